@@ -1,0 +1,10 @@
+// What may change between batches of iterations: `Controls` in src/backend/mod.rs.
+
+struct Controls {
+    rho: vec3f,
+    relaxation: f32,
+    gain: f32,
+    cg_tolerance: f32,
+}
+
+@group(0) @binding(1) var<uniform> controls: Controls;

@@ -1,0 +1,95 @@
+// A dense block's whole share of an iteration, with one read of its matrix: s = Kx, the prox and the
+// dual update, and the partial sums of Kᵀc.
+//
+// A team shares a row, VECS vec4s to a member, so neighbouring threads load neighbouring addresses. Each
+// team takes four rows at a time and holds them in registers while the products are summed and the rows
+// answer. Narrow matrices get many small teams and wide ones a single team, so no shape leaves threads idle.
+#include controls teams prox rows
+
+struct Shape {
+    rows: u32,
+    width: u32, // in vec4s
+    team: u32,
+    block: u32,
+    rule: u32,
+    residuals_at: u32,
+}
+
+@group(0) @binding(0) var<uniform> shape: Shape;
+@group(0) @binding(5) var<storage, read> matrix: array<vec4f>;
+@group(0) @binding(6) var<storage, read> x: array<vec4f>;
+@group(0) @binding(7) var<storage, read_write> partials: array<vec4f>;
+
+var<workgroup> weights: array<f32, 4u * GROUP>;
+
+fn entries(place: Place, row: u32, column: u32) -> vec4f {
+    if place.idle || row >= shape.rows || column >= shape.width {
+        return vec4f();
+    }
+    return matrix[row * shape.width + column];
+}
+
+@compute @workgroup_size(GROUP)
+fn main(
+    @builtin(local_invocation_index) thread: u32,
+    @builtin(workgroup_id) group: vec3u,
+    @builtin(num_workgroups) groups: vec3u,
+) {
+    let place = place_of(thread, shape.team);
+    let teams = GROUP / shape.team;
+    let rho = controls.rho[shape.block];
+    var sums: array<vec4f, LANES * VECS>;
+
+    for (var first = 4u * teams * group.x; first < shape.rows; first += 4u * teams * groups.x) {
+        let slots = place.team + teams * vec4u(0u, 1u, 2u, 3u);
+        let rows = first + slots;
+        var held: array<mat4x4f, VECS>;
+        #unroll v VECS
+        {
+            let column = place.member + v * place.size;
+            held[v] = mat4x4f(
+                entries(place, rows.x, column),
+                entries(place, rows.y, column),
+                entries(place, rows.z, column),
+                entries(place, rows.w, column),
+            );
+        }
+        #unroll lane LANES
+        {
+            var products = vec4f();
+            #unroll v VECS
+            {
+                products += x[lane * shape.width + min(place.member + v * place.size, shape.width - 1u)] * held[v];
+            }
+            sum_within_team(place, shape.team, products);
+            for (var slot = thread; slot < 4u * teams; slot += GROUP) {
+                var weight = 0.0;
+                if first + slot < shape.rows {
+                    let s = tree[slot % teams * place.size][slot / teams];
+                    weight = respond(shape.rule, (first + slot) * LANES + lane, s, rho);
+                }
+                weights[slot] = weight;
+            }
+            workgroupBarrier();
+            let at = min(slots, vec4u(4u * teams - 1u));
+            let c = vec4f(weights[at.x], weights[at.y], weights[at.z], weights[at.w]);
+            #unroll v VECS
+            {
+                sums[lane * VECS + v] += held[v] * c;
+            }
+        }
+    }
+
+    #unroll lane LANES
+    {
+        #unroll v VECS
+        {
+            let total = sum_across_teams(place, shape.team, sums[lane * VECS + v]);
+            let column = place.member + v * place.size;
+            if place.team == 0u && column < shape.width {
+                partials[(group.x * LANES + lane) * shape.width + column] += total;
+            }
+        }
+    }
+    report_residuals(thread, shape.residuals_at + group.x);
+}

@@ -1,0 +1,209 @@
+//! The iteration on the host's cores.
+
+mod kernels;
+mod prox;
+mod rows;
+
+use faer::Mat;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+
+pub(crate) use rows::streamed_gram;
+use rows::{Rows, padded};
+
+use super::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, RowTerm, Rule, Step};
+use crate::error::Result;
+use crate::host;
+use crate::matrix::Scaled;
+use crate::work::Work;
+
+pub(crate) struct Cpu;
+
+impl Backend for Cpu {
+    fn engine<'a>(&self, layout: Layout<'a>) -> Result<Box<dyn Engine + 'a>> {
+        Ok(Box::new(CpuEngine::new(layout, host::spare_memory)?))
+    }
+
+    fn gram(&self, matrix: &Scaled, _: Limits, _: &mut Work) -> Result<Mat<f64>> {
+        Ok(streamed_gram(matrix))
+    }
+
+    fn device(&self) -> Option<&str> {
+        None
+    }
+}
+
+struct Block<'a> {
+    rows: Rows<'a>,
+    rule: Rule,
+    terms: Vec<RowTerm>,
+    /// [y, d] for each row and lane.
+    state: Vec<[f32; 2]>,
+}
+
+/// Vectors over columns are padded, lane by lane, to a whole number of vector registers.
+pub(super) struct CpuEngine<'a> {
+    blocks: Vec<Block<'a>>,
+    quadratic: Option<Rows<'a>>,
+    inverse: Option<Rows<'static>>,
+    columns: usize,
+    lanes: usize,
+    x: Vec<f32>,
+    linear: Vec<f32>,
+    diagonal: Vec<f32>,
+    jacobi: Vec<f32>,
+}
+
+impl<'a> CpuEngine<'a> {
+    /// `grant` says how many of the bytes that a copy of a matrix needs it may have.
+    pub(super) fn new(layout: Layout<'a>, grant: impl Fn(usize) -> usize) -> Result<Self> {
+        let block = |(matrix, rule)| {
+            Ok(Block { rows: Rows::new(matrix, &grant)?, rule, terms: vec![], state: vec![] })
+        };
+        Ok(CpuEngine {
+            blocks: layout.blocks.into_iter().map(block).collect::<Result<_>>()?,
+            quadratic: layout.quadratic.map(|matrix| Rows::new(matrix, &grant)).transpose()?,
+            inverse: None,
+            columns: layout.columns,
+            lanes: layout.lanes,
+            x: Vec::new(),
+            linear: Vec::new(),
+            diagonal: Vec::new(),
+            jacobi: Vec::new(),
+        })
+    }
+
+    /// Pads a vector that holds one lane, to be repeated, or all of them.
+    fn pad(&self, vector: &[f32]) -> Vec<f32> {
+        let mut wide = vec![0.0; self.lanes * padded(self.columns)];
+        for (wide, lane) in wide.chunks_mut(padded(self.columns)).zip(vector.chunks(self.columns).cycle()) {
+            wide[..self.columns].copy_from_slice(lane);
+        }
+        wide
+    }
+
+    /// sum −= (Q + diagonal)·x
+    fn subtract_smooth(&self, x: &[f32], sum: &mut [f32]) {
+        sum.iter_mut()
+            .zip(x.iter().zip(&self.diagonal))
+            .for_each(|(sum, (x, diagonal))| *sum -= diagonal * x);
+        if let Some(quadratic) = &self.quadratic {
+            quadratic.add_product(-1.0, x, sum);
+        }
+    }
+
+    fn iteration(&mut self, controls: &Controls, residuals: &mut Residuals) {
+        let mut gradient: Vec<f32> = self.linear.iter().map(|linear| -linear).collect();
+        for (k, block) in self.blocks.iter_mut().enumerate() {
+            let norms = block.advance(&self.x, controls.rho[k], controls.relaxation, &mut gradient);
+            residuals.last[k] = norms;
+            residuals.total[k] = [residuals.total[k][0] + norms[0], residuals.total[k][1] + norms[1]];
+        }
+        self.subtract_smooth(&self.x, &mut gradient);
+        match &self.inverse {
+            Some(inverse) => inverse.add_product(controls.gain, &gradient, &mut self.x),
+            None => residuals.cg_steps += self.conjugate_gradients(controls, gradient),
+        }
+    }
+
+    /// x += M⁻¹·residual, approximately. Returns the number of steps taken.
+    fn conjugate_gradients(&mut self, controls: &Controls, mut residual: Vec<f32>) -> usize {
+        let (mut direction, mut first, mut previous) = (vec![0.0; residual.len()], 0.0, f32::INFINITY);
+        for step in 0..controls.cg_steps {
+            let preconditioned: Vec<f32> =
+                residual.iter().zip(&self.jacobi).map(|(r, jacobi)| r * jacobi).collect();
+            let size = kernels::dot(&residual, &preconditioned);
+            first = if step == 0 { size } else { first };
+            if size <= controls.cg_tolerance.powi(2) * first {
+                return step;
+            }
+            direction.iter_mut().zip(preconditioned).for_each(|(p, z)| *p = z + size / previous * *p);
+            // As with the gradient, the blocks sum to −M·direction.
+            let mut response = vec![0.0; residual.len()];
+            for (block, rho) in self.blocks.iter().zip(controls.rho) {
+                let mut nothing = vec![(); block.state.len()];
+                block.rows.sweep(Some(&direction), Some(&mut response), &mut nothing, |_, s, _| {
+                    s.iter_mut().for_each(|s| *s *= -rho);
+                    [0.0; 2]
+                });
+            }
+            self.subtract_smooth(&direction, &mut response);
+            let curvature = -kernels::dot(&direction, &response);
+            if curvature <= 0.0 {
+                return step;
+            }
+            self.x.iter_mut().zip(&direction).for_each(|(x, p)| *x += size / curvature * p);
+            residual.iter_mut().zip(response).for_each(|(r, q)| *r += size / curvature * q);
+            previous = size;
+        }
+        controls.cg_steps
+    }
+}
+
+impl Block<'_> {
+    /// Updates y and d, adds this block's share to the gradient, and returns the squared residuals.
+    fn advance(&mut self, x: &[f32], rho: f32, relaxation: f32, gradient: &mut [f32]) -> [f64; 2] {
+        let (terms, step) = (&self.terms, prox::Step { rho, relaxation });
+        let Rule::Norm { offsets, kind } = &self.rule else {
+            let shrink = matches!(self.rule, Rule::Shrink);
+            return self.rows.sweep(Some(x), Some(gradient), &mut self.state, |first, s, state| {
+                step.scalars(shrink, &terms[first..], s, state)
+            });
+        };
+        // A norm couples rows, so all products must be known before any row can answer.
+        let mut products = vec![0.0; self.state.len()];
+        self.rows.sweep(Some(x), None, &mut products, |_, s, out| {
+            out.copy_from_slice(s);
+            [0.0; 2]
+        });
+        let norms = step.norms(*kind, offsets, terms, &mut products, &mut self.state);
+        self.rows.sweep(None, Some(gradient), &mut products, |_, c, answers| {
+            c.copy_from_slice(answers);
+            [0.0; 2]
+        });
+        norms
+    }
+}
+
+impl Engine for CpuEngine<'_> {
+    fn gram(&mut self, block: usize) -> Result<Mat<f64>> {
+        Ok(self.blocks[block].rows.gram())
+    }
+
+    fn set_metric(&mut self, metric: Metric) -> Result<()> {
+        match metric {
+            Metric::Inverse(inverse) => self.inverse = Some(Rows::new(inverse, |bytes| bytes)?),
+            Metric::Jacobi(jacobi) => self.jacobi = self.pad(&jacobi),
+        }
+        Ok(())
+    }
+
+    fn centre(&mut self, centre: Centre) -> Result<()> {
+        (self.linear, self.diagonal) = (self.pad(&centre.linear), self.pad(&centre.diagonal));
+        self.x = vec![0.0; self.linear.len()];
+        for (block, terms) in self.blocks.iter_mut().zip(centre.terms) {
+            block.state.clear();
+            block.state.resize(terms.len(), [0.0; 2]);
+            block.terms = terms;
+        }
+        Ok(())
+    }
+
+    fn iterate(&mut self, controls: Controls, iterations: usize) -> BoxFuture<'_, Result<Residuals>> {
+        let mut residuals = Residuals::default();
+        (0..iterations).for_each(|_| self.iteration(&controls, &mut residuals));
+        host::yield_now().map(move |()| Ok(residuals)).boxed()
+    }
+
+    fn step(&mut self) -> Result<Step> {
+        let x = self.x.chunks(padded(self.columns)).flat_map(|lane| &lane[..self.columns]).copied().collect();
+        Ok(Step {
+            x,
+            y: self.blocks.iter().map(|block| block.state.iter().map(|state| state[0]).collect()).collect(),
+        })
+    }
+
+    fn take_work(&mut self) -> Work {
+        Work::default()
+    }
+}

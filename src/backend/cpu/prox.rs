@@ -1,0 +1,116 @@
+//! The row rules of the iteration. shaders/prox.wgsl and shaders/norm_rows.wgsl are their twins.
+
+use crate::backend::{Norm, RowTerm};
+use crate::host::vectorized;
+
+/// Rows that are updated side by side, each with its own partial sums.
+const WAYS: usize = 16;
+
+#[derive(Clone, Copy)]
+pub(super) struct Step {
+    pub rho: f32,
+    pub relaxation: f32,
+}
+
+#[inline(always)]
+fn clamp(value: f32, lo: f32, hi: f32) -> f32 {
+    let above = if value > lo { value } else { lo };
+    if above < hi { above } else { hi }
+}
+
+impl Step {
+    #[inline(always)]
+    fn relaxed(self, s: f32, [_, d]: [f32; 2]) -> f32 {
+        d + self.relaxation * (s - d)
+    }
+
+    /// Moves a row to the multiplier `next`, and replaces its product by its weight in the gradient.
+    #[inline(always)]
+    fn finish(self, next: f32, s: &mut f32, state: &mut [f32; 2]) -> [f32; 2] {
+        let primal = (next - state[0]) * self.rho.recip();
+        let d = self.relaxed(*s, *state) - primal;
+        let dual = d - state[1];
+        (*s, *state) = (self.rho * (d - *s) - next, [next, d]);
+        [primal * primal, dual * dual]
+    }
+
+    /// Applies `Rule::Shrink`, or else `Rule::Clamp`, to each row. Returns the squared residuals.
+    pub fn scalars(self, shrink: bool, terms: &[RowTerm], s: &mut [f32], state: &mut [[f32; 2]]) -> [f64; 2] {
+        let rho = self.rho;
+        if shrink {
+            self.each(terms, s, state, |[p, q, zero, mu], w| {
+                let damping = (1.0 + rho * mu).recip();
+                clamp(zero, (w + rho * p) * damping, (w + rho * q) * damping)
+            })
+        } else {
+            self.each(terms, s, state, |[p, gamma, lo, hi], w| {
+                clamp((w + rho * p) / (1.0 + rho * gamma), lo, hi)
+            })
+        }
+    }
+
+    fn each(
+        self,
+        terms: &[RowTerm],
+        s: &mut [f32],
+        state: &mut [[f32; 2]],
+        rule: impl Fn(RowTerm, f32) -> f32,
+    ) -> [f64; 2] {
+        vectorized(
+            #[inline(always)]
+            || {
+                let mut sums = [[0.0; WAYS]; 2];
+                let mut row = |k: usize, term: RowTerm, s: &mut f32, state: &mut [f32; 2]| {
+                    let next = rule(term, state[0] + self.rho * self.relaxed(*s, *state));
+                    let [primal, dual] = self.finish(next, s, state);
+                    sums[0][k] += primal;
+                    sums[1][k] += dual;
+                };
+                let terms = terms[..s.len()].as_chunks::<WAYS>();
+                let (s, state) = (s.as_chunks_mut::<WAYS>(), state.as_chunks_mut::<WAYS>());
+                for ((terms, s), state) in terms.0.iter().zip(s.0).zip(state.0) {
+                    for k in 0..WAYS {
+                        row(k, terms[k], &mut s[k], &mut state[k]);
+                    }
+                }
+                for ((term, s), state) in terms.1.iter().zip(s.1).zip(state.1) {
+                    row(0, *term, s, state);
+                }
+                sums.map(|sums| sums.iter().sum::<f32>().into())
+            },
+        )
+    }
+
+    /// Applies `Rule::Norm` to each group and lane. Returns the squared residuals.
+    pub fn norms(
+        self,
+        kind: Norm,
+        offsets: &[usize],
+        terms: &[RowTerm],
+        s: &mut [f32],
+        state: &mut [[f32; 2]],
+    ) -> [f64; 2] {
+        let (lanes, mut sums) = (s.len() / offsets[offsets.len() - 1], [0.0; 2]);
+        let whole = |i: usize, s: f32, state: [f32; 2]| {
+            terms[i][1] + state[0] + self.rho * (self.relaxed(s, state) + terms[i][0])
+        };
+        let counts = |w: f32| w > 0.0 || kind != Norm::ProjectPositive;
+        for (ends, lane) in offsets.windows(2).flat_map(|ends| (0..lanes).map(move |lane| (ends, lane))) {
+            let members = (ends[0]..ends[1]).map(|row| row * lanes + lane);
+            let counted = members.clone().map(|i| whole(i, s[i], state[i])).filter(|&w| counts(w));
+            let length = (counted.map(|w| f64::from(w).powi(2)).sum::<f64>().sqrt() as f32).max(1e-18);
+            let radius = terms[ends[0] * lanes + lane][2];
+            let factor = match kind {
+                Norm::Shorten => (1.0 - self.rho * radius / length).max(0.0),
+                _ => (radius / length).min(1.0),
+            };
+            for i in members {
+                let w = whole(i, s[i], state[i]);
+                let next = if counts(w) { factor * w } else { w } - terms[i][1];
+                let [primal, dual] = self.finish(next, &mut s[i], &mut state[i]);
+                sums = [sums[0] + f64::from(primal), sums[1] + f64::from(dual)];
+            }
+        }
+        sums
+    }
+}

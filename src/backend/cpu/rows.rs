@@ -1,0 +1,214 @@
+//! A matrix as f32 rows on the host, and the one sweep that every product with it goes through.
+
+use std::ops::Range;
+
+use faer::{Mat, MatRef};
+
+use super::kernels::{Panel, REGISTER};
+use crate::error::Result;
+use crate::host::{self, Pages, ranges};
+use crate::matrix::{Compressed, Scaled, add_gram, sum_grams};
+
+/// Entries in a panel: few enough to stay in the first-level cache between the two uses of a row.
+const PANEL_ENTRIES: usize = 4096;
+/// Rows in a panel: enough to fill the vector registers in the prox.
+const PANEL_ROWS: Range<usize> = 16..256;
+/// Entries that are packed at a time when they are not kept.
+const STREAM_ENTRIES: usize = 1 << 16;
+
+pub(super) fn padded(columns: usize) -> usize {
+    columns.next_multiple_of(REGISTER)
+}
+
+pub(super) enum Rows<'a> {
+    /// The first `kept` rows are packed once; the others are packed again for every sweep.
+    Dense {
+        source: Scaled<'a>,
+        kept: usize,
+        values: Pages,
+    },
+    Sparse(Compressed<f32>),
+}
+
+impl<'a> Rows<'a> {
+    pub fn new(source: Scaled<'a>, grant: impl Fn(usize) -> usize) -> Result<Self> {
+        let (m, n) = (source.rows(), source.columns());
+        if source.is_sparse() {
+            host::require_memory(
+                "an f32 copy of the sparse matrix",
+                16.0 * source.operator.entries() as f64,
+            )?;
+            return Ok(Rows::Sparse(source.compress(0..m, 0..n, true)));
+        }
+        let kept = grant(4 * m * n) / (4 * n);
+        let mut values = Pages::zeros(kept * n + REGISTER);
+        source.pack(0..kept, 0..n, n, &mut values[..kept * n]);
+        Ok(Rows::Dense { source, kept, values })
+    }
+
+    fn shape(&self) -> (usize, usize) {
+        match self {
+            Rows::Dense { source, .. } => (source.rows(), source.columns()),
+            Rows::Sparse(rows) => (rows.rows(), rows.columns),
+        }
+    }
+
+    /// Ranges of rows with about as many entries each, one range a thread.
+    fn shares(&self) -> Vec<Range<usize>> {
+        let (m, n) = self.shape();
+        let Rows::Sparse(rows) = self else {
+            return ranges(m, host::task_len(m, m * (n + REGISTER) / 4)).collect();
+        };
+        host::balanced(m, |row| rows.offsets[row] + row)
+    }
+
+    /// One pass over the rows. `answer(index, s, state)` sees the products s = Kx of a few rows, which
+    /// start at `index` in `state`, and overwrites them with the weights c for `sum += Kᵀc`.
+    ///
+    /// Returns the total of what `answer` returns.
+    pub fn sweep<S: Send>(
+        &self,
+        x: Option<&[f32]>,
+        sum: Option<&mut [f32]>,
+        mut state: &mut [S],
+        answer: impl Fn(usize, &mut [f32], &mut [S]) -> [f64; 2] + Sync,
+    ) -> [f64; 2] {
+        let (m, n) = self.shape();
+        let (lanes, stride, summing) = (state.len() / m, padded(n), sum.is_some());
+        let tasks = self.shares().into_iter().map(|share| {
+            let own = state.split_off_mut(..share.len() * lanes).unwrap_or_default();
+            (share, own)
+        });
+        let shares = host::run(tasks, |(share, state)| {
+            let (mut sum, mut norms) = (vec![0.0; if summing { lanes * stride } else { 0 }], [0.0; 2]);
+            let mut products = vec![0.0; PANEL_ROWS.end.min(share.len()) * lanes];
+            self.for_panels(share.clone(), |rows, panel| {
+                let s = &mut products[..rows.len() * lanes];
+                for (lane, x) in x.unwrap_or_default().chunks(stride).enumerate() {
+                    panel.dots(x, &mut s[lane..], lanes);
+                }
+                let own = &mut state[(rows.start - share.start) * lanes..][..s.len()];
+                let [primal, dual] = answer(rows.start * lanes, s, own);
+                norms = [norms[0] + primal, norms[1] + dual];
+                for (lane, sum) in sum.chunks_mut(stride).enumerate() {
+                    panel.add_rows(&s[lane..], lanes, sum);
+                }
+            });
+            (sum, norms)
+        });
+        let sum = sum.unwrap_or_default();
+        shares.into_iter().fold([0.0; 2], |total, (share, norms)| {
+            for (sum, share) in sum.chunks_mut(stride).zip(share.chunks(stride)) {
+                sum.iter_mut().zip(&share[..n]).for_each(|(sum, share)| *sum += share);
+            }
+            [total[0] + norms[0], total[1] + norms[1]]
+        })
+    }
+
+    fn for_panels(&self, share: Range<usize>, mut visit: impl FnMut(Range<usize>, AnyPanel)) {
+        let within = |range: Range<usize>, step| {
+            ranges(range.len(), step).map(move |r| range.start + r.start..range.start + r.end)
+        };
+        let (source, kept, values) = match self {
+            Rows::Sparse(all) => {
+                return within(share, PANEL_ROWS.end)
+                    .for_each(|rows| visit(rows.clone(), AnyPanel::Sparse(all, rows)));
+            }
+            Rows::Dense { source, kept, values } => (source, (*kept).clamp(share.start, share.end), values),
+        };
+        let width = source.columns();
+        let step = (PANEL_ENTRIES / width).clamp(PANEL_ROWS.start, PANEL_ROWS.end) / PANEL_ROWS.start
+            * PANEL_ROWS.start;
+        let mut visit_packed = |range: Range<usize>, values: &[f32]| {
+            for rows in within(range.clone(), step) {
+                let values = &values[(rows.start - range.start) * width..];
+                visit(rows.clone(), AnyPanel::Dense(Panel { values, width, count: rows.len() }));
+            }
+        };
+        if share.start < kept {
+            visit_packed(share.start..kept, &values[share.start * width..]);
+        }
+        let mut scratch = Vec::new();
+        for rows in within(kept..share.end, (STREAM_ENTRIES / width).max(step)) {
+            scratch.resize(rows.len() * width + REGISTER, 0.0);
+            source.pack_serial(rows.clone(), 0..width, width, &mut scratch[..rows.len() * width]);
+            visit_packed(rows, &scratch);
+        }
+    }
+
+    /// out += factor·Kx, for a square K.
+    pub fn add_product(&self, factor: f32, x: &[f32], out: &mut [f32]) {
+        let n = self.shape().0;
+        let lanes = x.len() / padded(n);
+        let mut products = vec![0.0; n * lanes];
+        self.sweep(Some(x), None, &mut products, |_, s, products| {
+            products.copy_from_slice(s);
+            [0.0; 2]
+        });
+        for (lane, out) in out.chunks_mut(padded(n)).enumerate() {
+            out.iter_mut().zip(products.chunks(lanes)).for_each(|(out, row)| *out += factor * row[lane]);
+        }
+    }
+
+    pub fn gram(&self) -> Mat<f64> {
+        let (m, n) = self.shape();
+        match self {
+            Rows::Dense { kept, values, .. } if *kept == m => sum_grams((m, n), |gram, rows, _, par| {
+                add_gram(
+                    gram,
+                    MatRef::from_row_major_slice(&values[rows.start * n..rows.end * n], rows.len(), n),
+                    par,
+                );
+            }),
+            Rows::Dense { source, .. } => streamed_gram(source),
+            Rows::Sparse(_) => unreachable!("the solver forms sparse Gram matrices itself"),
+        }
+    }
+}
+
+/// KᵀK in f32, packing a few rows at a time.
+pub(crate) fn streamed_gram(source: &Scaled) -> Mat<f64> {
+    let n = source.columns();
+    sum_grams((source.rows(), n), |gram, rows, scratch: &mut Vec<f32>, par| {
+        let m = rows.len();
+        scratch.resize(m * n, 0.0);
+        if source.prefers_columns() {
+            source.pack_columns(rows, scratch);
+            add_gram(gram, MatRef::from_column_major_slice(scratch, m, n), par);
+        } else {
+            source.pack_serial(rows, 0..n, n, scratch);
+            add_gram(gram, MatRef::from_row_major_slice(scratch, m, n), par);
+        }
+    })
+}
+
+enum AnyPanel<'p> {
+    Dense(Panel<'p>),
+    Sparse(&'p Compressed<f32>, Range<usize>),
+}
+
+impl AnyPanel<'_> {
+    fn dots(&self, x: &[f32], out: &mut [f32], stride: usize) {
+        match self {
+            AnyPanel::Dense(panel) => panel.dots(x, out, stride),
+            AnyPanel::Sparse(all, rows) => {
+                for (row, out) in rows.clone().zip(out.iter_mut().step_by(stride)) {
+                    *out = all.row(row).fold(0.0, |sum, (j, a)| sum + a * x[j]);
+                }
+            }
+        }
+    }
+
+    fn add_rows(&self, weights: &[f32], stride: usize, sum: &mut [f32]) {
+        match self {
+            AnyPanel::Dense(panel) => {
+                panel.add_rows(weights, stride, sum, &panel.values[panel.count * panel.width..])
+            }
+            AnyPanel::Sparse(all, rows) => {
+                for (row, weight) in rows.clone().zip(weights.iter().step_by(stride)) {
+                    all.row(row).for_each(|(j, a)| sum[j] += weight * a);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,90 @@
+//! Finding a GPU, for callers who have no device of their own.
+
+use std::fmt;
+
+use wgpu::DeviceType;
+
+use super::context::fault;
+use crate::error::Result;
+
+/// A GPU, or a software stand-in for one, as one graphics API offers it.
+#[derive(Clone, Debug)]
+pub struct Adapter {
+    adapter: wgpu::Adapter,
+    info: wgpu::AdapterInfo,
+}
+
+/// The adapters that can run compute shaders, best first: discrete, integrated, and last of all software.
+///
+/// wgpu's environment variables apply; `WGPU_BACKEND=vulkan`, for one, leaves out the other APIs.
+pub fn adapters() -> Vec<Adapter> {
+    let found = std::panic::catch_unwind(|| {
+        let instance = wgpu::Instance::new(wgpu::InstanceDescriptor::new_without_display_handle_from_env());
+        pollster::block_on(instance.enumerate_adapters(wgpu::Backends::all()))
+    });
+    let computes = |adapter: &wgpu::Adapter| {
+        adapter.get_downlevel_capabilities().flags.contains(wgpu::DownlevelFlags::COMPUTE_SHADERS)
+    };
+    let described = found
+        .unwrap_or_default()
+        .into_iter()
+        .filter(computes)
+        .map(|adapter| Adapter { info: adapter.get_info(), adapter });
+    let mut adapters: Vec<Adapter> = described.collect();
+    adapters.sort_by_key(|adapter| {
+        let kinds =
+            [DeviceType::DiscreteGpu, DeviceType::IntegratedGpu].map(|kind| adapter.info.device_type != kind);
+        (adapter.is_software(), kinds, adapter.info.backend == wgpu::Backend::Gl)
+    });
+    adapters
+}
+
+impl Adapter {
+    /// The best adapter, software included, whose description contains `name` in any letter case.
+    pub fn find(name: Option<&str>) -> Result<Adapter> {
+        let (all, wanted) = (adapters(), name.unwrap_or_default().to_lowercase());
+        if let Some(adapter) = all.iter().find(|adapter| adapter.to_string().to_lowercase().contains(&wanted))
+        {
+            return Ok(adapter.clone());
+        }
+        if all.is_empty() {
+            return Err(fault("no GPU adapter was found; install a Vulkan, Metal or DX12 driver"));
+        }
+        let names: Vec<String> = all.iter().map(Adapter::to_string).collect();
+        Err(fault(format!(
+            "no adapter matches \"{}\"; there are: {}",
+            name.unwrap_or_default(),
+            names.join("; ")
+        )))
+    }
+
+    /// Whether shaders run on the CPU. Such an adapter is right, but slower than the CPU backend.
+    pub fn is_software(&self) -> bool {
+        self.info.device_type == DeviceType::Cpu
+    }
+
+    /// Opens a device with no optional features, and with wgpu's default limits as far as the adapter has them.
+    pub fn open(&self) -> Result<wgpu::Device> {
+        let required_limits = wgpu::Limits::default().or_worse_values_from(&self.adapter.limits());
+        let descriptor =
+            wgpu::DeviceDescriptor { label: Some("splitfit"), required_limits, ..Default::default() };
+        Ok(pollster::block_on(self.adapter.request_device(&descriptor)).map_err(fault)?.0)
+    }
+
+    pub(super) fn describe(info: &wgpu::AdapterInfo) -> String {
+        let kind = match info.device_type {
+            DeviceType::Cpu => ", software",
+            DeviceType::IntegratedGpu => ", integrated",
+            DeviceType::DiscreteGpu => ", discrete",
+            _ => "",
+        };
+        format!("{} [{:?}{kind}]", info.name, info.backend)
+    }
+}
+
+/// The name, the API and the kind: `llvmpipe [Vulkan, software]`.
+impl fmt::Display for Adapter {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(&Self::describe(&self.info))
+    }
+}

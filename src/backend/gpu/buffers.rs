@@ -1,0 +1,140 @@
+//! Everything that an engine keeps on the device.
+
+use std::ops::Range;
+
+use wgpu::Buffer;
+
+use super::link::Link;
+use super::plan::{GROUP, Plan, ROW_BYTES, width};
+use super::tiles::{Tiled, cut_block, cut_square};
+use crate::backend::{Layout, MAX_BLOCKS, RowTerm, Rule};
+use crate::error::Result;
+
+/// Words in `Status` of shaders/shared/status.wgsl.
+pub(super) const STATUS_WORDS: usize = 16;
+/// Slots for the scalars of conjugate gradients: the first size, two alternating sizes, and the curvature.
+pub(super) const DOT_SLOTS: usize = 4;
+
+/// A vector over the columns: one buffer for each segment, holding its lanes one after another.
+pub(super) type Vector = Vec<Buffer>;
+
+/// The vectors over one tile's rows.
+pub(super) struct RowVectors {
+    pub rows: Range<usize>,
+    pub terms: Buffer,
+    pub states: Buffer,
+    /// Where there is no room for them, the buffers are shared, and these are the terms and states.
+    pub spilled: Option<(Vec<RowTerm>, Vec<f32>)>,
+}
+
+pub(super) struct Buffers<'a> {
+    /// The blocks, then the quadratic if there is one, then the inverse if there is one.
+    pub matrices: Vec<Tiled<'a>>,
+    pub rules: Vec<Rule>,
+    pub quadratic: Option<usize>,
+    pub inverse: Option<usize>,
+    /// For each block and tile.
+    pub rows: Vec<Vec<RowVectors>>,
+    /// Streamed pieces pass through this.
+    pub slot: Buffer,
+    /// A tile's products, and then its weights.
+    pub products: Buffer,
+    /// Sums of the pieces of long sparse rows, for alternate stages.
+    pub sums: [Buffer; 2],
+    pub x: Vector,
+    pub gradient: Vector,
+    pub linear: Vector,
+    pub diagonal: Vector,
+    pub partials: Vector,
+    /// These three are empty unless the x-update is by conjugate gradients.
+    pub jacobi: Vector,
+    pub direction: Vector,
+    pub response: Vector,
+    pub dots: Buffer,
+    /// Workgroups for each segment in the kernels of conjugate gradients.
+    pub dot_groups: usize,
+    pub residuals: Buffer,
+    pub status: Buffer,
+}
+
+impl<'a> Buffers<'a> {
+    pub fn new(layout: &Layout<'a>, plan: &mut Plan, link: &mut Link) -> Result<Self> {
+        let lanes = plan.lanes;
+        let mut vector = |rows: usize| -> Result<Vector> {
+            plan.segments
+                .iter()
+                .filter(|_| rows > 0)
+                .map(|segment| link.storage(16 * rows * lanes * width(segment)))
+                .collect()
+        };
+        let (x, gradient, linear, diagonal) = (vector(1)?, vector(1)?, vector(1)?, vector(1)?);
+        let iterative = usize::from(layout.iterative);
+        let (jacobi, direction, response) = (vector(iterative)?, vector(iterative)?, vector(iterative)?);
+        let partials = vector(plan.partial_rows)?;
+
+        // Row vectors are claimed first, since streaming them costs a readback as well as an upload.
+        let cuts: Vec<_> = layout
+            .blocks
+            .iter()
+            .map(|(matrix, rule)| cut_block(matrix, rule, plan))
+            .collect::<Result<_>>()?;
+        let tallest = lanes * cuts.iter().flatten().map(Range::len).max().unwrap_or(0);
+        let mut shared = None;
+        let mut row_vectors = |rows: &Range<usize>| {
+            let mut pair = |count: usize| Ok((link.storage(16 * count)?, link.storage(8 * count)?));
+            let resident = plan.claim(ROW_BYTES * lanes * rows.len());
+            let (terms, states) = if resident {
+                pair(lanes * rows.len())
+            } else {
+                shared.get_or_insert_with(|| pair(tallest)).clone()
+            }?;
+            Ok(RowVectors { rows: rows.clone(), terms, states, spilled: (!resident).then(Default::default) })
+        };
+        let rows =
+            cuts.iter().map(|tiles| tiles.iter().map(&mut row_vectors).collect()).collect::<Result<_>>()?;
+
+        let mut matrices = Vec::new();
+        for ((matrix, _), cuts) in layout.blocks.iter().zip(&cuts) {
+            matrices.push(Tiled::new(Some(matrix.clone()), cuts, plan, link)?);
+        }
+        let mut square = |source| {
+            matrices.push(Tiled::new(source, &cut_square(plan), plan, link)?);
+            Ok(matrices.len() - 1)
+        };
+        let quadratic = layout.quadratic.clone().map(|matrix| square(Some(matrix))).transpose()?;
+        let inverse = (!layout.iterative).then(|| square(None)).transpose()?;
+
+        let staged = matrices
+            .iter()
+            .flat_map(|matrix| matrix.tiles.iter().flatten())
+            .flat_map(|piece| piece.stages.iter().flatten());
+        let sums = 4
+            * lanes
+            * staged.filter(|stages| stages.len() > 1).map(|stages| stages[0].rows).max().unwrap_or(0);
+        let slot_groups = plan.limit / (4 * DOT_SLOTS * plan.segments.len());
+        let dot_groups =
+            (lanes * width(&plan.segments[0])).div_ceil(GROUP).min(GROUP).min(slot_groups).max(1);
+        Ok(Buffers {
+            slot: link.storage(matrices.iter().map(Tiled::slot_bytes).max().unwrap_or(0))?,
+            products: link.storage(4 * tallest)?,
+            sums: [link.storage(sums)?, link.storage(sums)?],
+            dots: link.storage(4 * DOT_SLOTS * dot_groups * jacobi.len())?,
+            residuals: link.storage(8 * MAX_BLOCKS * plan.residual_slots)?,
+            status: link.storage(4 * STATUS_WORDS)?,
+            rules: layout.blocks.iter().map(|block| block.1.clone()).collect(),
+            matrices,
+            quadratic,
+            inverse,
+            rows,
+            x,
+            gradient,
+            linear,
+            diagonal,
+            partials,
+            jacobi,
+            direction,
+            response,
+            dot_groups,
+        })
+    }
+}

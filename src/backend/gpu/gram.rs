@@ -1,0 +1,69 @@
+//! The Gram matrix on the device, by shaders/gram.wgsl.
+
+use faer::Mat;
+use wgpu::Buffer;
+
+use super::link::Link;
+use super::plan::{MAX_GROUPS, Plan, width};
+use super::shader::Shader;
+use super::tiles::Tiled;
+use crate::error::Result;
+use crate::host::ranges;
+use crate::matrix::mirror;
+
+/// The side of the square that a workgroup computes.
+const SIDE: usize = 64;
+const SQUARE_BYTES: usize = 4 * SIDE * SIDE;
+/// Rows that a workgroup takes in one dispatch. This bounds both its time and the length of an f32 sum.
+const SLAB_ROWS: usize = 2048;
+/// A slab of fewer rows than this would cost more to read back than to compute.
+const THINNEST_SLAB: usize = 512;
+
+/// Whether the kernel suits: it needs whole rows in one buffer, and most of a square would be wasted on a few columns.
+pub(super) fn suits(plan: &Plan) -> bool {
+    matches!(&plan.segments[..], [only] if only.len() >= SIDE / 2) && plan.limit >= SQUARE_BYTES
+}
+
+pub(super) fn gram(matrix: &Tiled, slot: &Buffer, plan: &Plan, link: &mut Link) -> Result<Mat<f64>> {
+    let columns = &plan.segments[0];
+    let (m, n) = (matrix.tiles.iter().map(|tile| tile[0].rows.len()).sum::<usize>(), columns.len());
+    let squares: Vec<[u32; 2]> =
+        (0..n.div_ceil(SIDE) as u32).flat_map(|i| (0..=i).map(move |j| [i, j])).collect();
+    let outputs = (plan.limit / SQUARE_BYTES).min(plan.grid(usize::MAX)[0]);
+    let slabs = (m / THINNEST_SLAB).min(MAX_GROUPS.min(outputs) / squares.len()).max(1);
+    let together = (outputs / slabs).min(squares.len());
+
+    let (list, result) = (link.storage_with(&squares)?, link.storage(together * slabs * SQUARE_BYTES)?);
+    let mut gram = Mat::zeros(n, n);
+    for batch in ranges(squares.len(), together) {
+        link.clear(&result, None)?;
+        for piece in matrix.tiles.iter().flatten() {
+            if piece.buffer.is_none() {
+                matrix.load(piece, slot, link)?;
+            }
+            let window = slabs * (SLAB_ROWS * MAX_GROUPS / (batch.len() * slabs)).clamp(SIDE, SLAB_ROWS);
+            for rows in ranges(piece.rows.len(), window) {
+                let shape = [
+                    ("first_row", rows.start),
+                    ("end_row", rows.end),
+                    ("width", width(columns)),
+                    ("first_square", batch.start),
+                ];
+                let bound = [piece.buffer.as_ref().unwrap_or(slot), &list, &result];
+                let mut dispatch =
+                    link.bind(Shader::new("gram", 1, 1), &shape, &bound, [batch.len(), slabs])?;
+                dispatch.traffic = 8 * SIDE * rows.len() * batch.len();
+                link.dispatch(&dispatch)?;
+            }
+        }
+        let sums = link.read(&result, batch.len() * slabs * SIDE * SIDE)?;
+        for (k, sums) in sums.chunks(SIDE * SIDE).enumerate() {
+            let [top, left] = squares[batch.start + k / slabs].map(|strip| strip as usize * SIDE);
+            for (i, row) in (top..n).zip(sums.chunks(SIDE)) {
+                (left..=i).zip(row).for_each(|(j, &sum)| gram[(i, j)] += f64::from(sum));
+            }
+        }
+    }
+    mirror(&mut gram);
+    Ok(gram)
+}

@@ -1,0 +1,217 @@
+//! One engine's traffic with the device: allocations, uploads, dispatches and readbacks, all counted.
+
+use std::sync::Arc;
+
+use futures::channel::oneshot;
+use wgpu::{Buffer, BufferUsages as Usage};
+
+use super::context::{Context, fault};
+use super::shader::Shader;
+use crate::error::Result;
+use crate::work::Work;
+
+/// Bytes that cross at a time. Staging memory is held until a submission ends, and running out loses the device.
+pub(super) const TRANSFER: usize = 16 << 20;
+/// Memory traffic in one submission: tens of milliseconds on a slow GPU, well within every watchdog.
+const SUBMISSION_BYTES: usize = 1 << 30;
+const SUBMISSION_DISPATCHES: usize = 1024;
+
+/// A kernel with its arguments bound, ready to run any number of times.
+#[derive(Clone)]
+pub(super) struct Dispatch {
+    pipeline: wgpu::ComputePipeline,
+    bindings: wgpu::BindGroup,
+    grid: [u32; 2],
+    /// Roughly the bytes that it moves.
+    pub traffic: usize,
+}
+
+pub(super) struct Link {
+    pub context: Arc<Context>,
+    pub work: Work,
+    /// Bytes of storage allocated.
+    pub allocated: usize,
+    /// The largest buffer that may be made.
+    limit: usize,
+    controls: Buffer,
+    /// Mapping this tells when the queue has drained.
+    signal: Buffer,
+    pending: Vec<Dispatch>,
+    pending_traffic: usize,
+    staged: usize,
+}
+
+impl Link {
+    pub fn new(context: Arc<Context>, limit: usize) -> Result<Self> {
+        let controls = context.buffer(32, Usage::UNIFORM | Usage::COPY_DST)?;
+        let signal = context.buffer(16, Usage::MAP_READ | Usage::COPY_DST)?;
+        let (work, pending) = (Work::default(), Vec::new());
+        Ok(Link {
+            context,
+            work,
+            allocated: 0,
+            limit,
+            controls,
+            signal,
+            pending,
+            pending_traffic: 0,
+            staged: 0,
+        })
+    }
+
+    /// A storage buffer of zeros.
+    pub fn storage(&mut self, bytes: usize) -> Result<Buffer> {
+        if bytes > self.limit {
+            return Err(fault(format!(
+                "a buffer of {bytes} bytes is needed, but the limit is {}",
+                self.limit
+            )));
+        }
+        #[cfg(test)]
+        if self.allocated + bytes > self.context.capacity.load(std::sync::atomic::Ordering::Relaxed) {
+            return Err(fault(super::context::OUT_OF_MEMORY));
+        }
+        let buffer = self.context.buffer(bytes, Usage::STORAGE | Usage::COPY_DST | Usage::COPY_SRC)?;
+        self.allocated += bytes;
+        Ok(buffer)
+    }
+
+    pub fn storage_with<T: bytemuck::Pod>(&mut self, values: &[T]) -> Result<Buffer> {
+        let buffer = self.storage(size_of_val(values))?;
+        self.write(&buffer, 0, values)?;
+        Ok(buffer)
+    }
+
+    /// Binds a kernel. Its shape is binding 0, the controls are binding 1, and `buffers` follow from 2.
+    pub fn bind(
+        &mut self,
+        shader: Shader,
+        shape: &[(&str, usize)],
+        buffers: &[&Buffer],
+        grid: [usize; 2],
+    ) -> Result<Dispatch> {
+        let (pipeline, words) = (self.context.pipeline(shader)?, shader.shape(shape));
+        let uniform = self.context.buffer(4 * words.len(), Usage::UNIFORM | Usage::COPY_DST)?;
+        self.write(&uniform, 0, &words)?;
+        let fixed = [(0, &uniform)].into_iter().chain(shader.reads_controls().then_some((1, &self.controls)));
+        let entry =
+            |(binding, buffer)| wgpu::BindGroupEntry { binding, resource: Buffer::as_entire_binding(buffer) };
+        let entries: Vec<_> = fixed.chain((2..).zip(buffers.iter().copied())).map(entry).collect();
+        let bindings = self.context.guarded(|| {
+            let layout = &pipeline.get_bind_group_layout(0);
+            self.context.device.create_bind_group(&wgpu::BindGroupDescriptor {
+                label: None,
+                layout,
+                entries: &entries,
+            })
+        })?;
+        let traffic = buffers.iter().map(|buffer| buffer.size() as usize).sum();
+        Ok(Dispatch { pipeline, bindings, grid: grid.map(|side| side as u32), traffic })
+    }
+
+    pub fn set_controls(&mut self, controls: [f32; 8]) -> Result<()> {
+        self.write(&self.controls.clone(), 0, &controls)
+    }
+
+    /// Writes to a buffer, after everything dispatched so far.
+    pub fn write<T: bytemuck::Pod>(&mut self, buffer: &Buffer, at: usize, values: &[T]) -> Result<()> {
+        self.flush()?;
+        for (k, bytes) in bytemuck::cast_slice::<T, u8>(values).chunks(TRANSFER).enumerate() {
+            self.context
+                .guarded(|| self.context.queue.write_buffer(buffer, (at + k * TRANSFER) as u64, bytes))?;
+            self.work.bytes_uploaded += bytes.len() as u64;
+            self.staged += bytes.len();
+            if self.staged >= 2 * TRANSFER {
+                self.drain()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Zeroes the first `bytes` of a buffer, after everything dispatched so far.
+    pub fn clear(&mut self, buffer: &Buffer, bytes: Option<usize>) -> Result<()> {
+        self.submit(|encoder| encoder.clear_buffer(buffer, 0, bytes.map(|bytes| bytes as u64)))
+    }
+
+    pub fn dispatch(&mut self, dispatch: &Dispatch) -> Result<()> {
+        if self.pending_traffic + dispatch.traffic > SUBMISSION_BYTES
+            || self.pending.len() >= SUBMISSION_DISPATCHES
+        {
+            self.flush()?;
+        }
+        self.pending.push(dispatch.clone());
+        self.pending_traffic += dispatch.traffic;
+        self.work.dispatches += 1;
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        if self.pending.is_empty() { Ok(()) } else { self.submit(|_| ()) }
+    }
+
+    /// Submits the pending dispatches in one pass, followed by whatever `then` encodes.
+    fn submit(&mut self, then: impl FnOnce(&mut wgpu::CommandEncoder)) -> Result<()> {
+        let pending = std::mem::take(&mut self.pending);
+        self.pending_traffic = 0;
+        self.context.submit(|encoder| {
+            if !pending.is_empty() {
+                let mut pass = encoder.begin_compute_pass(&Default::default());
+                for dispatch in &pending {
+                    pass.set_pipeline(&dispatch.pipeline);
+                    pass.set_bind_group(0, &dispatch.bindings, &[]);
+                    pass.dispatch_workgroups(dispatch.grid[0], dispatch.grid[1], 1);
+                }
+            }
+            then(encoder);
+        })
+    }
+
+    /// Waits until the device has done everything asked of it.
+    pub fn drain(&mut self) -> Result<()> {
+        self.clear(&self.signal.clone(), None)?;
+        self.staged = 0;
+        self.context.wait(self.context.map(&self.signal)?)?;
+        self.context.guarded(|| self.signal.unmap())
+    }
+
+    /// Starts copying part of a buffer back.
+    fn request(
+        &mut self,
+        buffer: &Buffer,
+        at: usize,
+        staging: &Buffer,
+        bytes: usize,
+    ) -> Result<super::context::Mapping> {
+        self.submit(|encoder| encoder.copy_buffer_to_buffer(buffer, at as u64, staging, 0, bytes as u64))?;
+        self.work.readbacks += 1;
+        self.work.bytes_read_back += bytes as u64;
+        self.staged = 0;
+        self.context.map(staging)
+    }
+
+    pub fn staging(&self, bytes: usize) -> Result<Buffer> {
+        self.context.buffer(bytes, Usage::MAP_READ | Usage::COPY_DST)
+    }
+
+    /// The first `count` numbers of a buffer.
+    pub fn read(&mut self, buffer: &Buffer, count: usize) -> Result<Vec<f32>> {
+        let (staging, mut out) = (self.staging((4 * count).min(TRANSFER))?, Vec::with_capacity(count));
+        for bytes in crate::host::ranges(4 * count, TRANSFER) {
+            let mapping = self.request(buffer, bytes.start, &staging, bytes.len())?;
+            self.context.wait(mapping)?;
+            self.context.take(&staging, bytes.len(), &mut out)?;
+        }
+        Ok(out)
+    }
+
+    /// As much of a buffer as `staging` holds. Another thread does the waiting, so no executor is blocked.
+    pub async fn read_async(&mut self, buffer: &Buffer, staging: &Buffer) -> Result<Vec<f32>> {
+        let (bytes, mut out) = (staging.size() as usize, Vec::new());
+        let (mapping, context) = (self.request(buffer, 0, staging, bytes)?, self.context.clone());
+        let (sender, receiver) = oneshot::channel();
+        std::thread::Builder::new().spawn(move || sender.send(context.wait(mapping))).map_err(fault)?;
+        receiver.await.map_err(fault)??;
+        self.context.take(staging, bytes, &mut out)?;
+        Ok(out)
+    }
+}

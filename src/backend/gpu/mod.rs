@@ -1,0 +1,118 @@
+//! The iteration in WGSL, on a `wgpu::Device`. Nothing outside this module knows wgpu's API.
+
+mod adapter;
+mod buffers;
+mod context;
+mod engine;
+mod gram;
+mod link;
+mod plan;
+mod program;
+mod shader;
+mod sparse;
+#[cfg(test)]
+pub(crate) mod tests;
+mod tiles;
+
+use std::sync::Arc;
+
+use faer::Mat;
+
+pub use adapter::{Adapter, adapters};
+use context::{Context, OUT_OF_MEMORY, fault};
+use engine::GpuEngine;
+use link::Link;
+use plan::{GROUP, Plan};
+use tiles::{Tiled, cut_block};
+
+use super::cpu::streamed_gram;
+use super::{Backend, Engine, Layout, Limits, Rule};
+use crate::error::Result;
+use crate::matrix::Scaled;
+use crate::settings::SMALLEST_BUFFER;
+use crate::work::Work;
+
+/// Storage buffers and bytes of workgroup memory that the largest kernel needs.
+const STORAGE_BUFFERS: u32 = 6;
+const WORKGROUP_BYTES: u32 = 8192;
+
+pub(crate) struct Gpu {
+    context: Arc<Context>,
+    name: String,
+}
+
+impl Gpu {
+    pub fn new(device: &wgpu::Device) -> Result<Self> {
+        let limits = device.limits();
+        let threads = limits.max_compute_invocations_per_workgroup.min(limits.max_compute_workgroup_size_x);
+        let bytes = limits.max_storage_buffer_binding_size.min(limits.max_buffer_size);
+        for (what, has, needs) in [
+            ("threads in a workgroup", threads.into(), GROUP as u64),
+            (
+                "storage buffers in a shader",
+                limits.max_storage_buffers_per_shader_stage.into(),
+                STORAGE_BUFFERS.into(),
+            ),
+            (
+                "bytes of workgroup memory",
+                limits.max_compute_workgroup_storage_size.into(),
+                WORKGROUP_BYTES.into(),
+            ),
+            ("bytes in a buffer", bytes, SMALLEST_BUFFER),
+        ] {
+            if has < needs {
+                return Err(fault(format!("the device allows {has} {what}, but {needs} are needed")));
+            }
+        }
+        Ok(Gpu { context: Arc::new(Context::new(device)), name: Adapter::describe(&device.adapter_info()) })
+    }
+
+    fn plan(&self, layout: &Layout) -> Result<(Plan, Link)> {
+        let plan = Plan::new(layout, &self.context.device.limits())?;
+        let link = Link::new(self.context.clone(), plan.limit)?;
+        Ok((plan, link))
+    }
+
+    /// When an allocation fails, plans again for less memory than had been granted, and so streams.
+    fn build<'a>(&self, mut layout: Layout<'a>) -> Result<GpuEngine<'a>> {
+        loop {
+            let (plan, link) = self.plan(&layout)?;
+            let tried = plan.limit;
+            match GpuEngine::new(&layout, plan, link) {
+                Err((error, granted)) if error == fault(OUT_OF_MEMORY) => {
+                    let less =
+                        (granted.max(tried) as u64).min(layout.limits.memory.unwrap_or(u64::MAX)) / 4 * 3;
+                    log::warn!("out of device memory: streaming through {}", crate::error::size(less));
+                    layout.limits.memory = Some(less);
+                }
+                result => return result.map_err(|(error, _)| error),
+            }
+        }
+    }
+}
+
+impl Backend for Gpu {
+    fn engine<'a>(&self, layout: Layout<'a>) -> Result<Box<dyn Engine + 'a>> {
+        Ok(Box::new(self.build(layout)?))
+    }
+
+    fn gram(&self, matrix: &Scaled, limits: Limits, work: &mut Work) -> Result<Mat<f64>> {
+        let blocks = vec![(matrix.clone(), Rule::Clamp)];
+        let layout =
+            Layout { blocks, quadratic: None, columns: matrix.columns(), lanes: 1, iterative: true, limits };
+        let (mut plan, mut link) = self.plan(&layout)?;
+        if !gram::suits(&plan) {
+            return Ok(streamed_gram(matrix));
+        }
+        plan.room = 0;
+        let tiled =
+            Tiled::new(Some(matrix.clone()), &cut_block(matrix, &Rule::Clamp, &plan)?, &mut plan, &mut link)?;
+        let gram = gram::gram(&tiled, &link.storage(tiled.slot_bytes())?, &plan, &mut link);
+        *work += link.work;
+        gram
+    }
+
+    fn device(&self) -> Option<&str> {
+        Some(&self.name)
+    }
+}

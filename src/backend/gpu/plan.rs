@@ -1,0 +1,119 @@
+//! How a layout is cut to fit the device's limits and the caller's.
+
+use std::ops::Range;
+
+use super::context::fault;
+use crate::backend::{Layout, Limits, MAX_BLOCKS};
+use crate::error::{Result, size};
+use crate::host::ranges;
+use crate::matrix::Scaled;
+
+/// Threads in a workgroup, as in shaders/shared/teams.wgsl.
+pub(super) const GROUP: usize = 256;
+/// Workgroups in a kernel that strides over its data: enough to fill a large GPU twice over.
+pub(super) const MAX_GROUPS: usize = 1024;
+/// No buffer is larger, whatever the device allows, so that one dispatch stays short.
+const LARGEST_BUFFER: usize = 128 << 20;
+const SMALLEST_BUFFER: usize = crate::settings::SMALLEST_BUFFER as usize;
+/// A buffer holds at least this many dense rows of a segment. It also bounds a sparse tile's offsets.
+const ROWS_IN_A_BUFFER: usize = 16;
+/// When streaming, a buffer is at most this fraction of the memory, which leaves room for resident tiles.
+const BUFFERS_IN_MEMORY: usize = 8;
+/// Buffers held back when streaming: for the streamed tile and its rows, the products and sparse sums.
+const STREAMING_BUFFERS: usize = 4;
+/// Bytes of terms and state for each row and lane.
+pub(super) const ROW_BYTES: usize = 24;
+/// x, the gradient, the linear term, the diagonal, and three for conjugate gradients.
+const COLUMN_VECTORS: usize = 7;
+
+#[derive(Clone, Debug)]
+pub(super) struct Plan {
+    /// The largest buffer, in bytes.
+    pub limit: usize,
+    /// Bytes left for tiles and their rows to stay on the device.
+    pub room: usize,
+    pub lanes: usize,
+    /// Vectors over columns are split into these, a buffer each.
+    pub segments: Vec<Range<usize>>,
+    /// Rows of partial sums: the most workgroups that share a dense transposed product.
+    pub partial_rows: usize,
+    /// Workgroups that may report residuals for one block.
+    pub residual_slots: usize,
+    /// Workgroups in one dimension of a grid.
+    max_side: usize,
+}
+
+/// Vec4s in a row of so many columns.
+pub(super) fn width(columns: &Range<usize>) -> usize {
+    columns.len().div_ceil(4)
+}
+
+fn matrix_bytes(matrix: &Scaled) -> usize {
+    let (m, n) = (matrix.rows(), matrix.columns());
+    if matrix.is_sparse() { 17 * matrix.operator.entries() + 24 * (m + n) } else { 16 * m * width(&(0..n)) }
+}
+
+impl Plan {
+    pub fn new(layout: &Layout, device: &wgpu::Limits) -> Result<Self> {
+        let Limits { buffer, memory } = layout.limits;
+        let (n, lanes) = (layout.columns, layout.lanes);
+        let bounds =
+            [device.max_storage_buffer_binding_size, device.max_buffer_size, buffer.unwrap_or(u64::MAX)];
+        let mut limit = bounds.into_iter().fold(LARGEST_BUFFER as u64, u64::min) as usize;
+        let memory = memory.map_or(usize::MAX, |bytes| bytes.min(usize::MAX as u64) as usize);
+
+        let vector = 16 * width(&(0..n)) * lanes;
+        let dense_rows =
+            layout.blocks.iter().filter(|block| !block.0.is_sparse()).map(|block| block.0.rows());
+        // A workgroup should have at least four rows and 16 KiB to read, or its partial sums would outweigh them.
+        let useful = dense_rows
+            .map(|m| m.div_ceil(4).min((m * width(&(0..n))).div_ceil(4 * GROUP)))
+            .max()
+            .unwrap_or(1);
+        let max_side = device.max_compute_workgroups_per_dimension as usize;
+        let groups = |limit: usize| (limit / (8 * (MAX_BLOCKS + 1))).min(MAX_GROUPS).min(max_side);
+        let partial_rows = |limit: usize| useful.min(groups(limit)).min(limit / vector).max(1);
+        let fixed =
+            |limit: usize| (COLUMN_VECTORS + partial_rows(limit)) * vector + 8 * MAX_BLOCKS * groups(limit);
+
+        let blocks = layout
+            .blocks
+            .iter()
+            .map(|(matrix, _)| matrix_bytes(matrix) + (ROW_BYTES + 4) * lanes * matrix.rows());
+        let squares =
+            (usize::from(!layout.iterative) + usize::from(layout.quadratic.is_some())) * n * vector / lanes;
+        let mut room = usize::MAX;
+        if fixed(limit) + blocks.sum::<usize>() + squares > memory {
+            limit = limit.min(memory / BUFFERS_IN_MEMORY).max(SMALLEST_BUFFER);
+            let needed = fixed(limit) + STREAMING_BUFFERS * limit;
+            room = memory.checked_sub(needed).ok_or_else(|| {
+                let least = size((2 * (COLUMN_VECTORS + 1) * vector + 8 * SMALLEST_BUFFER) as u64);
+                fault(format!(
+                    "this problem needs about {least} of device memory, but has {}",
+                    size(memory as u64)
+                ))
+            })?;
+        }
+        limit = limit / 16 * 16;
+        let segments = ranges(n, limit / (16 * ROWS_IN_A_BUFFER * lanes) * 4).collect();
+        Ok(Plan {
+            limit,
+            room,
+            lanes,
+            segments,
+            partial_rows: partial_rows(limit),
+            residual_slots: groups(limit),
+            max_side,
+        })
+    }
+
+    /// A grid of at least so many workgroups.
+    pub fn grid(&self, groups: usize) -> [usize; 2] {
+        [groups.min(self.max_side), groups.div_ceil(self.max_side)]
+    }
+
+    /// Takes `bytes` from the room for resident data, if they are there.
+    pub fn claim(&mut self, bytes: usize) -> bool {
+        self.room.checked_sub(bytes).map(|left| self.room = left).is_some()
+    }
+}

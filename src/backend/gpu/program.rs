@@ -1,0 +1,374 @@
+//! An iteration as a list of dispatches, bound once. Each launcher is named after its kernel.
+
+use wgpu::Buffer;
+
+use super::buffers::{Buffers, DOT_SLOTS, RowVectors, Vector};
+use super::link::{Dispatch, Link};
+use super::plan::{GROUP, Plan, width};
+use super::shader::{MAX_VECS, Shader};
+use super::tiles::Piece;
+use crate::backend::{Norm, Rule};
+use crate::error::Result;
+
+/// `NORMAL` in shaders/shared/prox.wgsl.
+const NORMAL: usize = 2;
+
+#[derive(Clone)]
+pub(super) enum Op {
+    Run(Dispatch),
+    /// Sends a streamed piece to the slot: [matrix, tile, segment].
+    Load([usize; 3]),
+    /// Sends a tile's spilled row vectors to the device: [block, tile].
+    LoadRows([usize; 2]),
+    StoreRows([usize; 2]),
+}
+
+pub(super) struct Program {
+    /// The prox, the dual update and the gradient; with an inverse, the x-update too.
+    pub advance: Vec<Op>,
+    /// Steps of conjugate gradients: the first, the second, and then the odd and the even ones.
+    pub cg_steps: Vec<Vec<Op>>,
+    pub tally: Vec<Op>,
+}
+
+/// Where a product goes: to `buffer[at + row·strides.0 + lane·strides.1]`.
+struct Target<'t> {
+    buffer: &'t Buffer,
+    at: usize,
+    strides: (usize, usize),
+    add: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Factor {
+    One,
+    MinusOne,
+    Gain,
+}
+
+struct Builder<'b, 'a> {
+    buffers: &'b Buffers<'a>,
+    plan: &'b Plan,
+    link: &'b mut Link,
+    ops: Vec<Op>,
+}
+
+impl Program {
+    pub fn new(buffers: &Buffers, plan: &Plan, link: &mut Link) -> Result<Self> {
+        let mut builder = Builder { buffers, plan, link, ops: Vec::new() };
+        builder.sum_blocks(&buffers.x, &buffers.gradient, false)?;
+        if let Some(inverse) = buffers.inverse {
+            builder.square(inverse, Factor::Gain, &buffers.gradient, &buffers.x)?;
+        }
+        let advance = std::mem::take(&mut builder.ops);
+
+        let mut cg_steps = Vec::new();
+        if buffers.inverse.is_none() {
+            builder.sum_blocks(&buffers.direction, &buffers.response, true)?;
+            builder.cg_dot(&buffers.direction, &buffers.response, false, DOT_SLOTS - 1)?;
+            let operator = std::mem::take(&mut builder.ops);
+            for (size, previous_size) in [(0, 0), (1, 0), (2, 1), (1, 2)] {
+                builder.cg_dot(&buffers.gradient, &buffers.jacobi, true, size)?;
+                builder.cg_turn(size, previous_size)?;
+                builder.ops.extend(operator.iter().cloned());
+                builder.cg_advance(size)?;
+                cg_steps.push(std::mem::take(&mut builder.ops));
+            }
+        }
+        let shape = [("blocks", buffers.rules.len()), ("slots", plan.residual_slots)];
+        builder.run("tally", 1, &shape, &[&buffers.residuals, &buffers.status], [1, 1])?;
+        Ok(Program { advance, cg_steps, tally: builder.ops })
+    }
+
+    pub fn iteration(&self, cg_steps: usize) -> impl Iterator<Item = &Op> {
+        let steps = (0..cg_steps).filter_map(|step| self.cg_steps.get(step.min(2 + step % 2)));
+        self.advance.iter().chain(steps.flatten()).chain(&self.tally)
+    }
+}
+
+/// The (vec4s a thread, threads a row) at which the fused kernel leaves the fewest threads idle.
+pub(super) fn sweep_teams(width: usize) -> Option<(usize, usize)> {
+    let choices = (1..=MAX_VECS).map(|vecs| (vecs, width.div_ceil(vecs))).filter(|&(_, team)| team <= GROUP);
+    // Idleness is compared coarsely, so that fewer registers win unless the gain is large.
+    choices.min_by_key(|&(vecs, team)| 4 * (vecs * GROUP - GROUP / team * width) / (vecs * GROUP))
+}
+
+impl<'b> Builder<'b, '_> {
+    fn run(
+        &mut self,
+        name: &'static str,
+        vecs: usize,
+        shape: &[(&str, usize)],
+        bound: &[&Buffer],
+        grid: [usize; 2],
+    ) -> Result<()> {
+        self.ops.push(Op::Run(self.link.bind(
+            Shader::new(name, self.plan.lanes, vecs),
+            shape,
+            bound,
+            grid,
+        )?));
+        Ok(())
+    }
+
+    /// A piece with the buffer that will hold it, after loading it if it is streamed.
+    fn piece(&mut self, at: [usize; 3]) -> (&'b Piece, &'b Buffer) {
+        let piece = &self.buffers.matrices[at[0]].tiles[at[1]][at[2]];
+        self.ops.extend(piece.buffer.is_none().then_some(Op::Load(at)));
+        (piece, piece.buffer.as_ref().unwrap_or(&self.buffers.slot))
+    }
+
+    /// out = the gradient at x; or, if `normal`, out = −Mx.
+    fn sum_blocks(&mut self, x: &Vector, out: &Vector, normal: bool) -> Result<()> {
+        let buffers = self.buffers;
+        for (block, tiles) in buffers.rows.iter().enumerate() {
+            for (tile, rows) in tiles.iter().enumerate() {
+                let spilled = rows.spilled.is_some() && !normal;
+                self.ops.extend(spilled.then_some(Op::LoadRows([block, tile])));
+                self.tile([block, tile], x, normal)?;
+                self.ops.extend(spilled.then_some(Op::StoreRows([block, tile])));
+            }
+        }
+        if let Some(quadratic) = buffers.quadratic {
+            self.square(quadratic, Factor::MinusOne, x, &buffers.partials)?;
+        }
+        self.gather(x, out, !normal)
+    }
+
+    fn tile(&mut self, [block, tile]: [usize; 2], x: &Vector, normal: bool) -> Result<()> {
+        let (buffers, lanes) = (self.buffers, self.plan.lanes);
+        let (pieces, rows) = (&buffers.matrices[block].tiles[tile], &buffers.rows[block][tile]);
+        let rule = match &buffers.rules[block] {
+            _ if normal => Ok(NORMAL),
+            Rule::Clamp => Ok(0),
+            Rule::Shrink => Ok(1),
+            Rule::Norm { offsets, kind } => Err((offsets, *kind)),
+        };
+        if let ([Piece { stages: None, columns, .. }], Ok(rule)) = (&pieces[..], rule)
+            && let Some(teams) = sweep_teams(width(columns))
+        {
+            return self.sweep([block, tile], teams, rule, &x[0]);
+        }
+        for (segment, x) in x.iter().enumerate() {
+            let target = Target { buffer: &buffers.products, at: 0, strides: (lanes, 1), add: segment > 0 };
+            self.product([block, tile, segment], Factor::One, x, target)?;
+        }
+        match rule {
+            Ok(rule) => self.scalar_rows(block, rows, rule)?,
+            Err((offsets, kind)) => self.norm_rows(block, rows, offsets, kind)?,
+        }
+        // Backwards, so that a streamed tile starts with the piece that is already in the slot.
+        (0..pieces.len()).rev().try_for_each(|segment| self.transposed([block, tile, segment]))
+    }
+
+    /// out += factor·Kx for a square dense matrix.
+    fn square(&mut self, matrix: usize, factor: Factor, x: &Vector, out: &Vector) -> Result<()> {
+        let segments = &self.plan.segments;
+        for (tile, pieces) in self.buffers.matrices[matrix].tiles.iter().enumerate() {
+            let first = pieces[0].rows.start;
+            let home = first / segments[0].len();
+            for (segment, x) in x.iter().enumerate() {
+                let strides = (1, 4 * width(&segments[home]));
+                let target =
+                    Target { buffer: &out[home], at: first - segments[home].start, strides, add: true };
+                self.product([matrix, tile, segment], factor, x, target)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn sweep(
+        &mut self,
+        [block, tile]: [usize; 2],
+        (vecs, team): (usize, usize),
+        rule: usize,
+        x: &Buffer,
+    ) -> Result<()> {
+        let (buffers, (piece, matrix)) = (self.buffers, self.piece([block, tile, 0]));
+        let RowVectors { rows, terms, states, .. } = &buffers.rows[block][tile];
+        let shape = [
+            ("rows", rows.len()),
+            ("width", width(&piece.columns)),
+            ("team", team),
+            ("block", block),
+            ("rule", rule),
+            ("residuals_at", block * self.plan.residual_slots),
+        ];
+        let groups = rows.len().div_ceil(4 * (GROUP / team)).min(self.plan.partial_rows);
+        self.run(
+            "sweep",
+            vecs,
+            &shape,
+            &[terms, states, &buffers.residuals, matrix, x, &buffers.partials[0]],
+            [groups, 1],
+        )
+    }
+
+    fn product(&mut self, at: [usize; 3], factor: Factor, x: &Buffer, target: Target) -> Result<()> {
+        let (piece, matrix) = self.piece(at);
+        let (rows, width) = (piece.rows.len(), width(&piece.columns));
+        if let Some([forward, _]) = &piece.stages {
+            return self.sparse(matrix, forward, (x, (1, 4 * width)), target);
+        }
+        let team = width.div_ceil(4).next_power_of_two().min(GROUP);
+        let shape = [
+            ("rows", rows),
+            ("width", width),
+            ("team", team),
+            ("factor", factor as usize),
+            ("add", target.add.into()),
+            ("out_at", target.at),
+            ("out_row_stride", target.strides.0),
+            ("out_lane_stride", target.strides.1),
+        ];
+        self.run(
+            "product",
+            1,
+            &shape,
+            &[matrix, x, target.buffer],
+            self.plan.grid(rows.div_ceil(GROUP / team)),
+        )
+    }
+
+    fn transposed(&mut self, at: [usize; 3]) -> Result<()> {
+        let (buffers, (piece, matrix)) = (self.buffers, self.piece(at));
+        let (rows, width, partials) =
+            (piece.rows.len(), width(&piece.columns), &buffers.partials[piece.segment]);
+        if let Some([_, backward]) = &piece.stages {
+            let target = Target { buffer: partials, at: 0, strides: (1, 4 * width), add: true };
+            return self.sparse(matrix, backward, (&buffers.products, (self.plan.lanes, 1)), target);
+        }
+        let team = width.min(GROUP);
+        let strips = width.div_ceil(team);
+        let slabs = rows
+            .div_ceil(4 * (GROUP / team))
+            .min(self.plan.partial_rows.div_ceil(strips).max(32))
+            .min(self.plan.partial_rows);
+        let shape = [("rows", rows), ("width", width), ("team", team)];
+        self.run("transposed", 1, &shape, &[matrix, &buffers.products, partials], [strips, slabs])
+    }
+
+    fn sparse(
+        &mut self,
+        matrix: &Buffer,
+        stages: &[super::sparse::Stage],
+        x: (&Buffer, (usize, usize)),
+        target: Target,
+    ) -> Result<()> {
+        let (sums, between) = (&self.buffers.sums, (self.plan.lanes, 1));
+        for (k, stage) in stages.iter().enumerate() {
+            let (input, strides) = if k == 0 { x } else { (&sums[(k - 1) % 2], between) };
+            let next = Target { buffer: &sums[k % 2], at: 0, strides: between, add: false };
+            let out = if k + 1 == stages.len() { &target } else { &next };
+            let shape = [
+                ("rows", stage.rows),
+                ("team", stage.team),
+                ("offsets_at", stage.offsets_at),
+                ("entries_at", stage.entries_at),
+                ("add", out.add.into()),
+                ("in_row_stride", strides.0),
+                ("in_lane_stride", strides.1),
+                ("out_row_stride", out.strides.0),
+                ("out_lane_stride", out.strides.1),
+            ];
+            let grid = self.plan.grid(stage.rows.div_ceil(GROUP / stage.team));
+            self.run("sparse", 1, &shape, &[matrix, input, out.buffer], grid)?;
+        }
+        Ok(())
+    }
+
+    fn scalar_rows(&mut self, block: usize, rows: &RowVectors, rule: usize) -> Result<()> {
+        let (buffers, count, slots) =
+            (self.buffers, rows.rows.len() * self.plan.lanes, self.plan.residual_slots);
+        let shape = [("count", count), ("block", block), ("rule", rule), ("residuals_at", block * slots)];
+        let bound = [&rows.terms, &rows.states, &buffers.residuals, &buffers.products];
+        self.run("scalar_rows", 1, &shape, &bound, [count.div_ceil(GROUP).min(slots), 1])
+    }
+
+    fn norm_rows(&mut self, block: usize, rows: &RowVectors, offsets: &[usize], kind: Norm) -> Result<()> {
+        let (buffers, slots, range) = (self.buffers, self.plan.residual_slots, &rows.rows);
+        let own = offsets.iter().filter(|&&offset| (range.start..=range.end).contains(&offset));
+        let offsets: Vec<u32> = own.map(|offset| (offset - range.start) as u32).collect();
+        let (runs, longest) =
+            (offsets.len() - 1, offsets.windows(2).map(|ends| ends[1] - ends[0]).max().unwrap_or(1));
+        let team = (range.len() / runs).max(longest as usize / GROUP).next_power_of_two().min(GROUP);
+        let shape = [
+            ("runs", runs),
+            ("team", team),
+            ("block", block),
+            ("kind", kind as usize),
+            ("residuals_at", block * slots),
+        ];
+        let bound = [
+            &rows.terms,
+            &rows.states,
+            &buffers.residuals,
+            &buffers.products,
+            &self.link.storage_with(&offsets)?,
+        ];
+        self.run(
+            "norm_rows",
+            1,
+            &shape,
+            &bound,
+            [(runs * self.plan.lanes).div_ceil(GROUP / team).min(slots), 1],
+        )
+    }
+
+    /// Vec4s in each segment of a vector, over all its lanes.
+    fn widths(&self) -> Vec<usize> {
+        self.plan.segments.iter().map(|segment| self.plan.lanes * width(segment)).collect()
+    }
+
+    fn gather(&mut self, x: &Vector, out: &Vector, with_linear: bool) -> Result<()> {
+        let (buffers, rows) = (self.buffers, self.plan.partial_rows);
+        for (s, width) in self.widths().into_iter().enumerate() {
+            // Eight vec4s make a full cache line; the rest of the workgroup shares out the rows.
+            let team = (GROUP / rows.next_power_of_two()).max(8).min(width);
+            let shape =
+                [("rows", rows), ("width", width), ("team", team), ("with_linear", with_linear.into())];
+            let bound = [&buffers.partials[s], &buffers.linear[s], &buffers.diagonal[s], &x[s], &out[s]];
+            self.run("gather", 1, &shape, &bound, self.plan.grid(width.div_ceil(team)))?;
+        }
+        Ok(())
+    }
+
+    fn dot_parts(&self) -> usize {
+        self.buffers.dot_groups * self.plan.segments.len()
+    }
+
+    fn cg_dot(&mut self, u: &Vector, v: &Vector, quadratic: bool, slot: usize) -> Result<()> {
+        let Buffers { dots, dot_groups, .. } = self.buffers;
+        self.widths().into_iter().enumerate().try_for_each(|(s, width)| {
+            let shape = [
+                ("width", width),
+                ("quadratic", quadratic.into()),
+                ("out_at", slot * self.dot_parts() + s * dot_groups),
+            ];
+            self.run("cg_dot", 1, &shape, &[dots, &u[s], &v[s]], [*dot_groups, 1])
+        })
+    }
+
+    fn cg_turn(&mut self, size: usize, previous_size: usize) -> Result<()> {
+        let Buffers { dots, dot_groups, gradient, jacobi, direction, .. } = self.buffers;
+        self.widths().into_iter().enumerate().try_for_each(|(s, width)| {
+            let shape = [
+                ("width", width),
+                ("parts", self.dot_parts()),
+                ("size", size),
+                ("previous_size", previous_size),
+            ];
+            self.run("cg_turn", 1, &shape, &[dots, &gradient[s], &jacobi[s], &direction[s]], [*dot_groups, 1])
+        })
+    }
+
+    fn cg_advance(&mut self, size: usize) -> Result<()> {
+        let Buffers { dots, dot_groups, gradient, direction, response, x, status, .. } = self.buffers;
+        self.widths().into_iter().enumerate().try_for_each(|(s, width)| {
+            let slots = [("size", size), ("curvature", DOT_SLOTS - 1), ("parts", self.dot_parts())];
+            let shape = [&slots[..], &[("width", width), ("counts", usize::from(s == 0))]].concat();
+            let bound = [dots, &direction[s], &response[s], &gradient[s], &x[s], status];
+            self.run("cg_advance", 1, &shape, &bound, [*dot_groups, 1])
+        })
+    }
+}

@@ -1,0 +1,106 @@
+//! The WGSL sources, and the two directives that assemble them.
+//!
+//! `#include a b` pastes in files from shaders/shared. `#unroll i N`, on the line before a block,
+//! repeats that block with `const i` from 0 to N − 1: arrays that are indexed only by constants stay
+//! in registers under every compiler. `LANES` and `VECS` are defined for each variant.
+
+use crate::backend::MAX_LANES;
+
+/// The most vec4s of a row that a thread of the fused kernel holds; more would lower its occupancy.
+pub(super) const MAX_VECS: usize = 3;
+
+macro_rules! sources {
+    ($folder:literal: $($name:ident),*) => {
+        &[$((stringify!($name), include_str!(concat!("../../../shaders/", $folder, stringify!($name), ".wgsl")))),*]
+    };
+}
+
+const KERNELS: &[(&str, &str)] = sources!("": sweep, product, transposed, sparse, scalar_rows, norm_rows, gather, tally,
+    cg_dot, cg_turn, cg_advance, gram, stream);
+const SHARED: &[(&str, &str)] = sources!("shared/": controls, teams, prox, rows, status, dots);
+
+fn find(sources: &[(&str, &'static str)], name: &str) -> &'static str {
+    sources.iter().find(|source| source.0 == name).expect("shaders are named in this crate").1
+}
+
+/// One variant of one kernel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Shader {
+    pub name: &'static str,
+    lanes: usize,
+    vecs: usize,
+}
+
+impl Shader {
+    /// Variants that the kernel's text cannot tell apart are the same shader.
+    pub fn new(name: &'static str, lanes: usize, vecs: usize) -> Self {
+        debug_assert!(lanes <= MAX_LANES && vecs <= MAX_VECS);
+        let used = |constant, value| if find(KERNELS, name).contains(constant) { value } else { 1 };
+        Shader { name, lanes: used("LANES", lanes), vecs: used("VECS", vecs) }
+    }
+
+    /// Every variant that can be dispatched.
+    #[cfg(test)]
+    pub fn all() -> Vec<Shader> {
+        let sizes = (1..=MAX_LANES).flat_map(|lanes| (1..=MAX_VECS).map(move |vecs| (lanes, vecs)));
+        let all = sizes
+            .flat_map(|(lanes, vecs)| KERNELS.iter().map(move |kernel| Shader::new(kernel.0, lanes, vecs)));
+        all.collect::<std::collections::HashSet<_>>().into_iter().collect()
+    }
+
+    #[cfg(test)]
+    pub fn label(self) -> String {
+        format!("{}-lanes{}-vecs{}", self.name, self.lanes, self.vecs)
+    }
+
+    pub fn source(self) -> String {
+        let mut source = format!("const LANES = {}u;\nconst VECS = {}u;\n", self.lanes, self.vecs);
+        self.expand(&find(KERNELS, self.name).lines().collect::<Vec<_>>(), &mut source);
+        source
+    }
+
+    fn expand(self, mut lines: &[&str], out: &mut String) {
+        while let Some(line) = lines.split_off_first() {
+            match line.split_whitespace().collect::<Vec<_>>()[..] {
+                ["#include", ref names @ ..] => {
+                    names.iter().for_each(|name| out.push_str(find(SHARED, name)))
+                }
+                ["#unroll", counter, count] => {
+                    let closing = lines[0].replace('{', "}");
+                    let end = lines
+                        .iter()
+                        .position(|line| line.trim_end() == closing.trim_end())
+                        .expect("a closed block");
+                    let count = match count {
+                        "LANES" => self.lanes,
+                        "VECS" => self.vecs,
+                        number => number.parse().expect("a count"),
+                    };
+                    for value in 0..count {
+                        out.push_str(&format!("{} const {counter} = {value}u;\n", lines[0]));
+                        self.expand(&lines[1..=end], out);
+                    }
+                    lines = &lines[end + 1..];
+                }
+                _ => out.extend([line, "\n"]),
+            }
+        }
+    }
+
+    pub fn reads_controls(self) -> bool {
+        find(KERNELS, self.name).contains("#include controls")
+    }
+
+    /// The kernel's `Shape` uniform. Fields are matched by name against the WGSL, so the two cannot drift apart.
+    pub fn shape(self, fields: &[(&str, usize)]) -> Vec<u32> {
+        let declared =
+            find(KERNELS, self.name).lines().skip_while(|line| !line.starts_with("struct Shape")).skip(1);
+        let names = declared.map_while(|line| Some(line.split_once(": u32")?.0.trim()));
+        let mut words: Vec<u32> = names
+            .map(|name| fields.iter().find(|field| field.0 == name).expect("a value for each field").1 as u32)
+            .collect();
+        assert_eq!(words.len(), fields.len(), "a value for no field of {}", self.name);
+        words.resize(words.len().next_multiple_of(4), 0);
+        words
+    }
+}

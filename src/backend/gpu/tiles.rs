@@ -1,0 +1,172 @@
+//! Matrices cut into buffers. A *tile* is a range of rows, and a *piece* is a tile's part in one segment of
+//! the columns. A piece that has no room on the device is packed again whenever it is needed.
+
+use std::ops::Range;
+
+use wgpu::Buffer;
+
+use super::context::fault;
+use super::link::{Link, TRANSFER};
+use super::plan::{Plan, width};
+use super::sparse::{self, Stage};
+use crate::backend::Rule;
+use crate::error::Result;
+use crate::host::ranges;
+use crate::matrix::Scaled;
+
+/// Rows in a tile with norms, whose workgroups each loop over many of them.
+const NORM_ROWS: usize = 1 << 20;
+
+pub(super) struct Piece {
+    pub rows: Range<usize>,
+    pub segment: usize,
+    pub columns: Range<usize>,
+    /// The stages of Kx and of Kᵀc, if the piece is sparse.
+    pub stages: Option<[Vec<Stage>; 2]>,
+    pub bytes: usize,
+    /// `None` if the piece is streamed.
+    pub buffer: Option<Buffer>,
+}
+
+pub(super) struct Tiled<'a> {
+    /// `None` for the inverse, until there is one.
+    pub source: Option<Scaled<'a>>,
+    pub tiles: Vec<Vec<Piece>>,
+}
+
+fn dense_tile_rows(plan: &Plan) -> usize {
+    plan.limit / (16 * width(&plan.segments[0]))
+}
+
+/// The tiles of a block: as large as a buffer allows, and never cutting a norm.
+pub(super) fn cut_block(matrix: &Scaled, rule: &Rule, plan: &Plan) -> Result<Vec<Range<usize>>> {
+    let (m, mut most) = (matrix.rows(), plan.limit / (16 * plan.lanes));
+    let mut words = Vec::new();
+    if matrix.is_sparse() {
+        let cost = |length: &usize| sparse::row_words(*length.min(&plan.segments[0].len()));
+        words.push(0);
+        matrix.row_lengths().iter().for_each(|length| words.push(words[words.len() - 1] + cost(length)));
+    } else {
+        most = most.min(dense_tile_rows(plan));
+    }
+    let capacity = plan.limit / 4 - 4 * plan.segments[0].len() - 16;
+    let (mut tiles, mut start) = (Vec::new(), 0);
+    while start < m {
+        let mut end = m.min(start + most);
+        if matrix.is_sparse() {
+            end = end.min(words.partition_point(|&before| before <= words[start] + capacity) - 1);
+        }
+        if let Rule::Norm { offsets, .. } = rule {
+            let boundary = |row: usize| offsets.partition_point(|&offset| offset <= row);
+            let next = offsets[boundary(start)];
+            if next > end {
+                let rows = next - start;
+                return Err(fault(format!(
+                    "a norm over {rows} rows does not fit buffers of {} bytes",
+                    plan.limit
+                )));
+            }
+            end = offsets[boundary(end.min(start + NORM_ROWS)) - 1].max(next);
+        }
+        tiles.push(start..end);
+        start = end;
+    }
+    Ok(tiles)
+}
+
+/// The tiles of a square dense matrix, each within one segment since its product is a vector over columns.
+pub(super) fn cut_square(plan: &Plan) -> Vec<Range<usize>> {
+    let within = |segment: &Range<usize>| {
+        let first = segment.start;
+        ranges(segment.len(), dense_tile_rows(plan)).map(move |rows| first + rows.start..first + rows.end)
+    };
+    plan.segments.iter().flat_map(within).collect()
+}
+
+fn encode_sparse(
+    source: &Scaled,
+    rows: &Range<usize>,
+    columns: &Range<usize>,
+) -> (Vec<u32>, [Vec<Stage>; 2]) {
+    let (matrix, mut words) = (source.compress(rows.clone(), columns.clone(), true), Vec::new());
+    let stages = [matrix.transposed(), matrix].map(|matrix| sparse::encode(matrix, &mut words));
+    let [backward, forward] = stages;
+    (words, [forward, backward])
+}
+
+impl<'a> Tiled<'a> {
+    /// Makes and fills a buffer for each piece while there is room.
+    pub fn new(
+        source: Option<Scaled<'a>>,
+        cuts: &[Range<usize>],
+        plan: &mut Plan,
+        link: &mut Link,
+    ) -> Result<Self> {
+        let mut tiles = Vec::new();
+        for rows in cuts {
+            let mut pieces = Vec::new();
+            for (segment, columns) in plan.segments.clone().into_iter().enumerate() {
+                let sparse = source.as_ref().filter(|source| source.is_sparse());
+                let (words, stages) = sparse.map(|source| encode_sparse(source, rows, &columns)).unzip();
+                let bytes = words.as_ref().map_or(16 * rows.len() * width(&columns), |words| 4 * words.len());
+                let buffer = plan.claim(bytes).then(|| link.storage(bytes)).transpose()?;
+                let piece = Piece { rows: rows.clone(), segment, columns, stages, bytes, buffer };
+                match (&piece.buffer, words, &source) {
+                    (Some(buffer), Some(words), _) => link.write(buffer, 0, &words)?,
+                    (Some(buffer), None, Some(source)) => piece.upload(source, buffer, link)?,
+                    _ => {}
+                }
+                pieces.push(piece);
+            }
+            tiles.push(pieces);
+        }
+        Ok(Tiled { source, tiles })
+    }
+
+    /// Replaces a dense matrix by another of the same shape.
+    pub fn replace(&mut self, source: Scaled<'a>, link: &mut Link) -> Result<()> {
+        for piece in self.tiles.iter().flatten() {
+            piece.buffer.iter().try_for_each(|buffer| piece.upload(&source, buffer, link))?;
+        }
+        self.source = Some(source);
+        Ok(())
+    }
+
+    /// Sends a streamed piece to `slot`.
+    pub fn load(&self, piece: &Piece, slot: &Buffer, link: &mut Link) -> Result<()> {
+        self.source.iter().try_for_each(|source| piece.upload(source, slot, link))
+    }
+
+    /// The bytes that a buffer needs to take any of the streamed pieces.
+    pub fn slot_bytes(&self) -> usize {
+        self.tiles
+            .iter()
+            .flatten()
+            .filter(|piece| piece.buffer.is_none())
+            .map(|piece| piece.bytes)
+            .max()
+            .unwrap_or(0)
+    }
+}
+
+impl Piece {
+    fn upload(&self, source: &Scaled, buffer: &Buffer, link: &mut Link) -> Result<()> {
+        if self.stages.is_some() {
+            return link.write(buffer, 0, &encode_sparse(source, &self.rows, &self.columns).0);
+        }
+        let stride = 4 * width(&self.columns);
+        let step = (TRANSFER / (4 * stride)).clamp(1, self.rows.len());
+        let mut packed = vec![0.0f32; step * stride];
+        for rows in ranges(self.rows.len(), step) {
+            let packed = &mut packed[..rows.len() * stride];
+            source.pack(
+                self.rows.start + rows.start..self.rows.start + rows.end,
+                self.columns.clone(),
+                stride,
+                packed,
+            );
+            link.write(buffer, 4 * rows.start * stride, packed)?;
+        }
+        Ok(())
+    }
+}

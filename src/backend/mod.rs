@@ -1,0 +1,172 @@
+//! The f32 iteration, as one trait of coarse steps with a CPU and a GPU implementation.
+//!
+//! An engine solves for a *step* from a point that the host holds in f64, so x, y and d start at 0.
+//! Over blocks K with a rule for each row, one iteration is
+//!
+//! ```text
+//! s  = K x                          the product
+//! v  = α s + (1 − α) d              over-relaxation
+//! y⁺ = rule(y + ρ v)                the prox and the dual update in one; y = ρ u
+//! d⁺ = v + (y − y⁺)/ρ               z, measured from the centre
+//! g  = Σ Kᵀ(ρ (d⁺ − s) − y⁺) − linear − (Q + diagonal) x
+//! x += M⁻¹ g                        M ≈ Σ ρ KᵀK + Q + diagonal
+//! ```
+//!
+//! The x-update is a correction, so the fixed point does not depend on how good M⁻¹ is. A row needs
+//! only its own entries and hands on only its share of g, which is what lets the first five lines
+//! run in one pass over K, and K be streamed.
+//!
+//! Several problems that share K can run as *lanes* of one engine. Vectors over columns hold one lane
+//! after another; vectors over rows hold each row's lanes together.
+
+pub(crate) mod cpu;
+#[cfg(feature = "gpu")]
+pub(crate) mod gpu;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use faer::Mat;
+use futures::future::BoxFuture;
+
+use crate::error::Result;
+use crate::matrix::Scaled;
+use crate::work::Work;
+
+/// Data, operator and coefficients.
+pub(crate) const MAX_BLOCKS: usize = 3;
+/// Lanes cost registers in the fused GPU kernel; more than this would lower its occupancy.
+pub(crate) const MAX_LANES: usize = 4;
+
+/// Four numbers that describe a row to its block's [`Rule`].
+pub(crate) type RowTerm = [f32; 4];
+
+/// How a row turns w = y + ρv into y⁺.
+#[derive(Clone, Debug)]
+pub(crate) enum Rule {
+    /// [p, γ, lo, hi]: y⁺ = clamp((w + ρp)/(1 + ργ), lo, hi). Every scalar term.
+    Clamp,
+    /// [p, q, zero, μ]: y⁺ = clamp(zero, (w + ρp)/(1 + ρμ), (w + ρq)/(1 + ρμ)). The conjugate of one.
+    Shrink,
+    /// [t₀, y₀, radius, _]: a Euclidean norm over each run of rows between `offsets`.
+    Norm { offsets: Arc<Vec<usize>>, kind: Norm },
+}
+
+/// What becomes of a group's W = y₀ + w + ρt₀; y⁺ is the result less y₀.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Norm {
+    /// Projected onto the ball of the radius.
+    Project,
+    /// Its positive part is projected onto that ball.
+    ProjectPositive,
+    /// Shortened by ρ·radius.
+    Shorten,
+}
+
+/// The shape of an iteration: everything that stays the same from one centre to the next.
+#[derive(Clone, Debug)]
+pub(crate) struct Layout<'a> {
+    pub blocks: Vec<(Scaled<'a>, Rule)>,
+    pub quadratic: Option<Scaled<'a>>,
+    pub columns: usize,
+    pub lanes: usize,
+    /// Whether the x-update is by conjugate gradients, rather than by an inverse.
+    pub iterative: bool,
+    pub limits: Limits,
+}
+
+/// The caller's limits on device memory, in bytes.
+#[derive(Clone, Copy, Debug, Default)]
+#[cfg_attr(not(feature = "gpu"), allow(dead_code))]
+pub(crate) struct Limits {
+    pub buffer: Option<u64>,
+    pub memory: Option<u64>,
+}
+
+/// The problem for the step from a new centre.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Centre {
+    pub terms: Vec<Vec<RowTerm>>,
+    pub linear: Vec<f32>,
+    pub diagonal: Vec<f32>,
+}
+
+/// What the x-update applies.
+#[derive(Clone, Debug)]
+pub(crate) enum Metric {
+    /// M⁻¹, up to the factor [`Controls::gain`].
+    Inverse(Scaled<'static>),
+    /// The reciprocal of M's diagonal, up to any factor, to precondition conjugate gradients.
+    Jacobi(Vec<f32>),
+}
+
+/// What may change between batches of iterations.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Controls {
+    pub rho: [f32; MAX_BLOCKS],
+    pub relaxation: f32,
+    pub gain: f32,
+    /// Conjugate gradients stop when they have reduced their residual by this factor, or after `cg_steps`.
+    pub cg_tolerance: f32,
+    pub cg_steps: usize,
+}
+
+/// Squared norms for each block: [primal ‖y⁺ − y‖²/ρ², dual ‖d⁺ − d‖²].
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Residuals {
+    pub last: [[f64; 2]; MAX_BLOCKS],
+    /// Summed over the batch.
+    pub total: [[f64; 2]; MAX_BLOCKS],
+    /// Steps of conjugate gradients that the batch needed.
+    pub cg_steps: usize,
+}
+
+impl Residuals {
+    /// Extends a batch by a later one.
+    pub fn append(&mut self, later: &Residuals) {
+        self.total
+            .as_flattened_mut()
+            .iter_mut()
+            .zip(later.total.as_flattened())
+            .for_each(|(total, more)| *total += more);
+        self.last = later.last;
+        self.cg_steps += later.cg_steps;
+    }
+}
+
+/// The step so far: x, and y for each block.
+#[derive(Clone, Debug)]
+pub(crate) struct Step {
+    pub x: Vec<f32>,
+    pub y: Vec<Vec<f32>>,
+}
+
+/// One problem's matrices and vectors, wherever a backend keeps them.
+pub(crate) trait Engine: Send {
+    /// KᵀK for a dense block, to about f32 accuracy.
+    fn gram(&mut self, block: usize) -> Result<Mat<f64>>;
+
+    fn set_metric(&mut self, metric: Metric) -> Result<()>;
+
+    /// Starts a new step problem, with x, y and d at 0.
+    fn centre(&mut self, centre: Centre) -> Result<()>;
+
+    fn iterate(&mut self, controls: Controls, iterations: usize) -> BoxFuture<'_, Result<Residuals>>;
+
+    fn step(&mut self) -> Result<Step>;
+
+    /// The work done since the last call.
+    fn take_work(&mut self) -> Work;
+}
+
+/// A place where iterations run.
+pub(crate) trait Backend: Send + Sync {
+    fn engine<'a>(&self, layout: Layout<'a>) -> Result<Box<dyn Engine + 'a>>;
+
+    /// KᵀK for a dense matrix that is not needed afterwards, and so is never held whole.
+    fn gram(&self, matrix: &Scaled, limits: Limits, work: &mut Work) -> Result<Mat<f64>>;
+
+    /// The device's name, or `None` for the CPU.
+    fn device(&self) -> Option<&str>;
+}

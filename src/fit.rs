@@ -1,0 +1,92 @@
+//! What a solve returns.
+
+use std::fmt;
+
+use crate::work::{Stages, Work};
+
+/// How a solve ended. Whatever the status, the fit holds the best point that was found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Status {
+    /// The duality gap, computed in f64, is within the tolerance.
+    Optimal,
+    /// No x meets basis pursuit's constraint. The fit holds the x that comes nearest.
+    Infeasible,
+    /// The iteration limit came first.
+    IterationLimit,
+    /// The time limit came first.
+    TimeLimit,
+    /// Further work no longer lowered the gap.
+    Stalled,
+    /// The callback asked to stop.
+    Cancelled,
+}
+
+/// `optimal`, `infeasible`, `iteration_limit`, `time_limit`, `stalled` or `cancelled`.
+impl fmt::Display for Status {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.pad(match self {
+            Status::Optimal => "optimal",
+            Status::Infeasible => "infeasible",
+            Status::IterationLimit => "iteration_limit",
+            Status::TimeLimit => "time_limit",
+            Status::Stalled => "stalled",
+            Status::Cancelled => "cancelled",
+        })
+    }
+}
+
+/// One ADMM iteration. The residuals are scaled so that their squares have the units of the objective.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Iterate {
+    /// In f64, on the caller's data.
+    pub objective: f64,
+    /// √ρ·‖Kx − z‖
+    pub primal_residual: f64,
+    /// √ρ·‖z − previous z‖
+    pub dual_residual: f64,
+}
+
+/// A solution, its certificate, and an account of how it was found.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Fit {
+    /// How the solve ended.
+    pub status: Status,
+    /// x, in the data's units. Zeros are exact.
+    pub coefficients: Vec<f64>,
+    /// c, or 0 if there is none.
+    pub intercept: f64,
+    /// In f64, on the caller's data.
+    pub objective: f64,
+    /// A bound on how far the objective is above the optimum, relative to the objective.
+    pub gap: f64,
+    /// The lambda of this fit, if the problem has one.
+    pub lambda: Option<f64>,
+    /// The estimated scale, under [`Loss::ScaledHuber`](crate::Loss::ScaledHuber).
+    pub scale: Option<f64>,
+    /// Under Huber's loss, each row whose residual exceeds δ, with its weight δ/|r|.
+    pub downweighted: Vec<(usize, f64)>,
+    /// One for each coefficient, if [`Settings::std_errors`](crate::Settings::std_errors) asked for them and
+    /// they apply: to an unpenalised squared or Huber fit of full rank. They are Huber's H1 estimates.
+    pub std_errors: Option<Vec<f64>>,
+    /// The intercept's standard error, likewise.
+    pub intercept_std_error: Option<f64>,
+    /// The rank of the columns, the intercept's included, if they were found to be dependent.
+    pub rank: Option<usize>,
+    /// Warnings and explanations, in sentences: a missing certificate, a deficient rank, a fallback to the CPU.
+    pub notes: Vec<String>,
+    /// The GPU that the iterations ran on, or `None` for the CPU backend.
+    pub device: Option<String>,
+    /// ADMM iterations.
+    pub iterations: usize,
+    /// One entry for each of them, if [`Settings::history`](crate::Settings::history) asked for it.
+    pub history: Vec<Iterate>,
+    /// The time that this fit took.
+    pub seconds: f64,
+    /// The same, by stage.
+    pub stages: Stages,
+    /// Counts of the work done.
+    pub work: Work,
+}

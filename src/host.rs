@@ -1,0 +1,134 @@
+//! The host's resources: its memory, its threads and its vector instructions.
+
+use std::ops::{Deref, DerefMut, Range};
+use std::task::Poll;
+
+use rayon::prelude::*;
+
+use crate::error::{Error, Result};
+
+/// Entries of a matrix that a task must read to repay waking another thread.
+const TASK_WORK: usize = 1 << 16;
+/// Requests below this many bytes are granted without asking the system, which takes a while.
+const SMALL_REQUEST: f64 = 64e6;
+
+/// Bytes that can still be allocated.
+pub(crate) fn available_memory() -> u64 {
+    let mut system = sysinfo::System::new();
+    system.refresh_memory();
+    let machine = Some(system.available_memory()).filter(|&bytes| bytes > 0).unwrap_or(u64::MAX);
+    system.cgroup_limits().map_or(machine, |group| machine.min(group.total_memory.saturating_sub(group.rss)))
+}
+
+/// Fails unless `bytes` can be allocated. Sizes come as f64, which cannot overflow.
+pub(crate) fn require_memory(what: &'static str, bytes: f64) -> Result<()> {
+    let available = if bytes < SMALL_REQUEST { u64::MAX } else { available_memory() };
+    if bytes > available as f64 {
+        return Err(Error::Memory { what, needed: bytes as u64, available });
+    }
+    Ok(())
+}
+
+/// How many of `bytes` an optional copy may take: half of what is free, so that the page cache keeps the rest.
+pub(crate) fn spare_memory(bytes: usize) -> usize {
+    if (bytes as f64) < SMALL_REQUEST { bytes } else { (bytes as u64).min(available_memory() / 2) as usize }
+}
+
+/// A long f32 array. Where the system allows, it lies in huge pages, which are far quicker to touch first.
+pub(crate) enum Pages {
+    Heap(Vec<f32>),
+    Mapped(memmap2::MmapMut),
+}
+
+impl Pages {
+    pub fn zeros(len: usize) -> Self {
+        const HUGE_PAGE: usize = 2 << 20;
+        let map = (4 * len >= HUGE_PAGE)
+            .then(|| memmap2::MmapMut::map_anon((4 * len).next_multiple_of(HUGE_PAGE)).ok());
+        let Some(Some(map)) = map else { return Pages::Heap(vec![0.0; len]) };
+        #[cfg(target_os = "linux")]
+        map.advise(memmap2::Advice::HugePage).ok();
+        Pages::Mapped(map)
+    }
+}
+
+impl Deref for Pages {
+    type Target = [f32];
+
+    fn deref(&self) -> &[f32] {
+        match self {
+            Pages::Heap(values) => values,
+            Pages::Mapped(map) => bytemuck::cast_slice(map),
+        }
+    }
+}
+
+impl DerefMut for Pages {
+    fn deref_mut(&mut self) -> &mut [f32] {
+        match self {
+            Pages::Heap(values) => values,
+            Pages::Mapped(map) => bytemuck::cast_slice_mut(map),
+        }
+    }
+}
+
+/// Lets an executor run its other tasks.
+pub(crate) fn yield_now() -> impl Future<Output = ()> + Send {
+    let mut yielded = false;
+    std::future::poll_fn(move |context| {
+        if std::mem::replace(&mut yielded, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+}
+
+/// Cuts `0..len` into one range a thread, of about equal work. `before(i)` is the work in items `0..i`.
+pub(crate) fn balanced(len: usize, before: impl Fn(usize) -> usize) -> Vec<Range<usize>> {
+    let (total, mut start) = (before(len), 0);
+    let cut = |share: Range<usize>| {
+        let (mut low, mut high) = (start, len);
+        while low < high && share.end < total {
+            let middle = low.midpoint(high);
+            if before(middle) < share.end { low = middle + 1 } else { high = middle }
+        }
+        std::mem::replace(&mut start, high)..high
+    };
+    ranges(total.max(1), task_len(total, 2 * total)).map(cut).collect()
+}
+
+/// How many of `len` items each task takes, when all of them together cost `work`.
+///
+/// The split depends only on these numbers and the thread count, so sums repeat bit for bit.
+pub(crate) fn task_len(len: usize, work: usize) -> usize {
+    let tasks = if work < 2 * TASK_WORK { 1 } else { (work / TASK_WORK).min(rayon::current_num_threads()) };
+    len.div_ceil(tasks).max(1)
+}
+
+/// Cuts `0..len` into ranges of at most `step`.
+pub(crate) fn ranges(len: usize, step: usize) -> impl Iterator<Item = Range<usize>> + Clone {
+    (0..len).step_by(step.max(1)).map(move |start| start..len.min(start + step.max(1)))
+}
+
+/// Runs the tasks in parallel, or a lone one on this thread. Results keep their order.
+pub(crate) fn run<T: Send, R: Send>(tasks: impl Iterator<Item = T>, task: impl Fn(T) -> R + Sync) -> Vec<R> {
+    let tasks: Vec<T> = tasks.collect();
+    if tasks.len() == 1 {
+        return tasks.into_iter().map(task).collect();
+    }
+    tasks.into_par_iter().map(&task).collect()
+}
+
+/// faer's parallelism for a job of so many floating-point operations.
+pub(crate) fn parallelism(flops: usize) -> faer::Par {
+    if flops < 1 << 24 { faer::Par::Seq } else { faer::Par::rayon(0) }
+}
+
+/// Compiles `body` for each instruction set, and runs the widest that this processor has.
+///
+/// Only code that is inlined into `body` is affected.
+#[inline(always)]
+pub(crate) fn vectorized<R>(body: impl FnOnce() -> R) -> R {
+    pulp::Arch::new().dispatch(body)
+}

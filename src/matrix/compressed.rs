@@ -1,0 +1,99 @@
+//! An owned sparse matrix in compressed rows, for the copies that the solver makes.
+
+use super::store::Real;
+use super::{Indices, Matrix, Pattern};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Compressed<T> {
+    pub columns: usize,
+    pub offsets: Vec<usize>,
+    pub indices: Vec<u32>,
+    pub values: Vec<T>,
+}
+
+impl<T: Real> Compressed<T> {
+    /// No rows yet: [`push`](Self::push) a row's entries, then call [`end_line`](Self::end_line).
+    pub fn new(columns: usize) -> Self {
+        Compressed { columns, offsets: vec![0], indices: Vec::new(), values: Vec::new() }
+    }
+
+    pub fn reserve(&mut self, rows: usize, entries: usize) {
+        self.offsets.reserve(rows);
+        self.indices.reserve(entries);
+        self.values.reserve(entries);
+    }
+
+    #[inline(always)]
+    pub fn push(&mut self, column: usize, value: f64) {
+        self.indices.push(column as u32);
+        self.values.push(T::narrow(value));
+    }
+
+    #[inline(always)]
+    pub fn end_line(&mut self) {
+        self.offsets.push(self.indices.len());
+    }
+
+    /// Sorts entries into rows by counting. `entries` is called twice, and each row keeps its order.
+    pub fn scatter(rows: usize, columns: usize, entries: impl Fn(&mut dyn FnMut(usize, usize, f64))) -> Self {
+        let mut next = vec![0; rows + 1];
+        entries(&mut |row, _, _| next[row + 1] += 1);
+        (0..rows).for_each(|row| next[row + 1] += next[row]);
+        let offsets = next.clone();
+        let (mut indices, mut values) = (vec![0; next[rows]], bytemuck::zeroed_vec(next[rows]));
+        entries(&mut |row, column, value| {
+            (indices[next[row]], values[next[row]]) = (column as u32, T::narrow(value));
+            next[row] += 1;
+        });
+        Compressed { columns, offsets, indices, values }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.offsets.len() - 1
+    }
+
+    /// A row's entries, as (column, value).
+    #[inline(always)]
+    pub fn row(&self, row: usize) -> impl DoubleEndedIterator<Item = (usize, T)> + ExactSizeIterator + Clone {
+        let span = self.offsets[row]..self.offsets[row + 1];
+        self.indices[span.clone()]
+            .iter()
+            .zip(&self.values[span])
+            .map(|(&column, &value)| (column as usize, value))
+    }
+
+    pub fn transposed(&self) -> Self {
+        Self::scatter(self.columns, self.rows(), |put| {
+            (0..self.rows()).for_each(|i| self.row(i).for_each(|(j, value)| put(j, i, value.widen())));
+        })
+    }
+}
+
+impl Compressed<f64> {
+    /// The same matrix with each row sorted, repeated entries added, and zeros left out.
+    pub fn canonical(self) -> Self {
+        let (mut result, mut row) = (Compressed::new(self.columns), Vec::new());
+        result.reserve(self.rows(), self.values.len());
+        for i in 0..self.rows() {
+            row.clear();
+            row.extend(self.row(i));
+            row.sort_by_key(|entry| entry.0);
+            for run in row.chunk_by(|a, b| a.0 == b.0) {
+                let sum: f64 = run.iter().map(|entry| entry.1).sum();
+                if sum != 0.0 {
+                    result.push(run[0].0, sum);
+                }
+            }
+            result.end_line();
+        }
+        result
+    }
+
+    /// Each row must be sorted already.
+    pub fn into_matrix(self) -> Matrix<'static> {
+        let (lines, width) = (self.rows(), self.columns);
+        let pattern =
+            Pattern { offsets: Indices::from(self.offsets).0, positions: Indices::from(self.indices).0 };
+        Matrix { lines, width, by_rows: true, values: self.values.into(), pattern: Some(pattern) }
+    }
+}

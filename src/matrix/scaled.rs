@@ -1,0 +1,169 @@
+//! The matrix that a backend iterates with, produced piece by piece in f32.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use faer::{Accum, Mat, MatMut, Par};
+
+use super::{Compressed, Matrix, Operator, Pick, Real};
+use crate::error::Result;
+use crate::host::{self, ranges};
+
+/// Entries that are packed at a time, so that a transposing copy stays in the cache.
+const CHUNK_ENTRIES: usize = 1 << 16;
+
+/// diag(rows)·K·diag(columns)·T, or the same with Kᵀ in place of K. The basis T is optional.
+#[derive(Clone, Debug)]
+pub(crate) struct Scaled<'a> {
+    pub operator: Operator<'a>,
+    pub transposed: bool,
+    pub row_scale: Arc<Vec<f64>>,
+    pub column_scale: Arc<Vec<f64>>,
+    /// For a dense K only.
+    pub basis: Option<Arc<Mat<f64>>>,
+}
+
+impl Scaled<'static> {
+    /// A copy of a symmetric matrix, unscaled.
+    pub fn symmetric<T: Real>(matrix: &Mat<T>) -> Result<Self> {
+        let (n, ones) = (matrix.nrows(), Arc::new(vec![1.0; matrix.nrows()]));
+        let mut values = Vec::with_capacity(n * n);
+        (0..n).for_each(|j| values.extend(matrix.col_as_slice(j).iter().map(|value| value.widen() as f32)));
+        let operator = Matrix::row_major(n, n, values)?.into();
+        Ok(Scaled { operator, transposed: false, row_scale: ones.clone(), column_scale: ones, basis: None })
+    }
+}
+
+impl Scaled<'_> {
+    pub fn rows(&self) -> usize {
+        self.row_scale.len()
+    }
+
+    pub fn columns(&self) -> usize {
+        self.basis.as_ref().map_or(self.column_scale.len(), |basis| basis.ncols())
+    }
+
+    pub fn is_sparse(&self) -> bool {
+        self.operator.is_sparse()
+    }
+
+    /// Puts a (row, column) pair of this matrix in the operator's order.
+    fn orient<T>(&self, pair: (T, T)) -> (T, T) {
+        if self.transposed { (pair.1, pair.0) } else { pair }
+    }
+
+    /// Writes a rectangle of the matrix, before any change of basis, with the given strides.
+    fn fill<U: Real>(
+        &self,
+        rows: Range<usize>,
+        columns: Range<usize>,
+        strides: (usize, usize),
+        out: &mut [U],
+    ) {
+        let (rows, columns) = self.orient((Pick::Range(rows), Pick::Range(columns)));
+        let scale = self.orient((&self.row_scale, &self.column_scale));
+        self.operator.fill((&rows, &columns), (|i| scale.0[i], |j| scale.1[j]), self.orient(strides), out);
+    }
+
+    /// Whether whole columns, rather than rows, can be copied out without transposing.
+    pub fn prefers_columns(&self) -> bool {
+        self.basis.is_none() && self.operator.is_stored_by_rows() == self.transposed
+    }
+
+    /// Writes some rows of a dense matrix column by column. There must be no basis.
+    pub fn pack_columns(&self, rows: Range<usize>, out: &mut [f32]) {
+        self.fill(rows.clone(), 0..self.columns(), (1, rows.len()), out);
+    }
+
+    /// Writes a rectangle of a dense matrix row by row, `stride` apart, on this thread.
+    pub fn pack_serial(&self, rows: Range<usize>, columns: Range<usize>, stride: usize, out: &mut [f32]) {
+        let step = (CHUNK_ENTRIES / stride).max(256);
+        for (chunk, out) in ranges(rows.len(), step).zip(out.chunks_mut(step * stride)) {
+            let (m, chunk) = (chunk.len(), rows.start + chunk.start..rows.start + chunk.end);
+            let Some(basis) = &self.basis else {
+                self.fill(chunk, columns.clone(), (stride, 1), out);
+                continue;
+            };
+            let n = basis.nrows();
+            let (mut plain, mut turned) = (vec![0.0; m * n], vec![0.0; m * columns.len()]);
+            self.fill(chunk, 0..n, (n, 1), &mut plain);
+            faer::linalg::matmul::matmul(
+                MatMut::from_row_major_slice_mut(&mut turned, m, columns.len()),
+                Accum::Replace,
+                faer::MatRef::from_row_major_slice(&plain, m, n),
+                basis.subcols(columns.start, columns.len()),
+                1.0,
+                Par::Seq,
+            );
+            for (out, row) in out.chunks_mut(stride).zip(turned.chunks(columns.len())) {
+                out.iter_mut().zip(row).for_each(|(out, &value)| *out = value as f32);
+            }
+        }
+    }
+
+    /// As [`pack_serial`](Self::pack_serial), on all threads.
+    pub fn pack(&self, rows: Range<usize>, columns: Range<usize>, stride: usize, out: &mut [f32]) {
+        let step = host::task_len(rows.len(), rows.len() * stride);
+        host::run(ranges(rows.len(), step).zip(out.chunks_mut(step * stride)), |(share, out)| {
+            self.pack_serial(rows.start + share.start..rows.start + share.end, columns.clone(), stride, out);
+        });
+    }
+
+    /// A rectangle of a sparse matrix in compressed rows, or else its transpose.
+    pub fn compress(&self, rows: Range<usize>, columns: Range<usize>, by_rows: bool) -> Compressed<f32> {
+        let (rows, columns) = self.orient((Pick::Range(rows), Pick::Range(columns)));
+        let scale = self.orient((&self.row_scale, &self.column_scale));
+        self.operator.compress(
+            (&rows, &columns),
+            (|i| scale.0[i], |j| scale.1[j]),
+            by_rows != self.transposed,
+        )
+    }
+
+    /// The number of entries in each row of a sparse matrix.
+    pub fn row_lengths(&self) -> Vec<usize> {
+        self.operator.lengths(!self.transposed)
+    }
+
+    /// The matrix, before any column scaling or change of basis, as an operator with its row weights.
+    pub fn unscaled(&self) -> (Operator<'_>, Vec<f64>) {
+        let weights = self.row_scale.iter().map(|scale| scale * scale).collect();
+        if !self.transposed {
+            return (self.operator.clone(), weights);
+        }
+        (self.operator.transposed(), weights)
+    }
+
+    /// The diagonal of the Gram matrix. There must be no basis.
+    pub fn column_squares(&self) -> Vec<f64> {
+        if !self.transposed || self.is_sparse() {
+            let (operator, weights) = self.unscaled();
+            return super::vector::zip(
+                &operator.column_squares(&weights),
+                &self.column_scale,
+                |square, c| square * c * c,
+            );
+        }
+        // Transposing a centred matrix would copy it, so its rows are packed a few at a time instead.
+        let n = self.columns();
+        let (step, mut squares) = ((CHUNK_ENTRIES / n).max(16), vec![0.0; n]);
+        let mut packed = vec![0.0; step * n];
+        for rows in ranges(self.rows(), step) {
+            self.pack_serial(rows.clone(), 0..n, n, &mut packed);
+            for row in packed.chunks(n).take(rows.len()) {
+                squares.iter_mut().zip(row).for_each(|(square, &entry)| *square += f64::from(entry).powi(2));
+            }
+        }
+        squares
+    }
+
+    /// The Gram matrix in f64, before any change of basis.
+    pub fn exact_gram(&self) -> Mat<f64> {
+        let ((operator, weights), scale) = (self.unscaled(), &self.column_scale);
+        let mut gram = operator.gram(&weights);
+        for (j, column) in scale.iter().enumerate() {
+            gram.col_as_slice_mut(j).iter_mut().zip(&**scale).for_each(|(entry, row)| *entry *= row * column);
+        }
+        gram
+    }
+}

@@ -1,0 +1,196 @@
+//! Validation of a sparse matrix, and passes over it in f64.
+
+use std::ops::Range;
+
+use nalgebra_sparse::pattern::SparsityPattern;
+
+use super::store::{Index, Real, with_floats, with_integers};
+use super::vector::add_scaled;
+use super::{Compressed, Indices, Matrix, Moments, Pattern, Pick, Values};
+use crate::error::{Error, Result, require_length};
+use crate::host;
+
+/// Evaluates the body with the positions and values bound as slices of their stored types.
+macro_rules! with_entries {
+    ($matrix:expr, $pattern:expr, $positions:ident, $values:ident => $body:expr) => {
+        with_integers!(&$pattern.positions, $positions => with_floats!(&$matrix.values.0, $values => $body))
+    };
+}
+
+impl Pattern<'_> {
+    #[inline(always)]
+    fn span(&self, line: usize) -> Range<usize> {
+        self.offsets.at(line)..self.offsets.at(line + 1)
+    }
+
+    /// Ranges of lines that hold about as many entries each, one range a thread.
+    fn shares(&self) -> impl Iterator<Item = Range<usize>> {
+        host::balanced(self.offsets.len() - 1, |line| self.offsets.at(line) + line).into_iter()
+    }
+}
+
+/// Indices are kept in 32 bits, and every row and column costs some memory even if it is empty.
+pub(super) fn require_size(rows: usize, columns: usize) -> Result<()> {
+    host::require_memory("a sparse matrix of this size", 16.0 * (rows as f64 + columns as f64))?;
+    if rows.max(columns) >= u32::MAX as usize {
+        return Err(Error::Sparse(format!("{rows} x {columns} has a side beyond {}", u32::MAX - 1)));
+    }
+    Ok(())
+}
+
+pub(super) fn from_nalgebra<'a>(pattern: &'a SparsityPattern, values: Values<'a>) -> Matrix<'a> {
+    let (lines, width) = (pattern.major_dim(), pattern.minor_dim());
+    let (offsets, positions) =
+        (Indices::from(pattern.major_offsets()).0, Indices::from(pattern.minor_indices()).0);
+    Matrix { lines, width, by_rows: true, values, pattern: Some(Pattern { offsets, positions }) }
+}
+
+/// Checks the caller's arrays, and sorts a copy if some line is out of order.
+pub(super) fn checked<'a>(
+    lines: usize,
+    width: usize,
+    by_rows: bool,
+    pattern: Pattern<'a>,
+    values: Values<'a>,
+) -> Result<Matrix<'a>> {
+    require_size(lines, width)?;
+    let (line_name, position_name) = if by_rows { ("row", "column") } else { ("column", "row") };
+    let entries = values.len();
+    require_length(
+        "number of sparse offsets (one more than there are lines)",
+        lines + 1,
+        pattern.offsets.len(),
+    )?;
+    require_length("number of sparse indices (one for each value)", entries, pattern.positions.len())?;
+    if (pattern.offsets.at(0), pattern.offsets.at(lines)) != (0, entries) {
+        return Err(Error::Sparse(format!(
+            "the offsets must run from 0 to the number of entries, {entries}"
+        )));
+    }
+    if let Some(line) = (0..lines).find(|&line| pattern.offsets.at(line) > pattern.offsets.at(line + 1)) {
+        return Err(Error::Sparse(format!("the offsets decrease after {line_name} {line}")));
+    }
+    let sorted = host::run(pattern.shares(), |mut share| {
+        with_integers!(&pattern.positions, positions => share.all(|line| {
+            let positions = &positions[pattern.span(line)];
+            let rising = positions.iter().zip(positions.iter().skip(1)).fold(true, |all, (a, b)| all & (a < b));
+            rising && positions.last().is_none_or(|last| last.index() < width)
+        }))
+    });
+    let matrix = Matrix { lines, width, by_rows: true, values, pattern: Some(pattern) };
+    if sorted.contains(&false) {
+        let mut stray = None;
+        matrix.for_each(|line, position, _| stray = stray.or((position >= width).then_some(line)));
+        if let Some(line) = stray {
+            let cause = format!("{line_name} {line} has a {position_name} index outside 0..{width}");
+            return Err(Error::Sparse(cause));
+        }
+        let copy = Compressed::scatter(lines, width, |put| matrix.for_each(put)).canonical().into_matrix();
+        return Ok(Matrix { by_rows, ..copy });
+    }
+    Ok(Matrix { by_rows, ..matrix })
+}
+
+/// Visits the entries of the picked lines as (number of the pick, position, value).
+#[inline]
+pub(super) fn for_each(
+    matrix: &Matrix,
+    pattern: &Pattern,
+    lines: &Pick,
+    visit: &mut impl FnMut(usize, usize, f64),
+) {
+    with_entries!(matrix, pattern, positions, values => for l in 0..lines.len() {
+        let span = pattern.span(lines.at(l));
+        positions[span.clone()].iter().zip(&values[span]).for_each(|(p, a)| visit(l, p.index(), a.widen()));
+    });
+}
+
+/// In one pass: each line's product with `along`, and the sum of the lines weighted by `across`.
+pub(super) fn products(
+    matrix: &Matrix,
+    pattern: &Pattern,
+    along: Option<&[f64]>,
+    across: Option<&[f64]>,
+) -> (Vec<f64>, Vec<f64>) {
+    let shares = host::run(pattern.shares(), |lines| {
+        let mut dots = Vec::with_capacity(along.map_or(0, |_| lines.len()));
+        let mut sum = vec![0.0; across.map_or(0, |_| matrix.width)];
+        with_entries!(matrix, pattern, positions, values => for line in lines {
+            let span = pattern.span(line);
+            let entries = positions[span.clone()].iter().zip(&values[span]);
+            if let Some(along) = along {
+                dots.push(entries.clone().fold(0.0, |dot, (p, a)| dot + a.widen() * along[p.index()]));
+            }
+            if let Some(c) = across.map(|c| c[line]).filter(|&c| c != 0.0) {
+                entries.for_each(|(p, a)| sum[p.index()] += c * a.widen());
+            }
+        });
+        (dots, sum)
+    });
+    let join = |(mut dots, mut sum): (Vec<f64>, Vec<f64>), share: (Vec<f64>, Vec<f64>)| {
+        dots.extend(share.0);
+        add_scaled(&mut sum, 1.0, &share.1);
+        (dots, sum)
+    };
+    shares.into_iter().reduce(join).unwrap_or_default()
+}
+
+/// The weighted moments of each column about zero.
+pub(super) fn moments(matrix: &Matrix, pattern: &Pattern, weights: Option<&[f64]>) -> Moments {
+    let weight = |row: usize| weights.map_or(1.0, |weights| weights[row]);
+    let shares = host::run(pattern.shares(), |lines| {
+        let mut share = Moments::zeros(matrix.columns());
+        with_entries!(matrix, pattern, positions, values => for line in lines {
+            let span = pattern.span(line);
+            let entries = positions[span.clone()].iter().zip(&values[span]);
+            if matrix.by_rows {
+                entries.for_each(|(p, a)| share.add(p.index(), Moments::of(a.widen(), weight(line))));
+            } else {
+                let terms = entries.map(|(p, a)| Moments::of(a.widen(), weight(p.index())));
+                share.add(line, terms.fold([0.0; 3], |sum, term| std::array::from_fn(|k| sum[k] + term[k])));
+            }
+        });
+        share
+    });
+    Moments::total(matrix.columns(), shares.into_iter())
+}
+
+/// A copy of the picked lines and positions, line by line. Picked positions must increase.
+pub(super) fn select<U: Real>(
+    matrix: &Matrix,
+    pattern: &Pattern,
+    lines: &Pick,
+    picked: &Pick,
+    scale: impl Fn(usize, usize) -> f64,
+) -> Compressed<U> {
+    const LEFT_OUT: u32 = u32::MAX;
+    let mut renumbered = Vec::new();
+    if let Pick::List(list) = picked {
+        renumbered = vec![LEFT_OUT; matrix.width];
+        list.iter().enumerate().for_each(|(new, &old)| renumbered[old] = new as u32);
+    }
+    let mut copy = Compressed::new(picked.len());
+    if picked.len() == matrix.width {
+        copy.reserve(lines.len(), (0..lines.len()).map(|l| pattern.span(lines.at(l)).len()).sum());
+    }
+    with_entries!(matrix, pattern, positions, values => for line in (0..lines.len()).map(|l| lines.at(l)) {
+        let span = pattern.span(line);
+        let (positions, values) = (&positions[span.clone()], &values[span]);
+        let mut keep = |k: usize, new: usize| copy.push(new, values[k].widen() * scale(line, positions[k].index()));
+        match picked {
+            Pick::Range(range) if range.len() == matrix.width => {
+                (0..positions.len()).for_each(|k| keep(k, positions[k].index()));
+            }
+            Pick::Range(range) => {
+                let [first, end] = [range.start, range.end].map(|cut| positions.partition_point(|p| p.index() < cut));
+                (first..end).for_each(|k| keep(k, positions[k].index() - range.start));
+            }
+            Pick::List(_) => {
+                let places = positions.iter().map(|p| renumbered[p.index()]).enumerate();
+                places.filter(|&(_, new)| new != LEFT_OUT).for_each(|(k, new)| keep(k, new as usize));
+            }
+        }
+        copy.end_line();
+    });
+    copy
+}

@@ -1,0 +1,66 @@
+//! Arithmetic on f64 vectors.
+
+/// Independent partial sums, so that the compiler can keep them in vector registers.
+const WAYS: usize = 8;
+/// Entries that a sampled median looks at.
+const SAMPLE: usize = 1001;
+
+pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
+    let ((a, a_tail), (b, b_tail)) = (a.as_chunks::<WAYS>(), b[..a.len()].as_chunks::<WAYS>());
+    let mut sums = [0.0; WAYS];
+    for (a, b) in a.iter().zip(b) {
+        (0..WAYS).for_each(|k| sums[k] += a[k] * b[k]);
+    }
+    sums.iter().sum::<f64>() + a_tail.iter().zip(b_tail).map(|(a, b)| a * b).sum::<f64>()
+}
+
+pub(crate) fn norm(a: &[f64]) -> f64 {
+    dot(a, a).sqrt()
+}
+
+/// y += factor·x
+pub(crate) fn add_scaled(y: &mut [f64], factor: f64, x: &[f64]) {
+    y.iter_mut().zip(x).for_each(|(y, x)| *y += factor * x);
+}
+
+pub(crate) fn scaled(factor: f64, x: &[f64]) -> Vec<f64> {
+    x.iter().map(|x| factor * x).collect()
+}
+
+/// Applies `combine` entry by entry.
+pub(crate) fn zip(a: &[f64], b: &[f64], combine: impl Fn(f64, f64) -> f64) -> Vec<f64> {
+    a.iter().zip(b).map(|(&a, &b)| combine(a, b)).collect()
+}
+
+pub(crate) fn largest(values: impl IntoIterator<Item = f64>) -> f64 {
+    values.into_iter().fold(0.0, |most, value| most.max(value.abs()))
+}
+
+/// 1/value, or 0 for 0.
+pub(crate) fn reciprocal(value: f64) -> f64 {
+    if value == 0.0 { 0.0 } else { value.recip() }
+}
+
+/// The median of an even sample of `value(0..len)`, leaving out `None`.
+pub(crate) fn typical(len: usize, value: impl Fn(usize) -> Option<f64>) -> Option<f64> {
+    let stride = (len / SAMPLE) | 1;
+    let mut sample: Vec<f64> = (0..len).step_by(stride).filter_map(&value).collect();
+    if sample.len() < SAMPLE / 10 && stride > 1 {
+        sample = (0..len).filter_map(value).collect();
+    }
+    let middle = sample.len().checked_sub(1)? / 2;
+    Some(*sample.select_nth_unstable_by(middle, f64::total_cmp).1)
+}
+
+/// The same number as `value.abs()`, unless that is 0 or infinite.
+pub(crate) fn magnitude(value: f64) -> Option<f64> {
+    (value != 0.0 && value.is_finite()).then(|| value.abs())
+}
+
+/// The indices of the `count` smallest keys, in no particular order.
+pub(crate) fn smallest(mut keyed: Vec<(f64, usize)>, count: usize) -> impl Iterator<Item = usize> {
+    if count < keyed.len() {
+        keyed.select_nth_unstable_by(count, |a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+    }
+    keyed.into_iter().take(count).map(|(_, index)| index)
+}

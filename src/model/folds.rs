@@ -1,0 +1,185 @@
+//! Choosing lambda by cross-validation.
+
+use std::time::Instant;
+
+use super::scale::reweighted;
+use super::{Grid, Solver};
+use crate::error::{Result, require};
+use crate::fit::{Fit, Status};
+use crate::matrix::vector::{magnitude, typical};
+use crate::matrix::{Operator, Pick};
+use crate::problem::{Loss, Penalty, Problem};
+use crate::settings::Settings;
+
+/// How rows are split for cross-validation.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Folds {
+    /// Folds of equal size, drawn at random. A trend's are interleaved along its positions instead.
+    Random {
+        /// From 2 to the number of rows.
+        count: usize,
+        /// The same seed gives the same folds.
+        seed: u64,
+    },
+    /// For each fold, the rows to train on and the rows to test on.
+    Given(Vec<(Vec<usize>, Vec<usize>)>),
+}
+
+/// The outcome of [`Solver::cross_validate`].
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct CrossValidation {
+    /// The path on all of the data.
+    pub fits: Vec<Fit>,
+    /// For each fold and each lambda, the weighted mean loss on the test rows.
+    pub scores: Vec<Vec<f64>>,
+    /// For each lambda, the mean of the folds' scores.
+    pub mean: Vec<f64>,
+    /// For each lambda, the standard error of that mean.
+    pub standard_error: Vec<f64>,
+    /// The index of the lambda with the lowest mean.
+    pub best: usize,
+    /// The index of the largest lambda whose mean is within one standard error of the lowest.
+    pub one_standard_error: usize,
+    /// `Optimal` if every fit in every fold was, and otherwise the status of one that was not.
+    ///
+    /// After a time limit or a cancellation only whole folds count. With none, the means are NaN, and
+    /// `best` is the last fit.
+    pub status: Status,
+}
+
+impl Folds {
+    /// The training and test rows of each fold. Random folds leave out the rows of weight 0.
+    pub fn split(&self, problem: &Problem) -> Result<Vec<(Vec<usize>, Vec<usize>)>> {
+        let m = problem.b.len();
+        let (count, seed) = match self {
+            Folds::Random { count, seed } => (*count, *seed),
+            Folds::Given(splits) => {
+                require(!splits.is_empty(), "the number of folds", 0, "at least 1")?;
+                for rows in splits.iter().flat_map(|(train, test)| [train, test]) {
+                    let last = rows.iter().copied().max().unwrap_or(0);
+                    require(last < m, "a row of a fold", last, &format!("below {m}"))?;
+                    require(
+                        rows.iter().any(|&i| problem.weight(i) > 0.0),
+                        "the weight of a fold's training or test rows",
+                        0,
+                        "above 0",
+                    )?;
+                }
+                return Ok(splits.clone());
+            }
+        };
+        let mut rows: Vec<usize> = (0..m).filter(|&i| problem.weight(i) > 0.0).collect();
+        require(
+            (2..=rows.len()).contains(&count),
+            "the number of folds",
+            count,
+            &format!("from 2 to the number of rows, {}", rows.len()),
+        )?;
+        if matches!(problem.penalty, Penalty::Trend { .. }) {
+            let places =
+                problem.a.multiply(&(0..problem.a.columns()).map(|j| j as f64).collect::<Vec<_>>())?;
+            rows.sort_by(|&i, &j| places[i].total_cmp(&places[j]));
+        } else {
+            fastrand::Rng::with_seed(seed).shuffle(&mut rows);
+        }
+        let mut fold_of = vec![None; m];
+        rows.iter().enumerate().for_each(|(k, &row)| fold_of[row] = Some(k % count));
+        crate::host::require_memory("the folds", 8.0 * count as f64 * m as f64)?;
+        Ok((0..count)
+            .map(|fold| (0..m).filter(|&i| fold_of[i].is_some()).partition(|&i| fold_of[i] != Some(fold)))
+            .collect())
+    }
+}
+
+/// The weighted mean loss of each fit on the test rows.
+fn score(problem: &Problem, loss: Loss, fits: &[Fit], test: &[usize]) -> Vec<f64> {
+    let mut test = test.to_vec();
+    test.sort_unstable();
+    test.dedup();
+    let is_trend = matches!(problem.penalty, Penalty::Trend { .. });
+    let a = Operator::from(problem.a.clone())
+        .select(&Pick::among(&test, problem.b.len()), &Pick::all(problem.a.columns()));
+    let total: f64 = test.iter().map(|&i| problem.weight(i)).sum();
+    let mean_loss = |fit: &Fit| {
+        let fitted =
+            if is_trend { Pick::List(&test).gather(&fit.coefficients) } else { a.apply(&fit.coefficients) };
+        let losses = test
+            .iter()
+            .zip(fitted)
+            .map(|(&i, fitted)| problem.weight(i) * loss.term().value(fitted + fit.intercept - problem.b[i]));
+        losses.sum::<f64>() / total
+    };
+    fits.iter().map(mean_loss).collect()
+}
+
+impl Solver {
+    /// Fits a path on all rows and on each fold's training rows, and scores the latter in the problem's own loss.
+    ///
+    /// Losses are sums, so a fold's penalties are scaled by its share of the total weight. With an estimated
+    /// scale, all fits are scored at one δ: that of the path's median scale.
+    pub fn cross_validate(
+        &self,
+        problem: &Problem,
+        grid: &Grid,
+        folds: &Folds,
+        settings: &Settings,
+    ) -> Result<CrossValidation> {
+        let start = Instant::now();
+        let splits = folds.split(problem)?;
+        let fits = self.path_since(problem, grid, settings, start)?;
+        let lambdas: Vec<f64> = fits.iter().filter_map(|fit| fit.lambda).collect();
+        let loss = match problem.loss {
+            Loss::ScaledHuber { k, .. } => typical(fits.len(), |i| fits[i].scale.and_then(magnitude))
+                .map_or(Loss::Absolute, |scale| Loss::Huber { delta: k * scale }),
+            loss => loss,
+        };
+        let worst =
+            |fits: &[Fit]| fits.iter().rev().map(|fit| fit.status).find(|&status| status != Status::Optimal);
+        let interrupted =
+            |status: Option<Status>| matches!(status, Some(Status::Cancelled | Status::TimeLimit));
+
+        let (mut scores, mut status) = (Vec::new(), worst(&fits));
+        let quiet = Settings { history: false, std_errors: false, ..settings.clone() };
+        for (train, test) in &splits {
+            if interrupted(status) {
+                break;
+            }
+            let mut weights = vec![0.0; problem.b.len()];
+            train.iter().for_each(|&i| weights[i] += problem.weight(i));
+            let share = weights.iter().sum::<f64>() / problem.total_weight();
+            let training = reweighted(problem, problem.loss, share).with_weights(weights)?;
+            let path = self.path_since(
+                &training,
+                &Grid::Values(lambdas.iter().map(|lambda| share * lambda).collect()),
+                &quiet,
+                start,
+            )?;
+            status = worst(&path).or(status);
+            scores.extend((!interrupted(status)).then(|| score(problem, loss, &path, test)));
+        }
+
+        let count = scores.len() as f64;
+        let mean: Vec<f64> =
+            (0..fits.len()).map(|k| scores.iter().map(|fold| fold[k]).sum::<f64>() / count).collect();
+        let squares = |k: usize| scores.iter().map(|fold| (fold[k] - mean[k]).powi(2)).sum::<f64>();
+        let standard_error: Vec<f64> =
+            (0..fits.len()).map(|k| (squares(k) / (count * (count - 1.0).max(1.0))).sqrt()).collect();
+        let best = (0..fits.len())
+            .filter(|&k| !mean[k].is_nan())
+            .min_by(|&i, &j| mean[i].total_cmp(&mean[j]))
+            .unwrap_or(fits.len() - 1);
+        let near = (0..fits.len()).filter(|&k| mean[k] <= mean[best] + standard_error[best]);
+        let one_standard_error = near.max_by(|&i, &j| lambdas[i].total_cmp(&lambdas[j])).unwrap_or(best);
+        Ok(CrossValidation {
+            fits,
+            scores,
+            mean,
+            standard_error,
+            best,
+            one_standard_error,
+            status: status.unwrap_or(Status::Optimal),
+        })
+    }
+}

@@ -1,0 +1,18 @@
+//! What is built on solves: the public entry points, scale estimation, paths and cross-validation.
+
+mod answer;
+mod compress;
+mod folds;
+mod inference;
+mod null_fit;
+mod path;
+mod prepared;
+mod pursuit;
+mod scale;
+mod solver;
+mod workspace;
+
+pub use folds::{CrossValidation, Folds};
+pub use path::Grid;
+pub use prepared::Prepared;
+pub use solver::Solver;

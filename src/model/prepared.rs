@@ -1,0 +1,162 @@
+//! A problem that keeps its uploaded matrix, its factor and its last solution.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::answer::{Answer, answer};
+use super::workspace::Workspace;
+use crate::backend::cpu::Cpu;
+use crate::backend::{Backend, MAX_LANES};
+use crate::error::{Error, Result};
+use crate::fit::Fit;
+use crate::problem::{Loss, Penalty, Problem};
+use crate::settings::Settings;
+use crate::solver::{Run, Session};
+
+/// A problem to be solved many times, from [`Solver::prepare`](crate::Solver::prepare).
+///
+/// The first solve sends the matrix to the backend and factorizes. Later ones reuse both, and start from
+/// the last solution.
+///
+/// ```
+/// # use splitfit::{Matrix, Problem, Settings, Solver};
+/// let a = Matrix::row_major(3, 2, &[1.0, 0.0, 0.0, 1.0, 1.0, 1.0])?;
+/// let problem = Problem::lasso(&a, &[1.0, 2.0, 3.0], 1.0)?;
+/// let mut prepared = Solver::cpu().prepare(&problem, &Settings::default())?;
+/// let first = prepared.solve()?;
+/// prepared.set_lambda(0.5)?;
+/// assert!(prepared.solve()?.objective < first.objective);
+/// # Ok::<(), splitfit::Error>(())
+/// ```
+pub struct Prepared<'a> {
+    pub(super) problem: Problem<'a>,
+    pub(super) workspace: Workspace<'a>,
+    pub(super) backend: Arc<dyn Backend>,
+    pub(super) settings: Settings,
+    may_fall_back: bool,
+    /// Why the backend is no longer the GPU.
+    fallback: Option<String>,
+    /// When the call began that the next fit belongs to, if that is more than the fit itself.
+    pub(super) call_start: Option<Instant>,
+    /// Passes over A that earlier fits have accounted for.
+    passes: f64,
+    /// Seconds that went into making this, which the first fit accounts for.
+    setup_seconds: f64,
+}
+
+impl<'a> Prepared<'a> {
+    pub(super) fn new(
+        backend: Arc<dyn Backend>,
+        may_fall_back: bool,
+        problem: &Problem<'a>,
+        settings: &Settings,
+    ) -> Result<Self> {
+        let start = Instant::now();
+        settings.validate(backend.device().is_some())?;
+        let workspace = Workspace::new(problem)?;
+        Ok(Prepared {
+            passes: -workspace.design.survey_passes,
+            problem: problem.clone(),
+            workspace,
+            backend,
+            settings: settings.clone(),
+            may_fall_back,
+            fallback: None,
+            call_start: None,
+            setup_seconds: start.elapsed().as_secs_f64(),
+        })
+    }
+
+    /// Replaces the response b.
+    pub fn set_response(&mut self, b: &[f64]) -> Result<()> {
+        self.problem.clone().with_response(b.to_vec()).map(|problem| self.problem = problem)
+    }
+
+    /// Replaces lambda.
+    pub fn set_lambda(&mut self, lambda: f64) -> Result<()> {
+        self.problem.clone().with_lambda(lambda).map(|problem| self.problem = problem)
+    }
+
+    /// Replaces the loss, or only its delta or tau.
+    pub fn set_loss(&mut self, loss: Loss) -> Result<()> {
+        self.problem.clone().with_loss(loss).map(|problem| self.problem = problem)
+    }
+
+    /// Solves the problem as it now stands.
+    pub fn solve(&mut self) -> Result<Fit> {
+        pollster::block_on(self.solve_async())
+    }
+
+    /// As [`solve`](Self::solve), in the manner of [`Solver::solve_async`](crate::Solver::solve_async).
+    pub async fn solve_async(&mut self) -> Result<Fit> {
+        Ok(self.fits(&[self.problem.clone()]).await?.remove(0))
+    }
+
+    /// One fit for each response. Up to four iterate together, and share each read of A.
+    ///
+    /// Fits that were solved together all report the time and work of their whole group.
+    pub fn solve_each(&mut self, responses: &[impl AsRef<[f64]>]) -> Result<Vec<Fit>> {
+        let with = |b: &[f64]| self.problem.clone().with_response(b.to_vec());
+        let mut problems: Vec<Problem> = responses.iter().map(|b| with(b.as_ref())).collect::<Result<_>>()?;
+        // An estimated scale, or a constraint that may be infeasible, takes a sequence of solves of its own.
+        let alone = matches!(self.problem.loss, Loss::ScaledHuber { .. })
+            || matches!(self.problem.penalty, Penalty::Pursuit { .. });
+        let groups = problems.len().div_ceil(if alone { 1 } else { MAX_LANES }).max(1);
+        let lanes = problems.len().div_ceil(groups).max(1);
+        // The last group is filled up, so that every group fits the same engine.
+        problems.extend(problems.last().cloned().into_iter().cycle().take(groups * lanes - problems.len()));
+        self.call_start = Some(Instant::now());
+        let fits: Result<Vec<Vec<Fit>>> =
+            problems.chunks(lanes).map(|group| pollster::block_on(self.fits(group))).collect();
+        self.call_start = None;
+        Ok(fits?.into_iter().flatten().take(responses.len()).collect())
+    }
+
+    /// Moves to the CPU after a device failure, if that is allowed. Otherwise hands the error on.
+    pub(super) fn fall_back(&mut self, error: Error) -> Result<()> {
+        if !(matches!(error, Error::Device(_)) && self.may_fall_back && self.fallback.is_none()) {
+            return Err(error);
+        }
+        let note = format!("The GPU failed, so the solve finished on the CPU ({error}).");
+        log::warn!("{note}");
+        (self.backend, self.fallback, self.workspace.session) =
+            (Arc::new(Cpu), Some(note), Session::default());
+        Ok(())
+    }
+
+    async fn fits(&mut self, problems: &[Problem<'a>]) -> Result<Vec<Fit>> {
+        let start = Instant::now();
+        loop {
+            let mut run = Run::new(&*self.backend, &self.settings, self.call_start.unwrap_or(start));
+            let answers: Vec<Answer> = match answer(&mut self.workspace, problems, &mut run).await {
+                Ok(answers) => answers,
+                Err(error) => {
+                    self.fall_back(error)?;
+                    continue;
+                }
+            };
+            let mut fits: Vec<Fit> = answers
+                .into_iter()
+                .zip(problems)
+                .map(|(answer, problem)| answer.into_fit(problem, &mut self.workspace, &run))
+                .collect();
+            run.lap(|stages| &mut stages.certify);
+            let passes = self.workspace.design.data.passes();
+            run.work.host_passes += (passes - std::mem::replace(&mut self.passes, passes)).ceil() as u64;
+            let setup_seconds = std::mem::take(&mut self.setup_seconds);
+            run.stages.prepare += setup_seconds;
+            for fit in &mut fits {
+                (fit.work, fit.stages, fit.seconds) =
+                    (run.work, run.stages, start.elapsed().as_secs_f64() + setup_seconds);
+                fit.notes.extend(self.fallback.clone());
+            }
+            return Ok(fits);
+        }
+    }
+}
+
+impl std::fmt::Debug for Prepared<'_> {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.debug_struct("Prepared").field("settings", &self.settings).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,220 @@
+//! What to minimise: the [`Problem`] that users state, and the [`Form`] that the solver works on.
+
+mod design;
+mod form;
+mod loss;
+mod null;
+mod options;
+mod term;
+mod terms;
+
+use std::sync::Arc;
+
+use design::Survey;
+pub(crate) use design::{Design, NULL_LEVEL};
+pub(crate) use form::{Block, Form};
+pub use loss::{Loss, Scale};
+pub(crate) use null::Null;
+pub(crate) use term::{Scalars, Term, clamp};
+pub(crate) use terms::{Groups, Terms};
+
+use crate::error::{Error, Result, require, require_finite, require_length, require_nonnegative};
+use crate::host::require_memory;
+use crate::matrix::{Matrix, Store, Values};
+
+/// Bytes of working vectors that a solve keeps for each row and each column, roughly.
+const BYTES_PER_ROW: f64 = 96.0;
+const BYTES_PER_COLUMN: f64 = 200.0;
+
+/// A regression to solve: minimise Σ wᵢ·loss(rᵢ) + penalty(x) + (ridge/2)·‖x‖², where r = b − Ax − c.
+///
+/// Start from a named constructor and refine it with the `with_` methods. Every one checks its input,
+/// and none copies A. There is no intercept c unless [`with_intercept`](Self::with_intercept) asks for it.
+///
+/// ```
+/// use splitfit::{Loss, Matrix, Problem};
+///
+/// let a = Matrix::row_major(3, 2, &[1.0, 0.0, 0.0, 1.0, 1.0, 1.0])?;
+/// let robust_lasso = Problem::lasso(&a, &[1.0, 2.0, 30.0], 0.1)?
+///     .with_loss(Loss::Huber { delta: 1.0 })?
+///     .with_intercept(true)?;
+/// # Ok::<(), splitfit::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Problem<'a> {
+    pub(crate) a: Matrix<'a>,
+    survey: Arc<Survey>,
+    pub(crate) b: Store<'a, f64>,
+    pub(crate) weights: Option<Store<'a, f64>>,
+    pub(crate) loss: Loss,
+    pub(crate) penalty: Penalty<'a>,
+    pub(crate) lambda: f64,
+    pub(crate) ridge: f64,
+    pub(crate) intercept: bool,
+    pub(crate) standardize: bool,
+    pub(crate) nonnegative: bool,
+    factors: Option<Store<'a, f64>>,
+    groups: Option<Arc<[usize]>>,
+}
+
+/// What lambda multiplies.
+#[derive(Clone, Debug)]
+pub(crate) enum Penalty<'a> {
+    None,
+    /// ‖x‖₁, or the sum of the groups' norms.
+    Lasso,
+    /// ‖x‖₁, beside fusion·‖Dx‖₁.
+    Fused {
+        fusion: f64,
+    },
+    /// ‖Fx‖₁
+    Operator(Matrix<'a>),
+    /// ‖Dx‖₁, where x has one entry for each distinct position.
+    Trend {
+        order: usize,
+        positions: Arc<[f64]>,
+    },
+    /// ‖x‖₁, with ‖Ax − b‖₂ ≤ sigma in place of a loss.
+    Pursuit {
+        sigma: f64,
+    },
+}
+
+impl<'a> Problem<'a> {
+    fn new(a: Matrix<'a>, b: Values<'a>, penalty: Penalty<'a>, lambda: f64) -> Result<Self> {
+        if a.rows() == 0 || a.columns() == 0 {
+            return Err(Error::Empty(if a.rows() == 0 { "A has no rows" } else { "A has no columns" }));
+        }
+        require_nonnegative("lambda", lambda)?;
+        require_memory(
+            "this problem",
+            BYTES_PER_ROW * a.rows() as f64 + BYTES_PER_COLUMN * a.columns() as f64,
+        )?;
+        let b = checked_response(&a, b)?;
+        Ok(Problem {
+            survey: Arc::new(Survey::new(&a, None)?),
+            a,
+            b,
+            weights: None,
+            loss: Loss::Squared,
+            penalty,
+            lambda,
+            ridge: 0.0,
+            intercept: false,
+            standardize: false,
+            nonnegative: false,
+            factors: None,
+            groups: None,
+        })
+    }
+
+    /// Σ r²/2
+    pub fn least_squares(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>) -> Result<Self> {
+        Self::new(a.into(), b.into(), Penalty::None, 0.0)
+    }
+
+    /// Huber's loss, quadratic up to `delta` and linear beyond. [`Loss::ScaledHuber`] needs no `delta`.
+    pub fn huber(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>, delta: f64) -> Result<Self> {
+        Self::least_squares(a, b)?.with_loss(Loss::Huber { delta })
+    }
+
+    /// Least absolute deviations: Σ |r|.
+    pub fn lad(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>) -> Result<Self> {
+        Self::least_squares(a, b)?.with_loss(Loss::Absolute)
+    }
+
+    /// Regression for the `tau` quantile of b.
+    pub fn quantile(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>, tau: f64) -> Result<Self> {
+        Self::least_squares(a, b)?.with_loss(Loss::Quantile { tau })
+    }
+
+    /// Σ r²/2 + lambda·‖x‖₁
+    pub fn lasso(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>, lambda: f64) -> Result<Self> {
+        Self::new(a.into(), b.into(), Penalty::Lasso, lambda)
+    }
+
+    /// Σ r²/2 + lambda·Σ |xⱼ₊₁ − xⱼ|
+    pub fn fusion(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>, lambda: f64) -> Result<Self> {
+        let problem = Self::new(a.into(), b.into(), Penalty::None, lambda)?;
+        let differences = Matrix::differences(problem.a.columns(), 0, |i| i as f64);
+        Ok(Problem { penalty: Penalty::Operator(differences), ..problem })
+    }
+
+    /// Σ r²/2 + lambda·‖x‖₁ + fusion·Σ |xⱼ₊₁ − xⱼ|
+    pub fn fused_lasso(
+        a: impl Into<Matrix<'a>>,
+        b: impl Into<Values<'a>>,
+        lambda: f64,
+        fusion: f64,
+    ) -> Result<Self> {
+        require_nonnegative("fusion", fusion)?;
+        Self::new(a.into(), b.into(), Penalty::Fused { fusion }, lambda)
+    }
+
+    /// Σ r²/2 + lambda·‖Fx‖₁, for any dense or sparse F. See [`Matrix::graph`] and [`Matrix::grid`].
+    pub fn generalized_lasso(
+        a: impl Into<Matrix<'a>>,
+        b: impl Into<Values<'a>>,
+        f: impl Into<Matrix<'a>>,
+        lambda: f64,
+    ) -> Result<Self> {
+        let (a, f) = (a.into(), f.into());
+        require_length("number of columns of F (as many as A has)", a.columns(), f.columns())?;
+        Self::new(a, b.into(), Penalty::Operator(design::checked_operator(f)?), lambda)
+    }
+
+    /// Trend filtering: Σ (bᵢ − xᵢ)²/2 + lambda·‖D⁽ᵒʳᵈᵉʳ⁺¹⁾x‖₁, a piecewise polynomial of degree 0 to 3.
+    ///
+    /// Without `positions` the points are one apart. Positions may come in any order, and rows at the
+    /// same position share a fitted value. The fit has one coefficient for each row, in the rows' order.
+    pub fn trend(
+        b: impl Into<Values<'a>>,
+        positions: Option<&[f64]>,
+        order: usize,
+        lambda: f64,
+    ) -> Result<Self> {
+        require(order <= 3, "order", order, "0, 1, 2 or 3")?;
+        let b = b.into();
+        let (a, positions) = match positions {
+            None => (Matrix::identity(b.len())?, (0..b.len()).map(|i| i as f64).collect()),
+            Some(positions) => {
+                require_length("number of positions (one for each response)", b.len(), positions.len())?;
+                require_finite("the vector of positions", positions)?;
+                let mut distinct = positions.to_vec();
+                distinct.sort_unstable_by(f64::total_cmp);
+                distinct.dedup();
+                let places =
+                    positions.iter().map(|position| distinct.partition_point(|other| other < position));
+                (Matrix::selection(distinct.len(), places), distinct.into())
+            }
+        };
+        Self::new(a, b, Penalty::Trend { order, positions }, lambda)
+    }
+
+    /// The x of least ‖x‖₁ with Ax = b. [`with_sigma`](Self::with_sigma) allows for noise.
+    pub fn basis_pursuit(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>) -> Result<Self> {
+        Self::new(a.into(), b.into(), Penalty::Pursuit { sigma: 0.0 }, 1.0)
+    }
+
+    /// The weight of a row.
+    pub(crate) fn weight(&self, row: usize) -> f64 {
+        self.weights.as_ref().map_or(1.0, |weights| weights[row])
+    }
+
+    pub(crate) fn total_weight(&self) -> f64 {
+        self.weights.as_ref().map_or(self.b.len() as f64, |weights| weights.iter().sum())
+    }
+
+    /// Whether the loss is all there is to minimise.
+    pub(crate) fn is_unpenalised(&self) -> bool {
+        let fused = matches!(self.penalty, Penalty::Fused { fusion } if fusion > 0.0);
+        self.lambda == 0.0 && self.ridge == 0.0 && !self.nonnegative && self.factors.is_none() && !fused
+    }
+}
+
+fn checked_response<'a>(a: &Matrix, b: Values<'a>) -> Result<Store<'a, f64>> {
+    require_length("number of responses (one for each row of A)", a.rows(), b.len())?;
+    let b = b.into_f64();
+    require_finite("the response b", &b)?;
+    Ok(b)
+}

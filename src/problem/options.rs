@@ -1,0 +1,145 @@
+//! The `with_` methods that refine a [`Problem`].
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::design::Survey;
+use super::{Loss, Penalty, Problem, checked_response};
+use crate::error::{Error, Result, require, require_length, require_nonnegative};
+use crate::matrix::Values;
+
+impl<'a> Problem<'a> {
+    /// Fails, naming the option, unless it `applies`.
+    fn allow(&self, option: &str, applies: bool) -> Result<()> {
+        let name = match self.penalty {
+            Penalty::None => "a fit without a penalty",
+            Penalty::Lasso => "the lasso",
+            Penalty::Fused { .. } => "the fused lasso",
+            Penalty::Operator(_) => "the generalized lasso",
+            Penalty::Trend { .. } => "trend filtering",
+            Penalty::Pursuit { .. } => "basis pursuit",
+        };
+        if applies { Ok(()) } else { Err(Error::Unsupported(format!("{option} does not apply to {name}"))) }
+    }
+
+    fn has_loss(&self) -> bool {
+        !matches!(self.penalty, Penalty::Pursuit { .. })
+    }
+
+    fn has_features(&self) -> bool {
+        !matches!(self.penalty, Penalty::Trend { .. })
+    }
+
+    pub(crate) fn require_lambda(&self) -> Result<()> {
+        self.allow("lambda", self.has_loss() && !matches!(self.penalty, Penalty::None))
+    }
+
+    /// Replaces the loss. Any loss goes with any penalty.
+    pub fn with_loss(self, loss: Loss) -> Result<Self> {
+        self.allow("a loss", self.has_loss())?;
+        loss.validate()?;
+        Ok(Problem { loss, ..self })
+    }
+
+    /// Replaces lambda.
+    pub fn with_lambda(self, lambda: f64) -> Result<Self> {
+        self.require_lambda()?;
+        require_nonnegative("lambda", lambda)?;
+        Ok(Problem { lambda, ..self })
+    }
+
+    /// Replaces the response b.
+    pub fn with_response(self, b: impl Into<Values<'a>>) -> Result<Self> {
+        Ok(Problem { b: checked_response(&self.a, b.into())?, ..self })
+    }
+
+    /// Fits an intercept, which is never penalised. Trends and basis pursuit have none.
+    pub fn with_intercept(self, intercept: bool) -> Result<Self> {
+        self.allow("an intercept", !intercept || (self.has_loss() && self.has_features()))?;
+        Ok(Problem { intercept, ..self })
+    }
+
+    /// Weights each row's loss. An integer weight equals repeating the row, and 0 equals dropping it.
+    pub fn with_weights(self, weights: impl Into<Values<'a>>) -> Result<Self> {
+        self.allow("a weight for each row", self.has_loss())?;
+        let weights = weights.into().into_f64();
+        require_length("number of weights (one for each row of A)", self.a.rows(), weights.len())?;
+        if let Some(row) = weights.iter().position(|&weight| !(weight >= 0.0 && weight.is_finite())) {
+            require(
+                false,
+                "a weight",
+                format!("{} (row {row}, from 0)", weights[row]),
+                "finite and at least 0",
+            )?;
+        }
+        let survey = Arc::new(Survey::new(&self.a, Some(&weights))?.after(&self.survey));
+        Ok(Problem { weights: Some(weights), survey, ..self })
+    }
+
+    /// Adds (ridge/2)·‖x‖². With [`Problem::lasso`] this makes the elastic net.
+    pub fn with_ridge(self, ridge: f64) -> Result<Self> {
+        require_nonnegative("ridge", ridge)?;
+        Ok(Problem { ridge, ..self })
+    }
+
+    /// Penalises the coefficients as if each column had been scaled to unit standard deviation.
+    ///
+    /// The coefficients of the fit stay in the data's units.
+    pub fn with_standardize(self, standardize: bool) -> Result<Self> {
+        self.allow("standardizing", !standardize || self.has_features())?;
+        Ok(Problem { standardize, ..self })
+    }
+
+    /// Constrains the coefficients, but not the intercept, to be at least 0.
+    pub fn with_nonnegative(self, nonnegative: bool) -> Result<Self> {
+        self.allow("nonnegativity", !nonnegative || self.has_loss())?;
+        Ok(Problem { nonnegative, ..self })
+    }
+
+    /// Multiplies each coefficient's share of ‖x‖₁ by a factor: 0 frees it, and infinity removes it.
+    ///
+    /// The members of a group must have the same factor.
+    pub fn with_penalty_weights(self, factors: impl Into<Values<'a>>) -> Result<Self> {
+        self.allow("a penalty weight", matches!(self.penalty, Penalty::Lasso | Penalty::Fused { .. }))?;
+        let factors = factors.into().into_f64();
+        require_length(
+            "number of penalty weights (one for each column of A)",
+            self.a.columns(),
+            factors.len(),
+        )?;
+        if let Some(j) = factors.iter().position(|factor| factor.is_nan() || *factor < 0.0) {
+            require(false, "a penalty weight", format!("{} (column {j}, from 0)", factors[j]), "at least 0")?;
+        }
+        Problem { factors: Some(factors), ..self }.with_even_groups()
+    }
+
+    /// Makes the lasso a group lasso, lambda·Σ √size·‖x_group‖₂. Columns with the same label form a group.
+    pub fn with_groups(self, labels: &[usize]) -> Result<Self> {
+        self.allow("a group label", matches!(self.penalty, Penalty::Lasso))?;
+        require_length("number of group labels (one for each column of A)", self.a.columns(), labels.len())?;
+        Problem { groups: Some(labels.into()), ..self }.with_even_groups()
+    }
+
+    fn with_even_groups(self) -> Result<Self> {
+        if let (Some(labels), Some(factors)) = (&self.groups, &self.factors) {
+            let mut first = HashMap::new();
+            for (label, &factor) in labels.iter().zip(factors.iter()) {
+                let other = *first.entry(label).or_insert(factor);
+                require(
+                    factor == other,
+                    "a penalty weight",
+                    factor,
+                    &format!("{other}, like the rest of its group"),
+                )?;
+            }
+        }
+        Ok(self)
+    }
+
+    /// Relaxes basis pursuit's constraint to ‖Ax − b‖₂ ≤ sigma.
+    pub fn with_sigma(self, sigma: f64) -> Result<Self> {
+        self.allow("sigma", !self.has_loss())?;
+        require_nonnegative("sigma", sigma)?;
+        Ok(Problem { penalty: Penalty::Pursuit { sigma }, ..self })
+    }
+}

@@ -1,0 +1,111 @@
+//! The one scalar function that every loss and every ℓ1 penalty is an instance of.
+
+/// g(t) = max { y·t − γ·y²/2 : lo ≤ y ≤ hi }, with lo ≤ 0 ≤ hi.
+///
+/// Its conjugate is γ·y²/2 on [lo, hi], so its slope is t/γ clamped to that interval. With γ = 0 it
+/// has a kink at 0, and an infinite bound makes it a constraint on the sign of t.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Term {
+    pub lo: f64,
+    pub hi: f64,
+    pub gamma: f64,
+}
+
+/// As `f64::clamp`, but it never panics, and turns NaN into a bound.
+#[inline(always)]
+pub(crate) fn clamp(value: f64, lo: f64, hi: f64) -> f64 {
+    let above = if value > lo { value } else { lo };
+    if above < hi { above } else { hi }
+}
+
+impl Term {
+    pub const ZERO: Term = Term::absolute(0.0);
+    /// The constraint t = 0.
+    pub const EQUALITY: Term = Term::absolute(f64::INFINITY);
+    pub const SQUARED: Term = Term { gamma: 1.0, ..Term::EQUALITY };
+
+    /// weight·|t|
+    pub const fn absolute(weight: f64) -> Term {
+        Term { lo: -weight, hi: weight, gamma: 0.0 }
+    }
+
+    /// weight·g(t)
+    pub fn times(self, weight: f64) -> Term {
+        if weight == 0.0 {
+            return Term::ZERO;
+        }
+        Term { lo: self.lo * weight, hi: self.hi * weight, gamma: self.gamma / weight }
+    }
+
+    #[inline(always)]
+    pub fn project(self, y: f64) -> f64 {
+        clamp(y, self.lo, self.hi)
+    }
+
+    #[inline(always)]
+    pub fn contains(self, y: f64) -> bool {
+        (self.lo < y) & (y < self.hi)
+    }
+
+    /// The distance from y to the nearer bound.
+    #[inline(always)]
+    pub fn room(self, y: f64) -> f64 {
+        (self.hi - y).min(y - self.lo)
+    }
+
+    /// The slope of g at t; at a kink, the one nearest to `y`. A violated constraint counts as a kink.
+    #[inline(always)]
+    pub fn slope(self, t: f64, y: f64) -> f64 {
+        if self.gamma > 0.0 {
+            return self.project(t / self.gamma);
+        }
+        let bound = if t > 0.0 { self.hi } else { self.lo };
+        if t != 0.0 && bound.is_finite() { bound } else { self.project(y) }
+    }
+
+    /// g(t). A violated constraint adds nothing; violations are measured apart.
+    #[inline(always)]
+    pub fn value(self, t: f64) -> f64 {
+        let y = self.slope(t, 0.0);
+        y * (t - 0.5 * self.gamma * y)
+    }
+
+    /// g(t) + g*(y) − y·t for y in [lo, hi], as a product of factors that do not cancel.
+    #[inline(always)]
+    pub fn gap(self, t: f64, y: f64) -> f64 {
+        let slope = self.slope(t, 0.0);
+        ((slope - y) * (t - 0.5 * self.gamma * (slope + y))).abs()
+    }
+}
+
+/// One term for each row, stored once if they are all the same.
+#[derive(Clone, Debug)]
+pub(crate) struct Scalars {
+    terms: Vec<Term>,
+    mask: usize,
+}
+
+impl Scalars {
+    pub fn uniform(term: Term) -> Self {
+        Scalars { terms: vec![term], mask: 0 }
+    }
+
+    #[inline(always)]
+    pub fn at(&self, row: usize) -> Term {
+        self.terms[row & self.mask]
+    }
+
+    pub fn all(&self, test: impl Fn(&Term) -> bool) -> bool {
+        self.terms.iter().all(test)
+    }
+
+    pub fn select(&self, rows: impl Iterator<Item = usize>) -> Self {
+        if self.mask == 0 { self.clone() } else { rows.map(|row| self.at(row)).collect() }
+    }
+}
+
+impl FromIterator<Term> for Scalars {
+    fn from_iter<I: IntoIterator<Item = Term>>(terms: I) -> Self {
+        Scalars { terms: terms.into_iter().collect(), mask: usize::MAX }
+    }
+}

@@ -1,0 +1,131 @@
+//! The matrix M = Σ ρ·KᵀK + Q + diagonal of the x-update, and its inverse.
+
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::cholesky::llt::inverse::{inverse, inverse_scratch};
+use faer::{ColRef, Mat};
+
+use crate::backend::Metric;
+use crate::error::Result;
+use crate::host::parallelism;
+use crate::matrix::vector::{add_scaled, reciprocal};
+use crate::matrix::{Scaled, mirror};
+use crate::solver::normal::dense::{cholesky, equilibrate};
+
+/// This share of ‖M‖ is added to its diagonal. M then bounds the true matrix although it was formed in
+/// f32, and its inverse is well enough conditioned to be formed and applied in f32.
+const DAMPING: f64 = 2e-6;
+/// M is ill-conditioned when its smallest eigenvalue is within this factor of the damping.
+const NEAR_DAMPING: f64 = 10.0;
+
+/// KᵀK for one block; only its diagonal where that is all there is, or all that is needed.
+pub(super) enum Gram {
+    Dense(Mat<f64>),
+    Diagonal(Vec<f64>),
+}
+
+pub(super) struct Curvature {
+    pub grams: Vec<Gram>,
+    pub quadratic: Option<Mat<f64>>,
+    pub diagonal: Vec<f64>,
+    pub iterative: bool,
+}
+
+/// M⁻¹ = metric/size
+pub(super) struct Factored {
+    pub metric: Metric,
+    pub size: f64,
+    pub ill_conditioned: bool,
+}
+
+impl Curvature {
+    /// Whether part of M does not scale with ρ.
+    pub fn has_fixed_part(&self) -> bool {
+        self.quadratic.is_some() || self.diagonal.iter().any(|&entry| entry > 0.0)
+    }
+
+    pub fn factor(&self, rho: &[f64]) -> Result<Factored> {
+        let (n, mut diagonal) = (self.diagonal.len(), self.diagonal.clone());
+        let mut dense: Vec<(f64, &Mat<f64>)> =
+            self.quadratic.iter().map(|quadratic| (1.0, quadratic)).collect();
+        for (gram, &rho) in self.grams.iter().zip(rho) {
+            match gram {
+                Gram::Dense(gram) => dense.push((rho, gram)),
+                Gram::Diagonal(squares) => add_scaled(&mut diagonal, rho, squares),
+            }
+        }
+        dense.iter().for_each(|(rho, gram)| (0..n).for_each(|j| diagonal[j] += rho * gram[(j, j)]));
+        let size = (diagonal.iter().sum::<f64>() / n as f64).max(f64::MIN_POSITIVE);
+        if self.iterative {
+            let jacobi = diagonal.iter().map(|&entry| (size * reciprocal(entry)).min(1e12) as f32).collect();
+            return Ok(Factored { metric: Metric::Jacobi(jacobi), size, ill_conditioned: false });
+        }
+
+        let mut matrix = Mat::zeros(n, n);
+        for (j, entry) in diagonal.iter().enumerate() {
+            dense.iter().for_each(|(rho, gram)| {
+                add_scaled(matrix.col_as_slice_mut(j), rho / size, gram.col_as_slice(j))
+            });
+            matrix[(j, j)] = entry / size;
+        }
+        let scale = equilibrate(&mut matrix);
+        let (mut inverse, ill_conditioned) = damped_inverse(&matrix);
+        for (j, &column) in scale.iter().enumerate() {
+            inverse
+                .col_as_slice_mut(j)
+                .iter_mut()
+                .zip(&scale)
+                .for_each(|(entry, row)| *entry *= (row * column).min(1e12) as f32);
+        }
+        Ok(Factored { metric: Metric::Inverse(Scaled::symmetric(&inverse)?), size, ill_conditioned })
+    }
+}
+
+/// The inverse of a matrix with a unit diagonal, after damping; and whether the damping mattered.
+fn damped_inverse(matrix: &Mat<f64>) -> (Mat<f32>, bool) {
+    let n = matrix.nrows();
+    let single = Mat::from_fn(n, n, |i, j| matrix[(i, j)] as f32);
+    let mut damping = DAMPING * largest_eigenvalue(&single).max(1.0);
+    let factor = loop {
+        let mut factor = single.clone();
+        (0..n).for_each(|j| factor[(j, j)] += damping as f32);
+        if cholesky(&mut factor) {
+            break factor;
+        }
+        // Only a Gram matrix that a faulty device spoiled can need this much.
+        if damping > 1.0 {
+            break Mat::identity(n, n);
+        }
+        damping *= 10.0;
+    };
+    let (mut result, par) = (single, parallelism(n.pow(3) / 4));
+    inverse(
+        result.as_mut(),
+        factor.as_ref(),
+        par,
+        MemStack::new(&mut MemBuffer::new(inverse_scratch::<f32>(n, par))),
+    );
+    mirror(&mut result);
+    let ill_conditioned = largest_eigenvalue(&result) * NEAR_DAMPING * damping > 1.0;
+    (result, ill_conditioned)
+}
+
+/// A lower bound by a few steps of the power method: close enough where only the order of magnitude matters.
+fn largest_eigenvalue(matrix: &Mat<f32>) -> f64 {
+    let mut random = fastrand::Rng::with_seed(0);
+    let (mut v, mut value): (Vec<f32>, f32) =
+        ((0..matrix.nrows()).map(|_| random.f32() - 0.3).collect(), 1.0);
+    for _ in 0..4 {
+        let mut product = faer::Col::zeros(v.len());
+        faer::linalg::matmul::matmul(
+            product.as_mat_mut(),
+            faer::Accum::Replace,
+            matrix,
+            ColRef::from_slice(&v).as_mat(),
+            1.0,
+            faer::Par::Seq,
+        );
+        value = product.norm_l2();
+        v = product.iter().map(|entry| entry / value).collect();
+    }
+    value.into()
+}

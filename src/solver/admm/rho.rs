@@ -1,0 +1,105 @@
+//! The step sizes ρ: a first guess from the data's scale, and adaptation from the residuals.
+
+use super::splitting::Splitting;
+use crate::backend::Residuals;
+use crate::matrix::vector::{magnitude, norm, typical, zip};
+use crate::problem::{Block, Form, Terms};
+use crate::solver::state::State;
+
+/// One adaptation changes ρ by at most this factor.
+const LARGEST_CHANGE: f64 = 20.0;
+/// ρ stays within this factor of its first guess, which keeps the step problem inside f32's range.
+const RANGE: f64 = 1e6;
+
+/// The typical bound on a block's multipliers, in scaled units.
+fn typical_bound(block: &Block) -> Option<f64> {
+    match &block.terms {
+        Terms::Scalar(terms) => typical(block.rows(), |i| magnitude(terms.at(i).hi / block.scale[i])),
+        Terms::Groups(groups) => typical(groups.radii.len(), |g| {
+            let (first, size) = (groups.offsets[g], groups.offsets[g + 1] - groups.offsets[g]);
+            magnitude(groups.radii[g] / block.scale[first] / (size as f64).sqrt())
+        }),
+        Terms::Ball(_) => None,
+    }
+}
+
+/// For each block of the problem, the ratio of a typical multiplier to a typical product, in scaled units.
+pub(crate) fn natural(form: &Form, state: &State) -> Vec<f64> {
+    let (data, m) = (form.data(), form.rows() as f64);
+    let usual = typical(form.rows(), |i| magnitude(state.t[0][i]).filter(|_| data.scale[i] > 0.0));
+    let signal = match form.loss {
+        Some(loss) if loss.hi.is_finite() => form.spread * norm(&data.scale),
+        _ => norm(&zip(&form.b, &data.scale, |b, scale| b * scale)),
+    };
+    let signal = magnitude(signal).unwrap_or(1.0);
+    let bounds: Vec<Option<f64>> = form.blocks[1..].iter().map(typical_bound).collect();
+    let first = match form.loss {
+        Some(loss) => {
+            magnitude(loss.gamma.max(2.0 * usual.unwrap_or(0.0) / (loss.hi - loss.lo))).unwrap_or(1.0).recip()
+        }
+        None => bounds[0].unwrap_or(1.0) * m.sqrt() / signal,
+    };
+    // A coefficient on a unit column is at most about the signal's size, and is seldom a tenth of it.
+    let penalty = |bound: &Option<f64>| {
+        bound.map_or(0.1 * first, |bound| (10.0 * bound / signal).clamp(1e-12 * first, first))
+    };
+    [first].into_iter().chain(bounds.iter().map(penalty)).collect()
+}
+
+pub(super) struct Rho {
+    pub values: Vec<f64>,
+    guess: Vec<f64>,
+    /// A squared loss is minimised exactly when ρ is its curvature, so that block's ρ stays.
+    pinned: bool,
+    /// Squared residuals since ρ was last reconsidered.
+    seen: Vec<[f64; 2]>,
+}
+
+impl Rho {
+    pub fn new(form: &Form, state: &State, splitting: &Splitting, factor: f64) -> Self {
+        let natural = natural(form, state);
+        let mut values = natural.clone();
+        if splitting.dual {
+            let columns = natural.get(1).copied().unwrap_or(1e-2 * natural[0]);
+            values = [columns, natural[0]].map(f64::recip)[..splitting.blocks.len()].to_vec();
+        } else {
+            // Against the curvature of a tall loss, the best ρ lies midway on a logarithmic scale.
+            values[1..].iter_mut().for_each(|rho| *rho = (*rho * natural[0]).sqrt());
+            values.drain(..usize::from(splitting.by_gram));
+        }
+        let pinned = form.is_squared() && !splitting.dual && !splitting.by_gram;
+        values.iter_mut().skip(usize::from(pinned)).for_each(|rho| *rho *= factor);
+        Rho { guess: values.clone(), seen: vec![[0.0; 2]; values.len()], values, pinned }
+    }
+
+    pub fn observe(&mut self, residuals: &Residuals) {
+        self.seen
+            .iter_mut()
+            .zip(residuals.total)
+            .for_each(|(seen, [primal, dual])| *seen = [seen[0] + primal, seen[1] + dual]);
+    }
+
+    /// Moves each ρ towards ‖Δy‖/‖Δz‖, at which the two residuals balance. This needs no units.
+    ///
+    /// Nothing changes unless some ρ is off by more than `threshold`. Returns whether anything did.
+    pub fn adapt(&mut self, threshold: f64) -> bool {
+        let ratio = |[primal, dual]: [f64; 2]| {
+            if primal + dual > 0.0 {
+                (primal / dual).sqrt().clamp(LARGEST_CHANGE.recip(), LARGEST_CHANGE)
+            } else {
+                1.0
+            }
+        };
+        let wanted = |k: usize| {
+            let change = if self.pinned && k == 0 { 1.0 } else { ratio(self.seen[k]) };
+            crate::problem::clamp(self.values[k] * change, self.guess[k] / RANGE, self.guess[k] * RANGE)
+        };
+        let wanted: Vec<f64> = (0..self.values.len()).map(wanted).collect();
+        self.seen.fill([0.0; 2]);
+        let is_off = wanted.iter().zip(&self.values).any(|(new, old)| (new / old).max(old / new) > threshold);
+        if is_off {
+            self.values = wanted;
+        }
+        is_off
+    }
+}

@@ -1,0 +1,135 @@
+//! Chooses the splitting and the x-update, and builds an engine for them.
+
+use super::Admm;
+use super::metric::{Curvature, Gram};
+use super::rho::Rho;
+use super::splitting::{Splitting, prefers_dual, scaled_block};
+use crate::backend::{Engine, Layout, Limits};
+use crate::error::Result;
+use crate::host::require_memory;
+use crate::matrix::Scaled;
+use crate::problem::Form;
+use crate::settings::{Settings, XUpdate};
+use crate::solver::rank::Analysis;
+use crate::solver::run::Run;
+use crate::solver::state::State;
+
+/// Up to this order a factor always beats conjugate gradients.
+const SMALL_ORDER: usize = 256;
+/// A dense Gram matrix of this order costs about as much as the extra passes that conjugate gradients make.
+const LARGEST_DENSE_ORDER: usize = 8192;
+/// A sparse matrix gets a factor while applying it costs no more than this many passes over the entries.
+const SPARSE_PASSES: usize = 4;
+/// Bytes for each entry of M: the Gram matrix, M itself, and f32 copies of its factor and inverse.
+const FACTOR_BYTES: f64 = 36.0;
+
+/// Whether the x-update is by conjugate gradients.
+fn is_iterative(form: &Form, order: usize, run: &Run) -> Result<bool> {
+    let (data, entries) = (&form.data().k, (order as f64).powi(2));
+    let on_host = || {
+        require_memory("the factor for the x-update (conjugate gradients need none)", FACTOR_BYTES * entries)
+    };
+    let on_device = run
+        .backend
+        .device()
+        .and(run.settings.device_memory)
+        .is_none_or(|bytes| 16.0 * entries <= bytes as f64);
+    let worthwhile = if data.is_sparse() {
+        entries <= (4 * SPARSE_PASSES * data.entries()) as f64
+    } else {
+        order <= LARGEST_DENSE_ORDER && entries <= (4 * SPARSE_PASSES * data.entries()) as f64
+    };
+    match run.settings.x_update {
+        XUpdate::ConjugateGradients => Ok(true),
+        XUpdate::Factor => on_host().map(|()| false),
+        XUpdate::Auto => Ok(!((order <= SMALL_ORDER || worthwhile) && on_device && on_host().is_ok())),
+    }
+}
+
+fn limits(settings: &Settings) -> Limits {
+    Limits { buffer: settings.max_buffer_bytes, memory: settings.device_memory }
+}
+
+fn block_gram(engine: &mut dyn Engine, block: usize, matrix: &Scaled, iterative: bool) -> Result<Gram> {
+    Ok(if iterative || matrix.operator.bandwidth(1).is_some() && !matrix.transposed {
+        Gram::Diagonal(matrix.column_squares())
+    } else if matrix.is_sparse() {
+        Gram::Dense(matrix.exact_gram())
+    } else {
+        Gram::Dense(engine.gram(block)?)
+    })
+}
+
+impl<'a> Admm<'a> {
+    pub fn new(form: &Form<'a>, state: &State, lanes: usize, run: &mut Run) -> Result<Self> {
+        let (m, n, dual) = (form.rows(), form.columns(), prefers_dual(form));
+        let iterative = is_iterative(form, if dual { m } else { n }, run)?;
+        let by_gram = form.is_squared() && !iterative && form.blocks.len() > 1 && 2 * m >= n;
+        let splitting = if dual { Splitting::dual(form) } else { Splitting::primal(form, by_gram) };
+        run.lap(|stages| &mut stages.prepare);
+
+        let data = scaled_block(form.data(), &form.column_scale);
+        let quadratic = match splitting.by_gram {
+            true if data.is_sparse() => Some(data.exact_gram()),
+            true => Some(run.backend.gram(&data, limits(run.settings), &mut run.work)?),
+            false => None,
+        };
+        run.lap(|stages| &mut stages.gram);
+        let curvature =
+            Curvature { grams: Vec::new(), quadratic, diagonal: splitting.diagonal(form), iterative };
+        let rho = Rho::new(form, state, &splitting, run.settings.rho.unwrap_or(1.0));
+        let admm = Self::build(splitting, curvature, rho, lanes, run)?;
+
+        // Only a lone dense block can be whitened: any other would lose its sparsity or its diagonal form.
+        let alone = matches!(&admm.splitting.blocks[..], [(matrix, _)] if !matrix.is_sparse())
+            && !admm.curvature.has_fixed_part();
+        if !(admm.ill_conditioned && alone) {
+            return Ok(admm);
+        }
+        log::debug!("the matrix is ill-conditioned: whitening it in f64");
+        let Admm { mut splitting, mut curvature, rho, engine, .. } = admm;
+        drop(engine);
+        let noise = |j: usize| if dual { 0.0 } else { form.noise[j] * form.column_scale[j] };
+        let basis =
+            Analysis::new(&[splitting.blocks[0].0.unscaled()], &splitting.column_scale, noise).whitening();
+        curvature.grams = vec![Gram::Diagonal(vec![1.0; basis.ncols()])];
+        splitting.whiten(basis);
+        run.lap(|stages| &mut stages.prepare);
+        Ok(Admm { ill_conditioned: true, ..Self::build(splitting, curvature, rho, lanes, run)? })
+    }
+
+    fn build(
+        splitting: Splitting<'a>,
+        mut curvature: Curvature,
+        rho: Rho,
+        lanes: usize,
+        run: &mut Run,
+    ) -> Result<Self> {
+        let mut engine = run.backend.engine(Layout {
+            blocks: splitting.blocks.clone(),
+            quadratic: curvature.quadratic.as_ref().map(Scaled::symmetric).transpose()?,
+            columns: curvature.diagonal.len(),
+            lanes,
+            iterative: curvature.iterative,
+            limits: limits(run.settings),
+        })?;
+        run.lap(|stages| &mut stages.upload);
+        for (block, (matrix, _)) in splitting.blocks.iter().enumerate().skip(curvature.grams.len()) {
+            curvature.grams.push(block_gram(&mut *engine, block, matrix, curvature.iterative)?);
+        }
+        run.lap(|stages| &mut stages.gram);
+        let mut admm = Admm {
+            engine,
+            splitting,
+            curvature,
+            rho,
+            lanes,
+            factored: (Vec::new(), 1.0),
+            ill_conditioned: false,
+            cg_steps: 4,
+            rho_size: f64::INFINITY,
+        };
+        admm.refactor(run)?;
+        Ok(admm)
+    }
+}

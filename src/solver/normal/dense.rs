@@ -1,0 +1,131 @@
+//! Dense factors: Cholesky where that is accurate, and QR of the rows where it is not.
+
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
+use faer::linalg::triangular_inverse::invert_lower_triangular;
+use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
+use faer::traits::RealField;
+use faer::{Mat, MatMut, Par};
+
+use super::Part;
+use crate::host::parallelism;
+
+/// A squared pivot below this, on a unit diagonal, means that Cholesky has lost too many digits.
+const WEAK_PIVOT: f64 = 1e-11;
+/// Keeps the triangle from QR invertible, at the level of its rounding.
+const QR_FLOOR: f64 = 1e-15;
+
+/// Overwrites the lower triangle with its Cholesky factor, if the matrix is positive definite.
+pub(crate) fn cholesky<T: RealField>(matrix: &mut Mat<T>) -> bool {
+    let (n, par) = (matrix.nrows(), parallelism(matrix.nrows().pow(3) / 8));
+    let mut scratch = MemBuffer::new(cholesky_in_place_scratch::<T>(n, par, Default::default()));
+    cholesky_in_place(
+        matrix.as_mut(),
+        Default::default(),
+        par,
+        MemStack::new(&mut scratch),
+        Default::default(),
+    )
+    .is_ok()
+}
+
+/// matrix ← diag(scale)·matrix·diag(scale)
+pub(crate) fn scale_both_sides(matrix: &mut Mat<f64>, scale: &[f64]) {
+    for (j, column) in scale.iter().enumerate() {
+        matrix.col_as_slice_mut(j).iter_mut().zip(scale).for_each(|(entry, row)| *entry *= row * column);
+    }
+}
+
+/// Scales a symmetric matrix to a unit diagonal, and returns the scale. An empty row gets a 1.
+pub(crate) fn equilibrate(matrix: &mut Mat<f64>) -> Vec<f64> {
+    let diagonal = (0..matrix.nrows()).map(|j| matrix[(j, j)]);
+    let scale: Vec<f64> =
+        diagonal.map(|entry| if entry > 0.0 { entry.sqrt().recip() } else { 1.0 }).collect();
+    scale_both_sides(matrix, &scale);
+    (0..matrix.nrows()).for_each(|j| matrix[(j, j)] = 1.0);
+    scale
+}
+
+/// Adds Σ Kᵀ·diag(w)·K to a matrix, or to zero.
+pub(crate) fn assemble(parts: &[Part], start: Option<Mat<f64>>, n: usize) -> Mat<f64> {
+    let dense = parts.iter().filter(|part| !part.0.is_sparse()).map(|(k, weights)| k.gram(weights));
+    let mut sum =
+        start.into_iter().chain(dense).reduce(|sum, gram| sum + gram).unwrap_or_else(|| Mat::zeros(n, n));
+    parts
+        .iter()
+        .filter(|part| part.0.is_sparse())
+        .for_each(|(k, weights)| k.add_sparse_gram(weights, &mut sum));
+    sum
+}
+
+pub(crate) fn smallest_pivot(factor: &Mat<f64>) -> f64 {
+    (0..factor.nrows()).map(|j| factor[(j, j)].powi(2)).fold(f64::INFINITY, f64::min)
+}
+
+/// The system as S⁻¹·LLᵀ·S⁻¹, for a diagonal S.
+pub(crate) struct Triangle {
+    lower: Mat<f64>,
+    scale: Vec<f64>,
+}
+
+impl Default for Triangle {
+    fn default() -> Self {
+        Triangle { lower: Mat::new(), scale: Vec::new() }
+    }
+}
+
+impl Triangle {
+    pub fn new(parts: &[Part], quadratic: Option<&Mat<f64>>, ridge: &[f64], careful: bool) -> Self {
+        let n = ridge.len();
+        let has_rows =
+            quadratic.is_none() && parts.iter().all(|part| part.1.iter().all(|&weight| weight >= 0.0));
+        let mut jitter = 0.0;
+        loop {
+            let mut lower = assemble(parts, quadratic.cloned(), n);
+            ridge.iter().enumerate().for_each(|(j, ridge)| lower[(j, j)] += ridge);
+            let scale = equilibrate(&mut lower);
+            (0..n).for_each(|j| lower[(j, j)] += jitter);
+            let definite = cholesky(&mut lower);
+            let pivot = if definite { smallest_pivot(&lower) } else { 0.0 };
+            if has_rows && pivot < if careful { WEAK_PIVOT.sqrt() } else { WEAK_PIVOT } {
+                return Self::by_qr(parts, ridge, scale);
+            }
+            if pivot > f64::EPSILON || jitter > 1.0 {
+                return Triangle { lower, scale };
+            }
+            jitter = (1e3 * jitter).max(1e-14);
+        }
+    }
+
+    fn by_qr(parts: &[Part], ridge: &[f64], scale: Vec<f64>) -> Self {
+        let n = ridge.len();
+        let mut upper = Mat::zeros(n, n);
+        (0..n).for_each(|j| upper[(j, j)] = ridge[j].sqrt().max(QR_FLOOR / scale[j]));
+        parts.iter().for_each(|(k, weights)| k.fold_into_triangle(weights, &mut upper));
+        Triangle { lower: Mat::from_fn(n, n, |i, j| upper[(j, i)] * scale[i]), scale }
+    }
+
+    pub fn inverse_diagonal(&self) -> Vec<f64> {
+        let n = self.scale.len();
+        let mut inverse = Mat::zeros(n, n);
+        invert_lower_triangular(inverse.as_mut(), self.lower.as_ref(), parallelism(n.pow(3) / 3));
+        (0..n).map(|j| (self.scale[j] * inverse.col(j).norm_l2()).powi(2)).collect()
+    }
+
+    pub fn solve(&self, x: &mut [f64]) {
+        let (n, rescale) =
+            (x.len(), |x: &mut [f64]| x.iter_mut().zip(&self.scale).for_each(|(x, scale)| *x *= scale));
+        rescale(x);
+        solve_lower_triangular_in_place(
+            self.lower.as_ref(),
+            MatMut::from_column_major_slice_mut(x, n, 1),
+            Par::Seq,
+        );
+        solve_upper_triangular_in_place(
+            self.lower.transpose(),
+            MatMut::from_column_major_slice_mut(x, n, 1),
+            Par::Seq,
+        );
+        rescale(x);
+    }
+}

@@ -1,0 +1,107 @@
+//! Turns a nearly right answer into an exact one, in f64 on the host.
+//!
+//! ADMM has settled which piece most rows and columns lie on. The others make a small problem, which is
+//! solved exactly; one pass over the data then either certifies the result or shows what to add.
+
+mod envelope;
+mod interior;
+mod newton;
+mod reduced;
+pub(super) mod working_set;
+
+use faer::Mat;
+
+use super::lane::Lane;
+use super::run::Run;
+use super::state::State;
+use crate::problem::Form;
+use interior::interior;
+use newton::{Effort, newton};
+use reduced::{Position, Reduced};
+use working_set::WorkingSet;
+
+/// Solves of a reduced problem, each followed by a pass over the data.
+const ROUNDS: usize = 12;
+/// Newton steps before turning to the interior-point method, which needs about as many factors.
+const QUICK_STEPS: usize = 12;
+/// Newton steps where there is no other method.
+const PATIENT_STEPS: usize = 150;
+/// The stiffness of kinks for an active set that comes from ADMM, and for one that an exact solve found.
+const GUESSED: f64 = 1e2;
+const TRUSTED: f64 = 1e5;
+
+/// Whether a polish of the whole problem takes a few milliseconds at most.
+pub(crate) fn is_cheap(form: &Form) -> bool {
+    let (m, n) = (form.rows() as f64, form.columns() as f64);
+    m * n * m.min(n) + 50.0 * (m + n) <= 5e6
+}
+
+/// Polishes the lane's current state, until it is certified or stops improving.
+///
+/// `gram` is that of a squared loss over unit columns. A `careful` polish takes no short cuts.
+pub(super) fn polish(form: &Form, lane: &mut Lane, gram: Option<&Mat<f64>>, careful: bool, run: &mut Run) {
+    let (mut state, mut breadth) = (lane.current.clone(), 1);
+    let whole = careful && is_cheap(form);
+    let mut set = if whole { WorkingSet::everything(form) } else { WorkingSet::new(form, &state, breadth) };
+    let (mut trusted, mut last_gap) = (false, f64::INFINITY);
+    for _ in 0..ROUNDS {
+        let mut reduced = Reduced::new(form, &state, &set, gram, careful);
+        let (position, solved) = solve(&mut reduced, trusted, careful, run);
+        let point = reduced.lift(form, &state, &position);
+        drop(reduced);
+        run.lap(|stages| &mut stages.polish);
+        let next = std::sync::Arc::new(State::new(form, point));
+        let gap = lane.offer(form, next.clone(), run);
+        log::debug!(
+            "polish on {} rows and {} columns: solved {solved}, gap {gap:.1e}",
+            set.rows.len(),
+            set.columns.len()
+        );
+        if lane.is_done() || !run.proceed() {
+            return;
+        }
+        let usable = next.objective.is_finite() && (solved || next.is_no_worse(&state, form));
+        if usable && set.grow(form, &next) {
+            (state, trusted) = (next, solved);
+        } else if usable && (gap < 0.5 * last_gap) {
+            (state, trusted, last_gap) = (next, solved, gap);
+        } else if !solved && !set.is_everything(form) && breadth < 64 {
+            // Too small a set can leave the reduced problem unbounded or infeasible.
+            breadth *= 4;
+            (set, trusted) = (WorkingSet::new(form, &state, breadth), false);
+        } else {
+            return;
+        }
+    }
+}
+
+fn solve(problem: &mut Reduced, trusted: bool, careful: bool, run: &mut Run) -> (Position, bool) {
+    let effort = |steps, stiffness| Effort { steps, stiffness, careful };
+    let stiffness = if trusted { TRUSTED } else { GUESSED };
+    let mut at = problem.start.clone();
+    if !problem.normal.is_direct() || problem.blocks.iter().any(|block| block.terms.scalars().is_none()) {
+        let solved = newton(problem, &mut at, effort(PATIENT_STEPS, GUESSED), run);
+        return (at, solved);
+    }
+    // A sparse factor is cheap beside the many steps in which Newton's method moves a knot or an edge.
+    if (trusted || problem.normal.is_dense()) && newton(problem, &mut at, effort(QUICK_STEPS, stiffness), run)
+    {
+        return (at, true);
+    }
+    let mut inside = problem.start.clone();
+    let accuracy = if problem.normal.is_dense() {
+        1e-4 * run.settings.tolerance.min(1e-8)
+    } else {
+        1e-2 * run.settings.tolerance
+    };
+    if !interior(problem, &mut inside, accuracy, run) {
+        let solved = careful && newton(problem, &mut at, effort(PATIENT_STEPS, stiffness), run);
+        return (
+            if solved || !inside.step.iter().all(|step| step.is_finite()) { at } else { inside },
+            solved,
+        );
+    }
+    at = inside.clone();
+    let exact = problem.normal.is_dense() && newton(problem, &mut at, effort(QUICK_STEPS, TRUSTED), run);
+    (if exact { at } else { inside }, true)
+}

@@ -1,0 +1,66 @@
+//! Who did what in a solve, and how long each stage took.
+
+use std::ops::AddAssign;
+
+/// Counts of the work that a solve did. They are counted as it happens, never estimated.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Work {
+    /// ADMM iterations that ran on a GPU, by the GPU's own counter.
+    pub device_iterations: u64,
+    /// Compute dispatches.
+    pub dispatches: u64,
+    /// Times that the host waited for data from the device.
+    pub readbacks: u64,
+    /// Bytes sent to the device.
+    pub bytes_uploaded: u64,
+    /// Bytes fetched from the device.
+    pub bytes_read_back: u64,
+    /// Entries of the caller's A that the host read, as a multiple of its size, rounded up.
+    ///
+    /// The CPU backend's iterations read its own f32 copy, and are not among these.
+    pub host_passes: u64,
+    /// Newton and interior-point steps of the f64 polish.
+    pub polish_steps: u64,
+}
+
+impl AddAssign for Work {
+    fn add_assign(&mut self, other: Work) {
+        self.device_iterations += other.device_iterations;
+        self.dispatches += other.dispatches;
+        self.readbacks += other.readbacks;
+        self.bytes_uploaded += other.bytes_uploaded;
+        self.bytes_read_back += other.bytes_read_back;
+        self.host_passes += other.host_passes;
+        self.polish_steps += other.polish_steps;
+    }
+}
+
+/// Seconds spent in each stage of a solve.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Stages {
+    /// Scaling and factorizing, on the host.
+    pub prepare: f64,
+    /// Packing matrices and vectors to f32 on the host, and sending them to the backend.
+    pub upload: f64,
+    /// Forming the Gram matrix, on the backend.
+    pub gram: f64,
+    /// ADMM iterations, on the backend.
+    pub iterate: f64,
+    /// The f64 polish, on the host.
+    pub polish: f64,
+    /// Residuals and duality gaps in f64, on the host.
+    pub certify: f64,
+}
+
+impl AddAssign for Stages {
+    fn add_assign(&mut self, other: Stages) {
+        self.prepare += other.prepare;
+        self.upload += other.upload;
+        self.gram += other.gram;
+        self.iterate += other.iterate;
+        self.polish += other.polish;
+        self.certify += other.certify;
+    }
+}
