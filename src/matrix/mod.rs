@@ -133,7 +133,9 @@ impl<'a> Matrix<'a> {
         self.values.len()
     }
 
-    pub(crate) fn transposed(self) -> Self {
+    /// The transpose, which shares the entries.
+    #[must_use]
+    pub fn transposed(self) -> Self {
         Matrix { by_rows: !self.by_rows, ..self }
     }
 

@@ -1,1 +1,50 @@
-fn main() {}
+//! The `splitfit` command: files in, a certified fit out.
+
+mod args;
+mod backend;
+mod bench;
+mod console;
+mod dataset;
+mod demo;
+mod failure;
+mod fitting;
+mod input;
+mod predict;
+mod record;
+mod report;
+mod statement;
+mod summary;
+mod synthetic;
+
+use std::process::ExitCode;
+
+use args::{Cli, Command};
+use clap::{CommandFactory, Parser};
+
+/// Returns whether every fit that was made has a certificate.
+fn run(command: Command) -> failure::Result<bool> {
+    match command {
+        Command::Fit(model) => fitting::run(&model),
+        Command::Predict { model, data, format } => predict::run(&model, &data, &format).map(|()| true),
+        Command::Demo { place, json, report } => demo::run(&place, json, report.as_deref()),
+        Command::Devices { json } => backend::list(json).map(|()| true),
+        Command::Bench { place, size, json } => bench::run(&place, size, json),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "splitfit", &mut script);
+            console::print(|out| out.write_all(&script)).map(|()| true)
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    // Whatever the library warns of is also among a fit's notes, so logging is off unless RUST_LOG asks.
+    env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("off")).init();
+    match run(Cli::parse().command) {
+        Ok(certified) => ExitCode::from(u8::from(!certified)),
+        Err(failure) => {
+            console::tell("error", &failure);
+            ExitCode::from(failure.exit_code())
+        }
+    }
+}
