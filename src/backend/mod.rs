@@ -22,6 +22,7 @@
 pub(crate) mod cpu;
 #[cfg(feature = "gpu")]
 pub(crate) mod gpu;
+pub(crate) mod probe;
 #[cfg(test)]
 mod tests;
 
@@ -166,6 +167,9 @@ pub(crate) trait Backend: Send + Sync {
 
     /// KᵀK for a dense matrix that is not needed afterwards, and so is never held whole.
     fn gram(&self, matrix: &Scaled, limits: Limits, work: &mut Work) -> Result<Mat<f64>>;
+
+    /// How fast plain streaming, and then each of the backend's kernels, reads these matrices.
+    fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<probe::Rate>>;
 
     /// The device's name, or `None` for the CPU.
     fn device(&self) -> Option<&str>;

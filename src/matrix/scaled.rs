@@ -26,15 +26,19 @@ pub(crate) struct Scaled<'a> {
 impl Scaled<'static> {
     /// A copy of a symmetric matrix, unscaled.
     pub fn symmetric<T: Real>(matrix: &Mat<T>) -> Result<Self> {
-        let (n, ones) = (matrix.nrows(), Arc::new(vec![1.0; matrix.nrows()]));
+        let n = matrix.nrows();
         let mut values = Vec::with_capacity(n * n);
         (0..n).for_each(|j| values.extend(matrix.col_as_slice(j).iter().map(|value| value.widen() as f32)));
-        let operator = Matrix::row_major(n, n, values)?.into();
-        Ok(Scaled { operator, transposed: false, row_scale: ones.clone(), column_scale: ones, basis: None })
+        Matrix::row_major(n, n, values).map(Scaled::plain)
     }
 }
 
-impl Scaled<'_> {
+impl<'a> Scaled<'a> {
+    pub fn plain(matrix: Matrix<'a>) -> Self {
+        let [row_scale, column_scale] = [matrix.rows(), matrix.columns()].map(|len| Arc::new(vec![1.0; len]));
+        Scaled { operator: matrix.into(), transposed: false, row_scale, column_scale, basis: None }
+    }
+
     pub fn rows(&self) -> usize {
         self.row_scale.len()
     }

@@ -44,6 +44,8 @@ impl Solver {
 
     /// Solves on the caller's device, which needs no optional feature and no more than the default limits.
     ///
+    /// The device's `Queue` must be alive during this call; the solver then keeps it so.
+    ///
     /// This never falls back to the CPU: a failure of the device is an [`Error::Device`](crate::Error::Device).
     #[cfg(feature = "gpu")]
     pub fn gpu(device: &wgpu::Device) -> Result<Self> {
@@ -83,6 +85,12 @@ impl Solver {
         Prepared::new(self.backend_for(problem), self.threshold.is_some(), problem, settings)
     }
 
+    /// Measures, in bytes a second, how fast each kernel reads a matrix of about `bytes`. The first entry
+    /// is plain streaming, to compare the others with. Their names and number may change.
+    pub fn bandwidths(&self, bytes: usize) -> Result<Vec<(&'static str, f64)>> {
+        crate::backend::probe::bandwidths(self.backend.get_or_init(hardware).as_deref().unwrap_or(&Cpu), bytes)
+    }
+
     fn backend_for(&self, problem: &Problem) -> Arc<dyn Backend> {
         let kinked = problem.loss.term().gamma == 0.0 || matches!(problem.penalty, Penalty::Pursuit { .. });
         let size = problem.a.entries() * if kinked { KINKED_ITERATIONS } else { 1 };
@@ -97,7 +105,7 @@ impl Solver {
 #[cfg(feature = "gpu")]
 fn hardware() -> Option<Arc<dyn Backend>> {
     let adapter = adapters().into_iter().find(|adapter| !adapter.is_software())?;
-    let gpu = adapter.open().and_then(|device| Gpu::new(&device));
+    let gpu = adapter.open().and_then(|(device, _queue)| Gpu::new(&device));
     Some(Arc::new(
         gpu.inspect_err(|error| log::warn!("{adapter} cannot be used, so the CPU will be: {error}")).ok()?,
     ))

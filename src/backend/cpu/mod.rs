@@ -2,6 +2,7 @@
 
 mod kernels;
 mod prox;
+mod rates;
 mod rows;
 
 use faer::Mat;
@@ -12,6 +13,7 @@ pub(crate) use rows::streamed_gram;
 use rows::{Rows, padded};
 
 use super::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, RowTerm, Rule, Step};
+use super::probe::Rate;
 use crate::error::Result;
 use crate::host;
 use crate::matrix::Scaled;
@@ -26,6 +28,10 @@ impl Backend for Cpu {
 
     fn gram(&self, matrix: &Scaled, _: Limits, _: &mut Work) -> Result<Mat<f64>> {
         Ok(streamed_gram(matrix))
+    }
+
+    fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>> {
+        rates::kernel_rates(dense, sparse)
     }
 
     fn device(&self) -> Option<&str> {

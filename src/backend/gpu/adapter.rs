@@ -64,11 +64,11 @@ impl Adapter {
     }
 
     /// Opens a device with no optional features, and with wgpu's default limits as far as the adapter has them.
-    pub fn open(&self) -> Result<wgpu::Device> {
+    pub fn open(&self) -> Result<(wgpu::Device, wgpu::Queue)> {
         let required_limits = wgpu::Limits::default().or_worse_values_from(&self.adapter.limits());
         let descriptor =
             wgpu::DeviceDescriptor { label: Some("splitfit"), required_limits, ..Default::default() };
-        Ok(pollster::block_on(self.adapter.request_device(&descriptor)).map_err(fault)?.0)
+        pollster::block_on(self.adapter.request_device(&descriptor)).map_err(fault)
     }
 
     pub(super) fn describe(info: &wgpu::AdapterInfo) -> String {

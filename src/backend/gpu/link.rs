@@ -19,6 +19,7 @@ const SUBMISSION_DISPATCHES: usize = 1024;
 /// A kernel with its arguments bound, ready to run any number of times.
 #[derive(Clone)]
 pub(super) struct Dispatch {
+    pub kernel: &'static str,
     pipeline: wgpu::ComputePipeline,
     bindings: wgpu::BindGroup,
     grid: [u32; 2],
@@ -106,7 +107,7 @@ impl Link {
             })
         })?;
         let traffic = buffers.iter().map(|buffer| buffer.size() as usize).sum();
-        Ok(Dispatch { pipeline, bindings, grid: grid.map(|side| side as u32), traffic })
+        Ok(Dispatch { kernel: shader.name, pipeline, bindings, grid: grid.map(|side| side as u32), traffic })
     }
 
     pub fn set_controls(&mut self, controls: [f32; 8]) -> Result<()> {

@@ -8,6 +8,7 @@ mod gram;
 mod link;
 mod plan;
 mod program;
+mod rates;
 mod shader;
 mod sparse;
 #[cfg(test)]
@@ -27,6 +28,7 @@ use tiles::{Tiled, cut_block};
 
 use super::cpu::streamed_gram;
 use super::{Backend, Engine, Layout, Limits, Rule};
+use super::probe::Rate;
 use crate::error::Result;
 use crate::matrix::Scaled;
 use crate::settings::SMALLEST_BUFFER;
@@ -63,6 +65,10 @@ impl Gpu {
             if has < needs {
                 return Err(fault(format!("the device allows {has} {what}, but {needs} are needed")));
             }
+        }
+        // wgpu keeps only a weak reference from a device to its queue, and panics if that is gone.
+        if device.as_core().is_some_and(|core| core.get_queue().is_none()) {
+            return Err(fault("the device's queue has been dropped; keep it alive until the solver is made"));
         }
         Ok(Gpu { context: Arc::new(Context::new(device)), name: Adapter::describe(&device.adapter_info()) })
     }
@@ -110,6 +116,10 @@ impl Backend for Gpu {
         let gram = gram::gram(&tiled, &link.storage(tiled.slot_bytes())?, &plan, &mut link);
         *work += link.work;
         gram
+    }
+
+    fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>> {
+        rates::kernel_rates(self, dense, sparse)
     }
 
     fn device(&self) -> Option<&str> {

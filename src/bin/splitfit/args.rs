@@ -62,6 +62,9 @@ pub enum Command {
         /// Multiply the size of the problems [default: 1, or 0.05 if the only adapters are software]
         #[arg(long)]
         size: Option<f64>,
+        /// Run only these workloads; "kernels" is the bandwidth table
+        #[arg(long, value_name = "A,B", value_delimiter = ',')]
+        only: Vec<String>,
         /// Print the results as JSON
         #[arg(long)]
         json: bool,

@@ -26,7 +26,7 @@ pub fn devices() -> Vec<Device> {
 
 #[cfg(feature = "gpu")]
 pub fn on_device(name: Option<&str>, auto: bool) -> Result<Solver> {
-    let device = splitfit::Adapter::find(name)?.open()?;
+    let (device, _queue) = splitfit::Adapter::find(name)?.open()?;
     Ok(if auto { Solver::auto_on(&device) } else { Solver::gpu(&device) }?)
 }
 

@@ -28,7 +28,7 @@ fn run(command: Command) -> failure::Result<bool> {
         Command::Predict { model, data, format } => predict::run(&model, &data, &format).map(|()| true),
         Command::Demo { place, json, report } => demo::run(&place, json, report.as_deref()),
         Command::Devices { json } => backend::list(json).map(|()| true),
-        Command::Bench { place, size, json } => bench::run(&place, size, json),
+        Command::Bench { place, size, only, json } => bench::run(&place, size, &only, json),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "splitfit", &mut script);
@@ -38,6 +38,11 @@ fn run(command: Command) -> failure::Result<bool> {
 }
 
 fn main() -> ExitCode {
+    // On a server, Mesa's search for a display prints errors unless this variable names something.
+    if cfg!(target_os = "linux") && std::env::var_os("XDG_RUNTIME_DIR").is_none() {
+        // SAFETY: no other thread exists yet, so nothing can be reading the environment.
+        unsafe { std::env::set_var("XDG_RUNTIME_DIR", "/nonexistent") };
+    }
     // Whatever the library warns of is also among a fit's notes, so logging is off unless RUST_LOG asks.
     env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("off")).init();
     match run(Cli::parse().command) {

@@ -1,0 +1,214 @@
+//! Solvers to test, and problems written out plainly, with an objective that shares no code with the library.
+
+use splitfit::nalgebra::{DMatrix, DVector};
+use splitfit::nalgebra_sparse::{CscMatrix, CsrMatrix};
+use splitfit::{Fit, Loss, Matrix, Problem, Settings, Solver, Status};
+
+use crate::synthetic::Random;
+
+/// The GPU solver. A missing adapter fails the test, unless SPLITFIT_SKIP_GPU is set.
+pub fn gpu() -> Option<Solver> {
+    #[cfg(feature = "gpu")]
+    if std::env::var_os("SPLITFIT_SKIP_GPU").is_none() {
+        static SOLVER: std::sync::OnceLock<Solver> = std::sync::OnceLock::new();
+        let open = || {
+            let adapter = splitfit::Adapter::find(None).expect("run scripts/test, or set SPLITFIT_SKIP_GPU=1");
+            let (device, _queue) = adapter.open().unwrap();
+            Solver::gpu(&device).unwrap()
+        };
+        return Some(SOLVER.get_or_init(open).clone());
+    }
+    None
+}
+
+pub fn solvers() -> Vec<Solver> {
+    [Solver::cpu()].into_iter().chain(gpu()).collect()
+}
+
+pub fn settings(change: impl FnOnce(&mut Settings)) -> Settings {
+    let mut settings = Settings::default();
+    change(&mut settings);
+    settings
+}
+
+#[track_caller]
+pub fn optimal(solver: &Solver, problem: &Problem) -> Fit {
+    let fit = solver.solve(problem, &Settings::default()).unwrap();
+    assert_eq!(fit.status, Status::Optimal, "{solver:?}: {:?}", fit.notes);
+    fit
+}
+
+/// Each entry agrees to `tolerance` times the largest expected one.
+#[track_caller]
+pub fn assert_close(found: &[f64], expected: &[f64], tolerance: f64) {
+    assert_eq!(found.len(), expected.len());
+    let size = expected.iter().fold(0.0f64, |size, value| size.max(value.abs()));
+    for (k, (found, expected)) in found.iter().zip(expected).enumerate() {
+        assert!((found - expected).abs() <= tolerance * size, "entry {k} is {found}, not {expected}");
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Penalty {
+    None,
+    Lasso,
+    Weighted(Vec<f64>),
+    Groups(Vec<usize>),
+    Fusion,
+    Fused(f64),
+    General(DMatrix<f64>),
+    Pursuit(f64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Storage {
+    Columns,
+    Rows,
+    Csr,
+    Csc,
+}
+
+#[derive(Clone, Debug)]
+pub struct Case {
+    pub a: DMatrix<f64>,
+    pub b: Vec<f64>,
+    pub weights: Option<Vec<f64>>,
+    pub loss: Loss,
+    pub penalty: Penalty,
+    pub lambda: f64,
+    pub ridge: f64,
+    pub intercept: bool,
+    pub nonnegative: bool,
+    pub storage: Storage,
+}
+
+pub fn differences(n: usize) -> DMatrix<f64> {
+    DMatrix::from_fn(n - 1, n, |i, j| f64::from(j == i + 1) - f64::from(j == i))
+}
+
+pub fn stored(a: &DMatrix<f64>, storage: Storage) -> Matrix<'static> {
+    let (m, n) = a.shape();
+    match storage {
+        Storage::Columns => Matrix::column_major(m, n, a.as_slice().to_vec()),
+        Storage::Rows => Matrix::row_major(m, n, a.transpose().as_slice().to_vec()),
+        Storage::Csr => {
+            let (offsets, indices, values) = CsrMatrix::from(a).disassemble();
+            Matrix::csr(m, n, offsets, indices, values)
+        }
+        Storage::Csc => {
+            let (offsets, indices, values) = CscMatrix::from(a).disassemble();
+            Matrix::csc(m, n, offsets, indices, values)
+        }
+    }
+    .unwrap()
+}
+
+impl Case {
+    /// Least squares with an intercept on well-behaved data: a sparse truth, noise, and a few outliers.
+    pub fn gaussian(m: usize, n: usize, seed: u64) -> Self {
+        let mut random = Random::new(seed);
+        let (values, truth) = (random.correlated(m, n, 0.3), random.sparse(n, n.min(m).div_ceil(4)));
+        let mut b = random.response(&values, &truth, 0.3);
+        random.raise(&mut b, m / 10, 10.0);
+        Case {
+            a: DMatrix::from_row_slice(m, n, &values),
+            b,
+            weights: None,
+            loss: Loss::Squared,
+            penalty: Penalty::None,
+            lambda: 0.0,
+            ridge: 0.0,
+            intercept: true,
+            nonnegative: false,
+            storage: Storage::Columns,
+        }
+    }
+
+    pub fn problem(&self) -> Problem<'_> {
+        let (a, b, lambda) = (stored(&self.a, self.storage), &self.b, self.lambda);
+        let problem = match &self.penalty {
+            Penalty::None => Problem::least_squares(a, b),
+            Penalty::Lasso => Problem::lasso(a, b, lambda),
+            Penalty::Weighted(factors) => Problem::lasso(a, b, lambda).unwrap().with_penalty_weights(factors),
+            Penalty::Groups(labels) => Problem::lasso(a, b, lambda).unwrap().with_groups(labels),
+            Penalty::Fusion => Problem::fusion(a, b, lambda),
+            Penalty::Fused(fusion) => Problem::fused_lasso(a, b, lambda, *fusion),
+            Penalty::General(f) => Problem::generalized_lasso(a, b, stored(f, self.storage), lambda),
+            Penalty::Pursuit(sigma) => return Problem::basis_pursuit(a, b).unwrap().with_sigma(*sigma).unwrap(),
+        };
+        let problem = problem.unwrap().with_loss(self.loss).unwrap().with_ridge(self.ridge).unwrap();
+        let problem = problem.with_intercept(self.intercept).unwrap().with_nonnegative(self.nonnegative).unwrap();
+        self.weights.iter().fold(problem, |problem, weights| problem.with_weights(weights).unwrap())
+    }
+
+    pub fn weight(&self, row: usize) -> f64 {
+        self.weights.as_ref().map_or(1.0, |weights| weights[row])
+    }
+
+    /// The F, multipliers included, for which the penalty is ‖Fx‖₁. Removed coefficients have no row.
+    pub fn operator(&self) -> DMatrix<f64> {
+        let n = self.a.ncols();
+        match &self.penalty {
+            Penalty::None | Penalty::Groups(_) => DMatrix::zeros(0, n),
+            Penalty::Lasso => DMatrix::identity(n, n) * self.lambda,
+            Penalty::Pursuit(_) => DMatrix::identity(n, n),
+            Penalty::Weighted(factors) => DMatrix::from_fn(n, n, |i, j| if i == j && factors[i].is_finite() { self.lambda * factors[i] } else { 0.0 }),
+            Penalty::Fusion => differences(n) * self.lambda,
+            Penalty::Fused(fusion) => {
+                let steps = differences(n);
+                DMatrix::from_fn(2 * n - 1, n, |i, j| if i < n { self.lambda * f64::from(i == j) } else { fusion * steps[(i - n, j)] })
+            }
+            Penalty::General(f) => f * self.lambda,
+        }
+    }
+
+    pub fn groups(&self) -> Vec<Vec<usize>> {
+        let Penalty::Groups(labels) = &self.penalty else { return Vec::new() };
+        let members = |label| (0..labels.len()).filter(|&j| labels[j] == label).collect::<Vec<_>>();
+        (0..=*labels.iter().max().unwrap()).map(members).filter(|group| !group.is_empty()).collect()
+    }
+
+    pub fn is_removed(&self, column: usize) -> bool {
+        matches!(&self.penalty, Penalty::Weighted(factors) if factors[column].is_infinite())
+    }
+
+    pub fn loss_at(&self, r: f64) -> f64 {
+        match self.loss {
+            _ if matches!(self.penalty, Penalty::Pursuit(_)) => 0.0,
+            Loss::Squared => r * r / 2.0,
+            Loss::Huber { delta } if r.abs() <= delta => r * r / 2.0,
+            Loss::Huber { delta } => delta * (r.abs() - delta / 2.0),
+            Loss::Absolute => r.abs(),
+            Loss::Quantile { tau } => r * (tau - f64::from(r < 0.0)),
+            other => panic!("{other:?} has no fixed value"),
+        }
+    }
+
+    pub fn residual(&self, x: &[f64], intercept: f64) -> DVector<f64> {
+        (DVector::from_row_slice(&self.b).add_scalar(-intercept)) - &self.a * DVector::from_row_slice(x)
+    }
+
+    /// Infinite if x breaks a constraint.
+    pub fn objective(&self, x: &[f64], intercept: f64) -> f64 {
+        let (r, b) = (self.residual(x, intercept), DVector::from_row_slice(&self.b));
+        let broken = (0..x.len()).any(|j| (self.nonnegative && x[j] < 0.0) || (self.is_removed(j) && x[j] != 0.0));
+        if broken || matches!(self.penalty, Penalty::Pursuit(sigma) if r.norm() > sigma + 1e-8 * b.norm()) {
+            return f64::INFINITY;
+        }
+        let loss: f64 = r.iter().enumerate().map(|(i, &r)| self.weight(i) * self.loss_at(r)).sum();
+        let group = |group: &Vec<usize>| self.lambda * (group.len() as f64 * group.iter().map(|&j| x[j] * x[j]).sum::<f64>()).sqrt();
+        let x = DVector::from_row_slice(x);
+        loss + (self.operator() * &x).abs().sum() + self.groups().iter().map(group).sum::<f64>() + self.ridge / 2.0 * x.norm_squared()
+    }
+
+    /// How much `objective` can change through the rounding of its own sums at this x.
+    pub fn rounding(&self, x: &[f64], intercept: f64) -> f64 {
+        let (r, sizes) = (self.residual(x, intercept), DVector::from_row_slice(x).abs());
+        let terms = self.a.abs() * &sizes;
+        let row = |i: usize| {
+            let error = 16.0 * f64::EPSILON * (self.b[i].abs() + terms[i] + intercept.abs());
+            self.weight(i) * (self.loss_at(r[i] + error).max(self.loss_at(r[i] - error)) - self.loss_at(r[i]))
+        };
+        (0..r.len()).map(row).sum::<f64>() + 16.0 * f64::EPSILON * (self.operator().abs() * sizes).sum()
+    }
+}
