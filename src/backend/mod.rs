@@ -67,6 +67,7 @@ pub(crate) enum Norm {
 
 /// The shape of an iteration: everything that stays the same from one centre to the next.
 #[derive(Clone, Debug)]
+#[cfg_attr(not(feature = "gpu"), allow(dead_code))]
 pub(crate) struct Layout<'a> {
     pub blocks: Vec<(Scaled<'a>, Rule)>,
     pub quadratic: Option<Scaled<'a>>,

@@ -28,7 +28,14 @@ pub(super) fn rate(name: &'static str, bytes: usize, mut run: impl FnMut() -> Re
 }
 
 pub(super) fn layout<'a>(matrix: &Scaled<'a>, rule: Rule) -> Layout<'a> {
-    Layout { blocks: vec![(matrix.clone(), rule)], quadratic: None, columns: COLUMNS, lanes: 1, iterative: false, limits: Limits::default() }
+    Layout {
+        blocks: vec![(matrix.clone(), rule)],
+        quadratic: None,
+        columns: COLUMNS,
+        lanes: 1,
+        iterative: false,
+        limits: Limits::default(),
+    }
 }
 
 /// Plain streaming first, then the backend's own kernels, and then whole iterations in either memory order.
@@ -38,7 +45,8 @@ pub(crate) fn bandwidths(backend: &dyn Backend, bytes: usize) -> Result<Vec<Rate
     let mut random = fastrand::Rng::with_seed(0);
     let values: Vec<f32> = (0..rows * COLUMNS).map(|_| random.f32() - 0.5).collect();
     let stretch = COLUMNS / SPARSE_ROW;
-    let indices: Vec<u32> = (0..rows * SPARSE_ROW).map(|k| (k % SPARSE_ROW * stretch + random.usize(..stretch)) as u32).collect();
+    let indices: Vec<u32> =
+        (0..rows * SPARSE_ROW).map(|k| (k % SPARSE_ROW * stretch + random.usize(..stretch)) as u32).collect();
     let offsets: Vec<usize> = (0..=rows).map(|row| row * SPARSE_ROW).collect();
     let sparse = Scaled::plain(Matrix::csr(rows, COLUMNS, offsets, indices, &values[..rows * SPARSE_ROW])?);
     let by_rows = Scaled::plain(Matrix::row_major(rows, COLUMNS, &values)?);
@@ -47,10 +55,23 @@ pub(crate) fn bandwidths(backend: &dyn Backend, bytes: usize) -> Result<Vec<Rate
     let mut rates = backend.kernel_rates(&by_rows, &sparse)?;
     for (name, matrix) in [("iteration, row-major", by_rows), ("iteration, column-major", by_columns)] {
         let mut engine = backend.engine(layout(&matrix, Rule::Clamp))?;
-        engine.set_metric(Metric::Inverse(Scaled::symmetric(&faer::Mat::<f32>::identity(COLUMNS, COLUMNS))?))?;
-        engine.centre(Centre { terms: vec![vec![[0.5, 1.0, -1.0, 1.0]; rows]], linear: vec![0.0; COLUMNS], diagonal: vec![0.0; COLUMNS] })?;
-        let controls = Controls { rho: [1.0; 3], relaxation: 1.0, gain: 0.1 / rows as f32, cg_tolerance: 0.0, cg_steps: 0 };
-        rates.push(rate(name, REPEATS * 4 * values.len(), || pollster::block_on(engine.iterate(controls, REPEATS)).map(drop))?);
+        engine
+            .set_metric(Metric::Inverse(Scaled::symmetric(&faer::Mat::<f32>::identity(COLUMNS, COLUMNS))?))?;
+        engine.centre(Centre {
+            terms: vec![vec![[0.5, 1.0, -1.0, 1.0]; rows]],
+            linear: vec![0.0; COLUMNS],
+            diagonal: vec![0.0; COLUMNS],
+        })?;
+        let controls = Controls {
+            rho: [1.0; 3],
+            relaxation: 1.0,
+            gain: 0.1 / rows as f32,
+            cg_tolerance: 0.0,
+            cg_steps: 0,
+        };
+        rates.push(rate(name, REPEATS * 4 * values.len(), || {
+            pollster::block_on(engine.iterate(controls, REPEATS)).map(drop)
+        })?);
     }
     Ok(rates)
 }

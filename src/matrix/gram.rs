@@ -4,11 +4,13 @@ use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::traits::RealField;
 use faer::{Accum, Mat, MatRef, Par};
 
-use super::{Operator, Pick, Real};
+use super::{Operator, Pick, Real, householder};
 use crate::host::{self, ranges};
 
 /// Rows that are copied out and multiplied at a time.
 const CHUNK: usize = 512;
+/// Rows that QR takes at a time: few enough to stay in the cache.
+const QR_CHUNK: usize = 192;
 /// Up to this order each thread sums a Gram matrix of its own; beyond it they share each product.
 const PRIVATE_ORDER: usize = 1536;
 
@@ -63,11 +65,12 @@ pub(crate) fn sum_grams<T: RealField + Real>(
 }
 
 impl Operator<'_> {
-    /// The given rows of √W·K as a dense matrix in `scratch`, in whichever order is quicker to copy.
+    /// The given rows of √W·K as a dense matrix in `scratch`.
     fn weighted_rows<'s>(
         &self,
         rows: &[usize],
         weights: &[f64],
+        by_rows: bool,
         scratch: &'s mut Vec<f64>,
     ) -> MatRef<'s, f64> {
         let (m, n) = (rows.len(), self.columns());
@@ -77,9 +80,9 @@ impl Operator<'_> {
             [first, .., last] if last - first + 1 == m => Pick::Range(*first..last + 1),
             _ => Pick::List(rows),
         };
-        let strides = if self.matrix.by_rows { (n, 1) } else { (1, m) };
+        let strides = if by_rows { (n, 1) } else { (1, m) };
         self.fill((&pick, &Pick::all(n)), (|i| weights[i].abs().sqrt(), |_| 1.0), strides, scratch);
-        if self.matrix.by_rows {
+        if by_rows {
             MatRef::from_row_major_slice(scratch, m, n)
         } else {
             MatRef::from_column_major_slice(scratch, m, n)
@@ -95,7 +98,7 @@ impl Operator<'_> {
         }
         let used: Vec<usize> = (0..self.rows()).filter(|&i| weights[i] != 0.0).collect();
         sum_grams((used.len(), self.columns()), |gram, chunk, scratch, par| {
-            add_gram(gram, self.weighted_rows(&used[chunk], weights, scratch), par);
+            add_gram(gram, self.weighted_rows(&used[chunk], weights, self.matrix.by_rows, scratch), par);
         })
     }
 
@@ -114,13 +117,22 @@ impl Operator<'_> {
     ///
     /// This never forms a product, so it loses half as many digits as Cholesky on the Gram matrix.
     pub fn fold_into_triangle(&self, weights: &[f64], triangle: &mut Mat<f64>) {
-        let (n, mut scratch) = (self.columns(), Vec::new());
+        let n = self.columns();
         let used: Vec<usize> = (0..self.rows()).filter(|&i| weights[i] > 0.0).collect();
-        for chunk in used.chunks((4 * n).max(4 * CHUNK)) {
-            let mut stacked = Mat::zeros(n + chunk.len(), n);
-            stacked.subrows_mut(0, n).copy_from(&*triangle);
-            stacked.subrows_mut(n, chunk.len()).copy_from(self.weighted_rows(chunk, weights, &mut scratch));
-            *triangle = stacked.qr().thin_R().to_owned();
+        let shares =
+            host::run(used.chunks(host::task_len(used.len(), used.len() * n * n / 8).max(2 * n)), |share| {
+                let (mut own, mut columns) = (Mat::zeros(n, n), Vec::new());
+                for rows in share.chunks(QR_CHUNK) {
+                    self.weighted_rows(rows, weights, false, &mut columns);
+                    householder::fold(&mut own, &mut columns);
+                }
+                own
+            });
+        for own in shares {
+            householder::fold(
+                triangle,
+                &mut (0..n).flat_map(|j| own.col_as_slice(j)).copied().collect::<Vec<f64>>(),
+            );
         }
     }
 }

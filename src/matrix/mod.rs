@@ -7,6 +7,7 @@
 mod compressed;
 mod dense;
 mod gram;
+pub(crate) mod householder;
 mod operator;
 mod scaled;
 mod sparse;

@@ -1,10 +1,11 @@
 //! Arithmetic on f64 vectors.
 
 /// Independent partial sums, so that the compiler can keep them in vector registers.
-const WAYS: usize = 8;
+const WAYS: usize = 16;
 /// Entries that a sampled median looks at.
 const SAMPLE: usize = 1001;
 
+#[inline(always)]
 pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
     let ((a, a_tail), (b, b_tail)) = (a.as_chunks::<WAYS>(), b[..a.len()].as_chunks::<WAYS>());
     let mut sums = [0.0; WAYS];
@@ -14,11 +15,13 @@ pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
     sums.iter().sum::<f64>() + a_tail.iter().zip(b_tail).map(|(a, b)| a * b).sum::<f64>()
 }
 
+#[inline(always)]
 pub(crate) fn norm(a: &[f64]) -> f64 {
     dot(a, a).sqrt()
 }
 
 /// y += factor·x
+#[inline(always)]
 pub(crate) fn add_scaled(y: &mut [f64], factor: f64, x: &[f64]) {
     y.iter_mut().zip(x).for_each(|(y, x)| *y += factor * x);
 }

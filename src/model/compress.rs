@@ -9,8 +9,8 @@ use faer::Mat;
 use crate::matrix::Matrix;
 use crate::matrix::vector::{dot, zip};
 use crate::problem::{Block, Form, Scalars, Term, Terms};
-use crate::solver::dense::{cholesky, equilibrate, scale_both_sides, smallest_pivot};
-use crate::solver::suits_dense;
+use crate::solver::dense::{cholesky, equilibrate, smallest_pivot};
+use crate::solver::{Gram, suits_dense};
 
 /// With squared pivots above this, the rounding in the factor stays far below any useful tolerance.
 const SAFE_PIVOT: f64 = 1e-5;
@@ -18,8 +18,7 @@ const SAFE_PIVOT: f64 = 1e-5;
 pub(super) struct Compression {
     data: Block<'static>,
     b: Arc<Vec<f64>>,
-    /// Over unit columns.
-    pub gram: Mat<f64>,
+    pub gram: Gram,
 }
 
 impl Compression {
@@ -35,7 +34,7 @@ impl Compression {
         }
         let weights = data.weights();
         let weighted = zip(&weights, &form.b, |weight, b| weight * b);
-        let (mut gram, mut last) = (data.k.gram(&weights), data.k.apply_transposed(&weighted));
+        let (gram, mut last) = (data.k.gram(&weights), data.k.apply_transposed(&weighted));
         last.push(dot(&weighted, &form.b));
         let mut factor =
             Mat::from_fn(n + 1, n + 1, |i, j| if i.max(j) < n { gram[(i, j)] } else { last[i.min(j)] });
@@ -54,7 +53,7 @@ impl Compression {
             terms: Terms::Scalar(Scalars::uniform(Term::SQUARED)),
             scale: Arc::new(vec![1.0; n + 1]),
         };
-        scale_both_sides(&mut gram, &form.column_scale);
+        let gram = Gram { matrix: gram, scale: Arc::new(vec![1.0; n]) };
         Some(Compression { data, b: Arc::new(column(n).collect()), gram })
     }
 

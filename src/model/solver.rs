@@ -88,7 +88,10 @@ impl Solver {
     /// Measures, in bytes a second, how fast each kernel reads a matrix of about `bytes`. The first entry
     /// is plain streaming, to compare the others with. Their names and number may change.
     pub fn bandwidths(&self, bytes: usize) -> Result<Vec<(&'static str, f64)>> {
-        crate::backend::probe::bandwidths(self.backend.get_or_init(hardware).as_deref().unwrap_or(&Cpu), bytes)
+        crate::backend::probe::bandwidths(
+            self.backend.get_or_init(hardware).as_deref().unwrap_or(&Cpu),
+            bytes,
+        )
     }
 
     fn backend_for(&self, problem: &Problem) -> Arc<dyn Backend> {

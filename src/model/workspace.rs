@@ -21,6 +21,8 @@ pub(super) struct Workspace<'a> {
     pub previous: Option<(Form<'a>, Arc<State>)>,
     /// Set while only the penalty changes, as along a path.
     pub compression: Option<Compression>,
+    /// See [`Design::rescale`].
+    shrinkage: f64,
 }
 
 /// Whether two forms can share an engine, and the one's solution can start the other.
@@ -60,10 +62,14 @@ impl<'a> Workspace<'a> {
             session: Session::default(),
             previous: None,
             compression: None,
+            shrinkage: 1.0,
         })
     }
 
-    pub fn form(&self, problem: &Problem<'a>) -> Result<Form<'a>> {
+    pub fn form(&mut self, problem: &Problem<'a>) -> Result<Form<'a>> {
+        if self.design.rescale(problem, self.shrinkage) {
+            self.session = Session::default();
+        }
         let form = Form::new(problem, &self.design)?;
         Ok(match &self.compression {
             Some(compression) => compression.apply(form),
@@ -78,8 +84,11 @@ impl<'a> Workspace<'a> {
         tolerance: f64,
         run: &mut Run<'_>,
     ) -> Result<Vec<Solved<'a>>> {
-        let mut forms: Vec<Form> =
-            problems.iter().map(|problem| self.form(problem)).collect::<Result<_>>()?;
+        let first = self.form(&problems[0]);
+        let mut forms: Vec<Form> = [first]
+            .into_iter()
+            .chain(problems[1..].iter().map(|problem| Form::new(problem, &self.design)))
+            .collect::<Result<_>>()?;
         let mut starts = vec![None; forms.len()];
         match self.previous.take() {
             Some((before, _)) if !alike(&before, &forms[0]) => self.session = Session::default(),

@@ -14,6 +14,9 @@ pub(crate) const NULL_LEVEL: f64 = 2e-14;
 /// The rows of basis pursuit are equilibrated only when their norms differ by more than this factor.
 const UNEVEN_ROWS: f64 = 10.0;
 
+/// Columns count as being in similar units while their norms are within this factor.
+const SIMILAR: f64 = 32.0;
+
 /// The result of one pass over A: each column's weighted mean, and its sum of squares about that mean.
 #[derive(Debug)]
 pub(super) struct Survey {
@@ -84,7 +87,7 @@ pub(crate) struct Design<'a> {
     pub data: Operator<'a>,
     pub row_scale: Arc<Vec<f64>>,
     pub column_scale: Arc<Vec<f64>>,
-    /// The norms of the columns of R·K; the reciprocal of C, except for a zero column.
+    /// The norms of the columns of R·K: the reciprocal of C, except where a penalty outweighs the column.
     pub norms: Vec<f64>,
     /// For each column, the size of a change that cannot be told from rounding.
     pub noise: Vec<f64>,
@@ -94,6 +97,10 @@ pub(crate) struct Design<'a> {
     pub operator: Option<(Operator<'a>, Arc<Vec<f64>>)>,
     /// Passes over A that were made when the problem was stated.
     pub survey_passes: f64,
+    /// The norm of each column of F, or of a group's penalty on it; empty if all columns are in similar units.
+    coupling: Vec<f64>,
+    /// The level of the penalty that the scales were made for.
+    level: f64,
 }
 
 impl<'a> Design<'a> {
@@ -129,18 +136,63 @@ impl<'a> Design<'a> {
             let rows = Arc::new(unit_rows(&f, &column_scale));
             (f, rows)
         });
+        let mut coupling = match (&operator, &problem.penalty) {
+            (_, Penalty::Trend { .. }) => Vec::new(),
+            (Some((f, _)), _) => f.column_squares(&vec![1.0; f.rows()]).into_iter().map(f64::sqrt).collect(),
+            (None, _) => problem.groups.iter().flat_map(|_| penalty_scale.clone()).collect(),
+        };
+        let ratios = || norms.iter().zip(&coupling).filter(|(_, f)| **f > 0.0).map(|(norm, f)| norm / f);
+        if SIMILAR * ratios().fold(f64::INFINITY, f64::min) >= largest(ratios()) {
+            coupling.clear();
+        }
+        let noise =
+            |norm: f64, raw: f64| if norm > 0.0 { NULL_LEVEL * norm + f64::EPSILON * raw } else { 0.0 };
+        let (row_scale, column_scale) = (Arc::new(row_scale), Arc::new(column_scale));
+        let (noise, survey_passes) = (zip(&norms, &raw_norms, noise), survey.passes);
         Ok(Design {
             data,
-            row_scale: Arc::new(row_scale),
-            column_scale: Arc::new(column_scale),
-            noise: zip(&norms, &raw_norms, |norm, raw| {
-                if norm > 0.0 { NULL_LEVEL * norm + f64::EPSILON * raw } else { 0.0 }
-            }),
+            row_scale,
+            column_scale,
+            noise,
             norms,
             penalty_scale,
             operator,
-            survey_passes: survey.passes,
+            survey_passes,
+            coupling,
+            level: 0.0,
         })
+    }
+
+    /// Fits the scales to the penalty, and says whether they changed.
+    ///
+    /// A coefficient that F or a group ties to others is not free to grow just because its column is small.
+    /// Such a column is scaled as if it were about as large as the penalty is beside the loss's slopes,
+    /// which are taken to be `shrinkage` times what they are at the null fit.
+    pub fn rescale(&mut self, problem: &Problem, shrinkage: f64) -> bool {
+        if self.coupling.is_empty() {
+            return false;
+        }
+        let lambda = if let Penalty::Fused { fusion } = problem.penalty { fusion } else { problem.lambda };
+        let (loss, centre) = (problem.loss.term(), problem.centre());
+        let slopes: f64 = problem
+            .b
+            .iter()
+            .enumerate()
+            .map(|(i, b)| problem.weight(i) * loss.slope(centre - b, 0.0).powi(2))
+            .sum();
+        let cap = largest(self.norms.iter().zip(&self.coupling).map(|(norm, &f)| norm * reciprocal(f)));
+        // The level moves in coarse steps, so that a path seldom has to upload the matrix again.
+        let level =
+            SIMILAR.powf((lambda / slopes.sqrt() / shrinkage).log(SIMILAR).round()).min(cap) / SIMILAR;
+        if std::mem::replace(&mut self.level, level) == level {
+            return false;
+        }
+        let floor = |j: usize| level * self.coupling.get(j).unwrap_or(&0.0);
+        self.column_scale = Arc::new(scale_of(
+            &(0..self.norms.len()).map(|j| self.norms[j].max(floor(j))).collect::<Vec<_>>(),
+        ));
+        self.operator.iter_mut().for_each(|(f, rows)| *rows = Arc::new(unit_rows(f, &self.column_scale)));
+        true
     }
 }
 

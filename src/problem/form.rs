@@ -78,7 +78,7 @@ impl<'a> Form<'a> {
     pub fn new(problem: &Problem<'a>, design: &Design<'a>) -> Result<Self> {
         let (m, n) = (problem.a.rows(), problem.a.columns());
         let used = |i: usize| problem.weight(i) > 0.0;
-        let centre = typical(m, |i| (problem.intercept && used(i)).then(|| problem.b[i])).unwrap_or(0.0);
+        let centre = problem.centre();
         let b: Vec<f64> = problem.b.iter().map(|b| b - centre).collect();
         let spread = typical(m, |i| magnitude(b[i]).filter(|_| used(i))).unwrap_or(0.0);
 
@@ -239,13 +239,10 @@ fn coefficient_block<'a>(
     let (terms, scale) = if let Some(labels) = problem.groups.as_ref().filter(|_| lambda > 0.0) {
         columns.sort_by_key(|&j| labels[j]);
         let (mut offsets, mut radii, mut scale) = (vec![0], Vec::new(), Vec::new());
-        // A norm has a simple prox only if its rows are scaled alike, so a group takes their geometric mean.
+        // A norm has a simple prox only if its rows are scaled alike, so a group takes its smallest.
         for group in columns.chunk_by(|&i, &j| labels[i] == labels[j] && weight(i) > 0.0) {
             let size = group.len() as f64;
-            scale.extend(vec![
-                (group.iter().map(|&j| unit_row(j).ln()).sum::<f64>() / size).exp();
-                group.len()
-            ]);
+            scale.extend(vec![group.iter().map(|&j| unit_row(j)).fold(f64::INFINITY, f64::min); group.len()]);
             radii.push(weight(group[0]) * size.sqrt());
             offsets.push(scale.len());
         }

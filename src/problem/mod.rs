@@ -20,6 +20,7 @@ pub(crate) use terms::{Groups, Terms};
 
 use crate::error::{Error, Result, require, require_finite, require_length, require_nonnegative};
 use crate::host::require_memory;
+use crate::matrix::vector::typical;
 use crate::matrix::{Matrix, Store, Values};
 
 /// Bytes of working vectors that a solve keeps for each row and each column, roughly.
@@ -199,6 +200,11 @@ impl<'a> Problem<'a> {
     /// The weight of a row.
     pub(crate) fn weight(&self, row: usize) -> f64 {
         self.weights.as_ref().map_or(1.0, |weights| weights[row])
+    }
+
+    /// What is taken out of b before solving, and given to the intercept: about its median.
+    fn centre(&self) -> f64 {
+        typical(self.b.len(), |i| (self.intercept && self.weight(i) > 0.0).then(|| self.b[i])).unwrap_or(0.0)
     }
 
     pub(crate) fn total_weight(&self) -> f64 {

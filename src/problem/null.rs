@@ -2,6 +2,7 @@
 
 use faer::Mat;
 
+use crate::matrix::householder::orthonormal;
 use crate::matrix::vector::dot;
 use crate::matrix::{Matrix, Operator};
 
@@ -23,6 +24,17 @@ impl Null {
                 .iter()
                 .zip(direction)
                 .for_each(|(&j, entry)| x[j] -= share * entry * column_scale[j]);
+        }
+    }
+
+    /// The space that results from stretching each coordinate by a weight.
+    pub fn weighted(&self, weight: impl Fn(usize) -> f64) -> Null {
+        let stretched = |k: usize| {
+            self.columns.iter().zip(self.basis.col_as_slice(k)).map(|(&j, entry)| weight(j) * entry).collect()
+        };
+        Null {
+            columns: self.columns.clone(),
+            basis: orthonormal(self.columns.len(), (0..self.basis.ncols()).map(stretched).collect()),
         }
     }
 

@@ -39,7 +39,7 @@ impl Groups {
     }
 
     pub fn length(&self, y: &[f64]) -> f64 {
-        y.iter().filter(|&&y| self.counts(y)).map(|y| y * y).sum::<f64>().sqrt()
+        y.iter().filter(|&&y| self.counts(y)).fold(0.0, |sum, y| sum + y * y).sqrt()
     }
 
     pub fn contains(&self, y: &[f64], radius: f64) -> bool {

@@ -11,7 +11,7 @@ use crate::problem::{Form, clamp};
 
 /// The rounding in a residual, relative to the sizes of the terms that make it up.
 const ROUNDING: f64 = 8.0 * f64::EPSILON;
-/// Those terms count for at most this many times the spread of b, or huge coefficients would excuse any error.
+/// Those terms count for at most this many times the largest fitted value, or huge coefficients would excuse any error.
 const LARGEST_CANCELLATION: f64 = 1e8;
 
 /// A bound on how far a point is from optimal.
@@ -57,8 +57,13 @@ pub(crate) fn certify(form: &Form, state: &State, tolerance: f64, thorough: bool
 }
 
 /// How much of Kᵀy may be rounding, for each column.
-pub(super) fn allowance(form: &Form, y: &[f64]) -> Vec<f64> {
-    scaled(form.data().dual_square(y).sqrt(), &form.noise)
+pub(super) fn allowance(form: &Form, y: &[Vec<f64>]) -> Vec<f64> {
+    let mut allowance = scaled(form.data().dual_square(&y[0]).sqrt(), &form.noise);
+    if let Some(block) = form.operator() {
+        let sizes = block.k.transposed().apply_absolute(&vec![1.0; block.rows()]);
+        add_scaled(&mut allowance, ROUNDING * largest(y[1].iter().copied()), &sizes);
+    }
+    allowance
 }
 
 struct Judge<'j, 'a> {
@@ -83,7 +88,8 @@ impl<'j, 'a> Judge<'j, 'a> {
                 t - clamp(t, -ROUNDING * size, ROUNDING * size)
             })
         });
-        let magnitude = terms.min(LARGEST_CANCELLATION * form.spread);
+        let magnitude =
+            terms.min(LARGEST_CANCELLATION * largest(state.t[0].iter().zip(&*form.b).map(|(t, b)| t + b)));
         let mut judge = Judge {
             form,
             state,
@@ -146,7 +152,7 @@ impl<'j, 'a> Judge<'j, 'a> {
     fn bound(&self, y: &[Vec<f64>], pull: &[f64]) -> (Certificate, f64) {
         let (form, state) = (self.form, self.state);
         // What the penalty and the ridge must supply, as near as rounding allows to what they do supply.
-        let (allowance, resistance) = (allowance(form, &y[0]), state.resistance(form));
+        let (allowance, resistance) = (allowance(form, &state.y), state.resistance(form));
         let mut supply: Vec<f64> = (0..pull.len())
             .map(|j| clamp(resistance[j], -pull[j] - allowance[j], -pull[j] + allowance[j]))
             .collect();
@@ -188,6 +194,12 @@ impl<'j, 'a> Judge<'j, 'a> {
         }
 
         let gaps = self.coupling_gaps(y, theta);
+        log::trace!(
+            "dual point: feasible {feasible}, 1 − θ {:.1e}, terms {:.1e} and {unbalanced:.1e} of {:.1e}",
+            1.0 - theta,
+            gaps[1],
+            self.objectives[1]
+        );
         let gap = self.relative(gaps, if feasible { unbalanced } else { f64::INFINITY });
         let energy = |terms: &crate::problem::Scalars| {
             y[0].iter().enumerate().map(|(i, y)| terms.at(i).gamma * (theta * y).powi(2)).sum()

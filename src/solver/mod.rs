@@ -9,14 +9,13 @@ mod rank;
 mod repair;
 mod run;
 mod screen;
+mod snap;
 mod state;
 
 use std::sync::Arc;
 
-use faer::Mat;
-
 pub(crate) use lane::Lane;
-pub(crate) use normal::{dense, suits_dense};
+pub(crate) use normal::{Gram, dense, suits_dense};
 pub(crate) use polish::is_cheap;
 pub(crate) use run::Run;
 pub(crate) use state::{Point, State};
@@ -52,8 +51,8 @@ pub(crate) struct Session<'a> {
 struct Batch<'b, 'a> {
     forms: &'b mut [Form<'a>],
     lanes: Vec<Lane>,
-    /// The Gram matrix of a squared loss over unit columns, if the caller has it in f64.
-    gram: Option<&'b Mat<f64>>,
+    /// The Gram matrix of a squared loss, if the caller has it in f64.
+    gram: Option<&'b Gram>,
     tolerance: f64,
     warm: bool,
     banded: bool,
@@ -103,7 +102,7 @@ impl<'a> Session<'a> {
         &mut self,
         forms: &mut [Form<'a>],
         starts: Vec<Option<Point>>,
-        gram: Option<&Mat<f64>>,
+        gram: Option<&Gram>,
         tolerance: f64,
         run: &mut Run<'_>,
     ) -> Result<Vec<Lane>> {

@@ -1,18 +1,18 @@
 //! Directions in which a matrix is zero up to rounding, and a basis in which it is well conditioned.
 
+use faer::Mat;
 use faer::linalg::triangular_inverse::invert_upper_triangular;
-use faer::linalg::triangular_solve::solve_upper_triangular_in_place;
-use faer::{Mat, Par};
 
-use super::normal::dense::{assemble, cholesky, scale_both_sides, smallest_pivot};
+use super::normal::dense::{assemble, cholesky, scale_both_sides, smallest_eigenvalue};
 use super::normal::{Part, is_banded, suits_dense};
 use crate::host::parallelism;
 use crate::matrix::Pick;
-use crate::matrix::vector::{scaled, zip};
+use crate::matrix::householder::{fold, orthonormal, reveal_rank};
+use crate::matrix::vector::{add_scaled, scaled, zip};
 use crate::problem::{Block, Form, NULL_LEVEL, Null};
 
-/// Squared Cholesky pivots above this, on unit columns, show full rank without the cost of QR.
-const CLEAR_PIVOT: f64 = 1e-9;
+/// Eigenvalues of the Gram matrix above this, on unit columns, show full rank without the cost of QR.
+const CLEAR_EIGENVALUE: f64 = 1e-9;
 /// A penalised fit does not need its rank, so that is only reported while m·n² is below this.
 const CHEAP_RANK: usize = 50_000_000;
 
@@ -37,30 +37,29 @@ impl Analysis {
         // In units of noise, a pivot below 1 is a dependent column. Rounding grows with the number of columns.
         let level: Vec<f64> =
             (0..n).map(|j| noise(j).max(NULL_LEVEL) * (n as f64 / 16.0).sqrt().max(1.0)).collect();
-        let pivoted = Mat::from_fn(n, n, |i, j| triangle[(i, j)] / level[j]).col_piv_qr();
-        let (r, order) = (pivoted.thin_R(), pivoted.P().arrays().0);
-        let rank = (0..n).take_while(|&j| r[(j, j)].abs() > 1.0).count();
-        let mut combinations = r.submatrix(0, rank, rank, n - rank).to_owned();
-        solve_upper_triangular_in_place(r.submatrix(0, 0, rank, rank), combinations.as_mut(), Par::Seq);
-        let mut null = Mat::zeros(n, n - rank);
-        for k in 0..n - rank {
-            (0..rank).for_each(|i| null[(order[i], k)] = -combinations[(i, k)] / level[order[i]]);
-            null[(order[rank + k], k)] = level[order[rank + k]].recip();
-        }
-        Analysis { triangle, null: if rank < n { null.qr().compute_thin_Q() } else { null } }
+        let (rank, r, order) = reveal_rank(&Mat::from_fn(n, n, |i, j| triangle[(i, j)] / level[j]));
+        let combination = |dependent: usize| {
+            let (mut direction, mut rest) = (vec![0.0; n], r[dependent][..rank].to_vec());
+            direction[order[dependent]] = level[order[dependent]].recip();
+            for j in (0..rank).rev() {
+                let share = rest[j] / r[j][j];
+                add_scaled(&mut rest[..j], -share, &r[j]);
+                direction[order[j]] = -share / level[order[j]];
+            }
+            direction
+        };
+        Analysis { triangle, null: orthonormal(n, (rank..n).map(combination).collect()) }
     }
 
     /// A T for which the scaled matrix times T has singular values 1, or 0 in its null space.
     pub fn whitening(&self) -> Mat<f64> {
         let (n, nullity) = self.null.shape();
-        let stacked =
-            Mat::from_fn(
-                n + nullity,
-                n,
-                |i, j| if i < n { self.triangle[(i, j)] } else { self.null[(j, i - n)] },
-            );
-        let mut basis = Mat::zeros(n, n);
-        invert_upper_triangular(basis.as_mut(), stacked.qr().thin_R(), parallelism(n.pow(3) / 3));
+        let (mut triangle, mut basis) = (self.triangle.clone(), Mat::zeros(n, n));
+        fold(
+            &mut triangle,
+            &mut (0..n * nullity).map(|k| self.null[(k / nullity, k % nullity)]).collect::<Vec<f64>>(),
+        );
+        invert_upper_triangular(basis.as_mut(), triangle.as_ref(), parallelism(n.pow(3) / 3));
         basis
     }
 }
@@ -85,7 +84,8 @@ fn null_within(form: &Form, blocks: &[Block], columns: Vec<usize>) -> Option<Nul
     let mut gram = assemble(&parts, None, n);
     scale_both_sides(&mut gram, &scale);
     if cholesky(&mut gram)
-        && smallest_pivot(&gram) > CLEAR_PIVOT + (0..n).map(|k| n as f64 * noise(k).powi(2)).sum::<f64>()
+        && smallest_eigenvalue(&gram)
+            > CLEAR_EIGENVALUE + (0..n).map(|k| n as f64 * noise(k).powi(2)).sum::<f64>()
     {
         return None;
     }

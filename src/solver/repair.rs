@@ -5,11 +5,11 @@
 //! within its bounds. Rows at a bound stay there, so the gap grows only with the square of the change.
 
 use super::certify::allowance;
-use super::normal::{Normal, Options, suits_dense};
+use super::normal::{Normal, Options, is_banded, suits_dense};
 use super::state::State;
 use crate::matrix::Pick;
 use crate::matrix::vector::{add_scaled, dot, largest, reciprocal, zip};
-use crate::problem::{Block, Form};
+use crate::problem::{Block, Form, NULL_LEVEL, Term};
 
 /// A penalty this small beside ‖column‖·‖y‖ is too weak for scaling to help, so its column is repaired too.
 const WEAK_PENALTY: f64 = 1e-6;
@@ -46,12 +46,12 @@ fn targets(form: &Form, state: &State, dual_norm: f64) -> Vec<usize> {
     (0..target.len()).filter(|&j| target[j]).collect()
 }
 
-/// The square of each row's room, which counts for at most `usual` in scaled units.
-fn freedom(block: &Block, y: &[f64], usual: f64, effort: Repair) -> Vec<f64> {
+/// The square of each row's room, which counts for at most `usual` in scaled units or else `at_least`.
+fn freedom(block: &Block, y: &[f64], (usual, at_least): (f64, f64), effort: Repair) -> Vec<f64> {
     let borrowed = if effort == Repair::Complete { BORROWED_ROOM } else { 0.0 };
     let room = |(i, &y): (usize, &f64)| {
-        let most = usual * block.scale[i];
-        let term = block.terms.scalars().map_or(crate::problem::Term::EQUALITY, |terms| terms.at(i));
+        let most = (usual * block.scale[i]).max(at_least);
+        let term = block.terms.scalars().map_or(Term::EQUALITY, |terms| terms.at(i));
         term.room(y).max(borrowed * most.min(term.hi - term.lo)).min(most).powi(2)
     };
     y.iter().enumerate().map(room).collect()
@@ -67,8 +67,17 @@ pub(super) fn repair(form: &Form, state: &State, effort: Repair) -> Option<(Vec<
     }
     let pick = Pick::among(&columns, form.columns());
     let usual = dual_norm / (form.rows() as f64).sqrt();
-    let mut weights: Vec<Vec<f64>> =
-        blocks.iter().zip(&state.y).map(|(block, y)| freedom(block, y, usual, effort)).collect();
+    let mut weights = vec![freedom(data, &state.y[0], (usual, 0.0), effort)];
+    if let Some(block) = form.operator() {
+        // F's multipliers move for free, so they go first; but in a trend that would cost too many digits.
+        let own = if is_banded(blocks.iter().map(|block| &block.k)) {
+            0.0
+        } else {
+            largest(state.y[1].iter().copied())
+        };
+        weights.push(freedom(block, &state.y[1], (usual, own), effort));
+    }
+    let slack = allowance(form, &state.y);
 
     let mut rows: Vec<usize> = (0..form.rows()).filter(|&i| weights[0][i] > 0.0).collect();
     let wanted = (SAMPLE_PER_COLUMN * columns.len()).max(SMALLEST_SAMPLE);
@@ -86,16 +95,18 @@ pub(super) fn repair(form: &Form, state: &State, effort: Repair) -> Option<(Vec<
         .into_iter()
         .chain(form.operator().map(|b| b.k.select(&all_rows(b), &pick)))
         .collect();
-    let null = Vec::from_iter(
-        form.null.as_ref().and_then(|null| null.rows(&columns, &form.column_scale, usual * usual)),
-    );
+    // What no change of y can balance is left with the columns that have the most rounding to put it down to.
+    let sink = form
+        .null
+        .as_ref()
+        .map(|null| null.weighted(|j| (slack[j] * form.column_scale[j] / dual_norm).max(1e-3 * NULL_LEVEL)));
+    let null = Vec::from_iter(sink.and_then(|sink| sink.rows(&columns, &form.column_scale, usual * usual)));
     let options = Options { careful: effort == Repair::Complete, extras: !null.is_empty() };
     let mut normal = Normal::new(matrices.clone(), None, vec![0.0; columns.len()], options);
     normal.factor(weights.clone(), null);
 
     // Progress is measured on the changes themselves, so it is not limited by the rounding in Kᵀy.
-    let (mut imbalance, slack) =
-        (pick.gather(&state.gradient(form)), pick.gather(&allowance(form, &state.y[0])));
+    let (mut imbalance, slack) = (pick.gather(&state.gradient(form)), pick.gather(&slack));
     let excess = |imbalance: &[f64]| largest(zip(imbalance, &slack, |e, slack| e * reciprocal(slack)));
     let mut changes: Vec<Vec<f64>> = weights.iter().map(|weights| vec![0.0; weights.len()]).collect();
     for _ in 0..REFINEMENTS {

@@ -1,9 +1,9 @@
 //! A primal and dual point, with everything that one pass over the data tells about it.
 
 use crate::matrix::vector::{add_scaled, dot, magnitude, norm, typical, zip};
-use crate::problem::{Block, Form, Terms};
+use crate::problem::{Form, Term, Terms};
 
-/// A residual is gross when it is this many times the median, and beyond the spread of the response.
+/// A residual is gross when it is this many times the median, beyond the spread of b, and on a linear piece.
 const GROSS: f64 = 1e3;
 
 /// x, and a multiplier y for each row of each block.
@@ -21,60 +21,6 @@ impl Point {
             y: form.blocks.iter().map(|block| vec![0.0; block.rows()]).collect(),
         }
     }
-
-    /// Puts x exactly on the kinks that y says it is on: zero coefficients, and equal neighbours.
-    pub fn snap(&mut self, form: &Form) {
-        if let Some(null) = &form.null {
-            null.remove(&mut self.x, &form.column_scale);
-        }
-        let mut zero = vec![false; self.x.len()];
-        if let Some((coefficients, block)) = form.coefficient_block() {
-            let kinks = block.terms.kinks(&self.y[form.blocks.len() - 1]);
-            coefficients.columns.iter().zip(kinks).for_each(|(&j, kink)| zero[j] = kink);
-        }
-        if let Some(block) = form.operator() {
-            fuse(block, &self.y[1], &form.column_scale, &mut self.x, &mut zero);
-        } else {
-            zero.iter_mut().zip(&form.norms).for_each(|(zero, &norm)| *zero |= norm == 0.0);
-        }
-        self.x.iter_mut().zip(zero).filter(|(_, zero)| *zero).for_each(|(x, _)| *x = 0.0);
-    }
-}
-
-/// Gives one value to each set of coefficients that rows of the form c·(xⱼ − xᵢ) tie together.
-fn fuse(block: &Block, y: &[f64], column_scale: &[f64], x: &mut [f64], zero: &mut [bool]) {
-    if block.k.entries() > 2 * block.rows() + 64 {
-        return;
-    }
-    let (rows, mut parent) = (block.k.to_rows(), (0..x.len()).collect::<Vec<_>>());
-    let root = |parent: &mut [usize], mut j: usize| {
-        while parent[j] != j {
-            (parent[j], j) = (parent[parent[j]], parent[parent[j]]);
-        }
-        j
-    };
-    for (i, _) in block.terms.kinks(y).into_iter().enumerate().filter(|(_, kink)| *kink) {
-        let mut entries = rows.row(i);
-        match (entries.next(), entries.next(), entries.next()) {
-            (Some((j, _)), None, _) => zero[j] = true,
-            (Some((j, a)), Some((k, b)), None) if a == -b => {
-                let (j, k) = (root(&mut parent, j), root(&mut parent, k));
-                parent[k] = j;
-            }
-            _ => {}
-        }
-    }
-    // A coefficient is known the better, the larger its column.
-    let (mut sums, mut weights) = (vec![0.0; x.len()], vec![0.0; x.len()]);
-    for j in 0..x.len() {
-        let (set, weight) = (root(&mut parent, j), column_scale[j].powi(-2));
-        (sums[set], weights[set], parent[j]) =
-            (sums[set] + weight * (x[j] - x[set]), weights[set] + weight, set);
-        zero[set] |= zero[j];
-    }
-    let means: Vec<f64> = parent.iter().map(|&set| x[set] + sums[set] / weights[set]).collect();
-    x.copy_from_slice(&means);
-    (0..x.len()).for_each(|j| zero[j] = zero[parent[j]]);
 }
 
 #[derive(Clone, Debug)]
@@ -122,13 +68,10 @@ impl State {
             add_scaled(&mut pull, 1.0, &block.k.apply_transposed(&y[1]));
         }
 
-        let linear = form.loss.is_some_and(|loss| loss.hi.is_finite());
         let median = || typical(form.rows(), |i| (data.scale[i] > 0.0).then(|| t[0][i].abs())).unwrap_or(0.0);
-        let cap = if linear {
-            magnitude((GROSS * median()).max(form.spread)).unwrap_or(f64::INFINITY)
-        } else {
-            f64::INFINITY
-        };
+        let beyond =
+            |loss: Term| magnitude((GROSS * median()).max(form.spread).max(2.0 * loss.gamma * loss.hi));
+        let cap = form.loss.filter(|loss| loss.hi.is_finite()).and_then(beyond).unwrap_or(f64::INFINITY);
         let mut state = State { x, y, t, pull, objective: 0.0, cap, size: 0.0 };
         if let Some((_, block)) = form.coefficient_block() {
             let last = form.blocks.len() - 1;

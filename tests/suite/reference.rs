@@ -48,12 +48,22 @@ impl Program {
 
     fn solve(self) -> Vec<f64> {
         let n = self.linear.len();
-        let entries = self.rows.iter().enumerate().flat_map(|(i, row)| row.0.iter().map(move |&(j, value)| (i, (j, value))));
+        let entries = self
+            .rows
+            .iter()
+            .enumerate()
+            .flat_map(|(i, row)| row.0.iter().map(move |&(j, value)| (i, (j, value))));
         let (i, (j, values)): (Vec<_>, (Vec<_>, Vec<_>)) = entries.filter(|entry| entry.1.1 != 0.0).unzip();
         let a = CscMatrix::new_from_triplets(self.rows.len(), n, i, j, values);
         let p = CscMatrix::new_from_triplets(n, n, (0..n).collect(), (0..n).collect(), self.quadratic);
         let bounds: Vec<f64> = self.rows.iter().map(|row| row.1).collect();
-        let settings = DefaultSettings { verbose: false, tol_gap_abs: 1e-13, tol_gap_rel: 1e-11, tol_feas: 1e-11, ..Default::default() };
+        let settings = DefaultSettings {
+            verbose: false,
+            tol_gap_abs: 1e-13,
+            tol_gap_rel: 1e-11,
+            tol_feas: 1e-11,
+            ..Default::default()
+        };
         let mut solver = DefaultSolver::new(&p, &self.linear, &a, &bounds, &self.cones, settings).unwrap();
         solver.solve();
         solver.solution.x
@@ -74,7 +84,9 @@ pub fn solve(case: &Case) -> (Vec<f64>, f64) {
     let size = or_one(b.add_scalar(-offset).norm() / (m as f64).sqrt());
     // x = unit·v
     let spread = |j: usize| case.a.column(j).add_scalar(-means[j]).norm() / (m as f64).sqrt();
-    let units: Vec<f64> = (0..n).map(|j| size / if spread(j) > 1e-14 * means[j].abs() { spread(j) } else { or_one(means[j].abs()) }).collect();
+    let units: Vec<f64> = (0..n)
+        .map(|j| size / if spread(j) > 1e-14 * means[j].abs() { spread(j) } else { or_one(means[j].abs()) })
+        .collect();
     let per_objective = match case.penalty {
         Penalty::Pursuit(_) => units.iter().copied().fold(f64::INFINITY, f64::min).recip(),
         _ => or_one(case.loss_at(size)).recip(),
@@ -86,13 +98,18 @@ pub fn solve(case: &Case) -> (Vec<f64>, f64) {
     }
     let intercept = case.intercept.then(|| program.variable(0.0, 0.0));
     let residual = |i: usize| -> Row {
-        let row = (0..n).map(|j| (j, (case.a[(i, j)] - means[j]) * units[j] / size)).chain(intercept.map(|c| (c, 1.0)));
+        let row = (0..n)
+            .map(|j| (j, (case.a[(i, j)] - means[j]) * units[j] / size))
+            .chain(intercept.map(|c| (c, 1.0)));
         (row.collect(), (case.b[i] - offset) / size)
     };
     match case.penalty {
         Penalty::Pursuit(0.0) => program.constrain((0..m).map(residual).collect(), SupportedConeT::ZeroConeT),
         Penalty::Pursuit(sigma) => {
-            program.constrain([(vec![], sigma / size)].into_iter().chain((0..m).map(residual)).collect(), SupportedConeT::SecondOrderConeT);
+            program.constrain(
+                [(vec![], sigma / size)].into_iter().chain((0..m).map(residual)).collect(),
+                SupportedConeT::SecondOrderConeT,
+            );
         }
         _ => {
             for i in (0..m).filter(|&i| case.weight(i) > 0.0) {
@@ -111,22 +128,32 @@ pub fn solve(case: &Case) -> (Vec<f64>, f64) {
         let length = (0..n).map(|j| (row[j] * units[j]).powi(2)).sum::<f64>().sqrt();
         if length > 0.0 {
             let price = per_objective * length;
-            program.charge(((0..n).map(|j| (j, row[j] * units[j] / length)).collect(), 0.0), None, Some((price, price)));
+            program.charge(
+                ((0..n).map(|j| (j, row[j] * units[j] / length)).collect(), 0.0),
+                None,
+                Some((price, price)),
+            );
         }
     }
     for group in case.groups() {
         let unit = group.iter().map(|&j| units[j]).fold(0.0, f64::max);
         let length = program.variable(0.0, per_objective * case.lambda * (group.len() as f64).sqrt() * unit);
         let members = group.iter().map(|&j| (vec![(j, -units[j] / unit)], 0.0));
-        program.constrain([(vec![(length, -1.0)], 0.0)].into_iter().chain(members).collect(), SupportedConeT::SecondOrderConeT);
+        program.constrain(
+            [(vec![(length, -1.0)], 0.0)].into_iter().chain(members).collect(),
+            SupportedConeT::SecondOrderConeT,
+        );
     }
     for j in (0..n).filter(|&j| case.nonnegative || case.is_removed(j)) {
-        let cone = if case.is_removed(j) { SupportedConeT::ZeroConeT } else { SupportedConeT::NonnegativeConeT };
+        let cone =
+            if case.is_removed(j) { SupportedConeT::ZeroConeT } else { SupportedConeT::NonnegativeConeT };
         program.constrain(vec![(vec![(j, -1.0)], 0.0)], cone);
     }
 
     let v = program.solve();
-    let x: Vec<f64> = (0..n).map(|j| if case.is_removed(j) || (case.nonnegative && v[j] < 0.0) { 0.0 } else { v[j] * units[j] }).collect();
+    let x: Vec<f64> = (0..n)
+        .map(|j| if case.is_removed(j) || (case.nonnegative && v[j] < 0.0) { 0.0 } else { v[j] * units[j] })
+        .collect();
     let shift: f64 = x.iter().zip(&means).map(|(x, mean)| x * mean).sum();
     (x, intercept.map_or(0.0, |c| offset + size * v[c] - shift))
 }
@@ -137,6 +164,10 @@ pub fn assert_agrees(case: &Case, fit: &Fit) {
     let (x, intercept) = solve(case);
     let (own, reference) = (case.objective(&fit.coefficients, fit.intercept), case.objective(&x, intercept));
     let label = format!("{:?} with {:?}, {:?}, on {:?}", case.loss, case.penalty, case.storage, fit.device);
-    assert!((fit.objective - own).abs() <= 1e-10 * own, "{label}: reports {}, but its coefficients give {own}", fit.objective);
+    assert!(
+        (fit.objective - own).abs() <= 1e-10 * own,
+        "{label}: reports {}, but its coefficients give {own}",
+        fit.objective
+    );
     assert!((own - reference).abs() <= 1e-7 * reference, "{label}: {own} against Clarabel's {reference}");
 }

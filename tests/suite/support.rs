@@ -12,7 +12,8 @@ pub fn gpu() -> Option<Solver> {
     if std::env::var_os("SPLITFIT_SKIP_GPU").is_none() {
         static SOLVER: std::sync::OnceLock<Solver> = std::sync::OnceLock::new();
         let open = || {
-            let adapter = splitfit::Adapter::find(None).expect("run scripts/test, or set SPLITFIT_SKIP_GPU=1");
+            let adapter =
+                splitfit::Adapter::find(None).expect("run scripts/test, or set SPLITFIT_SKIP_GPU=1");
             let (device, _queue) = adapter.open().unwrap();
             Solver::gpu(&device).unwrap()
         };
@@ -22,6 +23,7 @@ pub fn gpu() -> Option<Solver> {
 }
 
 pub fn solvers() -> Vec<Solver> {
+    env_logger::try_init().ok();
     [Solver::cpu()].into_iter().chain(gpu()).collect()
 }
 
@@ -134,10 +136,13 @@ impl Case {
             Penalty::Fusion => Problem::fusion(a, b, lambda),
             Penalty::Fused(fusion) => Problem::fused_lasso(a, b, lambda, *fusion),
             Penalty::General(f) => Problem::generalized_lasso(a, b, stored(f, self.storage), lambda),
-            Penalty::Pursuit(sigma) => return Problem::basis_pursuit(a, b).unwrap().with_sigma(*sigma).unwrap(),
+            Penalty::Pursuit(sigma) => {
+                return Problem::basis_pursuit(a, b).unwrap().with_sigma(*sigma).unwrap();
+            }
         };
         let problem = problem.unwrap().with_loss(self.loss).unwrap().with_ridge(self.ridge).unwrap();
-        let problem = problem.with_intercept(self.intercept).unwrap().with_nonnegative(self.nonnegative).unwrap();
+        let problem =
+            problem.with_intercept(self.intercept).unwrap().with_nonnegative(self.nonnegative).unwrap();
         self.weights.iter().fold(problem, |problem, weights| problem.with_weights(weights).unwrap())
     }
 
@@ -152,11 +157,15 @@ impl Case {
             Penalty::None | Penalty::Groups(_) => DMatrix::zeros(0, n),
             Penalty::Lasso => DMatrix::identity(n, n) * self.lambda,
             Penalty::Pursuit(_) => DMatrix::identity(n, n),
-            Penalty::Weighted(factors) => DMatrix::from_fn(n, n, |i, j| if i == j && factors[i].is_finite() { self.lambda * factors[i] } else { 0.0 }),
+            Penalty::Weighted(factors) => DMatrix::from_fn(n, n, |i, j| {
+                if i == j && factors[i].is_finite() { self.lambda * factors[i] } else { 0.0 }
+            }),
             Penalty::Fusion => differences(n) * self.lambda,
             Penalty::Fused(fusion) => {
                 let steps = differences(n);
-                DMatrix::from_fn(2 * n - 1, n, |i, j| if i < n { self.lambda * f64::from(i == j) } else { fusion * steps[(i - n, j)] })
+                DMatrix::from_fn(2 * n - 1, n, |i, j| {
+                    if i < n { self.lambda * f64::from(i == j) } else { fusion * steps[(i - n, j)] }
+                })
             }
             Penalty::General(f) => f * self.lambda,
         }
@@ -191,14 +200,19 @@ impl Case {
     /// Infinite if x breaks a constraint.
     pub fn objective(&self, x: &[f64], intercept: f64) -> f64 {
         let (r, b) = (self.residual(x, intercept), DVector::from_row_slice(&self.b));
-        let broken = (0..x.len()).any(|j| (self.nonnegative && x[j] < 0.0) || (self.is_removed(j) && x[j] != 0.0));
+        let broken =
+            (0..x.len()).any(|j| (self.nonnegative && x[j] < 0.0) || (self.is_removed(j) && x[j] != 0.0));
         if broken || matches!(self.penalty, Penalty::Pursuit(sigma) if r.norm() > sigma + 1e-8 * b.norm()) {
             return f64::INFINITY;
         }
         let loss: f64 = r.iter().enumerate().map(|(i, &r)| self.weight(i) * self.loss_at(r)).sum();
-        let group = |group: &Vec<usize>| self.lambda * (group.len() as f64 * group.iter().map(|&j| x[j] * x[j]).sum::<f64>()).sqrt();
+        let group = |group: &Vec<usize>| {
+            self.lambda * (group.len() as f64 * group.iter().map(|&j| x[j] * x[j]).sum::<f64>()).sqrt()
+        };
         let x = DVector::from_row_slice(x);
-        loss + (self.operator() * &x).abs().sum() + self.groups().iter().map(group).sum::<f64>() + self.ridge / 2.0 * x.norm_squared()
+        loss + (self.operator() * &x).abs().sum()
+            + self.groups().iter().map(group).sum::<f64>()
+            + self.ridge / 2.0 * x.norm_squared()
     }
 
     /// How much `objective` can change through the rounding of its own sums at this x.

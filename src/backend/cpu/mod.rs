@@ -12,8 +12,8 @@ use futures::future::BoxFuture;
 pub(crate) use rows::streamed_gram;
 use rows::{Rows, padded};
 
-use super::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, RowTerm, Rule, Step};
 use super::probe::Rate;
+use super::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, RowTerm, Rule, Step};
 use crate::error::Result;
 use crate::host;
 use crate::matrix::Scaled;

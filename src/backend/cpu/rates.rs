@@ -12,15 +12,35 @@ pub(super) fn kernel_rates(dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>>
     let (m, entries) = (dense.rows(), dense.operator.entries());
     let mut plain = Pages::zeros(entries);
     plain.fill(1.0);
-    let stream = |share: &[f32]| vectorized(#[inline(always)] || share.iter().fold(0, |bits, value| bits ^ value.to_bits()));
-    let mut rates = vec![rate("stream", 4 * entries, || Ok(drop(black_box(host::run(plain.chunks(host::task_len(entries, entries)), stream)))))?];
+    let stream = |share: &[f32]| {
+        vectorized(
+            #[inline(always)]
+            || share.iter().fold(0, |bits, value| bits ^ value.to_bits()),
+        )
+    };
+    let mut rates = vec![rate("stream", 4 * entries, || {
+        Ok(drop(black_box(host::run(plain.chunks(host::task_len(entries, entries)), stream))))
+    })?];
     drop(plain);
 
     let x = vec![1.0; padded(dense.columns())];
-    let (sparse_bytes, dense, sparse) = (8 * sparse.operator.entries(), Rows::new(dense.clone(), |bytes| bytes)?, Rows::new(sparse.clone(), |bytes| bytes)?);
-    for (name, rows, bytes, summing) in [("sweep", &dense, 4 * entries, true), ("product", &dense, 4 * entries, false), ("sparse sweep", &sparse, sparse_bytes, true)] {
+    let (sparse_bytes, dense, sparse) = (
+        8 * sparse.operator.entries(),
+        Rows::new(dense.clone(), |bytes| bytes)?,
+        Rows::new(sparse.clone(), |bytes| bytes)?,
+    );
+    for (name, rows, bytes, summing) in [
+        ("sweep", &dense, 4 * entries, true),
+        ("product", &dense, 4 * entries, false),
+        ("sparse sweep", &sparse, sparse_bytes, true),
+    ] {
         rates.push(rate(name, bytes, || {
-            black_box(rows.sweep(Some(&x), summing.then_some(&mut x.clone()), &mut vec![(); m], |_, s, _| [black_box(s[0]).into(), 0.0]));
+            black_box(rows.sweep(
+                Some(&x),
+                summing.then_some(&mut x.clone()),
+                &mut vec![(); m],
+                |_, s, _| [black_box(s[0]).into(), 0.0],
+            ));
             Ok(())
         })?);
     }

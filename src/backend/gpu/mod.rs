@@ -27,8 +27,8 @@ use plan::{GROUP, Plan};
 use tiles::{Tiled, cut_block};
 
 use super::cpu::streamed_gram;
-use super::{Backend, Engine, Layout, Limits, Rule};
 use super::probe::Rate;
+use super::{Backend, Engine, Layout, Limits, Rule};
 use crate::error::Result;
 use crate::matrix::Scaled;
 use crate::settings::SMALLEST_BUFFER;

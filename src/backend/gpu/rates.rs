@@ -22,8 +22,15 @@ fn time(engine: &mut GpuEngine, name: &'static str, bytes: usize, dispatches: &[
 
 /// Times one kernel's dispatches in the engine's iteration, leaving out the x-update, which ends it.
 fn time_kernel(engine: &mut GpuEngine, kernel: &'static str, bytes: usize) -> Result<Rate> {
-    let dispatches = engine.program.advance.iter().filter_map(|op| if let Op::Run(dispatch) = op { Some(dispatch.clone()) } else { None });
-    let own: Vec<Dispatch> = dispatches.take_while(|dispatch| dispatch.kernel != "gather").filter(|dispatch| dispatch.kernel == kernel).collect();
+    let dispatches = engine
+        .program
+        .advance
+        .iter()
+        .filter_map(|op| if let Op::Run(dispatch) = op { Some(dispatch.clone()) } else { None });
+    let own: Vec<Dispatch> = dispatches
+        .take_while(|dispatch| dispatch.kernel != "gather")
+        .filter(|dispatch| dispatch.kernel == kernel)
+        .collect();
     time(engine, kernel, bytes, &own)
 }
 
@@ -31,18 +38,35 @@ pub(super) fn kernel_rates(gpu: &Gpu, dense: &Scaled, sparse: &Scaled) -> Result
     let bytes = 4 * dense.operator.entries();
     let mut engine = gpu.build(layout(dense, Rule::Clamp))?;
     let (sums, mut streams) = (engine.link.storage(16 * MAX_GROUPS)?, Vec::new());
-    for buffer in engine.buffers.matrices[0].tiles.iter().flatten().filter_map(|piece| piece.buffer.as_ref()) {
+    for buffer in engine.buffers.matrices[0].tiles.iter().flatten().filter_map(|piece| piece.buffer.as_ref())
+    {
         let shape = [("count", buffer.size() as usize / 16)];
-        streams.push(engine.link.bind(Shader::new("stream", 1, 1), &shape, &[buffer, &sums], [MAX_GROUPS, 1])?);
+        streams.push(engine.link.bind(
+            Shader::new("stream", 1, 1),
+            &shape,
+            &[buffer, &sums],
+            [MAX_GROUPS, 1],
+        )?);
     }
-    let mut rates = vec![time(&mut engine, "stream", bytes, &streams)?, time_kernel(&mut engine, "sweep", bytes)?];
+    let mut rates =
+        vec![time(&mut engine, "stream", bytes, &streams)?, time_kernel(&mut engine, "sweep", bytes)?];
     rates.push(rate("gram (bound by arithmetic)", bytes, || engine.gram(0).map(drop))?);
     drop(engine);
 
     // A block with norms cannot be swept, so its iteration has the separate products.
-    let mut engine = gpu.build(layout(dense, Rule::Norm { offsets: Arc::new((0..=dense.rows()).collect()), kind: Norm::Project }))?;
-    rates.extend([time_kernel(&mut engine, "product", bytes)?, time_kernel(&mut engine, "transposed", bytes)?]);
+    let mut engine = gpu.build(layout(
+        dense,
+        Rule::Norm { offsets: Arc::new((0..=dense.rows()).collect()), kind: Norm::Project },
+    ))?;
+    rates.extend([
+        time_kernel(&mut engine, "product", bytes)?,
+        time_kernel(&mut engine, "transposed", bytes)?,
+    ]);
     drop(engine);
-    rates.push(time_kernel(&mut gpu.build(layout(sparse, Rule::Clamp))?, "sparse", 16 * sparse.operator.entries())?);
+    rates.push(time_kernel(
+        &mut gpu.build(layout(sparse, Rule::Clamp))?,
+        "sparse",
+        16 * sparse.operator.entries(),
+    )?);
     Ok(rates)
 }

@@ -70,7 +70,9 @@ pub enum Command {
         json: bool,
     },
     /// Print a completion script for a shell
-    #[command(after_help = "Example:\n  splitfit completions bash > ~/.local/share/bash-completion/completions/splitfit")]
+    #[command(
+        after_help = "Example:\n  splitfit completions bash > ~/.local/share/bash-completion/completions/splitfit"
+    )]
     Completions {
         /// The shell
         shell: clap_complete::Shell,
@@ -80,7 +82,9 @@ pub enum Command {
 #[derive(Subcommand)]
 pub enum Model {
     /// Robust regression: squared loss for small residuals, absolute loss for large ones
-    #[command(after_help = "Examples:\n  splitfit huber stackloss.csv --target stack.loss\n  splitfit huber a.npy --response b.npy --delta 2")]
+    #[command(
+        after_help = "Examples:\n  splitfit huber stackloss.csv --target stack.loss\n  splitfit huber a.npy --response b.npy --delta 2"
+    )]
     Huber {
         #[command(flatten)]
         huber: Huber,
@@ -103,7 +107,9 @@ pub enum Model {
         regression: Regression,
     },
     /// Sparse regression: a penalty of lambda·Σ|x|
-    #[command(after_help = "Examples:\n  splitfit lasso data.csv --target y --standardize\n  splitfit lasso a.npz --response b.npy --lambda 2 --loss huber --delta 1")]
+    #[command(
+        after_help = "Examples:\n  splitfit lasso data.csv --target y --standardize\n  splitfit lasso a.npz --response b.npy --lambda 2 --loss huber --delta 1"
+    )]
     Lasso {
         #[command(flatten)]
         penalised: Penalised,
@@ -128,7 +134,9 @@ pub enum Model {
         regression: Regression,
     },
     /// The lasso and variable fusion together
-    #[command(after_help = "Example:\n  splitfit fused-lasso spectra.csv --target octane --lambda 0.02 --fusion 0.1")]
+    #[command(
+        after_help = "Example:\n  splitfit fused-lasso spectra.csv --target octane --lambda 0.02 --fusion 0.1"
+    )]
     FusedLasso {
         #[command(flatten)]
         penalised: Penalised,
@@ -139,7 +147,9 @@ pub enum Model {
         regression: Regression,
     },
     /// A penalty of lambda·Σ|Fx|, for any matrix F
-    #[command(after_help = "Example:\n  splitfit generalized-lasso a.npy --response b.npy --operator f.mtx --lambda 1")]
+    #[command(
+        after_help = "Example:\n  splitfit generalized-lasso a.npy --response b.npy --operator f.mtx --lambda 1"
+    )]
     GeneralizedLasso {
         #[command(flatten)]
         penalised: Penalised,
@@ -150,7 +160,9 @@ pub enum Model {
         regression: Regression,
     },
     /// Trend filtering: a piecewise polynomial through a series
-    #[command(after_help = "Examples:\n  splitfit trend nile.csv --target flow --order 0 --lambda 1000\n  splitfit trend series.npy")]
+    #[command(
+        after_help = "Examples:\n  splitfit trend nile.csv --target flow --order 0 --lambda 1000\n  splitfit trend series.npy"
+    )]
     Trend {
         #[command(flatten)]
         penalised: Penalised,

@@ -16,7 +16,10 @@ pub struct Device {
 /// The adapters, best first.
 #[cfg(feature = "gpu")]
 pub fn devices() -> Vec<Device> {
-    splitfit::adapters().iter().map(|adapter| Device { name: adapter.to_string(), software: adapter.is_software() }).collect()
+    splitfit::adapters()
+        .iter()
+        .map(|adapter| Device { name: adapter.to_string(), software: adapter.is_software() })
+        .collect()
 }
 
 #[cfg(not(feature = "gpu"))]

@@ -19,7 +19,9 @@ static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 pub fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
     match write(&mut out).and_then(|()| out.flush()) {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(Failure::Input(format!("cannot write the result: {error}"))),
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(Failure::Input(format!("cannot write the result: {error}")))
+        }
         _ => Ok(()),
     }
 }
@@ -52,7 +54,11 @@ impl<'p> Output<'p> {
     /// Checks that the file can be written, so that a long fit does not end in a typing mistake.
     pub fn check(path: &'p Path) -> Result<Self> {
         let output = Output { path };
-        let usable = if path.is_dir() { Err(io::ErrorKind::IsADirectory.into()) } else { output.temporary().map(drop) };
+        let usable = if path.is_dir() {
+            Err(io::ErrorKind::IsADirectory.into())
+        } else {
+            output.temporary().map(drop)
+        };
         usable.map_err(|error| output.failure(error)).map(|()| output)
     }
 
@@ -67,7 +73,8 @@ impl<'p> Output<'p> {
             return Ok(None);
         }
         let target = self.path.canonicalize().unwrap_or_else(|_| self.path.into());
-        let folder = target.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
+        let folder =
+            target.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
         let file = tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path))?;
         existing.map_or(Ok(()), |metadata| file.as_file().set_permissions(metadata.permissions()))?;
         Ok(Some((file, target)))
@@ -75,7 +82,9 @@ impl<'p> Output<'p> {
 
     pub fn write(&self, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
         let attempt = || {
-            let Some((file, target)) = self.temporary()? else { return write(&mut std::fs::File::create(self.path)?) };
+            let Some((file, target)) = self.temporary()? else {
+                return write(&mut std::fs::File::create(self.path)?);
+            };
             let mut out = BufWriter::new(file.as_file());
             write(&mut out)?;
             out.into_inner()?.sync_all()?;
@@ -91,10 +100,14 @@ pub struct Watch(ProgressBar);
 impl Watch {
     pub fn start() -> Self {
         // A second Ctrl-C does not wait.
-        let handler = || INTERRUPTED.swap(true, Ordering::Relaxed).then(|| std::process::exit(130)).unwrap_or(());
+        let handler =
+            || INTERRUPTED.swap(true, Ordering::Relaxed).then(|| std::process::exit(130)).unwrap_or(());
         ctrlc::set_handler(handler).ok();
         let style = ProgressStyle::with_template("{spinner} [{bar:30}] {elapsed} {msg}");
-        Watch(ProgressBar::new(100).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ")))
+        Watch(
+            ProgressBar::new(100)
+                .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ")),
+        )
     }
 
     /// The bar shows the share of the tolerance's digits that the gap has reached.
@@ -102,11 +115,16 @@ impl Watch {
         let bar = self.0.clone();
         Callback::new(move |progress| {
             if progress.elapsed > QUIET && !bar.is_hidden() {
-                let gap = if progress.gap < 1.0 { format!(", gap {:.1e}", progress.gap) } else { String::new() };
+                let gap =
+                    if progress.gap < 1.0 { format!(", gap {:.1e}", progress.gap) } else { String::new() };
                 bar.set_message(format!("iteration {}{gap}", progress.iterations));
                 bar.set_position((100.0 * progress.gap.ln() / tolerance.ln()).clamp(0.0, 100.0) as u64);
             }
-            if INTERRUPTED.load(Ordering::Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            if INTERRUPTED.load(Ordering::Relaxed) {
+                ControlFlow::Break(())
+            } else {
+                ControlFlow::Continue(())
+            }
         })
     }
 }
@@ -121,15 +139,23 @@ impl Drop for Watch {
 pub fn number(value: f64) -> String {
     match value.abs() {
         0.0 => "0".into(),
-        size if (1e-4..1e7).contains(&size) => format!("{value:.*}", (5 - size.log10().floor() as i32).max(0) as usize),
+        size if (1e-4..1e7).contains(&size) => {
+            format!("{value:.*}", (5 - size.log10().floor() as i32).max(0) as usize)
+        }
         _ => format!("{value:.5e}"),
     }
 }
 
 /// Writes rows as columns, the first to the left and the others to the right.
 pub fn table(out: &mut dyn Write, rows: &[Vec<String>]) -> io::Result<()> {
-    let rows: Vec<Vec<String>> = rows.iter().map(|row| row.iter().map(|cell| printable(cell)).collect()).collect();
-    let width = |k: usize| rows.iter().filter_map(|row| row.get(k)).map(|cell| unicode_width::UnicodeWidthStr::width(&**cell)).max();
+    let rows: Vec<Vec<String>> =
+        rows.iter().map(|row| row.iter().map(|cell| printable(cell)).collect()).collect();
+    let width = |k: usize| {
+        rows.iter()
+            .filter_map(|row| row.get(k))
+            .map(|cell| unicode_width::UnicodeWidthStr::width(&**cell))
+            .max()
+    };
     let widths: Vec<usize> = (0..).map_while(width).collect();
     for row in &rows {
         let pad = |(k, cell): (usize, &String)| {

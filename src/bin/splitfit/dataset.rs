@@ -70,7 +70,9 @@ impl Dataset {
         match (&self.stored, &self.columns) {
             (None, _) => (0..count).map(|row| self.row_number(row).to_string()).collect(),
             (_, Some(columns)) => columns.iter().flat_map(Column::features).collect(),
-            (_, None) => (0..count).map(|j| format!("x{}", j + self.first_index.unwrap_or(1) as usize)).collect(),
+            (_, None) => {
+                (0..count).map(|j| format!("x{}", j + self.first_index.unwrap_or(1) as usize)).collect()
+            }
         }
     }
 }
@@ -82,24 +84,35 @@ fn warn_of_dropped(dropped: usize, total: usize, causes: &[(String, usize)]) -> 
     } else if dropped == total {
         refuse!("every row has a missing value ({})", listed.join(", "));
     } else if dropped > 0 {
-        tell("warning", format!("dropped {dropped} of {total} rows that have a missing value ({})", listed.join(", ")));
+        tell(
+            "warning",
+            format!("dropped {dropped} of {total} rows that have a missing value ({})", listed.join(", ")),
+        );
     }
     Ok(())
 }
 
 fn from_matrix(file: MatrixFile, response: Option<Vec<f64>>, request: &Request) -> Result<Dataset> {
-    let by_name = request.features.is_some_and(|features| !(features.names.is_empty() && features.categorical.is_empty()));
+    let by_name = request
+        .features
+        .is_some_and(|features| !(features.names.is_empty() && features.categorical.is_empty()));
     if request.common.target.is_some() || by_name {
-        refuse!("a matrix has no named columns, so --target, --features and --categorical do not apply; give the responses with --response FILE");
+        refuse!(
+            "a matrix has no named columns, so --target, --features and --categorical do not apply; give the responses with --response FILE"
+        );
     }
-    let side = |path: Option<&str>| path.map(|path| input::vector(Path::new(path), &request.common.format)).transpose();
+    let side = |path: Option<&str>| {
+        path.map(|path| input::vector(Path::new(path), &request.common.format)).transpose()
+    };
     let (mut weights, mut positions) = (side(request.weights)?, side(request.position)?);
     let (own, first_index) = file.libsvm.unzip();
     let (mut b, stored) = match (response.or(own), request.features) {
         (Some(b), Some(_)) => (b, Some(file.stored)),
         (Some(b), None) => (b, None),
         (None, None) => (input::flatten(&file.stored.matrix()?)?, None),
-        (None, Some(_)) => refuse!("a matrix needs its responses in a file of their own: add --response FILE"),
+        (None, Some(_)) => {
+            refuse!("a matrix needs its responses in a file of their own: add --response FILE")
+        }
     };
     let (total, mut kept) = (b.len(), None);
     let aligned = [&weights, &positions].into_iter().flatten().all(|vector| vector.len() == total);
@@ -115,23 +128,37 @@ fn from_matrix(file: MatrixFile, response: Option<Vec<f64>>, request: &Request) 
 }
 
 /// The readers of the feature columns: those that are named, or else all that are usable.
-fn feature_readers(table: &Table, survey: &Survey, features: &Features, taken: &[usize]) -> Result<Vec<Reader>> {
+fn feature_readers(
+    table: &Table,
+    survey: &Survey,
+    features: &Features,
+    taken: &[usize],
+) -> Result<Vec<Reader>> {
     let find = |names: &[String]| names.iter().map(|name| table.find(name)).collect::<Result<Vec<usize>>>();
     let (named, categorical) = (find(&features.names)?, find(&features.categorical)?);
     if let Some(&j) = named.iter().find(|j| taken.contains(j)) {
         refuse!("column \"{}\" is the target or the weights, so it cannot be a feature too", table.name(j));
     }
-    let chosen = if named.is_empty() { (0..table.names.len()).filter(|j| !taken.contains(j)).collect() } else { named.clone() };
+    let chosen = if named.is_empty() {
+        (0..table.names.len()).filter(|j| !taken.contains(j)).collect()
+    } else {
+        named.clone()
+    };
     let (mut readers, mut seen) = (Vec::new(), HashSet::new());
     for j in chosen {
-        let (name, content) = (table.name(j), if categorical.contains(&j) { Content::Levels } else { survey.content(j)? });
+        let (name, content) =
+            (table.name(j), if categorical.contains(&j) { Content::Levels } else { survey.content(j)? });
         let left_out = match &content {
             Content::Empty if table.names[j].is_empty() => continue,
             _ if !named.is_empty() => None,
-            _ if j == 0 && table.names[j].is_empty() => Some("the unnamed first column, as row labels".into()),
+            _ if j == 0 && table.names[j].is_empty() => {
+                Some("the unnamed first column, as row labels".into())
+            }
             Content::Empty => Some(format!("column \"{name}\", which is empty")),
             Content::Labels => Some(format!("column \"{name}\", as row labels")),
-            Content::Dates(_) => Some(format!("column \"{name}\", which holds dates; name it in --features to use it as days")),
+            Content::Dates(_) => {
+                Some(format!("column \"{name}\", which holds dates; name it in --features to use it as days"))
+            }
             _ => None,
         };
         if let Some(what) = left_out {
@@ -157,9 +184,12 @@ pub fn numeric_reader(table: &Table, survey: &Survey, column: usize, dates: bool
 
 fn from_table(table: &Table, response: Option<Vec<f64>>, request: &Request) -> Result<Dataset> {
     let find = |name: Option<&str>| name.map(|name| table.find(name)).transpose();
-    let (mut target, weights, position) = (find(request.common.target.as_deref())?, find(request.weights)?, find(request.position)?);
+    let (mut target, weights, position) =
+        (find(request.common.target.as_deref())?, find(request.weights)?, find(request.position)?);
     if target.is_none() && response.is_none() {
-        let others: Vec<usize> = (0..table.names.len()).filter(|&j| !table.names[j].is_empty() && ![weights, position].contains(&Some(j))).collect();
+        let others: Vec<usize> = (0..table.names.len())
+            .filter(|&j| !table.names[j].is_empty() && ![weights, position].contains(&Some(j)))
+            .collect();
         match (&others[..], request.features) {
             ([only], None) => target = Some(*only),
             _ => refuse!("say what to predict with --target COLUMN or --response FILE; {}", table.listing()),
@@ -170,9 +200,13 @@ fn from_table(table: &Table, response: Option<Vec<f64>>, request: &Request) -> R
         refuse!("the table has {} rows, but there are {} responses", survey.rows, b.len());
     }
     let taken: Vec<usize> = [target, weights, position].into_iter().flatten().collect();
-    let others = taken.iter().map(|&j| numeric_reader(table, &survey, j, Some(j) == position)).collect::<Result<Vec<Reader>>>()?;
+    let others = taken
+        .iter()
+        .map(|&j| numeric_reader(table, &survey, j, Some(j) == position))
+        .collect::<Result<Vec<Reader>>>()?;
     let position_column = position.and(others.last()).map(Reader::describe);
-    let features = request.features.map(|features| feature_readers(table, &survey, features, &taken)).transpose()?;
+    let features =
+        request.features.map(|features| feature_readers(table, &survey, features, &taken)).transpose()?;
     let rows = columns::read(table, features.unwrap_or_default(), others, survey.rows)?;
     warn_of_dropped(survey.rows - rows.kept.len(), survey.rows, &rows.missing)?;
 
@@ -180,16 +214,26 @@ fn from_table(table: &Table, response: Option<Vec<f64>>, request: &Request) -> R
     if request.features.is_some() && rows.matrix.is_empty() {
         refuse!("no column is left to serve as a feature; {}", table.listing());
     }
-    let b = response.map(|b| rows.kept.iter().map(|&i| b[i]).collect()).or_else(|| vectors.next()).unwrap_or_default();
+    let b = response
+        .map(|b| rows.kept.iter().map(|&i| b[i]).collect())
+        .or_else(|| vectors.next())
+        .unwrap_or_default();
     let width = rows.matrix.len() / m;
     Ok(Dataset {
-        stored: request.features.map(|_| Matrix::row_major(m, width, rows.matrix).map(Stored::Owned)).transpose()?,
+        stored: request
+            .features
+            .map(|_| Matrix::row_major(m, width, rows.matrix).map(Stored::Owned))
+            .transpose()?,
         b,
         weights: weights.and_then(|_| vectors.next()),
         positions: position.and_then(|_| vectors.next()),
         kept: (m < survey.rows).then_some(rows.kept),
         target: target.map(|j| table.name(j)),
-        columns: if request.features.is_some() { Some(rows.columns) } else { position_column.map(|column| vec![column]) },
+        columns: if request.features.is_some() {
+            Some(rows.columns)
+        } else {
+            position_column.map(|column| vec![column])
+        },
         first_index: None,
     })
 }

@@ -29,7 +29,11 @@ impl Experiment {
 
     fn over_truth<'p>(&self, title: &str, k: usize) -> Plot<'p> {
         let (name, fit) = &self.fits[k];
-        Plot::new(title, "index", "weight").line("true", GREY, indexed(&self.truth)).dots(name, PALETTE[k], indexed(&fit.coefficients))
+        Plot::new(title, "index", "weight").line("true", GREY, indexed(&self.truth)).dots(
+            name,
+            PALETTE[k],
+            indexed(&fit.coefficients),
+        )
     }
 }
 
@@ -42,8 +46,14 @@ fn unit_columns(random: &mut Random, rows: usize, columns: usize) -> Vec<f64> {
     a
 }
 
-fn solve_all(solver: &Solver, problems: Vec<(&'static str, Problem, &Settings)>) -> Result<Vec<(&'static str, Fit)>> {
-    problems.into_iter().map(|(name, problem, settings)| Ok((name, solver.solve(&problem, settings)?))).collect()
+fn solve_all(
+    solver: &Solver,
+    problems: Vec<(&'static str, Problem, &Settings)>,
+) -> Result<Vec<(&'static str, Fit)>> {
+    problems
+        .into_iter()
+        .map(|(name, problem, settings)| Ok((name, solver.solve(&problem, settings)?)))
+        .collect()
 }
 
 const DELTA: f64 = 0.15;
@@ -55,19 +65,44 @@ fn outliers(solver: &Solver, settings: &Settings) -> Result<(Experiment, Vec<(f6
     let mut b = random.response(&values, &truth, 0.1);
     random.raise(&mut b, 200, 10.0);
     let a = Matrix::row_major(5000, 200, &values)?;
-    let problems = [("Huber", Problem::huber(&a, &b, DELTA)?), ("least squares", Problem::least_squares(&a, &b)?), ("LAD", Problem::lad(&a, &b)?)];
-    let fits = solve_all(solver, problems.into_iter().map(|(name, problem)| (name, problem, settings)).collect())?;
-    let rows = a.multiply(&fits[0].1.coefficients)?.into_iter().zip(&b).map(|(fitted, b)| (fitted, b - fitted)).collect();
-    Ok((Experiment { title: "1. Outliers: 5,000 x 200, noise 0.1, and 200 responses raised by up to 10", truth, fits }, rows))
+    let problems = [
+        ("Huber", Problem::huber(&a, &b, DELTA)?),
+        ("least squares", Problem::least_squares(&a, &b)?),
+        ("LAD", Problem::lad(&a, &b)?),
+    ];
+    let fits =
+        solve_all(solver, problems.into_iter().map(|(name, problem)| (name, problem, settings)).collect())?;
+    let rows = a
+        .multiply(&fits[0].1.coefficients)?
+        .into_iter()
+        .zip(&b)
+        .map(|(fitted, b)| (fitted, b - fitted))
+        .collect();
+    Ok((
+        Experiment {
+            title: "1. Outliers: 5,000 x 200, noise 0.1, and 200 responses raised by up to 10",
+            truth,
+            fits,
+        },
+        rows,
+    ))
 }
 
 fn blocks(solver: &Solver, settings: &Settings) -> Result<Experiment> {
     let mut random = Random::new(2);
-    let truth: Vec<f64> = [(8, 0.0), (7, 2.0), (10, 0.0), (6, -1.5), (9, 0.0), (5, 1.0), (5, 0.0)].iter().flat_map(|&(len, value)| vec![value; len]).collect();
+    let truth: Vec<f64> = [(8, 0.0), (7, 2.0), (10, 0.0), (6, -1.5), (9, 0.0), (5, 1.0), (5, 0.0)]
+        .iter()
+        .flat_map(|&(len, value)| vec![value; len])
+        .collect();
     let values = unit_columns(&mut random, 100, 50);
     let (a, b) = (Matrix::row_major(100, 50, &values)?, random.response(&values, &truth, 0.2));
-    let problems = [("lasso", Problem::lasso(&a, &b, 0.15)?), ("fusion", Problem::fusion(&a, &b, 0.4)?), ("fused lasso", Problem::fused_lasso(&a, &b, 0.08, 0.3)?)];
-    let fits = solve_all(solver, problems.into_iter().map(|(name, problem)| (name, problem, settings)).collect())?;
+    let problems = [
+        ("lasso", Problem::lasso(&a, &b, 0.15)?),
+        ("fusion", Problem::fusion(&a, &b, 0.4)?),
+        ("fused lasso", Problem::fused_lasso(&a, &b, 0.08, 0.3)?),
+    ];
+    let fits =
+        solve_all(solver, problems.into_iter().map(|(name, problem)| (name, problem, settings)).collect())?;
     Ok(Experiment { title: "2. Blockwise constant sparse weights: 100 x 50, noise 0.2", truth, fits })
 }
 
@@ -78,17 +113,36 @@ fn recovery(solver: &Solver, settings: &Settings) -> Result<Experiment> {
     let problem = Problem::basis_pursuit(&a, &b)?;
     let mut plain = settings.clone();
     plain.relaxation = 1.0;
-    let fits = solve_all(solver, vec![("over-relaxed", problem.clone(), settings), ("not relaxed", problem, &plain)])?;
-    Ok(Experiment { title: "3. Basis pursuit: 15 nonzeros among 400, from 100 exact measurements", truth, fits })
+    let fits = solve_all(
+        solver,
+        vec![("over-relaxed", problem.clone(), settings), ("not relaxed", problem, &plain)],
+    )?;
+    Ok(Experiment {
+        title: "3. Basis pursuit: 15 nonzeros among 400, from 100 exact measurements",
+        truth,
+        fits,
+    })
 }
 
 fn describe(out: &mut dyn Write, experiments: &[Experiment]) -> std::io::Result<()> {
     for experiment in experiments {
         writeln!(out, "{}\n", experiment.title)?;
-        let mut rows = vec![["", "error against truth", "nonzero", "objective", "status", "gap", "iterations"].map(String::from).to_vec()];
+        let mut rows = vec![
+            ["", "error against truth", "nonzero", "objective", "status", "gap", "iterations"]
+                .map(String::from)
+                .to_vec(),
+        ];
         rows.extend(experiment.fits.iter().map(|(name, fit)| {
             let (error, gap) = (format!("{:.1e}", experiment.error(fit)), format!("{:.0e}", fit.gap));
-            vec![name.to_string(), error, nonzeros(fit).to_string(), number(fit.objective), fit.status.to_string(), gap, fit.iterations.to_string()]
+            vec![
+                name.to_string(),
+                error,
+                nonzeros(fit).to_string(),
+                number(fit.objective),
+                fit.status.to_string(),
+                gap,
+                fit.iterations.to_string(),
+            ]
         }));
         table(out, &rows)?;
         writeln!(out)?;
@@ -98,24 +152,41 @@ fn describe(out: &mut dyn Write, experiments: &[Experiment]) -> std::io::Result<
 
 fn plots<'p>([robust, blocks, recovery]: &[Experiment; 3], rows: &[(f64, f64)]) -> Vec<Plot<'p>> {
     let of = |raised: bool| rows.iter().copied().filter(move |row| (row.1.abs() > 3.0 * DELTA) == raised);
-    let against_truth = robust.fits.iter().enumerate().skip(1).chain(robust.fits.iter().enumerate().take(1)).fold(
-        Plot::new("1. Estimated against true coefficients", "true", "estimated"),
-        |plot, (k, (name, fit))| plot.dots(name, PALETTE[k], robust.truth.iter().copied().zip(fit.coefficients.iter().copied())),
-    );
+    let against_truth =
+        robust.fits.iter().enumerate().skip(1).chain(robust.fits.iter().enumerate().take(1)).fold(
+            Plot::new("1. Estimated against true coefficients", "true", "estimated"),
+            |plot, (k, (name, fit))| {
+                plot.dots(
+                    name,
+                    PALETTE[k],
+                    robust.truth.iter().copied().zip(fit.coefficients.iter().copied()),
+                )
+            },
+        );
     let relaxation = recovery.fits.iter().zip(PALETTE).fold(
-        Plot::new("3. ADMM with and without over-relaxation", "iteration", "primal and dual residual").logarithmic(false, true),
-        |plot, ((name, fit), colour)| plot.line(name, colour, trace(&fit.history, |iterate| iterate.primal_residual.hypot(iterate.dual_residual))),
+        Plot::new("3. ADMM with and without over-relaxation", "iteration", "primal and dual residual")
+            .logarithmic(false, true),
+        |plot, ((name, fit), colour)| {
+            plot.line(
+                name,
+                colour,
+                trace(&fit.history, |iterate| iterate.primal_residual.hypot(iterate.dual_residual)),
+            )
+        },
     );
-    let mut plots = vec![
-        Plot::new("1. Residuals of the Huber fit", "fitted", "residual").dots("rows", BLUE, of(false)).dots("outliers", RED, of(true)),
-        against_truth,
-        blocks.over_truth("2. Lasso over the true weights", 0),
-        blocks.over_truth("2. Fusion over the true weights", 1),
-        blocks.over_truth("2. Fused lasso over the true weights", 2),
-        recovery.over_truth("3. Basis pursuit over the true vector", 0),
-        relaxation,
-        report::losses("Huber", report::huber(DELTA), 4.0 * DELTA, DELTA),
-    ];
+    let mut plots =
+        vec![
+            Plot::new("1. Residuals of the Huber fit", "fitted", "residual")
+                .dots("rows", BLUE, of(false))
+                .dots("outliers", RED, of(true)),
+            against_truth,
+            blocks.over_truth("2. Lasso over the true weights", 0),
+            blocks.over_truth("2. Fusion over the true weights", 1),
+            blocks.over_truth("2. Fused lasso over the true weights", 2),
+            recovery.over_truth("3. Basis pursuit over the true vector", 0),
+            relaxation,
+            report::losses("Huber", report::huber(DELTA), 4.0 * DELTA, DELTA),
+        ];
     plots.extend(report::convergence(&robust.fits[0].1.history));
     plots
 }
@@ -125,8 +196,11 @@ pub fn run(place: &Place, json: bool, report: Option<&Path>) -> Result<bool> {
     let page = report.map(Output::check).transpose()?;
     // These problems are too small for `auto` to start a GPU, but a demo should show one if it is there.
     let auto = place.device.is_none() && place.backend.is_none_or(|backend| backend == BackendName::Auto);
-    let hardware = auto.then(backend::devices).and_then(|devices| devices.into_iter().find(|device| !device.software));
-    let solver = hardware.and_then(|device| backend::on_device(Some(&device.name), false).ok()).map_or_else(|| backend::solver(place), Ok)?;
+    let hardware =
+        auto.then(backend::devices).and_then(|devices| devices.into_iter().find(|device| !device.software));
+    let solver = hardware
+        .and_then(|device| backend::on_device(Some(&device.name), false).ok())
+        .map_or_else(|| backend::solver(place), Ok)?;
     let mut settings = Settings::default();
     settings.history = page.is_some();
 
@@ -137,7 +211,9 @@ pub fn run(place: &Place, json: bool, report: Option<&Path>) -> Result<bool> {
             let (status, error) = (fit.status.to_string(), experiment.error(fit));
             json!({ "name": name, "error": error, "objective": fit.objective, "status": status, "gap": fit.gap, "iterations": fit.iterations })
         };
-        let fits = |experiment: &Experiment| experiment.fits.iter().map(|(name, fit)| fit_json(experiment, name, fit)).collect::<Vec<_>>();
+        let fits = |experiment: &Experiment| {
+            experiment.fits.iter().map(|(name, fit)| fit_json(experiment, name, fit)).collect::<Vec<_>>()
+        };
         let device = &experiments[0].fits[0].1.device;
         console::print_json(&json!({
             "backend": if device.is_some() { "gpu" } else { "cpu" },
@@ -150,7 +226,12 @@ pub fn run(place: &Place, json: bool, report: Option<&Path>) -> Result<bool> {
     if let Some(page) = page {
         let mut text = Vec::new();
         describe(&mut text, &experiments)?;
-        page.write(|out| report::page(out, "splitfit: three classic experiments", &text, &plots(&experiments, &rows)))?;
+        page.write(|out| {
+            report::page(out, "splitfit: three classic experiments", &text, &plots(&experiments, &rows))
+        })?;
     }
-    Ok(experiments.iter().flat_map(|experiment| &experiment.fits).all(|(_, fit)| fit.status == Status::Optimal))
+    Ok(experiments
+        .iter()
+        .flat_map(|experiment| &experiment.fits)
+        .all(|(_, fit)| fit.status == Status::Optimal))
 }

@@ -34,12 +34,17 @@ pub fn run(model: &Model) -> Result<bool> {
     let statement = Statement::new(model)?;
     let common = statement.common;
     for path in [&common.save, &common.report].into_iter().flatten() {
-        let same = |other: &std::path::PathBuf| other.canonicalize().is_ok_and(|other| path.canonicalize().is_ok_and(|path| path == other));
+        let same = |other: &std::path::PathBuf| {
+            other.canonicalize().is_ok_and(|other| path.canonicalize().is_ok_and(|path| path == other))
+        };
         if same(&common.data) || common.response.iter().any(same) || common.save == common.report {
             refuse!("{} would be overwritten; give each output a file of its own", path.display());
         }
     }
-    let (save, page) = (common.save.as_deref().map(Output::check).transpose()?, common.report.as_deref().map(Output::check).transpose()?);
+    let (save, page) = (
+        common.save.as_deref().map(Output::check).transpose()?,
+        common.report.as_deref().map(Output::check).transpose()?,
+    );
     let (mut settings, solver) = (settings(&common.method)?, backend::solver(&common.place)?);
     let (data, operator) = (Dataset::load(&statement.request())?, statement.operator()?);
     let a = data.stored.as_ref().map(|stored| stored.matrix()).transpose()?;
@@ -54,27 +59,49 @@ pub fn run(model: &Model) -> Result<bool> {
         Some(penalised) if penalised.lambda.is_none() || penalised.path.is_some() => {
             along_path(&solver, &problem, penalised, (a.is_none(), &data), &settings)?
         }
-        _ => Outcome { fit: solver.solve(&problem, &settings)?, path: Vec::new(), validation: None, fitted: Vec::new() },
+        _ => Outcome {
+            fit: solver.solve(&problem, &settings)?,
+            path: Vec::new(),
+            validation: None,
+            fitted: Vec::new(),
+        },
     };
     outcome.fit.seconds = start.elapsed().as_secs_f64();
-    let history = if page.is_some() { history(&solver, &problem, &statement, &outcome.fit, &settings) } else { Vec::new() };
+    let history = if page.is_some() {
+        history(&solver, &problem, &statement, &outcome.fit, &settings)
+    } else {
+        Vec::new()
+    };
     drop(watch);
     if page.is_some() || !common.json {
         let Fit { coefficients, intercept, .. } = &outcome.fit;
-        outcome.fitted = a.map_or(Ok(coefficients.clone()), |a| a.multiply(coefficients))?.iter().map(|value| value + intercept).collect();
+        outcome.fitted = a
+            .map_or(Ok(coefficients.clone()), |a| a.multiply(coefficients))?
+            .iter()
+            .map(|value| value + intercept)
+            .collect();
     }
 
     outcome.fit.notes.iter().for_each(|note| tell("warning", note));
     let record = Record::new(&statement, &data, &outcome);
-    let describe = |out: &mut dyn std::io::Write| summary::write(out, &statement, &data, &outcome, &record.features);
+    let describe =
+        |out: &mut dyn std::io::Write| summary::write(out, &statement, &data, &outcome, &record.features);
     // Each output is attempted, so that one failure does not lose the fit.
     let printed = if common.json { console::print_json(&record) } else { console::print(describe) };
     let saved = save.map_or(Ok(()), |file| file.write(|out| console::write_json(out, &record)));
-    let drawn = page.map_or(Ok(()), |file| file.write(|out| report::fit::write(out, &statement, &data, &outcome, &record.features, &history)));
+    let drawn = page.map_or(Ok(()), |file| {
+        file.write(|out| report::fit::write(out, &statement, &data, &outcome, &record.features, &history))
+    });
     printed.and(saved).and(drawn).map(|()| outcome.fit.status == Status::Optimal)
 }
 
-fn along_path(solver: &Solver, problem: &Problem, options: &Penalised, (is_trend, data): (bool, &Dataset), settings: &Settings) -> Result<Outcome> {
+fn along_path(
+    solver: &Solver,
+    problem: &Problem,
+    options: &Penalised,
+    (is_trend, data): (bool, &Dataset),
+    settings: &Settings,
+) -> Result<Outcome> {
     let count = options.path.unwrap_or(if is_trend { TREND_PATH } else { PATH });
     let grid = match options.lambda {
         None => Grid::Count(count),
@@ -84,28 +111,46 @@ fn along_path(solver: &Solver, problem: &Problem, options: &Penalised, (is_trend
             if count > 100_000 {
                 refuse!("the length of the path is {count}, but must be at most 100000");
             }
-            Grid::Values((0..count).rev().map(|k| last * (first / last).powf(k as f64 / (count - 1).max(1) as f64)).collect())
+            Grid::Values(
+                (0..count)
+                    .rev()
+                    .map(|k| last * (first / last).powf(k as f64 / (count - 1).max(1) as f64))
+                    .collect(),
+            )
         }
     };
     let (path, validation) = if options.lambda.is_some() || options.no_cv {
         (solver.path(problem, &grid, settings)?, None)
     } else {
-        let rows = data.weights.as_ref().map_or(data.b.len(), |weights| weights.iter().filter(|&&weight| weight > 0.0).count());
-        let folds = Folds::Random { count: options.cv.unwrap_or(FOLDS.min(rows).max(2)), seed: options.seed.unwrap_or(0) };
+        let rows = data
+            .weights
+            .as_ref()
+            .map_or(data.b.len(), |weights| weights.iter().filter(|&&weight| weight > 0.0).count());
+        let folds = Folds::Random {
+            count: options.cv.unwrap_or(FOLDS.min(rows).max(2)),
+            seed: options.seed.unwrap_or(0),
+        };
         let mut validation = solver.cross_validate(problem, &grid, &folds, settings)?;
         (std::mem::take(&mut validation.fits), Some(validation))
     };
 
-    let chosen = validation.as_ref().map_or(path.len() - 1, |found| if options.one_se { found.one_standard_error } else { found.best });
+    let chosen = validation
+        .as_ref()
+        .map_or(path.len() - 1, |found| if options.one_se { found.one_standard_error } else { found.best });
     let mut fit = path[chosen].clone();
     for other in (0..path.len()).filter(|&k| k != chosen).map(|k| &path[k]) {
         fit.work += other.work;
         fit.iterations += other.iterations;
     }
-    let worst = validation.as_ref().map(|found| found.status).or(path.iter().map(|fit| fit.status).find(|&status| status != Status::Optimal));
+    let worst = validation
+        .as_ref()
+        .map(|found| found.status)
+        .or(path.iter().map(|fit| fit.status).find(|&status| status != Status::Optimal));
     match worst.filter(|&status| status != Status::Optimal) {
         Some(status @ (Status::Cancelled | Status::TimeLimit)) => {
-            fit.notes.push(format!("The search for lambda was cut short ({status}), so this lambda is only the best so far."));
+            fit.notes.push(format!(
+                "The search for lambda was cut short ({status}), so this lambda is only the best so far."
+            ));
             fit.status = status;
         }
         Some(status) => fit.notes.push(format!("Some fits along the path have no certificate ({status}).")),
@@ -116,18 +161,29 @@ fn along_path(solver: &Solver, problem: &Problem, options: &Penalised, (is_trend
 
 /// ADMM's progress from a cold start at the final lambda and delta. It is a run of its own, because recording
 /// it is slow and rules out short cuts, and asking for a report should not change the fit.
-fn history(solver: &Solver, problem: &Problem, statement: &Statement, fit: &Fit, settings: &Settings) -> Vec<Iterate> {
+fn history(
+    solver: &Solver,
+    problem: &Problem,
+    statement: &Statement,
+    fit: &Fit,
+    settings: &Settings,
+) -> Vec<Iterate> {
     let mut settings = settings.clone();
-    (settings.history, settings.polish, settings.std_errors, settings.max_iterations) = (true, false, false, HISTORY);
+    (settings.history, settings.polish, settings.std_errors, settings.max_iterations) =
+        (true, false, false, HISTORY);
     settings.time_limit = Some(Duration::from_secs_f64(fit.seconds.max(3.0)));
     let (mut problem, mut factor) = (Ok(problem.clone()), 1.0);
     if let (Some(Loss::ScaledHuber { k, scale: kind }), Some(scale)) = (statement.loss, fit.scale) {
-        problem = problem.and_then(|problem| problem.with_loss(if scale > 0.0 { Loss::Huber { delta: k * scale } } else { Loss::Absolute }));
+        problem = problem.and_then(|problem| {
+            problem.with_loss(if scale > 0.0 { Loss::Huber { delta: k * scale } } else { Loss::Absolute })
+        });
         factor = if kind == splitfit::Scale::Joint { scale } else { 1.0 };
     }
     if let Some(lambda) = fit.lambda {
         problem = problem.and_then(|problem| problem.with_lambda(factor * lambda));
     }
     let solved = problem.and_then(|problem| solver.solve(&problem, &settings));
-    solved.inspect_err(|error| tell("warning", format!("the report has no convergence plot: {error}"))).map_or(Vec::new(), |fit| fit.history)
+    solved
+        .inspect_err(|error| tell("warning", format!("the report has no convergence plot: {error}")))
+        .map_or(Vec::new(), |fit| fit.history)
 }

@@ -19,10 +19,18 @@ pub fn run(model: &Path, data: &Path, format: &Format) -> Result<()> {
     if record.status != "optimal" {
         tell("warning", format!("the model was saved with the status {}", record.status));
     }
-    let predictions = Source::open(data).and_then(|source| predict(&record, &source, format)).map_err(|failure| failure.about(data))?;
+    let predictions = Source::open(data)
+        .and_then(|source| predict(&record, &source, format))
+        .map_err(|failure| failure.about(data))?;
     let missing = predictions.iter().filter(|value| value.is_nan()).count();
     if missing > 0 {
-        tell("warning", format!("{missing} of {} rows have a missing value, so their prediction is NaN", predictions.len()));
+        tell(
+            "warning",
+            format!(
+                "{missing} of {} rows have a missing value, so their prediction is NaN",
+                predictions.len()
+            ),
+        );
     }
     // No name from the data is written, so a spreadsheet has nothing to take for a formula.
     console::print(|out| {
@@ -42,9 +50,16 @@ fn predict(record: &Record, source: &Source, format: &Format) -> Result<Vec<f64>
     }
     let table = Table::open(source, format)?;
     let survey = Survey::new(&table)?;
-    let in_order = |columns: Vec<usize>| columns.into_iter().map(|j| numeric_reader(&table, &survey, j, false)).collect::<Result<Vec<Reader>>>();
+    let in_order = |columns: Vec<usize>| {
+        columns
+            .into_iter()
+            .map(|j| numeric_reader(&table, &survey, j, false))
+            .collect::<Result<Vec<Reader>>>()
+    };
     let readers = match (&record.columns, &record.trend) {
-        (Some(columns), _) => columns.iter().map(|column| reader(&table, &survey, column)).collect::<Result<_>>()?,
+        (Some(columns), _) => {
+            columns.iter().map(|column| reader(&table, &survey, column)).collect::<Result<_>>()?
+        }
         (None, Some(trend)) => return Ok(by_row_number(trend, record, survey.rows)),
         (None, None) => in_order((0..table.names.len()).filter(|&j| !table.names[j].is_empty()).collect())?,
     };
@@ -69,7 +84,11 @@ fn apply(record: &Record, matrix: &Matrix) -> Result<Vec<f64>> {
         return Ok(interpolate(trend, &record.coefficients, input::flatten(matrix)?.into_iter()));
     }
     if matrix.columns() != record.coefficients.len() {
-        refuse!("the model has {} features, but the data has {} columns", record.coefficients.len(), matrix.columns());
+        refuse!(
+            "the model has {} features, but the data has {} columns",
+            record.coefficients.len(),
+            matrix.columns()
+        );
     }
     Ok(matrix.multiply(&record.coefficients)?.iter().map(|value| value + record.intercept).collect())
 }
@@ -85,9 +104,17 @@ fn interpolate(trend: &Trend, values: &[f64], positions: impl Iterator<Item = f6
     points.dedup_by_key(|point| point.0);
     let count = trend.order.min(3).min(points.len() - 1) + 1;
     let at = |t: f64| {
-        let first = points.partition_point(|point| point.0 <= t).saturating_sub(count.div_ceil(2)).min(points.len() - count);
+        let first = points
+            .partition_point(|point| point.0 <= t)
+            .saturating_sub(count.div_ceil(2))
+            .min(points.len() - count);
         let near = &points[first..first + count];
-        let basis = |own: f64| near.iter().filter(|other| other.0 != own).map(|other| (t - other.0) / (own - other.0)).product::<f64>();
+        let basis = |own: f64| {
+            near.iter()
+                .filter(|other| other.0 != own)
+                .map(|other| (t - other.0) / (own - other.0))
+                .product::<f64>()
+        };
         if t.is_nan() { t } else { near.iter().map(|&(own, value)| value * basis(own)).sum() }
     };
     positions.map(at).collect()

@@ -97,7 +97,12 @@ impl Record {
     pub fn new(statement: &Statement, data: &Dataset, outcome: &Outcome) -> Self {
         let Outcome { fit, path, validation, .. } = outcome;
         let delta = delta(statement.loss, fit);
-        let downweighted = || fit.downweighted.iter().map(|&(row, weight)| (data.row_number(row), weight)).unzip::<_, _, Vec<_>, Vec<_>>();
+        let downweighted = || {
+            fit.downweighted
+                .iter()
+                .map(|&(row, weight)| (data.row_number(row), weight))
+                .unzip::<_, _, Vec<_>, Vec<_>>()
+        };
         let Value::Object(mut account) = json!({
             "command": statement.command,
             "target": data.target,
@@ -133,7 +138,9 @@ impl Record {
             unreachable!("the literal is an object")
         };
         // The keys of the contract are always there, if only as null.
-        account.retain(|key, value| !value.is_null() || ["scale", "std_errors", "gap", "objective"].contains(&key.as_str()));
+        account.retain(|key, value| {
+            !value.is_null() || ["scale", "std_errors", "gap", "objective"].contains(&key.as_str())
+        });
         let positions = || (0..data.b.len()).map(|row| data.position(row)).collect();
         Record {
             format: FORMAT,
@@ -143,18 +150,29 @@ impl Record {
             intercept: fit.intercept,
             columns: data.columns.clone(),
             first_index: data.first_index,
-            trend: if let Model::Trend { order, .. } = *statement.model { Some(Trend { order, positions: positions() }) } else { None },
+            trend: if let Model::Trend { order, .. } = *statement.model {
+                Some(Trend { order, positions: positions() })
+            } else {
+                None
+            },
             account,
         }
     }
 
     pub fn open(path: &Path) -> Result<Self> {
         let read = || {
-            let invalid = |error: serde_json::Error| Failure::Input(format!("this is not a saved model, or it is truncated: {error}"));
-            let value: Value = serde_json::from_reader(std::io::BufReader::new(crate::input::plain_text(&Source::open(path)?)?)).map_err(invalid)?;
+            let invalid = |error: serde_json::Error| {
+                Failure::Input(format!("this is not a saved model, or it is truncated: {error}"))
+            };
+            let value: Value = serde_json::from_reader(std::io::BufReader::new(crate::input::plain_text(
+                &Source::open(path)?,
+            )?))
+            .map_err(invalid)?;
             match value.get("format").and_then(Value::as_u64) {
                 Some(FORMAT) => {}
-                Some(newer @ 2..) => refuse!("the model has format {newer}, which is newer than this splitfit's format {FORMAT}; upgrade splitfit"),
+                Some(newer @ 2..) => refuse!(
+                    "the model has format {newer}, which is newer than this splitfit's format {FORMAT}; upgrade splitfit"
+                ),
                 _ => refuse!("this is not a saved model: it has no valid \"format\""),
             }
             let record: Record = serde_json::from_value(value).map_err(invalid)?;
@@ -164,7 +182,10 @@ impl Record {
                 _ => record.features.len(),
             };
             if expected != record.coefficients.len() || expected == 0 {
-                refuse!("the model is damaged: it has {} coefficients for {expected} features", record.coefficients.len());
+                refuse!(
+                    "the model is damaged: it has {} coefficients for {expected} features",
+                    record.coefficients.len()
+                );
             }
             Ok(record)
         };

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use splitfit::{Loss, Problem, Scale, Settings, XUpdate};
 
-use crate::args::{Common, Features, Huber, LossName, Method, Model, Penalised, ScaleName, UpdateName, Weights};
+use crate::args::{
+    Common, Features, Huber, LossName, Method, Model, Penalised, ScaleName, UpdateName, Weights,
+};
 use crate::dataset::{Dataset, Request};
 use crate::failure::{Result, refuse};
 use crate::input::{self, Stored};
@@ -25,11 +27,14 @@ pub struct Statement<'m> {
 
 fn huber_loss(huber: &Huber) -> Loss {
     let scale = if huber.scale == Some(ScaleName::Joint) { Scale::Joint } else { Scale::Mad };
-    huber.delta.map_or(Loss::ScaledHuber { scale, k: huber.k.unwrap_or(Loss::HUBER_K) }, |delta| Loss::Huber { delta })
+    huber.delta.map_or(Loss::ScaledHuber { scale, k: huber.k.unwrap_or(Loss::HUBER_K) }, |delta| {
+        Loss::Huber { delta }
+    })
 }
 
 fn chosen_loss(Penalised { loss, huber, tau, .. }: &Penalised) -> Result<Loss> {
-    let given = [("--delta", huber.delta.is_some()), ("--scale", huber.scale.is_some()), ("--k", huber.k.is_some())];
+    let given =
+        [("--delta", huber.delta.is_some()), ("--scale", huber.scale.is_some()), ("--k", huber.k.is_some())];
     if let Some((option, _)) = given.iter().find(|(_, given)| *given && *loss != LossName::Huber) {
         refuse!("{option} applies only with --loss huber");
     }
@@ -48,27 +53,71 @@ impl<'m> Statement<'m> {
             Model::Huber { huber, regression } => ("huber", regression, None, huber_loss(huber)),
             Model::Lad(regression) => ("lad", regression, None, Loss::Absolute),
             Model::LeastSquares(regression) => ("least-squares", regression, None, Loss::Squared),
-            Model::Quantile { tau, regression } => ("quantile", regression, None, Loss::Quantile { tau: *tau }),
-            Model::Lasso { penalised, regression, .. } => ("lasso", regression, Some(penalised), chosen_loss(penalised)?),
-            Model::Fusion { penalised, regression } => ("fusion", regression, Some(penalised), chosen_loss(penalised)?),
-            Model::FusedLasso { penalised, regression, .. } => ("fused-lasso", regression, Some(penalised), chosen_loss(penalised)?),
-            Model::GeneralizedLasso { penalised, regression, .. } => ("generalized-lasso", regression, Some(penalised), chosen_loss(penalised)?),
+            Model::Quantile { tau, regression } => {
+                ("quantile", regression, None, Loss::Quantile { tau: *tau })
+            }
+            Model::Lasso { penalised, regression, .. } => {
+                ("lasso", regression, Some(penalised), chosen_loss(penalised)?)
+            }
+            Model::Fusion { penalised, regression } => {
+                ("fusion", regression, Some(penalised), chosen_loss(penalised)?)
+            }
+            Model::FusedLasso { penalised, regression, .. } => {
+                ("fused-lasso", regression, Some(penalised), chosen_loss(penalised)?)
+            }
+            Model::GeneralizedLasso { penalised, regression, .. } => {
+                ("generalized-lasso", regression, Some(penalised), chosen_loss(penalised)?)
+            }
             Model::Trend { penalised, weights, common, .. } => {
-                let (loss, penalised, weights) = (Some(chosen_loss(penalised)?), Some(penalised), Some(weights));
-                return Ok(Statement { model, command: "trend", common, penalised, loss, intercept: false, features: None, weights });
+                let (loss, penalised, weights) =
+                    (Some(chosen_loss(penalised)?), Some(penalised), Some(weights));
+                return Ok(Statement {
+                    model,
+                    command: "trend",
+                    common,
+                    penalised,
+                    loss,
+                    intercept: false,
+                    features: None,
+                    weights,
+                });
             }
             Model::BasisPursuit { features, common, .. } => {
                 let (command, features) = ("basis-pursuit", Some(features));
-                return Ok(Statement { model, command, common, penalised: None, loss: None, intercept: false, features, weights: None });
+                return Ok(Statement {
+                    model,
+                    command,
+                    common,
+                    penalised: None,
+                    loss: None,
+                    intercept: false,
+                    features,
+                    weights: None,
+                });
             }
         };
         let (features, weights) = (Some(&regression.features), Some(&regression.weights));
-        Ok(Statement { model, command, common: &regression.common, penalised, loss: Some(loss), intercept: !regression.no_intercept, features, weights })
+        Ok(Statement {
+            model,
+            command,
+            common: &regression.common,
+            penalised,
+            loss: Some(loss),
+            intercept: !regression.no_intercept,
+            features,
+            weights,
+        })
     }
 
     pub fn request(&self) -> Request<'m> {
-        let position = if let Model::Trend { position, .. } = self.model { position.as_deref() } else { None };
-        Request { common: self.common, features: self.features, weights: self.weights.and_then(|weights| weights.column.as_deref()), position }
+        let position =
+            if let Model::Trend { position, .. } = self.model { position.as_deref() } else { None };
+        Request {
+            common: self.common,
+            features: self.features,
+            weights: self.weights.and_then(|weights| weights.column.as_deref()),
+            position,
+        }
     }
 
     /// The matrix F, if the command names a file for it.
@@ -81,8 +130,12 @@ impl<'m> Statement<'m> {
         let (b, lambda) = (&data.b, self.penalised.and_then(|penalised| penalised.lambda).unwrap_or(1.0));
         let a = data.stored.as_ref().map(Stored::matrix).transpose()?;
         let mut problem = match (self.model, a, operator) {
-            (Model::Trend { order, .. }, _, _) => Problem::trend(b, data.positions.as_deref(), *order, lambda)?,
-            (Model::BasisPursuit { sigma, .. }, Some(a), _) => Problem::basis_pursuit(a, b)?.with_sigma(*sigma)?,
+            (Model::Trend { order, .. }, _, _) => {
+                Problem::trend(b, data.positions.as_deref(), *order, lambda)?
+            }
+            (Model::BasisPursuit { sigma, .. }, Some(a), _) => {
+                Problem::basis_pursuit(a, b)?.with_sigma(*sigma)?
+            }
             (Model::Fusion { .. }, Some(a), _) => Problem::fusion(a, b, lambda)?,
             (Model::FusedLasso { fusion, .. }, Some(a), _) => Problem::fused_lasso(a, b, lambda, *fusion)?,
             (_, Some(a), Some(f)) => Problem::generalized_lasso(a, b, f.matrix()?, lambda)?,
@@ -90,7 +143,9 @@ impl<'m> Statement<'m> {
                 let words = |path| input::words(path, &self.common.format, a.columns());
                 let mut problem = Problem::lasso(&a, b, lambda)?.with_nonnegative(*nonnegative)?;
                 if let Some(path) = penalty_weights {
-                    problem = problem.with_penalty_weights(factors(&words(path)?).map_err(|failure| failure.about(path))?)?;
+                    problem = problem.with_penalty_weights(
+                        factors(&words(path)?).map_err(|failure| failure.about(path))?,
+                    )?;
                 }
                 if let Some(path) = groups { problem.with_groups(&numbered(&words(path)?))? } else { problem }
             }
@@ -136,7 +191,9 @@ pub fn settings(method: &Method) -> Result<Settings> {
     settings.max_iterations = method.max_iter.unwrap_or(settings.max_iterations);
     settings.relaxation = method.relaxation.unwrap_or(settings.relaxation);
     settings.time_limit = match method.time_limit {
-        Some(seconds) if seconds.is_nan() || seconds < 0.0 => refuse!("the time limit is {seconds}, but must be at least 0"),
+        Some(seconds) if seconds.is_nan() || seconds < 0.0 => {
+            refuse!("the time limit is {seconds}, but must be at least 0")
+        }
         seconds => seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()),
     };
     settings.x_update = match method.x_update {

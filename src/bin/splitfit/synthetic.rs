@@ -35,11 +35,16 @@ impl Random {
 
     /// Ax plus Gaussian noise, for A row by row.
     pub fn response(&mut self, a: &[f64], x: &[f64], noise: f64) -> Vec<f64> {
-        a.chunks(x.len()).map(|row| row.iter().zip(x).map(|(a, x)| a * x).sum::<f64>() + noise * self.normal()).collect()
+        a.chunks(x.len())
+            .map(|row| row.iter().zip(x).map(|(a, x)| a * x).sum::<f64>() + noise * self.normal())
+            .collect()
     }
 
     /// Raises `count` of the values, each by a uniform amount up to `most`.
     pub fn raise(&mut self, values: &mut [f64], count: usize, most: f64) {
-        self.0.choose_multiple(0..values.len(), count).into_iter().for_each(|i| values[i] += most * self.0.f64());
+        self.0
+            .choose_multiple(0..values.len(), count)
+            .into_iter()
+            .for_each(|i| values[i] += most * self.0.f64());
     }
 }

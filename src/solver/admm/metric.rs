@@ -9,6 +9,7 @@ use crate::error::Result;
 use crate::host::parallelism;
 use crate::matrix::vector::{add_scaled, reciprocal};
 use crate::matrix::{Scaled, mirror};
+use crate::solver::normal::Gram;
 use crate::solver::normal::dense::{cholesky, equilibrate};
 
 /// This share of ‖M‖ is added to its diagonal. M then bounds the true matrix although it was formed in
@@ -18,14 +19,14 @@ const DAMPING: f64 = 2e-6;
 const NEAR_DAMPING: f64 = 10.0;
 
 /// KᵀK for one block; only its diagonal where that is all there is, or all that is needed.
-pub(super) enum Gram {
+pub(super) enum Share {
     Dense(Mat<f64>),
     Diagonal(Vec<f64>),
 }
 
 pub(super) struct Curvature {
-    pub grams: Vec<Gram>,
-    pub quadratic: Option<Mat<f64>>,
+    pub grams: Vec<Share>,
+    pub quadratic: Option<Gram>,
     pub diagonal: Vec<f64>,
     pub iterative: bool,
 }
@@ -46,11 +47,11 @@ impl Curvature {
     pub fn factor(&self, rho: &[f64]) -> Result<Factored> {
         let (n, mut diagonal) = (self.diagonal.len(), self.diagonal.clone());
         let mut dense: Vec<(f64, &Mat<f64>)> =
-            self.quadratic.iter().map(|quadratic| (1.0, quadratic)).collect();
+            self.quadratic.iter().map(|quadratic| (1.0, &quadratic.matrix)).collect();
         for (gram, &rho) in self.grams.iter().zip(rho) {
             match gram {
-                Gram::Dense(gram) => dense.push((rho, gram)),
-                Gram::Diagonal(squares) => add_scaled(&mut diagonal, rho, squares),
+                Share::Dense(gram) => dense.push((rho, gram)),
+                Share::Diagonal(squares) => add_scaled(&mut diagonal, rho, squares),
             }
         }
         dense.iter().for_each(|(rho, gram)| (0..n).for_each(|j| diagonal[j] += rho * gram[(j, j)]));

@@ -5,8 +5,7 @@ pub(super) mod rho;
 mod setup;
 mod splitting;
 
-use faer::Mat;
-
+use super::normal::Gram;
 use super::run::Run;
 use super::state::{Point, State};
 use crate::backend::{Centre, Controls, Engine, MAX_BLOCKS, Residuals};
@@ -130,8 +129,8 @@ impl<'a> Admm<'a> {
             .collect())
     }
 
-    /// The Gram matrix of a squared loss over unit columns, if the splitting has formed it.
-    pub fn gram(&self) -> Option<&Mat<f64>> {
+    /// The Gram matrix of a squared loss, if the splitting has formed it.
+    pub fn gram(&self) -> Option<&Gram> {
         self.curvature.quadratic.as_ref()
     }
 

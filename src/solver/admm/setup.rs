@@ -1,7 +1,7 @@
 //! Chooses the splitting and the x-update, and builds an engine for them.
 
 use super::Admm;
-use super::metric::{Curvature, Gram};
+use super::metric::{Curvature, Share};
 use super::rho::Rho;
 use super::splitting::{Splitting, prefers_dual, scaled_block};
 use crate::backend::{Engine, Layout, Limits};
@@ -10,6 +10,7 @@ use crate::host::require_memory;
 use crate::matrix::Scaled;
 use crate::problem::Form;
 use crate::settings::{Settings, XUpdate};
+use crate::solver::normal::Gram;
 use crate::solver::rank::Analysis;
 use crate::solver::run::Run;
 use crate::solver::state::State;
@@ -50,13 +51,13 @@ fn limits(settings: &Settings) -> Limits {
     Limits { buffer: settings.max_buffer_bytes, memory: settings.device_memory }
 }
 
-fn block_gram(engine: &mut dyn Engine, block: usize, matrix: &Scaled, iterative: bool) -> Result<Gram> {
+fn block_gram(engine: &mut dyn Engine, block: usize, matrix: &Scaled, iterative: bool) -> Result<Share> {
     Ok(if iterative || matrix.operator.bandwidth(1).is_some() && !matrix.transposed {
-        Gram::Diagonal(matrix.column_squares())
+        Share::Diagonal(matrix.column_squares())
     } else if matrix.is_sparse() {
-        Gram::Dense(matrix.exact_gram())
+        Share::Dense(matrix.exact_gram())
     } else {
-        Gram::Dense(engine.gram(block)?)
+        Share::Dense(engine.gram(block)?)
     })
 }
 
@@ -74,6 +75,7 @@ impl<'a> Admm<'a> {
             true => Some(run.backend.gram(&data, limits(run.settings), &mut run.work)?),
             false => None,
         };
+        let quadratic = quadratic.map(|matrix| Gram { matrix, scale: form.column_scale.clone() });
         run.lap(|stages| &mut stages.gram);
         let curvature =
             Curvature { grams: Vec::new(), quadratic, diagonal: splitting.diagonal(form), iterative };
@@ -92,7 +94,7 @@ impl<'a> Admm<'a> {
         let noise = |j: usize| if dual { 0.0 } else { form.noise[j] * form.column_scale[j] };
         let basis =
             Analysis::new(&[splitting.blocks[0].0.unscaled()], &splitting.column_scale, noise).whitening();
-        curvature.grams = vec![Gram::Diagonal(vec![1.0; basis.ncols()])];
+        curvature.grams = vec![Share::Diagonal(vec![1.0; basis.ncols()])];
         splitting.whiten(basis);
         run.lap(|stages| &mut stages.prepare);
         Ok(Admm { ill_conditioned: true, ..Self::build(splitting, curvature, rho, lanes, run)? })
@@ -107,7 +109,11 @@ impl<'a> Admm<'a> {
     ) -> Result<Self> {
         let mut engine = run.backend.engine(Layout {
             blocks: splitting.blocks.clone(),
-            quadratic: curvature.quadratic.as_ref().map(Scaled::symmetric).transpose()?,
+            quadratic: curvature
+                .quadratic
+                .as_ref()
+                .map(|gram| Scaled::symmetric(&gram.matrix))
+                .transpose()?,
             columns: curvature.diagonal.len(),
             lanes,
             iterative: curvature.iterative,

@@ -276,7 +276,7 @@ impl<'a> Splitting<'a> {
             x: zip(&state.x, &step, |x, step| x + step),
             y: form.blocks.iter().enumerate().map(multipliers).collect(),
         };
-        point.snap(form);
+        point.snap(form, (f64::INFINITY, 0.0));
         point
     }
 }

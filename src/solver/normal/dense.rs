@@ -1,14 +1,14 @@
 //! Dense factors: Cholesky where that is accurate, and QR of the rows where it is not.
 
+use faer::Mat;
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::linalg::cholesky::llt::factor::{cholesky_in_place, cholesky_in_place_scratch};
 use faer::linalg::triangular_inverse::invert_lower_triangular;
-use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 use faer::traits::RealField;
-use faer::{Mat, MatMut, Par};
 
 use super::Part;
 use crate::host::parallelism;
+use crate::matrix::vector::{add_scaled, dot, norm, scaled};
 
 /// A squared pivot below this, on a unit diagonal, means that Cholesky has lost too many digits.
 const WEAK_PIVOT: f64 = 1e-11;
@@ -62,6 +62,33 @@ pub(crate) fn smallest_pivot(factor: &Mat<f64>) -> f64 {
     (0..factor.nrows()).map(|j| factor[(j, j)].powi(2)).fold(f64::INFINITY, f64::min)
 }
 
+/// An estimate from above of the smallest eigenvalue of LLᵀ. Pivots alone can miss a singular matrix.
+pub(crate) fn smallest_eigenvalue(factor: &Mat<f64>) -> f64 {
+    let mut random = fastrand::Rng::with_seed(0);
+    let mut v: Vec<f64> = (0..factor.nrows()).map(|_| random.f64() - 0.5).collect();
+    let mut estimate = f64::INFINITY;
+    for _ in 0..2 {
+        v = scaled(norm(&v).recip(), &v);
+        substitute(factor, &mut v);
+        estimate = norm(&v).recip();
+    }
+    estimate.min(smallest_pivot(factor))
+}
+
+/// x ← (LLᵀ)⁻¹·x
+fn substitute(lower: &Mat<f64>, x: &mut [f64]) {
+    let n = x.len();
+    for j in 0..n {
+        let (column, (done, rest)) = (lower.col_as_slice(j), x.split_at_mut(j + 1));
+        done[j] /= column[j];
+        add_scaled(rest, -done[j], &column[j + 1..]);
+    }
+    for j in (0..n).rev() {
+        let column = lower.col_as_slice(j);
+        x[j] = (x[j] - dot(&column[j + 1..], &x[j + 1..])) / column[j];
+    }
+}
+
 /// The system as S⁻¹·LLᵀ·S⁻¹, for a diagonal S.
 pub(crate) struct Triangle {
     lower: Mat<f64>,
@@ -86,7 +113,11 @@ impl Triangle {
             let scale = equilibrate(&mut lower);
             (0..n).for_each(|j| lower[(j, j)] += jitter);
             let definite = cholesky(&mut lower);
-            let pivot = if definite { smallest_pivot(&lower) } else { 0.0 };
+            let pivot = match (definite, careful) {
+                (false, _) => 0.0,
+                (true, false) => smallest_pivot(&lower),
+                (true, true) => smallest_eigenvalue(&lower),
+            };
             if has_rows && pivot < if careful { WEAK_PIVOT.sqrt() } else { WEAK_PIVOT } {
                 return Self::by_qr(parts, ridge, scale);
             }
@@ -113,19 +144,9 @@ impl Triangle {
     }
 
     pub fn solve(&self, x: &mut [f64]) {
-        let (n, rescale) =
-            (x.len(), |x: &mut [f64]| x.iter_mut().zip(&self.scale).for_each(|(x, scale)| *x *= scale));
+        let rescale = |x: &mut [f64]| x.iter_mut().zip(&self.scale).for_each(|(x, scale)| *x *= scale);
         rescale(x);
-        solve_lower_triangular_in_place(
-            self.lower.as_ref(),
-            MatMut::from_column_major_slice_mut(x, n, 1),
-            Par::Seq,
-        );
-        solve_upper_triangular_in_place(
-            self.lower.transpose(),
-            MatMut::from_column_major_slice_mut(x, n, 1),
-            Par::Seq,
-        );
+        substitute(&self.lower, x);
         rescale(x);
     }
 }

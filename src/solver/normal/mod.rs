@@ -22,6 +22,12 @@ const ALWAYS_DENSE: usize = 32;
 /// A matrix with a weight for each row.
 pub(crate) type Part<'a> = (Operator<'a>, Vec<f64>);
 
+/// diag(scale)·AᵀWA·diag(scale): the curvature of a squared loss.
+pub(crate) struct Gram {
+    pub matrix: Mat<f64>,
+    pub scale: std::sync::Arc<Vec<f64>>,
+}
+
 enum Method {
     Dense(Triangle),
     Banded(Banded),
@@ -44,6 +50,7 @@ pub(crate) struct Normal<'a> {
     pub quadratic: Option<Mat<f64>>,
     pub ridge: Vec<f64>,
     careful: bool,
+    factored: bool,
     method: Method,
 }
 
@@ -80,7 +87,15 @@ impl<'a> Normal<'a> {
             Method::Sparse(Box::new(Preconditioner::new(&matrices, n)))
         };
         let parts: Vec<Part> = matrices.into_iter().map(|k| (k, Vec::new())).collect();
-        Normal { own_parts: parts.len(), parts, quadratic, ridge, careful: options.careful, method }
+        Normal {
+            own_parts: parts.len(),
+            parts,
+            quadratic,
+            ridge,
+            careful: options.careful,
+            factored: false,
+            method,
+        }
     }
 
     /// Whether a solve is by a factor alone.
@@ -96,7 +111,7 @@ impl<'a> Normal<'a> {
     pub fn factor(&mut self, weights: Vec<Vec<f64>>, extras: Vec<Part<'a>>) {
         let unchanged =
             self.parts.iter().map(|part| &part.1).eq(weights.iter().chain(extras.iter().map(|part| &part.1)));
-        if unchanged && !self.parts.is_empty() {
+        if std::mem::replace(&mut self.factored, true) && unchanged {
             return;
         }
         self.parts.truncate(self.own_parts);

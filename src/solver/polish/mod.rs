@@ -9,9 +9,8 @@ mod newton;
 mod reduced;
 pub(super) mod working_set;
 
-use faer::Mat;
-
 use super::lane::Lane;
+use super::normal::Gram;
 use super::run::Run;
 use super::state::State;
 use crate::problem::Form;
@@ -38,8 +37,8 @@ pub(crate) fn is_cheap(form: &Form) -> bool {
 
 /// Polishes the lane's current state, until it is certified or stops improving.
 ///
-/// `gram` is that of a squared loss over unit columns. A `careful` polish takes no short cuts.
-pub(super) fn polish(form: &Form, lane: &mut Lane, gram: Option<&Mat<f64>>, careful: bool, run: &mut Run) {
+/// A `careful` polish takes no short cuts.
+pub(super) fn polish(form: &Form, lane: &mut Lane, gram: Option<&Gram>, careful: bool, run: &mut Run) {
     let (mut state, mut breadth) = (lane.current.clone(), 1);
     let whole = careful && is_cheap(form);
     let mut set = if whole { WorkingSet::everything(form) } else { WorkingSet::new(form, &state, breadth) };
@@ -47,7 +46,12 @@ pub(super) fn polish(form: &Form, lane: &mut Lane, gram: Option<&Mat<f64>>, care
     for _ in 0..ROUNDS {
         let mut reduced = Reduced::new(form, &state, &set, gram, careful);
         let (position, solved) = solve(&mut reduced, trusted, careful, run);
-        let point = reduced.lift(form, &state, &position);
+        let point = reduced.lift(
+            form,
+            &state,
+            &position,
+            if careful { 1e-3 * run.settings.tolerance } else { f64::INFINITY },
+        );
         drop(reduced);
         run.lap(|stages| &mut stages.polish);
         let next = std::sync::Arc::new(State::new(form, point));

@@ -42,6 +42,7 @@ pub(super) fn newton(problem: &mut Reduced, at: &mut Position, effort: Effort, r
     let blocks = problem.blocks.clone();
     let (mut stiffness, mut frozen, mut inner_steps) = (effort.stiffness, true, 0);
     let (mut last_distance, mut least_error, mut idle) = (f64::INFINITY, f64::INFINITY, 0);
+    let mut inner_goal = 1e-3f64;
     let mut known: Option<(Vec<Vec<f64>>, Vec<f64>)> = None;
     for _ in 0..effort.steps {
         if !run.polish_step() {
@@ -105,7 +106,11 @@ pub(super) fn newton(problem: &mut Reduced, at: &mut Position, effort: Effort, r
             at.y = slopes;
             return true;
         }
-        if imbalance <= (INNER_ACCURACY * change).max(accuracy) || (alpha == 0.0 && inner_steps > 1) {
+        if imbalance <= (INNER_ACCURACY * change).min(inner_goal).max(accuracy)
+            || (alpha == 0.0 && inner_steps > 1)
+        {
+            // The method converges only if these errors have a finite sum.
+            inner_goal = 0.3 * inner_goal.min(INNER_ACCURACY * change);
             if distance > accuracy
                 && (distance > GOOD_CONTRACTION * last_distance || last_distance.is_infinite())
             {

@@ -7,8 +7,11 @@ use crate::matrix::Pick;
 use crate::matrix::vector::{add_scaled, magnitude, zip};
 use crate::problem::{Block, Form};
 use crate::solver::admm::{objective_scale, rho};
-use crate::solver::normal::{Normal, Options, Part, is_banded, suits_dense};
+use crate::solver::normal::{Gram, Normal, Options, Part, is_banded, suits_dense};
 use crate::solver::state::{Point, State};
+
+/// ρ is at least this share of the smallest that ADMM would start from.
+const COLLAPSED: f64 = 1e-6;
 
 /// The part of a reduced problem that its solvers change.
 ///
@@ -43,14 +46,8 @@ pub(super) struct Reduced<'a> {
 }
 
 impl<'a> Reduced<'a> {
-    /// `gram` is that of a squared loss over unit columns. Unless `careful`, a Gram matrix stands in for such a loss.
-    pub fn new(
-        form: &Form<'a>,
-        state: &State,
-        set: &WorkingSet,
-        gram: Option<&Mat<f64>>,
-        careful: bool,
-    ) -> Self {
+    /// Unless `careful`, a Gram matrix stands in for a squared loss: `gram`, if there is one already.
+    pub fn new(form: &Form<'a>, state: &State, set: &WorkingSet, gram: Option<&Gram>, careful: bool) -> Self {
         let (data, columns) = (form.data(), Pick::among(&set.columns, form.columns()));
         let (n, column_scale) = (columns.len(), columns.gather(&form.column_scale));
         let by_gram = form.is_squared()
@@ -58,9 +55,13 @@ impl<'a> Reduced<'a> {
             && form.blocks.len() > 1
             && !is_banded(form.blocks.iter().map(|block| &block.k));
         let quadratic = match gram {
-            Some(gram) if by_gram => Some(Mat::from_fn(n, n, |i, j| {
-                gram[(columns.at(i), columns.at(j))] / (column_scale[i] * column_scale[j])
-            })),
+            Some(gram) if by_gram => {
+                let (picks, norms) = (
+                    &set.columns,
+                    columns.gather(&gram.scale).into_iter().map(f64::recip).collect::<Vec<_>>(),
+                );
+                Some(Mat::from_fn(n, n, |i, j| gram.matrix[(picks[i], picks[j])] * norms[i] * norms[j]))
+            }
             _ if by_gram && suits_dense(&data.k, n, false) => {
                 Some(data.k.select(&Pick::all(form.rows()), &columns).gram(&data.weights()))
             }
@@ -109,8 +110,10 @@ impl<'a> Reduced<'a> {
         }
 
         let size = objective_scale(form, state);
-        let rho =
-            magnitude(data.dual_square(&state.y[0]) / size).unwrap_or_else(|| rho::natural(form, state)[0]);
+        // At a near-exact fit the multipliers may have collapsed, and then say nothing about the scale.
+        let natural = rho::natural(form, state);
+        let least = COLLAPSED * natural.iter().copied().fold(f64::INFINITY, f64::min);
+        let rho = magnitude(data.dual_square(&state.y[0]) / size).map_or(natural[0], |rho| rho.max(least));
         let null = form.null.as_ref().and_then(|null| null.rows(&set.columns, &form.column_scale, rho));
         let options = Options {
             careful,
@@ -156,8 +159,9 @@ impl<'a> Reduced<'a> {
         self.blocks.iter().map(|block| block.k.apply(direction)).collect()
     }
 
-    /// The point of the whole problem that a position stands for.
-    pub fn lift(&self, form: &Form, state: &State, position: &Position) -> Point {
+    /// The point of the whole problem that a position stands for. Snapping it to its kinks may cost the
+    /// share `harmless` of the objective.
+    pub fn lift(&self, form: &Form, state: &State, position: &Position, harmless: f64) -> Point {
         let mut point = state.point();
         self.columns.iter().zip(&position.step).for_each(|(&j, step)| point.x[j] += step);
         for ((k, rows), y) in self.origins.iter().zip(&position.y) {
@@ -166,7 +170,8 @@ impl<'a> Reduced<'a> {
         if self.normal.quadratic.is_some() {
             point.y[0].clear();
         }
-        point.snap(form);
+        let price = (self.rho * self.size).sqrt();
+        point.snap(form, (harmless * self.size / price, price));
         if self.columns.len() < form.columns() {
             let x = std::mem::replace(&mut point.x, vec![0.0; form.columns()]);
             self.columns.iter().for_each(|&j| point.x[j] = x[j]);

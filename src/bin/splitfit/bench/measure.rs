@@ -44,7 +44,12 @@ pub struct Bandwidth {
 }
 
 /// The quickest of a few solves, from stating the problem to its certificate. The first also warms up.
-pub fn quickest(solver: &Solver, workload: &Workload, data: &Data, (repeats, seconds): (usize, f64)) -> Result<Fit> {
+pub fn quickest(
+    solver: &Solver,
+    workload: &Workload,
+    data: &Data,
+    (repeats, seconds): (usize, f64),
+) -> Result<Fit> {
     let mut settings = Settings::default();
     settings.tolerance = TOLERANCE;
     let once = || {
@@ -66,7 +71,8 @@ pub fn quickest(solver: &Solver, workload: &Workload, data: &Data, (repeats, sec
 pub fn time(solvers: &[(String, Solver)], workload: &Workload, size: f64) -> Result<Vec<Timing>> {
     let (data, mut baseline) = ((workload.make)(size)?, None);
     let timing = |(backend, solver): &(String, Solver)| {
-        let Fit { status, seconds, stages, iterations, work, device, .. } = quickest(solver, workload, &data, REPEATS)?;
+        let Fit { status, seconds, stages, iterations, work, device, .. } =
+            quickest(solver, workload, &data, REPEATS)?;
         baseline = baseline.or(device.is_none().then_some(seconds));
         Ok(Timing {
             workload: workload.name,
@@ -94,24 +100,62 @@ pub fn time(solvers: &[(String, Solver)], workload: &Workload, size: f64) -> Res
 /// Each kernel's rate on a matrix of about so many bytes.
 pub fn bandwidths((backend, solver): &(String, Solver), bytes: usize) -> Result<Vec<Bandwidth>> {
     let rates = solver.bandwidths(bytes)?;
-    let row = |&(kernel, rate): &(&'static str, f64)| Bandwidth { backend: backend.clone(), kernel, gigabytes_per_second: rate / 1e9, share: rate / rates[0].1 };
+    let row = |&(kernel, rate): &(&'static str, f64)| Bandwidth {
+        backend: backend.clone(),
+        kernel,
+        gigabytes_per_second: rate / 1e9,
+        share: rate / rates[0].1,
+    };
     Ok(rates.iter().map(row).collect())
 }
 
 pub fn timing_table(timings: &[Timing]) -> Vec<Vec<String>> {
-    let heads = ["workload", "backend", "total", "speed-up", "prepare", "upload", "gram", "iterate", "polish", "certify", "iterations", "steps", "passes", "status"];
+    let heads = [
+        "workload",
+        "backend",
+        "total",
+        "speed-up",
+        "prepare",
+        "upload",
+        "gram",
+        "iterate",
+        "polish",
+        "certify",
+        "iterations",
+        "steps",
+        "passes",
+        "status",
+    ];
     let row = |timing: &Timing| {
         let Timing { workload, shape: [m, n], prepare, upload, gram, iterate, polish, certify, .. } = *timing;
         let milliseconds = |seconds: f64| format!("{:.1}", 1e3 * seconds);
         let speed_up = timing.speed_up.map_or(String::new(), |ratio| format!("{ratio:.2}x"));
-        let counts = [timing.iterations as u64, timing.polish_steps, timing.host_passes].map(|count| count.to_string());
-        let lead = [format!("{workload} {m} x {n}"), timing.backend.clone(), milliseconds(timing.seconds), speed_up];
-        [&lead[..], &[prepare, upload, gram, iterate, polish, certify].map(milliseconds), &counts, std::slice::from_ref(&timing.status)].concat()
+        let counts = [timing.iterations as u64, timing.polish_steps, timing.host_passes]
+            .map(|count| count.to_string());
+        let lead =
+            [format!("{workload} {m} x {n}"), timing.backend.clone(), milliseconds(timing.seconds), speed_up];
+        [
+            &lead[..],
+            &[prepare, upload, gram, iterate, polish, certify].map(milliseconds),
+            &counts,
+            std::slice::from_ref(&timing.status),
+        ]
+        .concat()
     };
     [heads.map(String::from).to_vec()].into_iter().chain(timings.iter().map(row)).collect()
 }
 
 pub fn bandwidth_table(rates: &[Bandwidth]) -> Vec<Vec<String>> {
-    let row = |rate: &Bandwidth| vec![rate.kernel.into(), rate.backend.clone(), format!("{:.2}", rate.gigabytes_per_second), format!("{:.0}%", 100.0 * rate.share)];
-    [["kernel", "backend", "GB/s", "of streaming"].map(String::from).to_vec()].into_iter().chain(rates.iter().map(row)).collect()
+    let row = |rate: &Bandwidth| {
+        vec![
+            rate.kernel.into(),
+            rate.backend.clone(),
+            format!("{:.2}", rate.gigabytes_per_second),
+            format!("{:.0}%", 100.0 * rate.share),
+        ]
+    };
+    [["kernel", "backend", "GB/s", "of streaming"].map(String::from).to_vec()]
+        .into_iter()
+        .chain(rates.iter().map(row))
+        .collect()
 }

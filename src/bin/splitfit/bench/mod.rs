@@ -28,7 +28,9 @@ pub fn run(place: &Place, size: Option<f64>, only: &[String], json: bool) -> Res
         backend::solver(place)?;
     }
     let mut devices = if place.backend == Some(BackendName::Cpu) { Vec::new() } else { backend::devices() };
-    devices.retain(|device| place.device.as_ref().is_none_or(|name| device.name.to_lowercase().contains(&name.to_lowercase())));
+    devices.retain(|device| {
+        place.device.as_ref().is_none_or(|name| device.name.to_lowercase().contains(&name.to_lowercase()))
+    });
     // A software adapter would only slow a run that has hardware to time.
     let software = devices.iter().all(|device| device.software);
     devices.retain(|device| software || !device.software);
@@ -36,9 +38,13 @@ pub fn run(place: &Place, size: Option<f64>, only: &[String], json: bool) -> Res
     if !(1e-3..=20.0).contains(&size) {
         refuse!("the size is {size}, but must be between 0.001 and 20");
     }
-    let (mut solvers, mut legend) = (vec![("cpu".to_owned(), Solver::cpu())], vec![format!("{} threads", rayon::current_num_threads())]);
+    let (mut solvers, mut legend) =
+        (vec![("cpu".to_owned(), Solver::cpu())], vec![format!("{} threads", rayon::current_num_threads())]);
     for (k, device) in devices.into_iter().enumerate() {
-        solvers.push((format!("{}{k}", if device.software { "software" } else { "gpu" }), backend::on_device(Some(&device.name), false)?));
+        solvers.push((
+            format!("{}{k}", if device.software { "software" } else { "gpu" }),
+            backend::on_device(Some(&device.name), false)?,
+        ));
         legend.push(device.name);
     }
 
@@ -52,18 +58,33 @@ pub fn run(place: &Place, size: Option<f64>, only: &[String], json: bool) -> Res
     }
     let backends = solvers.iter().map(|solver| &solver.0).zip(&legend);
     if json {
-        let backends: serde_json::Map<_, _> = backends.map(|(label, name)| (label.clone(), json!(name))).collect();
+        let backends: serde_json::Map<_, _> =
+            backends.map(|(label, name)| (label.clone(), json!(name))).collect();
         let version = env!("CARGO_PKG_VERSION");
-        console::print_json(&json!({ "version": version, "size": size, "backends": backends, "timings": timings, "kernels": rates }))?;
+        console::print_json(
+            &json!({ "version": version, "size": size, "backends": backends, "timings": timings, "kernels": rates }),
+        )?;
     } else {
         console::print(|out| {
-            writeln!(out, "splitfit {}, size {size}, tolerance {:e}; times in milliseconds\n", env!("CARGO_PKG_VERSION"), measure::TOLERANCE)?;
+            writeln!(
+                out,
+                "splitfit {}, size {size}, tolerance {:e}; times in milliseconds\n",
+                env!("CARGO_PKG_VERSION"),
+                measure::TOLERANCE
+            )?;
             backends.into_iter().try_for_each(|(label, name)| writeln!(out, "  {label}: {name}"))?;
-            for rows in [measure::timing_table(&timings), measure::bandwidth_table(&rates)].iter().filter(|rows| rows.len() > 1) {
+            for rows in [measure::timing_table(&timings), measure::bandwidth_table(&rates)]
+                .iter()
+                .filter(|rows| rows.len() > 1)
+            {
                 writeln!(out)?;
                 table(out, rows)?;
             }
-            if software && solvers.len() > 1 { writeln!(out, "\nA software adapter runs on the CPU: its times say nothing about a GPU.") } else { Ok(()) }
+            if software && solvers.len() > 1 {
+                writeln!(out, "\nA software adapter runs on the CPU: its times say nothing about a GPU.")
+            } else {
+                Ok(())
+            }
         })?;
     }
     Ok(timings.iter().all(|timing| timing.status == "optimal"))

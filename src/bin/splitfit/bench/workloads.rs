@@ -30,12 +30,16 @@ fn dense(random: &mut Random, rows: usize, c: f64, truth: &[f64], noise: f64) ->
 
 fn with_lambda_max_over(divisor: f64, data: Data) -> Result<Data> {
     let correlations = data.a.clone().transposed().multiply(&data.b)?;
-    Ok(Data { lambda: correlations.iter().fold(0.0, |most: f64, value| most.max(value.abs())) / divisor, ..data })
+    Ok(Data {
+        lambda: correlations.iter().fold(0.0, |most: f64, value| most.max(value.abs())) / divisor,
+        ..data
+    })
 }
 
 /// Both sides grow with the square root of the size.
 fn with_sparse_truth([rows, columns, nonzeros]: [usize; 3], size: f64, c: f64, noise: f64) -> Result<Data> {
-    let ([rows, columns, nonzeros], mut random) = ([rows, columns, nonzeros].map(|count| times(count, size.sqrt())), Random::new(0));
+    let ([rows, columns, nonzeros], mut random) =
+        ([rows, columns, nonzeros].map(|count| times(count, size.sqrt())), Random::new(0));
     let truth = random.sparse(columns, nonzeros);
     dense(&mut random, rows, c, &truth, noise)
 }
@@ -71,7 +75,8 @@ fn trend(size: f64) -> Result<Data> {
         level += slope;
         level
     };
-    let b = random.sparse(points, points / 250).into_iter().map(|knot| value(knot) + random.normal()).collect();
+    let b =
+        random.sparse(points, points / 250).into_iter().map(|knot| value(knot) + random.normal()).collect();
     Ok(Data { a: Matrix::identity(points)?, b, lambda: 500.0 })
 }
 
@@ -79,10 +84,16 @@ fn trend(size: f64) -> Result<Data> {
 pub fn sparse(rows: usize, columns: usize, entries: usize, nonzeros: usize) -> Result<Data> {
     let (mut random, each) = (Random::new(0), entries.div_ceil(columns).min(rows));
     // Each column has one entry in each of `each` stretches of the rows, so its indices are sorted.
-    let indices: Vec<u32> = (0..columns * each).map(|k| random.0.usize(k % each * rows / each..(k % each + 1) * rows / each) as u32).collect();
+    let indices: Vec<u32> = (0..columns * each)
+        .map(|k| random.0.usize(k % each * rows / each..(k % each + 1) * rows / each) as u32)
+        .collect();
     let offsets: Vec<usize> = (0..=columns).map(|j| j * each).collect();
     let a = Matrix::csc(rows, columns, offsets, indices, random.normals(columns * each, 1.0))?;
-    let b = a.multiply(&random.sparse(columns, nonzeros))?.iter().map(|value| value + 0.1 * random.normal()).collect();
+    let b = a
+        .multiply(&random.sparse(columns, nonzeros))?
+        .iter()
+        .map(|value| value + 0.1 * random.normal())
+        .collect();
     Ok(Data { a, b, lambda: 0.0 })
 }
 
@@ -102,13 +113,27 @@ pub const WORKLOADS: [Workload; 8] = [
         make: |size| with_sparse_truth([1000, 4000, 200], size, 0.0, 0.0),
         state: |data| Problem::basis_pursuit(&data.a, &data.b),
     },
-    Workload { name: "fused-lasso", make: fused, state: |data| Problem::fused_lasso(&data.a, &data.b, data.lambda, 200.0) },
+    Workload {
+        name: "fused-lasso",
+        make: fused,
+        state: |data| Problem::fused_lasso(&data.a, &data.b, data.lambda, 200.0),
+    },
     Workload { name: "trend", make: trend, state: |data| Problem::trend(&data.b, None, 1, data.lambda) },
-    Workload { name: "tall-lasso", make: |size| with_lambda_max_over(1000.0, with_sparse_truth([20_000, 1000, 100], size, 0.9, 1.0)?), state: lasso },
-    Workload { name: "wide-lasso", make: |size| with_lambda_max_over(100.0, with_sparse_truth([1500, 10_000, 150], size, 0.6, 1.0)?), state: lasso },
+    Workload {
+        name: "tall-lasso",
+        make: |size| with_lambda_max_over(1000.0, with_sparse_truth([20_000, 1000, 100], size, 0.9, 1.0)?),
+        state: lasso,
+    },
+    Workload {
+        name: "wide-lasso",
+        make: |size| with_lambda_max_over(100.0, with_sparse_truth([1500, 10_000, 150], size, 0.6, 1.0)?),
+        state: lasso,
+    },
     Workload {
         name: "sparse-lasso",
-        make: |size| sparse_lasso(times(100_000, size), times(20_000, size), times(2_000_000, size), times(500, size)),
+        make: |size| {
+            sparse_lasso(times(100_000, size), times(20_000, size), times(2_000_000, size), times(500, size))
+        },
         state: lasso,
     },
 ];

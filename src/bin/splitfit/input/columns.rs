@@ -25,13 +25,17 @@ pub enum Encoding {
     /// Days since 1970.
     Date,
     /// One indicator for each level but the first.
-    Category { levels: Vec<String> },
+    Category {
+        levels: Vec<String>,
+    },
 }
 
 impl Column {
     pub fn features(&self) -> Vec<String> {
         match &self.encoding {
-            Encoding::Category { levels } => levels.iter().skip(1).map(|level| format!("{}={level}", self.name)).collect(),
+            Encoding::Category { levels } => {
+                levels.iter().skip(1).map(|level| format!("{}={level}", self.name)).collect()
+            }
             _ => vec![self.name.clone()],
         }
     }
@@ -50,20 +54,36 @@ pub struct Reader {
 
 impl Reader {
     pub fn new(table: &Table, column: usize, content: Content) -> Self {
-        Reader { column, name: table.name(column), content, levels: Vec::new(), codes: HashMap::new(), closed: false }
+        Reader {
+            column,
+            name: table.name(column),
+            content,
+            levels: Vec::new(),
+            codes: HashMap::new(),
+            closed: false,
+        }
     }
 
     pub fn with_levels(self, levels: &[String]) -> Self {
-        Reader { levels: levels.to_vec(), codes: levels.iter().cloned().zip(0..).collect(), closed: true, ..self }
+        Reader {
+            levels: levels.to_vec(),
+            codes: levels.iter().cloned().zip(0..).collect(),
+            closed: true,
+            ..self
+        }
     }
 
     fn read(&mut self, line: usize, field: &str) -> Result<f64> {
         let (value, expected) = match &self.content {
             Content::Numbers(decimal) => (cell::number(field, *decimal), "a finite number".into()),
-            Content::Dates(format) => (cell::date(field, format), std::borrow::Cow::from("a date like the others")),
+            Content::Dates(format) => {
+                (cell::date(field, format), std::borrow::Cow::from("a date like the others"))
+            }
             _ => return self.code(line, field).map(|code| code as f64),
         };
-        let Some(value) = value else { refuse!("line {line}, column \"{}\": \"{field}\" is not {expected}", self.name) };
+        let Some(value) = value else {
+            refuse!("line {line}, column \"{}\": \"{field}\" is not {expected}", self.name)
+        };
         Ok(value)
     }
 
@@ -72,10 +92,17 @@ impl Reader {
             return Ok(code);
         }
         if self.closed {
-            refuse!("line {line}, column \"{}\": the model has not seen the level \"{field}\"; it knows: {}", self.name, self.levels.join(", "));
+            refuse!(
+                "line {line}, column \"{}\": the model has not seen the level \"{field}\"; it knows: {}",
+                self.name,
+                self.levels.join(", ")
+            );
         }
         if self.levels.len() == MOST_LEVELS {
-            refuse!("column \"{}\" has more than {MOST_LEVELS} levels; leave it out with --features", self.name);
+            refuse!(
+                "column \"{}\" has more than {MOST_LEVELS} levels; leave it out with --features",
+                self.name
+            );
         }
         self.codes.insert(field.into(), self.levels.len());
         self.levels.push(field.into());
@@ -116,7 +143,8 @@ pub struct Rows {
 /// Reads the `features` into a matrix and the `others` into vectors. `count` is the number of data rows.
 pub fn read(table: &Table, mut features: Vec<Reader>, mut others: Vec<Reader>, count: usize) -> Result<Rows> {
     require_memory(count, features.len() + others.len() + 1)?;
-    let (mut matrix, mut vectors) = (Vec::with_capacity(count * features.len()), vec![Vec::new(); others.len()]);
+    let (mut matrix, mut vectors) =
+        (Vec::with_capacity(count * features.len()), vec![Vec::new(); others.len()]);
     let (mut kept, mut missing, mut row) = (Vec::new(), vec![0; features.len() + others.len()], 0);
     table.rows(|line, fields| {
         let mut complete = true;
@@ -126,20 +154,38 @@ pub fn read(table: &Table, mut features: Vec<Reader>, mut others: Vec<Reader>, c
             }
         }
         if complete {
-            features.iter_mut().try_for_each(|reader| reader.read(line, fields[reader.column]).map(|value| matrix.push(value)))?;
-            others.iter_mut().zip(&mut vectors).try_for_each(|(reader, vector)| reader.read(line, fields[reader.column]).map(|value| vector.push(value)))?;
+            features.iter_mut().try_for_each(|reader| {
+                reader.read(line, fields[reader.column]).map(|value| matrix.push(value))
+            })?;
+            others.iter_mut().zip(&mut vectors).try_for_each(|(reader, vector)| {
+                reader.read(line, fields[reader.column]).map(|value| vector.push(value))
+            })?;
             kept.push(row);
         } else {
             // A mistyped number is an error even in a row that is dropped.
-            let mut numeric = features.iter_mut().chain(&mut others).filter(|reader| matches!(reader.content, Content::Numbers(_)));
-            numeric.try_for_each(|reader| if cell::is_missing(fields[reader.column]) { Ok(()) } else { reader.read(line, fields[reader.column]).map(drop) })?;
+            let mut numeric = features
+                .iter_mut()
+                .chain(&mut others)
+                .filter(|reader| matches!(reader.content, Content::Numbers(_)));
+            numeric.try_for_each(|reader| {
+                if cell::is_missing(fields[reader.column]) {
+                    Ok(())
+                } else {
+                    reader.read(line, fields[reader.column]).map(drop)
+                }
+            })?;
         }
         row += 1;
         Ok(())
     })?;
     let columns: Vec<Column> = features.iter().map(Reader::describe).collect();
     expand(&mut matrix, kept.len(), &features, &columns)?;
-    let missing = features.iter().chain(&others).zip(missing).filter(|pair| pair.1 > 0).map(|(reader, count)| (reader.name.clone(), count));
+    let missing = features
+        .iter()
+        .chain(&others)
+        .zip(missing)
+        .filter(|pair| pair.1 > 0)
+        .map(|(reader, count)| (reader.name.clone(), count));
     Ok(Rows { matrix, columns, vectors, kept, missing: missing.collect() })
 }
 
@@ -167,7 +213,9 @@ fn expand(matrix: &mut Vec<f64>, rows: usize, readers: &[Reader], columns: &[Col
         encoded.clear();
         for (&value, ranks) in matrix[i * narrow..].iter().zip(&ranks) {
             match ranks {
-                Some(ranks) => encoded.extend((1..ranks.len()).map(|rank| f64::from(rank == ranks[value as usize]))),
+                Some(ranks) => {
+                    encoded.extend((1..ranks.len()).map(|rank| f64::from(rank == ranks[value as usize])))
+                }
                 None => encoded.push(value),
             }
         }

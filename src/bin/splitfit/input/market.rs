@@ -6,8 +6,8 @@ use std::io::{BufRead, BufReader};
 
 use splitfit::Matrix;
 
-use super::source::Source;
 use super::plain_text;
+use super::source::Source;
 use crate::failure::{Result, refuse};
 
 fn parse<T: std::str::FromStr>(word: Option<&str>, line: usize, what: &str) -> Result<T> {
@@ -30,16 +30,23 @@ pub fn open(source: &Source) -> Result<Matrix<'static>> {
         Ok(None)
     };
     let banner = next(true)?.unwrap_or_default().0.to_lowercase();
-    let [_, "matrix", layout @ ("coordinate" | "array"), field @ ("real" | "double" | "integer" | "pattern"), symmetry @ ("general" | "symmetric" | "skew-symmetric")] =
-        banner.split_whitespace().collect::<Vec<_>>()[..]
+    let [
+        _,
+        "matrix",
+        layout @ ("coordinate" | "array"),
+        field @ ("real" | "double" | "integer" | "pattern"),
+        symmetry @ ("general" | "symmetric" | "skew-symmetric"),
+    ] = banner.split_whitespace().collect::<Vec<_>>()[..]
     else {
         refuse!("\"{banner}\" is not supported; a real, integer or pattern matrix is expected")
     };
     let Some((sizes, line)) = next(false)? else { refuse!("the file is truncated before its sizes") };
     let mut words = sizes.split_whitespace();
-    let (rows, columns): (usize, usize) = (parse(words.next(), line, "a number of rows")?, parse(words.next(), line, "a number of columns")?);
+    let (rows, columns): (usize, usize) =
+        (parse(words.next(), line, "a number of rows")?, parse(words.next(), line, "a number of columns")?);
     // An array lists its columns in turn, from the diagonal or just below it if it is symmetric.
-    let skipped = |column: usize| if symmetry == "general" { 0 } else { column + usize::from(symmetry != "symmetric") };
+    let skipped =
+        |column: usize| if symmetry == "general" { 0 } else { column + usize::from(symmetry != "symmetric") };
     let expected = match (layout, symmetry) {
         ("coordinate", _) => parse(words.next(), line, "a number of entries")?,
         (_, "general") => rows.saturating_mul(columns),
@@ -51,11 +58,17 @@ pub fn open(source: &Source) -> Result<Matrix<'static>> {
         let mut words = text.split_whitespace();
         let (i, j) = if layout == "array" {
             let below = (place.0 + 1, place.1);
-            std::mem::replace(&mut place, if below.0 < rows { below } else { (skipped(below.1 + 1), below.1 + 1) })
+            std::mem::replace(
+                &mut place,
+                if below.0 < rows { below } else { (skipped(below.1 + 1), below.1 + 1) },
+            )
         } else {
-            let (i, j): (usize, usize) = (parse(words.next(), line, "a row index")?, parse(words.next(), line, "a column index")?);
+            let (i, j): (usize, usize) =
+                (parse(words.next(), line, "a row index")?, parse(words.next(), line, "a column index")?);
             if !((1..=rows).contains(&i) && (1..=columns).contains(&j)) {
-                refuse!("line {line}: the entry ({i}, {j}) lies outside the {rows} x {columns} matrix, whose indices count from 1");
+                refuse!(
+                    "line {line}: the entry ({i}, {j}) lies outside the {rows} x {columns} matrix, whose indices count from 1"
+                );
             }
             (i - 1, j - 1)
         };
@@ -66,12 +79,23 @@ pub fn open(source: &Source) -> Result<Matrix<'static>> {
         match (layout, symmetry) {
             ("array", "general") => dense.push(value),
             (_, "general") => entries.push((i, j, value)),
-            _ => entries.extend([(i, j, value), (j, i, if symmetry == "symmetric" { value } else { -value })].into_iter().take(1 + usize::from(i != j))),
+            _ => entries.extend(
+                [(i, j, value), (j, i, if symmetry == "symmetric" { value } else { -value })]
+                    .into_iter()
+                    .take(1 + usize::from(i != j)),
+            ),
         }
         count += 1;
     }
     if count != expected {
-        refuse!("the header claims {expected} entries, but the file has {count}{}", if count < expected { ": it is truncated" } else { "" });
+        refuse!(
+            "the header claims {expected} entries, but the file has {count}{}",
+            if count < expected { ": it is truncated" } else { "" }
+        );
     }
-    Ok(if dense.is_empty() { Matrix::from_triplets(rows, columns, &entries)? } else { Matrix::column_major(rows, columns, dense)? })
+    Ok(if dense.is_empty() {
+        Matrix::from_triplets(rows, columns, &entries)?
+    } else {
+        Matrix::column_major(rows, columns, dense)?
+    })
 }

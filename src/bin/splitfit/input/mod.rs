@@ -50,9 +50,16 @@ pub struct MatrixFile {
 fn require_memory(rows: usize, columns: usize) -> Result<()> {
     let needed = 8.0 * rows as f64 * columns as f64;
     if needed > 1e8 {
-        let available = sysinfo::System::new_with_specifics(sysinfo::RefreshKind::nothing().with_memory(sysinfo::MemoryRefreshKind::everything())).available_memory();
+        let available = sysinfo::System::new_with_specifics(
+            sysinfo::RefreshKind::nothing().with_memory(sysinfo::MemoryRefreshKind::everything()),
+        )
+        .available_memory();
         if available > 0 && needed > available as f64 {
-            refuse!("{rows} x {columns} numbers need {:.1} GB of memory, but {:.1} GB is available", needed / 1e9, available as f64 / 1e9);
+            refuse!(
+                "{rows} x {columns} numbers need {:.1} GB of memory, but {:.1} GB is available",
+                needed / 1e9,
+                available as f64 / 1e9
+            );
         }
     }
     Ok(())
@@ -65,7 +72,8 @@ pub fn matrix_file(source: &Source, known: Option<(u32, usize)>) -> Result<Optio
         Kind::Npy => (numpy::open_npy(source)?, None),
         Kind::Npz => (Stored::Owned(numpy::open_npz(source)?), None),
         Kind::Market => (Stored::Owned(market::open(source)?), None),
-        Kind::Libsvm => libsvm::open(source, known).map(|(matrix, responses, first)| (Stored::Owned(matrix), Some((responses, first))))?,
+        Kind::Libsvm => libsvm::open(source, known)
+            .map(|(matrix, responses, first)| (Stored::Owned(matrix), Some((responses, first))))?,
     };
     Ok(Some(MatrixFile { stored, libsvm }))
 }
@@ -78,7 +86,9 @@ fn numbers(source: &Source, format: &Format, gaps: bool) -> Result<Stored> {
     let table = Table::open(source, format)?;
     let survey = Survey::new(&table)?;
     let named = (0..table.names.len()).filter(|&j| !table.names[j].is_empty());
-    let readers: Vec<Reader> = named.map(|j| Ok(Reader::new(&table, j, Content::Numbers(survey.decimal(j)?)))).collect::<Result<_>>()?;
+    let readers: Vec<Reader> = named
+        .map(|j| Ok(Reader::new(&table, j, Content::Numbers(survey.decimal(j)?))))
+        .collect::<Result<_>>()?;
     let width = readers.len();
     let mut rows = columns::read(&table, readers, Vec::new(), survey.rows)?;
     if let Some((name, _)) = rows.missing.first() {
@@ -126,18 +136,25 @@ pub fn vector(path: &Path, format: &Format) -> Result<Vec<f64>> {
 pub fn words(path: &Path, format: &Format, count: usize) -> Result<Vec<String>> {
     in_file(path, |source| {
         if source.kind()? != Kind::Text {
-            return Ok(flatten(&numbers(source, &side_format(format), false)?.matrix()?)?.iter().map(f64::to_string).collect());
+            return Ok(flatten(&numbers(source, &side_format(format), false)?.matrix()?)?
+                .iter()
+                .map(f64::to_string)
+                .collect());
         }
         let mut bytes = Vec::new();
         text::decoded(source, format, false)?.read_to_end(&mut bytes)?;
         let text = String::from_utf8_lossy(&bytes);
-        let lines: Vec<&str> = text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#')).collect();
+        let lines: Vec<&str> =
+            text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#')).collect();
         let mut words: Vec<&str> = match lines[..] {
             [line] => line.split([',', ';', '\t', ' ']).filter(|word| !word.is_empty()).collect(),
             _ => lines,
         };
         // A heading is only evident above numbers. Above text labels, it would hide a label too many.
-        if words.len() == count + 1 && !cell::resembles_number(words[0]) && words[1..].iter().all(|word| cell::resembles_number(word)) {
+        if words.len() == count + 1
+            && !cell::resembles_number(words[0])
+            && words[1..].iter().all(|word| cell::resembles_number(word))
+        {
             words.remove(0);
         }
         Ok(words.into_iter().map(|word| word.trim_matches('"').into()).collect())

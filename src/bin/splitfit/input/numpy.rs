@@ -23,7 +23,9 @@ struct Array<'b> {
 impl<'b> Array<'b> {
     fn parse(file: &'b [u8]) -> Result<Self> {
         // The header's own length is checked first, since the parser allocates that much.
-        let length = file.get(8..if file.get(6) == Some(&1) { 10 } else { 12 }).map(|bytes| bytes.iter().rev().fold(0, |n, &byte| n << 8 | byte as usize));
+        let length = file
+            .get(8..if file.get(6) == Some(&1) { 10 } else { 12 })
+            .map(|bytes| bytes.iter().rev().fold(0, |n, &byte| n << 8 | byte as usize));
         if length.is_none_or(|length| length + 10 > file.len()) {
             refuse!("the file is truncated within its .npy header");
         }
@@ -32,15 +34,28 @@ impl<'b> Array<'b> {
             Ok(header) => header,
             Err(error) => refuse!("the .npy header is invalid: {error}"),
         };
-        let DType::Plain(dtype) = header.dtype() else { refuse!("a structured array is not a matrix; save plain numbers") };
+        let DType::Plain(dtype) = header.dtype() else {
+            refuse!("a structured array is not a matrix; save plain numbers")
+        };
         let (kind, size) = (dtype.type_char(), dtype.num_bytes().unwrap_or(0));
         let needed = header.shape().iter().fold(size as f64, |bytes, &side| bytes * side as f64);
         if needed > bytes.len() as f64 && kind != TypeChar::Object {
-            refuse!("the header claims a shape of {:?}, which needs {needed} bytes, but the file holds {}: it is truncated", header.shape(), bytes.len());
+            refuse!(
+                "the header claims a shape of {:?}, which needs {needed} bytes, but the file holds {}: it is truncated",
+                header.shape(),
+                bytes.len()
+            );
         }
         let shape = header.shape().iter().map(|&side| side as usize).collect();
         let big_endian = dtype.endianness() == Endianness::Big;
-        Ok(Array { shape, by_rows: header.order() == Order::C, kind, size, big_endian, bytes: &bytes[..bytes.len().min(needed as usize)] })
+        Ok(Array {
+            shape,
+            by_rows: header.order() == Order::C,
+            kind,
+            size,
+            big_endian,
+            bytes: &bytes[..bytes.len().min(needed as usize)],
+        })
     }
 
     /// Each entry as f64, which holds every index exactly.
@@ -51,12 +66,21 @@ impl<'b> Array<'b> {
             (TypeChar::Float, 2) => |bits, _| half::f16::from_bits(bits as u16).into(),
             (TypeChar::Int, 1..=8) => |bits, unused| ((bits << unused) as i64 >> unused) as f64,
             (TypeChar::Uint | TypeChar::Bool, 1..=8) => |bits, _| bits as f64,
-            (kind, size) => refuse!("the array holds {kind:?} of {size} bytes; floats, integers and booleans are supported"),
+            (kind, size) => refuse!(
+                "the array holds {kind:?} of {size} bytes; floats, integers and booleans are supported"
+            ),
         };
         require_memory(self.bytes.len() / self.size, 1)?;
         let append = |bits: u64, &byte: &u8| bits << 8 | u64::from(byte);
         Ok(self.bytes.chunks(self.size).map(move |bytes| {
-            convert(if self.big_endian { bytes.iter().fold(0, append) } else { bytes.iter().rev().fold(0, append) }, 64 - 8 * self.size as u32)
+            convert(
+                if self.big_endian {
+                    bytes.iter().fold(0, append)
+                } else {
+                    bytes.iter().rev().fold(0, append)
+                },
+                64 - 8 * self.size as u32,
+            )
         }))
     }
 
@@ -70,14 +94,22 @@ impl<'b> Array<'b> {
 
     fn shaped<'a>(&self, values: impl Into<splitfit::Values<'a>>) -> Result<Matrix<'a>> {
         let (rows, columns) = self.sides()?;
-        Ok(if self.by_rows { Matrix::row_major(rows, columns, values) } else { Matrix::column_major(rows, columns, values) }?)
+        Ok(if self.by_rows {
+            Matrix::row_major(rows, columns, values)
+        } else {
+            Matrix::column_major(rows, columns, values)
+        }?)
     }
 
     /// The matrix in place, if its entries are this machine's floats.
     fn borrowed(&self) -> Option<Result<Matrix<'b>>> {
         match (self.kind, self.size, self.big_endian == cfg!(target_endian = "big")) {
-            (TypeChar::Float, 4, true) => Some(self.shaped(bytemuck::try_cast_slice::<u8, f32>(self.bytes).ok()?)),
-            (TypeChar::Float, 8, true) => Some(self.shaped(bytemuck::try_cast_slice::<u8, f64>(self.bytes).ok()?)),
+            (TypeChar::Float, 4, true) => {
+                Some(self.shaped(bytemuck::try_cast_slice::<u8, f32>(self.bytes).ok()?))
+            }
+            (TypeChar::Float, 8, true) => {
+                Some(self.shaped(bytemuck::try_cast_slice::<u8, f64>(self.bytes).ok()?))
+            }
             _ => None,
         }
     }
@@ -104,9 +136,11 @@ pub fn view(map: &Mmap) -> Result<Matrix<'_>> {
 }
 
 pub fn open_npz(source: &Source) -> Result<Matrix<'static>> {
-    let damaged = |error: zip::result::ZipError| Failure::Input(format!("the .npz archive is damaged: {error}"));
+    let damaged =
+        |error: zip::result::ZipError| Failure::Input(format!("the .npz archive is damaged: {error}"));
     let mut archive = zip::ZipArchive::new(source.file()?).map_err(damaged)?;
-    let names: Vec<String> = archive.file_names().flatten().map(|name| name.trim_end_matches(".npy").into()).collect();
+    let names: Vec<String> =
+        archive.file_names().flatten().map(|name| name.trim_end_matches(".npy").into()).collect();
     let mut member = |name: &str| -> Result<Vec<u8>> {
         let (mut file, mut bytes) = (archive.by_name(&format!("{name}.npy")).map_err(damaged)?, Vec::new());
         require_memory(file.size() as usize / 8, 1)?;
@@ -116,26 +150,45 @@ pub fn open_npz(source: &Source) -> Result<Matrix<'static>> {
     match &names[..] {
         [only] => return Array::parse(&member(only)?)?.owned(),
         _ if names.iter().any(|name| name == "format") => {}
-        _ => refuse!("the archive holds {}; one array, or a matrix from scipy.sparse.save_npz, is expected", names.join(", ")),
+        _ => refuse!(
+            "the archive holds {}; one array, or a matrix from scipy.sparse.save_npz, is expected",
+            names.join(", ")
+        ),
     }
-    let format: String = Array::parse(&member("format")?)?.bytes.iter().filter(|&&byte| byte != 0).map(|&byte| byte as char).collect();
+    let format: String = Array::parse(&member("format")?)?
+        .bytes
+        .iter()
+        .filter(|&&byte| byte != 0)
+        .map(|&byte| byte as char)
+        .collect();
     let values: Vec<f64> = Array::parse(&member("data")?)?.numbers()?.collect();
-    let mut indices = |name: &str| -> Result<Vec<i64>> { Ok(Array::parse(&member(name)?)?.numbers()?.map(|index| index as i64).collect()) };
+    let mut indices = |name: &str| -> Result<Vec<i64>> {
+        Ok(Array::parse(&member(name)?)?.numbers()?.map(|index| index as i64).collect())
+    };
     let [rows, columns] = indices("shape")?[..] else { refuse!("the sparse array is not a matrix") };
     let (rows, columns) = (rows as usize, columns as usize);
     // An index beyond 32 bits stays out of range, and is refused as such.
-    let narrow = |indices: Vec<i64>| indices.iter().map(|&index| u32::try_from(index).unwrap_or(u32::MAX)).collect::<Vec<u32>>();
+    let narrow = |indices: Vec<i64>| {
+        indices.iter().map(|&index| u32::try_from(index).unwrap_or(u32::MAX)).collect::<Vec<u32>>()
+    };
     Ok(match format.as_str() {
         "csr" => Matrix::csr(rows, columns, indices("indptr")?, narrow(indices("indices")?), values)?,
         "csc" => Matrix::csc(rows, columns, indices("indptr")?, narrow(indices("indices")?), values)?,
         "coo" => {
-            let both = if names.iter().any(|name| name == "coords") { indices("coords")? } else { [indices("row")?, indices("col")?].concat() };
+            let both = if names.iter().any(|name| name == "coords") {
+                indices("coords")?
+            } else {
+                [indices("row")?, indices("col")?].concat()
+            };
             if both.len() != 2 * values.len() {
                 refuse!("the sparse matrix has {} coordinates for {} values", both.len(), values.len());
             }
-            let entry = |(k, &value): (usize, &f64)| (both[k] as usize, both[values.len() + k] as usize, value);
+            let entry =
+                |(k, &value): (usize, &f64)| (both[k] as usize, both[values.len() + k] as usize, value);
             Matrix::from_triplets(rows, columns, &values.iter().enumerate().map(entry).collect::<Vec<_>>())?
         }
-        other => refuse!("the sparse format \"{other}\" is not supported; save the matrix as CSR, CSC or COO"),
+        other => {
+            refuse!("the sparse format \"{other}\" is not supported; save the matrix as CSR, CSC or COO")
+        }
     })
 }

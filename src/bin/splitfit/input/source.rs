@@ -68,8 +68,16 @@ impl Source {
         } else if head.starts_with(b"\x93NUMPY") {
             Kind::Npy
         } else if head.starts_with(b"PK") && head.get(2).is_some_and(|&byte| byte < 8) {
-            let Ok(archive) = zip::ZipArchive::new(self.file()?) else { refuse!("the archive is truncated or damaged") };
-            if (0..archive.len()).any(|k| archive.name_for_index(k).is_some_and(|name| name.is_ok_and(|name| name.ends_with(".npy")))) { Kind::Npz } else { Kind::Workbook }
+            let Ok(archive) = zip::ZipArchive::new(self.file()?) else {
+                refuse!("the archive is truncated or damaged")
+            };
+            if (0..archive.len()).any(|k| {
+                archive.name_for_index(k).is_some_and(|name| name.is_ok_and(|name| name.ends_with(".npy")))
+            }) {
+                Kind::Npz
+            } else {
+                Kind::Workbook
+            }
         } else if head.starts_with(b"\xd0\xcf\x11\xe0") {
             Kind::Workbook
         } else if text.get(..14).is_some_and(|start| start.eq_ignore_ascii_case("%%MatrixMarket")) {

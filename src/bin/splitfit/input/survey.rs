@@ -51,7 +51,9 @@ impl Tally {
         }
         match cell::readings(field) {
             [None, None] => return self.add_text(line, field, formats),
-            [Some(point), Some(comma)] if point != comma => drop(self.ambiguous.get_or_insert_with(|| (line, field.into()))),
+            [Some(point), Some(comma)] if point != comma => {
+                drop(self.ambiguous.get_or_insert_with(|| (line, field.into())))
+            }
             [Some(_), Some(_)] => {}
             [point, _] => self.marks[usize::from(point.is_none())] += 1,
         }
@@ -63,7 +65,9 @@ impl Tally {
         const PATIENCE: usize = 3;
         self.date_fits.resize(formats.len(), 0);
         let mut first = None;
-        for (fits, format) in self.date_fits.iter_mut().zip(formats).filter(|(fits, _)| self.texts < 2 * **fits + PATIENCE) {
+        for (fits, format) in
+            self.date_fits.iter_mut().zip(formats).filter(|(fits, _)| self.texts < 2 * **fits + PATIENCE)
+        {
             let Some(day) = cell::date(field, format) else { continue };
             *fits += 1;
             if *first.get_or_insert(day) != day {
@@ -94,7 +98,8 @@ pub struct Survey<'t, 's> {
 
 impl<'t, 's> Survey<'t, 's> {
     pub fn new(table: &'t Table<'s>) -> Result<Self> {
-        let formats = table.format.date_format.as_deref().map_or(DATE_FORMATS.to_vec(), |format| vec![format]);
+        let formats =
+            table.format.date_format.as_deref().map_or(DATE_FORMATS.to_vec(), |format| vec![format]);
         let (mut tallies, mut rows) = (vec![Tally::default(); table.names.len()], 0);
         table.rows(|line, fields| {
             tallies.iter_mut().zip(fields).for_each(|(tally, field)| tally.add(line, field, &formats));
@@ -111,10 +116,14 @@ impl<'t, 's> Survey<'t, 's> {
         let known = self.table.format.decimal.or(majority(tally.marks)).or(self.decimal);
         match (known, &tally.ambiguous, self.table.delimiter()) {
             (Some(decimal), _, _) => Ok(decimal),
-            (None, Some((line, field)), delimiter) if delimiter == Some(b';') || (delimiter != Some(b',') && field.contains(',')) => refuse!(
-                "line {line}, column \"{}\": \"{field}\" could have decimals or grouped thousands; say which with --decimal point or --decimal comma",
-                self.table.name(column)
-            ),
+            (None, Some((line, field)), delimiter)
+                if delimiter == Some(b';') || (delimiter != Some(b',') && field.contains(',')) =>
+            {
+                refuse!(
+                    "line {line}, column \"{}\": \"{field}\" could have decimals or grouped thousands; say which with --decimal point or --decimal comma",
+                    self.table.name(column)
+                )
+            }
             _ => Ok(Decimal::Point),
         }
     }
@@ -123,15 +132,26 @@ impl<'t, 's> Survey<'t, 's> {
     pub fn content(&self, column: usize) -> Result<Content> {
         let tally = &self.tallies[column];
         let best = tally.date_fits.iter().copied().max().unwrap_or(0);
-        let formats: Vec<&str> = self.formats.iter().zip(&tally.date_fits).filter(|(_, fits)| **fits == best).map(|pair| *pair.0).collect();
+        let formats: Vec<&str> = self
+            .formats
+            .iter()
+            .zip(&tally.date_fits)
+            .filter(|(_, fits)| **fits == best)
+            .map(|pair| *pair.0)
+            .collect();
         let date_by_option = self.table.format.date_format.is_some() && best > 0;
         Ok(if tally.numbers + tally.texts == 0 {
             Content::Empty
-        } else if !date_by_option && (tally.numbers >= tally.texts || 2 * (tally.numbers + tally.near_numbers) >= tally.numbers + tally.texts_when_full) {
+        } else if !date_by_option
+            && (tally.numbers >= tally.texts
+                || 2 * (tally.numbers + tally.near_numbers) >= tally.numbers + tally.texts_when_full)
+        {
             Content::Numbers(self.decimal(column)?)
         } else if 2 * best > tally.texts {
             Content::Dates(formats[0].into())
-        } else if tally.distinct.len() > 2 && 10 * tally.distinct.len() > 9 * (tally.texts_when_full + tally.numbers) {
+        } else if tally.distinct.len() > 2
+            && 10 * tally.distinct.len() > 9 * (tally.texts_when_full + tally.numbers)
+        {
             Content::Labels
         } else {
             Content::Levels
@@ -143,10 +163,12 @@ impl<'t, 's> Survey<'t, 's> {
         let tally = &self.tallies[column];
         let best = tally.date_fits.iter().max();
         match &tally.ambiguous_date {
-            Some((line, field)) if tally.date_fits.iter().filter(|&fits| Some(fits) == best).count() > 1 => refuse!(
-                "line {line}, column \"{}\": \"{field}\" could start with the day or the month; say which with --date-format %d/%m/%Y or the like",
-                self.table.name(column)
-            ),
+            Some((line, field)) if tally.date_fits.iter().filter(|&fits| Some(fits) == best).count() > 1 => {
+                refuse!(
+                    "line {line}, column \"{}\": \"{field}\" could start with the day or the month; say which with --date-format %d/%m/%Y or the like",
+                    self.table.name(column)
+                )
+            }
             _ => Ok(()),
         }
     }

@@ -22,7 +22,9 @@ enum Records<'s> {
 impl Records<'_> {
     /// Leaves out blank records.
     fn scan(&self, visit: Visitor) -> Result<()> {
-        let filled: Visitor = &mut |line, fields| if fields.iter().all(|field| field.is_empty()) { Ok(true) } else { visit(line, fields) };
+        let filled: Visitor = &mut |line, fields| {
+            if fields.iter().all(|field| field.is_empty()) { Ok(true) } else { visit(line, fields) }
+        };
         match self {
             Records::Text(text) => text.scan(filled),
             Records::Sheet(sheet) => sheet.scan(filled),
@@ -66,7 +68,10 @@ impl<'s> Table<'s> {
         };
         let (mut sample, mut size): (Vec<(usize, Vec<String>)>, _) = (Vec::new(), 0);
         records.scan(&mut |line, fields| {
-            sample.extend((!(line == 1 && fields[0].starts_with("sep="))).then(|| (line, fields.iter().map(|&field| field.into()).collect())));
+            sample.extend(
+                (!(line == 1 && fields[0].starts_with("sep=")))
+                    .then(|| (line, fields.iter().map(|&field| field.into()).collect())),
+            );
             size += fields.len();
             Ok(sample.len() < SAMPLE_RECORDS && (size < SAMPLE_FIELDS || sample.len() < 4))
         })?;
@@ -77,15 +82,21 @@ impl<'s> Table<'s> {
         // The later records are data, whatever stands above them. A header has text where they have numbers.
         let body = &sample[sample.len() / 2..];
         let width = mode(body.iter().map(|(_, fields)| fields.len())).0;
-        let count = |j: usize, test: fn(&str) -> bool| body.iter().filter(|(_, fields)| fields.get(j).is_some_and(|field| test(field))).count();
-        let numeric: Vec<usize> = (0..width).filter(|&j| 2 * count(j, is_number) > body.len() - count(j, is_missing)).collect();
+        let count = |j: usize, test: fn(&str) -> bool| {
+            body.iter().filter(|(_, fields)| fields.get(j).is_some_and(|field| test(field))).count()
+        };
+        let numeric: Vec<usize> =
+            (0..width).filter(|&j| 2 * count(j, is_number) > body.len() - count(j, is_missing)).collect();
         let texts = |fields: &[String]| {
-            let cells = numeric.iter().filter_map(|&j| fields.get(j.checked_sub(usize::from(fields.len() + 1 == width))?));
+            let cells = numeric
+                .iter()
+                .filter_map(|&j| fields.get(j.checked_sub(usize::from(fields.len() + 1 == width))?));
             cells.filter(|cell| !is_missing(cell) && !is_number(cell)).count()
         };
         let is_title = |k: usize| {
             let (fields, next) = (&sample[k].1, &sample[k + 1].1);
-            let names_follow = 2 * texts(next) > numeric.len() && (filled(next) > filled(fields) || width == 1);
+            let names_follow =
+                2 * texts(next) > numeric.len() && (filled(next) > filled(fields) || width == 1);
             let lone = filled(fields) == 1 && width > 2 && !fields.iter().any(|field| is_number(field));
             let comment = is_comment(&fields[0]) && (texts(next) > 0 || is_comment(&next[0]));
             names_follow || lone || comment
@@ -97,8 +108,19 @@ impl<'s> Table<'s> {
         }
 
         // pandas numbers the columns that it has no names for, and NumPy writes its header as a comment.
-        let numbered = width > 2 && names.iter().skip_while(|name| name.is_empty()).enumerate().all(|(j, name)| *name == j.to_string());
-        let has_header = format.header.unwrap_or(texts(&names) > 0 || numeric.is_empty() || numbered || names.len() < width || is_comment(&names[0]));
+        let numbered = width > 2
+            && names
+                .iter()
+                .skip_while(|name| name.is_empty())
+                .enumerate()
+                .all(|(j, name)| *name == j.to_string());
+        let has_header = format.header.unwrap_or(
+            texts(&names) > 0
+                || numeric.is_empty()
+                || numbered
+                || names.len() < width
+                || is_comment(&names[0]),
+        );
         if !has_header {
             names = (1..=width).map(|j| format!("x{j}")).collect();
         } else if names[0] == "#" && names.len() == width + 1 {
@@ -107,13 +129,26 @@ impl<'s> Table<'s> {
             names[0] = name.into();
         }
         if has_header && format.header.is_none() && 2 * texts(&names) < numeric.len() {
-            tell("note", format!("line {line} is taken as the header although it holds numbers; --header no reads it as data"));
+            tell(
+                "note",
+                format!(
+                    "line {line} is taken as the header although it holds numbers; --header no reads it as data"
+                ),
+            );
         }
         // R writes no name at all for its row names, unless the extra field is an empty one at the end.
-        if names.len() + 1 == width && body.iter().any(|(_, fields)| fields.last().is_some_and(|last| !last.is_empty())) {
+        if names.len() + 1 == width
+            && body.iter().any(|(_, fields)| fields.last().is_some_and(|last| !last.is_empty()))
+        {
             names.insert(0, String::new());
         }
-        names.truncate(names.iter().rposition(|name| !name.is_empty()).map_or(0, |last| last + 1).max(width.min(names.len())));
+        names.truncate(
+            names
+                .iter()
+                .rposition(|name| !name.is_empty())
+                .map_or(0, |last| last + 1)
+                .max(width.min(names.len())),
+        );
         names.iter_mut().filter(|name| name.starts_with("Unnamed: ")).for_each(String::clear);
         Ok(Table { records, format, names, has_header, first_line: line + usize::from(has_header) })
     }
@@ -132,16 +167,26 @@ impl<'s> Table<'s> {
                 return Ok(true);
             }
             if !fits {
-                let cause = if fields.len() < width { "; is the file truncated, or is this a footnote?" } else { "" };
+                let cause =
+                    if fields.len() < width { "; is the file truncated, or is this a footnote?" } else { "" };
                 refuse!("line {line} has {} fields, but the table has {width} columns{cause}", fields.len());
             }
-            if fields.len() >= width { visit(line, &fields[..width]) } else { visit(line, &[fields, &vec![""; width - fields.len()]].concat()) }?;
+            if fields.len() >= width {
+                visit(line, &fields[..width])
+            } else {
+                visit(line, &[fields, &vec![""; width - fields.len()]].concat())
+            }?;
             Ok(true)
         })?;
         if let Records::Text(text) = &self.records
             && let Some(line) = text.legacy_line.replace(Some(0)).filter(|&line| line > 0)
         {
-            tell("note", format!("line {line} is not UTF-8, so it is read as windows-1252; --encoding names another code page"));
+            tell(
+                "note",
+                format!(
+                    "line {line} is not UTF-8, so it is read as windows-1252; --encoding names another code page"
+                ),
+            );
         }
         Ok(())
     }
@@ -150,7 +195,10 @@ impl<'s> Table<'s> {
     pub fn find_name(&self, name: &str) -> Result<usize> {
         for normal in [str::to_owned, key, looser_key] {
             let wanted = normal(name);
-            match (0..self.names.len()).filter(|&j| !wanted.is_empty() && normal(&self.names[j]) == wanted).collect::<Vec<_>>()[..] {
+            match (0..self.names.len())
+                .filter(|&j| !wanted.is_empty() && normal(&self.names[j]) == wanted)
+                .collect::<Vec<_>>()[..]
+            {
                 [] => {}
                 [j] => return Ok(j),
                 [i, j, ..] => refuse!("columns {} and {} are both called \"{name}\"", i + 1, j + 1),
@@ -161,9 +209,12 @@ impl<'s> Table<'s> {
 
     /// The names, for a message.
     pub fn listing(&self) -> String {
-        let names: Vec<&str> = self.names.iter().filter(|name| !name.is_empty()).map(String::as_str).collect();
-        let more = if names.len() > LISTED { format!(" and {} more", names.len() - LISTED) } else { String::new() };
-        let lead = if self.has_header { "the columns are" } else { "the table has no header, so its columns are" };
+        let names: Vec<&str> =
+            self.names.iter().filter(|name| !name.is_empty()).map(String::as_str).collect();
+        let more =
+            if names.len() > LISTED { format!(" and {} more", names.len() - LISTED) } else { String::new() };
+        let lead =
+            if self.has_header { "the columns are" } else { "the table has no header, so its columns are" };
         format!("{lead}: {}{more}", names[..names.len().min(LISTED)].join(", "))
     }
 

@@ -53,26 +53,47 @@ impl<R: Read> Read for Lines<R> {
 }
 
 /// The file as UTF-8 with plain line endings, as far as its encoding is marked, evident or given.
-pub fn decoded<'s>(source: &'s Source, format: &Format, tabs_are_spaces: bool) -> Result<impl Read + use<'s>> {
+pub fn decoded<'s>(
+    source: &'s Source,
+    format: &Format,
+    tabs_are_spaces: bool,
+) -> Result<impl Read + use<'s>> {
     let head = source.head(512)?;
-    let zeros = |first: usize| 4 * head.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count() > head.len();
+    let zeros =
+        |first: usize| 4 * head.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count() > head.len();
     let encoding = match &format.encoding {
-        Some(label) => match Encoding::for_label_no_replacement(label.as_bytes()).or(Encoding::for_label(label.replace('-', "").as_bytes())) {
+        Some(label) => match Encoding::for_label_no_replacement(label.as_bytes())
+            .or(Encoding::for_label(label.replace('-', "").as_bytes()))
+        {
             None => refuse!("\"{label}\" is not a known encoding; try utf-8, windows-1252 or shift_jis"),
             known => known,
         },
-        None if zeros(0) && zeros(1) => refuse!("this is not text in UTF-8, UTF-16 or a code page, nor a known binary format"),
+        None if zeros(0) && zeros(1) => {
+            refuse!("this is not text in UTF-8, UTF-16 or a code page, nor a known binary format")
+        }
         None if zeros(1) => Some(UTF_16LE),
         None if zeros(0) => Some(UTF_16BE),
-        None if head.contains(&0) && Encoding::for_bom(&head).is_none() => refuse!("this is not a table, nor a known matrix format"),
+        None if head.contains(&0) && Encoding::for_bom(&head).is_none() => {
+            refuse!("this is not a table, nor a known matrix format")
+        }
         None => None,
     };
-    let inner = DecodeReaderBytesBuilder::new().encoding(encoding).bom_override(true).strip_bom(true).utf8_passthru(true).build(source.reader()?);
+    let inner = DecodeReaderBytesBuilder::new()
+        .encoding(encoding)
+        .bom_override(true)
+        .strip_bom(true)
+        .utf8_passthru(true)
+        .build(source.reader()?);
     Ok(Lines { inner, previous: b'\n', tabs_are_spaces })
 }
 
 fn reader<R: Read>(text: R, delimiter: u8) -> csv::Reader<R> {
-    csv::ReaderBuilder::new().has_headers(false).flexible(true).delimiter(delimiter).buffer_capacity(1 << 16).from_reader(text)
+    csv::ReaderBuilder::new()
+        .has_headers(false)
+        .flexible(true)
+        .delimiter(delimiter)
+        .buffer_capacity(1 << 16)
+        .from_reader(text)
 }
 
 /// The most common value, the larger if there is a tie, and how often it occurs.
@@ -88,12 +109,22 @@ fn sniff(sample: &[u8]) -> u8 {
         return *delimiter;
     }
     let agreement = |delimiter: u8| {
-        let fields = |record: &csv::ByteRecord| record.iter().filter(|field| delimiter != b' ' || !field.is_empty()).count();
+        let fields = |record: &csv::ByteRecord| {
+            record.iter().filter(|field| delimiter != b' ' || !field.is_empty()).count()
+        };
         let records = reader(sample, delimiter).into_byte_records().flatten().take(200);
-        let counts: Vec<usize> = records.filter(|record| !record.as_slice().trim_ascii().is_empty() && !record.as_slice().starts_with(b"#")).map(|record| fields(&record)).collect();
+        let counts: Vec<usize> = records
+            .filter(|record| {
+                !record.as_slice().trim_ascii().is_empty() && !record.as_slice().starts_with(b"#")
+            })
+            .map(|record| fields(&record))
+            .collect();
         let (width, agreeing) = mode(counts.iter().copied());
         // One name over fields like 1,5 is one column with decimal commas.
-        let lone = delimiter == b',' && width == 2 && counts[0] == 1 && sample.split(|&byte| byte == b'\n').skip(1).all(is_decimal_comma);
+        let lone = delimiter == b','
+            && width == 2
+            && counts[0] == 1
+            && sample.split(|&byte| byte == b'\n').skip(1).all(is_decimal_comma);
         if width > 1 && !lone { agreeing } else { 0 }
     };
     let scores = DELIMITERS.map(agreement);
@@ -101,7 +132,14 @@ fn sniff(sample: &[u8]) -> u8 {
     let (best, spaces) = (scores[..4].iter().copied().max().unwrap_or(0), scores[4]);
     let first = sample.split(|&byte| byte == b'\n').next().unwrap_or_default();
     let choice = DELIMITERS[scores.iter().position(|&score| score == best).unwrap_or(0)];
-    if spaces > best && (2 * best < spaces || (choice == b',' && !first.contains(&b',') && !sample.windows(2).any(|pair| pair == b", "))) { b' ' } else { choice }
+    if spaces > best
+        && (2 * best < spaces
+            || (choice == b',' && !first.contains(&b',') && !sample.windows(2).any(|pair| pair == b", ")))
+    {
+        b' '
+    } else {
+        choice
+    }
 }
 
 fn is_decimal_comma(line: &[u8]) -> bool {
@@ -122,23 +160,34 @@ impl<'s> Delimited<'s> {
         let mut sample = Vec::new();
         decoded(source, format, false)?.take(SAMPLE).read_to_end(&mut sample)?;
         sample.truncate(sample.iter().rposition(|&byte| byte == b'\n').map_or(sample.len(), |last| last + 1));
-        Ok(Delimited { source, format, delimiter: format.delimiter.unwrap_or_else(|| sniff(&sample)), legacy_line: Cell::new(None) })
+        Ok(Delimited {
+            source,
+            format,
+            delimiter: format.delimiter.unwrap_or_else(|| sniff(&sample)),
+            legacy_line: Cell::new(None),
+        })
     }
 
     pub fn scan(&self, visit: Visitor) -> Result<()> {
         let spaced = self.delimiter == b' ';
-        let (mut reader, mut record) = (reader(decoded(self.source, self.format, spaced)?, self.delimiter), csv::ByteRecord::new());
+        let (mut reader, mut record) =
+            (reader(decoded(self.source, self.format, spaced)?, self.delimiter), csv::ByteRecord::new());
         while reader.read_byte_record(&mut record)? {
             // The reader's own position for a record is before any blank lines that precede it.
             let breaks = record.as_slice().iter().filter(|&&byte| byte == b'\n').count();
             let line = (reader.position().line() as usize).saturating_sub(1 + breaks).max(1);
             let legacy: Vec<String>;
             let whole = std::str::from_utf8(record.as_slice()).ok();
-            let mut fields: Vec<&str> = match whole.and_then(|whole| (0..record.len()).map(|k| whole.get(record.range(k)?)).collect()) {
+            let mut fields: Vec<&str> = match whole
+                .and_then(|whole| (0..record.len()).map(|k| whole.get(record.range(k)?)).collect())
+            {
                 Some(fields) => fields,
                 None => {
                     self.legacy_line.set(self.legacy_line.get().or(Some(line)));
-                    legacy = record.iter().map(|field| WINDOWS_1252.decode_without_bom_handling(field).0.into_owned()).collect();
+                    legacy = record
+                        .iter()
+                        .map(|field| WINDOWS_1252.decode_without_bom_handling(field).0.into_owned())
+                        .collect();
                     legacy.iter().map(String::as_str).collect()
                 }
             };
@@ -155,5 +204,9 @@ impl<'s> Delimited<'s> {
 /// Drops blanks around a field, and the quotes that a blank before them hid from the CSV reader.
 pub fn tidy(field: &str) -> &str {
     let trimmed = field.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}'));
-    trimmed.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).filter(|_| field.starts_with(' ')).unwrap_or(trimmed)
+    trimmed
+        .strip_prefix('"')
+        .and_then(|rest| rest.strip_suffix('"'))
+        .filter(|_| field.starts_with(' '))
+        .unwrap_or(trimmed)
 }

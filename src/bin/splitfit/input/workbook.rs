@@ -24,7 +24,12 @@ fn text(cell: &Data) -> String {
             format!("{year:04}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{milli:03}")
         }
         // A fourth decimal keeps 1.234 from being taken for grouped thousands.
-        Data::Float(value) if value.fract() != 0.0 && value.to_string().rsplit('.').next().is_some_and(|digits| digits.len() == 3) => format!("{value}0"),
+        Data::Float(value)
+            if value.fract() != 0.0
+                && value.to_string().rsplit('.').next().is_some_and(|digits| digits.len() == 3) =>
+        {
+            format!("{value}0")
+        }
         other => tidy(&other.to_string()).into(),
     }
 }
@@ -34,7 +39,8 @@ impl Sheet {
         let bytes = source.head(u64::MAX)?;
         let mut book = calamine::open_workbook_auto_from_rs(Cursor::new(&bytes[..])).map_err(damaged)?;
         let names = book.sheet_names();
-        for name in names.iter().filter(|name| wanted.is_none_or(|wanted| name.eq_ignore_ascii_case(wanted))) {
+        for name in names.iter().filter(|name| wanted.is_none_or(|wanted| name.eq_ignore_ascii_case(wanted)))
+        {
             let mut rows: BTreeMap<u32, Vec<(u32, String)>> = BTreeMap::new();
             let mut put = |(row, column): (u32, u32), cell: &Data| {
                 if *cell != Data::Empty {
@@ -53,12 +59,19 @@ impl Sheet {
             }
             if rows.len() > 1 || wanted.is_some() || names.len() == 1 {
                 if names.len() > 1 && wanted.is_none() {
-                    tell("note", format!("reading sheet \"{name}\" of {}; --sheet chooses another", names.join(", ")));
+                    tell(
+                        "note",
+                        format!("reading sheet \"{name}\" of {}; --sheet chooses another", names.join(", ")),
+                    );
                 }
                 return Ok(Sheet(rows));
             }
         }
-        refuse!("found no sheet {}; the sheets are: {}", wanted.map_or("with data".into(), |name| format!("\"{name}\"")), names.join(", "))
+        refuse!(
+            "found no sheet {}; the sheets are: {}",
+            wanted.map_or("with data".into(), |name| format!("\"{name}\"")),
+            names.join(", ")
+        )
     }
 
     pub fn scan(&self, visit: Visitor) -> Result<()> {
@@ -67,7 +80,9 @@ impl Sheet {
         used.dedup();
         for (row, cells) in &self.0 {
             let mut fields = vec![""; used.len()];
-            cells.iter().for_each(|(column, text)| fields[used.partition_point(|other| other < column)] = text);
+            cells
+                .iter()
+                .for_each(|(column, text)| fields[used.partition_point(|other| other < column)] = text);
             if !visit(*row as usize + 1, &fields)? {
                 break;
             }

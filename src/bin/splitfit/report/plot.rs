@@ -17,7 +17,8 @@ pub const BLUE: RGBColor = RGBColor(0, 114, 178);
 pub const RED: RGBColor = RGBColor(213, 94, 0);
 pub const GREEN: RGBColor = RGBColor(0, 158, 115);
 pub const GREY: RGBColor = RGBColor(150, 150, 150);
-pub const PALETTE: [RGBColor; 6] = [BLUE, RED, GREEN, RGBColor(204, 121, 167), RGBColor(230, 159, 0), RGBColor(86, 180, 233)];
+pub const PALETTE: [RGBColor; 6] =
+    [BLUE, RED, GREEN, RGBColor(204, 121, 167), RGBColor(230, 159, 0), RGBColor(86, 180, 233)];
 
 type Point = (f64, f64);
 
@@ -39,7 +40,9 @@ pub struct Plot<'p> {
 
 fn tick(value: f64, span: f64) -> String {
     let decimals = |size: f64| (1.5 - size.log10()).floor().clamp(0.0, 12.0) as usize;
-    let trim = |text: String| if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.').into() } else { text };
+    let trim = |text: String| {
+        if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.').into() } else { text }
+    };
     match value.abs() {
         size if size < 1e-9 * span => "0".into(),
         size if (1e-3..1e6).contains(&size) => trim(format!("{value:.*}", decimals(span) + 1)),
@@ -49,7 +52,13 @@ fn tick(value: f64, span: f64) -> String {
 
 impl<'p> Plot<'p> {
     pub fn new(title: &str, x: &str, y: &str) -> Self {
-        Plot { title: title.into(), labels: [x.into(), y.into()], logarithmic: [false; 2], x_format: None, series: Vec::new() }
+        Plot {
+            title: title.into(),
+            labels: [x.into(), y.into()],
+            logarithmic: [false; 2],
+            x_format: None,
+            series: Vec::new(),
+        }
     }
 
     /// Set this before adding any series.
@@ -61,9 +70,19 @@ impl<'p> Plot<'p> {
         Plot { x_format: Some(format), ..self }
     }
 
-    fn add(mut self, name: &str, colour: RGBColor, is_line: bool, points: impl IntoIterator<Item = Point>) -> Self {
+    fn add(
+        mut self,
+        name: &str,
+        colour: RGBColor,
+        is_line: bool,
+        points: impl IntoIterator<Item = Point>,
+    ) -> Self {
         let place = |value: f64, axis: usize| if self.logarithmic[axis] { value.log10() } else { value };
-        let points: Vec<Point> = points.into_iter().map(|(x, y)| (place(x, 0), place(y, 1))).filter(|(x, y)| x.abs() + y.abs() < 1e300).collect();
+        let points: Vec<Point> = points
+            .into_iter()
+            .map(|(x, y)| (place(x, 0), place(y, 1)))
+            .filter(|(x, y)| x.abs() + y.abs() < 1e300)
+            .collect();
         let name = crate::console::printable(name).chars().take(28).collect();
         self.series.extend((!points.is_empty()).then_some(Series { name, colour, is_line, points }));
         self
@@ -84,7 +103,8 @@ impl<'p> Plot<'p> {
 
     fn range(&self, coordinate: fn(&Point) -> f64, headroom: f64) -> Range<f64> {
         let values = self.series.iter().flat_map(|series| &series.points).map(coordinate);
-        let (low, high) = values.fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), value| (low.min(value), high.max(value)));
+        let (low, high) = values
+            .fold((f64::INFINITY, f64::NEG_INFINITY), |(low, high), value| (low.min(value), high.max(value)));
         let span = if high - low > 1e-9 * high.abs() + 1e-200 { high - low } else { high.abs().max(1.0) };
         low - 0.03 * span..high + headroom * span
     }
@@ -92,23 +112,40 @@ impl<'p> Plot<'p> {
     pub fn svg(&self) -> Result<String, Box<dyn std::error::Error>> {
         let named = self.series.iter().filter(|series| !series.name.is_empty()).count();
         let (x, y) = (self.range(|point| point.0, 0.03), self.range(|point| point.1, 0.03));
-        let label = |axis: usize, value: f64, range: &Range<f64>| match (self.logarithmic[axis], self.x_format) {
-            (true, _) if range.end - range.start > 4.0 && value.fract() == 0.0 => format!("1e{value}"),
-            (true, _) => format!("{:.1e}", 10f64.powf(value)),
-            (_, Some(format)) if axis == 0 => format(value),
-            _ => tick(value, range.end - range.start),
-        };
+        let label =
+            |axis: usize, value: f64, range: &Range<f64>| match (self.logarithmic[axis], self.x_format) {
+                (true, _) if range.end - range.start > 4.0 && value.fract() == 0.0 => format!("1e{value}"),
+                (true, _) => format!("{:.1e}", 10f64.powf(value)),
+                (_, Some(format)) if axis == 0 => format(value),
+                _ => tick(value, range.end - range.start),
+            };
         let mut svg = String::new();
         let root = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
         let (legend, area) = root.split_vertically(18 * named.div_ceil(3) as u32);
-        let mut chart = ChartBuilder::on(&area).margin(8).margin_right(24).x_label_area_size(40).y_label_area_size(68).build_cartesian_2d(x.clone(), y.clone())?;
+        let mut chart = ChartBuilder::on(&area)
+            .margin(8)
+            .margin_right(24)
+            .x_label_area_size(40)
+            .y_label_area_size(68)
+            .build_cartesian_2d(x.clone(), y.clone())?;
         let (x_label, y_label) = (|value: &f64| label(0, *value, &x), |value: &f64| label(1, *value, &y));
         let mut mesh = chart.configure_mesh();
-        mesh.x_labels(6).y_labels(7).max_light_lines(0).bold_line_style(RGBColor(232, 232, 232)).axis_style(GREY).label_style(("sans-serif", 15));
-        mesh.x_label_formatter(&x_label).y_label_formatter(&y_label).x_desc(&self.labels[0]).y_desc(&self.labels[1]).draw()?;
+        mesh.x_labels(6)
+            .y_labels(7)
+            .max_light_lines(0)
+            .bold_line_style(RGBColor(232, 232, 232))
+            .axis_style(GREY)
+            .label_style(("sans-serif", 15));
+        mesh.x_label_formatter(&x_label)
+            .y_label_formatter(&y_label)
+            .x_desc(&self.labels[0])
+            .y_desc(&self.labels[1])
+            .draw()?;
         drop(mesh);
 
-        let share = |value: f64, range: &Range<f64>, cells: f64| ((value - range.start) / (range.end - range.start) * cells) as i32;
+        let share = |value: f64, range: &Range<f64>, cells: f64| {
+            ((value - range.start) / (range.end - range.start) * cells) as i32
+        };
         for Series { colour, is_line, points, .. } in &self.series {
             if *is_line {
                 let columns = points.chunk_by(|a, b| share(a.0, &x, COLUMNS) == share(b.0, &x, COLUMNS));
@@ -116,13 +153,18 @@ impl<'p> Plot<'p> {
             } else {
                 let mut taken = HashSet::new();
                 let few = points.len() <= 1000;
-                let shown = points.iter().filter(|point| few || taken.insert((share(point.0, &x, CELLS.0), share(point.1, &y, CELLS.1))));
+                let shown = points.iter().filter(|point| {
+                    few || taken.insert((share(point.0, &x, CELLS.0), share(point.1, &y, CELLS.1)))
+                });
                 chart.draw_series(shown.map(|&point| Circle::new(point, 3, colour.mix(0.65).filled())))?;
             }
         }
         for (k, series) in (0..).zip(self.series.iter().filter(|series| !series.name.is_empty())) {
             let (left, middle) = (76 + 160 * (k % 3), 10 + 18 * (k / 3));
-            legend.draw(&Rectangle::new([(left, middle - 3), (left + 12, middle + 3)], series.colour.filled()))?;
+            legend.draw(&Rectangle::new(
+                [(left, middle - 3), (left + 12, middle + 3)],
+                series.colour.filled(),
+            ))?;
             legend.draw(&Text::new(series.name.clone(), (left + 17, middle - 5), ("sans-serif", 15)))?;
         }
         root.present()?;
@@ -135,7 +177,10 @@ impl<'p> Plot<'p> {
 /// The lowest and the highest of some points, in their own order.
 fn extremes(points: &[Point]) -> Vec<Point> {
     let by_height = |&i: &usize, &j: &usize| points[i].1.total_cmp(&points[j].1);
-    let mut ends: Vec<usize> = [(0..points.len()).min_by(by_height), (0..points.len()).max_by(by_height)].into_iter().flatten().collect();
+    let mut ends: Vec<usize> = [(0..points.len()).min_by(by_height), (0..points.len()).max_by(by_height)]
+        .into_iter()
+        .flatten()
+        .collect();
     ends.sort_unstable();
     ends.dedup();
     ends.into_iter().map(|k| points[k]).collect()

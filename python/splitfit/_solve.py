@@ -1,0 +1,145 @@
+"""What crosses to the Rust library and back, in its conventions: losses are sums."""
+
+import warnings
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike, NDArray
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_array
+
+Vector: TypeAlias = NDArray[np.float64]
+# An array, a data frame, or a SciPy sparse matrix.
+MatrixLike: TypeAlias = Any
+Backend: TypeAlias = Literal["auto", "cpu", "gpu"]
+LossName: TypeAlias = Literal["squared", "huber", "absolute", "quantile"]
+# (count, ratio of the last to the first), or the values themselves.
+Lambdas: TypeAlias = tuple[int, float] | Vector
+
+# What `check_array` lets through without a copy. The library finds NaN itself, in a pass it makes anyway.
+ACCEPTED: dict[str, Any] = {
+    "accept_sparse": ["csc", "csr"],
+    "dtype": [np.float64, np.float32],
+    "ensure_all_finite": False,
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    backend: str
+    tol: float = 1e-8
+    max_iter: int = 20_000
+    penalty: str = "lasso"
+    lam: float = 0.0
+    fusion: float = 0.0
+    ridge: float = 0.0
+    sigma: float = 0.0
+    order: int = 0
+    loss: str = "squared"
+    # delta, k or tau, whichever the loss has.
+    parameter: float = 0.0
+    intercept: bool = False
+    positive: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("max_iter", "order"):
+            value = getattr(self, name)
+            if not isinstance(value, Integral) or not 0 <= int(value) < 2**32:
+                raise ValueError(f"{name} is {value!r}, but must be a whole number, at least 0")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Data:
+    a: MatrixLike | None
+    responses: list[Vector]
+    weights: Vector | None = None
+    operator: MatrixLike | None = None
+    positions: Vector | None = None
+
+    @property
+    def total_weight(self) -> float:
+        return float(len(self.responses[0]) if self.weights is None else self.weights.sum())
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """A solution and its certificate."""
+
+    coef: Vector
+    """The solution; for a trend, the fitted value of each row."""
+    intercept: float
+    objective: float
+    gap: float
+    """A bound on how far the objective is above the optimum, relative to the objective."""
+    status: str
+    """``"optimal"``, ``"infeasible"``, ``"iteration_limit"`` or ``"stalled"``."""
+    lam: float | None
+    scale: float | None
+    outliers: NDArray[np.int64]
+    """Under Huber's loss, the rows whose residual exceeds delta."""
+    n_iter: int
+    """ADMM iterations and polish steps."""
+    device: str | None
+    """The GPU that iterated, or None for the CPU."""
+    notes: list[str]
+
+
+def results(fits: list[dict[str, Any]]) -> list[Result]:
+    """Wrap the library's fits, and warn of one without a certificate or of a fallback to the CPU."""
+    wrapped = [Result(**fit) for fit in fits]
+    for fit in [fit for fit in wrapped if fit.status != "optimal"][:1]:
+        warnings.warn(" ".join(fit.notes), ConvergenceWarning, stacklevel=3)
+    for note in {note for fit in wrapped for note in fit.notes if note.startswith("The GPU failed")}:
+        warnings.warn(note, RuntimeWarning, stacklevel=3)
+    return wrapped
+
+
+def contiguous(a: MatrixLike) -> MatrixLike:
+    """A checked matrix as it is, unless it is strided or misaligned."""
+    if not scipy.sparse.issparse(a):
+        return a if a.flags.forc and a.flags.aligned else np.array(a, order="C")
+    if all(part.flags.c_contiguous and part.flags.aligned for part in (a.data, a.indices, a.indptr)):
+        return a
+    return a.copy()
+
+
+def matrix(a: MatrixLike, **options: Any) -> MatrixLike:
+    return contiguous(check_array(a, **ACCEPTED, **options))
+
+
+def vector(values: ArrayLike, name: str) -> Vector:
+    array = check_array(values, ensure_2d=False, dtype=np.float64, input_name=name)
+    if array.ndim != 1 and array.shape[1] != 1:
+        raise ValueError(f"{name} must have one dimension, but has the shape {array.shape}")
+    return np.require(array.ravel(), requirements="CA")
+
+
+def row_weights(sample_weight: ArrayLike | None, rows: int) -> Vector | None:
+    if sample_weight is None:
+        return None
+    weights = vector(np.full(rows, sample_weight) if np.isscalar(sample_weight) else sample_weight, "sample_weight")
+    if len(weights) != rows:
+        raise ValueError(f"sample_weight has {len(weights)} entries, but there are {rows} samples")
+    if weights.min() < 0:
+        raise ValueError(f"Negative values in data passed to sample_weight: {weights.min()}")
+    if not weights.any():
+        raise ValueError("sample_weight must contain at least one non-zero weight")
+    return weights
+
+
+def lambdas(alphas: int | ArrayLike, eps: float, per_alpha: float) -> Lambdas:
+    """scikit-learn's `alphas`, a count or the values, as the library's grid."""
+    if isinstance(alphas, Integral):
+        if int(alphas) < 1:
+            raise ValueError(f"alphas is {alphas}, but must be at least 1")
+        return (int(alphas), eps)
+    return np.sort(vector(alphas, "alphas"))[::-1] * per_alpha
+
+
+def loss_parameter(loss: str, delta: float, quantile: float) -> float:
+    if loss not in ("squared", "huber", "absolute", "quantile"):
+        raise ValueError(f"loss is {loss!r}, but must be 'squared', 'huber', 'absolute' or 'quantile'")
+    return quantile if loss == "quantile" else delta
