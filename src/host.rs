@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use crate::error::{Error, Result};
 
 /// Entries of a matrix that a task must read to repay waking another thread.
-const TASK_WORK: usize = 1 << 16;
+const TASK_WORK: usize = 1 << 17;
 /// Requests below this many bytes are granted without asking the system, which takes a while.
 const SMALL_REQUEST: f64 = 64e6;
 
@@ -95,7 +95,7 @@ pub(crate) fn balanced(len: usize, before: impl Fn(usize) -> usize) -> Vec<Range
         }
         std::mem::replace(&mut start, high)..high
     };
-    ranges(total.max(1), task_len(total, 2 * total)).map(cut).collect()
+    ranges(total.max(1), task_len(total, total)).map(cut).collect()
 }
 
 /// How many of `len` items each task takes, when all of them together cost `work`.

@@ -35,6 +35,7 @@ impl<T: Real> Compressed<T> {
     }
 
     /// Sorts entries into rows by counting. `entries` is called twice, and each row keeps its order.
+    #[inline(always)]
     pub fn scatter(rows: usize, columns: usize, entries: impl Fn(&mut dyn FnMut(usize, usize, f64))) -> Self {
         let mut next = vec![0; rows + 1];
         entries(&mut |row, _, _| next[row + 1] += 1);

@@ -20,14 +20,24 @@ pub(crate) fn add_gram<T: RealField>(gram: &mut Mat<T>, rows: MatRef<T>, par: Pa
     matmul(gram, lower, Accum::Add, rows.transpose(), full, rows, full, faer::traits::math_utils::one(), par);
 }
 
+/// A square matrix, filled a column at a time.
+pub(crate) fn square<T: RealField>(n: usize, fill: impl Fn(usize, &mut [T])) -> Mat<T> {
+    let mut matrix = Mat::zeros(n, n);
+    (0..n).for_each(|j| fill(j, matrix.col_as_slice_mut(j)));
+    matrix
+}
+
 /// Copies the lower triangle to the upper.
-pub(crate) fn mirror<T: Copy>(matrix: &mut Mat<T>) {
-    let n = matrix.nrows();
-    for (rows, columns) in
-        ranges(n, 32).flat_map(|rows| ranges(n, 32).map(move |columns| (rows.clone(), columns)))
-    {
-        for j in columns {
-            (rows.start..rows.end.min(j)).for_each(|i| matrix[(i, j)] = matrix[(j, i)]);
+pub(crate) fn mirror<T: Real>(matrix: &mut Mat<T>) {
+    /// Columns that are read together, a cache line of each at a time.
+    const STRIP: usize = 16;
+    let (n, mut strip) = (matrix.nrows(), Vec::new());
+    for columns in ranges(n, STRIP) {
+        strip.clear();
+        columns.clone().for_each(|j| strip.extend_from_slice(matrix.col_as_slice(j)));
+        for i in columns.start..n {
+            let row = matrix.col_as_slice_mut(i)[columns.start..columns.end.min(i)].iter_mut();
+            row.zip(strip.chunks(n)).for_each(|(entry, column)| *entry = column[i]);
         }
     }
 }

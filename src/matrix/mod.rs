@@ -19,7 +19,7 @@ use nalgebra::DMatrix;
 use nalgebra_sparse::{CscMatrix, CsrMatrix};
 
 pub(crate) use compressed::Compressed;
-pub(crate) use gram::{add_gram, mirror, sum_grams};
+pub(crate) use gram::{add_gram, mirror, square, sum_grams};
 pub(crate) use operator::{Moments, Operator, Pick};
 pub(crate) use scaled::Scaled;
 pub use store::{Indices, Values};

@@ -139,6 +139,10 @@ impl<'a> Operator<'a> {
         self.matrix.is_sparse()
     }
 
+    pub fn has_ones(&self) -> bool {
+        self.ones
+    }
+
     /// What is subtracted from each column of A; empty for a sparse one.
     pub fn shift(&self) -> &[f64] {
         &self.shift

@@ -105,6 +105,16 @@ pub(super) fn for_each(
     });
 }
 
+/// Σ values[k]·x[positions[k]], in four sums that do not wait for one another.
+#[inline(always)]
+fn gathered_dot<I: Index, T: Real>(positions: &[I], values: &[T], x: &[f64]) -> f64 {
+    let (positions, values, mut sums) = (positions.as_chunks::<4>(), values.as_chunks::<4>(), [0.0; 4]);
+    for (p, a) in positions.0.iter().zip(values.0) {
+        (0..4).for_each(|k| sums[k] += a[k].widen() * x[p[k].index()]);
+    }
+    positions.1.iter().zip(values.1).fold((sums[0] + sums[1]) + (sums[2] + sums[3]), |dot, (p, a)| dot + a.widen() * x[p.index()])
+}
+
 /// In one pass: each line's product with `along`, and the sum of the lines weighted by `across`.
 pub(super) fn products(
     matrix: &Matrix,
@@ -113,18 +123,17 @@ pub(super) fn products(
     across: Option<&[f64]>,
 ) -> (Vec<f64>, Vec<f64>) {
     let shares = host::run(pattern.shares(), |lines| {
-        let mut dots = Vec::with_capacity(along.map_or(0, |_| lines.len()));
+        let mut dots = vec![0.0; along.map_or(0, |_| lines.len())];
         let mut sum = vec![0.0; across.map_or(0, |_| matrix.width)];
-        with_entries!(matrix, pattern, positions, values => for line in lines {
-            let span = pattern.span(line);
-            let entries = positions[span.clone()].iter().zip(&values[span]);
+        with_integers!(&pattern.offsets, offsets => with_entries!(matrix, pattern, positions, values => {
+            let spans = || offsets[lines.start..=lines.end].windows(2).map(|ends| ends[0].index()..ends[1].index());
             if let Some(along) = along {
-                dots.push(entries.clone().fold(0.0, |dot, (p, a)| dot + a.widen() * along[p.index()]));
+                dots.iter_mut().zip(spans()).for_each(|(dot, span)| *dot = gathered_dot(&positions[span.clone()], &values[span], along));
             }
-            if let Some(c) = across.map(|c| c[line]).filter(|&c| c != 0.0) {
-                entries.for_each(|(p, a)| sum[p.index()] += c * a.widen());
+            for (span, &c) in spans().zip(across.map_or(&[][..], |c| &c[lines.clone()])).filter(|(_, c)| **c != 0.0) {
+                positions[span.clone()].iter().zip(&values[span]).for_each(|(p, a)| sum[p.index()] += c * a.widen());
             }
-        });
+        }));
         (dots, sum)
     });
     let join = |(mut dots, mut sum): (Vec<f64>, Vec<f64>), share: (Vec<f64>, Vec<f64>)| {

@@ -8,6 +8,8 @@ use crate::matrix::vector::{add_scaled, zip};
 use crate::problem::{Design, Form, Problem, Terms};
 use crate::solver::{Lane, Point, Run, Session, State};
 
+const RETRY_SHRINKAGE: f64 = 1e-3;
+
 /// A problem's form, and how far its solve came.
 pub(super) struct Solved<'a> {
     pub form: Form<'a>,
@@ -104,12 +106,17 @@ impl<'a> Workspace<'a> {
         Ok(forms.into_iter().zip(lanes).map(|(form, lane)| Solved { form, lane }).collect())
     }
 
-    pub async fn solve(
-        &mut self,
-        problem: &Problem<'a>,
-        tolerance: f64,
-        run: &mut Run<'_>,
-    ) -> Result<Solved<'a>> {
-        Ok(self.solve_together(std::slice::from_ref(problem), tolerance, run).await?.remove(0))
+    /// Solves one problem. If that stalls among columns in very different units, it may be because the fit
+    /// nearly interpolates, and the scales were made for slopes far too large; so smaller ones are tried.
+    pub async fn solve(&mut self, problem: &Problem<'a>, tolerance: f64, run: &mut Run<'_>) -> Result<Solved<'a>> {
+        let mut best = self.solve_together(std::slice::from_ref(problem), tolerance, run).await?.remove(0);
+        while !best.lane.is_done() && run.stop.is_none() && self.design.rescale(problem, self.shrinkage * RETRY_SHRINKAGE) {
+            (self.shrinkage, self.session) = (self.shrinkage * RETRY_SHRINKAGE, Session::default());
+            let next = self.solve_together(std::slice::from_ref(problem), tolerance, run).await?.remove(0);
+            if next.lane.is_done() || next.lane.best.is_no_worse(&best.lane.best, &best.form) {
+                best = next;
+            }
+        }
+        Ok(best)
     }
 }

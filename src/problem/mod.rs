@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use design::Survey;
 pub(crate) use design::{Design, NULL_LEVEL};
-pub(crate) use form::{Block, Form};
+pub(crate) use form::{Block, Coefficients, Form};
 pub use loss::{Loss, Scale};
 pub(crate) use null::Null;
 pub(crate) use term::{Scalars, Term, clamp};

@@ -12,7 +12,7 @@ pub(crate) struct Lane {
     pub(super) current: Arc<State>,
     pub best: Arc<State>,
     pub certificate: Certificate,
-    tolerance: f64,
+    pub(super) tolerance: f64,
 }
 
 impl Lane {

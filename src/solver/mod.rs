@@ -32,6 +32,8 @@ const BANDED_ROUND: usize = 10;
 const LONGEST_ROUND: usize = 1000;
 /// The squared residual, relative to the objective, at which an active set is worth polishing.
 const POLISH_RESIDUAL: f64 = 1e-8;
+/// The same for a loss with a kink, where ADMM's last digits come slowly and the polish needs only nearby rows.
+const KINKED_RESIDUAL: f64 = 1e-5;
 /// Without a polish, ADMM aims this far below the tolerance, since its residuals only estimate the gap.
 const GAP_MARGIN: f64 = 1e-3;
 /// If a round divides the objective by more than this, its goal was set on the wrong scale.
@@ -135,7 +137,7 @@ impl<'a> Session<'a> {
         if !batch.is_done() && run.proceed() {
             let mut admm = match self.admm.take().filter(|admm| admm.lanes == batch.lanes.len()) {
                 Some(mut admm) => admm.update(&batch.forms[0], run).map(|()| admm)?,
-                None => Admm::new(&batch.forms[0], &batch.lanes[0].current, batch.lanes.len(), run)?,
+                None => Admm::new(&batch.forms[0], &batch.lanes[0].current, (batch.lanes.len(), false), run)?,
             };
             if admm.shows_full_rank() {
                 self.null.get_or_insert(None);
@@ -169,7 +171,7 @@ async fn rounds(admm: &mut Admm<'_>, batch: &mut Batch<'_, '_>, run: &mut Run<'_
     let (cheap, smooth, polishes) =
         (is_cheap(&batch.forms[0]), batch.forms[0].is_smooth(), run.settings.polish);
     let residual =
-        if !polishes || (smooth && !cheap) { GAP_MARGIN * batch.tolerance } else { POLISH_RESIDUAL };
+        if !polishes || (smooth && !cheap) { GAP_MARGIN * batch.tolerance } else if batch.forms[0].loss.is_some_and(|loss| loss.gamma == 0.0) { KINKED_RESIDUAL } else { POLISH_RESIDUAL };
     let mut goal =
         Goal { residual, iterations: if batch.banded && polishes { BANDED_ROUND } else { FIRST_ROUND } };
     let (mut polished, mut idle, mut record) = (0, 0, [f64::INFINITY; 2]);
@@ -183,11 +185,13 @@ async fn rounds(admm: &mut Admm<'_>, batch: &mut Batch<'_, '_>, run: &mut Run<'_
 
         // A large problem is left to ADMM for as long as that converges quickly.
         let far = batch.lanes[0].current.size < before / FAR;
-        let admm_suffices = converged && round < 3 && (smooth || far);
-        if !(polishes && cheap) {
+        let admm_suffices = converged && round < 3 && (smooth || (far && admm.gram().is_none()));
+        let polishing = polishes && (cheap || !admm_suffices);
+        // A point that is about to be polished anyway would only pass by luck.
+        if !polishing || (round > 0 && !cheap) {
             batch.certify(run);
         }
-        if polishes && (cheap || !admm_suffices) {
+        if polishing {
             batch.polish(Some(admm), polished > 0, run);
             polished += 1;
         }

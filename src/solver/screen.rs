@@ -1,8 +1,9 @@
 //! For a sparse solution among many columns: ADMM on a few of them, and a pass to see which to add.
 
 use super::admm::{Admm, Goal};
+use super::certify::certify;
 use super::lane::Lane;
-use super::polish::working_set::choose_columns;
+use super::polish::working_set::{choose_columns, support_and_violators};
 use super::run::Run;
 use super::state::{Point, State};
 use crate::error::Result;
@@ -11,12 +12,16 @@ use crate::problem::Form;
 
 /// With fewer columns than this, solving on all of them is cheap enough.
 const MANY_COLUMNS: usize = 1500;
-const FIRST_COLUMNS: usize = 200;
+/// The first subset has a quarter as many columns as there are rows, within these bounds.
+const FIRST_COLUMNS: (usize, usize) = (100, 800);
 const ROUNDS: usize = 30;
-/// ADMM on a subset only has to find its support.
-const GOAL: Goal = Goal { residual: 1e-7, iterations: 40 };
-/// The polish takes over when the columns that ought to enter are at most this share of the support.
-const FEW: f64 = 0.1;
+/// While columns are still entering, ADMM only has to find the subset's support.
+const ROUGH: Goal = Goal { residual: 1e-6, iterations: 20 };
+/// The subset is solved in full when the columns that ought to enter are at most this share of the support.
+const FEW: f64 = 0.15;
+/// That takes at most this many runs of this many iterations; then the polish takes over.
+const FULL_RUNS: usize = 3;
+const FULL_ITERATIONS: usize = 100;
 
 /// Whether the problem has a smooth loss, a sparse penalty and too many columns for its Gram matrix to pay.
 pub(super) fn applies(form: &Form) -> bool {
@@ -29,20 +34,18 @@ pub(super) fn applies(form: &Form) -> bool {
         && (form.data().k.is_sparse() || 2 * n > m || n > 4 * MANY_COLUMNS)
 }
 
-/// Moves the lane near to the solution. Returns false if that turns out to need most of the columns.
+/// Moves the lane to the solution or near it. Returns false if that turns out to need most of the columns.
 pub(super) async fn screen(form: &Form<'_>, lane: &mut Lane, run: &mut Run<'_>) -> Result<bool> {
-    let last = form.blocks.len() - 1;
-    for round in 0..ROUNDS {
+    let (last, first) = (form.blocks.len() - 1, (form.rows() / 4).clamp(FIRST_COLUMNS.0, FIRST_COLUMNS.1));
+    let mut full_solves = 0;
+    for _ in 0..ROUNDS {
         let state = lane.current.clone();
-        let counts = std::sync::OnceLock::new();
-        let columns = choose_columns(form, &state, &[], |support, violators| {
-            counts.get_or_init(|| (support, violators));
-            (violators + support / 10 + 1).min(support.max(FIRST_COLUMNS))
-        });
-        let (support, violators) = counts.into_inner().unwrap_or_default();
-        if (round > 0 && violators as f64 <= FEW * support as f64) || !run.proceed() {
+        let (support, violators) = support_and_violators(form, &state);
+        let settled = violators as f64 <= FEW * support as f64;
+        if lane.is_done() || (full_solves > 0 && violators == 0) || full_solves == FULL_RUNS || !run.proceed() {
             break;
         }
+        let columns = choose_columns(form, &state, &[], (violators + support / 8 + 1).min(support.max(first)));
         if 2 * columns.len() > form.columns() {
             return Ok(false);
         }
@@ -56,12 +59,36 @@ pub(super) async fn screen(form: &Form<'_>, lane: &mut Lane, run: &mut Run<'_>) 
             t: vec![state.t[0].clone(), Pick::List(&rows).gather(&state.t[last])],
             ..*state
         };
-        let mut admm = Admm::new(&few, &part, 1, run)?;
-        let found = admm.run(&[few], &[&part], GOAL, run).await?.0.remove(0);
         let mut point = Point { x: vec![0.0; form.columns()], y: vec![Vec::new(), state.y[last].clone()] };
-        columns.iter().zip(found.x).for_each(|(&j, x)| point.x[j] = x);
+        columns.iter().zip(solve_subset(few, part, settled, lane.tolerance, run).await?).for_each(|(&j, x)| point.x[j] = x);
         lane.follow(form, State::new(form, point));
         run.lap(|stages| &mut stages.certify);
+        if settled {
+            lane.offer(form, lane.current.clone(), run);
+            full_solves += 1;
+        }
     }
     Ok(true)
+}
+
+/// The subset's x: roughly, or `in_full` to within the tolerance if ADMM gets there soon.
+async fn solve_subset(form: Form<'_>, mut state: State, in_full: bool, tolerance: f64, run: &mut Run<'_>) -> Result<Vec<f64>> {
+    // A Gram matrix of sparse columns is nearly diagonal, so conjugate gradients hardly need a step.
+    let brief = !in_full || form.data().k.is_sparse();
+    let (mut admm, forms) = (Admm::new(&form, &state, (1, brief), run)?, [form]);
+    // The gap of a lasso is of the first order in the residuals.
+    let goal = if in_full { Goal { residual: 1e-4 * tolerance * tolerance, iterations: FULL_ITERATIONS } } else { ROUGH };
+    for _ in 0..FULL_RUNS {
+        let iterations = goal.iterations.min(run.remaining().div_ceil(2));
+        let (mut points, converged) = admm.run(&forms, &[&state], Goal { iterations, ..goal }, run).await?;
+        if !(in_full && converged) {
+            return Ok(points.remove(0).x);
+        }
+        points[0].y[0].clear();
+        state = State::new(&forms[0], points.remove(0));
+        if certify(&forms[0], &state, tolerance, false).gap <= tolerance {
+            break;
+        }
+    }
+    Ok(state.x)
 }

@@ -23,9 +23,11 @@ impl<'p> Panel<'p> {
     /// Rows `first..first + TOGETHER` as registers, with the last row standing in for missing ones.
     #[inline(always)]
     fn rows<S: Simd>(self, first: usize, registers: usize) -> [&'p [S::f32s]; TOGETHER] {
-        std::array::from_fn(|r| {
-            &S::as_simd_f32s(&self.values[(first + r).min(self.count - 1) * self.width..]).0[..registers]
-        })
+        let mut rows: [&[S::f32s]; TOGETHER] = [&[]; TOGETHER];
+        for (r, row) in rows.iter_mut().enumerate() {
+            *row = &S::as_simd_f32s(&self.values[(first + r).min(self.count - 1) * self.width..]).0[..registers];
+        }
+        rows
     }
 
     /// out[row·stride] = row · x

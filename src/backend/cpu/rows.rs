@@ -57,7 +57,7 @@ impl<'a> Rows<'a> {
     fn shares(&self) -> Vec<Range<usize>> {
         let (m, n) = self.shape();
         let Rows::Sparse(rows) = self else {
-            return ranges(m, host::task_len(m, m * (n + REGISTER) / 4)).collect();
+            return ranges(m, host::task_len(m, m * (n + REGISTER))).collect();
         };
         host::balanced(m, |row| rows.offsets[row] + row)
     }

@@ -1,1 +1,203 @@
+//! What only the GPU backend has: counts, device faults, and shaders that must translate for every API.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use naga::valid::{Capabilities, ValidationFlags, Validator};
+
+use super::engine::Status;
+use super::program::{Op, Program, sweep_teams};
+use super::shader::Shader;
+use super::{Adapter, Gpu};
+use crate::backend::tests::Trial;
+use crate::backend::{Backend, Engine, Rule};
+use crate::{Error, Matrix, Problem, Settings, Solver};
+
+/// A device of the test's own. A missing adapter fails the test, unless SPLITFIT_SKIP_GPU is set.
+fn open() -> Option<(wgpu::Device, wgpu::Queue)> {
+    static ADAPTER: OnceLock<Adapter> = OnceLock::new();
+    env_logger::try_init().ok();
+    let find = || Adapter::find(None).expect("run scripts/test, or set SPLITFIT_SKIP_GPU=1");
+    std::env::var_os("SPLITFIT_SKIP_GPU").is_none().then(|| ADAPTER.get_or_init(find).open().unwrap())
+}
+
+fn own() -> Option<Gpu> {
+    open().map(|(device, _queue)| Gpu::new(&device).unwrap())
+}
+
+pub(crate) fn shared() -> Option<Arc<Gpu>> {
+    static GPU: OnceLock<Option<Arc<Gpu>>> = OnceLock::new();
+    GPU.get_or_init(|| own().map(Arc::new)).clone()
+}
+
+fn small_problem() -> Problem<'static> {
+    let a = Matrix::row_major(4, 2, &[1.0, 0.0, 0.0, 1.0, 1.0, 1.0, 1.0, -1.0]).unwrap();
+    Problem::huber(a, &[1.0, 2.0, 30.0, -1.0], 1.0).unwrap()
+}
+
+fn dispatches(program: &Program) -> Vec<&super::link::Dispatch> {
+    program.iteration(0).filter_map(|op| if let Op::Run(dispatch) = op { Some(dispatch) } else { None }).collect()
+}
+
+#[test]
+fn an_iteration_is_four_dispatches_and_a_batch_one_small_readback() {
+    let Some(gpu) = shared() else { return };
+    for n in [5, 200, 2049] {
+        let trial = Trial::new(n, 1).dense(64, Rule::Clamp).inverse();
+        let mut engine = gpu.build(trial.layout()).unwrap();
+        // Only the sweep is bound to the matrix.
+        assert_eq!(dispatches(&engine.program).iter().map(|dispatch| dispatch.kernel).collect::<Vec<_>>(), ["sweep", "gather", "product", "tally"]);
+        trial.start(&mut engine).unwrap();
+        engine.take_work();
+        Trial::iterate(&mut engine, 6).unwrap();
+        let work = engine.take_work();
+        assert_eq!((work.device_iterations, work.dispatches, work.readbacks), (6, 24, 1));
+        assert_eq!((work.bytes_read_back, work.bytes_uploaded), (64, 32));
+    }
+}
+
+#[test]
+fn the_device_is_filled_at_any_shape() {
+    for width in 1..=768 {
+        let (vecs, team) = sweep_teams(width).unwrap();
+        assert!(3 * (256 / team) * width >= 2 * 256 * vecs, "a third of the threads idle at a width of {width}");
+    }
+    let Some(gpu) = shared() else { return };
+    for (m, n) in [(500_000, 5), (12_500, 500), (300, 12_500)] {
+        let engine = gpu.build(Trial::new(n, 1).dense(m, Rule::Clamp).layout()).unwrap();
+        for dispatch in dispatches(&engine.program).iter().filter(|dispatch| ["sweep", "product", "transposed"].contains(&dispatch.kernel)) {
+            assert!(dispatch.grid[0] * dispatch.grid[1] >= 256, "{} has {:?} workgroups for {m} x {n}", dispatch.kernel, dispatch.grid);
+        }
+    }
+}
+
+#[test]
+fn grids_are_folded_at_the_devices_limit() {
+    let Some(adapter) = open().map(|_| Adapter::find(None).unwrap()) else { return };
+    let required_limits = wgpu::Limits { max_compute_workgroups_per_dimension: 9, max_storage_buffer_binding_size: 1 << 16, ..wgpu::Limits::downlevel_defaults() };
+    let required_limits = wgpu::Limits { max_storage_buffers_per_shader_stage: 6, ..required_limits };
+    let (device, _queue) = pollster::block_on(adapter.adapter.request_device(&wgpu::DeviceDescriptor { required_limits, ..Default::default() })).unwrap();
+    let trial = Trial::new(1031, 1).dense(67, Rule::Clamp).inverse();
+    trial.check_engine(&mut Gpu::new(&device).unwrap().build(trial.layout()).unwrap(), "a small device");
+}
+
+#[test]
+fn memory_stays_within_the_callers_limit() {
+    let Some(gpu) = shared() else { return };
+    let mut trial = Trial::new(37, 1).dense(20_011, Rule::Clamp).inverse();
+    for memory in [40_000, 300_000, 2_000_000] {
+        trial.limits.memory = Some(memory);
+        let mut engine = gpu.build(trial.layout()).unwrap();
+        engine.gram(0).unwrap();
+        assert!(engine.link.allocated as u64 <= memory, "{} of {memory}", engine.link.allocated);
+    }
+    trial.limits.memory = Some(1000);
+    assert!(matches!(gpu.build(trial.layout()), Err(Error::Device(message)) if message.contains("needs about")));
+}
+
+#[test]
+fn a_failed_allocation_leads_to_streaming_or_to_an_error() {
+    let Some(gpu) = own() else { return };
+    let trial = Trial::new(37, 1).dense(2003, Rule::Clamp).inverse();
+    gpu.context.capacity.store(150_000, Ordering::Relaxed);
+    let mut engine = gpu.build(trial.layout()).unwrap();
+    assert!(engine.buffers.matrices[0].slot_bytes() > 0);
+    trial.check_engine(&mut engine, "after a failed allocation");
+    gpu.context.capacity.store(2000, Ordering::Relaxed);
+    assert!(matches!(gpu.build(trial.layout()), Err(Error::Device(message)) if message.contains("device memory")));
+}
+
+#[test]
+fn work_that_silently_did_not_run_is_an_error() {
+    let Some(gpu) = shared() else { return };
+    let trial = Trial::new(3, 1).dense(5, Rule::Clamp).inverse();
+    let mut engine = gpu.build(trial.layout()).unwrap();
+    trial.start(&mut engine).unwrap();
+    Trial::iterate(&mut engine, 4).unwrap();
+    engine.program = Arc::new(Program { advance: Vec::new(), cg_steps: Vec::new(), tally: Vec::new() });
+    assert!(matches!(Trial::iterate(&mut engine, 4), Err(Error::Device(message)) if message.contains("ran 0 of 4")));
+}
+
+#[test]
+fn a_destroyed_device_is_an_error_and_leaves_the_callers_handler_alone() {
+    let Some((device, _queue)) = open() else { return };
+    let (calls, solver) = (Arc::new(AtomicUsize::new(0)), Solver::gpu(&device).unwrap());
+    let counter = calls.clone();
+    device.on_uncaptured_error(Arc::new(move |_| _ = counter.fetch_add(1, Ordering::Relaxed)));
+
+    // An error of ours does not reach their handler, and one of theirs still does.
+    assert!(Gpu::new(&device).unwrap().context.buffer(16, wgpu::BufferUsages::empty()).is_err());
+    solver.solve(&small_problem(), &Settings::default()).unwrap();
+    assert_eq!(calls.load(Ordering::Relaxed), 0);
+    device.create_buffer(&wgpu::BufferDescriptor { label: None, size: 4, usage: wgpu::BufferUsages::empty(), mapped_at_creation: false });
+    assert_eq!(calls.load(Ordering::Relaxed), 1);
+
+    // The device goes in the middle of a solve, and is still gone at the start of the next.
+    let (doomed, mut settings) = (device.clone(), Settings::default());
+    settings.callback = Some(crate::Callback::new(move |_| (doomed.destroy(), std::ops::ControlFlow::Continue(())).1));
+    for settings in [settings, Settings::default()] {
+        assert!(matches!(solver.solve(&small_problem(), &settings), Err(Error::Device(_))));
+    }
+    assert_eq!(calls.load(Ordering::Relaxed), 1);
+
+    let mut auto = solver;
+    auto.threshold = Some(0);
+    let fit = auto.solve(&small_problem(), &Settings::default()).unwrap();
+    assert_eq!((fit.status, fit.device), (crate::Status::Optimal, None));
+    assert!(fit.notes[0].contains("finished on the CPU"), "{:?}", fit.notes);
+}
+
+#[test]
+fn a_dropped_queue_is_an_error() {
+    let Some((device, queue)) = open() else { return };
+    drop(queue);
+    assert!(matches!(Solver::gpu(&device), Err(Error::Device(message)) if message.contains("queue")));
+}
+
+#[test]
+fn a_thousand_solves_leak_no_buffers_and_compile_nothing_twice() {
+    let Some(gpu) = own() else { return };
+    let (context, solver, problem) = (gpu.context.clone(), Solver::on(gpu), small_problem());
+    let census = || {
+        context.device.poll(wgpu::PollType::wait_indefinitely()).unwrap();
+        (context.device.get_internal_counters().hal.buffers.read(), context.compiled())
+    };
+    let mut held = solver.prepare(&problem, &Settings::default()).unwrap();
+    held.solve().unwrap();
+    let holding = census();
+    drop(held);
+    let idle = census();
+    assert!(idle.0 < holding.0, "wgpu is not counting buffers");
+    (0..1000).for_each(|_| assert!(solver.solve(&problem, &Settings::default()).unwrap().work.device_iterations > 0));
+    assert_eq!(census(), idle);
+}
+
+/// With SPLITFIT_SHADERS set to a folder, this also writes each variant there, as WGSL and as SPIR-V.
+#[test]
+fn every_shader_translates_for_vulkan_metal_and_dx12() {
+    for shader in Shader::all() {
+        let (source, label) = (shader.source(), shader.label());
+        let module = naga::front::wgsl::parse_str(&source).unwrap_or_else(|error| panic!("{label}: {}", error.emit_to_string(&source)));
+        let info = Validator::new(ValidationFlags::all(), Capabilities::empty()).validate(&module).unwrap_or_else(|error| panic!("{label}: {error:?}"));
+
+        let spirv = naga::back::spv::write_vec(&module, &info, &Default::default(), None).unwrap();
+        let (metal, _) = naga::back::msl::write_string(&module, &info, &Default::default(), &Default::default()).unwrap();
+        let mut hlsl = String::new();
+        naga::back::hlsl::Writer::new(&mut hlsl, &Default::default(), &Default::default()).write(&module, &info, None).unwrap();
+        assert!(metal.contains("kernel void") && hlsl.contains("[numthreads("), "{label}");
+
+        for (_, declared) in module.types.iter() {
+            match (declared.name.as_deref(), &declared.inner) {
+                (Some("Status"), naga::TypeInner::Struct { span, .. }) => assert_eq!(*span as usize, size_of::<Status>()),
+                (Some("Controls"), naga::TypeInner::Struct { members, .. }) => {
+                    assert_eq!(members.iter().map(|member| member.offset).collect::<Vec<_>>(), [0, 12, 16, 20]);
+                }
+                _ => {}
+            }
+        }
+        if let Some(folder) = std::env::var_os("SPLITFIT_SHADERS").map(std::path::PathBuf::from) {
+            std::fs::write(folder.join(format!("{label}.wgsl")), &source).unwrap();
+            std::fs::write(folder.join(format!("{label}.spv")), bytemuck::cast_slice(&spirv)).unwrap();
+        }
+    }
+}

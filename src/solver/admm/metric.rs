@@ -8,9 +8,9 @@ use crate::backend::Metric;
 use crate::error::Result;
 use crate::host::parallelism;
 use crate::matrix::vector::{add_scaled, reciprocal};
-use crate::matrix::{Scaled, mirror};
+use crate::matrix::{Scaled, mirror, square};
 use crate::solver::normal::Gram;
-use crate::solver::normal::dense::{cholesky, equilibrate};
+use crate::solver::normal::dense::cholesky;
 
 /// This share of ‖M‖ is added to its diagonal. M then bounds the true matrix although it was formed in
 /// f32, and its inverse is well enough conditioned to be formed and applied in f32.
@@ -39,9 +39,9 @@ pub(super) struct Factored {
 }
 
 impl Curvature {
-    /// Whether part of M does not scale with ρ.
-    pub fn has_fixed_part(&self) -> bool {
-        self.quadratic.is_some() || self.diagonal.iter().any(|&entry| entry > 0.0)
+    /// Whether M has a part that does not scale with ρ, and is not lost in the damping at this ρ.
+    pub fn has_fixed_part(&self, rho: f64) -> bool {
+        self.quadratic.is_some() || self.diagonal.iter().any(|&entry| entry > 0.1 * DAMPING * rho)
     }
 
     pub fn factor(&self, rho: &[f64]) -> Result<Factored> {
@@ -61,15 +61,16 @@ impl Curvature {
             return Ok(Factored { metric: Metric::Jacobi(jacobi), size, ill_conditioned: false });
         }
 
-        let mut matrix = Mat::zeros(n, n);
-        for (j, entry) in diagonal.iter().enumerate() {
-            dense.iter().for_each(|(rho, gram)| {
-                add_scaled(matrix.col_as_slice_mut(j), rho / size, gram.col_as_slice(j))
-            });
-            matrix[(j, j)] = entry / size;
-        }
-        let scale = equilibrate(&mut matrix);
-        let (mut inverse, ill_conditioned) = damped_inverse(&matrix);
+        // Scaled to a unit diagonal. A coefficient that nothing involves gets a 1 there too.
+        let scale: Vec<f64> = diagonal.iter().map(|&entry| if entry > 0.0 { (size / entry).sqrt() } else { 1.0 }).collect();
+        let matrix = square(n, |j, column: &mut [f32]| {
+            for (rho, gram) in &dense {
+                let (factor, entries) = (rho / size * scale[j], gram.col_as_slice(j).iter().zip(&scale));
+                column.iter_mut().zip(entries).for_each(|(sum, (entry, scale))| *sum += (factor * entry * scale) as f32);
+            }
+            column[j] = 1.0;
+        });
+        let (mut inverse, ill_conditioned) = damped_inverse(matrix);
         for (j, &column) in scale.iter().enumerate() {
             inverse
                 .col_as_slice_mut(j)
@@ -82,12 +83,11 @@ impl Curvature {
 }
 
 /// The inverse of a matrix with a unit diagonal, after damping; and whether the damping mattered.
-fn damped_inverse(matrix: &Mat<f64>) -> (Mat<f32>, bool) {
-    let n = matrix.nrows();
-    let single = Mat::from_fn(n, n, |i, j| matrix[(i, j)] as f32);
+fn damped_inverse(single: Mat<f32>) -> (Mat<f32>, bool) {
+    let n = single.nrows();
     let mut damping = DAMPING * largest_eigenvalue(&single).max(1.0);
     let factor = loop {
-        let mut factor = single.clone();
+        let mut factor = square(n, |j, column| column.copy_from_slice(single.col_as_slice(j)));
         (0..n).for_each(|j| factor[(j, j)] += damping as f32);
         if cholesky(&mut factor) {
             break factor;

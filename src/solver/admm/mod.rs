@@ -26,6 +26,13 @@ const DIVERGED: f64 = 1e8;
 /// ρ changes when it is off by this factor: a small one where the change is free, a large one otherwise.
 const FREE_THRESHOLD: f64 = 1.3;
 const REFACTOR_THRESHOLD: f64 = 3.0;
+/// The residuals of the first iterations are mostly over-relaxation settling down, and say nothing about ρ.
+const SETTLING: usize = 10;
+/// A factor of order n costs about as much as n over this many iterations.
+const FACTOR_COST: usize = 16;
+/// A ridge below this share of ρ, on unit columns, hardly moves a fit.
+const WEAK_RIDGE: f64 = 1e-3;
+const LONGEST_STRIDE: f64 = 1.9;
 /// Conjugate gradients reduce their residual, which is ADMM's own, by this factor in each x-update.
 const CG_TOLERANCE: f32 = 0.1;
 const MOST_CG_STEPS: usize = 50;
@@ -50,6 +57,8 @@ pub(super) struct Admm<'a> {
     cg_steps: usize,
     /// The size of the objective when ρ was last guessed.
     rho_size: f64,
+    /// If set, over-relaxation lengthens the step in x by this factor and ρ stays: see [`rho::inlier_share`].
+    stride: Option<f64>,
 }
 
 impl<'a> Admm<'a> {
@@ -101,8 +110,7 @@ impl<'a> Admm<'a> {
     pub fn can_open(&self, form: &Form) -> bool {
         form.blocks.len() == 1
             && !self.splitting.dual
-            && !form.is_squared()
-            && !self.curvature.has_fixed_part()
+            && !form.is_squared() && self.curvature.diagonal.iter().all(|&ridge| ridge <= WEAK_RIDGE * self.rho.values[0])
     }
 
     /// Moves to a least-squares fit, from which the scale of the residuals, and so ρ, can be told.
@@ -112,6 +120,7 @@ impl<'a> Admm<'a> {
         states: &[&State],
         run: &mut Run<'_>,
     ) -> Result<Vec<Point>> {
+        self.stride = None;
         let units = self.centre(forms, states, Splitting::opening, run)?;
         self.iterate(
             forms,
@@ -151,7 +160,7 @@ impl<'a> Admm<'a> {
 
     /// Whether ρ can change without a new factor.
     fn rho_is_free(&self) -> bool {
-        self.rho.values.len() == 1 && !self.curvature.has_fixed_part()
+        self.rho.values.len() == 1 && !self.curvature.has_fixed_part(self.rho.values[0].min(self.factored.0[0]))
     }
 
     /// Guesses ρ afresh when the objective has moved far, unless that would cost a factor.
@@ -160,6 +169,12 @@ impl<'a> Admm<'a> {
         {
             self.rho = Rho::new(form, state, &self.splitting, run.settings.rho.unwrap_or(1.0));
             self.rho_size = state.size;
+        }
+        let plain = self.splitting.dual || self.curvature.iterative || run.settings.relaxation <= 1.0 || run.settings.rho.is_some();
+        let share = if plain { None } else { rho::inlier_share(form, state) };
+        self.stride = share.filter(|_| self.rho_is_free() || self.rho.values[0] == 1.0).map(|share| share.recip().min(LONGEST_STRIDE));
+        if self.stride.is_some() {
+            self.rho.values[0] = 1.0;
         }
     }
 
@@ -177,12 +192,18 @@ impl<'a> Admm<'a> {
     fn adapt(&mut self, residuals: &Residuals, done: usize, batch: usize, run: &mut Run) -> Result<()> {
         let needed = residuals.cg_steps.div_ceil(batch);
         self.cg_steps = if needed >= self.cg_steps { 2 * needed } else { needed + 1 }.min(MOST_CG_STEPS);
+        if done <= SETTLING || self.stride.is_some() {
+            return Ok(());
+        }
         self.rho.observe(residuals);
         // ρ is reconsidered ever more rarely, since ADMM is only known to converge once it stays.
         if done.pow(2).ilog2() == (done - batch).pow(2).max(1).ilog2() {
             return Ok(());
         }
         let cheap = self.rho_is_free() || self.curvature.iterative;
+        if !cheap && FACTOR_COST * done < self.curvature.diagonal.len() {
+            return Ok(());
+        }
         if self.rho.adapt(if cheap { FREE_THRESHOLD } else { REFACTOR_THRESHOLD }) && !self.rho_is_free() {
             self.refactor(run)?;
         }
@@ -235,16 +256,16 @@ impl<'a> Admm<'a> {
             rho: std::array::from_fn::<_, MAX_BLOCKS, _>(|k| {
                 self.rho.values.get(k).map_or(1.0, |rho| (rho / unit) as f32)
             }),
-            relaxation: run.settings.relaxation as f32,
-            gain: (unit / size * factored[0] / self.rho.values[0]) as f32,
+            relaxation: if self.stride.is_some() { 1.0 } else { run.settings.relaxation as f32 },
+            gain: (self.stride.unwrap_or(1.0) * unit / size * factored[0] / self.rho.values[0]) as f32,
             cg_tolerance: CG_TOLERANCE,
             cg_steps: self.cg_steps,
         };
-        let (stride, mut residuals) =
+        let (step, mut residuals) =
             (if run.settings.history { 1 } else { batch.max(1) }, Residuals::default());
-        for _ in 0..batch / stride {
-            residuals.append(&self.engine.iterate(controls, stride).await?);
-            run.iterations += stride;
+        for _ in 0..batch / step {
+            residuals.append(&self.engine.iterate(controls, step).await?);
+            run.iterations += step;
             run.lap(|stages| &mut stages.iterate);
             if run.settings.history {
                 let objective =

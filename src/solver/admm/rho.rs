@@ -2,12 +2,15 @@
 
 use super::splitting::Splitting;
 use crate::backend::Residuals;
-use crate::matrix::vector::{magnitude, norm, typical, zip};
+use crate::matrix::vector::{dot, magnitude, norm, typical, zip};
 use crate::problem::{Block, Form, Terms};
 use crate::solver::state::State;
 
 /// One adaptation changes ρ by at most this factor.
-const LARGEST_CHANGE: f64 = 20.0;
+const LARGEST_CHANGE: f64 = 10.0;
+/// Adaptation tends to end about this far above the first guess. Differences are smaller than what they are taken of.
+const COEFFICIENT_STIFFNESS: f64 = 4.0;
+const OPERATOR_STIFFNESS: f64 = 20.0;
 /// ρ stays within this factor of its first guess, which keeps the step problem inside f32's range.
 const RANGE: f64 = 1e6;
 
@@ -46,6 +49,20 @@ pub(crate) fn natural(form: &Form, state: &State) -> Vec<f64> {
     [first].into_iter().chain(bounds.iter().map(penalty)).collect()
 }
 
+/// For a lone Huber loss with enough rows in its quadratic zone, the share of those rows.
+///
+/// At ρ = 1/γ and α = 1, ADMM is a gradient step in the metric AᵀA, and the Hessian is about that share of
+/// AᵀA. Over-relaxing the step in x by its reciprocal is then nearly Newton's step, and is safe below 2.
+pub(super) fn inlier_share(form: &Form, state: &State) -> Option<f64> {
+    /// With fewer inliers than this, the capped step is slower than ordinary ADMM.
+    const FEWEST: f64 = 0.3;
+    let (loss, t, scale) = (form.loss.filter(|loss| form.is_smooth() && loss.hi.is_finite())?, &state.t[0], &form.data().scale);
+    // An intercept soon takes up any common offset.
+    let offset = typical(t.len(), |i| (form.data().k.has_ones() && scale[i] > 0.0).then(|| t[i])).unwrap_or(0.0);
+    let inside = t.iter().zip(&**scale).filter(|(t, _)| loss.contains((*t - offset) / loss.gamma)).map(|(_, scale)| scale * scale);
+    Some(inside.sum::<f64>() / dot(scale, scale)).filter(|&share| share >= FEWEST)
+}
+
 pub(super) struct Rho {
     pub values: Vec<f64>,
     guess: Vec<f64>,
@@ -64,7 +81,9 @@ impl Rho {
             values = [columns, natural[0]].map(f64::recip)[..splitting.blocks.len()].to_vec();
         } else {
             // Against the curvature of a tall loss, the best ρ lies midway on a logarithmic scale.
-            values[1..].iter_mut().for_each(|rho| *rho = (*rho * natural[0]).sqrt());
+            for (k, rho) in values.iter_mut().enumerate().skip(1) {
+                *rho = (*rho * natural[0]).sqrt() * if k < form.coupling().len() { OPERATOR_STIFFNESS } else { COEFFICIENT_STIFFNESS };
+            }
             values.drain(..usize::from(splitting.by_gram));
         }
         let pinned = form.is_squared() && !splitting.dual && !splitting.by_gram;

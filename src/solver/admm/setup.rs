@@ -18,9 +18,9 @@ use crate::solver::state::State;
 /// Up to this order a factor always beats conjugate gradients.
 const SMALL_ORDER: usize = 256;
 /// A dense Gram matrix of this order costs about as much as the extra passes that conjugate gradients make.
-const LARGEST_DENSE_ORDER: usize = 8192;
-/// A sparse matrix gets a factor while applying it costs no more than this many passes over the entries.
-const SPARSE_PASSES: usize = 4;
+const LARGEST_ORDER: usize = 8192;
+/// A factor may have this many entries for each of the matrix's.
+const FACTOR_ENTRIES: usize = 16;
 /// Bytes for each entry of M: the Gram matrix, M itself, and f32 copies of its factor and inverse.
 const FACTOR_BYTES: f64 = 36.0;
 
@@ -35,11 +35,7 @@ fn is_iterative(form: &Form, order: usize, run: &Run) -> Result<bool> {
         .device()
         .and(run.settings.device_memory)
         .is_none_or(|bytes| 16.0 * entries <= bytes as f64);
-    let worthwhile = if data.is_sparse() {
-        entries <= (4 * SPARSE_PASSES * data.entries()) as f64
-    } else {
-        order <= LARGEST_DENSE_ORDER && entries <= (4 * SPARSE_PASSES * data.entries()) as f64
-    };
+    let worthwhile = order <= LARGEST_ORDER && entries <= (FACTOR_ENTRIES * data.entries()) as f64;
     match run.settings.x_update {
         XUpdate::ConjugateGradients => Ok(true),
         XUpdate::Factor => on_host().map(|()| false),
@@ -62,10 +58,13 @@ fn block_gram(engine: &mut dyn Engine, block: usize, matrix: &Scaled, iterative:
 }
 
 impl<'a> Admm<'a> {
-    pub fn new(form: &Form<'a>, state: &State, lanes: usize, run: &mut Run) -> Result<Self> {
+    /// A `brief` use of a few dozen iterations does not repay a large factor.
+    pub fn new(form: &Form<'a>, state: &State, (lanes, brief): (usize, bool), run: &mut Run) -> Result<Self> {
         let (m, n, dual) = (form.rows(), form.columns(), prefers_dual(form));
         let iterative = is_iterative(form, if dual { m } else { n }, run)?;
-        let by_gram = form.is_squared() && !iterative && form.blocks.len() > 1 && 2 * m >= n;
+        let brief = brief && !iterative && m.min(n) > SMALL_ORDER && run.settings.x_update == XUpdate::Auto;
+        let by_gram = form.is_squared() && !iterative && form.blocks.len() > 1 && if brief { m >= 4 * n } else { 2 * m >= n };
+        let iterative = iterative || brief;
         let splitting = if dual { Splitting::dual(form) } else { Splitting::primal(form, by_gram) };
         run.lap(|stages| &mut stages.prepare);
 
@@ -84,7 +83,7 @@ impl<'a> Admm<'a> {
 
         // Only a lone dense block can be whitened: any other would lose its sparsity or its diagonal form.
         let alone = matches!(&admm.splitting.blocks[..], [(matrix, _)] if !matrix.is_sparse())
-            && !admm.curvature.has_fixed_part();
+            && !admm.curvature.has_fixed_part(0.0);
         if !(admm.ill_conditioned && alone) {
             return Ok(admm);
         }
@@ -133,7 +132,7 @@ impl<'a> Admm<'a> {
             factored: (Vec::new(), 1.0),
             ill_conditioned: false,
             cg_steps: 4,
-            rho_size: f64::INFINITY,
+            rho_size: f64::INFINITY, stride: None,
         };
         admm.refactor(run)?;
         Ok(admm)

@@ -8,10 +8,13 @@ use faer::traits::RealField;
 
 use super::Part;
 use crate::host::parallelism;
+use crate::matrix::square;
 use crate::matrix::vector::{add_scaled, dot, norm, scaled};
 
 /// A squared pivot below this, on a unit diagonal, means that Cholesky has lost too many digits.
 const WEAK_PIVOT: f64 = 1e-11;
+/// Beyond this m·n², QR is only used by a careful solve; a quick one makes do with a little added to the diagonal.
+const CHEAP_QR: usize = 1 << 28;
 /// Keeps the triangle from QR invertible, at the level of its rounding.
 const QR_FLOOR: f64 = 1e-15;
 
@@ -106,9 +109,10 @@ impl Triangle {
         let n = ridge.len();
         let has_rows =
             quadratic.is_none() && parts.iter().all(|part| part.1.iter().all(|&weight| weight >= 0.0));
+        let has_rows = has_rows && (careful || parts.iter().map(|part| part.0.rows() * n * n).sum::<usize>() <= CHEAP_QR);
         let mut jitter = 0.0;
         loop {
-            let mut lower = assemble(parts, quadratic.cloned(), n);
+            let mut lower = assemble(parts, quadratic.map(|q| square(n, |j, column| column.copy_from_slice(q.col_as_slice(j)))), n);
             ridge.iter().enumerate().for_each(|(j, ridge)| lower[(j, j)] += ridge);
             let scale = equilibrate(&mut lower);
             (0..n).for_each(|j| lower[(j, j)] += jitter);

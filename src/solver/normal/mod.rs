@@ -8,6 +8,7 @@ mod sparse;
 
 use faer::Mat;
 
+use crate::host::vectorized;
 use crate::matrix::Operator;
 use crate::matrix::vector::{add_scaled, dot, zip};
 use banded::Banded;
@@ -141,7 +142,11 @@ impl<'a> Normal<'a> {
     pub fn smooth(&self, x: &[f64]) -> Vec<f64> {
         let mut product = zip(&self.ridge, x, |ridge, x| ridge * x);
         if let Some(quadratic) = &self.quadratic {
-            product.iter_mut().enumerate().for_each(|(j, sum)| *sum += dot(quadratic.col_as_slice(j), x));
+            vectorized(#[inline(always)] || {
+                for (j, &x) in x.iter().enumerate().filter(|(_, x)| **x != 0.0) {
+                    add_scaled(&mut product, x, quadratic.col_as_slice(j));
+                }
+            });
         }
         product
     }

@@ -7,7 +7,8 @@
 //! t − γy − p + q = 0,   p·(hi − y) = μ,   q·(y − lo) = μ,   gradient = 0.
 
 use super::reduced::{Position, Reduced};
-use crate::matrix::vector::{add_scaled, scaled};
+use crate::host::vectorized;
+use crate::matrix::vector::{add_scaled, dot, scaled, zip};
 use crate::problem::{Block, Term, clamp};
 use crate::solver::run::Run;
 
@@ -27,26 +28,53 @@ struct Side {
     sign: f64,
     slack: Vec<f64>,
     multiplier: Vec<f64>,
-    /// The product of the predictor's steps in the two, which the corrector cancels.
+    /// The latest step in the multiplier.
+    step: Vec<f64>,
+    /// The product of the predictor's steps in the slack and the multiplier, which the corrector cancels.
     curvature: Vec<f64>,
 }
 
 impl Side {
-    /// What the linearised product lacks of its target, over the slack.
-    #[inline(always)]
-    fn shortfall(&self, i: usize, target: f64) -> f64 {
-        if self.multiplier[i] > 0.0 {
-            (target - self.curvature[i]) / self.slack[i] - self.multiplier[i]
-        } else {
-            0.0
-        }
+    /// Finds the multipliers' steps that go with `dy`. Returns the largest share by which anything would shrink.
+    fn follow(&mut self, dy: &[f64], target: f64) -> f64 {
+        let (sign, m) = (self.sign, dy.len());
+        let (slack, multiplier, curvature, step) = (&self.slack[..m], &self.multiplier[..m], &self.curvature[..m], &mut self.step[..m]);
+        // Positive floats order as their bits do, and an integer maximum vectorizes.
+        f64::from_bits(vectorized(#[inline(always)] || {
+            let mut steepest = 0;
+            for i in 0..m {
+                let (p, shrinking) = (multiplier[i], sign * dy[i] / slack[i]);
+                let full = (target - curvature[i]) / slack[i] + p * (shrinking - 1.0);
+                step[i] = if p > 0.0 { full } else { 0.0 };
+                let bits = (shrinking.to_bits() as i64).max((-full / p).to_bits() as i64);
+                steepest = steepest.max(if p > 0.0 { bits } else { 0 });
+            }
+            steepest as u64
+        }))
     }
 
-    /// The steps in the slack and the multiplier that go with a step in y.
-    #[inline(always)]
-    fn steps(&self, i: usize, target: f64, dy: f64) -> (f64, f64) {
-        let slack = if self.multiplier[i] > 0.0 { -self.sign * dy } else { 0.0 };
-        (slack, self.shortfall(i, target) - self.multiplier[i] / self.slack[i] * slack)
+    /// Keeps the predictor's second-order term, and returns its sum.
+    fn predict(&mut self, dy: &[f64], alpha: f64) -> f64 {
+        let factor = -alpha * self.sign;
+        self.curvature.iter_mut().zip(dy.iter().zip(&self.step)).for_each(|(curvature, (dy, step))| *curvature = factor * dy * step);
+        factor * dot(dy, &self.step)
+    }
+
+    fn advance(&mut self, dy: &[f64], alpha: f64) {
+        let factor = alpha * self.sign;
+        self.slack.iter_mut().zip(dy.iter().zip(&self.multiplier)).for_each(|(slack, (dy, &p))| *slack -= if p > 0.0 { factor * dy } else { 0.0 });
+        add_scaled(&mut self.multiplier, alpha, &self.step);
+        self.curvature.fill(0.0);
+    }
+
+    /// into += numerator(multiplier, curvature)/slack, where there is a bound.
+    fn add_over_slack(&self, into: &mut [f64], numerator: impl Fn(f64, f64) -> f64) {
+        vectorized(#[inline(always)] || {
+            for ((into, slack), (&p, &curvature)) in into.iter_mut().zip(&self.slack).zip(self.multiplier.iter().zip(&self.curvature)) {
+                let share = numerator(p, curvature) / slack;
+                *into += if p > 0.0 { share } else { 0.0 };
+            }
+        });
     }
 }
 
@@ -67,7 +95,7 @@ impl Rows {
     fn new(block: &Block, t: &[f64], y: &mut [f64], mu: f64, usual: f64, cap: f64) -> Self {
         let m = y.len();
         let side =
-            |sign| Side { sign, slack: vec![1.0; m], multiplier: vec![0.0; m], curvature: vec![0.0; m] };
+            |sign| Side { sign, slack: vec![1.0; m], multiplier: vec![0.0; m], step: vec![0.0; m], curvature: vec![0.0; m] };
         let mut rows = Rows {
             gamma: vec![0.0; m],
             softness: vec![0.0; m],
@@ -110,21 +138,18 @@ impl Rows {
 
     /// D in dy = D·(K·dx + r).
     fn weights(&self, mu: f64) -> Vec<f64> {
-        let [upper, lower] = &self.sides;
-        let barrier = |i: usize| upper.multiplier[i] / upper.slack[i] + lower.multiplier[i] / lower.slack[i];
-        (0..self.gamma.len()).map(|i| (self.gamma[i] + mu * self.softness[i] + barrier(i)).recip()).collect()
+        let mut resistance = zip(&self.gamma, &self.softness, |gamma, softness| gamma + mu * softness);
+        self.sides.iter().for_each(|side| side.add_over_slack(&mut resistance, |multiplier, _| multiplier));
+        resistance.iter_mut().for_each(|entry| *entry = entry.recip());
+        resistance
     }
 
     /// D·r, the step in y if x did not move.
     fn own_step(&self, t: &[f64], y: &[f64], weights: &[f64], target: f64) -> Vec<f64> {
-        let push = |side: &Side, i: usize| {
-            if side.multiplier[i] > 0.0 { (target - side.curvature[i]) / side.slack[i] } else { 0.0 }
-        };
-        (0..t.len())
-            .map(|i| {
-                weights[i] * (t[i] - self.gamma[i] * y[i] - push(&self.sides[0], i) + push(&self.sides[1], i))
-            })
-            .collect()
+        let mut r: Vec<f64> = t.iter().zip(y.iter().zip(&self.gamma)).map(|(t, (y, gamma))| t - gamma * y).collect();
+        self.sides.iter().for_each(|side| side.add_over_slack(&mut r, |_, curvature| side.sign * (curvature - target)));
+        r.iter_mut().zip(weights).for_each(|(r, weight)| *r *= weight);
+        r
     }
 
     fn bounded_sides(&mut self) -> &mut [Side] {
@@ -138,16 +163,20 @@ pub(super) fn interior(problem: &mut Reduced, at: &mut Position, accuracy: f64, 
     let caps: Vec<f64> =
         (0..blocks.len()).map(|k| if problem.has_data(k) { problem.cap } else { f64::INFINITY }).collect();
     let size = |at: &Position| -> f64 {
-        (0..blocks.len())
-            .map(|k| at.y[k].iter().zip(&at.t[k]).map(|(y, t)| y.abs() * t.abs().min(caps[k])).sum::<f64>())
-            .sum()
+        let block = |k: usize| zip(&at.y[k], &at.t[k], |y, t| y.abs() * clamp(t.abs(), 0.0, caps[k]));
+        (0..blocks.len()).map(|k| block(k).iter().sum::<f64>()).sum()
     };
-    let outside = (problem.size - size(at)).max(0.0)
-        * f64::from(
-            blocks.first().is_none_or(|_| !problem.has_data(0) || blocks[0].rows() < problem.data_rows),
-        );
-    let count = blocks.iter().map(Block::rows).sum::<usize>().max(1) as f64;
-    let start = (problem.size - outside).max(1e-6 * problem.size) / count;
+    // The objective is these rows' size, plus that of the rest, which is smooth.
+    let rest = (problem.size - size(at)).max(0.0);
+    let objective = |problem: &Reduced, at: &Position| size(at) + (rest + problem.smooth_change(&at.step)).max(1e-10 * rest);
+    // The start is as far from the boundary as it is from the solution.
+    let imbalance = zip(&problem.gradient(&at.step, &at.y), &problem.column_scale, |g, scale| g * scale);
+    let distance = if blocks.first().is_some_and(|data| problem.has_data(0) && data.rows() == problem.data_rows) {
+        problem.size
+    } else {
+        (size(at) + dot(&imbalance, &imbalance) / problem.rho).clamp(1e-6 * problem.size, problem.size)
+    };
+    let start = distance / blocks.iter().map(Block::rows).sum::<usize>().max(1) as f64;
     let mut all: Vec<Rows> = (0..blocks.len())
         .map(|k| Rows::new(&blocks[k], &at.t[k], &mut at.y[k], start, problem.usual_multiplier, caps[k]))
         .collect();
@@ -164,9 +193,9 @@ pub(super) fn interior(problem: &mut Reduced, at: &mut Position, accuracy: f64, 
         let total: f64 = all
             .iter_mut()
             .flat_map(Rows::bounded_sides)
-            .map(|side| crate::matrix::vector::dot(&side.slack, &side.multiplier))
+            .map(|side| dot(&side.slack, &side.multiplier))
             .sum();
-        let goal = (accuracy * (outside + size(at))).max(DEEPEST * start * pairs);
+        let goal = (accuracy * objective(problem, at)).max(DEEPEST * start * pairs);
         log::trace!(
             "interior: complementarity {total:.1e} for a goal of {goal:.1e}, infeasibility {infeasibility:.1e}"
         );
@@ -186,44 +215,26 @@ pub(super) fn interior(problem: &mut Reduced, at: &mut Position, accuracy: f64, 
             let moved: Vec<Vec<f64>> = dy
                 .iter()
                 .zip(&at.y)
-                .map(|(dy, y)| crate::matrix::vector::zip(dy, y, |dy, y| y + dy))
+                .map(|(dy, y)| zip(dy, y, |dy, y| y + dy))
                 .collect();
             let direction = problem.normal.solve(scaled(-1.0, &problem.gradient(&at.step, &moved)), 0.0);
             let s = problem.products(&direction);
             let mut steepest = 0.0f64;
             for k in 0..all.len() {
-                dy[k]
-                    .iter_mut()
-                    .zip(weights[k].iter().zip(&s[k]))
-                    .for_each(|(dy, (weight, s))| *dy += weight * s);
-                for side in all[k].bounded_sides() {
-                    for (i, &dy) in dy[k].iter().enumerate() {
-                        let (slack, multiplier) = side.steps(i, target, dy);
-                        steepest = steepest.max(-slack / side.slack[i]).max(-multiplier / side.multiplier[i]);
-                    }
-                }
+                dy[k].iter_mut().zip(weights[k].iter().zip(&s[k])).for_each(|(dy, (weight, s))| *dy += weight * s);
+                all[k].bounded_sides().iter_mut().for_each(|side| steepest = steepest.max(side.follow(&dy[k], target)));
             }
             let alpha = (if corrector { TO_BOUNDARY } else { 1.0 } / steepest).min(1.0);
-            let mut reached = 0.0;
-            for (rows, dy) in all.iter_mut().zip(&dy) {
-                for side in rows.bounded_sides() {
-                    for (i, &dy) in dy.iter().enumerate() {
-                        let (slack, multiplier) = side.steps(i, target, dy);
-                        let next = (side.slack[i] + alpha * slack, side.multiplier[i] + alpha * multiplier);
-                        reached += next.0 * next.1;
-                        side.curvature[i] = if corrector { 0.0 } else { alpha * slack * multiplier };
-                        if corrector {
-                            (side.slack[i], side.multiplier[i]) = next;
-                        }
-                    }
-                }
-            }
-            target = mu * (reached / total.max(f64::MIN_POSITIVE)).powi(3).min(1.0);
+            let sides = all.iter_mut().zip(&dy).flat_map(|(rows, dy)| rows.bounded_sides().iter_mut().map(move |side| (side, dy)));
             if corrector {
+                sides.for_each(|(side, dy)| side.advance(dy, alpha));
                 at.advance(alpha, &direction, &s);
                 at.y.iter_mut().zip(&dy).for_each(|(y, dy)| add_scaled(y, alpha, dy));
                 infeasibility *= 1.0 - alpha;
                 short_steps = if alpha < 1e-4 { short_steps + 1 } else { 0 };
+            } else {
+                let reached = (1.0 - alpha) * total + alpha * sides.map(|(side, dy)| side.predict(dy, alpha)).sum::<f64>();
+                target = mu * (reached / total.max(f64::MIN_POSITIVE)).powi(3).clamp(0.0, 1.0);
             }
         }
     }

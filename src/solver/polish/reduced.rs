@@ -1,13 +1,12 @@
 //! The problem for a step within a working set. Rows outside it are linear, and columns outside it stay at 0.
 
-use faer::Mat;
 
 use super::working_set::WorkingSet;
-use crate::matrix::Pick;
-use crate::matrix::vector::{add_scaled, magnitude, zip};
+use crate::matrix::{Pick, square};
+use crate::matrix::vector::{add_scaled, dot, magnitude, zip};
 use crate::problem::{Block, Form};
 use crate::solver::admm::{objective_scale, rho};
-use crate::solver::normal::{Gram, Normal, Options, Part, is_banded, suits_dense};
+use crate::solver::normal::{Gram, Normal, Options, Part, suits_dense};
 use crate::solver::state::{Point, State};
 
 /// ρ is at least this share of the smallest that ADMM would start from.
@@ -43,6 +42,8 @@ pub(super) struct Reduced<'a> {
     /// The root mean square of the data's multipliers, in scaled units, and their number.
     pub usual_multiplier: f64,
     pub data_rows: usize,
+    /// Whether the data is a constraint, and has fewer columns here than rows to meet it with.
+    pub may_be_infeasible: bool,
 }
 
 impl<'a> Reduced<'a> {
@@ -53,14 +54,17 @@ impl<'a> Reduced<'a> {
         let by_gram = form.is_squared()
             && !careful
             && form.blocks.len() > 1
-            && !is_banded(form.blocks.iter().map(|block| &block.k));
+            && data.k.bandwidth(1).is_none();
         let quadratic = match gram {
             Some(gram) if by_gram => {
                 let (picks, norms) = (
                     &set.columns,
                     columns.gather(&gram.scale).into_iter().map(f64::recip).collect::<Vec<_>>(),
                 );
-                Some(Mat::from_fn(n, n, |i, j| gram.matrix[(picks[i], picks[j])] * norms[i] * norms[j]))
+                Some(square(n, |j, column| {
+                    let entries = gram.matrix.col_as_slice(picks[j]);
+                    column.iter_mut().zip(picks.iter().zip(&norms)).for_each(|(entry, (&i, norm))| *entry = entries[i] * norm * norms[j]);
+                }))
             }
             _ if by_gram && suits_dense(&data.k, n, false) => {
                 Some(data.k.select(&Pick::all(form.rows()), &columns).gram(&data.weights()))
@@ -70,7 +74,10 @@ impl<'a> Reduced<'a> {
 
         let mut gradient = state.gradient(form);
         let mut origins = vec![(0, set.rows.clone())];
-        if quadratic.is_some() {
+        // With one entry in each row, as in a trend, the Gram matrix is diagonal, and joins the ridge.
+        let diagonal = (form.is_squared() && !careful && form.blocks.len() > 1 && quadratic.is_none() && data.k.bandwidth(1).is_some()).then(|| columns.gather(&data.k.column_squares(&data.weights())));
+        let has_data = quadratic.is_none() && diagonal.is_none();
+        if !has_data {
             origins.clear();
             let mut slopes = state.y[0].clone();
             data.terms.settle(&state.t[0], &mut slopes);
@@ -98,16 +105,18 @@ impl<'a> Reduced<'a> {
             form.blocks[*k].select(&Pick::among(rows, form.blocks[*k].rows()), &columns)
         };
         let blocks: Vec<Block> = origins.iter().map(select).collect();
-        let ridge = columns.gather(&form.ridge);
+        let mut ridge = columns.gather(&form.ridge);
         // The linear term is what the gradient has beyond the rows that are kept. If all are, that is known exactly.
         let mut linear = zip(&ridge, &columns.gather(&state.x), |ridge, x| ridge * x);
-        if quadratic.is_some() || set.rows.len() < form.rows() {
+        if !has_data || set.rows.len() < form.rows() {
             linear = columns.gather(&gradient);
             blocks
                 .iter()
                 .zip(&start.y)
                 .for_each(|(block, y)| add_scaled(&mut linear, -1.0, &block.k.apply_transposed(y)));
         }
+
+        add_scaled(&mut ridge, 1.0, &diagonal.unwrap_or_default());
 
         let size = objective_scale(form, state);
         // At a near-exact fit the multipliers may have collapsed, and then say nothing about the scale.
@@ -122,6 +131,7 @@ impl<'a> Reduced<'a> {
         let normal =
             Normal::new(blocks.iter().map(|block| block.k.clone()).collect(), quadratic, ridge, options);
         let (usual_multiplier, data_rows) = ((rho * size / form.rows() as f64).sqrt(), form.rows());
+        let may_be_infeasible = form.loss.is_none() && n < form.rows().min(form.columns());
         let (columns, cap) = (set.columns.clone(), state.cap);
         Reduced {
             blocks,
@@ -135,9 +145,7 @@ impl<'a> Reduced<'a> {
             size,
             cap,
             rho,
-            usual_multiplier,
-            data_rows,
-        }
+            usual_multiplier, data_rows, may_be_infeasible }
     }
 
     pub fn has_data(&self, block: usize) -> bool {
@@ -155,6 +163,11 @@ impl<'a> Reduced<'a> {
         gradient
     }
 
+    /// The change in the part of the objective that is not in the blocks.
+    pub fn smooth_change(&self, step: &[f64]) -> f64 {
+        dot(&self.linear, step) + 0.5 * dot(&self.normal.smooth(step), step)
+    }
+
     pub fn products(&self, direction: &[f64]) -> Vec<Vec<f64>> {
         self.blocks.iter().map(|block| block.k.apply(direction)).collect()
     }
@@ -169,6 +182,9 @@ impl<'a> Reduced<'a> {
         }
         if self.normal.quadratic.is_some() {
             point.y[0].clear();
+        } else if self.origins.first().is_none_or(|origin| origin.0 > 0) {
+            // The residual before snapping is the one that balances the other multipliers.
+            form.data().terms.settle(&zip(&form.data().k.apply(&point.x), &form.b, |fitted, b| fitted - b), &mut point.y[0]);
         }
         let price = (self.rho * self.size).sqrt();
         point.snap(form, (harmless * self.size / price, price));

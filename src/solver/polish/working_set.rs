@@ -1,13 +1,13 @@
 //! The rows and columns that may still change their piece of the objective. The polish leaves the rest alone.
 
 use crate::matrix::vector::smallest;
-use crate::problem::Form;
+use crate::problem::{Coefficients, Form};
 use crate::solver::state::State;
 
 /// Besides those that are undecided, this many rows for each column are kept: the ones nearest to a kink.
 const ROWS_PER_COLUMN: usize = 4;
 /// At least one row in this many is kept.
-const ROW_SHARE: usize = 200;
+const ROW_SHARE: usize = 64;
 /// A subset of the rows is not worth copying unless it leaves out most of them.
 const WORTHWHILE: usize = 3;
 /// Besides the support, this many columns and a tenth as many again are kept: those nearest to entering it.
@@ -28,22 +28,23 @@ fn indices(marked: &[bool]) -> Vec<usize> {
     (0..marked.len()).filter(|&i| marked[i]).collect()
 }
 
-/// The columns that are free or nonzero or `kept`, and `extra(support, violators)` more that press hardest to enter.
-pub(crate) fn choose_columns(
-    form: &Form,
-    state: &State,
-    kept: &[usize],
-    extra: impl Fn(usize, usize) -> usize,
-) -> Vec<usize> {
+/// How many penalised coefficients are nonzero, and how many of the others ought to be.
+pub(crate) fn support_and_violators(form: &Form, state: &State) -> (usize, usize) {
+    let Some((rows, block)) = form.coefficient_block() else { return (0, 0) };
+    let pressures = rows.columns.iter().zip(block.terms.pressure(&state.demand(form)));
+    pressures.fold((0, 0), |(support, violators), (&j, pressure)| {
+        (support + usize::from(state.x[j] != 0.0), violators + usize::from(state.x[j] == 0.0 && pressure > 1.0))
+    })
+}
+
+/// The columns that are free or nonzero or `kept`, and the `extra` others that press hardest to enter.
+pub(crate) fn choose_columns(form: &Form, state: &State, kept: &[usize], extra: usize) -> Vec<usize> {
     let mut chosen = form.unpenalised();
     kept.iter().for_each(|&j| chosen[j] = true);
     if let Some((rows, block)) = form.coefficient_block() {
         let pressure = block.terms.pressure(&state.demand(form));
         let mut marked: Vec<bool> = rows.columns.iter().map(|&j| chosen[j] || state.x[j] != 0.0).collect();
-        let support = rows.columns.iter().filter(|&&j| state.x[j] != 0.0).count();
-        let violators =
-            marked.iter().zip(&pressure).filter(|&(&marked, &pressure)| !marked && pressure > 1.0).count();
-        marked_and_nearest(&mut marked, extra(support, violators), |i| -pressure[i]);
+        marked_and_nearest(&mut marked, extra, |i| -pressure[i]);
         block.terms.complete(&mut marked);
         rows.columns.iter().zip(marked).for_each(|(&j, marked)| chosen[j] = marked);
     }
@@ -57,9 +58,8 @@ impl WorkingSet {
 
     /// `breadth` multiplies the margin that is kept for safety.
     pub fn new(form: &Form, state: &State, breadth: usize) -> Self {
-        let spare = |support: usize, violators: usize| {
-            violators.min(support + SPARE_COLUMNS) + breadth.saturating_mul(SPARE_COLUMNS + support / 10)
-        };
+        let (support, violators) = support_and_violators(form, state);
+        let spare = violators.min(support + SPARE_COLUMNS) + breadth.saturating_mul(SPARE_COLUMNS + support / 10);
         let mut set = WorkingSet { rows: Vec::new(), columns: choose_columns(form, state, &[], spare) };
         let nearest =
             breadth.saturating_mul((ROWS_PER_COLUMN * set.columns.len()).max(form.rows() / ROW_SHARE));
@@ -92,9 +92,12 @@ impl WorkingSet {
     /// Adds whatever was wrongly left out, with some of its neighbours. Returns whether there was any.
     pub fn grow(&mut self, form: &Form, state: &State) -> bool {
         let before = (self.rows.len(), self.columns.len());
-        let spare = |support: usize, violators: usize| {
-            (violators + violators.min(1) * SPARE_COLUMNS).min(support + SPARE_COLUMNS)
-        };
+        let (support, _) = support_and_violators(form, state);
+        let outside = |rows: &Coefficients, i: usize| self.columns.binary_search(&rows.columns[i]).is_err();
+        let violators = form.coefficient_block().map_or(0, |(rows, block)| {
+            block.terms.pressure(&state.demand(form)).into_iter().enumerate().filter(|&(i, pressure)| pressure > 1.0 && outside(rows, i)).count()
+        });
+        let spare = (violators + violators.min(1) * SPARE_COLUMNS).min(support / 2 + SPARE_COLUMNS);
         self.columns = choose_columns(form, state, &self.columns, spare);
         self.add_rows(form, state, 0);
         if self.rows.len() > before.0 {

@@ -52,7 +52,7 @@ impl Tally {
         match cell::readings(field) {
             [None, None] => return self.add_text(line, field, formats),
             [Some(point), Some(comma)] if point != comma => {
-                drop(self.ambiguous.get_or_insert_with(|| (line, field.into())))
+                self.ambiguous = self.ambiguous.take().or_else(|| Some((line, field.into())))
             }
             [Some(_), Some(_)] => {}
             [point, _] => self.marks[usize::from(point.is_none())] += 1,

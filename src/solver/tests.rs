@@ -1,0 +1,97 @@
+//! The certificate against a backend that cannot be trusted.
+
+use faer::Mat;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+
+use crate::backend::cpu::Cpu;
+use crate::backend::probe::Rate;
+use crate::backend::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, Step};
+use crate::matrix::Scaled;
+use crate::{Fit, Loss, Matrix, Problem, Result, Settings, Solver, Status, Work};
+
+/// Reports convergence at once, and hands back what its function makes of random numbers.
+#[derive(Clone, Copy)]
+struct Garbage(fn(f32) -> f32);
+
+struct GarbageEngine<'a>(Garbage, Box<dyn Engine + 'a>, fastrand::Rng);
+
+impl Backend for Garbage {
+    fn engine<'a>(&self, layout: Layout<'a>) -> Result<Box<dyn Engine + 'a>> {
+        Ok(Box::new(GarbageEngine(*self, Cpu.engine(layout)?, fastrand::Rng::with_seed(1))))
+    }
+
+    fn gram(&self, matrix: &Scaled, _: Limits, _: &mut Work) -> Result<Mat<f64>> {
+        Ok(Mat::full(matrix.columns(), matrix.columns(), self.0(0.3).into()))
+    }
+
+    fn kernel_rates(&self, _: &Scaled, _: &Scaled) -> Result<Vec<Rate>> {
+        Ok(Vec::new())
+    }
+
+    fn device(&self) -> Option<&str> {
+        Some("garbage")
+    }
+}
+
+impl Engine for GarbageEngine<'_> {
+    fn gram(&mut self, block: usize) -> Result<Mat<f64>> {
+        self.1.gram(block).map(|gram| gram * f64::from(self.0.0(0.3)))
+    }
+
+    fn set_metric(&mut self, _: Metric) -> Result<()> {
+        Ok(())
+    }
+
+    fn centre(&mut self, centre: Centre) -> Result<()> {
+        self.1.centre(centre)
+    }
+
+    fn iterate(&mut self, _: Controls, _: usize) -> BoxFuture<'_, Result<Residuals>> {
+        async { Ok(Residuals::default()) }.boxed()
+    }
+
+    fn step(&mut self) -> Result<Step> {
+        let mut step = self.1.step()?;
+        step.y.iter_mut().chain([&mut step.x]).flatten().for_each(|value| *value = self.0.0(self.2.f32() - 0.5));
+        Ok(step)
+    }
+
+    fn take_work(&mut self) -> Work {
+        Work::default()
+    }
+}
+
+fn problems() -> Vec<Problem<'static>> {
+    let mut random = fastrand::Rng::with_seed(2);
+    let mut values = |count: usize| (0..count).map(|_| random.f64() - 0.5).collect::<Vec<f64>>();
+    let (tall, wide, long, short) = (Matrix::row_major(40, 6, values(240)).unwrap(), Matrix::row_major(6, 40, values(240)).unwrap(), values(40), values(6));
+    let all = [
+        Problem::huber(&tall, long.clone(), 0.2),
+        Problem::lad(&tall, long.clone()).and_then(|problem| problem.with_intercept(true)),
+        Problem::lasso(&tall, long.clone(), 0.05),
+        Problem::fusion(&tall, long, 0.05).and_then(|problem| problem.with_loss(Loss::Absolute)),
+        Problem::lasso(&wide, short.clone(), 0.05),
+        Problem::basis_pursuit(&wide, short),
+    ];
+    all.map(Result::unwrap).into()
+}
+
+#[test]
+fn garbage_from_a_backend_is_never_optimal() {
+    let kinds: [fn(f32) -> f32; 6] = [|value| value, |_| 0.0, |_| f32::NAN, |_| f32::INFINITY, |value| 1e30 * value, |value| 1e-3 * value];
+    for problem in problems() {
+        let truth = Solver::cpu().solve(&problem, &Settings::default()).unwrap();
+        for kind in kinds {
+            let solve = |polish| Solver::on(Garbage(kind)).solve(&problem, &Settings { polish, ..Settings::default() }).unwrap();
+            let Fit { status, objective, gap, coefficients, notes, .. } = solve(false);
+            assert_ne!(status, Status::Optimal);
+            assert!(coefficients.iter().all(|x| x.is_finite()) && notes[0].contains("best point"));
+            assert!(objective - truth.objective <= gap * objective, "a gap of {gap} for {objective} against {}", truth.objective);
+
+            // The polish can find the answer without the backend, but then it is the right one.
+            let polished = solve(true);
+            assert!(polished.status != Status::Optimal || (polished.objective - truth.objective).abs() <= 1e-8 * truth.objective);
+        }
+    }
+}
