@@ -16,7 +16,9 @@ a = entries.reshape((m, n), order="F")
 
 def solve(columns: int) -> Any:
     options = {"intercept": False, "early_exit": False, "progress_bar": False, "n_threads": os.cpu_count()}
-    return adelie.grpnet(a[:, :columns], adelie.glm.gaussian(b), lmda_path=lambdas / m, tol=head[3] ** 2, **options)
+    return adelie.grpnet(
+        a[:, :columns], adelie.glm.gaussian(b), lmda_path=lambdas / m, tol=head[3] ** 2, **options
+    )
 
 
 solve(5)

@@ -45,7 +45,9 @@ def external(command: list[str], method: str) -> Solver:
     def run(work: Workload, tol: float) -> tuple[Array, float]:
         with tempfile.TemporaryDirectory() as folder:
             lambdas = np.atleast_1d(work.lam)
-            np.concatenate([[*work.a.shape, len(lambdas), tol], lambdas, work.b, work.a.ravel("F")]).tofile(f"{folder}/in")
+            np.concatenate([[*work.a.shape, len(lambdas), tol], lambdas, work.b, work.a.ravel("F")]).tofile(
+                f"{folder}/in"
+            )
             subprocess.run([*command, method, f"{folder}/in", f"{folder}/out"], check=True)
             seconds, *x = np.fromfile(f"{folder}/out")
         return np.reshape(x, (work.a.shape[1], -1), order="F").squeeze(), seconds
@@ -62,7 +64,9 @@ adelie = external([os.environ.get("ADELIE_PYTHON", "python"), str(HERE / "adelie
 
 def ours(**options: Any) -> Solver:
     """The package's native call, for the objectives that no estimator has."""
-    return timed(lambda w, _: _core.solve(Data(a=w.a, responses=[w.b]), Options(**options, **OURS))[0]["coef"])
+    return timed(
+        lambda w, _: _core.solve(Data(a=w.a, responses=[w.b]), Options(**options, **OURS))[0]["coef"]
+    )
 
 
 def with_scale(model: Any, work: Workload) -> Array:
@@ -99,7 +103,9 @@ def lbfgs(work: Workload, tol: float) -> Any:
         return huber_loss(r, 1.0), -work.a.T @ np.clip(r, -1, 1)
 
     start = np.zeros(work.a.shape[1])
-    return scipy.optimize.minimize(value_and_gradient, start, jac=True, method="L-BFGS-B", options={"ftol": tol}).x
+    return scipy.optimize.minimize(
+        value_and_gradient, start, jac=True, method="L-BFGS-B", options={"ftol": tol}
+    ).x
 
 
 def by_clarabel(p: Any, q: Array, f: Any, prices: Array, tol: float) -> Array:
@@ -111,7 +117,9 @@ def by_clarabel(p: Any, q: Array, f: Any, prices: Array, tol: float) -> Array:
     constraints = sparse.bmat([[f, -eye], [-f, -eye]], format="csc")
     cost = sparse.block_diag([sparse.triu(p), sparse.csc_matrix(eye.shape)], format="csc")
     cones = [clarabel.NonnegativeConeT(2 * f.shape[0])]
-    solver = clarabel.DefaultSolver(cost, np.append(q, prices), constraints, np.zeros(2 * f.shape[0]), cones, settings)
+    solver = clarabel.DefaultSolver(
+        cost, np.append(q, prices), constraints, np.zeros(2 * f.shape[0]), cones, settings
+    )
     return np.array(solver.solve().x[: len(q)])
 
 
@@ -119,7 +127,9 @@ def by_clarabel(p: Any, q: Array, f: Any, prices: Array, tol: float) -> Array:
 def clarabel_fused(work: Workload, tol: float) -> Array:
     n = work.a.shape[1]
     f = sparse.vstack([sparse.identity(n), sparse.diags([-1.0, 1.0], [0, 1], (n - 1, n))])
-    return by_clarabel(sparse.csc_matrix(work.a.T @ work.a), -work.a.T @ work.b, f, np.repeat([50.0, 200.0], [n, n - 1]), tol)
+    return by_clarabel(
+        sparse.csc_matrix(work.a.T @ work.a), -work.a.T @ work.b, f, np.repeat([50.0, 200.0], [n, n - 1]), tol
+    )
 
 
 @timed
@@ -137,11 +147,20 @@ LASSO = {
 }
 # For each workload: the lead that is aimed at, and the solvers, ours first.
 RACES: dict[str, tuple[float, dict[str, Solver]]] = {
-    "huber": (8, {"splitfit": ours(penalty="none", loss="huber", parameter=1.0), "IRLS": irls, "L-BFGS": lbfgs}),
+    "huber": (
+        8,
+        {"splitfit": ours(penalty="none", loss="huber", parameter=1.0), "IRLS": irls, "L-BFGS": lbfgs},
+    ),
     "median": (
         4,
         {
-            "splitfit": timed(lambda w, _: splitfit.GeneralizedLasso(0, loss="absolute", fit_intercept=False, **OURS).fit(w.a, w.b).coef_),
+            "splitfit": timed(
+                lambda w, _: (
+                    splitfit.GeneralizedLasso(0, loss="absolute", fit_intercept=False, **OURS)
+                    .fit(w.a, w.b)
+                    .coef_
+                )
+            ),
             "quantreg pfn": in_r("pfn"),
             "quantreg fn": in_r("fn"),
         },
@@ -150,20 +169,40 @@ RACES: dict[str, tuple[float, dict[str, Solver]]] = {
         5,
         {
             "splitfit": timed(lambda w, _: splitfit.basis_pursuit(w.a, w.b, **OURS).coef),
-            "spgl1": timed(lambda w, tol: spgl1.spg_bp(w.a, w.b, opt_tol=tol, bp_tol=tol, ls_tol=tol, iter_lim=10_000)[0]),
+            "spgl1": timed(
+                lambda w, tol: spgl1.spg_bp(w.a, w.b, opt_tol=tol, bp_tol=tol, ls_tol=tol, iter_lim=10_000)[0]
+            ),
         },
     ),
     "fused_lasso": (
         5,
         {
-            "splitfit": timed(lambda w, _: splitfit.FusedLasso(50 / len(w.b), fusion=200 / len(w.b), fit_intercept=False, **OURS).fit(w.a, w.b).coef_),
+            "splitfit": timed(
+                lambda w, _: (
+                    splitfit.FusedLasso(50 / len(w.b), fusion=200 / len(w.b), fit_intercept=False, **OURS)
+                    .fit(w.a, w.b)
+                    .coef_
+                )
+            ),
             "Clarabel": clarabel_fused,
         },
     ),
-    "trend": (10, {"splitfit": timed(lambda w, _: splitfit.trend_filter(w.b, 500.0, **OURS).coef), "Clarabel": clarabel_trend}),
+    "trend": (
+        10,
+        {
+            "splitfit": timed(lambda w, _: splitfit.trend_filter(w.b, 500.0, **OURS).coef),
+            "Clarabel": clarabel_trend,
+        },
+    ),
     "tall_lasso": (
         1.3,
-        {**LASSO, "scikit-learn": lasso(sklearn.linear_model.Lasso, max_iter=100_000, copy_X=False, precompute=True), "glmnet": in_r("glmnet")},
+        {
+            **LASSO,
+            "scikit-learn": lasso(
+                sklearn.linear_model.Lasso, max_iter=100_000, copy_X=False, precompute=True
+            ),
+            "glmnet": in_r("glmnet"),
+        },
     ),
     "wide_lasso": (1.5, {**LASSO, "glmnet": in_r("glmnet")}),
     "sparse_lasso": (1, LASSO),
@@ -178,9 +217,16 @@ RACES: dict[str, tuple[float, dict[str, Solver]]] = {
     "huber_joint": (
         10,
         {
-            "splitfit": timed(lambda w, _: with_scale(splitfit.HuberRegressor(alpha=0, fit_intercept=False, **OURS), w)),
+            "splitfit": timed(
+                lambda w, _: with_scale(splitfit.HuberRegressor(alpha=0, fit_intercept=False, **OURS), w)
+            ),
             "scikit-learn": timed(
-                lambda w, tol: with_scale(sklearn.linear_model.HuberRegressor(alpha=0, fit_intercept=False, tol=tol * len(w.b), max_iter=10_000), w)
+                lambda w, tol: with_scale(
+                    sklearn.linear_model.HuberRegressor(
+                        alpha=0, fit_intercept=False, tol=tol * len(w.b), max_iter=10_000
+                    ),
+                    w,
+                )
             ),
         },
     ),

@@ -87,7 +87,9 @@ def basis_pursuit(rng: np.random.Generator) -> Workload:
 def fused_lasso(rng: np.random.Generator) -> Workload:
     a = correlated(rng, 2000, 1000, 0.5)
     b = a @ np.repeat(sparse_vector(rng, 40, 10), 25) + rng.standard_normal(2000)
-    return Workload(a, b, lambda x: np.sum((b - a @ x) ** 2) / 2 + 50 * np.abs(x).sum() + 200 * np.abs(np.diff(x)).sum())
+    return Workload(
+        a, b, lambda x: np.sum((b - a @ x) ** 2) / 2 + 50 * np.abs(x).sum() + 200 * np.abs(np.diff(x)).sum()
+    )
 
 
 def trend(rng: np.random.Generator) -> Workload:
@@ -99,7 +101,9 @@ def trend(rng: np.random.Generator) -> Workload:
 def lasso(rng: np.random.Generator, a: Any, nonzeros: int, ratio: Any, noise: float = 1.0) -> Workload:
     b = a @ sparse_vector(rng, a.shape[1], nonzeros) + noise * rng.standard_normal(a.shape[0])
     lam = ratio * np.abs(a.T @ b).max()
-    return Workload(a, b, lambda x: np.sum((b - (a @ x).T) ** 2, axis=-1) / 2 + lam * np.abs(x).sum(axis=0), lam)
+    return Workload(
+        a, b, lambda x: np.sum((b - (a @ x).T) ** 2, axis=-1) / 2 + lam * np.abs(x).sum(axis=0), lam
+    )
 
 
 def tall_lasso(rng: np.random.Generator) -> Workload:

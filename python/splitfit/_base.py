@@ -11,7 +11,18 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _core
-from ._solve import ACCEPTED, Data, MatrixLike, Options, Result, Vector, contiguous, results, row_weights, vector
+from ._solve import (
+    ACCEPTED,
+    Data,
+    MatrixLike,
+    Options,
+    Result,
+    Vector,
+    contiguous,
+    results,
+    row_weights,
+    vector,
+)
 
 NONNEGATIVE = [Interval(Real, 0, None, closed="left")]
 # The rule for each parameter, whichever estimators have it.
@@ -67,7 +78,9 @@ class Regressor(RegressorMixin, BaseEstimator):
         data = Data(a=contiguous(X), responses=responses, weights=row_weights(sample_weight, X.shape[0]))
         common = Options(backend=self.backend, intercept=bool(self.fit_intercept))
         if hasattr(self, "tol"):
-            common = replace(common, tol=float(np.clip(self.tol, *TOLERANCES)), max_iter=min(self.max_iter, 2**31))
+            common = replace(
+                common, tol=float(np.clip(self.tol, *TOLERANCES)), max_iter=min(self.max_iter, 2**31)
+            )
         fits = self._solve(data, self._options(common, data.total_weight))
 
         single = len(fits) == 1

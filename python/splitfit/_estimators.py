@@ -17,7 +17,19 @@ from sklearn.model_selection import check_cv
 
 from . import _core
 from ._base import Regressor
-from ._solve import Backend, Data, LossName, MatrixLike, Options, Result, Vector, lambdas, loss_parameter, matrix, results
+from ._solve import (
+    Backend,
+    Data,
+    LossName,
+    MatrixLike,
+    Options,
+    Result,
+    Vector,
+    lambdas,
+    loss_parameter,
+    matrix,
+    results,
+)
 
 
 class HuberRegressor(Regressor):
@@ -106,7 +118,12 @@ class ElasticNet(_WithDualGap):
 
     def _options(self, common: Options, total_weight: float) -> Options:
         strength = self.alpha * total_weight
-        return replace(common, lam=strength * self.l1_ratio, ridge=strength * (1 - self.l1_ratio), positive=bool(self.positive))
+        return replace(
+            common,
+            lam=strength * self.l1_ratio,
+            ridge=strength * (1 - self.l1_ratio),
+            positive=bool(self.positive),
+        )
 
     @property
     def sparse_coef_(self) -> Any:
@@ -202,7 +219,9 @@ class LassoCV(_WithDualGap):
         grid = lambdas(self.alphas, self.eps, data.total_weight)
         path, scores, best, status = _core.cross_validate(data, options, grid, splits)
         if status != "optimal" and path[best]["status"] == "optimal":
-            warnings.warn(f"Some fits along the path have no certificate ({status}).", ConvergenceWarning, stacklevel=3)
+            warnings.warn(
+                f"Some fits along the path have no certificate ({status}).", ConvergenceWarning, stacklevel=3
+            )
         self.alphas_ = np.array([fit["lam"] for fit in path]) / data.total_weight
         self.alpha_ = float(self.alphas_[best])
         self.mse_path_ = 2 * np.array(scores).T
@@ -237,7 +256,15 @@ class _WithLoss(_WithDualGap):
     """A structured penalty on the mean of any loss."""
 
     def __init__(
-        self, alpha: float, loss: LossName, delta: float, quantile: float, fit_intercept: bool, max_iter: int, tol: float, backend: Backend
+        self,
+        alpha: float,
+        loss: LossName,
+        delta: float,
+        quantile: float,
+        fit_intercept: bool,
+        max_iter: int,
+        tol: float,
+        backend: Backend,
     ) -> None:
         self.alpha = alpha
         self.loss = loss
@@ -276,7 +303,9 @@ class FusedLasso(_WithLoss):
         self.fusion = fusion
 
     def _options(self, common: Options, total_weight: float) -> Options:
-        return replace(super()._options(common, total_weight), penalty="fused", fusion=self.fusion * total_weight)
+        return replace(
+            super()._options(common, total_weight), penalty="fused", fusion=self.fusion * total_weight
+        )
 
 
 class GeneralizedLasso(_WithLoss):

@@ -78,7 +78,14 @@ def trend_filter(
     )
     parameter = loss_parameter(loss, delta, quantile)
     options = Options(
-        penalty="trend", lam=lam, order=order, loss=loss, parameter=parameter, tol=tol, max_iter=max_iter, backend=backend
+        penalty="trend",
+        lam=lam,
+        order=order,
+        loss=loss,
+        parameter=parameter,
+        tol=tol,
+        max_iter=max_iter,
+        backend=backend,
     )
     return results(_core.solve(data, options))[0]
 

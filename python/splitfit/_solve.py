@@ -120,7 +120,9 @@ def vector(values: ArrayLike, name: str) -> Vector:
 def row_weights(sample_weight: ArrayLike | None, rows: int) -> Vector | None:
     if sample_weight is None:
         return None
-    weights = vector(np.full(rows, sample_weight) if np.isscalar(sample_weight) else sample_weight, "sample_weight")
+    weights = vector(
+        np.full(rows, sample_weight) if np.isscalar(sample_weight) else sample_weight, "sample_weight"
+    )
     if len(weights) != rows:
         raise ValueError(f"sample_weight has {len(weights)} entries, but there are {rows} samples")
     if weights.min() < 0:

@@ -8,7 +8,8 @@ use super::cpu::{Cpu, CpuEngine};
 use super::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Norm, RowTerm, Rule};
 use crate::matrix::{Matrix, Scaled};
 
-const CONTROLS: Controls = Controls { rho: [0.7, 1.3, 2.0], relaxation: 1.5, gain: 0.5, cg_tolerance: 1e-6, cg_steps: 5 };
+const CONTROLS: Controls =
+    Controls { rho: [0.7, 1.3, 2.0], relaxation: 1.5, gain: 0.5, cg_tolerance: 1e-6, cg_steps: 5 };
 const ITERATIONS: usize = 3;
 
 pub(super) fn backends() -> Vec<Arc<dyn Backend>> {
@@ -49,12 +50,27 @@ fn dense(matrix: &DMatrix<f64>) -> Scaled<'static> {
 impl Trial {
     pub fn new(n: usize, lanes: usize) -> Self {
         let mut random = fastrand::Rng::with_seed(n as u64);
-        let (linear, diagonal) = ((0..n * lanes).map(|_| random.f32() - 0.5).collect(), (0..n).map(|_| 0.2 + random.f32()).collect());
-        Trial { random, n, lanes, blocks: Vec::new(), quadratic: None, inverse: None, linear, diagonal, limits: Limits::default() }
+        let (linear, diagonal) = (
+            (0..n * lanes).map(|_| random.f32() - 0.5).collect(),
+            (0..n).map(|_| 0.2 + random.f32()).collect(),
+        );
+        Trial {
+            random,
+            n,
+            lanes,
+            blocks: Vec::new(),
+            quadratic: None,
+            inverse: None,
+            linear,
+            diagonal,
+            limits: Limits::default(),
+        }
     }
 
     fn matrix(&mut self, rows: usize) -> DMatrix<f64> {
-        DMatrix::from_fn(rows, self.n, |_, _| (2.0 * self.random.f64() - 1.0) / ((rows + self.n) as f64).sqrt())
+        DMatrix::from_fn(rows, self.n, |_, _| {
+            (2.0 * self.random.f64() - 1.0) / ((rows + self.n) as f64).sqrt()
+        })
     }
 
     fn add(mut self, entries: Entries, matrix: Scaled<'static>, rule: Rule) -> Self {
@@ -74,7 +90,10 @@ impl Trial {
 
     pub fn dense(mut self, rows: usize, rule: Rule) -> Self {
         let matrix = self.matrix(rows);
-        let entries = (0..rows).flat_map(|i| (0..self.n).map(move |j| (i, j))).map(|(i, j)| (i, j, matrix[(i, j)])).collect();
+        let entries = (0..rows)
+            .flat_map(|i| (0..self.n).map(move |j| (i, j)))
+            .map(|(i, j)| (i, j, matrix[(i, j)]))
+            .collect();
         self.add(entries, dense(&matrix), rule)
     }
 
@@ -82,7 +101,9 @@ impl Trial {
     fn sparse(mut self, rows: usize, long: bool, rule: Rule) -> Self {
         let (n, random) = (self.n, &mut self.random);
         let size = 0.5 * (n.min(rows) as f64 / rows as f64).sqrt();
-        let mut entries: Entries = (0..2 * rows).map(|_| (random.usize(..rows), random.usize(..n), size * (random.f64() - 0.5))).collect();
+        let mut entries: Entries = (0..2 * rows)
+            .map(|_| (random.usize(..rows), random.usize(..n), size * (random.f64() - 0.5)))
+            .collect();
         if long {
             entries.extend((0..n).map(|j| (rows / 2, j, random.f64() / (n as f64).sqrt())));
             entries.extend((0..rows).map(|i| (i, n / 2, random.f64() / (rows as f64).sqrt())));
@@ -121,14 +142,25 @@ impl Trial {
     }
 
     /// Σ Kᵀ·answer(block, Kx) − (Q + diagonal)·x, with a column for each lane.
-    fn sum(&self, x: &DMatrix<f64>, mut answer: impl FnMut(usize, DMatrix<f64>) -> DMatrix<f64>) -> DMatrix<f64> {
-        let mut sum = DMatrix::from_fn(self.n, self.lanes, |j, lane| -f64::from(self.diagonal[j]) * x[(j, lane)]);
+    fn sum(
+        &self,
+        x: &DMatrix<f64>,
+        mut answer: impl FnMut(usize, DMatrix<f64>) -> DMatrix<f64>,
+    ) -> DMatrix<f64> {
+        let mut sum =
+            DMatrix::from_fn(self.n, self.lanes, |j, lane| -f64::from(self.diagonal[j]) * x[(j, lane)]);
         self.quadratic.iter().for_each(|quadratic| sum -= quadratic * x);
         for (k, block) in self.blocks.iter().enumerate() {
             let mut s = DMatrix::zeros(block.matrix.rows(), self.lanes);
-            block.entries.iter().for_each(|&(i, j, a)| (0..self.lanes).for_each(|lane| s[(i, lane)] += a * x[(j, lane)]));
+            block
+                .entries
+                .iter()
+                .for_each(|&(i, j, a)| (0..self.lanes).for_each(|lane| s[(i, lane)] += a * x[(j, lane)]));
             let c = answer(k, s);
-            block.entries.iter().for_each(|&(i, j, a)| (0..self.lanes).for_each(|lane| sum[(j, lane)] += a * c[(i, lane)]));
+            block
+                .entries
+                .iter()
+                .for_each(|&(i, j, a)| (0..self.lanes).for_each(|lane| sum[(j, lane)] += a * c[(i, lane)]));
         }
         sum
     }
@@ -139,12 +171,22 @@ impl Trial {
         let mut lengths = std::collections::HashMap::new();
         DMatrix::from_fn(w.nrows(), self.lanes, |i, lane| match (&block.rule, term(i, lane), w[(i, lane)]) {
             (Rule::Clamp, [p, gamma, lo, hi], w) => ((w + rho * p) / (1.0 + rho * gamma)).clamp(lo, hi),
-            (Rule::Shrink, [p, q, zero, mu], w) => zero.clamp((w + rho * p) / (1.0 + rho * mu), (w + rho * q) / (1.0 + rho * mu)),
+            (Rule::Shrink, [p, q, zero, mu], w) => {
+                zero.clamp((w + rho * p) / (1.0 + rho * mu), (w + rho * q) / (1.0 + rho * mu))
+            }
             (Rule::Norm { offsets, kind }, [_, centre, radius, _], _) => {
-                let counted = |i: usize| if *kind == Norm::ProjectPositive { whole(i, lane).max(0.0) } else { whole(i, lane) };
+                let counted = |i: usize| {
+                    if *kind == Norm::ProjectPositive { whole(i, lane).max(0.0) } else { whole(i, lane) }
+                };
                 let run = offsets.partition_point(|&offset| offset <= i);
-                let length: f64 = *lengths.entry((run, lane)).or_insert_with(|| (offsets[run - 1]..offsets[run]).map(|i| counted(i).powi(2)).sum::<f64>().sqrt());
-                let factor = if *kind == Norm::Shorten { (1.0 - rho * radius / length).max(0.0) } else { (radius / length).min(1.0) };
+                let length: f64 = *lengths.entry((run, lane)).or_insert_with(|| {
+                    (offsets[run - 1]..offsets[run]).map(|i| counted(i).powi(2)).sum::<f64>().sqrt()
+                });
+                let factor = if *kind == Norm::Shorten {
+                    (1.0 - rho * radius / length).max(0.0)
+                } else {
+                    (radius / length).min(1.0)
+                };
                 whole(i, lane) + (factor - 1.0) * counted(i) - centre
             }
         })
@@ -153,36 +195,49 @@ impl Trial {
     /// x, each block's y, and each block's last residuals.
     fn expected(&self) -> (DMatrix<f64>, Vec<DMatrix<f64>>, Vec<[f64; 2]>) {
         let (rho, alpha) = (CONTROLS.rho.map(f64::from), f64::from(CONTROLS.relaxation));
-        let mut y: Vec<_> = self.blocks.iter().map(|block| DMatrix::zeros(block.matrix.rows(), self.lanes)).collect();
-        let (mut x, mut d, mut residuals) = (DMatrix::zeros(self.n, self.lanes), y.clone(), vec![[0.0; 2]; y.len()]);
+        let mut y: Vec<_> =
+            self.blocks.iter().map(|block| DMatrix::zeros(block.matrix.rows(), self.lanes)).collect();
+        let (mut x, mut d, mut residuals) =
+            (DMatrix::zeros(self.n, self.lanes), y.clone(), vec![[0.0; 2]; y.len()]);
         for _ in 0..ITERATIONS {
             let mut gradient = self.sum(&x, |k, s| {
                 let v = &s * alpha + &d[k] * (1.0 - alpha);
                 let next = self.rule(&self.blocks[k], &(&y[k] + &v * rho[k]), rho[k]);
                 let moved = v + (&y[k] - &next) / rho[k];
-                residuals[k] = [(&next - &y[k]).norm_squared() / (rho[k] * rho[k]), (&moved - &d[k]).norm_squared()];
+                residuals[k] =
+                    [(&next - &y[k]).norm_squared() / (rho[k] * rho[k]), (&moved - &d[k]).norm_squared()];
                 (y[k], d[k]) = (next, moved);
                 (&d[k] - s) * rho[k] - &y[k]
-            }) - DMatrix::from_iterator(self.n, self.lanes, self.linear.iter().map(|&value| f64::from(value)));
+            }) - DMatrix::from_iterator(
+                self.n,
+                self.lanes,
+                self.linear.iter().map(|&value| f64::from(value)),
+            );
             if let Some(inverse) = &self.inverse {
                 x += inverse * gradient * f64::from(CONTROLS.gain);
                 continue;
             }
-            let (mut direction, mut previous, jacobi) = (&x * 0.0, 1.0, DVector::from_vec(self.jacobi()).cast::<f64>());
+            let (mut direction, mut previous, jacobi) =
+                (&x * 0.0, 1.0, DVector::from_vec(self.jacobi()).cast::<f64>());
             for _ in 0..CONTROLS.cg_steps {
                 let z = DMatrix::from_fn(self.n, self.lanes, |j, lane| jacobi[j] * gradient[(j, lane)]);
                 let size = z.dot(&gradient);
                 direction = z + direction * (size / previous);
                 let response = self.sum(&direction, |k, s| s * -rho[k]);
                 let step = -size / direction.dot(&response).min(-1e-300);
-                (x, gradient, previous) = (x + &direction * step, gradient + response * step, size.max(1e-300));
+                (x, gradient, previous) =
+                    (x + &direction * step, gradient + response * step, size.max(1e-300));
             }
         }
         (x, y, residuals)
     }
 
     pub fn start(&self, engine: &mut dyn Engine) -> crate::Result<()> {
-        engine.set_metric(self.inverse.as_ref().map_or(Metric::Jacobi(self.jacobi()), |inverse| Metric::Inverse(dense(inverse))))?;
+        engine.set_metric(
+            self.inverse
+                .as_ref()
+                .map_or(Metric::Jacobi(self.jacobi()), |inverse| Metric::Inverse(dense(inverse))),
+        )?;
         let terms = self.blocks.iter().map(|block| block.terms.clone()).collect();
         engine.centre(Centre { terms, linear: self.linear.clone(), diagonal: self.diagonal.clone() })
     }
@@ -197,8 +252,13 @@ impl Trial {
         let label = format!("{place}, {} x {} in {} lanes", self.blocks[0].matrix.rows(), self.n, self.lanes);
         let compare = |what: &str, found: &[f32], expected: &DMatrix<f64>| {
             assert_eq!(found.len(), expected.len());
-            let error = found.iter().zip(expected).map(|(&found, expected)| (f64::from(found) - expected).abs());
-            assert!(error.clone().all(|error| error <= 1e-4 * expected.amax().max(0.1)), "{label}: {what} is off by {:e}", error.fold(0.0, f64::max));
+            let error =
+                found.iter().zip(expected).map(|(&found, expected)| (f64::from(found) - expected).abs());
+            assert!(
+                error.clone().all(|error| error <= 1e-4 * expected.amax().max(0.1)),
+                "{label}: {what} is off by {:e}",
+                error.fold(0.0, f64::max)
+            );
         };
         for _ in 0..2 {
             self.start(engine).unwrap();
@@ -207,7 +267,11 @@ impl Trial {
             compare("x", &step.x, &x);
             for k in 0..y.len() {
                 compare("y", &step.y[k], &y[k].transpose());
-                compare("a residual", &residuals.last[k].map(|norm| norm as f32), &DMatrix::from_row_slice(1, 2, &norms[k]));
+                compare(
+                    "a residual",
+                    &residuals.last[k].map(|norm| norm as f32),
+                    &DMatrix::from_row_slice(1, 2, &norms[k]),
+                );
                 assert!(residuals.total[k][1] > residuals.last[k][1], "{label}");
             }
         }
@@ -215,7 +279,10 @@ impl Trial {
 
     fn check(&self) {
         for backend in backends() {
-            self.check_engine(&mut *backend.engine(self.layout()).unwrap(), backend.device().unwrap_or("cpu"));
+            self.check_engine(
+                &mut *backend.engine(self.layout()).unwrap(),
+                backend.device().unwrap_or("cpu"),
+            );
         }
     }
 }
@@ -226,7 +293,19 @@ fn norm(rows: usize, size: usize, kind: Norm) -> Rule {
 
 #[test]
 fn dense_iterations_match_f64() {
-    for (m, n) in [(1, 1), (2, 1), (1, 3), (1025, 1), (4099, 5), (513, 8), (97, 37), (13, 257), (5, 513), (9, 1025), (7, 2049)] {
+    for (m, n) in [
+        (1, 1),
+        (2, 1),
+        (1, 3),
+        (1025, 1),
+        (4099, 5),
+        (513, 8),
+        (97, 37),
+        (13, 257),
+        (5, 513),
+        (9, 1025),
+        (7, 2049),
+    ] {
         Trial::new(n, 1).dense(m, Rule::Clamp).inverse().check();
     }
     Trial::new(31, 1).dense(101, Rule::Shrink).inverse().check();
@@ -241,14 +320,25 @@ fn rows_too_long_to_sweep_match_f64() {
 #[test]
 fn lanes_match_f64() {
     for (lanes, n) in [(2, 1), (3, 37), (4, 517)] {
-        Trial::new(n, lanes).dense(131, Rule::Clamp).sparse(19, true, Rule::Shrink).quadratic().inverse().check();
+        Trial::new(n, lanes)
+            .dense(131, Rule::Clamp)
+            .sparse(19, true, Rule::Shrink)
+            .quadratic()
+            .inverse()
+            .check();
     }
 }
 
 #[test]
 fn norms_match_f64() {
-    for (size, kind) in [(1, Norm::Project), (7, Norm::ProjectPositive), (257, Norm::Project), (1031, Norm::Shorten)] {
-        Trial::new(11, 2).dense(1031, norm(1031, size, kind)).sparse(23, false, norm(23, 5, kind)).inverse().check();
+    for (size, kind) in
+        [(1, Norm::Project), (7, Norm::ProjectPositive), (257, Norm::Project), (1031, Norm::Shorten)]
+    {
+        Trial::new(11, 2)
+            .dense(1031, norm(1031, size, kind))
+            .sparse(23, false, norm(23, 5, kind))
+            .inverse()
+            .check();
     }
 }
 
@@ -276,7 +366,13 @@ fn conjugate_gradients_match_f64() {
 fn split_and_streamed_iterations_match_f64() {
     // All resident; then with the matrices streamed; then with the row vectors streamed too.
     for (lanes, memory) in [(1, None), (2, None), (1, Some(60_000)), (1, Some(26_000))] {
-        let trial = || Trial::new(131, lanes).dense(307, Rule::Clamp).sparse(211, true, norm(211, 3, Norm::Project)).quadratic().limits(4096, memory);
+        let trial = || {
+            Trial::new(131, lanes)
+                .dense(307, Rule::Clamp)
+                .sparse(211, true, norm(211, 3, Norm::Project))
+                .quadratic()
+                .limits(4096, memory)
+        };
         trial().inverse().check();
         trial().check();
     }
@@ -292,10 +388,15 @@ fn the_cpu_streams_what_it_may_not_copy() {
 
 #[test]
 fn gram_matrices_match_f64() {
-    for (m, n, buffer) in [(1, 1, None), (17, 33, None), (4099, 65, None), (1031, 131, Some(16_384)), (70_001, 32, None)] {
+    for (m, n, buffer) in
+        [(1, 1, None), (17, 33, None), (4099, 65, None), (1031, 131, Some(16_384)), (70_001, 32, None)]
+    {
         let mut trial = Trial::new(n, 1);
         let (matrix, limits) = (trial.matrix(m), Limits { buffer, memory: None });
-        let (expected, layout) = (matrix.transpose() * &matrix, Layout { blocks: vec![(dense(&matrix), Rule::Clamp)], limits, ..trial.layout() });
+        let (expected, layout) = (
+            matrix.transpose() * &matrix,
+            Layout { blocks: vec![(dense(&matrix), Rule::Clamp)], limits, ..trial.layout() },
+        );
         for backend in backends() {
             let streamed = backend.gram(&dense(&matrix), limits, &mut Default::default()).unwrap();
             for gram in [backend.engine(layout.clone()).unwrap().gram(0).unwrap(), streamed] {

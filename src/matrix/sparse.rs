@@ -112,7 +112,11 @@ fn gathered_dot<I: Index, T: Real>(positions: &[I], values: &[T], x: &[f64]) -> 
     for (p, a) in positions.0.iter().zip(values.0) {
         (0..4).for_each(|k| sums[k] += a[k].widen() * x[p[k].index()]);
     }
-    positions.1.iter().zip(values.1).fold((sums[0] + sums[1]) + (sums[2] + sums[3]), |dot, (p, a)| dot + a.widen() * x[p.index()])
+    positions
+        .1
+        .iter()
+        .zip(values.1)
+        .fold((sums[0] + sums[1]) + (sums[2] + sums[3]), |dot, (p, a)| dot + a.widen() * x[p.index()])
 }
 
 /// In one pass: each line's product with `along`, and the sum of the lines weighted by `across`.

@@ -35,7 +35,9 @@ pub(super) async fn answer<'a>(
         (_, Loss::ScaledHuber { scale, k }) => {
             vec![scale::estimate(workspace, &problems[0], scale, k, run).await?]
         }
-        _ if problems.len() == 1 => vec![workspace.solve(&problems[0], run.settings.tolerance, run).await?.into()],
+        _ if problems.len() == 1 => {
+            vec![workspace.solve(&problems[0], run.settings.tolerance, run).await?.into()]
+        }
         _ => workspace
             .solve_together(problems, run.settings.tolerance, run)
             .await?

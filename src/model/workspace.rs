@@ -108,9 +108,17 @@ impl<'a> Workspace<'a> {
 
     /// Solves one problem. If that stalls among columns in very different units, it may be because the fit
     /// nearly interpolates, and the scales were made for slopes far too large; so smaller ones are tried.
-    pub async fn solve(&mut self, problem: &Problem<'a>, tolerance: f64, run: &mut Run<'_>) -> Result<Solved<'a>> {
+    pub async fn solve(
+        &mut self,
+        problem: &Problem<'a>,
+        tolerance: f64,
+        run: &mut Run<'_>,
+    ) -> Result<Solved<'a>> {
         let mut best = self.solve_together(std::slice::from_ref(problem), tolerance, run).await?.remove(0);
-        while !best.lane.is_done() && run.stop.is_none() && self.design.rescale(problem, self.shrinkage * RETRY_SHRINKAGE) {
+        while !best.lane.is_done()
+            && run.stop.is_none()
+            && self.design.rescale(problem, self.shrinkage * RETRY_SHRINKAGE)
+        {
             (self.shrinkage, self.session) = (self.shrinkage * RETRY_SHRINKAGE, Session::default());
             let next = self.solve_together(std::slice::from_ref(problem), tolerance, run).await?.remove(0);
             if next.lane.is_done() || next.lane.best.is_no_worse(&best.lane.best, &best.form) {

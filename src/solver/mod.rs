@@ -11,6 +11,8 @@ mod run;
 mod screen;
 mod snap;
 mod state;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
@@ -27,6 +29,8 @@ use polish::polish;
 
 /// A round's iterations: enough to find most of an active set. Each round may take twice as many as the last.
 const FIRST_ROUND: usize = 60;
+/// Basis pursuit's smallest coefficients show late, and the polish pays a pass for each batch that it must add.
+const PURSUIT_ROUND: usize = 120;
 /// A banded polish needs no start, so ADMM only runs briefly.
 const BANDED_ROUND: usize = 10;
 const LONGEST_ROUND: usize = 1000;
@@ -35,7 +39,7 @@ const POLISH_RESIDUAL: f64 = 1e-8;
 /// The same for a loss with a kink, where ADMM's last digits come slowly and the polish needs only nearby rows.
 const KINKED_RESIDUAL: f64 = 1e-5;
 /// Without a polish, ADMM aims this far below the tolerance, since its residuals only estimate the gap.
-const GAP_MARGIN: f64 = 1e-3;
+const GAP_MARGIN: f64 = 2e-2;
 /// If a round divides the objective by more than this, its goal was set on the wrong scale.
 const FAR: f64 = 10.0;
 /// Rounds in a row that improve neither the objective nor the gap, before the solve is called stalled.
@@ -170,10 +174,23 @@ async fn rounds(admm: &mut Admm<'_>, batch: &mut Batch<'_, '_>, run: &mut Run<'_
     }
     let (cheap, smooth, polishes) =
         (is_cheap(&batch.forms[0]), batch.forms[0].is_smooth(), run.settings.polish);
-    let residual =
-        if !polishes || (smooth && !cheap) { GAP_MARGIN * batch.tolerance } else if batch.forms[0].loss.is_some_and(|loss| loss.gamma == 0.0) { KINKED_RESIDUAL } else { POLISH_RESIDUAL };
-    let mut goal =
-        Goal { residual, iterations: if batch.banded && polishes { BANDED_ROUND } else { FIRST_ROUND } };
+    let residual = if !polishes || (smooth && !cheap) {
+        GAP_MARGIN * batch.tolerance
+    } else if batch.forms[0].loss.is_some_and(|loss| loss.gamma == 0.0) {
+        KINKED_RESIDUAL
+    } else {
+        POLISH_RESIDUAL
+    };
+    let mut goal = Goal {
+        residual,
+        iterations: if batch.banded && polishes {
+            BANDED_ROUND
+        } else if batch.forms[0].loss.is_none() && !cheap {
+            PURSUIT_ROUND
+        } else {
+            FIRST_ROUND
+        },
+    };
     let (mut polished, mut idle, mut record) = (0, 0, [f64::INFINITY; 2]);
     for round in 0.. {
         // Half of a small iteration limit is kept for the polish.

@@ -16,7 +16,7 @@ const MANY_COLUMNS: usize = 1500;
 const FIRST_COLUMNS: (usize, usize) = (100, 800);
 const ROUNDS: usize = 30;
 /// While columns are still entering, ADMM only has to find the subset's support.
-const ROUGH: Goal = Goal { residual: 1e-6, iterations: 20 };
+const ROUGH: Goal = Goal { residual: 1e-4, iterations: 10 };
 /// The subset is solved in full when the columns that ought to enter are at most this share of the support.
 const FEW: f64 = 0.15;
 /// That takes at most this many runs of this many iterations; then the polish takes over.
@@ -42,10 +42,12 @@ pub(super) async fn screen(form: &Form<'_>, lane: &mut Lane, run: &mut Run<'_>) 
         let state = lane.current.clone();
         let (support, violators) = support_and_violators(form, &state);
         let settled = violators as f64 <= FEW * support as f64;
-        if lane.is_done() || (full_solves > 0 && violators == 0) || full_solves == FULL_RUNS || !run.proceed() {
+        if lane.is_done() || (full_solves > 0 && violators == 0) || full_solves == FULL_RUNS || !run.proceed()
+        {
             break;
         }
-        let columns = choose_columns(form, &state, &[], (violators + support / 8 + 1).min(support.max(first)));
+        let columns =
+            choose_columns(form, &state, &[], (violators + support / 8 + 1).min(support.max(first)));
         if 2 * columns.len() > form.columns() {
             return Ok(false);
         }
@@ -60,7 +62,10 @@ pub(super) async fn screen(form: &Form<'_>, lane: &mut Lane, run: &mut Run<'_>) 
             ..*state
         };
         let mut point = Point { x: vec![0.0; form.columns()], y: vec![Vec::new(), state.y[last].clone()] };
-        columns.iter().zip(solve_subset(few, part, settled, lane.tolerance, run).await?).for_each(|(&j, x)| point.x[j] = x);
+        columns
+            .iter()
+            .zip(solve_subset(few, part, settled, lane.tolerance, run).await?)
+            .for_each(|(&j, x)| point.x[j] = x);
         lane.follow(form, State::new(form, point));
         run.lap(|stages| &mut stages.certify);
         if settled {
@@ -72,12 +77,22 @@ pub(super) async fn screen(form: &Form<'_>, lane: &mut Lane, run: &mut Run<'_>) 
 }
 
 /// The subset's x: roughly, or `in_full` to within the tolerance if ADMM gets there soon.
-async fn solve_subset(form: Form<'_>, mut state: State, in_full: bool, tolerance: f64, run: &mut Run<'_>) -> Result<Vec<f64>> {
+async fn solve_subset(
+    form: Form<'_>,
+    mut state: State,
+    in_full: bool,
+    tolerance: f64,
+    run: &mut Run<'_>,
+) -> Result<Vec<f64>> {
     // A Gram matrix of sparse columns is nearly diagonal, so conjugate gradients hardly need a step.
     let brief = !in_full || form.data().k.is_sparse();
     let (mut admm, forms) = (Admm::new(&form, &state, (1, brief), run)?, [form]);
     // The gap of a lasso is of the first order in the residuals.
-    let goal = if in_full { Goal { residual: 1e-4 * tolerance * tolerance, iterations: FULL_ITERATIONS } } else { ROUGH };
+    let goal = if in_full {
+        Goal { residual: 1e-4 * tolerance * tolerance, iterations: FULL_ITERATIONS }
+    } else {
+        ROUGH
+    };
     for _ in 0..FULL_RUNS {
         let iterations = goal.iterations.min(run.remaining().div_ceil(2));
         let (mut points, converged) = admm.run(&forms, &[&state], Goal { iterations, ..goal }, run).await?;

@@ -53,7 +53,11 @@ impl Engine for GarbageEngine<'_> {
 
     fn step(&mut self) -> Result<Step> {
         let mut step = self.1.step()?;
-        step.y.iter_mut().chain([&mut step.x]).flatten().for_each(|value| *value = self.0.0(self.2.f32() - 0.5));
+        step.y
+            .iter_mut()
+            .chain([&mut step.x])
+            .flatten()
+            .for_each(|value| *value = self.0.0(self.2.f32() - 0.5));
         Ok(step)
     }
 
@@ -65,7 +69,12 @@ impl Engine for GarbageEngine<'_> {
 fn problems() -> Vec<Problem<'static>> {
     let mut random = fastrand::Rng::with_seed(2);
     let mut values = |count: usize| (0..count).map(|_| random.f64() - 0.5).collect::<Vec<f64>>();
-    let (tall, wide, long, short) = (Matrix::row_major(40, 6, values(240)).unwrap(), Matrix::row_major(6, 40, values(240)).unwrap(), values(40), values(6));
+    let (tall, wide, long, short) = (
+        Matrix::row_major(40, 6, values(240)).unwrap(),
+        Matrix::row_major(6, 40, values(240)).unwrap(),
+        values(40),
+        values(6),
+    );
     let all = [
         Problem::huber(&tall, long.clone(), 0.2),
         Problem::lad(&tall, long.clone()).and_then(|problem| problem.with_intercept(true)),
@@ -79,19 +88,31 @@ fn problems() -> Vec<Problem<'static>> {
 
 #[test]
 fn garbage_from_a_backend_is_never_optimal() {
-    let kinds: [fn(f32) -> f32; 6] = [|value| value, |_| 0.0, |_| f32::NAN, |_| f32::INFINITY, |value| 1e30 * value, |value| 1e-3 * value];
+    let kinds: [fn(f32) -> f32; 6] =
+        [|value| value, |_| 0.0, |_| f32::NAN, |_| f32::INFINITY, |value| 1e30 * value, |value| 1e-3 * value];
     for problem in problems() {
         let truth = Solver::cpu().solve(&problem, &Settings::default()).unwrap();
         for kind in kinds {
-            let solve = |polish| Solver::on(Garbage(kind)).solve(&problem, &Settings { polish, ..Settings::default() }).unwrap();
+            let solve = |polish| {
+                Solver::on(Garbage(kind))
+                    .solve(&problem, &Settings { polish, ..Settings::default() })
+                    .unwrap()
+            };
             let Fit { status, objective, gap, coefficients, notes, .. } = solve(false);
             assert_ne!(status, Status::Optimal);
             assert!(coefficients.iter().all(|x| x.is_finite()) && notes[0].contains("best point"));
-            assert!(objective - truth.objective <= gap * objective, "a gap of {gap} for {objective} against {}", truth.objective);
+            assert!(
+                objective - truth.objective <= gap * objective,
+                "a gap of {gap} for {objective} against {}",
+                truth.objective
+            );
 
             // The polish can find the answer without the backend, but then it is the right one.
             let polished = solve(true);
-            assert!(polished.status != Status::Optimal || (polished.objective - truth.objective).abs() <= 1e-8 * truth.objective);
+            assert!(
+                polished.status != Status::Optimal
+                    || (polished.objective - truth.objective).abs() <= 1e-8 * truth.objective
+            );
         }
     }
 }

@@ -46,7 +46,7 @@ impl Program {
         self.constrain(vec![(row, bound)], SupportedConeT::ZeroConeT);
     }
 
-    fn solve(self) -> Vec<f64> {
+    fn solve(self, tolerance: f64) -> Vec<f64> {
         let n = self.linear.len();
         let entries = self
             .rows
@@ -59,9 +59,9 @@ impl Program {
         let bounds: Vec<f64> = self.rows.iter().map(|row| row.1).collect();
         let settings = DefaultSettings {
             verbose: false,
-            tol_gap_abs: 1e-13,
-            tol_gap_rel: 1e-11,
-            tol_feas: 1e-11,
+            tol_gap_abs: 0.01 * tolerance,
+            tol_gap_rel: tolerance,
+            tol_feas: tolerance,
             ..Default::default()
         };
         let mut solver = DefaultSolver::new(&p, &self.linear, &a, &bounds, &self.cones, settings).unwrap();
@@ -76,6 +76,10 @@ fn or_one(value: f64) -> f64 {
 
 /// Clarabel's coefficients and intercept. It is given the problem centred and in natural units, to be fair to it.
 pub fn solve(case: &Case) -> (Vec<f64>, f64) {
+    solve_to(case, 1e-11)
+}
+
+pub fn solve_to(case: &Case, tolerance: f64) -> (Vec<f64>, f64) {
     let (m, n) = case.a.shape();
     let centre = |values: DVector<f64>| if case.intercept { values.mean() } else { 0.0 };
     let means: Vec<f64> = case.a.column_iter().map(|column| centre(column.into())).collect();
@@ -150,7 +154,7 @@ pub fn solve(case: &Case) -> (Vec<f64>, f64) {
         program.constrain(vec![(vec![(j, -1.0)], 0.0)], cone);
     }
 
-    let v = program.solve();
+    let v = program.solve(tolerance);
     let x: Vec<f64> = (0..n)
         .map(|j| if case.is_removed(j) || (case.nonnegative && v[j] < 0.0) { 0.0 } else { v[j] * units[j] })
         .collect();

@@ -25,9 +25,19 @@ impl<'p> Panel<'p> {
     fn rows<S: Simd>(self, first: usize, registers: usize) -> [&'p [S::f32s]; TOGETHER] {
         let mut rows: [&[S::f32s]; TOGETHER] = [&[]; TOGETHER];
         for (r, row) in rows.iter_mut().enumerate() {
-            *row = &S::as_simd_f32s(&self.values[(first + r).min(self.count - 1) * self.width..]).0[..registers];
+            *row =
+                &S::as_simd_f32s(&self.values[(first + r).min(self.count - 1) * self.width..]).0[..registers];
         }
         rows
+    }
+
+    /// Keeps memory busy at an even pace: the products fetch the first half of the next panel, and the sum
+    /// the second, each in step with its own progress through the rows from `first` at a column.
+    #[inline(always)]
+    fn fetch_next(self, half: usize, first: usize, column: usize) {
+        let at = ((2 + half) * self.count + first) * self.width / 2 + column * TOGETHER / 2;
+        prefetch(self.values.as_ptr().wrapping_add(at));
+        prefetch(self.values.as_ptr().wrapping_add(at + REGISTER));
     }
 
     /// out[row·stride] = row · x
@@ -35,9 +45,9 @@ impl<'p> Panel<'p> {
         Arch::new().dispatch(Dots { panel: self, x, out, stride });
     }
 
-    /// sum += Σ weights[row·stride]·row. Meanwhile the entries `ahead` are fetched into the cache.
-    pub fn add_rows(self, weights: &[f32], stride: usize, sum: &mut [f32], ahead: &[f32]) {
-        Arch::new().dispatch(AddRows { panel: self, weights, stride, sum, ahead });
+    /// sum += Σ weights[row·stride]·row.
+    pub fn add_rows(self, weights: &[f32], stride: usize, sum: &mut [f32]) {
+        Arch::new().dispatch(AddRows { panel: self, weights, stride, sum });
     }
 }
 
@@ -57,6 +67,7 @@ impl WithSimd for Dots<'_> {
         for first in (0..self.panel.count).step_by(TOGETHER) {
             let (rows, mut sums) = (self.panel.rows::<S>(first, x.len()), [simd.splat_f32s(0.0); TOGETHER]);
             for (k, &x) in x.iter().enumerate() {
+                self.panel.fetch_next(0, first, k * S::F32_LANES);
                 for r in 0..TOGETHER {
                     sums[r] = simd.mul_add_e_f32s(rows[r][k], x, sums[r]);
                 }
@@ -73,7 +84,6 @@ struct AddRows<'p> {
     weights: &'p [f32],
     stride: usize,
     sum: &'p mut [f32],
-    ahead: &'p [f32],
 }
 
 impl WithSimd for AddRows<'_> {
@@ -88,10 +98,9 @@ impl WithSimd for AddRows<'_> {
             for (r, weight) in weights.iter_mut().enumerate().take(self.panel.count - first) {
                 *weight = simd.splat_f32s(self.weights[(first + r) * self.stride]);
             }
-            let ahead = self.ahead.as_ptr().wrapping_add(first * self.panel.width);
             for (k, sum) in sum.iter_mut().enumerate() {
+                self.panel.fetch_next(1, first, k * S::F32_LANES);
                 for r in 0..TOGETHER {
-                    prefetch(ahead.wrapping_add((k * TOGETHER + r) * S::F32_LANES));
                     *sum = simd.mul_add_e_f32s(rows[r][k], weights[r], *sum);
                 }
             }
@@ -99,7 +108,6 @@ impl WithSimd for AddRows<'_> {
     }
 }
 
-/// Keeps memory busy while the rows in the cache are read for the second time.
 #[inline(always)]
 fn prefetch(_address: *const f32) {
     #[cfg(target_arch = "x86_64")]

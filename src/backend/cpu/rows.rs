@@ -201,9 +201,7 @@ impl AnyPanel<'_> {
 
     fn add_rows(&self, weights: &[f32], stride: usize, sum: &mut [f32]) {
         match self {
-            AnyPanel::Dense(panel) => {
-                panel.add_rows(weights, stride, sum, &panel.values[panel.count * panel.width..])
-            }
+            AnyPanel::Dense(panel) => panel.add_rows(weights, stride, sum),
             AnyPanel::Sparse(all, rows) => {
                 for (row, weight) in rows.clone().zip(weights.iter().step_by(stride)) {
                     all.row(row).for_each(|(j, a)| sum[j] += weight * a);

@@ -10,7 +10,7 @@ use crate::error::Result;
 /// A GPU, or a software stand-in for one, as one graphics API offers it.
 #[derive(Clone, Debug)]
 pub struct Adapter {
-    adapter: wgpu::Adapter,
+    pub(super) adapter: wgpu::Adapter,
     info: wgpu::AdapterInfo,
 }
 

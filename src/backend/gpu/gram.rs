@@ -64,6 +64,7 @@ pub(super) fn gram(matrix: &Tiled, slot: &Buffer, plan: &Plan, link: &mut Link) 
             }
         }
     }
+    link.release(result);
     mirror(&mut gram);
     Ok(gram)
 }

@@ -22,7 +22,7 @@ pub(super) struct Dispatch {
     pub kernel: &'static str,
     pipeline: wgpu::ComputePipeline,
     bindings: wgpu::BindGroup,
-    grid: [u32; 2],
+    pub grid: [u32; 2],
     /// Roughly the bytes that it moves.
     pub traffic: usize,
 }
@@ -75,6 +75,11 @@ impl Link {
         let buffer = self.context.buffer(bytes, Usage::STORAGE | Usage::COPY_DST | Usage::COPY_SRC)?;
         self.allocated += bytes;
         Ok(buffer)
+    }
+
+    /// Gives a buffer's memory back.
+    pub fn release(&mut self, buffer: Buffer) {
+        self.allocated = self.allocated.saturating_sub(buffer.size() as usize);
     }
 
     pub fn storage_with<T: bytemuck::Pod>(&mut self, values: &[T]) -> Result<Buffer> {

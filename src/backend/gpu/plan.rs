@@ -19,7 +19,7 @@ const SMALLEST_BUFFER: usize = crate::settings::SMALLEST_BUFFER as usize;
 const ROWS_IN_A_BUFFER: usize = 16;
 /// When streaming, a buffer is at most this fraction of the memory, which leaves room for resident tiles.
 const BUFFERS_IN_MEMORY: usize = 8;
-/// Buffers held back when streaming: for the streamed tile and its rows, the products and sparse sums.
+/// Buffers held back when streaming: for the streamed tile and its rows, the products, and the Gram kernel.
 const STREAMING_BUFFERS: usize = 4;
 /// Bytes of terms and state for each row and lane.
 pub(super) const ROW_BYTES: usize = 24;

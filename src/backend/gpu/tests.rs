@@ -36,7 +36,10 @@ fn small_problem() -> Problem<'static> {
 }
 
 fn dispatches(program: &Program) -> Vec<&super::link::Dispatch> {
-    program.iteration(0).filter_map(|op| if let Op::Run(dispatch) = op { Some(dispatch) } else { None }).collect()
+    program
+        .iteration(0)
+        .filter_map(|op| if let Op::Run(dispatch) = op { Some(dispatch) } else { None })
+        .collect()
 }
 
 #[test]
@@ -46,7 +49,10 @@ fn an_iteration_is_four_dispatches_and_a_batch_one_small_readback() {
         let trial = Trial::new(n, 1).dense(64, Rule::Clamp).inverse();
         let mut engine = gpu.build(trial.layout()).unwrap();
         // Only the sweep is bound to the matrix.
-        assert_eq!(dispatches(&engine.program).iter().map(|dispatch| dispatch.kernel).collect::<Vec<_>>(), ["sweep", "gather", "product", "tally"]);
+        assert_eq!(
+            dispatches(&engine.program).iter().map(|dispatch| dispatch.kernel).collect::<Vec<_>>(),
+            ["sweep", "gather", "product", "tally"]
+        );
         trial.start(&mut engine).unwrap();
         engine.take_work();
         Trial::iterate(&mut engine, 6).unwrap();
@@ -60,13 +66,24 @@ fn an_iteration_is_four_dispatches_and_a_batch_one_small_readback() {
 fn the_device_is_filled_at_any_shape() {
     for width in 1..=768 {
         let (vecs, team) = sweep_teams(width).unwrap();
-        assert!(3 * (256 / team) * width >= 2 * 256 * vecs, "a third of the threads idle at a width of {width}");
+        assert!(
+            3 * (256 / team) * width >= 2 * 256 * vecs,
+            "a third of the threads idle at a width of {width}"
+        );
     }
     let Some(gpu) = shared() else { return };
     for (m, n) in [(500_000, 5), (12_500, 500), (300, 12_500)] {
         let engine = gpu.build(Trial::new(n, 1).dense(m, Rule::Clamp).layout()).unwrap();
-        for dispatch in dispatches(&engine.program).iter().filter(|dispatch| ["sweep", "product", "transposed"].contains(&dispatch.kernel)) {
-            assert!(dispatch.grid[0] * dispatch.grid[1] >= 256, "{} has {:?} workgroups for {m} x {n}", dispatch.kernel, dispatch.grid);
+        for dispatch in dispatches(&engine.program)
+            .iter()
+            .filter(|dispatch| ["sweep", "product", "transposed"].contains(&dispatch.kernel))
+        {
+            assert!(
+                dispatch.grid[0] * dispatch.grid[1] >= 256,
+                "{} has {:?} workgroups for {m} x {n}",
+                dispatch.kernel,
+                dispatch.grid
+            );
         }
     }
 }
@@ -74,9 +91,16 @@ fn the_device_is_filled_at_any_shape() {
 #[test]
 fn grids_are_folded_at_the_devices_limit() {
     let Some(adapter) = open().map(|_| Adapter::find(None).unwrap()) else { return };
-    let required_limits = wgpu::Limits { max_compute_workgroups_per_dimension: 9, max_storage_buffer_binding_size: 1 << 16, ..wgpu::Limits::downlevel_defaults() };
+    let required_limits = wgpu::Limits {
+        max_compute_workgroups_per_dimension: 9,
+        max_storage_buffer_binding_size: 1 << 16,
+        ..wgpu::Limits::downlevel_defaults()
+    };
     let required_limits = wgpu::Limits { max_storage_buffers_per_shader_stage: 6, ..required_limits };
-    let (device, _queue) = pollster::block_on(adapter.adapter.request_device(&wgpu::DeviceDescriptor { required_limits, ..Default::default() })).unwrap();
+    let (device, _queue) = pollster::block_on(
+        adapter.adapter.request_device(&wgpu::DeviceDescriptor { required_limits, ..Default::default() }),
+    )
+    .unwrap();
     let trial = Trial::new(1031, 1).dense(67, Rule::Clamp).inverse();
     trial.check_engine(&mut Gpu::new(&device).unwrap().build(trial.layout()).unwrap(), "a small device");
 }
@@ -92,7 +116,9 @@ fn memory_stays_within_the_callers_limit() {
         assert!(engine.link.allocated as u64 <= memory, "{} of {memory}", engine.link.allocated);
     }
     trial.limits.memory = Some(1000);
-    assert!(matches!(gpu.build(trial.layout()), Err(Error::Device(message)) if message.contains("needs about")));
+    assert!(
+        matches!(gpu.build(trial.layout()), Err(Error::Device(message)) if message.contains("needs about"))
+    );
 }
 
 #[test]
@@ -104,7 +130,9 @@ fn a_failed_allocation_leads_to_streaming_or_to_an_error() {
     assert!(engine.buffers.matrices[0].slot_bytes() > 0);
     trial.check_engine(&mut engine, "after a failed allocation");
     gpu.context.capacity.store(2000, Ordering::Relaxed);
-    assert!(matches!(gpu.build(trial.layout()), Err(Error::Device(message)) if message.contains("device memory")));
+    assert!(
+        matches!(gpu.build(trial.layout()), Err(Error::Device(message)) if message.contains("device memory"))
+    );
 }
 
 #[test]
@@ -115,7 +143,9 @@ fn work_that_silently_did_not_run_is_an_error() {
     trial.start(&mut engine).unwrap();
     Trial::iterate(&mut engine, 4).unwrap();
     engine.program = Arc::new(Program { advance: Vec::new(), cg_steps: Vec::new(), tally: Vec::new() });
-    assert!(matches!(Trial::iterate(&mut engine, 4), Err(Error::Device(message)) if message.contains("ran 0 of 4")));
+    assert!(
+        matches!(Trial::iterate(&mut engine, 4), Err(Error::Device(message)) if message.contains("ran 0 of 4"))
+    );
 }
 
 #[test]
@@ -129,12 +159,18 @@ fn a_destroyed_device_is_an_error_and_leaves_the_callers_handler_alone() {
     assert!(Gpu::new(&device).unwrap().context.buffer(16, wgpu::BufferUsages::empty()).is_err());
     solver.solve(&small_problem(), &Settings::default()).unwrap();
     assert_eq!(calls.load(Ordering::Relaxed), 0);
-    device.create_buffer(&wgpu::BufferDescriptor { label: None, size: 4, usage: wgpu::BufferUsages::empty(), mapped_at_creation: false });
+    device.create_buffer(&wgpu::BufferDescriptor {
+        label: None,
+        size: 4,
+        usage: wgpu::BufferUsages::empty(),
+        mapped_at_creation: false,
+    });
     assert_eq!(calls.load(Ordering::Relaxed), 1);
 
     // The device goes in the middle of a solve, and is still gone at the start of the next.
     let (doomed, mut settings) = (device.clone(), Settings::default());
-    settings.callback = Some(crate::Callback::new(move |_| (doomed.destroy(), std::ops::ControlFlow::Continue(())).1));
+    settings.callback =
+        Some(crate::Callback::new(move |_| (doomed.destroy(), std::ops::ControlFlow::Continue(())).1));
     for settings in [settings, Settings::default()] {
         assert!(matches!(solver.solve(&small_problem(), &settings), Err(Error::Device(_))));
     }
@@ -168,7 +204,9 @@ fn a_thousand_solves_leak_no_buffers_and_compile_nothing_twice() {
     drop(held);
     let idle = census();
     assert!(idle.0 < holding.0, "wgpu is not counting buffers");
-    (0..1000).for_each(|_| assert!(solver.solve(&problem, &Settings::default()).unwrap().work.device_iterations > 0));
+    (0..1000).for_each(|_| {
+        assert!(solver.solve(&problem, &Settings::default()).unwrap().work.device_iterations > 0)
+    });
     assert_eq!(census(), idle);
 }
 
@@ -177,20 +215,31 @@ fn a_thousand_solves_leak_no_buffers_and_compile_nothing_twice() {
 fn every_shader_translates_for_vulkan_metal_and_dx12() {
     for shader in Shader::all() {
         let (source, label) = (shader.source(), shader.label());
-        let module = naga::front::wgsl::parse_str(&source).unwrap_or_else(|error| panic!("{label}: {}", error.emit_to_string(&source)));
-        let info = Validator::new(ValidationFlags::all(), Capabilities::empty()).validate(&module).unwrap_or_else(|error| panic!("{label}: {error:?}"));
+        let module = naga::front::wgsl::parse_str(&source)
+            .unwrap_or_else(|error| panic!("{label}: {}", error.emit_to_string(&source)));
+        let info = Validator::new(ValidationFlags::all(), Capabilities::empty())
+            .validate(&module)
+            .unwrap_or_else(|error| panic!("{label}: {error:?}"));
 
         let spirv = naga::back::spv::write_vec(&module, &info, &Default::default(), None).unwrap();
-        let (metal, _) = naga::back::msl::write_string(&module, &info, &Default::default(), &Default::default()).unwrap();
+        let (metal, _) =
+            naga::back::msl::write_string(&module, &info, &Default::default(), &Default::default()).unwrap();
         let mut hlsl = String::new();
-        naga::back::hlsl::Writer::new(&mut hlsl, &Default::default(), &Default::default()).write(&module, &info, None).unwrap();
+        naga::back::hlsl::Writer::new(&mut hlsl, &Default::default(), &Default::default())
+            .write(&module, &info, None)
+            .unwrap();
         assert!(metal.contains("kernel void") && hlsl.contains("[numthreads("), "{label}");
 
         for (_, declared) in module.types.iter() {
             match (declared.name.as_deref(), &declared.inner) {
-                (Some("Status"), naga::TypeInner::Struct { span, .. }) => assert_eq!(*span as usize, size_of::<Status>()),
+                (Some("Status"), naga::TypeInner::Struct { span, .. }) => {
+                    assert_eq!(*span as usize, size_of::<Status>())
+                }
                 (Some("Controls"), naga::TypeInner::Struct { members, .. }) => {
-                    assert_eq!(members.iter().map(|member| member.offset).collect::<Vec<_>>(), [0, 12, 16, 20]);
+                    assert_eq!(
+                        members.iter().map(|member| member.offset).collect::<Vec<_>>(),
+                        [0, 12, 16, 20]
+                    );
                 }
                 _ => {}
             }

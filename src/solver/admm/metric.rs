@@ -62,11 +62,15 @@ impl Curvature {
         }
 
         // Scaled to a unit diagonal. A coefficient that nothing involves gets a 1 there too.
-        let scale: Vec<f64> = diagonal.iter().map(|&entry| if entry > 0.0 { (size / entry).sqrt() } else { 1.0 }).collect();
+        let scale: Vec<f64> =
+            diagonal.iter().map(|&entry| if entry > 0.0 { (size / entry).sqrt() } else { 1.0 }).collect();
         let matrix = square(n, |j, column: &mut [f32]| {
             for (rho, gram) in &dense {
                 let (factor, entries) = (rho / size * scale[j], gram.col_as_slice(j).iter().zip(&scale));
-                column.iter_mut().zip(entries).for_each(|(sum, (entry, scale))| *sum += (factor * entry * scale) as f32);
+                column
+                    .iter_mut()
+                    .zip(entries)
+                    .for_each(|(sum, (entry, scale))| *sum += (factor * entry * scale) as f32);
             }
             column[j] = 1.0;
         });

@@ -110,7 +110,8 @@ impl<'a> Admm<'a> {
     pub fn can_open(&self, form: &Form) -> bool {
         form.blocks.len() == 1
             && !self.splitting.dual
-            && !form.is_squared() && self.curvature.diagonal.iter().all(|&ridge| ridge <= WEAK_RIDGE * self.rho.values[0])
+            && !form.is_squared()
+            && self.curvature.diagonal.iter().all(|&ridge| ridge <= WEAK_RIDGE * self.rho.values[0])
     }
 
     /// Moves to a least-squares fit, from which the scale of the residuals, and so ρ, can be told.
@@ -160,7 +161,8 @@ impl<'a> Admm<'a> {
 
     /// Whether ρ can change without a new factor.
     fn rho_is_free(&self) -> bool {
-        self.rho.values.len() == 1 && !self.curvature.has_fixed_part(self.rho.values[0].min(self.factored.0[0]))
+        self.rho.values.len() == 1
+            && !self.curvature.has_fixed_part(self.rho.values[0].min(self.factored.0[0]))
     }
 
     /// Guesses ρ afresh when the objective has moved far, unless that would cost a factor.
@@ -170,9 +172,14 @@ impl<'a> Admm<'a> {
             self.rho = Rho::new(form, state, &self.splitting, run.settings.rho.unwrap_or(1.0));
             self.rho_size = state.size;
         }
-        let plain = self.splitting.dual || self.curvature.iterative || run.settings.relaxation <= 1.0 || run.settings.rho.is_some();
+        let plain = self.splitting.dual
+            || self.curvature.iterative
+            || run.settings.relaxation <= 1.0
+            || run.settings.rho.is_some();
         let share = if plain { None } else { rho::inlier_share(form, state) };
-        self.stride = share.filter(|_| self.rho_is_free() || self.rho.values[0] == 1.0).map(|share| share.recip().min(LONGEST_STRIDE));
+        self.stride = share
+            .filter(|_| self.rho_is_free() || self.rho.values[0] == 1.0)
+            .map(|share| share.recip().min(LONGEST_STRIDE));
         if self.stride.is_some() {
             self.rho.values[0] = 1.0;
         }

@@ -56,10 +56,16 @@ pub(crate) fn natural(form: &Form, state: &State) -> Vec<f64> {
 pub(super) fn inlier_share(form: &Form, state: &State) -> Option<f64> {
     /// With fewer inliers than this, the capped step is slower than ordinary ADMM.
     const FEWEST: f64 = 0.3;
-    let (loss, t, scale) = (form.loss.filter(|loss| form.is_smooth() && loss.hi.is_finite())?, &state.t[0], &form.data().scale);
+    let (loss, t, scale) =
+        (form.loss.filter(|loss| form.is_smooth() && loss.hi.is_finite())?, &state.t[0], &form.data().scale);
     // An intercept soon takes up any common offset.
-    let offset = typical(t.len(), |i| (form.data().k.has_ones() && scale[i] > 0.0).then(|| t[i])).unwrap_or(0.0);
-    let inside = t.iter().zip(&**scale).filter(|(t, _)| loss.contains((*t - offset) / loss.gamma)).map(|(_, scale)| scale * scale);
+    let offset =
+        typical(t.len(), |i| (form.data().k.has_ones() && scale[i] > 0.0).then(|| t[i])).unwrap_or(0.0);
+    let inside = t
+        .iter()
+        .zip(&**scale)
+        .filter(|(t, _)| loss.contains((*t - offset) / loss.gamma))
+        .map(|(_, scale)| scale * scale);
     Some(inside.sum::<f64>() / dot(scale, scale)).filter(|&share| share >= FEWEST)
 }
 
@@ -80,9 +86,16 @@ impl Rho {
             let columns = natural.get(1).copied().unwrap_or(1e-2 * natural[0]);
             values = [columns, natural[0]].map(f64::recip)[..splitting.blocks.len()].to_vec();
         } else {
+            // The smallest eigenvalue of the Gram matrix falls as it nears a square.
+            let tallness = (1.0 - form.columns() as f64 / form.rows() as f64).powf(1.5).max(0.25);
             // Against the curvature of a tall loss, the best ρ lies midway on a logarithmic scale.
             for (k, rho) in values.iter_mut().enumerate().skip(1) {
-                *rho = (*rho * natural[0]).sqrt() * if k < form.coupling().len() { OPERATOR_STIFFNESS } else { COEFFICIENT_STIFFNESS };
+                *rho = (*rho * natural[0]).sqrt()
+                    * if k < form.coupling().len() {
+                        OPERATOR_STIFFNESS
+                    } else {
+                        COEFFICIENT_STIFFNESS * tallness
+                    };
             }
             values.drain(..usize::from(splitting.by_gram));
         }

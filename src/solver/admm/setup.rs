@@ -63,7 +63,10 @@ impl<'a> Admm<'a> {
         let (m, n, dual) = (form.rows(), form.columns(), prefers_dual(form));
         let iterative = is_iterative(form, if dual { m } else { n }, run)?;
         let brief = brief && !iterative && m.min(n) > SMALL_ORDER && run.settings.x_update == XUpdate::Auto;
-        let by_gram = form.is_squared() && !iterative && form.blocks.len() > 1 && if brief { m >= 4 * n } else { 2 * m >= n };
+        let by_gram = form.is_squared()
+            && !iterative
+            && form.blocks.len() > 1
+            && if brief { m >= 4 * n } else { 2 * m >= n };
         let iterative = iterative || brief;
         let splitting = if dual { Splitting::dual(form) } else { Splitting::primal(form, by_gram) };
         run.lap(|stages| &mut stages.prepare);
@@ -132,7 +135,8 @@ impl<'a> Admm<'a> {
             factored: (Vec::new(), 1.0),
             ill_conditioned: false,
             cg_steps: 4,
-            rho_size: f64::INFINITY, stride: None,
+            rho_size: f64::INFINITY,
+            stride: None,
         };
         admm.refactor(run)?;
         Ok(admm)

@@ -109,10 +109,15 @@ impl Triangle {
         let n = ridge.len();
         let has_rows =
             quadratic.is_none() && parts.iter().all(|part| part.1.iter().all(|&weight| weight >= 0.0));
-        let has_rows = has_rows && (careful || parts.iter().map(|part| part.0.rows() * n * n).sum::<usize>() <= CHEAP_QR);
+        let has_rows = has_rows
+            && (careful || parts.iter().map(|part| part.0.rows() * n * n).sum::<usize>() <= CHEAP_QR);
         let mut jitter = 0.0;
         loop {
-            let mut lower = assemble(parts, quadratic.map(|q| square(n, |j, column| column.copy_from_slice(q.col_as_slice(j)))), n);
+            let mut lower = assemble(
+                parts,
+                quadratic.map(|q| square(n, |j, column| column.copy_from_slice(q.col_as_slice(j)))),
+                n,
+            );
             ridge.iter().enumerate().for_each(|(j, ridge)| lower[(j, j)] += ridge);
             let scale = equilibrate(&mut lower);
             (0..n).for_each(|j| lower[(j, j)] += jitter);

@@ -142,11 +142,14 @@ impl<'a> Normal<'a> {
     pub fn smooth(&self, x: &[f64]) -> Vec<f64> {
         let mut product = zip(&self.ridge, x, |ridge, x| ridge * x);
         if let Some(quadratic) = &self.quadratic {
-            vectorized(#[inline(always)] || {
-                for (j, &x) in x.iter().enumerate().filter(|(_, x)| **x != 0.0) {
-                    add_scaled(&mut product, x, quadratic.col_as_slice(j));
-                }
-            });
+            vectorized(
+                #[inline(always)]
+                || {
+                    for (j, &x) in x.iter().enumerate().filter(|(_, x)| **x != 0.0) {
+                        add_scaled(&mut product, x, quadratic.col_as_slice(j));
+                    }
+                },
+            );
         }
         product
     }

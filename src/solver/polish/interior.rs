@@ -38,43 +38,58 @@ impl Side {
     /// Finds the multipliers' steps that go with `dy`. Returns the largest share by which anything would shrink.
     fn follow(&mut self, dy: &[f64], target: f64) -> f64 {
         let (sign, m) = (self.sign, dy.len());
-        let (slack, multiplier, curvature, step) = (&self.slack[..m], &self.multiplier[..m], &self.curvature[..m], &mut self.step[..m]);
+        let (slack, multiplier, curvature, step) =
+            (&self.slack[..m], &self.multiplier[..m], &self.curvature[..m], &mut self.step[..m]);
         // Positive floats order as their bits do, and an integer maximum vectorizes.
-        f64::from_bits(vectorized(#[inline(always)] || {
-            let mut steepest = 0;
-            for i in 0..m {
-                let (p, shrinking) = (multiplier[i], sign * dy[i] / slack[i]);
-                let full = (target - curvature[i]) / slack[i] + p * (shrinking - 1.0);
-                step[i] = if p > 0.0 { full } else { 0.0 };
-                let bits = (shrinking.to_bits() as i64).max((-full / p).to_bits() as i64);
-                steepest = steepest.max(if p > 0.0 { bits } else { 0 });
-            }
-            steepest as u64
-        }))
+        f64::from_bits(vectorized(
+            #[inline(always)]
+            || {
+                let mut steepest = 0;
+                for i in 0..m {
+                    let (p, shrinking) = (multiplier[i], sign * dy[i] / slack[i]);
+                    let full = (target - curvature[i]) / slack[i] + p * (shrinking - 1.0);
+                    step[i] = if p > 0.0 { full } else { 0.0 };
+                    let bits = (shrinking.to_bits() as i64).max((-full / p).to_bits() as i64);
+                    steepest = steepest.max(if p > 0.0 { bits } else { 0 });
+                }
+                steepest as u64
+            },
+        ))
     }
 
     /// Keeps the predictor's second-order term, and returns its sum.
     fn predict(&mut self, dy: &[f64], alpha: f64) -> f64 {
         let factor = -alpha * self.sign;
-        self.curvature.iter_mut().zip(dy.iter().zip(&self.step)).for_each(|(curvature, (dy, step))| *curvature = factor * dy * step);
+        self.curvature
+            .iter_mut()
+            .zip(dy.iter().zip(&self.step))
+            .for_each(|(curvature, (dy, step))| *curvature = factor * dy * step);
         factor * dot(dy, &self.step)
     }
 
     fn advance(&mut self, dy: &[f64], alpha: f64) {
         let factor = alpha * self.sign;
-        self.slack.iter_mut().zip(dy.iter().zip(&self.multiplier)).for_each(|(slack, (dy, &p))| *slack -= if p > 0.0 { factor * dy } else { 0.0 });
+        self.slack
+            .iter_mut()
+            .zip(dy.iter().zip(&self.multiplier))
+            .for_each(|(slack, (dy, &p))| *slack -= if p > 0.0 { factor * dy } else { 0.0 });
         add_scaled(&mut self.multiplier, alpha, &self.step);
         self.curvature.fill(0.0);
     }
 
     /// into += numerator(multiplier, curvature)/slack, where there is a bound.
     fn add_over_slack(&self, into: &mut [f64], numerator: impl Fn(f64, f64) -> f64) {
-        vectorized(#[inline(always)] || {
-            for ((into, slack), (&p, &curvature)) in into.iter_mut().zip(&self.slack).zip(self.multiplier.iter().zip(&self.curvature)) {
-                let share = numerator(p, curvature) / slack;
-                *into += if p > 0.0 { share } else { 0.0 };
-            }
-        });
+        vectorized(
+            #[inline(always)]
+            || {
+                for ((into, slack), (&p, &curvature)) in
+                    into.iter_mut().zip(&self.slack).zip(self.multiplier.iter().zip(&self.curvature))
+                {
+                    let share = numerator(p, curvature) / slack;
+                    *into += if p > 0.0 { share } else { 0.0 };
+                }
+            },
+        );
     }
 }
 
@@ -94,8 +109,13 @@ impl Rows {
     /// Moves y inside its bounds. Rows that are far along a linear piece stay near theirs.
     fn new(block: &Block, t: &[f64], y: &mut [f64], mu: f64, usual: f64, cap: f64) -> Self {
         let m = y.len();
-        let side =
-            |sign| Side { sign, slack: vec![1.0; m], multiplier: vec![0.0; m], step: vec![0.0; m], curvature: vec![0.0; m] };
+        let side = |sign| Side {
+            sign,
+            slack: vec![1.0; m],
+            multiplier: vec![0.0; m],
+            step: vec![0.0; m],
+            curvature: vec![0.0; m],
+        };
         let mut rows = Rows {
             gamma: vec![0.0; m],
             softness: vec![0.0; m],
@@ -146,8 +166,11 @@ impl Rows {
 
     /// D·r, the step in y if x did not move.
     fn own_step(&self, t: &[f64], y: &[f64], weights: &[f64], target: f64) -> Vec<f64> {
-        let mut r: Vec<f64> = t.iter().zip(y.iter().zip(&self.gamma)).map(|(t, (y, gamma))| t - gamma * y).collect();
-        self.sides.iter().for_each(|side| side.add_over_slack(&mut r, |_, curvature| side.sign * (curvature - target)));
+        let mut r: Vec<f64> =
+            t.iter().zip(y.iter().zip(&self.gamma)).map(|(t, (y, gamma))| t - gamma * y).collect();
+        self.sides
+            .iter()
+            .for_each(|side| side.add_over_slack(&mut r, |_, curvature| side.sign * (curvature - target)));
         r.iter_mut().zip(weights).for_each(|(r, weight)| *r *= weight);
         r
     }
@@ -168,14 +191,17 @@ pub(super) fn interior(problem: &mut Reduced, at: &mut Position, accuracy: f64, 
     };
     // The objective is these rows' size, plus that of the rest, which is smooth.
     let rest = (problem.size - size(at)).max(0.0);
-    let objective = |problem: &Reduced, at: &Position| size(at) + (rest + problem.smooth_change(&at.step)).max(1e-10 * rest);
+    let objective = |problem: &Reduced, at: &Position| {
+        size(at) + (rest + problem.smooth_change(&at.step)).max(1e-10 * rest)
+    };
     // The start is as far from the boundary as it is from the solution.
     let imbalance = zip(&problem.gradient(&at.step, &at.y), &problem.column_scale, |g, scale| g * scale);
-    let distance = if blocks.first().is_some_and(|data| problem.has_data(0) && data.rows() == problem.data_rows) {
-        problem.size
-    } else {
-        (size(at) + dot(&imbalance, &imbalance) / problem.rho).clamp(1e-6 * problem.size, problem.size)
-    };
+    let distance =
+        if blocks.first().is_some_and(|data| problem.has_data(0) && data.rows() == problem.data_rows) {
+            problem.size
+        } else {
+            (size(at) + dot(&imbalance, &imbalance) / problem.rho).clamp(1e-6 * problem.size, problem.size)
+        };
     let start = distance / blocks.iter().map(Block::rows).sum::<usize>().max(1) as f64;
     let mut all: Vec<Rows> = (0..blocks.len())
         .map(|k| Rows::new(&blocks[k], &at.t[k], &mut at.y[k], start, problem.usual_multiplier, caps[k]))
@@ -190,11 +216,8 @@ pub(super) fn interior(problem: &mut Reduced, at: &mut Position, accuracy: f64, 
 
     let (mut infeasibility, mut short_steps, mut solved) = (1.0, 0, false);
     for _ in 0..STEPS {
-        let total: f64 = all
-            .iter_mut()
-            .flat_map(Rows::bounded_sides)
-            .map(|side| dot(&side.slack, &side.multiplier))
-            .sum();
+        let total: f64 =
+            all.iter_mut().flat_map(Rows::bounded_sides).map(|side| dot(&side.slack, &side.multiplier)).sum();
         let goal = (accuracy * objective(problem, at)).max(DEEPEST * start * pairs);
         log::trace!(
             "interior: complementarity {total:.1e} for a goal of {goal:.1e}, infeasibility {infeasibility:.1e}"
@@ -212,20 +235,26 @@ pub(super) fn interior(problem: &mut Reduced, at: &mut Position, accuracy: f64, 
         for corrector in [false, true] {
             let mut dy: Vec<Vec<f64>> =
                 (0..all.len()).map(|k| all[k].own_step(&at.t[k], &at.y[k], &weights[k], target)).collect();
-            let moved: Vec<Vec<f64>> = dy
-                .iter()
-                .zip(&at.y)
-                .map(|(dy, y)| zip(dy, y, |dy, y| y + dy))
-                .collect();
+            let moved: Vec<Vec<f64>> =
+                dy.iter().zip(&at.y).map(|(dy, y)| zip(dy, y, |dy, y| y + dy)).collect();
             let direction = problem.normal.solve(scaled(-1.0, &problem.gradient(&at.step, &moved)), 0.0);
             let s = problem.products(&direction);
             let mut steepest = 0.0f64;
             for k in 0..all.len() {
-                dy[k].iter_mut().zip(weights[k].iter().zip(&s[k])).for_each(|(dy, (weight, s))| *dy += weight * s);
-                all[k].bounded_sides().iter_mut().for_each(|side| steepest = steepest.max(side.follow(&dy[k], target)));
+                dy[k]
+                    .iter_mut()
+                    .zip(weights[k].iter().zip(&s[k]))
+                    .for_each(|(dy, (weight, s))| *dy += weight * s);
+                all[k]
+                    .bounded_sides()
+                    .iter_mut()
+                    .for_each(|side| steepest = steepest.max(side.follow(&dy[k], target)));
             }
             let alpha = (if corrector { TO_BOUNDARY } else { 1.0 } / steepest).min(1.0);
-            let sides = all.iter_mut().zip(&dy).flat_map(|(rows, dy)| rows.bounded_sides().iter_mut().map(move |side| (side, dy)));
+            let sides = all
+                .iter_mut()
+                .zip(&dy)
+                .flat_map(|(rows, dy)| rows.bounded_sides().iter_mut().map(move |side| (side, dy)));
             if corrector {
                 sides.for_each(|(side, dy)| side.advance(dy, alpha));
                 at.advance(alpha, &direction, &s);
@@ -233,7 +262,8 @@ pub(super) fn interior(problem: &mut Reduced, at: &mut Position, accuracy: f64, 
                 infeasibility *= 1.0 - alpha;
                 short_steps = if alpha < 1e-4 { short_steps + 1 } else { 0 };
             } else {
-                let reached = (1.0 - alpha) * total + alpha * sides.map(|(side, dy)| side.predict(dy, alpha)).sum::<f64>();
+                let reached = (1.0 - alpha) * total
+                    + alpha * sides.map(|(side, dy)| side.predict(dy, alpha)).sum::<f64>();
                 target = mu * (reached / total.max(f64::MIN_POSITIVE)).powi(3).clamp(0.0, 1.0);
             }
         }

@@ -12,17 +12,17 @@ pub(super) mod working_set;
 use super::lane::Lane;
 use super::normal::Gram;
 use super::run::Run;
-use super::state::State;
+use super::state::{Point, State};
 use crate::problem::{Form, Scalars};
 use interior::interior;
-use newton::{Effort, Outcome, newton};
+use newton::{Effort, newton};
 use reduced::{Position, Reduced};
 use working_set::WorkingSet;
 
 /// Solves of a reduced problem, each followed by a pass over the data.
 const ROUNDS: usize = 12;
 /// Newton steps before turning to the interior-point method, which needs about as many factors.
-const QUICK_STEPS: usize = 12;
+const QUICK_STEPS: usize = 16;
 /// Newton steps where there is no other method.
 const PATIENT_STEPS: usize = 150;
 /// The stiffness of kinks for an active set that comes from ADMM, and for one that an exact solve found.
@@ -45,8 +45,15 @@ pub(super) fn polish(form: &Form, lane: &mut Lane, gram: Option<&Gram>, careful:
     let (mut trusted, mut last_gap) = (false, f64::INFINITY);
     for _ in 0..ROUNDS {
         let mut reduced = Reduced::new(form, &state, &set, gram, careful);
-        let (position, outcome) = solve(&mut reduced, trusted, careful, run);
-        let solved = outcome == Outcome::Solved;
+        if let Some(position) = reduced.obstruction(form) {
+            let pressed =
+                State::new(form, Point { x: state.x.clone(), ..reduced.lift(form, &state, &position, 0.0) });
+            if set.grow(form, &pressed) && run.polish_step() {
+                continue;
+            }
+            return;
+        }
+        let (position, solved) = solve(&mut reduced, trusted, careful, run);
         let point = reduced.lift(
             form,
             &state,
@@ -56,10 +63,6 @@ pub(super) fn polish(form: &Form, lane: &mut Lane, gram: Option<&Gram>, careful:
         drop(reduced);
         run.lap(|stages| &mut stages.polish);
         let next = std::sync::Arc::new(State::new(form, point));
-        // The multipliers point to the missing columns, but are no place to go on from.
-        if outcome == Outcome::Infeasible && set.grow(form, &next) {
-            continue;
-        }
         let gap = lane.offer(form, next.clone(), run);
         log::debug!(
             "polish on {} rows and {} columns: solved {solved}, gap {gap:.1e}",
@@ -84,31 +87,39 @@ pub(super) fn polish(form: &Form, lane: &mut Lane, gram: Option<&Gram>, careful:
     }
 }
 
-fn solve(problem: &mut Reduced, trusted: bool, careful: bool, run: &mut Run) -> (Position, Outcome) {
+/// Also says whether the reduced problem was solved.
+fn solve(problem: &mut Reduced, trusted: bool, careful: bool, run: &mut Run) -> (Position, bool) {
     let effort = |steps, stiffness| Effort { steps, stiffness, careful };
     let stiffness = if trusted { TRUSTED } else { GUESSED };
     let mut at = problem.start.clone();
     if !problem.normal.is_direct() || problem.blocks.iter().any(|block| block.terms.scalars().is_none()) {
-        let outcome = newton(problem, &mut at, effort(PATIENT_STEPS, GUESSED), run);
-        return (at, outcome);
+        let solved = newton(problem, &mut at, effort(PATIENT_STEPS, GUESSED), run);
+        return (at, solved);
     }
     // Newton's method moves a knot, an edge or a kinked loss's rows only a few at a time.
     let kinked = |terms: &Scalars| terms.all(|term| term.gamma == 0.0 && term.hi.is_finite());
-    let slow = !problem.normal.is_dense() || problem.blocks.first().is_some_and(|data| problem.has_data(0) && data.terms.scalars().is_some_and(kinked));
-    if trusted || careful || !slow {
-        let outcome = newton(problem, &mut at, effort(QUICK_STEPS, stiffness), run);
-        if outcome != Outcome::Unfinished {
-            return (at, outcome);
-        }
+    let slow = !problem.normal.is_dense()
+        || problem
+            .blocks
+            .first()
+            .is_some_and(|data| problem.has_data(0) && data.terms.scalars().is_some_and(kinked));
+    if (trusted || careful || !slow) && newton(problem, &mut at, effort(QUICK_STEPS, stiffness), run) {
+        return (at, true);
     }
     let mut inside = problem.start.clone();
-    let accuracy = if problem.normal.is_dense() { 1e-4 * run.settings.tolerance.min(1e-8) } else { 1e-2 * run.settings.tolerance };
+    let accuracy = if problem.normal.is_dense() {
+        1e-4 * run.settings.tolerance.min(1e-8)
+    } else {
+        1e-2 * run.settings.tolerance
+    };
     if !interior(problem, &mut inside, accuracy, run) {
-        let outcome = if careful { newton(problem, &mut at, effort(PATIENT_STEPS, stiffness), run) } else { Outcome::Unfinished };
-        let keep_inside = outcome == Outcome::Unfinished && inside.step.iter().all(|step| step.is_finite());
-        return (if keep_inside { inside } else { at }, outcome);
+        let solved = careful && newton(problem, &mut at, effort(PATIENT_STEPS, stiffness), run);
+        return (
+            if solved || !inside.step.iter().all(|step| step.is_finite()) { at } else { inside },
+            solved,
+        );
     }
     at = inside.clone();
-    let exact = problem.normal.is_dense() && newton(problem, &mut at, effort(QUICK_STEPS, TRUSTED), run) == Outcome::Solved;
-    (if exact { at } else { inside }, Outcome::Solved)
+    let exact = problem.normal.is_dense() && newton(problem, &mut at, effort(QUICK_STEPS, TRUSTED), run);
+    (if exact { at } else { inside }, true)
 }

@@ -24,9 +24,6 @@ const EXACT: f64 = 1e-14;
 /// Below this error, steps that do not help are put down to rounding.
 const NEARLY_EXACT: f64 = 1e-10;
 
-/// Squared multipliers that have grown by this factor are growing without bound.
-const RUNAWAY: f64 = 1e4;
-
 #[derive(Clone, Copy)]
 pub(super) struct Effort {
     pub steps: usize,
@@ -35,22 +32,8 @@ pub(super) struct Effort {
     pub careful: bool,
 }
 
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Outcome {
-    Solved,
-    Unfinished,
-    /// A constraint cannot be met with these columns. The multipliers have grown along the residual.
-    Infeasible,
-}
-
-impl From<bool> for Outcome {
-    fn from(solved: bool) -> Self {
-        if solved { Outcome::Solved } else { Outcome::Unfinished }
-    }
-}
-
-/// Improves a position.
-pub(super) fn newton(problem: &mut Reduced, at: &mut Position, effort: Effort, run: &mut Run) -> Outcome {
+/// Improves a position, and says whether it is now exact.
+pub(super) fn newton(problem: &mut Reduced, at: &mut Position, effort: Effort, run: &mut Run) -> bool {
     let direct = problem.normal.is_direct();
     let (damping, stiffest, accuracy) = match (direct, effort.careful) {
         (true, careful) => (if careful { CAREFUL_DAMPING } else { DAMPING }, STIFFEST, EXACT),
@@ -93,7 +76,7 @@ pub(super) fn newton(problem: &mut Reduced, at: &mut Position, effort: Effort, r
                 (0..blocks.len()).map(|k| envelopes[k].change_along(&at.t[k], &s[k], alpha, &slopes[k]));
             descent + alpha * curvature + rows.sum::<f64>()
         };
-        let Some(alpha) = line_search(derivative) else { return (least_error <= NEARLY_EXACT).into() };
+        let Some(alpha) = line_search(derivative) else { return least_error <= NEARLY_EXACT };
         at.advance(alpha, &direction, &s);
         (frozen, inner_steps) = (false, inner_steps + 1);
 
@@ -121,11 +104,7 @@ pub(super) fn newton(problem: &mut Reduced, at: &mut Position, effort: Effort, r
         least_error = least_error.min(error);
         if error <= accuracy || (idle >= 2 && error <= NEARLY_EXACT) {
             at.y = slopes;
-            return Outcome::Solved;
-        }
-        if problem.may_be_infeasible && multipliers > RUNAWAY * problem.rho * problem.size && imbalance <= NEARLY_EXACT {
-            at.y = slopes;
-            return Outcome::Infeasible;
+            return true;
         }
         if imbalance <= (INNER_ACCURACY * change).min(inner_goal).max(accuracy)
             || (alpha == 0.0 && inner_steps > 1)
@@ -145,7 +124,7 @@ pub(super) fn newton(problem: &mut Reduced, at: &mut Position, effort: Effort, r
     if let Some((slopes, _)) = known {
         at.y = slopes;
     }
-    Outcome::Unfinished
+    false
 }
 
 /// The root in α ≥ 0 of an increasing derivative, or `None` if it has none and the problem is unbounded.

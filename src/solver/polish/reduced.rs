@@ -1,10 +1,9 @@
 //! The problem for a step within a working set. Rows outside it are linear, and columns outside it stay at 0.
 
-
 use super::working_set::WorkingSet;
+use crate::matrix::vector::{add_scaled, dot, magnitude, norm, zip};
 use crate::matrix::{Pick, square};
-use crate::matrix::vector::{add_scaled, dot, magnitude, zip};
-use crate::problem::{Block, Form};
+use crate::problem::{Block, Form, Terms};
 use crate::solver::admm::{objective_scale, rho};
 use crate::solver::normal::{Gram, Normal, Options, Part, suits_dense};
 use crate::solver::state::{Point, State};
@@ -42,8 +41,6 @@ pub(super) struct Reduced<'a> {
     /// The root mean square of the data's multipliers, in scaled units, and their number.
     pub usual_multiplier: f64,
     pub data_rows: usize,
-    /// Whether the data is a constraint, and has fewer columns here than rows to meet it with.
-    pub may_be_infeasible: bool,
 }
 
 impl<'a> Reduced<'a> {
@@ -51,10 +48,7 @@ impl<'a> Reduced<'a> {
     pub fn new(form: &Form<'a>, state: &State, set: &WorkingSet, gram: Option<&Gram>, careful: bool) -> Self {
         let (data, columns) = (form.data(), Pick::among(&set.columns, form.columns()));
         let (n, column_scale) = (columns.len(), columns.gather(&form.column_scale));
-        let by_gram = form.is_squared()
-            && !careful
-            && form.blocks.len() > 1
-            && data.k.bandwidth(1).is_none();
+        let by_gram = form.is_squared() && !careful && form.blocks.len() > 1 && data.k.bandwidth(1).is_none();
         let quadratic = match gram {
             Some(gram) if by_gram => {
                 let (picks, norms) = (
@@ -63,7 +57,10 @@ impl<'a> Reduced<'a> {
                 );
                 Some(square(n, |j, column| {
                     let entries = gram.matrix.col_as_slice(picks[j]);
-                    column.iter_mut().zip(picks.iter().zip(&norms)).for_each(|(entry, (&i, norm))| *entry = entries[i] * norm * norms[j]);
+                    column
+                        .iter_mut()
+                        .zip(picks.iter().zip(&norms))
+                        .for_each(|(entry, (&i, norm))| *entry = entries[i] * norm * norms[j]);
                 }))
             }
             _ if by_gram && suits_dense(&data.k, n, false) => {
@@ -75,7 +72,12 @@ impl<'a> Reduced<'a> {
         let mut gradient = state.gradient(form);
         let mut origins = vec![(0, set.rows.clone())];
         // With one entry in each row, as in a trend, the Gram matrix is diagonal, and joins the ridge.
-        let diagonal = (form.is_squared() && !careful && form.blocks.len() > 1 && quadratic.is_none() && data.k.bandwidth(1).is_some()).then(|| columns.gather(&data.k.column_squares(&data.weights())));
+        let diagonal = (form.is_squared()
+            && !careful
+            && form.blocks.len() > 1
+            && quadratic.is_none()
+            && data.k.bandwidth(1).is_some())
+        .then(|| columns.gather(&data.k.column_squares(&data.weights())));
         let has_data = quadratic.is_none() && diagonal.is_none();
         if !has_data {
             origins.clear();
@@ -131,7 +133,6 @@ impl<'a> Reduced<'a> {
         let normal =
             Normal::new(blocks.iter().map(|block| block.k.clone()).collect(), quadratic, ridge, options);
         let (usual_multiplier, data_rows) = ((rho * size / form.rows() as f64).sqrt(), form.rows());
-        let may_be_infeasible = form.loss.is_none() && n < form.rows().min(form.columns());
         let (columns, cap) = (set.columns.clone(), state.cap);
         Reduced {
             blocks,
@@ -145,7 +146,9 @@ impl<'a> Reduced<'a> {
             size,
             cap,
             rho,
-            usual_multiplier, data_rows, may_be_infeasible }
+            usual_multiplier,
+            data_rows,
+        }
     }
 
     pub fn has_data(&self, block: usize) -> bool {
@@ -172,6 +175,32 @@ impl<'a> Reduced<'a> {
         self.blocks.iter().map(|block| block.k.apply(direction)).collect()
     }
 
+    /// If the data is a constraint that these columns cannot meet, a huge multiplier along the least residual.
+    /// The columns that then press hardest are those that would reduce that residual most.
+    pub fn obstruction(&mut self, form: &Form) -> Option<Position> {
+        /// Least squares gets within this share of b of a residual that is really zero.
+        const MET: f64 = 1e-12;
+        if form.loss.is_some() || self.columns.len() >= form.rows().min(form.columns()) {
+            return None;
+        }
+        let (data, mut at) = (&self.blocks[0], self.start.clone());
+        let weights = data.weights();
+        let others = self.blocks[1..].iter().map(|block| vec![0.0; block.rows()]);
+        self.normal.factor([weights.clone()].into_iter().chain(others).collect(), Vec::new());
+        for _ in 0..2 {
+            let step = self
+                .normal
+                .solve(data.k.apply_transposed(&zip(&at.t[0], &weights, |t, weight| t * weight)), 1e-8);
+            add_scaled(&mut at.t[0], -1.0, &data.k.apply(&step));
+        }
+        let [least, b] =
+            [&at.t[0], &*form.b].map(|values| norm(&zip(values, &data.scale, |value, scale| value * scale)));
+        let radius = if let Terms::Ball(radius) = data.terms { radius } else { 0.0 };
+        at.y[0] =
+            zip(&at.t[0], &weights, |t, weight| t * weight / least * 1e6 * (self.rho * self.size).sqrt());
+        (least > radius + MET * b).then_some(at)
+    }
+
     /// The point of the whole problem that a position stands for. Snapping it to its kinks may cost the
     /// share `harmless` of the objective.
     pub fn lift(&self, form: &Form, state: &State, position: &Position, harmless: f64) -> Point {
@@ -184,7 +213,10 @@ impl<'a> Reduced<'a> {
             point.y[0].clear();
         } else if self.origins.first().is_none_or(|origin| origin.0 > 0) {
             // The residual before snapping is the one that balances the other multipliers.
-            form.data().terms.settle(&zip(&form.data().k.apply(&point.x), &form.b, |fitted, b| fitted - b), &mut point.y[0]);
+            form.data().terms.settle(
+                &zip(&form.data().k.apply(&point.x), &form.b, |fitted, b| fitted - b),
+                &mut point.y[0],
+            );
         }
         let price = (self.rho * self.size).sqrt();
         point.snap(form, (harmless * self.size / price, price));

@@ -33,7 +33,10 @@ pub(crate) fn support_and_violators(form: &Form, state: &State) -> (usize, usize
     let Some((rows, block)) = form.coefficient_block() else { return (0, 0) };
     let pressures = rows.columns.iter().zip(block.terms.pressure(&state.demand(form)));
     pressures.fold((0, 0), |(support, violators), (&j, pressure)| {
-        (support + usize::from(state.x[j] != 0.0), violators + usize::from(state.x[j] == 0.0 && pressure > 1.0))
+        (
+            support + usize::from(state.x[j] != 0.0),
+            violators + usize::from(state.x[j] == 0.0 && pressure > 1.0),
+        )
     })
 }
 
@@ -59,7 +62,8 @@ impl WorkingSet {
     /// `breadth` multiplies the margin that is kept for safety.
     pub fn new(form: &Form, state: &State, breadth: usize) -> Self {
         let (support, violators) = support_and_violators(form, state);
-        let spare = violators.min(support + SPARE_COLUMNS) + breadth.saturating_mul(SPARE_COLUMNS + support / 10);
+        let spare =
+            violators.min(support + SPARE_COLUMNS) + breadth.saturating_mul(SPARE_COLUMNS + support / 10);
         let mut set = WorkingSet { rows: Vec::new(), columns: choose_columns(form, state, &[], spare) };
         let nearest =
             breadth.saturating_mul((ROWS_PER_COLUMN * set.columns.len()).max(form.rows() / ROW_SHARE));
@@ -95,7 +99,13 @@ impl WorkingSet {
         let (support, _) = support_and_violators(form, state);
         let outside = |rows: &Coefficients, i: usize| self.columns.binary_search(&rows.columns[i]).is_err();
         let violators = form.coefficient_block().map_or(0, |(rows, block)| {
-            block.terms.pressure(&state.demand(form)).into_iter().enumerate().filter(|&(i, pressure)| pressure > 1.0 && outside(rows, i)).count()
+            block
+                .terms
+                .pressure(&state.demand(form))
+                .into_iter()
+                .enumerate()
+                .filter(|&(i, pressure)| pressure > 1.0 && outside(rows, i))
+                .count()
         });
         let spare = (violators + violators.min(1) * SPARE_COLUMNS).min(support / 2 + SPARE_COLUMNS);
         self.columns = choose_columns(form, state, &self.columns, spare);
