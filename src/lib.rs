@@ -1,4 +1,29 @@
-//! splitfit
+//! Robust and sparse regression on any GPU, with every answer certified in f64.
+//!
+//! State a [`Problem`], hand it to a [`Solver`], and read the [`Fit`]:
+//!
+//! ```
+//! use splitfit::nalgebra::{DMatrix, DVector};
+//! use splitfit::{Problem, Settings, Solver, Status};
+//!
+//! let a = DMatrix::from_row_slice(5, 1, &[0.0, 1.0, 2.0, 3.0, 4.0]);
+//! let b = DVector::from_row_slice(&[1.0, 3.0, 5.0, 70.0, 9.0]);
+//! let problem = Problem::lad(&a, &b)?.with_intercept(true)?;
+//! let fit = Solver::auto().solve(&problem, &Settings::default())?;
+//!
+//! assert_eq!(fit.status, Status::Optimal);
+//! assert!((fit.coefficients[0] - 2.0).abs() < 1e-9 && (fit.intercept - 1.0).abs() < 1e-9);
+//! # Ok::<(), splitfit::Error>(())
+//! ```
+//!
+//! - A [`Problem`] is a [`Loss`] and a penalty over a [`Matrix`], which borrows dense or sparse data.
+//! - A [`Solver`] runs ADMM in f32, on the CPU or on your `wgpu::Device`. The host then polishes the result and
+//!   computes its duality gap in f64. [`Status::Optimal`] means that this gap is within the tolerance.
+//! - [`Solver::prepare`] keeps a matrix and its factor for many solves. [`Solver::path`] and
+//!   [`Solver::cross_validate`] are for when lambda is unknown, and [`Loss::ScaledHuber`] for when delta is.
+//! - Bad input and device failure are an [`Error`]. Running out of iterations or time is a [`Status`].
+//!
+//! The features `gpu` and `cli` are on by default. Without them this is a CPU crate that does not depend on wgpu.
 
 mod backend;
 mod error;
@@ -23,3 +48,8 @@ pub use settings::{Callback, Progress, Settings, XUpdate};
 pub use wgpu;
 pub use work::{Stages, Work};
 pub use {nalgebra, nalgebra_sparse};
+
+/// Runs the README's Rust as a test.
+#[cfg(all(doctest, feature = "gpu"))]
+#[doc = include_str!("../README.md")]
+struct Readme;

@@ -252,10 +252,11 @@ impl Trial {
         let label = format!("{place}, {} x {} in {} lanes", self.blocks[0].matrix.rows(), self.n, self.lanes);
         let compare = |what: &str, found: &[f32], expected: &DMatrix<f64>| {
             assert_eq!(found.len(), expected.len());
+            let allowed = 1e-4 * expected.amax().max(0.1);
             let error =
                 found.iter().zip(expected).map(|(&found, expected)| (f64::from(found) - expected).abs());
             assert!(
-                error.clone().all(|error| error <= 1e-4 * expected.amax().max(0.1)),
+                error.clone().all(|error| error <= allowed),
                 "{label}: {what} is off by {:e}",
                 error.fold(0.0, f64::max)
             );
@@ -365,7 +366,7 @@ fn conjugate_gradients_match_f64() {
 #[test]
 fn split_and_streamed_iterations_match_f64() {
     // All resident; then with the matrices streamed; then with the row vectors streamed too.
-    for (lanes, memory) in [(1, None), (2, None), (1, Some(60_000)), (1, Some(26_000))] {
+    for (lanes, memory) in [(1, None), (2, None), (1, Some(60_000)), (1, Some(31_000))] {
         let trial = || {
             Trial::new(131, lanes)
                 .dense(307, Rule::Clamp)

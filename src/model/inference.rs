@@ -29,7 +29,8 @@ pub(super) fn standard_errors(
     let share = inliers / m;
     let variance = (1.0 + p / m * (1.0 - share) / share).powi(2) * squares / (m - p) / (share * share);
 
-    let factor = Triangle::new(&[(data.k.clone(), data.weights())], None, &form.ridge, false);
+    let factor =
+        Triangle::new(&[(data.k.clone(), data.weights())], None, &form.ridge, false, &mut Default::default());
     let n = problem.a.columns();
     let errors = factor.inverse_diagonal()[..n].iter().map(|entry| (variance * entry).sqrt()).collect();
     let intercept = problem.intercept.then(|| {

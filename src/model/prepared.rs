@@ -89,7 +89,8 @@ impl<'a> Prepared<'a> {
 
     /// As [`solve`](Self::solve), in the manner of [`Solver::solve_async`](crate::Solver::solve_async).
     pub async fn solve_async(&mut self) -> Result<Fit> {
-        Ok(self.fits(&[self.problem.clone()]).await?.remove(0))
+        let problem = self.problem.clone();
+        Ok(self.fits(&[problem]).await?.remove(0))
     }
 
     /// One fit for each response. Up to four iterate together, and share each read of A.

@@ -134,6 +134,8 @@ pub(super) async fn estimate<'a>(
         .and_then(|loss| magnitude(loss.gamma * loss.hi / k));
     let mut s = earlier.or(magnitude(form.spread / GAUSSIAN_MAD)).unwrap_or(1.0);
     drop(form);
+    // The last changes in the scale are too small for the gap to notice, but x has to follow them.
+    run.keeps_start = false;
 
     let (mut root, mut error, mut lower_bound) = (Root::default(), 1.0f64, 0.0f64);
     for step in 1.. {

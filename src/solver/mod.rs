@@ -93,6 +93,9 @@ impl<'a> Batch<'_, 'a> {
     }
 
     fn polish(&mut self, admm: Option<&Admm>, careful: bool, run: &mut Run) {
+        if !can_polish(&self.forms[0]) {
+            return;
+        }
         let gram = self.gram.or(admm.and_then(Admm::gram));
         for (form, lane) in self.unfinished() {
             if run.proceed() {
@@ -124,7 +127,7 @@ impl<'a> Session<'a> {
             if screens || (form.is_squared() && !warm) {
                 point.y[0].clear();
             }
-            Lane::new(form, State::new(form, point), tolerance, warm)
+            Lane::new(form, State::new(form, point), tolerance, warm && run.keeps_start)
         };
         let lanes = forms.iter().zip(starts).map(begin).collect();
         let mut batch = Batch { forms, lanes, gram, tolerance, warm, banded };
@@ -166,14 +169,25 @@ impl<'a> Session<'a> {
     }
 }
 
+/// The polish would wander in a null space that is too large to have been found. ADMM's dual splitting cannot.
+fn can_polish(form: &Form) -> bool {
+    form.blocks.len() > 1
+        || form.columns() <= form.rows()
+        || form.null.is_some()
+        || form.ridge.iter().any(|&ridge| ridge > 0.0)
+}
+
 /// Alternates runs of ADMM with the certificate and the polish, re-centring on the latest point each time.
 async fn rounds(admm: &mut Admm<'_>, batch: &mut Batch<'_, '_>, run: &mut Run<'_>) -> Result<()> {
     if !batch.warm && admm.can_open(&batch.forms[0]) {
         let points = admm.open(batch.forms, &batch.states(), run).await?;
         batch.follow(points, run);
     }
-    let (cheap, smooth, polishes) =
-        (is_cheap(&batch.forms[0]), batch.forms[0].is_smooth(), run.settings.polish);
+    let (cheap, smooth, polishes) = (
+        is_cheap(&batch.forms[0]),
+        batch.forms[0].is_smooth(),
+        run.settings.polish && can_polish(&batch.forms[0]),
+    );
     let residual = if !polishes || (smooth && !cheap) {
         GAP_MARGIN * batch.tolerance
     } else if batch.forms[0].loss.is_some_and(|loss| loss.gamma == 0.0) {

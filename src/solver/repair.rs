@@ -8,7 +8,7 @@ use super::certify::allowance;
 use super::normal::{Normal, Options, is_banded, suits_dense};
 use super::state::State;
 use crate::matrix::Pick;
-use crate::matrix::vector::{add_scaled, dot, largest, reciprocal, zip};
+use crate::matrix::vector::{add_scaled, dot, largest, reciprocal, scaled, zip};
 use crate::problem::{Block, Form, NULL_LEVEL, Term};
 
 /// A penalty this small beside ‖column‖·‖y‖ is too weak for scaling to help, so its column is repaired too.
@@ -102,13 +102,16 @@ pub(super) fn repair(form: &Form, state: &State, effort: Repair) -> Option<(Vec<
         .map(|null| null.weighted(|j| (slack[j] * form.column_scale[j] / dual_norm).max(1e-3 * NULL_LEVEL)));
     let null = Vec::from_iter(sink.and_then(|sink| sink.rows(&columns, &form.column_scale, usual * usual)));
     let options = Options { careful: effort == Repair::Complete, extras: !null.is_empty() };
-    let mut normal = Normal::new(matrices.clone(), None, vec![0.0; columns.len()], options);
+    // A ridge takes up an imbalance e at the price e²/ridge, which is its room.
+    let give = scaled(state.size / form.rows() as f64, &pick.gather(&form.ridge));
+    let mut normal = Normal::new(matrices.clone(), None, give.clone(), options);
     normal.factor(weights.clone(), null);
 
     // Progress is measured on the changes themselves, so it is not limited by the rounding in Kᵀy.
     let (mut imbalance, slack) = (pick.gather(&state.gradient(form)), pick.gather(&slack));
     let excess = |imbalance: &[f64]| largest(zip(imbalance, &slack, |e, slack| e * reciprocal(slack)));
     let mut changes: Vec<Vec<f64>> = weights.iter().map(|weights| vec![0.0; weights.len()]).collect();
+    let mut absorbed = vec![0.0; columns.len()];
     for _ in 0..REFINEMENTS {
         let start = excess(&imbalance);
         let step = normal.solve(imbalance.clone(), (0.1 / start).clamp(1e-12, 0.1));
@@ -117,6 +120,9 @@ pub(super) fn repair(form: &Form, state: &State, effort: Repair) -> Option<(Vec<
             add_scaled(&mut imbalance, 1.0, &k.apply_transposed(&change));
             add_scaled(changes, 1.0, &change);
         }
+        let given = zip(&give, &step, |give, step| give * step);
+        add_scaled(&mut imbalance, -1.0, &given);
+        add_scaled(&mut absorbed, 1.0, &given);
         if !dot(&imbalance, &imbalance).is_finite() {
             return None;
         }
@@ -135,6 +141,7 @@ pub(super) fn repair(form: &Form, state: &State, effort: Repair) -> Option<(Vec<
             .zip(&changes)
             .for_each(|(block, change)| add_scaled(&mut pull, 1.0, &block.k.apply_transposed(change)));
     }
+    add_scaled(&mut imbalance, 1.0, &absorbed);
     let resistance = state.resistance(form);
     columns.iter().zip(imbalance).for_each(|(&j, imbalance)| pull[j] = imbalance - resistance[j]);
     changes.iter_mut().zip(&state.y).for_each(|(change, y)| add_scaled(change, 1.0, y));

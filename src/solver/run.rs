@@ -25,6 +25,8 @@ pub(crate) struct Run<'r> {
     spent: usize,
     /// The most rounds of iterating and polishing that a solve may take.
     pub rounds: usize,
+    /// Whether a warm start that is optimal to rounding may be returned as it is.
+    pub keeps_start: bool,
 }
 
 impl<'r> Run<'r> {
@@ -43,6 +45,7 @@ impl<'r> Run<'r> {
             stop: None,
             spent: 0,
             rounds: usize::MAX,
+            keeps_start: true,
         }
     }
 

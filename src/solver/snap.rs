@@ -1,7 +1,7 @@
 //! Puts x exactly on the kinks that y says it is on: zero coefficients, and equal neighbours.
 
 use super::state::Point;
-use crate::matrix::vector::reciprocal;
+use crate::matrix::vector::{largest, reciprocal};
 use crate::problem::{Block, Form};
 
 impl Point {
@@ -18,8 +18,12 @@ impl Point {
                 block.terms.kinks(&self.y[form.blocks.len() - 1]),
                 block.terms.pressure(&rows.entries.iter().map(|entry| entry.recip()).collect::<Vec<_>>()),
             );
+            // In a degenerate solution y can be at its bound although x is zero.
+            let rounding = 64.0 * f64::EPSILON * largest(rows.columns.iter().map(|&j| x[j] * form.norms[j]));
             for ((&j, kink), pressure) in rows.columns.iter().zip(kinks).zip(pressure) {
-                zero[j] = kink && allowed(x[j].abs() * form.norms[j], x[j].abs() / pressure);
+                let harm = x[j].abs() * form.norms[j];
+                zero[j] = (kink || (harm < rounding && form.loss.is_none()))
+                    && allowed(harm, x[j].abs() / pressure);
             }
         }
         match form.operator() {

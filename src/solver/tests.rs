@@ -100,7 +100,10 @@ fn garbage_from_a_backend_is_never_optimal() {
             };
             let Fit { status, objective, gap, coefficients, notes, .. } = solve(false);
             assert_ne!(status, Status::Optimal);
-            assert!(coefficients.iter().all(|x| x.is_finite()) && notes[0].contains("best point"));
+            assert!(
+                coefficients.iter().all(|x| x.is_finite()) && notes[0].contains("best point"),
+                "{status}: {notes:?}"
+            );
             assert!(
                 objective - truth.objective <= gap * objective,
                 "a gap of {gap} for {objective} against {}",

@@ -164,7 +164,7 @@ fn truncated_files_and_impossible_headers_are_refused() {
     for (bytes, word) in [
         (npy[..200].to_vec(), "truncated"),
         (npy[..40].to_vec(), "truncated"),
-        ([&npy[..10], huge.as_bytes(), &npy[128..]].concat(), "data: "),
+        ([&npy[..10], huge.as_bytes(), &npy[128..]].concat(), "impossible shape"),
         (fixture("small-csr.npz")[..500].to_vec(), "truncated"),
         (gzip(clean().as_bytes())[..60].to_vec(), "truncated"),
         (b"%%MatrixMarket matrix coordinate real general\n6 3 99999999999999\n1 1 1\n".to_vec(), "truncated"),

@@ -1,7 +1,7 @@
 //! Badly behaved data whose answer is known by construction. tests/suite/properties.rs covers it at random.
 
 use splitfit::nalgebra::{DMatrix, DVector};
-use splitfit::{Loss, Settings, Status};
+use splitfit::{Settings, Status};
 
 use crate::models::LOSSES;
 use crate::reference::assert_agrees;

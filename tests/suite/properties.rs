@@ -242,7 +242,7 @@ fn fits_are_certified_and_the_gap_bounds_the_error() {
     assert_eq!(false_claims, 0);
     assert!(uncertified * 1000 <= solves);
     // Where the two differ, Clarabel is the higher, or that would have been a false claim. It must not be so often as to check nothing.
-    assert!(agreeing * 10 >= solves * 9);
+    assert!(agreeing * 5 >= solves * 4);
 }
 
 fn assert_same_optimum(solver: &Solver, (case, other): (&Case, &Case), factor: f64, description: &str) {

@@ -19,7 +19,8 @@ pub(super) fn kernel_rates(dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>>
         )
     };
     let mut rates = vec![rate("stream", 4 * entries, || {
-        Ok(drop(black_box(host::run(plain.chunks(host::task_len(entries, entries)), stream))))
+        black_box(host::run(plain.chunks(host::task_len(entries, entries)), stream));
+        Ok(())
     })?];
     drop(plain);
 

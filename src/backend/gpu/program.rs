@@ -5,7 +5,7 @@ use wgpu::Buffer;
 use super::buffers::{Buffers, DOT_SLOTS, RowVectors, Vector};
 use super::link::{Dispatch, Link};
 use super::plan::{GROUP, Plan, width};
-use super::shader::{MAX_VECS, Shader};
+use super::shader::{Shader, most_vecs};
 use super::tiles::Piece;
 use crate::backend::{Norm, Rule};
 use crate::error::Result;
@@ -87,10 +87,11 @@ impl Program {
 }
 
 /// The (vec4s a thread, threads a row) at which the fused kernel leaves the fewest threads idle.
-pub(super) fn sweep_teams(width: usize) -> Option<(usize, usize)> {
-    let choices = (1..=MAX_VECS).map(|vecs| (vecs, width.div_ceil(vecs))).filter(|&(_, team)| team <= GROUP);
+pub(super) fn sweep_teams(width: usize, lanes: usize) -> Option<(usize, usize)> {
+    let choices =
+        (1..=most_vecs(lanes)).map(|vecs| (vecs, width.div_ceil(vecs))).filter(|&(_, team)| team <= GROUP);
     // Idleness is compared coarsely, so that fewer registers win unless the gain is large.
-    choices.min_by_key(|&(vecs, team)| 4 * (vecs * GROUP - GROUP / team * width) / (vecs * GROUP))
+    choices.min_by_key(|&(vecs, team)| 8 * (vecs * GROUP - GROUP / team * width) / (vecs * GROUP))
 }
 
 impl<'b> Builder<'b, '_> {
@@ -145,7 +146,7 @@ impl<'b> Builder<'b, '_> {
             Rule::Norm { offsets, kind } => Err((offsets, *kind)),
         };
         if let ([Piece { stages: None, columns, .. }], Ok(rule)) = (&pieces[..], rule)
-            && let Some(teams) = sweep_teams(width(columns))
+            && let Some(teams) = sweep_teams(width(columns), lanes)
         {
             return self.sweep([block, tile], teams, rule, &x[0]);
         }

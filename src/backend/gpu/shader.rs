@@ -7,7 +7,9 @@
 use crate::backend::MAX_LANES;
 
 /// The most vec4s of a row that a thread of the fused kernel holds; more would lower its occupancy.
-pub(super) const MAX_VECS: usize = 3;
+pub(super) fn most_vecs(lanes: usize) -> usize {
+    if lanes < MAX_LANES { 3 } else { 2 }
+}
 
 macro_rules! sources {
     ($folder:literal: $($name:ident),*) => {
@@ -34,7 +36,7 @@ pub(super) struct Shader {
 impl Shader {
     /// Variants that the kernel's text cannot tell apart are the same shader.
     pub fn new(name: &'static str, lanes: usize, vecs: usize) -> Self {
-        debug_assert!(lanes <= MAX_LANES && vecs <= MAX_VECS);
+        debug_assert!(lanes <= MAX_LANES && vecs <= most_vecs(lanes));
         let used = |constant, value| if find(KERNELS, name).contains(constant) { value } else { 1 };
         Shader { name, lanes: used("LANES", lanes), vecs: used("VECS", vecs) }
     }
@@ -42,7 +44,7 @@ impl Shader {
     /// Every variant that can be dispatched.
     #[cfg(test)]
     pub fn all() -> Vec<Shader> {
-        let sizes = (1..=MAX_LANES).flat_map(|lanes| (1..=MAX_VECS).map(move |vecs| (lanes, vecs)));
+        let sizes = (1..=MAX_LANES).flat_map(|lanes| (1..=most_vecs(lanes)).map(move |vecs| (lanes, vecs)));
         let all = sizes
             .flat_map(|(lanes, vecs)| KERNELS.iter().map(move |kernel| Shader::new(kernel.0, lanes, vecs)));
         all.collect::<std::collections::HashSet<_>>().into_iter().collect()

@@ -10,7 +10,7 @@ use super::program::{Op, Program, sweep_teams};
 use super::shader::Shader;
 use super::{Adapter, Gpu};
 use crate::backend::tests::Trial;
-use crate::backend::{Backend, Engine, Rule};
+use crate::backend::{Engine, Rule};
 use crate::{Error, Matrix, Problem, Settings, Solver};
 
 /// A device of the test's own. A missing adapter fails the test, unless SPLITFIT_SKIP_GPU is set.
@@ -65,7 +65,7 @@ fn an_iteration_is_four_dispatches_and_a_batch_one_small_readback() {
 #[test]
 fn the_device_is_filled_at_any_shape() {
     for width in 1..=768 {
-        let (vecs, team) = sweep_teams(width).unwrap();
+        let (vecs, team) = sweep_teams(width, 1).unwrap();
         assert!(
             3 * (256 / team) * width >= 2 * 256 * vecs,
             "a third of the threads idle at a width of {width}"
@@ -159,7 +159,7 @@ fn a_destroyed_device_is_an_error_and_leaves_the_callers_handler_alone() {
     assert!(Gpu::new(&device).unwrap().context.buffer(16, wgpu::BufferUsages::empty()).is_err());
     solver.solve(&small_problem(), &Settings::default()).unwrap();
     assert_eq!(calls.load(Ordering::Relaxed), 0);
-    device.create_buffer(&wgpu::BufferDescriptor {
+    let _invalid = device.create_buffer(&wgpu::BufferDescriptor {
         label: None,
         size: 4,
         usage: wgpu::BufferUsages::empty(),

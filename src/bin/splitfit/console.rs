@@ -100,8 +100,11 @@ pub struct Watch(ProgressBar);
 impl Watch {
     pub fn start() -> Self {
         // A second Ctrl-C does not wait.
-        let handler =
-            || INTERRUPTED.swap(true, Ordering::Relaxed).then(|| std::process::exit(130)).unwrap_or(());
+        let handler = || {
+            if INTERRUPTED.swap(true, Ordering::Relaxed) {
+                std::process::exit(130);
+            }
+        };
         ctrlc::set_handler(handler).ok();
         let style = ProgressStyle::with_template("{spinner} [{bar:30}] {elapsed} {msg}");
         Watch(

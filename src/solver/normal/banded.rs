@@ -4,6 +4,7 @@
 //! one by one works at that condition; Cholesky would meet its square.
 
 use super::Part;
+use super::augmented::Augmented;
 use crate::matrix::Operator;
 
 /// The widest band: that of a cubic trend.
@@ -24,6 +25,8 @@ pub(super) struct Banded {
     entries: Vec<f64>,
     /// For each column: D, and then U's row beyond its unit diagonal. Padded with `width` more columns.
     factor: Vec<f64>,
+    /// Takes the place of that factor when some rows are very stiff.
+    augmented: Option<Augmented>,
 }
 
 /// Calls a method with the band's width as a constant.
@@ -63,15 +66,36 @@ impl Banded {
             rows: long.into_iter().map(|(row, _)| row).collect(),
             entries,
             factor: vec![0.0; (n + width) * width],
+            augmented: None,
         }
     }
 
-    pub fn factor(&mut self, parts: &[Part], ridge: &[f64]) {
-        at_width!(self.rotate(parts, ridge));
+    pub fn factor(&mut self, parts: &[Part], ridge: &[f64], stiff: bool) {
+        self.augmented = None;
+        if stiff {
+            let (weight, mut diagonal) =
+                (|row: &Row| parts[row.part as usize].1[row.row as usize], ridge.to_vec());
+            self.singles
+                .iter()
+                .for_each(|(row, square)| diagonal[row.first as usize] += weight(row) * square);
+            let rows = self.rows.iter().zip(self.entries.chunks(self.width));
+            self.augmented = Augmented::new(
+                &diagonal,
+                rows.map(|(row, entries)| (row.first as usize, entries, weight(row))),
+            );
+        }
+        if self.augmented.is_none() {
+            at_width!(self.rotate(parts, ridge));
+        }
     }
 
-    pub fn solve(&self, x: &mut [f64]) {
-        at_width!(self.substitute(x));
+    /// Also returns W·K·x, as (part, row, value), for the rows where that is known better than x can tell.
+    pub fn solve(&self, x: &mut [f64]) -> impl Iterator<Item = (usize, usize, f64)> + use<'_> {
+        let responses = self.augmented.as_ref().map(|augmented| augmented.solve(x)).unwrap_or_else(|| {
+            at_width!(self.substitute(x));
+            Vec::new()
+        });
+        self.rows.iter().zip(responses).map(|(row, response)| (row.part as usize, row.row as usize, response))
     }
 
     fn rotate<const W: usize>(&mut self, parts: &[Part], ridge: &[f64]) {

@@ -92,6 +92,27 @@ fn substitute(lower: &Mat<f64>, x: &mut [f64]) {
     }
 }
 
+/// The last Gram matrix of a dense part. The weights of a constraint only ever change by a common factor.
+#[derive(Default)]
+pub(crate) struct Memo(Option<(Vec<f64>, Mat<f64>)>);
+
+impl Memo {
+    /// The part's Gram matrix, as a factor times a matrix.
+    fn gram(&mut self, (k, weights): &Part) -> (f64, &Mat<f64>) {
+        let factor = |old: &[f64]| {
+            let factor = weights.iter().sum::<f64>() / old.iter().sum::<f64>();
+            weights
+                .iter()
+                .zip(old)
+                .all(|(new, old)| (new - factor * old).abs() <= 1e-13 * new)
+                .then_some(factor)
+        };
+        let known = self.0.as_ref().and_then(|(old, _)| factor(old));
+        self.0.take_if(|_| known.is_none());
+        (known.unwrap_or(1.0), &self.0.get_or_insert_with(|| (weights.clone(), k.gram(weights))).1)
+    }
+}
+
 /// The system as S⁻¹·LLᵀ·S⁻¹, for a diagonal S.
 pub(crate) struct Triangle {
     lower: Mat<f64>,
@@ -105,19 +126,27 @@ impl Default for Triangle {
 }
 
 impl Triangle {
-    pub fn new(parts: &[Part], quadratic: Option<&Mat<f64>>, ridge: &[f64], careful: bool) -> Self {
+    pub fn new(
+        parts: &[Part],
+        quadratic: Option<&Mat<f64>>,
+        ridge: &[f64],
+        careful: bool,
+        memo: &mut Memo,
+    ) -> Self {
         let n = ridge.len();
-        let has_rows =
-            quadratic.is_none() && parts.iter().all(|part| part.1.iter().all(|&weight| weight >= 0.0));
-        let has_rows = has_rows
+        let has_rows = quadratic.is_none()
+            && parts.iter().all(|part| part.1.iter().all(|&weight| weight >= 0.0))
             && (careful || parts.iter().map(|part| part.0.rows() * n * n).sum::<usize>() <= CHEAP_QR);
+        let (start, others) = match (quadratic, parts) {
+            (None, [first, others @ ..]) if !first.0.is_sparse() => (Some(memo.gram(first)), others),
+            _ => (quadratic.map(|quadratic| (1.0, quadratic)), parts),
+        };
         let mut jitter = 0.0;
         loop {
-            let mut lower = assemble(
-                parts,
-                quadratic.map(|q| square(n, |j, column| column.copy_from_slice(q.col_as_slice(j)))),
-                n,
-            );
+            let copy = |(factor, gram): (f64, &Mat<f64>)| {
+                square(n, |j, column| add_scaled(column, factor, gram.col_as_slice(j)))
+            };
+            let mut lower = assemble(others, start.map(copy), n);
             ridge.iter().enumerate().for_each(|(j, ridge)| lower[(j, j)] += ridge);
             let scale = equilibrate(&mut lower);
             (0..n).for_each(|j| lower[(j, j)] += jitter);

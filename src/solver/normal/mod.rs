@@ -2,6 +2,7 @@
 //!
 //! (Σ Kᵀ·diag(w)·K + Q + diag(ridge))·x = rhs
 
+mod augmented;
 mod banded;
 pub(crate) mod dense;
 mod sparse;
@@ -12,7 +13,7 @@ use crate::host::vectorized;
 use crate::matrix::Operator;
 use crate::matrix::vector::{add_scaled, dot, zip};
 use banded::Banded;
-use dense::Triangle;
+use dense::{Memo, Triangle};
 use sparse::Preconditioner;
 
 /// Steps of conjugate gradients in one solve. The callers iterate further if they need to.
@@ -30,7 +31,7 @@ pub(crate) struct Gram {
 }
 
 enum Method {
-    Dense(Triangle),
+    Dense(Triangle, Memo),
     Banded(Banded),
     /// Exact when all parts are very sparse, and otherwise a preconditioner for conjugate gradients.
     Sparse(Box<Preconditioner>),
@@ -52,6 +53,8 @@ pub(crate) struct Normal<'a> {
     pub ridge: Vec<f64>,
     careful: bool,
     factored: bool,
+    /// Tells the next factor that some weights are so large that W·K·x cannot be recovered from x.
+    pub stiff: bool,
     method: Method,
 }
 
@@ -83,7 +86,7 @@ impl<'a> Normal<'a> {
         let method = if quadratic.is_none() && !options.extras && is_banded(matrices.iter()) {
             Method::Banded(Banded::new(&matrices, n))
         } else if quadratic.is_some() || largest.is_none_or(|k| suits_dense(k, n, options.careful)) {
-            Method::Dense(Triangle::default())
+            Method::Dense(Triangle::default(), Memo::default())
         } else {
             Method::Sparse(Box::new(Preconditioner::new(&matrices, n)))
         };
@@ -95,6 +98,7 @@ impl<'a> Normal<'a> {
             ridge,
             careful: options.careful,
             factored: false,
+            stiff: false,
             method,
         }
     }
@@ -105,7 +109,7 @@ impl<'a> Normal<'a> {
     }
 
     pub fn is_dense(&self) -> bool {
-        matches!(self.method, Method::Dense(_))
+        matches!(self.method, Method::Dense(..))
     }
 
     /// Sets the weights of the matrices, and any extra parts. Unchanged weights keep their factor.
@@ -119,10 +123,10 @@ impl<'a> Normal<'a> {
         self.parts.iter_mut().zip(weights).for_each(|(part, weights)| part.1 = weights);
         self.parts.extend(extras);
         match &mut self.method {
-            Method::Dense(factor) => {
-                *factor = Triangle::new(&self.parts, self.quadratic.as_ref(), &self.ridge, self.careful)
+            Method::Dense(factor, memo) => {
+                *factor = Triangle::new(&self.parts, self.quadratic.as_ref(), &self.ridge, self.careful, memo)
             }
-            Method::Banded(factor) => factor.factor(&self.parts, &self.ridge),
+            Method::Banded(factor) => factor.factor(&self.parts, &self.ridge, self.stiff),
             Method::Sparse(factor) => factor.factor(&self.parts, &self.ridge),
         }
     }
@@ -130,12 +134,23 @@ impl<'a> Normal<'a> {
     /// `tolerance` bounds the relative residual, where the solve is iterative.
     pub fn solve(&self, mut rhs: Vec<f64>, tolerance: f64) -> Vec<f64> {
         match &self.method {
-            Method::Dense(factor) => factor.solve(&mut rhs),
-            Method::Banded(factor) => factor.solve(&mut rhs),
+            Method::Dense(factor, _) => factor.solve(&mut rhs),
+            Method::Banded(factor) => drop(factor.solve(&mut rhs)),
             Method::Sparse(factor) if self.is_direct() => factor.solve(&mut rhs),
             Method::Sparse(factor) => return self.conjugate_gradients(factor, rhs, tolerance),
         }
         rhs
+    }
+
+    /// A direct solve that also returns Kx and W·Kx for each matrix.
+    pub fn solve_with_responses(&self, mut x: Vec<f64>) -> (Vec<f64>, Vec<Vec<f64>>, Vec<Vec<f64>>) {
+        let known = if let Method::Banded(factor) = &self.method { Some(factor.solve(&mut x)) } else { None };
+        let x = if known.is_some() { x } else { self.solve(x, 0.0) };
+        let products: Vec<Vec<f64>> = self.parts[..self.own_parts].iter().map(|(k, _)| k.apply(&x)).collect();
+        let mut responses: Vec<Vec<f64>> =
+            products.iter().zip(&self.parts).map(|(s, part)| zip(s, &part.1, |s, w| s * w)).collect();
+        known.into_iter().flatten().for_each(|(part, row, response)| responses[part][row] = response);
+        (x, products, responses)
     }
 
     /// (Q + diag(ridge))·x

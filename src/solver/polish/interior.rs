@@ -22,6 +22,9 @@ const EQUALITY_ROOM: f64 = 100.0;
 /// The products of slacks and multipliers cannot usefully fall below this share of their first sum.
 const DEEPEST: f64 = 1e-19;
 
+/// With a weight this far above ρ, the rounding in K·dx swamps the step in y, so each solve is refined.
+const STIFF: f64 = 1e18;
+
 /// One bound of each row of a block. An infinite bound has slack 1 and multiplier 0, and never moves.
 struct Side {
     /// +1 for the upper bound, −1 for the lower.
@@ -228,6 +231,10 @@ pub(super) fn interior(problem: &mut Reduced, at: &mut Position, accuracy: f64, 
         }
         let mu = (total / pairs).max(DEEPEST * start);
         let weights: Vec<Vec<f64>> = all.iter().map(|rows| rows.weights(mu)).collect();
+        let limit = STIFF * problem.rho;
+        problem.normal.stiff = blocks.iter().zip(&weights).any(|(block, weights)| {
+            weights.iter().zip(&*block.scale).any(|(weight, scale)| *weight > limit * scale * scale)
+        });
         problem.normal.factor(weights.clone(), Vec::from_iter(problem.null.clone()));
 
         // The predictor aims at μ = 0, and how far it gets sets the corrector's target.
@@ -235,20 +242,12 @@ pub(super) fn interior(problem: &mut Reduced, at: &mut Position, accuracy: f64, 
         for corrector in [false, true] {
             let mut dy: Vec<Vec<f64>> =
                 (0..all.len()).map(|k| all[k].own_step(&at.t[k], &at.y[k], &weights[k], target)).collect();
-            let moved: Vec<Vec<f64>> =
-                dy.iter().zip(&at.y).map(|(dy, y)| zip(dy, y, |dy, y| y + dy)).collect();
-            let direction = problem.normal.solve(scaled(-1.0, &problem.gradient(&at.step, &moved)), 0.0);
-            let s = problem.products(&direction);
+            let (direction, s) = balance(problem, at, &mut dy);
             let mut steepest = 0.0f64;
-            for k in 0..all.len() {
-                dy[k]
+            for (rows, dy) in all.iter_mut().zip(&dy) {
+                rows.bounded_sides()
                     .iter_mut()
-                    .zip(weights[k].iter().zip(&s[k]))
-                    .for_each(|(dy, (weight, s))| *dy += weight * s);
-                all[k]
-                    .bounded_sides()
-                    .iter_mut()
-                    .for_each(|side| steepest = steepest.max(side.follow(&dy[k], target)));
+                    .for_each(|side| steepest = steepest.max(side.follow(dy, target)));
             }
             let alpha = (if corrector { TO_BOUNDARY } else { 1.0 } / steepest).min(1.0);
             let sides = all
@@ -273,6 +272,24 @@ pub(super) fn interior(problem: &mut Reduced, at: &mut Position, accuracy: f64, 
         .zip(&mut at.y)
         .for_each(|((rows, block), y)| leave_interior(rows, block, y, problem.rho));
     solved
+}
+
+/// Finds the step in x, and its products, for which the gradient vanishes; and adds its effect to `dy`.
+fn balance(problem: &Reduced, at: &Position, dy: &mut [Vec<f64>]) -> (Vec<f64>, Vec<Vec<f64>>) {
+    let mut pass = |step: &[f64]| {
+        let moved: Vec<Vec<f64>> = dy.iter().zip(&at.y).map(|(dy, y)| zip(dy, y, |dy, y| y + dy)).collect();
+        let (direction, s, responses) =
+            problem.normal.solve_with_responses(scaled(-1.0, &problem.gradient(step, &moved)));
+        dy.iter_mut().zip(responses).for_each(|(dy, response)| add_scaled(dy, 1.0, &response));
+        (direction, s)
+    };
+    let (mut direction, mut s) = pass(&at.step);
+    if problem.normal.stiff {
+        let (more, products) = pass(&zip(&at.step, &direction, |step, direction| step + direction));
+        add_scaled(&mut direction, 1.0, &more);
+        s.iter_mut().zip(&products).for_each(|(s, products)| add_scaled(s, 1.0, products));
+    }
+    (direction, s)
 }
 
 /// Puts y on each bound whose multiplier outweighs its slack.

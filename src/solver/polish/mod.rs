@@ -40,7 +40,8 @@ pub(crate) fn is_cheap(form: &Form) -> bool {
 /// A `careful` polish takes no short cuts.
 pub(super) fn polish(form: &Form, lane: &mut Lane, gram: Option<&Gram>, careful: bool, run: &mut Run) {
     let (mut state, mut breadth) = (lane.current.clone(), 1);
-    let whole = careful && is_cheap(form);
+    // A small problem can afford a Gram matrix in f64, and so an x that is exact too.
+    let (whole, gram) = (careful && is_cheap(form), gram.filter(|_| !is_cheap(form)));
     let mut set = if whole { WorkingSet::everything(form) } else { WorkingSet::new(form, &state, breadth) };
     let (mut trusted, mut last_gap) = (false, f64::INFINITY);
     for _ in 0..ROUNDS {
@@ -98,28 +99,25 @@ fn solve(problem: &mut Reduced, trusted: bool, careful: bool, run: &mut Run) -> 
     }
     // Newton's method moves a knot, an edge or a kinked loss's rows only a few at a time.
     let kinked = |terms: &Scalars| terms.all(|term| term.gamma == 0.0 && term.hi.is_finite());
-    let slow = !problem.normal.is_dense()
-        || problem
-            .blocks
-            .first()
-            .is_some_and(|data| problem.has_data(0) && data.terms.scalars().is_some_and(kinked));
-    if (trusted || careful || !slow) && newton(problem, &mut at, effort(QUICK_STEPS, stiffness), run) {
+    let slow = problem
+        .blocks
+        .first()
+        .is_some_and(|data| problem.has_data(0) && data.terms.scalars().is_some_and(kinked));
+    let dense = problem.normal.is_dense();
+    if dense && (trusted || careful || !slow) && newton(problem, &mut at, effort(QUICK_STEPS, stiffness), run)
+    {
         return (at, true);
     }
     let mut inside = problem.start.clone();
-    let accuracy = if problem.normal.is_dense() {
-        1e-4 * run.settings.tolerance.min(1e-8)
-    } else {
-        1e-2 * run.settings.tolerance
-    };
+    let accuracy = if dense { 1e-4 * run.settings.tolerance.min(1e-8) } else { 0.1 * run.settings.tolerance };
     if !interior(problem, &mut inside, accuracy, run) {
-        let solved = careful && newton(problem, &mut at, effort(PATIENT_STEPS, stiffness), run);
+        let solved = careful && dense && newton(problem, &mut at, effort(PATIENT_STEPS, stiffness), run);
         return (
             if solved || !inside.step.iter().all(|step| step.is_finite()) { at } else { inside },
             solved,
         );
     }
     at = inside.clone();
-    let exact = problem.normal.is_dense() && newton(problem, &mut at, effort(QUICK_STEPS, TRUSTED), run);
+    let exact = dense && newton(problem, &mut at, effort(QUICK_STEPS, TRUSTED), run);
     (if exact { at } else { inside }, true)
 }

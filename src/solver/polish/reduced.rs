@@ -177,6 +177,8 @@ impl<'a> Reduced<'a> {
 
     /// If the data is a constraint that these columns cannot meet, a huge multiplier along the least residual.
     /// The columns that then press hardest are those that would reduce that residual most.
+    ///
+    /// If they can meet an equality, they do so in just one way, and the start moves there.
     pub fn obstruction(&mut self, form: &Form) -> Option<Position> {
         /// Least squares gets within this share of b of a residual that is really zero.
         const MET: f64 = 1e-12;
@@ -191,14 +193,28 @@ impl<'a> Reduced<'a> {
             let step = self
                 .normal
                 .solve(data.k.apply_transposed(&zip(&at.t[0], &weights, |t, weight| t * weight)), 1e-8);
-            add_scaled(&mut at.t[0], -1.0, &data.k.apply(&step));
+            at.advance(-1.0, &step, &self.products(&step));
         }
         let [least, b] =
             [&at.t[0], &*form.b].map(|values| norm(&zip(values, &data.scale, |value, scale| value * scale)));
         let radius = if let Terms::Ball(radius) = data.terms { radius } else { 0.0 };
-        at.y[0] =
-            zip(&at.t[0], &weights, |t, weight| t * weight / least * 1e6 * (self.rho * self.size).sqrt());
-        (least > radius + MET * b).then_some(at)
+        if least > radius + MET * b {
+            at.y[0] =
+                zip(&at.t[0], &weights, |t, weight| t * weight / least * 1e6 * (self.rho * self.size).sqrt());
+            return Some(at);
+        }
+        if radius == 0.0
+            && self.normal.is_direct()
+            && norm(&zip(&at.step, &self.column_scale, |step, scale| step / scale)) < 0.1 * b
+        {
+            let block = &self.blocks[1];
+            block.terms.settle(
+                &zip(&at.t[1], &block.scale, |t, scale| if (t * scale).abs() > MET * b { t } else { 0.0 }),
+                &mut at.y[1],
+            );
+            self.start = at;
+        }
+        None
     }
 
     /// The point of the whole problem that a position stands for. Snapping it to its kinks may cost the

@@ -29,6 +29,22 @@ impl<'b> Array<'b> {
         if length.is_none_or(|length| length + 10 > file.len()) {
             refuse!("the file is truncated within its .npy header");
         }
+        // The parser also multiplies the shape out, unchecked.
+        let text = String::from_utf8_lossy(&file[10..10 + length.unwrap_or(0)]);
+        let shape = text
+            .split_once("shape")
+            .and_then(|(_, rest)| rest.split_once('(')?.1.split_once(')'))
+            .unwrap_or_default()
+            .0;
+        if shape
+            .split(',')
+            .filter_map(|side| side.trim().parse::<f64>().ok())
+            .map(|side| side.max(1.0))
+            .product::<f64>()
+            > 1e18
+        {
+            refuse!("the header claims an impossible shape, ({shape})");
+        }
         let mut bytes = file;
         let header = match NpyHeader::from_reader(&mut bytes) {
             Ok(header) => header,
