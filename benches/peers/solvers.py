@@ -17,12 +17,11 @@ import scipy.sparse as sparse
 import skglm
 import sklearn.linear_model
 import spgl1
-import statsmodels.api as sm
-from workloads import Array, Workload, huber_loss
-
 import splitfit
+import statsmodels.api as sm
 from splitfit import _core
 from splitfit._solve import Data, Options
+from workloads import Array, Workload, huber_loss
 
 Solver = Callable[[Workload, float], tuple[Array, float]]
 HERE = Path(__file__).parent

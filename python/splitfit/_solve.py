@@ -114,7 +114,7 @@ def vector(values: ArrayLike, name: str) -> Vector:
     array = check_array(values, ensure_2d=False, dtype=np.float64, input_name=name)
     if array.ndim != 1 and array.shape[1] != 1:
         raise ValueError(f"{name} must have one dimension, but has the shape {array.shape}")
-    return np.require(array.ravel(), requirements="CA")
+    return np.require(np.ravel(array), np.float64, ["C", "A"])
 
 
 def row_weights(sample_weight: ArrayLike | None, rows: int) -> Vector | None:

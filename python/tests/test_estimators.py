@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sklearn.linear_model as theirs
+import splitfit
 from conftest import BACKENDS
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_diabetes
@@ -15,8 +16,6 @@ from sklearn.model_selection import GridSearchCV, ShuffleSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
-
-import splitfit
 
 X, y = load_diabetes(return_X_y=True)
 WEIGHTS = np.random.default_rng(0).uniform(0.2, 2, len(y))

@@ -9,11 +9,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 import sklearn.linear_model
+import splitfit
 from conftest import BACKENDS
 from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
-
-import splitfit
 
 RNG = np.random.default_rng(0)
 A = RNG.standard_normal((4000, 100)).astype(np.float32).astype(np.float64)
