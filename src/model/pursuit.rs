@@ -31,7 +31,8 @@ pub(super) async fn solve<'a>(
     let solved = own.solve(&nearest, tolerance, run).await?;
     run.work.host_passes += own.design.data.passes().ceil() as u64;
     let smallest = (2.0 * solved.lane.best.objective).sqrt();
-    let at_least = smallest * (1.0 - solved.lane.certificate.gap).max(0.0).sqrt();
+    // The gap is doubled because one that rounds to just below 1 proves nothing, and the root would magnify it.
+    let at_least = smallest * (1.0 - 2.0 * solved.lane.certificate.gap).max(0.0).sqrt();
     if at_least <= sigma + tolerance.min(1e-8) * norm(&problem.b) {
         return Ok(workspace.solve(problem, tolerance, run).await?.into());
     }

@@ -48,7 +48,9 @@ impl Lane {
     pub(super) fn offer(&mut self, form: &Form, state: Arc<State>, run: &mut Run) -> f64 {
         let certificate = certify(form, &state, self.tolerance, false);
         run.lap(|stages| &mut stages.certify);
-        if certificate.gap <= self.tolerance || (!self.is_done() && state.is_no_worse(&self.best, form)) {
+        if certificate.gap <= self.tolerance.min(self.certificate.gap)
+            || (!self.is_done() && state.is_no_worse(&self.best, form))
+        {
             (self.current, self.best, self.certificate) = (state.clone(), state, certificate);
             run.gap = certificate.gap;
         }

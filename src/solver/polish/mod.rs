@@ -28,6 +28,8 @@ const PATIENT_STEPS: usize = 150;
 /// The stiffness of kinks for an active set that comes from ADMM, and for one that an exact solve found.
 const GUESSED: f64 = 1e2;
 const TRUSTED: f64 = 1e5;
+/// A gap below this is rounding.
+const EXACT_GAP: f64 = 1e-12;
 
 /// Whether a polish of the whole problem takes a few milliseconds at most.
 pub(crate) fn is_cheap(form: &Form) -> bool {
@@ -63,14 +65,16 @@ pub(super) fn polish(form: &Form, lane: &mut Lane, gram: Option<&Gram>, careful:
         );
         drop(reduced);
         run.lap(|stages| &mut stages.polish);
-        let next = std::sync::Arc::new(State::new(form, point));
+        let (next, was_done) = (std::sync::Arc::new(State::new(form, point)), lane.is_done());
         let gap = lane.offer(form, next.clone(), run);
         log::debug!(
             "polish on {} rows and {} columns: solved {solved}, gap {gap:.1e}",
             set.rows.len(),
             set.columns.len()
         );
-        if lane.is_done() || !run.proceed() {
+        // A small problem that is certified but not yet exact can afford one more solve.
+        let finished = lane.is_done() && (was_done || gap <= EXACT_GAP || !is_cheap(form));
+        if finished || !run.proceed() {
             return;
         }
         let usable = next.objective.is_finite() && (solved || next.is_no_worse(&state, form));
