@@ -18,7 +18,8 @@ pub(crate) struct Lane {
 impl Lane {
     /// A `warm` start is the answer already if it is optimal to rounding, as the null fit on a path is.
     pub(super) fn new(form: &Form, start: State, tolerance: f64, warm: bool) -> Self {
-        let exact = tolerance.min(1e-14);
+        // Under F the multipliers are less exact, and solving again could trade the null fit for an equal one.
+        let exact = if form.operator().is_some() { tolerance } else { tolerance.min(1e-14) };
         let certificate =
             warm.then(|| certify(form, &start, exact, false)).filter(|certificate| certificate.gap <= exact);
         let current = Arc::new(start);

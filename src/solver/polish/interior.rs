@@ -184,7 +184,15 @@ impl Rows {
 }
 
 /// Solves the problem until complementarity is below `accuracy` times the objective. Says whether it got there.
-pub(super) fn interior(problem: &mut Reduced, at: &mut Position, accuracy: f64, run: &mut Run) -> bool {
+///
+/// Very large weights get the stiff form of the factor only if `may_stiffen`.
+pub(super) fn interior(
+    problem: &mut Reduced,
+    at: &mut Position,
+    accuracy: f64,
+    may_stiffen: bool,
+    run: &mut Run,
+) -> bool {
     let blocks = problem.blocks.clone();
     let caps: Vec<f64> =
         (0..blocks.len()).map(|k| if problem.has_data(k) { problem.cap } else { f64::INFINITY }).collect();
@@ -232,9 +240,10 @@ pub(super) fn interior(problem: &mut Reduced, at: &mut Position, accuracy: f64, 
         let mu = (total / pairs).max(DEEPEST * start);
         let weights: Vec<Vec<f64>> = all.iter().map(|rows| rows.weights(mu)).collect();
         let limit = STIFF * problem.rho;
-        problem.normal.stiff = blocks.iter().zip(&weights).any(|(block, weights)| {
-            weights.iter().zip(&*block.scale).any(|(weight, scale)| *weight > limit * scale * scale)
-        });
+        problem.normal.stiff = may_stiffen
+            && blocks.iter().zip(&weights).any(|(block, weights)| {
+                weights.iter().zip(&*block.scale).any(|(weight, scale)| *weight > limit * scale * scale)
+            });
         problem.normal.factor(weights.clone(), Vec::from_iter(problem.null.clone()));
 
         // The predictor aims at μ = 0, and how far it gets sets the corrector's target.

@@ -114,7 +114,8 @@ fn solve(problem: &mut Reduced, trusted: bool, careful: bool, run: &mut Run) -> 
     }
     let mut inside = problem.start.clone();
     let accuracy = if dense { 1e-4 * run.settings.tolerance.min(1e-8) } else { 0.1 * run.settings.tolerance };
-    if !interior(problem, &mut inside, accuracy, run) {
+    // A kinked loss spreads the data's weights too, which can defeat the stiff factor, so there it is the second try.
+    if !interior(problem, &mut inside, accuracy, careful || !slow, run) {
         let solved = careful && dense && newton(problem, &mut at, effort(PATIENT_STEPS, stiffness), run);
         return (
             if solved || !inside.step.iter().all(|step| step.is_finite()) { at } else { inside },
