@@ -125,6 +125,7 @@ impl<'a> Scaled<'a> {
     }
 
     /// The number of entries in each row of a sparse matrix.
+    #[cfg(feature = "gpu")]
     pub fn row_lengths(&self) -> Vec<usize> {
         self.operator.lengths(!self.transposed)
     }
