@@ -4,6 +4,8 @@ const CLAMP = 0u;
 const SHRINK = 1u;
 // Not an update: the row answers with −ρs, so that the blocks sum to −Mx for conjugate gradients.
 const NORMAL = 2u;
+// Keeps a row of weight 0 from dividing by its γ.
+const LEAST_GAMMA = 1e-12;
 
 struct Answer {
     state: vec2f,
@@ -23,7 +25,17 @@ fn finish(next: f32, s: f32, state: vec2f, rho: f32) -> Answer {
     return Answer(vec2f(next, d), rho * (d - s) - next, residuals * residuals);
 }
 
+// Moves a row to its slope.
+fn rest(term: vec4f, s: f32, state: vec2f, rho: f32) -> Answer {
+    let next = min(max((s + term.x) / max(term.y, LEAST_GAMMA), term.z), term.w);
+    let residuals = vec2f((next - state.x) / rho, s - state.y);
+    return Answer(vec2f(next, s), -next, residuals * residuals);
+}
+
 fn advance(rule: u32, term: vec4f, s: f32, state: vec2f, rho: f32) -> Answer {
+    if controls.to_rest != 0.0 {
+        return rest(term, s, state, rho);
+    }
     let w = state.x + rho * relaxed(s, state);
     var next: f32;
     if rule == SHRINK {

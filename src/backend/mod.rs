@@ -108,6 +108,9 @@ pub(crate) enum Metric {
 pub(crate) struct Controls {
     pub rho: [f32; MAX_BLOCKS],
     pub relaxation: f32,
+    /// Takes each row straight to where its updates would end if x stayed: y⁺ is its slope at s, and d⁺ = s.
+    /// Every block must have [`Rule::Clamp`], with γ > 0 wherever lo < hi.
+    pub to_rest: bool,
     pub gain: f32,
     /// Conjugate gradients stop when they have reduced their residual by this factor, or after `cg_steps`.
     pub cg_tolerance: f32,

@@ -65,6 +65,7 @@ pub(crate) fn bandwidths(backend: &dyn Backend, bytes: usize) -> Result<Vec<Rate
         let controls = Controls {
             rho: [1.0; 3],
             relaxation: 1.0,
+            to_rest: false,
             gain: 0.1 / rows as f32,
             cg_tolerance: 0.0,
             cg_steps: 0,

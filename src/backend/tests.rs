@@ -8,8 +8,14 @@ use super::cpu::{Cpu, CpuEngine};
 use super::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Norm, RowTerm, Rule};
 use crate::matrix::{Matrix, Scaled};
 
-const CONTROLS: Controls =
-    Controls { rho: [0.7, 1.3, 2.0], relaxation: 1.5, gain: 0.5, cg_tolerance: 1e-6, cg_steps: 5 };
+const CONTROLS: Controls = Controls {
+    rho: [0.7, 1.3, 2.0],
+    relaxation: 1.5,
+    to_rest: false,
+    gain: 0.5,
+    cg_tolerance: 1e-6,
+    cg_steps: 5,
+};
 const ITERATIONS: usize = 3;
 
 pub(super) fn backends() -> Vec<Arc<dyn Backend>> {
@@ -41,6 +47,7 @@ pub(super) struct Trial {
     linear: Vec<f32>,
     diagonal: Vec<f32>,
     pub limits: Limits,
+    to_rest: bool,
 }
 
 fn dense(matrix: &DMatrix<f64>) -> Scaled<'static> {
@@ -64,6 +71,7 @@ impl Trial {
             linear,
             diagonal,
             limits: Limits::default(),
+            to_rest: false,
         }
     }
 
@@ -201,9 +209,14 @@ impl Trial {
             (DMatrix::zeros(self.n, self.lanes), y.clone(), vec![[0.0; 2]; y.len()]);
         for _ in 0..ITERATIONS {
             let mut gradient = self.sum(&x, |k, s| {
-                let v = &s * alpha + &d[k] * (1.0 - alpha);
-                let next = self.rule(&self.blocks[k], &(&y[k] + &v * rho[k]), rho[k]);
-                let moved = v + (&y[k] - &next) / rho[k];
+                let (next, moved) = if self.to_rest {
+                    // The prox at an enormous ρ gives the slope.
+                    (self.rule(&self.blocks[k], &(&s * 1e20), 1e20), s.clone())
+                } else {
+                    let v = &s * alpha + &d[k] * (1.0 - alpha);
+                    let next = self.rule(&self.blocks[k], &(&y[k] + &v * rho[k]), rho[k]);
+                    (next.clone(), v + (&y[k] - next) / rho[k])
+                };
                 residuals[k] =
                     [(&next - &y[k]).norm_squared() / (rho[k] * rho[k]), (&moved - &d[k]).norm_squared()];
                 (y[k], d[k]) = (next, moved);
@@ -242,6 +255,7 @@ impl Trial {
         engine.centre(Centre { terms, linear: self.linear.clone(), diagonal: self.diagonal.clone() })
     }
 
+    #[cfg(feature = "gpu")]
     pub fn iterate(engine: &mut dyn Engine, iterations: usize) -> crate::Result<super::Residuals> {
         pollster::block_on(engine.iterate(CONTROLS, iterations))
     }
@@ -263,8 +277,10 @@ impl Trial {
         };
         for _ in 0..2 {
             self.start(engine).unwrap();
-            Self::iterate(engine, 1).unwrap();
-            let (residuals, step) = (Self::iterate(engine, ITERATIONS - 1).unwrap(), engine.step().unwrap());
+            let controls = Controls { to_rest: self.to_rest, ..CONTROLS };
+            let [_, residuals] =
+                [1, ITERATIONS - 1].map(|count| pollster::block_on(engine.iterate(controls, count)).unwrap());
+            let step = engine.step().unwrap();
             compare("x", &step.x, &x);
             for k in 0..y.len() {
                 compare("y", &step.y[k], &y[k].transpose());
@@ -310,6 +326,17 @@ fn dense_iterations_match_f64() {
         Trial::new(n, 1).dense(m, Rule::Clamp).inverse().check();
     }
     Trial::new(31, 1).dense(101, Rule::Shrink).inverse().check();
+}
+
+#[test]
+fn rows_that_go_to_rest_match_f64() {
+    let mut trial = Trial::new(37, 2).dense(531, Rule::Clamp).sparse(97, false, Rule::Clamp).inverse();
+    for block in &mut trial.blocks {
+        block.terms.iter_mut().for_each(|term| term[1] += 0.5);
+        // A row of weight 0.
+        block.terms[5] = [0.0; 4];
+    }
+    Trial { to_rest: true, ..trial }.check();
 }
 
 #[test]

@@ -25,11 +25,13 @@ pub(crate) use state::{Point, State};
 use crate::error::Result;
 use crate::problem::{Form, Null};
 use admm::{Admm, Goal};
-use polish::polish;
+use polish::{polish, recovery};
 
 /// A round's iterations: enough to find most of an active set. Each round may take twice as many as the last.
 const FIRST_ROUND: usize = 60;
-/// Basis pursuit's smallest coefficients show late, and the polish pays a pass for each batch that it must add.
+/// Basis pursuit tries a recovery after each of these runs, which end before its smallest coefficients show.
+const RECOVERY_RUNS: [usize; 2] = [40, 80];
+/// With a noise bound it needs more, since the polish pays a pass for each batch of those that it must add.
 const PURSUIT_ROUND: usize = 120;
 /// A banded polish needs no start, so ADMM only runs briefly.
 const BANDED_ROUND: usize = 10;
@@ -150,7 +152,12 @@ impl<'a> Session<'a> {
                 self.null.get_or_insert(None);
             }
             self.find_null(batch.forms);
-            rounds(&mut admm, &mut batch, run).await?;
+            if polishes && recovery::applies(&batch.forms[0]) && !is_cheap(&batch.forms[0]) {
+                recover(&mut admm, &mut batch, run).await?;
+            }
+            if !batch.is_done() && run.proceed() {
+                rounds(&mut admm, &mut batch, run).await?;
+            }
             self.admm = Some(admm);
         }
         self.find_null(batch.forms);
@@ -175,6 +182,21 @@ fn can_polish(form: &Form) -> bool {
         || form.columns() <= form.rows()
         || form.null.is_some()
         || form.ridge.iter().any(|&ridge| ridge > 0.0)
+}
+
+/// Iterates on basis pursuit for just as long as the recovery of a sparse solution needs.
+async fn recover(admm: &mut Admm<'_>, batch: &mut Batch<'_, '_>, run: &mut Run<'_>) -> Result<()> {
+    for iterations in RECOVERY_RUNS {
+        if batch.is_done() || !run.proceed() {
+            break;
+        }
+        let goal =
+            Goal { residual: POLISH_RESIDUAL, iterations: iterations.min(run.remaining().div_ceil(2)) };
+        let (points, _) = admm.run(batch.forms, &batch.states(), goal, run).await?;
+        batch.follow(points, run);
+        batch.unfinished().for_each(|(form, lane)| recovery::recover(form, lane, run));
+    }
+    Ok(())
 }
 
 /// Alternates runs of ADMM with the certificate and the polish, re-centring on the latest point each time.

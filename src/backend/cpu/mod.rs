@@ -101,7 +101,7 @@ impl<'a> CpuEngine<'a> {
     fn iteration(&mut self, controls: &Controls, residuals: &mut Residuals) {
         let mut gradient: Vec<f32> = self.linear.iter().map(|linear| -linear).collect();
         for (k, block) in self.blocks.iter_mut().enumerate() {
-            let norms = block.advance(&self.x, controls.rho[k], controls.relaxation, &mut gradient);
+            let norms = block.advance(&self.x, prox::Step::new(controls, k), &mut gradient);
             residuals.last[k] = norms;
             residuals.total[k] = [residuals.total[k][0] + norms[0], residuals.total[k][1] + norms[1]];
         }
@@ -148,8 +148,8 @@ impl<'a> CpuEngine<'a> {
 
 impl Block<'_> {
     /// Updates y and d, adds this block's share to the gradient, and returns the squared residuals.
-    fn advance(&mut self, x: &[f32], rho: f32, relaxation: f32, gradient: &mut [f32]) -> [f64; 2] {
-        let (terms, step) = (&self.terms, prox::Step { rho, relaxation });
+    fn advance(&mut self, x: &[f32], step: prox::Step, gradient: &mut [f32]) -> [f64; 2] {
+        let terms = &self.terms;
         let Rule::Norm { offsets, kind } = &self.rule else {
             let shrink = matches!(self.rule, Rule::Shrink);
             return self.rows.sweep(Some(x), Some(gradient), &mut self.state, |first, s, state| {

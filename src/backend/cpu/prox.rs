@@ -1,15 +1,18 @@
-//! The row rules of the iteration. shaders/prox.wgsl and shaders/norm_rows.wgsl are their twins.
+//! The row rules of the iteration. shaders/shared/prox.wgsl and shaders/norm_rows.wgsl are their twins.
 
-use crate::backend::{Norm, RowTerm};
+use crate::backend::{Controls, Norm, RowTerm};
 use crate::host::vectorized;
 
 /// Rows that are updated side by side, each with its own partial sums.
 const WAYS: usize = 16;
+/// Keeps a row of weight 0 from dividing by its γ.
+const LEAST_GAMMA: f32 = 1e-12;
 
 #[derive(Clone, Copy)]
 pub(super) struct Step {
-    pub rho: f32,
-    pub relaxation: f32,
+    rho: f32,
+    relaxation: f32,
+    to_rest: bool,
 }
 
 #[inline(always)]
@@ -19,6 +22,10 @@ fn clamp(value: f32, lo: f32, hi: f32) -> f32 {
 }
 
 impl Step {
+    pub fn new(controls: &Controls, block: usize) -> Self {
+        Step { rho: controls.rho[block], relaxation: controls.relaxation, to_rest: controls.to_rest }
+    }
+
     #[inline(always)]
     fn relaxed(self, s: f32, [_, d]: [f32; 2]) -> f32 {
         d + self.relaxation * (s - d)
@@ -34,35 +41,45 @@ impl Step {
         [primal * primal, dual * dual]
     }
 
+    /// Moves a row to its slope, and replaces its product by its weight in the gradient.
+    #[inline(always)]
+    fn rest(self, [p, gamma, lo, hi]: RowTerm, s: &mut f32, state: &mut [f32; 2]) -> [f32; 2] {
+        let next = clamp((*s + p) / gamma.max(LEAST_GAMMA), lo, hi);
+        let (primal, dual) = ((next - state[0]) * self.rho.recip(), *s - state[1]);
+        (*s, *state) = (-next, [next, *s]);
+        [primal * primal, dual * dual]
+    }
+
     /// Applies `Rule::Shrink`, or else `Rule::Clamp`, to each row. Returns the squared residuals.
     pub fn scalars(self, shrink: bool, terms: &[RowTerm], s: &mut [f32], state: &mut [[f32; 2]]) -> [f64; 2] {
         let rho = self.rho;
-        if shrink {
-            self.each(terms, s, state, |[p, q, zero, mu], w| {
-                let damping = (1.0 + rho * mu).recip();
-                clamp(zero, (w + rho * p) * damping, (w + rho * q) * damping)
+        let w = |s: f32, state: [f32; 2]| state[0] + rho * self.relaxed(s, state);
+        if self.to_rest {
+            Self::each(terms, s, state, |term, s, state| self.rest(term, s, state))
+        } else if shrink {
+            Self::each(terms, s, state, |[p, q, zero, mu], s, state| {
+                let (w, damping) = (w(*s, *state), (1.0 + rho * mu).recip());
+                self.finish(clamp(zero, (w + rho * p) * damping, (w + rho * q) * damping), s, state)
             })
         } else {
-            self.each(terms, s, state, |[p, gamma, lo, hi], w| {
-                clamp((w + rho * p) / (1.0 + rho * gamma), lo, hi)
+            Self::each(terms, s, state, |[p, gamma, lo, hi], s, state| {
+                self.finish(clamp((w(*s, *state) + rho * p) / (1.0 + rho * gamma), lo, hi), s, state)
             })
         }
     }
 
     fn each(
-        self,
         terms: &[RowTerm],
         s: &mut [f32],
         state: &mut [[f32; 2]],
-        rule: impl Fn(RowTerm, f32) -> f32,
+        update: impl Fn(RowTerm, &mut f32, &mut [f32; 2]) -> [f32; 2],
     ) -> [f64; 2] {
         vectorized(
             #[inline(always)]
             || {
                 let mut sums = [[0.0; WAYS]; 2];
                 let mut row = |k: usize, term: RowTerm, s: &mut f32, state: &mut [f32; 2]| {
-                    let next = rule(term, state[0] + self.rho * self.relaxed(*s, *state));
-                    let [primal, dual] = self.finish(next, s, state);
+                    let [primal, dual] = update(term, s, state);
                     sums[0][k] += primal;
                     sums[1][k] += dual;
                 };

@@ -98,7 +98,7 @@ impl<'a> GpuEngine<'a> {
             controls.relaxation,
             controls.gain,
             controls.cg_tolerance,
-            0.0,
+            controls.to_rest.into(),
             0.0,
         ])?;
         for _ in 0..iterations {

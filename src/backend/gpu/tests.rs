@@ -238,7 +238,7 @@ fn every_shader_translates_for_vulkan_metal_and_dx12() {
                 (Some("Controls"), naga::TypeInner::Struct { members, .. }) => {
                     assert_eq!(
                         members.iter().map(|member| member.offset).collect::<Vec<_>>(),
-                        [0, 12, 16, 20]
+                        [0, 12, 16, 20, 24]
                     );
                 }
                 _ => {}

@@ -57,7 +57,7 @@ pub(super) struct Admm<'a> {
     cg_steps: usize,
     /// The size of the objective when ρ was last guessed.
     rho_size: f64,
-    /// If set, over-relaxation lengthens the step in x by this factor and ρ stays: see [`rho::inlier_share`].
+    /// If set, rows go straight to rest, the step in x is lengthened by this factor, and ρ stays: see [`rho::inlier_share`].
     stride: Option<f64>,
 }
 
@@ -72,14 +72,14 @@ impl<'a> Admm<'a> {
     ) -> Result<(Vec<Point>, bool)> {
         self.reconsider_rho(&forms[0], states[0], run);
         let units = self.centre(forms, states, Splitting::centre, run)?;
-        let (mut done, mut first, mut previous) = (0, None, f64::INFINITY);
+        let (mut done, mut first, mut previous) = (0, None, None);
         let (mut batch, mut converged) = (*BATCH.start(), false);
         while done < goal.iterations && !converged && run.proceed() {
             batch = batch.min(goal.iterations - done).min(run.remaining());
             let residuals = self.iterate(forms, states, &units, batch, run).await?;
             done += batch;
 
-            let [primal, dual] = self.squared_residuals(&residuals, units[0]);
+            let [primal, dual] = self.squared_residuals(residuals.last, units[0]);
             let residual = (primal + dual) / self.lanes as f64;
             let target = goal.residual.max(F32_REACH * *first.get_or_insert(residual));
             log::trace!(
@@ -95,13 +95,16 @@ impl<'a> Admm<'a> {
                 self.adapt(&residuals, done, batch, run)?;
             }
             // The last batch is cut to what the rate of convergence says is left.
-            let left = batch as f64 * (target / residual).ln() / (residual / previous).ln();
+            // Where that rate is high, the first batch's total is about its first residual.
+            let total =
+                || self.squared_residuals(residuals.total, units[0]).iter().sum::<f64>() / self.lanes as f64;
+            let before = previous.replace(residual).unwrap_or_else(total);
+            let left = batch as f64 * (target / residual).ln() / (residual / before).ln();
             batch = (done / 3).clamp(*BATCH.start(), *BATCH.end()).min(if left > 0.0 {
                 left.ceil() as usize
             } else {
                 usize::MAX
             });
-            previous = residual;
         }
         Ok((self.points(forms, states, &units, run)?, converged))
     }
@@ -263,7 +266,8 @@ impl<'a> Admm<'a> {
             rho: std::array::from_fn::<_, MAX_BLOCKS, _>(|k| {
                 self.rho.values.get(k).map_or(1.0, |rho| (rho / unit) as f32)
             }),
-            relaxation: if self.stride.is_some() { 1.0 } else { run.settings.relaxation as f32 },
+            relaxation: run.settings.relaxation as f32,
+            to_rest: self.stride.is_some(),
             gain: (self.stride.unwrap_or(1.0) * unit / size * factored[0] / self.rho.values[0]) as f32,
             cg_tolerance: CG_TOLERANCE,
             cg_steps: self.cg_steps,
@@ -278,7 +282,7 @@ impl<'a> Admm<'a> {
                 let objective =
                     State::new(&forms[0], self.points(forms, states, units, run)?.remove(0)).objective;
                 let [primal, dual] = self
-                    .squared_residuals(&residuals, units[0])
+                    .squared_residuals(residuals.last, units[0])
                     .map(|square| (square * units[0].rho).sqrt() * units[0].primal);
                 run.history.push(Iterate { objective, primal_residual: primal, dual_residual: dual });
                 run.lap(|stages| &mut stages.certify);
@@ -288,9 +292,9 @@ impl<'a> Admm<'a> {
     }
 
     /// Σ ρ·‖residual‖² for the primal and the dual residual, as shares of the objective at the centre.
-    fn squared_residuals(&self, residuals: &Residuals, units: Units) -> [f64; 2] {
+    fn squared_residuals(&self, blocks: [[f64; 2]; MAX_BLOCKS], units: Units) -> [f64; 2] {
         [0, 1].map(|side| {
-            self.rho.values.iter().zip(residuals.last).map(|(rho, last)| rho / units.rho * last[side]).sum()
+            self.rho.values.iter().zip(blocks).map(|(rho, last)| rho / units.rho * last[side]).sum()
         })
     }
 

@@ -51,8 +51,9 @@ pub(crate) fn natural(form: &Form, state: &State) -> Vec<f64> {
 
 /// For a lone Huber loss with enough rows in its quadratic zone, the share of those rows.
 ///
-/// At ρ = 1/γ and α = 1, ADMM is a gradient step in the metric AᵀA, and the Hessian is about that share of
-/// AᵀA. Over-relaxing the step in x by its reciprocal is then nearly Newton's step, and is safe below 2.
+/// At ρ = 1/γ, relaxing those rows by 2 and the others by 1 brings each to rest in one update. The x-update is
+/// then a gradient step in the metric AᵀA, and the Hessian is about that share of AᵀA. So lengthening the
+/// step by its reciprocal gives nearly Newton's step, and is safe below 2.
 pub(super) fn inlier_share(form: &Form, state: &State) -> Option<f64> {
     /// With fewer inliers than this, the capped step is slower than ordinary ADMM.
     const FEWEST: f64 = 0.3;

@@ -6,6 +6,7 @@
 mod envelope;
 mod interior;
 mod newton;
+pub(super) mod recovery;
 mod reduced;
 pub(super) mod working_set;
 

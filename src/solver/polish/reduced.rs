@@ -1,5 +1,6 @@
 //! The problem for a step within a working set. Rows outside it are linear, and columns outside it stay at 0.
 
+use super::recovery::MET;
 use super::working_set::WorkingSet;
 use crate::matrix::vector::{add_scaled, dot, magnitude, norm, zip};
 use crate::matrix::{Pick, square};
@@ -180,8 +181,6 @@ impl<'a> Reduced<'a> {
     ///
     /// If they can meet an equality, they do so in just one way, and the start moves there.
     pub fn obstruction(&mut self, form: &Form) -> Option<Position> {
-        /// Least squares gets within this share of b of a residual that is really zero.
-        const MET: f64 = 1e-12;
         if form.loss.is_some() || self.columns.len() >= form.rows().min(form.columns()) {
             return None;
         }
