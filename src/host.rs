@@ -111,6 +111,43 @@ pub(crate) fn ranges(len: usize, step: usize) -> impl Iterator<Item = Range<usiz
     (0..len).step_by(step.max(1)).map(move |start| start..len.min(start + step.max(1)))
 }
 
+/// A core reads memory up to twice as fast from this many places at once as from one.
+pub(crate) const STREAMS: usize = 4;
+
+/// Up to [`STREAMS`] runs of `len` indices each, to be read side by side.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Stripes {
+    first: usize,
+    apart: usize,
+    pub count: usize,
+    pub len: usize,
+}
+
+impl Stripes {
+    pub fn one(range: Range<usize>) -> Self {
+        Stripes { first: range.start, apart: 0, count: 1, len: range.len() }
+    }
+
+    /// Covers `0..len` by stripes of at most `step`, each of which goes on where one of the last ended.
+    pub fn cover(len: usize, step: usize) -> impl Iterator<Item = Stripes> {
+        let (apart, left) = (len / STREAMS, len % STREAMS);
+        ranges(apart, step)
+            .map(move |run| Stripes { first: run.start, apart, count: STREAMS, len: run.len() })
+            .chain((left > 0).then_some(Stripes { first: len - left, apart: 1, count: left, len: 1 }))
+    }
+
+    /// The first index of each stripe.
+    pub fn starts(self) -> impl Iterator<Item = usize> {
+        self.abreast(0).into_iter().take(self.count)
+    }
+
+    /// Index k of each stripe, with the last stripe standing in for missing ones.
+    #[inline(always)]
+    pub fn abreast(self, k: usize) -> [usize; STREAMS] {
+        std::array::from_fn(|stripe| self.first + stripe.min(self.count - 1) * self.apart + k)
+    }
+}
+
 /// Runs the tasks in parallel, or a lone one on this thread. Results keep their order.
 pub(crate) fn run<T: Send, R: Send>(tasks: impl Iterator<Item = T>, task: impl Fn(T) -> R + Sync) -> Vec<R> {
     let tasks: Vec<T> = tasks.collect();

@@ -5,14 +5,16 @@ use std::ops::Range;
 use super::store::{Real, with_floats};
 use super::vector::add_scaled;
 use super::{Matrix, Moments, Pick};
-use crate::host::{self, ranges, vectorized};
+use crate::host::{self, STREAMS, Stripes, ranges, vectorized};
 
 /// Positions that are visited together, so that the vectors along a line stay in the cache.
 const PANEL: usize = 2048;
 /// Independent partial sums in a reduction along a line.
-const WAYS: usize = 16;
-/// Lines that are copied together when the copy transposes: one cache line of output.
-const BAND: usize = 16;
+const WAYS: usize = 4;
+/// Lines that are copied together: when the copy transposes, one vector register of output.
+const BAND: usize = 8;
+/// Otherwise they take turns with this many entries each, which keeps them all streaming from memory.
+const TURN: usize = 64;
 
 /// A rectangle of the storage: lines by positions.
 type Patch = (Range<usize>, Range<usize>);
@@ -38,39 +40,76 @@ fn panels(positions: &Range<usize>) -> impl Iterator<Item = (Range<usize>, Range
     ranges(positions.len(), PANEL).map(move |local| (first + local.start..first + local.end, local))
 }
 
-/// Σ f(a[p], u[p], v[p]) for K functions at once.
-#[inline(always)]
-fn reduce<T: Real, const K: usize>(
-    a: &[T],
-    u: &[f64],
-    v: &[f64],
-    f: impl Fn(f64, f64, f64) -> [f64; K],
-) -> [f64; K] {
-    let (u, v) = (u[..a.len()].as_chunks::<WAYS>(), v[..a.len()].as_chunks::<WAYS>());
-    let a = a.as_chunks::<WAYS>();
-    let mut totals = [0.0; K];
-    if !a.0.is_empty() {
-        let mut sums = [[0.0; WAYS]; K];
-        for ((a, u), v) in a.0.iter().zip(u.0).zip(v.0) {
-            for p in 0..WAYS {
-                let terms = f(a[p].widen(), u[p], v[p]);
-                for k in 0..K {
-                    sums[k][p] += terms[k];
+/// A panel of a few lines that are read side by side. Beyond `count`, the last line is repeated.
+struct Bundle<'b, T> {
+    lines: [usize; STREAMS],
+    count: usize,
+    entries: [&'b [T]; STREAMS],
+}
+
+impl<'b, T: Real> Bundle<'b, T> {
+    #[inline(always)]
+    fn new((values, width): (&'b [T], usize), lines: &Pick, stripes: Stripes, panel: &Range<usize>) -> Self {
+        let mut bundle = Bundle { lines: stripes.abreast(0), count: stripes.count, entries: [&[]; STREAMS] };
+        for (line, entries) in bundle.lines.iter_mut().zip(&mut bundle.entries) {
+            *line = lines.at(*line);
+            *entries = &values[*line * width + panel.start..][..panel.len()];
+        }
+        bundle
+    }
+
+    /// A value for each line, and 0 for the repeats.
+    #[inline(always)]
+    fn each(&self, value: impl Fn(usize) -> f64) -> [f64; STREAMS] {
+        std::array::from_fn(|r| if r < self.count { value(self.lines[r]) } else { 0.0 })
+    }
+
+    /// For each line r, Σ f(r, a[p], u[p], v[p]) for K functions at once.
+    #[inline(always)]
+    fn reduce<const K: usize>(
+        &self,
+        u: &[f64],
+        v: &[f64],
+        f: impl Fn(usize, f64, f64, f64) -> [f64; K],
+    ) -> [[f64; K]; STREAMS] {
+        let len = self.entries[0].len();
+        let (u, v, whole) = (&u[..len], &v[..len], len / WAYS);
+        let mut a: [&[[T; WAYS]]; STREAMS] = [&[]; STREAMS];
+        a.iter_mut().zip(self.entries).for_each(|(a, entries)| *a = &entries.as_chunks().0[..whole]);
+        let (us, vs) = (&u.as_chunks::<WAYS>().0[..whole], &v.as_chunks::<WAYS>().0[..whole]);
+        let mut sums = [[[0.0; WAYS]; K]; STREAMS];
+        for at in 0..whole {
+            for r in 0..STREAMS {
+                for p in 0..WAYS {
+                    let terms = f(r, a[r][at][p].widen(), us[at][p], vs[at][p]);
+                    (0..K).for_each(|k| sums[r][k][p] += terms[k]);
                 }
             }
         }
-        for k in 0..K {
-            let s: [f64; 8] = std::array::from_fn(|p| sums[k][p] + sums[k][p + 8]);
-            totals[k] = ((s[0] + s[4]) + (s[2] + s[6])) + ((s[1] + s[5]) + (s[3] + s[7]));
+        // Passing through memory keeps the compiler from vectorizing across lines instead of along them.
+        let sums = if whole > 0 { std::hint::black_box(sums) } else { sums };
+        let mut totals = [[0.0; K]; STREAMS];
+        for r in 0..STREAMS {
+            (0..K).for_each(|k| totals[r][k] = sums[r][k].iter().sum());
+            for p in whole * WAYS..len {
+                let terms = f(r, self.entries[r][p].widen(), u[p], v[p]);
+                (0..K).for_each(|k| totals[r][k] += terms[k]);
+            }
+        }
+        totals
+    }
+
+    /// out[p] += Σ f(r, a[p], u[p]) over the lines r.
+    #[inline(always)]
+    fn accumulate(&self, u: &[f64], out: &mut [f64], f: impl Fn(usize, f64, f64) -> f64) {
+        let len = out.len();
+        let (u, mut a) = (&u[..len], self.entries);
+        a.iter_mut().for_each(|a| *a = &a[..len]);
+        for p in 0..len {
+            out[p] +=
+                (1..STREAMS).fold(f(0, a[0][p].widen(), u[p]), |sum, r| sum + f(r, a[r][p].widen(), u[p]));
         }
     }
-    for ((a, &u), &v) in a.1.iter().zip(u.1).zip(v.1) {
-        let terms = f(a.widen(), u, v);
-        for k in 0..K {
-            totals[k] += terms[k];
-        }
-    }
-    totals
 }
 
 /// In one pass: each line's product with `along`, and the sum of the lines weighted by `across`.
@@ -81,32 +120,38 @@ pub(super) fn products(
     across: Option<&[f64]>,
 ) -> (Vec<f64>, Vec<f64>) {
     let wanted = |vector: Option<&[f64]>, len| vec![0.0; if vector.is_some() { len } else { 0 }];
+    let unused = [0.0; PANEL];
     let mut shares = over_patches(matrix, |(lines, positions)| {
         let (mut dots, mut sum) = (wanted(along, lines.len()), wanted(across, positions.len()));
+        // A line that is only added in, with a zero weight, is not read.
+        let needed: Option<Vec<usize>> = across
+            .filter(|c| along.is_none() && c[lines.clone()].contains(&0.0))
+            .map(|c| lines.clone().filter(|&line| c[line] != 0.0).collect());
+        let picked = needed.as_deref().map_or(Pick::Range(lines.clone()), Pick::List);
         with_floats!(&matrix.values.0, values => vectorized(#[inline(always)] || {
             for (panel, local) in panels(positions) {
-                for line in lines.clone() {
-                    let a = &values[line * matrix.width..][panel.clone()];
-                    if let Some(along) = along {
-                        let u = &along[panel.clone()];
-                        dots[line - lines.start] += if matrix.by_rows {
-                            reduce(a, u, &shift[panel.clone()], |a, u, mean| [(a - mean) * u])[0]
-                        } else {
-                            let mean = shift[line];
-                            reduce(a, u, u, |a, u, _| [(a - mean) * u])[0]
-                        };
-                    }
-                    let Some(c) = across.map(|c| c[line]).filter(|&c| c != 0.0) else { continue };
-                    let sum = sum[local.clone()].iter_mut().zip(a);
-                    if matrix.by_rows {
-                        for ((sum, a), mean) in sum.zip(&shift[panel.clone()]) {
-                            *sum += c * (a.widen() - mean);
-                        }
+                for stripes in Stripes::cover(picked.len(), 1) {
+                    let bundle = Bundle::new((values, matrix.width), &picked, stripes, &panel);
+                    let (means, own) = if matrix.by_rows {
+                        (&shift[panel.clone()], [0.0; STREAMS])
                     } else {
-                        let mean = shift[line];
-                        for (sum, a) in sum {
-                            *sum += c * (a.widen() - mean);
-                        }
+                        (&unused[..], bundle.each(|line| shift[line]))
+                    };
+                    if let Some(u) = along.map(|along| &along[panel.clone()]) {
+                        let products = if matrix.by_rows {
+                            bundle.reduce(u, means, |_, a, u, mean| [(a - mean) * u])
+                        } else {
+                            bundle.reduce(u, means, |r, a, u, _| [(a - own[r]) * u])
+                        };
+                        (0..bundle.count).for_each(|r| dots[bundle.lines[r] - lines.start] += products[r][0]);
+                    }
+                    let Some(c) = across.map(|c| bundle.each(|line| c[line])).filter(|&c| c != [0.0; STREAMS]) else {
+                        continue;
+                    };
+                    if matrix.by_rows {
+                        bundle.accumulate(means, &mut sum[local.clone()], |r, a, mean| c[r] * (a - mean));
+                    } else {
+                        bundle.accumulate(means, &mut sum[local.clone()], |r, a, _| c[r] * (a - own[r]));
                     }
                 }
             }
@@ -126,24 +171,23 @@ pub(super) fn products(
 
 /// The weighted moments of each column about `shift`.
 pub(super) fn moments(matrix: &Matrix, shift: &[f64], weights: Option<&[f64]>) -> Moments {
-    let ones = vec![1.0; PANEL.min(matrix.width)];
+    let ones = [1.0; PANEL];
     let shares = over_patches(matrix, |(lines, positions)| {
-        let mut share = Moments::zeros(matrix.columns());
+        let (mut share, picked) = (Moments::zeros(matrix.columns()), Pick::Range(lines.clone()));
         with_floats!(&matrix.values.0, values => vectorized(#[inline(always)] || {
             for (panel, _) in panels(positions) {
-                for line in lines.clone() {
-                    let a = &values[line * matrix.width..][panel.clone()];
+                for stripes in Stripes::cover(lines.len(), 1) {
+                    let bundle = Bundle::new((values, matrix.width), &picked, stripes, &panel);
                     if matrix.by_rows {
-                        let w = weights.map_or(1.0, |weights| weights[line]);
-                        let sums = share.sums[panel.clone()].iter_mut().zip(&mut share.squares[panel.clone()]);
-                        let entries = a.iter().zip(&shift[panel.clone()]).zip(&mut share.sizes[panel.clone()]);
-                        for (((a, mean), size), (sum, square)) in entries.zip(sums) {
-                            let d = a.widen() - mean;
-                            (*sum, *square, *size) = (*sum + w * d, *square + w * d * d, *size + d.abs());
-                        }
+                        let (w, means) = (bundle.each(|line| weights.map_or(1.0, |w| w[line])), &shift[panel.clone()]);
+                        bundle.accumulate(means, &mut share.sums[panel.clone()], |r, a, mean| w[r] * (a - mean));
+                        bundle.accumulate(means, &mut share.squares[panel.clone()], |r, a, mean| w[r] * (a - mean) * (a - mean));
+                        let once = bundle.each(|_| 1.0);
+                        bundle.accumulate(means, &mut share.sizes[panel.clone()], |r, a, mean| once[r] * (a - mean).abs());
                     } else {
-                        let (w, mean) = (weights.map_or(&ones[..], |weights| &weights[panel.clone()]), shift[line]);
-                        share.add(line, reduce(a, w, w, |a, w, _| Moments::of(a - mean, w)));
+                        let (w, means) = (weights.map_or(&ones[..], |w| &w[panel.clone()]), bundle.each(|line| shift[line]));
+                        let totals = bundle.reduce(w, w, |r, a, w, _| Moments::of(a - means[r], w));
+                        (0..bundle.count).for_each(|r| share.add(bundle.lines[r], totals[r]));
                     }
                 }
             }
@@ -164,50 +208,44 @@ pub(super) struct Side<'s> {
 
 /// Writes the shifted and scaled entries of a rectangle to `out`.
 pub(super) fn fill<U: Real>(matrix: &Matrix, lines: &Side, positions: &Side, out: &mut [U]) {
-    let entry = |a: f64, l: usize, p: usize| {
-        U::narrow((a - lines.shift[l] - positions.shift[p]) * lines.scale[l] * positions.scale[p])
-    };
     let count = positions.pick.len();
+    let (shifts, scales) = (&positions.shift[..count], &positions.scale[..count]);
     with_floats!(&matrix.values.0, values => vectorized(#[inline(always)] || {
         let line = |l: usize| &values[lines.pick.at(l) * matrix.width..][..matrix.width];
-        if let (Pick::Range(range), 1) = (&positions.pick, positions.stride) {
-            for l in 0..lines.pick.len() {
-                let (line_shift, line_scale) = (lines.shift[l], lines.scale[l]);
-                let slots = out[l * lines.stride..][..count].iter_mut().zip(&line(l)[range.clone()]);
-                for ((slot, a), (shift, scale)) in slots.zip(positions.shift.iter().zip(&positions.scale)) {
-                    *slot = U::narrow((a.widen() - line_shift - shift) * line_scale * scale);
-                }
-            }
-        } else if positions.stride == 1 {
-            for l in 0..lines.pick.len() {
-                let (a, slots) = (line(l), &mut out[l * lines.stride..][..count]);
-                for (p, slot) in slots.iter_mut().enumerate() {
-                    *slot = entry(a[positions.pick.at(p)].widen(), l, p);
-                }
-            }
-        } else {
-            // Scale a square along its lines, where that vectorizes, and then turn it.
-            let mut square = [[U::default(); 4 * BAND]; BAND];
-            for band in ranges(lines.pick.len(), BAND) {
-                for span in ranges(count, 4 * BAND) {
-                    for (l, slots) in band.clone().zip(&mut square) {
-                        let a = line(l);
-                        if let Pick::Range(range) = &positions.pick {
-                            let (line_shift, line_scale) = (lines.shift[l], lines.scale[l]);
-                            let factors = positions.shift[span.clone()].iter().zip(&positions.scale[span.clone()]);
-                            let entries = &a[range.start + span.start..][..span.len()];
-                            for ((slot, a), (shift, scale)) in slots.iter_mut().zip(entries).zip(factors) {
-                                *slot = U::narrow((a.widen() - line_shift - shift) * line_scale * scale);
-                            }
-                        } else {
-                            for (p, slot) in span.clone().zip(slots) {
-                                *slot = entry(a[positions.pick.at(p)].widen(), l, p);
+        let entry = |a: f64, (shift, scale): (f64, f64), p: usize| U::narrow((a - shift - shifts[p]) * scale * scales[p]);
+        let factors = |l: usize| (lines.shift[l], lines.scale[l]);
+        for band in ranges(lines.pick.len(), BAND) {
+            match &positions.pick {
+                Pick::Range(range) if positions.stride == 1 => {
+                    for turn in ranges(count, TURN) {
+                        for l in band.clone() {
+                            let (a, own) = (&line(l)[range.start + turn.start..][..turn.len()], factors(l));
+                            let slots = out[l * lines.stride..][turn.clone()].iter_mut().zip(a);
+                            for ((slot, a), (shift, scale)) in slots.zip(shifts[turn.clone()].iter().zip(&scales[turn.clone()])) {
+                                *slot = U::narrow((a.widen() - own.0 - shift) * own.1 * scale);
                             }
                         }
                     }
-                    for (k, p) in (0..4 * BAND).zip(span) {
-                        let slots = &mut out[p * positions.stride..][band.clone()];
-                        slots.iter_mut().zip(&square).for_each(|(slot, entries)| *slot = entries[k]);
+                }
+                Pick::Range(range) if band.len() == BAND => {
+                    let (mut a, mut own) = ([&values[..0]; BAND], [(0.0, 0.0); BAND]);
+                    for k in 0..BAND {
+                        (a[k], own[k]) = (&line(band.start + k)[range.start..][..count], factors(band.start + k));
+                    }
+                    for p in 0..count {
+                        let mut turned = [U::default(); BAND];
+                        for k in 0..BAND {
+                            turned[k] = entry(a[k][p].widen(), own[k], p);
+                        }
+                        out[p * positions.stride + band.start..][..BAND].copy_from_slice(&turned);
+                    }
+                }
+                pick => {
+                    for l in band {
+                        let (a, own) = (line(l), factors(l));
+                        for p in 0..count {
+                            out[l * lines.stride + p * positions.stride] = entry(a[pick.at(p)].widen(), own, p);
+                        }
                     }
                 }
             }
@@ -218,17 +256,27 @@ pub(super) fn fill<U: Real>(matrix: &Matrix, lines: &Side, positions: &Side, out
 /// A copy of the picked lines and positions, in the same precision and order.
 pub(super) fn select(matrix: &Matrix, lines: &Pick, positions: &Pick) -> Matrix<'static> {
     fn gather<T: Real>(values: &[T], width: usize, lines: &Pick, positions: &Pick) -> Vec<T> {
-        let (count, mut out) = (positions.len(), bytemuck::zeroed_vec(lines.len() * positions.len()));
-        let step = host::task_len(lines.len(), out.len());
-        host::run(out.chunks_mut((step * count).max(1)).enumerate(), |(task, out): (usize, &mut [T])| {
-            for (l, out) in out.chunks_mut(count).enumerate() {
-                let line = &values[lines.at(task * step + l) * width..][..width];
-                match positions {
-                    Pick::Range(range) => out.copy_from_slice(&line[range.clone()]),
-                    Pick::List(list) => out.iter_mut().zip(*list).for_each(|(out, &p)| *out = line[p]),
+        let (count, len) = (positions.len(), lines.len() * positions.len());
+        let (mut out, step) = (Vec::with_capacity(len), host::task_len(lines.len(), len));
+        host::run(
+            out.spare_capacity_mut()[..len].chunks_mut((step * count).max(1)).enumerate(),
+            |(task, out)| {
+                for (l, out) in out.chunks_mut(count).enumerate() {
+                    let line = &values[lines.at(task * step + l) * width..][..width];
+                    match positions {
+                        Pick::Range(range) => {
+                            out.iter_mut().zip(&line[range.clone()]).for_each(|(out, &a)| _ = out.write(a))
+                        }
+                        Pick::List(list) => {
+                            out.iter_mut().zip(*list).for_each(|(out, &p)| _ = out.write(line[p]))
+                        }
+                    }
                 }
-            }
-        });
+            },
+        );
+        // SAFETY: the tasks cover the first `len` slots in runs of `count`, and write one entry for each of the
+        // `count` positions in every run.
+        unsafe { out.set_len(len) };
         out
     }
     let values =

@@ -1,8 +1,8 @@
 //! A matrix as the solver sees it: columns centred, and a column of ones appended, without a copy.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use super::dense::{self, Side};
 use super::store::Real;
@@ -99,6 +99,8 @@ pub(crate) struct Operator<'a> {
     ones: bool,
     /// Entries of `matrix` that have been read through this operator and its clones.
     reads: Arc<AtomicU64>,
+    /// The most columns that a row spans, once that has been asked.
+    span: Arc<OnceLock<usize>>,
 }
 
 impl<'a> From<Matrix<'a>> for Operator<'a> {
@@ -120,7 +122,7 @@ impl<'a> Operator<'a> {
         } else {
             shift.unwrap_or_else(|| vec![0.0; matrix.columns()])
         };
-        Operator { matrix, shift: Arc::new(shift), ones, reads: Arc::default() }
+        Operator { matrix, shift: Arc::new(shift), ones, reads: Arc::default(), span: Arc::default() }
     }
 
     pub fn rows(&self) -> usize {
@@ -357,10 +359,13 @@ impl<'a> Operator<'a> {
             return None;
         }
         // In either order of storage, a row's first column is seen first.
-        let (mut first, mut width) = (vec![u32::MAX; self.rows()], 1);
-        self.matrix.for_each(|i, j, _| {
-            first[i] = first[i].min(j as u32);
-            width = width.max(j + 1 - first[i] as usize);
+        let width = *self.span.get_or_init(|| {
+            let (mut first, mut width) = (vec![u32::MAX; self.rows()], 1);
+            self.matrix.for_each(|i, j, _| {
+                first[i] = first[i].min(j as u32);
+                width = width.max(j + 1 - first[i] as usize);
+            });
+            width
         });
         (width <= widest).then_some(width)
     }

@@ -81,7 +81,7 @@ impl<'a> Scaled<'a> {
 
     /// Writes a rectangle of a dense matrix row by row, `stride` apart, on this thread.
     pub fn pack_serial(&self, rows: Range<usize>, columns: Range<usize>, stride: usize, out: &mut [f32]) {
-        let step = (CHUNK_ENTRIES / stride).max(256);
+        let step = (CHUNK_ENTRIES / stride).max(512);
         for (chunk, out) in ranges(rows.len(), step).zip(out.chunks_mut(step * stride)) {
             let (m, chunk) = (chunk.len(), rows.start + chunk.start..rows.start + chunk.end);
             let Some(basis) = &self.basis else {

@@ -10,6 +10,9 @@ use super::{Compressed, Indices, Matrix, Moments, Pattern, Pick, Values};
 use crate::error::{Error, Result, require_length};
 use crate::host;
 
+/// Lines with fewer entries than this, on average, do not repay several partial sums.
+const LONG_LINE: usize = 8;
+
 /// Evaluates the body with the positions and values bound as slices of their stored types.
 macro_rules! with_entries {
     ($matrix:expr, $pattern:expr, $positions:ident, $values:ident => $body:expr) => {
@@ -24,8 +27,8 @@ impl Pattern<'_> {
     }
 
     /// Ranges of lines that hold about as many entries each, one range a thread.
-    fn shares(&self) -> impl Iterator<Item = Range<usize>> {
-        host::balanced(self.offsets.len() - 1, |line| self.offsets.at(line) + line).into_iter()
+    fn shares(&self) -> Vec<Range<usize>> {
+        host::balanced(self.offsets.len() - 1, |line| self.offsets.at(line) + line)
     }
 }
 
@@ -70,7 +73,7 @@ pub(super) fn checked<'a>(
     if let Some(line) = (0..lines).find(|&line| pattern.offsets.at(line) > pattern.offsets.at(line + 1)) {
         return Err(Error::Sparse(format!("the offsets decrease after {line_name} {line}")));
     }
-    let sorted = host::run(pattern.shares(), |mut share| {
+    let sorted = host::run(pattern.shares().into_iter(), |mut share| {
         with_integers!(&pattern.positions, positions => share.all(|line| {
             let positions = &positions[pattern.span(line)];
             let rising = positions.iter().zip(positions.iter().skip(1)).fold(true, |all, (a, b)| all & (a < b));
@@ -126,12 +129,22 @@ pub(super) fn products(
     along: Option<&[f64]>,
     across: Option<&[f64]>,
 ) -> (Vec<f64>, Vec<f64>) {
-    let shares = host::run(pattern.shares(), |lines| {
+    let short = matrix.entries() < LONG_LINE * matrix.lines;
+    // Each thread has a sum of its own, which a few lines do not repay.
+    let work = |c: &[f64]| {
+        (0..matrix.lines).filter(|&line| c[line] != 0.0).map(|line| pattern.span(line).len()).sum::<usize>()
+    };
+    let few = along.is_none() && across.is_some_and(|c| work(c) < 2 * matrix.width);
+    let shares = if few { std::iter::once(0..matrix.lines).collect() } else { pattern.shares() };
+    let shares = host::run(shares.into_iter(), |lines| {
         let mut dots = vec![0.0; along.map_or(0, |_| lines.len())];
         let mut sum = vec![0.0; across.map_or(0, |_| matrix.width)];
         with_integers!(&pattern.offsets, offsets => with_entries!(matrix, pattern, positions, values => {
             let spans = || offsets[lines.start..=lines.end].windows(2).map(|ends| ends[0].index()..ends[1].index());
-            if let Some(along) = along {
+            if let Some(along) = along.filter(|_| short) {
+                let term = |k: usize| values[k].widen() * along[positions[k].index()];
+                dots.iter_mut().zip(spans()).for_each(|(dot, span)| *dot = span.map(term).sum());
+            } else if let Some(along) = along {
                 dots.iter_mut().zip(spans()).for_each(|(dot, span)| *dot = gathered_dot(&positions[span.clone()], &values[span], along));
             }
             for (span, &c) in spans().zip(across.map_or(&[][..], |c| &c[lines.clone()])).filter(|(_, c)| **c != 0.0) {
@@ -148,16 +161,32 @@ pub(super) fn products(
     shares.into_iter().reduce(join).unwrap_or_default()
 }
 
+/// The moments of some entries of weight 1, in sums that do not wait for one another.
+#[inline(always)]
+fn plain_moments<T: Real>(values: &[T]) -> [f64; 3] {
+    let ((chunks, rest), mut sums) = (values.as_chunks::<4>(), [[0.0; 4]; 3]);
+    let mut add = |entries: &[T]| {
+        for (p, a) in entries.iter().enumerate() {
+            sums.iter_mut().zip(Moments::of(a.widen(), 1.0)).for_each(|(sums, term)| sums[p] += term);
+        }
+    };
+    chunks.iter().for_each(|chunk| add(chunk));
+    add(rest);
+    sums.map(|sums| sums.iter().sum())
+}
+
 /// The weighted moments of each column about zero.
 pub(super) fn moments(matrix: &Matrix, pattern: &Pattern, weights: Option<&[f64]>) -> Moments {
     let weight = |row: usize| weights.map_or(1.0, |weights| weights[row]);
-    let shares = host::run(pattern.shares(), |lines| {
+    let shares = host::run(pattern.shares().into_iter(), |lines| {
         let mut share = Moments::zeros(matrix.columns());
         with_entries!(matrix, pattern, positions, values => for line in lines {
             let span = pattern.span(line);
-            let entries = positions[span.clone()].iter().zip(&values[span]);
+            let entries = positions[span.clone()].iter().zip(&values[span.clone()]);
             if matrix.by_rows {
                 entries.for_each(|(p, a)| share.add(p.index(), Moments::of(a.widen(), weight(line))));
+            } else if weights.is_none() {
+                share.add(line, plain_moments(&values[span]));
             } else {
                 let terms = entries.map(|(p, a)| Moments::of(a.widen(), weight(p.index())));
                 share.add(line, terms.fold([0.0; 3], |sum, term| std::array::from_fn(|k| sum[k] + term[k])));

@@ -1,18 +1,27 @@
 //! Arithmetic on f64 vectors.
 
+use crate::host::vectorized;
+
 /// Independent partial sums, so that the compiler can keep them in vector registers.
 const WAYS: usize = 16;
 /// Entries that a sampled median looks at.
 const SAMPLE: usize = 1001;
 
 #[inline(always)]
-pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
+fn sum_of(a: &[f64], b: &[f64], term: impl Fn(f64, f64) -> f64) -> f64 {
     let ((a, a_tail), (b, b_tail)) = (a.as_chunks::<WAYS>(), b[..a.len()].as_chunks::<WAYS>());
     let mut sums = [0.0; WAYS];
     for (a, b) in a.iter().zip(b) {
-        (0..WAYS).for_each(|k| sums[k] += a[k] * b[k]);
+        for k in 0..WAYS {
+            sums[k] += term(a[k], b[k]);
+        }
     }
-    sums.iter().sum::<f64>() + a_tail.iter().zip(b_tail).map(|(a, b)| a * b).sum::<f64>()
+    sums.iter().sum::<f64>() + a_tail.iter().zip(b_tail).map(|(&a, &b)| term(a, b)).sum::<f64>()
+}
+
+#[inline(always)]
+pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
+    sum_of(a, b, |a, b| a * b)
 }
 
 #[inline(always)]
@@ -35,8 +44,23 @@ pub(crate) fn zip(a: &[f64], b: &[f64], combine: impl Fn(f64, f64) -> f64) -> Ve
     a.iter().zip(b).map(|(&a, &b)| combine(a, b)).collect()
 }
 
+/// Σ term(a[i], b[i]), in vector instructions.
+#[inline(always)]
+pub(crate) fn total(a: &[f64], b: &[f64], term: impl Fn(f64, f64) -> f64) -> f64 {
+    vectorized(
+        #[inline(always)]
+        || sum_of(a, b, term),
+    )
+}
+
+/// The largest absolute value, ignoring NaN.
 pub(crate) fn largest(values: impl IntoIterator<Item = f64>) -> f64 {
-    values.into_iter().fold(0.0, |most, value| most.max(value.abs()))
+    values.into_iter().fold(0.0, |most, value| if value.abs() > most { value.abs() } else { most })
+}
+
+/// Whether every entry is at most `limit` in size, which NaN is not.
+pub(crate) fn within(values: &[f64], limit: f64) -> bool {
+    total(values, values, |value, _| if value.abs() <= limit { 0.0 } else { 1.0 }) == 0.0
 }
 
 /// 1/value, or 0 for 0.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Design, Groups, Null, Penalty, Problem, Scalars, Term, Terms};
 use crate::error::{Error, Result};
-use crate::matrix::vector::{largest, magnitude, reciprocal, typical};
+use crate::matrix::vector::{largest, magnitude, reciprocal, total, typical};
 use crate::matrix::{Compressed, Operator, Pick};
 
 /// Responses beyond this size, or all below its reciprocal, cannot be squared and summed safely.
@@ -37,7 +37,7 @@ impl<'a> Block<'a> {
 
     /// ‖y/R‖²
     pub fn dual_square(&self, y: &[f64]) -> f64 {
-        y.iter().zip(&*self.scale).map(|(y, &scale)| (y * reciprocal(scale)).powi(2)).sum()
+        total(y, &self.scale, |y, scale| (y * reciprocal(scale)).powi(2))
     }
 }
 
@@ -183,8 +183,9 @@ impl<'a> Form<'a> {
             self.coupling().iter().map(|b| b.select(&Pick::all(b.rows()), &pick)).collect();
         let (mut coefficients, mut rows) = (None, Vec::new());
         if let Some((all, block)) = self.coefficient_block() {
-            let places =
-                all.columns.iter().enumerate().filter_map(|(i, j)| Some((i, columns.binary_search(j).ok()?)));
+            let mut place = vec![None; self.columns()];
+            columns.iter().enumerate().for_each(|(k, &j)| place[j] = Some(k));
+            let places = all.columns.iter().enumerate().filter_map(|(i, &j)| Some((i, place[j]?)));
             let kept: Vec<usize>;
             (rows, kept) = places.unzip();
             let picked = Pick::List(&rows);

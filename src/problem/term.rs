@@ -1,5 +1,8 @@
 //! The one scalar function that every loss and every ℓ1 penalty is an instance of.
 
+use crate::host::vectorized;
+use crate::matrix::vector::total;
+
 /// g(t) = max { y·t − γ·y²/2 : lo ≤ y ≤ hi }, with lo ≤ 0 ≤ hi.
 ///
 /// Its conjugate is γ·y²/2 on [lo, hi], so its slope is t/γ clamped to that interval. With γ = 0 it
@@ -95,6 +98,37 @@ impl Scalars {
         self.terms[row & self.mask]
     }
 
+    /// Σ f(term, t, y) over the rows.
+    #[inline(always)]
+    pub fn total(&self, t: &[f64], y: &[f64], f: impl Fn(Term, f64, f64) -> f64) -> f64 {
+        match self.terms[..] {
+            // Each arm compiles to a loop without branches.
+            [term] if term.gamma > 0.0 => total(t, y, |t, y| f(term, t, y)),
+            [term] => total(t, y, |t, y| f(Term { gamma: 0.0, ..term }, t, y)),
+            _ => self.terms.iter().zip(t.iter().zip(y)).map(|(&term, (&t, &y))| f(term, t, y)).sum(),
+        }
+    }
+
+    /// Applies `f` to each row's term and item.
+    #[inline(always)]
+    pub fn for_each<T>(&self, items: impl Iterator<Item = T>, f: impl Fn(Term, T)) {
+        vectorized(
+            #[inline(always)]
+            || match self.terms[..] {
+                [term] => {
+                    for item in items {
+                        f(term, item)
+                    }
+                }
+                _ => {
+                    for (&term, item) in self.terms.iter().zip(items) {
+                        f(term, item)
+                    }
+                }
+            },
+        );
+    }
+
     pub fn all(&self, test: impl Fn(&Term) -> bool) -> bool {
         self.terms.iter().all(test)
     }
@@ -106,6 +140,10 @@ impl Scalars {
 
 impl FromIterator<Term> for Scalars {
     fn from_iter<I: IntoIterator<Item = Term>>(terms: I) -> Self {
-        Scalars { terms: terms.into_iter().collect(), mask: usize::MAX }
+        let terms: Vec<Term> = terms.into_iter().collect();
+        match terms[..] {
+            [first, ..] if terms.iter().all(|&term| term == first) => Scalars::uniform(first),
+            _ => Scalars { terms, mask: usize::MAX },
+        }
     }
 }

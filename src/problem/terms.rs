@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::term::Scalars;
+use super::term::{Scalars, Term};
 use crate::matrix::Pick;
 use crate::matrix::vector::{dot, norm};
 
@@ -64,7 +64,7 @@ impl Terms {
     /// g(t), in which a constraint counts as 0.
     pub fn value(&self, t: &[f64]) -> f64 {
         match self {
-            Terms::Scalar(terms) => t.iter().enumerate().map(|(i, &t)| terms.at(i).value(t)).sum(),
+            Terms::Scalar(terms) => terms.total(t, t, |term, t, _| term.value(t)),
             Terms::Groups(groups) => {
                 groups.iter().map(|(rows, radius)| Groups::value(&t[rows], radius)).sum()
             }
@@ -75,9 +75,7 @@ impl Terms {
     /// g(t) + g*(y) − yᵀt for y in the conjugate's domain. A violated constraint is charged at the price y.
     pub fn gap(&self, t: &[f64], y: &[f64]) -> f64 {
         match self {
-            Terms::Scalar(terms) => {
-                t.iter().zip(y).enumerate().map(|(i, (&t, &y))| terms.at(i).gap(t, y)).sum()
-            }
+            Terms::Scalar(terms) => terms.total(t, y, Term::gap),
             Terms::Groups(groups) => {
                 let gap = |(rows, radius): (Range<usize>, f64)| {
                     (Groups::value(&t[rows.clone()], radius) - dot(&t[rows.clone()], &y[rows])).abs()
@@ -94,7 +92,7 @@ impl Terms {
     /// Moves y into the conjugate's domain.
     pub fn project(&self, y: &mut [f64]) {
         match self {
-            Terms::Scalar(terms) => y.iter_mut().enumerate().for_each(|(i, y)| *y = terms.at(i).project(*y)),
+            Terms::Scalar(terms) => terms.for_each(y.iter_mut(), |term, y| *y = term.project(*y)),
             Terms::Groups(groups) => {
                 for (rows, radius) in groups.iter() {
                     if groups.length(&y[rows.clone()]) > radius {
@@ -124,7 +122,7 @@ impl Terms {
     pub fn settle(&self, t: &[f64], y: &mut [f64]) {
         match self {
             Terms::Scalar(terms) => {
-                y.iter_mut().zip(t).enumerate().for_each(|(i, (y, &t))| *y = terms.at(i).slope(t, *y));
+                terms.for_each(y.iter_mut().zip(t), |term, (y, &t)| *y = term.slope(t, *y));
             }
             Terms::Groups(groups) => {
                 self.project(y);
@@ -170,13 +168,12 @@ impl Terms {
     pub fn pressure(&self, y: &[f64]) -> Vec<f64> {
         match self {
             Terms::Scalar(terms) => {
-                let share =
-                    |(i, &y): (usize, &f64)| y / if y > 0.0 { terms.at(i).hi } else { terms.at(i).lo };
-                y.iter()
-                    .enumerate()
-                    .map(share)
-                    .map(|share| if share.is_nan() { 0.0 } else { share.abs() })
-                    .collect()
+                let mut shares = y.to_vec();
+                terms.for_each(shares.iter_mut(), |term, y| {
+                    let share = *y / if *y > 0.0 { term.hi } else { term.lo };
+                    *y = if share.is_nan() { 0.0 } else { share.abs() };
+                });
+                shares
             }
             Terms::Groups(groups) => {
                 let shares = |(rows, radius): (Range<usize>, f64)| {

@@ -7,7 +7,7 @@
 use super::repair::{Repair, repair};
 use super::state::State;
 use crate::matrix::vector::{add_scaled, dot, largest, scaled, zip};
-use crate::problem::{Form, clamp};
+use crate::problem::{Form, Scalars, clamp};
 
 /// The rounding in a residual, relative to the sizes of the terms that make it up.
 const ROUNDING: f64 = 8.0 * f64::EPSILON;
@@ -40,15 +40,15 @@ pub(crate) fn certify(form: &Form, state: &State, tolerance: f64, thorough: bool
     }
     let judge = Judge::new(form, state);
     let coupling = &state.y[..form.coupling().len()];
-    let (mut best, promise) = judge.bound(coupling, &state.pull);
+    let (mut best, gaps) = judge.bound(coupling, &state.pull);
+    if best.gap <= tolerance || (!thorough && judge.promise(gaps) > tolerance) {
+        return best;
+    }
     for effort in [Repair::Sampled, Repair::Complete] {
-        if best.gap <= tolerance || (promise > tolerance && !thorough) {
-            break;
-        }
         if let Some((y, pull)) = repair(form, state, effort) {
             let repaired = judge.bound(&y, &pull).0;
             best = best.or(repaired);
-            if repaired.gap < 1e-2 && !thorough {
+            if best.gap <= tolerance || (repaired.gap < 1e-2 && !thorough) {
                 break;
             }
         }
@@ -100,9 +100,10 @@ impl<'j, 'a> Judge<'j, 'a> {
         };
         let penalties: f64 =
             (1..form.blocks.len()).map(|k| form.blocks[k].terms.value(judge.products(k))).sum();
-        let residual = judge.residual(|_| 0.0);
+        let residual = judge.residual(&state.y[0], 0.0);
         let value = |t: &[f64]| form.data().terms.value(t) + penalties + state.ridge_value(form);
-        judge.objectives = [value(&residual), value(&state.capped(&residual))];
+        let whole = value(&residual);
+        judge.objectives = [whole, state.capped(&residual).map_or(whole, |capped| value(&capped))];
         judge
     }
 
@@ -110,14 +111,16 @@ impl<'j, 'a> Judge<'j, 'a> {
         if block == 1 && self.form.operator().is_some() { &self.differences } else { &self.state.t[block] }
     }
 
-    /// The residual, moved by its rounding towards the value at which y is the slope.
-    fn residual(&self, y: impl Fn(usize) -> f64) -> Vec<f64> {
-        let Some(terms) = self.form.data().terms.scalars() else { return self.state.t[0].clone() };
-        let toward = |(i, (&t, b)): (usize, (&f64, &f64))| {
-            let rounding = ROUNDING * (b.abs() + self.magnitude);
-            clamp(terms.at(i).gamma * y(i), t - rounding, t + rounding)
-        };
-        self.state.t[0].iter().zip(&*self.form.b).enumerate().map(toward).collect()
+    /// The residual, moved by its rounding towards the value at which θ·y is the slope.
+    fn residual(&self, y: &[f64], theta: f64) -> Vec<f64> {
+        let (mut residual, magnitude) = (self.state.t[0].clone(), self.magnitude);
+        if let Some(terms) = self.form.data().terms.scalars() {
+            terms.for_each(residual.iter_mut().zip(y.iter().zip(&*self.form.b)), |term, (t, (y, b))| {
+                let rounding = ROUNDING * (b.abs() + magnitude);
+                *t = clamp(term.gamma * (theta * y), *t - rounding, *t + rounding);
+            });
+        }
+        residual
     }
 
     /// The Fenchel–Young terms of the data and F at θ·y, as they are and with gross residuals capped.
@@ -130,13 +133,9 @@ impl<'j, 'a> Judge<'j, 'a> {
             if theta == 1.0 { std::borrow::Cow::from(&y[0]) } else { scaled(theta, &y[0]).into() },
             &self.form.data().terms,
         );
-        let residual = self.residual(|i| y[i]);
+        let residual = self.residual(&y, 1.0);
         let whole = terms.gap(&residual, &y);
-        let capped = if largest(residual.iter().copied()) > self.state.cap {
-            terms.gap(&self.state.capped(&residual), &y)
-        } else {
-            whole
-        };
+        let capped = self.state.capped(&residual).map_or(whole, |capped| terms.gap(&capped, &y));
         [whole + operator, capped + operator]
     }
 
@@ -148,8 +147,8 @@ impl<'j, 'a> Judge<'j, 'a> {
         share(0).max(share(1)).max(self.violation)
     }
 
-    /// The gap at the multiple of y that is dual feasible; and what it would be if y needed no scaling.
-    fn bound(&self, y: &[Vec<f64>], pull: &[f64]) -> (Certificate, f64) {
+    /// The gap at the multiple of y that is dual feasible; and if that is y itself, its coupling gaps.
+    fn bound(&self, y: &[Vec<f64>], pull: &[f64]) -> (Certificate, Option<[f64; 2]>) {
         let (form, state) = (self.form, self.state);
         // What the penalty and the ridge must supply, as near as rounding allows to what they do supply.
         let (allowance, resistance) = (allowance(form, &state.y), state.resistance(form));
@@ -201,17 +200,15 @@ impl<'j, 'a> Judge<'j, 'a> {
             self.objectives[1]
         );
         let gap = self.relative(gaps, if feasible { unbalanced } else { f64::INFINITY });
-        let energy = |terms: &crate::problem::Scalars| {
-            y[0].iter().enumerate().map(|(i, y)| terms.at(i).gamma * (theta * y).powi(2)).sum()
-        };
+        let energy =
+            |terms: &Scalars| terms.total(&y[0], &y[0], |term, y, _| term.gamma * (theta * y).powi(2));
         let certificate = Certificate { gap, dual_energy: form.data().terms.scalars().map_or(0.0, energy) };
-        (certificate, self.promise(y, if theta == 1.0 { Some(gaps) } else { None }, pull, &resistance))
+        (certificate, (theta == 1.0).then_some(gaps))
     }
 
     /// An estimate of the gap after a repair: the terms at y itself, and the square of what is unbalanced.
-    fn promise(&self, y: &[Vec<f64>], gaps: Option<[f64; 2]>, pull: &[f64], resistance: &[f64]) -> f64 {
-        let mut gradient = pull.to_vec();
-        add_scaled(&mut gradient, 1.0, resistance);
+    fn promise(&self, gaps: Option<[f64; 2]>) -> f64 {
+        let (y, gradient) = (&self.state.y, self.state.gradient(self.form));
         let imbalance = largest(zip(&gradient, &self.form.column_scale, |g, scale| g * scale));
         let dual = self.form.data().dual_square(&y[0]).sqrt();
         self.relative(gaps.unwrap_or_else(|| self.coupling_gaps(y, 1.0)), 0.0)

@@ -19,6 +19,10 @@ const ROUNDS: usize = 30;
 const ROUGH: Goal = Goal { residual: 1e-4, iterations: 10 };
 /// The subset is solved in full when the columns that ought to enter are at most this share of the support.
 const FEW: f64 = 0.15;
+/// Besides those, it has this share again of the columns that are nearest to entering.
+const SPARE: f64 = 0.125;
+/// Sparse columns hardly interact, so the first estimates of which will enter hold up, and both shares are larger.
+const SPARSE_BOLDNESS: f64 = 3.0;
 /// That takes at most this many runs of this many iterations; then the polish takes over.
 const FULL_RUNS: usize = 3;
 const FULL_ITERATIONS: usize = 100;
@@ -37,17 +41,21 @@ pub(super) fn applies(form: &Form) -> bool {
 /// Moves the lane to the solution or near it. Returns false if that turns out to need most of the columns.
 pub(super) async fn screen(form: &Form<'_>, lane: &mut Lane, run: &mut Run<'_>) -> Result<bool> {
     let (last, first) = (form.blocks.len() - 1, (form.rows() / 4).clamp(FIRST_COLUMNS.0, FIRST_COLUMNS.1));
-    let mut full_solves = 0;
+    let (boldness, mut full_solves) = (if form.data().k.is_sparse() { SPARSE_BOLDNESS } else { 1.0 }, 0);
     for _ in 0..ROUNDS {
         let state = lane.current.clone();
         let (support, violators) = support_and_violators(form, &state);
-        let settled = violators as f64 <= FEW * support as f64;
+        let settled = violators as f64 <= boldness * FEW * support as f64;
         if lane.is_done() || (full_solves > 0 && violators == 0) || full_solves == FULL_RUNS || !run.proceed()
         {
             break;
         }
-        let columns =
-            choose_columns(form, &state, &[], (violators + support / 8 + 1).min(support.max(first)));
+        let columns = choose_columns(
+            form,
+            &state,
+            &[],
+            (violators + (boldness * SPARE * support as f64) as usize + 1).min(support.max(first)),
+        );
         if 2 * columns.len() > form.columns() {
             return Ok(false);
         }

@@ -1,6 +1,6 @@
 //! A primal and dual point, with everything that one pass over the data tells about it.
 
-use crate::matrix::vector::{add_scaled, dot, magnitude, norm, typical, zip};
+use crate::matrix::vector::{add_scaled, dot, magnitude, norm, total, typical, within, zip};
 use crate::problem::{Form, Term, Terms};
 
 /// A residual is gross when it is this many times the median, beyond the spread of b, and on a linear piece.
@@ -79,16 +79,13 @@ impl State {
             block.terms.settle(&state.t[last], &mut state.y[last]);
         }
         let ridge = state.ridge_value(form);
-        state.objective =
-            form.blocks.iter().zip(&state.t).map(|(block, t)| block.terms.value(t)).sum::<f64>() + ridge;
-        let penalties = state
-            .y
-            .iter()
-            .zip(&state.t)
-            .skip(1)
-            .flat_map(|(y, t)| y.iter().zip(t).map(|(y, t)| (y * t).abs()));
-        state.size = data.terms.value(&state.capped(&state.t[0])) + penalties.sum::<f64>() + ridge;
-        if !(state.x.iter().chain(&state.pull).chain(&state.t[0]).all(|value| value.is_finite())
+        let values: Vec<f64> =
+            form.blocks.iter().zip(&state.t).map(|(block, t)| block.terms.value(t)).collect();
+        state.objective = values.iter().sum::<f64>() + ridge;
+        let penalties = state.y.iter().zip(&state.t).skip(1).map(|(y, t)| total(y, t, |y, t| (y * t).abs()));
+        let loss = state.capped(&state.t[0]).map_or(values[0], |capped| data.terms.value(&capped));
+        state.size = loss + penalties.sum::<f64>() + ridge;
+        if !([&state.x, &state.pull, &state.t[0]].iter().all(|values| within(values, f64::MAX))
             && state.objective.is_finite())
         {
             state.objective = f64::INFINITY;
@@ -104,17 +101,20 @@ impl State {
         0.5 * dot(&zip(&form.ridge, &self.x, |ridge, x| ridge * x), &self.x)
     }
 
-    pub fn capped<'t>(&self, residual: &'t [f64]) -> std::borrow::Cow<'t, [f64]> {
-        if residual.iter().all(|t| t.abs() <= self.cap) {
-            return residual.into();
-        }
-        residual.iter().map(|&t| crate::problem::clamp(t, -self.cap, self.cap)).collect()
+    /// The residual with its gross entries capped, if it has any.
+    pub fn capped(&self, residual: &[f64]) -> Option<Vec<f64>> {
+        (self.cap.is_finite() && !within(residual, self.cap))
+            .then(|| residual.iter().map(|&t| crate::problem::clamp(t, -self.cap, self.cap)).collect())
     }
 
     /// The multipliers of the coefficient block that would make the gradient vanish.
     pub fn demand(&self, form: &Form) -> Vec<f64> {
-        let rows = form.coefficients.iter().flat_map(|rows| rows.columns.iter().zip(&rows.entries));
-        rows.map(|(&j, entry)| -(self.pull[j] + form.ridge[j] * self.x[j]) / entry).collect()
+        let Some(rows) = &form.coefficients else { return Vec::new() };
+        rows.columns
+            .iter()
+            .zip(&rows.entries)
+            .map(|(&j, entry)| -(self.pull[j] + form.ridge[j] * self.x[j]) / entry)
+            .collect()
     }
 
     /// The subgradient of the penalty on the coefficients, and of the ridge, that y stands for.

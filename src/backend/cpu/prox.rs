@@ -4,7 +4,7 @@ use crate::backend::{Controls, Norm, RowTerm};
 use crate::host::vectorized;
 
 /// Rows that are updated side by side, each with its own partial sums.
-const WAYS: usize = 16;
+const WAYS: usize = 8;
 /// Keeps a row of weight 0 from dividing by its γ.
 const LEAST_GAMMA: f32 = 1e-12;
 

@@ -2,22 +2,36 @@
 
 use std::hint::black_box;
 
+use super::kernels::REGISTER;
 use super::rows::{Rows, padded};
 use crate::backend::probe::{Rate, rate};
 use crate::error::Result;
-use crate::host::{self, Pages, vectorized};
+use crate::host::{self, Pages, STREAMS, vectorized};
 use crate::matrix::Scaled;
+
+/// Reads memory as fast as one core can, and does next to nothing with it.
+fn stream(values: &[f32]) -> [f32; REGISTER] {
+    let lines = values.as_chunks::<REGISTER>().0;
+    let len = lines.len() / STREAMS;
+    let [a, b, c, d]: [_; STREAMS] = std::array::from_fn(|k| &lines[k * len..][..len]);
+    vectorized(
+        #[inline(always)]
+        || {
+            let mut sums = [0.0; REGISTER];
+            for ((a, b), (c, d)) in a.iter().zip(b).zip(c.iter().zip(d)) {
+                for k in 0..REGISTER {
+                    sums[k] += (a[k] + b[k]) + (c[k] + d[k]);
+                }
+            }
+            sums
+        },
+    )
+}
 
 pub(super) fn kernel_rates(dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>> {
     let (m, entries) = (dense.rows(), dense.operator.entries());
     let mut plain = Pages::zeros(entries);
     plain.fill(1.0);
-    let stream = |share: &[f32]| {
-        vectorized(
-            #[inline(always)]
-            || share.iter().fold(0, |bits, value| bits ^ value.to_bits()),
-        )
-    };
     let mut rates = vec![rate("stream", 4 * entries, || {
         black_box(host::run(plain.chunks(host::task_len(entries, entries)), stream));
         Ok(())

@@ -6,13 +6,13 @@ use faer::{Mat, MatRef};
 
 use super::kernels::{Panel, REGISTER};
 use crate::error::Result;
-use crate::host::{self, Pages, ranges};
+use crate::host::{self, Pages, STREAMS, Stripes, ranges};
 use crate::matrix::{Compressed, Scaled, add_gram, sum_grams};
 
 /// Entries in a panel: few enough to stay in the first-level cache between the two uses of a row.
 const PANEL_ENTRIES: usize = 4096;
-/// Rows in a panel: enough to fill the vector registers in the prox.
-const PANEL_ROWS: Range<usize> = 16..256;
+/// Rows in each of its stripes: enough to fill a vector register in the prox.
+const STRIPE_ROWS: Range<usize> = 8..256;
 /// Entries that are packed at a time when they are not kept.
 const STREAM_ENTRIES: usize = 1 << 16;
 
@@ -81,15 +81,17 @@ impl<'a> Rows<'a> {
         });
         let shares = host::run(tasks, |(share, state)| {
             let (mut sum, mut norms) = (vec![0.0; if summing { lanes * stride } else { 0 }], [0.0; 2]);
-            let mut products = vec![0.0; PANEL_ROWS.end.min(share.len()) * lanes];
-            self.for_panels(share.clone(), |rows, panel| {
-                let s = &mut products[..rows.len() * lanes];
+            let mut products = vec![0.0; (STREAMS * STRIPE_ROWS.end).min(share.len()) * lanes];
+            self.for_panels(share.clone(), |offset, rows, panel| {
+                let s = &mut products[..rows.count * rows.len * lanes];
                 for (lane, x) in x.unwrap_or_default().chunks(stride).enumerate() {
                     panel.dots(x, &mut s[lane..], lanes);
                 }
-                let own = &mut state[(rows.start - share.start) * lanes..][..s.len()];
-                let [primal, dual] = answer(rows.start * lanes, s, own);
-                norms = [norms[0] + primal, norms[1] + dual];
+                for (start, s) in rows.starts().zip(s.chunks_mut(rows.len * lanes)) {
+                    let own = &mut state[(offset + start - share.start) * lanes..][..s.len()];
+                    let [primal, dual] = answer((offset + start) * lanes, s, own);
+                    norms = [norms[0] + primal, norms[1] + dual];
+                }
                 for (lane, sum) in sum.chunks_mut(stride).enumerate() {
                     panel.add_rows(&s[lane..], lanes, sum);
                 }
@@ -105,31 +107,31 @@ impl<'a> Rows<'a> {
         })
     }
 
-    fn for_panels(&self, share: Range<usize>, mut visit: impl FnMut(Range<usize>, AnyPanel)) {
+    /// Visits each panel of some rows, with its stripes and the row that those are counted from.
+    fn for_panels(&self, share: Range<usize>, mut visit: impl FnMut(usize, Stripes, AnyPanel)) {
         let within = |range: Range<usize>, step| {
             ranges(range.len(), step).map(move |r| range.start + r.start..range.start + r.end)
         };
         let (source, kept, values) = match self {
             Rows::Sparse(all) => {
-                return within(share, PANEL_ROWS.end)
-                    .for_each(|rows| visit(rows.clone(), AnyPanel::Sparse(all, rows)));
+                return within(share, STRIPE_ROWS.end)
+                    .for_each(|rows| visit(0, Stripes::one(rows.clone()), AnyPanel::Sparse(all, rows)));
             }
             Rows::Dense { source, kept, values } => (source, (*kept).clamp(share.start, share.end), values),
         };
         let width = source.columns();
-        let step = (PANEL_ENTRIES / width).clamp(PANEL_ROWS.start, PANEL_ROWS.end) / PANEL_ROWS.start
-            * PANEL_ROWS.start;
+        let step =
+            (PANEL_ENTRIES / STREAMS / width).clamp(1, STRIPE_ROWS.end).next_multiple_of(STRIPE_ROWS.start);
         let mut visit_packed = |range: Range<usize>, values: &[f32]| {
-            for rows in within(range.clone(), step) {
-                let values = &values[(rows.start - range.start) * width..];
-                visit(rows.clone(), AnyPanel::Dense(Panel { values, width, count: rows.len() }));
+            for rows in Stripes::cover(range.len(), step) {
+                visit(range.start, rows, AnyPanel::Dense(Panel { values, width, rows }));
             }
         };
         if share.start < kept {
             visit_packed(share.start..kept, &values[share.start * width..]);
         }
         let mut scratch = Vec::new();
-        for rows in within(kept..share.end, (STREAM_ENTRIES / width).max(step)) {
+        for rows in within(kept..share.end, (STREAM_ENTRIES / width).max(STREAMS * step)) {
             scratch.resize(rows.len() * width + REGISTER, 0.0);
             source.pack_serial(rows.clone(), 0..width, width, &mut scratch[..rows.len() * width]);
             visit_packed(rows, &scratch);

@@ -30,6 +30,8 @@ struct Side {
     /// +1 for the upper bound, −1 for the lower.
     sign: f64,
     slack: Vec<f64>,
+    /// 1/slack where there is a bound, and 0 elsewhere.
+    nearness: Vec<f64>,
     multiplier: Vec<f64>,
     /// The latest step in the multiplier.
     step: Vec<f64>,
@@ -41,17 +43,17 @@ impl Side {
     /// Finds the multipliers' steps that go with `dy`. Returns the largest share by which anything would shrink.
     fn follow(&mut self, dy: &[f64], target: f64) -> f64 {
         let (sign, m) = (self.sign, dy.len());
-        let (slack, multiplier, curvature, step) =
-            (&self.slack[..m], &self.multiplier[..m], &self.curvature[..m], &mut self.step[..m]);
+        let (nearness, multiplier, curvature, step) =
+            (&self.nearness[..m], &self.multiplier[..m], &self.curvature[..m], &mut self.step[..m]);
         // Positive floats order as their bits do, and an integer maximum vectorizes.
         f64::from_bits(vectorized(
             #[inline(always)]
             || {
                 let mut steepest = 0;
                 for i in 0..m {
-                    let (p, shrinking) = (multiplier[i], sign * dy[i] / slack[i]);
-                    let full = (target - curvature[i]) / slack[i] + p * (shrinking - 1.0);
-                    step[i] = if p > 0.0 { full } else { 0.0 };
+                    let (p, shrinking) = (multiplier[i], sign * dy[i] * nearness[i]);
+                    let full = (target - curvature[i]) * nearness[i] + p * (shrinking - 1.0);
+                    step[i] = full;
                     let bits = (shrinking.to_bits() as i64).max((-full / p).to_bits() as i64);
                     steepest = steepest.max(if p > 0.0 { bits } else { 0 });
                 }
@@ -71,25 +73,18 @@ impl Side {
     }
 
     fn advance(&mut self, dy: &[f64], alpha: f64) {
-        let factor = alpha * self.sign;
-        self.slack
-            .iter_mut()
-            .zip(dy.iter().zip(&self.multiplier))
-            .for_each(|(slack, (dy, &p))| *slack -= if p > 0.0 { factor * dy } else { 0.0 });
-        add_scaled(&mut self.multiplier, alpha, &self.step);
-        self.curvature.fill(0.0);
-    }
-
-    /// into += numerator(multiplier, curvature)/slack, where there is a bound.
-    fn add_over_slack(&self, into: &mut [f64], numerator: impl Fn(f64, f64) -> f64) {
+        let (factor, m) = (alpha * self.sign, dy.len());
+        let (slack, nearness, multiplier) =
+            (&mut self.slack[..m], &mut self.nearness[..m], &mut self.multiplier[..m]);
+        let (step, curvature) = (&self.step[..m], &mut self.curvature[..m]);
         vectorized(
             #[inline(always)]
             || {
-                for ((into, slack), (&p, &curvature)) in
-                    into.iter_mut().zip(&self.slack).zip(self.multiplier.iter().zip(&self.curvature))
-                {
-                    let share = numerator(p, curvature) / slack;
-                    *into += if p > 0.0 { share } else { 0.0 };
+                for i in 0..m {
+                    let bounded = if multiplier[i] > 0.0 { 1.0 } else { 0.0 };
+                    let left = slack[i] - bounded * factor * dy[i];
+                    (slack[i], nearness[i], curvature[i]) = (left, bounded / left, 0.0);
+                    multiplier[i] += alpha * step[i];
                 }
             },
         );
@@ -115,6 +110,7 @@ impl Rows {
         let side = |sign| Side {
             sign,
             slack: vec![1.0; m],
+            nearness: vec![0.0; m],
             multiplier: vec![0.0; m],
             step: vec![0.0; m],
             curvature: vec![0.0; m],
@@ -156,26 +152,28 @@ impl Rows {
                 rows.sides[1].slack[i] = term.hi - term.lo - rows.sides[0].slack[i];
             }
         }
+        rows.bounded_sides().iter_mut().for_each(|side| side.advance(y, 0.0));
         rows
     }
 
     /// D in dy = D·(K·dx + r).
     fn weights(&self, mu: f64) -> Vec<f64> {
-        let mut resistance = zip(&self.gamma, &self.softness, |gamma, softness| gamma + mu * softness);
-        self.sides.iter().for_each(|side| side.add_over_slack(&mut resistance, |multiplier, _| multiplier));
-        resistance.iter_mut().for_each(|entry| *entry = entry.recip());
-        resistance
+        let m = self.gamma.len();
+        let (gamma, softness) = (&self.gamma[..m], &self.softness[..m]);
+        let [hi, lo] = self.sides.each_ref().map(|side| (&side.multiplier[..m], &side.nearness[..m]));
+        (0..m)
+            .map(|i| (gamma[i] + mu * softness[i] + hi.0[i] * hi.1[i] + lo.0[i] * lo.1[i]).recip())
+            .collect()
     }
 
     /// D·r, the step in y if x did not move.
     fn own_step(&self, t: &[f64], y: &[f64], weights: &[f64], target: f64) -> Vec<f64> {
-        let mut r: Vec<f64> =
-            t.iter().zip(y.iter().zip(&self.gamma)).map(|(t, (y, gamma))| t - gamma * y).collect();
-        self.sides
-            .iter()
-            .for_each(|side| side.add_over_slack(&mut r, |_, curvature| side.sign * (curvature - target)));
-        r.iter_mut().zip(weights).for_each(|(r, weight)| *r *= weight);
-        r
+        let m = t.len();
+        let (y, weights, gamma) = (&y[..m], &weights[..m], &self.gamma[..m]);
+        let [hi, lo] = self.sides.each_ref().map(|side| (&side.curvature[..m], &side.nearness[..m]));
+        let r =
+            |i: usize| t[i] - gamma[i] * y[i] + (hi.0[i] - target) * hi.1[i] - (lo.0[i] - target) * lo.1[i];
+        (0..m).map(|i| weights[i] * r(i)).collect()
     }
 
     fn bounded_sides(&mut self) -> &mut [Side] {
