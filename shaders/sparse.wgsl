@@ -1,4 +1,4 @@
-// out (+)= Kx for K in compressed rows. A transposed product uses a second copy, so it needs no atomics.
+// out (+)= ±Kx for K in compressed rows. A transposed product uses a second copy, so it needs no atomics.
 //
 // A team strides along one row. The host cuts long rows into short ones, and adds their sums in a further
 // dispatch whose matrix has only offsets: no thread's work depends on the longest row.
@@ -10,8 +10,10 @@ struct Shape {
     offsets_at: u32,
     entries_at: u32, // (index, value) pairs; 0 where entry k is (k, 1)
     add: u32,
+    negate: u32,
     in_row_stride: u32,
     in_lane_stride: u32,
+    out_at: u32,
     out_row_stride: u32,
     out_lane_stride: u32,
 }
@@ -50,8 +52,8 @@ fn main(
     if working && place.member == 0u {
         #unroll lane LANES
         {
-            let at = row * shape.out_row_stride + lane * shape.out_lane_stride;
-            result[at] = select(0.0, result[at], shape.add != 0u) + total[lane];
+            let at = shape.out_at + row * shape.out_row_stride + lane * shape.out_lane_stride;
+            result[at] = select(0.0, result[at], shape.add != 0u) + select(1.0, -1.0, shape.negate != 0u) * total[lane];
         }
     }
 }

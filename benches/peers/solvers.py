@@ -11,9 +11,11 @@ from typing import Any
 import celer
 import clarabel
 import numpy as np
+import osqp
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse as sparse
+import scs
 import skglm
 import sklearn.linear_model
 import spgl1
@@ -24,6 +26,8 @@ from splitfit._solve import Data, Options
 from workloads import Array, Workload, huber_loss
 
 Solver = Callable[[Workload, float], tuple[Array, float]]
+# From P, q, G and a tolerance to the x that minimises xᵀPx/2 + qᵀx subject to Gx ≤ 0.
+Quadratic = Callable[[Any, Array, Any, float], Any]
 HERE = Path(__file__).parent
 OURS: dict[str, Any] = {"tol": 1e-6, "backend": "cpu"}
 
@@ -107,35 +111,55 @@ def lbfgs(work: Workload, tol: float) -> Any:
     ).x
 
 
-def by_clarabel(p: Any, q: Array, f: Any, prices: Array, tol: float) -> Array:
-    """minimise xᵀPx/2 + qᵀx + pricesᵀ|Fx|"""
+@timed
+def skglm_huber(work: Workload, tol: float) -> Any:
+    descent = skglm.solvers.AndersonCD(tol=tol, fit_intercept=False, p0=work.a.shape[1])
+    model = skglm.GeneralizedLinearEstimator(skglm.datafits.Huber(1.0), skglm.penalties.L1(0.0), descent)
+    return model.fit(work.a, work.b).coef_
+
+
+def by_clarabel(p: Any, q: Array, g: Any, tol: float) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+    cones = [clarabel.NonnegativeConeT(g.shape[0])]
+    return clarabel.DefaultSolver(p, q, g, np.zeros(g.shape[0]), cones, settings).solve().x
+
+
+def by_scs(p: Any, q: Array, g: Any, tol: float) -> Any:
+    data = {"P": p, "c": q, "A": g, "b": np.zeros(g.shape[0])}
+    return scs.solve(data, {"l": g.shape[0]}, eps_abs=tol, eps_rel=tol, verbose=False)["x"]
+
+
+def by_osqp(p: Any, q: Array, g: Any, tol: float) -> Any:
+    solver, zeros = osqp.OSQP(), np.zeros(g.shape[0])
+    solver.setup(p, q, g, zeros - np.inf, zeros, eps_abs=tol, eps_rel=tol, max_iter=100_000, verbose=False)
+    return solver.solve().x
+
+
+def as_quadratic_program(method: Quadratic, p: Any, q: Array, f: Any, prices: Array, tol: float) -> Any:
+    """minimise xᵀPx/2 + qᵀx + pricesᵀ|Fx|"""
     eye = sparse.identity(f.shape[0])
     constraints = sparse.bmat([[f, -eye], [-f, -eye]], format="csc")
     cost = sparse.block_diag([sparse.triu(p), sparse.csc_matrix(eye.shape)], format="csc")
-    cones = [clarabel.NonnegativeConeT(2 * f.shape[0])]
-    solver = clarabel.DefaultSolver(
-        cost, np.append(q, prices), constraints, np.zeros(2 * f.shape[0]), cones, settings
-    )
-    return np.array(solver.solve().x[: len(q)])
+    return method(cost, np.append(q, prices), constraints, tol)[: len(q)]
+
+
+def fused(method: Quadratic) -> Solver:
+    def solve(work: Workload, tol: float) -> Any:
+        n = work.a.shape[1]
+        f = sparse.vstack([sparse.identity(n), sparse.diags([-1.0, 1.0], [0, 1], (n - 1, n))])
+        gram, prices = sparse.csc_matrix(work.a.T @ work.a), np.repeat([50.0, 200.0], [n, n - 1])
+        return as_quadratic_program(method, gram, -work.a.T @ work.b, f, prices, tol)
+
+    return timed(solve)
 
 
 @timed
-def clarabel_fused(work: Workload, tol: float) -> Array:
-    n = work.a.shape[1]
-    f = sparse.vstack([sparse.identity(n), sparse.diags([-1.0, 1.0], [0, 1], (n - 1, n))])
-    return by_clarabel(
-        sparse.csc_matrix(work.a.T @ work.a), -work.a.T @ work.b, f, np.repeat([50.0, 200.0], [n, n - 1]), tol
-    )
-
-
-@timed
-def clarabel_trend(work: Workload, tol: float) -> Array:
+def clarabel_trend(work: Workload, tol: float) -> Any:
     n = len(work.b)
     f = sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], (n - 2, n))
-    return by_clarabel(sparse.identity(n), -work.b, f, np.full(n - 2, 500.0), tol)
+    return as_quadratic_program(by_clarabel, sparse.identity(n), -work.b, f, np.full(n - 2, 500.0), tol)
 
 
 LASSO = {
@@ -148,7 +172,7 @@ LASSO = {
 RACES: dict[str, tuple[float, dict[str, Solver]]] = {
     "huber": (
         8,
-        {"splitfit": ours(penalty="none", loss="huber", parameter=1.0), "IRLS": irls, "L-BFGS": lbfgs},
+        {"splitfit": ours(penalty="none", loss="huber", parameter=1.0), "IRLS": irls, "L-BFGS": lbfgs, "skglm": skglm_huber,},
     ),
     "median": (
         4,
@@ -162,6 +186,7 @@ RACES: dict[str, tuple[float, dict[str, Solver]]] = {
             ),
             "quantreg pfn": in_r("pfn"),
             "quantreg fn": in_r("fn"),
+            "statsmodels": timed(lambda w, tol: sm.QuantReg(w.b, w.a).fit(0.5, p_tol=tol).params),
         },
     ),
     "basis_pursuit": (
@@ -183,7 +208,9 @@ RACES: dict[str, tuple[float, dict[str, Solver]]] = {
                     .coef_
                 )
             ),
-            "Clarabel": clarabel_fused,
+            "Clarabel": fused(by_clarabel),
+            "SCS": fused(by_scs),
+            "OSQP": fused(by_osqp),
         },
     ),
     "trend": (

@@ -41,7 +41,7 @@ pub(super) struct Trial {
     n: usize,
     lanes: usize,
     blocks: Vec<Block>,
-    quadratic: Option<DMatrix<f64>>,
+    quadratic: Option<(DMatrix<f64>, Scaled<'static>)>,
     /// `None` for conjugate gradients.
     inverse: Option<DMatrix<f64>>,
     linear: Vec<f32>,
@@ -122,7 +122,23 @@ impl Trial {
 
     fn quadratic(mut self) -> Self {
         let root = self.matrix(7);
-        Trial { quadratic: Some(root.transpose() * root), ..self }
+        let square = root.transpose() * root;
+        Trial { quadratic: Some((square.clone(), dense(&square))), ..self }
+    }
+
+    /// The Gram matrix of a tall sparse matrix with one full column.
+    fn sparse_quadratic(mut self) -> Self {
+        let (n, rows, random) = (self.n, 3 * self.n, &mut self.random);
+        let mut entries: Entries =
+            (0..4 * n).map(|_| (random.usize(..rows), random.usize(..n), random.f64() - 0.5)).collect();
+        entries.extend((0..rows).map(|i| (i, n / 2, random.f64() / (rows as f64).sqrt())));
+        let mut root = DMatrix::zeros(rows, n);
+        entries.iter().for_each(|&(i, j, a)| root[(i, j)] += a);
+        let square = root.transpose() * root;
+        let (gram, diagonal) =
+            Scaled::plain(Matrix::from_triplets(rows, n, &entries).unwrap()).sparse_gram().unwrap();
+        assert!((square.diagonal() - DVector::from_vec(diagonal)).amax() < 1e-6);
+        Trial { quadratic: Some((square, gram)), ..self }
     }
 
     pub fn inverse(mut self) -> Self {
@@ -137,7 +153,7 @@ impl Trial {
     pub fn layout(&self) -> Layout<'static> {
         Layout {
             blocks: self.blocks.iter().map(|block| (block.matrix.clone(), block.rule.clone())).collect(),
-            quadratic: self.quadratic.as_ref().map(dense),
+            quadratic: self.quadratic.as_ref().map(|quadratic| quadratic.1.clone()),
             columns: self.n,
             lanes: self.lanes,
             iterative: self.inverse.is_none(),
@@ -157,7 +173,7 @@ impl Trial {
     ) -> DMatrix<f64> {
         let mut sum =
             DMatrix::from_fn(self.n, self.lanes, |j, lane| -f64::from(self.diagonal[j]) * x[(j, lane)]);
-        self.quadratic.iter().for_each(|quadratic| sum -= quadratic * x);
+        self.quadratic.iter().for_each(|(quadratic, _)| sum -= quadratic * x);
         for (k, block) in self.blocks.iter().enumerate() {
             let mut s = DMatrix::zeros(block.matrix.rows(), self.lanes);
             block
@@ -387,6 +403,15 @@ fn a_very_long_sparse_row_and_column_match_f64() {
 fn conjugate_gradients_match_f64() {
     for (lanes, n) in [(1, 1), (1, 61), (3, 1025)] {
         Trial::new(n, lanes).dense(73, Rule::Clamp).sparse(41, true, Rule::Clamp).quadratic().check();
+    }
+}
+
+#[test]
+fn a_sparse_gram_matrix_matches_f64() {
+    for (lanes, n, buffer, memory) in
+        [(1, 1, 4096, None), (2, 331, 1 << 20, None), (1, 331, 4096, None), (1, 331, 4096, Some(50_000))]
+    {
+        Trial::new(n, lanes).sparse(41, false, Rule::Clamp).sparse_quadratic().limits(buffer, memory).check();
     }
 }
 

@@ -1,7 +1,7 @@
 //! An owned sparse matrix in compressed rows, for the copies that the solver makes.
 
 use super::store::Real;
-use super::{Indices, Matrix, Pattern};
+use super::{Indices, Matrix, Pattern, Values};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Compressed<T> {
@@ -70,6 +70,49 @@ impl<T: Real> Compressed<T> {
     }
 }
 
+impl Compressed<f32> {
+    /// The product with its own transpose, unless that takes more than `budget` multiplications.
+    ///
+    /// This suits a few long sparse rows that seldom meet: each entry links to the last one in its column,
+    /// so no time goes into the columns that are empty.
+    pub fn outer_square(&self, mut budget: usize) -> Option<Self> {
+        const NONE: u32 = u32::MAX;
+        let (n, entries) = (self.rows(), u32::try_from(self.values.len()).ok()?);
+        let mut last = vec![NONE; self.columns];
+        let link = |(own, &column): (u32, &u32)| std::mem::replace(&mut last[column as usize], own);
+        let links: Vec<u32> = (0..entries).zip(&self.indices).map(link).collect();
+        let mut owners = vec![0; links.len()];
+        self.offsets.windows(2).zip(0..).for_each(|(ends, row)| owners[ends[0]..ends[1]].fill(row));
+
+        let (mut lower, mut sums, mut met) = (Self::new(n), vec![None::<f64>; n], Vec::new());
+        for ends in self.offsets.windows(2) {
+            let mut diagonal = 0.0;
+            for own in ends[0]..ends[1] {
+                let (a, mut other) = (f64::from(self.values[own]), links[own] as usize);
+                diagonal += a * a;
+                while let Some(&row) = owners.get(other) {
+                    budget = budget.checked_sub(1)?;
+                    *sums[row as usize].get_or_insert_with(|| (met.push(row as usize), 0.0).1) +=
+                        a * f64::from(self.values[other]);
+                    other = links[other] as usize;
+                }
+            }
+            met.drain(..).for_each(|row| lower.push(row, sums[row].take().unwrap_or(0.0)));
+            lower.push(lower.rows(), diagonal);
+            lower.end_line();
+        }
+        // Transposing sorts each row, so the second time gives the lower triangle in order.
+        let upper = lower.transposed();
+        let (lower, mut square) = (upper.transposed(), Self::new(n));
+        square.reserve(n, 2 * lower.values.len());
+        for i in 0..n {
+            lower.row(i).chain(upper.row(i).skip(1)).for_each(|(j, value)| square.push(j, value.into()));
+            square.end_line();
+        }
+        Some(square)
+    }
+}
+
 impl Compressed<f64> {
     /// The same matrix with each row sorted, repeated entries added, and zeros left out.
     pub fn canonical(self) -> Self {
@@ -89,7 +132,12 @@ impl Compressed<f64> {
         }
         result
     }
+}
 
+impl<T: Real> Compressed<T>
+where
+    Vec<T>: Into<Values<'static>>,
+{
     /// Each row must be sorted already.
     pub fn into_matrix(self) -> Matrix<'static> {
         let (lines, width) = (self.rows(), self.columns);

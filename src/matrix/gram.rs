@@ -4,7 +4,7 @@ use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::traits::RealField;
 use faer::{Accum, Mat, MatRef, Par};
 
-use super::{Compressed, Operator, Pick, Real, householder};
+use super::{Operator, Pick, Real, householder};
 use crate::host::{self, ranges};
 
 /// Rows that are copied out and multiplied at a time.
@@ -13,9 +13,6 @@ const CHUNK: usize = 512;
 const QR_CHUNK: usize = 192;
 /// Up to this order each thread sums a Gram matrix of its own; beyond it they share each product.
 const PRIVATE_ORDER: usize = 1536;
-
-/// With more entries than this in the average row, a sparse Gram matrix repays sorting them into rows.
-const SHORT_ROW: usize = 2;
 
 /// Adds rowsᵀ·rows to the lower triangle of `gram`.
 pub(crate) fn add_gram<T: RealField>(gram: &mut Mat<T>, rows: MatRef<T>, par: Par) {
@@ -117,32 +114,11 @@ impl Operator<'_> {
 
     /// Adds Kᵀ·diag(weights)·K to both triangles of `gram`, for a sparse K.
     pub fn add_sparse_gram(&self, weights: &[f64], gram: &mut Mat<f64>) {
-        const NONE: usize = usize::MAX;
-        let all = (&Pick::all(self.rows()), &Pick::all(self.columns()));
-        if self.matrix.by_rows || self.entries() > SHORT_ROW * self.rows() {
-            let rows = self.to_rows();
-            for (i, &weight) in weights.iter().enumerate().filter(|(_, weight)| **weight != 0.0) {
-                for (j, a) in rows.row(i) {
-                    let column = gram.col_as_slice_mut(j);
-                    rows.row(i).for_each(|(k, b)| column[k] += weight * a * b);
-                }
-            }
-            return;
-        }
-        // A few columns of a tall matrix leave most rows nearly empty. Each entry links to the last in its row.
-        let columns: Compressed<f64> = self.compress(all, (|_| 1.0, |_| 1.0), false);
-        let mut last = vec![NONE; self.rows()];
-        let mut seen: Vec<(usize, f64, usize)> = Vec::with_capacity(columns.values.len());
-        for j in 0..columns.rows() {
-            for (i, a) in columns.row(j) {
-                let (weighted, mut link) = (weights[i] * a, std::mem::replace(&mut last[i], seen.len()));
-                seen.push((j, a, link));
-                gram[(j, j)] += weighted * a;
-                while let Some(&(k, b, earlier)) = seen.get(link) {
-                    gram[(k, j)] += weighted * b;
-                    gram[(j, k)] += weighted * b;
-                    link = earlier;
-                }
+        let rows = self.to_rows();
+        for (i, &weight) in weights.iter().enumerate().filter(|(_, weight)| **weight != 0.0) {
+            for (j, a) in rows.row(i) {
+                let column = gram.col_as_slice_mut(j);
+                rows.row(i).for_each(|(k, b)| column[k] += weight * a * b);
             }
         }
     }

@@ -246,7 +246,8 @@ impl<'a> Operator<'a> {
         let matrix = match &self.matrix.pattern {
             Some(pattern) => {
                 self.count(self.matrix.entries() / self.matrix.lines.max(1) * lines.len());
-                let copy = sparse::select(&self.matrix, pattern, lines, positions, |_, _| 1.0).into_matrix();
+                let copy =
+                    sparse::select::<f64>(&self.matrix, pattern, lines, positions, |_, _| 1.0).into_matrix();
                 Matrix { by_rows: self.matrix.by_rows, ..copy }
             }
             None => {

@@ -162,6 +162,16 @@ impl<'a> Scaled<'a> {
         squares
     }
 
+    /// The Gram matrix of a sparse matrix with its diagonal, if it is about as sparse.
+    pub fn sparse_gram(&self) -> Option<(Scaled<'static>, Vec<f64>)> {
+        /// Pairs of entries that share a row, for each entry.
+        const PAIRS: usize = 4;
+        let columns = self.compress(0..self.rows(), 0..self.columns(), false);
+        let squares = |j: usize| columns.row(j).map(|(_, entry)| f64::from(entry).powi(2)).sum();
+        let gram = columns.outer_square(PAIRS * columns.values.len())?;
+        Some((Scaled::plain(gram.into_matrix()), (0..columns.rows()).map(squares).collect()))
+    }
+
     /// The Gram matrix in f64, before any change of basis.
     pub fn exact_gram(&self) -> Mat<f64> {
         let ((operator, weights), scale) = (self.unscaled(), &self.column_scale);

@@ -134,8 +134,9 @@ pub(super) fn products(
     let work = |c: &[f64]| {
         (0..matrix.lines).filter(|&line| c[line] != 0.0).map(|line| pattern.span(line).len()).sum::<usize>()
     };
-    let few = along.is_none() && across.is_some_and(|c| work(c) < 2 * matrix.width);
-    let shares = if few { std::iter::once(0..matrix.lines).collect() } else { pattern.shares() };
+    let shares = pattern.shares();
+    let few = shares.len() > 1 && along.is_none() && across.is_some_and(|c| work(c) < 2 * matrix.width);
+    let shares = if few { std::iter::once(0..matrix.lines).collect() } else { shares };
     let shares = host::run(shares.into_iter(), |lines| {
         let mut dots = vec![0.0; along.map_or(0, |_| lines.len())];
         let mut sum = vec![0.0; across.map_or(0, |_| matrix.width)];

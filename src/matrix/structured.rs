@@ -48,7 +48,7 @@ impl Matrix<'static> {
             }
             stencils.pop();
         }
-        let mut matrix = Compressed::new(n);
+        let mut matrix = Compressed::<f64>::new(n);
         matrix.reserve(stencils.len(), stencils.len() * (order + 2));
         for (i, stencil) in stencils.iter().enumerate() {
             (0..order + 2).for_each(|p| matrix.push(i + p, stencil[p]));

@@ -39,6 +39,21 @@ pub(crate) fn scaled(factor: f64, x: &[f64]) -> Vec<f64> {
     x.iter().map(|x| factor * x).collect()
 }
 
+/// The entries `entry(0..len)`, in vector instructions where that only indexes slices of this length.
+#[inline(always)]
+pub(crate) fn tabulate(len: usize, entry: impl Fn(usize) -> f64) -> Vec<f64> {
+    let mut values = vec![0.0; len];
+    vectorized(
+        #[inline(always)]
+        || {
+            for (i, value) in values[..len].iter_mut().enumerate() {
+                *value = entry(i);
+            }
+        },
+    );
+    values
+}
+
 /// Applies `combine` entry by entry.
 pub(crate) fn zip(a: &[f64], b: &[f64], combine: impl Fn(f64, f64) -> f64) -> Vec<f64> {
     a.iter().zip(b).map(|(&a, &b)| combine(a, b)).collect()

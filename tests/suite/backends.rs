@@ -8,6 +8,7 @@ use splitfit::{Callback, Fit, Loss, Solver, Status, XUpdate};
 
 use crate::reference::assert_agrees;
 use crate::support::{Case, Penalty, Storage, assert_close, gpu, optimal, settings, solvers};
+use crate::synthetic::Random;
 
 fn huber(m: usize, n: usize) -> Case {
     Case { loss: Loss::Huber { delta: 0.5 }, ..Case::gaussian(m, n, 1) }
@@ -112,6 +113,31 @@ fn a_large_fit_is_done_on_the_device() {
     assert_eq!((work.polish_steps, work.device_iterations), (0, iterations as u64));
     assert!(work.host_passes <= 7 && work.dispatches <= 4 * work.device_iterations + 2, "{work:?}");
     assert!(work.bytes_uploaded < 3 * 4 * 20_000 * 40 / 2, "the matrix went up more than once: {work:?}");
+}
+
+#[test]
+fn a_streamed_fit_reads_the_matrix_at_most_twelve_times() {
+    let Some(gpu) = gpu() else { return };
+    let case = Case { intercept: false, ..huber(20_000, 40) };
+    let fit =
+        gpu.solve(&case.problem(), &settings(|settings| settings.device_memory = Some(2 << 20))).unwrap();
+    assert_eq!(fit.status, Status::Optimal);
+    assert!(fit.work.bytes_uploaded > 3 * 4 * 20_000 * 40, "the matrix was not streamed: {:?}", fit.work);
+    assert!(fit.work.host_passes <= 12, "{:?}", fit.work);
+}
+
+#[test]
+fn a_sparse_signal_is_recovered_exactly_in_a_few_passes() {
+    let mut random = Random::new(4);
+    // The smallest coefficients are far below what a short run of ADMM can see.
+    let truth: Vec<f64> = random.sparse(800, 30).into_iter().map(|value| value.powi(5)).collect();
+    let case = pursuit(200, 800, 0.0);
+    let case = Case { b: (&case.a * DVector::from_row_slice(&truth)).as_slice().into(), ..case };
+    for solver in solvers() {
+        let fit = optimal(&solver, &case.problem());
+        assert_close(&fit.coefficients, &truth, 1e-12);
+        assert!(fit.work.host_passes <= 12 && fit.work.polish_steps <= 8, "{:?}", fit.work);
+    }
 }
 
 #[test]

@@ -73,6 +73,27 @@ fn many_columns_are_screened_without_changing_the_answer() {
 }
 
 #[test]
+fn a_tall_sparse_lasso_meets_its_optimality_conditions() {
+    let (m, n, mut random) = (6000, 2000, Random::new(6));
+    let rows: Vec<usize> = (0..5 * n).map(|_| random.0.usize(..m)).collect();
+    let a =
+        Matrix::csc(m, n, Vec::from_iter((0..=n).map(|j| 5 * j)), rows, random.normals(5 * n, 1.0)).unwrap();
+    let b: Vec<f64> =
+        a.multiply(&random.sparse(n, 400)).unwrap().iter().map(|b| b + 0.1 * random.normal()).collect();
+    for (solver, intercept) in solvers().iter().flat_map(|solver| [(solver, false), (solver, true)]) {
+        let fit = optimal(solver, &Problem::lasso(&a, &b, 0.5).unwrap().with_intercept(intercept).unwrap());
+        let fitted = a.multiply(&fit.coefficients).unwrap();
+        let residual: Vec<f64> = b.iter().zip(fitted).map(|(b, fitted)| b - fitted - fit.intercept).collect();
+        let slopes = a.clone().transposed().multiply(&residual).unwrap();
+        for (x, slope) in fit.coefficients.iter().zip(slopes) {
+            let excess = if *x == 0.0 { slope.abs() - 0.5 } else { (slope - 0.5 * x.signum()).abs() };
+            assert!(excess < 1e-6, "a coefficient of {x} has the slope {slope}");
+        }
+        assert!(fit.coefficients.iter().filter(|x| **x != 0.0).count() > 300);
+    }
+}
+
+#[test]
 fn standardizing_equals_scaling_the_columns_first() {
     for (penalty, storage) in penalties(8).into_iter().zip([Storage::Rows, Storage::Csc].into_iter().cycle())
     {

@@ -9,6 +9,7 @@ use super::plan::{GROUP, Plan, ROW_BYTES, width};
 use super::tiles::{Tiled, cut_block, cut_square};
 use crate::backend::{Layout, MAX_BLOCKS, RowTerm, Rule};
 use crate::error::Result;
+use crate::matrix::Scaled;
 
 /// Words in `Status` of shaders/shared/status.wgsl.
 pub(super) const STATUS_WORDS: usize = 16;
@@ -97,8 +98,9 @@ impl<'a> Buffers<'a> {
         for ((matrix, _), cuts) in layout.blocks.iter().zip(&cuts) {
             matrices.push(Tiled::new(Some(matrix.clone()), cuts, plan, link)?);
         }
-        let mut square = |source| {
-            matrices.push(Tiled::new(source, &cut_square(plan), plan, link)?);
+        let mut square = |source: Option<Scaled<'a>>| {
+            let cuts = cut_square(source.as_ref(), plan)?;
+            matrices.push(Tiled::new(source, &cuts, plan, link)?);
             Ok(matrices.len() - 1)
         };
         let quadratic = layout.quadratic.clone().map(|matrix| square(Some(matrix))).transpose()?;

@@ -80,8 +80,8 @@ impl Plan {
             .blocks
             .iter()
             .map(|(matrix, _)| matrix_bytes(matrix) + (ROW_BYTES + 4) * lanes * matrix.rows());
-        let squares =
-            (usize::from(!layout.iterative) + usize::from(layout.quadratic.is_some())) * n * vector / lanes;
+        let squares = usize::from(!layout.iterative) * n * vector / lanes
+            + layout.quadratic.as_ref().map_or(0, matrix_bytes);
         let mut room = usize::MAX;
         if fixed(limit) + blocks.sum::<usize>() + squares > memory {
             limit = limit.min(memory / BUFFERS_IN_MEMORY).max(SMALLEST_BUFFER);

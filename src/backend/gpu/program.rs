@@ -162,7 +162,7 @@ impl<'b> Builder<'b, '_> {
         (0..pieces.len()).rev().try_for_each(|segment| self.transposed([block, tile, segment]))
     }
 
-    /// out += factor·Kx for a square dense matrix.
+    /// out += factor·Kx for a square matrix. A sparse one takes no gain.
     fn square(&mut self, matrix: usize, factor: Factor, x: &Vector, out: &Vector) -> Result<()> {
         let segments = &self.plan.segments;
         for (tile, pieces) in self.buffers.matrices[matrix].tiles.iter().enumerate() {
@@ -209,7 +209,7 @@ impl<'b> Builder<'b, '_> {
         let (piece, matrix) = self.piece(at);
         let (rows, width) = (piece.rows.len(), width(&piece.columns));
         if let Some([forward, _]) = &piece.stages {
-            return self.sparse(matrix, forward, (x, (1, 4 * width)), target);
+            return self.sparse(matrix, forward, (x, (1, 4 * width)), factor, target);
         }
         let team = width.div_ceil(4).next_power_of_two().min(GROUP);
         let shape = [
@@ -237,7 +237,13 @@ impl<'b> Builder<'b, '_> {
             (piece.rows.len(), width(&piece.columns), &buffers.partials[piece.segment]);
         if let Some([_, backward]) = &piece.stages {
             let target = Target { buffer: partials, at: 0, strides: (1, 4 * width), add: true };
-            return self.sparse(matrix, backward, (&buffers.products, (self.plan.lanes, 1)), target);
+            return self.sparse(
+                matrix,
+                backward,
+                (&buffers.products, (self.plan.lanes, 1)),
+                Factor::One,
+                target,
+            );
         }
         let team = width.min(GROUP);
         let strips = width.div_ceil(team);
@@ -254,6 +260,7 @@ impl<'b> Builder<'b, '_> {
         matrix: &Buffer,
         stages: &[super::sparse::Stage],
         x: (&Buffer, (usize, usize)),
+        factor: Factor,
         target: Target,
     ) -> Result<()> {
         let (sums, between) = (&self.buffers.sums, (self.plan.lanes, 1));
@@ -267,8 +274,10 @@ impl<'b> Builder<'b, '_> {
                 ("offsets_at", stage.offsets_at),
                 ("entries_at", stage.entries_at),
                 ("add", out.add.into()),
+                ("negate", usize::from(k == 0 && matches!(factor, Factor::MinusOne))),
                 ("in_row_stride", strides.0),
                 ("in_lane_stride", strides.1),
+                ("out_at", out.at),
                 ("out_row_stride", out.strides.0),
                 ("out_lane_stride", out.strides.1),
             ];

@@ -74,13 +74,19 @@ pub(super) fn cut_block(matrix: &Scaled, rule: &Rule, plan: &Plan) -> Result<Vec
     Ok(tiles)
 }
 
-/// The tiles of a square dense matrix, each within one segment since its product is a vector over columns.
-pub(super) fn cut_square(plan: &Plan) -> Vec<Range<usize>> {
-    let within = |segment: &Range<usize>| {
-        let first = segment.start;
-        ranges(segment.len(), dense_tile_rows(plan)).map(move |rows| first + rows.start..first + rows.end)
+/// The tiles of a square matrix, each within one segment since its product is a vector over columns.
+///
+/// The matrix is dense unless it is given.
+pub(super) fn cut_square(matrix: Option<&Scaled>, plan: &Plan) -> Result<Vec<Range<usize>>> {
+    let (n, segment) = (plan.segments[plan.segments.len() - 1].end, plan.segments[0].len());
+    let tiles = match matrix {
+        Some(matrix) => cut_block(matrix, &Rule::Clamp, plan)?,
+        None => ranges(n, dense_tile_rows(plan)).collect(),
     };
-    plan.segments.iter().flat_map(within).collect()
+    let mut cuts: Vec<usize> = tiles.iter().map(|tile| tile.end).chain((0..n).step_by(segment)).collect();
+    cuts.sort_unstable();
+    cuts.dedup();
+    Ok(cuts.windows(2).map(|ends| ends[0]..ends[1]).collect())
 }
 
 fn encode_sparse(

@@ -24,9 +24,25 @@ pub(super) enum Share {
     Diagonal(Vec<f64>),
 }
 
+/// The Gram matrix that stands in for a squared loss.
+pub(super) enum Quadratic {
+    Dense(Gram),
+    /// With its diagonal. Only conjugate gradients can use it.
+    Sparse(Scaled<'static>, Vec<f64>),
+}
+
+impl Quadratic {
+    pub fn matrix(&self) -> Result<Scaled<'static>> {
+        match self {
+            Quadratic::Dense(gram) => Scaled::symmetric(&gram.matrix),
+            Quadratic::Sparse(matrix, _) => Ok(matrix.clone()),
+        }
+    }
+}
+
 pub(super) struct Curvature {
     pub grams: Vec<Share>,
-    pub quadratic: Option<Gram>,
+    pub quadratic: Option<Quadratic>,
     pub diagonal: Vec<f64>,
     pub iterative: bool,
 }
@@ -46,8 +62,12 @@ impl Curvature {
 
     pub fn factor(&self, rho: &[f64]) -> Result<Factored> {
         let (n, mut diagonal) = (self.diagonal.len(), self.diagonal.clone());
-        let mut dense: Vec<(f64, &Mat<f64>)> =
-            self.quadratic.iter().map(|quadratic| (1.0, &quadratic.matrix)).collect();
+        let mut dense: Vec<(f64, &Mat<f64>)> = Vec::new();
+        match &self.quadratic {
+            Some(Quadratic::Dense(gram)) => dense.push((1.0, &gram.matrix)),
+            Some(Quadratic::Sparse(_, squares)) => add_scaled(&mut diagonal, 1.0, squares),
+            None => {}
+        }
         for (gram, &rho) in self.grams.iter().zip(rho) {
             match gram {
                 Share::Dense(gram) => dense.push((rho, gram)),

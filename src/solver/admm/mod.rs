@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::fit::Iterate;
 use crate::matrix::vector::magnitude;
 use crate::problem::Form;
-use metric::Curvature;
+use metric::{Curvature, Quadratic};
 use rho::Rho;
 use splitting::{Lane, Splitting, Units};
 
@@ -144,7 +144,7 @@ impl<'a> Admm<'a> {
 
     /// The Gram matrix of a squared loss, if the splitting has formed it.
     pub fn gram(&self) -> Option<&Gram> {
-        self.curvature.quadratic.as_ref()
+        if let Some(Quadratic::Dense(gram)) = &self.curvature.quadratic { Some(gram) } else { None }
     }
 
     /// Whether the factor proves that no direction is free of every block.

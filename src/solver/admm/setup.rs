@@ -1,7 +1,7 @@
 //! Chooses the splitting and the x-update, and builds an engine for them.
 
 use super::Admm;
-use super::metric::{Curvature, Share};
+use super::metric::{Curvature, Quadratic, Share};
 use super::rho::Rho;
 use super::splitting::{Splitting, prefers_dual, scaled_block};
 use crate::backend::{Engine, Layout, Limits};
@@ -57,28 +57,41 @@ fn block_gram(engine: &mut dyn Engine, block: usize, matrix: &Scaled, iterative:
     })
 }
 
+/// The Gram matrix of a penalised squared loss, where iterating on it repays forming it.
+fn quadratic(form: &Form, iterative: bool, brief: bool, run: &mut Run) -> Result<Option<Quadratic>> {
+    if !form.is_squared() || form.blocks.len() == 1 {
+        return Ok(None);
+    }
+    let (m, n, data) = (form.rows(), form.columns(), scaled_block(form.data(), &form.column_scale));
+    if brief
+        && data.is_sparse()
+        && let Some((matrix, diagonal)) = data.sparse_gram()
+    {
+        return Ok(Some(Quadratic::Sparse(matrix, diagonal)));
+    }
+    if iterative || if brief { m < 4 * n } else { 2 * m < n } {
+        return Ok(None);
+    }
+    let matrix = if data.is_sparse() {
+        data.exact_gram()
+    } else {
+        run.backend.gram(&data, limits(run.settings), &mut run.work)?
+    };
+    Ok(Some(Quadratic::Dense(Gram { matrix, scale: form.column_scale.clone() })))
+}
+
 impl<'a> Admm<'a> {
     /// A `brief` use of a few dozen iterations does not repay a large factor.
     pub fn new(form: &Form<'a>, state: &State, (lanes, brief): (usize, bool), run: &mut Run) -> Result<Self> {
         let (m, n, dual) = (form.rows(), form.columns(), prefers_dual(form));
         let iterative = is_iterative(form, if dual { m } else { n }, run)?;
-        let brief = brief && !iterative && m.min(n) > SMALL_ORDER && run.settings.x_update == XUpdate::Auto;
-        let by_gram = form.is_squared()
-            && !iterative
-            && form.blocks.len() > 1
-            && if brief { m >= 4 * n } else { 2 * m >= n };
-        let iterative = iterative || brief;
-        let splitting = if dual { Splitting::dual(form) } else { Splitting::primal(form, by_gram) };
+        let brief = brief && m.min(n) > SMALL_ORDER && run.settings.x_update == XUpdate::Auto;
         run.lap(|stages| &mut stages.prepare);
-
-        let data = scaled_block(form.data(), &form.column_scale);
-        let quadratic = match splitting.by_gram {
-            true if data.is_sparse() => Some(data.exact_gram()),
-            true => Some(run.backend.gram(&data, limits(run.settings), &mut run.work)?),
-            false => None,
-        };
-        let quadratic = quadratic.map(|matrix| Gram { matrix, scale: form.column_scale.clone() });
+        let quadratic = if dual { None } else { quadratic(form, iterative, brief, run)? };
         run.lap(|stages| &mut stages.gram);
+        let splitting =
+            if dual { Splitting::dual(form) } else { Splitting::primal(form, quadratic.is_some()) };
+        let iterative = iterative || brief;
         let curvature =
             Curvature { grams: Vec::new(), quadratic, diagonal: splitting.diagonal(form), iterative };
         let rho = Rho::new(form, state, &splitting, run.settings.rho.unwrap_or(1.0));
@@ -111,11 +124,7 @@ impl<'a> Admm<'a> {
     ) -> Result<Self> {
         let mut engine = run.backend.engine(Layout {
             blocks: splitting.blocks.clone(),
-            quadratic: curvature
-                .quadratic
-                .as_ref()
-                .map(|gram| Scaled::symmetric(&gram.matrix))
-                .transpose()?,
+            quadratic: curvature.quadratic.as_ref().map(Quadratic::matrix).transpose()?,
             columns: curvature.diagonal.len(),
             lanes,
             iterative: curvature.iterative,

@@ -8,13 +8,15 @@
 
 use super::reduced::{Position, Reduced};
 use crate::host::vectorized;
-use crate::matrix::vector::{add_scaled, dot, scaled, zip};
+use crate::matrix::vector::{add_scaled, dot, scaled, tabulate, zip};
 use crate::problem::{Block, Term, clamp};
 use crate::solver::run::Run;
 
 const STEPS: usize = 120;
 /// A step goes this share of the way to the boundary.
 const TO_BOUNDARY: f64 = 0.995;
+/// In a bold step, a multiplier keeps at least this share of its value.
+const LEAST_KEPT: f64 = 0.01;
 /// No product of a slack and its multiplier starts above this many times the mean.
 const START_SPREAD: f64 = 10.0;
 /// An equality has no bounds to keep y finite, so it is softened as if y had this many times its usual size for room.
@@ -29,6 +31,8 @@ const STIFF: f64 = 1e18;
 struct Side {
     /// +1 for the upper bound, −1 for the lower.
     sign: f64,
+    /// See [`Manner::bold`].
+    bold: bool,
     slack: Vec<f64>,
     /// 1/slack where there is a bound, and 0 elsewhere.
     nearness: Vec<f64>,
@@ -40,9 +44,10 @@ struct Side {
 }
 
 impl Side {
-    /// Finds the multipliers' steps that go with `dy`. Returns the largest share by which anything would shrink.
+    /// Finds the multipliers' steps that go with `dy`. Returns the largest share by which anything that
+    /// limits the step would shrink.
     fn follow(&mut self, dy: &[f64], target: f64) -> f64 {
-        let (sign, m) = (self.sign, dy.len());
+        let (sign, bold, m) = (self.sign, self.bold, dy.len());
         let (nearness, multiplier, curvature, step) =
             (&self.nearness[..m], &self.multiplier[..m], &self.curvature[..m], &mut self.step[..m]);
         // Positive floats order as their bits do, and an integer maximum vectorizes.
@@ -54,7 +59,8 @@ impl Side {
                     let (p, shrinking) = (multiplier[i], sign * dy[i] * nearness[i]);
                     let full = (target - curvature[i]) * nearness[i] + p * (shrinking - 1.0);
                     step[i] = full;
-                    let bits = (shrinking.to_bits() as i64).max((-full / p).to_bits() as i64);
+                    let bits =
+                        (shrinking.to_bits() as i64).max(if bold { 0 } else { (-full / p).to_bits() as i64 });
                     steepest = steepest.max(if p > 0.0 { bits } else { 0 });
                 }
                 steepest as u64
@@ -62,18 +68,27 @@ impl Side {
         ))
     }
 
-    /// Keeps the predictor's second-order term, and returns its sum.
+    /// Where a multiplier and its step lead, when the slacks go `alpha` of their way.
+    fn mover(&self, alpha: f64) -> impl Fn(f64, f64) -> f64 + use<> {
+        let (length, kept) = if self.bold { (alpha.midpoint(1.0), LEAST_KEPT) } else { (alpha, 0.0) };
+        move |multiplier, step| clamp(multiplier + length * step, kept * multiplier, f64::INFINITY)
+    }
+
+    /// Keeps the predictor's second-order term, and returns the complementarity that the predictor reaches.
     fn predict(&mut self, dy: &[f64], alpha: f64) -> f64 {
-        let factor = -alpha * self.sign;
-        self.curvature
-            .iter_mut()
-            .zip(dy.iter().zip(&self.step))
-            .for_each(|(curvature, (dy, step))| *curvature = factor * dy * step);
-        factor * dot(dy, &self.step)
+        let (share, moved, m) = (if self.bold { 1.0 } else { alpha }, self.mover(alpha), dy.len());
+        let (sign, step, curvature) = (self.sign, &self.step[..m], &mut self.curvature[..m]);
+        let (slack, multiplier) = (&self.slack[..m], &self.multiplier[..m]);
+        let mut reached = 0.0;
+        for i in 0..m {
+            curvature[i] = -share * sign * dy[i] * step[i];
+            reached += (slack[i] - alpha * sign * dy[i]) * moved(multiplier[i], step[i]);
+        }
+        reached
     }
 
     fn advance(&mut self, dy: &[f64], alpha: f64) {
-        let (factor, m) = (alpha * self.sign, dy.len());
+        let (factor, moved, m) = (alpha * self.sign, self.mover(alpha), dy.len());
         let (slack, nearness, multiplier) =
             (&mut self.slack[..m], &mut self.nearness[..m], &mut self.multiplier[..m]);
         let (step, curvature) = (&self.step[..m], &mut self.curvature[..m]);
@@ -84,7 +99,7 @@ impl Side {
                     let bounded = if multiplier[i] > 0.0 { 1.0 } else { 0.0 };
                     let left = slack[i] - bounded * factor * dy[i];
                     (slack[i], nearness[i], curvature[i]) = (left, bounded / left, 0.0);
-                    multiplier[i] += alpha * step[i];
+                    multiplier[i] = moved(multiplier[i], step[i]);
                 }
             },
         );
@@ -105,10 +120,11 @@ fn term(block: &Block, i: usize) -> Term {
 
 impl Rows {
     /// Moves y inside its bounds. Rows that are far along a linear piece stay near theirs.
-    fn new(block: &Block, t: &[f64], y: &mut [f64], mu: f64, usual: f64, cap: f64) -> Self {
+    fn new(block: &Block, t: &[f64], y: &mut [f64], [mu, usual, cap]: [f64; 3], bold: bool) -> Self {
         let m = y.len();
         let side = |sign| Side {
             sign,
+            bold,
             slack: vec![1.0; m],
             nearness: vec![0.0; m],
             multiplier: vec![0.0; m],
@@ -161,9 +177,7 @@ impl Rows {
         let m = self.gamma.len();
         let (gamma, softness) = (&self.gamma[..m], &self.softness[..m]);
         let [hi, lo] = self.sides.each_ref().map(|side| (&side.multiplier[..m], &side.nearness[..m]));
-        (0..m)
-            .map(|i| (gamma[i] + mu * softness[i] + hi.0[i] * hi.1[i] + lo.0[i] * lo.1[i]).recip())
-            .collect()
+        tabulate(m, move |i| (gamma[i] + mu * softness[i] + hi.0[i] * hi.1[i] + lo.0[i] * lo.1[i]).recip())
     }
 
     /// D·r, the step in y if x did not move.
@@ -171,9 +185,10 @@ impl Rows {
         let m = t.len();
         let (y, weights, gamma) = (&y[..m], &weights[..m], &self.gamma[..m]);
         let [hi, lo] = self.sides.each_ref().map(|side| (&side.curvature[..m], &side.nearness[..m]));
-        let r =
-            |i: usize| t[i] - gamma[i] * y[i] + (hi.0[i] - target) * hi.1[i] - (lo.0[i] - target) * lo.1[i];
-        (0..m).map(|i| weights[i] * r(i)).collect()
+        let r = move |i: usize| {
+            t[i] - gamma[i] * y[i] + (hi.0[i] - target) * hi.1[i] - (lo.0[i] - target) * lo.1[i]
+        };
+        tabulate(m, move |i| weights[i] * r(i))
     }
 
     fn bounded_sides(&mut self) -> &mut [Side] {
@@ -181,16 +196,19 @@ impl Rows {
     }
 }
 
-/// Solves the problem until complementarity is below `accuracy` times the objective. Says whether it got there.
-///
-/// Very large weights get the stiff form of the factor only if `may_stiffen`.
-pub(super) fn interior(
-    problem: &mut Reduced,
-    at: &mut Position,
-    accuracy: f64,
-    may_stiffen: bool,
-    run: &mut Run,
-) -> bool {
+#[derive(Clone, Copy)]
+pub(super) struct Manner {
+    /// The complementarity to reach, relative to the objective.
+    pub accuracy: f64,
+    /// Whether very large weights get the stiff form of the factor.
+    pub may_stiffen: bool,
+    /// Among many rows some multiplier always blocks the step early. A bold step is limited by the slacks alone,
+    /// and each multiplier goes half of the remaining way further, or as far as it can. This saves a third of the steps.
+    pub bold: bool,
+}
+
+/// Solves the problem, and says whether it reached the accuracy.
+pub(super) fn interior(problem: &mut Reduced, at: &mut Position, manner: Manner, run: &mut Run) -> bool {
     let blocks = problem.blocks.clone();
     let caps: Vec<f64> =
         (0..blocks.len()).map(|k| if problem.has_data(k) { problem.cap } else { f64::INFINITY }).collect();
@@ -213,7 +231,15 @@ pub(super) fn interior(
         };
     let start = distance / blocks.iter().map(Block::rows).sum::<usize>().max(1) as f64;
     let mut all: Vec<Rows> = (0..blocks.len())
-        .map(|k| Rows::new(&blocks[k], &at.t[k], &mut at.y[k], start, problem.usual_multiplier, caps[k]))
+        .map(|k| {
+            Rows::new(
+                &blocks[k],
+                &at.t[k],
+                &mut at.y[k],
+                [start, problem.usual_multiplier, caps[k]],
+                manner.bold,
+            )
+        })
         .collect();
     let pairs = all
         .iter()
@@ -227,7 +253,7 @@ pub(super) fn interior(
     for _ in 0..STEPS {
         let total: f64 =
             all.iter_mut().flat_map(Rows::bounded_sides).map(|side| dot(&side.slack, &side.multiplier)).sum();
-        let goal = (accuracy * objective(problem, at)).max(DEEPEST * start * pairs);
+        let goal = (manner.accuracy * objective(problem, at)).max(DEEPEST * start * pairs);
         log::trace!(
             "interior: complementarity {total:.1e} for a goal of {goal:.1e}, infeasibility {infeasibility:.1e}"
         );
@@ -238,7 +264,7 @@ pub(super) fn interior(
         let mu = (total / pairs).max(DEEPEST * start);
         let weights: Vec<Vec<f64>> = all.iter().map(|rows| rows.weights(mu)).collect();
         let limit = STIFF * problem.rho;
-        problem.normal.stiff = may_stiffen
+        problem.normal.stiff = manner.may_stiffen
             && blocks.iter().zip(&weights).any(|(block, weights)| {
                 weights.iter().zip(&*block.scale).any(|(weight, scale)| *weight > limit * scale * scale)
             });
@@ -268,8 +294,7 @@ pub(super) fn interior(
                 infeasibility *= 1.0 - alpha;
                 short_steps = if alpha < 1e-4 { short_steps + 1 } else { 0 };
             } else {
-                let reached = (1.0 - alpha) * total
-                    + alpha * sides.map(|(side, dy)| side.predict(dy, alpha)).sum::<f64>();
+                let reached: f64 = sides.map(|(side, dy)| side.predict(dy, alpha)).sum();
                 target = mu * (reached / total.max(f64::MIN_POSITIVE)).powi(3).clamp(0.0, 1.0);
             }
         }

@@ -15,7 +15,7 @@ use super::normal::Gram;
 use super::run::Run;
 use super::state::{Point, State};
 use crate::problem::{Form, Scalars};
-use interior::interior;
+use interior::{Manner, interior};
 use newton::{Effort, newton};
 use reduced::{Position, Reduced};
 use working_set::WorkingSet;
@@ -116,7 +116,8 @@ fn solve(problem: &mut Reduced, trusted: bool, careful: bool, run: &mut Run) -> 
     let mut inside = problem.start.clone();
     let accuracy = if dense { 1e-4 * run.settings.tolerance.min(1e-8) } else { 0.1 * run.settings.tolerance };
     // A kinked loss spreads the data's weights too, which can defeat the stiff factor, so there it is the second try.
-    if !interior(problem, &mut inside, accuracy, careful || !slow, run) {
+    let manner = Manner { accuracy, may_stiffen: careful || !slow, bold: !careful };
+    if !interior(problem, &mut inside, manner, run) {
         let solved = careful && dense && newton(problem, &mut at, effort(PATIENT_STEPS, stiffness), run);
         return (
             if solved || !inside.step.iter().all(|step| step.is_finite()) { at } else { inside },

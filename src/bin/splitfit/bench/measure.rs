@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
-use serde::Serialize;
-use splitfit::{Fit, Result, Settings, Solver};
+use serde::{Serialize, Serializer};
+use splitfit::{Fit, Result, Settings, Solver, Stages};
 
 use super::workloads::{Data, Workload};
 
@@ -21,17 +21,29 @@ pub struct Timing {
     pub seconds: f64,
     /// The CPU backend's time over this one's.
     pub speed_up: Option<f64>,
-    pub prepare: f64,
-    pub upload: f64,
-    pub gram: f64,
-    pub iterate: f64,
-    pub polish: f64,
-    pub certify: f64,
+    #[serde(flatten, serialize_with = "by_name")]
+    pub stages: Stages,
     pub iterations: usize,
     pub polish_steps: u64,
     pub host_passes: u64,
     pub bytes_uploaded: u64,
     pub bytes_read_back: u64,
+}
+
+fn named(stages: &Stages) -> [(&'static str, f64); 6] {
+    let Stages { prepare, upload, gram, iterate, polish, certify, .. } = *stages;
+    [
+        ("prepare", prepare),
+        ("upload", upload),
+        ("gram", gram),
+        ("iterate", iterate),
+        ("polish", polish),
+        ("certify", certify),
+    ]
+}
+
+fn by_name<S: Serializer>(stages: &Stages, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_map(named(stages))
 }
 
 #[derive(Serialize)]
@@ -81,12 +93,7 @@ pub fn time(solvers: &[(String, Solver)], workload: &Workload, size: f64) -> Res
             status: status.to_string(),
             seconds,
             speed_up: baseline.map(|cpu| cpu / seconds),
-            prepare: stages.prepare,
-            upload: stages.upload,
-            gram: stages.gram,
-            iterate: stages.iterate,
-            polish: stages.polish,
-            certify: stages.certify,
+            stages,
             iterations,
             polish_steps: work.polish_steps,
             host_passes: work.host_passes,
@@ -110,24 +117,15 @@ pub fn bandwidths((backend, solver): &(String, Solver), bytes: usize) -> Result<
 }
 
 pub fn timing_table(timings: &[Timing]) -> Vec<Vec<String>> {
+    let stages = named(&Stages::default()).map(|(name, _)| name);
     let heads = [
-        "workload",
-        "backend",
-        "total",
-        "speed-up",
-        "prepare",
-        "upload",
-        "gram",
-        "iterate",
-        "polish",
-        "certify",
-        "iterations",
-        "steps",
-        "passes",
-        "status",
-    ];
+        &["workload", "backend", "total", "speed-up"][..],
+        &stages,
+        &["iterations", "steps", "passes", "status"],
+    ]
+    .concat();
     let row = |timing: &Timing| {
-        let Timing { workload, shape: [m, n], prepare, upload, gram, iterate, polish, certify, .. } = *timing;
+        let Timing { workload, shape: [m, n], .. } = *timing;
         let milliseconds = |seconds: f64| format!("{:.1}", 1e3 * seconds);
         let speed_up = timing.speed_up.map_or(String::new(), |ratio| format!("{ratio:.2}x"));
         let counts = [timing.iterations as u64, timing.polish_steps, timing.host_passes]
@@ -136,13 +134,13 @@ pub fn timing_table(timings: &[Timing]) -> Vec<Vec<String>> {
             [format!("{workload} {m} x {n}"), timing.backend.clone(), milliseconds(timing.seconds), speed_up];
         [
             &lead[..],
-            &[prepare, upload, gram, iterate, polish, certify].map(milliseconds),
+            &named(&timing.stages).map(|(_, seconds)| milliseconds(seconds)),
             &counts,
             std::slice::from_ref(&timing.status),
         ]
         .concat()
     };
-    [heads.map(String::from).to_vec()].into_iter().chain(timings.iter().map(row)).collect()
+    [heads.into_iter().map(String::from).collect()].into_iter().chain(timings.iter().map(row)).collect()
 }
 
 pub fn bandwidth_table(rates: &[Bandwidth]) -> Vec<Vec<String>> {
