@@ -148,6 +148,17 @@ impl Stripes {
     }
 }
 
+/// Asks for the cache line of `values[index]`, which may lie beyond the slice, without waiting for it.
+#[inline(always)]
+pub(crate) fn prefetch<T>(values: &[T], index: usize) {
+    let _address = values.as_ptr().wrapping_add(index);
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has this instruction, and it neither reads nor faults at any address.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(_address.cast(), std::arch::x86_64::_MM_HINT_T1);
+    }
+}
+
 /// Runs the tasks in parallel, or a lone one on this thread. Results keep their order.
 pub(crate) fn run<T: Send, R: Send>(tasks: impl Iterator<Item = T>, task: impl Fn(T) -> R + Sync) -> Vec<R> {
     let tasks: Vec<T> = tasks.collect();

@@ -1,7 +1,25 @@
 //! An owned sparse matrix in compressed rows, for the copies that the solver makes.
 
+use std::ops::Add;
+
 use super::store::Real;
 use super::{Indices, Matrix, Pattern, Values};
+
+/// Σ term(position, value) over the entries of a line, in four sums that do not wait for one another.
+#[inline(always)]
+pub(super) fn sum_over<I: Copy, T: Copy, S: Copy + Default + Add<Output = S>>(
+    positions: &[I],
+    values: &[T],
+    term: impl Fn(I, T) -> S,
+) -> S {
+    let (positions, values, mut sums) =
+        (positions.as_chunks::<4>(), values.as_chunks::<4>(), [S::default(); 4]);
+    for (p, a) in positions.0.iter().zip(values.0) {
+        (0..4).for_each(|k| sums[k] = sums[k] + term(p[k], a[k]));
+    }
+    let rest = positions.1.iter().zip(values.1);
+    rest.fold((sums[0] + sums[1]) + (sums[2] + sums[3]), |sum, (&p, &a)| sum + term(p, a))
+}
 
 #[derive(Clone, Debug)]
 pub(crate) struct Compressed<T> {
@@ -71,6 +89,13 @@ impl<T: Real> Compressed<T> {
 }
 
 impl Compressed<f32> {
+    /// A row's product with x.
+    #[inline(always)]
+    pub fn dot(&self, row: usize, x: &[f32]) -> f32 {
+        let span = self.offsets[row]..self.offsets[row + 1];
+        sum_over(&self.indices[span.clone()], &self.values[span], |j, a| a * x[j as usize])
+    }
+
     /// The product with its own transpose, unless that takes more than `budget` multiplications.
     ///
     /// This suits a few long sparse rows that seldom meet: each entry links to the last one in its column,

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use nalgebra_sparse::pattern::SparsityPattern;
 
+use super::compressed::sum_over;
 use super::store::{Index, Real, with_floats, with_integers};
 use super::vector::add_scaled;
 use super::{Compressed, Indices, Matrix, Moments, Pattern, Pick, Values};
@@ -108,20 +109,6 @@ pub(super) fn for_each(
     });
 }
 
-/// Σ values[k]·x[positions[k]], in four sums that do not wait for one another.
-#[inline(always)]
-fn gathered_dot<I: Index, T: Real>(positions: &[I], values: &[T], x: &[f64]) -> f64 {
-    let (positions, values, mut sums) = (positions.as_chunks::<4>(), values.as_chunks::<4>(), [0.0; 4]);
-    for (p, a) in positions.0.iter().zip(values.0) {
-        (0..4).for_each(|k| sums[k] += a[k].widen() * x[p[k].index()]);
-    }
-    positions
-        .1
-        .iter()
-        .zip(values.1)
-        .fold((sums[0] + sums[1]) + (sums[2] + sums[3]), |dot, (p, a)| dot + a.widen() * x[p.index()])
-}
-
 /// In one pass: each line's product with `along`, and the sum of the lines weighted by `across`.
 pub(super) fn products(
     matrix: &Matrix,
@@ -146,7 +133,9 @@ pub(super) fn products(
                 let term = |k: usize| values[k].widen() * along[positions[k].index()];
                 dots.iter_mut().zip(spans()).for_each(|(dot, span)| *dot = span.map(term).sum());
             } else if let Some(along) = along {
-                dots.iter_mut().zip(spans()).for_each(|(dot, span)| *dot = gathered_dot(&positions[span.clone()], &values[span], along));
+                for (dot, span) in dots.iter_mut().zip(spans()) {
+                    *dot = sum_over(&positions[span.clone()], &values[span], |p, a| a.widen() * along[p.index()]);
+                }
             }
             for (span, &c) in spans().zip(across.map_or(&[][..], |c| &c[lines.clone()])).filter(|(_, c)| **c != 0.0) {
                 positions[span.clone()].iter().zip(&values[span]).for_each(|(p, a)| sum[p.index()] += c * a.widen());
@@ -219,18 +208,22 @@ pub(super) fn select<U: Real>(
     with_entries!(matrix, pattern, positions, values => for line in (0..lines.len()).map(|l| lines.at(l)) {
         let span = pattern.span(line);
         let (positions, values) = (&positions[span.clone()], &values[span]);
-        let mut keep = |k: usize, new: usize| copy.push(new, values[k].widen() * scale(line, positions[k].index()));
+        let scaled = |p: usize, a: f64| a * scale(line, p);
         match picked {
-            Pick::Range(range) if range.len() == matrix.width => {
-                (0..positions.len()).for_each(|k| keep(k, positions[k].index()));
-            }
             Pick::Range(range) => {
-                let [first, end] = [range.start, range.end].map(|cut| positions.partition_point(|p| p.index() < cut));
-                (first..end).for_each(|k| keep(k, positions[k].index() - range.start));
+                let [first, end] = if range.len() == matrix.width {
+                    [0, positions.len()]
+                } else {
+                    [range.start, range.end].map(|cut| positions.partition_point(|p| p.index() < cut))
+                };
+                copy.indices.extend(positions[first..end].iter().map(|p| (p.index() - range.start) as u32));
+                let entries = positions[first..end].iter().zip(&values[first..end]);
+                copy.values.extend(entries.map(|(p, a)| U::narrow(scaled(p.index(), a.widen()))));
             }
             Pick::List(_) => {
-                let places = positions.iter().map(|p| renumbered[p.index()]).enumerate();
-                places.filter(|&(_, new)| new != LEFT_OUT).for_each(|(k, new)| keep(k, new as usize));
+                for (p, a) in positions.iter().map(|p| p.index()).zip(values).filter(|&(p, _)| renumbered[p] != LEFT_OUT) {
+                    copy.push(renumbered[p] as usize, scaled(p, a.widen()));
+                }
             }
         }
         copy.end_line();

@@ -6,10 +6,12 @@
 
 use pulp::{Arch, Simd, WithSimd};
 
-use crate::host::{STREAMS, Stripes};
+use crate::host::{STREAMS, Stripes, prefetch};
 
 /// Entries in the widest vector register.
 pub(super) const REGISTER: usize = 16;
+/// A matrix with fewer entries than this is taken to stay in the cache.
+const CACHED: usize = 1 << 22;
 
 /// Some stripes of a matrix whose rows of `width` entries follow one another in `values`.
 ///
@@ -85,7 +87,15 @@ impl WithSimd for AddRows<'_> {
     fn with_simd<S: Simd>(self, simd: S) {
         let Stripes { count, len, .. } = self.panel.rows;
         let sum = &mut S::as_mut_simd_f32s(self.sum).0[..self.panel.width.div_ceil(S::F32_LANES)];
+        let Panel { values, width, .. } = self.panel;
         for k in 0..len {
+            // These rows are in the cache, and would leave the memory idle: it fetches half of the next panel.
+            if values.len() >= CACHED {
+                let starts = self.panel.rows.abreast(len).map(|row| row * width + k * width / 2);
+                for line in 0..width.div_ceil(2 * REGISTER) {
+                    starts.iter().for_each(|start| prefetch(values, start + line * REGISTER));
+                }
+            }
             let rows = self.panel.abreast::<S>(k, sum.len());
             let mut weights = [simd.splat_f32s(0.0); STREAMS];
             for (r, weight) in weights.iter_mut().enumerate().take(count) {

@@ -1,7 +1,7 @@
 //! The row rules of the iteration. shaders/shared/prox.wgsl and shaders/norm_rows.wgsl are their twins.
 
 use crate::backend::{Controls, Norm, RowTerm};
-use crate::host::vectorized;
+use crate::host::{prefetch, vectorized};
 
 /// Rows that are updated side by side, each with its own partial sums.
 const WAYS: usize = 8;
@@ -77,21 +77,28 @@ impl Step {
         vectorized(
             #[inline(always)]
             || {
-                let mut sums = [[0.0; WAYS]; 2];
-                let mut row = |k: usize, term: RowTerm, s: &mut f32, state: &mut [f32; 2]| {
-                    let [primal, dual] = update(term, s, state);
-                    sums[0][k] += primal;
-                    sums[1][k] += dual;
-                };
-                let terms = terms[..s.len()].as_chunks::<WAYS>();
+                let (len, mut sums) = (s.len(), [[0.0; WAYS]; 2]);
+                let terms = terms[..len].as_chunks::<WAYS>();
                 let (s, state) = (s.as_chunks_mut::<WAYS>(), state.as_chunks_mut::<WAYS>());
                 for ((terms, s), state) in terms.0.iter().zip(s.0).zip(state.0) {
+                    // The rows that follow come too slowly for the processor to foresee them.
+                    [0, WAYS / 2].into_iter().for_each(|k| prefetch(terms, len + k));
+                    prefetch(state, len);
+                    // On copies, which cannot overlap, the loop becomes vector instructions.
+                    let (terms, mut own_s, mut own_state, mut squares) =
+                        (*terms, *s, *state, [[0.0; WAYS]; 2]);
                     for k in 0..WAYS {
-                        row(k, terms[k], &mut s[k], &mut state[k]);
+                        [squares[0][k], squares[1][k]] = update(terms[k], &mut own_s[k], &mut own_state[k]);
                     }
+                    (*s, *state) = (own_s, own_state);
+                    sums.as_flattened_mut()
+                        .iter_mut()
+                        .zip(squares.as_flattened())
+                        .for_each(|(sum, square)| *sum += square);
                 }
                 for ((term, s), state) in terms.1.iter().zip(s.1).zip(state.1) {
-                    row(0, *term, s, state);
+                    let [primal, dual] = update(*term, s, state);
+                    (sums[0][0], sums[1][0]) = (sums[0][0] + primal, sums[1][0] + dual);
                 }
                 sums.map(|sums| sums.iter().sum::<f32>().into())
             },

@@ -195,7 +195,7 @@ impl AnyPanel<'_> {
             AnyPanel::Dense(panel) => panel.dots(x, out, stride),
             AnyPanel::Sparse(all, rows) => {
                 for (row, out) in rows.clone().zip(out.iter_mut().step_by(stride)) {
-                    *out = all.row(row).fold(0.0, |sum, (j, a)| sum + a * x[j]);
+                    *out = all.dot(row, x);
                 }
             }
         }
