@@ -17,29 +17,35 @@ from workloads import Array, Workload
 ACCURACY = 1e-6
 # A peer is not tried at tighter tolerances once it takes this many times as long as the fastest other one.
 HOPELESS = 2.5
+# Each solver is timed this many times, or until it has used this many seconds.
+TURNS = 7
+TURN_SECONDS = 10
 
 
-def quickest(solver: Solver, work: Workload, tol: float, repeats: int) -> float:
-    def once() -> float:
-        # BLAS threads spin for a while after a call, and would take a core from whoever runs next.
-        time.sleep(0.2)
-        return solver(work, tol)[1]
-
-    return min(once() for _ in range(repeats))
-
-
-def race_peer(solver: Solver, work: Workload, best: Array, limit: float) -> tuple[float, bool, Array]:
-    """Its seconds, whether it arrived, and the best objective known afterwards."""
+def loosest(solver: Solver, work: Workload, best: Array, limit: float) -> tuple[float | None, float, Array]:
+    """The tolerance at which it arrives, if any; its last seconds; and the best objective known afterwards."""
     seconds = 0.0
     for power in range(1, 13):
         x, seconds = solver(work, 10.0**-power)
         objective = np.asarray(work.objective(x))
         best = np.minimum(best, objective)
         if np.all(objective <= best * (1 + ACCURACY)):
-            return min(seconds, quickest(solver, work, 10.0**-power, 4 if seconds < 0.5 else 1)), True, best
+            return 10.0**-power, seconds, best
         if seconds > limit and power > 1:
             break
-    return seconds, False, best
+    return None, seconds, best
+
+
+def quickest(entrants: dict[str, tuple[Solver, float]], work: Workload) -> dict[str, float]:
+    """Times the solvers in turns, so that a busy spell on the machine slows them all."""
+    times: dict[str, list[float]] = {name: [] for name in entrants}
+    for _ in range(TURNS):
+        for name, (solver, tol) in entrants.items():
+            if sum(times[name]) < TURN_SECONDS:
+                # BLAS threads spin for a while after a call, and would take a core from whoever runs next.
+                time.sleep(0.2)
+                times[name].append(solver(work, tol)[1])
+    return {name: min(seconds) for name, seconds in times.items()}
 
 
 def race(name: str, seed: int) -> str:
@@ -47,17 +53,23 @@ def race(name: str, seed: int) -> str:
     work = getattr(workloads, name)(np.random.default_rng(seed))
     ours, *peers = solvers
     best = own = np.asarray(work.objective(solvers[ours](work, ACCURACY)[0]))
-    seconds = quickest(solvers[ours], work, ACCURACY, 5)
-    fastest, times = np.inf, []
+    fastest, entrants, given_up = np.inf, {ours: (solvers[ours], ACCURACY)}, {}
     for peer in peers:
-        peer_seconds, arrived, best = race_peer(solvers[peer], work, best, HOPELESS * fastest)
-        fastest = min(fastest, peer_seconds) if arrived else fastest
-        times.append((peer_seconds, f"{peer} {'' if arrived else 'over '}{peer_seconds:.3g} s"))
+        tol, seconds, best = loosest(solvers[peer], work, best, HOPELESS * fastest)
+        if tol is None:
+            given_up[peer] = seconds
+        else:
+            fastest, entrants[peer] = min(fastest, seconds), (solvers[peer], tol)
     if np.any(own > best * (1 + ACCURACY)):
         sys.exit(f"{name}: splitfit's objective is not within {ACCURACY} of the best known")
-    lead = (fastest if fastest < np.inf else min(times)[0]) / seconds
-    listed = ", ".join(text for _, text in sorted(times))
-    return f"| {name.replace('_', ' ')} | {seconds:.3g} s | {listed} | {lead:.1f}x | {target}x |"
+    arrived = quickest(entrants, work)
+    seconds = arrived.pop(ours)
+    lead = min((arrived or given_up).values()) / seconds
+    listed = ", ".join(
+        f"{peer} {'over ' if peer in given_up else ''}{peer_seconds:.3g} s"
+        for peer, peer_seconds in sorted((arrived | given_up).items(), key=lambda entry: entry[1])
+    )
+    return f"| {name.replace('_', ' ')} | {seconds:.3g} s | {listed} | {lead:.2f}x | {target}x |"
 
 
 def main() -> None:

@@ -172,7 +172,12 @@ LASSO = {
 RACES: dict[str, tuple[float, dict[str, Solver]]] = {
     "huber": (
         8,
-        {"splitfit": ours(penalty="none", loss="huber", parameter=1.0), "IRLS": irls, "L-BFGS": lbfgs, "skglm": skglm_huber,},
+        {
+            "splitfit": ours(penalty="none", loss="huber", parameter=1.0),
+            "IRLS": irls,
+            "L-BFGS": lbfgs,
+            "skglm": skglm_huber,
+        },
     ),
     "median": (
         4,

@@ -4,6 +4,10 @@ use std::ops::Add;
 
 use super::store::Real;
 use super::{Indices, Matrix, Pattern, Values};
+use crate::host::prefetch;
+
+/// Entries are fetched this far ahead, since the scattered reads between them hide their order from the processor.
+const AHEAD: usize = 512;
 
 /// Σ term(position, value) over the entries of a line, in four sums that do not wait for one another.
 #[inline(always)]
@@ -15,6 +19,8 @@ pub(super) fn sum_over<I: Copy, T: Copy, S: Copy + Default + Add<Output = S>>(
     let (positions, values, mut sums) =
         (positions.as_chunks::<4>(), values.as_chunks::<4>(), [S::default(); 4]);
     for (p, a) in positions.0.iter().zip(values.0) {
+        prefetch(p, AHEAD);
+        prefetch(a, AHEAD);
         (0..4).for_each(|k| sums[k] = sums[k] + term(p[k], a[k]));
     }
     let rest = positions.1.iter().zip(values.1);

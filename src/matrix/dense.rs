@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::store::{Real, with_floats};
 use super::vector::add_scaled;
 use super::{Matrix, Moments, Pick};
-use crate::host::{self, STREAMS, Stripes, ranges, vectorized};
+use crate::host::{self, STREAMS, Stripes, prefetch, ranges, vectorized};
 
 /// Positions that are visited together, so that the vectors along a line stay in the cache.
 const PANEL: usize = 2048;
@@ -215,11 +215,16 @@ pub(super) fn fill<U: Real>(matrix: &Matrix, lines: &Side, positions: &Side, out
         let entry = |a: f64, (shift, scale): (f64, f64), p: usize| U::narrow((a - shift - shifts[p]) * scale * scales[p]);
         let factors = |l: usize| (lines.shift[l], lines.scale[l]);
         for band in ranges(lines.pick.len(), BAND) {
+            // Short runs end before the processor has seen them coming, so each band fetches the next one's.
+            let next: [&[_]; BAND] = std::array::from_fn(|k| line((band.end + k).min(lines.pick.len() - 1)));
             match &positions.pick {
                 Pick::Range(range) if positions.stride == 1 => {
                     for turn in ranges(count, TURN) {
                         for l in band.clone() {
                             let (a, own) = (&line(l)[range.start + turn.start..][..turn.len()], factors(l));
+                            for p in turn.clone().step_by(BAND).filter(|_| count <= PANEL / 2) {
+                                prefetch(next[l - band.start], range.start + p);
+                            }
                             let slots = out[l * lines.stride..][turn.clone()].iter_mut().zip(a);
                             for ((slot, a), (shift, scale)) in slots.zip(shifts[turn.clone()].iter().zip(&scales[turn.clone()])) {
                                 *slot = U::narrow((a.widen() - own.0 - shift) * own.1 * scale);
@@ -233,6 +238,8 @@ pub(super) fn fill<U: Real>(matrix: &Matrix, lines: &Side, positions: &Side, out
                         (a[k], own[k]) = (&line(band.start + k)[range.start..][..count], factors(band.start + k));
                     }
                     for p in 0..count {
+                        prefetch(next[p % BAND], range.start + p);
+                        prefetch(out, p * positions.stride + band.start + 2 * BAND);
                         let mut turned = [U::default(); BAND];
                         for k in 0..BAND {
                             turned[k] = entry(a[k][p].widen(), own[k], p);

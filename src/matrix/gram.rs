@@ -55,21 +55,21 @@ pub(crate) fn sum_grams<T: RealField + Real>(
     } else {
         (rows, 2 * CHUNK, host::parallelism(flops))
     };
-    let mut shares = host::run(ranges(rows, step), |share| {
-        let (mut total, mut scratch) = (Mat::<f64>::zeros(n, n), Vec::new());
-        for run in ranges(share.len(), RUN * chunk) {
-            let (first, mut gram) = (share.start + run.start, Mat::zeros(n, n));
-            ranges(run.len(), chunk)
-                .for_each(|c| add(&mut gram, first + c.start..first + c.end, &mut scratch, par));
+    let mut total = Mat::<f64>::zeros(n, n);
+    let mut shares: Vec<_> = ranges(rows, step).map(|share| (share, None, Vec::new())).collect();
+    for run in ranges(step, RUN * chunk) {
+        host::run(shares.iter_mut(), |(share, gram, scratch)| {
+            let gram = gram.insert(Mat::zeros(n, n));
+            let (first, len) = (share.start + run.start, run.end.min(share.len()).saturating_sub(run.start));
+            ranges(len, chunk).for_each(|c| add(gram, first + c.start..first + c.end, scratch, par));
+        });
+        for gram in shares.iter_mut().filter_map(|(_, gram, _)| gram.take()) {
             for j in 0..n {
                 let column = total.col_as_slice_mut(j)[j..].iter_mut();
                 column.zip(&gram.col_as_slice(j)[j..]).for_each(|(total, share)| *total += share.widen());
             }
         }
-        total
-    });
-    let mut total = shares.pop().unwrap_or_else(|| Mat::zeros(n, n));
-    shares.iter().for_each(|share| total += share);
+    }
     mirror(&mut total);
     total
 }

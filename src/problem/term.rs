@@ -133,6 +133,10 @@ impl Scalars {
         self.terms.iter().all(test)
     }
 
+    pub fn times(&self, weight: f64) -> Self {
+        Scalars { terms: self.terms.iter().map(|term| term.times(weight)).collect(), ..*self }
+    }
+
     pub fn select(&self, rows: impl Iterator<Item = usize>) -> Self {
         if self.mask == 0 { self.clone() } else { rows.map(|row| self.at(row)).collect() }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::term::{Scalars, Term};
 use crate::matrix::Pick;
-use crate::matrix::vector::{dot, norm};
+use crate::matrix::vector::{dot, norm, scaled};
 
 /// A point this close to the edge of a ball, relatively, is on it: rescaling to the edge is not exact.
 const ON_EDGE: f64 = 1e-13;
@@ -59,6 +59,17 @@ impl Groups {
 impl Terms {
     pub fn scalars(&self) -> Option<&Scalars> {
         if let Terms::Scalar(scalars) = self { Some(scalars) } else { None }
+    }
+
+    /// weight·g, for a positive weight.
+    pub fn times(&self, weight: f64) -> Terms {
+        match self {
+            Terms::Scalar(terms) => Terms::Scalar(terms.times(weight)),
+            Terms::Groups(groups) => {
+                Terms::Groups(Groups { radii: scaled(weight, &groups.radii), ..groups.clone() })
+            }
+            Terms::Ball(radius) => Terms::Ball(*radius),
+        }
     }
 
     /// g(t), in which a constraint counts as 0.

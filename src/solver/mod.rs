@@ -24,7 +24,7 @@ pub(crate) use state::{Point, State};
 
 use crate::error::Result;
 use crate::problem::{Form, Null};
-use admm::{Admm, Goal};
+use admm::{Admm, Goal, Purpose};
 use polish::{polish, recovery};
 
 /// A round's iterations: enough to find most of an active set. Each round may take twice as many as the last.
@@ -146,7 +146,12 @@ impl<'a> Session<'a> {
         if !batch.is_done() && run.proceed() {
             let mut admm = match self.admm.take().filter(|admm| admm.lanes == batch.lanes.len()) {
                 Some(mut admm) => admm.update(&batch.forms[0], run).map(|()| admm)?,
-                None => Admm::new(&batch.forms[0], &batch.lanes[0].current, (batch.lanes.len(), false), run)?,
+                None => Admm::new(
+                    &batch.forms[0],
+                    &batch.lanes[0].current,
+                    Purpose::Whole { lanes: batch.lanes.len() },
+                    run,
+                )?,
             };
             if admm.shows_full_rank() {
                 self.null.get_or_insert(None);

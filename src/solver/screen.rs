@@ -1,6 +1,6 @@
 //! For a sparse solution among many columns: ADMM on a few of them, and a pass to see which to add.
 
-use super::admm::{Admm, Goal};
+use super::admm::{Admm, Goal, Purpose};
 use super::certify::certify;
 use super::lane::Lane;
 use super::polish::working_set::{choose_columns, support_and_violators};
@@ -8,6 +8,7 @@ use super::run::Run;
 use super::state::{Point, State};
 use crate::error::Result;
 use crate::matrix::Pick;
+use crate::matrix::vector::{largest, magnitude};
 use crate::problem::Form;
 
 /// With fewer columns than this, solving on all of them is cheap enough.
@@ -21,6 +22,8 @@ const ROUGH: Goal = Goal { residual: 1e-4, iterations: 10 };
 const FEW: f64 = 0.15;
 /// Besides those, it has this share again of the columns that are nearest to entering.
 const SPARE: f64 = 0.125;
+/// Until then, its penalty is at least this share of one that would keep all the other columns out.
+const CONTINUATION: f64 = 0.35;
 /// Sparse columns hardly interact, so the first estimates of which will enter hold up, and both shares are larger.
 const SPARSE_BOLDNESS: f64 = 3.0;
 /// That takes at most this many runs of this many iterations; then the polish takes over.
@@ -41,7 +44,9 @@ pub(super) fn applies(form: &Form) -> bool {
 /// Moves the lane to the solution or near it. Returns false if that turns out to need most of the columns.
 pub(super) async fn screen(form: &Form<'_>, lane: &mut Lane, run: &mut Run<'_>) -> Result<bool> {
     let (last, first) = (form.blocks.len() - 1, (form.rows() / 4).clamp(FIRST_COLUMNS.0, FIRST_COLUMNS.1));
-    let (boldness, mut full_solves) = (if form.data().k.is_sparse() { SPARSE_BOLDNESS } else { 1.0 }, 0);
+    let sparse = form.data().k.is_sparse();
+    let boldness = if sparse { SPARSE_BOLDNESS } else { 1.0 };
+    let (mut rough, mut expected, mut full_solves) = (ROUGH, usize::MAX, 0);
     for _ in 0..ROUNDS {
         let state = lane.current.clone();
         let (support, violators) = support_and_violators(form, &state);
@@ -50,30 +55,28 @@ pub(super) async fn screen(form: &Form<'_>, lane: &mut Lane, run: &mut Run<'_>) 
         {
             break;
         }
-        let columns = choose_columns(
-            form,
-            &state,
-            &[],
-            (violators + (boldness * SPARE * support as f64) as usize + 1).min(support.max(first)),
-        );
+        // A round was too rough if it left more violators, or over half as many after taking them all in.
+        if violators > expected {
+            rough = Goal {
+                residual: rough.residual / 10.0,
+                iterations: (2 * rough.iterations).min(FULL_ITERATIONS),
+            };
+        }
+        let extra = (violators + (boldness * SPARE * support as f64) as usize + 1).min(support.max(first));
+        expected = if violators <= extra { violators / 2 } else { violators };
+        let columns = choose_columns(form, &state, &[], extra);
         if 2 * columns.len() > form.columns() {
             return Ok(false);
         }
         log::debug!("screening: support {support}, {violators} violators, ADMM on {} columns", columns.len());
 
-        let ((few, rows), pick) = (form.restricted(&columns), Pick::List(&columns));
-        let part = State {
-            x: pick.gather(&state.x),
-            pull: pick.gather(&state.pull),
-            y: vec![state.y[0].clone(), Pick::List(&rows).gather(&state.y[last])],
-            t: vec![state.t[0].clone(), Pick::List(&rows).gather(&state.t[last])],
-            ..*state
-        };
+        let (subset, start) = restrict(form, &state, &columns, !(settled || sparse));
+        // A Gram matrix of sparse columns is nearly diagonal, so conjugate gradients hardly need a step.
+        let brief = sparse || (!settled && rough.iterations == ROUGH.iterations);
+        let admm = Admm::new(&subset, &start, Purpose::Subset { brief }, run)?;
+        let x = solve_subset(admm, subset, start, (!settled).then_some(rough), lane.tolerance, run).await?;
         let mut point = Point { x: vec![0.0; form.columns()], y: vec![Vec::new(), state.y[last].clone()] };
-        columns
-            .iter()
-            .zip(solve_subset(few, part, settled, lane.tolerance, run).await?)
-            .for_each(|(&j, x)| point.x[j] = x);
+        columns.iter().zip(x).for_each(|(&j, x)| point.x[j] = x);
         lane.follow(form, State::new(form, point));
         run.lap(|stages| &mut stages.certify);
         if settled {
@@ -84,27 +87,47 @@ pub(super) async fn screen(form: &Form<'_>, lane: &mut Lane, run: &mut Run<'_>) 
     Ok(true)
 }
 
-/// The subset's x: roughly, or `in_full` to within the tolerance if ADMM gets there soon.
+/// The problem and the state on some of the columns. If it is `tentative`, the penalty may be heavier.
+///
+/// At the true penalty, a subset that lacks important columns fills up with others that stand in for them.
+fn restrict<'a>(form: &Form<'a>, state: &State, columns: &[usize], tentative: bool) -> (Form<'a>, State) {
+    let ((mut subset, rows), last) = (form.restricted(columns), form.blocks.len() - 1);
+    let [columns, picked] = [columns, &rows].map(Pick::List);
+    let mut start = State {
+        x: columns.gather(&state.x),
+        pull: columns.gather(&state.pull),
+        y: vec![state.y[0].clone(), picked.gather(&state.y[last])],
+        t: vec![state.t[0].clone(), picked.gather(&state.t[last])],
+        ..*state
+    };
+    if tentative {
+        let mut outside = form.blocks[last].terms.pressure(&state.demand(form));
+        rows.iter().for_each(|&i| outside[i] = 0.0);
+        if let Some(factor) = magnitude(CONTINUATION * largest(outside)).filter(|&factor| factor > 1.0) {
+            subset.blocks[last].terms = subset.blocks[last].terms.times(factor);
+            start.y[last] = start.demand(&subset);
+            subset.blocks[last].terms.settle(&start.t[last], &mut start.y[last]);
+        }
+    }
+    (subset, start)
+}
+
+/// The subset's x: to a `rough` goal, or else to within the tolerance if ADMM gets there soon.
 async fn solve_subset(
+    mut admm: Admm<'_>,
     form: Form<'_>,
     mut state: State,
-    in_full: bool,
+    rough: Option<Goal>,
     tolerance: f64,
     run: &mut Run<'_>,
 ) -> Result<Vec<f64>> {
-    // A Gram matrix of sparse columns is nearly diagonal, so conjugate gradients hardly need a step.
-    let brief = !in_full || form.data().k.is_sparse();
-    let (mut admm, forms) = (Admm::new(&form, &state, (1, brief), run)?, [form]);
     // The gap of a lasso is of the first order in the residuals.
-    let goal = if in_full {
-        Goal { residual: 1e-4 * tolerance * tolerance, iterations: FULL_ITERATIONS }
-    } else {
-        ROUGH
-    };
+    let goal = rough.unwrap_or(Goal { residual: 1e-4 * tolerance * tolerance, iterations: FULL_ITERATIONS });
+    let forms = [form];
     for _ in 0..FULL_RUNS {
         let iterations = goal.iterations.min(run.remaining().div_ceil(2));
         let (mut points, converged) = admm.run(&forms, &[&state], Goal { iterations, ..goal }, run).await?;
-        if !(in_full && converged) {
+        if rough.is_some() || !converged {
             return Ok(points.remove(0).x);
         }
         points[0].y[0].clear();

@@ -94,6 +94,26 @@ fn a_tall_sparse_lasso_meets_its_optimality_conditions() {
 }
 
 #[test]
+fn a_wide_lasso_whose_support_nears_the_rows_needs_little_polish() {
+    let (m, n) = (300, 2000);
+    for correlation in [0.5, 0.95f64] {
+        let mut random = Random::new(3);
+        let mut values = random.normals(m * n, 1.0);
+        for k in m..m * n {
+            values[k] = correlation * values[k - m] + (1.0 - correlation.powi(2)).sqrt() * values[k];
+        }
+        let a = Matrix::column_major(m, n, values).unwrap();
+        let b: Vec<f64> =
+            a.multiply(&random.sparse(n, 30)).unwrap().iter().map(|b| b + random.normal()).collect();
+        for solver in solvers() {
+            let fit = optimal(&solver, &Problem::lasso(&a, &b, 2.0).unwrap());
+            assert!(fit.coefficients.iter().filter(|x| **x != 0.0).count() > 2 * m / 3);
+            assert!(fit.work.polish_steps < 30, "{} polish steps at {correlation}", fit.work.polish_steps);
+        }
+    }
+}
+
+#[test]
 fn standardizing_equals_scaling_the_columns_first() {
     for (penalty, storage) in penalties(8).into_iter().zip([Storage::Rows, Storage::Csc].into_iter().cycle())
     {

@@ -15,6 +15,7 @@ use crate::matrix::vector::magnitude;
 use crate::problem::Form;
 use metric::{Curvature, Quadratic};
 use rho::Rho;
+pub(super) use setup::Purpose;
 use splitting::{Lane, Splitting, Units};
 
 /// Iterations between looks at the residuals: few at first, while ρ settles, and more later.

@@ -24,6 +24,19 @@ const FACTOR_ENTRIES: usize = 16;
 /// Bytes for each entry of M: the Gram matrix, M itself, and f32 copies of its factor and inverse.
 const FACTOR_BYTES: f64 = 36.0;
 
+/// A subset is solved through its dual only beyond this many columns a row. Most of its columns end up in
+/// the support, and then the dual splitting takes far longer to find its ρ.
+const WIDE_SUBSET: usize = 3;
+
+/// What the iterations are for.
+#[derive(Clone, Copy)]
+pub(crate) enum Purpose {
+    /// Problems that differ only in b.
+    Whole { lanes: usize },
+    /// The likeliest columns of a sparse fit. A `brief` use of a few dozen iterations does not repay a large factor.
+    Subset { brief: bool },
+}
+
 /// Whether the x-update is by conjugate gradients.
 fn is_iterative(form: &Form, order: usize, run: &Run) -> Result<bool> {
     let (data, entries) = (&form.data().k, (order as f64).powi(2));
@@ -81,9 +94,14 @@ fn quadratic(form: &Form, iterative: bool, brief: bool, run: &mut Run) -> Result
 }
 
 impl<'a> Admm<'a> {
-    /// A `brief` use of a few dozen iterations does not repay a large factor.
-    pub fn new(form: &Form<'a>, state: &State, (lanes, brief): (usize, bool), run: &mut Run) -> Result<Self> {
-        let (m, n, dual) = (form.rows(), form.columns(), prefers_dual(form));
+    pub fn new(form: &Form<'a>, state: &State, purpose: Purpose, run: &mut Run) -> Result<Self> {
+        let (m, n) = (form.rows(), form.columns());
+        let (lanes, brief, dual) = match purpose {
+            Purpose::Whole { lanes } => (lanes, false, prefers_dual(form)),
+            Purpose::Subset { brief } => {
+                (1, brief, prefers_dual(form) && n > SMALL_ORDER.max(WIDE_SUBSET * m))
+            }
+        };
         let iterative = is_iterative(form, if dual { m } else { n }, run)?;
         let brief = brief && m.min(n) > SMALL_ORDER && run.settings.x_update == XUpdate::Auto;
         run.lap(|stages| &mut stages.prepare);
