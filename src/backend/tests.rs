@@ -132,7 +132,7 @@ impl Trial {
         let mut entries: Entries =
             (0..4 * n).map(|_| (random.usize(..rows), random.usize(..n), random.f64() - 0.5)).collect();
         entries.extend((0..rows).map(|i| (i, n / 2, random.f64() / (rows as f64).sqrt())));
-        let mut root = DMatrix::zeros(rows, n);
+        let mut root = DMatrix::<f64>::zeros(rows, n);
         entries.iter().for_each(|&(i, j, a)| root[(i, j)] += a);
         let square = root.transpose() * root;
         let (gram, diagonal) =

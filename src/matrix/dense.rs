@@ -13,7 +13,7 @@ const PANEL: usize = 2048;
 const WAYS: usize = 4;
 /// Lines that are copied together: when the copy transposes, one vector register of output.
 const BAND: usize = 8;
-/// Otherwise they take turns with this many entries each, which keeps them all streaming from memory.
+/// When the copy does not transpose, lines take turns with this many entries each, so that all keep streaming.
 const TURN: usize = 64;
 
 /// A rectangle of the storage: lines by positions.

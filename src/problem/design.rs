@@ -141,7 +141,8 @@ impl<'a> Design<'a> {
             (Some((f, _)), _) => f.column_squares(&vec![1.0; f.rows()]).into_iter().map(f64::sqrt).collect(),
             (None, _) => problem.groups.iter().flat_map(|_| penalty_scale.clone()).collect(),
         };
-        let ratios = || norms.iter().zip(&coupling).filter(|(_, f)| **f > 0.0).map(|(norm, f)| norm / f);
+        let ratios =
+            || norms.iter().zip(&coupling).filter(|(norm, f)| norm.min(**f) > 0.0).map(|(norm, f)| norm / f);
         if SIMILAR * ratios().fold(f64::INFINITY, f64::min) >= largest(ratios()) {
             coupling.clear();
         }
@@ -187,7 +188,8 @@ impl<'a> Design<'a> {
         if std::mem::replace(&mut self.level, level) == level {
             return false;
         }
-        let floor = |j: usize| level * self.coupling.get(j).unwrap_or(&0.0);
+        let floor =
+            |j: usize| if self.norms[j] > 0.0 { level * self.coupling.get(j).unwrap_or(&0.0) } else { 0.0 };
         self.column_scale = Arc::new(scale_of(
             &(0..self.norms.len()).map(|j| self.norms[j].max(floor(j))).collect::<Vec<_>>(),
         ));

@@ -31,7 +31,7 @@ use polish::{polish, recovery};
 const FIRST_ROUND: usize = 60;
 /// Basis pursuit tries a recovery after each of these runs, which end before its smallest coefficients show.
 const RECOVERY_RUNS: [usize; 2] = [40, 80];
-/// With a noise bound it needs more, since the polish pays a pass for each batch of those that it must add.
+/// Without a recovery it iterates longer, since the polish pays a pass for each batch of columns that it must add.
 const PURSUIT_ROUND: usize = 120;
 /// A banded polish needs no start, so ADMM only runs briefly.
 const BANDED_ROUND: usize = 10;

@@ -18,15 +18,15 @@ const FIRST_COLUMNS: (usize, usize) = (100, 800);
 const ROUNDS: usize = 30;
 /// While columns are still entering, ADMM only has to find the subset's support.
 const ROUGH: Goal = Goal { residual: 1e-4, iterations: 10 };
+/// A rough solve's penalty is at least this share of one that would keep all the other columns out.
+const CONTINUATION: f64 = 0.35;
 /// The subset is solved in full when the columns that ought to enter are at most this share of the support.
 const FEW: f64 = 0.15;
-/// Besides those, it has this share again of the columns that are nearest to entering.
+/// A subset also has the columns that are nearest to entering, up to this share of the support.
 const SPARE: f64 = 0.125;
-/// Until then, its penalty is at least this share of one that would keep all the other columns out.
-const CONTINUATION: f64 = 0.35;
-/// Sparse columns hardly interact, so the first estimates of which will enter hold up, and both shares are larger.
+/// Multiplies [`FEW`] and [`SPARE`] for sparse columns. They hardly interact, so the first estimates hold up.
 const SPARSE_BOLDNESS: f64 = 3.0;
-/// That takes at most this many runs of this many iterations; then the polish takes over.
+/// A full solve takes at most this many runs of this many iterations; then the polish takes over.
 const FULL_RUNS: usize = 3;
 const FULL_ITERATIONS: usize = 100;
 
@@ -41,7 +41,7 @@ pub(super) fn applies(form: &Form) -> bool {
         && (form.data().k.is_sparse() || 2 * n > m || n > 4 * MANY_COLUMNS)
 }
 
-/// Moves the lane to the solution or near it. Returns false if that turns out to need most of the columns.
+/// Moves the lane to the solution or near it. Returns false if that needs most of the columns, or stalls.
 pub(super) async fn screen(form: &Form<'_>, lane: &mut Lane, run: &mut Run<'_>) -> Result<bool> {
     let (last, first) = (form.blocks.len() - 1, (form.rows() / 4).clamp(FIRST_COLUMNS.0, FIRST_COLUMNS.1));
     let sparse = form.data().k.is_sparse();
@@ -53,20 +53,17 @@ pub(super) async fn screen(form: &Form<'_>, lane: &mut Lane, run: &mut Run<'_>) 
         let settled = violators as f64 <= boldness * FEW * support as f64;
         if lane.is_done() || (full_solves > 0 && violators == 0) || full_solves == FULL_RUNS || !run.proceed()
         {
-            break;
+            return Ok(true);
         }
-        // A round was too rough if it left more violators, or over half as many after taking them all in.
-        if violators > expected {
-            rough = Goal {
-                residual: rough.residual / 10.0,
-                iterations: (2 * rough.iterations).min(FULL_ITERATIONS),
-            };
+        // A round was too rough if it left as many violators, or over half as many after taking them all in.
+        if violators > expected && !settled {
+            rough = Goal { residual: rough.residual / 10.0, iterations: 2 * rough.iterations };
         }
         let extra = (violators + (boldness * SPARE * support as f64) as usize + 1).min(support.max(first));
-        expected = if violators <= extra { violators / 2 } else { violators };
+        expected = if violators <= extra { violators / 2 } else { violators - 1 };
         let columns = choose_columns(form, &state, &[], extra);
-        if 2 * columns.len() > form.columns() {
-            return Ok(false);
+        if 2 * columns.len() > form.columns() || rough.iterations > FULL_ITERATIONS {
+            break;
         }
         log::debug!("screening: support {support}, {violators} violators, ADMM on {} columns", columns.len());
 
@@ -84,7 +81,8 @@ pub(super) async fn screen(form: &Form<'_>, lane: &mut Lane, run: &mut Run<'_>) 
             full_solves += 1;
         }
     }
-    Ok(true)
+    lane.current = lane.best.clone();
+    Ok(false)
 }
 
 /// The problem and the state on some of the columns. If it is `tentative`, the penalty may be heavier.

@@ -114,6 +114,21 @@ fn a_wide_lasso_whose_support_nears_the_rows_needs_little_polish() {
 }
 
 #[test]
+fn zero_columns_do_not_stall_a_wide_group_lasso() {
+    let (m, n, mut random) = (30, 1600, Random::new(4));
+    let mut values = random.normals(m * n, 1.0);
+    values.chunks_mut(m).step_by(7).for_each(|column| column.fill(0.0));
+    let (a, b) = (Matrix::column_major(m, n, values).unwrap(), random.normals(m, 3.0));
+    let groups: Vec<usize> = (0..n).map(|j| j / 4).collect();
+    let problem = Problem::lasso(&a, &b, 5.0).unwrap().with_groups(&groups).unwrap();
+    for solver in solvers() {
+        let fit = optimal(&solver, &problem);
+        assert!(fit.iterations < 1000, "{} iterations", fit.iterations);
+        assert!(fit.coefficients.iter().step_by(7).all(|x| x.abs() < 1e-6));
+    }
+}
+
+#[test]
 fn standardizing_equals_scaling_the_columns_first() {
     for (penalty, storage) in penalties(8).into_iter().zip([Storage::Rows, Storage::Csc].into_iter().cycle())
     {

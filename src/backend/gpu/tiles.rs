@@ -76,7 +76,7 @@ pub(super) fn cut_block(matrix: &Scaled, rule: &Rule, plan: &Plan) -> Result<Vec
 
 /// The tiles of a square matrix, each within one segment since its product is a vector over columns.
 ///
-/// The matrix is dense unless it is given.
+/// `None` stands for the dense inverse, which comes later.
 pub(super) fn cut_square(matrix: Option<&Scaled>, plan: &Plan) -> Result<Vec<Range<usize>>> {
     let (n, segment) = (plan.segments[plan.segments.len() - 1].end, plan.segments[0].len());
     let tiles = match matrix {

@@ -95,6 +95,7 @@ fn sparse_solution(form: &Form, guess: &[f64], run: &mut Run) -> Option<Vec<f64>
     let nonzeros = (0..guess.len()).filter(|&j| guess[j] != 0.0);
     let mut columns: Vec<usize> =
         smallest(nonzeros.map(|j| (-guess[j].abs() * form.norms[j], j)).collect(), m / 2).collect();
+    let mut missed = f64::INFINITY;
     for _ in 0..PASSES {
         columns.sort_unstable();
         let span = Span::new(form, &columns, run)?;
@@ -108,6 +109,10 @@ fn sparse_solution(form: &Form, guess: &[f64], run: &mut Run) -> Option<Vec<f64>
                 x[j] = value;
             }
             return Some(x);
+        }
+        // More columns can only fit worse if they are dependent, and their factor is spoilt.
+        if size(&t) >= std::mem::replace(&mut missed, size(&t)) {
+            break;
         }
         let gains = zip(&data.k.apply_transposed(&span.weighted(&t)), &form.column_scale, |pull, scale| {
             pull.abs() * scale
