@@ -23,7 +23,7 @@ TURN_SECONDS = 10
 
 
 def loosest(solver: Solver, work: Workload, best: Array, limit: float) -> tuple[float | None, float, Array]:
-    """The tolerance at which it arrives, if any; its last seconds; and the best objective known afterwards."""
+    """The tolerance at which it arrives, if any; its last seconds; and the best objective now known."""
     seconds = 0.0
     for power in range(1, 13):
         x, seconds = solver(work, 10.0**-power)
