@@ -15,10 +15,12 @@ use crate::solver::state::{Point, State};
 
 /// Least squares gets within this share of b of a residual that is really zero.
 pub(super) const MET: f64 = 1e-12;
-/// A search gives up after this many passes, or once it holds this many columns for each row.
+/// A search gives up after this many passes, unless each cuts its residual by this factor.
 const PASSES: usize = 6;
+const STEEP: f64 = 4.0;
+/// It also gives up once it holds this many columns for each row.
 const CROWDED: f64 = 0.85;
-/// Each pass of the search for the support adds one column for this many rows.
+/// Each pass of the search for the support adds a column for this many rows, or more while it has few.
 const ROWS_PER_ADDITION: usize = 16;
 /// A multiplier within this share of its bound is pinned that far inside. Pinning moves the others a
 /// little, so a narrower margin takes more passes, and a wider one more columns.
@@ -96,7 +98,7 @@ fn sparse_solution(form: &Form, guess: &[f64], run: &mut Run) -> Option<Vec<f64>
     let mut columns: Vec<usize> =
         smallest(nonzeros.map(|j| (-guess[j].abs() * form.norms[j], j)).collect(), m / 2).collect();
     let mut missed = f64::INFINITY;
-    for _ in 0..PASSES {
+    for pass in 1.. {
         columns.sort_unstable();
         let span = Span::new(form, &columns, run)?;
         let (values, t) = span.fit(&form.b);
@@ -111,7 +113,8 @@ fn sparse_solution(form: &Form, guess: &[f64], run: &mut Run) -> Option<Vec<f64>
             return Some(x);
         }
         // More columns can only fit worse if they are dependent, and their factor is spoilt.
-        if size(&t) >= std::mem::replace(&mut missed, size(&t)) {
+        let fall = std::mem::replace(&mut missed, size(&t)) / missed;
+        if !fall.gt(if pass < PASSES { &1.0 } else { &STEEP }) {
             break;
         }
         let gains = zip(&data.k.apply_transposed(&span.weighted(&t)), &form.column_scale, |pull, scale| {
@@ -119,7 +122,8 @@ fn sparse_solution(form: &Form, guess: &[f64], run: &mut Run) -> Option<Vec<f64>
         });
         let others =
             (0..guess.len()).filter(|j| columns.binary_search(j).is_err()).map(|j| (-gains[j], j)).collect();
-        columns.extend(smallest(others, m.div_ceil(ROWS_PER_ADDITION)));
+        let room = (m / 2).saturating_sub(columns.len());
+        columns.extend(smallest(others, m.div_ceil(ROWS_PER_ADDITION).max(room / 2)));
     }
     None
 }
