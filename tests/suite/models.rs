@@ -299,6 +299,18 @@ fn trends_agree_with_clarabel_at_unsorted_and_repeated_positions() {
 }
 
 #[test]
+fn heavily_smoothed_trends_take_few_steps() {
+    for (seed, (order, lambda)) in
+        (0..3).flat_map(|seed| [(1, 2.4e4), (2, 1e6), (2, 1e7)].map(|case| (seed, case)))
+    {
+        let mut random = Random::new(seed);
+        let b: Vec<f64> = (0..20_000).map(|i| 5.0 * (f64::from(i) / 900.0).sin() + random.normal()).collect();
+        let fit = optimal(&Solver::cpu(), &Problem::trend(&b, None, order, lambda).unwrap());
+        assert!(fit.work.polish_steps <= 60, "order {order}, lambda {lambda}: {:?}", fit.work);
+    }
+}
+
+#[test]
 fn long_trends_of_every_order_are_certified() {
     let mut random = Random::new(10);
     let b: Vec<f64> = (0..20_000).map(|i| 5.0 * (f64::from(i) / 900.0).sin() + random.normal()).collect();

@@ -17,6 +17,8 @@ const STEPS: usize = 120;
 const TO_BOUNDARY: f64 = 0.995;
 /// In a bold step, a multiplier keeps at least this share of its value.
 const LEAST_KEPT: f64 = 0.01;
+/// Bold steps may go on this many times after the complementarity has reached its goal.
+const OVERTIME: usize = 6;
 /// No product of a slack and its multiplier starts above this many times the mean.
 const START_SPREAD: f64 = 10.0;
 /// An equality has no bounds to keep y finite, so it is softened as if y had this many times its usual size for room.
@@ -249,7 +251,7 @@ pub(super) fn interior(problem: &mut Reduced, at: &mut Position, manner: Manner,
         .count()
         .max(1) as f64;
 
-    let (mut infeasibility, mut short_steps, mut solved) = (1.0, 0, false);
+    let (mut infeasibility, mut short_steps, mut overtime, mut solved) = (1.0, 0, 0, false);
     for _ in 0..STEPS {
         let total: f64 =
             all.iter_mut().flat_map(Rows::bounded_sides).map(|side| dot(&side.slack, &side.multiplier)).sum();
@@ -258,7 +260,11 @@ pub(super) fn interior(problem: &mut Reduced, at: &mut Position, manner: Manner,
             "interior: complementarity {total:.1e} for a goal of {goal:.1e}, infeasibility {infeasibility:.1e}"
         );
         solved = total <= goal && infeasibility * start * pairs <= goal;
-        if solved || short_steps >= 5 || !total.is_finite() || !run.polish_step() {
+        // Bold multipliers stray from the t that they stand for, so their complementarity can understate the gap.
+        let gap = || blocks.iter().zip(at.t.iter().zip(&at.y)).map(|(block, (t, y))| block.terms.gap(t, y));
+        let premature = solved && manner.bold && overtime < OVERTIME && gap().sum::<f64>() > goal;
+        overtime += usize::from(premature);
+        if (solved && !premature) || short_steps >= 5 || !total.is_finite() || !run.polish_step() {
             break;
         }
         let mu = (total / pairs).max(DEEPEST * start);
