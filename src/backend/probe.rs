@@ -19,7 +19,7 @@ pub(crate) type Rate = (&'static str, f64);
 /// The rate of the quickest of a few runs. The first also warms up.
 pub(super) fn rate(name: &'static str, bytes: usize, mut run: impl FnMut() -> Result<()>) -> Result<Rate> {
     let (start, mut least) = (Instant::now(), f64::INFINITY);
-    for _ in (0..12).take_while(|&k| k < 2 || start.elapsed().as_secs() < 2) {
+    for _ in (0..30).take_while(|&k| k < 2 || start.elapsed().as_secs() < 2) {
         let lap = Instant::now();
         run()?;
         least = least.min(lap.elapsed().as_secs_f64());

@@ -4,7 +4,7 @@ use std::hint::black_box;
 
 use super::kernels::REGISTER;
 use super::rows::{Rows, padded};
-use crate::backend::probe::{Rate, rate};
+use crate::backend::probe::{REPEATS, Rate, rate};
 use crate::error::Result;
 use crate::host::{self, Pages, STREAMS, vectorized};
 use crate::matrix::Scaled;
@@ -32,8 +32,10 @@ pub(super) fn kernel_rates(dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>>
     let (m, entries) = (dense.rows(), dense.operator.entries());
     let mut plain = Pages::zeros(entries);
     plain.fill(1.0);
-    let mut rates = vec![rate("stream", 4 * entries, || {
-        black_box(host::run(plain.chunks(host::task_len(entries, entries)), stream));
+    let mut rates = vec![rate("stream", REPEATS * 4 * entries, || {
+        for _ in 0..REPEATS {
+            black_box(host::run(plain.chunks(host::task_len(entries, entries)), stream));
+        }
         Ok(())
     })?];
     drop(plain);
