@@ -56,14 +56,15 @@ pub(crate) fn sum_grams<T: RealField + Real>(
         (rows, 2 * CHUNK, host::parallelism(flops))
     };
     let mut total = Mat::<f64>::zeros(n, n);
-    let mut shares: Vec<_> = ranges(rows, step).map(|share| (share, None, Vec::new())).collect();
+    let mut shares: Vec<_> = ranges(rows, step).map(|share| (share, Vec::new())).collect();
     for run in ranges(step, RUN * chunk) {
-        host::run(shares.iter_mut(), |(share, gram, scratch)| {
-            let gram = gram.insert(Mat::zeros(n, n));
+        let grams = host::run(shares.iter_mut(), |(share, scratch)| {
+            let mut gram = Mat::zeros(n, n);
             let (first, len) = (share.start + run.start, run.end.min(share.len()).saturating_sub(run.start));
-            ranges(len, chunk).for_each(|c| add(gram, first + c.start..first + c.end, scratch, par));
+            ranges(len, chunk).for_each(|c| add(&mut gram, first + c.start..first + c.end, scratch, par));
+            gram
         });
-        for gram in shares.iter_mut().filter_map(|(_, gram, _)| gram.take()) {
+        for gram in grams {
             for j in 0..n {
                 let column = total.col_as_slice_mut(j)[j..].iter_mut();
                 column.zip(&gram.col_as_slice(j)[j..]).for_each(|(total, share)| *total += share.widen());

@@ -116,7 +116,7 @@ fn solve(problem: &mut Reduced, trusted: bool, careful: bool, run: &mut Run) -> 
     let mut inside = problem.start.clone();
     let accuracy = if dense { 1e-4 * run.settings.tolerance.min(1e-8) } else { 0.1 * run.settings.tolerance };
     // A kinked loss spreads the data's weights too, which can defeat the stiff factor, so there it is the second try.
-    // Bold steps are for a first try, and the plain banded factor that takes its place is too inexact for them.
+    // Bold steps are for a first try, and never with a kinked loss on a band, whose plain factor is too inexact.
     let manner =
         Manner { accuracy, may_stiffen: careful || !slow, bold: !(careful || trusted) && (dense || !slow) };
     if !interior(problem, &mut inside, manner, run) {
