@@ -6,7 +6,7 @@
 #[path = "../src/bin/splitfit/synthetic.rs"]
 mod synthetic;
 #[allow(dead_code)]
-#[path = "../src/bin/splitfit/bench/workloads.rs"]
+#[path = "../src/bin/splitfit/commands/bench/workloads.rs"]
 mod workloads;
 
 use std::process::{Command, ExitCode};

@@ -1,33 +1,28 @@
 //! The `splitfit` command: files in, a certified fit out.
+//!
+//! Imports point one way: from `commands` to `output` to `input`, and from all three to the files beside this one.
 
 mod args;
-mod backend;
-mod bench;
+mod commands;
 mod console;
-mod dataset;
-mod demo;
 mod failure;
-mod fitting;
 mod input;
-mod predict;
-mod record;
-mod report;
-mod statement;
-mod summary;
+mod output;
 mod synthetic;
 
 use std::process::ExitCode;
 
 use args::{Cli, Command};
 use clap::{CommandFactory, Parser};
+use commands::{bench, demo, devices, fit, predict};
 
 /// Returns whether every fit that was made has a certificate.
 fn run(command: Command) -> failure::Result<bool> {
     match command {
-        Command::Fit(model) => fitting::run(&model),
+        Command::Fit(model) => fit::run(&model),
         Command::Predict { model, data, format } => predict::run(&model, &data, &format).map(|()| true),
         Command::Demo { place, json, report } => demo::run(&place, json, report.as_deref()),
-        Command::Devices { json } => backend::list(json).map(|()| true),
+        Command::Devices { json } => devices::run(json).map(|()| true),
         Command::Bench { place, size, only, json } => bench::run(&place, size, &only, json),
         Command::Completions { shell } => {
             let mut script = Vec::new();

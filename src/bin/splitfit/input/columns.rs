@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use serde::{Deserialize, Serialize};
 
 use super::cell;
-use super::require_memory;
+use super::memory::require_memory;
 use super::survey::{Content, MOST_LEVELS};
 use super::table::Table;
 use crate::failure::{Result, refuse};

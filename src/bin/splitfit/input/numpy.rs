@@ -6,8 +6,8 @@ use memmap2::Mmap;
 use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
 use splitfit::Matrix;
 
+use super::memory::require_memory;
 use super::source::Source;
-use super::{Stored, require_memory};
 use crate::failure::{Failure, Result, refuse};
 
 /// An array's header, with the bytes of its entries.
@@ -135,14 +135,18 @@ impl<'b> Array<'b> {
     }
 }
 
-pub fn open_npy(source: &Source) -> Result<Stored> {
+pub fn map(source: &Source) -> Result<Mmap> {
     // SAFETY: the map is only read, and any bits are valid numbers. Like every reader that maps its input,
     // this relies on no other process truncating the file meanwhile.
-    let map = unsafe { Mmap::map(&source.file()?)? };
-    let array = Array::parse(&map)?;
+    Ok(unsafe { Mmap::map(&source.file()?)? })
+}
+
+/// A copy of a mapped .npy file, or `None` if it can be used where it lies.
+pub fn converted(map: &Mmap) -> Result<Option<Matrix<'static>>> {
+    let array = Array::parse(map)?;
     match array.borrowed().transpose()? {
-        Some(_) => Ok(Stored::Mapped(map)),
-        None => Ok(Stored::Owned(array.owned()?)),
+        Some(_) => Ok(None),
+        None => array.owned().map(Some),
     }
 }
 

@@ -1,7 +1,8 @@
 //! A table's outline: where its header is, what its columns are called, and its data rows.
 
 use super::cell::{is_missing, is_number};
-use super::source::{Kind, Source};
+use super::kind::Kind;
+use super::source::Source;
 use super::text::{Delimited, Visitor, mode};
 use super::workbook::Sheet;
 use crate::args::Format;
@@ -61,7 +62,7 @@ fn is_comment(first_field: &str) -> bool {
 
 impl<'s> Table<'s> {
     pub fn open(source: &'s Source, format: &'s Format) -> Result<Self> {
-        let records = match source.kind()? {
+        let records = match Kind::of(source)? {
             Kind::Workbook => Records::Sheet(Sheet::open(source, format.sheet.as_deref())?),
             _ if format.sheet.is_some() => refuse!("--sheet applies only to a workbook"),
             _ => Records::Text(Delimited::new(source, format)?),

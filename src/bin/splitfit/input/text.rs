@@ -52,6 +52,11 @@ impl<R: Read> Read for Lines<R> {
     }
 }
 
+/// A text file as UTF-8 with plain line endings.
+pub fn plain_text(source: &Source) -> Result<impl Read> {
+    decoded(source, &Format::default(), false)
+}
+
 /// The file as UTF-8 with plain line endings, as far as its encoding is marked, evident or given.
 pub fn decoded<'s>(
     source: &'s Source,

@@ -4,12 +4,11 @@ use std::io::{Result, Write};
 
 use splitfit::{Fit, Loss, Status};
 
+use super::outcome::{Outcome, delta, loss_name, nonzeros};
 use crate::args::Model;
 use crate::console::{number, printable, table};
-use crate::dataset::Dataset;
-use crate::fitting::Outcome;
-use crate::record::{delta, loss_name, nonzeros};
-use crate::statement::Statement;
+use crate::input::dataset::Dataset;
+use crate::input::statement::Statement;
 
 /// With more coefficients than this, only the nonzero ones are listed; and never more than `MOST_LISTED`.
 const MANY: usize = 20;
@@ -33,6 +32,11 @@ pub fn title(statement: &Statement, data: &Dataset) -> String {
         Model::BasisPursuit { .. } => String::from("Basis pursuit"),
     };
     data.target.as_ref().map_or(name.clone(), |target| format!("{name} for {}", printable(target)))
+}
+
+/// Where a fit was made, in words.
+pub fn place(device: Option<&str>) -> String {
+    device.map_or("the CPU".into(), |name| format!("the GPU, {name}"))
 }
 
 fn verdict(fit: &Fit) -> String {
@@ -93,7 +97,7 @@ pub fn write(
             )
         });
     facts.extend(fit.lambda.map(|lambda| ("Lambda", format!("{}{how}", number(lambda)))));
-    let place = crate::backend::describe(fit.device.as_deref());
+    let place = place(fit.device.as_deref());
     facts.push((
         "Solved on",
         format!(

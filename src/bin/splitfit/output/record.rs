@@ -6,13 +6,14 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use splitfit::{Fit, Loss, Work};
 
+use super::outcome::{Outcome, delta, loss_name, nonzeros};
 use crate::args::Model;
-use crate::dataset::Dataset;
 use crate::failure::{Failure, Result, refuse};
-use crate::fitting::Outcome;
-use crate::input::Source;
 use crate::input::columns::Column;
-use crate::statement::Statement;
+use crate::input::dataset::Dataset;
+use crate::input::source::Source;
+use crate::input::statement::Statement;
+use crate::input::text::plain_text;
 
 const FORMAT: u64 = 1;
 /// A path's coefficients are left out beyond this many numbers.
@@ -53,28 +54,6 @@ pub fn work_json(work: &Work) -> Value {
         "host_passes": work.host_passes,
         "polish_steps": work.polish_steps,
     })
-}
-
-pub fn nonzeros(fit: &Fit) -> usize {
-    fit.coefficients.iter().filter(|&&x| x != 0.0).count()
-}
-
-/// Huber's δ, given or estimated.
-pub fn delta(loss: Option<Loss>, fit: &Fit) -> Option<f64> {
-    match loss? {
-        Loss::Huber { delta } => Some(delta),
-        Loss::ScaledHuber { k, .. } => fit.scale.map(|scale| k * scale),
-        _ => None,
-    }
-}
-
-pub fn loss_name(loss: Loss) -> &'static str {
-    match loss {
-        Loss::Squared => "squared",
-        Loss::Absolute => "absolute",
-        Loss::Quantile { .. } => "quantile",
-        _ => "huber",
-    }
 }
 
 fn path_json(path: &[Fit]) -> Value {
@@ -164,10 +143,9 @@ impl Record {
             let invalid = |error: serde_json::Error| {
                 Failure::Input(format!("this is not a saved model, or it is truncated: {error}"))
             };
-            let value: Value = serde_json::from_reader(std::io::BufReader::new(crate::input::plain_text(
-                &Source::open(path)?,
-            )?))
-            .map_err(invalid)?;
+            let value: Value =
+                serde_json::from_reader(std::io::BufReader::new(plain_text(&Source::open(path)?)?))
+                    .map_err(invalid)?;
             match value.get("format").and_then(Value::as_u64) {
                 Some(FORMAT) => {}
                 Some(newer @ 2..) => refuse!(

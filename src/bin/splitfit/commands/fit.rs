@@ -2,15 +2,17 @@
 
 use std::time::{Duration, Instant};
 
-use splitfit::{CrossValidation, Fit, Folds, Grid, Iterate, Loss, Problem, Settings, Solver, Status};
+use splitfit::{Fit, Folds, Grid, Iterate, Loss, Problem, Settings, Solver, Status};
 
+use super::backend;
 use crate::args::{Model, Penalised};
 use crate::console::{self, Output, Watch, tell};
-use crate::dataset::Dataset;
 use crate::failure::{Result, refuse};
-use crate::record::Record;
-use crate::statement::{Statement, settings};
-use crate::{backend, report, summary};
+use crate::input::dataset::Dataset;
+use crate::input::statement::{Statement, settings};
+use crate::output::outcome::Outcome;
+use crate::output::record::Record;
+use crate::output::{report, summary};
 
 const FOLDS: usize = 5;
 const PATH: usize = 100;
@@ -19,15 +21,6 @@ const TREND_PATH: usize = 30;
 const CHEAP_ERRORS: f64 = 1e9;
 /// The iterations of the report's convergence plot.
 const HISTORY: usize = 200;
-
-/// The fit to report, and the path and cross-validation that led to it.
-pub struct Outcome {
-    pub fit: Fit,
-    pub path: Vec<Fit>,
-    /// Without its fits, which are in `path`.
-    pub validation: Option<CrossValidation>,
-    pub fitted: Vec<f64>,
-}
 
 /// Returns whether the result is certified.
 pub fn run(model: &Model) -> Result<bool> {

@@ -6,8 +6,8 @@ mod workloads;
 use serde_json::json;
 use splitfit::Solver;
 
+use super::backend;
 use crate::args::{BackendName, Place};
-use crate::backend;
 use crate::console::{self, table, tell};
 use crate::failure::{Result, refuse};
 use workloads::WORKLOADS;

@@ -4,13 +4,12 @@ use std::io::{Result, Write};
 
 use splitfit::{Iterate, Loss};
 
+use super::page::{self, convergence, huber, losses};
 use super::plot::{BLUE, GREEN, GREY, PALETTE, Plot, RED, indexed};
-use super::{convergence, huber, losses, page};
-use crate::dataset::Dataset;
-use crate::fitting::Outcome;
-use crate::record::delta;
-use crate::statement::Statement;
-use crate::summary;
+use crate::input::dataset::Dataset;
+use crate::input::statement::Statement;
+use crate::output::outcome::{Outcome, delta};
+use crate::output::summary;
 
 /// Without Huber's δ, an outlier is a residual of this many times the median: three deviations of Gaussian noise.
 const OUTLYING: f64 = 4.45;
@@ -95,7 +94,7 @@ pub fn write(
 
     let mut text = Vec::new();
     summary::write(&mut text, statement, data, outcome, names)?;
-    page(out, &summary::title(statement, data), &text, &plots)
+    page::write(out, &summary::title(statement, data), &text, &plots)
 }
 
 fn path<'p>(Outcome { path, .. }: &Outcome, names: &[String]) -> Plot<'p> {

@@ -5,13 +5,15 @@ use std::path::Path;
 
 use splitfit::Matrix;
 
+use super::columns::{self, Column, Reader};
+use super::matrix::{MatrixFile, Stored, flatten, matrix_file};
+use super::side;
+use super::source::Source;
+use super::survey::{Content, Survey};
+use super::table::Table;
 use crate::args::{Common, Features};
 use crate::console::tell;
 use crate::failure::{Result, refuse};
-use crate::input::columns::{self, Column, Reader};
-use crate::input::survey::{Content, Survey};
-use crate::input::table::Table;
-use crate::input::{self, MatrixFile, Source, Stored};
 
 /// What a command wants of its data.
 pub struct Request<'r> {
@@ -40,10 +42,10 @@ pub struct Dataset {
 impl Dataset {
     pub fn load(request: &Request) -> Result<Self> {
         let Common { data, response, format, .. } = request.common;
-        let response = response.as_deref().map(|path| input::vector(path, format)).transpose()?;
+        let response = response.as_deref().map(|path| side::vector(path, format)).transpose()?;
         let read = || {
             let source = Source::open(data)?;
-            match input::matrix_file(&source, None)? {
+            match matrix_file(&source, None)? {
                 Some(file) => from_matrix(file, response, request),
                 None => from_table(&Table::open(&source, format)?, response, request),
             }
@@ -102,14 +104,14 @@ fn from_matrix(file: MatrixFile, response: Option<Vec<f64>>, request: &Request) 
         );
     }
     let side = |path: Option<&str>| {
-        path.map(|path| input::vector(Path::new(path), &request.common.format)).transpose()
+        path.map(|path| side::vector(Path::new(path), &request.common.format)).transpose()
     };
     let (mut weights, mut positions) = (side(request.weights)?, side(request.position)?);
     let (own, first_index) = file.libsvm.unzip();
     let (mut b, stored) = match (response.or(own), request.features) {
         (Some(b), Some(_)) => (b, Some(file.stored)),
         (Some(b), None) => (b, None),
-        (None, None) => (input::flatten(&file.stored.matrix()?)?, None),
+        (None, None) => (flatten(&file.stored.matrix()?)?, None),
         (None, Some(_)) => {
             refuse!("a matrix needs its responses in a file of their own: add --response FILE")
         }

@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use splitfit::{Loss, Problem, Scale, Settings, XUpdate};
 
+use super::dataset::{Dataset, Request};
+use super::matrix::Stored;
+use super::side;
 use crate::args::{
     Common, Features, Huber, LossName, Method, Model, Penalised, ScaleName, UpdateName, Weights,
 };
-use crate::dataset::{Dataset, Request};
 use crate::failure::{Result, refuse};
-use crate::input::{self, Stored};
 
 /// What the fitting commands have in common, whichever of them it is.
 pub struct Statement<'m> {
@@ -123,7 +124,7 @@ impl<'m> Statement<'m> {
     /// The matrix F, if the command names a file for it.
     pub fn operator(&self) -> Result<Option<Stored>> {
         let Model::GeneralizedLasso { operator, .. } = self.model else { return Ok(None) };
-        input::matrix(operator, &self.common.format).map(Some)
+        side::matrix(operator, &self.common.format).map(Some)
     }
 
     pub fn problem<'a>(&self, data: &'a Dataset, operator: Option<&'a Stored>) -> Result<Problem<'a>> {
@@ -140,7 +141,7 @@ impl<'m> Statement<'m> {
             (Model::FusedLasso { fusion, .. }, Some(a), _) => Problem::fused_lasso(a, b, lambda, *fusion)?,
             (_, Some(a), Some(f)) => Problem::generalized_lasso(a, b, f.matrix()?, lambda)?,
             (Model::Lasso { penalty_weights, groups, nonnegative, .. }, Some(a), _) => {
-                let words = |path| input::words(path, &self.common.format, a.columns());
+                let words = |path| side::words(path, &self.common.format, a.columns());
                 let mut problem = Problem::lasso(&a, b, lambda)?.with_nonnegative(*nonnegative)?;
                 if let Some(path) = penalty_weights {
                     problem = problem.with_penalty_weights(

@@ -1,10 +1,9 @@
-//! From --backend and --device to a solver, and the `devices` command.
+//! From --backend and --device to a solver.
 
 use serde::Serialize;
 use splitfit::Solver;
 
 use crate::args::{BackendName, Place};
-use crate::console;
 use crate::failure::{Result, refuse};
 
 #[derive(Serialize)]
@@ -45,24 +44,4 @@ pub fn solver(place: &Place) -> Result<Solver> {
         (None | Some(BackendName::Auto), None) => Ok(Solver::auto()),
         (backend, name) => on_device(name, backend == Some(BackendName::Auto)),
     }
-}
-
-/// Where a fit was made, in words.
-pub fn describe(device: Option<&str>) -> String {
-    device.map_or("the CPU".into(), |name| format!("the GPU, {name}"))
-}
-
-pub fn list(json: bool) -> Result<()> {
-    let devices = devices();
-    if json {
-        return console::print_json(&devices);
-    }
-    console::print(|out| {
-        devices.iter().try_for_each(|device| writeln!(out, "gpu  {}", device.name))?;
-        writeln!(out, "cpu  {} threads", rayon::current_num_threads())?;
-        if devices.iter().all(|device| device.software) {
-            writeln!(out, "\nThere is no hardware GPU, so --backend auto uses the CPU.")?;
-        }
-        Ok(())
-    })
 }

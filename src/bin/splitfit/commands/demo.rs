@@ -6,13 +6,15 @@ use std::path::Path;
 use serde_json::json;
 use splitfit::{Fit, Matrix, Problem, Settings, Solver, Status};
 
+use super::backend;
 use crate::args::{BackendName, Place};
 use crate::console::{self, Output, number, table};
 use crate::failure::Result;
-use crate::record::nonzeros;
-use crate::report::plot::{BLUE, GREY, PALETTE, Plot, RED, indexed, trace};
+use crate::output::outcome::nonzeros;
+use crate::output::report::page;
+use crate::output::report::plot::{BLUE, GREY, PALETTE, Plot, RED, indexed, trace};
+use crate::output::summary;
 use crate::synthetic::Random;
-use crate::{backend, report};
 
 struct Experiment {
     title: &'static str,
@@ -147,7 +149,7 @@ fn describe(out: &mut dyn Write, experiments: &[Experiment]) -> std::io::Result<
         table(out, &rows)?;
         writeln!(out)?;
     }
-    writeln!(out, "Solved on {}.", backend::describe(experiments[0].fits[0].1.device.as_deref()))
+    writeln!(out, "Solved on {}.", summary::place(experiments[0].fits[0].1.device.as_deref()))
 }
 
 fn plots<'p>([robust, blocks, recovery]: &[Experiment; 3], rows: &[(f64, f64)]) -> Vec<Plot<'p>> {
@@ -185,9 +187,9 @@ fn plots<'p>([robust, blocks, recovery]: &[Experiment; 3], rows: &[(f64, f64)]) 
             blocks.over_truth("2. Fused lasso over the true weights", 2),
             recovery.over_truth("3. Basis pursuit over the true vector", 0),
             relaxation,
-            report::losses("Huber", report::huber(DELTA), 4.0 * DELTA, DELTA),
+            page::losses("Huber", page::huber(DELTA), 4.0 * DELTA, DELTA),
         ];
-    plots.extend(report::convergence(&robust.fits[0].1.history));
+    plots.extend(page::convergence(&robust.fits[0].1.history));
     plots
 }
 
@@ -227,7 +229,7 @@ pub fn run(place: &Place, json: bool, report: Option<&Path>) -> Result<bool> {
         let mut text = Vec::new();
         describe(&mut text, &experiments)?;
         page.write(|out| {
-            report::page(out, "splitfit: three classic experiments", &text, &plots(&experiments, &rows))
+            page::write(out, "splitfit: three classic experiments", &text, &plots(&experiments, &rows))
         })?;
     }
     Ok(experiments

@@ -6,13 +6,14 @@ use splitfit::Matrix;
 
 use crate::args::Format;
 use crate::console::{self, tell};
-use crate::dataset::numeric_reader;
 use crate::failure::{Result, refuse};
 use crate::input::columns::{self, Column, Encoding, Reader};
+use crate::input::dataset::numeric_reader;
+use crate::input::matrix::{flatten, matrix_file};
+use crate::input::source::Source;
 use crate::input::survey::{Content, Survey};
 use crate::input::table::Table;
-use crate::input::{self, Source};
-use crate::record::{Record, Trend};
+use crate::output::record::{Record, Trend};
 
 pub fn run(model: &Path, data: &Path, format: &Format) -> Result<()> {
     let record = Record::open(model)?;
@@ -41,7 +42,7 @@ pub fn run(model: &Path, data: &Path, format: &Format) -> Result<()> {
 
 fn predict(record: &Record, source: &Source, format: &Format) -> Result<Vec<f64>> {
     let known = (record.first_index.unwrap_or(1), record.coefficients.len());
-    if let Some(file) = input::matrix_file(source, Some(known))? {
+    if let Some(file) = matrix_file(source, Some(known))? {
         let matrix = file.stored.matrix()?;
         return match (&record.trend, &record.columns) {
             (Some(trend), None) => Ok(by_row_number(trend, record, matrix.rows())),
@@ -81,7 +82,7 @@ fn reader(table: &Table, survey: &Survey, column: &Column) -> Result<Reader> {
 
 fn apply(record: &Record, matrix: &Matrix) -> Result<Vec<f64>> {
     if let Some(trend) = &record.trend {
-        return Ok(interpolate(trend, &record.coefficients, input::flatten(matrix)?.into_iter()));
+        return Ok(interpolate(trend, &record.coefficients, flatten(matrix)?.into_iter()));
     }
     if matrix.columns() != record.coefficients.len() {
         refuse!(

@@ -1,11 +1,8 @@
 //! One self-contained HTML page: some text, and plots as inline SVG.
 
-pub mod fit;
-pub mod plot;
-
 use std::io::{Error, Result, Write};
 
-use plot::{BLUE, GREEN, GREY, Plot, RED};
+use super::plot::{self, BLUE, GREEN, GREY, Plot, RED};
 
 const STYLE: &str = "body{font:15px/1.4 system-ui,sans-serif;color:#222;background:#fff;max-width:1180px;margin:2em auto;padding:0 1em}\
 h1{font-size:1.5em}pre{background:#f6f6f6;padding:1em;overflow-x:auto;font-size:13px}\
@@ -16,7 +13,7 @@ fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 
-pub fn page(out: &mut dyn Write, title: &str, text: &[u8], plots: &[Plot]) -> Result<()> {
+pub fn write(out: &mut dyn Write, title: &str, text: &[u8], plots: &[Plot]) -> Result<()> {
     let title = escape(title);
     writeln!(out, "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">")?;
     writeln!(

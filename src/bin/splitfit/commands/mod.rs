@@ -1,0 +1,8 @@
+//! One module for each command, and the choice of a backend that they share.
+
+mod backend;
+pub mod bench;
+pub mod demo;
+pub mod devices;
+pub mod fit;
+pub mod predict;

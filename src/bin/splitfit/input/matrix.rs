@@ -1,0 +1,55 @@
+//! A matrix file of any form.
+
+use splitfit::Matrix;
+
+use super::kind::Kind;
+use super::source::Source;
+use super::{libsvm, market, numpy};
+use crate::failure::{Result, refuse};
+
+/// A matrix, with whatever keeps its entries alive.
+pub enum Stored {
+    Owned(Matrix<'static>),
+    Mapped(memmap2::Mmap),
+}
+
+impl Stored {
+    pub fn matrix(&self) -> Result<Matrix<'_>> {
+        match self {
+            Stored::Owned(matrix) => Ok(matrix.clone()),
+            Stored::Mapped(map) => numpy::view(map),
+        }
+    }
+}
+
+/// The contents of a matrix file.
+pub struct MatrixFile {
+    pub stored: Stored,
+    /// For LIBSVM: the responses, and the index of the first column.
+    pub libsvm: Option<(Vec<f64>, u32)>,
+}
+
+/// `None` if the source is a table. `known` is passed on to the LIBSVM reader.
+pub fn matrix_file(source: &Source, known: Option<(u32, usize)>) -> Result<Option<MatrixFile>> {
+    let (stored, libsvm) = match Kind::of(source)? {
+        Kind::Text | Kind::Workbook => return Ok(None),
+        Kind::Npy => {
+            let map = numpy::map(source)?;
+            (numpy::converted(&map)?.map_or(Stored::Mapped(map), Stored::Owned), None)
+        }
+        Kind::Npz => (Stored::Owned(numpy::open_npz(source)?), None),
+        Kind::Market => (Stored::Owned(market::open(source)?), None),
+        Kind::Libsvm => libsvm::open(source, known)
+            .map(|(matrix, responses, first)| (Stored::Owned(matrix), Some((responses, first))))?,
+    };
+    Ok(Some(MatrixFile { stored, libsvm }))
+}
+
+/// The entries of a matrix that has one column or one row.
+pub fn flatten(matrix: &Matrix) -> Result<Vec<f64>> {
+    match (matrix.rows(), matrix.columns()) {
+        (_, 1) => Ok(matrix.multiply(&[1.0])?),
+        (1, _) => Ok(matrix.clone().transposed().multiply(&[1.0])?),
+        (rows, columns) => refuse!("a vector is expected, but this is {rows} x {columns}"),
+    }
+}

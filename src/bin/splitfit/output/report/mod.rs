@@ -1,0 +1,5 @@
+//! Reports in HTML.
+
+pub mod fit;
+pub mod page;
+pub mod plot;
