@@ -4,6 +4,9 @@
 // A team shares a row, VECS vec4s to a member, so neighbouring threads load neighbouring addresses. Each
 // team takes four rows at a time and holds them in registers while the products are summed and the rows
 // answer. Narrow matrices get many small teams and wide ones a single team, so no shape leaves threads idle.
+//
+// Only the statements that index `held` and `sums` are unrolled, so that those stay in registers. Whatever has a
+// barrier is in a real loop: FXC's time grows steeply with the copies of it.
 #include controls teams prox rows
 
 struct Shape {
@@ -22,11 +25,11 @@ struct Shape {
 
 var<workgroup> weights: array<f32, 4u * GROUP>;
 
+// Zero beyond the matrix, where the load is clamped to an entry that a neighbour loads too. It has no branch,
+// not even that of `||`: a dozen in a row take SwiftShader's compiler minutes and gigabytes.
 fn entries(place: Place, row: u32, column: u32) -> vec4f {
-    if place.idle || row >= shape.rows || column >= shape.width {
-        return vec4f();
-    }
-    return matrix[row * shape.width + column];
+    let nearest = matrix[min(row, shape.rows - 1u) * shape.width + min(column, shape.width - 1u)];
+    return select(nearest, vec4f(), place.idle | (row >= shape.rows) | (column >= shape.width));
 }
 
 @compute @workgroup_size(GROUP)
@@ -35,18 +38,22 @@ fn main(
     @builtin(workgroup_id) group: vec3u,
     @builtin(num_workgroups) groups: vec3u,
 ) {
-    let place = place_of(thread, shape.team);
-    let teams = GROUP / shape.team;
+    // FXC takes `shape` to vary after a loop that differs between threads has read it, and then refuses the
+    // barriers (X3663). So whatever bounds a loop around a barrier is read here, once.
+    let end = shape.rows;
+    let size = shape.team;
+    let place = place_of(thread, size);
+    let teams = GROUP / size;
     let rho = controls.rho[shape.block];
     var sums: array<vec4f, LANES * VECS>;
 
-    for (var first = 4u * teams * group.x; first < shape.rows; first += 4u * teams * groups.x) {
+    for (var first = 4u * teams * group.x; first < end; first += 4u * teams * groups.x) {
         let slots = place.team + teams * vec4u(0u, 1u, 2u, 3u);
         let rows = first + slots;
         var held: array<mat4x4f, VECS>;
         #unroll v VECS
         {
-            let column = place.member + v * place.size;
+            let column = place.member + v * size;
             held[v] = mat4x4f(
                 entries(place, rows.x, column),
                 entries(place, rows.y, column),
@@ -54,18 +61,18 @@ fn main(
                 entries(place, rows.w, column),
             );
         }
-        #unroll lane LANES
+        #loop lane LANES
         {
             var products = vec4f();
             #unroll v VECS
             {
-                products += x[lane * shape.width + min(place.member + v * place.size, shape.width - 1u)] * held[v];
+                products += x[lane * shape.width + min(place.member + v * size, shape.width - 1u)] * held[v];
             }
-            sum_within_team(place, shape.team, products);
+            sum_within_team(place, size, products);
             for (var slot = thread; slot < 4u * teams; slot += GROUP) {
                 var weight = 0.0;
-                if first + slot < shape.rows {
-                    let s = tree[slot % teams * place.size][slot / teams];
+                if first + slot < end {
+                    let s = tree[slot % teams * size][slot / teams];
                     weight = respond(shape.rule, (first + slot) * LANES + lane, s, rho);
                 }
                 weights[slot] = weight;
@@ -73,22 +80,31 @@ fn main(
             workgroupBarrier();
             let at = min(slots, vec4u(4u * teams - 1u));
             let c = vec4f(weights[at.x], weights[at.y], weights[at.z], weights[at.w]);
-            #unroll v VECS
+            #unroll l LANES
             {
-                sums[lane * VECS + v] += held[v] * c;
+                if l == lane {
+                    #unroll v VECS
+                    {
+                        sums[l * VECS + v] += held[v] * c;
+                    }
+                }
             }
         }
     }
 
-    #unroll lane LANES
-    {
-        #unroll v VECS
+    for (var k = 0u; k < LANES * VECS; k++) {
+        var sum = vec4f();
+        #unroll l LANES
         {
-            let total = sum_across_teams(place, shape.team, sums[lane * VECS + v]);
-            let column = place.member + v * place.size;
-            if place.team == 0u && column < shape.width {
-                partials[(group.x * LANES + lane) * shape.width + column] += total;
+            #unroll v VECS
+            {
+                sum = select(sum, sums[l * VECS + v], k == l * VECS + v);
             }
+        }
+        let total = sum_across_teams(place, size, sum);
+        let column = place.member + k % VECS * size;
+        if place.team == 0u && column < shape.width {
+            partials[(group.x * LANES + k / VECS) * shape.width + column] += total;
         }
     }
     report_residuals(thread, shape.residuals_at + group.x);

@@ -1,8 +1,9 @@
-//! The WGSL sources, and the two directives that assemble them.
+//! The WGSL sources, and the three directives that assemble them.
 //!
 //! `#include a b` pastes in files from shaders/shared. `#unroll i N`, on the line before a block,
 //! repeats that block with `const i` from 0 to N − 1: arrays that are indexed only by constants stay
-//! in registers under every compiler. `LANES` and `VECS` are defined for each variant.
+//! in registers under every compiler. `#loop i N` makes the block a real loop, unless N is 1: a loop of
+//! one turn still costs registers. `LANES` and `VECS` are defined for each variant.
 
 use crate::backend::MAX_LANES;
 
@@ -67,7 +68,7 @@ impl Shader {
                 ["#include", ref names @ ..] => {
                     names.iter().for_each(|name| out.push_str(find(SHARED, name)))
                 }
-                ["#unroll", counter, count] => {
+                [directive @ ("#unroll" | "#loop"), counter, count] => {
                     let closing = lines[0].replace('{', "}");
                     let end = lines
                         .iter()
@@ -78,9 +79,16 @@ impl Shader {
                         "VECS" => self.vecs,
                         number => number.parse().expect("a count"),
                     };
-                    for value in 0..count {
-                        out.push_str(&format!("{} const {counter} = {value}u;\n", lines[0]));
-                        self.expand(&lines[1..=end], out);
+                    if directive == "#loop" && count > 1 {
+                        out.push_str(&format!(
+                            "for (var {counter} = 0u; {counter} < {count}u; {counter}++)\n"
+                        ));
+                        self.expand(&lines[..=end], out);
+                    } else {
+                        for value in 0..count {
+                            out.push_str(&format!("{} const {counter} = {value}u;\n", lines[0]));
+                            self.expand(&lines[1..=end], out);
+                        }
                     }
                     lines = &lines[end + 1..];
                 }
