@@ -231,8 +231,3 @@ fn limits_and_cancellation_return_the_best_point_with_its_gap() {
         }
     }
 }
-
-#[test]
-fn auto_keeps_a_small_problem_on_the_cpu() {
-    assert_eq!(optimal(&Solver::auto(), &huber(100, 10).problem()).device, None);
-}

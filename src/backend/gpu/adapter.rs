@@ -1,6 +1,7 @@
 //! Finding a GPU, for callers who have no device of their own.
 
 use std::fmt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use wgpu::DeviceType;
 
@@ -10,7 +11,7 @@ use crate::error::Result;
 /// A GPU, or a software stand-in for one, as one graphics API offers it.
 #[derive(Clone, Debug)]
 pub struct Adapter {
-    pub(super) adapter: wgpu::Adapter,
+    adapter: wgpu::Adapter,
     info: wgpu::AdapterInfo,
 }
 
@@ -18,7 +19,7 @@ pub struct Adapter {
 ///
 /// wgpu's environment variables apply; `WGPU_BACKEND=vulkan`, for one, leaves out the other APIs.
 pub fn adapters() -> Vec<Adapter> {
-    let found = std::panic::catch_unwind(|| {
+    let found = catch_unwind(|| {
         let instance = wgpu::Instance::new(wgpu::InstanceDescriptor::new_without_display_handle_from_env());
         pollster::block_on(instance.enumerate_adapters(wgpu::Backends::all()))
     });
@@ -63,12 +64,18 @@ impl Adapter {
         self.info.device_type == DeviceType::Cpu
     }
 
+    /// wgpu's own handle, which knows the driver and the limits.
+    pub fn wgpu(&self) -> &wgpu::Adapter {
+        &self.adapter
+    }
+
     /// Opens a device with no optional features, and with wgpu's default limits as far as the adapter has them.
     pub fn open(&self) -> Result<(wgpu::Device, wgpu::Queue)> {
         let required_limits = wgpu::Limits::default().or_worse_values_from(&self.adapter.limits());
         let descriptor =
             wgpu::DeviceDescriptor { label: Some("splitfit"), required_limits, ..Default::default() };
-        pollster::block_on(self.adapter.request_device(&descriptor)).map_err(fault)
+        let request = AssertUnwindSafe(|| pollster::block_on(self.adapter.request_device(&descriptor)));
+        catch_unwind(request).map_err(|_| fault("wgpu panicked while opening the device"))?.map_err(fault)
     }
 
     pub(super) fn describe(info: &wgpu::AdapterInfo) -> String {

@@ -6,6 +6,7 @@ mod context;
 mod engine;
 mod gram;
 mod link;
+mod memory;
 mod plan;
 mod program;
 mod rates;
@@ -23,6 +24,7 @@ pub use adapter::{Adapter, adapters};
 use context::{Context, OUT_OF_MEMORY, fault};
 use engine::GpuEngine;
 use link::Link;
+use memory::Memory;
 use plan::{GROUP, Plan};
 use tiles::{Tiled, cut_block};
 
@@ -40,6 +42,7 @@ const WORKGROUP_BYTES: u32 = 8192;
 
 pub(crate) struct Gpu {
     context: Arc<Context>,
+    memory: Memory,
     name: String,
 }
 
@@ -70,7 +73,18 @@ impl Gpu {
         if device.as_core().is_some_and(|core| core.get_queue().is_none()) {
             return Err(fault("the device's queue has been dropped; keep it alive until the solver is made"));
         }
-        Ok(Gpu { context: Arc::new(Context::new(device)), name: Adapter::describe(&device.adapter_info()) })
+        Ok(Gpu {
+            context: Arc::new(Context::new(device)),
+            memory: Memory::of(device),
+            name: Adapter::describe(&device.adapter_info()),
+        })
+    }
+
+    /// The caller's limits, with the device's own budget if they set none on the memory.
+    fn with_budget(&self, limits: Limits) -> Limits {
+        let memory = limits.memory.unwrap_or_else(|| self.memory.budget(&self.context));
+        log::debug!("the budget of device memory is {}", crate::error::size(memory));
+        Limits { memory: Some(memory), ..limits }
     }
 
     fn plan(&self, layout: &Layout) -> Result<(Plan, Link)> {
@@ -79,8 +93,9 @@ impl Gpu {
         Ok((plan, link))
     }
 
-    /// When an allocation fails, plans again for less memory than had been granted, and so streams.
+    /// Streams what exceeds the budget. If an allocation fails even so, plans again for less than had been granted.
     fn build<'a>(&self, mut layout: Layout<'a>) -> Result<GpuEngine<'a>> {
+        layout.limits = self.with_budget(layout.limits);
         loop {
             let (plan, link) = self.plan(&layout)?;
             let tried = plan.limit;
@@ -103,7 +118,7 @@ impl Backend for Gpu {
     }
 
     fn gram(&self, matrix: &Scaled, limits: Limits, work: &mut Work) -> Result<Mat<f64>> {
-        let blocks = vec![(matrix.clone(), Rule::Clamp)];
+        let (blocks, limits) = (vec![(matrix.clone(), Rule::Clamp)], self.with_budget(limits));
         let layout =
             Layout { blocks, quadratic: None, columns: matrix.columns(), lanes: 1, iterative: true, limits };
         let (mut plan, mut link) = self.plan(&layout)?;

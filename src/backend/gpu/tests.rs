@@ -4,13 +4,16 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use naga::valid::{Capabilities, ValidationFlags, Validator};
+use wgpu::DeviceType;
 
 use super::engine::Status;
+use super::memory::Memory;
 use super::program::{Op, Program, sweep_teams};
 use super::shader::Shader;
 use super::{Adapter, Gpu};
 use crate::backend::tests::Trial;
-use crate::backend::{Engine, Rule};
+use crate::backend::{Engine, Rule, probe};
+use crate::matrix::Scaled;
 use crate::{Error, Matrix, Problem, Settings, Solver};
 
 /// A device of the test's own. A missing adapter fails the test, unless SPLITFIT_SKIP_GPU is set.
@@ -98,7 +101,7 @@ fn grids_are_folded_at_the_devices_limit() {
     };
     let required_limits = wgpu::Limits { max_storage_buffers_per_shader_stage: 6, ..required_limits };
     let (device, _queue) = pollster::block_on(
-        adapter.adapter.request_device(&wgpu::DeviceDescriptor { required_limits, ..Default::default() }),
+        adapter.wgpu().request_device(&wgpu::DeviceDescriptor { required_limits, ..Default::default() }),
     )
     .unwrap();
     let trial = Trial::new(1031, 1).dense(67, Rule::Clamp).inverse();
@@ -119,6 +122,69 @@ fn memory_stays_within_the_callers_limit() {
     assert!(
         matches!(gpu.build(trial.layout()), Err(Error::Device(message)) if message.contains("needs about"))
     );
+}
+
+#[test]
+fn the_budget_follows_the_kind_of_device() {
+    use DeviceType::{Cpu, DiscreteGpu, IntegratedGpu, Other};
+    // In MiB: what the driver reports, what the device holds, what the host has free, and the budget.
+    for (kind, reported, held, free, budget) in [
+        (DiscreteGpu, Some(8000), 0, 1000, 6000),
+        (DiscreteGpu, Some(8000), 2500, 1000, 3500),
+        (DiscreteGpu, Some(8000), 9000, 1000, 64),
+        (DiscreteGpu, None, 0, 1000, 1536),
+        (IntegratedGpu, Some(8000), 0, 4000, 2000),
+        (IntegratedGpu, Some(8000), 1000, 60_000, 5000),
+        (IntegratedGpu, None, 1000, 60_000, 30_000),
+        (Cpu, Some(2000), 0, 60_000, 30_000),
+        (Other, None, 0, 60_000, 1536),
+        (Other, None, 0, 1000, 500),
+    ] {
+        let memory = Memory { kind, reported: reported.map(|size: u64| size << 20) };
+        assert_eq!(memory.budget_beside(held << 20, free << 20), budget << 20, "{memory:?}");
+    }
+}
+
+#[test]
+fn a_matrix_beyond_the_budget_is_streamed_though_no_allocation_fails() {
+    let Some(mut gpu) = own() else { return };
+    let on_vulkan = gpu.context.device.adapter_info().backend == wgpu::Backend::Vulkan;
+    assert_eq!(gpu.memory.reported.is_some_and(|bytes| bytes >= 1 << 28), on_vulkan, "{:?}", gpu.memory);
+
+    // 80 MiB of matrix, on a card of 96 MiB.
+    gpu.memory = Memory { kind: DeviceType::DiscreteGpu, reported: Some(96 << 20) };
+    let matrix = Scaled::plain(Matrix::row_major(40_960, 512, vec![1.0f32; 20 << 20]).unwrap());
+    let built = |memory| {
+        let mut layout = probe::layout(&matrix, Rule::Clamp);
+        layout.limits.memory = memory;
+        let engine = gpu.build(layout).unwrap();
+        (engine.buffers.matrices[0].slot_bytes() > 0, engine.link.allocated)
+    };
+    let (streamed, allocated) = built(None);
+    assert!(streamed && allocated <= 72 << 20, "{allocated}");
+
+    // The caller's limit replaces the budget, upwards too.
+    let (streamed, allocated) = built(Some(200 << 20));
+    assert!(!streamed && allocated >= 80 << 20, "{allocated}");
+
+    // What the device already holds, where wgpu counts it, comes off the budget.
+    gpu.memory.reported = Some(1 << 30);
+    gpu.context.device.poll(wgpu::PollType::wait_indefinitely()).unwrap();
+    let before = gpu.memory.budget(&gpu.context);
+    let _held = gpu.context.buffer(32 << 20, wgpu::BufferUsages::STORAGE).unwrap();
+    assert!(!on_vulkan || gpu.memory.budget(&gpu.context) <= before - (32 << 20));
+}
+
+#[test]
+fn auto_keeps_a_small_problem_on_the_cpu() {
+    let Some(gpu) = own() else { return };
+    // This is `Solver::auto()` on a machine where it finds a GPU.
+    let mut auto = Solver::on(gpu);
+    auto.threshold = Solver::auto().threshold;
+    let device = |solver: &Solver| solver.solve(&small_problem(), &Settings::default()).unwrap().device;
+    assert_eq!(device(&auto), None);
+    auto.threshold = Some(0);
+    assert!(device(&auto).is_some());
 }
 
 #[test]
@@ -210,7 +276,7 @@ fn a_thousand_solves_leak_no_buffers_and_compile_nothing_twice() {
     assert_eq!(census(), idle);
 }
 
-/// With SPLITFIT_SHADERS set to a folder, this also writes each variant there, as WGSL and as SPIR-V.
+/// With SPLITFIT_SHADERS set to a folder, this also writes each variant there, as WGSL, SPIR-V and HLSL.
 #[test]
 fn every_shader_translates_for_vulkan_metal_and_dx12() {
     for shader in Shader::all() {
@@ -224,8 +290,17 @@ fn every_shader_translates_for_vulkan_metal_and_dx12() {
         let spirv = naga::back::spv::write_vec(&module, &info, &Default::default(), None).unwrap();
         let (metal, _) =
             naga::back::msl::write_string(&module, &info, &Default::default(), &Default::default()).unwrap();
+        // wgpu's options on DX12, for a pipeline made as in `Context::pipeline`.
+        let options = naga::back::hlsl::Options {
+            shader_model: naga::back::hlsl::ShaderModel::V5_1,
+            special_constants_binding: Some(naga::back::hlsl::BindTarget { space: 1, ..Default::default() }),
+            zero_initialize_workgroup_memory: false,
+            restrict_indexing: true,
+            force_loop_bounding: true,
+            ..Default::default()
+        };
         let mut hlsl = String::new();
-        naga::back::hlsl::Writer::new(&mut hlsl, &Default::default(), &Default::default())
+        naga::back::hlsl::Writer::new(&mut hlsl, &options, &Default::default())
             .write(&module, &info, None)
             .unwrap();
         assert!(metal.contains("kernel void") && hlsl.contains("[numthreads("), "{label}");
@@ -246,6 +321,7 @@ fn every_shader_translates_for_vulkan_metal_and_dx12() {
         }
         if let Some(folder) = std::env::var_os("SPLITFIT_SHADERS").map(std::path::PathBuf::from) {
             std::fs::write(folder.join(format!("{label}.wgsl")), &source).unwrap();
+            std::fs::write(folder.join(format!("{label}.hlsl")), &hlsl).unwrap();
             std::fs::write(folder.join(format!("{label}.spv")), bytemuck::cast_slice(&spirv)).unwrap();
         }
     }
