@@ -228,6 +228,45 @@ fn the_bench_times_each_stage() {
 }
 
 #[test]
+fn the_bench_checks_each_adapter_and_describes_it() {
+    let Some(_) = crate::support::gpu() else { return };
+    let folder = Folder::new();
+    let bench = folder.json("bench --size 0.001 --only huber,sparse-lasso");
+    let adapters = bench["adapters"].as_array().unwrap();
+    let agreed = bench["timings"].as_array().unwrap().iter().filter(|timing| timing["agrees"] == true);
+    assert_eq!((agreed.count(), &bench["failures"]), (2 * adapters.len(), &serde_json::json!([])));
+    let [backend, name, driver] = ["backend", "name", "driver"].map(|key| adapters[0][key].as_str().unwrap());
+    assert_eq!(bench["backends"][backend], name);
+
+    let text = folder.run("bench --size 0.001 --only median").out;
+    let block = text.split("```").nth(1).unwrap();
+    let system = bench["system"].as_str().unwrap();
+    for words in
+        [env!("CARGO_PKG_VERSION"), system, name, driver, "buffer_bytes", "CPU on: median", "failures: 0"]
+    {
+        assert!(block.contains(words), "{words} is not in {block}");
+    }
+    assert_eq!(folder.run("bench --device no-such-card").code, Some(3));
+    folder.refuses("bench --backend cpu --device any", &["--device"]);
+}
+
+#[test]
+fn the_stages_account_for_the_time_of_a_fit_and_of_a_path() {
+    // The share of `seconds` that the stages hold. Another process may interrupt between two, so the best counts.
+    let share = |options: &str| {
+        let fit = Folder::new().json(&format!("lasso {STACKLOSS} --loss absolute {options}"));
+        let stages = ["prepare", "upload", "gram", "iterate", "polish", "certify"];
+        assert_eq!(fit["stages"].as_object().unwrap().len(), stages.len());
+        let total: f64 = stages.iter().map(|stage| fit["stages"][stage].as_f64().unwrap()).sum();
+        total / fit["seconds"].as_f64().unwrap()
+    };
+    for options in ["--lambda 1", "--path 300 --no-cv"] {
+        let best = (0..5).map(|_| share(options)).fold(0.0, f64::max);
+        assert!((0.3..=1.0).contains(&best), "{options}: {best}");
+    }
+}
+
+#[test]
 fn a_saved_model_predicts_by_column_name() {
     let folder = Folder::new();
     let fit = folder.json("least-squares warpbreaks.csv --target breaks --save model.json");

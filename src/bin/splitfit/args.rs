@@ -55,7 +55,7 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Time the same problems on the CPU backend and on each adapter
+    /// Time the same problems on the CPU backend and on each adapter, and check each adapter's answers
     Bench {
         #[command(flatten)]
         place: Place,
@@ -369,7 +369,7 @@ pub struct Method {
     /// The largest GPU buffer, in bytes
     #[arg(long, value_name = "N")]
     pub max_buffer_bytes: Option<u64>,
-    /// The most GPU memory to use, in bytes; the rest is streamed
+    /// The most GPU memory to use, in bytes; the rest is streamed [default: from the device's memory]
     #[arg(long, value_name = "N")]
     pub device_memory: Option<u64>,
 }

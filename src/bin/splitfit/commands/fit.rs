@@ -44,6 +44,7 @@ pub fn run(model: &Model) -> Result<bool> {
 
     let start = Instant::now();
     let problem = statement.problem(&data, operator.as_ref())?;
+    let stated = start.elapsed().as_secs_f64();
     let cheap = a.as_ref().is_some_and(|a| a.rows() as f64 * (a.columns() as f64).powi(2) <= CHEAP_ERRORS);
     settings.std_errors = cheap || matches!(statement.loss, Some(Loss::ScaledHuber { .. }));
     let watch = Watch::start();
@@ -60,6 +61,7 @@ pub fn run(model: &Model) -> Result<bool> {
         },
     };
     outcome.fit.seconds = start.elapsed().as_secs_f64();
+    outcome.fit.stages.prepare += stated;
     let history = if page.is_some() {
         history(&solver, &problem, &statement, &outcome.fit, &settings)
     } else {
@@ -133,6 +135,7 @@ fn along_path(
     let mut fit = path[chosen].clone();
     for other in (0..path.len()).filter(|&k| k != chosen).map(|k| &path[k]) {
         fit.work += other.work;
+        fit.stages += other.stages;
         fit.iterations += other.iterations;
     }
     let worst = validation

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
-use splitfit::{Fit, Loss, Work};
+use splitfit::{Fit, Loss, Stages, Work};
 
 use super::outcome::{Outcome, delta, loss_name, nonzeros};
 use crate::args::Model;
@@ -44,7 +44,19 @@ pub struct Trend {
     pub positions: Vec<f64>,
 }
 
-pub fn work_json(work: &Work) -> Value {
+pub fn named_stages(stages: &Stages) -> [(&'static str, f64); 6] {
+    let Stages { prepare, upload, gram, iterate, polish, certify, .. } = *stages;
+    [
+        ("prepare", prepare),
+        ("upload", upload),
+        ("gram", gram),
+        ("iterate", iterate),
+        ("polish", polish),
+        ("certify", certify),
+    ]
+}
+
+fn work_json(work: &Work) -> Value {
     json!({
         "device_iterations": work.device_iterations,
         "dispatches": work.dispatches,
@@ -105,6 +117,7 @@ impl Record {
             "iterations": fit.iterations,
             "seconds": fit.seconds,
             "work": work_json(&fit.work),
+            "stages": Value::from_iter(named_stages(&fit.stages)),
             "path": (!path.is_empty()).then(|| path_json(path)),
             "cv": validation.as_ref().map(|found| json!({
                 "folds": found.scores.len(),

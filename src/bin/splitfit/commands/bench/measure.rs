@@ -1,4 +1,4 @@
-//! Timing the workloads on several solvers, for `splitfit bench` and `cargo bench`.
+//! Timing the workloads and the kernels on one solver, and the tables of those times.
 
 use std::time::Instant;
 
@@ -6,6 +6,7 @@ use serde::{Serialize, Serializer};
 use splitfit::{Fit, Result, Settings, Solver, Stages};
 
 use super::workloads::{Data, Workload};
+use crate::output::record::named_stages;
 
 /// The tolerance of the peer benchmark.
 pub const TOLERANCE: f64 = 1e-6;
@@ -18,9 +19,11 @@ pub struct Timing {
     pub shape: [usize; 2],
     pub backend: String,
     pub status: String,
+    /// Whether an adapter's answer is the CPU's.
+    pub agrees: Option<bool>,
     pub seconds: f64,
     /// The CPU backend's time over this one's.
-    pub speed_up: Option<f64>,
+    pub speed_up: f64,
     #[serde(flatten, serialize_with = "by_name")]
     pub stages: Stages,
     pub iterations: usize,
@@ -30,20 +33,8 @@ pub struct Timing {
     pub bytes_read_back: u64,
 }
 
-fn named(stages: &Stages) -> [(&'static str, f64); 6] {
-    let Stages { prepare, upload, gram, iterate, polish, certify, .. } = *stages;
-    [
-        ("prepare", prepare),
-        ("upload", upload),
-        ("gram", gram),
-        ("iterate", iterate),
-        ("polish", polish),
-        ("certify", certify),
-    ]
-}
-
 fn by_name<S: Serializer>(stages: &Stages, serializer: S) -> Result<S::Ok, S::Error> {
-    serializer.collect_map(named(stages))
+    serializer.collect_map(named_stages(stages))
 }
 
 #[derive(Serialize)]
@@ -56,12 +47,8 @@ pub struct Bandwidth {
 }
 
 /// The quickest of a few solves, from stating the problem to its certificate. The first also warms up.
-pub fn quickest(
-    solver: &Solver,
-    workload: &Workload,
-    data: &Data,
-    (repeats, seconds): (usize, f64),
-) -> Result<Fit> {
+pub fn quickest(solver: &Solver, workload: &Workload, data: &Data) -> Result<Fit> {
+    let (repeats, seconds) = REPEATS;
     let mut settings = Settings::default();
     settings.tolerance = TOLERANCE;
     let once = || {
@@ -79,36 +66,32 @@ pub fn quickest(
     Ok(best)
 }
 
-/// One timing for each solver. The CPU's must come first, if it is among them.
-pub fn time(solvers: &[(String, Solver)], workload: &Workload, size: f64) -> Result<Vec<Timing>> {
-    let (data, mut baseline) = ((workload.make)(size)?, None);
-    let timing = |(backend, solver): &(String, Solver)| {
-        let Fit { status, seconds, stages, iterations, work, device, .. } =
-            quickest(solver, workload, &data, REPEATS)?;
-        baseline = baseline.or(device.is_none().then_some(seconds));
-        Ok(Timing {
+impl Timing {
+    pub fn new(backend: &str, workload: &Workload, data: &Data, fit: &Fit, cpu_seconds: f64) -> Self {
+        let Fit { status, seconds, stages, iterations, work, .. } = *fit;
+        Timing {
             workload: workload.name,
             shape: [data.a.rows(), data.a.columns()],
-            backend: backend.clone(),
+            backend: backend.into(),
             status: status.to_string(),
+            agrees: None,
             seconds,
-            speed_up: baseline.map(|cpu| cpu / seconds),
+            speed_up: cpu_seconds / seconds,
             stages,
             iterations,
             polish_steps: work.polish_steps,
             host_passes: work.host_passes,
             bytes_uploaded: work.bytes_uploaded,
             bytes_read_back: work.bytes_read_back,
-        })
-    };
-    solvers.iter().map(timing).collect()
+        }
+    }
 }
 
 /// Each kernel's rate on a matrix of about so many bytes.
-pub fn bandwidths((backend, solver): &(String, Solver), bytes: usize) -> Result<Vec<Bandwidth>> {
+pub fn bandwidths(backend: &str, solver: &Solver, bytes: usize) -> Result<Vec<Bandwidth>> {
     let rates = solver.bandwidths(bytes)?;
     let row = |&(kernel, rate): &(&'static str, f64)| Bandwidth {
-        backend: backend.clone(),
+        backend: backend.into(),
         kernel,
         gigabytes_per_second: rate / 1e9,
         share: rate / rates[0].1,
@@ -117,26 +100,27 @@ pub fn bandwidths((backend, solver): &(String, Solver), bytes: usize) -> Result<
 }
 
 pub fn timing_table(timings: &[Timing]) -> Vec<Vec<String>> {
-    let stages = named(&Stages::default()).map(|(name, _)| name);
+    let stages = named_stages(&Stages::default()).map(|(name, _)| name);
     let heads = [
         &["workload", "backend", "total", "speed-up"][..],
         &stages,
-        &["iterations", "steps", "passes", "status"],
+        &["iterations", "steps", "passes", "status", "answer"],
     ]
     .concat();
     let row = |timing: &Timing| {
         let Timing { workload, shape: [m, n], .. } = *timing;
         let milliseconds = |seconds: f64| format!("{:.1}", 1e3 * seconds);
-        let speed_up = timing.speed_up.map_or(String::new(), |ratio| format!("{ratio:.2}x"));
+        let speed_up = format!("{:.2}x", timing.speed_up);
+        let answer = timing.agrees.map_or("", |agrees| if agrees { "agrees" } else { "DIFFERS" });
         let counts = [timing.iterations as u64, timing.polish_steps, timing.host_passes]
             .map(|count| count.to_string());
         let lead =
             [format!("{workload} {m} x {n}"), timing.backend.clone(), milliseconds(timing.seconds), speed_up];
         [
             &lead[..],
-            &named(&timing.stages).map(|(_, seconds)| milliseconds(seconds)),
+            &named_stages(&timing.stages).map(|(_, seconds)| milliseconds(seconds)),
             &counts,
-            std::slice::from_ref(&timing.status),
+            &[timing.status.clone(), answer.into()],
         ]
         .concat()
     };

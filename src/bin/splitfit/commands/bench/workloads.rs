@@ -45,7 +45,8 @@ fn with_sparse_truth([rows, columns, nonzeros]: [usize; 3], size: f64, c: f64, n
 }
 
 fn huber(size: f64) -> Result<Data> {
-    let (mut random, rows) = (Random::new(0), times(200_000, size));
+    // With as few rows as columns the fit would be exact, and its objective only rounding.
+    let (mut random, rows) = (Random::new(0), times(200_000, size).max(400));
     let truth = random.normals(200, 1.0);
     let mut data = dense(&mut random, rows, 0.9, &truth, 1.0)?;
     random.raise(&mut data.b, rows / 10, 50.0);

@@ -1,0 +1,80 @@
+//! The adapters that take part, and what a bug report should say about each.
+
+use serde::Serialize;
+use splitfit::Solver;
+
+use crate::args::Place;
+use crate::failure::Result;
+
+#[derive(Clone, Default, Serialize)]
+pub struct Facts {
+    /// The adapter's short name in the tables.
+    pub backend: String,
+    pub name: String,
+    pub software: bool,
+    pub api: String,
+    pub driver: String,
+    /// PCI vendor and device.
+    pub id: String,
+    /// The adapter's own, as far as the kernels depend on them.
+    pub limits: std::collections::BTreeMap<&'static str, u64>,
+}
+
+pub struct Candidate {
+    pub facts: Facts,
+    /// Opens a new device each time.
+    pub open: Box<dyn Fn() -> splitfit::Result<Solver>>,
+}
+
+/// Those that `place` names. None is opened yet.
+#[cfg(feature = "gpu")]
+pub fn candidates(place: &Place) -> Result<Vec<Candidate>> {
+    use crate::args::BackendName;
+
+    if place.backend == Some(BackendName::Cpu) {
+        return crate::commands::backend::solver(place).map(|_| Vec::new());
+    }
+    if place.device.is_some() || place.backend == Some(BackendName::Gpu) {
+        splitfit::Adapter::find(place.device.as_deref())?;
+    }
+    let (mut adapters, wanted) =
+        (splitfit::adapters(), place.device.as_deref().unwrap_or_default().to_lowercase());
+    adapters.retain(|adapter| adapter.to_string().to_lowercase().contains(&wanted));
+    // A software adapter would only slow a run that has hardware to time.
+    if !adapters.iter().all(splitfit::Adapter::is_software) {
+        adapters.retain(|adapter| !adapter.is_software());
+    }
+    let candidate = |(k, adapter)| Candidate {
+        facts: facts(k, &adapter),
+        open: Box::new(move || adapter.open().and_then(|(device, _queue)| Solver::gpu(&device))),
+    };
+    Ok(adapters.into_iter().enumerate().map(candidate).collect())
+}
+
+#[cfg(not(feature = "gpu"))]
+pub fn candidates(place: &Place) -> Result<Vec<Candidate>> {
+    crate::commands::backend::solver(place).map(|_| Vec::new())
+}
+
+#[cfg(feature = "gpu")]
+fn facts(number: usize, adapter: &splitfit::Adapter) -> Facts {
+    let (info, limits, software) =
+        (adapter.wgpu().get_info(), adapter.wgpu().limits(), adapter.is_software());
+    Facts {
+        backend: format!("{}{number}", if software { "software" } else { "gpu" }),
+        name: adapter.to_string(),
+        software,
+        api: format!("{:?}", info.backend),
+        driver: format!("{} {}", info.driver, info.driver_info).trim().into(),
+        id: format!("{:04x}:{:04x}", info.vendor, info.device),
+        limits: [
+            ("buffer_bytes", limits.max_buffer_size),
+            ("binding_bytes", limits.max_storage_buffer_binding_size),
+            ("storage_buffers", limits.max_storage_buffers_per_shader_stage.into()),
+            ("workgroup_bytes", limits.max_compute_workgroup_storage_size.into()),
+            ("workgroup_threads", limits.max_compute_invocations_per_workgroup.into()),
+            ("workgroups", limits.max_compute_workgroups_per_dimension.into()),
+        ]
+        .into(),
+    }
+}

@@ -1,0 +1,116 @@
+//! Runs the workloads on the CPU and on each adapter. An adapter's failure is recorded, and the run goes on.
+
+use serde::Serialize;
+use splitfit::{Result, Solver};
+
+use super::adapters::Candidate;
+use super::measure::{self, Bandwidth, Timing};
+use super::verify::{Answer, disagreement, first_iterates};
+use super::workloads::Workload;
+use crate::console::tell;
+use crate::failure::{self, Failure};
+
+/// Something that went wrong on an adapter.
+#[derive(Serialize)]
+pub struct Fault {
+    pub backend: String,
+    /// `opening`, a workload's name, or `kernels`.
+    pub during: &'static str,
+    pub message: String,
+}
+
+#[derive(Default)]
+pub struct Results {
+    pub timings: Vec<Timing>,
+    pub rates: Vec<Bandwidth>,
+    pub faults: Vec<Fault>,
+}
+
+pub struct Session<'c> {
+    /// No solver, if the adapter cannot be opened.
+    adapters: Vec<(&'c Candidate, Option<Solver>)>,
+    pub results: Results,
+}
+
+impl Results {
+    /// Whether every fit is certified; or a device failure, if any adapter had a fault.
+    pub fn verdict(&self) -> failure::Result<bool> {
+        if self.faults.is_empty() {
+            return Ok(self.timings.iter().all(|timing| timing.status == "optimal"));
+        }
+        let places: Vec<String> =
+            self.faults.iter().map(|fault| format!("{} in {}", fault.backend, fault.during)).collect();
+        Err(Failure::Device(format!("these failed: {}", places.join(", "))))
+    }
+
+    /// Records an adapter's timing, and a fault if its answer is not the CPU's.
+    pub fn compare(&mut self, candidate: &Candidate, timing: Timing, own: &Answer, cpu: &Answer) {
+        let (difference, during) = (disagreement(own, cpu), timing.workload);
+        self.timings.push(Timing { agrees: Some(difference.is_none()), ..timing });
+        if let Some(message) = difference {
+            self.fault(candidate, during, message);
+        }
+    }
+
+    fn fault(&mut self, candidate: &Candidate, during: &'static str, message: String) {
+        let backend = candidate.facts.backend.clone();
+        tell("warning", format!("{backend} failed in {during}: {message}"));
+        self.faults.push(Fault { backend, during, message });
+    }
+
+    fn open(&mut self, candidate: &Candidate) -> Option<Solver> {
+        (candidate.open)().inspect_err(|error| self.fault(candidate, "opening", error.to_string())).ok()
+    }
+}
+
+impl<'c> Session<'c> {
+    pub fn new(candidates: &'c [Candidate]) -> Self {
+        let mut results = Results::default();
+        let adapters = candidates.iter().map(|candidate| (candidate, results.open(candidate))).collect();
+        Session { adapters, results }
+    }
+
+    fn on_each_adapter(
+        &mut self,
+        during: &'static str,
+        task: impl Fn(&Candidate, &Solver, &mut Results) -> Result<()>,
+    ) {
+        for (candidate, solver) in &mut self.adapters {
+            if let Some(Err(error)) = solver.as_ref().map(|solver| task(candidate, solver, &mut self.results))
+            {
+                self.results.fault(candidate, during, error.to_string());
+                // The device may be lost, and would then fail all that follows.
+                *solver = self.results.open(candidate);
+            }
+        }
+    }
+
+    /// Fails only if the CPU does.
+    pub fn time(&mut self, workload: &Workload, size: f64) -> Result<()> {
+        let data = (workload.make)(size)?;
+        let fit = measure::quickest(&Solver::cpu(), workload, &data)?;
+        self.results.timings.push(Timing::new("cpu", workload, &data, &fit, fit.seconds));
+        if self.adapters.iter().all(|(_, solver)| solver.is_none()) {
+            return Ok(());
+        }
+        let cpu = Answer { fit, iterates: first_iterates(&Solver::cpu(), workload, &data)? };
+        self.on_each_adapter(workload.name, |candidate, solver, results| {
+            let fit = measure::quickest(solver, workload, &data)?;
+            let timing = Timing::new(&candidate.facts.backend, workload, &data, &fit, cpu.fit.seconds);
+            let own = Answer { fit, iterates: first_iterates(solver, workload, &data)? };
+            results.compare(candidate, timing, &own, &cpu);
+            Ok(())
+        });
+        Ok(())
+    }
+
+    /// Times the kernels on a matrix of about so many bytes. Fails only if the CPU does.
+    pub fn time_kernels(&mut self, bytes: usize) -> Result<()> {
+        self.results.rates.extend(measure::bandwidths("cpu", &Solver::cpu(), bytes)?);
+        self.on_each_adapter("kernels", |candidate, solver, results| {
+            results.rates.extend(measure::bandwidths(&candidate.facts.backend, solver, bytes)?);
+            Ok(())
+        });
+        Ok(())
+    }
+}
