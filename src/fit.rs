@@ -8,7 +8,7 @@ use crate::work::{Stages, Work};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Status {
-    /// The duality gap, computed in f64, is within the tolerance.
+    /// The duality gap, computed from the caller's data and the coefficients returned, is within the tolerance.
     Optimal,
     /// No x meets basis pursuit's constraint. The fit holds the x that comes nearest.
     Infeasible,
@@ -61,6 +61,9 @@ pub struct Fit {
     /// In f64, on the caller's data.
     pub objective: f64,
     /// A bound on how far the objective is above the optimum, relative to the objective.
+    ///
+    /// Where no f64 coefficients could meet the tolerance, it is the gap of the point that they are rounded from,
+    /// and a note says what the rounding costs.
     pub gap: f64,
     /// The lambda of this fit, if the problem has one.
     pub lambda: Option<f64>,
@@ -79,6 +82,8 @@ pub struct Fit {
     pub notes: Vec<String>,
     /// The GPU that the iterations ran on, or `None` for the CPU backend.
     pub device: Option<String>,
+    /// How the problem was solved, in a few words. They are for people, and may change.
+    pub plan: String,
     /// ADMM iterations.
     pub iterations: usize,
     /// One entry for each of them, if [`Settings::history`](crate::Settings::history) asked for it.
@@ -89,4 +94,12 @@ pub struct Fit {
     pub stages: Stages,
     /// Counts of the work done.
     pub work: Work,
+}
+
+impl Fit {
+    /// Accounts for work that was done on this fit's behalf.
+    pub(crate) fn add_work(&mut self, work: Work, stages: Stages) {
+        self.work += work;
+        self.stages += stages;
+    }
 }

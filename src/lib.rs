@@ -26,14 +26,18 @@
 //! The features `gpu` and `cli` are on by default. Without them this is a CPU crate that does not depend on wgpu.
 
 mod backend;
+mod certificate;
+mod cost;
 mod error;
 mod fit;
 mod host;
+mod linear;
 mod matrix;
 mod model;
 mod problem;
 mod settings;
 mod solver;
+mod watch;
 mod work;
 
 #[cfg(feature = "gpu")]

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::error::{Result, require};
-use crate::fit::Status;
 
 /// The smallest device buffer that the kernels can work with.
 pub(crate) const SMALLEST_BUFFER: u64 = 4096;
@@ -24,7 +23,7 @@ pub struct Settings {
     pub tolerance: f64,
     /// The most ADMM iterations and polish steps, together, in one solve. The default is 20,000.
     pub max_iterations: usize,
-    /// Counted from the start of the call, and checked between batches of iterations and polish steps.
+    /// Counted from the start of the call, and looked at in every stage, at least every half second.
     pub time_limit: Option<Duration>,
     /// Told of progress at the same moments, on the calling thread. It can cancel the solve.
     pub callback: Option<Callback>,
@@ -66,14 +65,6 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// Reports progress to the callback, and says whether that or the time limit ends the call.
-    pub(crate) fn interruption(&self, progress: &Progress) -> Option<Status> {
-        if self.callback.as_ref().is_some_and(|callback| callback.0(progress).is_break()) {
-            return Some(Status::Cancelled);
-        }
-        self.time_limit.filter(|&limit| progress.elapsed >= limit).map(|_| Status::TimeLimit)
-    }
-
     pub(crate) fn validate(&self, on_device: bool) -> Result<()> {
         let Settings { tolerance, relaxation, max_iterations, .. } = *self;
         require(tolerance > 0.0 && tolerance < 1.0, "the tolerance", tolerance, "strictly between 0 and 1")?;
@@ -126,6 +117,10 @@ impl Callback {
     /// Wraps a function.
     pub fn new(function: impl Fn(&Progress) -> ControlFlow<()> + Send + Sync + 'static) -> Self {
         Callback(Arc::new(function))
+    }
+
+    pub(crate) fn cancels(&self, progress: &Progress) -> bool {
+        self.0(progress).is_break()
     }
 }
 

@@ -16,7 +16,8 @@ pub struct Work {
     pub bytes_uploaded: u64,
     /// Bytes fetched from the device.
     pub bytes_read_back: u64,
-    /// Entries of the caller's A that the host read, as a multiple of its size, rounded up.
+    /// Entries that the host read from the caller's A and from copies of parts of it, as a multiple of its size,
+    /// rounded up.
     ///
     /// The CPU backend's iterations read its own f32 copy, and are not among these.
     pub host_passes: u64,

@@ -1,11 +1,15 @@
 """The functions, the arrays that go in, and how a solve treats the interpreter."""
 
 import _thread
+import os
+import signal
+import subprocess
+import sys
 import threading
 import time
-import tracemalloc
 
 import numpy as np
+import peak_memory
 import pytest
 import scipy.sparse
 import sklearn.linear_model
@@ -19,29 +23,21 @@ A = RNG.standard_normal((4000, 100)).astype(np.float32).astype(np.float64)
 B = A[:, :3].sum(axis=1) + RNG.standard_normal(4000)
 
 
-def mapped(array, folder):
-    np.save(folder / "a.npy", array)
-    return np.load(folder / "a.npy", mmap_mode="r")
+@pytest.mark.parametrize("form", peak_memory.FORMS)
+def test_every_form_of_array_gives_the_same_fit(form, tmp_path):
+    found = splitfit.Lasso(0.1).fit(peak_memory.FORMS[form](A, tmp_path), B)
+    assert_allclose(found.coef_, splitfit.Lasso(0.1).fit(A, B).coef_, atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "convert",
-    [
-        lambda a, _: a.astype(np.float32),
-        lambda a, _: np.asfortranarray(a),
-        mapped,
-        lambda a, _: scipy.sparse.csr_array(a),
-        lambda a, _: scipy.sparse.csc_matrix(a, dtype=np.float32),
-    ],
-)
-def test_arrays_go_in_without_a_copy(convert, tmp_path):
-    expected, data = splitfit.Lasso(0.1).fit(A, B).coef_, convert(A, tmp_path)
-    tracemalloc.start()
-    model = splitfit.Lasso(0.1).fit(data, B)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < A.size
-    assert_allclose(model.coef_, expected, atol=1e-5)
+@pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
+@pytest.mark.parametrize("form", peak_memory.FORMS)
+def test_arrays_go_in_without_a_copy(form, tmp_path):
+    # Each thread has buffers of its own, so their number is fixed.
+    environment = os.environ | {"RAYON_NUM_THREADS": "2"}
+    command = [sys.executable, peak_memory.__file__, form, tmp_path]
+    share = float(subprocess.check_output(command, env=environment))
+    # Unsorted indices are the control: Rust copies that matrix, and the measurement must see it.
+    assert share > 0.9 if form == "unsorted" else share < 0.4
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -100,6 +96,15 @@ def test_bad_sparse_indices_are_a_value_error():
         splitfit.Lasso().fit(broken, B[:3])
 
 
+@pytest.fixture
+def interruptible():
+    """Python's usual handler of SIGINT. A shell starts a background job with that signal ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_interrupts_a_solve_that_has_released_the_lock():
     # The timer can only run if the lock is released, and only an interrupt ends this path in time.
     start, wide = time.monotonic(), scipy.sparse.csr_array(A)

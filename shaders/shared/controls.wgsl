@@ -5,7 +5,7 @@ struct Controls {
     relaxation: f32,
     gain: f32,
     cg_tolerance: f32,
-    to_rest: f32, // 0 or 1
+    gradient_step: f32, // 0 or 1
 }
 
 @group(0) @binding(1) var<uniform> controls: Controls;

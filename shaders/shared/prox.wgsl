@@ -33,7 +33,7 @@ fn rest(term: vec4f, s: f32, state: vec2f, rho: f32) -> Answer {
 }
 
 fn advance(rule: u32, term: vec4f, s: f32, state: vec2f, rho: f32) -> Answer {
-    if controls.to_rest != 0.0 {
+    if controls.gradient_step != 0.0 {
         return rest(term, s, state, rho);
     }
     let w = state.x + rho * relaxed(s, state);

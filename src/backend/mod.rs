@@ -13,8 +13,8 @@
 //! ```
 //!
 //! The x-update is a correction, so the fixed point does not depend on how good M⁻¹ is. A row needs
-//! only its own entries and hands on only its share of g, which is what lets the first five lines
-//! run in one pass over K, and K be streamed.
+//! only its own entries and hands on only its share of g. So the first five lines are one *row pass*,
+//! whose result adds up over any blocks of rows, and the last line is the *x-update*.
 //!
 //! Several problems that share K can run as *lanes* of one engine. Vectors over columns hold one lane
 //! after another; vectors over rows hold each row's lanes together.
@@ -33,6 +33,7 @@ use futures::future::BoxFuture;
 
 use crate::error::Result;
 use crate::matrix::Scaled;
+use crate::watch::Watch;
 use crate::work::Work;
 
 /// Data, operator and coefficients.
@@ -76,6 +77,7 @@ pub(crate) struct Layout<'a> {
     /// Whether the x-update is by conjugate gradients, rather than by an inverse.
     pub iterative: bool,
     pub limits: Limits,
+    pub watch: Watch,
 }
 
 /// The caller's limits on device memory, in bytes.
@@ -108,9 +110,9 @@ pub(crate) enum Metric {
 pub(crate) struct Controls {
     pub rho: [f32; MAX_BLOCKS],
     pub relaxation: f32,
-    /// Takes each row straight to where its updates would end if x stayed: y⁺ is its slope at s, and d⁺ = s.
+    /// Makes the iteration a gradient step in the metric M: y⁺ is each row's slope at s, and d⁺ = s.
     /// Every block must have [`Rule::Clamp`], with γ > 0 wherever lo < hi.
-    pub to_rest: bool,
+    pub gradient_step: bool,
     pub gain: f32,
     /// Conjugate gradients stop when they have reduced their residual by this factor, or after `cg_steps`.
     pub cg_tolerance: f32,
@@ -125,6 +127,8 @@ pub(crate) struct Residuals {
     pub total: [[f64; 2]; MAX_BLOCKS],
     /// Steps of conjugate gradients that the batch needed.
     pub cg_steps: usize,
+    /// Fewer than were asked for only after a stop.
+    pub iterations: usize,
 }
 
 impl Residuals {
@@ -137,6 +141,7 @@ impl Residuals {
             .for_each(|(total, more)| *total += more);
         self.last = later.last;
         self.cg_steps += later.cg_steps;
+        self.iterations += later.iterations;
     }
 }
 
@@ -166,11 +171,13 @@ pub(crate) trait Engine: Send {
 }
 
 /// A place where iterations run.
+///
+/// Uploads and Gram matrices return early, unfinished, when the watch stops them; so their caller must look at it.
 pub(crate) trait Backend: Send + Sync {
     fn engine<'a>(&self, layout: Layout<'a>) -> Result<Box<dyn Engine + 'a>>;
 
     /// KᵀK for a dense matrix that is not needed afterwards, and so is never held whole.
-    fn gram(&self, matrix: &Scaled, limits: Limits, work: &mut Work) -> Result<Mat<f64>>;
+    fn gram(&self, matrix: &Scaled, limits: Limits, watch: &Watch, work: &mut Work) -> Result<Mat<f64>>;
 
     /// How fast plain streaming, and then each of the backend's kernels, reads these matrices.
     fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<probe::Rate>>;

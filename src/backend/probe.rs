@@ -5,6 +5,7 @@ use std::time::Instant;
 use super::{Backend, Centre, Controls, Layout, Limits, Metric, Rule};
 use crate::error::Result;
 use crate::matrix::{Matrix, Scaled};
+use crate::watch::Watch;
 
 const COLUMNS: usize = 512;
 /// The sparse matrix has this many entries in a row, and as many rows as the dense one.
@@ -35,6 +36,7 @@ pub(super) fn layout<'a>(matrix: &Scaled<'a>, rule: Rule) -> Layout<'a> {
         lanes: 1,
         iterative: false,
         limits: Limits::default(),
+        watch: Watch::default(),
     }
 }
 
@@ -65,7 +67,7 @@ pub(crate) fn bandwidths(backend: &dyn Backend, bytes: usize) -> Result<Vec<Rate
         let controls = Controls {
             rho: [1.0; 3],
             relaxation: 1.0,
-            to_rest: false,
+            gradient_step: false,
             gain: 0.1 / rows as f32,
             cg_tolerance: 0.0,
             cg_steps: 0,

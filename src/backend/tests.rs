@@ -11,7 +11,7 @@ use crate::matrix::{Matrix, Scaled};
 const CONTROLS: Controls = Controls {
     rho: [0.7, 1.3, 2.0],
     relaxation: 1.5,
-    to_rest: false,
+    gradient_step: false,
     gain: 0.5,
     cg_tolerance: 1e-6,
     cg_steps: 5,
@@ -47,7 +47,7 @@ pub(super) struct Trial {
     linear: Vec<f32>,
     diagonal: Vec<f32>,
     pub limits: Limits,
-    to_rest: bool,
+    gradient_step: bool,
 }
 
 fn dense(matrix: &DMatrix<f64>) -> Scaled<'static> {
@@ -71,7 +71,7 @@ impl Trial {
             linear,
             diagonal,
             limits: Limits::default(),
-            to_rest: false,
+            gradient_step: false,
         }
     }
 
@@ -152,6 +152,7 @@ impl Trial {
 
     pub fn layout(&self) -> Layout<'static> {
         Layout {
+            watch: Default::default(),
             blocks: self.blocks.iter().map(|block| (block.matrix.clone(), block.rule.clone())).collect(),
             quadratic: self.quadratic.as_ref().map(|quadratic| quadratic.1.clone()),
             columns: self.n,
@@ -225,7 +226,7 @@ impl Trial {
             (DMatrix::zeros(self.n, self.lanes), y.clone(), vec![[0.0; 2]; y.len()]);
         for _ in 0..ITERATIONS {
             let mut gradient = self.sum(&x, |k, s| {
-                let (next, moved) = if self.to_rest {
+                let (next, moved) = if self.gradient_step {
                     // The prox at an enormous ρ gives the slope.
                     (self.rule(&self.blocks[k], &(&s * 1e20), 1e20), s.clone())
                 } else {
@@ -293,7 +294,7 @@ impl Trial {
         };
         for _ in 0..2 {
             self.start(engine).unwrap();
-            let controls = Controls { to_rest: self.to_rest, ..CONTROLS };
+            let controls = Controls { gradient_step: self.gradient_step, ..CONTROLS };
             let [_, residuals] =
                 [1, ITERATIONS - 1].map(|count| pollster::block_on(engine.iterate(controls, count)).unwrap());
             let step = engine.step().unwrap();
@@ -345,14 +346,14 @@ fn dense_iterations_match_f64() {
 }
 
 #[test]
-fn rows_that_go_to_rest_match_f64() {
+fn gradient_steps_match_f64() {
     let mut trial = Trial::new(37, 2).dense(531, Rule::Clamp).sparse(97, false, Rule::Clamp).inverse();
     for block in &mut trial.blocks {
         block.terms.iter_mut().for_each(|term| term[1] += 0.5);
         // A row of weight 0.
         block.terms[5] = [0.0; 4];
     }
-    Trial { to_rest: true, ..trial }.check();
+    Trial { gradient_step: true, ..trial }.check();
 }
 
 #[test]
@@ -451,7 +452,8 @@ fn gram_matrices_match_f64() {
             Layout { blocks: vec![(dense(&matrix), Rule::Clamp)], limits, ..trial.layout() },
         );
         for backend in backends() {
-            let streamed = backend.gram(&dense(&matrix), limits, &mut Default::default()).unwrap();
+            let streamed =
+                backend.gram(&dense(&matrix), limits, &Default::default(), &mut Default::default()).unwrap();
             for gram in [backend.engine(layout.clone()).unwrap().gram(0).unwrap(), streamed] {
                 let error = (DMatrix::from_fn(n, n, |i, j| gram[(i, j)]) - &expected).amax();
                 assert!(error <= 5e-6 * expected.amax(), "{m} x {n} on {:?}: {error:e}", backend.device());

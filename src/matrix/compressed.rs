@@ -58,6 +58,13 @@ impl<T: Real> Compressed<T> {
         self.offsets.push(self.indices.len());
     }
 
+    /// Adds another matrix's rows below these.
+    pub fn append(&mut self, other: &Self) {
+        self.offsets.extend(other.offsets[1..].iter().map(|offset| offset + self.indices.len()));
+        self.indices.extend(&other.indices);
+        self.values.extend(&other.values);
+    }
+
     /// Sorts entries into rows by counting. `entries` is called twice, and each row keeps its order.
     #[inline(always)]
     pub fn scatter(rows: usize, columns: usize, entries: impl Fn(&mut dyn FnMut(usize, usize, f64))) -> Self {

@@ -1,11 +1,15 @@
-//! Gram matrices KᵀWK on the host, and their triangular factor by QR where they are ill-conditioned.
+//! The [passes](super::passes) that form a Gram matrix KᵀWK, or its triangular factor by QR.
+
+use std::ops::Range;
 
 use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::traits::RealField;
 use faer::{Accum, Mat, MatRef, Par};
 
 use super::{Operator, Pick, Real, householder};
+use crate::cost;
 use crate::host::{self, ranges};
+use crate::watch::{Stoppable, Watch, piece_len};
 
 /// Rows that are copied out and multiplied at a time.
 const CHUNK: usize = 512;
@@ -45,26 +49,30 @@ pub(crate) fn mirror<T: Real>(matrix: &mut Mat<T>) {
 /// Sums, in f64, the lower triangles that `add(gram, rows, scratch, par)` forms for chunks of `0..rows`.
 pub(crate) fn sum_grams<T: RealField + Real>(
     (rows, n): (usize, usize),
-    add: impl Fn(&mut Mat<T>, std::ops::Range<usize>, &mut Vec<T>, Par) + Sync,
-) -> Mat<f64> {
-    /// Chunks that are summed in the matrix's own precision before the sum moves to f64.
-    const RUN: usize = 32;
-    let flops = rows * n * n;
+    watch: &Watch,
+    add: impl Fn(&mut Mat<T>, Range<usize>, &mut Vec<T>, Par) + Sync,
+) -> Stoppable<Mat<f64>> {
+    /// Rows that are summed in the matrix's own precision before the sum moves to f64.
+    const RUN: usize = 32 * CHUNK;
+    let (flops, row_cost) = (rows * n * n, (n * n * size_of::<T>()) as f64 / 8.0 * cost::FLOP);
     let (step, chunk, par) = if n <= PRIVATE_ORDER {
         (host::task_len(rows, flops / 32), CHUNK, Par::Seq)
     } else {
-        (rows, 2 * CHUNK, host::parallelism(flops))
+        (rows, piece_len(row_cost, CHUNK / 4).min(2 * CHUNK), host::parallelism(flops))
     };
     let mut total = Mat::<f64>::zeros(n, n);
-    let mut shares: Vec<_> = ranges(rows, step).map(|share| (share, Vec::new())).collect();
-    for run in ranges(step, RUN * chunk) {
-        let grams = host::run(shares.iter_mut(), |(share, scratch)| {
-            let mut gram = Mat::zeros(n, n);
-            let (first, len) = (share.start + run.start, run.end.min(share.len()).saturating_sub(run.start));
-            ranges(len, chunk).for_each(|c| add(&mut gram, first + c.start..first + c.end, scratch, par));
-            gram
-        });
-        for gram in grams {
+    let mut shares: Vec<_> = ranges(rows, step).map(|share| (share, Vec::new(), None)).collect();
+    for run in ranges(step, RUN) {
+        for piece in ranges(run.len(), piece_len(2.0 * row_cost, 1).next_multiple_of(chunk)) {
+            watch.spend((shares.len() * piece.len()) as f64 * row_cost)?;
+            host::run(shares.iter_mut(), |(share, scratch, gram)| {
+                let (gram, first) = (gram.get_or_insert_with(|| Mat::zeros(n, n)), run.start + piece.start);
+                for c in ranges(piece.len().min(share.len().saturating_sub(first)), chunk) {
+                    add(gram, share.start + first + c.start..share.start + first + c.end, scratch, par);
+                }
+            });
+        }
+        for gram in shares.iter_mut().filter_map(|share| share.2.take()) {
             for j in 0..n {
                 let column = total.col_as_slice_mut(j)[j..].iter_mut();
                 column.zip(&gram.col_as_slice(j)[j..]).for_each(|(total, share)| *total += share.widen());
@@ -72,7 +80,23 @@ pub(crate) fn sum_grams<T: RealField + Real>(
         }
     }
     mirror(&mut total);
-    total
+    Ok(total)
+}
+
+/// What it costs to fold one row into a triangle of order n, and how many rows are folded at a time.
+fn folding(n: usize) -> (f64, usize) {
+    let row_cost = 2.0 * (n * n) as f64 * cost::SLOW_FLOP;
+    (row_cost, piece_len(row_cost, 8).min(QR_CHUNK))
+}
+
+/// Updates a square upper triangle R so that RᵀR grows by BᵀB.
+pub(crate) fn fold_triangle(triangle: &mut Mat<f64>, b: MatRef<f64>, watch: &Watch) -> Stoppable<()> {
+    let (row_cost, chunk) = folding(b.ncols());
+    ranges(b.nrows(), chunk).try_for_each(|rows| {
+        let column = |j: usize| rows.clone().map(move |i| b[(i, j)]);
+        householder::fold(triangle, &mut (0..b.ncols()).flat_map(column).collect::<Vec<f64>>());
+        watch.spend(rows.len() as f64 * row_cost)
+    })
 }
 
 impl Operator<'_> {
@@ -101,49 +125,65 @@ impl Operator<'_> {
     }
 
     /// Kᵀ·diag(weights)·K. Only a sparse K may have negative weights.
-    pub fn gram(&self, weights: &[f64]) -> Mat<f64> {
+    pub fn gram(&self, weights: &[f64], watch: &Watch) -> Stoppable<Mat<f64>> {
         if self.is_sparse() {
             let mut gram = Mat::zeros(self.columns(), self.columns());
-            self.add_sparse_gram(weights, &mut gram);
-            return gram;
+            return self.add_sparse_gram(weights, &mut gram, watch).map(|()| gram);
         }
         let used: Vec<usize> = (0..self.rows()).filter(|&i| weights[i] != 0.0).collect();
-        sum_grams((used.len(), self.columns()), |gram, chunk, scratch, par| {
+        sum_grams((used.len(), self.columns()), watch, |gram, chunk, scratch, par| {
             add_gram(gram, self.weighted_rows(&used[chunk], weights, self.matrix.by_rows, scratch), par);
         })
     }
 
     /// Adds Kᵀ·diag(weights)·K to both triangles of `gram`, for a sparse K.
-    pub fn add_sparse_gram(&self, weights: &[f64], gram: &mut Mat<f64>) {
-        let rows = self.to_rows();
+    pub fn add_sparse_gram(&self, weights: &[f64], gram: &mut Mat<f64>, watch: &Watch) -> Stoppable<()> {
+        let (rows, mut pairs) = (self.to_rows(), 0);
         for (i, &weight) in weights.iter().enumerate().filter(|(_, weight)| **weight != 0.0) {
             for (j, a) in rows.row(i) {
                 let column = gram.col_as_slice_mut(j);
                 rows.row(i).for_each(|(k, b)| column[k] += weight * a * b);
             }
+            pairs += rows.row(i).len().pow(2);
+            if pairs > 1 << 20 {
+                watch.spend(std::mem::take(&mut pairs) as f64 * cost::SPARSE_ENTRY)?;
+            }
         }
+        watch.spend(pairs as f64 * cost::SPARSE_ENTRY)
     }
 
-    /// Updates the square upper triangle R so that RᵀR grows by KᵀWK, counting positive weights only.
+    /// The square upper triangle R with RᵀR = KᵀWK, counting positive weights only.
     ///
-    /// This never forms a product, so it loses half as many digits as Cholesky on the Gram matrix.
-    pub fn fold_into_triangle(&self, weights: &[f64], triangle: &mut Mat<f64>) {
-        let n = self.columns();
+    /// This never forms a product, so it loses half as many digits as Cholesky on the Gram matrix. Triangles of
+    /// short runs of rows are merged in pairs, so the rounding grows only with the logarithm of their number.
+    pub fn triangle(&self, weights: &[f64], watch: &Watch) -> Stoppable<Mat<f64>> {
         let used: Vec<usize> = (0..self.rows()).filter(|&i| weights[i] > 0.0).collect();
-        let shares =
-            host::run(used.chunks(host::task_len(used.len(), used.len() * n * n / 8).max(2 * n)), |share| {
-                let (mut own, mut columns) = (Mat::zeros(n, n), Vec::new());
-                for rows in share.chunks(QR_CHUNK) {
-                    self.weighted_rows(rows, weights, false, &mut columns);
-                    householder::fold(&mut own, &mut columns);
+        let (n, (row_cost, chunk)) = (self.columns(), folding(self.columns()));
+        let run = (8 * n).max(4 * QR_CHUNK);
+        let mut merged: Vec<(u32, Mat<f64>)> = Vec::new();
+        for wave in used.chunks(run * rayon::current_num_threads()) {
+            let mut shares: Vec<_> =
+                wave.chunks(run).map(|rows| (rows, Mat::zeros(n, n), Vec::new())).collect();
+            for piece in ranges(run.min(wave.len()), piece_len(row_cost, 1).next_multiple_of(chunk)) {
+                watch.spend(piece.len() as f64 * row_cost)?;
+                host::run(shares.iter_mut(), |(rows, triangle, columns)| {
+                    for rows in rows[piece.start.min(rows.len())..piece.end.min(rows.len())].chunks(chunk) {
+                        self.weighted_rows(rows, weights, false, columns);
+                        householder::fold(triangle, columns);
+                    }
+                });
+            }
+            for (_, mut triangle, _) in shares {
+                let mut level = 0;
+                while let Some((_, other)) = merged.pop_if(|(height, _)| *height == level) {
+                    fold_triangle(&mut triangle, other.as_ref(), watch)?;
+                    level += 1;
                 }
-                own
-            });
-        for own in shares {
-            householder::fold(
-                triangle,
-                &mut (0..n).flat_map(|j| own.col_as_slice(j)).copied().collect::<Vec<f64>>(),
-            );
+                merged.push((level, triangle));
+            }
         }
+        let mut triangle = merged.pop().map_or_else(|| Mat::zeros(n, n), |last| last.1);
+        merged.iter().rev().try_for_each(|(_, other)| fold_triangle(&mut triangle, other.as_ref(), watch))?;
+        Ok(triangle)
     }
 }

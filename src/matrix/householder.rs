@@ -6,7 +6,9 @@
 use faer::Mat;
 
 use super::vector::{add_scaled, dot, norm};
+use crate::cost;
 use crate::host::vectorized;
+use crate::watch::{Stoppable, Watch};
 
 /// Zeroes `tail` against `head` by a reflection, which the returned function applies to another column.
 #[inline(always)]
@@ -25,7 +27,7 @@ fn reflect<'t>(head: &mut f64, tail: &'t [f64]) -> impl Fn(&mut f64, &mut [f64])
 }
 
 /// Updates a square upper triangle R so that RᵀR grows by AᵀA. A is given column by column, and is destroyed.
-pub(crate) fn fold(triangle: &mut Mat<f64>, mut columns: &mut [f64]) {
+pub(super) fn fold(triangle: &mut Mat<f64>, mut columns: &mut [f64]) {
     let m = columns.len() / triangle.ncols();
     vectorized(
         #[inline(always)]
@@ -48,7 +50,7 @@ pub(crate) fn fold(triangle: &mut Mat<f64>, mut columns: &mut [f64]) {
 /// Pivoted QR of a square matrix, as far as some column has a norm above 1 left.
 ///
 /// Returns that rank, the columns of R in pivoted order, and that order.
-pub(crate) fn reveal_rank(matrix: &Mat<f64>) -> (usize, Vec<Vec<f64>>, Vec<usize>) {
+pub(crate) fn reveal_rank(matrix: &Mat<f64>, watch: &Watch) -> Stoppable<(usize, Vec<Vec<f64>>, Vec<usize>)> {
     let n = matrix.ncols();
     let mut columns: Vec<Vec<f64>> = (0..n).map(|j| matrix.col_as_slice(j).to_vec()).collect();
     let (mut order, mut left): (Vec<usize>, Vec<f64>) =
@@ -56,8 +58,9 @@ pub(crate) fn reveal_rank(matrix: &Mat<f64>) -> (usize, Vec<Vec<f64>>, Vec<usize
     for rank in 0..n {
         let Some(pivot) = (rank..n).max_by(|&i, &j| left[i].total_cmp(&left[j])).filter(|&j| left[j] > 1.0)
         else {
-            return (rank, columns, order);
+            return Ok((rank, columns, order));
         };
+        watch.spend(6.0 * (n - rank).pow(2) as f64 * cost::SLOW_FLOP)?;
         columns.swap(rank, pivot);
         order.swap(rank, pivot);
         let (done, others) = columns.split_at_mut(rank + 1);
@@ -74,12 +77,13 @@ pub(crate) fn reveal_rank(matrix: &Mat<f64>) -> (usize, Vec<Vec<f64>>, Vec<usize
             },
         );
     }
-    (n, columns, order)
+    Ok((n, columns, order))
 }
 
 /// An orthonormal basis for independent vectors of length `n`, by Gram–Schmidt run twice.
-pub(crate) fn orthonormal(n: usize, mut vectors: Vec<Vec<f64>>) -> Mat<f64> {
+pub(crate) fn orthonormal(n: usize, mut vectors: Vec<Vec<f64>>, watch: &Watch) -> Stoppable<Mat<f64>> {
     for k in 0..vectors.len() {
+        watch.spend(8.0 * (k * n) as f64 * cost::SLOW_FLOP)?;
         let (basis, [vector, ..]) = vectors.split_at_mut(k) else { break };
         for _ in 0..2 {
             basis.iter().for_each(|other| {
@@ -90,5 +94,5 @@ pub(crate) fn orthonormal(n: usize, mut vectors: Vec<Vec<f64>>) -> Mat<f64> {
             vector.iter_mut().for_each(|entry| *entry /= length);
         }
     }
-    Mat::from_fn(n, vectors.len(), |i, k| vectors[k][i])
+    Ok(Mat::from_fn(n, vectors.len(), |i, k| vectors[k][i]))
 }

@@ -5,10 +5,15 @@
 //! each serves both orders.
 
 mod compressed;
+mod copies;
 mod dense;
+mod double;
+mod exact;
 mod gram;
 pub(crate) mod householder;
 mod operator;
+mod passes;
+mod pick;
 mod scaled;
 mod sparse;
 mod store;
@@ -19,8 +24,12 @@ use nalgebra::DMatrix;
 use nalgebra_sparse::{CscMatrix, CsrMatrix};
 
 pub(crate) use compressed::Compressed;
-pub(crate) use gram::{add_gram, mirror, square, sum_grams};
-pub(crate) use operator::{Moments, Operator, Pick};
+pub(crate) use double::Double;
+pub(crate) use exact::ExactSum;
+pub(crate) use gram::{add_gram, fold_triangle, mirror, square, sum_grams};
+pub(crate) use operator::{Operator, Reads};
+pub(crate) use passes::Moments;
+pub(crate) use pick::Pick;
 pub(crate) use scaled::Scaled;
 pub use store::{Indices, Values};
 use store::{Integers, with_floats};

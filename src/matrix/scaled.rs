@@ -8,6 +8,7 @@ use faer::{Accum, Mat, MatMut, Par};
 use super::{Compressed, Matrix, Operator, Pick, Real};
 use crate::error::Result;
 use crate::host::{self, ranges};
+use crate::watch::{Stoppable, Watch};
 
 /// Entries that are packed at a time, so that a transposing copy stays in the cache.
 const CHUNK_ENTRIES: usize = 1 << 16;
@@ -173,12 +174,12 @@ impl<'a> Scaled<'a> {
     }
 
     /// The Gram matrix in f64, before any change of basis.
-    pub fn exact_gram(&self) -> Mat<f64> {
+    pub fn gram(&self, watch: &Watch) -> Stoppable<Mat<f64>> {
         let ((operator, weights), scale) = (self.unscaled(), &self.column_scale);
-        let mut gram = operator.gram(&weights);
+        let mut gram = operator.gram(&weights, watch)?;
         for (j, column) in scale.iter().enumerate() {
             gram.col_as_slice_mut(j).iter_mut().zip(&**scale).for_each(|(entry, row)| *entry *= row * column);
         }
-        gram
+        Ok(gram)
     }
 }

@@ -23,12 +23,12 @@ macro_rules! with_entries {
 
 impl Pattern<'_> {
     #[inline(always)]
-    fn span(&self, line: usize) -> Range<usize> {
+    pub(super) fn span(&self, line: usize) -> Range<usize> {
         self.offsets.at(line)..self.offsets.at(line + 1)
     }
 
     /// Ranges of lines that hold about as many entries each, one range a thread.
-    fn shares(&self) -> Vec<Range<usize>> {
+    pub(super) fn shares(&self) -> Vec<Range<usize>> {
         host::balanced(self.offsets.len() - 1, |line| self.offsets.at(line) + line)
     }
 }

@@ -1,6 +1,6 @@
 //! Sparse matrices with a known structure, most of them operators F for the generalized lasso.
 
-use super::{Compressed, Matrix, sparse};
+use super::{Compressed, Double, Matrix, sparse};
 use crate::error::{Error, Result};
 use crate::host::require_memory;
 
@@ -36,24 +36,46 @@ impl Matrix<'static> {
         Compressed { columns, offsets: (0..=rows).collect(), indices, values: vec![1.0; rows] }.into_matrix()
     }
 
-    /// D⁽ᵒʳᵈᵉʳ⁺¹⁾ at increasing positions t, by D⁽ᵏ⁺¹⁾ = D⁽¹⁾·diag(k/(tᵢ₊ₖ − tᵢ))·D⁽ᵏ⁾. The order is at most 3.
-    pub(crate) fn differences(n: usize, order: usize, t: impl Fn(usize) -> f64) -> Self {
-        let mut stencils = vec![[-1.0, 1.0, 0.0, 0.0, 0.0]; n.saturating_sub(1)];
-        for k in 1..=order {
-            let weight = |i: usize| k as f64 / (t(i + k) - t(i));
-            for i in 1..stencils.len() {
-                let (left, right) = (stencils[i - 1], stencils[i]);
-                let shifted = |p: usize| p.checked_sub(1).map_or(0.0, |p| right[p]);
-                stencils[i - 1] = std::array::from_fn(|p| weight(i) * shifted(p) - weight(i - 1) * left[p]);
-            }
-            stencils.pop();
-        }
+    /// Differences of neighbours along a chain of n nodes.
+    pub(crate) fn chain(n: usize) -> Self {
+        Self::banded(n, 2, n.saturating_sub(1), |_, p| [-1.0, 1.0][p])
+    }
+
+    /// Row i has the entries `entry(i, 0..width)`, from column i.
+    fn banded(n: usize, width: usize, rows: usize, entry: impl Fn(usize, usize) -> f64) -> Self {
         let mut matrix = Compressed::<f64>::new(n);
-        matrix.reserve(stencils.len(), stencils.len() * (order + 2));
-        for (i, stencil) in stencils.iter().enumerate() {
-            (0..order + 2).for_each(|p| matrix.push(i + p, stencil[p]));
+        matrix.reserve(rows, rows * width);
+        for i in 0..rows {
+            (0..width).for_each(|p| matrix.push(i + p, entry(i, p)));
             matrix.end_line();
         }
         matrix.into_matrix()
+    }
+
+    /// D⁽ᵒʳᵈᵉʳ⁺¹⁾ at increasing positions t, by D⁽ᵏ⁺¹⁾ = D⁽¹⁾·diag(k/(tᵢ₊ₖ − tᵢ))·D⁽ᵏ⁾. The order is at most 3.
+    ///
+    /// Rounding the entries would change the problem, since D would no longer take polynomials to 0. So what the
+    /// rounding leaves, if anything, is returned as a second matrix.
+    pub(crate) fn differences(t: &[f64], order: usize) -> (Self, Option<Self>) {
+        let even = t.windows(2).all(|pair| Double::sum(pair[1], -pair[0]) == Double::ONE);
+        let mut stencil = [Double::ZERO; 5];
+        (stencil[0], stencil[1]) = (-Double::ONE, Double::ONE);
+        let mut stencils =
+            vec![stencil; t.len().saturating_sub(1).min(if even { order + 1 } else { usize::MAX })];
+        for k in 1..=order {
+            let weight = |i: usize| Double::from(k as f64) / Double::sum(t[i + k], -t[i]);
+            for i in 1..stencils.len() {
+                let (left, right, weights) = (stencils[i - 1], stencils[i], [weight(i - 1), weight(i)]);
+                let shifted = |p: usize| p.checked_sub(1).map_or(Double::ZERO, |p| right[p]);
+                stencils[i - 1] = std::array::from_fn(|p| weights[1] * shifted(p) - weights[0] * left[p]);
+            }
+            stencils.pop();
+        }
+        let part = |part: fn(Double) -> f64| {
+            let entry = |i: usize, p: usize| part(stencils[if even { 0 } else { i }][p]);
+            Self::banded(t.len(), order + 2, t.len().saturating_sub(order + 1), entry)
+        };
+        let inexact = stencils.iter().flatten().any(|entry| entry.tail != 0.0);
+        (part(|entry| entry.head), inexact.then(|| part(|entry| entry.tail)))
     }
 }

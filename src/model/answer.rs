@@ -1,15 +1,15 @@
-//! From a problem to a fit: which solves it takes, and what the user is told of them.
+//! What the user is told of a solve.
 
-use super::workspace::{Solved, Workspace};
-use super::{inference, pursuit, scale};
-use crate::error::Result;
+use super::inference::standard_errors;
+use super::workspace::Workspace;
+use crate::certificate::residual_rounding;
 use crate::fit::{Fit, Status};
-use crate::problem::{Loss, Penalty, Problem};
-use crate::solver::Run;
+use crate::problem::{Penalty, Problem};
+use crate::solver::{Run, Solution};
 
 /// The last solve for a problem, with whatever the steps around it add or overrule.
 pub(super) struct Answer<'a> {
-    pub solved: Solved<'a>,
+    pub solution: Solution<'a>,
     pub objective: f64,
     pub gap: f64,
     /// Overrules the status that the gap implies.
@@ -18,33 +18,11 @@ pub(super) struct Answer<'a> {
     pub notes: Vec<String>,
 }
 
-impl<'a> From<Solved<'a>> for Answer<'a> {
-    fn from(solved: Solved<'a>) -> Self {
-        let (objective, gap) = (solved.lane.best.objective, solved.lane.certificate.gap);
-        Answer { solved, objective, gap, status: None, scale: None, notes: Vec::new() }
+impl<'a> From<Solution<'a>> for Answer<'a> {
+    fn from(solution: Solution<'a>) -> Self {
+        let (objective, gap) = (solution.certificate.objective, solution.certificate.gap);
+        Answer { solution, objective, gap, status: None, scale: None, notes: Vec::new() }
     }
-}
-
-pub(super) async fn answer<'a>(
-    workspace: &mut Workspace<'a>,
-    problems: &[Problem<'a>],
-    run: &mut Run<'_>,
-) -> Result<Vec<Answer<'a>>> {
-    Ok(match (&problems[0].penalty, problems[0].loss) {
-        (Penalty::Pursuit { sigma }, _) => vec![pursuit::solve(workspace, &problems[0], *sigma, run).await?],
-        (_, Loss::ScaledHuber { scale, k }) => {
-            vec![scale::estimate(workspace, &problems[0], scale, k, run).await?]
-        }
-        _ if problems.len() == 1 => {
-            vec![workspace.solve(&problems[0], run.settings.tolerance, run).await?.into()]
-        }
-        _ => workspace
-            .solve_together(problems, run.settings.tolerance, run)
-            .await?
-            .into_iter()
-            .map(Answer::from)
-            .collect(),
-    })
 }
 
 fn explain(status: Status, gap: f64, run: &Run) -> Option<String> {
@@ -67,57 +45,68 @@ fn explain(status: Status, gap: f64, run: &Run) -> Option<String> {
     ))
 }
 
+fn explain_rank(problem: &Problem, rank: usize) -> String {
+    let which = if problem.is_unpenalised() {
+        "the one of least norm on standardized columns"
+    } else {
+        "one of them"
+    };
+    let columns = problem.a.columns() + usize::from(problem.intercept);
+    let with = if problem.intercept { " (with the intercept)" } else { "" };
+    format!(
+        "The {columns} columns{with} have rank {rank}, so several solutions may be optimal; this is {which}."
+    )
+}
+
+fn explain_rounding(cost: f64) -> String {
+    format!(
+        "The gap is that of the solution before it was rounded to f64. The rounding adds {cost:.1e} to the objective."
+    )
+}
+
 impl<'a> Answer<'a> {
+    /// Each row whose residual is beyond δ and is more than rounding, with its weight.
+    fn downweighted(&self) -> Vec<(usize, f64)> {
+        let Solution { form, state, .. } = &self.solution;
+        let of_loss = form.loss.filter(|loss| loss.gamma > 0.0 && loss.hi.is_finite()).map(|loss| loss.hi);
+        let Some(delta) = self.scale.filter(|&scale| scale == 0.0).or(of_loss) else { return Vec::new() };
+        let rounding =
+            |i: usize| residual_rounding(&form.objective, i, self.solution.evaluation().row_size(i));
+        let is_beyond = |&(i, t): &(usize, &f64)| {
+            t.abs() > delta && form.objective.weight(i) > 0.0 && t.abs() > rounding(i)
+        };
+        state.t.data.iter().enumerate().filter(is_beyond).map(|(i, t)| (i, delta / t.abs())).collect()
+    }
+
     /// Leaves the time and the work for the caller to fill in.
     pub fn into_fit(self, problem: &Problem, workspace: &mut Workspace<'a>, run: &Run) -> Fit {
-        let Answer { solved: Solved { form, lane }, objective, gap, scale, mut notes, .. } = self;
-        let (state, n) = (&lane.best, problem.a.columns());
-        let certified =
-            if gap <= run.settings.tolerance { Status::Optimal } else { run.stop.unwrap_or(Status::Stalled) };
+        let downweighted = self.downweighted();
+        let Answer { solution, objective, gap, scale, mut notes, .. } = self;
+        let certified = if gap <= run.settings.tolerance {
+            Status::Optimal
+        } else {
+            run.stop().unwrap_or(Status::Stalled)
+        };
         let status = self.status.unwrap_or(certified);
         notes.extend(explain(status, gap, run));
+        notes.extend(
+            solution.certificate.rounding_cost.filter(|_| status == Status::Optimal).map(explain_rounding),
+        );
 
-        let rank = workspace.session.deficient_rank(&form);
-        if let Some(rank) = rank {
-            let which = if problem.is_unpenalised() {
-                "the one of least norm on standardized columns"
-            } else {
-                "one of them"
-            };
-            let columns = format!(
-                "{} columns{}",
-                form.columns(),
-                if problem.intercept { " (with the intercept)" } else { "" }
-            );
-            notes.push(format!(
-                "The {columns} have rank {rank}, so several solutions may be optimal; this is {which}."
-            ));
-        }
-        let shift = workspace.design.data.shift();
-        let errors = (run.settings.std_errors
-            && rank.is_none()
-            && problem.is_unpenalised()
-            && workspace.compression.is_none())
-        .then(|| inference::standard_errors(&form, state, shift, problem))
-        .flatten();
-        let (std_errors, intercept_std_error) = errors.unzip();
-
-        let mut coefficients: Vec<f64> = state.x[..n].iter().map(|x| x + 0.0).collect();
-        let intercept = state
-            .x
-            .get(n)
-            .map_or(0.0, |c| form.centre + (c - crate::matrix::vector::dot(shift, &coefficients)));
-        if matches!(problem.penalty, Penalty::Trend { .. }) {
-            coefficients = workspace.design.data.apply(&coefficients);
-        }
-        let delta = scale
-            .filter(|&scale| scale == 0.0)
-            .or(form.loss.filter(|loss| loss.gamma > 0.0).map(|loss| loss.hi));
-        let beyond = |(i, t): (usize, &f64)| {
-            let delta =
-                delta.filter(|&delta| t.abs() > delta.max(1e-12 * form.spread) && problem.weight(i) > 0.0)?;
-            Some((i, delta / t.abs()))
+        let rank = workspace.session.deficient_rank(&solution.form, &run.watch).ok().flatten();
+        notes.extend(rank.map(|rank| explain_rank(problem, rank)));
+        let errors = match run.settings.std_errors && rank.is_none() && problem.is_unpenalised() {
+            true => standard_errors(&solution.form, &solution.state, &run.watch),
+            false => Ok(None),
         };
+        let explain_errors = |why| notes.push(format!("There are no standard errors: {why}."));
+        let (std_errors, intercept_std_error) = errors.map_err(explain_errors).ok().flatten().unzip();
+
+        let mut coefficients = solution.evaluation().coefficients();
+        let intercept = coefficients.split_off(problem.a.columns()).pop().unwrap_or(0.0);
+        if matches!(problem.penalty, Penalty::Trend { .. }) {
+            coefficients = workspace.matrices.a.apply(&coefficients);
+        }
         Fit {
             status,
             coefficients,
@@ -126,12 +115,13 @@ impl<'a> Answer<'a> {
             gap,
             lambda: problem.require_lambda().is_ok().then_some(problem.lambda),
             scale,
-            downweighted: state.t[0].iter().enumerate().filter_map(beyond).collect(),
+            downweighted,
             std_errors,
             intercept_std_error: intercept_std_error.flatten(),
             rank,
             notes,
             device: run.backend.device().map(String::from),
+            plan: solution.plan,
             iterations: run.iterations,
             history: run.history.clone(),
             seconds: 0.0,

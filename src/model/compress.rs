@@ -1,65 +1,70 @@
 //! A tall squared loss equals, for every x, that of the n + 1 rows of the triangular factor of [A b].
 //!
-//! Forming that factor once, in f64, makes each later solve and certificate independent of m.
-
-use std::sync::Arc;
+//! A path is solved on those rows, at a cost that is independent of m. The factor has lost half of the digits, so
+//! what is found there is only a candidate, which is then certified on the caller's data.
 
 use faer::Mat;
 
+use crate::linear::dense::{cholesky, equilibrate, factor_cost, smallest_eigenvalue};
 use crate::matrix::Matrix;
 use crate::matrix::vector::{dot, zip};
-use crate::problem::{Block, Form, Scalars, Term, Terms};
-use crate::solver::dense::{cholesky, equilibrate, smallest_pivot};
-use crate::solver::{Gram, suits_dense};
+use crate::problem::Problem;
+use crate::solver::{Form, PerBlock, Point, State};
+use crate::watch::{Stoppable, Watch};
 
-/// With squared pivots above this, the rounding in the factor stays far below any useful tolerance.
-const SAFE_PIVOT: f64 = 1e-5;
+/// Above this eigenvalue, on a unit diagonal, the rounding in the factor stays far below any useful tolerance.
+const SAFE_EIGENVALUE: f64 = 1e-6;
 
 pub(super) struct Compression {
-    data: Block<'static>,
-    b: Arc<Vec<f64>>,
-    pub gram: Gram,
+    /// The weighted mean of the form's b, if there is an intercept. With centred columns, that is the intercept.
+    mean: Option<f64>,
+    centre: f64,
+    shift: Vec<f64>,
 }
 
 impl Compression {
-    /// `None` unless the loss is squared, and the matrix dense, tall and well conditioned.
-    pub fn new(form: &Form) -> Option<Self> {
-        let (data, n) = (form.data(), form.columns());
+    /// With the problem that stands in. `None` unless the loss is squared, and the matrix dense, tall and well conditioned.
+    pub fn new<'a>(
+        problem: &Problem<'a>,
+        form: &Form,
+        watch: &Watch,
+    ) -> Stoppable<Option<(Self, Problem<'a>)>> {
+        let (k, n) = (&form.data.k, problem.a.columns());
         if !form.is_squared()
-            || data.k.is_sparse()
-            || form.rows() < 2 * (n + 1)
-            || !suits_dense(&data.k, n, false)
+            || k.is_sparse()
+            || form.rows() < 2 * (n + 2)
+            || factor_cost([k].into_iter(), n).is_infinite()
         {
-            return None;
+            return Ok(None);
         }
-        let weights = data.weights();
-        let weighted = zip(&weights, &form.b, |weight, b| weight * b);
-        let (gram, mut last) = (data.k.gram(&weights), data.k.apply_transposed(&weighted));
-        last.push(dot(&weighted, &form.b));
+        let weights = form.data.weights();
+        let mean = k.has_ones().then(|| dot(&weights, &form.b) / weights.iter().sum::<f64>());
+        let b: Vec<f64> = form.b.iter().map(|b| b - mean.unwrap_or(0.0)).collect();
+        let weighted = zip(&weights, &b, |weight, b| weight * b);
+        let (gram, mut last) = (k.gram(&weights, watch)?, k.apply_transposed(&weighted));
+        last.splice(n.., [dot(&weighted, &b)]);
         let mut factor =
             Mat::from_fn(n + 1, n + 1, |i, j| if i.max(j) < n { gram[(i, j)] } else { last[i.min(j)] });
-        let empty: Vec<bool> = (0..=n).map(|j| factor[(j, j)] == 0.0).collect();
-        let scale = equilibrate(&mut factor);
-        if !cholesky(&mut factor) || smallest_pivot(&factor) < SAFE_PIVOT {
-            return None;
+        let norms: Vec<f64> = (0..=n).map(|j| factor[(j, j)].sqrt()).collect();
+        equilibrate(&mut factor);
+        if !(cholesky(&mut factor, watch)? && smallest_eigenvalue(&factor) > SAFE_EIGENVALUE) {
+            return Ok(None);
         }
-        let column = |j: usize| {
-            let (factor, unit) = (&factor, if empty[j] { 0.0 } else { scale[j].recip() });
-            (0..=n).map(move |i| if i <= j { factor[(j, i)] * unit } else { 0.0 })
-        };
-        let k = Matrix::column_major(n + 1, n, (0..n).flat_map(column).collect::<Vec<f64>>()).ok()?.into();
-        let data = Block {
-            k,
-            terms: Terms::Scalar(Scalars::uniform(Term::SQUARED)),
-            scale: Arc::new(vec![1.0; n + 1]),
-        };
-        let gram = Gram { matrix: gram, scale: Arc::new(vec![1.0; n]) };
-        Some(Compression { data, b: Arc::new(column(n).collect()), gram })
+        let (factor, norms) = (&factor, &norms);
+        let column = |j: usize| (0..=n).map(move |i| if i <= j { factor[(j, i)] * norms[j] } else { 0.0 });
+        let stand_in = Matrix::column_major(n + 1, n, (0..n).flat_map(column).collect::<Vec<f64>>())
+            .and_then(|a| problem.on_rows(a, column(n).collect(), &form.objective.matrices.penalty_scale));
+        let compression = Compression { mean, centre: form.centre, shift: k.shift().to_vec() };
+        Ok(stand_in.ok().map(|stand_in| (compression, stand_in)))
     }
 
-    /// The same objective on the short rows. The form must have the loss and response that this was made from.
-    pub fn apply<'a>(&self, mut form: Form<'a>) -> Form<'a> {
-        (form.blocks[0], form.b) = (self.data.clone(), self.b.clone());
-        form
+    /// The point of the whole form that a solution of the stand-in stands for.
+    pub fn candidate(&self, State { point, .. }: &State) -> Point {
+        let y = PerBlock { operator: point.y.operator.clone(), ..PerBlock::default() };
+        Point::new(point.x.iter().copied().chain(self.mean).collect(), y)
+    }
+
+    pub fn intercept(&self, coefficients: &[f64]) -> f64 {
+        self.mean.map_or(0.0, |mean| self.centre + (mean - dot(&self.shift, coefficients)))
     }
 }

@@ -2,14 +2,15 @@
 
 use std::time::Instant;
 
-use super::scale::reweighted;
-use super::{Grid, Solver};
+use super::path::{Grid, Verify};
+use super::solver::Solver;
 use crate::error::{Result, require};
 use crate::fit::{Fit, Status};
 use crate::matrix::vector::{magnitude, typical};
-use crate::matrix::{Operator, Pick};
+use crate::matrix::{Operator, Pick, Reads};
 use crate::problem::{Loss, Penalty, Problem};
 use crate::settings::Settings;
+use crate::watch::{Stoppable, Watch};
 
 /// How rows are split for cross-validation.
 #[derive(Clone, Debug, PartialEq)]
@@ -30,7 +31,7 @@ pub enum Folds {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct CrossValidation {
-    /// The path on all of the data.
+    /// The path on all of the data. The first fit's `work` and `stages` include those of the folds.
     pub fits: Vec<Fit>,
     /// For each fold and each lambda, the weighted mean loss on the test rows.
     pub scores: Vec<Vec<f64>>,
@@ -94,12 +95,20 @@ impl Folds {
 }
 
 /// The weighted mean loss of each fit on the test rows.
-fn score(problem: &Problem, loss: Loss, fits: &[Fit], test: &[usize]) -> Vec<f64> {
+fn score(
+    problem: &Problem,
+    loss: Loss,
+    fits: &[Fit],
+    test: &[usize],
+    reads: &Reads,
+    watch: &Watch,
+) -> Stoppable<Vec<f64>> {
     let mut test = test.to_vec();
     test.sort_unstable();
     test.dedup();
     let is_trend = matches!(problem.penalty, Penalty::Trend { .. });
     let a = Operator::from(problem.a.clone())
+        .counted_in(reads)
         .select(&Pick::among(&test, problem.b.len()), &Pick::all(problem.a.columns()));
     let total: f64 = test.iter().map(|&i| problem.weight(i)).sum();
     let mean_loss = |fit: &Fit| {
@@ -109,7 +118,7 @@ fn score(problem: &Problem, loss: Loss, fits: &[Fit], test: &[usize]) -> Vec<f64
             .iter()
             .zip(fitted)
             .map(|(&i, fitted)| problem.weight(i) * loss.term().value(fitted + fit.intercept - problem.b[i]));
-        losses.sum::<f64>() / total
+        watch.spend(a.shape().pass()).map(|()| losses.sum::<f64>() / total)
     };
     fits.iter().map(mean_loss).collect()
 }
@@ -126,9 +135,10 @@ impl Solver {
         folds: &Folds,
         settings: &Settings,
     ) -> Result<CrossValidation> {
-        let start = Instant::now();
+        let (watch, reads) = (Watch::default(), Reads::default());
+        watch.begin(settings, Instant::now());
         let splits = folds.split(problem)?;
-        let fits = self.path_since(problem, grid, settings, start)?;
+        let mut fits = self.watched_path(problem, grid, settings, Verify::All, &watch)?;
         let lambdas: Vec<f64> = fits.iter().filter_map(|fit| fit.lambda).collect();
         let loss = match problem.loss {
             Loss::ScaledHuber { k, .. } => typical(fits.len(), |i| fits[i].scale.and_then(magnitude))
@@ -146,19 +156,23 @@ impl Solver {
             if interrupted(status) {
                 break;
             }
+            let start = Instant::now();
             let mut weights = vec![0.0; problem.b.len()];
             train.iter().for_each(|&i| weights[i] += problem.weight(i));
             let share = weights.iter().sum::<f64>() / problem.total_weight();
-            let training = reweighted(problem, problem.loss, share).with_weights(weights)?;
-            let path = self.path_since(
-                &training,
-                &Grid::Values(lambdas.iter().map(|lambda| share * lambda).collect()),
-                &quiet,
-                start,
-            )?;
+            let training = problem.reweighted(problem.loss, share).with_weights(weights)?;
+            let grid = Grid::Values(lambdas.iter().map(|lambda| share * lambda).collect());
+            let path = self.watched_path(&training, &grid, &quiet, Verify::Last, &watch)?;
             status = worst(&path).or(status);
-            scores.extend((!interrupted(status)).then(|| score(problem, loss, &path, test)));
+            match score(problem, loss, &path, test, &reads, &watch) {
+                Ok(fold) if !interrupted(status) => scores.push(fold),
+                _ => status = watch.stop(),
+            }
+            path.iter().for_each(|fit| fits[0].add_work(fit.work, fit.stages));
+            fits[0].stages.certify +=
+                (start.elapsed().as_secs_f64() - path.iter().map(|fit| fit.seconds).sum::<f64>()).max(0.0);
         }
+        fits[0].work.host_passes += reads.take().div_ceil(problem.a.entries().max(1) as u64);
 
         let count = scores.len() as f64;
         let mean: Vec<f64> =

@@ -2,6 +2,7 @@
 
 mod answer;
 mod compress;
+mod dispatch;
 mod folds;
 mod inference;
 mod null_fit;

@@ -2,19 +2,18 @@
 
 use std::sync::Arc;
 
-use super::answer::answer;
-use super::scale::reweighted;
-use super::workspace::Workspace;
+use super::dispatch::answer;
+use super::workspace::{Workspace, request};
 use crate::error::Result;
 use crate::matrix::vector::{dot, largest, magnitude, zip};
-use crate::matrix::{Matrix, Pick};
-use crate::problem::{Form, Loss, Penalty, Problem, Scale};
-use crate::solver::{Point, Run, Session, State};
+use crate::matrix::{Double, Matrix, Pick};
+use crate::problem::{Loss, Penalty, Problem, Scale};
+use crate::solver::{Block, Form, PerBlock, Point, Run, Solution, State};
 
 /// Raises lambda just enough that rounding cannot put the null fit on the wrong side of it.
 const MARGIN: f64 = 1.0 + 1e-12;
 
-/// Returns that lambda, and leaves the null fit in the workspace as the next warm start.
+/// Returns that lambda, and leaves the null fit in the workspace as the next solution.
 ///
 /// Where ties leave the null fit's multipliers undetermined, the lambda gives the null fit but may not be the smallest.
 pub(super) async fn largest_lambda<'a>(
@@ -27,87 +26,115 @@ pub(super) async fn largest_lambda<'a>(
     if let Loss::ScaledHuber { scale, k } = problem.loss {
         let mut null = problem.clone();
         null.lambda = f64::MAX.sqrt().sqrt();
-        let found = answer(&mut Workspace::new(&null)?, &[null], run).await?[0]
+        let found = answer(&mut Workspace::new(&null, &workspace.reads)?, &[null], run).await?[0]
             .scale
             .and_then(magnitude)
             .unwrap_or(1.0);
         per_lambda = if scale == Scale::Joint { found } else { 1.0 };
-        unit = reweighted(&unit, Loss::Huber { delta: k * found }, per_lambda);
+        unit = unit.reweighted(Loss::Huber { delta: (k * found).min(1e150) }, per_lambda);
         unit.lambda = 1.0;
     }
     let form = workspace.form(&unit)?;
-    let (lambda, point) = match &problem.penalty {
-        Penalty::Lasso | Penalty::Fused { .. } => for_coefficients(&form, run).await?,
-        _ if form.operator().is_none() => return Ok(0.0),
-        Penalty::Trend { order, positions } if problem.ridge == 0.0 && !problem.nonnegative => {
-            for_trend(&form, &unit, *order, positions, run).await?
+    let (lambda, point) = match (&problem.penalty, &form.operator) {
+        (Penalty::Lasso | Penalty::Fused { .. }, _) => for_coefficients(workspace, &unit, &form, run).await?,
+        (_, None) => return Ok(0.0),
+        (Penalty::Trend { order, positions }, _) if problem.ridge == 0.0 && !problem.nonnegative => {
+            for_trend(workspace, &unit, &form, (*order, positions), run).await?
         }
-        _ => for_operator(workspace, &unit, &form, run).await?,
+        (_, Some(f)) => for_operator(workspace, &unit, &form, f, run).await?,
     };
+    if magnitude(lambda).is_none() {
+        return Ok(0.0);
+    }
     unit.lambda = MARGIN * lambda;
     let form = workspace.form(&unit)?;
-    if form.blocks.len() == point.y.len() {
-        let state = Arc::new(State::new(&form, point));
-        workspace.previous = Some((form, state));
-    }
+    let state = Arc::new(State::new(&form, point.clone()));
+    (workspace.previous, workspace.candidate) = (Some((form, state)), Some(point));
     Ok(unit.lambda / per_lambda)
 }
 
-/// The lasso in all its forms, and the fused lasso at its fixed fusion. `form` has lambda = 1.
-async fn for_coefficients(form: &Form<'_>, run: &mut Run<'_>) -> Result<(f64, Point)> {
-    let (mut point, mut kept) = (Point::origin(form), form.unpenalised());
-    let Some((rows, block)) = form.coefficient_block() else { return Ok((0.0, point)) };
+/// Solves a small problem on the side, to more digits than a fit needs.
+async fn solve_closely<'p>(
+    workspace: &Workspace<'_>,
+    problem: &Problem<'p>,
+    run: &mut Run<'_>,
+) -> Result<Solution<'p>> {
+    Workspace::new(problem, &workspace.reads)?
+        .solve(problem, request(run.settings.tolerance.min(1e-12)), run)
+        .await
+}
+
+/// The form's loss alone, on other columns.
+fn regression<'p>(problem: &'p Problem, form: &'p Form, columns: Matrix<'p>) -> Result<Problem<'p>> {
+    let plain = Problem::least_squares(columns, &*form.b)?.with_loss(problem.loss)?;
+    problem.weights.iter().try_fold(plain, |plain, weights| plain.with_weights(&weights[..]))
+}
+
+/// The best point at which only these coefficients, and any intercept, are nonzero.
+async fn fit_on(
+    workspace: &Workspace<'_>,
+    problem: &Problem<'_>,
+    form: &Form<'_>,
+    columns: &[usize],
+    run: &mut Run<'_>,
+) -> Result<Point> {
+    let mut point = Point::origin(form);
+    let few = match (columns, problem.intercept) {
+        ([], false) => {
+            point.y.data.clear();
+            return Ok(point);
+        }
+        ([], true) => {
+            regression(problem, form, Matrix::column_major(form.rows(), 1, vec![1.0; form.rows()])?)?
+        }
+        _ => problem.on_columns(&workspace.matrices, columns)?,
+    };
+    let found = &solve_closely(workspace, &few, run).await?.state.point;
+    columns.iter().chain([&problem.a.columns()]).zip(&found.x).for_each(|(&j, &x)| point.x[j] = x);
+    point.y.data.clone_from(&found.y.data);
+    Ok(point)
+}
+
+/// The lasso in all its forms, and the fused lasso at its fixed fusion. `problem` has lambda = 1.
+async fn for_coefficients(
+    workspace: &Workspace<'_>,
+    problem: &Problem<'_>,
+    form: &Form<'_>,
+    run: &mut Run<'_>,
+) -> Result<(f64, Point)> {
+    let Some((rows, block)) = &form.coefficients else { return Ok((0.0, Point::origin(form))) };
     let weights: Vec<f64> =
-        block.terms.pressure(&vec![1.0; block.rows()]).into_iter().map(f64::recip).collect();
+        block.function.gauge(&vec![1.0; block.rows()]).into_iter().map(f64::recip).collect();
+    let mut kept = form.unpenalised();
     rows.columns.iter().zip(&weights).for_each(|(&j, &weight)| kept[j] = weight == 0.0);
-    let columns: Vec<usize> = (0..kept.len()).filter(|&j| kept[j]).collect();
-    if columns.is_empty() {
-        form.data().terms.settle(&form.b.iter().map(|b| -b).collect::<Vec<_>>(), &mut point.y[0]);
-    } else {
-        let tolerance = run.settings.tolerance.min(1e-12);
-        let few = Session::default()
-            .solve(&mut [form.restricted(&columns).0], vec![None], None, tolerance, run)
-            .await?
-            .remove(0)
-            .best;
-        columns.iter().zip(&few.x).for_each(|(&j, &x)| point.x[j] = x);
-        point.y[0].clone_from(&few.y[0]);
-    }
-    let state = State::new(form, point.clone());
-    let demand = state.demand(form);
-    let pressure = block.terms.pressure(&demand);
-    let mut high = largest(
-        pressure.iter().zip(&weights).map(|(&pressure, &weight)| if weight > 0.0 { pressure } else { 0.0 }),
-    );
-    let (Some(fusion), Some(terms)) = (form.operator(), block.terms.scalars()) else {
+    let columns: Vec<usize> = (0..problem.a.columns()).filter(|&j| kept[j]).collect();
+    let state = State::new(form, fit_on(workspace, problem, form, &columns, run).await?);
+    let point = state.point.clone();
+    let mut high =
+        largest(zip(&state.gauges(form), &weights, |gauge, weight| if weight > 0.0 { gauge } else { 0.0 }));
+    let (Some(fusion), Some(terms)) = (&form.operator, block.function.scalars()) else {
         return Ok((high, point));
     };
 
     // With fusion, neighbours can pass a multiplier v along the chain. For each lambda, the values that v can
     // take form an interval, which is carried from the first coefficient to the last.
-    let (limit, n) = (fusion.terms.scalars().map_or(0.0, |terms| terms.at(0).hi), fusion.rows() + 1);
-    let differences = fusion.k.to_rows();
-    let unit = |j: usize| differences.values[if j == 0 { 0 } else { 2 * j - 1 }].abs();
+    let (limit, n) = (form.objective.operator_weight, fusion.rows() + 1);
     let needs =
-        zip(&state.pull, &zip(&form.ridge, &state.x, |ridge, x| ridge * x), |pull, ridge| pull + ridge);
+        zip(&state.kt_y, &zip(&form.ridge, &point.x, |ridge, x| ridge * x), |kt_y, ridge| kt_y + ridge);
+    let needs = zip(&needs, &workspace.matrices.penalty_scale, |need, unit| need / unit);
     let feasible = |lambda: f64| {
         let (mut low, mut high) = (0.0f64, 0.0f64);
         (0..n).all(|j| {
             let (lo, hi) =
                 rows.columns.binary_search(&j).map_or((0.0, 0.0), |i| (terms.at(i).lo, terms.at(i).hi));
-            let jump = if j + 1 < n { state.t[1][j] } else { 0.0 };
-            let (least, most) = if j + 1 == n {
-                (0.0, 0.0)
-            } else if jump != 0.0 {
-                (limit.copysign(jump), limit.copysign(jump))
-            } else {
-                (-limit, limit)
+            let (least, most) = match state.t.operator.get(j) {
+                None => (0.0, 0.0),
+                Some(0.0) => (-limit, limit),
+                Some(&jump) => (limit.copysign(jump), limit.copysign(jump)),
             };
             let slack = if lo == hi { 1e-9 * limit } else { 0.0 };
-            (low, high) = (
-                (low + needs[j] / unit(j) + lambda * lo - slack).max(least),
-                (high + needs[j] / unit(j) + lambda * hi + slack).min(most),
-            );
+            low = (low + needs[j] + lambda * lo - slack).max(least);
+            high = (high + needs[j] + lambda * hi + slack).min(most);
             low <= high
         })
     };
@@ -123,40 +150,44 @@ async fn for_coefficients(form: &Form<'_>, run: &mut Run<'_>) -> Result<(f64, Po
     Ok((high * (1.0 + 1e-9), point))
 }
 
-/// The null fit of a trend is a polynomial, and Dᵀv = −Aᵀy is a triangular system.
+/// The null fit of a trend is a polynomial, and Dᵀv = −Aᵀy is undone by a running sum for each difference.
 async fn for_trend(
-    form: &Form<'_>,
+    workspace: &Workspace<'_>,
     problem: &Problem<'_>,
-    order: usize,
-    positions: &[f64],
+    form: &Form<'_>,
+    (order, positions): (usize, &[f64]),
     run: &mut Run<'_>,
 ) -> Result<(f64, Point)> {
     let (first, last) = (positions[0], positions[positions.len() - 1]);
+    let places: Vec<Double> =
+        positions.iter().map(|&t| Double::sum(t, -first.midpoint(last)) * (2.0 / (last - first))).collect();
     let power =
-        |k: usize| positions.iter().map(move |t| ((2.0 * t - first - last) / (last - first)).powi(k as i32));
-    let basis =
-        Matrix::column_major(positions.len(), order + 1, (0..=order).flat_map(power).collect::<Vec<f64>>())?;
-    let at_rows: Vec<f64> =
-        (0..=order).flat_map(|k| form.data().k.apply(&power(k).collect::<Vec<_>>())).collect();
-    let mut polynomial =
-        Problem::least_squares(Matrix::column_major(form.rows(), order + 1, at_rows)?, &*form.b)?
-            .with_loss(problem.loss)?;
-    if let Some(weights) = &problem.weights {
-        polynomial = polynomial.with_weights(&weights[..])?;
-    }
-    let fit = Workspace::new(&polynomial)?
-        .solve(&polynomial, run.settings.tolerance.min(1e-12), run)
-        .await?
-        .lane
-        .best;
+        |k: usize| form.data.k.apply(&places.iter().map(|u| u.head.powi(k as i32)).collect::<Vec<_>>());
+    let powers =
+        Matrix::column_major(form.rows(), order + 1, (0..=order).flat_map(power).collect::<Vec<f64>>())?;
+    let fit = &solve_closely(workspace, &regression(problem, form, powers)?, run).await?.state.point;
 
-    let (differences, mut pull) = (form.blocks[1].k.to_rows(), form.data().k.apply_transposed(&fit.y[0]));
-    let mut v = Vec::new();
-    for i in 0..differences.rows() {
-        v.push(-pull[i] / differences.values[differences.offsets[i]]);
-        differences.row(i).for_each(|(j, entry)| pull[j] += entry * v[i]);
+    let mut v: Vec<Double> =
+        form.data.k.apply_transposed(&fit.y.data).into_iter().map(|g| (-g).into()).collect();
+    for k in 0..=order {
+        let mut sum = Double::ZERO;
+        v.pop();
+        for (i, v) in v.iter_mut().enumerate() {
+            sum -= if k == 0 { *v } else { *v * Double::sum(positions[i + k], -positions[i]) / k as f64 };
+            *v = sum;
+        }
     }
-    Ok((largest(v.iter().copied()), Point { x: basis.multiply(&fit.x)?, y: vec![fit.y[0].clone(), v] }))
+    let y = PerBlock {
+        data: fit.y.data.clone(),
+        operator: v.iter().map(|v| v.head).collect(),
+        coefficients: Vec::new(),
+    };
+    let mut point = Point::new(vec![0.0; positions.len()], y);
+    point.tails.operator = v.iter().map(|v| v.tail).collect();
+    for (j, &u) in places.iter().enumerate() {
+        point.set(j, (0..=order).rev().fold(Double::ZERO, |value, k| value * u + fit.at(k)));
+    }
+    Ok((largest(point.y.operator.iter().copied()), point))
 }
 
 /// Any F: raises lambda until Fx = 0, and then finds the smallest multipliers that hold x there.
@@ -164,21 +195,25 @@ async fn for_operator<'a>(
     workspace: &mut Workspace<'a>,
     problem: &Problem<'a>,
     form: &Form<'a>,
+    f: &Block<'a>,
     run: &mut Run<'_>,
 ) -> Result<(f64, Point)> {
-    let (f, tolerance) = (&form.blocks[1], run.settings.tolerance.min(1e-10));
+    let request = request(run.settings.tolerance.min(1e-10));
     let mut slopes = vec![0.0; form.rows()];
-    form.data().terms.settle(&form.b, &mut slopes);
+    form.data.function.move_to_subgradient(&form.b, &mut slopes);
     let mut large = problem.clone();
-    large.lambda = magnitude(form.data().dual_square(&slopes).sqrt() * largest(f.scale.iter().copied()))
+    large.lambda = magnitude(form.data.dual_square(&slopes).sqrt() * largest(f.scale.iter().copied()))
         .unwrap_or(1.0)
         * f.rows() as f64;
-    let mut point = workspace.solve(&large, tolerance, run).await?.lane.best.point();
-    while largest(point.y[1].iter().copied()) >= large.lambda && large.lambda < 1e200 && run.stop.is_none() {
+    let mut point = workspace.solve(&large, request, run).await?.state.point.clone();
+    while largest(point.y.operator.iter().copied()) >= 0.999 * large.lambda
+        && large.lambda < 1e200
+        && run.stop().is_none()
+    {
         large.lambda *= 1e3;
-        point = workspace.solve(&large, tolerance, run).await?.lane.best.point();
+        point = workspace.solve(&large, request, run).await?.state.point.clone();
     }
-    let (found, g) = (largest(point.y[1].iter().copied()), f.k.apply_transposed(&point.y[1]));
+    let (found, g) = (largest(point.y.operator.iter().copied()), f.k.apply_transposed(&point.y.operator));
     let chain = f.rows() < problem.a.columns() && f.k.bandwidth(2).is_some();
     let at_least = dot(&g, &g) / f.k.apply(&g).iter().map(|value| value.abs()).sum::<f64>();
     if chain || magnitude(at_least).is_none() {
@@ -191,10 +226,12 @@ async fn for_operator<'a>(
     let operator = f.k.select(&Pick::all(f.rows()), &Pick::Range(0..n)).to_rows().into_matrix();
     let least = Problem::generalized_lasso(Matrix::row_major(1, n, &g[..n])?, &[1.0], operator, epsilon)?
         .with_loss(Loss::Absolute)?;
-    let lane = Workspace::new(&least)?.solve(&least, tolerance, run).await?.lane;
-    if !lane.is_done() {
+    let Solution { state, certificate, .. } =
+        Workspace::new(&least, &Default::default())?.solve(&least, request, run).await?;
+    if certificate.gap > request.tolerance {
         return Ok((found, point));
     }
-    point.y[1] = lane.best.y[1].iter().map(|v| -v / lane.best.y[0][0]).collect();
-    Ok((found.min(epsilon / lane.best.objective * (1.0 + 10.0 * tolerance)), point))
+    point.y.operator = state.point.y.operator.iter().map(|v| -v / state.point.y.data[0]).collect();
+    point.tails.operator.clear();
+    Ok((found.min(epsilon / certificate.objective * (1.0 + 10.0 * request.tolerance)), point))
 }

@@ -4,14 +4,17 @@ use std::time::Instant;
 
 use super::compress::Compression;
 use super::null_fit::largest_lambda;
-use super::{Prepared, Solver};
+use super::prepared::Prepared;
+use super::solver::Solver;
 use crate::error::{Error, Result, require, require_nonnegative};
-use crate::fit::{Fit, Status};
+use crate::fit::Fit;
 use crate::host::require_memory;
 use crate::matrix::vector::{largest, magnitude, reciprocal, typical};
 use crate::problem::{Penalty, Problem};
 use crate::settings::Settings;
 use crate::solver::Run;
+use crate::watch::Watch;
+use crate::work::{Stages, Work};
 
 /// The last lambda of a grid over its first. A wide fit starts to interpolate sooner.
 const TALL_RATIO: f64 = 1e-3;
@@ -38,20 +41,31 @@ pub enum Grid {
     Values(Vec<f64>),
 }
 
+/// Which fits of a path are certified on the caller's own rows, if it is solved on a [`Compression`] of them.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Verify {
+    All,
+    /// For fits that only feed a score. The last is the most sensitive to the rounding in the compression.
+    Last,
+}
+
 impl Solver {
     /// One fit for each lambda of a grid; the problem's own lambda is ignored. Each has its own certificate.
     ///
     /// If the time limit or the callback stops the path, it ends with the fit that was under way.
     pub fn path(&self, problem: &Problem, grid: &Grid, settings: &Settings) -> Result<Vec<Fit>> {
-        self.path_since(problem, grid, settings, Instant::now())
+        let watch = Watch::default();
+        watch.begin(settings, Instant::now());
+        self.watched_path(problem, grid, settings, Verify::All, &watch)
     }
 
-    pub(super) fn path_since(
+    pub(super) fn watched_path(
         &self,
         problem: &Problem,
         grid: &Grid,
         settings: &Settings,
-        start: Instant,
+        verify: Verify,
+        watch: &Watch,
     ) -> Result<Vec<Fit>> {
         problem.require_lambda()?;
         let count = match *grid {
@@ -68,28 +82,25 @@ impl Solver {
         require(count > 0, "the length of the path", count, "at least 1")?;
         require_memory("the path", count as f64 * (8.0 * problem.a.columns() as f64 + 512.0))?;
 
-        let began = Instant::now();
-        let mut prepared = self.prepare(problem, settings)?;
-        prepared.call_start = Some(start);
-        if count > 2 {
-            prepared.workspace.compression = Compression::new(&prepared.workspace.form(problem)?);
-        }
-        let (lambdas, work) = loop {
-            match lambdas(&mut prepared, grid, count, start) {
-                Err(error @ Error::Device(_)) => prepared.fall_back(error)?,
+        let start = Instant::now();
+        let mut path = Path::new(self.prepare_watched(problem, settings, watch)?, count)?;
+        let prepare = start.elapsed().as_secs_f64();
+        let (lambdas, work, mut stages) = loop {
+            match lambdas(path.quickest(), grid, count) {
+                Err(error @ Error::Device(_)) => path.quickest().fall_back(error)?,
                 result => break result?,
             }
         };
+        stages.prepare += prepare;
         let mut fits: Vec<Fit> = Vec::new();
-        for lambda in lambdas {
-            prepared.set_lambda(lambda)?;
-            let mut fit = prepared.solve()?;
-            if fits.is_empty() {
-                fit.work += work;
-                fit.seconds = began.elapsed().as_secs_f64();
+        for (k, lambda) in lambdas.into_iter().enumerate() {
+            let mut fit = path.fit(lambda, verify == Verify::All || k + 1 == count)?;
+            if k == 0 {
+                fit.add_work(work, stages);
+                fit.seconds = start.elapsed().as_secs_f64();
             }
-            let stop = interruption(&fit, settings, start);
-            fit.status = stop.filter(|_| fits.len() + 1 < count).unwrap_or(fit.status);
+            let stop = watch.look().err().and(watch.stop());
+            fit.status = stop.filter(|_| k + 1 < count).unwrap_or(fit.status);
             fits.push(fit);
             if stop.is_some() {
                 break;
@@ -99,35 +110,67 @@ impl Solver {
     }
 }
 
-/// Why no further fit should be started, if so.
-fn interruption(fit: &Fit, settings: &Settings, start: Instant) -> Option<Status> {
-    let stopped = matches!(fit.status, Status::Cancelled | Status::TimeLimit).then_some(fit.status);
-    stopped.or_else(|| {
-        settings.interruption(&crate::Progress {
-            iterations: fit.iterations,
-            elapsed: start.elapsed(),
-            gap: fit.gap,
-        })
-    })
+/// A problem, and a shorter one that stands in for it if there is one.
+struct Path<'a> {
+    whole: Prepared<'a>,
+    short: Option<(Compression, Prepared<'a>)>,
 }
 
-fn lambdas(
-    prepared: &mut Prepared,
-    grid: &Grid,
-    count: usize,
-    start: Instant,
-) -> Result<(Vec<f64>, crate::Work)> {
+impl<'a> Path<'a> {
+    fn new(mut whole: Prepared<'a>, count: usize) -> Result<Self> {
+        let form = whole.workspace.form(&whole.problem)?;
+        let compressed =
+            if count > 2 { Compression::new(&whole.problem, &form, &whole.watch) } else { Ok(None) };
+        let short = compressed
+            .ok()
+            .flatten()
+            .and_then(|(compression, short)| Some((compression, whole.stand_in(short).ok()?)));
+        Ok(Path { whole, short })
+    }
+
+    fn quickest(&mut self) -> &mut Prepared<'a> {
+        self.short.as_mut().map_or(&mut self.whole, |(_, short)| short)
+    }
+
+    fn fit(&mut self, lambda: f64, verify: bool) -> Result<Fit> {
+        let solve = |prepared: &mut Prepared| {
+            prepared.set_lambda(lambda).and_then(|()| pollster::block_on(prepared.fit()))
+        };
+        let Some((compression, short)) = &mut self.short else { return solve(&mut self.whole) };
+        let found = solve(short)?;
+        if !verify {
+            return Ok(Fit { intercept: compression.intercept(&found.coefficients), ..found });
+        }
+        self.whole.workspace.candidate =
+            short.workspace.previous.as_ref().map(|(_, state)| compression.candidate(state));
+        self.whole.follow_backend(short);
+        let mut fit = solve(&mut self.whole)?;
+        fit.add_work(found.work, found.stages);
+        (fit.iterations, fit.seconds) = (fit.iterations + found.iterations, fit.seconds + found.seconds);
+        fit.history.splice(..0, found.history);
+        fit.plan = format!("on a triangular factor of the rows: {}; on the rows: {}", found.plan, fit.plan);
+        Ok(fit)
+    }
+}
+
+/// The grid's values, and what it took to find them.
+fn lambdas(prepared: &mut Prepared, grid: &Grid, count: usize) -> Result<(Vec<f64>, Work, Stages)> {
     let ratio = match grid {
-        Grid::Values(values) => return Ok((values.clone(), crate::Work::default())),
+        Grid::Values(values) => return Ok((values.clone(), Work::default(), Stages::default())),
         Grid::Span { ratio, .. } => Some(*ratio),
         Grid::Count(_) => None,
     };
-    let mut run = Run::new(&*prepared.backend, &prepared.settings, start);
+    let mut run = Run::new(&*prepared.backend, &prepared.settings, &prepared.watch);
     let first = pollster::block_on(largest_lambda(&mut prepared.workspace, &prepared.problem, &mut run))?;
     let ratio = ratio.unwrap_or_else(|| natural_ratio(prepared, first).max(SMALLEST_RATIO));
+    run.lap(|stages| &mut stages.prepare);
     // If every lambda gives the null fit, any grid will do.
     let first = magnitude(first).unwrap_or(1.0);
-    Ok(((0..count).map(|k| first * ratio.powf(k as f64 / (count - 1).max(1) as f64)).collect(), run.work))
+    Ok((
+        (0..count).map(|k| first * ratio.powf(k as f64 / (count - 1).max(1) as f64)).collect(),
+        run.work,
+        run.stages,
+    ))
 }
 
 fn natural_ratio(prepared: &Prepared, first: f64) -> f64 {
@@ -135,10 +178,10 @@ fn natural_ratio(prepared: &Prepared, first: f64) -> f64 {
     let rows = (0..problem.b.len()).filter(|&i| problem.weight(i) > 0.0).count();
     let plain = if rows > problem.a.columns() { TALL_RATIO } else { WIDE_RATIO };
     let Some((form, state)) = &prepared.workspace.previous else { return plain };
-    let reach = match (&problem.penalty, form.operator(), form.coefficient_block()) {
+    let reach = match (&problem.penalty, &form.operator, &form.coefficients) {
         // Below about this lambda a trend passes through every point.
         (Penalty::Trend { .. }, Some(block), _) => {
-            let usual = (form.data().dual_square(&state.y[0]) / rows as f64).sqrt();
+            let usual = (form.data.dual_square(&state.point.y.data) / rows as f64).sqrt();
             WIDE_RATIO * usual * typical(block.rows(), |i| magnitude(block.scale[i])).unwrap_or(1.0) / first
         }
         // The column in the smallest units should have the chance that it would have if all were alike.
@@ -150,11 +193,11 @@ fn natural_ratio(prepared: &Prepared, first: f64) -> f64 {
                     .zip(&*block.scale)
                     .map(|(&j, &scale)| if form.norms[j] > 0.0 { scale } else { 0.0 })
             };
-            let demand = state.demand(form);
+            let required = state.required_multipliers(form);
             let strongest =
-                largest(demand.iter().zip(units()).map(|(demand, unit)| demand * reciprocal(unit)));
+                largest(required.iter().zip(units()).map(|(required, unit)| required * reciprocal(unit)));
             // Columns within a factor of 2 count as alike.
-            2.0 * plain * strongest / largest(units().map(reciprocal)) / largest(demand)
+            2.0 * plain * strongest / largest(units().map(reciprocal)) / largest(required)
         }
         _ => plain,
     };

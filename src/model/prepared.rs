@@ -3,15 +3,18 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::answer::{Answer, answer};
+use super::answer::Answer;
+use super::dispatch::{answer, is_solved_alone};
 use super::workspace::Workspace;
 use crate::backend::cpu::Cpu;
 use crate::backend::{Backend, MAX_LANES};
 use crate::error::{Error, Result};
 use crate::fit::Fit;
-use crate::problem::{Loss, Penalty, Problem};
+use crate::matrix::Reads;
+use crate::problem::{Loss, Problem};
 use crate::settings::Settings;
 use crate::solver::{Run, Session};
+use crate::watch::Watch;
 
 /// A problem to be solved many times, from [`Solver::prepare`](crate::Solver::prepare).
 ///
@@ -36,10 +39,9 @@ pub struct Prepared<'a> {
     may_fall_back: bool,
     /// Why the backend is no longer the GPU.
     fallback: Option<String>,
-    /// When the call began that the next fit belongs to, if that is more than the fit itself.
-    pub(super) call_start: Option<Instant>,
-    /// Passes over A that earlier fits have accounted for.
-    passes: f64,
+    pub(super) watch: Watch,
+    /// Entries of the caller's A, in which passes are counted.
+    entries: usize,
     /// Seconds that went into making this, which the first fit accounts for.
     setup_seconds: f64,
 }
@@ -50,20 +52,36 @@ impl<'a> Prepared<'a> {
         may_fall_back: bool,
         problem: &Problem<'a>,
         settings: &Settings,
+        watch: &Watch,
     ) -> Result<Self> {
         let start = Instant::now();
         settings.validate(backend.device().is_some())?;
-        let workspace = Workspace::new(problem)?;
+        let workspace = Workspace::new(problem, &Reads::default())?;
+        workspace.reads.add(problem.survey.reads as usize);
         Ok(Prepared {
-            passes: -workspace.design.survey_passes,
+            entries: problem.a.entries(),
             problem: problem.clone(),
             workspace,
             backend,
             settings: settings.clone(),
             may_fall_back,
             fallback: None,
-            call_start: None,
+            watch: watch.clone(),
             setup_seconds: start.elapsed().as_secs_f64(),
+        })
+    }
+
+    /// The same for a smaller problem that stands in for this one.
+    pub(super) fn stand_in(&self, problem: Problem<'a>) -> Result<Self> {
+        Ok(Prepared {
+            workspace: Workspace::new(&problem, &self.workspace.reads)?,
+            problem,
+            backend: self.backend.clone(),
+            settings: Settings { std_errors: false, ..self.settings.clone() },
+            fallback: self.fallback.clone(),
+            watch: self.watch.clone(),
+            setup_seconds: 0.0,
+            ..*self
         })
     }
 
@@ -89,6 +107,12 @@ impl<'a> Prepared<'a> {
 
     /// As [`solve`](Self::solve), in the manner of [`Solver::solve_async`](crate::Solver::solve_async).
     pub async fn solve_async(&mut self) -> Result<Fit> {
+        self.watch.begin(&self.settings, Instant::now());
+        self.fit().await
+    }
+
+    /// Solves, as part of the call that the watch has begun.
+    pub(super) async fn fit(&mut self) -> Result<Fit> {
         let problem = self.problem.clone();
         Ok(self.fits(&[problem]).await?.remove(0))
     }
@@ -99,17 +123,14 @@ impl<'a> Prepared<'a> {
     pub fn solve_each(&mut self, responses: &[impl AsRef<[f64]>]) -> Result<Vec<Fit>> {
         let with = |b: &[f64]| self.problem.clone().with_response(b.to_vec());
         let mut problems: Vec<Problem> = responses.iter().map(|b| with(b.as_ref())).collect::<Result<_>>()?;
-        // An estimated scale, or a constraint that may be infeasible, takes a sequence of solves of its own.
-        let alone = matches!(self.problem.loss, Loss::ScaledHuber { .. })
-            || matches!(self.problem.penalty, Penalty::Pursuit { .. });
-        let groups = problems.len().div_ceil(if alone { 1 } else { MAX_LANES }).max(1);
+        let groups =
+            problems.len().div_ceil(if is_solved_alone(&self.problem) { 1 } else { MAX_LANES }).max(1);
         let lanes = problems.len().div_ceil(groups).max(1);
         // The last group is filled up, so that every group fits the same engine.
         problems.extend(problems.last().cloned().into_iter().cycle().take(groups * lanes - problems.len()));
-        self.call_start = Some(Instant::now());
+        self.watch.begin(&self.settings, Instant::now());
         let fits: Result<Vec<Vec<Fit>>> =
             problems.chunks(lanes).map(|group| pollster::block_on(self.fits(group))).collect();
-        self.call_start = None;
         Ok(fits?.into_iter().flatten().take(responses.len()).collect())
     }
 
@@ -125,10 +146,23 @@ impl<'a> Prepared<'a> {
         Ok(())
     }
 
+    /// Moves to the CPU if the stand-in has had to.
+    pub(super) fn follow_backend(&mut self, stand_in: &Prepared) {
+        if self.fallback.is_none() && stand_in.fallback.is_some() {
+            (self.backend, self.fallback) = (stand_in.backend.clone(), stand_in.fallback.clone());
+            self.workspace.session = Session::default();
+        }
+    }
+
+    /// Passes over A since they were last taken.
+    fn take_passes(&self) -> u64 {
+        self.workspace.reads.take().div_ceil(self.entries.max(1) as u64)
+    }
+
     async fn fits(&mut self, problems: &[Problem<'a>]) -> Result<Vec<Fit>> {
         let start = Instant::now();
         loop {
-            let mut run = Run::new(&*self.backend, &self.settings, self.call_start.unwrap_or(start));
+            let mut run = Run::new(&*self.backend, &self.settings, &self.watch);
             let answers: Vec<Answer> = match answer(&mut self.workspace, problems, &mut run).await {
                 Ok(answers) => answers,
                 Err(error) => {
@@ -142,8 +176,7 @@ impl<'a> Prepared<'a> {
                 .map(|(answer, problem)| answer.into_fit(problem, &mut self.workspace, &run))
                 .collect();
             run.lap(|stages| &mut stages.certify);
-            let passes = self.workspace.design.data.passes();
-            run.work.host_passes += (passes - std::mem::replace(&mut self.passes, passes)).ceil() as u64;
+            run.work.host_passes += self.take_passes();
             let setup_seconds = std::mem::take(&mut self.setup_seconds);
             run.stages.prepare += setup_seconds;
             for fit in &mut fits {

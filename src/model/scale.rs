@@ -2,17 +2,23 @@
 //! the fit with δ = k·s. Every solve reuses the uploaded matrix and the factor, and starts from the last.
 
 use super::answer::Answer;
-use super::workspace::{Solved, Workspace};
+use super::workspace::{Workspace, request};
+use crate::certificate::residual_rounding;
 use crate::error::Result;
 use crate::fit::Status;
-use crate::matrix::vector::magnitude;
-use crate::problem::{Loss, Penalty, Problem, Scale};
-use crate::solver::{Run, is_cheap};
+use crate::matrix::vector::{magnitude, typical};
+use crate::problem::{Loss, Problem, Scale};
+use crate::solver::{Request, Run, Solution};
 
 /// Φ⁻¹(0.75), the median of |r| for standard Gaussian noise.
 const GAUSSIAN_MAD: f64 = 0.674_489_750_196_081_7;
-/// A scale this small beside the spread of the response is zero.
-const VANISHED: f64 = 1e-11;
+/// Once the scale is this small beside the response, its limit of zero is tried.
+const VANISHING: f64 = 1e-11;
+/// However coarse the rounding of the residuals, the scale must settle to within this share of itself.
+const COARSEST: f64 = 1e-3;
+/// No residual reaches a δ or a k beyond these, and their squares are finite.
+const LARGEST_DELTA: f64 = 1e150;
+const LARGEST_K: f64 = 1e75;
 const STEPS: usize = 100;
 /// The secant may lower the scale by at most this factor beyond F itself, lest it jump over the root.
 const BOLDEST: f64 = 30.0;
@@ -40,42 +46,32 @@ fn median(residual: &[f64], problem: &Problem) -> f64 {
 
 /// The σ that minimises the joint objective for fixed residuals: the largest root of Σ w·min(r², k²σ²) = W·σ².
 fn joint_scale(residual: &[f64], problem: &Problem, k: f64) -> f64 {
-    let (total, mut limit) = (problem.total_weight(), f64::INFINITY);
-    // Newton's method in σ², from above, on a concave piecewise linear function.
+    let (total, k_squared, mut variance) = (problem.total_weight(), k.min(LARGEST_K).powi(2), f64::INFINITY);
+    // Newton's method in σ², from above, on a concave piecewise linear function. Each step passes at least one row.
     loop {
         let (mut inside, mut outside) = (0.0, 0.0);
         for (i, r) in residual.iter().enumerate() {
-            let square = (r * r).min(f64::MAX.sqrt());
-            if square <= limit { inside += problem.weight(i) * square } else { outside += problem.weight(i) }
+            let square = (r * r).min(1e290 / total.max(1.0));
+            if square <= k_squared * variance {
+                inside += problem.weight(i) * square
+            } else {
+                outside += problem.weight(i)
+            }
         }
-        let variance = inside / (total - k * k * outside).max(f64::MIN_POSITIVE);
-        if k * k * variance >= limit {
-            return limit.sqrt() / k;
+        let next = inside / (total - k_squared * outside).max(f64::MIN_POSITIVE);
+        if !next.lt(&variance) {
+            return variance.sqrt();
         }
-        limit = k * k * variance;
+        variance = next;
     }
 }
 
-/// The problem with another loss, and all of its penalties multiplied by a factor.
-pub(super) fn reweighted<'a>(problem: &Problem<'a>, loss: Loss, factor: f64) -> Problem<'a> {
-    let mut inner = problem.clone();
-    (inner.loss, inner.lambda, inner.ridge) = (loss, factor * problem.lambda, factor * problem.ridge);
-    if let Penalty::Fused { fusion } = &mut inner.penalty {
-        *fusion *= factor;
-    }
-    inner
-}
-
-/// Half the joint objective at σ, with gross residuals capped; and a lower bound on its minimum over σ too.
-///
-/// The bound is the dual value of the fixed-σ solve, whose y is feasible once Σ (y/σ)²/w ≤ W.
-fn joint_bounds(solved: &Solved, total_weight: f64, sigma: f64) -> (f64, f64) {
-    let (size, certificate) = (solved.lane.best.size, solved.lane.certificate);
-    let theta = (total_weight * sigma * sigma / certificate.dual_energy).sqrt().min(1.0);
-    (
-        0.5 * total_weight * sigma + size / sigma,
-        theta * (size * (1.0 - certificate.gap) + 0.5 * certificate.dual_energy) / sigma,
-    )
+/// The size below which a typical row's residual is only rounding.
+fn rounding_floor(solution: &Solution) -> f64 {
+    let objective = &solution.form.objective;
+    let rounding = |i: usize| residual_rounding(objective, i, solution.evaluation().row_size(i));
+    typical(objective.b.len(), |i| magnitude(rounding(i)).filter(|_| objective.weight(i) > 0.0))
+        .unwrap_or(VANISHING)
 }
 
 /// Safeguarded secant steps towards the root of F(s) − s.
@@ -89,6 +85,11 @@ struct Root {
 }
 
 impl Root {
+    /// Whether the last step was too small to move s.
+    fn is_stuck_at(&self, s: f64) -> bool {
+        self.last.is_some_and(|(last, _)| (last / s - 1.0).abs() <= 1e-14)
+    }
+
     fn next(&mut self, s: f64, image: f64, exact: bool) -> f64 {
         let excess = image - s;
         if exact {
@@ -107,6 +108,73 @@ impl Root {
     }
 }
 
+struct Search<'s, 'a> {
+    problem: &'s Problem<'a>,
+    kind: Scale,
+    k: f64,
+    /// The best that is known on half of the joint objective.
+    lower_bound: f64,
+}
+
+impl<'a> Search<'_, 'a> {
+    /// F: the scale of some residuals.
+    fn image(&self, residual: &[f64]) -> f64 {
+        match self.kind {
+            Scale::Joint => joint_scale(residual, self.problem, self.k),
+            Scale::Mad => median(residual, self.problem) / GAUSSIAN_MAD,
+        }
+    }
+
+    /// The fit with δ = k·s, to a gap of `tolerance`. A joint scale has an objective and a gap of its own.
+    async fn fit(
+        &mut self,
+        workspace: &mut Workspace<'a>,
+        s: f64,
+        tolerance: f64,
+        run: &mut Run<'_>,
+    ) -> Result<Answer<'a>> {
+        let (joint, total_weight) = (self.kind == Scale::Joint, self.problem.total_weight());
+        let inner = self
+            .problem
+            .reweighted(Loss::Huber { delta: (self.k * s).min(LARGEST_DELTA) }, if joint { s } else { 1.0 });
+        // The last changes in the scale are too small for the gap to notice, but x has to follow them.
+        let request = Request { good_start: 0.0, ..request(tolerance) };
+        let mut answer = Answer { scale: Some(s), ..workspace.solve(&inner, request, run).await?.into() };
+        if joint {
+            let (upper, lower) = answer.solution.certificate.joint_bounds(total_weight, s);
+            self.lower_bound = self.lower_bound.max(lower);
+            answer.objective = total_weight * s + 2.0 * answer.objective / s;
+            answer.gap = answer.gap.max(1.0 - self.lower_bound / upper);
+        }
+        Ok(answer)
+    }
+
+    /// As δ vanishes, Huber's loss over δ becomes the absolute loss. Also returns the scale of that fit's residuals.
+    async fn limit(&self, workspace: &mut Workspace<'a>, run: &mut Run<'_>) -> Result<(Answer<'a>, f64)> {
+        let absolute = self.problem.reweighted(Loss::Absolute, self.k.recip());
+        let mut answer =
+            Answer::from(workspace.solve(&absolute, request(run.settings.tolerance), run).await?);
+        let (solution, certificate) = (&answer.solution, answer.solution.certificate);
+        let beyond_rounding = |(i, &t): (usize, &f64)| {
+            if t.abs() > residual_rounding(&solution.form.objective, i, solution.evaluation().row_size(i)) {
+                t
+            } else {
+                0.0
+            }
+        };
+        let residual: Vec<f64> = solution.state.t.data.iter().enumerate().map(beyond_rounding).collect();
+        if self.kind == Scale::Joint {
+            let upper = self.k * certificate.capped_objective();
+            answer.objective *= 2.0 * self.k;
+            if certificate.lower_bound > 0.0 {
+                answer.gap = answer.gap.max(1.0 - self.lower_bound / upper);
+            }
+        }
+        let notes = vec![format!("{ZERO_SCALE} This is the limit, the fit of least absolute deviations.")];
+        Ok((Answer { scale: Some(0.0), notes, ..answer }, self.image(&residual)))
+    }
+}
+
 pub(super) async fn estimate<'a>(
     workspace: &mut Workspace<'a>,
     problem: &Problem<'a>,
@@ -114,82 +182,59 @@ pub(super) async fn estimate<'a>(
     k: f64,
     run: &mut Run<'_>,
 ) -> Result<Answer<'a>> {
-    let (joint, total_weight, tolerance) =
-        (kind == Scale::Joint, problem.total_weight(), run.settings.tolerance);
-    let form = workspace.form(problem)?;
-    // A cheap problem is polished to rounding. Otherwise residuals are known to about the square root of the gap.
-    let exact = is_cheap(&form) && run.settings.polish;
+    let (form, tolerance) = (workspace.form(problem)?, run.settings.tolerance);
+    // A small problem is polished to rounding. Otherwise residuals are known to about the square root of the gap.
+    let exact = form.is_small() && run.settings.polish;
     let accuracy = if exact { 1e-10 } else { 0.03 * tolerance.sqrt() };
     // The joint gap is of the first order in the error of y, where the gap at a fixed scale is of the second.
-    let finest = if joint && !exact {
-        (100.0 * tolerance * tolerance).clamp(1e-14, tolerance.max(1e-14))
-    } else {
-        tolerance
+    let finest = match kind {
+        Scale::Joint if !exact => (100.0 * tolerance * tolerance).clamp(1e-14, tolerance.max(1e-14)),
+        _ => tolerance,
     };
-    let floor = VANISHED * magnitude(form.spread).unwrap_or(1.0);
-    let earlier = workspace
-        .previous
-        .as_ref()
-        .and_then(|(form, _)| form.loss)
-        .and_then(|loss| magnitude(loss.gamma * loss.hi / k));
-    let mut s = earlier.or(magnitude(form.spread / GAUSSIAN_MAD)).unwrap_or(1.0);
+    let earlier = workspace.previous.as_ref().and_then(|(form, _)| form.loss);
+    let signal = magnitude(form.objective.signal).or(magnitude(form.objective.variation)).unwrap_or(1.0);
+    let mut s = earlier.and_then(|loss| magnitude(loss.gamma * loss.hi / k)).unwrap_or(signal / GAUSSIAN_MAD);
     drop(form);
-    // The last changes in the scale are too small for the gap to notice, but x has to follow them.
-    run.keeps_start = false;
+    // With a fixed penalty and a vanishing δ, the penalty decides the fit, and there is no other limit to solve for.
+    let has_limit = kind == Scale::Joint || problem.is_unpenalised();
+    let mut vanishing = if has_limit { VANISHING * signal } else { 0.0 };
 
-    let (mut root, mut error, mut lower_bound) = (Root::default(), 1.0f64, 0.0f64);
+    let (mut search, mut root, mut error) =
+        (Search { problem, kind, k, lower_bound: 0.0 }, Root::default(), 1.0f64);
     for step in 1.. {
-        let inner = reweighted(problem, Loss::Huber { delta: k * s }, if joint { s } else { 1.0 });
         let asked = if exact { tolerance } else { (1e-3 * error * error).clamp(finest, ROUGH.max(finest)) };
-        let solved = workspace.solve(&inner, asked, run).await?;
-        let residual = &solved.lane.best.t[0];
-        let image =
-            if joint { joint_scale(residual, problem, k) } else { median(residual, problem) / GAUSSIAN_MAD };
+        let mut answer = search.fit(workspace, s, asked, run).await?;
+        let (image, floor) = (search.image(&answer.solution.state.t.data), rounding_floor(&answer.solution));
         error = (image / s - 1.0).abs();
         log::debug!("scale {s:.9e} gives {image:.9e}");
-
-        let mut answer = Answer { scale: Some(s), ..solved.into() };
-        if joint {
-            let (upper, lower) = joint_bounds(&answer.solved, total_weight, s);
-            lower_bound = lower_bound.max(lower);
-            (answer.objective, answer.gap) =
-                (total_weight * s + 2.0 * answer.objective / s, (1.0 - lower / upper).max(answer.gap));
-        }
-        if error <= accuracy && answer.gap <= tolerance {
+        if error <= accuracy.max(COARSEST.min(0.1 * floor / s)) && answer.gap <= tolerance && s > floor {
             return Ok(answer);
         }
-        let next = root.next(s, image, asked <= tolerance);
-        if run.stop.is_some() || step == STEPS {
-            answer.status = Some(run.stop.unwrap_or(Status::Stalled));
+        if run.stop().is_some()
+            || step == STEPS
+            || (error <= accuracy && asked <= finest && root.is_stuck_at(s))
+        {
+            answer.status = Some(run.stop().unwrap_or(Status::Stalled));
             answer
                 .notes
                 .push(format!("The scale had not settled: it was still changing by {error:.1e} of itself."));
             return Ok(answer);
         }
-        if next < floor && s <= floor {
-            if !joint && !problem.is_unpenalised() {
+        let (mut next, lowest) = (root.next(s, image, asked <= tolerance), floor.max(vanishing));
+        if next.max(s) <= lowest {
+            if !has_limit {
                 return Ok(Answer { scale: Some(0.0), notes: vec![ZERO_SCALE.into()], ..answer });
             }
-            break;
+            let (limit, its_scale) = search.limit(workspace, run).await?;
+            if its_scale == 0.0 || s <= floor {
+                return Ok(limit);
+            }
+            (next, vanishing) = (its_scale, 0.0);
         }
-        s = next.max(floor);
+        // Somewhat below the lowest, since the floor moves a little from one fit to the next.
+        s = next.max(0.5 * floor.max(vanishing));
     }
-
-    // As δ vanishes, Huber's loss over δ becomes the absolute loss.
-    let mut answer =
-        Answer::from(workspace.solve(&reweighted(problem, Loss::Absolute, k.recip()), tolerance, run).await?);
-    if joint {
-        let upper = k * answer.solved.lane.best.size;
-        answer.objective *= 2.0 * k;
-        if upper > total_weight * floor {
-            answer.gap = answer.gap.max(1.0 - lower_bound / upper);
-        }
-    }
-    Ok(Answer {
-        scale: Some(0.0),
-        notes: vec![format!("{ZERO_SCALE} This is the limit, the fit of least absolute deviations.")],
-        ..answer
-    })
+    unreachable!("the search ends within its steps")
 }
 
 const ZERO_SCALE: &str = "The scale is zero: most rows lie exactly on the fit.";

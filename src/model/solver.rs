@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
-use super::Prepared;
+use super::prepared::Prepared;
 use crate::backend::Backend;
 use crate::backend::cpu::Cpu;
 #[cfg(feature = "gpu")]
@@ -12,6 +12,7 @@ use crate::error::Result;
 use crate::fit::Fit;
 use crate::problem::{Penalty, Problem};
 use crate::settings::Settings;
+use crate::watch::Watch;
 
 /// Entries of A from which a GPU is expected to repay its start-up. docs/benchmarks.md derives this.
 const GPU_ENTRIES: usize = 100_000_000;
@@ -82,7 +83,17 @@ impl Solver {
 
     /// Readies a problem to be solved many times, with other responses or parameters.
     pub fn prepare<'a>(&self, problem: &Problem<'a>, settings: &Settings) -> Result<Prepared<'a>> {
-        Prepared::new(self.backend_for(problem), self.threshold.is_some(), problem, settings)
+        self.prepare_watched(problem, settings, &Watch::default())
+    }
+
+    /// For solves that are part of a call that the watch has begun.
+    pub(super) fn prepare_watched<'a>(
+        &self,
+        problem: &Problem<'a>,
+        settings: &Settings,
+        watch: &Watch,
+    ) -> Result<Prepared<'a>> {
+        Prepared::new(self.backend_for(problem), self.threshold.is_some(), problem, settings, watch)
     }
 
     /// Measures, in bytes a second, how fast each kernel reads a matrix of about `bytes`. The first entry

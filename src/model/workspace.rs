@@ -2,129 +2,120 @@
 
 use std::sync::Arc;
 
-use super::compress::Compression;
 use crate::error::Result;
-use crate::matrix::vector::{add_scaled, zip};
-use crate::problem::{Design, Form, Problem, Terms};
-use crate::solver::{Lane, Point, Run, Session, State};
-
-const RETRY_SHRINKAGE: f64 = 1e-3;
-
-/// A problem's form, and how far its solve came.
-pub(super) struct Solved<'a> {
-    pub form: Form<'a>,
-    pub lane: Lane,
-}
+use crate::matrix::Reads;
+use crate::matrix::vector::scaled;
+use crate::problem::{Matrices, Objective, Problem};
+use crate::solver::{Form, Persistence, Point, Request, Run, Scaling, Session, Solution, State};
 
 pub(super) struct Workspace<'a> {
-    pub design: Design<'a>,
+    pub matrices: Arc<Matrices<'a>>,
+    scaling: Option<Scaling<'a>>,
     pub session: Session<'a>,
     /// The last form, and where its solve ended.
     pub previous: Option<(Form<'a>, Arc<State>)>,
-    /// Set while only the penalty changes, as along a path.
-    pub compression: Option<Compression>,
-    /// See [`Design::rescale`].
-    shrinkage: f64,
+    /// A point that is expected to solve the next problem. It is certified like any other.
+    pub candidate: Option<Point>,
+    /// Entries of A that have been read.
+    pub reads: Reads,
+}
+
+/// An ordinary solve. Its warm start has to be far within the tolerance to stand, lest a path keep a stale support.
+pub(super) fn request(tolerance: f64) -> Request {
+    Request { tolerance, good_start: 1e-4 * tolerance, persistence: Persistence::Full }
 }
 
 /// Whether two forms can share an engine, and the one's solution can start the other.
 fn alike(one: &Form, other: &Form) -> bool {
     let outline = |form: &Form| {
-        let blocks: Vec<_> =
-            form.blocks.iter().map(|block| (block.rows(), std::mem::discriminant(&block.terms))).collect();
-        (blocks, form.is_squared(), form.coefficients.is_some())
+        let blocks =
+            form.blocks().map(|(role, block)| (role, block.rows(), std::mem::discriminant(&block.function)));
+        (blocks.collect::<Vec<_>>(), form.is_squared())
     };
     outline(one) == outline(other)
 }
 
 /// Carries a solution over to another response, loss or penalty.
-fn warm_start(before: &Form, state: &State, form: &Form) -> Point {
-    let mut point = state.point();
-    if let Some(intercept) = point.x.last_mut() {
-        *intercept += before.centre - form.centre;
+fn warm_start(before: &Form, state: &State, form: &Form) -> State {
+    let mut point = Point::new(state.point.x.clone(), state.point.y.clone());
+    let same_response = before.centre == form.centre && before.b == form.b;
+    if same_response && before.loss == form.loss && form.operator.is_none() {
+        return State::from_products(form, point, state.t.data.clone(), Vec::new(), state.kt_y.clone());
     }
-    let mut residual: Vec<f64> = state.t[0].iter().map(|t| t + (before.centre - form.centre)).collect();
-    add_scaled(&mut residual, 1.0, &zip(&before.b, &form.b, |old, new| old - new));
-    if form.loss.is_some_and(|loss| loss.gamma > 0.0) || (form.loss.is_some() && before.b != form.b) {
-        form.data().terms.settle(&residual, &mut point.y[0]);
+    let moved = before.centre - form.centre;
+    point.x.last_mut().into_iter().for_each(|intercept| *intercept += moved);
+    if form.loss.is_some_and(|loss| loss.gamma > 0.0 || !same_response) {
+        let residual: Vec<f64> =
+            (0..form.rows()).map(|i| state.t.data[i] + moved + (before.b[i] - form.b[i])).collect();
+        form.data.function.move_to_subgradient(&residual, &mut point.y.data);
     }
-    if let [Some(Terms::Scalar(old)), Some(Terms::Scalar(new))] =
-        [before, form].map(|form| form.operator().map(|block| &block.terms))
-    {
-        let (old, new) = (old.at(0), new.at(0));
-        point.y[1].iter_mut().for_each(|y| *y = *y / old.hi * new.hi);
-    }
-    point
+    point.y.operator =
+        scaled(form.objective.operator_weight / before.objective.operator_weight, &point.y.operator);
+    State::new(form, point)
 }
 
 impl<'a> Workspace<'a> {
-    pub fn new(problem: &Problem<'a>) -> Result<Self> {
+    pub fn new(problem: &Problem<'a>, reads: &Reads) -> Result<Self> {
+        let (matrices, session) = (Arc::new(Matrices::new(problem, reads)?), Session::default());
         Ok(Workspace {
-            design: Design::new(problem)?,
-            session: Session::default(),
+            matrices,
+            scaling: None,
+            session,
             previous: None,
-            compression: None,
-            shrinkage: 1.0,
+            candidate: None,
+            reads: reads.clone(),
         })
     }
 
     pub fn form(&mut self, problem: &Problem<'a>) -> Result<Form<'a>> {
-        if self.design.rescale(problem, self.shrinkage) {
+        let objective = Objective::new(problem, &self.matrices);
+        let scaling =
+            self.scaling.get_or_insert_with(|| Scaling::new(&objective, problem.couples_features()));
+        if scaling.follow_penalty(&objective) {
             self.session = Session::default();
         }
-        let form = Form::new(problem, &self.design)?;
-        Ok(match &self.compression {
-            Some(compression) => compression.apply(form),
-            None => form,
-        })
+        Form::new(objective, scaling)
     }
 
     /// Solves problems that differ only in their responses. A lone one starts from the last solution.
     pub async fn solve_together(
         &mut self,
         problems: &[Problem<'a>],
-        tolerance: f64,
+        request: Request,
         run: &mut Run<'_>,
-    ) -> Result<Vec<Solved<'a>>> {
-        let first = self.form(&problems[0]);
-        let mut forms: Vec<Form> = [first]
-            .into_iter()
-            .chain(problems[1..].iter().map(|problem| Form::new(problem, &self.design)))
-            .collect::<Result<_>>()?;
-        let mut starts = vec![None; forms.len()];
-        match self.previous.take() {
-            Some((before, _)) if !alike(&before, &forms[0]) => self.session = Session::default(),
-            Some((before, state)) if forms.len() == 1 => {
-                starts[0] = Some(warm_start(&before, &state, &forms[0]))
-            }
-            _ => {}
+    ) -> Result<Vec<Solution<'a>>> {
+        let mut forms = vec![self.form(&problems[0])?];
+        for (problem, scaling) in problems[1..].iter().zip(self.scaling.iter().cycle()) {
+            forms.push(Form::new(Objective::new(problem, &self.matrices), scaling)?);
         }
-        let gram = self.compression.as_ref().map(|compression| &compression.gram);
+        let previous = self.previous.take();
+        if previous.as_ref().is_some_and(|(before, _)| !alike(before, &forms[0])) {
+            self.session = Session::default();
+        }
+        let (start, request) = match (&forms[..], self.candidate.take(), previous) {
+            ([form], Some(point), _) => {
+                (Some(State::evaluated(form, point)), Request { good_start: request.tolerance, ..request })
+            }
+            ([form], _, Some((before, state))) if alike(&before, form) => {
+                (Some(warm_start(&before, &state, form)), request)
+            }
+            _ => (None, request),
+        };
         run.renew();
-        let lanes = self.session.solve(&mut forms, starts, gram, tolerance, run).await?;
-        self.previous = Some((forms[0].clone(), lanes[0].best.clone()));
-        Ok(forms.into_iter().zip(lanes).map(|(form, lane)| Solved { form, lane }).collect())
+        let solutions = self
+            .session
+            .solve(forms, start.filter(|start| start.objective.is_finite()), request, run)
+            .await?;
+        self.previous = Some((solutions[0].form.clone(), solutions[0].state.clone()));
+        Ok(solutions)
     }
 
-    /// Solves one problem. If that stalls among columns in very different units, it may be because the fit
-    /// nearly interpolates, and the scales were made for slopes far too large; so smaller ones are tried.
     pub async fn solve(
         &mut self,
         problem: &Problem<'a>,
-        tolerance: f64,
+        request: Request,
         run: &mut Run<'_>,
-    ) -> Result<Solved<'a>> {
-        let mut best = self.solve_together(std::slice::from_ref(problem), tolerance, run).await?.remove(0);
-        while !best.lane.is_done()
-            && run.stop.is_none()
-            && self.design.rescale(problem, self.shrinkage * RETRY_SHRINKAGE)
-        {
-            (self.shrinkage, self.session) = (self.shrinkage * RETRY_SHRINKAGE, Session::default());
-            let next = self.solve_together(std::slice::from_ref(problem), tolerance, run).await?.remove(0);
-            if next.lane.is_done() || next.lane.best.is_no_worse(&best.lane.best, &best.form) {
-                best = next;
-            }
-        }
-        Ok(best)
+    ) -> Result<Solution<'a>> {
+        Ok(self.solve_together(std::slice::from_ref(problem), request, run).await?.remove(0))
     }
 }

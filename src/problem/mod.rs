@@ -1,27 +1,25 @@
-//! What to minimise: the [`Problem`] that users state, and the [`Form`] that the solver works on.
+//! What to minimise: the [`Problem`] that users state, and its [`Objective`], term by term.
 
-mod design;
-mod form;
+mod function;
 mod loss;
-mod null;
+mod matrices;
+mod objective;
 mod options;
+mod survey;
 mod term;
-mod terms;
 
 use std::sync::Arc;
 
-use design::Survey;
-pub(crate) use design::{Design, NULL_LEVEL};
-pub(crate) use form::{Block, Coefficients, Form};
+pub(crate) use function::{Function, Groups};
 pub use loss::{Loss, Scale};
-pub(crate) use null::Null;
+pub(crate) use matrices::{ExactOperator, Matrices};
+pub(crate) use objective::{CoefficientPenalty, Fidelity, Objective};
+use survey::Survey;
 pub(crate) use term::{Scalars, Term, clamp};
-pub(crate) use terms::{Groups, Terms};
 
 use crate::error::{Error, Result, require, require_finite, require_length, require_nonnegative};
 use crate::host::require_memory;
-use crate::matrix::vector::typical;
-use crate::matrix::{Matrix, Store, Values};
+use crate::matrix::{Matrix, Operator, Pick, Store, Values};
 
 /// Bytes of working vectors that a solve keeps for each row and each column, roughly.
 const BYTES_PER_ROW: f64 = 96.0;
@@ -44,7 +42,7 @@ const BYTES_PER_COLUMN: f64 = 200.0;
 #[derive(Clone, Debug)]
 pub struct Problem<'a> {
     pub(crate) a: Matrix<'a>,
-    survey: Arc<Survey>,
+    pub(crate) survey: Arc<Survey>,
     pub(crate) b: Store<'a, f64>,
     pub(crate) weights: Option<Store<'a, f64>>,
     pub(crate) loss: Loss,
@@ -56,6 +54,8 @@ pub struct Problem<'a> {
     pub(crate) nonnegative: bool,
     factors: Option<Store<'a, f64>>,
     groups: Option<Arc<[usize]>>,
+    /// Overrules what `standardize` implies, in a problem that stands in for another.
+    penalty_scale: Option<Arc<Vec<f64>>>,
 }
 
 /// What lambda multiplies.
@@ -106,6 +106,7 @@ impl<'a> Problem<'a> {
             nonnegative: false,
             factors: None,
             groups: None,
+            penalty_scale: None,
         })
     }
 
@@ -137,7 +138,7 @@ impl<'a> Problem<'a> {
     /// Σ r²/2 + lambda·Σ |xⱼ₊₁ − xⱼ|
     pub fn fusion(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>, lambda: f64) -> Result<Self> {
         let problem = Self::new(a.into(), b.into(), Penalty::None, lambda)?;
-        let differences = Matrix::differences(problem.a.columns(), 0, |i| i as f64);
+        let differences = Matrix::chain(problem.a.columns());
         Ok(Problem { penalty: Penalty::Operator(differences), ..problem })
     }
 
@@ -161,7 +162,7 @@ impl<'a> Problem<'a> {
     ) -> Result<Self> {
         let (a, f) = (a.into(), f.into());
         require_length("number of columns of F (as many as A has)", a.columns(), f.columns())?;
-        Self::new(a, b.into(), Penalty::Operator(design::checked_operator(f)?), lambda)
+        Self::new(a, b.into(), Penalty::Operator(matrices::checked_operator(f)?), lambda)
     }
 
     /// Trend filtering: Σ (bᵢ − xᵢ)²/2 + lambda·‖D⁽ᵒʳᵈᵉʳ⁺¹⁾x‖₁, a piecewise polynomial of degree 0 to 3.
@@ -202,9 +203,40 @@ impl<'a> Problem<'a> {
         self.weights.as_ref().map_or(1.0, |weights| weights[row])
     }
 
-    /// What is taken out of b before solving, and given to the intercept: about its median.
-    fn centre(&self) -> f64 {
-        typical(self.b.len(), |i| (self.intercept && self.weight(i) > 0.0).then(|| self.b[i])).unwrap_or(0.0)
+    /// The same penalties, at the given scale, on other rows of weight 1 and with no intercept.
+    pub(crate) fn on_rows(&self, a: Matrix<'a>, b: Vec<f64>, penalty_scale: &Arc<Vec<f64>>) -> Result<Self> {
+        let (survey, penalty_scale) = (Arc::new(Survey::new(&a, None)?), Some(penalty_scale.clone()));
+        Ok(Problem { a, survey, b: b.into(), weights: None, intercept: false, penalty_scale, ..self.clone() })
+    }
+
+    /// The problem of the lasso's unpenalised columns, when all the others are held at 0.
+    pub(crate) fn on_columns(&self, matrices: &Matrices<'a>, columns: &[usize]) -> Result<Self> {
+        let select = |k: &Operator<'a>| k.select(&Pick::all(k.rows()), &Pick::List(columns)).into_matrix();
+        let (penalty, lambda) = match self.penalty {
+            Penalty::Fused { fusion } => {
+                (Penalty::Operator(select(&Matrix::chain(self.a.columns()).into())), fusion)
+            }
+            _ => (Penalty::None, 0.0),
+        };
+        let (a, penalty_scale) =
+            (select(&matrices.a), Some(Arc::new(Pick::List(columns).gather(&matrices.penalty_scale))));
+        let survey = Arc::new(Survey::new(&a, self.weights.as_deref())?);
+        Ok(Problem { a, survey, penalty, lambda, penalty_scale, factors: None, groups: None, ..self.clone() })
+    }
+
+    /// Whether the penalty ties the coefficients of features to one another.
+    pub(crate) fn couples_features(&self) -> bool {
+        self.groups.is_some() || matches!(self.penalty, Penalty::Operator(_) | Penalty::Fused { .. })
+    }
+
+    /// The problem with another loss, and all of its penalties multiplied by a factor.
+    pub(crate) fn reweighted(&self, loss: Loss, factor: f64) -> Self {
+        let mut inner =
+            Problem { loss, lambda: factor * self.lambda, ridge: factor * self.ridge, ..self.clone() };
+        if let Penalty::Fused { fusion } = &mut inner.penalty {
+            *fusion *= factor;
+        }
+        inner
     }
 
     pub(crate) fn total_weight(&self) -> f64 {

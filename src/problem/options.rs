@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::design::Survey;
+use super::survey::Survey;
 use super::{Loss, Penalty, Problem, checked_response};
 use crate::error::{Error, Result, require, require_length, require_nonnegative};
 use crate::matrix::Values;
@@ -72,7 +72,8 @@ impl<'a> Problem<'a> {
                 "finite and at least 0",
             )?;
         }
-        let survey = Arc::new(Survey::new(&self.a, Some(&weights))?.after(&self.survey));
+        let survey = Survey::new(&self.a, Some(&weights))?;
+        let survey = Arc::new(Survey { reads: survey.reads + self.survey.reads, ..survey });
         Ok(Problem { weights: Some(weights), survey, ..self })
     }
 

@@ -1,15 +1,17 @@
-//! Makes a nearly feasible dual point feasible.
+//! Makes a nearly feasible dual point feasible, so that the certificate can accept it.
 //!
 //! An unpenalised column needs Kᵀy = 0 exactly, which no scaling of y can give. The least change that
 //! does is a weighted least-squares problem, in which each row moves in proportion to the room it has
 //! within its bounds. Rows at a bound stay there, so the gap grows only with the square of the change.
 
-use super::certify::allowance;
-use super::normal::{Normal, Options, is_banded, suits_dense};
-use super::state::State;
+use super::form::{Block, Form};
+use super::null::Null;
+use super::state::{State, centred_gradient};
+use crate::certificate::{Certificate, Evaluation};
+use crate::linear::{Accuracy, Needs, Normal, Part, System};
 use crate::matrix::Pick;
-use crate::matrix::vector::{add_scaled, dot, largest, reciprocal, scaled, zip};
-use crate::problem::{Block, Form, NULL_LEVEL, Term};
+use crate::matrix::vector::{add_scaled, largest, scaled, within, zip};
+use crate::watch::{Stoppable, Watch};
 
 /// A penalty this small beside ‖column‖·‖y‖ is too weak for scaling to help, so its column is repaired too.
 const WEAK_PENALTY: f64 = 1e-6;
@@ -19,131 +21,186 @@ const SMALLEST_SAMPLE: usize = 2048;
 /// In a complete repair, a row at its bound is given this share of the room of a free one.
 const BORROWED_ROOM: f64 = 1e-3;
 const REFINEMENTS: usize = 4;
+/// Steps that conjugate gradients are expected to need for the many digits of a repair.
+const CG_STEPS: f64 = 100.0;
 
+/// How hard to try for a gap within the given tolerance.
+#[derive(Clone, Copy)]
+pub(super) enum Effort {
+    /// Repairs only where the estimated gap is within it.
+    IfPromising(f64),
+    Thorough(f64),
+}
+
+/// Which rows a repair moves.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Repair {
-    /// Moves only a sample of a tall matrix's rows, which costs no pass over it.
-    Sampled,
-    /// Moves every row, even past its bound; scaling then brings y back.
-    Complete,
+enum Reach {
+    /// Only a sample of a tall dense matrix's rows, which costs no pass over it.
+    Sample,
+    /// Every row, even past its bound; scaling then brings y back.
+    All,
+}
+
+/// The best certificate that the effort finds for a state that has been evaluated.
+pub(super) fn certify(
+    form: &Form,
+    state: &State,
+    null: Option<&Null>,
+    effort: Effort,
+    watch: &Watch,
+) -> Certificate {
+    let (Effort::IfPromising(tolerance) | Effort::Thorough(tolerance)) = effort;
+    let thorough = matches!(effort, Effort::Thorough(_));
+    let evaluation = state.evaluation.as_deref().expect("only evaluated states are certified");
+    let mut best = Certificate::new(&form.objective, evaluation, tolerance);
+    if best.gap <= tolerance
+        || !state.objective.is_finite()
+        || !(thorough || state.estimated_gap(form) <= tolerance)
+    {
+        return best;
+    }
+    for reach in [Reach::Sample, Reach::All] {
+        let repaired = Repair::new(form, state, null, reach, watch)
+            .and_then(|repair| repair.map(|repair| repair.refine(evaluation.clone(), tolerance)).transpose());
+        let Ok(Some(Some(repaired))) = repaired else { continue };
+        best = if repaired.gap < best.gap { repaired } else { best };
+        if best.gap <= tolerance || (repaired.gap < 1e-2 && !thorough) {
+            break;
+        }
+    }
+    best
 }
 
 /// The columns whose balance has to be exact.
 fn targets(form: &Form, state: &State, dual_norm: f64) -> Vec<usize> {
     let mut target = form.unpenalised();
-    if let Some((rows, block)) = form.coefficient_block() {
-        let weak: Vec<f64> = rows
-            .columns
-            .iter()
-            .zip(&rows.entries)
-            .map(|(&j, entry)| WEAK_PENALTY * form.norms[j] * dual_norm / entry)
-            .collect();
-        let pressed = block.terms.pressure(&state.demand(form));
-        for ((&j, weakness), pressure) in rows.columns.iter().zip(block.terms.pressure(&weak)).zip(pressed) {
-            target[j] = weakness >= 1.0 && (state.x[j] != 0.0 || pressure >= 1.0 || !rows.nonnegative);
+    if let Some((penalty, block)) = &form.coefficients {
+        let weakness =
+            block.function.gauge(&penalty.multipliers(|j| WEAK_PENALTY * form.norms[j] * dual_norm));
+        for ((&j, weakness), gauge) in penalty.columns.iter().zip(weakness).zip(state.gauges(form)) {
+            target[j] = weakness >= 1.0 && (state.point.x[j] != 0.0 || gauge >= 1.0 || !penalty.nonnegative);
         }
     }
     (0..target.len()).filter(|&j| target[j]).collect()
 }
 
 /// The square of each row's room, which counts for at most `usual` in scaled units or else `at_least`.
-fn freedom(block: &Block, y: &[f64], (usual, at_least): (f64, f64), effort: Repair) -> Vec<f64> {
-    let borrowed = if effort == Repair::Complete { BORROWED_ROOM } else { 0.0 };
+fn freedom(block: &Block, y: &[f64], (usual, at_least): (f64, f64), reach: Reach) -> Vec<f64> {
+    let borrowed = if reach == Reach::All { BORROWED_ROOM } else { 0.0 };
     let room = |(i, &y): (usize, &f64)| {
-        let most = (usual * block.scale[i]).max(at_least);
-        let term = block.terms.scalars().map_or(Term::EQUALITY, |terms| terms.at(i));
+        let (term, most) = (block.term(i), (usual * block.scale[i]).max(at_least));
         term.room(y).max(borrowed * most.min(term.hi - term.lo)).min(most).powi(2)
     };
     y.iter().enumerate().map(room).collect()
 }
 
-/// The repaired multipliers of the data and F, with their Σ Kᵀy. `None` if there is nothing to repair.
-pub(super) fn repair(form: &Form, state: &State, effort: Repair) -> Option<(Vec<Vec<f64>>, Vec<f64>)> {
-    let (data, blocks) = (form.data(), form.coupling());
-    let dual_norm = data.dual_square(&state.y[0]).sqrt();
-    let columns = targets(form, state, dual_norm);
-    if columns.is_empty() || dual_norm == 0.0 {
-        return None;
-    }
-    let pick = Pick::among(&columns, form.columns());
-    let usual = dual_norm / (form.rows() as f64).sqrt();
-    let mut weights = vec![freedom(data, &state.y[0], (usual, 0.0), effort)];
-    if let Some(block) = form.operator() {
-        // F's multipliers move for free, so they go first; but in a trend that would cost too many digits.
-        let own = if is_banded(blocks.iter().map(|block| &block.k)) {
-            0.0
-        } else {
-            largest(state.y[1].iter().copied())
-        };
-        weights.push(freedom(block, &state.y[1], (usual, own), effort));
-    }
-    let slack = allowance(form, &state.y);
+/// The least-squares problem for a change in y.
+struct Repair<'r, 'a> {
+    form: &'r Form<'a>,
+    columns: Vec<usize>,
+    /// The rows of the data that move, unless they all do.
+    sample: Option<Vec<usize>>,
+    /// What Aᵀy + Fᵀy has to cancel in those columns.
+    subgradient: Vec<f64>,
+    /// A scaled column's share of ‖y‖ that counts as balanced, even if its own terms are all zero.
+    least_rounding: f64,
+    /// Its first part is the data's, and its second F's if there is one.
+    normal: Normal<'a>,
+}
 
-    let mut rows: Vec<usize> = (0..form.rows()).filter(|&i| weights[0][i] > 0.0).collect();
-    let wanted = (SAMPLE_PER_COLUMN * columns.len()).max(SMALLEST_SAMPLE);
-    if effort == Repair::Sampled && !data.k.is_sparse() && suits_dense(&data.k, columns.len(), false) {
-        let mut random = fastrand::Rng::with_seed(0);
-        rows = rows
-            .chunks(rows.len().div_ceil(wanted).max(1))
-            .map(|run| run[random.usize(..run.len())])
-            .collect();
-    }
-    let sample = if 4 * rows.len() < form.rows() { Pick::List(&rows) } else { Pick::all(form.rows()) };
-    weights[0] = sample.gather(&weights[0]);
-    let all_rows = |block: &Block| Pick::all(block.rows());
-    let matrices: Vec<_> = [data.k.select(&sample, &pick)]
-        .into_iter()
-        .chain(form.operator().map(|b| b.k.select(&all_rows(b), &pick)))
-        .collect();
-    // What no change of y can balance is left with the columns that have the most rounding to put it down to.
-    let sink = form
-        .null
-        .as_ref()
-        .map(|null| null.weighted(|j| (slack[j] * form.column_scale[j] / dual_norm).max(1e-3 * NULL_LEVEL)));
-    let null = Vec::from_iter(sink.and_then(|sink| sink.rows(&columns, &form.column_scale, usual * usual)));
-    let options = Options { careful: effort == Repair::Complete, extras: !null.is_empty() };
-    // A ridge takes up an imbalance e at the price e²/ridge, which is its room.
-    let give = scaled(state.size / form.rows() as f64, &pick.gather(&form.ridge));
-    let mut normal = Normal::new(matrices.clone(), None, give.clone(), options);
-    normal.factor(weights.clone(), null);
+impl<'r, 'a> Repair<'r, 'a> {
+    /// `None` if there is nothing to repair.
+    fn new(
+        form: &'r Form<'a>,
+        state: &State,
+        null: Option<&Null>,
+        reach: Reach,
+        watch: &Watch,
+    ) -> Stoppable<Option<Self>> {
+        watch.look()?;
+        let (data, y, m) = (&form.data, &state.point.y, form.rows());
+        let dual_norm = data.dual_square(&y.data).sqrt();
+        let columns = targets(form, state, dual_norm);
+        if columns.is_empty() || dual_norm == 0.0 {
+            return Ok(None);
+        }
+        let (pick, usual) = (Pick::among(&columns, form.columns()), dual_norm / (m as f64).sqrt());
+        let weights = freedom(data, &y.data, (usual, 0.0), reach);
+        let mut rows: Vec<usize> = (0..m).filter(|&i| weights[i] > 0.0).collect();
+        if reach == Reach::Sample && !data.k.is_sparse() {
+            let (wanted, mut random) =
+                ((SAMPLE_PER_COLUMN * columns.len()).max(SMALLEST_SAMPLE), fastrand::Rng::with_seed(0));
+            rows = rows
+                .chunks(rows.len().div_ceil(wanted).max(1))
+                .map(|run| run[random.usize(..run.len())])
+                .collect();
+        }
+        let sample = (4 * rows.len() < m).then_some(rows);
+        let moving = sample.as_deref().map_or(Pick::all(m), Pick::List);
+        let mut parts = vec![Part { k: data.k.select(&moving, &pick), weights: moving.gather(&weights) }];
+        if let Some(block) = &form.operator {
+            // F's multipliers move for free, so they go first; but in a trend that would cost too many digits.
+            let own = if form.is_banded() { 0.0 } else { largest(y.operator.iter().copied()) };
+            parts.push(Part {
+                weights: freedom(block, &y.operator, (usual, own), reach),
+                ..block.part(&pick)
+            });
+        }
 
-    // Progress is measured on the changes themselves, so it is not limited by the rounding in Kᵀy.
-    let (mut imbalance, slack) = (pick.gather(&state.gradient(form)), pick.gather(&slack));
-    let excess = |imbalance: &[f64]| largest(zip(imbalance, &slack, |e, slack| e * reciprocal(slack)));
-    let mut changes: Vec<Vec<f64>> = weights.iter().map(|weights| vec![0.0; weights.len()]).collect();
-    let mut absorbed = vec![0.0; columns.len()];
-    for _ in 0..REFINEMENTS {
-        let start = excess(&imbalance);
-        let step = normal.solve(imbalance.clone(), (0.1 / start).clamp(1e-12, 0.1));
-        for ((k, weights), changes) in matrices.iter().zip(&weights).zip(&mut changes) {
-            let change = zip(&k.apply(&step), weights, |s, weight| -weight * s);
-            add_scaled(&mut imbalance, 1.0, &k.apply_transposed(&change));
-            add_scaled(changes, 1.0, &change);
-        }
-        let given = zip(&give, &step, |give, step| give * step);
-        add_scaled(&mut imbalance, -1.0, &given);
-        add_scaled(&mut absorbed, 1.0, &given);
-        if !dot(&imbalance, &imbalance).is_finite() {
-            return None;
-        }
-        if excess(&imbalance) <= 0.5 || excess(&imbalance) >= start {
-            break;
-        }
+        // What no change of y can balance is left with the columns that have the most rounding to put it down to.
+        let rounding = state.evaluation.as_deref().map_or(Vec::new(), Evaluation::gradient_rounding);
+        let least_rounding = f64::EPSILON * usual;
+        let share = |j: usize| (rounding[j] * form.column_scale[j]).max(least_rounding) / dual_norm;
+        let sink = null.map(|null| null.weighted(share, watch)).transpose()?;
+        let sink =
+            Vec::from_iter(sink.and_then(|sink| sink.part(&columns, &form.column_scale, usual * usual)));
+
+        // A ridge takes up an imbalance e at the price e²/ridge, which is its room.
+        let ridge = scaled(state.size / m as f64, &pick.gather(&form.ridge));
+        let accuracy = if reach == Reach::All { Accuracy::Careful } else { Accuracy::Quick };
+        let needs = Needs { accuracy, cg_steps: CG_STEPS, extra_parts: !sink.is_empty() };
+        let weights = parts.iter_mut().map(|part| std::mem::take(&mut part.weights)).collect();
+        let mut normal = Normal::new(System { parts, quadratic: None, ridge }, needs, watch)?;
+        normal.factor(weights, sink)?;
+        let subgradient = pick.gather(&state.subgradient(form));
+        Ok(Some(Repair { form, columns, sample, subgradient, least_rounding, normal }))
     }
 
-    let mut spread = vec![0.0; form.rows()];
-    changes[0].iter().enumerate().for_each(|(k, &change)| spread[sample.at(k)] = change);
-    changes[0] = spread;
-    let mut pull = state.pull.clone();
-    if columns.len() < form.columns() {
-        blocks
-            .iter()
-            .zip(&changes)
-            .for_each(|(block, change)| add_scaled(&mut pull, 1.0, &block.k.apply_transposed(change)));
+    /// Iterative refinement, in which the certificate's own sums measure what is left. Returns its best.
+    fn refine(mut self, mut evaluation: Evaluation, tolerance: f64) -> Stoppable<Option<Certificate>> {
+        let (form, pick) = (self.form, Pick::List(&self.columns));
+        let (mut best, mut last_excess) = (None::<Certificate>, f64::INFINITY);
+        for _ in 0..REFINEMENTS {
+            let imbalance =
+                zip(&pick.gather(&centred_gradient(form, &evaluation)), &self.subgradient, |a, b| a + b);
+            let rounding = evaluation.gradient_rounding();
+            let floored = |j: usize| rounding[j].max(self.least_rounding / form.column_scale[j]);
+            let excess = largest(self.columns.iter().zip(&imbalance).map(|(&j, e)| e / floored(j)));
+            if excess >= std::mem::replace(&mut last_excess, excess) {
+                break;
+            }
+            let step = self.normal.solve(&imbalance, (0.1 / excess).clamp(1e-12, 0.01))?;
+            if !within(&step, f64::MAX) {
+                break;
+            }
+            let System { parts, ridge, .. } = &self.normal.system;
+            let mut changes = parts.iter().map(|part| scaled(-1.0, &part.weighted_product(&step)));
+            let mut data = changes.next().unwrap_or_default();
+            if let Some(rows) = &self.sample {
+                let sampled = std::mem::replace(&mut data, vec![0.0; form.rows()]);
+                rows.iter().zip(sampled).for_each(|(&i, change)| data[i] = change);
+            }
+            let operator = form.operator.as_ref().and_then(|_| changes.next()).unwrap_or_default();
+            evaluation.add_to_dual(&form.objective, data, operator);
+            add_scaled(&mut self.subgradient, -1.0, &zip(ridge, &step, |ridge, step| ridge * step));
+
+            let (found, earlier) = (Certificate::new(&form.objective, &evaluation, tolerance), best);
+            best = earlier.filter(|earlier| earlier.gap < found.gap).or(Some(found));
+            let settled = earlier.is_some_and(|earlier| found.gap < 1.0 && found.gap > 0.5 * earlier.gap);
+            if found.gap <= tolerance || settled {
+                break;
+            }
+        }
+        Ok(best)
     }
-    add_scaled(&mut imbalance, 1.0, &absorbed);
-    let resistance = state.resistance(form);
-    columns.iter().zip(imbalance).for_each(|(&j, imbalance)| pull[j] = imbalance - resistance[j]);
-    changes.iter_mut().zip(&state.y).for_each(|(change, y)| add_scaled(change, 1.0, y));
-    Some((changes, pull))
 }

@@ -1,17 +1,17 @@
-//! One call's settings, clock and counters, which every stage consults and adds to.
+//! One fit's settings, clock and counters, which every stage consults and adds to.
 
 use std::time::Instant;
 
 use crate::backend::Backend;
 use crate::fit::{Iterate, Status};
-use crate::settings::{Progress, Settings};
+use crate::settings::Settings;
+use crate::watch::Watch;
 use crate::work::{Stages, Work};
 
 pub(crate) struct Run<'r> {
     pub backend: &'r dyn Backend,
     pub settings: &'r Settings,
-    /// When the caller's call began, which the time limit counts from.
-    start: Instant,
+    pub watch: Watch,
     lap: Instant,
     pub iterations: usize,
     pub work: Work,
@@ -19,33 +19,25 @@ pub(crate) struct Run<'r> {
     pub history: Vec<Iterate>,
     /// The last certified gap, for progress reports.
     pub gap: f64,
-    /// Set once a limit is reached or the callback cancels.
-    pub stop: Option<Status>,
+    out_of_steps: bool,
     /// Iterations and polish steps that earlier solves of the same fit used.
-    spent: usize,
-    /// The most rounds of iterating and polishing that a solve may take.
-    pub rounds: usize,
-    /// Whether a warm start that is optimal to rounding may be returned as it is.
-    pub keeps_start: bool,
+    earlier_steps: usize,
 }
 
 impl<'r> Run<'r> {
-    pub fn new(backend: &'r dyn Backend, settings: &'r Settings, start: Instant) -> Self {
-        let (work, stages, history) = (Work::default(), Stages::default(), Vec::new());
+    pub fn new(backend: &'r dyn Backend, settings: &'r Settings, watch: &Watch) -> Self {
         Run {
             backend,
             settings,
-            start,
+            watch: watch.clone(),
             lap: Instant::now(),
             iterations: 0,
-            work,
-            stages,
-            history,
+            work: Work::default(),
+            stages: Stages::default(),
+            history: Vec::new(),
             gap: f64::INFINITY,
-            stop: None,
-            spent: 0,
-            rounds: usize::MAX,
-            keeps_start: true,
+            out_of_steps: false,
+            earlier_steps: 0,
         }
     }
 
@@ -60,30 +52,29 @@ impl<'r> Run<'r> {
 
     /// Gives the next solve the whole iteration limit again.
     pub fn renew(&mut self) {
-        self.spent = self.steps();
+        self.earlier_steps = self.steps();
     }
 
     /// Iterations and polish steps that the limit still allows.
     pub fn remaining(&self) -> usize {
-        self.settings.max_iterations.saturating_sub(self.steps() - self.spent)
+        self.settings.max_iterations.saturating_sub(self.steps() - self.earlier_steps)
+    }
+
+    /// The limit that was reached, or the cancellation, if there was one.
+    pub fn stop(&self) -> Option<Status> {
+        self.watch.stop().or(self.out_of_steps.then_some(Status::IterationLimit))
     }
 
     /// Reports progress, and says whether work may go on.
-    pub fn proceed(&mut self) -> bool {
-        if self.stop.is_none() {
-            let progress =
-                Progress { iterations: self.steps(), elapsed: self.start.elapsed(), gap: self.gap };
-            self.stop = self
-                .settings
-                .interruption(&progress)
-                .or((self.remaining() == 0).then_some(Status::IterationLimit));
-        }
-        self.stop.is_none()
+    pub fn proceeds(&mut self) -> bool {
+        self.watch.report(self.steps(), self.gap);
+        self.out_of_steps |= self.remaining() == 0;
+        self.watch.look().is_ok() && !self.out_of_steps
     }
 
-    /// Counts a step of the polish, if one may be taken.
+    /// Counts a step of the finish, if one may be taken.
     pub fn polish_step(&mut self) -> bool {
-        let allowed = self.proceed();
+        let allowed = self.proceeds();
         self.work.polish_steps += u64::from(allowed);
         allowed
     }

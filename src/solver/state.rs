@@ -1,150 +1,226 @@
 //! A primal and dual point, with everything that one pass over the data tells about it.
 
-use crate::matrix::vector::{add_scaled, dot, magnitude, norm, total, typical, within, zip};
-use crate::problem::{Form, Term, Terms};
+use std::sync::Arc;
 
-/// A residual is gross when it is this many times the median, beyond the spread of b, and on a linear piece.
-const GROSS: f64 = 1e3;
+use super::form::{Block, Form, PerBlock};
+use crate::certificate::Evaluation;
+use crate::matrix::Double;
+use crate::matrix::vector::{add_scaled, dot, largest, magnitude, norm, total, typical, within, zip};
+use crate::problem::{Function, clamp};
+
+/// The digits beyond f64 of x, and of the multipliers of the data and F. An empty vector has none.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Tails {
+    pub x: Vec<f64>,
+    pub data: Vec<f64>,
+    pub operator: Vec<f64>,
+}
 
 /// x, and a multiplier y for each row of each block.
 #[derive(Clone, Debug)]
 pub(crate) struct Point {
     pub x: Vec<f64>,
-    /// For a squared loss the data block's may be left empty, to be taken from the residual.
-    pub y: Vec<Vec<f64>>,
+    /// If the data's are left empty, they are the loss's slopes at the residual.
+    pub y: PerBlock,
+    pub tails: Tails,
 }
 
 impl Point {
+    pub fn new(x: Vec<f64>, y: PerBlock) -> Self {
+        Point { x, y, tails: Tails::default() }
+    }
+
     pub fn origin(form: &Form) -> Self {
-        Point {
-            x: vec![0.0; form.columns()],
-            y: form.blocks.iter().map(|block| vec![0.0; block.rows()]).collect(),
+        let mut y = PerBlock::default();
+        form.blocks().for_each(|(role, block)| y[role] = vec![0.0; block.rows()]);
+        Point::new(vec![0.0; form.columns()], y)
+    }
+
+    /// Sets an entry of x, exactly.
+    pub fn set(&mut self, column: usize, value: Double) {
+        if value.tail != 0.0 {
+            self.tails.x.resize(self.x.len(), 0.0);
+        }
+        self.x[column] = value.head;
+        self.tails.x.get_mut(column).into_iter().for_each(|tail| *tail = value.tail);
+    }
+
+    pub fn at(&self, column: usize) -> Double {
+        Double::sum(self.x[column], *self.tails.x.get(column).unwrap_or(&0.0))
+    }
+
+    /// Moves x into the penalty's domain, and y into the conjugates'. A y that has tails keeps its sum.
+    fn make_feasible(&mut self, form: &Form) {
+        if let Some((penalty, block)) = &form.coefficients {
+            for (&j, removed) in penalty.columns.iter().zip(block.function.forced_to_zero(block.rows())) {
+                if removed || (penalty.nonnegative && self.x[j] <= 0.0) {
+                    self.set(j, Double::ZERO);
+                }
+            }
+        }
+        let project = |function: &Function, y: &mut [f64], tails: &mut [f64]| {
+            let before = y[..tails.len()].to_vec();
+            function.project(y);
+            tails.iter_mut().zip(before.iter().zip(&*y)).for_each(|(tail, (before, y))| *tail += before - y);
+        };
+        project(&form.data.function, &mut self.y.data, &mut self.tails.data);
+        if let Some(block) = &form.operator {
+            project(&block.function, &mut self.y.operator, &mut self.tails.operator);
         }
     }
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct State {
-    pub x: Vec<f64>,
-    /// In the conjugates' domains. The coefficient block's is the best reply to the others.
-    pub y: Vec<Vec<f64>>,
+    /// Its y is in the conjugates' domains, and the coefficient block's is the best reply to the others.
+    pub point: Point,
     /// Kx for each block, less b for the data.
-    pub t: Vec<Vec<f64>>,
-    /// Σ Kᵀy over the data and F: what the coefficient block and the ridge have to balance.
-    pub pull: Vec<f64>,
+    pub t: PerBlock,
+    /// Aᵀy + Fᵀy: what the penalty on the coefficients and the ridge have to balance.
+    pub kt_y: Vec<f64>,
+    /// Infinite if anything here is not finite.
     pub objective: f64,
     /// Residuals beyond this are gross. It is infinite unless the loss grows linearly.
-    pub cap: f64,
+    pub gross: f64,
     /// The scale of the objective, unswayed by gross residuals or by a huge lambda on an inexact zero.
     pub size: f64,
+    /// The certificate's own products, if those are what this was made from.
+    pub evaluation: Option<Arc<Evaluation>>,
 }
 
 impl State {
-    pub fn new(form: &Form, Point { mut x, mut y }: Point) -> Self {
-        if let Some((coefficients, block)) = form.coefficient_block() {
-            for (&j, removed) in coefficients.columns.iter().zip(block.terms.forced_to_zero(block.rows())) {
-                if removed || (coefficients.nonnegative && x[j] <= 0.0) {
-                    x[j] = 0.0;
-                }
-            }
-        }
-        form.blocks.iter().zip(&mut y).for_each(|(block, y)| block.terms.project(y));
-        let data = form.data();
-        let is_zero = |values: &[f64]| values.iter().all(|&value| value == 0.0);
-        let (mut residual, mut pull) = match (is_zero(&x), is_zero(&y[0])) {
-            (_, true) => (data.k.apply(&x), vec![0.0; x.len()]),
-            (true, false) => (vec![0.0; form.rows()], data.k.apply_transposed(&y[0])),
-            (false, false) => data.k.products(Some(&x), Some(&y[0])),
+    /// By a pass in f64, which is enough to iterate from.
+    pub fn new(form: &Form, mut point: Point) -> Self {
+        point.tails = Tails::default();
+        point.make_feasible(form);
+        let (data, is_zero) = (&form.data, |values: &[f64]| values.iter().all(|&value| value == 0.0));
+        let (mut residual, mut at_y) = match (is_zero(&point.x), is_zero(&point.y.data)) {
+            (_, true) => (data.k.apply(&point.x), vec![0.0; form.columns()]),
+            (true, false) => (vec![0.0; form.rows()], data.k.apply_transposed(&point.y.data)),
+            (false, false) => data.k.products(Some(&point.x), Some(&point.y.data)),
         };
         add_scaled(&mut residual, -1.0, &form.b);
-        if y[0].is_empty() {
-            y[0] = vec![0.0; form.rows()];
-            data.terms.settle(&residual, &mut y[0]);
-            pull = data.k.apply_transposed(&y[0]);
+        if point.y.data.is_empty() {
+            point.y.data = vec![0.0; form.rows()];
+            data.function.move_to_subgradient(&residual, &mut point.y.data);
+            at_y = data.k.apply_transposed(&point.y.data);
         }
-        let t: Vec<Vec<f64>> =
-            [residual].into_iter().chain(form.blocks[1..].iter().map(|block| block.k.apply(&x))).collect();
-        if let Some(block) = form.operator() {
-            add_scaled(&mut pull, 1.0, &block.k.apply_transposed(&y[1]));
+        let mut differences = Vec::new();
+        if let Some(block) = &form.operator {
+            let (product, ft_y) = block.k.products(Some(&point.x), Some(&point.y.operator));
+            add_scaled(&mut at_y, 1.0, &ft_y);
+            differences = product;
         }
-
-        let median = || typical(form.rows(), |i| (data.scale[i] > 0.0).then(|| t[0][i].abs())).unwrap_or(0.0);
-        let beyond =
-            |loss: Term| magnitude((GROSS * median()).max(form.spread).max(2.0 * loss.gamma * loss.hi));
-        let cap = form.loss.filter(|loss| loss.hi.is_finite()).and_then(beyond).unwrap_or(f64::INFINITY);
-        let mut state = State { x, y, t, pull, objective: 0.0, cap, size: 0.0 };
-        if let Some((_, block)) = form.coefficient_block() {
-            let last = form.blocks.len() - 1;
-            state.y[last] = state.demand(form);
-            block.terms.settle(&state.t[last], &mut state.y[last]);
-        }
-        let ridge = state.ridge_value(form);
-        let values: Vec<f64> =
-            form.blocks.iter().zip(&state.t).map(|(block, t)| block.terms.value(t)).collect();
-        state.objective = values.iter().sum::<f64>() + ridge;
-        let penalties = state.y.iter().zip(&state.t).skip(1).map(|(y, t)| total(y, t, |y, t| (y * t).abs()));
-        let loss = state.capped(&state.t[0]).map_or(values[0], |capped| data.terms.value(&capped));
-        state.size = loss + penalties.sum::<f64>() + ridge;
-        if !([&state.x, &state.pull, &state.t[0]].iter().all(|values| within(values, f64::MAX))
-            && state.objective.is_finite())
-        {
-            state.objective = f64::INFINITY;
-        }
-        state
+        State::from_products(form, point, residual, differences, at_y)
     }
 
-    pub fn point(&self) -> Point {
-        Point { x: self.x.clone(), y: self.y.clone() }
+    /// By the certificate's pass over the caller's data, which then serves both. The form must not be restricted.
+    pub fn evaluated(form: &Form, mut point: Point) -> Self {
+        point.make_feasible(form);
+        let x = form.uncentred((0..form.columns()).map(|j| point.at(j)).collect());
+        let mut evaluation =
+            Evaluation::new(&form.objective, x, point.y.data.clone(), point.y.operator.clone());
+        if point.y.data.is_empty() {
+            point.y.data = evaluation.data_multipliers().to_vec();
+            form.data.function.project(&mut point.y.data);
+        }
+        evaluation.add_to_dual(&form.objective, point.tails.data.clone(), point.tails.operator.clone());
+        let kt_y = centred_gradient(form, &evaluation);
+        let state = State::from_products(form, point, evaluation.residuals(), evaluation.differences(), kt_y);
+        State { evaluation: Some(Arc::new(evaluation)), ..state }
     }
 
-    pub fn ridge_value(&self, form: &Form) -> f64 {
-        0.5 * dot(&zip(&form.ridge, &self.x, |ridge, x| ridge * x), &self.x)
+    pub fn from_products(
+        form: &Form,
+        point: Point,
+        residual: Vec<f64>,
+        differences: Vec<f64>,
+        kt_y: Vec<f64>,
+    ) -> Self {
+        let gross = form.objective.gross_residual(|i| residual[i]);
+        let t = PerBlock { data: residual, operator: differences, coefficients: Vec::new() };
+        let mut state = State { point, t, kt_y, objective: 0.0, gross, size: 0.0, evaluation: None };
+        if let Some((penalty, block)) = &form.coefficients {
+            state.t.coefficients = penalty.products(|j| state.point.x[j]);
+            state.point.y.coefficients = state.required_multipliers(form);
+            block.function.move_to_subgradient(&state.t.coefficients, &mut state.point.y.coefficients);
+        }
+        let (State { point: Point { x, y, .. }, t, .. }, data) = (&state, &form.data.function);
+        let (loss, ridge) = (data.value(&t.data), 0.5 * dot(&zip(&form.ridge, x, |ridge, x| ridge * x), x));
+        let penalties = form.penalties().map(|(role, block)| block.function.value(&t[role])).sum::<f64>();
+        let at_multipliers =
+            form.penalties().map(|(role, _)| total(&y[role], &t[role], |y, t| (y * t).abs()));
+        let size =
+            state.capped().map_or(loss, |capped| data.value(&capped)) + at_multipliers.sum::<f64>() + ridge;
+        let finite = [x, &state.kt_y, &t.data].iter().all(|values| within(values, f64::MAX));
+        let objective = Some(loss + penalties + ridge).filter(|sum| finite && sum.is_finite());
+        State { objective: objective.unwrap_or(f64::INFINITY), size, ..state }
     }
 
     /// The residual with its gross entries capped, if it has any.
-    pub fn capped(&self, residual: &[f64]) -> Option<Vec<f64>> {
-        (self.cap.is_finite() && !within(residual, self.cap))
-            .then(|| residual.iter().map(|&t| crate::problem::clamp(t, -self.cap, self.cap)).collect())
+    fn capped(&self) -> Option<Vec<f64>> {
+        (self.gross.is_finite() && !within(&self.t.data, self.gross))
+            .then(|| self.t.data.iter().map(|&t| clamp(t, -self.gross, self.gross)).collect())
     }
 
     /// The multipliers of the coefficient block that would make the gradient vanish.
-    pub fn demand(&self, form: &Form) -> Vec<f64> {
-        let Some(rows) = &form.coefficients else { return Vec::new() };
-        rows.columns
-            .iter()
-            .zip(&rows.entries)
-            .map(|(&j, entry)| -(self.pull[j] + form.ridge[j] * self.x[j]) / entry)
-            .collect()
+    pub fn required_multipliers(&self, form: &Form) -> Vec<f64> {
+        let share = |j: usize| -(self.kt_y[j] + form.ridge[j] * self.point.x[j]);
+        form.coefficients.as_ref().map_or(Vec::new(), |(penalty, _)| penalty.multipliers(share))
+    }
+
+    /// For each row of the coefficient block, the required multiplier as a share of the largest allowed.
+    pub fn gauges(&self, form: &Form) -> Vec<f64> {
+        form.coefficients
+            .as_ref()
+            .map_or(Vec::new(), |(_, block)| block.function.gauge(&self.required_multipliers(form)))
     }
 
     /// The subgradient of the penalty on the coefficients, and of the ridge, that y stands for.
-    pub fn resistance(&self, form: &Form) -> Vec<f64> {
-        let mut sum = zip(&form.ridge, &self.x, |ridge, x| ridge * x);
-        if let Some((rows, y)) = form.coefficients.as_ref().zip(self.y.last()) {
-            rows.columns.iter().zip(&rows.entries).zip(y).for_each(|((&j, entry), y)| sum[j] += entry * y);
+    pub fn subgradient(&self, form: &Form) -> Vec<f64> {
+        let mut sum = zip(&form.ridge, &self.point.x, |ridge, x| ridge * x);
+        if let Some((penalty, _)) = &form.coefficients {
+            let rows = penalty.columns.iter().zip(&penalty.entries).zip(&self.point.y.coefficients);
+            rows.for_each(|((&j, entry), y)| sum[j] += entry * y);
         }
         sum
     }
 
-    /// The gradient in x of the Lagrangian.
+    /// The gradient in x of the Lagrangian: the dual residual.
     pub fn gradient(&self, form: &Form) -> Vec<f64> {
-        zip(&self.pull, &self.resistance(form), |pull, resistance| pull + resistance)
+        zip(&self.kt_y, &self.subgradient(form), |kt_y, subgradient| kt_y + subgradient)
+    }
+
+    /// What the gap might be once y is repaired: the Fenchel–Young terms, and the square of the dual residual.
+    pub fn estimated_gap(&self, form: &Form) -> f64 {
+        let (y, residual) = (&self.point.y, self.capped());
+        let data = form.data.function.gap(residual.as_ref().unwrap_or(&self.t.data), &y.data);
+        let operator =
+            form.operator.as_ref().map_or(0.0, |block| block.function.gap(&self.t.operator, &y.operator));
+        let dual_residual = largest(zip(&self.gradient(form), &form.column_scale, |g, scale| g * scale));
+        let of_dual = 0.01 * dual_residual.powi(2) / form.data.dual_square(&y.data);
+        ((data + operator) / self.size).max(of_dual).max(self.violation(form))
+    }
+
+    /// The part of the gap that is of the first order in the dual residual of the penalised columns.
+    pub fn first_order_gap(&self, form: &Form) -> f64 {
+        let Some((_, block)) = &form.coefficients else { return 0.0 };
+        let mut required = self.required_multipliers(form);
+        let theta = block.function.feasible_scale(&required);
+        required.iter_mut().for_each(|y| *y *= theta);
+        block.function.gap(&self.t.coefficients, &required) / self.size + (1.0 - theta).powi(2)
     }
 
     /// How far a constraint on the residual is from being met, relative to b.
     pub fn violation(&self, form: &Form) -> f64 {
-        let data = form.data();
-        let relative = |excess: f64, b: &[f64]| {
-            if excess <= 0.0 { 0.0 } else { excess / norm(b).max(f64::MIN_POSITIVE) }
-        };
-        match data.terms {
+        let relative =
+            |excess: f64, of: f64| if excess <= 0.0 { 0.0 } else { excess / of.max(f64::MIN_POSITIVE) };
+        let scaled_norm = |values: &[f64]| form.data.primal_square(values).sqrt();
+        match form.data.function {
             _ if form.loss.is_some() => 0.0,
-            Terms::Ball(radius) => relative(norm(&self.t[0]) - radius, &form.b),
-            _ => {
-                let [t, b] = [&self.t[0], &*form.b]
-                    .map(|values| zip(values, &data.scale, |value, scale| value * scale));
-                relative(norm(&t), &b).max(relative(norm(&self.t[0]), &form.b))
-            }
+            Function::Ball(radius) => relative(norm(&self.t.data) - radius, norm(&form.b)),
+            _ => relative(scaled_norm(&self.t.data), scaled_norm(&form.b))
+                .max(relative(norm(&self.t.data), norm(&form.b))),
         }
     }
 
@@ -156,4 +232,50 @@ impl State {
         let [own, theirs] = [self, other].map(|state| state.objective + state.violation(form) * price);
         self.objective.is_finite() && own <= theirs * (1.0 + 1e-13)
     }
+
+    /// The size of the objective; or, before there is any, what the residual suggests that it will be.
+    pub fn objective_scale(&self, form: &Form) -> f64 {
+        let guess = || self.natural_rho(form).data * form.data.primal_square(&self.t.data);
+        magnitude(self.size).or_else(|| magnitude(guess())).unwrap_or(1.0)
+    }
+
+    /// For each block, the ratio of a typical multiplier to a typical product, in scaled units.
+    pub fn natural_rho(&self, form: &Form) -> NaturalRho {
+        let (data, m) = (&form.data, form.rows());
+        let usual = typical(m, |i| magnitude(self.t.data[i]).filter(|_| data.scale[i] > 0.0));
+        let signal = match form.loss {
+            Some(loss) if loss.hi.is_finite() => form.objective.signal * norm(&data.scale),
+            _ => data.primal_square(&form.b).sqrt(),
+        };
+        let signal = magnitude(signal).unwrap_or(1.0);
+        let data = match form.loss {
+            Some(loss) => {
+                let curvature = loss.gamma.max(2.0 * usual.unwrap_or(0.0) / (loss.hi - loss.lo));
+                magnitude(curvature).unwrap_or(1.0).recip()
+            }
+            None => {
+                form.penalties().find_map(|(_, block)| block.typical_bound()).unwrap_or(1.0)
+                    * (m as f64).sqrt()
+                    / signal
+            }
+        };
+        // A coefficient on a unit column is at most about the signal's size, and is seldom a tenth of it.
+        let of_penalty = |block: &Block| {
+            block.typical_bound().map_or(0.1 * data, |bound| clamp(10.0 * bound / signal, 1e-12 * data, data))
+        };
+        let coefficients = form.coefficients.as_ref().map(|(_, block)| of_penalty(block));
+        NaturalRho { data, operator: form.operator.as_ref().map(of_penalty), coefficients }
+    }
+}
+
+/// See [`State::natural_rho`].
+pub(crate) struct NaturalRho {
+    pub data: f64,
+    pub operator: Option<f64>,
+    pub coefficients: Option<f64>,
+}
+
+/// Aᵀy + Fᵀy for the form's centred columns.
+pub(super) fn centred_gradient(form: &Form, evaluation: &Evaluation) -> Vec<f64> {
+    evaluation.gradient(&form.objective, |j| *form.data.k.shift().get(j).unwrap_or(&0.0))
 }

@@ -8,6 +8,7 @@ use crate::backend::cpu::Cpu;
 use crate::backend::probe::Rate;
 use crate::backend::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, Step};
 use crate::matrix::Scaled;
+use crate::watch::Watch;
 use crate::{Fit, Loss, Matrix, Problem, Result, Settings, Solver, Status, Work};
 
 /// Reports convergence at once, and hands back what its function makes of random numbers.
@@ -21,7 +22,7 @@ impl Backend for Garbage {
         Ok(Box::new(GarbageEngine(*self, Cpu.engine(layout)?, fastrand::Rng::with_seed(1))))
     }
 
-    fn gram(&self, matrix: &Scaled, _: Limits, _: &mut Work) -> Result<Mat<f64>> {
+    fn gram(&self, matrix: &Scaled, _: Limits, _: &Watch, _: &mut Work) -> Result<Mat<f64>> {
         Ok(Mat::full(matrix.columns(), matrix.columns(), self.0(0.3).into()))
     }
 
@@ -47,8 +48,8 @@ impl Engine for GarbageEngine<'_> {
         self.1.centre(centre)
     }
 
-    fn iterate(&mut self, _: Controls, _: usize) -> BoxFuture<'_, Result<Residuals>> {
-        async { Ok(Residuals::default()) }.boxed()
+    fn iterate(&mut self, _: Controls, iterations: usize) -> BoxFuture<'_, Result<Residuals>> {
+        async move { Ok(Residuals { iterations, ..Residuals::default() }) }.boxed()
     }
 
     fn step(&mut self) -> Result<Step> {

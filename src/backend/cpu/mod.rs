@@ -17,6 +17,7 @@ use super::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals
 use crate::error::Result;
 use crate::host;
 use crate::matrix::Scaled;
+use crate::watch::Watch;
 use crate::work::Work;
 
 pub(crate) struct Cpu;
@@ -26,8 +27,8 @@ impl Backend for Cpu {
         Ok(Box::new(CpuEngine::new(layout, host::spare_memory)?))
     }
 
-    fn gram(&self, matrix: &Scaled, _: Limits, _: &mut Work) -> Result<Mat<f64>> {
-        Ok(streamed_gram(matrix))
+    fn gram(&self, matrix: &Scaled, _: Limits, watch: &Watch, _: &mut Work) -> Result<Mat<f64>> {
+        Ok(streamed_gram(matrix, watch))
     }
 
     fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>> {
@@ -58,17 +59,19 @@ pub(super) struct CpuEngine<'a> {
     linear: Vec<f32>,
     diagonal: Vec<f32>,
     jacobi: Vec<f32>,
+    watch: Watch,
 }
 
 impl<'a> CpuEngine<'a> {
     /// `grant` says how many of the bytes that a copy of a matrix needs it may have.
     pub(super) fn new(layout: Layout<'a>, grant: impl Fn(usize) -> usize) -> Result<Self> {
+        let watch = &layout.watch;
         let block = |(matrix, rule)| {
-            Ok(Block { rows: Rows::new(matrix, &grant)?, rule, terms: vec![], state: vec![] })
+            Ok(Block { rows: Rows::new(matrix, &grant, watch)?, rule, terms: vec![], state: vec![] })
         };
         Ok(CpuEngine {
             blocks: layout.blocks.into_iter().map(block).collect::<Result<_>>()?,
-            quadratic: layout.quadratic.map(|matrix| Rows::new(matrix, &grant)).transpose()?,
+            quadratic: layout.quadratic.map(|matrix| Rows::new(matrix, &grant, watch)).transpose()?,
             inverse: None,
             columns: layout.columns,
             lanes: layout.lanes,
@@ -76,6 +79,7 @@ impl<'a> CpuEngine<'a> {
             linear: Vec::new(),
             diagonal: Vec::new(),
             jacobi: Vec::new(),
+            watch: watch.clone(),
         })
     }
 
@@ -98,18 +102,31 @@ impl<'a> CpuEngine<'a> {
         }
     }
 
-    fn iteration(&mut self, controls: &Controls, residuals: &mut Residuals) {
-        let mut gradient: Vec<f32> = self.linear.iter().map(|linear| -linear).collect();
+    /// What one row pass costs, or one step of conjugate gradients.
+    fn pass_cost(&self) -> f64 {
+        let matrices =
+            self.blocks.iter().map(|block| &block.rows).chain(&self.quadratic).chain(&self.inverse);
+        self.lanes as f64 * matrices.map(Rows::sweep_cost).sum::<f64>()
+    }
+
+    /// Updates every y and d, and returns the blocks' share of the gradient.
+    fn row_pass(&mut self, controls: &Controls, residuals: &mut Residuals) -> Vec<f32> {
+        let mut gradient = vec![0.0; self.x.len()];
         for (k, block) in self.blocks.iter_mut().enumerate() {
             let norms = block.advance(&self.x, prox::Step::new(controls, k), &mut gradient);
             residuals.last[k] = norms;
             residuals.total[k] = [residuals.total[k][0] + norms[0], residuals.total[k][1] + norms[1]];
         }
+        gradient
+    }
+
+    /// Returns the number of steps of conjugate gradients.
+    fn x_update(&mut self, controls: &Controls, mut gradient: Vec<f32>) -> usize {
+        gradient.iter_mut().zip(&self.linear).for_each(|(gradient, linear)| *gradient -= linear);
         self.subtract_smooth(&self.x, &mut gradient);
-        match &self.inverse {
-            Some(inverse) => inverse.add_product(controls.gain, &gradient, &mut self.x),
-            None => residuals.cg_steps += self.conjugate_gradients(controls, gradient),
-        }
+        let Some(inverse) = &self.inverse else { return self.conjugate_gradients(controls, gradient) };
+        inverse.add_product(controls.gain, &gradient, &mut self.x);
+        0
     }
 
     /// x += M⁻¹·residual, approximately. Returns the number of steps taken.
@@ -120,7 +137,7 @@ impl<'a> CpuEngine<'a> {
                 residual.iter().zip(&self.jacobi).map(|(r, jacobi)| r * jacobi).collect();
             let size = kernels::dot(&residual, &preconditioned);
             first = if step == 0 { size } else { first };
-            if size <= controls.cg_tolerance.powi(2) * first {
+            if size <= controls.cg_tolerance.powi(2) * first || self.watch.spend(self.pass_cost()).is_err() {
                 return step;
             }
             direction.iter_mut().zip(preconditioned).for_each(|(p, z)| *p = z + size / previous * *p);
@@ -173,12 +190,12 @@ impl Block<'_> {
 
 impl Engine for CpuEngine<'_> {
     fn gram(&mut self, block: usize) -> Result<Mat<f64>> {
-        Ok(self.blocks[block].rows.gram())
+        Ok(self.blocks[block].rows.gram(&self.watch))
     }
 
     fn set_metric(&mut self, metric: Metric) -> Result<()> {
         match metric {
-            Metric::Inverse(inverse) => self.inverse = Some(Rows::new(inverse, |bytes| bytes)?),
+            Metric::Inverse(inverse) => self.inverse = Some(Rows::new(inverse, |bytes| bytes, &self.watch)?),
             Metric::Jacobi(jacobi) => self.jacobi = self.pad(&jacobi),
         }
         Ok(())
@@ -197,7 +214,11 @@ impl Engine for CpuEngine<'_> {
 
     fn iterate(&mut self, controls: Controls, iterations: usize) -> BoxFuture<'_, Result<Residuals>> {
         let mut residuals = Residuals::default();
-        (0..iterations).for_each(|_| self.iteration(&controls, &mut residuals));
+        while residuals.iterations < iterations && self.watch.spend(self.pass_cost()).is_ok() {
+            let gradient = self.row_pass(&controls, &mut residuals);
+            residuals.cg_steps += self.x_update(&controls, gradient);
+            residuals.iterations += 1;
+        }
         host::yield_now().map(move |()| Ok(residuals)).boxed()
     }
 

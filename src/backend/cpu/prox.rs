@@ -12,7 +12,7 @@ const LEAST_GAMMA: f32 = 1e-12;
 pub(super) struct Step {
     rho: f32,
     relaxation: f32,
-    to_rest: bool,
+    gradient_step: bool,
 }
 
 #[inline(always)]
@@ -23,7 +23,11 @@ fn clamp(value: f32, lo: f32, hi: f32) -> f32 {
 
 impl Step {
     pub fn new(controls: &Controls, block: usize) -> Self {
-        Step { rho: controls.rho[block], relaxation: controls.relaxation, to_rest: controls.to_rest }
+        Step {
+            rho: controls.rho[block],
+            relaxation: controls.relaxation,
+            gradient_step: controls.gradient_step,
+        }
     }
 
     #[inline(always)]
@@ -54,7 +58,7 @@ impl Step {
     pub fn scalars(self, shrink: bool, terms: &[RowTerm], s: &mut [f32], state: &mut [[f32; 2]]) -> [f64; 2] {
         let rho = self.rho;
         let w = |s: f32, state: [f32; 2]| state[0] + rho * self.relaxed(s, state);
-        if self.to_rest {
+        if self.gradient_step {
             Self::each(terms, s, state, |term, s, state| self.rest(term, s, state))
         } else if shrink {
             Self::each(terms, s, state, |[p, q, zero, mu], s, state| {

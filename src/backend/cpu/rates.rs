@@ -8,6 +8,7 @@ use crate::backend::probe::{REPEATS, Rate, rate};
 use crate::error::Result;
 use crate::host::{self, Pages, STREAMS, vectorized};
 use crate::matrix::Scaled;
+use crate::watch::Watch;
 
 /// Reads memory as fast as one core can, and does next to nothing with it.
 fn stream(values: &[f32]) -> [f32; REGISTER] {
@@ -43,8 +44,8 @@ pub(super) fn kernel_rates(dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>>
     let x = vec![1.0; padded(dense.columns())];
     let (sparse_bytes, dense, sparse) = (
         8 * sparse.operator.entries(),
-        Rows::new(dense.clone(), |bytes| bytes)?,
-        Rows::new(sparse.clone(), |bytes| bytes)?,
+        Rows::new(dense.clone(), |bytes| bytes, &Watch::default())?,
+        Rows::new(sparse.clone(), |bytes| bytes, &Watch::default())?,
     );
     for (name, rows, bytes, summing) in [
         ("sweep", &dense, 4 * entries, true),

@@ -5,9 +5,11 @@ use std::ops::Range;
 use faer::{Mat, MatRef};
 
 use super::kernels::{Panel, REGISTER};
+use crate::cost;
 use crate::error::Result;
 use crate::host::{self, Pages, STREAMS, Stripes, ranges};
 use crate::matrix::{Compressed, Scaled, add_gram, sum_grams};
+use crate::watch::{Watch, piece_len};
 
 /// Entries in a panel: few enough to stay in the first-level cache between the two uses of a row.
 const PANEL_ENTRIES: usize = 4096;
@@ -15,6 +17,8 @@ const PANEL_ENTRIES: usize = 4096;
 const STRIPE_ROWS: Range<usize> = 8..256;
 /// Entries that are packed at a time when they are not kept.
 const STREAM_ENTRIES: usize = 1 << 16;
+/// Packing into fresh memory costs as much as this many passes.
+const PACKING_PASSES: f64 = 3.0;
 
 pub(super) fn padded(columns: usize) -> usize {
     columns.next_multiple_of(REGISTER)
@@ -31,7 +35,7 @@ pub(super) enum Rows<'a> {
 }
 
 impl<'a> Rows<'a> {
-    pub fn new(source: Scaled<'a>, grant: impl Fn(usize) -> usize) -> Result<Self> {
+    pub fn new(source: Scaled<'a>, grant: impl Fn(usize) -> usize, watch: &Watch) -> Result<Self> {
         let (m, n) = (source.rows(), source.columns());
         if source.is_sparse() {
             host::require_memory(
@@ -42,7 +46,15 @@ impl<'a> Rows<'a> {
         }
         let kept = grant(4 * m * n) / (4 * n);
         let mut values = Pages::zeros(kept * n + REGISTER);
-        source.pack(0..kept, 0..n, n, &mut values[..kept * n]);
+        let row_cost = n as f64
+            * PACKING_PASSES
+            * cost::DENSE_ENTRY
+            * (1.0 + source.basis.as_ref().map_or(0.0, |_| n as f64 / 50.0));
+        for rows in ranges(kept, piece_len(row_cost, 512))
+            .take_while(|rows| watch.spend(rows.len() as f64 * row_cost).is_ok())
+        {
+            source.pack(rows.clone(), 0..n, n, &mut values[rows.start * n..rows.end * n]);
+        }
         Ok(Rows::Dense { source, kept, values })
     }
 
@@ -50,6 +62,15 @@ impl<'a> Rows<'a> {
         match self {
             Rows::Dense { source, .. } => (source.rows(), source.columns()),
             Rows::Sparse(rows) => (rows.rows(), rows.columns),
+        }
+    }
+
+    pub fn sweep_cost(&self) -> f64 {
+        match self {
+            Rows::Dense { source, .. } => {
+                (source.rows() * (source.columns() + REGISTER)) as f64 * cost::DENSE_ENTRY * cost::SINGLE
+            }
+            Rows::Sparse(rows) => (2 * rows.values.len() + rows.rows()) as f64 * cost::SPARSE_ENTRY,
         }
     }
 
@@ -152,26 +173,29 @@ impl<'a> Rows<'a> {
         }
     }
 
-    pub fn gram(&self) -> Mat<f64> {
+    pub fn gram(&self, watch: &Watch) -> Mat<f64> {
         let (m, n) = self.shape();
         match self {
-            Rows::Dense { kept, values, .. } if *kept == m => sum_grams((m, n), |gram, rows, _, par| {
-                add_gram(
-                    gram,
-                    MatRef::from_row_major_slice(&values[rows.start * n..rows.end * n], rows.len(), n),
-                    par,
-                );
-            }),
-            Rows::Dense { source, .. } => streamed_gram(source),
+            Rows::Dense { kept, values, .. } if *kept == m => {
+                sum_grams((m, n), watch, |gram, rows, _, par| {
+                    add_gram(
+                        gram,
+                        MatRef::from_row_major_slice(&values[rows.start * n..rows.end * n], rows.len(), n),
+                        par,
+                    );
+                })
+                .unwrap_or_else(|_| Mat::new())
+            }
+            Rows::Dense { source, .. } => streamed_gram(source, watch),
             Rows::Sparse(_) => unreachable!("the solver forms sparse Gram matrices itself"),
         }
     }
 }
 
-/// KᵀK in f32, packing a few rows at a time.
-pub(crate) fn streamed_gram(source: &Scaled) -> Mat<f64> {
+/// KᵀK in f32, packing a few rows at a time. It is empty after a stop.
+pub(crate) fn streamed_gram(source: &Scaled, watch: &Watch) -> Mat<f64> {
     let n = source.columns();
-    sum_grams((source.rows(), n), |gram, rows, scratch: &mut Vec<f32>, par| {
+    sum_grams((source.rows(), n), watch, |gram, rows, scratch: &mut Vec<f32>, par| {
         let m = rows.len();
         scratch.resize(m * n, 0.0);
         if source.prefers_columns() {
@@ -182,6 +206,7 @@ pub(crate) fn streamed_gram(source: &Scaled) -> Mat<f64> {
             add_gram(gram, MatRef::from_row_major_slice(scratch, m, n), par);
         }
     })
+    .unwrap_or_else(|_| Mat::new())
 }
 
 enum AnyPanel<'p> {

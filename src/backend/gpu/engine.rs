@@ -98,11 +98,16 @@ impl<'a> GpuEngine<'a> {
             controls.relaxation,
             controls.gain,
             controls.cg_tolerance,
-            controls.to_rest.into(),
+            controls.gradient_step.into(),
             0.0,
         ])?;
-        for _ in 0..iterations {
-            program.iteration(controls.cg_steps).try_for_each(|op| self.perform(op))?;
+        // After a stop, an iteration is left unfinished. Its point is as good a guess as any, and is never iterated from.
+        let ops: Vec<&Op> = program.iteration(controls.cg_steps).collect();
+        for op in ops.iter().cycle().take(iterations * ops.len()) {
+            if !self.link.proceeds()? {
+                break;
+            }
+            self.perform(op)?;
         }
         let words = self.link.read_async(&self.buffers.status, &self.staging).await?;
         self.link.clear(&self.buffers.status, Some(size_of_val(&self.status.residuals)))?;
@@ -110,7 +115,7 @@ impl<'a> GpuEngine<'a> {
             std::mem::replace(&mut self.status, bytemuck::pod_read_unaligned(bytemuck::cast_slice(&words)));
         let Status { residuals, iterations: counted, cg_steps, .. } = self.status;
         let done = counted.wrapping_sub(before.iterations);
-        if done as usize != iterations {
+        if done as usize != iterations && self.link.watch.stop().is_none() {
             return Err(fault(format!(
                 "the device ran {done} of {iterations} iterations without reporting an error"
             )));
@@ -120,6 +125,7 @@ impl<'a> GpuEngine<'a> {
             last: residuals.map(|[primal, dual, _, _]| [primal.into(), dual.into()]),
             total: residuals.map(|[_, _, primal, dual]| [primal.into(), dual.into()]),
             cg_steps: cg_steps.wrapping_sub(before.cg_steps) as usize,
+            iterations: done as usize,
         })
     }
 }
@@ -129,7 +135,7 @@ impl Engine for GpuEngine<'_> {
         let matrix = &self.buffers.matrices[block];
         self.in_slot = None;
         match &matrix.source {
-            Some(source) if !gram::suits(&self.plan) => Ok(streamed_gram(source)),
+            Some(source) if !gram::suits(&self.plan) => Ok(streamed_gram(source, &self.link.watch)),
             _ => gram::gram(matrix, &self.buffers.slot, &self.plan, &mut self.link),
         }
     }

@@ -54,6 +54,9 @@ pub(super) fn gram(matrix: &Tiled, slot: &Buffer, plan: &Plan, link: &mut Link) 
                     link.bind(Shader::new("gram", 1, 1), &shape, &bound, [batch.len(), slabs])?;
                 dispatch.traffic = 8 * SIDE * rows.len() * batch.len();
                 link.dispatch(&dispatch)?;
+                if !link.proceeds()? {
+                    return Ok(Mat::new());
+                }
             }
         }
         let sums = link.read(&result, batch.len() * slabs * SIDE * SIDE)?;

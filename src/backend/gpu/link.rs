@@ -8,6 +8,7 @@ use wgpu::{Buffer, BufferUsages as Usage};
 use super::context::{Context, fault};
 use super::shader::Shader;
 use crate::error::Result;
+use crate::watch::Watch;
 use crate::work::Work;
 
 /// Bytes that cross at a time. Staging memory is held until a submission ends, and running out loses the device.
@@ -15,6 +16,9 @@ pub(super) const TRANSFER: usize = 16 << 20;
 /// Memory traffic in one submission: tens of milliseconds on a slow GPU, well within every watchdog.
 const SUBMISSION_BYTES: usize = 1 << 30;
 const SUBMISSION_DISPATCHES: usize = 1024;
+/// Memory traffic between looks at the watch: a fifth of a second on a slow GPU, and on a software one.
+const BETWEEN_LOOKS: u64 = 4 << 30;
+const BETWEEN_SOFTWARE_LOOKS: u64 = 16 << 20;
 
 /// A kernel with its arguments bound, ready to run any number of times.
 #[derive(Clone)]
@@ -30,6 +34,7 @@ pub(super) struct Dispatch {
 pub(super) struct Link {
     pub context: Arc<Context>,
     pub work: Work,
+    pub watch: Watch,
     /// Bytes of storage allocated.
     pub allocated: usize,
     /// The largest buffer that may be made.
@@ -40,10 +45,14 @@ pub(super) struct Link {
     pending: Vec<Dispatch>,
     pending_traffic: usize,
     staged: usize,
+    /// The traffic that may be dispatched between waits for the device, and how much has been.
+    pace: u64,
+    unawaited: u64,
 }
 
 impl Link {
-    pub fn new(context: Arc<Context>, limit: usize) -> Result<Self> {
+    pub fn new(context: Arc<Context>, limit: usize, watch: &Watch) -> Result<Self> {
+        let software = context.device.adapter_info().device_type == wgpu::DeviceType::Cpu;
         let controls = context.buffer(32, Usage::UNIFORM | Usage::COPY_DST)?;
         let signal = context.buffer(16, Usage::MAP_READ | Usage::COPY_DST)?;
         let (work, pending) = (Work::default(), Vec::new());
@@ -57,6 +66,9 @@ impl Link {
             pending,
             pending_traffic: 0,
             staged: 0,
+            watch: watch.clone(),
+            pace: if software { BETWEEN_SOFTWARE_LOOKS } else { BETWEEN_LOOKS },
+            unawaited: 0,
         })
     }
 
@@ -147,8 +159,17 @@ impl Link {
         }
         self.pending.push(dispatch.clone());
         self.pending_traffic += dispatch.traffic;
+        self.unawaited += dispatch.traffic as u64;
         self.work.dispatches += 1;
         Ok(())
+    }
+
+    /// Whether work may go on. Once the queue holds enough, this waits for it, so that the clock keeps up with the device.
+    pub fn proceeds(&mut self) -> Result<bool> {
+        if self.unawaited < self.pace {
+            return Ok(self.watch.stop().is_none());
+        }
+        self.drain().map(|()| self.watch.look().is_ok())
     }
 
     fn flush(&mut self) -> Result<()> {
@@ -175,7 +196,7 @@ impl Link {
     /// Waits until the device has done everything asked of it.
     pub fn drain(&mut self) -> Result<()> {
         self.clear(&self.signal.clone(), None)?;
-        self.staged = 0;
+        (self.staged, self.unawaited) = (0, 0);
         self.context.wait(self.context.map(&self.signal)?)?;
         self.context.guarded(|| self.signal.unmap())
     }
@@ -191,7 +212,7 @@ impl Link {
         self.submit(|encoder| encoder.copy_buffer_to_buffer(buffer, at as u64, staging, 0, bytes as u64))?;
         self.work.readbacks += 1;
         self.work.bytes_read_back += bytes as u64;
-        self.staged = 0;
+        (self.staged, self.unawaited) = (0, 0);
         self.context.map(staging)
     }
 

@@ -34,6 +34,7 @@ use super::{Backend, Engine, Layout, Limits, Rule};
 use crate::error::Result;
 use crate::matrix::Scaled;
 use crate::settings::SMALLEST_BUFFER;
+use crate::watch::Watch;
 use crate::work::Work;
 
 /// Storage buffers and bytes of workgroup memory that the largest kernel needs.
@@ -89,7 +90,7 @@ impl Gpu {
 
     fn plan(&self, layout: &Layout) -> Result<(Plan, Link)> {
         let plan = Plan::new(layout, &self.context.device.limits())?;
-        let link = Link::new(self.context.clone(), plan.limit)?;
+        let link = Link::new(self.context.clone(), plan.limit, &layout.watch)?;
         Ok((plan, link))
     }
 
@@ -117,13 +118,20 @@ impl Backend for Gpu {
         Ok(Box::new(self.build(layout)?))
     }
 
-    fn gram(&self, matrix: &Scaled, limits: Limits, work: &mut Work) -> Result<Mat<f64>> {
+    fn gram(&self, matrix: &Scaled, limits: Limits, watch: &Watch, work: &mut Work) -> Result<Mat<f64>> {
         let (blocks, limits) = (vec![(matrix.clone(), Rule::Clamp)], self.with_budget(limits));
-        let layout =
-            Layout { blocks, quadratic: None, columns: matrix.columns(), lanes: 1, iterative: true, limits };
+        let layout = Layout {
+            blocks,
+            quadratic: None,
+            columns: matrix.columns(),
+            lanes: 1,
+            iterative: true,
+            limits,
+            watch: watch.clone(),
+        };
         let (mut plan, mut link) = self.plan(&layout)?;
         if !gram::suits(&plan) {
-            return Ok(streamed_gram(matrix));
+            return Ok(streamed_gram(matrix, watch));
         }
         plan.room = 0;
         let tiled =

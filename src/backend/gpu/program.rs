@@ -24,8 +24,10 @@ pub(super) enum Op {
 }
 
 pub(super) struct Program {
-    /// The prox, the dual update and the gradient; with an inverse, the x-update too.
-    pub advance: Vec<Op>,
+    /// The prox and the dual update, which leave the blocks' share of the gradient in the partial sums.
+    pub row_pass: Vec<Op>,
+    /// Completes the gradient, and applies the inverse if there is one.
+    pub x_update: Vec<Op>,
     /// Steps of conjugate gradients: the first, the second, and then the odd and the even ones.
     pub cg_steps: Vec<Vec<Op>>,
     pub tally: Vec<Op>,
@@ -56,15 +58,18 @@ struct Builder<'b, 'a> {
 impl Program {
     pub fn new(buffers: &Buffers, plan: &Plan, link: &mut Link) -> Result<Self> {
         let mut builder = Builder { buffers, plan, link, ops: Vec::new() };
-        builder.sum_blocks(&buffers.x, &buffers.gradient, false)?;
+        builder.sum_blocks(&buffers.x, false)?;
+        let row_pass = std::mem::take(&mut builder.ops);
+        builder.gather(&buffers.x, &buffers.gradient, true)?;
         if let Some(inverse) = buffers.inverse {
             builder.square(inverse, Factor::Gain, &buffers.gradient, &buffers.x)?;
         }
-        let advance = std::mem::take(&mut builder.ops);
+        let x_update = std::mem::take(&mut builder.ops);
 
         let mut cg_steps = Vec::new();
         if buffers.inverse.is_none() {
-            builder.sum_blocks(&buffers.direction, &buffers.response, true)?;
+            builder.sum_blocks(&buffers.direction, true)?;
+            builder.gather(&buffers.direction, &buffers.response, false)?;
             builder.cg_dot(&buffers.direction, &buffers.response, false, DOT_SLOTS - 1)?;
             let operator = std::mem::take(&mut builder.ops);
             for (size, previous_size) in [(0, 0), (1, 0), (2, 1), (1, 2)] {
@@ -77,12 +82,12 @@ impl Program {
         }
         let shape = [("blocks", buffers.rules.len()), ("slots", plan.residual_slots)];
         builder.run("tally", 1, &shape, &[&buffers.residuals, &buffers.status], [1, 1])?;
-        Ok(Program { advance, cg_steps, tally: builder.ops })
+        Ok(Program { row_pass, x_update, cg_steps, tally: builder.ops })
     }
 
     pub fn iteration(&self, cg_steps: usize) -> impl Iterator<Item = &Op> {
         let steps = (0..cg_steps).filter_map(|step| self.cg_steps.get(step.min(2 + step % 2)));
-        self.advance.iter().chain(steps.flatten()).chain(&self.tally)
+        self.row_pass.iter().chain(&self.x_update).chain(steps.flatten()).chain(&self.tally)
     }
 }
 
@@ -119,8 +124,8 @@ impl<'b> Builder<'b, '_> {
         (piece, piece.buffer.as_ref().unwrap_or(&self.buffers.slot))
     }
 
-    /// out = the gradient at x; or, if `normal`, out = −Mx.
-    fn sum_blocks(&mut self, x: &Vector, out: &Vector, normal: bool) -> Result<()> {
+    /// Adds the blocks' share of the gradient at x to the partial sums; or, if `normal`, their share of −Mx.
+    fn sum_blocks(&mut self, x: &Vector, normal: bool) -> Result<()> {
         let buffers = self.buffers;
         for (block, tiles) in buffers.rows.iter().enumerate() {
             for (tile, rows) in tiles.iter().enumerate() {
@@ -130,10 +135,7 @@ impl<'b> Builder<'b, '_> {
                 self.ops.extend(spilled.then_some(Op::StoreRows([block, tile])));
             }
         }
-        if let Some(quadratic) = buffers.quadratic {
-            self.square(quadratic, Factor::MinusOne, x, &buffers.partials)?;
-        }
-        self.gather(x, out, !normal)
+        Ok(())
     }
 
     fn tile(&mut self, [block, tile]: [usize; 2], x: &Vector, normal: bool) -> Result<()> {
@@ -330,8 +332,12 @@ impl<'b> Builder<'b, '_> {
         self.plan.segments.iter().map(|segment| self.plan.lanes * width(segment)).collect()
     }
 
+    /// out = the partial sums − (Q + diagonal)·x, less the linear term if asked.
     fn gather(&mut self, x: &Vector, out: &Vector, with_linear: bool) -> Result<()> {
         let (buffers, rows) = (self.buffers, self.plan.partial_rows);
+        if let Some(quadratic) = buffers.quadratic {
+            self.square(quadratic, Factor::MinusOne, x, &buffers.partials)?;
+        }
         for (s, width) in self.widths().into_iter().enumerate() {
             // Eight vec4s make a full cache line; the rest of the workgroup shares out the rows.
             let team = (GROUP / rows.next_power_of_two()).max(8).min(width);

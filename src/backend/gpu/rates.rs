@@ -24,7 +24,7 @@ fn time(engine: &mut GpuEngine, name: &'static str, bytes: usize, dispatches: &[
 fn time_kernel(engine: &mut GpuEngine, kernel: &'static str, bytes: usize) -> Result<Rate> {
     let dispatches = engine
         .program
-        .advance
+        .row_pass
         .iter()
         .filter_map(|op| if let Op::Run(dispatch) = op { Some(dispatch.clone()) } else { None });
     let own: Vec<Dispatch> = dispatches

@@ -208,7 +208,12 @@ fn work_that_silently_did_not_run_is_an_error() {
     let mut engine = gpu.build(trial.layout()).unwrap();
     trial.start(&mut engine).unwrap();
     Trial::iterate(&mut engine, 4).unwrap();
-    engine.program = Arc::new(Program { advance: Vec::new(), cg_steps: Vec::new(), tally: Vec::new() });
+    engine.program = Arc::new(Program {
+        row_pass: Vec::new(),
+        x_update: Vec::new(),
+        cg_steps: Vec::new(),
+        tally: Vec::new(),
+    });
     assert!(
         matches!(Trial::iterate(&mut engine, 4), Err(Error::Device(message)) if message.contains("ran 0 of 4"))
     );

@@ -164,6 +164,9 @@ impl Piece {
         let step = (TRANSFER / (4 * stride)).clamp(1, self.rows.len());
         let mut packed = vec![0.0f32; step * stride];
         for rows in ranges(self.rows.len(), step) {
+            if link.watch.look().is_err() {
+                break;
+            }
             let packed = &mut packed[..rows.len() * stride];
             source.pack(
                 self.rows.start + rows.start..self.rows.start + rows.end,

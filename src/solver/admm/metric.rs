@@ -1,16 +1,16 @@
 //! The matrix M = Σ ρ·KᵀK + Q + diagonal of the x-update, and its inverse.
 
-use faer::dyn_stack::{MemBuffer, MemStack};
-use faer::linalg::cholesky::llt::inverse::{inverse, inverse_scratch};
+use std::sync::Arc;
+
 use faer::{ColRef, Mat};
 
+use super::method::Update;
 use crate::backend::Metric;
 use crate::error::Result;
-use crate::host::parallelism;
+use crate::linear::dense::{cholesky, invert};
 use crate::matrix::vector::{add_scaled, reciprocal};
-use crate::matrix::{Scaled, mirror, square};
-use crate::solver::normal::Gram;
-use crate::solver::normal::dense::cholesky;
+use crate::matrix::{Scaled, square};
+use crate::watch::{Halt, Stoppable, Watch};
 
 /// This share of ‖M‖ is added to its diagonal. M then bounds the true matrix although it was formed in
 /// f32, and its inverse is well enough conditioned to be formed and applied in f32.
@@ -22,6 +22,12 @@ const NEAR_DAMPING: f64 = 10.0;
 pub(super) enum Share {
     Dense(Mat<f64>),
     Diagonal(Vec<f64>),
+}
+
+/// C·AᵀWA·C, with the column scale C.
+pub(crate) struct Gram {
+    pub matrix: Mat<f64>,
+    pub scale: Arc<Vec<f64>>,
 }
 
 /// The Gram matrix that stands in for a squared loss.
@@ -44,7 +50,6 @@ pub(super) struct Curvature {
     pub grams: Vec<Share>,
     pub quadratic: Option<Quadratic>,
     pub diagonal: Vec<f64>,
-    pub iterative: bool,
 }
 
 /// M⁻¹ = metric/size
@@ -60,7 +65,7 @@ impl Curvature {
         self.quadratic.is_some() || self.diagonal.iter().any(|&entry| entry > 0.1 * DAMPING * rho)
     }
 
-    pub fn factor(&self, rho: &[f64]) -> Result<Factored> {
+    pub fn factor(&self, rho: &[f64], update: Update, watch: &Watch) -> Result<Factored, Halt> {
         let (n, mut diagonal) = (self.diagonal.len(), self.diagonal.clone());
         let mut dense: Vec<(f64, &Mat<f64>)> = Vec::new();
         match &self.quadratic {
@@ -76,7 +81,7 @@ impl Curvature {
         }
         dense.iter().for_each(|(rho, gram)| (0..n).for_each(|j| diagonal[j] += rho * gram[(j, j)]));
         let size = (diagonal.iter().sum::<f64>() / n as f64).max(f64::MIN_POSITIVE);
-        if self.iterative {
+        if update == Update::ConjugateGradients {
             let jacobi = diagonal.iter().map(|&entry| (size * reciprocal(entry)).min(1e12) as f32).collect();
             return Ok(Factored { metric: Metric::Jacobi(jacobi), size, ill_conditioned: false });
         }
@@ -94,7 +99,7 @@ impl Curvature {
             }
             column[j] = 1.0;
         });
-        let (mut inverse, ill_conditioned) = damped_inverse(matrix);
+        let (mut inverse, ill_conditioned) = damped_inverse(matrix, watch)?;
         for (j, &column) in scale.iter().enumerate() {
             inverse
                 .col_as_slice_mut(j)
@@ -107,13 +112,13 @@ impl Curvature {
 }
 
 /// The inverse of a matrix with a unit diagonal, after damping; and whether the damping mattered.
-fn damped_inverse(single: Mat<f32>) -> (Mat<f32>, bool) {
+fn damped_inverse(single: Mat<f32>, watch: &Watch) -> Stoppable<(Mat<f32>, bool)> {
     let n = single.nrows();
     let mut damping = DAMPING * largest_eigenvalue(&single).max(1.0);
     let factor = loop {
         let mut factor = square(n, |j, column| column.copy_from_slice(single.col_as_slice(j)));
         (0..n).for_each(|j| factor[(j, j)] += damping as f32);
-        if cholesky(&mut factor) {
+        if cholesky(&mut factor, watch)? {
             break factor;
         }
         // Only a Gram matrix that a faulty device spoiled can need this much.
@@ -122,16 +127,10 @@ fn damped_inverse(single: Mat<f32>) -> (Mat<f32>, bool) {
         }
         damping *= 10.0;
     };
-    let (mut result, par) = (single, parallelism(n.pow(3) / 4));
-    inverse(
-        result.as_mut(),
-        factor.as_ref(),
-        par,
-        MemStack::new(&mut MemBuffer::new(inverse_scratch::<f32>(n, par))),
-    );
-    mirror(&mut result);
+    drop(single);
+    let result = invert(factor, watch)?;
     let ill_conditioned = largest_eigenvalue(&result) * NEAR_DAMPING * damping > 1.0;
-    (result, ill_conditioned)
+    Ok((result, ill_conditioned))
 }
 
 /// A lower bound by a few steps of the power method: close enough where only the order of magnitude matters.

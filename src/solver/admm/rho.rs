@@ -1,9 +1,10 @@
 //! The step sizes ρ: a first guess from the data's scale, and adaptation from the residuals.
 
+use super::method::Split;
 use super::splitting::Splitting;
 use crate::backend::Residuals;
-use crate::matrix::vector::{dot, magnitude, norm, typical, zip};
-use crate::problem::{Block, Form, Terms};
+use crate::matrix::vector::{dot, typical};
+use crate::solver::form::{Form, Role};
 use crate::solver::state::State;
 
 /// One adaptation changes ρ by at most this factor.
@@ -14,54 +15,19 @@ const OPERATOR_STIFFNESS: f64 = 20.0;
 /// ρ stays within this factor of its first guess, which keeps the step problem inside f32's range.
 const RANGE: f64 = 1e6;
 
-/// The typical bound on a block's multipliers, in scaled units.
-fn typical_bound(block: &Block) -> Option<f64> {
-    match &block.terms {
-        Terms::Scalar(terms) => typical(block.rows(), |i| magnitude(terms.at(i).hi / block.scale[i])),
-        Terms::Groups(groups) => typical(groups.radii.len(), |g| {
-            let (first, size) = (groups.offsets[g], groups.offsets[g + 1] - groups.offsets[g]);
-            magnitude(groups.radii[g] / block.scale[first] / (size as f64).sqrt())
-        }),
-        Terms::Ball(_) => None,
-    }
-}
-
-/// For each block of the problem, the ratio of a typical multiplier to a typical product, in scaled units.
-pub(crate) fn natural(form: &Form, state: &State) -> Vec<f64> {
-    let (data, m) = (form.data(), form.rows() as f64);
-    let usual = typical(form.rows(), |i| magnitude(state.t[0][i]).filter(|_| data.scale[i] > 0.0));
-    let signal = match form.loss {
-        Some(loss) if loss.hi.is_finite() => form.spread * norm(&data.scale),
-        _ => norm(&zip(&form.b, &data.scale, |b, scale| b * scale)),
-    };
-    let signal = magnitude(signal).unwrap_or(1.0);
-    let bounds: Vec<Option<f64>> = form.blocks[1..].iter().map(typical_bound).collect();
-    let first = match form.loss {
-        Some(loss) => {
-            magnitude(loss.gamma.max(2.0 * usual.unwrap_or(0.0) / (loss.hi - loss.lo))).unwrap_or(1.0).recip()
-        }
-        None => bounds[0].unwrap_or(1.0) * m.sqrt() / signal,
-    };
-    // A coefficient on a unit column is at most about the signal's size, and is seldom a tenth of it.
-    let penalty = |bound: &Option<f64>| {
-        bound.map_or(0.1 * first, |bound| (10.0 * bound / signal).clamp(1e-12 * first, first))
-    };
-    [first].into_iter().chain(bounds.iter().map(penalty)).collect()
-}
-
 /// For a lone Huber loss with enough rows in its quadratic zone, the share of those rows.
 ///
-/// At ρ = 1/γ, relaxing those rows by 2 and the others by 1 brings each to rest in one update. The x-update is
+/// At ρ = 1/γ, relaxing those rows by 2 and the others by 1 takes each to its slope in one update. The x-update is
 /// then a gradient step in the metric AᵀA, and the Hessian is about that share of AᵀA. So lengthening the
 /// step by its reciprocal gives nearly Newton's step, and is safe below 2.
 pub(super) fn inlier_share(form: &Form, state: &State) -> Option<f64> {
     /// With fewer inliers than this, the capped step is slower than ordinary ADMM.
     const FEWEST: f64 = 0.3;
     let (loss, t, scale) =
-        (form.loss.filter(|loss| form.is_smooth() && loss.hi.is_finite())?, &state.t[0], &form.data().scale);
+        (form.loss.filter(|loss| form.is_smooth() && loss.hi.is_finite())?, &state.t.data, &form.data.scale);
     // An intercept soon takes up any common offset.
     let offset =
-        typical(t.len(), |i| (form.data().k.has_ones() && scale[i] > 0.0).then(|| t[i])).unwrap_or(0.0);
+        typical(t.len(), |i| (form.data.k.has_ones() && scale[i] > 0.0).then(|| t[i])).unwrap_or(0.0);
     let inside = t
         .iter()
         .zip(&**scale)
@@ -81,26 +47,20 @@ pub(super) struct Rho {
 
 impl Rho {
     pub fn new(form: &Form, state: &State, splitting: &Splitting, factor: f64) -> Self {
-        let natural = natural(form, state);
-        let mut values = natural.clone();
-        if splitting.dual {
-            let columns = natural.get(1).copied().unwrap_or(1e-2 * natural[0]);
-            values = [columns, natural[0]].map(f64::recip)[..splitting.blocks.len()].to_vec();
-        } else {
-            // The smallest eigenvalue of the Gram matrix falls as it nears a square.
-            let tallness = (1.0 - form.columns() as f64 / form.rows() as f64).powf(1.5).max(0.25);
-            // Against the curvature of a tall loss, the best ρ lies midway on a logarithmic scale.
-            for (k, rho) in values.iter_mut().enumerate().skip(1) {
-                *rho = (*rho * natural[0]).sqrt()
-                    * if k < form.coupling().len() {
-                        OPERATOR_STIFFNESS
-                    } else {
-                        COEFFICIENT_STIFFNESS * tallness
-                    };
-            }
-            values.drain(..usize::from(splitting.by_gram));
-        }
-        let pinned = form.is_squared() && !splitting.dual && !splitting.by_gram;
+        let natural = state.natural_rho(form);
+        // The smallest eigenvalue of the Gram matrix falls as it nears a square.
+        let tallness = (1.0 - form.columns() as f64 / form.rows() as f64).powf(1.5).max(0.25);
+        // Against the curvature of a tall loss, the best ρ lies midway on a logarithmic scale.
+        let midway = |rho: Option<f64>| (rho.unwrap_or(natural.data) * natural.data).sqrt();
+        let guess = |role: &Role| match (splitting.split, role) {
+            (Split::Dual, Role::Data) => natural.data.recip(),
+            (Split::Dual, _) => natural.coefficients.unwrap_or(1e-2 * natural.data).recip(),
+            (_, Role::Data) => natural.data,
+            (_, Role::Operator) => OPERATOR_STIFFNESS * midway(natural.operator),
+            (_, Role::Coefficients) => COEFFICIENT_STIFFNESS * tallness * midway(natural.coefficients),
+        };
+        let mut values: Vec<f64> = splitting.roles.iter().map(guess).collect();
+        let pinned = form.is_squared() && splitting.split == Split::Primal;
         values.iter_mut().skip(usize::from(pinned)).for_each(|rho| *rho *= factor);
         Rho { guess: values.clone(), seen: vec![[0.0; 2]; values.len()], values, pinned }
     }

@@ -9,10 +9,14 @@ use std::sync::Arc;
 
 use faer::{ColRef, Mat};
 
+use super::method::Split;
 use crate::backend::{Norm, RowTerm, Rule};
 use crate::matrix::vector::{norm, reciprocal, zip};
 use crate::matrix::{Matrix, Scaled};
-use crate::problem::{Block, Form, Term, Terms, clamp};
+use crate::problem::{Function, Term, clamp};
+use crate::solver::form::{Block, Form, PerBlock, Role};
+use crate::solver::kinks::Latitude;
+use crate::solver::null::Null;
 use crate::solver::state::{Point, State};
 
 /// Stands in for infinity, and leaves f32 room to multiply by ρ.
@@ -35,16 +39,16 @@ impl Units {
     }
 }
 
-/// One lane of a step problem.
-pub(super) struct Lane {
+/// The problem for one lane's step, as an engine takes it.
+pub(super) struct StepProblem {
     pub terms: Vec<Vec<RowTerm>>,
     pub linear: Vec<f64>,
 }
 
 pub(super) struct Splitting<'a> {
-    pub dual: bool,
-    /// Whether a squared loss is represented by its Gram matrix, and so has no block.
-    pub by_gram: bool,
+    pub split: Split,
+    /// For each of the engine's blocks, the terms that its rows stand for.
+    pub roles: Vec<Role>,
     pub blocks: Vec<(Scaled<'a>, Rule)>,
     pub column_scale: Arc<Vec<f64>>,
     pub basis: Option<Arc<Mat<f64>>>,
@@ -64,17 +68,11 @@ pub(super) fn scaled_block<'a>(block: &Block<'a>, column_scale: &Arc<Vec<f64>>) 
     }
 }
 
-/// Whether the dual splitting applies and is the smaller.
-pub(super) fn prefers_dual(form: &Form) -> bool {
-    let groups = form.coefficient_block().is_some_and(|(_, block)| block.terms.scalars().is_none());
-    form.columns() > form.rows() && form.operator().is_none() && !groups
-}
-
 /// The penalty on each coefficient, as a function of that coefficient.
 fn column_terms(form: &Form) -> Vec<Term> {
     let mut all = vec![Term::ZERO; form.columns()];
-    if let Some((rows, Block { terms: Terms::Scalar(terms), .. })) = form.coefficient_block() {
-        rows.columns.iter().enumerate().for_each(|(i, &j)| all[j] = terms.at(i).times(rows.entries[i]));
+    if let Some((penalty, Block { function: Function::Scalar(terms), .. })) = &form.coefficients {
+        penalty.columns.iter().enumerate().for_each(|(i, &j)| all[j] = terms.at(i).times(penalty.entries[i]));
     }
     all
 }
@@ -86,29 +84,26 @@ fn land(centre: f64, step: f64, term: Term) -> f64 {
 }
 
 impl<'a> Splitting<'a> {
-    pub fn primal(form: &Form<'a>, by_gram: bool) -> Self {
-        let rule = |block: &Block| match &block.terms {
-            Terms::Scalar(_) => Rule::Clamp,
-            Terms::Groups(groups) => {
+    /// Under [`Split::Gram`] the data has no block.
+    pub fn primal(form: &Form<'a>, split: Split) -> Self {
+        let rule = |block: &Block| match &block.function {
+            Function::Scalar(_) => Rule::Clamp,
+            Function::Groups(groups) => {
                 let kind = if groups.nonnegative { Norm::ProjectPositive } else { Norm::Project };
                 Rule::Norm { offsets: groups.offsets.clone(), kind }
             }
-            Terms::Ball(_) => Rule::Norm { offsets: Arc::new(vec![0, block.rows()]), kind: Norm::Shorten },
+            Function::Ball(_) => Rule::Norm { offsets: Arc::new(vec![0, block.rows()]), kind: Norm::Shorten },
         };
-        let blocks = form.blocks[usize::from(by_gram)..]
-            .iter()
-            .map(|block| (scaled_block(block, &form.column_scale), rule(block)));
-        Splitting {
-            dual: false,
-            by_gram,
-            blocks: blocks.collect(),
-            column_scale: form.column_scale.clone(),
-            basis: None,
-        }
+        let (roles, blocks) = form
+            .blocks()
+            .filter(|(role, _)| (split, *role) != (Split::Gram, Role::Data))
+            .map(|(role, block)| (role, (scaled_block(block, &form.column_scale), rule(block))))
+            .unzip();
+        Splitting { split, roles, blocks, column_scale: form.column_scale.clone(), basis: None }
     }
 
     pub fn dual(form: &Form<'a>) -> Self {
-        let (data, m) = (form.data(), form.rows());
+        let (data, m) = (&form.data, form.rows());
         let matrix = |operator, transposed, row_scale| Scaled {
             operator,
             transposed,
@@ -117,8 +112,8 @@ impl<'a> Splitting<'a> {
             basis: None,
         };
         let mut blocks = vec![(matrix(data.k.clone(), true, form.column_scale.clone()), Rule::Shrink)];
-        let rule = match (&data.terms, form.loss) {
-            (Terms::Ball(_), _) => Some(Rule::Norm { offsets: Arc::new(vec![0, m]), kind: Norm::Project }),
+        let rule = match (&data.function, form.loss) {
+            (Function::Ball(_), _) => Some(Rule::Norm { offsets: Arc::new(vec![0, m]), kind: Norm::Project }),
             (_, Some(loss)) if loss.hi.is_finite() => Some(Rule::Shrink),
             _ => None,
         };
@@ -130,7 +125,8 @@ impl<'a> Splitting<'a> {
             )
         };
         blocks.extend(rule.map(|rule| (identity(), rule)));
-        Splitting { dual: true, by_gram: false, blocks, column_scale: data.scale.clone(), basis: None }
+        let roles = [Role::Coefficients, Role::Data][..blocks.len()].to_vec();
+        Splitting { split: Split::Dual, roles, blocks, column_scale: data.scale.clone(), basis: None }
     }
 
     pub fn whiten(&mut self, basis: Mat<f64>) {
@@ -140,8 +136,8 @@ impl<'a> Splitting<'a> {
 
     /// The curvature that the variable has apart from the blocks and the Gram matrix.
     pub fn diagonal(&self, form: &Form) -> Vec<f64> {
-        let gamma = |i: usize| form.data().terms.scalars().map_or(0.0, |terms| terms.at(i).gamma);
-        let curvature = |j: usize| if self.dual { gamma(j) } else { form.ridge[j] };
+        let curvature =
+            |j: usize| if self.split == Split::Dual { form.data.term(j).gamma } else { form.ridge[j] };
         self.column_scale.iter().enumerate().map(|(j, scale)| curvature(j) * scale * scale).collect()
     }
 
@@ -152,34 +148,31 @@ impl<'a> Splitting<'a> {
         })
     }
 
-    pub fn centre(&self, form: &Form, state: &State, units: Units) -> Lane {
-        if self.dual {
-            return self.dual_centre(form, state, units);
+    /// The problem for the step from a state to the solution.
+    pub fn step_problem(&self, form: &Form, state: &State, units: Units) -> StepProblem {
+        if self.split == Split::Dual {
+            return self.dual_step_problem(form, state, units);
         }
-        let blocks = form.blocks.iter().zip(state.t.iter().zip(&state.y)).skip(usize::from(self.by_gram));
-        let terms = blocks.map(|(block, (t, y))| primal_terms(block, t, y, units)).collect();
-        Lane { terms, linear: self.linear(&state.gradient(form), units) }
+        let terms = |(role, block)| primal_terms(block, &state.t[role], &state.point.y[role], units);
+        let terms = form.blocks().filter(|(role, _)| self.roles.contains(role)).map(terms).collect();
+        StepProblem { terms, linear: self.linear(&state.gradient(form), units) }
     }
 
     /// A step problem whose first iteration fits least squares to the clipped residual, and leaves y alone.
-    pub fn opening(&self, form: &Form, state: &State, units: Units) -> Lane {
+    pub fn least_squares_problem(&self, form: &Form, state: &State, units: Units) -> StepProblem {
         /// Residuals are clipped at this many times the spread of b, so that no outlier can lead the fit astray.
         const CLIP: f64 = 10.0;
+        let most = CLIP * form.objective.signal;
         let term = |(&t, scale): (&f64, &f64)| {
-            narrow([
-                scale * clamp(t, -CLIP * form.spread, CLIP * form.spread) / units.primal,
-                1.0,
-                -HUGE,
-                HUGE,
-            ])
+            narrow([scale * clamp(t, -most, most) / units.primal, 1.0, -HUGE, HUGE])
         };
-        Lane {
-            terms: vec![state.t[0].iter().zip(&*form.data().scale).map(term).collect()],
+        StepProblem {
+            terms: vec![state.t.data.iter().zip(&*form.data.scale).map(term).collect()],
             linear: vec![0.0; form.columns()],
         }
     }
 
-    fn dual_centre(&self, form: &Form, state: &State, units: Units) -> Lane {
+    fn dual_step_problem(&self, form: &Form, state: &State, units: Units) -> StepProblem {
         let shrink = |value: f64, multiplier: f64, term: Term, mu: f64, scale: f64| {
             let [p, q] = [term.hi, term.lo].map(|bound| {
                 if scale > 0.0 { (value - bound - mu * multiplier) * scale / units.primal } else { 0.0 }
@@ -187,20 +180,20 @@ impl<'a> Splitting<'a> {
             narrow([p, q, -multiplier * reciprocal(scale) / units.dual(), mu * scale * scale * units.rho])
         };
         let column = |(j, term): (usize, Term)| {
-            shrink(-state.pull[j], state.x[j], term, form.ridge[j], form.column_scale[j])
+            shrink(-state.kt_y[j], state.point.x[j], term, form.ridge[j], form.column_scale[j])
         };
         let mut terms = vec![column_terms(form).into_iter().enumerate().map(column).collect::<Vec<_>>()];
 
         // The loss's conjugate is γy²/2 plus a constraint, whose multiplier ν takes up what it can of t − γy.
-        let (data, t, y) = (form.data(), &state.t[0], &state.y[0]);
+        let (data, t, y) = (&form.data, &state.t.data, &state.point.y.data);
         let mut gradient = t.clone();
-        match &data.terms {
-            Terms::Scalar(scalars) => {
+        match &data.function {
+            Function::Scalar(scalars) => {
                 let mut rows = Vec::new();
                 for (i, gradient) in gradient.iter_mut().enumerate() {
                     let (term, excess) = (scalars.at(i), t[i] - scalars.at(i).gamma * y[i]);
                     let nu = if y[i] == if excess > 0.0 { term.hi } else { term.lo } { excess } else { 0.0 };
-                    *gradient = clamp(excess - nu, -state.cap, state.cap);
+                    *gradient = clamp(excess - nu, -state.gross, state.gross);
                     rows.push(shrink(
                         -y[i],
                         -nu,
@@ -211,7 +204,7 @@ impl<'a> Splitting<'a> {
                 }
                 terms.extend((self.blocks.len() > 1).then_some(rows));
             }
-            Terms::Ball(radius) => {
+            Function::Ball(radius) => {
                 let inside = (radius / norm(t)).min(1.0);
                 terms.push(
                     t.iter()
@@ -228,16 +221,16 @@ impl<'a> Splitting<'a> {
                 );
                 gradient.iter_mut().for_each(|gradient| *gradient *= 1.0 - inside);
             }
-            Terms::Groups(_) => unreachable!("no loss is a sum of norms"),
+            Function::Groups(_) => unreachable!("no loss is a sum of norms"),
         }
-        Lane { terms, linear: self.linear(&gradient, units) }
+        StepProblem { terms, linear: self.linear(&gradient, units) }
     }
 
     /// The point that a lane's step leads to. `y(block, row)` is the step in a multiplier.
-    pub fn recover(
+    pub fn point(
         &self,
-        form: &Form,
-        state: &State,
+        (form, state): (&Form, &State),
+        null: Option<&Null>,
         units: Units,
         x: &[f32],
         y: impl Fn(usize, usize) -> f64,
@@ -247,36 +240,31 @@ impl<'a> Splitting<'a> {
             step = (&**basis * ColRef::from_slice(&step)).iter().copied().collect();
         }
         let step = zip(&step, &self.column_scale, |step, scale| step * scale);
-        if self.dual {
+        let centre = &state.point;
+        if self.split == Split::Dual {
             let coefficient =
                 |(j, &x): (usize, &f64)| land(x, y(0, j) * form.column_scale[j] * units.dual(), Term::ZERO);
-            let mut point =
-                Point { x: state.x.iter().enumerate().map(coefficient).collect(), y: state.y.clone() };
-            point.y[0] = zip(&state.y[0], &step, |y, step| y - step);
-            if let Some(null) = &form.null {
-                null.remove(&mut point.x, &form.column_scale);
-            }
-            return point;
+            let mut x: Vec<f64> = centre.x.iter().enumerate().map(coefficient).collect();
+            null.inspect(|null| null.remove(&mut x, &form.column_scale));
+            let (data, coefficients) =
+                (zip(&centre.y.data, &step, |y, step| y - step), centre.y.coefficients.clone());
+            return Point::new(x, PerBlock { data, operator: Vec::new(), coefficients });
         }
-        let multipliers = |(k, block): (usize, &Block)| {
-            let Some(own) = k.checked_sub(usize::from(self.by_gram)) else { return Vec::new() };
-            let term = |i: usize| block.terms.scalars().map_or(Term::EQUALITY, |terms| terms.at(i));
-            let mut moved: Vec<f64> = (0..block.rows())
-                .map(|i| land(state.y[k][i], y(own, i) * block.scale[i] * units.dual(), term(i)))
-                .collect();
-            if let Terms::Groups(groups) = &block.terms {
+        let mut point = Point::new(zip(&centre.x, &step, |x, step| x + step), PerBlock::default());
+        for (k, (role, block)) in form.blocks().filter(|(role, _)| self.roles.contains(role)).enumerate() {
+            let moved = |(i, &from): (usize, &f64)| {
+                land(from, y(k, i) * block.scale[i] * units.dual(), block.term(i))
+            };
+            let mut moved: Vec<f64> = centre.y[role].iter().enumerate().map(moved).collect();
+            if let Function::Groups(groups) = &block.function {
                 for (rows, radius) in groups.iter() {
                     let on_edge = groups.length(&moved[rows.clone()]) >= radius * (1.0 - 10.0 * SNAP);
                     on_edge.then(|| groups.set_length(&mut moved[rows], radius));
                 }
             }
-            moved
-        };
-        let mut point = Point {
-            x: zip(&state.x, &step, |x, step| x + step),
-            y: form.blocks.iter().enumerate().map(multipliers).collect(),
-        };
-        point.snap(form, (f64::INFINITY, 0.0));
+            point.y[role] = moved;
+        }
+        point.round_to_kinks(form, null, Latitude::ANY);
         point
     }
 }
@@ -286,8 +274,8 @@ fn primal_terms(block: &Block, t: &[f64], y: &[f64], units: Units) -> Vec<RowTer
     let norm_row = |i: usize, radius: f64| {
         narrow([t[i] * block.scale[i] * per_primal, y[i] * per_dual / block.scale[i], radius, 0.0])
     };
-    match &block.terms {
-        Terms::Scalar(terms) => {
+    match &block.function {
+        Function::Scalar(terms) => {
             let row = |(i, &scale): (usize, &f64)| {
                 let (term, per_dual) = (terms.at(i), per_dual / scale);
                 let p = (t[i] - term.gamma * y[i]) * scale * per_primal;
@@ -301,10 +289,10 @@ fn primal_terms(block: &Block, t: &[f64], y: &[f64], units: Units) -> Vec<RowTer
             };
             block.scale.iter().enumerate().map(row).collect()
         }
-        Terms::Groups(groups) => groups
+        Function::Groups(groups) => groups
             .iter()
             .flat_map(|(rows, radius)| rows.map(move |i| norm_row(i, radius * per_dual / block.scale[i])))
             .collect(),
-        Terms::Ball(radius) => (0..t.len()).map(|i| norm_row(i, radius * per_primal)).collect(),
+        Function::Ball(radius) => (0..t.len()).map(|i| norm_row(i, radius * per_primal)).collect(),
     }
 }

@@ -118,6 +118,7 @@ impl Record {
             "seconds": fit.seconds,
             "work": work_json(&fit.work),
             "stages": Value::from_iter(named_stages(&fit.stages)),
+            "plan": fit.plan,
             "path": (!path.is_empty()).then(|| path_json(path)),
             "cv": validation.as_ref().map(|found| json!({
                 "folds": found.scores.len(),

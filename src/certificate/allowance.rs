@@ -1,0 +1,47 @@
+//! Every allowance that the certificate makes for rounding. Each belongs to one row or one column, and is bounded.
+//!
+//! - **Columns.** No y in floating point has Σ Kᵀy = 0. What is left in a column is charged to the gap, at the distance
+//!   that its coefficient could plausibly move; and what is more than rounding, at 1/ε times that distance.
+//! - **A fit exact to rounding.** Sometimes no f64 coefficients are within the tolerance, as when a large lambda
+//!   multiplies the rounding in Fx. The gap may then be that of the point that they are rounded from, if the rounding
+//!   leaves the fitted values alone. An objective that is all rounding has a gap of 0.
+
+use crate::problem::Objective;
+
+/// The rounding in a sum, relative to the sizes of its terms.
+pub(crate) const ROUNDING: f64 = 8.0 * f64::EPSILON;
+/// √ε: however large the terms of a row, its allowance leaves half of the digits by which the responses vary.
+const HALF_THE_DIGITS: f64 = 1.5e-8;
+
+fn largest_in_row(objective: &Objective, row: usize) -> f64 {
+    HALF_THE_DIGITS * ((objective.b[row] - objective.median).abs() + objective.variation)
+}
+
+/// How far from 0 rounding alone can put the residual of a row whose terms have this size.
+pub(crate) fn residual_rounding(objective: &Objective, row: usize, size: f64) -> f64 {
+    (ROUNDING * (objective.b[row].abs() + size + objective.signal)).min(largest_in_row(objective, row))
+}
+
+/// Whether a residual is 0 up to rounding: at the coefficients returned, or by far before they were rounded.
+pub(super) fn is_exact(objective: &Objective, row: usize, size: f64, returned: f64, unrounded: f64) -> bool {
+    let rounding = residual_rounding(objective, row, size);
+    returned.abs() <= rounding || unrounded.abs() <= HALF_THE_DIGITS * rounding
+}
+
+/// Whether rounding the coefficients leaves a row's fitted value alone, when it moves that by `change`.
+pub(super) fn keeps_fit(objective: &Objective, row: usize, change: f64) -> bool {
+    change.abs() <= 2.0 * f64::EPSILON * objective.b[row].abs() + largest_in_row(objective, row)
+}
+
+/// How far a coefficient could plausibly be from x: its own size, and as much as would explain all of b.
+///
+/// The column's entries count at their median, so that a few huge rows cannot make the distance small.
+pub(super) fn plausible_move(objective: &Objective, x: f64, typical_entry: f64) -> f64 {
+    x.abs() + objective.signal / typical_entry
+}
+
+/// What it adds to the gap that a column's entry of Σ Kᵀy is `imbalance`, where its terms have this size.
+pub(super) fn charge(imbalance: f64, size: f64, plausible_move: f64) -> f64 {
+    let beyond_rounding = (imbalance - ROUNDING * size).max(0.0);
+    if imbalance == 0.0 { 0.0 } else { (imbalance + beyond_rounding / f64::EPSILON) * plausible_move }
+}

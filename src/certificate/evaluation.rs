@@ -1,0 +1,130 @@
+//! The products that the gap is made of, from one pass over the caller's data.
+
+use std::sync::Arc;
+
+use crate::matrix::{Double, ExactSum};
+use crate::problem::{ExactOperator, Objective};
+
+/// A primal and a dual point with their products. Only this module can make or change one.
+#[derive(Clone, Debug)]
+pub(crate) struct Evaluation {
+    pub(super) primal: Arc<Primal>,
+    /// The multipliers of the data, and those of F.
+    pub(super) y: Vec<f64>,
+    pub(super) v: Vec<f64>,
+    /// Aᵀy + Fᵀv
+    pub(super) gradient: Vec<ExactSum>,
+}
+
+#[derive(Debug)]
+pub(super) struct Primal {
+    /// The coefficients, and then any intercept. The heads are what is returned.
+    pub x: Vec<Double>,
+    /// Ax + c − b, whose sizes leave b out.
+    pub residuals: Vec<ExactSum>,
+    /// Fx
+    pub differences: Vec<ExactSum>,
+}
+
+/// The coefficients at which an objective is measured.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum At {
+    Returned,
+    /// With the tails that rounding takes off them.
+    Unrounded,
+}
+
+impl At {
+    #[inline(always)]
+    pub fn value(self, sum: &ExactSum) -> f64 {
+        match self {
+            At::Returned => sum.value.head,
+            At::Unrounded => (sum.value.head + sum.of_tails) + sum.value.tail,
+        }
+    }
+}
+
+fn add(sums: &mut [ExactSum], more: Vec<ExactSum>) {
+    sums.iter_mut().zip(more).for_each(|(sum, more)| *sum = sum.merge(more));
+}
+
+fn parts<'f, 'a>(f: Option<&'f ExactOperator<'a>>) -> impl Iterator<Item = &'f crate::matrix::Operator<'a>> {
+    f.into_iter().flat_map(|f| [&f.head].into_iter().chain(&f.tail))
+}
+
+impl Evaluation {
+    /// If `y` is empty, the loss's slopes at the residuals take its place.
+    pub fn new(objective: &Objective, x: Vec<Double>, mut y: Vec<f64>, mut v: Vec<f64>) -> Self {
+        let slopes_of = objective.loss().filter(|_| y.is_empty());
+        y.resize(objective.b.len(), 0.0);
+        let respond = |first: usize, sums: &mut [ExactSum], y: &mut [f64]| {
+            for (i, (sum, y)) in (first..).zip(sums.iter_mut().zip(y)) {
+                *sum = sum.merge(ExactSum { value: (-objective.b[i]).into(), ..ExactSum::default() });
+                if let Some(loss) = slopes_of {
+                    *y = objective.weight(i) * loss.slope(At::Unrounded.value(sum), 0.0);
+                }
+            }
+        };
+        let (residuals, mut gradient) = objective.matrices.a.exact_products(&x, &respond, &mut y);
+        v.resize(objective.operator().map_or(0, |f| f.head.rows()), 0.0);
+        let mut differences = vec![ExactSum::default(); v.len()];
+        for f in parts(objective.operator()) {
+            let (products, sums) = f.exact_products(&x, &|_, _, _| (), &mut v);
+            add(&mut differences, products);
+            add(&mut gradient, sums);
+        }
+        Evaluation { primal: Arc::new(Primal { x, residuals, differences }), y, v, gradient }
+    }
+
+    /// Adds to the dual point, without rounding the sum. Only the rows that change are read; empty means none.
+    pub fn add_to_dual(&mut self, objective: &Objective, y: Vec<f64>, v: Vec<f64>) {
+        if v.iter().any(|&v| v != 0.0) {
+            self.v.iter_mut().zip(&v).for_each(|(old, change)| *old += change);
+            parts(objective.operator()).for_each(|f| add(&mut self.gradient, f.exact_transposed(v.clone())));
+        }
+        if y.iter().any(|&y| y != 0.0) {
+            self.y.iter_mut().zip(&y).for_each(|(old, change)| *old += change);
+            add(&mut self.gradient, objective.matrices.a.exact_transposed(y));
+        }
+    }
+
+    /// The coefficients to return, and then any intercept.
+    pub fn coefficients(&self) -> Vec<f64> {
+        self.primal.x.iter().map(|x| x.head + 0.0).collect()
+    }
+
+    /// Ax + c − b, before the coefficients are rounded.
+    pub fn residuals(&self) -> Vec<f64> {
+        self.primal.residuals.iter().map(|sum| At::Unrounded.value(sum)).collect()
+    }
+
+    /// |A|·|x| + |c| for a row.
+    pub fn row_size(&self, row: usize) -> f64 {
+        self.primal.residuals[row].size
+    }
+
+    /// Fx, before the coefficients are rounded.
+    pub fn differences(&self) -> Vec<f64> {
+        self.primal.differences.iter().map(|sum| At::Unrounded.value(sum)).collect()
+    }
+
+    pub fn data_multipliers(&self) -> &[f64] {
+        &self.y
+    }
+
+    /// Aᵀy + Fᵀv, as it would be if the intercept took `shift(j)` out of each column j.
+    pub fn gradient(&self, objective: &Objective, shift: impl Fn(usize) -> f64) -> Vec<f64> {
+        let n = objective.matrices.penalty_scale.len();
+        let of_ones = self.gradient.get(n).map_or(Double::ZERO, |sum| sum.value);
+        let entry = |(j, sum): (usize, &ExactSum)| match if j < n { shift(j) } else { 0.0 } {
+            0.0 => sum.value.head,
+            shift => (sum.value - of_ones * shift).head,
+        };
+        self.gradient.iter().enumerate().map(entry).collect()
+    }
+
+    /// For each column, how much of that gradient can be put down to rounding.
+    pub fn gradient_rounding(&self) -> Vec<f64> {
+        self.gradient.iter().map(|sum| super::allowance::ROUNDING * sum.size).collect()
+    }
+}

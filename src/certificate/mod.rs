@@ -1,0 +1,19 @@
+//! The duality gap, which alone decides whether an answer is optimal.
+//!
+//! For any dual point y with Σ Kᵀy = 0 over the data, F and the penalty, the objective at x exceeds the optimum by at
+//! most the sum of the Fenchel–Young terms g(t) + g*(y) − yᵀt. Each is nonnegative, so the sum does not cancel.
+//!
+//! This module trusts nothing. It is given the caller's objective, the coefficients that will be returned, and a
+//! dual point, and computes every product itself, in double-double. It imports only `problem` and `matrix`.
+
+mod allowance;
+mod evaluation;
+mod gap;
+mod infeasible;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use allowance::residual_rounding;
+pub(crate) use evaluation::Evaluation;
+pub(crate) use gap::Certificate;
+pub(crate) use infeasible::proves_infeasible;

@@ -1,0 +1,1 @@
+//! The certificate, handed points that are wrong by a known amount.

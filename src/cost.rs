@@ -1,0 +1,60 @@
+//! Nominal seconds for each kind of work, by which plans and linear solvers are chosen and work is counted.
+//!
+//! They are rates measured on two cores. Only their ratios matter, and they are never read from a clock, so the
+//! same input always takes the same plan.
+
+/// An entry of a dense matrix, in a pass in f64.
+pub(crate) const DENSE_ENTRY: f64 = 3e-10;
+/// An entry of a sparse matrix, in a pass.
+pub(crate) const SPARSE_ENTRY: f64 = 1e-9;
+/// An operation in a product or a factor of dense f64 matrices.
+pub(crate) const FLOP: f64 = 1.5e-11;
+/// An operation in a Householder reflection or a sparse factor, which reuse less of the cache.
+pub(crate) const SLOW_FLOP: f64 = 1e-10;
+/// A product and a sum in double-double arithmetic.
+pub(crate) const EXTENDED_FLOP: f64 = 1.5e-9;
+/// Whatever runs in f32 costs this share of the same in f64.
+pub(crate) const SINGLE: f64 = 0.5;
+/// Work below this is not worth saving.
+pub(crate) const NEGLIGIBLE: f64 = 2e-3;
+
+/// Cholesky's factor of order n, with the passes that assemble and scale the matrix.
+pub(crate) fn cholesky(n: usize) -> f64 {
+    (n as f64).powi(2) * (n as f64 / 3.0 * FLOP + 8.0 * DENSE_ENTRY)
+}
+
+/// The size of a matrix, as far as costs depend on it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Shape {
+    pub rows: usize,
+    pub columns: usize,
+    pub entries: usize,
+    pub sparse: bool,
+}
+
+impl Shape {
+    /// One product with a vector.
+    pub fn pass(self) -> f64 {
+        self.entries as f64 * if self.sparse { SPARSE_ENTRY } else { DENSE_ENTRY }
+    }
+
+    /// Pairs of entries that share a row, if the rows are equally long.
+    pub fn pairs(self) -> f64 {
+        (self.entries as f64).powi(2) / self.rows.max(1) as f64
+    }
+
+    /// KᵀK in f64.
+    pub fn gram(self) -> f64 {
+        self.pass() + self.pairs() * if self.sparse { SPARSE_ENTRY } else { FLOP }
+    }
+
+    pub fn transposed(self) -> Shape {
+        Shape { rows: self.columns, columns: self.rows, ..self }
+    }
+
+    /// So many typical columns.
+    pub fn with_columns(self, columns: usize) -> Shape {
+        let entries = self.entries as f64 * columns as f64 / self.columns.max(1) as f64;
+        Shape { columns, entries: entries as usize, ..self }
+    }
+}

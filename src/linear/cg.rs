@@ -1,0 +1,43 @@
+//! Preconditioned conjugate gradients.
+
+use super::sparse::SparseCholesky;
+use super::system::{LinearSolver, System};
+use crate::matrix::vector::{add_scaled, dot, zip};
+use crate::watch::{Stoppable, Watch};
+
+/// Steps in one solve. The callers iterate further if they need to.
+const STEPS: usize = 400;
+
+/// The preconditioner is a factor of the parts with very short rows, and the diagonal of the others.
+pub(super) struct ConjugateGradients(pub SparseCholesky);
+
+impl LinearSolver for ConjugateGradients {
+    fn factor(&mut self, system: &System, watch: &Watch) -> Stoppable<()> {
+        self.0.factor(system, watch)
+    }
+
+    fn solve(&self, system: &System, x: &mut [f64], tolerance: f64, watch: &Watch) -> Stoppable<f64> {
+        let (mut residual, mut direction) = (x.to_vec(), vec![0.0; x.len()]);
+        let (mut first, mut previous) = (None, f64::INFINITY);
+        x.fill(0.0);
+        for _ in 0..STEPS {
+            let mut z = residual.clone();
+            self.0.solve(system, &mut z, 0.0, watch)?;
+            let size = dot(&residual, &z);
+            if size <= tolerance * tolerance * *first.get_or_insert(size) {
+                return Ok(0.0);
+            }
+            watch.spend(system.product_cost())?;
+            direction = zip(&z, &direction, |z, p| z + size / previous * p);
+            let response = system.product(&direction);
+            let alpha = size / dot(&direction, &response);
+            if !(alpha > 0.0 && alpha.is_finite()) {
+                break;
+            }
+            add_scaled(x, alpha, &direction);
+            add_scaled(&mut residual, -alpha, &response);
+            previous = size;
+        }
+        Ok(STEPS as f64 * system.product_cost())
+    }
+}

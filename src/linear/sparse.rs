@@ -1,0 +1,213 @@
+//! A sparse Cholesky factor of some of the parts, plus the diagonal of the others.
+
+use std::sync::Arc;
+
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::sparse::linalg::cholesky::{
+    LltRef, SymbolicCholesky, SymbolicCholeskyRaw, factorize_symbolic_cholesky,
+};
+use faer::sparse::{SparseColMatRef, SymbolicSparseColMat};
+use faer::{Conj, MatMut, Par, Side};
+
+use super::system::{LinearSolver, System};
+use crate::cost::{self, Shape};
+use crate::host::require_memory;
+use crate::matrix::Compressed;
+use crate::matrix::vector::{add_scaled, reciprocal};
+use crate::watch::{Stoppable, Watch};
+
+/// Finding the pattern and an ordering costs this much for each pair of entries that share a row.
+const ANALYSIS: f64 = 3e-8;
+/// A preconditioner takes in a part whose rows have at most this many entries: a graph, a grid or a trend.
+const SHORT_ROW: usize = 5;
+/// Its factor may have this many entries for each column. Grids need about 40, and random graphs far more.
+const FILL: usize = 100;
+/// Added to the diagonal, relatively, so that rounding cannot make a pivot negative: the first that is enough.
+const JITTERS: [f64; 4] = [1e-14, 1e-11, 1e-8, 1e-4];
+
+/// The pattern of the lower triangle, and that of its factor.
+struct Analysis {
+    lower: SymbolicSparseColMat<usize>,
+    factor: SymbolicCholesky<usize>,
+}
+
+pub(super) struct SparseCholesky {
+    /// Which parts are factorized, and their rows and columns as one matrix.
+    included: Vec<bool>,
+    rows: Compressed<f64>,
+    columns: Compressed<f64>,
+    analysis: Option<Arc<Analysis>>,
+    /// Of one factorization.
+    pub cost: f64,
+    /// Empty if there is no factor, which leaves the diagonal.
+    values: Vec<f64>,
+    diagonal: Vec<f64>,
+}
+
+impl SparseCholesky {
+    /// The factor of a whole system, unless finding it would cost more than `budget`.
+    pub fn of_all(system: &System, budget: f64, watch: &Watch) -> Stoppable<Option<Self>> {
+        let shapes = || system.parts.iter().map(|part| part.k.shape());
+        if !shapes().all(|shape| shape.sparse) || shapes().map(Shape::pairs).sum::<f64>() * ANALYSIS > budget
+        {
+            return Ok(None);
+        }
+        let factor = Self::new(system, vec![true; system.parts.len()], budget, watch)?;
+        Ok(factor.analysis.is_some().then_some(factor))
+    }
+
+    /// A preconditioner: the factor of the parts with very short rows, if it has little fill.
+    pub fn of_short_rows(system: &System, watch: &Watch) -> Stoppable<Self> {
+        let n = system.order();
+        let lengths = system.parts.iter().map(|part| {
+            let few = part.k.is_sparse() && part.k.entries() <= SHORT_ROW * part.k.rows().min(4 * n);
+            few.then(|| part.k.lengths(true).into_iter().max().unwrap_or(0))
+        });
+        let included =
+            lengths.map(|longest| longest.is_some_and(|len| (2..=SHORT_ROW).contains(&len))).collect();
+        let factor = Self::new(system, included, f64::INFINITY, watch)?;
+        if factor.analysis.as_ref().is_some_and(|analysis| analysis.factor.len_val() <= FILL * n) {
+            return Ok(factor);
+        }
+        Self::new(system, Vec::new(), 0.0, watch)
+    }
+
+    fn new(system: &System, included: Vec<bool>, budget: f64, watch: &Watch) -> Stoppable<Self> {
+        let mut rows = Compressed::new(system.order());
+        for (part, _) in system.parts.iter().zip(&included).filter(|(_, included)| **included) {
+            rows.append(&part.k.to_rows());
+        }
+        let pairs: f64 = (0..rows.rows()).map(|i| rows.row(i).len().pow(2) as f64).sum();
+        let (columns, values, diagonal) = (rows.transposed(), Vec::new(), Vec::new());
+        let mut this =
+            SparseCholesky { included, rows, columns, analysis: None, cost: 0.0, values, diagonal };
+        if pairs == 0.0 || pairs * ANALYSIS > budget || require_memory("", 24.0 * pairs).is_err() {
+            return Ok(this);
+        }
+        let lower = this.pattern(watch)?;
+        let analyse = move || {
+            let factor = factorize_symbolic_cholesky(
+                lower.as_ref(),
+                Side::Lower,
+                Default::default(),
+                Default::default(),
+            );
+            Some(Arc::new(Analysis { factor: factor.ok()?, lower }))
+        };
+        let fits =
+            |analysis: &Arc<Analysis>| require_memory("", 24.0 * analysis.factor.len_val() as f64).is_ok();
+        this.analysis = watch.unbroken(pairs * ANALYSIS, analyse)?.filter(fits);
+        this.cost = pairs * cost::SPARSE_ENTRY + this.analysis.as_deref().map_or(0.0, Analysis::cost);
+        Ok(this)
+    }
+
+    /// Visits each product that adds to column j below the diagonal, as (row of the result, row of K, product).
+    #[inline(always)]
+    fn below(&self, j: usize, mut visit: impl FnMut(usize, usize, f64)) {
+        for (i, a) in self.columns.row(j) {
+            self.rows.row(i).rev().take_while(|&(k, _)| k > j).for_each(|(k, b)| visit(k, i, a * b));
+        }
+    }
+
+    /// What the products of column j cost, at most.
+    fn column_cost(&self, j: usize) -> f64 {
+        let longest = self.rows.values.len().div_ceil(self.rows.rows());
+        (self.columns.row(j).len() * longest) as f64 * cost::SPARSE_ENTRY
+    }
+
+    /// The lower triangle's pattern, with the diagonal first in each column.
+    fn pattern(&self, watch: &Watch) -> Stoppable<SymbolicSparseColMat<usize>> {
+        let n = self.rows.columns;
+        let (mut offsets, mut indices, mut seen_in) = (vec![0], Vec::new(), vec![usize::MAX; n]);
+        for j in 0..n {
+            indices.push(j);
+            self.below(j, |k, _, _| {
+                indices.extend((std::mem::replace(&mut seen_in[k], j) != j).then_some(k))
+            });
+            indices[offsets[j]..].sort_unstable();
+            offsets.push(indices.len());
+            watch.spend(self.column_cost(j))?;
+        }
+        Ok(SymbolicSparseColMat::new_checked(n, n, offsets, None, indices))
+    }
+}
+
+impl Analysis {
+    fn cost(&self) -> f64 {
+        let fill = self.factor.len_val() as f64;
+        let arithmetic = match self.factor.raw() {
+            SymbolicCholeskyRaw::Simplicial(factor) => {
+                let squares = factor.col_ptr().windows(2).map(|ends| ((ends[1] - ends[0]) as f64).powi(2));
+                squares.sum::<f64>() * cost::SPARSE_ENTRY
+            }
+            SymbolicCholeskyRaw::Supernodal(factor) => {
+                let flops = |s: usize| {
+                    let width = (factor.supernode_end()[s] - factor.supernode_begin()[s]) as f64;
+                    let below = factor.supernode(s).pattern().len() as f64;
+                    width * (width * width / 3.0 + below * (width + below))
+                };
+                (0..factor.n_supernodes()).map(flops).sum::<f64>() * 3.0 * cost::FLOP
+            }
+        };
+        arithmetic + 10.0 * fill * cost::SPARSE_ENTRY
+    }
+
+    /// The factor's values, or none if the matrix is far from positive definite.
+    fn factorize(&self, mut lower: Vec<f64>) -> Vec<f64> {
+        let mut values = vec![0.0; self.factor.len_val()];
+        let scratch = self.factor.factorize_numeric_llt_scratch::<f64>(Par::Seq, Default::default());
+        let mut scratch = MemBuffer::new(scratch);
+        for jitter in JITTERS {
+            for &diagonal in &self.lower.col_ptr()[..self.lower.ncols()] {
+                lower[diagonal] = if lower[diagonal] > 0.0 { lower[diagonal] * (1.0 + jitter) } else { 1.0 };
+            }
+            let (matrix, stack) =
+                (SparseColMatRef::new(self.lower.as_ref(), &lower), MemStack::new(&mut scratch));
+            let (plain, usual) = (Default::default(), Default::default());
+            if self
+                .factor
+                .factorize_numeric_llt(&mut values, matrix, Side::Lower, plain, Par::Seq, stack, usual)
+                .is_ok()
+            {
+                return values;
+            }
+        }
+        Vec::new()
+    }
+}
+
+impl LinearSolver for SparseCholesky {
+    fn factor(&mut self, system: &System, watch: &Watch) -> Stoppable<()> {
+        self.diagonal = system.ridge.clone();
+        for part in &system.parts {
+            add_scaled(&mut self.diagonal, 1.0, &part.k.column_squares(&part.weights));
+        }
+        if let Some(quadratic) = &system.quadratic {
+            self.diagonal.iter_mut().enumerate().for_each(|(j, entry)| *entry += quadratic[(j, j)]);
+        }
+        let Some(analysis) = self.analysis.clone() else { return Ok(()) };
+        let included = system.parts.iter().zip(&self.included).filter(|(_, included)| **included);
+        let weights: Vec<f64> = included.flat_map(|(part, _)| &part.weights).copied().collect();
+        let (mut lower, mut column) = (Vec::new(), vec![0.0; system.order()]);
+        for j in 0..system.order() {
+            column[j] = self.diagonal[j];
+            self.below(j, |k, i, product| column[k] += weights[i] * product);
+            lower.extend(analysis.lower.row_idx_of_col(j).map(|k| std::mem::take(&mut column[k])));
+            watch.spend(self.column_cost(j))?;
+        }
+        self.values = watch.unbroken(analysis.cost(), move || analysis.factorize(lower))?;
+        Ok(())
+    }
+
+    fn solve(&self, _: &System, x: &mut [f64], _: f64, watch: &Watch) -> Stoppable<f64> {
+        if let Some(analysis) = self.analysis.as_ref().filter(|_| !self.values.is_empty()) {
+            let mut scratch = MemBuffer::new(analysis.factor.solve_in_place_scratch::<f64>(1, Par::Seq));
+            let x = MatMut::from_column_major_slice_mut(x, self.diagonal.len(), 1);
+            let factor = LltRef::new(&analysis.factor, &self.values);
+            factor.solve_in_place_with_conj(Conj::No, x, Par::Seq, MemStack::new(&mut scratch));
+        } else {
+            x.iter_mut().zip(&self.diagonal).for_each(|(x, &diagonal)| *x *= reciprocal(diagonal.max(0.0)));
+        }
+        watch.spend(2.0 * self.values.len() as f64 * cost::SPARSE_ENTRY).map(|()| 0.0)
+    }
+}

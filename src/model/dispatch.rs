@@ -1,0 +1,30 @@
+//! Which solves a problem takes.
+
+use super::answer::Answer;
+use super::workspace::{Workspace, request};
+use super::{pursuit, scale};
+use crate::error::Result;
+use crate::problem::{Loss, Penalty, Problem};
+use crate::solver::Run;
+
+/// Whether the problem takes a sequence of solves of its own, and so cannot share them with others.
+pub(super) fn is_solved_alone(problem: &Problem) -> bool {
+    matches!(problem.loss, Loss::ScaledHuber { .. }) || matches!(problem.penalty, Penalty::Pursuit { .. })
+}
+
+/// The problems differ only in their responses.
+pub(super) async fn answer<'a>(
+    workspace: &mut Workspace<'a>,
+    problems: &[Problem<'a>],
+    run: &mut Run<'_>,
+) -> Result<Vec<Answer<'a>>> {
+    let first = &problems[0];
+    Ok(match (&first.penalty, first.loss) {
+        (Penalty::Pursuit { sigma }, _) => vec![pursuit::solve(workspace, first, *sigma, run).await?],
+        (_, Loss::ScaledHuber { scale, k }) => vec![scale::estimate(workspace, first, scale, k, run).await?],
+        _ => {
+            let solutions = workspace.solve_together(problems, request(run.settings.tolerance), run).await?;
+            solutions.into_iter().map(Answer::from).collect()
+        }
+    })
+}

@@ -1,0 +1,141 @@
+//! A problem's matrices exactly as it defines them: the caller's A, and the F of its penalty.
+
+use std::sync::{Arc, OnceLock};
+
+use super::survey::{LARGEST_SQUARE, Survey};
+use super::{Penalty, Problem};
+use crate::error::{Error, Result};
+use crate::matrix::vector::{magnitude, typical};
+use crate::matrix::{Compressed, Double, Matrix, Operator, Reads, Store};
+
+/// Rows of a dense matrix that a column's typical entries are taken from.
+const SAMPLE_ROWS: usize = 63;
+
+/// Checks F, and stores it without its zeros if it is sparse or mostly holds them.
+pub(super) fn checked_operator(f: Matrix) -> Result<Matrix> {
+    f.require_finite("the operator F")?;
+    let (mut nonzeros, mut in_range) = (0, true);
+    f.for_each(|_, _, value| {
+        nonzeros += usize::from(value != 0.0);
+        in_range &= value == 0.0 || (LARGEST_SQUARE.recip()..LARGEST_SQUARE).contains(&(value * value));
+    });
+    if !in_range {
+        return Err(Error::Range("an entry of F".into()));
+    }
+    if if f.is_sparse() { nonzeros == f.entries() } else { 4 * nonzeros > f.entries() + 64 } {
+        return Ok(f);
+    }
+    Ok(Operator::from(f).to_rows().canonical().into_matrix())
+}
+
+/// A matrix whose entries need more than f64: the nearest matrix in f64, and what that leaves, if anything.
+#[derive(Debug)]
+pub(crate) struct ExactOperator<'a> {
+    pub head: Operator<'a>,
+    pub tail: Option<Operator<'a>>,
+}
+
+/// What is usual in a column, whatever a few of its rows hold.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Typical {
+    /// The median, if there is an intercept to take it up, and otherwise 0.
+    pub centre: f64,
+    /// The median distance from that centre, leaving out zeros. It is 0 only for a column of zeros.
+    pub size: f64,
+}
+
+/// All that stays the same when the response, the loss or lambda changes.
+#[derive(Debug)]
+pub(crate) struct Matrices<'a> {
+    /// A, with a last column of ones if there is an intercept.
+    pub a: Operator<'a>,
+    /// F·diag(penalty_scale), with a column of zeros for the intercept.
+    pub operator: Option<ExactOperator<'a>>,
+    /// What each coefficient is multiplied by before it is penalised: 1, or its column's deviation.
+    pub penalty_scale: Arc<Vec<f64>>,
+    pub survey: Arc<Survey>,
+    weights: Option<Store<'a, f64>>,
+    typical: OnceLock<Vec<Typical>>,
+}
+
+impl<'a> Matrices<'a> {
+    pub fn new(problem: &Problem<'a>, reads: &Reads) -> Result<Self> {
+        let deviation = |j: usize| magnitude(problem.survey.deviation(j)).filter(|_| problem.standardize);
+        let penalty_scale = problem.penalty_scale.clone().unwrap_or_else(|| {
+            Arc::new((0..problem.a.columns()).map(|j| deviation(j).unwrap_or(1.0)).collect())
+        });
+        Ok(Matrices {
+            a: Operator::new(problem.a.clone(), None, problem.intercept).counted_in(reads),
+            operator: penalty_operator(problem, &penalty_scale)?,
+            penalty_scale,
+            survey: problem.survey.clone(),
+            weights: problem.weights.clone(),
+            typical: OnceLock::new(),
+        })
+    }
+
+    /// For each column of A. The first call reads a sample of a dense matrix, and all of a sparse one.
+    pub fn typical(&self) -> &[Typical] {
+        self.typical.get_or_init(|| {
+            let (a, n) = (&self.a, self.penalty_scale.len());
+            let counts = |i: usize| self.weights.as_ref().is_none_or(|weights| weights[i] > 0.0);
+            let rows: Vec<usize> = (0..a.rows()).filter(|&i| counts(i)).collect();
+            if a.is_sparse() {
+                let columns: Compressed<f64> = Compressed::scatter(n, a.rows(), |put| {
+                    a.for_each(|i, j, entry| counts(i).then(|| put(j, i, entry)).unwrap_or(()))
+                });
+                let stored = |j: usize| &columns.values[columns.offsets[j]..columns.offsets[j + 1]];
+                return (0..n)
+                    .map(|j| self.summarize(j, stored(j), 2 * stored(j).len() > rows.len()))
+                    .collect();
+            }
+            let mut random = fastrand::Rng::with_seed(0);
+            let runs = rows.chunks(rows.len().div_ceil(SAMPLE_ROWS));
+            let sample: Vec<Vec<f64>> = runs.map(|run| a.row(run[random.usize(..run.len())])).collect();
+            (0..n)
+                .map(|j| self.summarize(j, &sample.iter().map(|row| row[j]).collect::<Vec<_>>(), true))
+                .collect()
+        })
+    }
+
+    /// `entries` are some of the column's, and stand for `most_rows` or else for a few among zeros.
+    fn summarize(&self, column: usize, entries: &[f64], most_rows: bool) -> Typical {
+        let centred = most_rows && self.a.has_ones();
+        let centre = typical(entries.len(), |i| centred.then(|| entries[i])).unwrap_or(0.0);
+        let size = typical(entries.len(), |i| magnitude(entries[i] - centre))
+            .or(magnitude(self.survey.deviation(column)))
+            .unwrap_or(self.survey.means[column].abs());
+        Typical { centre, size }
+    }
+}
+
+fn penalty_operator<'a>(problem: &Problem<'a>, scale: &[f64]) -> Result<Option<ExactOperator<'a>>> {
+    let (n, columns) = (scale.len(), scale.len() + usize::from(problem.intercept));
+    let (f, tail) = match &problem.penalty {
+        Penalty::Operator(f) => (f.clone(), None),
+        Penalty::Fused { .. } => (Matrix::chain(n), None),
+        Penalty::Trend { order, positions } => {
+            let (head, tail) = Matrix::differences(positions, *order);
+            (checked_operator(head).map_err(|_| Error::Range("the spacing of the positions".into()))?, tail)
+        }
+        _ => return Ok(None),
+    };
+    let (rows, scaled) = (f.rows(), scale.iter().any(|&scale| scale != 1.0));
+    if rows == 0 || (columns == n && !scaled) {
+        return Ok((rows > 0).then(|| ExactOperator { head: f.into(), tail: tail.map(Operator::from) }));
+    }
+    let part = |part: fn(Double) -> f64| -> Result<Operator<'a>> {
+        let entry = |j: usize, entry: f64| part(Double::product(entry, scale[j]));
+        if f.is_sparse() {
+            return Ok(Compressed::scatter(rows, columns, |put| {
+                f.for_each(|i, j, a| put(i, j, entry(j, a)))
+            })
+            .into());
+        }
+        let mut values = vec![0.0; rows * columns];
+        f.for_each(|i, j, a| values[i * columns + j] = entry(j, a));
+        Ok(Matrix::row_major(rows, columns, values)?.into())
+    };
+    let tail = scaled.then(|| part(|entry| entry.tail)).transpose()?;
+    Ok(Some(ExactOperator { head: part(|entry| entry.head)?, tail }))
+}

@@ -1,0 +1,168 @@
+//! Problems that differ only in b, with what they share, and the steps that the driver takes on them.
+
+use std::sync::Arc;
+
+use super::admm::{Admm, Goal, Method};
+use super::finish::{self, Finish};
+use super::form::Form;
+use super::incumbent::Incumbent;
+use super::null::Null;
+use super::plan::{Iterate, Plan};
+use super::run::Run;
+use super::schedule::{Outcome, Standing};
+use super::screen::screen;
+use super::state::{Point, State};
+use crate::watch::{Halt, Stoppable, Watch};
+
+/// If a run divides the objective by more than this, its goal was set on the wrong scale.
+const FAR: f64 = 10.0;
+/// Runs in one round, while each ends that far from where it began.
+const RUNS: usize = 3;
+
+/// What one solve leaves for the next on the same matrices.
+#[derive(Default)]
+pub(super) struct Shared<'a> {
+    /// The engine, with its copy of A and its factor.
+    admm: Option<Admm<'a>>,
+    /// The null space, once it has been looked for.
+    null: Option<Option<Arc<Null>>>,
+}
+
+impl Shared<'_> {
+    pub fn null_space(&mut self, form: &Form, watch: &Watch) -> Stoppable<Option<Arc<Null>>> {
+        if self.null.is_none() {
+            self.null = Some(Null::of(form, watch)?.map(Arc::new));
+        }
+        Ok(self.null.clone().flatten())
+    }
+}
+
+pub(super) struct Batch<'b, 'a> {
+    pub shared: &'b mut Shared<'a>,
+    pub lanes: Vec<Incumbent<'a>>,
+    /// Whether the lanes still stand at the origin.
+    pub cold: bool,
+}
+
+impl<'a> Batch<'_, 'a> {
+    /// The first lane's form, which stands for all where only the matrices and the kinds of term matter.
+    pub fn form(&self) -> &Form<'a> {
+        &self.lanes[0].form
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.lanes.iter().all(Incumbent::is_done)
+    }
+
+    pub fn standing(&self) -> Standing {
+        let unfinished = || self.lanes.iter().filter(|lane| !lane.is_done());
+        Standing {
+            objective: unfinished().map(|lane| lane.best.size).sum(),
+            gap: unfinished().map(Incumbent::gap).sum(),
+        }
+    }
+
+    fn find_null_space(&mut self, run: &mut Run) -> Stoppable<()> {
+        let null = self.shared.null_space(&self.lanes[0].form, &run.watch)?;
+        self.lanes.iter_mut().for_each(|lane| lane.null = null.clone());
+        run.lap(|stages| &mut stages.prepare);
+        Ok(())
+    }
+
+    /// Runs ADMM on the backend, from a new centre at each lane's current point.
+    pub async fn iterate(&mut self, plan: Plan, goal: Goal, run: &mut Run<'_>) -> Result<Outcome, Halt> {
+        let outcome = match plan.iterate {
+            Iterate::Not => Outcome::Unconverged,
+            Iterate::Subsets => {
+                self.find_null_space(run)?;
+                screen(&mut self.lanes[0], run).await?
+            }
+            Iterate::Whole(method) => {
+                let mut admm = self.engine(method, run)?;
+                let outcome = self.run_whole(&mut admm, plan.finish, goal, run).await?;
+                self.shared.admm = Some(admm);
+                outcome
+            }
+        };
+        self.cold = false;
+        self.find_null_space(run)?;
+        Ok(outcome)
+    }
+
+    /// The last solve's engine if it will do, and otherwise a new one.
+    fn engine(&mut self, method: Method, run: &mut Run) -> Result<Admm<'a>, Halt> {
+        let (form, lanes) = (&self.lanes[0].form, self.lanes.len());
+        let admm = match self.shared.admm.take().filter(|admm| admm.is_for(method, lanes)) {
+            Some(mut admm) => admm.follow_ridge(form, run).map(|()| admm)?,
+            None => Admm::new(form, &self.lanes[0].current, method, lanes, run)?,
+        };
+        if admm.shows_full_rank() {
+            self.shared.null.get_or_insert(None);
+        }
+        self.find_null_space(run)?;
+        Ok(admm)
+    }
+
+    async fn run_whole(
+        &mut self,
+        admm: &mut Admm<'a>,
+        finish: Finish,
+        goal: Goal,
+        run: &mut Run<'_>,
+    ) -> Result<Outcome, Halt> {
+        let null = self.lanes[0].null.clone();
+        if self.cold && admm.can_start_from_least_squares(self.form()) {
+            let points = admm.least_squares_start(&self.centres(), null.as_deref(), run).await?;
+            self.follow(points, run);
+        }
+        // A point that is about to be polished would only pass the certificate by luck.
+        let certifies = finish == Finish::None || (finish == Finish::Careful && !self.form().is_small());
+        let runs = if finish == Finish::Polish && !self.form().is_small() && admm.gram().is_none() {
+            RUNS
+        } else {
+            1
+        };
+        let mut outcome = Outcome::Rescaled;
+        for _ in 0..runs {
+            let before = self.lanes[0].current.size;
+            let (points, converged) = admm.run(&self.centres(), null.as_deref(), goal, run).await?;
+            if certifies {
+                let unfinished = self.lanes.iter_mut().zip(points).filter(|(lane, _)| !lane.is_done());
+                unfinished.for_each(|(lane, point)| lane.certify_and_follow(point, run));
+            } else {
+                self.follow(points, run);
+            }
+            outcome = match (converged, self.lanes[0].current.size < before / FAR) {
+                (true, true) => Outcome::Rescaled,
+                (true, false) => Outcome::Converged,
+                (false, _) => Outcome::Unconverged,
+            };
+            if outcome != Outcome::Rescaled {
+                break;
+            }
+        }
+        Ok(outcome)
+    }
+
+    fn centres(&self) -> Vec<(&Form<'a>, &State)> {
+        self.lanes.iter().map(|lane| (&lane.form, &*lane.current)).collect()
+    }
+
+    fn follow(&mut self, points: Vec<Point>, run: &mut Run) {
+        for (lane, point) in self.lanes.iter_mut().zip(points).filter(|(lane, _)| !lane.is_done()) {
+            lane.follow(State::new(&lane.form, point));
+        }
+        run.lap(|stages| &mut stages.certify);
+    }
+
+    /// Solves exactly, on the host, what ADMM has left open; and certifies each result.
+    pub fn finish(&mut self, finish: Finish, run: &mut Run) -> Stoppable<()> {
+        let gram = self.shared.admm.as_ref().and_then(Admm::gram);
+        for lane in self.lanes.iter_mut().filter(|lane| !lane.is_done()) {
+            let finished = if run.proceeds() { finish::finish(finish, lane, gram, run) } else { Ok(()) };
+            run.lap(|stages| &mut stages.polish);
+            finished?;
+        }
+        Ok(())
+    }
+}

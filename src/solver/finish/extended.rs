@@ -1,0 +1,371 @@
+//! The sturdiest finish: the interior-point method of `bounds.rs` and `cone.rs`, in double-double and from a cold start.
+//!
+//! It has digits to spare where f64 has none: in high differences at uneven positions, under a huge lambda, beside a
+//! huge row or offset. The point that it returns keeps those digits, for the certificate to use.
+
+use super::bounds::CentralPath;
+use super::extended_rows::{Columns, Part, Start, Terms, largest_term};
+use crate::cost;
+use crate::host::require_memory;
+use crate::linear::extended::{ExtendedFactor, Factoring, Rows};
+use crate::matrix::Double;
+use crate::matrix::vector::{magnitude, norm};
+use crate::solver::form::{Form, Role};
+use crate::solver::incumbent::Incumbent;
+use crate::solver::kinks::Latitude;
+use crate::solver::run::Run;
+use crate::solver::state::{Point, State};
+use crate::solver::working_set::{choose_columns, support_and_violators};
+use crate::watch::{Stoppable, Watch};
+
+const STEPS: usize = 200;
+const USUAL_STEPS: f64 = 40.0;
+/// The method has jammed after this many steps in a row that are shorter than `SHORT_STEP`.
+const JAMMED: usize = 12;
+const SHORT_STEP: f64 = 1e-4;
+/// The complementarity, relative to the objective, at which what should be zero is far below the rounding of f64.
+const DEEP: f64 = 1e-22;
+/// Whatever the objective, the complementarity need not fall below this share of the objective at the origin.
+const DEEPEST: f64 = 1e-42;
+/// The share of the first infeasibility that may remain.
+const FEASIBLE: f64 = 1e-22;
+/// A coefficient is zero if it shrinks by this factor on the way from the tolerance to `DEEP` (Tapia's indicator).
+const VANISHING: f64 = 1e-3;
+/// Subsets of a wide problem's columns that are tried.
+const SUBSETS: usize = 12;
+
+/// The most columns that are worth solving for at once.
+fn most_columns(form: &Form) -> usize {
+    let can_choose = form.coefficients.is_some() && form.operator.is_none() && !form.has_ridge();
+    if can_choose { form.columns().min(3 * form.rows() + 50) } else { form.columns() }
+}
+
+/// What the finish is expected to cost.
+pub(crate) fn extended_cost(form: &Form) -> f64 {
+    let n = most_columns(form);
+    let shapes =
+        || [&form.data].into_iter().chain(&form.operator).map(|block| block.k.shape().with_columns(n));
+    let (rows, pairs) = (shapes().map(|shape| shape.rows).sum(), shapes().map(|shape| shape.pairs()).sum());
+    let passes = 8.0
+        * shapes().map(|shape| shape.entries + 10 * shape.rows).sum::<usize>() as f64
+        * cost::EXTENDED_FLOP;
+    USUAL_STEPS * (Factoring::choose(n, n, rows, pairs).1 + passes)
+}
+
+pub(super) fn solve(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
+    let form = lane.form.clone();
+    let mut allowed = vec![true; form.columns()];
+    if let Some((penalty, block)) = &form.coefficients {
+        penalty
+            .columns
+            .iter()
+            .zip(block.function.forced_to_zero(block.rows()))
+            .for_each(|(&j, zero)| allowed[j] = !zero);
+    }
+    let mut columns: Vec<usize> = match most_columns(&form) {
+        all if all == form.columns() => (0..all).collect(),
+        _ => choose_columns(&form, &lane.best, &[], form.rows() + 25),
+    };
+    for _ in 0..SUBSETS {
+        columns.retain(|&j| allowed[j]);
+        let Some(state) = solve_on(&columns, lane, run)? else { break };
+        let (_, violators) = support_and_violators(&form, &state);
+        let more = choose_columns(&form, &state, &columns, violators.min(form.rows()) + 25);
+        if lane.is_done() || violators == 0 || more.iter().filter(|&&j| allowed[j]).eq(&columns) {
+            break;
+        }
+        columns = more;
+    }
+    Ok(())
+}
+
+/// Offers the lane the solution on some columns, with exact zeros if it has any. Returns its state.
+fn solve_on(
+    columns: &[usize],
+    lane: &mut Incumbent,
+    run: &mut Run,
+) -> Stoppable<Option<std::sync::Arc<State>>> {
+    let form = lane.form.clone();
+    let Some(mut method) = Extended::new(&form, columns, lane, &run.watch) else { return Ok(None) };
+    method.follow_path(1e-3 * lane.tolerance.min(1e-8), run)?;
+    let mut points = vec![method.point()];
+    if form.coefficients.is_some()
+        || form.operator.as_ref().is_some_and(|f| f.k.entries() <= 2 * f.rows() + 64)
+    {
+        method.follow_path(DEEP, run)?;
+        let (earlier, deep) = (&points[0], method.point());
+        let (mut rounded, size) = (deep.clone(), form.objective.signal * norm(&form.data.scale));
+        for &j in form.coefficients.iter().flat_map(|(penalty, _)| &penalty.columns) {
+            if deep.x[j].abs() <= (VANISHING * earlier.x[j].abs()).max(DEEP * size * form.column_scale[j]) {
+                rounded.set(j, Double::ZERO);
+            }
+        }
+        rounded.round_to_kinks(&form, None, Latitude { harmless: 1e-14 * size, price: 0.0 });
+        points.extend([deep, rounded]);
+    }
+    run.lap(|stages| &mut stages.polish);
+    let mut first = None;
+    while let Some(point) = points.pop().filter(|_| !lane.is_done()) {
+        let (state, gap) = lane.keep_if_better(point, run);
+        log::debug!(
+            "double-double on {} columns: objective {:.12e}, gap {gap:.1e}",
+            columns.len(),
+            state.objective
+        );
+        first = first.or(Some(state).filter(|state| state.objective.is_finite()));
+    }
+    Ok(first)
+}
+
+/// What a step keeps for a part.
+#[derive(Default)]
+struct Direction {
+    t: Vec<Double>,
+    /// D in dy = D·(K·dx + r), for scalar terms.
+    weights: Vec<f64>,
+    dy: Vec<Double>,
+}
+
+struct Extended<'e, 'a> {
+    form: &'e Form<'a>,
+    columns: Columns<'e>,
+    parts: Vec<(Part, Direction)>,
+    ridge: Vec<f64>,
+    x: Vec<Double>,
+    dx: Vec<Double>,
+    factor: ExtendedFactor,
+    origin_size: f64,
+    infeasibility: f64,
+    watch: Watch,
+}
+
+fn heads(values: &[Double]) -> Vec<f64> {
+    values.iter().map(|value| value.head).collect()
+}
+
+fn add_scaled(y: &mut [Double], factor: f64, x: &[Double]) {
+    y.iter_mut().zip(x).for_each(|(y, &x)| *y += x * factor);
+}
+
+impl<'e, 'a> Extended<'e, 'a> {
+    /// `None` if there is nothing to solve for, or too little memory.
+    fn new(form: &'e Form<'a>, picked: &'e [usize], lane: &Incumbent, watch: &Watch) -> Option<Self> {
+        let (n, mut origin) = (picked.len(), Point::origin(form));
+        let entries =
+            form.blocks().map(|(_, block)| block.k.shape().with_columns(n).entries + 10 * block.rows());
+        require_memory("", 40.0 * entries.sum::<usize>() as f64).ok().filter(|()| n > 0)?;
+        origin.y.data.clear();
+        let origin = State::new(form, origin);
+        let (rho, origin_size) = (origin.natural_rho(form).data, origin.objective_scale(form));
+        let mu = match form.loss {
+            Some(_) => magnitude(largest_term(form)).unwrap_or(origin_size),
+            None => origin_size.max(magnitude(lane.best.objective).unwrap_or(0.0)),
+        };
+        let start = Start { mu: 10.0 * mu, rho, dual_norm: (rho * origin_size).sqrt() };
+        let columns = Columns::new(form, picked);
+        let parts = columns.parts(form, lane.null.as_deref(), start);
+
+        let span = |part: &Part| if matches!(part.terms, Terms::Norms(_)) { n } else { part.k.width() };
+        let width = parts.iter().map(span).max()?.max(1);
+        let lengths = || parts.iter().flat_map(|part| (0..part.k.len()).map(|i| part.k.row(i).0.len()));
+        let (long, pairs) =
+            (lengths().filter(|&len| len > 1).count(), lengths().map(|len| (len * len) as f64).sum());
+        require_memory("", 32.0 * n as f64 * width as f64).ok()?;
+        Some(Extended {
+            form,
+            ridge: picked.iter().zip(&columns.units).map(|(&j, unit)| form.ridge[j] * unit * unit).collect(),
+            columns,
+            parts: parts.into_iter().map(|part| (part, Direction::default())).collect(),
+            x: vec![Double::ZERO; n],
+            dx: Vec::new(),
+            factor: ExtendedFactor::new(Factoring::choose(n, width, long, pairs).0, n, width),
+            origin_size,
+            infeasibility: 1.0,
+            watch: watch.clone(),
+        })
+    }
+
+    /// Takes steps until the complementarity is `accuracy` of the objective, or they no longer help.
+    fn follow_path(&mut self, accuracy: f64, run: &mut Run) -> Stoppable<()> {
+        let mut short_steps = 0;
+        for step in 0..STEPS {
+            for (part, direction) in &mut self.parts {
+                direction.t = part.k.apply(&self.x);
+                add_scaled(&mut direction.t, 1.0, &part.offset);
+            }
+            let (complementarity, pairs) = self.complementarity();
+            let goal = (accuracy * self.objective()).max(DEEPEST * self.origin_size);
+            log::trace!(
+                "double-double: complementarity {complementarity:.1e}, goal {goal:.1e}, infeasibility {:.1e}",
+                self.infeasibility
+            );
+            // Without bounds the first step solves the problem, and the second refines it.
+            let solved = complementarity <= goal && self.infeasibility <= FEASIBLE && (pairs > 0 || step > 1);
+            if solved || short_steps >= JAMMED || !complementarity.is_finite() || !run.polish_step() {
+                break;
+            }
+            self.factorize()?;
+            let alpha = self.step(complementarity, complementarity / pairs.max(1) as f64)?;
+            self.infeasibility *= 1.0 - alpha;
+            short_steps = if alpha < SHORT_STEP { short_steps + 1 } else { 0 };
+        }
+        Ok(())
+    }
+
+    /// Its sum, and the number of its terms.
+    fn complementarity(&self) -> (f64, usize) {
+        self.parts.iter().fold((0.0, 0), |(sum, pairs), (part, _)| match &part.terms {
+            Terms::Scalar { bounds, .. } => (sum + bounds.complementarity(), pairs + bounds.pairs),
+            Terms::Norms(cones) => {
+                (sum + cones.iter().map(|cone| cone.complementarity()).sum::<f64>(), pairs + cones.len())
+            }
+        })
+    }
+
+    /// About the objective, with gross residuals capped.
+    fn objective(&self) -> f64 {
+        let size = |(part, Direction { t, .. }): &(Part, Direction)| {
+            let gross = match part.role {
+                Some(Role::Data) if self.form.loss.is_none() => 0.0,
+                Some(Role::Data) => self.form.objective.gross_residual(|i| t[i].head),
+                _ => f64::INFINITY,
+            };
+            part.y.iter().zip(t).map(|(y, t)| y.head.abs() * t.head.abs().min(gross)).sum::<f64>()
+        };
+        self.parts.iter().map(size).sum::<f64>()
+            + self.ridge.iter().zip(&self.x).map(|(r, x)| r * x.head * x.head).sum::<f64>()
+    }
+
+    fn factorize(&mut self) -> Stoppable<()> {
+        // A norm's D is not diagonal, so it adds rows of its own.
+        let (mut extra, mut extra_weights) = (Rows::default(), Vec::new());
+        for (Part { k, terms, role, .. }, Direction { weights, .. }) in &mut self.parts {
+            let m = k.len();
+            match terms {
+                Terms::Scalar { terms, softness, bounds } => {
+                    let stiffness = bounds.stiffness(m);
+                    *weights =
+                        (0..m).map(|i| (terms[i].gamma + softness[i] + stiffness(i)).recip()).collect();
+                }
+                Terms::Norms(cones) if *role == Some(Role::Data) => {
+                    // (I + c·uuᵀ)² = I + 2·uuᵀ for a ball.
+                    let ((weight, _, u), mut row) = (cones[0].scale(), vec![Double::ZERO; self.x.len()]);
+                    k.add_transposed(0, u, &mut row);
+                    extra.push(row.into_iter().enumerate());
+                    extra_weights.push(2.0 * weight);
+                    *weights = vec![weight; m];
+                }
+                Terms::Norms(cones) => {
+                    let mut first = 0;
+                    for (weight, c, u) in cones.iter_mut().map(|cone| cone.scale()) {
+                        for i in 0..u.len() {
+                            extra.push((0..u.len()).map(|l| {
+                                let (column, entry) = k.row(first + l);
+                                (column[0] as usize, (c * u[i] * u[l] + f64::from(i == l)) * entry[0])
+                            }));
+                            extra_weights.push(weight);
+                        }
+                        first += u.len();
+                    }
+                }
+            }
+        }
+        let own = self.parts.iter().map(|(part, direction)| (&part.k, &direction.weights[..]));
+        let parts: Vec<(&Rows, &[f64])> = own.chain([(&extra, &extra_weights[..])]).collect();
+        self.factor.factor(&parts, &self.ridge, &self.watch)
+    }
+
+    /// The form's point, with all of its digits.
+    fn point(&self) -> Point {
+        let mut point = Point::origin(self.form);
+        for ((&j, &unit), &x) in self.columns.picked.iter().zip(&self.columns.units).zip(&self.x) {
+            point.set(j, x * unit);
+        }
+        for (part, role) in self.parts.iter().filter_map(|(part, _)| Some((part, part.role?))) {
+            let tails = if role == Role::Data { &mut point.tails.data } else { &mut point.tails.operator };
+            (point.y[role], *tails) = (heads(&part.y), part.y.iter().map(|y| y.tail).collect());
+        }
+        point
+    }
+}
+
+impl Part {
+    /// Newton's direction for y, if the products were to become t.
+    fn respond(&mut self, t: &[Double], weights: &[f64], target: f64) -> Vec<Double> {
+        match &mut self.terms {
+            Terms::Scalar { terms, bounds, .. } => {
+                let centring = bounds.centring(t.len(), target);
+                (0..t.len()).map(|i| (t[i] - self.y[i] * terms[i].gamma + centring(i)) * weights[i]).collect()
+            }
+            Terms::Norms(cones) => {
+                let mut dy = Vec::new();
+                for cone in cones {
+                    let rows = dy.len()..dy.len() + cone.rows();
+                    dy.extend(cone.respond(&t[rows], target));
+                }
+                dy
+            }
+        }
+    }
+}
+
+impl CentralPath for Extended<'_, '_> {
+    fn direction(&mut self, target: f64) -> Stoppable<f64> {
+        let mut gradient: Vec<Double> =
+            self.x.iter().zip(&self.ridge).map(|(&x, &ridge)| x * ridge).collect();
+        for (part, direction) in &mut self.parts {
+            self.watch.spend(3.0 * (part.k.entries() + 10 * part.k.len()) as f64 * cost::EXTENDED_FLOP)?;
+            let mut moved = part.respond(&direction.t, &direction.weights, target);
+            add_scaled(&mut moved, 1.0, &part.y);
+            part.k.add_transposed(0, &moved, &mut gradient);
+        }
+        self.dx = gradient.into_iter().map(|entry| -entry).collect();
+        self.factor.solve(&mut self.dx);
+        let mut steepest = 0.0f64;
+        for (part, direction) in &mut self.parts {
+            let mut t = part.k.apply(&self.dx);
+            add_scaled(&mut t, 1.0, &direction.t);
+            direction.dy = part.respond(&t, &direction.weights, target);
+            steepest = match &mut part.terms {
+                Terms::Scalar { bounds, .. } => steepest.max(bounds.follow(&heads(&direction.dy), target)),
+                Terms::Norms(cones) => {
+                    cones.iter().fold(steepest, |steepest, cone| steepest.max(cone.steepness()))
+                }
+            };
+        }
+        Ok(if self.dx.iter().all(|dx| dx.head.is_finite()) { steepest } else { f64::INFINITY })
+    }
+
+    fn predict(&mut self, alpha: f64) -> f64 {
+        let reached = |(part, direction): &mut (Part, Direction)| match &mut part.terms {
+            Terms::Scalar { bounds, .. } => bounds.predict(&heads(&direction.dy), alpha),
+            Terms::Norms(cones) => cones.iter_mut().map(|cone| cone.predict(alpha)).sum(),
+        };
+        self.parts.iter_mut().map(reached).sum()
+    }
+
+    fn advance(&mut self, alpha: f64) {
+        if alpha == 0.0 {
+            return;
+        }
+        add_scaled(&mut self.x, alpha, &self.dx);
+        for (Part { y, terms, .. }, direction) in &mut self.parts {
+            add_scaled(y, alpha, &direction.dy);
+            match terms {
+                Terms::Scalar { terms, bounds, .. } => {
+                    bounds.advance(&heads(&direction.dy), alpha);
+                    // A slack in f64 drifts by the rounding of what it once was, so it is measured again while y can tell.
+                    for (i, (&y, term)) in y.iter().zip(terms).enumerate() {
+                        for (side, bound) in bounds.sides.iter_mut().zip([term.hi, term.lo]) {
+                            let slack = side.sign * (-y + bound).head;
+                            if side.multiplier[i] > 0.0 && slack > 1e-28 * bound.abs() {
+                                side.set(i, slack, side.multiplier[i]);
+                            }
+                        }
+                    }
+                }
+                Terms::Norms(cones) => cones.iter_mut().for_each(|cone| cone.advance(alpha)),
+            }
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! A form's rows in double-double, exactly as the caller's objective defines them, for `extended.rs`.
+
+use super::bounds::{Bounds, Steps};
+use super::cone::{Cone, Kind};
+use crate::linear::extended::Rows;
+use crate::matrix::{Double, Operator, Pick};
+use crate::problem::{Function, Term, clamp};
+use crate::solver::form::{Form, Role};
+use crate::solver::null::Null;
+
+/// A response this many times beyond the others' variation lies on a linear piece, wherever it is.
+const FARTHEST: f64 = 1e24;
+/// An equality is given this many times the natural ρ as its weight: y then stays finite if b is off by its rounding.
+const EQUALITY_WEIGHT: f64 = 1e14;
+
+/// The scales from which the start is made.
+#[derive(Clone, Copy)]
+pub(super) struct Start {
+    pub mu: f64,
+    /// The ratio of a multiplier to a product, and the norm of the data's multipliers, in scaled units.
+    pub rho: f64,
+    pub dual_norm: f64,
+}
+
+/// The function that a part applies to its rows.
+pub(super) enum Terms {
+    /// With a curvature to add in Newton's equations: finite for an equality, and infinite for a row with no effect.
+    Scalar { terms: Vec<Term>, softness: Vec<f64>, bounds: Bounds },
+    /// Over runs of consecutive rows.
+    Norms(Vec<Cone>),
+}
+
+/// Rows with the products t = Kx + offset, and their multipliers.
+pub(super) struct Part {
+    /// The block whose multipliers these are, if the certificate needs them.
+    pub role: Option<Role>,
+    pub k: Rows,
+    pub offset: Vec<Double>,
+    pub terms: Terms,
+    pub y: Vec<Double>,
+}
+
+impl Part {
+    fn new(k: Rows, terms: Terms) -> Self {
+        let zeros = vec![Double::ZERO; k.len()];
+        Part { role: None, k, offset: zeros.clone(), terms, y: zeros }
+    }
+
+    /// On the central path at t = 0. `row` gives each row's term and scale.
+    fn scalar(k: Rows, row: impl Fn(usize) -> (Term, f64), start: Start) -> Self {
+        let m = k.len();
+        let (mut terms, mut softness, mut y) = (Vec::new(), vec![0.0; m], vec![Double::ZERO; m]);
+        let mut bounds = Bounds::new(m, Steps::Plain);
+        for i in 0..m {
+            let (term, scale) = row(i);
+            terms.push(term);
+            if term.lo == term.hi || scale == 0.0 {
+                softness[i] = f64::INFINITY;
+                continue;
+            } else if term == Term::EQUALITY {
+                softness[i] = (EQUALITY_WEIGHT * start.rho * scale * scale).recip();
+            } else if term.lo.is_infinite() && term.hi.is_finite() {
+                y[i] = (term.hi - term.hi.max(start.dual_norm * scale)).into();
+            }
+            for (side, bound) in
+                bounds.sides.iter_mut().zip([term.hi, term.lo]).filter(|(_, bound)| bound.is_finite())
+            {
+                let slack = side.sign * (bound - y[i].head);
+                side.set(i, slack, start.mu / slack);
+                bounds.pairs += 1;
+            }
+        }
+        Part { y, ..Part::new(k, Terms::Scalar { terms, softness, bounds }) }
+    }
+}
+
+/// Some columns of a form, each scaled by a power of 2.
+pub(super) struct Columns<'c> {
+    pub picked: &'c [usize],
+    pub units: Vec<f64>,
+}
+
+impl<'c> Columns<'c> {
+    pub fn new(form: &Form, picked: &'c [usize]) -> Self {
+        Columns {
+            picked,
+            units: picked.iter().map(|&j| form.column_scale[j].log2().round().exp2()).collect(),
+        }
+    }
+
+    /// The rows of `head + tail`, where both have the form's columns, or else the picked ones alone.
+    fn rows(&self, head: &Operator, tail: Option<&Operator>) -> Rows {
+        let pick = if head.columns() == self.picked.len() {
+            Pick::all(head.columns())
+        } else {
+            Pick::List(self.picked)
+        };
+        let [head, tail] =
+            [Some(head), tail].map(|k| k.map(|k| k.select(&Pick::all(k.rows()), &pick).to_rows()));
+        let (head, mut rows) = (head.expect("it was given"), Rows::default());
+        for i in 0..head.rows() {
+            let mut tails = tail.iter().flat_map(|tail| tail.row(i)).peekable();
+            rows.push(head.row(i).map(|(j, entry)| {
+                while tails.next_if(|&(k, _)| k < j).is_some() {}
+                let tail = tails.next_if(|&(k, _)| k == j).map_or(0.0, |(_, tail)| tail);
+                (j, Double::sum(entry, tail) * self.units[j])
+            }));
+        }
+        rows
+    }
+
+    /// The data's rows, centred without rounding.
+    fn data_rows(&self, a: &Operator) -> Rows {
+        if a.is_sparse() {
+            return self.rows(a, None);
+        }
+        let mut rows = Rows::default();
+        for row in (0..a.rows()).map(|i| a.row(i)) {
+            let entry = |j: usize| row.get(j).map_or(Double::ONE, |&entry| Double::sum(entry, -a.shift()[j]));
+            rows.push(self.picked.iter().zip(&self.units).map(|(&j, &unit)| entry(j) * unit).enumerate());
+        }
+        rows
+    }
+
+    fn data(&self, form: &Form, start: Start) -> Part {
+        let (block, k) = (&form.data, self.data_rows(&form.data.k));
+        let part = match block.function {
+            Function::Ball(radius) => {
+                Part::new(k, Terms::Norms(vec![Cone::new(Kind::Ball, form.rows(), radius, start.mu)]))
+            }
+            _ => Part::scalar(k, |i| (block.term(i), block.scale[i]), start),
+        };
+        let offset = |&b: &f64| match Double::sum(form.centre, -b) {
+            offset if offset.head.abs() <= farthest(form) => offset,
+            offset => farthest(form).copysign(offset.head).into(),
+        };
+        Part { role: Some(Role::Data), offset: form.objective.b.iter().map(offset).collect(), ..part }
+    }
+
+    /// The penalty on the coefficients. Groups that must be nonnegative have a second part for that.
+    fn coefficients(&self, form: &Form, start: Start) -> Vec<Part> {
+        let Some((penalty, block)) = &form.coefficients else { return Vec::new() };
+        let place = |i: usize| self.picked.binary_search(&penalty.columns[i]).ok();
+        let unit_rows = |kept: &[usize]| {
+            let mut rows = Rows::default();
+            kept.iter()
+                .for_each(|&i| rows.push(place(i).map(|j| (j, (penalty.entries[i] * self.units[j]).into()))));
+            rows
+        };
+        let kept: Vec<usize> = (0..block.rows()).filter(|&i| place(i).is_some()).collect();
+        let scalar = |term: &dyn Fn(usize) -> Term| {
+            Part::scalar(unit_rows(&kept), |k| (term(kept[k]), block.scale[kept[k]]), start)
+        };
+        let Function::Groups(groups) = &block.function else { return vec![scalar(&|i| block.term(i))] };
+        let penalised =
+            || groups.iter().filter(|(rows, radius)| *radius > 0.0 && place(rows.start).is_some());
+        let cones =
+            penalised().map(|(rows, radius)| Cone::new(Kind::Group, rows.len(), radius, start.mu)).collect();
+        let norms = Part::new(
+            unit_rows(&penalised().flat_map(|(rows, _)| rows).collect::<Vec<_>>()),
+            Terms::Norms(cones),
+        );
+        let signs = groups.nonnegative.then(|| scalar(&|_| Term { lo: f64::NEG_INFINITY, ..Term::ZERO }));
+        [norms].into_iter().chain(signs).collect()
+    }
+
+    /// The data first. Null directions are squared and added, which selects the solution of least norm.
+    pub fn parts(&self, form: &Form, null: Option<&Null>, start: Start) -> Vec<Part> {
+        let mut parts = vec![self.data(form, start)];
+        if let (Some(f), Some(block)) = (form.objective.operator(), &form.operator) {
+            let part =
+                Part::scalar(self.rows(&f.head, f.tail.as_ref()), |i| (block.term(i), block.scale[i]), start);
+            parts.push(Part { role: Some(Role::Operator), ..part });
+        }
+        parts.extend(self.coefficients(form, start));
+        if let Some(null) = null.and_then(|null| null.part(self.picked, &form.column_scale, 1.0)) {
+            parts.push(Part::scalar(
+                self.rows(&null.k, None),
+                |_| (Term::SQUARED.times(start.rho), 1.0),
+                start,
+            ));
+        }
+        parts
+    }
+}
+
+fn farthest(form: &Form) -> f64 {
+    let robust = form.loss.is_some_and(|loss| loss.hi.is_finite()) && form.objective.signal > 0.0;
+    if robust { FARTHEST * form.objective.signal } else { f64::INFINITY }
+}
+
+/// The largest of the data's terms at x = 0.
+pub(super) fn largest_term(form: &Form) -> f64 {
+    let value = |(i, &b): (usize, &f64)| form.data.term(i).value(clamp(-b, -farthest(form), farthest(form)));
+    form.b.iter().enumerate().map(value).fold(0.0, f64::max)
+}

@@ -1,0 +1,50 @@
+//! Turns a nearly right answer into an exact one, on the host.
+
+mod bounds;
+mod cone;
+mod envelope;
+mod extended;
+mod extended_rows;
+mod interior;
+mod newton;
+mod polish;
+mod recovery;
+mod reduced;
+
+pub(super) use extended::extended_cost;
+
+use super::admm::Gram;
+use super::incumbent::Incumbent;
+use super::run::Run;
+use crate::linear::Accuracy;
+use crate::watch::Stoppable;
+
+/// What follows a run of ADMM.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Finish {
+    None,
+    /// Least squares on the support of a sparse solution of Ax = b.
+    Recovery,
+    /// Newton's or the interior-point method in f64, on a working set.
+    Polish,
+    /// The same, without short cuts.
+    Careful,
+    /// The interior-point method in double-double, which needs no start.
+    Extended,
+}
+
+/// Offers the lane whatever the finish finds. `gram` is that of a squared loss, if ADMM has formed it.
+pub(super) fn finish(
+    finish: Finish,
+    lane: &mut Incumbent,
+    gram: Option<&Gram>,
+    run: &mut Run,
+) -> Stoppable<()> {
+    match finish {
+        Finish::None => Ok(()),
+        Finish::Recovery => recovery::recover(lane, run),
+        Finish::Polish => polish::polish(lane, gram, Accuracy::Quick, run),
+        Finish::Careful => polish::polish(lane, None, Accuracy::Careful, run),
+        Finish::Extended => extended::solve(lane, run),
+    }
+}

@@ -1,0 +1,110 @@
+//! The progress of one problem: where to go on from, and the best answer so far.
+
+use std::sync::Arc;
+
+use super::form::Form;
+use super::null::Null;
+use super::repair::{Effort, certify};
+use super::run::Run;
+use super::state::{Point, State};
+use crate::certificate::Certificate;
+
+pub(super) struct Incumbent<'a> {
+    pub form: Form<'a>,
+    /// The form's null space, once it has been looked for.
+    pub null: Option<Arc<Null>>,
+    /// ADMM and the finish go on from here. It may be worse than the best, since ADMM does not descend.
+    pub current: Arc<State>,
+    pub best: Arc<State>,
+    /// Of the best, if that has been certified.
+    pub certificate: Option<Certificate>,
+    pub tolerance: f64,
+}
+
+impl<'a> Incumbent<'a> {
+    pub fn new(form: Form<'a>, start: State, tolerance: f64) -> Self {
+        let current = Arc::new(start);
+        Incumbent { form, null: None, best: current.clone(), current, certificate: None, tolerance }
+    }
+
+    pub fn gap(&self) -> f64 {
+        self.certificate.map_or(f64::INFINITY, |certificate| certificate.gap)
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.gap() <= self.tolerance
+    }
+
+    /// Takes the start as the answer if its gap is at most `good`, as that of the null fit on a path is.
+    pub fn accept_start(&mut self, good: f64, run: &mut Run) {
+        let (form, start) = (&self.form, &self.current);
+        if start.evaluation.is_some()
+            || (good > 0.0 && start.estimated_gap(form).max(start.first_order_gap(form)) <= good)
+        {
+            let state = match start.evaluation {
+                Some(_) => start.clone(),
+                None => Arc::new(State::evaluated(form, start.point.clone())),
+            };
+            let certificate = certify(form, &state, None, Effort::IfPromising(good), &run.watch);
+            (self.current, self.best) = (state.clone(), state);
+            self.certificate = Some(certificate).filter(|certificate| certificate.gap <= good);
+            run.lap(|stages| &mut stages.certify);
+        }
+    }
+
+    /// Goes on from a state without certifying it, unless it is garbage.
+    pub fn follow(&mut self, state: State) {
+        if state.objective.is_finite() {
+            self.current = Arc::new(state);
+            if !self.is_done() && self.current.is_no_worse(&self.best, &self.form) {
+                (self.best, self.certificate) = (self.current.clone(), None);
+            }
+        }
+    }
+
+    /// Certifies a point, and keeps it if it is the best. Returns its state and its gap.
+    pub fn keep_if_better(&mut self, point: Point, run: &mut Run) -> (Arc<State>, f64) {
+        let state = Arc::new(State::evaluated(&self.form, point));
+        let certificate = certify(
+            &self.form,
+            &state,
+            self.null.as_deref(),
+            Effort::IfPromising(self.tolerance),
+            &run.watch,
+        );
+        run.lap(|stages| &mut stages.certify);
+        if certificate.gap <= self.tolerance.min(self.gap())
+            || (!self.is_done() && state.is_no_worse(&self.best, &self.form))
+        {
+            (self.current, self.best, self.certificate) = (state.clone(), state.clone(), Some(certificate));
+            run.gap = certificate.gap;
+        }
+        (state, certificate.gap)
+    }
+
+    /// Certifies a point, and goes on from it even if it is not the best.
+    pub fn certify_and_follow(&mut self, point: Point, run: &mut Run) {
+        let (state, _) = self.keep_if_better(point, run);
+        if state.objective.is_finite() {
+            self.current = state;
+        }
+    }
+
+    /// The best state and its certificate, on which no effort is spared if it is not yet within the tolerance.
+    pub fn conclude(mut self, run: &mut Run) -> (Form<'a>, Arc<State>, Certificate) {
+        if self.best.evaluation.is_none() {
+            self.best = Arc::new(State::evaluated(&self.form, self.best.point.clone()));
+        }
+        let certificate = self.certificate.filter(|_| self.is_done()).unwrap_or_else(|| {
+            certify(
+                &self.form,
+                &self.best,
+                self.null.as_deref(),
+                Effort::Thorough(self.tolerance),
+                &run.watch,
+            )
+        });
+        run.lap(|stages| &mut stages.certify);
+        (self.form, self.best, certificate)
+    }
+}

@@ -1,0 +1,277 @@
+//! How to solve: the one place where a route is chosen, from a few facts and the estimates of [`crate::cost`].
+
+use std::fmt;
+
+use super::admm::{Method, Split, Update};
+use super::finish::{Finish, extended_cost};
+use super::form::Form;
+use super::null::Null;
+use super::working_set::first_subset;
+use crate::cost::{self, Shape};
+use crate::error::Result;
+use crate::host::require_memory;
+use crate::matrix::vector::{magnitude, typical};
+use crate::problem::Fidelity;
+use crate::settings::{Settings, XUpdate};
+
+/// Bytes for each entry of the x-update's matrix: the Gram matrix, that matrix, and its factor and inverse in f32.
+const FACTOR_BYTES: f64 = 36.0;
+/// Subsets that screening solves, and passes over A that it makes, in a typical fit.
+const SUBSETS: f64 = 5.0;
+const SCREENING_PASSES: f64 = 12.0;
+/// A subset is solved through its dual only beyond this many columns a row. Most of its columns end up in
+/// the support, and then the dual splitting takes far longer to find its ρ.
+const WIDE_SUBSET: usize = 3;
+/// The finish in double-double comes before the careful rounds if it costs at most the first, and is left out beyond
+/// the second.
+const QUICK_EXTENDED: f64 = 0.2;
+const LONGEST_EXTENDED: f64 = 300.0;
+/// Rounding the coefficients may cost this share of the tolerance before a finish in f64 is not worth trying.
+const ROUNDING_SHARE: f64 = 0.01;
+
+/// What ADMM runs on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Iterate {
+    /// Nothing: the finish starts from the point as it is.
+    Not,
+    Whole(Method),
+    /// A growing subset of the columns.
+    Subsets,
+}
+
+/// One way to solve: up to `rounds` times, iterate, finish and certify.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Plan {
+    pub iterate: Iterate,
+    pub finish: Finish,
+    pub rounds: usize,
+}
+
+impl Plan {
+    pub const UNTIL_STALLED: usize = usize::MAX;
+}
+
+/// Whether the sturdier plans follow when the quick ones fail.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Persistence {
+    Quick,
+    Full,
+}
+
+/// What ADMM is expected to need: iterations, and steps of conjugate gradients in each.
+#[derive(Clone, Copy)]
+pub(super) struct Workload {
+    iterations: f64,
+    cg_steps: f64,
+}
+
+impl Workload {
+    /// Nothing is known of the conditioning, so conjugate gradients are taken to be slow.
+    const WHOLE: Workload = Workload { iterations: 60.0, cg_steps: 6.0 };
+    pub const SUBSET: Workload = Workload { iterations: 100.0, cg_steps: 4.0 };
+    /// A subset that only has to show its support, or whose sparse columns seldom meet.
+    pub const BRIEF: Workload = Workload { iterations: 12.0, cg_steps: 2.0 };
+}
+
+/// What a plan depends on, apart from the problem.
+#[derive(Clone, Copy)]
+pub(crate) struct Planner<'p> {
+    pub settings: &'p Settings,
+    pub on_device: bool,
+}
+
+impl Planner<'_> {
+    /// The plans to try in turn, quickest first. `lanes` problems are solved together, from a `warm` start or not.
+    pub(super) fn plans(
+        self,
+        form: &Form,
+        lanes: usize,
+        warm: bool,
+        persistence: Persistence,
+    ) -> Result<Vec<Plan>> {
+        let plan = |iterate, finish, rounds| Plan { iterate, finish, rounds };
+        let (method, whole_cost) = self.method(form, form.data.k.shape(), Workload::WHOLE, 1)?;
+        let admm = Iterate::Whole(method);
+        // A finish would wander in a null space that is not known. ADMM's dual splitting cannot.
+        if !self.settings.polish || Null::is_implicit(form) {
+            return Ok(vec![plan(admm, Finish::None, Plan::UNTIL_STALLED)]);
+        }
+        // The GPU backend always iterates. On the CPU, a banded factor needs no start and costs as little as an iteration.
+        let if_on_device = if self.on_device { admm } else { Iterate::Not };
+        let mut plans = Vec::new();
+        if form.is_banded() {
+            plans.extend((!self.rounding_matters(form)).then_some(plan(if_on_device, Finish::Polish, 1)));
+            plans.push(plan(if plans.is_empty() { if_on_device } else { Iterate::Not }, Finish::Extended, 1));
+        } else {
+            // A warm start already has the active set that ADMM is there to find.
+            if warm && !self.on_device && (form.is_small() || !form.is_smooth()) {
+                plans.push(plan(Iterate::Not, Finish::Polish, 1));
+            }
+            if lanes == 1 && self.screening_cost(form).is_some_and(|cost| cost < whole_cost) {
+                plans.push(plan(Iterate::Subsets, Finish::Polish, 1));
+            }
+            if Self::can_recover(form) && !form.is_small() {
+                plans.push(plan(admm, Finish::Recovery, 2));
+            }
+            // With no active set to find, ADMM converges linearly and is cheaper than one factor in f64.
+            if form.is_smooth() && !form.is_small() {
+                plans.extend([plan(admm, Finish::None, 3), plan(Iterate::Not, Finish::Polish, 1)]);
+            } else {
+                plans.push(plan(admm, Finish::Polish, 1));
+            }
+        }
+        if persistence == Persistence::Full {
+            let (careful, extended) =
+                (|rounds| plan(admm, Finish::Careful, rounds), plan(Iterate::Not, Finish::Extended, 1));
+            match extended_cost(form) {
+                _ if form.is_banded() => {}
+                cost if cost <= QUICK_EXTENDED => plans.push(extended),
+                cost if cost <= LONGEST_EXTENDED => plans.extend([careful(1), extended]),
+                _ => {}
+            }
+            plans.push(careful(Plan::UNTIL_STALLED));
+        }
+        Ok(plans)
+    }
+
+    /// Whether the problem is to minimise ‖x‖₁ subject to Ax = b.
+    pub(super) fn can_recover(form: &Form) -> bool {
+        form.objective.fidelity == Fidelity::Equality && !form.has_ridge()
+    }
+
+    /// Whether the problem has a smooth loss, and a penalty that can keep most of its columns out.
+    pub(super) fn can_screen(form: &Form) -> bool {
+        let penalised = form.coefficients.as_ref().map_or(0, |(penalty, _)| penalty.columns.len());
+        form.loss.is_some_and(|loss| loss.gamma > 0.0)
+            && form.operator.is_none()
+            && 10 * penalised >= 9 * form.columns()
+    }
+
+    /// What ADMM on subsets would cost, if it applies.
+    fn screening_cost(self, form: &Form) -> Option<f64> {
+        let (shape, columns) = (form.data.k.shape(), first_subset(form.rows()) * 3 / 2);
+        if !Self::can_screen(form) || 2 * columns > form.columns() {
+            return None;
+        }
+        let (_, subset) =
+            self.method(form, shape.with_columns(columns), Workload::BRIEF, WIDE_SUBSET).ok()?;
+        Some(SUBSETS * subset + SCREENING_PASSES * shape.pass())
+    }
+
+    /// The method for a form that has been restricted to some columns.
+    pub(super) fn subset_method(self, subset: &Form, workload: Workload) -> Result<Method> {
+        Ok(self.method(subset, subset.data.k.shape(), workload, WIDE_SUBSET)?.0)
+    }
+
+    /// The splittings that can express a form.
+    pub(super) fn splits(form: &Form) -> impl Iterator<Item = Split> {
+        let scalar = form.coefficients.as_ref().is_none_or(|(_, block)| block.function.scalars().is_some());
+        let dual = (scalar && form.operator.is_none()).then_some(Split::Dual);
+        let gram = (form.is_squared() && form.has_penalty()).then_some(Split::Gram);
+        [Split::Primal].into_iter().chain(gram).chain(dual)
+    }
+
+    /// The cheapest method for the form if its A had this shape, and its cost. Beyond `wide` columns a row, the dual
+    /// splitting is used if it applies, and otherwise never: it has the smaller x-update, and keeps the matrix tall.
+    fn method(self, form: &Form, shape: Shape, workload: Workload, wide: usize) -> Result<(Method, f64)> {
+        let dual = shape.columns > wide * shape.rows && Self::splits(form).any(|split| split == Split::Dual);
+        let (shape, order) = if dual { (shape.transposed(), shape.rows) } else { (shape, shape.columns) };
+        let entries = (order as f64).powi(2);
+        let on_host = require_memory(
+            "the factor for the x-update (conjugate gradients need none)",
+            FACTOR_BYTES * entries,
+        );
+        let device_memory = self.settings.device_memory.filter(|_| self.on_device);
+        let fits = on_host.is_ok() && device_memory.is_none_or(|bytes| 16.0 * entries <= bytes as f64);
+        let updates: &[Update] = match self.settings.x_update {
+            XUpdate::Factor => on_host.map(|()| &[Update::Inverse])?,
+            XUpdate::Auto if fits => &[Update::Inverse, Update::ConjugateGradients],
+            _ => &[Update::ConjugateGradients],
+        };
+        let holds_gram = updates.contains(&Update::Inverse);
+        let splits = Self::splits(form)
+            .filter(|&split| (split == Split::Dual) == dual && (holds_gram || split != Split::Gram));
+        let methods = splits.flat_map(|split| updates.iter().map(move |&update| Method { split, update }));
+        let operator = form.operator.as_ref().map_or(0.0, |block| block.k.shape().pass());
+        let costed = methods.map(|method| (method, method_cost(method, shape, operator, workload)));
+        // An inverse is exact, so it wins wherever there is next to nothing to save.
+        let key = |(method, cost): &(Method, f64)| match method.update {
+            Update::Inverse => *cost,
+            Update::ConjugateGradients => cost + cost::NEGLIGIBLE,
+        };
+        Ok(costed
+            .min_by(|a, b| key(a).total_cmp(&key(b)))
+            .expect("the primal or the dual splitting always applies"))
+    }
+
+    /// Whether lambda times the rounding in Fx is so large beside the objective that f64 cannot resolve the gap.
+    ///
+    /// The objective is estimated from the differences of neighbouring responses, which are mostly noise.
+    fn rounding_matters(self, form: &Form) -> bool {
+        let (Some(block), Some(loss), b) = (&form.operator, form.loss, &form.b) else { return false };
+        let noise = typical(b.len() - 1, |i| magnitude(b[i + 1] - b[i])).unwrap_or(0.0);
+        let objective = form.objective.matrices.survey.total_weight * loss.value(noise);
+        // Differences of two coefficients are made exactly zero.
+        let sizes = block.k.apply_absolute(&vec![form.objective.signal; form.columns()]);
+        let rounding =
+            if block.k.bandwidth(2).is_some() { 0.0 } else { 0.1 * f64::EPSILON * sizes.iter().sum::<f64>() };
+        form.objective.operator_weight * rounding > ROUNDING_SHARE * self.settings.tolerance * objective
+    }
+}
+
+/// `shape` is that of the matrix that is iterated on, and `operator` the cost of a pass over F.
+fn method_cost(method: Method, shape: Shape, operator: f64, workload: Workload) -> f64 {
+    /// Sparse columns have a sparse Gram matrix while each entry shares its row with at most this many.
+    const SPARSE_PAIRS: f64 = 8.0;
+    let n = shape.columns;
+    let square = (n * n) as f64 * cost::DENSE_ENTRY * cost::SINGLE;
+    let sparse_gram = shape.sparse
+        && method.update == Update::ConjugateGradients
+        && shape.pairs() <= SPARSE_PAIRS * shape.entries as f64;
+    let product = 2.0 * operator
+        + match method.split {
+            Split::Gram if sparse_gram => {
+                (shape.pairs() - shape.entries as f64).max(n as f64) * cost::SPARSE_ENTRY / 4.0
+            }
+            Split::Gram => square,
+            _ if shape.sparse => 2.0 * shape.pass(),
+            _ => shape.pass() * cost::SINGLE,
+        };
+    let gram = shape.gram() * if shape.sparse { 1.0 } else { cost::SINGLE };
+    match (method.update, method.split) {
+        (Update::Inverse, _) => {
+            gram + 3.0 * cost::SINGLE * cost::cholesky(n) + workload.iterations * (product + square)
+        }
+        (_, Split::Gram) => gram + workload.iterations * (1.0 + workload.cg_steps) * product,
+        _ => workload.iterations * (1.0 + workload.cg_steps) * product,
+    }
+}
+
+/// In a few words, for people.
+impl fmt::Display for Plan {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let iterate = match self.iterate {
+            Iterate::Not => None,
+            Iterate::Subsets => Some("ADMM on subsets of the columns".into()),
+            Iterate::Whole(Method { split, update }) => {
+                let split = match split {
+                    Split::Primal => "ADMM",
+                    Split::Gram => "ADMM on the Gram matrix",
+                    Split::Dual => "ADMM on the dual",
+                };
+                Some(format!(
+                    "{split} with {}",
+                    if update == Update::Inverse { "a factor" } else { "conjugate gradients" }
+                ))
+            }
+        };
+        let finish = match self.finish {
+            Finish::None => None,
+            Finish::Recovery => Some("sparse recovery"),
+            Finish::Polish => Some("polish"),
+            Finish::Careful => Some("careful polish"),
+            Finish::Extended => Some("interior point in double-double"),
+        };
+        out.write_str(&iterate.into_iter().chain(finish.map(String::from)).collect::<Vec<_>>().join(", "))
+    }
+}

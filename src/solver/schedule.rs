@@ -1,0 +1,104 @@
+//! How long each round of ADMM runs, and when further rounds are of no use.
+
+use super::admm::Goal;
+use super::finish::Finish;
+use super::form::Form;
+use super::plan::Plan;
+use super::run::Run;
+
+/// A round's iterations: enough to find most of an active set. Each round may take twice as many as the last.
+const FIRST_ROUND: usize = 60;
+const LONGEST_ROUND: usize = 1000;
+/// Basis pursuit tries its first recovery before its smallest coefficients show.
+const RECOVERY_ROUND: usize = 40;
+/// Without a recovery it iterates longer, since the polish pays a pass for each batch of columns that it must add.
+const PURSUIT_ROUND: usize = 120;
+/// A banded finish needs no start, so ADMM only runs briefly.
+const BANDED_ROUND: usize = 10;
+/// The squared residual, relative to the objective, at which an active set is worth polishing.
+const POLISH_RESIDUAL: f64 = 1e-8;
+/// The same for a loss with a kink, where ADMM's last digits come slowly and the polish needs only nearby rows.
+const KINKED_RESIDUAL: f64 = 1e-5;
+/// Without a finish, ADMM aims this far below the tolerance, since its residuals only estimate the gap.
+const GAP_MARGIN: f64 = 2e-2;
+/// Rounds in a row that improve neither the objective nor the gap, before a plan has stalled. ADMM alone has more.
+const PATIENCE: usize = 4;
+const UNFINISHED_PATIENCE: usize = 12;
+
+/// How a run of ADMM ended.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Outcome {
+    Converged,
+    /// It converged, but the objective fell so far that its goal had been set on the wrong scale.
+    Rescaled,
+    Unconverged,
+    /// It found nothing for the finish to work on.
+    Abandoned,
+}
+
+/// Sums over the problems that are not yet done.
+#[derive(Clone, Copy)]
+pub(super) struct Standing {
+    pub objective: f64,
+    pub gap: f64,
+}
+
+pub(super) struct Schedule {
+    plan: Plan,
+    tolerance: f64,
+    goal: Goal,
+    record: Standing,
+    idle: usize,
+}
+
+impl Schedule {
+    pub fn new(plan: Plan, form: &Form, tolerance: f64) -> Self {
+        let residual = match plan.finish {
+            Finish::None => GAP_MARGIN * tolerance,
+            _ if form.has_kinked_loss() => KINKED_RESIDUAL,
+            _ => POLISH_RESIDUAL,
+        };
+        let iterations = match plan.finish {
+            Finish::Recovery => RECOVERY_ROUND,
+            Finish::Polish | Finish::Extended | Finish::Careful if form.is_banded() => BANDED_ROUND,
+            _ if form.loss.is_none() && !form.is_small() => PURSUIT_ROUND,
+            _ => FIRST_ROUND,
+        };
+        let record = Standing { objective: f64::INFINITY, gap: f64::INFINITY };
+        let mut schedule = Schedule { plan, tolerance, goal: Goal { residual, iterations }, record, idle: 0 };
+        // A careful plan follows a round that was not enough.
+        if plan.finish == Finish::Careful {
+            schedule.lengthen(Outcome::Converged);
+        }
+        schedule
+    }
+
+    /// Half of a small iteration limit is kept for the finish.
+    pub fn goal(&self, run: &Run) -> Goal {
+        let most = if run.settings.polish { run.remaining().div_ceil(2) } else { usize::MAX };
+        Goal { iterations: self.goal.iterations.min(most), ..self.goal }
+    }
+
+    fn lengthen(&mut self, outcome: Outcome) {
+        self.goal.iterations = (2 * self.goal.iterations).min(LONGEST_ROUND);
+        self.goal.residual *= if outcome == Outcome::Converged { 1e-2 } else { 1.0 };
+    }
+
+    /// Takes account of a round, and says whether the plan has stalled.
+    pub fn has_stalled(&mut self, outcome: Outcome, now: Standing) -> bool {
+        let gained =
+            now.objective < self.record.objective * (1.0 - self.tolerance) || now.gap < 0.9 * self.record.gap;
+        self.idle = if gained { 0 } else { self.idle + 1 };
+        self.record = Standing {
+            objective: self.record.objective.min(now.objective),
+            gap: self.record.gap.min(now.gap),
+        };
+        self.lengthen(outcome);
+        match (self.plan.finish, self.plan.rounds) {
+            (Finish::None, Plan::UNTIL_STALLED) => self.idle >= UNFINISHED_PATIENCE,
+            // ADMM is left to itself only for as long as it converges quickly.
+            (Finish::None, _) => outcome == Outcome::Unconverged,
+            _ => self.idle >= PATIENCE,
+        }
+    }
+}

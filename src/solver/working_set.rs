@@ -1,0 +1,121 @@
+//! The rows and columns that may still change their piece of the objective. The polish leaves the rest alone.
+
+use super::form::Form;
+use super::state::State;
+use crate::matrix::vector::smallest;
+
+/// Besides those that are undecided, this many rows for each column are kept: the ones nearest to a kink.
+const ROWS_PER_COLUMN: usize = 4;
+/// At least one row in this many is kept.
+const ROW_SHARE: usize = 64;
+/// A subset of the rows is not worth copying unless it leaves out most of them.
+const WORTHWHILE: usize = 3;
+/// Besides the support, this many columns and a tenth as many again are kept: those nearest to entering it.
+const SPARE_COLUMNS: usize = 20;
+
+pub(super) struct WorkingSet {
+    pub rows: Vec<usize>,
+    pub columns: Vec<usize>,
+}
+
+/// The marked indices, and the `extra` others that have the smallest key.
+fn marked_and_nearest(marked: &mut [bool], extra: usize, key: impl Fn(usize) -> f64) {
+    let others = (0..marked.len()).filter(|&i| !marked[i]).map(|i| (key(i), i)).collect();
+    smallest(others, extra).for_each(|i| marked[i] = true);
+}
+
+fn indices(marked: &[bool]) -> Vec<usize> {
+    (0..marked.len()).filter(|&i| marked[i]).collect()
+}
+
+/// The columns in the first subset of a screening: a quarter as many as there are rows, within bounds.
+pub(super) fn first_subset(rows: usize) -> usize {
+    (rows / 4).clamp(100, 800)
+}
+
+/// The penalised columns, each with its required multiplier as a share of the largest allowed.
+fn gauged(form: &Form, state: &State) -> impl Iterator<Item = (usize, f64)> {
+    form.coefficients.iter().flat_map(|(penalty, _)| penalty.columns.iter().copied()).zip(state.gauges(form))
+}
+
+/// How many penalised coefficients are nonzero, and how many of the others ought to be.
+pub(super) fn support_and_violators(form: &Form, state: &State) -> (usize, usize) {
+    gauged(form, state).fold((0, 0), |(support, violators), (j, gauge)| match state.point.x[j] {
+        0.0 => (support, violators + usize::from(gauge > 1.0)),
+        _ => (support + 1, violators),
+    })
+}
+
+/// The columns that are free or nonzero or `kept`, and the `extra` others that are nearest to entering.
+pub(super) fn choose_columns(form: &Form, state: &State, kept: &[usize], extra: usize) -> Vec<usize> {
+    let mut chosen = form.unpenalised();
+    kept.iter().for_each(|&j| chosen[j] = true);
+    if let Some((penalty, block)) = &form.coefficients {
+        let gauges = state.gauges(form);
+        let mut marked: Vec<bool> =
+            penalty.columns.iter().map(|&j| chosen[j] || state.point.x[j] != 0.0).collect();
+        marked_and_nearest(&mut marked, extra, |i| -gauges[i]);
+        block.function.complete(&mut marked);
+        penalty.columns.iter().zip(marked).for_each(|(&j, marked)| chosen[j] = marked);
+    }
+    indices(&chosen)
+}
+
+impl WorkingSet {
+    pub fn everything(form: &Form) -> Self {
+        WorkingSet { rows: (0..form.rows()).collect(), columns: (0..form.columns()).collect() }
+    }
+
+    /// `breadth` multiplies the margin that is kept for safety.
+    pub fn new(form: &Form, state: &State, breadth: usize) -> Self {
+        let (support, violators) = support_and_violators(form, state);
+        let spare =
+            violators.min(support + SPARE_COLUMNS) + breadth.saturating_mul(SPARE_COLUMNS + support / 10);
+        let mut set = WorkingSet { rows: Vec::new(), columns: choose_columns(form, state, &[], spare) };
+        let nearest =
+            breadth.saturating_mul((ROWS_PER_COLUMN * set.columns.len()).max(form.rows() / ROW_SHARE));
+        set.add_rows(form, state, nearest);
+        set
+    }
+
+    /// Adds the rows whose multiplier is not the slope of a linear piece, and the `nearest` others.
+    fn add_rows(&mut self, form: &Form, state: &State, nearest: usize) {
+        let (data, t, y) = (&form.data, &state.t.data, &state.point.y.data);
+        let mut marked = vec![true; form.rows()];
+        if let Some(terms) =
+            data.function.scalars().filter(|_| !data.k.is_sparse() && self.rows.len() < form.rows())
+        {
+            let settled = |i: usize| !terms.at(i).contains(y[i]) && terms.at(i).slope(t[i], 0.0) == y[i];
+            marked = (0..form.rows()).map(|i| !settled(i)).collect();
+            self.rows.iter().for_each(|&i| marked[i] = true);
+            if WORTHWHILE * marked.iter().filter(|&&marked| marked).count() <= form.rows() {
+                marked_and_nearest(&mut marked, nearest, |i| {
+                    if data.scale[i] > 0.0 { t[i].abs() } else { f64::INFINITY }
+                });
+            }
+        }
+        self.rows = indices(&marked);
+        if WORTHWHILE * self.rows.len() > form.rows() {
+            self.rows = (0..form.rows()).collect();
+        }
+    }
+
+    /// Adds whatever was wrongly left out, with some of its neighbours. Returns whether there was any.
+    pub fn grow(&mut self, form: &Form, state: &State) -> bool {
+        let before = (self.rows.len(), self.columns.len());
+        let (support, _) = support_and_violators(form, state);
+        let is_violator = |&(j, gauge): &(usize, f64)| gauge > 1.0 && self.columns.binary_search(&j).is_err();
+        let violators = gauged(form, state).filter(is_violator).count();
+        let spare = (violators + violators.min(1) * SPARE_COLUMNS).min(support / 2 + SPARE_COLUMNS);
+        self.columns = choose_columns(form, state, &self.columns, spare);
+        self.add_rows(form, state, 0);
+        if self.rows.len() > before.0 {
+            self.add_rows(form, state, self.rows.len() - before.0 + self.columns.len());
+        }
+        (self.rows.len(), self.columns.len()) != before
+    }
+
+    pub fn is_everything(&self, form: &Form) -> bool {
+        (self.rows.len(), self.columns.len()) == (form.rows(), form.columns())
+    }
+}
