@@ -1,6 +1,9 @@
 //! `cargo bench --bench solvers`: what `splitfit bench` prints, and then splitfit beside other Rust crates.
 
 #[allow(dead_code)]
+#[path = "../tests/suite/exact.rs"]
+mod exact;
+#[allow(dead_code)]
 #[path = "../tests/suite/reference.rs"]
 mod reference;
 #[allow(dead_code)]

@@ -1,1 +1,194 @@
-//! The certificate, handed points that are wrong by a known amount.
+//! The certificate on points that are wrong by a known amount, which the `qd` crate measures in double-double.
+
+use std::sync::Arc;
+
+use qd::Quad;
+
+use super::{Certificate, Evaluation, proves_infeasible};
+use crate::problem::{Matrices, Objective};
+use crate::{Loss, Matrix, Problem};
+
+const TOLERANCE: f64 = 1e-8;
+const COLUMNS: usize = 4;
+
+/// A problem that is built around its solution. All of its numbers are short binary fractions, so that is exact.
+struct Planted {
+    a: Vec<[f64; COLUMNS]>,
+    b: Vec<f64>,
+    loss: Loss,
+    lambda: f64,
+    /// With the intercept last.
+    x: [f64; COLUMNS + 1],
+    y: Vec<f64>,
+}
+
+impl Planted {
+    /// Rows come in equal pairs with opposite residuals, whose slopes cancel. Under a lasso, two more rows for each
+    /// column balance its penalty. `offset` is added to the first column.
+    fn new(loss: Loss, lambda: f64, offset: f64, seed: u64) -> Self {
+        let (mut random, x) = (fastrand::Rng::with_seed(seed), [2.0, -1.5, 0.0, 0.25, 3.0]);
+        let mut planted = Planted { a: Vec::new(), b: Vec::new(), loss, lambda, x, y: Vec::new() };
+        let mut rows = Vec::new();
+        for _ in 0..30 {
+            let (row, t) = (
+                [(); COLUMNS].map(|()| f64::from(random.i8(-20..20)) / 4.0),
+                f64::from(random.u8(1..40)) / 8.0,
+            );
+            rows.extend([(row, t), (row, -t)]);
+        }
+        for j in (0..COLUMNS).filter(|&j| x[j] != 0.0) {
+            let row = |sign: f64| {
+                std::array::from_fn(|k| if k == j { -sign * lambda * x[j].signum() / 2.0 } else { 0.0 })
+            };
+            rows.extend([(row(1.0), 1.0), (row(-1.0), -1.0)]);
+        }
+        for (mut row, t) in rows {
+            row[0] += offset;
+            planted.push(row, t);
+        }
+        planted
+    }
+
+    /// Adds a row whose fitted value exceeds its response by t.
+    fn push(&mut self, row: [f64; COLUMNS], t: f64) {
+        self.b.push(row.iter().zip(self.x).map(|(a, x)| a * x).sum::<f64>() + self.x[COLUMNS] - t);
+        self.y.push(self.loss.term().slope(t, 0.0));
+        self.a.push(row);
+    }
+
+    fn value(&self, x: &[f64]) -> Quad {
+        let (quad, half) = (Quad::from_f64, Quad::from_f64(0.5));
+        let loss = |(row, &b): (&[f64; COLUMNS], &f64)| {
+            let terms = row.iter().zip(x).map(|(&a, &x)| quad(a) * quad(x));
+            let r = terms.fold(quad(x[COLUMNS]).sub_accurate(quad(b)), Quad::add_accurate).abs();
+            match self.loss {
+                Loss::Absolute => r,
+                Loss::Huber { delta } if r.0 > delta => quad(delta) * (r - half * quad(delta)),
+                _ => half * r * r,
+            }
+        };
+        let penalty = x[..COLUMNS].iter().map(|x| quad(self.lambda) * quad(x.abs()));
+        self.a.iter().zip(&self.b).map(loss).chain(penalty).fold(Quad::ZERO, Quad::add_accurate)
+    }
+
+    fn excess(&self, x: &[f64]) -> f64 {
+        self.value(x).sub_accurate(self.value(&self.x)).0
+    }
+
+    fn certify(&self, x: &[f64], y: Vec<f64>) -> Certificate {
+        let a = Matrix::row_major(self.b.len(), COLUMNS, self.a.as_flattened()).unwrap();
+        let problem = Problem::lasso(a, &self.b, self.lambda)
+            .and_then(|lasso| lasso.with_loss(self.loss)?.with_intercept(true));
+        certify(&objective(&problem.unwrap()), x, y)
+    }
+}
+
+fn objective<'a>(problem: &Problem<'a>) -> Objective<'a> {
+    Objective::new(problem, &Arc::new(Matrices::new(problem, &Default::default()).unwrap()))
+}
+
+fn certify(objective: &Objective, x: &[f64], y: Vec<f64>) -> Certificate {
+    let evaluation = Evaluation::new(objective, x.iter().map(|&x| x.into()).collect(), y, Vec::new());
+    Certificate::new(objective, &evaluation, TOLERANCE)
+}
+
+fn planted() -> impl Iterator<Item = Planted> {
+    let losses = [Loss::Squared, Loss::Huber { delta: 1.5 }, Loss::Absolute];
+    let each = |loss| {
+        [(0.0, 0.0), (6.0, 0.0), (0.0, 1e9), (6.0, 1e9)]
+            .map(|(lambda, offset)| Planted::new(loss, lambda, offset, 0))
+    };
+    losses.into_iter().flat_map(each)
+}
+
+#[test]
+fn the_solution_is_certified_with_its_exact_objective() {
+    for planted in planted() {
+        let certificate = planted.certify(&planted.x, planted.y.clone());
+        assert!(certificate.gap <= 1e-12, "{certificate:?}");
+        assert_eq!(certificate.objective, planted.value(&planted.x).0);
+    }
+}
+
+#[test]
+fn no_dual_point_makes_the_gap_smaller_than_the_error() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let all: Vec<Planted> = planted().collect();
+    for (planted, size) in all.iter().flat_map(|planted| (0..14).map(move |k| (planted, 10f64.powi(-k)))) {
+        let mut x = planted.x.map(|x| x + size * (random.f64() - 0.5));
+        // The intercept takes up what the offset would otherwise magnify.
+        x[COLUMNS] -= (planted.a[0][0] / 1e9).round() * 1e9 * (x[0] - planted.x[0]);
+        let (value, excess) = (planted.value(&x).0, planted.excess(&x));
+        let mut noisy = |noise: f64| planted.y.iter().map(|y| y + noise * (random.f64() - 0.5)).collect();
+        // The true multipliers give the true error. Then come the slopes at x, none at all, and spoilt ones.
+        let exact = planted.certify(&x, planted.y.clone());
+        assert!(exact.gap * value <= 1.001 * excess + 1e-12 * value, "{exact:?} for an excess of {excess:e}");
+        for y in [
+            planted.y.clone(),
+            Vec::new(),
+            vec![0.0; planted.b.len()],
+            noisy(1e-15),
+            noisy(size),
+            noisy(1e3),
+            noisy(f64::NAN),
+        ] {
+            let certificate = planted.certify(&x, y);
+            assert!(
+                certificate.gap * value >= excess * (1.0 - 1e-9) - 1e-15 * size * value,
+                "{certificate:?} for an excess of {excess:e}"
+            );
+            assert!(certificate.lower_bound <= planted.value(&planted.x).0 * (1.0 + 1e-15));
+            assert!((certificate.objective - value).abs() <= 1e-14 * value);
+        }
+    }
+}
+
+#[test]
+fn huge_rows_do_not_hide_an_error_in_the_others() {
+    for mut planted in planted().filter(|planted| planted.a[0][0].abs() < 1e3) {
+        // The error leaves the sum of the coefficients alone, and so the row of sentinels.
+        let mut x = planted.x;
+        (x[0], x[1]) = (x[0] + 0.125, x[1] - 0.125);
+        let share = planted.excess(&x) / planted.value(&x).0;
+        let huge = 2f64.powi(48);
+        planted.push([huge; COLUMNS], 0.0);
+        if planted.loss != Loss::Squared {
+            planted.push([1.0; COLUMNS], 1e20);
+            planted.push([1.0; COLUMNS], -1e20);
+        }
+        for y in [planted.y.clone(), Vec::new()] {
+            // Each of the two gross residuals counts as 1,000 typical ones.
+            assert!(planted.certify(&x, y).gap >= share / 100.0);
+        }
+    }
+}
+
+#[test]
+fn a_broken_constraint_is_never_certified() {
+    let a = Matrix::row_major(2, 3, &[1e9, 0.0, 1e9, 0.0, 1.0, 0.5]).unwrap();
+    let pursuit = objective(&Problem::basis_pursuit(&a, &[1e9, 0.25]).unwrap());
+    assert!(certify(&pursuit, &[0.5, 0.0, 0.5], vec![-1e-9, 0.0]).gap <= TOLERANCE);
+    // This has the same norm, and misses only the small row.
+    assert!(certify(&pursuit, &[1.0, 0.0, 0.0], vec![-1e-9, 0.0]).gap > 1e-3);
+
+    let signed = Problem::least_squares(Matrix::identity(2).unwrap(), &[1.0, -1.0])
+        .unwrap()
+        .with_nonnegative(true)
+        .unwrap();
+    assert_eq!(certify(&objective(&signed), &[1.0, 0.0], Vec::new()).gap, 0.0);
+    assert_eq!(certify(&objective(&signed), &[1.0, -1.0], Vec::new()).gap, 1.0);
+}
+
+#[test]
+fn only_a_dual_point_proves_infeasibility() {
+    let a = Matrix::row_major(2, 1, &[1.0, 1.0]).unwrap();
+    let proves = |b: &[f64], x: f64, sigma: f64| {
+        let objective = objective(&Problem::least_squares(&a, b).unwrap());
+        proves_infeasible(&objective, &certify(&objective, &[x], Vec::new()), sigma, TOLERANCE)
+    };
+    assert!(proves(&[1.0, 3.0], 2.0, 1.41) && !proves(&[1.0, 3.0], 2.0, 1.42));
+    // A large residual at a poor x, and one that is only the rounding of b, prove nothing.
+    assert!(
+        !proves(&[1.0, 1.0], 50.0, 0.0) && !proves(&[1.0, 1.0 + 2.0 * f64::EPSILON], 1.0 + f64::EPSILON, 0.0)
+    );
+}

@@ -4,9 +4,13 @@ mod backends;
 #[cfg(feature = "cli")]
 mod command;
 mod errors;
+mod exact;
+mod faults;
 #[cfg(feature = "cli")]
 mod files;
+mod generator;
 mod hard;
+mod limits;
 mod models;
 mod paths;
 mod properties;

@@ -1,188 +1,16 @@
-//! Seeded random problems of every shape, rank and scale.
+//! What must hold on every problem of `generator.rs`.
 //!
 //! SPLITFIT_SEEDS=first..end chooses the problems; CI runs the first few hundred.
 
+use std::collections::BTreeMap;
+
 use splitfit::nalgebra::{DMatrix, DVector};
-use splitfit::{Fit, Loss, Settings, Solver, Status};
+use splitfit::{Fit, Grid, Loss, Scale, Settings, Solver, Status};
 
+use crate::generator::{Sample, generate, plain};
 use crate::reference;
-use crate::support::{Case, Penalty, Storage, differences, solvers};
+use crate::support::{Case, Penalty, solvers};
 use crate::synthetic::Random;
-
-impl Random {
-    fn chance(&mut self, probability: f64) -> bool {
-        self.0.f64() < probability
-    }
-
-    /// 10 to a uniform power.
-    fn decades(&mut self, low: f64, high: f64) -> f64 {
-        10f64.powf(low + (high - low) * self.0.f64())
-    }
-
-    fn matrix(&mut self, m: usize, n: usize) -> DMatrix<f64> {
-        DMatrix::from_vec(m, n, self.normals(m * n, 1.0))
-    }
-}
-
-fn design(random: &mut Random, m: usize, n: usize) -> (DMatrix<f64>, &'static str) {
-    let mut a = random.matrix(m, n);
-    let (j, k) = (random.0.usize(..n), random.0.usize(..n));
-    let kind = [
-        "gaussian",
-        "gaussian",
-        "low rank",
-        "integers",
-        "duplicate",
-        "constant",
-        "dummies",
-        "collinear",
-        "spectra",
-        "powers",
-        "sparse",
-        "repeated rows",
-    ];
-    let kind = kind[random.0.usize(..kind.len())];
-    match kind {
-        "low rank" => a = random.matrix(m, k + 1) * random.matrix(k + 1, n),
-        "integers" => a.apply(|entry| *entry = entry.round()),
-        "duplicate" => a.set_column(j, &(a.column(k) * if random.chance(0.5) { 1.0 } else { -3.0 })),
-        "constant" => {
-            a.fill_column(j, 0.0);
-            a.fill_column(k, 4.2);
-        }
-        "dummies" => {
-            (0..m).for_each(|i| (0..=k).for_each(|level| a[(i, level)] = f64::from(i % (k + 1) == level)))
-        }
-        "collinear" => a.set_column(j, &(a.column(k) + a.column(j) * random.decades(-7.0, -2.0))),
-        "spectra" => {
-            let peaks =
-                DMatrix::from_fn(5, n, |peak, j| (-(4.0 * j as f64 / n as f64 - peak as f64).powi(2)).exp());
-            a = random.matrix(m, 5) * peaks + a * random.decades(-5.0, -2.0);
-        }
-        "powers" => {
-            let t: Vec<f64> = (0..m).map(|_| 50.0 + 100.0 * random.0.f64()).collect();
-            (0..n.min(4)).for_each(|j| (0..m).for_each(|i| a[(i, j)] = t[i].powi(j as i32 + 1)));
-        }
-        "sparse" => a.apply(|entry| *entry *= f64::from(random.chance(0.2))),
-        "repeated rows" => (0..m / 2).for_each(|i| a.set_row(m - 1 - i, &a.row(i).clone_owned())),
-        _ => {}
-    }
-    (a, kind)
-}
-
-fn operator(random: &mut Random, n: usize) -> DMatrix<f64> {
-    let rows = random.0.usize(1..=2 * n);
-    match random.0.usize(..3) {
-        0 if n > 2 => differences(n - 1) * differences(n),
-        1 => random.matrix(rows, n),
-        // A graph, with cycles and repeated edges.
-        _ => {
-            let edges: Vec<_> = (0..rows).map(|_| (random.0.usize(..n), random.0.usize(..n))).collect();
-            DMatrix::from_fn(rows, n, |i, j| f64::from(j == edges[i].0) - f64::from(j == edges[i].1))
-        }
-    }
-}
-
-fn generate(seed: u64) -> (Case, String) {
-    let random = &mut Random::new(seed);
-    let (m, n) = (random.decades(0.0, 2.2) as usize, random.decades(0.0, 1.8) as usize);
-    let (mut a, kind) = design(random, m, n);
-    let nonzeros = random.0.usize(1..=n);
-    let truth = DVector::from_fn(n, |j, _| a.column(j).amax().max(1.0).recip())
-        .component_mul(&DVector::from_vec(random.sparse(n, nonzeros)));
-    let pursuit = random.chance(0.12);
-    let noise = if pursuit || random.chance(0.1) { 0.0 } else { random.decades(-4.0, 1.0) };
-    let mut b = &a * truth + DVector::from_vec(random.normals(m, noise));
-    if !pursuit {
-        let most = random.decades(0.0, 4.0);
-        random.chance(0.4).then(|| random.raise(b.as_mut_slice(), m / 8, most));
-        (kind == "integers").then(|| b.apply(|b| *b = b.round()));
-    }
-    let (mixed, everything) =
-        (random.chance(0.2), if random.chance(0.2) { random.decades(-8.0, 8.0) } else { 1.0 });
-    a.column_iter_mut()
-        .for_each(|mut column| column *= everything * if mixed { random.decades(-9.0, 9.0) } else { 1.0 });
-    b *= if random.chance(0.02) {
-        0.0
-    } else {
-        everything * if random.chance(0.1) { random.decades(-40.0, 45.0) } else { 1.0 }
-    };
-
-    let size = if b.amax() > 0.0 { b.abs().mean() } else { 1.0 };
-    let loss = match random.0.usize(..4) {
-        0 => Loss::Squared,
-        1 => Loss::Huber {
-            delta: size
-                * if random.chance(0.3) { random.decades(-7.0, 7.0) } else { random.decades(-2.0, 0.0) },
-        },
-        2 => Loss::Absolute,
-        _ => Loss::Quantile { tau: 0.02 + 0.96 * random.0.f64() },
-    };
-    let (intercept, storage) = (
-        !pursuit && random.chance(0.6),
-        [Storage::Columns, Storage::Rows, Storage::Columns, Storage::Rows, Storage::Csr, Storage::Csc]
-            [random.0.usize(..6)],
-    );
-    let weights = (!pursuit && random.chance(0.2))
-        .then(|| (0..m).map(|i| f64::from(random.0.u8(..4) + u8::from(i == 0))).collect());
-    let mut case = Case {
-        a,
-        b: b.as_slice().into(),
-        weights,
-        loss,
-        penalty: Penalty::None,
-        lambda: 0.0,
-        ridge: 0.0,
-        intercept,
-        nonnegative: false,
-        storage,
-    };
-
-    // Lambda is relative to the median column's largest useful one.
-    let mut norms: Vec<f64> = case.a.column_iter().map(|column| column.norm()).collect();
-    norms.retain(|&norm| norm > 0.0);
-    norms.sort_by(f64::total_cmp);
-    let norm = norms.get(norms.len() / 2).unwrap_or(&1.0);
-    let useful = norm * case.loss_at(size) / size * (m as f64).sqrt();
-    let lambda = |random: &mut Random| match random.0.usize(..10) {
-        0 => 0.0,
-        1 => useful * random.decades(1.0, 8.0),
-        2 => useful * random.decades(-8.0, -3.0),
-        _ => useful * random.decades(-3.0, 0.0),
-    };
-    case.lambda = lambda(random);
-    case.penalty = match random.0.usize(..10) {
-        _ if pursuit => {
-            Penalty::Pursuit(if random.chance(0.6) { 0.0 } else { b.norm() * random.decades(-4.0, 0.1) })
-        }
-        0..3 => Penalty::None,
-        3..5 => Penalty::Lasso,
-        5 => Penalty::Weighted(
-            (0..n).map(|_| [0.0, 0.5, 1.0, 3.0, f64::INFINITY][random.0.usize(..5)]).collect(),
-        ),
-        6 => Penalty::Groups((0..n).map(|_| random.0.usize(..n.div_ceil(3))).collect()),
-        7 => Penalty::Fusion,
-        8 => Penalty::Fused(lambda(random)),
-        _ => Penalty::General(operator(random, n)),
-    };
-    if !pursuit {
-        case.nonnegative = random.chance(0.08);
-        case.ridge = f64::from(random.chance(0.12)) * useful * norm / size * random.decades(-6.0, 0.0);
-    }
-    let offsets = intercept && random.chance(0.15);
-    if offsets {
-        let (offset, spread) = (size * random.decades(3.0, 9.0), case.a.column(0).amax());
-        case.b.iter_mut().for_each(|b| *b += offset);
-        case.a.column_mut(0).add_scalar_mut(spread * random.decades(2.0, 6.0));
-    }
-    let penalty: String = format!("{:?}", case.penalty).chars().take(12).collect();
-    let Case { ridge, nonnegative, lambda, .. } = case;
-    let traits = format!(
-        "{penalty} {:.0e}, mixed units {mixed}, offsets {offsets}, ridge {ridge:.0e}, nonnegative {nonnegative}",
-        lambda / useful
-    );
-    (case, format!("seed {seed}: {m} x {n} {kind}, {storage:?}, noise {noise:.0e}, {loss:?}, {traits}"))
-}
 
 fn seeds(default: u64) -> std::ops::Range<u64> {
     let given = std::env::var("SPLITFIT_SEEDS").ok();
@@ -192,57 +20,171 @@ fn seeds(default: u64) -> std::ops::Range<u64> {
         .map_or(0..default, |(first, end)| first.parse().unwrap()..end.parse().unwrap())
 }
 
-/// Whether the fit claims more than is true: of its objective, or of its distance from a point with the objective `other`.
-fn false_claim(case: &Case, fit: &Fit, other: f64, slack: f64) -> Option<String> {
-    let own = case.objective(&fit.coefficients, fit.intercept);
-    let slack = slack + case.rounding(&fit.coefficients, fit.intercept) + 1e-12 * fit.objective;
-    if own.is_infinite() {
+/// Coefficients and an intercept.
+type Witness = (Vec<f64>, f64);
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
+}
+
+/// Whether a fit with this objective claims more than is true: of that objective, or of its distance from a witness.
+pub fn false_claim(case: &Case, fit: &Fit, objective: f64, witnesses: &[Witness]) -> Option<String> {
+    let (x, intercept) = (&fit.coefficients, fit.intercept);
+    let (own, rounding) = (case.exact_objective(x, intercept, f64::INFINITY), case.rounding(x, intercept));
+    if fit.status == Status::Infeasible {
+        let feasible = witnesses.iter().any(|(x, intercept)| case.objective(x, *intercept).is_finite());
+        return feasible.then(|| "infeasible, but a witness meets the constraint".into());
+    } else if own.0.is_infinite() {
         return (fit.status == Status::Optimal).then(|| "breaks a constraint".into());
+    } else if (objective - own.0).abs() > 1e-11 * own.0 + 1e-12 * rounding {
+        return Some(format!("reports the objective {objective:e}, but its coefficients give {:e}", own.0));
     }
-    if (fit.objective - own).abs() > slack {
-        return Some(format!("reports the objective {:e}, but its coefficients give {own:e}", fit.objective));
+    // Only a fit that says so may be excused its rounding: by a note, or by the gap of 0 of an exact fit.
+    let excused =
+        fit.notes.iter().any(|note| note.contains("rounded")) || (fit.gap == 0.0 && own.0 <= rounding);
+    // Witnesses meet a constraint only to a tolerance, and may gain by that.
+    let gap = fit.gap + if matches!(case.penalty, Penalty::Pursuit(_)) { 1e-7 } else { 1e-14 };
+    // A few gross residuals must not excuse the other rows.
+    let counted = |values: Vec<f64>| {
+        (0..values.len()).filter(|&i| case.weight(i) > 0.0).map(|i| values[i].abs()).collect::<Vec<_>>()
+    };
+    let usual =
+        median(counted(case.residual(x, intercept).as_slice().into())).max(median(counted(case.b.clone())));
+    let cap = match case.loss {
+        Loss::Squared => f64::INFINITY,
+        Loss::Huber { delta } => (1e6 * usual).max(2.0 * delta),
+        _ => 1e6 * usual,
+    };
+    let size = if usual > 0.0 && fit.gap < 1.0 { case.exact_objective(x, intercept, cap).0 } else { own.0 };
+    let excess =
+        |(x, intercept): &Witness| own.sub_accurate(case.exact_objective(x, *intercept, f64::INFINITY)).0;
+    let excess = witnesses.iter().map(excess).fold(0.0, f64::max);
+    (excess > gap * size + 1e-29 * own.0 + if excused { rounding } else { 0.0 })
+        .then(|| format!("{} with the gap {:.1e}, but {:.1e} too high", fit.status, fit.gap, excess / size))
+}
+
+/// The problem that a fit claims to solve, and the objective that it claims for that; or what is wrong with its scale.
+fn at_fixed_parameters(case: &Case, fit: &Fit) -> Result<(Case, f64), String> {
+    let mut fixed = Case { lambda: fit.lambda.unwrap_or(case.lambda), ..case.clone() };
+    let (Loss::ScaledHuber { scale: kind, k }, Some(scale)) = (case.loss, fit.scale) else {
+        return Ok((fixed, fit.objective));
+    };
+    let rows = (0..case.b.len()).flat_map(|i| std::iter::repeat_n(i, case.weight(i) as usize));
+    let residual = case.exact_residual(&fit.coefficients, fit.intercept);
+    let sizes: Vec<f64> = rows.map(|i| residual[i].0.abs()).collect();
+    let (count, joint) = (sizes.len() as f64, kind == Scale::Joint);
+    let found = match kind {
+        Scale::Joint if scale > 0.0 => {
+            (sizes.iter().map(|r| r.min(k * scale).powi(2)).sum::<f64>() / count).sqrt()
+        }
+        Scale::Joint => 0.0,
+        _ => median(sizes) / 0.674_489_750_196_081_7,
+    };
+    let terms = case.a.abs() * DVector::from_row_slice(&fit.coefficients).abs();
+    let rounding = 64.0
+        * f64::EPSILON
+        * (terms.amax() + fit.intercept.abs() + median(case.b.iter().map(|b| b.abs()).collect()));
+    if fit.status == Status::Optimal && (found - scale).abs() > 2e-3 * scale + rounding {
+        return Err(format!("optimal with the scale {scale:e}, but its residuals have {found:e}"));
     }
-    (own - other > fit.gap * own + slack).then(|| {
-        format!("{} with the gap {:.1e}, but {:.1e} too high", fit.status, fit.gap, 1.0 - other / own)
-    })
+    let factor = if scale == 0.0 {
+        k.recip()
+    } else if joint {
+        scale
+    } else {
+        1.0
+    };
+    fixed.loss = if scale == 0.0 { Loss::Absolute } else { Loss::Huber { delta: k * scale } };
+    (fixed.lambda, fixed.ridge) = (factor * fixed.lambda, factor * fixed.ridge);
+    if let Penalty::Fused(fusion) = &mut fixed.penalty {
+        *fusion *= factor;
+    }
+    let own = fixed.objective(&fit.coefficients, fit.intercept);
+    let expected = if scale == 0.0 { 2.0 * k * own } else { count * scale + 2.0 * own / scale };
+    match joint {
+        true if (fit.objective - expected).abs() > 1e-11 * expected => {
+            Err(format!("reports {:e} for {expected:e}", fit.objective))
+        }
+        true => Ok((fixed, own)),
+        false => Ok((fixed, fit.objective)),
+    }
+}
+
+#[derive(Default)]
+struct Tally {
+    fits: usize,
+    uncertified: usize,
+    false_claims: usize,
+    agreeing: usize,
+    /// How many fits took each kind of route.
+    routes: BTreeMap<&'static str, usize>,
+}
+
+const ROUTES: [&str; 7] =
+    ["Gram", "dual", "subsets", "recovery", "triangular", "double-double", "starting point"];
+
+impl Tally {
+    /// Each backend's fit is judged against Clarabel's point, and against the other backend's.
+    fn add(&mut self, sample: &Sample, fits: &[&Fit]) {
+        let mut witnesses: Vec<Witness> =
+            fits.iter().map(|fit| (fit.coefficients.clone(), fit.intercept)).collect();
+        for fit in fits {
+            let label =
+                format!("{} {}", if fit.device.is_some() { "gpu" } else { "cpu" }, sample.description);
+            let claim = at_fixed_parameters(&sample.case, fit).map(|(case, objective)| {
+                if witnesses.len() == fits.len() {
+                    witnesses
+                        .push(reference::solve(&Case { b: sample.tame_response.clone(), ..case.clone() }));
+                }
+                let (x, intercept) = &witnesses[fits.len()];
+                let (reference, null) =
+                    (case.objective(x, *intercept), case.objective(&vec![0.0; x.len()], *intercept));
+                let slack = 1e-6 * reference + 1e-9 * null.min(f64::MAX) + case.rounding(x, *intercept);
+                self.agreeing += usize::from((objective - reference).abs() <= slack);
+                // With no scale left and a fixed penalty, the absolute loss is not the limit.
+                let is_limit =
+                    fit.scale != Some(0.0) || fit.notes.iter().any(|note| note.contains("limit, the fit"));
+                false_claim(&case, fit, objective, &witnesses).filter(|_| is_limit)
+            });
+            if let Some(claim) = claim.unwrap_or_else(Some) {
+                println!("FALSE {label}: {claim}");
+                self.false_claims += 1;
+            }
+            if !matches!(fit.status, Status::Optimal | Status::Infeasible) {
+                println!("{} {label}: gap {:.1e}", fit.status, fit.gap);
+                self.uncertified += 1;
+            }
+            ROUTES
+                .into_iter()
+                .filter(|route| fit.plan.contains(route))
+                .for_each(|route| *self.routes.entry(route).or_default() += 1);
+            self.fits += 1;
+        }
+    }
 }
 
 #[test]
 fn fits_are_certified_and_the_gap_bounds_the_error() {
-    let (mut solves, mut uncertified, mut false_claims, mut agreeing) = (0, 0, 0, 0);
-    for seed in seeds(300) {
-        let (case, description) = generate(seed);
-        let (x, intercept) = reference::solve(&case);
-        let reference = case.objective(&x, intercept);
-        // Clarabel meets a constraint only to its tolerance, and may gain by that.
-        let slack = case.rounding(&x, intercept)
-            + if matches!(case.penalty, Penalty::Pursuit(_)) { 1e-7 * reference.min(f64::MAX) } else { 0.0 };
-        for solver in solvers() {
-            let fit = solver
-                .solve(&case.problem(), &Settings::default())
-                .unwrap_or_else(|error| panic!("{description}: {error}"));
-            let place = if fit.device.is_some() { "gpu" } else { "cpu" };
-            if let Some(claim) = false_claim(&case, &fit, reference, slack) {
-                println!("FALSE {place} {description}: {claim}");
-                false_claims += 1;
-            }
-            if fit.status != Status::Optimal {
-                println!("{} {place} {description}: gap {:.1e}", fit.status, fit.gap);
-                uncertified += 1;
-            }
-            let null = case.objective(&vec![0.0; x.len()], intercept).min(f64::MAX);
-            agreeing +=
-                usize::from((fit.objective - reference).abs() <= 1e-6 * reference + 1e-9 * null + slack);
-            solves += 1;
-        }
+    let (mut tally, settings, seeds) = (Tally::default(), Settings::default(), seeds(300));
+    for sample in seeds.clone().map(generate) {
+        let solve = |solver: &Solver| match sample.path {
+            Some(ratio) => solver.path(&sample.case.problem(), &Grid::Span { count: 3, ratio }, &settings),
+            None => solver.solve(&sample.case.problem(), &settings).map(|fit| vec![fit]),
+        };
+        let paths: Result<Vec<Vec<Fit>>, _> = solvers().iter().map(solve).collect();
+        let paths = paths.unwrap_or_else(|error| panic!("{}: {error}", sample.description));
+        (0..paths[0].len())
+            .for_each(|k| tally.add(&sample, &paths.iter().map(|path| &path[k]).collect::<Vec<_>>()));
     }
+    let Tally { fits, uncertified, false_claims, agreeing, routes } = tally;
     println!(
-        "{solves} solves: {uncertified} without a certificate, {false_claims} false claims, {agreeing} agree with Clarabel"
+        "{fits} fits: {uncertified} without a certificate, {false_claims} false claims, {agreeing} agree with Clarabel; {routes:?}"
     );
     assert_eq!(false_claims, 0);
-    assert!(uncertified * 1000 <= solves);
+    assert!(uncertified * 1000 <= fits);
     // Where the two differ, Clarabel is the higher, or that would have been a false claim. It must not be so often as to check nothing.
-    assert!(agreeing * 5 >= solves * 4);
+    assert!(seeds.end - seeds.start < 300 || (agreeing * 5 >= fits * 4 && routes.len() == ROUTES.len()));
 }
 
 fn assert_same_optimum(solver: &Solver, (case, other): (&Case, &Case), factor: f64, description: &str) {
@@ -259,7 +201,7 @@ fn assert_same_optimum(solver: &Solver, (case, other): (&Case, &Case), factor: f
 #[test]
 fn the_order_of_the_rows_changes_nothing() {
     for (seed, solver) in seeds(100).zip(solvers().iter().cycle()) {
-        let (case, description) = generate(seed);
+        let (case, description) = plain(seed);
         let mut order: Vec<usize> = (0..case.b.len()).collect();
         Random::new(seed).0.shuffle(&mut order);
         let pick = |values: &Vec<f64>| order.iter().map(|&i| values[i]).collect();
@@ -307,7 +249,7 @@ fn units_change_the_answer_only_by_those_units() {
 #[test]
 fn the_same_input_gives_the_same_bits() {
     let large = Case { loss: Loss::Huber { delta: 1.0 }, ..Case::gaussian(6000, 60, 0) };
-    for case in seeds(20).map(|seed| generate(seed).0).chain([large]) {
+    for case in seeds(20).map(|seed| plain(seed).0).chain([large]) {
         for solver in solvers() {
             let [one, two] = [(); 2].map(|()| solver.solve(&case.problem(), &Settings::default()).unwrap());
             assert_eq!(

@@ -60,6 +60,11 @@ pub enum Penalty {
     Fused(f64),
     General(DMatrix<f64>),
     Pursuit(f64),
+    /// A must be the identity, and the positions must increase.
+    Trend {
+        order: usize,
+        positions: Vec<f64>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -68,6 +73,8 @@ pub enum Storage {
     Rows,
     Csr,
     Csc,
+    /// Compressed rows that store their zeros too.
+    Padded,
 }
 
 #[derive(Clone, Debug)]
@@ -96,6 +103,11 @@ pub fn stored(a: &DMatrix<f64>, storage: Storage) -> Matrix<'static> {
         Storage::Csr => {
             let (offsets, indices, values) = CsrMatrix::from(a).disassemble();
             Matrix::csr(m, n, offsets, indices, values)
+        }
+        Storage::Padded => {
+            let (offsets, indices): (Vec<usize>, Vec<usize>) =
+                ((0..=m).map(|i| i * n).collect(), (0..m * n).map(|k| k % n).collect());
+            Matrix::csr(m, n, offsets, indices, a.transpose().as_slice().to_vec())
         }
         Storage::Csc => {
             let (offsets, indices, values) = CscMatrix::from(a).disassemble();
@@ -136,6 +148,7 @@ impl Case {
             Penalty::Fusion => Problem::fusion(a, b, lambda),
             Penalty::Fused(fusion) => Problem::fused_lasso(a, b, lambda, *fusion),
             Penalty::General(f) => Problem::generalized_lasso(a, b, stored(f, self.storage), lambda),
+            Penalty::Trend { order, positions } => Problem::trend(b, Some(positions), *order, lambda),
             Penalty::Pursuit(sigma) => {
                 return Problem::basis_pursuit(a, b).unwrap().with_sigma(*sigma).unwrap();
             }
@@ -168,6 +181,12 @@ impl Case {
                 })
             }
             Penalty::General(f) => f * self.lambda,
+            Penalty::Trend { order, positions: t } => {
+                (1..=*order).fold(differences(n) * self.lambda, |f, k| {
+                    let slope = |i: usize, j: usize| f[(i, j)] * k as f64 / (t[i + k] - t[i]);
+                    DMatrix::from_fn(n - 1 - k, n, |i, j| slope(i + 1, j) - slope(i, j))
+                })
+            }
         }
     }
 
@@ -197,25 +216,7 @@ impl Case {
         (DVector::from_row_slice(&self.b).add_scalar(-intercept)) - &self.a * DVector::from_row_slice(x)
     }
 
-    /// Infinite if x breaks a constraint.
-    pub fn objective(&self, x: &[f64], intercept: f64) -> f64 {
-        let (r, b) = (self.residual(x, intercept), DVector::from_row_slice(&self.b));
-        let broken =
-            (0..x.len()).any(|j| (self.nonnegative && x[j] < 0.0) || (self.is_removed(j) && x[j] != 0.0));
-        if broken || matches!(self.penalty, Penalty::Pursuit(sigma) if r.norm() > sigma + 1e-8 * b.norm()) {
-            return f64::INFINITY;
-        }
-        let loss: f64 = r.iter().enumerate().map(|(i, &r)| self.weight(i) * self.loss_at(r)).sum();
-        let group = |group: &Vec<usize>| {
-            self.lambda * (group.len() as f64 * group.iter().map(|&j| x[j] * x[j]).sum::<f64>()).sqrt()
-        };
-        let x = DVector::from_row_slice(x);
-        loss + (self.operator() * &x).abs().sum()
-            + self.groups().iter().map(group).sum::<f64>()
-            + self.ridge / 2.0 * x.norm_squared()
-    }
-
-    /// How much `objective` can change through the rounding of its own sums at this x.
+    /// How much the objective can change when x and the intercept are rounded.
     pub fn rounding(&self, x: &[f64], intercept: f64) -> f64 {
         let (r, sizes) = (self.residual(x, intercept), DVector::from_row_slice(x).abs());
         let terms = self.a.abs() * &sizes;

@@ -24,7 +24,7 @@ fn open() -> Option<(wgpu::Device, wgpu::Queue)> {
     std::env::var_os("SPLITFIT_SKIP_GPU").is_none().then(|| ADAPTER.get_or_init(find).open().unwrap())
 }
 
-fn own() -> Option<Gpu> {
+pub(crate) fn own() -> Option<Gpu> {
     open().map(|(device, _queue)| Gpu::new(&device).unwrap())
 }
 

@@ -1,0 +1,4 @@
+//! Tests that need to reach inside the solver.
+
+mod garbage;
+mod plans;
