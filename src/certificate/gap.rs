@@ -95,7 +95,9 @@ impl Certificate {
             let (columns, earlier) = (bound.column_totals(theta), best);
             let returned = bound.certificate(At::Returned, theta, columns, violation);
             let mut found = returned;
-            if returned.gap > tolerance && bound.rounding_keeps_fit() {
+            let rows_are_to_blame =
+                returned.gap > tolerance && columns.gap.whole <= tolerance * returned.objective;
+            if rows_are_to_blame && bound.rounding_keeps_fit() {
                 let unrounded = bound.certificate(At::Unrounded, theta, columns, violation);
                 if unrounded.gap <= tolerance {
                     let rounding_cost = Some(returned.objective - unrounded.objective);
@@ -181,8 +183,9 @@ impl<'b, 'a> Bound<'b, 'a> {
                 _ if excused > 0.0 && objective.ridge[j] > 0.0 => 0.0,
                 (share, excess) => share - clamp(share, -excess, excess),
             };
-            let theta =
-                objective.penalty.as_ref().map_or(1.0, |p| p.function.feasible_scale(&p.multipliers(share)));
+            // No scaling helps a column whose bound is 0, so the second try leaves it to be charged.
+            let gauges = objective.penalty.iter().flat_map(|p| p.function.gauge(&p.multipliers(share)));
+            let theta = largest(gauges.filter(|gauge| excused == 0.0 || gauge.is_finite())).recip();
             rows.min(if theta < 1.0 { theta * (1.0 - ROUNDING) } else { 1.0 })
         };
         let strict = for_penalty(0.0);
@@ -272,6 +275,13 @@ impl<'b, 'a> Bound<'b, 'a> {
 
     fn certificate(&self, at: At, theta: f64, columns: Totals, violation: f64) -> Certificate {
         let Totals { value, gap, dual_energy } = self.row_totals(at, theta) + columns;
+        log::trace!(
+            "certificate {at:?}: objective {:.6e}, gap {:.1e} with {:.1e} from the columns, 1 − θ {:.1e}",
+            value.whole,
+            gap.whole,
+            columns.gap.whole,
+            1.0 - theta
+        );
         // No objective is negative, so it bounds its own error. This also turns NaN into no bound at all.
         let bounded = |gap: f64, value: f64| if gap <= value { gap } else { value };
         let relative = |gap: f64, value: f64| match value {

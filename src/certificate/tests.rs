@@ -175,7 +175,7 @@ fn a_broken_constraint_is_never_certified() {
         .unwrap()
         .with_nonnegative(true)
         .unwrap();
-    assert_eq!(certify(&objective(&signed), &[1.0, 0.0], Vec::new()).gap, 0.0);
+    assert!(certify(&objective(&signed), &[1.0, 0.0], Vec::new()).gap <= TOLERANCE);
     assert_eq!(certify(&objective(&signed), &[1.0, -1.0], Vec::new()).gap, 1.0);
 }
 

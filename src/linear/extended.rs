@@ -67,13 +67,13 @@ impl Rows {
         products
     }
 
-    /// sum += Kᵀy, where y starts at the row `first`.
-    pub fn add_transposed(&self, first: usize, y: &[Double], sum: &mut [Double]) {
+    /// sum += Kᵀy
+    pub fn add_transposed(&self, y: &[Double], sum: &mut [Double]) {
         vectorized(
             #[inline(always)]
             || {
                 for (i, &y) in y.iter().enumerate() {
-                    let (columns, values) = self.row(first + i);
+                    let (columns, values) = self.row(i);
                     for (&j, &a) in columns.iter().zip(values) {
                         sum[j as usize] += a * y;
                     }

@@ -8,6 +8,9 @@ use super::system::{Accuracy, LinearSolver, Part, System};
 use crate::cost;
 use crate::watch::{Stoppable, Watch};
 
+/// A sparse factor's analysis is done once, for about this many factors.
+const FACTORS: f64 = 8.0;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Method {
     Dense,
@@ -56,7 +59,7 @@ fn cheapest_factor(
     }
     let dense_cost = dense::factor_cost(matrices(), system.order());
     if fixed_pattern && dense_cost > cost::NEGLIGIBLE {
-        let sparse = SparseCholesky::of_all(system, budget.min(dense_cost), watch)?;
+        let sparse = SparseCholesky::of_all(system, FACTORS * budget.min(dense_cost), watch)?;
         if let Some(sparse) = sparse.filter(|sparse| sparse.cost < dense_cost) {
             let cost = sparse.cost;
             return Ok(Some(choice(Method::Sparse, Box::new(sparse), cost)));

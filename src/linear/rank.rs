@@ -5,9 +5,11 @@
 use faer::Mat;
 
 use super::dense::{
-    assemble, cholesky, invert_lower, scale_both_sides, smallest_eigenvalue, stacked_triangle, substitute,
+    assemble, cholesky, factor_cost, invert_lower, scale_both_sides, smallest_eigenvalue, stacked_triangle,
+    substitute,
 };
-use super::system::Part;
+use super::sparse::SparseCholesky;
+use super::system::{LinearSolver, Part, System};
 use crate::matrix::fold_triangle;
 use crate::matrix::householder::{orthonormal, reveal_rank};
 use crate::matrix::vector::{add_scaled, dot, norm, scaled, zip};
@@ -43,13 +45,44 @@ impl Stack<'_, '_> {
     }
 
     fn is_clearly_definite(&self, mut gram: Mat<f64>, watch: &Watch) -> Stoppable<bool> {
-        let noise = self.scale.len() as f64 * dot(self.noise, self.noise);
-        Ok(cholesky(&mut gram, watch)? && smallest_eigenvalue(&gram) > CLEAR_EIGENVALUE + noise)
+        Ok(cholesky(&mut gram, watch)? && smallest_eigenvalue(&gram) > self.clear_level())
+    }
+
+    fn clear_level(&self) -> f64 {
+        CLEAR_EIGENVALUE + self.scale.len() as f64 * dot(self.noise, self.noise)
+    }
+
+    /// An estimate from above of the Gram matrix's smallest eigenvalue, if a sparse factor is the cheaper way to one.
+    fn sparse_eigenvalue(&self, watch: &Watch) -> Stoppable<Option<f64>> {
+        let (system, n) = (System::of(self.parts.to_vec()), self.scale.len());
+        let dense_cost = factor_cost(self.parts.iter().map(|part| &part.k), n);
+        let sparse = if dense_cost > crate::cost::NEGLIGIBLE {
+            SparseCholesky::of_all(&system, dense_cost, watch)?
+        } else {
+            None
+        };
+        let Some(mut factor) = sparse.filter(|sparse| sparse.cost < dense_cost) else { return Ok(None) };
+        factor.factor(&system, watch)?;
+        if !factor.is_exact() {
+            return Ok(Some(0.0));
+        }
+        let mut random = fastrand::Rng::with_seed(0);
+        let mut v: Vec<f64> = (0..n).map(|_| random.f64() - 0.5).collect();
+        for _ in 0..INVERSE_ITERATIONS {
+            let length = norm(&v);
+            v = zip(&v, self.scale, |v, scale| v / length / scale);
+            factor.solve(&system, &mut v, 0.0, watch)?;
+            v = zip(&v, self.scale, |v, scale| v / scale);
+        }
+        Ok(Some(norm(&v).recip()))
     }
 
     /// Whether the Gram matrix alone shows that the columns are independent.
     pub fn has_clear_rank(&self, watch: &Watch) -> Stoppable<bool> {
-        self.is_clearly_definite(self.gram(watch)?, watch)
+        match self.sparse_eigenvalue(watch)? {
+            Some(eigenvalue) => Ok(eigenvalue > self.clear_level()),
+            None => self.is_clearly_definite(self.gram(watch)?, watch),
+        }
     }
 
     /// An orthonormal basis of the null space, if every direction is clearly null or clearly not, as with repeated

@@ -41,6 +41,8 @@ pub(super) struct SparseCholesky {
     pub cost: f64,
     /// Empty if there is no factor, which leaves the diagonal.
     values: Vec<f64>,
+    /// What that factor needed.
+    jitter: f64,
     diagonal: Vec<f64>,
 }
 
@@ -79,8 +81,16 @@ impl SparseCholesky {
         }
         let pairs: f64 = (0..rows.rows()).map(|i| rows.row(i).len().pow(2) as f64).sum();
         let (columns, values, diagonal) = (rows.transposed(), Vec::new(), Vec::new());
-        let mut this =
-            SparseCholesky { included, rows, columns, analysis: None, cost: 0.0, values, diagonal };
+        let mut this = SparseCholesky {
+            included,
+            rows,
+            columns,
+            analysis: None,
+            cost: 0.0,
+            values,
+            jitter: 0.0,
+            diagonal,
+        };
         if pairs == 0.0 || pairs * ANALYSIS > budget || require_memory("", 24.0 * pairs).is_err() {
             return Ok(this);
         }
@@ -99,6 +109,11 @@ impl SparseCholesky {
         this.analysis = watch.unbroken(pairs * ANALYSIS, analyse)?.filter(fits);
         this.cost = pairs * cost::SPARSE_ENTRY + this.analysis.as_deref().map_or(0.0, Analysis::cost);
         Ok(this)
+    }
+
+    /// Whether the last factor is that of the system up to rounding, with no empty column filled in.
+    pub fn is_exact(&self) -> bool {
+        self.jitter == JITTERS[0] && self.diagonal.iter().all(|&entry| entry > 0.0)
     }
 
     /// Visits each product that adds to column j below the diagonal, as (row of the result, row of K, product).
@@ -152,8 +167,8 @@ impl Analysis {
         arithmetic + 10.0 * fill * cost::SPARSE_ENTRY
     }
 
-    /// The factor's values, or none if the matrix is far from positive definite.
-    fn factorize(&self, mut lower: Vec<f64>) -> Vec<f64> {
+    /// The factor's values and jitter, or none if the matrix is far from positive definite.
+    fn factorize(&self, mut lower: Vec<f64>) -> (Vec<f64>, f64) {
         let mut values = vec![0.0; self.factor.len_val()];
         let scratch = self.factor.factorize_numeric_llt_scratch::<f64>(Par::Seq, Default::default());
         let mut scratch = MemBuffer::new(scratch);
@@ -169,10 +184,10 @@ impl Analysis {
                 .factorize_numeric_llt(&mut values, matrix, Side::Lower, plain, Par::Seq, stack, usual)
                 .is_ok()
             {
-                return values;
+                return (values, jitter);
             }
         }
-        Vec::new()
+        (Vec::new(), f64::INFINITY)
     }
 }
 
@@ -195,7 +210,7 @@ impl LinearSolver for SparseCholesky {
             lower.extend(analysis.lower.row_idx_of_col(j).map(|k| std::mem::take(&mut column[k])));
             watch.spend(self.column_cost(j))?;
         }
-        self.values = watch.unbroken(analysis.cost(), move || analysis.factorize(lower))?;
+        (self.values, self.jitter) = watch.unbroken(analysis.cost(), move || analysis.factorize(lower))?;
         Ok(())
     }
 

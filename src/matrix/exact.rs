@@ -1,14 +1,19 @@
 //! Products with a matrix whose sums carry their own rounding errors along, and so are as accurate as if they had
 //! been formed in twice the precision (Ogita, Rump and Oishi 2005, "Accurate sum and dot product").
+//!
+//! The dense kernels halve the arithmetic by finding Σ |a·u| first. A sum that starts at three times that stays within
+//! a factor of 2 of itself, so each step's change is an exact difference, and one fused multiply-add gives its error.
 
 use std::ops::Range;
 
 use super::store::{Index, Real, with_floats, with_integers};
 use super::{Double, Matrix, Pattern};
-use crate::host::{self, STREAMS, prefetch, ranges, vectorized};
+use crate::host::{self, prefetch, ranges, vectorized};
 
 /// Independent sums along a line: one vector register.
 const WAYS: usize = 8;
+/// Lines that are added up before their sum joins the total.
+const BUNDLE: usize = 8;
 /// Entries in a block of rows, which stays in the cache from its first product to its second.
 const BLOCK_ENTRIES: usize = 1 << 14;
 /// Rows in a block at least, where columns are stored and each gives only that long a run.
@@ -30,7 +35,7 @@ pub(crate) struct ExactSum {
 impl ExactSum {
     /// A bound on the error in a sum of so many terms, as a share of its size.
     pub fn relative_error(terms: usize) -> f64 {
-        ((terms + 2) as f64 * f64::EPSILON / 2.0).powi(2)
+        ((terms + 2) as f64 * f64::EPSILON).powi(2) / 2.0
     }
 
     /// Adds a term, and leaves the value's two parts overlapping until [`merge`](Self::merge).
@@ -76,24 +81,23 @@ impl Abreast {
         (head[k], tail[k], of_tails[k], size[k]) = (sum.value.head, sum.value.tail, sum.of_tails, sum.size);
     }
 
+    /// Adds sums whose values' two parts may overlap.
     #[inline(always)]
-    fn add<T: Real>(&mut self, a: &[T; WAYS], heads: &[f64; WAYS], tails: &[f64; WAYS]) {
+    fn add(&mut self, [head, tail, of_tails, size]: &[[f64; WAYS]; 4]) {
         for k in 0..WAYS {
-            let mut sum = self.at(k);
-            sum.add(a[k].widen(), heads[k], tails[k]);
-            self.set(k, sum);
+            let (sum, own) = (Double::sum(self.0[0][k], head[k]), &mut self.0);
+            (own[0][k], own[1][k]) = (sum.head, own[1][k] + (sum.tail + tail[k]));
+            (own[2][k], own[3][k]) = (own[2][k] + of_tails[k], own[3][k] + size[k]);
         }
     }
+}
 
-    #[inline(always)]
-    fn total(mut self) -> ExactSum {
-        for half in [WAYS / 2, WAYS / 4, 1] {
-            for k in 0..half {
-                self.set(k, self.at(k).merge(self.at(k + half)));
-            }
-        }
-        self.at(0)
-    }
+/// Adds a·u to a sum that is far from 0, and what that rounds away to `error`.
+#[inline(always)]
+fn add_offset(sum: &mut f64, error: &mut f64, a: f64, u: f64) {
+    let next = a.mul_add(u, *sum);
+    *error += a.mul_add(u, *sum - next);
+    *sum = next;
 }
 
 /// A vector, with its heads and tails apart.
@@ -106,14 +110,35 @@ struct Split<'v> {
 #[inline(always)]
 fn dot<T: Real>(line: &[T], u: Split) -> ExactSum {
     let (whole, rest) = line.as_chunks::<WAYS>();
-    let (heads, tails) = (u.heads[..line.len()].as_chunks(), u.tails[..line.len()].as_chunks());
-    let mut sums = Abreast::default();
+    let (heads, tails) =
+        (u.heads[..line.len()].as_chunks::<WAYS>(), u.tails[..line.len()].as_chunks::<WAYS>());
+    let (mut sizes, mut of_tails) = ([0.0; WAYS], [0.0; WAYS]);
     for ((a, heads), tails) in whole.iter().zip(heads.0).zip(tails.0) {
         prefetch(a, AHEAD);
-        sums.add(a, heads, tails);
+        for k in 0..WAYS {
+            sizes[k] += (a[k].widen() * heads[k]).abs();
+            of_tails[k] = a[k].widen().mul_add(tails[k], of_tails[k]);
+        }
     }
     // Passing through memory keeps the compiler from building the vectors around the reduction.
-    let mut sum = if whole.is_empty() { ExactSum::default() } else { std::hint::black_box(sums).total() };
+    let total = |ways: [f64; WAYS]| {
+        let [a, b, c, d, e, f, g, h] = std::hint::black_box(ways);
+        ((a + e) + (c + g)) + ((b + f) + (d + h))
+    };
+    let mut sum = ExactSum::default();
+    if !whole.is_empty() {
+        (sum.size, sum.of_tails) = (total(sizes), total(of_tails));
+        let (offset, mut errors) = (3.0 * sum.size, [0.0; WAYS]);
+        let mut sums = [offset; WAYS];
+        for (a, heads) in whole.iter().zip(heads.0) {
+            for k in 0..WAYS {
+                add_offset(&mut sums[k], &mut errors[k], a[k].widen(), heads[k]);
+            }
+        }
+        // These are all multiples of one unit in the last place, so they add up exactly.
+        sums.iter_mut().for_each(|sum| *sum -= offset);
+        sum.value = Double { head: total(sums), tail: total(errors) };
+    }
     for ((a, &head), &tail) in rest.iter().zip(heads.1).zip(tails.1) {
         sum.add(a.widen(), head, tail);
     }
@@ -152,24 +177,44 @@ fn add_lines(
 ) {
     let used: Vec<usize> = (0..lines.len()).filter(|&l| u.heads[l] != 0.0).collect();
     with_floats!(&matrix.values.0, values => vectorized(#[inline(always)] || {
-        for bundle in used.chunks(STREAMS) {
-            let mut runs = [(&values[..0], [0.0; WAYS], [0.0; WAYS]); STREAMS];
-            for (run, &l) in runs.iter_mut().zip(bundle) {
-                let entries = &values[(lines.start + l) * matrix.width..][positions.clone()];
-                *run = (entries, [u.heads[l]; WAYS], [u.tails[l]; WAYS]);
-            }
-            let (runs, whole) = (&runs[..bundle.len()], positions.len() / WAYS);
+        for bundle in used.chunks(BUNDLE) {
+            // A short bundle is filled up with its first line, times 0.
+            let line = |r: usize| &values[(lines.start + bundle.get(r).unwrap_or(&bundle[0])) * matrix.width..][positions.clone()];
+            let factor = |part: &[f64], r: usize| bundle.get(r).map_or(0.0, |&l| part[l]);
+            let runs: [_; BUNDLE] = std::array::from_fn(|r| (line(r), factor(u.heads, r), factor(u.tails, r)));
+            let (whole, has_tails) = (positions.len() / WAYS, runs.iter().any(|run| run.2 != 0.0));
+            let chunks = runs.map(|run| &run.0.as_chunks::<WAYS>().0[..whole]);
             for (at, out) in out[..whole].iter_mut().enumerate() {
-                let mut sums = *out;
-                for (entries, heads, tails) in runs {
-                    sums.add(&entries.as_chunks().0[at], heads, tails);
+                let [mut sums, mut errors, mut of_tails, mut sizes] = [[0.0; WAYS]; 4];
+                for r in 0..BUNDLE {
+                    for k in 0..WAYS {
+                        sizes[k] = chunks[r][at][k].widen().abs().mul_add(runs[r].1.abs(), sizes[k]);
+                    }
                 }
-                *out = sums;
+                if has_tails {
+                    for r in 0..BUNDLE {
+                        for k in 0..WAYS {
+                            of_tails[k] = chunks[r][at][k].widen().mul_add(runs[r].2, of_tails[k]);
+                        }
+                    }
+                }
+                for k in 0..WAYS {
+                    sums[k] = 3.0 * sizes[k];
+                }
+                for r in 0..BUNDLE {
+                    for k in 0..WAYS {
+                        add_offset(&mut sums[k], &mut errors[k], chunks[r][at][k].widen(), runs[r].1);
+                    }
+                }
+                for k in 0..WAYS {
+                    sums[k] -= 3.0 * sizes[k];
+                }
+                out.add(&[sums, errors, of_tails, sizes]);
             }
             for k in 0..positions.len() % WAYS {
                 let mut sum = out[whole].at(k);
-                for (entries, heads, tails) in runs {
-                    sum.add(entries[whole * WAYS + k].widen(), heads[0], tails[0]);
+                for (entries, head, tail) in runs {
+                    sum.add(entries[whole * WAYS + k].widen(), head, tail);
                 }
                 out[whole].set(k, sum);
             }
@@ -197,7 +242,7 @@ fn dense_share(matrix: &Matrix, x: Option<(Split, Respond)>, share: Share) -> Ve
     let few = x
         .filter(|_| 4 * nonzeros.len() < n)
         .map(|(x, _)| [x.heads, x.tails].map(|part| nonzeros.iter().map(|&j| part[j]).collect::<Vec<f64>>()));
-    let step = (BLOCK_ENTRIES / n).max(if matrix.by_rows { STREAMS } else { COLUMN_RUN });
+    let step = (BLOCK_ENTRIES / n).max(if matrix.by_rows { 1 } else { COLUMN_RUN }).next_multiple_of(BUNDLE);
     let (mut sums, no_tails) = (vec![ExactSum::default(); n], vec![0.0; step.min(share.rows.len())]);
     let mut abreast =
         vec![Abreast::default(); if matrix.by_rows { n } else { no_tails.len() }.div_ceil(WAYS)];

@@ -5,13 +5,15 @@ use std::sync::Arc;
 use super::dispatch::answer;
 use super::workspace::{Workspace, request};
 use crate::error::Result;
-use crate::matrix::vector::{dot, largest, magnitude, zip};
+use crate::matrix::vector::{dot, largest, magnitude, scaled, zip};
 use crate::matrix::{Double, Matrix, Pick};
 use crate::problem::{Loss, Penalty, Problem, Scale};
 use crate::solver::{Block, Form, PerBlock, Point, Run, Solution, State};
 
 /// Raises lambda just enough that rounding cannot put the null fit on the wrong side of it.
 const MARGIN: f64 = 1.0 + 1e-12;
+/// A lambda this far below what the columns and the response could call for is only rounding.
+const ROUNDING_LEVEL: f64 = 1e-14;
 
 /// Returns that lambda, and leaves the null fit in the workspace as the next solution.
 ///
@@ -51,6 +53,13 @@ pub(super) async fn largest_lambda<'a>(
     let state = Arc::new(State::new(&form, point.clone()));
     (workspace.previous, workspace.candidate) = (Some((form, state)), Some(point));
     Ok(unit.lambda / per_lambda)
+}
+
+/// Their norm, in scaled units.
+fn slopes_at_origin(form: &Form) -> f64 {
+    let mut slopes = vec![0.0; form.rows()];
+    form.data.function.move_to_subgradient(&form.b, &mut slopes);
+    form.data.dual_square(&slopes).sqrt()
 }
 
 /// Solves a small problem on the side, to more digits than a fit needs.
@@ -112,6 +121,12 @@ async fn for_coefficients(
     let point = state.point.clone();
     let mut high =
         largest(zip(&state.gauges(form), &weights, |gauge, weight| if weight > 0.0 { gauge } else { 0.0 }));
+    // If the free columns explain all that the others could, every lambda gives the null fit, and `high` is rounding.
+    let bounds = block.function.gauge(&rows.multipliers(|j| form.norms[j]));
+    let bounds = scaled(slopes_at_origin(form), &bounds);
+    if state.gauges(form).iter().zip(&bounds).all(|(gauge, bound)| *gauge <= ROUNDING_LEVEL * bound) {
+        return Ok((largest(bounds.into_iter().filter(|bound| bound.is_finite())), point));
+    }
     let (Some(fusion), Some(terms)) = (&form.operator, block.function.scalars()) else {
         return Ok((high, point));
     };
@@ -199,12 +214,9 @@ async fn for_operator<'a>(
     run: &mut Run<'_>,
 ) -> Result<(f64, Point)> {
     let request = request(run.settings.tolerance.min(1e-10));
-    let mut slopes = vec![0.0; form.rows()];
-    form.data.function.move_to_subgradient(&form.b, &mut slopes);
     let mut large = problem.clone();
-    large.lambda = magnitude(form.data.dual_square(&slopes).sqrt() * largest(f.scale.iter().copied()))
-        .unwrap_or(1.0)
-        * f.rows() as f64;
+    large.lambda =
+        magnitude(slopes_at_origin(form) * largest(f.scale.iter().copied())).unwrap_or(1.0) * f.rows() as f64;
     let mut point = workspace.solve(&large, request, run).await?.state.point.clone();
     while largest(point.y.operator.iter().copied()) >= 0.999 * large.lambda
         && large.lambda < 1e200

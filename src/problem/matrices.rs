@@ -101,6 +101,9 @@ impl<'a> Matrices<'a> {
     /// `entries` are some of the column's, and stand for `most_rows` or else for a few among zeros.
     fn summarize(&self, column: usize, entries: &[f64], most_rows: bool) -> Typical {
         let centred = most_rows && self.a.has_ones();
+        if let (&[only], false) = (entries, centred || entries == [0.0]) {
+            return Typical { centre: 0.0, size: only.abs() };
+        }
         let centre = typical(entries.len(), |i| centred.then(|| entries[i])).unwrap_or(0.0);
         let size = typical(entries.len(), |i| magnitude(entries[i] - centre))
             .or(magnitude(self.survey.deviation(column)))

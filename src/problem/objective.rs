@@ -44,6 +44,8 @@ pub(crate) struct Objective<'a> {
     pub variation: f64,
     /// The typical size of what the columns have to explain: b, less its median if there is an intercept.
     pub signal: f64,
+    /// No residual below this is gross.
+    ordinary: f64,
 }
 
 impl<'a> Objective<'a> {
@@ -58,6 +60,10 @@ impl<'a> Objective<'a> {
         let distance = |from: f64| typical(problem.b.len(), |i| magnitude(response(i)? - from));
         let median = typical(problem.b.len(), response).unwrap_or(0.0);
         let variation = distance(median);
+        // Where most responses are equal, the few others may all be sentinels.
+        let mostly_equal = typical(problem.b.len(), |i| Some((response(i)? - median).abs())) == Some(0.0);
+        let ordinary =
+            variation.into_iter().chain(magnitude(median).filter(|_| mostly_equal)).reduce(f64::min);
         Objective {
             matrices: matrices.clone(),
             b: problem.b.clone(),
@@ -71,6 +77,7 @@ impl<'a> Objective<'a> {
             penalty: CoefficientPenalty::new(problem, &matrices.penalty_scale, lasso).map(Arc::new),
             ridge: ridge.chain(problem.intercept.then_some(0.0)).collect(),
             median,
+            ordinary: ordinary.unwrap_or(0.0),
             variation: variation.unwrap_or(median.abs()),
             signal: if problem.intercept { variation } else { distance(0.0) }.unwrap_or(0.0),
         }
@@ -100,7 +107,7 @@ impl<'a> Objective<'a> {
         let median =
             || typical(self.b.len(), |i| (self.weight(i) > 0.0).then(|| residual(i).abs())).unwrap_or(0.0);
         let beyond =
-            |loss: Term| magnitude((GROSS * median()).max(self.variation).max(2.0 * loss.gamma * loss.hi));
+            |loss: Term| magnitude((GROSS * median()).max(self.ordinary).max(2.0 * loss.gamma * loss.hi));
         self.loss().filter(|loss| loss.hi.is_finite()).and_then(beyond).unwrap_or(f64::INFINITY)
     }
 }

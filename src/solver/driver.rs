@@ -6,7 +6,7 @@ use super::batch::{Batch, Shared};
 use super::form::Form;
 use super::incumbent::Incumbent;
 use super::null::deficient_rank;
-use super::plan::{Iterate, Persistence, Plan, Planner};
+use super::plan::{Persistence, Plan, Planner};
 use super::run::Run;
 use super::schedule::{Outcome, Schedule};
 use super::state::{Point, State};
@@ -94,15 +94,16 @@ impl<'a> Session<'a> {
     ) -> Result<Vec<Solution<'a>>> {
         let planner = Planner { settings: run.settings, on_device: run.backend.device().is_some() };
         let (warm, mut taken) = (start.is_some(), Vec::new());
-        let plans = planner.plans(&forms[0], forms.len(), warm, request.persistence)?;
-        #[cfg(test)]
-        let plans = self.forced.clone().unwrap_or(plans);
         let begin = |form: Form<'a>| {
-            let start = start.take().unwrap_or_else(|| cold_start(&form, plans[0]));
+            let start = start.take().unwrap_or_else(|| cold_start(&form));
             Incumbent::new(form, start, request.tolerance)
         };
         let mut batch =
             Batch { shared: &mut self.shared, lanes: forms.into_iter().map(begin).collect(), cold: !warm };
+        let first = (batch.form(), &*batch.lanes[0].current);
+        let plans = planner.plans(first, batch.lanes.len(), warm, request.persistence)?;
+        #[cfg(test)]
+        let plans = self.forced.clone().unwrap_or(plans);
         run.lap(|stages| &mut stages.prepare);
         if warm {
             batch.lanes[0].accept_start(request.good_start, run);
@@ -131,9 +132,9 @@ impl<'a> Session<'a> {
 }
 
 /// The origin. Its y is the loss's slope where the first step needs the gradient there.
-fn cold_start(form: &Form, plan: Plan) -> State {
+fn cold_start(form: &Form) -> State {
     let mut point = Point::origin(form);
-    if form.is_squared() || plan.iterate == Iterate::Subsets {
+    if form.is_squared() || Planner::can_screen(form) {
         point.y.data.clear();
     }
     State::new(form, point)

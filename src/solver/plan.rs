@@ -6,7 +6,8 @@ use super::admm::{Method, Split, Update};
 use super::finish::{Finish, extended_cost};
 use super::form::Form;
 use super::null::Null;
-use super::working_set::first_subset;
+use super::state::State;
+use super::working_set::{first_subset, support_and_violators};
 use crate::cost::{self, Shape};
 use crate::error::Result;
 use crate::host::require_memory;
@@ -68,6 +69,8 @@ pub(super) struct Workload {
 impl Workload {
     /// Nothing is known of the conditioning, so conjugate gradients are taken to be slow.
     const WHOLE: Workload = Workload { iterations: 60.0, cg_steps: 6.0 };
+    /// Sparse columns are seldom ill-conditioned, and a smooth problem has no active set to find.
+    const SPARSE_AND_SMOOTH: Workload = Workload { iterations: 20.0, cg_steps: 4.0 };
     pub const SUBSET: Workload = Workload { iterations: 100.0, cg_steps: 4.0 };
     /// A subset that only has to show its support, or whose sparse columns seldom meet.
     pub const BRIEF: Workload = Workload { iterations: 12.0, cg_steps: 2.0 };
@@ -84,13 +87,18 @@ impl Planner<'_> {
     /// The plans to try in turn, quickest first. `lanes` problems are solved together, from a `warm` start or not.
     pub(super) fn plans(
         self,
-        form: &Form,
+        (form, start): (&Form, &State),
         lanes: usize,
         warm: bool,
         persistence: Persistence,
     ) -> Result<Vec<Plan>> {
         let plan = |iterate, finish, rounds| Plan { iterate, finish, rounds };
-        let (method, whole_cost) = self.method(form, form.data.k.shape(), Workload::WHOLE, 1)?;
+        let workload = if form.is_smooth() && form.data.k.is_sparse() {
+            Workload::SPARSE_AND_SMOOTH
+        } else {
+            Workload::WHOLE
+        };
+        let (method, whole_cost) = self.method(form, form.data.k.shape(), workload, 1)?;
         let admm = Iterate::Whole(method);
         // A finish would wander in a null space that is not known. ADMM's dual splitting cannot.
         if !self.settings.polish || Null::is_implicit(form) {
@@ -107,7 +115,7 @@ impl Planner<'_> {
             if warm && !self.on_device && (form.is_small() || !form.is_smooth()) {
                 plans.push(plan(Iterate::Not, Finish::Polish, 1));
             }
-            if lanes == 1 && self.screening_cost(form).is_some_and(|cost| cost < whole_cost) {
+            if lanes == 1 && self.screening_cost(form, start).is_some_and(|cost| cost < whole_cost) {
                 plans.push(plan(Iterate::Subsets, Finish::Polish, 1));
             }
             if Self::can_recover(form) && !form.is_small() {
@@ -148,8 +156,11 @@ impl Planner<'_> {
     }
 
     /// What ADMM on subsets would cost, if it applies.
-    fn screening_cost(self, form: &Form) -> Option<f64> {
-        let (shape, columns) = (form.data.k.shape(), first_subset(form.rows()) * 3 / 2);
+    fn screening_cost(self, form: &Form, start: &State) -> Option<f64> {
+        // About half of the columns that would enter at the start end up in the support, which the rows also limit.
+        let (support, violators) = support_and_violators(form, start);
+        let expected = support + (violators / 2).min(form.rows() / 4);
+        let (shape, columns) = (form.data.k.shape(), expected.max(first_subset(form) * 3 / 2));
         if !Self::can_screen(form) || 2 * columns > form.columns() {
             return None;
         }

@@ -49,7 +49,7 @@ pub(super) async fn screen(lane: &mut Incumbent<'_>, run: &mut Run<'_>) -> Resul
             rough = Goal { residual: rough.residual / 10.0, iterations: 2 * rough.iterations };
         }
         let spare = (factor * SPARE * support as f64) as usize + 1;
-        let extra = (violators + spare).min(support.max(first_subset(form.rows())));
+        let extra = (violators + spare).min(support.max(first_subset(form)));
         expected = if violators <= extra { violators / 2 } else { violators - 1 };
         let columns = choose_columns(form, &state, &[], extra);
         if 2 * columns.len() > form.columns() || rough.iterations > FULL_ITERATIONS {

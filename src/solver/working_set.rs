@@ -28,9 +28,9 @@ fn indices(marked: &[bool]) -> Vec<usize> {
     (0..marked.len()).filter(|&i| marked[i]).collect()
 }
 
-/// The columns in the first subset of a screening: a quarter as many as there are rows, within bounds.
-pub(super) fn first_subset(rows: usize) -> usize {
-    (rows / 4).clamp(100, 800)
+/// The columns in the first subset of a screening: a quarter as many as there are rows, but a small share of all.
+pub(super) fn first_subset(form: &Form) -> usize {
+    (form.rows() / 4).min(form.columns() / 8).clamp(50, 800)
 }
 
 /// The penalised columns, each with its required multiplier as a share of the largest allowed.

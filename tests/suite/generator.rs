@@ -294,8 +294,9 @@ fn spoil(random: &mut Random, case: &mut Case) -> &'static str {
             "a sentinel response"
         }
         2 if has_features && m > 2 * case.a.ncols() => {
-            let sentinel = case.a.amax() * random.decades(3.0, 9.0);
-            case.a.fill_row(row, sentinel);
+            // Much beyond this, rounding x to f64 moves the row's fitted value by more than the tolerance allows.
+            let factor = random.decades(2.0, 7.0);
+            case.a.column_iter_mut().for_each(|mut column| column[row] = factor * column.amax());
             "a sentinel row"
         }
         3 if takes_weights => {
@@ -304,7 +305,7 @@ fn spoil(random: &mut Random, case: &mut Case) -> &'static str {
             "extreme weights"
         }
         4 if takes_weights => {
-            let rate = random.decades(1.0, 2.9) / m as f64;
+            let rate = (random.decades(1.0, 2.9) / m as f64).min(1.0);
             case.weights = Some((0..m).map(|i| (-rate * (m - 1 - i) as f64).exp()).collect());
             "decaying weights"
         }

@@ -28,6 +28,20 @@ fn median(mut values: Vec<f64>) -> f64 {
     values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
 }
 
+/// Of the rows that count and have a value; 0 if there are none.
+fn upper_median(case: &Case, value: impl Fn(usize) -> Option<f64>) -> f64 {
+    let mut values: Vec<f64> =
+        (0..case.b.len()).filter(|&i| case.weight(i) > 0.0).filter_map(value).collect();
+    values.sort_by(f64::total_cmp);
+    values.get(values.len() / 2).copied().unwrap_or(0.0)
+}
+
+/// The usual distance of a response from the median one.
+fn variation(case: &Case) -> f64 {
+    let centre = upper_median(case, |i| Some(case.b[i]));
+    upper_median(case, |i| Some((case.b[i] - centre).abs()).filter(|&distance| distance > 0.0))
+}
+
 /// Whether a fit with this objective claims more than is true: of that objective, or of its distance from a witness.
 pub fn false_claim(case: &Case, fit: &Fit, objective: f64, witnesses: &[Witness]) -> Option<String> {
     let (x, intercept) = (&fit.coefficients, fit.intercept);
@@ -45,16 +59,15 @@ pub fn false_claim(case: &Case, fit: &Fit, objective: f64, witnesses: &[Witness]
         fit.notes.iter().any(|note| note.contains("rounded")) || (fit.gap == 0.0 && own.0 <= rounding);
     // Witnesses meet a constraint only to a tolerance, and may gain by that.
     let gap = fit.gap + if matches!(case.penalty, Penalty::Pursuit(_)) { 1e-7 } else { 1e-14 };
-    // A few gross residuals must not excuse the other rows.
-    let counted = |values: Vec<f64>| {
-        (0..values.len()).filter(|&i| case.weight(i) > 0.0).map(|i| values[i].abs()).collect::<Vec<_>>()
-    };
-    let usual =
-        median(counted(case.residual(x, intercept).as_slice().into())).max(median(counted(case.b.clone())));
+    // A few gross residuals must not excuse the other rows, so the gap is relative to the objective with those cut short.
+    let (residual, centre) = (case.exact_residual(x, intercept), upper_median(case, |i| Some(case.b[i])));
+    let mostly_equal = centre != 0.0 && upper_median(case, |i| Some((case.b[i] - centre).abs())) == 0.0;
+    let ordinary = if mostly_equal { centre.abs() } else { variation(case) };
+    let usual = (1e3 * upper_median(case, |i| Some(residual[i].0.abs()))).max(ordinary);
     let cap = match case.loss {
         Loss::Squared => f64::INFINITY,
-        Loss::Huber { delta } => (1e6 * usual).max(2.0 * delta),
-        _ => 1e6 * usual,
+        Loss::Huber { delta } => 2.0 * usual.max(2.0 * delta),
+        _ => 2.0 * usual,
     };
     let size = if usual > 0.0 && fit.gap < 1.0 { case.exact_objective(x, intercept, cap).0 } else { own.0 };
     let excess =
@@ -84,7 +97,10 @@ fn at_fixed_parameters(case: &Case, fit: &Fit) -> Result<(Case, f64), String> {
     let terms = case.a.abs() * DVector::from_row_slice(&fit.coefficients).abs();
     let rounding = 64.0
         * f64::EPSILON
-        * (terms.amax() + fit.intercept.abs() + median(case.b.iter().map(|b| b.abs()).collect()));
+        * (terms.amax()
+            + fit.intercept.abs()
+            + variation(case)
+            + median(case.b.iter().map(|b| b.abs()).collect()));
     if fit.status == Status::Optimal && (found - scale).abs() > 2e-3 * scale + rounding {
         return Err(format!("optimal with the scale {scale:e}, but its residuals have {found:e}"));
     }

@@ -250,7 +250,7 @@ impl<'e, 'a> Extended<'e, 'a> {
                 Terms::Norms(cones) if *role == Some(Role::Data) => {
                     // (I + c·uuᵀ)² = I + 2·uuᵀ for a ball.
                     let ((weight, _, u), mut row) = (cones[0].scale(), vec![Double::ZERO; self.x.len()]);
-                    k.add_transposed(0, u, &mut row);
+                    k.add_transposed(u, &mut row);
                     extra.push(row.into_iter().enumerate());
                     extra_weights.push(2.0 * weight);
                     *weights = vec![weight; m];
@@ -273,6 +273,19 @@ impl<'e, 'a> Extended<'e, 'a> {
         let own = self.parts.iter().map(|(part, direction)| (&part.k, &direction.weights[..]));
         let parts: Vec<(&Rows, &[f64])> = own.chain([(&extra, &extra_weights[..])]).collect();
         self.factor.factor(&parts, &self.ridge, &self.watch)
+    }
+
+    /// The further step in x that makes the gradient vanish at the end of the direction.
+    fn balancing_step(&self) -> Stoppable<Vec<Double>> {
+        let mut step: Vec<Double> =
+            (0..self.x.len()).map(|j| -(self.x[j] + self.dx[j]) * self.ridge[j]).collect();
+        for (part, direction) in &self.parts {
+            self.watch.spend(3.0 * (part.k.entries() + 10 * part.k.len()) as f64 * cost::EXTENDED_FLOP)?;
+            let moved: Vec<Double> = part.y.iter().zip(&direction.dy).map(|(&y, &dy)| -(y + dy)).collect();
+            part.k.add_transposed(&moved, &mut step);
+        }
+        self.factor.solve(&mut step);
+        Ok(step)
     }
 
     /// The form's point, with all of its digits.
@@ -311,21 +324,29 @@ impl Part {
 
 impl CentralPath for Extended<'_, '_> {
     fn direction(&mut self, target: f64) -> Stoppable<f64> {
-        let mut gradient: Vec<Double> =
-            self.x.iter().zip(&self.ridge).map(|(&x, &ridge)| x * ridge).collect();
+        self.dx = vec![Double::ZERO; self.x.len()];
         for (part, direction) in &mut self.parts {
-            self.watch.spend(3.0 * (part.k.entries() + 10 * part.k.len()) as f64 * cost::EXTENDED_FLOP)?;
-            let mut moved = part.respond(&direction.t, &direction.weights, target);
-            add_scaled(&mut moved, 1.0, &part.y);
-            part.k.add_transposed(0, &moved, &mut gradient);
+            direction.dy = part.respond(&direction.t, &direction.weights, target);
         }
-        self.dx = gradient.into_iter().map(|entry| -entry).collect();
-        self.factor.solve(&mut self.dx);
+        // The second solve refines the first.
+        let has_norms = self.parts.iter().any(|(part, _)| matches!(part.terms, Terms::Norms(_)));
+        for _ in 0..if has_norms { 1 } else { 2 } {
+            let more = self.balancing_step()?;
+            add_scaled(&mut self.dx, 1.0, &more);
+            for (part, Direction { t, weights, dy }) in &mut self.parts {
+                let mut products = part.k.apply(&more);
+                if matches!(part.terms, Terms::Norms(_)) {
+                    add_scaled(&mut products, 1.0, t);
+                    *dy = part.respond(&products, weights, target);
+                } else {
+                    dy.iter_mut()
+                        .zip(products.iter().zip(&*weights))
+                        .for_each(|(dy, (&s, &weight))| *dy += s * weight);
+                }
+            }
+        }
         let mut steepest = 0.0f64;
         for (part, direction) in &mut self.parts {
-            let mut t = part.k.apply(&self.dx);
-            add_scaled(&mut t, 1.0, &direction.t);
-            direction.dy = part.respond(&t, &direction.weights, target);
             steepest = match &mut part.terms {
                 Terms::Scalar { bounds, .. } => steepest.max(bounds.follow(&heads(&direction.dy), target)),
                 Terms::Norms(cones) => {

@@ -13,6 +13,9 @@ const FARTHEST: f64 = 1e24;
 /// An equality is given this many times the natural ρ as its weight: y then stays finite if b is off by its rounding.
 const EQUALITY_WEIGHT: f64 = 1e14;
 
+/// No row weighs more than this many times the natural ρ, or its rounding would swamp the step in y.
+const STIFFEST: f64 = 1e44;
+
 /// The scales from which the start is made.
 #[derive(Clone, Copy)]
 pub(super) struct Start {
@@ -24,7 +27,7 @@ pub(super) struct Start {
 
 /// The function that a part applies to its rows.
 pub(super) enum Terms {
-    /// With a curvature to add in Newton's equations: finite for an equality, and infinite for a row with no effect.
+    /// With a curvature to add in Newton's equations: a proximal term on y, which is infinite for a row with no effect.
     Scalar { terms: Vec<Term>, softness: Vec<f64>, bounds: Bounds },
     /// Over runs of consecutive rows.
     Norms(Vec<Cone>),
@@ -57,9 +60,10 @@ impl Part {
             if term.lo == term.hi || scale == 0.0 {
                 softness[i] = f64::INFINITY;
                 continue;
-            } else if term == Term::EQUALITY {
-                softness[i] = (EQUALITY_WEIGHT * start.rho * scale * scale).recip();
-            } else if term.lo.is_infinite() && term.hi.is_finite() {
+            }
+            let most = if term == Term::EQUALITY { EQUALITY_WEIGHT } else { STIFFEST };
+            softness[i] = (most * start.rho * scale * scale).recip();
+            if term.lo.is_infinite() && term.hi.is_finite() {
                 y[i] = (term.hi - term.hi.max(start.dual_norm * scale)).into();
             }
             for (side, bound) in

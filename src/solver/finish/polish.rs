@@ -112,7 +112,10 @@ fn solve(problem: &mut Reduced, trusted: bool, run: &mut Run) -> (Position, bool
     let accuracy = if dense { 1e-4 * run.settings.tolerance.min(1e-8) } else { 0.1 * run.settings.tolerance };
     // Long steps are for a first try, and never with a kinked loss on a band, whose factor is too inexact.
     let long = !(careful || trusted) && (dense || !problem.has_kinked_loss());
-    let (inside, solved) = interior(problem, accuracy, if long { Steps::Long } else { Steps::Plain }, run);
+    let with_long_steps = long
+        .then(|| interior(problem, accuracy, Steps::Long, run))
+        .filter(|(_, solved)| *solved || run.stop().is_some());
+    let (inside, solved) = with_long_steps.unwrap_or_else(|| interior(problem, accuracy, Steps::Plain, run));
     let last_try = match solved {
         true if dense => Some(from(&inside, problem, QUICK_STEPS, TRUSTED, run)),
         false if dense && careful => Some(from(&at, problem, PATIENT_STEPS, stiffness, run)),

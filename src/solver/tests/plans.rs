@@ -152,7 +152,7 @@ fn counted_work_has_no_cliffs() {
     type Make = for<'a> fn(Matrix<'a>, Vec<f64>) -> crate::Result<Problem<'a>>;
     let lasso: Make = |a, b| {
         let largest = crate::matrix::vector::largest(a.clone().transposed().multiply(&b)?);
-        Problem::lasso(a, b, 0.1 * largest)
+        Problem::lasso(a, b, 0.25 * largest)
     };
     let (huber, median): (Make, Make) = (|a, b| Problem::huber(a, b, 0.5), |a, b| Problem::lad(a, b));
     let over = |sizes: Vec<usize>, shape: fn(usize) -> (usize, usize, usize)| {
