@@ -8,9 +8,6 @@ use super::system::{Accuracy, LinearSolver, Part, System};
 use crate::cost;
 use crate::watch::{Stoppable, Watch};
 
-/// A sparse factor's analysis is done once, for about this many factors.
-const FACTORS: f64 = 8.0;
-
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Method {
     Dense,
@@ -25,6 +22,8 @@ pub(crate) struct Needs {
     pub accuracy: Accuracy,
     /// The steps that conjugate gradients are expected to take in place of one factor.
     pub cg_steps: f64,
+    /// How many factors are expected, among which a sparse analysis is shared.
+    pub factors: f64,
     /// Whether [`Normal::factor`] will be given extra parts, whose pattern no sparse factor can foresee.
     pub extra_parts: bool,
 }
@@ -59,7 +58,7 @@ fn cheapest_factor(
     }
     let dense_cost = dense::factor_cost(matrices(), system.order());
     if fixed_pattern && dense_cost > cost::NEGLIGIBLE {
-        let sparse = SparseCholesky::of_all(system, FACTORS * budget.min(dense_cost), watch)?;
+        let sparse = SparseCholesky::of_all(system, needs.factors * budget.min(dense_cost), watch)?;
         if let Some(sparse) = sparse.filter(|sparse| sparse.cost < dense_cost) {
             let cost = sparse.cost;
             return Ok(Some(choice(Method::Sparse, Box::new(sparse), cost)));

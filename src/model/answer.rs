@@ -68,7 +68,8 @@ impl<'a> Answer<'a> {
     /// Each row whose residual is beyond δ and is more than rounding, with its weight.
     fn downweighted(&self) -> Vec<(usize, f64)> {
         let Solution { form, state, .. } = &self.solution;
-        let of_loss = form.loss.filter(|loss| loss.gamma > 0.0 && loss.hi.is_finite()).map(|loss| loss.hi);
+        let of_loss =
+            form.loss.filter(|loss| loss.is_smooth() && loss.is_robust()).map(|loss| loss.linear_from());
         let Some(delta) = self.scale.filter(|&scale| scale == 0.0).or(of_loss) else { return Vec::new() };
         let rounding =
             |i: usize| residual_rounding(&form.objective, i, self.solution.evaluation().row_size(i));

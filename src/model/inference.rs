@@ -47,7 +47,7 @@ fn full_rank_factor(form: &Form, watch: &Watch) -> Result<DenseFactor, Reason> {
 ///
 /// For a squared loss this is the usual formula. Weights count as repeated rows.
 pub(super) fn standard_errors(form: &Form, state: &State, watch: &Watch) -> Result<Option<Errors>, Reason> {
-    let Some(loss) = form.loss.filter(|loss| loss.gamma > 0.0) else { return Ok(None) };
+    let Some(loss) = form.loss.filter(|loss| loss.is_smooth()) else { return Ok(None) };
     let (objective, k) = (&form.objective, &form.data.k);
     let (m, p) = (objective.matrices.survey.total_weight, form.columns() as f64);
     let (mut squares, mut inliers) = (0.0, 0.0);

@@ -193,7 +193,7 @@ pub(super) async fn estimate<'a>(
     };
     let earlier = workspace.previous.as_ref().and_then(|(form, _)| form.loss);
     let signal = magnitude(form.objective.signal).or(magnitude(form.objective.variation)).unwrap_or(1.0);
-    let mut s = earlier.and_then(|loss| magnitude(loss.gamma * loss.hi / k)).unwrap_or(signal / GAUSSIAN_MAD);
+    let mut s = earlier.and_then(|loss| magnitude(loss.linear_from() / k)).unwrap_or(signal / GAUSSIAN_MAD);
     drop(form);
     // With a fixed penalty and a vanishing δ, the penalty decides the fit, and there is no other limit to solve for.
     let has_limit = kind == Scale::Joint || problem.is_unpenalised();

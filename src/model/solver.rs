@@ -106,7 +106,7 @@ impl Solver {
     }
 
     fn backend_for(&self, problem: &Problem) -> Arc<dyn Backend> {
-        let kinked = problem.loss.term().gamma == 0.0 || matches!(problem.penalty, Penalty::Pursuit { .. });
+        let kinked = !problem.loss.term().is_smooth() || matches!(problem.penalty, Penalty::Pursuit { .. });
         let size = problem.a.entries() * if kinked { KINKED_ITERATIONS } else { 1 };
         // A trend is solved by a banded factor, which is serial.
         let stays = self

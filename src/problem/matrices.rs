@@ -53,6 +53,8 @@ pub(crate) struct Matrices<'a> {
     pub operator: Option<ExactOperator<'a>>,
     /// What each coefficient is multiplied by before it is penalised: 1, or its column's deviation.
     pub penalty_scale: Arc<Vec<f64>>,
+    /// Whether F is just the differences of neighbours.
+    pub is_chain: bool,
     pub survey: Arc<Survey>,
     weights: Option<Store<'a, f64>>,
     typical: OnceLock<Vec<Typical>>,
@@ -67,6 +69,9 @@ impl<'a> Matrices<'a> {
         Ok(Matrices {
             a: Operator::new(problem.a.clone(), None, problem.intercept).counted_in(reads),
             operator: penalty_operator(problem, &penalty_scale)?,
+            is_chain: problem.penalty.is_chain()
+                && !problem.intercept
+                && penalty_scale.iter().all(|&scale| scale == 1.0),
             penalty_scale,
             survey: problem.survey.clone(),
             weights: problem.weights.clone(),

@@ -81,6 +81,21 @@ pub(crate) enum Penalty<'a> {
     },
 }
 
+impl Penalty<'_> {
+    /// Whether F's row i is xᵢ₊₁ − xᵢ.
+    fn is_chain(&self) -> bool {
+        match self {
+            Penalty::Fused { .. } | Penalty::Trend { order: 0, .. } => true,
+            Penalty::Operator(f) if f.rows() + 1 == f.columns() && f.entries() == 2 * f.rows() => {
+                let mut is_chain = true;
+                f.for_each(|i, j, entry| is_chain &= (j, entry) == (i, -1.0) || (j, entry) == (i + 1, 1.0));
+                is_chain
+            }
+            _ => false,
+        }
+    }
+}
+
 impl<'a> Problem<'a> {
     fn new(a: Matrix<'a>, b: Values<'a>, penalty: Penalty<'a>, lambda: f64) -> Result<Self> {
         if a.rows() == 0 || a.columns() == 0 {

@@ -107,8 +107,8 @@ impl<'a> Objective<'a> {
         let median =
             || typical(self.b.len(), |i| (self.weight(i) > 0.0).then(|| residual(i).abs())).unwrap_or(0.0);
         let beyond =
-            |loss: Term| magnitude((GROSS * median()).max(self.ordinary).max(2.0 * loss.gamma * loss.hi));
-        self.loss().filter(|loss| loss.hi.is_finite()).and_then(beyond).unwrap_or(f64::INFINITY)
+            |loss: Term| magnitude((GROSS * median()).max(self.ordinary).max(2.0 * loss.linear_from()));
+        self.loss().filter(|loss| loss.is_robust()).and_then(beyond).unwrap_or(f64::INFINITY)
     }
 }
 

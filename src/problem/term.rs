@@ -32,6 +32,22 @@ impl Term {
         Term { lo: -weight, hi: weight, gamma: 0.0 }
     }
 
+    /// Whether the slope is continuous.
+    #[inline(always)]
+    pub fn is_smooth(self) -> bool {
+        self.gamma > 0.0
+    }
+
+    /// Whether the slope is bounded, so that g grows no faster than linearly.
+    pub fn is_robust(self) -> bool {
+        self.hi.is_finite()
+    }
+
+    /// The t beyond which g is linear: δ for Huber's loss, 0 at a kink, and infinity for a square.
+    pub fn linear_from(self) -> f64 {
+        if self.is_smooth() { self.gamma * self.hi } else { 0.0 }
+    }
+
     /// weight·g(t)
     pub fn times(self, weight: f64) -> Term {
         if weight == 0.0 {

@@ -146,7 +146,7 @@ impl<'a> Form<'a> {
             }
         };
         // A loss that grows linearly is not troubled by a few huge responses.
-        let robust = objective.loss().is_some_and(|loss| loss.hi.is_finite());
+        let robust = objective.loss().is_some_and(|loss| loss.is_robust());
         let size = if robust { objective.signal } else { largest(b.iter().copied()) };
         if size > LARGEST_RESPONSE
             || (size > 0.0 && size < LARGEST_RESPONSE.recip())
@@ -215,12 +215,12 @@ impl<'a> Form<'a> {
     }
 
     pub fn has_kinked_loss(&self) -> bool {
-        self.loss.is_some_and(|loss| loss.gamma == 0.0)
+        self.loss.is_some_and(|loss| !loss.is_smooth())
     }
 
     /// Whether the objective has a continuous gradient, so that there is no active set to find.
     pub fn is_smooth(&self) -> bool {
-        !self.has_penalty() && self.loss.is_some_and(|loss| loss.gamma > 0.0)
+        !self.has_penalty() && self.loss.is_some_and(|loss| loss.is_smooth())
     }
 
     /// Whether every block's rows span a few neighbouring columns, as in a trend.

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::admm::{Method, Split, Update};
-use super::finish::{Finish, extended_cost};
+use super::finish::{Finish, extended_cost, is_chain};
 use super::form::Form;
 use super::null::Null;
 use super::state::State;
@@ -105,11 +105,12 @@ impl Planner<'_> {
             return Ok(vec![plan(admm, Finish::None, Plan::UNTIL_STALLED)]);
         }
         // The GPU backend always iterates. On the CPU, a banded factor needs no start and costs as little as an iteration.
-        let if_on_device = if self.on_device { admm } else { Iterate::Not };
-        let mut plans = Vec::new();
+        let mut first = self.on_device.then_some(admm);
+        let mut without_start = |finish| plan(first.take().unwrap_or(Iterate::Not), finish, 1);
+        let mut plans = Vec::from_iter(is_chain(form).then(|| without_start(Finish::Chain)));
         if form.is_banded() {
-            plans.extend((!self.rounding_matters(form)).then_some(plan(if_on_device, Finish::Polish, 1)));
-            plans.push(plan(if plans.is_empty() { if_on_device } else { Iterate::Not }, Finish::Extended, 1));
+            plans.extend((!self.rounding_matters(form)).then(|| without_start(Finish::Polish)));
+            plans.push(without_start(Finish::Extended));
         } else {
             // A warm start already has the active set that ADMM is there to find.
             if warm && !self.on_device && (form.is_small() || !form.is_smooth()) {
@@ -150,7 +151,7 @@ impl Planner<'_> {
     /// Whether the problem has a smooth loss, and a penalty that can keep most of its columns out.
     pub(super) fn can_screen(form: &Form) -> bool {
         let penalised = form.coefficients.as_ref().map_or(0, |(penalty, _)| penalty.columns.len());
-        form.loss.is_some_and(|loss| loss.gamma > 0.0)
+        form.loss.is_some_and(|loss| loss.is_smooth())
             && form.operator.is_none()
             && 10 * penalised >= 9 * form.columns()
     }
@@ -220,12 +221,14 @@ impl Planner<'_> {
     /// The objective is estimated from the differences of neighbouring responses, which are mostly noise.
     fn rounding_matters(self, form: &Form) -> bool {
         let (Some(block), Some(loss), b) = (&form.operator, form.loss, &form.b) else { return false };
+        // Differences of two coefficients are made exactly zero.
+        if block.k.bandwidth(2).is_some() {
+            return false;
+        }
         let noise = typical(b.len() - 1, |i| magnitude(b[i + 1] - b[i])).unwrap_or(0.0);
         let objective = form.objective.matrices.survey.total_weight * loss.value(noise);
-        // Differences of two coefficients are made exactly zero.
         let sizes = block.k.apply_absolute(&vec![form.objective.signal; form.columns()]);
-        let rounding =
-            if block.k.bandwidth(2).is_some() { 0.0 } else { 0.1 * f64::EPSILON * sizes.iter().sum::<f64>() };
+        let rounding = 0.1 * f64::EPSILON * sizes.iter().sum::<f64>();
         form.objective.operator_weight * rounding > ROUNDING_SHARE * self.settings.tolerance * objective
     }
 }
@@ -279,6 +282,7 @@ impl fmt::Display for Plan {
         let finish = match self.finish {
             Finish::None => None,
             Finish::Recovery => Some("sparse recovery"),
+            Finish::Chain => Some("exact total variation"),
             Finish::Polish => Some("polish"),
             Finish::Careful => Some("careful polish"),
             Finish::Extended => Some("interior point in double-double"),

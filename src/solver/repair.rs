@@ -158,7 +158,7 @@ impl<'r, 'a> Repair<'r, 'a> {
         // A ridge takes up an imbalance e at the price e²/ridge, which is its room.
         let ridge = scaled(state.size / m as f64, &pick.gather(&form.ridge));
         let accuracy = if reach == Reach::All { Accuracy::Careful } else { Accuracy::Quick };
-        let needs = Needs { accuracy, cg_steps: CG_STEPS, extra_parts: !sink.is_empty() };
+        let needs = Needs { accuracy, cg_steps: CG_STEPS, factors: 1.0, extra_parts: !sink.is_empty() };
         let weights = parts.iter_mut().map(|part| std::mem::take(&mut part.weights)).collect();
         let mut normal = Normal::new(System { parts, quadratic: None, ridge }, needs, watch)?;
         normal.factor(weights, sink)?;

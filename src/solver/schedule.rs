@@ -60,7 +60,7 @@ impl Schedule {
         };
         let iterations = match plan.finish {
             Finish::Recovery => RECOVERY_ROUND,
-            Finish::Polish | Finish::Extended | Finish::Careful if form.is_banded() => BANDED_ROUND,
+            _ if plan.finish != Finish::None && form.is_banded() => BANDED_ROUND,
             _ if form.loss.is_none() && !form.is_small() => PURSUIT_ROUND,
             _ => FIRST_ROUND,
         };

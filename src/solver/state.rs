@@ -49,6 +49,27 @@ impl Point {
         Double::sum(self.x[column], *self.tails.x.get(column).unwrap_or(&0.0))
     }
 
+    /// Sets the data's multipliers to the loss's slopes.
+    pub(super) fn take_slopes(&mut self, form: &Form) {
+        let residual = zip(&form.data.k.apply(&self.x), &form.b, |fitted, b| fitted - b);
+        self.y.data.resize(form.rows(), 0.0);
+        form.data.function.move_to_subgradient(&residual, &mut self.y.data);
+    }
+
+    /// For a squared loss whose rows have one entry each, with this `curvature` for each column: lets those rows take
+    /// up what is left of the gradient, unless that would add more than `allowed` to the gap. It spares a repair.
+    pub(super) fn balance_by_loss(&mut self, form: &Form, curvature: &[f64], allowed: f64) {
+        let mut gradient = zip(&form.ridge, &self.x, |ridge, x| ridge * x);
+        for (role, block) in form.blocks() {
+            add_scaled(&mut gradient, 1.0, &block.k.apply_transposed(&self.y[role]));
+        }
+        let step = zip(&gradient, curvature, |g, curvature| g / curvature);
+        if 0.5 * dot(&gradient, &step) <= allowed {
+            let change = zip(&form.data.k.apply(&step), &form.data.scale, |s, scale| s * scale * scale);
+            add_scaled(&mut self.y.data, -1.0, &change);
+        }
+    }
+
     /// Moves x into the penalty's domain, and y into the conjugates'. A y that has tails keeps its sum.
     fn make_feasible(&mut self, form: &Form) {
         if let Some((penalty, block)) = &form.coefficients {
@@ -244,7 +265,7 @@ impl State {
         let (data, m) = (&form.data, form.rows());
         let usual = typical(m, |i| magnitude(self.t.data[i]).filter(|_| data.scale[i] > 0.0));
         let signal = match form.loss {
-            Some(loss) if loss.hi.is_finite() => form.objective.signal * norm(&data.scale),
+            Some(loss) if loss.is_robust() => form.objective.signal * norm(&data.scale),
             _ => data.primal_square(&form.b).sqrt(),
         };
         let signal = magnitude(signal).unwrap_or(1.0);

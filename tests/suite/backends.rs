@@ -129,7 +129,8 @@ fn a_streamed_fit_reads_the_matrix_at_most_twelve_times() {
 #[test]
 fn a_sparse_signal_is_recovered_exactly_in_a_few_passes() {
     // At the fifth power the coefficients span ten decades, which the search uncovers a few at a time.
-    for (power, passes) in [(1, 12), (5, 16)] {
+    // Passes over the copied columns count too: those are about a third of the total.
+    for (power, passes) in [(1, 16), (5, 22)] {
         let truth: Vec<f64> =
             Random::new(4).sparse(800, 30).into_iter().map(|value| value.powi(power)).collect();
         let case = pursuit(200, 800, 0.0);

@@ -24,7 +24,7 @@ pub(super) fn inlier_share(form: &Form, state: &State) -> Option<f64> {
     /// With fewer inliers than this, the capped step is slower than ordinary ADMM.
     const FEWEST: f64 = 0.3;
     let (loss, t, scale) =
-        (form.loss.filter(|loss| form.is_smooth() && loss.hi.is_finite())?, &state.t.data, &form.data.scale);
+        (form.loss.filter(|loss| form.is_smooth() && loss.is_robust())?, &state.t.data, &form.data.scale);
     // An intercept soon takes up any common offset.
     let offset =
         typical(t.len(), |i| (form.data.k.has_ones() && scale[i] > 0.0).then(|| t[i])).unwrap_or(0.0);

@@ -114,7 +114,7 @@ impl<'a> Splitting<'a> {
         let mut blocks = vec![(matrix(data.k.clone(), true, form.column_scale.clone()), Rule::Shrink)];
         let rule = match (&data.function, form.loss) {
             (Function::Ball(_), _) => Some(Rule::Norm { offsets: Arc::new(vec![0, m]), kind: Norm::Project }),
-            (_, Some(loss)) if loss.hi.is_finite() => Some(Rule::Shrink),
+            (_, Some(loss)) if loss.is_robust() => Some(Rule::Shrink),
             _ => None,
         };
         let identity = || {

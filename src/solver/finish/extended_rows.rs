@@ -189,7 +189,7 @@ impl<'c> Columns<'c> {
 }
 
 fn farthest(form: &Form) -> f64 {
-    let robust = form.loss.is_some_and(|loss| loss.hi.is_finite()) && form.objective.signal > 0.0;
+    let robust = form.loss.is_some_and(|loss| loss.is_robust()) && form.objective.signal > 0.0;
     if robust { FARTHEST * form.objective.signal } else { f64::INFINITY }
 }
 

@@ -1,6 +1,7 @@
 //! Turns a nearly right answer into an exact one, on the host.
 
 mod bounds;
+mod chain;
 mod cone;
 mod envelope;
 mod extended;
@@ -11,6 +12,7 @@ mod polish;
 mod recovery;
 mod reduced;
 
+pub(super) use chain::is_chain;
 pub(super) use extended::extended_cost;
 
 use super::admm::Gram;
@@ -25,6 +27,8 @@ pub(crate) enum Finish {
     None,
     /// Least squares on the support of a sparse solution of Ax = b.
     Recovery,
+    /// The exact prox of total variation along a chain, which needs no start.
+    Chain,
     /// Newton's or the interior-point method in f64, on a working set.
     Polish,
     /// The same, without short cuts.
@@ -43,6 +47,10 @@ pub(super) fn finish(
     match finish {
         Finish::None => Ok(()),
         Finish::Recovery => recovery::recover(lane, run),
+        Finish::Chain => {
+            chain::solve(lane, run);
+            Ok(())
+        }
         Finish::Polish => polish::polish(lane, gram, Accuracy::Quick, run),
         Finish::Careful => polish::polish(lane, None, Accuracy::Careful, run),
         Finish::Extended => extended::solve(lane, run),

@@ -22,6 +22,8 @@ const PATIENT_STEPS: usize = 150;
 /// The stiffness of kinks for an active set that comes from ADMM, and for one that an exact solve found.
 const GUESSED: f64 = 1e2;
 const TRUSTED: f64 = 1e5;
+/// The share of the tolerance that may be spent on sparing the dual point a repair.
+const BALANCING_SHARE: f64 = 0.2;
 /// A gap below this is rounding.
 const EXACT_GAP: f64 = 1e-12;
 
@@ -53,7 +55,11 @@ pub(super) fn polish(
         }
         let (position, solved) = solve(&mut reduced, trusted, run);
         let harmless = if careful { 1e-3 * run.settings.tolerance } else { f64::INFINITY };
-        let point = reduced.lift((form, &state), null.as_deref(), &position, harmless);
+        let mut point = reduced.lift((form, &state), null.as_deref(), &position, harmless);
+        if let Some(curvature) = reduced.diagonal_loss().filter(|_| set.is_everything(form)) {
+            let loss = 0.5 * form.data.dual_square(&point.y.data);
+            point.balance_by_loss(form, curvature, BALANCING_SHARE * lane.tolerance * loss);
+        }
         drop(reduced);
         run.lap(|stages| &mut stages.polish);
         let was_done = lane.is_done();

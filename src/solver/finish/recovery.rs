@@ -52,7 +52,7 @@ impl<'a> Span<'a> {
             return Ok(None);
         }
         let part = form.data.part(&Pick::List(columns));
-        let needs = Needs { accuracy: Accuracy::Quick, cg_steps: CG_STEPS, extra_parts: false };
+        let needs = Needs { accuracy: Accuracy::Quick, cg_steps: CG_STEPS, factors: 1.0, extra_parts: false };
         let mut normal = Normal::new(System::of(vec![part.clone()]), needs, &run.watch)?;
         normal.factor(vec![part.weights.clone()], Vec::new())?;
         Ok(Some(Span { part, normal }))

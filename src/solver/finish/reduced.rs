@@ -22,6 +22,8 @@ pub(super) const MET: f64 = 1e-12;
 const SMOOTH_CG_STEPS: f64 = 50.0;
 const KINKED_CG_STEPS: f64 = 2e3;
 const CAREFUL_CG_STEPS: f64 = 2e4;
+/// About this many factors are needed, at least.
+const FACTORS: f64 = 8.0;
 /// ρ is at least this share of the smallest that ADMM would start from.
 const COLLAPSED: f64 = 1e-6;
 
@@ -105,7 +107,7 @@ impl Loss {
 fn cg_steps(form: &Form, accuracy: Accuracy) -> f64 {
     match accuracy {
         Accuracy::Careful => CAREFUL_CG_STEPS,
-        Accuracy::Quick if form.operator.is_none() && form.loss.is_some_and(|loss| loss.gamma > 0.0) => {
+        Accuracy::Quick if form.operator.is_none() && form.loss.is_some_and(|loss| loss.is_smooth()) => {
             SMOOTH_CG_STEPS
         }
         Accuracy::Quick => KINKED_CG_STEPS,
@@ -192,7 +194,7 @@ impl<'a> Reduced<'a> {
         let null = null.and_then(|null| null.part(&set.columns, &form.column_scale, rho));
         let parts = blocks.iter().map(|block| Part { k: block.k.clone(), weights: Vec::new() }).collect();
         let extra_parts = null.is_some() || blocks.iter().any(|block| block.function.scalars().is_none());
-        let needs = Needs { accuracy, cg_steps: cg_steps(form, accuracy), extra_parts };
+        let needs = Needs { accuracy, cg_steps: cg_steps(form, accuracy), factors: FACTORS, extra_parts };
         Ok(Reduced {
             blocks,
             origins,
@@ -215,13 +217,18 @@ impl<'a> Reduced<'a> {
         self.blocks.first().filter(|_| self.origins[0].0 == Role::Data)
     }
 
+    /// The curvature of each column, ridge included, if the loss has become that.
+    pub fn diagonal_loss(&self) -> Option<&[f64]> {
+        (self.data().is_none() && self.normal.system.quadratic.is_none()).then_some(&self.normal.system.ridge)
+    }
+
     pub fn has_all_data(&self) -> bool {
         self.data().is_some_and(|data| data.rows() == self.data_rows)
     }
 
     pub fn has_kinked_loss(&self) -> bool {
         let terms = self.data().and_then(|data| data.function.scalars());
-        terms.is_some_and(|terms| terms.all(|term| term.gamma == 0.0 && term.hi.is_finite()))
+        terms.is_some_and(|terms| terms.all(|term| !term.is_smooth() && term.is_robust()))
     }
 
     pub fn has_norms(&self) -> bool {
@@ -319,8 +326,7 @@ impl<'a> Reduced<'a> {
             point.y.data.clear();
         } else if self.data().is_none() {
             // The residual before the rounding is the one that balances the other multipliers.
-            let residual = zip(&form.data.k.apply(&point.x), &form.b, |fitted, b| fitted - b);
-            form.data.function.move_to_subgradient(&residual, &mut point.y.data);
+            point.take_slopes(form);
         }
         let price = (self.rho * self.size).sqrt();
         point.round_to_kinks(form, null, Latitude { harmless: harmless * self.size / price, price });

@@ -8,7 +8,7 @@ use crate::backend::cpu::Cpu;
 use crate::matrix::Reads;
 use crate::problem::{Matrices, Objective};
 use crate::solver::admm::{Method, Update};
-use crate::solver::finish::Finish;
+use crate::solver::finish::{Finish, is_chain};
 use crate::solver::plan::{Iterate, Plan, Planner};
 use crate::solver::{Form, Persistence, Request, Run, Scaling, Session, Solution};
 use crate::watch::Watch;
@@ -63,6 +63,7 @@ fn plans_that_apply(form: &Form) -> Vec<Plan> {
         .collect();
     let mut plans: Vec<Plan> = methods.iter().map(|&admm| plan(admm, Finish::Polish)).collect();
     plans.extend([plan(methods[0], Finish::Careful), plan(Iterate::Not, Finish::Extended)]);
+    plans.extend(is_chain(form).then(|| plan(Iterate::Not, Finish::Chain)));
     plans.extend(form.is_smooth().then(|| plan(methods[0], Finish::None)));
     plans.extend(Planner::can_recover(form).then(|| plan(methods[0], Finish::Recovery)));
     plans.extend(
@@ -75,7 +76,8 @@ fn plans_that_apply(form: &Form) -> Vec<Plan> {
 fn every_plan_that_applies_gives_the_same_certified_answer() {
     let ((tall, b, _), (wide, short, signal), (sparse, long, _)) =
         (data(120, 14, 14), data(70, 420, 420), data(300, 40, 4));
-    let huber = Loss::Huber { delta: 0.5 };
+    let (huber, places) =
+        (Loss::Huber { delta: 0.5 }, (0..120).map(|i| f64::from(i % 50)).collect::<Vec<_>>());
     let problems = [
         Problem::huber(&tall, &b, 0.5).and_then(|problem| problem.with_intercept(true)),
         Problem::quantile(&sparse, &long, 0.3),
@@ -88,6 +90,7 @@ fn every_plan_that_applies_gives_the_same_certified_answer() {
         Problem::lasso(&wide, &short, 8.0).and_then(|problem| problem.with_loss(huber)?.with_intercept(true)),
         Problem::fused_lasso(&tall, &b, 4.0, 9.0).and_then(|problem| problem.with_loss(huber)),
         Problem::trend(&b, None, 1, 20.0),
+        Problem::trend(&b, Some(&places), 0, 3.0).and_then(|problem| problem.with_ridge(0.1)),
         Problem::basis_pursuit(&wide, &signal),
         Problem::basis_pursuit(&wide, &short).and_then(|problem| problem.with_sigma(8.0)),
     ];
