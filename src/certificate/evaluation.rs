@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::matrix::{Double, ExactSum};
-use crate::problem::{ExactOperator, Objective};
+use crate::problem::Objective;
 
 /// A primal and a dual point with their products. Only this module can make or change one.
 #[derive(Clone, Debug)]
@@ -44,14 +44,6 @@ impl At {
     }
 }
 
-fn add(sums: &mut [ExactSum], more: Vec<ExactSum>) {
-    sums.iter_mut().zip(more).for_each(|(sum, more)| *sum = sum.merge(more));
-}
-
-fn parts<'f, 'a>(f: Option<&'f ExactOperator<'a>>) -> impl Iterator<Item = &'f crate::matrix::Operator<'a>> {
-    f.into_iter().flat_map(|f| [&f.head].into_iter().chain(&f.tail))
-}
-
 impl Evaluation {
     /// If `y` is empty, the loss's slopes at the residuals take its place.
     pub fn new(objective: &Objective, x: Vec<Double>, mut y: Vec<f64>, mut v: Vec<f64>) -> Self {
@@ -67,12 +59,8 @@ impl Evaluation {
         };
         let (residuals, mut gradient) = objective.matrices.a.exact_products(&x, &respond, &mut y);
         v.resize(objective.operator().map_or(0, |f| f.head.rows()), 0.0);
-        let mut differences = vec![ExactSum::default(); v.len()];
-        for f in parts(objective.operator()) {
-            let (products, sums) = f.exact_products(&x, &|_, _, _| (), &mut v);
-            add(&mut differences, products);
-            add(&mut gradient, sums);
-        }
+        let (differences, sums) = objective.operator().map(|f| f.exact_products(&x, &v)).unwrap_or_default();
+        ExactSum::merge_all(&mut gradient, sums);
         Evaluation { primal: Arc::new(Primal { x, residuals, differences }), y, v, gradient }
     }
 
@@ -80,11 +68,15 @@ impl Evaluation {
     pub fn add_to_dual(&mut self, objective: &Objective, y: Vec<f64>, v: Vec<f64>) {
         if v.iter().any(|&v| v != 0.0) {
             self.v.iter_mut().zip(&v).for_each(|(old, change)| *old += change);
-            parts(objective.operator()).for_each(|f| add(&mut self.gradient, f.exact_transposed(v.clone())));
+            objective
+                .operator()
+                .iter()
+                .flat_map(|f| [&f.head].into_iter().chain(&f.tail))
+                .for_each(|f| ExactSum::merge_all(&mut self.gradient, f.exact_transposed(v.clone())));
         }
         if y.iter().any(|&y| y != 0.0) {
             self.y.iter_mut().zip(&y).for_each(|(old, change)| *old += change);
-            add(&mut self.gradient, objective.matrices.a.exact_transposed(y));
+            ExactSum::merge_all(&mut self.gradient, objective.matrices.a.exact_transposed(y));
         }
     }
 

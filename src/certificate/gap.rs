@@ -205,11 +205,7 @@ impl<'b, 'a> Bound<'b, 'a> {
             for (i, &j) in penalty.columns.iter().enumerate() {
                 left[j] = penalty.entries[i] * (wanted[i] - multipliers[i]);
             }
-            let removed = penalty.function.forced_to_zero(t.len());
-            let is_allowed =
-                |(&t, removed): (&f64, bool)| t == 0.0 || !(removed || (penalty.nonnegative && t < 0.0));
-            let feasible = t.iter().zip(removed).all(is_allowed);
-            value = if feasible { penalty.function.value(&t) } else { f64::INFINITY };
+            value = penalty.value(&t);
             gap = penalty.function.gap(&t, &multipliers);
         }
         let y = &self.evaluation.y;

@@ -4,9 +4,11 @@
 //! most the sum of the Fenchel–Young terms g(t) + g*(y) − yᵀt. Each is nonnegative, so the sum does not cancel.
 //!
 //! This module trusts nothing. It is given the caller's objective, the coefficients that will be returned, and a
-//! dual point, and computes every product itself, in double-double. It imports only `problem` and `matrix`.
+//! dual point, and computes every product itself, in double-double or with a bound on its error. It imports
+//! only `problem`, `matrix`, and Cholesky's factor.
 
 mod allowance;
+mod curvature;
 mod evaluation;
 mod gap;
 mod infeasible;
@@ -14,6 +16,7 @@ mod infeasible;
 mod tests;
 
 pub(crate) use allowance::residual_rounding;
+pub(crate) use curvature::{Claim, Curvature};
 pub(crate) use evaluation::Evaluation;
 pub(crate) use gap::Certificate;
 pub(crate) use infeasible::proves_infeasible;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use qd::Quad;
 
-use super::{Certificate, Evaluation, proves_infeasible};
+use super::{Certificate, Claim, Curvature, Evaluation, proves_infeasible};
 use crate::problem::{Matrices, Objective};
 use crate::{Loss, Matrix, Problem};
 
@@ -75,11 +75,15 @@ impl Planted {
         self.value(x).sub_accurate(self.value(&self.x)).0
     }
 
-    fn certify(&self, x: &[f64], y: Vec<f64>) -> Certificate {
+    fn objective(&self) -> Objective<'_> {
         let a = Matrix::row_major(self.b.len(), COLUMNS, self.a.as_flattened()).unwrap();
         let problem = Problem::lasso(a, &self.b, self.lambda)
             .and_then(|lasso| lasso.with_loss(self.loss)?.with_intercept(true));
-        certify(&objective(&problem.unwrap()), x, y)
+        objective(&problem.unwrap())
+    }
+
+    fn certify(&self, x: &[f64], y: Vec<f64>) -> Certificate {
+        certify(&self.objective(), x, y)
     }
 }
 
@@ -141,6 +145,32 @@ fn no_dual_point_makes_the_gap_smaller_than_the_error() {
             assert!((certificate.objective - value).abs() <= 1e-14 * value);
         }
     }
+}
+
+#[test]
+fn a_shared_pass_bounds_the_error_of_each_claim() {
+    let mut random = fastrand::Rng::with_seed(2);
+    for planted in planted().filter(|planted| planted.loss == Loss::Squared) {
+        let mut near =
+            |size: f64| planted.x.map(|x| if x == 0.0 { x } else { x + size * (random.f64() - 0.5) });
+        let points: Vec<_> = (0..16).map(|k| near(10f64.powi(-k))).chain([planted.x]).collect();
+        let claims: Vec<Claim> =
+            points.iter().map(|x| Claim { objective: planted.objective(), x, v: &[] }).collect();
+        let curvature = Curvature::new(&planted.objective(), 1e-7, &Default::default()).unwrap().unwrap();
+        let bounds = curvature.certify(&claims);
+        for (x, (objective, gap)) in points.iter().zip(&bounds) {
+            let value = planted.value(x).0;
+            assert!(
+                (objective - value).abs() <= 1e-13 * value && gap * value >= planted.excess(x),
+                "{gap:e} at {x:?}"
+            );
+        }
+        assert!(bounds[16].1 <= 1e-11);
+    }
+    let repeated =
+        Problem::least_squares(Matrix::row_major(3, 2, &[1.0, 1.0, 2.0, 2.0, 3.0, 3.0]).unwrap(), &[1.0; 3])
+            .unwrap();
+    assert!(Curvature::new(&objective(&repeated), 0.0, &Default::default()).unwrap().is_none());
 }
 
 #[test]

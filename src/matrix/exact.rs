@@ -38,6 +38,11 @@ impl ExactSum {
         ((terms + 2) as f64 * f64::EPSILON).powi(2) / 2.0
     }
 
+    /// A bound on the error in this sum, if it has so many terms.
+    pub fn error(&self, terms: usize) -> f64 {
+        Self::relative_error(terms) * self.size
+    }
+
     /// Adds a term, and leaves the value's two parts overlapping until [`merge`](Self::merge).
     #[inline(always)]
     fn add(&mut self, a: f64, head: f64, tail: f64) {
@@ -56,6 +61,10 @@ impl ExactSum {
             of_tails: self.of_tails + other.of_tails,
             size: self.size + other.size,
         }
+    }
+
+    pub fn merge_all(sums: &mut [ExactSum], more: Vec<ExactSum>) {
+        sums.iter_mut().zip(more).for_each(|(sum, more)| *sum = sum.merge(more));
     }
 
     #[inline(always)]
@@ -350,7 +359,7 @@ pub(super) fn products(
         None => dense_share(matrix, x, share),
     });
     let join = |mut total: Vec<ExactSum>, share: Vec<ExactSum>| {
-        total.iter_mut().zip(share).for_each(|(total, share)| *total = total.merge(share));
+        ExactSum::merge_all(&mut total, share);
         total
     };
     let sums = sums.into_iter().reduce(join).unwrap_or_else(|| vec![ExactSum::default(); matrix.columns()]);

@@ -1,6 +1,6 @@
 //! A matrix as the solver sees it: columns centred, and a column of ones appended, without a copy.
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use super::{Compressed, Matrix};
@@ -8,16 +8,22 @@ use crate::cost::Shape;
 
 /// A count of entries read. An operator shares it with its clones, its transpose and its copies.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Reads(Arc<AtomicU64>);
+pub(crate) struct Reads(Arc<AtomicI64>);
 
 impl Reads {
     pub fn add(&self, entries: usize) {
-        self.0.fetch_add(entries as u64, Ordering::Relaxed);
+        self.0.fetch_add(entries as i64, Ordering::Relaxed);
     }
 
-    /// The count since it was last taken.
-    pub fn take(&self) -> u64 {
-        self.0.swap(0, Ordering::Relaxed)
+    pub fn count(&self) -> usize {
+        self.0.load(Ordering::Relaxed).max(0) as usize
+    }
+
+    /// Takes the count in whole passes over so many entries. What is rounded up comes off the next count.
+    pub fn take_passes(&self, entries: usize) -> u64 {
+        let passes = self.count().div_ceil(entries.max(1));
+        self.0.fetch_sub((passes * entries.max(1)) as i64, Ordering::Relaxed);
+        passes as u64
     }
 }
 

@@ -45,7 +45,7 @@ fn explain(status: Status, gap: f64, run: &Run) -> Option<String> {
     ))
 }
 
-fn explain_rank(problem: &Problem, rank: usize) -> String {
+pub(super) fn explain_rank(problem: &Problem, rank: usize) -> String {
     let which = if problem.is_unpenalised() {
         "the one of least norm on standardized columns"
     } else {

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::path::{Grid, Verify};
+use super::path::Grid;
 use super::solver::Solver;
 use crate::error::{Result, require};
 use crate::fit::{Fit, Status};
@@ -138,7 +138,7 @@ impl Solver {
         let (watch, reads) = (Watch::default(), Reads::default());
         watch.begin(settings, Instant::now());
         let splits = folds.split(problem)?;
-        let mut fits = self.watched_path(problem, grid, settings, Verify::All, &watch)?;
+        let mut fits = self.watched_path(problem, grid, settings, &watch)?;
         let lambdas: Vec<f64> = fits.iter().filter_map(|fit| fit.lambda).collect();
         let loss = match problem.loss {
             Loss::ScaledHuber { k, .. } => typical(fits.len(), |i| fits[i].scale.and_then(magnitude))
@@ -160,9 +160,9 @@ impl Solver {
             let mut weights = vec![0.0; problem.b.len()];
             train.iter().for_each(|&i| weights[i] += problem.weight(i));
             let share = weights.iter().sum::<f64>() / problem.total_weight();
-            let training = problem.reweighted(problem.loss, share).with_weights(weights)?;
+            let training = problem.reweighted(problem.loss, share).on_fold(weights)?;
             let grid = Grid::Values(lambdas.iter().map(|lambda| share * lambda).collect());
-            let path = self.watched_path(&training, &grid, &quiet, Verify::Last, &watch)?;
+            let path = self.watched_path(&training, &grid, &quiet, &watch)?;
             status = worst(&path).or(status);
             match score(problem, loss, &path, test, &reads, &watch) {
                 Ok(fold) if !interrupted(status) => scores.push(fold),
@@ -172,7 +172,7 @@ impl Solver {
             fits[0].stages.certify +=
                 (start.elapsed().as_secs_f64() - path.iter().map(|fit| fit.seconds).sum::<f64>()).max(0.0);
         }
-        fits[0].work.host_passes += reads.take().div_ceil(problem.a.entries().max(1) as u64);
+        fits[0].work.host_passes += reads.take_passes(problem.a.entries());
 
         let count = scores.len() as f64;
         let mean: Vec<f64> =

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::dispatch::answer;
 use super::workspace::{Workspace, request};
 use crate::error::Result;
-use crate::matrix::vector::{dot, largest, magnitude, scaled, zip};
+use crate::matrix::vector::{dot, largest, magnitude, norm, scaled, zip};
 use crate::matrix::{Double, Matrix, Pick};
 use crate::problem::{Loss, Penalty, Problem, Scale};
 use crate::solver::{Block, Form, PerBlock, Point, Run, Solution, State};
@@ -26,12 +26,7 @@ pub(super) async fn largest_lambda<'a>(
     let (mut unit, mut per_lambda) = (problem.clone(), 1.0);
     unit.lambda = 1.0;
     if let Loss::ScaledHuber { scale, k } = problem.loss {
-        let mut null = problem.clone();
-        null.lambda = f64::MAX.sqrt().sqrt();
-        let found = answer(&mut Workspace::new(&null, &workspace.reads)?, &[null], run).await?[0]
-            .scale
-            .and_then(magnitude)
-            .unwrap_or(1.0);
+        let found = null_scale(workspace, problem, k, run).await?.and_then(magnitude).unwrap_or(1.0);
         per_lambda = if scale == Scale::Joint { found } else { 1.0 };
         unit = unit.reweighted(Loss::Huber { delta: (k * found).min(1e150) }, per_lambda);
         unit.lambda = 1.0;
@@ -53,6 +48,65 @@ pub(super) async fn largest_lambda<'a>(
     let state = Arc::new(State::new(&form, point.clone()));
     (workspace.previous, workspace.candidate) = (Some((form, state)), Some(point));
     Ok(unit.lambda / per_lambda)
+}
+
+/// The estimated scale of the null fit.
+async fn null_scale<'a>(
+    workspace: &mut Workspace<'a>,
+    problem: &Problem<'a>,
+    k: f64,
+    run: &mut Run<'_>,
+) -> Result<Option<f64>> {
+    let form = workspace.form(&problem.at_lambda(1.0))?;
+    let mut lambda = match (&problem.penalty, &form.operator) {
+        (Penalty::Trend { order, positions }, Some(_)) if problem.ridge == 0.0 && !problem.nonnegative => {
+            let polynomial = regression(problem, &form, powers(&form, &places(positions), *order)?)?;
+            return Ok(answer(&mut Workspace::new(&polynomial, &workspace.reads)?, &[polynomial], run)
+                .await?[0]
+                .scale);
+        }
+        // No slope exceeds k times the scale, which a joint scale divides out.
+        (Penalty::Operator(_) | Penalty::Trend { .. }, Some(f)) => {
+            let joint = matches!(problem.loss, Loss::ScaledHuber { scale: Scale::Joint, .. });
+            let slope = k.min(1e3) * magnitude(form.objective.signal).filter(|_| !joint).unwrap_or(1.0);
+            large_lambda(f, slope * norm(&form.data.scale))
+        }
+        // Zero coefficients are exact, so no lambda is too large.
+        _ => f64::MAX.sqrt().sqrt(),
+    };
+    let mut own = Workspace::new(problem, &workspace.reads)?;
+    loop {
+        let found = answer(&mut own, &[problem.at_lambda(lambda)], run).await?.remove(0);
+        let Solution { form, state, .. } = &found.solution;
+        let is_fused = matches!(problem.penalty, Penalty::Fused { .. });
+        if is_fused || !is_at_bound(&state.point, form.objective.operator_weight, run) {
+            return Ok(found.scale);
+        }
+        lambda *= 1e3;
+    }
+}
+
+/// A first guess at a lambda that makes Fx vanish, where the loss's slopes have this norm.
+fn large_lambda(f: &Block, slopes: f64) -> f64 {
+    magnitude(slopes * largest(f.scale.iter().copied())).unwrap_or(1.0) * f.rows() as f64
+}
+
+/// Whether some multiplier of F has reached lambda, so that a larger one should be tried.
+fn is_at_bound(point: &Point, lambda: f64, run: &Run) -> bool {
+    point.y.operator.iter().any(|v| v.abs() >= 0.999 * lambda) && lambda < 1e200 && run.stop().is_none()
+}
+
+/// The positions, mapped onto [−1, 1].
+fn places(positions: &[f64]) -> Vec<Double> {
+    let (first, last) = (positions[0], positions[positions.len() - 1]);
+    positions.iter().map(|&t| Double::sum(t, -first.midpoint(last)) * (2.0 / (last - first))).collect()
+}
+
+/// For each row of a trend, the powers of its place.
+fn powers(form: &Form, places: &[Double], order: usize) -> Result<Matrix<'static>> {
+    let power =
+        |k: usize| form.data.k.apply(&places.iter().map(|u| u.head.powi(k as i32)).collect::<Vec<_>>());
+    Matrix::column_major(form.rows(), order + 1, (0..=order).flat_map(power).collect::<Vec<f64>>())
 }
 
 /// Their norm, in scaled units.
@@ -173,14 +227,9 @@ async fn for_trend(
     (order, positions): (usize, &[f64]),
     run: &mut Run<'_>,
 ) -> Result<(f64, Point)> {
-    let (first, last) = (positions[0], positions[positions.len() - 1]);
-    let places: Vec<Double> =
-        positions.iter().map(|&t| Double::sum(t, -first.midpoint(last)) * (2.0 / (last - first))).collect();
-    let power =
-        |k: usize| form.data.k.apply(&places.iter().map(|u| u.head.powi(k as i32)).collect::<Vec<_>>());
-    let powers =
-        Matrix::column_major(form.rows(), order + 1, (0..=order).flat_map(power).collect::<Vec<f64>>())?;
-    let fit = &solve_closely(workspace, &regression(problem, form, powers)?, run).await?.state.point;
+    let places = places(positions);
+    let polynomial = regression(problem, form, powers(form, &places, order)?)?;
+    let fit = &solve_closely(workspace, &polynomial, run).await?.state.point;
 
     let mut v: Vec<Double> =
         form.data.k.apply_transposed(&fit.y.data).into_iter().map(|g| (-g).into()).collect();
@@ -214,14 +263,9 @@ async fn for_operator<'a>(
     run: &mut Run<'_>,
 ) -> Result<(f64, Point)> {
     let request = request(run.settings.tolerance.min(1e-10));
-    let mut large = problem.clone();
-    large.lambda =
-        magnitude(slopes_at_origin(form) * largest(f.scale.iter().copied())).unwrap_or(1.0) * f.rows() as f64;
+    let mut large = problem.at_lambda(large_lambda(f, slopes_at_origin(form)));
     let mut point = workspace.solve(&large, request, run).await?.state.point.clone();
-    while largest(point.y.operator.iter().copied()) >= 0.999 * large.lambda
-        && large.lambda < 1e200
-        && run.stop().is_none()
-    {
+    while is_at_bound(&point, large.lambda, run) {
         large.lambda *= 1e3;
         point = workspace.solve(&large, request, run).await?.state.point.clone();
     }

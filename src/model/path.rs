@@ -41,14 +41,6 @@ pub enum Grid {
     Values(Vec<f64>),
 }
 
-/// Which fits of a path are certified on the caller's own rows, if it is solved on a [`Compression`] of them.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Verify {
-    All,
-    /// For fits that only feed a score. The last is the most sensitive to the rounding in the compression.
-    Last,
-}
-
 impl Solver {
     /// One fit for each lambda of a grid; the problem's own lambda is ignored. Each has its own certificate.
     ///
@@ -56,7 +48,7 @@ impl Solver {
     pub fn path(&self, problem: &Problem, grid: &Grid, settings: &Settings) -> Result<Vec<Fit>> {
         let watch = Watch::default();
         watch.begin(settings, Instant::now());
-        self.watched_path(problem, grid, settings, Verify::All, &watch)
+        self.watched_path(problem, grid, settings, &watch)
     }
 
     pub(super) fn watched_path(
@@ -64,7 +56,6 @@ impl Solver {
         problem: &Problem,
         grid: &Grid,
         settings: &Settings,
-        verify: Verify,
         watch: &Watch,
     ) -> Result<Vec<Fit>> {
         problem.require_lambda()?;
@@ -83,73 +74,44 @@ impl Solver {
         require_memory("the path", count as f64 * (8.0 * problem.a.columns() as f64 + 512.0))?;
 
         let start = Instant::now();
-        let mut path = Path::new(self.prepare_watched(problem, settings, watch)?, count)?;
-        let prepare = start.elapsed().as_secs_f64();
+        let mut whole = self.prepare_watched(problem, settings, watch)?;
+        let mut compression = Compression::new(&whole, count);
+        let (prepare, quickest) = (
+            start.elapsed().as_secs_f64(),
+            compression.as_mut().map_or(&mut whole, |found| &mut found.short),
+        );
         let (lambdas, work, mut stages) = loop {
-            match lambdas(path.quickest(), grid, count) {
-                Err(error @ Error::Device(_)) => path.quickest().fall_back(error)?,
+            match lambdas(quickest, grid, count) {
+                Err(error @ Error::Device(_)) => quickest.fall_back(error)?,
                 result => break result?,
             }
         };
         stages.prepare += prepare;
+        let before = start.elapsed().as_secs_f64();
+
         let mut fits: Vec<Fit> = Vec::new();
-        for (k, lambda) in lambdas.into_iter().enumerate() {
-            let mut fit = path.fit(lambda, verify == Verify::All || k + 1 == count)?;
-            if k == 0 {
-                fit.add_work(work, stages);
-                fit.seconds = start.elapsed().as_secs_f64();
+        for lambda in lambdas {
+            match &mut compression {
+                None => fits.push(whole.fit_at(lambda)?),
+                Some(compression) => {
+                    if compression.solve(lambda, problem.a.entries())? {
+                        fits.extend(compression.certify(&mut whole)?);
+                    }
+                }
             }
-            let stop = watch.look().err().and(watch.stop());
-            fit.status = stop.filter(|_| k + 1 < count).unwrap_or(fit.status);
-            fits.push(fit);
-            if stop.is_some() {
+            if watch.look().is_err() {
                 break;
             }
         }
-        Ok(fits)
-    }
-}
-
-/// A problem, and a shorter one that stands in for it if there is one.
-struct Path<'a> {
-    whole: Prepared<'a>,
-    short: Option<(Compression, Prepared<'a>)>,
-}
-
-impl<'a> Path<'a> {
-    fn new(mut whole: Prepared<'a>, count: usize) -> Result<Self> {
-        let form = whole.workspace.form(&whole.problem)?;
-        let compressed =
-            if count > 2 { Compression::new(&whole.problem, &form, &whole.watch) } else { Ok(None) };
-        let short = compressed
-            .ok()
-            .flatten()
-            .and_then(|(compression, short)| Some((compression, whole.stand_in(short).ok()?)));
-        Ok(Path { whole, short })
-    }
-
-    fn quickest(&mut self) -> &mut Prepared<'a> {
-        self.short.as_mut().map_or(&mut self.whole, |(_, short)| short)
-    }
-
-    fn fit(&mut self, lambda: f64, verify: bool) -> Result<Fit> {
-        let solve = |prepared: &mut Prepared| {
-            prepared.set_lambda(lambda).and_then(|()| pollster::block_on(prepared.fit()))
-        };
-        let Some((compression, short)) = &mut self.short else { return solve(&mut self.whole) };
-        let found = solve(short)?;
-        if !verify {
-            return Ok(Fit { intercept: compression.intercept(&found.coefficients), ..found });
+        if let Some(compression) = compression.as_mut().filter(|compression| compression.is_waiting()) {
+            fits.extend(compression.certify(&mut whole)?);
         }
-        self.whole.workspace.candidate =
-            short.workspace.previous.as_ref().map(|(_, state)| compression.candidate(state));
-        self.whole.follow_backend(short);
-        let mut fit = solve(&mut self.whole)?;
-        fit.add_work(found.work, found.stages);
-        (fit.iterations, fit.seconds) = (fit.iterations + found.iterations, fit.seconds + found.seconds);
-        fit.history.splice(..0, found.history);
-        fit.plan = format!("on a triangular factor of the rows: {}; on the rows: {}", found.plan, fit.plan);
-        Ok(fit)
+        if let (true, Some(last), Some(stop)) = (fits.len() < count, fits.last_mut(), watch.stop()) {
+            last.status = stop;
+        }
+        fits[0].add_work(work, stages);
+        fits[0].seconds += before;
+        Ok(fits)
     }
 }
 

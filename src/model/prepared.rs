@@ -38,7 +38,7 @@ pub struct Prepared<'a> {
     pub(super) settings: Settings,
     may_fall_back: bool,
     /// Why the backend is no longer the GPU.
-    fallback: Option<String>,
+    pub(super) fallback: Option<String>,
     pub(super) watch: Watch,
     /// Entries of the caller's A, in which passes are counted.
     entries: usize,
@@ -57,7 +57,7 @@ impl<'a> Prepared<'a> {
         let start = Instant::now();
         settings.validate(backend.device().is_some())?;
         let workspace = Workspace::new(problem, &Reads::default())?;
-        workspace.reads.add(problem.survey.reads as usize);
+        workspace.reads.add(problem.survey.reads);
         Ok(Prepared {
             entries: problem.a.entries(),
             problem: problem.clone(),
@@ -111,8 +111,12 @@ impl<'a> Prepared<'a> {
         self.fit().await
     }
 
-    /// Solves, as part of the call that the watch has begun.
-    pub(super) async fn fit(&mut self) -> Result<Fit> {
+    /// Solves at another lambda, as part of the call that the watch has begun.
+    pub(super) fn fit_at(&mut self, lambda: f64) -> Result<Fit> {
+        self.set_lambda(lambda).and_then(|()| pollster::block_on(self.fit()))
+    }
+
+    async fn fit(&mut self) -> Result<Fit> {
         let problem = self.problem.clone();
         Ok(self.fits(&[problem]).await?.remove(0))
     }
@@ -155,17 +159,20 @@ impl<'a> Prepared<'a> {
     }
 
     /// Passes over A since they were last taken.
-    fn take_passes(&self) -> u64 {
-        self.workspace.reads.take().div_ceil(self.entries.max(1) as u64)
+    pub(super) fn take_passes(&self) -> u64 {
+        self.workspace.reads.take_passes(self.entries)
     }
 
     async fn fits(&mut self, problems: &[Problem<'a>]) -> Result<Vec<Fit>> {
-        let start = Instant::now();
+        let (start, mut wasted) = (Instant::now(), Default::default());
         loop {
             let mut run = Run::new(&*self.backend, &self.settings, &self.watch);
+            (run.work, run.stages) = wasted;
             let answers: Vec<Answer> = match answer(&mut self.workspace, problems, &mut run).await {
                 Ok(answers) => answers,
                 Err(error) => {
+                    run.lap(|stages| &mut stages.prepare);
+                    wasted = (run.work, run.stages);
                     self.fall_back(error)?;
                     continue;
                 }

@@ -1,17 +1,20 @@
 //! What is kept from one solve to the next on the same matrix, and how it becomes a warm start.
 
+use std::mem::{Discriminant, discriminant};
 use std::sync::Arc;
 
 use crate::error::Result;
 use crate::matrix::Reads;
 use crate::matrix::vector::scaled;
-use crate::problem::{Matrices, Objective, Problem};
-use crate::solver::{Form, Persistence, Point, Request, Run, Scaling, Session, Solution, State};
+use crate::problem::{Function, Matrices, Objective, Problem};
+use crate::solver::{Form, Persistence, Point, Request, Role, Run, Scaling, Session, Solution, State};
 
 pub(super) struct Workspace<'a> {
     pub matrices: Arc<Matrices<'a>>,
     scaling: Option<Scaling<'a>>,
     pub session: Session<'a>,
+    /// Of the forms that the session has solved.
+    outline: Outline,
     /// The last form, and where its solve ended.
     pub previous: Option<(Form<'a>, Arc<State>)>,
     /// A point that is expected to solve the next problem. It is certified like any other.
@@ -25,14 +28,14 @@ pub(super) fn request(tolerance: f64) -> Request {
     Request { tolerance, good_start: 1e-4 * tolerance, persistence: Persistence::Full }
 }
 
-/// Whether two forms can share an engine, and the one's solution can start the other.
-fn alike(one: &Form, other: &Form) -> bool {
-    let outline = |form: &Form| {
-        let blocks =
-            form.blocks().map(|(role, block)| (role, block.rows(), std::mem::discriminant(&block.function)));
-        (blocks.collect::<Vec<_>>(), form.is_squared())
-    };
-    outline(one) == outline(other)
+/// Forms with the same outline can share an engine and a null space, and the one's solution can start the other.
+type Outline = (Vec<(Role, usize, Discriminant<Function>)>, bool);
+
+fn outline(form: &Form) -> Outline {
+    (
+        form.blocks().map(|(role, block)| (role, block.rows(), discriminant(&block.function))).collect(),
+        form.is_squared(),
+    )
 }
 
 /// Carries a solution over to another response, loss or penalty.
@@ -61,6 +64,7 @@ impl<'a> Workspace<'a> {
             matrices,
             scaling: None,
             session,
+            outline: Outline::default(),
             previous: None,
             candidate: None,
             reads: reads.clone(),
@@ -88,19 +92,20 @@ impl<'a> Workspace<'a> {
         for (problem, scaling) in problems[1..].iter().zip(self.scaling.iter().cycle()) {
             forms.push(Form::new(Objective::new(problem, &self.matrices), scaling)?);
         }
-        let previous = self.previous.take();
-        if previous.as_ref().is_some_and(|(before, _)| !alike(before, &forms[0])) {
+        let previous = self.previous.take().filter(|(before, _)| outline(before) == outline(&forms[0]));
+        if std::mem::replace(&mut self.outline, outline(&forms[0])) != self.outline {
             self.session = Session::default();
         }
         let (start, request) = match (&forms[..], self.candidate.take(), previous) {
             ([form], Some(point), _) => {
                 (Some(State::evaluated(form, point)), Request { good_start: request.tolerance, ..request })
             }
-            ([form], _, Some((before, state))) if alike(&before, form) => {
-                (Some(warm_start(&before, &state, form)), request)
-            }
+            ([form], _, Some((before, state))) => (Some(warm_start(&before, &state, form)), request),
             _ => (None, request),
         };
+        if start.as_ref().is_some_and(|start| start.evaluation.is_some()) {
+            run.lap(|stages| &mut stages.certify);
+        }
         run.renew();
         let solutions = self
             .session

@@ -6,7 +6,7 @@ use super::survey::{LARGEST_SQUARE, Survey};
 use super::{Penalty, Problem};
 use crate::error::{Error, Result};
 use crate::matrix::vector::{magnitude, typical};
-use crate::matrix::{Compressed, Double, Matrix, Operator, Reads, Store};
+use crate::matrix::{Compressed, Double, ExactSum, Matrix, Operator, Reads, Store};
 
 /// Rows of a dense matrix that a column's typical entries are taken from.
 const SAMPLE_ROWS: usize = 63;
@@ -33,6 +33,19 @@ pub(super) fn checked_operator(f: Matrix) -> Result<Matrix> {
 pub(crate) struct ExactOperator<'a> {
     pub head: Operator<'a>,
     pub tail: Option<Operator<'a>>,
+}
+
+impl ExactOperator<'_> {
+    /// (Fx, Fᵀv) in double-double.
+    pub fn exact_products(&self, x: &[Double], v: &[f64]) -> (Vec<ExactSum>, Vec<ExactSum>) {
+        let of = |f: &Operator| f.exact_products(x, &|_, _, _| (), &mut v.to_vec());
+        let (mut products, mut sums) = of(&self.head);
+        if let Some((more_products, more_sums)) = self.tail.as_ref().map(of) {
+            ExactSum::merge_all(&mut products, more_products);
+            ExactSum::merge_all(&mut sums, more_sums);
+        }
+        (products, sums)
+    }
 }
 
 /// What is usual in a column, whatever a few of its rows hold.
@@ -87,7 +100,11 @@ impl<'a> Matrices<'a> {
             let rows: Vec<usize> = (0..a.rows()).filter(|&i| counts(i)).collect();
             if a.is_sparse() {
                 let columns: Compressed<f64> = Compressed::scatter(n, a.rows(), |put| {
-                    a.for_each(|i, j, entry| counts(i).then(|| put(j, i, entry)).unwrap_or(()))
+                    a.for_each(|i, j, entry| {
+                        if counts(i) {
+                            put(j, i, entry)
+                        }
+                    })
                 });
                 let stored = |j: usize| &columns.values[columns.offsets[j]..columns.offsets[j + 1]];
                 return (0..n)

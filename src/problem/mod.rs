@@ -244,6 +244,10 @@ impl<'a> Problem<'a> {
         self.groups.is_some() || matches!(self.penalty, Penalty::Operator(_) | Penalty::Fused { .. })
     }
 
+    pub(crate) fn at_lambda(&self, lambda: f64) -> Self {
+        Problem { lambda, ..self.clone() }
+    }
+
     /// The problem with another loss, and all of its penalties multiplied by a factor.
     pub(crate) fn reweighted(&self, loss: Loss, factor: f64) -> Self {
         let mut inner =

@@ -144,6 +144,17 @@ impl CoefficientPenalty {
         self.columns.iter().zip(&self.entries).map(|(&j, entry)| entry * x(j)).collect()
     }
 
+    /// Infinite if t breaks a constraint.
+    pub fn value(&self, t: &[f64]) -> f64 {
+        let is_allowed =
+            |(&t, removed): (&f64, bool)| t == 0.0 || !(removed || (self.nonnegative && t < 0.0));
+        if t.iter().zip(self.function.forced_to_zero(t.len())).all(is_allowed) {
+            self.function.value(t)
+        } else {
+            f64::INFINITY
+        }
+    }
+
     /// The multipliers whose share of the gradient is `share`.
     pub fn multipliers(&self, share: impl Fn(usize) -> f64) -> Vec<f64> {
         self.columns.iter().zip(&self.entries).map(|(&j, entry)| share(j) / entry).collect()

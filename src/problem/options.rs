@@ -77,6 +77,15 @@ impl<'a> Problem<'a> {
         Ok(Problem { weights: Some(weights), survey, ..self })
     }
 
+    /// With weights that are known to be valid. The reads that went into this problem are not counted again.
+    pub(crate) fn on_fold(self, weights: Vec<f64>) -> Result<Self> {
+        Ok(Problem {
+            survey: Arc::new(Survey::new(&self.a, Some(&weights))?),
+            weights: Some(weights.into()),
+            ..self
+        })
+    }
+
     /// Adds (ridge/2)·‖x‖². With [`Problem::lasso`] this makes the elastic net.
     pub fn with_ridge(self, ridge: f64) -> Result<Self> {
         require_nonnegative("ridge", ridge)?;

@@ -15,7 +15,7 @@ pub(crate) struct Survey {
     pub deviations: Vec<f64>,
     pub total_weight: f64,
     /// Entries of A that were read.
-    pub reads: u64,
+    pub reads: usize,
 }
 
 impl Survey {
@@ -50,7 +50,7 @@ impl Survey {
         if cancelled.contains(&true) {
             survey.refine(&plain, weights, &cancelled);
         }
-        Ok(Survey { reads: reads.take(), ..survey })
+        Ok(Survey { reads: reads.count(), ..survey })
     }
 
     /// Sums the marked columns again, about their means and in double-double.

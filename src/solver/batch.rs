@@ -12,6 +12,7 @@ use super::run::Run;
 use super::schedule::{Outcome, Standing};
 use super::screen::screen;
 use super::state::{Point, State};
+use crate::linear::Accuracy;
 use crate::watch::{Halt, Stoppable, Watch};
 
 /// If a run divides the objective by more than this, its goal was set on the wrong scale.
@@ -24,16 +25,27 @@ const RUNS: usize = 3;
 pub(super) struct Shared<'a> {
     /// The engine, with its copy of A and its factor.
     admm: Option<Admm<'a>>,
-    /// The null space, once it has been looked for.
-    null: Option<Option<Arc<Null>>>,
+    /// The null space, once it has been looked for; and how hard.
+    null: Option<(Option<Arc<Null>>, Accuracy)>,
 }
 
 impl Shared<'_> {
-    pub fn null_space(&mut self, form: &Form, watch: &Watch) -> Stoppable<Option<Arc<Null>>> {
-        if self.null.is_none() {
-            self.null = Some(Null::of(form, watch)?.map(Arc::new));
+    pub fn null_space(
+        &mut self,
+        form: &Form,
+        effort: Accuracy,
+        watch: &Watch,
+    ) -> Stoppable<Option<Arc<Null>>> {
+        let is_known = |(null, earlier): &(Option<_>, Accuracy)| {
+            null.is_some()
+                || *earlier == Accuracy::Careful
+                || effort == Accuracy::Quick
+                || Null::is_quick_to_find(form)
+        };
+        if !self.null.as_ref().is_some_and(is_known) {
+            self.null = Some((Null::of(form, effort, watch)?.map(Arc::new), effort));
         }
-        Ok(self.null.clone().flatten())
+        Ok(self.null.clone().and_then(|(null, _)| null))
     }
 }
 
@@ -62,8 +74,8 @@ impl<'a> Batch<'_, 'a> {
         }
     }
 
-    fn find_null_space(&mut self, run: &mut Run) -> Stoppable<()> {
-        let null = self.shared.null_space(&self.lanes[0].form, &run.watch)?;
+    fn find_null_space(&mut self, effort: Accuracy, run: &mut Run) -> Stoppable<()> {
+        let null = self.shared.null_space(&self.lanes[0].form, effort, &run.watch)?;
         self.lanes.iter_mut().for_each(|lane| lane.null = null.clone());
         run.lap(|stages| &mut stages.prepare);
         Ok(())
@@ -74,18 +86,19 @@ impl<'a> Batch<'_, 'a> {
         let outcome = match plan.iterate {
             Iterate::Not => Outcome::Unconverged,
             Iterate::Subsets => {
-                self.find_null_space(run)?;
+                self.find_null_space(Accuracy::Quick, run)?;
                 screen(&mut self.lanes[0], run).await?
             }
             Iterate::Whole(method) => {
                 let mut admm = self.engine(method, run)?;
                 let outcome = self.run_whole(&mut admm, plan.finish, goal, run).await?;
-                self.shared.admm = Some(admm);
+                // A stop may have come between a change of ρ and its factor.
+                self.shared.admm = run.watch.stop().is_none().then_some(admm);
                 outcome
             }
         };
         self.cold = false;
-        self.find_null_space(run)?;
+        self.find_null_space(plan.finish.accuracy(), run)?;
         Ok(outcome)
     }
 
@@ -97,9 +110,9 @@ impl<'a> Batch<'_, 'a> {
             None => Admm::new(form, &self.lanes[0].current, method, lanes, run)?,
         };
         if admm.shows_full_rank() {
-            self.shared.null.get_or_insert(None);
+            self.shared.null.get_or_insert((None, Accuracy::Careful));
         }
-        self.find_null_space(run)?;
+        self.find_null_space(Accuracy::Quick, run)?;
         Ok(admm)
     }
 

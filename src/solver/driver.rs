@@ -12,22 +12,18 @@ use super::schedule::{Outcome, Schedule};
 use super::state::{Point, State};
 use crate::certificate::{Certificate, Evaluation};
 use crate::error::Result;
+use crate::linear::Accuracy;
 use crate::watch::{Halt, Stoppable, Watch};
 
-/// Follows the plans in turn, until every problem of the batch is certified. `taken` lists those that were begun.
-async fn drive(
-    plans: &[Plan],
-    batch: &mut Batch<'_, '_>,
-    taken: &mut Vec<Plan>,
-    run: &mut Run<'_>,
-) -> Result<(), Halt> {
+/// Follows the plans in turn, until every problem of the batch is certified.
+async fn drive(plans: &[Plan], batch: &mut Batch<'_, '_>, run: &mut Run<'_>) -> Result<(), Halt> {
     for &plan in plans {
         let mut schedule = Schedule::new(plan, batch.form(), batch.lanes[0].tolerance);
-        for round in 0..plan.rounds {
+        for _ in 0..plan.rounds {
             if batch.is_done() || !run.proceeds() {
                 return Ok(());
             }
-            taken.extend((round == 0).then_some(plan));
+            run.follow(plan.to_string());
             // In f32, for a step from the latest point: so each round re-centres, and gains digits.
             let outcome = batch.iterate(plan, schedule.goal(run), run).await?;
             // In f64 on the host. Whatever either step finds is certified before it is kept.
@@ -62,7 +58,7 @@ pub(crate) struct Solution<'a> {
     pub form: Form<'a>,
     pub state: Arc<State>,
     pub certificate: Certificate,
-    /// The plans that were followed, in words.
+    /// The plans that its fit has followed so far, in words.
     pub plan: String,
 }
 
@@ -93,7 +89,7 @@ impl<'a> Session<'a> {
         run: &mut Run<'_>,
     ) -> Result<Vec<Solution<'a>>> {
         let planner = Planner { settings: run.settings, on_device: run.backend.device().is_some() };
-        let (warm, mut taken) = (start.is_some(), Vec::new());
+        let warm = start.is_some();
         let begin = |form: Form<'a>| {
             let start = start.take().unwrap_or_else(|| cold_start(&form));
             Incumbent::new(form, start, request.tolerance)
@@ -108,16 +104,12 @@ impl<'a> Session<'a> {
         if warm {
             batch.lanes[0].accept_start(request.good_start, run);
         }
-        if let Err(Halt::Failed(error)) = drive(&plans, &mut batch, &mut taken, run).await {
+        if let Err(Halt::Failed(error)) = drive(&plans, &mut batch, run).await {
             return Err(error);
         }
-        let plan = match taken.iter().map(Plan::to_string).collect::<Vec<_>>().join("; then ") {
-            none if none.is_empty() => String::from("the starting point"),
-            plans => plans,
-        };
         let conclude = |lane: Incumbent<'a>| {
             let (form, state, certificate) = lane.conclude(run);
-            Solution { form, state, certificate, plan: plan.clone() }
+            Solution { form, state, certificate, plan: run.plans() }
         };
         Ok(batch.lanes.into_iter().map(conclude).collect())
     }
@@ -125,7 +117,11 @@ impl<'a> Session<'a> {
     /// The rank to warn of, for a form that has been solved.
     pub fn deficient_rank(&mut self, form: &Form, watch: &Watch) -> Stoppable<Option<usize>> {
         if self.rank.is_none() {
-            self.rank = Some(deficient_rank(form, self.shared.null_space(form, watch)?.as_deref(), watch)?);
+            self.rank = Some(deficient_rank(
+                form,
+                self.shared.null_space(form, Accuracy::Quick, watch)?.as_deref(),
+                watch,
+            )?);
         }
         Ok(self.rank.flatten())
     }

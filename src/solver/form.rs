@@ -250,6 +250,17 @@ impl<'a> Form<'a> {
         x
     }
 
+    /// The reverse, rounded to f64.
+    pub fn centred(&self, coefficients: &[f64]) -> Vec<f64> {
+        let (mut x, shift) = (coefficients.to_vec(), self.data.k.shift());
+        if let (true, Some(intercept)) = (self.data.k.has_ones(), x.last_mut()) {
+            let shifted: Double =
+                shift.iter().zip(coefficients).map(|(&shift, &x)| Double::product(shift, x)).sum();
+            *intercept = (shifted + *intercept - self.centre).head;
+        }
+        x
+    }
+
     /// The same problem with every other coefficient held at 0. Groups must be kept whole.
     ///
     /// Also returns the rows that remain of the coefficient block. Its solutions have no certificate of their own.

@@ -20,7 +20,7 @@ mod tests;
 mod working_set;
 
 pub(crate) use driver::{Request, Session, Solution};
-pub(crate) use form::{Block, Form, PerBlock};
+pub(crate) use form::{Block, Form, PerBlock, Role};
 pub(crate) use plan::Persistence;
 pub(crate) use run::Run;
 pub(crate) use scaling::Scaling;

@@ -6,7 +6,7 @@ use super::form::{Block, Form};
 use super::scaling::scale_of;
 use crate::cost;
 use crate::linear::rank::Stack;
-use crate::linear::{Part, dense};
+use crate::linear::{Accuracy, Part, dense};
 use crate::matrix::householder::orthonormal;
 use crate::matrix::vector::{add_scaled, dot, largest, magnitude, reciprocal, scaled, zip};
 use crate::matrix::{Matrix, Pick};
@@ -14,8 +14,10 @@ use crate::watch::{Stoppable, Watch};
 
 /// Wider than this, a null space is left implicit: the dual splitting never leaves the rows' span.
 const WIDEST: usize = 500;
-/// A search for dependent columns may cost this much, or as much as this many Gram matrices or passes.
-const SEARCH_BUDGET: f64 = 1.0;
+/// A search for dependent columns may cost this much, at first and once the quick plans have failed; or as much as this
+/// many Gram matrices.
+const QUICK_SEARCH: f64 = 0.05;
+const CAREFUL_SEARCH: f64 = 2.0;
 const SEARCH_GRAMS: f64 = 20.0;
 /// A penalised fit does not need its rank, so that is only reported while m·n² is below this.
 const CHEAP_RANK: usize = 50_000_000;
@@ -32,13 +34,18 @@ pub(crate) struct Null {
 
 impl Null {
     /// The directions along which nothing in the objective changes, if there are any and they can be found.
-    pub fn of(form: &Form, watch: &Watch) -> Stoppable<Option<Null>> {
+    pub fn of(form: &Form, effort: Accuracy, watch: &Watch) -> Stoppable<Option<Null>> {
         let is_free = |&(j, free): &(usize, bool)| free && form.ridge[j] == 0.0;
         let free = form.unpenalised().into_iter().enumerate().filter(is_free).map(|(j, _)| j).collect();
         if form.operator.is_some() && form.is_banded() {
             return Ok(None);
         }
-        Self::within(form, form.operator.as_ref(), free, watch)
+        Self::within(form, form.operator.as_ref(), free, effort, watch)
+    }
+
+    /// Whether a quick search is as good as a careful one.
+    pub fn is_quick_to_find(form: &Form) -> bool {
+        cost::cholesky(form.columns()) <= QUICK_SEARCH
     }
 
     /// Whether the form has a null space that is too wide to look for.
@@ -51,12 +58,14 @@ impl Null {
         form: &Form,
         operator: Option<&Block>,
         columns: Vec<usize>,
+        effort: Accuracy,
         watch: &Watch,
     ) -> Stoppable<Option<Null>> {
         let (n, pick) = (columns.len(), Pick::among(&columns, form.columns()));
         let blocks = || [&form.data].into_iter().chain(operator);
         let gram: f64 = blocks().map(|block| block.k.shape().with_columns(n).gram()).sum();
-        let budget = SEARCH_BUDGET.max(SEARCH_GRAMS * gram);
+        let budget =
+            (SEARCH_GRAMS * gram).max(if effort == Accuracy::Quick { QUICK_SEARCH } else { CAREFUL_SEARCH });
         let plain = matches!(columns[..], [j] if form.norms[j] > 0.0);
         let too_wide = n > WIDEST.max(blocks().map(Block::rows).sum());
         if n == 0 || plain || too_wide || dense::factor_cost(std::iter::empty(), n) > budget {
@@ -74,7 +83,7 @@ impl Null {
         let qr_cost = 2.0 * (blocks().map(Block::rows).sum::<usize>() * n * n) as f64 * cost::SLOW_FLOP;
         let basis = match stack.clear_null_space(watch)? {
             Some(basis) => basis,
-            None if qr_cost <= 10.0 * budget => stack.triangle_and_null_space(watch)?.1,
+            None if qr_cost <= 10.0 * budget.max(CAREFUL_SEARCH) => stack.triangle_and_null_space(watch)?.1,
             None => return Ok(None),
         };
         // A null direction of centred columns leaves the intercept alone.
@@ -163,7 +172,8 @@ pub(super) fn deficient_rank(form: &Form, null: Option<&Null>, watch: &Watch) ->
         && m.saturating_mul(n * n) <= CHEAP_RANK
         && !form.is_banded()
     {
-        return Ok(Null::within(form, None, (0..n).collect(), watch)?.map(|null| n - null.basis.ncols()));
+        return Ok(Null::within(form, None, (0..n).collect(), Accuracy::Quick, watch)?
+            .map(|null| n - null.basis.ncols()));
     }
     if penalised || n <= m || null.is_some() {
         return Ok(null.map(|null| n - null.basis.ncols()));

@@ -19,6 +19,7 @@ pub(crate) struct Run<'r> {
     pub history: Vec<Iterate>,
     /// The last certified gap, for progress reports.
     pub gap: f64,
+    plans: Vec<String>,
     out_of_steps: bool,
     /// Iterations and polish steps that earlier solves of the same fit used.
     earlier_steps: usize,
@@ -36,6 +37,7 @@ impl<'r> Run<'r> {
             stages: Stages::default(),
             history: Vec::new(),
             gap: f64::INFINITY,
+            plans: Vec::new(),
             out_of_steps: false,
             earlier_steps: 0,
         }
@@ -44,6 +46,15 @@ impl<'r> Run<'r> {
     /// Charges the time since the last lap to a stage.
     pub fn lap(&mut self, stage: fn(&mut Stages) -> &mut f64) {
         *stage(&mut self.stages) += std::mem::replace(&mut self.lap, Instant::now()).elapsed().as_secs_f64();
+    }
+
+    /// Records that a plan is being followed.
+    pub fn follow(&mut self, plan: String) {
+        self.plans.extend((!self.plans.contains(&plan)).then_some(plan));
+    }
+
+    pub fn plans(&self) -> String {
+        if self.plans.is_empty() { "the starting point".into() } else { self.plans.join("; then ") }
     }
 
     fn steps(&self) -> usize {

@@ -28,7 +28,7 @@ pub(super) struct Start {
 /// The function that a part applies to its rows.
 pub(super) enum Terms {
     /// With a curvature to add in Newton's equations: a proximal term on y, which is infinite for a row with no effect.
-    Scalar { terms: Vec<Term>, softness: Vec<f64>, bounds: Bounds },
+    Scalar { terms: Vec<Term>, softness: Vec<f64>, bounds: Box<Bounds> },
     /// Over runs of consecutive rows.
     Norms(Vec<Cone>),
 }
@@ -53,7 +53,7 @@ impl Part {
     fn scalar(k: Rows, row: impl Fn(usize) -> (Term, f64), start: Start) -> Self {
         let m = k.len();
         let (mut terms, mut softness, mut y) = (Vec::new(), vec![0.0; m], vec![Double::ZERO; m]);
-        let mut bounds = Bounds::new(m, Steps::Plain);
+        let mut bounds = Box::new(Bounds::new(m, Steps::Plain));
         for i in 0..m {
             let (term, scale) = row(i);
             terms.push(term);

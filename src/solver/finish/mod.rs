@@ -37,6 +37,12 @@ pub(crate) enum Finish {
     Extended,
 }
 
+impl Finish {
+    pub fn accuracy(self) -> Accuracy {
+        if matches!(self, Finish::Careful | Finish::Extended) { Accuracy::Careful } else { Accuracy::Quick }
+    }
+}
+
 /// Offers the lane whatever the finish finds. `gram` is that of a squared loss, if ADMM has formed it.
 pub(super) fn finish(
     finish: Finish,

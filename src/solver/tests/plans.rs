@@ -52,7 +52,7 @@ fn solve<'a>(backend: &dyn Backend, problem: &Problem<'a>, forced: Option<Plan>)
         &mut Run::new(backend, &settings, &watch),
     ));
     let per_entry = if problem.a.is_sparse() { crate::cost::SPARSE_ENTRY } else { crate::cost::DENSE_ENTRY };
-    (solved.unwrap().remove(0), watch.spent() + reads.take() as f64 * per_entry)
+    (solved.unwrap().remove(0), watch.spent() + reads.count() as f64 * per_entry)
 }
 
 fn plans_that_apply(form: &Form) -> Vec<Plan> {

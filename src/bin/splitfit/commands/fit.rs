@@ -98,11 +98,15 @@ fn along_path(
     settings: &Settings,
 ) -> Result<Outcome> {
     let count = options.path.unwrap_or(if is_trend { TREND_PATH } else { PATH });
+    let (mut settings, mut null_fit) = (settings.clone(), None);
     let grid = match options.lambda {
         None => Grid::Count(count),
         Some(0.0) => refuse!("a path cannot end at lambda 0, since its values are spaced by ratios"),
         Some(last) => {
-            let first = solver.path(problem, &Grid::Count(1), settings)?[0].lambda.unwrap_or(last).max(last);
+            let found = null_fit.insert(solver.path(problem, &Grid::Count(1), &settings)?.remove(0));
+            settings.time_limit =
+                settings.time_limit.map(|limit| limit.saturating_sub(Duration::from_secs_f64(found.seconds)));
+            let first = found.lambda.unwrap_or(last).max(last);
             if count > 100_000 {
                 refuse!("the length of the path is {count}, but must be at most 100000");
             }
@@ -115,7 +119,7 @@ fn along_path(
         }
     };
     let (path, validation) = if options.lambda.is_some() || options.no_cv {
-        (solver.path(problem, &grid, settings)?, None)
+        (solver.path(problem, &grid, &settings)?, None)
     } else {
         let rows = data
             .weights
@@ -125,7 +129,7 @@ fn along_path(
             count: options.cv.unwrap_or(FOLDS.min(rows).max(2)),
             seed: options.seed.unwrap_or(0),
         };
-        let mut validation = solver.cross_validate(problem, &grid, &folds, settings)?;
+        let mut validation = solver.cross_validate(problem, &grid, &folds, &settings)?;
         (std::mem::take(&mut validation.fits), Some(validation))
     };
 
@@ -133,7 +137,7 @@ fn along_path(
         .as_ref()
         .map_or(path.len() - 1, |found| if options.one_se { found.one_standard_error } else { found.best });
     let mut fit = path[chosen].clone();
-    for other in (0..path.len()).filter(|&k| k != chosen).map(|k| &path[k]) {
+    for other in (0..path.len()).filter(|&k| k != chosen).map(|k| &path[k]).chain(&null_fit) {
         fit.work += other.work;
         fit.stages += other.stages;
         fit.iterations += other.iterations;
@@ -156,7 +160,7 @@ fn along_path(
 }
 
 /// ADMM's progress from a cold start at the final lambda and delta. It is a run of its own, because recording
-/// it is slow and rules out short cuts, and asking for a report should not change the fit.
+/// it is slow, and the fit's own plan may take few iterations or none.
 fn history(
     solver: &Solver,
     problem: &Problem,
