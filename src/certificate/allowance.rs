@@ -14,12 +14,14 @@ pub(crate) const ROUNDING: f64 = 8.0 * f64::EPSILON;
 const HALF_THE_DIGITS: f64 = 1.5e-8;
 
 fn largest_in_row(objective: &Objective, row: usize) -> f64 {
-    HALF_THE_DIGITS * ((objective.b[row] - objective.median).abs() + objective.variation)
+    let b = objective.b[row];
+    HALF_THE_DIGITS * ((b - objective.median).abs() + objective.variation).min(b.abs() + objective.finest)
 }
 
 /// How far from 0 rounding alone can put the residual of a row whose terms have this size.
 pub(crate) fn residual_rounding(objective: &Objective, row: usize, size: f64) -> f64 {
-    (ROUNDING * (objective.b[row].abs() + size + objective.signal)).min(largest_in_row(objective, row))
+    (ROUNDING * (objective.b[row].abs() + size + objective.signal.min(objective.finest)))
+        .min(largest_in_row(objective, row))
 }
 
 /// Whether a residual is 0 up to rounding: at the coefficients returned, or by far before they were rounded.
@@ -35,7 +37,7 @@ pub(super) fn keeps_fit(objective: &Objective, row: usize, change: f64) -> bool 
 
 /// How far a coefficient could plausibly be from x: its own size, and as much as would explain all of b.
 ///
-/// The column's entries count at their median, so that a few huge rows cannot make the distance small.
+/// The column's entries count at their median beneath any sentinels, so that huge rows cannot make the distance small.
 pub(super) fn plausible_move(objective: &Objective, x: f64, typical_entry: f64) -> f64 {
     x.abs() + objective.signal / typical_entry
 }

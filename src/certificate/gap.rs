@@ -213,7 +213,7 @@ impl<'b, 'a> Bound<'b, 'a> {
         let largest_x = largest(x.iter().map(|x| x.head));
         let charge = |j: usize, imbalance: f64| {
             let (x, entry) = match objective.matrices.penalty_scale.get(j) {
-                Some(_) => (x[j].head, objective.matrices.typical()[j].size),
+                Some(_) => (x[j].head, objective.matrices.typical()[j].finest),
                 None => (self.intercept, 1.0),
             };
             // Only F can move the coefficient of a column of zeros, and no further than it moves the others.

@@ -16,8 +16,12 @@ use crate::matrix::Compressed;
 use crate::matrix::vector::{add_scaled, reciprocal};
 use crate::watch::{Stoppable, Watch};
 
-/// Finding the pattern and an ordering costs this much for each pair of entries that share a row.
-const ANALYSIS: f64 = 3e-8;
+/// Finding the pattern costs this much for each pair of entries that share a row.
+const PATTERN: f64 = 5e-9;
+/// Ordering it costs up to this much for each of its entries, which a random graph comes near.
+const ORDERING: f64 = 5e-7;
+/// The share of a budget that either may take, since the factor may then turn out too dear.
+const AT_RISK: f64 = 0.25;
 /// A preconditioner takes in a part whose rows have at most this many entries: a graph, a grid or a trend.
 const SHORT_ROW: usize = 5;
 /// Its factor may have this many entries for each column. Grids need about 40, and random graphs far more.
@@ -50,7 +54,8 @@ impl SparseCholesky {
     /// The factor of a whole system, unless finding it would cost more than `budget`.
     pub fn of_all(system: &System, budget: f64, watch: &Watch) -> Stoppable<Option<Self>> {
         let shapes = || system.parts.iter().map(|part| part.k.shape());
-        if !shapes().all(|shape| shape.sparse) || shapes().map(Shape::pairs).sum::<f64>() * ANALYSIS > budget
+        if !shapes().all(|shape| shape.sparse)
+            || shapes().map(Shape::pairs).sum::<f64>() * PATTERN > AT_RISK * budget
         {
             return Ok(None);
         }
@@ -91,10 +96,14 @@ impl SparseCholesky {
             jitter: 0.0,
             diagonal,
         };
-        if pairs == 0.0 || pairs * ANALYSIS > budget || require_memory("", 24.0 * pairs).is_err() {
+        if pairs == 0.0 || pairs * PATTERN > AT_RISK * budget || require_memory("", 24.0 * pairs).is_err() {
             return Ok(this);
         }
         let lower = this.pattern(watch)?;
+        let ordering = lower.row_idx().len() as f64 * ORDERING;
+        if ordering > AT_RISK * budget {
+            return Ok(this);
+        }
         let analyse = move || {
             let factor = factorize_symbolic_cholesky(
                 lower.as_ref(),
@@ -106,7 +115,7 @@ impl SparseCholesky {
         };
         let fits =
             |analysis: &Arc<Analysis>| require_memory("", 24.0 * analysis.factor.len_val() as f64).is_ok();
-        this.analysis = watch.unbroken(pairs * ANALYSIS, analyse)?.filter(fits);
+        this.analysis = watch.unbroken(ordering, analyse)?.filter(fits);
         this.cost = pairs * cost::SPARSE_ENTRY + this.analysis.as_deref().map_or(0.0, Analysis::cost);
         Ok(this)
     }

@@ -106,3 +106,17 @@ pub(crate) fn smallest(mut keyed: Vec<(f64, usize)>, count: usize) -> impl Itera
     }
     keyed.into_iter().take(count).map(|(_, index)| index)
 }
+
+/// The typical size of some values, if others lie a millionfold beyond them all, as fill values do.
+///
+/// It is at least 1: values far below that are more often the rounding of a zero than the data itself.
+pub(crate) fn beneath_sentinels(len: usize, value: impl Fn(usize) -> f64) -> Option<f64> {
+    const APART: f64 = 1e6;
+    let sample = || (0..len).step_by((len / (4 * SAMPLE)) | 1).filter_map(|i| magnitude(value(i)));
+    if largest(sample()) < APART {
+        return None;
+    }
+    let mut sizes: Vec<f64> = sample().map(|size| size.max(1.0)).collect();
+    sizes.sort_unstable_by(f64::total_cmp);
+    sizes.windows(2).position(|pair| pair[1] > APART * pair[0]).map(|last| sizes[last / 2])
+}

@@ -269,7 +269,10 @@ async fn for_operator<'a>(
         large.lambda *= 1e3;
         point = workspace.solve(&large, request, run).await?.state.point.clone();
     }
-    let (found, g) = (largest(point.y.operator.iter().copied()), f.k.apply_transposed(&point.y.operator));
+    // Each entry is rounded only once, so that g stays in the range of Fᵀ as nearly as f64 allows.
+    let g: Vec<f64> =
+        f.k.exact_transposed(point.y.operator.clone()).iter().map(|sum| sum.value.head).collect();
+    let found = largest(point.y.operator.iter().copied());
     let chain = f.rows() < problem.a.columns() && f.k.bandwidth(2).is_some();
     let at_least = dot(&g, &g) / f.k.apply(&g).iter().map(|value| value.abs()).sum::<f64>();
     if chain || magnitude(at_least).is_none() {

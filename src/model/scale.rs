@@ -13,7 +13,7 @@ use crate::solver::{Request, Run, Solution};
 /// Φ⁻¹(0.75), the median of |r| for standard Gaussian noise.
 const GAUSSIAN_MAD: f64 = 0.674_489_750_196_081_7;
 /// Once the scale is this small beside the response, its limit of zero is tried.
-const VANISHING: f64 = 1e-11;
+const VANISHING: f64 = 1e-9;
 /// However coarse the rounding of the residuals, the scale must settle to within this share of itself.
 const COARSEST: f64 = 1e-3;
 /// No residual reaches a δ or a k beyond these, and their squares are finite.
@@ -71,7 +71,7 @@ fn rounding_floor(solution: &Solution) -> f64 {
     let objective = &solution.form.objective;
     let rounding = |i: usize| residual_rounding(objective, i, solution.evaluation().row_size(i));
     typical(objective.b.len(), |i| magnitude(rounding(i)).filter(|_| objective.weight(i) > 0.0))
-        .unwrap_or(VANISHING)
+        .unwrap_or(f64::EPSILON)
 }
 
 /// Safeguarded secant steps towards the root of F(s) − s.
@@ -214,7 +214,8 @@ pub(super) async fn estimate<'a>(
             || step == STEPS
             || (error <= accuracy && asked <= finest && root.is_stuck_at(s))
         {
-            answer.status = Some(run.stop().unwrap_or(Status::Stalled));
+            // The joint gap covers the scale too, and so decides alone.
+            answer.status = (kind == Scale::Mad).then(|| run.stop().unwrap_or(Status::Stalled));
             answer
                 .notes
                 .push(format!("The scale had not settled: it was still changing by {error:.1e} of itself."));
@@ -226,10 +227,11 @@ pub(super) async fn estimate<'a>(
                 return Ok(Answer { scale: Some(0.0), notes: vec![ZERO_SCALE.into()], ..answer });
             }
             let (limit, its_scale) = search.limit(workspace, run).await?;
-            if its_scale == 0.0 || s <= floor {
+            // A joint scale is 0 if the gap says so, whatever the limit's own residuals suggest.
+            if s <= floor || if kind == Scale::Joint { limit.gap <= tolerance } else { its_scale == 0.0 } {
                 return Ok(limit);
             }
-            (next, vanishing) = (its_scale, 0.0);
+            (next, vanishing) = (magnitude(its_scale).unwrap_or(next), 0.0);
         }
         // Somewhat below the lowest, since the floor moves a little from one fit to the next.
         s = next.max(0.5 * floor.max(vanishing));

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 use super::survey::{LARGEST_SQUARE, Survey};
 use super::{Penalty, Problem};
 use crate::error::{Error, Result};
-use crate::matrix::vector::{magnitude, typical};
+use crate::matrix::vector::{beneath_sentinels, magnitude, typical};
 use crate::matrix::{Compressed, Double, ExactSum, Matrix, Operator, Reads, Store};
 
 /// Rows of a dense matrix that a column's typical entries are taken from.
@@ -55,6 +55,8 @@ pub(crate) struct Typical {
     pub centre: f64,
     /// The median distance from that centre, leaving out zeros. It is 0 only for a column of zeros.
     pub size: f64,
+    /// The same, unless most of the entries are sentinels; then it is the size of the others.
+    pub finest: f64,
 }
 
 /// All that stays the same when the response, the loss or lambda changes.
@@ -124,13 +126,17 @@ impl<'a> Matrices<'a> {
     fn summarize(&self, column: usize, entries: &[f64], most_rows: bool) -> Typical {
         let centred = most_rows && self.a.has_ones();
         if let (&[only], false) = (entries, centred || entries == [0.0]) {
-            return Typical { centre: 0.0, size: only.abs() };
+            return Typical { centre: 0.0, size: only.abs(), finest: only.abs() };
         }
         let centre = typical(entries.len(), |i| centred.then(|| entries[i])).unwrap_or(0.0);
         let size = typical(entries.len(), |i| magnitude(entries[i] - centre))
             .or(magnitude(self.survey.deviation(column)))
             .unwrap_or(self.survey.means[column].abs());
-        Typical { centre, size }
+        Typical {
+            centre,
+            size,
+            finest: beneath_sentinels(entries.len(), |i| entries[i]).map_or(size, |low| low.min(size)),
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{ExactOperator, Function, Groups, Matrices, Penalty, Problem, Term};
-use crate::matrix::vector::{magnitude, typical};
+use crate::matrix::vector::{beneath_sentinels, magnitude, typical};
 use crate::matrix::{Pick, Store};
 
 /// The penalty on coefficients one by one, or group by group: a function of tᵢ = entries[i]·x[columns[i]].
@@ -44,6 +44,8 @@ pub(crate) struct Objective<'a> {
     pub variation: f64,
     /// The typical size of what the columns have to explain: b, less its median if there is an intercept.
     pub signal: f64,
+    /// The typical size of b beneath any sentinels, or infinity if there are none. No allowance looks beyond it.
+    pub finest: f64,
     /// No residual below this is gross.
     ordinary: f64,
 }
@@ -60,6 +62,8 @@ impl<'a> Objective<'a> {
         let distance = |from: f64| typical(problem.b.len(), |i| magnitude(response(i)? - from));
         let median = typical(problem.b.len(), response).unwrap_or(0.0);
         let variation = distance(median);
+        let finest =
+            beneath_sentinels(problem.b.len(), |i| response(i).unwrap_or(0.0)).unwrap_or(f64::INFINITY);
         // Where most responses are equal, the few others may all be sentinels.
         let mostly_equal = typical(problem.b.len(), |i| Some((response(i)? - median).abs())) == Some(0.0);
         let ordinary =
@@ -77,7 +81,8 @@ impl<'a> Objective<'a> {
             penalty: CoefficientPenalty::new(problem, &matrices.penalty_scale, lasso).map(Arc::new),
             ridge: ridge.chain(problem.intercept.then_some(0.0)).collect(),
             median,
-            ordinary: ordinary.unwrap_or(0.0),
+            finest,
+            ordinary: ordinary.unwrap_or(0.0).min(finest),
             variation: variation.unwrap_or(median.abs()),
             signal: if problem.intercept { variation } else { distance(0.0) }.unwrap_or(0.0),
         }

@@ -176,6 +176,9 @@ impl<'a> Batch<'_, 'a> {
             run.lap(|stages| &mut stages.polish);
             finished?;
         }
+        if finish == Finish::Extended && self.lanes.iter().all(|lane| lane.null.is_none()) {
+            self.shared.null = Some((None, Accuracy::Careful));
+        }
         Ok(())
     }
 }

@@ -9,6 +9,7 @@ use super::run::Run;
 use super::state::{Point, State};
 use crate::certificate::Certificate;
 
+#[derive(Clone)]
 pub(super) struct Incumbent<'a> {
     pub form: Form<'a>,
     /// The form's null space, once it has been looked for.

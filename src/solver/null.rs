@@ -16,7 +16,7 @@ use crate::watch::{Stoppable, Watch};
 const WIDEST: usize = 500;
 /// A search for dependent columns may cost this much, at first and once the quick plans have failed; or as much as this
 /// many Gram matrices.
-const QUICK_SEARCH: f64 = 0.05;
+const QUICK_SEARCH: f64 = 0.03;
 const CAREFUL_SEARCH: f64 = 2.0;
 const SEARCH_GRAMS: f64 = 20.0;
 /// A penalised fit does not need its rank, so that is only reported while m·n² is below this.

@@ -110,6 +110,40 @@ fn one_huge_row_excuses_no_other() {
 }
 
 #[test]
+fn sentinels_excuse_nothing_even_where_they_are_the_majority() {
+    for ((solver, loss), storage) in
+        each_loss().into_iter().flat_map(|each| [(each.clone(), Storage::Rows), (each, Storage::Csr)])
+    {
+        let (plain, truth) = (Case { loss, storage, ..Case::gaussian(100, 4, 0) }, [1.0, -2.0, 3.0, -2.0]);
+        let mut case = Case { intercept: false, ..plain.clone() };
+        case.b =
+            (&plain.a * DVector::from_row_slice(&truth) + Random::new(1).matrix(100, 1)).as_slice().into();
+        (0..60).for_each(|i| case.a.fill_row(i, 1e20));
+        honest(&solver, &case, (truth.into(), 0.0));
+
+        // Huge responses that have a column of their own.
+        let rest = Case {
+            a: plain.a.rows(60, 40).into(),
+            b: plain.b[60..].into(),
+            intercept: false,
+            ..plain.clone()
+        };
+        let a = DMatrix::from_fn(100, 5, |i, j| {
+            if j == 4 { f64::from(i < 60) } else { f64::from(i >= 60) * plain.a[(i, j)] }
+        });
+        let case = Case { a, b: [vec![2f64.powi(66); 60], rest.b.clone()].concat(), ..rest.clone() };
+        let fit = solver.solve(&case.problem(), &Settings::default()).unwrap();
+        if fit.status == Status::Optimal {
+            assert_close(
+                &[rest.objective(&fit.coefficients[..4], 0.0)],
+                &[optimal(&solver, &rest.problem()).objective],
+                1e-6,
+            );
+        }
+    }
+}
+
+#[test]
 fn a_sparse_column_with_an_offset_is_standardized_exactly() {
     for (solver, loss) in each_loss() {
         let mut case = Case {

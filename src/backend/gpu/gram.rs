@@ -41,7 +41,9 @@ pub(super) fn gram(matrix: &Tiled, slot: &Buffer, plan: &Plan, link: &mut Link) 
             if piece.buffer.is_none() {
                 matrix.load(piece, slot, link)?;
             }
-            let window = slabs * (SLAB_ROWS * MAX_GROUPS / (batch.len() * slabs)).clamp(SIDE, SLAB_ROWS);
+            // No dispatch moves more than may pass between two looks at the watch.
+            let most = (SLAB_ROWS * MAX_GROUPS).min((link.pace / (8 * SIDE) as u64) as usize);
+            let window = slabs * (most / (batch.len() * slabs)).clamp(SIDE / 4, SLAB_ROWS);
             for rows in ranges(piece.rows.len(), window) {
                 let shape = [
                     ("first_row", rows.start),

@@ -18,7 +18,7 @@ const SUBMISSION_BYTES: usize = 1 << 30;
 const SUBMISSION_DISPATCHES: usize = 1024;
 /// Memory traffic between looks at the watch: a fifth of a second on a slow GPU, and on a software one.
 const BETWEEN_LOOKS: u64 = 4 << 30;
-const BETWEEN_SOFTWARE_LOOKS: u64 = 16 << 20;
+const BETWEEN_SOFTWARE_LOOKS: u64 = 8 << 20;
 
 /// A kernel with its arguments bound, ready to run any number of times.
 #[derive(Clone)]
@@ -46,7 +46,7 @@ pub(super) struct Link {
     pending_traffic: usize,
     staged: usize,
     /// The traffic that may be dispatched between waits for the device, and how much has been.
-    pace: u64,
+    pub pace: u64,
     unawaited: u64,
 }
 

@@ -52,7 +52,20 @@ pub(crate) fn extended_cost(form: &Form) -> f64 {
     USUAL_STEPS * (Factoring::choose(n, n, rows, pairs).1 + passes)
 }
 
+/// Directions that are null in f64 may not be so here. If the lane is only certified with them, it is left without any.
 pub(super) fn solve(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
+    solve_by_subsets(lane, run)?;
+    if !lane.is_done() && lane.null.is_some() {
+        let mut full_rank = Incumbent { null: None, ..lane.clone() };
+        solve_by_subsets(&mut full_rank, run)?;
+        if full_rank.is_done() {
+            *lane = full_rank;
+        }
+    }
+    Ok(())
+}
+
+fn solve_by_subsets(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
     let form = lane.form.clone();
     let mut allowed = vec![true; form.columns()];
     if let Some((penalty, block)) = &form.coefficients {
@@ -148,7 +161,7 @@ fn add_scaled(y: &mut [Double], factor: f64, x: &[Double]) {
 }
 
 impl<'e, 'a> Extended<'e, 'a> {
-    /// `None` if there is nothing to solve for, or too little memory.
+    /// `None` if there is nothing to solve for, too little memory, or a stop.
     fn new(form: &'e Form<'a>, picked: &'e [usize], lane: &Incumbent, watch: &Watch) -> Option<Self> {
         let (n, mut origin) = (picked.len(), Point::origin(form));
         let entries =
@@ -156,6 +169,7 @@ impl<'e, 'a> Extended<'e, 'a> {
         require_memory("", 40.0 * entries.sum::<usize>() as f64).ok().filter(|()| n > 0)?;
         origin.y.data.clear();
         let origin = State::new(form, origin);
+        watch.look().ok()?;
         let (rho, origin_size) = (origin.natural_rho(form).data, origin.objective_scale(form));
         let mu = match form.loss {
             Some(_) => magnitude(largest_term(form)).unwrap_or(origin_size),
@@ -163,7 +177,7 @@ impl<'e, 'a> Extended<'e, 'a> {
         };
         let start = Start { mu: 10.0 * mu, rho, dual_norm: (rho * origin_size).sqrt() };
         let columns = Columns::new(form, picked);
-        let parts = columns.parts(form, lane.null.as_deref(), start);
+        let parts = columns.parts(form, lane.null.as_deref(), start, watch).ok()?;
 
         let span = |part: &Part| if matches!(part.terms, Terms::Norms(_)) { n } else { part.k.width() };
         let width = parts.iter().map(span).max()?.max(1);
@@ -193,6 +207,7 @@ impl<'e, 'a> Extended<'e, 'a> {
                 direction.t = part.k.apply(&self.x);
                 add_scaled(&mut direction.t, 1.0, &part.offset);
             }
+            self.watch.look()?;
             let (complementarity, pairs) = self.complementarity();
             let goal = (accuracy * self.objective()).max(DEEPEST * self.origin_size);
             log::trace!(
@@ -270,6 +285,7 @@ impl<'e, 'a> Extended<'e, 'a> {
                 }
             }
         }
+        self.watch.look()?;
         let own = self.parts.iter().map(|(part, direction)| (&part.k, &direction.weights[..]));
         let parts: Vec<(&Rows, &[f64])> = own.chain([(&extra, &extra_weights[..])]).collect();
         self.factor.factor(&parts, &self.ridge, &self.watch)

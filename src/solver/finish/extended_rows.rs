@@ -7,6 +7,7 @@ use crate::matrix::{Double, Operator, Pick};
 use crate::problem::{Function, Term, clamp};
 use crate::solver::form::{Form, Role};
 use crate::solver::null::Null;
+use crate::watch::{Stoppable, Watch};
 
 /// A response this many times beyond the others' variation lies on a linear piece, wherever it is.
 const FARTHEST: f64 = 1e24;
@@ -169,8 +170,15 @@ impl<'c> Columns<'c> {
     }
 
     /// The data first. Null directions are squared and added, which selects the solution of least norm.
-    pub fn parts(&self, form: &Form, null: Option<&Null>, start: Start) -> Vec<Part> {
+    pub fn parts(
+        &self,
+        form: &Form,
+        null: Option<&Null>,
+        start: Start,
+        watch: &Watch,
+    ) -> Stoppable<Vec<Part>> {
         let mut parts = vec![self.data(form, start)];
+        watch.look()?;
         if let (Some(f), Some(block)) = (form.objective.operator(), &form.operator) {
             let part =
                 Part::scalar(self.rows(&f.head, f.tail.as_ref()), |i| (block.term(i), block.scale[i]), start);
@@ -184,7 +192,7 @@ impl<'c> Columns<'c> {
                 start,
             ));
         }
-        parts
+        watch.look().map(|()| parts)
     }
 }
 

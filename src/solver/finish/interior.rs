@@ -23,6 +23,8 @@ const START_SPREAD: f64 = 10.0;
 const EQUALITY_ROOM: f64 = 100.0;
 /// The products of slacks and multipliers cannot usefully fall below this share of their first sum.
 const DEEPEST: f64 = 1e-19;
+/// With a weight this far above ρ, the rounding in K·dx swamps the step in y, so the corrector's solve is refined.
+const STIFF: f64 = 1e17;
 
 /// What the method keeps for the rows of one block.
 struct Rows {
@@ -122,26 +124,25 @@ struct Interior<'i, 'a> {
     /// The latest direction of x, and its products.
     dx: Vec<f64>,
     products: Vec<Vec<f64>>,
+    /// Whether some weight is beyond [`STIFF`].
+    is_stiff: bool,
 }
 
 impl CentralPath for Interior<'_, '_> {
     fn direction(&mut self, target: f64) -> Stoppable<f64> {
-        let Interior { problem, at, rows, .. } = self;
-        let mut moved = Vec::new();
-        for (k, rows) in rows.iter_mut().enumerate() {
-            rows.dy = rows.own_step(&at.t[k], &at.y[k], target);
-            moved.push(zip(&at.y[k], &rows.dy, |y, dy| y + dy));
+        for (k, rows) in self.rows.iter_mut().enumerate() {
+            rows.dy = rows.own_step(&self.at.t[k], &self.at.y[k], target);
         }
-        self.dx = problem.normal.solve(&scaled(-1.0, &problem.gradient(&at.step, &moved)), 0.0)?;
-        self.products = problem.products(&self.dx);
-        let follow = |steepest: f64, (rows, products): (&mut Rows, &Vec<f64>)| {
-            rows.dy
-                .iter_mut()
-                .zip(rows.weights.iter().zip(products))
-                .for_each(|(dy, (weight, s))| *dy += weight * s);
-            steepest.max(rows.bounds.follow(&rows.dy, target))
-        };
-        Ok(rows.iter_mut().zip(&self.products).fold(0.0, follow))
+        (self.dx, self.products) = self.balance(&self.at.step.clone())?;
+        if self.is_stiff && target > 0.0 {
+            let (more, products) = self.balance(&zip(&self.at.step, &self.dx, |step, dx| step + dx))?;
+            add_scaled(&mut self.dx, 1.0, &more);
+            self.products.iter_mut().zip(&products).for_each(|(sum, more)| add_scaled(sum, 1.0, more));
+        }
+        Ok(self
+            .rows
+            .iter_mut()
+            .fold(0.0, |steepest, rows| rows.bounds.follow(&rows.dy, target).max(steepest)))
     }
 
     fn predict(&mut self, alpha: f64) -> f64 {
@@ -190,12 +191,30 @@ impl<'i, 'a> Interior<'i, 'a> {
             Rows::new(block, &at.t[k], &mut at.y[k], start, steps)
         };
         let rows = problem.blocks.iter().enumerate().map(rows).collect();
-        Interior { problem, at, rows, dx: Vec::new(), products: Vec::new() }
+        Interior { problem, at, rows, dx: Vec::new(), products: Vec::new(), is_stiff: false }
     }
 
     fn factor(&mut self, mu: f64) -> Stoppable<()> {
         self.rows.iter_mut().for_each(|rows| rows.set_weights(mu));
+        let limit = STIFF * self.problem.rho;
+        let stiff_rows = |(rows, block): (&Rows, &Block)| {
+            total(&rows.weights, &block.scale, |weight, scale| f64::from(weight > limit * scale * scale))
+        };
+        self.is_stiff = self.rows.iter().zip(&self.problem.blocks).map(stiff_rows).any(|count| count > 0.0);
         self.problem.factor(self.rows.iter().map(|rows| rows.weights.clone()).collect(), Vec::new())
+    }
+
+    /// The step in x from `step`, and its products, for which the gradient vanishes. Adds its effect to each dy.
+    fn balance(&mut self, step: &[f64]) -> Stoppable<(Vec<f64>, Vec<Vec<f64>>)> {
+        let moved: Vec<Vec<f64>> =
+            self.rows.iter().zip(&self.at.y).map(|(rows, y)| zip(y, &rows.dy, |y, dy| y + dy)).collect();
+        let descent = scaled(-1.0, &self.problem.gradient(step, &moved));
+        let dx = self.problem.normal.solve(&descent, 0.0)?;
+        let products = self.problem.products(&dx);
+        for (Rows { dy, weights, .. }, products) in self.rows.iter_mut().zip(&products) {
+            dy.iter_mut().zip(weights.iter().zip(products)).for_each(|(dy, (weight, s))| *dy += weight * s);
+        }
+        Ok((dx, products))
     }
 
     /// The Fenchel–Young terms of the rows.

@@ -17,9 +17,10 @@ use crate::watch::{Stoppable, Watch};
 
 /// Least squares gets within this share of b of a residual that is really zero.
 pub(super) const MET: f64 = 1e-12;
-/// Steps of conjugate gradients that do the work of one factor: under a smooth loss, where a loss or F has kinks,
+/// Steps of conjugate gradients that do the work of one factor: under a smooth loss, with an F as well, under a loss with kinks,
 /// and once a quick polish has failed.
 const SMOOTH_CG_STEPS: f64 = 50.0;
+const OPERATOR_CG_STEPS: f64 = 100.0;
 const KINKED_CG_STEPS: f64 = 2e3;
 const CAREFUL_CG_STEPS: f64 = 2e4;
 /// About this many factors are needed, at least.
@@ -107,10 +108,9 @@ impl Loss {
 fn cg_steps(form: &Form, accuracy: Accuracy) -> f64 {
     match accuracy {
         Accuracy::Careful => CAREFUL_CG_STEPS,
-        Accuracy::Quick if form.operator.is_none() && form.loss.is_some_and(|loss| loss.is_smooth()) => {
-            SMOOTH_CG_STEPS
-        }
-        Accuracy::Quick => KINKED_CG_STEPS,
+        Accuracy::Quick if !form.loss.is_some_and(|loss| loss.is_smooth()) => KINKED_CG_STEPS,
+        Accuracy::Quick if form.operator.is_some() => OPERATOR_CG_STEPS,
+        Accuracy::Quick => SMOOTH_CG_STEPS,
     }
 }
 
