@@ -11,16 +11,14 @@ use crate::certificate::{Claim, Curvature};
 use crate::cost;
 use crate::error::Result;
 use crate::fit::{Fit, Status};
-use crate::linear::dense::{cholesky, equilibrate, factor_cost};
+use crate::linear::dense::{cholesky, equilibrate};
 use crate::matrix::Matrix;
 use crate::problem::{Objective, Problem};
-use crate::solver::{PerBlock, Point};
+use crate::solver::{PerBlock, Planner, Point};
 use crate::watch::{Stoppable, piece_len};
 
 /// Above this eigenvalue, on a unit diagonal, the rounding in the factor stays far below any useful tolerance.
 const SAFE_EIGENVALUE: f64 = 1e-7;
-/// Fewer fits than this do not repay the factor.
-const FEWEST_FITS: usize = 3;
 
 pub(super) struct Compression<'a> {
     curvature: Curvature<'a>,
@@ -47,10 +45,8 @@ fn stand_in<'a>(whole: &Prepared<'a>, curvature: &Curvature) -> Stoppable<Option
 impl<'a> Compression<'a> {
     /// For so many fits. `None` unless the loss is squared, and the matrix dense, tall and well conditioned.
     pub fn new(whole: &Prepared<'a>, fits: usize) -> Option<Self> {
-        let (matrices, n) = (&whole.workspace.matrices, whole.problem.a.columns());
-        let is_tall =
-            matrices.a.rows() >= 2 * (n + 2) && factor_cost([&matrices.a].into_iter(), n).is_finite();
-        if fits < FEWEST_FITS || !is_tall {
+        let matrices = &whole.workspace.matrices;
+        if !Planner::compresses(&matrices.a, fits) {
             return None;
         }
         let curvature =

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::matrix::vector::{dot, largest, magnitude, norm, scaled, zip};
 use crate::matrix::{Double, Matrix, Pick};
 use crate::problem::{Loss, Penalty, Problem, Scale};
-use crate::solver::{Block, Form, PerBlock, Point, Run, Solution, State};
+use crate::solver::{Block, Form, PerBlock, Persistence, Point, Request, Run, Solution, State};
 
 /// Raises lambda just enough that rounding cannot put the null fit on the wrong side of it.
 const MARGIN: f64 = 1.0 + 1e-12;
@@ -285,12 +285,16 @@ async fn for_operator<'a>(
     let operator = f.k.select(&Pick::all(f.rows()), &Pick::Range(0..n)).to_rows().into_matrix();
     let least = Problem::generalized_lasso(Matrix::row_major(1, n, &g[..n])?, &[1.0], operator, epsilon)?
         .with_loss(Loss::Absolute)?;
-    let Solution { state, certificate, .. } =
-        Workspace::new(&least, &Default::default())?.solve(&least, request, run).await?;
-    if certificate.gap > request.tolerance {
+    let request = Request { persistence: Persistence::Brief, ..request };
+    let multipliers =
+        &Workspace::new(&least, &Default::default())?.solve(&least, request, run).await?.state.point.y;
+    // Any such v gives a lambda that is large enough, so it needs no certificate of its own.
+    let v = scaled(-multipliers.data.iter().sum::<f64>().recip(), &multipliers.operator);
+    let (missed, needed) =
+        (norm(&zip(&f.k.apply_transposed(&v), &g, |has, g| has - g)), largest(v.iter().copied()));
+    if !(missed <= 1e-9 * norm(&g) && needed < found) {
         return Ok((found, point));
     }
-    point.y.operator = state.point.y.operator.iter().map(|v| -v / state.point.y.data[0]).collect();
-    point.tails.operator.clear();
-    Ok((found.min(epsilon / certificate.objective * (1.0 + 10.0 * request.tolerance)), point))
+    (point.y.operator, point.tails.operator) = (v, Vec::new());
+    Ok((needed * (1.0 + 1e-9), point))
 }

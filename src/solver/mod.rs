@@ -21,7 +21,7 @@ mod working_set;
 
 pub(crate) use driver::{Request, Session, Solution};
 pub(crate) use form::{Block, Form, PerBlock, Role};
-pub(crate) use plan::Persistence;
+pub(crate) use plan::{Persistence, Planner};
 pub(crate) use run::Run;
 pub(crate) use scaling::Scaling;
 pub(crate) use state::{Point, State};

@@ -11,6 +11,8 @@ use super::working_set::{first_subset, support_and_violators};
 use crate::cost::{self, Shape};
 use crate::error::Result;
 use crate::host::require_memory;
+use crate::linear::dense::factor_cost;
+use crate::matrix::Operator;
 use crate::matrix::vector::{magnitude, typical};
 use crate::problem::Fidelity;
 use crate::settings::{Settings, XUpdate};
@@ -23,6 +25,8 @@ const SCREENING_PASSES: f64 = 12.0;
 /// A subset is solved through its dual only beyond this many columns a row. Most of its columns end up in
 /// the support, and then the dual splitting takes far longer to find its ρ.
 const WIDE_SUBSET: usize = 3;
+/// Fewer fits than this do not repay a triangular factor.
+const FITS_TO_COMPRESS: usize = 3;
 /// The finish in double-double comes before the careful rounds if it costs at most the first, and is left out beyond
 /// the second.
 const QUICK_EXTENDED: f64 = 0.2;
@@ -56,6 +60,8 @@ impl Plan {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Persistence {
     Quick,
+    /// Each of them once.
+    Brief,
     Full,
 }
 
@@ -129,7 +135,7 @@ impl Planner<'_> {
                 plans.push(plan(admm, Finish::Polish, 1));
             }
         }
-        if persistence == Persistence::Full {
+        if persistence != Persistence::Quick {
             let (careful, extended) =
                 (|rounds| plan(admm, Finish::Careful, rounds), plan(Iterate::Not, Finish::Extended, 1));
             match extended_cost(form) {
@@ -138,9 +144,15 @@ impl Planner<'_> {
                 cost if cost <= LONGEST_EXTENDED => plans.extend([careful(1), extended]),
                 _ => {}
             }
-            plans.push(careful(Plan::UNTIL_STALLED));
+            plans.extend((persistence == Persistence::Full).then(|| careful(Plan::UNTIL_STALLED)));
         }
         Ok(plans)
+    }
+
+    /// Whether so many fits of a squared loss should be solved on the triangular factor of its rows.
+    pub fn compresses(a: &Operator, fits: usize) -> bool {
+        let is_tall = !a.is_sparse() && a.rows() >= 2 * (a.columns() + 1);
+        fits >= FITS_TO_COMPRESS && is_tall && factor_cost([a].into_iter(), a.columns()).is_finite()
     }
 
     /// Whether the problem is to minimise ‖x‖₁ subject to Ax = b.
@@ -237,6 +249,8 @@ impl Planner<'_> {
 fn method_cost(method: Method, shape: Shape, operator: f64, workload: Workload) -> f64 {
     /// Sparse columns have a sparse Gram matrix while each entry shares its row with at most this many.
     const SPARSE_PAIRS: f64 = 8.0;
+    /// Forming it costs this many times what summing the same products into a dense one does.
+    const SCATTERING: f64 = 20.0;
     let n = shape.columns;
     let square = (n * n) as f64 * cost::DENSE_ENTRY * cost::SINGLE;
     let sparse_gram = shape.sparse
@@ -255,6 +269,9 @@ fn method_cost(method: Method, shape: Shape, operator: f64, workload: Workload) 
     match (method.update, method.split) {
         (Update::Inverse, _) => {
             gram + 3.0 * cost::SINGLE * cost::cholesky(n) + workload.iterations * (product + square)
+        }
+        (_, Split::Gram) if sparse_gram => {
+            SCATTERING * gram + workload.iterations * (1.0 + workload.cg_steps) * product
         }
         (_, Split::Gram) => gram + workload.iterations * (1.0 + workload.cg_steps) * product,
         _ => workload.iterations * (1.0 + workload.cg_steps) * product,

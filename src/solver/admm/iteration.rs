@@ -107,7 +107,8 @@ impl<'a> Admm<'a> {
         goal: Goal,
         run: &mut Run<'_>,
     ) -> Result<(Vec<Point>, bool), Halt> {
-        self.reconsider_rho(centres[0].0, centres[0].1, run);
+        let (form, state) = centres[0];
+        self.reconsider_rho(form, state, run);
         let posed = self.pose(centres, null, Splitting::step_problem, run)?;
         let (mut done, mut first, mut previous) = (0, None, None);
         let (mut batch, mut converged) = (*BATCH.start(), false);
@@ -152,7 +153,7 @@ impl<'a> Admm<'a> {
         !form.has_penalty()
             && self.splitting.split == Split::Primal
             && !form.is_squared()
-            && self.curvature.diagonal.iter().all(|&ridge| ridge <= WEAK_RIDGE * self.rho.values[0])
+            && self.curvature.diagonal.iter().all(|&ridge| ridge <= WEAK_RIDGE * self.rho.leading())
     }
 
     /// A least-squares fit, from which the scale of the residuals, and so ρ, can be told.
@@ -206,10 +207,10 @@ impl<'a> Admm<'a> {
         let plain = dual || self.is_iterative() || settings.relaxation <= 1.0 || settings.rho.is_some();
         let share = if plain { None } else { rho::inlier_share(form, state) };
         self.stride = share
-            .filter(|_| self.rho_is_free() || self.rho.values[0] == 1.0)
+            .filter(|_| self.rho_is_free() || self.rho.leading() == 1.0)
             .map(|share| share.recip().min(LONGEST_STRIDE));
         if self.stride.is_some() {
-            self.rho.values[0] = 1.0;
+            self.rho.values.fill(1.0);
         }
     }
 
@@ -217,7 +218,7 @@ impl<'a> Admm<'a> {
         let factored = self.curvature.factor(&self.rho.values, self.method.update, &run.watch)?;
         run.lap(|stages| &mut stages.prepare);
         self.ill_conditioned |= factored.ill_conditioned && self.factored.is_none();
-        self.factored = Some((self.rho.values[0], factored.size));
+        self.factored = Some((self.rho.leading(), factored.size));
         self.engine.set_metric(factored.metric)?;
         run.work += self.engine.take_work();
         run.lap(|stages| &mut stages.upload);
@@ -254,7 +255,7 @@ impl<'a> Admm<'a> {
         run: &mut Run,
     ) -> Result<Posed<'c, 'f>> {
         // The Gram matrix is on the engine as it is, which fixes the unit of ρ.
-        let rho = if self.splitting.split == Split::Gram { 1.0 } else { self.rho.values[0] };
+        let rho = if self.splitting.split == Split::Gram { 1.0 } else { self.rho.leading() };
         let units = |(form, state): &(&Form, &State)| Units {
             primal: (state.objective_scale(form) / rho).sqrt(),
             rho,
@@ -287,7 +288,7 @@ impl<'a> Admm<'a> {
             rho: std::array::from_fn(|k| self.rho.values.get(k).map_or(1.0, |rho| (rho / unit) as f32)),
             relaxation: run.settings.relaxation as f32,
             gradient_step: self.stride.is_some(),
-            gain: (self.stride.unwrap_or(1.0) * unit / size * factored / self.rho.values[0]) as f32,
+            gain: (self.stride.unwrap_or(1.0) * unit / size * factored / self.rho.leading()) as f32,
             cg_tolerance: CG_TOLERANCE,
             cg_steps: self.cg_steps,
         };

@@ -65,6 +65,11 @@ impl Rho {
         Rho { guess: values.clone(), seen: vec![[0.0; 2]; values.len()], values, pinned }
     }
 
+    /// That of the engine's first block, in whose units the step is posed.
+    pub fn leading(&self) -> f64 {
+        self.values[0]
+    }
+
     pub fn observe(&mut self, residuals: &Residuals) {
         self.seen
             .iter_mut()

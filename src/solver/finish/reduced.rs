@@ -279,7 +279,7 @@ impl<'a> Reduced<'a> {
         let weighted = |t: &[f64]| zip(t, &weights, |t, weight| t * weight);
         self.normal.factor(vec![weights.clone(), vec![0.0; penalty.rows()]], Vec::new())?;
         for _ in 0..2 {
-            let step = self.normal.solve(&data.k.apply_transposed(&weighted(&at.t[0])), 1e-8)?;
+            let step = self.normal.solve(&data.k.apply_transposed(&weighted(at.residual())), 1e-8)?;
             at.advance(-1.0, &step, &self.products(&step));
         }
         let ([residual, coefficients], [of_data, of_penalty]) = (&at.t[..], &mut at.y[..]) else {
@@ -293,12 +293,8 @@ impl<'a> Reduced<'a> {
         }
         let is_near = norm(&zip(&at.step, &self.column_scale, |step, scale| step / scale)) < 0.1 * b;
         if radius == 0.0 && self.normal.is_direct() && is_near {
-            let nonzeros =
-                zip(
-                    coefficients,
-                    &penalty.scale,
-                    |t, scale| if (t * scale).abs() > MET * b { t } else { 0.0 },
-                );
+            let beyond_rounding = |t: f64, scale: f64| if (t * scale).abs() > MET * b { t } else { 0.0 };
+            let nonzeros = zip(coefficients, &penalty.scale, beyond_rounding);
             penalty.function.move_to_subgradient(&nonzeros, of_penalty);
             self.start = at;
         }
@@ -339,6 +335,11 @@ impl<'a> Reduced<'a> {
 }
 
 impl Position {
+    /// The data's products, in a problem that has its rows.
+    fn residual(&self) -> &[f64] {
+        &self.t[0]
+    }
+
     /// Moves by `alpha` times a direction with the products `s`.
     pub fn advance(&mut self, alpha: f64, direction: &[f64], s: &[Vec<f64>]) {
         add_scaled(&mut self.step, alpha, direction);
