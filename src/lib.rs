@@ -45,7 +45,7 @@ pub use backend::gpu::{Adapter, adapters};
 pub use error::{Error, Result};
 pub use fit::{Fit, Iterate, Status};
 pub use matrix::{Indices, Matrix, Values};
-pub use model::{CrossValidation, Folds, Grid, Prepared, Solver};
+pub use model::{Bootstrap, CrossValidation, Draws, Folds, Grid, Prepared, Solver};
 pub use problem::{Loss, Problem, Scale};
 pub use settings::{Callback, Progress, Settings, XUpdate};
 #[cfg(feature = "gpu")]

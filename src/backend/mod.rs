@@ -20,6 +20,7 @@
 //! after another; vectors over rows hold each row's lanes together.
 
 pub(crate) mod cpu;
+mod family;
 #[cfg(feature = "gpu")]
 pub(crate) mod gpu;
 pub(crate) mod probe;
@@ -31,6 +32,8 @@ use std::sync::Arc;
 use faer::Mat;
 use futures::future::BoxFuture;
 
+pub(crate) use family::{Family, Member, SharedRow, Weighting, drawn_weight, scramble};
+
 use crate::error::Result;
 use crate::matrix::Scaled;
 use crate::watch::Watch;
@@ -39,7 +42,10 @@ use crate::work::Work;
 /// Data, operator and coefficients.
 pub(crate) const MAX_BLOCKS: usize = 3;
 /// Lanes cost registers in the fused GPU kernel; more than this would lower its occupancy.
-pub(crate) const MAX_LANES: usize = 4;
+pub(crate) const FUSED_LANES: usize = 4;
+/// More lanes than that come in multiples of the first, up to the second, and their products are matrix products.
+pub(crate) const LANE_STEP: usize = 8;
+pub(crate) const MOST_LANES: usize = 128;
 
 /// Four numbers that describe a row to its block's [`Rule`].
 pub(crate) type RowTerm = [f32; 4];
@@ -74,7 +80,9 @@ pub(crate) struct Layout<'a> {
     pub quadratic: Option<Scaled<'a>>,
     pub columns: usize,
     pub lanes: usize,
-    /// Whether the x-update is by conjugate gradients, rather than by an inverse.
+    /// Whether the first block's terms come as a [`Family`]. That needs more than [`FUSED_LANES`].
+    pub family: bool,
+    /// Whether the x-update is by conjugate gradients, rather than by an inverse. Not beyond [`FUSED_LANES`].
     pub iterative: bool,
     pub limits: Limits,
     pub watch: Watch,
@@ -91,7 +99,12 @@ pub(crate) struct Limits {
 /// The problem for the step from a new centre.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Centre {
+    /// For each block. The first is empty if there is a family.
     pub terms: Vec<Vec<RowTerm>>,
+    pub family: Option<Family>,
+    /// Where x starts, for one lane or all; 0 if this is empty. As d starts at 0, the first iteration from any other
+    /// start needs a relaxation of 1.
+    pub start: Vec<f32>,
     pub linear: Vec<f32>,
     pub diagonal: Vec<f32>,
 }
@@ -110,8 +123,8 @@ pub(crate) enum Metric {
 pub(crate) struct Controls {
     pub rho: [f32; MAX_BLOCKS],
     pub relaxation: f32,
-    /// Makes the iteration a gradient step in the metric M: y⁺ is each row's slope at s, and d⁺ = s.
-    /// Every block must have [`Rule::Clamp`], with γ > 0 wherever lo < hi.
+    /// Linearizes the first block, which makes its share a gradient step in the metric M: y⁺ is each row's slope at
+    /// s, and d⁺ = s. It must have [`Rule::Clamp`], with γ > 0 wherever lo < hi.
     pub gradient_step: bool,
     pub gain: f32,
     /// Conjugate gradients stop when they have reduced their residual by this factor, or after `cg_steps`.
@@ -159,12 +172,13 @@ pub(crate) trait Engine: Send {
 
     fn set_metric(&mut self, metric: Metric) -> Result<()>;
 
-    /// Starts a new step problem, with x, y and d at 0.
+    /// Starts a new step problem, with y and d at 0.
     fn centre(&mut self, centre: Centre) -> Result<()>;
 
     fn iterate(&mut self, controls: Controls, iterations: usize) -> BoxFuture<'_, Result<Residuals>>;
 
-    fn step(&mut self) -> Result<Step>;
+    /// The y of the first `skipped` blocks is left empty.
+    fn step(&mut self, skipped: usize) -> Result<Step>;
 
     /// The work done since the last call.
     fn take_work(&mut self) -> Work;

@@ -30,6 +30,7 @@ pub(super) fn rate(name: &'static str, bytes: usize, mut run: impl FnMut() -> Re
 
 pub(super) fn layout<'a>(matrix: &Scaled<'a>, rule: Rule) -> Layout<'a> {
     Layout {
+        family: false,
         blocks: vec![(matrix.clone(), rule)],
         quadratic: None,
         columns: COLUMNS,
@@ -60,6 +61,8 @@ pub(crate) fn bandwidths(backend: &dyn Backend, bytes: usize) -> Result<Vec<Rate
         engine
             .set_metric(Metric::Inverse(Scaled::symmetric(&faer::Mat::<f32>::identity(COLUMNS, COLUMNS))?))?;
         engine.centre(Centre {
+            family: None,
+            start: Vec::new(),
             terms: vec![vec![[0.5, 1.0, -1.0, 1.0]; rows]],
             linear: vec![0.0; COLUMNS],
             diagonal: vec![0.0; COLUMNS],

@@ -152,6 +152,7 @@ impl Trial {
 
     pub fn layout(&self) -> Layout<'static> {
         Layout {
+            family: false,
             watch: Default::default(),
             blocks: self.blocks.iter().map(|block| (block.matrix.clone(), block.rule.clone())).collect(),
             quadratic: self.quadratic.as_ref().map(|quadratic| quadratic.1.clone()),
@@ -269,7 +270,12 @@ impl Trial {
                 .map_or(Metric::Jacobi(self.jacobi()), |inverse| Metric::Inverse(dense(inverse))),
         )?;
         let terms = self.blocks.iter().map(|block| block.terms.clone()).collect();
-        engine.centre(Centre { terms, linear: self.linear.clone(), diagonal: self.diagonal.clone() })
+        engine.centre(Centre {
+            terms,
+            linear: self.linear.clone(),
+            diagonal: self.diagonal.clone(),
+            ..Centre::default()
+        })
     }
 
     #[cfg(feature = "gpu")]
@@ -297,7 +303,7 @@ impl Trial {
             let controls = Controls { gradient_step: self.gradient_step, ..CONTROLS };
             let [_, residuals] =
                 [1, ITERATIONS - 1].map(|count| pollster::block_on(engine.iterate(controls, count)).unwrap());
-            let step = engine.step().unwrap();
+            let step = engine.step(0).unwrap();
             compare("x", &step.x, &x);
             for k in 0..y.len() {
                 compare("y", &step.y[k], &y[k].transpose());

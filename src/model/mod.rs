@@ -1,6 +1,7 @@
 //! What is built on solves: the public entry points, scale estimation, paths and cross-validation.
 
 mod answer;
+mod bootstrap;
 mod compress;
 mod dispatch;
 mod folds;
@@ -9,10 +10,12 @@ mod null_fit;
 mod path;
 mod prepared;
 mod pursuit;
+mod quantiles;
 mod scale;
 mod solver;
 mod workspace;
 
+pub use bootstrap::{Bootstrap, Draws};
 pub use folds::{CrossValidation, Folds};
 pub use path::Grid;
 pub use prepared::Prepared;

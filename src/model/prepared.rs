@@ -7,7 +7,7 @@ use super::answer::Answer;
 use super::dispatch::{answer, is_solved_alone};
 use super::workspace::Workspace;
 use crate::backend::cpu::Cpu;
-use crate::backend::{Backend, MAX_LANES};
+use crate::backend::{Backend, FUSED_LANES};
 use crate::error::{Error, Result};
 use crate::fit::Fit;
 use crate::matrix::Reads;
@@ -113,7 +113,12 @@ impl<'a> Prepared<'a> {
 
     /// Solves at another lambda, as part of the call that the watch has begun.
     pub(super) fn fit_at(&mut self, lambda: f64) -> Result<Fit> {
-        self.set_lambda(lambda).and_then(|()| pollster::block_on(self.fit()))
+        self.set_lambda(lambda).and_then(|()| self.fit_now())
+    }
+
+    /// Solves as part of the call that the watch has begun.
+    pub(super) fn fit_now(&mut self) -> Result<Fit> {
+        pollster::block_on(self.fit())
     }
 
     async fn fit(&mut self) -> Result<Fit> {
@@ -128,7 +133,7 @@ impl<'a> Prepared<'a> {
         let with = |b: &[f64]| self.problem.clone().with_response(b.to_vec());
         let mut problems: Vec<Problem> = responses.iter().map(|b| with(b.as_ref())).collect::<Result<_>>()?;
         let groups =
-            problems.len().div_ceil(if is_solved_alone(&self.problem) { 1 } else { MAX_LANES }).max(1);
+            problems.len().div_ceil(if is_solved_alone(&self.problem) { 1 } else { FUSED_LANES }).max(1);
         let lanes = problems.len().div_ceil(groups).max(1);
         // The last group is filled up, so that every group fits the same engine.
         problems.extend(problems.last().cloned().into_iter().cycle().take(groups * lanes - problems.len()));

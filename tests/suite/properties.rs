@@ -69,7 +69,9 @@ pub fn false_claim(case: &Case, fit: &Fit, objective: f64, witnesses: &[Witness]
         Loss::Huber { delta } => 2.0 * usual.max(2.0 * delta),
         _ => 2.0 * usual,
     };
-    let size = if usual > 0.0 && fit.gap < 1.0 { case.exact_objective(x, intercept, cap).0 } else { own.0 };
+    // That is a condition of `optimal`. Any other fit claims only a gap relative to its whole objective.
+    let is_capped = usual > 0.0 && fit.status == Status::Optimal;
+    let size = if is_capped { case.exact_objective(x, intercept, cap).0 } else { own.0 };
     let excess =
         |(x, intercept): &Witness| own.sub_accurate(case.exact_objective(x, *intercept, f64::INFINITY)).0;
     let excess = witnesses.iter().map(excess).fold(0.0, f64::max);

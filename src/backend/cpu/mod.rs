@@ -222,7 +222,7 @@ impl Engine for CpuEngine<'_> {
         host::yield_now().map(move |()| Ok(residuals)).boxed()
     }
 
-    fn step(&mut self) -> Result<Step> {
+    fn step(&mut self, _skipped: usize) -> Result<Step> {
         let x = self.x.chunks(padded(self.columns)).flat_map(|lane| &lane[..self.columns]).copied().collect();
         Ok(Step {
             x,

@@ -176,7 +176,7 @@ impl Engine for GpuEngine<'_> {
         self.batch(controls, iterations).boxed()
     }
 
-    fn step(&mut self) -> Result<Step> {
+    fn step(&mut self, skipped: usize) -> Result<Step> {
         let (link, lanes) = (&mut self.link, self.plan.lanes);
         let mut x = vec![Vec::new(); lanes];
         for (segment, buffer) in self.plan.segments.iter().zip(&self.buffers.x) {
@@ -186,7 +186,7 @@ impl Engine for GpuEngine<'_> {
                 .for_each(|(x, lane)| x.extend(&lane[..segment.len()]));
         }
         let mut y = vec![Vec::new(); self.buffers.rows.len()];
-        for (y, tiles) in y.iter_mut().zip(&self.buffers.rows) {
+        for (y, tiles) in y.iter_mut().zip(&self.buffers.rows).skip(skipped) {
             for tile in tiles {
                 match &tile.spilled {
                     Some((_, states)) => y.extend(states.iter().step_by(2)),

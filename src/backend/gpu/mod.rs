@@ -125,6 +125,7 @@ impl Backend for Gpu {
             quadratic: None,
             columns: matrix.columns(),
             lanes: 1,
+            family: false,
             iterative: true,
             limits,
             watch: watch.clone(),

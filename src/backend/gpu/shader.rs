@@ -5,11 +5,11 @@
 //! in registers under every compiler. `#loop i N` makes the block a real loop, unless N is 1: a loop of
 //! one turn still costs registers. `LANES` and `VECS` are defined for each variant.
 
-use crate::backend::MAX_LANES;
+use crate::backend::FUSED_LANES;
 
 /// The most vec4s of a row that a thread of the fused kernel holds; more would lower its occupancy.
 pub(super) fn most_vecs(lanes: usize) -> usize {
-    if lanes < MAX_LANES { 3 } else { 2 }
+    if lanes < FUSED_LANES { 3 } else { 2 }
 }
 
 macro_rules! sources {
@@ -37,7 +37,7 @@ pub(super) struct Shader {
 impl Shader {
     /// Variants that the kernel's text cannot tell apart are the same shader.
     pub fn new(name: &'static str, lanes: usize, vecs: usize) -> Self {
-        debug_assert!(lanes <= MAX_LANES && vecs <= most_vecs(lanes));
+        debug_assert!(lanes <= FUSED_LANES && vecs <= most_vecs(lanes));
         let used = |constant, value| if find(KERNELS, name).contains(constant) { value } else { 1 };
         Shader { name, lanes: used("LANES", lanes), vecs: used("VECS", vecs) }
     }
@@ -45,7 +45,7 @@ impl Shader {
     /// Every variant that can be dispatched.
     #[cfg(test)]
     pub fn all() -> Vec<Shader> {
-        let sizes = (1..=MAX_LANES).flat_map(|lanes| (1..=most_vecs(lanes)).map(move |vecs| (lanes, vecs)));
+        let sizes = (1..=FUSED_LANES).flat_map(|lanes| (1..=most_vecs(lanes)).map(move |vecs| (lanes, vecs)));
         let all = sizes
             .flat_map(|(lanes, vecs)| KERNELS.iter().map(move |kernel| Shader::new(kernel.0, lanes, vecs)));
         all.collect::<std::collections::HashSet<_>>().into_iter().collect()

@@ -276,6 +276,7 @@ impl<'a> Admm<'a> {
             terms: (0..self.rho.values.len()).map(interleaved).collect(),
             linear: lanes.iter().flat_map(|lane| &lane.linear).map(|&value| value as f32).collect(),
             diagonal: self.curvature.diagonal.iter().map(|value| (value / rho) as f32).collect(),
+            ..Centre::default()
         })?;
         run.lap(|stages| &mut stages.upload);
         Ok(Posed { centres, null, units })
@@ -328,7 +329,7 @@ impl<'a> Admm<'a> {
     }
 
     fn points(&mut self, posed: &Posed, run: &mut Run) -> Result<Vec<Point>> {
-        let step = self.engine.step()?;
+        let step = self.engine.step(0)?;
         run.work += self.engine.take_work();
         let point = |(lane, x): (usize, &[f32])| {
             let y = |block: usize, row: usize| f64::from(step.y[block][row * self.lanes + lane]);

@@ -97,6 +97,7 @@ impl<'a> Admm<'a> {
             quadratic: curvature.quadratic.as_ref().map(Quadratic::matrix).transpose()?,
             columns: curvature.diagonal.len(),
             lanes,
+            family: false,
             iterative,
             limits: limits(run),
             watch: run.watch.clone(),

@@ -52,8 +52,8 @@ impl Engine for GarbageEngine<'_> {
         async move { Ok(Residuals { iterations, ..Residuals::default() }) }.boxed()
     }
 
-    fn step(&mut self) -> Result<Step> {
-        let mut step = self.1.step()?;
+    fn step(&mut self, skipped: usize) -> Result<Step> {
+        let mut step = self.1.step(skipped)?;
         step.y
             .iter_mut()
             .chain([&mut step.x])

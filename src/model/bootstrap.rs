@@ -1,0 +1,148 @@
+//! Standard errors and intervals from many fits with random weights.
+
+use std::time::Instant;
+
+use super::solver::Solver;
+use crate::backend::{Weighting, scramble};
+use crate::error::{Error, Result, require, require_length};
+use crate::fit::{Fit, Status};
+use crate::host::require_memory;
+use crate::problem::{Loss, Problem};
+use crate::settings::Settings;
+use crate::watch::Watch;
+
+/// How a [bootstrap](Solver::bootstrap) draws its weights.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Draws {
+    /// At least 2.
+    pub count: usize,
+    /// The same seed gives the same weights, on every backend.
+    pub seed: u64,
+    /// A label for each row. Rows with the same label share a weight; without labels each has its own.
+    pub clusters: Option<Vec<usize>>,
+}
+
+impl Draws {
+    /// So many draws by row.
+    pub fn new(count: usize, seed: u64) -> Self {
+        Draws { count, seed, clusters: None }
+    }
+
+    /// What each row's weight is drawn from. Clusters are numbered as they appear, so their labels do not matter.
+    fn keys(&self, problem: &Problem) -> Result<Vec<u32>> {
+        let m = problem.b.len();
+        let Some(labels) = &self.clusters else { return Ok((0..m as u32).map(scramble).collect()) };
+        require_length("number of cluster labels (one for each row of A)", m, labels.len())?;
+        let mut numbers = std::collections::HashMap::new();
+        let key = |(i, label): (usize, &usize)| {
+            let next = numbers.len() as u32;
+            if problem.weight(i) > 0.0 { scramble(*numbers.entry(*label).or_insert(next)) } else { 0 }
+        };
+        let keys = labels.iter().enumerate().map(key).collect();
+        require(numbers.len() >= 2, "the number of clusters", numbers.len(), "at least 2").map(|()| keys)
+    }
+}
+
+/// The outcome of [`Solver::bootstrap`].
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Bootstrap {
+    /// The fit to the data as it is. Its standard errors are the draws' standard deviations, and its `work`,
+    /// `stages` and `seconds` include theirs.
+    pub fit: Fit,
+    /// For each draw, the coefficients and then any intercept.
+    ///
+    /// There are fewer than were asked for after a time limit or a cancellation, and none if the columns are dependent.
+    pub draws: Vec<Vec<f64>>,
+    /// `Optimal` if every draw converged, and otherwise the status of one that did not.
+    pub status: Status,
+}
+
+impl Bootstrap {
+    fn entries(&self, j: usize) -> Vec<f64> {
+        self.draws.iter().map(|draw| draw[j]).collect()
+    }
+
+    /// Percentile intervals at a level such as 0.95, for the coefficients and then any intercept.
+    ///
+    /// There are none with fewer than two draws.
+    pub fn intervals(&self, level: f64) -> Result<Vec<[f64; 2]>> {
+        require(level > 0.0 && level < 1.0, "the level", level, "strictly between 0 and 1")?;
+        let [first, _, ..] = &self.draws[..] else { return Ok(Vec::new()) };
+        let interval = |j: usize| {
+            let mut sorted = self.entries(j);
+            sorted.sort_unstable_by(f64::total_cmp);
+            // The kth of n values has the expected level k/(n + 1).
+            [(1.0 - level) / 2.0, (1.0 + level) / 2.0].map(|share| {
+                let place = (share * (sorted.len() + 1) as f64).clamp(1.0, sorted.len() as f64) - 1.0;
+                let (below, above) = (sorted[place as usize], sorted[place.ceil() as usize]);
+                below + place.fract() * (above - below)
+            })
+        };
+        Ok((0..first.len()).map(interval).collect())
+    }
+
+    fn set_standard_errors(&mut self) {
+        let [first, _, ..] = &self.draws[..] else { return };
+        let deviation = |j: usize| {
+            let (entries, count) = (self.entries(j), self.draws.len() as f64);
+            let mean = entries.iter().map(|entry| entry - first[j]).sum::<f64>() / count;
+            (entries.iter().map(|entry| (entry - first[j] - mean).powi(2)).sum::<f64>() / (count - 1.0))
+                .sqrt()
+        };
+        let mut errors: Vec<f64> = (0..first.len()).map(deviation).collect();
+        self.fit.intercept_std_error = errors.split_off(self.fit.coefficients.len()).pop();
+        self.fit.std_errors = Some(errors);
+    }
+}
+
+impl Solver {
+    /// Fits an unpenalised problem, and then again for each draw of random weights with mean 1 and variance 1.
+    ///
+    /// They multiply the problem's own weights. An estimated scale is held at that of the first fit.
+    pub fn bootstrap(&self, problem: &Problem, draws: &Draws, settings: &Settings) -> Result<Bootstrap> {
+        if !problem.is_unpenalised() {
+            let why = "the bootstrap applies only without a penalty, a ridge or a constraint";
+            return Err(Error::Unsupported(why.into()));
+        }
+        require(draws.count >= 2, "the number of draws", draws.count, "at least 2")?;
+        require_memory("the draws", draws.count as f64 * (8.0 * problem.a.columns() as f64 + 64.0))?;
+        let (start, watch, keys) = (Instant::now(), Watch::default(), draws.keys(problem)?);
+        watch.begin(settings, start);
+        let settings = Settings { std_errors: false, ..settings.clone() };
+        let fit = self.prepare_watched(problem, &settings, &watch)?.fit_now()?;
+        let mut found = Bootstrap { fit, draws: Vec::new(), status: Status::Optimal };
+        if found.fit.rank.is_some() {
+            found.fit.notes.push("There is no bootstrap: the columns are dependent.".into());
+            return Ok(found);
+        }
+        let loss = match (problem.loss, found.fit.scale) {
+            (Loss::ScaledHuber { k, .. }, Some(scale)) if scale > 0.0 => Loss::Huber { delta: k * scale },
+            (Loss::ScaledHuber { .. }, _) => Loss::Absolute,
+            (loss, _) => loss,
+        };
+        let mut random = fastrand::Rng::with_seed(draws.seed);
+        for _ in 0..draws.count {
+            let weighting = Weighting::Drawn(random.u32(..));
+            let weight = |(i, &key): (usize, &u32)| problem.weight(i) * f64::from(weighting.weight(key));
+            let drawn =
+                problem.reweighted(loss, 1.0).on_fold(keys.iter().enumerate().map(weight).collect())?;
+            let fit = self.prepare_watched(&drawn, &settings, &watch)?.fit_now()?;
+            found.fit.add_work(fit.work, fit.stages);
+            if fit.status != Status::Optimal {
+                found.status = fit.status;
+            }
+            if let Some(stop) = watch.stop() {
+                found.status = stop;
+                break;
+            }
+            found.draws.push(
+                fit.coefficients.into_iter().chain(problem.intercept.then_some(fit.intercept)).collect(),
+            );
+        }
+        found.set_standard_errors();
+        found.fit.seconds = start.elapsed().as_secs_f64();
+        Ok(found)
+    }
+}
