@@ -1,9 +1,11 @@
 //! The iteration on the host's cores.
 
 mod kernels;
+mod lanes;
 mod prox;
 mod rates;
 mod rows;
+mod terms;
 
 use faer::Mat;
 use futures::FutureExt;
@@ -11,6 +13,7 @@ use futures::future::BoxFuture;
 
 pub(crate) use rows::streamed_gram;
 use rows::{Rows, padded};
+use terms::Members;
 
 use super::probe::Rate;
 use super::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, RowTerm, Rule, Step};
@@ -44,6 +47,8 @@ struct Block<'a> {
     rows: Rows<'a>,
     rule: Rule,
     terms: Vec<RowTerm>,
+    /// Takes the place of the terms.
+    family: Option<Members>,
     /// [y, d] for each row and lane.
     state: Vec<[f32; 2]>,
 }
@@ -67,7 +72,13 @@ impl<'a> CpuEngine<'a> {
     pub(super) fn new(layout: Layout<'a>, grant: impl Fn(usize) -> usize) -> Result<Self> {
         let watch = &layout.watch;
         let block = |(matrix, rule)| {
-            Ok(Block { rows: Rows::new(matrix, &grant, watch)?, rule, terms: vec![], state: vec![] })
+            Ok(Block {
+                rows: Rows::new(matrix, &grant, watch)?,
+                rule,
+                terms: vec![],
+                family: None,
+                state: vec![],
+            })
         };
         Ok(CpuEngine {
             blocks: layout.blocks.into_iter().map(block).collect::<Result<_>>()?,
@@ -106,7 +117,7 @@ impl<'a> CpuEngine<'a> {
     fn pass_cost(&self) -> f64 {
         let matrices =
             self.blocks.iter().map(|block| &block.rows).chain(&self.quadratic).chain(&self.inverse);
-        self.lanes as f64 * matrices.map(Rows::sweep_cost).sum::<f64>()
+        matrices.map(|rows| rows.sweep_cost(self.lanes)).sum()
     }
 
     /// Updates every y and d, and returns the blocks' share of the gradient.
@@ -167,10 +178,16 @@ impl Block<'_> {
     /// Updates y and d, adds this block's share to the gradient, and returns the squared residuals.
     fn advance(&mut self, x: &[f32], step: prox::Step, gradient: &mut [f32]) -> [f64; 2] {
         let terms = &self.terms;
+        if let Some(family) = &self.family {
+            return self.rows.sweep(Some(x), Some(gradient), &mut self.state, |first, s, state| {
+                step.clamp(family.terms_from(first), s, state)
+            });
+        }
         let Rule::Norm { offsets, kind } = &self.rule else {
             let shrink = matches!(self.rule, Rule::Shrink);
             return self.rows.sweep(Some(x), Some(gradient), &mut self.state, |first, s, state| {
-                step.scalars(shrink, &terms[first..], s, state)
+                let terms = &terms[first..][..s.len()];
+                if shrink { step.shrink(terms, s, state) } else { step.clamp(terms, s, state) }
             });
         };
         // A norm couples rows, so all products must be known before any row can answer.
@@ -203,11 +220,12 @@ impl Engine for CpuEngine<'_> {
 
     fn centre(&mut self, centre: Centre) -> Result<()> {
         (self.linear, self.diagonal) = (self.pad(&centre.linear), self.pad(&centre.diagonal));
-        self.x = vec![0.0; self.linear.len()];
+        self.x = self.pad(&centre.start);
+        let mut family = centre.family.map(Members::from);
         for (block, terms) in self.blocks.iter_mut().zip(centre.terms) {
+            (block.terms, block.family) = (terms, family.take());
             block.state.clear();
-            block.state.resize(terms.len(), [0.0; 2]);
-            block.terms = terms;
+            block.state.resize(block.rows.shape().0 * self.lanes, [0.0; 2]);
         }
         Ok(())
     }
@@ -222,12 +240,12 @@ impl Engine for CpuEngine<'_> {
         host::yield_now().map(move |()| Ok(residuals)).boxed()
     }
 
-    fn step(&mut self, _skipped: usize) -> Result<Step> {
+    fn step(&mut self, skipped: usize) -> Result<Step> {
         let x = self.x.chunks(padded(self.columns)).flat_map(|lane| &lane[..self.columns]).copied().collect();
-        Ok(Step {
-            x,
-            y: self.blocks.iter().map(|block| block.state.iter().map(|state| state[0]).collect()).collect(),
-        })
+        let y = |(k, block): (usize, &Block)| {
+            if k < skipped { Vec::new() } else { block.state.iter().map(|state| state[0]).collect() }
+        };
+        Ok(Step { x, y: self.blocks.iter().enumerate().map(y).collect() })
     }
 
     fn take_work(&mut self) -> Work {

@@ -1,10 +1,9 @@
 //! The row rules of the iteration. shaders/shared/prox.wgsl and shaders/norm_rows.wgsl are their twins.
 
+use super::terms::{Terms, WAYS};
 use crate::backend::{Controls, Norm, RowTerm};
 use crate::host::{prefetch, vectorized};
 
-/// Rows that are updated side by side, each with its own partial sums.
-const WAYS: usize = 8;
 /// Keeps a row of weight 0 from dividing by its γ.
 const LEAST_GAMMA: f32 = 1e-12;
 
@@ -26,7 +25,7 @@ impl Step {
         Step {
             rho: controls.rho[block],
             relaxation: controls.relaxation,
-            gradient_step: controls.gradient_step,
+            gradient_step: controls.gradient_step && block == 0,
         }
     }
 
@@ -54,26 +53,34 @@ impl Step {
         [primal * primal, dual * dual]
     }
 
-    /// Applies `Rule::Shrink`, or else `Rule::Clamp`, to each row. Returns the squared residuals.
-    pub fn scalars(self, shrink: bool, terms: &[RowTerm], s: &mut [f32], state: &mut [[f32; 2]]) -> [f64; 2] {
-        let rho = self.rho;
-        let w = |s: f32, state: [f32; 2]| state[0] + rho * self.relaxed(s, state);
+    /// y + ρv
+    #[inline(always)]
+    fn pushed(self, s: f32, state: [f32; 2]) -> f32 {
+        state[0] + self.rho * self.relaxed(s, state)
+    }
+
+    /// Applies `Rule::Clamp` to each row. Returns the squared residuals.
+    pub fn clamp(self, terms: impl Terms, s: &mut [f32], state: &mut [[f32; 2]]) -> [f64; 2] {
         if self.gradient_step {
-            Self::each(terms, s, state, |term, s, state| self.rest(term, s, state))
-        } else if shrink {
-            Self::each(terms, s, state, |[p, q, zero, mu], s, state| {
-                let (w, damping) = (w(*s, *state), (1.0 + rho * mu).recip());
-                self.finish(clamp(zero, (w + rho * p) * damping, (w + rho * q) * damping), s, state)
-            })
-        } else {
-            Self::each(terms, s, state, |[p, gamma, lo, hi], s, state| {
-                self.finish(clamp((w(*s, *state) + rho * p) / (1.0 + rho * gamma), lo, hi), s, state)
-            })
+            return Self::each(terms, s, state, |term, s, state| self.rest(term, s, state));
         }
+        Self::each(terms, s, state, |[p, gamma, lo, hi], s, state| {
+            let free = (self.pushed(*s, *state) + self.rho * p) / (1.0 + self.rho * gamma);
+            self.finish(clamp(free, lo, hi), s, state)
+        })
+    }
+
+    /// The same for `Rule::Shrink`.
+    pub fn shrink(self, terms: &[RowTerm], s: &mut [f32], state: &mut [[f32; 2]]) -> [f64; 2] {
+        let rho = self.rho;
+        Self::each(terms, s, state, |[p, q, zero, mu], s, state| {
+            let (w, damping) = (self.pushed(*s, *state), (1.0 + rho * mu).recip());
+            self.finish(clamp(zero, (w + rho * p) * damping, (w + rho * q) * damping), s, state)
+        })
     }
 
     fn each(
-        terms: &[RowTerm],
+        mut terms: impl Terms,
         s: &mut [f32],
         state: &mut [[f32; 2]],
         update: impl Fn(RowTerm, &mut f32, &mut [f32; 2]) -> [f32; 2],
@@ -82,15 +89,13 @@ impl Step {
             #[inline(always)]
             || {
                 let (len, mut sums) = (s.len(), [[0.0; WAYS]; 2]);
-                let terms = terms[..len].as_chunks::<WAYS>();
                 let (s, state) = (s.as_chunks_mut::<WAYS>(), state.as_chunks_mut::<WAYS>());
-                for ((terms, s), state) in terms.0.iter().zip(s.0).zip(state.0) {
+                for (s, state) in s.0.iter_mut().zip(state.0) {
                     // The rows that follow come too slowly for the processor to foresee them.
-                    [0, WAYS / 2].into_iter().for_each(|k| prefetch(terms, len + k));
                     prefetch(state, len);
                     // On copies, which cannot overlap, the loop becomes vector instructions.
                     let (terms, mut own_s, mut own_state, mut squares) =
-                        (*terms, *s, *state, [[0.0; WAYS]; 2]);
+                        (terms.next_run(len), *s, *state, [[0.0; WAYS]; 2]);
                     for k in 0..WAYS {
                         [squares[0][k], squares[1][k]] = update(terms[k], &mut own_s[k], &mut own_state[k]);
                     }
@@ -100,7 +105,7 @@ impl Step {
                         .zip(squares.as_flattened())
                         .for_each(|(sum, square)| *sum += square);
                 }
-                for ((term, s), state) in terms.1.iter().zip(s.1).zip(state.1) {
+                for ((term, s), state) in terms.rest().iter().zip(s.1).zip(state.1) {
                     let [primal, dual] = update(*term, s, state);
                     (sums[0][0], sums[1][0]) = (sums[0][0] + primal, sums[1][0] + dual);
                 }

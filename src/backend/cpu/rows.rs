@@ -5,6 +5,8 @@ use std::ops::Range;
 use faer::{Mat, MatRef};
 
 use super::kernels::{Panel, REGISTER};
+use super::lanes::{self, BLOCK_ROWS};
+use crate::backend::FUSED_LANES;
 use crate::cost;
 use crate::error::Result;
 use crate::host::{self, Pages, STREAMS, Stripes, ranges};
@@ -58,27 +60,29 @@ impl<'a> Rows<'a> {
         Ok(Rows::Dense { source, kept, values })
     }
 
-    fn shape(&self) -> (usize, usize) {
+    pub fn shape(&self) -> (usize, usize) {
         match self {
             Rows::Dense { source, .. } => (source.rows(), source.columns()),
             Rows::Sparse(rows) => (rows.rows(), rows.columns),
         }
     }
 
-    pub fn sweep_cost(&self) -> f64 {
-        match self {
+    pub fn sweep_cost(&self, lanes: usize) -> f64 {
+        let entry = if lanes > FUSED_LANES { 4.0 * cost::FLOP } else { cost::DENSE_ENTRY };
+        let one_lane = match self {
             Rows::Dense { source, .. } => {
-                (source.rows() * (source.columns() + REGISTER)) as f64 * cost::DENSE_ENTRY * cost::SINGLE
+                (source.rows() * (source.columns() + REGISTER)) as f64 * entry * cost::SINGLE
             }
             Rows::Sparse(rows) => (2 * rows.values.len() + rows.rows()) as f64 * cost::SPARSE_ENTRY,
-        }
+        };
+        lanes as f64 * one_lane
     }
 
     /// Ranges of rows with about as many entries each, one range a thread.
-    fn shares(&self) -> Vec<Range<usize>> {
+    fn shares(&self, lanes: usize) -> Vec<Range<usize>> {
         let (m, n) = self.shape();
         let Rows::Sparse(rows) = self else {
-            return ranges(m, host::task_len(m, m * (n + REGISTER))).collect();
+            return ranges(m, host::task_len(m, m * (n + REGISTER) * lanes.div_ceil(FUSED_LANES))).collect();
         };
         host::balanced(m, |row| rows.offsets[row] + row)
     }
@@ -96,25 +100,25 @@ impl<'a> Rows<'a> {
     ) -> [f64; 2] {
         let (m, n) = self.shape();
         let (lanes, stride, summing) = (state.len() / m, padded(n), sum.is_some());
-        let tasks = self.shares().into_iter().map(|share| {
+        let tasks = self.shares(lanes).into_iter().map(|share| {
             let own = state.split_off_mut(..share.len() * lanes).unwrap_or_default();
             (share, own)
         });
         let shares = host::run(tasks, |(share, state)| {
             let (mut sum, mut norms) = (vec![0.0; if summing { lanes * stride } else { 0 }], [0.0; 2]);
-            let mut products = vec![0.0; (STREAMS * STRIPE_ROWS.end).min(share.len()) * lanes];
-            self.for_panels(share.clone(), |offset, rows, panel| {
+            let most_rows =
+                if lanes > FUSED_LANES { BLOCK_ROWS.max(STRIPE_ROWS.end) } else { STREAMS * STRIPE_ROWS.end };
+            let mut products = vec![0.0; most_rows.min(share.len()) * lanes];
+            self.for_panels(share.clone(), lanes, |offset, rows, panel| {
                 let s = &mut products[..rows.count * rows.len * lanes];
-                for (lane, x) in x.unwrap_or_default().chunks(stride).enumerate() {
-                    panel.dots(x, &mut s[lane..], lanes);
-                }
+                x.inspect(|x| panel.products(x, s, (lanes, stride)));
                 for (start, s) in rows.starts().zip(s.chunks_mut(rows.len * lanes)) {
                     let own = &mut state[(offset + start - share.start) * lanes..][..s.len()];
                     let [primal, dual] = answer((offset + start) * lanes, s, own);
                     norms = [norms[0] + primal, norms[1] + dual];
                 }
-                for (lane, sum) in sum.chunks_mut(stride).enumerate() {
-                    panel.add_rows(&s[lane..], lanes, sum);
+                if summing {
+                    panel.add_transposed(s, &mut sum, (lanes, stride));
                 }
             });
             (sum, norms)
@@ -129,7 +133,7 @@ impl<'a> Rows<'a> {
     }
 
     /// Visits each panel of some rows, with its stripes and the row that those are counted from.
-    fn for_panels(&self, share: Range<usize>, mut visit: impl FnMut(usize, Stripes, AnyPanel)) {
+    fn for_panels(&self, share: Range<usize>, lanes: usize, mut visit: impl FnMut(usize, Stripes, AnyPanel)) {
         let within = |range: Range<usize>, step| {
             ranges(range.len(), step).map(move |r| range.start + r.start..range.start + r.end)
         };
@@ -144,6 +148,13 @@ impl<'a> Rows<'a> {
         let step =
             (PANEL_ENTRIES / STREAMS / width).clamp(1, STRIPE_ROWS.end).next_multiple_of(STRIPE_ROWS.start);
         let mut visit_packed = |range: Range<usize>, values: &[f32]| {
+            if lanes > FUSED_LANES {
+                return ranges(range.len(), BLOCK_ROWS).for_each(|rows| {
+                    let entries = &values[rows.start * width..rows.end * width];
+                    let block = MatRef::from_row_major_slice(entries, rows.len(), width);
+                    visit(range.start, Stripes::one(rows), AnyPanel::Block(block));
+                });
+            }
             for rows in Stripes::cover(range.len(), step) {
                 visit(range.start, rows, AnyPanel::Dense(Panel { values, width, rows }));
             }
@@ -210,28 +221,44 @@ pub(crate) fn streamed_gram(source: &Scaled, watch: &Watch) -> Mat<f64> {
 }
 
 enum AnyPanel<'p> {
+    /// For a few lanes.
     Dense(Panel<'p>),
+    /// For many.
+    Block(MatRef<'p, f32>),
     Sparse(&'p Compressed<f32>, Range<usize>),
 }
 
 impl AnyPanel<'_> {
-    fn dots(&self, x: &[f32], out: &mut [f32], stride: usize) {
+    /// s = Kx, where x holds lanes that are `stride` apart, and s each row's lanes together.
+    fn products(&self, x: &[f32], s: &mut [f32], (lanes, stride): (usize, usize)) {
+        let each_lane = x.chunks(stride).enumerate();
         match self {
-            AnyPanel::Dense(panel) => panel.dots(x, out, stride),
+            AnyPanel::Dense(panel) => each_lane.for_each(|(lane, x)| panel.dots(x, &mut s[lane..], lanes)),
+            AnyPanel::Block(block) => lanes::products(*block, x, s),
             AnyPanel::Sparse(all, rows) => {
-                for (row, out) in rows.clone().zip(out.iter_mut().step_by(stride)) {
-                    *out = all.dot(row, x);
+                for (lane, x) in each_lane {
+                    for (row, out) in rows.clone().zip(s[lane..].iter_mut().step_by(lanes)) {
+                        *out = all.dot(row, x);
+                    }
                 }
             }
         }
     }
 
-    fn add_rows(&self, weights: &[f32], stride: usize, sum: &mut [f32]) {
+    /// sum += Kᵀc, in the same layouts.
+    fn add_transposed(&self, c: &[f32], sum: &mut [f32], (lanes, stride): (usize, usize)) {
         match self {
-            AnyPanel::Dense(panel) => panel.add_rows(weights, stride, sum),
+            AnyPanel::Dense(panel) => {
+                for (lane, sum) in sum.chunks_mut(stride).enumerate() {
+                    panel.add_rows(&c[lane..], lanes, sum);
+                }
+            }
+            AnyPanel::Block(block) => lanes::add_transposed(*block, c, sum),
             AnyPanel::Sparse(all, rows) => {
-                for (row, weight) in rows.clone().zip(weights.iter().step_by(stride)) {
-                    all.row(row).for_each(|(j, a)| sum[j] += weight * a);
+                for (lane, sum) in sum.chunks_mut(stride).enumerate() {
+                    for (row, weight) in rows.clone().zip(c[lane..].iter().step_by(lanes)) {
+                        all.row(row).for_each(|(j, a)| sum[j] += weight * a);
+                    }
                 }
             }
         }
