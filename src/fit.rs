@@ -84,9 +84,9 @@ pub struct Fit {
     pub device: Option<String>,
     /// How the problem was solved, in a few words. They are for people, and may change.
     pub plan: String,
-    /// ADMM iterations.
+    /// ADMM iterations. Where many fits iterated together, the first one counts theirs too.
     pub iterations: usize,
-    /// One entry for each of them, if [`Settings::history`](crate::Settings::history) asked for it.
+    /// One entry for each of the fit's own, if [`Settings::history`](crate::Settings::history) asked for it.
     pub history: Vec<Iterate>,
     /// The time that this fit took.
     pub seconds: f64,
@@ -97,9 +97,41 @@ pub struct Fit {
 }
 
 impl Fit {
+    /// With nothing found and nothing spent.
+    pub(crate) fn blank() -> Self {
+        Fit {
+            status: Status::Stalled,
+            coefficients: Vec::new(),
+            intercept: 0.0,
+            objective: f64::INFINITY,
+            gap: 1.0,
+            lambda: None,
+            scale: None,
+            downweighted: Vec::new(),
+            std_errors: None,
+            intercept_std_error: None,
+            rank: None,
+            notes: Vec::new(),
+            device: None,
+            plan: String::new(),
+            iterations: 0,
+            history: Vec::new(),
+            seconds: 0.0,
+            stages: Stages::default(),
+            work: Work::default(),
+        }
+    }
+
     /// Accounts for work that was done on this fit's behalf.
     pub(crate) fn add_work(&mut self, work: Work, stages: Stages) {
         self.work += work;
         self.stages += stages;
+    }
+
+    /// Accounts for the time since `start`.
+    pub(crate) fn charge(&mut self, start: std::time::Instant, stage: fn(&mut Stages) -> &mut f64) {
+        let seconds = start.elapsed().as_secs_f64();
+        *stage(&mut self.stages) += seconds;
+        self.seconds += seconds;
     }
 }

@@ -55,6 +55,12 @@ pub struct Stages {
     pub certify: f64,
 }
 
+impl Stages {
+    pub(crate) fn total(&self) -> f64 {
+        self.prepare + self.upload + self.gram + self.iterate + self.polish + self.certify
+    }
+}
+
 impl AddAssign for Stages {
     fn add_assign(&mut self, other: Stages) {
         self.prepare += other.prepare;

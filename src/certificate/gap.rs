@@ -1,6 +1,7 @@
 //! From an evaluation to a bound on how far its objective is above the optimum.
 
 use super::allowance::{self, ROUNDING};
+use super::curvature::Proof;
 use super::evaluation::{At, Evaluation};
 use crate::host::{self, ranges};
 use crate::matrix::ExactSum;
@@ -82,6 +83,14 @@ impl Totals {
             sum(&mut ranges(share.len(), 1024).map(block))
         };
         sum(&mut host::run(ranges(rows, host::task_len(rows, 16 * rows)), blocks).into_iter())
+    }
+}
+
+impl From<&Proof> for Certificate {
+    /// It knows no dual point, so its [`joint_bounds`](Self::joint_bounds) prove nothing.
+    fn from(&Proof { objective, gap, .. }: &Proof) -> Self {
+        let (lower_bound, capped) = (objective * (1.0 - gap), (objective, objective));
+        Certificate { gap, objective, lower_bound, rounding_cost: None, capped, dual_energy: 0.0 }
     }
 }
 

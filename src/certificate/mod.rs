@@ -8,6 +8,7 @@
 //! only `problem`, `matrix`, and Cholesky's factor.
 
 mod allowance;
+mod anchor;
 mod curvature;
 mod evaluation;
 mod gap;
@@ -16,6 +17,7 @@ mod infeasible;
 mod tests;
 
 pub(crate) use allowance::residual_rounding;
+pub(crate) use anchor::SAFE_EIGENVALUE;
 pub(crate) use curvature::{Claim, Curvature};
 pub(crate) use evaluation::Evaluation;
 pub(crate) use gap::Certificate;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use qd::Quad;
 
+use super::curvature::Proof;
 use super::{Certificate, Claim, Curvature, Evaluation, proves_infeasible};
 use crate::problem::{Matrices, Objective};
 use crate::{Loss, Matrix, Problem};
@@ -150,27 +151,40 @@ fn no_dual_point_makes_the_gap_smaller_than_the_error() {
 #[test]
 fn a_shared_pass_bounds_the_error_of_each_claim() {
     let mut random = fastrand::Rng::with_seed(2);
-    for planted in planted().filter(|planted| planted.loss == Loss::Squared) {
+    for planted in planted().filter(|planted| planted.loss.term().is_smooth()) {
         let mut near =
             |size: f64| planted.x.map(|x| if x == 0.0 { x } else { x + size * (random.f64() - 0.5) });
         let points: Vec<_> = (0..16).map(|k| near(10f64.powi(-k))).chain([planted.x]).collect();
-        let claims: Vec<Claim> =
-            points.iter().map(|x| Claim { objective: planted.objective(), x, v: &[] }).collect();
-        let curvature = Curvature::new(&planted.objective(), 1e-7, &Default::default()).unwrap().unwrap();
-        let bounds = curvature.certify(&claims);
-        for (x, (objective, gap)) in points.iter().zip(&bounds) {
+        let whole = planted.objective();
+        let claims: Vec<Claim> = points.iter().map(|x| Claim { objective: &whole, x, v: &[] }).collect();
+        let proofs = Curvature::new(&whole).unwrap().certify(&claims, &Default::default());
+        for (x, Proof { objective, gap, .. }) in points.iter().zip(&proofs) {
             let value = planted.value(x).0;
             assert!(
-                (objective - value).abs() <= 1e-13 * value && gap * value >= planted.excess(x),
+                (objective - value).abs() <= 1e-13 * value && gap * value >= planted.excess(x).min(value),
                 "{gap:e} at {x:?}"
             );
         }
-        assert!(bounds[16].1 <= 1e-11);
+        assert!(proofs[16].gap <= 1e-11, "{:?}", planted.loss);
     }
     let repeated =
         Problem::least_squares(Matrix::row_major(3, 2, &[1.0, 1.0, 2.0, 2.0, 3.0, 3.0]).unwrap(), &[1.0; 3])
             .unwrap();
-    assert!(Curvature::new(&objective(&repeated), 0.0, &Default::default()).unwrap().is_none());
+    let (whole, x) = (objective(&repeated), [3.0 / 14.0; 2]);
+    let claim = Claim { objective: &whole, x: &x, v: &[] };
+    assert_eq!(Curvature::new(&whole).unwrap().certify(&[claim], &Default::default())[0].gap, 1.0);
+}
+
+#[test]
+fn curvature_that_ends_nearby_proves_nothing() {
+    // Three rows are on the quadratic piece, but barely; the others pull them off it, and on for a long way.
+    let (a, b) = ([1.0; 9], [0.0, 0.0, 0.0, 1e3, 1e3, 1e3, 1e3, 1e3, -1e3]);
+    let problem = Problem::huber(Matrix::row_major(9, 1, &a).unwrap(), &b, 1.0).unwrap();
+    let whole = objective(&problem);
+    let value = |x: f64| b.iter().map(|b| problem.loss.term().value(x - b)).sum::<f64>();
+    let claim = Claim { objective: &whole, x: &[0.9], v: &[] };
+    let proof = Curvature::new(&whole).unwrap().certify(&[claim], &Default::default()).remove(0);
+    assert!(proof.gap * value(0.9) >= value(0.9) - value(999.2));
 }
 
 #[test]

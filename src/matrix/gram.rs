@@ -101,7 +101,7 @@ pub(crate) fn fold_triangle(triangle: &mut Mat<f64>, b: MatRef<f64>, watch: &Wat
 
 impl Operator<'_> {
     /// The given rows of √W·K as a dense matrix in `scratch`.
-    pub(super) fn weighted_rows<'s>(
+    fn weighted_rows<'s>(
         &self,
         rows: &[usize],
         weights: &[f64],

@@ -1,65 +1,73 @@
-//! The [pass](super::passes) that many least-squares fits share, as two matrix products for each block of rows.
+//! The [pass](super::passes) that many fits share, as two matrix products for each block of rows.
+
+use std::ops::Range;
 
 use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatRef, Par};
 
-use super::Operator;
-use super::vector::{add_scaled, dot};
-use crate::host::{self, vectorized};
+use super::{Operator, Pick};
+use crate::host::{self, ranges, vectorized};
 
 /// Rows in a block.
-const BLOCK: usize = 256;
+pub(crate) const BLOCK: usize = 256;
 
-/// For each x, with r = Kx − b.
-pub(crate) struct Residuals {
-    /// Σ w·r²
-    pub squares: Vec<f64>,
-    /// KᵀWr, as a column.
+pub(crate) struct ManyProducts<S> {
+    /// For each thread's rows in turn, what was gathered for each fit.
+    pub shares: Vec<Vec<S>>,
+    /// Kᵀy, as a column for each fit, if that was asked for.
     pub gradients: Mat<f64>,
     /// No sum over the rows went through more additions than this.
     pub depth: usize,
 }
 
 impl Operator<'_> {
-    /// For a dense K. `x` has a column for each fit.
-    pub fn residuals(&self, x: MatRef<f64>, b: &[f64], weights: &[f64]) -> Residuals {
-        let used: Vec<usize> = (0..self.rows()).filter(|&i| weights[i] > 0.0).collect();
-        let (n, fits) = (self.columns(), x.ncols());
-        let share = |rows: &[usize]| {
-            let (mut squares, mut gradients) = (vec![0.0; fits], Mat::zeros(n, fits));
-            let (mut scratch, mut products) = (Vec::new(), Mat::zeros(BLOCK, fits));
-            for rows in rows.chunks(BLOCK) {
-                let k = self.weighted_rows(rows, weights, self.matrix.by_rows, &mut scratch);
-                let b: Vec<f64> = rows.iter().map(|&i| weights[i].sqrt() * b[i]).collect();
-                matmul(products.get_mut(..rows.len(), ..), Accum::Replace, k, x, 1.0, Par::Seq);
+    /// For some rows of a dense K, and an `x` with a column for each fit.
+    ///
+    /// `respond(fit, picks, products, gathered)` is given a block's products with one x, and overwrites them with y.
+    pub fn many_products<S: Default + Send>(
+        &self,
+        rows: &Pick,
+        x: MatRef<f64>,
+        with_gradients: bool,
+        respond: impl Fn(usize, Range<usize>, &mut [f64], &mut S) + Sync,
+    ) -> ManyProducts<S> {
+        let (m, n, fits) = (rows.len(), self.columns(), x.ncols());
+        let no_gradients = || Mat::zeros(n, if with_gradients { fits } else { 0 });
+        let share = |share: Range<usize>| {
+            let (mut gathered, mut gradients) =
+                (Vec::from_iter((0..fits).map(|_| S::default())), no_gradients());
+            let (mut scratch, mut products) = (vec![0.0; BLOCK * n], Mat::zeros(BLOCK, fits));
+            for block in ranges(share.len(), BLOCK) {
+                let (len, picks) = (block.len(), share.start + block.start..share.start + block.end);
+                let strides = if self.matrix.by_rows { (n, 1) } else { (1, len) };
+                let entries = &mut scratch[..len * n];
+                self.fill((&rows.part(picks.clone()), &Pick::all(n)), (|_| 1.0, |_| 1.0), strides, entries);
+                let k = if self.matrix.by_rows {
+                    MatRef::from_row_major_slice(entries, len, n)
+                } else {
+                    MatRef::from_column_major_slice(entries, len, n)
+                };
+                matmul(products.get_mut(..len, ..), Accum::Replace, k, x, 1.0, Par::Seq);
                 vectorized(
                     #[inline(always)]
                     || {
-                        for (fit, square) in squares.iter_mut().enumerate() {
-                            let r = &mut products.col_as_slice_mut(fit)[..rows.len()];
-                            add_scaled(r, -1.0, &b);
-                            *square += dot(r, r);
+                        for (fit, gathered) in gathered.iter_mut().enumerate() {
+                            respond(fit, picks.clone(), &mut products.col_as_slice_mut(fit)[..len], gathered);
                         }
                     },
                 );
-                matmul(
-                    &mut gradients,
-                    Accum::Add,
-                    k.transpose(),
-                    products.get(..rows.len(), ..),
-                    1.0,
-                    Par::Seq,
-                );
+                if with_gradients {
+                    matmul(&mut gradients, Accum::Add, k.transpose(), products.get(..len, ..), 1.0, Par::Seq);
+                }
             }
-            (squares, gradients)
+            (gathered, gradients)
         };
-        let shares = host::run(used.chunks(host::task_len(used.len(), used.len() * n * fits)), share);
-        let depth = BLOCK + used.len() / BLOCK + 2 * shares.len();
-        let mut total = Residuals { squares: vec![0.0; fits], gradients: Mat::zeros(n, fits), depth };
-        for (squares, gradients) in shares {
-            add_scaled(&mut total.squares, 1.0, &squares);
-            total.gradients += gradients;
+        let (shares, gradients): (Vec<_>, Vec<_>) =
+            host::run(ranges(m, host::task_len(m, m * n * fits)), share).into_iter().unzip();
+        ManyProducts {
+            depth: BLOCK + m / BLOCK + 2 * shares.len(),
+            shares,
+            gradients: gradients.into_iter().fold(no_gradients(), |sum, share| sum + share),
         }
-        total
     }
 }

@@ -6,7 +6,7 @@
 //! |---|---|---|
 //! | [`products`](Operator::products) | Kx | Kᵀy |
 //! | [`exact_products`](Operator::exact_products) | Kx in double-double, and y from it | Kᵀy in double-double |
-//! | [`residuals`](Operator::residuals) | | Σ w·r² and KᵀWr, for many x at once |
+//! | [`many_products`](Operator::many_products) | Kx for many x, and y from it | Kᵀy for each |
 //! | [`moments`](Operator::moments) | | each column's sum, sum of squares and size |
 //! | [`gram`](Operator::gram) | | KᵀWK |
 //! | [`triangle`](Operator::triangle) | | the R of QR, as RᵀR adds |

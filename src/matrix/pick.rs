@@ -39,6 +39,14 @@ impl<'p> Pick<'p> {
         (0..self.len()).map(|k| values[self.at(k)]).collect()
     }
 
+    /// Some of the picks, by their places.
+    pub(super) fn part(&self, places: Range<usize>) -> Self {
+        match self {
+            Pick::Range(range) => Pick::Range(range.start + places.start..range.start + places.end),
+            Pick::List(list) => Pick::List(&list[places]),
+        }
+    }
+
     /// The picks below `end`.
     pub(super) fn below(&self, end: usize) -> Self {
         match self {

@@ -2,9 +2,9 @@
 
 use super::inference::standard_errors;
 use super::workspace::Workspace;
-use crate::certificate::residual_rounding;
 use crate::fit::{Fit, Status};
-use crate::problem::{Penalty, Problem};
+use crate::matrix::vector::total;
+use crate::problem::{Objective, Penalty, Problem};
 use crate::solver::{Run, Solution};
 
 /// The last solve for a problem, with whatever the steps around it add or overrule.
@@ -64,19 +64,36 @@ fn explain_rounding(cost: f64) -> String {
     )
 }
 
+/// Each row whose residual is beyond δ and is more than its `rounding`, with its weight.
+pub(super) fn downweighted(
+    objective: &Objective,
+    residuals: &[f64],
+    delta: f64,
+    rounding: impl Fn(usize) -> f64,
+) -> Vec<(usize, f64)> {
+    // Without a branch, since about half of the rows may be beyond δ.
+    let beyond = total(residuals, residuals, |t, _| f64::from(t.abs() > delta)) as usize;
+    let (mut rows, mut count) = (vec![(0, 0.0); beyond + 1], 0);
+    for (i, t) in residuals.iter().enumerate() {
+        rows[count] = (i, t.abs());
+        count += usize::from(t.abs() > delta);
+    }
+    rows.truncate(count);
+    rows.retain_mut(|(i, size)| {
+        let counts = objective.weight(*i) > 0.0 && *size > rounding(*i);
+        *size = delta / *size;
+        counts
+    });
+    rows
+}
+
 impl<'a> Answer<'a> {
-    /// Each row whose residual is beyond δ and is more than rounding, with its weight.
     fn downweighted(&self) -> Vec<(usize, f64)> {
         let Solution { form, state, .. } = &self.solution;
         let of_loss =
             form.loss.filter(|loss| loss.is_smooth() && loss.is_robust()).map(|loss| loss.linear_from());
         let Some(delta) = self.scale.filter(|&scale| scale == 0.0).or(of_loss) else { return Vec::new() };
-        let rounding =
-            |i: usize| residual_rounding(&form.objective, i, self.solution.evaluation().row_size(i));
-        let is_beyond = |&(i, t): &(usize, &f64)| {
-            t.abs() > delta && form.objective.weight(i) > 0.0 && t.abs() > rounding(i)
-        };
-        state.t.data.iter().enumerate().filter(is_beyond).map(|(i, t)| (i, delta / t.abs())).collect()
+        downweighted(&form.objective, &state.t.data, delta, |i| self.solution.residual_rounding(i))
     }
 
     /// Leaves the time and the work for the caller to fill in.
@@ -97,13 +114,15 @@ impl<'a> Answer<'a> {
         let rank = workspace.session.deficient_rank(&solution.form, &run.watch).ok().flatten();
         notes.extend(rank.map(|rank| explain_rank(problem, rank)));
         let errors = match run.settings.std_errors && rank.is_none() && problem.is_unpenalised() {
-            true => standard_errors(&solution.form, &solution.state, &run.watch),
+            true => {
+                standard_errors(&solution.form, &solution.state, workspace.session.data_gram(), &run.watch)
+            }
             false => Ok(None),
         };
         let explain_errors = |why| notes.push(format!("There are no standard errors: {why}."));
         let (std_errors, intercept_std_error) = errors.map_err(explain_errors).ok().flatten().unzip();
 
-        let mut coefficients = solution.evaluation().coefficients();
+        let mut coefficients = solution.coefficients();
         let intercept = coefficients.split_off(problem.a.columns()).pop().unwrap_or(0.0);
         if matches!(problem.penalty, Penalty::Trend { .. }) {
             coefficients = workspace.matrices.a.apply(&coefficients);

@@ -9,6 +9,7 @@ use crate::fit::{Fit, Status};
 use crate::host::require_memory;
 use crate::problem::{Loss, Problem};
 use crate::settings::Settings;
+use crate::solver::{Member, Purpose};
 use crate::watch::Watch;
 
 /// How a [bootstrap](Solver::bootstrap) draws its weights.
@@ -111,7 +112,8 @@ impl Solver {
         let (start, watch, keys) = (Instant::now(), Watch::default(), draws.keys(problem)?);
         watch.begin(settings, start);
         let settings = Settings { std_errors: false, ..settings.clone() };
-        let fit = self.prepare_watched(problem, &settings, &watch)?.fit_now()?;
+        let mut prepared = self.prepare_watched(problem, &settings, &watch)?;
+        let fit = prepared.fit_now()?;
         let mut found = Bootstrap { fit, draws: Vec::new(), status: Status::Optimal };
         if found.fit.rank.is_some() {
             found.fit.notes.push("There is no bootstrap: the columns are dependent.".into());
@@ -123,8 +125,20 @@ impl Solver {
             (loss, _) => loss,
         };
         let mut random = fastrand::Rng::with_seed(draws.seed);
-        for _ in 0..draws.count {
-            let weighting = Weighting::Drawn(random.u32(..));
+        let weightings: Vec<Weighting> = (0..draws.count).map(|_| Weighting::Drawn(random.u32(..))).collect();
+        if let Some(centre) = prepared.centre(draws.count, true) {
+            let members =
+                Vec::from_iter(weightings.iter().map(|&weighting| Member { weighting, ..centre.member() }));
+            let points =
+                prepared.estimate(&centre, (&members, &keys), Purpose::Statistics, &mut found.fit)?;
+            found.draws.extend(points.iter().map(|point| centre.form.coefficients_of(&point.x)));
+        }
+        drop(prepared);
+        for &weighting in &weightings[found.draws.len()..] {
+            if let Some(stop) = watch.stop() {
+                found.status = stop;
+                break;
+            }
             let weight = |(i, &key): (usize, &u32)| problem.weight(i) * f64::from(weighting.weight(key));
             let drawn =
                 problem.reweighted(loss, 1.0).on_fold(keys.iter().enumerate().map(weight).collect())?;
@@ -143,6 +157,7 @@ impl Solver {
         }
         found.set_standard_errors();
         found.fit.seconds = start.elapsed().as_secs_f64();
+        found.fit.stages.prepare += (found.fit.seconds - found.fit.stages.total()).max(0.0);
         Ok(found)
     }
 }

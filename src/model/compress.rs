@@ -1,126 +1,220 @@
 //! A tall squared loss equals, for every x, that of the n + 1 rows of the triangular factor of [A b].
 //!
-//! A path is solved on those rows, at a cost that is independent of m. The factor has lost half of the digits, so what
-//! is found there is only a claim. Many claims are then certified together, by one pass over the caller's rows.
+//! A path is solved on those rows, at a cost that is independent of m. The factor has lost digits, so what is found there
+//! is only a [claim](super::claims). It comes from sums over the rows, so a fold's is that of the whole less the rest.
 
-use std::time::Instant;
+use faer::Mat;
 
-use super::answer::explain_rank;
 use super::prepared::Prepared;
-use crate::certificate::{Claim, Curvature};
-use crate::cost;
-use crate::error::Result;
-use crate::fit::{Fit, Status};
-use crate::linear::dense::{cholesky, equilibrate};
-use crate::matrix::Matrix;
-use crate::problem::{Objective, Problem};
-use crate::solver::{PerBlock, Planner, Point};
-use crate::watch::{Stoppable, piece_len};
+use crate::certificate::{Curvature, SAFE_EIGENVALUE};
+use crate::fit::Fit;
+use crate::linear::dense::{cholesky, equilibrate, scale_both_sides, smallest_eigenvalue};
+use crate::matrix::vector::{dot, zip};
+use crate::matrix::{Matrix, Pick};
+use crate::problem::Problem;
+use crate::solver::{Form, Run};
+use crate::watch::{Halt, Stoppable, Watch};
 
-/// Above this eigenvalue, on a unit diagonal, the rounding in the factor stays far below any useful tolerance.
-const SAFE_EIGENVALUE: f64 = 1e-7;
+/// The relative error of a Gram matrix that a backend has summed in f32.
+const SINGLE_ERROR: f64 = 3e-7;
+/// The share of the loss that this error may come to.
+const LOSS_ERROR: f64 = 1e-4;
+/// What is left of a column after a subtraction must be this share of it, or the rounding would show.
+const REMAINDER: f64 = 1e-2;
 
-pub(super) struct Compression<'a> {
-    curvature: Curvature<'a>,
-    /// The problem that stands in.
-    pub short: Prepared<'a>,
-    /// Its fits that await the certificate, each with the multipliers of F.
-    pending: Vec<(Fit, Vec<f64>)>,
+/// [K b]ᵀW[K b] over some rows, for a form's centred K and b.
+#[derive(Clone)]
+pub(super) struct CrossProducts(pub Mat<f64>);
+
+/// Where a Gram matrix is formed.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Precision {
+    /// On the backend.
+    Single,
+    /// On the host.
+    Double,
 }
 
-fn stand_in<'a>(whole: &Prepared<'a>, curvature: &Curvature) -> Stoppable<Option<Problem<'a>>> {
-    let (mut factor, n) = (curvature.moments(), whole.problem.a.columns());
-    let norms: Vec<f64> = (0..=n).map(|j| factor[(j, j)].sqrt()).collect();
-    equilibrate(&mut factor);
-    if !(cholesky(&mut factor, &whole.watch)? && factor[(n, n)].powi(2) > SAFE_EIGENVALUE) {
-        return Ok(None);
+impl CrossProducts {
+    pub fn of_rows(form: &Form, rows: &Pick, precision: Precision, run: &mut Run) -> Result<Self, Halt> {
+        let block = form.data.select(rows, &Pick::all(form.columns()));
+        run.lap(|stages| &mut stages.prepare);
+        let gram = match precision {
+            Precision::Double => block.k.gram(&block.weights(), &run.watch)?,
+            Precision::Single => {
+                let mut gram = run.gram(&block, &form.column_scale)?;
+                scale_both_sides(
+                    &mut gram,
+                    &form.column_scale.iter().map(|scale| scale.recip()).collect::<Vec<_>>(),
+                );
+                gram
+            }
+        };
+        let b = rows.gather(&form.b);
+        let weighted = zip(&block.weights(), &b, |weight, b| weight * b);
+        Ok(Self::bordered(&gram, block.k.apply_transposed(&weighted), dot(&weighted, &b)))
     }
-    let (factor, norms) = (&factor, &norms);
-    let column = |j: usize| (0..=n).map(move |i| if i <= j { factor[(j, i)] * norms[j] } else { 0.0 });
-    let a = Matrix::column_major(n + 1, n, (0..n).flat_map(column).collect::<Vec<f64>>());
-    Ok(a.and_then(|a| whole.problem.on_rows(a, column(n).collect(), &whole.workspace.matrices.penalty_scale))
-        .ok())
+
+    /// For all rows, whose Gram matrix is known.
+    pub fn with_gram(form: &Form, gram: &Mat<f64>) -> Self {
+        let weighted = zip(&form.data.weights(), &form.b, |weight, b| weight * b);
+        Self::bordered(gram, form.data.k.apply_transposed(&weighted), dot(&weighted, &form.b))
+    }
+
+    fn bordered(gram: &Mat<f64>, mut border: Vec<f64>, corner: f64) -> Self {
+        let n = gram.nrows();
+        border.push(corner);
+        Self(Mat::from_fn(n + 1, n + 1, |i, j| if i.max(j) < n { gram[(i, j)] } else { border[i.min(j)] }))
+    }
+
+    /// Those of the other rows, unless little is left of some column.
+    pub fn less(&self, part: &Self, intercept: bool) -> Option<Self> {
+        let rest = Self(&self.0 - &part.0);
+        let (before, after) = (self.centred(intercept), rest.centred(intercept));
+        (0..after.nrows()).all(|j| after[(j, j)] >= REMAINDER * before[(j, j)]).then_some(rest)
+    }
+
+    /// Σ w·r²/2 for each x of the form.
+    pub fn losses(&self, points: &[Vec<f64>]) -> Vec<f64> {
+        let x = Mat::from_fn(self.0.nrows(), points.len(), |j, k| *points[k].get(j).unwrap_or(&-1.0));
+        let product = &self.0 * &x;
+        (0..points.len()).map(|k| 0.5 * dot(product.col_as_slice(k), x.col_as_slice(k))).collect()
+    }
+
+    /// The form's x for some coefficients, with the intercept that goes best with them if there is one.
+    pub fn completed(&self, mut x: Vec<f64>) -> Vec<f64> {
+        let (n, ones) = (x.len(), self.0.col_as_slice(x.len()));
+        x.extend((ones.len() > n + 1).then(|| (ones[n + 1] - dot(&ones[..n], &x)) / ones[n]));
+        x
+    }
+
+    /// Those of [A b] about their means, if there is an intercept.
+    pub fn centred(&self, intercept: bool) -> Mat<f64> {
+        if !intercept {
+            return self.0.clone();
+        }
+        let n = self.0.nrows() - 2;
+        let (ones, place) = (self.0.col_as_slice(n), |j: usize| j + usize::from(j == n));
+        Mat::from_fn(n + 1, n + 1, |i, j| {
+            self.0[(place(i), place(j))] - ones[place(i)] * ones[place(j)] / ones[n]
+        })
+    }
+
+    /// The triangular factor, if the columns and the fit are well enough conditioned for a gap of `tolerance`.
+    pub fn triangle(
+        &self,
+        intercept: bool,
+        precision: Precision,
+        tolerance: f64,
+        watch: &Watch,
+    ) -> Stoppable<Option<Triangle>> {
+        let mut lower = self.centred(intercept);
+        let n = lower.nrows() - 1;
+        let norms: Vec<f64> = (0..=n).map(|j| lower[(j, j)].sqrt()).collect();
+        equilibrate(&mut lower);
+        if !cholesky(&mut lower, watch)? {
+            return Ok(None);
+        }
+        let (unexplained, least) =
+            (lower[(n, n)].powi(2), smallest_eigenvalue(&lower.get(..n, ..n).to_owned()));
+        let is_safe = match precision {
+            Precision::Double => unexplained.min(least) > SAFE_EIGENVALUE,
+            Precision::Single => {
+                SINGLE_ERROR <= LOSS_ERROR * unexplained.min(10.0 * least)
+                    && SINGLE_ERROR.powi(2) <= tolerance * unexplained * least
+            }
+        };
+        Ok(is_safe.then_some(Triangle { lower, norms }))
+    }
+}
+
+pub(super) struct Triangle {
+    /// For unit columns, which have these norms.
+    lower: Mat<f64>,
+    pub norms: Vec<f64>,
+}
+
+impl Triangle {
+    /// The problem on these rows, with its penalties at the given scale, on the whole's backend.
+    pub fn stand_in<'a>(
+        &self,
+        whole: &Prepared<'a>,
+        problem: &Problem<'a>,
+        penalty_scale: Vec<f64>,
+    ) -> Option<Prepared<'a>> {
+        let n = self.norms.len() - 1;
+        let column =
+            |j: usize| (0..=n).map(move |i| if i <= j { self.lower[(j, i)] * self.norms[j] } else { 0.0 });
+        let a = Matrix::column_major(n + 1, n, (0..n).flat_map(column).collect::<Vec<f64>>()).ok()?;
+        whole.stand_in(problem.on_rows(a, column(n).collect(), &penalty_scale.into()).ok()?).ok()
+    }
+}
+
+/// A path's stand-in.
+pub(super) struct Compression<'a> {
+    pub form: Form<'a>,
+    pub products: CrossProducts,
+    pub precision: Precision,
+    /// Those of each part of the rows, if they were summed in parts.
+    pub parts: Vec<CrossProducts>,
+    pub short: Prepared<'a>,
 }
 
 impl<'a> Compression<'a> {
-    /// For so many fits. `None` unless the loss is squared, and the matrix dense, tall and well conditioned.
-    pub fn new(whole: &Prepared<'a>, fits: usize) -> Option<Self> {
-        let matrices = &whole.workspace.matrices;
-        if !Planner::compresses(&matrices.a, fits) {
-            return None;
-        }
-        let curvature =
-            Curvature::new(&Objective::new(&whole.problem, matrices), SAFE_EIGENVALUE, &whole.watch)
-                .ok()??;
-        let short = whole.stand_in(stand_in(whole, &curvature).ok()??).ok()?;
-        Some(Compression { curvature, short, pending: Vec::new() })
-    }
-
-    /// Solves the stand-in. Returns whether as many fits are now waiting as one pass should take.
-    pub fn solve(&mut self, lambda: f64, entries: usize) -> Result<bool> {
-        let fit = self.short.fit_at(lambda)?;
-        let v = self
-            .short
-            .workspace
-            .previous
-            .as_ref()
-            .map_or(Vec::new(), |(_, state)| state.point.y.operator.clone());
-        self.pending.push((fit, v));
-        Ok(self.pending.len() >= piece_len(entries as f64 * cost::FLOP, 8))
-    }
-
-    pub fn is_waiting(&self) -> bool {
-        !self.pending.is_empty()
-    }
-
-    /// The waiting fits, as fits of the whole problem. One that the pass cannot certify is solved on the rows.
-    pub fn certify(&mut self, whole: &mut Prepared<'a>) -> Result<Vec<Fit>> {
-        let (start, pending) = (Instant::now(), std::mem::take(&mut self.pending));
-        let with_intercept = |x: &[f64]| x.iter().copied().chain(self.curvature.intercept(x)).collect();
-        let points: Vec<Vec<f64>> =
-            pending.iter().map(|(fit, _)| with_intercept(&fit.coefficients)).collect();
-        let at_lambda = |fit: &Fit| whole.problem.at_lambda(fit.lambda.unwrap_or(0.0));
-        let problems: Vec<Problem> = pending.iter().map(|(fit, _)| at_lambda(fit)).collect();
-        let claim = |k: usize| Claim {
-            objective: Objective::new(&problems[k], &whole.workspace.matrices),
-            x: &points[k],
-            v: &pending[k].1,
-        };
-        let bounds = self.curvature.certify(&(0..pending.len()).map(claim).collect::<Vec<_>>());
-        let (seconds, mut passes) =
-            (start.elapsed().as_secs_f64() / pending.len() as f64, whole.take_passes());
-        whole.follow_backend(&self.short);
-
-        let mut fits = Vec::new();
-        for (((mut fit, operator), (objective, gap)), (x, problem)) in
-            pending.into_iter().zip(bounds).zip(points.iter().zip(&problems))
-        {
-            (fit.stages.certify, fit.seconds) = (fit.stages.certify + seconds, fit.seconds + seconds);
-            fit.work.host_passes += std::mem::take(&mut passes);
-            fit.plan = format!("on a triangular factor of the rows: {}", fit.plan);
-            if gap <= whole.settings.tolerance && !(whole.settings.std_errors && problem.is_unpenalised()) {
-                let rank = fit.rank.map(|rank| rank + usize::from(problem.intercept));
-                let notes = rank
-                    .map(|rank| explain_rank(problem, rank))
-                    .into_iter()
-                    .chain(whole.fallback.clone())
-                    .collect();
-                let intercept = *x.get(fit.coefficients.len()).unwrap_or(&0.0);
-                fits.push(Fit { status: Status::Optimal, intercept, objective, gap, rank, notes, ..fit });
-                continue;
-            }
-            let x = whole.workspace.form(problem)?.centred(x);
-            whole.workspace.candidate = Some(Point::new(x, PerBlock { operator, ..PerBlock::default() }));
-            let mut on_rows = whole.fit_at(problem.lambda)?;
-            on_rows.add_work(fit.work, fit.stages);
-            (on_rows.iterations, on_rows.seconds) =
-                (on_rows.iterations + fit.iterations, on_rows.seconds + fit.seconds);
-            on_rows.history.splice(..0, fit.history);
-            fits.push(Fit { plan: format!("{}; on the rows: {}", fit.plan, on_rows.plan), ..on_rows });
-            if whole.watch.stop().is_some() {
-                break;
+    /// `None` unless the rows are well conditioned. Any `parts` must hold each row of positive weight once.
+    ///
+    /// A Gram matrix of all rows in f64 also becomes the curvature's anchor.
+    pub fn new(
+        whole: &Prepared<'a>,
+        form: &Form<'a>,
+        curvature: &mut Curvature<'a>,
+        parts: &[&[usize]],
+        run: &mut Run,
+    ) -> Result<Option<Self>, Halt> {
+        let single = run.planner().sums_in_single(form, !parts.is_empty()).then_some(Precision::Single);
+        for precision in single.into_iter().chain([Precision::Double]) {
+            let of_part = |rows: &&[usize]| CrossProducts::of_rows(form, &Pick::List(rows), precision, run);
+            let parts = parts.iter().map(of_part).collect::<Result<Vec<_>, Halt>>()?;
+            let products =
+                match (parts.iter().cloned().reduce(|sum, part| CrossProducts(sum.0 + part.0)), precision) {
+                    (Some(sum), _) => sum,
+                    (None, Precision::Single) => {
+                        CrossProducts::of_rows(form, &Pick::all(form.rows()), precision, run)?
+                    }
+                    (None, Precision::Double) => {
+                        match curvature.anchor_everywhere(&form.objective, &run.watch)? {
+                            Some(gram) => CrossProducts::with_gram(form, &gram),
+                            None => break,
+                        }
+                    }
+                };
+            // The certificate's anchor is a sample of the rows, which makes its bound larger.
+            let tolerance = run.settings.tolerance * (form.columns() as f64 / form.rows() as f64);
+            if let Some(triangle) =
+                products.triangle(whole.problem.intercept, precision, tolerance, &run.watch)?
+            {
+                let short =
+                    triangle.stand_in(whole, &whole.problem, whole.workspace.matrices.penalty_scale.to_vec());
+                return Ok(short.map(|short| Compression {
+                    form: form.clone(),
+                    products,
+                    precision,
+                    parts,
+                    short,
+                }));
             }
         }
-        Ok(fits)
+        Ok(None)
+    }
+
+    /// A fit of the stand-in, as a claim on the whole problem.
+    pub fn lift(&self, mut fit: Fit) -> Fit {
+        let x = self.products.completed(fit.coefficients.clone());
+        if x.len() > fit.coefficients.len() {
+            fit.intercept = self.form.coefficients_of(&x)[x.len() - 1];
+            fit.rank = fit.rank.map(|rank| rank + 1);
+        }
+        fit.plan = format!("on a triangular factor of the rows: {}", fit.plan);
+        fit
     }
 }

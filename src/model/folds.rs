@@ -2,15 +2,15 @@
 
 use std::time::Instant;
 
+use super::held_out::{Split, partition, scores_apart, scores_together};
 use super::path::Grid;
 use super::solver::Solver;
 use crate::error::{Result, require};
 use crate::fit::{Fit, Status};
 use crate::matrix::vector::{magnitude, typical};
-use crate::matrix::{Operator, Pick, Reads};
 use crate::problem::{Loss, Penalty, Problem};
 use crate::settings::Settings;
-use crate::watch::{Stoppable, Watch};
+use crate::watch::Watch;
 
 /// How rows are split for cross-validation.
 #[derive(Clone, Debug, PartialEq)]
@@ -43,7 +43,8 @@ pub struct CrossValidation {
     pub best: usize,
     /// The index of the largest lambda whose mean is within one standard error of the lowest.
     pub one_standard_error: usize,
-    /// `Optimal` if every fit in every fold was, and otherwise the status of one that was not.
+    /// `Optimal` if the path is certified and every fit in every fold converged, and otherwise the status of one that
+    /// fell short. Large folds iterate together, and have no certificates of their own.
     ///
     /// After a time limit or a cancellation only whole folds count. With none, the means are NaN, and
     /// `best` is the last fit.
@@ -94,35 +95,6 @@ impl Folds {
     }
 }
 
-/// The weighted mean loss of each fit on the test rows.
-fn score(
-    problem: &Problem,
-    loss: Loss,
-    fits: &[Fit],
-    test: &[usize],
-    reads: &Reads,
-    watch: &Watch,
-) -> Stoppable<Vec<f64>> {
-    let mut test = test.to_vec();
-    test.sort_unstable();
-    test.dedup();
-    let is_trend = matches!(problem.penalty, Penalty::Trend { .. });
-    let a = Operator::from(problem.a.clone())
-        .counted_in(reads)
-        .select(&Pick::among(&test, problem.b.len()), &Pick::all(problem.a.columns()));
-    let total: f64 = test.iter().map(|&i| problem.weight(i)).sum();
-    let mean_loss = |fit: &Fit| {
-        let fitted =
-            if is_trend { Pick::List(&test).gather(&fit.coefficients) } else { a.apply(&fit.coefficients) };
-        let losses = test
-            .iter()
-            .zip(fitted)
-            .map(|(&i, fitted)| problem.weight(i) * loss.term().value(fitted + fit.intercept - problem.b[i]));
-        watch.spend(a.shape().pass()).map(|()| losses.sum::<f64>() / total)
-    };
-    fits.iter().map(mean_loss).collect()
-}
-
 impl Solver {
     /// Fits a path on all rows and on each fold's training rows, and scores the latter in the problem's own loss.
     ///
@@ -135,10 +107,18 @@ impl Solver {
         folds: &Folds,
         settings: &Settings,
     ) -> Result<CrossValidation> {
-        let (watch, reads) = (Watch::default(), Reads::default());
-        watch.begin(settings, Instant::now());
-        let splits = folds.split(problem)?;
-        let mut fits = self.watched_path(problem, grid, settings, &watch)?;
+        let (start, watch) = (Instant::now(), Watch::default());
+        watch.begin(settings, start);
+        let splits: Vec<Split> = folds.split(problem)?;
+        let parts = partition(problem, &splits);
+        let mut path = self.watched_path(
+            problem,
+            grid,
+            &Vec::from_iter(parts.iter().map(Vec::as_slice)),
+            settings,
+            &watch,
+        )?;
+        let mut fits = std::mem::take(&mut path.fits);
         let lambdas: Vec<f64> = fits.iter().filter_map(|fit| fit.lambda).collect();
         let loss = match problem.loss {
             Loss::ScaledHuber { k, .. } => typical(fits.len(), |i| fits[i].scale.and_then(magnitude))
@@ -151,28 +131,29 @@ impl Solver {
             |status: Option<Status>| matches!(status, Some(Status::Cancelled | Status::TimeLimit));
 
         let (mut scores, mut status) = (Vec::new(), worst(&fits));
+        let mut found = Vec::new();
+        if !interrupted(status) {
+            found = scores_together(path, &lambdas, &splits, &mut fits[0])?;
+        }
         let quiet = Settings { history: false, std_errors: false, ..settings.clone() };
-        for (train, test) in &splits {
-            if interrupted(status) {
+        for (k, split) in splits.iter().enumerate() {
+            if let Some(fold) = found.get_mut(k).and_then(Option::take) {
+                scores.push(fold);
+                continue;
+            } else if interrupted(status) || watch.stop().is_some() {
+                status = watch.stop().or(status);
                 break;
             }
-            let start = Instant::now();
-            let mut weights = vec![0.0; problem.b.len()];
-            train.iter().for_each(|&i| weights[i] += problem.weight(i));
-            let share = weights.iter().sum::<f64>() / problem.total_weight();
-            let training = problem.reweighted(problem.loss, share).on_fold(weights)?;
-            let grid = Grid::Values(lambdas.iter().map(|lambda| share * lambda).collect());
-            let path = self.watched_path(&training, &grid, &quiet, &watch)?;
+            let (path, fold) = scores_apart(self, (problem, loss), &lambdas, split, (&quiet, &watch))?;
             status = worst(&path).or(status);
-            match score(problem, loss, &path, test, &reads, &watch) {
-                Ok(fold) if !interrupted(status) => scores.push(fold),
+            path.iter().for_each(|fit| fits[0].add_work(fit.work, fit.stages));
+            match fold {
+                Some(fold) if !interrupted(status) => scores.push(fold),
                 _ => status = watch.stop(),
             }
-            path.iter().for_each(|fit| fits[0].add_work(fit.work, fit.stages));
-            fits[0].stages.certify +=
-                (start.elapsed().as_secs_f64() - path.iter().map(|fit| fit.seconds).sum::<f64>()).max(0.0);
         }
-        fits[0].work.host_passes += reads.take_passes(problem.a.entries());
+        let accounted: f64 = fits.iter().map(|fit| fit.stages.total()).sum();
+        fits[0].stages.certify += (start.elapsed().as_secs_f64() - accounted).max(0.0);
 
         let count = scores.len() as f64;
         let mean: Vec<f64> =

@@ -2,9 +2,11 @@
 
 mod answer;
 mod bootstrap;
+mod claims;
 mod compress;
 mod dispatch;
 mod folds;
+mod held_out;
 mod inference;
 mod null_fit;
 mod path;
@@ -13,6 +15,7 @@ mod pursuit;
 mod quantiles;
 mod scale;
 mod solver;
+mod together;
 mod workspace;
 
 pub use bootstrap::{Bootstrap, Draws};

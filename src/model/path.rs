@@ -2,18 +2,21 @@
 
 use std::time::Instant;
 
+use super::claims::Claims;
 use super::compress::Compression;
 use super::null_fit::largest_lambda;
-use super::prepared::Prepared;
+use super::prepared::{ENSEMBLE, Prepared};
 use super::solver::Solver;
+use super::together::PathEstimates;
+use crate::certificate::Curvature;
 use crate::error::{Error, Result, require, require_nonnegative};
 use crate::fit::Fit;
 use crate::host::require_memory;
 use crate::matrix::vector::{largest, magnitude, reciprocal, typical};
-use crate::problem::{Penalty, Problem};
+use crate::problem::{Loss, Objective, Penalty, Problem};
 use crate::settings::Settings;
-use crate::solver::Run;
-use crate::watch::Watch;
+use crate::solver::{Planner, Purpose, Run};
+use crate::watch::{Halt, Watch};
 use crate::work::{Stages, Work};
 
 /// The last lambda of a grid over its first. A wide fit starts to interpolate sooner.
@@ -48,16 +51,18 @@ impl Solver {
     pub fn path(&self, problem: &Problem, grid: &Grid, settings: &Settings) -> Result<Vec<Fit>> {
         let watch = Watch::default();
         watch.begin(settings, Instant::now());
-        self.watched_path(problem, grid, settings, &watch)
+        Ok(self.watched_path(problem, grid, &[], settings, &watch)?.fits)
     }
 
-    pub(super) fn watched_path(
+    /// As part of a call that the watch has begun. See [`Compression::new`] for the `parts`.
+    pub(super) fn watched_path<'a>(
         &self,
-        problem: &Problem,
+        problem: &Problem<'a>,
         grid: &Grid,
+        parts: &[&[usize]],
         settings: &Settings,
         watch: &Watch,
-    ) -> Result<Vec<Fit>> {
+    ) -> Result<Path<'a>> {
         problem.require_lambda()?;
         let count = match *grid {
             Grid::Count(count) => count,
@@ -75,50 +80,135 @@ impl Solver {
 
         let start = Instant::now();
         let mut whole = self.prepare_watched(problem, settings, watch)?;
-        let mut compression = Compression::new(&whole, count);
-        let (prepare, quickest) = (
-            start.elapsed().as_secs_f64(),
-            compression.as_mut().map_or(&mut whole, |found| &mut found.short),
-        );
-        let (lambdas, work, mut stages) = loop {
-            match lambdas(quickest, grid, count) {
+        let mut curvature = Curvature::new(&Objective::new(problem, &whole.workspace.matrices));
+        let (mut work, mut stages) = (Work::default(), Stages::default());
+        let mut compression = match &mut curvature {
+            Some(curvature)
+                if problem.loss == Loss::Squared
+                    && Planner::compresses(&whole.workspace.matrices.a, count) =>
+            {
+                compress(&mut whole, curvature, parts, (&mut work, &mut stages))?
+            }
+            _ => None,
+        };
+        let quickest = compression.as_mut().map_or(&mut whole, |found| &mut found.short);
+        let lambdas = loop {
+            match lambdas(quickest, grid, count, (&mut work, &mut stages)) {
                 Err(error @ Error::Device(_)) => quickest.fall_back(error)?,
                 result => break result?,
             }
         };
-        stages.prepare += prepare;
         let before = start.elapsed().as_secs_f64();
+        stages.prepare += (before - stages.total()).max(0.0);
 
-        let mut fits: Vec<Fit> = Vec::new();
-        for lambda in lambdas {
-            match &mut compression {
-                None => fits.push(whole.fit_at(lambda)?),
-                Some(compression) => {
-                    if compression.solve(lambda, problem.a.entries())? {
-                        fits.extend(compression.certify(&mut whole)?);
-                    }
-                }
-            }
-            if watch.look().is_err() {
-                break;
-            }
-        }
-        if let Some(compression) = compression.as_mut().filter(|compression| compression.is_waiting()) {
-            fits.extend(compression.certify(&mut whole)?);
-        }
-        if let (true, Some(last), Some(stop)) = (fits.len() < count, fits.last_mut(), watch.stop()) {
+        let mut path = Path { fits: Vec::new(), whole, compression, estimates: None };
+        path.follow(&lambdas, curvature.map(Claims::new))?;
+        if let (true, Some(last), Some(stop)) = (path.fits.len() < count, path.fits.last_mut(), watch.stop())
+        {
             last.status = stop;
         }
-        fits[0].add_work(work, stages);
-        fits[0].seconds += before;
-        Ok(fits)
+        path.fits[0].add_work(work, stages);
+        path.fits[0].seconds += before;
+        Ok(path)
     }
 }
 
-/// The grid's values, and what it took to find them.
-fn lambdas(prepared: &mut Prepared, grid: &Grid, count: usize) -> Result<(Vec<f64>, Work, Stages)> {
+/// A path's fits, with what its folds can share.
+pub(super) struct Path<'a> {
+    pub fits: Vec<Fit>,
+    pub whole: Prepared<'a>,
+    pub compression: Option<Compression<'a>>,
+    /// Of the stand-in if there is one, and otherwise of the whole.
+    pub estimates: Option<PathEstimates<'a>>,
+}
+
+impl<'a> Path<'a> {
+    fn quickest(&mut self) -> &mut Prepared<'a> {
+        self.compression.as_mut().map_or(&mut self.whole, |found| &mut found.short)
+    }
+
+    /// The first fit is solved alone, and the others together if they should be. What is found on a stand-in, or by
+    /// an ensemble under a smooth loss, joins the claims.
+    fn follow(&mut self, lambdas: &[f64], mut claims: Option<Claims<'a>>) -> Result<()> {
+        let mut rank = None;
+        for (k, &lambda) in lambdas.iter().enumerate() {
+            let estimate =
+                self.estimates.as_ref().and_then(|found| Some((&found.centre, found.points.get(k - 1)?)));
+            let (fit, multipliers, is_claim) = match estimate {
+                Some((centre, point)) if claims.is_some() => {
+                    let (mut coefficients, v) =
+                        (centre.form.coefficients_of(&point.x), point.y.operator.clone());
+                    let intercept =
+                        coefficients.split_off(self.whole.problem.a.columns()).pop().unwrap_or(0.0);
+                    let device = self.quickest().backend.device().map(String::from);
+                    let (lambda, plan) = (Some(lambda), ENSEMBLE.into());
+                    (Fit { coefficients, intercept, lambda, rank, device, plan, ..Fit::blank() }, v, true)
+                }
+                _ => {
+                    let (estimate, is_claim) =
+                        (estimate.map(|(_, point)| point.clone()), self.compression.is_some());
+                    if let Some(claims) = claims.as_mut().filter(|_| !is_claim) {
+                        self.fits.extend(claims.settle(&mut self.whole)?);
+                    }
+                    let quickest = self.quickest();
+                    let mut fit = quickest.set_lambda(lambda).and_then(|()| quickest.fit_from(estimate))?;
+                    let last = quickest.workspace.previous.as_ref();
+                    let v = last.map_or(Vec::new(), |(_, state)| state.point.y.operator.clone());
+                    if k == 0 {
+                        (rank, self.estimates) =
+                            (fit.rank, quickest.estimate_path(lambdas, Purpose::Fits, &mut fit)?);
+                    }
+                    (fit, v, is_claim)
+                }
+            };
+            let fit = match &self.compression {
+                Some(compression) => {
+                    self.whole.follow_backend(&compression.short);
+                    compression.lift(fit)
+                }
+                None => fit,
+            };
+            match claims.as_mut().filter(|_| is_claim) {
+                Some(claims) => self.fits.extend(claims.add(fit, multipliers, &mut self.whole)?),
+                None => self.fits.push(fit),
+            }
+            if self.whole.watch.look().is_err() {
+                break;
+            }
+        }
+        self.fits.extend(
+            claims.map(|mut claims| claims.settle(&mut self.whole)).transpose()?.into_iter().flatten(),
+        );
+        Ok(())
+    }
+}
+
+/// What the work before a path's first fit is added to.
+type Accounts<'s> = (&'s mut Work, &'s mut Stages);
+
+fn compress<'a>(
+    whole: &mut Prepared<'a>,
+    curvature: &mut Curvature<'a>,
+    parts: &[&[usize]],
+    (work, stages): Accounts,
+) -> Result<Option<Compression<'a>>> {
+    let form = whole.workspace.form(&whole.problem)?;
+    loop {
+        let mut run = Run::new(&*whole.backend, &whole.settings, &whole.watch);
+        let found = Compression::new(whole, &form, curvature, parts, &mut run);
+        *work += run.work;
+        *stages += run.stages;
+        match found {
+            Err(Halt::Failed(error)) => whole.fall_back(error)?,
+            found => return Ok(found.unwrap_or_default()),
+        }
+    }
+}
+
+/// The grid's values.
+fn lambdas(prepared: &mut Prepared, grid: &Grid, count: usize, (work, stages): Accounts) -> Result<Vec<f64>> {
     let ratio = match grid {
-        Grid::Values(values) => return Ok((values.clone(), Work::default(), Stages::default())),
+        Grid::Values(values) => return Ok(values.clone()),
         Grid::Span { ratio, .. } => Some(*ratio),
         Grid::Count(_) => None,
     };
@@ -128,11 +218,9 @@ fn lambdas(prepared: &mut Prepared, grid: &Grid, count: usize) -> Result<(Vec<f6
     run.lap(|stages| &mut stages.prepare);
     // If every lambda gives the null fit, any grid will do.
     let first = magnitude(first).unwrap_or(1.0);
-    Ok((
-        (0..count).map(|k| first * ratio.powf(k as f64 / (count - 1).max(1) as f64)).collect(),
-        run.work,
-        run.stages,
-    ))
+    *work += run.work;
+    *stages += run.stages;
+    Ok((0..count).map(|k| first * ratio.powf(k as f64 / (count - 1).max(1) as f64)).collect())
 }
 
 fn natural_ratio(prepared: &Prepared, first: f64) -> f64 {

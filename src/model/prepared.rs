@@ -13,8 +13,11 @@ use crate::fit::Fit;
 use crate::matrix::Reads;
 use crate::problem::{Loss, Problem};
 use crate::settings::Settings;
-use crate::solver::{Run, Session};
+use crate::solver::{Point, Run, Session};
 use crate::watch::Watch;
+
+/// For [`Fit::plan`].
+pub(super) const ENSEMBLE: &str = "ADMM on many fits together";
 
 /// A problem to be solved many times, from [`Solver::prepare`](crate::Solver::prepare).
 ///
@@ -114,6 +117,13 @@ impl<'a> Prepared<'a> {
     /// Solves at another lambda, as part of the call that the watch has begun.
     pub(super) fn fit_at(&mut self, lambda: f64) -> Result<Fit> {
         self.set_lambda(lambda).and_then(|()| self.fit_now())
+    }
+
+    /// As [`fit_now`](Self::fit_now), from an ensemble's estimate if there is one.
+    pub(super) fn fit_from(&mut self, estimate: Option<Point>) -> Result<Fit> {
+        let before = if estimate.is_some() { format!("{ENSEMBLE}; then ") } else { String::new() };
+        self.workspace.estimate = estimate;
+        self.fit_now().map(|fit| Fit { plan: before + &fit.plan, ..fit })
     }
 
     /// Solves as part of the call that the watch has begun.

@@ -39,7 +39,7 @@ pub(super) async fn solve<'a>(
     } else {
         format!("No x satisfies {wanted}: every residual is at least {bound:.6e}. This x has {smallest:.6e}.")
     };
-    let coefficients = least.evaluation().coefficients();
+    let coefficients = least.coefficients();
     let objective =
         coefficients.iter().zip(&*workspace.matrices.penalty_scale).map(|(x, scale)| (x * scale).abs()).sum();
     least.form = workspace.form(problem)?;

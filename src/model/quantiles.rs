@@ -3,11 +3,42 @@
 use std::time::Instant;
 
 use super::solver::Solver;
+use super::together::Centre;
 use crate::error::{Result, require};
 use crate::fit::Fit;
+use crate::matrix::vector::magnitude;
 use crate::problem::{Loss, Problem};
 use crate::settings::Settings;
+use crate::solver::{Member, Point, Purpose};
 use crate::watch::Watch;
+
+/// Residuals that the spacing of the quantiles is judged from.
+const SAMPLE: usize = 8192;
+
+/// A member for each τ around the fit at `central`, whose residuals show where each lies and how dense they are there.
+fn members(centre: &Centre, central: f64, taus: &[f64]) -> Vec<Member> {
+    let (form, state) = (&centre.form, &centre.state);
+    let rows = (0..form.rows()).step_by((form.rows() / SAMPLE) | 1).filter(|&i| form.data.scale[i] > 0.0);
+    let mut residuals: Vec<f64> = rows.map(|i| -state.t.data[i]).collect();
+    residuals.sort_unstable_by(f64::total_cmp);
+    let at = |tau: f64| *residuals.get((tau * residuals.len() as f64) as usize).unwrap_or(&0.0);
+    let sparsity = |tau: f64| {
+        let width = (0.5 * tau.min(1.0 - tau)).min(0.1);
+        (at(tau + width) - at(tau - width)) / width
+    };
+    let member = |&tau: &f64| {
+        let mut start = Point::new(state.point.x.clone(), state.point.y.of_penalties());
+        if let (true, Some(intercept)) = (form.data.k.has_ones(), start.x.last_mut()) {
+            *intercept += at(tau);
+        }
+        // All share one ρ, so where a factor on the loss changes nothing else, it evens out their curvatures.
+        let is_free = !(form.has_penalty() || form.has_ridge());
+        let factor = magnitude(sparsity(tau) / sparsity(central)).filter(|_| is_free).unwrap_or(1.0);
+        let loss = Loss::Quantile { tau }.term().times(factor.clamp(1e-2, 1e2));
+        Member { loss, start: Some(start), ..centre.member() }
+    };
+    taus.iter().map(member).collect()
+}
 
 impl Solver {
     /// One fit for each τ, in that order; the problem's own loss is ignored. Each has its own certificate.
@@ -18,9 +49,24 @@ impl Solver {
         let at = |&tau: &f64| problem.clone().with_loss(Loss::Quantile { tau });
         let (problems, watch) = (taus.iter().map(at).collect::<Result<Vec<_>>>()?, Watch::default());
         watch.begin(settings, Instant::now());
-        let mut prepared = self.prepare_watched(&problems[0], settings, &watch)?;
-        taus.iter()
-            .map(|&tau| prepared.set_loss(Loss::Quantile { tau }).and_then(|()| prepared.fit_now()))
-            .collect()
+        // From the middle outwards, so that each fit has a neighbour to start from.
+        let mut order: Vec<usize> = (0..taus.len()).collect();
+        order.sort_by(|&i, &j| taus[i].total_cmp(&taus[j]));
+        order[..taus.len().div_ceil(2)].reverse();
+        let mut prepared = self.prepare_watched(&problems[order[0]], settings, &watch)?;
+        let mut fits = vec![(order[0], prepared.fit_now()?)];
+        let others: Vec<f64> = order[1..].iter().map(|&k| taus[k]).collect();
+        let mut estimates = Vec::new().into_iter();
+        if let Some(centre) = prepared.centre(others.len(), false) {
+            let members = members(&centre, taus[order[0]], &others);
+            estimates =
+                prepared.estimate(&centre, (&members, &[]), Purpose::Fits, &mut fits[0].1)?.into_iter();
+        }
+        for &k in &order[1..] {
+            prepared.set_loss(Loss::Quantile { tau: taus[k] })?;
+            fits.push((k, prepared.fit_from(estimates.next())?));
+        }
+        fits.sort_by_key(|&(k, _)| k);
+        Ok(fits.into_iter().map(|(_, fit)| fit).collect())
     }
 }

@@ -3,12 +3,11 @@
 
 use super::answer::Answer;
 use super::workspace::{Workspace, request};
-use crate::certificate::residual_rounding;
 use crate::error::Result;
 use crate::fit::Status;
 use crate::matrix::vector::{magnitude, typical};
 use crate::problem::{Loss, Problem, Scale};
-use crate::solver::{Request, Run, Solution};
+use crate::solver::{Planner, Request, Run, Solution};
 
 /// Φ⁻¹(0.75), the median of |r| for standard Gaussian noise.
 const GAUSSIAN_MAD: f64 = 0.674_489_750_196_081_7;
@@ -24,6 +23,8 @@ const STEPS: usize = 100;
 const BOLDEST: f64 = 30.0;
 /// The gap that is asked of the first solves, whose δ is far from right anyway.
 const ROUGH: f64 = 1e-4;
+/// About how far off the scale of a least-squares fit is.
+const ROUGH_START: f64 = 1e-2;
 
 /// The median of |r|, in which an integer weight counts as repeating the row.
 fn median(residual: &[f64], problem: &Problem) -> f64 {
@@ -69,9 +70,10 @@ fn joint_scale(residual: &[f64], problem: &Problem, k: f64) -> f64 {
 /// The size below which a typical row's residual is only rounding.
 fn rounding_floor(solution: &Solution) -> f64 {
     let objective = &solution.form.objective;
-    let rounding = |i: usize| residual_rounding(objective, i, solution.evaluation().row_size(i));
-    typical(objective.b.len(), |i| magnitude(rounding(i)).filter(|_| objective.weight(i) > 0.0))
-        .unwrap_or(f64::EPSILON)
+    typical(objective.b.len(), |i| {
+        magnitude(solution.residual_rounding(i)).filter(|_| objective.weight(i) > 0.0)
+    })
+    .unwrap_or(f64::EPSILON)
 }
 
 /// Safeguarded secant steps towards the root of F(s) − s.
@@ -138,7 +140,7 @@ impl<'a> Search<'_, 'a> {
             .problem
             .reweighted(Loss::Huber { delta: (self.k * s).min(LARGEST_DELTA) }, if joint { s } else { 1.0 });
         // The last changes in the scale are too small for the gap to notice, but x has to follow them.
-        let request = Request { good_start: 0.0, ..request(tolerance) };
+        let request = Request { good_start: 0.0, with_dual: joint, ..request(tolerance) };
         let mut answer = Answer { scale: Some(s), ..workspace.solve(&inner, request, run).await?.into() };
         if joint {
             let (upper, lower) = answer.solution.certificate.joint_bounds(total_weight, s);
@@ -156,11 +158,7 @@ impl<'a> Search<'_, 'a> {
             Answer::from(workspace.solve(&absolute, request(run.settings.tolerance), run).await?);
         let (solution, certificate) = (&answer.solution, answer.solution.certificate);
         let beyond_rounding = |(i, &t): (usize, &f64)| {
-            if t.abs() > residual_rounding(&solution.form.objective, i, solution.evaluation().row_size(i)) {
-                t
-            } else {
-                0.0
-            }
+            if t.abs() > solution.residual_rounding(i) { t } else { 0.0 }
         };
         let residual: Vec<f64> = solution.state.t.data.iter().enumerate().map(beyond_rounding).collect();
         if self.kind == Scale::Joint {
@@ -194,6 +192,7 @@ pub(super) async fn estimate<'a>(
     let earlier = workspace.previous.as_ref().and_then(|(form, _)| form.loss);
     let signal = magnitude(form.objective.signal).or(magnitude(form.objective.variation)).unwrap_or(1.0);
     let mut s = earlier.and_then(|loss| magnitude(loss.linear_from() / k)).unwrap_or(signal / GAUSSIAN_MAD);
+    let starts_roughly = earlier.is_none() && Planner::is_tall_and_smooth(&form);
     drop(form);
     // With a fixed penalty and a vanishing δ, the penalty decides the fit, and there is no other limit to solve for.
     let has_limit = kind == Scale::Joint || problem.is_unpenalised();
@@ -201,6 +200,15 @@ pub(super) async fn estimate<'a>(
 
     let (mut search, mut root, mut error) =
         (Search { problem, kind, k, lower_bound: 0.0 }, Root::default(), 1.0f64);
+    // The residuals of least squares show the scale as well as a first fit would, and cost no pass.
+    if starts_roughly {
+        let form =
+            workspace.form(&problem.reweighted(Loss::Huber { delta: (k * s).min(LARGEST_DELTA) }, 1.0))?;
+        let start = workspace.start_roughly(form, run).await?;
+        if let Some(image) = magnitude(search.image(&start.t.data)).filter(|&image| image > vanishing) {
+            (s, error) = (image, ROUGH_START);
+        }
+    }
     for step in 1.. {
         let asked = if exact { tolerance } else { (1e-3 * error * error).clamp(finest, ROUGH.max(finest)) };
         let mut answer = search.fit(workspace, s, asked, run).await?;

@@ -7,7 +7,9 @@ use crate::error::Result;
 use crate::matrix::Reads;
 use crate::matrix::vector::scaled;
 use crate::problem::{Function, Matrices, Objective, Problem};
-use crate::solver::{Form, Persistence, Point, Request, Role, Run, Scaling, Session, Solution, State};
+use crate::solver::{
+    Form, Origin, Persistence, Planner, Point, Request, Role, Run, Scaling, Session, Solution, State,
+};
 
 pub(super) struct Workspace<'a> {
     pub matrices: Arc<Matrices<'a>>,
@@ -19,13 +21,15 @@ pub(super) struct Workspace<'a> {
     pub previous: Option<(Form<'a>, Arc<State>)>,
     /// A point that is expected to solve the next problem. It is certified like any other.
     pub candidate: Option<Point>,
+    /// A point that an ensemble has found near the solution of the next problem.
+    pub estimate: Option<Point>,
     /// Entries of A that have been read.
     pub reads: Reads,
 }
 
 /// An ordinary solve. Its warm start has to be far within the tolerance to stand, lest a path keep a stale support.
 pub(super) fn request(tolerance: f64) -> Request {
-    Request { tolerance, good_start: 1e-4 * tolerance, persistence: Persistence::Full }
+    Request { tolerance, good_start: 1e-4 * tolerance, persistence: Persistence::Full, with_dual: false }
 }
 
 /// Forms with the same outline can share an engine and a null space, and the one's solution can start the other.
@@ -40,8 +44,11 @@ fn outline(form: &Form) -> Outline {
 
 /// Carries a solution over to another response, loss or penalty.
 fn warm_start(before: &Form, state: &State, form: &Form) -> State {
-    let mut point = Point::new(state.point.x.clone(), state.point.y.clone());
     let same_response = before.centre == form.centre && before.b == form.b;
+    if same_response && before.loss != form.loss && Planner::is_tall_and_smooth(form) {
+        return State::from_residual(form, state.point.x.clone(), state.t.data.clone());
+    }
+    let mut point = Point::new(state.point.x.clone(), state.point.y.clone());
     if same_response && before.loss == form.loss && form.operator.is_none() {
         return State::from_products(form, point, state.t.data.clone(), Vec::new(), state.kt_y.clone());
     }
@@ -67,6 +74,7 @@ impl<'a> Workspace<'a> {
             outline: Outline::default(),
             previous: None,
             candidate: None,
+            estimate: None,
             reads: reads.clone(),
         })
     }
@@ -96,9 +104,13 @@ impl<'a> Workspace<'a> {
         if std::mem::replace(&mut self.outline, outline(&forms[0])) != self.outline {
             self.session = Session::default();
         }
+        let origin = if self.estimate.is_some() { Origin::Estimate } else { Origin::Neighbour };
         let (start, request) = match (&forms[..], self.candidate.take(), previous) {
             ([form], Some(point), _) => {
                 (Some(State::evaluated(form, point)), Request { good_start: request.tolerance, ..request })
+            }
+            ([form], _, _) if origin == Origin::Estimate => {
+                (self.estimate.take().map(|point| State::new(form, point)), request)
             }
             ([form], _, Some((before, state))) => (Some(warm_start(&before, &state, form)), request),
             _ => (None, request),
@@ -107,12 +119,21 @@ impl<'a> Workspace<'a> {
             run.lap(|stages| &mut stages.certify);
         }
         run.renew();
-        let solutions = self
-            .session
-            .solve(forms, start.filter(|start| start.objective.is_finite()), request, run)
-            .await?;
+        let start = start.filter(|start| start.objective.is_finite());
+        let origin = if start.is_some() { origin } else { Origin::Zero };
+        let solutions = self.session.solve(forms, (start, origin), request, run).await?;
         self.previous = Some((solutions[0].form.clone(), solutions[0].state.clone()));
         Ok(solutions)
+    }
+
+    /// Gives the next solve a [rough start](Session::rough_start), and returns that.
+    pub async fn start_roughly(&mut self, form: Form<'a>, run: &mut Run<'_>) -> Result<Arc<State>> {
+        if std::mem::replace(&mut self.outline, outline(&form)) != self.outline {
+            self.session = Session::default();
+        }
+        let state = self.session.rough_start(&form, run).await?;
+        self.previous = Some((form, state.clone()));
+        Ok(state)
     }
 
     pub async fn solve(

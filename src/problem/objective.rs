@@ -28,7 +28,7 @@ pub(crate) enum Fidelity {
 }
 
 /// fidelity(t = Ax + c − b) + operator_weight·‖Fx‖₁ + penalty(x) + Σⱼ ridgeⱼ·xⱼ²/2
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Objective<'a> {
     pub matrices: Arc<Matrices<'a>>,
     pub b: Store<'a, f64>,
@@ -50,13 +50,18 @@ pub(crate) struct Objective<'a> {
     ordinary: f64,
 }
 
+/// Of the penalty on the coefficients, and of ‖Fx‖₁.
+fn penalty_weights(problem: &Problem) -> (f64, f64) {
+    match problem.penalty {
+        Penalty::Fused { fusion } => (problem.lambda, fusion),
+        Penalty::Operator(_) | Penalty::Trend { .. } => (0.0, problem.lambda),
+        _ => (problem.lambda, 0.0),
+    }
+}
+
 impl<'a> Objective<'a> {
     pub fn new(problem: &Problem<'a>, matrices: &Arc<Matrices<'a>>) -> Self {
-        let (lasso, operator_weight) = match problem.penalty {
-            Penalty::Fused { fusion } => (problem.lambda, fusion),
-            Penalty::Operator(_) | Penalty::Trend { .. } => (0.0, problem.lambda),
-            _ => (problem.lambda, 0.0),
-        };
+        let (lasso, operator_weight) = penalty_weights(problem);
         let ridge = matrices.penalty_scale.iter().map(|scale| problem.ridge * scale * scale);
         let response = |i: usize| (problem.weight(i) > 0.0).then(|| problem.b[i]);
         let distance = |from: f64| typical(problem.b.len(), |i| magnitude(response(i)? - from));
@@ -86,6 +91,13 @@ impl<'a> Objective<'a> {
             variation: variation.unwrap_or(median.abs()),
             signal: if problem.intercept { variation } else { distance(0.0) }.unwrap_or(0.0),
         }
+    }
+
+    /// For a problem that differs from this one's only in lambda.
+    pub fn with_penalties_of(&self, problem: &Problem) -> Self {
+        let (lasso, operator_weight) = penalty_weights(problem);
+        let penalty = CoefficientPenalty::new(problem, &self.matrices.penalty_scale, lasso).map(Arc::new);
+        Objective { operator_weight, penalty, ..self.clone() }
     }
 
     #[inline(always)]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::admm::{Admm, Goal, Method};
+use super::admm::{Admm, Goal, Gram, Method};
 use super::finish::{self, Finish};
 use super::form::Form;
 use super::incumbent::Incumbent;
@@ -30,6 +30,15 @@ pub(super) struct Shared<'a> {
 }
 
 impl Shared<'_> {
+    pub fn data_gram(&self) -> Option<Gram> {
+        self.admm.as_ref().and_then(Admm::data_gram)
+    }
+
+    /// Frees the backend's copy of A.
+    pub fn release_engine(&mut self) {
+        self.admm = None;
+    }
+
     pub fn null_space(
         &mut self,
         form: &Form,
@@ -91,6 +100,7 @@ impl<'a> Batch<'_, 'a> {
             }
             Iterate::Whole(method) => {
                 let mut admm = self.engine(method, run)?;
+                self.start_on(&mut admm, run).await?;
                 let outcome = self.run_whole(&mut admm, plan.finish, goal, run).await?;
                 // A stop may have come between a change of ρ and its factor.
                 self.shared.admm = run.watch.stop().is_none().then_some(admm);
@@ -100,6 +110,32 @@ impl<'a> Batch<'_, 'a> {
         self.cold = false;
         self.find_null_space(plan.finish.accuracy(), run)?;
         Ok(outcome)
+    }
+
+    /// Only the start of a run of ADMM.
+    pub async fn start(&mut self, method: Method, run: &mut Run<'_>) -> Result<(), Halt> {
+        let mut admm = self.engine(method, run)?;
+        self.start_on(&mut admm, run).await?;
+        self.shared.admm = run.watch.stop().is_none().then_some(admm);
+        Ok(())
+    }
+
+    async fn start_on(&mut self, admm: &mut Admm<'a>, run: &mut Run<'_>) -> Result<(), Halt> {
+        if self.cold && admm.can_start_from_least_squares(self.form()) {
+            let null = self.lanes[0].null.clone();
+            let starts = admm.least_squares_start(&self.centres(), null.as_deref(), run).await?;
+            for (lane, (state, is_exact)) in
+                self.lanes.iter_mut().zip(starts).filter(|(lane, _)| !lane.is_done())
+            {
+                if is_exact {
+                    lane.follow(state);
+                } else if state.objective.is_finite() {
+                    lane.current = Arc::new(state);
+                }
+            }
+            run.lap(|stages| &mut stages.certify);
+        }
+        Ok(())
     }
 
     /// The last solve's engine if it will do, and otherwise a new one.
@@ -124,10 +160,6 @@ impl<'a> Batch<'_, 'a> {
         run: &mut Run<'_>,
     ) -> Result<Outcome, Halt> {
         let null = self.lanes[0].null.clone();
-        if self.cold && admm.can_start_from_least_squares(self.form()) {
-            let points = admm.least_squares_start(&self.centres(), null.as_deref(), run).await?;
-            self.follow(points, run);
-        }
         // A point that is about to be polished would only pass the certificate by luck.
         let certifies = finish == Finish::None || (finish == Finish::Careful && !self.form().is_small());
         let runs = if finish == Finish::Polish && !self.form().is_small() && admm.gram().is_none() {

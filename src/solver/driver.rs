@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
+use super::admm::{Common, Ensemble, Gram, Member};
 use super::batch::{Batch, Shared};
 use super::form::Form;
 use super::incumbent::Incumbent;
 use super::null::deficient_rank;
-use super::plan::{Persistence, Plan, Planner};
+use super::plan::{Iterate, Origin, Persistence, Plan, Planner};
 use super::run::Run;
-use super::schedule::{Outcome, Schedule};
+use super::schedule::{Outcome, Purpose, Schedule};
 use super::state::{Point, State};
-use crate::certificate::{Certificate, Evaluation};
+use crate::certificate::{Certificate, Evaluation, residual_rounding};
 use crate::error::Result;
 use crate::linear::Accuracy;
 use crate::watch::{Halt, Stoppable, Watch};
@@ -51,6 +52,8 @@ pub(crate) struct Request {
     /// A warm start is returned as it is if its gap is at most this.
     pub good_start: f64,
     pub persistence: Persistence,
+    /// Whether the certificate must come with a dual point, as the bound for a joint scale needs.
+    pub with_dual: bool,
 }
 
 /// Where a solve ended.
@@ -63,9 +66,16 @@ pub(crate) struct Solution<'a> {
 }
 
 impl Solution<'_> {
-    /// The products that the certificate is made of, with the coefficients that it is for.
-    pub fn evaluation(&self) -> &Evaluation {
-        self.state.evaluation.as_deref().expect("a solve ends with an evaluation")
+    /// Those that the certificate is for, and then any intercept.
+    pub fn coefficients(&self) -> Vec<f64> {
+        let evaluation = self.state.evaluation.as_deref();
+        evaluation.map_or_else(|| self.form.coefficients_of(&self.state.point.x), Evaluation::coefficients)
+    }
+
+    /// How far from 0 rounding alone can put a row's residual. A fit that its curvature certifies is far above that.
+    pub fn residual_rounding(&self, row: usize) -> f64 {
+        let size = self.state.evaluation.as_deref().map_or(0.0, |evaluation| evaluation.row_size(row));
+        residual_rounding(&self.form.objective, row, size)
     }
 }
 
@@ -73,6 +83,7 @@ impl Solution<'_> {
 #[derive(Default)]
 pub(crate) struct Session<'a> {
     shared: Shared<'a>,
+    ensemble: Option<Ensemble<'a>>,
     rank: Option<Option<usize>>,
     /// Replaces the planner's choice.
     #[cfg(test)]
@@ -84,20 +95,21 @@ impl<'a> Session<'a> {
     pub async fn solve(
         &mut self,
         forms: Vec<Form<'a>>,
-        mut start: Option<State>,
+        (mut start, origin): (Option<State>, Origin),
         request: Request,
         run: &mut Run<'_>,
     ) -> Result<Vec<Solution<'a>>> {
-        let planner = Planner { settings: run.settings, on_device: run.backend.device().is_some() };
-        let warm = start.is_some();
+        let planner = run.planner();
+        let warm = origin != Origin::Zero;
         let begin = |form: Form<'a>| {
             let start = start.take().unwrap_or_else(|| cold_start(&form));
-            Incumbent::new(form, start, request.tolerance)
+            let tries_curvature = !request.with_dual && Planner::is_tall_and_smooth(&form);
+            Incumbent { tries_curvature, ..Incumbent::new(form, start, request.tolerance) }
         };
         let mut batch =
             Batch { shared: &mut self.shared, lanes: forms.into_iter().map(begin).collect(), cold: !warm };
         let first = (batch.form(), &*batch.lanes[0].current);
-        let plans = planner.plans(first, batch.lanes.len(), warm, request.persistence)?;
+        let plans = planner.plans(first, batch.lanes.len(), origin, request.persistence)?;
         #[cfg(test)]
         let plans = self.forced.clone().unwrap_or(plans);
         run.lap(|stages| &mut stages.prepare);
@@ -112,6 +124,52 @@ impl<'a> Session<'a> {
             Solution { form, state, certificate, plan: run.plans() }
         };
         Ok(batch.lanes.into_iter().map(conclude).collect())
+    }
+
+    /// Where a cold solve of a robust loss would start, which is near least squares. Its residual is approximate.
+    pub async fn rough_start(&mut self, form: &Form<'a>, run: &mut Run<'_>) -> Result<Arc<State>> {
+        let lanes = vec![Incumbent::new(form.clone(), cold_start(form), 0.0)];
+        let plans = run.planner().plans((form, &lanes[0].current), 1, Origin::Zero, Persistence::Quick)?;
+        let mut batch = Batch { shared: &mut self.shared, lanes, cold: true };
+        if let (Some(Iterate::Whole(method)), true) = (plans.first().map(|plan| plan.iterate), run.proceeds())
+            && let Err(Halt::Failed(error)) = batch.start(method, run).await
+        {
+            return Err(error);
+        }
+        Ok(batch.lanes.remove(0).current)
+    }
+
+    /// The Gram matrix of the data, as the backend formed it for the last solve.
+    pub fn data_gram(&self) -> Option<Gram> {
+        self.shared.data_gram()
+    }
+
+    /// Iterates on many members together, in so many lanes. Returns the solutions of as many as converged, in order.
+    pub async fn estimate(
+        &mut self,
+        (form, centre): (&Form<'a>, &State),
+        (members, keys): (&[Member], &[u32]),
+        lanes: usize,
+        purpose: Purpose,
+        run: &mut Run<'_>,
+    ) -> Result<Vec<Point>> {
+        let found = async {
+            let null = self.shared.null_space(form, Accuracy::Quick, &run.watch)?;
+            self.shared.release_engine();
+            let mut ensemble =
+                self.ensemble.take().map_or_else(|| Ensemble::new(form, centre, lanes, run), Ok)?;
+            let (common, goal) = (
+                Common { form, centre, keys, null: null.as_deref() },
+                purpose.goal(form, run.settings.tolerance),
+            );
+            let points = ensemble.run(&common, members, goal, run).await?;
+            self.ensemble = (points.len() == members.len()).then_some(ensemble);
+            Ok(points)
+        };
+        match found.await {
+            Err(Halt::Failed(error)) => Err(error),
+            found => Ok(found.unwrap_or_default()),
+        }
     }
 
     /// The rank to warn of, for a form that has been solved.

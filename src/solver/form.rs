@@ -7,7 +7,7 @@ use super::scaling::Scaling;
 use crate::error::{Error, Result};
 use crate::linear::Part;
 use crate::matrix::vector::{largest, magnitude, reciprocal, total, typical};
-use crate::matrix::{Compressed, Double, Operator, Pick};
+use crate::matrix::{Compressed, Double, Operator, Pick, Scaled};
 use crate::problem::{CoefficientPenalty, Fidelity, Function, Objective, Scalars, Term};
 
 /// Responses beyond this size, or all below its reciprocal, cannot be squared and summed safely.
@@ -31,6 +31,12 @@ impl<'a> Block<'a> {
         let scale =
             if rows.len() == self.rows() { self.scale.clone() } else { Arc::new(rows.gather(&self.scale)) };
         Block { k: self.k.select(rows, columns), function: self.function.select(rows), scale }
+    }
+
+    /// R·K·C, as a backend takes it.
+    pub fn scaled(&self, column_scale: &Arc<Vec<f64>>) -> Scaled<'a> {
+        let (row_scale, column_scale) = (self.scale.clone(), column_scale.clone());
+        Scaled { operator: self.k.clone(), transposed: false, row_scale, column_scale, basis: None }
     }
 
     /// The row weights R².
@@ -85,6 +91,17 @@ pub(crate) struct PerBlock {
     pub data: Vec<f64>,
     pub operator: Vec<f64>,
     pub coefficients: Vec<f64>,
+}
+
+impl PerBlock {
+    /// A copy without the data's.
+    pub fn of_penalties(&self) -> PerBlock {
+        PerBlock {
+            data: Vec::new(),
+            operator: self.operator.clone(),
+            coefficients: self.coefficients.clone(),
+        }
+    }
 }
 
 impl Index<Role> for PerBlock {
@@ -191,6 +208,14 @@ impl<'a> Form<'a> {
         }
     }
 
+    pub fn block_mut(&mut self, role: Role) -> Option<&mut Block<'a>> {
+        match role {
+            Role::Data => Some(&mut self.data),
+            Role::Operator => self.operator.as_mut(),
+            Role::Coefficients => self.coefficients.as_mut().map(|(_, block)| block),
+        }
+    }
+
     pub fn blocks(&self) -> impl Iterator<Item = (Role, &Block<'a>)> {
         [Role::Data, Role::Operator, Role::Coefficients]
             .into_iter()
@@ -250,7 +275,12 @@ impl<'a> Form<'a> {
         x
     }
 
-    /// The reverse, rounded to f64.
+    /// The same, rounded to f64.
+    pub fn coefficients_of(&self, x: &[f64]) -> Vec<f64> {
+        self.uncentred(x.iter().map(|&x| x.into()).collect()).into_iter().map(|x| x.head + 0.0).collect()
+    }
+
+    /// The reverse.
     pub fn centred(&self, coefficients: &[f64]) -> Vec<f64> {
         let (mut x, shift) = (coefficients.to_vec(), self.data.k.shift());
         if let (true, Some(intercept)) = (self.data.k.has_ones(), x.last_mut()) {

@@ -20,12 +20,22 @@ pub(super) struct Incumbent<'a> {
     /// Of the best, if that has been certified.
     pub certificate: Option<Certificate>,
     pub tolerance: f64,
+    /// Whether the next point is first offered to the certificate by curvature.
+    pub tries_curvature: bool,
 }
 
 impl<'a> Incumbent<'a> {
     pub fn new(form: Form<'a>, start: State, tolerance: f64) -> Self {
         let current = Arc::new(start);
-        Incumbent { form, null: None, best: current.clone(), current, certificate: None, tolerance }
+        Incumbent {
+            form,
+            null: None,
+            best: current.clone(),
+            current,
+            certificate: None,
+            tolerance,
+            tries_curvature: false,
+        }
     }
 
     pub fn gap(&self) -> f64 {
@@ -65,14 +75,14 @@ impl<'a> Incumbent<'a> {
 
     /// Certifies a point, and keeps it if it is the best. Returns its state and its gap.
     pub fn keep_if_better(&mut self, point: Point, run: &mut Run) -> (Arc<State>, f64) {
-        let state = Arc::new(State::evaluated(&self.form, point));
-        let certificate = certify(
-            &self.form,
-            &state,
-            self.null.as_deref(),
-            Effort::IfPromising(self.tolerance),
-            &run.watch,
-        );
+        let proven = std::mem::take(&mut self.tries_curvature)
+            .then(|| State::proven(&self.form, &point.x, self.tolerance, &run.watch));
+        let (state, certificate) = proven.flatten().unwrap_or_else(|| {
+            let (state, effort) = (State::evaluated(&self.form, point), Effort::IfPromising(self.tolerance));
+            let certificate = certify(&self.form, &state, self.null.as_deref(), effort, &run.watch);
+            (state, certificate)
+        });
+        let state = Arc::new(state);
         run.lap(|stages| &mut stages.certify);
         if certificate.gap <= self.tolerance.min(self.gap())
             || (!self.is_done() && state.is_no_worse(&self.best, &self.form))
@@ -93,7 +103,7 @@ impl<'a> Incumbent<'a> {
 
     /// The best state and its certificate, on which no effort is spared if it is not yet within the tolerance.
     pub fn conclude(mut self, run: &mut Run) -> (Form<'a>, Arc<State>, Certificate) {
-        if self.best.evaluation.is_none() {
+        if self.best.evaluation.is_none() && !self.is_done() {
             self.best = Arc::new(State::evaluated(&self.form, self.best.point.clone()));
         }
         let certificate = self.certificate.filter(|_| self.is_done()).unwrap_or_else(|| {

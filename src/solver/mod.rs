@@ -19,9 +19,11 @@ mod state;
 mod tests;
 mod working_set;
 
+pub(crate) use admm::{Gram, Member};
 pub(crate) use driver::{Request, Session, Solution};
 pub(crate) use form::{Block, Form, PerBlock, Role};
-pub(crate) use plan::{Persistence, Planner};
+pub(crate) use plan::{Origin, Persistence, Planner};
 pub(crate) use run::Run;
 pub(crate) use scaling::Scaling;
+pub(crate) use schedule::{Purpose, knob};
 pub(crate) use state::{Point, State};

@@ -8,6 +8,7 @@ use super::form::Form;
 use super::null::Null;
 use super::state::State;
 use super::working_set::{first_subset, support_and_violators};
+use crate::backend::{LANE_STEP, MOST_LANES};
 use crate::cost::{self, Shape};
 use crate::error::Result;
 use crate::host::require_memory;
@@ -27,6 +28,12 @@ const SCREENING_PASSES: f64 = 12.0;
 const WIDE_SUBSET: usize = 3;
 /// Fewer fits than this do not repay a triangular factor.
 const FITS_TO_COMPRESS: usize = 3;
+/// An ensemble needs this many fits to fill its lanes, and this many rows a column for their curvatures to be alike.
+const FITS_FOR_AN_ENSEMBLE: usize = 6;
+const ROWS_FOR_AN_ENSEMBLE: usize = 8;
+/// What a smooth fit takes in an ensemble, and the passes that it takes alone from a warm start.
+const ENSEMBLE_ITERATIONS: f64 = 30.0;
+const PASSES_ALONE: f64 = 12.0;
 /// The finish in double-double comes before the careful rounds if it costs at most the first, and is left out beyond
 /// the second.
 const QUICK_EXTENDED: f64 = 0.2;
@@ -65,6 +72,16 @@ pub(crate) enum Persistence {
     Full,
 }
 
+/// Where a solve starts.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Origin {
+    Zero,
+    /// The solution of a similar problem.
+    Neighbour,
+    /// What an ensemble has found for this one.
+    Estimate,
+}
+
 /// What ADMM is expected to need: iterations, and steps of conjugate gradients in each.
 #[derive(Clone, Copy)]
 pub(super) struct Workload {
@@ -90,12 +107,12 @@ pub(crate) struct Planner<'p> {
 }
 
 impl Planner<'_> {
-    /// The plans to try in turn, quickest first. `lanes` problems are solved together, from a `warm` start or not.
+    /// The plans to try in turn, quickest first. `lanes` problems are solved together, from this kind of start.
     pub(super) fn plans(
         self,
         (form, start): (&Form, &State),
         lanes: usize,
-        warm: bool,
+        origin: Origin,
         persistence: Persistence,
     ) -> Result<Vec<Plan>> {
         let plan = |iterate, finish, rounds| Plan { iterate, finish, rounds };
@@ -119,7 +136,8 @@ impl Planner<'_> {
             plans.push(without_start(Finish::Extended));
         } else {
             // A warm start already has the active set that ADMM is there to find.
-            if warm && !self.on_device && (form.is_small() || !form.is_smooth()) {
+            let is_warm = origin == Origin::Estimate || (origin == Origin::Neighbour && !self.on_device);
+            if is_warm && (form.is_small() || !form.is_smooth()) {
                 plans.push(plan(Iterate::Not, Finish::Polish, 1));
             }
             if lanes == 1 && self.screening_cost(form, start).is_some_and(|cost| cost < whole_cost) {
@@ -155,6 +173,58 @@ impl Planner<'_> {
         fits >= FITS_TO_COMPRESS && is_tall && factor_cost([a].into_iter(), a.columns()).is_finite()
     }
 
+    /// Whether that factor's Gram matrix is first tried in f32, on the backend. On the CPU that pays only for folds.
+    pub fn sums_in_single(self, form: &Form, for_folds: bool) -> bool {
+        (self.on_device || for_folds) && form.data.k.shape().gram() > cost::NEGLIGIBLE
+    }
+
+    /// The lanes in which so many `fits` on a form's matrix should iterate together, if that is cheaper than apart.
+    ///
+    /// Fits that would each need a Gram matrix of their own, as other weights do, are `cold`.
+    pub fn ensemble_lanes(self, form: &Form, fits: usize, cold: bool) -> Option<usize> {
+        let (shape, smooth) = (form.data.k.shape(), !form.has_kinked_loss());
+        let least_rows = if form.is_squared() { shape.columns } else { ROWS_FOR_AN_ENSEMBLE * shape.columns };
+        let (method, _) =
+            self.method(form, shape, Workload { iterations: 1e9, ..Workload::WHOLE }, 1).ok()?;
+        if form.is_small()
+            || form.is_banded()
+            || shape.rows <= least_rows
+            || method.update != Update::Inverse
+            || (shape.sparse && form.has_penalty())
+            || !self.settings.polish
+            || fits < FITS_FOR_AN_ENSEMBLE
+        {
+            return None;
+        }
+        let factor = cost::SINGLE * (shape.gram() + 3.0 * cost::cholesky(shape.columns));
+        let iteration = if shape.sparse {
+            2.0 * shape.pass()
+        } else {
+            4.0 * shape.entries as f64 * cost::FLOP * cost::SINGLE
+        };
+        let iterations = if smooth { ENSEMBLE_ITERATIONS } else { 4.0 * ENSEMBLE_ITERATIONS };
+        let alone = if smooth { PASSES_ALONE } else { 4.0 * PASSES_ALONE } * shape.pass()
+            + if cold { factor } else { 0.0 };
+        // The engine keeps two numbers for each row and lane: no more than it keeps for A, once that is large.
+        let most = (shape.entries.max(1 << 26) / (2 * shape.rows) / LANE_STEP * LANE_STEP)
+            .clamp(LANE_STEP, MOST_LANES);
+        let is_cheaper =
+            self.on_device || factor + fits as f64 * iterations * iteration < fits as f64 * alone;
+        (is_cheaper && super::schedule::knob("K_ON", 1.0) > 0.0)
+            .then(|| fits.div_ceil(fits.div_ceil(most)).next_multiple_of(LANE_STEP))
+    }
+
+    /// Whether the objective is smooth, and A so tall that a sample of its rows costs less than a pass in double-double.
+    /// The host then leaves the rows' multipliers to the backend, and certifies by curvature.
+    pub fn is_tall_and_smooth(form: &Form) -> bool {
+        let (m, n) = (form.rows(), form.columns());
+        form.is_smooth()
+            && !form.is_small()
+            && !form.data.k.is_sparse()
+            && m >= n * (n / 2).max(64)
+            && super::schedule::knob("K_THIN", 1.0) > 0.0
+    }
+
     /// Whether the problem is to minimise ‖x‖₁ subject to Ax = b.
     pub(super) fn can_recover(form: &Form) -> bool {
         form.objective.fidelity == Fidelity::Equality && !form.has_ridge()
@@ -180,6 +250,15 @@ impl Planner<'_> {
         let (_, subset) =
             self.method(form, shape.with_columns(columns), Workload::BRIEF, WIDE_SUBSET).ok()?;
         Some(SUBSETS * subset + SCREENING_PASSES * shape.pass())
+    }
+
+    /// What the backend's work costs, as a share of the same on the host.
+    fn backend_share(self) -> f64 {
+        if self.on_device {
+            super::schedule::knob("K_DEV", 0.05)
+        } else {
+            super::schedule::knob("K_DEV", 1.0)
+        }
     }
 
     /// The method for a form that has been restricted to some columns.
@@ -217,7 +296,8 @@ impl Planner<'_> {
             .filter(|&split| (split == Split::Dual) == dual && (holds_gram || split != Split::Gram));
         let methods = splits.flat_map(|split| updates.iter().map(move |&update| Method { split, update }));
         let operator = form.operator.as_ref().map_or(0.0, |block| block.k.shape().pass());
-        let costed = methods.map(|method| (method, method_cost(method, shape, operator, workload)));
+        let costed = methods
+            .map(|method| (method, method_cost(method, shape, operator, workload, self.backend_share())));
         // An inverse is exact, so it wins wherever there is next to nothing to save.
         let key = |(method, cost): &(Method, f64)| match method.update {
             Update::Inverse => *cost,
@@ -245,8 +325,9 @@ impl Planner<'_> {
     }
 }
 
-/// `shape` is that of the matrix that is iterated on, and `operator` the cost of a pass over F.
-fn method_cost(method: Method, shape: Shape, operator: f64, workload: Workload) -> f64 {
+/// `shape` is that of the matrix that is iterated on, and `operator` the cost of a pass over F. The backend's work counts
+/// for this `share`.
+fn method_cost(method: Method, shape: Shape, operator: f64, workload: Workload, share: f64) -> f64 {
     /// Sparse columns have a sparse Gram matrix while each entry shares its row with at most this many.
     const SPARSE_PAIRS: f64 = 8.0;
     /// Forming it costs this many times what summing the same products into a dense one does.
@@ -265,7 +346,8 @@ fn method_cost(method: Method, shape: Shape, operator: f64, workload: Workload) 
             _ if shape.sparse => 2.0 * shape.pass(),
             _ => shape.pass() * cost::SINGLE,
         };
-    let gram = shape.gram() * if shape.sparse { 1.0 } else { cost::SINGLE };
+    let gram = shape.gram() * if shape.sparse { 1.0 } else { share * cost::SINGLE };
+    let (product, square) = (share * product, share * square);
     match (method.update, method.split) {
         (Update::Inverse, _) => {
             gram + 3.0 * cost::SINGLE * cost::cholesky(n) + workload.iterations * (product + square)

@@ -1,11 +1,16 @@
 //! One fit's settings, clock and counters, which every stage consults and adds to.
 
+use std::sync::Arc;
 use std::time::Instant;
 
-use crate::backend::Backend;
+use faer::Mat;
+
+use super::form::Block;
+use super::plan::Planner;
+use crate::backend::{Backend, Limits};
 use crate::fit::{Iterate, Status};
 use crate::settings::Settings;
-use crate::watch::Watch;
+use crate::watch::{Halt, Watch};
 use crate::work::{Stages, Work};
 
 pub(crate) struct Run<'r> {
@@ -46,6 +51,23 @@ impl<'r> Run<'r> {
     /// Charges the time since the last lap to a stage.
     pub fn lap(&mut self, stage: fn(&mut Stages) -> &mut f64) {
         *stage(&mut self.stages) += std::mem::replace(&mut self.lap, Instant::now()).elapsed().as_secs_f64();
+    }
+
+    pub fn planner(&self) -> Planner<'r> {
+        Planner { settings: self.settings, on_device: self.backend.device().is_some() }
+    }
+
+    pub fn limits(&self) -> Limits {
+        Limits { buffer: self.settings.max_buffer_bytes, memory: self.settings.device_memory }
+    }
+
+    /// The backend's Gram matrix of a dense block, with its rows and columns scaled.
+    pub fn gram(&mut self, block: &Block, column_scale: &Arc<Vec<f64>>) -> Result<Mat<f64>, Halt> {
+        self.lap(|stages| &mut stages.prepare);
+        let gram = self.backend.gram(&block.scaled(column_scale), self.limits(), &self.watch, &mut self.work);
+        self.lap(|stages| &mut stages.gram);
+        let gram = gram?;
+        Ok(self.watch.look().map(|()| gram)?)
     }
 
     /// Records that a plan is being followed.

@@ -3,7 +3,7 @@
 use super::admm::Goal;
 use super::finish::Finish;
 use super::form::Form;
-use super::plan::Plan;
+use super::plan::{Plan, Planner};
 use super::run::Run;
 
 /// A round's iterations: enough to find most of an active set. Each round may take twice as many as the last.
@@ -24,6 +24,39 @@ const GAP_MARGIN: f64 = 2e-2;
 /// Rounds in a row that improve neither the objective nor the gap, before a plan has stalled. ADMM alone has more.
 const PATIENCE: usize = 4;
 const UNFINISHED_PATIENCE: usize = 12;
+
+/// An ensemble that has not converged by now gives way to separate fits.
+const ENSEMBLE_ITERATIONS: usize = 500;
+
+/// What an ensemble's solutions are for.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Purpose {
+    /// To show where the members lie.
+    Survey,
+    /// To be certified as they are under a smooth loss, and otherwise to be polished.
+    Fits,
+    /// To feed a score or an interval.
+    Statistics,
+}
+
+pub(crate) fn knob(name: &str, default: f64) -> f64 {
+    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
+}
+
+impl Purpose {
+    pub(super) fn goal(self, form: &Form, tolerance: f64) -> Goal {
+        // An error of one standard error in every coefficient adds about this share to the objective.
+        let noise = form.columns() as f64 / form.rows() as f64;
+        let residual = match (self, form.has_kinked_loss()) {
+            (Purpose::Survey, _) => knob("K_SURVEY", 1e-4),
+            (Purpose::Fits, false) => (knob("K_FITS", 1e-4) * tolerance).max(1e-13),
+            (Purpose::Fits, true) => knob("K_KFITS", 1e-6),
+            (Purpose::Statistics, false) => (GAP_MARGIN * tolerance).clamp(1e-12, (1e-6 * noise).max(1e-12)),
+            (Purpose::Statistics, true) => knob("K_KSTAT", 1e-6).min(knob("K_KNOISE", 1e-3) * noise),
+        };
+        Goal { residual, iterations: ENSEMBLE_ITERATIONS }
+    }
+}
 
 /// How a run of ADMM ended.
 #[derive(Clone, Copy, PartialEq)]
@@ -54,6 +87,7 @@ pub(super) struct Schedule {
 impl Schedule {
     pub fn new(plan: Plan, form: &Form, tolerance: f64) -> Self {
         let residual = match plan.finish {
+            Finish::None if Planner::is_tall_and_smooth(form) => knob("K_CURV", 0.1) * GAP_MARGIN * tolerance,
             Finish::None => GAP_MARGIN * tolerance,
             _ if form.has_kinked_loss() => KINKED_RESIDUAL,
             _ => POLISH_RESIDUAL,
@@ -64,6 +98,8 @@ impl Schedule {
             _ if form.loss.is_none() && !form.is_small() => PURSUIT_ROUND,
             _ => FIRST_ROUND,
         };
+        let (residual, iterations) =
+            (residual * knob("K_RES", 1.0), iterations * knob("K_ITS", 1.0) as usize);
         let record = Standing { objective: f64::INFINITY, gap: f64::INFINITY };
         let mut schedule = Schedule { plan, tolerance, goal: Goal { residual, iterations }, record, idle: 0 };
         // A careful plan follows a round that was not enough.

@@ -3,7 +3,7 @@
 use super::admm::{Admm, Goal};
 use super::form::{Form, PerBlock};
 use super::incumbent::Incumbent;
-use super::plan::{Planner, Workload};
+use super::plan::Workload;
 use super::run::Run;
 use super::schedule::Outcome;
 use super::state::{Point, State};
@@ -29,7 +29,7 @@ const FULL_ITERATIONS: usize = 100;
 
 /// Moves to the solution or near it, and gives up if that needs most of the columns, or stalls.
 pub(super) async fn screen(lane: &mut Incumbent<'_>, run: &mut Run<'_>) -> Result<Outcome, Halt> {
-    let planner = Planner { settings: run.settings, on_device: run.backend.device().is_some() };
+    let planner = run.planner();
     let sparse = lane.form.data.k.is_sparse();
     let factor = if sparse { SPARSE_FACTOR } else { 1.0 };
     let (mut rough, mut expected, mut full_solves) = (ROUGH, usize::MAX, 0);

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 
 use super::form::{Block, Form, PerBlock};
-use crate::certificate::Evaluation;
+use crate::certificate::{Certificate, Claim, Curvature, Evaluation};
 use crate::matrix::Double;
 use crate::matrix::vector::{add_scaled, dot, largest, magnitude, norm, total, typical, within, zip};
 use crate::problem::{Function, clamp};
+use crate::watch::Watch;
 
 /// The digits beyond f64 of x, and of the multipliers of the data and F. An empty vector has none.
 #[derive(Clone, Debug, Default)]
@@ -149,6 +150,29 @@ impl State {
         let kt_y = centred_gradient(form, &evaluation);
         let state = State::from_products(form, point, evaluation.residuals(), evaluation.differences(), kt_y);
         State { evaluation: Some(Arc::new(evaluation)), ..state }
+    }
+
+    /// By the certificate's pass in plain f64, if the curvature of a smooth objective then shows a gap within the tolerance.
+    pub(super) fn proven(
+        form: &Form,
+        x: &[f64],
+        tolerance: f64,
+        watch: &Watch,
+    ) -> Option<(Self, Certificate)> {
+        let claim = Claim { objective: &form.objective, x: &form.coefficients_of(x), v: &[] };
+        let proof = Curvature::new(&form.objective)?.certify(&[claim], watch).pop()?;
+        log::debug!("by curvature, the gap is at most {:.1e}", proof.gap);
+        let certificate = Some(Certificate::from(&proof)).filter(|found| found.gap <= tolerance)?;
+        let mut y = PerBlock { data: vec![0.0; form.rows()], ..PerBlock::default() };
+        form.data.function.move_to_subgradient(&proof.residuals, &mut y.data);
+        let point = Point::new(x.to_vec(), y);
+        Some((State::from_products(form, point, proof.residuals, Vec::new(), proof.gradient), certificate))
+    }
+
+    /// For a form without penalties, from a known residual and with no pass: every multiplier is 0.
+    pub fn from_residual(form: &Form, x: Vec<f64>, residual: Vec<f64>) -> Self {
+        let point = Point { x, ..Point::origin(form) };
+        State::from_products(form, point, residual, Vec::new(), vec![0.0; form.columns()])
     }
 
     pub fn from_products(

@@ -72,8 +72,10 @@ impl WorkingSet {
         let spare =
             violators.min(support + SPARE_COLUMNS) + breadth.saturating_mul(SPARE_COLUMNS + support / 10);
         let mut set = WorkingSet { rows: Vec::new(), columns: choose_columns(form, state, &[], spare) };
-        let nearest =
-            breadth.saturating_mul((ROWS_PER_COLUMN * set.columns.len()).max(form.rows() / ROW_SHARE));
+        let nearest = breadth.saturating_mul(
+            (super::knob("K_RPC", ROWS_PER_COLUMN as f64) as usize * set.columns.len())
+                .max(form.rows() / super::knob("K_SHARE", ROW_SHARE as f64) as usize),
+        );
         set.add_rows(form, state, nearest);
         set
     }

@@ -1,14 +1,15 @@
 //! A run of ADMM: pose the step from a centre, iterate in batches while adapting ρ, and read the step back.
 
 use super::method::{Method, Split, Update};
-use super::metric::{Curvature, Gram, Quadratic};
+use super::metric::{Curvature, Gram, Quadratic, Share};
 use super::rho::{self, Rho};
-use super::splitting::{Splitting, StepProblem, Units};
+use super::splitting::{Splitting, StepProblem, Units, least_squares_residual};
 use crate::backend::{Centre, Controls, Engine, MAX_BLOCKS, Residuals};
 use crate::error::Result;
 use crate::fit::Iterate;
 use crate::solver::form::Form;
 use crate::solver::null::Null;
+use crate::solver::plan::Planner;
 use crate::solver::run::Run;
 use crate::solver::state::{Point, State};
 use crate::watch::Halt;
@@ -28,7 +29,7 @@ const SETTLING: usize = 10;
 const FACTOR_COST: usize = 16;
 /// A ridge below this share of ρ, on unit columns, hardly moves a fit.
 const WEAK_RIDGE: f64 = 1e-3;
-const LONGEST_STRIDE: f64 = 1.9;
+pub(super) const LONGEST_STRIDE: f64 = 1.9;
 /// Conjugate gradients reduce their residual, which is ADMM's own, by this factor in each x-update.
 const CG_TOLERANCE: f32 = 0.1;
 const MOST_CG_STEPS: usize = 50;
@@ -45,17 +46,18 @@ pub(crate) struct Goal {
 type Centres<'c, 'f> = &'c [(&'c Form<'f>, &'c State)];
 
 /// Step problems that an engine holds, with what it takes to turn their solutions into points.
-struct Posed<'c, 'f> {
-    centres: Centres<'c, 'f>,
-    null: Option<&'c Null>,
-    units: Vec<Units>,
+pub(super) struct Posed<'c, 'f> {
+    /// Without any, no history is kept.
+    pub centres: Centres<'c, 'f>,
+    pub null: Option<&'c Null>,
+    pub units: Vec<Units>,
 }
 
 pub(crate) struct Admm<'a> {
-    engine: Box<dyn Engine + 'a>,
+    pub(super) engine: Box<dyn Engine + 'a>,
     /// What the plan asked for.
     method: Method,
-    lanes: usize,
+    pub(super) lanes: usize,
     pub(super) splitting: Splitting<'a>,
     pub(super) curvature: Curvature,
     pub(super) rho: Rho,
@@ -66,7 +68,7 @@ pub(crate) struct Admm<'a> {
     /// The size of the objective when ρ was last guessed.
     rho_size: f64,
     /// If set, iterations are gradient steps lengthened by this factor, and ρ stays: see [`rho::inlier_share`].
-    stride: Option<f64>,
+    pub(super) stride: Option<f64>,
 }
 
 impl<'a> Admm<'a> {
@@ -110,11 +112,22 @@ impl<'a> Admm<'a> {
         let (form, state) = centres[0];
         self.reconsider_rho(form, state, run);
         let posed = self.pose(centres, null, Splitting::step_problem, run)?;
+        let converged = self.converge(&posed, goal, run).await?;
+        Ok((self.points(&posed, run)?, converged))
+    }
+
+    /// Iterates on what the engine holds, and says whether the goal's residual was met.
+    pub(super) async fn converge(
+        &mut self,
+        posed: &Posed<'_, '_>,
+        goal: Goal,
+        run: &mut Run<'_>,
+    ) -> Result<bool, Halt> {
         let (mut done, mut first, mut previous) = (0, None, None);
         let (mut batch, mut converged) = (*BATCH.start(), false);
         while done < goal.iterations && !converged && run.proceeds() {
             batch = batch.min(goal.iterations - done).min(run.remaining());
-            let residuals = self.iterate(&posed, batch, run).await?;
+            let residuals = self.iterate(posed, batch, run).await?;
             done += batch;
 
             let per_lane = |blocks| {
@@ -145,7 +158,7 @@ impl<'a> Admm<'a> {
             let left = if left > 0.0 { left.ceil() as usize } else { usize::MAX };
             batch = (done / 3).clamp(*BATCH.start(), *BATCH.end()).min(left);
         }
-        Ok((self.points(&posed, run)?, converged))
+        Ok(converged)
     }
 
     /// Whether the form has a robust loss and no penalty.
@@ -156,19 +169,47 @@ impl<'a> Admm<'a> {
             && self.curvature.diagonal.iter().all(|&ridge| ridge <= WEAK_RIDGE * self.rho.leading())
     }
 
-    /// A least-squares fit, from which the scale of the residuals, and so ρ, can be told.
+    /// A least-squares fit, from which the scale of the residuals, and so ρ, can be told; and whether those are exact.
+    ///
+    /// The engine gives those of a large problem, unless they are too small beside the response for f32 to show.
     pub async fn least_squares_start(
         &mut self,
         centres: Centres<'_, '_>,
         null: Option<&Null>,
         run: &mut Run<'_>,
-    ) -> Result<Vec<Point>> {
+    ) -> Result<Vec<(State, bool)>> {
         self.stride = None;
         let posed = self.pose(centres, null, Splitting::least_squares_problem, run)?;
         let iterations = if self.is_iterative() { 2.min(run.remaining()) } else { 1 };
         self.iterate(&posed, iterations, run).await?;
-        let points = self.points(&posed, run)?.into_iter().zip(centres);
-        Ok(points.map(|(point, (_, state))| Point::new(point.x, state.point.y.clone())).collect())
+        let mut measured = false;
+        if !self.is_iterative() && !centres[0].0.is_small() && run.remaining() > 1 {
+            // A gradient step of length 0 leaves each row's residual in its y.
+            self.stride = Some(0.0);
+            measured = self.iterate(&posed, 1, run).await?.iterations == 1;
+            self.stride = None;
+        }
+        let step = self.engine.step(usize::from(!measured))?;
+        run.work += self.engine.take_work();
+        let start = |(lane, x): (usize, &[f32])| {
+            let ((form, state), units) = (centres[lane], posed.units[lane]);
+            let x = self.splitting.point((form, state), null, units, x, 1, |_, _| 0.0).x;
+            let y = step.y[0].iter().skip(lane).step_by(self.lanes);
+            match measured.then(|| least_squares_residual(form, state, units, y)).flatten() {
+                Some(residual) => (State::from_residual(form, x, residual), false),
+                None => (State::new(form, Point::new(x, state.point.y.clone())), true),
+            }
+        };
+        Ok(step.x.chunks(self.curvature.diagonal.len()).enumerate().map(start).collect())
+    }
+
+    /// The Gram matrix of the data, if that is the first block as it stands.
+    pub fn data_gram(&self) -> Option<Gram> {
+        let is_plain = self.splitting.split == Split::Primal && self.splitting.basis.is_none();
+        let Some(Share::Dense(matrix)) = self.curvature.grams.first().filter(|_| is_plain) else {
+            return None;
+        };
+        Some(Gram { matrix: matrix.clone(), scale: self.splitting.column_scale.clone() })
     }
 
     /// The Gram matrix of a squared loss, if the splitting has formed it.
@@ -204,17 +245,21 @@ impl<'a> Admm<'a> {
             self.rho = Rho::new(form, state, &self.splitting, settings.rho.unwrap_or(1.0));
             self.rho_size = state.size;
         }
-        let plain = dual || self.is_iterative() || settings.relaxation <= 1.0 || settings.rho.is_some();
+        let plain = dual
+            || form.has_penalty()
+            || self.is_iterative()
+            || settings.relaxation <= 1.0
+            || settings.rho.is_some();
         let share = if plain { None } else { rho::inlier_share(form, state) };
         self.stride = share
             .filter(|_| self.rho_is_free() || self.rho.leading() == 1.0)
             .map(|share| share.recip().min(LONGEST_STRIDE));
         if self.stride.is_some() {
-            self.rho.values.fill(1.0);
+            self.rho.pin(1.0);
         }
     }
 
-    fn refactor(&mut self, run: &mut Run) -> Result<(), Halt> {
+    pub(super) fn refactor(&mut self, run: &mut Run) -> Result<(), Halt> {
         let factored = self.curvature.factor(&self.rho.values, self.method.update, &run.watch)?;
         run.lap(|stages| &mut stages.prepare);
         self.ill_conditioned |= factored.ill_conditioned && self.factored.is_none();
@@ -228,7 +273,7 @@ impl<'a> Admm<'a> {
     fn adapt(&mut self, residuals: &Residuals, done: usize, batch: usize, run: &mut Run) -> Result<(), Halt> {
         let needed = residuals.cg_steps.div_ceil(batch);
         self.cg_steps = if needed >= self.cg_steps { 2 * needed } else { needed + 1 }.min(MOST_CG_STEPS);
-        if done <= SETTLING || self.stride.is_some() {
+        if done <= SETTLING || (self.stride.is_some() && self.rho.values.len() == 1) {
             return Ok(());
         }
         self.rho.observe(residuals);
@@ -282,25 +327,30 @@ impl<'a> Admm<'a> {
         Ok(Posed { centres, null, units })
     }
 
-    /// Runs a batch. For a history it goes one iteration at a time, and evaluates each on the host.
-    async fn iterate(&mut self, posed: &Posed<'_, '_>, batch: usize, run: &mut Run<'_>) -> Result<Residuals> {
-        let (unit, (factored, size)) = (posed.units[0].rho, self.factored.unwrap_or((1.0, 1.0)));
-        let controls = Controls {
+    /// For step problems whose unit of ρ is this.
+    pub(super) fn controls(&self, unit: f64, run: &Run) -> Controls {
+        let (factored, size) = self.factored.unwrap_or((1.0, 1.0));
+        Controls {
             rho: std::array::from_fn(|k| self.rho.values.get(k).map_or(1.0, |rho| (rho / unit) as f32)),
             relaxation: run.settings.relaxation as f32,
             gradient_step: self.stride.is_some(),
             gain: (self.stride.unwrap_or(1.0) * unit / size * factored / self.rho.leading()) as f32,
             cg_tolerance: CG_TOLERANCE,
             cg_steps: self.cg_steps,
-        };
-        let (step, mut residuals) =
-            (if run.settings.history { 1 } else { batch.max(1) }, Residuals::default());
+        }
+    }
+
+    /// Runs a batch. For a history it goes one iteration at a time, and evaluates each on the host.
+    async fn iterate(&mut self, posed: &Posed<'_, '_>, batch: usize, run: &mut Run<'_>) -> Result<Residuals> {
+        let (controls, history) =
+            (self.controls(posed.units[0].rho, run), run.settings.history && !posed.centres.is_empty());
+        let (step, mut residuals) = (if history { 1 } else { batch.max(1) }, Residuals::default());
         for _ in 0..batch / step {
             let more = self.engine.iterate(controls, step).await?;
             residuals.append(&more);
             run.iterations += more.iterations;
             run.lap(|stages| &mut stages.iterate);
-            if run.settings.history && more.iterations > 0 {
+            if history && more.iterations > 0 {
                 self.record(posed, &more, run)?;
             }
         }
@@ -329,11 +379,12 @@ impl<'a> Admm<'a> {
     }
 
     fn points(&mut self, posed: &Posed, run: &mut Run) -> Result<Vec<Point>> {
-        let step = self.engine.step(0)?;
+        let skipped = usize::from(Planner::is_tall_and_smooth(posed.centres[0].0));
+        let step = self.engine.step(skipped)?;
         run.work += self.engine.take_work();
         let point = |(lane, x): (usize, &[f32])| {
             let y = |block: usize, row: usize| f64::from(step.y[block][row * self.lanes + lane]);
-            self.splitting.point(posed.centres[lane], posed.null, posed.units[lane], x, y)
+            self.splitting.point(posed.centres[lane], posed.null, posed.units[lane], x, skipped, y)
         };
         Ok(step.x.chunks(self.curvature.diagonal.len()).enumerate().map(point).collect())
     }

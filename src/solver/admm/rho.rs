@@ -15,7 +15,7 @@ const OPERATOR_STIFFNESS: f64 = 20.0;
 /// ρ stays within this factor of its first guess, which keeps the step problem inside f32's range.
 const RANGE: f64 = 1e6;
 
-/// For a lone Huber loss with enough rows in its quadratic zone, the share of those rows.
+/// For Huber's loss with enough rows in its quadratic zone, the share of those rows.
 ///
 /// At ρ = 1/γ, relaxing those rows by 2 and the others by 1 takes each to its slope in one update. The x-update is
 /// then a gradient step in the metric AᵀA, and the Hessian is about that share of AᵀA. So lengthening the
@@ -24,7 +24,7 @@ pub(super) fn inlier_share(form: &Form, state: &State) -> Option<f64> {
     /// With fewer inliers than this, the capped step is slower than ordinary ADMM.
     const FEWEST: f64 = 0.3;
     let (loss, t, scale) =
-        (form.loss.filter(|loss| form.is_smooth() && loss.is_robust())?, &state.t.data, &form.data.scale);
+        (form.loss.filter(|loss| loss.is_smooth() && loss.is_robust())?, &state.t.data, &form.data.scale);
     // An intercept soon takes up any common offset.
     let offset =
         typical(t.len(), |i| (form.data.k.has_ones() && scale[i] > 0.0).then(|| t[i])).unwrap_or(0.0);
@@ -68,6 +68,12 @@ impl Rho {
     /// That of the engine's first block, in whose units the step is posed.
     pub fn leading(&self) -> f64 {
         self.values[0]
+    }
+
+    /// Sets the first block's ρ for gradient steps, which must not adapt it.
+    pub fn pin(&mut self, value: f64) {
+        self.pinned |= self.values.len() > 1;
+        self.values[0] = value;
     }
 
     pub fn observe(&mut self, residuals: &Residuals) {

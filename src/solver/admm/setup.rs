@@ -6,8 +6,8 @@ use super::iteration::Admm;
 use super::method::{Method, Split, Update};
 use super::metric::{Curvature, Gram, Quadratic, Share};
 use super::rho::Rho;
-use super::splitting::{Splitting, scaled_block};
-use crate::backend::{Layout, Limits};
+use super::splitting::Splitting;
+use crate::backend::{FUSED_LANES, Layout};
 use crate::error::Result;
 use crate::linear::Part;
 use crate::linear::rank::Stack;
@@ -17,19 +17,15 @@ use crate::solver::run::Run;
 use crate::solver::state::State;
 use crate::watch::{Halt, Stoppable, Watch};
 
-fn limits(run: &Run) -> Limits {
-    Limits { buffer: run.settings.max_buffer_bytes, memory: run.settings.device_memory }
-}
-
 /// The Gram matrix of a squared loss. Conjugate gradients keep a sparse one sparse, and do without if it fills in.
 fn quadratic(form: &Form, update: Update, run: &mut Run) -> Result<Option<Quadratic>, Halt> {
-    let data = scaled_block(&form.data, &form.column_scale);
+    let data = form.data.scaled(&form.column_scale);
     let matrix = match (data.is_sparse(), update) {
         (true, Update::ConjugateGradients) => {
             return Ok(data.sparse_gram().map(|(matrix, diagonal)| Quadratic::Sparse(matrix, diagonal)));
         }
         (true, Update::Inverse) => data.gram(&run.watch)?,
-        (false, _) => run.backend.gram(&data, limits(run), &run.watch, &mut run.work)?,
+        (false, _) => run.gram(&form.data, &form.column_scale)?,
     };
     run.watch.look()?;
     Ok(Some(Quadratic::Dense(Gram { matrix, scale: form.column_scale.clone() })))
@@ -46,7 +42,7 @@ fn whitening(form: &Form, splitting: &Splitting, watch: &Watch) -> Stoppable<Mat
 }
 
 impl<'a> Admm<'a> {
-    /// For `lanes` problems that differ from this form only in b.
+    /// For a few `lanes` that differ from this form only in b, or for the many of an [`Ensemble`](super::Ensemble).
     pub fn new(
         form: &Form<'a>,
         state: &State,
@@ -56,7 +52,6 @@ impl<'a> Admm<'a> {
     ) -> Result<Self, Halt> {
         run.lap(|stages| &mut stages.prepare);
         let quadratic = if method.split == Split::Gram { quadratic(form, method.update, run)? } else { None };
-        run.lap(|stages| &mut stages.gram);
         let splitting = match (method.split, &quadratic) {
             (Split::Dual, _) => Splitting::dual(form),
             (_, Some(_)) => Splitting::primal(form, Split::Gram),
@@ -92,14 +87,15 @@ impl<'a> Admm<'a> {
         run: &mut Run,
     ) -> Result<Self, Halt> {
         let iterative = method.update == Update::ConjugateGradients;
+        run.lap(|stages| &mut stages.prepare);
         let mut engine = run.backend.engine(Layout {
             blocks: splitting.blocks.clone(),
             quadratic: curvature.quadratic.as_ref().map(Quadratic::matrix).transpose()?,
             columns: curvature.diagonal.len(),
             lanes,
-            family: false,
+            family: lanes > FUSED_LANES,
             iterative,
-            limits: limits(run),
+            limits: run.limits(),
             watch: run.watch.clone(),
         })?;
         run.lap(|stages| &mut stages.upload);

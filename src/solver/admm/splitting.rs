@@ -11,7 +11,7 @@ use faer::{ColRef, Mat};
 
 use super::method::Split;
 use crate::backend::{Norm, RowTerm, Rule};
-use crate::matrix::vector::{norm, reciprocal, zip};
+use crate::matrix::vector::{norm, reciprocal, typical, zip};
 use crate::matrix::{Matrix, Scaled};
 use crate::problem::{Function, Term, clamp};
 use crate::solver::form::{Block, Form, PerBlock, Role};
@@ -23,6 +23,10 @@ use crate::solver::state::{Point, State};
 const HUGE: f64 = 1e20;
 /// A sum of an f64 centre and an f32 step is on a bound if it is this close, relative to the step.
 const SNAP: f64 = 1e-6;
+/// A least-squares start clips residuals at this many times the spread of b, so that no outlier can lead it astray.
+const CLIP: f64 = 10.0;
+/// Residuals below this share of that spread have too few digits in f32.
+const FAINT: f64 = 1e-4;
 
 /// The units of one lane's step problem.
 #[derive(Clone, Copy)]
@@ -34,7 +38,7 @@ pub(super) struct Units {
 }
 
 impl Units {
-    fn dual(self) -> f64 {
+    pub fn dual(self) -> f64 {
         self.primal * self.rho
     }
 }
@@ -54,18 +58,8 @@ pub(super) struct Splitting<'a> {
     pub basis: Option<Arc<Mat<f64>>>,
 }
 
-fn narrow(term: [f64; 4]) -> RowTerm {
+pub(super) fn narrow(term: [f64; 4]) -> RowTerm {
     term.map(|value| clamp(value, -HUGE, HUGE) as f32)
-}
-
-pub(super) fn scaled_block<'a>(block: &Block<'a>, column_scale: &Arc<Vec<f64>>) -> Scaled<'a> {
-    Scaled {
-        operator: block.k.clone(),
-        transposed: false,
-        row_scale: block.scale.clone(),
-        column_scale: column_scale.clone(),
-        basis: None,
-    }
 }
 
 /// The penalty on each coefficient, as a function of that coefficient.
@@ -97,7 +91,7 @@ impl<'a> Splitting<'a> {
         let (roles, blocks) = form
             .blocks()
             .filter(|(role, _)| (split, *role) != (Split::Gram, Role::Data))
-            .map(|(role, block)| (role, (scaled_block(block, &form.column_scale), rule(block))))
+            .map(|(role, block)| (role, (block.scaled(&form.column_scale), rule(block))))
             .unzip();
         Splitting { split, roles, blocks, column_scale: form.column_scale.clone(), basis: None }
     }
@@ -141,7 +135,7 @@ impl<'a> Splitting<'a> {
         self.column_scale.iter().enumerate().map(|(j, scale)| curvature(j) * scale * scale).collect()
     }
 
-    fn linear(&self, gradient: &[f64], units: Units) -> Vec<f64> {
+    pub fn linear(&self, gradient: &[f64], units: Units) -> Vec<f64> {
         let linear = zip(gradient, &self.column_scale, |g, scale| g * scale / units.dual());
         self.basis.as_ref().map_or(linear.clone(), |basis| {
             (basis.transpose() * ColRef::from_slice(&linear)).iter().copied().collect()
@@ -160,8 +154,6 @@ impl<'a> Splitting<'a> {
 
     /// A step problem whose first iteration fits least squares to the clipped residual, and leaves y alone.
     pub fn least_squares_problem(&self, form: &Form, state: &State, units: Units) -> StepProblem {
-        /// Residuals are clipped at this many times the spread of b, so that no outlier can lead the fit astray.
-        const CLIP: f64 = 10.0;
         let most = CLIP * form.objective.signal;
         let term = |(&t, scale): (&f64, &f64)| {
             narrow([scale * clamp(t, -most, most) / units.primal, 1.0, -HUGE, HUGE])
@@ -226,13 +218,14 @@ impl<'a> Splitting<'a> {
         StepProblem { terms, linear: self.linear(&gradient, units) }
     }
 
-    /// The point that a lane's step leads to. `y(block, row)` is the step in a multiplier.
+    /// The point that a lane's step leads to. `y(block, row)` is the step in a multiplier; the first `skipped` blocks get none.
     pub fn point(
         &self,
         (form, state): (&Form, &State),
         null: Option<&Null>,
         units: Units,
         x: &[f32],
+        skipped: usize,
         y: impl Fn(usize, usize) -> f64,
     ) -> Point {
         let mut step: Vec<f64> = x.iter().map(|&x| f64::from(x) * units.primal).collect();
@@ -251,7 +244,9 @@ impl<'a> Splitting<'a> {
             return Point::new(x, PerBlock { data, operator: Vec::new(), coefficients });
         }
         let mut point = Point::new(zip(&centre.x, &step, |x, step| x + step), PerBlock::default());
-        for (k, (role, block)) in form.blocks().filter(|(role, _)| self.roles.contains(role)).enumerate() {
+        for (k, (role, block)) in
+            form.blocks().filter(|(role, _)| self.roles.contains(role)).enumerate().skip(skipped)
+        {
             let moved = |(i, &from): (usize, &f64)| {
                 land(from, y(k, i) * block.scale[i] * units.dual(), block.term(i))
             };
@@ -269,7 +264,23 @@ impl<'a> Splitting<'a> {
     }
 }
 
-fn primal_terms(block: &Block, t: &[f64], y: &[f64], units: Units) -> Vec<RowTerm> {
+/// The residual after a step of the [least-squares problem](Splitting::least_squares_problem), from its rows' slopes.
+pub(super) fn least_squares_residual<'y>(
+    form: &Form,
+    state: &State,
+    units: Units,
+    slopes: impl Iterator<Item = &'y f32>,
+) -> Option<Vec<f64>> {
+    let (most, scale) = (CLIP * form.objective.signal, &form.data.scale);
+    let row = |((&t, &scale), &y): ((&f64, &f64), &f32)| {
+        t - clamp(t, -most, most) + f64::from(y) * units.primal * reciprocal(scale)
+    };
+    let residual: Vec<f64> = state.t.data.iter().zip(&**scale).zip(slopes).map(row).collect();
+    let usual = typical(residual.len(), |i| (scale[i] > 0.0).then(|| residual[i].abs()))?;
+    (usual > FAINT * form.objective.signal).then_some(residual)
+}
+
+pub(super) fn primal_terms(block: &Block, t: &[f64], y: &[f64], units: Units) -> Vec<RowTerm> {
     let (per_primal, per_dual) = (units.primal.recip(), units.dual().recip());
     let norm_row = |i: usize, radius: f64| {
         narrow([t[i] * block.scale[i] * per_primal, y[i] * per_dual / block.scale[i], radius, 0.0])

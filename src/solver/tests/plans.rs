@@ -44,10 +44,15 @@ fn solve<'a>(backend: &dyn Backend, problem: &Problem<'a>, forced: Option<Plan>)
     session.forced = forced.map(|plan| vec![plan]);
     let reads = Reads::default();
     let form = form(problem, &reads);
-    let request = Request { tolerance: settings.tolerance, good_start: 0.0, persistence: Persistence::Full };
+    let request = Request {
+        tolerance: settings.tolerance,
+        good_start: 0.0,
+        persistence: Persistence::Full,
+        with_dual: false,
+    };
     let solved = pollster::block_on(session.solve(
         vec![form],
-        None,
+        (None, super::super::Origin::Zero),
         request,
         &mut Run::new(backend, &settings, &watch),
     ));
@@ -111,8 +116,7 @@ fn every_plan_that_applies_gives_the_same_certified_answer() {
                 (found.certificate.objective / expected.certificate.objective - 1.0).abs() <= 1e-8,
                 "{label}"
             );
-            let coefficients =
-                found.evaluation().coefficients().into_iter().zip(expected.evaluation().coefficients());
+            let coefficients = found.coefficients().into_iter().zip(expected.coefficients());
             assert!(
                 coefficients.into_iter().all(|(found, expected)| (found - expected).abs() <= 1e-3),
                 "{label}"

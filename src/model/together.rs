@@ -1,0 +1,106 @@
+//! Many fits on one matrix, which iterate together as an ensemble around a fit that is already known.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::prepared::Prepared;
+use crate::backend::Weighting;
+use crate::error::Result;
+use crate::fit::Fit;
+use crate::problem::{Loss, Penalty};
+use crate::solver::{Form, Member, Planner, Point, Purpose, Role, Run, State};
+
+/// The point that an ensemble steps from.
+pub(super) struct Centre<'a> {
+    pub form: Form<'a>,
+    pub state: Arc<State>,
+    lambda: f64,
+    role: Role,
+    lanes: usize,
+}
+
+impl Centre<'_> {
+    /// The centre's own problem, as a member.
+    pub fn member(&self) -> Member {
+        let loss = self.form.loss.expect("an ensemble is made only for a loss");
+        Member { loss, weighting: Weighting::Even, penalty: None, start: None }
+    }
+
+    /// The same at another lambda, which must be positive.
+    pub fn member_at(&self, lambda: f64, start: Option<Point>) -> Member {
+        Member { penalty: Some((self.role, lambda / self.lambda)), start, ..self.member() }
+    }
+}
+
+/// Solutions along a path, from its second lambda on. They may end early.
+pub(super) struct PathEstimates<'a> {
+    pub centre: Centre<'a>,
+    pub points: Vec<Point>,
+}
+
+impl<'a> Prepared<'a> {
+    /// The last solution, if so many `fits` should iterate together around it. See [`Planner::ensemble_lanes`].
+    pub(super) fn centre(&self, fits: usize, cold: bool) -> Option<Centre<'a>> {
+        let (form, state) = self.workspace.previous.clone().filter(|(form, _)| form.loss.is_some())?;
+        let planner = Planner { settings: &self.settings, on_device: self.backend.device().is_some() };
+        let lanes = planner.ensemble_lanes(&form, fits, cold).filter(|_| self.watch.stop().is_none())?;
+        let role = match self.problem.penalty {
+            Penalty::Operator(_) | Penalty::Trend { .. } => Role::Operator,
+            _ => Role::Coefficients,
+        };
+        Some(Centre { form, state, lambda: self.problem.lambda, role, lanes })
+    }
+
+    /// The solutions of as many members as converged, in order. The `account` is charged with the work.
+    pub(super) fn estimate(
+        &mut self,
+        centre: &Centre<'a>,
+        members: (&[Member], &[u32]),
+        purpose: Purpose,
+        account: &mut Fit,
+    ) -> Result<Vec<Point>> {
+        loop {
+            let (start, mut run) = (Instant::now(), Run::new(&*self.backend, &self.settings, &self.watch));
+            let (session, at) = (&mut self.workspace.session, (&centre.form, &*centre.state));
+            let found = pollster::block_on(session.estimate(at, members, centre.lanes, purpose, &mut run));
+            run.lap(|stages| &mut stages.prepare);
+            run.work.host_passes += self.take_passes();
+            account.add_work(run.work, run.stages);
+            account.iterations += run.iterations;
+            account.seconds += start.elapsed().as_secs_f64();
+            match found {
+                Ok(points) => return Ok(points),
+                Err(error) => self.fall_back(error)?,
+            }
+            account.notes.extend(self.fallback.clone());
+        }
+    }
+
+    /// After a fit at the first of the lambdas, estimates the others, if they should iterate together.
+    pub(super) fn estimate_path(
+        &mut self,
+        lambdas: &[f64],
+        purpose: Purpose,
+        account: &mut Fit,
+    ) -> Result<Option<PathEstimates<'a>>> {
+        let (rest, is_fixed) = (&lambdas[1..], !matches!(self.problem.loss, Loss::ScaledHuber { .. }));
+        let is_usable = is_fixed && lambdas.iter().all(|&lambda| (lambda / lambdas[0]).is_normal());
+        let Some(first) = self.centre(rest.len(), false).filter(|_| is_usable) else { return Ok(None) };
+        let members: Vec<Member> = rest.iter().map(|&lambda| first.member_at(lambda, None)).collect();
+        let rough = self.estimate(&first, (&members, &[]), Purpose::Survey, account)?;
+        let Some(last) = (0..rough.len()).min_by(|&i, &j| rest[i].total_cmp(&rest[j])) else {
+            return Ok(None);
+        };
+
+        // The closest fit needs the most digits, and has the most curvature, so the centre moves there.
+        let start = Instant::now();
+        let form = self.workspace.form(&self.problem.at_lambda(rest[last]))?;
+        let state = Arc::new(State::new(&form, rough[last].clone()));
+        account.charge(start, |stages| &mut stages.prepare);
+        let centre = Centre { form, state, lambda: rest[last], ..first };
+        let members: Vec<Member> =
+            rest.iter().zip(rough).map(|(&lambda, point)| centre.member_at(lambda, Some(point))).collect();
+        let points = self.estimate(&centre, (&members, &[]), purpose, account)?;
+        Ok(Some(PathEstimates { centre, points }))
+    }
+}
