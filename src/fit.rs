@@ -72,7 +72,8 @@ pub struct Fit {
     /// Under Huber's loss, each row whose residual exceeds δ, with its weight δ/|r|.
     pub downweighted: Vec<(usize, f64)>,
     /// One for each coefficient, if [`Settings::std_errors`](crate::Settings::std_errors) asked for them and
-    /// they apply: to an unpenalised squared or Huber fit of full rank. They are Huber's H1 estimates.
+    /// they apply: to an unpenalised fit of full rank. They are Huber's H1 estimates, or under an absolute or a
+    /// quantile loss Powell's kernel estimates.
     pub std_errors: Option<Vec<f64>>,
     /// The intercept's standard error, likewise.
     pub intercept_std_error: Option<f64>,

@@ -37,7 +37,7 @@ pub struct Settings {
     pub polish: bool,
     /// Whether to fill [`Fit::history`](crate::Fit::history). Each iteration then costs a readback and a pass over A.
     pub history: bool,
-    /// Whether to fill [`Fit::std_errors`](crate::Fit::std_errors), which costs a Gram matrix in f64.
+    /// Whether to fill [`Fit::std_errors`](crate::Fit::std_errors), which costs a Gram matrix, or two for a quantile.
     pub std_errors: bool,
     /// The largest buffer to make on a GPU, if that is less than the device allows. At least 4,096.
     pub max_buffer_bytes: Option<u64>,

@@ -1,10 +1,11 @@
 //! What the user is told of a solve.
 
 use super::inference::standard_errors;
+use super::kernel_errors::kernel_errors;
 use super::workspace::Workspace;
 use crate::certificate::residual_rounding;
 use crate::fit::{Fit, Status};
-use crate::problem::{Penalty, Problem};
+use crate::problem::{Loss, Penalty, Problem};
 use crate::solver::{Run, Solution};
 
 /// The last solve for a problem, with whatever the steps around it add or overrule.
@@ -80,7 +81,7 @@ impl<'a> Answer<'a> {
     }
 
     /// Leaves the time and the work for the caller to fill in.
-    pub fn into_fit(self, problem: &Problem, workspace: &mut Workspace<'a>, run: &Run) -> Fit {
+    pub fn into_fit(self, problem: &Problem, workspace: &mut Workspace<'a>, run: &mut Run) -> Fit {
         let downweighted = self.downweighted();
         let Answer { solution, objective, gap, scale, mut notes, .. } = self;
         let certified = if gap <= run.settings.tolerance {
@@ -96,9 +97,13 @@ impl<'a> Answer<'a> {
 
         let rank = workspace.session.deficient_rank(&solution.form, &run.watch).ok().flatten();
         notes.extend(rank.map(|rank| explain_rank(problem, rank)));
-        let errors = match run.settings.std_errors && rank.is_none() && problem.is_unpenalised() {
-            true => standard_errors(&solution.form, &solution.state, &run.watch),
-            false => Ok(None),
+        let errors = match problem.loss {
+            _ if !(run.settings.std_errors && rank.is_none() && problem.is_unpenalised()) => Ok(None),
+            Loss::Absolute => kernel_errors(&solution.form, &solution.state.t.data, 0.5, run).map(Some),
+            Loss::Quantile { tau } => {
+                kernel_errors(&solution.form, &solution.state.t.data, tau, run).map(Some)
+            }
+            _ => standard_errors(&solution.form, &solution.state, &run.watch),
         };
         let explain_errors = |why| notes.push(format!("There are no standard errors: {why}."));
         let (std_errors, intercept_std_error) = errors.map_err(explain_errors).ok().flatten().unzip();

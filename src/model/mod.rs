@@ -3,9 +3,12 @@
 mod answer;
 mod bootstrap;
 mod compress;
+mod covariance;
 mod dispatch;
 mod folds;
+mod gaussian;
 mod inference;
+mod kernel_errors;
 mod null_fit;
 mod path;
 mod prepared;

@@ -185,7 +185,7 @@ impl<'a> Prepared<'a> {
             let mut fits: Vec<Fit> = answers
                 .into_iter()
                 .zip(problems)
-                .map(|(answer, problem)| answer.into_fit(problem, &mut self.workspace, &run))
+                .map(|(answer, problem)| answer.into_fit(problem, &mut self.workspace, &mut run))
                 .collect();
             run.lap(|stages| &mut stages.certify);
             run.work.host_passes += self.take_passes();

@@ -1,0 +1,193 @@
+//! What standard errors are made from: the factor of a weighted Gram matrix, in the least precision that will do.
+
+use std::sync::Arc;
+
+use faer::linalg::matmul::triangular::{BlockStructure, matmul};
+use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
+use faer::{Accum, Mat, Par};
+
+use crate::backend::Limits;
+use crate::cost;
+use crate::host::{parallelism, ranges};
+use crate::linear::dense::{cholesky, equilibrate, factor_cost, scale_both_sides, smallest_eigenvalue};
+use crate::linear::rank::{CLEAR_EIGENVALUE, NULL_LEVEL};
+use crate::matrix::vector::{total, zip};
+use crate::matrix::{Pick, Scaled};
+use crate::solver::{Form, Run};
+use crate::watch::{Halt, Stoppable, Stopped, Watch, piece_len};
+
+/// A factor may cost this much, or as much as this many Gram matrices.
+const BUDGET: f64 = 10.0;
+const BUDGET_GRAMS: f64 = 30.0;
+/// A Gram matrix that costs less than this is formed in f64.
+const SMALL: f64 = 5.0 * cost::NEGLIGIBLE;
+/// Sums in f32 are good to about 1e-6, so above this eigenvalue they leave a standard error four digits.
+const SINGLE_EIGENVALUE: f64 = 1e-2;
+/// A column of the scaled matrix whose squared norm is below this may have underflowed in f32.
+const SINGLE_SQUARE: f64 = 1e-16;
+/// The backend is not sent rows whose weight is multiplied by less. Those hold 6e-7 of a Gaussian kernel.
+const NEGLIGIBLE_FACTOR: f64 = 4e-6;
+/// Entries that are copied out at a time, when most rows are negligible.
+const COPIED: usize = 1 << 24;
+
+/// Those of the coefficients, and that of any intercept.
+pub(super) type Errors = (Vec<f64>, Option<f64>);
+/// Why there are none, for a note.
+pub(super) type Reason = &'static str;
+
+const DEPENDENT: Reason = "the columns are dependent, or too nearly so";
+
+impl From<Stopped> for Reason {
+    fn from(_: Stopped) -> Self {
+        "the solve was stopped first"
+    }
+}
+
+/// KᵀWK = S⁻¹·LLᵀ·S⁻¹ for the data's K, where S is diagonal and LLᵀ has a unit diagonal.
+pub(super) struct GramFactor {
+    lower: Mat<f64>,
+    scale: Vec<f64>,
+}
+
+/// C·KᵀWK·C in f32, for the form's column scale C. Only this is charged to the `gram` stage, and not the copies.
+fn backend_gram(form: &Form, weights: &[f64], run: &mut Run) -> Result<Mat<f64>, Halt> {
+    let (m, n) = (form.rows(), form.columns());
+    let limits = Limits { buffer: run.settings.max_buffer_bytes, memory: run.settings.device_memory };
+    let used: Vec<usize> =
+        (0..m).filter(|&i| weights[i] > NEGLIGIBLE_FACTOR * form.data.scale[i].powi(2)).collect();
+    let pieces = match 2 * used.len() < m {
+        true => used.chunks(COPIED.div_ceil(n)).map(Pick::List).collect(),
+        false => vec![Pick::all(m)],
+    };
+    let mut sum = Mat::zeros(n, n);
+    for rows in pieces {
+        let matrix = Scaled {
+            operator: form.data.k.select(&rows, &Pick::all(n)),
+            transposed: false,
+            row_scale: Arc::new((0..rows.len()).map(|k| weights[rows.at(k)].sqrt()).collect()),
+            column_scale: form.column_scale.clone(),
+            basis: None,
+        };
+        run.lap(|stages| &mut stages.certify);
+        let gram = run.backend.gram(&matrix, limits, &run.watch, &mut run.work);
+        run.lap(|stages| &mut stages.gram);
+        run.watch.look()?;
+        sum += gram?;
+    }
+    Ok(sum)
+}
+
+impl GramFactor {
+    /// For the form's own row weights, each times a factor of at most 1. It is the first of these to show independent columns:
+    /// Cholesky of a large matrix from the backend, in f32; Cholesky of one from the host, in f64; and QR of the rows.
+    pub fn new(form: &Form, weights: &[f64], run: &mut Run) -> Result<Self, Reason> {
+        let (k, n, watch) = (&form.data.k, form.columns(), &run.watch.clone());
+        let budget = BUDGET.max(BUDGET_GRAMS * k.shape().gram());
+        if factor_cost([k].into_iter(), n) > budget {
+            return Err("there are too many columns");
+        }
+        let noise = total(&form.noise, &form.column_scale, |noise, scale| (noise * scale).powi(2));
+        let is_above = |factor: &Self, level: f64| smallest_eigenvalue(&factor.lower) > level + noise;
+        if !k.is_sparse() && k.shape().gram() > SMALL {
+            let factor = match backend_gram(form, weights, run) {
+                Ok(gram) => Self::by_cholesky(gram, &form.column_scale, SINGLE_SQUARE, watch)?,
+                Err(Halt::Stopped) => return Err(Stopped.into()),
+                Err(Halt::Failed(error)) => {
+                    log::warn!("the Gram matrix for the standard errors is formed on the host: {error}");
+                    None
+                }
+            };
+            if let Some(factor) = factor.filter(|factor| is_above(factor, SINGLE_EIGENVALUE)) {
+                return Ok(factor);
+            }
+        }
+        let mut gram = k.gram(weights, watch)?;
+        scale_both_sides(&mut gram, &form.column_scale);
+        let factor = Self::by_cholesky(gram, &form.column_scale, 0.0, watch)?;
+        if let Some(factor) = factor.filter(|factor| is_above(factor, CLEAR_EIGENVALUE)) {
+            return Ok(factor);
+        }
+        if 2.0 * (k.rows() * n * n) as f64 * cost::SLOW_FLOP > budget {
+            return Err(DEPENDENT);
+        }
+        let factor = Self::of_triangle(&k.triangle(weights, watch)?);
+        factor.filter(|factor| is_above(factor, NULL_LEVEL.powi(2))).ok_or(DEPENDENT)
+    }
+
+    /// From C·KᵀWK·C, if that is positive definite and its diagonal is above `least`.
+    fn by_cholesky(mut gram: Mat<f64>, c: &[f64], least: f64, watch: &Watch) -> Stoppable<Option<Self>> {
+        if !(0..c.len()).all(|j| gram[(j, j)] > least) {
+            return Ok(None);
+        }
+        let scale = zip(&equilibrate(&mut gram), c, |scale, c| scale * c);
+        Ok(cholesky(&mut gram, watch)?.then_some(GramFactor { lower: gram, scale }))
+    }
+
+    /// From the R of QR, if that is invertible.
+    fn of_triangle(upper: &Mat<f64>) -> Option<Self> {
+        let n = upper.ncols();
+        let scale: Vec<f64> = (0..n).map(|j| upper.col(j).norm_l2().recip()).collect();
+        let lower = Mat::from_fn(n, n, |i, j| upper[(j, i)] * scale[i]);
+        (0..n).all(|j| lower[(j, j)].abs() > NULL_LEVEL).then_some(GramFactor { lower, scale })
+    }
+
+    fn parallelism(&self, v: &Mat<f64>) -> Par {
+        parallelism(self.scale.len().pow(2) * v.ncols())
+    }
+
+    /// L⁻¹S·V, whose columns have the squared norms vᵀ(KᵀWK)⁻¹v.
+    pub fn inverse_root(&self, v: Mat<f64>) -> Mat<f64> {
+        let mut v = scale_rows(v, |i| self.scale[i]);
+        let par = self.parallelism(&v);
+        solve_lower_triangular_in_place(self.lower.as_ref(), v.as_mut(), par);
+        v
+    }
+
+    /// (KᵀWK)⁻¹·V
+    pub fn inverse(&self, v: Mat<f64>) -> Mat<f64> {
+        let (par, mut v) = (self.parallelism(&v), self.inverse_root(v));
+        solve_upper_triangular_in_place(self.lower.transpose(), v.as_mut(), par);
+        scale_rows(v, |i| self.scale[i])
+    }
+
+    /// LᵀS⁻¹·V, whose columns have the squared norms vᵀ(KᵀWK)v.
+    pub fn root(&self, v: Mat<f64>) -> Mat<f64> {
+        let (upper, full) = (BlockStructure::TriangularUpper, BlockStructure::Rectangular);
+        let (par, v) = (self.parallelism(&v), scale_rows(v, |i| self.scale[i].recip()));
+        let mut product = Mat::zeros(v.nrows(), v.ncols());
+        matmul(&mut product, full, Accum::Replace, self.lower.transpose(), upper, &v, full, 1.0, par);
+        product
+    }
+}
+
+fn scale_rows(mut v: Mat<f64>, scale: impl Fn(usize) -> f64) -> Mat<f64> {
+    for j in 0..v.ncols() {
+        v.col_as_slice_mut(j).iter_mut().enumerate().for_each(|(i, entry)| *entry *= scale(i));
+    }
+    v
+}
+
+/// The standard errors of the caller's coefficients, if the form's x has the covariance deviation²·BᵀB.
+/// `root` multiplies by B.
+pub(super) fn errors_from_root(
+    form: &Form,
+    deviation: f64,
+    root: impl Fn(Mat<f64>) -> Mat<f64>,
+    watch: &Watch,
+) -> Stoppable<Errors> {
+    let (k, n) = (&form.data.k, form.columns());
+    let stored = n - usize::from(k.has_ones());
+    // Coefficient j is vⱼᵀx. The intercept takes back the centring.
+    let v = |i: usize, j: usize| match k.shift().get(i) {
+        Some(shift) if j == stored => -shift,
+        _ => f64::from(i == j),
+    };
+    let (column_cost, mut errors) = (3.0 * (n * n) as f64 * cost::FLOP, Vec::new());
+    for panel in ranges(n, piece_len(column_cost, 16).min(n)) {
+        watch.spend(panel.len() as f64 * column_cost)?;
+        let product = root(Mat::from_fn(n, panel.len(), |i, j| v(i, panel.start + j)));
+        errors.extend(product.col_iter().map(|column| deviation * column.norm_l2()));
+    }
+    let intercept = errors.split_off(stored).pop();
+    Ok((errors, intercept))
+}

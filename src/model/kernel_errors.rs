@@ -1,0 +1,92 @@
+//! Standard errors of a quantile fit: Powell's kernel sandwich, as R's quantreg defines it for `se = "ker"`.
+//!
+//! covariance = τ(1 − τ)·H⁻¹JH⁻¹, where J = Σ w·aaᵀ and H = Σ w·φ(r/h)/h·aaᵀ. Weights count as repeated rows.
+
+use super::covariance::{Errors, GramFactor, Reason, errors_from_root};
+use super::gaussian;
+use crate::matrix::vector::zip;
+use crate::solver::{Form, Run};
+
+/// quantreg's figure for the interquartile range of a standard Gaussian.
+const GAUSSIAN_IQR: f64 = 1.34;
+/// The kernel is held level beyond this many bandwidths, at 1e-14 of its peak. A coefficient that only such rows
+/// determine, as that of a rare level can be, then has a huge standard error and leaves the others theirs.
+const REACH: f64 = 8.0;
+/// Residuals whose spread is below this share of the response's are zeros that the solve has not quite reached.
+const TIED: f64 = 1e-11;
+
+/// Hall and Sheather's bandwidth at the 95% level, as a step in τ, halved until τ ± step are both probabilities.
+fn step_in_tau(tau: f64, rows: f64) -> f64 {
+    let (z, critical) = (gaussian::quantile(tau), gaussian::quantile(0.975));
+    let mut step = (1.5 * (critical * gaussian::density(z)).powi(2) / (2.0 * z * z + 1.0) / rows).cbrt();
+    while step > 0.0 && step >= tau.min(1.0 - tau) {
+        step /= 2.0;
+    }
+    step
+}
+
+/// The first and third quartiles, by R's default rule: between the sorted values on either side of (count − 1)·share.
+///
+/// That is the mean of the sorted values over one unit of weight from there, which has a meaning for any weights.
+fn quartiles(values: &[f64], weights: Option<&[f64]>, count: f64) -> [f64; 2] {
+    let starts = [0.25, 0.75].map(|share| share * (count - 1.0));
+    let Some(weights) = weights else {
+        let mut values = values.to_vec();
+        return starts.map(|start| {
+            let (_, &mut below, rest) = values.select_nth_unstable_by(start as usize, f64::total_cmp);
+            below + start.fract() * (rest.iter().copied().fold(f64::INFINITY, f64::min) - below)
+        });
+    };
+    let mut rows: Vec<(f64, f64)> = values.iter().copied().zip(weights.iter().copied()).collect();
+    rows.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+    starts.map(|start| {
+        let (mut passed, mut mean) = (-start, 0.0);
+        for &(value, weight) in &rows {
+            mean += value * ((passed + weight).clamp(0.0, 1.0) - passed.clamp(0.0, 1.0));
+            passed += weight;
+        }
+        mean
+    })
+}
+
+/// The smaller of the residuals' standard deviation and its estimate from their quartiles.
+fn spread(form: &Form, residuals: &[f64], count: f64) -> f64 {
+    let objective = &form.objective;
+    let rows =
+        || residuals.iter().enumerate().map(|(i, r)| (r, objective.weight(i))).filter(|row| row.1 > 0.0);
+    let mean = rows().map(|(r, weight)| weight * r).sum::<f64>() / count;
+    let variance = rows().map(|(r, weight)| weight * (r - mean).powi(2)).sum::<f64>() / (count - 1.0);
+    let [first, third] = quartiles(residuals, objective.weights.as_deref(), count);
+    variance.sqrt().min((third - first) / GAUSSIAN_IQR)
+}
+
+/// For an unpenalised fit of the quantile τ. The residuals may have either sign.
+pub(super) fn kernel_errors(
+    form: &Form,
+    residuals: &[f64],
+    tau: f64,
+    run: &mut Run,
+) -> Result<Errors, Reason> {
+    run.watch.look()?;
+    let objective = &form.objective;
+    let count = objective.matrices.survey.total_weight;
+    if count <= form.columns() as f64 {
+        return Err("the rows, counted by their weights, are no more than the coefficients");
+    }
+    let spread = spread(form, residuals, count);
+    if spread <= TIED * objective.variation + f64::EPSILON * objective.median.abs() {
+        return Err("half of the residuals are equal, so their density cannot be estimated");
+    }
+    let (tail, step) = (tau.min(1.0 - tau), step_in_tau(tau, count));
+    let h = spread * (gaussian::quantile(tail + step) - gaussian::quantile(tail - step));
+    if !h.is_normal() {
+        return Err("tau is too near 0 or 1");
+    }
+    // This is H over the kernel's peak, φ(0)/h.
+    let (weights, far) = (form.data.weights(), (-0.5 * REACH * REACH).exp());
+    let kernel = |z: f64| if z.abs() < REACH { (-0.5 * z * z).exp() } else { far };
+    let all = GramFactor::new(form, &weights, run)?;
+    let near = GramFactor::new(form, &zip(&weights, residuals, |w, r| w * kernel(r / h)), run)?;
+    let deviation = (tau * (1.0 - tau)).sqrt() * h / gaussian::density(0.0);
+    Ok(errors_from_root(form, deviation, |v| all.root(near.inverse(v)), &run.watch)?)
+}
