@@ -10,6 +10,7 @@ Examples:
   splitfit lasso data.xlsx --target price --standardize --report fit.html
   splitfit quantile data.csv --target y --tau 0.9 --save model.json
   splitfit predict model.json new.csv
+  splitfit quantile data.csv --target y --tau 0.1,0.5,0.9 --bootstrap 200
   splitfit trend series.csv --target flow --position date --order 1
   splitfit basis-pursuit a.npy --response b.npy --backend gpu --json
 
@@ -62,7 +63,7 @@ pub enum Command {
         /// Multiply the size of the problems [default: 1, or 0.05 if the only adapters are software]
         #[arg(long)]
         size: Option<f64>,
-        /// Run only these workloads; "kernels" is the bandwidth table
+        /// Run only these workloads; "kernels" is the bandwidth table, and "ceiling" the most that any GPU could gain
         #[arg(long, value_name = "A,B", value_delimiter = ',')]
         only: Vec<String>,
         /// Print the results as JSON
@@ -89,22 +90,24 @@ pub enum Model {
         #[command(flatten)]
         huber: Huber,
         #[command(flatten)]
-        regression: Regression,
+        unpenalised: Unpenalised,
     },
     /// Least absolute deviations: median regression
     #[command(after_help = "Example:\n  splitfit lad data.csv --target y")]
-    Lad(Regression),
+    Lad(Unpenalised),
     /// Ordinary least squares, or ridge regression
     #[command(after_help = "Example:\n  splitfit least-squares data.csv --target y --features a,b")]
-    LeastSquares(Regression),
-    /// Regression for a quantile of the response
-    #[command(after_help = "Example:\n  splitfit quantile data.csv --target y --tau 0.9")]
+    LeastSquares(Unpenalised),
+    /// Regression for one or several quantiles of the response
+    #[command(
+        after_help = "Examples:\n  splitfit quantile data.csv --target y --tau 0.9\n  splitfit quantile data.csv --target y --tau 0.1,0.5,0.9 --bootstrap 200 --cluster school"
+    )]
     Quantile {
-        /// The quantile, strictly between 0 and 1
-        #[arg(long, default_value_t = 0.5)]
-        tau: f64,
+        /// The quantile, strictly between 0 and 1; or several, such as 0.1,0.5,0.9
+        #[arg(long, value_delimiter = ',', value_parser = tau, default_value = "0.5")]
+        tau: Vec<f64>,
         #[command(flatten)]
-        regression: Regression,
+        unpenalised: Unpenalised,
     },
     /// Sparse regression: a penalty of lambda·Σ|x|
     #[command(
@@ -189,6 +192,8 @@ pub enum Model {
         #[arg(long, hide = true)]
         no_intercept: bool,
         #[command(flatten)]
+        no_bootstrap: NoBootstrap,
+        #[command(flatten)]
         common: Common,
     },
 }
@@ -233,9 +238,48 @@ pub struct Penalised {
     pub loss: LossName,
     #[command(flatten)]
     pub huber: Huber,
-    /// The quantile, for --loss quantile [default: 0.5]
-    #[arg(long)]
-    pub tau: Option<f64>,
+    /// The quantile, for --loss quantile; with --lambda, there may be several, such as 0.1,0.5,0.9 [default: 0.5]
+    #[arg(long, value_delimiter = ',', value_parser = tau)]
+    pub tau: Vec<f64>,
+    #[command(flatten)]
+    no_bootstrap: NoBootstrap,
+}
+
+// Options that exist only to say why they do not apply.
+#[derive(Args)]
+#[group(skip)]
+pub struct NoBootstrap {
+    #[arg(long, hide = true, value_name = "N", value_parser = only_unpenalised)]
+    bootstrap: Option<String>,
+    #[arg(long, hide = true, value_name = "COLUMN", value_parser = only_unpenalised)]
+    cluster: Option<String>,
+}
+
+#[derive(Args)]
+#[group(skip)]
+pub struct Unpenalised {
+    #[command(flatten)]
+    pub regression: Regression,
+    #[command(flatten)]
+    pub inference: Inference,
+}
+
+#[derive(Args)]
+#[group(skip)]
+#[command(next_help_heading = "Standard errors")]
+pub struct Inference {
+    /// Take standard errors and 95% intervals from this many fits with random weights
+    #[arg(long, value_name = "N")]
+    pub bootstrap: Option<usize>,
+    /// The column of labels, numbers or text, by which rows share a random weight; with a matrix, a file of them
+    #[arg(long, value_name = "COLUMN", requires = "bootstrap")]
+    pub cluster: Option<String>,
+    /// The seed of the random weights [default: 0]
+    #[arg(long, requires = "bootstrap")]
+    pub seed: Option<u64>,
+    /// Compute the formula's standard errors even where they take longer than the fit
+    #[arg(long, conflicts_with = "bootstrap")]
+    pub std_errors: bool,
 }
 
 #[derive(Args)]
@@ -410,6 +454,16 @@ pub enum Decimal {
     Point,
     #[value(alias = ",")]
     Comma,
+}
+
+fn tau(text: &str) -> Result<f64, String> {
+    let inside = text.trim().parse().ok().filter(|&tau| tau > 0.0 && tau < 1.0);
+    inside.ok_or("each tau must be a number strictly between 0 and 1, as in 0.9 or 0.1,0.5,0.9".into())
+}
+
+fn only_unpenalised(_: &str) -> Result<String, String> {
+    Err("the bootstrap is not valid under a penalty; it applies to huber, lad, least-squares and quantile"
+        .into())
 }
 
 fn delimiter(text: &str) -> Result<u8, String> {

@@ -2,23 +2,25 @@
 
 use std::time::{Duration, Instant};
 
-use splitfit::{Fit, Folds, Grid, Iterate, Loss, Problem, Settings, Solver, Status};
+use splitfit::{Fit, Folds, Grid, Iterate, Loss, Matrix, Problem, Settings, Solver, Status};
 
-use super::backend;
+use super::{backend, bootstrap};
 use crate::args::{Model, Penalised};
 use crate::console::{self, Output, Watch, tell};
 use crate::failure::{Result, refuse};
 use crate::input::dataset::Dataset;
 use crate::input::statement::{Statement, settings};
-use crate::output::outcome::Outcome;
+use crate::output::outcome::{Findings, Outcome};
 use crate::output::record::Record;
 use crate::output::{report, summary};
 
 const FOLDS: usize = 5;
 const PATH: usize = 100;
 const TREND_PATH: usize = 30;
-/// Standard errors of a fit at a given delta are left out beyond this m·n², where they would dominate the time.
+/// Standard errors are cheap while m·n², over all the fits, is at most this.
 const CHEAP_ERRORS: f64 = 1e9;
+/// Those of one quantile cost less than its fit up to this many columns, even if A is sparse.
+const CHEAP_COLUMNS: usize = 1000;
 /// The iterations of the report's convergence plot.
 const HISTORY: usize = 200;
 
@@ -45,49 +47,54 @@ pub fn run(model: &Model) -> Result<bool> {
     let start = Instant::now();
     let problem = statement.problem(&data, operator.as_ref())?;
     let stated = start.elapsed().as_secs_f64();
-    let cheap = a.as_ref().is_some_and(|a| a.rows() as f64 * (a.columns() as f64).powi(2) <= CHEAP_ERRORS);
-    settings.std_errors = cheap || matches!(statement.loss, Some(Loss::ScaledHuber { .. }));
+    settings.std_errors = a.as_ref().is_some_and(|a| wants_std_errors(&statement, a));
     let watch = Watch::start();
     settings.callback = Some(watch.callback(settings.tolerance));
-    let mut outcome = match statement.penalised {
-        Some(penalised) if penalised.lambda.is_none() || penalised.path.is_some() => {
-            along_path(&solver, &problem, penalised, (a.is_none(), &data), &settings)?
+    let outcomes = match (statement.draws(), statement.path(), statement.taus) {
+        (Some(draws), _, _) => bootstrap::run(&solver, &problem, (&statement, &data), draws, &settings)?,
+        (_, Some(options), _) => {
+            vec![along_path(&solver, &problem, options, (a.is_none(), &data), &settings)?]
         }
-        _ => Outcome {
-            fit: solver.solve(&problem, &settings)?,
-            path: Vec::new(),
-            validation: None,
-            fitted: Vec::new(),
-        },
+        (_, _, [] | [_]) => vec![solver.solve(&problem, &settings)?.into()],
+        (_, _, taus) => solver.quantiles(&problem, taus, &settings)?.into_iter().map(Outcome::from).collect(),
     };
-    outcome.fit.seconds = start.elapsed().as_secs_f64();
-    outcome.fit.stages.prepare += stated;
-    let history = if page.is_some() {
-        history(&solver, &problem, &statement, &outcome.fit, &settings)
-    } else {
-        Vec::new()
+    let mut findings = Findings::new(outcomes, statement.taus, start.elapsed().as_secs_f64());
+    findings.stages.prepare += stated;
+    let history = match &findings.outcomes[..] {
+        [only] if page.is_some() => history(&solver, &problem, &statement, &only.fit, &settings),
+        _ => Vec::new(),
     };
     drop(watch);
-    if page.is_some() || !common.json {
-        let Fit { coefficients, intercept, .. } = &outcome.fit;
-        outcome.fitted = a
-            .map_or(Ok(coefficients.clone()), |a| a.multiply(coefficients))?
-            .iter()
-            .map(|value| value + intercept)
-            .collect();
+    if let [Outcome { fit, fitted, .. }] = &mut findings.outcomes[..]
+        && (page.is_some() || !common.json)
+    {
+        let products = a.map_or(Ok(fit.coefficients.clone()), |a| a.multiply(&fit.coefficients))?;
+        *fitted = products.iter().map(|value| value + fit.intercept).collect();
     }
 
-    outcome.fit.notes.iter().for_each(|note| tell("warning", note));
-    let record = Record::new(&statement, &data, &outcome);
+    findings.notes.iter().for_each(|note| tell("warning", note));
+    let record = Record::new(&statement, &data, &findings);
     let describe =
-        |out: &mut dyn std::io::Write| summary::write(out, &statement, &data, &outcome, &record.features);
+        |out: &mut dyn std::io::Write| summary::write(out, &statement, &data, &findings, &record.features);
     // Each output is attempted, so that one failure does not lose the fit.
     let printed = if common.json { console::print_json(&record) } else { console::print(describe) };
     let saved = save.map_or(Ok(()), |file| file.write(|out| console::write_json(out, &record)));
     let drawn = page.map_or(Ok(()), |file| {
-        file.write(|out| report::fit::write(out, &statement, &data, &outcome, &record.features, &history))
+        file.write(|out| report::fit::write(out, &statement, &data, &findings, &record.features, &history))
     });
-    printed.and(saved).and(drawn).map(|()| outcome.fit.status == Status::Optimal)
+    printed.and(saved).and(drawn).map(|()| findings.status == Status::Optimal)
+}
+
+/// Unless they are asked for, standard errors are left out where they would dominate the time.
+fn wants_std_errors(statement: &Statement, a: &Matrix) -> bool {
+    let fits = statement.taus.len().max(1);
+    let beside_a_long_fit = match statement.loss {
+        Some(Loss::ScaledHuber { .. }) => true,
+        Some(Loss::Absolute | Loss::Quantile { .. }) => fits == 1 && a.columns() <= CHEAP_COLUMNS,
+        _ => false,
+    };
+    let cheap = (fits * a.rows()) as f64 * (a.columns() as f64).powi(2) <= CHEAP_ERRORS;
+    cheap || beside_a_long_fit || statement.inference.is_some_and(|inference| inference.std_errors)
 }
 
 fn along_path(
@@ -156,7 +163,7 @@ fn along_path(
         Some(status) => fit.notes.push(format!("Some fits along the path have no certificate ({status}).")),
         None => {}
     }
-    Ok(Outcome { fit, path, validation, fitted: Vec::new() })
+    Ok(Outcome { path, validation, ..fit.into() })
 }
 
 /// ADMM's progress from a cold start at the final lambda and delta. It is a run of its own, because recording

@@ -2,6 +2,7 @@
 
 mod backend;
 pub mod bench;
+mod bootstrap;
 pub mod demo;
 pub mod devices;
 pub mod fit;

@@ -23,25 +23,29 @@ pub fn run(model: &Path, data: &Path, format: &Format) -> Result<()> {
     let predictions = Source::open(data)
         .and_then(|source| predict(&record, &source, format))
         .map_err(|failure| failure.about(data))?;
-    let missing = predictions.iter().filter(|value| value.is_nan()).count();
+    let rows = predictions[0].len();
+    let missing = predictions[0].iter().filter(|value| value.is_nan()).count();
     if missing > 0 {
-        tell(
-            "warning",
-            format!(
-                "{missing} of {} rows have a missing value, so their prediction is NaN",
-                predictions.len()
-            ),
-        );
+        tell("warning", format!("{missing} of {rows} rows have a missing value, so their prediction is NaN"));
     }
     // No name from the data is written, so a spreadsheet has nothing to take for a formula.
+    let heads: Vec<String> = record.fits.iter().map(|fit| format!("prediction_{}", fit.tau)).collect();
     console::print(|out| {
-        writeln!(out, "prediction")?;
-        predictions.iter().try_for_each(|value| writeln!(out, "{value:?}"))
+        write!(out, "{}", if heads.is_empty() { "prediction".into() } else { heads.join(",") })?;
+        for row in 0..rows {
+            for (k, column) in predictions.iter().enumerate() {
+                write!(out, "{}{:?}", if k == 0 { '\n' } else { ',' }, column[row])?;
+            }
+        }
+        writeln!(out)
     })
 }
 
-fn predict(record: &Record, source: &Source, format: &Format) -> Result<Vec<f64>> {
-    let known = (record.first_index.unwrap_or(1), record.coefficients.len());
+/// A column for each of the record's models.
+type Predictions = Vec<Vec<f64>>;
+
+fn predict(record: &Record, source: &Source, format: &Format) -> Result<Predictions> {
+    let known = (record.first_index.unwrap_or(1), record.models()[0].0.len());
     if let Some(file) = matrix_file(source, Some(known))? {
         let matrix = file.stored.matrix()?;
         return match (&record.trend, &record.columns) {
@@ -66,10 +70,15 @@ fn predict(record: &Record, source: &Source, format: &Format) -> Result<Vec<f64>
     };
     let rows = columns::read(&table, readers, Vec::new(), survey.rows)?;
     let width = rows.columns.iter().map(|column| column.features().len()).sum();
-    let mut predictions = vec![f64::NAN; survey.rows];
-    let values = apply(record, &Matrix::row_major(rows.kept.len(), width, rows.matrix)?)?;
-    rows.kept.iter().zip(values).for_each(|(&row, value)| predictions[row] = value);
-    Ok(predictions)
+    let with_gaps = |values: Vec<f64>| {
+        let mut column = vec![f64::NAN; survey.rows];
+        rows.kept.iter().zip(values).for_each(|(&row, value)| column[row] = value);
+        column
+    };
+    Ok(apply(record, &Matrix::row_major(rows.kept.len(), width, rows.matrix)?)?
+        .into_iter()
+        .map(with_gaps)
+        .collect())
 }
 
 fn reader(table: &Table, survey: &Survey, column: &Column) -> Result<Reader> {
@@ -80,22 +89,26 @@ fn reader(table: &Table, survey: &Survey, column: &Column) -> Result<Reader> {
     }
 }
 
-fn apply(record: &Record, matrix: &Matrix) -> Result<Vec<f64>> {
+fn apply(record: &Record, matrix: &Matrix) -> Result<Predictions> {
     if let Some(trend) = &record.trend {
-        return Ok(interpolate(trend, &record.coefficients, flatten(matrix)?.into_iter()));
+        let positions = flatten(matrix)?;
+        return Ok(record
+            .models()
+            .iter()
+            .map(|(x, _)| interpolate(trend, x, positions.iter().copied()))
+            .collect());
     }
-    if matrix.columns() != record.coefficients.len() {
-        refuse!(
-            "the model has {} features, but the data has {} columns",
-            record.coefficients.len(),
-            matrix.columns()
-        );
-    }
-    Ok(matrix.multiply(&record.coefficients)?.iter().map(|value| value + record.intercept).collect())
+    let column = |(x, intercept): (&[f64], f64)| {
+        if matrix.columns() != x.len() {
+            refuse!("the model has {} features, but the data has {} columns", x.len(), matrix.columns());
+        }
+        Ok(matrix.multiply(x)?.iter().map(|value| value + intercept).collect())
+    };
+    record.models().into_iter().map(column).collect()
 }
 
-fn by_row_number(trend: &Trend, record: &Record, rows: usize) -> Vec<f64> {
-    interpolate(trend, &record.coefficients, (1..=rows).map(|row| row as f64))
+fn by_row_number(trend: &Trend, record: &Record, rows: usize) -> Predictions {
+    record.models().iter().map(|(x, _)| interpolate(trend, x, (1..=rows).map(|row| row as f64))).collect()
 }
 
 /// A trend between and beyond its points: the polynomial of its order through the nearest of them.

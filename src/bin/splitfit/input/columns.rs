@@ -50,6 +50,7 @@ pub struct Reader {
     codes: HashMap<String, usize>,
     /// Whether the levels are a saved model's, so that no other may occur.
     closed: bool,
+    most_levels: usize,
 }
 
 impl Reader {
@@ -61,7 +62,13 @@ impl Reader {
             levels: Vec::new(),
             codes: HashMap::new(),
             closed: false,
+            most_levels: MOST_LEVELS,
         }
+    }
+
+    /// For a column that only tells rows apart. It becomes no indicators, so it may have any number of levels.
+    pub fn of_labels(table: &Table, column: usize) -> Self {
+        Reader { most_levels: usize::MAX, ..Reader::new(table, column, Content::Labels) }
     }
 
     pub fn with_levels(self, levels: &[String]) -> Self {
@@ -98,7 +105,7 @@ impl Reader {
                 self.levels.join(", ")
             );
         }
-        if self.levels.len() == MOST_LEVELS {
+        if self.levels.len() == self.most_levels {
             refuse!(
                 "column \"{}\" has more than {MOST_LEVELS} levels; leave it out with --features",
                 self.name

@@ -22,6 +22,7 @@ pub struct Request<'r> {
     pub features: Option<&'r Features>,
     pub weights: Option<&'r str>,
     pub position: Option<&'r str>,
+    pub cluster: Option<&'r str>,
 }
 
 pub struct Dataset {
@@ -30,6 +31,8 @@ pub struct Dataset {
     pub b: Vec<f64>,
     pub weights: Option<Vec<f64>>,
     pub positions: Option<Vec<f64>>,
+    /// For each row, the number of its cluster.
+    pub clusters: Option<Vec<usize>>,
     /// For each row, its number among the file's data rows, from 0. `None` if no row was dropped.
     kept: Option<Vec<usize>>,
     pub target: Option<String>,
@@ -65,6 +68,13 @@ impl Dataset {
 
     pub fn position(&self, row: usize) -> f64 {
         self.positions.as_ref().map_or(row as f64 + 1.0, |positions| positions[row])
+    }
+
+    /// The clusters that have any weight.
+    pub fn cluster_count(&self) -> Option<usize> {
+        let counts = |&(i, _): &(usize, &usize)| self.weights.as_ref().is_none_or(|weights| weights[i] > 0.0);
+        let rows = self.clusters.as_ref()?.iter().enumerate().filter(counts);
+        Some(rows.map(|(_, cluster)| cluster).collect::<HashSet<_>>().len())
     }
 
     /// The names of `count` coefficients. A trend's are its row numbers.
@@ -126,7 +136,11 @@ fn from_matrix(file: MatrixFile, response: Option<Vec<f64>>, request: &Request) 
         }
         kept = Some(rows);
     }
-    Ok(Dataset { stored, b, weights, positions, kept, target: None, columns: None, first_index })
+    let clusters = request
+        .cluster
+        .map(|path| side::clusters(Path::new(path), &request.common.format, total))
+        .transpose()?;
+    Ok(Dataset { stored, b, weights, positions, clusters, kept, target: None, columns: None, first_index })
 }
 
 /// The readers of the feature columns: those that are named, or else all that are usable.
@@ -139,7 +153,10 @@ fn feature_readers(
     let find = |names: &[String]| names.iter().map(|name| table.find(name)).collect::<Result<Vec<usize>>>();
     let (named, categorical) = (find(&features.names)?, find(&features.categorical)?);
     if let Some(&j) = named.iter().find(|j| taken.contains(j)) {
-        refuse!("column \"{}\" is the target or the weights, so it cannot be a feature too", table.name(j));
+        refuse!(
+            "column \"{}\" is the target, the weights or the clusters, so it cannot be a feature too",
+            table.name(j)
+        );
     }
     let chosen = if named.is_empty() {
         (0..table.names.len()).filter(|j| !taken.contains(j)).collect()
@@ -188,6 +205,10 @@ fn from_table(table: &Table, response: Option<Vec<f64>>, request: &Request) -> R
     let find = |name: Option<&str>| name.map(|name| table.find(name)).transpose();
     let (mut target, weights, position) =
         (find(request.common.target.as_deref())?, find(request.weights)?, find(request.position)?);
+    let cluster = find(request.cluster)?;
+    if cluster.is_some() && cluster == target {
+        refuse!("the target cannot be the clusters too");
+    }
     if target.is_none() && response.is_none() {
         let others: Vec<usize> = (0..table.names.len())
             .filter(|&j| !table.names[j].is_empty() && ![weights, position].contains(&Some(j)))
@@ -201,12 +222,14 @@ fn from_table(table: &Table, response: Option<Vec<f64>>, request: &Request) -> R
     if let Some(b) = response.as_ref().filter(|b| b.len() != survey.rows) {
         refuse!("the table has {} rows, but there are {} responses", survey.rows, b.len());
     }
-    let taken: Vec<usize> = [target, weights, position].into_iter().flatten().collect();
-    let others = taken
+    let mut taken: Vec<usize> = [target, weights, position].into_iter().flatten().collect();
+    let mut others = taken
         .iter()
         .map(|&j| numeric_reader(table, &survey, j, Some(j) == position))
         .collect::<Result<Vec<Reader>>>()?;
     let position_column = position.and(others.last()).map(Reader::describe);
+    taken.extend(cluster);
+    others.extend(cluster.map(|j| Reader::of_labels(table, j)));
     let features =
         request.features.map(|features| feature_readers(table, &survey, features, &taken)).transpose()?;
     let rows = columns::read(table, features.unwrap_or_default(), others, survey.rows)?;
@@ -229,6 +252,9 @@ fn from_table(table: &Table, response: Option<Vec<f64>>, request: &Request) -> R
         b,
         weights: weights.and_then(|_| vectors.next()),
         positions: position.and_then(|_| vectors.next()),
+        clusters: cluster
+            .and_then(|_| vectors.next())
+            .map(|codes| codes.iter().map(|&code| code as usize).collect()),
         kept: (m < survey.rows).then_some(rows.kept),
         target: target.map(|j| table.name(j)),
         columns: if request.features.is_some() {

@@ -1,5 +1,6 @@
 //! The files beside the data: responses, weights, operators and labels.
 
+use std::collections::HashMap;
 use std::io::Read;
 use std::path::Path;
 
@@ -55,7 +56,7 @@ pub fn vector(path: &Path, format: &Format) -> Result<Vec<f64>> {
     in_file(path, |source| flatten(&numbers(source, &side_format(format), true)?.matrix()?))
 }
 
-/// One word for each of `count` coefficients: a line each, or all on one line, perhaps under a heading.
+/// One word for each of `count` coefficients or rows: a line each, or all on one line, perhaps under a heading.
 pub fn words(path: &Path, format: &Format, count: usize) -> Result<Vec<String>> {
     in_file(path, |source| {
         if Kind::of(source)? != Kind::Text {
@@ -82,4 +83,26 @@ pub fn words(path: &Path, format: &Format, count: usize) -> Result<Vec<String>> 
         }
         Ok(words.into_iter().map(|word| word.trim_matches('"').into()).collect())
     })
+}
+
+/// A number for each distinct label. Labels that are numbers are compared by value, unless f64 could confuse them.
+pub fn numbered(labels: &[String]) -> Vec<usize> {
+    let mut numbers = HashMap::new();
+    let number = |label: &String| {
+        let (next, value) = (numbers.len(), label.parse::<f64>().ok().filter(|value| value.abs() < 1e15));
+        *numbers.entry(value.map_or(label.clone(), |value| value.to_string())).or_insert(next)
+    };
+    labels.iter().map(number).collect()
+}
+
+/// The cluster of each of so many rows.
+pub fn clusters(path: &Path, format: &Format, rows: usize) -> Result<Vec<usize>> {
+    let labels = words(path, format, rows)?;
+    if labels.len() != rows {
+        refuse!("there are {rows} rows, but {} has {} cluster labels", path.display(), labels.len());
+    }
+    if let Some(row) = labels.iter().position(|label| cell::is_missing(label)) {
+        refuse!("cluster label {} in {} is missing", row + 1, path.display());
+    }
+    Ok(numbered(&labels))
 }

@@ -1,15 +1,15 @@
 //! From a command's options to the problem that it states.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
-use splitfit::{Loss, Problem, Scale, Settings, XUpdate};
+use splitfit::{Draws, Loss, Problem, Scale, Settings, XUpdate};
 
 use super::dataset::{Dataset, Request};
 use super::matrix::Stored;
 use super::side;
 use crate::args::{
-    Common, Features, Huber, LossName, Method, Model, Penalised, ScaleName, UpdateName, Weights,
+    Common, Features, Huber, Inference, LossName, Method, Model, Penalised, Regression, ScaleName,
+    Unpenalised, UpdateName, Weights,
 };
 use crate::failure::{Result, refuse};
 
@@ -19,8 +19,11 @@ pub struct Statement<'m> {
     pub command: &'static str,
     pub common: &'m Common,
     pub penalised: Option<&'m Penalised>,
-    /// `None` for basis pursuit.
+    pub inference: Option<&'m Inference>,
+    /// `None` for basis pursuit. Of several quantiles, it is the first.
     pub loss: Option<Loss>,
+    /// As `--tau` lists them.
+    pub taus: &'m [f64],
     pub intercept: bool,
     features: Option<&'m Features>,
     weights: Option<&'m Weights>,
@@ -40,8 +43,8 @@ fn chosen_loss(Penalised { loss, huber, tau, .. }: &Penalised) -> Result<Loss> {
         refuse!("{option} applies only with --loss huber");
     }
     Ok(match loss {
-        LossName::Quantile => Loss::Quantile { tau: tau.unwrap_or(0.5) },
-        _ if tau.is_some() => refuse!("--tau applies only with --loss quantile"),
+        LossName::Quantile => Loss::Quantile { tau: *tau.first().unwrap_or(&0.5) },
+        _ if !tau.is_empty() => refuse!("--tau applies only with --loss quantile"),
         LossName::Squared => Loss::Squared,
         LossName::Absolute => Loss::Absolute,
         LossName::Huber => huber_loss(huber),
@@ -50,64 +53,97 @@ fn chosen_loss(Penalised { loss, huber, tau, .. }: &Penalised) -> Result<Loss> {
 
 impl<'m> Statement<'m> {
     pub fn new(model: &'m Model) -> Result<Self> {
-        let (command, regression, penalised, loss) = match model {
-            Model::Huber { huber, regression } => ("huber", regression, None, huber_loss(huber)),
-            Model::Lad(regression) => ("lad", regression, None, Loss::Absolute),
-            Model::LeastSquares(regression) => ("least-squares", regression, None, Loss::Squared),
-            Model::Quantile { tau, regression } => {
-                ("quantile", regression, None, Loss::Quantile { tau: *tau })
+        let plain = |command, Unpenalised { regression, inference }: &'m Unpenalised, loss| Statement {
+            inference: Some(inference),
+            ..Self::of_regression(model, command, regression, loss)
+        };
+        let with_penalty = |command, penalised: &'m Penalised, regression| -> Result<Self> {
+            let statement = Self::of_regression(model, command, regression, chosen_loss(penalised)?);
+            Ok(Statement { penalised: Some(penalised), taus: &penalised.tau, ..statement })
+        };
+        let statement = match model {
+            Model::Huber { huber, unpenalised } => plain("huber", unpenalised, huber_loss(huber)),
+            Model::Lad(unpenalised) => plain("lad", unpenalised, Loss::Absolute),
+            Model::LeastSquares(unpenalised) => plain("least-squares", unpenalised, Loss::Squared),
+            Model::Quantile { tau, unpenalised } => {
+                Statement { taus: tau, ..plain("quantile", unpenalised, Loss::Quantile { tau: tau[0] }) }
             }
-            Model::Lasso { penalised, regression, .. } => {
-                ("lasso", regression, Some(penalised), chosen_loss(penalised)?)
-            }
-            Model::Fusion { penalised, regression } => {
-                ("fusion", regression, Some(penalised), chosen_loss(penalised)?)
-            }
+            Model::Lasso { penalised, regression, .. } => with_penalty("lasso", penalised, regression)?,
+            Model::Fusion { penalised, regression } => with_penalty("fusion", penalised, regression)?,
             Model::FusedLasso { penalised, regression, .. } => {
-                ("fused-lasso", regression, Some(penalised), chosen_loss(penalised)?)
+                with_penalty("fused-lasso", penalised, regression)?
             }
             Model::GeneralizedLasso { penalised, regression, .. } => {
-                ("generalized-lasso", regression, Some(penalised), chosen_loss(penalised)?)
+                with_penalty("generalized-lasso", penalised, regression)?
             }
-            Model::Trend { penalised, weights, common, .. } => {
-                let (loss, penalised, weights) =
-                    (Some(chosen_loss(penalised)?), Some(penalised), Some(weights));
-                return Ok(Statement {
-                    model,
-                    command: "trend",
-                    common,
-                    penalised,
-                    loss,
-                    intercept: false,
-                    features: None,
-                    weights,
-                });
-            }
+            Model::Trend { penalised, weights, common, .. } => Statement {
+                penalised: Some(penalised),
+                loss: Some(chosen_loss(penalised)?),
+                taus: &penalised.tau,
+                weights: Some(weights),
+                ..Self::bare(model, "trend", common)
+            },
             Model::BasisPursuit { features, common, .. } => {
-                let (command, features) = ("basis-pursuit", Some(features));
-                return Ok(Statement {
-                    model,
-                    command,
-                    common,
-                    penalised: None,
-                    loss: None,
-                    intercept: false,
-                    features,
-                    weights: None,
-                });
+                Statement { features: Some(features), ..Self::bare(model, "basis-pursuit", common) }
             }
         };
-        let (features, weights) = (Some(&regression.features), Some(&regression.weights));
-        Ok(Statement {
+        statement.check().map(|()| statement)
+    }
+
+    fn bare(model: &'m Model, command: &'static str, common: &'m Common) -> Self {
+        Statement {
             model,
             command,
-            common: &regression.common,
-            penalised,
+            common,
+            penalised: None,
+            inference: None,
+            loss: None,
+            taus: &[],
+            intercept: false,
+            features: None,
+            weights: None,
+        }
+    }
+
+    fn of_regression(
+        model: &'m Model,
+        command: &'static str,
+        regression: &'m Regression,
+        loss: Loss,
+    ) -> Self {
+        Statement {
             loss: Some(loss),
             intercept: !regression.no_intercept,
-            features,
-            weights,
-        })
+            features: Some(&regression.features),
+            weights: Some(&regression.weights),
+            ..Self::bare(model, command, &regression.common)
+        }
+    }
+
+    /// Refuses options that cannot go together, before any file is read.
+    fn check(&self) -> Result<()> {
+        if let Some(k) = (1..self.taus.len()).find(|&k| self.taus[..k].contains(&self.taus[k])) {
+            refuse!("--tau lists {} twice", self.taus[k]);
+        }
+        if self.taus.len() > 1 && self.path().is_some() {
+            refuse!(
+                "several quantiles need one fixed --lambda; for a path or cross-validation, fit each tau on its own"
+            );
+        }
+        let Some(Inference { bootstrap, std_errors, .. }) = self.inference else { return Ok(()) };
+        if (bootstrap.is_some() || *std_errors) && self.ridge() > 0.0 {
+            let option = if *std_errors { "--std-errors" } else { "--bootstrap" };
+            refuse!("{option} is not valid under a penalty, so it cannot go with --ridge");
+        }
+        if let Some(count @ 0..2) = bootstrap {
+            refuse!("--bootstrap is {count}, but needs at least 2 draws; 200 or more are usual");
+        }
+        Ok(())
+    }
+
+    /// The penalty's options, if they ask for a path of lambdas.
+    pub fn path(&self) -> Option<&'m Penalised> {
+        self.penalised.filter(|penalised| penalised.lambda.is_none() || penalised.path.is_some())
     }
 
     pub fn request(&self) -> Request<'m> {
@@ -118,7 +154,14 @@ impl<'m> Statement<'m> {
             features: self.features,
             weights: self.weights.and_then(|weights| weights.column.as_deref()),
             position,
+            cluster: self.inference.and_then(|inference| inference.cluster.as_deref()),
         }
+    }
+
+    /// Those of `--bootstrap`, as yet without clusters.
+    pub fn draws(&self) -> Option<Draws> {
+        let Inference { bootstrap, seed, .. } = *self.inference?;
+        Some(Draws::new(bootstrap?, seed.unwrap_or(0)))
     }
 
     /// The matrix F, if the command names a file for it.
@@ -148,7 +191,11 @@ impl<'m> Statement<'m> {
                         factors(&words(path)?).map_err(|failure| failure.about(path))?,
                     )?;
                 }
-                if let Some(path) = groups { problem.with_groups(&numbered(&words(path)?))? } else { problem }
+                if let Some(path) = groups {
+                    problem.with_groups(&side::numbered(&words(path)?))?
+                } else {
+                    problem
+                }
             }
             (_, Some(a), _) => Problem::least_squares(a, b)?,
             (_, None, _) => unreachable!("only a trend is loaded without features"),
@@ -174,16 +221,6 @@ fn factors(words: &[String]) -> Result<Vec<f64>> {
         Err(_) => refuse!("penalty weight {} is \"{word}\", which is not a number", k + 1),
     };
     words.iter().enumerate().map(parse).collect()
-}
-
-/// A number for each distinct label. Labels that are numbers are compared by value.
-fn numbered(labels: &[String]) -> Vec<usize> {
-    let mut numbers = HashMap::new();
-    let number = |label: &String| {
-        let next = numbers.len();
-        *numbers.entry(label.parse::<f64>().map_or(label.clone(), |value| value.to_string())).or_insert(next)
-    };
-    labels.iter().map(number).collect()
 }
 
 pub fn settings(method: &Method) -> Result<Settings> {

@@ -1,14 +1,117 @@
 //! What a fitting command found, and the facts about it that every output gives.
 
-use splitfit::{CrossValidation, Fit, Loss};
+use splitfit::{CrossValidation, Fit, Loss, Stages, Status, Work};
 
-/// The fit to report, and the path and cross-validation that led to it.
+/// The level of the bootstrap's intervals, and what its two ends are called.
+pub const LEVEL: f64 = 0.95;
+pub const ENDS: [&str; 2] = ["2.5%", "97.5%"];
+
+/// A fit to report, with the path and cross-validation that led to it, or its bootstrap.
 pub struct Outcome {
     pub fit: Fit,
     pub path: Vec<Fit>,
     /// Without its fits, which are in `path`.
     pub validation: Option<CrossValidation>,
+    pub bootstrap: Option<Resampled>,
+    /// Only where a summary or a report needs them.
     pub fitted: Vec<f64>,
+}
+
+/// What a bootstrap adds to a fit, which has its standard errors.
+pub struct Resampled {
+    /// Those that were made.
+    pub draws: usize,
+    pub status: Status,
+    /// For the coefficients and then any intercept; or none, with fewer than two draws.
+    pub intervals: Vec<[f64; 2]>,
+}
+
+/// A coefficient or the intercept.
+pub struct Estimate {
+    pub value: f64,
+    pub std_error: Option<f64>,
+    pub interval: Option<[f64; 2]>,
+}
+
+impl From<Fit> for Outcome {
+    fn from(fit: Fit) -> Self {
+        Outcome { fit, path: Vec::new(), validation: None, bootstrap: None, fitted: Vec::new() }
+    }
+}
+
+impl Outcome {
+    /// The fit's; or if that is optimal, that of its draws.
+    pub fn status(&self) -> Status {
+        match (self.fit.status, &self.bootstrap) {
+            (Status::Optimal, Some(bootstrap)) => bootstrap.status,
+            (status, _) => status,
+        }
+    }
+
+    /// The intercept counts as the coefficient after the last.
+    pub fn estimate(&self, j: usize) -> Estimate {
+        let Fit { coefficients, intercept, std_errors, intercept_std_error, .. } = &self.fit;
+        Estimate {
+            value: *coefficients.get(j).unwrap_or(intercept),
+            std_error: std_errors.as_ref().and_then(|errors| errors.get(j).copied().or(*intercept_std_error)),
+            interval: self.bootstrap.as_ref().and_then(|bootstrap| bootstrap.intervals.get(j).copied()),
+        }
+    }
+}
+
+/// A whole call: its outcomes, and their totals.
+pub struct Findings {
+    /// One, or one for each of several quantiles.
+    pub outcomes: Vec<Outcome>,
+    /// Optimal only if all are.
+    pub status: Status,
+    pub notes: Vec<String>,
+    pub device: Option<String>,
+    pub plan: String,
+    pub iterations: usize,
+    pub seconds: f64,
+    pub stages: Stages,
+    pub work: Work,
+}
+
+/// The status that stands for them all. A stop comes first, since it explains the others.
+pub fn worst(statuses: impl Iterator<Item = Status>) -> Status {
+    let failures = statuses.filter(|&status| status != Status::Optimal);
+    failures
+        .min_by_key(|status| !matches!(status, Status::Cancelled | Status::TimeLimit))
+        .unwrap_or(Status::Optimal)
+}
+
+impl Findings {
+    /// With several outcomes, `taus` has one for each.
+    pub fn new(outcomes: Vec<Outcome>, taus: &[f64], seconds: f64) -> Self {
+        let fits = || outcomes.iter().map(|outcome| &outcome.fit);
+        let (mut notes, mut plans) = (Vec::new(), Vec::new());
+        let (mut stages, mut work) = (Stages::default(), Work::default());
+        for (k, fit) in fits().enumerate() {
+            stages += fit.stages;
+            work += fit.work;
+            plans.extend((!plans.contains(&fit.plan)).then(|| fit.plan.clone()));
+            for note in &fit.notes {
+                if !fits().all(|other| other.notes.contains(note)) {
+                    notes.push(format!("tau {}: {note}", taus[k]));
+                } else if k == 0 {
+                    notes.push(note.clone());
+                }
+            }
+        }
+        Findings {
+            status: worst(outcomes.iter().map(Outcome::status)),
+            notes,
+            device: fits().next_back().and_then(|fit| fit.device.clone()),
+            plan: plans.join("; or "),
+            iterations: fits().map(|fit| fit.iterations).sum(),
+            seconds,
+            stages,
+            work,
+            outcomes,
+        }
+    }
 }
 
 pub fn nonzeros(fit: &Fit) -> usize {

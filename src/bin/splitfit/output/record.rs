@@ -3,10 +3,10 @@
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 use splitfit::{Fit, Loss, Stages, Work};
 
-use super::outcome::{Outcome, delta, loss_name, nonzeros};
+use super::outcome::{Findings, LEVEL, Outcome, delta, loss_name, nonzeros, worst};
 use crate::args::Model;
 use crate::failure::{Failure, Result, refuse};
 use crate::input::columns::Column;
@@ -24,9 +24,12 @@ const PATH_ENTRIES: usize = 1_000_000;
 pub struct Record {
     format: u64,
     pub status: String,
-    pub coefficients: Vec<f64>,
+    /// Null for several quantiles, so that a reader that does not know `fits` fails.
+    coefficients: Option<Vec<f64>>,
     pub features: Vec<String>,
-    pub intercept: f64,
+    intercept: Option<f64>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub fits: Vec<Quantile>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub columns: Option<Vec<Column>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -34,7 +37,17 @@ pub struct Record {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trend: Option<Trend>,
     #[serde(flatten)]
-    account: serde_json::Map<String, Value>,
+    account: Map<String, Value>,
+}
+
+/// One of several quantiles.
+#[derive(Serialize, Deserialize)]
+pub struct Quantile {
+    pub tau: f64,
+    coefficients: Vec<f64>,
+    intercept: f64,
+    #[serde(flatten)]
+    account: Map<String, Value>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -84,63 +97,121 @@ fn path_json(path: &[Fit]) -> Value {
     path.iter().map(point).collect()
 }
 
+/// An object's entries, without the nulls. Those of the contract are always there, if only as null.
+fn entries(object: Value) -> Map<String, Value> {
+    let Value::Object(mut entries) = object else { unreachable!("every caller passes an object") };
+    entries.retain(|key, value| {
+        !value.is_null() || ["scale", "std_errors", "gap", "objective"].contains(&key.as_str())
+    });
+    entries
+}
+
+/// What is said of a fit, whether it is alone or one of several quantiles.
+fn fit_entries(outcome: &Outcome) -> Map<String, Value> {
+    let (fit, n) = (&outcome.fit, outcome.fit.coefficients.len());
+    entries(json!({
+        "objective": fit.objective,
+        "gap": fit.gap,
+        "std_errors": fit.std_errors,
+        "intercept_std_error": fit.intercept_std_error,
+        "intervals": outcome.bootstrap.as_ref().and_then(|bootstrap| bootstrap.intervals.get(..n)),
+        "intercept_interval": outcome.estimate(n).interval,
+    }))
+}
+
+/// What is said only of a fit that is alone.
+fn lone_entries(statement: &Statement, data: &Dataset, outcome: &Outcome) -> Map<String, Value> {
+    let Outcome { fit, path, validation, .. } = outcome;
+    let delta = delta(statement.loss, fit);
+    let (rows, weights): (Vec<_>, Vec<_>) =
+        fit.downweighted.iter().map(|&(row, weight)| (data.row_number(row), weight)).unzip();
+    entries(json!({
+        "delta": delta,
+        "tau": if let Some(Loss::Quantile { tau }) = statement.loss { Some(tau) } else { None },
+        "downweighted": delta.map(|_| json!({ "rows": rows, "weights": weights })),
+        "path": (!path.is_empty()).then(|| path_json(path)),
+        "cv": validation.as_ref().map(|found| json!({
+            "folds": found.scores.len(),
+            "mean": found.mean,
+            "std_error": found.standard_error,
+            "best_lambda": path[found.best].lambda,
+            "one_se_lambda": path[found.one_standard_error].lambda,
+        })),
+    }))
+}
+
+fn bootstrap_json(statement: &Statement, data: &Dataset, outcomes: &[Outcome]) -> Option<Value> {
+    let (asked, each) =
+        (statement.draws()?, outcomes.iter().filter_map(|outcome| outcome.bootstrap.as_ref()));
+    Some(json!({
+        "status": worst(each.clone().map(|bootstrap| bootstrap.status)).to_string(),
+        "draws": each.map(|bootstrap| bootstrap.draws).min(),
+        "requested": asked.count,
+        "seed": asked.seed,
+        "level": LEVEL,
+        "clusters": data.cluster_count(),
+    }))
+}
+
+/// What is said of the whole call. The objective of several quantiles is their sum, and the gap their largest.
+fn call_entries(statement: &Statement, data: &Dataset, findings: &Findings) -> Map<String, Value> {
+    let (fits, first) = (findings.outcomes.iter().map(|outcome| &outcome.fit), &findings.outcomes[0].fit);
+    entries(json!({
+        "command": statement.command,
+        "target": data.target,
+        "rows": data.b.len(),
+        "loss": statement.loss.map(loss_name),
+        "lambda": first.lambda,
+        "fusion": if let Model::FusedLasso { fusion, .. } = statement.model { Some(fusion) } else { None },
+        "ridge": Some(statement.ridge()).filter(|&ridge| ridge > 0.0),
+        "objective": fits.clone().map(|fit| fit.objective).sum::<f64>(),
+        "gap": fits.map(|fit| fit.gap).reduce(f64::max),
+        "scale": first.scale,
+        "std_errors": null,
+        "bootstrap": bootstrap_json(statement, data, &findings.outcomes),
+        "rank": first.rank,
+        "notes": findings.notes,
+        "backend": if findings.device.is_some() { "gpu" } else { "cpu" },
+        "device": findings.device.as_deref().unwrap_or("cpu"),
+        "iterations": findings.iterations,
+        "seconds": findings.seconds,
+        "work": work_json(&findings.work),
+        "stages": Value::from_iter(named_stages(&findings.stages)),
+        "plan": findings.plan,
+    }))
+}
+
+impl Quantile {
+    fn new((&tau, outcome): (&f64, &Outcome)) -> Self {
+        let mut account = fit_entries(outcome);
+        account.insert("status".into(), outcome.status().to_string().into());
+        Quantile {
+            tau,
+            coefficients: outcome.fit.coefficients.clone(),
+            intercept: outcome.fit.intercept,
+            account,
+        }
+    }
+}
+
 impl Record {
-    pub fn new(statement: &Statement, data: &Dataset, outcome: &Outcome) -> Self {
-        let Outcome { fit, path, validation, .. } = outcome;
-        let delta = delta(statement.loss, fit);
-        let downweighted = || {
-            fit.downweighted
-                .iter()
-                .map(|&(row, weight)| (data.row_number(row), weight))
-                .unzip::<_, _, Vec<_>, Vec<_>>()
+    pub fn new(statement: &Statement, data: &Dataset, findings: &Findings) -> Self {
+        let mut account = call_entries(statement, data, findings);
+        let (lone, fits) = match &findings.outcomes[..] {
+            [only] => {
+                account.extend(fit_entries(only).into_iter().chain(lone_entries(statement, data, only)));
+                (Some(&only.fit), Vec::new())
+            }
+            several => (None, statement.taus.iter().zip(several).map(Quantile::new).collect()),
         };
-        let Value::Object(mut account) = json!({
-            "command": statement.command,
-            "target": data.target,
-            "rows": data.b.len(),
-            "loss": statement.loss.map(loss_name),
-            "delta": delta,
-            "tau": if let Some(Loss::Quantile { tau }) = statement.loss { Some(tau) } else { None },
-            "lambda": fit.lambda,
-            "fusion": if let Model::FusedLasso { fusion, .. } = statement.model { Some(fusion) } else { None },
-            "ridge": Some(statement.ridge()).filter(|&ridge| ridge > 0.0),
-            "objective": fit.objective,
-            "gap": fit.gap,
-            "scale": fit.scale,
-            "std_errors": fit.std_errors,
-            "intercept_std_error": fit.intercept_std_error,
-            "downweighted": delta.map(|_| downweighted()).map(|(rows, weights)| json!({ "rows": rows, "weights": weights })),
-            "rank": fit.rank,
-            "notes": fit.notes,
-            "backend": if fit.device.is_some() { "gpu" } else { "cpu" },
-            "device": fit.device.as_deref().unwrap_or("cpu"),
-            "iterations": fit.iterations,
-            "seconds": fit.seconds,
-            "work": work_json(&fit.work),
-            "stages": Value::from_iter(named_stages(&fit.stages)),
-            "plan": fit.plan,
-            "path": (!path.is_empty()).then(|| path_json(path)),
-            "cv": validation.as_ref().map(|found| json!({
-                "folds": found.scores.len(),
-                "mean": found.mean,
-                "std_error": found.standard_error,
-                "best_lambda": path[found.best].lambda,
-                "one_se_lambda": path[found.one_standard_error].lambda,
-            })),
-        }) else {
-            unreachable!("the literal is an object")
-        };
-        // The keys of the contract are always there, if only as null.
-        account.retain(|key, value| {
-            !value.is_null() || ["scale", "std_errors", "gap", "objective"].contains(&key.as_str())
-        });
         let positions = || (0..data.b.len()).map(|row| data.position(row)).collect();
         Record {
             format: FORMAT,
-            status: fit.status.to_string(),
-            coefficients: fit.coefficients.clone(),
-            features: data.feature_names(fit.coefficients.len()),
-            intercept: fit.intercept,
+            status: findings.status.to_string(),
+            coefficients: lone.map(|fit| fit.coefficients.clone()),
+            features: data.feature_names(findings.outcomes[0].fit.coefficients.len()),
+            intercept: lone.map(|fit| fit.intercept),
+            fits,
             columns: data.columns.clone(),
             first_index: data.first_index,
             trend: if let Model::Trend { order, .. } = *statement.model {
@@ -149,6 +220,14 @@ impl Record {
                 None
             },
             account,
+        }
+    }
+
+    /// The coefficients and the intercept: of the one fit, or of each quantile. An opened record has at least one.
+    pub fn models(&self) -> Vec<(&[f64], f64)> {
+        match &self.fits[..] {
+            [] => self.coefficients.as_deref().zip(self.intercept).into_iter().collect(),
+            fits => fits.iter().map(|fit| (&fit.coefficients[..], fit.intercept)).collect(),
         }
     }
 
@@ -173,11 +252,12 @@ impl Record {
                 (_, Some(columns)) => columns.iter().map(|column| column.features().len()).sum(),
                 _ => record.features.len(),
             };
-            if expected != record.coefficients.len() || expected == 0 {
-                refuse!(
-                    "the model is damaged: it has {} coefficients for {expected} features",
-                    record.coefficients.len()
-                );
+            let counts: Vec<usize> = record.models().iter().map(|(x, _)| x.len()).collect();
+            if counts.is_empty() {
+                refuse!("the model is damaged: it lacks its coefficients or its intercept");
+            }
+            if let Some(count) = counts.iter().find(|&&count| count != expected || count == 0) {
+                refuse!("the model is damaged: it has {count} coefficients for {expected} features");
             }
             Ok(record)
         };

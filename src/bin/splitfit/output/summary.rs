@@ -4,7 +4,8 @@ use std::io::{Result, Write};
 
 use splitfit::{Fit, Loss, Status};
 
-use super::outcome::{Outcome, delta, loss_name, nonzeros};
+use super::outcome::{ENDS, Estimate, Findings, Outcome, delta, loss_name, nonzeros, worst};
+use super::quantiles::{self, ABREAST};
 use crate::args::Model;
 use crate::console::{number, printable, table};
 use crate::input::dataset::Dataset;
@@ -60,26 +61,72 @@ fn verdict(fit: &Fit) -> String {
     }
 }
 
+/// Of several quantiles.
+fn joint_verdict(outcomes: &[Outcome]) -> String {
+    match outcomes.iter().filter(|outcome| outcome.fit.status != Status::Optimal).count() {
+        0 => format!("optimal: each of the {} fits is certified to within its relative gap", outcomes.len()),
+        count => format!("not certified for {count} of the {} quantiles", outcomes.len()),
+    }
+}
+
+fn bootstrap_fact(statement: &Statement, data: &Dataset, outcomes: &[Outcome]) -> Option<String> {
+    let (asked, each) =
+        (statement.draws()?, outcomes.iter().filter_map(|outcome| outcome.bootstrap.as_ref()));
+    let made = each.clone().map(|bootstrap| bootstrap.draws).min()?;
+    let count = if made < asked.count { format!("{made} of {}", asked.count) } else { made.to_string() };
+    let unit = data.cluster_count().map_or("by row".into(), |count| format!("over {count} clusters"));
+    let remark = match worst(each.map(|bootstrap| bootstrap.status)) {
+        Status::Optimal if made == 0 => String::new(),
+        Status::Optimal => "; 95% percentile intervals".into(),
+        status @ (Status::Cancelled | Status::TimeLimit) => format!("; cut short ({status})"),
+        status => format!("; some did not converge ({status})"),
+    };
+    Some(format!("{count} draws {unit}, seed {}{remark}", asked.seed))
+}
+
 pub fn write(
     out: &mut dyn Write,
     statement: &Statement,
     data: &Dataset,
-    outcome: &Outcome,
+    findings: &Findings,
     names: &[String],
 ) -> Result<()> {
-    let fit = &outcome.fit;
     let features = if data.stored.is_some() {
         format!(", {} feature{}", names.len(), if names.len() == 1 { "" } else { "s" })
     } else {
         String::new()
     };
     writeln!(out, "{}: {} rows{features}\n", title(statement, data), data.b.len())?;
-    if data.stored.is_some() { coefficients(out, statement, fit, names) } else { trend(out, data, fit) }?;
-    path(out, outcome)?;
-    if statement.loss.is_some() {
-        outliers(out, statement, data, outcome)?;
-    }
+    let outcomes = &findings.outcomes[..];
+    match outcomes {
+        _ if data.stored.is_none() => trend(out, data, statement.taus, outcomes),
+        [only] => coefficients(out, statement, only, names),
+        several => quantiles::coefficients(out, statement, several, names),
+    }?;
+    let mut facts = if let [only] = outcomes {
+        path(out, only)?;
+        if statement.loss.is_some() {
+            outliers(out, statement, data, only)?;
+        }
+        facts(statement, only)
+    } else {
+        quantiles::certificates(out, statement.taus, outcomes)?;
+        let lambda = outcomes[0].fit.lambda.map(|lambda| ("Lambda", number(lambda)));
+        [("Status", joint_verdict(outcomes)), ("Loss", "quantile".into())].into_iter().chain(lambda).collect()
+    };
+    facts.extend(bootstrap_fact(statement, data, outcomes).map(|fact| ("Bootstrap", fact)));
+    let Findings { device, iterations, work, seconds, .. } = findings;
+    let (place, steps) = (place(device.as_deref()), work.polish_steps);
+    facts.push((
+        "Solved on",
+        format!("{place}: {iterations} iterations and {steps} polish steps in {seconds:.3} s"),
+    ));
+    writeln!(out)?;
+    facts.iter().try_for_each(|(name, fact)| writeln!(out, "{name:<10} {fact}"))
+}
 
+fn facts(statement: &Statement, outcome: &Outcome) -> Vec<(&'static str, String)> {
+    let fit = &outcome.fit;
     let mut facts = vec![("Status", verdict(fit)), ("Objective", number(fit.objective))];
     let parameter = match statement.loss {
         Some(Loss::Quantile { tau }) => format!(", tau {tau}"),
@@ -97,49 +144,52 @@ pub fn write(
             )
         });
     facts.extend(fit.lambda.map(|lambda| ("Lambda", format!("{}{how}", number(lambda)))));
-    let place = place(fit.device.as_deref());
-    facts.push((
-        "Solved on",
-        format!(
-            "{place}: {} iterations and {} polish steps in {:.3} s",
-            fit.iterations, fit.work.polish_steps, fit.seconds
-        ),
-    ));
-    writeln!(out)?;
-    facts.iter().try_for_each(|(name, fact)| writeln!(out, "{name:<10} {fact}"))
+    facts
 }
 
-fn coefficients(out: &mut dyn Write, statement: &Statement, fit: &Fit, names: &[String]) -> Result<()> {
-    let (x, many) = (&fit.coefficients, fit.coefficients.len() > MANY);
-    let mut listed: Vec<usize> = (0..x.len()).filter(|&j| !many || x[j] != 0.0).collect();
+/// The coefficients to list, in order.
+pub(super) fn listed(x: &[f64]) -> Vec<usize> {
+    let mut listed: Vec<usize> = (0..x.len()).filter(|&j| x.len() <= MANY || x[j] != 0.0).collect();
     listed.sort_by(|&i, &j| x[j].abs().total_cmp(&x[i].abs()));
     listed.truncate(MOST_LISTED);
     listed.sort_unstable();
-    let row = |name: &str, value: f64, error: Option<f64>| {
-        [name.into(), number(value)].into_iter().chain(error.map(number)).collect()
-    };
-    let mut rows: Vec<Vec<String>> = vec![
-        ["", "coefficient"]
-            .into_iter()
-            .chain(fit.std_errors.as_ref().map(|_| "std. error"))
-            .map(String::from)
-            .collect(),
-    ];
-    rows.extend(statement.intercept.then(|| row("(intercept)", fit.intercept, fit.intercept_std_error)));
-    rows.extend(
-        listed.iter().map(|&j| row(&names[j], x[j], fit.std_errors.as_ref().map(|errors| errors[j]))),
-    );
-    table(out, &rows)?;
-    match (nonzeros(fit), listed.len()) {
-        (_, shown) if shown == x.len() => Ok(()),
-        (all, shown) if all == shown => {
-            writeln!(out, "  The other {} coefficients are zero.", x.len() - shown)
-        }
-        (all, shown) => writeln!(
+    listed
+}
+
+/// Accounts for the coefficients that are not among those shown.
+pub(super) fn explain_listing(out: &mut dyn Write, x: &[f64], shown: usize) -> Result<()> {
+    match x.iter().filter(|&&x| x != 0.0).count() {
+        _ if shown == x.len() => Ok(()),
+        all if all == shown => writeln!(out, "  The other {} coefficients are zero.", x.len() - shown),
+        all => writeln!(
             out,
             "  These are the {shown} largest of {all} nonzero coefficients; --json has them all."
         ),
     }
+}
+
+fn coefficients(
+    out: &mut dyn Write,
+    statement: &Statement,
+    outcome: &Outcome,
+    names: &[String],
+) -> Result<()> {
+    let (listed, first) = (listed(&outcome.fit.coefficients), outcome.estimate(0));
+    let heads = ["", "coefficient"].into_iter().chain(first.std_error.map(|_| "std. error"));
+    let mut rows = vec![heads.chain(first.interval.iter().flat_map(|_| ENDS)).map(String::from).collect()];
+    let row = |j: usize| {
+        let Estimate { value, std_error, interval } = outcome.estimate(j);
+        let numbers = [value].into_iter().chain(std_error).chain(interval.into_iter().flatten());
+        [names.get(j).map_or("(intercept)".into(), String::clone)]
+            .into_iter()
+            .chain(numbers.map(number))
+            .collect()
+    };
+    rows.extend(
+        statement.intercept.then_some(names.len()).into_iter().chain(listed.iter().copied()).map(row),
+    );
+    table(out, &rows)?;
+    explain_listing(out, &outcome.fit.coefficients, listed.len())
 }
 
 /// At most `SAMPLES` indices, evenly spread over `0..len`.
@@ -163,15 +213,22 @@ pub fn position_label(data: &Dataset, position: f64) -> String {
     }
 }
 
-fn trend(out: &mut dyn Write, data: &Dataset, fit: &Fit) -> Result<()> {
+fn trend(out: &mut dyn Write, data: &Dataset, taus: &[f64], outcomes: &[Outcome]) -> Result<()> {
     let mut order: Vec<usize> = (0..data.b.len()).collect();
     order.sort_by(|&i, &j| data.position(i).total_cmp(&data.position(j)));
-    let mut rows = vec![["position", "observed", "trend"].map(String::from).to_vec()];
-    let row = |i: usize| {
-        vec![position_label(data, data.position(i)), number(data.b[i]), number(fit.coefficients[i])]
-    };
-    rows.extend(spread(order.len()).into_iter().map(|k| row(order[k])));
-    table(out, &rows)?;
+    let heads = if outcomes.len() > 1 { quantiles::heads(taus).collect() } else { vec!["trend".into()] };
+    for (k, (heads, outcomes)) in heads.chunks(ABREAST).zip(outcomes.chunks(ABREAST)).enumerate() {
+        let mut rows = vec![[&["position".into(), "observed".into()], heads].concat()];
+        let row = |i: usize| {
+            let trends = outcomes.iter().map(|outcome| number(outcome.fit.coefficients[i]));
+            [position_label(data, data.position(i)), number(data.b[i])].into_iter().chain(trends).collect()
+        };
+        rows.extend(spread(order.len()).into_iter().map(|k| row(order[k])));
+        if k > 0 {
+            writeln!(out)?;
+        }
+        table(out, &rows)?;
+    }
     if order.len() > SAMPLES {
         writeln!(out, "  These are {SAMPLES} of the {} points; --json has them all.", order.len())
     } else {

@@ -6,9 +6,10 @@ use splitfit::{Iterate, Loss};
 
 use super::page::{self, convergence, huber, losses};
 use super::plot::{BLUE, GREEN, GREY, PALETTE, Plot, RED, indexed};
+use super::quantiles;
 use crate::input::dataset::Dataset;
 use crate::input::statement::Statement;
-use crate::output::outcome::{Outcome, delta};
+use crate::output::outcome::{Findings, Outcome, delta};
 use crate::output::summary;
 
 /// Without Huber's δ, an outlier is a residual of this many times the median: three deviations of Gaussian noise.
@@ -20,10 +21,61 @@ pub fn write(
     out: &mut dyn Write,
     statement: &Statement,
     data: &Dataset,
-    outcome: &Outcome,
+    findings: &Findings,
     names: &[String],
     history: &[Iterate],
 ) -> Result<()> {
+    let label = |position: f64| {
+        summary::position_label(data, if position.abs() > 100.0 { position.round() } else { position })
+    };
+    let mut plots = Vec::new();
+    plots.extend(data.stored.is_none().then(|| trend(data, statement.taus, &findings.outcomes, &label)));
+    match &findings.outcomes[..] {
+        [only] => plots.extend(of_one_fit(statement, data, only, names)),
+        several if data.stored.is_some() => plots.extend(quantiles::plots(statement, several, names)),
+        _ => {}
+    }
+    plots.extend(convergence(history));
+
+    let mut text = Vec::new();
+    summary::write(&mut text, statement, data, findings, names)?;
+    page::write(out, &summary::title(statement, data), &text, &plots)
+}
+
+fn trend<'p>(
+    data: &Dataset,
+    taus: &[f64],
+    outcomes: &[Outcome],
+    label: &'p dyn Fn(f64) -> String,
+) -> Plot<'p> {
+    let mut order: Vec<usize> = (0..data.b.len()).collect();
+    order.sort_by(|&i, &j| data.position(i).total_cmp(&data.position(j)));
+    let column = data.columns.as_ref().map(|columns| &columns[0]);
+    let mut plot = Plot::new(
+        "The trend over its data",
+        column.map_or("row", |column| &column.name),
+        data.target.as_deref().unwrap_or("value"),
+    );
+    if column.is_some_and(|column| column.encoding == crate::input::columns::Encoding::Date)
+        && data.position(order[order.len() - 1]) - data.position(order[0]) > 7.0
+    {
+        plot = plot.x_format(label);
+    }
+    plot = plot.dots("data", GREY, (0..data.b.len()).map(|i| (data.position(i), data.b[i])));
+    for (k, Outcome { fit, .. }) in outcomes.iter().enumerate() {
+        let name = if outcomes.len() > 1 { format!("tau {}", taus[k]) } else { "trend".into() };
+        let points = order.iter().map(|&i| (data.position(i), fit.coefficients[i]));
+        plot = plot.line(&name, PALETTE[k % PALETTE.len()], points);
+    }
+    plot
+}
+
+fn of_one_fit<'p>(
+    statement: &Statement,
+    data: &Dataset,
+    outcome: &Outcome,
+    names: &[String],
+) -> Vec<Plot<'p>> {
     let Outcome { fit, fitted, .. } = outcome;
     let residuals: Vec<f64> = data.b.iter().zip(fitted).map(|(b, fitted)| b - fitted).collect();
     let mut sizes: Vec<f64> = residuals.iter().map(|r| r.abs()).collect();
@@ -38,29 +90,7 @@ pub fn write(
             .filter(move |(_, r)| (r.abs() > limit) == outlying)
     };
 
-    let label = |position: f64| {
-        summary::position_label(data, if position.abs() > 100.0 { position.round() } else { position })
-    };
     let mut plots = Vec::new();
-    if data.stored.is_none() {
-        let mut trend: Vec<(f64, f64)> = (0..fitted.len()).map(|i| (data.position(i), fitted[i])).collect();
-        trend.sort_by(|a, b| a.0.total_cmp(&b.0));
-        let column = data.columns.as_ref().map(|columns| &columns[0]);
-        let mut plot = Plot::new(
-            "The trend over its data",
-            column.map_or("row", |column| &column.name),
-            data.target.as_deref().unwrap_or("value"),
-        );
-        if column.is_some_and(|column| column.encoding == crate::input::columns::Encoding::Date)
-            && trend[trend.len() - 1].0 - trend[0].0 > 7.0
-        {
-            plot = plot.x_format(&label);
-        }
-        plots.push(
-            plot.dots("data", GREY, (0..fitted.len()).map(|i| (data.position(i), data.b[i])))
-                .line("trend", BLUE, trend),
-        );
-    }
     if statement.loss.is_some() {
         let marked = if delta.is_some() { "down-weighted" } else { "outliers" };
         plots.push(
@@ -71,12 +101,14 @@ pub fn write(
     }
     if data.stored.is_some() {
         let of = |zero: bool| indexed(&fit.coefficients).filter(move |point| (point.1 == 0.0) == zero);
+        let ends = (0..names.len()).flat_map(|j| {
+            outcome.estimate(j).interval.into_iter().flatten().map(move |end| (j as f64 + 1.0, end))
+        });
         plots.push(
-            Plot::new("Coefficients by index", "feature", "coefficient").dots("zero", GREY, of(true)).dots(
-                "nonzero",
-                BLUE,
-                of(false),
-            ),
+            Plot::new("Coefficients by index", "feature", "coefficient")
+                .dots("95% interval", GREEN, ends)
+                .dots("zero", GREY, of(true))
+                .dots("nonzero", BLUE, of(false)),
         );
     }
     plots.extend(match (statement.loss, delta) {
@@ -90,11 +122,7 @@ pub fn write(
     });
     plots.extend(data.stored.as_ref().map(|_| path(outcome, names)));
     plots.extend(validation(outcome));
-    plots.extend(convergence(history));
-
-    let mut text = Vec::new();
-    summary::write(&mut text, statement, data, outcome, names)?;
-    page::write(out, &summary::title(statement, data), &text, &plots)
+    plots
 }
 
 fn path<'p>(Outcome { path, .. }: &Outcome, names: &[String]) -> Plot<'p> {

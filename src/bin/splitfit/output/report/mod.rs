@@ -3,3 +3,4 @@
 pub mod fit;
 pub mod page;
 pub mod plot;
+mod quantiles;
