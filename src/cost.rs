@@ -38,6 +38,11 @@ impl Shape {
         self.entries as f64 * if self.sparse { SPARSE_ENTRY } else { DENSE_ENTRY }
     }
 
+    /// An iteration in f32, for one lane among many.
+    pub fn lane(self) -> f64 {
+        if self.sparse { 2.0 * self.pass() } else { 4.0 * self.entries as f64 * FLOP * SINGLE }
+    }
+
     /// Pairs of entries that share a row, if the rows are equally long.
     pub fn pairs(self) -> f64 {
         (self.entries as f64).powi(2) / self.rows.max(1) as f64

@@ -124,7 +124,7 @@ pub(crate) struct Controls {
     pub rho: [f32; MAX_BLOCKS],
     pub relaxation: f32,
     /// Linearizes the first block, which makes its share a gradient step in the metric M: y⁺ is each row's slope at
-    /// s, and d⁺ = s. It must have [`Rule::Clamp`], with γ > 0 wherever lo < hi.
+    /// s, and d⁺ = s. It must have [`Rule::Clamp`].
     pub gradient_step: bool,
     pub gain: f32,
     /// Conjugate gradients stop when they have reduced their residual by this factor, or after `cg_steps`.

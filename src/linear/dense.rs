@@ -188,11 +188,6 @@ impl DenseFactor {
         DenseFactor { accuracy, lower: Mat::new(), scale: Vec::new(), first_gram: None }
     }
 
-    pub fn of(system: &System, accuracy: Accuracy, watch: &Watch) -> Stoppable<Self> {
-        let mut factor = Self::new(accuracy);
-        factor.factor(system, watch).map(|()| factor)
-    }
-
     /// The whole matrix, scaled to a unit diagonal.
     fn equilibrated(&mut self, system: &System, watch: &Watch) -> Stoppable<Mat<f64>> {
         let n = system.order();
@@ -223,23 +218,8 @@ impl DenseFactor {
         Ok(())
     }
 
-    /// An estimate from above of the smallest eigenvalue, on a unit diagonal.
-    pub fn smallest_eigenvalue(&self) -> f64 {
-        smallest_eigenvalue(&self.lower)
-    }
-
-    pub fn inverse_diagonal(&self, watch: &Watch) -> Stoppable<Vec<f64>> {
-        let inverse = invert_lower(self.lower.as_ref(), watch)?;
-        Ok(self
-            .scale
-            .iter()
-            .enumerate()
-            .map(|(j, scale)| (scale * inverse.col(j).norm_l2()).powi(2))
-            .collect())
-    }
-
     /// x ← M⁻¹·x
-    pub fn apply_inverse(&self, x: &mut [f64]) {
+    fn apply_inverse(&self, x: &mut [f64]) {
         let rescale = |x: &mut [f64]| x.iter_mut().zip(&self.scale).for_each(|(x, scale)| *x *= scale);
         rescale(x);
         substitute(&self.lower, x);

@@ -114,13 +114,12 @@ impl<'a> Answer<'a> {
 
         let rank = workspace.session.deficient_rank(&solution.form, &run.watch).ok().flatten();
         notes.extend(rank.map(|rank| explain_rank(problem, rank)));
+        let (Solution { form, state, .. }, known) = (&solution, || workspace.session.data_gram());
         let errors = match problem.loss {
             _ if !(run.settings.std_errors && rank.is_none() && problem.is_unpenalised()) => Ok(None),
-            Loss::Absolute => kernel_errors(&solution.form, &solution.state.t.data, 0.5, run).map(Some),
-            Loss::Quantile { tau } => {
-                kernel_errors(&solution.form, &solution.state.t.data, tau, run).map(Some)
-            }
-            _ => standard_errors(&solution.form, &solution.state, workspace.session.data_gram(), &run.watch),
+            Loss::Absolute => kernel_errors(form, &state.t.data, 0.5, known(), run).map(Some),
+            Loss::Quantile { tau } => kernel_errors(form, &state.t.data, tau, known(), run).map(Some),
+            _ => standard_errors(form, state, known(), run),
         };
         let explain_errors = |why| notes.push(format!("There are no standard errors: {why}."));
         let (std_errors, intercept_std_error) = errors.map_err(explain_errors).ok().flatten().unzip();

@@ -112,7 +112,7 @@ impl Solver {
         let (start, watch, keys) = (Instant::now(), Watch::default(), draws.keys(problem)?);
         watch.begin(settings, start);
         let settings = Settings { std_errors: false, ..settings.clone() };
-        let mut prepared = self.prepare_watched(problem, &settings, &watch)?;
+        let mut prepared = self.prepare_watched(problem, draws.count, &settings, &watch)?;
         let fit = prepared.fit_now()?;
         let mut found = Bootstrap { fit, draws: Vec::new(), status: Status::Optimal };
         if found.fit.rank.is_some() {
@@ -142,7 +142,7 @@ impl Solver {
             let weight = |(i, &key): (usize, &u32)| problem.weight(i) * f64::from(weighting.weight(key));
             let drawn =
                 problem.reweighted(loss, 1.0).on_fold(keys.iter().enumerate().map(weight).collect())?;
-            let fit = self.prepare_watched(&drawn, &settings, &watch)?.fit_now()?;
+            let fit = self.prepare_watched(&drawn, 1, &settings, &watch)?.fit_now()?;
             found.fit.add_work(fit.work, fit.stages);
             if fit.status != Status::Optimal {
                 found.status = fit.status;

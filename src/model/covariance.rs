@@ -6,14 +6,13 @@ use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 use faer::{Accum, Mat, Par};
 
-use crate::backend::Limits;
 use crate::cost;
 use crate::host::{parallelism, ranges};
 use crate::linear::dense::{cholesky, equilibrate, factor_cost, scale_both_sides, smallest_eigenvalue};
 use crate::linear::rank::{CLEAR_EIGENVALUE, NULL_LEVEL};
+use crate::matrix::Pick;
 use crate::matrix::vector::{total, zip};
-use crate::matrix::{Pick, Scaled};
-use crate::solver::{Form, Run};
+use crate::solver::{Block, Form, Gram, Run};
 use crate::watch::{Halt, Stoppable, Stopped, Watch, piece_len};
 
 /// A factor may cost this much, or as much as this many Gram matrices.
@@ -49,10 +48,9 @@ pub(super) struct GramFactor {
     scale: Vec<f64>,
 }
 
-/// C·KᵀWK·C in f32, for the form's column scale C. Only this is charged to the `gram` stage, and not the copies.
+/// C·KᵀWK·C in f32, for the form's column scale C.
 fn backend_gram(form: &Form, weights: &[f64], run: &mut Run) -> Result<Mat<f64>, Halt> {
     let (m, n) = (form.rows(), form.columns());
-    let limits = Limits { buffer: run.settings.max_buffer_bytes, memory: run.settings.device_memory };
     let used: Vec<usize> =
         (0..m).filter(|&i| weights[i] > NEGLIGIBLE_FACTOR * form.data.scale[i].powi(2)).collect();
     let pieces = match 2 * used.len() < m {
@@ -61,18 +59,8 @@ fn backend_gram(form: &Form, weights: &[f64], run: &mut Run) -> Result<Mat<f64>,
     };
     let mut sum = Mat::zeros(n, n);
     for rows in pieces {
-        let matrix = Scaled {
-            operator: form.data.k.select(&rows, &Pick::all(n)),
-            transposed: false,
-            row_scale: Arc::new((0..rows.len()).map(|k| weights[rows.at(k)].sqrt()).collect()),
-            column_scale: form.column_scale.clone(),
-            basis: None,
-        };
-        run.lap(|stages| &mut stages.certify);
-        let gram = run.backend.gram(&matrix, limits, &run.watch, &mut run.work);
-        run.lap(|stages| &mut stages.gram);
-        run.watch.look()?;
-        sum += gram?;
+        let scale = Arc::new((0..rows.len()).map(|k| weights[rows.at(k)].sqrt()).collect());
+        sum += run.gram(&Block { scale, ..form.data.select(&rows, &Pick::all(n)) }, &form.column_scale)?;
     }
     Ok(sum)
 }
@@ -80,7 +68,9 @@ fn backend_gram(form: &Form, weights: &[f64], run: &mut Run) -> Result<Mat<f64>,
 impl GramFactor {
     /// For the form's own row weights, each times a factor of at most 1. It is the first of these to show independent columns:
     /// Cholesky of a large matrix from the backend, in f32; Cholesky of one from the host, in f64; and QR of the rows.
-    pub fn new(form: &Form, weights: &[f64], run: &mut Run) -> Result<Self, Reason> {
+    ///
+    /// The backend's may be `known` from the solve.
+    pub fn new(form: &Form, weights: &[f64], known: Option<Gram>, run: &mut Run) -> Result<Self, Reason> {
         let (k, n, watch) = (&form.data.k, form.columns(), &run.watch.clone());
         let budget = BUDGET.max(BUDGET_GRAMS * k.shape().gram());
         if factor_cost([k].into_iter(), n) > budget {
@@ -89,7 +79,8 @@ impl GramFactor {
         let noise = total(&form.noise, &form.column_scale, |noise, scale| (noise * scale).powi(2));
         let is_above = |factor: &Self, level: f64| smallest_eigenvalue(&factor.lower) > level + noise;
         if !k.is_sparse() && k.shape().gram() > SMALL {
-            let factor = match backend_gram(form, weights, run) {
+            let factor = match known.map_or_else(|| backend_gram(form, weights, run), |gram| Ok(gram.matrix))
+            {
                 Ok(gram) => Self::by_cholesky(gram, &form.column_scale, SINGLE_SQUARE, watch)?,
                 Err(Halt::Stopped) => return Err(Stopped.into()),
                 Err(Halt::Failed(error)) => {

@@ -114,7 +114,7 @@ impl Solver {
         let mut path = self.watched_path(
             problem,
             grid,
-            &Vec::from_iter(parts.iter().map(Vec::as_slice)),
+            (splits.len(), &Vec::from_iter(parts.iter().map(Vec::as_slice))),
             settings,
             &watch,
         )?;

@@ -117,7 +117,7 @@ pub(super) fn scores_apart(
     let training = problem.reweighted(problem.loss, share).on_fold(weights)?;
     let grid = Grid::Values(lambdas.iter().map(|lambda| share * lambda).collect());
     let (mut fits, reads) =
-        (solver.watched_path(&training, &grid, &[], settings, watch)?.fits, Reads::default());
+        (solver.watched_path(&training, &grid, (0, &[]), settings, watch)?.fits, Reads::default());
     let point = |fit: &Fit| {
         fit.coefficients.iter().copied().chain(problem.intercept.then_some(fit.intercept)).collect()
     };

@@ -5,7 +5,7 @@
 use super::covariance::{Errors, GramFactor, Reason, errors_from_root};
 use super::gaussian;
 use crate::matrix::vector::zip;
-use crate::solver::{Form, Run};
+use crate::solver::{Form, Gram, Run};
 
 /// quantreg's figure for the interquartile range of a standard Gaussian.
 const GAUSSIAN_IQR: f64 = 1.34;
@@ -65,6 +65,7 @@ pub(super) fn kernel_errors(
     form: &Form,
     residuals: &[f64],
     tau: f64,
+    known: Option<Gram>,
     run: &mut Run,
 ) -> Result<Errors, Reason> {
     run.watch.look()?;
@@ -85,8 +86,8 @@ pub(super) fn kernel_errors(
     // This is H over the kernel's peak, φ(0)/h.
     let (weights, far) = (form.data.weights(), (-0.5 * REACH * REACH).exp());
     let kernel = |z: f64| if z.abs() < REACH { (-0.5 * z * z).exp() } else { far };
-    let all = GramFactor::new(form, &weights, run)?;
-    let near = GramFactor::new(form, &zip(&weights, residuals, |w, r| w * kernel(r / h)), run)?;
+    let all = GramFactor::new(form, &weights, known, run)?;
+    let near = GramFactor::new(form, &zip(&weights, residuals, |w, r| w * kernel(r / h)), None, run)?;
     let deviation = (tau * (1.0 - tau)).sqrt() * h / gaussian::density(0.0);
     Ok(errors_from_root(form, deviation, |v| all.root(near.inverse(v)), &run.watch)?)
 }

@@ -13,6 +13,7 @@ mod inference;
 mod kernel_errors;
 mod null_fit;
 mod path;
+mod placement;
 mod prepared;
 mod pursuit;
 mod quantiles;
@@ -25,4 +26,6 @@ pub use bootstrap::{Bootstrap, Draws};
 pub use folds::{CrossValidation, Folds};
 pub use path::Grid;
 pub use prepared::Prepared;
+#[cfg(all(test, feature = "gpu"))]
+pub(crate) use solver::Choice;
 pub use solver::Solver;

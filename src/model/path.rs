@@ -51,15 +51,15 @@ impl Solver {
     pub fn path(&self, problem: &Problem, grid: &Grid, settings: &Settings) -> Result<Vec<Fit>> {
         let watch = Watch::default();
         watch.begin(settings, Instant::now());
-        Ok(self.watched_path(problem, grid, &[], settings, &watch)?.fits)
+        Ok(self.watched_path(problem, grid, (0, &[]), settings, &watch)?.fits)
     }
 
-    /// As part of a call that the watch has begun. See [`Compression::new`] for the `parts`.
+    /// As part of a call that the watch has begun. So many `folds` will follow; see [`Compression::new`] for the `parts`.
     pub(super) fn watched_path<'a>(
         &self,
         problem: &Problem<'a>,
         grid: &Grid,
-        parts: &[&[usize]],
+        (folds, parts): (usize, &[&[usize]]),
         settings: &Settings,
         watch: &Watch,
     ) -> Result<Path<'a>> {
@@ -79,7 +79,7 @@ impl Solver {
         require_memory("the path", count as f64 * (8.0 * problem.a.columns() as f64 + 512.0))?;
 
         let start = Instant::now();
-        let mut whole = self.prepare_watched(problem, settings, watch)?;
+        let mut whole = self.prepare_watched(problem, count * (1 + folds), settings, watch)?;
         let mut curvature = Curvature::new(&Objective::new(problem, &whole.workspace.matrices));
         let (mut work, mut stages) = (Work::default(), Stages::default());
         let mut compression = match &mut curvature {

@@ -33,7 +33,9 @@ fn members(centre: &Centre, central: f64, taus: &[f64]) -> Vec<Member> {
         }
         // All share one ρ, so where a factor on the loss changes nothing else, it evens out their curvatures.
         let is_free = !(form.has_penalty() || form.has_ridge());
-        let factor = magnitude(sparsity(tau) / sparsity(central)).filter(|_| is_free).unwrap_or(1.0);
+        let factor = magnitude((sparsity(tau) / sparsity(central)).powf(crate::solver::knob("K_POW", 0.5)))
+            .filter(|_| is_free)
+            .unwrap_or(1.0);
         let loss = Loss::Quantile { tau }.term().times(factor.clamp(1e-2, 1e2));
         Member { loss, start: Some(start), ..centre.member() }
     };
@@ -49,11 +51,10 @@ impl Solver {
         let at = |&tau: &f64| problem.clone().with_loss(Loss::Quantile { tau });
         let (problems, watch) = (taus.iter().map(at).collect::<Result<Vec<_>>>()?, Watch::default());
         watch.begin(settings, Instant::now());
-        // From the middle outwards, so that each fit has a neighbour to start from.
         let mut order: Vec<usize> = (0..taus.len()).collect();
         order.sort_by(|&i, &j| taus[i].total_cmp(&taus[j]));
-        order[..taus.len().div_ceil(2)].reverse();
-        let mut prepared = self.prepare_watched(&problems[order[0]], settings, &watch)?;
+        order.swap(0, taus.len() / 2);
+        let mut prepared = self.prepare_watched(&problems[order[0]], taus.len(), settings, &watch)?;
         let mut fits = vec![(order[0], prepared.fit_now()?)];
         let others: Vec<f64> = order[1..].iter().map(|&k| taus[k]).collect();
         let mut estimates = Vec::new().into_iter();
@@ -64,6 +65,8 @@ impl Solver {
         }
         for &k in &order[1..] {
             prepared.set_loss(Loss::Quantile { tau: taus[k] })?;
+            // Too many rows lie between two quantiles for the one to be a good start for the other.
+            prepared.workspace.previous = None;
             fits.push((k, prepared.fit_from(estimates.next())?));
         }
         fits.sort_by_key(|&(k, _)| k);

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 
+use super::placement::DeviceKind;
 use super::prepared::Prepared;
 use crate::backend::Backend;
 use crate::backend::cpu::Cpu;
@@ -10,14 +11,9 @@ use crate::backend::cpu::Cpu;
 use crate::backend::gpu::{Gpu, adapters};
 use crate::error::Result;
 use crate::fit::Fit;
-use crate::problem::{Penalty, Problem};
+use crate::problem::Problem;
 use crate::settings::Settings;
 use crate::watch::Watch;
-
-/// Entries of A from which a GPU is expected to repay its start-up. docs/benchmarks.md derives this.
-const GPU_ENTRIES: usize = 100_000_000;
-/// A loss with a kink, or a constraint, takes about this many times the iterations, and so repays it sooner.
-const KINKED_ITERATIONS: usize = 4;
 
 /// Solves problems on one backend. It is cheap to clone, and can serve several threads at once.
 ///
@@ -25,17 +21,30 @@ const KINKED_ITERATIONS: usize = 4;
 #[derive(Clone)]
 pub struct Solver {
     /// The backend; or under `auto`, the GPU if there is one, which is looked for when first wanted.
-    backend: Arc<OnceLock<Option<Arc<dyn Backend>>>>,
-    /// Under `auto`, the size of problem from which the GPU is used.
-    pub(crate) threshold: Option<usize>,
+    backend: Arc<OnceLock<Option<Place>>>,
+    pub(crate) choice: Choice,
+}
+
+#[derive(Clone)]
+struct Place {
+    backend: Arc<dyn Backend>,
+    kind: DeviceKind,
+}
+
+/// When the backend is used.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Choice {
+    Always,
+    /// Where it should be quicker than the CPU, which also takes over if it fails.
+    Auto,
+    #[cfg(all(test, feature = "gpu"))]
+    UntilItFails,
 }
 
 impl Solver {
     pub(crate) fn on(backend: impl Backend + 'static) -> Self {
-        Solver {
-            backend: Arc::new(OnceLock::from(Some(Arc::new(backend) as Arc<dyn Backend>))),
-            threshold: None,
-        }
+        let place = Place { backend: Arc::new(backend), kind: DeviceKind::DISCRETE };
+        Solver { backend: Arc::new(OnceLock::from(Some(place))), choice: Choice::Always }
     }
 
     /// Solves on the host's cores, in rayon's current thread pool.
@@ -53,11 +62,11 @@ impl Solver {
         Ok(Self::on(Gpu::new(device)?))
     }
 
-    /// Solves on a hardware GPU if there is one and the problem is large enough, and on the CPU otherwise.
+    /// Solves on a hardware GPU if there is one and it should be quicker, and on the CPU otherwise.
     ///
     /// If the GPU fails, the solve finishes on the CPU, and [`Fit::notes`] says so.
     pub fn auto() -> Self {
-        Solver { backend: Arc::default(), threshold: Some(GPU_ENTRIES) }
+        Solver { backend: Arc::default(), choice: Choice::Auto }
     }
 
     /// As [`auto`](Self::auto), with the caller's device as the GPU, unless it is a software one.
@@ -66,7 +75,7 @@ impl Solver {
         if device.adapter_info().device_type == wgpu::DeviceType::Cpu {
             return Ok(Self::cpu());
         }
-        Ok(Solver { threshold: Some(GPU_ENTRIES), ..Self::gpu(device)? })
+        Ok(Solver { backend: Arc::new(OnceLock::from(Some(Place::of(device)?))), choice: Choice::Auto })
     }
 
     /// Solves a problem. Running out of iterations or time is a [`Status`](crate::Status), not an error.
@@ -83,56 +92,75 @@ impl Solver {
 
     /// Readies a problem to be solved many times, with other responses or parameters.
     pub fn prepare<'a>(&self, problem: &Problem<'a>, settings: &Settings) -> Result<Prepared<'a>> {
-        self.prepare_watched(problem, settings, &Watch::default())
+        self.prepare_watched(problem, 1, settings, &Watch::default())
     }
 
-    /// For solves that are part of a call that the watch has begun.
+    /// For about so many `fits`, which are part of a call that the watch has begun.
     pub(super) fn prepare_watched<'a>(
         &self,
         problem: &Problem<'a>,
+        fits: usize,
         settings: &Settings,
         watch: &Watch,
     ) -> Result<Prepared<'a>> {
-        Prepared::new(self.backend_for(problem), self.threshold.is_some(), problem, settings, watch)
+        Prepared::new(
+            self.backend_for(problem, fits),
+            self.choice != Choice::Always,
+            problem,
+            settings,
+            watch,
+        )
     }
 
     /// Measures, in bytes a second, how fast each kernel reads a matrix of about `bytes`. The first entry
     /// is plain streaming, to compare the others with. Their names and number may change.
     pub fn bandwidths(&self, bytes: usize) -> Result<Vec<(&'static str, f64)>> {
         crate::backend::probe::bandwidths(
-            self.backend.get_or_init(hardware).as_deref().unwrap_or(&Cpu),
+            self.backend.get_or_init(hardware).as_ref().map_or(&Cpu, |place| &*place.backend),
             bytes,
         )
     }
 
-    fn backend_for(&self, problem: &Problem) -> Arc<dyn Backend> {
-        let kinked = !problem.loss.term().is_smooth() || matches!(problem.penalty, Penalty::Pursuit { .. });
-        let size = problem.a.entries() * if kinked { KINKED_ITERATIONS } else { 1 };
-        // A trend is solved by a banded factor, which is serial.
-        let stays = self
-            .threshold
-            .is_some_and(|least| size < least || matches!(problem.penalty, Penalty::Trend { .. }));
-        if stays { None } else { self.backend.get_or_init(hardware).clone() }.unwrap_or_else(|| Arc::new(Cpu))
+    fn backend_for(&self, problem: &Problem, fits: usize) -> Arc<dyn Backend> {
+        let suits = |kind: DeviceKind| {
+            self.choice != Choice::Auto || kind.repays(problem, fits, rayon::current_num_threads())
+        };
+        // No device is looked for unless the best kind would do.
+        let place =
+            suits(DeviceKind::DISCRETE).then(|| self.backend.get_or_init(hardware).as_ref()).flatten();
+        place
+            .filter(|place| suits(place.kind))
+            .map_or_else(|| Arc::new(Cpu) as _, |place| place.backend.clone())
     }
 }
 
 #[cfg(feature = "gpu")]
-fn hardware() -> Option<Arc<dyn Backend>> {
+impl Place {
+    fn of(device: &wgpu::Device) -> Result<Self> {
+        let is_discrete = device.adapter_info().device_type == wgpu::DeviceType::DiscreteGpu;
+        let kind = if is_discrete { DeviceKind::DISCRETE } else { DeviceKind::INTEGRATED };
+        Ok(Place { backend: Arc::new(Gpu::new(device)?), kind })
+    }
+}
+
+#[cfg(feature = "gpu")]
+fn hardware() -> Option<Place> {
     let adapter = adapters().into_iter().find(|adapter| !adapter.is_software())?;
-    let gpu = adapter.open().and_then(|(device, _queue)| Gpu::new(&device));
-    Some(Arc::new(
-        gpu.inspect_err(|error| log::warn!("{adapter} cannot be used, so the CPU will be: {error}")).ok()?,
-    ))
+    let place = adapter.open().and_then(|(device, _queue)| Place::of(&device));
+    place.inspect_err(|error| log::warn!("{adapter} cannot be used, so the CPU will be: {error}")).ok()
 }
 
 #[cfg(not(feature = "gpu"))]
-fn hardware() -> Option<Arc<dyn Backend>> {
+fn hardware() -> Option<Place> {
     None
 }
 
 impl fmt::Debug for Solver {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let device = self.backend.get().and_then(Option::as_ref).and_then(|backend| backend.device());
-        out.debug_struct("Solver").field("auto", &self.threshold.is_some()).field("device", &device).finish()
+        let device = self.backend.get().and_then(Option::as_ref).and_then(|place| place.backend.device());
+        out.debug_struct("Solver")
+            .field("auto", &(self.choice == Choice::Auto))
+            .field("device", &device)
+            .finish()
     }
 }

@@ -14,12 +14,13 @@ use super::state::{Point, State};
 use crate::certificate::{Certificate, Evaluation, residual_rounding};
 use crate::error::Result;
 use crate::linear::Accuracy;
+use crate::matrix::vector::within;
 use crate::watch::{Halt, Stoppable, Watch};
 
 /// Follows the plans in turn, until every problem of the batch is certified.
 async fn drive(plans: &[Plan], batch: &mut Batch<'_, '_>, run: &mut Run<'_>) -> Result<(), Halt> {
     for &plan in plans {
-        let mut schedule = Schedule::new(plan, batch.form(), batch.lanes[0].tolerance);
+        let mut schedule = Schedule::new(plan, batch.form(), batch.lanes[0].tolerance, run.planner());
         for _ in 0..plan.rounds {
             if batch.is_done() || !run.proceeds() {
                 return Ok(());
@@ -162,7 +163,21 @@ impl<'a> Session<'a> {
                 Common { form, centre, keys, null: null.as_deref() },
                 purpose.goal(form, run.settings.tolerance),
             );
-            let points = ensemble.run(&common, members, goal, run).await?;
+            let mut points = ensemble.run(&common, members, goal, run).await?;
+            log::debug!(
+                "ensemble: {} of {} members in {} iterations",
+                points.len(),
+                members.len(),
+                run.iterations
+            );
+            // Nothing else will look at statistics in f64, so the last of them is checked.
+            let last = members.iter().zip(&points).next_back().filter(|_| purpose == Purpose::Statistics);
+            let is_finite = points.iter().all(|point| within(&point.x, f64::MAX));
+            if !is_finite || last.is_some_and(|(member, point)| !common.confirms(member, point)) {
+                log::debug!("ensemble: the check in f64 failed");
+                points.clear();
+            }
+            run.lap(|stages| &mut stages.certify);
             self.ensemble = (points.len() == members.len()).then_some(ensemble);
             Ok(points)
         };

@@ -15,7 +15,7 @@ use crate::host::require_memory;
 use crate::linear::dense::factor_cost;
 use crate::matrix::Operator;
 use crate::matrix::vector::{magnitude, typical};
-use crate::problem::Fidelity;
+use crate::problem::{Fidelity, Penalty, Problem, Term};
 use crate::settings::{Settings, XUpdate};
 
 /// Bytes for each entry of the x-update's matrix: the Gram matrix, that matrix, and its factor and inverse in f32.
@@ -34,6 +34,9 @@ const ROWS_FOR_AN_ENSEMBLE: usize = 8;
 /// What a smooth fit takes in an ensemble, and the passes that it takes alone from a warm start.
 const ENSEMBLE_ITERATIONS: f64 = 30.0;
 const PASSES_ALONE: f64 = 12.0;
+/// A finish or a factor beyond this cost is worth extra work on a device, which counts for this share of the host's.
+const LARGE_FINISH: f64 = 0.02;
+const DEVICE_SHARE: f64 = 0.05;
 /// The finish in double-double comes before the careful rounds if it costs at most the first, and is left out beyond
 /// the second.
 const QUICK_EXTENDED: f64 = 0.2;
@@ -87,16 +90,19 @@ pub(crate) enum Origin {
 pub(super) struct Workload {
     iterations: f64,
     cg_steps: f64,
+    /// What the backend's work counts for, beside the same on the host.
+    backend_share: f64,
 }
 
 impl Workload {
     /// Nothing is known of the conditioning, so conjugate gradients are taken to be slow.
-    const WHOLE: Workload = Workload { iterations: 60.0, cg_steps: 6.0 };
+    const WHOLE: Workload = Workload { iterations: 60.0, cg_steps: 6.0, backend_share: 1.0 };
     /// Sparse columns are seldom ill-conditioned, and a smooth problem has no active set to find.
-    const SPARSE_AND_SMOOTH: Workload = Workload { iterations: 20.0, cg_steps: 4.0 };
-    pub const SUBSET: Workload = Workload { iterations: 100.0, cg_steps: 4.0 };
+    const SPARSE_AND_SMOOTH: Workload = Workload { iterations: 20.0, cg_steps: 4.0, ..Workload::WHOLE };
+    const SMOOTH: Workload = Workload { iterations: 8.0, ..Workload::WHOLE };
+    pub const SUBSET: Workload = Workload { iterations: 100.0, cg_steps: 4.0, ..Workload::WHOLE };
     /// A subset that only has to show its support, or whose sparse columns seldom meet.
-    pub const BRIEF: Workload = Workload { iterations: 12.0, cg_steps: 2.0 };
+    pub const BRIEF: Workload = Workload { iterations: 12.0, cg_steps: 2.0, ..Workload::WHOLE };
 }
 
 /// What a plan depends on, apart from the problem.
@@ -122,10 +128,19 @@ impl Planner<'_> {
             Workload::WHOLE
         };
         let (method, whole_cost) = self.method(form, form.data.k.shape(), workload, 1)?;
-        let admm = Iterate::Whole(method);
+        let sturdy = Iterate::Whole(method);
+        // A device's time is cheap beside the host's, so there conjugate gradients may replace a large factor at first.
+        let hopeful = Workload { backend_share: DEVICE_SHARE, ..workload };
+        let admm = match (self.on_device || super::knob("K_SPARE", 0.0) > 0.0)
+            && self.settings.polish
+            && cost::cholesky(form.rows().min(form.columns())) > LARGE_FINISH
+        {
+            true => Iterate::Whole(self.method(form, form.data.k.shape(), hopeful, 1)?.0),
+            false => sturdy,
+        };
         // A finish would wander in a null space that is not known. ADMM's dual splitting cannot.
         if !self.settings.polish || Null::is_implicit(form) {
-            return Ok(vec![plan(admm, Finish::None, Plan::UNTIL_STALLED)]);
+            return Ok(vec![plan(sturdy, Finish::None, Plan::UNTIL_STALLED)]);
         }
         // The GPU backend always iterates. On the CPU, a banded factor needs no start and costs as little as an iteration.
         let mut first = self.on_device.then_some(admm);
@@ -150,12 +165,13 @@ impl Planner<'_> {
             if form.is_smooth() && !form.is_small() {
                 plans.extend([plan(admm, Finish::None, 3), plan(Iterate::Not, Finish::Polish, 1)]);
             } else {
-                plans.push(plan(admm, Finish::Polish, 1));
+                let after_recovery = plans.last().is_some_and(|last| last.finish == Finish::Recovery);
+                plans.push(plan(if after_recovery { sturdy } else { admm }, Finish::Polish, 1));
             }
         }
         if persistence != Persistence::Quick {
             let (careful, extended) =
-                (|rounds| plan(admm, Finish::Careful, rounds), plan(Iterate::Not, Finish::Extended, 1));
+                (|rounds| plan(sturdy, Finish::Careful, rounds), plan(Iterate::Not, Finish::Extended, 1));
             match extended_cost(form) {
                 _ if form.is_banded() => {}
                 cost if cost <= QUICK_EXTENDED => plans.push(extended),
@@ -165,6 +181,35 @@ impl Planner<'_> {
             plans.extend((persistence == Persistence::Full).then(|| careful(Plan::UNTIL_STALLED)));
         }
         Ok(plans)
+    }
+
+    /// What the CPU backend's share of so many fits would cost, for a matrix of this shape. It needs no pass to tell.
+    pub fn backend_cost(problem: &Problem, shape: Shape, fits: usize) -> f64 {
+        let (loss, is_wide) = (problem.loss.term(), shape.columns > shape.rows);
+        let is_smooth = loss.is_smooth() && !matches!(problem.penalty, Penalty::Pursuit { .. });
+        let has_lasso = matches!(problem.penalty, Penalty::Lasso);
+        // Screening leaves the backend only subsets, and the passes between them to the host.
+        let shape = match is_wide {
+            true if is_smooth && has_lasso => shape.with_columns(shape.rows.min(shape.columns / 8) / 2),
+            true => shape.transposed(),
+            false => shape,
+        };
+        let workload = if is_smooth && problem.is_unpenalised() { Workload::SMOOTH } else { Workload::WHOLE };
+        let split =
+            if loss == Term::SQUARED && is_smooth && !shape.sparse { Split::Gram } else { Split::Primal };
+        // The factor is the host's work on either backend.
+        let costs = [Update::Inverse, Update::ConjugateGradients].map(|update| {
+            [1.0, 0.0].map(|backend_share| {
+                method_cost(Method { split, update }, shape, 0.0, Workload { backend_share, ..workload })
+            })
+        });
+        let [whole, host] = if costs[0][0] <= costs[1][0] { costs[0] } else { costs[1] };
+        let iterated = if split == Split::Gram {
+            Shape { rows: shape.columns, entries: shape.columns.pow(2), ..shape }
+        } else {
+            shape
+        };
+        whole - host + (fits - 1) as f64 * workload.iterations * iterated.lane()
     }
 
     /// Whether so many fits of a squared loss should be solved on the triangular factor of its rows.
@@ -197,11 +242,7 @@ impl Planner<'_> {
             return None;
         }
         let factor = cost::SINGLE * (shape.gram() + 3.0 * cost::cholesky(shape.columns));
-        let iteration = if shape.sparse {
-            2.0 * shape.pass()
-        } else {
-            4.0 * shape.entries as f64 * cost::FLOP * cost::SINGLE
-        };
+        let iteration = shape.lane();
         let iterations = if smooth { ENSEMBLE_ITERATIONS } else { 4.0 * ENSEMBLE_ITERATIONS };
         let alone = if smooth { PASSES_ALONE } else { 4.0 * PASSES_ALONE } * shape.pass()
             + if cold { factor } else { 0.0 };
@@ -252,13 +293,13 @@ impl Planner<'_> {
         Some(SUBSETS * subset + SCREENING_PASSES * shape.pass())
     }
 
-    /// What the backend's work costs, as a share of the same on the host.
-    fn backend_share(self) -> f64 {
-        if self.on_device {
-            super::schedule::knob("K_DEV", 0.05)
-        } else {
-            super::schedule::knob("K_DEV", 1.0)
-        }
+    /// Whether the device should iterate well beyond the point where the host could take over.
+    pub(super) fn spares_the_host(self, plan: Plan, form: &Form) -> bool {
+        let (m, n) = (form.rows() as f64, form.columns() as f64);
+        let has_finish = matches!(plan.finish, Finish::Polish | Finish::Recovery) && !form.is_banded();
+        (self.on_device || super::knob("K_SPARE", 0.0) > 0.0)
+            && has_finish
+            && m * n * m.min(n) * cost::FLOP > LARGE_FINISH
     }
 
     /// The method for a form that has been restricted to some columns.
@@ -296,8 +337,7 @@ impl Planner<'_> {
             .filter(|&split| (split == Split::Dual) == dual && (holds_gram || split != Split::Gram));
         let methods = splits.flat_map(|split| updates.iter().map(move |&update| Method { split, update }));
         let operator = form.operator.as_ref().map_or(0.0, |block| block.k.shape().pass());
-        let costed = methods
-            .map(|method| (method, method_cost(method, shape, operator, workload, self.backend_share())));
+        let costed = methods.map(|method| (method, method_cost(method, shape, operator, workload)));
         // An inverse is exact, so it wins wherever there is next to nothing to save.
         let key = |(method, cost): &(Method, f64)| match method.update {
             Update::Inverse => *cost,
@@ -325,14 +365,13 @@ impl Planner<'_> {
     }
 }
 
-/// `shape` is that of the matrix that is iterated on, and `operator` the cost of a pass over F. The backend's work counts
-/// for this `share`.
-fn method_cost(method: Method, shape: Shape, operator: f64, workload: Workload, share: f64) -> f64 {
+/// `shape` is that of the matrix that is iterated on, and `operator` the cost of a pass over F.
+fn method_cost(method: Method, shape: Shape, operator: f64, workload: Workload) -> f64 {
     /// Sparse columns have a sparse Gram matrix while each entry shares its row with at most this many.
     const SPARSE_PAIRS: f64 = 8.0;
     /// Forming it costs this many times what summing the same products into a dense one does.
     const SCATTERING: f64 = 20.0;
-    let n = shape.columns;
+    let (n, share) = (shape.columns, workload.backend_share);
     let square = (n * n) as f64 * cost::DENSE_ENTRY * cost::SINGLE;
     let sparse_gram = shape.sparse
         && method.update == Update::ConjugateGradients

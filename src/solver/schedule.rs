@@ -19,6 +19,9 @@ const BANDED_ROUND: usize = 10;
 const POLISH_RESIDUAL: f64 = 1e-8;
 /// The same for a loss with a kink, where ADMM's last digits come slowly and the polish needs only nearby rows.
 const KINKED_RESIDUAL: f64 = 1e-5;
+/// Where a device can spare the host a large finish, its round is this much longer, and its kinked residual lower.
+const DEVICE_ROUNDS: usize = 8;
+const DEVICE_RESIDUAL: f64 = 0.03;
 /// Without a finish, ADMM aims this far below the tolerance, since its residuals only estimate the gap.
 const GAP_MARGIN: f64 = 2e-2;
 /// Rounds in a row that improve neither the objective nor the gap, before a plan has stalled. ADMM alone has more.
@@ -85,7 +88,7 @@ pub(super) struct Schedule {
 }
 
 impl Schedule {
-    pub fn new(plan: Plan, form: &Form, tolerance: f64) -> Self {
+    pub fn new(plan: Plan, form: &Form, tolerance: f64, planner: Planner) -> Self {
         let residual = match plan.finish {
             Finish::None if Planner::is_tall_and_smooth(form) => knob("K_CURV", 0.1) * GAP_MARGIN * tolerance,
             Finish::None => GAP_MARGIN * tolerance,
@@ -98,8 +101,11 @@ impl Schedule {
             _ if form.loss.is_none() && !form.is_small() => PURSUIT_ROUND,
             _ => FIRST_ROUND,
         };
-        let (residual, iterations) =
-            (residual * knob("K_RES", 1.0), iterations * knob("K_ITS", 1.0) as usize);
+        let (residual, iterations) = match planner.spares_the_host(plan, form) {
+            true if form.has_kinked_loss() => (DEVICE_RESIDUAL * residual, DEVICE_ROUNDS * iterations),
+            true => (residual, DEVICE_ROUNDS * iterations),
+            false => (residual, iterations),
+        };
         let record = Standing { objective: f64::INFINITY, gap: f64::INFINITY };
         let mut schedule = Schedule { plan, tolerance, goal: Goal { residual, iterations }, record, idle: 0 };
         // A careful plan follows a round that was not enough.

@@ -2,12 +2,14 @@
 
 use super::form::Form;
 use super::state::State;
-use crate::matrix::vector::smallest;
+use crate::matrix::vector::{norm, smallest, zip};
 
 /// Besides those that are undecided, this many rows for each column are kept: the ones nearest to a kink.
 const ROWS_PER_COLUMN: usize = 4;
-/// At least one row in this many is kept.
+/// Or as many as are undecided, up to one row in this many.
 const ROW_SHARE: usize = 64;
+/// And at least this many for each that is expected to cross a kink.
+const CROSSING_MARGIN: f64 = 5.0;
 /// A subset of the rows is not worth copying unless it leaves out most of them.
 const WORTHWHILE: usize = 3;
 /// Besides the support, this many columns and a tenth as many again are kept: those nearest to entering it.
@@ -61,6 +63,24 @@ pub(super) fn choose_columns(form: &Form, state: &State, kept: &[usize], extra: 
     indices(&chosen)
 }
 
+/// How many rows near a kink could still change sides, for a solution on so many columns.
+fn margin(form: &Form, state: &State, columns: usize) -> usize {
+    let (y, share) = (&state.point.y.data, form.rows() / ROW_SHARE);
+    let (Some(terms), Some(loss)) =
+        (form.data.function.scalars(), form.loss.filter(|loss| !loss.is_smooth()))
+    else {
+        return share;
+    };
+    // The further ADMM has gone, the fewer rows it leaves undecided.
+    let undecided = terms.total(y, y, |term, y, _| term.contains(y).into()) as usize;
+    let of_admm = if undecided > 2 * columns { share.min(undecided) } else { share };
+    // Where the multipliers do not balance, about this many rows have to cross before they do.
+    let imbalance = norm(&zip(&state.gradient(form), &form.column_scale, |g, scale| g * scale));
+    let crossing = form.rows() as f64 * imbalance / (norm(&form.data.scale) * (loss.hi - loss.lo));
+    log::debug!("margin: undecided {undecided}, crossing {crossing:.0}");
+    of_admm.max((super::knob("K_CROSS", CROSSING_MARGIN) * crossing) as usize)
+}
+
 impl WorkingSet {
     pub fn everything(form: &Form) -> Self {
         WorkingSet { rows: (0..form.rows()).collect(), columns: (0..form.columns()).collect() }
@@ -72,11 +92,8 @@ impl WorkingSet {
         let spare =
             violators.min(support + SPARE_COLUMNS) + breadth.saturating_mul(SPARE_COLUMNS + support / 10);
         let mut set = WorkingSet { rows: Vec::new(), columns: choose_columns(form, state, &[], spare) };
-        let nearest = breadth.saturating_mul(
-            (super::knob("K_RPC", ROWS_PER_COLUMN as f64) as usize * set.columns.len())
-                .max(form.rows() / super::knob("K_SHARE", ROW_SHARE as f64) as usize),
-        );
-        set.add_rows(form, state, nearest);
+        let nearest = (ROWS_PER_COLUMN * set.columns.len()).max(margin(form, state, set.columns.len()));
+        set.add_rows(form, state, breadth.saturating_mul(nearest));
         set
     }
 

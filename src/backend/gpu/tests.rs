@@ -180,10 +180,10 @@ fn auto_keeps_a_small_problem_on_the_cpu() {
     let Some(gpu) = own() else { return };
     // This is `Solver::auto()` on a machine where it finds a GPU.
     let mut auto = Solver::on(gpu);
-    auto.threshold = Solver::auto().threshold;
+    auto.choice = Solver::auto().choice;
     let device = |solver: &Solver| solver.solve(&small_problem(), &Settings::default()).unwrap().device;
     assert_eq!(device(&auto), None);
-    auto.threshold = Some(0);
+    auto.choice = crate::model::Choice::UntilItFails;
     assert!(device(&auto).is_some());
 }
 
@@ -248,7 +248,7 @@ fn a_destroyed_device_is_an_error_and_leaves_the_callers_handler_alone() {
     assert_eq!(calls.load(Ordering::Relaxed), 1);
 
     let mut auto = solver;
-    auto.threshold = Some(0);
+    auto.choice = crate::model::Choice::UntilItFails;
     let fit = auto.solve(&small_problem(), &Settings::default()).unwrap();
     assert_eq!((fit.status, fit.device), (crate::Status::Optimal, None));
     assert!(fit.notes[0].contains("finished on the CPU"), "{:?}", fit.notes);

@@ -1,7 +1,7 @@
 //! ADMM on many problems that share a matrix, a centre and a factor, and differ in row weights, loss and lambda.
 //!
-//! The engine derives each member's row terms from the centre's residuals, and the data's multipliers start at 0 and
-//! never leave it. So the host does nothing for each row and member.
+//! The engine derives each member's row terms from the centre's residuals, and the data's multipliers never leave
+//! it. So the host does nothing for each row and member.
 
 use std::sync::Arc;
 
@@ -76,7 +76,7 @@ impl<'a> Common<'_, 'a> {
     }
 
     /// Whether the member's gradient at a point, found in f64, is small beside the noise. A faulty driver fails this.
-    fn confirms(&self, member: &Member, point: &Point) -> bool {
+    pub fn confirms(&self, member: &Member, point: &Point) -> bool {
         let (form, data) = (self.form, &self.form.data);
         let (mut y, mut noise) = (data.k.apply(&point.x), 0.0);
         for (i, (y, (b, scale))) in y.iter_mut().zip(form.b.iter().zip(&*data.scale)).enumerate() {
@@ -127,35 +127,14 @@ impl<'a> Ensemble<'a> {
                 if self.converge(&posing, batch, &centres, goal, run).await? {
                     break;
                 } else if self.admm.stride.is_none() || run.stop().is_some() {
-                    return Ok(self.confirmed(common, members, points, run));
+                    return Ok(points);
                 }
                 self.gradient_steps_failed = true;
                 posing = self.choose_steps(common, run)?;
             }
             points.extend(self.points(common, posing.units, &centres, run)?);
         }
-        Ok(self.confirmed(common, members, points, run))
-    }
-
-    /// The points, if the last of them stands a check in f64.
-    fn confirmed(
-        &self,
-        common: &Common,
-        members: &[Member],
-        points: Vec<Point>,
-        run: &mut Run,
-    ) -> Vec<Point> {
-        let last = members.iter().zip(&points).next_back().filter(|_| run.watch.stop().is_none());
-        let is_finite = points.iter().all(|point| point.x.iter().all(|x| x.is_finite()));
-        let holds = is_finite && last.is_none_or(|(member, point)| common.confirms(member, point));
-        run.lap(|stages| &mut stages.certify);
-        log::debug!(
-            "ensemble: {} of {} members after {} iterations, confirmed {holds}",
-            points.len(),
-            members.len(),
-            run.iterations
-        );
-        if holds { points } else { Vec::new() }
+        Ok(points)
     }
 
     /// Sets ρ and the kind of step for a centre, and describes its rows in the units that follow.
@@ -232,8 +211,10 @@ impl<'a> Ensemble<'a> {
         run.lap(|stages| &mut stages.prepare);
         admm.engine.centre(centre)?;
         run.lap(|stages| &mut stages.upload);
-        if starts {
-            let controls = Controls { relaxation: 1.0, ..admm.controls(units.rho, run) };
+        // A gradient step of length 0 takes the data's multipliers to their slopes, and d to the start.
+        if starts || admm.stride.is_none() {
+            let controls =
+                Controls { relaxation: 1.0, gradient_step: true, gain: 0.0, ..admm.controls(units.rho, run) };
             run.iterations += admm.engine.iterate(controls, 1).await?.iterations;
             run.lap(|stages| &mut stages.iterate);
         }

@@ -17,6 +17,8 @@ const JAMMED: usize = 5;
 const SHORT_STEP: f64 = 1e-4;
 /// Long steps may go on this many times after the complementarity has reached its goal.
 const OVERTIME: usize = 6;
+/// They have gone astray once it has grown by this factor.
+const ASTRAY: f64 = 1.5;
 /// No product of a slack and its multiplier starts above this many times the mean.
 const START_SPREAD: f64 = 10.0;
 /// An equality has no bounds to keep y finite, so it is softened as if y had this many times its usual size for room.
@@ -236,6 +238,7 @@ pub(super) fn interior(
     let mut method = Interior::new(problem, first_mu, steps);
     let pairs = method.rows.iter().map(|rows| rows.bounds.pairs).sum::<usize>().max(1) as f64;
     let (mut infeasibility, mut short_steps, mut overtime, mut solved) = (first_mu * pairs, 0, 0, false);
+    let mut lowest = f64::INFINITY;
     for _ in 0..STEPS {
         let (problem, at) = (&*method.problem, &method.at);
         let complementarity: f64 = method.rows.iter().map(|rows| rows.bounds.complementarity()).sum();
@@ -248,7 +251,9 @@ pub(super) fn interior(
         // After long steps p and q stray from the t that they stand for, so the complementarity can understate the gap.
         let premature = solved && steps == Steps::Long && overtime < OVERTIME && method.gap() > goal;
         overtime += usize::from(premature);
+        lowest = lowest.min(complementarity.max(infeasibility));
         if (solved && !premature)
+            || (steps == Steps::Long && !solved && complementarity > ASTRAY * lowest && infeasibility <= goal)
             || short_steps >= JAMMED
             || !complementarity.is_finite()
             || !run.polish_step()
