@@ -1,9 +1,8 @@
 // result += KᵀK over a window of rows, in 64 x 64 squares of the lower triangle.
 //
-// The grid is squares by slabs of rows, and each pair has its own output, which the host adds in f64.
-// A workgroup stages 16 rows of its two strips in workgroup memory, and each thread sums a 4 x 4 patch.
-
-const SIDE = 16u;
+// The grid is squares by slabs of rows, and each pair has its own output, which the host adds in f64. A square is a
+// rectangle of shared/outer.wgsl with VECS = 2, so each thread sums an 8 x 8 patch.
+#include outer
 
 struct Shape {
     first_row: u32,
@@ -17,14 +16,12 @@ struct Shape {
 @group(0) @binding(3) var<storage, read> squares: array<vec2u>; // the two strips of each square
 @group(0) @binding(4) var<storage, read_write> result: array<vec4f>;
 
-var<workgroup> left: array<vec4f, SIDE * SIDE>;
-var<workgroup> right: array<vec4f, SIDE * SIDE>;
+fn left_entries(row: u32, column: u32) -> vec4f {
+    return matrix[row * shape.width + min(column, shape.width - 1u)];
+}
 
-fn entries(row: u32, column: u32) -> vec4f {
-    if row >= shape.end_row || column >= shape.width {
-        return vec4f();
-    }
-    return matrix[row * shape.width + column];
+fn right_entries(row: u32, column: u32) -> vec4f {
+    return left_entries(row, column);
 }
 
 @compute @workgroup_size(SIDE, SIDE)
@@ -33,25 +30,14 @@ fn main(
     @builtin(workgroup_id) group: vec3u,
     @builtin(num_workgroups) groups: vec3u,
 ) {
-    let columns = squares[shape.first_square + group.x] * SIDE + thread.x;
-    var sums: array<vec4f, 4>;
-    for (var first = shape.first_row + group.y * SIDE; first < shape.end_row; first += groups.y * SIDE) {
-        workgroupBarrier();
-        left[thread.y * SIDE + thread.x] = entries(first + thread.y, columns.x);
-        right[thread.y * SIDE + thread.x] = entries(first + thread.y, columns.y);
-        workgroupBarrier();
-        for (var row = 0u; row < SIDE; row++) {
-            let u = left[row * SIDE + thread.y];
-            let v = right[row * SIDE + thread.x];
-            #unroll k 4
-            {
-                sums[k] += u[k] * v;
-            }
-        }
-    }
-    let square = (group.x * groups.y + group.y) * 4u * SIDE * SIDE;
-    #unroll k 4
+    let corner = squares[shape.first_square + group.x] * 2u * SIDE;
+    sum_outer_products(thread.xy, corner, shape.first_row + group.y * SIDE, shape.end_row, groups.y * SIDE);
+    let top = (group.x * groups.y + group.y) * 8u * SIDE;
+    #unroll r 8
     {
-        result[square + (4u * thread.y + k) * SIDE + thread.x] += sums[k];
+        #unroll v VECS
+        {
+            result[((top + patch_row(thread.xy, r)) * VECS + v) * SIDE + thread.x] += sums[r * VECS + v];
+        }
     }
 }

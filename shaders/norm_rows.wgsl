@@ -8,6 +8,7 @@ const SHORTEN = 2u;
 
 struct Shape {
     runs: u32,
+    lanes: u32,
     team: u32,
     block: u32,
     kind: u32,
@@ -33,30 +34,34 @@ fn main(
     @builtin(workgroup_id) group: vec3u,
     @builtin(num_workgroups) groups: vec3u,
 ) {
-    let place = place_of(thread, shape.team);
-    let teams = GROUP / shape.team;
+    // Whatever bounds a loop around a barrier is read once, for FXC: see sweep.wgsl.
+    let lanes = shape.lanes;
+    let tasks = shape.runs * lanes;
+    let team = shape.team;
+    let place = place_of(thread, team);
+    let teams = GROUP / team;
     let rho = controls.rho[shape.block];
-    for (var first = group.x * teams; first < shape.runs * LANES; first += groups.x * teams) {
+    for (var first = group.x * teams; first < tasks; first += groups.x * teams) {
         let task = first + place.team;
         var start = 0u;
         var end = 0u;
-        if !place.idle && task < shape.runs * LANES {
-            start = (offsets[task / LANES] + place.member) * LANES + task % LANES;
-            end = offsets[task / LANES + 1u] * LANES;
+        if !place.idle && task < tasks {
+            start = (offsets[task / lanes] + place.member) * lanes + task % lanes;
+            end = offsets[task / lanes + 1u] * lanes;
         }
         var squares = 0.0;
-        for (var index = start; index < end; index += place.size * LANES) {
+        for (var index = start; index < end; index += place.size * lanes) {
             let w = whole(index, rho);
             squares += select(0.0, w * w, counts(w));
         }
-        sum_within_team(place, shape.team, vec4f(squares));
+        sum_within_team(place, team, vec4f(squares));
         let size = max(sqrt(tree[thread - place.member].x), 1e-18);
-        for (var index = start; index < end; index += place.size * LANES) {
+        for (var index = start; index < end; index += place.size * lanes) {
             let share = terms[index].z / size;
             let factor = select(min(share, 1.0), max(1.0 - rho * share, 0.0), shape.kind == SHORTEN);
             let w = whole(index, rho);
             let next = select(w, factor * w, counts(w)) - terms[index].y;
-            products[index] = keep(index, finish(next, products[index], states[index], rho));
+            products[index] = keep(index, finish(next, products[index], states[index], rho, false));
         }
     }
     report_residuals(thread, shape.residuals_at + group.x);

@@ -1,14 +1,12 @@
-// out (+)= ±Kx for K in compressed rows. A transposed product uses a second copy, so it needs no atomics.
+// out (+)= ±Kx for a sparse K. A transposed product uses a second copy, so it needs no atomics.
 //
-// A team strides along one row. The host cuts long rows into short ones, and adds their sums in a further
-// dispatch whose matrix has only offsets: no thread's work depends on the longest row.
-#include teams
+// A workgroup takes a bundle, and a team one of its rows. Every thread has the same number of entries, and at each
+// turn the workgroup loads one unbroken run of them.
+#include teams bundles
 
 struct Shape {
-    rows: u32,
-    team: u32,
-    offsets_at: u32,
-    entries_at: u32, // (index, value) pairs; 0 where entry k is (k, 1)
+    bundles: u32,
+    bundles_at: u32,
     add: u32,
     negate: u32,
     in_row_stride: u32,
@@ -19,9 +17,9 @@ struct Shape {
 }
 
 @group(0) @binding(0) var<uniform> shape: Shape;
-@group(0) @binding(2) var<storage, read> matrix: array<u32>;
 @group(0) @binding(3) var<storage, read> x: array<f32>;
 @group(0) @binding(4) var<storage, read_write> result: array<f32>;
+@group(0) @binding(5) var<storage, read_write> parts: array<f32>;
 
 @compute @workgroup_size(GROUP)
 fn main(
@@ -29,31 +27,32 @@ fn main(
     @builtin(workgroup_id) group: vec3u,
     @builtin(num_workgroups) groups: vec3u,
 ) {
-    let place = place_of(thread, shape.team);
-    let row = group_number(group, groups) * place.teams + place.team;
-    let working = !place.idle && row < shape.rows;
+    let bundle = bundle_of(group_number(group, groups));
+    let place = place_of(thread, bundle.team);
+    let seats = bundle.rows * bundle.team;
     var sums = vec4f();
-    if working {
-        let end = matrix[shape.offsets_at + row + 1u];
-        for (var k = matrix[shape.offsets_at + row] + place.member; k < end; k += place.size) {
-            var index = k;
-            var value = 1.0;
-            if shape.entries_at != 0u {
-                index = matrix[shape.entries_at + 2u * k];
-                value = bitcast<f32>(matrix[shape.entries_at + 2u * k + 1u]);
-            }
-            #unroll lane LANES
-            {
-                sums[lane] += value * x[index * shape.in_row_stride + lane * shape.in_lane_stride];
-            }
-        }
-    }
-    let total = sum_within_team(place, shape.team, sums);
-    if working && place.member == 0u {
+    for (var at = thread; thread < seats && at < bundle.depth * seats; at += seats) {
+        let entry = matrix[bundle.entries_at + at];
         #unroll lane LANES
         {
-            let at = shape.out_at + row * shape.out_row_stride + lane * shape.out_lane_stride;
-            result[at] = select(0.0, result[at], shape.add != 0u) + select(1.0, -1.0, shape.negate != 0u) * total[lane];
+            sums[lane] += bitcast<f32>(entry.y) * x[entry.x * shape.in_row_stride + lane * shape.in_lane_stride];
+        }
+    }
+    let total = sum_within_team(place, bundle.team, sums);
+    if thread < seats && place.member == 0u {
+        let row = destination_of(bundle, place.team);
+        if row >= PART {
+            #unroll lane LANES
+            {
+                parts[(row - PART) * LANES + lane] = total[lane];
+            }
+        } else {
+            let sum = select(total, -total, shape.negate != 0u);
+            #unroll lane LANES
+            {
+                let at = shape.out_at + row * shape.out_row_stride + lane * shape.out_lane_stride;
+                result[at] = select(0.0, result[at], shape.add != 0u) + sum[lane];
+            }
         }
     }
 }

@@ -18,31 +18,21 @@ fn relaxed(s: f32, state: vec2f) -> f32 {
 }
 
 // Moves a row with product s to the multiplier `next`.
-fn finish(next: f32, s: f32, state: vec2f, rho: f32) -> Answer {
+fn finish(next: f32, s: f32, state: vec2f, rho: f32, linearized: bool) -> Answer {
     let primal = (next - state.x) / rho;
-    let d = relaxed(s, state) - primal;
+    let d = select(relaxed(s, state) - primal, s, linearized);
     let residuals = vec2f(primal, d - state.y);
     return Answer(vec2f(next, d), rho * (d - s) - next, residuals * residuals);
 }
 
-// Moves a row to its slope.
-fn rest(term: vec4f, s: f32, state: vec2f, rho: f32) -> Answer {
-    let next = min(max((s + term.x) / max(term.y, LEAST_GAMMA), term.z), term.w);
-    let residuals = vec2f((next - state.x) / rho, s - state.y);
-    return Answer(vec2f(next, s), -next, residuals * residuals);
-}
-
+// The three rules are one formula with different operands, so it needs no branch. A gradient step, which is for the
+// first block only, moves a row to its slope.
 fn advance(rule: u32, term: vec4f, s: f32, state: vec2f, rho: f32) -> Answer {
-    if controls.gradient_step != 0.0 {
-        return rest(term, s, state, rho);
-    }
+    let linearized = (controls.gradient_step != 0.0) & (shape.block == 0u);
+    let shrinks = rule == SHRINK;
     let w = state.x + rho * relaxed(s, state);
-    var next: f32;
-    if rule == SHRINK {
-        let edges = (w + rho * term.xy) / (1.0 + rho * term.w);
-        next = min(max(term.z, edges.x), edges.y);
-    } else {
-        next = min(max((w + rho * term.x) / (1.0 + rho * term.y), term.z), term.w);
-    }
-    return finish(next, s, state, rho);
+    let above = select(w + rho * term.xy, vec2f(s + term.x), linearized);
+    let edges = above / select(1.0 + rho * select(term.y, term.w, shrinks), max(term.y, LEAST_GAMMA), linearized);
+    let next = min(max(edges.x, term.z), select(term.w, edges.y, shrinks));
+    return finish(next, s, state, rho, linearized);
 }

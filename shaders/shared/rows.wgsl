@@ -1,11 +1,8 @@
-// The vectors over a tile's rows, with each row's lanes together, and the residuals that they add up to.
+// The vectors over a tile's rows, with each row's lanes together, taken one lane at a time.
+#include residuals
 
 @group(0) @binding(2) var<storage, read> terms: array<vec4f>;
 @group(0) @binding(3) var<storage, read_write> states: array<vec2f>;
-@group(0) @binding(4) var<storage, read_write> residuals: array<vec2f>; // for each block and workgroup
-
-// This thread's share of the squared residuals.
-var<private> own_residuals: vec2f;
 
 fn keep(index: u32, answer: Answer) -> f32 {
     states[index] = answer.state;
@@ -19,11 +16,4 @@ fn respond(rule: u32, index: u32, s: f32, rho: f32) -> f32 {
         return -rho * s;
     }
     return keep(index, advance(rule, terms[index], s, states[index], rho));
-}
-
-fn report_residuals(thread: u32, slot: u32) {
-    let total = sum_over_group(thread, vec4f(own_residuals, 0.0, 0.0));
-    if thread == 0u {
-        residuals[slot] += total.xy;
-    }
 }

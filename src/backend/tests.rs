@@ -5,7 +5,10 @@ use std::sync::Arc;
 use nalgebra::{DMatrix, DVector};
 
 use super::cpu::{Cpu, CpuEngine};
-use super::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Norm, RowTerm, Rule};
+use super::{
+    Backend, Centre, Controls, Engine, Family, Layout, Limits, Member, Metric, Norm, RowTerm, Rule,
+    SharedRow, Weighting,
+};
 use crate::matrix::{Matrix, Scaled};
 
 const CONTROLS: Controls = Controls {
@@ -22,7 +25,7 @@ pub(super) fn backends() -> Vec<Arc<dyn Backend>> {
     let mut all: Vec<Arc<dyn Backend>> = vec![Arc::new(Cpu)];
     #[cfg(feature = "gpu")]
     all.extend(super::gpu::tests::shared().map(|gpu| gpu as Arc<dyn Backend>));
-    all.shrink_to_fit();
+    all.reverse();
     all
 }
 
@@ -44,8 +47,12 @@ pub(super) struct Trial {
     quadratic: Option<(DMatrix<f64>, Scaled<'static>)>,
     /// `None` for conjugate gradients.
     inverse: Option<DMatrix<f64>>,
+    /// These three hold one lane or all, and the start may be empty.
     linear: Vec<f32>,
     diagonal: Vec<f32>,
+    start: Vec<f32>,
+    /// The first block also has its terms written out, for the reference.
+    pub family: Option<Family>,
     pub limits: Limits,
     gradient_step: bool,
 }
@@ -70,6 +77,8 @@ impl Trial {
             inverse: None,
             linear,
             diagonal,
+            start: Vec::new(),
+            family: None,
             limits: Limits::default(),
             gradient_step: false,
         }
@@ -106,7 +115,7 @@ impl Trial {
     }
 
     /// Short rows and empty ones; and if `long`, one full row and one full column too.
-    fn sparse(mut self, rows: usize, long: bool, rule: Rule) -> Self {
+    pub fn sparse(mut self, rows: usize, long: bool, rule: Rule) -> Self {
         let (n, random) = (self.n, &mut self.random);
         let size = 0.5 * (n.min(rows) as f64 / rows as f64).sqrt();
         let mut entries: Entries = (0..2 * rows)
@@ -146,13 +155,47 @@ impl Trial {
         Trial { inverse: Some(self.matrix(n) + DMatrix::identity(n, n)), ..self }
     }
 
+    /// Makes the first block's terms those of a family with every kind of weighting.
+    pub fn family(mut self) -> Self {
+        let random = &mut self.random;
+        let row = |_| SharedRow { product: random.f32() - 0.5, scale: random.f32(), key: random.u32(..) };
+        let rows: Vec<SharedRow> = (0..self.blocks[0].matrix.rows()).map(row).collect();
+        let member = |lane: usize| Member {
+            gamma: 0.5 + random.f32(),
+            lo: -random.f32(),
+            hi: random.f32(),
+            weighting: [Weighting::Even, Weighting::Mask(1 << (lane % 32)), Weighting::Drawn(random.u32(..))]
+                [lane % 3],
+        };
+        let members: Vec<Member> = (0..self.lanes).map(member).collect();
+        let term = |row: &SharedRow, own: &Member| {
+            row.term([own.gamma, own.lo, own.hi], own.weighting.weight(row.key))
+        };
+        self.blocks[0].terms =
+            rows.iter().flat_map(|row| members.iter().map(move |own| term(row, own))).collect();
+        Trial { family: Some(Family { rows: Arc::new(rows), members }), ..self }
+    }
+
+    /// Gives the start, the linear term and the diagonal so many lanes each.
+    fn vectors(mut self, lanes: [usize; 3]) -> Self {
+        let [start, linear, diagonal] =
+            lanes.map(|lanes| (0..lanes * self.n).map(|_| self.random.f32()).collect());
+        Trial { start, linear, diagonal, ..self }
+    }
+
+    /// A vector over the columns, with a column for each lane.
+    fn spread(&self, vector: &[f32]) -> DMatrix<f64> {
+        let value = |at: usize| if vector.is_empty() { 0.0 } else { vector[at % vector.len()].into() };
+        DMatrix::from_fn(self.n, self.lanes, |j, lane| value(lane * self.n + j))
+    }
+
     fn limits(self, buffer: u64, memory: Option<u64>) -> Self {
         Trial { limits: Limits { buffer: Some(buffer), memory }, ..self }
     }
 
     pub fn layout(&self) -> Layout<'static> {
         Layout {
-            family: false,
+            family: self.family.is_some(),
             watch: Default::default(),
             blocks: self.blocks.iter().map(|block| (block.matrix.clone(), block.rule.clone())).collect(),
             quadratic: self.quadratic.as_ref().map(|quadratic| quadratic.1.clone()),
@@ -173,8 +216,7 @@ impl Trial {
         x: &DMatrix<f64>,
         mut answer: impl FnMut(usize, DMatrix<f64>) -> DMatrix<f64>,
     ) -> DMatrix<f64> {
-        let mut sum =
-            DMatrix::from_fn(self.n, self.lanes, |j, lane| -f64::from(self.diagonal[j]) * x[(j, lane)]);
+        let mut sum = -self.spread(&self.diagonal).component_mul(x);
         self.quadratic.iter().for_each(|(quadratic, _)| sum -= quadratic * x);
         for (k, block) in self.blocks.iter().enumerate() {
             let mut s = DMatrix::zeros(block.matrix.rows(), self.lanes);
@@ -223,11 +265,10 @@ impl Trial {
         let (rho, alpha) = (CONTROLS.rho.map(f64::from), f64::from(CONTROLS.relaxation));
         let mut y: Vec<_> =
             self.blocks.iter().map(|block| DMatrix::zeros(block.matrix.rows(), self.lanes)).collect();
-        let (mut x, mut d, mut residuals) =
-            (DMatrix::zeros(self.n, self.lanes), y.clone(), vec![[0.0; 2]; y.len()]);
+        let (mut x, mut d, mut residuals) = (self.spread(&self.start), y.clone(), vec![[0.0; 2]; y.len()]);
         for _ in 0..ITERATIONS {
             let mut gradient = self.sum(&x, |k, s| {
-                let (next, moved) = if self.gradient_step {
+                let (next, moved) = if self.gradient_step && k == 0 {
                     // The prox at an enormous ρ gives the slope.
                     (self.rule(&self.blocks[k], &(&s * 1e20), 1e20), s.clone())
                 } else {
@@ -239,11 +280,7 @@ impl Trial {
                     [(&next - &y[k]).norm_squared() / (rho[k] * rho[k]), (&moved - &d[k]).norm_squared()];
                 (y[k], d[k]) = (next, moved);
                 (&d[k] - s) * rho[k] - &y[k]
-            }) - DMatrix::from_iterator(
-                self.n,
-                self.lanes,
-                self.linear.iter().map(|&value| f64::from(value)),
-            );
+            }) - self.spread(&self.linear);
             if let Some(inverse) = &self.inverse {
                 x += inverse * gradient * f64::from(CONTROLS.gain);
                 continue;
@@ -269,13 +306,21 @@ impl Trial {
                 .as_ref()
                 .map_or(Metric::Jacobi(self.jacobi()), |inverse| Metric::Inverse(dense(inverse))),
         )?;
-        let terms = self.blocks.iter().map(|block| block.terms.clone()).collect();
-        engine.centre(Centre {
+        engine.centre(self.centre())
+    }
+
+    pub fn centre(&self) -> Centre {
+        let mut terms: Vec<_> = self.blocks.iter().map(|block| block.terms.clone()).collect();
+        if self.family.is_some() {
+            terms[0].clear();
+        }
+        Centre {
             terms,
+            family: self.family.clone(),
+            start: self.start.clone(),
             linear: self.linear.clone(),
             diagonal: self.diagonal.clone(),
-            ..Centre::default()
-        })
+        }
     }
 
     #[cfg(feature = "gpu")]
@@ -305,6 +350,8 @@ impl Trial {
                 [1, ITERATIONS - 1].map(|count| pollster::block_on(engine.iterate(controls, count)).unwrap());
             let step = engine.step(0).unwrap();
             compare("x", &step.x, &x);
+            let rest = engine.step(1).unwrap();
+            assert!(rest.y[0].is_empty() && rest.y[1..] == step.y[1..] && rest.x == step.x, "{label}");
             for k in 0..y.len() {
                 compare("y", &step.y[k], &y[k].transpose());
                 compare(
@@ -353,13 +400,98 @@ fn dense_iterations_match_f64() {
 
 #[test]
 fn gradient_steps_match_f64() {
-    let mut trial = Trial::new(37, 2).dense(531, Rule::Clamp).sparse(97, false, Rule::Clamp).inverse();
-    for block in &mut trial.blocks {
-        block.terms.iter_mut().for_each(|term| term[1] += 0.5);
+    for lanes in [2, 16] {
+        let mut trial =
+            Trial::new(37, lanes).dense(531, Rule::Clamp).sparse(97, false, Rule::Clamp).inverse();
+        trial.blocks[0].terms.iter_mut().for_each(|term| term[1] += 0.5);
         // A row of weight 0.
-        block.terms[5] = [0.0; 4];
+        trial.blocks[0].terms[5] = [0.0; 4];
+        Trial { gradient_step: true, ..trial }.check();
     }
-    Trial { gradient_step: true, ..trial }.check();
+    let family =
+        Trial::new(37, 24).dense(531, Rule::Clamp).sparse(37, false, Rule::Shrink).inverse().family();
+    Trial { gradient_step: true, ..family }.check();
+}
+
+#[test]
+fn many_lanes_match_f64() {
+    for (lanes, m, n) in
+        [(8, 1, 1), (24, 1031, 5), (40, 129, 67), (64, 127, 16), (72, 5, 131), (128, 259, 33)]
+    {
+        Trial::new(n, lanes).dense(m, Rule::Clamp).inverse().check();
+        Trial::new(n, lanes)
+            .dense(m, Rule::Shrink)
+            .sparse(19, true, Rule::Clamp)
+            .quadratic()
+            .inverse()
+            .check();
+    }
+}
+
+#[test]
+fn many_lanes_with_sparse_blocks_and_norms_match_f64() {
+    Trial::new(263, 24).sparse(1009, true, Rule::Shrink).sparse_quadratic().inverse().check();
+    // This column is cut twice.
+    Trial::new(3, 8).sparse(70_001, true, Rule::Clamp).inverse().check();
+    for (size, kind) in [(1, Norm::Project), (7, Norm::ProjectPositive), (331, Norm::Shorten)] {
+        Trial::new(11, 40)
+            .dense(331, norm(331, size, kind))
+            .sparse(23, false, norm(23, 5, kind))
+            .inverse()
+            .check();
+    }
+}
+
+#[test]
+fn a_family_equals_its_terms_written_out() {
+    for (lanes, m, n) in [(8, 1, 1), (24, 1031, 37), (56, 130, 65), (128, 257, 19)] {
+        let trial = || Trial::new(n, lanes);
+        for trial in [trial().dense(m, Rule::Clamp), trial().sparse(m, true, Rule::Clamp)] {
+            let trial = trial.sparse(n, false, Rule::Shrink).inverse().family();
+            trial.check();
+            Trial { family: None, ..trial }.check();
+        }
+    }
+}
+
+#[test]
+fn a_family_may_change_its_rows_or_only_its_members() {
+    for backend in backends() {
+        let first = Trial::new(13, 16).dense(211, Rule::Clamp).inverse().family();
+        let mut engine = backend.engine(first.layout()).unwrap();
+        first.check_engine(&mut *engine, "the first rows");
+        let mut second = first.family();
+        second.check_engine(&mut *engine, "other rows");
+        second.family.iter_mut().for_each(|family| family.members.reverse());
+        second.blocks[0].terms.chunks_mut(16).for_each(|row| row.reverse());
+        second.check_engine(&mut *engine, "other members");
+    }
+}
+
+#[test]
+fn vectors_may_hold_one_lane_or_all() {
+    for lanes in [3, 24] {
+        for held in [[1, 1, lanes], [lanes, lanes, 1]] {
+            Trial::new(37, lanes).dense(131, Rule::Clamp).inverse().vectors(held).check();
+        }
+    }
+}
+
+#[test]
+fn many_lanes_split_and_streamed_match_f64() {
+    // Tiles; then segments too; then with the matrices streamed; then with the row vectors streamed too.
+    for (lanes, n, buffer, memory) in [
+        (24, 37, 1 << 16, None),
+        (128, 9, 4096, None),
+        (8, 67, 4096, None),
+        (8, 67, 4096, Some(70_000)),
+        (8, 67, 4096, Some(40_000)),
+    ] {
+        let trial = Trial::new(n, lanes).dense(211, Rule::Clamp).sparse(41, true, norm(41, 2, Norm::Project));
+        let trial = trial.quadratic().inverse().vectors([lanes; 3]).family().limits(buffer, memory);
+        trial.check();
+        Trial { family: None, ..trial }.check();
+    }
 }
 
 #[test]
@@ -397,6 +529,23 @@ fn norms_match_f64() {
 fn sparse_iterations_match_f64() {
     for (m, n) in [(1, 1), (257, 3), (5, 263), (1009, 211)] {
         Trial::new(n, 1).sparse(m, false, Rule::Clamp).inverse().check();
+    }
+}
+
+#[test]
+fn sparse_rows_of_every_length_match_f64() {
+    let (m, n) = (331, 701);
+    let length = |i: usize| if i.is_multiple_of(2) { i / 2 } else { 2 * i };
+    let entries: Entries = (0..m)
+        .flat_map(|i| (0..length(i)).map(move |k| (i, (i + 3 * k) % n, ((i * k) as f64).sin() / 40.0)))
+        .collect();
+    let matrix = Scaled::plain(Matrix::from_triplets(m, n, &entries).unwrap());
+    for (lanes, buffer) in [(1, 1 << 24), (1, 16_384), (8, 1 << 24)] {
+        Trial::new(n, lanes)
+            .add(entries.clone(), matrix.clone(), Rule::Clamp)
+            .inverse()
+            .limits(buffer, None)
+            .check();
     }
 }
 

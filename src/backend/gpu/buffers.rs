@@ -5,9 +5,10 @@ use std::ops::Range;
 use wgpu::Buffer;
 
 use super::link::Link;
-use super::plan::{GROUP, Plan, ROW_BYTES, width};
+use super::plan::{GROUP, Plan, width};
+use super::rows::{Members, RowVectors, row_bytes};
 use super::tiles::{Tiled, cut_block, cut_square};
-use crate::backend::{Layout, MAX_BLOCKS, RowTerm, Rule};
+use crate::backend::{Layout, MAX_BLOCKS, Rule};
 use crate::error::Result;
 use crate::matrix::Scaled;
 
@@ -19,15 +20,6 @@ pub(super) const DOT_SLOTS: usize = 4;
 /// A vector over the columns: one buffer for each segment, holding its lanes one after another.
 pub(super) type Vector = Vec<Buffer>;
 
-/// The vectors over one tile's rows.
-pub(super) struct RowVectors {
-    pub rows: Range<usize>,
-    pub terms: Buffer,
-    pub states: Buffer,
-    /// Where there is no room for them, the buffers are shared, and these are the terms and states.
-    pub spilled: Option<(Vec<RowTerm>, Vec<f32>)>,
-}
-
 pub(super) struct Buffers<'a> {
     /// The blocks, then the quadratic if there is one, then the inverse if there is one.
     pub matrices: Vec<Tiled<'a>>,
@@ -36,11 +28,13 @@ pub(super) struct Buffers<'a> {
     pub inverse: Option<usize>,
     /// For each block and tile.
     pub rows: Vec<Vec<RowVectors>>,
+    /// A uniform, with the members of the family if there is one.
+    pub members: Buffer,
     /// Streamed pieces pass through this.
     pub slot: Buffer,
     /// A tile's products, and then its weights.
     pub products: Buffer,
-    /// Sums of the pieces of long sparse rows, for alternate stages.
+    /// Sums of the parts of long sparse rows, for alternate stages.
     pub sums: [Buffer; 2],
     pub x: Vector,
     pub gradient: Vector,
@@ -79,20 +73,27 @@ impl<'a> Buffers<'a> {
             .iter()
             .map(|(matrix, rule)| cut_block(matrix, rule, plan))
             .collect::<Result<_>>()?;
-        let tallest = lanes * cuts.iter().flatten().map(Range::len).max().unwrap_or(0);
+        let tallest = cuts.iter().flatten().map(Range::len).max().unwrap_or(0);
         let mut shared = None;
-        let mut row_vectors = |rows: &Range<usize>| {
-            let mut pair = |count: usize| Ok((link.storage(16 * count)?, link.storage(8 * count)?));
-            let resident = plan.claim(ROW_BYTES * lanes * rows.len());
-            let (terms, states) = if resident {
-                pair(lanes * rows.len())
-            } else {
-                shared.get_or_insert_with(|| pair(tallest)).clone()
-            }?;
-            Ok(RowVectors { rows: rows.clone(), terms, states, spilled: (!resident).then(Default::default) })
-        };
-        let rows =
-            cuts.iter().map(|tiles| tiles.iter().map(&mut row_vectors).collect()).collect::<Result<_>>()?;
+        let mut rows = Vec::new();
+        for (block, tiles) in cuts.iter().enumerate() {
+            let family = layout.family && block == 0;
+            let mut row_vectors = |rows: &Range<usize>| {
+                let mut pair =
+                    |[terms, states]: [usize; 2]| Ok((link.storage(terms)?, link.storage(states)?));
+                let bytes = row_bytes(lanes, family).map(|bytes| bytes * rows.len());
+                let resident = plan.claim(bytes.iter().sum());
+                let (terms, states) = if resident {
+                    pair(bytes)
+                } else {
+                    let largest = row_bytes(lanes, false).map(|bytes| bytes * tallest);
+                    shared.get_or_insert_with(|| pair(largest)).clone()
+                }?;
+                let spilled = (!resident).then(Default::default);
+                Ok(RowVectors { rows: rows.clone(), lanes, family, terms, states, spilled })
+            };
+            rows.push(tiles.iter().map(&mut row_vectors).collect::<Result<_>>()?);
+        }
 
         let mut matrices = Vec::new();
         for ((matrix, _), cuts) in layout.blocks.iter().zip(&cuts) {
@@ -110,19 +111,18 @@ impl<'a> Buffers<'a> {
             .iter()
             .flat_map(|matrix| matrix.tiles.iter().flatten())
             .flat_map(|piece| piece.stages.iter().flatten());
-        let sums = 4
-            * lanes
-            * staged.filter(|stages| stages.len() > 1).map(|stages| stages[0].rows).max().unwrap_or(0);
+        let sums = 4 * lanes * staged.flatten().map(|stage| stage.parts).max().unwrap_or(0);
         let slot_groups = plan.limit / (4 * DOT_SLOTS * plan.segments.len());
         let dot_groups =
             (lanes * width(&plan.segments[0])).div_ceil(GROUP).min(GROUP).min(slot_groups).max(1);
         Ok(Buffers {
             slot: link.storage(matrices.iter().map(Tiled::slot_bytes).max().unwrap_or(0))?,
-            products: link.storage(4 * tallest)?,
+            products: link.storage(4 * lanes * tallest)?,
             sums: [link.storage(sums)?, link.storage(sums)?],
             dots: link.storage(4 * DOT_SLOTS * dot_groups * jacobi.len())?,
             residuals: link.storage(8 * MAX_BLOCKS * plan.residual_slots)?,
             status: link.storage(4 * STATUS_WORDS)?,
+            members: link.uniform(Members::BUFFER_BYTES)?,
             rules: layout.blocks.iter().map(|block| block.1.clone()).collect(),
             matrices,
             quadratic,

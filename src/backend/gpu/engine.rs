@@ -13,8 +13,11 @@ use super::gram;
 use super::link::Link;
 use super::plan::{Plan, width};
 use super::program::{Op, Program};
+use super::rows::{Members, TermBits, shared_bits};
 use crate::backend::cpu::streamed_gram;
-use crate::backend::{Centre, Controls, Engine, Layout, MAX_BLOCKS, Metric, Residuals, Step};
+use crate::backend::{
+    Centre, Controls, Engine, Family, Layout, MAX_BLOCKS, Metric, Residuals, SharedRow, Step,
+};
 use crate::error::Result;
 use crate::work::Work;
 
@@ -37,6 +40,8 @@ pub(super) struct GpuEngine<'a> {
     /// The last status read, whose counters the next must continue.
     status: Status,
     in_slot: Option<[usize; 3]>,
+    /// The family's rows that the tiles hold. Keeping them keeps their address from being used again.
+    shared_rows: Option<Arc<Vec<SharedRow>>>,
 }
 
 impl<'a> GpuEngine<'a> {
@@ -48,19 +53,43 @@ impl<'a> GpuEngine<'a> {
             Ok((buffers, program, link.staging(4 * STATUS_WORDS)?))
         });
         let (buffers, program, staging) = built.map_err(|error| (error, link.allocated))?;
-        Ok(GpuEngine { link, plan, buffers, program, staging, status: Status::default(), in_slot: None })
+        Ok(GpuEngine {
+            link,
+            plan,
+            buffers,
+            program,
+            staging,
+            status: Status::default(),
+            in_slot: None,
+            shared_rows: None,
+        })
     }
 
-    /// Writes a vector that holds one lane, to be repeated, or all of them.
+    /// Writes a vector that holds one lane, to be repeated, or all of them. An empty one is zero.
     fn write_vector(link: &mut Link, plan: &Plan, vector: &Vector, values: &[f32]) -> Result<()> {
+        if values.iter().all(|&value| value == 0.0) {
+            return vector.iter().try_for_each(|buffer| link.clear(buffer, None));
+        }
         let columns = plan.segments[plan.segments.len() - 1].end;
         plan.segments.iter().zip(vector).try_for_each(|(segment, buffer)| {
-            let mut padded = vec![0.0; plan.lanes * 4 * width(segment)];
-            for (padded, lane) in padded.chunks_mut(4 * width(segment)).zip(values.chunks(columns).cycle()) {
-                padded[..segment.len()].copy_from_slice(&lane[segment.clone()]);
+            let (mut padded, strides) = (vec![0.0; plan.lanes * 4 * width(segment)], plan.strides(segment));
+            for (lane, values) in values.chunks(columns).cycle().take(plan.lanes).enumerate() {
+                let slots = padded[lane * strides.1..].iter_mut().step_by(strides.0);
+                slots.zip(&values[segment.clone()]).for_each(|(slot, &value)| *slot = value);
             }
             link.write(buffer, 0, &padded)
         })
+    }
+
+    fn set_family(&mut self, Family { rows, members }: Family) -> Result<()> {
+        let members: Vec<Members> = members.as_chunks().0.iter().map(Members::new).collect();
+        self.link.write(&self.buffers.members, 0, &members)?;
+        if !self.shared_rows.take().is_some_and(|held| Arc::ptr_eq(&held, &rows)) {
+            let terms: Vec<TermBits> = rows.iter().map(shared_bits).collect();
+            self.buffers.rows[0].iter_mut().try_for_each(|tile| tile.set_terms(&terms, &mut self.link))?;
+        }
+        self.shared_rows = Some(rows);
+        Ok(())
     }
 
     pub fn perform(&mut self, op: &Op) -> Result<()> {
@@ -72,20 +101,8 @@ impl<'a> GpuEngine<'a> {
                 let matrix = &buffers.matrices[matrix];
                 matrix.load(&matrix.tiles[tile][segment], &buffers.slot, link)
             }
-            Op::LoadRows([block, tile]) => {
-                let rows = &buffers.rows[block][tile];
-                rows.spilled.iter().try_for_each(|(terms, states)| {
-                    link.write(&rows.terms, 0, terms)?;
-                    link.write(&rows.states, 0, states)
-                })
-            }
-            Op::StoreRows([block, tile]) => {
-                let rows = &mut buffers.rows[block][tile];
-                if let Some((_, states)) = &mut rows.spilled {
-                    *states = link.read(&rows.states, states.len())?;
-                }
-                Ok(())
-            }
+            Op::LoadRows([block, tile]) => buffers.rows[block][tile].load(link),
+            Op::StoreRows([block, tile]) => buffers.rows[block][tile].store(link),
         }
     }
 
@@ -154,22 +171,17 @@ impl Engine for GpuEngine<'_> {
     }
 
     fn centre(&mut self, centre: Centre) -> Result<()> {
-        let (link, buffers, lanes) = (&mut self.link, &mut self.buffers, self.plan.lanes);
+        let (link, buffers) = (&mut self.link, &mut self.buffers);
         Self::write_vector(link, &self.plan, &buffers.linear, &centre.linear)?;
         Self::write_vector(link, &self.plan, &buffers.diagonal, &centre.diagonal)?;
-        buffers.x.iter().try_for_each(|segment| link.clear(segment, None))?;
-        for (tiles, terms) in buffers.rows.iter_mut().zip(centre.terms) {
-            for tile in tiles {
-                let terms = &terms[lanes * tile.rows.start..lanes * tile.rows.end];
-                if let Some(spilled) = &mut tile.spilled {
-                    *spilled = (terms.to_vec(), vec![0.0; 2 * terms.len()]);
-                } else {
-                    link.write(&tile.terms, 0, terms)?;
-                    link.clear(&tile.states, None)?;
-                }
+        Self::write_vector(link, &self.plan, &buffers.x, &centre.start)?;
+        buffers.rows.iter_mut().flatten().try_for_each(|tile| tile.clear_states(link))?;
+        for (tiles, terms) in buffers.rows.iter_mut().zip(&centre.terms) {
+            for tile in tiles.iter_mut().filter(|tile| !tile.family) {
+                tile.set_terms(bytemuck::cast_slice(terms), link)?;
             }
         }
-        Ok(())
+        centre.family.map_or(Ok(()), |family| self.set_family(family))
     }
 
     fn iterate(&mut self, controls: Controls, iterations: usize) -> BoxFuture<'_, Result<Residuals>> {
@@ -181,18 +193,14 @@ impl Engine for GpuEngine<'_> {
         let mut x = vec![Vec::new(); lanes];
         for (segment, buffer) in self.plan.segments.iter().zip(&self.buffers.x) {
             let padded = link.read(buffer, lanes * 4 * width(segment))?;
-            x.iter_mut()
-                .zip(padded.chunks(4 * width(segment)))
-                .for_each(|(x, lane)| x.extend(&lane[..segment.len()]));
+            let strides = self.plan.strides(segment);
+            for (lane, x) in x.iter_mut().enumerate() {
+                x.extend(padded[lane * strides.1..].iter().step_by(strides.0).take(segment.len()));
+            }
         }
         let mut y = vec![Vec::new(); self.buffers.rows.len()];
         for (y, tiles) in y.iter_mut().zip(&self.buffers.rows).skip(skipped) {
-            for tile in tiles {
-                match &tile.spilled {
-                    Some((_, states)) => y.extend(states.iter().step_by(2)),
-                    None => y.extend(link.read(&tile.states, 2 * lanes * tile.rows.len())?.iter().step_by(2)),
-                }
-            }
+            tiles.iter().try_for_each(|tile| tile.multipliers(y, link))?;
         }
         Ok(Step { x: x.concat(), y })
     }

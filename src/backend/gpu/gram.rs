@@ -5,7 +5,7 @@ use wgpu::Buffer;
 
 use super::link::Link;
 use super::plan::{MAX_GROUPS, Plan, width};
-use super::shader::Shader;
+use super::shader::{STRIP_VECS, Shader};
 use super::tiles::Tiled;
 use crate::error::Result;
 use crate::host::ranges;
@@ -53,7 +53,7 @@ pub(super) fn gram(matrix: &Tiled, slot: &Buffer, plan: &Plan, link: &mut Link) 
                 ];
                 let bound = [piece.buffer.as_ref().unwrap_or(slot), &list, &result];
                 let mut dispatch =
-                    link.bind(Shader::new("gram", 1, 1), &shape, &bound, [batch.len(), slabs])?;
+                    link.bind(Shader::new("gram", 1, STRIP_VECS), &shape, &bound, [batch.len(), slabs])?;
                 dispatch.traffic = 8 * SIDE * rows.len() * batch.len();
                 link.dispatch(&dispatch)?;
                 if !link.proceeds()? {

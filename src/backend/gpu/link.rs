@@ -89,6 +89,10 @@ impl Link {
         Ok(buffer)
     }
 
+    pub fn uniform(&self, bytes: usize) -> Result<Buffer> {
+        self.context.buffer(bytes, Usage::UNIFORM | Usage::COPY_DST)
+    }
+
     /// Gives a buffer's memory back.
     pub fn release(&mut self, buffer: Buffer) {
         self.allocated = self.allocated.saturating_sub(buffer.size() as usize);
@@ -109,7 +113,7 @@ impl Link {
         grid: [usize; 2],
     ) -> Result<Dispatch> {
         let (pipeline, words) = (self.context.pipeline(shader)?, shader.shape(shape));
-        let uniform = self.context.buffer(4 * words.len(), Usage::UNIFORM | Usage::COPY_DST)?;
+        let uniform = self.uniform(4 * words.len())?;
         self.write(&uniform, 0, &words)?;
         let fixed = [(0, &uniform)].into_iter().chain(shader.reads_controls().then_some((1, &self.controls)));
         let entry =

@@ -10,6 +10,7 @@ mod memory;
 mod plan;
 mod program;
 mod rates;
+mod rows;
 mod shader;
 mod sparse;
 #[cfg(test)]
@@ -39,7 +40,7 @@ use crate::work::Work;
 
 /// Storage buffers and bytes of workgroup memory that the largest kernel needs.
 const STORAGE_BUFFERS: u32 = 6;
-const WORKGROUP_BYTES: u32 = 8192;
+const WORKGROUP_BYTES: u32 = 12 << 10;
 
 pub(crate) struct Gpu {
     context: Arc<Context>,

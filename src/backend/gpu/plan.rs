@@ -3,7 +3,9 @@
 use std::ops::Range;
 
 use super::context::fault;
-use crate::backend::{Layout, Limits, MAX_BLOCKS};
+use super::rows::row_bytes;
+use super::shader::STRIP_VECS;
+use crate::backend::{FUSED_LANES, Layout, Limits, MAX_BLOCKS};
 use crate::error::{Result, size};
 use crate::host::ranges;
 use crate::matrix::Scaled;
@@ -21,8 +23,6 @@ const ROWS_IN_A_BUFFER: usize = 16;
 const BUFFERS_IN_MEMORY: usize = 8;
 /// Buffers held back when streaming: for the streamed tile and its rows, the products, and the Gram kernel.
 const STREAMING_BUFFERS: usize = 4;
-/// Bytes of terms and state for each row and lane.
-pub(super) const ROW_BYTES: usize = 24;
 /// x, the gradient, the linear term, the diagonal, and three for conjugate gradients.
 const COLUMN_VECTORS: usize = 7;
 
@@ -40,7 +40,7 @@ pub(super) struct Plan {
     /// Workgroups that may report residuals for one block.
     pub residual_slots: usize,
     /// Workgroups in one dimension of a grid.
-    max_side: usize,
+    pub max_side: usize,
 }
 
 /// Vec4s in a row of so many columns.
@@ -48,9 +48,42 @@ pub(super) fn width(columns: &Range<usize>) -> usize {
     columns.len().div_ceil(4)
 }
 
+/// Whether so many lanes go through the `lanes_` kernels. Their vectors over columns hold each column's lanes together.
+pub(super) fn is_many(lanes: usize) -> bool {
+    lanes > FUSED_LANES
+}
+
+/// How the matrix products cut many lanes into strips.
+#[derive(Clone, Copy)]
+pub(super) struct Strips {
+    lanes: usize,
+    /// A strip has 32 lanes for each of these.
+    pub vecs: usize,
+    pub count: usize,
+}
+
+impl Strips {
+    /// The widest strips that add no idle lanes to those of the narrowest.
+    pub fn new(lanes: usize) -> Self {
+        let narrow = lanes.div_ceil(32);
+        let vecs = if narrow.is_multiple_of(STRIP_VECS) { STRIP_VECS } else { 1 };
+        Strips { lanes, vecs, count: narrow / vecs }
+    }
+
+    /// The rectangles of shaders/shared/outer.wgsl in KᵀC.
+    pub fn rectangles(self, columns: usize) -> usize {
+        columns.div_ceil(64) * self.count
+    }
+
+    /// Slabs of rows for KᵀC. With four rows for each lane, a slab's partial sums move half as much as its rows of K.
+    pub fn slabs(self, rows: usize, columns: usize) -> usize {
+        rows.div_ceil(4 * self.lanes).min((2 * MAX_GROUPS).div_ceil(self.rectangles(columns)))
+    }
+}
+
 fn matrix_bytes(matrix: &Scaled) -> usize {
     let (m, n) = (matrix.rows(), matrix.columns());
-    if matrix.is_sparse() { 17 * matrix.operator.entries() + 24 * (m + n) } else { 16 * m * width(&(0..n)) }
+    if matrix.is_sparse() { 18 * matrix.operator.entries() + 24 * (m + n) } else { 16 * m * width(&(0..n)) }
 }
 
 impl Plan {
@@ -66,20 +99,19 @@ impl Plan {
         let dense_rows =
             layout.blocks.iter().filter(|block| !block.0.is_sparse()).map(|block| block.0.rows());
         // A workgroup should have at least four rows and 16 KiB to read, or its partial sums would outweigh them.
-        let useful = dense_rows
-            .map(|m| m.div_ceil(4).min((m * width(&(0..n))).div_ceil(4 * GROUP)))
-            .max()
-            .unwrap_or(1);
+        let few = |m: usize| m.div_ceil(4).min((m * width(&(0..n))).div_ceil(4 * GROUP));
+        let slabs = |m| if is_many(lanes) { Strips::new(lanes).slabs(m, n) } else { few(m) };
+        let useful = dense_rows.map(slabs).max().unwrap_or(1);
         let max_side = device.max_compute_workgroups_per_dimension as usize;
         let groups = |limit: usize| (limit / (8 * (MAX_BLOCKS + 1))).min(MAX_GROUPS).min(max_side);
         let partial_rows = |limit: usize| useful.min(groups(limit)).min(limit / vector).max(1);
         let fixed =
             |limit: usize| (COLUMN_VECTORS + partial_rows(limit)) * vector + 8 * MAX_BLOCKS * groups(limit);
 
-        let blocks = layout
-            .blocks
-            .iter()
-            .map(|(matrix, _)| matrix_bytes(matrix) + (ROW_BYTES + 4) * lanes * matrix.rows());
+        let blocks = layout.blocks.iter().enumerate().map(|(block, (matrix, _))| {
+            let [terms, states] = row_bytes(lanes, layout.family && block == 0);
+            matrix_bytes(matrix) + (terms + states + 4 * lanes) * matrix.rows()
+        });
         let squares = usize::from(!layout.iterative) * n * vector / lanes
             + layout.quadratic.as_ref().map_or(0, matrix_bytes);
         let mut room = usize::MAX;
@@ -95,7 +127,7 @@ impl Plan {
             })?;
         }
         limit = limit / 16 * 16;
-        let segments = ranges(n, limit / (16 * ROWS_IN_A_BUFFER * lanes) * 4).collect();
+        let segments = ranges(n, (limit / (16 * ROWS_IN_A_BUFFER * lanes)).max(1) * 4).collect();
         Ok(Plan {
             limit,
             room,
@@ -105,6 +137,11 @@ impl Plan {
             residual_slots: groups(limit),
             max_side,
         })
+    }
+
+    /// In a segment of a vector, the distance from one column to the next, and from one lane to the next.
+    pub fn strides(&self, segment: &Range<usize>) -> (usize, usize) {
+        if is_many(self.lanes) { (self.lanes, 1) } else { (1, 4 * width(segment)) }
     }
 
     /// A grid of at least so many workgroups.

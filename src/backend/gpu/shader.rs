@@ -3,7 +3,8 @@
 //! `#include a b` pastes in files from shaders/shared. `#unroll i N`, on the line before a block,
 //! repeats that block with `const i` from 0 to N − 1: arrays that are indexed only by constants stay
 //! in registers under every compiler. `#loop i N` makes the block a real loop, unless N is 1: a loop of
-//! one turn still costs registers. `LANES` and `VECS` are defined for each variant.
+//! one turn still costs registers. `LANES` and `VECS` are defined for each variant. N is one of
+//! those, `PATCH` for 4·`VECS`, or a number.
 
 use crate::backend::FUSED_LANES;
 
@@ -12,6 +13,9 @@ pub(super) fn most_vecs(lanes: usize) -> usize {
     if lanes < FUSED_LANES { 3 } else { 2 }
 }
 
+/// The widest strip of the matrix products, in units of 32 lanes.
+pub(super) const STRIP_VECS: usize = 2;
+
 macro_rules! sources {
     ($folder:literal: $($name:ident),*) => {
         &[$((stringify!($name), include_str!(concat!("../../../shaders/", $folder, stringify!($name), ".wgsl")))),*]
@@ -19,8 +23,9 @@ macro_rules! sources {
 }
 
 const KERNELS: &[(&str, &str)] = sources!("": sweep, product, transposed, sparse, scalar_rows, norm_rows, gather, tally,
-    cg_dot, cg_turn, cg_advance, gram, stream);
-const SHARED: &[(&str, &str)] = sources!("shared/": controls, teams, prox, rows, status, dots);
+    cg_dot, cg_turn, cg_advance, gram, stream, lanes_answer, lanes_product, lanes_transposed, lanes_sparse, lanes_rows);
+const SHARED: &[(&str, &str)] = sources!("shared/": controls, teams, prox, rows, residuals, status, dots, bundles,
+    inner, outer, quads, family);
 
 fn find(sources: &[(&str, &'static str)], name: &str) -> &'static str {
     sources.iter().find(|source| source.0 == name).expect("shaders are named in this crate").1
@@ -37,9 +42,10 @@ pub(super) struct Shader {
 impl Shader {
     /// Variants that the kernel's text cannot tell apart are the same shader.
     pub fn new(name: &'static str, lanes: usize, vecs: usize) -> Self {
-        debug_assert!(lanes <= FUSED_LANES && vecs <= most_vecs(lanes));
         let used = |constant, value| if find(KERNELS, name).contains(constant) { value } else { 1 };
-        Shader { name, lanes: used("LANES", lanes), vecs: used("VECS", vecs) }
+        let (lanes, vecs) = (used("LANES", lanes), used("VECS", vecs));
+        debug_assert!(lanes <= FUSED_LANES && vecs <= most_vecs(lanes));
+        Shader { name, lanes, vecs }
     }
 
     /// Every variant that can be dispatched.
@@ -48,6 +54,11 @@ impl Shader {
         let sizes = (1..=FUSED_LANES).flat_map(|lanes| (1..=most_vecs(lanes)).map(move |vecs| (lanes, vecs)));
         let all = sizes
             .flat_map(|(lanes, vecs)| KERNELS.iter().map(move |kernel| Shader::new(kernel.0, lanes, vecs)));
+        let all = all.filter(|shader| match shader.name {
+            "sweep" => true,
+            "gram" => shader.vecs == STRIP_VECS,
+            _ => shader.vecs <= STRIP_VECS,
+        });
         all.collect::<std::collections::HashSet<_>>().into_iter().collect()
     }
 
@@ -66,7 +77,9 @@ impl Shader {
         while let Some(line) = lines.split_off_first() {
             match line.split_whitespace().collect::<Vec<_>>()[..] {
                 ["#include", ref names @ ..] => {
-                    names.iter().for_each(|name| out.push_str(find(SHARED, name)))
+                    for name in names {
+                        self.expand(&find(SHARED, name).lines().collect::<Vec<_>>(), out);
+                    }
                 }
                 [directive @ ("#unroll" | "#loop"), counter, count] => {
                     let closing = lines[0].replace('{', "}");
@@ -77,6 +90,7 @@ impl Shader {
                     let count = match count {
                         "LANES" => self.lanes,
                         "VECS" => self.vecs,
+                        "PATCH" => 4 * self.vecs,
                         number => number.parse().expect("a count"),
                     };
                     if directive == "#loop" && count > 1 {

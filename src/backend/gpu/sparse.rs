@@ -1,50 +1,136 @@
-//! A sparse tile as shaders/sparse.wgsl reads it, with its work balanced.
+//! A sparse tile as shaders/shared/bundles.wgsl reads it, with its work balanced.
+//!
+//! Rows are binned by length, and each bin is dealt into *bundles*, a workgroup each. All rows of a bundle have one
+//! size of team and as many entries for each member, and those entries are stored in the order in which they are loaded.
 
+use std::ops::Range;
+
+use super::plan::{GROUP, is_many};
+use crate::host::ranges;
 use crate::matrix::Compressed;
 
-/// Entries that one thread takes from a row before the row is cut.
-const THREAD_ENTRIES: usize = 64;
-/// The widest team: one subgroup on most hardware.
-const WIDEST_TEAM: usize = 32;
+/// Entries that a thread takes before the row's team doubles. Padding is then less than an eighth.
+const THREAD_ENTRIES: usize = 16;
+/// With many lanes a row's threads share out the lanes, and each takes this many entries before the row is cut.
+const QUAD_ENTRIES: usize = 256;
+/// Rows that are binned together: few enough that their results, which are written out of order, meet in the cache.
+const WINDOW: usize = 1 << 16;
+/// `PART` in the shader.
+const PART: u32 = 1 << 31;
 
-/// One dispatch of a product. The first multiplies; any others add up the pieces of rows that were cut.
+/// One dispatch of a product. The first multiplies; any others add up the parts of rows that were cut.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Stage {
-    pub rows: usize,
-    pub team: usize,
-    pub offsets_at: usize,
-    pub entries_at: usize,
+    pub bundles: usize,
+    /// In pairs of words.
+    pub bundles_at: usize,
+    /// The parts that it leaves for the next stage.
+    pub parts: usize,
 }
 
 /// An upper bound on the words that a row adds to its tile, which holds both K and Kᵀ.
 pub(super) fn row_words(entries: usize) -> usize {
-    5 * entries + 4
+    5 * entries + entries / 4 + 4
+}
+
+/// With [`row_words`], an upper bound on a tile: these are for the rows of Kᵀ, and for bundles that are not full.
+pub(super) fn fixed_words(columns: usize) -> usize {
+    4 * columns + 128
+}
+
+/// How a workgroup's threads share out entries.
+#[derive(Clone, Copy)]
+struct Seating {
+    /// Entries that a workgroup loads side by side.
+    seats: usize,
+    widest_team: usize,
+    deepest: usize,
+}
+
+impl Seating {
+    fn new(lanes: usize) -> Self {
+        if is_many(lanes) {
+            Seating { seats: GROUP / (lanes / 4), widest_team: 1, deepest: QUAD_ENTRIES }
+        } else {
+            Seating { seats: GROUP, widest_team: GROUP, deepest: THREAD_ENTRIES }
+        }
+    }
+
+    fn longest(self) -> usize {
+        self.widest_team * self.deepest
+    }
+
+    fn bin(self, length: usize) -> usize {
+        let doublings = length.div_ceil(self.deepest).next_power_of_two().ilog2() as usize;
+        doublings * (self.deepest + 1) + length.div_ceil(1 << doublings)
+    }
+
+    fn team_and_depth(self, bin: usize) -> (usize, usize) {
+        (1 << (bin / (self.deepest + 1)), bin % (self.deepest + 1))
+    }
+}
+
+/// A row, or a part of one.
+#[derive(Clone)]
+struct Run {
+    destination: u32,
+    entries: Range<usize>,
 }
 
 /// Appends a matrix to `words`, and returns the stages that multiply by it.
-pub(super) fn encode(matrix: Compressed<f32>, words: &mut Vec<u32>) -> Vec<Stage> {
-    // Word 0 is never an entry, since `entries_at` = 0 means that there are none.
-    words.push(0);
-    let (mut entries_at, mut offsets, mut stages) = (words.len(), matrix.offsets, Vec::new());
-    words.extend(
-        matrix.indices.iter().zip(&matrix.values).flat_map(|(&index, value)| [index, value.to_bits()]),
-    );
-    loop {
-        let (rows, total) = (offsets.len() - 1, offsets[offsets.len() - 1]);
-        let team = (total / (4 * rows)).next_power_of_two().min(WIDEST_TEAM);
-        let offsets_at = words.len();
-        let mut pieces = vec![0];
-        for ends in offsets.windows(2) {
-            words.extend(
-                (ends[0]..ends[1].max(ends[0] + 1)).step_by(team * THREAD_ENTRIES).map(|start| start as u32),
-            );
-            pieces.push(words.len() - offsets_at);
+pub(super) fn encode(mut matrix: Compressed<f32>, lanes: usize, words: &mut Vec<u32>) -> Vec<Stage> {
+    let (seating, mut stages) = (Seating::new(lanes), Vec::new());
+    let mut destinations: Vec<u32> = (0..matrix.rows() as u32).collect();
+    while !destinations.is_empty() {
+        // The next stage's matrix has a row of ones for each row that is cut.
+        let (mut sums, mut cut) = (Compressed::new(0), Vec::new());
+        let (mut bundles, mut order) = (Vec::new(), Vec::new());
+        for window in ranges(matrix.rows(), WINDOW) {
+            let mut bins = vec![Vec::new(); seating.bin(seating.longest()) + 1];
+            let mut put = |run: Run| bins[seating.bin(run.entries.len())].push(run);
+            for row in window {
+                let Range { start, end } = matrix.offsets[row]..matrix.offsets[row + 1];
+                if end - start <= seating.longest() {
+                    put(Run { destination: destinations[row], entries: start..end });
+                    continue;
+                }
+                for part in ranges(end - start, seating.longest()) {
+                    let (number, entries) = (sums.indices.len(), start + part.start..start + part.end);
+                    put(Run { destination: PART + number as u32, entries });
+                    sums.push(number, 1.0);
+                }
+                sums.end_line();
+                cut.push(destinations[row]);
+            }
+            for (bin, runs) in bins.iter().enumerate() {
+                let (team, depth) = seating.team_and_depth(bin);
+                for runs in runs.chunks(seating.seats / team) {
+                    bundles.push([words.len() / 2, order.len(), runs.len(), team << 16 | depth]);
+                    order.extend(runs.iter().map(|run| run.destination));
+                    interleave(&matrix, runs, (team, depth), words);
+                }
+            }
         }
-        words.push(total as u32);
-        stages.push(Stage { rows: pieces[rows], team, offsets_at, entries_at });
-        if pieces[rows] == rows {
-            return stages;
+        bundles.iter_mut().for_each(|bundle| bundle[1] += words.len());
+        words.extend(order);
+        words.resize(words.len().next_multiple_of(2), 0);
+        stages.push(Stage { bundles: bundles.len(), bundles_at: words.len() / 2, parts: sums.indices.len() });
+        words.extend(bundles.as_flattened().iter().map(|&word| word as u32));
+        (matrix, destinations) = (sums, cut);
+    }
+    stages
+}
+
+/// Appends a bundle's entries layer by layer, padded with zeros.
+fn interleave(matrix: &Compressed<f32>, runs: &[Run], (team, depth): (usize, usize), words: &mut Vec<u32>) {
+    let (start, seats) = (words.len(), runs.len() * team);
+    words.resize(start + 2 * depth * seats, 0);
+    let pairs = words[start..].as_chunks_mut::<2>().0;
+    for (row, run) in runs.iter().enumerate() {
+        let entries = matrix.indices[run.entries.clone()].iter().zip(&matrix.values[run.entries.clone()]);
+        for (k, (&index, value)) in entries.enumerate() {
+            let (layer, member) = (k >> team.ilog2(), k & (team - 1));
+            pairs[layer * seats + row * team + member] = [index, value.to_bits()];
         }
-        (entries_at, offsets) = (0, pieces);
     }
 }

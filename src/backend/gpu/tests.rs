@@ -9,6 +9,7 @@ use wgpu::DeviceType;
 use super::engine::Status;
 use super::memory::Memory;
 use super::program::{Op, Program, sweep_teams};
+use super::rows::Members;
 use super::shader::Shader;
 use super::{Adapter, Gpu};
 use crate::backend::tests::Trial;
@@ -66,6 +67,31 @@ fn an_iteration_is_four_dispatches_and_a_batch_one_small_readback() {
 }
 
 #[test]
+fn nothing_of_a_family_crosses_for_each_row_and_lane() {
+    let Some(gpu) = shared() else { return };
+    let (m, n, lanes) = (2003, 8, 32);
+    let trial = Trial::new(n, lanes).dense(m, Rule::Clamp).inverse().family();
+    let mut engine = gpu.build(trial.layout()).unwrap();
+    assert_eq!(
+        dispatches(&engine.program).iter().map(|dispatch| dispatch.kernel).collect::<Vec<_>>(),
+        ["lanes_answer", "lanes_transposed", "gather", "lanes_product", "tally"]
+    );
+    engine.take_work();
+    // The linear term, the diagonal, the members and the controls; and the rows only once.
+    let always = 2 * 4 * n * lanes + 20 * lanes + 32;
+    for uploaded in [always + 16 * m, always] {
+        engine.centre(trial.centre()).unwrap();
+        Trial::iterate(&mut engine, 2).unwrap();
+        engine.step(1).unwrap();
+        let work = engine.take_work();
+        assert_eq!(
+            [work.bytes_uploaded, work.bytes_read_back],
+            [uploaded, 64 + 4 * n * lanes].map(|bytes| bytes as u64)
+        );
+    }
+}
+
+#[test]
 fn the_device_is_filled_at_any_shape() {
     for width in 1..=768 {
         let (vecs, team) = sweep_teams(width, 1).unwrap();
@@ -104,8 +130,13 @@ fn grids_are_folded_at_the_devices_limit() {
         adapter.wgpu().request_device(&wgpu::DeviceDescriptor { required_limits, ..Default::default() }),
     )
     .unwrap();
-    let trial = Trial::new(1031, 1).dense(67, Rule::Clamp).inverse();
-    trial.check_engine(&mut Gpu::new(&device).unwrap().build(trial.layout()).unwrap(), "a small device");
+    let gpu = Gpu::new(&device).unwrap();
+    for trial in [
+        Trial::new(1031, 1).dense(67, Rule::Clamp).inverse(),
+        Trial::new(3, 8).dense(1531, Rule::Clamp).sparse(1531, true, Rule::Shrink).inverse().family(),
+    ] {
+        trial.check_engine(&mut gpu.build(trial.layout()).unwrap(), "a small device");
+    }
 }
 
 #[test]
@@ -117,6 +148,12 @@ fn memory_stays_within_the_callers_limit() {
         let mut engine = gpu.build(trial.layout()).unwrap();
         engine.gram(0).unwrap();
         assert!(engine.link.allocated as u64 <= memory, "{} of {memory}", engine.link.allocated);
+    }
+    let mut many = Trial::new(37, 32).dense(5003, Rule::Clamp).inverse().family();
+    for memory in [300_000, 2_000_000] {
+        many.limits.memory = Some(memory);
+        let allocated = gpu.build(many.layout()).unwrap().link.allocated;
+        assert!(allocated as u64 <= memory, "{allocated} of {memory}");
     }
     trial.limits.memory = Some(1000);
     assert!(
@@ -314,6 +351,9 @@ fn every_shader_translates_for_vulkan_metal_and_dx12() {
             match (declared.name.as_deref(), &declared.inner) {
                 (Some("Status"), naga::TypeInner::Struct { span, .. }) => {
                     assert_eq!(*span as usize, size_of::<Status>())
+                }
+                (Some("Members"), naga::TypeInner::Struct { span, .. }) => {
+                    assert_eq!(*span as usize, size_of::<Members>())
                 }
                 (Some("Controls"), naga::TypeInner::Struct { members, .. }) => {
                     assert_eq!(

@@ -14,8 +14,8 @@ use crate::error::Result;
 use crate::host::ranges;
 use crate::matrix::Scaled;
 
-/// Rows in a tile with norms, whose workgroups each loop over many of them.
-const NORM_ROWS: usize = 1 << 20;
+/// Rows times lanes in a tile with norms, whose workgroups each loop over many of them.
+const NORM_ROWS: usize = 1 << 21;
 
 pub(super) struct Piece {
     pub rows: Range<usize>,
@@ -23,6 +23,8 @@ pub(super) struct Piece {
     pub columns: Range<usize>,
     /// The stages of Kx and of Kᵀc, if the piece is sparse.
     pub stages: Option<[Vec<Stage>; 2]>,
+    /// A sparse piece is laid out for so many.
+    lanes: usize,
     pub bytes: usize,
     /// `None` if the piece is streamed.
     pub buffer: Option<Buffer>,
@@ -49,7 +51,7 @@ pub(super) fn cut_block(matrix: &Scaled, rule: &Rule, plan: &Plan) -> Result<Vec
     } else {
         most = most.min(dense_tile_rows(plan));
     }
-    let capacity = plan.limit / 4 - 4 * plan.segments[0].len() - 16;
+    let capacity = plan.limit / 4 - sparse::fixed_words(plan.segments[0].len());
     let (mut tiles, mut start) = (Vec::new(), 0);
     while start < m {
         let mut end = m.min(start + most);
@@ -66,7 +68,7 @@ pub(super) fn cut_block(matrix: &Scaled, rule: &Rule, plan: &Plan) -> Result<Vec
                     plan.limit
                 )));
             }
-            end = offsets[boundary(end.min(start + NORM_ROWS)) - 1].max(next);
+            end = offsets[boundary(end.min(start + NORM_ROWS / plan.lanes)) - 1].max(next);
         }
         tiles.push(start..end);
         start = end;
@@ -93,9 +95,10 @@ fn encode_sparse(
     source: &Scaled,
     rows: &Range<usize>,
     columns: &Range<usize>,
+    lanes: usize,
 ) -> (Vec<u32>, [Vec<Stage>; 2]) {
     let (matrix, mut words) = (source.compress(rows.clone(), columns.clone(), true), Vec::new());
-    let stages = [matrix.transposed(), matrix].map(|matrix| sparse::encode(matrix, &mut words));
+    let stages = [matrix.transposed(), matrix].map(|matrix| sparse::encode(matrix, lanes, &mut words));
     let [backward, forward] = stages;
     (words, [forward, backward])
 }
@@ -113,10 +116,12 @@ impl<'a> Tiled<'a> {
             let mut pieces = Vec::new();
             for (segment, columns) in plan.segments.clone().into_iter().enumerate() {
                 let sparse = source.as_ref().filter(|source| source.is_sparse());
-                let (words, stages) = sparse.map(|source| encode_sparse(source, rows, &columns)).unzip();
+                let (words, stages) =
+                    sparse.map(|source| encode_sparse(source, rows, &columns, plan.lanes)).unzip();
                 let bytes = words.as_ref().map_or(16 * rows.len() * width(&columns), |words| 4 * words.len());
                 let buffer = plan.claim(bytes).then(|| link.storage(bytes)).transpose()?;
-                let piece = Piece { rows: rows.clone(), segment, columns, stages, bytes, buffer };
+                let piece =
+                    Piece { rows: rows.clone(), segment, columns, stages, lanes: plan.lanes, bytes, buffer };
                 match (&piece.buffer, words, &source) {
                     (Some(buffer), Some(words), _) => link.write(buffer, 0, &words)?,
                     (Some(buffer), None, Some(source)) => piece.upload(source, buffer, link)?,
@@ -158,7 +163,7 @@ impl<'a> Tiled<'a> {
 impl Piece {
     fn upload(&self, source: &Scaled, buffer: &Buffer, link: &mut Link) -> Result<()> {
         if self.stages.is_some() {
-            return link.write(buffer, 0, &encode_sparse(source, &self.rows, &self.columns).0);
+            return link.write(buffer, 0, &encode_sparse(source, &self.rows, &self.columns, self.lanes).0);
         }
         let stride = 4 * width(&self.columns);
         let step = (TRANSFER / (4 * stride)).clamp(1, self.rows.len());

@@ -1,10 +1,13 @@
 //! An iteration as a list of dispatches, bound once. Each launcher is named after its kernel.
 
+mod lanes;
+
 use wgpu::Buffer;
 
-use super::buffers::{Buffers, DOT_SLOTS, RowVectors, Vector};
+use super::buffers::{Buffers, DOT_SLOTS, Vector};
 use super::link::{Dispatch, Link};
-use super::plan::{GROUP, Plan, width};
+use super::plan::{GROUP, Plan, is_many, width};
+use super::rows::RowVectors;
 use super::shader::{Shader, most_vecs};
 use super::tiles::Piece;
 use crate::backend::{Norm, Rule};
@@ -12,6 +15,8 @@ use crate::error::Result;
 
 /// `NORMAL` in shaders/shared/prox.wgsl.
 const NORMAL: usize = 2;
+/// With many lanes, a thread takes this many rows of a norm before it shares them: alone, it loads beside other lanes.
+const NORM_ROWS_ALONE: usize = 64;
 
 #[derive(Clone)]
 pub(super) enum Op {
@@ -117,6 +122,13 @@ impl<'b> Builder<'b, '_> {
         Ok(())
     }
 
+    /// Adds to the last dispatch's traffic what the sizes of its buffers do not show, so that submissions stay short.
+    fn charge(&mut self, bytes: usize) {
+        if let Some(Op::Run(dispatch)) = self.ops.last_mut() {
+            dispatch.traffic += bytes;
+        }
+    }
+
     /// A piece with the buffer that will hold it, after loading it if it is streamed.
     fn piece(&mut self, at: [usize; 3]) -> (&'b Piece, &'b Buffer) {
         let piece = &self.buffers.matrices[at[0]].tiles[at[1]][at[2]];
@@ -147,18 +159,28 @@ impl<'b> Builder<'b, '_> {
             Rule::Shrink => Ok(1),
             Rule::Norm { offsets, kind } => Err((offsets, *kind)),
         };
-        if let ([Piece { stages: None, columns, .. }], Ok(rule)) = (&pieces[..], rule)
-            && let Some(teams) = sweep_teams(width(columns), lanes)
-        {
-            return self.sweep([block, tile], teams, rule, &x[0]);
-        }
-        for (segment, x) in x.iter().enumerate() {
-            let target = Target { buffer: &buffers.products, at: 0, strides: (lanes, 1), add: segment > 0 };
-            self.product([block, tile, segment], Factor::One, x, target)?;
-        }
-        match rule {
-            Ok(rule) => self.scalar_rows(block, rows, rule)?,
-            Err((offsets, kind)) => self.norm_rows(block, rows, offsets, kind)?,
+        let many = is_many(lanes);
+        match (&pieces[..], rule) {
+            ([Piece { stages: None, .. }], Ok(rule)) if many => {
+                self.lanes_answer([block, tile], rule, &x[0])?
+            }
+            (pieces, rule) => {
+                if let ([Piece { stages: None, columns, .. }], Ok(rule)) = (pieces, rule)
+                    && let Some(teams) = sweep_teams(width(columns), lanes)
+                {
+                    return self.sweep([block, tile], teams, rule, &x[0]);
+                }
+                for (segment, x) in x.iter().enumerate() {
+                    let target =
+                        Target { buffer: &buffers.products, at: 0, strides: (lanes, 1), add: segment > 0 };
+                    self.product([block, tile, segment], Factor::One, x, target)?;
+                }
+                match rule {
+                    Ok(rule) if many => self.lanes_rows(block, rows, rule)?,
+                    Ok(rule) => self.scalar_rows(block, rows, rule)?,
+                    Err((offsets, kind)) => self.norm_rows(block, rows, offsets, kind)?,
+                }
+            }
         }
         // Backwards, so that a streamed tile starts with the piece that is already in the slot.
         (0..pieces.len()).rev().try_for_each(|segment| self.transposed([block, tile, segment]))
@@ -171,9 +193,13 @@ impl<'b> Builder<'b, '_> {
             let first = pieces[0].rows.start;
             let home = first / segments[0].len();
             for (segment, x) in x.iter().enumerate() {
-                let strides = (1, 4 * width(&segments[home]));
-                let target =
-                    Target { buffer: &out[home], at: first - segments[home].start, strides, add: true };
+                let strides = self.plan.strides(&segments[home]);
+                let target = Target {
+                    buffer: &out[home],
+                    at: (first - segments[home].start) * strides.0,
+                    strides,
+                    add: true,
+                };
                 self.product([matrix, tile, segment], factor, x, target)?;
             }
         }
@@ -211,7 +237,10 @@ impl<'b> Builder<'b, '_> {
         let (piece, matrix) = self.piece(at);
         let (rows, width) = (piece.rows.len(), width(&piece.columns));
         if let Some([forward, _]) = &piece.stages {
-            return self.sparse(matrix, forward, (x, (1, 4 * width)), factor, target);
+            return self.sparse(matrix, forward, (x, self.plan.strides(&piece.columns)), factor, target);
+        }
+        if is_many(self.plan.lanes) {
+            return self.lanes_product((piece, matrix), factor, x, target);
         }
         let team = width.div_ceil(4).next_power_of_two().min(GROUP);
         let shape = [
@@ -238,7 +267,8 @@ impl<'b> Builder<'b, '_> {
         let (rows, width, partials) =
             (piece.rows.len(), width(&piece.columns), &buffers.partials[piece.segment]);
         if let Some([_, backward]) = &piece.stages {
-            let target = Target { buffer: partials, at: 0, strides: (1, 4 * width), add: true };
+            let target =
+                Target { buffer: partials, at: 0, strides: self.plan.strides(&piece.columns), add: true };
             return self.sparse(
                 matrix,
                 backward,
@@ -246,6 +276,9 @@ impl<'b> Builder<'b, '_> {
                 Factor::One,
                 target,
             );
+        }
+        if is_many(self.plan.lanes) {
+            return self.lanes_transposed(piece, matrix);
         }
         let team = width.min(GROUP);
         let strips = width.div_ceil(team);
@@ -265,26 +298,32 @@ impl<'b> Builder<'b, '_> {
         factor: Factor,
         target: Target,
     ) -> Result<()> {
-        let (sums, between) = (&self.buffers.sums, (self.plan.lanes, 1));
+        let (sums, lanes) = (&self.buffers.sums, self.plan.lanes);
         for (k, stage) in stages.iter().enumerate() {
-            let (input, strides) = if k == 0 { x } else { (&sums[(k - 1) % 2], between) };
-            let next = Target { buffer: &sums[k % 2], at: 0, strides: between, add: false };
-            let out = if k + 1 == stages.len() { &target } else { &next };
-            let shape = [
-                ("rows", stage.rows),
-                ("team", stage.team),
-                ("offsets_at", stage.offsets_at),
-                ("entries_at", stage.entries_at),
-                ("add", out.add.into()),
-                ("negate", usize::from(k == 0 && matches!(factor, Factor::MinusOne))),
-                ("in_row_stride", strides.0),
-                ("in_lane_stride", strides.1),
-                ("out_at", out.at),
-                ("out_row_stride", out.strides.0),
-                ("out_lane_stride", out.strides.1),
+            let (input, strides) = if k == 0 { x } else { (&sums[(k - 1) % 2], (lanes, 1)) };
+            let mut shape = vec![
+                ("bundles", stage.bundles),
+                ("bundles_at", stage.bundles_at),
+                ("add", target.add.into()),
+                ("negate", matches!(factor, Factor::MinusOne).into()),
             ];
-            let grid = self.plan.grid(stage.rows.div_ceil(GROUP / stage.team));
-            self.run("sparse", 1, &shape, &[matrix, input, out.buffer], grid)?;
+            let kernel = if is_many(lanes) {
+                shape.extend([("quads", lanes / 4), ("out_at", target.at / 4)]);
+                "lanes_sparse"
+            } else {
+                shape.extend([
+                    ("in_row_stride", strides.0),
+                    ("in_lane_stride", strides.1),
+                    ("out_at", target.at),
+                    ("out_row_stride", target.strides.0),
+                    ("out_lane_stride", target.strides.1),
+                ]);
+                "sparse"
+            };
+            let bound = [matrix, input, target.buffer, &sums[k % 2]];
+            self.run(kernel, 1, &shape, &bound, self.plan.grid(stage.bundles))?;
+            // Each entry, of 8 bytes in each of the two copies, fetches 4 bytes of every lane.
+            self.charge(if k == 0 { matrix.size() as usize / 4 * lanes } else { 0 });
         }
         Ok(())
     }
@@ -303,9 +342,11 @@ impl<'b> Builder<'b, '_> {
         let offsets: Vec<u32> = own.map(|offset| (offset - range.start) as u32).collect();
         let (runs, longest) =
             (offsets.len() - 1, offsets.windows(2).map(|ends| ends[1] - ends[0]).max().unwrap_or(1));
-        let team = (range.len() / runs).max(longest as usize / GROUP).next_power_of_two().min(GROUP);
+        let sharers = (range.len() / runs) / if is_many(self.plan.lanes) { NORM_ROWS_ALONE } else { 1 };
+        let team = sharers.max(longest as usize / GROUP).next_power_of_two().min(GROUP);
         let shape = [
             ("runs", runs),
+            ("lanes", self.plan.lanes),
             ("team", team),
             ("block", block),
             ("kind", kind as usize),
