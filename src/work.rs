@@ -43,7 +43,8 @@ impl AddAssign for Work {
 pub struct Stages {
     /// Scaling and factorizing, on the host.
     pub prepare: f64,
-    /// Packing matrices and vectors to f32 on the host, and sending them to the backend.
+    /// Packing matrices and vectors to f32 on the host, and sending them to the backend. A GPU forms the Gram matrix
+    /// of the rows as they arrive, and that time is here too.
     pub upload: f64,
     /// Forming the Gram matrix, on the backend.
     pub gram: f64,

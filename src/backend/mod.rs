@@ -30,7 +30,8 @@ mod tests;
 use std::sync::Arc;
 
 use faer::Mat;
-use futures::future::BoxFuture;
+use futures::FutureExt;
+use futures::future::{BoxFuture, ready};
 
 pub(crate) use family::{Family, Member, SharedRow, Weighting, drawn_weight, scramble};
 
@@ -192,6 +193,27 @@ pub(crate) trait Backend: Send + Sync {
 
     /// KᵀK for a dense matrix that is not needed afterwards, and so is never held whole.
     fn gram(&self, matrix: &Scaled, limits: Limits, watch: &Watch, work: &mut Work) -> Result<Mat<f64>>;
+
+    /// As [`engine`](Self::engine), but yields while a device takes the matrices. `with_gram` says that the first
+    /// block's [`Engine::gram`] will be asked for, which a device then forms as the rows arrive.
+    fn engine_async<'f, 'a: 'f>(
+        &'f self,
+        layout: Layout<'a>,
+        _with_gram: bool,
+    ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
+        ready(self.engine(layout)).boxed()
+    }
+
+    /// As [`gram`](Self::gram), but yields while a device works.
+    fn gram_async<'f>(
+        &'f self,
+        matrix: &'f Scaled,
+        limits: Limits,
+        watch: &'f Watch,
+        work: &'f mut Work,
+    ) -> BoxFuture<'f, Result<Mat<f64>>> {
+        ready(self.gram(matrix, limits, watch, work)).boxed()
+    }
 
     /// How fast plain streaming, and then each of the backend's kernels, reads these matrices.
     fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<probe::Rate>>;

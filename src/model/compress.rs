@@ -42,7 +42,7 @@ impl CrossProducts {
         let gram = match precision {
             Precision::Double => block.k.gram(&block.weights(), &run.watch)?,
             Precision::Single => {
-                let mut gram = run.gram(&block, &form.column_scale)?;
+                let mut gram = pollster::block_on(run.gram(&block, &form.column_scale))?;
                 scale_both_sides(
                     &mut gram,
                     &form.column_scale.iter().map(|scale| scale.recip()).collect::<Vec<_>>(),

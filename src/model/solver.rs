@@ -74,9 +74,9 @@ impl Solver {
         pollster::block_on(self.solve_async(problem, settings))
     }
 
-    /// As [`solve`](Self::solve), but yields while the GPU iterates. It works under any executor.
+    /// As [`solve`](Self::solve), but yields while the GPU takes a matrix or iterates. It works under any executor.
     ///
-    /// The host's own stages, and the transfers of a streamed matrix, run on the thread that polls it.
+    /// The host's own stages, which include packing, run on the thread that polls it.
     pub async fn solve_async(&self, problem: &Problem<'_>, settings: &Settings) -> Result<Fit> {
         self.prepare(problem, settings)?.solve_async().await
     }

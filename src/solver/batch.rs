@@ -99,7 +99,7 @@ impl<'a> Batch<'_, 'a> {
                 screen(&mut self.lanes[0], run).await?
             }
             Iterate::Whole(method) => {
-                let mut admm = self.engine(method, run)?;
+                let mut admm = self.engine(method, run).await?;
                 self.start_on(&mut admm, run).await?;
                 let outcome = self.run_whole(&mut admm, plan.finish, goal, run).await?;
                 // A stop may have come between a change of ρ and its factor.
@@ -114,7 +114,7 @@ impl<'a> Batch<'_, 'a> {
 
     /// Only the start of a run of ADMM.
     pub async fn start(&mut self, method: Method, run: &mut Run<'_>) -> Result<(), Halt> {
-        let mut admm = self.engine(method, run)?;
+        let mut admm = self.engine(method, run).await?;
         self.start_on(&mut admm, run).await?;
         self.shared.admm = run.watch.stop().is_none().then_some(admm);
         Ok(())
@@ -139,11 +139,11 @@ impl<'a> Batch<'_, 'a> {
     }
 
     /// The last solve's engine if it will do, and otherwise a new one.
-    fn engine(&mut self, method: Method, run: &mut Run) -> Result<Admm<'a>, Halt> {
+    async fn engine(&mut self, method: Method, run: &mut Run<'_>) -> Result<Admm<'a>, Halt> {
         let (form, lanes) = (&self.lanes[0].form, self.lanes.len());
         let admm = match self.shared.admm.take().filter(|admm| admm.is_for(method, lanes)) {
             Some(mut admm) => admm.follow_ridge(form, run).map(|()| admm)?,
-            None => Admm::new(form, &self.lanes[0].current, method, lanes, run)?,
+            None => Admm::new(form, &self.lanes[0].current, method, lanes, run).await?,
         };
         if admm.shows_full_rank() {
             self.shared.null.get_or_insert((None, Accuracy::Careful));

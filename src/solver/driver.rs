@@ -156,8 +156,10 @@ impl<'a> Session<'a> {
         let found = async {
             let null = self.shared.null_space(form, Accuracy::Quick, &run.watch)?;
             self.shared.release_engine();
-            let mut ensemble =
-                self.ensemble.take().map_or_else(|| Ensemble::new(form, centre, lanes, run), Ok)?;
+            let mut ensemble = match self.ensemble.take() {
+                Some(ensemble) => ensemble,
+                None => Ensemble::new(form, centre, lanes, run).await?,
+            };
             let (common, goal) = (
                 Common { form, centre, keys, null: null.as_deref() },
                 purpose.goal(form, run.settings.tolerance),

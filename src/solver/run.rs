@@ -62,9 +62,10 @@ impl<'r> Run<'r> {
     }
 
     /// The backend's Gram matrix of a dense block, with its rows and columns scaled.
-    pub fn gram(&mut self, block: &Block, column_scale: &Arc<Vec<f64>>) -> Result<Mat<f64>, Halt> {
+    pub async fn gram(&mut self, block: &Block<'_>, column_scale: &Arc<Vec<f64>>) -> Result<Mat<f64>, Halt> {
         self.lap(|stages| &mut stages.prepare);
-        let gram = self.backend.gram(&block.scaled(column_scale), self.limits(), &self.watch, &mut self.work);
+        let matrix = block.scaled(column_scale);
+        let gram = self.backend.gram_async(&matrix, self.limits(), &self.watch, &mut self.work).await;
         self.lap(|stages| &mut stages.gram);
         let gram = gram?;
         Ok(self.watch.look().map(|()| gram)?)

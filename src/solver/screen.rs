@@ -69,7 +69,7 @@ pub(super) async fn screen(lane: &mut Incumbent<'_>, run: &mut Run<'_>) -> Resul
         let brief = sparse || (!settled && rough.iterations == ROUGH.iterations);
         let method =
             planner.subset_method(&subset, if brief { Workload::BRIEF } else { Workload::SUBSET })?;
-        let admm = Admm::new(&subset, &start, method, 1, run)?;
+        let admm = Admm::new(&subset, &start, method, 1, run).await?;
         let x = solve_subset(admm, &subset, start, (!settled).then_some(rough), lane.tolerance, run).await?;
 
         let mut point = Point::new(vec![0.0; form.columns()], PerBlock::default());

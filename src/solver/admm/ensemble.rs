@@ -97,9 +97,12 @@ impl<'a> Common<'_, 'a> {
 }
 
 impl<'a> Ensemble<'a> {
-    pub fn new(form: &Form<'a>, centre: &State, lanes: usize, run: &mut Run) -> Result<Self, Halt> {
+    pub async fn new(form: &Form<'a>, centre: &State, lanes: usize, run: &mut Run<'_>) -> Result<Self, Halt> {
         let method = Method { split: Split::Primal, update: Update::Inverse };
-        Ok(Ensemble { admm: Admm::new(form, centre, method, lanes, run)?, gradient_steps_failed: false })
+        Ok(Ensemble {
+            admm: Admm::new(form, centre, method, lanes, run).await?,
+            gradient_steps_failed: false,
+        })
     }
 
     /// The members' solutions, without the data's multipliers, up to the first batch that does not meet the goal.

@@ -18,14 +18,14 @@ use crate::solver::state::State;
 use crate::watch::{Halt, Stoppable, Watch};
 
 /// The Gram matrix of a squared loss. Conjugate gradients keep a sparse one sparse, and do without if it fills in.
-fn quadratic(form: &Form, update: Update, run: &mut Run) -> Result<Option<Quadratic>, Halt> {
+async fn quadratic(form: &Form<'_>, update: Update, run: &mut Run<'_>) -> Result<Option<Quadratic>, Halt> {
     let data = form.data.scaled(&form.column_scale);
     let matrix = match (data.is_sparse(), update) {
         (true, Update::ConjugateGradients) => {
             return Ok(data.sparse_gram().map(|(matrix, diagonal)| Quadratic::Sparse(matrix, diagonal)));
         }
         (true, Update::Inverse) => data.gram(&run.watch)?,
-        (false, _) => run.gram(&form.data, &form.column_scale)?,
+        (false, _) => run.gram(&form.data, &form.column_scale).await?,
     };
     run.watch.look()?;
     Ok(Some(Quadratic::Dense(Gram { matrix, scale: form.column_scale.clone() })))
@@ -43,15 +43,16 @@ fn whitening(form: &Form, splitting: &Splitting, watch: &Watch) -> Stoppable<Mat
 
 impl<'a> Admm<'a> {
     /// For a few `lanes` that differ from this form only in b, or for the many of an [`Ensemble`](super::Ensemble).
-    pub fn new(
+    pub async fn new(
         form: &Form<'a>,
         state: &State,
         method: Method,
         lanes: usize,
-        run: &mut Run,
+        run: &mut Run<'_>,
     ) -> Result<Self, Halt> {
         run.lap(|stages| &mut stages.prepare);
-        let quadratic = if method.split == Split::Gram { quadratic(form, method.update, run)? } else { None };
+        let quadratic =
+            if method.split == Split::Gram { quadratic(form, method.update, run).await? } else { None };
         let splitting = match (method.split, &quadratic) {
             (Split::Dual, _) => Splitting::dual(form),
             (_, Some(_)) => Splitting::primal(form, Split::Gram),
@@ -59,7 +60,7 @@ impl<'a> Admm<'a> {
         };
         let curvature = Curvature { grams: Vec::new(), quadratic, diagonal: splitting.diagonal(form) };
         let rho = Rho::new(form, state, &splitting, run.settings.rho.unwrap_or(1.0));
-        let admm = Self::build((method, lanes), splitting, curvature, rho, run)?;
+        let admm = Self::build((method, lanes), splitting, curvature, rho, run).await?;
 
         // Only a lone dense block can be whitened: any other would lose its sparsity or its diagonal form.
         let alone = matches!(&admm.splitting.blocks[..], [(matrix, _)] if !matrix.is_sparse());
@@ -73,22 +74,22 @@ impl<'a> Admm<'a> {
         curvature.grams = vec![Share::Diagonal(vec![1.0; basis.ncols()])];
         splitting.whiten(basis);
         run.lap(|stages| &mut stages.prepare);
-        let mut admm = Self::build((method, lanes), splitting, curvature, rho, run)?;
+        let mut admm = Self::build((method, lanes), splitting, curvature, rho, run).await?;
         admm.ill_conditioned = true;
         Ok(admm)
     }
 
     /// Forms whichever Gram matrices the curvature still lacks.
-    fn build(
+    async fn build(
         (method, lanes): (Method, usize),
         splitting: Splitting<'a>,
         mut curvature: Curvature,
         rho: Rho,
-        run: &mut Run,
+        run: &mut Run<'_>,
     ) -> Result<Self, Halt> {
         let iterative = method.update == Update::ConjugateGradients;
         run.lap(|stages| &mut stages.prepare);
-        let mut engine = run.backend.engine(Layout {
+        let layout = Layout {
             blocks: splitting.blocks.clone(),
             quadratic: curvature.quadratic.as_ref().map(Quadratic::matrix).transpose()?,
             columns: curvature.diagonal.len(),
@@ -97,7 +98,8 @@ impl<'a> Admm<'a> {
             iterative,
             limits: run.limits(),
             watch: run.watch.clone(),
-        })?;
+        };
+        let mut engine = run.backend.engine_async(layout, !iterative && curvature.grams.is_empty()).await?;
         run.lap(|stages| &mut stages.upload);
         for (block, (matrix, _)) in splitting.blocks.iter().enumerate().skip(curvature.grams.len()) {
             run.watch.look()?;
