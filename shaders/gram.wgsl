@@ -24,6 +24,11 @@ fn right_entries(row: u32, column: u32) -> vec4f {
     return left_entries(row, column);
 }
 
+// Where sums[k] goes, in a square that starts at row `top` of the result.
+fn place_of(top: u32, thread: vec2u, k: u32) -> u32 {
+    return ((top + patch_row(thread, k / VECS)) * VECS + k % VECS) * SIDE + thread.x;
+}
+
 @compute @workgroup_size(SIDE, SIDE)
 fn main(
     @builtin(local_invocation_id) thread: vec3u,
@@ -33,11 +38,13 @@ fn main(
     let corner = squares[shape.first_square + group.x] * 2u * SIDE;
     sum_outer_products(thread.xy, corner, shape.first_row + group.y * SIDE, shape.end_row, groups.y * SIDE);
     let top = (group.x * groups.y + group.y) * 8u * SIDE;
-    #unroll r 8
+    // All loads come before any store, so that they do not wait for one another.
+    #unroll k 16
     {
-        #unroll v VECS
-        {
-            result[((top + patch_row(thread.xy, r)) * VECS + v) * SIDE + thread.x] += sums[r * VECS + v];
-        }
+        sums[k] += result[place_of(top, thread.xy, k)];
+    }
+    #unroll k 16
+    {
+        result[place_of(top, thread.xy, k)] = sums[k];
     }
 }

@@ -41,9 +41,11 @@ fn main(
         {
             let quad = corner.y + v * SIDE + thread.x;
             if (column < 4u * shape.width) & (quad < shape.quads) {
+                let at = (4u * group.y * shape.width + column + vec4u(0u, 1u, 2u, 3u)) * shape.quads + quad;
+                let before = mat4x4f(partials[at.x], partials[at.y], partials[at.z], partials[at.w]);
                 #unroll k 4
                 {
-                    partials[(4u * group.y * shape.width + column + k) * shape.quads + quad] += sums[(4u * h + k) * VECS + v];
+                    partials[at[k]] = before[k] + sums[(4u * h + k) * VECS + v];
                 }
             }
         }

@@ -41,7 +41,9 @@ fn multiply(thread: u32, corner: vec2u, size: vec3u) {
         upper = matrix[rows.x + column];
         lower = matrix[rows.y + column];
         factor = x[min(4u * first + 16u + down % 16u, 4u * size.y - 1u) * size.z + quad];
-        for (var k = 0u; k < 4u; k++) {
+        // Unrolled for the reason in outer.wgsl. Nested arrays, as there, would take FXC too long.
+        #unroll k 4
+        {
             let at = 4u * k * ACROSS + thread % ACROSS;
             let v = mat4x4f(tree[at], tree[at + ACROSS], tree[at + 2u * ACROSS], tree[at + 3u * ACROSS]);
             #unroll r PATCH

@@ -6,8 +6,9 @@
 
 const SIDE = 8u;
 
-var<workgroup> left: array<vec4f, SIDE * SIDE * 2u>;
-var<workgroup> right: array<vec4f, SIDE * SIDE * VECS>;
+// Each index is clamped by itself. So nested arrays have one clamp for all the loads, and the rest is constant.
+var<workgroup> left: array<array<vec4f, SIDE>, SIDE * 2u>;
+var<workgroup> right: array<array<vec4f, SIDE>, SIDE * VECS>;
 // sums[r·VECS + v] is vec4 thread.x + v·SIDE of the rectangle's row `patch_row(thread, r)`.
 var<private> sums: array<vec4f, 8u * VECS>;
 
@@ -32,11 +33,11 @@ fn sum_outer_products(thread: vec2u, corner: vec2u, start: u32, end: u32, step: 
         workgroupBarrier();
         #unroll h 2
         {
-            left[(2u * thread.y + h) * SIDE + thread.x] = select(vec4f(), next_left[h], first + thread.y < end);
+            left[2u * thread.y + h][thread.x] = select(vec4f(), next_left[h], first + thread.y < end);
         }
         #unroll v VECS
         {
-            right[(VECS * thread.y + v) * SIDE + thread.x] = next_right[v];
+            right[VECS * thread.y + v][thread.x] = next_right[v];
         }
         workgroupBarrier();
         #unroll h 2
@@ -47,11 +48,13 @@ fn sum_outer_products(thread: vec2u, corner: vec2u, start: u32, end: u32, step: 
         {
             next_right[v] = right_entries(coming, corner.y + v * SIDE + thread.x);
         }
-        for (var row = 0u; row < SIDE; row++) {
-            let u = mat2x4f(left[2u * row * SIDE + thread.y], left[(2u * row + 1u) * SIDE + thread.y]);
+        // Were this a loop, Mesa would move the loads above to after it, where nothing hides their latency.
+        #unroll row 8
+        {
+            let u = mat2x4f(left[2u * row][thread.y], left[2u * row + 1u][thread.y]);
             #unroll v VECS
             {
-                let entries = right[(VECS * row + v) * SIDE + thread.x];
+                let entries = right[VECS * row + v][thread.x];
                 #unroll r 8
                 {
                     sums[r * VECS + v] += u[r / 4u][r % 4u] * entries;
