@@ -406,6 +406,8 @@ fn gradient_steps_match_f64() {
         trial.blocks[0].terms.iter_mut().for_each(|term| term[1] += 0.5);
         // A row of weight 0.
         trial.blocks[0].terms[5] = [0.0; 4];
+        // A row with a kink.
+        trial.blocks[0].terms[7] = [0.4, 0.0, -0.1, 0.2];
         Trial { gradient_step: true, ..trial }.check();
     }
     let family =
@@ -609,7 +611,9 @@ fn gram_matrices_match_f64() {
         for backend in backends() {
             let streamed =
                 backend.gram(&dense(&matrix), limits, &Default::default(), &mut Default::default()).unwrap();
-            for gram in [backend.engine(layout.clone()).unwrap().gram(0).unwrap(), streamed] {
+            let arriving =
+                pollster::block_on(backend.engine_async(layout.clone(), true)).unwrap().gram(0).unwrap();
+            for gram in [backend.engine(layout.clone()).unwrap().gram(0).unwrap(), streamed, arriving] {
                 let error = (DMatrix::from_fn(n, n, |i, j| gram[(i, j)]) - &expected).amax();
                 assert!(error <= 5e-6 * expected.amax(), "{m} x {n} on {:?}: {error:e}", backend.device());
             }

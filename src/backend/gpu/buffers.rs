@@ -10,7 +10,6 @@ use super::rows::{Members, RowVectors, row_bytes};
 use super::tiles::{Tiled, cut_block, cut_square};
 use crate::backend::{Layout, MAX_BLOCKS, Rule};
 use crate::error::Result;
-use crate::matrix::Scaled;
 
 /// Words in `Status` of shaders/shared/status.wgsl.
 pub(super) const STATUS_WORDS: usize = 16;
@@ -53,7 +52,7 @@ pub(super) struct Buffers<'a> {
 }
 
 impl<'a> Buffers<'a> {
-    pub fn new(layout: &Layout<'a>, plan: &mut Plan, link: &mut Link) -> Result<Self> {
+    pub async fn new(layout: &Layout<'a>, plan: &mut Plan, link: &mut Link) -> Result<Self> {
         let lanes = plan.lanes;
         let mut vector = |rows: usize| -> Result<Vector> {
             plan.segments
@@ -97,15 +96,19 @@ impl<'a> Buffers<'a> {
 
         let mut matrices = Vec::new();
         for ((matrix, _), cuts) in layout.blocks.iter().zip(&cuts) {
-            matrices.push(Tiled::new(Some(matrix.clone()), cuts, plan, link)?);
+            matrices.push(Tiled::new(Some(matrix.clone()), cuts, plan, link).await?);
         }
-        let mut square = |source: Option<Scaled<'a>>| {
-            let cuts = cut_square(source.as_ref(), plan)?;
-            matrices.push(Tiled::new(source, &cuts, plan, link)?);
-            Ok(matrices.len() - 1)
-        };
-        let quadratic = layout.quadratic.clone().map(|matrix| square(Some(matrix))).transpose()?;
-        let inverse = (!layout.iterative).then(|| square(None)).transpose()?;
+        let (mut quadratic, mut inverse) = (None, None);
+        for (place, source, wanted) in [
+            (&mut quadratic, layout.quadratic.clone(), layout.quadratic.is_some()),
+            (&mut inverse, None, !layout.iterative),
+        ] {
+            if wanted {
+                let cuts = cut_square(source.as_ref(), plan)?;
+                *place = Some(matrices.len());
+                matrices.push(Tiled::new(source, &cuts, plan, link).await?);
+            }
+        }
 
         let staged = matrices
             .iter()

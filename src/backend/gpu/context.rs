@@ -2,11 +2,11 @@
 
 use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use futures::channel::oneshot;
-use wgpu::{Buffer, BufferUsages, ComputePipeline, ErrorFilter};
+use wgpu::{Buffer, BufferUsages, ComputePipeline, ErrorFilter, MapMode, PollType, SubmissionIndex};
 
 use super::shader::Shader;
 use crate::error::{Error, Result};
@@ -28,14 +28,23 @@ pub(super) struct Context {
     pub capacity: std::sync::atomic::AtomicUsize,
 }
 
-/// Completes when a buffer has been mapped for reading.
-pub(super) type Mapping = oneshot::Receiver<Result<(), wgpu::BufferAsyncError>>;
+/// Completes when a buffer has been mapped, which is after the submission that last used it.
+pub(super) struct Mapping {
+    done: oneshot::Receiver<Result<(), wgpu::BufferAsyncError>>,
+    after: SubmissionIndex,
+}
+
+impl Mapping {
+    fn is_done(&mut self) -> Result<bool> {
+        Ok(self.done.try_recv().map_err(lost)?.transpose().map_err(lost)?.is_some())
+    }
+}
 
 pub(super) fn fault(cause: impl ToString) -> Error {
     Error::Device(cause.to_string())
 }
 
-fn lost<T>(_: T) -> Error {
+pub(super) fn lost<T>(_: T) -> Error {
     fault("the device was lost or destroyed")
 }
 
@@ -96,6 +105,7 @@ impl Context {
         self.pipelines.lock().unwrap().len()
     }
 
+    /// One that the host may write starts out mapped.
     pub fn buffer(&self, bytes: usize, usage: BufferUsages) -> Result<Buffer> {
         let size = bytes.next_multiple_of(16).max(16) as u64;
         self.guarded(|| {
@@ -103,24 +113,32 @@ impl Context {
                 label: None,
                 size,
                 usage,
-                mapped_at_creation: false,
+                mapped_at_creation: usage.contains(BufferUsages::MAP_WRITE),
             })
         })
     }
 
     /// Submits whatever `record` encodes, after any writes that are waiting in the queue.
-    pub fn submit(&self, record: impl FnOnce(&mut wgpu::CommandEncoder)) -> Result<()> {
+    pub fn submit(&self, record: impl FnOnce(&mut wgpu::CommandEncoder)) -> Result<SubmissionIndex> {
         self.guarded(|| {
             let mut encoder = self.device.create_command_encoder(&Default::default());
             record(&mut encoder);
-            self.queue.submit([encoder.finish()]);
-        })
+            self.queue.submit([encoder.finish()])
+        })?
+        .ok_or_else(|| lost(()))
     }
 
-    pub fn map(&self, staging: &Buffer) -> Result<Mapping> {
-        let (sender, receiver) = oneshot::channel();
-        self.guarded(|| staging.map_async(wgpu::MapMode::Read, .., move |result| drop(sender.send(result))))?;
-        Ok(receiver)
+    pub fn map(&self, staging: &Buffer, mode: MapMode, after: SubmissionIndex) -> Result<Mapping> {
+        let (sender, done) = oneshot::channel();
+        self.guarded(|| staging.map_async(mode, .., move |result| drop(sender.send(result))))?;
+        Ok(Mapping { done, after })
+    }
+
+    fn poll(&self, how: PollType) -> Result<()> {
+        match self.guarded(|| self.device.poll(how))? {
+            Ok(_) | Err(wgpu::PollError::Timeout) => Ok(()),
+            Err(error) => Err(fault(error)),
+        }
     }
 
     /// Blocks until the mapping completes, and with it all work submitted before.
@@ -128,17 +146,25 @@ impl Context {
         let start = Instant::now();
         while start.elapsed() < PATIENCE {
             // Another thread's poll may be the one that runs our callback.
-            if let Some(result) = mapping.try_recv().map_err(lost)? {
-                return result.map_err(lost);
+            if mapping.is_done()? {
+                return Ok(());
             }
-            match self.guarded(|| {
-                self.device.poll(wgpu::PollType::Wait { submission_index: None, timeout: Some(POLL) })
-            })? {
-                Ok(_) | Err(wgpu::PollError::Timeout) => std::thread::yield_now(),
-                Err(error) => return Err(fault(error)),
-            }
+            self.poll(PollType::Wait { submission_index: Some(mapping.after.clone()), timeout: Some(POLL) })?;
+            std::thread::yield_now();
         }
         Err(fault(format!("the device did not answer in {} s", PATIENCE.as_secs())))
+    }
+
+    /// As [`wait`](Self::wait), but another thread does any waiting, and an executor gets to run its other tasks.
+    pub async fn finish(self: &Arc<Self>, mut mapping: Mapping) -> Result<()> {
+        crate::host::yield_now().await;
+        self.poll(PollType::Poll)?;
+        if mapping.is_done()? {
+            return Ok(());
+        }
+        let ((sender, receiver), context) = (oneshot::channel(), self.clone());
+        std::thread::Builder::new().spawn(move || sender.send(context.wait(mapping))).map_err(fault)?;
+        receiver.await.map_err(fault)?
     }
 
     /// Appends the first `bytes` of a mapped buffer to `out`, and unmaps it.

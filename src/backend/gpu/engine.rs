@@ -5,11 +5,12 @@ use std::sync::Arc;
 use faer::Mat;
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use pollster::block_on;
 use wgpu::Buffer;
 
 use super::buffers::{Buffers, STATUS_WORDS, Vector};
 use super::context::fault;
-use super::gram;
+use super::gram::{self, Resident};
 use super::link::Link;
 use super::plan::{Plan, width};
 use super::program::{Op, Program};
@@ -42,26 +43,50 @@ pub(super) struct GpuEngine<'a> {
     in_slot: Option<[usize; 3]>,
     /// The family's rows that the tiles hold. Keeping them keeps their address from being used again.
     shared_rows: Option<Arc<Vec<SharedRow>>>,
+    /// The first block's Gram matrix, from its upload until it is asked for.
+    first_gram: Option<Mat<f64>>,
 }
 
 impl<'a> GpuEngine<'a> {
+    /// Allocates everything and then uploads the matrices, forming the first one's Gram matrix on the way if `with_gram`.
+    ///
     /// On failure, also returns how many bytes had been allocated.
-    pub fn new(layout: &Layout<'a>, mut plan: Plan, mut link: Link) -> Result<Self, (crate::Error, usize)> {
-        let built = Buffers::new(layout, &mut plan, &mut link).and_then(|buffers| {
+    pub async fn new(
+        layout: &Layout<'a>,
+        with_gram: bool,
+        mut plan: Plan,
+        mut link: Link,
+    ) -> Result<Self, (crate::Error, usize)> {
+        let built = async {
+            let buffers = Buffers::new(layout, &mut plan, &mut link).await?;
             let program = Arc::new(Program::new(&buffers, &plan, &mut link)?);
-            link.drain()?;
-            Ok((buffers, program, link.staging(4 * STATUS_WORDS)?))
-        });
-        let (buffers, program, staging) = built.map_err(|error| (error, link.allocated))?;
+            let mut first_gram = None;
+            if with_gram
+                && gram::suits(&plan)
+                && layout.blocks.first().is_some_and(|block| !block.0.is_sparse())
+            {
+                let first = &buffers.matrices[0];
+                first_gram = Some(gram::gram(first, Resident::Empty, &buffers.slot, &plan, &mut link).await?);
+            }
+            for matrix in &buffers.matrices[usize::from(first_gram.is_some())..] {
+                matrix.fill(&mut link).await?;
+            }
+            link.drained().await?;
+            link.release_ring();
+            Ok((buffers, program, first_gram, link.staging(4 * STATUS_WORDS)?))
+        };
+        let (buffers, program, first_gram, staging) = built.await.map_err(|error| (error, link.allocated))?;
+        let status = Status::default();
         Ok(GpuEngine {
             link,
             plan,
             buffers,
             program,
             staging,
-            status: Status::default(),
+            status,
             in_slot: None,
             shared_rows: None,
+            first_gram,
         })
     }
 
@@ -92,17 +117,17 @@ impl<'a> GpuEngine<'a> {
         Ok(())
     }
 
-    pub fn perform(&mut self, op: &Op) -> Result<()> {
+    async fn perform(&mut self, op: &Op) -> Result<()> {
         let (link, buffers) = (&mut self.link, &mut self.buffers);
         match *op {
             Op::Run(ref dispatch) => link.dispatch(dispatch),
             Op::Load(at) if self.in_slot.replace(at) == Some(at) => Ok(()),
             Op::Load([matrix, tile, segment]) => {
                 let matrix = &buffers.matrices[matrix];
-                matrix.load(&matrix.tiles[tile][segment], &buffers.slot, link)
+                matrix.load(&matrix.tiles[tile][segment], &buffers.slot, link).await
             }
             Op::LoadRows([block, tile]) => buffers.rows[block][tile].load(link),
-            Op::StoreRows([block, tile]) => buffers.rows[block][tile].store(link),
+            Op::StoreRows([block, tile]) => buffers.rows[block][tile].store(link).await,
         }
     }
 
@@ -121,12 +146,12 @@ impl<'a> GpuEngine<'a> {
         // After a stop, an iteration is left unfinished. Its point is as good a guess as any, and is never iterated from.
         let ops: Vec<&Op> = program.iteration(controls.cg_steps).collect();
         for op in ops.iter().cycle().take(iterations * ops.len()) {
-            if !self.link.proceeds()? {
+            if !self.link.proceeds().await? {
                 break;
             }
-            self.perform(op)?;
+            self.perform(op).await?;
         }
-        let words = self.link.read_async(&self.buffers.status, &self.staging).await?;
+        let words = self.link.read_through(&self.staging, &self.buffers.status, STATUS_WORDS).await?;
         self.link.clear(&self.buffers.status, Some(size_of_val(&self.status.residuals)))?;
         let before =
             std::mem::replace(&mut self.status, bytemuck::pod_read_unaligned(bytemuck::cast_slice(&words)));
@@ -149,11 +174,16 @@ impl<'a> GpuEngine<'a> {
 
 impl Engine for GpuEngine<'_> {
     fn gram(&mut self, block: usize) -> Result<Mat<f64>> {
+        if let Some(gram) = self.first_gram.take_if(|_| block == 0) {
+            return Ok(gram);
+        }
         let matrix = &self.buffers.matrices[block];
         self.in_slot = None;
         match &matrix.source {
             Some(source) if !gram::suits(&self.plan) => Ok(streamed_gram(source, &self.link.watch)),
-            _ => gram::gram(matrix, &self.buffers.slot, &self.plan, &mut self.link),
+            _ => {
+                block_on(gram::gram(matrix, Resident::Filled, &self.buffers.slot, &self.plan, &mut self.link))
+            }
         }
     }
 
@@ -161,7 +191,10 @@ impl Engine for GpuEngine<'_> {
         self.in_slot = None;
         match (metric, self.buffers.inverse) {
             (Metric::Inverse(inverse), Some(at)) => {
-                self.buffers.matrices[at].replace(inverse, &mut self.link)
+                self.buffers.matrices[at].source = Some(inverse);
+                block_on(self.buffers.matrices[at].fill(&mut self.link))?;
+                self.link.release_ring();
+                Ok(())
             }
             (Metric::Jacobi(jacobi), None) => {
                 Self::write_vector(&mut self.link, &self.plan, &self.buffers.jacobi, &jacobi)
@@ -192,7 +225,7 @@ impl Engine for GpuEngine<'_> {
         let (link, lanes) = (&mut self.link, self.plan.lanes);
         let mut x = vec![Vec::new(); lanes];
         for (segment, buffer) in self.plan.segments.iter().zip(&self.buffers.x) {
-            let padded = link.read(buffer, lanes * 4 * width(segment))?;
+            let padded = block_on(link.read(buffer, lanes * 4 * width(segment)))?;
             let strides = self.plan.strides(segment);
             for (lane, x) in x.iter_mut().enumerate() {
                 x.extend(padded[lane * strides.1..].iter().step_by(strides.0).take(segment.len()));
@@ -200,7 +233,7 @@ impl Engine for GpuEngine<'_> {
         }
         let mut y = vec![Vec::new(); self.buffers.rows.len()];
         for (y, tiles) in y.iter_mut().zip(&self.buffers.rows).skip(skipped) {
-            tiles.iter().try_for_each(|tile| tile.multipliers(y, link))?;
+            tiles.iter().try_for_each(|tile| block_on(tile.multipliers(y, link)))?;
         }
         Ok(Step { x: x.concat(), y })
     }

@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use futures::channel::oneshot;
-use wgpu::{Buffer, BufferUsages as Usage};
+use wgpu::{Buffer, BufferUsages as Usage, MapMode, SubmissionIndex, WriteOnly};
 
-use super::context::{Context, fault};
+use super::context::{Context, Mapping, fault};
+use super::ring::{self, Ring};
 use super::shader::Shader;
 use crate::error::Result;
 use crate::watch::Watch;
 use crate::work::Work;
 
-/// Bytes that cross at a time. Staging memory is held until a submission ends, and running out loses the device.
-pub(super) const TRANSFER: usize = 16 << 20;
+/// Bytes of a vector that cross at a time. Staging memory is held until a submission ends, and running out loses the device.
+const TRANSFER: usize = 16 << 20;
 /// Memory traffic in one submission: tens of milliseconds on a slow GPU, well within every watchdog.
 const SUBMISSION_BYTES: usize = 1 << 30;
 const SUBMISSION_DISPATCHES: usize = 1024;
@@ -42,6 +42,7 @@ pub(super) struct Link {
     controls: Buffer,
     /// Mapping this tells when the queue has drained.
     signal: Buffer,
+    ring: Ring,
     pending: Vec<Dispatch>,
     pending_traffic: usize,
     staged: usize,
@@ -63,6 +64,7 @@ impl Link {
             limit,
             controls,
             signal,
+            ring: Ring::default(),
             pending,
             pending_traffic: 0,
             staged: 0,
@@ -150,9 +152,33 @@ impl Link {
         Ok(())
     }
 
+    /// Has `write` fill `bytes` of a buffer from `at` on, through the ring, after everything dispatched so far.
+    pub async fn send(
+        &mut self,
+        buffer: &Buffer,
+        at: usize,
+        bytes: usize,
+        write: impl FnOnce(WriteOnly<[u8]>),
+    ) -> Result<()> {
+        // The device gets its work before the host turns to packing.
+        self.flush()?;
+        let staging = self.ring.take(&self.context, bytes, self.limit).await?;
+        ring::fill(&self.context, &staging, bytes, write)?;
+        self.context.guarded(|| staging.unmap())?;
+        let copy = self
+            .submit(|encoder| encoder.copy_buffer_to_buffer(&staging, 0, buffer, at as u64, bytes as u64))?;
+        self.work.bytes_uploaded += bytes as u64;
+        self.ring.give_back(&self.context, staging, copy)
+    }
+
+    /// Gives back the memory of the ring, which the next upload makes anew.
+    pub fn release_ring(&mut self) {
+        self.ring = Ring::default();
+    }
+
     /// Zeroes the first `bytes` of a buffer, after everything dispatched so far.
     pub fn clear(&mut self, buffer: &Buffer, bytes: Option<usize>) -> Result<()> {
-        self.submit(|encoder| encoder.clear_buffer(buffer, 0, bytes.map(|bytes| bytes as u64)))
+        self.submit(|encoder| encoder.clear_buffer(buffer, 0, bytes.map(|bytes| bytes as u64))).map(drop)
     }
 
     pub fn dispatch(&mut self, dispatch: &Dispatch) -> Result<()> {
@@ -169,19 +195,19 @@ impl Link {
     }
 
     /// Whether work may go on. Once the queue holds enough, this waits for it, so that the clock keeps up with the device.
-    pub fn proceeds(&mut self) -> Result<bool> {
+    pub async fn proceeds(&mut self) -> Result<bool> {
         if self.unawaited < self.pace {
             return Ok(self.watch.stop().is_none());
         }
-        self.drain().map(|()| self.watch.look().is_ok())
+        self.drained().await.map(|()| self.watch.look().is_ok())
     }
 
     fn flush(&mut self) -> Result<()> {
-        if self.pending.is_empty() { Ok(()) } else { self.submit(|_| ()) }
+        if self.pending.is_empty() { Ok(()) } else { self.submit(|_| ()).map(drop) }
     }
 
     /// Submits the pending dispatches in one pass, followed by whatever `then` encodes.
-    fn submit(&mut self, then: impl FnOnce(&mut wgpu::CommandEncoder)) -> Result<()> {
+    fn submit(&mut self, then: impl FnOnce(&mut wgpu::CommandEncoder)) -> Result<SubmissionIndex> {
         let pending = std::mem::take(&mut self.pending);
         self.pending_traffic = 0;
         self.context.submit(|encoder| {
@@ -197,27 +223,26 @@ impl Link {
         })
     }
 
-    /// Waits until the device has done everything asked of it.
-    pub fn drain(&mut self) -> Result<()> {
-        self.clear(&self.signal.clone(), None)?;
+    /// Completes when the device has done everything asked of it.
+    fn request_signal(&mut self) -> Result<Mapping> {
+        let signal = self.signal.clone();
+        let last = self.submit(|encoder| encoder.clear_buffer(&signal, 0, None))?;
         (self.staged, self.unawaited) = (0, 0);
-        self.context.wait(self.context.map(&self.signal)?)?;
+        self.context.map(&signal, MapMode::Read, last)
+    }
+
+    /// Blocks until the device has done everything asked of it.
+    pub fn drain(&mut self) -> Result<()> {
+        let mapping = self.request_signal()?;
+        self.context.wait(mapping)?;
         self.context.guarded(|| self.signal.unmap())
     }
 
-    /// Starts copying part of a buffer back.
-    fn request(
-        &mut self,
-        buffer: &Buffer,
-        at: usize,
-        staging: &Buffer,
-        bytes: usize,
-    ) -> Result<super::context::Mapping> {
-        self.submit(|encoder| encoder.copy_buffer_to_buffer(buffer, at as u64, staging, 0, bytes as u64))?;
-        self.work.readbacks += 1;
-        self.work.bytes_read_back += bytes as u64;
-        (self.staged, self.unawaited) = (0, 0);
-        self.context.map(staging)
+    /// As [`drain`](Self::drain), without blocking.
+    pub async fn drained(&mut self) -> Result<()> {
+        let mapping = self.request_signal()?;
+        self.context.finish(mapping).await?;
+        self.context.guarded(|| self.signal.unmap())
     }
 
     pub fn staging(&self, bytes: usize) -> Result<Buffer> {
@@ -225,24 +250,28 @@ impl Link {
     }
 
     /// The first `count` numbers of a buffer.
-    pub fn read(&mut self, buffer: &Buffer, count: usize) -> Result<Vec<f32>> {
-        let (staging, mut out) = (self.staging((4 * count).min(TRANSFER))?, Vec::with_capacity(count));
-        for bytes in crate::host::ranges(4 * count, TRANSFER) {
-            let mapping = self.request(buffer, bytes.start, &staging, bytes.len())?;
-            self.context.wait(mapping)?;
-            self.context.take(&staging, bytes.len(), &mut out)?;
-        }
-        Ok(out)
+    pub async fn read(&mut self, buffer: &Buffer, count: usize) -> Result<Vec<f32>> {
+        let staging = self.staging((4 * count).min(TRANSFER))?;
+        self.read_through(&staging, buffer, count).await
     }
 
-    /// As much of a buffer as `staging` holds. Another thread does the waiting, so no executor is blocked.
-    pub async fn read_async(&mut self, buffer: &Buffer, staging: &Buffer) -> Result<Vec<f32>> {
-        let (bytes, mut out) = (staging.size() as usize, Vec::new());
-        let (mapping, context) = (self.request(buffer, 0, staging, bytes)?, self.context.clone());
-        let (sender, receiver) = oneshot::channel();
-        std::thread::Builder::new().spawn(move || sender.send(context.wait(mapping))).map_err(fault)?;
-        receiver.await.map_err(fault)??;
-        self.context.take(staging, bytes, &mut out)?;
+    /// The same, through a staging buffer that the caller keeps.
+    pub async fn read_through(
+        &mut self,
+        staging: &Buffer,
+        buffer: &Buffer,
+        count: usize,
+    ) -> Result<Vec<f32>> {
+        let mut out = Vec::with_capacity(count);
+        for bytes in crate::host::ranges(4 * count, staging.size() as usize) {
+            let (at, len) = (bytes.start as u64, bytes.len() as u64);
+            let copy = self.submit(|encoder| encoder.copy_buffer_to_buffer(buffer, at, staging, 0, len))?;
+            self.work.readbacks += 1;
+            self.work.bytes_read_back += len;
+            (self.staged, self.unawaited) = (0, 0);
+            self.context.finish(self.context.map(staging, MapMode::Read, copy)?).await?;
+            self.context.take(staging, bytes.len(), &mut out)?;
+        }
         Ok(out)
     }
 }

@@ -7,9 +7,11 @@ mod engine;
 mod gram;
 mod link;
 mod memory;
+mod pack;
 mod plan;
 mod program;
 mod rates;
+mod ring;
 mod rows;
 mod shader;
 mod sparse;
@@ -20,10 +22,14 @@ mod tiles;
 use std::sync::Arc;
 
 use faer::Mat;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use pollster::block_on;
 
 pub use adapter::{Adapter, adapters};
 use context::{Context, OUT_OF_MEMORY, fault};
 use engine::GpuEngine;
+use gram::Resident;
 use link::Link;
 use memory::Memory;
 use plan::{GROUP, Plan};
@@ -96,12 +102,12 @@ impl Gpu {
     }
 
     /// Streams what exceeds the budget. If an allocation fails even so, plans again for less than had been granted.
-    fn build<'a>(&self, mut layout: Layout<'a>) -> Result<GpuEngine<'a>> {
+    async fn build_async<'a>(&self, mut layout: Layout<'a>, with_gram: bool) -> Result<GpuEngine<'a>> {
         layout.limits = self.with_budget(layout.limits);
         loop {
             let (plan, link) = self.plan(&layout)?;
             let tried = plan.limit;
-            match GpuEngine::new(&layout, plan, link) {
+            match GpuEngine::new(&layout, with_gram, plan, link).await {
                 Err((error, granted)) if error == fault(OUT_OF_MEMORY) => {
                     let less =
                         (granted.max(tried) as u64).min(layout.limits.memory.unwrap_or(u64::MAX)) / 4 * 3;
@@ -112,14 +118,19 @@ impl Gpu {
             }
         }
     }
-}
 
-impl Backend for Gpu {
-    fn engine<'a>(&self, layout: Layout<'a>) -> Result<Box<dyn Engine + 'a>> {
-        Ok(Box::new(self.build(layout)?))
+    fn build<'a>(&self, layout: Layout<'a>) -> Result<GpuEngine<'a>> {
+        block_on(self.build_async(layout, false))
     }
 
-    fn gram(&self, matrix: &Scaled, limits: Limits, watch: &Watch, work: &mut Work) -> Result<Mat<f64>> {
+    /// Passes the matrix through one buffer.
+    async fn streamed_gram(
+        &self,
+        matrix: &Scaled<'_>,
+        limits: Limits,
+        watch: &Watch,
+        work: &mut Work,
+    ) -> Result<Mat<f64>> {
         let (blocks, limits) = (vec![(matrix.clone(), Rule::Clamp)], self.with_budget(limits));
         let layout = Layout {
             blocks,
@@ -136,11 +147,40 @@ impl Backend for Gpu {
             return Ok(streamed_gram(matrix, watch));
         }
         plan.room = 0;
-        let tiled =
-            Tiled::new(Some(matrix.clone()), &cut_block(matrix, &Rule::Clamp, &plan)?, &mut plan, &mut link)?;
-        let gram = gram::gram(&tiled, &link.storage(tiled.slot_bytes())?, &plan, &mut link);
+        let cuts = cut_block(matrix, &Rule::Clamp, &plan)?;
+        let tiled = Tiled::new(Some(matrix.clone()), &cuts, &mut plan, &mut link).await?;
+        let slot = link.storage(tiled.slot_bytes())?;
+        let gram = gram::gram(&tiled, Resident::Empty, &slot, &plan, &mut link).await;
         *work += link.work;
         gram
+    }
+}
+
+impl Backend for Gpu {
+    fn engine<'a>(&self, layout: Layout<'a>) -> Result<Box<dyn Engine + 'a>> {
+        Ok(Box::new(self.build(layout)?))
+    }
+
+    fn engine_async<'f, 'a: 'f>(
+        &'f self,
+        layout: Layout<'a>,
+        with_gram: bool,
+    ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
+        async move { Ok(Box::new(self.build_async(layout, with_gram).await?) as Box<dyn Engine>) }.boxed()
+    }
+
+    fn gram(&self, matrix: &Scaled, limits: Limits, watch: &Watch, work: &mut Work) -> Result<Mat<f64>> {
+        block_on(self.streamed_gram(matrix, limits, watch, work))
+    }
+
+    fn gram_async<'f>(
+        &'f self,
+        matrix: &'f Scaled,
+        limits: Limits,
+        watch: &'f Watch,
+        work: &'f mut Work,
+    ) -> BoxFuture<'f, Result<Mat<f64>>> {
+        self.streamed_gram(matrix, limits, watch, work).boxed()
     }
 
     fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>> {

@@ -5,8 +5,10 @@ use std::sync::Arc;
 use super::Gpu;
 use super::engine::GpuEngine;
 use super::link::Dispatch;
+use super::pack::{chunks, pack, row_bytes};
 use super::plan::MAX_GROUPS;
 use super::program::Op;
+use super::ring::{self, CHUNK};
 use super::shader::Shader;
 use crate::backend::probe::{REPEATS, Rate, layout, rate};
 use crate::backend::{Engine, Norm, Rule};
@@ -34,6 +36,23 @@ fn time_kernel(engine: &mut GpuEngine, kernel: &'static str, bytes: usize) -> Re
     time(engine, kernel, bytes, &own)
 }
 
+/// The host's share of an upload, without the copies; and then a whole upload.
+fn upload_rates(engine: &mut GpuEngine, dense: &Scaled, bytes: usize) -> Result<[Rate; 2]> {
+    let (context, columns) = (engine.link.context.clone(), 0..dense.columns());
+    let staging = context.buffer(CHUNK, wgpu::BufferUsages::MAP_WRITE | wgpu::BufferUsages::COPY_SRC)?;
+    let packing = rate("packing (on the host)", bytes, || {
+        chunks(0..dense.rows(), &columns).try_for_each(|rows| {
+            let bytes = rows.len() * row_bytes(&columns);
+            ring::fill(&context, &staging, bytes, |out| pack(dense, rows, &columns, out))
+        })
+    })?;
+    let upload = rate("upload (packing and copying)", bytes, || {
+        pollster::block_on(engine.buffers.matrices[0].fill(&mut engine.link))?;
+        engine.link.drain()
+    })?;
+    Ok([packing, upload])
+}
+
 pub(super) fn kernel_rates(gpu: &Gpu, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>> {
     let bytes = 4 * dense.operator.entries();
     let mut engine = gpu.build(layout(dense, Rule::Clamp))?;
@@ -51,6 +70,7 @@ pub(super) fn kernel_rates(gpu: &Gpu, dense: &Scaled, sparse: &Scaled) -> Result
     let mut rates =
         vec![time(&mut engine, "stream", bytes, &streams)?, time_kernel(&mut engine, "sweep", bytes)?];
     rates.push(rate("gram (bound by arithmetic)", bytes, || engine.gram(0).map(drop))?);
+    rates.extend(upload_rates(&mut engine, dense, bytes)?);
     drop(engine);
 
     // A block with norms cannot be swept, so its iteration has the separate products.

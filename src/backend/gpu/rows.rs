@@ -102,20 +102,20 @@ impl RowVectors {
     }
 
     /// Fetches spilled states from the shared buffer.
-    pub fn store(&mut self, link: &mut Link) -> Result<()> {
+    pub async fn store(&mut self, link: &mut Link) -> Result<()> {
         let len = self.state_len();
         if let Some(spilled) = &mut self.spilled {
-            spilled.states = link.read(&self.states, len)?;
+            spilled.states = link.read(&self.states, len).await?;
         }
         Ok(())
     }
 
     /// Appends y.
-    pub fn multipliers(&self, y: &mut Vec<f32>, link: &mut Link) -> Result<()> {
+    pub async fn multipliers(&self, y: &mut Vec<f32>, link: &mut Link) -> Result<()> {
         let end = y.len() + self.state_len() / 2;
         match &self.spilled {
             Some(spilled) => y.extend(spilled.states.iter().step_by(2)),
-            None => y.extend(link.read(&self.states, self.state_len())?.iter().step_by(2)),
+            None => y.extend(link.read(&self.states, self.state_len()).await?.iter().step_by(2)),
         }
         y.resize(end, 0.0);
         Ok(())

@@ -13,7 +13,7 @@ use super::rows::Members;
 use super::shader::Shader;
 use super::{Adapter, Gpu};
 use crate::backend::tests::Trial;
-use crate::backend::{Engine, Rule, probe};
+use crate::backend::{Backend, Engine, Layout, Rule, probe};
 use crate::matrix::Scaled;
 use crate::{Error, Matrix, Problem, Settings, Solver};
 
@@ -88,6 +88,36 @@ fn nothing_of_a_family_crosses_for_each_row_and_lane() {
             [work.bytes_uploaded, work.bytes_read_back],
             [uploaded, 64 + 4 * n * lanes].map(|bytes| bytes as u64)
         );
+    }
+}
+
+#[test]
+fn an_upload_yields_and_forms_the_gram_matrix_from_one_copy() {
+    let Some(gpu) = shared() else { return };
+    // More chunks than the ring has buffers. The last column is padded.
+    let (m, n) = (200_003, 35);
+    let entry = |i: usize, j: usize| ((i * (j + 1)) % 7) as f32 - 3.0;
+    let by_rows: Vec<f32> = (0..m * n).map(|k| entry(k / n, k % n)).collect();
+    let by_columns: Vec<f32> = (0..m * n).map(|k| entry(k % m, k / m)).collect();
+    for (matrix, memory) in
+        [(Matrix::row_major(m, n, &by_rows), None), (Matrix::column_major(m, n, &by_columns), Some(24 << 20))]
+    {
+        let mut layout = Layout { columns: n, ..probe::layout(&Scaled::plain(matrix.unwrap()), Rule::Clamp) };
+        layout.limits.memory = memory;
+        let (mut upload, mut polls) = (gpu.engine_async(layout, true), 0);
+        let counted = std::future::poll_fn(|context| (polls += 1, upload.as_mut().poll(context)).1);
+        let mut engine = pollster::block_on(counted).unwrap();
+        let (sent, gram) = (engine.take_work().bytes_uploaded, engine.gram(0).unwrap());
+        assert!(
+            polls > 3 && (4 * 36 * m..4 * 37 * m).contains(&(sent as usize)),
+            "{polls} polls, {sent} bytes"
+        );
+        assert_eq!(engine.take_work(), Default::default());
+        // Sums of small integers are exact. A second Gram matrix shows what the upload left on the device.
+        for (i, j) in [(0, 0), (34, 1), (17, 33), (33, 33)] {
+            assert_eq!(gram[(i, j)], (0..m).map(|row| f64::from(entry(row, i) * entry(row, j))).sum());
+        }
+        assert_eq!(engine.gram(0).unwrap(), gram);
     }
 }
 
@@ -329,7 +359,13 @@ fn every_shader_translates_for_vulkan_metal_and_dx12() {
             .validate(&module)
             .unwrap_or_else(|error| panic!("{label}: {error:?}"));
 
-        let spirv = naga::back::spv::write_vec(&module, &info, &Default::default(), None).unwrap();
+        // wgpu's options on Vulkan, so that a driver's statistics are those of the real pipeline.
+        let mut options = naga::back::spv::Options {
+            zero_initialize_workgroup_memory: naga::back::spv::ZeroInitializeWorkgroupMemoryMode::None,
+            ..Default::default()
+        };
+        options.bounds_check_policies.index = naga::proc::BoundsCheckPolicy::Restrict;
+        let spirv = naga::back::spv::write_vec(&module, &info, &options, None).unwrap();
         let (metal, _) =
             naga::back::msl::write_string(&module, &info, &Default::default(), &Default::default()).unwrap();
         // wgpu's options on DX12, for a pipeline made as in `Context::pipeline`.

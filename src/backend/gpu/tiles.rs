@@ -6,8 +6,10 @@ use std::ops::Range;
 use wgpu::Buffer;
 
 use super::context::fault;
-use super::link::{Link, TRANSFER};
+use super::link::Link;
+use super::pack::{chunks, pack, row_bytes};
 use super::plan::{Plan, width};
+use super::ring::CHUNK;
 use super::sparse::{self, Stage};
 use crate::backend::Rule;
 use crate::error::Result;
@@ -103,9 +105,16 @@ fn encode_sparse(
     (words, [forward, backward])
 }
 
+async fn send_words(words: &[u32], buffer: &Buffer, link: &mut Link) -> Result<()> {
+    for (k, bytes) in bytemuck::cast_slice(words).chunks(CHUNK).enumerate() {
+        link.send(buffer, k * CHUNK, bytes.len(), |mut out| out.copy_from_slice(bytes)).await?;
+    }
+    Ok(())
+}
+
 impl<'a> Tiled<'a> {
-    /// Makes and fills a buffer for each piece while there is room.
-    pub fn new(
+    /// Makes a buffer for each piece while there is room. Sparse pieces are filled; dense ones await [`fill`](Self::fill).
+    pub async fn new(
         source: Option<Scaled<'a>>,
         cuts: &[Range<usize>],
         plan: &mut Plan,
@@ -122,10 +131,8 @@ impl<'a> Tiled<'a> {
                 let buffer = plan.claim(bytes).then(|| link.storage(bytes)).transpose()?;
                 let piece =
                     Piece { rows: rows.clone(), segment, columns, stages, lanes: plan.lanes, bytes, buffer };
-                match (&piece.buffer, words, &source) {
-                    (Some(buffer), Some(words), _) => link.write(buffer, 0, &words)?,
-                    (Some(buffer), None, Some(source)) => piece.upload(source, buffer, link)?,
-                    _ => {}
+                if let (Some(buffer), Some(words)) = (&piece.buffer, words) {
+                    send_words(&words, buffer, link).await?;
                 }
                 pieces.push(piece);
             }
@@ -134,18 +141,46 @@ impl<'a> Tiled<'a> {
         Ok(Tiled { source, tiles })
     }
 
-    /// Replaces a dense matrix by another of the same shape.
-    pub fn replace(&mut self, source: Scaled<'a>, link: &mut Link) -> Result<()> {
+    /// Sends the dense pieces that stay on the device.
+    pub async fn fill(&self, link: &mut Link) -> Result<()> {
         for piece in self.tiles.iter().flatten() {
-            piece.buffer.iter().try_for_each(|buffer| piece.upload(&source, buffer, link))?;
+            if let (Some(buffer), None) = (&piece.buffer, &piece.stages) {
+                self.load(piece, buffer, link).await?;
+            }
         }
-        self.source = Some(source);
         Ok(())
     }
 
-    /// Sends a streamed piece to `slot`.
-    pub fn load(&self, piece: &Piece, slot: &Buffer, link: &mut Link) -> Result<()> {
-        self.source.iter().try_for_each(|source| piece.upload(source, slot, link))
+    /// Sends a whole piece to a buffer: its own, or the slot.
+    pub async fn load(&self, piece: &Piece, buffer: &Buffer, link: &mut Link) -> Result<()> {
+        match &self.source {
+            Some(source) if piece.stages.is_some() => {
+                send_words(&encode_sparse(source, &piece.rows, &piece.columns, piece.lanes).0, buffer, link)
+                    .await
+            }
+            _ => self.load_rows(piece, 0..piece.rows.len(), buffer, link).await,
+        }
+    }
+
+    /// Sends some rows of a dense piece, which are counted from its first.
+    pub async fn load_rows(
+        &self,
+        piece: &Piece,
+        rows: Range<usize>,
+        buffer: &Buffer,
+        link: &mut Link,
+    ) -> Result<()> {
+        let Some(source) = &self.source else { return Ok(()) };
+        let (first, row_bytes) = (piece.rows.start, row_bytes(&piece.columns));
+        for chunk in chunks(rows, &piece.columns) {
+            if link.watch.look().is_err() {
+                break;
+            }
+            let (at, bytes) = (chunk.start * row_bytes, chunk.len() * row_bytes);
+            let rows = first + chunk.start..first + chunk.end;
+            link.send(buffer, at, bytes, |out| pack(source, rows, &piece.columns, out)).await?;
+        }
+        Ok(())
     }
 
     /// The bytes that a buffer needs to take any of the streamed pieces.
@@ -157,30 +192,5 @@ impl<'a> Tiled<'a> {
             .map(|piece| piece.bytes)
             .max()
             .unwrap_or(0)
-    }
-}
-
-impl Piece {
-    fn upload(&self, source: &Scaled, buffer: &Buffer, link: &mut Link) -> Result<()> {
-        if self.stages.is_some() {
-            return link.write(buffer, 0, &encode_sparse(source, &self.rows, &self.columns, self.lanes).0);
-        }
-        let stride = 4 * width(&self.columns);
-        let step = (TRANSFER / (4 * stride)).clamp(1, self.rows.len());
-        let mut packed = vec![0.0f32; step * stride];
-        for rows in ranges(self.rows.len(), step) {
-            if link.watch.look().is_err() {
-                break;
-            }
-            let packed = &mut packed[..rows.len() * stride];
-            source.pack(
-                self.rows.start + rows.start..self.rows.start + rows.end,
-                self.columns.clone(),
-                stride,
-                packed,
-            );
-            link.write(buffer, 4 * rows.start * stride, packed)?;
-        }
-        Ok(())
     }
 }

@@ -1,0 +1,53 @@
+//! The mapped buffers through which matrices go to the device: the host fills one while the others are copied.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use wgpu::{Buffer, BufferUsages as Usage, MapMode, SubmissionIndex, WriteOnly};
+
+use super::context::{Context, Mapping};
+use crate::error::Result;
+
+/// Bytes that are sent at a time: enough to share among many cores, and little for the device to wait for at first.
+pub(super) const CHUNK: usize = 8 << 20;
+/// One to fill, one being copied, and one to spare for when the device's own work holds up the copy.
+const DEPTH: usize = 3;
+
+/// Oldest first, each with the mapping that tells when its copy is done.
+#[derive(Default)]
+pub(super) struct Ring(VecDeque<(Buffer, Mapping)>);
+
+impl Ring {
+    /// A mapped buffer of at least so many bytes, and within the limit. Once the ring is full, this waits for the oldest.
+    pub async fn take(&mut self, context: &Arc<Context>, bytes: usize, limit: usize) -> Result<Buffer> {
+        if self.0.len() == DEPTH
+            && let Some((buffer, mapping)) = self.0.pop_front()
+        {
+            context.finish(mapping).await?;
+            if buffer.size() >= bytes as u64 {
+                return Ok(buffer);
+            }
+        }
+        // Rounding up lets chunks of nearly one size share their buffers.
+        context.buffer(bytes.next_power_of_two().min(limit), Usage::MAP_WRITE | Usage::COPY_SRC)
+    }
+
+    /// Takes back a buffer whose copy is in this submission.
+    pub fn give_back(&mut self, context: &Context, buffer: Buffer, copy: SubmissionIndex) -> Result<()> {
+        let mapping = context.map(&buffer, MapMode::Write, copy)?;
+        self.0.push_back((buffer, mapping));
+        Ok(())
+    }
+}
+
+/// Lets `write` fill the first `bytes` of a mapped buffer. Other threads may use the device meanwhile.
+pub(super) fn fill(
+    context: &Context,
+    buffer: &Buffer,
+    bytes: usize,
+    write: impl FnOnce(WriteOnly<[u8]>),
+) -> Result<()> {
+    let mut view = context.guarded(|| buffer.get_mapped_range_mut(..))?.map_err(super::context::lost)?;
+    write(view.slice(..bytes));
+    Ok(())
+}
