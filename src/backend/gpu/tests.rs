@@ -9,10 +9,11 @@ use wgpu::DeviceType;
 use super::engine::Status;
 use super::memory::Memory;
 use super::program::{Op, Program, sweep_teams};
+use super::rows::Members;
 use super::shader::Shader;
 use super::{Adapter, Gpu};
 use crate::backend::tests::Trial;
-use crate::backend::{Engine, Rule, probe};
+use crate::backend::{Backend, Engine, Layout, Rule, probe};
 use crate::matrix::Scaled;
 use crate::{Error, Matrix, Problem, Settings, Solver};
 
@@ -66,6 +67,61 @@ fn an_iteration_is_four_dispatches_and_a_batch_one_small_readback() {
 }
 
 #[test]
+fn nothing_of_a_family_crosses_for_each_row_and_lane() {
+    let Some(gpu) = shared() else { return };
+    let (m, n, lanes) = (2003, 8, 32);
+    let trial = Trial::new(n, lanes).dense(m, Rule::Clamp).inverse().family();
+    let mut engine = gpu.build(trial.layout()).unwrap();
+    assert_eq!(
+        dispatches(&engine.program).iter().map(|dispatch| dispatch.kernel).collect::<Vec<_>>(),
+        ["lanes_answer", "lanes_transposed", "gather", "lanes_product", "tally"]
+    );
+    engine.take_work();
+    // The linear term, the diagonal, the members and the controls; and the rows only once.
+    let always = 2 * 4 * n * lanes + 20 * lanes + 32;
+    for uploaded in [always + 16 * m, always] {
+        engine.centre(trial.centre()).unwrap();
+        Trial::iterate(&mut engine, 2).unwrap();
+        engine.step(1).unwrap();
+        let work = engine.take_work();
+        assert_eq!(
+            [work.bytes_uploaded, work.bytes_read_back],
+            [uploaded, 64 + 4 * n * lanes].map(|bytes| bytes as u64)
+        );
+    }
+}
+
+#[test]
+fn an_upload_yields_and_forms_the_gram_matrix_from_one_copy() {
+    let Some(gpu) = shared() else { return };
+    // More chunks than the ring has buffers. The last column is padded.
+    let (m, n) = (200_003, 35);
+    let entry = |i: usize, j: usize| ((i * (j + 1)) % 7) as f32 - 3.0;
+    let by_rows: Vec<f32> = (0..m * n).map(|k| entry(k / n, k % n)).collect();
+    let by_columns: Vec<f32> = (0..m * n).map(|k| entry(k % m, k / m)).collect();
+    for (matrix, memory) in
+        [(Matrix::row_major(m, n, &by_rows), None), (Matrix::column_major(m, n, &by_columns), Some(24 << 20))]
+    {
+        let mut layout = Layout { columns: n, ..probe::layout(&Scaled::plain(matrix.unwrap()), Rule::Clamp) };
+        layout.limits.memory = memory;
+        let (mut upload, mut polls) = (gpu.engine_async(layout, true), 0);
+        let counted = std::future::poll_fn(|context| (polls += 1, upload.as_mut().poll(context)).1);
+        let mut engine = pollster::block_on(counted).unwrap();
+        let (sent, gram) = (engine.take_work().bytes_uploaded, engine.gram(0).unwrap());
+        assert!(
+            polls > 3 && (4 * 36 * m..4 * 37 * m).contains(&(sent as usize)),
+            "{polls} polls, {sent} bytes"
+        );
+        assert_eq!(engine.take_work(), Default::default());
+        // Sums of small integers are exact. A second Gram matrix shows what the upload left on the device.
+        for (i, j) in [(0, 0), (34, 1), (17, 33), (33, 33)] {
+            assert_eq!(gram[(i, j)], (0..m).map(|row| f64::from(entry(row, i) * entry(row, j))).sum());
+        }
+        assert_eq!(engine.gram(0).unwrap(), gram);
+    }
+}
+
+#[test]
 fn the_device_is_filled_at_any_shape() {
     for width in 1..=768 {
         let (vecs, team) = sweep_teams(width, 1).unwrap();
@@ -104,8 +160,13 @@ fn grids_are_folded_at_the_devices_limit() {
         adapter.wgpu().request_device(&wgpu::DeviceDescriptor { required_limits, ..Default::default() }),
     )
     .unwrap();
-    let trial = Trial::new(1031, 1).dense(67, Rule::Clamp).inverse();
-    trial.check_engine(&mut Gpu::new(&device).unwrap().build(trial.layout()).unwrap(), "a small device");
+    let gpu = Gpu::new(&device).unwrap();
+    for trial in [
+        Trial::new(1031, 1).dense(67, Rule::Clamp).inverse(),
+        Trial::new(3, 8).dense(1531, Rule::Clamp).sparse(1531, true, Rule::Shrink).inverse().family(),
+    ] {
+        trial.check_engine(&mut gpu.build(trial.layout()).unwrap(), "a small device");
+    }
 }
 
 #[test]
@@ -117,6 +178,12 @@ fn memory_stays_within_the_callers_limit() {
         let mut engine = gpu.build(trial.layout()).unwrap();
         engine.gram(0).unwrap();
         assert!(engine.link.allocated as u64 <= memory, "{} of {memory}", engine.link.allocated);
+    }
+    let mut many = Trial::new(37, 32).dense(5003, Rule::Clamp).inverse().family();
+    for memory in [300_000, 2_000_000] {
+        many.limits.memory = Some(memory);
+        let allocated = gpu.build(many.layout()).unwrap().link.allocated;
+        assert!(allocated as u64 <= memory, "{allocated} of {memory}");
     }
     trial.limits.memory = Some(1000);
     assert!(
@@ -292,7 +359,13 @@ fn every_shader_translates_for_vulkan_metal_and_dx12() {
             .validate(&module)
             .unwrap_or_else(|error| panic!("{label}: {error:?}"));
 
-        let spirv = naga::back::spv::write_vec(&module, &info, &Default::default(), None).unwrap();
+        // wgpu's options on Vulkan, so that a driver's statistics are those of the real pipeline.
+        let mut options = naga::back::spv::Options {
+            zero_initialize_workgroup_memory: naga::back::spv::ZeroInitializeWorkgroupMemoryMode::None,
+            ..Default::default()
+        };
+        options.bounds_check_policies.index = naga::proc::BoundsCheckPolicy::Restrict;
+        let spirv = naga::back::spv::write_vec(&module, &info, &options, None).unwrap();
         let (metal, _) =
             naga::back::msl::write_string(&module, &info, &Default::default(), &Default::default()).unwrap();
         // wgpu's options on DX12, for a pipeline made as in `Context::pipeline`.
@@ -314,6 +387,9 @@ fn every_shader_translates_for_vulkan_metal_and_dx12() {
             match (declared.name.as_deref(), &declared.inner) {
                 (Some("Status"), naga::TypeInner::Struct { span, .. }) => {
                     assert_eq!(*span as usize, size_of::<Status>())
+                }
+                (Some("Members"), naga::TypeInner::Struct { span, .. }) => {
+                    assert_eq!(*span as usize, size_of::<Members>())
                 }
                 (Some("Controls"), naga::TypeInner::Struct { members, .. }) => {
                     assert_eq!(
