@@ -9,9 +9,9 @@ use crate::solver::{Form, Run};
 
 /// quantreg's figure for the interquartile range of a standard Gaussian.
 const GAUSSIAN_IQR: f64 = 1.34;
-/// The kernel is held level beyond this many bandwidths, at 1e-14 of its peak. A coefficient that only such rows
+/// The kernel is held level beyond this many bandwidths, at 2e-11 of its peak. A coefficient that only such rows
 /// determine, as that of a rare level can be, then has a huge standard error and leaves the others theirs.
-const REACH: f64 = 8.0;
+const REACH: f64 = 7.0;
 /// Residuals whose spread is below this share of the response's are zeros that the solve has not quite reached.
 const TIED: f64 = 1e-11;
 

@@ -3,6 +3,7 @@
 mod backends;
 #[cfg(feature = "cli")]
 mod command;
+mod coverage;
 mod errors;
 mod exact;
 mod faults;
@@ -10,6 +11,7 @@ mod faults;
 mod files;
 mod generator;
 mod hard;
+mod inference;
 mod limits;
 mod models;
 mod paths;
