@@ -2,6 +2,8 @@
 
 mod adapters;
 mod bug_report;
+mod ceiling;
+mod jobs;
 mod measure;
 mod session;
 #[cfg(test)]
@@ -17,6 +19,7 @@ use crate::args::Place;
 use crate::console::{self, table, tell};
 use crate::failure::{Result, refuse};
 use adapters::Facts;
+use jobs::JOBS;
 use session::{Results, Session};
 use workloads::WORKLOADS;
 
@@ -27,7 +30,8 @@ const PROBE_BYTES: f64 = 512e6;
 
 /// Returns whether every fit was certified. If an adapter failed, the error comes after the results are printed.
 pub fn run(place: &Place, size: Option<f64>, only: &[String], json: bool) -> Result<bool> {
-    let names: Vec<&str> = WORKLOADS.iter().map(|workload| workload.name).chain(["kernels"]).collect();
+    let names: Vec<&str> =
+        WORKLOADS.iter().map(|workload| workload.name).chain(["kernels", "ceiling"]).collect();
     if let Some(unknown) = only.iter().find(|name| !names.contains(&name.as_str())) {
         refuse!("there is no benchmark \"{unknown}\"; there are: {}", names.join(", "));
     }
@@ -46,6 +50,14 @@ pub fn run(place: &Place, size: Option<f64>, only: &[String], json: bool) -> Res
     }
     if wanted("kernels") {
         session.time_kernels((size.min(1.0) * PROBE_BYTES) as usize)?;
+    }
+    if wanted("ceiling") && !adapters.is_empty() {
+        for job in &JOBS {
+            tell("timing", format!("the ceiling of {}", job.name));
+            session.time_ceiling(job, size)?;
+        }
+    } else if !only.is_empty() && wanted("ceiling") {
+        tell("warning", "there is no ceiling table without an adapter; a software one will do");
     }
     if json {
         console::print_json(&to_json(&adapters, size, &session.results))?;
@@ -70,6 +82,7 @@ fn to_json(adapters: &[&Facts], size: f64, results: &Results) -> Value {
         "adapters": adapters,
         "timings": results.timings,
         "kernels": results.rates,
+        "ceilings": results.ceilings,
         "failures": results.faults,
     })
 }
@@ -82,6 +95,11 @@ fn write(out: &mut dyn Write, adapters: &[&Facts], size: f64, results: &Results)
     for rows in tables.iter().filter(|rows| rows.len() > 1) {
         writeln!(out)?;
         table(out, rows)?;
+    }
+    if !results.ceilings.is_empty() {
+        writeln!(out)?;
+        table(out, &ceiling::table(&results.ceilings))?;
+        writeln!(out, "\n{}", ceiling::MEANING)?;
     }
     if adapters.iter().any(|facts| facts.software) {
         writeln!(out, "\nA software adapter runs on the CPU: its times say nothing about a GPU.")?;

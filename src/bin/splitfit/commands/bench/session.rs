@@ -4,6 +4,8 @@ use serde::Serialize;
 use splitfit::{Result, Solver};
 
 use super::adapters::Candidate;
+use super::ceiling::{Baseline, Ceiling};
+use super::jobs::Job;
 use super::measure::{self, Bandwidth, Timing};
 use super::verify::{Answer, disagreement, first_iterates};
 use super::workloads::Workload;
@@ -14,7 +16,7 @@ use crate::failure::{self, Failure};
 #[derive(Serialize)]
 pub struct Fault {
     pub backend: String,
-    /// `opening`, a workload's name, or `kernels`.
+    /// `opening`, a workload's name, `kernels` or `ceiling`.
     pub during: &'static str,
     pub message: String,
 }
@@ -23,6 +25,7 @@ pub struct Fault {
 pub struct Results {
     pub timings: Vec<Timing>,
     pub rates: Vec<Bandwidth>,
+    pub ceilings: Vec<Ceiling>,
     pub faults: Vec<Fault>,
 }
 
@@ -36,7 +39,13 @@ impl Results {
     /// Whether every fit is certified; or a device failure, if any adapter had a fault.
     pub fn verdict(&self) -> failure::Result<bool> {
         if self.faults.is_empty() {
-            return Ok(self.timings.iter().all(|timing| timing.status == "optimal"));
+            let ceilings = self.ceilings.iter().map(|ceiling| &ceiling.status);
+            return Ok(self
+                .timings
+                .iter()
+                .map(|timing| &timing.status)
+                .chain(ceilings)
+                .all(|status| status == "optimal"));
         }
         let places: Vec<String> =
             self.faults.iter().map(|fault| format!("{} in {}", fault.backend, fault.during)).collect();
@@ -99,6 +108,18 @@ impl<'c> Session<'c> {
             let timing = Timing::new(&candidate.facts.backend, workload, &data, &fit, cpu.fit.seconds);
             let own = Answer { fit, iterates: first_iterates(solver, workload, &data)? };
             results.compare(candidate, timing, &own, &cpu);
+            Ok(())
+        });
+        Ok(())
+    }
+
+    /// Any adapter gives the same bound, so the first that works is enough. Fails only if the CPU does.
+    pub fn time_ceiling(&mut self, job: &Job, size: f64) -> Result<()> {
+        let (baseline, before) = (Baseline::measure(job, size)?, self.results.ceilings.len());
+        self.on_each_adapter("ceiling", |candidate, solver, results| {
+            if results.ceilings.len() == before {
+                results.ceilings.push(baseline.ceiling(&candidate.facts.backend, solver)?);
+            }
             Ok(())
         });
         Ok(())

@@ -17,8 +17,13 @@ pub struct Workload {
     pub state: for<'a> fn(&'a Data) -> Result<Problem<'a>>,
 }
 
-fn times(count: usize, factor: f64) -> usize {
+pub fn times(count: usize, factor: f64) -> usize {
     ((count as f64 * factor) as usize).max(8)
+}
+
+/// Student's t with two degrees of freedom.
+pub fn heavy_noise(random: &mut Random) -> f64 {
+    random.normal() / (-(1.0 - random.0.f64()).ln()).sqrt()
 }
 
 /// Gaussian columns with correlation c^|i − j|, and a response that `truth` explains up to the noise.
@@ -57,8 +62,7 @@ fn median(size: f64) -> Result<Data> {
     let mut random = Random::new(0);
     let truth = random.normals(50, 1.0);
     let mut data = dense(&mut random, times(100_000, size), 0.5, &truth, 0.0)?;
-    // Student's t with two degrees of freedom.
-    data.b.iter_mut().for_each(|b| *b += random.normal() / (-(1.0 - random.0.f64()).ln()).sqrt());
+    data.b.iter_mut().for_each(|b| *b += heavy_noise(&mut random));
     Ok(data)
 }
 
