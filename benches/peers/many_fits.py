@@ -26,7 +26,7 @@ DRAWS = 200
 TRIAL_DRAWS = 20
 # For each way, the multiples of its preprocessing's size to try, the most promising first.
 QUANTILE_WAYS: Ways = {
-    "pfnb": [0.5, 0.25, 1],
+    "pfnb": [0.5, 0.35, 0.25, 1],
     "pfnb-each": [1, 0.5],
     "ppro": [0.25, 0.5, 1],
     "pfn": [1],
