@@ -98,7 +98,12 @@ impl<'a> Answer<'a> {
     }
 
     /// Leaves the time and the work for the caller to fill in.
-    pub fn into_fit(self, problem: &Problem, workspace: &mut Workspace<'a>, run: &mut Run) -> Fit {
+    pub async fn into_fit(
+        self,
+        problem: &Problem<'_>,
+        workspace: &mut Workspace<'a>,
+        run: &mut Run<'_>,
+    ) -> Fit {
         let downweighted = self.downweighted();
         let Answer { solution, objective, gap, scale, mut notes, .. } = self;
         let certified = if gap <= run.settings.tolerance {
@@ -114,12 +119,13 @@ impl<'a> Answer<'a> {
 
         let rank = workspace.session.deficient_rank(&solution.form, &run.watch).ok().flatten();
         notes.extend(rank.map(|rank| explain_rank(problem, rank)));
-        let (Solution { form, state, .. }, known) = (&solution, || workspace.session.data_gram());
+        let (Solution { form, state, .. }, known) =
+            (&solution, run.settings.std_errors.then(|| workspace.session.data_gram()).flatten());
         let errors = match problem.loss {
             _ if !(run.settings.std_errors && rank.is_none() && problem.is_unpenalised()) => Ok(None),
-            Loss::Absolute => kernel_errors(form, &state.t.data, 0.5, known(), run).map(Some),
-            Loss::Quantile { tau } => kernel_errors(form, &state.t.data, tau, known(), run).map(Some),
-            _ => standard_errors(form, state, known(), run),
+            Loss::Absolute => kernel_errors(form, &state.t.data, 0.5, known, run).await.map(Some),
+            Loss::Quantile { tau } => kernel_errors(form, &state.t.data, tau, known, run).await.map(Some),
+            _ => standard_errors(form, state, known, run).await,
         };
         let explain_errors = |why| notes.push(format!("There are no standard errors: {why}."));
         let (std_errors, intercept_std_error) = errors.map_err(explain_errors).ok().flatten().unzip();

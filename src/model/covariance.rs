@@ -49,7 +49,7 @@ pub(super) struct GramFactor {
 }
 
 /// C·KᵀWK·C in f32, for the form's column scale C.
-fn backend_gram(form: &Form, weights: &[f64], run: &mut Run) -> Result<Mat<f64>, Halt> {
+async fn backend_gram(form: &Form<'_>, weights: &[f64], run: &mut Run<'_>) -> Result<Mat<f64>, Halt> {
     let (m, n) = (form.rows(), form.columns());
     let used: Vec<usize> =
         (0..m).filter(|&i| weights[i] > NEGLIGIBLE_FACTOR * form.data.scale[i].powi(2)).collect();
@@ -60,7 +60,8 @@ fn backend_gram(form: &Form, weights: &[f64], run: &mut Run) -> Result<Mat<f64>,
     let mut sum = Mat::zeros(n, n);
     for rows in pieces {
         let scale = Arc::new((0..rows.len()).map(|k| weights[rows.at(k)].sqrt()).collect());
-        sum += run.gram(&Block { scale, ..form.data.select(&rows, &Pick::all(n)) }, &form.column_scale)?;
+        sum +=
+            run.gram(&Block { scale, ..form.data.select(&rows, &Pick::all(n)) }, &form.column_scale).await?;
     }
     Ok(sum)
 }
@@ -70,7 +71,12 @@ impl GramFactor {
     /// Cholesky of a large matrix from the backend, in f32; Cholesky of one from the host, in f64; and QR of the rows.
     ///
     /// The backend's may be `known` from the solve.
-    pub fn new(form: &Form, weights: &[f64], known: Option<Gram>, run: &mut Run) -> Result<Self, Reason> {
+    pub async fn new(
+        form: &Form<'_>,
+        weights: &[f64],
+        known: Option<Gram>,
+        run: &mut Run<'_>,
+    ) -> Result<Self, Reason> {
         let (k, n, watch) = (&form.data.k, form.columns(), &run.watch.clone());
         let budget = BUDGET.max(BUDGET_GRAMS * k.shape().gram());
         if factor_cost([k].into_iter(), n) > budget {
@@ -79,8 +85,11 @@ impl GramFactor {
         let noise = total(&form.noise, &form.column_scale, |noise, scale| (noise * scale).powi(2));
         let is_above = |factor: &Self, level: f64| smallest_eigenvalue(&factor.lower) > level + noise;
         if !k.is_sparse() && k.shape().gram() > SMALL {
-            let factor = match known.map_or_else(|| backend_gram(form, weights, run), |gram| Ok(gram.matrix))
-            {
+            let gram = match known {
+                Some(gram) => Ok(gram.matrix),
+                None => backend_gram(form, weights, run).await,
+            };
+            let factor = match gram {
                 Ok(gram) => Self::by_cholesky(gram, &form.column_scale, SINGLE_SQUARE, watch)?,
                 Err(Halt::Stopped) => return Err(Stopped.into()),
                 Err(Halt::Failed(error)) => {

@@ -8,11 +8,11 @@ use crate::solver::{Form, Gram, Run, State};
 /// covariance = κ²·[Σψ²/(m − p)] / mean(ψ′)² · (AᵀA)⁻¹, where κ = 1 + (p/m)·var(ψ′)/mean(ψ′)².
 ///
 /// For a squared loss this is the usual formula. Weights count as repeated rows.
-pub(super) fn standard_errors(
-    form: &Form,
+pub(super) async fn standard_errors(
+    form: &Form<'_>,
     state: &State,
     known: Option<Gram>,
-    run: &mut Run,
+    run: &mut Run<'_>,
 ) -> Result<Option<Errors>, Reason> {
     let Some(loss) = form.loss.filter(|loss| loss.is_smooth()) else { return Ok(None) };
     let objective = &form.objective;
@@ -28,6 +28,6 @@ pub(super) fn standard_errors(
     let share = inliers / m;
     let variance = (1.0 + p / m * (1.0 - share) / share).powi(2) * squares / (m - p) / (share * share);
 
-    let factor = GramFactor::new(form, &form.data.weights(), known, run)?;
+    let factor = GramFactor::new(form, &form.data.weights(), known, run).await?;
     Ok(Some(errors_from_root(form, variance.sqrt(), |v| factor.inverse_root(v), &run.watch)?))
 }

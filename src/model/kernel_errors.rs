@@ -61,12 +61,12 @@ fn spread(form: &Form, residuals: &[f64], count: f64) -> f64 {
 }
 
 /// For an unpenalised fit of the quantile τ. The residuals may have either sign.
-pub(super) fn kernel_errors(
-    form: &Form,
+pub(super) async fn kernel_errors(
+    form: &Form<'_>,
     residuals: &[f64],
     tau: f64,
     known: Option<Gram>,
-    run: &mut Run,
+    run: &mut Run<'_>,
 ) -> Result<Errors, Reason> {
     run.watch.look()?;
     let objective = &form.objective;
@@ -86,8 +86,8 @@ pub(super) fn kernel_errors(
     // This is H over the kernel's peak, φ(0)/h.
     let (weights, far) = (form.data.weights(), (-0.5 * REACH * REACH).exp());
     let kernel = |z: f64| if z.abs() < REACH { (-0.5 * z * z).exp() } else { far };
-    let all = GramFactor::new(form, &weights, known, run)?;
-    let near = GramFactor::new(form, &zip(&weights, residuals, |w, r| w * kernel(r / h)), None, run)?;
+    let all = GramFactor::new(form, &weights, known, run).await?;
+    let near = GramFactor::new(form, &zip(&weights, residuals, |w, r| w * kernel(r / h)), None, run).await?;
     let deviation = (tau * (1.0 - tau)).sqrt() * h / gaussian::density(0.0);
     Ok(errors_from_root(form, deviation, |v| all.root(near.inverse(v)), &run.watch)?)
 }

@@ -17,7 +17,7 @@ use crate::solver::{Point, Run, Session};
 use crate::watch::Watch;
 
 /// For [`Fit::plan`].
-pub(super) const ENSEMBLE: &str = "ADMM on many fits together";
+pub(super) const ENSEMBLE: &str = "many fits together";
 
 /// A problem to be solved many times, from [`Solver::prepare`](crate::Solver::prepare).
 ///
@@ -192,11 +192,10 @@ impl<'a> Prepared<'a> {
                     continue;
                 }
             };
-            let mut fits: Vec<Fit> = answers
-                .into_iter()
-                .zip(problems)
-                .map(|(answer, problem)| answer.into_fit(problem, &mut self.workspace, &mut run))
-                .collect();
+            let mut fits = Vec::new();
+            for (answer, problem) in answers.into_iter().zip(problems) {
+                fits.push(answer.into_fit(problem, &mut self.workspace, &mut run).await);
+            }
             run.lap(|stages| &mut stages.certify);
             run.work.host_passes += self.take_passes();
             let setup_seconds = std::mem::take(&mut self.setup_seconds);

@@ -33,9 +33,7 @@ fn members(centre: &Centre, central: f64, taus: &[f64]) -> Vec<Member> {
         }
         // All share one ρ, so where a factor on the loss changes nothing else, it evens out their curvatures.
         let is_free = !(form.has_penalty() || form.has_ridge());
-        let factor = magnitude((sparsity(tau) / sparsity(central)).powf(crate::solver::knob("K_POW", 0.5)))
-            .filter(|_| is_free)
-            .unwrap_or(1.0);
+        let factor = magnitude(sparsity(tau) / sparsity(central)).filter(|_| is_free).unwrap_or(1.0);
         let loss = Loss::Quantile { tau }.term().times(factor.clamp(1e-2, 1e2));
         Member { loss, start: Some(start), ..centre.member() }
     };

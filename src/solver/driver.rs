@@ -161,10 +161,8 @@ impl<'a> Session<'a> {
                 Some(ensemble) => ensemble,
                 None => Ensemble::new(form, centre, lanes, run).await?,
             };
-            let (common, goal) = (
-                Common { form, centre, keys, null: null.as_deref() },
-                purpose.goal(form, run.settings.tolerance),
-            );
+            let (common, goal) =
+                (Common { form, centre, keys, null: null.as_deref() }, purpose.goal(form, run));
             let mut points = ensemble.run(&common, members, goal, run).await?;
             log::debug!(
                 "ensemble: {} of {} members in {} iterations",

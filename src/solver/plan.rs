@@ -30,8 +30,10 @@ const WIDE_SUBSET: usize = 3;
 const FITS_TO_COMPRESS: usize = 3;
 /// An ensemble needs this many fits to fill its lanes, and this many rows a column for their curvatures to be alike.
 const FITS_FOR_AN_ENSEMBLE: usize = 6;
-const ROWS_FOR_AN_ENSEMBLE: usize = 8;
-/// What a smooth fit takes in an ensemble, and the passes that it takes alone from a warm start.
+const SMOOTH_ENSEMBLE: f64 = 8.0;
+/// Under a loss with a kink, this many on each side of it.
+const KINKED_ENSEMBLE: f64 = 32.0;
+/// The iterations of a fit in an ensemble, and the passes that a smooth one takes alone from a warm start.
 const ENSEMBLE_ITERATIONS: f64 = 30.0;
 const PASSES_ALONE: f64 = 12.0;
 /// A finish or a factor beyond this cost is worth extra work on a device, which counts for this share of the host's.
@@ -228,12 +230,16 @@ impl Planner<'_> {
     /// Fits that would each need a Gram matrix of their own, as other weights do, are `cold`.
     pub fn ensemble_lanes(self, form: &Form, fits: usize, cold: bool) -> Option<usize> {
         let (shape, smooth) = (form.data.k.shape(), !form.has_kinked_loss());
-        let least_rows = if form.is_squared() { shape.columns } else { ROWS_FOR_AN_ENSEMBLE * shape.columns };
+        let rows_per_column = match form.loss? {
+            Term::SQUARED => 1.0,
+            _ if smooth => SMOOTH_ENSEMBLE,
+            loss => KINKED_ENSEMBLE * (loss.hi - loss.lo) / loss.hi.min(-loss.lo),
+        };
         let (method, _) =
             self.method(form, shape, Workload { iterations: 1e9, ..Workload::WHOLE }, 1).ok()?;
         if form.is_small()
             || form.is_banded()
-            || shape.rows <= least_rows
+            || shape.rows as f64 <= rows_per_column * shape.columns as f64
             || method.update != Update::Inverse
             || (shape.sparse && form.has_penalty())
             || !self.settings.polish
@@ -243,14 +249,13 @@ impl Planner<'_> {
         }
         let factor = cost::SINGLE * (shape.gram() + 3.0 * cost::cholesky(shape.columns));
         let iteration = shape.lane();
-        let iterations = if smooth { ENSEMBLE_ITERATIONS } else { 4.0 * ENSEMBLE_ITERATIONS };
         let alone = if smooth { PASSES_ALONE } else { 4.0 * PASSES_ALONE } * shape.pass()
             + if cold { factor } else { 0.0 };
         // The engine keeps two numbers for each row and lane: no more than it keeps for A, once that is large.
         let most = (shape.entries.max(1 << 26) / (2 * shape.rows) / LANE_STEP * LANE_STEP)
             .clamp(LANE_STEP, MOST_LANES);
         let is_cheaper =
-            self.on_device || factor + fits as f64 * iterations * iteration < fits as f64 * alone;
+            self.on_device || factor + fits as f64 * ENSEMBLE_ITERATIONS * iteration < fits as f64 * alone;
         (is_cheaper && super::schedule::knob("K_ON", 1.0) > 0.0)
             .then(|| fits.div_ceil(fits.div_ceil(most)).next_multiple_of(LANE_STEP))
     }

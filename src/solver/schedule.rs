@@ -24,12 +24,23 @@ const DEVICE_ROUNDS: usize = 8;
 const DEVICE_RESIDUAL: f64 = 0.03;
 /// Without a finish, ADMM aims this far below the tolerance, since its residuals only estimate the gap.
 const GAP_MARGIN: f64 = 2e-2;
+/// And this much further for the certificate by curvature, whose bound is looser.
+const CURVATURE_MARGIN: f64 = 0.05;
 /// Rounds in a row that improve neither the objective nor the gap, before a plan has stalled. ADMM alone has more.
 const PATIENCE: usize = 4;
 const UNFINISHED_PATIENCE: usize = 12;
 
 /// An ensemble that has not converged by now gives way to separate fits.
 const ENSEMBLE_ITERATIONS: usize = 500;
+
+/// Its squared residuals: to show where the members lie, and the least that f32 can be relied on to reach.
+const SURVEY_RESIDUAL: f64 = 1e-4;
+const ENSEMBLE_FLOOR: f64 = 1e-13;
+/// A draw or a fold of a smooth loss is within about this share of a standard error, however loose the tolerance.
+const STATISTICAL_ERROR: f64 = 1e-3;
+/// Subgradient steps before a polish on the host, and where they are cheap or nothing follows.
+const ROUGH_STEPS: usize = 12;
+const FINE_STEPS: usize = 40;
 
 /// What an ensemble's solutions are for.
 #[derive(Clone, Copy, PartialEq)]
@@ -47,17 +58,21 @@ pub(crate) fn knob(name: &str, default: f64) -> f64 {
 }
 
 impl Purpose {
-    pub(super) fn goal(self, form: &Form, tolerance: f64) -> Goal {
+    pub(super) fn goal(self, form: &Form, run: &Run) -> Goal {
         // An error of one standard error in every coefficient adds about this share to the objective.
-        let noise = form.columns() as f64 / form.rows() as f64;
-        let residual = match (self, form.has_kinked_loss()) {
-            (Purpose::Survey, _) => knob("K_SURVEY", 1e-4),
-            (Purpose::Fits, false) => (knob("K_FITS", 1e-4) * tolerance).max(1e-13),
-            (Purpose::Fits, true) => knob("K_KFITS", 1e-6),
-            (Purpose::Statistics, false) => (GAP_MARGIN * tolerance).clamp(1e-12, (1e-6 * noise).max(1e-12)),
-            (Purpose::Statistics, true) => knob("K_KSTAT", 1e-6).min(knob("K_KNOISE", 1e-3) * noise),
+        let (noise, tolerance) = (form.columns() as f64 / form.rows() as f64, run.settings.tolerance);
+        let residual = match self {
+            Purpose::Survey => SURVEY_RESIDUAL,
+            Purpose::Fits => knob("K_FITS", CURVATURE_MARGIN) * GAP_MARGIN * tolerance,
+            Purpose::Statistics => (GAP_MARGIN * tolerance).min(STATISTICAL_ERROR.powi(2) * noise),
         };
-        Goal { residual, iterations: ENSEMBLE_ITERATIONS }
+        let iterations = match self {
+            _ if !form.has_kinked_loss() => ENSEMBLE_ITERATIONS,
+            Purpose::Statistics => FINE_STEPS,
+            Purpose::Fits if run.planner().on_device => FINE_STEPS,
+            _ => knob("K_STEPS", ROUGH_STEPS as f64) as usize,
+        };
+        Goal { residual: residual.max(ENSEMBLE_FLOOR), iterations }
     }
 }
 
@@ -90,7 +105,9 @@ pub(super) struct Schedule {
 impl Schedule {
     pub fn new(plan: Plan, form: &Form, tolerance: f64, planner: Planner) -> Self {
         let residual = match plan.finish {
-            Finish::None if Planner::is_tall_and_smooth(form) => knob("K_CURV", 0.1) * GAP_MARGIN * tolerance,
+            Finish::None if Planner::is_tall_and_smooth(form) => {
+                knob("K_CURV", CURVATURE_MARGIN) * GAP_MARGIN * tolerance
+            }
             Finish::None => GAP_MARGIN * tolerance,
             _ if form.has_kinked_loss() => KINKED_RESIDUAL,
             _ => POLISH_RESIDUAL,

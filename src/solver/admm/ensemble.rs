@@ -1,99 +1,35 @@
-//! ADMM on many problems that share a matrix, a centre and a factor, and differ in row weights, loss and lambda.
+//! Many problems that share a matrix, a centre and a factor, and differ in row weights, loss and lambda.
 //!
 //! The engine derives each member's row terms from the centre's residuals, and the data's multipliers never leave
 //! it. So the host does nothing for each row and member.
+//!
+//! The penalties are split off as in ADMM. A smooth loss takes gradient steps in the metric of the Gram matrix, or else
+//! ADMM's own; one with a kink takes [subgradient steps](super::subgradient).
 
 use std::sync::Arc;
 
 use super::iteration::{Admm, Goal, LONGEST_STRIDE, Posed};
+use super::member::{Common, Member};
 use super::method::{Method, Split, Update};
+use super::metric::Share;
 use super::rho::{Rho, inlier_share};
 use super::splitting::{Units, narrow, primal_terms};
-use crate::backend::{self, Centre, Controls, Family, SharedRow, Weighting};
+use super::subgradient;
+use crate::backend::{self, Centre, Controls, Family, SharedRow};
 use crate::error::Result;
-use crate::matrix::vector::{add_scaled, largest, norm, scaled, zip};
+use crate::matrix::vector::{largest, zip};
 use crate::problem::{Function, Scalars, Term};
 use crate::solver::form::{Form, Role};
-use crate::solver::null::Null;
 use crate::solver::run::Run;
 use crate::solver::state::{Point, State};
 use crate::watch::Halt;
 
 /// Gradient steps that have not converged by now give way to ADMM proper, which no weights can make diverge.
 const GRADIENT_STEPS: usize = 120;
-/// The square of a member's gradient may be this share of what the noise in the data gives.
-const SMOOTH_CHECK: f64 = 1e-3;
-const KINKED_CHECK: f64 = 0.1;
-
-/// How one problem differs from the ensemble's form.
-#[derive(Clone)]
-pub(crate) struct Member {
-    pub loss: Term,
-    /// Multiplies the form's own weights.
-    pub weighting: Weighting,
-    /// A penalty, and the positive factor on it.
-    pub penalty: Option<(Role, f64)>,
-    /// With the penalties' multipliers. The default is the centre.
-    pub start: Option<Point>,
-}
 
 pub(crate) struct Ensemble<'a> {
     admm: Admm<'a>,
     gradient_steps_failed: bool,
-}
-
-/// What the members of a run share.
-pub(crate) struct Common<'s, 'a> {
-    pub form: &'s Form<'a>,
-    pub centre: &'s State,
-    /// What each row's weights are made from; empty if all are even.
-    pub keys: &'s [u32],
-    pub null: Option<&'s Null>,
-}
-
-impl<'a> Common<'_, 'a> {
-    /// A member's penalties, as a form and a centre whose data has no terms and no vectors.
-    fn penalties(&self, hollow: &Form<'a>, member: &Member) -> (Form<'a>, State) {
-        let (mut form, centre) = (hollow.clone(), self.centre);
-        let from = &member.start.as_ref().unwrap_or(&centre.point).y;
-        let mut y = from.of_penalties();
-        if let Some((role, factor)) = member.penalty {
-            if let Some(block) = form.block_mut(role) {
-                block.function = block.function.times(factor);
-                y[role] = scaled(if member.start.is_some() { 1.0 } else { factor }, &y[role]);
-                block.function.project(&mut y[role]);
-            }
-        }
-        let kt_y = form.operator.as_ref().map(|block| block.k.apply_transposed(&y.operator));
-        let state = State {
-            point: Point::new(centre.point.x.clone(), y),
-            t: centre.t.of_penalties(),
-            kt_y: kt_y.unwrap_or_else(|| vec![0.0; form.columns()]),
-            evaluation: None,
-            ..*centre
-        };
-        (form, state)
-    }
-
-    /// Whether the member's gradient at a point, found in f64, is small beside the noise. A faulty driver fails this.
-    pub fn confirms(&self, member: &Member, point: &Point) -> bool {
-        let (form, data) = (self.form, &self.form.data);
-        let (mut y, mut noise) = (data.k.apply(&point.x), 0.0);
-        for (i, (y, (b, scale))) in y.iter_mut().zip(form.b.iter().zip(&*data.scale)).enumerate() {
-            let weight = f64::from(member.weighting.weight(*self.keys.get(i).unwrap_or(&0)));
-            let slope = scale * weight * member.loss.slope(*y - b, 0.0);
-            (*y, noise) = (scale * slope, noise + slope * slope);
-        }
-        let mut gradient = zip(&form.ridge, &point.x, |ridge, x| ridge * x);
-        add_scaled(&mut gradient, 1.0, &data.k.apply_transposed(&y));
-        for (role, block) in form.penalties() {
-            add_scaled(&mut gradient, 1.0, &block.k.apply_transposed(&point.y[role]));
-        }
-        let share = form.columns() as f64 / form.rows() as f64;
-        // The rows on a kink have multipliers that their slopes do not show.
-        let allowed = if member.loss.is_smooth() { SMOOTH_CHECK } else { KINKED_CHECK + 4.0 * share };
-        norm(&zip(&gradient, &form.column_scale, |g, scale| g * scale)).powi(2) <= allowed * share * noise
-    }
 }
 
 impl<'a> Ensemble<'a> {
@@ -120,39 +56,66 @@ impl<'a> Ensemble<'a> {
         }
         let mut hollow = common.form.clone();
         hollow.data.function = Function::Scalar(Scalars::uniform(Term::ZERO));
-        let mut posing = self.choose_steps(common, run)?;
+        let Some(mut posing) = self.choose_steps(common, run).await? else { return Ok(points) };
         for batch in members.chunks(self.admm.lanes) {
             let centres: Vec<_> = batch.iter().map(|member| common.penalties(&hollow, member)).collect();
             loop {
                 run.renew();
-                let most = if self.admm.stride.is_some() { GRADIENT_STEPS } else { usize::MAX };
-                let goal = Goal { iterations: goal.iterations.min(most), ..goal };
-                if self.converge(&posing, batch, &centres, goal, run).await? {
+                self.pose(&posing, batch, &centres, run).await?;
+                if self.converge(common.form, posing.units, goal, run).await? {
                     break;
-                } else if self.admm.stride.is_none() || run.stop().is_some() {
+                } else if self.admm.stride.is_none() || common.form.has_kinked_loss() || run.stop().is_some()
+                {
                     return Ok(points);
                 }
                 self.gradient_steps_failed = true;
-                posing = self.choose_steps(common, run)?;
+                let Some(other) = self.choose_steps(common, run).await? else { return Ok(points) };
+                posing = other;
             }
             points.extend(self.points(common, posing.units, &centres, run)?);
         }
         Ok(points)
     }
 
-    /// Sets ρ and the kind of step for a centre, and describes its rows in the units that follow.
-    fn choose_steps(
+    async fn converge(
         &mut self,
-        Common { form, centre, keys, .. }: &Common,
-        run: &mut Run,
-    ) -> Result<Posing, Halt> {
+        form: &Form<'_>,
+        units: Units,
+        goal: Goal,
+        run: &mut Run<'_>,
+    ) -> Result<bool, Halt> {
         let admm = &mut self.admm;
+        let converged = if form.has_kinked_loss() {
+            subgradient::descend(admm, units, goal.iterations, run).await?
+        } else {
+            let most = if admm.stride.is_some() { GRADIENT_STEPS } else { usize::MAX };
+            let goal = Goal { iterations: goal.iterations.min(most), ..goal };
+            admm.converge(&Posed { centres: &[], null: None, units: vec![units] }, goal, run).await?
+        };
+        run.work += admm.engine.take_work();
+        Ok(converged)
+    }
+
+    /// Sets ρ and the kind of step for a centre, if any will do, and describes its rows in the units that follow.
+    async fn choose_steps(
+        &mut self,
+        common: &Common<'_, 'a>,
+        run: &mut Run<'_>,
+    ) -> Result<Option<Posing>, Halt> {
+        let (Common { form, centre, keys, .. }, admm) = (common, &mut self.admm);
         admm.rho = Rho::new(form, centre, &admm.splitting, run.settings.rho.unwrap_or(1.0));
-        let share = if form.is_squared() { Some(1.0) } else { inlier_share(form, centre) };
-        admm.stride = share.filter(|_| !self.gradient_steps_failed).map(|_| 1.0);
-        if let (Some(share), Some(_)) = (share, admm.stride) {
-            admm.rho.pin(share.max(LONGEST_STRIDE.recip()));
-        }
+        let curvature = if form.has_kinked_loss() {
+            let found =
+                if admm.ill_conditioned { None } else { subgradient::hessian(form, centre, run).await? };
+            let Some((curvature, gram)) = found else { return Ok(None) };
+            admm.curvature.grams[0] = Share::Dense(gram);
+            Some(curvature)
+        } else {
+            let share = if form.is_squared() { Some(1.0) } else { inlier_share(form, centre) };
+            share.filter(|_| !self.gradient_steps_failed).map(|share| share.max(LONGEST_STRIDE.recip()))
+        };
+        admm.stride = curvature.map(|_| 1.0);
+        curvature.inspect(|&curvature| admm.rho.pin(curvature));
         admm.curvature.diagonal = admm.splitting.diagonal(form);
         admm.refactor(run)?;
         let rho = admm.rho.leading();
@@ -164,18 +127,17 @@ impl<'a> Ensemble<'a> {
             key: *keys.get(i).unwrap_or(&0),
         };
         let rows = Arc::new(centre.t.data.iter().zip(&*form.data.scale).enumerate().map(row).collect());
-        Ok(Posing { units, rows, heaviest })
+        Ok(Some(Posing { units, rows, heaviest }))
     }
 
-    /// Hands the engine a batch, filled up with its last member, and iterates.
-    async fn converge(
+    /// Hands the engine a batch, filled up with its last member.
+    async fn pose(
         &mut self,
         Posing { units, rows, heaviest }: &Posing,
         batch: &[Member],
         centres: &[(Form<'a>, State)],
-        goal: Goal,
         run: &mut Run<'_>,
-    ) -> Result<bool, Halt> {
+    ) -> Result<()> {
         let (admm, units) = (&mut self.admm, *units);
         let lanes = || (0..admm.lanes).map(|lane| lane.min(batch.len() - 1));
         let member = |k: usize| {
@@ -221,10 +183,7 @@ impl<'a> Ensemble<'a> {
             run.iterations += admm.engine.iterate(controls, 1).await?.iterations;
             run.lap(|stages| &mut stages.iterate);
         }
-        let converged =
-            admm.converge(&Posed { centres: &[], null: None, units: vec![units] }, goal, run).await;
-        run.work += admm.engine.take_work();
-        converged
+        Ok(())
     }
 
     fn points(

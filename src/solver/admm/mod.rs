@@ -2,14 +2,17 @@
 
 mod ensemble;
 mod iteration;
+mod member;
 mod method;
 mod metric;
 mod rho;
 mod setup;
 mod splitting;
+mod subgradient;
 
-pub(crate) use ensemble::Member;
-pub(super) use ensemble::{Common, Ensemble};
+pub(super) use ensemble::Ensemble;
 pub(super) use iteration::{Admm, Goal};
+pub(super) use member::Common;
+pub(crate) use member::Member;
 pub(super) use method::{Method, Split, Update};
 pub(crate) use metric::Gram;

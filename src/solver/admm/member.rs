@@ -1,0 +1,78 @@
+//! The problems of an [ensemble](super::ensemble): what they share, and how each differs.
+
+use crate::backend::Weighting;
+use crate::matrix::vector::{add_scaled, norm, scaled, zip};
+use crate::problem::Term;
+use crate::solver::form::{Form, Role};
+use crate::solver::null::Null;
+use crate::solver::state::{Point, State};
+
+/// The square of a member's gradient may be this share of what the noise in the data gives.
+const SMOOTH_CHECK: f64 = 1e-3;
+/// The rows on a kink have multipliers that their slopes do not show.
+const KINKED_CHECK: f64 = 0.25;
+
+/// How one problem differs from the ensemble's form.
+#[derive(Clone)]
+pub(crate) struct Member {
+    pub loss: Term,
+    /// Multiplies the form's own weights.
+    pub weighting: Weighting,
+    /// A penalty, and the positive factor on it.
+    pub penalty: Option<(Role, f64)>,
+    /// With the penalties' multipliers. The default is the centre.
+    pub start: Option<Point>,
+}
+
+/// What the members of a run share.
+pub(crate) struct Common<'s, 'a> {
+    pub form: &'s Form<'a>,
+    pub centre: &'s State,
+    /// What each row's weights are made from; empty if all are even.
+    pub keys: &'s [u32],
+    pub null: Option<&'s Null>,
+}
+
+impl<'a> Common<'_, 'a> {
+    /// A member's penalties, as a form and a centre whose data has no terms and no vectors.
+    pub(super) fn penalties(&self, hollow: &Form<'a>, member: &Member) -> (Form<'a>, State) {
+        let (mut form, centre) = (hollow.clone(), self.centre);
+        let from = &member.start.as_ref().unwrap_or(&centre.point).y;
+        let mut y = from.of_penalties();
+        if let Some((role, factor)) = member.penalty
+            && let Some(block) = form.block_mut(role)
+        {
+            block.function = block.function.times(factor);
+            y[role] = scaled(if member.start.is_some() { 1.0 } else { factor }, &y[role]);
+            block.function.project(&mut y[role]);
+        }
+        let kt_y = form.operator.as_ref().map(|block| block.k.apply_transposed(&y.operator));
+        let state = State {
+            point: Point::new(centre.point.x.clone(), y),
+            t: centre.t.of_penalties(),
+            kt_y: kt_y.unwrap_or_else(|| vec![0.0; form.columns()]),
+            evaluation: None,
+            ..*centre
+        };
+        (form, state)
+    }
+
+    /// Whether the member's gradient at a point, found in f64, is small beside the noise. A faulty driver fails this.
+    pub fn confirms(&self, member: &Member, point: &Point) -> bool {
+        let (form, data) = (self.form, &self.form.data);
+        let (mut y, mut noise) = (data.k.apply(&point.x), 0.0);
+        for (i, (y, (b, scale))) in y.iter_mut().zip(form.b.iter().zip(&*data.scale)).enumerate() {
+            let weight = f64::from(member.weighting.weight(*self.keys.get(i).unwrap_or(&0)));
+            let slope = scale * weight * member.loss.slope(*y - b, 0.0);
+            (*y, noise) = (scale * slope, noise + slope * slope);
+        }
+        let mut gradient = zip(&form.ridge, &point.x, |ridge, x| ridge * x);
+        add_scaled(&mut gradient, 1.0, &data.k.apply_transposed(&y));
+        for (role, block) in form.penalties() {
+            add_scaled(&mut gradient, 1.0, &block.k.apply_transposed(&point.y[role]));
+        }
+        let share = form.columns() as f64 / form.rows() as f64;
+        let allowed = if member.loss.is_smooth() { SMOOTH_CHECK } else { KINKED_CHECK };
+        norm(&zip(&gradient, &form.column_scale, |g, scale| g * scale)).powi(2) <= allowed * share * noise
+    }
+}

@@ -1,0 +1,88 @@
+//! Subgradient steps for an ensemble whose loss has a kink.
+//!
+//! Over many rows such a loss is nearly smooth, with the Hessian Σ fᵢ·aᵢaᵢᵀ, where fᵢ is the density of a row's residual
+//! at 0. So a step in that metric is nearly Newton's (Chernozhukov, Fernández-Val and Melly, arXiv 1909.05782). Ever
+//! shorter steps then average out the rows that cross the kink. That ends within a few hundredths of a standard error,
+//! in a third of the iterations that ADMM needs for a tenth of one.
+
+use std::sync::Arc;
+
+use faer::Mat;
+
+use super::iteration::Admm;
+use super::splitting::Units;
+use crate::backend::Controls;
+use crate::error::Result;
+use crate::matrix::vector::{dot, total, zip};
+use crate::solver::form::{Block, Form};
+use crate::solver::run::Run;
+use crate::solver::state::State;
+use crate::watch::Halt;
+
+/// Residuals that their spread is judged from.
+const SAMPLE: usize = 8192;
+/// The density is that of this share of the rows, nearest to the kink; or of fewer, far out in a tail.
+const NEAR: f64 = 0.05;
+/// A residual below this share of the median is on the kink.
+const ON_KINK: f64 = 1e-6;
+/// Step k has the length 1/(1 + k/this).
+const HALVING: f64 = 3.0;
+
+/// The loss's mean curvature near a state, and the scaled Gram matrix that this multiplies. There are none if the
+/// residuals have no density, as when many are tied.
+pub(super) async fn hessian(
+    form: &Form<'_>,
+    state: &State,
+    run: &mut Run<'_>,
+) -> Result<Option<(f64, Mat<f64>)>, Halt> {
+    let (data, t, Some(loss)) = (&form.data, &state.t.data, form.loss) else { return Ok(None) };
+    let rows = (0..t.len()).step_by((t.len() / SAMPLE) | 1).filter(|&i| data.scale[i] > 0.0);
+    let mut sizes: Vec<f64> = rows.map(|i| t[i].abs()).collect();
+    sizes.sort_unstable_by(f64::total_cmp);
+    let Some(&median) = sizes.get(sizes.len() / 2) else { return Ok(None) };
+    let (on_kink, tail) = (
+        sizes.partition_point(|&size| size <= ON_KINK * median),
+        loss.hi.min(-loss.lo) / (loss.hi - loss.lo),
+    );
+    let near = (NEAR.min(tail) * sizes.len() as f64) as usize;
+    let Some(&width) = sizes.get(on_kink + near).filter(|_| on_kink < near) else { return Ok(None) };
+
+    // 1/|t| follows a row's density, up to a logarithm, however few of its kind lie near the kink.
+    let nearness = |t: f64| if t.abs() <= ON_KINK * median { median } else { t.abs().max(width) }.recip();
+    let weight = dot(&data.scale, &data.scale);
+    let mean = total(t, &data.scale, |t, scale| scale * scale * nearness(t)) / weight;
+    let is_near = |t: f64| ON_KINK * median < t.abs() && t.abs() <= width;
+    let density =
+        total(t, &data.scale, |t, scale| scale * scale * f64::from(is_near(t))) / (2.0 * width * weight);
+    let block = Block {
+        scale: Arc::new(zip(t, &data.scale, |t, scale| scale * (nearness(t) / mean).sqrt())),
+        ..data.clone()
+    };
+    let gram = if data.k.is_sparse() {
+        block.scaled(&form.column_scale).gram(&run.watch)?
+    } else {
+        run.gram(&block, &form.column_scale).await?
+    };
+    Ok(Some(((loss.hi - loss.lo) * density, gram)).filter(|(curvature, _)| curvature.is_normal()))
+}
+
+/// Says whether all of the steps were taken.
+pub(super) async fn descend(
+    admm: &mut Admm<'_>,
+    units: Units,
+    steps: usize,
+    run: &mut Run<'_>,
+) -> Result<bool> {
+    for step in 0..steps {
+        if !run.proceeds() {
+            return Ok(false);
+        }
+        // Every ρ grows as the step shrinks, so the factor still holds.
+        let (first, growth) = (admm.controls(units.rho, run), (1.0 + step as f64 / HALVING) as f32);
+        let controls =
+            Controls { rho: first.rho.map(|rho| rho * growth), gain: first.gain / growth, ..first };
+        run.iterations += admm.engine.iterate(controls, 1).await?.iterations;
+        run.lap(|stages| &mut stages.iterate);
+    }
+    Ok(run.stop().is_none())
+}
