@@ -168,12 +168,12 @@ impl<'a> Compression<'a> {
         whole: &Prepared<'a>,
         form: &Form<'a>,
         curvature: &mut Curvature<'a>,
-        parts: &[&[usize]],
+        parts: &[Vec<usize>],
         run: &mut Run,
     ) -> Result<Option<Self>, Halt> {
         let single = run.planner().sums_in_single(form, !parts.is_empty()).then_some(Precision::Single);
         for precision in single.into_iter().chain([Precision::Double]) {
-            let of_part = |rows: &&[usize]| CrossProducts::of_rows(form, &Pick::List(rows), precision, run);
+            let of_part = |rows: &Vec<usize>| CrossProducts::of_rows(form, &Pick::List(rows), precision, run);
             let parts = parts.iter().map(of_part).collect::<Result<Vec<_>, Halt>>()?;
             let products =
                 match (parts.iter().cloned().reduce(|sum, part| CrossProducts(sum.0 + part.0)), precision) {

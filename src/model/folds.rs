@@ -2,8 +2,8 @@
 
 use std::time::Instant;
 
-use super::held_out::{Split, partition, scores_apart, scores_together};
-use super::path::Grid;
+use super::held_out::{Found, Split, partition, scores_apart, together};
+use super::path::{Grid, Sharing};
 use super::solver::Solver;
 use crate::error::{Result, require};
 use crate::fit::{Fit, Status};
@@ -114,7 +114,7 @@ impl Solver {
         let mut path = self.watched_path(
             problem,
             grid,
-            (splits.len(), &Vec::from_iter(parts.iter().map(Vec::as_slice))),
+            Sharing { folds: splits.len(), parts: &parts, apart: false },
             settings,
             &watch,
         )?;
@@ -131,20 +131,28 @@ impl Solver {
             |status: Option<Status>| matches!(status, Some(Status::Cancelled | Status::TimeLimit));
 
         let (mut scores, mut status) = (Vec::new(), worst(&fits));
-        let mut found = Vec::new();
+        let (mut found, apart) =
+            (Vec::new(), path.estimates.as_ref().is_some_and(|found| found.points.len() + 1 < lambdas.len()));
         if !interrupted(status) {
-            found = scores_together(path, &lambdas, &splits, &mut fits[0])?;
+            found = together(path, &lambdas, &splits, &mut fits[0])?;
         }
         let quiet = Settings { history: false, std_errors: false, ..settings.clone() };
-        for (k, split) in splits.iter().enumerate() {
-            if let Some(fold) = found.get_mut(k).and_then(Option::take) {
-                scores.push(fold);
-                continue;
-            } else if interrupted(status) || watch.stop().is_some() {
+        let unsolved = std::iter::repeat_with(|| Found::Nothing);
+        for (split, found) in splits.iter().zip(found.into_iter().chain(unsolved)) {
+            let estimates = match found {
+                Found::Scores(fold) => {
+                    scores.push(fold);
+                    continue;
+                }
+                Found::Estimates(estimates) => Some(estimates),
+                Found::Nothing => None,
+            };
+            if interrupted(status) || watch.stop().is_some() {
                 status = watch.stop().or(status);
                 break;
             }
-            let (path, fold) = scores_apart(self, (problem, loss), &lambdas, split, (&quiet, &watch))?;
+            let (path, fold) =
+                scores_apart(self, (problem, loss), &lambdas, (split, estimates, apart), (&quiet, &watch))?;
             status = worst(&path).or(status);
             path.iter().for_each(|fit| fits[0].add_work(fit.work, fit.stages));
             match fold {

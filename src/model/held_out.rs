@@ -1,9 +1,11 @@
 //! The scores of a path's folds: for each lambda, the weighted mean loss on the test rows of a fit to the training rows.
 
+use std::sync::Arc;
+
 use faer::Mat;
 
 use super::compress::{Compression, CrossProducts};
-use super::path::{Grid, Path};
+use super::path::{Grid, Path, Sharing};
 use super::prepared::Prepared;
 use super::solver::Solver;
 use super::together::PathEstimates;
@@ -15,13 +17,27 @@ use crate::matrix::vector::magnitude;
 use crate::matrix::{Operator, Pick, Reads};
 use crate::problem::{Loss, Penalty, Problem};
 use crate::settings::Settings;
-use crate::solver::{Member, Purpose};
+use crate::solver::{Form, Member, Point, Purpose, State};
 use crate::watch::{Stoppable, Watch, piece_len};
 
 /// Training rows, and test rows.
 pub(super) type Split = (Vec<usize>, Vec<usize>);
 /// For each lambda; or `None` if the fold was not solved.
 type Scores = Option<Vec<f64>>;
+
+/// What the folds' shared work has found for one of them.
+pub(super) enum Found {
+    Scores(Vec<f64>),
+    /// For each lambda, coefficients and any intercept that still need a polish.
+    Estimates(Vec<Vec<f64>>),
+    Nothing,
+}
+
+impl From<Scores> for Found {
+    fn from(scores: Scores) -> Self {
+        scores.map_or(Found::Nothing, Found::Scores)
+    }
+}
 
 fn sorted(rows: &[usize]) -> Vec<usize> {
     let mut rows = rows.to_vec();
@@ -103,21 +119,28 @@ fn score(
     Ok(scores)
 }
 
-/// A fold as a path of its own, which is also returned.
+/// A fold as certified fits of its own, which are also returned. They start from any `estimates`.
 pub(super) fn scores_apart(
     solver: &Solver,
     (problem, loss): (&Problem, Loss),
     lambdas: &[f64],
-    (train, test): &Split,
+    ((train, test), estimates, apart): (&Split, Option<Vec<Vec<f64>>>, bool),
     (settings, watch): (&Settings, &Watch),
 ) -> Result<(Vec<Fit>, Scores)> {
     let mut weights = vec![0.0; problem.b.len()];
     train.iter().for_each(|&i| weights[i] += problem.weight(i));
     let share = weights.iter().sum::<f64>() / problem.total_weight();
     let training = problem.reweighted(problem.loss, share).on_fold(weights)?;
-    let grid = Grid::Values(lambdas.iter().map(|lambda| share * lambda).collect());
-    let (mut fits, reads) =
-        (solver.watched_path(&training, &grid, (0, &[]), settings, watch)?.fits, Reads::default());
+    let (lambdas, reads) = (Vec::from_iter(lambdas.iter().map(|lambda| share * lambda)), Reads::default());
+    let mut fits = match estimates {
+        Some(estimates) => {
+            polish(solver.prepare_watched(&training, 1, settings, watch)?, &lambdas, &estimates)?
+        }
+        None => {
+            let sharing = Sharing { apart, ..Sharing::default() };
+            solver.watched_path(&training, &Grid::Values(lambdas), sharing, settings, watch)?.fits
+        }
+    };
     let point = |fit: &Fit| {
         fit.coefficients.iter().copied().chain(problem.intercept.then_some(fit.intercept)).collect()
     };
@@ -126,13 +149,29 @@ pub(super) fn scores_apart(
     Ok((fits, scores))
 }
 
+/// The first fit is solved as usual, which shows that the columns are independent at no cost to the host.
+fn polish(mut fold: Prepared, lambdas: &[f64], estimates: &[Vec<f64>]) -> Result<Vec<Fit>> {
+    let mut fits = Vec::new();
+    for (&lambda, estimate) in lambdas.iter().zip(estimates) {
+        fold.set_lambda(lambda)?;
+        let start = |(form, state): &(Form, Arc<State>)| {
+            Point::new(form.centred(estimate), state.point.y.of_penalties())
+        };
+        fits.push(fold.fit_from(fold.workspace.previous.as_ref().map(start))?);
+        if fold.watch.look().is_err() {
+            break;
+        }
+    }
+    Ok(fits)
+}
+
 /// Those folds that can share the path's work. The `account` is charged with theirs.
-pub(super) fn scores_together(
+pub(super) fn together(
     path: Path,
     lambdas: &[f64],
     splits: &[Split],
     account: &mut Fit,
-) -> Result<Vec<Scores>> {
+) -> Result<Vec<Found>> {
     let Path { mut whole, compression, estimates, .. } = path;
     whole.settings.history = false;
     match (compression, estimates) {
@@ -141,7 +180,7 @@ pub(super) fn scores_together(
         (Some(compression), _) => {
             let of_fold = |(part, (_, test)): (&CrossProducts, &Split)| {
                 let weight = test.iter().map(|&i| whole.problem.weight(i)).sum();
-                by_subtraction(&whole, &compression, (part, weight), lambdas, account)
+                by_subtraction(&whole, &compression, (part, weight), lambdas, account).map(Found::from)
             };
             compression.parts.iter().zip(splits).map(of_fold).collect()
         }
@@ -207,9 +246,11 @@ fn by_weights<'a>(
     lambdas: &[f64],
     splits: &[Split],
     account: &mut Fit,
-) -> Result<Vec<Scores>> {
+) -> Result<Vec<Found>> {
     let problem = whole.problem.clone();
-    let Some(keys) = training_bits(problem.b.len(), splits) else { return Ok(vec![None; splits.len()]) };
+    let Some(keys) = training_bits(problem.b.len(), splits) else {
+        return Ok(splits.iter().map(|_| Found::Nothing).collect());
+    };
     let mut members = Vec::new();
     for (fold, (train, _)) in splits.iter().enumerate() {
         // Dividing the loss by the fold's share of the weight is the same as multiplying its penalties.
@@ -219,12 +260,18 @@ fn by_weights<'a>(
             Member { loss: member.loss.times(share.recip()), weighting: Weighting::Mask(1 << fold), ..member }
         }));
     }
-    let found = whole.estimate(centre, (&members, &keys), Purpose::Statistics, account)?;
+    // Subgradient steps settle a penalty too slowly for a score.
+    let is_final = !centre.form.has_kinked_loss();
+    let purpose = if is_final { Purpose::Statistics } else { Purpose::Fits };
+    let found = whole.estimate(centre, (&members, &keys), purpose, account)?;
     let mut folds = found.chunks_exact(lambdas.len());
     let of_fold = |(_, test): &Split| {
-        let points: Vec<Vec<f64>> =
-            folds.next()?.iter().map(|point| centre.form.coefficients_of(&point.x)).collect();
-        score(&problem, problem.loss, &points, test, &whole.workspace.reads, &whole.watch).ok()
+        let Some(fold) = folds.next() else { return Found::Nothing };
+        let points: Vec<Vec<f64>> = fold.iter().map(|point| centre.form.coefficients_of(&point.x)).collect();
+        if !is_final {
+            return Found::Estimates(points);
+        }
+        score(&problem, problem.loss, &points, test, &whole.workspace.reads, &whole.watch).ok().into()
     };
     let scores = splits.iter().map(of_fold).collect();
     account.work.host_passes += whole.take_passes();

@@ -51,15 +51,15 @@ impl Solver {
     pub fn path(&self, problem: &Problem, grid: &Grid, settings: &Settings) -> Result<Vec<Fit>> {
         let watch = Watch::default();
         watch.begin(settings, Instant::now());
-        Ok(self.watched_path(problem, grid, (0, &[]), settings, &watch)?.fits)
+        Ok(self.watched_path(problem, grid, Sharing::default(), settings, &watch)?.fits)
     }
 
-    /// As part of a call that the watch has begun. So many `folds` will follow; see [`Compression::new`] for the `parts`.
+    /// As part of a call that the watch has begun.
     pub(super) fn watched_path<'a>(
         &self,
         problem: &Problem<'a>,
         grid: &Grid,
-        (folds, parts): (usize, &[&[usize]]),
+        Sharing { folds, parts, apart }: Sharing,
         settings: &Settings,
         watch: &Watch,
     ) -> Result<Path<'a>> {
@@ -102,7 +102,7 @@ impl Solver {
         stages.prepare += (before - stages.total()).max(0.0);
 
         let mut path = Path { fits: Vec::new(), whole, compression, estimates: None };
-        path.follow(&lambdas, curvature.map(Claims::new))?;
+        path.follow(&lambdas, curvature.map(Claims::new), apart)?;
         if let (true, Some(last), Some(stop)) = (path.fits.len() < count, path.fits.last_mut(), watch.stop())
         {
             last.status = stop;
@@ -111,6 +111,17 @@ impl Solver {
         path.fits[0].seconds += before;
         Ok(path)
     }
+}
+
+/// How a path stands to the others of its call.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Sharing<'s> {
+    /// The paths that will follow.
+    pub folds: usize,
+    /// See [`Compression::new`].
+    pub parts: &'s [Vec<usize>],
+    /// Whether an ensemble has already failed on these rows.
+    pub apart: bool,
 }
 
 /// A path's fits, with what its folds can share.
@@ -129,7 +140,7 @@ impl<'a> Path<'a> {
 
     /// The first fit is solved alone, and the others together if they should be. What is found on a stand-in, or by
     /// an ensemble under a smooth loss, joins the claims.
-    fn follow(&mut self, lambdas: &[f64], mut claims: Option<Claims<'a>>) -> Result<()> {
+    fn follow(&mut self, lambdas: &[f64], mut claims: Option<Claims<'a>>, apart: bool) -> Result<()> {
         let mut rank = None;
         for (k, &lambda) in lambdas.iter().enumerate() {
             let estimate =
@@ -154,7 +165,7 @@ impl<'a> Path<'a> {
                     let mut fit = quickest.set_lambda(lambda).and_then(|()| quickest.fit_from(estimate))?;
                     let last = quickest.workspace.previous.as_ref();
                     let v = last.map_or(Vec::new(), |(_, state)| state.point.y.operator.clone());
-                    if k == 0 {
+                    if k == 0 && !apart {
                         (rank, self.estimates) =
                             (fit.rank, quickest.estimate_path(lambdas, Purpose::Fits, &mut fit)?);
                     }
@@ -189,7 +200,7 @@ type Accounts<'s> = (&'s mut Work, &'s mut Stages);
 fn compress<'a>(
     whole: &mut Prepared<'a>,
     curvature: &mut Curvature<'a>,
-    parts: &[&[usize]],
+    parts: &[Vec<usize>],
     (work, stages): Accounts,
 ) -> Result<Option<Compression<'a>>> {
     let form = whole.workspace.form(&whole.problem)?;

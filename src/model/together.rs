@@ -89,7 +89,7 @@ impl<'a> Prepared<'a> {
         let members: Vec<Member> = rest.iter().map(|&lambda| first.member_at(lambda, None)).collect();
         let rough = self.estimate(&first, (&members, &[]), Purpose::Survey, account)?;
         let Some(last) = (0..rough.len()).min_by(|&i, &j| rest[i].total_cmp(&rest[j])) else {
-            return Ok(None);
+            return Ok(Some(PathEstimates { centre: first, points: rough }));
         };
 
         // The closest fit needs the most digits, and has the most curvature, so the centre moves there.

@@ -25,5 +25,5 @@ pub(crate) use form::{Block, Form, PerBlock, Role};
 pub(crate) use plan::{Origin, Persistence, Planner};
 pub(crate) use run::Run;
 pub(crate) use scaling::Scaling;
-pub(crate) use schedule::{Purpose, knob};
+pub(crate) use schedule::Purpose;
 pub(crate) use state::{Point, State};

@@ -33,9 +33,12 @@ const FITS_FOR_AN_ENSEMBLE: usize = 6;
 const SMOOTH_ENSEMBLE: f64 = 8.0;
 /// Under a loss with a kink, this many on each side of it.
 const KINKED_ENSEMBLE: f64 = 32.0;
-/// The iterations of a fit in an ensemble, and the passes that a smooth one takes alone from a warm start.
+/// The iterations of a fit in an ensemble, and the passes that it takes alone from a warm start.
 const ENSEMBLE_ITERATIONS: f64 = 30.0;
-const PASSES_ALONE: f64 = 12.0;
+const SMOOTH_PASSES: f64 = 12.0;
+const KINKED_PASSES: f64 = 48.0;
+/// Numbers that an ensemble's lanes may keep, however small A is.
+const LANE_MEMORY: usize = 1 << 26;
 /// A finish or a factor beyond this cost is worth extra work on a device, which counts for this share of the host's.
 const LARGE_FINISH: f64 = 0.02;
 const DEVICE_SHARE: f64 = 0.05;
@@ -133,7 +136,7 @@ impl Planner<'_> {
         let sturdy = Iterate::Whole(method);
         // A device's time is cheap beside the host's, so there conjugate gradients may replace a large factor at first.
         let hopeful = Workload { backend_share: DEVICE_SHARE, ..workload };
-        let admm = match (self.on_device || super::knob("K_SPARE", 0.0) > 0.0)
+        let admm = match self.on_device
             && self.settings.polish
             && cost::cholesky(form.rows().min(form.columns())) > LARGE_FINISH
         {
@@ -229,46 +232,40 @@ impl Planner<'_> {
     ///
     /// Fits that would each need a Gram matrix of their own, as other weights do, are `cold`.
     pub fn ensemble_lanes(self, form: &Form, fits: usize, cold: bool) -> Option<usize> {
-        let (shape, smooth) = (form.data.k.shape(), !form.has_kinked_loss());
-        let rows_per_column = match form.loss? {
-            Term::SQUARED => 1.0,
-            _ if smooth => SMOOTH_ENSEMBLE,
-            loss => KINKED_ENSEMBLE * (loss.hi - loss.lo) / loss.hi.min(-loss.lo),
-        };
-        let (method, _) =
-            self.method(form, shape, Workload { iterations: 1e9, ..Workload::WHOLE }, 1).ok()?;
-        if form.is_small()
-            || form.is_banded()
-            || shape.rows as f64 <= rows_per_column * shape.columns as f64
-            || method.update != Update::Inverse
-            || (shape.sparse && form.has_penalty())
-            || !self.settings.polish
-            || fits < FITS_FOR_AN_ENSEMBLE
-        {
+        let shape = form.data.k.shape();
+        if fits < FITS_FOR_AN_ENSEMBLE || !self.settings.polish || !Self::suits_an_ensemble(form) {
             return None;
         }
+        let endless = Workload { iterations: f64::from(u32::MAX), ..Workload::WHOLE };
+        self.method(form, shape, endless, 1).ok().filter(|(method, _)| method.update == Update::Inverse)?;
         let factor = cost::SINGLE * (shape.gram() + 3.0 * cost::cholesky(shape.columns));
-        let iteration = shape.lane();
-        let alone = if smooth { PASSES_ALONE } else { 4.0 * PASSES_ALONE } * shape.pass()
-            + if cold { factor } else { 0.0 };
+        let passes = if form.has_kinked_loss() { KINKED_PASSES } else { SMOOTH_PASSES };
+        let alone = passes * shape.pass() + if cold { factor } else { 0.0 };
+        let together = factor / fits as f64 + ENSEMBLE_ITERATIONS * shape.lane();
         // The engine keeps two numbers for each row and lane: no more than it keeps for A, once that is large.
-        let most = (shape.entries.max(1 << 26) / (2 * shape.rows) / LANE_STEP * LANE_STEP)
-            .clamp(LANE_STEP, MOST_LANES);
-        let is_cheaper =
-            self.on_device || factor + fits as f64 * ENSEMBLE_ITERATIONS * iteration < fits as f64 * alone;
-        (is_cheaper && super::schedule::knob("K_ON", 1.0) > 0.0)
-            .then(|| fits.div_ceil(fits.div_ceil(most)).next_multiple_of(LANE_STEP))
+        let room = shape.entries.max(LANE_MEMORY) / (2 * shape.rows);
+        let batches = fits.div_ceil((room - room % LANE_STEP).clamp(LANE_STEP, MOST_LANES));
+        (self.on_device || together < alone).then(|| fits.div_ceil(batches).next_multiple_of(LANE_STEP))
+    }
+
+    /// Whether there are enough rows for all members to have about the same curvature, and the penalty settles quickly.
+    fn suits_an_ensemble(form: &Form) -> bool {
+        let rows_per_column = match form.loss {
+            None => f64::INFINITY,
+            Some(Term::SQUARED) => 1.0,
+            Some(loss) if loss.is_smooth() => SMOOTH_ENSEMBLE,
+            Some(_) if form.operator.is_some() => f64::INFINITY,
+            Some(loss) => KINKED_ENSEMBLE * (loss.hi - loss.lo) / loss.hi.min(-loss.lo),
+        };
+        let is_tall = form.rows() as f64 > rows_per_column * form.columns() as f64;
+        is_tall && !(form.is_small() || form.is_banded() || (form.data.k.is_sparse() && form.has_penalty()))
     }
 
     /// Whether the objective is smooth, and A so tall that a sample of its rows costs less than a pass in double-double.
     /// The host then leaves the rows' multipliers to the backend, and certifies by curvature.
     pub fn is_tall_and_smooth(form: &Form) -> bool {
         let (m, n) = (form.rows(), form.columns());
-        form.is_smooth()
-            && !form.is_small()
-            && !form.data.k.is_sparse()
-            && m >= n * (n / 2).max(64)
-            && super::schedule::knob("K_THIN", 1.0) > 0.0
+        form.is_smooth() && !form.is_small() && !form.data.k.is_sparse() && m >= n * (n / 2).max(64)
     }
 
     /// Whether the problem is to minimise ‖x‖₁ subject to Ax = b.
@@ -302,9 +299,7 @@ impl Planner<'_> {
     pub(super) fn spares_the_host(self, plan: Plan, form: &Form) -> bool {
         let (m, n) = (form.rows() as f64, form.columns() as f64);
         let has_finish = matches!(plan.finish, Finish::Polish | Finish::Recovery) && !form.is_banded();
-        (self.on_device || super::knob("K_SPARE", 0.0) > 0.0)
-            && has_finish
-            && m * n * m.min(n) * cost::FLOP > LARGE_FINISH
+        self.on_device && has_finish && m * n * m.min(n) * cost::FLOP > LARGE_FINISH
     }
 
     /// The method for a form that has been restricted to some columns.

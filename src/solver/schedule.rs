@@ -30,16 +30,16 @@ const CURVATURE_MARGIN: f64 = 0.05;
 const PATIENCE: usize = 4;
 const UNFINISHED_PATIENCE: usize = 12;
 
-/// An ensemble that has not converged by now gives way to separate fits.
-const ENSEMBLE_ITERATIONS: usize = 500;
+/// An ensemble that has not converged by now has cost as much as separate fits, and gives way to them.
+const ENSEMBLE_ITERATIONS: usize = 160;
 
 /// Its squared residuals: to show where the members lie, and the least that f32 can be relied on to reach.
 const SURVEY_RESIDUAL: f64 = 1e-4;
 const ENSEMBLE_FLOOR: f64 = 1e-13;
 /// A draw or a fold of a smooth loss is within about this share of a standard error, however loose the tolerance.
 const STATISTICAL_ERROR: f64 = 1e-3;
-/// Subgradient steps before a polish on the host, and where they are cheap or nothing follows.
-const ROUGH_STEPS: usize = 12;
+/// Subgradient steps before a polish on the host, and where nothing follows.
+const ROUGH_STEPS: usize = 10;
 const FINE_STEPS: usize = 40;
 
 /// What an ensemble's solutions are for.
@@ -53,24 +53,20 @@ pub(crate) enum Purpose {
     Statistics,
 }
 
-pub(crate) fn knob(name: &str, default: f64) -> f64 {
-    std::env::var(name).ok().and_then(|v| v.parse().ok()).unwrap_or(default)
-}
-
 impl Purpose {
     pub(super) fn goal(self, form: &Form, run: &Run) -> Goal {
         // An error of one standard error in every coefficient adds about this share to the objective.
         let (noise, tolerance) = (form.columns() as f64 / form.rows() as f64, run.settings.tolerance);
         let residual = match self {
             Purpose::Survey => SURVEY_RESIDUAL,
-            Purpose::Fits => knob("K_FITS", CURVATURE_MARGIN) * GAP_MARGIN * tolerance,
+            Purpose::Fits => CURVATURE_MARGIN * GAP_MARGIN * tolerance,
             Purpose::Statistics => (GAP_MARGIN * tolerance).min(STATISTICAL_ERROR.powi(2) * noise),
         };
         let iterations = match self {
+            _ if !form.has_kinked_loss() && run.planner().on_device => DEVICE_ROUNDS * ENSEMBLE_ITERATIONS,
             _ if !form.has_kinked_loss() => ENSEMBLE_ITERATIONS,
             Purpose::Statistics => FINE_STEPS,
-            Purpose::Fits if run.planner().on_device => FINE_STEPS,
-            _ => knob("K_STEPS", ROUGH_STEPS as f64) as usize,
+            _ => ROUGH_STEPS,
         };
         Goal { residual: residual.max(ENSEMBLE_FLOOR), iterations }
     }
@@ -105,9 +101,7 @@ pub(super) struct Schedule {
 impl Schedule {
     pub fn new(plan: Plan, form: &Form, tolerance: f64, planner: Planner) -> Self {
         let residual = match plan.finish {
-            Finish::None if Planner::is_tall_and_smooth(form) => {
-                knob("K_CURV", CURVATURE_MARGIN) * GAP_MARGIN * tolerance
-            }
+            Finish::None if Planner::is_tall_and_smooth(form) => CURVATURE_MARGIN * GAP_MARGIN * tolerance,
             Finish::None => GAP_MARGIN * tolerance,
             _ if form.has_kinked_loss() => KINKED_RESIDUAL,
             _ => POLISH_RESIDUAL,

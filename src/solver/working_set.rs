@@ -9,7 +9,7 @@ const ROWS_PER_COLUMN: usize = 4;
 /// Or as many as are undecided, up to one row in this many.
 const ROW_SHARE: usize = 64;
 /// And at least this many for each that is expected to cross a kink.
-const CROSSING_MARGIN: f64 = 5.0;
+const CROSSING_MARGIN: f64 = 6.0;
 /// A subset of the rows is not worth copying unless it leaves out most of them.
 const WORTHWHILE: usize = 3;
 /// Besides the support, this many columns and a tenth as many again are kept: those nearest to entering it.
@@ -73,12 +73,11 @@ fn margin(form: &Form, state: &State, columns: usize) -> usize {
     };
     // The further ADMM has gone, the fewer rows it leaves undecided.
     let undecided = terms.total(y, y, |term, y, _| term.contains(y).into()) as usize;
-    let of_admm = if undecided > 2 * columns { share.min(undecided) } else { share };
+    let of_admm = if undecided > 2 * columns { share.min(undecided) } else { share / 4 };
     // Where the multipliers do not balance, about this many rows have to cross before they do.
     let imbalance = norm(&zip(&state.gradient(form), &form.column_scale, |g, scale| g * scale));
     let crossing = form.rows() as f64 * imbalance / (norm(&form.data.scale) * (loss.hi - loss.lo));
-    log::debug!("margin: undecided {undecided}, crossing {crossing:.0}");
-    of_admm.max((super::knob("K_CROSS", CROSSING_MARGIN) * crossing) as usize)
+    of_admm.max((CROSSING_MARGIN * crossing) as usize)
 }
 
 impl WorkingSet {

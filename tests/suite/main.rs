@@ -20,3 +20,4 @@ mod reference;
 mod support;
 #[path = "../../src/bin/splitfit/synthetic.rs"]
 mod synthetic;
+mod together;

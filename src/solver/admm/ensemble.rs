@@ -12,7 +12,7 @@ use super::iteration::{Admm, Goal, LONGEST_STRIDE, Posed};
 use super::member::{Common, Member};
 use super::method::{Method, Split, Update};
 use super::metric::Share;
-use super::rho::{Rho, inlier_share};
+use super::rho::{FEWEST_INLIERS, Rho, inlier_share};
 use super::splitting::{Units, narrow, primal_terms};
 use super::subgradient;
 use crate::backend::{self, Centre, Controls, Family, SharedRow};
@@ -24,8 +24,10 @@ use crate::solver::run::Run;
 use crate::solver::state::{Point, State};
 use crate::watch::Halt;
 
-/// Gradient steps that have not converged by now give way to ADMM proper, which no weights can make diverge.
-const GRADIENT_STEPS: usize = 120;
+/// With this many inliers for each column, a member's Hessian is near the centre's, however small a share they are.
+const INLIERS_PER_COLUMN: f64 = 6.0;
+/// A gradient step that is not sure to be safe is this share of Newton's.
+const BOLD_STEP: f64 = 0.7;
 
 pub(crate) struct Ensemble<'a> {
     admm: Admm<'a>,
@@ -54,9 +56,11 @@ impl<'a> Ensemble<'a> {
         if self.admm.ill_conditioned && self.admm.splitting.basis.is_none() {
             return Ok(points);
         }
+        // Without starts, a path's members lie far from the centre.
+        let is_near = members.iter().all(|member| member.start.is_some() || member.penalty.is_none());
         let mut hollow = common.form.clone();
         hollow.data.function = Function::Scalar(Scalars::uniform(Term::ZERO));
-        let Some(mut posing) = self.choose_steps(common, run).await? else { return Ok(points) };
+        let Some(mut posing) = self.choose_steps(common, is_near, run).await? else { return Ok(points) };
         for batch in members.chunks(self.admm.lanes) {
             let centres: Vec<_> = batch.iter().map(|member| common.penalties(&hollow, member)).collect();
             loop {
@@ -64,17 +68,23 @@ impl<'a> Ensemble<'a> {
                 self.pose(&posing, batch, &centres, run).await?;
                 if self.converge(common.form, posing.units, goal, run).await? {
                     break;
-                } else if self.admm.stride.is_none() || common.form.has_kinked_loss() || run.stop().is_some()
-                {
+                } else if !self.may_have_diverged(common.form) || run.stop().is_some() {
                     return Ok(points);
                 }
                 self.gradient_steps_failed = true;
-                let Some(other) = self.choose_steps(common, run).await? else { return Ok(points) };
+                let Some(other) = self.choose_steps(common, is_near, run).await? else { return Ok(points) };
                 posing = other;
             }
             points.extend(self.points(common, posing.units, &centres, run)?);
         }
         Ok(points)
+    }
+
+    /// Whether ADMM, which cannot diverge, should follow gradient steps that did not converge.
+    fn may_have_diverged(&self, form: &Form) -> bool {
+        // Safe steps fail only under a draw's weights, which no penalised problem has.
+        let is_safe = form.has_penalty() && self.admm.rho.leading() >= LONGEST_STRIDE.recip();
+        self.admm.stride.is_some() && !form.has_kinked_loss() && !is_safe
     }
 
     async fn converge(
@@ -88,8 +98,6 @@ impl<'a> Ensemble<'a> {
         let converged = if form.has_kinked_loss() {
             subgradient::descend(admm, units, goal.iterations, run).await?
         } else {
-            let most = if admm.stride.is_some() { GRADIENT_STEPS } else { usize::MAX };
-            let goal = Goal { iterations: goal.iterations.min(most), ..goal };
             admm.converge(&Posed { centres: &[], null: None, units: vec![units] }, goal, run).await?
         };
         run.work += admm.engine.take_work();
@@ -100,6 +108,7 @@ impl<'a> Ensemble<'a> {
     async fn choose_steps(
         &mut self,
         common: &Common<'_, 'a>,
+        is_near: bool,
         run: &mut Run<'_>,
     ) -> Result<Option<Posing>, Halt> {
         let (Common { form, centre, keys, .. }, admm) = (common, &mut self.admm);
@@ -112,7 +121,12 @@ impl<'a> Ensemble<'a> {
             Some(curvature)
         } else {
             let share = if form.is_squared() { Some(1.0) } else { inlier_share(form, centre) };
-            share.filter(|_| !self.gradient_steps_failed).map(|share| share.max(LONGEST_STRIDE.recip()))
+            let curvature =
+                |share: f64| match share * form.rows() as f64 >= INLIERS_PER_COLUMN * form.columns() as f64 {
+                    _ if share >= FEWEST_INLIERS => Some(share.max(LONGEST_STRIDE.recip())),
+                    enough => (enough && is_near).then_some(share / BOLD_STEP),
+                };
+            share.filter(|_| !self.gradient_steps_failed).and_then(curvature)
         };
         admm.stride = curvature.map(|_| 1.0);
         curvature.inspect(|&curvature| admm.rho.pin(curvature));

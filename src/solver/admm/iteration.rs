@@ -252,6 +252,7 @@ impl<'a> Admm<'a> {
             || settings.rho.is_some();
         let share = if plain { None } else { rho::inlier_share(form, state) };
         self.stride = share
+            .filter(|&share| share >= rho::FEWEST_INLIERS)
             .filter(|_| self.rho_is_free() || self.rho.leading() == 1.0)
             .map(|share| share.recip().min(LONGEST_STRIDE));
         if self.stride.is_some() {

@@ -14,15 +14,15 @@ const COEFFICIENT_STIFFNESS: f64 = 4.0;
 const OPERATOR_STIFFNESS: f64 = 20.0;
 /// ρ stays within this factor of its first guess, which keeps the step problem inside f32's range.
 const RANGE: f64 = 1e6;
+/// With a smaller share of inliers, a gradient step of safe length is slower than ordinary ADMM.
+pub(super) const FEWEST_INLIERS: f64 = 0.3;
 
-/// For Huber's loss with enough rows in its quadratic zone, the share of those rows.
+/// For Huber's loss, the share of the rows that lie in its quadratic zone.
 ///
 /// At ρ = 1/γ, relaxing those rows by 2 and the others by 1 takes each to its slope in one update. The x-update is
 /// then a gradient step in the metric AᵀA, and the Hessian is about that share of AᵀA. So lengthening the
 /// step by its reciprocal gives nearly Newton's step, and is safe below 2.
 pub(super) fn inlier_share(form: &Form, state: &State) -> Option<f64> {
-    /// With fewer inliers than this, the capped step is slower than ordinary ADMM.
-    const FEWEST: f64 = 0.3;
     let (loss, t, scale) =
         (form.loss.filter(|loss| loss.is_smooth() && loss.is_robust())?, &state.t.data, &form.data.scale);
     // An intercept soon takes up any common offset.
@@ -33,7 +33,7 @@ pub(super) fn inlier_share(form: &Form, state: &State) -> Option<f64> {
         .zip(&**scale)
         .filter(|(t, _)| loss.contains((*t - offset) / loss.gamma))
         .map(|(_, scale)| scale * scale);
-    Some(inside.sum::<f64>() / dot(scale, scale)).filter(|&share| share >= FEWEST)
+    Some(inside.sum::<f64>() / dot(scale, scale))
 }
 
 pub(super) struct Rho {

@@ -9,7 +9,7 @@ use crate::backend::probe::Rate;
 use crate::backend::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, Step};
 use crate::matrix::Scaled;
 use crate::watch::Watch;
-use crate::{Fit, Loss, Matrix, Problem, Result, Settings, Solver, Status, Work};
+use crate::{Draws, Fit, Grid, Loss, Matrix, Problem, Result, Settings, Solver, Status, Work};
 
 /// Reports convergence at once, and hands back what its function makes of random numbers.
 #[derive(Clone, Copy)]
@@ -87,13 +87,14 @@ fn problems() -> Vec<Problem<'static>> {
     all.map(Result::unwrap).into()
 }
 
+const KINDS: [fn(f32) -> f32; 6] =
+    [|value| value, |_| 0.0, |_| f32::NAN, |_| f32::INFINITY, |value| 1e30 * value, |value| 1e-3 * value];
+
 #[test]
 fn garbage_from_a_backend_is_never_optimal() {
-    let kinds: [fn(f32) -> f32; 6] =
-        [|value| value, |_| 0.0, |_| f32::NAN, |_| f32::INFINITY, |value| 1e30 * value, |value| 1e-3 * value];
     for problem in problems() {
         let truth = Solver::cpu().solve(&problem, &Settings::default()).unwrap();
-        for kind in kinds {
+        for kind in KINDS {
             let solve = |polish| {
                 Solver::on(Garbage(kind))
                     .solve(&problem, &Settings { polish, ..Settings::default() })
@@ -117,6 +118,29 @@ fn garbage_from_a_backend_is_never_optimal() {
                 polished.status != Status::Optimal
                     || (polished.objective - truth.objective).abs() <= 1e-8 * truth.objective
             );
+        }
+    }
+}
+
+#[test]
+fn garbage_from_an_ensemble_is_neither_a_draw_nor_a_fit() {
+    let mut random = fastrand::Rng::with_seed(3);
+    let mut values = |count: usize| (0..count).map(|_| random.f64() - 0.5).collect::<Vec<f64>>();
+    let (a, b) = (Matrix::row_major(4000, 36, values(144_000)).unwrap(), values(4000));
+    let (huber, loss) = (Problem::huber(&a, &b, 0.3).unwrap(), Loss::Huber { delta: 0.3 });
+    let lasso = Problem::lasso(&a, &b, 1.0).unwrap().with_loss(loss).unwrap();
+    let results = |solver: Solver| {
+        let draws = solver.bootstrap(&huber, &Draws::new(6, 0), &Settings::default()).unwrap().draws;
+        (draws.concat(), solver.path(&lasso, &Grid::Count(7), &Settings::default()).unwrap())
+    };
+    let (draws, path) = results(Solver::cpu());
+    assert!(path[6].plan.contains("together"));
+    for kind in KINDS {
+        let (found, fits) = results(Solver::on(Garbage(kind)));
+        // A standard error is about 0.016.
+        assert!(found.len() == draws.len() && found.iter().zip(&draws).all(|(a, b)| (a - b).abs() < 1e-4));
+        for (fit, truth) in fits.iter().zip(&path) {
+            assert!(fit.status == Status::Optimal && (fit.objective / truth.objective - 1.0).abs() <= 1e-8);
         }
     }
 }

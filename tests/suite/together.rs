@@ -1,0 +1,231 @@
+//! Many fits on one matrix give what separate fits give. The problems are just large enough to iterate together.
+
+use std::ops::ControlFlow;
+
+use splitfit::{Callback, Draws, Fit, Folds, Grid, Loss, Scale, Settings, Solver, Status, XUpdate};
+
+use crate::support::{Case, Penalty, Storage, assert_close, optimal, settings, solvers};
+
+const HUBER: Loss = Loss::Huber { delta: 0.5 };
+
+fn tall(loss: Loss, penalty: Penalty) -> Case {
+    Case { loss, penalty, ..Case::gaussian(5000, 32, 4) }
+}
+
+/// Some are 0.
+fn weights(m: usize) -> Option<Vec<f64>> {
+    Some((0..m).map(|i| (i % 7) as f64 / 2.0).collect())
+}
+
+/// An ensemble needs a factor.
+fn apart() -> Settings {
+    settings(|settings| settings.x_update = XUpdate::Cg)
+}
+
+#[track_caller]
+fn assert_same_fit(found: &Fit, expected: &Fit) {
+    assert_eq!(found.status, Status::Optimal, "{:?}", found.notes);
+    let excess = found.objective / expected.objective - 1.0;
+    assert!(-1e-8 <= excess && excess <= found.gap + 1e-13, "{excess:e} with a gap of {:e}", found.gap);
+    assert_close(
+        &[&found.coefficients[..], &[1.0]].concat(),
+        &[&expected.coefficients[..], &[1.0]].concat(),
+        1e-4,
+    );
+    assert!(found.downweighted.len().abs_diff(expected.downweighted.len()) <= 1);
+}
+
+#[test]
+fn a_path_has_the_fits_that_each_lambda_has_alone() {
+    let factors = (0..32).map(|j| [0.0, 1.0, 2.0, f64::INFINITY][j % 4]).collect();
+    let cases = [
+        tall(HUBER, Penalty::Lasso),
+        Case {
+            weights: weights(5000),
+            ridge: 50.0,
+            storage: Storage::Rows,
+            ..tall(HUBER, Penalty::Weighted(factors))
+        },
+        Case { nonnegative: true, intercept: false, ..tall(HUBER, Penalty::Lasso) },
+        tall(HUBER, Penalty::Groups((0..32).map(|j| j / 4).collect())),
+        tall(HUBER, Penalty::Fused(20.0)),
+        tall(HUBER, Penalty::Fusion),
+        tall(Loss::Quantile { tau: 0.4 }, Penalty::Lasso),
+    ];
+    for case in cases {
+        for solver in solvers() {
+            let fits = solver.path(&case.problem(), &Grid::Count(9), &Settings::default()).unwrap();
+            assert!(fits[1..].iter().all(|fit| fit.plan.contains("together")), "{:?}", case.penalty);
+            for fit in fits.iter().step_by(2) {
+                let alone = case.problem().with_lambda(fit.lambda.unwrap()).unwrap();
+                assert_same_fit(fit, &optimal(&Solver::cpu(), &alone));
+            }
+        }
+    }
+}
+
+/// A fold's score at one lambda, by a fit of its own.
+fn score_alone(case: &Case, standardize: bool, (train, test): &(Vec<usize>, Vec<usize>), lambda: f64) -> f64 {
+    let mut weights = vec![0.0; case.b.len()];
+    train.iter().for_each(|&i| weights[i] += case.weight(i));
+    let share = weights.iter().sum::<f64>() / (0..case.b.len()).map(|i| case.weight(i)).sum::<f64>();
+    let fold =
+        Case { weights: Some(weights), lambda: share * lambda, ridge: share * case.ridge, ..case.clone() };
+    let fit = optimal(&Solver::cpu(), &fold.problem().with_standardize(standardize).unwrap());
+    let residual = case.residual(&fit.coefficients, fit.intercept);
+    let total = |term: &dyn Fn(usize) -> f64| test.iter().map(|&i| case.weight(i) * term(i)).sum::<f64>();
+    total(&|i| case.loss_at(residual[i])) / total(&|_| 1.0)
+}
+
+#[test]
+fn folds_score_as_separate_fits_do() {
+    let mut rare = Case { penalty: Penalty::Lasso, ..Case::gaussian(300, 6, 1) };
+    rare.a.column_mut(2).iter_mut().enumerate().for_each(|(i, entry)| *entry = f64::from(i == 7));
+    let cases = [
+        (Case { weights: weights(5000), ridge: 30.0, ..tall(HUBER, Penalty::Lasso) }, false),
+        (tall(HUBER, Penalty::Lasso), true),
+        (tall(Loss::Absolute, Penalty::Lasso), false),
+        (Case { weights: weights(5000), ridge: 30.0, ..tall(Loss::Squared, Penalty::Lasso) }, true),
+        (Case { intercept: false, ..tall(Loss::Squared, Penalty::Fusion) }, false),
+        // Its Gram matrices are summed in f32, and its triangles are large enough for an ensemble.
+        (Case { penalty: Penalty::Lasso, ..Case::gaussian(4500, 175, 2) }, false),
+        (rare, false),
+    ];
+    let folds = Folds::Random { count: 3, seed: 1 };
+    for (case, standardize) in cases {
+        let problem = case.problem().with_standardize(standardize).unwrap();
+        let splits = folds.split(&problem).unwrap();
+        for solver in solvers() {
+            let found =
+                solver.cross_validate(&problem, &Grid::Count(8), &folds, &Settings::default()).unwrap();
+            assert_eq!(found.status, Status::Optimal);
+            for (fold, k) in [(0, 0), (1, 3), (2, 7), (0, 6), (1, 7)] {
+                let expected = score_alone(&case, standardize, &splits[fold], found.fits[k].lambda.unwrap());
+                assert_close(&[found.scores[fold][k]], &[expected], 1e-4);
+            }
+            // Alone, each of the 32 fits would make at least two.
+            let passes: u64 = found.fits.iter().map(|fit| fit.work.host_passes).sum();
+            assert!(
+                passes < 32 || standardize || case.loss == Loss::Absolute,
+                "{passes} for {:?}",
+                case.loss
+            );
+        }
+    }
+}
+
+#[test]
+fn given_folds_may_overlap_and_repeat_rows() {
+    let run = |from: usize, to: usize| Vec::from_iter(from..to);
+    let overlapping = vec![(run(0, 3000), run(2000, 4000)), (run(1500, 5000), run(0, 1500))];
+    let repeating =
+        vec![([run(0, 2500), run(0, 900)].concat(), run(2500, 5000)), (run(2500, 5000), run(0, 2500))];
+    for (loss, splits) in
+        [HUBER, Loss::Squared].into_iter().flat_map(|loss| [(loss, &overlapping), (loss, &repeating)])
+    {
+        let (case, folds) = (tall(loss, Penalty::Lasso), Folds::Given(splits.clone()));
+        let found = Solver::cpu()
+            .cross_validate(&case.problem(), &Grid::Count(8), &folds, &Settings::default())
+            .unwrap();
+        for (split, scores) in splits.iter().zip(&found.scores) {
+            assert_close(
+                &[scores[5]],
+                &[score_alone(&case, false, split, found.fits[5].lambda.unwrap())],
+                1e-4,
+            );
+        }
+    }
+}
+
+#[test]
+fn several_quantiles_are_those_found_one_by_one() {
+    let taus = [0.9, 0.02, 0.5, 0.3, 0.7, 0.15, 0.6, 0.999];
+    let (plain, mut tied) = (tall(Loss::Absolute, Penalty::None), tall(Loss::Absolute, Penalty::None));
+    tied.b.iter_mut().enumerate().for_each(|(i, b)| *b = if i % 5 > 0 { 0.0 } else { b.round() });
+    for (case, together) in
+        [(Case { weights: weights(5000), ..plain.clone() }, true), (plain, true), (tied, false)]
+    {
+        for solver in solvers() {
+            let fits = solver.quantiles(&case.problem(), &taus, &Settings::default()).unwrap();
+            assert_eq!(fits[0].plan.contains("together"), together, "{}", fits[0].plan);
+            for (fit, tau) in fits.iter().zip(taus) {
+                let alone =
+                    optimal(&Solver::cpu(), &case.problem().with_loss(Loss::Quantile { tau }).unwrap());
+                assert!(
+                    fit.status == Status::Optimal && (fit.objective / alone.objective - 1.0).abs() <= 1e-8
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn draws_are_those_of_separate_fits() {
+    let mut rare = tall(HUBER, Penalty::None);
+    rare.a.column_mut(3).iter_mut().enumerate().for_each(|(i, entry)| *entry = f64::from(i < 3));
+    let (by_row, mut by_cluster) = (Draws::new(9, 5), Draws::new(9, 5));
+    by_cluster.clusters = Some((0..5000).map(|i| i / 1000).collect());
+    let scaled = Loss::ScaledHuber { scale: Scale::Mad, k: 1.345 };
+    let cases = [
+        (Case { weights: weights(5000), ..tall(HUBER, Penalty::None) }, &by_row, 3e-3),
+        (tall(scaled, Penalty::None), &by_row, 3e-3),
+        (Case { storage: Storage::Csr, ..tall(Loss::Squared, Penalty::None) }, &by_cluster, 3e-3),
+        (rare, &by_row, 3e-3),
+        (tall(Loss::Absolute, Penalty::None), &by_row, 0.1),
+    ];
+    for (case, draws, share_of_an_error) in cases {
+        let expected = Solver::cpu().bootstrap(&case.problem(), draws, &apart()).unwrap();
+        let errors = expected.fit.std_errors.as_ref().unwrap();
+        for solver in solvers() {
+            let found = solver.bootstrap(&case.problem(), draws, &Settings::default()).unwrap();
+            assert_eq!((found.status, found.draws.len()), (Status::Optimal, 9));
+            assert!(2 * found.fit.work.host_passes < expected.fit.work.host_passes, "{:?}", case.loss);
+            let squares = found.draws.iter().zip(&expected.draws).flat_map(|(found, expected)| {
+                errors.iter().enumerate().map(|(j, error)| ((found[j] - expected[j]) / error).powi(2))
+            });
+            let error = (squares.sum::<f64>() / (9.0 * 32.0)).sqrt();
+            assert!(error <= share_of_an_error, "{error} for {:?}", case.loss);
+        }
+    }
+}
+
+#[test]
+fn an_ensemble_stops_when_it_is_told() {
+    let (lasso, plain) = (tall(HUBER, Penalty::Lasso), tall(Loss::Absolute, Penalty::None));
+    for looks in [3, 30, 45, 60] {
+        let stopping = || {
+            let left = std::sync::atomic::AtomicI32::new(looks);
+            let count_down = move |_: &_| match left.fetch_sub(1, std::sync::atomic::Ordering::Relaxed) {
+                1.. => ControlFlow::Continue(()),
+                _ => ControlFlow::Break(()),
+            };
+            settings(|settings| settings.callback = Some(Callback::new(count_down)))
+        };
+        let folds = Folds::Random { count: 3, seed: 0 };
+        let found =
+            Solver::cpu().cross_validate(&lasso.problem(), &Grid::Count(40), &folds, &stopping()).unwrap();
+        assert!(found.status == Status::Cancelled && found.scores.len() < 3 && !found.fits.is_empty());
+        let found = Solver::cpu().bootstrap(&plain.problem(), &Draws::new(300, 0), &stopping()).unwrap();
+        assert!(found.status == Status::Cancelled && found.draws.len() < 300);
+    }
+}
+
+#[test]
+fn a_tall_smooth_fit_takes_few_passes_and_keeps_its_digits() {
+    let (with_errors, scaled) =
+        (settings(|s| s.std_errors = true), Loss::ScaledHuber { scale: Scale::Mad, k: 1.345 });
+    for (loss, most) in [(HUBER, 3), (scaled, 6)] {
+        let case = Case { loss, ..Case::gaussian(60_000, 110, 3) };
+        let mut exact = apart();
+        (exact.std_errors, exact.tolerance) = (true, 1e-12);
+        let sparse = Case { storage: Storage::Csr, ..case.clone() };
+        let expected = Solver::cpu().solve(&sparse.problem(), &exact).unwrap();
+        for solver in solvers() {
+            let fit = solver.solve(&case.problem(), &with_errors).unwrap();
+            assert!(fit.status == Status::Optimal && fit.work.host_passes <= most, "{:?}", fit.work);
+            assert_close(&[fit.objective], &[expected.objective], 1e-5);
+            assert_close(&fit.coefficients, &expected.coefficients, 1e-5);
+            assert_close(fit.std_errors.as_ref().unwrap(), expected.std_errors.as_ref().unwrap(), 1e-4);
+        }
+    }
+}
