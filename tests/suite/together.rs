@@ -19,7 +19,7 @@ fn weights(m: usize) -> Option<Vec<f64>> {
 
 /// An ensemble needs a factor.
 fn apart() -> Settings {
-    settings(|settings| settings.x_update = XUpdate::Cg)
+    settings(|settings| settings.x_update = XUpdate::ConjugateGradients)
 }
 
 #[track_caller]
