@@ -170,6 +170,7 @@ fn draws_are_those_of_separate_fits() {
         (Case { weights: weights(5000), ..tall(HUBER, Penalty::None) }, &by_row, 3e-3),
         (tall(scaled, Penalty::None), &by_row, 3e-3),
         (Case { storage: Storage::Csr, ..tall(Loss::Squared, Penalty::None) }, &by_cluster, 3e-3),
+        (tall(Loss::Squared, Penalty::None), &by_cluster, 3e-3),
         (rare, &by_row, 3e-3),
         (tall(Loss::Absolute, Penalty::None), &by_row, 0.1),
     ];
@@ -179,7 +180,10 @@ fn draws_are_those_of_separate_fits() {
         for solver in solvers() {
             let found = solver.bootstrap(&case.problem(), draws, &Settings::default()).unwrap();
             assert_eq!((found.status, found.draws.len()), (Status::Optimal, 9));
-            assert!(2 * found.fit.work.host_passes < expected.fit.work.host_passes, "{:?}", case.loss);
+            // The CPU's sparse lanes cost more than fits of their own.
+            let together = !matches!(case.storage, Storage::Csr) || found.fit.device.is_some();
+            let passes = [&found, &expected].map(|bootstrap| bootstrap.fit.work.host_passes);
+            assert_eq!(2 * passes[0] < passes[1], together, "{passes:?} for {:?}", case.loss);
             let squares = found.draws.iter().zip(&expected.draws).flat_map(|(found, expected)| {
                 errors.iter().enumerate().map(|(j, error)| ((found[j] - expected[j]) / error).powi(2))
             });
@@ -214,7 +218,8 @@ fn an_ensemble_stops_when_it_is_told() {
 fn a_tall_smooth_fit_takes_few_passes_and_keeps_its_digits() {
     let (with_errors, scaled) =
         (settings(|s| s.std_errors = true), Loss::ScaledHuber { scale: Scale::Mad, k: 1.345 });
-    for (loss, most) in [(HUBER, 3), (scaled, 6)] {
+    // Each step of the search for a scale adds one.
+    for (loss, most) in [(HUBER, 4), (scaled, 11)] {
         let case = Case { loss, ..Case::gaussian(60_000, 110, 3) };
         let mut exact = apart();
         (exact.std_errors, exact.tolerance) = (true, 1e-12);

@@ -23,7 +23,7 @@ use crate::watch::Halt;
 const SAMPLE: usize = 8192;
 /// The density is that of this share of the rows, nearest to the kink; or of fewer, far out in a tail.
 const NEAR: f64 = 0.05;
-/// A residual below this share of the median is on the kink.
+/// A residual below this share of their mean is on the kink. Their median may be there itself.
 const ON_KINK: f64 = 1e-6;
 /// Step k has the length 1/(1 + k/this).
 const HALVING: f64 = 3.0;
@@ -40,18 +40,17 @@ pub(super) async fn hessian(
     let mut sizes: Vec<f64> = rows.map(|i| t[i].abs()).collect();
     sizes.sort_unstable_by(f64::total_cmp);
     let Some(&median) = sizes.get(sizes.len() / 2) else { return Ok(None) };
-    let (on_kink, tail) = (
-        sizes.partition_point(|&size| size <= ON_KINK * median),
-        loss.hi.min(-loss.lo) / (loss.hi - loss.lo),
-    );
+    let zero = ON_KINK * sizes.iter().sum::<f64>() / sizes.len() as f64;
+    let on_kink = sizes.partition_point(|&size| size <= zero);
+    let tail = loss.hi.min(-loss.lo) / (loss.hi - loss.lo);
     let near = (NEAR.min(tail) * sizes.len() as f64) as usize;
     let Some(&width) = sizes.get(on_kink + near).filter(|_| on_kink < near) else { return Ok(None) };
 
     // 1/|t| follows a row's density, up to a logarithm, however few of its kind lie near the kink.
-    let nearness = |t: f64| if t.abs() <= ON_KINK * median { median } else { t.abs().max(width) }.recip();
+    let nearness = |t: f64| if t.abs() <= zero { median } else { t.abs().max(width) }.recip();
     let weight = dot(&data.scale, &data.scale);
     let mean = total(t, &data.scale, |t, scale| scale * scale * nearness(t)) / weight;
-    let is_near = |t: f64| ON_KINK * median < t.abs() && t.abs() <= width;
+    let is_near = |t: f64| zero < t.abs() && t.abs() <= width;
     let density =
         total(t, &data.scale, |t, scale| scale * scale * f64::from(is_near(t))) / (2.0 * width * weight);
     let block = Block {
