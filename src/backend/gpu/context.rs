@@ -163,7 +163,13 @@ impl Context {
             return Ok(());
         }
         let ((sender, receiver), context) = (oneshot::channel(), self.clone());
-        std::thread::Builder::new().spawn(move || sender.send(context.wait(mapping))).map_err(fault)?;
+        let waiter = move || {
+            let result = context.wait(mapping);
+            // Were this thread the device's last owner, it could unload the driver while the program exits.
+            drop(context);
+            sender.send(result)
+        };
+        std::thread::Builder::new().spawn(waiter).map_err(fault)?;
         receiver.await.map_err(fault)?
     }
 

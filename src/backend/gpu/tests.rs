@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use naga::valid::{Capabilities, ValidationFlags, Validator};
-use wgpu::DeviceType;
+use wgpu::{BufferUsages, DeviceType, MapMode};
 
 use super::engine::Status;
 use super::memory::Memory;
@@ -118,6 +118,18 @@ fn an_upload_yields_and_forms_the_gram_matrix_from_one_copy() {
             assert_eq!(gram[(i, j)], (0..m).map(|row| f64::from(entry(row, i) * entry(row, j))).sum());
         }
         assert_eq!(engine.gram(0).unwrap(), gram);
+    }
+}
+
+#[test]
+fn no_thread_owns_the_device_once_a_wait_has_ended() {
+    let Some(Gpu { context, .. }) = own() else { return };
+    let buffer = context.buffer(8 << 20, BufferUsages::MAP_READ | BufferUsages::COPY_DST).unwrap();
+    for _ in 0..200 {
+        let cleared = context.submit(|encoder| encoder.clear_buffer(&buffer, 0, None)).unwrap();
+        pollster::block_on(context.finish(context.map(&buffer, MapMode::Read, cleared).unwrap())).unwrap();
+        assert_eq!(Arc::strong_count(&context), 1);
+        buffer.unmap();
     }
 }
 
