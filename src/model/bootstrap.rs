@@ -2,15 +2,20 @@
 
 use std::time::Instant;
 
+use super::prepared::Prepared;
 use super::solver::Solver;
+use super::together::Centre;
 use crate::backend::{Weighting, scramble};
 use crate::error::{Error, Result, require, require_length};
 use crate::fit::{Fit, Status};
 use crate::host::require_memory;
 use crate::problem::{Loss, Problem};
 use crate::settings::Settings;
-use crate::solver::{Member, Purpose};
+use crate::solver::{Member, Purpose, Session};
 use crate::watch::Watch;
+
+/// Batches of an ensemble between two checks in f64, where its draws need no polish.
+const BATCHES: usize = 32;
 
 /// How a [bootstrap](Solver::bootstrap) draws its weights.
 #[derive(Clone, Debug, PartialEq)]
@@ -98,6 +103,19 @@ impl Bootstrap {
     }
 }
 
+/// The coefficients of as many draws as converge together, in order. The `account` is charged with the work.
+fn estimate<'a>(
+    (prepared, centre): (&mut Prepared<'a>, &Centre<'a>),
+    weightings: &[Weighting],
+    keys: &[u32],
+    account: &mut Fit,
+) -> Result<Vec<Vec<f64>>> {
+    let members = Vec::from_iter(weightings.iter().map(|&weighting| Member { weighting, ..centre.member() }));
+    let points =
+        prepared.estimate(centre, (&members, keys), Purpose::of_resampling(&centre.form), account)?;
+    Ok(points.iter().map(|point| centre.form.coefficients_of(&point.x)).collect())
+}
+
 impl Solver {
     /// Fits an unpenalised problem, and then again for each draw of random weights with mean 1 and variance 1.
     ///
@@ -108,7 +126,7 @@ impl Solver {
             return Err(Error::Unsupported(why.into()));
         }
         require(draws.count >= 2, "the number of draws", draws.count, "at least 2")?;
-        require_memory("the draws", draws.count as f64 * (8.0 * problem.a.columns() as f64 + 64.0))?;
+        require_memory("the bootstrap", draws.count as f64 * (8.0 * problem.a.columns() as f64 + 64.0))?;
         let (start, watch, keys) = (Instant::now(), Watch::default(), draws.keys(problem)?);
         watch.begin(settings, start);
         let settings = Settings { std_errors: false, ..settings.clone() };
@@ -124,37 +142,49 @@ impl Solver {
             (Loss::ScaledHuber { .. }, _) => Loss::Absolute,
             (loss, _) => loss,
         };
-        let mut random = fastrand::Rng::with_seed(draws.seed);
-        let weightings: Vec<Weighting> = (0..draws.count).map(|_| Weighting::Drawn(random.u32(..))).collect();
-        if let Some(centre) = prepared.centre(draws.count, true) {
-            let members =
-                Vec::from_iter(weightings.iter().map(|&weighting| Member { weighting, ..centre.member() }));
-            let points =
-                prepared.estimate(&centre, (&members, &keys), Purpose::Statistics, &mut found.fit)?;
-            found.draws.extend(points.iter().map(|point| centre.form.coefficients_of(&point.x)));
-        }
-        drop(prepared);
-        for &weighting in &weightings[found.draws.len()..] {
-            if let Some(stop) = watch.stop() {
-                found.status = stop;
-                break;
-            }
+        let alone = |weighting: Weighting, estimate: Option<Vec<f64>>| {
             let weight = |(i, &key): (usize, &u32)| problem.weight(i) * f64::from(weighting.weight(key));
             let drawn =
                 problem.reweighted(loss, 1.0).on_fold(keys.iter().enumerate().map(weight).collect())?;
-            let fit = self.prepare_watched(&drawn, 1, &settings, &watch)?.fit_now()?;
-            found.fit.add_work(fit.work, fit.stages);
-            if fit.status != Status::Optimal {
-                found.status = fit.status;
+            let mut prepared = self.prepare_watched(&drawn, 1, &settings, &watch)?;
+            estimate.map(|estimate| prepared.workspace.start_near(&drawn, &estimate)).transpose()?;
+            prepared.fit_now()
+        };
+        let (mut random, mut centre) =
+            (fastrand::Rng::with_seed(draws.seed), prepared.centre(draws.count, true));
+        let is_final =
+            centre.as_ref().is_some_and(|centre| Purpose::of_resampling(&centre.form) == Purpose::Statistics);
+        let group = centre.as_ref().map_or(1, |centre| centre.lanes * if is_final { BATCHES } else { 1 });
+        'draws: while found.draws.len() < draws.count && watch.stop().is_none() {
+            let count = group.min(draws.count - found.draws.len());
+            let weightings: Vec<Weighting> = (0..count).map(|_| Weighting::Drawn(random.u32(..))).collect();
+            let together = |centre| estimate((&mut prepared, centre), &weightings, &keys, &mut found.fit);
+            let mut estimates = centre.as_ref().map(together).transpose()?.unwrap_or_default().into_iter();
+            if estimates.len() < count {
+                (centre, prepared.workspace.session) = (None, Session::default());
             }
-            if let Some(stop) = watch.stop() {
-                found.status = stop;
-                break;
+            for weighting in weightings {
+                let fit = match estimates.next() {
+                    Some(draw) if is_final => {
+                        found.draws.push(draw);
+                        continue;
+                    }
+                    _ if watch.stop().is_some() => break 'draws,
+                    estimate => alone(weighting, estimate)?,
+                };
+                found.fit.add_work(fit.work, fit.stages);
+                if fit.status != Status::Optimal {
+                    found.status = fit.status;
+                }
+                if watch.look().is_err() {
+                    break 'draws;
+                }
+                found.draws.push(
+                    fit.coefficients.into_iter().chain(problem.intercept.then_some(fit.intercept)).collect(),
+                );
             }
-            found.draws.push(
-                fit.coefficients.into_iter().chain(problem.intercept.then_some(fit.intercept)).collect(),
-            );
         }
+        found.status = watch.stop().filter(|_| found.draws.len() < draws.count).unwrap_or(found.status);
         found.set_standard_errors();
         found.fit.seconds = start.elapsed().as_secs_f64();
         found.fit.stages.prepare += (found.fit.seconds - found.fit.stages.total()).max(0.0);

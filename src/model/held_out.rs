@@ -260,15 +260,13 @@ fn by_weights<'a>(
             Member { loss: member.loss.times(share.recip()), weighting: Weighting::Mask(1 << fold), ..member }
         }));
     }
-    // Subgradient steps settle a penalty too slowly for a score.
-    let is_final = !centre.form.has_kinked_loss();
-    let purpose = if is_final { Purpose::Statistics } else { Purpose::Fits };
+    let purpose = Purpose::of_resampling(&centre.form);
     let found = whole.estimate(centre, (&members, &keys), purpose, account)?;
     let mut folds = found.chunks_exact(lambdas.len());
     let of_fold = |(_, test): &Split| {
         let Some(fold) = folds.next() else { return Found::Nothing };
         let points: Vec<Vec<f64>> = fold.iter().map(|point| centre.form.coefficients_of(&point.x)).collect();
-        if !is_final {
+        if purpose != Purpose::Statistics {
             return Found::Estimates(points);
         }
         score(&problem, problem.loss, &points, test, &whole.workspace.reads, &whole.watch).ok().into()

@@ -5,11 +5,11 @@ use std::time::Instant;
 use super::solver::Solver;
 use super::together::Centre;
 use crate::error::{Result, require};
-use crate::fit::Fit;
+use crate::fit::{Fit, Status};
 use crate::matrix::vector::magnitude;
 use crate::problem::{Loss, Problem};
 use crate::settings::Settings;
-use crate::solver::{Member, Point, Purpose};
+use crate::solver::{Form, Member, Point, Purpose, State};
 use crate::watch::Watch;
 
 /// Residuals that the spacing of the quantiles is judged from.
@@ -40,6 +40,23 @@ fn members(centre: &Centre, central: f64, taus: &[f64]) -> Vec<Member> {
     taus.iter().map(member).collect()
 }
 
+/// What stands for a τ that a stop has left no time for: another τ's fit, whose residuals give the objective.
+fn unsolved(other: &Fit, (form, state): (&Form, &State), tau: f64, status: Status) -> Fit {
+    let (own, theirs) = (Loss::Quantile { tau }.term(), form.loss.expect("a quantile fit has a loss"));
+    let change = |(i, &t): (usize, &f64)| form.objective.weight(i) * (own.value(t) - theirs.value(t));
+    Fit {
+        status,
+        coefficients: other.coefficients.clone(),
+        intercept: other.intercept,
+        objective: other.objective + state.t.data.iter().enumerate().map(change).sum::<f64>(),
+        lambda: other.lambda,
+        notes: vec![format!("Not solved ({status}): these are the coefficients of another quantile.")],
+        device: other.device.clone(),
+        plan: other.plan.clone(),
+        ..Fit::blank()
+    }
+}
+
 impl Solver {
     /// One fit for each τ, in that order; the problem's own loss is ignored. Each has its own certificate.
     ///
@@ -55,13 +72,19 @@ impl Solver {
         let mut prepared = self.prepare_watched(&problems[order[0]], taus.len(), settings, &watch)?;
         let mut fits = vec![(order[0], prepared.fit_now()?)];
         let others: Vec<f64> = order[1..].iter().map(|&k| taus[k]).collect();
-        let mut estimates = Vec::new().into_iter();
+        let (mut estimates, mut solved) = (Vec::new().into_iter(), 0);
         if let Some(centre) = prepared.centre(others.len(), false) {
             let members = members(&centre, taus[order[0]], &others);
             estimates =
                 prepared.estimate(&centre, (&members, &[]), Purpose::Fits, &mut fits[0].1)?.into_iter();
         }
         for &k in &order[1..] {
+            if let (Some(stop), Some((form, state))) = (watch.stop(), &prepared.workspace.previous) {
+                let fit = unsolved(&fits[solved].1, (form, state), taus[k], stop);
+                fits.push((k, fit));
+                continue;
+            }
+            solved = fits.len();
             prepared.set_loss(Loss::Quantile { tau: taus[k] })?;
             // Too many rows lie between two quantiles for the one to be a good start for the other.
             prepared.workspace.previous = None;

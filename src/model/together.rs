@@ -16,7 +16,7 @@ pub(super) struct Centre<'a> {
     pub state: Arc<State>,
     lambda: f64,
     role: Role,
-    lanes: usize,
+    pub lanes: usize,
 }
 
 impl Centre<'_> {

@@ -126,6 +126,14 @@ impl<'a> Workspace<'a> {
         Ok(solutions)
     }
 
+    /// Gives the next solve an estimate of the coefficients and any intercept, whose columns must be independent.
+    pub fn start_near(&mut self, problem: &Problem<'a>, coefficients: &[f64]) -> Result<()> {
+        let form = self.form(problem)?;
+        (self.outline, self.session) = (outline(&form), Session::of_full_rank());
+        self.estimate = Some(Point::new(form.centred(coefficients), Point::origin(&form).y.of_penalties()));
+        Ok(())
+    }
+
     /// Gives the next solve a [rough start](Session::rough_start), and returns that.
     pub async fn start_roughly(&mut self, form: Form<'a>, run: &mut Run<'_>) -> Result<Arc<State>> {
         if std::mem::replace(&mut self.outline, outline(&form)) != self.outline {

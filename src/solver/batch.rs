@@ -30,6 +30,11 @@ pub(super) struct Shared<'a> {
 }
 
 impl Shared<'_> {
+    /// Spares the search for a null space.
+    pub fn note_full_rank(&mut self) {
+        self.null.get_or_insert((None, Accuracy::Careful));
+    }
+
     pub fn data_gram(&self) -> Option<Gram> {
         self.admm.as_ref().and_then(Admm::data_gram)
     }
@@ -145,8 +150,9 @@ impl<'a> Batch<'_, 'a> {
             Some(mut admm) => admm.follow_ridge(form, run).map(|()| admm)?,
             None => Admm::new(form, &self.lanes[0].current, method, lanes, run).await?,
         };
-        if admm.shows_full_rank() {
-            self.shared.null.get_or_insert((None, Accuracy::Careful));
+        // The factor makes up a pivot for a column of zeros, so it does not show one.
+        if admm.shows_full_rank() && (form.has_penalty() || !form.norms.contains(&0.0)) {
+            self.shared.note_full_rank();
         }
         self.find_null_space(Accuracy::Quick, run)?;
         Ok(admm)

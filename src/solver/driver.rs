@@ -92,6 +92,13 @@ pub(crate) struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
+    /// For columns that are known to be independent.
+    pub fn of_full_rank() -> Self {
+        let mut session = Session::default();
+        session.shared.note_full_rank();
+        session
+    }
+
     /// Solves problems that differ only in b, together. A lone one may have a start near its solution.
     pub async fn solve(
         &mut self,

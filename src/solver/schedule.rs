@@ -38,9 +38,8 @@ const SURVEY_RESIDUAL: f64 = 1e-4;
 const ENSEMBLE_FLOOR: f64 = 1e-13;
 /// A draw or a fold of a smooth loss is within about this share of a standard error, however loose the tolerance.
 const STATISTICAL_ERROR: f64 = 1e-3;
-/// Subgradient steps before a polish on the host, and where nothing follows.
-const ROUGH_STEPS: usize = 10;
-const FINE_STEPS: usize = 40;
+/// Before a polish on the host.
+const SUBGRADIENT_STEPS: usize = 10;
 
 /// What an ensemble's solutions are for.
 #[derive(Clone, Copy, PartialEq)]
@@ -49,11 +48,16 @@ pub(crate) enum Purpose {
     Survey,
     /// To be certified as they are under a smooth loss, and otherwise to be polished.
     Fits,
-    /// To feed a score or an interval.
+    /// To feed a score or an interval as they are, which needs a smooth loss.
     Statistics,
 }
 
 impl Purpose {
+    /// For a fold or a draw. Subgradient steps have no test of convergence, so a polish must follow them.
+    pub fn of_resampling(form: &Form) -> Self {
+        if form.has_kinked_loss() { Purpose::Fits } else { Purpose::Statistics }
+    }
+
     pub(super) fn goal(self, form: &Form, run: &Run) -> Goal {
         // An error of one standard error in every coefficient adds about this share to the objective.
         let (noise, tolerance) = (form.columns() as f64 / form.rows() as f64, run.settings.tolerance);
@@ -62,11 +66,10 @@ impl Purpose {
             Purpose::Fits => CURVATURE_MARGIN * GAP_MARGIN * tolerance,
             Purpose::Statistics => (GAP_MARGIN * tolerance).min(STATISTICAL_ERROR.powi(2) * noise),
         };
-        let iterations = match self {
-            _ if !form.has_kinked_loss() && run.planner().on_device => DEVICE_ROUNDS * ENSEMBLE_ITERATIONS,
-            _ if !form.has_kinked_loss() => ENSEMBLE_ITERATIONS,
-            Purpose::Statistics => FINE_STEPS,
-            _ => ROUGH_STEPS,
+        let iterations = if form.has_kinked_loss() {
+            SUBGRADIENT_STEPS
+        } else {
+            ENSEMBLE_ITERATIONS * if run.planner().on_device { DEVICE_ROUNDS } else { 1 }
         };
         Goal { residual: residual.max(ENSEMBLE_FLOOR), iterations }
     }

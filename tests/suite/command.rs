@@ -499,6 +499,7 @@ fn one_quantile_or_draw_without_a_certificate_is_never_silent() {
     let fit = ran.json(1);
     assert!(fit["status"] == "time_limit" && ran.err.contains("of 1000000 draws"), "{}", ran.err);
     assert!(fit["bootstrap"]["draws"].as_u64() < fit["bootstrap"]["requested"].as_u64());
+    assert!(fit["fits"][1]["intercept"] != fit["fits"][0]["intercept"], "the second has a fit of its own");
 }
 
 #[test]
@@ -539,6 +540,10 @@ fn clusters_may_be_text_and_are_not_features() {
     assert!(often["features"] == serde_json::json!(["x"]) && often["bootstrap"]["clusters"] == 2100);
     assert!(ran.err.contains("dropped 1 of 8401 rows"), "{}", ran.err);
     assert_close(&std_errors(&often), &std_errors(&once), 1e-4);
+
+    folder.put("spelt.csv", "x,firm,y\n1,3,2\n2,3.0,1\n3,4,5\n4,04,3\n5,5,9\n");
+    let spelt = folder.run("least-squares spelt.csv --target y --bootstrap 40 --cluster firm --json");
+    assert_eq!(spelt.json(0)["bootstrap"]["clusters"], 3);
 
     folder.put("a.npy", fixture("small-f64.npy")).put("b.npy", fixture("small-response.npy"));
     let matrix = "least-squares a.npy --response b.npy --bootstrap 40 --cluster labels.txt";

@@ -1,6 +1,7 @@
 //! Many fits on one matrix give what separate fits give. The problems are just large enough to iterate together.
 
 use std::ops::ControlFlow;
+use std::sync::atomic::{AtomicI32, Ordering};
 
 use splitfit::{Callback, Draws, Fit, Folds, Grid, Loss, Scale, Settings, Solver, Status, XUpdate};
 
@@ -171,8 +172,9 @@ fn draws_are_those_of_separate_fits() {
         (tall(scaled, Penalty::None), &by_row, 3e-3),
         (Case { storage: Storage::Csr, ..tall(Loss::Squared, Penalty::None) }, &by_cluster, 3e-3),
         (tall(Loss::Squared, Penalty::None), &by_cluster, 3e-3),
-        (rare, &by_row, 3e-3),
-        (tall(Loss::Absolute, Penalty::None), &by_row, 0.1),
+        (rare.clone(), &by_row, 3e-3),
+        (tall(Loss::Absolute, Penalty::None), &by_cluster, 1e-6),
+        (Case { loss: Loss::Quantile { tau: 0.75 }, ..rare }, &by_row, 1e-6),
     ];
     for (case, draws, share_of_an_error) in cases {
         let expected = Solver::cpu().bootstrap(&case.problem(), draws, &apart()).unwrap();
@@ -180,10 +182,15 @@ fn draws_are_those_of_separate_fits() {
         for solver in solvers() {
             let found = solver.bootstrap(&case.problem(), draws, &Settings::default()).unwrap();
             assert_eq!((found.status, found.draws.len()), (Status::Optimal, 9));
-            // The CPU's sparse lanes cost more than fits of their own.
+            // The CPU's sparse lanes cost more than fits of their own. A polish makes passes for each draw.
             let together = !matches!(case.storage, Storage::Csr) || found.fit.device.is_some();
             let passes = [&found, &expected].map(|bootstrap| bootstrap.fit.work.host_passes);
-            assert_eq!(2 * passes[0] < passes[1], together, "{passes:?} for {:?}", case.loss);
+            if matches!(case.loss, Loss::Absolute | Loss::Quantile { .. }) {
+                let alone = solver.solve(&case.problem(), &Settings::default()).unwrap();
+                assert!(found.fit.iterations > alone.iterations, "no ensemble for {:?}", case.loss);
+            } else {
+                assert_eq!(2 * passes[0] < passes[1], together, "{passes:?} for {:?}", case.loss);
+            }
             let squares = found.draws.iter().zip(&expected.draws).flat_map(|(found, expected)| {
                 errors.iter().enumerate().map(|(j, error)| ((found[j] - expected[j]) / error).powi(2))
             });
@@ -193,24 +200,52 @@ fn draws_are_those_of_separate_fits() {
     }
 }
 
+/// Cancels once it has been called so many times.
+fn count_down(left: AtomicI32) -> Callback {
+    Callback::new(move |_: &_| match left.fetch_sub(1, Ordering::Relaxed) {
+        1.. => ControlFlow::Continue(()),
+        _ => ControlFlow::Break(()),
+    })
+}
+
 #[test]
 fn an_ensemble_stops_when_it_is_told() {
     let (lasso, plain) = (tall(HUBER, Penalty::Lasso), tall(Loss::Absolute, Penalty::None));
     for looks in [3, 30, 45, 60] {
-        let stopping = || {
-            let left = std::sync::atomic::AtomicI32::new(looks);
-            let count_down = move |_: &_| match left.fetch_sub(1, std::sync::atomic::Ordering::Relaxed) {
-                1.. => ControlFlow::Continue(()),
-                _ => ControlFlow::Break(()),
-            };
-            settings(|settings| settings.callback = Some(Callback::new(count_down)))
-        };
+        let stopping = || settings(|settings| settings.callback = Some(count_down(AtomicI32::new(looks))));
         let folds = Folds::Random { count: 3, seed: 0 };
         let found =
             Solver::cpu().cross_validate(&lasso.problem(), &Grid::Count(40), &folds, &stopping()).unwrap();
         assert!(found.status == Status::Cancelled && found.scores.len() < 3 && !found.fits.is_empty());
         let found = Solver::cpu().bootstrap(&plain.problem(), &Draws::new(300, 0), &stopping()).unwrap();
         assert!(found.status == Status::Cancelled && found.draws.len() < 300);
+    }
+}
+
+#[test]
+fn quantiles_after_a_stop_cost_no_pass_and_have_their_own_objectives() {
+    let case = Case { weights: weights(5000), lambda: 3.0, ..tall(Loss::Absolute, Penalty::Lasso) };
+    let (taus, left) = (Vec::from_iter((1..40).map(|k| f64::from(k) / 40.0)), AtomicI32::new(2));
+    let stopping = settings(|settings| settings.callback = Some(count_down(left)));
+    let fits = Solver::cpu().quantiles(&case.problem(), &taus, &stopping).unwrap();
+    assert!(fits.iter().map(|fit| fit.work.host_passes).sum::<u64>() < 39);
+    assert_eq!((fits.len(), fits[0].status), (39, Status::Cancelled));
+    for (fit, tau) in fits.iter().zip(taus) {
+        let case = Case { loss: Loss::Quantile { tau }, ..case.clone() };
+        let residual = case.residual(&fit.coefficients, fit.intercept);
+        let loss: f64 = (0..5000).map(|i| case.weight(i) * case.loss_at(residual[i])).sum();
+        let penalty = 3.0 * fit.coefficients.iter().map(|x| x.abs()).sum::<f64>();
+        assert_close(&[fit.objective], &[loss + penalty], 1e-12);
+    }
+}
+
+#[test]
+fn a_constant_column_leaves_no_bootstrap() {
+    let mut case = Case::gaussian(200, 3, 0);
+    case.a.column_mut(1).fill(4.0);
+    for solver in solvers() {
+        let found = solver.bootstrap(&case.problem(), &Draws::new(9, 0), &Settings::default()).unwrap();
+        assert_eq!((found.fit.rank, found.draws.len(), found.fit.std_errors), (Some(3), 0, None));
     }
 }
 

@@ -8,9 +8,7 @@ use crate::solver::null::Null;
 use crate::solver::state::{Point, State};
 
 /// The square of a member's gradient may be this share of what the noise in the data gives.
-const SMOOTH_CHECK: f64 = 1e-3;
-/// The rows on a kink have multipliers that their slopes do not show.
-const KINKED_CHECK: f64 = 0.25;
+const CHECK: f64 = 1e-3;
 
 /// How one problem differs from the ensemble's form.
 #[derive(Clone)]
@@ -57,7 +55,7 @@ impl<'a> Common<'_, 'a> {
         (form, state)
     }
 
-    /// Whether the member's gradient at a point, found in f64, is small beside the noise. A faulty driver fails this.
+    /// Whether a smooth member's gradient at a point, found in f64, is small beside the noise. A faulty driver fails this.
     pub fn confirms(&self, member: &Member, point: &Point) -> bool {
         let (form, data) = (self.form, &self.form.data);
         let (mut y, mut noise) = (data.k.apply(&point.x), 0.0);
@@ -72,7 +70,6 @@ impl<'a> Common<'_, 'a> {
             add_scaled(&mut gradient, 1.0, &block.k.apply_transposed(&point.y[role]));
         }
         let share = form.columns() as f64 / form.rows() as f64;
-        let allowed = if member.loss.is_smooth() { SMOOTH_CHECK } else { KINKED_CHECK };
-        norm(&zip(&gradient, &form.column_scale, |g, scale| g * scale)).powi(2) <= allowed * share * noise
+        norm(&zip(&gradient, &form.column_scale, |g, scale| g * scale)).powi(2) <= CHECK * share * noise
     }
 }

@@ -2,8 +2,8 @@
 //!
 //! Over many rows such a loss is nearly smooth, with the Hessian Σ fᵢ·aᵢaᵢᵀ, where fᵢ is the density of a row's residual
 //! at 0. So a step in that metric is nearly Newton's (Chernozhukov, Fernández-Val and Melly, arXiv 1909.05782). Ever
-//! shorter steps then average out the rows that cross the kink. That ends within a few hundredths of a standard error,
-//! in a third of the iterations that ADMM needs for a tenth of one.
+//! shorter steps then average out the rows that cross the kink. That makes a good start for the polish, and
+//! no more: a coefficient that rests on a few rows may still be many standard errors away.
 
 use std::sync::Arc;
 
@@ -23,7 +23,7 @@ use crate::watch::Halt;
 const SAMPLE: usize = 8192;
 /// The density is that of this share of the rows, nearest to the kink; or of fewer, far out in a tail.
 const NEAR: f64 = 0.05;
-/// A residual below this share of their mean is on the kink. Their median may be there itself.
+/// A residual below this share of their 99th percentile is on the kink. Their median may be there itself.
 const ON_KINK: f64 = 1e-6;
 /// Step k has the length 1/(1 + k/this).
 const HALVING: f64 = 3.0;
@@ -40,7 +40,7 @@ pub(super) async fn hessian(
     let mut sizes: Vec<f64> = rows.map(|i| t[i].abs()).collect();
     sizes.sort_unstable_by(f64::total_cmp);
     let Some(&median) = sizes.get(sizes.len() / 2) else { return Ok(None) };
-    let zero = ON_KINK * sizes.iter().sum::<f64>() / sizes.len() as f64;
+    let zero = ON_KINK * sizes[sizes.len() * 99 / 100];
     let on_kink = sizes.partition_point(|&size| size <= zero);
     let tail = loss.hi.min(-loss.lo) / (loss.hi - loss.lo);
     let near = (NEAR.min(tail) * sizes.len() as f64) as usize;

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use splitfit::{Bootstrap, Draws, Loss, Problem, Settings, Solver, Status};
+use splitfit::{Draws, Fit, Loss, Problem, Settings, Solver, Status};
 
 use crate::failure::{Result, refuse};
 use crate::input::dataset::Dataset;
@@ -27,23 +27,45 @@ pub fn run(
         refuse!("all the rows are in one cluster, but --cluster needs at least 2");
     }
     draws.clusters = data.clusters.clone();
-    let resample = |problem: &Problem| {
+    let resample = |problem: &Problem| -> Result<(Fit, Resampled)> {
         let mut settings = settings.clone();
         settings.time_limit = settings.time_limit.map(|limit| limit.saturating_sub(start.elapsed()));
-        outcome(solver.bootstrap(problem, &draws, &settings)?, draws.count, clusters)
+        let found = solver.bootstrap(problem, &draws, &settings)?;
+        let resampled =
+            Resampled { draws: found.draws.len(), status: found.status, intervals: found.intervals(LEVEL)? };
+        Ok((found.fit, resampled))
     };
-    match statement.taus {
-        [] | [_] => Ok(vec![resample(problem)?]),
-        taus => {
-            taus.iter().map(|&tau| resample(&problem.clone().with_loss(Loss::Quantile { tau })?)).collect()
-        }
+    if statement.taus.len() < 2 {
+        return Ok(vec![outcome(resample(problem)?, draws.count, clusters)]);
     }
+
+    // Every quantile is fitted before any draws, so that a stop leaves each with its own coefficients.
+    let mut plain = settings.clone();
+    plain.std_errors = false;
+    let fits = solver.quantiles(problem, statement.taus, &plain)?;
+    let is_stop = |status: &Status| matches!(status, Status::Cancelled | Status::TimeLimit);
+    let (mut stop, mut outcomes) = (fits.iter().map(|fit| fit.status).find(is_stop), Vec::new());
+    for (mut fit, &tau) in fits.into_iter().zip(statement.taus) {
+        let resampled = if let Some(status) = stop {
+            Resampled { draws: 0, status, intervals: Vec::new() }
+        } else {
+            let (mut other, resampled) = resample(&problem.clone().with_loss(Loss::Quantile { tau })?)?;
+            if !is_stop(&other.status) {
+                std::mem::swap(&mut fit, &mut other);
+            }
+            fit.stages += other.stages;
+            fit.work += other.work;
+            fit.seconds += other.seconds;
+            stop = Some(resampled.status).filter(is_stop);
+            resampled
+        };
+        outcomes.push(outcome((fit, resampled), draws.count, clusters));
+    }
+    Ok(outcomes)
 }
 
-fn outcome(found: Bootstrap, asked: usize, clusters: Option<usize>) -> Result<Outcome> {
-    let resampled =
-        Resampled { draws: found.draws.len(), status: found.status, intervals: found.intervals(LEVEL)? };
-    let (Resampled { draws, status, .. }, mut fit) = (&resampled, found.fit);
+fn outcome((mut fit, resampled): (Fit, Resampled), asked: usize, clusters: Option<usize>) -> Outcome {
+    let Resampled { draws, status, .. } = &resampled;
     match status {
         Status::Optimal => {}
         Status::Cancelled | Status::TimeLimit => {
@@ -63,5 +85,5 @@ fn outcome(found: Bootstrap, asked: usize, clusters: Option<usize>) -> Result<Ou
             )
         }));
     }
-    Ok(Outcome { bootstrap: Some(resampled), ..fit.into() })
+    Outcome { bootstrap: Some(resampled), ..fit.into() }
 }

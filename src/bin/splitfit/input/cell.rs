@@ -32,6 +32,12 @@ pub fn is_missing(field: &str) -> bool {
     field.len() <= 4 && MISSING.iter().any(|mark| field.eq_ignore_ascii_case(mark))
 }
 
+/// What a label is compared by. For a number that is its value, unless f64 could confuse it with another.
+pub fn label(field: &str) -> String {
+    let value = field.parse::<f64>().ok().filter(|value| value.abs() < 1e15);
+    value.map_or(field.into(), |value| value.to_string())
+}
+
 /// The field as a finite number, with the given decimal mark and any correctly grouped thousands.
 pub fn number(field: &str, decimal: Decimal) -> Option<f64> {
     let finite = |text: &str| text.parse::<f64>().ok().filter(|value| value.is_finite());

@@ -50,7 +50,8 @@ pub struct Reader {
     codes: HashMap<String, usize>,
     /// Whether the levels are a saved model's, so that no other may occur.
     closed: bool,
-    most_levels: usize,
+    /// Whether it only tells rows apart, and so may have any number of levels.
+    is_label: bool,
 }
 
 impl Reader {
@@ -62,13 +63,13 @@ impl Reader {
             levels: Vec::new(),
             codes: HashMap::new(),
             closed: false,
-            most_levels: MOST_LEVELS,
+            is_label: false,
         }
     }
 
-    /// For a column that only tells rows apart. It becomes no indicators, so it may have any number of levels.
+    /// For a column that becomes no indicators.
     pub fn of_labels(table: &Table, column: usize) -> Self {
-        Reader { most_levels: usize::MAX, ..Reader::new(table, column, Content::Labels) }
+        Reader { is_label: true, ..Reader::new(table, column, Content::Labels) }
     }
 
     pub fn with_levels(self, levels: &[String]) -> Self {
@@ -86,6 +87,7 @@ impl Reader {
             Content::Dates(format) => {
                 (cell::date(field, format), std::borrow::Cow::from("a date like the others"))
             }
+            _ if self.is_label => return self.code(line, &cell::label(field)).map(|code| code as f64),
             _ => return self.code(line, field).map(|code| code as f64),
         };
         let Some(value) = value else {
@@ -105,7 +107,7 @@ impl Reader {
                 self.levels.join(", ")
             );
         }
-        if self.levels.len() == self.most_levels {
+        if self.levels.len() == MOST_LEVELS && !self.is_label {
             refuse!(
                 "column \"{}\" has more than {MOST_LEVELS} levels; leave it out with --features",
                 self.name

@@ -85,12 +85,12 @@ pub fn words(path: &Path, format: &Format, count: usize) -> Result<Vec<String>> 
     })
 }
 
-/// A number for each distinct label. Labels that are numbers are compared by value, unless f64 could confuse them.
+/// A number for each distinct label.
 pub fn numbered(labels: &[String]) -> Vec<usize> {
     let mut numbers = HashMap::new();
     let number = |label: &String| {
-        let (next, value) = (numbers.len(), label.parse::<f64>().ok().filter(|value| value.abs() < 1e15));
-        *numbers.entry(value.map_or(label.clone(), |value| value.to_string())).or_insert(next)
+        let next = numbers.len();
+        *numbers.entry(cell::label(label)).or_insert(next)
     };
     labels.iter().map(number).collect()
 }

@@ -93,10 +93,14 @@ impl Findings {
             work += fit.work;
             plans.extend((!plans.contains(&fit.plan)).then(|| fit.plan.clone()));
             for note in &fit.notes {
-                if !fits().all(|other| other.notes.contains(note)) {
-                    notes.push(format!("tau {}: {note}", taus[k]));
-                } else if k == 0 {
+                let sharing = || fits().enumerate().filter(|(_, other)| other.notes.contains(note));
+                if sharing().next().is_some_and(|(first, _)| first < k) {
+                    continue;
+                } else if sharing().count() == outcomes.len() {
                     notes.push(note.clone());
+                } else {
+                    let taus: Vec<String> = sharing().map(|(k, _)| format!("{:?}", taus[k])).collect();
+                    notes.push(format!("tau {}: {note}", taus.join(", ")));
                 }
             }
         }
