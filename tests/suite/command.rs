@@ -494,8 +494,8 @@ fn one_quantile_or_draw_without_a_certificate_is_never_silent() {
     assert!(ran.json(1)["status"] == "iteration_limit" && ran.err.contains("tau 0.8: "), "{}", ran.err);
     let ran = folder.run(&format!("lad {STACKLOSS} --bootstrap 50 --max-iter 2 --json"));
     assert!(ran.json(1)["bootstrap"]["status"] == "iteration_limit" && ran.err.contains("did not converge"));
-    let ran = folder
-        .run(&format!("quantile {STACKLOSS} --tau 0.2,0.8 --bootstrap 1000000 --time-limit 0.2 --json"));
+    let ran =
+        folder.run(&format!("quantile {STACKLOSS} --tau 0.2,0.8 --bootstrap 1000000 --time-limit 1 --json"));
     let fit = ran.json(1);
     assert!(fit["status"] == "time_limit" && ran.err.contains("of 1000000 draws"), "{}", ran.err);
     assert!(fit["bootstrap"]["draws"].as_u64() < fit["bootstrap"]["requested"].as_u64());
