@@ -42,7 +42,8 @@ def main(form, folder):
     b, data = a[:, :3].sum(axis=1), FORMS[form](a, Path(folder))
     # The threads start, and the pages of the code and of a mapped file come in, before the measurement.
     splitfit.Lasso(0.1, backend="cpu").fit(a[:1000], b[:1000])
-    data.sum()
+    if not scipy.sparse.issparse(data):  # SciPy's sum may sort the indices in place
+        data.sum()
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = status_bytes("VmRSS")
     splitfit.Lasso(0.1, backend="cpu").fit(data, b)
