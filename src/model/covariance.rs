@@ -18,8 +18,6 @@ use crate::watch::{Halt, Stoppable, Stopped, Watch, piece_len};
 /// A factor may cost this much, or as much as this many Gram matrices.
 const BUDGET: f64 = 10.0;
 const BUDGET_GRAMS: f64 = 30.0;
-/// A Gram matrix that costs less than this is formed in f64.
-const SMALL: f64 = 5.0 * cost::NEGLIGIBLE;
 /// Sums in f32 are good to about 1e-6, so above this eigenvalue they leave a standard error four digits.
 const SINGLE_EIGENVALUE: f64 = 1e-2;
 /// A column of the scaled matrix whose squared norm is below this may have underflowed in f32.
@@ -84,7 +82,7 @@ impl GramFactor {
         }
         let noise = total(&form.noise, &form.column_scale, |noise, scale| (noise * scale).powi(2));
         let is_above = |factor: &Self, level: f64| smallest_eigenvalue(&factor.lower) > level + noise;
-        if !k.is_sparse() && k.shape().gram() > SMALL {
+        if !k.is_sparse() && k.shape().gram() > cost::NEGLIGIBLE {
             let gram = match known {
                 Some(gram) => Ok(gram.matrix),
                 None => backend_gram(form, weights, run).await,
