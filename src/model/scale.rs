@@ -23,6 +23,8 @@ const STEPS: usize = 100;
 const BOLDEST: f64 = 30.0;
 /// The gap that is asked of the first solves, whose δ is far from right anyway.
 const ROUGH: f64 = 1e-4;
+/// The gap that is asked of a small problem once the errors of its solves have kept the search from the root.
+const SHARPEST: f64 = 1e-15;
 /// About how far off the scale of a least-squares fit is.
 const ROUGH_START: f64 = 1e-2;
 
@@ -209,8 +211,9 @@ pub(super) async fn estimate<'a>(
             (s, error) = (image, ROUGH_START);
         }
     }
+    let mut sharpness = tolerance;
     for step in 1.. {
-        let asked = if exact { tolerance } else { (1e-3 * error * error).clamp(finest, ROUGH.max(finest)) };
+        let asked = if exact { sharpness } else { (1e-3 * error * error).clamp(finest, ROUGH.max(finest)) };
         let mut answer = search.fit(workspace, s, asked, run).await?;
         let (image, floor) = (search.image(&answer.solution.state.t.data), rounding_floor(&answer.solution));
         error = (image / s - 1.0).abs();
@@ -218,8 +221,15 @@ pub(super) async fn estimate<'a>(
         if error <= accuracy.max(COARSEST.min(0.1 * floor / s)) && answer.gap <= tolerance && s > floor {
             return Ok(answer);
         }
+        if exact
+            && sharpness > SHARPEST
+            && root.is_stuck_at(s)
+            && answer.solution.certificate.gap <= tolerance
+        {
+            (sharpness, root) = (SHARPEST, Root::default());
+        }
         if run.stop().is_some()
-            || step == STEPS
+            || step >= STEPS
             || (error <= accuracy && asked <= finest && root.is_stuck_at(s))
         {
             // The joint gap covers the scale too, and so decides alone.

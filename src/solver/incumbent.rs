@@ -103,6 +103,10 @@ impl<'a> Incumbent<'a> {
 
     /// The best state and its certificate, on which no effort is spared if it is not yet within the tolerance.
     pub fn conclude(mut self, run: &mut Run) -> (Form<'a>, Arc<State>, Certificate) {
+        // With nothing to explain the origin is exact, but other points tie with it and may have taken its place.
+        if !self.is_done() && self.form.b.iter().all(|&b| b == 0.0) {
+            self.keep_if_better(Point::origin(&self.form), run);
+        }
         if self.best.evaluation.is_none() && !self.is_done() {
             self.best = Arc::new(State::evaluated(&self.form, self.best.point.clone()));
         }

@@ -183,6 +183,16 @@ impl Tally {
 }
 
 #[test]
+fn a_noisy_search_for_a_scale_and_a_response_of_zeros_are_certified() {
+    for sample in [517, 3178, 2383].map(generate) {
+        for solver in solvers() {
+            let fit = solver.solve(&sample.case.problem(), &Settings::default()).unwrap();
+            assert_eq!(fit.status, Status::Optimal, "{}", sample.description);
+        }
+    }
+}
+
+#[test]
 fn fits_are_certified_and_the_gap_bounds_the_error() {
     let (mut tally, settings, seeds) = (Tally::default(), Settings::default(), seeds(300));
     for sample in seeds.clone().map(generate) {

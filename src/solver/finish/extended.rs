@@ -52,13 +52,14 @@ pub(crate) fn extended_cost(form: &Form) -> f64 {
     USUAL_STEPS * (Factoring::choose(n, n, rows, pairs).1 + passes)
 }
 
-/// Directions that are null in f64 may not be so here. If the lane is only certified with them, it is left without any.
+/// Directions that are null in f64 may not be so here. If only with them the lane is certified, or nearly,
+/// it is left without any.
 pub(super) fn solve(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
     solve_by_subsets(lane, run)?;
     if !lane.is_done() && lane.null.is_some() {
         let mut full_rank = Incumbent { null: None, ..lane.clone() };
         solve_by_subsets(&mut full_rank, run)?;
-        if full_rank.is_done() {
+        if full_rank.is_done() || full_rank.gap() < lane.gap().min(lane.tolerance.sqrt()) {
             *lane = full_rank;
         }
     }
