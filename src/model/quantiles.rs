@@ -72,23 +72,23 @@ impl Solver {
         let mut prepared = self.prepare_watched(&problems[order[0]], taus.len(), settings, &watch)?;
         let mut fits = vec![(order[0], prepared.fit_now()?)];
         let others: Vec<f64> = order[1..].iter().map(|&k| taus[k]).collect();
-        let (mut estimates, mut solved) = (Vec::new().into_iter(), 0);
+        let mut estimates = Vec::new().into_iter();
         if let Some(centre) = prepared.centre(others.len(), false) {
             let members = members(&centre, taus[order[0]], &others);
             estimates =
                 prepared.estimate(&centre, (&members, &[]), Purpose::Fits, &mut fits[0].1)?.into_iter();
         }
-        for &k in &order[1..] {
-            if let (Some(stop), Some((form, state))) = (watch.stop(), &prepared.workspace.previous) {
-                let fit = unsolved(&fits[solved].1, (form, state), taus[k], stop);
-                fits.push((k, fit));
-                continue;
-            }
-            solved = fits.len();
+        for &k in order[1..].iter().take_while(|_| watch.stop().is_none()) {
             prepared.set_loss(Loss::Quantile { tau: taus[k] })?;
             // Too many rows lie between two quantiles for the one to be a good start for the other.
             prepared.workspace.previous = None;
             fits.push((k, prepared.fit_from(estimates.next())?));
+        }
+        if let (Some(stop), Some((form, state))) = (watch.stop(), &prepared.workspace.previous) {
+            let last = fits.len() - 1;
+            for &k in &order[fits.len()..] {
+                fits.push((k, unsolved(&fits[last].1, (form, state), taus[k], stop)));
+            }
         }
         fits.sort_by_key(|&(k, _)| k);
         Ok(fits.into_iter().map(|(_, fit)| fit).collect())

@@ -229,7 +229,7 @@ pub(super) async fn estimate<'a>(
             (sharpness, root) = (SHARPEST, Root::default());
         }
         if run.stop().is_some()
-            || step >= STEPS
+            || step == STEPS
             || (error <= accuracy && asked <= finest && root.is_stuck_at(s))
         {
             // The joint gap covers the scale too, and so decides alone.

@@ -7,7 +7,7 @@ use splitfit::{Draws, Fit, Loss, Problem, Settings, Solver, Status};
 use crate::failure::{Result, refuse};
 use crate::input::dataset::Dataset;
 use crate::input::statement::Statement;
-use crate::output::outcome::{LEVEL, Outcome, Resampled};
+use crate::output::outcome::{LEVEL, Outcome, Resampled, is_stop};
 
 /// The smallest of n draws has the expected level 1/(n + 1), so fewer than this cannot reach 2.5%.
 const FEW_DRAWS: usize = 39;
@@ -43,7 +43,6 @@ pub fn run(
     let mut plain = settings.clone();
     plain.std_errors = false;
     let fits = solver.quantiles(problem, statement.taus, &plain)?;
-    let is_stop = |status: &Status| matches!(status, Status::Cancelled | Status::TimeLimit);
     let (mut stop, mut outcomes) = (fits.iter().map(|fit| fit.status).find(is_stop), Vec::new());
     for (mut fit, &tau) in fits.into_iter().zip(statement.taus) {
         let resampled = if let Some(status) = stop {

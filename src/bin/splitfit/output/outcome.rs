@@ -74,12 +74,14 @@ pub struct Findings {
     pub work: Work,
 }
 
+pub fn is_stop(status: &Status) -> bool {
+    matches!(status, Status::Cancelled | Status::TimeLimit)
+}
+
 /// The status that stands for them all. A stop comes first, since it explains the others.
 pub fn worst(statuses: impl Iterator<Item = Status>) -> Status {
     let failures = statuses.filter(|&status| status != Status::Optimal);
-    failures
-        .min_by_key(|status| !matches!(status, Status::Cancelled | Status::TimeLimit))
-        .unwrap_or(Status::Optimal)
+    failures.min_by_key(|status| !is_stop(status)).unwrap_or(Status::Optimal)
 }
 
 impl Findings {
