@@ -85,7 +85,7 @@ pub struct Fit {
     pub device: Option<String>,
     /// How the problem was solved, in a few words. They are for people, and may change.
     pub plan: String,
-    /// ADMM iterations. Where many fits iterated together, the first one counts theirs too.
+    /// ADMM iterations, or those of a method that the CPU backend takes instead. Where many fits iterated together, the first one counts theirs too.
     pub iterations: usize,
     /// One entry for each of the fit's own, if [`Settings::history`](crate::Settings::history) asked for it.
     pub history: Vec<Iterate>,

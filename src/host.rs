@@ -1,6 +1,6 @@
 //! The host's resources: its memory, its threads and its vector instructions.
 
-use std::ops::{Deref, DerefMut, Range};
+use std::ops::Range;
 use std::task::Poll;
 
 use rayon::prelude::*;
@@ -34,42 +34,26 @@ pub(crate) fn spare_memory(bytes: usize) -> usize {
     if (bytes as f64) < SMALL_REQUEST { bytes } else { (bytes as u64).min(available_memory() / 2) as usize }
 }
 
-/// A long f32 array. Where the system allows, it lies in huge pages, which are far quicker to touch first.
-pub(crate) enum Pages {
-    Heap(Vec<f32>),
-    Mapped(memmap2::MmapMut),
-}
-
-impl Pages {
-    pub fn zeros(len: usize) -> Self {
+/// Asks for huge pages behind a vector's capacity. Where the system allows them, they are far quicker to touch first.
+pub(crate) fn prefer_huge_pages<T>(_values: &mut Vec<T>) {
+    #[cfg(target_os = "linux")]
+    {
         const HUGE_PAGE: usize = 2 << 20;
-        let map = (4 * len >= HUGE_PAGE)
-            .then(|| memmap2::MmapMut::map_anon((4 * len).next_multiple_of(HUGE_PAGE)).ok());
-        let Some(Some(map)) = map else { return Pages::Heap(vec![0.0; len]) };
-        #[cfg(target_os = "linux")]
-        map.advise(memmap2::Advice::HugePage).ok();
-        Pages::Mapped(map)
-    }
-}
-
-impl Deref for Pages {
-    type Target = [f32];
-
-    fn deref(&self) -> &[f32] {
-        match self {
-            Pages::Heap(values) => values,
-            Pages::Mapped(map) => bytemuck::cast_slice(map),
+        let (start, bytes) = (_values.as_mut_ptr().cast::<u8>(), _values.capacity() * size_of::<T>());
+        let skipped = start.addr().next_multiple_of(HUGE_PAGE) - start.addr();
+        if bytes >= skipped + HUGE_PAGE {
+            let whole_pages = (bytes - skipped) / HUGE_PAGE * HUGE_PAGE;
+            // SAFETY: the range lies within the vector's allocation, and this advice changes nothing that it holds.
+            unsafe { libc::madvise(start.wrapping_add(skipped).cast(), whole_pages, libc::MADV_HUGEPAGE) };
         }
     }
 }
 
-impl DerefMut for Pages {
-    fn deref_mut(&mut self) -> &mut [f32] {
-        match self {
-            Pages::Heap(values) => values,
-            Pages::Mapped(map) => bytemuck::cast_slice_mut(map),
-        }
-    }
+/// Zeros, in huge pages if they are many.
+pub(crate) fn huge_zeros<T: bytemuck::Zeroable>(len: usize) -> Vec<T> {
+    let mut values = bytemuck::zeroed_vec(len);
+    prefer_huge_pages(&mut values);
+    values
 }
 
 /// Lets an executor run its other tasks.
@@ -134,6 +118,12 @@ impl Stripes {
         ranges(apart, step)
             .map(move |run| Stripes { first: run.start, apart, count: STREAMS, len: run.len() })
             .chain((left > 0).then_some(Stripes { first: len - left, apart: 1, count: left, len: 1 }))
+    }
+
+    /// The same stripes, from their index k on.
+    #[inline(always)]
+    pub fn from(self, k: usize) -> Self {
+        Stripes { first: self.first + k, len: self.len - k, ..self }
     }
 
     /// The first index of each stripe.

@@ -48,7 +48,7 @@ pub struct Stages {
     pub upload: f64,
     /// Forming the Gram matrix, on the backend.
     pub gram: f64,
-    /// ADMM iterations, on the backend.
+    /// Iterations, on the backend.
     pub iterate: f64,
     /// The f64 polish, on the host.
     pub polish: f64,

@@ -15,12 +15,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse
 from command import TAUS, Job, regression, solve
-from workloads import sparse_vector
+from data import beams, picture, sparse_vector
 
 LINK = 3
-VIEWS = 24
 
 
 @dataclass
@@ -41,24 +39,8 @@ def pursuit(rng: np.random.Generator, size: float) -> Job:
 
 
 def tomography(rng: np.random.Generator, size: float) -> Job:
-    """Discs on a gentle slope, seen by parallel beams. Each pixel is shared between two detectors."""
     side = int(128 * size**0.5)
-    i, j = np.indices((side, side)).reshape(2, -1)
-    image = np.zeros(side**2)
-    for u, v, radius in rng.random((25, 3)):
-        image[np.hypot(i / side - u, j / side - v) < 0.03 + radius / 5] = rng.random()
-    image += 0.2 * i * j / side**2
-
-    views, middle, pixels = [], (side - 1) / 2, np.tile(np.arange(side**2), 2)
-    for angle in np.arange(VIEWS) * np.pi / VIEWS:
-        cell, share = np.divmod((i - middle) * np.cos(angle) + (j - middle) * np.sin(angle) + 0.75 * side, 1)
-        detectors = np.r_[cell, cell + 1].astype(int)
-        views.append(scipy.sparse.csr_array((np.r_[1 - share, share], (detectors, pixels))))
-    a = scipy.sparse.vstack(views, "csr")
-
-    eye = scipy.sparse.eye_array(side)
-    steps = scipy.sparse.eye_array(side - 1, side, k=1) - scipy.sparse.eye_array(side - 1, side)
-    f = scipy.sparse.vstack([scipy.sparse.kron(steps, eye), scipy.sparse.kron(eye, steps)], "csr")
+    (image, f), a = picture(rng, side), beams(side)
     b = a @ image + 0.3 * rng.standard_normal(a.shape[0])
     return Job(a, b, "generalized-lasso --lambda 2", {"operator": f})
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from workloads import Array, correlated, sparse_vector
+from data import Array, correlated, sparse_vector
 
 TAUS = [k / 20 for k in range(1, 20)]
 TOLERANCE = 1e-6
@@ -17,7 +17,7 @@ TOLERANCE = 1e-6
 
 @dataclass
 class Job:
-    """`words` are the command and its options, and `files` the arrays that further options name."""
+    """`words` are the command and its options, and `files` the arrays that further options name. A trend has no `a`."""
 
     a: Any
     b: Array
@@ -27,10 +27,11 @@ class Job:
     def save(self, folder: Path) -> list[str]:
         """Writes the arrays, and returns the arguments that solve the job."""
         arguments = self.words.split()
-        for name, array in ({"": self.a, "response": self.b} | self.files).items():
+        data = {"": self.b} if self.a is None else {"": self.a, "response": self.b}
+        for name, array in (data | self.files).items():
             sparse = scipy.sparse.issparse(array)
             path = folder / f"{name or 'a'}.{'npz' if sparse else 'npy'}"
-            (scipy.sparse.save_npz if sparse else np.save)(path, array)
+            scipy.sparse.save_npz(path, array, compressed=False) if sparse else np.save(path, array)
             arguments += [f"--{name}", str(path)] if name else [str(path)]
         return arguments
 

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 from command import TAUS, TOLERANCE, Job, regression, solve
-from workloads import Array
+from data import Array
 
 Ways = dict[str, list[float]]
 Valid = Callable[[Array], bool]

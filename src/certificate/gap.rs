@@ -1,7 +1,7 @@
 //! From an evaluation to a bound on how far its objective is above the optimum.
 
 use super::allowance::{self, ROUNDING};
-use super::curvature::Proof;
+use super::prover::Proof;
 use super::evaluation::{At, Evaluation};
 use crate::host::{self, ranges};
 use crate::matrix::ExactSum;
@@ -86,9 +86,9 @@ impl Totals {
     }
 }
 
-impl From<&Proof> for Certificate {
+impl From<Proof> for Certificate {
     /// It knows no dual point, so its [`joint_bounds`](Self::joint_bounds) prove nothing.
-    fn from(&Proof { objective, gap, .. }: &Proof) -> Self {
+    fn from(Proof { objective, gap }: Proof) -> Self {
         let (lower_bound, capped) = (objective * (1.0 - gap), (objective, objective));
         Certificate { gap, objective, lower_bound, rounding_cost: None, capped, dual_energy: 0.0 }
     }

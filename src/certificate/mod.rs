@@ -13,12 +13,17 @@ mod curvature;
 mod evaluation;
 mod gap;
 mod infeasible;
+mod prover;
+mod rescaling;
+mod steps;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use allowance::residual_rounding;
 pub(crate) use anchor::SAFE_EIGENVALUE;
-pub(crate) use curvature::{Claim, Curvature};
 pub(crate) use evaluation::Evaluation;
 pub(crate) use gap::Certificate;
 pub(crate) use infeasible::proves_infeasible;
+pub(crate) use prover::{Claim, Proof, Prover};
+pub(crate) use rescaling::applies as can_rescale;
+pub(crate) use steps::prove_steps;

@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use qd::Quad;
 
-use super::curvature::Proof;
-use super::{Certificate, Claim, Curvature, Evaluation, proves_infeasible};
+use super::{Certificate, Claim, Evaluation, Proof, Prover, prove_steps, proves_infeasible};
 use crate::problem::{Matrices, Objective};
 use crate::{Loss, Matrix, Problem};
 
@@ -97,6 +96,14 @@ fn certify(objective: &Objective, x: &[f64], y: Vec<f64>) -> Certificate {
     Certificate::new(objective, &evaluation, TOLERANCE)
 }
 
+/// By rescaling and by curvature, for points that share a pass.
+fn proofs(objective: &Objective, points: &[Vec<f64>]) -> Vec<[Proof; 2]> {
+    let mut prover = Prover::new(objective).unwrap();
+    let claims = points.iter().map(|x| Claim { objective, x: x.clone(), v: Vec::new() }).collect();
+    let all = prover.measure_all(claims);
+    all.iter().map(|one| [prover.by_rescaling(one), prover.by_curvature(one, &Default::default())]).collect()
+}
+
 fn planted() -> impl Iterator<Item = Planted> {
     let losses = [Loss::Squared, Loss::Huber { delta: 1.5 }, Loss::Absolute];
     let each = |loss| {
@@ -154,25 +161,40 @@ fn a_shared_pass_bounds_the_error_of_each_claim() {
     for planted in planted().filter(|planted| planted.loss.term().is_smooth()) {
         let mut near =
             |size: f64| planted.x.map(|x| if x == 0.0 { x } else { x + size * (random.f64() - 0.5) });
-        let points: Vec<_> = (0..16).map(|k| near(10f64.powi(-k))).chain([planted.x]).collect();
+        let points: Vec<_> = (0..16).map(|k| near(10f64.powi(-k))).chain([planted.x]).map(Vec::from).collect();
         let whole = planted.objective();
-        let claims: Vec<Claim> = points.iter().map(|x| Claim { objective: &whole, x, v: &[] }).collect();
-        let proofs = Curvature::new(&whole).unwrap().certify(&claims, &Default::default());
-        for (x, Proof { objective, gap, .. }) in points.iter().zip(&proofs) {
+        let (together, alone) = (proofs(&whole, &points), points.chunks(1).flat_map(|x| proofs(&whole, x)));
+        for (x, found) in points.iter().cycle().zip(together.iter().copied().chain(alone)) {
             let value = planted.value(x).0;
-            assert!(
-                (objective - value).abs() <= 1e-13 * value && gap * value >= planted.excess(x).min(value),
-                "{gap:e} at {x:?}"
-            );
+            for Proof { objective, gap } in found {
+                let is_bound = gap * value >= planted.excess(x).min(value);
+                assert!((objective - value).abs() <= 1e-13 * value && is_bound, "{gap:e} at {x:?}");
+            }
         }
-        assert!(proofs[16].gap <= 1e-11, "{:?}", planted.loss);
+        let [rescaled, curved] = together[16];
+        assert!(curved.gap <= 1e-11, "{:?}", planted.loss);
+        assert!(if planted.lambda > 0.0 { rescaled.gap <= 1e-10 } else { rescaled.gap == 1.0 }, "{:e}", rescaled.gap);
     }
     let repeated =
         Problem::least_squares(Matrix::row_major(3, 2, &[1.0, 1.0, 2.0, 2.0, 3.0, 3.0]).unwrap(), &[1.0; 3])
             .unwrap();
-    let (whole, x) = (objective(&repeated), [3.0 / 14.0; 2]);
-    let claim = Claim { objective: &whole, x: &x, v: &[] };
-    assert_eq!(Curvature::new(&whole).unwrap().certify(&[claim], &Default::default())[0].gap, 1.0);
+    assert_eq!(proofs(&objective(&repeated), &[vec![3.0 / 14.0; 2]])[0][1].gap, 1.0);
+}
+
+#[test]
+fn a_step_function_is_certified_only_at_its_solution() {
+    // Each of the two steps moves towards the other by lambda over its length.
+    let (b, solution) = ([1.0, 0.5, 1.5, 1.0, 5.0, 4.0], [1.25, 1.25, 1.25, 1.25, 4.0, 4.0]);
+    let best = prove_steps(&b, &solution, 1.0);
+    assert!(best.gap <= 1e-12 && best.objective == 3.625);
+    let mut random = fastrand::Rng::with_seed(4);
+    for size in (0..60).map(|k| 10f64.powi(-k / 10)) {
+        let (first, moved) = (random.usize(..6), random.usize(1..7));
+        let mut x = solution;
+        x.iter_mut().skip(first).take(moved).for_each(|x| *x += size);
+        let Proof { objective, gap } = prove_steps(&b, &x, 1.0);
+        assert!(objective > best.objective && gap * objective >= objective - best.objective, "{x:?}");
+    }
 }
 
 #[test]
@@ -182,8 +204,7 @@ fn curvature_that_ends_nearby_proves_nothing() {
     let problem = Problem::huber(Matrix::row_major(9, 1, &a).unwrap(), &b, 1.0).unwrap();
     let whole = objective(&problem);
     let value = |x: f64| b.iter().map(|b| problem.loss.term().value(x - b)).sum::<f64>();
-    let claim = Claim { objective: &whole, x: &[0.9], v: &[] };
-    let proof = Curvature::new(&whole).unwrap().certify(&[claim], &Default::default()).remove(0);
+    let [_, proof] = proofs(&whole, &[vec![0.9]])[0];
     assert!(proof.gap * value(0.9) >= value(0.9) - value(999.2));
 }
 

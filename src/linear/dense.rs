@@ -155,7 +155,7 @@ pub(crate) fn smallest_eigenvalue(factor: &Mat<f64>) -> f64 {
 }
 
 /// x ← (LLᵀ)⁻¹·x
-pub(super) fn substitute(lower: &Mat<f64>, x: &mut [f64]) {
+pub(crate) fn substitute(lower: &Mat<f64>, x: &mut [f64]) {
     let n = x.len();
     for j in 0..n {
         let (column, (done, rest)) = (lower.col_as_slice(j), x.split_at_mut(j + 1));

@@ -12,6 +12,7 @@ mod normal;
 pub(crate) mod rank;
 mod sparse;
 mod system;
+pub(crate) mod updated;
 
 pub(crate) use banded::is_banded;
 pub(crate) use normal::{Method, Needs, Normal};

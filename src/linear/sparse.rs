@@ -1,5 +1,6 @@
 //! A sparse Cholesky factor of some of the parts, plus the diagonal of the others.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use faer::dyn_stack::{MemBuffer, MemStack};
@@ -11,7 +12,7 @@ use faer::{Conj, MatMut, Par, Side};
 
 use super::system::{LinearSolver, System};
 use crate::cost::{self, Shape};
-use crate::host::require_memory;
+use crate::host::{self, prefetch, require_memory};
 use crate::matrix::Compressed;
 use crate::matrix::vector::{add_scaled, reciprocal};
 use crate::watch::{Stoppable, Watch};
@@ -29,6 +30,9 @@ const FILL: usize = 100;
 /// Added to the diagonal, relatively, so that rounding cannot make a pivot negative: the first that is enough.
 const JITTERS: [f64; 4] = [1e-14, 1e-11, 1e-8, 1e-4];
 
+/// The rows of a column are fetched this many entries ahead.
+const AHEAD: usize = 8;
+
 /// The pattern of the lower triangle, and that of its factor.
 struct Analysis {
     lower: SymbolicSparseColMat<usize>,
@@ -40,6 +44,9 @@ pub(super) struct SparseCholesky {
     included: Vec<bool>,
     rows: Compressed<f64>,
     columns: Compressed<f64>,
+    /// For each entry of the columns, its place among those of the rows; and for each column, its number of products.
+    places: Vec<usize>,
+    pairs: Vec<usize>,
     analysis: Option<Arc<Analysis>>,
     /// Of one factorization.
     pub cost: f64,
@@ -90,6 +97,8 @@ impl SparseCholesky {
             included,
             rows,
             columns,
+            places: Vec::new(),
+            pairs: Vec::new(),
             analysis: None,
             cost: 0.0,
             values,
@@ -98,6 +107,14 @@ impl SparseCholesky {
         };
         if pairs == 0.0 || pairs * PATTERN > AT_RISK * budget || require_memory("", 24.0 * pairs).is_err() {
             return Ok(this);
+        }
+        let (mut next, Compressed { offsets, indices, .. }) = (this.columns.offsets.clone(), &this.rows);
+        (this.places, this.pairs) = (vec![0; indices.len()], vec![0; system.order()]);
+        for ends in offsets.windows(2) {
+            for (place, j) in (ends[0]..ends[1]).map(|place| (place, indices[place] as usize)) {
+                this.places[next[j]] = place;
+                (next[j], this.pairs[j]) = (next[j] + 1, this.pairs[j] + ends[1] - place);
+            }
         }
         let lower = this.pattern(watch)?;
         let ordering = lower.row_idx().len() as f64 * ORDERING;
@@ -125,33 +142,60 @@ impl SparseCholesky {
         self.jitter == JITTERS[0] && self.diagonal.iter().all(|&entry| entry > 0.0)
     }
 
-    /// Visits each product that adds to column j below the diagonal, as (row of the result, row of K, product).
+    /// Visits each product that adds to column j from the diagonal down, as (row of the result, product).
     #[inline(always)]
-    fn below(&self, j: usize, mut visit: impl FnMut(usize, usize, f64)) {
-        for (i, a) in self.columns.row(j) {
-            self.rows.row(i).rev().take_while(|&(k, _)| k > j).for_each(|(k, b)| visit(k, i, a * b));
+    fn below(&self, j: usize, weight: impl Fn(usize) -> f64, mut visit: impl FnMut(usize, f64)) {
+        let (Compressed { offsets, indices, values, .. }, span) = (&self.rows, self.columns.offsets[j]..self.columns.offsets[j + 1]);
+        let (rows, places) = (&self.columns.indices[span.clone()], &self.places[span]);
+        for (k, (&i, &place)) in rows.iter().zip(places).enumerate() {
+            if let Some((&later, &place)) = rows.get(k + AHEAD).zip(places.get(k + AHEAD)) {
+                prefetch(offsets, later as usize);
+                prefetch(indices, place);
+                prefetch(values, place);
+            }
+            let (rest, own) = (place..offsets[i as usize + 1], weight(i as usize) * values[place]);
+            for (&k, b) in indices[rest.clone()].iter().zip(&values[rest]) {
+                visit(k as usize, own * b);
+            }
         }
     }
 
-    /// What the products of column j cost, at most.
-    fn column_cost(&self, j: usize) -> f64 {
-        let longest = self.rows.values.len().div_ceil(self.rows.rows());
-        (self.columns.row(j).len() * longest) as f64 * cost::SPARSE_ENTRY
+    /// Runs a task on runs of columns of about equal cost, a piece of time at a time. Results keep their order.
+    fn over_columns<R: Send>(&self, watch: &Watch, task: impl Fn(Range<usize>) -> R + Sync) -> Stoppable<Vec<R>> {
+        let (mut runs, mut first, mut pairs) = (Vec::new(), 0, 0);
+        let most = (self.pairs.iter().sum::<usize>() / (4 * rayon::current_num_threads())).clamp(1 << 17, 1 << 23);
+        for (j, own) in self.pairs.iter().enumerate() {
+            pairs += own;
+            if pairs >= most || j + 1 == self.pairs.len() {
+                runs.push((std::mem::replace(&mut first, j + 1)..j + 1, std::mem::take(&mut pairs)));
+            }
+        }
+        let mut results = Vec::new();
+        for wave in runs.chunks(4 * rayon::current_num_threads()) {
+            watch.spend(2.0 * wave.iter().map(|run| run.1).sum::<usize>() as f64 * cost::SPARSE_ENTRY)?;
+            results.extend(host::run(wave.iter().map(|run| run.0.clone()), &task));
+        }
+        Ok(results)
     }
 
     /// The lower triangle's pattern, with the diagonal first in each column.
     fn pattern(&self, watch: &Watch) -> Stoppable<SymbolicSparseColMat<usize>> {
         let n = self.rows.columns;
-        let (mut offsets, mut indices, mut seen_in) = (vec![0], Vec::new(), vec![usize::MAX; n]);
-        for j in 0..n {
-            indices.push(j);
-            self.below(j, |k, _, _| {
-                indices.extend((std::mem::replace(&mut seen_in[k], j) != j).then_some(k))
-            });
-            indices[offsets[j]..].sort_unstable();
-            offsets.push(indices.len());
-            watch.spend(self.column_cost(j))?;
-        }
+        let runs = self.over_columns(watch, |columns| {
+            let (mut lengths, mut indices, mut seen_in) = (Vec::new(), Vec::new(), vec![usize::MAX; n]);
+            for j in columns {
+                let first = indices.len();
+                indices.push(j);
+                seen_in[j] = j;
+                self.below(j, |_| 1.0, |k, _| if std::mem::replace(&mut seen_in[k], j) != j { indices.push(k) });
+                indices[first..].sort_unstable();
+                lengths.push(indices.len() - first);
+            }
+            (lengths, indices)
+        })?;
+        let mut offsets = vec![0];
+        runs.iter().flat_map(|run| &run.0).for_each(|length| offsets.push(offsets[offsets.len() - 1] + length));
+        let indices = runs.into_iter().flat_map(|run| run.1).collect();
         Ok(SymbolicSparseColMat::new_checked(n, n, offsets, None, indices))
     }
 }
@@ -203,7 +247,8 @@ impl Analysis {
 impl LinearSolver for SparseCholesky {
     fn factor(&mut self, system: &System, watch: &Watch) -> Stoppable<()> {
         self.diagonal = system.ridge.clone();
-        for part in &system.parts {
+        let is_factorized = |k: usize| self.analysis.is_some() && self.included.get(k) == Some(&true);
+        for (_, part) in system.parts.iter().enumerate().filter(|&(k, _)| !is_factorized(k)) {
             add_scaled(&mut self.diagonal, 1.0, &part.k.column_squares(&part.weights));
         }
         if let Some(quadratic) = &system.quadratic {
@@ -212,13 +257,17 @@ impl LinearSolver for SparseCholesky {
         let Some(analysis) = self.analysis.clone() else { return Ok(()) };
         let included = system.parts.iter().zip(&self.included).filter(|(_, included)| **included);
         let weights: Vec<f64> = included.flat_map(|(part, _)| &part.weights).copied().collect();
-        let (mut lower, mut column) = (Vec::new(), vec![0.0; system.order()]);
-        for j in 0..system.order() {
-            column[j] = self.diagonal[j];
-            self.below(j, |k, i, product| column[k] += weights[i] * product);
-            lower.extend(analysis.lower.row_idx_of_col(j).map(|k| std::mem::take(&mut column[k])));
-            watch.spend(self.column_cost(j))?;
-        }
+        let runs = self.over_columns(watch, |columns| {
+            let (mut lower, mut column) = (Vec::new(), vec![0.0; self.diagonal.len()]);
+            for j in columns {
+                column[j] = self.diagonal[j];
+                self.below(j, |i| weights[i], |k, product| column[k] += product);
+                lower.extend(analysis.lower.row_idx_of_col(j).map(|k| std::mem::take(&mut column[k])));
+            }
+            lower
+        })?;
+        let lower = runs.concat();
+        self.diagonal.iter_mut().zip(analysis.lower.col_ptr()).for_each(|(entry, &place)| *entry = lower[place]);
         (self.values, self.jitter) = watch.unbroken(analysis.cost(), move || analysis.factorize(lower))?;
         Ok(())
     }

@@ -4,14 +4,14 @@ use std::ops::Add;
 
 use super::store::Real;
 use super::{Indices, Matrix, Pattern, Values};
-use crate::host::prefetch;
+use crate::host::{huge_zeros, prefer_huge_pages, prefetch};
 
 /// Entries are fetched this far ahead, since the scattered reads between them hide their order from the processor.
 const AHEAD: usize = 512;
 
 /// Σ term(position, value) over the entries of a line, in four sums that do not wait for one another.
 #[inline(always)]
-pub(super) fn sum_over<I: Copy, T: Copy, S: Copy + Default + Add<Output = S>>(
+pub(crate) fn sum_over<I: Copy, T: Copy, S: Copy + Default + Add<Output = S>>(
     positions: &[I],
     values: &[T],
     term: impl Fn(I, T) -> S,
@@ -45,6 +45,8 @@ impl<T: Real> Compressed<T> {
         self.offsets.reserve(rows);
         self.indices.reserve(entries);
         self.values.reserve(entries);
+        prefer_huge_pages(&mut self.indices);
+        prefer_huge_pages(&mut self.values);
     }
 
     #[inline(always)]
@@ -60,6 +62,7 @@ impl<T: Real> Compressed<T> {
 
     /// Adds another matrix's rows below these.
     pub fn append(&mut self, other: &Self) {
+        self.reserve(other.rows(), other.values.len());
         self.offsets.extend(other.offsets[1..].iter().map(|offset| offset + self.indices.len()));
         self.indices.extend(&other.indices);
         self.values.extend(&other.values);
@@ -95,9 +98,18 @@ impl<T: Real> Compressed<T> {
     }
 
     pub fn transposed(&self) -> Self {
-        Self::scatter(self.columns, self.rows(), |put| {
-            (0..self.rows()).for_each(|i| self.row(i).for_each(|(j, value)| put(j, i, value.widen())));
-        })
+        let mut next = vec![0; self.columns + 1];
+        self.indices.iter().for_each(|&j| next[j as usize + 1] += 1);
+        (0..self.columns).for_each(|j| next[j + 1] += next[j]);
+        let (offsets, len) = (next.clone(), self.values.len());
+        let (mut indices, mut values) = (huge_zeros(len), huge_zeros(len));
+        for i in 0..self.rows() {
+            for (j, value) in self.row(i) {
+                (indices[next[j]], values[next[j]]) = (i as u32, value);
+                next[j] += 1;
+            }
+        }
+        Compressed { columns: self.rows(), offsets, indices, values }
     }
 }
 
@@ -152,6 +164,12 @@ impl Compressed<f32> {
 }
 
 impl Compressed<f64> {
+    /// Each row must be sorted already.
+    pub fn as_matrix(&self) -> Matrix<'_> {
+        let pattern = Pattern { offsets: Indices::from(&self.offsets).0, positions: Indices::from(&self.indices).0 };
+        Matrix { lines: self.rows(), width: self.columns, by_rows: true, values: (&self.values).into(), pattern: Some(pattern) }
+    }
+
     /// The same matrix with each row sorted, repeated entries added, and zeros left out.
     pub fn canonical(self) -> Self {
         let (mut result, mut row) = (Compressed::new(self.columns), Vec::new());

@@ -1,8 +1,9 @@
 //! The [passes](super::passes) that copy: some rows and columns, a scaled rectangle, or the transpose.
 
 use super::dense::{self, Side};
-use super::store::Real;
+use super::store::{Floats, Real};
 use super::{Compressed, Matrix, Operator, Pick, sparse};
+use crate::host::{self, ranges};
 
 impl<'a> Operator<'a> {
     /// The picked rows and columns: a copy, unless everything is picked.
@@ -116,6 +117,24 @@ impl<'a> Operator<'a> {
             }
         }
         if by_rows == matrix.by_rows { copy } else { copy.transposed() }
+    }
+
+    /// A copy of a dense K·diag(scale) in f32, by rows; unless K is stored so already, or memory is short.
+    pub fn narrowed(&self, scale: &[f64]) -> Option<Operator<'static>> {
+        /// Rows that are copied at a time.
+        const CHUNK: usize = 512;
+        let (m, n, is_single) = (self.rows(), self.columns(), matches!(self.matrix.values.0, Floats::Single(_)));
+        if (is_single && self.matrix.by_rows) || host::spare_memory(4 * m * n) < 4 * m * n {
+            return None;
+        }
+        let (mut values, step) = (host::huge_zeros::<f32>(m * n), host::task_len(m, m * n));
+        host::run(ranges(m, step).zip(values.chunks_mut(step * n)), |(share, out)| {
+            for (rows, out) in ranges(share.len(), CHUNK).zip(out.chunks_mut(CHUNK * n)) {
+                let rows = Pick::Range(share.start + rows.start..share.start + rows.end);
+                self.fill((&rows, &Pick::all(n)), (|_| 1.0, |j| scale[j]), (n, 1), out);
+            }
+        });
+        Some(Matrix { lines: m, width: n, by_rows: true, values: values.into(), pattern: None }.into())
     }
 
     /// All of K in compressed rows.

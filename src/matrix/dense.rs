@@ -110,6 +110,23 @@ impl<'b, T: Real> Bundle<'b, T> {
                 (1..STREAMS).fold(f(0, a[0][p].widen(), u[p]), |sum, r| sum + f(r, a[r][p].widen(), u[p]));
         }
     }
+
+    /// Adds the moments of each position about its mean, where the lines have the weights w.
+    #[inline(always)]
+    fn add_moments(&self, w: [f64; STREAMS], means: &[f64], sums: &mut [f64], squares: &mut [f64], sizes: &mut [f64]) {
+        let (len, once, mut a) = (sums.len(), self.each(|_| 1.0), self.entries);
+        let (means, squares, sizes) = (&means[..len], &mut squares[..len], &mut sizes[..len]);
+        a.iter_mut().for_each(|a| *a = &a[..len]);
+        for p in 0..len {
+            let (mut sum, mut square, mut size) = (sums[p], squares[p], sizes[p]);
+            for r in 0..STREAMS {
+                let deviation = a[r][p].widen() - means[p];
+                let weighted = w[r] * deviation;
+                (sum, square, size) = (sum + weighted, square + weighted * deviation, size + once[r] * deviation.abs());
+            }
+            (sums[p], squares[p], sizes[p]) = (sum, square, size);
+        }
+    }
 }
 
 /// In one pass: each line's product with `along`, and the sum of the lines weighted by `across`.
@@ -169,6 +186,68 @@ pub(super) fn products(
     (dots, sum)
 }
 
+/// No sum over so many rows, in [`products`] or [`sweep`], goes through more additions than this.
+pub(super) fn depth(rows: usize) -> usize {
+    PANEL / 2 + rows / 128 + 2 * rayon::current_num_threads()
+}
+
+/// For some stored rows: their products with x, which `answer` turns into y while the rows are in the cache; and the sum
+/// of the rows weighted by y. An x that is one entry longer than a row is for a column of ones too.
+pub(super) fn sweep(
+    matrix: &Matrix,
+    shift: &[f64],
+    rows: Range<usize>,
+    x: &[f64],
+    products: &mut [f64],
+    answer: &impl Fn(Range<usize>, &mut [f64], &mut [f64]) -> [f64; 2],
+) -> (Vec<f64>, [f64; 2]) {
+    /// Entries that are used twice at a time, and the most rows of a stripe that they come from.
+    const ENTRIES: usize = 8192;
+    const STRIPE: usize = 64;
+    let (n, picked, constant) = (matrix.width, Pick::Range(rows.clone()), *x.get(matrix.width).unwrap_or(&0.0));
+    let (mut sum, mut recent, mut totals, mut unsummed) = (vec![0.0; x.len()], vec![0.0; x.len()], [0.0; 2], 0);
+    let (step, is_shifted) = ((ENTRIES / STREAMS / n.max(1)).clamp(1, STRIPE), shift.iter().any(|&shift| shift != 0.0));
+    with_floats!(&matrix.values.0, values => vectorized(#[inline(always)] || {
+        let (mut y, line) = ([[0.0; STRIPE]; STREAMS], 64 / size_of_val(&values[..values.len().min(1)]).max(1));
+        for stripes in Stripes::cover(rows.len(), step) {
+            let bundle = |k: usize| Bundle::new((values, n), &picked, stripes.from(k), &(0..n));
+            for k in 0..stripes.len {
+                let dots = match is_shifted {
+                    true => bundle(k).reduce(x, shift, |_, a, x, mean| [(a - mean) * x]),
+                    false => bundle(k).reduce(x, x, |_, a, x, _| [a * x]),
+                };
+                stripes.starts().zip(dots).for_each(|(start, [dot])| products[start + k] = dot + constant);
+            }
+            for (start, y) in stripes.starts().zip(&mut y) {
+                let (own, y) = (start..start + stripes.len, &mut y[..stripes.len]);
+                add_scaled(&mut totals, 1.0, &answer(rows.start + own.start..rows.start + own.end, &mut products[own], y));
+                recent[n..].iter_mut().for_each(|ones| *ones += y.iter().sum::<f64>());
+            }
+            let weights = |k: usize| std::array::from_fn(|r| if r < stripes.count { y[r][k] } else { 0.0 });
+            for k in 0..stripes.len {
+                // These rows are in the cache, and would leave the memory idle: it fetches half of the next ones.
+                let ahead = stripes.abreast(stripes.len).map(|row| (rows.start + row) * n + k * n / 2);
+                for entry in (0..(n / 2).min(ENTRIES / STREAMS)).step_by(line) {
+                    ahead.iter().for_each(|start| prefetch(values, start + entry));
+                }
+                let c: [f64; STREAMS] = weights(k);
+                match is_shifted {
+                    true => bundle(k).accumulate(shift, &mut recent[..n], |r, a, mean| c[r] * (a - mean)),
+                    false => bundle(k).accumulate(x, &mut recent[..n], |r, a, _| c[r] * a),
+                }
+            }
+            unsummed += STREAMS * stripes.len;
+            if unsummed >= STREAMS * STRIPE {
+                add_scaled(&mut sum, 1.0, &recent);
+                recent.fill(0.0);
+                unsummed = 0;
+            }
+        }
+    }));
+    add_scaled(&mut sum, 1.0, &recent);
+    (sum, totals)
+}
+
 /// The weighted moments of each column about `shift`.
 pub(super) fn moments(matrix: &Matrix, shift: &[f64], weights: Option<&[f64]>) -> Moments {
     let ones = [1.0; PANEL];
@@ -180,10 +259,9 @@ pub(super) fn moments(matrix: &Matrix, shift: &[f64], weights: Option<&[f64]>) -
                     let bundle = Bundle::new((values, matrix.width), &picked, stripes, &panel);
                     if matrix.by_rows {
                         let (w, means) = (bundle.each(|line| weights.map_or(1.0, |w| w[line])), &shift[panel.clone()]);
-                        bundle.accumulate(means, &mut share.sums[panel.clone()], |r, a, mean| w[r] * (a - mean));
-                        bundle.accumulate(means, &mut share.squares[panel.clone()], |r, a, mean| w[r] * (a - mean) * (a - mean));
-                        let once = bundle.each(|_| 1.0);
-                        bundle.accumulate(means, &mut share.sizes[panel.clone()], |r, a, mean| once[r] * (a - mean).abs());
+                        let Moments { sums, squares, sizes } = &mut share;
+                        let [sums, squares, sizes] = [sums, squares, sizes].map(|all| &mut all[panel.clone()]);
+                        bundle.add_moments(w, means, sums, squares, sizes);
                     } else {
                         let (w, means) = (weights.map_or(&ones[..], |w| &w[panel.clone()]), bundle.each(|line| shift[line]));
                         let totals = bundle.reduce(w, w, |r, a, w, _| Moments::of(a - means[r], w));
@@ -247,6 +325,17 @@ pub(super) fn fill<U: Real>(matrix: &Matrix, lines: &Side, positions: &Side, out
                         out[p * positions.stride + band.start..][..BAND].copy_from_slice(&turned);
                     }
                 }
+                pick if lines.stride == 1 && band.len() == BAND => {
+                    let (a, own): ([&[_]; BAND], [_; BAND]) =
+                        (std::array::from_fn(|k| line(band.start + k)), std::array::from_fn(|k| factors(band.start + k)));
+                    for p in 0..count {
+                        let (at, ahead) = (pick.at(p), pick.at((p + 4).min(count - 1)));
+                        for (k, slot) in out[p * positions.stride + band.start..][..BAND].iter_mut().enumerate() {
+                            prefetch(a[k], ahead);
+                            *slot = entry(a[k][at].widen(), own[k], p);
+                        }
+                    }
+                }
                 pick => {
                     for l in band {
                         let (a, own) = (line(l), factors(l));
@@ -265,6 +354,7 @@ pub(super) fn select(matrix: &Matrix, lines: &Pick, positions: &Pick) -> Matrix<
     fn gather<T: Real>(values: &[T], width: usize, lines: &Pick, positions: &Pick) -> Vec<T> {
         let (count, len) = (positions.len(), lines.len() * positions.len());
         let (mut out, step) = (Vec::with_capacity(len), host::task_len(lines.len(), len));
+        host::prefer_huge_pages(&mut out);
         host::run(
             out.spare_capacity_mut()[..len].chunks_mut((step * count).max(1)).enumerate(),
             |(task, out)| {

@@ -342,7 +342,9 @@ pub(super) fn products(
 ) -> (Vec<ExactSum>, Vec<ExactSum>) {
     let (heads, tails): (Vec<f64>, Vec<f64>) = x.iter().flat_map(|x| x.0).map(|x| (x.head, x.tail)).unzip();
     let (m, x) = (matrix.rows(), x.map(|(_, respond)| (Split { heads: &heads, tails: &tails }, respond)));
-    let mut products = vec![ExactSum::default(); x.map_or(0, |_| m)];
+    let mut products = Vec::with_capacity(x.map_or(0, |_| m));
+    host::prefer_huge_pages(&mut products);
+    products.resize(x.map_or(0, |_| m), ExactSum::default());
     let shares = match &matrix.pattern {
         None => ranges(m, host::task_len(m, 2 * matrix.entries())).collect(),
         Some(pattern) if matrix.by_rows => pattern.shares(),

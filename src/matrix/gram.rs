@@ -18,6 +18,13 @@ const QR_CHUNK: usize = 192;
 /// Up to this order each thread sums a Gram matrix of its own; beyond it they share each product.
 const PRIVATE_ORDER: usize = 1536;
 
+/// In which a Gram matrix is summed.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Precision {
+    Single,
+    Double,
+}
+
 /// Adds rowsᵀ·rows to the lower triangle of `gram`.
 pub(crate) fn add_gram<T: RealField>(gram: &mut Mat<T>, rows: MatRef<T>, par: Par) {
     let (lower, full) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);

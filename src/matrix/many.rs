@@ -1,15 +1,19 @@
-//! The [pass](super::passes) that many fits share, as two matrix products for each block of rows.
+//! The [passes](super::passes) in which y answers Kx row by row: for one fit, and for many as matrix products.
 
 use std::ops::Range;
 
 use faer::linalg::matmul::matmul;
 use faer::{Accum, Mat, MatRef, Par};
 
-use super::{Operator, Pick};
+use super::store::Floats;
+use super::vector::add_scaled;
+use super::{Operator, Pick, dense};
 use crate::host::{self, ranges, vectorized};
 
 /// Rows in a block.
 pub(crate) const BLOCK: usize = 256;
+/// Columns of a block that are copied out at a time.
+const PANEL: usize = 1024;
 
 pub(crate) struct ManyProducts<S> {
     /// For each thread's rows in turn, what was gathered for each fit.
@@ -20,7 +24,70 @@ pub(crate) struct ManyProducts<S> {
     pub depth: usize,
 }
 
+/// The same for one fit.
+pub(crate) struct Sweep {
+    /// Kx, as the rows' answers left it.
+    pub products: Vec<f64>,
+    /// The sum of what those answers returned.
+    pub totals: [f64; 2],
+    pub gradient: Vec<f64>,
+    pub depth: usize,
+}
+
 impl Operator<'_> {
+    /// `respond(rows, products, y)` is given up to [`BLOCK`] products, which it may change, and sets their y.
+    pub fn sweep(
+        &self,
+        x: &[f64],
+        respond: impl Fn(Range<usize>, &mut [f64], &mut [f64]) -> [f64; 2] + Sync,
+    ) -> Sweep {
+        let (m, n) = (self.rows(), self.matrix.columns());
+        let answer = |rows: Range<usize>, t: &mut [f64], y: &mut [f64]| {
+            vectorized(
+                #[inline(always)]
+                || respond(rows, t, y),
+            )
+        };
+        let add = |[a, b]: [f64; 2], [c, d]: [f64; 2]| [a + c, b + d];
+        // Only whole stored rows stay in the cache from their first use to their second.
+        if self.is_sparse() || !self.matrix.by_rows {
+            let (mut products, mut y) = (self.apply(x), vec![0.0; m]);
+            let blocks = ranges(m, BLOCK).map(|rows| answer(rows.clone(), &mut products[rows.clone()], &mut y[rows]));
+            let totals = blocks.fold([0.0; 2], add);
+            let depth = if self.is_sparse() { m } else { dense::depth(m) };
+            return Sweep { products, totals, gradient: self.apply_transposed(&y), depth };
+        }
+        self.reads.add(self.matrix.entries());
+        let (mut products, step) = (vec![0.0; m], host::task_len(m, m * (n + 16)));
+        let shares = host::run(ranges(m, step).zip(products.chunks_mut(step)), |(rows, products)| {
+            dense::sweep(&self.matrix, &self.shift, rows, x, products, &answer)
+        });
+        let (mut totals, mut gradient) = ([0.0; 2], vec![0.0; self.columns()]);
+        for (sums, more) in &shares {
+            add_scaled(&mut gradient, 1.0, sums);
+            totals = add(totals, *more);
+        }
+        Sweep { products, totals, gradient, depth: dense::depth(m) }
+    }
+
+    /// Some rows and columns of a dense K: in place if they are stored just so, and otherwise in `scratch`.
+    fn block<'s>(&'s self, rows: &Pick, columns: &Pick, scratch: &'s mut Vec<f64>) -> MatRef<'s, f64> {
+        let (matrix, (m, n)) = (&self.matrix, (rows.len(), columns.len()));
+        let view = |values: &'s [f64], m, n| match matrix.by_rows {
+            true => MatRef::from_row_major_slice(values, m, n),
+            false => MatRef::from_column_major_slice(values, m, n),
+        };
+        if let (Floats::Double(values), Pick::Range(rows), Pick::Range(columns)) = (&matrix.values.0, rows, columns)
+            && self.shift.get(columns.clone()).is_some_and(|shift| shift.iter().all(|&shift| shift == 0.0))
+        {
+            return view(values, matrix.rows(), matrix.columns()).get(rows.clone(), columns.clone());
+        }
+        scratch.resize(scratch.len().max(m * n), 0.0);
+        let strides = if matrix.by_rows { (n, 1) } else { (1, m) };
+        self.fill((rows, columns), (|_| 1.0, |_| 1.0), strides, &mut scratch[..m * n]);
+        view(&scratch[..m * n], m, n)
+    }
+
     /// For some rows of a dense K, and an `x` with a column for each fit.
     ///
     /// `respond(fit, picks, products, gathered)` is given a block's products with one x, and overwrites them with y.
@@ -32,32 +99,46 @@ impl Operator<'_> {
         respond: impl Fn(usize, Range<usize>, &mut [f64], &mut S) + Sync,
     ) -> ManyProducts<S> {
         let (m, n, fits) = (rows.len(), self.columns(), x.ncols());
+        self.reads.add(m * self.matrix.columns());
+        let uncounted = self.clone().counted_in(&Default::default());
+        // A wide block is copied once for each product, so the first takes only the columns that some x uses.
+        let used: Vec<usize> = (0..n).filter(|&j| n <= PANEL || x.row(j).iter().any(|&x| x != 0.0)).collect();
+        let (x, used) = (Mat::from_fn(used.len(), fits, |k, fit| x[(used[k], fit)]), Pick::among(&used, n));
         let no_gradients = || Mat::zeros(n, if with_gradients { fits } else { 0 });
         let share = |share: Range<usize>| {
-            let (mut gathered, mut gradients) =
-                (Vec::from_iter((0..fits).map(|_| S::default())), no_gradients());
-            let (mut scratch, mut products) = (vec![0.0; BLOCK * n], Mat::zeros(BLOCK, fits));
+            let mut gathered = Vec::from_iter((0..fits).map(|_| S::default()));
+            let (mut gradients, mut scratch, mut products) = (no_gradients(), Vec::new(), Mat::zeros(BLOCK, fits));
             for block in ranges(share.len(), BLOCK) {
                 let (len, picks) = (block.len(), share.start + block.start..share.start + block.end);
-                let strides = if self.matrix.by_rows { (n, 1) } else { (1, len) };
-                let entries = &mut scratch[..len * n];
-                self.fill((&rows.part(picks.clone()), &Pick::all(n)), (|_| 1.0, |_| 1.0), strides, entries);
-                let k = if self.matrix.by_rows {
-                    MatRef::from_row_major_slice(entries, len, n)
-                } else {
-                    MatRef::from_column_major_slice(entries, len, n)
+                let rows = rows.part(picks.clone());
+                let mut answer = |products: &mut Mat<f64>| {
+                    vectorized(
+                        #[inline(always)]
+                        || {
+                            for (fit, gathered) in gathered.iter_mut().enumerate() {
+                                respond(fit, picks.clone(), &mut products.col_as_slice_mut(fit)[..len], gathered);
+                            }
+                        },
+                    );
                 };
-                matmul(products.get_mut(..len, ..), Accum::Replace, k, x, 1.0, Par::Seq);
-                vectorized(
-                    #[inline(always)]
-                    || {
-                        for (fit, gathered) in gathered.iter_mut().enumerate() {
-                            respond(fit, picks.clone(), &mut products.col_as_slice_mut(fit)[..len], gathered);
-                        }
-                    },
-                );
-                if with_gradients {
-                    matmul(&mut gradients, Accum::Add, k.transpose(), products.get(..len, ..), 1.0, Par::Seq);
+                let mut add_gradients = |k: MatRef<f64>, panel: Range<usize>, y: &Mat<f64>| {
+                    matmul(gradients.get_mut(panel, ..), Accum::Add, k.transpose(), y.get(..len, ..), 1.0, Par::Seq);
+                };
+                if n <= PANEL {
+                    let k = uncounted.block(&rows, &used, &mut scratch);
+                    matmul(products.get_mut(..len, ..), Accum::Replace, k, &x, 1.0, Par::Seq);
+                    answer(&mut products);
+                    with_gradients.then(|| add_gradients(k, 0..n, &products));
+                    continue;
+                }
+                products.fill(0.0);
+                for panel in ranges(used.len(), PANEL) {
+                    let k = uncounted.block(&rows, &used.part(panel.clone()), &mut scratch);
+                    matmul(products.get_mut(..len, ..), Accum::Add, k, x.get(panel, ..), 1.0, Par::Seq);
+                }
+                answer(&mut products);
+                for panel in ranges(n, PANEL).filter(|_| with_gradients) {
+                    add_gradients(uncounted.block(&rows, &Pick::Range(panel.clone()), &mut scratch), panel, &products);
                 }
             }
             (gathered, gradients)
@@ -67,7 +148,7 @@ impl Operator<'_> {
         ManyProducts {
             depth: BLOCK + m / BLOCK + 2 * shares.len(),
             shares,
-            gradients: gradients.into_iter().fold(no_gradients(), |sum, share| sum + share),
+            gradients: gradients.into_iter().reduce(|sum, share| sum + share).unwrap_or_else(no_gradients),
         }
     }
 }

@@ -6,11 +6,13 @@
 //! |---|---|---|
 //! | [`products`](Operator::products) | Kx | Kᵀy |
 //! | [`exact_products`](Operator::exact_products) | Kx in double-double, and y from it | Kᵀy in double-double |
+//! | [`sweep`](Operator::sweep) | Kx, and y from it | Kᵀy |
 //! | [`many_products`](Operator::many_products) | Kx for many x, and y from it | Kᵀy for each |
 //! | [`moments`](Operator::moments) | | each column's sum, sum of squares and size |
 //! | [`gram`](Operator::gram) | | KᵀWK |
 //! | [`triangle`](Operator::triangle) | | the R of QR, as RᵀR adds |
 //! | [`select`](Operator::select), [`fill`](Operator::fill), [`compress`](Operator::compress) | a copy | |
+//! | [`merged`](Operator::merged) | sums of its entries | |
 //! | [`for_each`](Operator::for_each) | the entries, one by one | |
 
 use super::exact::{self, ExactSum, Respond};

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::answer::{downweighted, explain_rank};
 use super::prepared::Prepared;
-use crate::certificate::{Claim, Curvature};
+use crate::certificate::{Claim, Prover};
 use crate::cost;
 use crate::error::Result;
 use crate::fit::{Fit, Status};
@@ -16,14 +16,14 @@ use crate::watch::piece_len;
 const KEPT_RESIDUALS: usize = 1 << 20;
 
 pub(super) struct Claims<'a> {
-    curvature: Curvature<'a>,
+    prover: Prover<'a>,
     /// Each fit with the multipliers of F.
     pending: Vec<(Fit, Vec<f64>)>,
 }
 
 impl<'a> Claims<'a> {
-    pub fn new(curvature: Curvature<'a>) -> Self {
-        Claims { curvature, pending: Vec::new() }
+    pub fn new(prover: Prover<'a>) -> Self {
+        Claims { prover, pending: Vec::new() }
     }
 
     /// Adds a fit, of which only the coefficients, the rank and the accounts matter. Returns the fits of the whole
@@ -51,11 +51,11 @@ impl<'a> Claims<'a> {
         };
         let objectives: Vec<Objective> =
             problems.iter().map(|problem| first.with_penalties_of(problem)).collect();
-        let claim = |k: usize| Claim { objective: &objectives[k], x: &points[k], v: &pending[k].1 };
-        let claims: Vec<Claim> =
-            (0..pending.len()).filter(|_| self.curvature.has_hope()).map(claim).collect();
-        let proofs =
-            if claims.is_empty() { Vec::new() } else { self.curvature.certify(&claims, &whole.watch) };
+        let claim = |k: usize| Claim { objective: &objectives[k], x: points[k].clone(), v: pending[k].1.clone() };
+        let claims = (0..pending.len()).filter(|_| self.prover.has_hope(&first)).map(claim).collect();
+        let measured = self.prover.measure_all(claims);
+        let proofs: Vec<_> =
+            measured.iter().map(|claim| self.prover.prove(claim, whole.settings.tolerance, &whole.watch)).collect();
         let (seconds, mut passes) =
             (start.elapsed().as_secs_f64() / pending.len() as f64, whole.take_passes());
 
@@ -76,7 +76,7 @@ impl<'a> Claims<'a> {
                 let rank = fit.rank.map(|rank| explain_rank(problem, rank));
                 fit.notes = rank.into_iter().chain(whole.fallback.clone()).collect();
                 let delta = problem.loss.term().linear_from();
-                fit.downweighted = downweighted(&objectives[k], &proof.residuals, delta, |_| 0.0);
+                fit.downweighted = downweighted(&objectives[k], measured[k].residuals(), delta, |_| 0.0);
                 fit.charge(start, |stages| &mut stages.certify);
                 fits.push(Fit { status: Status::Optimal, objective: proof.objective, gap: proof.gap, ..fit });
                 continue;

@@ -6,11 +6,11 @@
 use faer::Mat;
 
 use super::prepared::Prepared;
-use crate::certificate::{Curvature, SAFE_EIGENVALUE};
+use crate::certificate::{Prover, SAFE_EIGENVALUE};
 use crate::fit::Fit;
 use crate::linear::dense::{cholesky, equilibrate, scale_both_sides, smallest_eigenvalue};
 use crate::matrix::vector::{dot, zip};
-use crate::matrix::{Matrix, Pick};
+use crate::matrix::{Matrix, Pick, Precision};
 use crate::problem::Problem;
 use crate::solver::{Form, Run};
 use crate::watch::{Halt, Stoppable, Watch};
@@ -26,16 +26,8 @@ const REMAINDER: f64 = 1e-2;
 #[derive(Clone)]
 pub(super) struct CrossProducts(pub Mat<f64>);
 
-/// Where a Gram matrix is formed.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Precision {
-    /// On the backend.
-    Single,
-    /// On the host.
-    Double,
-}
-
 impl CrossProducts {
+    /// The backend sums in f32, and the host in f64.
     pub fn of_rows(form: &Form, rows: &Pick, precision: Precision, run: &mut Run) -> Result<Self, Halt> {
         let block = form.data.select(rows, &Pick::all(form.columns()));
         run.lap(|stages| &mut stages.prepare);
@@ -163,11 +155,11 @@ pub(super) struct Compression<'a> {
 impl<'a> Compression<'a> {
     /// `None` unless the rows are well conditioned. Any `parts` must hold each row of positive weight once.
     ///
-    /// A Gram matrix of all rows in f64 also becomes the curvature's anchor.
+    /// A Gram matrix of all rows in f64 also becomes the prover's anchor.
     pub fn new(
         whole: &Prepared<'a>,
         form: &Form<'a>,
-        curvature: &mut Curvature<'a>,
+        prover: &mut Prover<'a>,
         parts: &[Vec<usize>],
         run: &mut Run,
     ) -> Result<Option<Self>, Halt> {
@@ -182,7 +174,7 @@ impl<'a> Compression<'a> {
                         CrossProducts::of_rows(form, &Pick::all(form.rows()), precision, run)?
                     }
                     (None, Precision::Double) => {
-                        match curvature.anchor_everywhere(&form.objective, &run.watch)? {
+                        match prover.anchor_everywhere(&form.objective, &run.watch)? {
                             Some(gram) => CrossProducts::with_gram(form, &gram),
                             None => break,
                         }

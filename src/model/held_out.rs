@@ -14,7 +14,7 @@ use crate::cost;
 use crate::error::Result;
 use crate::fit::{Fit, Status};
 use crate::matrix::vector::magnitude;
-use crate::matrix::{Operator, Pick, Reads};
+use crate::matrix::{Matrix, Operator, Pick, Reads};
 use crate::problem::{Loss, Penalty, Problem};
 use crate::settings::Settings;
 use crate::solver::{Form, Member, Point, Purpose, State};
@@ -91,7 +91,7 @@ fn score(
 ) -> Stoppable<Vec<f64>> {
     let (test, loss) = (sorted(test), loss.term());
     let (rows, a) =
-        (Pick::List(&test), Operator::new(problem.a.clone(), None, problem.intercept).counted_in(reads));
+        (Pick::List(&test), Operator::new(Matrix::clone(&problem.a), None, problem.intercept).counted_in(reads));
     let (b, weights) = (rows.gather(&problem.b), Vec::from_iter(test.iter().map(|&i| problem.weight(i))));
     let total: f64 = weights.iter().sum();
     let mean_loss = |first: usize, fitted: &[f64]| {
@@ -222,13 +222,17 @@ fn by_subtraction<'a>(
     let lambdas: Vec<f64> = lambdas.iter().map(|lambda| share * lambda).collect();
     let mut points = Vec::new();
     while let Some(&lambda) = lambdas.get(points.len()) {
-        let fit = short.fit_at(lambda)?;
-        account.add_work(fit.work, fit.stages);
-        if fit.status != Status::Optimal {
-            return Ok(None);
+        let (fit, is_first) = (short.fit_at(lambda)?, points.is_empty());
+        let more = is_first.then(|| short.descend(&fit, &lambdas[1..])).flatten();
+        let estimates = is_first && more.is_none();
+        for fit in [fit].into_iter().chain(more.into_iter().flatten()) {
+            account.add_work(fit.work, fit.stages);
+            if fit.status != Status::Optimal {
+                return Ok(None);
+            }
+            points.push(train.completed(fit.coefficients));
         }
-        points.push(train.completed(fit.coefficients));
-        if points.len() == 1 {
+        if estimates {
             let found = short.estimate_path(&lambdas, Purpose::Statistics, account)?;
             points.extend(
                 found.into_iter().flat_map(|found| found.points).map(|point| train.completed(point.x)),

@@ -5,6 +5,7 @@ mod bootstrap;
 mod claims;
 mod compress;
 mod covariance;
+mod descent;
 mod dispatch;
 mod folds;
 mod gaussian;
@@ -19,6 +20,7 @@ mod pursuit;
 mod quantiles;
 mod scale;
 mod solver;
+mod steps;
 mod together;
 mod workspace;
 

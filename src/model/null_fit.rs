@@ -7,8 +7,8 @@ use super::workspace::{Workspace, request};
 use crate::error::Result;
 use crate::matrix::vector::{dot, largest, magnitude, norm, scaled, zip};
 use crate::matrix::{Double, Matrix, Pick};
-use crate::problem::{Loss, Penalty, Problem, Scale};
-use crate::solver::{Block, Form, PerBlock, Persistence, Point, Request, Run, Solution, State};
+use crate::problem::{Edge, Graph, Loss, Penalty, Problem, Scale};
+use crate::solver::{Block, Form, PerBlock, Persistence, Point, Prox, Request, Run, Solution, State, prox};
 
 /// Raises lambda just enough that rounding cannot put the null fit on the wrong side of it.
 const MARGIN: f64 = 1.0 + 1e-12;
@@ -184,6 +184,9 @@ async fn for_coefficients(
     let (Some(fusion), Some(terms)) = (&form.operator, block.function.scalars()) else {
         return Ok((high, point));
     };
+    if !problem.fuses_a_chain() {
+        return Ok((for_fused_graph(form, fusion, &state, run), point));
+    }
 
     // With fusion, neighbours can pass a multiplier v along the chain. For each lambda, the values that v can
     // take form an interval, which is carried from the first coefficient to the last.
@@ -217,6 +220,37 @@ async fn for_coefficients(
         *(if feasible(middle) { &mut high } else { &mut low }) = middle;
     }
     Ok((high * (1.0 + 1e-9), point))
+}
+
+/// The same for a fused lasso on a graph. With penalty weights or standardizing, it may not be the smallest.
+fn for_fused_graph(form: &Form, f: &Block, state: &State, run: &Run) -> f64 {
+    let (fusion, mut needs) = (form.objective.operator_weight, state.required_multipliers(form));
+    let Some((penalty, block)) = &form.coefficients else { return 0.0 };
+    if let (Some(graph), Some(_)) = (form.graph(), form.uniform_penalty()) {
+        let found = prox(graph, &vec![1.0; graph.nodes], &needs, &graph.capacities(fusion), &run.watch);
+        needs = found.map_or(needs, |found| found.x);
+    } else if state.t.operator.iter().any(|&jump| jump != 0.0) {
+        let pulls = f.k.transposed().apply_absolute(&vec![fusion; f.rows()]);
+        needs = zip(&needs, &penalty.multipliers(|j| pulls[j]), |need, pull| need.abs() + pull);
+    }
+    (1.0 + 1e-9) * largest(block.function.gauge(&needs).into_iter().filter(|gauge| gauge.is_finite()))
+}
+
+/// The least ‖v‖∞ with Fᵀv = g on a graph, and that v, from a bound below it: Dinkelbach's method on the ratio of a cut.
+fn least_flow(graph: &Graph, g: &[f64], mut lambda: f64, run: &Run) -> Option<(f64, Vec<f64>)> {
+    let (g, ones) = (&g[..graph.nodes], vec![1.0; graph.nodes]);
+    for _ in 0..60 {
+        lambda *= 1.0 + 1e-9;
+        let Prox { x, mut flows } = prox(graph, &ones, g, &graph.capacities(lambda), &run.watch).ok()?;
+        let jump = |edge: &Edge| (edge.weight * (x[edge.to as usize] - x[edge.from as usize])).abs();
+        let ratio = dot(g, &x) / graph.edges.iter().map(jump).sum::<f64>();
+        if !(ratio > lambda && ratio.is_finite()) {
+            graph.to_multipliers(&mut flows, lambda);
+            return Some((lambda, flows));
+        }
+        lambda = ratio;
+    }
+    None
 }
 
 /// The null fit of a trend is a polynomial, and Dᵀv = −Aᵀy is undone by a running sum for each difference.
@@ -277,6 +311,12 @@ async fn for_operator<'a>(
     let at_least = dot(&g, &g) / f.k.apply(&g).iter().map(|value| value.abs()).sum::<f64>();
     if chain || magnitude(at_least).is_none() {
         return Ok((found, point));
+    }
+
+    if let Some(graph) = form.graph() {
+        let Some((needed, v)) = least_flow(graph, &g, at_least, run) else { return Ok((found, point)) };
+        (point.y.operator, point.tails.operator) = (v, Vec::new());
+        return Ok((needed * (1.0 + 1e-9), point));
     }
 
     // If F has dependent rows, many v have Fᵀv = g. By duality the least ‖v‖∞ is 1/min{‖Fx‖₁ : gᵀx = 1}, and

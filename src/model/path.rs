@@ -8,7 +8,7 @@ use super::null_fit::largest_lambda;
 use super::prepared::{ENSEMBLE, Prepared};
 use super::solver::Solver;
 use super::together::PathEstimates;
-use crate::certificate::Curvature;
+use crate::certificate::Prover;
 use crate::error::{Error, Result, require, require_nonnegative};
 use crate::fit::Fit;
 use crate::host::require_memory;
@@ -80,14 +80,15 @@ impl Solver {
 
         let start = Instant::now();
         let mut whole = self.prepare_watched(problem, count * (1 + folds), settings, watch)?;
-        let mut curvature = Curvature::new(&Objective::new(problem, &whole.workspace.matrices));
+        let prover = Prover::new(&Objective::new(problem, &whole.workspace.matrices));
+        let mut prover = prover.filter(|prover| prover.curvature().has_hope());
         let (mut work, mut stages) = (Work::default(), Stages::default());
-        let mut compression = match &mut curvature {
-            Some(curvature)
+        let mut compression = match &mut prover {
+            Some(prover)
                 if problem.loss == Loss::Squared
                     && Planner::compresses(&whole.workspace.matrices.a, count) =>
             {
-                compress(&mut whole, curvature, parts, (&mut work, &mut stages))?
+                compress(&mut whole, prover, parts, (&mut work, &mut stages))?
             }
             _ => None,
         };
@@ -102,7 +103,7 @@ impl Solver {
         stages.prepare += (before - stages.total()).max(0.0);
 
         let mut path = Path { fits: Vec::new(), whole, compression, estimates: None };
-        path.follow(&lambdas, curvature.map(Claims::new), apart)?;
+        path.follow(&lambdas, prover.map(Claims::new), apart)?;
         if let (true, Some(last), Some(stop)) = (path.fits.len() < count, path.fits.last_mut(), watch.stop())
         {
             last.status = stop;
@@ -138,15 +139,16 @@ impl<'a> Path<'a> {
         self.compression.as_mut().map_or(&mut self.whole, |found| &mut found.short)
     }
 
-    /// The first fit is solved alone, and the others together if they should be. What is found on a stand-in, or by
+    /// The first fit is solved alone, and the others by coordinate descent or together, if they should be. What is found on a stand-in, or by
     /// an ensemble under a smooth loss, joins the claims.
     fn follow(&mut self, lambdas: &[f64], mut claims: Option<Claims<'a>>, apart: bool) -> Result<()> {
-        let mut rank = None;
+        let (mut rank, mut descended) = (None, Vec::new().into_iter());
         for (k, &lambda) in lambdas.iter().enumerate() {
             let estimate =
                 self.estimates.as_ref().and_then(|found| Some((&found.centre, found.points.get(k - 1)?)));
-            let (fit, multipliers, is_claim) = match estimate {
-                Some((centre, point)) if claims.is_some() => {
+            let (fit, multipliers, is_claim) = match (descended.next(), estimate) {
+                (Some(fit), _) => (fit, Vec::new(), self.compression.is_some()),
+                (_, Some((centre, point))) if claims.is_some() => {
                     let (mut coefficients, v) =
                         (centre.form.coefficients_of(&point.x), point.y.operator.clone());
                     let intercept =
@@ -166,8 +168,11 @@ impl<'a> Path<'a> {
                     let last = quickest.workspace.previous.as_ref();
                     let v = last.map_or(Vec::new(), |(_, state)| state.point.y.operator.clone());
                     if k == 0 && !apart {
-                        (rank, self.estimates) =
-                            (fit.rank, quickest.estimate_path(lambdas, Purpose::Fits, &mut fit)?);
+                        match quickest.descend(&fit, &lambdas[1..]) {
+                            Some(fits) => descended = fits.into_iter(),
+                            None => self.estimates = quickest.estimate_path(lambdas, Purpose::Fits, &mut fit)?,
+                        }
+                        rank = fit.rank;
                     }
                     (fit, v, is_claim)
                 }
@@ -183,7 +188,7 @@ impl<'a> Path<'a> {
                 Some(claims) => self.fits.extend(claims.add(fit, multipliers, &mut self.whole)?),
                 None => self.fits.push(fit),
             }
-            if self.whole.watch.look().is_err() {
+            if descended.len() == 0 && self.whole.watch.look().is_err() {
                 break;
             }
         }
@@ -199,14 +204,14 @@ type Accounts<'s> = (&'s mut Work, &'s mut Stages);
 
 fn compress<'a>(
     whole: &mut Prepared<'a>,
-    curvature: &mut Curvature<'a>,
+    prover: &mut Prover<'a>,
     parts: &[Vec<usize>],
     (work, stages): Accounts,
 ) -> Result<Option<Compression<'a>>> {
     let form = whole.workspace.form(&whole.problem)?;
     loop {
         let mut run = Run::new(&*whole.backend, &whole.settings, &whole.watch);
-        let found = Compression::new(whole, &form, curvature, parts, &mut run);
+        let found = Compression::new(whole, &form, prover, parts, &mut run);
         *work += run.work;
         *stages += run.stages;
         match found {

@@ -27,12 +27,14 @@ impl DeviceKind {
 
     /// For so many `fits` of a problem, on a host with so many `cores`.
     pub(super) fn repays(self, problem: &Problem, fits: usize, cores: usize) -> bool {
+        // A trend is solved by a banded factor, which is serial.
+        if matches!(problem.penalty, Penalty::Trend { .. }) {
+            return false;
+        }
         let a = &problem.a;
         let shape =
             Shape { rows: a.rows(), columns: a.columns(), entries: a.entries(), sparse: a.is_sparse() };
-        // A trend is solved by a banded factor, which is serial.
-        !matches!(problem.penalty, Penalty::Trend { .. })
-            && self.repays_work(Planner::backend_cost(problem, shape, fits), shape, cores)
+        self.repays_work(Planner::backend_cost(problem, shape, fits), shape, cores)
     }
 
     fn repays_work(self, seconds: f64, shape: Shape, cores: usize) -> bool {

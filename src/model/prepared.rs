@@ -131,7 +131,7 @@ impl<'a> Prepared<'a> {
         pollster::block_on(self.fit())
     }
 
-    async fn fit(&mut self) -> Result<Fit> {
+    pub(super) async fn fit(&mut self) -> Result<Fit> {
         let problem = self.problem.clone();
         Ok(self.fits(&[problem]).await?.remove(0))
     }

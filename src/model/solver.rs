@@ -2,9 +2,11 @@
 
 use std::fmt;
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use super::placement::DeviceKind;
 use super::prepared::Prepared;
+use super::steps;
 use crate::backend::Backend;
 use crate::backend::cpu::Cpu;
 #[cfg(feature = "gpu")]
@@ -13,6 +15,7 @@ use crate::error::Result;
 use crate::fit::Fit;
 use crate::problem::Problem;
 use crate::settings::Settings;
+use crate::solver::Planner;
 use crate::watch::Watch;
 
 /// Solves problems on one backend. It is cheap to clone, and can serve several threads at once.
@@ -87,7 +90,14 @@ impl Solver {
     ///
     /// The host's own stages, which include packing, run on the thread that polls it.
     pub async fn solve_async(&self, problem: &Problem<'_>, settings: &Settings) -> Result<Fit> {
-        self.prepare(problem, settings)?.solve_async().await
+        let (backend, watch) = (self.backend_for(problem, 1), Watch::default());
+        let planner = Planner { settings, on_device: backend.device().is_some() };
+        settings.validate(planner.on_device)?;
+        watch.begin(settings, Instant::now());
+        if let Some(fit) = planner.takes_plain_steps(problem).then(|| steps::fit(problem, settings, &watch)).flatten() {
+            return Ok(fit);
+        }
+        Prepared::new(backend, self.choice != Choice::Always, problem, settings, &watch)?.fit().await
     }
 
     /// Readies a problem to be solved many times, with other responses or parameters.

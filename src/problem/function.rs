@@ -63,6 +63,15 @@ impl Function {
         if let Function::Scalar(scalars) = self { Some(scalars) } else { None }
     }
 
+    /// Whether the conjugate's domain has 0 inside it.
+    pub fn has_interior(&self) -> bool {
+        match self {
+            Function::Scalar(terms) => terms.all(|term| term.contains(0.0)),
+            Function::Groups(groups) => groups.radii.iter().all(|&radius| radius > 0.0),
+            Function::Ball(_) => true,
+        }
+    }
+
     /// weight·g, for a positive weight.
     pub fn times(&self, weight: f64) -> Function {
         match self {

@@ -3,7 +3,7 @@
 use std::sync::{Arc, OnceLock};
 
 use super::survey::{LARGEST_SQUARE, Survey};
-use super::{Penalty, Problem};
+use super::{Deferred, Graph, Penalty, Problem};
 use crate::error::{Error, Result};
 use crate::matrix::vector::{beneath_sentinels, magnitude, typical};
 use crate::matrix::{Compressed, Double, ExactSum, Matrix, Operator, Reads, Store};
@@ -68,11 +68,10 @@ pub(crate) struct Matrices<'a> {
     pub operator: Option<ExactOperator<'a>>,
     /// What each coefficient is multiplied by before it is penalised: 1, or its column's deviation.
     pub penalty_scale: Arc<Vec<f64>>,
-    /// Whether F is just the differences of neighbours.
-    pub is_chain: bool,
-    pub survey: Arc<Survey>,
+    pub survey: Arc<Deferred<Survey>>,
     weights: Option<Store<'a, f64>>,
     typical: OnceLock<Vec<Typical>>,
+    graph: OnceLock<Option<Graph>>,
 }
 
 impl<'a> Matrices<'a> {
@@ -82,16 +81,20 @@ impl<'a> Matrices<'a> {
             Arc::new((0..problem.a.columns()).map(|j| deviation(j).unwrap_or(1.0)).collect())
         });
         Ok(Matrices {
-            a: Operator::new(problem.a.clone(), None, problem.intercept).counted_in(reads),
+            a: Operator::new(Matrix::clone(&problem.a), None, problem.intercept).counted_in(reads),
             operator: penalty_operator(problem, &penalty_scale)?,
-            is_chain: problem.penalty.is_chain()
-                && !problem.intercept
-                && penalty_scale.iter().all(|&scale| scale == 1.0),
             penalty_scale,
             survey: problem.survey.clone(),
             weights: problem.weights.clone(),
             typical: OnceLock::new(),
+            graph: OnceLock::new(),
         })
+    }
+
+    /// F as a graph, if it is one.
+    pub fn graph(&self) -> Option<&Graph> {
+        let f = self.operator.as_ref().filter(|f| f.tail.is_none())?;
+        self.graph.get_or_init(|| Graph::of(&f.head, self.penalty_scale.len())).as_ref()
     }
 
     /// For each column of A. The first call reads a sample of a dense matrix, and all of a sparse one.
@@ -144,7 +147,7 @@ fn penalty_operator<'a>(problem: &Problem<'a>, scale: &[f64]) -> Result<Option<E
     let (n, columns) = (scale.len(), scale.len() + usize::from(problem.intercept));
     let (f, tail) = match &problem.penalty {
         Penalty::Operator(f) => (f.clone(), None),
-        Penalty::Fused { .. } => (Matrix::chain(n), None),
+        Penalty::Fused { .. } => (problem.differences(), None),
         Penalty::Trend { order, positions } => {
             let (head, tail) = Matrix::differences(positions, *order);
             (checked_operator(head).map_err(|_| Error::Range("the spacing of the positions".into()))?, tail)

@@ -1,6 +1,8 @@
 //! What to minimise: the [`Problem`] that users state, and its [`Objective`], term by term.
 
+mod deferred;
 mod function;
+mod graph;
 mod loss;
 mod matrices;
 mod objective;
@@ -11,6 +13,8 @@ mod term;
 use std::sync::Arc;
 
 pub(crate) use function::{Function, Groups};
+use deferred::{Deferred, Design};
+pub(crate) use graph::{Edge, Graph, Sets};
 pub use loss::{Loss, Scale};
 pub(crate) use matrices::{ExactOperator, Matrices};
 pub(crate) use objective::{CoefficientPenalty, Fidelity, Objective};
@@ -41,8 +45,8 @@ const BYTES_PER_COLUMN: f64 = 200.0;
 /// ```
 #[derive(Clone, Debug)]
 pub struct Problem<'a> {
-    pub(crate) a: Matrix<'a>,
-    pub(crate) survey: Arc<Survey>,
+    pub(crate) a: Design<'a>,
+    pub(crate) survey: Arc<Deferred<Survey>>,
     pub(crate) b: Store<'a, f64>,
     pub(crate) weights: Option<Store<'a, f64>>,
     pub(crate) loss: Loss,
@@ -53,6 +57,8 @@ pub struct Problem<'a> {
     pub(crate) standardize: bool,
     pub(crate) nonnegative: bool,
     factors: Option<Store<'a, f64>>,
+    /// The fused lasso's D, unless that is the chain.
+    neighbours: Option<Matrix<'a>>,
     groups: Option<Arc<[usize]>>,
     /// Overrules what `standardize` implies, in a problem that stands in for another.
     penalty_scale: Option<Arc<Vec<f64>>>,
@@ -73,7 +79,7 @@ pub(crate) enum Penalty<'a> {
     /// ‖Dx‖₁, where x has one entry for each distinct position.
     Trend {
         order: usize,
-        positions: Arc<[f64]>,
+        positions: Arc<Deferred<Vec<f64>>>,
     },
     /// ‖x‖₁, with ‖Ax − b‖₂ ≤ sigma in place of a loss.
     Pursuit {
@@ -81,34 +87,27 @@ pub(crate) enum Penalty<'a> {
     },
 }
 
-impl Penalty<'_> {
-    /// Whether F's row i is xᵢ₊₁ − xᵢ.
-    fn is_chain(&self) -> bool {
-        match self {
-            Penalty::Fused { .. } | Penalty::Trend { order: 0, .. } => true,
-            Penalty::Operator(f) if f.rows() + 1 == f.columns() && f.entries() == 2 * f.rows() => {
-                let mut is_chain = true;
-                f.for_each(|i, j, entry| is_chain &= (j, entry) == (i, -1.0) || (j, entry) == (i + 1, 1.0));
-                is_chain
-            }
-            _ => false,
-        }
-    }
-}
-
 impl<'a> Problem<'a> {
     fn new(a: Matrix<'a>, b: Values<'a>, penalty: Penalty<'a>, lambda: f64) -> Result<Self> {
-        if a.rows() == 0 || a.columns() == 0 {
-            return Err(Error::Empty(if a.rows() == 0 { "A has no rows" } else { "A has no columns" }));
+        let (shape, survey) = ((a.rows(), a.columns()), |a: &Design| Survey::new(a, None).map(Deferred::ready));
+        Self::of_design((Design::Given(a), shape), survey, b, penalty, lambda)
+    }
+
+    fn of_design(
+        (a, (rows, columns)): (Design<'a>, (usize, usize)),
+        survey: impl FnOnce(&Design) -> Result<Arc<Deferred<Survey>>>,
+        b: Values<'a>,
+        penalty: Penalty<'a>,
+        lambda: f64,
+    ) -> Result<Self> {
+        if rows == 0 || columns == 0 {
+            return Err(Error::Empty(if rows == 0 { "A has no rows" } else { "A has no columns" }));
         }
         require_nonnegative("lambda", lambda)?;
-        require_memory(
-            "this problem",
-            BYTES_PER_ROW * a.rows() as f64 + BYTES_PER_COLUMN * a.columns() as f64,
-        )?;
-        let b = checked_response(&a, b)?;
+        require_memory("this problem", BYTES_PER_ROW * rows as f64 + BYTES_PER_COLUMN * columns as f64)?;
+        let b = checked_response(rows, b)?;
         Ok(Problem {
-            survey: Arc::new(Survey::new(&a, None)?),
+            survey: survey(&a)?,
             a,
             b,
             weights: None,
@@ -120,6 +119,7 @@ impl<'a> Problem<'a> {
             standardize: false,
             nonnegative: false,
             factors: None,
+            neighbours: None,
             groups: None,
             penalty_scale: None,
         })
@@ -192,25 +192,44 @@ impl<'a> Problem<'a> {
     ) -> Result<Self> {
         require(order <= 3, "order", order, "0, 1, 2 or 3")?;
         let b = b.into();
-        let (a, positions) = match positions {
-            None => (Matrix::identity(b.len())?, (0..b.len()).map(|i| i as f64).collect()),
-            Some(positions) => {
-                require_length("number of positions (one for each response)", b.len(), positions.len())?;
-                require_finite("the vector of positions", positions)?;
-                let mut distinct = positions.to_vec();
-                distinct.sort_unstable_by(f64::total_cmp);
-                distinct.dedup();
-                let places =
-                    positions.iter().map(|position| distinct.partition_point(|other| other < position));
-                (Matrix::selection(distinct.len(), places), distinct.into())
-            }
+        let n = b.len();
+        let Some(positions) = positions else {
+            require(n < u32::MAX as usize, "the length of the series", n, "below 2³²")?;
+            let a = Design::Identity(Deferred::new(n, |n| Matrix::selection(n, 0..n)));
+            let positions = Deferred::new(n, |n| (0..n).map(|i| i as f64).collect());
+            let survey = |_: &Design| Ok(Deferred::new(n, Survey::of_identity));
+            return Self::of_design((a, (n, n)), survey, b, Penalty::Trend { order, positions }, lambda);
         };
-        Self::new(a, b, Penalty::Trend { order, positions }, lambda)
+        require_length("number of positions (one for each response)", n, positions.len())?;
+        require_finite("the vector of positions", positions)?;
+        let mut distinct = positions.to_vec();
+        distinct.sort_unstable_by(f64::total_cmp);
+        distinct.dedup();
+        let places = positions.iter().map(|position| distinct.partition_point(|other| other < position));
+        let a = Matrix::selection(distinct.len(), places);
+        Self::new(a, b, Penalty::Trend { order, positions: Deferred::ready(distinct) }, lambda)
     }
 
     /// The x of least ‖x‖₁ with Ax = b. [`with_sigma`](Self::with_sigma) allows for noise.
     pub fn basis_pursuit(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>) -> Result<Self> {
         Self::new(a.into(), b.into(), Penalty::Pursuit { sigma: 0.0 }, 1.0)
+    }
+
+    /// The fused lasso's D.
+    fn differences(&self) -> Matrix<'a> {
+        self.neighbours.clone().unwrap_or_else(|| Matrix::chain(self.a.columns()))
+    }
+
+    /// Whether that is the chain.
+    pub(crate) fn fuses_a_chain(&self) -> bool {
+        self.neighbours.is_none()
+    }
+
+    /// Whether this is a trend of order 0 at even positions, under a squared loss and with no other options.
+    pub(crate) fn is_plain_steps(&self) -> bool {
+        matches!((&self.a, &self.penalty), (Design::Identity(_), Penalty::Trend { order: 0, .. }))
+            && (self.loss, self.ridge, self.nonnegative) == (Loss::Squared, 0.0, false)
+            && self.weights.is_none()
     }
 
     /// The weight of a row.
@@ -220,8 +239,8 @@ impl<'a> Problem<'a> {
 
     /// The same penalties, at the given scale, on other rows of weight 1 and with no intercept.
     pub(crate) fn on_rows(&self, a: Matrix<'a>, b: Vec<f64>, penalty_scale: &Arc<Vec<f64>>) -> Result<Self> {
-        let (survey, penalty_scale) = (Arc::new(Survey::new(&a, None)?), Some(penalty_scale.clone()));
-        Ok(Problem { a, survey, b: b.into(), weights: None, intercept: false, penalty_scale, ..self.clone() })
+        let (survey, penalty_scale) = (Deferred::ready(Survey::new(&a, None)?), Some(penalty_scale.clone()));
+        Ok(Problem { a: Design::Given(a), survey, b: b.into(), weights: None, intercept: false, penalty_scale, ..self.clone() })
     }
 
     /// The problem of the lasso's unpenalised columns, when all the others are held at 0.
@@ -229,13 +248,13 @@ impl<'a> Problem<'a> {
         let select = |k: &Operator<'a>| k.select(&Pick::all(k.rows()), &Pick::List(columns)).into_matrix();
         let (penalty, lambda) = match self.penalty {
             Penalty::Fused { fusion } => {
-                (Penalty::Operator(select(&Matrix::chain(self.a.columns()).into())), fusion)
+                (Penalty::Operator(select(&self.differences().into())), fusion)
             }
             _ => (Penalty::None, 0.0),
         };
         let (a, penalty_scale) =
             (select(&matrices.a), Some(Arc::new(Pick::List(columns).gather(&matrices.penalty_scale))));
-        let survey = Arc::new(Survey::new(&a, self.weights.as_deref())?);
+        let (survey, a) = (Deferred::ready(Survey::new(&a, self.weights.as_deref())?), Design::Given(a));
         Ok(Problem { a, survey, penalty, lambda, penalty_scale, factors: None, groups: None, ..self.clone() })
     }
 
@@ -269,8 +288,8 @@ impl<'a> Problem<'a> {
     }
 }
 
-fn checked_response<'a>(a: &Matrix, b: Values<'a>) -> Result<Store<'a, f64>> {
-    require_length("number of responses (one for each row of A)", a.rows(), b.len())?;
+fn checked_response<'a>(rows: usize, b: Values<'a>) -> Result<Store<'a, f64>> {
+    require_length("number of responses (one for each row of A)", rows, b.len())?;
     let b = b.into_f64();
     require_finite("the response b", &b)?;
     Ok(b)

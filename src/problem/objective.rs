@@ -100,6 +100,11 @@ impl<'a> Objective<'a> {
         Objective { operator_weight, penalty, ..self.clone() }
     }
 
+    /// The same penalties, beside a loss.
+    pub fn with_loss(&self, loss: Term) -> Self {
+        Objective { fidelity: Fidelity::Loss(loss), ..self.clone() }
+    }
+
     #[inline(always)]
     pub fn weight(&self, row: usize) -> f64 {
         self.weights.as_ref().map_or(1.0, |weights| weights[row])

@@ -1,12 +1,12 @@
 //! The `with_` methods that refine a [`Problem`].
 
 use std::collections::HashMap;
-use std::sync::Arc;
 
 use super::survey::Survey;
-use super::{Loss, Penalty, Problem, checked_response};
+use super::matrices::checked_operator;
+use super::{Deferred, Design, Loss, Penalty, Problem, checked_response};
 use crate::error::{Error, Result, require, require_length, require_nonnegative};
-use crate::matrix::Values;
+use crate::matrix::{Matrix, Values};
 
 impl<'a> Problem<'a> {
     /// Fails, naming the option, unless it `applies`.
@@ -50,7 +50,7 @@ impl<'a> Problem<'a> {
 
     /// Replaces the response b.
     pub fn with_response(self, b: impl Into<Values<'a>>) -> Result<Self> {
-        Ok(Problem { b: checked_response(&self.a, b.into())?, ..self })
+        Ok(Problem { b: checked_response(self.b.len(), b.into())?, ..self })
     }
 
     /// Fits an intercept, which is never penalised. Trends and basis pursuit have none.
@@ -73,14 +73,14 @@ impl<'a> Problem<'a> {
             )?;
         }
         let survey = Survey::new(&self.a, Some(&weights))?;
-        let survey = Arc::new(Survey { reads: survey.reads + self.survey.reads, ..survey });
+        let survey = Deferred::ready(Survey { reads: survey.reads + self.survey.reads, ..survey });
         Ok(Problem { weights: Some(weights), survey, ..self })
     }
 
     /// With weights that are known to be valid. The reads that went into this problem are not counted again.
     pub(crate) fn on_fold(self, weights: Vec<f64>) -> Result<Self> {
         Ok(Problem {
-            survey: Arc::new(Survey::new(&self.a, Some(&weights))?),
+            survey: Deferred::ready(Survey::new(&self.a, Some(&weights))?),
             weights: Some(weights.into()),
             ..self
         })
@@ -144,6 +144,25 @@ impl<'a> Problem<'a> {
             }
         }
         Ok(self)
+    }
+
+    /// Takes the differences that a fusion penalises from `f`, in place of the chain of neighbouring coefficients.
+    ///
+    /// It applies to [`fusion`](Self::fusion), [`fused_lasso`](Self::fused_lasso), and a [`trend`](Self::trend) of
+    /// order 0 without positions. `f` is usually a [`Matrix::grid`] or a [`Matrix::graph`].
+    pub fn with_neighbours(self, f: impl Into<Matrix<'a>>) -> Result<Self> {
+        let f = checked_operator(f.into())?;
+        require_length("number of nodes (one for each coefficient)", self.a.columns(), f.columns())?;
+        match (&self.penalty, &self.a) {
+            (Penalty::Fused { .. }, _) => Ok(Problem { neighbours: Some(f), ..self }),
+            (Penalty::Operator(_), _) | (Penalty::Trend { order: 0, .. }, Design::Identity(_)) => {
+                Ok(Problem { penalty: Penalty::Operator(f), ..self })
+            }
+            (Penalty::Trend { .. }, _) => {
+                Err(Error::Unsupported("a trend on a grid or a graph must have order 0, and no positions".into()))
+            }
+            _ => self.allow("a grid or a graph", false).map(|()| self),
+        }
     }
 
     /// Relaxes basis pursuit's constraint to ‖Ax − b‖₂ ≤ sigma.

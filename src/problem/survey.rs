@@ -53,6 +53,12 @@ impl Survey {
         Ok(Survey { reads: reads.count(), ..survey })
     }
 
+    /// Of the identity of order n.
+    pub(super) fn of_identity(n: usize) -> Self {
+        let mean = (n as f64).recip();
+        Survey { means: vec![mean; n], deviations: vec![1.0 - mean; n], total_weight: n as f64, reads: 0 }
+    }
+
     /// Sums the marked columns again, about their means and in double-double.
     fn refine(&mut self, a: &Operator, weights: Option<&[f64]>, marked: &[bool]) {
         let weight = |i: usize| weights.map_or(1.0, |weights| weights[i]);

@@ -89,6 +89,14 @@ impl Term {
         y * (t - 0.5 * self.gamma * y)
     }
 
+    /// For a smooth loss with γ = 1: sets y to the weighted slopes at t, and returns [Σ w·g(t), Σ y²/w].
+    #[inline(always)]
+    pub fn respond(self, t: &[f64], weights: Option<&[f64]>, y: &mut [f64]) -> [f64; 2] {
+        y.iter_mut().zip(t).for_each(|(y, &t)| *y = self.project(t));
+        weights.into_iter().for_each(|weights| y.iter_mut().zip(weights).for_each(|(y, weight)| *y *= weight));
+        [total(t, y, |t, y| y * (t - 0.5 * self.project(t))), total(t, y, |t, y| y * self.project(t))]
+    }
+
     /// g(t) + g*(y) − y·t for y in [lo, hi], as a product of factors that do not cancel.
     #[inline(always)]
     pub fn gap(self, t: f64, y: f64) -> f64 {
@@ -143,6 +151,11 @@ impl Scalars {
                 }
             },
         );
+    }
+
+    /// The term of every row, if they are all the same.
+    pub fn only(&self) -> Option<Term> {
+        (self.mask == 0).then(|| self.terms[0])
     }
 
     pub fn all(&self, test: impl Fn(&Term) -> bool) -> bool {

@@ -12,6 +12,7 @@ use super::run::Run;
 use super::schedule::{Outcome, Standing};
 use super::screen::screen;
 use super::state::{Point, State};
+use super::{descent, quasi_newton};
 use crate::linear::Accuracy;
 use crate::watch::{Halt, Stoppable, Watch};
 
@@ -95,13 +96,28 @@ impl<'a> Batch<'_, 'a> {
         Ok(())
     }
 
-    /// Runs ADMM on the backend, from a new centre at each lane's current point.
+    /// Iterates as the plan says, from each lane's current point.
     pub async fn iterate(&mut self, plan: Plan, goal: Goal, run: &mut Run<'_>) -> Result<Outcome, Halt> {
         let outcome = match plan.iterate {
             Iterate::Not => Outcome::Unconverged,
             Iterate::Subsets => {
                 self.find_null_space(Accuracy::Quick, run)?;
                 screen(&mut self.lanes[0], run).await?
+            }
+            Iterate::Descent => {
+                self.find_null_space(Accuracy::Quick, run)?;
+                descent::descend(&mut self.lanes[0], run)?
+            }
+            Iterate::QuasiNewton { sample } => {
+                let outcome = quasi_newton::descend(&mut self.lanes[0], sample, run)?;
+                if outcome == Outcome::Converged && !self.form().norms.contains(&0.0) {
+                    self.shared.note_full_rank();
+                } else if outcome != Outcome::Converged {
+                    // The next plan may show the rank at no cost.
+                    self.cold &= self.lanes[0].current.point.x.iter().all(|&x| x == 0.0);
+                    return Ok(outcome);
+                }
+                outcome
             }
             Iterate::Whole(method) => {
                 let mut admm = self.engine(method, run).await?;

@@ -3,12 +3,12 @@
 use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
-use super::scaling::Scaling;
+use super::scaling::{Scaling, scale_of, unit_rows};
 use crate::error::{Error, Result};
 use crate::linear::Part;
 use crate::matrix::vector::{largest, magnitude, reciprocal, total, typical};
 use crate::matrix::{Compressed, Double, Operator, Pick, Scaled};
-use crate::problem::{CoefficientPenalty, Fidelity, Function, Objective, Scalars, Term};
+use crate::problem::{CoefficientPenalty, Fidelity, Function, Graph, Objective, Scalars, Term};
 
 /// Responses beyond this size, or all below its reciprocal, cannot be squared and summed safely.
 const LARGEST_RESPONSE: f64 = 1e140;
@@ -253,6 +253,19 @@ impl<'a> Form<'a> {
         crate::linear::is_banded(self.blocks().map(|(_, block)| &block.k))
     }
 
+    /// F as a graph, if it is one and has any weight. The form must not be restricted.
+    pub fn graph(&self) -> Option<&Graph> {
+        self.operator.as_ref().and_then(|_| self.objective.matrices.graph())
+    }
+
+    /// The penalty on each coefficient, if all have the same.
+    pub fn uniform_penalty(&self) -> Option<Term> {
+        let (penalty, block) = self.coefficients.as_ref()?;
+        let is_even = penalty.columns.len() == self.objective.matrices.penalty_scale.len()
+            && penalty.entries.iter().all(|&entry| entry == 1.0);
+        block.function.scalars()?.only().filter(|term| is_even && term.hi.is_finite())
+    }
+
     /// Whether a polish of the whole problem takes a few milliseconds at most.
     pub fn is_small(&self) -> bool {
         let (m, n) = (self.rows() as f64, self.columns() as f64);
@@ -324,6 +337,35 @@ impl<'a> Form<'a> {
             ..*self
         };
         (form, rows)
+    }
+
+    /// The same loss and weight of F, on other columns. Its solutions have no certificate of their own.
+    pub fn on_columns(
+        &self,
+        k: Operator<'a>,
+        f: Operator<'a>,
+        penalty: Option<Arc<CoefficientPenalty>>,
+        ridge: Vec<f64>,
+    ) -> Form<'a> {
+        let norms: Vec<f64> = k.column_squares(&self.data.weights()).into_iter().map(f64::sqrt).collect();
+        let column_scale = Arc::new(scale_of(&norms));
+        let operator = self.operator.as_ref().filter(|_| f.rows() > 0).map(|block| Block {
+            function: block.function.clone(),
+            scale: Arc::new(unit_rows(&f, &column_scale)),
+            k: f,
+        });
+        Form {
+            objective: self.objective.clone(),
+            data: Block { k, ..self.data.clone() },
+            operator,
+            coefficients: penalty.map(|penalty| with_block(penalty, &column_scale)),
+            ridge,
+            b: self.b.clone(),
+            column_scale,
+            noise: vec![0.0; norms.len()],
+            norms,
+            ..*self
+        }
     }
 }
 

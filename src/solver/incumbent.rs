@@ -7,7 +7,7 @@ use super::null::Null;
 use super::repair::{Effort, certify};
 use super::run::Run;
 use super::state::{Point, State};
-use crate::certificate::Certificate;
+use crate::certificate::{Certificate, Proof};
 
 #[derive(Clone)]
 pub(super) struct Incumbent<'a> {
@@ -22,6 +22,8 @@ pub(super) struct Incumbent<'a> {
     pub tolerance: f64,
     /// Whether the next point is first offered to the certificate by curvature.
     pub tries_curvature: bool,
+    /// Whether a certificate counts only if it comes with a dual point.
+    pub needs_dual: bool,
 }
 
 impl<'a> Incumbent<'a> {
@@ -35,6 +37,7 @@ impl<'a> Incumbent<'a> {
             certificate: None,
             tolerance,
             tries_curvature: false,
+            needs_dual: false,
         }
     }
 
@@ -73,11 +76,20 @@ impl<'a> Incumbent<'a> {
         }
     }
 
+    /// Goes on from a state, which is the answer if its proof is within the tolerance.
+    pub fn offer(&mut self, state: State, proof: Option<Proof>, run: &mut Run) {
+        let Some(proof) = proof.filter(|proof| proof.gap <= self.tolerance && !self.needs_dual) else {
+            return self.follow(state);
+        };
+        self.current = Arc::new(state);
+        (self.best, self.certificate, run.gap) = (self.current.clone(), Some(proof.into()), proof.gap);
+    }
+
     /// Certifies a point, and keeps it if it is the best. Returns its state and its gap.
     pub fn keep_if_better(&mut self, point: Point, run: &mut Run) -> (Arc<State>, f64) {
         let proven = std::mem::take(&mut self.tries_curvature)
             .then(|| State::proven(&self.form, &point.x, self.tolerance, &run.watch));
-        let (state, certificate) = proven.flatten().unwrap_or_else(|| {
+        let (state, certificate) = proven.flatten().map(|(state, proof)| (state, proof.into())).unwrap_or_else(|| {
             let (state, effort) = (State::evaluated(&self.form, point), Effort::IfPromising(self.tolerance));
             let certificate = certify(&self.form, &state, self.null.as_deref(), effort, &run.watch);
             (state, certificate)

@@ -5,6 +5,7 @@ use super::null::Null;
 use super::state::Point;
 use crate::matrix::Double;
 use crate::matrix::vector::{largest, reciprocal};
+use crate::problem::Sets;
 
 /// How much a move onto a kink may change Ax, in scaled units.
 #[derive(Clone, Copy)]
@@ -82,27 +83,18 @@ impl Point {
 /// For each coefficient, a member of the set that rows of the form c·(xⱼ − xᵢ) tie it to.
 /// A row with one entry marks its coefficient as zero.
 fn tied_sets(block: &Block, y: &[f64], zero: &mut [bool]) -> Vec<usize> {
-    let mut parent: Vec<usize> = (0..zero.len()).collect();
+    let mut sets = Sets::new(zero.len());
     if block.k.entries() > 2 * block.rows() + 64 {
-        return parent;
+        return (0..zero.len()).collect();
     }
-    let root = |parent: &mut [usize], mut j: usize| {
-        while parent[j] != j {
-            (parent[j], j) = (parent[parent[j]], parent[parent[j]]);
-        }
-        j
-    };
     let rows = block.k.to_rows();
     for (i, _) in block.function.kinks(y).into_iter().enumerate().filter(|(_, kink)| *kink) {
         let mut entries = rows.row(i).filter(|entry| entry.1 != 0.0);
         match (entries.next(), entries.next(), entries.next()) {
             (Some((j, _)), None, _) => zero[j] = true,
-            (Some((j, a)), Some((k, b)), None) if a == -b => {
-                let (j, k) = (root(&mut parent, j), root(&mut parent, k));
-                parent[k] = j;
-            }
+            (Some((j, a)), Some((k, b)), None) if a == -b => _ = sets.join(j, k),
             _ => {}
         }
     }
-    (0..zero.len()).map(|j| root(&mut parent, j)).collect()
+    (0..zero.len()).map(|j| sets.root(j)).collect()
 }

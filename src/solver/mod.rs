@@ -2,6 +2,7 @@
 
 mod admm;
 mod batch;
+mod descent;
 mod driver;
 mod finish;
 mod form;
@@ -9,7 +10,9 @@ mod incumbent;
 mod kinks;
 mod null;
 mod plan;
+mod quasi_newton;
 mod repair;
+mod routing;
 mod run;
 mod scaling;
 mod schedule;
@@ -17,13 +20,16 @@ mod screen;
 mod state;
 #[cfg(test)]
 mod tests;
+mod variation;
 mod working_set;
 
 pub(crate) use admm::{Gram, Member};
 pub(crate) use driver::{Request, Session, Solution};
 pub(crate) use form::{Block, Form, PerBlock, Role};
-pub(crate) use plan::{Origin, Persistence, Planner};
+pub(crate) use plan::{Iterate, Origin, Persistence, Planner};
 pub(crate) use run::Run;
 pub(crate) use scaling::Scaling;
 pub(crate) use schedule::Purpose;
 pub(crate) use state::{Point, State};
+pub(crate) use descent::{PathFit, follow_path};
+pub(crate) use variation::{Prox, prox, steps};

@@ -3,6 +3,7 @@
 use faer::Mat;
 
 use super::form::{Block, Form};
+use super::routing::Constants;
 use super::scaling::scale_of;
 use crate::cost;
 use crate::linear::rank::Stack;
@@ -37,10 +38,19 @@ impl Null {
     pub fn of(form: &Form, effort: Accuracy, watch: &Watch) -> Stoppable<Option<Null>> {
         let is_free = |&(j, free): &(usize, bool)| free && form.ridge[j] == 0.0;
         let free = form.unpenalised().into_iter().enumerate().filter(is_free).map(|(j, _)| j).collect();
-        if form.operator.is_some() && form.is_banded() {
+        if form.operator.is_some() && (form.is_banded() || Self::sees_the_constants(form, watch)?) {
             return Ok(None);
         }
         Self::within(form, form.operator.as_ref(), free, effort, watch)
+    }
+
+    /// Whether F is a graph, and the data clearly changes along every direction in which F does not.
+    fn sees_the_constants(form: &Form, watch: &Watch) -> Stoppable<bool> {
+        let Some(constants) = (!form.is_small()).then(|| Constants::of(form)).flatten() else { return Ok(false) };
+        let sizes = constants.sums(&zip(&form.norms, &form.norms, |norm, _| norm * norm));
+        let scale = scale_of(&sizes.into_iter().map(f64::sqrt).collect::<Vec<_>>());
+        let noise = zip(&constants.sums(&form.noise), &scale, |noise, scale| noise * scale);
+        Stack { parts: &[constants.data], scale: &scale, noise: &noise }.has_clear_rank(watch)
     }
 
     /// Whether a quick search is as good as a careful one.

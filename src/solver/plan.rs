@@ -1,20 +1,23 @@
 //! How to solve: the one place where a route is chosen, from a few facts and the estimates of [`crate::cost`].
 
 use std::fmt;
+use std::ops::Range;
 
 use super::admm::{Method, Split, Update};
-use super::finish::{Finish, extended_cost, is_chain};
+use super::finish::{Finish, extended_cost, has_segments, is_denoising};
+use super::driver::Request;
 use super::form::Form;
 use super::null::Null;
 use super::state::State;
 use super::working_set::{first_subset, support_and_violators};
 use crate::backend::{LANE_STEP, MOST_LANES};
+use crate::certificate::can_rescale;
 use crate::cost::{self, Shape};
 use crate::error::Result;
 use crate::host::require_memory;
 use crate::linear::dense::factor_cost;
 use crate::matrix::Operator;
-use crate::matrix::vector::{magnitude, typical};
+use crate::matrix::vector::{magnitude, norm, typical};
 use crate::problem::{Fidelity, Penalty, Problem, Term};
 use crate::settings::{Settings, XUpdate};
 
@@ -23,9 +26,19 @@ const FACTOR_BYTES: f64 = 36.0;
 /// Subsets that screening solves, and passes over A that it makes, in a typical fit.
 const SUBSETS: f64 = 5.0;
 const SCREENING_PASSES: f64 = 12.0;
+/// Coordinate descent gathers its columns, and reads them again each time that it adds some.
+const COPY_PASSES: f64 = 40.0;
 /// A subset is solved through its dual only beyond this many columns a row. Most of its columns end up in
 /// the support, and then the dual splitting takes far longer to find its ρ.
 const WIDE_SUBSET: usize = 3;
+/// The rows of a sample for L-BFGS: for each column, and at least. Its Gram matrix may cost so many passes.
+const SAMPLE_PER_COLUMN: Range<usize> = 10..96;
+const SMALLEST_SAMPLE: usize = 4096;
+const SAMPLE_PASSES: f64 = 3.0;
+/// What L-BFGS costs without a sample, in passes in f64, unless the columns are ill-conditioned.
+const QUASI_NEWTON_PASSES: f64 = 25.0;
+/// From this length on, a series' matrices take milliseconds to write out.
+const LONG_SERIES: usize = 1 << 12;
 /// Fewer fits than this do not repay a triangular factor.
 const FITS_TO_COMPRESS: usize = 3;
 /// An ensemble needs this many fits to fill its lanes, and this many rows a column for their curvatures to be alike.
@@ -49,14 +62,19 @@ const LONGEST_EXTENDED: f64 = 300.0;
 /// Rounding the coefficients may cost this share of the tolerance before a finish in f64 is not worth trying.
 const ROUNDING_SHARE: f64 = 0.01;
 
-/// What ADMM runs on.
+/// How a plan iterates.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Iterate {
     /// Nothing: the finish starts from the point as it is.
     Not,
+    /// ADMM.
     Whole(Method),
-    /// A growing subset of the columns.
+    /// ADMM on a growing subset of the columns.
     Subsets,
+    /// Coordinate descent on such a subset, on the host.
+    Descent,
+    /// L-BFGS on the host, with the Gram matrix of a sample of so many rows as its metric, if any.
+    QuasiNewton { sample: Option<usize> },
 }
 
 /// One way to solve: up to `rounds` times, iterate, finish and certify.
@@ -124,7 +142,7 @@ impl Planner<'_> {
         (form, start): (&Form, &State),
         lanes: usize,
         origin: Origin,
-        persistence: Persistence,
+        Request { persistence, with_dual, .. }: Request,
     ) -> Result<Vec<Plan>> {
         let plan = |iterate, finish, rounds| Plan { iterate, finish, rounds };
         let workload = if form.is_smooth() && form.data.k.is_sparse() {
@@ -150,14 +168,28 @@ impl Planner<'_> {
         // The GPU backend always iterates. On the CPU, a banded factor needs no start and costs as little as an iteration.
         let mut first = self.on_device.then_some(admm);
         let mut without_start = |finish| plan(first.take().unwrap_or(Iterate::Not), finish, 1);
-        let mut plans = Vec::from_iter(is_chain(form).then(|| without_start(Finish::Chain)));
+        let mut plans = Vec::from_iter(is_denoising(form).then(|| without_start(Finish::Denoise)));
+        let on_host = lanes == 1 && self.may_leave_admm(form);
         if form.is_banded() {
             plans.extend((!self.rounding_matters(form)).then(|| without_start(Finish::Polish)));
             plans.push(without_start(Finish::Extended));
         } else {
             // A warm start already has the active set that ADMM is there to find.
             let is_warm = origin == Origin::Estimate || (origin == Origin::Neighbour && !self.on_device);
-            if is_warm && (form.is_small() || !form.is_smooth()) {
+            if on_host && self.descends(form, start, whole_cost) {
+                plans.push(plan(Iterate::Descent, Finish::None, 1));
+            }
+            if on_host && origin == Origin::Zero && !with_dual {
+                plans.extend(Self::quasi_newton(form, whole_cost).map(|iterate| plan(iterate, Finish::None, 1)));
+            }
+            if has_segments(form) && !form.is_small() && !is_denoising(form) {
+                // A chain's prox is as cheap as a pass, so it can find the segments itself.
+                let is_quick = is_warm || form.graph().is_some_and(|graph| graph.is_chain || !form.data.k.is_sparse());
+                plans.push(plan(if on_host && is_quick { Iterate::Not } else { admm }, Finish::Segments, 1));
+            }
+            // The interior-point method takes every row of a sparse matrix, and about as many steps from any start.
+            let needs_no_start = on_host && form.has_kinked_loss() && form.data.k.is_sparse() && !form.has_penalty();
+            if needs_no_start || (is_warm && (form.is_small() || !form.is_smooth())) {
                 plans.push(plan(Iterate::Not, Finish::Polish, 1));
             }
             if lanes == 1 && self.screening_cost(form, start).is_some_and(|cost| cost < whole_cost) {
@@ -186,6 +218,53 @@ impl Planner<'_> {
             plans.extend((persistence == Persistence::Full).then(|| careful(Plan::UNTIL_STALLED)));
         }
         Ok(plans)
+    }
+
+    /// Whether a method of the host's own may take ADMM's place: on the CPU backend, unless the settings are for ADMM.
+    fn may_leave_admm(self, form: &Form) -> bool {
+        let Settings { polish, rho, x_update, relaxation, .. } = *self.settings;
+        let is_default = (polish, rho, x_update, relaxation) == (true, None, XUpdate::Auto, Settings::default().relaxation);
+        is_default && !self.on_device && !form.is_small()
+    }
+
+    /// Whether a series is solved and certified as it stands, without a matrix.
+    pub fn takes_plain_steps(self, problem: &Problem) -> bool {
+        problem.is_plain_steps() && problem.b.len() >= LONG_SERIES && self.settings.polish && !self.on_device
+    }
+
+    /// Whether coordinate descent should be cheaper than ADMM on the whole, which has this cost.
+    fn descends(self, form: &Form, start: &State, whole_cost: f64) -> bool {
+        let shape = form.data.k.shape();
+        if let Fidelity::Ball(radius) = form.objective.fidelity {
+            return !form.has_ridge() && shape.columns > shape.rows && radius < norm(&form.b);
+        }
+        let (support, violators) = support_and_violators(form, start);
+        let columns = support + (violators / 2).min(form.rows() / 4);
+        let copy = shape.with_columns(columns);
+        let cost = cost::SINGLE * copy.gram() + COPY_PASSES * copy.pass() + SCREENING_PASSES * shape.pass();
+        Self::can_screen(form) && (shape.sparse || cost < whole_cost)
+    }
+
+    /// Whether coordinate descent should follow a path from this form's solution.
+    pub fn descends_path(self, form: &Form) -> bool {
+        let is_for_an_ensemble = !form.is_squared() && Self::suits_an_ensemble(form);
+        self.may_leave_admm(form) && Self::can_screen(form) && can_rescale(&form.objective) && !is_for_an_ensemble
+    }
+
+    /// L-BFGS, if it applies and should be cheaper than ADMM, which has this cost.
+    fn quasi_newton(form: &Form, whole_cost: f64) -> Option<Iterate> {
+        let (shape, (m, n)) = (form.data.k.shape(), (form.rows(), form.columns()));
+        if !form.is_smooth() || shape.sparse || m < 3 * n {
+            return None;
+        }
+        let affordable = (m as f64 * SAMPLE_PASSES * shape.pass() / (cost::SINGLE * shape.gram())) as usize;
+        let sample = (SAMPLE_PER_COLUMN.end * n).max(SMALLEST_SAMPLE).min(m / 6).min(affordable);
+        if sample >= (SAMPLE_PER_COLUMN.start * n).max(SMALLEST_SAMPLE) {
+            return Some(Iterate::QuasiNewton { sample: Some(sample) });
+        }
+        // Whatever ADMM does for the certificate, it needs a factor or many more passes.
+        let admm = whole_cost.min(cost::SINGLE * shape.gram());
+        (QUASI_NEWTON_PASSES * shape.pass() < admm).then_some(Iterate::QuasiNewton { sample: None })
     }
 
     /// What the CPU backend's share of so many fits would cost, for a matrix of this shape. It needs no pass to tell.
@@ -298,7 +377,7 @@ impl Planner<'_> {
     /// Whether the device should iterate well beyond the point where the host could take over.
     pub(super) fn spares_the_host(self, plan: Plan, form: &Form) -> bool {
         let (m, n) = (form.rows() as f64, form.columns() as f64);
-        let has_finish = matches!(plan.finish, Finish::Polish | Finish::Recovery) && !form.is_banded();
+        let has_finish = matches!(plan.finish, Finish::Polish | Finish::Recovery | Finish::Segments) && !form.is_banded();
         self.on_device && has_finish && m * n * m.min(n) * cost::FLOP > LARGE_FINISH
     }
 
@@ -400,27 +479,34 @@ fn method_cost(method: Method, shape: Shape, operator: f64, workload: Workload) 
 }
 
 /// In a few words, for people.
+impl fmt::Display for Iterate {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(match self {
+            Iterate::Not => "",
+            Iterate::Subsets => "ADMM on subsets of the columns",
+            Iterate::Descent => "coordinate descent on subsets of the columns",
+            Iterate::QuasiNewton { sample: None } => "L-BFGS",
+            Iterate::QuasiNewton { sample: Some(_) } => "L-BFGS from a sample of the rows",
+            Iterate::Whole(Method { split: Split::Primal, .. }) => "ADMM",
+            Iterate::Whole(Method { split: Split::Gram, .. }) => "ADMM on the Gram matrix",
+            Iterate::Whole(Method { split: Split::Dual, .. }) => "ADMM on the dual",
+        })?;
+        match self {
+            Iterate::Whole(Method { update: Update::Inverse, .. }) => out.write_str(" with a factor"),
+            Iterate::Whole(_) => out.write_str(" with conjugate gradients"),
+            _ => Ok(()),
+        }
+    }
+}
+
 impl fmt::Display for Plan {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let iterate = match self.iterate {
-            Iterate::Not => None,
-            Iterate::Subsets => Some("ADMM on subsets of the columns".into()),
-            Iterate::Whole(Method { split, update }) => {
-                let split = match split {
-                    Split::Primal => "ADMM",
-                    Split::Gram => "ADMM on the Gram matrix",
-                    Split::Dual => "ADMM on the dual",
-                };
-                Some(format!(
-                    "{split} with {}",
-                    if update == Update::Inverse { "a factor" } else { "conjugate gradients" }
-                ))
-            }
-        };
+        let iterate = (self.iterate != Iterate::Not).then(|| self.iterate.to_string());
         let finish = match self.finish {
             Finish::None => None,
             Finish::Recovery => Some("sparse recovery"),
-            Finish::Chain => Some("exact total variation"),
+            Finish::Denoise => Some("exact total variation"),
+            Finish::Segments => Some("cut pursuit"),
             Finish::Polish => Some("polish"),
             Finish::Careful => Some("careful polish"),
             Finish::Extended => Some("interior point in double-double"),

@@ -6,6 +6,7 @@
 
 use super::form::{Block, Form};
 use super::null::Null;
+use super::routing;
 use super::state::{State, centred_gradient};
 use crate::certificate::{Certificate, Evaluation};
 use crate::linear::{Accuracy, Needs, Normal, Part, System};
@@ -58,6 +59,17 @@ pub(super) fn certify(
         || !(thorough || state.estimated_gap(form) <= tolerance)
     {
         return best;
+    }
+    let (y, m) = (&state.point.y.data, form.rows() as f64);
+    let room = || freedom(&form.data, y, ((form.data.dual_square(y) / m).sqrt(), 0.0), Reach::Sample);
+    if form.graph().is_some()
+        && null.is_none()
+        && let Ok(Some(routed)) = routing::repair((form, state), evaluation.clone(), room, tolerance, watch)
+    {
+        best = if routed.gap < best.gap { routed } else { best };
+        if best.gap <= tolerance {
+            return best;
+        }
     }
     for reach in [Reach::Sample, Reach::All] {
         let repaired = Repair::new(form, state, null, reach, watch)

@@ -5,7 +5,9 @@ use std::time::Instant;
 
 use faer::Mat;
 
-use super::form::Block;
+use super::form::{Block, Form};
+use super::state::State;
+use crate::matrix::vector::{norm, zip};
 use super::plan::Planner;
 use crate::backend::{Backend, Limits};
 use crate::fit::{Iterate, Status};
@@ -104,6 +106,15 @@ impl<'r> Run<'r> {
         self.watch.report(self.steps(), self.gap);
         self.out_of_steps |= self.remaining() == 0;
         self.watch.look().is_ok() && !self.out_of_steps
+    }
+
+    /// Counts an iteration that ran on the host. A history looks at where it led.
+    pub fn record(&mut self, form: &Form, state: impl FnOnce() -> State) {
+        self.iterations += 1;
+        if let Some(state) = self.settings.history.then(state) {
+            let dual_residual = norm(&zip(&state.gradient(form), &form.column_scale, |g, scale| g * scale));
+            self.history.push(Iterate { objective: state.objective, primal_residual: 0.0, dual_residual });
+        }
     }
 
     /// Counts a step of the finish, if one may be taken.

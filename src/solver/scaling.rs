@@ -127,6 +127,6 @@ pub(super) fn scale_of(norms: &[f64]) -> Vec<f64> {
 }
 
 /// The R that gives the rows of R·K·C unit norm.
-fn unit_rows(k: &Operator, column_scale: &[f64]) -> Vec<f64> {
+pub(super) fn unit_rows(k: &Operator, column_scale: &[f64]) -> Vec<f64> {
     k.row_squares(column_scale).into_iter().map(|square| reciprocal(square.sqrt())).collect()
 }

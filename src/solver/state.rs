@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::form::{Block, Form, PerBlock};
-use crate::certificate::{Certificate, Claim, Curvature, Evaluation};
+use crate::certificate::{Claim, Evaluation, Proof, Prover};
 use crate::matrix::Double;
-use crate::matrix::vector::{add_scaled, dot, largest, magnitude, norm, total, typical, within, zip};
+use crate::matrix::vector::{add_scaled, dot, largest, magnitude, norm, reciprocal, total, typical, within, zip};
 use crate::problem::{Function, clamp};
 use crate::watch::Watch;
 
@@ -64,7 +64,7 @@ impl Point {
         for (role, block) in form.blocks() {
             add_scaled(&mut gradient, 1.0, &block.k.apply_transposed(&self.y[role]));
         }
-        let step = zip(&gradient, curvature, |g, curvature| g / curvature);
+        let step = zip(&gradient, curvature, |g, curvature| g * reciprocal(curvature));
         if 0.5 * dot(&gradient, &step) <= allowed {
             let change = zip(&form.data.k.apply(&step), &form.data.scale, |s, scale| s * scale * scale);
             add_scaled(&mut self.y.data, -1.0, &change);
@@ -158,15 +158,19 @@ impl State {
         x: &[f64],
         tolerance: f64,
         watch: &Watch,
-    ) -> Option<(Self, Certificate)> {
-        let claim = Claim { objective: &form.objective, x: &form.coefficients_of(x), v: &[] };
-        let proof = Curvature::new(&form.objective)?.certify(&[claim], watch).pop()?;
+    ) -> Option<(Self, Proof)> {
+        let mut prover = Prover::new(&form.objective)?;
+        let measured = prover.measure(Claim { objective: &form.objective, x: form.coefficients_of(x), v: Vec::new() });
+        let proof = prover.by_curvature(&measured, watch);
         log::debug!("by curvature, the gap is at most {:.1e}", proof.gap);
-        let certificate = Some(Certificate::from(&proof)).filter(|found| found.gap <= tolerance)?;
+        (proof.gap <= tolerance).then(|| (State::at_slopes(form, x.to_vec(), measured.into_products()), proof))
+    }
+
+    /// For a smooth loss without F, from its residual and its gradient at x.
+    pub(super) fn at_slopes(form: &Form, x: Vec<f64>, (residual, gradient): (Vec<f64>, Vec<f64>)) -> Self {
         let mut y = PerBlock { data: vec![0.0; form.rows()], ..PerBlock::default() };
-        form.data.function.move_to_subgradient(&proof.residuals, &mut y.data);
-        let point = Point::new(x.to_vec(), y);
-        Some((State::from_products(form, point, proof.residuals, Vec::new(), proof.gradient), certificate))
+        form.data.function.move_to_subgradient(&residual, &mut y.data);
+        State::from_products(form, Point::new(x, y), residual, Vec::new(), gradient)
     }
 
     /// For a form without penalties, from a known residual and with no pass: every multiplier is 0.

@@ -4,6 +4,7 @@ mod backends;
 #[cfg(feature = "cli")]
 mod command;
 mod coverage;
+mod descent;
 mod errors;
 mod exact;
 mod faults;
@@ -21,3 +22,4 @@ mod support;
 #[path = "../../src/bin/splitfit/synthetic.rs"]
 mod synthetic;
 mod together;
+mod variation;

@@ -6,7 +6,7 @@ use super::kernels::REGISTER;
 use super::rows::{Rows, padded};
 use crate::backend::probe::{REPEATS, Rate, rate};
 use crate::error::Result;
-use crate::host::{self, Pages, STREAMS, vectorized};
+use crate::host::{self, STREAMS, vectorized};
 use crate::matrix::Scaled;
 use crate::watch::Watch;
 
@@ -31,7 +31,7 @@ fn stream(values: &[f32]) -> [f32; REGISTER] {
 
 pub(super) fn kernel_rates(dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>> {
     let (m, entries) = (dense.rows(), dense.operator.entries());
-    let mut plain = Pages::zeros(entries);
+    let mut plain = host::huge_zeros::<f32>(entries);
     plain.fill(1.0);
     let mut rates = vec![rate("stream", REPEATS * 4 * entries, || {
         for _ in 0..REPEATS {

@@ -9,7 +9,7 @@ use super::lanes::{self, BLOCK_ROWS};
 use crate::backend::FUSED_LANES;
 use crate::cost;
 use crate::error::Result;
-use crate::host::{self, Pages, STREAMS, Stripes, ranges};
+use crate::host::{self, STREAMS, Stripes, ranges};
 use crate::matrix::{Compressed, Scaled, add_gram, sum_grams};
 use crate::watch::{Watch, piece_len};
 
@@ -31,7 +31,7 @@ pub(super) enum Rows<'a> {
     Dense {
         source: Scaled<'a>,
         kept: usize,
-        values: Pages,
+        values: Vec<f32>,
     },
     Sparse(Compressed<f32>),
 }
@@ -47,7 +47,7 @@ impl<'a> Rows<'a> {
             return Ok(Rows::Sparse(source.compress(0..m, 0..n, true)));
         }
         let kept = grant(4 * m * n) / (4 * n);
-        let mut values = Pages::zeros(kept * n + REGISTER);
+        let mut values = host::huge_zeros(kept * n + REGISTER);
         let row_cost = n as f64
             * PACKING_PASSES
             * cost::DENSE_ENTRY

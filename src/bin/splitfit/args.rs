@@ -132,6 +132,8 @@ pub enum Model {
     #[command(after_help = "Example:\n  splitfit fusion spectra.csv --target octane --lambda 0.5")]
     Fusion {
         #[command(flatten)]
+        neighbours: Neighbours,
+        #[command(flatten)]
         penalised: Penalised,
         #[command(flatten)]
         regression: Regression,
@@ -146,6 +148,8 @@ pub enum Model {
         /// The weight of the differences
         #[arg(long)]
         fusion: f64,
+        #[command(flatten)]
+        neighbours: Neighbours,
         #[command(flatten)]
         regression: Regression,
     },
@@ -164,7 +168,7 @@ pub enum Model {
     },
     /// Trend filtering: a piecewise polynomial through a series
     #[command(
-        after_help = "Examples:\n  splitfit trend nile.csv --target flow --order 0 --lambda 1000\n  splitfit trend series.npy"
+        after_help = "Examples:\n  splitfit trend nile.csv --target flow --order 0 --lambda 1000\n  splitfit trend series.npy\n  splitfit trend image.npy --order 0 --grid 512,512 --lambda 0.2"
     )]
     Trend {
         #[command(flatten)]
@@ -175,6 +179,8 @@ pub enum Model {
         /// The column of positions: numbers, or dates, which count in days [default: the row number]
         #[arg(long, value_name = "COLUMN")]
         position: Option<String>,
+        #[command(flatten)]
+        neighbours: Neighbours,
         #[command(flatten)]
         weights: Weights,
         #[command(flatten)]
@@ -196,6 +202,17 @@ pub enum Model {
         #[command(flatten)]
         common: Common,
     },
+}
+
+#[derive(Args)]
+#[group(skip)]
+pub struct Neighbours {
+    /// The coefficients are the cells of an image or a volume, row by row, and each is a neighbour of those beside it
+    #[arg(long, value_name = "H,W[,D]", value_delimiter = ',', conflicts_with = "graph")]
+    pub grid: Vec<usize>,
+    /// The pairs of neighbours, one a line: two numbers from 0, or two names of features
+    #[arg(long, value_name = "FILE")]
+    pub graph: Option<PathBuf>,
 }
 
 #[derive(Args)]

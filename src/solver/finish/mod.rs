@@ -1,18 +1,21 @@
 //! Turns a nearly right answer into an exact one, on the host.
 
 mod bounds;
-mod chain;
 mod cone;
+mod denoise;
 mod envelope;
 mod extended;
 mod extended_rows;
 mod interior;
+mod merging;
 mod newton;
 mod polish;
 mod recovery;
 mod reduced;
+mod segments;
 
-pub(super) use chain::is_chain;
+pub(super) use denoise::is_denoising;
+pub(super) use segments::has_segments;
 pub(super) use extended::extended_cost;
 
 use super::admm::Gram;
@@ -27,8 +30,10 @@ pub(crate) enum Finish {
     None,
     /// Least squares on the support of a sparse solution of Ax = b.
     Recovery,
-    /// The exact prox of total variation along a chain, which needs no start.
-    Chain,
+    /// The exact prox of total variation on a graph, which needs no start.
+    Denoise,
+    /// Exact solves on the runs of equal neighbours, which that prox splits.
+    Segments,
     /// Newton's or the interior-point method in f64, on a working set.
     Polish,
     /// The same, without short cuts.
@@ -53,10 +58,8 @@ pub(super) fn finish(
     match finish {
         Finish::None => Ok(()),
         Finish::Recovery => recovery::recover(lane, run),
-        Finish::Chain => {
-            chain::solve(lane, run);
-            Ok(())
-        }
+        Finish::Denoise => denoise::solve(lane, run),
+        Finish::Segments => segments::solve(lane, run),
         Finish::Polish => polish::polish(lane, gram, Accuracy::Quick, run),
         Finish::Careful => polish::polish(lane, None, Accuracy::Careful, run),
         Finish::Extended => extended::solve(lane, run),

@@ -7,6 +7,7 @@ use super::newton::{Effort, newton};
 use super::reduced::{Position, Reduced};
 use crate::linear::{Accuracy, Method};
 use crate::solver::admm::Gram;
+use crate::solver::form::Form;
 use crate::solver::incumbent::Incumbent;
 use crate::solver::run::Run;
 use crate::solver::state::{Point, State};
@@ -87,6 +88,13 @@ pub(super) fn polish(
         }
     }
     Ok(())
+}
+
+/// Solves a small form outright, from a state that has most of its active set.
+pub(super) fn solve_whole(form: &Form, state: &State, run: &mut Run) -> Stoppable<Point> {
+    let mut reduced = Reduced::new((form, state), &WorkingSet::everything(form), None, None, Accuracy::Quick, &run.watch)?;
+    let (position, _) = solve(&mut reduced, true, run);
+    Ok(reduced.lift((form, state), None, &position, f64::INFINITY))
 }
 
 /// Also says whether the reduced problem was solved. `trusted` says whether its active set came from an exact solve.

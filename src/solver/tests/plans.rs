@@ -6,9 +6,9 @@ use std::time::Instant;
 use crate::backend::Backend;
 use crate::backend::cpu::Cpu;
 use crate::matrix::Reads;
-use crate::problem::{Matrices, Objective};
+use crate::problem::{Fidelity, Matrices, Objective};
 use crate::solver::admm::{Method, Update};
-use crate::solver::finish::{Finish, is_chain};
+use crate::solver::finish::{Finish, has_segments, is_denoising};
 use crate::solver::plan::{Iterate, Plan, Planner};
 use crate::solver::{Form, Persistence, Request, Run, Scaling, Session, Solution};
 use crate::watch::Watch;
@@ -68,7 +68,13 @@ fn plans_that_apply(form: &Form) -> Vec<Plan> {
         .collect();
     let mut plans: Vec<Plan> = methods.iter().map(|&admm| plan(admm, Finish::Polish)).collect();
     plans.extend([plan(methods[0], Finish::Careful), plan(Iterate::Not, Finish::Extended)]);
-    plans.extend(is_chain(form).then(|| plan(Iterate::Not, Finish::Chain)));
+    plans.extend(is_denoising(form).then(|| plan(Iterate::Not, Finish::Denoise)));
+    let starts = [Iterate::Not, methods[0]].into_iter().filter(|_| has_segments(form));
+    plans.extend(starts.map(|start| plan(start, Finish::Segments)));
+    let is_noisy = matches!(form.objective.fidelity, Fidelity::Ball(_));
+    plans.extend((Planner::can_screen(form) || is_noisy).then(|| plan(Iterate::Descent, Finish::None)));
+    let samples = [None, Some(form.rows() / 2)].into_iter().filter(|_| form.is_smooth());
+    plans.extend(samples.map(|sample| plan(Iterate::QuasiNewton { sample }, Finish::None)));
     plans.extend(form.is_smooth().then(|| plan(methods[0], Finish::None)));
     plans.extend(Planner::can_recover(form).then(|| plan(methods[0], Finish::Recovery)));
     plans.extend(
@@ -94,6 +100,9 @@ fn every_plan_that_applies_gives_the_same_certified_answer() {
         Problem::lasso(&wide, &short, 60.0),
         Problem::lasso(&wide, &short, 8.0).and_then(|problem| problem.with_loss(huber)?.with_intercept(true)),
         Problem::fused_lasso(&tall, &b, 4.0, 9.0).and_then(|problem| problem.with_loss(huber)),
+        Problem::fusion(&sparse, &long, 3.0)
+            .and_then(|problem| problem.with_neighbours(Matrix::grid(5, 8)?)?.with_intercept(true)),
+        Problem::trend(&b, None, 0, 2.0).and_then(|problem| problem.with_neighbours(Matrix::grid(10, 12)?)),
         Problem::trend(&b, None, 1, 20.0),
         Problem::trend(&b, Some(&places), 0, 3.0).and_then(|problem| problem.with_ridge(0.1)),
         Problem::basis_pursuit(&wide, &signal),

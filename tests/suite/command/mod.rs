@@ -3,6 +3,7 @@
 mod bench;
 mod fits;
 mod inference;
+mod neighbours;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};

@@ -28,11 +28,12 @@ const HISTORY: usize = 200;
 pub fn run(model: &Model) -> Result<bool> {
     let statement = Statement::new(model)?;
     let common = statement.common;
+    let graph = statement.neighbours().and_then(|neighbours| neighbours.graph.as_ref());
     for path in [&common.save, &common.report].into_iter().flatten() {
         let same = |other: &std::path::PathBuf| {
             other.canonicalize().is_ok_and(|other| path.canonicalize().is_ok_and(|path| path == other))
         };
-        if same(&common.data) || common.response.iter().any(same) || common.save == common.report {
+        if same(&common.data) || common.response.iter().chain(graph).any(same) || common.save == common.report {
             refuse!("{} would be overwritten; give each output a file of its own", path.display());
         }
     }
@@ -41,7 +42,8 @@ pub fn run(model: &Model) -> Result<bool> {
         common.report.as_deref().map(Output::check).transpose()?,
     );
     let (mut settings, solver) = (settings(&common.method)?, backend::solver(&common.place)?);
-    let (data, operator) = (Dataset::load(&statement.request())?, statement.operator()?);
+    let data = Dataset::load(&statement.request())?;
+    let operator = statement.operator(&data)?;
     let a = data.stored.as_ref().map(|stored| stored.matrix()).transpose()?;
 
     let start = Instant::now();

@@ -6,7 +6,7 @@ use std::path::Path;
 use splitfit::Matrix;
 
 use super::columns::{self, Column, Reader};
-use super::matrix::{MatrixFile, Stored, flatten, matrix_file};
+use super::matrix::{MatrixFile, Stored, flatten_image, matrix_file};
 use super::side;
 use super::source::Source;
 use super::survey::{Content, Survey};
@@ -23,6 +23,8 @@ pub struct Request<'r> {
     pub weights: Option<&'r str>,
     pub position: Option<&'r str>,
     pub cluster: Option<&'r str>,
+    /// The sides of any grid.
+    pub grid: &'r [usize],
 }
 
 pub struct Dataset {
@@ -121,7 +123,7 @@ fn from_matrix(file: MatrixFile, response: Option<Vec<f64>>, request: &Request) 
     let (mut b, stored) = match (response.or(own), request.features) {
         (Some(b), Some(_)) => (b, Some(file.stored)),
         (Some(b), None) => (b, None),
-        (None, None) => (flatten(&file.stored.matrix()?)?, None),
+        (None, None) => (flatten_image(&file.stored.matrix()?, request.grid)?, None),
         (None, Some(_)) => {
             refuse!("a matrix needs its responses in a file of their own: add --response FILE")
         }

@@ -53,3 +53,18 @@ pub fn flatten(matrix: &Matrix) -> Result<Vec<f64>> {
         (rows, columns) => refuse!("a vector is expected, but this is {rows} x {columns}"),
     }
 }
+
+/// The entries of an image of this height and width, row by row; or else those of a vector.
+pub fn flatten_image(matrix: &Matrix, sides: &[usize]) -> Result<Vec<f64>> {
+    let (height, width) = (matrix.rows(), matrix.columns());
+    if sides != [height, width] || height == 1 || width == 1 {
+        return flatten(matrix);
+    }
+    let (rows, mut unit, mut pixels) = (matrix.clone().transposed(), vec![0.0; height], Vec::new());
+    for row in 0..height {
+        unit[row] = 1.0;
+        pixels.extend(rows.multiply(&unit)?);
+        unit[row] = 0.0;
+    }
+    Ok(pixels)
+}

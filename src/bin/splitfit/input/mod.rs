@@ -8,6 +8,7 @@ mod libsvm;
 mod market;
 pub mod matrix;
 mod memory;
+mod neighbours;
 mod numpy;
 mod side;
 pub mod source;

@@ -56,6 +56,31 @@ pub fn vector(path: &Path, format: &Format) -> Result<Vec<f64>> {
     in_file(path, |source| flatten(&numbers(source, &side_format(format), true)?.matrix()?))
 }
 
+/// Those that are neither empty nor comments, each with its number.
+fn text_lines(source: &Source, format: &Format) -> Result<Vec<(usize, String)>> {
+    let mut bytes = Vec::new();
+    text::decoded(source, format, false)?.read_to_end(&mut bytes)?;
+    let text = String::from_utf8_lossy(&bytes);
+    let lines = (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
+    Ok(lines.map(|(number, line)| (number, line.into())).collect())
+}
+
+/// The lines of a text file, or the rows of a matrix with two columns; each with its number.
+pub fn lines(path: &Path, format: &Format) -> Result<Vec<(usize, String)>> {
+    in_file(path, |source| {
+        if Kind::of(source)? == Kind::Text {
+            return text_lines(source, format);
+        }
+        let stored = numbers(source, &side_format(format), false)?;
+        let matrix = stored.matrix()?;
+        if matrix.columns() != 2 {
+            refuse!("two columns are expected, but this is {} x {}", matrix.rows(), matrix.columns());
+        }
+        let pairs = matrix.multiply(&[1.0, 0.0])?.into_iter().zip(matrix.multiply(&[0.0, 1.0])?);
+        Ok((1..).zip(pairs.map(|(first, second)| format!("{first} {second}"))).collect())
+    })
+}
+
 /// One word for each of `count` coefficients or rows: a line each, or all on one line, perhaps under a heading.
 pub fn words(path: &Path, format: &Format, count: usize) -> Result<Vec<String>> {
     in_file(path, |source| {
@@ -65,11 +90,8 @@ pub fn words(path: &Path, format: &Format, count: usize) -> Result<Vec<String>> 
                 .map(f64::to_string)
                 .collect());
         }
-        let mut bytes = Vec::new();
-        text::decoded(source, format, false)?.read_to_end(&mut bytes)?;
-        let text = String::from_utf8_lossy(&bytes);
-        let lines: Vec<&str> =
-            text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#')).collect();
+        let lines = text_lines(source, format)?;
+        let lines: Vec<&str> = lines.iter().map(|(_, line)| line.as_str()).collect();
         let mut words: Vec<&str> = match lines[..] {
             [line] => line.split([',', ';', '\t', ' ']).filter(|word| !word.is_empty()).collect(),
             _ => lines,

@@ -6,9 +6,9 @@ use splitfit::{Draws, Loss, Problem, Scale, Settings, XUpdate};
 
 use super::dataset::{Dataset, Request};
 use super::matrix::Stored;
-use super::side;
+use super::{neighbours, side};
 use crate::args::{
-    Common, Features, Huber, Inference, LossName, Method, Model, Penalised, Regression, ScaleName,
+    Common, Features, Huber, Inference, LossName, Method, Model, Neighbours, Penalised, Regression, ScaleName,
     Unpenalised, UpdateName, Weights,
 };
 use crate::failure::{Result, refuse};
@@ -69,7 +69,7 @@ impl<'m> Statement<'m> {
                 Statement { taus: tau, ..plain("quantile", unpenalised, Loss::Quantile { tau: tau[0] }) }
             }
             Model::Lasso { penalised, regression, .. } => with_penalty("lasso", penalised, regression)?,
-            Model::Fusion { penalised, regression } => with_penalty("fusion", penalised, regression)?,
+            Model::Fusion { penalised, regression, .. } => with_penalty("fusion", penalised, regression)?,
             Model::FusedLasso { penalised, regression, .. } => {
                 with_penalty("fused-lasso", penalised, regression)?
             }
@@ -130,6 +130,11 @@ impl<'m> Statement<'m> {
                 "several quantiles need one fixed --lambda; for a path or cross-validation, fit each tau on its own"
             );
         }
+        if let (Model::Trend { order, position, .. }, Some(_)) = (self.model, self.neighbours())
+            && (*order != 0 || position.is_some())
+        {
+            refuse!("a trend on a --grid or a --graph needs --order 0, and has no --position");
+        }
         let Some(Inference { bootstrap, std_errors, .. }) = self.inference else { return Ok(()) };
         if (bootstrap.is_some() || *std_errors) && self.ridge() > 0.0 {
             let option = if *std_errors { "--std-errors" } else { "--bootstrap" };
@@ -146,6 +151,16 @@ impl<'m> Statement<'m> {
         self.penalised.filter(|penalised| penalised.lambda.is_none() || penalised.path.is_some())
     }
 
+    /// The options that replace the chain of neighbours, if any is given.
+    pub fn neighbours(&self) -> Option<&'m Neighbours> {
+        let (Model::Fusion { neighbours, .. } | Model::FusedLasso { neighbours, .. } | Model::Trend { neighbours, .. }) =
+            self.model
+        else {
+            return None;
+        };
+        Some(neighbours).filter(|given| !given.grid.is_empty() || given.graph.is_some())
+    }
+
     pub fn request(&self) -> Request<'m> {
         let position =
             if let Model::Trend { position, .. } = self.model { position.as_deref() } else { None };
@@ -155,6 +170,7 @@ impl<'m> Statement<'m> {
             weights: self.weights.and_then(|weights| weights.column.as_deref()),
             position,
             cluster: self.inference.and_then(|inference| inference.cluster.as_deref()),
+            grid: self.neighbours().map_or(&[], |neighbours| &neighbours.grid),
         }
     }
 
@@ -164,10 +180,19 @@ impl<'m> Statement<'m> {
         Some(Draws::new(bootstrap?, seed.unwrap_or(0)))
     }
 
-    /// The matrix F, if the command names a file for it.
-    pub fn operator(&self) -> Result<Option<Stored>> {
-        let Model::GeneralizedLasso { operator, .. } = self.model else { return Ok(None) };
-        side::matrix(operator, &self.common.format).map(Some)
+    /// The matrix F, if the options give one.
+    pub fn operator(&self, data: &Dataset) -> Result<Option<Stored>> {
+        let format = &self.common.format;
+        if let Model::GeneralizedLasso { operator, .. } = self.model {
+            return side::matrix(operator, format).map(Some);
+        }
+        let Some(options) = self.neighbours() else { return Ok(None) };
+        let count = match &data.stored {
+            Some(stored) => stored.matrix()?.columns(),
+            None if data.positions.is_none() => data.b.len(),
+            None => refuse!("a trend on a --grid or a --graph needs a value at every node; a weight of 0 hides one"),
+        };
+        Ok(neighbours::differences(options, format, count, || data.feature_names(count))?.map(Stored::Owned))
     }
 
     pub fn problem<'a>(&self, data: &'a Dataset, operator: Option<&'a Stored>) -> Result<Problem<'a>> {
@@ -200,6 +225,9 @@ impl<'m> Statement<'m> {
             (_, Some(a), _) => Problem::least_squares(a, b)?,
             (_, None, _) => unreachable!("only a trend is loaded without features"),
         };
+        if let Some(f) = operator.filter(|_| self.neighbours().is_some()) {
+            problem = problem.with_neighbours(f.matrix()?)?;
+        }
         if let Some(loss) = self.loss {
             problem = problem.with_loss(loss)?;
         }

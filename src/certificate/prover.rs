@@ -1,0 +1,280 @@
+//! Fits of a smooth loss, certified from a pass in plain f64 that many of them can share.
+//!
+//! The pass takes y to be the loss's slopes at x. Two bounds then make a feasible dual point of it, one by
+//! [rescaling](super::rescaling) and one by [curvature](super::curvature). Both add the pass's worst-case errors, and
+//! make no allowance.
+
+use std::ops::Range;
+
+use faer::Mat;
+
+use super::curvature::Curvature;
+use super::rescaling;
+use crate::matrix::vector::{add_scaled, dot, total, within, zip};
+use crate::matrix::{Double, MANY_BLOCK, Operator, Pick};
+use crate::problem::{Objective, Term, clamp};
+use crate::watch::{Stoppable, Watch};
+
+/// Coefficients, and then any intercept; with the multipliers of F.
+pub(crate) struct Claim<'c, 'a> {
+    /// It may differ from the prover's own only in its penalties and its δ.
+    pub objective: &'c Objective<'a>,
+    pub x: Vec<f64>,
+    pub v: Vec<f64>,
+}
+
+/// A claim with what a pass has found for it. Only a [`Prover`] can make one.
+pub(crate) struct Measured<'c, 'a> {
+    pub(super) claim: Claim<'c, 'a>,
+    pub(super) loss: f64,
+    /// Σ y²/w
+    pub(super) energy: f64,
+    pub(super) residuals: Vec<f64>,
+    pub(super) gradient: Vec<f64>,
+    /// Sums over the rows are off by at most this share of their terms' sizes.
+    sum_error: f64,
+    /// A bound on the weighted norm of the residuals' errors.
+    pub(super) residual_error: f64,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Proof {
+    pub objective: f64,
+    /// A bound on how far that is above the optimum, relatively.
+    pub gap: f64,
+}
+
+/// The ridge and F at a claim.
+pub(super) struct Coupled {
+    pub value: f64,
+    /// The Fenchel–Young terms of F.
+    pub gap: f64,
+    /// Aᵀy + Fᵀv + ridge·x, and a bound on the error in each entry.
+    pub gradient: Vec<f64>,
+    pub errors: Vec<f64>,
+}
+
+/// What a pass gathers for one of many claims.
+#[derive(Default)]
+struct Gathered {
+    totals: [f64; 2],
+    residuals: Vec<f64>,
+}
+
+pub(crate) struct Prover<'a> {
+    /// A, centred if it is dense and there is an intercept; and what an intercept takes from b.
+    a: Operator<'a>,
+    centre: f64,
+    /// Bounds on the weighted norms of those columns, and of that b.
+    norms: Vec<f64>,
+    b_norm: f64,
+    curvature: Curvature,
+}
+
+impl<'a> Prover<'a> {
+    /// `None` unless the loss is smooth.
+    pub fn new(objective: &Objective<'a>) -> Option<Self> {
+        let (a, survey) = (&objective.matrices.a, &objective.matrices.survey);
+        objective.loss().filter(|loss| loss.gamma == 1.0)?;
+        let centred = a.has_ones() && !a.is_sparse();
+        let centre = if a.has_ones() { objective.median } else { 0.0 };
+        let about_mean =
+            |j: usize| survey.deviations[j] + survey.total_weight * (f64::EPSILON * survey.means[j]).powi(2);
+        let squares = (0..survey.means.len()).map(|j| match (centred, survey.deviations[j]) {
+            (true, 0.0) => 0.0,
+            (true, _) => about_mean(j),
+            (false, _) => survey.squares(j),
+        });
+        let b_square = match &objective.weights {
+            Some(weights) => total(&objective.b, weights, |b, w| (w.sqrt() * (b - centre)).powi(2)),
+            None => total(&objective.b, &objective.b, |b, _| (b - centre).powi(2)),
+        };
+        Some(Prover {
+            a: a.shifted(centred.then(|| survey.means.clone())),
+            centre,
+            norms: squares.chain(a.has_ones().then_some(survey.total_weight)).map(|sum| 1.01 * sum.sqrt()).collect(),
+            b_norm: b_square.sqrt(),
+            curvature: Curvature::new(a.shape()),
+        })
+    }
+
+    /// Makes every row the anchor, as a squared loss allows. Returns their centred Gram matrix, if it is safely definite.
+    pub fn anchor_everywhere(&mut self, objective: &Objective, watch: &Watch) -> Stoppable<Option<Mat<f64>>> {
+        self.curvature.anchor_everywhere(objective, (&self.a, &self.norms), watch)
+    }
+
+    pub fn curvature(&self) -> &Curvature {
+        &self.curvature
+    }
+
+    /// The claim's x for the centred columns.
+    fn centred(&self, Claim { x, .. }: &Claim) -> Vec<f64> {
+        let mut centred = x.clone();
+        if let (true, Some(intercept)) = (self.a.has_ones(), centred.last_mut()) {
+            let used = self.a.shift().iter().zip(x).filter(|(_, x)| **x != 0.0);
+            let taken_up: Double = used.map(|(&shift, &x)| Double::product(shift, x)).sum();
+            *intercept = (taken_up + *intercept - self.centre).head;
+        }
+        centred
+    }
+
+    /// Turns some rows' products into residuals, and sets their y. Returns their loss and their energy.
+    #[inline(always)]
+    fn respond(&self, objective: &Objective, rows: Range<usize>, t: &mut [f64], y: &mut [f64]) -> [f64; 2] {
+        t.iter_mut().zip(&objective.b[rows.clone()]).for_each(|(t, b)| *t -= b - self.centre);
+        loss_of(objective).respond(t, objective.weights.as_ref().map(|weights| &weights[rows]), y)
+    }
+
+    fn measured<'c>(
+        &self,
+        claim: Claim<'c, 'a>,
+        x: &[f64],
+        (Gathered { totals: [loss, energy], residuals }, gradient): (Gathered, Vec<f64>),
+        depth: usize,
+    ) -> Measured<'c, 'a> {
+        let sizes = self.b_norm + total(&self.norms, x, |norm, x| norm * x.abs());
+        let residual_error = (total(x, x, |x, _| f64::from(x != 0.0)) + 6.0) * f64::EPSILON * sizes;
+        let sum_error = (depth + 8) as f64 * f64::EPSILON;
+        Measured { claim, loss, energy, residuals, gradient, sum_error, residual_error }
+    }
+
+    /// The pass, for one claim.
+    pub fn measure<'c>(&self, claim: Claim<'c, 'a>) -> Measured<'c, 'a> {
+        let (x, objective) = (self.centred(&claim), claim.objective);
+        let found = self.a.sweep(
+            &x,
+            #[inline(always)]
+            |rows, t, y| self.respond(objective, rows, t, y),
+        );
+        let gathered = Gathered { totals: found.totals, residuals: found.products };
+        self.measured(claim, &x, (gathered, found.gradient), found.depth)
+    }
+
+    /// The same for many. Their residuals are kept only under a robust loss.
+    pub fn measure_all<'c>(&self, claims: Vec<Claim<'c, 'a>>) -> Vec<Measured<'c, 'a>> {
+        if claims.len() <= 1 || self.a.is_sparse() {
+            return claims.into_iter().map(|claim| self.measure(claim)).collect();
+        }
+        let centred: Vec<Vec<f64>> = claims.iter().map(|claim| self.centred(claim)).collect();
+        let (m, x) = (self.a.rows(), Mat::from_fn(self.a.columns(), claims.len(), |j, k| centred[k][j]));
+        let found = self.a.many_products(
+            &Pick::all(m),
+            x.as_ref(),
+            true,
+            #[inline(always)]
+            |k, rows, y, gathered: &mut Gathered| {
+                let (t, first) = (&mut [0.0; MANY_BLOCK][..y.len()], rows.start);
+                t.copy_from_slice(y);
+                add_scaled(&mut gathered.totals, 1.0, &self.respond(claims[k].objective, rows, t, y));
+                if loss_of(claims[k].objective).is_robust() {
+                    gathered.residuals.reserve(m - first);
+                    gathered.residuals.extend_from_slice(t);
+                }
+            },
+        );
+        let join = |mut sums: Vec<Gathered>, share: Vec<Gathered>| {
+            for (sum, mut more) in sums.iter_mut().zip(share) {
+                add_scaled(&mut sum.totals, 1.0, &more.totals);
+                sum.residuals.append(&mut more.residuals);
+            }
+            sums
+        };
+        let gathered = found.shares.into_iter().reduce(join).unwrap_or_default();
+        let measured = |(k, (claim, gathered))| {
+            let gradient = found.gradients.col_as_slice(k).to_vec();
+            self.measured(claim, &centred[k], (gathered, gradient), found.depth)
+        };
+        claims.into_iter().zip(gathered).enumerate().map(measured).collect()
+    }
+
+    pub fn by_rescaling(&self, measured: &Measured) -> Proof {
+        rescaling::prove(measured, measured.coupled(&self.norms), &self.norms)
+    }
+
+    pub fn by_curvature(&mut self, measured: &Measured, watch: &Watch) -> Proof {
+        self.curvature.prove(measured, measured.coupled(&self.norms), (&self.a, &self.norms), watch)
+    }
+
+    /// Whether a claim on this objective could be certified.
+    pub fn has_hope(&self, objective: &Objective) -> bool {
+        self.curvature.has_hope() || rescaling::applies(objective)
+    }
+
+    /// By the cheaper bound if that is within the tolerance, and otherwise by the better one.
+    pub fn prove(&mut self, measured: &Measured, tolerance: f64, watch: &Watch) -> Proof {
+        match rescaling::applies(measured.claim.objective).then(|| self.by_rescaling(measured)) {
+            Some(cheap) if cheap.gap <= tolerance => cheap,
+            cheap => {
+                let other = self.by_curvature(measured, watch);
+                cheap.filter(|cheap| cheap.gap < other.gap).unwrap_or(other)
+            }
+        }
+    }
+}
+
+#[inline(always)]
+pub(super) fn loss_of(objective: &Objective) -> Term {
+    objective.loss().expect("a prover is made only for a loss")
+}
+
+impl Measured<'_, '_> {
+    pub fn loss(&self) -> f64 {
+        self.loss
+    }
+
+    /// Ax + c − b
+    pub fn residuals(&self) -> &[f64] {
+        &self.residuals
+    }
+
+    /// Aᵀy, for the centred columns.
+    pub fn gradient(&self) -> &[f64] {
+        &self.gradient
+    }
+
+    /// Those two.
+    pub fn into_products(self) -> (Vec<f64>, Vec<f64>) {
+        (self.residuals, self.gradient)
+    }
+
+    /// The loss with gross residuals capped.
+    pub fn capped_loss(&self) -> f64 {
+        let (objective, t) = (self.claim.objective, &self.residuals);
+        let (loss, gross) = (loss_of(objective), objective.gross_residual(|i| t[i]));
+        let row = |(i, &t): (usize, &f64)| objective.weight(i) * loss.value(clamp(t, -gross, gross));
+        if gross.is_infinite() || within(t, gross) { self.loss } else { t.iter().enumerate().map(row).sum() }
+    }
+
+    /// For an absolute `gap` that takes the pass to be exact. The loss has been capped as given.
+    pub(super) fn proof(&self, gap: f64, capped: f64, penalties: f64) -> Proof {
+        let of_residuals = self.residual_error * (self.energy.sqrt() + self.residual_error);
+        let gap = (gap + of_residuals + self.sum_error * self.loss) / (capped + penalties);
+        let is_bound = penalties.is_finite() && (0.0..=1.0).contains(&gap);
+        Proof { objective: self.loss + penalties, gap: if is_bound { gap } else { 1.0 } }
+    }
+
+    fn coupled(&self, norms: &[f64]) -> Coupled {
+        let Claim { objective, x, v } = &self.claim;
+        let (ridge, per_norm) = (zip(&objective.ridge, x, |ridge, x| ridge * x), self.sum_error * self.energy.sqrt());
+        let mut found = Coupled {
+            value: 0.5 * dot(&ridge, x),
+            gap: 0.0,
+            gradient: zip(&self.gradient, &ridge, |gradient, ridge| gradient + ridge),
+            errors: zip(&ridge, norms, |ridge, norm| 8.0 * f64::EPSILON * ridge.abs() + per_norm * norm),
+        };
+        if let Some(f) = objective.operator() {
+            let term = Term::absolute(objective.operator_weight);
+            let v: Vec<f64> = (0..f.head.rows()).map(|i| term.project(*v.get(i).unwrap_or(&0.0))).collect();
+            let (differences, sums) = f.exact_products(&x.iter().map(|&x| x.into()).collect::<Vec<_>>(), &v);
+            for (t, &v) in differences.iter().zip(&v) {
+                found.value += term.value(t.value.head);
+                found.gap += term.gap(t.value.head, v) + 2.0 * term.hi * t.error(x.len());
+            }
+            for (j, sum) in sums.iter().enumerate() {
+                found.gradient[j] += sum.value.head;
+                found.errors[j] += 8.0 * f64::EPSILON * sum.size;
+            }
+        }
+        found
+    }
+}

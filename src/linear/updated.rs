@@ -1,0 +1,64 @@
+//! A Cholesky factor whose rows and columns come and go, at a quadratic cost each.
+
+use super::dense::cholesky;
+use crate::matrix::square;
+use crate::matrix::vector::{add_scaled, dot};
+use crate::watch::{Stoppable, Watch};
+
+/// Its methods are inlined, so that a caller can compile them for its vector instructions.
+#[derive(Default)]
+pub(crate) struct UpdatedFactor {
+    /// Of L, each from the diagonal down.
+    columns: Vec<Vec<f64>>,
+}
+
+impl UpdatedFactor {
+    /// Of a whole matrix, whose lower triangle is `entry(i, j)`; if that is positive definite.
+    pub fn of(n: usize, entry: impl Fn(usize, usize) -> f64, watch: &Watch) -> Stoppable<Option<Self>> {
+        let mut lower = square(n, |j, column| (j..n).for_each(|i| column[i] = entry(i, j)));
+        let is_definite = cholesky(&mut lower, watch)?;
+        Ok(is_definite.then(|| UpdatedFactor { columns: (0..n).map(|j| lower.col_as_slice(j)[j..].to_vec()).collect() }))
+    }
+
+    #[inline(always)]
+    fn forward(&self, x: &mut [f64]) {
+        for (j, column) in self.columns.iter().enumerate() {
+            let (done, rest) = x.split_at_mut(j + 1);
+            done[j] /= column[0];
+            add_scaled(rest, -done[j], &column[1..]);
+        }
+    }
+
+    /// x ← (LLᵀ)⁻¹·x
+    #[inline(always)]
+    pub fn solve(&self, x: &mut [f64]) {
+        self.forward(x);
+        for (j, column) in self.columns.iter().enumerate().rev() {
+            x[j] = (x[j] - dot(&column[1..], &x[j + 1..])) / column[0];
+        }
+    }
+
+    /// Borders the matrix. The new squared pivot is raised to `least` if it is below that.
+    #[inline(always)]
+    pub fn push(&mut self, mut row: Vec<f64>, diagonal: f64, least: f64) {
+        self.forward(&mut row);
+        self.columns.iter_mut().zip(&row).for_each(|(column, &entry)| column.push(entry));
+        self.columns.push(vec![(diagonal - dot(&row, &row)).max(least).sqrt()]);
+    }
+
+    /// Takes out a row and its column, by Givens rotations of the later columns.
+    #[inline(always)]
+    pub fn remove(&mut self, place: usize) {
+        let mut loose = self.columns.remove(place);
+        let (earlier, later) = self.columns.split_at_mut(place);
+        earlier.iter_mut().enumerate().for_each(|(j, column)| _ = column.remove(place - j));
+        for (k, column) in later.iter_mut().enumerate() {
+            let loose = &mut loose[k + 1..];
+            let length = (column[0] * column[0] + loose[0] * loose[0]).sqrt();
+            let (cosine, sine) = (column[0] / length, loose[0] / length);
+            for (own, other) in column.iter_mut().zip(loose) {
+                (*own, *other) = (cosine * *own + sine * *other, cosine * *other - sine * *own);
+            }
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! Fits along a path that coordinate descent finds and certifies, where the planner prefers it.
+
+use std::time::Instant;
+
+use super::answer::{downweighted, explain_rank};
+use super::prepared::Prepared;
+use crate::fit::{Fit, Status};
+use crate::solver::{Iterate, PathFit, PerBlock, Point, Run, State, follow_path};
+
+impl Prepared<'_> {
+    /// After the `last` fit, those at as many of the next lambdas as it can certify. The first accounts for all.
+    ///
+    /// `None` if the path is not one for this method.
+    pub(super) fn descend(&mut self, last: &Fit, lambdas: &[f64]) -> Option<Vec<Fit>> {
+        let (start, mut run) = (Instant::now(), Run::new(&*self.backend, &self.settings, &self.watch));
+        let factors: Vec<f64> = lambdas.iter().map(|lambda| lambda / self.problem.lambda).collect();
+        let is_usable = last.scale.is_none() && factors.iter().all(|factor| factor.is_normal());
+        let previous = self.workspace.previous.clone();
+        let (form, state) = previous.filter(|(form, _)| is_usable && run.planner().descends_path(form))?;
+        let (problem, mut fits) = (&self.problem, Vec::new());
+        let keep = |PathFit { objective, mut coefficients, residuals, proof }: PathFit| {
+            fits.push(Fit {
+                status: Status::Optimal,
+                intercept: coefficients.split_off(problem.a.columns()).pop().unwrap_or(0.0),
+                coefficients,
+                objective: proof.objective,
+                gap: proof.gap,
+                lambda: Some(lambdas[fits.len()]),
+                downweighted: downweighted(objective, residuals, problem.loss.term().linear_from(), |_| 0.0),
+                rank: last.rank,
+                notes: last.rank.map(|rank| explain_rank(problem, rank)).into_iter().chain(self.fallback.clone()).collect(),
+                plan: Iterate::Descent.to_string(),
+                ..Fit::blank()
+            });
+        };
+        let objective = |k: usize| form.objective.with_penalties_of(&problem.at_lambda(lambdas[k]));
+        let end = follow_path((&form, &state), &factors, objective, keep, &mut run);
+        if let Ok(Some(x)) = end
+            && fits.len() < lambdas.len()
+        {
+            let state = State::new(&form, Point::new(x, PerBlock::default()));
+            self.workspace.previous = Some((form, state.into()));
+        }
+        run.lap(|stages| &mut stages.prepare);
+        run.work.host_passes += self.take_passes();
+        if let Some(first) = fits.first_mut() {
+            first.add_work(run.work, run.stages);
+            (first.iterations, first.seconds) = (run.iterations, start.elapsed().as_secs_f64());
+        }
+        Some(fits)
+    }
+}

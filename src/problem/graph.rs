@@ -1,0 +1,101 @@
+//! An F whose rows are differences of two coefficients: a chain, a grid or any other graph, however it was given.
+
+use crate::matrix::Operator;
+
+/// Row (Fx) = weight·(x[to] − x[from]), with from < to. A row of zeros is a loop of weight 0.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Edge {
+    pub from: u32,
+    pub to: u32,
+    pub weight: f64,
+}
+
+impl Edge {
+    pub fn ends(self) -> (usize, usize) {
+        (self.from as usize, self.to as usize)
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Graph {
+    pub nodes: usize,
+    /// One for each row of F.
+    pub edges: Vec<Edge>,
+    /// Whether edge i joins nodes i and i + 1, for all of the nodes.
+    pub is_chain: bool,
+}
+
+impl Graph {
+    /// `None` unless F is a graph on its first `nodes` columns.
+    pub(super) fn of(f: &Operator, nodes: usize) -> Option<Self> {
+        let few_entries = !f.is_sparse() || f.entries() <= 2 * f.rows();
+        if !few_entries || 2 * f.rows() >= u32::MAX as usize {
+            return None;
+        }
+        let (mut edges, mut seen, mut is_graph) = (vec![Edge::default(); f.rows()], vec![0u8; f.rows()], true);
+        // In either order of storage, a row's first column is seen first.
+        f.for_each(|i, j, entry| {
+            match seen[i] {
+                _ if entry == 0.0 => return,
+                0 => edges[i] = Edge { from: j as u32, to: j as u32, weight: -entry },
+                1 if entry == edges[i].weight => edges[i].to = j as u32,
+                _ => is_graph = false,
+            }
+            seen[i] = seen[i].saturating_add(1);
+        });
+        let is_chain = edges.len() + 1 == nodes && edges.iter().enumerate().all(|(i, edge)| edge.ends() == (i, i + 1));
+        (is_graph && !seen.contains(&1)).then_some(Graph { nodes, edges, is_chain })
+    }
+
+    /// What each edge's difference is multiplied by in lambda·‖Fx‖₁.
+    pub fn capacities(&self, lambda: f64) -> Vec<f64> {
+        self.edges.iter().map(|edge| lambda * edge.weight.abs()).collect()
+    }
+
+    /// Turns the multipliers of the edges' differences into those of F's rows, which are within ±lambda.
+    pub fn to_multipliers(&self, flows: &mut [f64], lambda: f64) {
+        for (flow, edge) in flows.iter_mut().zip(&self.edges).filter(|(flow, _)| **flow != 0.0) {
+            let y = *flow / edge.weight;
+            *flow = if y.abs() >= lambda * (1.0 - 64.0 * f64::EPSILON) { lambda.copysign(y) } else { y };
+        }
+    }
+
+    /// For each node, the number of its component among the edges that `joins` picks; and how many there are.
+    pub fn components(&self, joins: impl Fn(usize, usize) -> bool) -> (Vec<usize>, usize) {
+        let mut sets = Sets::new(self.nodes);
+        for (i, j) in self.edges.iter().map(|edge| edge.ends()).filter(|&(i, j)| joins(i, j)) {
+            sets.join(i, j);
+        }
+        let (mut numbers, mut count) = (Vec::with_capacity(self.nodes), 0);
+        for node in 0..self.nodes {
+            let root = sets.root(node);
+            numbers.push(if root == node { count } else { numbers[root] });
+            count += usize::from(root == node);
+        }
+        (numbers, count)
+    }
+}
+
+/// Disjoint sets, each known by its least member.
+pub(crate) struct Sets(Vec<usize>);
+
+impl Sets {
+    pub fn new(len: usize) -> Self {
+        Sets((0..len).collect())
+    }
+
+    pub fn root(&mut self, mut member: usize) -> usize {
+        while self.0[member] != member {
+            self.0[member] = self.0[self.0[member]];
+            member = self.0[member];
+        }
+        member
+    }
+
+    /// Says whether they were apart.
+    pub fn join(&mut self, first: usize, second: usize) -> bool {
+        let (first, second) = (self.root(first), self.root(second));
+        self.0[first.max(second)] = first.min(second);
+        first != second
+    }
+}

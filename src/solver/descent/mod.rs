@@ -1,0 +1,154 @@
+//! Coordinate descent on a growing set of columns, for a smooth loss and a penalty that keeps most of them out.
+//!
+//! It runs on the host, in f64. One pass over A then either certifies the result or shows which columns to add.
+
+mod columns;
+mod path;
+mod quadratic;
+mod subset;
+mod support;
+
+pub(crate) use path::{PathFit, follow_path};
+use subset::Subset;
+
+use super::form::{Form, PerBlock};
+use super::incumbent::Incumbent;
+use super::run::Run;
+use super::schedule::Outcome;
+use super::state::{Point, State};
+use super::working_set::first_subset;
+use crate::certificate::{Claim, Prover};
+use crate::matrix::Precision;
+use crate::matrix::vector::{dot, largest, scaled};
+use crate::problem::{Fidelity, Term};
+use crate::watch::{Stoppable, Watch};
+
+const ROUNDS: usize = 40;
+/// While columns are still entering, the gradient may be off by this share of the penalty.
+const ROUGH: f64 = 3e-2;
+/// By more under a robust loss, whose model must be formed anew as it is refined.
+const ROBUST_ROUGH: f64 = 0.25;
+/// At the end, by this share of the tolerance; and by this much less each time that it is not enough.
+const FINE: f64 = 0.2;
+const TIGHTER: f64 = 0.03;
+/// f64 cannot resolve a smaller share.
+const FINEST: f64 = 1e-13;
+/// A rough solve's penalty is at least this share of one that would keep all the other columns out. At the true penalty,
+/// a set that lacks important columns would fill up with others that stand in for them.
+const CONTINUATION: f64 = 0.3;
+/// The set is solved in full when the columns that ought to enter are at most this share of the support.
+const FEW: f64 = 0.1;
+/// Columns are admitted from this share of their bound.
+const NEAR: f64 = 0.9;
+
+/// The rows of the penalty whose columns must be working ones: those that are nonzero in x.
+fn nonzero_rows(form: &Form, x: &[f64]) -> Vec<usize> {
+    let columns = form.coefficients.iter().flat_map(|(penalty, _)| penalty.columns.iter().enumerate());
+    columns.filter(|&(_, &j)| x[j] != 0.0).map(|(i, _)| i).collect()
+}
+
+/// Finds the factor on the penalty, at least `floor`, at which the residual of a lasso has the length `radius`.
+///
+/// While the support stays, the residual's square is linear in the factor's, so the secant method ends exactly.
+fn meet_radius(
+    subset: &mut Subset,
+    radius: f64,
+    (mut factor, floor): (f64, f64),
+    goal: f64,
+    watch: &Watch,
+) -> Stoppable<Option<f64>> {
+    let mut last = None;
+    for _ in 0..ROUNDS {
+        factor = factor.max(floor);
+        if !subset.solve(factor, goal, watch)? {
+            break;
+        }
+        let (square, wanted) = (subset.residual_square(), radius * radius);
+        if (square / wanted - 1.0).abs() <= goal || (factor == floor && square > wanted) {
+            return Ok(Some(factor));
+        }
+        let slope = last.replace((factor, square)).map(|(f, s): (f64, f64)| (square - s) / (factor * factor - f * f));
+        let slope = slope.filter(|slope| slope.is_normal() && *slope > 0.0).unwrap_or(square / (factor * factor));
+        factor = (factor * factor + (wanted - square) / slope).max(0.0).sqrt().clamp(CONTINUATION * factor, 3.0 * factor);
+    }
+    Ok(None)
+}
+
+/// Moves the lane to its solution. Basis pursuit with noise is solved as the lasso whose residual is as long as allowed.
+pub(super) fn descend(lane: &mut Incumbent, run: &mut Run) -> Stoppable<Outcome> {
+    let form = &lane.form.clone();
+    let radius = if let Fidelity::Ball(radius) = form.objective.fidelity { Some(radius) } else { None };
+    let loss = form.loss.unwrap_or(Term::SQUARED);
+    let objective = form.objective.with_loss(loss);
+    let Some(prover) = Prover::new(&objective) else { return Ok(Outcome::Abandoned) };
+    let claim = |x: &[f64]| Claim { objective: &objective, x: form.coefficients_of(x), v: Vec::new() };
+    let point = |x: &[f64], residual: &[f64], factor: f64| {
+        let data = radius.map_or(Vec::new(), |_| scaled(factor.recip(), residual));
+        Point::new(x.to_vec(), PerBlock { data, ..PerBlock::default() })
+    };
+
+    let (mut subset, mut x) = (Subset::new(form, loss, Precision::Single), lane.current.point.x.clone());
+    let (mut residual, mut gradient) = match radius {
+        None => (lane.current.t.data.clone(), lane.current.kt_y.clone()),
+        Some(_) => prover.measure(claim(&x)).into_products(),
+    };
+    let mut wanted = nonzero_rows(form, &x);
+    let (mut support, mut goal, mut was_settled) = (wanted.len(), (FINE * lane.tolerance).max(FINEST), false);
+    // The factor on the penalty that is sought: a guess, if there is a radius.
+    let mut target = radius.map_or(1.0, |radius| {
+        largest(subset.gauges(&gradient)) * radius / dot(&residual, &residual).sqrt()
+    });
+    for _ in 0..ROUNDS {
+        let gauges = subset.gauges(&gradient);
+        let violators = gauges.iter().filter(|&&gauge| gauge > target).count();
+        if was_settled && violators == 0 {
+            let mut point = point(&x, &residual, target);
+            lane.null.iter().for_each(|null| null.remove(&mut point.x, &form.column_scale));
+            lane.certify_and_follow(point, run);
+            if lane.is_done() || goal <= FINEST {
+                return Ok(Outcome::Converged);
+            }
+            goal = (TIGHTER * goal).max(FINEST);
+        }
+        let most = (support / 2).max(first_subset(form) / 2).min(violators + violators / 4 + 10);
+        wanted.extend(Subset::strongest(&gauges, NEAR * target, most));
+        if !run.proceeds() || !subset.admit(std::mem::take(&mut wanted), &run.watch).unwrap_or(false) {
+            break;
+        }
+        subset.move_to(&x, &residual, &gradient);
+        let floor = CONTINUATION * largest(subset.gauges(&gradient)).min(f64::MAX);
+        was_settled = violators as f64 <= FEW * support as f64 || violators < most.min(first_subset(form) / 4);
+        let aim = if was_settled { goal } else if loss.is_robust() { ROBUST_ROUGH } else { ROUGH };
+        let solved = match radius {
+            None => subset.solve(floor.max(1.0), aim, &run.watch).unwrap_or(false),
+            Some(radius) => {
+                let found = meet_radius(&mut subset, radius, (target, floor), aim, &run.watch).unwrap_or(None);
+                let shortfall = (radius / subset.residual_square().sqrt()).min(1.0);
+                found.inspect(|&factor| target = if factor > floor { factor } else { factor * shortfall }).is_some()
+            }
+        };
+        was_settled &= floor < target;
+        (x, support) = (subset.x(), subset.nonzeros());
+        run.lap(|stages| &mut stages.iterate);
+
+        let measured = prover.measure(claim(&x));
+        let proof = prover.by_rescaling(&measured);
+        log::debug!("descent: {violators} violators, {support} of {} columns, gap {:.1e}", subset.len(), proof.gap);
+        (residual, gradient) = measured.into_products();
+        run.record(form, || State::new(form, point(&x, &residual, target)));
+        if radius.is_none() && proof.gap <= lane.tolerance {
+            lane.offer(State::at_slopes(form, x.clone(), (residual.clone(), gradient.clone())), Some(proof), run);
+        }
+        run.lap(|stages| &mut stages.certify);
+        if lane.is_done() {
+            return Ok(Outcome::Converged);
+        } else if !solved {
+            break;
+        }
+    }
+    if radius.is_none() {
+        lane.follow(State::at_slopes(form, x, (residual, gradient)));
+    }
+    lane.current = lane.best.clone();
+    Ok(Outcome::Abandoned)
+}

@@ -1,0 +1,106 @@
+//! The [repair](super::repair) of a dual point where F is a graph, in linear time.
+//!
+//! An imbalance that adds up to 0 over each component can be carried off along the edges of a spanning forest. What
+//! does not add up to 0, the data's multipliers take first.
+
+use super::form::Form;
+use super::state::{State, centred_gradient};
+use crate::certificate::{Certificate, Evaluation};
+use crate::linear::{Accuracy, Needs, Normal, Part, System};
+use crate::matrix::vector::{scaled, within, zip};
+use crate::problem::{Graph, Sets};
+use crate::watch::{Stoppable, Watch};
+
+const REFINEMENTS: usize = 3;
+/// The sums of a graph's components are only formed for up to this many.
+const MOST_COMPONENTS: usize = 64;
+
+/// The directions along which F is zero.
+pub(super) struct Constants {
+    components: Vec<Option<usize>>,
+    /// The data's products with them, and then any column of ones.
+    pub data: Part<'static>,
+}
+
+impl Constants {
+    pub fn of(form: &Form) -> Option<Self> {
+        let (components, count) = form.graph().filter(|_| form.coefficients.is_none())?.components(|_, _| true);
+        let components: Vec<Option<usize>> = components.into_iter().map(Some).collect();
+        let k = (count <= MOST_COMPONENTS).then(|| form.data.k.merged(&components, count))?;
+        Some(Constants { components, data: Part { k, weights: form.data.weights() } })
+    }
+
+    /// Of a value over each component; and then any intercept's.
+    pub fn sums(&self, values: &[f64]) -> Vec<f64> {
+        let mut sums = vec![0.0; self.data.k.columns()];
+        let places = self.components.iter().flatten().copied().chain([sums.len() - 1]);
+        places.zip(values).for_each(|(place, value)| sums[place] += value);
+        sums
+    }
+}
+
+/// The edges with the most room that span the graph, each with its outer node, leaves first.
+fn forest(graph: &Graph, room: impl Fn(usize) -> f64) -> Vec<(usize, usize)> {
+    let mut order: Vec<(f64, usize)> = (0..graph.edges.len()).map(|e| (-room(e), e)).collect();
+    if !graph.is_chain {
+        order.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
+    }
+    // A leaf's only edge is the exclusive or of all that it has left.
+    let (mut sets, mut degree, mut edges) = (Sets::new(graph.nodes), vec![0; graph.nodes], vec![0; graph.nodes]);
+    for (_, e) in order {
+        let (from, to) = graph.edges[e].ends();
+        if sets.join(from, to) {
+            [from, to].into_iter().for_each(|node| (degree[node], edges[node]) = (degree[node] + 1, edges[node] ^ e));
+        }
+    }
+    let mut peeled = Vec::with_capacity(graph.nodes);
+    for mut node in 0..graph.nodes {
+        while degree[node] == 1 {
+            let (e, (from, to)) = (edges[node], graph.edges[edges[node]].ends());
+            peeled.push((e, node));
+            (degree[node], node) = (0, from + to - node);
+            (degree[node], edges[node]) = (degree[node] - 1, edges[node] ^ e);
+        }
+    }
+    peeled
+}
+
+/// The best certificate that it finds, if it applies. `freedom` is the square of the room of each row of the data.
+pub(super) fn repair(
+    (form, state): (&Form, &State),
+    mut evaluation: Evaluation,
+    freedom: impl FnOnce() -> Vec<f64>,
+    tolerance: f64,
+    watch: &Watch,
+) -> Stoppable<Option<Certificate>> {
+    let (Some(graph), Some(constants)) = (form.graph(), Constants::of(form)) else { return Ok(None) };
+    let (lambda, v) = (form.objective.operator_weight, &state.point.y.operator);
+    let forest = forest(graph, |e| (lambda - v[e].abs()) * graph.edges[e].weight.abs());
+    let needs = Needs { accuracy: Accuracy::Quick, cg_steps: f64::INFINITY, factors: 1.0, extra_parts: false };
+    let mut normal = Normal::new(System::of(vec![constants.data.clone()]), needs, watch)?;
+    normal.factor(vec![freedom()], Vec::new())?;
+    let subgradient = state.subgradient(form);
+    let imbalance = |evaluation: &Evaluation| zip(&centred_gradient(form, evaluation), &subgradient, |a, b| a + b);
+    let mut best = None::<Certificate>;
+    for _ in 0..REFINEMENTS {
+        let step = normal.solve(&constants.sums(&imbalance(&evaluation)), 1e-12)?;
+        let data = scaled(-1.0, &normal.system.parts[0].weighted_product(&step));
+        if !within(&data, f64::MAX) {
+            break;
+        }
+        evaluation.add_to_dual(&form.objective, data, Vec::new());
+        let (mut left, mut change) = (imbalance(&evaluation), vec![0.0; v.len()]);
+        for &(e, node) in &forest {
+            let (edge, (from, to)) = (graph.edges[e], graph.edges[e].ends());
+            change[e] = if node == to { -left[node] } else { left[node] } / edge.weight;
+            left[from + to - node] += left[node];
+        }
+        evaluation.add_to_dual(&form.objective, Vec::new(), change);
+        let found = Certificate::new(&form.objective, &evaluation, tolerance);
+        best = best.filter(|best| best.gap < found.gap).or(Some(found));
+        if found.gap <= tolerance || watch.look().is_err() {
+            break;
+        }
+    }
+    Ok(best)
+}

@@ -1,0 +1,170 @@
+//! Total variation along a chain, by pulling a string taut (Condat 2013).
+//!
+//! That reads a point again after each jump that it was needed to see, which is quadratic for a smooth series.
+//! Johnson's dynamic programme (JCGS 22, 2013) then takes over: it is always linear, but three times as slow.
+
+use super::Prox;
+use crate::host::{self, ranges};
+use crate::problem::clamp;
+
+/// The string gives up after reading the points this many times over.
+const READS: usize = 8;
+
+/// For each node: its mass, its linear term, and the capacity of the edge to the next, which is 0 for the last.
+trait Nodes: Fn(usize) -> (f64, f64, f64) + Sync {}
+impl<F: Fn(usize) -> (f64, f64, f64) + Sync> Nodes for F {}
+
+/// A run of equal values, and the multiplier of the edge that ends it.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Step {
+    end: usize,
+    value: f64,
+    flow: f64,
+}
+
+/// The step that follows another, and how far it had to look.
+#[inline(always)]
+fn next_step(nodes: &impl Nodes, n: usize, before: Step) -> (Step, usize) {
+    // The values that keep every running sum of the gradient within its edge's capacity.
+    let (mut low, mut high) = (Step { value: f64::NEG_INFINITY, ..before }, Step { value: f64::INFINITY, ..before });
+    let (mut mass, mut linear) = (0.0, -before.flow);
+    for j in before.end..n {
+        let (own_mass, own_linear, capacity) = nodes(j);
+        (mass, linear) = (mass + own_mass, linear + own_linear);
+        let (least, most) = (low.value * mass, high.value * mass);
+        if linear - capacity >= least {
+            if linear - capacity > most {
+                return (high, j);
+            }
+            low = Step { end: j + 1, value: (linear - capacity) / mass, flow: -capacity };
+        }
+        if linear + capacity <= most {
+            if linear + capacity < least {
+                return (low, j);
+            }
+            high = Step { end: j + 1, value: (linear + capacity) / mass, flow: capacity };
+        }
+        if capacity == 0.0 {
+            return (low, j);
+        }
+    }
+    (low, n)
+}
+
+/// Steps from one until `is_last` says so, or `None` after too many reads.
+fn pull(nodes: &impl Nodes, n: usize, mut at: Step, mut is_last: impl FnMut(Step) -> bool) -> Option<Vec<Step>> {
+    let (mut steps, mut reads) = (Vec::new(), 0);
+    while at.end < n && !is_last(at) {
+        let (next, seen) = next_step(nodes, n, at);
+        reads += seen - at.end;
+        if reads > READS * n || next.end == at.end {
+            return None;
+        }
+        at = next;
+        steps.push(at);
+    }
+    Some(steps)
+}
+
+/// Each thread starts a stretch as if it were the series' first. From a jump that the true string has too, it is right.
+fn taut_string(nodes: &impl Nodes, n: usize) -> Option<Vec<f64>> {
+    let share = host::task_len(n, 4 * n);
+    let stretches = host::run(ranges(n, share), |stretch| {
+        pull(nodes, n, Step { end: stretch.start, ..Step::default() }, |step| step.end >= stretch.end)
+    });
+    let mut stretches = stretches.into_iter();
+    let mut steps = stretches.next()??;
+    for stretch in stretches {
+        let (stretch, mut from) = (stretch?, 0);
+        let has_met = |step: Step| {
+            from += stretch[from..].partition_point(|other| other.end < step.end);
+            stretch.get(from).is_none_or(|other| (other.end, other.flow) == (step.end, step.flow))
+        };
+        steps.extend(pull(nodes, n, *steps.last()?, has_met)?);
+        let end = steps.last()?.end;
+        steps.extend(stretch.into_iter().filter(|step| step.end > end));
+    }
+    let mut x = host::huge_zeros(n);
+    host::run(ranges(n, share).zip(x.chunks_mut(share)), |(stretch, x)| {
+        let mut done = 0;
+        for step in steps[steps.partition_point(|step| step.end <= stretch.start)..].iter() {
+            let end = step.end.min(stretch.end) - stretch.start;
+            x[std::mem::replace(&mut done, end)..end].fill(step.value);
+        }
+    });
+    Some(x)
+}
+
+/// The derivative of a piecewise quadratic on one piece, or the change in it from one piece to the next.
+#[derive(Clone, Copy, Default)]
+struct Line {
+    slope: f64,
+    level: f64,
+}
+
+impl Line {
+    fn at(self, x: f64) -> f64 {
+        self.slope * x + self.level
+    }
+
+    fn plus(self, sign: f64, other: Line) -> Line {
+        Line { slope: self.slope + sign * other.slope, level: self.level + sign * other.level }
+    }
+
+    fn flat(level: f64) -> Line {
+        Line { slope: 0.0, level }
+    }
+}
+
+fn dynamic_programme(nodes: &impl Nodes, n: usize) -> Vec<f64> {
+    // The derivative of the best value of the terms so far, as a function of the latest x: its knots, and its two ends.
+    let mut knots = std::collections::VecDeque::<(f64, Line)>::new();
+    let (mut left, mut right, mut ranges) =
+        (Line::default(), Line::default(), Vec::with_capacity(n));
+    for (slope, linear, bound) in (0..n).map(nodes) {
+        // Passing on to the next x cuts the derivative off at the edge's capacity.
+        let own = Line { slope, level: -linear };
+        let (mut low, mut high) = (left.plus(1.0, own), right.plus(1.0, own));
+        while let Some(&(_, change)) = knots.front().filter(|(x, _)| low.at(*x) < -bound) {
+            low = low.plus(1.0, change);
+            knots.pop_front();
+        }
+        while let Some(&(_, change)) = knots.back().filter(|(x, _)| high.at(*x) > bound) {
+            high = high.plus(-1.0, change);
+            knots.pop_back();
+        }
+        let (least, most) = ((-bound - low.level) / low.slope, (bound - high.level) / high.slope);
+        (left, right) = (Line::flat(-bound), Line::flat(bound));
+        knots.push_front((least, low.plus(-1.0, left)));
+        knots.push_back((most, right.plus(-1.0, high)));
+        ranges.push((least, most));
+    }
+    let (mut x, mut next) = (vec![0.0; ranges.len()], 0.0f64);
+    for (x, (least, most)) in x.iter_mut().zip(ranges).rev() {
+        next = next.max(least).min(most);
+        *x = next;
+    }
+    x
+}
+
+fn solve(nodes: impl Nodes, n: usize) -> Vec<f64> {
+    taut_string(&nodes, n).unwrap_or_else(|| dynamic_programme(&nodes, n))
+}
+
+/// The x that minimises Σ (xⱼ − bⱼ)²/2 + lambda·Σ |xⱼ₊₁ − xⱼ|.
+pub(crate) fn steps(b: &[f64], lambda: f64) -> Vec<f64> {
+    solve(|j| (1.0, b[j], if j + 1 < b.len() { lambda } else { 0.0 }), b.len())
+}
+
+/// The masses must be positive.
+pub(super) fn prox(mass: &[f64], linear: &[f64], capacity: &[f64]) -> Prox {
+    let x = solve(|j| (mass[j], linear[j], *capacity.get(j).unwrap_or(&0.0)), mass.len());
+    // The multipliers are the running sums of the gradient, and are at their bounds where x jumps.
+    let mut sum = 0.0;
+    let flow = |(j, pair): (usize, &[f64])| {
+        let is_tied = pair[0] == pair[1] && capacity[j] > 0.0;
+        sum = if is_tied { sum + (mass[j] * pair[0] - linear[j]) } else { capacity[j].copysign(pair[1] - pair[0]) };
+        clamp(sum, -capacity[j], capacity[j])
+    };
+    Prox { flows: x.windows(2).enumerate().map(flow).collect(), x }
+}

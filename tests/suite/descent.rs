@@ -1,0 +1,87 @@
+//! The CPU backend's own methods give what ADMM gives. The problems are just large enough for the planner to take them.
+
+use splitfit::{Fit, Grid, Loss, Problem, Settings, Solver, Status, XUpdate};
+
+use crate::support::{Case, Penalty, Storage, assert_close, optimal, settings};
+
+const HUBER: Loss = Loss::Huber { delta: 2.0 };
+
+#[track_caller]
+pub fn assert_agrees_with_admm(problem: &Problem, fit: &Fit, method: &str) {
+    let admm = Solver::cpu().solve(problem, &settings(|settings| settings.x_update = XUpdate::Factor)).unwrap();
+    assert!(fit.plan.contains(method) && !fit.plan.contains("then"), "{}", fit.plan);
+    assert_eq!((fit.status, admm.status, admm.plan.contains(method)), (Status::Optimal, Status::Optimal, false));
+    let excess = fit.objective / admm.objective - 1.0;
+    assert!(-admm.gap - 1e-12 <= excess && excess <= fit.gap + 1e-12, "{excess:e} with a gap of {:e}", fit.gap);
+    let all = |fit: &Fit| [&fit.coefficients[..], &[fit.intercept, 1.0]].concat();
+    assert_close(&all(fit), &all(&admm), 1e-3);
+}
+
+fn wide(loss: Loss, penalty: Penalty, lambda: f64, storage: Storage) -> Case {
+    let mut case = Case { loss, penalty, lambda, storage, ..Case::gaussian(160, 1100, 5) };
+    if matches!(storage, Storage::Csr | Storage::Csc) {
+        case.a.iter_mut().filter(|entry| entry.abs() < 1.2).for_each(|entry| *entry = 0.0);
+    }
+    case
+}
+
+fn lassos() -> Vec<Case> {
+    let weights = Some((0..160).map(|i| f64::from(i % 5) / 2.0).collect::<Vec<_>>());
+    let groups = || Penalty::Groups((0..1100).map(|j| j % 275).collect());
+    vec![
+        wide(Loss::Squared, Penalty::Lasso, 60.0, Storage::Rows),
+        Case { nonnegative: true, intercept: false, ..wide(Loss::Squared, Penalty::Lasso, 60.0, Storage::Columns) },
+        Case { weights: weights.clone(), ridge: 9.0, ..wide(HUBER, Penalty::Lasso, 20.0, Storage::Rows) },
+        wide(Loss::Squared, groups(), 60.0, Storage::Columns),
+        Case { weights, ..wide(Loss::Squared, Penalty::Lasso, 50.0, Storage::Csr) },
+        Case { nonnegative: true, ..wide(HUBER, groups(), 16.0, Storage::Csc) },
+    ]
+}
+
+#[test]
+fn coordinate_descent_solves_every_form_of_the_lasso() {
+    let factors = (0..1100).map(|j| if j < 3 { 0.0 } else { [1.0, 2.0, f64::INFINITY][j % 3] }).collect();
+    let mut shifted = wide(Loss::Squared, Penalty::Lasso, 60.0, Storage::Rows);
+    shifted.a.add_scalar_mut(1e4);
+    let others = [
+        wide(Loss::Squared, Penalty::Weighted(factors), 60.0, Storage::Rows),
+        wide(Loss::Squared, Penalty::Pursuit(30.0), 0.0, Storage::Rows),
+        shifted,
+    ];
+    for case in lassos().into_iter().chain(others) {
+        let fit = optimal(&Solver::cpu(), &case.problem());
+        assert_agrees_with_admm(&case.problem(), &fit, "coordinate descent");
+        assert!((fit.objective / case.objective(&fit.coefficients, fit.intercept) - 1.0).abs() <= 1e-11);
+        assert!((10..400).contains(&fit.coefficients.iter().filter(|&&x| x != 0.0).count()));
+    }
+}
+
+#[test]
+fn a_path_by_coordinate_descent_has_the_fits_of_admm() {
+    for case in lassos() {
+        let grid = Grid::Span { count: 25, ratio: 0.2 };
+        let fits = Solver::cpu().path(&case.problem(), &grid, &Settings::default()).unwrap();
+        assert!(fits.iter().all(|fit| fit.status == Status::Optimal) && fits.len() == 25);
+        for fit in [&fits[3], &fits[24]] {
+            let alone = case.problem().with_lambda(fit.lambda.unwrap()).unwrap();
+            assert_agrees_with_admm(&alone, fit, "coordinate descent");
+            assert_eq!(fit.downweighted.len(), optimal(&Solver::cpu(), &alone).downweighted.len());
+        }
+    }
+}
+
+#[test]
+fn a_tall_smooth_fit_starts_from_a_sample() {
+    let tall = |loss, storage| Case { loss, storage, ..Case::gaussian(26_000, 24, 2) };
+    let weights = Some((0..26_000).map(|i| f64::from(i % 4)).collect());
+    let mut wild = tall(HUBER, Storage::Rows);
+    wild.b[77] = 1e18;
+    for case in [tall(Loss::Squared, Storage::Rows), Case { weights, ridge: 40.0, ..tall(HUBER, Storage::Columns) }, wild] {
+        assert_agrees_with_admm(&case.problem(), &optimal(&Solver::cpu(), &case.problem()), "L-BFGS");
+    }
+    // Dependent columns are left to ADMM, which finds the rank.
+    let mut repeated = tall(HUBER, Storage::Rows);
+    repeated.a.swap_columns(0, 1);
+    repeated.a.set_column(0, &repeated.a.column(5).into_owned());
+    assert_eq!(optimal(&Solver::cpu(), &repeated.problem()).rank, Some(24));
+}
