@@ -34,11 +34,11 @@ impl Anchor {
         a.gram(&all, watch)
     }
 
-    /// `None` unless the rows' Gram matrix is safely definite on every column whose `whole_norm` is not 0.
+    /// `None` unless the rows' Gram matrix has eigenvalues above `least`, on the columns whose `whole_norm` is not 0.
     pub fn new(
         rows: Vec<usize>,
         mut gram: Mat<f64>,
-        whole_norms: &[f64],
+        (whole_norms, least): (&[f64], f64),
         watch: &Watch,
     ) -> Stoppable<Option<Self>> {
         let n = gram.nrows();
@@ -49,7 +49,7 @@ impl Anchor {
         equilibrate(&mut gram);
         // The proof is that the matrix stays definite when more than its rounding is taken off.
         let rounding = (n * (rows.len() + n + 8)) as f64 * f64::EPSILON;
-        let least = SAFE_EIGENVALUE.max(rounding);
+        let least = least.max(rounding);
         (0..n).for_each(|j| gram[(j, j)] -= least + rounding);
         let is_safe = cholesky(&mut gram, watch)? && smallest_eigenvalue(&gram) > least;
         Ok(is_safe.then_some(Anchor { rows, norms, lower: gram, least }))

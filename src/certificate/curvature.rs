@@ -6,7 +6,7 @@
 
 use faer::Mat;
 
-use super::anchor::Anchor;
+use super::anchor::{Anchor, SAFE_EIGENVALUE};
 use super::prover::{Coupled, Measured, Proof, loss_of};
 use crate::cost::{self, Shape};
 use crate::host::require_memory;
@@ -36,14 +36,22 @@ pub(crate) struct Curvature {
     anchor: Option<Anchor>,
     /// Rows to ask of the next anchor, or `None` once there is no hope of one.
     wanted: Option<usize>,
+    /// The eigenvalue, on unit columns, that an anchor must exceed. The rounding in l counts over its root.
+    pub(super) least: f64,
 }
 
 impl Curvature {
     pub(super) fn new(shape: Shape) -> Self {
         let (m, n) = (shape.rows as f64, shape.columns.max(64) as f64);
         let affordable = m * (CHEAP * shape.pass() + cost::NEGLIGIBLE) / shape.gram();
-        let wanted = (affordable.clamp(FEWEST_PER_COLUMN * n, ROWS_PER_COLUMN * n) as usize).max(shape.rows / SPARSEST);
-        Curvature { shape, anchor: None, wanted: (!shape.sparse && shape.rows > shape.columns).then_some(wanted) }
+        let wanted = (affordable.clamp(FEWEST_PER_COLUMN * n, ROWS_PER_COLUMN * n) as usize)
+            .max(shape.rows / SPARSEST);
+        Curvature {
+            shape,
+            anchor: None,
+            least: SAFE_EIGENVALUE,
+            wanted: (!shape.sparse && shape.rows > shape.columns).then_some(wanted),
+        }
     }
 
     pub(super) fn anchor_everywhere(
@@ -54,7 +62,7 @@ impl Curvature {
     ) -> Stoppable<Option<Mat<f64>>> {
         let rows: Vec<usize> = (0..a.rows()).filter(|&i| objective.weight(i) > 0.0).collect();
         let gram = Anchor::gram(objective, a, &rows, watch)?;
-        (self.anchor, self.wanted) = (Anchor::new(rows, gram.clone(), norms, watch)?, None);
+        (self.anchor, self.wanted) = (Anchor::new(rows, gram.clone(), (norms, self.least), watch)?, None);
         Ok(self.anchor.is_some().then_some(gram))
     }
 
@@ -69,7 +77,13 @@ impl Curvature {
         (self.shape.rows as f64 / rows.saturating_sub(self.shape.columns).max(1) as f64).max(1.0)
     }
 
-    pub(super) fn prove(&mut self, measured: &Measured, mut coupled: Coupled, a: Columns, watch: &Watch) -> Proof {
+    pub(super) fn prove(
+        &mut self,
+        measured: &Measured,
+        mut coupled: Coupled,
+        a: Columns,
+        watch: &Watch,
+    ) -> Proof {
         let (objective, x) = (measured.claim.objective, &measured.claim.x);
         if let Some(penalty) = &objective.penalty {
             let (t, mut y) = (penalty.products(|j| x[j]), penalty.multipliers(|j| -coupled.gradient[j]));
@@ -82,7 +96,8 @@ impl Curvature {
             }
         }
         let (delta, residuals) = (loss_of(objective).hi, &measured.residuals);
-        let room = |i: usize| objective.weight(i).sqrt() * (delta - residuals.get(i).map_or(0.0, |t| t.abs()));
+        let room =
+            |i: usize| objective.weight(i).sqrt() * (delta - residuals.get(i).map_or(0.0, |t| t.abs()));
         let with_room = |anchor: &Anchor| {
             let distance = anchor.distance(&coupled.gradient, &coupled.errors) + measured.residual_error;
             (delta.is_infinite() || anchor.rows.iter().all(|&i| room(i) >= distance)).then_some(distance)
@@ -91,8 +106,12 @@ impl Curvature {
             self.move_anchor(objective, a, &room, watch).ok()?;
             self.anchor.as_ref().and_then(with_room)
         });
-        let gap = coupled.gap + 0.5 * distance.unwrap_or(f64::INFINITY).powi(2);
-        measured.proof(gap, measured.capped_loss(), coupled.value)
+        let distance = distance.unwrap_or(f64::INFINITY);
+        let proof =
+            measured.proof(coupled.gap + 0.5 * distance * distance, measured.capped_loss(), coupled.value);
+        let (slopes, moved) =
+            (measured.energy.sqrt(), distance + measured.sum_error * measured.energy.sqrt());
+        Proof { energy: [(slopes - moved).max(0.0).powi(2), (slopes + moved).powi(2)], ..proof }
     }
 
     /// Looks for an anchor among the rows that have the most room.
@@ -117,14 +136,15 @@ impl Curvature {
             rows.sort_unstable();
             let cost = shape.gram() * rows.len() as f64 / shape.rows as f64 + cost::cholesky(shape.columns);
             self.anchor = None;
-            let fits = require_memory("", 8.0 * (shape.columns * (3 * shape.columns + rows.len())) as f64).is_ok();
+            let fits =
+                require_memory("", 8.0 * (shape.columns * (3 * shape.columns + rows.len())) as f64).is_ok();
             if !fits || (!lasts && cost > DEAREST * shape.pass() + cost::NEGLIGIBLE) {
                 self.wanted = None;
                 break;
             }
             if rows.len() > shape.columns {
                 let gram = Anchor::gram(objective, a, &rows, watch)?;
-                self.anchor = Anchor::new(rows, gram, norms, watch)?;
+                self.anchor = Anchor::new(rows, gram, (norms, self.least), watch)?;
             } else if !lasts {
                 // Another claim may have more rows on the quadratic piece.
                 break;

@@ -1,8 +1,8 @@
 //! From an evaluation to a bound on how far its objective is above the optimum.
 
 use super::allowance::{self, ROUNDING};
-use super::prover::Proof;
 use super::evaluation::{At, Evaluation};
+use super::prover::Proof;
 use crate::host::{self, ranges};
 use crate::matrix::ExactSum;
 use crate::matrix::vector::{largest, magnitude, norm, scaled, typical};
@@ -21,8 +21,8 @@ pub(crate) struct Certificate {
     pub rounding_cost: Option<f64>,
     /// With gross residuals capped: the objective, and its absolute gap.
     capped: (f64, f64),
-    /// Σ γ·y²/w over the data.
-    dual_energy: f64,
+    /// Bounds on Σ γ·y²/w over the data.
+    dual_energy: [f64; 2],
 }
 
 /// A sum over the rows: as it is, and with gross residuals capped.
@@ -87,10 +87,9 @@ impl Totals {
 }
 
 impl From<Proof> for Certificate {
-    /// It knows no dual point, so its [`joint_bounds`](Self::joint_bounds) prove nothing.
-    fn from(Proof { objective, gap }: Proof) -> Self {
-        let (lower_bound, capped) = (objective * (1.0 - gap), (objective, objective));
-        Certificate { gap, objective, lower_bound, rounding_cost: None, capped, dual_energy: 0.0 }
+    fn from(Proof { objective, gap, capped, energy }: Proof) -> Self {
+        let (lower_bound, capped) = (objective * (1.0 - gap), (capped, gap * capped));
+        Certificate { gap, objective, lower_bound, rounding_cost: None, capped, dual_energy: energy }
     }
 }
 
@@ -130,9 +129,9 @@ impl Certificate {
     ///
     /// The bound is this fit's dual value, whose y is feasible for the joint problem once Σ (y/σ)²/w ≤ W.
     pub fn joint_bounds(&self, total_weight: f64, sigma: f64) -> (f64, f64) {
-        let ((value, gap), energy) = (self.capped, self.dual_energy);
-        let theta = (total_weight * sigma * sigma / energy).sqrt().min(1.0);
-        (0.5 * total_weight * sigma + value / sigma, theta * (value - gap + 0.5 * energy).max(0.0) / sigma)
+        let ((value, gap), [least, most]) = (self.capped, self.dual_energy);
+        let theta = (total_weight * sigma * sigma / most).sqrt().min(1.0);
+        (0.5 * total_weight * sigma + value / sigma, theta * (value - gap + 0.5 * least).max(0.0) / sigma)
     }
 
     /// The objective with gross residuals capped.
@@ -300,7 +299,7 @@ impl<'b, 'a> Bound<'b, 'a> {
             lower_bound: (value.whole - bounded(gap.whole, value.whole)).max(0.0),
             rounding_cost: None,
             capped: (value.capped, bounded(gap.capped, value.capped)),
-            dual_energy,
+            dual_energy: [dual_energy; 2],
         }
     }
 

@@ -32,7 +32,7 @@ pub(crate) struct Measured<'c, 'a> {
     pub(super) residuals: Vec<f64>,
     pub(super) gradient: Vec<f64>,
     /// Sums over the rows are off by at most this share of their terms' sizes.
-    sum_error: f64,
+    pub(super) sum_error: f64,
     /// A bound on the weighted norm of the residuals' errors.
     pub(super) residual_error: f64,
 }
@@ -42,6 +42,17 @@ pub(crate) struct Proof {
     pub objective: f64,
     /// A bound on how far that is above the optimum, relatively.
     pub gap: f64,
+    /// The objective with gross residuals capped, and bounds on the dual point's Σ y²/w.
+    pub(super) capped: f64,
+    pub(super) energy: [f64; 2],
+}
+
+impl Proof {
+    /// A gap that is not between 0 and 1 proves nothing.
+    pub(super) fn new(objective: f64, capped: f64, gap: f64) -> Self {
+        let is_bound = objective.is_finite() && (0.0..=1.0).contains(&gap);
+        Proof { objective, gap: if is_bound { gap } else { 1.0 }, capped, energy: [0.0, f64::INFINITY] }
+    }
 }
 
 /// The ridge and F at a claim.
@@ -92,7 +103,10 @@ impl<'a> Prover<'a> {
         Some(Prover {
             a: a.shifted(centred.then(|| survey.means.clone())),
             centre,
-            norms: squares.chain(a.has_ones().then_some(survey.total_weight)).map(|sum| 1.01 * sum.sqrt()).collect(),
+            norms: squares
+                .chain(a.has_ones().then_some(survey.total_weight))
+                .map(|sum| 1.01 * sum.sqrt())
+                .collect(),
             b_norm: b_square.sqrt(),
             curvature: Curvature::new(a.shape()),
         })
@@ -101,6 +115,13 @@ impl<'a> Prover<'a> {
     /// Makes every row the anchor, as a squared loss allows. Returns their centred Gram matrix, if it is safely definite.
     pub fn anchor_everywhere(&mut self, objective: &Objective, watch: &Watch) -> Stoppable<Option<Mat<f64>>> {
         self.curvature.anchor_everywhere(objective, (&self.a, &self.norms), watch)
+    }
+
+    /// Gives up on anchors that are not well conditioned, for a bound on the dual point's error that is of use to the
+    /// first order, as a joint scale needs.
+    pub fn sharpened(mut self) -> Self {
+        self.curvature.least = 1e-4;
+        self
     }
 
     pub fn curvature(&self) -> &Curvature {
@@ -249,13 +270,13 @@ impl Measured<'_, '_> {
     pub(super) fn proof(&self, gap: f64, capped: f64, penalties: f64) -> Proof {
         let of_residuals = self.residual_error * (self.energy.sqrt() + self.residual_error);
         let gap = (gap + of_residuals + self.sum_error * self.loss) / (capped + penalties);
-        let is_bound = penalties.is_finite() && (0.0..=1.0).contains(&gap);
-        Proof { objective: self.loss + penalties, gap: if is_bound { gap } else { 1.0 } }
+        Proof::new(self.loss + penalties, capped + penalties, gap)
     }
 
     fn coupled(&self, norms: &[f64]) -> Coupled {
         let Claim { objective, x, v } = &self.claim;
-        let (ridge, per_norm) = (zip(&objective.ridge, x, |ridge, x| ridge * x), self.sum_error * self.energy.sqrt());
+        let (ridge, per_norm) =
+            (zip(&objective.ridge, x, |ridge, x| ridge * x), self.sum_error * self.energy.sqrt());
         let mut found = Coupled {
             value: 0.5 * dot(&ridge, x),
             gap: 0.0,

@@ -27,7 +27,9 @@ fn shift(measured: &Measured, sum: f64) -> f64 {
 
 pub(super) fn prove(measured: &Measured, coupled: Coupled, norms: &[f64]) -> Proof {
     let (objective, x, capped) = (measured.claim.objective, &measured.claim.x, measured.capped_loss());
-    let Some(penalty) = &objective.penalty else { return measured.proof(f64::INFINITY, capped, coupled.value) };
+    let Some(penalty) = &objective.penalty else {
+        return measured.proof(f64::INFINITY, capped, coupled.value);
+    };
     let (t, n) = (penalty.products(|j| x[j]), objective.matrices.penalty_scale.len());
     let value = penalty.value(&t) + coupled.value;
     let moved = coupled.gradient.get(n).map_or(0.0, |sum| shift(measured, sum.abs() + coupled.errors[n]));
@@ -41,7 +43,8 @@ pub(super) fn prove(measured: &Measured, coupled: Coupled, norms: &[f64]) -> Pro
 
     // At θ times its slopes, the loss has the Fenchel–Young terms (1 − θ)·(loss − θ·energy/2).
     let of_shift = moved * ((1.0 - theta) * measured.energy.sqrt() + 0.5 * moved);
-    let of_penalty = penalty.function.gap(&t, &scaled(theta, &y)) + total(&t, &errors, |t, error| t.abs() * error);
+    let of_penalty =
+        penalty.function.gap(&t, &scaled(theta, &y)) + total(&t, &errors, |t, error| t.abs() * error);
     let rest = of_shift + of_penalty + coupled.gap + (1.0 - theta) * coupled.value;
     let with = |loss: f64| {
         measured.proof((1.0 - theta) * (loss - 0.5 * theta * measured.energy).abs() + rest, loss, value)

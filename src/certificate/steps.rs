@@ -36,12 +36,14 @@ fn totals(b: &[f64], x: &[f64], lambda: f64, rows: std::ops::Range<usize>) -> [f
 pub(crate) fn prove_steps(b: &[f64], x: &[f64], lambda: f64) -> Proof {
     let n = x.len();
     let next_jump = |from: usize| (from..n).find(|&i| i == 0 || x[i] != x[i - 1]).unwrap_or(n);
-    let shares = ranges(n, host::task_len(n, 8 * n)).map(|share| next_jump(share.start)..next_jump(share.end));
+    let shares =
+        ranges(n, host::task_len(n, 8 * n)).map(|share| next_jump(share.start)..next_jump(share.end));
     let shares = host::run(shares.filter(|rows| !rows.is_empty()), |rows| totals(b, x, lambda, rows));
-    let [loss, variation, imbalance, size] = std::array::from_fn(|k| shares.iter().map(|share| share[k]).sum::<f64>());
+    let [loss, variation, imbalance, size] =
+        std::array::from_fn(|k| shares.iter().map(|share| share[k]).sum::<f64>());
     let objective = 0.5 * loss + lambda * variation;
     let distance = imbalance.sqrt() + 4.0 * f64::EPSILON * (loss.sqrt() + 2.0 * size.sqrt());
     let gap = 0.5 * distance * distance / objective + (BLOCK + n / BLOCK + 8) as f64 * f64::EPSILON;
     // Far from 1, the squares may have underflowed.
-    Proof { objective, gap: if gap <= 1.0 && (1e-200..1e200).contains(&objective) { gap } else { 1.0 } }
+    Proof::new(objective, objective, if (1e-200..1e200).contains(&objective) { gap } else { 1.0 })
 }

@@ -161,19 +161,24 @@ fn a_shared_pass_bounds_the_error_of_each_claim() {
     for planted in planted().filter(|planted| planted.loss.term().is_smooth()) {
         let mut near =
             |size: f64| planted.x.map(|x| if x == 0.0 { x } else { x + size * (random.f64() - 0.5) });
-        let points: Vec<_> = (0..16).map(|k| near(10f64.powi(-k))).chain([planted.x]).map(Vec::from).collect();
+        let points: Vec<_> =
+            (0..16).map(|k| near(10f64.powi(-k))).chain([planted.x]).map(Vec::from).collect();
         let whole = planted.objective();
         let (together, alone) = (proofs(&whole, &points), points.chunks(1).flat_map(|x| proofs(&whole, x)));
         for (x, found) in points.iter().cycle().zip(together.iter().copied().chain(alone)) {
             let value = planted.value(x).0;
-            for Proof { objective, gap } in found {
+            for Proof { objective, gap, .. } in found {
                 let is_bound = gap * value >= planted.excess(x).min(value);
                 assert!((objective - value).abs() <= 1e-13 * value && is_bound, "{gap:e} at {x:?}");
             }
         }
         let [rescaled, curved] = together[16];
         assert!(curved.gap <= 1e-11, "{:?}", planted.loss);
-        assert!(if planted.lambda > 0.0 { rescaled.gap <= 1e-10 } else { rescaled.gap == 1.0 }, "{:e}", rescaled.gap);
+        assert!(
+            if planted.lambda > 0.0 { rescaled.gap <= 1e-10 } else { rescaled.gap == 1.0 },
+            "{:e}",
+            rescaled.gap
+        );
     }
     let repeated =
         Problem::least_squares(Matrix::row_major(3, 2, &[1.0, 1.0, 2.0, 2.0, 3.0, 3.0]).unwrap(), &[1.0; 3])
@@ -192,7 +197,7 @@ fn a_step_function_is_certified_only_at_its_solution() {
         let (first, moved) = (random.usize(..6), random.usize(1..7));
         let mut x = solution;
         x.iter_mut().skip(first).take(moved).for_each(|x| *x += size);
-        let Proof { objective, gap } = prove_steps(&b, &x, 1.0);
+        let Proof { objective, gap, .. } = prove_steps(&b, &x, 1.0);
         assert!(objective > best.objective && gap * objective >= objective - best.objective, "{x:?}");
     }
 }

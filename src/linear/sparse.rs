@@ -18,7 +18,7 @@ use crate::matrix::vector::{add_scaled, reciprocal};
 use crate::watch::{Stoppable, Watch};
 
 /// Finding the pattern costs this much for each pair of entries that share a row.
-const PATTERN: f64 = 5e-9;
+const PATTERN: f64 = 3e-9;
 /// Ordering it costs up to this much for each of its entries, which a random graph comes near.
 const ORDERING: f64 = 5e-7;
 /// The share of a budget that either may take, since the factor may then turn out too dear.
@@ -145,7 +145,8 @@ impl SparseCholesky {
     /// Visits each product that adds to column j from the diagonal down, as (row of the result, product).
     #[inline(always)]
     fn below(&self, j: usize, weight: impl Fn(usize) -> f64, mut visit: impl FnMut(usize, f64)) {
-        let (Compressed { offsets, indices, values, .. }, span) = (&self.rows, self.columns.offsets[j]..self.columns.offsets[j + 1]);
+        let (Compressed { offsets, indices, values, .. }, span) =
+            (&self.rows, self.columns.offsets[j]..self.columns.offsets[j + 1]);
         let (rows, places) = (&self.columns.indices[span.clone()], &self.places[span]);
         for (k, (&i, &place)) in rows.iter().zip(places).enumerate() {
             if let Some((&later, &place)) = rows.get(k + AHEAD).zip(places.get(k + AHEAD)) {
@@ -161,9 +162,14 @@ impl SparseCholesky {
     }
 
     /// Runs a task on runs of columns of about equal cost, a piece of time at a time. Results keep their order.
-    fn over_columns<R: Send>(&self, watch: &Watch, task: impl Fn(Range<usize>) -> R + Sync) -> Stoppable<Vec<R>> {
+    fn over_columns<R: Send>(
+        &self,
+        watch: &Watch,
+        task: impl Fn(Range<usize>) -> R + Sync,
+    ) -> Stoppable<Vec<R>> {
         let (mut runs, mut first, mut pairs) = (Vec::new(), 0, 0);
-        let most = (self.pairs.iter().sum::<usize>() / (4 * rayon::current_num_threads())).clamp(1 << 17, 1 << 23);
+        let most =
+            (self.pairs.iter().sum::<usize>() / (4 * rayon::current_num_threads())).clamp(1 << 17, 1 << 23);
         for (j, own) in self.pairs.iter().enumerate() {
             pairs += own;
             if pairs >= most || j + 1 == self.pairs.len() {
@@ -187,14 +193,24 @@ impl SparseCholesky {
                 let first = indices.len();
                 indices.push(j);
                 seen_in[j] = j;
-                self.below(j, |_| 1.0, |k, _| if std::mem::replace(&mut seen_in[k], j) != j { indices.push(k) });
+                self.below(
+                    j,
+                    |_| 1.0,
+                    |k, _| {
+                        if std::mem::replace(&mut seen_in[k], j) != j {
+                            indices.push(k)
+                        }
+                    },
+                );
                 indices[first..].sort_unstable();
                 lengths.push(indices.len() - first);
             }
             (lengths, indices)
         })?;
         let mut offsets = vec![0];
-        runs.iter().flat_map(|run| &run.0).for_each(|length| offsets.push(offsets[offsets.len() - 1] + length));
+        runs.iter()
+            .flat_map(|run| &run.0)
+            .for_each(|length| offsets.push(offsets[offsets.len() - 1] + length));
         let indices = runs.into_iter().flat_map(|run| run.1).collect();
         Ok(SymbolicSparseColMat::new_checked(n, n, offsets, None, indices))
     }
@@ -267,7 +283,10 @@ impl LinearSolver for SparseCholesky {
             lower
         })?;
         let lower = runs.concat();
-        self.diagonal.iter_mut().zip(analysis.lower.col_ptr()).for_each(|(entry, &place)| *entry = lower[place]);
+        self.diagonal
+            .iter_mut()
+            .zip(analysis.lower.col_ptr())
+            .for_each(|(entry, &place)| *entry = lower[place]);
         (self.values, self.jitter) = watch.unbroken(analysis.cost(), move || analysis.factorize(lower))?;
         Ok(())
     }

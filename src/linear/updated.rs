@@ -17,7 +17,9 @@ impl UpdatedFactor {
     pub fn of(n: usize, entry: impl Fn(usize, usize) -> f64, watch: &Watch) -> Stoppable<Option<Self>> {
         let mut lower = square(n, |j, column| (j..n).for_each(|i| column[i] = entry(i, j)));
         let is_definite = cholesky(&mut lower, watch)?;
-        Ok(is_definite.then(|| UpdatedFactor { columns: (0..n).map(|j| lower.col_as_slice(j)[j..].to_vec()).collect() }))
+        Ok(is_definite.then(|| UpdatedFactor {
+            columns: (0..n).map(|j| lower.col_as_slice(j)[j..].to_vec()).collect(),
+        }))
     }
 
     #[inline(always)]

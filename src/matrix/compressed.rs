@@ -166,8 +166,15 @@ impl Compressed<f32> {
 impl Compressed<f64> {
     /// Each row must be sorted already.
     pub fn as_matrix(&self) -> Matrix<'_> {
-        let pattern = Pattern { offsets: Indices::from(&self.offsets).0, positions: Indices::from(&self.indices).0 };
-        Matrix { lines: self.rows(), width: self.columns, by_rows: true, values: (&self.values).into(), pattern: Some(pattern) }
+        let pattern =
+            Pattern { offsets: Indices::from(&self.offsets).0, positions: Indices::from(&self.indices).0 };
+        Matrix {
+            lines: self.rows(),
+            width: self.columns,
+            by_rows: true,
+            values: (&self.values).into(),
+            pattern: Some(pattern),
+        }
     }
 
     /// The same matrix with each row sorted, repeated entries added, and zeros left out.

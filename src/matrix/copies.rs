@@ -123,7 +123,8 @@ impl<'a> Operator<'a> {
     pub fn narrowed(&self, scale: &[f64]) -> Option<Operator<'static>> {
         /// Rows that are copied at a time.
         const CHUNK: usize = 512;
-        let (m, n, is_single) = (self.rows(), self.columns(), matches!(self.matrix.values.0, Floats::Single(_)));
+        let (m, n, is_single) =
+            (self.rows(), self.columns(), matches!(self.matrix.values.0, Floats::Single(_)));
         if (is_single && self.matrix.by_rows) || host::spare_memory(4 * m * n) < 4 * m * n {
             return None;
         }

@@ -113,7 +113,14 @@ impl<'b, T: Real> Bundle<'b, T> {
 
     /// Adds the moments of each position about its mean, where the lines have the weights w.
     #[inline(always)]
-    fn add_moments(&self, w: [f64; STREAMS], means: &[f64], sums: &mut [f64], squares: &mut [f64], sizes: &mut [f64]) {
+    fn add_moments(
+        &self,
+        w: [f64; STREAMS],
+        means: &[f64],
+        sums: &mut [f64],
+        squares: &mut [f64],
+        sizes: &mut [f64],
+    ) {
         let (len, once, mut a) = (sums.len(), self.each(|_| 1.0), self.entries);
         let (means, squares, sizes) = (&means[..len], &mut squares[..len], &mut sizes[..len]);
         a.iter_mut().for_each(|a| *a = &a[..len]);
@@ -122,7 +129,8 @@ impl<'b, T: Real> Bundle<'b, T> {
             for r in 0..STREAMS {
                 let deviation = a[r][p].widen() - means[p];
                 let weighted = w[r] * deviation;
-                (sum, square, size) = (sum + weighted, square + weighted * deviation, size + once[r] * deviation.abs());
+                (sum, square, size) =
+                    (sum + weighted, square + weighted * deviation, size + once[r] * deviation.abs());
             }
             (sums[p], squares[p], sizes[p]) = (sum, square, size);
         }
@@ -204,9 +212,12 @@ pub(super) fn sweep(
     /// Entries that are used twice at a time, and the most rows of a stripe that they come from.
     const ENTRIES: usize = 8192;
     const STRIPE: usize = 64;
-    let (n, picked, constant) = (matrix.width, Pick::Range(rows.clone()), *x.get(matrix.width).unwrap_or(&0.0));
-    let (mut sum, mut recent, mut totals, mut unsummed) = (vec![0.0; x.len()], vec![0.0; x.len()], [0.0; 2], 0);
-    let (step, is_shifted) = ((ENTRIES / STREAMS / n.max(1)).clamp(1, STRIPE), shift.iter().any(|&shift| shift != 0.0));
+    let (n, picked, constant) =
+        (matrix.width, Pick::Range(rows.clone()), *x.get(matrix.width).unwrap_or(&0.0));
+    let (mut sum, mut recent, mut totals, mut unsummed) =
+        (vec![0.0; x.len()], vec![0.0; x.len()], [0.0; 2], 0);
+    let (step, is_shifted) =
+        ((ENTRIES / STREAMS / n.max(1)).clamp(1, STRIPE), shift.iter().any(|&shift| shift != 0.0));
     with_floats!(&matrix.values.0, values => vectorized(#[inline(always)] || {
         let (mut y, line) = ([[0.0; STRIPE]; STREAMS], 64 / size_of_val(&values[..values.len().min(1)]).max(1));
         for stripes in Stripes::cover(rows.len(), step) {

@@ -52,7 +52,8 @@ impl Operator<'_> {
         // Only whole stored rows stay in the cache from their first use to their second.
         if self.is_sparse() || !self.matrix.by_rows {
             let (mut products, mut y) = (self.apply(x), vec![0.0; m]);
-            let blocks = ranges(m, BLOCK).map(|rows| answer(rows.clone(), &mut products[rows.clone()], &mut y[rows]));
+            let blocks =
+                ranges(m, BLOCK).map(|rows| answer(rows.clone(), &mut products[rows.clone()], &mut y[rows]));
             let totals = blocks.fold([0.0; 2], add);
             let depth = if self.is_sparse() { m } else { dense::depth(m) };
             return Sweep { products, totals, gradient: self.apply_transposed(&y), depth };
@@ -77,7 +78,8 @@ impl Operator<'_> {
             true => MatRef::from_row_major_slice(values, m, n),
             false => MatRef::from_column_major_slice(values, m, n),
         };
-        if let (Floats::Double(values), Pick::Range(rows), Pick::Range(columns)) = (&matrix.values.0, rows, columns)
+        if let (Floats::Double(values), Pick::Range(rows), Pick::Range(columns)) =
+            (&matrix.values.0, rows, columns)
             && self.shift.get(columns.clone()).is_some_and(|shift| shift.iter().all(|&shift| shift == 0.0))
         {
             return view(values, matrix.rows(), matrix.columns()).get(rows.clone(), columns.clone());
@@ -107,7 +109,8 @@ impl Operator<'_> {
         let no_gradients = || Mat::zeros(n, if with_gradients { fits } else { 0 });
         let share = |share: Range<usize>| {
             let mut gathered = Vec::from_iter((0..fits).map(|_| S::default()));
-            let (mut gradients, mut scratch, mut products) = (no_gradients(), Vec::new(), Mat::zeros(BLOCK, fits));
+            let (mut gradients, mut scratch, mut products) =
+                (no_gradients(), Vec::new(), Mat::zeros(BLOCK, fits));
             for block in ranges(share.len(), BLOCK) {
                 let (len, picks) = (block.len(), share.start + block.start..share.start + block.end);
                 let rows = rows.part(picks.clone());
@@ -116,13 +119,25 @@ impl Operator<'_> {
                         #[inline(always)]
                         || {
                             for (fit, gathered) in gathered.iter_mut().enumerate() {
-                                respond(fit, picks.clone(), &mut products.col_as_slice_mut(fit)[..len], gathered);
+                                respond(
+                                    fit,
+                                    picks.clone(),
+                                    &mut products.col_as_slice_mut(fit)[..len],
+                                    gathered,
+                                );
                             }
                         },
                     );
                 };
                 let mut add_gradients = |k: MatRef<f64>, panel: Range<usize>, y: &Mat<f64>| {
-                    matmul(gradients.get_mut(panel, ..), Accum::Add, k.transpose(), y.get(..len, ..), 1.0, Par::Seq);
+                    matmul(
+                        gradients.get_mut(panel, ..),
+                        Accum::Add,
+                        k.transpose(),
+                        y.get(..len, ..),
+                        1.0,
+                        Par::Seq,
+                    );
                 };
                 if n <= PANEL {
                     let k = uncounted.block(&rows, &used, &mut scratch);
@@ -138,7 +153,11 @@ impl Operator<'_> {
                 }
                 answer(&mut products);
                 for panel in ranges(n, PANEL).filter(|_| with_gradients) {
-                    add_gradients(uncounted.block(&rows, &Pick::Range(panel.clone()), &mut scratch), panel, &products);
+                    add_gradients(
+                        uncounted.block(&rows, &Pick::Range(panel.clone()), &mut scratch),
+                        panel,
+                        &products,
+                    );
                 }
             }
             (gathered, gradients)

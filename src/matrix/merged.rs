@@ -18,7 +18,8 @@ impl<'a> Operator<'a> {
 
     /// Column s of the result is the sum of the columns of A that are in set s. Any column of ones stays.
     pub fn merged(&self, sets: &[Option<usize>], count: usize) -> Operator<'static> {
-        let matrix = if self.is_sparse() { self.merge_sparse(sets, count) } else { self.merge_dense(sets, count) };
+        let matrix =
+            if self.is_sparse() { self.merge_sparse(sets, count) } else { self.merge_dense(sets, count) };
         Operator::new(matrix, None, self.ones)
     }
 
@@ -27,7 +28,8 @@ impl<'a> Operator<'a> {
         let pattern = matrix.pattern.as_ref().expect("a sparse matrix has a pattern");
         self.reads.add(matrix.entries());
         let shares = host::run(pattern.shares().into_iter(), |rows| {
-            let (mut merged, mut sums, mut met) = (Compressed::<f64>::new(count), vec![None; count], Vec::new());
+            let (mut merged, mut sums, mut met) =
+                (Compressed::<f64>::new(count), vec![None; count], Vec::new());
             for row in rows {
                 sparse::for_each(matrix, pattern, &Pick::Range(row..row + 1), &mut |_, j, entry| {
                     if let Some(set) = sets[j] {

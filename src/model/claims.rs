@@ -51,11 +51,14 @@ impl<'a> Claims<'a> {
         };
         let objectives: Vec<Objective> =
             problems.iter().map(|problem| first.with_penalties_of(problem)).collect();
-        let claim = |k: usize| Claim { objective: &objectives[k], x: points[k].clone(), v: pending[k].1.clone() };
+        let claim =
+            |k: usize| Claim { objective: &objectives[k], x: points[k].clone(), v: pending[k].1.clone() };
         let claims = (0..pending.len()).filter(|_| self.prover.has_hope(&first)).map(claim).collect();
         let measured = self.prover.measure_all(claims);
-        let proofs: Vec<_> =
-            measured.iter().map(|claim| self.prover.prove(claim, whole.settings.tolerance, &whole.watch)).collect();
+        let proofs: Vec<_> = measured
+            .iter()
+            .map(|claim| self.prover.prove(claim, whole.settings.tolerance, &whole.watch))
+            .collect();
         let (seconds, mut passes) =
             (start.elapsed().as_secs_f64() / pending.len() as f64, whole.take_passes());
 

@@ -28,7 +28,12 @@ impl Prepared<'_> {
                 lambda: Some(lambdas[fits.len()]),
                 downweighted: downweighted(objective, residuals, problem.loss.term().linear_from(), |_| 0.0),
                 rank: last.rank,
-                notes: last.rank.map(|rank| explain_rank(problem, rank)).into_iter().chain(self.fallback.clone()).collect(),
+                notes: last
+                    .rank
+                    .map(|rank| explain_rank(problem, rank))
+                    .into_iter()
+                    .chain(self.fallback.clone())
+                    .collect(),
                 plan: Iterate::Descent.to_string(),
                 ..Fit::blank()
             });

@@ -90,8 +90,10 @@ fn score(
     watch: &Watch,
 ) -> Stoppable<Vec<f64>> {
     let (test, loss) = (sorted(test), loss.term());
-    let (rows, a) =
-        (Pick::List(&test), Operator::new(Matrix::clone(&problem.a), None, problem.intercept).counted_in(reads));
+    let (rows, a) = (
+        Pick::List(&test),
+        Operator::new(Matrix::clone(&problem.a), None, problem.intercept).counted_in(reads),
+    );
     let (b, weights) = (rows.gather(&problem.b), Vec::from_iter(test.iter().map(|&i| problem.weight(i))));
     let total: f64 = weights.iter().sum();
     let mean_loss = |first: usize, fitted: &[f64]| {

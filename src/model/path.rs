@@ -170,7 +170,9 @@ impl<'a> Path<'a> {
                     if k == 0 && !apart {
                         match quickest.descend(&fit, &lambdas[1..]) {
                             Some(fits) => descended = fits.into_iter(),
-                            None => self.estimates = quickest.estimate_path(lambdas, Purpose::Fits, &mut fit)?,
+                            None => {
+                                self.estimates = quickest.estimate_path(lambdas, Purpose::Fits, &mut fit)?
+                            }
                         }
                         rank = fit.rank;
                     }

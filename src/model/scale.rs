@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::fit::Status;
 use crate::matrix::vector::{magnitude, typical};
 use crate::problem::{Loss, Problem, Scale};
-use crate::solver::{Planner, Request, Run, Solution};
+use crate::solver::{Planner, Request, Run, Solution, with_joint_scale};
 
 /// Φ⁻¹(0.75), the median of |r| for standard Gaussian noise.
 const GAUSSIAN_MAD: f64 = 0.674_489_750_196_081_7;
@@ -137,20 +137,43 @@ impl<'a> Search<'_, 'a> {
         tolerance: f64,
         run: &mut Run<'_>,
     ) -> Result<Answer<'a>> {
-        let (joint, total_weight) = (self.kind == Scale::Joint, self.problem.total_weight());
-        let inner = self
-            .problem
-            .reweighted(Loss::Huber { delta: (self.k * s).min(LARGEST_DELTA) }, if joint { s } else { 1.0 });
         // The last changes in the scale are too small for the gap to notice, but x has to follow them.
-        let request = Request { good_start: 0.0, with_dual: joint, ..request(tolerance) };
-        let mut answer = Answer { scale: Some(s), ..workspace.solve(&inner, request, run).await?.into() };
-        if joint {
+        let request = Request { good_start: 0.0, with_dual: self.kind == Scale::Joint, ..request(tolerance) };
+        let solution = workspace.solve(&self.at_scale(s), request, run).await?;
+        Ok(self.answer(solution, s))
+    }
+
+    fn at_scale(&self, s: f64) -> Problem<'a> {
+        let factor = if self.kind == Scale::Joint { s } else { 1.0 };
+        self.problem.reweighted(Loss::Huber { delta: (self.k * s).min(LARGEST_DELTA) }, factor)
+    }
+
+    fn answer(&mut self, solution: Solution<'a>, s: f64) -> Answer<'a> {
+        let mut answer = Answer { scale: Some(s), ..solution.into() };
+        if self.kind == Scale::Joint {
+            let total_weight = self.problem.total_weight();
             let (upper, lower) = answer.solution.certificate.joint_bounds(total_weight, s);
             self.lower_bound = self.lower_bound.max(lower);
             answer.objective = total_weight * s + 2.0 * answer.objective / s;
             answer.gap = answer.gap.max(1.0 - self.lower_bound / upper);
         }
-        Ok(answer)
+        answer
+    }
+
+    /// The fit that finds a joint scale along with x, from a guess, if there is one. It is left as the last solution.
+    fn fit_jointly(
+        &mut self,
+        workspace: &mut Workspace<'a>,
+        s: f64,
+        run: &mut Run,
+    ) -> Result<Option<Answer<'a>>> {
+        let form = workspace
+            .form(&self.problem.reweighted(Loss::Huber { delta: (self.k * s).min(LARGEST_DELTA) }, 1.0))?;
+        let found = with_joint_scale(&form, self.k, |s| workspace.form(&self.at_scale(s)), run);
+        Ok(found.map(|(solution, s)| {
+            workspace.adopt(&solution);
+            self.answer(solution, s)
+        }))
     }
 
     /// As δ vanishes, Huber's loss over δ becomes the absolute loss. Also returns the scale of that fit's residuals.
@@ -202,8 +225,16 @@ pub(super) async fn estimate<'a>(
 
     let (mut search, mut root, mut error) =
         (Search { problem, kind, k, lower_bound: 0.0 }, Root::default(), 1.0f64);
-    // The residuals of least squares show the scale as well as a first fit would, and cost no pass.
-    if starts_roughly {
+    if kind == Scale::Joint
+        && earlier.is_none()
+        && let Some(answer) = search.fit_jointly(workspace, s, run)?
+    {
+        if answer.gap <= tolerance {
+            return Ok(answer);
+        }
+        (s, error) = (answer.scale.unwrap_or(s), 0.0);
+    } else if starts_roughly {
+        // The residuals of least squares show the scale as well as a first fit would, and cost no pass.
         let form =
             workspace.form(&problem.reweighted(Loss::Huber { delta: (k * s).min(LARGEST_DELTA) }, 1.0))?;
         let start = workspace.start_roughly(form, run).await?;

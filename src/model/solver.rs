@@ -94,7 +94,9 @@ impl Solver {
         let planner = Planner { settings, on_device: backend.device().is_some() };
         settings.validate(planner.on_device)?;
         watch.begin(settings, Instant::now());
-        if let Some(fit) = planner.takes_plain_steps(problem).then(|| steps::fit(problem, settings, &watch)).flatten() {
+        if let Some(fit) =
+            planner.takes_plain_steps(problem).then(|| steps::fit(problem, settings, &watch)).flatten()
+        {
             return Ok(fit);
         }
         Prepared::new(backend, self.choice != Choice::Always, problem, settings, &watch)?.fit().await

@@ -32,7 +32,8 @@ impl Graph {
         if !few_entries || 2 * f.rows() >= u32::MAX as usize {
             return None;
         }
-        let (mut edges, mut seen, mut is_graph) = (vec![Edge::default(); f.rows()], vec![0u8; f.rows()], true);
+        let (mut edges, mut seen, mut is_graph) =
+            (vec![Edge::default(); f.rows()], vec![0u8; f.rows()], true);
         // In either order of storage, a row's first column is seen first.
         f.for_each(|i, j, entry| {
             match seen[i] {
@@ -43,7 +44,8 @@ impl Graph {
             }
             seen[i] = seen[i].saturating_add(1);
         });
-        let is_chain = edges.len() + 1 == nodes && edges.iter().enumerate().all(|(i, edge)| edge.ends() == (i, i + 1));
+        let is_chain =
+            edges.len() + 1 == nodes && edges.iter().enumerate().all(|(i, edge)| edge.ends() == (i, i + 1));
         (is_graph && !seen.contains(&1)).then_some(Graph { nodes, edges, is_chain })
     }
 

@@ -12,8 +12,8 @@ mod term;
 
 use std::sync::Arc;
 
-pub(crate) use function::{Function, Groups};
 use deferred::{Deferred, Design};
+pub(crate) use function::{Function, Groups};
 pub(crate) use graph::{Edge, Graph, Sets};
 pub use loss::{Loss, Scale};
 pub(crate) use matrices::{ExactOperator, Matrices};
@@ -89,7 +89,8 @@ pub(crate) enum Penalty<'a> {
 
 impl<'a> Problem<'a> {
     fn new(a: Matrix<'a>, b: Values<'a>, penalty: Penalty<'a>, lambda: f64) -> Result<Self> {
-        let (shape, survey) = ((a.rows(), a.columns()), |a: &Design| Survey::new(a, None).map(Deferred::ready));
+        let (shape, survey) =
+            ((a.rows(), a.columns()), |a: &Design| Survey::new(a, None).map(Deferred::ready));
         Self::of_design((Design::Given(a), shape), survey, b, penalty, lambda)
     }
 
@@ -240,16 +241,22 @@ impl<'a> Problem<'a> {
     /// The same penalties, at the given scale, on other rows of weight 1 and with no intercept.
     pub(crate) fn on_rows(&self, a: Matrix<'a>, b: Vec<f64>, penalty_scale: &Arc<Vec<f64>>) -> Result<Self> {
         let (survey, penalty_scale) = (Deferred::ready(Survey::new(&a, None)?), Some(penalty_scale.clone()));
-        Ok(Problem { a: Design::Given(a), survey, b: b.into(), weights: None, intercept: false, penalty_scale, ..self.clone() })
+        Ok(Problem {
+            a: Design::Given(a),
+            survey,
+            b: b.into(),
+            weights: None,
+            intercept: false,
+            penalty_scale,
+            ..self.clone()
+        })
     }
 
     /// The problem of the lasso's unpenalised columns, when all the others are held at 0.
     pub(crate) fn on_columns(&self, matrices: &Matrices<'a>, columns: &[usize]) -> Result<Self> {
         let select = |k: &Operator<'a>| k.select(&Pick::all(k.rows()), &Pick::List(columns)).into_matrix();
         let (penalty, lambda) = match self.penalty {
-            Penalty::Fused { fusion } => {
-                (Penalty::Operator(select(&self.differences().into())), fusion)
-            }
+            Penalty::Fused { fusion } => (Penalty::Operator(select(&self.differences().into())), fusion),
             _ => (Penalty::None, 0.0),
         };
         let (a, penalty_scale) =

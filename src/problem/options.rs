@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use super::survey::Survey;
 use super::matrices::checked_operator;
+use super::survey::Survey;
 use super::{Deferred, Design, Loss, Penalty, Problem, checked_response};
 use crate::error::{Error, Result, require, require_length, require_nonnegative};
 use crate::matrix::{Matrix, Values};
@@ -158,9 +158,9 @@ impl<'a> Problem<'a> {
             (Penalty::Operator(_), _) | (Penalty::Trend { order: 0, .. }, Design::Identity(_)) => {
                 Ok(Problem { penalty: Penalty::Operator(f), ..self })
             }
-            (Penalty::Trend { .. }, _) => {
-                Err(Error::Unsupported("a trend on a grid or a graph must have order 0, and no positions".into()))
-            }
+            (Penalty::Trend { .. }, _) => Err(Error::Unsupported(
+                "a trend on a grid or a graph must have order 0, and no positions".into(),
+            )),
             _ => self.allow("a grid or a graph", false).map(|()| self),
         }
     }

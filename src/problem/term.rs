@@ -93,7 +93,9 @@ impl Term {
     #[inline(always)]
     pub fn respond(self, t: &[f64], weights: Option<&[f64]>, y: &mut [f64]) -> [f64; 2] {
         y.iter_mut().zip(t).for_each(|(y, &t)| *y = self.project(t));
-        weights.into_iter().for_each(|weights| y.iter_mut().zip(weights).for_each(|(y, weight)| *y *= weight));
+        weights
+            .into_iter()
+            .for_each(|weights| y.iter_mut().zip(weights).for_each(|(y, weight)| *y *= weight));
         [total(t, y, |t, y| y * (t - 0.5 * self.project(t))), total(t, y, |t, y| y * self.project(t))]
     }
 

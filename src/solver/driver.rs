@@ -112,7 +112,11 @@ impl<'a> Session<'a> {
         let begin = |form: Form<'a>| {
             let start = start.take().unwrap_or_else(|| cold_start(&form));
             let tries_curvature = !request.with_dual && Planner::is_tall_and_smooth(&form);
-            Incumbent { tries_curvature, needs_dual: request.with_dual, ..Incumbent::new(form, start, request.tolerance) }
+            Incumbent {
+                tries_curvature,
+                needs_dual: request.with_dual,
+                ..Incumbent::new(form, start, request.tolerance)
+            }
         };
         let mut batch =
             Batch { shared: &mut self.shared, lanes: forms.into_iter().map(begin).collect(), cold: !warm };
@@ -137,7 +141,8 @@ impl<'a> Session<'a> {
     /// Where a cold solve of a robust loss would start, which is near least squares. Its residual is approximate.
     pub async fn rough_start(&mut self, form: &Form<'a>, run: &mut Run<'_>) -> Result<Arc<State>> {
         let lanes = vec![Incumbent::new(form.clone(), cold_start(form), 0.0)];
-        let request = Request { tolerance: 0.0, good_start: 0.0, persistence: Persistence::Quick, with_dual: true };
+        let request =
+            Request { tolerance: 0.0, good_start: 0.0, persistence: Persistence::Quick, with_dual: true };
         let plans = run.planner().plans((form, &lanes[0].current), 1, Origin::Zero, request)?;
         let mut batch = Batch { shared: &mut self.shared, lanes, cold: true };
         if let (Some(Iterate::Whole(method)), true) = (plans.first().map(|plan| plan.iterate), run.proceeds())

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::scaling::{Scaling, scale_of, unit_rows};
 use crate::error::{Error, Result};
 use crate::linear::Part;
-use crate::matrix::vector::{largest, magnitude, reciprocal, total, typical};
+use crate::matrix::vector::{largest, magnitude, reciprocal, total, typical, zip};
 use crate::matrix::{Compressed, Double, Operator, Pick, Scaled};
 use crate::problem::{CoefficientPenalty, Fidelity, Function, Graph, Objective, Scalars, Term};
 
@@ -256,6 +256,13 @@ impl<'a> Form<'a> {
     /// F as a graph, if it is one and has any weight. The form must not be restricted.
     pub fn graph(&self) -> Option<&Graph> {
         self.operator.as_ref().and_then(|_| self.objective.matrices.graph())
+    }
+
+    /// For a squared loss whose rows have one entry each: the loss and the ridge as Σ (massⱼ·xⱼ²/2 − linearⱼ·xⱼ).
+    pub fn diagonal_loss(&self) -> (Vec<f64>, Vec<f64>) {
+        let (k, weights) = (&self.data.k, self.data.weights());
+        let mass = zip(&k.column_squares(&weights), &self.ridge, |data, ridge| data + ridge);
+        (mass, k.apply_transposed(&zip(&weights, &self.b, |weight, b| weight * b)))
     }
 
     /// The penalty on each coefficient, if all have the same.

@@ -7,7 +7,7 @@ use super::null::Null;
 use super::repair::{Effort, certify};
 use super::run::Run;
 use super::state::{Point, State};
-use crate::certificate::{Certificate, Proof};
+use crate::certificate::{Certificate, Proof, Prover};
 
 #[derive(Clone)]
 pub(super) struct Incumbent<'a> {
@@ -87,13 +87,21 @@ impl<'a> Incumbent<'a> {
 
     /// Certifies a point, and keeps it if it is the best. Returns its state and its gap.
     pub fn keep_if_better(&mut self, point: Point, run: &mut Run) -> (Arc<State>, f64) {
-        let proven = std::mem::take(&mut self.tries_curvature)
-            .then(|| State::proven(&self.form, &point.x, self.tolerance, &run.watch));
-        let (state, certificate) = proven.flatten().map(|(state, proof)| (state, proof.into())).unwrap_or_else(|| {
-            let (state, effort) = (State::evaluated(&self.form, point), Effort::IfPromising(self.tolerance));
-            let certificate = certify(&self.form, &state, self.null.as_deref(), effort, &run.watch);
-            (state, certificate)
+        let proven = std::mem::take(&mut self.tries_curvature).then(|| {
+            State::proven(
+                &self.form,
+                &point.x,
+                (Prover::new(&self.form.objective)?, self.tolerance),
+                &run.watch,
+            )
         });
+        let (state, certificate) =
+            proven.flatten().map(|(state, proof)| (state, proof.into())).unwrap_or_else(|| {
+                let (state, effort) =
+                    (State::evaluated(&self.form, point), Effort::IfPromising(self.tolerance));
+                let certificate = certify(&self.form, &state, self.null.as_deref(), effort, &run.watch);
+                (state, certificate)
+            });
         let state = Arc::new(state);
         run.lap(|stages| &mut stages.certify);
         if certificate.gap <= self.tolerance.min(self.gap())

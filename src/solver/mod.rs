@@ -24,12 +24,13 @@ mod variation;
 mod working_set;
 
 pub(crate) use admm::{Gram, Member};
+pub(crate) use descent::{PathFit, follow_path};
 pub(crate) use driver::{Request, Session, Solution};
 pub(crate) use form::{Block, Form, PerBlock, Role};
 pub(crate) use plan::{Iterate, Origin, Persistence, Planner};
+pub(crate) use quasi_newton::with_joint_scale;
 pub(crate) use run::Run;
 pub(crate) use scaling::Scaling;
 pub(crate) use schedule::Purpose;
 pub(crate) use state::{Point, State};
-pub(crate) use descent::{PathFit, follow_path};
 pub(crate) use variation::{Prox, prox, steps};

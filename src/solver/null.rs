@@ -46,7 +46,9 @@ impl Null {
 
     /// Whether F is a graph, and the data clearly changes along every direction in which F does not.
     fn sees_the_constants(form: &Form, watch: &Watch) -> Stoppable<bool> {
-        let Some(constants) = (!form.is_small()).then(|| Constants::of(form)).flatten() else { return Ok(false) };
+        let Some(constants) = (!form.is_small()).then(|| Constants::of(form)).flatten() else {
+            return Ok(false);
+        };
         let sizes = constants.sums(&zip(&form.norms, &form.norms, |norm, _| norm * norm));
         let scale = scale_of(&sizes.into_iter().map(f64::sqrt).collect::<Vec<_>>());
         let noise = zip(&constants.sums(&form.noise), &scale, |noise, scale| noise * scale);
@@ -127,6 +129,33 @@ impl Null {
         };
         let basis = orthonormal(self.columns.len(), (0..self.basis.ncols()).map(stretched).collect(), watch)?;
         Ok(Null { columns: self.columns.clone(), basis })
+    }
+
+    /// Whether normal equations on a form should be [pinned](Self::pins), since dense rows would fill their factor.
+    pub fn is_pinned(form: &Form) -> bool {
+        form.data.k.is_sparse() && form.columns() > WIDEST
+    }
+
+    /// A ridge over `columns`, on one for each direction. It makes singular normal equations definite, and picks the
+    /// solution that leaves those columns alone.
+    pub fn pins(&self, columns: &[usize], column_scale: &[f64], weight: f64) -> Vec<f64> {
+        let (mut rest, mut ridge) = (self.basis.clone(), vec![0.0; columns.len()]);
+        for k in 0..rest.ncols() {
+            let direction = rest.col_as_slice(k).to_vec();
+            let pivot = (0..direction.len())
+                .max_by(|&i, &j| direction[i].abs().total_cmp(&direction[j].abs()))
+                .unwrap_or(0);
+            for later in k + 1..rest.ncols() {
+                let share = rest[(pivot, later)] / direction[pivot];
+                add_scaled(rest.col_as_slice_mut(later), -share, &direction);
+            }
+            let j = self.columns[pivot];
+            columns
+                .binary_search(&j)
+                .into_iter()
+                .for_each(|place| ridge[place] = weight / column_scale[j].powi(2));
+        }
+        ridge
     }
 
     /// The directions as rows over `columns`, which include this space's own. Adding them to singular

@@ -4,8 +4,8 @@ use std::fmt;
 use std::ops::Range;
 
 use super::admm::{Method, Split, Update};
-use super::finish::{Finish, extended_cost, has_segments, is_denoising};
 use super::driver::Request;
+use super::finish::{Finish, extended_cost, has_knots, has_segments, is_denoising};
 use super::form::Form;
 use super::null::Null;
 use super::state::State;
@@ -171,6 +171,7 @@ impl Planner<'_> {
         let mut plans = Vec::from_iter(is_denoising(form).then(|| without_start(Finish::Denoise)));
         let on_host = lanes == 1 && self.may_leave_admm(form);
         if form.is_banded() {
+            plans.extend(has_knots(form).then(|| without_start(Finish::Knots)));
             plans.extend((!self.rounding_matters(form)).then(|| without_start(Finish::Polish)));
             plans.push(without_start(Finish::Extended));
         } else {
@@ -180,15 +181,20 @@ impl Planner<'_> {
                 plans.push(plan(Iterate::Descent, Finish::None, 1));
             }
             if on_host && origin == Origin::Zero && !with_dual {
-                plans.extend(Self::quasi_newton(form, whole_cost).map(|iterate| plan(iterate, Finish::None, 1)));
+                plans.extend(
+                    self.quasi_newton(form)
+                        .map(|sample| plan(Iterate::QuasiNewton { sample }, Finish::None, 1)),
+                );
             }
             if has_segments(form) && !form.is_small() && !is_denoising(form) {
                 // A chain's prox is as cheap as a pass, so it can find the segments itself.
-                let is_quick = is_warm || form.graph().is_some_and(|graph| graph.is_chain || !form.data.k.is_sparse());
+                let is_quick =
+                    is_warm || form.graph().is_some_and(|graph| graph.is_chain || !form.data.k.is_sparse());
                 plans.push(plan(if on_host && is_quick { Iterate::Not } else { admm }, Finish::Segments, 1));
             }
             // The interior-point method takes every row of a sparse matrix, and about as many steps from any start.
-            let needs_no_start = on_host && form.has_kinked_loss() && form.data.k.is_sparse() && !form.has_penalty();
+            let needs_no_start =
+                on_host && form.has_kinked_loss() && form.data.k.is_sparse() && !form.has_penalty();
             if needs_no_start || (is_warm && (form.is_small() || !form.is_smooth())) {
                 plans.push(plan(Iterate::Not, Finish::Polish, 1));
             }
@@ -223,7 +229,8 @@ impl Planner<'_> {
     /// Whether a method of the host's own may take ADMM's place: on the CPU backend, unless the settings are for ADMM.
     fn may_leave_admm(self, form: &Form) -> bool {
         let Settings { polish, rho, x_update, relaxation, .. } = *self.settings;
-        let is_default = (polish, rho, x_update, relaxation) == (true, None, XUpdate::Auto, Settings::default().relaxation);
+        let is_default = (polish, rho, x_update, relaxation)
+            == (true, None, XUpdate::Auto, Settings::default().relaxation);
         is_default && !self.on_device && !form.is_small()
     }
 
@@ -242,29 +249,31 @@ impl Planner<'_> {
         let columns = support + (violators / 2).min(form.rows() / 4);
         let copy = shape.with_columns(columns);
         let cost = cost::SINGLE * copy.gram() + COPY_PASSES * copy.pass() + SCREENING_PASSES * shape.pass();
-        Self::can_screen(form) && (shape.sparse || cost < whole_cost)
+        // From a cold start, a robust loss has its dense Gram matrix formed anew too often.
+        Self::can_screen(form) && (shape.sparse || (form.is_squared() && cost < whole_cost))
     }
 
     /// Whether coordinate descent should follow a path from this form's solution.
     pub fn descends_path(self, form: &Form) -> bool {
         let is_for_an_ensemble = !form.is_squared() && Self::suits_an_ensemble(form);
-        self.may_leave_admm(form) && Self::can_screen(form) && can_rescale(&form.objective) && !is_for_an_ensemble
+        self.may_leave_admm(form)
+            && Self::can_screen(form)
+            && can_rescale(&form.objective)
+            && !is_for_an_ensemble
     }
 
-    /// L-BFGS, if it applies and should be cheaper than ADMM, which has this cost.
-    fn quasi_newton(form: &Form, whole_cost: f64) -> Option<Iterate> {
+    /// If L-BFGS applies and should be cheaper than ADMM, the rows of the sample that it should start on, if any.
+    pub fn quasi_newton(self, form: &Form) -> Option<Option<usize>> {
         let (shape, (m, n)) = (form.data.k.shape(), (form.rows(), form.columns()));
-        if !form.is_smooth() || shape.sparse || m < 3 * n {
+        if !form.is_smooth() || shape.sparse || m < 3 * n || !self.may_leave_admm(form) {
             return None;
         }
         let affordable = (m as f64 * SAMPLE_PASSES * shape.pass() / (cost::SINGLE * shape.gram())) as usize;
         let sample = (SAMPLE_PER_COLUMN.end * n).max(SMALLEST_SAMPLE).min(m / 6).min(affordable);
         if sample >= (SAMPLE_PER_COLUMN.start * n).max(SMALLEST_SAMPLE) {
-            return Some(Iterate::QuasiNewton { sample: Some(sample) });
+            return Some(Some(sample));
         }
-        // Whatever ADMM does for the certificate, it needs a factor or many more passes.
-        let admm = whole_cost.min(cost::SINGLE * shape.gram());
-        (QUASI_NEWTON_PASSES * shape.pass() < admm).then_some(Iterate::QuasiNewton { sample: None })
+        (QUASI_NEWTON_PASSES * shape.pass() < cost::SINGLE * shape.gram()).then_some(None)
     }
 
     /// What the CPU backend's share of so many fits would cost, for a matrix of this shape. It needs no pass to tell.
@@ -377,7 +386,8 @@ impl Planner<'_> {
     /// Whether the device should iterate well beyond the point where the host could take over.
     pub(super) fn spares_the_host(self, plan: Plan, form: &Form) -> bool {
         let (m, n) = (form.rows() as f64, form.columns() as f64);
-        let has_finish = matches!(plan.finish, Finish::Polish | Finish::Recovery | Finish::Segments) && !form.is_banded();
+        let has_finish =
+            matches!(plan.finish, Finish::Polish | Finish::Recovery | Finish::Segments) && !form.is_banded();
         self.on_device && has_finish && m * n * m.min(n) * cost::FLOP > LARGE_FINISH
     }
 
@@ -506,6 +516,7 @@ impl fmt::Display for Plan {
             Finish::None => None,
             Finish::Recovery => Some("sparse recovery"),
             Finish::Denoise => Some("exact total variation"),
+            Finish::Knots => Some("active set of knots"),
             Finish::Segments => Some("cut pursuit"),
             Finish::Polish => Some("polish"),
             Finish::Careful => Some("careful polish"),

@@ -163,12 +163,14 @@ impl<'r, 'a> Repair<'r, 'a> {
         let rounding = state.evaluation.as_deref().map_or(Vec::new(), Evaluation::gradient_rounding);
         let least_rounding = f64::EPSILON * usual;
         let share = |j: usize| (rounding[j] * form.column_scale[j]).max(least_rounding) / dual_norm;
-        let sink = null.map(|null| null.weighted(share, watch)).transpose()?;
+        let mut sink = null.map(|null| null.weighted(share, watch)).transpose()?;
+        // A ridge takes up an imbalance e at the price e²/ridge, which is its room.
+        let mut ridge = scaled(state.size / m as f64, &pick.gather(&form.ridge));
+        if let Some(sink) = sink.take_if(|_| Null::is_pinned(form)) {
+            add_scaled(&mut ridge, 1.0, &sink.pins(&columns, &form.column_scale, usual * usual));
+        }
         let sink =
             Vec::from_iter(sink.and_then(|sink| sink.part(&columns, &form.column_scale, usual * usual)));
-
-        // A ridge takes up an imbalance e at the price e²/ridge, which is its room.
-        let ridge = scaled(state.size / m as f64, &pick.gather(&form.ridge));
         let accuracy = if reach == Reach::All { Accuracy::Careful } else { Accuracy::Quick };
         let needs = Needs { accuracy, cg_steps: CG_STEPS, factors: 1.0, extra_parts: !sink.is_empty() };
         let weights = parts.iter_mut().map(|part| std::mem::take(&mut part.weights)).collect();

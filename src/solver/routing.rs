@@ -24,7 +24,8 @@ pub(super) struct Constants {
 
 impl Constants {
     pub fn of(form: &Form) -> Option<Self> {
-        let (components, count) = form.graph().filter(|_| form.coefficients.is_none())?.components(|_, _| true);
+        let (components, count) =
+            form.graph().filter(|_| form.coefficients.is_none())?.components(|_, _| true);
         let components: Vec<Option<usize>> = components.into_iter().map(Some).collect();
         let k = (count <= MOST_COMPONENTS).then(|| form.data.k.merged(&components, count))?;
         Some(Constants { components, data: Part { k, weights: form.data.weights() } })
@@ -46,11 +47,14 @@ fn forest(graph: &Graph, room: impl Fn(usize) -> f64) -> Vec<(usize, usize)> {
         order.sort_unstable_by(|a, b| a.0.total_cmp(&b.0).then(a.1.cmp(&b.1)));
     }
     // A leaf's only edge is the exclusive or of all that it has left.
-    let (mut sets, mut degree, mut edges) = (Sets::new(graph.nodes), vec![0; graph.nodes], vec![0; graph.nodes]);
+    let (mut sets, mut degree, mut edges) =
+        (Sets::new(graph.nodes), vec![0; graph.nodes], vec![0; graph.nodes]);
     for (_, e) in order {
         let (from, to) = graph.edges[e].ends();
         if sets.join(from, to) {
-            [from, to].into_iter().for_each(|node| (degree[node], edges[node]) = (degree[node] + 1, edges[node] ^ e));
+            [from, to]
+                .into_iter()
+                .for_each(|node| (degree[node], edges[node]) = (degree[node] + 1, edges[node] ^ e));
         }
     }
     let mut peeled = Vec::with_capacity(graph.nodes);
@@ -76,11 +80,13 @@ pub(super) fn repair(
     let (Some(graph), Some(constants)) = (form.graph(), Constants::of(form)) else { return Ok(None) };
     let (lambda, v) = (form.objective.operator_weight, &state.point.y.operator);
     let forest = forest(graph, |e| (lambda - v[e].abs()) * graph.edges[e].weight.abs());
-    let needs = Needs { accuracy: Accuracy::Quick, cg_steps: f64::INFINITY, factors: 1.0, extra_parts: false };
+    let needs =
+        Needs { accuracy: Accuracy::Quick, cg_steps: f64::INFINITY, factors: 1.0, extra_parts: false };
     let mut normal = Normal::new(System::of(vec![constants.data.clone()]), needs, watch)?;
     normal.factor(vec![freedom()], Vec::new())?;
     let subgradient = state.subgradient(form);
-    let imbalance = |evaluation: &Evaluation| zip(&centred_gradient(form, evaluation), &subgradient, |a, b| a + b);
+    let imbalance =
+        |evaluation: &Evaluation| zip(&centred_gradient(form, evaluation), &subgradient, |a, b| a + b);
     let mut best = None::<Certificate>;
     for _ in 0..REFINEMENTS {
         let step = normal.solve(&constants.sums(&imbalance(&evaluation)), 1e-12)?;

@@ -6,11 +6,11 @@ use std::time::Instant;
 use faer::Mat;
 
 use super::form::{Block, Form};
-use super::state::State;
-use crate::matrix::vector::{norm, zip};
 use super::plan::Planner;
+use super::state::State;
 use crate::backend::{Backend, Limits};
 use crate::fit::{Iterate, Status};
+use crate::matrix::vector::{norm, zip};
 use crate::settings::Settings;
 use crate::watch::{Halt, Watch};
 use crate::work::{Stages, Work};

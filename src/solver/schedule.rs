@@ -13,7 +13,7 @@ const LONGEST_ROUND: usize = 1000;
 const RECOVERY_ROUND: usize = 40;
 /// Without a recovery it iterates longer, since the polish pays a pass for each batch of columns that it must add.
 const PURSUIT_ROUND: usize = 120;
-/// So does a wide problem with a kink, where each such batch costs a whole interior-point solve.
+/// So does a wide dense problem with a kink, where each such batch costs a whole interior-point solve.
 const WIDE_KINKED_ROUND: usize = 500;
 /// The segments of an image take long to settle, and each that is wrong costs the finish a factor.
 const SEGMENTS_ROUND: usize = 120;
@@ -113,12 +113,15 @@ impl Schedule {
             _ if form.has_kinked_loss() => KINKED_RESIDUAL,
             _ => POLISH_RESIDUAL,
         };
+        let is_wide = form.columns() > form.rows();
         let iterations = match plan.finish {
             Finish::Recovery => RECOVERY_ROUND,
             Finish::Segments => SEGMENTS_ROUND,
             _ if plan.finish != Finish::None && form.is_banded() => BANDED_ROUND,
             _ if form.loss.is_none() && !form.is_small() => PURSUIT_ROUND,
-            _ if form.has_kinked_loss() && form.columns() > form.rows() && !form.is_small() => WIDE_KINKED_ROUND,
+            _ if form.has_kinked_loss() && is_wide && !form.is_small() && !form.data.k.is_sparse() => {
+                WIDE_KINKED_ROUND
+            }
             _ => FIRST_ROUND,
         };
         let (residual, iterations) = match planner.spares_the_host(plan, form) {

@@ -1,11 +1,14 @@
 //! A primal and dual point, with everything that one pass over the data tells about it.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::form::{Block, Form, PerBlock};
 use crate::certificate::{Claim, Evaluation, Proof, Prover};
 use crate::matrix::Double;
-use crate::matrix::vector::{add_scaled, dot, largest, magnitude, norm, reciprocal, total, typical, within, zip};
+use crate::matrix::vector::{
+    add_scaled, dot, largest, magnitude, norm, reciprocal, total, typical, within, zip,
+};
 use crate::problem::{Function, clamp};
 use crate::watch::Watch;
 
@@ -116,17 +119,25 @@ impl State {
         point.tails = Tails::default();
         point.make_feasible(form);
         let (data, is_zero) = (&form.data, |values: &[f64]| values.iter().all(|&value| value == 0.0));
-        let (mut residual, mut at_y) = match (is_zero(&point.x), is_zero(&point.y.data)) {
-            (_, true) => (data.k.apply(&point.x), vec![0.0; form.columns()]),
-            (true, false) => (vec![0.0; form.rows()], data.k.apply_transposed(&point.y.data)),
-            (false, false) => data.k.products(Some(&point.x), Some(&point.y.data)),
-        };
-        add_scaled(&mut residual, -1.0, &form.b);
-        if point.y.data.is_empty() {
+        let (residual, mut at_y) = if point.y.data.is_empty() {
+            let slopes = |rows: Range<usize>, t: &mut [f64], y: &mut [f64]| {
+                add_scaled(t, -1.0, &form.b[rows.clone()]);
+                rows.zip(t.iter().zip(y)).for_each(|(i, (&t, y))| *y = data.term(i).slope(t, 0.0));
+                [0.0; 2]
+            };
+            let found = data.k.sweep(&point.x, slopes);
             point.y.data = vec![0.0; form.rows()];
-            data.function.move_to_subgradient(&residual, &mut point.y.data);
-            at_y = data.k.apply_transposed(&point.y.data);
-        }
+            data.function.move_to_subgradient(&found.products, &mut point.y.data);
+            (found.products, found.gradient)
+        } else {
+            let (mut fitted, at_y) = match (is_zero(&point.x), is_zero(&point.y.data)) {
+                (_, true) => (data.k.apply(&point.x), vec![0.0; form.columns()]),
+                (true, false) => (vec![0.0; form.rows()], data.k.apply_transposed(&point.y.data)),
+                (false, false) => data.k.products(Some(&point.x), Some(&point.y.data)),
+            };
+            add_scaled(&mut fitted, -1.0, &form.b);
+            (fitted, at_y)
+        };
         let mut differences = Vec::new();
         if let Some(block) = &form.operator {
             let (product, ft_y) = block.k.products(Some(&point.x), Some(&point.y.operator));
@@ -153,17 +164,18 @@ impl State {
     }
 
     /// By the certificate's pass in plain f64, if the curvature of a smooth objective then shows a gap within the tolerance.
-    pub(super) fn proven(
-        form: &Form,
+    pub(super) fn proven<'a>(
+        form: &Form<'a>,
         x: &[f64],
-        tolerance: f64,
+        (mut prover, tolerance): (Prover<'a>, f64),
         watch: &Watch,
     ) -> Option<(Self, Proof)> {
-        let mut prover = Prover::new(&form.objective)?;
-        let measured = prover.measure(Claim { objective: &form.objective, x: form.coefficients_of(x), v: Vec::new() });
+        let measured =
+            prover.measure(Claim { objective: &form.objective, x: form.coefficients_of(x), v: Vec::new() });
         let proof = prover.by_curvature(&measured, watch);
         log::debug!("by curvature, the gap is at most {:.1e}", proof.gap);
-        (proof.gap <= tolerance).then(|| (State::at_slopes(form, x.to_vec(), measured.into_products()), proof))
+        (proof.gap <= tolerance)
+            .then(|| (State::at_slopes(form, x.to_vec(), measured.into_products()), proof))
     }
 
     /// For a smooth loss without F, from its residual and its gradient at x.

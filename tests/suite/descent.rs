@@ -1,6 +1,6 @@
 //! The CPU backend's own methods give what ADMM gives. The problems are just large enough for the planner to take them.
 
-use splitfit::{Fit, Grid, Loss, Problem, Settings, Solver, Status, XUpdate};
+use splitfit::{Fit, Grid, Loss, Matrix, Problem, Scale, Settings, Solver, Status, XUpdate};
 
 use crate::support::{Case, Penalty, Storage, assert_close, optimal, settings};
 
@@ -8,11 +8,19 @@ const HUBER: Loss = Loss::Huber { delta: 2.0 };
 
 #[track_caller]
 pub fn assert_agrees_with_admm(problem: &Problem, fit: &Fit, method: &str) {
-    let admm = Solver::cpu().solve(problem, &settings(|settings| settings.x_update = XUpdate::Factor)).unwrap();
+    let admm =
+        Solver::cpu().solve(problem, &settings(|settings| settings.x_update = XUpdate::Factor)).unwrap();
     assert!(fit.plan.contains(method) && !fit.plan.contains("then"), "{}", fit.plan);
-    assert_eq!((fit.status, admm.status, admm.plan.contains(method)), (Status::Optimal, Status::Optimal, false));
+    assert_eq!(
+        (fit.status, admm.status, admm.plan.contains(method)),
+        (Status::Optimal, Status::Optimal, false)
+    );
     let excess = fit.objective / admm.objective - 1.0;
-    assert!(-admm.gap - 1e-12 <= excess && excess <= fit.gap + 1e-12, "{excess:e} with a gap of {:e}", fit.gap);
+    assert!(
+        -admm.gap - 1e-12 <= excess && excess <= fit.gap + 1e-12,
+        "{excess:e} with a gap of {:e}",
+        fit.gap
+    );
     let all = |fit: &Fit| [&fit.coefficients[..], &[fit.intercept, 1.0]].concat();
     assert_close(&all(fit), &all(&admm), 1e-3);
 }
@@ -30,8 +38,12 @@ fn lassos() -> Vec<Case> {
     let groups = || Penalty::Groups((0..1100).map(|j| j % 275).collect());
     vec![
         wide(Loss::Squared, Penalty::Lasso, 60.0, Storage::Rows),
-        Case { nonnegative: true, intercept: false, ..wide(Loss::Squared, Penalty::Lasso, 60.0, Storage::Columns) },
-        Case { weights: weights.clone(), ridge: 9.0, ..wide(HUBER, Penalty::Lasso, 20.0, Storage::Rows) },
+        Case {
+            nonnegative: true,
+            intercept: false,
+            ..wide(Loss::Squared, Penalty::Lasso, 60.0, Storage::Columns)
+        },
+        Case { weights: weights.clone(), ridge: 9.0, ..wide(HUBER, Penalty::Lasso, 16.0, Storage::Csr) },
         wide(Loss::Squared, groups(), 60.0, Storage::Columns),
         Case { weights, ..wide(Loss::Squared, Penalty::Lasso, 50.0, Storage::Csr) },
         Case { nonnegative: true, ..wide(HUBER, groups(), 16.0, Storage::Csc) },
@@ -58,7 +70,7 @@ fn coordinate_descent_solves_every_form_of_the_lasso() {
 
 #[test]
 fn a_path_by_coordinate_descent_has_the_fits_of_admm() {
-    for case in lassos() {
+    for case in lassos().into_iter().chain([wide(HUBER, Penalty::Lasso, 1.0, Storage::Rows)]) {
         let grid = Grid::Span { count: 25, ratio: 0.2 };
         let fits = Solver::cpu().path(&case.problem(), &grid, &Settings::default()).unwrap();
         assert!(fits.iter().all(|fit| fit.status == Status::Optimal) && fits.len() == 25);
@@ -76,12 +88,34 @@ fn a_tall_smooth_fit_starts_from_a_sample() {
     let weights = Some((0..26_000).map(|i| f64::from(i % 4)).collect());
     let mut wild = tall(HUBER, Storage::Rows);
     wild.b[77] = 1e18;
-    for case in [tall(Loss::Squared, Storage::Rows), Case { weights, ridge: 40.0, ..tall(HUBER, Storage::Columns) }, wild] {
+    for case in [
+        tall(Loss::Squared, Storage::Rows),
+        Case { weights, ridge: 40.0, ..tall(HUBER, Storage::Columns) },
+        wild,
+    ] {
         assert_agrees_with_admm(&case.problem(), &optimal(&Solver::cpu(), &case.problem()), "L-BFGS");
     }
+    let joint =
+        Case { ridge: 3.0, ..tall(Loss::ScaledHuber { scale: Scale::Joint, k: 1.35 }, Storage::Rows) };
+    assert_agrees_with_admm(&joint.problem(), &optimal(&Solver::cpu(), &joint.problem()), "with the scale");
     // Dependent columns are left to ADMM, which finds the rank.
     let mut repeated = tall(HUBER, Storage::Rows);
     repeated.a.swap_columns(0, 1);
     repeated.a.set_column(0, &repeated.a.column(5).into_owned());
     assert_eq!(optimal(&Solver::cpu(), &repeated.problem()).rank, Some(24));
+}
+
+#[test]
+fn crossed_dummies_beside_an_intercept_keep_a_sparse_factor() {
+    let (m, levels, mut random) = (6000, [600, 8], fastrand::Rng::with_seed(0));
+    let entries: Vec<_> = (0..m)
+        .flat_map(|i| [(i, i % levels[0], 1.0), (i, levels[0] + random.usize(..levels[1]), 1.0)])
+        .collect();
+    let b: Vec<f64> = (0..m).map(|i| (i % 7) as f64 + random.f64()).collect();
+    let a = Matrix::from_triplets(m, levels[0] + levels[1], &entries).unwrap();
+    let problem = Problem::quantile(&a, &b, 0.8).unwrap();
+    let [plain, centred] =
+        [false, true].map(|on| optimal(&Solver::cpu(), &problem.clone().with_intercept(on).unwrap()));
+    assert_eq!((plain.rank, centred.rank, centred.plan.as_str()), (Some(607), Some(607), "polish"));
+    assert_close(&[centred.objective], &[plain.objective], 2e-8);
 }

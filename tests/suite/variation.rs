@@ -40,7 +40,8 @@ fn a_long_series_has_the_steps_that_its_matrices_give() {
     let tied: Vec<f64> = (0..n).map(|_| f64::from(random.u8(..3))).collect();
     for (b, lambda) in [(&noisy, 5.0), (&noisy, 0.0), (&noisy, 1e9), (&smooth, 300.0), (&tied, 1.0)] {
         let plain = Problem::trend(b, None, 0, lambda).unwrap();
-        let halved = Problem::trend(b, None, 0, lambda / 2.0).unwrap().with_weights(vec![0.5; b.len()]).unwrap();
+        let halved =
+            Problem::trend(b, None, 0, lambda / 2.0).unwrap().with_weights(vec![0.5; b.len()]).unwrap();
         let [direct, general] = [plain, halved].map(|problem| optimal(&Solver::cpu(), &problem));
         assert_close(&direct.coefficients, &general.coefficients, 1e-9);
         assert_close(&[direct.objective, 1e-9], &[2.0 * general.objective, 1e-9], 1e-9);
@@ -76,16 +77,26 @@ fn neighbours_replace_the_chain() {
     let case = Case { intercept: false, ..Case::gaussian(60, 12, 2) };
     let grid = || Matrix::grid(3, 4).unwrap();
     let column = |j: usize| grid().multiply(&Vec::from_iter((0..12).map(|k| f64::from(k == j)))).unwrap();
-    let stacked = DMatrix::from_fn(29, 12, |i, j| if i < 17 { 3.0 * column(j)[i] } else { 2.0 * f64::from(i - 17 == j) });
+    let stacked =
+        DMatrix::from_fn(
+            29,
+            12,
+            |i, j| if i < 17 { 3.0 * column(j)[i] } else { 2.0 * f64::from(i - 17 == j) },
+        );
     let fused = Problem::fused_lasso(&case.a, &case.b, 2.0, 3.0).unwrap().with_neighbours(grid()).unwrap();
     for solver in solvers() {
-        assert_agrees(&Case { penalty: Penalty::General(stacked.clone()), lambda: 1.0, ..case.clone() }, &optimal(&solver, &fused));
+        assert_agrees(
+            &Case { penalty: Penalty::General(stacked.clone()), lambda: 1.0, ..case.clone() },
+            &optimal(&solver, &fused),
+        );
     }
 
     // A path starts at the least lambda that gives the null fit.
     let image = Problem::trend(&case.b[..12], None, 0, 1.0).unwrap().with_neighbours(grid()).unwrap();
     for problem in [&fused, &image] {
-        let fits = Solver::cpu().path(problem, &Grid::Span { count: 2, ratio: 0.999 }, &Settings::default()).unwrap();
+        let fits = Solver::cpu()
+            .path(problem, &Grid::Span { count: 2, ratio: 0.999 }, &Settings::default())
+            .unwrap();
         let is_level = |k: usize| fits[k].coefficients.iter().all(|&x| x == fits[0].coefficients[0]);
         assert!(is_level(0) && !is_level(1), "{fits:?}");
     }
@@ -93,7 +104,9 @@ fn neighbours_replace_the_chain() {
     let validated = Solver::cpu().cross_validate(&image, &Grid::Count(5), &folds, &Settings::default());
     assert_eq!(validated.unwrap().status, Status::Optimal);
 
-    let refusal = |problem: splitfit::Result<Problem>| problem.unwrap().with_neighbours(grid()).unwrap_err().to_string();
+    let refusal = |problem: splitfit::Result<Problem>| {
+        problem.unwrap().with_neighbours(grid()).unwrap_err().to_string()
+    };
     assert!(refusal(Problem::lasso(&case.a, &case.b, 1.0)).contains("lasso"));
     assert!(refusal(Problem::trend(&case.b[..12], None, 1, 1.0)).contains("order 0"));
     assert!(refusal(Problem::trend(&case.b, None, 0, 1.0)).contains("nodes"));

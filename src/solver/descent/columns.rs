@@ -24,7 +24,11 @@ const GRAM_ENTRIES: usize = 8;
 const SMALL_GRAM: usize = 1 << 16;
 
 enum Stored {
-    Dense { rows: usize, values: Vec<f64>, precision: Precision },
+    Dense {
+        rows: usize,
+        values: Vec<f64>,
+        precision: Precision,
+    },
     /// One line for each column.
     Sparse(Compressed<f64>),
 }
@@ -54,7 +58,9 @@ fn cross<T: Real + RealField>(
     let share = |share: Range<usize>| {
         let (mut sum, mut plain, mut weighted) =
             (Mat::<T>::zeros(n, new), Mat::<T>::zeros(CHUNK, n), Mat::<T>::zeros(CHUNK, new));
-        for chunk in ranges(share.len(), CHUNK).map(|chunk| share.start + chunk.start..share.start + chunk.end) {
+        for chunk in
+            ranges(share.len(), CHUNK).map(|chunk| share.start + chunk.start..share.start + chunk.end)
+        {
             let (len, mut entries) = (chunk.len(), [0.0; CHUNK]);
             vectorized(
                 #[inline(always)]
@@ -64,11 +70,18 @@ fn cross<T: Real + RealField>(
                         let entries = match rows {
                             Pick::Range(all) => &column[all.start + chunk.start..][..len],
                             Pick::List(all) => {
-                                entries.iter_mut().zip(&all[chunk.clone()]).for_each(|(out, &i)| *out = column[i]);
+                                entries
+                                    .iter_mut()
+                                    .zip(&all[chunk.clone()])
+                                    .for_each(|(out, &i)| *out = column[i]);
                                 &entries[..len]
                             }
                         };
-                        plain.col_as_slice_mut(j).iter_mut().zip(entries).for_each(|(out, &a)| *out = T::narrow(a));
+                        plain
+                            .col_as_slice_mut(j)
+                            .iter_mut()
+                            .zip(entries)
+                            .for_each(|(out, &a)| *out = T::narrow(a));
                         if let Some(k) = j.checked_sub(first) {
                             let slots = weighted.col_as_slice_mut(k).iter_mut().zip(&weights[chunk.clone()]);
                             slots.zip(entries).for_each(|((out, w), a)| *out = T::narrow(w * a));
@@ -87,7 +100,9 @@ fn cross<T: Real + RealField>(
     for piece in ranges(rows.len(), piece_len(row_cost, 2 * CHUNK)) {
         watch.spend(piece.len() as f64 * row_cost)?;
         let step = host::task_len(piece.len(), piece.len() * n * new.max(8) / 8);
-        for sum in host::run(ranges(piece.len(), step).map(|r| piece.start + r.start..piece.start + r.end), share) {
+        for sum in
+            host::run(ranges(piece.len(), step).map(|r| piece.start + r.start..piece.start + r.end), share)
+        {
             for k in 0..new {
                 let entries = total.col_as_slice_mut(k).iter_mut().zip(&sum.col_as_slice(k)[..=first + k]);
                 entries.for_each(|(total, more): (&mut f64, &T)| *total += more.widen());
@@ -107,7 +122,8 @@ fn sparse_cross(lines: &Compressed<f64>, first: usize, watch: &Watch) -> Stoppab
         watch.spend(piece.iter().map(|(j, _)| lines.row(*j).len()).sum::<usize>() as f64 * per_entry)?;
         host::run(piece.chunks_mut(16), |columns| {
             for (j, column) in columns {
-                let column = column.as_mut().try_as_col_major_mut().expect("stored by columns").as_slice_mut();
+                let column =
+                    column.as_mut().try_as_col_major_mut().expect("stored by columns").as_slice_mut();
                 for (i, a) in lines.row(*j) {
                     for (k, b) in rows.row(i) {
                         if k > *j {
@@ -129,7 +145,14 @@ impl Columns {
             true => Stored::Sparse(Compressed::new(k.rows())),
             false => Stored::Dense { rows: k.rows(), values: Vec::new(), precision },
         };
-        Columns { copy, hessian: if k.is_sparse() && !are_even { Hessian::Weighted(Vec::new()) } else { Hessian::Gram(Vec::new()) } }
+        Columns {
+            copy,
+            hessian: if k.is_sparse() && !are_even {
+                Hessian::Weighted(Vec::new())
+            } else {
+                Hessian::Gram(Vec::new())
+            },
+        }
     }
 
     /// Whether there is memory for so many more.
@@ -174,16 +197,28 @@ impl Columns {
     }
 
     /// Takes account of new `weights`, which have changed on some rows by so much.
-    pub fn reweigh(&mut self, weights: &[f64], (rows, changes): (&[usize], &[f64]), watch: &Watch) -> Stoppable<()> {
+    pub fn reweigh(
+        &mut self,
+        weights: &[f64],
+        (rows, changes): (&[usize], &[f64]),
+        watch: &Watch,
+    ) -> Stoppable<()> {
         self.update(0, weights, (&Pick::List(rows), changes), watch)
     }
 
     /// Adds weighted rows to the columns of H from `first` on, which need not exist yet. The result has these `weights`.
-    fn update(&mut self, first: usize, weights: &[f64], rows: (&Pick, &[f64]), watch: &Watch) -> Stoppable<()> {
+    fn update(
+        &mut self,
+        first: usize,
+        weights: &[f64],
+        rows: (&Pick, &[f64]),
+        watch: &Watch,
+    ) -> Stoppable<()> {
         let more = match (&self.copy, &mut self.hessian) {
             (Stored::Sparse(lines), Hessian::Weighted(weighted)) => {
                 let roots: Vec<f64> = weights.iter().map(|weight| weight.sqrt()).collect();
-                *weighted = lines.indices.iter().zip(&lines.values).map(|(&i, a)| roots[i as usize] * a).collect();
+                *weighted =
+                    lines.indices.iter().zip(&lines.values).map(|(&i, a)| roots[i as usize] * a).collect();
                 return Ok(());
             }
             (Stored::Sparse(lines), _) => sparse_cross(lines, first, watch)?,
@@ -199,14 +234,20 @@ impl Columns {
         host::run(ranges(n, step).zip(gram.chunks_mut(step)), |(own, gram)| {
             for (j, column) in own.clone().zip(gram.iter_mut()) {
                 column.resize(n, 0.0);
-                j.checked_sub(first).into_iter().for_each(|k| add_scaled(column, 1.0, &more.col_as_slice(k)[..=j]));
+                j.checked_sub(first)
+                    .into_iter()
+                    .for_each(|k| add_scaled(column, 1.0, &more.col_as_slice(k)[..=j]));
             }
             // The rest is the transpose, a few cache lines at a time.
             for strip in ranges(n - first, 32) {
                 let sources: Vec<&[f64]> = strip.clone().map(|k| more.col_as_slice(k)).collect();
-                for (j, column) in own.clone().zip(gram.iter_mut()).take_while(|(j, _)| j + 1 < first + strip.end) {
+                for (j, column) in
+                    own.clone().zip(gram.iter_mut()).take_while(|(j, _)| j + 1 < first + strip.end)
+                {
                     let slots = column[first + strip.start..].iter_mut().zip(&sources);
-                    slots.skip((j + 1).saturating_sub(first + strip.start)).for_each(|(slot, source)| *slot += source[j]);
+                    slots
+                        .skip((j + 1).saturating_sub(first + strip.start))
+                        .for_each(|(slot, source)| *slot += source[j]);
                 }
             }
         });
@@ -242,7 +283,9 @@ impl Columns {
     /// The rows and the entries of some columns of √W·C, where H has not been formed.
     #[inline(always)]
     fn weighted(&self, columns: Range<usize>) -> (&[u32], &[f64]) {
-        let (Stored::Sparse(lines), Hessian::Weighted(weighted)) = (&self.copy, &self.hessian) else { return (&[], &[]) };
+        let (Stored::Sparse(lines), Hessian::Weighted(weighted)) = (&self.copy, &self.hessian) else {
+            return (&[], &[]);
+        };
         let span = lines.offsets[columns.start]..lines.offsets[columns.end];
         (&lines.indices[span.clone()], &weighted[span])
     }

@@ -67,9 +67,14 @@ fn meet_radius(
         if (square / wanted - 1.0).abs() <= goal || (factor == floor && square > wanted) {
             return Ok(Some(factor));
         }
-        let slope = last.replace((factor, square)).map(|(f, s): (f64, f64)| (square - s) / (factor * factor - f * f));
-        let slope = slope.filter(|slope| slope.is_normal() && *slope > 0.0).unwrap_or(square / (factor * factor));
-        factor = (factor * factor + (wanted - square) / slope).max(0.0).sqrt().clamp(CONTINUATION * factor, 3.0 * factor);
+        let slope =
+            last.replace((factor, square)).map(|(f, s): (f64, f64)| (square - s) / (factor * factor - f * f));
+        let slope =
+            slope.filter(|slope| slope.is_normal() && *slope > 0.0).unwrap_or(square / (factor * factor));
+        factor = (factor * factor + (wanted - square) / slope)
+            .max(0.0)
+            .sqrt()
+            .clamp(CONTINUATION * factor, 3.0 * factor);
     }
     Ok(None)
 }
@@ -95,9 +100,8 @@ pub(super) fn descend(lane: &mut Incumbent, run: &mut Run) -> Stoppable<Outcome>
     let mut wanted = nonzero_rows(form, &x);
     let (mut support, mut goal, mut was_settled) = (wanted.len(), (FINE * lane.tolerance).max(FINEST), false);
     // The factor on the penalty that is sought: a guess, if there is a radius.
-    let mut target = radius.map_or(1.0, |radius| {
-        largest(subset.gauges(&gradient)) * radius / dot(&residual, &residual).sqrt()
-    });
+    let mut target = radius
+        .map_or(1.0, |radius| largest(subset.gauges(&gradient)) * radius / dot(&residual, &residual).sqrt());
     for _ in 0..ROUNDS {
         let gauges = subset.gauges(&gradient);
         let violators = gauges.iter().filter(|&&gauge| gauge > target).count();
@@ -117,14 +121,24 @@ pub(super) fn descend(lane: &mut Incumbent, run: &mut Run) -> Stoppable<Outcome>
         }
         subset.move_to(&x, &residual, &gradient);
         let floor = CONTINUATION * largest(subset.gauges(&gradient)).min(f64::MAX);
-        was_settled = violators as f64 <= FEW * support as f64 || violators < most.min(first_subset(form) / 4);
-        let aim = if was_settled { goal } else if loss.is_robust() { ROBUST_ROUGH } else { ROUGH };
+        was_settled =
+            violators as f64 <= FEW * support as f64 || violators < most.min(first_subset(form) / 4);
+        let aim = if was_settled {
+            goal
+        } else if loss.is_robust() {
+            ROBUST_ROUGH
+        } else {
+            ROUGH
+        };
         let solved = match radius {
             None => subset.solve(floor.max(1.0), aim, &run.watch).unwrap_or(false),
             Some(radius) => {
-                let found = meet_radius(&mut subset, radius, (target, floor), aim, &run.watch).unwrap_or(None);
+                let found =
+                    meet_radius(&mut subset, radius, (target, floor), aim, &run.watch).unwrap_or(None);
                 let shortfall = (radius / subset.residual_square().sqrt()).min(1.0);
-                found.inspect(|&factor| target = if factor > floor { factor } else { factor * shortfall }).is_some()
+                found
+                    .inspect(|&factor| target = if factor > floor { factor } else { factor * shortfall })
+                    .is_some()
             }
         };
         was_settled &= floor < target;
@@ -133,11 +147,19 @@ pub(super) fn descend(lane: &mut Incumbent, run: &mut Run) -> Stoppable<Outcome>
 
         let measured = prover.measure(claim(&x));
         let proof = prover.by_rescaling(&measured);
-        log::debug!("descent: {violators} violators, {support} of {} columns, gap {:.1e}", subset.len(), proof.gap);
+        log::debug!(
+            "descent: {violators} violators, {support} of {} columns, gap {:.1e}",
+            subset.len(),
+            proof.gap
+        );
         (residual, gradient) = measured.into_products();
         run.record(form, || State::new(form, point(&x, &residual, target)));
         if radius.is_none() && proof.gap <= lane.tolerance {
-            lane.offer(State::at_slopes(form, x.clone(), (residual.clone(), gradient.clone())), Some(proof), run);
+            lane.offer(
+                State::at_slopes(form, x.clone(), (residual.clone(), gradient.clone())),
+                Some(proof),
+                run,
+            );
         }
         run.lap(|stages| &mut stages.certify);
         if lane.is_done() {

@@ -3,6 +3,7 @@
 use super::subset::Subset;
 use super::{FINE, FINEST, ROUNDS, TIGHTER, nonzero_rows};
 use crate::certificate::{Claim, Proof, Prover};
+use crate::host;
 use crate::matrix::Precision;
 use crate::matrix::vector::zip;
 use crate::problem::Objective;
@@ -42,14 +43,18 @@ struct Station {
 pub(crate) fn follow_path<'a>(
     (form, start): (&Form<'a>, &State),
     factors: &[f64],
-    objective: impl Fn(usize) -> Objective<'a>,
+    objective: impl Fn(usize) -> Objective<'a> + Sync,
     mut emit: impl FnMut(PathFit<'_, 'a>),
     run: &mut Run,
 ) -> Stoppable<Option<Vec<f64>>> {
     let (Some(prover), Some(loss)) = (Prover::new(&form.objective), form.loss) else { return Ok(None) };
     let (mut subset, tolerance) = (Subset::new(form, loss, Precision::Double), run.settings.tolerance);
-    let mut at =
-        Station { x: start.point.x.clone(), residual: start.t.data.clone(), gradient: start.kt_y.clone(), factor: 1.0 };
+    let mut at = Station {
+        x: start.point.x.clone(),
+        residual: start.t.data.clone(),
+        gradient: start.kt_y.clone(),
+        factor: 1.0,
+    };
     let (mut earlier, mut wanted) = (at.clone(), nonzero_rows(form, &at.x));
     let (mut done, mut last, mut goal, mut failures) = (0, None, (FINE * tolerance).max(FINEST), 0);
     while done < factors.len() && failures < ROUNDS && run.proceeds() {
@@ -57,8 +62,10 @@ pub(crate) fn follow_path<'a>(
         let batch = &factors[done..][..near.count().max(1)];
         // Between changes of the support, the gradient is linear in lambda.
         let end = batch[batch.len() - 1];
-        let ahead = Some((end - at.factor) / (at.factor - earlier.factor)).filter(|ahead| (0.0..4.0).contains(ahead));
-        let expected = zip(&at.gradient, &earlier.gradient, |now, then| now + ahead.unwrap_or(0.0) * (now - then));
+        let ahead =
+            Some((end - at.factor) / (at.factor - earlier.factor)).filter(|ahead| (0.0..4.0).contains(ahead));
+        let expected =
+            zip(&at.gradient, &earlier.gradient, |now, then| now + ahead.unwrap_or(0.0) * (now - then));
         let most = (subset.nonzeros() / 2).max(first_subset(form) / 2);
         wanted.extend(Subset::strongest(&subset.gauges(&expected), NEAR * end, most));
         if !subset.admit(std::mem::take(&mut wanted), &run.watch)? {
@@ -74,14 +81,15 @@ pub(crate) fn follow_path<'a>(
             break;
         }
 
-        let objectives: Vec<Objective> = (done..done + points.len()).map(&objective).collect();
-        let claim = |(objective, x): (_, &Vec<f64>)| Claim { objective, x: form.coefficients_of(x), v: Vec::new() };
+        let objectives: Vec<Objective> = host::run(done..done + points.len(), &objective);
+        let claim =
+            |(objective, x): (_, &Vec<f64>)| Claim { objective, x: form.coefficients_of(x), v: Vec::new() };
         let all = prover.measure_all(objectives.iter().zip(&points).map(claim).collect());
         let (mut next, mut failed) = (None, false);
-        for (k, (measured, x)) in all.into_iter().zip(points).enumerate() {
+        let proofs = host::run(all.iter(), |measured| prover.by_rescaling(measured));
+        for (k, ((measured, x), proof)) in all.into_iter().zip(points).zip(proofs).enumerate() {
             run.iterations += 1;
             if !failed {
-                let proof = prover.by_rescaling(&measured);
                 failed = proof.gap > tolerance;
                 if !failed {
                     let (coefficients, residuals) = (form.coefficients_of(&x), measured.residuals());

@@ -78,7 +78,8 @@ impl Quadratic<'_> {
                     }
                     let length = next.iter().map(|u| u * u).sum::<f64>().sqrt();
                     let kept = (1.0 - radius / (block.lipschitz * length)).max(0.0);
-                    let moved: f64 = next.iter().zip(&self.u[columns.clone()]).map(|(w, u)| (kept * w - u).powi(2)).sum();
+                    let moved: f64 =
+                        next.iter().zip(&self.u[columns.clone()]).map(|(w, u)| (kept * w - u).powi(2)).sum();
                     let error = block.lipschitz * moved.sqrt() / radius.max(self.factor * self.least_radius);
                     worst = worst.max(error);
                     if error > 0.1 * goal || kept == 0.0 {
@@ -95,7 +96,8 @@ impl Quadratic<'_> {
     /// The objective at u, less that at the present point.
     fn change_to(&self, u: &[f64], trace: &[f64]) -> f64 {
         let step = zip(u, &self.u, |new, old| new - old);
-        let (sum, traces) = (zip(u, &self.u, |new, old| new + old), zip(trace, &self.trace, |new, old| new + old));
+        let (sum, traces) =
+            (zip(u, &self.u, |new, old| new + old), zip(trace, &self.trace, |new, old| new + old));
         let energy = match self.columns.gram() {
             Some(_) => dot(&step, &traces),
             None => dot(&zip(trace, &self.trace, |new, old| new - old), &traces),
@@ -109,14 +111,22 @@ impl Quadratic<'_> {
                 squares => radius * squares / (norm(new) + norm(old)),
             }
         };
-        dot(self.gradient, &step) + 0.5 * (energy + ridge) + self.factor * self.blocks.iter().map(penalty).sum::<f64>()
+        dot(self.gradient, &step)
+            + 0.5 * (energy + ridge)
+            + self.factor * self.blocks.iter().map(penalty).sum::<f64>()
     }
 
     /// Moves to the combination of some points, each with its trace, whose steps cancel best; if that is lower.
     fn extrapolate(&mut self, points: &[(Vec<f64>, Vec<f64>)]) {
-        let steps: Vec<Vec<f64>> = points.windows(2).map(|two| zip(&two[1].0, &two[0].0, |new, old| new - old)).collect();
-        let products = DMatrix::from_fn(MEMORY, MEMORY, |i, j| dot(&steps[i], &steps[j]) * (1.0 + 1e-10 * f64::from(i == j)));
-        let Some(shares) = products.cholesky().map(|factor| factor.solve(&DVector::repeat(MEMORY, 1.0))) else { return };
+        let steps: Vec<Vec<f64>> =
+            points.windows(2).map(|two| zip(&two[1].0, &two[0].0, |new, old| new - old)).collect();
+        let products = DMatrix::from_fn(MEMORY, MEMORY, |i, j| {
+            dot(&steps[i], &steps[j]) * (1.0 + 1e-10 * f64::from(i == j))
+        });
+        let Some(shares) = products.cholesky().map(|factor| factor.solve(&DVector::repeat(MEMORY, 1.0)))
+        else {
+            return;
+        };
         let (mut u, mut trace) = (vec![0.0; self.u.len()], vec![0.0; self.trace.len()]);
         for (point, share) in points[1..].iter().zip(&(&shares / shares.sum())) {
             add_scaled(&mut u, *share, &point.0);
@@ -128,10 +138,17 @@ impl Quadratic<'_> {
     }
 
     /// Says whether the gradient's relative errors came within the goal.
-    pub fn minimise(&mut self, goal: f64, mut support: Option<&mut Support>, watch: &Watch) -> Stoppable<bool> {
+    pub fn minimise(
+        &mut self,
+        goal: f64,
+        mut support: Option<&mut Support>,
+        watch: &Watch,
+    ) -> Stoppable<bool> {
         let (mut credit, mut points) = (0.0, Vec::new());
         for turn in 0..SWEEPS {
-            let worst = if let Some(support) = support.as_deref_mut().filter(|support| support.cost(self) <= credit) {
+            let worst = if let Some(support) =
+                support.as_deref_mut().filter(|support| support.cost(self) <= credit)
+            {
                 support.descend(self, watch)?;
                 (credit, points) = (0.0, Vec::new());
                 let entering = self.sweep(true, goal);
@@ -139,7 +156,11 @@ impl Quadratic<'_> {
             } else {
                 let moving = self.sweep(false, goal);
                 credit += self.spent;
-                if moving > goal && turn % ZEROS_EVERY > 0 { moving } else { moving.max(self.sweep(true, goal)) }
+                if moving > goal && turn % ZEROS_EVERY > 0 {
+                    moving
+                } else {
+                    moving.max(self.sweep(true, goal))
+                }
             };
             watch.spend(std::mem::take(&mut self.spent))?;
             if worst <= goal {

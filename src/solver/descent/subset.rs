@@ -163,7 +163,8 @@ impl<'s, 'a> Subset<'s, 'a> {
         let (delta, mut rows, mut changes) = (self.loss.linear_from(), Vec::new(), Vec::new());
         for (i, (t, weight)) in self.residual.iter().zip(&mut self.weights).enumerate() {
             let wanted = if t.abs() <= delta { 1.0 } else { (self.damping * delta / t.abs()).max(1e-6) };
-            let is_off = (wanted == 1.0) != (*weight == 1.0) || (wanted / *weight).max(*weight / wanted) > 1.5 * COARSE;
+            let is_off = (wanted == 1.0) != (*weight == 1.0)
+                || (wanted / *weight).max(*weight / wanted) > 1.5 * COARSE;
             if is_off && self.form.data.scale[i] > 0.0 {
                 rows.push(i);
                 changes.push(wanted - std::mem::replace(weight, wanted));
@@ -225,7 +226,11 @@ impl<'s, 'a> Subset<'s, 'a> {
                 spent: 0.0,
             };
             let aim = if self.loss.is_robust() { goal.max(FORCING * error.min(1.0)) } else { goal };
-            let converged = model.minimise(aim, self.support.as_mut().filter(|_| self.columns.gram().is_some()), watch)?;
+            let converged = model.minimise(
+                aim,
+                self.support.as_mut().filter(|_| self.columns.gram().is_some()),
+                watch,
+            )?;
             let Quadratic { u, trace, .. } = model;
             if !within(&u, f64::MAX) {
                 break;
@@ -236,7 +241,8 @@ impl<'s, 'a> Subset<'s, 'a> {
             }
             // What the model misses of the new gradient is the error that is left.
             let step = zip(&u, &self.u, |new, old| new - old);
-            let expected: Vec<f64> = (0..u.len()).map(|j| self.gradient[j] + self.columns.response(j, &trace)).collect();
+            let expected: Vec<f64> =
+                (0..u.len()).map(|j| self.gradient[j] + self.columns.response(j, &trace)).collect();
             let share = self.take(&step, self.columns.energy(&step, &trace));
             let missed = |block: &Penalised| {
                 let errors = block.columns.clone().map(|j| self.gradient[j] - expected[j]);
@@ -250,7 +256,8 @@ impl<'s, 'a> Subset<'s, 'a> {
             }
             is_slow = share < 1.0 || left > 0.5 * error;
             if is_slow {
-                self.damping = (self.damping * if share < 0.7 { COARSE } else { 1.0 / COARSE }).clamp(LEAST_DAMPING, 0.9);
+                self.damping = (self.damping * if share < 0.7 { COARSE } else { 1.0 / COARSE })
+                    .clamp(LEAST_DAMPING, 0.9);
             }
             error = left.min(3.0);
         }

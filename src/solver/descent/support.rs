@@ -23,7 +23,8 @@ impl Support {
     /// The places of the members that should leave, and the columns that should join.
     fn changes(&self, model: &Quadratic) -> (Vec<usize>, Vec<usize>) {
         let mut wanted: Vec<bool> = model.u.iter().map(|&u| u != 0.0).collect();
-        let leaving = (0..self.members.len()).filter(|&k| !std::mem::take(&mut wanted[self.members[k]])).collect();
+        let leaving =
+            (0..self.members.len()).filter(|&k| !std::mem::take(&mut wanted[self.members[k]])).collect();
         (leaving, (0..wanted.len()).filter(|&j| wanted[j]).collect())
     }
 
@@ -90,7 +91,8 @@ impl Support {
                         let has_kink = blocks[j].radius > 0.0 || blocks[j].nonnegative;
                         Some((u[j] / step[k], k)).filter(|(share, _)| has_kink && (0.0..1.0).contains(share))
                     };
-                    let first = self.members.iter().enumerate().filter_map(reach).min_by(|a, b| a.0.total_cmp(&b.0));
+                    let first =
+                        self.members.iter().enumerate().filter_map(reach).min_by(|a, b| a.0.total_cmp(&b.0));
                     let share = first.map_or(1.0, |(share, _)| share);
                     self.members.iter().zip(&step).for_each(|(&j, step)| u[j] -= share * step);
                     let Some((_, place)) = first else { break };

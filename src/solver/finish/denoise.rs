@@ -1,6 +1,5 @@
 //! A finish that needs no start: a squared loss whose rows have one entry each, under total variation, is one prox.
 
-use crate::matrix::vector::zip;
 use crate::solver::form::{Form, PerBlock};
 use crate::solver::incumbent::Incumbent;
 use crate::solver::run::Run;
@@ -19,12 +18,10 @@ pub(crate) fn is_denoising(form: &Form) -> bool {
 
 pub(super) fn solve(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
     let (form, lambda) = (&lane.form, lane.form.objective.operator_weight);
-    let weights = form.data.weights();
-    let mass = zip(&form.data.k.column_squares(&weights), &form.ridge, |data, ridge| data + ridge);
+    let (mass, linear) = form.diagonal_loss();
     // Shrinking the prox adds ‖x‖₁ to it, but only where the masses are equal.
     let shrinks = form.coefficients.is_none() || mass.iter().all(|&own| own == mass[0]);
     let Some(graph) = form.graph().filter(|_| shrinks && run.polish_step()) else { return Ok(()) };
-    let linear = form.data.k.apply_transposed(&zip(&weights, &form.b, |weight, b| weight * b));
     let Prox { mut x, mut flows } = prox(graph, &mass, &linear, &graph.capacities(lambda), &run.watch)?;
     graph.to_multipliers(&mut flows, lambda);
     if let Some(term) = form.uniform_penalty() {

@@ -48,7 +48,8 @@ pub(super) fn descend(form: &Form, mut state: State, run: &mut Run) -> Stoppable
     let (n, mut kinks) = (form.columns(), hold_signs(form, &mut state));
     let (mut x, y) = (state.point.x, state.point.y);
     let mut gradient = zip(&form.ridge, &x, |ridge, x| ridge * x);
-    form.blocks().for_each(|(role, block)| add_scaled(&mut gradient, 1.0, &block.k.apply_transposed(&y[role])));
+    form.blocks()
+        .for_each(|(role, block)| add_scaled(&mut gradient, 1.0, &block.k.apply_transposed(&y[role])));
 
     let ridge = zip(&form.ridge, &form.column_scale, |ridge, scale| ridge + DAMPING / (scale * scale));
     let system = System { parts: vec![form.data.part(&Pick::all(n))], quadratic: None, ridge };
@@ -66,7 +67,9 @@ pub(super) fn descend(form: &Form, mut state: State, run: &mut Run) -> Stoppable
         kinks.retain(|kink| sets.root(kink.above) != sets.root(kink.below));
         let closing = kinks.iter().filter(|kink| kink.room(&step) < 0.0);
         let reaches = closing.map(|&kink| (kink.room(&x).max(0.0) / -kink.room(&step), kink));
-        let Some((share, kink)) = reaches.filter(|(share, _)| *share < 1.0).min_by(|a, b| a.0.total_cmp(&b.0)) else {
+        let Some((share, kink)) =
+            reaches.filter(|(share, _)| *share < 1.0).min_by(|a, b| a.0.total_cmp(&b.0))
+        else {
             add_scaled(&mut x, 1.0, &step);
             break;
         };

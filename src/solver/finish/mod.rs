@@ -7,6 +7,7 @@ mod envelope;
 mod extended;
 mod extended_rows;
 mod interior;
+mod knots;
 mod merging;
 mod newton;
 mod polish;
@@ -15,8 +16,9 @@ mod reduced;
 mod segments;
 
 pub(super) use denoise::is_denoising;
-pub(super) use segments::has_segments;
 pub(super) use extended::extended_cost;
+pub(super) use knots::has_knots;
+pub(super) use segments::has_segments;
 
 use super::admm::Gram;
 use super::incumbent::Incumbent;
@@ -34,6 +36,8 @@ pub(crate) enum Finish {
     Denoise,
     /// Exact solves on the runs of equal neighbours, which that prox splits.
     Segments,
+    /// An active-set method on a linear trend's knots, which needs no start.
+    Knots,
     /// Newton's or the interior-point method in f64, on a working set.
     Polish,
     /// The same, without short cuts.
@@ -60,6 +64,10 @@ pub(super) fn finish(
         Finish::Recovery => recovery::recover(lane, run),
         Finish::Denoise => denoise::solve(lane, run),
         Finish::Segments => segments::solve(lane, run),
+        Finish::Knots => {
+            knots::solve(lane, run);
+            Ok(())
+        }
         Finish::Polish => polish::polish(lane, gram, Accuracy::Quick, run),
         Finish::Careful => polish::polish(lane, None, Accuracy::Careful, run),
         Finish::Extended => extended::solve(lane, run),

@@ -92,7 +92,8 @@ pub(super) fn polish(
 
 /// Solves a small form outright, from a state that has most of its active set.
 pub(super) fn solve_whole(form: &Form, state: &State, run: &mut Run) -> Stoppable<Point> {
-    let mut reduced = Reduced::new((form, state), &WorkingSet::everything(form), None, None, Accuracy::Quick, &run.watch)?;
+    let mut reduced =
+        Reduced::new((form, state), &WorkingSet::everything(form), None, None, Accuracy::Quick, &run.watch)?;
     let (position, _) = solve(&mut reduced, true, run);
     Ok(reduced.lift((form, state), None, &position, f64::INFINITY))
 }

@@ -191,7 +191,12 @@ impl<'a> Reduced<'a> {
 
         let size = state.objective_scale(form);
         let rho = typical_rho(form, state, size);
-        let null = null.and_then(|null| null.part(&set.columns, &form.column_scale, rho));
+        if let Some(null) = null.filter(|_| Null::is_pinned(form)) {
+            add_scaled(&mut ridge, 1.0, &null.pins(&set.columns, &form.column_scale, rho));
+        }
+        let null = null
+            .filter(|_| !Null::is_pinned(form))
+            .and_then(|null| null.part(&set.columns, &form.column_scale, rho));
         let parts = blocks.iter().map(|block| Part { k: block.k.clone(), weights: Vec::new() }).collect();
         let extra_parts = null.is_some() || blocks.iter().any(|block| block.function.scalars().is_none());
         let needs = Needs { accuracy, cg_steps: cg_steps(form, accuracy), factors: FACTORS, extra_parts };

@@ -51,7 +51,8 @@ impl Partition {
         let (labels, all) = graph.components(|i, j| x[i] == x[j] && direction[i] == direction[j]);
         let (mut numbers, mut count) = (vec![None; all], 0);
         for (j, &label) in labels.iter().enumerate() {
-            if numbers[label].is_none() && (form.coefficients.is_none() || x[j] != 0.0 || direction[j] != 0.0) {
+            if numbers[label].is_none() && (form.coefficients.is_none() || x[j] != 0.0 || direction[j] != 0.0)
+            {
                 (numbers[label], count) = (Some(count), count + 1);
             }
         }
@@ -77,7 +78,10 @@ impl Partition {
     /// For each segment, the sum of a value over its nodes; and then the intercept's value, if there is one.
     fn sums(&self, values: &[f64]) -> Vec<f64> {
         let mut sums = vec![0.0; self.count];
-        self.segments.iter().zip(values).for_each(|(segment, value)| segment.iter().for_each(|&s| sums[s] += value));
+        self.segments
+            .iter()
+            .zip(values)
+            .for_each(|(segment, value)| segment.iter().for_each(|&s| sums[s] += value));
         sums.extend(&values[self.segments.len()..]);
         sums
     }
@@ -88,13 +92,21 @@ impl Partition {
             let (columns, entries) = ((0..self.count).collect(), self.sums(&penalty.entries));
             Arc::new(CoefficientPenalty { columns, entries, function: penalty.function.clone(), ..**penalty })
         });
-        form.on_columns(rows.merged(&self.segments, self.count), operator.into(), coefficients, self.sums(&form.ridge))
+        form.on_columns(
+            rows.merged(&self.segments, self.count),
+            operator.into(),
+            coefficients,
+            self.sums(&form.ridge),
+        )
     }
 
     /// A point as the segments' problem sees it.
     fn gather(&self, graph: &Graph, point: &Point, rows: usize) -> Point {
         let mut x = vec![0.0; self.count];
-        self.segments.iter().zip(&point.x).for_each(|(segment, &value)| segment.iter().for_each(|&s| x[s] = value));
+        self.segments
+            .iter()
+            .zip(&point.x)
+            .for_each(|(segment, &value)| segment.iter().for_each(|&s| x[s] = value));
         x.extend(&point.x[graph.nodes..]);
         // A mean of equal multipliers must be that very number, or it would leave its bound.
         let (mut operator, mut weights) = (vec![0.0; rows], vec![0.0; rows]);
@@ -109,7 +121,13 @@ impl Partition {
 }
 
 /// From a solution on the segments: the state of the whole, and whether each node should go up, go down or stay.
-fn lift(form: &Form, graph: &Graph, partition: &Partition, solved: State, run: &Run) -> Stoppable<(State, Vec<f64>)> {
+fn lift(
+    form: &Form,
+    graph: &Graph,
+    partition: &Partition,
+    solved: State,
+    run: &Run,
+) -> Stoppable<(State, Vec<f64>)> {
     let (lambda, State { point, t, .. }) = (form.objective.operator_weight, solved);
     let features = partition.segments.iter().map(|segment| segment.map_or(0.0, |s| point.x[s]));
     let x: Vec<f64> = features.chain(point.x[partition.count..].iter().copied()).collect();
@@ -121,14 +139,19 @@ fn lift(form: &Form, graph: &Graph, partition: &Partition, solved: State, run: &
         link.filter(|_| difference != 0.0).map_or(0.0, |(row, sign)| sign * point.y.operator[row])
     };
     let mut v: Vec<f64> = partition.links.iter().zip(&differences).map(across).collect();
-    let capacity = zip(&graph.capacities(lambda), &differences, |capacity, jump| if jump == 0.0 { capacity } else { 0.0 });
+    let capacity = zip(
+        &graph.capacities(lambda),
+        &differences,
+        |capacity, jump| if jump == 0.0 { capacity } else { 0.0 },
+    );
     let (term, of_edges) = (form.uniform_penalty(), f.apply_transposed(&v));
     let downhill = |j: usize| {
         let of_norm = term.filter(|_| x[j] != 0.0).map_or(0.0, |term| term.slope(x[j], 0.0));
         -(at_y[j] + of_edges[j] + form.ridge[j] * x[j] + of_norm)
     };
     let downhill: Vec<f64> = (0..graph.nodes).map(downhill).collect();
-    let Prox { x: mut direction, mut flows } = prox(graph, &vec![1.0; graph.nodes], &downhill, &capacity, &run.watch)?;
+    let Prox { x: mut direction, mut flows } =
+        prox(graph, &vec![1.0; graph.nodes], &downhill, &capacity, &run.watch)?;
     graph.to_multipliers(&mut flows, lambda);
     v = zip(&v, &flows, |across, within| across + within);
 
@@ -147,12 +170,16 @@ fn lift(form: &Form, graph: &Graph, partition: &Partition, solved: State, run: &
 pub(super) fn solve(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
     let (form, mut state) = (&lane.form.clone(), lane.current.clone());
     let Some(graph) = form.graph().filter(|_| lane.null.is_none()) else { return Ok(()) };
-    let (rows, mut direction, mut lowest) = (form.data.k.by_rows_if_sparse(), vec![0.0; graph.nodes], f64::INFINITY);
+    let (rows, mut direction, mut lowest) =
+        (form.data.k.by_rows_if_sparse(), vec![0.0; graph.nodes], f64::INFINITY);
     let mut idle = 0;
     for _ in 0..ROUNDS {
         let (partition, operator) = Partition::new(form, graph, &state.point.x, &direction);
         let dense_bytes = if rows.is_sparse() { 0.0 } else { 16.0 * (form.rows() * partition.count) as f64 };
-        if partition.count > MOST_SEGMENTS || crate::host::require_memory("", dense_bytes).is_err() || !run.proceeds() {
+        if partition.count > MOST_SEGMENTS
+            || crate::host::require_memory("", dense_bytes).is_err()
+            || !run.proceeds()
+        {
             break;
         }
         let start = partition.gather(graph, &state.point, operator.rows());
@@ -168,7 +195,11 @@ pub(super) fn solve(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
         let next;
         (next, direction) = lift(form, graph, &partition, solved, run)?;
         let moving = direction.iter().filter(|&&slope| slope != 0.0).count();
-        log::debug!("{} segments: objective {:.12e}, {moving} nodes would move", partition.count, next.objective);
+        log::debug!(
+            "{} segments: objective {:.12e}, {moving} nodes would move",
+            partition.count,
+            next.objective
+        );
         if !next.objective.is_finite() {
             break;
         }

@@ -8,7 +8,7 @@ use crate::backend::cpu::Cpu;
 use crate::matrix::Reads;
 use crate::problem::{Fidelity, Matrices, Objective};
 use crate::solver::admm::{Method, Update};
-use crate::solver::finish::{Finish, has_segments, is_denoising};
+use crate::solver::finish::{Finish, has_knots, has_segments, is_denoising};
 use crate::solver::plan::{Iterate, Plan, Planner};
 use crate::solver::{Form, Persistence, Request, Run, Scaling, Session, Solution};
 use crate::watch::Watch;
@@ -69,6 +69,7 @@ fn plans_that_apply(form: &Form) -> Vec<Plan> {
     let mut plans: Vec<Plan> = methods.iter().map(|&admm| plan(admm, Finish::Polish)).collect();
     plans.extend([plan(methods[0], Finish::Careful), plan(Iterate::Not, Finish::Extended)]);
     plans.extend(is_denoising(form).then(|| plan(Iterate::Not, Finish::Denoise)));
+    plans.extend(has_knots(form).then(|| plan(Iterate::Not, Finish::Knots)));
     let starts = [Iterate::Not, methods[0]].into_iter().filter(|_| has_segments(form));
     plans.extend(starts.map(|start| plan(start, Finish::Segments)));
     let is_noisy = matches!(form.objective.fidelity, Fidelity::Ball(_));
@@ -104,6 +105,7 @@ fn every_plan_that_applies_gives_the_same_certified_answer() {
             .and_then(|problem| problem.with_neighbours(Matrix::grid(5, 8)?)?.with_intercept(true)),
         Problem::trend(&b, None, 0, 2.0).and_then(|problem| problem.with_neighbours(Matrix::grid(10, 12)?)),
         Problem::trend(&b, None, 1, 20.0),
+        Problem::trend(&b, Some(&places), 1, 3.0).and_then(|problem| problem.with_ridge(0.1)),
         Problem::trend(&b, Some(&places), 0, 3.0).and_then(|problem| problem.with_ridge(0.1)),
         Problem::basis_pursuit(&wide, &signal),
         Problem::basis_pursuit(&wide, &short).and_then(|problem| problem.with_sigma(8.0)),

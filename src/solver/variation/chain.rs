@@ -26,7 +26,8 @@ struct Step {
 #[inline(always)]
 fn next_step(nodes: &impl Nodes, n: usize, before: Step) -> (Step, usize) {
     // The values that keep every running sum of the gradient within its edge's capacity.
-    let (mut low, mut high) = (Step { value: f64::NEG_INFINITY, ..before }, Step { value: f64::INFINITY, ..before });
+    let (mut low, mut high) =
+        (Step { value: f64::NEG_INFINITY, ..before }, Step { value: f64::INFINITY, ..before });
     let (mut mass, mut linear) = (0.0, -before.flow);
     for j in before.end..n {
         let (own_mass, own_linear, capacity) = nodes(j);
@@ -52,7 +53,12 @@ fn next_step(nodes: &impl Nodes, n: usize, before: Step) -> (Step, usize) {
 }
 
 /// Steps from one until `is_last` says so, or `None` after too many reads.
-fn pull(nodes: &impl Nodes, n: usize, mut at: Step, mut is_last: impl FnMut(Step) -> bool) -> Option<Vec<Step>> {
+fn pull(
+    nodes: &impl Nodes,
+    n: usize,
+    mut at: Step,
+    mut is_last: impl FnMut(Step) -> bool,
+) -> Option<Vec<Step>> {
     let (mut steps, mut reads) = (Vec::new(), 0);
     while at.end < n && !is_last(at) {
         let (next, seen) = next_step(nodes, n, at);
@@ -119,8 +125,7 @@ impl Line {
 fn dynamic_programme(nodes: &impl Nodes, n: usize) -> Vec<f64> {
     // The derivative of the best value of the terms so far, as a function of the latest x: its knots, and its two ends.
     let mut knots = std::collections::VecDeque::<(f64, Line)>::new();
-    let (mut left, mut right, mut ranges) =
-        (Line::default(), Line::default(), Vec::with_capacity(n));
+    let (mut left, mut right, mut ranges) = (Line::default(), Line::default(), Vec::with_capacity(n));
     for (slope, linear, bound) in (0..n).map(nodes) {
         // Passing on to the next x cuts the derivative off at the edge's capacity.
         let own = Line { slope, level: -linear };
@@ -163,7 +168,11 @@ pub(super) fn prox(mass: &[f64], linear: &[f64], capacity: &[f64]) -> Prox {
     let mut sum = 0.0;
     let flow = |(j, pair): (usize, &[f64])| {
         let is_tied = pair[0] == pair[1] && capacity[j] > 0.0;
-        sum = if is_tied { sum + (mass[j] * pair[0] - linear[j]) } else { capacity[j].copysign(pair[1] - pair[0]) };
+        sum = if is_tied {
+            sum + (mass[j] * pair[0] - linear[j])
+        } else {
+            capacity[j].copysign(pair[1] - pair[0])
+        };
         clamp(sum, -capacity[j], capacity[j])
     };
     Prox { flows: x.windows(2).enumerate().map(flow).collect(), x }

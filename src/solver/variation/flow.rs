@@ -63,7 +63,8 @@ impl Part {
         let excess: Vec<f64> = linear.iter().zip(mass).map(|(linear, mass)| linear - mean * mass).collect();
         let most = 4.0 * excess.iter().map(|excess| excess.abs()).sum::<f64>();
         for (e, edge) in used() {
-            let [forward, backward] = [edge.from, edge.to].map(|node| (ends[node as usize], ends[node as usize] += 1).0);
+            let [forward, backward] =
+                [edge.from, edge.to].map(|node| (ends[node as usize], ends[node as usize] += 1).0);
             let room = capacity[e].min(most);
             arcs[forward as usize] = Arc { head: edge.to, reverse: backward, room };
             arcs[backward as usize] = Arc { head: edge.from, reverse: forward, room };
@@ -94,7 +95,8 @@ impl Part {
             if self.excess[node] < 0.0 {
                 self.height[node] = 0;
             } else if self.height[node] != CUT_OFF {
-                let leads = |any: bool, arc: &Arc| any | ((arc.room > 0.0) & (self.excess[arc.head as usize] < 0.0));
+                let leads =
+                    |any: bool, arc: &Arc| any | ((arc.room > 0.0) & (self.excess[arc.head as usize] < 0.0));
                 let is_next = self.arcs[self.span(node)].iter().fold(false, leads);
                 self.height[node] = if is_next { 1 } else { UNSEEN };
                 found.extend(is_next.then_some(node as u32));
@@ -173,7 +175,8 @@ impl Part {
             if labels[first] != UNSEEN {
                 continue;
             }
-            let (label, side, mut nodes, mut arcs) = (parts.len() as u32, self.height[first] == CUT_OFF, 0, 0);
+            let (label, side, mut nodes, mut arcs) =
+                (parts.len() as u32, self.height[first] == CUT_OFF, 0, 0);
             labels[first] = label;
             found.push(first);
             while let Some(node) = found.pop() {
@@ -201,7 +204,8 @@ impl Part {
 
     /// Once no excess can move: the components of both sides, or none if the part has one value.
     fn split(mut self, settled: &mut Settled) -> Vec<Part> {
-        if self.excess.iter().all(|&excess| excess <= 0.0) || self.excess.iter().all(|&excess| excess >= 0.0) {
+        if self.excess.iter().all(|&excess| excess <= 0.0) || self.excess.iter().all(|&excess| excess >= 0.0)
+        {
             settled.x.extend(self.nodes.iter().map(|&node| (node, self.level)));
             (0..self.arcs.len()).for_each(|at| self.settle_edge(at, settled));
             return Vec::new();
@@ -220,7 +224,8 @@ impl Part {
                 let place = part.arcs.len() as u32;
                 part.edges.push(std::mem::replace(&mut self.edges[at], place));
                 if (arc.head as usize) < node {
-                    (arc.head, arc.reverse) = (self.height[arc.head as usize], self.edges[arc.reverse as usize]);
+                    (arc.head, arc.reverse) =
+                        (self.height[arc.head as usize], self.edges[arc.reverse as usize]);
                     let reverse = &mut part.arcs[arc.reverse as usize];
                     (reverse.head, reverse.reverse) = (self.height[node], place);
                 }
@@ -249,14 +254,21 @@ fn advance(mut parts: Vec<Part>) -> (Vec<Part>, Settled, f64) {
     (parts, settled, spent)
 }
 
-pub(super) fn prox(graph: &Graph, mass: &[f64], linear: &[f64], capacity: &[f64], watch: &Watch) -> Stoppable<Prox> {
+pub(super) fn prox(
+    graph: &Graph,
+    mass: &[f64],
+    linear: &[f64],
+    capacity: &[f64],
+    watch: &Watch,
+) -> Stoppable<Prox> {
     let mut found = Prox { x: vec![0.0; graph.nodes], flows: vec![0.0; graph.edges.len()] };
     let mut parts = vec![Part::whole(graph, mass, linear, capacity)];
     parts[0].centre();
     while !parts.is_empty() {
         // Each part's result is its own, so it does not matter how they are dealt out.
         parts.sort_by_key(|part| part.arcs.len());
-        let mut hands = Vec::from_iter((0..rayon::current_num_threads().min(parts.len())).map(|_| Vec::new()));
+        let mut hands =
+            Vec::from_iter((0..rayon::current_num_threads().min(parts.len())).map(|_| Vec::new()));
         let count = hands.len();
         parts.drain(..).enumerate().for_each(|(k, part)| hands[k % count].push(part));
         for (left, settled, spent) in host::run(hands.into_iter(), advance) {

@@ -17,7 +17,13 @@ pub(crate) struct Prox {
 }
 
 /// A node without mass must have no linear term. It takes the value of a neighbour.
-pub(crate) fn prox(graph: &Graph, mass: &[f64], linear: &[f64], capacity: &[f64], watch: &Watch) -> Stoppable<Prox> {
+pub(crate) fn prox(
+    graph: &Graph,
+    mass: &[f64],
+    linear: &[f64],
+    capacity: &[f64],
+    watch: &Watch,
+) -> Stoppable<Prox> {
     if graph.is_chain && !mass.contains(&0.0) {
         return Ok(chain::prox(mass, linear, capacity));
     }

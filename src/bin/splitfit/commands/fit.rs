@@ -33,7 +33,8 @@ pub fn run(model: &Model) -> Result<bool> {
         let same = |other: &std::path::PathBuf| {
             other.canonicalize().is_ok_and(|other| path.canonicalize().is_ok_and(|path| path == other))
         };
-        if same(&common.data) || common.response.iter().chain(graph).any(same) || common.save == common.report {
+        if same(&common.data) || common.response.iter().chain(graph).any(same) || common.save == common.report
+        {
             refuse!("{} would be overwritten; give each output a file of its own", path.display());
         }
     }

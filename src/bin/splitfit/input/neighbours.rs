@@ -22,7 +22,9 @@ pub fn differences(
     let edges = match (&options.grid[..], &options.graph) {
         ([], None) => return Ok(None),
         (sides, None) => grid(sides, count)?,
-        (_, Some(path)) => graph(&side::lines(path, format)?, &names(), path).map_err(|failure| failure.about(path))?,
+        (_, Some(path)) => {
+            graph(&side::lines(path, format)?, &names(), path).map_err(|failure| failure.about(path))?
+        }
     };
     Ok(Some(Matrix::graph(count, &edges)?))
 }
@@ -37,7 +39,9 @@ fn grid(sides: &[usize], count: usize) -> Result<Edges> {
     }
     let (mut edges, mut stride) = (Edges::new(), 1);
     for &side in sides.iter().rev() {
-        edges.extend((0..count).filter(|cell| cell / stride % side + 1 < side).map(|cell| (cell, cell + stride)));
+        edges.extend(
+            (0..count).filter(|cell| cell / stride % side + 1 < side).map(|cell| (cell, cell + stride)),
+        );
         stride *= side;
     }
     Ok(edges)
@@ -73,7 +77,8 @@ fn graph(lines: &[(usize, String)], names: &[String], path: &Path) -> Result<Edg
         || words().all(|word| number(word).is_none());
     let first = usize::from(!has(0) && has(count));
     if !by_name && !has(0) {
-        let why = if first == 1 { format!("it has node {count} and no node 0") } else { "it has no node 0".into() };
+        let why =
+            if first == 1 { format!("it has node {count} and no node 0") } else { "it has no node 0".into() };
         tell("note", format!("the nodes in {} are counted from {first} ({why})", path.display()));
     }
     let node = |line: usize, word: &str| {
@@ -84,7 +89,10 @@ fn graph(lines: &[(usize, String)], names: &[String], path: &Path) -> Result<Edg
             (false, _, Some(place)) => Ok(place as usize),
             (true, None, _) => refuse!("line {line} names \"{word}\", which is not a feature"),
             (false, _, None) => {
-                refuse!("line {line} has the node \"{word}\", but nodes are numbers from {first} to {}", count + first - 1)
+                refuse!(
+                    "line {line} has the node \"{word}\", but nodes are numbers from {first} to {}",
+                    count + first - 1
+                )
             }
         }
     };
@@ -98,7 +106,10 @@ fn graph(lines: &[(usize, String)], names: &[String], path: &Path) -> Result<Edg
     distinct.dedup();
     if distinct.len() < edges.len() {
         let repeats = edges.len() - distinct.len();
-        tell("warning", format!("{} repeats {repeats} edges; each counts as often as it is listed", path.display()));
+        tell(
+            "warning",
+            format!("{} repeats {repeats} edges; each counts as often as it is listed", path.display()),
+        );
     }
     Ok(edges)
 }

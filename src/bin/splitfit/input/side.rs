@@ -61,7 +61,8 @@ fn text_lines(source: &Source, format: &Format) -> Result<Vec<(usize, String)>> 
     let mut bytes = Vec::new();
     text::decoded(source, format, false)?.read_to_end(&mut bytes)?;
     let text = String::from_utf8_lossy(&bytes);
-    let lines = (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
+    let lines =
+        (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
     Ok(lines.map(|(number, line)| (number, line.into())).collect())
 }
 

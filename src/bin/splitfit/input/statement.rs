@@ -8,8 +8,8 @@ use super::dataset::{Dataset, Request};
 use super::matrix::Stored;
 use super::{neighbours, side};
 use crate::args::{
-    Common, Features, Huber, Inference, LossName, Method, Model, Neighbours, Penalised, Regression, ScaleName,
-    Unpenalised, UpdateName, Weights,
+    Common, Features, Huber, Inference, LossName, Method, Model, Neighbours, Penalised, Regression,
+    ScaleName, Unpenalised, UpdateName, Weights,
 };
 use crate::failure::{Result, refuse};
 
@@ -153,8 +153,9 @@ impl<'m> Statement<'m> {
 
     /// The options that replace the chain of neighbours, if any is given.
     pub fn neighbours(&self) -> Option<&'m Neighbours> {
-        let (Model::Fusion { neighbours, .. } | Model::FusedLasso { neighbours, .. } | Model::Trend { neighbours, .. }) =
-            self.model
+        let (Model::Fusion { neighbours, .. }
+        | Model::FusedLasso { neighbours, .. }
+        | Model::Trend { neighbours, .. }) = self.model
         else {
             return None;
         };
@@ -190,7 +191,9 @@ impl<'m> Statement<'m> {
         let count = match &data.stored {
             Some(stored) => stored.matrix()?.columns(),
             None if data.positions.is_none() => data.b.len(),
-            None => refuse!("a trend on a --grid or a --graph needs a value at every node; a weight of 0 hides one"),
+            None => refuse!(
+                "a trend on a --grid or a --graph needs a value at every node; a weight of 0 hides one"
+            ),
         };
         Ok(neighbours::differences(options, format, count, || data.feature_names(count))?.map(Stored::Owned))
     }

@@ -1,0 +1,178 @@
+//! Limited-memory BFGS on the host, for a smooth objective on a dense tall matrix whose Gram matrix is not worth forming.
+//!
+//! It starts on a cheaper stand-in: a sample of the rows, whose Gram matrix is then the metric, or else an f32 copy.
+//! Its last steps are the certificate's own passes.
+
+mod inverse;
+mod target;
+
+use std::sync::Arc;
+
+use inverse::{Inverse, Probe};
+use target::{Rows, Target};
+
+use super::driver::Solution;
+use super::form::{Form, PerBlock};
+use super::incumbent::Incumbent;
+use super::plan::Iterate;
+use super::run::Run;
+use super::schedule::Outcome;
+use super::state::{Point, State};
+use crate::certificate::{Claim, Prover};
+use crate::error::Result;
+use crate::matrix::vector::{magnitude, scaled, typical};
+use crate::problem::{Term, clamp};
+use crate::watch::{Stoppable, Watch};
+
+/// The method gives up after this many steps, or if a run of `PATIENCE` does not gain the factor `GAIN`.
+const STEPS: usize = 200;
+const PATIENCE: usize = 25;
+const GAIN: f64 = 10.0;
+/// So many may be the certificate's passes.
+const LAST_STEPS: usize = 40;
+/// The first step fits least squares to residuals that are clipped at this many times the spread of b.
+const CLIP: f64 = 10.0;
+/// An f32 copy has the solution to about this share of the objective.
+const SINGLE_GOAL: f64 = 1e-12;
+
+/// Steps until the expected decrease is the share `goal` of the objective, with gross residuals capped, and says whether
+/// it did. `each` is told of every step, and can stop them.
+fn minimise(
+    (target, rows): (Target, &Rows),
+    (at, t): &mut (Probe, Vec<f64>),
+    inverse: &mut Inverse,
+    goal: f64,
+    (watch, mut each): (&Watch, impl FnMut(&Probe) -> bool),
+) -> Stoppable<bool> {
+    let mut decreases = Vec::new();
+    while decreases.len() < STEPS {
+        let (loss, gross) = (target.loss_at(&at.z), target.form.objective.gross_residual(|i| t[i % t.len()]));
+        let gross_rows = t.iter().zip(&rows.weights).filter(|(t, _)| t.abs() > gross);
+        let excess: f64 = gross_rows
+            .map(|(&t, weight)| weight * (loss.value(t) - loss.value(clamp(t, -gross, gross))))
+            .sum();
+        let (decrease, size) = (inverse.decrease(at), at.value - excess / target.sigma(&at.z));
+        log::trace!("quasi-Newton: {size:.9e}, expecting {decrease:.1e} less");
+        if decrease <= goal * size.max(0.0) {
+            return Ok(true);
+        }
+        let is_slow = decreases.iter().rev().nth(PATIENCE).is_some_and(|&old| old < GAIN * decrease);
+        let next = if is_slow { None } else { inverse.advance(at, |z| rows.probe(target, z, watch))? };
+        let Some(residual) = next.filter(|_| each(at)) else { break };
+        *t = residual;
+        decreases.push(decrease);
+    }
+    Ok(false)
+}
+
+/// A point near the solution, from a sample of so many rows or else an f32 copy; with what was learnt of the Hessian.
+fn start(
+    target: Target,
+    sample: Option<usize>,
+    mut goal: f64,
+    watch: &Watch,
+) -> Stoppable<Option<(Vec<f64>, Inverse)>> {
+    let (form, mut inverse) = (target.form, Inverse::default());
+    let mut z = vec![0.0; form.columns()];
+    let rows = match sample {
+        None => Rows::narrowed(form),
+        Some(count) => {
+            let Some((rows, lower)) = Rows::sample(form, count, watch)? else { return Ok(None) };
+            // The sample's own noise is n/count of the objective, so there is no use in going far below that.
+            (inverse.lower, goal) = (Some(lower), 0.02 * form.columns() as f64 / count as f64);
+            let most = if target.loss.is_robust() { CLIP * form.objective.signal } else { f64::INFINITY };
+            let clipped = Target { loss: Term { lo: -most, hi: most, gamma: 1.0 }, joint: None, form };
+            z = inverse.precondition(scaled(-1.0, &rows.probe(clipped, z, watch)?.0.gradient));
+            rows
+        }
+    };
+    let mut at = rows.probe(Target { joint: None, ..target }, z, watch)?;
+    let usual = typical(at.1.len(), |i| magnitude(at.1[i])).unwrap_or(0.0);
+    // This is about the reciprocal of the share of rows on the quadratic piece.
+    inverse.stride = (1.8 * usual / target.loss.linear_from()).max(1.0);
+    if target.joint.is_some() {
+        at = rows.probe(target, [at.0.z, vec![usual * target.root_weight()]].concat(), watch)?;
+        inverse.stride = usual;
+    }
+    let converged =
+        minimise((target, &rows), &mut at, &mut inverse, goal.max(SINGLE_GOAL), (watch, |_: &Probe| true))?;
+    inverse.pairs.retain(|_| sample.is_none());
+    Ok(converged.then_some((at.0.z, inverse)))
+}
+
+/// Huber's fit together with its joint scale σ, where δ = k·σ; if the planner has it so, and it has a proof at that scale.
+///
+/// `form` has the problem's own ridge, and `at_scale` gives the form for a scale.
+pub(crate) fn with_joint_scale<'a>(
+    form: &Form<'a>,
+    k: f64,
+    at_scale: impl FnOnce(f64) -> Result<Form<'a>>,
+    run: &mut Run,
+) -> Option<(Solution<'a>, f64)> {
+    let (sample, prover) = (run.planner().quasi_newton(form)?, Prover::new(&form.objective)?.sharpened());
+    let (target, watch, tolerance) =
+        (Target { form, loss: form.loss?, joint: Some(k) }, run.watch.clone(), run.settings.tolerance);
+    // The joint gap is of the first order in the gradient.
+    let goal = 0.01 * tolerance * tolerance / prover.curvature().looseness();
+    let ((z, mut inverse), rows) = (start(target, sample, goal, &watch).ok()??, Rows::all(form));
+    let mut at = rows.probe(target, z, &watch).ok()?;
+    let each = |at: &Probe| {
+        run.record(form, || State::new(form, Point::new(target.x(&at.z), PerBlock::default())));
+        run.proceeds()
+    };
+    minimise((target, &rows), &mut at, &mut inverse, goal, (&watch, each))
+        .ok()
+        .filter(|&converged| converged)?;
+    run.lap(|stages| &mut stages.iterate);
+    let (x, sigma) = (target.x(&at.0.z), target.sigma(&at.0.z));
+    let form = at_scale(sigma).ok()?;
+    let (state, proof) = State::proven(&form, &x, (prover, tolerance), &watch)?;
+    run.follow(format!("{}, with the scale", Iterate::QuasiNewton { sample }));
+    run.lap(|stages| &mut stages.certify);
+    Some((Solution { form, state: Arc::new(state), certificate: proof.into(), plan: run.plans() }, sigma))
+}
+
+/// Moves the lane to its solution, by way of a sample of so many rows if that is given.
+///
+/// If it ends as converged, the certificate has also shown that the columns are independent, apart from any of zeros.
+pub(super) fn descend<'a>(
+    lane: &mut Incumbent<'a>,
+    sample: Option<usize>,
+    run: &mut Run,
+) -> Stoppable<Outcome> {
+    let (form, watch, gave_up) = (&lane.form.clone(), &run.watch.clone(), Ok(Outcome::Abandoned));
+    let (Some(mut prover), Some(loss)) = (Prover::new(&form.objective), form.loss) else { return gave_up };
+    let (target, mut goal) =
+        (Target { form, loss, joint: None }, lane.tolerance / prover.curvature().looseness());
+    let start = start(target, sample, 0.3 * goal, watch)?;
+    run.lap(|stages| &mut stages.iterate);
+    let Some((start, mut inverse)) = start else { return gave_up };
+
+    let measure = |prover: &Prover<'a>, z: Vec<f64>| {
+        watch.spend(form.data.k.shape().pass())?;
+        let claim =
+            Claim { objective: &form.objective, x: form.coefficients_of(&target.x(&z)), v: Vec::new() };
+        let measured = prover.measure(claim);
+        Ok((target.probe(z, [measured.loss(), 0.0], measured.gradient()), measured))
+    };
+    let (mut at, mut measured) = measure(&prover, start)?;
+    let mut proof = None;
+    for _ in 0..LAST_STEPS {
+        run.record(form, || State::new(form, Point::new(target.x(&at.z), PerBlock::default())));
+        let decrease = inverse.decrease(&at) / (at.value - measured.loss() + measured.capped_loss());
+        log::debug!("quasi-Newton: expecting {decrease:.1e} of the objective less, for a goal of {goal:.1e}");
+        if !decrease.gt(&(3.0 * goal)) {
+            let gap = proof.insert(prover.by_curvature(&measured, watch)).gap;
+            goal = goal.min(decrease * lane.tolerance / gap);
+            if gap <= lane.tolerance || !prover.curvature().has_hope() || !goal.gt(&1e-18) {
+                break;
+            }
+        }
+        let next = if run.proceeds() { inverse.advance(&mut at, |z| measure(&prover, z)) } else { Ok(None) };
+        let Ok(Some(next)) = next else { break };
+        (measured, proof) = (next, None);
+    }
+    lane.offer(State::at_slopes(form, target.x(&at.z), measured.into_products()), proof, run);
+    run.lap(|stages| &mut stages.certify);
+    Ok(if lane.is_done() { Outcome::Converged } else { Outcome::Abandoned })
+}

@@ -1,0 +1,127 @@
+//! What L-BFGS minimises, and the rows that it does so on.
+
+use faer::Mat;
+
+use super::inverse::Probe;
+use crate::backend::cpu::streamed_gram;
+use crate::linear::dense::{cholesky, smallest_eigenvalue};
+use crate::matrix::vector::{add_scaled, dot, scaled, zip};
+use crate::matrix::{Operator, Pick};
+use crate::problem::Term;
+use crate::solver::form::{Block, Form};
+use crate::watch::{Stoppable, Watch};
+
+/// A sample is drawn in runs of this many rows, which share cache lines where columns are stored.
+const RUN: usize = 8;
+/// Below this eigenvalue on unit columns, a Gram matrix in f32 is too inexact to be the metric.
+const LEAST_EIGENVALUE: f64 = 2e-5;
+
+/// A form's objective, in variables z for unit columns.
+#[derive(Clone, Copy)]
+pub(super) struct Target<'t, 'a> {
+    pub form: &'t Form<'a>,
+    pub loss: Term,
+    /// If set, δ = k·σ, and the objective is Wσ/2 + loss/σ + the ridge's term. The last variable is then σ·√W.
+    pub joint: Option<f64>,
+}
+
+impl Target<'_, '_> {
+    pub fn root_weight(self) -> f64 {
+        self.form.objective.matrices.survey.total_weight.sqrt()
+    }
+
+    pub fn x(self, z: &[f64]) -> Vec<f64> {
+        zip(z, &self.form.column_scale, |z, scale| z * scale)
+    }
+
+    /// It is 1 unless the scale is a variable.
+    pub fn sigma(self, z: &[f64]) -> f64 {
+        z.get(self.form.columns()).map_or(1.0, |last| last / self.root_weight())
+    }
+
+    pub fn loss_at(self, z: &[f64]) -> Term {
+        self.joint.map_or(self.loss, |k| Term { lo: -k * self.sigma(z), hi: k * self.sigma(z), gamma: 1.0 })
+    }
+
+    /// From the loss, its Σ y²/w, and its gradient for the form's own columns.
+    pub fn probe(self, z: Vec<f64>, [loss, energy]: [f64; 2], gradient: &[f64]) -> Probe {
+        let (x, sigma) = (self.x(&z), self.sigma(&z));
+        let ridge = zip(&self.form.ridge, &x, |ridge, x| ridge * x);
+        let (mut value, mut gradient) = (
+            loss / sigma + 0.5 * dot(&ridge, &x),
+            self.x(&zip(gradient, &ridge, |g, ridge| g / sigma + ridge)),
+        );
+        if self.joint.is_some() {
+            let root = self.root_weight();
+            value += 0.5 * root * root * sigma;
+            gradient.push(0.5 * (root - energy / (root * sigma * sigma)));
+        }
+        if sigma > 0.0 {
+            Probe { z, value, gradient }
+        } else {
+            Probe { z, value: f64::INFINITY, gradient: vec![f64::NAN; gradient.len()] }
+        }
+    }
+}
+
+/// A form's data, or what stands in for it. Its columns are the form's, times `units`.
+pub(super) struct Rows<'a> {
+    k: Operator<'a>,
+    units: Vec<f64>,
+    b: Vec<f64>,
+    pub weights: Vec<f64>,
+}
+
+impl<'a> Rows<'a> {
+    fn of(block: Block<'a>, b: Vec<f64>) -> Self {
+        Rows { units: vec![1.0; block.k.columns()], weights: block.weights(), k: block.k, b }
+    }
+
+    pub fn all(form: &Form<'a>) -> Self {
+        Self::of(form.data.clone(), form.b.to_vec())
+    }
+
+    /// All, in f32 if memory allows.
+    pub fn narrowed(form: &Form<'a>) -> Self {
+        match form.data.k.narrowed(&form.column_scale) {
+            Some(k) => Rows { k, units: form.column_scale.to_vec(), ..Self::all(form) },
+            None => Self::all(form),
+        }
+    }
+
+    /// About so many, reweighted to stand for all; with the factor of their Gram matrix, if that is safely definite.
+    pub fn sample(form: &Form<'a>, count: usize, watch: &Watch) -> Stoppable<Option<(Self, Mat<f64>)>> {
+        let (n, runs, mut random) = (form.columns(), count.div_ceil(RUN), fastrand::Rng::with_seed(0));
+        let apart = form.rows() / RUN / runs;
+        let starts = (0..runs).map(|k| RUN * (k * apart + random.usize(..apart)));
+        let rows: Vec<usize> = starts.flat_map(|start| start..start + RUN).collect();
+        let mut block: Block = form.data.select(&Pick::List(&rows), &Pick::all(n));
+        let share = dot(&block.scale, &block.scale) / dot(&form.data.scale, &form.data.scale);
+        block.scale = scaled(share.sqrt().recip(), &block.scale).into();
+        let mut gram = streamed_gram(&block.scaled(&form.column_scale), watch);
+        watch.look()?;
+        for j in 0..n {
+            // A column whose weight is in a few rows is mostly missing from the sample.
+            let missing = if gram[(j, j)] < 0.5 { 1.0 - gram[(j, j)] } else { 0.0 };
+            gram[(j, j)] += missing + form.ridge[j] * form.column_scale[j].powi(2);
+        }
+        let is_safe = cholesky(&mut gram, watch)? && smallest_eigenvalue(&gram) > LEAST_EIGENVALUE;
+        Ok(is_safe.then(|| (Self::of(block, Pick::List(&rows).gather(&form.b)), gram)))
+    }
+
+    /// Also returns the residual.
+    pub fn probe(&self, target: Target, z: Vec<f64>, watch: &Watch) -> Stoppable<(Probe, Vec<f64>)> {
+        watch.spend(self.k.shape().pass())?;
+        let loss = target.loss_at(&z);
+        let found = self.k.sweep(
+            &zip(&target.x(&z), &self.units, |x, unit| x / unit),
+            #[inline(always)]
+            |rows, t, y| {
+                add_scaled(t, -1.0, &self.b[rows.clone()]);
+                loss.respond(t, Some(&self.weights[rows]), y)
+            },
+        );
+        let gradient = zip(&found.gradient, &self.units, |g, unit| g / unit);
+        Ok((target.probe(z, found.totals, &gradient), found.products))
+    }
+}
