@@ -19,8 +19,14 @@ use crate::watch::{Halt, Stoppable, Watch};
 
 /// Follows the plans in turn, until every problem of the batch is certified.
 async fn drive(plans: &[Plan], batch: &mut Batch<'_, '_>, run: &mut Run<'_>) -> Result<(), Halt> {
+    let mut previous = None;
     for &plan in plans {
-        let mut schedule = Schedule::new(plan, batch.form(), batch.lanes[0].tolerance, run.planner());
+        let mut schedule = Schedule::new(
+            (plan, previous.replace(plan)),
+            batch.form(),
+            batch.lanes[0].tolerance,
+            run.planner(),
+        );
         for _ in 0..plan.rounds {
             if batch.is_done() || !run.proceeds() {
                 return Ok(());

@@ -180,7 +180,9 @@ impl Planner<'_> {
             if on_host && self.descends(form, start, whole_cost) {
                 plans.push(plan(Iterate::Descent, Finish::None, 1));
             }
-            if on_host && origin == Origin::Zero && !with_dual {
+            // Standard errors need the Gram matrix, and given that, ADMM takes fewer passes.
+            let needs_gram = self.settings.std_errors && !form.has_ridge();
+            if on_host && origin == Origin::Zero && !with_dual && !needs_gram {
                 plans.extend(
                     self.quasi_newton(form)
                         .map(|sample| plan(Iterate::QuasiNewton { sample }, Finish::None, 1)),

@@ -3,7 +3,7 @@
 use super::admm::Goal;
 use super::finish::Finish;
 use super::form::Form;
-use super::plan::{Plan, Planner};
+use super::plan::{Iterate, Plan, Planner};
 use super::run::Run;
 
 /// A round's iterations: enough to find most of an active set. Each round may take twice as many as the last.
@@ -13,7 +13,8 @@ const LONGEST_ROUND: usize = 1000;
 const RECOVERY_ROUND: usize = 40;
 /// Without a recovery it iterates longer, since the polish pays a pass for each batch of columns that it must add.
 const PURSUIT_ROUND: usize = 120;
-/// So does a wide dense problem with a kink, where each such batch costs a whole interior-point solve.
+/// So does a wide dense problem with a kink, where each such batch costs a whole interior-point solve. A smooth
+/// loss acts as a kink once the support is too large for subsets.
 const WIDE_KINKED_ROUND: usize = 500;
 /// The segments of an image take long to settle, and each that is wrong costs the finish a factor.
 const SEGMENTS_ROUND: usize = 120;
@@ -106,7 +107,12 @@ pub(super) struct Schedule {
 }
 
 impl Schedule {
-    pub fn new(plan: Plan, form: &Form, tolerance: f64, planner: Planner) -> Self {
+    pub fn new(
+        (plan, previous): (Plan, Option<Plan>),
+        form: &Form,
+        tolerance: f64,
+        planner: Planner,
+    ) -> Self {
         let residual = match plan.finish {
             Finish::None if Planner::is_tall_and_smooth(form) => CURVATURE_MARGIN * GAP_MARGIN * tolerance,
             Finish::None => GAP_MARGIN * tolerance,
@@ -114,14 +120,14 @@ impl Schedule {
             _ => POLISH_RESIDUAL,
         };
         let is_wide = form.columns() > form.rows();
+        let is_kinked =
+            form.has_kinked_loss() || previous.is_some_and(|plan| plan.iterate == Iterate::Subsets);
         let iterations = match plan.finish {
             Finish::Recovery => RECOVERY_ROUND,
             Finish::Segments => SEGMENTS_ROUND,
             _ if plan.finish != Finish::None && form.is_banded() => BANDED_ROUND,
             _ if form.loss.is_none() && !form.is_small() => PURSUIT_ROUND,
-            _ if form.has_kinked_loss() && is_wide && !form.is_small() && !form.data.k.is_sparse() => {
-                WIDE_KINKED_ROUND
-            }
+            _ if is_kinked && is_wide && !form.is_small() && !form.data.k.is_sparse() => WIDE_KINKED_ROUND,
             _ => FIRST_ROUND,
         };
         let (residual, iterations) = match planner.spares_the_host(plan, form) {

@@ -23,6 +23,8 @@ const FEW: f64 = 0.15;
 const SPARE: f64 = 0.125;
 /// Multiplies [`FEW`] and [`SPARE`] for sparse columns. They hardly interact, so the first estimates hold up.
 const SPARSE_FACTOR: f64 = 3.0;
+/// With a support of this share of the rows, a subset is as hard as the whole problem, and has no better splitting.
+const SATURATED: f64 = 0.7;
 /// A full solve takes at most this many runs of this many iterations; then the polish takes over.
 const FULL_RUNS: usize = 3;
 const FULL_ITERATIONS: usize = 100;
@@ -52,7 +54,8 @@ pub(super) async fn screen(lane: &mut Incumbent<'_>, run: &mut Run<'_>) -> Resul
         let extra = (violators + spare).min(support.max(first_subset(form)));
         expected = if violators <= extra { violators / 2 } else { violators - 1 };
         let columns = choose_columns(form, &state, &[], extra);
-        if 2 * columns.len() > form.columns() || rough.iterations > FULL_ITERATIONS {
+        let is_saturated = !sparse && !settled && support as f64 > SATURATED * form.rows() as f64;
+        if is_saturated || 2 * columns.len() > form.columns() || rough.iterations > FULL_ITERATIONS {
             break;
         }
         log::debug!("screening: support {support}, {violators} violators, ADMM on {} columns", columns.len());

@@ -18,8 +18,10 @@ pub fn assert_agrees_with_admm(problem: &Problem, fit: &Fit, method: &str) {
     let excess = fit.objective / admm.objective - 1.0;
     assert!(
         -admm.gap - 1e-12 <= excess && excess <= fit.gap + 1e-12,
-        "{excess:e} with a gap of {:e}",
-        fit.gap
+        "{excess:e} with gaps of {:e} and {:e}, at {}",
+        fit.gap,
+        admm.gap,
+        fit.intercept
     );
     let all = |fit: &Fit| [&fit.coefficients[..], &[fit.intercept, 1.0]].concat();
     assert_close(&all(fit), &all(&admm), 1e-3);
