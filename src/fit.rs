@@ -73,7 +73,7 @@ pub struct Fit {
     pub downweighted: Vec<(usize, f64)>,
     /// One for each coefficient, if [`Settings::std_errors`](crate::Settings::std_errors) asked for them and
     /// they apply: to an unpenalised fit of full rank. They are Huber's H1 estimates, or under an absolute or a
-    /// quantile loss Powell's kernel estimates.
+    /// quantile loss Powell's kernel estimates, unless [`Settings::covariance`](crate::Settings::covariance) asks for others.
     pub std_errors: Option<Vec<f64>>,
     /// The intercept's standard error, likewise.
     pub intercept_std_error: Option<f64>,

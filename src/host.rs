@@ -17,7 +17,17 @@ pub(crate) fn available_memory() -> u64 {
     let mut system = sysinfo::System::new();
     system.refresh_memory();
     let machine = Some(system.available_memory()).filter(|&bytes| bytes > 0).unwrap_or(u64::MAX);
-    system.cgroup_limits().map_or(machine, |group| machine.min(group.total_memory.saturating_sub(group.rss)))
+    let in_group = system.cgroup_limits().map(|group| group.total_memory.saturating_sub(group.rss));
+    in_group.into_iter().chain(address_space()).fold(machine, u64::min)
+}
+
+/// What `ulimit -v` leaves this process, where Linux tells it.
+fn address_space() -> Option<u64> {
+    let number = |file: &str, label: &str| -> Option<u64> {
+        std::fs::read_to_string(file).ok()?.split_once(label)?.1.split_whitespace().next()?.parse().ok()
+    };
+    let limit = number("/proc/self/limits", "Max address space")?;
+    Some(limit.saturating_sub(1024 * number("/proc/self/status", "VmSize:")?))
 }
 
 /// Fails unless `bytes` can be allocated. Sizes come as f64, which cannot overflow.

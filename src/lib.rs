@@ -47,7 +47,7 @@ pub use fit::{Fit, Iterate, Status};
 pub use matrix::{Indices, Matrix, Values};
 pub use model::{Bootstrap, CrossValidation, Draws, Folds, Grid, Prepared, Solver};
 pub use problem::{Loss, Problem, Scale};
-pub use settings::{Callback, Progress, Settings, XUpdate};
+pub use settings::{Callback, Covariance, Progress, Settings, XUpdate};
 #[cfg(feature = "gpu")]
 pub use wgpu;
 pub use work::{Stages, Work};

@@ -39,6 +39,8 @@ pub struct Settings {
     pub history: bool,
     /// Whether to fill [`Fit::std_errors`](crate::Fit::std_errors), which costs a Gram matrix, or two for a quantile.
     pub std_errors: bool,
+    /// What those standard errors allow for.
+    pub covariance: Covariance,
     /// The largest buffer to make on a GPU, if that is less than the device allows. At least 4,096.
     pub max_buffer_bytes: Option<u64>,
     /// The most GPU memory to use, in bytes. What does not fit is streamed.
@@ -58,6 +60,7 @@ impl Default for Settings {
             polish: true,
             history: false,
             std_errors: false,
+            covariance: Covariance::Classical,
             max_buffer_bytes: None,
             device_memory: None,
         }
@@ -92,6 +95,24 @@ pub enum XUpdate {
     Factor,
     /// Preconditioned conjugate gradients, which need no n x n matrix.
     ConjugateGradients,
+}
+
+/// What standard errors assume of the noise.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Covariance {
+    /// It is independent, and of one size.
+    Classical,
+    /// It is independent, and of any sizes: White's sandwich, as HC1. A quantile's errors always allow for this.
+    Robust,
+    /// Rows with the same label may share it. There is one label for each row.
+    Clustered(Arc<[usize]>),
+}
+
+impl Covariance {
+    pub(crate) fn labels(&self) -> Option<&[usize]> {
+        if let Covariance::Clustered(labels) = self { Some(labels) } else { None }
+    }
 }
 
 /// How far a solve has come.

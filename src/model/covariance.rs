@@ -170,7 +170,7 @@ fn scale_rows(mut v: Mat<f64>, scale: impl Fn(usize) -> f64) -> Mat<f64> {
 pub(super) fn errors_from_root(
     form: &Form,
     deviation: f64,
-    root: impl Fn(Mat<f64>) -> Mat<f64>,
+    root: impl Fn(Mat<f64>) -> Stoppable<Mat<f64>>,
     watch: &Watch,
 ) -> Stoppable<Errors> {
     let (k, n) = (&form.data.k, form.columns());
@@ -183,7 +183,7 @@ pub(super) fn errors_from_root(
     let (column_cost, mut errors) = (3.0 * (n * n) as f64 * cost::FLOP, Vec::new());
     for panel in ranges(n, piece_len(column_cost, 16).min(n)) {
         watch.spend(panel.len() as f64 * column_cost)?;
-        let product = root(Mat::from_fn(n, panel.len(), |i, j| v(i, panel.start + j)));
+        let product = root(Mat::from_fn(n, panel.len(), |i, j| v(i, panel.start + j)))?;
         errors.extend(product.col_iter().map(|column| deviation * column.norm_l2()));
     }
     let intercept = errors.split_off(stored).pop();

@@ -1,9 +1,11 @@
 //! Standard errors of a quantile fit: Powell's kernel sandwich, as R's quantreg defines it for `se = "ker"`.
 //!
 //! covariance = τ(1 − τ)·H⁻¹JH⁻¹, where J = Σ w·aaᵀ and H = Σ w·φ(r/h)/h·aaᵀ. Weights count as repeated rows.
+//! With clusters, τ(1 − τ)·J gives way to the clusters' own scores, as Parente and Santos Silva propose.
 
 use super::covariance::{Errors, GramFactor, Reason, errors_from_root};
 use super::gaussian;
+use super::sandwich::sandwich;
 use crate::matrix::vector::zip;
 use crate::solver::{Form, Gram, Run};
 
@@ -14,6 +16,8 @@ const GAUSSIAN_IQR: f64 = 1.34;
 const REACH: f64 = 7.0;
 /// Residuals whose spread is below this share of the response's are zeros that the solve has not quite reached.
 const TIED: f64 = 1e-11;
+/// A row whose residual is below this share of the spread lies on the fit, and has no score.
+const ON_THE_FIT: f64 = 1e-7;
 
 /// Hall and Sheather's bandwidth at the 95% level, as a step in τ, halved until τ ± step are both probabilities.
 fn step_in_tau(tau: f64, rows: f64) -> f64 {
@@ -60,7 +64,7 @@ fn spread(form: &Form, residuals: &[f64], count: f64) -> f64 {
     variance.sqrt().min((third - first) / GAUSSIAN_IQR)
 }
 
-/// For an unpenalised fit of the quantile τ. The residuals may have either sign.
+/// For an unpenalised fit of the quantile τ. The residuals are Ax + c − b.
 pub(super) async fn kernel_errors(
     form: &Form<'_>,
     residuals: &[f64],
@@ -86,8 +90,13 @@ pub(super) async fn kernel_errors(
     // This is H over the kernel's peak, φ(0)/h.
     let (weights, far) = (form.data.weights(), (-0.5 * REACH * REACH).exp());
     let kernel = |z: f64| if z.abs() < REACH { (-0.5 * z * z).exp() } else { far };
-    let all = GramFactor::new(form, &weights, known, run).await?;
     let near = GramFactor::new(form, &zip(&weights, residuals, |w, r| w * kernel(r / h)), None, run).await?;
+    if let Some(labels) = run.settings.covariance.labels() {
+        let slope = |&t: &f64| if t.abs() <= ON_THE_FIT * spread { 0.0 } else { tau - f64::from(t > 0.0) };
+        let slopes: Vec<f64> = residuals.iter().map(slope).collect();
+        return sandwich(form, (&near, h / gaussian::density(0.0)), &slopes, Some(labels), &run.watch);
+    }
+    let all = GramFactor::new(form, &weights, known, run).await?;
     let deviation = (tau * (1.0 - tau)).sqrt() * h / gaussian::density(0.0);
-    Ok(errors_from_root(form, deviation, |v| all.root(near.inverse(v)), &run.watch)?)
+    Ok(errors_from_root(form, deviation, |v| Ok(all.root(near.inverse(v))), &run.watch)?)
 }

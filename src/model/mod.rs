@@ -18,6 +18,7 @@ mod placement;
 mod prepared;
 mod pursuit;
 mod quantiles;
+mod sandwich;
 mod scale;
 mod solver;
 mod steps;

@@ -59,6 +59,15 @@ impl<'a> Prepared<'a> {
     ) -> Result<Self> {
         let start = Instant::now();
         settings.validate(backend.device().is_some())?;
+        if let Some(labels) =
+            settings.covariance.labels().filter(|_| settings.std_errors && problem.is_unpenalised())
+        {
+            crate::error::require_length(
+                "number of cluster labels (one for each row of A)",
+                problem.b.len(),
+                labels.len(),
+            )?;
+        }
         let workspace = Workspace::new(problem, &Reads::default())?;
         workspace.reads.add(problem.survey.reads);
         Ok(Prepared {
