@@ -36,6 +36,9 @@ pub enum Command {
         model: PathBuf,
         /// A table with the model's columns, or a matrix; - for standard input
         data: PathBuf,
+        /// A column to copy beside the predictions; with a matrix, a file of IDs
+        #[arg(long, value_name = "COLUMN")]
+        id: Option<String>,
         #[command(flatten)]
         format: Format,
     },
@@ -288,8 +291,11 @@ pub struct Inference {
     /// Take standard errors and 95% intervals from this many fits with random weights
     #[arg(long, value_name = "N")]
     pub bootstrap: Option<usize>,
-    /// The column of labels, numbers or text, by which rows share a random weight; with a matrix, a file of them
-    #[arg(long, value_name = "COLUMN", requires = "bootstrap")]
+    /// Allow for rows whose noise differs in size (HC1)
+    #[arg(long, conflicts_with = "bootstrap")]
+    pub robust: bool,
+    /// Allow for noise that is shared by rows with the same label in this column; with a matrix, a file of labels
+    #[arg(long, value_name = "COLUMN")]
     pub cluster: Option<String>,
     /// The seed of the random weights [default: 0]
     #[arg(long, requires = "bootstrap")]
@@ -319,12 +325,22 @@ pub struct Features {
     /// The columns to use, in this order [default: all others]
     #[arg(long = "features", value_name = "A,B", value_delimiter = ',')]
     pub names: Vec<String>,
+    /// Columns to leave out
+    #[arg(long, value_name = "A,B", value_delimiter = ',')]
+    pub exclude: Vec<String>,
     /// Columns to treat as categories although they hold numbers
     #[arg(long, value_name = "A,B", value_delimiter = ',')]
     pub categorical: Vec<String>,
     /// Penalise as if every column had unit deviation; coefficients stay in the data's units
     #[arg(long)]
     pub standardize: bool,
+}
+
+impl Features {
+    /// The columns that any of these options names.
+    pub fn named(&self) -> impl Iterator<Item = &str> {
+        self.names.iter().chain(&self.exclude).chain(&self.categorical).map(String::as_str)
+    }
 }
 
 #[derive(Args)]
@@ -341,7 +357,7 @@ pub struct Weights {
 #[derive(Args)]
 #[group(skip)]
 pub struct Common {
-    /// A table (CSV, TSV, text, .xlsx) or a matrix (.npy, .npz, .mtx, LIBSVM), perhaps gzipped; - for standard input
+    /// A table (CSV, text, .xlsx, Parquet, Arrow) or a matrix (.npy, .npz, .mtx, LIBSVM), perhaps compressed; - for standard input
     pub data: PathBuf,
     /// The column to predict, by name or by number from 1
     #[arg(long, value_name = "COLUMN", conflicts_with = "response")]
@@ -361,7 +377,13 @@ pub struct Common {
     /// Write that object to a file, for `predict`
     #[arg(long, value_name = "FILE", help_heading = "Output")]
     pub save: Option<PathBuf>,
-    /// Write a self-contained page of plots
+    /// Write each row's fitted value, residual and any Huber weight as CSV
+    #[arg(long, value_name = "FILE.csv", help_heading = "Output")]
+    pub fitted: Option<PathBuf>,
+    /// The column that names the rows, which is then no feature; with a matrix, a file of IDs
+    #[arg(long, value_name = "COLUMN", help_heading = "Output")]
+    pub id: Option<String>,
+    /// Write a self-contained page with the result and its plots
     #[arg(long, value_name = "FILE.html", help_heading = "Output")]
     pub report: Option<PathBuf>,
 }
@@ -382,10 +404,16 @@ pub struct Format {
     /// Whether the first row holds the names
     #[arg(long, value_name = "yes|no", value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
     pub header: Option<bool>,
+    /// The lines above the header, or above the data if there is none
+    #[arg(long, value_name = "N")]
+    pub skip: Option<usize>,
+    /// More marks for a missing value, such as -999
+    #[arg(long, value_name = "A,B", value_delimiter = ',', allow_hyphen_values = true)]
+    pub missing: Vec<String>,
     /// The form of dates, such as %d/%m/%Y
     #[arg(long, value_name = "FORMAT")]
     pub date_format: Option<String>,
-    /// The sheet of a workbook [default: the first that has data]
+    /// The sheet of a workbook [default: the first visible one that has data]
     #[arg(long, value_name = "NAME")]
     pub sheet: Option<String>,
 }
@@ -465,7 +493,8 @@ pub enum UpdateName {
     Cg,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Decimal {
     #[value(alias = ".")]
     Point,
@@ -479,7 +508,7 @@ fn tau(text: &str) -> Result<f64, String> {
 }
 
 fn only_unpenalised(_: &str) -> Result<String, String> {
-    Err("the bootstrap is not valid under a penalty; it applies to huber, lad, least-squares and quantile"
+    Err("standard errors and the bootstrap are not valid under a penalty; they apply to huber, lad, least-squares and quantile"
         .into())
 }
 

@@ -1,5 +1,8 @@
-//! The terminal: results to stdout, everything else to stderr, and files written whole or not at all.
+//! The terminal: results to stdout, and everything else to stderr.
 
+use std::cell::RefCell;
+use std::collections::HashSet;
+use std::fmt::Display;
 use std::io::{self, BufWriter, Write};
 use std::ops::ControlFlow;
 use std::path::Path;
@@ -13,6 +16,8 @@ use crate::failure::{Failure, Result};
 
 /// Work that ends sooner than this shows no progress bar.
 const QUIET: Duration = Duration::from_millis(400);
+/// In characters.
+const LONGEST_MESSAGE: usize = 3000;
 static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
 /// Writes a result. A reader that has gone away is not an error.
@@ -40,58 +45,57 @@ pub fn printable(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { ' ' } else { c }).collect()
 }
 
-/// `kind` is "note", "warning" or "error".
+/// The first `most` of some items, for a message.
+pub fn listing(items: impl IntoIterator<Item = impl Display>, most: usize) -> String {
+    let mut items = items.into_iter();
+    let shown: Vec<String> = items.by_ref().take(most).map(|item| item.to_string()).collect();
+    match items.count() {
+        0 => shown.join(", "),
+        more => format!("{} and {more} more", shown.join(", ")),
+    }
+}
+
+/// The notes and warnings so far.
+#[derive(Default)]
+struct Told {
+    messages: Vec<String>,
+    seen: HashSet<String>,
+    /// The file that the next are about, unless that is the data.
+    subject: String,
+}
+
+thread_local! {
+    static TOLD: RefCell<Told> = RefCell::default();
+}
+
+/// `kind` is "note", "warning" or "error". Nothing is said twice.
 pub fn tell(kind: &str, message: impl ToString) {
-    writeln!(io::stderr(), "{kind}: {}", printable(&message.to_string())).ok();
-}
-
-/// A file that appears under its name only once it is complete.
-pub struct Output<'p> {
-    path: &'p Path,
-}
-
-impl<'p> Output<'p> {
-    /// Checks that the file can be written, so that a long fit does not end in a typing mistake.
-    pub fn check(path: &'p Path) -> Result<Self> {
-        let output = Output { path };
-        let usable = if path.is_dir() {
-            Err(io::ErrorKind::IsADirectory.into())
-        } else {
-            output.temporary().map(drop)
-        };
-        usable.map_err(|error| output.failure(error)).map(|()| output)
-    }
-
-    fn failure(&self, error: io::Error) -> Failure {
-        Failure::Input(format!("cannot write {}: {}", self.path.display(), error.kind()))
-    }
-
-    /// A file beside the target, and the target with any link resolved; or `None` for a device or a pipe.
-    fn temporary(&self) -> io::Result<Option<(tempfile::NamedTempFile, std::path::PathBuf)>> {
-        let existing = self.path.metadata().ok();
-        if existing.as_ref().is_some_and(|metadata| !metadata.is_file()) {
-            return Ok(None);
+    TOLD.with_borrow_mut(|told| {
+        let mut message = printable(&format!("{}{}", told.subject, message.to_string()));
+        // It may quote a field of any length.
+        if let Some((end, _)) = message.char_indices().nth(LONGEST_MESSAGE) {
+            message.replace_range(end.., "…");
         }
-        let target = self.path.canonicalize().unwrap_or_else(|_| self.path.into());
-        let folder =
-            target.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        let file = tempfile::Builder::new().make_in(folder, |path| std::fs::File::create_new(path))?;
-        existing.map_or(Ok(()), |metadata| file.as_file().set_permissions(metadata.permissions()))?;
-        Ok(Some((file, target)))
-    }
+        if told.seen.insert(message.clone()) {
+            if !cfg!(test) {
+                writeln!(io::stderr(), "{kind}: {message}").ok();
+            }
+            told.messages.push(message);
+        }
+    });
+}
 
-    pub fn write(&self, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
-        let attempt = || {
-            let Some((file, target)) = self.temporary()? else {
-                return write(&mut std::fs::File::create(self.path)?);
-            };
-            let mut out = BufWriter::new(file.as_file());
-            write(&mut out)?;
-            out.into_inner()?.sync_all()?;
-            file.persist(target).map(drop).map_err(|error| error.error)
-        };
-        attempt().map_err(|error| self.failure(error))
-    }
+/// Takes what has been told, for the JSON and the report.
+pub fn told() -> Vec<String> {
+    TOLD.take().messages
+}
+
+/// Names a file in whatever is told during `read`.
+pub fn about<T>(path: &Path, read: impl FnOnce() -> T) -> T {
+    TOLD.with_borrow_mut(|told| told.subject = format!("{}: ", path.display()));
+    let result = read();
+    TOLD.with_borrow_mut(|told| told.subject.clear());
+    result
 }
 
 /// While this lives, long work shows a bar on a terminal, and Ctrl-C ends it with the best fit so far.
@@ -146,6 +150,17 @@ pub fn number(value: f64) -> String {
             format!("{value:.*}", (5 - size.log10().floor() as i32).max(0) as usize)
         }
         _ => format!("{value:.5e}"),
+    }
+}
+
+/// A number to two significant digits.
+pub fn rough(value: f64) -> String {
+    match value.abs() {
+        0.0 => "0".into(),
+        size if (1e-3..1e7).contains(&size) => {
+            format!("{value:.*}", (1 - size.log10().floor() as i32).max(0) as usize)
+        }
+        _ => format!("{value:.1e}"),
     }
 }
 

@@ -2,10 +2,12 @@
 //!
 //! Imports point one way: from `commands` to `output` to `input`, and from all three to the files beside this one.
 
+mod allocator;
 mod args;
 mod commands;
 mod console;
 mod failure;
+mod files;
 mod input;
 mod output;
 mod synthetic;
@@ -20,7 +22,9 @@ use commands::{bench, demo, devices, fit, predict};
 fn run(command: Command) -> failure::Result<bool> {
     match command {
         Command::Fit(model) => fit::run(&model),
-        Command::Predict { model, data, format } => predict::run(&model, &data, &format).map(|()| true),
+        Command::Predict { model, data, id, format } => {
+            predict::run(&model, &data, id.as_deref(), &format).map(|()| true)
+        }
         Command::Demo { place, json, report } => demo::run(&place, json, report.as_deref()),
         Command::Devices { json } => devices::run(json).map(|()| true),
         Command::Bench { place, size, only, json } => bench::run(&place, size, &only, json),
@@ -32,6 +36,15 @@ fn run(command: Command) -> failure::Result<bool> {
     }
 }
 
+/// Under a limit on memory or processes this can fail, and rayon would panic at its first use.
+fn start_threads() -> failure::Result<()> {
+    rayon::ThreadPoolBuilder::new().build_global().or_else(|error| {
+        failure::refuse!(
+            "threads cannot be started ({error}); raise the limit on memory, or set RAYON_NUM_THREADS=1"
+        )
+    })
+}
+
 fn main() -> ExitCode {
     // On a server, Mesa's search for a display prints errors unless this variable names something.
     if cfg!(target_os = "linux") && std::env::var_os("XDG_RUNTIME_DIR").is_none() {
@@ -40,7 +53,8 @@ fn main() -> ExitCode {
     }
     // Whatever the library warns of is also among a fit's notes, so logging is off unless RUST_LOG asks.
     env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("off")).init();
-    match run(Cli::parse().command) {
+    let command = Cli::parse().command;
+    match start_threads().and_then(|()| run(command)) {
         Ok(certified) => ExitCode::from(u8::from(!certified)),
         Err(failure) => {
             console::tell("error", &failure);

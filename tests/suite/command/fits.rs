@@ -122,8 +122,10 @@ fn the_demo_recovers_its_truths() {
         5.0 * robust[0] < robust[1]
             && robust[0] < robust[2]
             && 2.0 * blocks[2] < blocks[0]
-            && pursuit.iter().all(|&error| error < 1e-12)
+            && pursuit[2] < 1e-12
     );
+    let iterations = |k: usize| number(&demo["experiments"][2]["fits"][k]["iterations"]);
+    assert!(iterations(0) < iterations(1) && !folder.run("demo --backend cpu").out.contains("e0"));
     assert_eq!(std::fs::read_to_string(folder.path("demo.html")).unwrap().matches("<svg").count(), 10);
 }
 
@@ -223,7 +225,7 @@ fn a_report_is_self_contained_and_keeps_names_as_text() {
     for plot in [
         "Residuals against",
         "The loss beside",
-        "by index",
+        "Q-Q plot",
         "along the path",
         "Cross-validation",
         "objective",

@@ -1,5 +1,6 @@
 //! Runs the binary from end to end, in a scratch folder.
 
+mod answers;
 mod bench;
 mod fits;
 mod inference;
@@ -44,7 +45,11 @@ impl Folder {
         self
     }
 
-    fn spawn(&self, line: &str) -> std::process::Child {
+    pub fn read(&self, name: &str) -> String {
+        std::fs::read_to_string(self.path(name)).unwrap()
+    }
+
+    pub fn spawn(&self, line: &str) -> std::process::Child {
         let mut command = Command::new(env!("CARGO_BIN_EXE_splitfit"));
         command.args(line.split(' ')).current_dir(self.0.path()).env_remove("RUST_LOG");
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
@@ -88,7 +93,7 @@ impl Ran {
     }
 
     #[track_caller]
-    fn predictions(&self) -> Vec<f64> {
+    pub fn predictions(&self) -> Vec<f64> {
         assert_eq!((self.code, self.out.lines().next()), (Some(0), Some("prediction")), "{}", self.err);
         self.out.lines().skip(1).map(|line| line.parse().unwrap()).collect()
     }

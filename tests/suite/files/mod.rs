@@ -1,5 +1,9 @@
 //! Files as people save them give the clean file's result, or a message that names the cause.
 
+mod containers;
+mod outputs;
+mod spreadsheets;
+
 use std::io::Write;
 
 use crate::command::{Folder, fixture, numbers};

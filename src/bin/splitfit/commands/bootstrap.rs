@@ -4,15 +4,13 @@ use std::time::Instant;
 
 use splitfit::{Draws, Fit, Loss, Problem, Settings, Solver, Status};
 
-use crate::failure::{Result, refuse};
+use crate::failure::Result;
 use crate::input::dataset::Dataset;
 use crate::input::statement::Statement;
 use crate::output::outcome::{LEVEL, Outcome, Resampled, is_stop};
 
 /// The smallest of n draws has the expected level 1/(n + 1), so fewer than this cannot reach 2.5%.
 const FEW_DRAWS: usize = 39;
-/// With fewer clusters, the intervals fall well short of their level: see docs/models.md.
-const FEW_CLUSTERS: usize = 30;
 
 /// One outcome, or one for each quantile. They all have the same draws, and share the time limit.
 pub fn run(
@@ -22,10 +20,7 @@ pub fn run(
     mut draws: Draws,
     settings: &Settings,
 ) -> Result<Vec<Outcome>> {
-    let (start, clusters) = (Instant::now(), data.cluster_count());
-    if clusters.is_some_and(|count| count < 2) {
-        refuse!("all the rows are in one cluster, but --cluster needs at least 2");
-    }
+    let start = Instant::now();
     draws.clusters = data.clusters.clone();
     let resample = |problem: &Problem| -> Result<(Fit, Resampled)> {
         let mut settings = settings.clone();
@@ -36,7 +31,7 @@ pub fn run(
         Ok((found.fit, resampled))
     };
     if statement.taus.len() < 2 {
-        return Ok(vec![outcome(resample(problem)?, draws.count, clusters)]);
+        return Ok(vec![outcome(resample(problem)?, draws.count)]);
     }
 
     // Every quantile is fitted before any draws, so that a stop leaves each with its own coefficients.
@@ -58,12 +53,12 @@ pub fn run(
             stop = Some(resampled.status).filter(is_stop);
             resampled
         };
-        outcomes.push(outcome((fit, resampled), draws.count, clusters));
+        outcomes.push(outcome((fit, resampled), draws.count));
     }
     Ok(outcomes)
 }
 
-fn outcome((mut fit, resampled): (Fit, Resampled), asked: usize, clusters: Option<usize>) -> Outcome {
+fn outcome((mut fit, resampled): (Fit, Resampled), asked: usize) -> Outcome {
     let Resampled { draws, status, .. } = &resampled;
     match status {
         Status::Optimal => {}
@@ -77,11 +72,6 @@ fn outcome((mut fit, resampled): (Fit, Resampled), asked: usize, clusters: Optio
     if !resampled.intervals.is_empty() {
         fit.notes.extend((*draws < FEW_DRAWS).then(|| {
             format!("The intervals are only the range of {draws} draws; it takes {FEW_DRAWS} to reach 95%.")
-        }));
-        fit.notes.extend(clusters.filter(|&count| count < FEW_CLUSTERS).map(|count| {
-            format!(
-                "With only {count} clusters, the standard errors and intervals are likely to be too small."
-            )
         }));
     }
     Outcome { bootstrap: Some(resampled), ..fit.into() }

@@ -1,6 +1,5 @@
 //! The `demo` command: three classic experiments, each against its known truth.
 
-use std::io::Write;
 use std::path::Path;
 
 use serde_json::json;
@@ -8,10 +7,12 @@ use splitfit::{Fit, Matrix, Problem, Settings, Solver, Status};
 
 use super::backend;
 use crate::args::{BackendName, Place};
-use crate::console::{self, Output, number, table};
+use crate::console::{self, number, rough};
 use crate::failure::Result;
+use crate::files::Output;
+use crate::output::blocks::{self, Block};
 use crate::output::outcome::nonzeros;
-use crate::output::report::page;
+use crate::output::report::page::{self, Section};
 use crate::output::report::plot::{BLUE, GREY, PALETTE, Plot, RED, indexed, trace};
 use crate::output::summary;
 use crate::synthetic::Random;
@@ -59,6 +60,8 @@ fn solve_all(
 }
 
 const DELTA: f64 = 0.15;
+/// The gap that ADMM alone is run to.
+const ADMM_TOLERANCE: f64 = 1e-4;
 
 /// Also returns the fitted values and residuals of the Huber fit.
 fn outliers(solver: &Solver, settings: &Settings) -> Result<(Experiment, Vec<(f64, f64)>)> {
@@ -90,7 +93,7 @@ fn outliers(solver: &Solver, settings: &Settings) -> Result<(Experiment, Vec<(f6
     ))
 }
 
-fn blocks(solver: &Solver, settings: &Settings) -> Result<Experiment> {
+fn blockwise(solver: &Solver, settings: &Settings) -> Result<Experiment> {
     let mut random = Random::new(2);
     let truth: Vec<f64> = [(8, 0.0), (7, 2.0), (10, 0.0), (6, -1.5), (9, 0.0), (5, 1.0), (5, 0.0)]
         .iter()
@@ -113,11 +116,18 @@ fn recovery(solver: &Solver, settings: &Settings) -> Result<Experiment> {
     let (values, truth) = (unit_columns(&mut random, 100, 400), random.sparse(400, 15));
     let (a, b) = (Matrix::row_major(100, 400, &values)?, random.response(&values, &truth, 0.0));
     let problem = Problem::basis_pursuit(&a, &b)?;
-    let mut plain = settings.clone();
+    // The polish would end both runs at the same moment, and hide what ADMM does alone.
+    let mut relaxed = settings.clone();
+    (relaxed.polish, relaxed.tolerance) = (false, ADMM_TOLERANCE);
+    let mut plain = relaxed.clone();
     plain.relaxation = 1.0;
     let fits = solve_all(
         solver,
-        vec![("over-relaxed", problem.clone(), settings), ("not relaxed", problem, &plain)],
+        vec![
+            ("over-relaxed", problem.clone(), &relaxed),
+            ("not relaxed", problem.clone(), &plain),
+            ("polished", problem, settings),
+        ],
     )?;
     Ok(Experiment {
         title: "3. Basis pursuit: 15 nonzeros among 400, from 100 exact measurements",
@@ -126,30 +136,29 @@ fn recovery(solver: &Solver, settings: &Settings) -> Result<Experiment> {
     })
 }
 
-fn describe(out: &mut dyn Write, experiments: &[Experiment]) -> std::io::Result<()> {
-    for experiment in experiments {
-        writeln!(out, "{}\n", experiment.title)?;
-        let mut rows = vec![
-            ["", "error against truth", "nonzero", "objective", "status", "gap", "iterations"]
-                .map(String::from)
-                .to_vec(),
-        ];
-        rows.extend(experiment.fits.iter().map(|(name, fit)| {
-            let (error, gap) = (format!("{:.1e}", experiment.error(fit)), format!("{:.0e}", fit.gap));
+fn describe(experiments: &[Experiment]) -> Vec<Block> {
+    let heads = ["", "error against truth", "nonzero", "objective", "status", "gap", "iterations"];
+    let blocks = |experiment: &Experiment| {
+        let row = |(name, fit): &(&str, Fit)| {
+            let (error, status) = (rough(experiment.error(fit)), fit.status.to_string());
             vec![
                 name.to_string(),
                 error,
                 nonzeros(fit).to_string(),
                 number(fit.objective),
-                fit.status.to_string(),
-                gap,
+                status,
+                rough(fit.gap),
                 fit.iterations.to_string(),
             ]
-        }));
-        table(out, &rows)?;
-        writeln!(out)?;
-    }
-    writeln!(out, "Solved on {}.", summary::place(experiments[0].fits[0].1.device.as_deref()))
+        };
+        [Block::Title(experiment.title.into()), Block::table(heads, experiment.fits.iter().map(row))]
+    };
+    let remark = Block::Remark(format!(
+        "The first two are ADMM alone, to a gap of {ADMM_TOLERANCE}, with relaxations of 1.6 and 1."
+    ));
+    let place =
+        Block::Heading(format!("Solved on {}.", summary::place(experiments[0].fits[0].1.device.as_deref())));
+    experiments.iter().flat_map(blocks).chain([remark, place]).collect()
 }
 
 fn plots<'p>([robust, blocks, recovery]: &[Experiment; 3], rows: &[(f64, f64)]) -> Vec<Plot<'p>> {
@@ -165,7 +174,7 @@ fn plots<'p>([robust, blocks, recovery]: &[Experiment; 3], rows: &[(f64, f64)]) 
                 )
             },
         );
-    let relaxation = recovery.fits.iter().zip(PALETTE).fold(
+    let relaxation = recovery.fits[..2].iter().zip(PALETTE).fold(
         Plot::new("3. ADMM with and without over-relaxation", "iteration", "primal and dual residual")
             .logarithmic(false, true),
         |plot, ((name, fit), colour)| {
@@ -185,7 +194,7 @@ fn plots<'p>([robust, blocks, recovery]: &[Experiment; 3], rows: &[(f64, f64)]) 
             blocks.over_truth("2. Lasso over the true weights", 0),
             blocks.over_truth("2. Fusion over the true weights", 1),
             blocks.over_truth("2. Fused lasso over the true weights", 2),
-            recovery.over_truth("3. Basis pursuit over the true vector", 0),
+            recovery.over_truth("3. Basis pursuit over the true vector", 2),
             relaxation,
             page::losses("Huber", page::huber(DELTA), 4.0 * DELTA, DELTA),
         ];
@@ -195,7 +204,7 @@ fn plots<'p>([robust, blocks, recovery]: &[Experiment; 3], rows: &[(f64, f64)]) 
 
 /// Returns whether every fit is certified.
 pub fn run(place: &Place, json: bool, report: Option<&Path>) -> Result<bool> {
-    let page = report.map(Output::check).transpose()?;
+    let [page] = Output::check([report], &[])?;
     // These problems are too small for `auto` to start a GPU, but a demo should show one if it is there.
     let auto = place.device.is_none() && place.backend.is_none_or(|backend| backend == BackendName::Auto);
     let hardware =
@@ -207,7 +216,7 @@ pub fn run(place: &Place, json: bool, report: Option<&Path>) -> Result<bool> {
     settings.history = page.is_some();
 
     let (robust, rows) = outliers(&solver, &settings)?;
-    let experiments = [robust, blocks(&solver, &settings)?, recovery(&solver, &settings)?];
+    let experiments = [robust, blockwise(&solver, &settings)?, recovery(&solver, &settings)?];
     if json {
         let fit_json = |experiment: &Experiment, name: &str, fit: &Fit| {
             let (status, error) = (fit.status.to_string(), experiment.error(fit));
@@ -223,13 +232,16 @@ pub fn run(place: &Place, json: bool, report: Option<&Path>) -> Result<bool> {
             "experiments": experiments.iter().map(|experiment| json!({ "title": experiment.title, "fits": fits(experiment) })).collect::<Vec<_>>(),
         }))?;
     } else {
-        console::print(|out| describe(out, &experiments))?;
+        console::print(|out| blocks::write(out, &describe(&experiments)))?;
     }
     if let Some(page) = page {
-        let mut text = Vec::new();
-        describe(&mut text, &experiments)?;
         page.write(|out| {
-            page::write(out, "splitfit: three classic experiments", &text, &plots(&experiments, &rows))
+            let figures = page::figures(plots(&experiments, &rows))?;
+            page::write(
+                out,
+                "splitfit: three classic experiments",
+                &[Section { blocks: describe(&experiments), figures, ..Section::default() }],
+            )
         })?;
     }
     Ok(experiments

@@ -1,18 +1,21 @@
 //! Runs a fitting command from its files to its outputs.
 
+use std::cell::LazyCell;
 use std::time::{Duration, Instant};
 
 use splitfit::{Fit, Folds, Grid, Iterate, Loss, Matrix, Problem, Settings, Solver, Status};
 
 use super::{backend, bootstrap};
 use crate::args::{Model, Penalised};
-use crate::console::{self, Output, Watch, tell};
+use crate::console::{self, Watch, tell};
 use crate::failure::{Result, refuse};
+use crate::files::Output;
 use crate::input::dataset::Dataset;
 use crate::input::statement::{Statement, settings};
+use crate::output::account::Account;
 use crate::output::outcome::{Findings, Outcome};
 use crate::output::record::Record;
-use crate::output::{report, summary};
+use crate::output::{blocks, report, rows, summary};
 
 const FOLDS: usize = 5;
 const PATH: usize = 100;
@@ -21,6 +24,10 @@ const TREND_PATH: usize = 30;
 const CHEAP_ERRORS: f64 = 1e9;
 /// Those of one quantile cost less than its fit up to this many columns, even if A is sparse.
 const CHEAP_COLUMNS: usize = 1000;
+/// Those of indicators take about a second at this many.
+const CHEAP_LEVELS: usize = 3000;
+/// With fewer clusters, the intervals fall well short of their level: see docs/models.md.
+const FEW_CLUSTERS: usize = 30;
 /// The iterations of the report's convergence plot.
 const HISTORY: usize = 200;
 
@@ -28,29 +35,22 @@ const HISTORY: usize = 200;
 pub fn run(model: &Model) -> Result<bool> {
     let statement = Statement::new(model)?;
     let common = statement.common;
-    let graph = statement.neighbours().and_then(|neighbours| neighbours.graph.as_ref());
-    for path in [&common.save, &common.report].into_iter().flatten() {
-        let same = |other: &std::path::PathBuf| {
-            other.canonicalize().is_ok_and(|other| path.canonicalize().is_ok_and(|path| path == other))
-        };
-        if same(&common.data) || common.response.iter().chain(graph).any(same) || common.save == common.report
-        {
-            refuse!("{} would be overwritten; give each output a file of its own", path.display());
-        }
-    }
-    let (save, page) = (
-        common.save.as_deref().map(Output::check).transpose()?,
-        common.report.as_deref().map(Output::check).transpose()?,
-    );
+    let paths = [&common.save, &common.fitted, &common.report].map(Option::as_deref);
+    let files = Output::check(paths, &statement.inputs())?;
     let (mut settings, solver) = (settings(&common.method)?, backend::solver(&common.place)?);
     let data = Dataset::load(&statement.request())?;
-    let operator = statement.operator(&data)?;
+    if data.cluster_count().is_some_and(|count| count < 2) {
+        refuse!("all the rows are in one cluster, but --cluster needs at least 2");
+    }
+    let edges = statement.edges(&data)?;
+    let operator = statement.operator(&data, edges.as_ref())?;
     let a = data.stored.as_ref().map(|stored| stored.matrix()).transpose()?;
 
     let start = Instant::now();
     let problem = statement.problem(&data, operator.as_ref())?;
     let stated = start.elapsed().as_secs_f64();
-    settings.std_errors = a.as_ref().is_some_and(|a| wants_std_errors(&statement, a));
+    settings.std_errors = a.as_ref().is_some_and(|a| wants_std_errors(&statement, &data, a));
+    settings.covariance = statement.covariance(&data);
     let watch = Watch::start();
     settings.callback = Some(watch.callback(settings.tolerance));
     let outcomes = match (statement.draws(), statement.path(), statement.taus) {
@@ -63,41 +63,71 @@ pub fn run(model: &Model) -> Result<bool> {
     };
     let mut findings = Findings::new(outcomes, statement.taus, start.elapsed().as_secs_f64());
     findings.stages.prepare += stated;
+    if let Some(count @ ..FEW_CLUSTERS) = data.cluster_count()
+        && findings.outcomes[0].fit.std_errors.is_some()
+    {
+        findings.notes.push(format!(
+            "With only {count} clusters, the standard errors and intervals are likely to be too small."
+        ));
+    }
     let history = match &findings.outcomes[..] {
-        [only] if page.is_some() => history(&solver, &problem, &statement, &only.fit, &settings),
+        [only] if common.report.is_some() => history(&solver, &problem, &statement, &only.fit, &settings),
         _ => Vec::new(),
     };
     drop(watch);
-    if let [Outcome { fit, fitted, .. }] = &mut findings.outcomes[..]
-        && (page.is_some() || !common.json)
+    let shows_residuals = findings.outcomes.len() == 1 && (common.report.is_some() || !common.json);
+    for Outcome { fit, fitted, .. } in
+        findings.outcomes.iter_mut().filter(|_| shows_residuals || common.fitted.is_some())
     {
-        let products = a.map_or(Ok(fit.coefficients.clone()), |a| a.multiply(&fit.coefficients))?;
+        let products = a.as_ref().map_or(Ok(fit.coefficients.clone()), |a| a.multiply(&fit.coefficients))?;
         *fitted = products.iter().map(|value| value + fit.intercept).collect();
     }
 
     findings.notes.iter().for_each(|note| tell("warning", note));
-    let record = Record::new(&statement, &data, &findings);
-    let describe =
-        |out: &mut dyn std::io::Write| summary::write(out, &statement, &data, &findings, &record.features);
-    // Each output is attempted, so that one failure does not lose the fit.
-    let printed = if common.json { console::print_json(&record) } else { console::print(describe) };
-    let saved = save.map_or(Ok(()), |file| file.write(|out| console::write_json(out, &record)));
-    let drawn = page.map_or(Ok(()), |file| {
-        file.write(|out| report::fit::write(out, &statement, &data, &findings, &record.features, &history))
-    });
-    printed.and(saved).and(drawn).map(|()| findings.status == Status::Optimal)
+    let names = data.feature_names(data.coefficients()?);
+    let account = Account {
+        statement: &statement,
+        data: &data,
+        edges: edges.as_ref(),
+        findings: &findings,
+        wants_errors: settings.std_errors,
+        names,
+        notes: console::told(),
+    };
+    write(&account, files, &history).map(|()| findings.status == Status::Optimal)
+}
+
+/// Each output is attempted, so that one failure does not lose the fit.
+fn write(account: &Account, files: [Option<Output>; 3], history: &[Iterate]) -> Result<()> {
+    let is_cancelled = account.findings.status == Status::Cancelled;
+    let [save, fitted, page] =
+        files.map(|file| file.map(|file| if is_cancelled { file.sparing() } else { file }));
+    let record = LazyCell::new(|| Record::new(account));
+    let saved = save.map_or(Ok(()), |file| file.write(|out| console::write_json(out, &*record)));
+    let printed = match account.statement.common.json {
+        true => console::print_json(&*record),
+        false => console::print(|out| blocks::write(out, &summary::blocks(account))),
+    };
+    let listed = fitted.map_or(Ok(()), |file| file.write(|out| rows::fitted(out, account)));
+    let drawn = page.map_or(Ok(()), |file| file.write(|out| report::fit::write(out, account, history)));
+    printed.and(saved).and(listed).and(drawn)
 }
 
 /// Unless they are asked for, standard errors are left out where they would dominate the time.
-fn wants_std_errors(statement: &Statement, a: &Matrix) -> bool {
+fn wants_std_errors(statement: &Statement, data: &Dataset, a: &Matrix) -> bool {
     let fits = statement.taus.len().max(1);
     let beside_a_long_fit = match statement.loss {
         Some(Loss::ScaledHuber { .. }) => true,
         Some(Loss::Absolute | Loss::Quantile { .. }) => fits == 1 && a.columns() <= CHEAP_COLUMNS,
         _ => false,
     };
-    let cheap = (fits * a.rows()) as f64 * (a.columns() as f64).powi(2) <= CHEAP_ERRORS;
-    cheap || beside_a_long_fit || statement.inference.is_some_and(|inference| inference.std_errors)
+    let cheap = (fits * a.rows()) as f64 * (a.columns() as f64).powi(2) <= CHEAP_ERRORS
+        || (data.has_many_levels && fits == 1 && a.columns() <= CHEAP_LEVELS);
+    cheap
+        || beside_a_long_fit
+        || statement
+            .inference
+            .is_some_and(|options| options.std_errors || options.robust || options.cluster.is_some())
 }
 
 fn along_path(

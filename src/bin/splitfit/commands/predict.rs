@@ -7,86 +7,99 @@ use splitfit::Matrix;
 use crate::args::Format;
 use crate::console::{self, tell};
 use crate::failure::{Result, refuse};
-use crate::input::columns::{self, Column, Encoding, Reader};
-use crate::input::dataset::numeric_reader;
+use crate::input::columns::{self, Column, Ids, Reader};
 use crate::input::matrix::{flatten, matrix_file};
+use crate::input::outline::Expect;
+use crate::input::placement::Placement;
+use crate::input::side;
 use crate::input::source::Source;
-use crate::input::survey::{Content, Survey};
+use crate::input::survey::Survey;
 use crate::input::table::Table;
 use crate::output::record::{Record, Trend};
-
-pub fn run(model: &Path, data: &Path, format: &Format) -> Result<()> {
-    let record = Record::open(model)?;
-    if record.status != "optimal" {
-        tell("warning", format!("the model was saved with the status {}", record.status));
-    }
-    let predictions = Source::open(data)
-        .and_then(|source| predict(&record, &source, format))
-        .map_err(|failure| failure.about(data))?;
-    let rows = predictions[0].len();
-    let missing = predictions[0].iter().filter(|value| value.is_nan()).count();
-    if missing > 0 {
-        tell("warning", format!("{missing} of {rows} rows have a missing value, so their prediction is NaN"));
-    }
-    // No name from the data is written, so a spreadsheet has nothing to take for a formula.
-    let heads: Vec<String> = record.fits.iter().map(|fit| format!("prediction_{}", fit.tau)).collect();
-    console::print(|out| {
-        write!(out, "{}", if heads.is_empty() { "prediction".into() } else { heads.join(",") })?;
-        for row in 0..rows {
-            for (k, column) in predictions.iter().enumerate() {
-                write!(out, "{}{:?}", if k == 0 { '\n' } else { ',' }, column[row])?;
-            }
-        }
-        writeln!(out)
-    })
-}
+use crate::output::rows;
 
 /// A column for each of the record's models.
 type Predictions = Vec<Vec<f64>>;
 
-fn predict(record: &Record, source: &Source, format: &Format) -> Result<Predictions> {
+pub fn run(model: &Path, data: &Path, id: Option<&str>, format: &Format) -> Result<()> {
+    let record = Record::open(model)?;
+    if record.status != "optimal" {
+        tell("warning", format!("the model was saved with the status {}", record.status));
+    }
+    let format = Format { missing: [&format.missing[..], &record.missing].concat(), ..format.clone() };
+    let (predictions, placement, ids) = Source::open(data)
+        .and_then(|source| predict(&record, &source, id, &format))
+        .map_err(|failure| failure.about(data))?;
+    let rows = placement.rows().count();
+    let missing = rows - predictions[0].iter().filter(|value| !value.is_nan()).count();
+    if missing > 0 {
+        tell("warning", format!("{missing} of {rows} rows have a missing value, so their prediction is NaN"));
+    }
+    let head =
+        |k: usize| record.fits.get(k).map_or("prediction".into(), |fit| format!("prediction_{}", fit.tau));
+    let columns: Vec<_> = predictions.into_iter().enumerate().map(|(k, values)| (head(k), values)).collect();
+    console::print(|out| rows::write(out, &placement, (ids.as_ref(), false), &columns, "NaN"))
+}
+
+fn predict(
+    record: &Record,
+    source: &Source,
+    id: Option<&str>,
+    format: &Format,
+) -> Result<(Predictions, Placement, Option<Ids>)> {
     let known = (record.first_index.unwrap_or(1), record.models()[0].0.len());
     if let Some(file) = matrix_file(source, Some(known))? {
         let matrix = file.stored.matrix()?;
-        return match (&record.trend, &record.columns) {
-            (Some(trend), None) => Ok(by_row_number(trend, record, matrix.rows())),
-            _ => apply(record, &matrix),
+        let predictions = match (&record.trend, &record.columns) {
+            (Some(trend), None) => by_row_number(trend, record, matrix.rows()),
+            _ => apply(record, &matrix)?,
         };
+        let count = predictions[0].len();
+        let ids = id.map(|path| side::ids(Path::new(path), format, count)).transpose()?;
+        return Ok((predictions, Placement::whole(count), ids));
     }
-    let table = Table::open(source, format)?;
-    let survey = Survey::new(&table)?;
-    let in_order = |columns: Vec<usize>| {
-        columns
-            .into_iter()
-            .map(|j| numeric_reader(&table, &survey, j, false))
-            .collect::<Result<Vec<Reader>>>()
-    };
+    let saved = record.columns.as_deref().unwrap_or_default();
+    let wanted: Vec<&str> = saved.iter().map(|column| column.name.as_str()).chain(id).collect();
+    let table = Table::open(source, format, Expect::Columns(&wanted))?;
+    let (survey, id) = (Survey::new(&table, saved)?, id.map(|name| table.find(name)).transpose()?);
+    if let Some(line) = survey.after_blank {
+        tell(
+            "note",
+            format!("line {} is blank, and has no line in the output; --id keeps the rows matched", line - 1),
+        );
+    }
+    let ids = id.map(|j| Ids::read(&table, j)).transpose()?;
     let readers = match (&record.columns, &record.trend) {
-        (Some(columns), _) => {
-            columns.iter().map(|column| reader(&table, &survey, column)).collect::<Result<_>>()?
+        (Some(_), _) => {
+            saved.iter().map(|column| Reader::of_saved(&survey, column)).collect::<Result<_>>()?
         }
-        (None, Some(trend)) => return Ok(by_row_number(trend, record, survey.rows)),
-        (None, None) => in_order((0..table.names.len()).filter(|&j| !table.names[j].is_empty()).collect())?,
+        (None, Some(trend)) => {
+            let placement = Placement::in_table((0..survey.rows).collect(), &survey);
+            return Ok((by_row_number(trend, record, survey.rows), placement, ids));
+        }
+        (None, None) => {
+            let used = (0..table.names.len()).filter(|&j| !table.names[j].is_empty() && Some(j) != id);
+            used.map(|j| Reader::of_numbers(&survey, j, None)).collect::<Result<_>>()?
+        }
     };
-    let rows = columns::read(&table, readers, Vec::new(), survey.rows)?;
-    let width = rows.columns.iter().map(|column| column.features().len()).sum();
-    let with_gaps = |values: Vec<f64>| {
-        let mut column = vec![f64::NAN; survey.rows];
-        rows.kept.iter().zip(values).for_each(|(&row, value)| column[row] = value);
-        column
-    };
-    Ok(apply(record, &Matrix::row_major(rows.kept.len(), width, rows.matrix)?)?
-        .into_iter()
-        .map(with_gaps)
-        .collect())
+    let rows = columns::read(&survey, readers, Vec::new())?;
+    saved.iter().zip(&rows.columns).try_for_each(|(saved, found)| compare_units(saved, found))?;
+    Ok((apply(record, &rows.features.into_matrix()?)?, Placement::in_table(rows.kept, &survey), ids))
 }
 
-fn reader(table: &Table, survey: &Survey, column: &Column) -> Result<Reader> {
-    let j = table.find_name(&column.name)?;
-    match &column.encoding {
-        Encoding::Category { levels } => Ok(Reader::new(table, j, Content::Levels).with_levels(levels)),
-        encoding => numeric_reader(table, survey, j, *encoding == Encoding::Date),
+fn compare_units(Column { name, unit, .. }: &Column, found: &Column) -> Result<()> {
+    match (unit.as_str(), found.unit.as_str()) {
+        ("%", "") => tell(
+            "warning",
+            format!("column \"{name}\" had per cent signs in the fit, so without them 0.12 means 12%"),
+        ),
+        ("", _) | (_, "") => {}
+        (old, new) if old != new => {
+            refuse!("column \"{name}\" is in {new}, but the model was fitted in {old}")
+        }
+        _ => {}
     }
+    Ok(())
 }
 
 fn apply(record: &Record, matrix: &Matrix) -> Result<Predictions> {

@@ -4,10 +4,15 @@ use std::collections::HashMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::cell;
+use super::cell::{self, Figure};
+use super::dates::Spelling;
+use super::indicators::Coded;
+use super::levels::Levels;
 use super::memory::require_memory;
-use super::survey::{Content, MOST_LEVELS};
+use super::survey::{Content, Survey};
 use super::table::Table;
+use crate::args::Decimal;
+use crate::console::tell;
 use crate::failure::{Result, refuse};
 
 /// How a column of a table becomes features. It is saved with a model.
@@ -16,6 +21,13 @@ pub struct Column {
     pub name: String,
     #[serde(flatten)]
     pub encoding: Encoding,
+    /// How it was written, as far as the table showed it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub decimal: Option<Decimal>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dates: Option<Spelling>,
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub unit: String,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -41,195 +53,223 @@ impl Column {
     }
 }
 
-/// Turns the fields of one column into numbers. A level becomes its index in `levels`.
+/// The unit of a column's numbers, which all must share. A bare number may stand among amounts of money.
+#[derive(Default)]
+struct Unit {
+    known: String,
+    has_bare: bool,
+}
+
+impl Unit {
+    fn admits(&mut self, Figure { value, unit }: Figure) -> bool {
+        self.has_bare |= unit.is_empty() && value != 0.0;
+        if self.known.is_empty() && !unit.is_empty() {
+            self.known = unit.into();
+        }
+        (unit.is_empty() || unit == self.known) && !(self.has_bare && self.known == "%")
+    }
+}
+
+enum Parser {
+    Numbers(Option<Decimal>, Unit),
+    Dates(Spelling),
+    Levels(Levels),
+    /// Text that only tells rows apart.
+    Labels(HashMap<String, usize>),
+}
+
+/// Turns the fields of one column into numbers. A level or a label becomes its code.
 pub struct Reader {
-    pub column: usize,
+    column: usize,
     name: String,
-    content: Content,
-    pub levels: Vec<String>,
-    codes: HashMap<String, usize>,
-    /// Whether the levels are a saved model's, so that no other may occur.
-    closed: bool,
-    /// Whether it only tells rows apart, and so may have any number of levels.
-    is_label: bool,
+    parser: Parser,
+    /// The rows without a value, and the first mark of that which is not NA or the like.
+    missing: usize,
+    mark: Option<String>,
 }
 
 impl Reader {
-    pub fn new(table: &Table, column: usize, content: Content) -> Self {
-        Reader {
-            column,
-            name: table.name(column),
-            content,
-            levels: Vec::new(),
-            codes: HashMap::new(),
-            closed: false,
-            is_label: false,
+    fn with(survey: &Survey, column: usize, parser: Parser) -> Self {
+        Reader { column, name: survey.table.name(column), parser, missing: 0, mark: None }
+    }
+
+    /// For a feature. Dates must be clear.
+    pub fn new(survey: &Survey, column: usize, content: &Content) -> Result<Self> {
+        match content {
+            Content::Numbers(_) | Content::Empty => Self::of_numbers(survey, column, None),
+            Content::Dates(_) => Self::of_positions(survey, column, None),
+            Content::Levels | Content::Labels => {
+                Ok(Self::with(survey, column, Parser::Levels(Levels::default())))
+            }
         }
     }
 
-    /// For a column that becomes no indicators.
-    pub fn of_labels(table: &Table, column: usize) -> Self {
-        Reader { is_label: true, ..Reader::new(table, column, Content::Labels) }
+    pub fn of_numbers(survey: &Survey, column: usize, saved: Option<Decimal>) -> Result<Self> {
+        if let Some(value) = survey.tallies[column].sentinel().filter(|_| survey.table.is_data) {
+            let name = survey.table.name(column);
+            tell(
+                "warning",
+                format!(
+                    "column \"{name}\" has {value}, far from its other numbers; if that means missing, add --missing={value}"
+                ),
+            );
+        }
+        Ok(Self::with(survey, column, Parser::Numbers(survey.decimal(column, saved)?, Unit::default())))
     }
 
-    pub fn with_levels(self, levels: &[String]) -> Self {
-        Reader {
-            levels: levels.to_vec(),
-            codes: levels.iter().cloned().zip(0..).collect(),
-            closed: true,
-            ..self
+    /// For dates, or else numbers.
+    pub fn of_positions(survey: &Survey, column: usize, saved: Option<&Spelling>) -> Result<Self> {
+        match survey.dates(column, saved)? {
+            Some(spelling) => Ok(Self::with(survey, column, Parser::Dates(spelling))),
+            None => Self::of_numbers(survey, column, None),
+        }
+    }
+
+    pub fn of_labels(survey: &Survey, column: usize) -> Self {
+        Self::with(survey, column, Parser::Labels(HashMap::new()))
+    }
+
+    /// For the column that a saved model has by this name.
+    pub fn of_saved(survey: &Survey, saved: &Column) -> Result<Self> {
+        let column = survey.table.find_name(&saved.name)?;
+        match &saved.encoding {
+            Encoding::Number => Self::of_numbers(survey, column, saved.decimal),
+            Encoding::Date => Self::of_positions(survey, column, saved.dates.as_ref()),
+            Encoding::Category { levels } => {
+                Ok(Self::with(survey, column, Parser::Levels(Levels::saved(levels))))
+            }
+        }
+    }
+
+    fn is_missing(&self, field: &str) -> bool {
+        match &self.parser {
+            Parser::Numbers(..) | Parser::Dates(_) => cell::is_gap(field),
+            Parser::Levels(levels) => {
+                cell::is_missing(field) || (cell::is_error(field) && !levels.knows(field))
+            }
+            Parser::Labels(_) => cell::is_missing(field) || cell::is_error(field),
         }
     }
 
     fn read(&mut self, line: usize, field: &str) -> Result<f64> {
-        let (value, expected) = match &self.content {
-            Content::Numbers(decimal) => (cell::number(field, *decimal), "a finite number".into()),
-            Content::Dates(format) => {
-                (cell::date(field, format), std::borrow::Cow::from("a date like the others"))
+        let fault = match &mut self.parser {
+            Parser::Numbers(decimal, unit) => match cell::figure(field, decimal.unwrap_or(Decimal::Point)) {
+                Some(figure) if unit.admits(figure) => return Ok(figure.value),
+                Some(_) => format!(
+                    "is not in the unit of the numbers above it; all need the same one, such as {}",
+                    unit.known
+                ),
+                None => "is not a finite number; correct it, or list it under --missing".into(),
+            },
+            Parser::Dates(spelling) => match spelling.read(field) {
+                Some(days) => return Ok(days),
+                None => "is not a date like the others; correct it, or list it under --missing".into(),
+            },
+            Parser::Levels(levels) => return Ok(levels.code(line, &self.name, field)? as f64),
+            Parser::Labels(codes) => {
+                let next = codes.len();
+                return Ok(*codes.entry(cell::label(field)).or_insert(next) as f64);
             }
-            _ if self.is_label => return self.code(line, &cell::label(field)).map(|code| code as f64),
-            _ => return self.code(line, field).map(|code| code as f64),
         };
-        let Some(value) = value else {
-            refuse!("line {line}, column \"{}\": \"{field}\" is not {expected}", self.name)
-        };
-        Ok(value)
+        refuse!("line {line}, column \"{}\": \"{field}\" {fault}", self.name)
     }
 
-    fn code(&mut self, line: usize, field: &str) -> Result<usize> {
-        if let Some(&code) = self.codes.get(field) {
-            return Ok(code);
-        }
-        if self.closed {
-            refuse!(
-                "line {line}, column \"{}\": the model has not seen the level \"{field}\"; it knows: {}",
-                self.name,
-                self.levels.join(", ")
-            );
-        }
-        if self.levels.len() == MOST_LEVELS && !self.is_label {
-            refuse!(
-                "column \"{}\" has more than {MOST_LEVELS} levels; leave it out with --features",
-                self.name
-            );
-        }
-        self.codes.insert(field.into(), self.levels.len());
-        self.levels.push(field.into());
-        Ok(self.levels.len() - 1)
-    }
-
-    /// What to save of this column, with its levels in sorted order: by value, if they are all numbers.
-    pub fn describe(&self) -> Column {
-        let mut levels = self.levels.clone();
-        if !self.closed {
-            levels.sort();
-            if levels.iter().all(|level| level.parse::<f64>().is_ok()) {
-                levels.sort_by(|a, b| a.parse().unwrap_or(0.0f64).total_cmp(&b.parse().unwrap_or(0.0)));
+    /// What to save of this column; and for a category, the rank of each code.
+    fn finish(self) -> (Column, Option<Vec<usize>>) {
+        let mut column = Column {
+            name: self.name,
+            encoding: Encoding::Number,
+            decimal: None,
+            dates: None,
+            unit: String::new(),
+        };
+        match self.parser {
+            Parser::Numbers(decimal, unit) => (column.decimal, column.unit) = (decimal, unit.known),
+            Parser::Dates(spelling) => (column.encoding, column.dates) = (Encoding::Date, Some(spelling)),
+            Parser::Labels(_) => {}
+            Parser::Levels(levels) => {
+                levels.warn(&column.name);
+                let (levels, ranks) = levels.sorted();
+                return (Column { encoding: Encoding::Category { levels }, ..column }, Some(ranks));
             }
         }
-        let encoding = match self.content {
-            Content::Numbers(_) => Encoding::Number,
-            Content::Dates(_) => Encoding::Date,
-            _ => Encoding::Category { levels },
-        };
-        Column { name: self.name.clone(), encoding }
+        if column.unit == "%" {
+            tell(
+                "note",
+                format!(
+                    "column \"{}\" holds percentages, which are read as fractions: 12% is 0.12",
+                    column.name
+                ),
+            );
+        }
+        (column, None)
     }
 }
 
 /// The rows that have a value in every column that is read.
 pub struct Rows {
-    /// The features, row by row.
-    pub matrix: Vec<f64>,
+    pub features: Coded,
     pub columns: Vec<Column>,
     /// The other columns that were asked for.
-    pub vectors: Vec<Vec<f64>>,
+    pub others: Vec<(Column, Vec<f64>)>,
     /// The number of each among all the data rows, from 0.
     pub kept: Vec<usize>,
-    /// For each column with missing values, its name and their count.
-    pub missing: Vec<(String, usize)>,
+    /// For each column with missing values: its name, their count, and any unusual mark.
+    pub missing: Vec<String>,
 }
 
-/// Reads the `features` into a matrix and the `others` into vectors. `count` is the number of data rows.
-pub fn read(table: &Table, mut features: Vec<Reader>, mut others: Vec<Reader>, count: usize) -> Result<Rows> {
-    require_memory(count, features.len() + others.len() + 1)?;
-    let (mut matrix, mut vectors) =
-        (Vec::with_capacity(count * features.len()), vec![Vec::new(); others.len()]);
-    let (mut kept, mut missing, mut row) = (Vec::new(), vec![0; features.len() + others.len()], 0);
-    table.rows(|line, fields| {
-        let mut complete = true;
-        for (reader, missing) in features.iter().chain(&others).zip(&mut missing) {
-            if cell::is_missing(fields[reader.column]) {
-                (*missing, complete) = (*missing + 1, false);
+/// Reads the `features` into a matrix and the `others` into vectors.
+pub fn read(survey: &Survey, features: Vec<Reader>, others: Vec<Reader>) -> Result<Rows> {
+    let (width, count) = (features.len(), survey.rows);
+    require_memory(count, width + others.len() + 1)?;
+    let (mut values, mut vectors) = (Vec::with_capacity(count * width), vec![Vec::new(); others.len()]);
+    let mut readers: Vec<Reader> = features.into_iter().chain(others).collect();
+    let (mut kept, mut row) = (Vec::new(), 0);
+    survey.rows(|line, fields| {
+        let is_complete = !readers.iter().any(|reader| reader.is_missing(fields[reader.column]));
+        for (k, reader) in readers.iter_mut().enumerate() {
+            let field = fields[reader.column];
+            if is_complete {
+                let value = reader.read(line, field)?;
+                k.checked_sub(width).map_or(&mut values, |k| &mut vectors[k]).push(value);
+            } else if reader.is_missing(field) {
+                reader.missing += 1;
+                reader.mark = reader.mark.take().or_else(|| (!cell::is_missing(field)).then(|| field.into()));
+            } else if matches!(reader.parser, Parser::Numbers(..)) {
+                // A mistyped number is an error even in a row that is dropped.
+                reader.read(line, field)?;
             }
         }
-        if complete {
-            features.iter_mut().try_for_each(|reader| {
-                reader.read(line, fields[reader.column]).map(|value| matrix.push(value))
-            })?;
-            others.iter_mut().zip(&mut vectors).try_for_each(|(reader, vector)| {
-                reader.read(line, fields[reader.column]).map(|value| vector.push(value))
-            })?;
-            kept.push(row);
-        } else {
-            // A mistyped number is an error even in a row that is dropped.
-            let mut numeric = features
-                .iter_mut()
-                .chain(&mut others)
-                .filter(|reader| matches!(reader.content, Content::Numbers(_)));
-            numeric.try_for_each(|reader| {
-                if cell::is_missing(fields[reader.column]) {
-                    Ok(())
-                } else {
-                    reader.read(line, fields[reader.column]).map(drop)
-                }
-            })?;
-        }
+        kept.extend(is_complete.then_some(row));
         row += 1;
         Ok(())
     })?;
-    let columns: Vec<Column> = features.iter().map(Reader::describe).collect();
-    expand(&mut matrix, kept.len(), &features, &columns)?;
-    let missing = features
-        .iter()
-        .chain(&others)
-        .zip(missing)
-        .filter(|pair| pair.1 > 0)
-        .map(|(reader, count)| (reader.name.clone(), count));
-    Ok(Rows { matrix, columns, vectors, kept, missing: missing.collect() })
+    let cause = |Reader { name, missing, mark, .. }: &Reader| {
+        format!(
+            "{name}: {missing}{}",
+            mark.as_ref().map_or(String::new(), |mark| format!(" such as \"{mark}\""))
+        )
+    };
+    let missing = readers.iter().filter(|reader| reader.missing > 0).map(cause).collect();
+    let others = readers.split_off(width).into_iter().map(|reader| reader.finish().0).zip(vectors).collect();
+    let (columns, ranks) = readers.into_iter().map(Reader::finish).unzip();
+    Ok(Rows { features: Coded { rows: kept.len(), values, ranks }, columns, others, kept, missing })
 }
 
-/// Replaces each level's code by indicators, in place, so that there is never a second copy of the matrix.
-fn expand(matrix: &mut Vec<f64>, rows: usize, readers: &[Reader], columns: &[Column]) -> Result<()> {
-    let ranks = |(reader, column): (&Reader, &Column)| match &column.encoding {
-        Encoding::Category { levels } => {
-            let mut ranks = vec![0; levels.len()];
-            levels.iter().enumerate().for_each(|(rank, level)| ranks[reader.codes[level]] = rank);
-            Some(ranks)
-        }
-        _ => None,
-    };
-    let ranks: Vec<Option<Vec<usize>>> = readers.iter().zip(columns).map(ranks).collect();
-    if ranks.iter().all(Option::is_none) {
-        return Ok(());
+/// A column that is carried into the output, as it is written.
+pub struct Ids {
+    pub name: String,
+    /// One for each row of the file, used or not.
+    pub texts: Vec<String>,
+}
+
+impl Ids {
+    pub fn read(table: &Table, column: usize) -> Result<Self> {
+        let mut texts = Vec::new();
+        table.rows(|_, fields| {
+            texts.push(fields[column].into());
+            Ok(())
+        })?;
+        Ok(Ids { name: table.name(column), texts })
     }
-    let (narrow, wide) = (columns.len(), columns.iter().map(|column| column.features().len()).sum::<usize>());
-    require_memory(rows, wide.saturating_sub(narrow))?;
-    matrix.resize(rows * narrow.max(wide), 0.0);
-    let mut encoded = Vec::new();
-    for step in 0..rows {
-        // Rows move towards the end if they grow, so then the last goes first.
-        let i = if wide > narrow { rows - 1 - step } else { step };
-        encoded.clear();
-        for (&value, ranks) in matrix[i * narrow..].iter().zip(&ranks) {
-            match ranks {
-                Some(ranks) => {
-                    encoded.extend((1..ranks.len()).map(|rank| f64::from(rank == ranks[value as usize])))
-                }
-                None => encoded.push(value),
-            }
-        }
-        matrix[i * wide..][..wide].copy_from_slice(&encoded);
-    }
-    matrix.truncate(rows * wide);
-    Ok(())
 }

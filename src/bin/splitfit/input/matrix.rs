@@ -32,7 +32,7 @@ pub struct MatrixFile {
 /// `None` if the source is a table. `known` is passed on to the LIBSVM reader.
 pub fn matrix_file(source: &Source, known: Option<(u32, usize)>) -> Result<Option<MatrixFile>> {
     let (stored, libsvm) = match Kind::of(source)? {
-        Kind::Text | Kind::Workbook => return Ok(None),
+        Kind::Text | Kind::Workbook | Kind::Parquet | Kind::Arrow => return Ok(None),
         Kind::Npy => {
             let map = numpy::map(source)?;
             (numpy::converted(&map)?.map_or(Stored::Mapped(map), Stored::Owned), None)

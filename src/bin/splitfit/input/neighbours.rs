@@ -3,30 +3,26 @@
 use std::collections::HashMap;
 use std::path::Path;
 
-use splitfit::Matrix;
-
 use super::side;
 use crate::args::{Format, Neighbours};
 use crate::console::tell;
 use crate::failure::{Result, refuse};
 
-type Edges = Vec<(usize, usize)>;
+pub type Edges = Vec<(usize, usize)>;
 
-/// The differences among `count` coefficients, if the options replace the chain. A graph may use their `names`.
-pub fn differences(
+/// The pairs of neighbours among `count` coefficients. A graph may use their `names`.
+pub fn edges(
     options: &Neighbours,
     format: &Format,
     count: usize,
     names: impl FnOnce() -> Vec<String>,
-) -> Result<Option<Matrix<'static>>> {
-    let edges = match (&options.grid[..], &options.graph) {
-        ([], None) => return Ok(None),
-        (sides, None) => grid(sides, count)?,
-        (_, Some(path)) => {
-            graph(&side::lines(path, format)?, &names(), path).map_err(|failure| failure.about(path))?
+) -> Result<Edges> {
+    match &options.graph {
+        None => grid(&options.grid, count),
+        Some(path) => {
+            graph(&side::lines(path, format)?, &names(), path).map_err(|failure| failure.about(path))
         }
-    };
-    Ok(Some(Matrix::graph(count, &edges)?))
+    }
 }
 
 /// The last side varies fastest.

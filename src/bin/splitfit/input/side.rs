@@ -6,60 +6,104 @@ use std::path::Path;
 
 use splitfit::Matrix;
 
-use super::columns::{self, Reader};
+use super::columns::{self, Ids, Reader};
+use super::keyed::Names;
 use super::kind::Kind;
 use super::matrix::{Stored, flatten, matrix_file};
+use super::outline::Expect;
 use super::source::Source;
 use super::survey::{Content, Survey};
 use super::table::Table;
 use super::{cell, text};
 use crate::args::Format;
+use crate::console::{self, tell};
 use crate::failure::{Result, refuse};
 
-/// A matrix file, or a table that holds only numbers. Where `gaps` are allowed, a missing value becomes NaN.
-fn numbers(source: &Source, format: &Format, gaps: bool) -> Result<Stored> {
+/// What a table of numbers is for.
+#[derive(Clone, Copy)]
+enum Role<'n> {
+    Plain,
+    /// A missing value in a lone column becomes NaN.
+    Series,
+    /// A header of these features' names gives the order of the columns.
+    Operator(&'n Names),
+}
+
+/// The columns of an operator in the features' order, if its header names them.
+fn reordered(table: &Table, columns: Vec<usize>, names: &Names) -> Result<Vec<usize>> {
+    let feature = |j: &usize| {
+        names.find(&table.names[*j]).filter(|members| members.len() == 1).map(|members| members[0])
+    };
+    let mut ordered = columns.clone();
+    ordered.sort_by_key(feature);
+    match columns.iter().find(|j| feature(j).is_none()) {
+        _ if !table.has_header || columns.iter().all(|j| feature(j).is_none()) => Ok(columns),
+        Some(&j) => refuse!("its header names some of the features, but \"{}\" is not one", table.names[j]),
+        None if ordered.windows(2).any(|pair| feature(&pair[0]) == feature(&pair[1])) => {
+            refuse!("its header names a feature twice")
+        }
+        None => Ok(ordered),
+    }
+}
+
+/// A matrix file, or a table that holds only numbers, apart from any labels at its left.
+fn numbers(source: &Source, format: &Format, role: Role) -> Result<Stored> {
     if let Some(file) = matrix_file(source, None)? {
         return Ok(file.stored);
     }
-    let table = Table::open(source, format)?;
-    let survey = Survey::new(&table)?;
-    let named = (0..table.names.len()).filter(|&j| !table.names[j].is_empty());
-    let readers: Vec<Reader> = named
-        .map(|j| Ok(Reader::new(&table, j, Content::Numbers(survey.decimal(j)?))))
-        .collect::<Result<_>>()?;
-    let width = readers.len();
-    let mut rows = columns::read(&table, readers, Vec::new(), survey.rows)?;
-    if let Some((name, _)) = rows.missing.first() {
-        if !gaps || width > 1 {
-            refuse!("column \"{name}\" has a missing value");
+    let format = side_format(format);
+    let table = Table::open(source, &format, Expect::Numbers)?;
+    let survey = Survey::new(&table, &[])?;
+    let mut used: Vec<usize> = (0..table.names.len()).filter(|&j| !table.names[j].is_empty()).collect();
+    // Separators at the end of each line leave columns of nothing.
+    while used.len() > 1 && used.pop_if(|j| !table.has_header && survey.tallies[*j].is_empty()).is_some() {}
+    if let Role::Operator(names) = role {
+        if used.len() > 1
+            && survey.tallies[used[0]].numbers == 0
+            && matches!(survey.content(used[0])?, Content::Labels | Content::Levels)
+        {
+            tell("note", format!("left out column \"{}\", as row labels", table.name(used.remove(0))));
         }
-        let values = std::mem::replace(&mut rows.matrix, vec![f64::NAN; survey.rows]);
-        rows.kept.iter().zip(values).for_each(|(&i, value)| rows.matrix[i] = value);
+        used = reordered(&table, used, names)?;
     }
-    Ok(Stored::Owned(Matrix::row_major(survey.rows, width, rows.matrix)?))
+    let readers = used.iter().map(|&j| Reader::of_numbers(&survey, j, None)).collect::<Result<_>>()?;
+    let rows = columns::read(&survey, readers, Vec::new())?;
+    let mut values = rows.features.values;
+    if let Some(cause) = rows.missing.first() {
+        if !matches!(role, Role::Series) || used.len() > 1 {
+            refuse!("a column has a missing value ({cause})");
+        }
+        let known = std::mem::replace(&mut values, vec![f64::NAN; survey.rows]);
+        rows.kept.iter().zip(known).for_each(|(&i, value)| values[i] = value);
+    }
+    Ok(Stored::Owned(Matrix::row_major(survey.rows, used.len(), values)?))
 }
 
-fn in_file<T>(path: &Path, read: impl FnOnce(&Source) -> Result<T>) -> Result<T> {
-    Source::open(path).and_then(|source| read(&source)).map_err(|failure| failure.about(path))
+/// Whatever is said while the file is read names it.
+pub fn in_file<T>(path: &Path, read: impl FnOnce(&Source) -> Result<T>) -> Result<T> {
+    console::about(path, || Source::open(path).and_then(|source| read(&source)))
+        .map_err(|failure| failure.about(path))
 }
 
 /// Files beside the data share its decimal mark and encoding, if those were given.
-fn side_format(format: &Format) -> Format {
+pub fn side_format(format: &Format) -> Format {
     Format { decimal: format.decimal, encoding: format.encoding.clone(), ..Format::default() }
 }
 
-pub fn matrix(path: &Path, format: &Format) -> Result<Stored> {
-    in_file(path, |source| numbers(source, &side_format(format), false))
+pub fn operator(path: &Path, format: &Format, names: &Names) -> Result<Stored> {
+    in_file(path, |source| numbers(source, format, Role::Operator(names)))
 }
 
 pub fn vector(path: &Path, format: &Format) -> Result<Vec<f64>> {
-    in_file(path, |source| flatten(&numbers(source, &side_format(format), true)?.matrix()?))
+    let values = in_file(path, |source| flatten(&numbers(source, format, Role::Series)?.matrix()?))?;
+    let is_marked = |value: f64| format.missing.iter().any(|mark| mark.parse() == Ok(value));
+    Ok(values.into_iter().map(|value| if is_marked(value) { f64::NAN } else { value }).collect())
 }
 
 /// Those that are neither empty nor comments, each with its number.
 fn text_lines(source: &Source, format: &Format) -> Result<Vec<(usize, String)>> {
     let mut bytes = Vec::new();
-    text::decoded(source, format, false)?.read_to_end(&mut bytes)?;
+    text::decoded(source, &side_format(format), false)?.read_to_end(&mut bytes)?;
     let text = String::from_utf8_lossy(&bytes);
     let lines =
         (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
@@ -72,7 +116,7 @@ pub fn lines(path: &Path, format: &Format) -> Result<Vec<(usize, String)>> {
         if Kind::of(source)? == Kind::Text {
             return text_lines(source, format);
         }
-        let stored = numbers(source, &side_format(format), false)?;
+        let stored = numbers(source, format, Role::Plain)?;
         let matrix = stored.matrix()?;
         if matrix.columns() != 2 {
             refuse!("two columns are expected, but this is {} x {}", matrix.rows(), matrix.columns());
@@ -82,30 +126,44 @@ pub fn lines(path: &Path, format: &Format) -> Result<Vec<(usize, String)>> {
     })
 }
 
+/// A heading is only evident above numbers. Above text labels, it would hide a label too many.
+pub fn without_heading(mut words: Vec<String>, count: usize) -> Vec<String> {
+    if words.len() == count + 1
+        && !cell::resembles_number(&words[0])
+        && words[1..].iter().all(|word| cell::resembles_number(word))
+    {
+        words.remove(0);
+    }
+    words
+}
+
 /// One word for each of `count` coefficients or rows: a line each, or all on one line, perhaps under a heading.
-pub fn words(path: &Path, format: &Format, count: usize) -> Result<Vec<String>> {
-    in_file(path, |source| {
-        if Kind::of(source)? != Kind::Text {
-            return Ok(flatten(&numbers(source, &side_format(format), false)?.matrix()?)?
-                .iter()
-                .map(f64::to_string)
-                .collect());
-        }
-        let lines = text_lines(source, format)?;
-        let lines: Vec<&str> = lines.iter().map(|(_, line)| line.as_str()).collect();
-        let mut words: Vec<&str> = match lines[..] {
-            [line] => line.split([',', ';', '\t', ' ']).filter(|word| !word.is_empty()).collect(),
-            _ => lines,
-        };
-        // A heading is only evident above numbers. Above text labels, it would hide a label too many.
-        if words.len() == count + 1
-            && !cell::resembles_number(words[0])
-            && words[1..].iter().all(|word| cell::resembles_number(word))
-        {
-            words.remove(0);
-        }
-        Ok(words.into_iter().map(|word| word.trim_matches('"').into()).collect())
-    })
+pub fn words(source: &Source, format: &Format, count: usize) -> Result<Vec<String>> {
+    if Kind::of(source)? != Kind::Text {
+        return Ok(flatten(&numbers(source, format, Role::Plain)?.matrix()?)?
+            .iter()
+            .map(f64::to_string)
+            .collect());
+    }
+    let lines = text_lines(source, format)?;
+    let words: Vec<&str> = match &lines[..] {
+        [(_, line)] => line.split([',', ';', '\t', ' ']).filter(|word| !word.is_empty()).collect(),
+        _ => lines.iter().map(|(_, line)| line.as_str()).collect(),
+    };
+    Ok(without_heading(words.into_iter().map(|word| word.trim_matches('"').into()).collect(), count))
+}
+
+fn labels(path: &Path, format: &Format, rows: usize, what: &str) -> Result<Vec<String>> {
+    let labels = in_file(path, |source| words(source, format, rows))?;
+    if labels.len() != rows {
+        refuse!("there are {rows} rows, but {} has {} {what}", path.display(), labels.len());
+    }
+    Ok(labels)
+}
+
+/// The ID of each of so many rows.
+pub fn ids(path: &Path, format: &Format, rows: usize) -> Result<Ids> {
+    Ok(Ids { name: "id".into(), texts: labels(path, format, rows, "IDs")? })
 }
 
 /// A number for each distinct label.
@@ -120,10 +178,7 @@ pub fn numbered(labels: &[String]) -> Vec<usize> {
 
 /// The cluster of each of so many rows.
 pub fn clusters(path: &Path, format: &Format, rows: usize) -> Result<Vec<usize>> {
-    let labels = words(path, format, rows)?;
-    if labels.len() != rows {
-        refuse!("there are {rows} rows, but {} has {} cluster labels", path.display(), labels.len());
-    }
+    let labels = labels(path, format, rows, "cluster labels")?;
     if let Some(row) = labels.iter().position(|label| cell::is_missing(label)) {
         refuse!("cluster label {} in {} is missing", row + 1, path.display());
     }

@@ -1,12 +1,15 @@
 //! From a command's options to the problem that it states.
 
+use std::path::Path;
 use std::time::Duration;
 
-use splitfit::{Draws, Loss, Problem, Scale, Settings, XUpdate};
+use splitfit::{Covariance, Draws, Loss, Matrix, Problem, Scale, Settings, XUpdate};
 
 use super::dataset::{Dataset, Request};
+use super::keyed::{self, Names};
 use super::matrix::Stored;
-use super::{neighbours, side};
+use super::neighbours::{self, Edges};
+use super::side;
 use crate::args::{
     Common, Features, Huber, Inference, LossName, Method, Model, Neighbours, Penalised, Regression,
     ScaleName, Unpenalised, UpdateName, Weights,
@@ -135,9 +138,16 @@ impl<'m> Statement<'m> {
         {
             refuse!("a trend on a --grid or a --graph needs --order 0, and has no --position");
         }
-        let Some(Inference { bootstrap, std_errors, .. }) = self.inference else { return Ok(()) };
-        if (bootstrap.is_some() || *std_errors) && self.ridge() > 0.0 {
-            let option = if *std_errors { "--std-errors" } else { "--bootstrap" };
+        let Some(Inference { bootstrap, std_errors, robust, cluster, .. }) = self.inference else {
+            return Ok(());
+        };
+        let asked = [
+            ("--std-errors", *std_errors),
+            ("--bootstrap", bootstrap.is_some()),
+            ("--robust", *robust),
+            ("--cluster", cluster.is_some()),
+        ];
+        if let Some((option, _)) = asked.iter().find(|(_, given)| *given && self.ridge() > 0.0) {
             refuse!("{option} is not valid under a penalty, so it cannot go with --ridge");
         }
         if let Some(count @ 0..2) = bootstrap {
@@ -181,21 +191,46 @@ impl<'m> Statement<'m> {
         Some(Draws::new(bootstrap?, seed.unwrap_or(0)))
     }
 
-    /// The matrix F, if the options give one.
-    pub fn operator(&self, data: &Dataset) -> Result<Option<Stored>> {
-        let format = &self.common.format;
-        if let Model::GeneralizedLasso { operator, .. } = self.model {
-            return side::matrix(operator, format).map(Some);
+    /// That of the formula's standard errors.
+    pub fn covariance(&self, data: &Dataset) -> Covariance {
+        match (&data.clusters, self.inference) {
+            (Some(labels), _) => Covariance::Clustered(labels[..].into()),
+            (_, Some(Inference { robust: true, .. })) => Covariance::Robust,
+            _ => Covariance::Classical,
         }
-        let Some(options) = self.neighbours() else { return Ok(None) };
-        let count = match &data.stored {
-            Some(stored) => stored.matrix()?.columns(),
-            None if data.positions.is_none() => data.b.len(),
-            None => refuse!(
-                "a trend on a --grid or a --graph needs a value at every node; a weight of 0 hides one"
-            ),
+    }
+
+    /// Every file that the command may read. A column's name counts too, since with a matrix it is a file's.
+    pub fn inputs(&self) -> Vec<&'m Path> {
+        let Request { common, weights, position, cluster, .. } = self.request();
+        let own = match self.model {
+            Model::Lasso { penalty_weights, groups, .. } => [penalty_weights.as_ref(), groups.as_ref()],
+            Model::GeneralizedLasso { operator, .. } => [Some(operator), None],
+            _ => [self.neighbours().and_then(|neighbours| neighbours.graph.as_ref()), None],
         };
-        Ok(neighbours::differences(options, format, count, || data.feature_names(count))?.map(Stored::Owned))
+        let files = [Some(&common.data), common.response.as_ref()].into_iter().chain(own).flatten();
+        let columns = [weights, position, cluster, common.id.as_deref()].into_iter().flatten();
+        files.map(AsRef::as_ref).chain(columns.map(Path::new)).collect()
+    }
+
+    /// The pairs of neighbours, if the options replace the chain.
+    pub fn edges(&self, data: &Dataset) -> Result<Option<Edges>> {
+        let Some(options) = self.neighbours() else { return Ok(None) };
+        if data.stored.is_none() && data.positions.is_some() {
+            refuse!("a trend on a --grid or a --graph needs a value at every node; a weight of 0 hides one");
+        }
+        let count = data.coefficients()?;
+        neighbours::edges(options, &self.common.format, count, || data.feature_names(count)).map(Some)
+    }
+
+    /// The matrix F, if the options give one.
+    pub fn operator(&self, data: &Dataset, edges: Option<&Edges>) -> Result<Option<Stored>> {
+        let count = data.coefficients()?;
+        if let Model::GeneralizedLasso { operator, .. } = self.model {
+            let names = data.columns.as_ref().map_or(Vec::new(), |_| data.feature_names(count));
+            return side::operator(operator, &self.common.format, &Names::new(data, &names)).map(Some);
+        }
+        Ok(edges.map(|edges| Matrix::graph(count, edges)).transpose()?.map(Stored::Owned))
     }
 
     pub fn problem<'a>(&self, data: &'a Dataset, operator: Option<&'a Stored>) -> Result<Problem<'a>> {
@@ -212,15 +247,13 @@ impl<'m> Statement<'m> {
             (Model::FusedLasso { fusion, .. }, Some(a), _) => Problem::fused_lasso(a, b, lambda, *fusion)?,
             (_, Some(a), Some(f)) => Problem::generalized_lasso(a, b, f.matrix()?, lambda)?,
             (Model::Lasso { penalty_weights, groups, nonnegative, .. }, Some(a), _) => {
-                let words = |path| side::words(path, &self.common.format, a.columns());
+                let (format, names) = (&self.common.format, || data.feature_names(a.columns()));
                 let mut problem = Problem::lasso(&a, b, lambda)?.with_nonnegative(*nonnegative)?;
                 if let Some(path) = penalty_weights {
-                    problem = problem.with_penalty_weights(
-                        factors(&words(path)?).map_err(|failure| failure.about(path))?,
-                    )?;
+                    problem = problem.with_penalty_weights(keyed::factors(path, format, data, &names())?)?;
                 }
                 if let Some(path) = groups {
-                    problem.with_groups(&side::numbered(&words(path)?))?
+                    problem.with_groups(&side::numbered(&keyed::words(path, format, data, &names())?))?
                 } else {
                     problem
                 }
@@ -244,14 +277,6 @@ impl<'m> Statement<'m> {
     pub fn ridge(&self) -> f64 {
         self.weights.map_or(0.0, |weights| weights.ridge)
     }
-}
-
-fn factors(words: &[String]) -> Result<Vec<f64>> {
-    let parse = |(k, word): (usize, &String)| match word.parse() {
-        Ok(factor) => Ok(factor),
-        Err(_) => refuse!("penalty weight {} is \"{word}\", which is not a number", k + 1),
-    };
-    words.iter().enumerate().map(parse).collect()
 }
 
 pub fn settings(method: &Method) -> Result<Settings> {

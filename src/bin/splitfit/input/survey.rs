@@ -1,86 +1,30 @@
-//! A first pass over a table, which decides what each column holds.
+//! A first pass over a table, which decides what each column holds and which rows are data.
 
-use std::collections::BTreeSet;
-
-use super::cell::{self, DATE_FORMATS};
+use super::cell;
+use super::columns::Column;
+use super::dates::{self, Dates, Formats, Spelling};
+use super::memory::require_memory;
+use super::records::is_blank;
 use super::table::Table;
+use super::tally::Tally;
+use super::totals::Totals;
 use crate::args::Decimal;
+use crate::console::tell;
 use crate::failure::{Result, refuse};
 
-/// The most levels that a text column may have.
-pub const MOST_LEVELS: usize = 2000;
+/// Memory is looked at each time that so many more rows have been seen.
+const ROWS_BETWEEN_CHECKS: usize = 1 << 24;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Content {
     Empty,
-    Numbers(Decimal),
-    /// With their format.
-    Dates(String),
+    /// With the decimal mark, if anything shows it.
+    Numbers(Option<Decimal>),
+    Dates(Spelling),
     /// Text that repeats.
     Levels,
     /// Text that differs from row to row.
     Labels,
-}
-
-/// A field, with its line.
-type Example = Option<(usize, String)>;
-
-#[derive(Clone, Default)]
-struct Tally {
-    numbers: usize,
-    /// Fields that are meant as numbers, but are not.
-    near_numbers: usize,
-    texts: usize,
-    /// Numbers that only a decimal point explains, and only a decimal comma.
-    marks: [usize; 2],
-    /// A number such as 1,234, which depends on the mark.
-    ambiguous: Example,
-    distinct: BTreeSet<String>,
-    /// The texts that had been seen when `distinct` became full.
-    texts_when_full: usize,
-    /// For each date format, how many texts it fits; one that fails too often is no longer tried.
-    date_fits: Vec<usize>,
-    /// A text that two date formats read differently.
-    ambiguous_date: Example,
-}
-
-impl Tally {
-    fn add(&mut self, line: usize, field: &str, formats: &[&str]) {
-        if cell::is_missing(field) {
-            return;
-        }
-        match cell::readings(field) {
-            [None, None] => return self.add_text(line, field, formats),
-            [Some(point), Some(comma)] if point != comma => {
-                self.ambiguous = self.ambiguous.take().or_else(|| Some((line, field.into())))
-            }
-            [Some(_), Some(_)] => {}
-            [point, _] => self.marks[usize::from(point.is_none())] += 1,
-        }
-        self.numbers += 1;
-    }
-
-    fn add_text(&mut self, line: usize, field: &str, formats: &[&str]) {
-        /// A format is given up once it has failed this many more texts than it fits.
-        const PATIENCE: usize = 3;
-        self.date_fits.resize(formats.len(), 0);
-        let mut first = None;
-        for (fits, format) in
-            self.date_fits.iter_mut().zip(formats).filter(|(fits, _)| self.texts < 2 * **fits + PATIENCE)
-        {
-            let Some(day) = cell::date(field, format) else { continue };
-            *fits += 1;
-            if *first.get_or_insert(day) != day {
-                self.ambiguous_date.get_or_insert_with(|| (line, field.into()));
-            }
-        }
-        self.texts += 1;
-        if self.distinct.len() <= MOST_LEVELS {
-            self.near_numbers += usize::from(cell::resembles_number(field));
-            self.distinct.insert(field.into());
-            self.texts_when_full = self.texts;
-        }
-    }
 }
 
 fn majority(marks: [usize; 2]) -> Option<Decimal> {
@@ -88,88 +32,179 @@ fn majority(marks: [usize; 2]) -> Option<Decimal> {
 }
 
 pub struct Survey<'t, 's> {
-    table: &'t Table<'s>,
-    formats: Vec<&'t str>,
-    tallies: Vec<Tally>,
+    pub table: &'t Table<'s>,
+    formats: Formats<'t>,
+    pub tallies: Vec<Tally>,
     /// The decimal mark of the table as a whole, if anything shows it.
     decimal: Option<Decimal>,
+    /// Those that are data.
     pub rows: usize,
+    /// Those that are empty, or sum up the others: each one's line, and its place among all the rows.
+    pub void: Vec<(usize, usize)>,
+    /// The first line after a line of text with nothing on it, unless all are so spaced.
+    pub after_blank: Option<usize>,
 }
 
 impl<'t, 's> Survey<'t, 's> {
-    pub fn new(table: &'t Table<'s>) -> Result<Self> {
-        let formats =
-            table.format.date_format.as_deref().map_or(DATE_FORMATS.to_vec(), |format| vec![format]);
-        let (mut tallies, mut rows) = (vec![Tally::default(); table.names.len()], 0);
+    /// `saved` are a model's columns, whose spellings of dates come first.
+    pub fn new(table: &'t Table<'s>, saved: &'t [Column]) -> Result<Self> {
+        let spellings = saved.iter().filter_map(|column| Some(column.dates.as_ref()?.format.as_str()));
+        let formats = Formats::new(table.format.date_format.as_deref(), spellings.collect());
+        let width = table.names.len();
+        let (mut tallies, mut totals) = (vec![Tally::default(); width], Totals::new(width));
+        let (mut readings, mut empty, mut rows) = (Vec::new(), Vec::new(), 0);
+        // Each line that does not follow on from the row before, with its row.
+        let mut jumps: Vec<(usize, usize)> = Vec::new();
+        let (mut after_blank, mut next) = (None, 0);
         table.rows(|line, fields| {
-            tallies.iter_mut().zip(fields).for_each(|(tally, field)| tally.add(line, field, &formats));
+            if jumps.last().is_none_or(|&(known, row)| line - known != rows - row) {
+                jumps.push((line, rows));
+                after_blank = after_blank.or((rows > 0 && line > next).then_some(line));
+            }
+            next = line
+                + 1
+                + fields
+                    .iter()
+                    .filter(|field| field.contains('\n'))
+                    .map(|field| field.matches('\n').count())
+                    .sum::<usize>();
             rows += 1;
+            if rows % ROWS_BETWEEN_CHECKS == 0 {
+                require_memory(rows, 4)?;
+            }
+            // In a lone column, an empty field is a missing value.
+            if width > 1 && is_blank(fields) {
+                empty.push(line);
+                return Ok(());
+            }
+            readings.clear();
+            readings.extend(fields.iter().map(|field| cell::readings(field)));
+            for ((tally, field), &readings) in tallies.iter_mut().zip(fields).zip(&readings) {
+                tally.add(line, field, readings, &formats);
+            }
+            if table.is_data {
+                totals.add(line, fields, &readings);
+            }
             Ok(())
         })?;
+        let place = |line: usize| {
+            let (known, row) = jumps[jumps.partition_point(|jump| jump.0 <= line) - 1];
+            (line, row + line - known)
+        };
+        let mut void: Vec<(usize, usize)> = empty.into_iter().chain(totals.lines()).map(place).collect();
+        void.sort_unstable();
         let decimal = majority([0, 1].map(|mark| tallies.iter().map(|tally| tally.marks[mark]).sum()));
-        Ok(Survey { table, formats, tallies, decimal, rows })
+        let after_blank = after_blank.filter(|_| jumps.len() < rows || rows == 2);
+        Ok(Survey { table, formats, tallies, decimal, rows: rows - void.len(), void, after_blank })
     }
 
-    /// The decimal mark of a column: from the option, its own numbers, the other columns, or the delimiter.
-    pub fn decimal(&self, column: usize) -> Result<Decimal> {
-        let tally = &self.tallies[column];
-        let known = self.table.format.decimal.or(majority(tally.marks)).or(self.decimal);
-        match (known, &tally.ambiguous, self.table.delimiter()) {
-            (Some(decimal), _, _) => Ok(decimal),
-            (None, Some((line, field)), delimiter)
-                if delimiter == Some(b';') || (delimiter != Some(b',') && field.contains(',')) =>
-            {
-                refuse!(
-                    "line {line}, column \"{}\": \"{field}\" could have decimals or grouped thousands; say which with --decimal point or --decimal comma",
-                    self.table.name(column)
-                )
+    /// Visits each row that is data.
+    pub fn rows(&self, mut visit: impl FnMut(usize, &[&str]) -> Result<()>) -> Result<()> {
+        let (mut void, mut rows) = (self.void.iter().peekable(), 0);
+        self.table.rows(|line, fields| {
+            if void.next_if(|row| row.0 == line).is_some() {
+                return Ok(());
             }
-            _ => Ok(Decimal::Point),
+            rows += 1;
+            if rows > self.rows { Ok(()) } else { visit(line, fields) }
+        })?;
+        if rows != self.rows {
+            refuse!("the file changed while it was being read");
         }
+        Ok(())
+    }
+
+    /// The decimal mark of a column: from the option, its own numbers, the other columns, a saved model, or the delimiter.
+    pub fn decimal(&self, column: usize, saved: Option<Decimal>) -> Result<Option<Decimal>> {
+        let (tally, delimiter) = (&self.tallies[column], self.table.delimiter());
+        let known = self.table.format.decimal.or(majority(tally.marks)).or(self.decimal);
+        let (None, Some((line, field))) = (known, &tally.ambiguous) else { return Ok(known) };
+        let place = format!("line {line}, column \"{}\": \"{field}\"", self.table.name(column));
+        let options = "--decimal point or --decimal comma";
+        match (saved, delimiter) {
+            // Semicolons go with decimal commas, so they outweigh a model that had points.
+            (Some(mark), _) if mark == Decimal::Comma || delimiter != Some(b';') => {
+                if (mark == Decimal::Comma) != (delimiter == Some(b';'))
+                    && (mark == Decimal::Comma || field.contains(','))
+                {
+                    tell(
+                        "note",
+                        format!("{place} is read with the model's decimal mark; {options} overrules it"),
+                    );
+                }
+                Ok(Some(mark))
+            }
+            _ if delimiter == Some(b';') || (delimiter != Some(b',') && field.contains(',')) => {
+                refuse!("{place} could have decimals or grouped thousands; say which with {options}")
+            }
+            _ => Ok(Some(Decimal::Point)),
+        }
+    }
+
+    /// The reading of a column as dates, if most of its texts, or all of its numbers, are dates.
+    fn best_dates(&self, column: usize, saved: Option<&Spelling>) -> Option<Dates<'_>> {
+        let tally = &self.tallies[column];
+        let are_enough = |dates: &Dates| match tally.numbers > tally.texts {
+            true => dates.fits >= tally.numbers || (dates.is_stated && 2 * dates.fits > tally.numbers),
+            false => 2 * dates.fits > tally.texts,
+        };
+        tally.calendar.best(&self.formats, saved).filter(are_enough)
     }
 
     /// A column is what most of its fields are. The others are errors when they are read.
     pub fn content(&self, column: usize) -> Result<Content> {
         let tally = &self.tallies[column];
-        let best = tally.date_fits.iter().copied().max().unwrap_or(0);
-        let formats: Vec<&str> = self
-            .formats
-            .iter()
-            .zip(&tally.date_fits)
-            .filter(|(_, fits)| **fits == best)
-            .map(|pair| *pair.0)
-            .collect();
-        let date_by_option = self.table.format.date_format.is_some() && best > 0;
-        Ok(if tally.numbers + tally.texts == 0 {
-            Content::Empty
-        } else if !date_by_option
-            && (tally.numbers >= tally.texts
-                || 2 * (tally.numbers + tally.near_numbers) >= tally.numbers + tally.texts_when_full)
-        {
-            Content::Numbers(self.decimal(column)?)
-        } else if 2 * best > tally.texts {
-            Content::Dates(formats[0].into())
-        } else if tally.distinct.len() > 2
-            && 10 * tally.distinct.len() > 9 * (tally.texts_when_full + tally.numbers)
-        {
-            Content::Labels
-        } else {
-            Content::Levels
+        Ok(match self.best_dates(column, None) {
+            _ if tally.is_empty() => Content::Empty,
+            Some(Dates { spelling, is_stated: true, example, .. }) if example.1.len() >= 6 => {
+                Content::Dates(spelling)
+            }
+            _ if tally.is_numeric() => Content::Numbers(self.decimal(column, None)?),
+            Some(Dates { spelling, .. }) if tally.has_labels() || !spelling.is_period() => {
+                Content::Dates(spelling)
+            }
+            _ if tally.has_labels() => Content::Labels,
+            _ => Content::Levels,
         })
     }
 
-    /// Fails if a column of dates fits two formats that disagree.
-    pub fn require_clear_dates(&self, column: usize) -> Result<()> {
-        let tally = &self.tallies[column];
-        let best = tally.date_fits.iter().max();
-        match &tally.ambiguous_date {
-            Some((line, field)) if tally.date_fits.iter().filter(|&fits| Some(fits) == best).count() > 1 => {
-                refuse!(
-                    "line {line}, column \"{}\": \"{field}\" could start with the day or the month; say which with --date-format %d/%m/%Y or the like",
-                    self.table.name(column)
-                )
-            }
-            _ => Ok(()),
+    /// Whether a column of numbers could all be dates such as 20240113.
+    pub fn has_digit_dates(&self, column: usize) -> bool {
+        self.tallies[column].is_numeric() && self.best_dates(column, None).is_some()
+    }
+
+    /// The spelling of a column in which dates are wanted. It fails if two fit and disagree, and tells of any guess.
+    pub fn dates(&self, column: usize, saved: Option<&Spelling>) -> Result<Option<Spelling>> {
+        let Some(Dates { spelling, rival, is_stated, example: (line, field), .. }) =
+            self.best_dates(column, saved)
+        else {
+            return Ok(None);
+        };
+        let (name, format) = (self.table.name(column), &spelling.format);
+        if let Some(rival) = rival {
+            refuse!(
+                "line {line}, column \"{name}\": \"{field}\" has two readings; say which with --date-format {format} or --date-format {rival}"
+            );
         }
+        let is_guess = !is_stated && self.tallies[column].is_numeric();
+        if is_guess && self.tallies[column].counts_rows() && format == "%Y%m" {
+            return Ok(None);
+        }
+        if is_guess || (spelling.has_short_years() && !(is_stated && saved.is_some())) {
+            let date = spelling.read(field).and_then(dates::written).unwrap_or_default();
+            let first = spelling.first_year;
+            let years = if is_guess {
+                String::new()
+            } else {
+                format!(", and its years as {first} to {}", first + 99)
+            };
+            tell(
+                "note",
+                format!(
+                    "column \"{name}\": \"{field}\" is read as {date}{years}; --date-format names another order"
+                ),
+            );
+        }
+        Ok(Some(spelling))
     }
 }

@@ -1,29 +1,34 @@
 //! Delimited text as records of fields: the encoding, the line endings and the delimiter.
 
-use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io::{self, Read};
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
+use super::quotes::{Balanced, require_one_row};
+use super::records::Visitor;
 use super::source::Source;
 use crate::args::Format;
+use crate::console::tell;
 use crate::failure::{Result, refuse};
 
 /// In order of preference. Spaces come last, and any run of blanks then separates two fields.
 const DELIMITERS: [u8; 5] = [b'\t', b';', b'|', b',', b' '];
 /// The bytes that the delimiter is told from.
 const SAMPLE: u64 = 1 << 20;
-
-/// Takes a record's line number and its trimmed fields, and says whether to go on.
-pub type Visitor<'v> = &'v mut dyn FnMut(usize, &[&str]) -> Result<bool>;
+/// In bytes. It holds five million numbers at full precision.
+pub const LONGEST_LINE: usize = 128 << 20;
 
 /// Ends every line, the last too, with one line feed, and drops the end-of-file mark of old Windows tools.
 struct Lines<R> {
     inner: R,
     previous: u8,
     tabs_are_spaces: bool,
+    /// Lines that are still to be emptied. Those after them keep their numbers.
+    skip: usize,
+    /// The bytes of the current line so far.
+    length: usize,
 }
 
 impl<R: Read> Read for Lines<R> {
@@ -42,8 +47,18 @@ impl<R: Read> Read for Lines<R> {
                     b'\t' if self.tabs_are_spaces => b' ',
                     other => other,
                 };
-                kept += usize::from(byte != 0x1a && (self.previous, byte) != (b'\r', b'\n'));
+                let mut keeps = byte != 0x1a && (self.previous, byte) != (b'\r', b'\n');
+                if self.skip > 0 {
+                    keeps &= out[kept] == b'\n';
+                    self.skip -= usize::from(keeps);
+                }
+                kept += usize::from(keeps);
                 self.previous = byte;
+            }
+            self.length =
+                out[..kept].iter().rev().position(|&byte| byte == b'\n').unwrap_or(self.length + kept);
+            if self.length > LONGEST_LINE {
+                return Err(io::Error::other(format!("a line is longer than {} MiB", LONGEST_LINE >> 20)));
             }
             if kept > 0 || read == 0 {
                 return Ok(kept);
@@ -89,7 +104,7 @@ pub fn decoded<'s>(
         .strip_bom(true)
         .utf8_passthru(true)
         .build(source.reader()?);
-    Ok(Lines { inner, previous: b'\n', tabs_are_spaces })
+    Ok(Lines { inner, previous: b'\n', tabs_are_spaces, skip: format.skip.unwrap_or(0), length: 0 })
 }
 
 fn reader<R: Read>(text: R, delimiter: u8) -> csv::Reader<R> {
@@ -156,8 +171,6 @@ pub struct Delimited<'s> {
     source: &'s Source,
     format: &'s Format,
     pub delimiter: u8,
-    /// The first line that was not UTF-8, and so was read as Windows-1252.
-    pub legacy_line: Cell<Option<usize>>,
 }
 
 impl<'s> Delimited<'s> {
@@ -165,18 +178,14 @@ impl<'s> Delimited<'s> {
         let mut sample = Vec::new();
         decoded(source, format, false)?.take(SAMPLE).read_to_end(&mut sample)?;
         sample.truncate(sample.iter().rposition(|&byte| byte == b'\n').map_or(sample.len(), |last| last + 1));
-        Ok(Delimited {
-            source,
-            format,
-            delimiter: format.delimiter.unwrap_or_else(|| sniff(&sample)),
-            legacy_line: Cell::new(None),
-        })
+        Ok(Delimited { source, format, delimiter: format.delimiter.unwrap_or_else(|| sniff(&sample)) })
     }
 
     pub fn scan(&self, visit: Visitor) -> Result<()> {
         let spaced = self.delimiter == b' ';
-        let (mut reader, mut record) =
-            (reader(decoded(self.source, self.format, spaced)?, self.delimiter), csv::ByteRecord::new());
+        let text = Balanced::new(decoded(self.source, self.format, spaced)?, self.delimiter);
+        let (mut reader, mut record, mut is_legacy) =
+            (reader(text, self.delimiter), csv::ByteRecord::new(), false);
         while reader.read_byte_record(&mut record)? {
             // The reader's own position for a record is before any blank lines that precede it.
             let breaks = record.as_slice().iter().filter(|&&byte| byte == b'\n').count();
@@ -188,7 +197,14 @@ impl<'s> Delimited<'s> {
             {
                 Some(fields) => fields,
                 None => {
-                    self.legacy_line.set(self.legacy_line.get().or(Some(line)));
+                    if !std::mem::replace(&mut is_legacy, true) {
+                        tell(
+                            "note",
+                            format!(
+                                "line {line} is not UTF-8, so it is read as windows-1252; --encoding names another code page"
+                            ),
+                        );
+                    }
                     legacy = record
                         .iter()
                         .map(|field| WINDOWS_1252.decode_without_bom_handling(field).0.into_owned())
@@ -196,9 +212,13 @@ impl<'s> Delimited<'s> {
                     legacy.iter().map(String::as_str).collect()
                 }
             };
-            fields.retain(|field| !(spaced && field.is_empty()));
+            if breaks > 0 {
+                require_one_row(line, &fields, self.delimiter)?;
+            }
+            fields.retain(|field| !(spaced && field.is_empty()) || record.len() == 1);
             fields.iter_mut().for_each(|field| *field = tidy(field));
-            if !visit(line, &fields)? {
+            let is_blank_line = fields.is_empty() || (fields == [""] && !record.as_slice().is_empty());
+            if !is_blank_line && !visit(line, &fields)? {
                 break;
             }
         }

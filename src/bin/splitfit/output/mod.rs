@@ -1,7 +1,13 @@
-//! A fit as people and programs read it: a summary, a JSON record and a report.
+//! A fit as people and programs read it: a summary, a JSON record, rows of CSV and a report.
 
+pub mod account;
+pub mod blocks;
+mod inference;
 pub mod outcome;
+mod pieces;
 mod quantiles;
 pub mod record;
 pub mod report;
+pub mod rows;
 pub mod summary;
+mod tables;

@@ -2,7 +2,9 @@
 
 use splitfit::{CrossValidation, Fit, Loss, Stages, Status, Work};
 
-/// The level of the bootstrap's intervals, and what its two ends are called.
+use crate::input::dataset::Dataset;
+
+/// The level of every interval, and what its two ends are called.
 pub const LEVEL: f64 = 0.95;
 pub const ENDS: [&str; 2] = ["2.5%", "97.5%"];
 
@@ -13,7 +15,7 @@ pub struct Outcome {
     /// Without its fits, which are in `path`.
     pub validation: Option<CrossValidation>,
     pub bootstrap: Option<Resampled>,
-    /// Only where a summary or a report needs them.
+    /// Only where an output needs them.
     pub fitted: Vec<f64>,
 }
 
@@ -24,13 +26,6 @@ pub struct Resampled {
     pub status: Status,
     /// For the coefficients and then any intercept; or none, with fewer than two draws.
     pub intervals: Vec<[f64; 2]>,
-}
-
-/// A coefficient or the intercept.
-pub struct Estimate {
-    pub value: f64,
-    pub std_error: Option<f64>,
-    pub interval: Option<[f64; 2]>,
 }
 
 impl From<Fit> for Outcome {
@@ -48,14 +43,13 @@ impl Outcome {
         }
     }
 
-    /// The intercept counts as the coefficient after the last.
-    pub fn estimate(&self, j: usize) -> Estimate {
-        let Fit { coefficients, intercept, std_errors, intercept_std_error, .. } = &self.fit;
-        Estimate {
-            value: *coefficients.get(j).unwrap_or(intercept),
-            std_error: std_errors.as_ref().and_then(|errors| errors.get(j).copied().or(*intercept_std_error)),
-            interval: self.bootstrap.as_ref().and_then(|bootstrap| bootstrap.intervals.get(j).copied()),
-        }
+    pub fn residuals(&self, data: &Dataset) -> Vec<f64> {
+        data.b.iter().zip(&self.fitted).map(|(b, fitted)| b - fitted).collect()
+    }
+
+    pub fn huber_weight(&self, row: usize) -> f64 {
+        let rows = &self.fit.downweighted;
+        rows.binary_search_by_key(&row, |pair| pair.0).map_or(1.0, |k| rows[k].1)
     }
 }
 

@@ -1,50 +1,49 @@
 //! The tables of several quantiles, side by side.
 
-use std::io::{Result, Write};
-
-use super::outcome::{ENDS, Estimate, Outcome};
-use super::summary::{explain_listing, listed};
-use crate::console::{number, table};
-use crate::input::statement::Statement;
+use super::account::Account;
+use super::blocks::Block;
+use super::inference::{Estimate, Inference};
+use super::outcome::{ENDS, Outcome};
+use super::tables::{p_value, shown};
+use crate::console::{number, rough};
 
 /// Quantiles in one table, so that it fits a terminal.
 pub const ABREAST: usize = 6;
 
-/// A column for each quantile, with any standard error and interval beneath each coefficient.
-pub fn coefficients(
-    out: &mut dyn Write,
-    statement: &Statement,
-    outcomes: &[Outcome],
-    names: &[String],
-) -> Result<()> {
-    let sizes = sizes(outcomes);
-    let listed = listed(&sizes);
-    for (k, (taus, outcomes)) in statement.taus.chunks(ABREAST).zip(outcomes.chunks(ABREAST)).enumerate() {
-        let mut rows = vec![[String::new()].into_iter().chain(heads(taus)).collect::<Vec<_>>()];
-        for j in statement.intercept.then_some(names.len()).into_iter().chain(listed.iter().copied()) {
-            let mut add = |name: &str, part: &dyn Fn(Estimate) -> Option<f64>| {
-                let values: Vec<_> = outcomes.iter().map(|outcome| part(outcome.estimate(j))).collect();
-                if values.iter().any(Option::is_some) {
-                    let cells = values.iter().map(|value| value.map_or(String::new(), number));
-                    rows.push([name.into()].into_iter().chain(cells).collect());
+/// A column for each quantile, with any standard error, test and interval beneath each coefficient.
+pub fn coefficients(account: &Account) -> Vec<Block> {
+    let (outcomes, inference) = (&account.findings.outcomes, Inference::new(account));
+    let (shown, remark) = shown(account, &sizes(outcomes));
+    let table = |(taus, outcomes): (&[f64], &[Outcome])| {
+        let mut rows = vec![[vec![String::new()], heads(taus)].concat()];
+        for &j in &shown {
+            let mut add = |name: &str, part: &dyn Fn(Estimate) -> Option<String>| {
+                let cells: Vec<_> =
+                    outcomes.iter().map(|outcome| part(inference.estimate(outcome, j))).collect();
+                if cells.iter().any(Option::is_some) {
+                    rows.push(
+                        [name.into()]
+                            .into_iter()
+                            .chain(cells.into_iter().map(Option::unwrap_or_default))
+                            .collect(),
+                    );
                 }
             };
-            add(names.get(j).map_or("(intercept)", String::as_str), &|estimate| Some(estimate.value));
-            add("  std. error", &|estimate| estimate.std_error);
+            add(account.name(j), &|estimate| Some(number(estimate.value)));
+            add("  std. error", &|estimate| estimate.std_error.map(number));
+            add(&format!("  {}", inference.letter()), &|estimate| Some(format!("{:.2}", estimate.test?.0)));
+            add("  p-value", &|estimate| Some(p_value(estimate.test?.1)));
             for (end, name) in ENDS.iter().enumerate() {
-                add(&format!("  {name}"), &|estimate| Some(estimate.interval?[end]));
+                add(&format!("  {name}"), &|estimate| Some(number(estimate.interval?[end])));
             }
         }
-        if k > 0 {
-            writeln!(out)?;
-        }
-        table(out, &rows)?;
-    }
-    explain_listing(out, &sizes, listed.len())
+        Block::Table(rows)
+    };
+    account.statement.taus.chunks(ABREAST).zip(outcomes.chunks(ABREAST)).map(table).chain(remark).collect()
 }
 
-pub fn heads(taus: &[f64]) -> impl Iterator<Item = String> {
-    taus.iter().map(|tau| format!("tau {tau}"))
+pub fn heads(taus: &[f64]) -> Vec<String> {
+    taus.iter().map(|tau| format!("tau {tau}")).collect()
 }
 
 /// The largest size of each coefficient.
@@ -55,11 +54,9 @@ pub fn sizes(outcomes: &[Outcome]) -> Vec<f64> {
 }
 
 /// Each quantile's objective, gap and status.
-pub fn certificates(out: &mut dyn Write, taus: &[f64], outcomes: &[Outcome]) -> Result<()> {
-    let mut rows = vec![["tau", "objective", "gap", "status"].map(String::from).to_vec()];
-    rows.extend(taus.iter().zip(outcomes).map(|(tau, Outcome { fit, .. })| {
-        vec![tau.to_string(), number(fit.objective), format!("{:.1e}", fit.gap), fit.status.to_string()]
-    }));
-    writeln!(out)?;
-    table(out, &rows)
+pub fn certificates(taus: &[f64], outcomes: &[Outcome]) -> Block {
+    let row = |(tau, Outcome { fit, .. }): (&f64, &Outcome)| {
+        vec![tau.to_string(), number(fit.objective), rough(fit.gap), fit.status.to_string()]
+    };
+    Block::table(["tau", "objective", "gap", "status"], taus.iter().zip(outcomes).map(row))
 }

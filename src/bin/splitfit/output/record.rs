@@ -1,4 +1,4 @@
-//! The JSON object that --json prints and --save writes. docs/files.md describes its keys.
+//! The JSON object that --json prints and --save writes. docs/results.md describes its keys.
 
 use std::path::Path;
 
@@ -6,13 +6,14 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 use splitfit::{Fit, Loss, Stages, Work};
 
-use super::outcome::{Findings, LEVEL, Outcome, delta, loss_name, nonzeros, worst};
+use super::account::Account;
+use super::inference::{Goodness, Inference};
+use super::outcome::{LEVEL, Outcome, delta, loss_name, nonzeros, worst};
+use super::pieces::{self, Knot, Segment};
 use crate::args::Model;
 use crate::failure::{Failure, Result, refuse};
 use crate::input::columns::Column;
-use crate::input::dataset::Dataset;
 use crate::input::source::Source;
-use crate::input::statement::Statement;
 use crate::input::text::plain_text;
 
 const FORMAT: u64 = 1;
@@ -36,6 +37,9 @@ pub struct Record {
     pub first_index: Option<u32>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trend: Option<Trend>,
+    /// The marks that `--missing` gave.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub missing: Vec<String>,
     #[serde(flatten)]
     account: Map<String, Value>,
 }
@@ -107,20 +111,33 @@ fn entries(object: Value) -> Map<String, Value> {
 }
 
 /// What is said of a fit, whether it is alone or one of several quantiles.
-fn fit_entries(outcome: &Outcome) -> Map<String, Value> {
-    let (fit, n) = (&outcome.fit, outcome.fit.coefficients.len());
+fn fit_entries(account: &Account, outcome: &Outcome) -> Map<String, Value> {
+    let (fit, inference, data) = (&outcome.fit, Inference::new(account), account.data);
+    let (x, intercept) = (&fit.coefficients, inference.estimate(outcome, fit.coefficients.len()));
+    let estimates = || (0..x.len()).map(|j| inference.estimate(outcome, j));
+    let tests: Option<(Vec<f64>, Vec<f64>)> = estimates().map(|estimate| estimate.test).collect();
+    let (statistics, p_values) = tests.unzip();
+    let knot = |Knot { row, change }| json!({ "row": data.row_number(row), "position": data.position(row), "value": x[row], "change": change });
+    let segment = |Segment { ends, size, value }| json!({ "first": account.name(ends[0]), "last": account.name(ends[1]), "size": size, "value": value });
     entries(json!({
         "objective": fit.objective,
         "gap": fit.gap,
         "std_errors": fit.std_errors,
+        "statistics": statistics,
+        "p_values": p_values,
+        "intervals": estimates().map(|estimate| estimate.interval).collect::<Option<Vec<_>>>(),
         "intercept_std_error": fit.intercept_std_error,
-        "intervals": outcome.bootstrap.as_ref().and_then(|bootstrap| bootstrap.intervals.get(..n)),
-        "intercept_interval": outcome.estimate(n).interval,
+        "intercept_statistic": intercept.test.map(|test| test.0),
+        "intercept_p_value": intercept.test.map(|test| test.1),
+        "intercept_interval": intercept.interval,
+        "knots": pieces::knots(account, x).map(|knots| Value::from_iter(knots.into_iter().map(knot))),
+        "segments": pieces::segments(account, x).map(|segments| Value::from_iter(segments.into_iter().map(segment))),
     }))
 }
 
 /// What is said only of a fit that is alone.
-fn lone_entries(statement: &Statement, data: &Dataset, outcome: &Outcome) -> Map<String, Value> {
+fn lone_entries(account: &Account, outcome: &Outcome) -> Map<String, Value> {
+    let Account { statement, data, .. } = account;
     let Outcome { fit, path, validation, .. } = outcome;
     let delta = delta(statement.loss, fit);
     let (rows, weights): (Vec<_>, Vec<_>) =
@@ -129,6 +146,13 @@ fn lone_entries(statement: &Statement, data: &Dataset, outcome: &Outcome) -> Map
         "delta": delta,
         "tau": if let Some(Loss::Quantile { tau }) = statement.loss { Some(tau) } else { None },
         "downweighted": delta.map(|_| json!({ "rows": rows, "weights": weights })),
+        "goodness": Goodness::new(account, outcome).map(|found| json!({
+            "r_squared": found.r_squared,
+            "adjusted_r_squared": found.adjusted,
+            "residual_std_error": found.residual_error,
+            "f_statistic": found.f_test.map(|test| test.0),
+            "f_p_value": found.f_test.map(|test| test.1),
+        })),
         "path": (!path.is_empty()).then(|| path_json(path)),
         "cv": validation.as_ref().map(|found| json!({
             "folds": found.scores.len(),
@@ -140,9 +164,9 @@ fn lone_entries(statement: &Statement, data: &Dataset, outcome: &Outcome) -> Map
     }))
 }
 
-fn bootstrap_json(statement: &Statement, data: &Dataset, outcomes: &[Outcome]) -> Option<Value> {
+fn bootstrap_json(Account { statement, data, findings, .. }: &Account) -> Option<Value> {
     let (asked, each) =
-        (statement.draws()?, outcomes.iter().filter_map(|outcome| outcome.bootstrap.as_ref()));
+        (statement.draws()?, findings.outcomes.iter().filter_map(|outcome| outcome.bootstrap.as_ref()));
     Some(json!({
         "status": worst(each.clone().map(|bootstrap| bootstrap.status)).to_string(),
         "draws": each.map(|bootstrap| bootstrap.draws).min(),
@@ -154,7 +178,8 @@ fn bootstrap_json(statement: &Statement, data: &Dataset, outcomes: &[Outcome]) -
 }
 
 /// What is said of the whole call. The objective of several quantiles is their sum, and the gap their largest.
-fn call_entries(statement: &Statement, data: &Dataset, findings: &Findings) -> Map<String, Value> {
+fn call_entries(account: &Account) -> Map<String, Value> {
+    let (Account { statement, data, findings, notes, .. }, inference) = (account, Inference::new(account));
     let (fits, first) = (findings.outcomes.iter().map(|outcome| &outcome.fit), &findings.outcomes[0].fit);
     entries(json!({
         "command": statement.command,
@@ -165,12 +190,18 @@ fn call_entries(statement: &Statement, data: &Dataset, findings: &Findings) -> M
         "fusion": if let Model::FusedLasso { fusion, .. } = statement.model { Some(fusion) } else { None },
         "ridge": Some(statement.ridge()).filter(|&ridge| ridge > 0.0),
         "objective": fits.clone().map(|fit| fit.objective).sum::<f64>(),
-        "gap": fits.map(|fit| fit.gap).reduce(f64::max),
+        "gap": fits.clone().map(|fit| fit.gap).reduce(f64::max),
         "scale": first.scale,
         "std_errors": null,
-        "bootstrap": bootstrap_json(statement, data, &findings.outcomes),
+        "inference": fits.clone().any(|fit| fit.std_errors.is_some()).then(|| json!({
+            "covariance": inference.covariance,
+            "statistic": inference.letter(),
+            "degrees_of_freedom": inference.degrees,
+            "level": LEVEL,
+        })),
+        "bootstrap": bootstrap_json(account),
         "rank": first.rank,
-        "notes": findings.notes,
+        "notes": notes,
         "backend": if findings.device.is_some() { "gpu" } else { "cpu" },
         "device": findings.device.as_deref().unwrap_or("cpu"),
         "iterations": findings.iterations,
@@ -182,8 +213,8 @@ fn call_entries(statement: &Statement, data: &Dataset, findings: &Findings) -> M
 }
 
 impl Quantile {
-    fn new((&tau, outcome): (&f64, &Outcome)) -> Self {
-        let mut account = fit_entries(outcome);
+    fn new(whole: &Account, tau: f64, outcome: &Outcome) -> Self {
+        let mut account = fit_entries(whole, outcome);
         account.insert("status".into(), outcome.status().to_string().into());
         Quantile {
             tau,
@@ -195,25 +226,34 @@ impl Quantile {
 }
 
 impl Record {
-    pub fn new(statement: &Statement, data: &Dataset, findings: &Findings) -> Self {
-        let mut account = call_entries(statement, data, findings);
+    pub fn new(whole: &Account) -> Self {
+        let (Account { statement, data, findings, names, .. }, mut account) = (whole, call_entries(whole));
         let (lone, fits) = match &findings.outcomes[..] {
             [only] => {
-                account.extend(fit_entries(only).into_iter().chain(lone_entries(statement, data, only)));
+                account.extend(fit_entries(whole, only).into_iter().chain(lone_entries(whole, only)));
                 (Some(&only.fit), Vec::new())
             }
-            several => (None, statement.taus.iter().zip(several).map(Quantile::new).collect()),
+            several => (
+                None,
+                statement
+                    .taus
+                    .iter()
+                    .zip(several)
+                    .map(|(&tau, outcome)| Quantile::new(whole, tau, outcome))
+                    .collect(),
+            ),
         };
         let positions = || (0..data.b.len()).map(|row| data.position(row)).collect();
         Record {
             format: FORMAT,
             status: findings.status.to_string(),
             coefficients: lone.map(|fit| fit.coefficients.clone()),
-            features: data.feature_names(findings.outcomes[0].fit.coefficients.len()),
+            features: names.clone(),
             intercept: lone.map(|fit| fit.intercept),
             fits,
             columns: data.columns.clone(),
             first_index: data.first_index,
+            missing: statement.common.format.missing.clone(),
             trend: if let Model::Trend { order, .. } = *statement.model {
                 Some(Trend { order, positions: positions() })
             } else {

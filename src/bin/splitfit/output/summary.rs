@@ -1,24 +1,16 @@
 //! The readable account of a fit.
 
-use std::io::{Result, Write};
-
 use splitfit::{Fit, Loss, Status};
 
-use super::outcome::{ENDS, Estimate, Findings, Outcome, delta, loss_name, nonzeros, worst};
-use super::quantiles::{self, ABREAST};
+use super::account::Account;
+use super::blocks::Block;
+use super::inference::{Goodness, Inference};
+use super::outcome::{Findings, Outcome, delta, loss_name, worst};
+use super::{quantiles, tables};
 use crate::args::Model;
-use crate::console::{number, printable, table};
-use crate::input::dataset::Dataset;
-use crate::input::statement::Statement;
+use crate::console::{number, rough};
 
-/// With more coefficients than this, only the nonzero ones are listed; and never more than `MOST_LISTED`.
-const MANY: usize = 20;
-const MOST_LISTED: usize = 60;
-const OUTLIERS: usize = 5;
-/// Rows in the listing of a trend or a path.
-const SAMPLES: usize = 12;
-
-pub fn title(statement: &Statement, data: &Dataset) -> String {
+pub fn title(Account { statement, data, names, .. }: &Account) -> String {
     let name = match statement.model {
         Model::Huber { .. } => "Huber regression".into(),
         Model::Lad(_) => "Median regression".into(),
@@ -32,7 +24,11 @@ pub fn title(statement: &Statement, data: &Dataset) -> String {
         Model::Trend { order, .. } => format!("Trend filter of order {order}"),
         Model::BasisPursuit { .. } => String::from("Basis pursuit"),
     };
-    data.target.as_ref().map_or(name.clone(), |target| format!("{name} for {}", printable(target)))
+    let target = data.target.as_ref().map_or(String::new(), |target| format!(" for {target}"));
+    let features = data.stored.as_ref().map_or(String::new(), |_| {
+        format!(", {} feature{}", names.len(), if names.len() == 1 { "" } else { "s" })
+    });
+    format!("{name}{target}: {} rows{features}", data.b.len())
 }
 
 /// Where a fit was made, in words.
@@ -43,8 +39,8 @@ pub fn place(device: Option<&str>) -> String {
 fn verdict(fit: &Fit) -> String {
     let unproven = |cause: &str| {
         format!(
-            "not certified, because {cause}; the objective may be up to {:.1e} of itself too high",
-            fit.gap
+            "not certified, because {cause}; the objective may be up to {} of itself too high",
+            rough(fit.gap)
         )
     };
     match fit.status {
@@ -69,9 +65,9 @@ fn joint_verdict(outcomes: &[Outcome]) -> String {
     }
 }
 
-fn bootstrap_fact(statement: &Statement, data: &Dataset, outcomes: &[Outcome]) -> Option<String> {
+fn bootstrap_fact(Account { statement, data, findings, .. }: &Account) -> Option<String> {
     let (asked, each) =
-        (statement.draws()?, outcomes.iter().filter_map(|outcome| outcome.bootstrap.as_ref()));
+        (statement.draws()?, findings.outcomes.iter().filter_map(|outcome| outcome.bootstrap.as_ref()));
     let made = each.clone().map(|bootstrap| bootstrap.draws).min()?;
     let count = if made < asked.count { format!("{made} of {}", asked.count) } else { made.to_string() };
     let unit = data.cluster_count().map_or("by row".into(), |count| format!("over {count} clusters"));
@@ -84,48 +80,114 @@ fn bootstrap_fact(statement: &Statement, data: &Dataset, outcomes: &[Outcome]) -
     Some(format!("{count} draws {unit}, seed {}{remark}", asked.seed))
 }
 
-pub fn write(
-    out: &mut dyn Write,
-    statement: &Statement,
-    data: &Dataset,
-    findings: &Findings,
-    names: &[String],
-) -> Result<()> {
-    let features = if data.stored.is_some() {
-        format!(", {} feature{}", names.len(), if names.len() == 1 { "" } else { "s" })
-    } else {
-        String::new()
+/// How the standard errors were had, or how to have them.
+fn errors_fact(account: &Account) -> Option<String> {
+    let (Account { statement, data, findings, .. }, inference) = (account, Inference::new(account));
+    if findings.outcomes.iter().all(|outcome| outcome.fit.std_errors.is_none()) {
+        let could = statement.inference.is_some()
+            && statement.ridge() == 0.0
+            && findings.notes.is_empty()
+            && !account.wants_errors;
+        return could.then(|| "left out, since they would take long; --std-errors computes them".into());
+    }
+    let kind = match (inference.covariance, statement.loss) {
+        ("bootstrap", _) => return None,
+        ("clustered", _) => format!("clustered, over {} clusters", data.cluster_count()?),
+        ("robust", _) => "robust to unequal variances (HC1)".into(),
+        ("kernel", _) => "Powell's kernel sandwich".into(),
+        (_, Some(Loss::Squared)) => "classical".into(),
+        _ => String::from("Huber's H1"),
     };
-    writeln!(out, "{}: {} rows{features}\n", title(statement, data), data.b.len())?;
-    let outcomes = &findings.outcomes[..];
-    match outcomes {
-        _ if data.stored.is_none() => trend(out, data, statement.taus, outcomes),
-        [only] => coefficients(out, statement, only, names),
-        several => quantiles::coefficients(out, statement, several, names),
-    }?;
-    let mut facts = if let [only] = outcomes {
-        path(out, only)?;
-        if statement.loss.is_some() {
-            outliers(out, statement, data, only)?;
-        }
-        facts(statement, only)
-    } else {
-        quantiles::certificates(out, statement.taus, outcomes)?;
-        let lambda = outcomes[0].fit.lambda.map(|lambda| ("Lambda", number(lambda)));
-        [("Status", joint_verdict(outcomes)), ("Loss", "quantile".into())].into_iter().chain(lambda).collect()
-    };
-    facts.extend(bootstrap_fact(statement, data, outcomes).map(|fact| ("Bootstrap", fact)));
-    let Findings { device, iterations, work, seconds, .. } = findings;
-    let (place, steps) = (place(device.as_deref()), work.polish_steps);
-    facts.push((
-        "Solved on",
-        format!("{place}: {iterations} iterations and {steps} polish steps in {seconds:.3} s"),
-    ));
-    writeln!(out)?;
-    facts.iter().try_for_each(|(name, fact)| writeln!(out, "{name:<10} {fact}"))
+    let law = inference
+        .degrees
+        .map_or(String::new(), |degrees| format!("; t with {} degrees of freedom", count(degrees)));
+    let weights = if data.weights.is_some() { "; weights count as repeated rows" } else { "" };
+    Some(format!("{kind}{law}{weights}"))
 }
 
-fn facts(statement: &Statement, outcome: &Outcome) -> Vec<(&'static str, String)> {
+/// A count of rows, which weights can make a fraction.
+fn count(value: f64) -> String {
+    if value.fract() == 0.0 && value < 1e15 { value.to_string() } else { number(value) }
+}
+
+fn goodness_facts(
+    Goodness { r_squared, adjusted, residual_error, degrees, f_test }: Goodness,
+) -> Vec<(&'static str, String)> {
+    let [model, spare] = degrees.map(count);
+    let test = |(f, p): (f64, f64)| {
+        (
+            "F-test",
+            format!(
+                "{} on {model} and {spare} degrees of freedom, p-value {}",
+                number(f),
+                tables::p_value(p)
+            ),
+        )
+    };
+    let own = [
+        ("Residuals", format!("standard error {} on {spare} degrees of freedom", number(residual_error))),
+        ("R-squared", format!("{r_squared:.4}, adjusted {adjusted:.4}")),
+    ];
+    own.into_iter().chain(f_test.map(test)).collect()
+}
+
+/// The parts of a summary, in the order in which a terminal shows them.
+pub struct Summary {
+    /// The coefficients or the trend, and any knots or segments.
+    pub result: Vec<Block>,
+    /// The path, the largest residuals, or each quantile's certificate.
+    pub details: Vec<Block>,
+    pub facts: Block,
+}
+
+impl Summary {
+    pub fn new(account: &Account) -> Self {
+        let Account { statement, data, findings, .. } = account;
+        let outcomes = &findings.outcomes[..];
+        let mut result = match outcomes {
+            _ if data.stored.is_none() => tables::trend(account),
+            [only] => tables::coefficients(account, only),
+            _ => quantiles::coefficients(account),
+        };
+        for (k, Outcome { fit, .. }) in outcomes.iter().enumerate() {
+            let of =
+                if outcomes.len() > 1 { format!(" at tau {}", statement.taus[k]) } else { String::new() };
+            result.extend(
+                [tables::knots, tables::segments]
+                    .iter()
+                    .flat_map(|pieces| pieces(account, &fit.coefficients, &of)),
+            );
+        }
+        let (details, mut facts) = if let [only] = outcomes {
+            (
+                tables::path(only).into_iter().chain(tables::outliers(account, only)).collect(),
+                facts(account, only),
+            )
+        } else {
+            let lambda = outcomes[0].fit.lambda.map(|lambda| ("Lambda", number(lambda)));
+            let facts =
+                [("Status", joint_verdict(outcomes)), ("Loss", "quantile".into())].into_iter().chain(lambda);
+            (vec![quantiles::certificates(statement.taus, outcomes)], facts.collect())
+        };
+        facts.extend(errors_fact(account).map(|fact| ("Errors", fact)));
+        facts.extend(bootstrap_fact(account).map(|fact| ("Bootstrap", fact)));
+        let Findings { device, iterations, work, seconds, .. } = findings;
+        let (place, steps) = (place(device.as_deref()), work.polish_steps);
+        facts.push((
+            "Solved on",
+            format!("{place}: {iterations} iterations and {steps} polish steps in {seconds:.3} s"),
+        ));
+        Summary { result, details, facts: Block::Facts(facts) }
+    }
+}
+
+pub fn blocks(account: &Account) -> Vec<Block> {
+    let Summary { result, details, facts } = Summary::new(account);
+    [Block::Title(title(account))].into_iter().chain(result).chain(details).chain([facts]).collect()
+}
+
+fn facts(account: &Account, outcome: &Outcome) -> Vec<(&'static str, String)> {
+    let statement = account.statement;
     let fit = &outcome.fit;
     let mut facts = vec![("Status", verdict(fit)), ("Objective", number(fit.objective))];
     let parameter = match statement.loss {
@@ -144,165 +206,6 @@ fn facts(statement: &Statement, outcome: &Outcome) -> Vec<(&'static str, String)
             )
         });
     facts.extend(fit.lambda.map(|lambda| ("Lambda", format!("{}{how}", number(lambda)))));
+    facts.extend(Goodness::new(account, outcome).into_iter().flat_map(goodness_facts));
     facts
-}
-
-/// The coefficients to list, in order.
-pub(super) fn listed(x: &[f64]) -> Vec<usize> {
-    let mut listed: Vec<usize> = (0..x.len()).filter(|&j| x.len() <= MANY || x[j] != 0.0).collect();
-    listed.sort_by(|&i, &j| x[j].abs().total_cmp(&x[i].abs()));
-    listed.truncate(MOST_LISTED);
-    listed.sort_unstable();
-    listed
-}
-
-/// Accounts for the coefficients that are not among those shown.
-pub(super) fn explain_listing(out: &mut dyn Write, x: &[f64], shown: usize) -> Result<()> {
-    match x.iter().filter(|&&x| x != 0.0).count() {
-        _ if shown == x.len() => Ok(()),
-        all if all == shown => writeln!(out, "  The other {} coefficients are zero.", x.len() - shown),
-        all => writeln!(
-            out,
-            "  These are the {shown} largest of {all} nonzero coefficients; --json has them all."
-        ),
-    }
-}
-
-fn coefficients(
-    out: &mut dyn Write,
-    statement: &Statement,
-    outcome: &Outcome,
-    names: &[String],
-) -> Result<()> {
-    let (listed, first) = (listed(&outcome.fit.coefficients), outcome.estimate(0));
-    let heads = ["", "coefficient"].into_iter().chain(first.std_error.map(|_| "std. error"));
-    let mut rows = vec![heads.chain(first.interval.iter().flat_map(|_| ENDS)).map(String::from).collect()];
-    let row = |j: usize| {
-        let Estimate { value, std_error, interval } = outcome.estimate(j);
-        let numbers = [value].into_iter().chain(std_error).chain(interval.into_iter().flatten());
-        [names.get(j).map_or("(intercept)".into(), String::clone)]
-            .into_iter()
-            .chain(numbers.map(number))
-            .collect()
-    };
-    rows.extend(
-        statement.intercept.then_some(names.len()).into_iter().chain(listed.iter().copied()).map(row),
-    );
-    table(out, &rows)?;
-    explain_listing(out, &outcome.fit.coefficients, listed.len())
-}
-
-/// At most `SAMPLES` indices, evenly spread over `0..len`.
-fn spread(len: usize) -> Vec<usize> {
-    let count = len.min(SAMPLES);
-    (0..count).map(|k| k * (len - 1) / (count - 1).max(1)).collect()
-}
-
-/// A position, as a date if it came from one.
-pub fn position_label(data: &Dataset, position: f64) -> String {
-    let is_date = data
-        .columns
-        .as_ref()
-        .is_some_and(|columns| columns[0].encoding == crate::input::columns::Encoding::Date);
-    match chrono::DateTime::from_timestamp((position * 86_400.0).round() as i64, 0).filter(|_| is_date) {
-        Some(time) => {
-            time.format(if position.fract() == 0.0 { "%Y-%m-%d" } else { "%Y-%m-%d %H:%M" }).to_string()
-        }
-        None if position.fract() == 0.0 && position.abs() < 1e15 => position.to_string(),
-        None => number(position),
-    }
-}
-
-fn trend(out: &mut dyn Write, data: &Dataset, taus: &[f64], outcomes: &[Outcome]) -> Result<()> {
-    let mut order: Vec<usize> = (0..data.b.len()).collect();
-    order.sort_by(|&i, &j| data.position(i).total_cmp(&data.position(j)));
-    let heads = if outcomes.len() > 1 { quantiles::heads(taus).collect() } else { vec!["trend".into()] };
-    for (k, (heads, outcomes)) in heads.chunks(ABREAST).zip(outcomes.chunks(ABREAST)).enumerate() {
-        let mut rows = vec![[&["position".into(), "observed".into()], heads].concat()];
-        let row = |i: usize| {
-            let trends = outcomes.iter().map(|outcome| number(outcome.fit.coefficients[i]));
-            [position_label(data, data.position(i)), number(data.b[i])].into_iter().chain(trends).collect()
-        };
-        rows.extend(spread(order.len()).into_iter().map(|k| row(order[k])));
-        if k > 0 {
-            writeln!(out)?;
-        }
-        table(out, &rows)?;
-    }
-    if order.len() > SAMPLES {
-        writeln!(out, "  These are {SAMPLES} of the {} points; --json has them all.", order.len())
-    } else {
-        Ok(())
-    }
-}
-
-fn path(out: &mut dyn Write, Outcome { fit, path, validation, .. }: &Outcome) -> Result<()> {
-    let Some(chosen) = path.iter().position(|point| point.lambda == fit.lambda) else { return Ok(()) };
-    let mut shown = [spread(path.len()), vec![chosen]].concat();
-    shown.sort_unstable();
-    shown.dedup();
-    let heads = ["lambda", "nonzero", "objective"]
-        .into_iter()
-        .chain(validation.iter().flat_map(|_| ["held-out loss", "std. error"]));
-    let mut rows = vec![heads.map(String::from).collect::<Vec<_>>()];
-    rows.extend(shown.into_iter().map(|k| {
-        let scores = validation.iter().flat_map(|found| [found.mean[k], found.standard_error[k]]).map(number);
-        let own = [
-            number(path[k].lambda.unwrap_or_default()),
-            nonzeros(&path[k]).to_string(),
-            number(path[k].objective),
-        ];
-        own.into_iter().chain(scores).chain((k == chosen).then(|| "<- chosen".into())).collect()
-    }));
-    writeln!(out, "\nPath of {} values of lambda", path.len())?;
-    table(out, &rows)
-}
-
-fn outliers(
-    out: &mut dyn Write,
-    statement: &Statement,
-    data: &Dataset,
-    Outcome { fit, fitted, .. }: &Outcome,
-) -> Result<()> {
-    let residual = |i: usize| data.b[i] - fitted[i];
-    let counts = |i: usize| {
-        data.weights.as_ref().is_none_or(|weights| weights[i] > 0.0)
-            && residual(i).abs() > 1e-12 * data.b[i].abs().max(fit.intercept.abs())
-    };
-    let mut worst: Vec<usize> = (0..fitted.len()).filter(|&i| counts(i)).collect();
-    let larger = |i: &usize, j: &usize| residual(*j).abs().total_cmp(&residual(*i).abs());
-    if worst.len() > OUTLIERS {
-        worst.select_nth_unstable_by(OUTLIERS, larger);
-        worst.truncate(OUTLIERS);
-    }
-    worst.sort_by(larger);
-    if worst.is_empty() {
-        return Ok(());
-    }
-    let huber = delta(statement.loss, fit).is_some();
-    let weight = |i: usize| {
-        fit.downweighted.binary_search_by_key(&i, |row| row.0).map_or(1.0, |k| fit.downweighted[k].1)
-    };
-    let mut rows = vec![
-        ["row", "observed", "fitted", "residual"]
-            .into_iter()
-            .chain(huber.then_some("weight"))
-            .map(String::from)
-            .collect::<Vec<_>>(),
-    ];
-    rows.extend(worst.into_iter().map(|i| {
-        let numbers = [data.b[i], fitted[i], residual(i)].map(number);
-        [data.row_number(i).to_string()]
-            .into_iter()
-            .chain(numbers)
-            .chain(huber.then(|| format!("{:.3}", weight(i))))
-            .collect()
-    }));
-    let count = if huber {
-        format!(" ({} of {} rows are down-weighted)", fit.downweighted.len(), fitted.len())
-    } else {
-        String::new()
-    };
-    writeln!(out, "\nLargest residuals{count}")?;
-    table(out, &rows)
 }

@@ -1,6 +1,7 @@
 //! Reports in HTML.
 
+mod coefficients;
 pub mod fit;
+mod image;
 pub mod page;
 pub mod plot;
-mod quantiles;

@@ -4,9 +4,15 @@ use std::collections::HashSet;
 use std::ops::Range;
 
 use plotters::prelude::*;
+use plotters::style::text_anchor::{HPos, Pos, VPos};
 use splitfit::Iterate;
+use unicode_width::UnicodeWidthStr;
 
-const SIZE: (u32, u32) = (560, 340);
+/// Small enough for its text to be legible on a phone.
+const SIZE: (u32, u32) = (400, 280);
+/// The height of a named row, and the characters of a name.
+const ROW: u32 = 20;
+const NAME: usize = 22;
 /// Dots are thinned to one in each cell of this grid.
 const CELLS: (f64, f64) = (90.0, 50.0);
 /// A line keeps its lowest and highest point in each of this many columns.
@@ -35,7 +41,18 @@ pub struct Plot<'p> {
     labels: [String; 2],
     logarithmic: [bool; 2],
     x_format: Option<&'p dyn Fn(f64) -> String>,
+    /// The names of the rows at y = 0, −1, …, if it has those in place of a scale.
+    rows: Vec<String>,
     series: Vec<Series>,
+}
+
+/// A long name keeps its end, where an indicator has its level.
+fn shortened(name: &str) -> String {
+    let mut letters: Vec<char> = crate::console::printable(name).chars().collect();
+    if letters.len() > NAME {
+        letters.splice(NAME / 2 - 1..letters.len() - NAME / 2, ['…']);
+    }
+    letters.into_iter().collect()
 }
 
 fn tick(value: f64, span: f64) -> String {
@@ -57,6 +74,7 @@ impl<'p> Plot<'p> {
             labels: [x.into(), y.into()],
             logarithmic: [false; 2],
             x_format: None,
+            rows: Vec::new(),
             series: Vec::new(),
         }
     }
@@ -68,6 +86,10 @@ impl<'p> Plot<'p> {
 
     pub fn x_format(self, format: &'p dyn Fn(f64) -> String) -> Self {
         Plot { x_format: Some(format), ..self }
+    }
+
+    pub fn named_rows<'n>(self, names: impl Iterator<Item = &'n str>) -> Self {
+        Plot { rows: names.map(shortened).collect(), ..self }
     }
 
     fn add(
@@ -83,7 +105,7 @@ impl<'p> Plot<'p> {
             .map(|(x, y)| (place(x, 0), place(y, 1)))
             .filter(|(x, y)| x.abs() + y.abs() < 1e300)
             .collect();
-        let name = crate::console::printable(name).chars().take(28).collect();
+        let name = shortened(name);
         self.series.extend((!points.is_empty()).then_some(Series { name, colour, is_line, points }));
         self
     }
@@ -120,18 +142,22 @@ impl<'p> Plot<'p> {
                 _ => tick(value, range.end - range.start),
             };
         let mut svg = String::new();
-        let root = SVGBackend::with_string(&mut svg, SIZE).into_drawing_area();
-        let (legend, area) = root.split_vertically(18 * named.div_ceil(3) as u32);
+        let (height, left) = match self.rows.iter().map(|name| name.width() as u32).max() {
+            Some(letters) => (70 + ROW * self.rows.len().max(4) as u32, (14 + 7 * letters).min(SIZE.0 / 2)),
+            None => (SIZE.1, 62),
+        };
+        let root = SVGBackend::with_string(&mut svg, (SIZE.0, height)).into_drawing_area();
+        let (legend, area) = root.split_vertically(18 * named.div_ceil(2) as u32);
         let mut chart = ChartBuilder::on(&area)
             .margin(8)
-            .margin_right(24)
+            .margin_right(30)
             .x_label_area_size(40)
-            .y_label_area_size(68)
+            .y_label_area_size(left)
             .build_cartesian_2d(x.clone(), y.clone())?;
         let (x_label, y_label) = (|value: &f64| label(0, *value, &x), |value: &f64| label(1, *value, &y));
         let mut mesh = chart.configure_mesh();
-        mesh.x_labels(6)
-            .y_labels(7)
+        mesh.x_labels(if self.x_format.is_some() { 4 } else { 5 })
+            .y_labels(if self.rows.is_empty() { 6 } else { 0 })
             .max_light_lines(0)
             .bold_line_style(RGBColor(232, 232, 232))
             .axis_style(GREY)
@@ -142,6 +168,11 @@ impl<'p> Plot<'p> {
             .y_desc(&self.labels[1])
             .draw()?;
         drop(mesh);
+        let style = TextStyle::from(("sans-serif", 15)).pos(Pos::new(HPos::Right, VPos::Center));
+        for (k, name) in self.rows.iter().enumerate() {
+            let (across, down) = chart.backend_coord(&(x.start, -(k as f64)));
+            root.draw(&Text::new(name.clone(), (across - 6, down), &style))?;
+        }
 
         let share = |value: f64, range: &Range<f64>, cells: f64| {
             ((value - range.start) / (range.end - range.start) * cells) as i32
@@ -160,7 +191,7 @@ impl<'p> Plot<'p> {
             }
         }
         for (k, series) in (0..).zip(self.series.iter().filter(|series| !series.name.is_empty())) {
-            let (left, middle) = (76 + 160 * (k % 3), 10 + 18 * (k / 3));
+            let (left, middle) = (40 + 180 * (k % 2), 10 + 18 * (k / 2));
             legend.draw(&Rectangle::new(
                 [(left, middle - 3), (left + 12, middle + 3)],
                 series.colour.filled(),

@@ -1,0 +1,161 @@
+//! Files with one value for each coefficient: in the features' order, or beside their names.
+
+use std::collections::HashMap;
+use std::path::Path;
+
+use super::cell::{self, key, looser_key};
+use super::columns::Encoding;
+use super::dataset::Dataset;
+use super::kind::Kind;
+use super::records::{Records, is_blank};
+use super::side::{self, in_file, side_format};
+use super::source::Source;
+use crate::args::{Decimal, Format};
+use crate::console::listing;
+use crate::failure::{Result, refuse};
+
+const LISTED: usize = 10;
+
+/// The coefficients that a name stands for. A category's name stands for all of its indicators.
+pub struct Names([HashMap<String, Vec<usize>>; 3]);
+
+const KEYS: [fn(&str) -> String; 3] = [str::to_owned, key, looser_key];
+
+impl Names {
+    pub fn new(data: &Dataset, features: &[String]) -> Self {
+        let mut all: Vec<(&str, Vec<usize>)> =
+            features.iter().enumerate().map(|(j, name)| (&name[..], vec![j])).collect();
+        let (mut start, mut bases) = (0, Vec::new());
+        for column in data.columns.iter().flatten() {
+            let count = column.features().len();
+            if let Encoding::Category { levels } = &column.encoding {
+                all.push((&column.name, (start..start + count).collect()));
+                bases.extend(levels.first().map(|level| format!("{}={level}", column.name)));
+            }
+            start += count;
+        }
+        all.extend(bases.iter().map(|name| (&name[..], Vec::new())));
+        Names(KEYS.map(|key| all.iter().map(|(name, members)| (key(name), members.clone())).collect()))
+    }
+
+    pub fn find(&self, name: &str) -> Option<&[usize]> {
+        KEYS.iter().zip(&self.0).find_map(|(key, known)| known.get(&key(name))).map(Vec::as_slice)
+    }
+}
+
+/// The fields that are not empty, for each record.
+fn records(source: &Source, format: &Format) -> Result<(Vec<Vec<String>>, Option<u8>)> {
+    let (records, mut rows) = (Records::open(source, format)?, Vec::new());
+    records.scan(&mut |_, fields| {
+        if !(is_blank(fields) || fields[0].starts_with('#')) {
+            rows.push(fields.iter().filter(|field| !field.is_empty()).map(|&field| field.into()).collect());
+        }
+        Ok(true)
+    })?;
+    Ok((rows, records.delimiter()))
+}
+
+/// Names beside their values, or above them; `None` if the records have no feature's name.
+fn pairs<'r>(rows: &'r [Vec<String>], names: &Names) -> Option<Vec<(&'r str, &'r str)>> {
+    // R and pandas put a column of row numbers first.
+    let last_two = |row: &'r Vec<String>| {
+        row.last_chunk().filter(|_| row.len() <= 3).map(|[name, value]| (&name[..], &value[..]))
+    };
+    let headless = &rows[usize::from(rows.len() > 1 && rows[0].len() == 1)..];
+    let beside: Option<Vec<_>> = headless.iter().map(last_two).collect();
+    let swapped = beside.as_ref().map(|pairs| pairs.iter().map(|&(value, name)| (name, value)).collect());
+    let above = match rows {
+        [names, values] if names.len() == values.len() => {
+            Some(names.iter().zip(values).map(|(name, value)| (&name[..], &value[..])).collect())
+        }
+        _ => None,
+    };
+    let known = |pairs: &Vec<(&str, &str)>| {
+        pairs
+            .iter()
+            .filter(|pair| names.find(pair.0).is_some())
+            .map(|pair| pair.0)
+            .collect::<std::collections::HashSet<_>>()
+            .len()
+    };
+    [above, swapped, beside].into_iter().flatten().max_by_key(known).filter(|pairs| known(pairs) > 0)
+}
+
+fn by_name(pairs: &[(&str, &str)], names: &Names, features: &[String]) -> Result<Vec<String>> {
+    let mut values: Vec<Option<&str>> = vec![None; features.len()];
+    let has_heading = names.find(pairs[0].0).is_none()
+        && (!cell::resembles_number(pairs[0].1) || pairs.len() > features.len());
+    for &(name, value) in &pairs[usize::from(has_heading)..] {
+        let Some(members) = names.find(name) else {
+            refuse!("\"{name}\" is not a feature; the features are: {}", listing(features, LISTED))
+        };
+        if members.iter().any(|&j| values[j].replace(value).is_some_and(|other| other != value)) {
+            refuse!("\"{name}\" is given two different values");
+        }
+    }
+    let lacking =
+        listing(features.iter().zip(&values).filter(|pair| pair.1.is_none()).map(|pair| pair.0), LISTED);
+    if !lacking.is_empty() {
+        refuse!("every feature needs a value, but there is none for: {lacking}");
+    }
+    Ok(values.into_iter().flatten().map(String::from).collect())
+}
+
+/// The values of rows that are numbered from 0 or from 1, in any order and perhaps under a heading.
+fn by_number(rows: &[Vec<String>], count: usize) -> Option<Vec<String>> {
+    let pair = |row: &Vec<String>| {
+        <&[String; 2]>::try_from(&row[..]).ok().and_then(|[j, value]| Some((j.parse().ok()?, value.clone())))
+    };
+    let mut pairs: Vec<(usize, String)> =
+        rows[usize::from(rows.len() > count)..].iter().map(pair).collect::<Option<_>>()?;
+    pairs.sort();
+    let first = pairs.first()?.0;
+    (first <= 1 && pairs.iter().map(|pair| pair.0).eq(first..first + count))
+        .then(|| pairs.into_iter().map(|pair| pair.1).collect())
+}
+
+/// One word for each of the `features`.
+pub fn words(path: &Path, format: &Format, data: &Dataset, features: &[String]) -> Result<Vec<String>> {
+    let (names, count) = (Names::new(data, features), features.len());
+    in_file(path, |source| {
+        let kind = Kind::of(source)?;
+        if !kind.is_table() {
+            return side::words(source, format, count);
+        }
+        let (rows, delimiter) = records(source, &side_format(format))?;
+        let has_decimal_commas = delimiter == Some(b',') && format.decimal == Some(Decimal::Comma);
+        if let Some(pairs) = pairs(&rows, &names) {
+            return by_name(&pairs, &names, features);
+        } else if let Some(values) = by_number(&rows, count).filter(|_| !has_decimal_commas) {
+            return Ok(values);
+        }
+        match rows.iter().find(|row| row.len() > 1) {
+            Some(row) if rows.len() > 1 && delimiter != Some(b' ') && !has_decimal_commas => refuse!(
+                "it has several columns, as in \"{}\", but names no feature; the features are: {}",
+                listing(row, LISTED),
+                listing(features, LISTED)
+            ),
+            _ if kind == Kind::Text => side::words(source, format, count),
+            _ => Ok(side::without_heading(rows.concat(), count)),
+        }
+    })
+}
+
+/// One penalty weight for each of the `features`.
+pub fn factors(path: &Path, format: &Format, data: &Dataset, features: &[String]) -> Result<Vec<f64>> {
+    let parse = |(k, word): (usize, &String)| {
+        let value = match (cell::readings(word), format.decimal) {
+            ([_, value], Some(Decimal::Comma)) | ([None, value], None) => value,
+            ([value, _], _) => value.filter(|_| !word.contains(',')),
+        };
+        match value.or(word.parse().ok()) {
+            Some(factor) => Ok(factor),
+            None => refuse!(
+                "{}: penalty weight {} is \"{word}\", which is not clearly a number",
+                path.display(),
+                k + 1
+            ),
+        }
+    };
+    words(path, format, data, features)?.iter().enumerate().map(parse).collect()
+}

@@ -1,0 +1,89 @@
+//! Finds a stray quote in delimited text, which would swallow the rows after it.
+
+use std::io::{self, Read};
+
+use super::cell::is_number;
+use super::text::LONGEST_LINE;
+use crate::failure::{Result, refuse};
+
+#[derive(Clone, Copy, PartialEq)]
+enum State {
+    Outside,
+    Inside,
+    /// After a quote that either closes the field or is the first of two.
+    Closing,
+}
+
+/// Passes text on, and fails at a field of several lines whose closing quote is missing or does not end it.
+pub struct Balanced<R> {
+    inner: R,
+    delimiter: u8,
+    state: State,
+    previous: u8,
+    line: usize,
+    /// The line of the last opening quote, and the bytes since.
+    opened: usize,
+    held: usize,
+}
+
+fn advice(line: usize) -> String {
+    format!("line {line} opens a quote that takes in the rows after it; remove that quote, or close it")
+}
+
+impl<R> Balanced<R> {
+    pub fn new(inner: R, delimiter: u8) -> Self {
+        Balanced { inner, delimiter, state: State::Outside, previous: b'\n', line: 1, opened: 0, held: 0 }
+    }
+
+    fn is_fine(&mut self, byte: u8) -> bool {
+        let ends_field = |byte: u8| byte == self.delimiter || byte == b'\n';
+        self.state = match (self.state, byte) {
+            (State::Outside, b'"') if ends_field(self.previous) => {
+                (self.opened, self.held) = (self.line, 0);
+                State::Inside
+            }
+            (State::Inside, b'"') => State::Closing,
+            (State::Inside, _) | (State::Closing, b'"') => State::Inside,
+            (State::Closing, _) if self.line > self.opened && !ends_field(byte) && byte != b' ' => {
+                return false;
+            }
+            _ => State::Outside,
+        };
+        self.held += usize::from(self.state == State::Inside);
+        (self.previous, self.line) = (byte, self.line + usize::from(byte == b'\n'));
+        self.held <= LONGEST_LINE
+    }
+}
+
+impl<R: Read> Read for Balanced<R> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let read = self.inner.read(out)?;
+        let fine = match out[..read] {
+            [] => out.is_empty() || self.state != State::Inside,
+            ref bytes @ [.., last] if self.state == State::Outside && !bytes.contains(&b'"') => {
+                self.line += bytes.iter().filter(|&&byte| byte == b'\n').count();
+                self.previous = last;
+                true
+            }
+            ref bytes => bytes.iter().all(|&byte| self.is_fine(byte)),
+        };
+        if fine { Ok(read) } else { Err(io::Error::other(advice(self.opened))) }
+    }
+}
+
+/// Fails if the lines of a record are each a row in their own right, as they are between two ditto or inch marks.
+pub fn require_one_row(line: usize, fields: &[&str], delimiter: u8) -> Result<()> {
+    let (separator, mut places) = (char::from(delimiter), None);
+    for text in fields.join(&separator.to_string()).split('\n') {
+        let numbers: Vec<bool> = text.split(separator).map(|field| is_number(field.trim())).collect();
+        let shared = |known: Vec<bool>| known.iter().zip(&numbers).map(|(a, b)| a & b).collect();
+        if numbers.len() != fields.len() {
+            return Ok(());
+        }
+        places = Some(places.map_or(numbers.clone(), shared));
+    }
+    if places.is_some_and(|places| places.contains(&true)) {
+        refuse!("{}", advice(line));
+    }
+    Ok(())
+}

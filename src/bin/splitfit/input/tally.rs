@@ -1,0 +1,112 @@
+//! What the fields of one column have been so far.
+
+use std::collections::HashSet;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
+use super::cell;
+use super::dates::{Calendar, Formats};
+
+/// The most levels that a text column may have.
+pub const MOST_LEVELS: usize = 1_000_000;
+/// More distinct numbers than this are measurements.
+const CODES: usize = 24;
+/// What people write for a missing number.
+const SENTINELS: [f64; 10] =
+    [-99.0, -999.0, -9999.0, -99999.0, -99.9, -99.99, -999.9, 999.0, 9999.0, 99999.0];
+
+#[derive(Clone, Default)]
+pub struct Tally {
+    pub numbers: usize,
+    pub texts: usize,
+    /// Marks such as "." that are missing among numbers, and levels among text. They count as neither.
+    pub gaps: usize,
+    /// Texts that are meant as numbers, but are not.
+    near_numbers: usize,
+    /// Numbers that only a decimal point explains, and only a decimal comma.
+    pub marks: [usize; 2],
+    /// With its line, a number such as 1,234, which depends on the mark.
+    pub ambiguous: Option<(usize, String)>,
+    pub calendar: Calendar,
+    /// Hashes of the texts and gaps, and the count of both when it was last added to.
+    distinct: HashSet<u64>,
+    seen_when_full: usize,
+    /// The first distinct numbers.
+    codes: Vec<f64>,
+    /// Of the numbers that are no sentinels.
+    range: Option<(f64, f64)>,
+    sentinel: Option<f64>,
+    last: f64,
+    /// Numbers that are one more than the one before.
+    successors: usize,
+}
+
+impl Tally {
+    pub fn add(&mut self, line: usize, field: &str, readings: [Option<f64>; 2], formats: &Formats) {
+        match readings {
+            [None, None] if cell::is_missing(field) => return,
+            [None, None] => return self.add_text(line, field, formats),
+            [Some(point), Some(comma)] if point != comma => {
+                self.ambiguous.get_or_insert_with(|| (line, field.into()));
+            }
+            [Some(_), Some(_)] => {}
+            [point, _] => self.marks[usize::from(point.is_none())] += 1,
+        }
+        let value = readings[0].or(readings[1]).unwrap_or_default();
+        self.calendar.add(line, field, true, formats);
+        if self.codes.len() <= CODES && !self.codes.contains(&value) {
+            self.codes.push(value);
+        }
+        if value.abs() >= 99.0 && SENTINELS.contains(&value) {
+            self.sentinel = Some(value);
+        } else {
+            self.range =
+                Some(self.range.map_or((value, value), |(low, high)| (low.min(value), high.max(value))));
+        }
+        self.successors += usize::from(self.numbers > 0 && value == self.last + 1.0);
+        (self.numbers, self.last) = (self.numbers + 1, value);
+    }
+
+    fn add_text(&mut self, line: usize, field: &str, formats: &Formats) {
+        if cell::is_gap(field) {
+            self.gaps += 1;
+        } else {
+            self.texts += 1;
+            self.near_numbers += usize::from(field.parse::<f64>().is_ok());
+            self.calendar.add(line, field, false, formats);
+        }
+        if self.distinct.len() <= MOST_LEVELS {
+            self.distinct.insert(BuildHasherDefault::<DefaultHasher>::default().hash_one(field));
+            self.seen_when_full = self.texts + self.gaps;
+        }
+    }
+
+    /// Whether it is mostly numbers, or holds many different measurements among a few repeated remarks.
+    pub fn is_numeric(&self) -> bool {
+        let are_varied =
+            self.codes.len() > CODES || (self.codes.len() > 2 && 2 * self.codes.len() > self.numbers);
+        let are_measured = self.codes.len() > self.distinct.len() && are_varied;
+        self.numbers + self.near_numbers > 0
+            && (self.numbers + 2 * self.near_numbers >= self.texts || are_measured)
+    }
+
+    /// Whether nearly every row has a text of its own.
+    pub fn has_labels(&self) -> bool {
+        self.distinct.len() > 2 && 10 * self.distinct.len() > 9 * (self.seen_when_full + self.numbers)
+    }
+
+    /// Whether it holds nothing, or only one mark for nothing.
+    pub fn is_empty(&self) -> bool {
+        self.numbers + self.texts == 0 && self.distinct.len() <= 1
+    }
+
+    pub fn counts_rows(&self) -> bool {
+        self.numbers > 4 && self.successors + 1 == self.numbers
+    }
+
+    /// A number such as -999 that lies far beyond all the others.
+    pub fn sentinel(&self) -> Option<f64> {
+        let (low, high) = self.range?;
+        self.sentinel
+            .filter(|&value| (low - value).max(value - high) > 2.0 * (high - low) && self.codes.len() > 2)
+    }
+}

@@ -1,0 +1,69 @@
+//! CSV with a line for each row of the data file, used or not, so that the two line up.
+
+use std::borrow::Cow;
+use std::io::{Result, Write};
+
+use super::account::Account;
+use super::outcome::delta;
+use crate::input::columns::Ids;
+use crate::input::placement::Placement;
+
+/// A user's text, with an apostrophe before whatever a spreadsheet would run as a formula.
+fn inert(text: &str) -> Cow<'_, str> {
+    let is_formula = text.starts_with(['=', '+', '-', '@', '\t', '\r', '＝', '＋', '－', '＠']);
+    let is_number = text.parse::<f64>().is_ok_and(f64::is_finite);
+    if is_formula && !is_number { format!("'{text}").into() } else { text.into() }
+}
+
+/// Each column has a value for each row that was used. The others get `absent`.
+pub fn write(
+    out: &mut dyn Write,
+    placement: &Placement,
+    (ids, numbered): (Option<&Ids>, bool),
+    columns: &[(String, Vec<f64>)],
+    absent: &str,
+) -> Result<()> {
+    let mut out = csv::Writer::from_writer(out);
+    let label = ids.map(|ids| inert(&ids.name).into_owned()).or(numbered.then(|| "row".into()));
+    let mut record: Vec<String> =
+        label.into_iter().chain(columns.iter().map(|column| column.0.clone())).collect();
+    // This keeps the kind of an error, by which a closed pipe is known.
+    let plain = |error: csv::Error| {
+        if let csv::ErrorKind::Io(error) = error.kind() {
+            error.kind().into()
+        } else {
+            std::io::Error::other(error)
+        }
+    };
+    out.write_record(&record).map_err(plain)?;
+    for (place, (number, used)) in placement.rows().enumerate() {
+        let number = || numbered.then(|| number.map_or(String::new(), |number| number.to_string()));
+        record.clear();
+        record.extend(
+            ids.map(|ids| inert(ids.texts.get(place).map_or("", String::as_str)).into()).or_else(number),
+        );
+        record.extend(
+            columns.iter().map(|(_, values)| used.map_or(absent.into(), |row| format!("{:?}", values[row]))),
+        );
+        out.write_record(&record).map_err(plain)?;
+    }
+    out.flush()
+}
+
+/// The file of `--fitted`.
+pub fn fitted(out: &mut dyn Write, account: &Account) -> Result<()> {
+    let Account { statement, data, findings, .. } = account;
+    let mut columns = vec![("observed".into(), data.b.clone())];
+    for (k, outcome) in findings.outcomes.iter().enumerate() {
+        let tau = if findings.outcomes.len() > 1 { format!("_{}", statement.taus[k]) } else { String::new() };
+        columns.push((format!("fitted{tau}"), outcome.fitted.clone()));
+        columns.push((format!("residual{tau}"), outcome.residuals(data)));
+        if delta(statement.loss, &outcome.fit).is_some() {
+            columns.push((
+                "huber_weight".into(),
+                (0..data.b.len()).map(|row| outcome.huber_weight(row)).collect(),
+            ));
+        }
+    }
+    write(out, &data.placement, (data.ids.as_ref(), true), &columns, "")
+}
