@@ -14,6 +14,8 @@ use crate::host::{self, ranges, vectorized};
 pub(crate) const BLOCK: usize = 256;
 /// Columns of a block that are copied out at a time.
 const PANEL: usize = 1024;
+/// A block of so many stored columns stays in the cache.
+const CACHED_COLUMNS: usize = 128;
 
 pub(crate) struct ManyProducts<S> {
     /// For each thread's rows in turn, what was gathered for each fit.
@@ -49,7 +51,21 @@ impl Operator<'_> {
             )
         };
         let add = |[a, b]: [f64; 2], [c, d]: [f64; 2]| [a + c, b + d];
-        // Only whole stored rows stay in the cache from their first use to their second.
+        if !(self.is_sparse() || self.matrix.by_rows) && n <= CACHED_COLUMNS {
+            let gather = |_, rows, y: &mut [f64], (products, totals): &mut (Vec<f64>, [f64; 2])| {
+                let start = products.len();
+                products.extend_from_slice(y);
+                *totals = add(*totals, answer(rows, &mut products[start..], y));
+            };
+            let x = MatRef::from_column_major_slice(x, x.len(), 1);
+            let ManyProducts { shares, gradients, depth } =
+                self.many_products(&Pick::all(m), x, true, gather);
+            let (products, totals): (Vec<_>, Vec<_>) = shares.into_iter().flatten().unzip();
+            let (totals, gradient) =
+                (totals.into_iter().fold([0.0; 2], add), gradients.col_as_slice(0).to_vec());
+            return Sweep { products: products.concat(), totals, gradient, depth };
+        }
+        // Of any other matrix, only whole stored rows stay in the cache from their first use to their second.
         if self.is_sparse() || !self.matrix.by_rows {
             let (mut products, mut y) = (self.apply(x), vec![0.0; m]);
             let blocks =

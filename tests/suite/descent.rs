@@ -18,10 +18,9 @@ pub fn assert_agrees_with_admm(problem: &Problem, fit: &Fit, method: &str) {
     let excess = fit.objective / admm.objective - 1.0;
     assert!(
         -admm.gap - 1e-12 <= excess && excess <= fit.gap + 1e-12,
-        "{excess:e} with gaps of {:e} and {:e}, at {}",
+        "{excess:e} with gaps of {:e} and {:e}",
         fit.gap,
-        admm.gap,
-        fit.intercept
+        admm.gap
     );
     let all = |fit: &Fit| [&fit.coefficients[..], &[fit.intercept, 1.0]].concat();
     assert_close(&all(fit), &all(&admm), 1e-3);
@@ -88,15 +87,21 @@ fn a_path_by_coordinate_descent_has_the_fits_of_admm() {
 fn a_tall_smooth_fit_starts_from_a_sample() {
     let tall = |loss, storage| Case { loss, storage, ..Case::gaussian(26_000, 24, 2) };
     let weights = Some((0..26_000).map(|i| f64::from(i % 4)).collect());
-    let mut wild = tall(HUBER, Storage::Rows);
-    wild.b[77] = 1e18;
+    let wild = |size: f64| {
+        let mut case = tall(HUBER, Storage::Rows);
+        case.b[77] = size;
+        case
+    };
     for case in [
         tall(Loss::Squared, Storage::Rows),
         Case { weights, ridge: 40.0, ..tall(HUBER, Storage::Columns) },
-        wild,
+        wild(1e5),
     ] {
         assert_agrees_with_admm(&case.problem(), &optimal(&Solver::cpu(), &case.problem()), "L-BFGS");
     }
+    // Beside this response a pass in f64 proves nothing, and ADMM takes over.
+    let [near, far] = [1e5, 1e18].map(|size| optimal(&Solver::cpu(), &wild(size).problem()));
+    assert_close(&far.coefficients, &near.coefficients, 1e-3);
     let joint =
         Case { ridge: 3.0, ..tall(Loss::ScaledHuber { scale: Scale::Joint, k: 1.35 }, Storage::Rows) };
     assert_agrees_with_admm(&joint.problem(), &optimal(&Solver::cpu(), &joint.problem()), "with the scale");

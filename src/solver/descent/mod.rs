@@ -38,6 +38,8 @@ const FINEST: f64 = 1e-13;
 const CONTINUATION: f64 = 0.3;
 /// The set is solved in full when the columns that ought to enter are at most this share of the support.
 const FEW: f64 = 0.1;
+/// The most that a residual's square aims below its bound, as a share of it.
+const INSIDE: f64 = 1e-6;
 /// Columns are admitted from this share of their bound.
 const NEAR: f64 = 0.9;
 
@@ -63,7 +65,8 @@ fn meet_radius(
         if !subset.solve(factor, goal, watch)? {
             break;
         }
-        let (square, wanted) = (subset.residual_square(), radius * radius);
+        // The aim is just inside the ball, so that whatever comes near enough is feasible.
+        let (square, wanted) = (subset.residual_square(), radius * radius / (1.0 + goal.min(INSIDE)));
         if (square / wanted - 1.0).abs() <= goal || (factor == floor && square > wanted) {
             return Ok(Some(factor));
         }

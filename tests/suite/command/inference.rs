@@ -172,7 +172,7 @@ fn quantiles_and_draws_that_cannot_work_are_refused() {
         ("basis-pursuit --bootstrap 100", "under a penalty"),
         ("huber --bootstrap 100 --ridge 1", "--ridge"),
         ("lad --bootstrap 1", "at least 2 draws"),
-        ("lad --cluster Air.Flow", "--bootstrap"),
+        ("lad --cluster Air.Flow --ridge 1", "--ridge"),
         ("lad --seed 1", "--bootstrap"),
         ("lad --bootstrap 50 --cluster plant", "no column \"plant\""),
         ("lad --bootstrap 50 --cluster stack.loss", "target"),

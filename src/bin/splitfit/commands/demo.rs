@@ -153,8 +153,11 @@ fn describe(experiments: &[Experiment]) -> Vec<Block> {
         };
         [Block::Title(experiment.title.into()), Block::table(heads, experiment.fits.iter().map(row))]
     };
+    let [relaxed, plain] = [0, 1].map(|k| experiments[2].fits[k].1.iterations as f64);
     let remark = Block::Remark(format!(
-        "The first two are ADMM alone, to a gap of {ADMM_TOLERANCE}, with relaxations of 1.6 and 1."
+        "The first two are ADMM alone, to a gap of {ADMM_TOLERANCE}. Here a relaxation of {} takes {:.2} times the iterations of none.",
+        Settings::default().relaxation,
+        relaxed / plain
     ));
     let place =
         Block::Heading(format!("Solved on {}.", summary::place(experiments[0].fits[0].1.device.as_deref())));
