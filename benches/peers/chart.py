@@ -27,7 +27,9 @@ def chart(leads: dict[str, list[float]]) -> str:
         parts.append(text(LEFT - 10, y + 4, "end", name))
         parts.append(f'<path d="M{across(1)} {y}H{across(min(found))}" stroke="#9db8d9" stroke-width="3"/>')
         for lead in found:
-            parts.append(f'<circle cx="{across(lead)}" cy="{y}" r="4" fill="{"#1f5fa8" if lead >= 1 else "#c33"}"/>')
+            parts.append(
+                f'<circle cx="{across(lead)}" cy="{y}" r="4" fill="{"#1f5fa8" if lead >= 1 else "#c33"}"/>'
+            )
         parts.append(text(LEFT + WIDTH + 16, y + 4, "start", ", ".join(f"{lead:.1f}" for lead in found)))
     size = f'width="{LEFT + WIDTH + 90}" height="{bottom + 26}"'
     head = f'<svg xmlns="http://www.w3.org/2000/svg" {size} font-family="sans-serif" font-size="12">'

@@ -73,12 +73,16 @@ for threads in 1, 1, 2:
         tol=float(sys.argv[1]) * 1e-4, progress_bar=False, n_threads=threads)
     times.append(time.perf_counter() - start)
 fit.betas.toarray().tofile("x"); print(min(times))"""
-    return elsewhere(lambda tol: [f"{sys.prefix}-adelie/bin/python", "-c", script, str(tol)], a, b, len(lambdas))
+    return elsewhere(
+        lambda tol: [f"{sys.prefix}-adelie/bin/python", "-c", script, str(tol)], a, b, len(lambdas)
+    )
 
 
 def lasso(module: str, a: Any, b: Array, lam: float, **options: Any) -> Peer:
     a = by_columns(a)
-    return lambda tol: load(module).Lasso(lam / len(b), fit_intercept=False, tol=tol, **options).fit(a, b).coef_
+    return lambda tol: (
+        load(module).Lasso(lam / len(b), fit_intercept=False, tol=tol, **options).fit(a, b).coef_
+    )
 
 
 def lasso_path(a: Array, b: Array, lambdas: Array) -> Peer:
@@ -110,7 +114,9 @@ def conic(objective: Callable[[Any, Any], Any], size: int, names: list[str]) -> 
             cvxpy = load("cvxpy")
             x = cvxpy.Variable(size)
             problem = cvxpy.Problem(cvxpy.Minimize(objective(cvxpy, x)))
-            keys = ["tol_gap_rel", "tol_gap_abs", "tol_feas"] if name == "Clarabel" else ["eps_abs", "eps_rel"]
+            keys = (
+                ["tol_gap_rel", "tol_gap_abs", "tol_feas"] if name == "Clarabel" else ["eps_abs", "eps_rel"]
+            )
             problem.solve(solver=name.upper(), **dict.fromkeys(keys, tol))
             return x.value, problem.solver_stats.solve_time + (problem.solver_stats.setup_time or 0)
 
@@ -153,7 +159,9 @@ def huber_by_lbfgs(a: Any, b: Array) -> Peer:
 
     def run(tol: float) -> Any:
         options = {"ftol": tol * 1e-3, "gtol": 0}
-        return scipy.optimize.minimize(both, np.zeros(a.shape[1]), jac=True, method="L-BFGS-B", options=options).x
+        return scipy.optimize.minimize(
+            both, np.zeros(a.shape[1]), jac=True, method="L-BFGS-B", options=options
+        ).x
 
     return run
 

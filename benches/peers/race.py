@@ -62,7 +62,9 @@ def sweep(workload: Workload, peer: Peer, best: Array, to_beat: float, pipe: Con
 
 def peer_runs(workload: Workload, peer: Peer, best: Array, to_beat: float) -> list[Run]:
     ours, theirs = multiprocessing.Pipe(duplex=False)
-    worker = multiprocessing.get_context("fork").Process(target=sweep, args=(workload, peer, best, to_beat, theirs))
+    worker = multiprocessing.get_context("fork").Process(
+        target=sweep, args=(workload, peer, best, to_beat, theirs)
+    )
     worker.start()
     worker.join(LIMIT)
     worker.kill()
@@ -97,7 +99,11 @@ def our_runs(workload: Workload, binary: Path, intercept: bool) -> tuple[list[Ru
         while len(runs) < 5 and sum(seconds for seconds, _ in runs) < LONG:
             peak = solve(command, output)
             fit = json.loads(output.read_text())
-            x = [point["coefficients"] for point in fit["path"]] if "--path" in command else fit["coefficients"]
+            x = (
+                [point["coefficients"] for point in fit["path"]]
+                if "--path" in command
+                else fit["coefficients"]
+            )
             runs.append((fit["seconds"], values(workload, np.array(x))))
     return runs, f"{peak / 1e6:.0f} MB, {fit['plan']}"
 
@@ -116,19 +122,25 @@ def race(workload: Workload, ours: list[Run]) -> tuple[float, str]:
     arrived = {name: seconds for name in runs if (seconds := quickest(runs[name], best)) < np.inf}
     # A peer that never arrives is charged its longest run, which understates the lead.
     longest = {name: max((seconds for seconds, _ in runs[name]), default=LIMIT) for name in runs}
-    times = [f"{name} {'' if name in arrived else 'over '}{t:.3g} s" for name, t in (longest | arrived).items()]
+    times = [
+        f"{name} {'' if name in arrived else 'over '}{t:.3g} s" for name, t in (longest | arrived).items()
+    ]
     return min((arrived or longest).values()) / quickest(ours, best), ", ".join(times)
 
 
 def main() -> bool:
     named = {make.__name__: make for make in TARGETS}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("binary", type=Path)
     parser.add_argument("workloads", nargs="*", default=list(named))
     parser.add_argument("--seeds", default="0", help="such as 0,1; any but 0 also jitters the sizes")
     parser.add_argument("--size", type=float, default=1, help="multiplies the size of the data")
     parser.add_argument("--alone", action="store_true", help="run no peers")
-    parser.add_argument("--intercept", action="store_true", help="fit one; the peers do not, so it implies --alone")
+    parser.add_argument(
+        "--intercept", action="store_true", help="fit one; the peers do not, so it implies --alone"
+    )
     parser.add_argument("--chart", type=Path, help="an SVG file to draw the leads in")
     options = parser.parse_intermixed_args()
     leads: dict[str, list[float]] = {}

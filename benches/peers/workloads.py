@@ -98,7 +98,9 @@ def quantile_dummies(rng: Generator, size: Sizes) -> Workload:
     return Workload(
         Job(a, b, "quantile --tau 0.9"),
         lambda x: pinball(b - a @ x, 0.9),
-        lambda: {"quantreg sfn": peers.in_r(a, b, "quantreg", f"rq.fit.sfn(A, b, 0.9, control={control})$coef")},
+        lambda: {
+            "quantreg sfn": peers.in_r(a, b, "quantreg", f"rq.fit.sfn(A, b, 0.9, control={control})$coef")
+        },
     )
 
 
@@ -163,12 +165,17 @@ def lasso_path(rng: Generator, size: Sizes) -> Workload:
 
 def group_lasso(rng: Generator, size: Sizes) -> Workload:
     a = correlated(rng, m := size(2000), n := 10 * size(1000, 1), 0.6)
-    b = a @ ((sparse_vector(rng, n // 10, 30) != 0).repeat(10) * rng.standard_normal(n)) + rng.standard_normal(m)
+    b = a @ (
+        (sparse_vector(rng, n // 10, 30) != 0).repeat(10) * rng.standard_normal(n)
+    ) + rng.standard_normal(m)
     lam = 0.02 * np.linalg.norm((a.T @ b).reshape(-1, 10), axis=1).max() / 10**0.5
     return Workload(
         Job(a, b, f"lasso --lambda {lam}", {"groups": np.arange(n) // 10}),
         lambda x: squares(a @ x - b) + lam * 10**0.5 * np.linalg.norm(x.reshape(-1, 10), axis=1).sum(),
-        lambda: {"adelie": peers.adelie(a, b, np.array([lam]), 10), "celer": peers.group_lasso(a, b, lam, 10)},
+        lambda: {
+            "adelie": peers.adelie(a, b, np.array([lam]), 10),
+            "celer": peers.group_lasso(a, b, lam, 10),
+        },
     )
 
 
@@ -227,10 +234,17 @@ def denoise(rng: Generator, size: Sizes) -> Workload:
     b = image + 0.1 * rng.standard_normal(side**2)
 
     def prox_tv(tol: float) -> Any:
-        return peers.load("prox_tv").tv1_2d(b.reshape(side, side), 0.15, n_threads=2, max_iters=int(2 / tol**0.4))
+        return peers.load("prox_tv").tv1_2d(
+            b.reshape(side, side), 0.15, n_threads=2, max_iters=int(2 / tol**0.4)
+        )
 
     return Workload(
-        Job(scipy.sparse.eye_array(side**2, format="csr"), b, "generalized-lasso --lambda 0.15", {"operator": f}),
+        Job(
+            scipy.sparse.eye_array(side**2, format="csr"),
+            b,
+            "generalized-lasso --lambda 0.15",
+            {"operator": f},
+        ),
         lambda x: squares(x - b) + 0.15 * abs(f @ x).sum(),
         lambda: {"prox_tv": prox_tv},
     )

@@ -3,29 +3,48 @@
 from ._core import __version__
 from ._estimators import (
     ElasticNet,
+    ElasticNetCV,
     FusedLasso,
+    FusedLassoCV,
     GeneralizedLasso,
+    GeneralizedLassoCV,
+    GroupLasso,
+    GroupLassoCV,
     HuberRegressor,
     Lasso,
     LassoCV,
+    LeastSquares,
     QuantileRegressor,
 )
-from ._functions import Device, basis_pursuit, devices, lasso_path, trend_filter
+from ._functions import Device, basis_pursuit, devices, total_variation, trend_filter
+from ._inference import Summary
+from ._neighbours import differences
+from ._paths import enet_path, lasso_path
 from ._solve import Result
 
 __all__ = [
     "Device",
     "ElasticNet",
+    "ElasticNetCV",
     "FusedLasso",
+    "FusedLassoCV",
     "GeneralizedLasso",
+    "GeneralizedLassoCV",
+    "GroupLasso",
+    "GroupLassoCV",
     "HuberRegressor",
     "Lasso",
     "LassoCV",
+    "LeastSquares",
     "QuantileRegressor",
     "Result",
+    "Summary",
     "__version__",
     "basis_pursuit",
     "devices",
+    "differences",
+    "enet_path",
     "lasso_path",
+    "total_variation",
     "trend_filter",
 ]

@@ -1,8 +1,8 @@
 """What all the estimators share: checking input, the fitted attributes, and prediction."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,25 +11,33 @@ from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from . import _core
+from ._runtime import Backend, running
 from ._solve import (
     ACCEPTED,
     Data,
+    LossName,
     MatrixLike,
     Options,
     Result,
     Vector,
     contiguous,
+    loss_options,
+    penalty_factors,
     results,
     row_weights,
+    tolerance,
     vector,
 )
 
 NONNEGATIVE = [Interval(Real, 0, None, closed="left")]
+POSITIVE = [Interval(Real, 0, None, closed="neither")]
 # The rule for each parameter, whichever estimators have it.
 CONSTRAINTS: dict[str, list[Any]] = {
     "alpha": NONNEGATIVE,
     "backend": [StrOptions({"auto", "cpu", "gpu"})],
-    "delta": [Interval(Real, 0, None, closed="neither")],
+    "bootstrap": [Interval(Integral, 2, 2**32, closed="left"), None],
+    "delta": [*POSITIVE, None],
+    "device": [str, None],
     "eps": [Interval(Real, 0, 1, closed="right")],
     "epsilon": [Interval(Real, 1, None, closed="left")],
     "fit_intercept": ["boolean"],
@@ -37,32 +45,61 @@ CONSTRAINTS: dict[str, list[Any]] = {
     "l1_ratio": [Interval(Real, 0, 1, closed="both")],
     "loss": [StrOptions({"squared", "huber", "absolute", "quantile"})],
     "max_iter": [Interval(Integral, 1, None, closed="left")],
+    "n_jobs": [Integral, None],
     "positive": ["boolean"],
+    "progress": ["boolean"],
     "quantile": [Interval(Real, 0, 1, closed="neither")],
+    "scale": [StrOptions({"joint", "mad"})],
+    "standardize": ["boolean"],
+    "std_errors": [StrOptions({"classical", "robust"}), None],
+    "time_limit": [*NONNEGATIVE, None],
     "tol": NONNEGATIVE,
+    "warm_start": ["boolean"],
 }
-# scikit-learn allows any tolerance from 0 up, but a relative gap means something only within these.
-TOLERANCES = (1e-13, 0.5)
+
+T = TypeVar("T")
 
 
-class Regressor(RegressorMixin, BaseEstimator):
-    """A linear model whose subclass says which problem to solve."""
+@dataclass_transform(kw_only_default=True, eq_default=False, field_specifiers=(field,))
+def parameters(cls: type[T]) -> type[T]:
+    """Makes the fields of a class, and of its bases, the keywords of its constructor."""
+    return dataclass(kw_only=True, eq=False, repr=False)(cls)
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS
-    _multi_output: ClassVar[bool] = False
+
+class Fitted:
+    """The attributes that `fit` sets. With several targets or quantiles, there is an entry for each."""
 
     coef_: Vector
     intercept_: float | Vector
     n_iter_: int | list[int]
     gap_: float | Vector
     """The certified duality gap, relative to the objective."""
+    dual_gap_: float | Vector
+    """The same, in the units of a mean loss."""
     status_: str
     device_: str | None
     """The GPU that iterated, or None for the CPU."""
+    notes_: list[str]
+    """Warnings and explanations, such as a deficient rank."""
 
-    def _options(self, common: Options, total_weight: float) -> Options:
-        """The problem in the library's conventions, given the options that all estimators share."""
-        raise NotImplementedError
+
+@parameters
+class Regressor(Fitted, RegressorMixin, BaseEstimator):
+    """A linear model whose subclass says which problem to solve."""
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS
+    _multi_output: ClassVar[bool] = False
+
+    fit_intercept: bool = True
+    backend: Backend = "auto"
+    device: str | None = None
+    device_memory: int | None = None
+    time_limit: float | None = None
+    progress: bool = False
+
+    def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
+        """The problem in the library's conventions. Each class adds its own parameters to its bases'."""
+        return data, options
 
     def _solve(self, data: Data, options: Options) -> list[Result]:
         return results(_core.solve(data, options))
@@ -72,27 +109,66 @@ class Regressor(RegressorMixin, BaseEstimator):
 
     def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit the model. An array or a CSR or CSC matrix, in f32 or f64, is not copied."""
+        return self._fit(X, y, sample_weight)
+
+    def _fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None, **more: Any) -> Self:
+        """`more` goes into the `Data`."""
         self._validate_params()
         X, target = validate_data(self, X, y, multi_output=self._multi_output, y_numeric=True, **ACCEPTED)
         responses = [vector(column, "y") for column in (target.T if target.ndim == 2 else [target])]
-        data = Data(a=contiguous(X), responses=responses, weights=row_weights(sample_weight, X.shape[0]))
-        common = Options(backend=self.backend, intercept=bool(self.fit_intercept))
-        if hasattr(self, "tol"):
-            common = replace(
-                common, tol=float(np.clip(self.tol, *TOLERANCES)), max_iter=min(self.max_iter, 2**31)
+        weights = row_weights(sample_weight, X.shape[0])
+        data = Data(a=contiguous(X), responses=responses, weights=weights, **more)
+        tol, max_iter = (
+            tolerance(getattr(self, "tol", Options.tol)),
+            getattr(self, "max_iter", Options.max_iter),
+        )
+        with running(
+            tol,
+            getattr(self, "n_jobs", None),
+            backend=self.backend,
+            device=self.device,
+            device_memory=self.device_memory,
+            time_limit=self.time_limit,
+            progress=self.progress,
+        ) as place:
+            options = Options(
+                place=place, intercept=bool(self.fit_intercept), tol=tol, max_iter=min(max_iter, 2**31)
             )
-        fits = self._solve(data, self._options(common, data.total_weight))
+            data, options = self._state(data, options)
+            starts = self._starts(data)
+            alone = (
+                replace(data, responses=[b], start=start) for b, start in zip(responses, starts, strict=False)
+            )
+            fits = [fit for each in (alone if starts else [data]) for fit in self._solve(each, options)]
 
-        single = len(fits) == 1
-        self.coef_ = fits[0].coef if single else np.array([fit.coef for fit in fits])
-        self.intercept_ = fits[0].intercept if target.ndim == 1 else np.array([fit.intercept for fit in fits])
-        self.gap_ = fits[0].gap if single else np.array([fit.gap for fit in fits])
-        # scikit-learn counts a start that is already optimal as one iteration.
-        self.n_iter_ = max(fits[0].n_iter, 1) if single else [max(fit.n_iter, 1) for fit in fits]
+        def each(values: list[Any]) -> Any:
+            return values[0] if len(fits) == 1 else np.array(values)
+
+        self.coef_ = each([fit.coef for fit in fits])
+        self.intercept_ = (
+            each([fit.intercept for fit in fits])
+            if target.ndim == 1
+            else np.array([fit.intercept for fit in fits])
+        )
+        self.gap_ = each([fit.gap for fit in fits])
+        self.dual_gap_ = each([fit.gap * fit.objective / data.total_weight for fit in fits])
+        # Only a warm start can need no iteration, and a search for a scale makes several solves.
+        self.n_iter_ = np.clip(each([fit.n_iter for fit in fits]), 0 if starts else 1, max_iter).tolist()
         self.status_ = next((fit.status for fit in fits if fit.status != "optimal"), "optimal")
         self.device_ = fits[0].device
+        self.notes_ = list(dict.fromkeys(note for fit in fits for note in fit.notes))
         self._record(fits, data)
         return self
+
+    def _starts(self, data: Data) -> list[tuple[Vector, float]]:
+        """The last fit of each target, if `warm_start` asks for it and it has the right shape."""
+        if not (getattr(self, "warm_start", False) and hasattr(self, "coef_")):
+            return []
+        coefs = np.atleast_2d(np.asarray(self.coef_, dtype=np.float64))
+        if coefs.shape != (len(data.responses), data.design.shape[1]):
+            return []
+        intercepts = np.broadcast_to(getattr(self, "intercept_", 0.0), len(coefs))
+        return list(zip(coefs, intercepts.tolist(), strict=True))
 
     def predict(self, X: MatrixLike) -> Vector:
         """The fitted values for new rows."""
@@ -105,3 +181,42 @@ class Regressor(RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         tags.target_tags.multi_output = self._multi_output
         return tags
+
+
+@parameters
+class Penalised(Regressor):
+    """`penalty_weights` multiply each coefficient's share of ``‖coef‖₁``: 0 frees it, and infinity removes it.
+
+    `standardize` penalises as if every column had unit deviation, and leaves `coef_` in the data's units.
+    """
+
+    penalty_weights: ArrayLike | None = None
+    standardize: bool = False
+
+    def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
+        data = replace(data, factors=penalty_factors(self.penalty_weights))
+        return super()._state(data, replace(options, standardize=bool(self.standardize)))
+
+
+@parameters
+class Alpha(Penalised):
+    """A penalty of a given strength, on the mean loss."""
+
+    alpha: float = field(default=1.0, kw_only=False)
+
+    def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
+        return super()._state(data, replace(options, lam=self.alpha * data.total_weight))
+
+
+@parameters
+class AnyLoss(Regressor):
+    """`loss` is "squared" (r²/2), "huber" with `delta`, "absolute", or "quantile" with `quantile`."""
+
+    loss: LossName = "squared"
+    delta: float | None = 1.0
+    quantile: float = 0.5
+    max_iter: int = 20_000
+    tol: float = 1e-8
+
+    def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
+        return super()._state(data, replace(options, **loss_options(self.loss, self.delta, self.quantile)))

@@ -1,128 +1,150 @@
 """The estimators. Those that scikit-learn has too keep its parameters, defaults and objectives.
 
 Parameters that only steer scikit-learn's own algorithms are accepted and have no effect: `precompute`,
-`copy_X`, `warm_start`, `selection`, `random_state`, `verbose`, `n_jobs`, `solver` and `solver_options`.
+`copy_X`, `selection`, `verbose`, `solver`, `solver_options`, and a lasso's `random_state`.
 `tol` bounds the relative duality gap.
 """
 
-import warnings
-from dataclasses import replace
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from dataclasses import field, replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import check_cv
+from sklearn.metrics import d2_pinball_score
+from sklearn.utils.metadata_routing import UNUSED
 
 from . import _core
-from ._base import Regressor
-from ._solve import (
-    Backend,
-    Data,
-    LossName,
-    MatrixLike,
-    Options,
-    Result,
-    Vector,
-    lambdas,
-    loss_parameter,
-    matrix,
-    results,
-)
+from ._base import CONSTRAINTS, Alpha, AnyLoss, Penalised, Regressor, parameters
+from ._inference import Inferring
+from ._neighbours import differences
+from ._selection import CrossValidated
+from ._solve import Data, MatrixLike, Options, Result, Vector, labels, matrix, results, vector
 
 
-class HuberRegressor(Regressor):
+@parameters
+class LeastSquares(Inferring):
+    """Minimises ``Σ w·r²``. It is there for its `summary`."""
+
+    tol: float = 1e-12
+
+    def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
+        return super()._state(data, replace(options, penalty="none"))
+
+
+@parameters
+class HuberRegressor(Inferring):
     """Huber regression with a jointly estimated scale σ.
 
     Minimises ``Σ w·(σ + σ·H(r/σ)) + alpha·‖coef‖²``, where H is quadratic up to `epsilon`.
     Besides the usual attributes it has `scale_`, and `outliers_`, a mask of the rows beyond ``epsilon·σ``.
+
+    With a fixed `delta`, or with ``scale="mad"`` and ``delta = epsilon·σ`` as in statsmodels' RLM, it
+    minimises ``Σ w·huber(r) + alpha·‖coef‖²/2``.
     """
 
-    scale_: float
-    outliers_: NDArray[np.bool_]
+    epsilon: float = 1.35
+    max_iter: int = 100
+    alpha: float = 0.0001
+    warm_start: bool = False
+    tol: float = 1e-05
+    scale: str = "joint"
+    delta: float | None = None
 
-    def __init__(
-        self,
-        *,
-        epsilon: float = 1.35,
-        max_iter: int = 100,
-        alpha: float = 0.0001,
-        warm_start: bool = False,
-        fit_intercept: bool = True,
-        tol: float = 1e-05,
-        backend: Backend = "auto",
-    ) -> None:
-        self.epsilon = epsilon
-        self.max_iter = max_iter
-        self.alpha = alpha
-        self.warm_start = warm_start
-        self.fit_intercept = fit_intercept
-        self.tol = tol
-        self.backend = backend
+    def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
+        loss, parameter = (self.scale, self.epsilon) if self.delta is None else ("huber", self.delta)
+        return super()._state(
+            data, replace(options, penalty="none", loss=loss, parameter=parameter, ridge=self.alpha)
+        )
 
-    def _options(self, common: Options, total_weight: float) -> Options:
-        return replace(common, penalty="none", loss="joint", parameter=self.epsilon, ridge=self.alpha)
+    def _uses_gaussian(self) -> bool:
+        return True
 
     def _record(self, fits: list[Result], data: Data) -> None:
-        self.scale_ = fits[0].scale or 0.0
-        self.outliers_ = np.zeros(len(data.responses[0]), dtype=bool)
+        super()._record(fits, data)
+        self.scale_: float = (fits[0].scale or 0.0) if self.delta is None else self.delta / self.epsilon
+        self.outliers_: NDArray[np.bool_] = np.zeros(len(data.responses[0]), dtype=bool)
         self.outliers_[fits[0].outliers] = True
 
 
-class _WithDualGap(Regressor):
-    dual_gap_: float | Vector
-    """The certified duality gap, in the units of the objective."""
+@parameters
+class QuantileRegressor(Inferring, Penalised):
+    """Minimises ``mean(pinball loss) + alpha·‖coef‖₁``, to a relative gap of 1e-8.
 
-    def _record(self, fits: list[Result], data: Data) -> None:
-        gaps = np.array([fit.gap * fit.objective for fit in fits]) / data.total_weight
-        self.dual_gap_ = float(gaps[0]) if len(fits) == 1 else gaps
+    Several quantiles are fitted together, and give `coef_` a row and `predict` a column for each.
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS | {
+        "quantile": [*CONSTRAINTS["quantile"], "array-like"]
+    }
+
+    quantile: float | Sequence[float] = 0.5
+    alpha: float = 1.0
+    solver: str = "highs"
+    solver_options: dict[str, Any] | None = None
+
+    def _solve(self, data: Data, options: Options) -> list[Result]:
+        taus = vector(np.atleast_1d(self.quantile), "quantile").tolist()
+        each = [
+            replace(options, loss="quantile", parameter=tau, lam=self.alpha * data.total_weight)
+            for tau in taus
+        ]
+        return (
+            self._solve_each(data, each) if self.bootstrap else results(_core.quantiles(data, each[0], taus))
+        )
+
+    def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """R²; or for several quantiles, the mean share of the pinball loss that they explain."""
+        if np.size(self.quantile) == 1:
+            return float(super().score(X, y, sample_weight))
+        pairs = zip(np.ravel(self.quantile), self.predict(X).T, strict=True)
+        return float(
+            np.mean(
+                [d2_pinball_score(y, each, sample_weight=sample_weight, alpha=tau) for tau, each in pairs]
+            )
+        )
 
 
-class ElasticNet(_WithDualGap):
+@parameters
+class _Descent(Regressor):
+    """The parameters of scikit-learn's coordinate descent."""
+
+    precompute: Any = False
+    max_iter: int = 1000
+    copy_X: bool = True
+    tol: float = 1e-4
+    positive: bool = False
+    random_state: Any = None
+    selection: str = "cyclic"
+
+    def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
+        return super()._state(data, replace(options, positive=bool(self.positive)))
+
+
+@parameters
+class ElasticNet(_Descent, Alpha):
     """Minimises ``mean(r²)/2 + alpha·l1_ratio·‖coef‖₁ + alpha·(1 − l1_ratio)·‖coef‖²/2``.
 
     Several targets are solved together, sharing each read of X.
     """
 
     _multi_output: ClassVar[bool] = True
+    __metadata_request__fit: ClassVar[dict[str, str]] = {"check_input": UNUSED}
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        l1_ratio: float = 0.5,
-        fit_intercept: bool = True,
-        precompute: Any = False,
-        max_iter: int = 1000,
-        copy_X: bool = True,
-        tol: float = 1e-4,
-        warm_start: bool = False,
-        positive: bool = False,
-        random_state: Any = None,
-        selection: str = "cyclic",
-        backend: Backend = "auto",
-    ) -> None:
-        self.alpha = alpha
-        self.l1_ratio = l1_ratio
-        self.fit_intercept = fit_intercept
-        self.precompute = precompute
-        self.max_iter = max_iter
-        self.copy_X = copy_X
-        self.tol = tol
-        self.warm_start = warm_start
-        self.positive = positive
-        self.random_state = random_state
-        self.selection = selection
-        self.backend = backend
+    l1_ratio: float = 0.5
+    warm_start: bool = False
 
-    def _options(self, common: Options, total_weight: float) -> Options:
-        strength = self.alpha * total_weight
-        return replace(
-            common,
-            lam=strength * self.l1_ratio,
-            ridge=strength * (1 - self.l1_ratio),
-            positive=bool(self.positive),
+    def fit(
+        self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None, check_input: bool = True
+    ) -> Self:
+        """Fit the model. The checks cost no pass over X, so they are made whatever `check_input` says."""
+        return self._fit(X, y, sample_weight)
+
+    def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
+        data, options = super()._state(data, options)
+        return data, replace(
+            options, lam=options.lam * self.l1_ratio, ridge=options.lam * (1 - self.l1_ratio)
         )
 
     @property
@@ -131,207 +153,118 @@ class ElasticNet(_WithDualGap):
         return scipy.sparse.csr_matrix(self.coef_)
 
 
+@parameters
 class Lasso(ElasticNet):
     """Minimises ``mean(r²)/2 + alpha·‖coef‖₁``."""
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fit_intercept: bool = True,
-        precompute: Any = False,
-        copy_X: bool = True,
-        max_iter: int = 1000,
-        tol: float = 1e-4,
-        warm_start: bool = False,
-        positive: bool = False,
-        random_state: Any = None,
-        selection: str = "cyclic",
-        backend: Backend = "auto",
-    ) -> None:
-        super().__init__(
-            alpha,
-            l1_ratio=1.0,
-            fit_intercept=fit_intercept,
-            precompute=precompute,
-            copy_X=copy_X,
-            max_iter=max_iter,
-            tol=tol,
-            warm_start=warm_start,
-            positive=positive,
-            random_state=random_state,
-            selection=selection,
-            backend=backend,
-        )
+    l1_ratio: float = field(default=1.0, init=False)
 
 
-class LassoCV(_WithDualGap):
-    """The lasso with alpha chosen by cross-validation.
+@parameters
+class LassoCV(_Descent, CrossValidated):
+    """The lasso with alpha chosen by cross-validation. It has `alpha_`, `alphas_` and `mse_path_`."""
 
-    `alphas` is their number, or their values. Besides the usual attributes it has `alpha_`, `alphas_`
-    and `mse_path_`.
-    """
+    precompute: Any = "auto"
+    verbose: bool | int = False
 
-    alpha_: float
-    alphas_: Vector
-    mse_path_: Vector
+    def _record(self, fits: list[Result], data: Data) -> None:
+        self.mse_path_: Vector = 2 * self.loss_path_
 
-    def __init__(
-        self,
-        *,
-        eps: float = 1e-3,
-        alphas: int | ArrayLike = 100,
-        fit_intercept: bool = True,
-        precompute: Any = "auto",
-        max_iter: int = 1000,
-        tol: float = 1e-4,
-        copy_X: bool = True,
-        cv: Any = None,
-        verbose: bool | int = False,
-        n_jobs: int | None = None,
-        positive: bool = False,
-        random_state: Any = None,
-        selection: str = "cyclic",
-        backend: Backend = "auto",
-    ) -> None:
-        self.eps = eps
-        self.alphas = alphas
-        self.fit_intercept = fit_intercept
-        self.precompute = precompute
-        self.max_iter = max_iter
-        self.tol = tol
-        self.copy_X = copy_X
-        self.cv = cv
-        self.verbose = verbose
-        self.n_jobs = n_jobs
-        self.positive = positive
-        self.random_state = random_state
-        self.selection = selection
-        self.backend = backend
 
-    def _options(self, common: Options, total_weight: float) -> Options:
-        return replace(common, positive=bool(self.positive))
+@parameters
+class ElasticNetCV(_Descent, CrossValidated):
+    """The elastic net with alpha, and `l1_ratio_` if several are given, chosen by cross-validation."""
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS | {
+        "l1_ratio": [*CONSTRAINTS["l1_ratio"], "array-like"]
+    }
+
+    l1_ratio: float | Sequence[float] = 0.5
+    precompute: Any = "auto"
+    verbose: bool | int = 0
 
     def _solve(self, data: Data, options: Options) -> list[Result]:
-        folds = check_cv(self.cv).split(data.a, data.responses[0])
-        rows = np.arange(len(data.responses[0]))
-        splits = [(rows[train].tolist(), rows[test].tolist()) for train, test in folds]
-        grid = lambdas(self.alphas, self.eps, data.total_weight)
-        path, scores, best, status = _core.cross_validate(data, options, grid, splits)
-        if status != "optimal" and path[best]["status"] == "optimal":
-            warnings.warn(
-                f"Some fits along the path have no certificate ({status}).", ConvergenceWarning, stacklevel=3
-            )
-        self.alphas_ = np.array([fit["lam"] for fit in path]) / data.total_weight
-        self.alpha_ = float(self.alphas_[best])
-        self.mse_path_ = 2 * np.array(scores).T
-        return results([path[best]])
+        ratios = vector(np.atleast_1d(self.l1_ratio), "l1_ratio").tolist()
+        if not 0 <= min(ratios) <= max(ratios) <= 1:
+            raise ValueError(f"l1_ratio is {self.l1_ratio!r}, but each must be from 0 to 1")
+        fit, best = self._search(data, options, ratios)
+        self.l1_ratio_: float = ratios[best]
+        self.mse_path_: Vector = 2 * self.loss_path_
+        return [fit]
 
 
-class QuantileRegressor(Regressor):
-    """Minimises ``mean(pinball loss) + alpha·‖coef‖₁``, to a relative gap of 1e-8."""
+@parameters
+class _Grouped(AnyLoss):
+    groups: ArrayLike | None = None
+    positive: bool = False
 
-    def __init__(
-        self,
-        *,
-        quantile: float = 0.5,
-        alpha: float = 1.0,
-        fit_intercept: bool = True,
-        solver: str = "highs",
-        solver_options: dict[str, Any] | None = None,
-        backend: Backend = "auto",
-    ) -> None:
-        self.quantile = quantile
-        self.alpha = alpha
-        self.fit_intercept = fit_intercept
-        self.solver = solver
-        self.solver_options = solver_options
-        self.backend = backend
-
-    def _options(self, common: Options, total_weight: float) -> Options:
-        return replace(common, loss="quantile", parameter=self.quantile, lam=self.alpha * total_weight)
+    def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
+        data = replace(data, groups=labels(self.groups, "groups"))
+        return super()._state(data, replace(options, positive=bool(self.positive)))
 
 
-class _WithLoss(_WithDualGap):
-    """A structured penalty on the mean of any loss."""
+@parameters
+class GroupLasso(_Grouped, Alpha):
+    """Minimises ``mean(loss(r)) + alpha·Σ √size·‖coef[group]‖₂``. `groups` has a label for each feature.
 
-    def __init__(
-        self,
-        alpha: float,
-        loss: LossName,
-        delta: float,
-        quantile: float,
-        fit_intercept: bool,
-        max_iter: int,
-        tol: float,
-        backend: Backend,
-    ) -> None:
-        self.alpha = alpha
-        self.loss = loss
-        self.delta = delta
-        self.quantile = quantile
-        self.fit_intercept = fit_intercept
-        self.max_iter = max_iter
-        self.tol = tol
-        self.backend = backend
-
-    def _options(self, common: Options, total_weight: float) -> Options:
-        parameter = loss_parameter(self.loss, self.delta, self.quantile)
-        return replace(common, lam=self.alpha * total_weight, loss=self.loss, parameter=parameter)
-
-
-class FusedLasso(_WithLoss):
-    """Minimises ``mean(loss(r)) + alpha·‖coef‖₁ + fusion·Σ|coef[j+1] − coef[j]|``.
-
-    `loss` is "squared" (r²/2), "huber" with `delta`, "absolute", or "quantile" with `quantile`.
+    Without groups it is a lasso with any loss. The losses are those of `FusedLasso`.
     """
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        fusion: float = 0.1,
-        loss: LossName = "squared",
-        delta: float = 1.0,
-        quantile: float = 0.5,
-        fit_intercept: bool = True,
-        max_iter: int = 20_000,
-        tol: float = 1e-8,
-        backend: Backend = "auto",
-    ) -> None:
-        super().__init__(alpha, loss, delta, quantile, fit_intercept, max_iter, tol, backend)
-        self.fusion = fusion
 
-    def _options(self, common: Options, total_weight: float) -> Options:
-        return replace(
-            super()._options(common, total_weight), penalty="fused", fusion=self.fusion * total_weight
-        )
+@parameters
+class GroupLassoCV(_Grouped, CrossValidated):
+    """`GroupLasso` with alpha chosen by cross-validation, on the same loss."""
 
 
-class GeneralizedLasso(_WithLoss):
+@parameters
+class _Fused(AnyLoss):
+    fusion: float = 0.1
+    grid: Sequence[int] | None = None
+    edges: ArrayLike | None = None
+
+    def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
+        if self.grid is not None and self.edges is not None:
+            raise ValueError("grid and edges both say which coefficients are neighbours, so give only one")
+        if self.grid is not None or self.edges is not None:
+            shape = data.design.shape[1] if self.grid is None else self.grid
+            data = replace(data, operator=differences(shape, self.edges))
+        return super()._state(data, replace(options, penalty="fused", fusion=self.fusion * data.total_weight))
+
+
+@parameters
+class FusedLasso(_Fused, Alpha):
+    """Minimises ``mean(loss(r)) + alpha·‖coef‖₁ + fusion·Σ|coef[j+1] − coef[j]|``.
+
+    `loss` is "squared" (r²/2), "huber" with `delta`, "absolute", or "quantile" with `quantile`. A `delta`
+    of None follows the residuals' MAD scale. The shape of a `grid`, or the `edges` of a graph, replace
+    the chain of neighbours.
+    """
+
+
+@parameters
+class FusedLassoCV(_Fused, CrossValidated):
+    """`FusedLasso` with alpha chosen by cross-validation. To choose a fusion, use `GeneralizedLassoCV`."""
+
+
+@parameters
+class _Generalized(AnyLoss):
+    operator: MatrixLike | None = None
+
+    def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
+        if self.operator is not None:
+            data = replace(data, operator=matrix(self.operator, ensure_min_samples=0))
+            options = replace(options, penalty="operator")
+        return super()._state(data, options)
+
+
+@parameters
+class GeneralizedLasso(_Generalized, Alpha):
     """Minimises ``mean(loss(r)) + alpha·‖operator @ coef‖₁``, for a dense or sparse `operator`.
 
     Without one it is the identity, which makes a lasso with any loss. The losses are those of `FusedLasso`.
     """
 
-    def __init__(
-        self,
-        alpha: float = 1.0,
-        *,
-        operator: MatrixLike | None = None,
-        loss: LossName = "squared",
-        delta: float = 1.0,
-        quantile: float = 0.5,
-        fit_intercept: bool = True,
-        max_iter: int = 20_000,
-        tol: float = 1e-8,
-        backend: Backend = "auto",
-    ) -> None:
-        super().__init__(alpha, loss, delta, quantile, fit_intercept, max_iter, tol, backend)
-        self.operator = operator
 
-    def _solve(self, data: Data, options: Options) -> list[Result]:
-        if self.operator is None:
-            return super()._solve(data, options)
-        operator = matrix(self.operator, ensure_min_samples=0)
-        return super()._solve(replace(data, operator=operator), replace(options, penalty="operator"))
+@parameters
+class GeneralizedLassoCV(_Generalized, CrossValidated):
+    """`GeneralizedLasso` with alpha chosen by cross-validation, on the same loss."""

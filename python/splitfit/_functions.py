@@ -1,26 +1,31 @@
 """The problems that are not estimators."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
+from typing import Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.exceptions import ConvergenceWarning
 
 from . import _core
+from ._neighbours import differences
+from ._runtime import DISPLAY, Controls, running
 from ._solve import (
-    Backend,
     Data,
     LossName,
     MatrixLike,
     Options,
     Result,
-    Vector,
-    lambdas,
-    loss_parameter,
+    loss_options,
     matrix,
     results,
     row_weights,
     vector,
 )
+
+# The lambdas that cross-validation tries for a trend.
+LAMBDAS = 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,8 +38,9 @@ class Device:
 
 
 def devices() -> list[Device]:
-    """The GPU adapters, best first. ``backend="gpu"`` uses the first."""
-    return [Device(name=name, software=software) for name, software in _core.devices()]
+    """The GPU adapters, best first. ``backend="gpu"`` uses the first, and `device` names another."""
+    with DISPLAY.pretended():
+        return [Device(name=name, software=software) for name, software in _core.devices()]
 
 
 def basis_pursuit(
@@ -44,30 +50,45 @@ def basis_pursuit(
     sigma: float = 0.0,
     tol: float = 1e-8,
     max_iter: int = 20_000,
-    backend: Backend = "auto",
+    **controls: Unpack[Controls],
 ) -> Result:
     """The x of least ``‖x‖₁`` with ``‖Ax − b‖₂ ≤ sigma``. If there is none, the status is "infeasible"."""
-    options = Options(penalty="pursuit", sigma=sigma, tol=tol, max_iter=max_iter, backend=backend)
-    return results(_core.solve(Data(a=matrix(A), responses=[vector(b, "b")]), options))[0]
+    with running(tol, **controls) as place:
+        options = Options(place=place, penalty="pursuit", sigma=sigma, tol=tol, max_iter=max_iter)
+        return results(_core.solve(Data(a=matrix(A), responses=[vector(b, "b")]), options))[0]
+
+
+def _smooth(data: Data, options: Options, lam: float | None, cv: int) -> Result:
+    """At `lam`, or at the best of so many folds."""
+    if lam is not None:
+        return results(_core.solve(data, replace(options, lam=lam)))[0]
+    if not 2 <= cv <= len(data.responses[0]):
+        raise ValueError(f"cv is {cv!r}, but must be from 2 to the number of values")
+    path, _, best, status = _core.cross_validate(data, options, LAMBDAS, cv)
+    if status != "optimal":
+        warnings.warn(f"The search for lam did not finish ({status}).", ConvergenceWarning, stacklevel=3)
+    return results([path[best]])[0]
 
 
 def trend_filter(
     y: ArrayLike,
-    lam: float,
+    lam: float | None = None,
     *,
     order: int = 1,
     positions: ArrayLike | None = None,
     sample_weight: ArrayLike | None = None,
     loss: LossName = "squared",
-    delta: float = 1.0,
+    delta: float | None = 1.0,
     quantile: float = 0.5,
+    cv: int = 5,
     tol: float = 1e-8,
     max_iter: int = 20_000,
-    backend: Backend = "auto",
+    **controls: Unpack[Controls],
 ) -> Result:
     """A piecewise polynomial of degree `order`, 0 to 3: minimises ``Σ w·loss(y − x) + lam·‖Dx‖₁``.
 
     The loss is a sum, as in the trend-filtering literature. Positions may be unsorted or repeated.
+    Without `lam`, it is chosen by cross-validation with `cv` folds.
     """
     response = vector(y, "y")
     data = Data(
@@ -76,43 +97,42 @@ def trend_filter(
         weights=row_weights(sample_weight, len(response)),
         positions=None if positions is None else vector(positions, "positions"),
     )
-    parameter = loss_parameter(loss, delta, quantile)
-    options = Options(
-        penalty="trend",
-        lam=lam,
-        order=order,
-        loss=loss,
-        parameter=parameter,
-        tol=tol,
-        max_iter=max_iter,
-        backend=backend,
-    )
-    return results(_core.solve(data, options))[0]
+    with running(tol, **controls) as place:
+        options = Options(place=place, penalty="trend", order=order, tol=tol, max_iter=max_iter)
+        return _smooth(data, replace(options, **loss_options(loss, delta, quantile)), lam, cv)
 
 
-def lasso_path(
-    X: MatrixLike,
+def total_variation(
     y: ArrayLike,
+    lam: float | None = None,
     *,
-    eps: float = 1e-3,
-    n_alphas: int = 100,
-    alphas: int | ArrayLike | None = None,
-    positive: bool = False,
-    tol: float = 1e-4,
-    max_iter: int = 1000,
-    backend: Backend = "auto",
-) -> tuple[Vector, Vector, Vector]:
-    """The lasso along decreasing alphas, with no intercept, as ``sklearn.linear_model.lasso_path``.
+    edges: ArrayLike | None = None,
+    sample_weight: ArrayLike | None = None,
+    loss: LossName = "squared",
+    delta: float | None = 1.0,
+    quantile: float = 0.5,
+    cv: int = 5,
+    tol: float = 1e-8,
+    max_iter: int = 20_000,
+    **controls: Unpack[Controls],
+) -> Result:
+    """Denoises a series, an image or a volume.
 
-    Returns the alphas, the coefficients with one column for each, and the certified duality gaps in
-    the units of the objective.
+    It minimises ``Σ w·loss(y − x) + lam·Σ|x[i] − x[j]|`` over neighbours. `edges` gives the neighbours of
+    a graph instead, as pairs of indices. The result's `coef` has the shape of y, and so has
+    `sample_weight`, where a 0 hides a value. Without `lam`, it is chosen as in `trend_filter`.
     """
-    data = Data(a=matrix(X), responses=[vector(y, "y")])
-    rows = data.total_weight
-    options = Options(positive=positive, tol=tol, max_iter=max_iter, backend=backend)
-    fits = results(_core.path(data, options, lambdas(n_alphas if alphas is None else alphas, eps, rows)))
-    return (
-        np.array([fit.lam for fit in fits]) / rows,
-        np.column_stack([fit.coef for fit in fits]),
-        np.array([fit.gap * fit.objective for fit in fits]) / rows,
+    response, shape = vector(np.ravel(y), "y"), np.shape(y)
+    if sample_weight is not None and np.shape(sample_weight) not in (shape, ()):
+        raise ValueError(f"sample_weight has the shape {np.shape(sample_weight)}, but y has {shape}")
+    weights = None if sample_weight is None else np.broadcast_to(sample_weight, shape).ravel()
+    data = Data(
+        a=None,
+        responses=[response],
+        weights=row_weights(weights, len(response)),
+        operator=differences(shape, edges),
     )
+    with running(tol, **controls) as place:
+        options = Options(place=place, penalty="trend", tol=tol, max_iter=max_iter)
+        found = _smooth(data, replace(options, **loss_options(loss, delta, quantile)), lam, cv)
+    return replace(found, coef=found.coef.reshape(shape))

@@ -1,7 +1,7 @@
 """What crosses to the Rust library and back, in its conventions: losses are sums."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, Literal, TypeAlias
 
@@ -11,13 +11,15 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_array
 
+from ._runtime import Place
+
 Vector: TypeAlias = NDArray[np.float64]
+Labels: TypeAlias = NDArray[np.uintp]
 # An array, a data frame, or a SciPy sparse matrix.
 MatrixLike: TypeAlias = Any
-Backend: TypeAlias = Literal["auto", "cpu", "gpu"]
 LossName: TypeAlias = Literal["squared", "huber", "absolute", "quantile"]
-# (count, ratio of the last to the first), or the values themselves.
-Lambdas: TypeAlias = tuple[int, float] | Vector
+# (count, ratio of the last to the first), a count over the library's own span, or the values themselves.
+Lambdas: TypeAlias = tuple[int, float] | int | Vector
 
 # What `check_array` lets through without a copy. The library finds NaN itself, in a pass it makes anyway.
 ACCEPTED: dict[str, Any] = {
@@ -29,7 +31,7 @@ ACCEPTED: dict[str, Any] = {
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    backend: str
+    place: Place
     tol: float = 1e-8
     max_iter: int = 20_000
     penalty: str = "lasso"
@@ -43,6 +45,8 @@ class Options:
     parameter: float = 0.0
     intercept: bool = False
     positive: bool = False
+    standardize: bool = False
+    std_errors: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("max_iter", "order"):
@@ -58,6 +62,17 @@ class Data:
     weights: Vector | None = None
     operator: MatrixLike | None = None
     positions: Vector | None = None
+    factors: Vector | None = None
+    groups: Labels | None = None
+    clusters: Labels | None = None
+    # Coefficients and an intercept.
+    start: tuple[Vector, float] | None = None
+    for_splitter: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def design(self) -> MatrixLike:
+        """`a`, which only a trend lacks."""
+        return self.a
 
     @property
     def total_weight(self) -> float:
@@ -75,7 +90,7 @@ class Result:
     gap: float
     """A bound on how far the objective is above the optimum, relative to the objective."""
     status: str
-    """``"optimal"``, ``"infeasible"``, ``"iteration_limit"`` or ``"stalled"``."""
+    """``"optimal"``, ``"infeasible"``, ``"iteration_limit"``, ``"time_limit"`` or ``"stalled"``."""
     lam: float | None
     scale: float | None
     outliers: NDArray[np.int64]
@@ -85,16 +100,24 @@ class Result:
     device: str | None
     """The GPU that iterated, or None for the CPU."""
     notes: list[str]
+    std_errors: Vector | None = None
+    """Those of the coefficients, and then of any intercept."""
+    draws: Vector | None = None
 
 
 def results(fits: list[dict[str, Any]]) -> list[Result]:
-    """Wrap the library's fits, and warn of one without a certificate or of a fallback to the CPU."""
-    wrapped = [Result(**fit) for fit in fits]
-    for fit in [fit for fit in wrapped if fit.status != "optimal"][:1]:
-        warnings.warn(" ".join(fit.notes), ConvergenceWarning, stacklevel=3)
-    for note in {note for fit in wrapped for note in fit.notes if note.startswith("The GPU failed")}:
-        warnings.warn(note, RuntimeWarning, stacklevel=3)
-    return wrapped
+    return warn_of([Result(**fit) for fit in fits])
+
+
+def warn_of(fits: list[Result]) -> list[Result]:
+    """Warn of a fit without a certificate, or of a fallback to the CPU."""
+    for fit in [fit for fit in fits if fit.status != "optimal"][:1]:
+        warnings.warn(
+            " ".join(fit.notes) or f"The fit ended as {fit.status}.", ConvergenceWarning, stacklevel=4
+        )
+    for note in {note for fit in fits for note in fit.notes if note.startswith("The GPU failed")}:
+        warnings.warn(note, RuntimeWarning, stacklevel=4)
+    return fits
 
 
 def contiguous(a: MatrixLike) -> MatrixLike:
@@ -141,7 +164,28 @@ def lambdas(alphas: int | ArrayLike, eps: float, per_alpha: float) -> Lambdas:
     return np.sort(vector(alphas, "alphas"))[::-1] * per_alpha
 
 
-def loss_parameter(loss: str, delta: float, quantile: float) -> float:
+def penalty_factors(penalty_weights: ArrayLike | None) -> Vector | None:
+    return None if penalty_weights is None else np.array(penalty_weights, dtype=np.float64).ravel()
+
+
+def labels(values: ArrayLike | None, name: str) -> Labels | None:
+    """Labels of any kind, as numbers from 0."""
+    if values is None:
+        return None
+    array, numbers = np.asarray(values, dtype=object), dict[Any, int]()
+    if array.ndim != 1 or not all(np.isscalar(label) and label == label for label in array):
+        raise ValueError(f"{name} must be a flat list of labels, numbers or text, of which none is missing")
+    return np.array([numbers.setdefault(label, len(numbers)) for label in array], dtype=np.uintp)
+
+
+def tolerance(tol: float) -> float:
+    """scikit-learn allows any tolerance from 0 up, but a relative gap means something only within these."""
+    return float(np.clip(tol, 1e-13, 0.5)) if tol >= 0 else tol
+
+
+def loss_options(loss: str, delta: float | None, quantile: float) -> dict[str, Any]:
     if loss not in ("squared", "huber", "absolute", "quantile"):
         raise ValueError(f"loss is {loss!r}, but must be 'squared', 'huber', 'absolute' or 'quantile'")
-    return quantile if loss == "quantile" else delta
+    if loss == "huber" and delta is None:
+        return {"loss": "mad", "parameter": 1.345}
+    return {"loss": loss, "parameter": quantile if loss == "quantile" else delta or 0.0}

@@ -2,139 +2,48 @@
 
 mod arrays;
 mod runtime;
+mod statement;
 
 use numpy::{IntoPyArray, PyReadonlyArray1};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use splitfit::{Error, Fit, Folds, Grid, Loss, Matrix, Problem, Scale, Settings, Solver};
+use splitfit::{Draws, Fit, Folds, Grid};
 
-use arrays::Array;
+use statement::{Data, Options, with_problem};
 
-/// `Options` in _solve.py.
-#[derive(FromPyObject)]
-struct Options {
-    penalty: String,
-    lam: f64,
-    fusion: f64,
-    ridge: f64,
-    sigma: f64,
-    order: usize,
-    loss: String,
-    parameter: f64,
-    intercept: bool,
-    positive: bool,
-    backend: String,
-    tol: f64,
-    max_iter: usize,
+type Fields<'py> = Bound<'py, PyDict>;
+
+fn dictionary(py: Python, fit: Fit) -> PyResult<Fields> {
+    let fields = PyDict::new(py);
+    let outliers: Vec<i64> = fit.downweighted.iter().map(|row| row.0 as i64).collect();
+    let errors =
+        fit.std_errors.map(|errors| Vec::from_iter(errors.into_iter().chain(fit.intercept_std_error)));
+    fields.set_item("coef", fit.coefficients.into_pyarray(py))?;
+    fields.set_item("intercept", fit.intercept)?;
+    fields.set_item("objective", fit.objective)?;
+    fields.set_item("gap", fit.gap)?;
+    fields.set_item("status", fit.status.to_string())?;
+    fields.set_item("lam", fit.lambda)?;
+    fields.set_item("scale", fit.scale)?;
+    fields.set_item("outliers", outliers.into_pyarray(py))?;
+    fields.set_item("n_iter", fit.iterations as u64 + fit.work.polish_steps)?;
+    fields.set_item("device", fit.device)?;
+    fields.set_item("notes", fit.notes)?;
+    fields.set_item("std_errors", errors.map(|errors| errors.into_pyarray(py)))?;
+    Ok(fields)
 }
 
-/// `Data` in _solve.py.
-#[derive(FromPyObject)]
-struct Data<'py> {
-    a: Option<Array<'py>>,
-    responses: Vec<PyReadonlyArray1<'py, f64>>,
-    weights: Option<PyReadonlyArray1<'py, f64>>,
-    operator: Option<Array<'py>>,
-    positions: Option<PyReadonlyArray1<'py, f64>>,
+fn dictionaries(py: Python, fits: Vec<Fit>) -> PyResult<Vec<Fields>> {
+    runtime::note_failure(&fits);
+    fits.into_iter().map(|fit| dictionary(py, fit)).collect()
 }
 
-impl Options {
-    fn loss(&self) -> splitfit::Result<Loss> {
-        Ok(match self.loss.as_str() {
-            "squared" => Loss::Squared,
-            "huber" => Loss::Huber { delta: self.parameter },
-            "joint" => Loss::ScaledHuber { scale: Scale::Joint, k: self.parameter },
-            "mad" => Loss::ScaledHuber { scale: Scale::Mad, k: self.parameter },
-            "absolute" => Loss::Absolute,
-            "quantile" => Loss::Quantile { tau: self.parameter },
-            other => return Err(Error::Unsupported(format!("there is no loss {other:?}"))),
-        })
-    }
-
-    fn problem<'a>(
-        &self,
-        a: Option<Matrix<'a>>,
-        b: &'a [f64],
-        f: Option<Matrix<'a>>,
-        positions: Option<&[f64]>,
-    ) -> splitfit::Result<Problem<'a>> {
-        let problem = match (self.penalty.as_str(), a, f) {
-            ("trend", None, None) => Problem::trend(b, positions, self.order, self.lam),
-            ("pursuit", Some(a), None) => return Problem::basis_pursuit(a, b)?.with_sigma(self.sigma),
-            ("none", Some(a), None) => Problem::least_squares(a, b),
-            ("lasso", Some(a), None) => Problem::lasso(a, b, self.lam),
-            ("fused", Some(a), None) => Problem::fused_lasso(a, b, self.lam, self.fusion),
-            ("operator", Some(a), Some(f)) => Problem::generalized_lasso(a, b, f, self.lam),
-            (other, _, _) => {
-                Err(Error::Unsupported(format!("the penalty {other:?} does not fit the matrices given")))
-            }
-        };
-        problem?
-            .with_loss(self.loss()?)?
-            .with_ridge(self.ridge)?
-            .with_intercept(self.intercept)?
-            .with_nonnegative(self.positive)
-    }
-}
-
-fn slice<'a>(array: &'a Option<PyReadonlyArray1<f64>>) -> PyResult<Option<&'a [f64]>> {
-    Ok(array.as_ref().map(PyReadonlyArray1::as_slice).transpose()?)
-}
-
-/// States the problem for the first response, and hands it to `work` with all the responses.
-fn with_problem<T: Send>(
-    py: Python,
-    data: &Data,
-    options: &Options,
-    work: impl FnOnce(&Solver, &Problem, &[&[f64]], &Settings) -> splitfit::Result<T> + Send,
-) -> PyResult<T> {
-    let (a, f) = (
-        data.a.as_ref().map(Array::matrix).transpose()?,
-        data.operator.as_ref().map(Array::matrix).transpose()?,
-    );
-    let responses: Vec<&[f64]> =
-        data.responses.iter().map(PyReadonlyArray1::as_slice).collect::<Result<_, _>>()?;
-    let (weights, positions, mut settings) =
-        (slice(&data.weights)?, slice(&data.positions)?, Settings::default());
-    (settings.tolerance, settings.max_iterations) = (options.tol, options.max_iter);
-    runtime::run(py, &options.backend, settings, |solver, settings| {
-        let problem = options.problem(
-            a,
-            responses.first().ok_or(Error::Empty("there is no response"))?,
-            f,
-            positions,
-        )?;
-        work(solver, &weights.into_iter().try_fold(problem, Problem::with_weights)?, &responses, settings)
-    })
-}
-
-fn dictionaries(py: Python, fits: Vec<Fit>) -> PyResult<Vec<Bound<PyDict>>> {
-    let dictionary = |fit: Fit| {
-        let fields = PyDict::new(py);
-        fields.set_item("coef", fit.coefficients.into_pyarray(py))?;
-        fields.set_item("intercept", fit.intercept)?;
-        fields.set_item("objective", fit.objective)?;
-        fields.set_item("gap", fit.gap)?;
-        fields.set_item("status", fit.status.to_string())?;
-        fields.set_item("lam", fit.lambda)?;
-        fields.set_item("scale", fit.scale)?;
-        fields.set_item(
-            "outliers",
-            fit.downweighted.iter().map(|row| row.0 as i64).collect::<Vec<_>>().into_pyarray(py),
-        )?;
-        fields.set_item("n_iter", fit.iterations as u64 + fit.work.polish_steps)?;
-        fields.set_item("device", fit.device)?;
-        fields.set_item("notes", fit.notes)?;
-        Ok(fields)
-    };
-    fits.into_iter().map(dictionary).collect()
-}
-
-/// (count, ratio), or the values of lambda.
+/// (count, ratio), a count over the library's own span, or the values of lambda.
 #[derive(FromPyObject)]
 enum Lambdas<'py> {
     Values(PyReadonlyArray1<'py, f64>),
     Span(usize, f64),
+    Count(usize),
 }
 
 impl Lambdas<'_> {
@@ -142,12 +51,13 @@ impl Lambdas<'_> {
         match self {
             Lambdas::Values(values) => Grid::Values(values.as_array().to_vec()),
             &Lambdas::Span(count, ratio) => Grid::Span { count, ratio },
+            &Lambdas::Count(count) => Grid::Count(count),
         }
     }
 }
 
 #[pyfunction]
-fn solve<'py>(py: Python<'py>, data: Data, options: Options) -> PyResult<Vec<Bound<'py, PyDict>>> {
+fn solve<'py>(py: Python<'py>, data: Data, options: Options) -> PyResult<Vec<Fields<'py>>> {
     let fits = with_problem(py, &data, &options, |solver, problem, responses, settings| match responses {
         [_] => Ok(vec![solver.solve(problem, settings)?]),
         _ => solver.prepare(problem, settings)?.solve_each(responses),
@@ -156,23 +66,36 @@ fn solve<'py>(py: Python<'py>, data: Data, options: Options) -> PyResult<Vec<Bou
 }
 
 #[pyfunction]
-fn path<'py>(
+fn quantiles<'py>(
     py: Python<'py>,
     data: Data,
     options: Options,
-    lambdas: Lambdas,
-) -> PyResult<Vec<Bound<'py, PyDict>>> {
+    taus: Vec<f64>,
+) -> PyResult<Vec<Fields<'py>>> {
+    let fits = with_problem(py, &data, &options, |solver, problem, _, settings| {
+        solver.quantiles(problem, &taus, settings)
+    });
+    dictionaries(py, fits?)
+}
+
+#[pyfunction]
+fn path<'py>(py: Python<'py>, data: Data, options: Options, lambdas: Lambdas) -> PyResult<Vec<Fields<'py>>> {
     let grid = lambdas.grid();
-    dictionaries(
-        py,
-        with_problem(py, &data, &options, |solver, problem, _, settings| {
-            solver.path(problem, &grid, settings)
-        })?,
-    )
+    let fits = with_problem(py, &data, &options, |solver, problem, _, settings| {
+        solver.path(problem, &grid, settings)
+    });
+    dictionaries(py, fits?)
+}
+
+/// A number of random folds, or each fold's rows to train and to test on.
+#[derive(FromPyObject)]
+enum Splits<'py> {
+    Count(usize),
+    Given(Vec<[PyReadonlyArray1<'py, usize>; 2]>),
 }
 
 /// The path, each fold's scores, the index of the best fit, and the worst status.
-type Validation<'py> = (Vec<Bound<'py, PyDict>>, Vec<Vec<f64>>, usize, String);
+type Validation<'py> = (Vec<Fields<'py>>, Vec<Vec<f64>>, usize, String);
 
 #[pyfunction]
 fn cross_validate<'py>(
@@ -180,27 +103,44 @@ fn cross_validate<'py>(
     data: Data,
     options: Options,
     lambdas: Lambdas,
-    splits: Vec<(Vec<usize>, Vec<usize>)>,
+    splits: Splits,
 ) -> PyResult<Validation<'py>> {
-    let (grid, folds) = (lambdas.grid(), Folds::Given(splits));
+    let rows =
+        |[train, test]: &[PyReadonlyArray1<usize>; 2]| (train.as_array().to_vec(), test.as_array().to_vec());
+    let (grid, folds) = match splits {
+        Splits::Count(count) => (lambdas.grid(), Folds::Random { count, seed: 0 }),
+        Splits::Given(splits) => (lambdas.grid(), Folds::Given(splits.iter().map(rows).collect())),
+    };
     let found = with_problem(py, &data, &options, |solver, problem, _, settings| {
         solver.cross_validate(problem, &grid, &folds, settings)
     })?;
     Ok((dictionaries(py, found.fits)?, found.scores, found.best, found.status.to_string()))
 }
 
+/// The fit, its draws, and their worst status.
 #[pyfunction]
-fn devices(py: Python) -> Vec<(String, bool)> {
-    py.detach(|| {
-        splitfit::adapters().iter().map(|adapter| (adapter.to_string(), adapter.is_software())).collect()
-    })
+fn bootstrap<'py>(
+    py: Python<'py>,
+    data: Data,
+    options: Options,
+    count: usize,
+    seed: u64,
+) -> PyResult<(Fields<'py>, Vec<Vec<f64>>, String)> {
+    let mut draws = Draws::new(count, seed);
+    draws.clusters = data.clusters();
+    let found = with_problem(py, &data, &options, |solver, problem, _, settings| {
+        solver.bootstrap(problem, &draws, settings)
+    })?;
+    Ok((dictionaries(py, vec![found.fit])?.remove(0), found.draws, found.status.to_string()))
 }
 
 #[pymodule]
 fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_function(wrap_pyfunction!(solve, module)?)?;
+    module.add_function(wrap_pyfunction!(quantiles, module)?)?;
     module.add_function(wrap_pyfunction!(path, module)?)?;
     module.add_function(wrap_pyfunction!(cross_validate, module)?)?;
-    module.add_function(wrap_pyfunction!(devices, module)?)
+    module.add_function(wrap_pyfunction!(bootstrap, module)?)?;
+    module.add_function(wrap_pyfunction!(runtime::devices, module)?)
 }

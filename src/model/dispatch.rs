@@ -23,6 +23,10 @@ pub(super) async fn answer<'a>(
         (Penalty::Pursuit { sigma }, _) => vec![pursuit::solve(workspace, first, *sigma, run).await?],
         (_, Loss::ScaledHuber { scale, k }) => vec![scale::estimate(workspace, first, scale, k, run).await?],
         _ => {
+            if problems.len() == 1 && first.start.is_some() {
+                let form = workspace.form(first)?;
+                workspace.candidate = workspace.given_start(first, &form).or(workspace.candidate.take());
+            }
             let solutions = workspace.solve_together(problems, request(run.settings.tolerance), run).await?;
             solutions.into_iter().map(Answer::from).collect()
         }

@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::fit::Status;
 use crate::matrix::vector::{magnitude, typical};
 use crate::problem::{Loss, Problem, Scale};
-use crate::solver::{Planner, Request, Run, Solution, with_joint_scale};
+use crate::solver::{Planner, Request, Run, Solution, State, with_joint_scale};
 
 /// Φ⁻¹(0.75), the median of |r| for standard Gaussian noise.
 const GAUSSIAN_MAD: f64 = 0.674_489_750_196_081_7;
@@ -19,7 +19,8 @@ const COARSEST: f64 = 1e-3;
 const LARGEST_DELTA: f64 = 1e150;
 const LARGEST_K: f64 = 1e75;
 const STEPS: usize = 100;
-/// The secant may lower the scale by at most this factor beyond F itself, lest it jump over the root.
+/// A step may go this factor beyond F itself at first, and the second at most, lest it jump far over the root.
+const BOLD: f64 = 2.0;
 const BOLDEST: f64 = 30.0;
 /// The gap that is asked of the first solves, whose δ is far from right anyway.
 const ROUGH: f64 = 1e-4;
@@ -86,6 +87,8 @@ struct Root {
     /// The largest s known to lie below the root, and the smallest above.
     below: Option<f64>,
     above: Option<f64>,
+    /// Steps in a row for which the secant has pointed backwards, or too far.
+    streak: i32,
 }
 
 impl Root {
@@ -100,11 +103,12 @@ impl Root {
             *(if excess > 0.0 { &mut self.below } else { &mut self.above }) = Some(s);
         }
         let secant = self.last.replace((s, excess)).map(|(t, other)| s - excess * (s - t) / (excess - other));
-        let guess = secant
-            .filter(|guess| (guess - s) * excess > 0.0)
-            .unwrap_or(image)
-            .max(image / BOLDEST)
-            .min(image * BOLDEST);
+        // Where F hardly moves s and the secant is no guide, each step doubles the last.
+        let stride = secant.map_or(image, |_| s * (image / s).powi(2 << self.streak));
+        let (onward, bold) =
+            (secant.filter(|guess| (guess - s) * excess > 0.0), BOLD.powi(1 + self.streak).min(BOLDEST));
+        let guess = onward.unwrap_or(stride).max(image / bold).min(image * bold);
+        self.streak = if secant.is_none() || onward == Some(guess) { 0 } else { (self.streak + 1).min(20) };
         match (self.below, self.above) {
             (Some(low), Some(high)) if !(low < guess && guess < high) => low.midpoint(high),
             _ => guess,
@@ -217,6 +221,7 @@ pub(super) async fn estimate<'a>(
     let earlier = workspace.previous.as_ref().and_then(|(form, _)| form.loss);
     let signal = magnitude(form.objective.signal).or(magnitude(form.objective.variation)).unwrap_or(1.0);
     let mut s = earlier.and_then(|loss| magnitude(loss.linear_from() / k)).unwrap_or(signal / GAUSSIAN_MAD);
+    let given = workspace.given_start(problem, &form).map(|point| State::new(&form, point));
     let starts_roughly = earlier.is_none() && Planner::is_tall_and_smooth(&form);
     drop(form);
     // With a fixed penalty and a vanishing δ, the penalty decides the fit, and there is no other limit to solve for.
@@ -225,7 +230,9 @@ pub(super) async fn estimate<'a>(
 
     let (mut search, mut root, mut error) =
         (Search { problem, kind, k, lower_bound: 0.0 }, Root::default(), 1.0f64);
-    if kind == Scale::Joint
+    if let Some(image) = given.as_ref().and_then(|start| magnitude(search.image(&start.t.data))) {
+        (s, error, workspace.candidate) = (image, 0.0, given.map(|start| start.point));
+    } else if kind == Scale::Joint
         && earlier.is_none()
         && let Some(answer) = search.fit_jointly(workspace, s, run)?
     {

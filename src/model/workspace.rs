@@ -126,6 +126,23 @@ impl<'a> Workspace<'a> {
         Ok(solutions)
     }
 
+    /// The caller's start, unless something nearer is known. Only a smooth loss has multipliers that follow from it.
+    pub fn given_start(&self, problem: &Problem, form: &Form) -> Option<Point> {
+        let is_first = self.previous.is_none() && self.candidate.is_none() && self.estimate.is_none();
+        let start =
+            problem.start.as_ref().filter(|_| is_first && form.loss.is_some_and(|loss| loss.is_smooth()))?;
+        let mut x = form.centred(start.get(..form.columns())?);
+        // It has to respect the constraints.
+        if let Some((penalty, block)) = &form.coefficients {
+            for (&j, is_removed) in
+                penalty.columns.iter().zip(block.function.forced_to_zero(penalty.columns.len()))
+            {
+                x[j] = if is_removed || (penalty.nonnegative && x[j] < 0.0) { 0.0 } else { x[j] };
+            }
+        }
+        Some(Point::new(x, Point::origin(form).y.of_penalties()))
+    }
+
     /// Gives the next solve an estimate of the coefficients and any intercept, whose columns must be independent.
     pub fn start_near(&mut self, problem: &Problem<'a>, coefficients: &[f64]) -> Result<()> {
         let form = self.form(problem)?;

@@ -56,6 +56,8 @@ pub struct Problem<'a> {
     pub(crate) intercept: bool,
     pub(crate) standardize: bool,
     pub(crate) nonnegative: bool,
+    /// Coefficients, and then an intercept, for the first solve to start from.
+    pub(crate) start: Option<Arc<[f64]>>,
     factors: Option<Store<'a, f64>>,
     /// The fused lasso's D, unless that is the chain.
     neighbours: Option<Matrix<'a>>,
@@ -119,6 +121,7 @@ impl<'a> Problem<'a> {
             intercept: false,
             standardize: false,
             nonnegative: false,
+            start: None,
             factors: None,
             neighbours: None,
             groups: None,
@@ -262,7 +265,17 @@ impl<'a> Problem<'a> {
         let (a, penalty_scale) =
             (select(&matrices.a), Some(Arc::new(Pick::List(columns).gather(&matrices.penalty_scale))));
         let (survey, a) = (Deferred::ready(Survey::new(&a, self.weights.as_deref())?), Design::Given(a));
-        Ok(Problem { a, survey, penalty, lambda, penalty_scale, factors: None, groups: None, ..self.clone() })
+        Ok(Problem {
+            a,
+            survey,
+            penalty,
+            lambda,
+            penalty_scale,
+            factors: None,
+            groups: None,
+            start: None,
+            ..self.clone()
+        })
     }
 
     /// Whether the penalty ties the coefficients of features to one another.

@@ -106,6 +106,18 @@ impl<'a> Problem<'a> {
         Ok(Problem { nonnegative, ..self })
     }
 
+    /// Starts the first solve from these coefficients and this intercept, such as those of a similar fit.
+    ///
+    /// Under a smooth loss, a start that is within the tolerance is certified and returned as it is.
+    pub fn with_start(self, coefficients: &[f64], intercept: f64) -> Result<Self> {
+        self.allow("a start", self.has_loss() && self.has_features())?;
+        require_length("number of coefficients to start from", self.a.columns(), coefficients.len())?;
+        let start: std::sync::Arc<[f64]> = coefficients.iter().copied().chain([intercept]).collect();
+        let worst = start.iter().copied().find(|value| !value.is_finite());
+        require(worst.is_none(), "an entry of the start", worst.unwrap_or_default(), "finite")?;
+        Ok(Problem { start: Some(start), ..self })
+    }
+
     /// Multiplies each coefficient's share of ‖x‖₁ by a factor: 0 frees it, and infinity removes it.
     ///
     /// The members of a group must have the same factor.

@@ -66,14 +66,17 @@ pub(super) fn choose_columns(form: &Form, state: &State, kept: &[usize], extra: 
 /// How many rows near a kink could still change sides, for a solution on so many columns.
 fn margin(form: &Form, state: &State, columns: usize) -> usize {
     let (y, share) = (&state.point.y.data, form.rows() / ROW_SHARE);
-    let (Some(terms), Some(loss)) =
-        (form.data.function.scalars(), form.loss.filter(|loss| !loss.is_smooth()))
+    let (Some(terms), Some(loss)) = (form.data.function.scalars(), form.loss.filter(|loss| loss.is_robust()))
     else {
         return share;
     };
     // The further ADMM has gone, the fewer rows it leaves undecided.
     let undecided = terms.total(y, y, |term, y, _| term.contains(y).into()) as usize;
-    let of_admm = if undecided > 2 * columns { share.min(undecided) } else { share / 4 };
+    let of_admm = match undecided {
+        _ if loss.is_smooth() => share,
+        undecided if undecided > 2 * columns => share.min(undecided),
+        _ => share / 4,
+    };
     // Where the multipliers do not balance, about this many rows have to cross before they do.
     let imbalance = norm(&zip(&state.gradient(form), &form.column_scale, |g, scale| g * scale));
     let crossing = form.rows() as f64 * imbalance / (norm(&form.data.scale) * (loss.hi - loss.lo));

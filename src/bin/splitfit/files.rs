@@ -63,7 +63,7 @@ impl Output {
 
     /// For a result that was cut short: the same file if it is new, and otherwise a new one beside it.
     pub fn sparing(self) -> Self {
-        if !self.path.is_file() {
+        if !self.path.is_file() || self.is_stream() {
             return self;
         }
         let extension =
@@ -81,6 +81,11 @@ impl Output {
         Output { path }
     }
 
+    /// Whether it names an open stream, such as /dev/stdout, which may lead to a file that has other contents.
+    fn is_stream(&self) -> bool {
+        ["/dev/stdout", "/dev/stderr", "/dev/fd", "/proc"].iter().any(|start| self.path.starts_with(start))
+    }
+
     fn failure(&self, error: io::Error) -> Failure {
         Failure::Input(format!("cannot write {}: {error}", self.path.display()))
     }
@@ -90,7 +95,7 @@ impl Output {
         let existing = self.path.metadata().ok();
         match &existing {
             Some(metadata) if metadata.is_dir() => return Err(io::ErrorKind::IsADirectory.into()),
-            Some(metadata) if !metadata.is_file() => return Ok(None),
+            Some(metadata) if !metadata.is_file() || self.is_stream() => return Ok(None),
             Some(metadata) if metadata.permissions().readonly() => {
                 return Err(io::Error::other("it is read-only"));
             }
@@ -110,7 +115,7 @@ impl Output {
     pub fn write(&self, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<()> {
         let attempt = || {
             let Some((file, target)) = self.temporary()? else {
-                let mut out = BufWriter::new(File::create(&self.path)?);
+                let mut out = BufWriter::new(File::options().append(true).open(&self.path)?);
                 return write(&mut out).and_then(|()| out.flush());
             };
             let mut out = BufWriter::new(file.as_file());

@@ -176,7 +176,7 @@ fn quantiles_and_draws_that_cannot_work_are_refused() {
         ("lad --seed 1", "--bootstrap"),
         ("lad --bootstrap 50 --cluster plant", "no column \"plant\""),
         ("lad --bootstrap 50 --cluster stack.loss", "target"),
-        ("lad --bootstrap 50 --cluster Air.Flow --features Air.Flow", "cannot be a feature"),
+        ("lad --weights Air.Flow --features Air.Flow", "cannot be a feature"),
     ] {
         Folder::new().refuses(&format!("{options} {STACKLOSS}"), &[words]);
     }

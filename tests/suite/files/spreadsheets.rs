@@ -118,6 +118,25 @@ fn what_stands_around_the_data_is_left_out_with_a_note() {
 }
 
 #[test]
+fn levels_and_slips_are_not_taken_for_summaries_or_units() {
+    let folder = Folder::new();
+    for levels in [["Y", "N"], ["Partial", "Total"], ["Low", "Average"], ["ND", "SD"]] {
+        for half in [|i: usize| i % 2, |i: usize| i / 4, |i: usize| i / 7] {
+            let rows: String =
+                (0..8).map(|i| format!("{},{},{}\n", levels[half(i)], 2018 + i, 170 + i * i % 5)).collect();
+            assert_eq!(fit(&folder, format!("kind,year,yield\n{rows}"), "")["rows"], 8);
+        }
+    }
+    folder.put("data", "soil,yield\nclay,1\nloam,2\nloam,4\n").json(&format!("{FIT} --save model"));
+    assert_close(
+        &folder.feed("predict model -", b"soil,yield\nclay,tbd\nloam,1\nloam,2\n").predictions(),
+        &[1.0, 3.0, 3.0],
+        1e-9,
+    );
+    folder.put("data", "soil,yield\nclay,absent\nloam,2\nclay,4\nloam,3\n").refuses(FIT, &["absent"]);
+}
+
+#[test]
 fn a_header_of_numbers_is_told_from_data() {
     let (folder, mut sheet) = (Folder::new(), Sheet::new());
     sheet

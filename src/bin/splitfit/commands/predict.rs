@@ -33,7 +33,12 @@ pub fn run(model: &Path, data: &Path, id: Option<&str>, format: &Format) -> Resu
     let rows = placement.rows().count();
     let missing = rows - predictions[0].iter().filter(|value| !value.is_nan()).count();
     if missing > 0 {
-        tell("warning", format!("{missing} of {rows} rows have a missing value, so their prediction is NaN"));
+        tell(
+            "warning",
+            format!(
+                "{missing} of {rows} rows are no data or have a missing value, so their prediction is NaN"
+            ),
+        );
     }
     let head =
         |k: usize| record.fits.get(k).map_or("prediction".into(), |fit| format!("prediction_{}", fit.tau));
@@ -60,7 +65,11 @@ fn predict(
     }
     let saved = record.columns.as_deref().unwrap_or_default();
     let wanted: Vec<&str> = saved.iter().map(|column| column.name.as_str()).chain(id).collect();
-    let table = Table::open(source, format, Expect::Columns(&wanted))?;
+    let table = Table::open(
+        source,
+        format,
+        if saved.is_empty() { Expect::Columns(&wanted) } else { Expect::Saved(&wanted) },
+    )?;
     let (survey, id) = (Survey::new(&table, saved)?, id.map(|name| table.find(name)).transpose()?);
     if let Some(line) = survey.after_blank {
         tell(

@@ -31,9 +31,10 @@ const GAPS: [&str; 22] = [
     "k.A.",
     "(NA)",
 ];
-const CURRENCY_CODES: [&str; 30] = [
+const CURRENCY_CODES: [&str; 40] = [
     "USD", "EUR", "GBP", "JPY", "CNY", "RMB", "CHF", "CAD", "AUD", "NZD", "SEK", "NOK", "DKK", "PLN", "CZK",
     "HUF", "INR", "BRL", "MXN", "ZAR", "KRW", "SGD", "HKD", "kr", "kr.", "zł", "Kč", "Fr.", "Rs", "Rs.",
+    "RUB", "руб.", "TRY", "TL", "RON", "lei", "Ft", "円", "元", "원",
 ];
 
 pub fn is_missing(field: &str) -> bool {
@@ -195,5 +196,5 @@ pub fn resembles_number(field: &str) -> bool {
 /// Words, as against a number, a gap, or a number with a slip in it.
 pub fn is_words(field: &str) -> bool {
     let count = |test: fn(&char) -> bool| field.chars().filter(test).count();
-    !is_gap(field) && !resembles_number(field) && count(char::is_ascii_digit) <= count(|c| c.is_alphabetic())
+    !is_gap(field) && !resembles_number(field) && count(|c| c.is_numeric()) <= count(|c| c.is_alphabetic())
 }

@@ -13,6 +13,7 @@ use super::kind::Kind;
 use super::records::Visitor;
 use super::source::Source;
 use super::text::tidy;
+use crate::console::tell;
 use crate::failure::{Failure, Result, guarded};
 
 /// Cells that are held as text at a time.
@@ -36,7 +37,7 @@ fn batches(source: &Source) -> Result<Box<dyn RecordBatchReader>> {
     })
 }
 
-/// An entry as a table would spell it. Lists, bytes and the like are empty.
+/// An entry as a table would spell it. A duration or a time of day is in seconds, and a list or the like is empty.
 fn field(array: &dyn Array, i: usize) -> String {
     if array.is_null(i) {
         return String::new();
@@ -54,6 +55,8 @@ fn field(array: &dyn Array, i: usize) -> String {
         DataType::Utf8 => tidy(array.as_string::<i32>().value(i)).into(),
         DataType::LargeUtf8 => tidy(array.as_string::<i64>().value(i)).into(),
         DataType::Utf8View => tidy(array.as_string_view().value(i)).into(),
+        DataType::Binary => tidy(&String::from_utf8_lossy(array.as_binary::<i32>().value(i))).into(),
+        DataType::LargeBinary => tidy(&String::from_utf8_lossy(array.as_binary::<i64>().value(i))).into(),
         DataType::Dictionary(..) => {
             let dictionary = array.as_any_dictionary();
             field(dictionary.keys(), i).parse().map_or(String::new(), |key| field(dictionary.values(), key))
@@ -61,7 +64,13 @@ fn field(array: &dyn Array, i: usize) -> String {
         _ => downcast_integer_array!(
             array => array.value(i).to_string(),
             _ => downcast_temporal_array!(
-                array => array.value_as_datetime(i).map_or(String::new(), |time| time.to_string().replace(" 00:00:00", "")),
+                array => {
+                    let since_midnight = || array.value_as_time(i).map(|time| time - chrono::NaiveTime::MIN);
+                    match array.value_as_duration(i).or_else(since_midnight).filter(|_| !matches!(array.data_type(), DataType::Timestamp(..) | DataType::Date32 | DataType::Date64)) {
+                        Some(span) => spell(span.as_seconds_f64()),
+                        None => array.value_as_datetime(i).map_or(String::new(), |time| time.to_string().replace(" 00:00:00", "")),
+                    }
+                }
                 _ => String::new()
             )
         ),
@@ -71,6 +80,19 @@ fn field(array: &dyn Array, i: usize) -> String {
 pub fn scan(source: &Source, visit: Visitor) -> Result<()> {
     let mut batches = guarded(|| batches(source))?;
     let schema = batches.schema();
+    for field in schema.fields() {
+        if field.extension_type_name() == Some("pandas.period") {
+            tell(
+                "warning",
+                format!(
+                    "column \"{}\" is read as a count of periods since 1970, and not as days",
+                    field.name()
+                ),
+            );
+        } else if field.data_type().is_nested() {
+            tell("note", format!("column \"{}\" holds lists or records, which are not read", field.name()));
+        }
+    }
     // This is what pandas calls an index without a name.
     let names = schema
         .fields()

@@ -121,6 +121,10 @@ impl Reader {
     pub fn of_positions(survey: &Survey, column: usize, saved: Option<&Spelling>) -> Result<Self> {
         match survey.dates(column, saved)? {
             Some(spelling) => Ok(Self::with(survey, column, Parser::Dates(spelling))),
+            None if survey.tallies[column].numbers == 0 && survey.tallies[column].texts > 0 => refuse!(
+                "column \"{}\" holds neither numbers nor dates of a known form; --date-format names one, as in %y-%b for 21-Jan",
+                survey.table.name(column)
+            ),
             None => Self::of_numbers(survey, column, None),
         }
     }

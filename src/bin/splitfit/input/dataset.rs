@@ -246,7 +246,10 @@ fn from_table(table: &Table, response: Option<Vec<f64>>, request: &Request) -> R
         .collect::<Result<_>>()?;
     others.extend(position.map(|j| Reader::of_positions(&survey, j, None)).transpose()?);
     others.extend(cluster.map(|j| Reader::of_labels(&survey, j)));
-    let taken: Vec<usize> = [target, weights, position, cluster, id].into_iter().flatten().collect();
+    // The clusters are a feature too only if they are named as one.
+    let unnamed_cluster =
+        cluster.filter(|_| request.features.is_none_or(|features| features.names.is_empty()));
+    let taken: Vec<usize> = [target, weights, position, unnamed_cluster, id].into_iter().flatten().collect();
     let readers =
         request.features.map(|features| features::readers(&survey, features, &taken)).transpose()?;
     let rows = columns::read(&survey, readers.unwrap_or_default(), others)?;

@@ -4,7 +4,7 @@ use chrono::{DateTime, Datelike, NaiveDate, NaiveDateTime};
 use serde::{Deserialize, Serialize};
 
 /// In order of preference. Each may be followed by a time and a zone.
-const DAYS: [&str; 33] = [
+const DAYS: [&str; 35] = [
     "%d/%m/%y",
     "%m/%d/%y",
     "%d.%m.%y",
@@ -28,6 +28,8 @@ const DAYS: [&str; 33] = [
     "%y-%m-%d",
     "%y.%m.%d",
     "%B %d %Y",
+    "%B. %d, %Y",
+    "%d %B. %Y",
     "%d %B, %Y",
     "%d. %B %Y",
     "%d %B %y",
@@ -45,7 +47,9 @@ const PERIODS: [&str; 18] = [
     "%Y Q%q", "%Y-Q%q", "Q%q %Y", "Q%q-%Y", "Q%q/%Y", "%qQ%Y", "%G-W%V",
 ];
 /// These look like numbers, so they count only where dates are wanted.
-const DIGITS: [&str; 2] = ["%Y%m%d", "%Y%m"];
+const DIGITS: [&str; 4] = ["%Y%m%d", "%Y%m", "%Y%m%d%H%M", "%Y%m%d%H%M%S"];
+/// These too, and they fit too many plain numbers to be taken unasked.
+const DOUBTFUL: [&str; 5] = ["%Y.%m", "%m.%Y", "%d%m%Y", "%m%d%Y", "%y%m%d"];
 const TIMES: [&str; 7] =
     ["T%H:%M:%S%.f", " %H:%M:%S%.f", "T%H:%M", " %H:%M", " %I:%M:%S %p", " %I:%M %p", "T%H%M%S"];
 /// A format is given up once it has failed this many more fields than it fits.
@@ -106,6 +110,10 @@ fn days(time: NaiveDateTime) -> f64 {
 impl Spelling {
     pub fn has_short_years(&self) -> bool {
         self.format.contains("%y")
+    }
+
+    pub fn is_doubtful(&self) -> bool {
+        DOUBTFUL.contains(&self.format.as_str())
     }
 
     pub fn is_period(&self) -> bool {
@@ -182,7 +190,7 @@ impl<'f> Formats<'f> {
             Some(format) => Formats { list: vec![format], given: true, stated: 1 },
             None => Formats {
                 stated: saved.len(),
-                list: [&saved[..], &DAYS, &PERIODS, &DIGITS].concat(),
+                list: [&saved[..], &DAYS, &PERIODS, &DIGITS, &DOUBTFUL].concat(),
                 given: false,
             },
         }
@@ -190,11 +198,11 @@ impl<'f> Formats<'f> {
 
     /// Whether a field that is also a number may be a date in format k.
     fn admits_number(&self, k: usize, field: &str) -> bool {
-        let digits = if self.list[k] == DIGITS[0] { 8 } else { 6 };
+        let format = self.list[k];
+        let has_length = field.len() == format.len() + 2 * usize::from(format.contains('Y'));
+        let has_century = ["18", "19", "20"].iter().any(|start| field.starts_with(start));
         k < self.stated
-            || (DIGITS.contains(&self.list[k])
-                && field.len() == digits
-                && ["18", "19", "20"].iter().any(|start| field.starts_with(start)))
+            || (has_length && (DOUBTFUL.contains(&format) || (DIGITS.contains(&format) && has_century)))
     }
 }
 
@@ -257,7 +265,10 @@ impl Calendar {
         let is_rival = |&other: &usize| {
             let plausible = !formats.list[other].starts_with("%y")
                 || (self.trials[other].is_sorted() && !trial.is_sorted());
-            !is_stated && self.trials[other].digest != trial.digest && plausible
+            !is_stated
+                && !DOUBTFUL.contains(&formats.list[other])
+                && self.trials[other].digest != trial.digest
+                && plausible
         };
         let first_year = saved
             .filter(|saved| saved.has_short_years())

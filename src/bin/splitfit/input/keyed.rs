@@ -1,6 +1,6 @@
 //! Files with one value for each coefficient: in the features' order, or beside their names.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use super::cell::{self, key, looser_key};
@@ -11,7 +11,7 @@ use super::records::{Records, is_blank};
 use super::side::{self, in_file, side_format};
 use super::source::Source;
 use crate::args::{Decimal, Format};
-use crate::console::listing;
+use crate::console::{listing, tell};
 use crate::failure::{Result, refuse};
 
 const LISTED: usize = 10;
@@ -57,13 +57,18 @@ fn records(source: &Source, format: &Format) -> Result<(Vec<Vec<String>>, Option
 
 /// Names beside their values, or above them; `None` if the records have no feature's name.
 fn pairs<'r>(rows: &'r [Vec<String>], names: &Names) -> Option<Vec<(&'r str, &'r str)>> {
-    // R and pandas put a column of row numbers first.
-    let last_two = |row: &'r Vec<String>| {
-        row.last_chunk().filter(|_| row.len() <= 3).map(|[name, value]| (&name[..], &value[..]))
+    // The names are in the column that has most of them, and their values in the next, or else the one before.
+    // A heading may lack a name for a column of row numbers.
+    let headless = &rows
+        [usize::from(rows.len() > 1 && rows[0].len() < rows[1].len() && names.find(&rows[0][0]).is_none())..];
+    let is_table =
+        rows.len() > 1 || rows.first().is_some_and(|row| row.len() == 2 && names.find(&row[1]).is_none());
+    let beside = |j: usize| {
+        let pair = |row: &'r Vec<String>| {
+            Some((&row.get(j)?[..], &row.get(j + 1).or_else(|| row.get(j.checked_sub(1)?))?[..]))
+        };
+        headless.iter().map(pair).collect::<Option<Vec<_>>>().filter(|_| is_table)
     };
-    let headless = &rows[usize::from(rows.len() > 1 && rows[0].len() == 1)..];
-    let beside: Option<Vec<_>> = headless.iter().map(last_two).collect();
-    let swapped = beside.as_ref().map(|pairs| pairs.iter().map(|&(value, name)| (name, value)).collect());
     let above = match rows {
         [names, values] if names.len() == values.len() => {
             Some(names.iter().zip(values).map(|(name, value)| (&name[..], &value[..])).collect())
@@ -75,10 +80,10 @@ fn pairs<'r>(rows: &'r [Vec<String>], names: &Names) -> Option<Vec<(&'r str, &'r
             .iter()
             .filter(|pair| names.find(pair.0).is_some())
             .map(|pair| pair.0)
-            .collect::<std::collections::HashSet<_>>()
+            .collect::<HashSet<_>>()
             .len()
     };
-    [above, swapped, beside].into_iter().flatten().max_by_key(known).filter(|pairs| known(pairs) > 0)
+    [above, beside(1), beside(0)].into_iter().flatten().max_by_key(known).filter(|pairs| known(pairs) > 0)
 }
 
 fn by_name(pairs: &[(&str, &str)], names: &Names, features: &[String]) -> Result<Vec<String>> {
@@ -124,10 +129,28 @@ pub fn words(path: &Path, format: &Format, data: &Dataset, features: &[String]) 
         }
         let (rows, delimiter) = records(source, &side_format(format))?;
         let has_decimal_commas = delimiter == Some(b',') && format.decimal == Some(Decimal::Comma);
-        if let Some(pairs) = pairs(&rows, &names) {
+        // An indicator's name has an equals sign of its own.
+        let split = |row: &Vec<String>| {
+            row.join(" ")
+                .rsplit_once(['=', ':'])
+                .map(|(name, value)| vec![name.trim().into(), value.trim().into()])
+        };
+        let assigned: Option<Vec<Vec<String>>> = rows.iter().map(split).collect();
+        let known =
+            |pairs: &Vec<(&str, &str)>| pairs.iter().filter(|pair| names.find(pair.0).is_some()).count();
+        if let Some(pairs) = [Some(&rows), assigned.as_ref()]
+            .into_iter()
+            .flatten()
+            .filter_map(|rows| pairs(rows, &names))
+            .max_by_key(known)
+        {
             return by_name(&pairs, &names, features);
         } else if let Some(values) = by_number(&rows, count).filter(|_| !has_decimal_commas) {
             return Ok(values);
+        }
+        let firsts: HashSet<&String> = rows.iter().filter(|row| row.len() == 2).map(|row| &row[0]).collect();
+        if delimiter == Some(b' ') && rows.len() > 1 && firsts.len() == rows.len() {
+            tell("warning", format!("\"{}\" is not a feature, so each whole line is one label", rows[0][0]));
         }
         match rows.iter().find(|row| row.len() > 1) {
             Some(row) if rows.len() > 1 && delimiter != Some(b' ') && !has_decimal_commas => refuse!(

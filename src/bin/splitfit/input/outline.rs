@@ -22,6 +22,8 @@ const UNIT_ROWS: usize = 3;
 pub enum Expect<'e> {
     /// Data, in which these columns will be looked for.
     Columns(&'e [&'e str]),
+    /// Data, of which only these columns will be read.
+    Saved(&'e [&'e str]),
     /// A matrix or a vector, whose first row may well be 0 1 2.
     Numbers,
 }
@@ -183,13 +185,20 @@ impl Sample {
             heads.iter().all(|&(head, _)| head.fract() == 0.0 && (1800.0..=2100.0).contains(&head));
         let are_unlike = 4 * heads.iter().filter(is_unlike).count() > 3 * heads.len();
         let is_scale = is_ordered && (is_even || are_years || steps.len() >= 8);
-        (is_scale || are_unlike).then_some(is_scale && are_unlike)
+        let is_rounder = |&(head, j): &(f64, usize)| {
+            head.fract() == 0.0
+                && 4 * below(j).filter(|value| value.fract() != 0.0).count() > 3 * below(j).count()
+        };
+        (is_scale || are_unlike || (is_ordered && heads.iter().all(is_rounder)))
+            .then_some(is_scale && are_unlike)
     }
 
     /// pandas numbers the columns that it has no names for.
     fn is_numbered(&self, k: usize) -> bool {
         let names = self.records[k].iter().skip_while(|name| name.is_empty());
-        self.width > 2 && names.enumerate().all(|(j, name)| *name == j.to_string())
+        (self.width > 2 || self.records[k][0].is_empty())
+            && self.width > 1
+            && names.enumerate().all(|(j, name)| *name == j.to_string())
     }
 
     fn is_header(&self, k: usize, expect: Expect) -> bool {
@@ -204,8 +213,12 @@ impl Sample {
         let found = match expect {
             _ if evident => Some(true),
             Expect::Numbers => (self.is_numbered(k) && fields[0].is_empty()).then_some(true),
-            Expect::Columns(wanted) if self.is_numbered(k) || wanted.iter().any(is_wanted) => Some(true),
-            Expect::Columns(_) => self.has_numbers_for_names(k),
+            Expect::Columns(wanted) | Expect::Saved(wanted)
+                if self.is_numbered(k) || wanted.iter().any(is_wanted) =>
+            {
+                Some(true)
+            }
+            Expect::Columns(_) | Expect::Saved(_) => self.has_numbers_for_names(k),
         };
         match found {
             Some(true) if 2 * texts < self.numeric.len() => tell(
@@ -244,16 +257,33 @@ impl Sample {
         names
     }
 
+    /// Whether record k under a header has units and no data.
     fn has_units(&self, k: usize, missing: &[String]) -> bool {
         let is_marked =
             self.over_numbers(k).any(|field| missing.iter().any(|mark| mark == field) && !is_gap(field));
         let (numbers, words) = (self.count(k, is_number), self.count(k, is_words));
         // A 1 is the unit of a pure number.
         let ones = self.count(k, |field| field == "1");
-        !is_marked
-            && words > ones
-            && numbers == ones
-            && 2 * words >= self.count(k, is_text)
+        let texts = || {
+            self.records[k]
+                .iter()
+                .enumerate()
+                .filter(|(j, field)| !self.numeric.contains(j) && !is_gap(field))
+        };
+        let recurs = |(j, field): (usize, &String)| {
+            self.records[k + 1..].iter().any(|below| below.get(j) == Some(field))
+        };
+        let is_plainly_unit =
+            |field: &str| field.starts_with(['(', '[']) || field.to_lowercase().contains("yy");
+        // One word over numbers may as well be a slip in the first row.
+        let is_clear = words > 1
+            || self.over_numbers(k).any(is_plainly_unit)
+            || texts().all(|(_, field)| is_plainly_unit(field));
+        let are_words = words > ones && numbers == ones && 2 * words >= self.count(k, is_text);
+        are_words
+            && is_clear
+            && !is_marked
+            && !texts().any(recurs)
             && self.body.last().is_some_and(|&last| k < last)
     }
 }
@@ -273,7 +303,7 @@ impl Outline {
         let top = match (format.skip, expect) {
             (Some(_), _) => Some(0),
             _ if format.header == Some(false) => None,
-            (_, Expect::Columns(wanted)) => sample.evident_header(wanted),
+            (_, Expect::Columns(wanted) | Expect::Saved(wanted)) => sample.evident_header(wanted),
             (_, Expect::Numbers) => sample.evident_header(&[]),
         };
         let top = top.or_else(|| (0..last).find(|&k| !sample.is_title(k))).unwrap_or(last);
@@ -290,8 +320,11 @@ impl Outline {
             let names = (1..=sample.width).map(|j| format!("x{j}")).collect();
             return Ok(Outline { names, has_header: false, first_line: line, numeric });
         }
-        let mut first_line = line + 1;
-        for k in (top + 1..=last).take(UNIT_ROWS).take_while(|&k| sample.has_units(k, &format.missing)) {
+        let (names, mut first_line) = (sample.names(top), line + 1);
+        // Words in columns that nobody will read say nothing of a row.
+        let is_read = |&j: &usize| !matches!(expect, Expect::Saved(wanted) if !wanted.iter().any(|name| names.get(j).is_some_and(|own| looser_key(own) == looser_key(name))));
+        let unit_rows = if numeric.iter().any(is_read) { UNIT_ROWS } else { 0 };
+        for k in (top + 1..=last).take(unit_rows).take_while(|&k| sample.has_units(k, &format.missing)) {
             let shown: Vec<&str> = sample.over_numbers(k).take(4).collect();
             tell(
                 "note",
@@ -299,6 +332,6 @@ impl Outline {
             );
             first_line = sample.lines[k] + 1;
         }
-        Ok(Outline { names: sample.names(top), has_header: true, first_line, numeric })
+        Ok(Outline { names, has_header: true, first_line, numeric })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::io::{self, Read};
 
-use super::cell::is_number;
+use super::cell::{is_gap, is_number};
 use super::text::LONGEST_LINE;
 use crate::failure::{Result, refuse};
 
@@ -73,16 +73,17 @@ impl<R: Read> Read for Balanced<R> {
 
 /// Fails if the lines of a record are each a row in their own right, as they are between two ditto or inch marks.
 pub fn require_one_row(line: usize, fields: &[&str], delimiter: u8) -> Result<()> {
-    let (separator, mut places) = (char::from(delimiter), None);
-    for text in fields.join(&separator.to_string()).split('\n') {
-        let numbers: Vec<bool> = text.split(separator).map(|field| is_number(field.trim())).collect();
-        let shared = |known: Vec<bool>| known.iter().zip(&numbers).map(|(a, b)| a & b).collect();
-        if numbers.len() != fields.len() {
-            return Ok(());
-        }
-        places = Some(places.map_or(numbers.clone(), shared));
+    let separator = char::from(delimiter);
+    let text = fields.join(&separator.to_string());
+    let rows: Vec<Vec<&str>> =
+        text.lines().filter(|line| !line.is_empty()).map(|line| line.split(separator).collect()).collect();
+    if rows.len() < 2 || rows.iter().any(|row| row.len() != fields.len()) {
+        return Ok(());
     }
-    if places.is_some_and(|places| places.contains(&true)) {
+    // Rows have their numbers in the same columns.
+    let numbers = |j: usize| rows.iter().filter(|row| is_number(row[j])).count();
+    let is_mixed = |j: usize| numbers(j) > 0 && rows.iter().any(|row| !is_number(row[j]) && !is_gap(row[j]));
+    if (0..fields.len()).any(|j| numbers(j) > 1) && !(0..fields.len()).any(is_mixed) {
         refuse!("{}", advice(line));
     }
     Ok(())

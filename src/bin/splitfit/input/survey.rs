@@ -122,7 +122,16 @@ impl<'t, 's> Survey<'t, 's> {
         let place = format!("line {line}, column \"{}\": \"{field}\"", self.table.name(column));
         let options = "--decimal point or --decimal comma";
         match (saved, delimiter) {
-            // Semicolons go with decimal commas, so they outweigh a model that had points.
+            // Commas between fields go with decimal points, as semicolons go with decimal commas.
+            (Some(Decimal::Comma), Some(b',')) if !field.contains(',') && self.tallies.len() > 1 => {
+                tell(
+                    "note",
+                    format!(
+                        "{place} is read with a decimal point, unlike the model's; {options} overrules it"
+                    ),
+                );
+                Ok(Some(Decimal::Point))
+            }
             (Some(mark), _) if mark == Decimal::Comma || delimiter != Some(b';') => {
                 if (mark == Decimal::Comma) != (delimiter == Some(b';'))
                     && (mark == Decimal::Comma || field.contains(','))
@@ -170,7 +179,8 @@ impl<'t, 's> Survey<'t, 's> {
 
     /// Whether a column of numbers could all be dates such as 20240113.
     pub fn has_digit_dates(&self, column: usize) -> bool {
-        self.tallies[column].is_numeric() && self.best_dates(column, None).is_some()
+        self.tallies[column].is_numeric()
+            && self.best_dates(column, None).is_some_and(|dates| !dates.spelling.is_doubtful())
     }
 
     /// The spelling of a column in which dates are wanted. It fails if two fit and disagree, and tells of any guess.
@@ -187,7 +197,15 @@ impl<'t, 's> Survey<'t, 's> {
             );
         }
         let is_guess = !is_stated && self.tallies[column].is_numeric();
-        if is_guess && self.tallies[column].counts_rows() && format == "%Y%m" {
+        if is_guess && self.tallies[column].counts_rows() && format != "%Y%m%d" {
+            return Ok(None);
+        } else if is_guess && spelling.is_doubtful() {
+            tell(
+                "warning",
+                format!(
+                    "column \"{name}\" is read as numbers; if \"{field}\" is a date, add --date-format {format}"
+                ),
+            );
             return Ok(None);
         }
         if is_guess || (spelling.has_short_years() && !(is_stated && saved.is_some())) {

@@ -34,7 +34,7 @@ impl<'s> Table<'s> {
         let records = Records::open(source, format)?;
         let Outline { names, has_header, first_line, numeric } = Outline::new(&records, format, expect)?;
         let sentinels = format.missing.iter().filter_map(|mark| mark.parse().ok()).collect();
-        let is_data = matches!(expect, Expect::Columns(_));
+        let is_data = !matches!(expect, Expect::Numbers);
         Ok(Table { records, format, names, has_header, is_data, first_line, numeric, sentinels })
     }
 
@@ -112,7 +112,10 @@ impl<'s> Table<'s> {
             }
             let apart = !held.is_empty() || next.is_some_and(|next| line > next);
             next = Some(line + 1);
-            if has_layout && is_blank(fields) {
+            // Only a program writes an empty field in a lone column of text, and it means a missing value.
+            let is_gap_in_series =
+                self.is_data && self.names.len() == 1 && fields.len() == 1 && self.delimiter().is_some();
+            if has_layout && is_blank(fields) && !is_gap_in_series {
                 held.push((line, vec![String::new()]));
             } else if has_layout && remarks < FOOTNOTES && self.is_remark(fields, apart) {
                 remarks += 1;

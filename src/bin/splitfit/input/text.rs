@@ -40,7 +40,18 @@ impl<R: Read> Read for Lines<R> {
                 return Ok(1);
             }
             let mut kept = 0;
-            for k in 0..read {
+            // Most text needs no change.
+            let is_special =
+                |byte: u8| matches!(byte, b'\r' | 0x1a) || (byte == b'\t' && self.tabs_are_spaces);
+            if read > 0
+                && self.skip == 0
+                && self.previous != b'\r'
+                && !out[..read].iter().fold(false, |any, &byte| any | is_special(byte))
+            {
+                (kept, self.previous) = (read, out[read - 1]);
+            }
+            let first = kept;
+            for k in first..read {
                 let byte = out[k];
                 out[kept] = match byte {
                     b'\r' => b'\n',

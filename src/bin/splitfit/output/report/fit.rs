@@ -9,6 +9,7 @@ use super::page::{self, Figure, Section, convergence, figures, huber, losses};
 use super::plot::{BLUE, GREEN, GREY, PALETTE, Plot, RED};
 use super::{coefficients, image};
 use crate::output::account::Account;
+use crate::output::blocks::Block;
 use crate::output::outcome::{Outcome, delta};
 use crate::output::summary::{self, Summary};
 use crate::output::{pieces, tables};
@@ -17,6 +18,8 @@ use crate::output::{pieces, tables};
 const OUTLYING: f64 = 4.45;
 /// With more knots than this, they are not marked.
 const MARKED_KNOTS: usize = 60;
+/// Rows that fit on a screen.
+const SHORT_TABLE: usize = 20;
 
 pub fn write(out: &mut dyn Write, account: &Account, history: &[Iterate]) -> Result<()> {
     let Summary { result, details, facts } = Summary::new(account);
@@ -27,9 +30,10 @@ pub fn write(out: &mut dyn Write, account: &Account, history: &[Iterate]) -> Res
         }
         _ => Default::default(),
     };
-    // A picture shows a trend or an image better than a sample of its points does, so there it comes first.
+    // A picture shows a trend or an image better than a sample of its points does, and a long table would hide it.
+    let is_short = !matches!(&result[0], Block::Table(rows) if rows.len() > SHORT_TABLE);
     let (first, second) =
-        if account.data.stored.is_some() { (result, Vec::new()) } else { (Vec::new(), result) };
+        if account.data.stored.is_some() && is_short { (result, Vec::new()) } else { (Vec::new(), result) };
     let sections = [
         Section {
             blocks: first.into_iter().chain([facts]).collect(),

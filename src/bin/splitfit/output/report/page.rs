@@ -16,7 +16,8 @@ dl{display:grid;grid-template-columns:max-content 1fr;gap:.15em 1em}dt{font-weig
 ul{background:#fff7e0;border-left:4px solid #e69f00;padding:.6em 1em .6em 1.8em}\
 .figures{display:grid;grid-template-columns:repeat(auto-fill,minmax(min(100%,360px),1fr));gap:1.5em;margin-top:1.2em}\
 figure{margin:0}figcaption{font-weight:600;margin-bottom:.3em}svg,img{width:100%;height:auto}\
-img{image-rendering:pixelated;max-height:80vh;object-fit:contain;object-position:top}";
+img{image-rendering:pixelated;max-height:80vh;object-fit:contain;object-position:top}\
+@media(max-width:500px){table{font-size:12px}th,td{padding:.25em .35em}}";
 
 pub struct Figure {
     pub caption: String,

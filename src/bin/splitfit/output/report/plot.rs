@@ -136,6 +136,7 @@ impl<'p> Plot<'p> {
         let (x, y) = (self.range(|point| point.0, 0.03), self.range(|point| point.1, 0.03));
         let label =
             |axis: usize, value: f64, range: &Range<f64>| match (self.logarithmic[axis], self.x_format) {
+                (true, _) if value.abs() <= 3.0 => crate::console::rough(10f64.powf(value)),
                 (true, _) if range.end - range.start > 4.0 && value.fract() == 0.0 => format!("1e{value}"),
                 (true, _) => format!("{:.1e}", 10f64.powf(value)),
                 (_, Some(format)) if axis == 0 => format(value),

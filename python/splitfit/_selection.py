@@ -1,0 +1,93 @@
+"""Choosing alpha by cross-validation."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn import get_config
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+
+from . import _elastic
+from ._base import Penalised, parameters
+from ._solve import Data, Labels, MatrixLike, Options, Result, Vector, lambdas, warn_of
+
+
+class _Chosen:
+    alpha_: float
+    alphas_: Vector
+    loss_path_: Vector
+    """The mean loss on each fold's test rows, with a row for each alpha."""
+
+
+@parameters
+class CrossValidated(_Chosen, Penalised):
+    """`alphas` is their number, down to `eps` times the first; or their values."""
+
+    eps: float = 1e-3
+    alphas: int | ArrayLike = 100
+    cv: Any = None
+    n_jobs: int | None = None
+
+    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None, **params: Any) -> Self:
+        """Fit the model. With metadata routing enabled, `params` such as `groups` go to the splitter."""
+        if not get_config()["enable_metadata_routing"]:
+            if params:
+                raise ValueError(
+                    f"Passing {sorted(params)} to {type(self).__name__}.fit is only supported if "
+                    "enable_metadata_routing=True, which sklearn.set_config sets"
+                )
+            return self._fit(X, y, sample_weight)
+        if sample_weight is not None and self.get_metadata_routing().consumes("fit", ["sample_weight"]):
+            params["sample_weight"] = sample_weight
+        return self._fit(
+            X, y, sample_weight, for_splitter=process_routing(self, "fit", **params).splitter.split
+        )
+
+    def get_metadata_routing(self) -> Any:
+        """The splitter's `split` is given what it asks for."""
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        return router.add(
+            splitter=check_cv(self.cv), method_mapping=MethodMapping().add(caller="fit", callee="split")
+        )
+
+    def _splits(self, data: Data) -> list[tuple[Labels, Labels]]:
+        rows = np.arange(len(data.responses[0]), dtype=np.uintp)
+        folds = check_cv(self.cv).split(data.a, data.responses[0], **data.for_splitter)
+        return [(rows[train], rows[test]) for train, test in folds]
+
+    def _search(self, data: Data, options: Options, l1_ratios: list[float]) -> tuple[Result, int]:
+        """The best fit, and which ratio it has. With several, the arrays get a first axis for them."""
+        grid, splits = lambdas(self.alphas, self.eps, data.total_weight), self._splits(data)
+        if isinstance(grid, tuple) and self.fit_intercept and np.ptp(data.responses[0]) == 0:
+            # Every alpha gives the same fit, and scikit-learn reports these.
+            grid = np.full(grid[0], np.finfo(np.float64).resolution * data.total_weight)
+        found: list[_elastic.Validation] = []
+        for l1_ratio in l1_ratios:
+            fits, scores, status = _elastic.cross_validate(data, options, l1_ratio, grid, splits)
+            found += [(fits, scores, status)] if status != "time_limit" or not found else []
+            if status == "time_limit":
+                break
+        means = np.array(
+            [scores.mean(0) if len(scores) else np.full(len(fits), np.inf) for fits, scores, _ in found]
+        )
+        ratio, point = divmod(int(np.argmin(means)), means.shape[1]) if np.isfinite(means).any() else (0, -1)
+        best, worst = found[ratio][0][point], {status} | {each[2] for each in found}
+        if best.status == "optimal" and "time_limit" in worst:
+            note = "The time limit cut the search short, so this alpha is only the best so far."
+            best = replace(best, status="time_limit", notes=[*best.notes, note])
+        elif best.status == "optimal" and worst != {"optimal"}:
+            message = f"Some fits along the path have no certificate ({min(worst - {'optimal'})})."
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        alphas = np.array([[fit.lam for fit in fits] for fits, _, _ in found]) / data.total_weight
+        losses = np.array([scores.T for _, scores, _ in found])
+        self.alpha_ = float(alphas[ratio, point])
+        self.alphas_ = alphas if len(l1_ratios) > 1 and not np.ndim(self.alphas) else alphas[0]
+        self.loss_path_ = losses if len(l1_ratios) > 1 else losses[0]
+        return warn_of([best])[0], ratio
+
+    def _solve(self, data: Data, options: Options) -> list[Result]:
+        return [self._search(data, options, [1.0])[0]]
