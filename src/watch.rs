@@ -13,7 +13,8 @@ pub(crate) const PIECE: f64 = 0.06;
 /// Smaller pieces are added up to this before the clock is read.
 const BETWEEN_LOOKS: f64 = 2e-3;
 
-/// The time limit was reached, or the callback cancelled. [`Watch::stop`] says which.
+/// The time limit was reached, or the callback cancelled. [`Watch::stop`] says which, and if neither,
+/// a plan has spent its budget.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Stopped;
 
@@ -48,6 +49,8 @@ struct Clock {
     stop: Option<Status>,
     spent: f64,
     spent_at_look: f64,
+    /// What may have been spent before the plan under way has to give up.
+    budget: Option<f64>,
 }
 
 /// Clones share one clock. The default never stops.
@@ -96,9 +99,18 @@ impl Watch {
     pub fn spend(&self, cost: f64) -> Stoppable<()> {
         let mut clock = self.clock();
         clock.spent += cost;
+        if clock.budget.is_some_and(|budget| clock.spent > budget) {
+            return Err(Stopped);
+        }
         let due = clock.stop.is_some() || clock.spent - clock.spent_at_look >= BETWEEN_LOOKS;
         drop(clock);
         if due { self.look() } else { Ok(()) }
+    }
+
+    /// Has work stop after so many more nominal seconds, without stopping the call; or lifts that limit.
+    pub fn allow(&self, budget: Option<f64>) {
+        let mut clock = self.clock();
+        clock.budget = budget.map(|budget| clock.spent + budget);
     }
 
     /// The work counted in this call.

@@ -17,7 +17,7 @@ TOLERANCE = 1e-6
 
 @dataclass
 class Job:
-    """`words` are the command and its options, and `files` the arrays that further options name. A trend has no `a`."""
+    """`words` are the command and its options, and `files` the arrays of others. A trend has no `a`."""
 
     a: Any
     b: Array

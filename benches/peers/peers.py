@@ -1,4 +1,4 @@
-"""The solvers that a user would pick instead. Each is a function from a tolerance to x, or to x and seconds."""
+"""The solvers that a user would pick instead. Each maps a tolerance to x, or to x and seconds."""
 
 import importlib
 import subprocess

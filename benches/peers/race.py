@@ -1,7 +1,8 @@
 """Races the CPU backend against its peers: seconds to within 1e-6 of the best objective that anyone finds.
 
 splitfit runs at --tol 1e-6, must end optimal, and is charged the seconds that it reports, which leave out
-reading files. Each peer gets a warm-up and the loosest tolerance that arrives. A missed target gives exit code 1.
+reading files. Each peer gets a warm-up and the loosest tolerance that arrives. A missed target gives exit
+code 1.
 """
 
 import argparse

@@ -1,5 +1,6 @@
 """What all the estimators share: checking input, the fitted attributes, and prediction."""
 
+import math
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
@@ -89,6 +90,8 @@ class Regressor(Fitted, RegressorMixin, BaseEstimator):
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS
     _multi_output: ClassVar[bool] = False
+    _steps: ClassVar[int] = 1
+    """The library's steps in each iteration but the first, as `max_iter` and `n_iter_` count them."""
 
     fit_intercept: bool = True
     backend: Backend = "auto"
@@ -132,7 +135,10 @@ class Regressor(Fitted, RegressorMixin, BaseEstimator):
             progress=self.progress,
         ) as place:
             options = Options(
-                place=place, intercept=bool(self.fit_intercept), tol=tol, max_iter=min(max_iter, 2**31)
+                place=place,
+                intercept=bool(self.fit_intercept),
+                tol=tol,
+                max_iter=min(1 + self._steps * (int(max_iter) - 1), 2**31),
             )
             data, options = self._state(data, options)
             starts = self._starts(data)
@@ -153,7 +159,11 @@ class Regressor(Fitted, RegressorMixin, BaseEstimator):
         self.gap_ = each([fit.gap for fit in fits])
         self.dual_gap_ = each([fit.gap * fit.objective / data.total_weight for fit in fits])
         # Only a warm start can need no iteration, and a search for a scale makes several solves.
-        self.n_iter_ = np.clip(each([fit.n_iter for fit in fits]), 0 if starts else 1, max_iter).tolist()
+        self.n_iter_ = np.clip(
+            each([min(fit.n_iter, 1 + math.ceil((fit.n_iter - 1) / self._steps)) for fit in fits]),
+            0 if starts else 1,
+            max_iter,
+        ).tolist()
         self.status_ = next((fit.status for fit in fits if fit.status != "optimal"), "optimal")
         self.device_ = fits[0].device
         self.notes_ = list(dict.fromkeys(note for fit in fits for note in fit.notes))
@@ -185,7 +195,7 @@ class Regressor(Fitted, RegressorMixin, BaseEstimator):
 
 @parameters
 class Penalised(Regressor):
-    """`penalty_weights` multiply each coefficient's share of ``‖coef‖₁``: 0 frees it, and infinity removes it.
+    """`penalty_weights` multiply each coefficient's share of ``‖coef‖₁``: 0 frees it, infinity removes it.
 
     `standardize` penalises as if every column had unit deviation, and leaves `coef_` in the data's units.
     """

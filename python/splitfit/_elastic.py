@@ -16,7 +16,10 @@ def strengths(data: Data, options: Options, l1_ratio: float, grid: Lambdas) -> V
     if isinstance(grid, np.ndarray):
         return grid
     if l1_ratio == 0:
-        raise ValueError("Automatic alpha grid generation is not supported for l1_ratio=0; give the alphas")
+        raise ValueError(
+            "Automatic alpha grid generation is not supported for l1_ratio=0. Please supply a grid by providing "
+            "your estimator with the appropriate `alphas=` argument."
+        )
     count, ratio = grid if isinstance(grid, tuple) else (grid, 1e-3)
     alone = (replace(data, responses=[b], start=None) for b in data.responses)
     first: float = max(_core.path(each, options, 1)[0]["lam"] for each in alone) / l1_ratio
@@ -31,6 +34,8 @@ def path(data: Data, options: Options, l1_ratio: float, grid: Lambdas) -> list[R
     for strength in strengths(data, options, l1_ratio, grid):
         at_strength = replace(options, lam=strength * l1_ratio, ridge=strength * (1 - l1_ratio))
         fits.append(Result(**_core.solve(data, at_strength)[0] | {"lam": strength}))
+        if options.place.listener:
+            options.place.listener(fits[-1].n_iter, fits[-1].gap)
         if fits[-1].status == "time_limit":
             break
         data = replace(data, start=(fits[-1].coef, fits[-1].intercept))

@@ -22,6 +22,11 @@ from ._neighbours import differences
 from ._selection import CrossValidated
 from ._solve import Data, MatrixLike, Options, Result, Vector, labels, matrix, results, vector
 
+# scikit-learn's values of max_iter suit its own solvers, so each iteration but the first is this many steps.
+STEPS = 10
+# A sparse matrix of so many cells costs nothing to make dense.
+SMALL = 100_000
+
 
 @parameters
 class LeastSquares(Inferring):
@@ -30,6 +35,9 @@ class LeastSquares(Inferring):
     tol: float = 1e-12
 
     def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
+        # Among several solutions, only centred columns pick the same one whatever the form of the data.
+        if scipy.sparse.issparse(data.a) and np.prod(data.design.shape) <= SMALL:
+            data = replace(data, a=data.design.toarray())
         return super()._state(data, replace(options, penalty="none"))
 
 
@@ -43,6 +51,8 @@ class HuberRegressor(Inferring):
     With a fixed `delta`, or with ``scale="mad"`` and ``delta = epsilon·σ`` as in statsmodels' RLM, it
     minimises ``Σ w·huber(r) + alpha·‖coef‖²/2``.
     """
+
+    _steps: ClassVar[int] = STEPS
 
     epsilon: float = 1.35
     max_iter: int = 100
@@ -109,6 +119,8 @@ class QuantileRegressor(Inferring, Penalised):
 @parameters
 class _Descent(Regressor):
     """The parameters of scikit-learn's coordinate descent."""
+
+    _steps: ClassVar[int] = STEPS
 
     precompute: Any = False
     max_iter: int = 1000

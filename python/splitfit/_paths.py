@@ -45,6 +45,8 @@ def enet_path(
     max_iter: int = 1000,
     random_state: Any = None,
     selection: str = "cyclic",
+    X_offset: ArrayLike | None = None,
+    X_scale: ArrayLike | None = None,
     penalty_weights: ArrayLike | None = None,
     standardize: bool = False,
     **controls: Unpack[Controls],
@@ -56,6 +58,9 @@ def enet_path(
 
     As in scikit-learn, the columns of a two-dimensional y share their support: the penalty is on the norm of
     each feature's coefficients over the targets. The coefficients then get a first axis for the targets.
+
+    `X_offset` is how scikit-learn's cross-validation passes the means of X. They have already been taken
+    from a dense X, which has its weights applied too, and they are taken from a sparse X here.
     """
     if not 0 <= l1_ratio <= 1:
         raise ValueError(f"l1_ratio is {l1_ratio!r}, but must be from 0 to 1")
@@ -63,6 +68,19 @@ def enet_path(
     shape = (*targets.shape[1:], a.shape[1])
     if targets.ndim == 2 and positive:
         raise ValueError("positive=True is not allowed for multi-output (y.ndim != 1)")
+    if (
+        X_offset is not None
+        and scipy.sparse.issparse(a)
+        and np.any(X_offset)
+        and l1_ratio < 1
+        and shape[:-1] > (1,)
+    ):
+        raise ValueError("X_offset with a sparse X and several targets needs l1_ratio=1")
+    if X_scale is not None and np.any(np.asarray(X_scale) != 1):
+        raise ValueError("X_scale must be all ones; scale X itself, or use standardize")
+    is_sparse = scipy.sparse.issparse(a)
+    centres = is_sparse and X_offset is not None and bool(np.any(X_offset))
+    sample_weight = sample_weight if is_sparse or X_offset is None else None
     data = Data(
         a=a,
         responses=[vector(targets.ravel("F"), "y")],
@@ -76,26 +94,35 @@ def enet_path(
         options = Options(
             place=place, positive=positive, standardize=standardize, tol=tolerance(tol), max_iter=max_iter
         )
-        fits = warn_of(
-            _elastic.path(_stacked(data, shape[0]) if shape[:-1] > (1,) else data, options, l1_ratio, grid)
-        )
+        if shape[:-1] > (1,):
+            data = _stacked(data, shape[0], centres)
+        else:
+            options = replace(options, intercept=centres)
+        fits = warn_of(_elastic.path(data, options, l1_ratio, grid))
     found = (
         np.array([fit.lam for fit in fits]) / rows,
-        np.stack([fit.coef.reshape(shape) for fit in fits], axis=-1),
+        np.stack([fit.coef[: np.prod(shape)].reshape(shape) for fit in fits], axis=-1),
         np.array([fit.gap * fit.objective for fit in fits]) / rows,
     )
     return (*found, [fit.n_iter for fit in fits]) if return_n_iter else found
 
 
-def _stacked(data: Data, targets: int) -> Data:
-    """Several targets as one group lasso, on a block-diagonal matrix. The factors undo the groups' √size."""
-    n = data.design.shape[1]
+def _stacked(data: Data, targets: int, centres: bool) -> Data:
+    """Several targets as one group lasso, on a block-diagonal matrix. The factors undo the groups' √size.
+
+    If it `centres`, the last columns are the targets' intercepts.
+    """
+    (m, n), free = data.design.shape, targets * centres
+    features = scipy.sparse.block_diag([scipy.sparse.csc_array(data.a)] * targets)
+    ones = scipy.sparse.kron(scipy.sparse.eye(targets, free), np.ones((m, 1)))
+    factors = np.tile(np.ones(n) if data.factors is None else data.factors, targets) / np.sqrt(targets)
     return replace(
         data,
-        a=scipy.sparse.block_diag([scipy.sparse.csc_array(data.a)] * targets, format="csc"),
+        a=scipy.sparse.hstack([features, ones], format="csc"),
         weights=None if data.weights is None else np.tile(data.weights, targets),
-        groups=np.tile(np.arange(n, dtype=np.uintp), targets),
-        factors=np.tile(np.ones(n) if data.factors is None else data.factors, targets) / np.sqrt(targets),
+        groups=np.append(np.tile(np.arange(n), targets), n + np.arange(free)).astype(np.uintp),
+        factors=np.append(factors, np.zeros(free)),
+        start=data.start and (np.append(data.start[0], np.zeros(free)), 0.0),
     )
 
 

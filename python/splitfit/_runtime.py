@@ -81,11 +81,16 @@ class _Bar:
     """Shows the share of the tolerance's digits that the gap has reached."""
 
     WIDTH = 30
+    PERIOD = 0.1
 
     def __init__(self, tol: float) -> None:
         self.tol, self.start, self.shown = tol, time.monotonic(), 0
+        self.due = self.start + self.PERIOD
 
     def __call__(self, iterations: int, gap: float) -> None:
+        if time.monotonic() < self.due:
+            return
+        self.due = time.monotonic() + self.PERIOD
         share = math.log(min(max(gap, self.tol), 1)) / math.log(self.tol) if gap >= 0 else 0
         bar, seconds = "=" * round(self.WIDTH * share), time.monotonic() - self.start
         self.show(

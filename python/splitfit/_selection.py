@@ -76,7 +76,7 @@ class CrossValidated(_Chosen, Penalised):
         )
         ratio, point = divmod(int(np.argmin(means)), means.shape[1]) if np.isfinite(means).any() else (0, -1)
         best, worst = found[ratio][0][point], {status} | {each[2] for each in found}
-        if best.status == "optimal" and "time_limit" in worst:
+        if "time_limit" in worst:
             note = "The time limit cut the search short, so this alpha is only the best so far."
             best = replace(best, status="time_limit", notes=[*best.notes, note])
         elif best.status == "optimal" and worst != {"optimal"}:

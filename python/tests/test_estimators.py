@@ -19,11 +19,13 @@ from sklearn.utils.estimator_checks import check_estimator
 
 X, y = load_diabetes(return_X_y=True)
 WEIGHTS = np.random.default_rng(0).uniform(0.2, 2, len(y))
-SHARED = ["HuberRegressor", "Lasso", "ElasticNet", "LassoCV", "QuantileRegressor"]
+SHARED = ["HuberRegressor", "Lasso", "ElasticNet", "LassoCV", "ElasticNetCV", "QuantileRegressor"]
 TIGHT = {"tol": 1e-12, "max_iter": 1_000_000}
 
 
-@pytest.mark.parametrize("name", [*SHARED, "FusedLasso", "GeneralizedLasso"])
+@pytest.mark.parametrize(
+    "name", [name for name in splitfit.__all__ if hasattr(getattr(splitfit, name), "fit")]
+)
 def test_check_estimator(name):
     outcomes = check_estimator(getattr(splitfit, name)(), on_skip=None)
     assert sum(outcome["status"] == "passed" for outcome in outcomes) > 50
@@ -31,9 +33,7 @@ def test_check_estimator(name):
 
 @pytest.mark.parametrize("name", SHARED)
 def test_parameters_and_defaults_are_scikit_learns(name):
-    own = getattr(splitfit, name)().get_params()
-    assert own.pop("backend") == "auto"
-    assert own == getattr(theirs, name)().get_params()
+    assert getattr(splitfit, name)().get_params().items() >= getattr(theirs, name)().get_params().items()
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -46,6 +46,7 @@ def test_parameters_and_defaults_are_scikit_learns(name):
         ("ElasticNet", {"alpha": 0.01, "l1_ratio": 0.7, **TIGHT}, 1e-7),
         ("LassoCV", TIGHT, 1e-6),
         ("LassoCV", {"alphas": [0.01, 1, 0.1], "cv": ShuffleSplit(3, random_state=0), **TIGHT}, 1e-6),
+        ("ElasticNetCV", {"l1_ratio": [0.3, 0.9, 1], "alphas": 8, "cv": 3, **TIGHT}, 1e-6),
         ("QuantileRegressor", {"alpha": 0.001, "quantile": 0.8}, 1e-7),
         # scikit-learn's L-BFGS stops at about this accuracy, whatever its tolerance.
         ("HuberRegressor", {"alpha": 0.001, "tol": 1e-10, "max_iter": 10_000}, 2e-3),

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::admm::{Common, Ensemble, Gram, Member};
+use super::admm::{Common, Ensemble, Goal, Gram, Member};
 use super::batch::{Batch, Shared};
 use super::form::Form;
 use super::incumbent::Incumbent;
@@ -16,6 +16,21 @@ use crate::error::Result;
 use crate::linear::Accuracy;
 use crate::matrix::vector::within;
 use crate::watch::{Halt, Stoppable, Watch};
+
+async fn round(
+    plan: Plan,
+    goal: Goal,
+    batch: &mut Batch<'_, '_>,
+    run: &mut Run<'_>,
+) -> Result<Outcome, Halt> {
+    // In f32, for a step from the latest point: so each round re-centres, and gains digits.
+    let outcome = batch.iterate(plan, goal, run).await?;
+    // In f64 on the host. Whatever either step finds is certified before it is kept.
+    if outcome != Outcome::Abandoned {
+        batch.finish(plan.finish, run)?;
+    }
+    Ok(outcome)
+}
 
 /// Follows the plans in turn, until every problem of the batch is certified.
 async fn drive(plans: &[Plan], batch: &mut Batch<'_, '_>, run: &mut Run<'_>) -> Result<(), Halt> {
@@ -32,12 +47,13 @@ async fn drive(plans: &[Plan], batch: &mut Batch<'_, '_>, run: &mut Run<'_>) -> 
                 return Ok(());
             }
             run.follow(plan.to_string());
-            // In f32, for a step from the latest point: so each round re-centres, and gains digits.
-            let outcome = batch.iterate(plan, schedule.goal(run), run).await?;
-            // In f64 on the host. Whatever either step finds is certified before it is kept.
-            if outcome != Outcome::Abandoned {
-                batch.finish(plan.finish, run)?;
-            }
+            run.watch.allow(plan.budget);
+            let outcome = round(plan, schedule.goal(run), batch, run).await;
+            run.watch.allow(None);
+            let outcome = match outcome {
+                Err(Halt::Stopped) if plan.budget.is_some() && run.watch.stop().is_none() => break,
+                outcome => outcome?,
+            };
             log::debug!(
                 "{plan}: {} iterations, objective {:.12e}, gap {:.1e}",
                 run.iterations,

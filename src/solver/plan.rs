@@ -28,6 +28,8 @@ const SUBSETS: f64 = 5.0;
 const SCREENING_PASSES: f64 = 12.0;
 /// Coordinate descent gathers its columns, and reads them again each time that it adds some.
 const COPY_PASSES: f64 = 40.0;
+/// A method that is usually far quicker than ADMM may spend this many times what ADMM is expected to.
+const GAMBLE: f64 = 3.0;
 /// A subset is solved through its dual only beyond this many columns a row. Most of its columns end up in
 /// the support, and then the dual splitting takes far longer to find its ρ.
 const WIDE_SUBSET: usize = 3;
@@ -83,6 +85,8 @@ pub(crate) struct Plan {
     pub iterate: Iterate,
     pub finish: Finish,
     pub rounds: usize,
+    /// In nominal seconds, for a plan whose cost cannot be foreseen. Beyond it the next takes over.
+    pub budget: Option<f64>,
 }
 
 impl Plan {
@@ -122,6 +126,8 @@ impl Workload {
     const WHOLE: Workload = Workload { iterations: 60.0, cg_steps: 6.0, backend_share: 1.0 };
     /// Sparse columns are seldom ill-conditioned, and a smooth problem has no active set to find.
     const SPARSE_AND_SMOOTH: Workload = Workload { iterations: 20.0, cg_steps: 4.0, ..Workload::WHOLE };
+    /// What a quicker method has given up on is likely to be ill-conditioned.
+    const HARD: Workload = Workload { iterations: 120.0, cg_steps: 40.0, ..Workload::WHOLE };
     const SMOOTH: Workload = Workload { iterations: 8.0, ..Workload::WHOLE };
     pub const SUBSET: Workload = Workload { iterations: 100.0, cg_steps: 4.0, ..Workload::WHOLE };
     /// A subset that only has to show its support, or whose sparse columns seldom meet.
@@ -144,7 +150,7 @@ impl Planner<'_> {
         origin: Origin,
         Request { persistence, with_dual, .. }: Request,
     ) -> Result<Vec<Plan>> {
-        let plan = |iterate, finish, rounds| Plan { iterate, finish, rounds };
+        let plan = |iterate, finish, rounds| Plan { iterate, finish, rounds, budget: None };
         let workload = if form.is_smooth() && form.data.k.is_sparse() {
             Workload::SPARSE_AND_SMOOTH
         } else {
@@ -177,8 +183,9 @@ impl Planner<'_> {
         } else {
             // A warm start already has the active set that ADMM is there to find.
             let is_warm = origin == Origin::Estimate || (origin == Origin::Neighbour && !self.on_device);
+            let budget = Some(GAMBLE * (whole_cost + cost::NEGLIGIBLE));
             if on_host && self.descends(form, start, whole_cost) {
-                plans.push(plan(Iterate::Descent, Finish::None, 1));
+                plans.push(Plan { budget, ..plan(Iterate::Descent, Finish::None, 1) });
             }
             // Standard errors need the Gram matrix, and given that, ADMM takes fewer passes.
             let needs_gram = self.settings.std_errors && !form.has_ridge();
@@ -192,7 +199,12 @@ impl Planner<'_> {
                 // A chain's prox is as cheap as a pass, so it can find the segments itself.
                 let is_quick =
                     is_warm || form.graph().is_some_and(|graph| graph.is_chain || !form.data.k.is_sparse());
-                plans.push(plan(if on_host && is_quick { Iterate::Not } else { admm }, Finish::Segments, 1));
+                let mut admm = admm;
+                if on_host && is_quick {
+                    plans.push(Plan { budget, ..plan(Iterate::Not, Finish::Segments, 1) });
+                    admm = Iterate::Whole(self.method(form, form.data.k.shape(), Workload::HARD, 1)?.0);
+                }
+                plans.push(plan(admm, Finish::Segments, 1));
             }
             // The interior-point method takes every row of a sparse matrix, and about as many steps from any start.
             let needs_no_start =
@@ -200,7 +212,11 @@ impl Planner<'_> {
             if needs_no_start || (is_warm && (form.is_small() || !form.is_smooth())) {
                 plans.push(plan(Iterate::Not, Finish::Polish, 1));
             }
-            if lanes == 1 && self.screening_cost(form, start).is_some_and(|cost| cost < whole_cost) {
+            // A small problem is polished to rounding, which subsets could certify their way past.
+            if lanes == 1
+                && !form.is_small()
+                && self.screening_cost(form, start).is_some_and(|cost| cost < whole_cost)
+            {
                 plans.push(plan(Iterate::Subsets, Finish::Polish, 1));
             }
             if Self::can_recover(form) && !form.is_small() {

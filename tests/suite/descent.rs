@@ -126,3 +126,15 @@ fn crossed_dummies_beside_an_intercept_keep_a_sparse_factor() {
     assert_eq!((plain.rank, centred.rank, centred.plan.as_str()), (Some(607), Some(607), "polish"));
     assert_close(&[centred.objective], &[plain.objective], 2e-8);
 }
+
+#[test]
+fn a_quick_method_that_proves_slow_gives_way_to_admm() {
+    let mut uneven = wide(Loss::Squared, Penalty::Fusion, 1e3, Storage::Rows);
+    uneven
+        .a
+        .column_iter_mut()
+        .enumerate()
+        .for_each(|(j, mut column)| column *= 10f64.powi((j * j % 7) as i32 - 3));
+    let fit = optimal(&Solver::cpu(), &uneven.problem());
+    assert!(fit.plan.starts_with("cut pursuit; then ADMM"), "{}", fit.plan);
+}

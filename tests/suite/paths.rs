@@ -150,3 +150,23 @@ fn a_trends_folds_are_interleaved_and_find_its_smoothness() {
         );
     }
 }
+
+#[test]
+fn a_start_saves_work_and_never_changes_the_answer() {
+    let joint = Loss::ScaledHuber { scale: splitfit::Scale::Joint, k: 1.35 };
+    let base = |rows| Case { lambda: 20.0, ..Case::gaussian(rows, 12, 4) };
+    for case in [
+        Case { penalty: Penalty::Lasso, nonnegative: true, ..base(300) },
+        Case { loss: Loss::Huber { delta: 1.0 }, ..base(30_000) },
+        Case { loss: joint, ridge: 1e-4, ..base(300) },
+    ] {
+        for solver in solvers() {
+            let cold = optimal(&solver, &case.problem());
+            let from = |x: &[f64], c: f64| optimal(&solver, &case.problem().with_start(x, c).unwrap());
+            let warm = from(&cold.coefficients, cold.intercept);
+            assert_eq!((warm.iterations, warm.work.polish_steps), (0, 0), "{}", warm.plan);
+            assert_close(&[from(&[-50.0; 12], 1e4).objective], &[cold.objective], 2e-8);
+        }
+        assert!(case.problem().with_start(&[f64::NAN; 12], 0.0).is_err());
+    }
+}

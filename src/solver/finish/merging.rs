@@ -78,6 +78,7 @@ pub(super) fn descend(form: &Form, mut state: State, run: &mut Run) -> Stoppable
         let mut row = vec![0.0; n + 1];
         (row[kink.above], row[kink.below]) = (1.0, -1.0);
         let mut direction = solve(&row)?;
+        run.watch.spend((n * undoing.len()) as f64 * crate::cost::DENSE_ENTRY)?;
         for (earlier, other) in &undoing {
             let excess = earlier.room(&direction) / earlier.room(other);
             add_scaled(&mut direction, -excess, other);

@@ -61,7 +61,7 @@ fn solve<'a>(backend: &dyn Backend, problem: &Problem<'a>, forced: Option<Plan>)
 }
 
 fn plans_that_apply(form: &Form) -> Vec<Plan> {
-    let plan = |iterate, finish| Plan { iterate, finish, rounds: Plan::UNTIL_STALLED };
+    let plan = |iterate, finish| Plan { iterate, finish, rounds: Plan::UNTIL_STALLED, budget: None };
     let updates = [Update::Inverse, Update::ConjugateGradients];
     let methods: Vec<_> = Planner::splits(form)
         .flat_map(|split| updates.map(|update| Iterate::Whole(Method { split, update })))

@@ -161,9 +161,28 @@ pub(crate) fn steps(b: &[f64], lambda: f64) -> Vec<f64> {
     solve(|j| (1.0, b[j], if j + 1 < b.len() { lambda } else { 0.0 }), b.len())
 }
 
-/// The masses must be positive.
+/// Across a run of nodes without mass, any jump is at the weakest edge. So the run is solved as that one edge.
+fn solve_with_gaps(mass: &[f64], linear: &[f64], capacity: &[f64]) -> Vec<f64> {
+    let heavy: Vec<usize> = (0..mass.len()).filter(|&j| mass[j] > 0.0).collect();
+    let weakest = |pair: &[usize]| (pair[0]..pair[1]).min_by(|&e, &f| capacity[e].total_cmp(&capacity[f]));
+    let edges: Vec<usize> = heavy.windows(2).filter_map(weakest).collect();
+    let values = solve(
+        |k| (mass[heavy[k]], linear[heavy[k]], edges.get(k).map_or(0.0, |&e| capacity[e])),
+        heavy.len(),
+    );
+    let mut x = Vec::with_capacity(mass.len());
+    for (k, value) in values.into_iter().enumerate() {
+        x.resize(edges.get(k).map_or(mass.len(), |e| e + 1), value);
+    }
+    x
+}
+
+/// Some node must have a mass.
 pub(super) fn prox(mass: &[f64], linear: &[f64], capacity: &[f64]) -> Prox {
-    let x = solve(|j| (mass[j], linear[j], *capacity.get(j).unwrap_or(&0.0)), mass.len());
+    let x = match mass.contains(&0.0) {
+        true => solve_with_gaps(mass, linear, capacity),
+        false => solve(|j| (mass[j], linear[j], *capacity.get(j).unwrap_or(&0.0)), mass.len()),
+    };
     // The multipliers are the running sums of the gradient, and are at their bounds where x jumps.
     let mut sum = 0.0;
     let flow = |(j, pair): (usize, &[f64])| {

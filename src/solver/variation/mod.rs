@@ -24,7 +24,7 @@ pub(crate) fn prox(
     capacity: &[f64],
     watch: &Watch,
 ) -> Stoppable<Prox> {
-    if graph.is_chain && !mass.contains(&0.0) {
+    if graph.is_chain && mass.iter().any(|&mass| mass > 0.0) {
         return Ok(chain::prox(mass, linear, capacity));
     }
     flow::prox(graph, mass, linear, capacity, watch)

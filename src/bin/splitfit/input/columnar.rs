@@ -5,7 +5,7 @@ use std::io::BufReader;
 use arrow_array::cast::AsArray;
 use arrow_array::{Array, RecordBatchReader, downcast_integer_array, downcast_temporal_array, types};
 use arrow_ipc::reader::{FileReader, StreamReader};
-use arrow_schema::DataType;
+use arrow_schema::{DataType, TimeUnit};
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 
 use super::cell::spell;
@@ -57,6 +57,18 @@ fn field(array: &dyn Array, i: usize) -> String {
         DataType::Utf8View => tidy(array.as_string_view().value(i)).into(),
         DataType::Binary => tidy(&String::from_utf8_lossy(array.as_binary::<i32>().value(i))).into(),
         DataType::LargeBinary => tidy(&String::from_utf8_lossy(array.as_binary::<i64>().value(i))).into(),
+        DataType::Duration(unit) => spell(match unit {
+            TimeUnit::Second => array.as_primitive::<types::DurationSecondType>().value(i) as f64,
+            TimeUnit::Millisecond => {
+                array.as_primitive::<types::DurationMillisecondType>().value(i) as f64 / 1e3
+            }
+            TimeUnit::Microsecond => {
+                array.as_primitive::<types::DurationMicrosecondType>().value(i) as f64 / 1e6
+            }
+            TimeUnit::Nanosecond => {
+                array.as_primitive::<types::DurationNanosecondType>().value(i) as f64 / 1e9
+            }
+        }),
         DataType::Dictionary(..) => {
             let dictionary = array.as_any_dictionary();
             field(dictionary.keys(), i).parse().map_or(String::new(), |key| field(dictionary.values(), key))
@@ -64,13 +76,10 @@ fn field(array: &dyn Array, i: usize) -> String {
         _ => downcast_integer_array!(
             array => array.value(i).to_string(),
             _ => downcast_temporal_array!(
-                array => {
-                    let since_midnight = || array.value_as_time(i).map(|time| time - chrono::NaiveTime::MIN);
-                    match array.value_as_duration(i).or_else(since_midnight).filter(|_| !matches!(array.data_type(), DataType::Timestamp(..) | DataType::Date32 | DataType::Date64)) {
-                        Some(span) => spell(span.as_seconds_f64()),
-                        None => array.value_as_datetime(i).map_or(String::new(), |time| time.to_string().replace(" 00:00:00", "")),
-                    }
-                }
+                array => match (array.value_as_datetime(i), array.value_as_time(i)) {
+                    (Some(moment), _) => moment.to_string().replace(" 00:00:00", ""),
+                    (_, time) => time.map_or(String::new(), |time| spell((time - chrono::NaiveTime::MIN).as_seconds_f64())),
+                },
                 _ => String::new()
             )
         ),

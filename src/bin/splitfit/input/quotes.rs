@@ -80,7 +80,8 @@ pub fn require_one_row(line: usize, fields: &[&str], delimiter: u8) -> Result<()
     if rows.len() < 2 || rows.iter().any(|row| row.len() != fields.len()) {
         return Ok(());
     }
-    // Rows have their numbers in the same columns.
+    // Rows have their numbers in the same columns, and no space after a comma as prose has.
+    let is_number = |field: &str| !field.starts_with(' ') && is_number(field);
     let numbers = |j: usize| rows.iter().filter(|row| is_number(row[j])).count();
     let is_mixed = |j: usize| numbers(j) > 0 && rows.iter().any(|row| !is_number(row[j]) && !is_gap(row[j]));
     if (0..fields.len()).any(|j| numbers(j) > 1) && !(0..fields.len()).any(is_mixed) {
