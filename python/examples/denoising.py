@@ -2,7 +2,6 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
-
 import splitfit
 
 row, column = np.mgrid[:128, :128]

@@ -1,9 +1,8 @@
 """The order in which the lasso admits the diabetes data's features, and where cross-validation stops."""
 
 import matplotlib.pyplot as plt
-from sklearn.datasets import load_diabetes
-
 import splitfit
+from sklearn.datasets import load_diabetes
 
 data = load_diabetes()
 alphas, coefs, _ = splitfit.lasso_path(data.data, data.target - data.target.mean())

@@ -2,7 +2,6 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
-
 import splitfit
 
 rng = np.random.default_rng(0)

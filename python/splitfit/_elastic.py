@@ -17,8 +17,8 @@ def strengths(data: Data, options: Options, l1_ratio: float, grid: Lambdas) -> V
         return grid
     if l1_ratio == 0:
         raise ValueError(
-            "Automatic alpha grid generation is not supported for l1_ratio=0. Please supply a grid by providing "
-            "your estimator with the appropriate `alphas=` argument."
+            "Automatic alpha grid generation is not supported for l1_ratio=0. Please supply a grid by "
+            "providing your estimator with the appropriate `alphas=` argument."
         )
     count, ratio = grid if isinstance(grid, tuple) else (grid, 1e-3)
     alone = (replace(data, responses=[b], start=None) for b in data.responses)

@@ -19,6 +19,7 @@ from . import _core
 from ._base import CONSTRAINTS, Alpha, AnyLoss, Penalised, Regressor, parameters
 from ._inference import Inferring
 from ._neighbours import differences
+from ._paths import enet_path, lasso_path
 from ._selection import CrossValidated
 from ._solve import Data, MatrixLike, Options, Result, Vector, labels, matrix, results, vector
 
@@ -122,6 +123,8 @@ class _Descent(Regressor):
 
     _steps: ClassVar[int] = STEPS
 
+    path = staticmethod(enet_path)
+
     precompute: Any = False
     max_iter: int = 1000
     copy_X: bool = True
@@ -175,6 +178,8 @@ class Lasso(ElasticNet):
 @parameters
 class LassoCV(_Descent, CrossValidated):
     """The lasso with alpha chosen by cross-validation. It has `alpha_`, `alphas_` and `mse_path_`."""
+
+    path = staticmethod(lasso_path)
 
     precompute: Any = "auto"
     verbose: bool | int = False

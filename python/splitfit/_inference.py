@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 import scipy.stats
 from numpy.typing import ArrayLike
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
@@ -72,7 +71,10 @@ class _Errors:
 
 @parameters
 class Inferring(_Errors, Regressor):
-    """`std_errors` is "classical" or "robust"; or `bootstrap` counts draws, which `random_state` seeds."""
+    """`std_errors` is "classical" or "robust"; or `bootstrap` counts draws, which `random_state` seeds.
+
+    In the formulas, weights count as repeated rows, so weights that are only relative should average 1.
+    """
 
     std_errors: str | None = None
     bootstrap: int | None = None
@@ -104,8 +106,8 @@ class Inferring(_Errors, Regressor):
             _core.bootstrap(data, options, self.bootstrap or 0, seed) for options in each
         ):
             if status != "optimal":
-                message = f"Not all of the bootstrap's draws converged ({status})."
-                warnings.warn(message, ConvergenceWarning, stacklevel=5)
+                note = f"The bootstrap ended as {status}, with {len(draws)} of {self.bootstrap} draws."
+                fit |= {"status": status, "notes": [*fit["notes"], note]}
             fits.append(fit | {"draws": np.reshape(draws, (-1, len(fit["coef"]) + each[0].intercept))})
         return results(fits)
 
@@ -127,7 +129,9 @@ class Inferring(_Errors, Regressor):
         for row, fit in zip(errors, fits, strict=True):
             if fit.std_errors is None:
                 warnings.warn(
-                    " ".join(fit.notes) or "There are too few rows for standard errors.", stacklevel=4
+                    " ".join(fit.notes)
+                    or "The rows, counted by their weights, are too few for standard errors.",
+                    stacklevel=4,
                 )
             else:
                 row[: len(fit.std_errors)] = fit.std_errors
@@ -147,7 +151,7 @@ class Inferring(_Errors, Regressor):
         check_is_fitted(self)
         if not hasattr(self, "std_errors_"):
             raise ValueError(
-                'a summary needs standard errors: fit with std_errors="classical", or with bootstrap'
+                "a summary needs standard errors: fit with std_errors or bootstrap, and with any alpha at 0"
             )
         if not 0 < level < 1:
             raise ValueError(f"level is {level!r}, but must be strictly between 0 and 1")

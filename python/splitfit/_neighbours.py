@@ -20,7 +20,7 @@ def differences(shape: int | Sequence[int], edges: ArrayLike | None = None) -> M
         lines = [np.moveaxis(nodes, axis, 0) for axis in reversed(range(nodes.ndim))]
         pairs = np.concatenate([np.column_stack([line[:-1].ravel(), line[1:].ravel()]) for line in lines])
     else:
-        pairs = np.asarray(edges)
+        pairs = np.asarray(edges) if np.size(edges) else np.empty((0, 2), int)
         if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu":
             raise ValueError(
                 f"edges must be pairs of whole numbers, but is {pairs.dtype} of shape {pairs.shape}"

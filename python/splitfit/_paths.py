@@ -76,6 +76,12 @@ def enet_path(
         and shape[:-1] > (1,)
     ):
         raise ValueError("X_offset with a sparse X and several targets needs l1_ratio=1")
+    if standardize and shape[:-1] > (1,):
+        raise ValueError("standardize does not go with several targets; scale the columns of X instead")
+    if unknown := controls.keys() - Controls.__annotations__.keys():
+        raise ValueError(f"Unexpected parameters in params: {sorted(unknown)}")
+    if coef_init is not None and np.size(coef_init) != np.prod(shape):
+        raise ValueError(f"coef_init has the shape {np.shape(coef_init)}, but needs {shape}")
     if X_scale is not None and np.any(np.asarray(X_scale) != 1):
         raise ValueError("X_scale must be all ones; scale X itself, or use standardize")
     is_sparse = scipy.sparse.issparse(a)

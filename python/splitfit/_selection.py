@@ -57,7 +57,11 @@ class CrossValidated(_Chosen, Penalised):
     def _splits(self, data: Data) -> list[tuple[Labels, Labels]]:
         rows = np.arange(len(data.responses[0]), dtype=np.uintp)
         folds = check_cv(self.cv).split(data.a, data.responses[0], **data.for_splitter)
-        return [(rows[train], rows[test]) for train, test in folds]
+        splits = [(rows[train], rows[test]) for train, test in folds]
+        weights = np.ones(len(rows)) if data.weights is None else data.weights
+        if not splits or not all(weights[part].any() for split in splits for part in split):
+            raise ValueError("cv must give at least one fold, and each needs weight to train and to test on")
+        return splits
 
     def _search(self, data: Data, options: Options, l1_ratios: list[float]) -> tuple[Result, int]:
         """The best fit, and which ratio it has. With several, the arrays get a first axis for them."""

@@ -160,7 +160,13 @@ def lambdas(alphas: int | ArrayLike, eps: float, per_alpha: float) -> Lambdas:
     if isinstance(alphas, Integral):
         if int(alphas) < 1:
             raise ValueError(f"alphas is {alphas}, but must be at least 1")
+        if not 0 < eps <= 1:
+            raise ValueError(
+                f"eps, the ratio of the last alpha to the first, is {eps}, but must be in (0, 1]"
+            )
         return (int(alphas), eps)
+    if alphas is None or np.any(np.asarray(alphas) < 0):
+        raise ValueError(f"alphas is {alphas}, but must be a count, or values of at least 0")
     return np.sort(vector(alphas, "alphas"))[::-1] * per_alpha
 
 

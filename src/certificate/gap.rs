@@ -21,7 +21,7 @@ pub(crate) struct Certificate {
     pub rounding_cost: Option<f64>,
     /// With gross residuals capped: the objective, and its absolute gap.
     capped: (f64, f64),
-    /// Bounds on Σ γ·y²/w over the data.
+    /// Bounds on Σ y²/w over the data.
     dual_energy: [f64; 2],
 }
 
@@ -70,7 +70,7 @@ impl Totals {
             Both { whole, capped: if t.abs() > cap { weight * f(cap.copysign(t)) } else { whole } }
         };
         let (value, gap) = (both(t, &|t| term.value(t)), both(worst, &|t| term.gap(t, y)));
-        Totals { value, gap, dual_energy: weight * term.gamma * y * y }
+        Totals { value, gap, dual_energy: weight * y * y }
     }
 
     fn over(rows: usize, row: impl Fn(usize) -> Totals + Sync) -> Totals {
@@ -132,6 +132,14 @@ impl Certificate {
         let ((value, gap), [least, most]) = (self.capped, self.dual_energy);
         let theta = (total_weight * sigma * sigma / most).sqrt().min(1.0);
         (0.5 * total_weight * sigma + value / sigma, theta * (value - gap + 0.5 * least).max(0.0) / sigma)
+    }
+
+    /// The same lower bound, from an absolute loss with its penalties divided by k: the limit as σ vanishes.
+    ///
+    /// Its k·y is feasible once k²·Σ y²/w ≤ W, and the dual value is concave and 0 at y = 0.
+    pub fn limit_bound(&self, total_weight: f64, k: f64) -> f64 {
+        let ((value, gap), [_, most]) = (self.capped, self.dual_energy);
+        (total_weight / most).sqrt().min(k) * (value - gap).max(0.0)
     }
 
     /// The objective with gross residuals capped.
@@ -268,13 +276,14 @@ impl<'b, 'a> Bound<'b, 'a> {
         };
         let (term, error) =
             (Term::absolute(objective.operator_weight), objective.operator().map(|f| width(&f.head)));
-        data + Totals::over(v.len(), |i| {
+        let of_operator = Totals::over(v.len(), |i| {
             let sum = &primal.differences[i];
             let t = (at.value(sum), error.unwrap_or(0.0) * sum.size);
             // Equal neighbours give an exact zero, which no weight can magnify.
             let is_tie = t.0 == 0.0 && sum.value.tail == 0.0 && error <= Some(ExactSum::relative_error(2));
             Totals::of_row(term, 1.0, if is_tie { (0.0, 0.0) } else { t }, theta * v[i], f64::INFINITY)
-        })
+        });
+        data + Totals { dual_energy: 0.0, ..of_operator }
     }
 
     fn certificate(&self, at: At, theta: f64, columns: Totals, violation: f64) -> Certificate {

@@ -22,6 +22,9 @@ const STEPS: usize = 100;
 /// A step may go this factor beyond F itself at first, and the second at most, lest it jump far over the root.
 const BOLD: f64 = 2.0;
 const BOLDEST: f64 = 30.0;
+/// With this many columns for each row, the limit is tried as soon as F(s) is below the second share of s.
+const CROWDED: f64 = 0.6;
+const FALLING: f64 = 0.7;
 /// The gap that is asked of the first solves, whose δ is far from right anyway.
 const ROUGH: f64 = 1e-4;
 /// The gap that is asked of a small problem once the errors of its solves have kept the search from the root.
@@ -194,7 +197,8 @@ impl<'a> Search<'_, 'a> {
             let upper = self.k * certificate.capped_objective();
             answer.objective *= 2.0 * self.k;
             if certificate.lower_bound > 0.0 {
-                answer.gap = answer.gap.max(1.0 - self.lower_bound / upper);
+                let own = certificate.limit_bound(self.problem.total_weight(), self.k);
+                answer.gap = answer.gap.max(1.0 - self.lower_bound.max(own) / upper);
             }
         }
         let notes = vec![format!("{ZERO_SCALE} This is the limit, the fit of least absolute deviations.")];
@@ -250,6 +254,8 @@ pub(super) async fn estimate<'a>(
         }
     }
     let mut sharpness = tolerance;
+    let mut may_interpolate =
+        kind == Scale::Joint && problem.a.columns() as f64 >= CROWDED * problem.b.len() as f64;
     for step in 1.. {
         let asked = if exact { sharpness } else { (1e-3 * error * error).clamp(finest, ROUGH.max(finest)) };
         let mut answer = search.fit(workspace, s, asked, run).await?;
@@ -276,6 +282,14 @@ pub(super) async fn estimate<'a>(
                 .notes
                 .push(format!("The scale had not settled: it was still changing by {error:.1e} of itself."));
             return Ok(answer);
+        }
+        // Where most rows can be fitted exactly, the way down to a scale of 0 is long, and the limit proves itself.
+        if may_interpolate && image < s * if step == 1 { BOLDEST.recip() } else { FALLING } {
+            let (limit, _) = search.limit(workspace, run).await?;
+            if limit.gap <= tolerance {
+                return Ok(limit);
+            }
+            may_interpolate = false;
         }
         let (mut next, lowest) = (root.next(s, image, asked <= tolerance), floor.max(vanishing));
         if next.max(s) <= lowest {

@@ -129,12 +129,12 @@ fn crossed_dummies_beside_an_intercept_keep_a_sparse_factor() {
 
 #[test]
 fn a_quick_method_that_proves_slow_gives_way_to_admm() {
-    let mut uneven = wide(Loss::Squared, Penalty::Fusion, 1e3, Storage::Rows);
+    let mut uneven = wide(Loss::Squared, Penalty::Fusion, 0.05, Storage::Rows);
     uneven
         .a
         .column_iter_mut()
         .enumerate()
-        .for_each(|(j, mut column)| column *= 10f64.powi((j * j % 7) as i32 - 3));
+        .for_each(|(j, mut column)| column *= 10f64.powi((j * j % 11 % 3) as i32 - 1));
     let fit = optimal(&Solver::cpu(), &uneven.problem());
     assert!(fit.plan.starts_with("cut pursuit; then ADMM"), "{}", fit.plan);
 }

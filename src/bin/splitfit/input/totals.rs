@@ -286,15 +286,14 @@ impl Totals {
 
     /// Of a first or last row that has the numbers of a summary, but not the label.
     fn warn_of_ends(&self) {
+        let all = if self.labelled.is_empty() { &self.plain } else { &self.wider };
         for (line, row) in &self.ends {
             let is_sum = |moments: Moments, value: f64| {
                 (moments.without(value).sum - value).abs() <= EXACT * value.abs()
             };
             let is_mean = |moments: Moments, value: f64| moments.without(value).has_mean(value);
             let has_several = row.iter().filter(|values| **values != [None; 2]).count() > 1;
-            if self.plain.explain(row, (5, 0.5), is_sum)
-                || (has_several && self.plain.explain(row, (5, 0.75), is_mean))
-            {
+            if all.explain(row, (5, 0.5), is_sum) || (has_several && all.explain(row, (5, 0.75), is_mean)) {
                 tell(
                     "warning",
                     format!(
