@@ -225,7 +225,8 @@ pub(super) async fn estimate<'a>(
     let earlier = workspace.previous.as_ref().and_then(|(form, _)| form.loss);
     let signal = magnitude(form.objective.signal).or(magnitude(form.objective.variation)).unwrap_or(1.0);
     let mut s = earlier.and_then(|loss| magnitude(loss.linear_from() / k)).unwrap_or(signal / GAUSSIAN_MAD);
-    let given = workspace.given_start(problem, &form).map(|point| State::new(&form, point));
+    let given = workspace.given_start(problem, &form);
+    let given_residual = given.clone().map(|point| State::new(&form, point).t.data);
     let starts_roughly = earlier.is_none() && Planner::is_tall_and_smooth(&form);
     drop(form);
     // With a fixed penalty and a vanishing δ, the penalty decides the fit, and there is no other limit to solve for.
@@ -234,8 +235,8 @@ pub(super) async fn estimate<'a>(
 
     let (mut search, mut root, mut error) =
         (Search { problem, kind, k, lower_bound: 0.0 }, Root::default(), 1.0f64);
-    if let Some(image) = given.as_ref().and_then(|start| magnitude(search.image(&start.t.data))) {
-        (s, error, workspace.candidate) = (image, 0.0, given.map(|start| start.point));
+    if let Some(image) = given_residual.and_then(|residual| magnitude(search.image(&residual))) {
+        (s, error, workspace.candidate) = (image, 0.0, given);
     } else if kind == Scale::Joint
         && earlier.is_none()
         && let Some(answer) = search.fit_jointly(workspace, s, run)?

@@ -158,7 +158,7 @@ fn a_start_saves_work_and_never_changes_the_answer() {
     for case in [
         Case { penalty: Penalty::Lasso, nonnegative: true, ..base(300) },
         Case { loss: Loss::Huber { delta: 1.0 }, ..base(30_000) },
-        Case { loss: joint, ridge: 1e-4, ..base(300) },
+        Case { loss: joint, ridge: 1e-4, b: base(300).b.iter().map(|b| 100.0 * b).collect(), ..base(300) },
     ] {
         for solver in solvers() {
             let cold = optimal(&solver, &case.problem());
