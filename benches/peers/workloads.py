@@ -146,7 +146,7 @@ def lasso_text(rng: Generator, size: Sizes) -> Workload:
 
 def lasso_path(rng: Generator, size: Sizes) -> Workload:
     """Genotypes: 0, 1 or 2, in linked blocks."""
-    m, n = size(500), size(9000, 1)
+    m, n = size(500, 1), size(9000)
     rare = rng.uniform(0, 1.6, n)
     a = np.sum([correlated(rng, m, n, 0.9) > rare for _ in range(2)], axis=0, dtype=float)
     a -= a.mean(0)

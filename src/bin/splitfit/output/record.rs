@@ -18,7 +18,7 @@ use crate::input::text::plain_text;
 
 const FORMAT: u64 = 1;
 /// A path's coefficients are left out beyond this many numbers.
-const PATH_ENTRIES: usize = 1_000_000;
+const PATH_ENTRIES: usize = 4_000_000;
 
 /// The fields are what `predict` needs; the rest is kept as it is.
 #[derive(Serialize, Deserialize)]
