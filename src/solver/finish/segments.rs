@@ -24,6 +24,8 @@ const ROUNDS: usize = 60;
 const PATIENCE: usize = 2;
 /// With more segments than this, the problem on them is no longer much easier than the whole.
 const MOST_SEGMENTS: usize = 20_000;
+/// A solution has about as many segments as rows at most, so a split aims for no more than this many times that.
+const SEGMENTS_PER_ROW: usize = 4;
 /// A slope below this share of the tolerance times lambda, or below the second share of lambda, splits nothing.
 const LEVEL: f64 = 1e-3;
 const ROUNDING: f64 = 1e-12;
@@ -75,6 +77,27 @@ impl Partition {
         (Partition { segments, count, links }, operator)
     }
 
+    /// Splits only along the steepest slopes, where all of them would make more than `most` segments.
+    ///
+    /// Each level set of the slopes is a minimum cut of its own, and so a way down.
+    fn of_steepest(
+        form: &Form,
+        graph: &Graph,
+        x: &[f64],
+        slopes: &[f64],
+        most: usize,
+    ) -> (Self, Compressed<f64>) {
+        let (steepest, mut share) = (largest(slopes.iter().map(|slope| slope.abs())), 0.0);
+        loop {
+            let sign = |slope: &f64| if slope.abs() > share * steepest { slope.signum() } else { 0.0 };
+            let found = Self::new(form, graph, x, &Vec::from_iter(slopes.iter().map(sign)));
+            if found.0.count <= most || share > 0.8 {
+                return found;
+            }
+            share += 0.125;
+        }
+    }
+
     /// For each segment, the sum of a value over its nodes; and then the intercept's value, if there is one.
     fn sums(&self, values: &[f64]) -> Vec<f64> {
         let mut sums = vec![0.0; self.count];
@@ -120,7 +143,7 @@ impl Partition {
     }
 }
 
-/// From a solution on the segments: the state of the whole, and whether each node should go up, go down or stay.
+/// From a solution on the segments: the state of the whole, and how steeply each node should go up or down, if at all.
 fn lift(
     form: &Form,
     graph: &Graph,
@@ -159,7 +182,7 @@ fn lift(
     let level = (LEVEL * run.settings.tolerance).max(ROUNDING) * lambda * weakest;
     for (slope, &x) in direction.iter_mut().zip(&x) {
         *slope -= term.filter(|_| x == 0.0).map_or(0.0, |term| term.project(*slope));
-        *slope = if slope.abs() > level { slope.signum() } else { 0.0 };
+        *slope = if slope.abs() > level { *slope } else { 0.0 };
     }
     let kt_y = zip(&at_y, &f.apply_transposed(&v), |data, edges| data + edges);
     let whole = Point::new(x, PerBlock { data: point.y.data, operator: v, coefficients: Vec::new() });
@@ -172,9 +195,11 @@ pub(super) fn solve(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
     let Some(graph) = form.graph().filter(|_| lane.null.is_none()) else { return Ok(()) };
     let (rows, mut direction, mut lowest) =
         (form.data.k.by_rows_if_sparse(), vec![0.0; graph.nodes], f64::INFINITY);
-    let mut idle = 0;
+    let (mut idle, mut count) = (0, 0);
     for _ in 0..ROUNDS {
-        let (partition, operator) = Partition::new(form, graph, &state.point.x, &direction);
+        let most = (SEGMENTS_PER_ROW * form.rows()).max(2 * count);
+        let (partition, operator) = Partition::of_steepest(form, graph, &state.point.x, &direction, most);
+        count = partition.count;
         let dense_bytes = if rows.is_sparse() { 0.0 } else { 16.0 * (form.rows() * partition.count) as f64 };
         if partition.count > MOST_SEGMENTS
             || crate::host::require_memory("", dense_bytes).is_err()
