@@ -68,15 +68,11 @@ def enet_path(
     shape = (*targets.shape[1:], a.shape[1])
     if targets.ndim == 2 and positive:
         raise ValueError("positive=True is not allowed for multi-output (y.ndim != 1)")
-    if (
-        X_offset is not None
-        and scipy.sparse.issparse(a)
-        and np.any(X_offset)
-        and l1_ratio < 1
-        and shape[:-1] > (1,)
-    ):
+    is_sparse, has_several = scipy.sparse.issparse(a), shape[:-1] > (1,)
+    centres = is_sparse and X_offset is not None and bool(np.any(X_offset))
+    if centres and has_several and l1_ratio < 1:
         raise ValueError("X_offset with a sparse X and several targets needs l1_ratio=1")
-    if standardize and shape[:-1] > (1,):
+    if standardize and has_several:
         raise ValueError("standardize does not go with several targets; scale the columns of X instead")
     if unknown := controls.keys() - Controls.__annotations__.keys():
         raise ValueError(f"Unexpected parameters in params: {sorted(unknown)}")
@@ -84,8 +80,6 @@ def enet_path(
         raise ValueError(f"coef_init has the shape {np.shape(coef_init)}, but needs {shape}")
     if X_scale is not None and np.any(np.asarray(X_scale) != 1):
         raise ValueError("X_scale must be all ones; scale X itself, or use standardize")
-    is_sparse = scipy.sparse.issparse(a)
-    centres = is_sparse and X_offset is not None and bool(np.any(X_offset))
     sample_weight = sample_weight if is_sparse or X_offset is None else None
     data = Data(
         a=a,
@@ -100,7 +94,7 @@ def enet_path(
         options = Options(
             place=place, positive=positive, standardize=standardize, tol=tolerance(tol), max_iter=max_iter
         )
-        if shape[:-1] > (1,):
+        if has_several:
             data = _stacked(data, shape[0], centres)
         else:
             options = replace(options, intercept=centres)

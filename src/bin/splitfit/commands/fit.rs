@@ -13,6 +13,7 @@ use crate::files::Output;
 use crate::input::dataset::Dataset;
 use crate::input::statement::{Statement, settings};
 use crate::output::account::Account;
+use crate::output::inference::Inference;
 use crate::output::outcome::{Findings, Outcome};
 use crate::output::record::Record;
 use crate::output::{blocks, report, rows, summary};
@@ -90,6 +91,7 @@ pub fn run(model: &Model) -> Result<bool> {
         data: &data,
         edges: edges.as_ref(),
         findings: &findings,
+        inference: Inference::new(&statement, &data, names.len()),
         wants_errors: settings.std_errors,
         names,
         notes: console::told(),

@@ -1,5 +1,6 @@
 //! Everything that the outputs are made from.
 
+use super::inference::Inference;
 use super::outcome::Findings;
 use crate::input::dataset::Dataset;
 use crate::input::neighbours::Edges;
@@ -11,6 +12,7 @@ pub struct Account<'a> {
     /// Those of `--grid` or `--graph`.
     pub edges: Option<&'a Edges>,
     pub findings: &'a Findings,
+    pub inference: Inference,
     /// Whether standard errors were asked of the solver.
     pub wants_errors: bool,
     /// One for each coefficient.

@@ -5,6 +5,8 @@ use statrs::distribution::{ContinuousCDF, FisherSnedecor, Normal, StudentsT};
 
 use super::account::Account;
 use super::outcome::{LEVEL, Outcome};
+use crate::input::dataset::Dataset;
+use crate::input::statement::Statement;
 
 /// Beyond this many degrees of freedom, t is taken through its expansion about the Gaussian.
 const MANY_DEGREES: f64 = 1e5;
@@ -47,14 +49,13 @@ fn two_sided(statistic: f64, degrees: Option<f64>) -> f64 {
 }
 
 /// The rows, counted by their weights.
-fn row_count(account: &Account) -> f64 {
-    (0..account.data.b.len()).map(|row| account.data.weight(row)).sum()
+fn row_count(data: &Dataset) -> f64 {
+    (0..data.b.len()).map(|row| data.weight(row)).sum()
 }
 
 impl Inference {
-    pub fn new(account: &Account) -> Self {
-        let Account { statement, data, names, .. } = account;
-        let spare = row_count(account) - (names.len() + usize::from(statement.intercept)) as f64;
+    pub fn new(statement: &Statement, data: &Dataset, coefficients: usize) -> Self {
+        let spare = row_count(data) - (coefficients + usize::from(statement.intercept)) as f64;
         let (covariance, degrees) = match (statement.loss, data.cluster_count()) {
             _ if statement.draws().is_some() => ("bootstrap", None),
             (_, Some(count)) => ("clustered", Some(count as f64 - 1.0)),
@@ -113,7 +114,7 @@ impl Goodness {
         let Account { statement, data, names, .. } = account;
         (statement.loss == Some(Loss::Squared) && statement.penalised.is_none() && statement.ridge() == 0.0)
             .then_some(())?;
-        let (count, intercept) = (row_count(account), f64::from(statement.intercept));
+        let (count, intercept) = (row_count(data), f64::from(statement.intercept));
         let sum = |term: &dyn Fn(f64) -> f64| {
             data.b.iter().enumerate().map(|(i, &b)| data.weight(i) * term(b)).sum::<f64>()
         };
@@ -122,7 +123,7 @@ impl Goodness {
         let rank = fit.rank.map_or(names.len() as f64 + intercept, |rank| rank as f64);
         let degrees = [rank - intercept, count - rank];
         let f = (total - residual).max(0.0) / degrees[0] / (residual / degrees[1]);
-        let is_classical = Inference::new(account).covariance == "classical" && f.is_finite();
+        let is_classical = account.inference.covariance == "classical" && f.is_finite();
         (degrees[1] > 0.0 && total > 0.0).then(|| Goodness {
             r_squared: 1.0 - residual / total,
             adjusted: 1.0 - residual / degrees[1] / (total / (count - intercept)),

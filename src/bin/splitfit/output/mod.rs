@@ -2,7 +2,7 @@
 
 pub mod account;
 pub mod blocks;
-mod inference;
+pub mod inference;
 pub mod outcome;
 mod pieces;
 mod quantiles;

@@ -2,7 +2,7 @@
 
 use super::account::Account;
 use super::blocks::Block;
-use super::inference::{Estimate, Inference};
+use super::inference::Estimate;
 use super::outcome::{ENDS, Outcome};
 use super::tables::{p_value, shown};
 use crate::console::{number, rough};
@@ -12,7 +12,7 @@ pub const ABREAST: usize = 6;
 
 /// A column for each quantile, with any standard error, test and interval beneath each coefficient.
 pub fn coefficients(account: &Account) -> Vec<Block> {
-    let (outcomes, inference) = (&account.findings.outcomes, Inference::new(account));
+    let (outcomes, inference) = (&account.findings.outcomes, &account.inference);
     let (shown, remark) = shown(account, &sizes(outcomes));
     let table = |(taus, outcomes): (&[f64], &[Outcome])| {
         let mut rows = vec![[vec![String::new()], heads(taus)].concat()];

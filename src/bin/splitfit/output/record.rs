@@ -7,7 +7,7 @@ use serde_json::{Map, Value, json};
 use splitfit::{Fit, Loss, Stages, Work};
 
 use super::account::Account;
-use super::inference::{Goodness, Inference};
+use super::inference::Goodness;
 use super::outcome::{LEVEL, Outcome, delta, loss_name, nonzeros, worst};
 use super::pieces::{self, Knot, Segment};
 use crate::args::Model;
@@ -112,7 +112,7 @@ fn entries(object: Value) -> Map<String, Value> {
 
 /// What is said of a fit, whether it is alone or one of several quantiles.
 fn fit_entries(account: &Account, outcome: &Outcome) -> Map<String, Value> {
-    let (fit, inference, data) = (&outcome.fit, Inference::new(account), account.data);
+    let (fit, inference, data) = (&outcome.fit, &account.inference, account.data);
     let (x, intercept) = (&fit.coefficients, inference.estimate(outcome, fit.coefficients.len()));
     let estimates = || (0..x.len()).map(|j| inference.estimate(outcome, j));
     let tests: Option<(Vec<f64>, Vec<f64>)> = estimates().map(|estimate| estimate.test).collect();
@@ -179,7 +179,7 @@ fn bootstrap_json(Account { statement, data, findings, .. }: &Account) -> Option
 
 /// What is said of the whole call. The objective of several quantiles is their sum, and the gap their largest.
 fn call_entries(account: &Account) -> Map<String, Value> {
-    let (Account { statement, data, findings, notes, .. }, inference) = (account, Inference::new(account));
+    let (Account { statement, data, findings, notes, .. }, inference) = (account, &account.inference);
     let (fits, first) = (findings.outcomes.iter().map(|outcome| &outcome.fit), &findings.outcomes[0].fit);
     entries(json!({
         "command": statement.command,

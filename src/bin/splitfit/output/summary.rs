@@ -4,7 +4,7 @@ use splitfit::{Fit, Loss, Status};
 
 use super::account::Account;
 use super::blocks::Block;
-use super::inference::{Goodness, Inference};
+use super::inference::Goodness;
 use super::outcome::{Findings, Outcome, delta, loss_name, worst};
 use super::{quantiles, tables};
 use crate::args::Model;
@@ -82,7 +82,7 @@ fn bootstrap_fact(Account { statement, data, findings, .. }: &Account) -> Option
 
 /// How the standard errors were had, or how to have them.
 fn errors_fact(account: &Account) -> Option<String> {
-    let (Account { statement, data, findings, .. }, inference) = (account, Inference::new(account));
+    let (Account { statement, data, findings, .. }, inference) = (account, &account.inference);
     if findings.outcomes.iter().all(|outcome| outcome.fit.std_errors.is_none()) {
         let could = statement.inference.is_some()
             && statement.ridge() == 0.0

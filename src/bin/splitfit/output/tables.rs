@@ -2,7 +2,7 @@
 
 use super::account::Account;
 use super::blocks::Block;
-use super::inference::{Estimate, Inference};
+use super::inference::Estimate;
 use super::outcome::{ENDS, Outcome, delta, nonzeros};
 use super::pieces::{self, Knot, Segment};
 use super::quantiles::{self, ABREAST};
@@ -66,7 +66,7 @@ pub fn p_value(p: f64) -> String {
 }
 
 pub fn coefficients(account: &Account, outcome: &Outcome) -> Vec<Block> {
-    let (inference, (shown, remark)) = (Inference::new(account), shown(account, &outcome.fit.coefficients));
+    let (inference, (shown, remark)) = (&account.inference, shown(account, &outcome.fit.coefficients));
     let first = inference.estimate(outcome, 0);
     let tests = first.test.iter().flat_map(|_| ["std. error", inference.letter(), "p-value"]);
     let heads = ["", "coefficient"].into_iter().chain(tests).chain(first.interval.iter().flat_map(|_| ENDS));

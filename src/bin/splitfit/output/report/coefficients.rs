@@ -3,7 +3,6 @@
 use super::plot::{BLUE, GREY, PALETTE, Plot, indexed};
 use crate::console::printable;
 use crate::output::account::Account;
-use crate::output::inference::Inference;
 use crate::output::outcome::Outcome;
 use crate::output::quantiles::sizes;
 use crate::output::tables::{largest, listed};
@@ -15,7 +14,7 @@ const PLOTS: usize = 11;
 
 /// A row for each of the largest, with any interval.
 pub fn by_name<'p>(account: &Account, outcome: &Outcome) -> Plot<'p> {
-    let (x, inference) = (&outcome.fit.coefficients, Inference::new(account));
+    let (x, inference) = (&outcome.fit.coefficients, &account.inference);
     let shown = listed(account, x, NAMED);
     let rows = || shown.iter().enumerate().map(|(k, &j)| (-(k as f64), inference.estimate(outcome, j)));
     let which = if shown.len() < x.len() { "The largest coefficients" } else { "Coefficients" };
@@ -58,7 +57,7 @@ pub fn along_path<'p>(Account { names, .. }: &Account, Outcome { path, .. }: &Ou
 
 /// Each of the largest against tau.
 pub fn by_quantile<'p>(account: &Account) -> Vec<Plot<'p>> {
-    let (outcomes, inference) = (&account.findings.outcomes, &Inference::new(account));
+    let (outcomes, inference) = (&account.findings.outcomes, &account.inference);
     let mut fits: Vec<(f64, &Outcome)> = account.statement.taus.iter().copied().zip(outcomes).collect();
     fits.sort_by(|a, b| a.0.total_cmp(&b.0));
     let plot = |j: usize| {
