@@ -16,7 +16,7 @@ pub enum Status {
     IterationLimit,
     /// The time limit came first.
     TimeLimit,
-    /// Further work no longer lowered the gap.
+    /// Further work no longer lowered the gap, or there is no finite optimum: see [`Fit::diverging`].
     Stalled,
     /// The callback asked to stop.
     Cancelled,
@@ -73,12 +73,18 @@ pub struct Fit {
     pub downweighted: Vec<(usize, f64)>,
     /// One for each coefficient, if [`Settings::std_errors`](crate::Settings::std_errors) asked for them and
     /// they apply: to an unpenalised fit of full rank. They are Huber's H1 estimates, or under an absolute or a
-    /// quantile loss Powell's kernel estimates, unless [`Settings::covariance`](crate::Settings::covariance) asks for others.
+    /// quantile loss Powell's kernel estimates, or under a likelihood those of its information,
+    /// unless [`Settings::covariance`](crate::Settings::covariance) asks for others.
     pub std_errors: Option<Vec<f64>>,
     /// The intercept's standard error, likewise.
     pub intercept_std_error: Option<f64>,
     /// The rank of the columns, the intercept's included, if they were found to be dependent.
     pub rank: Option<usize>,
+    /// Where a logistic or a Poisson loss has no finite optimum, the columns whose coefficients grow without bound. The
+    /// intercept counts as one more column, and is named only if it is alone.
+    ///
+    /// The status is then `Stalled`. The first note says why, and the second lists these columns by number.
+    pub diverging: Vec<usize>,
     /// Warnings and explanations, in sentences: a missing certificate, a deficient rank, a fallback to the CPU.
     pub notes: Vec<String>,
     /// The GPU that the iterations ran on, or `None` for the CPU backend.
@@ -112,6 +118,7 @@ impl Fit {
             std_errors: None,
             intercept_std_error: None,
             rank: None,
+            diverging: Vec::new(),
             notes: Vec::new(),
             device: None,
             plan: String::new(),

@@ -37,6 +37,7 @@ pub(crate) use family::{Family, Member, SharedRow, Weighting, drawn_weight, scra
 
 use crate::error::Result;
 use crate::matrix::Scaled;
+use crate::problem::Likelihood;
 use crate::watch::Watch;
 use crate::work::Work;
 
@@ -58,6 +59,8 @@ pub(crate) enum Rule {
     Clamp,
     /// [p, q, zero, μ]: y⁺ = clamp(zero, (w + ρp)/(1 + ρμ), (w + ρq)/(1 + ρμ)). The conjugate of one.
     Shrink,
+    /// [r, η, u, c]: y⁺ = w − ρz, at the z where that equals the row's slope, r + e^c·(mean(η + uz) − mean(η)).
+    Likelihood(Likelihood),
     /// [t₀, y₀, radius, _]: a Euclidean norm over each run of rows between `offsets`.
     Norm { offsets: Arc<Vec<usize>>, kind: Norm },
 }

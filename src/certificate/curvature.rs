@@ -3,6 +3,9 @@
 //! Let l be the subgradient that the loss's slopes y leave. Take some rows on the loss's quadratic piece, with the Gram
 //! matrix G. Changing y on them alone can cancel l, and adds d²/2 to the gap, where d² = lᵀG⁻¹l. No row's slope moves by
 //! more than d/√w, so the new y is feasible if each of those rows has that much room.
+//!
+//! A likelihood has no such piece, but its curvature changes by no more than its slope does. So the same change adds d²/2
+//! over the least curvature that those rows are left with.
 
 use faer::Mat;
 
@@ -95,20 +98,30 @@ impl Curvature {
                 coupled.errors[j] += 8.0 * f64::EPSILON * (entry * y).abs();
             }
         }
-        let (delta, residuals) = (loss_of(objective).hi, &measured.residuals);
-        let room =
-            |i: usize| objective.weight(i).sqrt() * (delta - residuals.get(i).map_or(0.0, |t| t.abs()));
+        let (loss, residuals) = (loss_of(objective), &measured.residuals);
+        // How far a row's slope can move before its curvature is gone.
+        let reach = |i: usize| match loss.term() {
+            Some(term) => term.hi - residuals.get(i).map_or(0.0, |t| t.abs()),
+            None => loss.derivatives(i, residuals[i]).1,
+        };
+        let room = |i: usize| objective.weight(i).sqrt() * reach(i);
+        // The distance, and the curvature that is left.
         let with_room = |anchor: &Anchor| {
             let distance = anchor.distance(&coupled.gradient, &coupled.errors) + measured.residual_error;
-            (delta.is_infinite() || anchor.rows.iter().all(|&i| room(i) >= distance)).then_some(distance)
+            let left = anchor.rows.iter().map(|&i| reach(i) - distance / objective.weight(i).sqrt());
+            let left = if loss.is_squared() { 1.0 } else { left.fold(f64::INFINITY, f64::min) };
+            (left >= 0.0).then(|| (distance, if loss.term().is_some() { 1.0 } else { left }))
         };
-        let distance = self.anchor.as_ref().and_then(with_room).or_else(|| {
+        let found = self.anchor.as_ref().and_then(with_room).or_else(|| {
             self.move_anchor(objective, a, &room, watch).ok()?;
             self.anchor.as_ref().and_then(with_room)
         });
-        let distance = distance.unwrap_or(f64::INFINITY);
-        let proof =
-            measured.proof(coupled.gap + 0.5 * distance * distance, measured.capped_loss(), coupled.value);
+        let (distance, curvature) = found.unwrap_or((f64::INFINITY, 1.0));
+        let proof = measured.proof(
+            coupled.gap + 0.5 * distance * distance / curvature,
+            measured.capped_loss(),
+            coupled.value,
+        );
         let (slopes, moved) =
             (measured.energy.sqrt(), distance + measured.sum_error * measured.energy.sqrt());
         Proof { energy: [(slopes - moved).max(0.0).powi(2), (slopes + moved).powi(2)], ..proof }
@@ -122,7 +135,7 @@ impl Curvature {
         room: &dyn Fn(usize) -> f64,
         watch: &Watch,
     ) -> Stoppable<()> {
-        let (shape, lasts) = (self.shape, !loss_of(objective).is_robust());
+        let (shape, lasts) = (self.shape, loss_of(objective).is_squared());
         while let Some(wanted) = self.wanted {
             let (mut random, run) =
                 (fastrand::Rng::with_seed(0), (shape.rows / (CANDIDATES * wanted)).max(1));

@@ -47,13 +47,13 @@ impl At {
 impl Evaluation {
     /// If `y` is empty, the loss's slopes at the residuals take its place.
     pub fn new(objective: &Objective, x: Vec<Double>, mut y: Vec<f64>, mut v: Vec<f64>) -> Self {
-        let slopes_of = objective.loss().filter(|_| y.is_empty());
+        let takes_slopes = y.is_empty();
         y.resize(objective.b.len(), 0.0);
         let respond = |first: usize, sums: &mut [ExactSum], y: &mut [f64]| {
             for (i, (sum, y)) in (first..).zip(sums.iter_mut().zip(y)) {
                 *sum = sum.merge(ExactSum { value: (-objective.b[i]).into(), ..ExactSum::default() });
-                if let Some(loss) = slopes_of {
-                    *y = objective.weight(i) * loss.slope(At::Unrounded.value(sum), 0.0);
+                if takes_slopes {
+                    *y = objective.weight(i) * objective.slope(i, At::Unrounded.value(sum));
                 }
             }
         };

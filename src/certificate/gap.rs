@@ -188,9 +188,13 @@ impl<'b, 'a> Bound<'b, 'a> {
         };
         let weight = objective.operator_weight;
         let mut rows = v.iter().fold(1.0, |theta, &v| within(theta, v, -weight, weight));
-        if let Some(loss) = objective.loss() {
+        if !objective.is_constrained() {
             for (i, &y) in y.iter().enumerate() {
-                let Term { lo, hi, .. } = loss.times(objective.weight(i));
+                let (lo, hi) = match objective.fidelity {
+                    Fidelity::Likelihood(likelihood) => likelihood.slopes(objective.outcomes[i]),
+                    _ => objective.loss().map_or((0.0, 0.0), |loss| (loss.lo, loss.hi)),
+                };
+                let Term { lo, hi, .. } = Term { lo, hi, gamma: 0.0 }.times(objective.weight(i));
                 rows = within(rows, y, lo, hi);
             }
         }
@@ -265,6 +269,16 @@ impl<'b, 'a> Bound<'b, 'a> {
             Fidelity::Loss(loss) => Totals::over(y.len(), |i| {
                 Totals::of_row(loss, objective.weight(i), residual(i), theta * y[i], self.gross)
             }),
+            Fidelity::Likelihood(likelihood) => Totals::over(y.len(), |i| match objective.weight(i) {
+                0.0 => Totals::default(),
+                weight => {
+                    let (b, t) = (objective.outcomes[i], residual(i));
+                    Totals::uncapped(
+                        weight * likelihood.value(b, t.0),
+                        weight * likelihood.gap(b, t, theta * y[i] / weight),
+                    )
+                }
+            }),
             Fidelity::Equality => Totals::over(y.len(), |i| {
                 Totals::of_row(Term::EQUALITY, 1.0, residual(i), theta * y[i], f64::INFINITY)
             }),
@@ -328,13 +342,23 @@ impl<'b, 'a> Bound<'b, 'a> {
         let (objective, primal) = (self.objective, &self.evaluation.primal);
         let is_exact = |(i, sum): (usize, &ExactSum)| {
             let change_is_small = allowance::keeps_fit(objective, i, sum.of_tails);
+            let best = match objective.fidelity {
+                Fidelity::Likelihood(likelihood) => likelihood.link(objective.outcomes[i]),
+                _ => 0.0,
+            };
             change_is_small
-                && allowance::is_exact(objective, i, sum.size, sum.value.head, At::Unrounded.value(sum))
+                && allowance::is_exact(
+                    objective,
+                    i,
+                    sum.size,
+                    sum.value.head - best,
+                    At::Unrounded.value(sum) - best,
+                )
         };
         let scale_of_x = largest(primal.x.iter().map(|x| x.head));
         let vanishes =
             |sum: &ExactSum| sum.value.head.abs() <= ROUNDING * sum.size.max(f64::EPSILON * scale_of_x);
-        objective.loss().is_some()
+        !objective.is_constrained()
             && self.rows().all(is_exact)
             && primal.differences.iter().all(vanishes)
             && self.column_totals(0.0).value.whole == 0.0
@@ -348,7 +372,7 @@ impl<'b, 'a> Bound<'b, 'a> {
             norm(&residuals.iter().enumerate().map(|(i, sum)| entry(i, sum.value.head)).collect::<Vec<_>>())
         };
         match objective.fidelity {
-            Fidelity::Loss(_) => 0.0,
+            Fidelity::Loss(_) | Fidelity::Likelihood(_) => 0.0,
             // Beside a huge b any radius is small, so the excess must be small beside the radius too.
             Fidelity::Ball(radius) => {
                 let rounding = |i: usize| allowance::residual_rounding(objective, i, residuals[i].size);

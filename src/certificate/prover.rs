@@ -12,7 +12,7 @@ use super::curvature::Curvature;
 use super::rescaling;
 use crate::matrix::vector::{add_scaled, dot, total, within, zip};
 use crate::matrix::{Double, MANY_BLOCK, Operator, Pick};
-use crate::problem::{Objective, Term, clamp};
+use crate::problem::{Objective, Smooth, Term, clamp};
 use crate::watch::{Stoppable, Watch};
 
 /// Coefficients, and then any intercept; with the multipliers of F.
@@ -86,7 +86,7 @@ impl<'a> Prover<'a> {
     /// `None` unless the loss is smooth.
     pub fn new(objective: &Objective<'a>) -> Option<Self> {
         let (a, survey) = (&objective.matrices.a, &objective.matrices.survey);
-        objective.loss().filter(|loss| loss.gamma == 1.0)?;
+        objective.smooth_loss()?.term().is_none_or(|loss| loss.gamma == 1.0).then_some(())?;
         let centred = a.has_ones() && !a.is_sparse();
         let centre = if a.has_ones() { objective.median } else { 0.0 };
         let about_mean =
@@ -143,7 +143,12 @@ impl<'a> Prover<'a> {
     #[inline(always)]
     fn respond(&self, objective: &Objective, rows: Range<usize>, t: &mut [f64], y: &mut [f64]) -> [f64; 2] {
         t.iter_mut().zip(&objective.b[rows.clone()]).for_each(|(t, b)| *t -= b - self.centre);
-        loss_of(objective).respond(t, objective.weights.as_ref().map(|weights| &weights[rows]), y)
+        loss_of(objective).respond(
+            rows.clone(),
+            t,
+            objective.weights.as_ref().map(|weights| &weights[rows]),
+            y,
+        )
     }
 
     fn measured<'c>(
@@ -153,7 +158,13 @@ impl<'a> Prover<'a> {
         (Gathered { totals: [loss, energy], residuals }, gradient): (Gathered, Vec<f64>),
         depth: usize,
     ) -> Measured<'c, 'a> {
-        let sizes = self.b_norm + total(&self.norms, x, |norm, x| norm * x.abs());
+        // A likelihood rounds its slope and its value as a change of a few ε in η would.
+        let own = if loss_of(claim.objective).term().is_some() {
+            0.0
+        } else {
+            claim.objective.matrices.survey.total_weight.sqrt() * (1.0 + self.centre.abs())
+        };
+        let sizes = own + self.b_norm + total(&self.norms, x, |norm, x| norm * x.abs());
         let residual_error = (total(x, x, |x, _| f64::from(x != 0.0)) + 6.0) * f64::EPSILON * sizes;
         let sum_error = (depth + 8) as f64 * f64::EPSILON;
         Measured { claim, loss, energy, residuals, gradient, sum_error, residual_error }
@@ -171,7 +182,7 @@ impl<'a> Prover<'a> {
         self.measured(claim, &x, (gathered, found.gradient), found.depth)
     }
 
-    /// The same for many. Their residuals are kept only under a robust loss.
+    /// The same for many. Their residuals are kept unless the loss is squared.
     pub fn measure_all<'c>(&self, claims: Vec<Claim<'c, 'a>>) -> Vec<Measured<'c, 'a>> {
         if claims.len() <= 1 || self.a.is_sparse() {
             return claims.into_iter().map(|claim| self.measure(claim)).collect();
@@ -187,7 +198,7 @@ impl<'a> Prover<'a> {
                 let (t, first) = (&mut [0.0; MANY_BLOCK][..y.len()], rows.start);
                 t.copy_from_slice(y);
                 add_scaled(&mut gathered.totals, 1.0, &self.respond(claims[k].objective, rows, t, y));
-                if loss_of(claims[k].objective).is_robust() {
+                if !loss_of(claims[k].objective).is_squared() {
                     gathered.residuals.reserve(m - first);
                     gathered.residuals.extend_from_slice(t);
                 }
@@ -234,8 +245,8 @@ impl<'a> Prover<'a> {
 }
 
 #[inline(always)]
-pub(super) fn loss_of(objective: &Objective) -> Term {
-    objective.loss().expect("a prover is made only for a loss")
+pub(super) fn loss_of<'o>(objective: &'o Objective) -> Smooth<'o> {
+    objective.smooth_loss().expect("a prover is made only for a smooth loss")
 }
 
 impl Measured<'_, '_> {
@@ -262,13 +273,27 @@ impl Measured<'_, '_> {
     pub fn capped_loss(&self) -> f64 {
         let (objective, t) = (self.claim.objective, &self.residuals);
         let (loss, gross) = (loss_of(objective), objective.gross_residual(|i| t[i]));
-        let row = |(i, &t): (usize, &f64)| objective.weight(i) * loss.value(clamp(t, -gross, gross));
+        let row = |(i, &t): (usize, &f64)| objective.weight(i) * loss.value(i, clamp(t, -gross, gross));
         if gross.is_infinite() || within(t, gross) { self.loss } else { t.iter().enumerate().map(row).sum() }
+    }
+
+    /// A bound on the loss's curvature in any row that counts, within the residuals' errors.
+    fn most_curvature(&self) -> f64 {
+        let (objective, t) = (self.claim.objective, &self.residuals);
+        let Smooth::Likelihood(likelihood, _) = loss_of(objective) else { return 1.0 };
+        let (mut low, mut high, mut lightest) = (f64::INFINITY, f64::NEG_INFINITY, f64::INFINITY);
+        for (t, weight) in
+            t.iter().enumerate().map(|(i, &t)| (t, objective.weight(i))).filter(|row| row.1 > 0.0)
+        {
+            (low, high, lightest) = (low.min(t), high.max(t), lightest.min(weight));
+        }
+        (likelihood.log_rate(low, high) + self.residual_error / lightest.sqrt()).exp()
     }
 
     /// For an absolute `gap` that takes the pass to be exact. The loss has been capped as given.
     pub(super) fn proof(&self, gap: f64, capped: f64, penalties: f64) -> Proof {
-        let of_residuals = self.residual_error * (self.energy.sqrt() + self.residual_error);
+        let of_residuals =
+            self.residual_error * (self.energy.sqrt() + self.most_curvature() * self.residual_error);
         let gap = (gap + of_residuals + self.sum_error * self.loss) / (capped + penalties);
         Proof::new(self.loss + penalties, capped + penalties, gap)
     }

@@ -52,7 +52,7 @@ impl Planted {
     /// Adds a row whose fitted value exceeds its response by t.
     fn push(&mut self, row: [f64; COLUMNS], t: f64) {
         self.b.push(row.iter().zip(self.x).map(|(a, x)| a * x).sum::<f64>() + self.x[COLUMNS] - t);
-        self.y.push(self.loss.term().slope(t, 0.0));
+        self.y.push(self.loss.term().unwrap().slope(t, 0.0));
         self.a.push(row);
     }
 
@@ -158,7 +158,7 @@ fn no_dual_point_makes_the_gap_smaller_than_the_error() {
 #[test]
 fn a_shared_pass_bounds_the_error_of_each_claim() {
     let mut random = fastrand::Rng::with_seed(2);
-    for planted in planted().filter(|planted| planted.loss.term().is_smooth()) {
+    for planted in planted().filter(|planted| planted.loss.term().unwrap().is_smooth()) {
         let mut near =
             |size: f64| planted.x.map(|x| if x == 0.0 { x } else { x + size * (random.f64() - 0.5) });
         let points: Vec<_> =
@@ -208,7 +208,7 @@ fn curvature_that_ends_nearby_proves_nothing() {
     let (a, b) = ([1.0; 9], [0.0, 0.0, 0.0, 1e3, 1e3, 1e3, 1e3, 1e3, -1e3]);
     let problem = Problem::huber(Matrix::row_major(9, 1, &a).unwrap(), &b, 1.0).unwrap();
     let whole = objective(&problem);
-    let value = |x: f64| b.iter().map(|b| problem.loss.term().value(x - b)).sum::<f64>();
+    let value = |x: f64| b.iter().map(|b| problem.loss.term().unwrap().value(x - b)).sum::<f64>();
     let [_, proof] = proofs(&whole, &[vec![0.9]])[0];
     assert!(proof.gap * value(0.9) >= value(0.9) - value(999.2));
 }

@@ -87,6 +87,11 @@ impl<'a> Operator<'a> {
         &self.shift
     }
 
+    /// Counts entries that were read through another operator on the same matrix.
+    pub fn count_reads(&self, entries: usize) {
+        self.reads.add(entries);
+    }
+
     /// The same operator, with its reads added to this count.
     pub fn counted_in(self, reads: &Reads) -> Self {
         Operator { reads: reads.clone(), ..self }

@@ -16,13 +16,22 @@ pub(super) struct Answer<'a> {
     /// Overrules the status that the gap implies.
     pub status: Option<Status>,
     pub scale: Option<f64>,
+    pub diverging: Vec<usize>,
     pub notes: Vec<String>,
 }
 
 impl<'a> From<Solution<'a>> for Answer<'a> {
     fn from(solution: Solution<'a>) -> Self {
         let (objective, gap) = (solution.certificate.objective, solution.certificate.gap);
-        Answer { solution, objective, gap, status: None, scale: None, notes: Vec::new() }
+        Answer {
+            solution,
+            objective,
+            gap,
+            status: None,
+            scale: None,
+            diverging: Vec::new(),
+            notes: Vec::new(),
+        }
     }
 }
 
@@ -105,14 +114,14 @@ impl<'a> Answer<'a> {
         run: &mut Run<'_>,
     ) -> Fit {
         let downweighted = self.downweighted();
-        let Answer { solution, objective, gap, scale, mut notes, .. } = self;
+        let Answer { solution, objective, gap, scale, diverging, mut notes, .. } = self;
         let certified = if gap <= run.settings.tolerance {
             Status::Optimal
         } else {
             run.stop().unwrap_or(Status::Stalled)
         };
         let status = self.status.unwrap_or(certified);
-        notes.extend(explain(status, gap, run));
+        notes.extend(explain(status, gap, run).filter(|_| diverging.is_empty()));
         notes.extend(
             solution.certificate.rounding_cost.filter(|_| status == Status::Optimal).map(explain_rounding),
         );
@@ -122,7 +131,13 @@ impl<'a> Answer<'a> {
         let (Solution { form, state, .. }, known) =
             (&solution, run.settings.std_errors.then(|| workspace.session.data_gram()).flatten());
         let errors = match problem.loss {
-            _ if !(run.settings.std_errors && rank.is_none() && problem.is_unpenalised()) => Ok(None),
+            _ if !(run.settings.std_errors
+                && rank.is_none()
+                && diverging.is_empty()
+                && problem.is_unpenalised()) =>
+            {
+                Ok(None)
+            }
             Loss::Absolute => kernel_errors(form, &state.t.data, 0.5, known, run).await.map(Some),
             Loss::Quantile { tau } => kernel_errors(form, &state.t.data, tau, known, run).await.map(Some),
             _ => standard_errors(form, state, known, run).await,
@@ -147,6 +162,7 @@ impl<'a> Answer<'a> {
             std_errors,
             intercept_std_error: intercept_std_error.flatten(),
             rank,
+            diverging,
             notes,
             device: run.backend.device().map(String::from),
             plan: solution.plan,

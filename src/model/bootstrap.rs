@@ -59,7 +59,8 @@ pub struct Bootstrap {
     pub fit: Fit,
     /// For each draw, the coefficients and then any intercept.
     ///
-    /// There are fewer than were asked for after a time limit or a cancellation, and none if the columns are dependent.
+    /// There are fewer than were asked for after a time limit or a cancellation, and none if the columns are dependent
+    /// or the optimum is not finite.
     pub draws: Vec<Vec<f64>>,
     /// `Optimal` if every draw converged, and otherwise the status of one that did not.
     pub status: Status,
@@ -133,8 +134,13 @@ impl Solver {
         let mut prepared = self.prepare_watched(problem, draws.count, &settings, &watch)?;
         let fit = prepared.fit_now()?;
         let mut found = Bootstrap { fit, draws: Vec::new(), status: Status::Optimal };
-        if found.fit.rank.is_some() {
-            found.fit.notes.push("There is no bootstrap: the columns are dependent.".into());
+        if found.fit.rank.is_some() || !found.fit.diverging.is_empty() {
+            let why = if found.fit.rank.is_some() {
+                "the columns are dependent"
+            } else {
+                "the optimum is not finite"
+            };
+            found.fit.notes.push(format!("There is no bootstrap: {why}."));
             return Ok(found);
         }
         let loss = match (problem.loss, found.fit.scale) {
@@ -142,12 +148,19 @@ impl Solver {
             (Loss::ScaledHuber { .. }, _) => Loss::Absolute,
             (loss, _) => loss,
         };
+        // A likelihood's draws do not iterate together, and start from the fit.
+        let own =
+            found.fit.coefficients.iter().copied().chain(problem.intercept.then_some(found.fit.intercept));
+        let own: Option<Vec<f64>> = loss.likelihood().map(|_| own.collect());
         let alone = |weighting: Weighting, estimate: Option<Vec<f64>>| {
             let weight = |(i, &key): (usize, &u32)| problem.weight(i) * f64::from(weighting.weight(key));
             let drawn =
                 problem.reweighted(loss, 1.0).on_fold(keys.iter().enumerate().map(weight).collect())?;
             let mut prepared = self.prepare_watched(&drawn, 1, &settings, &watch)?;
-            estimate.map(|estimate| prepared.workspace.start_near(&drawn, &estimate)).transpose()?;
+            estimate
+                .or_else(|| own.clone())
+                .map(|estimate| prepared.workspace.start_near(&drawn, &estimate))
+                .transpose()?;
             prepared.fit_now()
         };
         let (mut random, mut centre) =

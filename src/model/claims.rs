@@ -8,7 +8,7 @@ use crate::certificate::{Claim, Prover};
 use crate::cost;
 use crate::error::Result;
 use crate::fit::{Fit, Status};
-use crate::problem::{Objective, Problem};
+use crate::problem::{Loss, Objective, Problem};
 use crate::solver::{PerBlock, Point};
 use crate::watch::piece_len;
 
@@ -31,7 +31,7 @@ impl<'a> Claims<'a> {
     pub fn add(&mut self, fit: Fit, multipliers: Vec<f64>, whole: &mut Prepared<'a>) -> Result<Vec<Fit>> {
         self.pending.push((fit, multipliers));
         let a = &whole.problem.a;
-        let kept = if whole.problem.loss.term().is_robust() { KEPT_RESIDUALS / a.rows() } else { usize::MAX };
+        let kept = if whole.problem.loss == Loss::Squared { usize::MAX } else { KEPT_RESIDUALS / a.rows() };
         let is_full = self.pending.len() >= piece_len(a.entries() as f64 * cost::FLOP, 8).min(kept.max(8));
         if is_full { self.settle(whole) } else { Ok(Vec::new()) }
     }
@@ -78,7 +78,7 @@ impl<'a> Claims<'a> {
             {
                 let rank = fit.rank.map(|rank| explain_rank(problem, rank));
                 fit.notes = rank.into_iter().chain(whole.fallback.clone()).collect();
-                let delta = problem.loss.term().linear_from();
+                let delta = problem.loss.delta();
                 fit.downweighted = downweighted(&objectives[k], measured[k].residuals(), delta, |_| 0.0);
                 fit.charge(start, |stages| &mut stages.certify);
                 fits.push(Fit { status: Status::Optimal, objective: proof.objective, gap: proof.gap, ..fit });

@@ -14,7 +14,9 @@ impl Prepared<'_> {
     pub(super) fn descend(&mut self, last: &Fit, lambdas: &[f64]) -> Option<Vec<Fit>> {
         let (start, mut run) = (Instant::now(), Run::new(&*self.backend, &self.settings, &self.watch));
         let factors: Vec<f64> = lambdas.iter().map(|lambda| lambda / self.problem.lambda).collect();
-        let is_usable = last.scale.is_none() && factors.iter().all(|factor| factor.is_normal());
+        let is_usable = last.scale.is_none()
+            && last.diverging.is_empty()
+            && factors.iter().all(|factor| factor.is_normal());
         let previous = self.workspace.previous.clone();
         let (form, state) = previous.filter(|(form, _)| is_usable && run.planner().descends_path(form))?;
         let (problem, mut fits) = (&self.problem, Vec::new());
@@ -26,7 +28,7 @@ impl Prepared<'_> {
                 objective: proof.objective,
                 gap: proof.gap,
                 lambda: Some(lambdas[fits.len()]),
-                downweighted: downweighted(objective, residuals, problem.loss.term().linear_from(), |_| 0.0),
+                downweighted: downweighted(objective, residuals, problem.loss.delta(), |_| 0.0),
                 rank: last.rank,
                 notes: last
                     .rank

@@ -2,14 +2,17 @@
 
 use super::answer::Answer;
 use super::workspace::{Workspace, request};
-use super::{pursuit, scale};
+use super::{likelihood, pursuit, scale};
 use crate::error::Result;
 use crate::problem::{Loss, Penalty, Problem};
 use crate::solver::Run;
 
 /// Whether the problem takes a sequence of solves of its own, and so cannot share them with others.
-pub(super) fn is_solved_alone(problem: &Problem) -> bool {
-    matches!(problem.loss, Loss::ScaledHuber { .. }) || matches!(problem.penalty, Penalty::Pursuit { .. })
+pub(super) fn is_solved_alone(problem: &Problem, on_device: bool) -> bool {
+    // The CPU backend has quicker methods than ADMM for a likelihood.
+    (problem.loss.likelihood().is_some() && !on_device)
+        || matches!(problem.loss, Loss::ScaledHuber { .. })
+        || matches!(problem.penalty, Penalty::Pursuit { .. })
 }
 
 /// The problems differ only in their responses.
@@ -26,6 +29,9 @@ pub(super) async fn answer<'a>(
             if problems.len() == 1 && first.start.is_some() {
                 let form = workspace.form(first)?;
                 workspace.candidate = workspace.given_start(first, &form).or(workspace.candidate.take());
+            }
+            if first.loss.likelihood().is_some() {
+                return likelihood::solve(workspace, problems, run).await;
             }
             let solutions = workspace.solve_together(problems, request(run.settings.tolerance), run).await?;
             solutions.into_iter().map(Answer::from).collect()

@@ -89,16 +89,16 @@ fn score(
     reads: &Reads,
     watch: &Watch,
 ) -> Stoppable<Vec<f64>> {
-    let (test, loss) = (sorted(test), loss.term());
+    let (test, loss) = (sorted(test), loss.fidelity());
     let (rows, a) = (
         Pick::List(&test),
         Operator::new(Matrix::clone(&problem.a), None, problem.intercept).counted_in(reads),
     );
-    let (b, weights) = (rows.gather(&problem.b), Vec::from_iter(test.iter().map(|&i| problem.weight(i))));
+    let weights = Vec::from_iter(test.iter().map(|&i| problem.weight(i)));
     let total: f64 = weights.iter().sum();
     let mean_loss = |first: usize, fitted: &[f64]| {
-        let rows = fitted.iter().zip(&b[first..]).zip(&weights[first..]);
-        rows.map(|((fitted, b), weight)| weight * loss.value(fitted - b)).sum::<f64>() / total
+        let rows = fitted.iter().zip(&test[first..]).zip(&weights[first..]).filter(|row| *row.1 > 0.0);
+        rows.map(|((&fitted, &i), weight)| weight * problem.row_loss(loss, i, fitted)).sum::<f64>() / total
     };
     if matches!(problem.penalty, Penalty::Trend { .. }) {
         return Ok(points.iter().map(|x| mean_loss(0, &rows.gather(x))).collect());

@@ -1,8 +1,9 @@
-//! Standard errors of an unpenalised squared or Huber fit.
+//! Standard errors of an unpenalised fit with a smooth loss.
 
 use super::covariance::{Errors, GramFactor, Reason, errors_from_root};
 use super::sandwich::sandwich;
-use crate::matrix::vector::zip;
+use crate::matrix::vector::{largest, zip};
+use crate::problem::Outcomes;
 use crate::settings::Covariance;
 use crate::solver::{Form, Gram, Run, State};
 
@@ -21,6 +22,9 @@ pub(super) async fn standard_errors(
     known: Option<Gram>,
     run: &mut Run<'_>,
 ) -> Result<Option<Errors>, Reason> {
+    if let Some(outcomes) = form.outcomes() {
+        return by_information(form, outcomes, &state.t.data, run).await.map(Some);
+    }
     let Some(loss) = form.loss.filter(|loss| loss.is_smooth()) else { return Ok(None) };
     let objective = &form.objective;
     let (m, p) = (objective.matrices.survey.total_weight, form.columns() as f64);
@@ -45,4 +49,28 @@ pub(super) async fn standard_errors(
 
     let factor = GramFactor::new(form, &form.data.weights(), known, run).await?;
     Ok(Some(errors_from_root(form, variance.sqrt(), |v| Ok(factor.inverse_root(v)), &run.watch)?))
+}
+
+/// For a likelihood, the covariance is the inverse of the information Σ w·V·aaᵀ, unless the settings ask for a sandwich.
+async fn by_information(
+    form: &Form<'_>,
+    outcomes: &Outcomes,
+    eta: &[f64],
+    run: &mut Run<'_>,
+) -> Result<Errors, Reason> {
+    /// The largest curvature is scaled to this, so that rows far below it are not taken for negligible.
+    const LARGEST: f64 = 1e10;
+    let row = |(i, &eta): (usize, &f64)| {
+        if outcomes.weights[i] > 0.0 { outcomes.loss().derivatives(i, eta) } else { (0.0, 0.0) }
+    };
+    let (slopes, curvatures): (Vec<f64>, Vec<f64>) = eta.iter().enumerate().map(row).unzip();
+    let unit = LARGEST / largest(curvatures.iter().copied());
+    let factor =
+        GramFactor::new(form, &zip(&outcomes.weights, &curvatures, |w, v| w * v * unit), None, run).await?;
+    if run.settings.covariance == Covariance::Classical {
+        return Ok(errors_from_root(form, unit.sqrt(), |v| Ok(factor.inverse_root(v)), &run.watch)?);
+    } else if form.objective.matrices.survey.total_weight <= form.columns() as f64 {
+        return Err("there are no more rows than coefficients");
+    }
+    sandwich(form, (&factor, unit), &slopes, run.settings.covariance.labels(), &run.watch)
 }

@@ -12,6 +12,7 @@ mod gaussian;
 mod held_out;
 mod inference;
 mod kernel_errors;
+mod likelihood;
 mod null_fit;
 mod path;
 mod placement;

@@ -97,7 +97,7 @@ fn is_at_bound(point: &Point, lambda: f64, run: &Run) -> bool {
 }
 
 /// The positions, mapped onto [−1, 1].
-fn places(positions: &[f64]) -> Vec<Double> {
+pub(super) fn places(positions: &[f64]) -> Vec<Double> {
     let (first, last) = (positions[0], positions[positions.len() - 1]);
     positions.iter().map(|&t| Double::sum(t, -first.midpoint(last)) * (2.0 / (last - first))).collect()
 }
@@ -112,7 +112,7 @@ fn powers(form: &Form, places: &[Double], order: usize) -> Result<Matrix<'static
 /// Their norm, in scaled units.
 fn slopes_at_origin(form: &Form) -> f64 {
     let mut slopes = vec![0.0; form.rows()];
-    form.data.function.move_to_subgradient(&form.b, &mut slopes);
+    form.data.function.move_to_subgradient(&scaled(-1.0, &form.b), &mut slopes);
     form.data.dual_square(&slopes).sqrt()
 }
 
@@ -129,7 +129,12 @@ async fn solve_closely<'p>(
 
 /// The form's loss alone, on other columns.
 fn regression<'p>(problem: &'p Problem, form: &'p Form, columns: Matrix<'p>) -> Result<Problem<'p>> {
-    let plain = Problem::least_squares(columns, &*form.b)?.with_loss(problem.loss)?;
+    let plain = match form.outcomes() {
+        Some(_) => Problem::least_squares(columns, &*problem.b)?
+            .with_loss(problem.loss)?
+            .with_offset(scaled(-1.0, &form.b))?,
+        None => Problem::least_squares(columns, &*form.b)?.with_loss(problem.loss)?,
+    };
     problem.weights.iter().try_fold(plain, |plain, weights| plain.with_weights(&weights[..]))
 }
 

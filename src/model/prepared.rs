@@ -151,8 +151,14 @@ impl<'a> Prepared<'a> {
     pub fn solve_each(&mut self, responses: &[impl AsRef<[f64]>]) -> Result<Vec<Fit>> {
         let with = |b: &[f64]| self.problem.clone().with_response(b.to_vec());
         let mut problems: Vec<Problem> = responses.iter().map(|b| with(b.as_ref())).collect::<Result<_>>()?;
-        let groups =
-            problems.len().div_ceil(if is_solved_alone(&self.problem) { 1 } else { FUSED_LANES }).max(1);
+        let groups = problems
+            .len()
+            .div_ceil(if is_solved_alone(&self.problem, self.backend.device().is_some()) {
+                1
+            } else {
+                FUSED_LANES
+            })
+            .max(1);
         let lanes = problems.len().div_ceil(groups).max(1);
         // The last group is filled up, so that every group fits the same engine.
         problems.extend(problems.last().cloned().into_iter().cycle().take(groups * lanes - problems.len()));

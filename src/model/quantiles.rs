@@ -7,7 +7,7 @@ use super::together::Centre;
 use crate::error::{Result, require};
 use crate::fit::{Fit, Status};
 use crate::matrix::vector::magnitude;
-use crate::problem::{Loss, Problem};
+use crate::problem::{Loss, Problem, Term};
 use crate::settings::Settings;
 use crate::solver::{Form, Member, Point, Purpose, State};
 use crate::watch::Watch;
@@ -34,7 +34,7 @@ fn members(centre: &Centre, central: f64, taus: &[f64]) -> Vec<Member> {
         // All share one ρ, so where a factor on the loss changes nothing else, it evens out their curvatures.
         let is_free = !(form.has_penalty() || form.has_ridge());
         let factor = magnitude(sparsity(tau) / sparsity(central)).filter(|_| is_free).unwrap_or(1.0);
-        let loss = Loss::Quantile { tau }.term().times(factor.clamp(1e-2, 1e2));
+        let loss = Term::quantile(tau).times(factor.clamp(1e-2, 1e2));
         Member { loss, start: Some(start), ..centre.member() }
     };
     taus.iter().map(member).collect()
@@ -42,7 +42,7 @@ fn members(centre: &Centre, central: f64, taus: &[f64]) -> Vec<Member> {
 
 /// What stands for a τ that a stop has left no time for: another τ's fit, whose residuals give the objective.
 fn unsolved(other: &Fit, (form, state): (&Form, &State), tau: f64, status: Status) -> Fit {
-    let (own, theirs) = (Loss::Quantile { tau }.term(), form.loss.expect("a quantile fit has a loss"));
+    let (own, theirs) = (Term::quantile(tau), form.loss.expect("a quantile fit has a loss"));
     let change = |(i, &t): (usize, &f64)| form.objective.weight(i) * (own.value(t) - theirs.value(t));
     Fit {
         status,

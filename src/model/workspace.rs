@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::error::Result;
 use crate::matrix::Reads;
 use crate::matrix::vector::scaled;
-use crate::problem::{Function, Matrices, Objective, Problem};
+use crate::problem::{Function, Likelihood, Matrices, Objective, Problem};
 use crate::solver::{
     Form, Origin, Persistence, Planner, Point, Request, Role, Run, Scaling, Session, Solution, State,
 };
@@ -33,12 +33,13 @@ pub(super) fn request(tolerance: f64) -> Request {
 }
 
 /// Forms with the same outline can share an engine and a null space, and the one's solution can start the other.
-type Outline = (Vec<(Role, usize, Discriminant<Function>)>, bool);
+type Outline = (Vec<(Role, usize, Discriminant<Function>)>, bool, Option<Likelihood>);
 
 fn outline(form: &Form) -> Outline {
     (
         form.blocks().map(|(role, block)| (role, block.rows(), discriminant(&block.function))).collect(),
         form.is_squared(),
+        form.outcomes().map(|outcomes| outcomes.likelihood),
     )
 }
 
@@ -81,8 +82,7 @@ impl<'a> Workspace<'a> {
 
     pub fn form(&mut self, problem: &Problem<'a>) -> Result<Form<'a>> {
         let objective = Objective::new(problem, &self.matrices);
-        let scaling =
-            self.scaling.get_or_insert_with(|| Scaling::new(&objective, problem.couples_features()));
+        let scaling = self.scaling.get_or_insert_with(|| Scaling::new(&objective));
         if scaling.follow_penalty(&objective) {
             self.session = Session::default();
         }
@@ -100,7 +100,11 @@ impl<'a> Workspace<'a> {
         for (problem, scaling) in problems[1..].iter().zip(self.scaling.iter().cycle()) {
             forms.push(Form::new(Objective::new(problem, &self.matrices), scaling)?);
         }
-        let previous = self.previous.take().filter(|(before, _)| outline(before) == outline(&forms[0]));
+        // The fit to other outcomes may be far off, where a likelihood is nearly flat.
+        let is_near = |before: &Form| {
+            outline(before) == outline(&forms[0]) && before.objective.outcomes == forms[0].objective.outcomes
+        };
+        let previous = self.previous.take().filter(|(before, _)| is_near(before));
         if std::mem::replace(&mut self.outline, outline(&forms[0])) != self.outline {
             self.session = Session::default();
         }
@@ -129,8 +133,7 @@ impl<'a> Workspace<'a> {
     /// The caller's start, unless something nearer is known. Only a smooth loss has multipliers that follow from it.
     pub fn given_start(&self, problem: &Problem, form: &Form) -> Option<Point> {
         let is_first = self.previous.is_none() && self.candidate.is_none() && self.estimate.is_none();
-        let start =
-            problem.start.as_ref().filter(|_| is_first && form.loss.is_some_and(|loss| loss.is_smooth()))?;
+        let start = problem.start.as_ref().filter(|_| is_first && form.objective.smooth_loss().is_some())?;
         let mut x = form.centred(start.get(..form.columns())?);
         // It has to respect the constraints.
         if let Some((penalty, block)) = &form.coefficients {

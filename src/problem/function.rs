@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::likelihood::Outcomes;
 use super::term::{Scalars, Term};
 use crate::matrix::Pick;
 use crate::matrix::vector::{dot, norm, scaled};
@@ -16,6 +17,7 @@ pub(crate) enum Function {
     /// A sum over the rows.
     Scalar(Scalars),
     Groups(Groups),
+    Likelihood(Outcomes),
     /// The constraint ‖t‖₂ ≤ radius, whose conjugate is radius·‖y‖₂.
     Ball(f64),
 }
@@ -69,6 +71,7 @@ impl Function {
             Function::Scalar(terms) => terms.all(|term| term.contains(0.0)),
             Function::Groups(groups) => groups.radii.iter().all(|&radius| radius > 0.0),
             Function::Ball(_) => true,
+            Function::Likelihood(_) => false,
         }
     }
 
@@ -80,7 +83,27 @@ impl Function {
                 Function::Groups(Groups { radii: scaled(weight, &groups.radii), ..groups.clone() })
             }
             Function::Ball(radius) => Function::Ball(*radius),
+            Function::Likelihood(rows) => Function::Likelihood(Outcomes {
+                weights: scaled(weight, &rows.weights).into(),
+                ..rows.clone()
+            }),
         }
+    }
+
+    /// A row's term, of which only the bounds hold for a likelihood. A row of a norm has no bounds of its own.
+    #[inline(always)]
+    pub fn term(&self, row: usize) -> Term {
+        match self {
+            Function::Scalar(terms) => terms.at(row),
+            Function::Likelihood(rows) => rows.bounds(row),
+            Function::Groups(_) | Function::Ball(_) => Term::EQUALITY,
+        }
+    }
+
+    /// A row's slope at t; at a kink, the one nearest to 0.
+    #[inline(always)]
+    pub fn slope(&self, row: usize, t: f64) -> f64 {
+        if let Function::Likelihood(rows) = self { rows.slope(row, t) } else { self.term(row).slope(t, 0.0) }
     }
 
     /// g(t), in which a constraint counts as 0.
@@ -91,6 +114,7 @@ impl Function {
                 groups.iter().map(|(rows, radius)| Groups::value(&t[rows], radius)).sum()
             }
             Function::Ball(_) => 0.0,
+            Function::Likelihood(rows) => rows.total(|i| rows.loss().value(i, t[i])),
         }
     }
 
@@ -98,6 +122,9 @@ impl Function {
     pub fn gap(&self, t: &[f64], y: &[f64]) -> f64 {
         match self {
             Function::Scalar(terms) => terms.total(t, y, Term::gap),
+            Function::Likelihood(rows) => {
+                rows.total(|i| rows.likelihood.gap(rows.b[i], (t[i], 0.0), y[i] / rows.weights[i]))
+            }
             Function::Groups(groups) => {
                 let gap = |(rows, radius): (Range<usize>, f64)| {
                     (Groups::value(&t[rows.clone()], radius) - dot(&t[rows.clone()], &y[rows])).abs()
@@ -115,6 +142,9 @@ impl Function {
     pub fn project(&self, y: &mut [f64]) {
         match self {
             Function::Scalar(terms) => terms.for_each(y.iter_mut(), |term, y| *y = term.project(*y)),
+            Function::Likelihood(rows) => {
+                y.iter_mut().enumerate().for_each(|(i, y)| *y = rows.bounds(i).project(*y))
+            }
             Function::Groups(groups) => {
                 for (rows, radius) in groups.iter() {
                     if groups.length(&y[rows.clone()]) > radius {
@@ -129,10 +159,12 @@ impl Function {
     /// The largest θ ≤ 1 for which θ·y lies in the conjugate's domain.
     pub fn feasible_scale(&self, y: &[f64]) -> f64 {
         match self {
-            Function::Scalar(terms) => y.iter().enumerate().fold(1.0, |theta, (i, &y)| {
-                let inside = terms.at(i).project(y);
-                if inside == y { theta } else { theta.min(inside / y) }
-            }),
+            Function::Scalar(_) | Function::Likelihood(_) => {
+                y.iter().enumerate().fold(1.0, |theta, (i, &y)| {
+                    let inside = self.term(i).project(y);
+                    if inside == y { theta } else { theta.min(inside / y) }
+                })
+            }
             Function::Groups(groups) => {
                 groups.iter().fold(1.0, |theta, (rows, radius)| theta.min(radius / groups.length(&y[rows])))
             }
@@ -145,6 +177,9 @@ impl Function {
         match self {
             Function::Scalar(terms) => {
                 terms.for_each(y.iter_mut().zip(t), |term, (y, &t)| *y = term.slope(t, *y));
+            }
+            Function::Likelihood(rows) => {
+                y.iter_mut().zip(t).enumerate().for_each(|(i, (y, &t))| *y = rows.slope(i, t))
             }
             Function::Groups(groups) => {
                 self.project(y);
@@ -174,7 +209,7 @@ impl Function {
                 };
                 groups.iter().flat_map(kinks).collect()
             }
-            Function::Ball(_) => vec![false; y.len()],
+            Function::Ball(_) | Function::Likelihood(_) => vec![false; y.len()],
         }
     }
 
@@ -185,7 +220,7 @@ impl Function {
             Function::Groups(groups) => {
                 groups.iter().flat_map(|(rows, radius)| rows.map(move |_| radius.is_infinite())).collect()
             }
-            Function::Ball(_) => vec![false; rows],
+            Function::Ball(_) | Function::Likelihood(_) => vec![false; rows],
         }
     }
 
@@ -206,14 +241,14 @@ impl Function {
                 };
                 groups.iter().flat_map(shares).collect()
             }
-            Function::Ball(_) => vec![0.0; y.len()],
+            Function::Ball(_) | Function::Likelihood(_) => vec![0.0; y.len()],
         }
     }
 
     /// Marks the whole of every group that has a marked row.
     pub fn complete(&self, marked: &mut [bool]) {
         match self {
-            Function::Scalar(_) => {}
+            Function::Scalar(_) | Function::Likelihood(_) => {}
             Function::Groups(groups) => {
                 for (rows, _) in groups.iter() {
                     let any = marked[rows.clone()].contains(&true);
@@ -229,6 +264,7 @@ impl Function {
         let picked = (0..rows.len()).map(|k| rows.at(k));
         match self {
             Function::Scalar(terms) => Function::Scalar(terms.select(picked)),
+            Function::Likelihood(all) => Function::Likelihood(all.select(rows)),
             Function::Groups(groups) => {
                 let starts = picked
                     .enumerate()

@@ -1,9 +1,11 @@
 //! The losses that users choose from.
 
+use super::likelihood::Likelihood;
+use super::objective::Fidelity;
 use super::term::Term;
 use crate::error::{Result, require, require_positive};
 
-/// What a residual r = b − Ax − c costs.
+/// What a row costs, by its residual r = b − Ax − c or by its linear predictor η = Ax + c + offset.
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[non_exhaustive]
 pub enum Loss {
@@ -28,6 +30,10 @@ pub enum Loss {
         /// τ, strictly between 0 and 1.
         tau: f64,
     },
+    /// log(1 + e^η) − b·η, for a class b of 0 or 1. The probability of class 1 is 1/(1 + e^−η).
+    Logistic,
+    /// e^η − b − b·(η − log b), half the deviance of a count b ≥ 0 with the mean e^η.
+    Poisson,
 }
 
 /// An estimator of the scale of the residuals.
@@ -48,7 +54,7 @@ impl Loss {
 
     pub(crate) fn validate(self) -> Result<()> {
         match self {
-            Loss::Squared | Loss::Absolute => Ok(()),
+            Loss::Squared | Loss::Absolute | Loss::Logistic | Loss::Poisson => Ok(()),
             Loss::Huber { delta } => require_positive("delta", delta),
             Loss::ScaledHuber { scale: Scale::Mad, k } => require_positive("k", k),
             Loss::ScaledHuber { scale: Scale::Joint, k } => {
@@ -58,15 +64,30 @@ impl Loss {
         }
     }
 
-    /// The loss as a function of t = −r. An estimated scale counts as 1.
-    pub(crate) fn term(self) -> Term {
-        match self {
+    /// The loss as a function of t, which is −r or η. An estimated scale counts as 1.
+    pub(crate) fn fidelity(self) -> Fidelity {
+        Fidelity::Loss(match self {
             Loss::Squared => Term::SQUARED,
             Loss::Huber { delta } | Loss::ScaledHuber { k: delta, .. } => {
                 Term { lo: -delta, hi: delta, gamma: 1.0 }
             }
             Loss::Absolute => Term::absolute(1.0),
-            Loss::Quantile { tau } => Term { lo: -tau, hi: 1.0 - tau, gamma: 0.0 },
-        }
+            Loss::Quantile { tau } => Term::quantile(tau),
+            Loss::Logistic => return Fidelity::Likelihood(Likelihood::Logistic),
+            Loss::Poisson => return Fidelity::Likelihood(Likelihood::Poisson),
+        })
+    }
+
+    pub(crate) fn term(self) -> Option<Term> {
+        if let Fidelity::Loss(term) = self.fidelity() { Some(term) } else { None }
+    }
+
+    pub(crate) fn likelihood(self) -> Option<Likelihood> {
+        if let Fidelity::Likelihood(likelihood) = self.fidelity() { Some(likelihood) } else { None }
+    }
+
+    /// The δ beyond which a row counts for less, or infinity.
+    pub(crate) fn delta(self) -> f64 {
+        self.term().filter(|term| term.is_smooth()).map_or(f64::INFINITY, Term::linear_from)
     }
 }

@@ -29,7 +29,7 @@ pub(super) fn checked_operator(f: Matrix) -> Result<Matrix> {
 }
 
 /// A matrix whose entries need more than f64: the nearest matrix in f64, and what that leaves, if anything.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct ExactOperator<'a> {
     pub head: Operator<'a>,
     pub tail: Option<Operator<'a>>,
@@ -60,7 +60,7 @@ pub(crate) struct Typical {
 }
 
 /// All that stays the same when the response, the loss or lambda changes.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Matrices<'a> {
     /// A, with a last column of ones if there is an intercept.
     pub a: Operator<'a>,
@@ -72,8 +72,8 @@ pub(crate) struct Matrices<'a> {
     pub bends_at: Option<Arc<Deferred<Vec<f64>>>>,
     pub survey: Arc<Deferred<Survey>>,
     weights: Option<Store<'a, f64>>,
-    typical: OnceLock<Vec<Typical>>,
-    graph: OnceLock<Option<Graph>>,
+    typical: Arc<OnceLock<Vec<Typical>>>,
+    graph: Arc<OnceLock<Option<Graph>>>,
 }
 
 impl<'a> Matrices<'a> {
@@ -92,9 +92,16 @@ impl<'a> Matrices<'a> {
             },
             survey: problem.survey.clone(),
             weights: problem.weights.clone(),
-            typical: OnceLock::new(),
-            graph: OnceLock::new(),
+            typical: Arc::default(),
+            graph: Arc::default(),
         })
+    }
+
+    /// With other weights, which are positive on the same rows.
+    pub fn reweighted(&self, weights: &[f64]) -> Result<Self> {
+        let survey = Survey::new(&self.a.clone().into_matrix(), Some(weights))?;
+        self.a.count_reads(survey.reads);
+        Ok(Matrices { survey: Deferred::ready(survey), ..self.clone() })
     }
 
     /// F as a graph, if it is one.

@@ -3,6 +3,7 @@
 mod deferred;
 mod function;
 mod graph;
+mod likelihood;
 mod loss;
 mod matrices;
 mod objective;
@@ -15,6 +16,7 @@ use std::sync::Arc;
 use deferred::{Deferred, Design};
 pub(crate) use function::{Function, Groups};
 pub(crate) use graph::{Edge, Graph, Sets};
+pub(crate) use likelihood::{Likelihood, Outcomes, Smooth};
 pub use loss::{Loss, Scale};
 pub(crate) use matrices::{ExactOperator, Matrices};
 pub(crate) use objective::{CoefficientPenalty, Fidelity, Objective};
@@ -49,6 +51,8 @@ pub struct Problem<'a> {
     pub(crate) survey: Arc<Deferred<Survey>>,
     pub(crate) b: Store<'a, f64>,
     pub(crate) weights: Option<Store<'a, f64>>,
+    /// What a likelihood adds to Ax + c.
+    pub(crate) offset: Option<Store<'a, f64>>,
     pub(crate) loss: Loss,
     pub(crate) penalty: Penalty<'a>,
     pub(crate) lambda: f64,
@@ -114,6 +118,7 @@ impl<'a> Problem<'a> {
             a,
             b,
             weights: None,
+            offset: None,
             loss: Loss::Squared,
             penalty,
             lambda,
@@ -147,6 +152,16 @@ impl<'a> Problem<'a> {
     /// Regression for the `tau` quantile of b.
     pub fn quantile(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>, tau: f64) -> Result<Self> {
         Self::least_squares(a, b)?.with_loss(Loss::Quantile { tau })
+    }
+
+    /// Logistic regression of classes b, each 0 or 1. See [`Loss::Logistic`].
+    pub fn logistic(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>) -> Result<Self> {
+        Self::least_squares(a, b)?.with_loss(Loss::Logistic)
+    }
+
+    /// Poisson regression of counts b. See [`Loss::Poisson`], and [`with_offset`](Self::with_offset) for exposures.
+    pub fn poisson(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>) -> Result<Self> {
+        Self::least_squares(a, b)?.with_loss(Loss::Poisson)
     }
 
     /// Σ r²/2 + lambda·‖x‖₁
@@ -234,6 +249,18 @@ impl<'a> Problem<'a> {
         matches!((&self.a, &self.penalty), (Design::Identity(_), Penalty::Trend { order: 0, .. }))
             && (self.loss, self.ridge, self.nonnegative) == (Loss::Squared, 0.0, false)
             && self.weights.is_none()
+    }
+
+    /// A row's loss at weight 1, where Ax + c is `fitted`.
+    #[inline(always)]
+    pub(crate) fn row_loss(&self, loss: Fidelity, row: usize, fitted: f64) -> f64 {
+        match loss {
+            Fidelity::Loss(term) => term.value(fitted - self.b[row]),
+            Fidelity::Likelihood(likelihood) => {
+                likelihood.value(self.b[row], fitted + self.offset.as_ref().map_or(0.0, |offset| offset[row]))
+            }
+            Fidelity::Equality | Fidelity::Ball(_) => 0.0,
+        }
     }
 
     /// The weight of a row.

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{ExactOperator, Function, Groups, Matrices, Penalty, Problem, Term};
-use crate::matrix::vector::{beneath_sentinels, magnitude, typical};
+use super::{ExactOperator, Function, Groups, Likelihood, Matrices, Penalty, Problem, Smooth, Term};
+use crate::error::Result;
+use crate::matrix::vector::{beneath_sentinels, magnitude, scaled, typical};
 use crate::matrix::{Pick, Store};
 
 /// The penalty on coefficients one by one, or group by group: a function of tᵢ = entries[i]·x[columns[i]].
@@ -21,6 +22,8 @@ pub(crate) struct CoefficientPenalty {
 pub(crate) enum Fidelity {
     /// Σ wᵢ·loss(tᵢ)
     Loss(Term),
+    /// Σ wᵢ·loss(outcomeᵢ, tᵢ)
+    Likelihood(Likelihood),
     /// t = 0
     Equality,
     /// ‖t‖₂ ≤ radius
@@ -31,14 +34,19 @@ pub(crate) enum Fidelity {
 #[derive(Clone, Debug)]
 pub(crate) struct Objective<'a> {
     pub matrices: Arc<Matrices<'a>>,
+    /// The response; or under a likelihood, minus the offset.
     pub b: Store<'a, f64>,
+    /// Under a likelihood.
+    pub outcomes: Arc<Vec<f64>>,
     pub weights: Option<Store<'a, f64>>,
     pub fidelity: Fidelity,
     pub operator_weight: f64,
     pub penalty: Option<Arc<CoefficientPenalty>>,
     /// With a 0 for the intercept.
     pub ridge: Vec<f64>,
-    /// About the median of b.
+    /// Whether the penalty ties the coefficients of features to one another.
+    pub couples_features: bool,
+    /// About the median of b; or under a likelihood, about the intercept that would fit it alone.
     pub median: f64,
     /// The typical distance of b from that median, leaving out zeros; or the median's size, if b is constant.
     pub variation: f64,
@@ -59,38 +67,111 @@ fn penalty_weights(problem: &Problem) -> (f64, f64) {
     }
 }
 
-impl<'a> Objective<'a> {
-    pub fn new(problem: &Problem<'a>, matrices: &Arc<Matrices<'a>>) -> Self {
-        let (lasso, operator_weight) = penalty_weights(problem);
-        let ridge = matrices.penalty_scale.iter().map(|scale| problem.ridge * scale * scale);
-        let response = |i: usize| (problem.weight(i) > 0.0).then(|| problem.b[i]);
-        let distance = |from: f64| typical(problem.b.len(), |i| magnitude(response(i)? - from));
-        let median = typical(problem.b.len(), response).unwrap_or(0.0);
+/// The fields of an [`Objective`] that describe its response.
+struct Spread {
+    median: f64,
+    variation: f64,
+    signal: f64,
+    finest: f64,
+    ordinary: f64,
+}
+
+impl Spread {
+    fn of(b: &[f64], weights: Option<&[f64]>, intercept: bool) -> Self {
+        let response = |i: usize| weights.is_none_or(|weights| weights[i] > 0.0).then(|| b[i]);
+        let distance = |from: f64| typical(b.len(), |i| magnitude(response(i)? - from));
+        let median = typical(b.len(), response).unwrap_or(0.0);
         let variation = distance(median);
-        let finest =
-            beneath_sentinels(problem.b.len(), |i| response(i).unwrap_or(0.0)).unwrap_or(f64::INFINITY);
+        let finest = beneath_sentinels(b.len(), |i| response(i).unwrap_or(0.0)).unwrap_or(f64::INFINITY);
         // Where most responses are equal, the few others may all be sentinels.
-        let mostly_equal = typical(problem.b.len(), |i| Some((response(i)? - median).abs())) == Some(0.0);
+        let mostly_equal = typical(b.len(), |i| Some((response(i)? - median).abs())) == Some(0.0);
         let ordinary =
             variation.into_iter().chain(magnitude(median).filter(|_| mostly_equal)).reduce(f64::min);
-        Objective {
-            matrices: matrices.clone(),
-            b: problem.b.clone(),
-            weights: problem.weights.clone(),
-            fidelity: match problem.penalty {
-                Penalty::Pursuit { sigma: 0.0 } => Fidelity::Equality,
-                Penalty::Pursuit { sigma } => Fidelity::Ball(sigma),
-                _ => Fidelity::Loss(problem.loss.term()),
-            },
-            operator_weight,
-            penalty: CoefficientPenalty::new(problem, &matrices.penalty_scale, lasso).map(Arc::new),
-            ridge: ridge.chain(problem.intercept.then_some(0.0)).collect(),
+        Spread {
             median,
             finest,
             ordinary: ordinary.unwrap_or(0.0).min(finest),
             variation: variation.unwrap_or(median.abs()),
-            signal: if problem.intercept { variation } else { distance(0.0) }.unwrap_or(0.0),
+            signal: if intercept { variation } else { distance(0.0) }.unwrap_or(0.0),
         }
+    }
+
+    /// η has a unit of its own. `b` is minus the offset.
+    fn of_predictor(problem: &Problem, likelihood: Likelihood, b: &[f64]) -> Self {
+        let rows = || (0..b.len()).filter(|&i| problem.weight(i) > 0.0);
+        let mean = |value: &dyn Fn(usize) -> f64| {
+            rows().map(|i| problem.weight(i) * value(i)).sum::<f64>() / problem.total_weight()
+        };
+        // A mean that has no bound goes by the mean of the exposures, so that no row starts far above its outcome.
+        let least = rows().map(|i| b[i]).fold(f64::INFINITY, f64::min);
+        let offset = match likelihood.link(f64::MAX).is_finite() {
+            true => mean(&|i| (least - b[i]).exp()).ln() - least,
+            false => -mean(&|i| b[i]),
+        };
+        let level = Some(likelihood.link(mean(&|i| problem.b[i]))).filter(|level| level.is_finite());
+        let median = level.unwrap_or(0.0) - offset;
+        Spread { median, variation: 1.0, signal: 1.0, finest: f64::INFINITY, ordinary: 0.0 }
+    }
+}
+
+impl<'a> Objective<'a> {
+    pub fn new(problem: &Problem<'a>, matrices: &Arc<Matrices<'a>>) -> Self {
+        let (lasso, operator_weight) = penalty_weights(problem);
+        let ridge = matrices.penalty_scale.iter().map(|scale| problem.ridge * scale * scale);
+        let (b, outcomes, spread) = match problem.loss.likelihood() {
+            None => (
+                problem.b.clone(),
+                Vec::new(),
+                Spread::of(&problem.b, problem.weights.as_deref(), problem.intercept),
+            ),
+            Some(likelihood) => {
+                let b =
+                    problem.offset.as_ref().map_or(vec![0.0; problem.b.len()], |offset| scaled(-1.0, offset));
+                let spread = Spread::of_predictor(problem, likelihood, &b);
+                (b.into(), problem.b.to_vec(), spread)
+            }
+        };
+        let Spread { median, variation, signal, finest, ordinary } = spread;
+        Objective {
+            matrices: matrices.clone(),
+            b,
+            outcomes: Arc::new(outcomes),
+            weights: problem.weights.clone(),
+            fidelity: match problem.penalty {
+                Penalty::Pursuit { sigma: 0.0 } => Fidelity::Equality,
+                Penalty::Pursuit { sigma } => Fidelity::Ball(sigma),
+                _ => problem.loss.fidelity(),
+            },
+            operator_weight,
+            penalty: CoefficientPenalty::new(problem, &matrices.penalty_scale, lasso).map(Arc::new),
+            ridge: ridge.chain(problem.intercept.then_some(0.0)).collect(),
+            couples_features: problem.couples_features(),
+            median,
+            variation,
+            signal,
+            finest,
+            ordinary,
+        }
+    }
+
+    /// The same penalties, beside the squared loss of another response with other weights.
+    pub fn least_squares(&self, b: Vec<f64>, weights: Vec<f64>) -> Result<Self> {
+        let Spread { median, variation, signal, finest, ordinary } =
+            Spread::of(&b, Some(&weights), self.matrices.a.has_ones());
+        let weights = Store::from(weights);
+        let (matrices, b) = (Arc::new(self.matrices.reweighted(&weights)?), b.into());
+        let weights = Some(weights);
+        Ok(Objective {
+            matrices,
+            b,
+            weights,
+            median,
+            variation,
+            signal,
+            finest,
+            ordinary,
+            ..self.with_loss(Term::SQUARED)
+        })
     }
 
     /// For a problem that differs from this one's only in lambda.
@@ -110,7 +191,32 @@ impl<'a> Objective<'a> {
         self.weights.as_ref().map_or(1.0, |weights| weights[row])
     }
 
-    /// The loss of a row of weight 1, or `None` where the data is a constraint.
+    /// Whether the data is a constraint, and has no loss.
+    pub fn is_constrained(&self) -> bool {
+        matches!(self.fidelity, Fidelity::Equality | Fidelity::Ball(_))
+    }
+
+    /// The loss, if its slope is continuous.
+    #[inline(always)]
+    pub fn smooth_loss(&self) -> Option<Smooth<'_>> {
+        match self.fidelity {
+            Fidelity::Loss(term) if term.is_smooth() => Some(Smooth::Term(term)),
+            Fidelity::Likelihood(likelihood) => Some(Smooth::Likelihood(likelihood, &self.outcomes)),
+            _ => None,
+        }
+    }
+
+    /// The slope of a row's loss at weight 1; at a kink, 0.
+    #[inline(always)]
+    pub fn slope(&self, row: usize, t: f64) -> f64 {
+        match self.fidelity {
+            Fidelity::Loss(term) => term.slope(t, 0.0),
+            Fidelity::Likelihood(likelihood) => likelihood.derivatives(self.outcomes[row], t).0,
+            Fidelity::Equality | Fidelity::Ball(_) => 0.0,
+        }
+    }
+
+    /// The loss of a row of weight 1, if it is a term.
     pub fn loss(&self) -> Option<Term> {
         if let Fidelity::Loss(loss) = self.fidelity { Some(loss) } else { None }
     }

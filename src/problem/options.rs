@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use super::matrices::checked_operator;
 use super::survey::Survey;
 use super::{Deferred, Design, Loss, Penalty, Problem, checked_response};
-use crate::error::{Error, Result, require, require_length, require_nonnegative};
+use crate::error::{Error, Result, require, require_finite, require_length, require_nonnegative};
 use crate::matrix::{Matrix, Values};
 
 impl<'a> Problem<'a> {
@@ -38,7 +38,28 @@ impl<'a> Problem<'a> {
     pub fn with_loss(self, loss: Loss) -> Result<Self> {
         self.allow("a loss", self.has_loss())?;
         loss.validate()?;
-        Ok(Problem { loss, ..self })
+        Problem { loss, ..self }.with_valid_outcomes()
+    }
+
+    fn with_valid_outcomes(self) -> Result<Self> {
+        let Some(likelihood) = self.loss.likelihood() else {
+            let why = || Error::Unsupported("an offset applies only to a logistic or a Poisson loss".into());
+            return if self.offset.is_some() { Err(why()) } else { Ok(self) };
+        };
+        for (row, &b) in self.b.iter().enumerate() {
+            if let Some((name, expected)) = likelihood.refuses(b) {
+                require(false, name, format!("{b} (row {row}, from 0)"), expected)?;
+            }
+        }
+        Ok(self)
+    }
+
+    /// Adds a known term to each row's η, such as the logarithm of an exposure. The loss must be logistic or Poisson.
+    pub fn with_offset(self, offset: impl Into<Values<'a>>) -> Result<Self> {
+        let offset = offset.into().into_f64();
+        require_length("number of offsets (one for each row of A)", self.b.len(), offset.len())?;
+        require_finite("the offset", &offset)?;
+        Problem { offset: Some(offset), ..self }.with_valid_outcomes()
     }
 
     /// Replaces lambda.
@@ -50,7 +71,7 @@ impl<'a> Problem<'a> {
 
     /// Replaces the response b.
     pub fn with_response(self, b: impl Into<Values<'a>>) -> Result<Self> {
-        Ok(Problem { b: checked_response(self.b.len(), b.into())?, ..self })
+        Problem { b: checked_response(self.b.len(), b.into())?, ..self }.with_valid_outcomes()
     }
 
     /// Fits an intercept, which is never penalised. Trends and basis pursuit have none.

@@ -1,4 +1,4 @@
-//! The one scalar function that every loss and every ℓ1 penalty is an instance of.
+//! The one scalar function that every loss of a residual, and every ℓ1 penalty, is an instance of.
 
 use crate::host::vectorized;
 use crate::matrix::vector::total;
@@ -30,6 +30,11 @@ impl Term {
     /// weight·|t|
     pub const fn absolute(weight: f64) -> Term {
         Term { lo: -weight, hi: weight, gamma: 0.0 }
+    }
+
+    /// The loss for the quantile τ.
+    pub fn quantile(tau: f64) -> Term {
+        Term { lo: -tau, hi: 1.0 - tau, gamma: 0.0 }
     }
 
     /// Whether the slope is continuous.

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use super::scaling::{Scaling, scale_of, unit_rows};
 use crate::error::{Error, Result};
 use crate::linear::Part;
-use crate::matrix::vector::{largest, magnitude, reciprocal, total, typical, zip};
+use crate::matrix::vector::{largest, magnitude, reciprocal, scaled, total, typical, zip};
 use crate::matrix::{Compressed, Double, Operator, Pick, Scaled};
-use crate::problem::{CoefficientPenalty, Fidelity, Function, Graph, Objective, Scalars, Term};
+use crate::problem::{CoefficientPenalty, Fidelity, Function, Graph, Objective, Outcomes, Scalars, Term};
 
 /// Responses beyond this size, or all below its reciprocal, cannot be squared and summed safely.
 const LARGEST_RESPONSE: f64 = 1e140;
@@ -49,9 +49,9 @@ impl<'a> Block<'a> {
         Part { k: self.k.select(&Pick::all(self.rows()), columns), weights: self.weights() }
     }
 
-    /// A row's term. A row of a norm has no bounds of its own.
+    /// See [`Function::term`].
     pub fn term(&self, row: usize) -> Term {
-        self.function.scalars().map_or(Term::EQUALITY, |terms| terms.at(row))
+        self.function.term(row)
     }
 
     /// The typical bound on the multipliers, in scaled units.
@@ -62,7 +62,7 @@ impl<'a> Block<'a> {
                 let (first, size) = (groups.offsets[g], groups.offsets[g + 1] - groups.offsets[g]);
                 magnitude(groups.radii[g] / self.scale[first] / (size as f64).sqrt())
             }),
-            Function::Ball(_) => None,
+            Function::Ball(_) | Function::Likelihood(_) => None,
         }
     }
 
@@ -139,7 +139,7 @@ pub(crate) struct Form<'a> {
     pub b: Arc<Vec<f64>>,
     /// What has been taken out of b and belongs to the intercept.
     pub centre: f64,
-    /// The loss of a row of weight 1, or `None` where the data is a constraint.
+    /// The loss of a row of weight 1, if it is a term.
     pub loss: Option<Term>,
     /// As in [`Scaling`].
     pub column_scale: Arc<Vec<f64>>,
@@ -157,6 +157,10 @@ impl<'a> Form<'a> {
         let function = match (objective.fidelity, &objective.weights) {
             (Fidelity::Equality, _) => Function::Scalar(Scalars::uniform(Term::EQUALITY)),
             (Fidelity::Ball(radius), _) => Function::Ball(radius),
+            (Fidelity::Likelihood(likelihood), _) => {
+                let weights = Arc::new((0..b.len()).map(weight).collect());
+                Function::Likelihood(Outcomes { likelihood, b: objective.outcomes.clone(), weights })
+            }
             (Fidelity::Loss(loss), None) => Function::Scalar(Scalars::uniform(loss)),
             (Fidelity::Loss(loss), Some(_)) => {
                 Function::Scalar((0..b.len()).map(|i| loss.times(weight(i))).collect())
@@ -165,7 +169,11 @@ impl<'a> Form<'a> {
         // A loss that grows linearly is not troubled by a few huge responses.
         let robust = objective.loss().is_some_and(|loss| loss.is_robust());
         let size = if robust { objective.signal } else { largest(b.iter().copied()) };
-        if size > LARGEST_RESPONSE
+        if let Function::Likelihood(_) = function {
+            if !function.value(&scaled(-1.0, &b)).lt(&LARGEST_RESPONSE) {
+                return Err(Error::Range("the response b, or the exponential of the offset,".into()));
+            }
+        } else if size > LARGEST_RESPONSE
             || (size > 0.0 && size < LARGEST_RESPONSE.recip())
             || !function.value(&b).is_finite()
         {
@@ -239,13 +247,18 @@ impl<'a> Form<'a> {
         self.loss == Some(Term::SQUARED)
     }
 
+    /// The data's function, if it is a likelihood.
+    pub fn outcomes(&self) -> Option<&Outcomes> {
+        if let Function::Likelihood(outcomes) = &self.data.function { Some(outcomes) } else { None }
+    }
+
     pub fn has_kinked_loss(&self) -> bool {
         self.loss.is_some_and(|loss| !loss.is_smooth())
     }
 
     /// Whether the objective has a continuous gradient, so that there is no active set to find.
     pub fn is_smooth(&self) -> bool {
-        !self.has_penalty() && self.loss.is_some_and(|loss| loss.is_smooth())
+        !self.has_penalty() && self.objective.smooth_loss().is_some()
     }
 
     /// Whether every block's rows span a few neighbouring columns, as in a trend.
@@ -302,11 +315,16 @@ impl<'a> Form<'a> {
 
     /// The reverse.
     pub fn centred(&self, coefficients: &[f64]) -> Vec<f64> {
-        let (mut x, shift) = (coefficients.to_vec(), self.data.k.shift());
-        if let (true, Some(intercept)) = (self.data.k.has_ones(), x.last_mut()) {
-            let shifted: Double =
-                shift.iter().zip(coefficients).map(|(&shift, &x)| Double::product(shift, x)).sum();
-            *intercept = (shifted + *intercept - self.centre).head;
+        self.centred_exactly(coefficients.iter().map(|&x| x.into()).collect())
+            .into_iter()
+            .map(|x| x.head)
+            .collect()
+    }
+
+    pub fn centred_exactly(&self, mut x: Vec<Double>) -> Vec<Double> {
+        if self.data.k.has_ones() {
+            let shifted: Double = self.data.k.shift().iter().zip(&x).map(|(&shift, &x)| x * shift).sum();
+            x[self.columns() - 1] += shifted - self.centre;
         }
         x
     }

@@ -45,6 +45,10 @@ impl<'a> Incumbent<'a> {
         self.certificate.map_or(f64::INFINITY, |certificate| certificate.gap)
     }
 
+    pub fn is_at_origin(&self) -> bool {
+        self.best.point.x.iter().all(|&x| x == 0.0)
+    }
+
     pub fn is_done(&self) -> bool {
         self.gap() <= self.tolerance
     }

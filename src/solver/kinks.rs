@@ -39,7 +39,7 @@ impl Point {
                 64.0 * f64::EPSILON * largest(penalty.columns.iter().map(|&j| x[j] * form.norms[j]));
             for ((&j, kink), per_weight) in penalty.columns.iter().zip(kinks).zip(per_weight) {
                 let change = x[j].abs() * form.norms[j];
-                zero[j] = (kink || (change < rounding && form.loss.is_none()))
+                zero[j] = (kink || (change < rounding && form.objective.is_constrained()))
                     && latitude.allows(change, x[j].abs() / per_weight);
             }
         }

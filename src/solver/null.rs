@@ -206,7 +206,7 @@ pub(super) fn deficient_rank(form: &Form, null: Option<&Null>, watch: &Watch) ->
     let (m, n) = (form.rows(), form.columns());
     let penalised = form.has_penalty() || form.has_ridge();
     if penalised
-        && form.loss.is_some()
+        && !form.objective.is_constrained()
         && m >= n
         && m.saturating_mul(n * n) <= CHEAP_RANK
         && !form.is_banded()

@@ -8,21 +8,20 @@ use super::driver::Request;
 use super::finish::{Finish, extended_cost, has_knots, has_segments, is_denoising};
 use super::form::Form;
 use super::null::Null;
+use super::pricing::{WIDE_SUBSET, Workload};
 use super::state::State;
 use super::working_set::{first_subset, support_and_violators};
 use crate::backend::{LANE_STEP, MOST_LANES};
 use crate::certificate::can_rescale;
-use crate::cost::{self, Shape};
+use crate::cost;
 use crate::error::Result;
-use crate::host::require_memory;
+use crate::linear::Accuracy;
 use crate::linear::dense::factor_cost;
 use crate::matrix::Operator;
 use crate::matrix::vector::{magnitude, norm, typical};
-use crate::problem::{Fidelity, Penalty, Problem, Term};
+use crate::problem::{Fidelity, Problem, Term};
 use crate::settings::{Settings, XUpdate};
 
-/// Bytes for each entry of the x-update's matrix: the Gram matrix, that matrix, and its factor and inverse in f32.
-const FACTOR_BYTES: f64 = 36.0;
 /// Subsets that screening solves, and passes over A that it makes, in a typical fit.
 const SUBSETS: f64 = 5.0;
 const SCREENING_PASSES: f64 = 12.0;
@@ -30,9 +29,8 @@ const SCREENING_PASSES: f64 = 12.0;
 const COPY_PASSES: f64 = 40.0;
 /// A method that is usually far quicker than ADMM may spend this many times what ADMM is expected to.
 const GAMBLE: f64 = 3.0;
-/// A subset is solved through its dual only beyond this many columns a row. Most of its columns end up in
-/// the support, and then the dual splitting takes far longer to find its ρ.
-const WIDE_SUBSET: usize = 3;
+/// A likelihood takes about so many quadratic models.
+const MODELS: f64 = 5.0;
 /// The rows of a sample for L-BFGS: for each column, and at least. Its Gram matrix may cost so many passes.
 const SAMPLE_PER_COLUMN: Range<usize> = 10..96;
 const SMALLEST_SAMPLE: usize = 4096;
@@ -91,6 +89,10 @@ pub(crate) struct Plan {
 
 impl Plan {
     pub const UNTIL_STALLED: usize = usize::MAX;
+
+    fn new(iterate: Iterate, finish: Finish, rounds: usize) -> Self {
+        Plan { iterate, finish, rounds, budget: None }
+    }
 }
 
 /// Whether the sturdier plans follow when the quick ones fail.
@@ -112,28 +114,6 @@ pub(crate) enum Origin {
     Estimate,
 }
 
-/// What ADMM is expected to need: iterations, and steps of conjugate gradients in each.
-#[derive(Clone, Copy)]
-pub(super) struct Workload {
-    iterations: f64,
-    cg_steps: f64,
-    /// What the backend's work counts for, beside the same on the host.
-    backend_share: f64,
-}
-
-impl Workload {
-    /// Nothing is known of the conditioning, so conjugate gradients are taken to be slow.
-    const WHOLE: Workload = Workload { iterations: 60.0, cg_steps: 6.0, backend_share: 1.0 };
-    /// Sparse columns are seldom ill-conditioned, and a smooth problem has no active set to find.
-    const SPARSE_AND_SMOOTH: Workload = Workload { iterations: 20.0, cg_steps: 4.0, ..Workload::WHOLE };
-    /// What a quicker method has given up on is likely to be ill-conditioned.
-    const HARD: Workload = Workload { iterations: 120.0, cg_steps: 40.0, ..Workload::WHOLE };
-    const SMOOTH: Workload = Workload { iterations: 8.0, ..Workload::WHOLE };
-    pub const SUBSET: Workload = Workload { iterations: 100.0, cg_steps: 4.0, ..Workload::WHOLE };
-    /// A subset that only has to show its support, or whose sparse columns seldom meet.
-    pub const BRIEF: Workload = Workload { iterations: 12.0, cg_steps: 2.0, ..Workload::WHOLE };
-}
-
 /// What a plan depends on, apart from the problem.
 #[derive(Clone, Copy)]
 pub(crate) struct Planner<'p> {
@@ -150,7 +130,7 @@ impl Planner<'_> {
         origin: Origin,
         Request { persistence, with_dual, .. }: Request,
     ) -> Result<Vec<Plan>> {
-        let plan = |iterate, finish, rounds| Plan { iterate, finish, rounds, budget: None };
+        let plan = Plan::new;
         let workload = if form.is_smooth() && form.data.k.is_sparse() {
             Workload::SPARSE_AND_SMOOTH
         } else {
@@ -168,8 +148,16 @@ impl Planner<'_> {
             false => sturdy,
         };
         // A finish would wander in a null space that is not known. ADMM's dual splitting cannot.
-        if !self.settings.polish || Null::is_implicit(form) {
+        if !self.settings.polish || (Null::is_implicit(form) && form.outcomes().is_none()) {
             return Ok(vec![plan(sturdy, Finish::None, Plan::UNTIL_STALLED)]);
+        }
+        if form.outcomes().is_some() {
+            return Ok(self.likelihood_plans(
+                (form, start),
+                lanes,
+                (origin, persistence),
+                (admm, whole_cost),
+            ));
         }
         // The GPU backend always iterates. On the CPU, a banded factor needs no start and costs as little as an iteration.
         let mut first = self.on_device.then_some(admm);
@@ -244,6 +232,42 @@ impl Planner<'_> {
         Ok(plans)
     }
 
+    /// The same for a likelihood, given how ADMM would run and what that would cost.
+    fn likelihood_plans(
+        self,
+        (form, start): (&Form, &State),
+        lanes: usize,
+        (origin, persistence): (Origin, Persistence),
+        (admm, whole_cost): (Iterate, f64),
+    ) -> Vec<Plan> {
+        let (plan, models) = (Plan::new, Finish::Models(Accuracy::Quick));
+        let mut plans = Vec::new();
+        if lanes == 1 && self.may_leave_admm(form) {
+            let budget = Some(MODELS * GAMBLE * (whole_cost + cost::NEGLIGIBLE));
+            plans.extend(
+                Self::can_screen(form).then_some(Plan { budget, ..plan(Iterate::Descent, Finish::None, 1) }),
+            );
+            let sample = self.quasi_newton(form).filter(|_| origin == Origin::Zero);
+            plans.extend(sample.map(|sample| plan(Iterate::QuasiNewton { sample }, Finish::None, 1)));
+            plans.push(plan(Iterate::Not, models, 1));
+        } else if form.is_smooth() && !form.is_small() {
+            plans.extend([plan(admm, Finish::None, 3), plan(Iterate::Not, models, 1)]);
+        } else {
+            let screens = lanes == 1
+                && !form.is_small()
+                && self.screening_cost(form, start).is_some_and(|cost| cost < whole_cost);
+            plans.extend(screens.then_some(plan(Iterate::Subsets, models, 1)));
+            plans.push(plan(admm, models, 1));
+        }
+        let rounds = if persistence == Persistence::Full { Plan::UNTIL_STALLED } else { 1 };
+        plans.extend((persistence != Persistence::Quick).then_some(plan(
+            Iterate::Not,
+            Finish::Models(Accuracy::Careful),
+            rounds,
+        )));
+        plans
+    }
+
     /// Whether a method of the host's own may take ADMM's place: on the CPU backend, unless the settings are for ADMM.
     fn may_leave_admm(self, form: &Form) -> bool {
         let Settings { polish, rho, x_update, relaxation, .. } = *self.settings;
@@ -283,44 +307,20 @@ impl Planner<'_> {
     /// If L-BFGS applies and should be cheaper than ADMM, the rows of the sample that it should start on, if any.
     pub fn quasi_newton(self, form: &Form) -> Option<Option<usize>> {
         let (shape, (m, n)) = (form.data.k.shape(), (form.rows(), form.columns()));
-        if !form.is_smooth() || shape.sparse || m < 3 * n || !self.may_leave_admm(form) {
+        if !form.is_smooth() || !self.may_leave_admm(form) {
             return None;
         }
+        if shape.sparse || m < 3 * n {
+            // There is no proof by curvature, but a ridge gives one, and each model of a likelihood would be a whole solve.
+            return (form.outcomes().is_some() && form.has_ridge()).then_some(None);
+        }
+        let grams = if form.outcomes().is_some() { MODELS } else { 1.0 };
         let affordable = (m as f64 * SAMPLE_PASSES * shape.pass() / (cost::SINGLE * shape.gram())) as usize;
         let sample = (SAMPLE_PER_COLUMN.end * n).max(SMALLEST_SAMPLE).min(m / 6).min(affordable);
         if sample >= (SAMPLE_PER_COLUMN.start * n).max(SMALLEST_SAMPLE) {
             return Some(Some(sample));
         }
-        (QUASI_NEWTON_PASSES * shape.pass() < cost::SINGLE * shape.gram()).then_some(None)
-    }
-
-    /// What the CPU backend's share of so many fits would cost, for a matrix of this shape. It needs no pass to tell.
-    pub fn backend_cost(problem: &Problem, shape: Shape, fits: usize) -> f64 {
-        let (loss, is_wide) = (problem.loss.term(), shape.columns > shape.rows);
-        let is_smooth = loss.is_smooth() && !matches!(problem.penalty, Penalty::Pursuit { .. });
-        let has_lasso = matches!(problem.penalty, Penalty::Lasso);
-        // Screening leaves the backend only subsets, and the passes between them to the host.
-        let shape = match is_wide {
-            true if is_smooth && has_lasso => shape.with_columns(shape.rows.min(shape.columns / 8) / 2),
-            true => shape.transposed(),
-            false => shape,
-        };
-        let workload = if is_smooth && problem.is_unpenalised() { Workload::SMOOTH } else { Workload::WHOLE };
-        let split =
-            if loss == Term::SQUARED && is_smooth && !shape.sparse { Split::Gram } else { Split::Primal };
-        // The factor is the host's work on either backend.
-        let costs = [Update::Inverse, Update::ConjugateGradients].map(|update| {
-            [1.0, 0.0].map(|backend_share| {
-                method_cost(Method { split, update }, shape, 0.0, Workload { backend_share, ..workload })
-            })
-        });
-        let [whole, host] = if costs[0][0] <= costs[1][0] { costs[0] } else { costs[1] };
-        let iterated = if split == Split::Gram {
-            Shape { rows: shape.columns, entries: shape.columns.pow(2), ..shape }
-        } else {
-            shape
-        };
-        whole - host + (fits - 1) as f64 * workload.iterations * iterated.lane()
+        (QUASI_NEWTON_PASSES * shape.pass() < grams * cost::SINGLE * shape.gram()).then_some(None)
     }
 
     /// Whether so many fits of a squared loss should be solved on the triangular factor of its rows.
@@ -382,7 +382,7 @@ impl Planner<'_> {
     /// Whether the problem has a smooth loss, and a penalty that can keep most of its columns out.
     pub(super) fn can_screen(form: &Form) -> bool {
         let penalised = form.coefficients.as_ref().map_or(0, |(penalty, _)| penalty.columns.len());
-        form.loss.is_some_and(|loss| loss.is_smooth())
+        form.objective.smooth_loss().is_some()
             && form.operator.is_none()
             && 10 * penalised >= 9 * form.columns()
     }
@@ -405,54 +405,9 @@ impl Planner<'_> {
     pub(super) fn spares_the_host(self, plan: Plan, form: &Form) -> bool {
         let (m, n) = (form.rows() as f64, form.columns() as f64);
         let has_finish =
-            matches!(plan.finish, Finish::Polish | Finish::Recovery | Finish::Segments) && !form.is_banded();
+            matches!(plan.finish, Finish::Polish | Finish::Recovery | Finish::Segments | Finish::Models(_))
+                && !form.is_banded();
         self.on_device && has_finish && m * n * m.min(n) * cost::FLOP > LARGE_FINISH
-    }
-
-    /// The method for a form that has been restricted to some columns.
-    pub(super) fn subset_method(self, subset: &Form, workload: Workload) -> Result<Method> {
-        Ok(self.method(subset, subset.data.k.shape(), workload, WIDE_SUBSET)?.0)
-    }
-
-    /// The splittings that can express a form.
-    pub(super) fn splits(form: &Form) -> impl Iterator<Item = Split> {
-        let scalar = form.coefficients.as_ref().is_none_or(|(_, block)| block.function.scalars().is_some());
-        let dual = (scalar && form.operator.is_none()).then_some(Split::Dual);
-        let gram = (form.is_squared() && form.has_penalty()).then_some(Split::Gram);
-        [Split::Primal].into_iter().chain(gram).chain(dual)
-    }
-
-    /// The cheapest method for the form if its A had this shape, and its cost. Beyond `wide` columns a row, the dual
-    /// splitting is used if it applies, and otherwise never: it has the smaller x-update, and keeps the matrix tall.
-    fn method(self, form: &Form, shape: Shape, workload: Workload, wide: usize) -> Result<(Method, f64)> {
-        let dual = shape.columns > wide * shape.rows && Self::splits(form).any(|split| split == Split::Dual);
-        let (shape, order) = if dual { (shape.transposed(), shape.rows) } else { (shape, shape.columns) };
-        let entries = (order as f64).powi(2);
-        let on_host = require_memory(
-            "the factor for the x-update (conjugate gradients need none)",
-            FACTOR_BYTES * entries,
-        );
-        let device_memory = self.settings.device_memory.filter(|_| self.on_device);
-        let fits = on_host.is_ok() && device_memory.is_none_or(|bytes| 16.0 * entries <= bytes as f64);
-        let updates: &[Update] = match self.settings.x_update {
-            XUpdate::Factor => on_host.map(|()| &[Update::Inverse])?,
-            XUpdate::Auto if fits => &[Update::Inverse, Update::ConjugateGradients],
-            _ => &[Update::ConjugateGradients],
-        };
-        let holds_gram = updates.contains(&Update::Inverse);
-        let splits = Self::splits(form)
-            .filter(|&split| (split == Split::Dual) == dual && (holds_gram || split != Split::Gram));
-        let methods = splits.flat_map(|split| updates.iter().map(move |&update| Method { split, update }));
-        let operator = form.operator.as_ref().map_or(0.0, |block| block.k.shape().pass());
-        let costed = methods.map(|method| (method, method_cost(method, shape, operator, workload)));
-        // An inverse is exact, so it wins wherever there is next to nothing to save.
-        let key = |(method, cost): &(Method, f64)| match method.update {
-            Update::Inverse => *cost,
-            Update::ConjugateGradients => cost + cost::NEGLIGIBLE,
-        };
-        Ok(costed
-            .min_by(|a, b| key(a).total_cmp(&key(b)))
-            .expect("the primal or the dual splitting always applies"))
     }
 
     /// Whether lambda times the rounding in Fx is so large beside the objective that f64 cannot resolve the gap.
@@ -469,40 +424,6 @@ impl Planner<'_> {
         let sizes = block.k.apply_absolute(&vec![form.objective.signal; form.columns()]);
         let rounding = 0.1 * f64::EPSILON * sizes.iter().sum::<f64>();
         form.objective.operator_weight * rounding > ROUNDING_SHARE * self.settings.tolerance * objective
-    }
-}
-
-/// `shape` is that of the matrix that is iterated on, and `operator` the cost of a pass over F.
-fn method_cost(method: Method, shape: Shape, operator: f64, workload: Workload) -> f64 {
-    /// Sparse columns have a sparse Gram matrix while each entry shares its row with at most this many.
-    const SPARSE_PAIRS: f64 = 8.0;
-    /// Forming it costs this many times what summing the same products into a dense one does.
-    const SCATTERING: f64 = 20.0;
-    let (n, share) = (shape.columns, workload.backend_share);
-    let square = (n * n) as f64 * cost::DENSE_ENTRY * cost::SINGLE;
-    let sparse_gram = shape.sparse
-        && method.update == Update::ConjugateGradients
-        && shape.pairs() <= SPARSE_PAIRS * shape.entries as f64;
-    let product = 2.0 * operator
-        + match method.split {
-            Split::Gram if sparse_gram => {
-                (shape.pairs() - shape.entries as f64).max(n as f64) * cost::SPARSE_ENTRY / 4.0
-            }
-            Split::Gram => square,
-            _ if shape.sparse => 2.0 * shape.pass(),
-            _ => shape.pass() * cost::SINGLE,
-        };
-    let gram = shape.gram() * if shape.sparse { 1.0 } else { share * cost::SINGLE };
-    let (product, square) = (share * product, share * square);
-    match (method.update, method.split) {
-        (Update::Inverse, _) => {
-            gram + 3.0 * cost::SINGLE * cost::cholesky(n) + workload.iterations * (product + square)
-        }
-        (_, Split::Gram) if sparse_gram => {
-            SCATTERING * gram + workload.iterations * (1.0 + workload.cg_steps) * product
-        }
-        (_, Split::Gram) => gram + workload.iterations * (1.0 + workload.cg_steps) * product,
-        _ => workload.iterations * (1.0 + workload.cg_steps) * product,
     }
 }
 
@@ -537,6 +458,8 @@ impl fmt::Display for Plan {
             Finish::Knots => Some("active set of knots"),
             Finish::Segments => Some("cut pursuit"),
             Finish::Polish => Some("polish"),
+            Finish::Models(Accuracy::Quick) => Some("proximal Newton"),
+            Finish::Models(Accuracy::Careful) => Some("careful proximal Newton"),
             Finish::Careful => Some("careful polish"),
             Finish::Extended => Some("interior point in double-double"),
         };

@@ -11,7 +11,8 @@ use super::state::{State, centred_gradient};
 use crate::certificate::{Certificate, Evaluation};
 use crate::linear::{Accuracy, Needs, Normal, Part, System};
 use crate::matrix::Pick;
-use crate::matrix::vector::{add_scaled, largest, scaled, within, zip};
+use crate::matrix::vector::{add_scaled, dot, largest, reciprocal, scaled, within, zip};
+use crate::problem::Function;
 use crate::watch::{Stoppable, Watch};
 
 /// A penalty this small beside ‖column‖·‖y‖ is too weak for scaling to help, so its column is repaired too.
@@ -98,6 +99,13 @@ fn targets(form: &Form, state: &State, dual_norm: f64) -> Vec<usize> {
 
 /// The square of each row's room, which counts for at most `usual` in scaled units or else `at_least`.
 fn freedom(block: &Block, y: &[f64], (usual, at_least): (f64, f64), reach: Reach) -> Vec<f64> {
+    if let Function::Likelihood(rows) = &block.function {
+        // Each row moves in proportion to its curvature, which near a bound is its room.
+        let room = |(i, &y): (usize, &f64)| rows.bounds(i).room(y).max(0.0);
+        let rooms: Vec<f64> = y.iter().enumerate().map(room).collect();
+        let unit = usual * usual * dot(&block.scale, &block.scale) * reciprocal(rooms.iter().sum());
+        return scaled(unit, &rooms);
+    }
     let borrowed = if reach == Reach::All { BORROWED_ROOM } else { 0.0 };
     let room = |(i, &y): (usize, &f64)| {
         let (term, most) = (block.term(i), (usual * block.scale[i]).max(at_least));

@@ -50,6 +50,21 @@ impl<'r> Run<'r> {
         }
     }
 
+    /// For a solve that is one step of this one's finish.
+    pub fn nested<'n>(&self, backend: &'n dyn Backend, settings: &'n Settings) -> Run<'n> {
+        Run {
+            iterations: self.steps(),
+            earlier_steps: self.steps(),
+            gap: self.gap,
+            ..Run::new(backend, settings, &self.watch)
+        }
+    }
+
+    /// Counts the steps of that solve's own finish.
+    pub fn absorb(&mut self, nested: &Run) {
+        self.work.polish_steps += nested.work.polish_steps;
+    }
+
     /// Charges the time since the last lap to a stage.
     pub fn lap(&mut self, stage: fn(&mut Stages) -> &mut f64) {
         *stage(&mut self.stages) += std::mem::replace(&mut self.lap, Instant::now()).elapsed().as_secs_f64();

@@ -34,8 +34,7 @@ pub(crate) struct Scaling<'a> {
 }
 
 impl<'a> Scaling<'a> {
-    /// `coupled` says whether the penalty ties the coefficients of features to one another.
-    pub fn new(objective: &Objective<'a>, coupled: bool) -> Self {
+    pub fn new(objective: &Objective<'a>) -> Self {
         let (matrices, survey) = (&objective.matrices, &objective.matrices.survey);
         let (n, intercept) = (survey.means.len(), matrices.a.has_ones());
         let centred = intercept && !matrices.a.is_sparse();
@@ -65,7 +64,7 @@ impl<'a> Scaling<'a> {
         }
         let (columns, operator) = (scale_of(&norms), matrices.operator.as_ref().map(|f| &f.head));
         let mut coupling = match operator {
-            _ if !coupled => Vec::new(),
+            _ if !objective.couples_features => Vec::new(),
             Some(f) => f.column_squares(&vec![1.0; f.rows()]).into_iter().map(f64::sqrt).collect(),
             None => matrices.penalty_scale.to_vec(),
         };
@@ -93,7 +92,9 @@ impl<'a> Scaling<'a> {
     /// A coefficient that F or a group ties to others is not free to grow just because its column is small.
     /// Such a column is scaled as if it were about as large as the penalty is beside the loss's slopes at x = 0.
     pub fn follow_penalty(&mut self, objective: &Objective) -> bool {
-        let Some(loss) = objective.loss().filter(|_| !self.coupling.is_empty()) else { return false };
+        if objective.is_constrained() || self.coupling.is_empty() {
+            return false;
+        }
         let lambda = match objective.penalty.as_ref().map(|penalty| &penalty.function) {
             Some(Function::Groups(groups)) => {
                 typical(groups.radii.len(), |g| magnitude(groups.radii[g])).unwrap_or(0.0)
@@ -101,7 +102,7 @@ impl<'a> Scaling<'a> {
             _ => objective.operator_weight,
         };
         let centre = if self.data.has_ones() { objective.median } else { 0.0 };
-        let slope = |(i, b): (usize, &f64)| objective.weight(i) * loss.slope(centre - b, 0.0).powi(2);
+        let slope = |(i, b): (usize, &f64)| objective.weight(i) * objective.slope(i, centre - b).powi(2);
         let slopes = objective.b.iter().enumerate().map(slope).sum::<f64>().sqrt();
         let cap = largest(self.norms.iter().zip(&self.coupling).map(|(norm, &f)| norm * reciprocal(f)));
         // The level moves in coarse steps, so that a path seldom has to upload the matrix again.

@@ -126,7 +126,7 @@ impl Schedule {
             Finish::Recovery => RECOVERY_ROUND,
             Finish::Segments => SEGMENTS_ROUND,
             _ if plan.finish != Finish::None && form.is_banded() => BANDED_ROUND,
-            _ if form.loss.is_none() && !form.is_small() => PURSUIT_ROUND,
+            _ if form.objective.is_constrained() && !form.is_small() => PURSUIT_ROUND,
             _ if is_kinked && is_wide && !form.is_small() && !form.data.k.is_sparse() => WIDE_KINKED_ROUND,
             _ => FIRST_ROUND,
         };

@@ -3,7 +3,7 @@
 use super::admm::{Admm, Goal};
 use super::form::{Form, PerBlock};
 use super::incumbent::Incumbent;
-use super::plan::Workload;
+use super::pricing::Workload;
 use super::run::Run;
 use super::schedule::Outcome;
 use super::state::{Point, State};

@@ -122,7 +122,7 @@ impl State {
         let (residual, mut at_y) = if point.y.data.is_empty() {
             let slopes = |rows: Range<usize>, t: &mut [f64], y: &mut [f64]| {
                 add_scaled(t, -1.0, &form.b[rows.clone()]);
-                rows.zip(t.iter().zip(y)).for_each(|(i, (&t, y))| *y = data.term(i).slope(t, 0.0));
+                rows.zip(t.iter().zip(y)).for_each(|(i, (&t, y))| *y = data.function.slope(i, t));
                 [0.0; 2]
             };
             let found = data.k.sweep(&point.x, slopes);
@@ -278,7 +278,7 @@ impl State {
             |excess: f64, of: f64| if excess <= 0.0 { 0.0 } else { excess / of.max(f64::MIN_POSITIVE) };
         let scaled_norm = |values: &[f64]| form.data.primal_square(values).sqrt();
         match form.data.function {
-            _ if form.loss.is_some() => 0.0,
+            _ if !form.objective.is_constrained() => 0.0,
             Function::Ball(radius) => relative(norm(&self.t.data) - radius, norm(&form.b)),
             _ => relative(scaled_norm(&self.t.data), scaled_norm(&form.b))
                 .max(relative(norm(&self.t.data), norm(&form.b))),
@@ -300,21 +300,29 @@ impl State {
         magnitude(self.size).or_else(|| magnitude(guess())).unwrap_or(1.0)
     }
 
+    /// That of a likelihood's rows, as a cautious model has it; and otherwise 1.
+    pub fn mean_curvature(&self, form: &Form) -> f64 {
+        let sum = form.outcomes().map(|rows| rows.total(|i| rows.loss().damped(i, self.t.data[i], 0.25).1));
+        sum.and_then(|sum| magnitude(sum / form.objective.matrices.survey.total_weight)).unwrap_or(1.0)
+    }
+
     /// For each block, the ratio of a typical multiplier to a typical product, in scaled units.
     pub fn natural_rho(&self, form: &Form) -> NaturalRho {
         let (data, m) = (&form.data, form.rows());
         let usual = typical(m, |i| magnitude(self.t.data[i]).filter(|_| data.scale[i] > 0.0));
         let signal = match form.loss {
+            None if form.outcomes().is_some() => norm(&data.scale),
             Some(loss) if loss.is_robust() => form.objective.signal * norm(&data.scale),
             _ => data.primal_square(&form.b).sqrt(),
         };
         let signal = magnitude(signal).unwrap_or(1.0);
-        let data = match form.loss {
-            Some(loss) => {
+        let data = match (form.loss, form.outcomes()) {
+            (_, Some(_)) => self.mean_curvature(form),
+            (Some(loss), _) => {
                 let curvature = loss.gamma.max(2.0 * usual.unwrap_or(0.0) / (loss.hi - loss.lo));
                 magnitude(curvature).unwrap_or(1.0).recip()
             }
-            None => {
+            _ => {
                 form.penalties().find_map(|(_, block)| block.typical_bound()).unwrap_or(1.0)
                     * (m as f64).sqrt()
                     / signal

@@ -17,6 +17,10 @@ fn dot(row: impl Iterator<Item = f64>, x: &[f64]) -> Quad {
     sum(row.zip(x).filter(|(a, x)| *a != 0.0 && **x != 0.0).map(|(a, &x)| quad(a) * quad(x)))
 }
 
+fn exp(u: Quad) -> Quad {
+    if u.0.abs() < 600.0 { u.exp() } else { quad(u.0.min(650.0).exp()) }
+}
+
 fn steps(values: &[Quad]) -> Vec<Quad> {
     values.windows(2).map(|pair| pair[1].sub_accurate(pair[0])).collect()
 }
@@ -28,17 +32,28 @@ fn one_norm(values: &[Quad]) -> Quad {
 impl Case {
     pub fn exact_residual(&self, x: &[f64], intercept: f64) -> Vec<Quad> {
         let residual = |i: usize| {
-            sum([quad(self.b[i]), quad(-intercept), -dot(self.a.row(i).iter().copied(), x)].into_iter())
+            sum([quad(self.target(i)), quad(-intercept), -dot(self.a.row(i).iter().copied(), x)].into_iter())
         };
         (0..self.b.len()).map(residual).collect()
     }
 
-    fn exact_loss(&self, r: Quad) -> Quad {
+    fn exact_loss(&self, b: f64, r: Quad) -> Quad {
         match self.loss {
             _ if matches!(self.penalty, Penalty::Pursuit(_)) => Quad::ZERO,
             Loss::Huber { delta } if r.0.abs() > delta => quad(delta) * (r.abs() - quad(delta / 2.0)),
             Loss::Squared | Loss::Huber { .. } => r * r * quad(0.5),
             Loss::Absolute => r.abs(),
+            Loss::Logistic => {
+                let (u, odds) = (r * quad(2.0 * b - 1.0), exp(-r.abs()));
+                let rest = if odds.0 < 1e-16 {
+                    odds - odds * odds * quad(0.5)
+                } else {
+                    Quad::ONE.add_accurate(odds).ln()
+                };
+                if u.0 > 0.0 { u + rest } else { rest }
+            }
+            Loss::Poisson if b == 0.0 => exp(-r),
+            Loss::Poisson => sum([exp(-r), quad(-b), quad(b) * r.add_accurate(quad(b).ln())].into_iter()),
             Loss::Quantile { tau } => r * (quad(tau) - quad(f64::from(r.0 < 0.0))),
             other => panic!("{other:?} has no fixed value"),
         }
@@ -96,7 +111,11 @@ impl Case {
             return Quad::INFINITY;
         }
         let capped = |r: Quad| if r.0.abs() > cap { quad(cap.copysign(r.0)) } else { r };
-        sum(r.iter().enumerate().map(|(i, &r)| quad(self.weight(i)) * self.exact_loss(capped(r))))
+        sum(r
+            .iter()
+            .enumerate()
+            .filter(|(i, _)| self.weight(*i) > 0.0)
+            .map(|(i, &r)| quad(self.weight(i)) * self.exact_loss(self.b[i], capped(r))))
             + self.exact_penalty(x)
     }
 

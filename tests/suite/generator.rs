@@ -123,6 +123,7 @@ fn regression(random: &mut Random, (m, n): (usize, usize), pursuit: bool) -> (Ca
         a,
         b: b.as_slice().into(),
         weights,
+        offset: None,
         loss,
         penalty: Penalty::None,
         lambda: 0.0,
@@ -359,5 +360,63 @@ pub fn generate(seed: u64) -> Sample {
         case,
         path,
         description: format!("seed {seed}: {kind}, {spoilt}"),
+    }
+}
+
+/// A class or a count, at this linear predictor.
+pub fn draw_outcome(random: &mut Random, loss: Loss, eta: f64) -> f64 {
+    match (loss, eta.exp()) {
+        (Loss::Logistic, odds) => f64::from(random.chance((1.0 + odds.recip()).recip())),
+        (_, mean) if mean > 50.0 => (mean + mean.sqrt() * random.normal()).round().max(0.0),
+        (_, mean) => {
+            let mut time = 0.0;
+            std::iter::repeat_with(|| (time -= (1.0 - random.0.f64()).ln(), time).1)
+                .take_while(|&time| time < mean)
+                .count() as f64
+        }
+    }
+}
+
+/// One of the same problems, with classes or counts drawn from its response: weakly, or so strongly that they separate.
+pub fn likelihood(seed: u64) -> Sample {
+    let random = &mut Random::new(seed);
+    let is_usable = |sample: &Sample| {
+        !matches!(sample.case.penalty, Penalty::Pursuit(_))
+            && !matches!(sample.case.loss, Loss::ScaledHuber { .. })
+    };
+    let Sample { case, path, tame_response, description } =
+        std::iter::repeat_with(|| generate(random.0.u64(..1 << 32))).find(is_usable).unwrap();
+    let (m, b) = (case.b.len(), DVector::from_vec(tame_response));
+    let b = b.add_scalar(-b.mean());
+    let size = Some(b.abs().mean()).filter(|&size| size > 0.0).unwrap_or(1.0);
+    let (loss, strength) = ([Loss::Logistic, Loss::Poisson][random.0.usize(..2)], random.decades(-1.0, 1.0));
+    let level = if loss == Loss::Poisson && random.chance(0.2) {
+        20.0 * random.0.f64()
+    } else {
+        1.5 * random.normal()
+    };
+    let spread = random.decades(-1.0, if loss == Loss::Poisson { 0.7 } else { 2.5 });
+    let offset = random.chance(0.25).then(|| random.normals(m, spread));
+    let eta = |i: usize| {
+        (strength * b[i] / size).min(12.0) + level + offset.as_ref().map_or(0.0, |offset| offset[i])
+    };
+    let outcomes: Vec<f64> = (0..m).map(|i| draw_outcome(random, loss, eta(i))).collect();
+    // The penalties keep their strength beside the loss's slopes.
+    let factor = size / case.loss_at(size) * if loss == Loss::Poisson { (level / 2.0).exp() } else { 0.3 };
+    let penalty = if let Penalty::Fused(fusion) = case.penalty {
+        Penalty::Fused(factor * fusion)
+    } else {
+        case.penalty.clone()
+    };
+    let (lambda, ridge) = (factor * case.lambda, factor * size * case.ridge);
+    let description = format!(
+        "seed {seed}: {loss:?} of strength {strength:.1} at {level:.0}, offset {}, on {description}",
+        offset.is_some()
+    );
+    Sample {
+        tame_response: outcomes.clone(),
+        case: Case { b: outcomes, loss, offset, penalty, lambda, ridge, ..case },
+        path,
+        description,
     }
 }

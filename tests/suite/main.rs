@@ -13,6 +13,7 @@ mod files;
 mod generator;
 mod hard;
 mod inference;
+mod likelihoods;
 mod limits;
 mod models;
 mod paths;

@@ -12,7 +12,7 @@ use crate::reference;
 use crate::support::{Case, Penalty, solvers};
 use crate::synthetic::Random;
 
-fn seeds(default: u64) -> std::ops::Range<u64> {
+pub fn seeds(default: u64) -> std::ops::Range<u64> {
     let given = std::env::var("SPLITFIT_SEEDS").ok();
     given
         .as_ref()
@@ -51,7 +51,10 @@ pub fn false_claim(case: &Case, fit: &Fit, objective: f64, witnesses: &[Witness]
         return feasible.then(|| "infeasible, but a witness meets the constraint".into());
     } else if own.0.is_infinite() {
         return (fit.status == Status::Optimal).then(|| "breaks a constraint".into());
-    } else if (objective - own.0).abs() > 1e-11 * own.0 + 1e-12 * rounding {
+    } else if (objective - own.0).abs()
+        > 1e-11 * own.0 + if case.is_likelihood() { rounding } else { 1e-12 * rounding }
+    {
+        // A likelihood is a function of η in f64.
         return Some(format!("reports the objective {objective:e}, but its coefficients give {:e}", own.0));
     }
     // Only a fit that says so may be excused its rounding: by a note, or by the gap of 0 of an exact fit.
@@ -65,7 +68,7 @@ pub fn false_claim(case: &Case, fit: &Fit, objective: f64, witnesses: &[Witness]
     let ordinary = if mostly_equal { centre.abs() } else { variation(case) };
     let usual = (1e3 * upper_median(case, |i| Some(residual[i].0.abs()))).max(ordinary);
     let cap = match case.loss {
-        Loss::Squared => f64::INFINITY,
+        Loss::Squared | Loss::Logistic | Loss::Poisson => f64::INFINITY,
         Loss::Huber { delta } => 2.0 * usual.max(2.0 * delta),
         _ => 2.0 * usual,
     };

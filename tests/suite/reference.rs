@@ -46,6 +46,30 @@ impl Program {
         self.constrain(vec![(row, bound)], SupportedConeT::ZeroConeT);
     }
 
+    /// A new variable of this cost, which is at least e^(bound − row·v).
+    fn exponential(&mut self, argument: Row, linear: f64) -> usize {
+        let v = self.variable(0.0, linear);
+        self.constrain(vec![argument, (vec![], 1.0), (vec![(v, -1.0)], 0.0)], |_| {
+            SupportedConeT::ExponentialConeT()
+        });
+        v
+    }
+
+    /// Charges w times a likelihood of the outcome b, where bound − row·v is −η.
+    fn likelihood(&mut self, loss: Loss, (row, bound): Row, b: f64, w: f64) {
+        let times = |factor: f64| Vec::from_iter(row.iter().map(|&(j, a)| (j, factor * a)));
+        if loss == Loss::Poisson {
+            row.iter().for_each(|&(j, a)| self.linear[j] -= w * b * a);
+            self.exponential((times(-1.0), -bound - b.max(1.0).ln()), w * b.max(1.0));
+            return;
+        }
+        // t ≥ log(1 + e^u) where e^−t + e^(u − t) ≤ 1.
+        let (t, sign) = (self.variable(0.0, w), 2.0 * b - 1.0);
+        let terms = [(vec![(t, 1.0)], 0.0), ([times(sign), vec![(t, 1.0)]].concat(), sign * bound)];
+        let terms = terms.map(|argument| (self.exponential(argument, 0.0), 1.0));
+        self.constrain(vec![(terms.into(), 1.0)], SupportedConeT::NonnegativeConeT);
+    }
+
     fn solve(self, tolerance: f64) -> Vec<f64> {
         let n = self.linear.len();
         let entries = self
@@ -62,6 +86,12 @@ impl Program {
             tol_gap_abs: 0.01 * tolerance,
             tol_gap_rel: tolerance,
             tol_feas: tolerance,
+            // Longer steps stall on exponential cones.
+            max_step_fraction: if self.cones.contains(&SupportedConeT::ExponentialConeT()) {
+                0.8
+            } else {
+                0.99
+            },
             ..Default::default()
         };
         let mut solver = DefaultSolver::new(&p, &self.linear, &a, &bounds, &self.cones, settings).unwrap();
@@ -83,9 +113,10 @@ pub fn solve_to(case: &Case, tolerance: f64) -> (Vec<f64>, f64) {
     let (m, n) = case.a.shape();
     let centre = |values: DVector<f64>| if case.intercept { values.mean() } else { 0.0 };
     let means: Vec<f64> = case.a.column_iter().map(|column| centre(column.into())).collect();
-    let b = DVector::from_row_slice(&case.b);
+    let b = DVector::from_fn(m, |i, _| case.target(i));
     let offset = centre(b.clone());
-    let size = or_one(b.add_scalar(-offset).norm() / (m as f64).sqrt());
+    let size =
+        if case.is_likelihood() { 1.0 } else { or_one(b.add_scalar(-offset).norm() / (m as f64).sqrt()) };
     // x = unit·v
     let spread = |j: usize| case.a.column(j).add_scalar(-means[j]).norm() / (m as f64).sqrt();
     let units: Vec<f64> = (0..n)
@@ -93,6 +124,7 @@ pub fn solve_to(case: &Case, tolerance: f64) -> (Vec<f64>, f64) {
         .collect();
     let per_objective = match case.penalty {
         Penalty::Pursuit(_) => units.iter().copied().fold(f64::INFINITY, f64::min).recip(),
+        _ if case.is_likelihood() => 1.0,
         _ => or_one(case.loss_at(size)).recip(),
     };
 
@@ -105,7 +137,7 @@ pub fn solve_to(case: &Case, tolerance: f64) -> (Vec<f64>, f64) {
         let row = (0..n)
             .map(|j| (j, (case.a[(i, j)] - means[j]) * units[j] / size))
             .chain(intercept.map(|c| (c, 1.0)));
-        (row.collect(), (case.b[i] - offset) / size)
+        (row.collect(), (b[i] - offset) / size)
     };
     match case.penalty {
         Penalty::Pursuit(0.0) => program.constrain((0..m).map(residual).collect(), SupportedConeT::ZeroConeT),
@@ -118,6 +150,10 @@ pub fn solve_to(case: &Case, tolerance: f64) -> (Vec<f64>, f64) {
         _ => {
             for i in (0..m).filter(|&i| case.weight(i) > 0.0) {
                 let w = per_objective * case.weight(i) * size;
+                if case.is_likelihood() {
+                    program.likelihood(case.loss, residual(i), case.b[i], w);
+                    continue;
+                }
                 let (curvature, slopes) = match case.loss {
                     Loss::Squared => (Some(w * size), None),
                     Loss::Huber { delta } => (Some(w * size), Some((w * delta, w * delta))),
@@ -167,11 +203,79 @@ pub fn solve_to(case: &Case, tolerance: f64) -> (Vec<f64>, f64) {
 pub fn assert_agrees(case: &Case, fit: &Fit) {
     let (x, intercept) = solve(case);
     let (own, reference) = (case.objective(&fit.coefficients, fit.intercept), case.objective(&x, intercept));
-    let label = format!("{:?} with {:?}, {:?}, on {:?}", case.loss, case.penalty, case.storage, fit.device);
+    let label = format!(
+        "{:?} with {:.40}, {:?}, on {:?}",
+        case.loss,
+        format!("{:?}", case.penalty),
+        case.storage,
+        fit.device
+    );
     assert!(
         (fit.objective - own).abs() <= 1e-10 * own,
         "{label}: reports {}, but its coefficients give {own}",
         fit.objective
     );
     assert!((own - reference).abs() <= 1e-7 * reference, "{label}: {own} against Clarabel's {reference}");
+}
+
+/// Whether a likelihood has no finite optimum, by a linear program for the direction; `None` if that is in doubt.
+pub fn is_separable(case: &Case) -> Option<bool> {
+    let ((m, n), mut program) = (case.a.shape(), Program::default());
+    let is_trend = matches!(case.penalty, Penalty::Trend { .. });
+    let centres: Vec<f64> =
+        case.a.column_iter().map(|column| if case.intercept { column.mean() } else { 0.0 }).collect();
+    let spread = |j: usize| {
+        Some(case.a.column(j).add_scalar(-centres[j]).amax())
+            .filter(|&spread| spread > 1e-14 * centres[j].abs())
+    };
+    let units: Vec<f64> = (0..n).map(|j| spread(j).map_or(0.0, f64::recip)).collect();
+    let units: Vec<f64> = units
+        .iter()
+        .map(|&unit| if unit > 0.0 { unit } else { or_one(units.iter().copied().fold(0.0, f64::max)) })
+        .collect();
+    let entry = |i: usize, j: usize| spread(j).map_or(0.0, |_| (case.a[(i, j)] - centres[j]) * units[j]);
+    // A weak curvature keeps the direction bounded, so that the solver's tolerance cannot pass for a margin.
+    (0..=n).for_each(|_| _ = program.variable(1e-6, 0.0));
+    let unit_row = |row: Vec<(usize, f64)>| {
+        let length = or_one(row.iter().map(|entry| entry.1 * entry.1).sum::<f64>().sqrt());
+        Vec::from_iter(row.into_iter().map(|(j, a)| (j, a / length)))
+    };
+    let mut margins = Vec::new();
+    let mut fixed: Vec<Vec<(usize, f64)>> =
+        case.operator().row_iter().map(|row| (0..n).map(|j| (j, row[j] * units[j])).collect()).collect();
+    let is_held =
+        |j: usize| case.ridge > 0.0 || case.is_removed(j) || (case.lambda > 0.0 && !case.groups().is_empty());
+    fixed.extend((0..n).filter(|&j| is_held(j)).map(|j| vec![(j, 1.0)]));
+    for i in (0..m).filter(|&i| case.weight(i) > 0.0) {
+        let row = |sign: f64| {
+            (0..n).map(|j| (j, sign * entry(i, j))).chain(case.intercept.then_some((n, sign))).collect()
+        };
+        match (case.loss, case.b[i]) {
+            (_, 0.0) => margins.push(unit_row(row(-1.0))),
+            (Loss::Logistic, _) => margins.push(unit_row(row(1.0))),
+            _ => fixed.push(row(1.0)),
+        }
+    }
+    let fixed: Vec<_> = fixed.into_iter().map(unit_row).collect();
+    fixed.iter().for_each(|row| program.constrain(vec![(row.clone(), 0.0)], SupportedConeT::ZeroConeT));
+    for row in &margins {
+        // Each row gains its margin, up to 1.
+        let gain = program.nonnegative(-1.0);
+        let within = row.iter().map(|&(j, a)| (j, -a)).chain([(gain, 1.0)]).collect();
+        program.constrain(vec![(within, 0.0), (vec![(gain, 1.0)], 1.0)], SupportedConeT::NonnegativeConeT);
+    }
+    for j in (0..n).filter(|_| case.nonnegative) {
+        program.constrain(vec![(vec![(j, -1.0)], 0.0)], SupportedConeT::NonnegativeConeT);
+    }
+    let v = program.solve(1e-11);
+    let moved = |row: &Vec<(usize, f64)>| row.iter().map(|&(j, a)| a * v[j]).sum::<f64>();
+    let most = margins.iter().map(moved).fold(0.0, f64::max);
+    let worst = margins
+        .iter()
+        .map(|row| -moved(row))
+        .chain(fixed.iter().map(|row| moved(row).abs()))
+        .fold(0.0, f64::max);
+    // Differences of a high order can all be within the tolerance, and yet bend a trend.
+    let is_exact = worst < 1e-10 * most && !(is_trend && n > 20);
+    if most < 1e-7 { Some(false) } else { (most > 0.5 && is_exact).then_some(true) }
 }

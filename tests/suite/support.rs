@@ -82,6 +82,7 @@ pub struct Case {
     pub a: DMatrix<f64>,
     pub b: Vec<f64>,
     pub weights: Option<Vec<f64>>,
+    pub offset: Option<Vec<f64>>,
     pub loss: Loss,
     pub penalty: Penalty,
     pub lambda: f64,
@@ -128,6 +129,7 @@ impl Case {
             a: DMatrix::from_row_slice(m, n, &values),
             b,
             weights: None,
+            offset: None,
             loss: Loss::Squared,
             penalty: Penalty::None,
             lambda: 0.0,
@@ -156,7 +158,22 @@ impl Case {
         let problem = problem.unwrap().with_loss(self.loss).unwrap().with_ridge(self.ridge).unwrap();
         let problem =
             problem.with_intercept(self.intercept).unwrap().with_nonnegative(self.nonnegative).unwrap();
+        let problem =
+            self.offset.iter().fold(problem, |problem, offset| problem.with_offset(offset).unwrap());
         self.weights.iter().fold(problem, |problem, weights| problem.with_weights(weights).unwrap())
+    }
+
+    pub fn is_likelihood(&self) -> bool {
+        matches!(self.loss, Loss::Logistic | Loss::Poisson)
+    }
+
+    /// What Ax + c is taken from, to give the residual; or under a likelihood, −η.
+    pub fn target(&self, row: usize) -> f64 {
+        if self.is_likelihood() {
+            self.offset.as_ref().map_or(0.0, |offset| -offset[row])
+        } else {
+            self.b[row]
+        }
     }
 
     pub fn weight(&self, row: usize) -> f64 {
@@ -213,7 +230,8 @@ impl Case {
     }
 
     pub fn residual(&self, x: &[f64], intercept: f64) -> DVector<f64> {
-        (DVector::from_row_slice(&self.b).add_scalar(-intercept)) - &self.a * DVector::from_row_slice(x)
+        DVector::from_fn(self.b.len(), |i, _| self.target(i) - intercept)
+            - &self.a * DVector::from_row_slice(x)
     }
 
     /// How much the objective can change when x and the intercept are rounded.
@@ -221,7 +239,17 @@ impl Case {
         let (r, sizes) = (self.residual(x, intercept), DVector::from_row_slice(x).abs());
         let terms = self.a.abs() * &sizes;
         let row = |i: usize| {
-            let error = 16.0 * f64::EPSILON * (self.b[i].abs() + terms[i] + intercept.abs());
+            let error = 16.0 * f64::EPSILON * (self.target(i).abs() + terms[i] + intercept.abs());
+            if self.is_likelihood() {
+                let mean =
+                    if self.loss == Loss::Poisson { (-r[i]).exp() } else { (1.0 + r[i].exp()).recip() };
+                let error = error + 16.0 * f64::EPSILON;
+                return if self.weight(i) > 0.0 {
+                    self.weight(i) * error * ((mean - self.b[i]).abs() + error * mean)
+                } else {
+                    0.0
+                };
+            }
             self.weight(i) * (self.loss_at(r[i] + error).max(self.loss_at(r[i] - error)) - self.loss_at(r[i]))
         };
         (0..r.len()).map(row).sum::<f64>() + 16.0 * f64::EPSILON * (self.operator().abs() * sizes).sum()

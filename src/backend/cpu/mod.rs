@@ -184,10 +184,13 @@ impl Block<'_> {
             });
         }
         let Rule::Norm { offsets, kind } = &self.rule else {
-            let shrink = matches!(self.rule, Rule::Shrink);
             return self.rows.sweep(Some(x), Some(gradient), &mut self.state, |first, s, state| {
                 let terms = &terms[first..][..s.len()];
-                if shrink { step.shrink(terms, s, state) } else { step.clamp(terms, s, state) }
+                match self.rule {
+                    Rule::Shrink => step.shrink(terms, s, state),
+                    Rule::Likelihood(likelihood) => step.likelihood(likelihood, terms, s, state),
+                    _ => step.clamp(terms, s, state),
+                }
             });
         };
         // A norm couples rows, so all products must be known before any row can answer.

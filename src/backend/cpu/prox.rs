@@ -1,11 +1,18 @@
-//! The row rules of the iteration. shaders/shared/prox.wgsl and shaders/norm_rows.wgsl are their twins.
+//! The row rules of the iteration. Their twins are prox.wgsl and likelihood.wgsl in shaders/shared, and norm_rows.wgsl.
 
 use super::terms::{Terms, WAYS};
 use crate::backend::{Controls, Norm, RowTerm};
 use crate::host::{prefetch, vectorized};
+use crate::problem::Likelihood;
 
 /// Keeps a row of weight 0 from dividing by its γ.
 const LEAST_GAMMA: f32 = 1e-12;
+/// A likelihood's slope is cut off at this power of e.
+const LARGEST_EXPONENT: f64 = 40.0;
+/// Newton's steps are taken while they move η by less than the first, and end when it is less than the second.
+const NEAR_ROOT: f64 = 0.5;
+const AT_ROOT: f64 = 1e-3;
+const ROOT_STEPS: usize = 40;
 
 #[derive(Clone, Copy)]
 pub(super) struct Step {
@@ -18,6 +25,32 @@ pub(super) struct Step {
 fn clamp(value: f32, lo: f32, hi: f32) -> f32 {
     let above = if value > lo { value } else { lo };
     if above < hi { above } else { hi }
+}
+
+/// The z at which ρz and the row's slope add up to w, from a guess: Newton's method, with bisection far from the root.
+fn likelihood_prox(likelihood: Likelihood, term: RowTerm, [w, guess, rho]: [f64; 3]) -> f64 {
+    let [slope, centre, unit, log_weight] = term.map(f64::from);
+    let rate =
+        |low: f64, high: f64| (log_weight + likelihood.log_rate(low, high)).min(LARGEST_EXPONENT).exp();
+    let wanted = w - slope;
+    let (mut low, mut high) = (wanted.min(0.0) / rho, wanted.max(0.0) / rho);
+    let mut z = guess.max(low).min(high);
+    for _ in 0..ROOT_STEPS {
+        let eta = centre + unit * z;
+        let rise = -(-(unit * z).abs()).exp_m1() * rate(centre.min(eta), centre.max(eta));
+        let excess = rho * z + rise.copysign(z) - wanted;
+        let newton = excess / (rho + unit * rate(eta, eta));
+        *(if excess > 0.0 { &mut high } else { &mut low }) = z;
+        z = if unit * newton.abs() < NEAR_ROOT {
+            (z - newton).max(low).min(high)
+        } else {
+            low.midpoint(high)
+        };
+        if unit * newton.abs() < AT_ROOT {
+            break;
+        }
+    }
+    z
 }
 
 impl Step {
@@ -76,6 +109,20 @@ impl Step {
         Self::each(terms, s, state, |[p, q, zero, mu], s, state| {
             let (w, damping) = (self.pushed(*s, *state), (1.0 + rho * mu).recip());
             self.finish(clamp(zero, (w + rho * p) * damping, (w + rho * q) * damping), s, state)
+        })
+    }
+
+    /// The same for `Rule::Likelihood`.
+    pub fn likelihood(
+        self,
+        likelihood: Likelihood,
+        terms: &[RowTerm],
+        s: &mut [f32],
+        state: &mut [[f32; 2]],
+    ) -> [f64; 2] {
+        Self::each(terms, s, state, |term, s, state| {
+            let [w, guess, rho] = [self.pushed(*s, *state), state[1], self.rho].map(f64::from);
+            self.finish((w - rho * likelihood_prox(likelihood, term, [w, guess, rho])) as f32, s, state)
         })
     }
 

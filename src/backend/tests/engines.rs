@@ -27,6 +27,14 @@ fn dense_iterations_match_f64() {
 }
 
 #[test]
+fn likelihoods_match_f64_far_from_zero() {
+    for rule in [Likelihood::Logistic, Likelihood::Poisson].map(Rule::Likelihood) {
+        Trial::new(37, 1).dense(2031, rule.clone()).sparse(37, false, Rule::Clamp).inverse().check();
+        Trial::new(5, 3).sparse(531, true, rule).check();
+    }
+}
+
+#[test]
 fn gradient_steps_match_f64() {
     for lanes in [2, 16] {
         let mut trial =

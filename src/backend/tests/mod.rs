@@ -12,6 +12,7 @@ use super::{
     SharedRow, Weighting,
 };
 use crate::matrix::{Matrix, Scaled};
+use crate::problem::Likelihood;
 
 const CONTROLS: Controls = Controls {
     rho: [0.7, 1.3, 2.0],
@@ -99,6 +100,17 @@ impl Trial {
             match rule {
                 Rule::Clamp => [a - 0.5, b, -0.3 * c, 0.3 * d],
                 Rule::Shrink => [a - 0.8, a - 0.8 + b, c - 0.5, d],
+                // Every fourth row is hundreds from 0, and the weight of a count that high makes up for it.
+                Rule::Likelihood(likelihood) if d < 0.25 => {
+                    let eta = 1000.0 * (b - 0.5);
+                    [
+                        a - 0.5,
+                        eta,
+                        300.0 * c,
+                        if likelihood == Likelihood::Poisson { -eta.max(0.0) } else { 0.0 },
+                    ]
+                }
+                Rule::Likelihood(_) => [a - 0.5, 8.0 * (b - 0.5), 10f32.powf(4.0 * c - 2.0), d],
                 Rule::Norm { .. } => [a - 0.5, b - 0.5, radius, 0.0],
             }
         };
@@ -243,6 +255,17 @@ impl Trial {
             (Rule::Clamp, [p, gamma, lo, hi], w) => ((w + rho * p) / (1.0 + rho * gamma)).clamp(lo, hi),
             (Rule::Shrink, [p, q, zero, mu], w) => {
                 zero.clamp((w + rho * p) / (1.0 + rho * mu), (w + rho * q) / (1.0 + rho * mu))
+            }
+            (Rule::Likelihood(likelihood), [slope, eta, unit, log_weight], w) => {
+                let mean = |eta: f64| match likelihood {
+                    Likelihood::Logistic => log_weight.exp() / (1.0 + (-eta).exp()),
+                    Likelihood::Poisson => (log_weight + eta).exp(),
+                };
+                let halve = |(low, high): (f64, f64), _| {
+                    let z = low.midpoint(high);
+                    if rho * z + slope + mean(eta + unit * z) - mean(eta) > w { (low, z) } else { (z, high) }
+                };
+                w - rho * (0..80).fold((-1e4, 1e4), halve).0
             }
             (Rule::Norm { offsets, kind }, [_, centre, radius, _], _) => {
                 let counted = |i: usize| {

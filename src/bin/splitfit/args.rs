@@ -29,7 +29,7 @@ pub struct Cli {
 pub enum Command {
     #[command(flatten)]
     Fit(Box<Model>),
-    /// Apply a saved model to new rows, and write one CSV row for each
+    /// Apply a saved model to new rows, and write one CSV row for each: a value, a probability or a mean count
     #[command(after_help = "Example:\n  splitfit predict model.json new.csv > predictions.csv")]
     Predict {
         /// A file written by --save
@@ -39,6 +39,9 @@ pub enum Command {
         /// A column to copy beside the predictions; with a matrix, a file of IDs
         #[arg(long, value_name = "COLUMN")]
         id: Option<String>,
+        /// For a model with an offset: its column, if that has another name now; with a matrix, a file
+        #[arg(long, value_name = "COLUMN")]
+        offset: Option<String>,
         #[command(flatten)]
         format: Format,
     },
@@ -109,6 +112,22 @@ pub enum Model {
         /// The quantile, strictly between 0 and 1; or several, such as 0.1,0.5,0.9
         #[arg(long, value_delimiter = ',', value_parser = tau, default_value = "0.5")]
         tau: Vec<f64>,
+        #[command(flatten)]
+        unpenalised: Unpenalised,
+    },
+    /// Logistic regression of a target with two labels
+    #[command(after_help = "Example:\n  splitfit logistic patients.csv --target recovered")]
+    Logistic {
+        #[command(flatten)]
+        offset: Offset,
+        #[command(flatten)]
+        unpenalised: Unpenalised,
+    },
+    /// Poisson regression of counts
+    #[command(after_help = "Example:\n  splitfit poisson claims.csv --target claims --offset log_years")]
+    Poisson {
+        #[command(flatten)]
+        offset: Offset,
         #[command(flatten)]
         unpenalised: Unpenalised,
     },
@@ -262,7 +281,17 @@ pub struct Penalised {
     #[arg(long, value_delimiter = ',', value_parser = tau)]
     pub tau: Vec<f64>,
     #[command(flatten)]
+    pub offset: Offset,
+    #[command(flatten)]
     no_bootstrap: NoBootstrap,
+}
+
+#[derive(Args)]
+#[group(skip)]
+pub struct Offset {
+    /// A column to add to a logistic or Poisson fit's linear predictor, such as log exposure; with a matrix, a file
+    #[arg(long, value_name = "COLUMN")]
+    pub offset: Option<String>,
 }
 
 // Options that exist only to say why they do not apply.
@@ -469,6 +498,8 @@ pub enum LossName {
     Huber,
     Absolute,
     Quantile,
+    Logistic,
+    Poisson,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -508,7 +539,7 @@ fn tau(text: &str) -> Result<f64, String> {
 }
 
 fn only_unpenalised(_: &str) -> Result<String, String> {
-    Err("standard errors and the bootstrap are not valid under a penalty; they apply to huber, lad, least-squares and quantile"
+    Err("standard errors and the bootstrap are not valid under a penalty; they apply to huber, lad, least-squares, quantile, logistic and poisson"
         .into())
 }
 

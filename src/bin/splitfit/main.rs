@@ -22,8 +22,8 @@ use commands::{bench, demo, devices, fit, predict};
 fn run(command: Command) -> failure::Result<bool> {
     match command {
         Command::Fit(model) => fit::run(&model),
-        Command::Predict { model, data, id, format } => {
-            predict::run(&model, &data, id.as_deref(), &format).map(|()| true)
+        Command::Predict { model, data, id, offset, format } => {
+            predict::run(&model, &data, [id.as_deref(), offset.as_deref()], &format).map(|()| true)
         }
         Command::Demo { place, json, report } => demo::run(&place, json, report.as_deref()),
         Command::Devices { json } => devices::run(json).map(|()| true),

@@ -165,7 +165,7 @@ impl<'a> Admm<'a> {
     pub fn can_start_from_least_squares(&self, form: &Form) -> bool {
         !form.has_penalty()
             && self.splitting.split == Split::Primal
-            && !form.is_squared()
+            && form.loss.is_some_and(|loss| loss.is_robust())
             && self.curvature.diagonal.iter().all(|&ridge| ridge <= WEAK_RIDGE * self.rho.leading())
     }
 

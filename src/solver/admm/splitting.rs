@@ -82,6 +82,7 @@ impl<'a> Splitting<'a> {
     pub fn primal(form: &Form<'a>, split: Split) -> Self {
         let rule = |block: &Block| match &block.function {
             Function::Scalar(_) => Rule::Clamp,
+            Function::Likelihood(rows) => Rule::Likelihood(rows.likelihood),
             Function::Groups(groups) => {
                 let kind = if groups.nonnegative { Norm::ProjectPositive } else { Norm::Project };
                 Rule::Norm { offsets: groups.offsets.clone(), kind }
@@ -213,7 +214,9 @@ impl<'a> Splitting<'a> {
                 );
                 gradient.iter_mut().for_each(|gradient| *gradient *= 1.0 - inside);
             }
-            Function::Groups(_) => unreachable!("no loss is a sum of norms"),
+            Function::Groups(_) | Function::Likelihood(_) => {
+                unreachable!("the dual splitting is not planned for these")
+            }
         }
         StepProblem { terms, linear: self.linear(&gradient, units) }
     }
@@ -304,6 +307,19 @@ pub(super) fn primal_terms(block: &Block, t: &[f64], y: &[f64], units: Units) ->
             .iter()
             .flat_map(|(rows, radius)| rows.map(move |i| norm_row(i, radius * per_dual / block.scale[i])))
             .collect(),
+        Function::Likelihood(rows) => {
+            let row = |(i, &scale): (usize, &f64)| {
+                let per_dual = per_dual / scale;
+                let row = [
+                    (rows.slope(i, t[i]) - y[i]) * per_dual,
+                    t[i],
+                    units.primal / scale,
+                    (rows.weights[i] * per_dual).ln(),
+                ];
+                if scale > 0.0 { narrow(row) } else { [0.0; 4] }
+            };
+            block.scale.iter().enumerate().map(row).collect()
+        }
         Function::Ball(radius) => (0..t.len()).map(|i| norm_row(i, radius * per_primal)).collect(),
     }
 }

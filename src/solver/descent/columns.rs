@@ -12,7 +12,7 @@ use faer::{Accum, Mat, MatRef, Par};
 use crate::cost;
 use crate::host::{self, ranges, require_memory, vectorized};
 use crate::matrix::vector::{add_scaled, dot, largest};
-use crate::matrix::{Compressed, Matrix, Operator, Pick, Precision, Real, sum_over};
+use crate::matrix::{Compressed, Matrix, Operator, Pick, Precision, Real, Values, sum_over};
 use crate::solver::form::Block;
 use crate::watch::{Stoppable, Watch, piece_len};
 
@@ -42,6 +42,8 @@ enum Hessian {
 
 pub(super) struct Columns {
     copy: Stored,
+    /// A dense copy once more in f32, if products with it may have no more digits than that.
+    narrowed: Option<Vec<f32>>,
     hessian: Hessian,
 }
 
@@ -147,6 +149,7 @@ impl Columns {
         };
         Columns {
             copy,
+            narrowed: None,
             hessian: if k.is_sparse() && !are_even {
                 Hessian::Weighted(Vec::new())
             } else {
@@ -155,11 +158,16 @@ impl Columns {
         }
     }
 
+    /// Halves the memory that dense products read. They must then be only of changes, whose errors shrink with them.
+    pub fn narrowed(self) -> Self {
+        Columns { narrowed: matches!(self.copy, Stored::Dense { .. }).then(Vec::new), ..self }
+    }
+
     /// Whether there is memory for so many more.
     pub fn has_room(&self, more: usize) -> bool {
         let Stored::Dense { rows, values, .. } = &self.copy else { return true };
         let all = values.len() / rows + more;
-        require_memory("", 8.0 * (more * (rows + 2 * all) + 2 * all * all) as f64).is_ok()
+        require_memory("", 8.0 * (more * (2 * rows + 2 * all) + 2 * all * all) as f64).is_ok()
     }
 
     /// Adds some columns of R·K, each times its unit. The rows have these `weights` in the model.
@@ -190,6 +198,11 @@ impl Columns {
                 host::run(columns.chunks(step).zip(values[len..].chunks_mut(m * step)), |(columns, out)| {
                     data.k.fill((&all, &Pick::List(columns)), scale, (1, m), out);
                 });
+                if let Some(narrowed) = &mut self.narrowed {
+                    narrowed.reserve(values.len() - len);
+                    host::prefer_huge_pages(narrowed);
+                    narrowed.extend(values[len..].iter().map(|&value| value as f32));
+                }
                 len / m
             }
         };
@@ -267,7 +280,8 @@ impl Columns {
     fn operator(&self) -> Operator<'_> {
         match &self.copy {
             Stored::Dense { rows, values, .. } => {
-                Matrix::column_major(*rows, values.len() / rows, values).expect("whole columns").into()
+                let entries = self.narrowed.as_ref().map_or_else(|| Values::from(values), Values::from);
+                Matrix::column_major(*rows, values.len() / rows, entries).expect("whole columns").into()
             }
             Stored::Sparse(lines) => lines.as_matrix().transposed().into(),
         }

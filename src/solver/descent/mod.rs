@@ -26,7 +26,7 @@ use crate::watch::{Stoppable, Watch};
 const ROUNDS: usize = 40;
 /// While columns are still entering, the gradient may be off by this share of the penalty.
 const ROUGH: f64 = 3e-2;
-/// By more under a robust loss, whose model must be formed anew as it is refined.
+/// By more under any other loss than a square, whose model must be formed anew as it is refined.
 const ROBUST_ROUGH: f64 = 0.25;
 /// At the end, by this share of the tolerance; and by this much less each time that it is not enough.
 const FINE: f64 = 0.2;
@@ -86,16 +86,19 @@ fn meet_radius(
 pub(super) fn descend(lane: &mut Incumbent, run: &mut Run) -> Stoppable<Outcome> {
     let form = &lane.form.clone();
     let radius = if let Fidelity::Ball(radius) = form.objective.fidelity { Some(radius) } else { None };
-    let loss = form.loss.unwrap_or(Term::SQUARED);
-    let objective = form.objective.with_loss(loss);
-    let Some(prover) = Prover::new(&objective) else { return Ok(Outcome::Abandoned) };
+    let objective =
+        radius.map_or_else(|| (*form.objective).clone(), |_| form.objective.with_loss(Term::SQUARED));
+    let (Some(prover), Some(loss)) = (Prover::new(&objective), objective.smooth_loss()) else {
+        return Ok(Outcome::Abandoned);
+    };
     let claim = |x: &[f64]| Claim { objective: &objective, x: form.coefficients_of(x), v: Vec::new() };
     let point = |x: &[f64], residual: &[f64], factor: f64| {
         let data = radius.map_or(Vec::new(), |_| scaled(factor.recip(), residual));
         Point::new(x.to_vec(), PerBlock { data, ..PerBlock::default() })
     };
 
-    let (mut subset, mut x) = (Subset::new(form, loss, Precision::Single), lane.current.point.x.clone());
+    let (mut subset, mut x) =
+        (Subset::new((form, &lane.current.t.data), loss, Precision::Single), lane.current.point.x.clone());
     let (mut residual, mut gradient) = match radius {
         None => (lane.current.t.data.clone(), lane.current.kt_y.clone()),
         Some(_) => prover.measure(claim(&x)).into_products(),
@@ -128,10 +131,10 @@ pub(super) fn descend(lane: &mut Incumbent, run: &mut Run) -> Stoppable<Outcome>
             violators as f64 <= FEW * support as f64 || violators < most.min(first_subset(form) / 4);
         let aim = if was_settled {
             goal
-        } else if loss.is_robust() {
-            ROBUST_ROUGH
-        } else {
+        } else if loss.is_squared() {
             ROUGH
+        } else {
+            ROBUST_ROUGH
         };
         let solved = match radius {
             None => subset.solve(floor.max(1.0), aim, &run.watch).unwrap_or(false),

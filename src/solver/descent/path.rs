@@ -24,7 +24,7 @@ pub(crate) struct PathFit<'f, 'a> {
     pub objective: &'f Objective<'a>,
     /// And then any intercept.
     pub coefficients: Vec<f64>,
-    /// Under a robust loss.
+    /// Unless the loss is squared.
     pub residuals: &'f [f64],
     pub proof: Proof,
 }
@@ -47,8 +47,13 @@ pub(crate) fn follow_path<'a>(
     mut emit: impl FnMut(PathFit<'_, 'a>),
     run: &mut Run,
 ) -> Stoppable<Option<Vec<f64>>> {
-    let (Some(prover), Some(loss)) = (Prover::new(&form.objective), form.loss) else { return Ok(None) };
-    let (mut subset, tolerance) = (Subset::new(form, loss, Precision::Double), run.settings.tolerance);
+    let (Some(prover), Some(loss)) = (Prover::new(&form.objective), form.objective.smooth_loss()) else {
+        return Ok(None);
+    };
+    // A likelihood's model is never exact, so it needs no more than f32.
+    let precision = if loss.term().is_some() { Precision::Double } else { Precision::Single };
+    let (mut subset, tolerance) =
+        (Subset::new((form, &start.t.data), loss, precision), run.settings.tolerance);
     let mut at = Station {
         x: start.point.x.clone(),
         residual: start.t.data.clone(),
@@ -57,6 +62,7 @@ pub(crate) fn follow_path<'a>(
     };
     let (mut earlier, mut wanted) = (at.clone(), nonzero_rows(form, &at.x));
     let (mut done, mut last, mut goal, mut failures) = (0, None, (FINE * tolerance).max(FINEST), 0);
+    let mut objective_size = start.size;
     while done < factors.len() && failures < ROUNDS && run.proceeds() {
         let near = factors[done..].iter().take(BATCH).take_while(|&&factor| factor >= REACH * at.factor);
         let batch = &factors[done..][..near.count().max(1)];
@@ -72,8 +78,9 @@ pub(crate) fn follow_path<'a>(
             break;
         }
         subset.move_to(&at.x, &at.residual, &at.gradient);
-        let mut points = Vec::new();
-        while points.len() < batch.len() && subset.solve(batch[points.len()], goal, &run.watch)? {
+        let (mut points, share) = (Vec::new(), subset.penalty_share(at.factor, objective_size));
+        let aim = if loss.term().is_some() { goal } else { goal / share };
+        while points.len() < batch.len() && subset.solve(batch[points.len()], aim, &run.watch)? {
             points.push(subset.x());
         }
         run.lap(|stages| &mut stages.iterate);
@@ -96,6 +103,7 @@ pub(crate) fn follow_path<'a>(
                     emit(PathFit { objective: &objectives[k], coefficients, residuals, proof });
                     (done, failures, last, run.gap) = (done + 1, 0, Some(x.clone()), proof.gap);
                     run.renew();
+                    objective_size = proof.objective;
                 }
             } else {
                 wanted.extend(Subset::strongest(&subset.gauges(measured.gradient()), batch[k], most / 4));

@@ -19,6 +19,9 @@ const SWEEPS: usize = 600;
 const ZEROS_EVERY: usize = 3;
 /// Steps that an extrapolation combines.
 const MEMORY: usize = 5;
+/// Sparse columns are often all positively correlated, as words are, and then a fixed order is far slower than a random
+/// one. So many sweeps each have their own; later ones keep theirs until they are extrapolated.
+const SHUFFLED: usize = 30;
 
 /// Working columns under the penalty radius·‖u‖₂.
 pub(super) struct Penalised {
@@ -61,12 +64,12 @@ impl Quadratic<'_> {
 
     /// A proximal step on each block that is `zero`, or on each that is not. Returns the largest relative error in the
     /// gradient that it met, and leaves alone the blocks where that is far below the `goal`.
-    fn sweep(&mut self, zero: bool, goal: f64) -> f64 {
+    fn sweep(&mut self, order: &[usize], zero: bool, goal: f64) -> f64 {
         let (mut worst, mut next) = (0.0f64, Vec::new());
         vectorized(
             #[inline(always)]
             || {
-                for block in self.blocks.iter().filter(|block| block.lipschitz > 0.0) {
+                for block in order.iter().map(|&k| &self.blocks[k]).filter(|block| block.lipschitz > 0.0) {
                     let (columns, radius) = (block.columns.clone(), self.factor * block.radius);
                     if self.u[columns.clone()].iter().all(|&u| u == 0.0) != zero {
                         continue;
@@ -145,21 +148,26 @@ impl Quadratic<'_> {
         watch: &Watch,
     ) -> Stoppable<bool> {
         let (mut credit, mut points) = (0.0, Vec::new());
+        let (mut order, mut random) = (Vec::from_iter(0..self.blocks.len()), fastrand::Rng::with_seed(0));
+
         for turn in 0..SWEEPS {
+            if self.columns.gram().is_none() && points.is_empty() {
+                random.shuffle(&mut order);
+            }
             let worst = if let Some(support) =
                 support.as_deref_mut().filter(|support| support.cost(self) <= credit)
             {
                 support.descend(self, watch)?;
                 (credit, points) = (0.0, Vec::new());
-                let entering = self.sweep(true, goal);
-                if entering > goal { entering } else { self.sweep(false, goal) }
+                let entering = self.sweep(&order, true, goal);
+                if entering > goal { entering } else { self.sweep(&order, false, goal) }
             } else {
-                let moving = self.sweep(false, goal);
+                let moving = self.sweep(&order, false, goal);
                 credit += self.spent;
                 if moving > goal && turn % ZEROS_EVERY > 0 {
                     moving
                 } else {
-                    moving.max(self.sweep(true, goal))
+                    moving.max(self.sweep(&order, true, goal))
                 }
             };
             watch.spend(std::mem::take(&mut self.spent))?;
@@ -167,7 +175,9 @@ impl Quadratic<'_> {
                 log::trace!("descent: {} sweeps of {} columns", turn + 1, self.u.len());
                 return Ok(true);
             }
-            points.push((self.u.clone(), self.trace.clone()));
+            if self.columns.gram().is_some() || turn >= SHUFFLED {
+                points.push((self.u.clone(), self.trace.clone()));
+            }
             if points.len() > MEMORY {
                 self.extrapolate(&std::mem::take(&mut points));
             }

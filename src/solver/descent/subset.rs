@@ -6,14 +6,14 @@ use super::columns::Columns;
 use super::quadratic::{Penalised, Quadratic};
 use super::support::Support;
 use crate::matrix::Precision;
-use crate::matrix::vector::{add_scaled, dot, largest, reciprocal, scaled, smallest, within, zip};
-use crate::problem::{Function, Term};
+use crate::matrix::vector::{add_scaled, dot, largest, norm, reciprocal, scaled, smallest, within, zip};
+use crate::problem::{Function, Smooth, clamp};
 use crate::solver::form::Form;
 use crate::watch::{Stoppable, Watch};
 
 /// Newton's steps in one solve.
 const STEPS: usize = 80;
-/// Under a robust loss, a model is minimised to this share of the error that the last step began with.
+/// Unless the loss is squared, a model is minimised to this share of the error that the last step began with.
 const FORCING: f64 = 0.03;
 /// A row on a linear piece has the weight damping·δ/|t| in the model. At a damping of 1 the model bounds the loss.
 const LEAST_DAMPING: f64 = 4e-3;
@@ -21,10 +21,17 @@ const LEAST_DAMPING: f64 = 4e-3;
 const COARSE: f64 = 4.0;
 /// A step is shortened if the loss curves this many times as much along it as the model does.
 const OVERSHOOT: f64 = 1.6;
+const LEAST_SHARE: f64 = 0.03;
+/// Under a likelihood, a row keeps its weight while that is within this share of its curvature.
+const STALE: f64 = 0.03;
+/// No row's weight is below this share of the mean.
+const LEAST_CURVATURE: f64 = 1e-9;
+/// The model is brought up to date after a step that leaves this share of the error, under a term and under a likelihood.
+const SLOW: [f64; 2] = [0.5, 0.1];
 
 pub(super) struct Subset<'s, 'a> {
     form: &'s Form<'a>,
-    loss: Term,
+    loss: Smooth<'s>,
     /// For each of the form's columns: x over u, and whether it is among the working ones.
     unit: Vec<f64>,
     is_member: Vec<bool>,
@@ -39,13 +46,15 @@ pub(super) struct Subset<'s, 'a> {
     support: Option<Support>,
     /// Ax − b. It is not kept up where the model is exact.
     residual: Vec<f64>,
+    /// At that residual, or none if they have not been needed yet.
+    slopes: Vec<f64>,
     weights: Vec<f64>,
     damping: f64,
 }
 
 impl<'s, 'a> Subset<'s, 'a> {
-    /// With no columns yet. The form must have a penalty on its coefficients.
-    pub fn new(form: &'s Form<'a>, loss: Term, precision: Precision) -> Self {
+    /// With no columns yet. The form must have a penalty on its coefficients, and `residual` is where it will start.
+    pub fn new((form, residual): (&'s Form<'a>, &[f64]), loss: Smooth<'s>, precision: Precision) -> Self {
         let (mut unit, mut scalar) = (form.column_scale.to_vec(), true);
         if let Some((penalty, block)) = &form.coefficients {
             for (i, &j) in penalty.columns.iter().enumerate() {
@@ -53,6 +62,7 @@ impl<'s, 'a> Subset<'s, 'a> {
             }
             scalar = block.function.scalars().is_some();
         }
+        let columns = Columns::new(&form.data.k, precision, loss.is_squared());
         Subset {
             form,
             loss,
@@ -63,10 +73,16 @@ impl<'s, 'a> Subset<'s, 'a> {
             ridge: Vec::new(),
             gradient: Vec::new(),
             blocks: Vec::new(),
-            columns: Columns::new(&form.data.k, precision, !loss.is_robust()),
+            columns: if loss.term().is_some() { columns } else { columns.narrowed() },
             support: scalar.then(Support::default),
             residual: Vec::new(),
-            weights: vec![1.0; form.rows()],
+            slopes: Vec::new(),
+            weights: match loss.term() {
+                Some(_) => vec![1.0; form.rows()],
+                None => {
+                    residual.iter().enumerate().map(|(i, &t)| loss.damped(i, t, 1.0 / COARSE).1).collect()
+                }
+            },
             damping: 1.0 / COARSE,
         }
     }
@@ -83,6 +99,14 @@ impl<'s, 'a> Subset<'s, 'a> {
         let mut x = vec![0.0; self.unit.len()];
         self.members.iter().zip(&self.u).for_each(|(&j, u)| x[j] = u * self.unit[j] + 0.0);
         x
+    }
+
+    /// The penalty times `factor`, as a share of an objective; but at least a little. An error in the gradient adds only
+    /// this share of its relative size to the gap, until its square counts.
+    pub fn penalty_share(&self, factor: f64, objective: f64) -> f64 {
+        let penalty: f64 =
+            self.blocks.iter().map(|block| block.radius * norm(&self.u[block.columns.clone()])).sum();
+        clamp(factor * penalty / objective, LEAST_SHARE, 1.0)
     }
 
     /// ‖Ax − b‖²
@@ -156,15 +180,26 @@ impl<'s, 'a> Subset<'s, 'a> {
         self.u = self.members.iter().map(|&j| x[j] / self.unit[j]).collect();
         self.gradient = self.members.iter().map(|&j| gradient[j] * self.unit[j]).collect();
         residual.clone_into(&mut self.residual);
+        self.slopes.clear();
     }
 
     /// Gives the model the loss's curvature at the residual, on the rows where it is far from that.
     fn reweigh(&mut self, watch: &Watch) -> Stoppable<()> {
-        let (delta, mut rows, mut changes) = (self.loss.linear_from(), Vec::new(), Vec::new());
-        for (i, (t, weight)) in self.residual.iter().zip(&mut self.weights).enumerate() {
-            let wanted = if t.abs() <= delta { 1.0 } else { (self.damping * delta / t.abs()).max(1e-6) };
-            let is_off = (wanted == 1.0) != (*weight == 1.0)
-                || (wanted / *weight).max(*weight / wanted) > 1.5 * COARSE;
+        let (mut rows, mut changes) = (Vec::new(), Vec::new());
+        let mean = self.weights.iter().sum::<f64>() / self.weights.len() as f64;
+        for (i, (&t, weight)) in self.residual.iter().zip(&mut self.weights).enumerate() {
+            let (wanted, is_off) = match self.loss.term().map(|term| term.linear_from()) {
+                Some(delta) => {
+                    let wanted =
+                        if t.abs() <= delta { 1.0 } else { (self.damping * delta / t.abs()).max(1e-6) };
+                    let ratio = (wanted / *weight).max(*weight / wanted);
+                    (wanted, (wanted == 1.0) != (*weight == 1.0) || ratio > 1.5 * COARSE)
+                }
+                None => {
+                    let wanted = self.loss.damped(i, t, self.damping).1.max(LEAST_CURVATURE * mean);
+                    (wanted, (wanted - *weight).abs() > STALE * wanted.min(*weight))
+                }
+            };
             if is_off && self.form.data.scale[i] > 0.0 {
                 rows.push(i);
                 changes.push(wanted - std::mem::replace(weight, wanted));
@@ -181,14 +216,21 @@ impl<'s, 'a> Subset<'s, 'a> {
     /// The loss's slopes, in scaled units, at the residual plus so much of a change.
     fn slopes(&self, share: f64, change: &[f64]) -> Vec<f64> {
         let rows = self.residual.iter().zip(change).zip(&*self.form.data.scale);
-        rows.map(|((t, change), scale)| scale * self.loss.project(t + share * change)).collect()
+        match self.loss.term() {
+            Some(term) => rows.map(|((t, change), scale)| scale * term.project(t + share * change)).collect(),
+            None => rows
+                .enumerate()
+                .map(|(i, ((t, change), scale))| scale * self.loss.derivatives(i, t + share * change).0)
+                .collect(),
+        }
     }
 
     /// Takes as much of a step as the loss bears out, where the model curves by `energy` along it. Returns that share.
     fn take(&mut self, step: &[f64], energy: f64) -> f64 {
         let products = self.columns.apply(step);
         let change = zip(&products, &self.form.data.scale, |s, scale| s * reciprocal(scale));
-        let (before, mut share) = (self.slopes(0.0, &change), 1.0);
+        let before = std::mem::take(&mut self.slopes);
+        let (before, mut share) = (if before.is_empty() { self.slopes(0.0, &change) } else { before }, 1.0);
         let slopes = loop {
             let after = self.slopes(share, &change);
             let curved = dot(&products, &zip(&after, &before, |after, before| after - before));
@@ -198,7 +240,12 @@ impl<'s, 'a> Subset<'s, 'a> {
             share *= (energy / curved).max(0.1);
         };
         add_scaled(&mut self.residual, share, &change);
-        self.gradient = self.columns.apply_transposed(&slopes);
+        add_scaled(
+            &mut self.gradient,
+            1.0,
+            &self.columns.apply_transposed(&zip(&slopes, &before, |after, before| after - before)),
+        );
+        self.slopes = slopes;
         share
     }
 
@@ -211,7 +258,7 @@ impl<'s, 'a> Subset<'s, 'a> {
         let is_exact = self.form.is_squared() && self.columns.gram().is_some_and(|(_, error)| error < 1e-10);
         let (mut error, mut is_slow) = (3.0f64, self.form.data.k.is_sparse());
         for _ in 0..STEPS {
-            if self.loss.is_robust() && is_slow {
+            if !self.loss.is_squared() && is_slow {
                 self.reweigh(watch)?;
             }
             let mut model = Quadratic {
@@ -225,7 +272,7 @@ impl<'s, 'a> Subset<'s, 'a> {
                 trace: self.columns.no_trace(),
                 spent: 0.0,
             };
-            let aim = if self.loss.is_robust() { goal.max(FORCING * error.min(1.0)) } else { goal };
+            let aim = if !self.loss.is_squared() { goal.max(FORCING * error.min(1.0)) } else { goal };
             let converged = model.minimise(
                 aim,
                 self.support.as_mut().filter(|_| self.columns.gram().is_some()),
@@ -254,7 +301,7 @@ impl<'s, 'a> Subset<'s, 'a> {
             if !converged || (share == 1.0 && left.max(aim) <= goal) {
                 return Ok(converged);
             }
-            is_slow = share < 1.0 || left > 0.5 * error;
+            is_slow = share < 1.0 || left > SLOW[usize::from(self.loss.term().is_none())] * error;
             if is_slow {
                 self.damping = (self.damping * if share < 0.7 { COARSE } else { 1.0 / COARSE })
                     .clamp(LEAST_DAMPING, 0.9);

@@ -10,6 +10,7 @@ use crate::solver::form::Block;
 
 /// A ball's ŷ is a difference of lengths over ε, which cancels; ε stays above this share of radius/‖y‖.
 const BALL_SOFTNESS: f64 = 1e-3;
+const ONLY_MODELS: &str = "the polish is given a likelihood's quadratic models, never the likelihood";
 
 pub(super) struct Envelope<'e, 'a> {
     block: &'e Block<'a>,
@@ -41,6 +42,7 @@ impl<'e, 'a> Envelope<'e, 'a> {
             Function::Ball(radius) => {
                 vec![full(1.0).max(BALL_SOFTNESS * radius * reciprocal(norm(y))); y.len()]
             }
+            Function::Likelihood(_) => unreachable!("{ONLY_MODELS}"),
         };
         Envelope { block, y, softness }
     }
@@ -78,6 +80,7 @@ impl<'e, 'a> Envelope<'e, 'a> {
                 let kept = (1.0 - radius / (softness[0] * norm(&w))).max(0.0);
                 w.iter().map(|w| kept * w).collect()
             }
+            Function::Likelihood(_) => unreachable!("{ONLY_MODELS}"),
         }
     }
 
@@ -156,6 +159,7 @@ impl<'e, 'a> Envelope<'e, 'a> {
                     strengths.push(inside / softness[0] / dot(&w, &w));
                 }
             }
+            Function::Likelihood(_) => unreachable!("{ONLY_MODELS}"),
         }
         (weights, (!strengths.is_empty()).then(|| Part { k: directions.into(), weights: strengths }))
     }

@@ -9,6 +9,7 @@ mod extended_rows;
 mod interior;
 mod knots;
 mod merging;
+mod models;
 mod newton;
 mod polish;
 mod recovery;
@@ -44,11 +45,17 @@ pub(crate) enum Finish {
     Careful,
     /// The interior-point method in double-double, which needs no start.
     Extended,
+    /// Proximal Newton steps on a likelihood, whose models the host solves as least squares.
+    Models(Accuracy),
 }
 
 impl Finish {
     pub fn accuracy(self) -> Accuracy {
-        if matches!(self, Finish::Careful | Finish::Extended) { Accuracy::Careful } else { Accuracy::Quick }
+        match self {
+            Finish::Careful | Finish::Extended => Accuracy::Careful,
+            Finish::Models(accuracy) => accuracy,
+            _ => Accuracy::Quick,
+        }
     }
 }
 
@@ -71,5 +78,6 @@ pub(super) fn finish(
         Finish::Polish => polish::polish(lane, gram, Accuracy::Quick, run),
         Finish::Careful => polish::polish(lane, None, Accuracy::Careful, run),
         Finish::Extended => extended::solve(lane, run),
+        Finish::Models(accuracy) => models::solve(lane, accuracy, run),
     }
 }

@@ -26,6 +26,8 @@ pub(super) struct Probe {
 pub(super) struct Inverse {
     /// The Cholesky factor of the metric on the first variables. On any others it is the identity.
     pub lower: Option<Mat<f64>>,
+    /// In its place, a diagonal metric.
+    pub diagonal: Vec<f64>,
     /// Multiplies the metric's inverse.
     pub stride: f64,
     pub pairs: VecDeque<(Vec<f64>, Vec<f64>)>,
@@ -34,6 +36,7 @@ pub(super) struct Inverse {
 impl Inverse {
     pub fn precondition(&self, mut v: Vec<f64>) -> Vec<f64> {
         self.lower.iter().for_each(|lower| substitute(lower, &mut v[..lower.nrows()]));
+        v.iter_mut().zip(&self.diagonal).for_each(|(v, entry)| *v /= entry);
         v
     }
 

@@ -21,7 +21,7 @@ use super::state::{Point, State};
 use crate::certificate::{Claim, Prover};
 use crate::error::Result;
 use crate::matrix::vector::{magnitude, scaled, typical};
-use crate::problem::{Term, clamp};
+use crate::problem::{Smooth, Term, clamp};
 use crate::watch::{Stoppable, Watch};
 
 /// The method gives up after this many steps, or if a run of `PATIENCE` does not gain the factor `GAIN`.
@@ -49,7 +49,7 @@ fn minimise(
         let (loss, gross) = (target.loss_at(&at.z), target.form.objective.gross_residual(|i| t[i % t.len()]));
         let gross_rows = t.iter().zip(&rows.weights).filter(|(t, _)| t.abs() > gross);
         let excess: f64 = gross_rows
-            .map(|(&t, weight)| weight * (loss.value(t) - loss.value(clamp(t, -gross, gross))))
+            .map(|(&t, weight)| weight * (loss.value(0, t) - loss.value(0, clamp(t, -gross, gross))))
             .sum();
         let (decrease, size) = (inverse.decrease(at), at.value - excess / target.sigma(&at.z));
         log::trace!("quasi-Newton: {size:.9e}, expecting {decrease:.1e} less");
@@ -68,28 +68,42 @@ fn minimise(
 /// A point near the solution, from a sample of so many rows or else an f32 copy; with what was learnt of the Hessian.
 fn start(
     target: Target,
-    sample: Option<usize>,
+    (sample, curvature): (Option<usize>, f64),
     mut goal: f64,
     watch: &Watch,
 ) -> Stoppable<Option<(Vec<f64>, Inverse)>> {
     let (form, mut inverse) = (target.form, Inverse::default());
     let mut z = vec![0.0; form.columns()];
     let rows = match sample {
-        None => Rows::narrowed(form),
+        None => {
+            // A ridge outweighs a rare column of a likelihood.
+            let entry = |(ridge, scale): (&f64, &f64)| 1.0 + ridge * scale * scale / curvature;
+            inverse.diagonal.extend(
+                form.outcomes().iter().flat_map(|_| form.ridge.iter().zip(&*form.column_scale).map(entry)),
+            );
+            Rows::narrowed(form)
+        }
         Some(count) => {
-            let Some((rows, lower)) = Rows::sample(form, count, watch)? else { return Ok(None) };
+            let Some((rows, lower)) = Rows::sample(form, (count, curvature), watch)? else { return Ok(None) };
             // The sample's own noise is n/count of the objective, so there is no use in going far below that.
             (inverse.lower, goal) = (Some(lower), 0.02 * form.columns() as f64 / count as f64);
-            let most = if target.loss.is_robust() { CLIP * form.objective.signal } else { f64::INFINITY };
-            let clipped = Target { loss: Term { lo: -most, hi: most, gamma: 1.0 }, joint: None, form };
-            z = inverse.precondition(scaled(-1.0, &rows.probe(clipped, z, watch)?.0.gradient));
+            if let Some(loss) = target.loss.term() {
+                let most = if loss.is_robust() { CLIP * form.objective.signal } else { f64::INFINITY };
+                let clipped = Target {
+                    loss: Smooth::Term(Term { lo: -most, hi: most, gamma: 1.0 }),
+                    joint: None,
+                    form,
+                };
+                z = inverse.precondition(scaled(-1.0, &rows.probe(clipped, z, watch)?.0.gradient));
+            }
             rows
         }
     };
     let mut at = rows.probe(Target { joint: None, ..target }, z, watch)?;
     let usual = typical(at.1.len(), |i| magnitude(at.1[i])).unwrap_or(0.0);
     // This is about the reciprocal of the share of rows on the quadratic piece.
-    inverse.stride = (1.8 * usual / target.loss.linear_from()).max(1.0);
+    inverse.stride =
+        target.loss.term().map_or(curvature.recip(), |loss| (1.8 * usual / loss.linear_from()).max(1.0));
     if target.joint.is_some() {
         at = rows.probe(target, [at.0.z, vec![usual * target.root_weight()]].concat(), watch)?;
         inverse.stride = usual;
@@ -110,11 +124,14 @@ pub(crate) fn with_joint_scale<'a>(
     run: &mut Run,
 ) -> Option<(Solution<'a>, f64)> {
     let (sample, prover) = (run.planner().quasi_newton(form)?, Prover::new(&form.objective)?.sharpened());
-    let (target, watch, tolerance) =
-        (Target { form, loss: form.loss?, joint: Some(k) }, run.watch.clone(), run.settings.tolerance);
+    let (target, watch, tolerance) = (
+        Target { form, loss: Smooth::Term(form.loss?), joint: Some(k) },
+        run.watch.clone(),
+        run.settings.tolerance,
+    );
     // The joint gap is of the first order in the gradient.
     let goal = 0.01 * tolerance * tolerance / prover.curvature().looseness();
-    let ((z, mut inverse), rows) = (start(target, sample, goal, &watch).ok()??, Rows::all(form));
+    let ((z, mut inverse), rows) = (start(target, (sample, 1.0), goal, &watch).ok()??, Rows::all(form));
     let mut at = rows.probe(target, z, &watch).ok()?;
     let each = |at: &Probe| {
         run.record(form, || State::new(form, Point::new(target.x(&at.z), PerBlock::default())));
@@ -141,13 +158,25 @@ pub(super) fn descend<'a>(
     run: &mut Run,
 ) -> Stoppable<Outcome> {
     let (form, watch, gave_up) = (&lane.form.clone(), &run.watch.clone(), Ok(Outcome::Abandoned));
-    let (Some(mut prover), Some(loss)) = (Prover::new(&form.objective), form.loss) else { return gave_up };
+    let (Some(mut prover), Some(loss)) = (Prover::new(&form.objective), form.objective.smooth_loss()) else {
+        return gave_up;
+    };
     let (target, mut goal) =
         (Target { form, loss, joint: None }, lane.tolerance / prover.curvature().looseness());
-    let start = start(target, sample, 0.3 * goal, watch)?;
+    let has_proof = prover.curvature().has_hope();
+    let start = start(
+        target,
+        (sample, lane.current.mean_curvature(form)),
+        if has_proof { 0.3 * goal } else { 1e-3 * goal },
+        watch,
+    )?;
     run.lap(|stages| &mut stages.iterate);
     let Some((start, mut inverse)) = start else { return gave_up };
-
+    if !has_proof {
+        run.record(form, || State::new(form, Point::new(target.x(&start), PerBlock::default())));
+        lane.certify_and_follow(Point::new(target.x(&start), PerBlock::default()), run);
+        return Ok(if lane.is_done() { Outcome::Converged } else { Outcome::Abandoned });
+    }
     let measure = |prover: &Prover<'a>, z: Vec<f64>| {
         watch.spend(form.data.k.shape().pass())?;
         let claim =

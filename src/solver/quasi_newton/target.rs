@@ -7,7 +7,7 @@ use crate::backend::cpu::streamed_gram;
 use crate::linear::dense::{cholesky, smallest_eigenvalue};
 use crate::matrix::vector::{add_scaled, dot, scaled, zip};
 use crate::matrix::{Operator, Pick};
-use crate::problem::Term;
+use crate::problem::{Function, Smooth, Term};
 use crate::solver::form::{Block, Form};
 use crate::watch::{Stoppable, Watch};
 
@@ -20,12 +20,12 @@ const LEAST_EIGENVALUE: f64 = 2e-5;
 #[derive(Clone, Copy)]
 pub(super) struct Target<'t, 'a> {
     pub form: &'t Form<'a>,
-    pub loss: Term,
+    pub loss: Smooth<'t>,
     /// If set, δ = k·σ, and the objective is Wσ/2 + loss/σ + the ridge's term. The last variable is then σ·√W.
     pub joint: Option<f64>,
 }
 
-impl Target<'_, '_> {
+impl<'t> Target<'t, '_> {
     pub fn root_weight(self) -> f64 {
         self.form.objective.matrices.survey.total_weight.sqrt()
     }
@@ -39,8 +39,10 @@ impl Target<'_, '_> {
         z.get(self.form.columns()).map_or(1.0, |last| last / self.root_weight())
     }
 
-    pub fn loss_at(self, z: &[f64]) -> Term {
-        self.joint.map_or(self.loss, |k| Term { lo: -k * self.sigma(z), hi: k * self.sigma(z), gamma: 1.0 })
+    pub fn loss_at(self, z: &[f64]) -> Smooth<'t> {
+        self.joint.map_or(self.loss, |k| {
+            Smooth::Term(Term { lo: -k * self.sigma(z), hi: k * self.sigma(z), gamma: 1.0 })
+        })
     }
 
     /// From the loss, its Σ y²/w, and its gradient for the form's own columns.
@@ -69,12 +71,19 @@ pub(super) struct Rows<'a> {
     k: Operator<'a>,
     units: Vec<f64>,
     b: Vec<f64>,
+    function: Function,
     pub weights: Vec<f64>,
 }
 
 impl<'a> Rows<'a> {
     fn of(block: Block<'a>, b: Vec<f64>) -> Self {
-        Rows { units: vec![1.0; block.k.columns()], weights: block.weights(), k: block.k, b }
+        Rows {
+            units: vec![1.0; block.k.columns()],
+            weights: block.weights(),
+            k: block.k,
+            b,
+            function: block.function,
+        }
     }
 
     pub fn all(form: &Form<'a>) -> Self {
@@ -90,7 +99,12 @@ impl<'a> Rows<'a> {
     }
 
     /// About so many, reweighted to stand for all; with the factor of their Gram matrix, if that is safely definite.
-    pub fn sample(form: &Form<'a>, count: usize, watch: &Watch) -> Stoppable<Option<(Self, Mat<f64>)>> {
+    /// The ridge counts beside the loss's mean `curvature`.
+    pub fn sample(
+        form: &Form<'a>,
+        (count, curvature): (usize, f64),
+        watch: &Watch,
+    ) -> Stoppable<Option<(Self, Mat<f64>)>> {
         let (n, runs, mut random) = (form.columns(), count.div_ceil(RUN), fastrand::Rng::with_seed(0));
         let apart = form.rows() / RUN / runs;
         let starts = (0..runs).map(|k| RUN * (k * apart + random.usize(..apart)));
@@ -103,7 +117,7 @@ impl<'a> Rows<'a> {
         for j in 0..n {
             // A column whose weight is in a few rows is mostly missing from the sample.
             let missing = if gram[(j, j)] < 0.5 { 1.0 - gram[(j, j)] } else { 0.0 };
-            gram[(j, j)] += missing + form.ridge[j] * form.column_scale[j].powi(2);
+            gram[(j, j)] += missing + form.ridge[j] * form.column_scale[j].powi(2) / curvature;
         }
         let is_safe = cholesky(&mut gram, watch)? && smallest_eigenvalue(&gram) > LEAST_EIGENVALUE;
         Ok(is_safe.then(|| (Self::of(block, Pick::List(&rows).gather(&form.b)), gram)))
@@ -112,13 +126,14 @@ impl<'a> Rows<'a> {
     /// Also returns the residual.
     pub fn probe(&self, target: Target, z: Vec<f64>, watch: &Watch) -> Stoppable<(Probe, Vec<f64>)> {
         watch.spend(self.k.shape().pass())?;
-        let loss = target.loss_at(&z);
+        let loss =
+            if let Function::Likelihood(own) = &self.function { own.loss() } else { target.loss_at(&z) };
         let found = self.k.sweep(
             &zip(&target.x(&z), &self.units, |x, unit| x / unit),
             #[inline(always)]
             |rows, t, y| {
                 add_scaled(t, -1.0, &self.b[rows.clone()]);
-                loss.respond(t, Some(&self.weights[rows]), y)
+                loss.respond(rows.clone(), t, Some(&self.weights[rows]), y)
             },
         );
         let gradient = zip(&found.gradient, &self.units, |g, unit| g / unit);

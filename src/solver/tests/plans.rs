@@ -33,7 +33,7 @@ fn data(m: usize, n: usize, per_row: usize) -> (Matrix<'static>, Vec<f64>, Vec<f
 
 fn form<'a>(problem: &Problem<'a>, reads: &Reads) -> Form<'a> {
     let objective = Objective::new(problem, &Arc::new(Matrices::new(problem, reads).unwrap()));
-    let scaling = Scaling::new(&objective, problem.couples_features());
+    let scaling = Scaling::new(&objective);
     Form::new(objective, &scaling).unwrap()
 }
 

@@ -4,6 +4,7 @@ mod answers;
 mod bench;
 mod fits;
 mod inference;
+mod likelihoods;
 mod neighbours;
 
 use std::io::Write;

@@ -15,6 +15,8 @@ use crate::error::Result;
 
 /// `NORMAL` in shaders/shared/prox.wgsl.
 const NORMAL: usize = 2;
+/// `LIKELIHOOD` in shaders/shared/likelihood.wgsl.
+const LIKELIHOOD: usize = 3;
 /// With many lanes, a thread takes this many rows of a norm before it shares them: alone, it loads beside other lanes.
 const NORM_ROWS_ALONE: usize = 64;
 
@@ -157,6 +159,7 @@ impl<'b> Builder<'b, '_> {
             _ if normal => Ok(NORMAL),
             Rule::Clamp => Ok(0),
             Rule::Shrink => Ok(1),
+            Rule::Likelihood(likelihood) => Ok(LIKELIHOOD + *likelihood as usize),
             Rule::Norm { offsets, kind } => Err((offsets, *kind)),
         };
         let many = is_many(lanes);

@@ -54,7 +54,7 @@ pub fn run(model: &Model) -> Result<bool> {
     settings.covariance = statement.covariance(&data);
     let watch = Watch::start();
     settings.callback = Some(watch.callback(settings.tolerance));
-    let outcomes = match (statement.draws(), statement.path(), statement.taus) {
+    let mut outcomes = match (statement.draws(), statement.path(), statement.taus) {
         (Some(draws), _, _) => bootstrap::run(&solver, &problem, (&statement, &data), draws, &settings)?,
         (_, Some(options), _) => {
             vec![along_path(&solver, &problem, options, (a.is_none(), &data), &settings)?]
@@ -62,7 +62,9 @@ pub fn run(model: &Model) -> Result<bool> {
         (_, _, [] | [_]) => vec![solver.solve(&problem, &settings)?.into()],
         (_, _, taus) => solver.quantiles(&problem, taus, &settings)?.into_iter().map(Outcome::from).collect(),
     };
-    let mut findings = Findings::new(outcomes, statement.taus, start.elapsed().as_secs_f64());
+    let (seconds, names) = (start.elapsed().as_secs_f64(), data.feature_names(data.coefficients()?));
+    outcomes.iter_mut().filter(|_| a.is_some()).for_each(|outcome| name_diverging(&mut outcome.fit, &names));
+    let mut findings = Findings::new(outcomes, statement.taus, seconds);
     findings.stages.prepare += stated;
     if let Some(count @ ..FEW_CLUSTERS) = data.cluster_count()
         && findings.outcomes[0].fit.std_errors.is_some()
@@ -82,10 +84,10 @@ pub fn run(model: &Model) -> Result<bool> {
     {
         let products = a.as_ref().map_or(Ok(fit.coefficients.clone()), |a| a.multiply(&fit.coefficients))?;
         *fitted = products.iter().map(|value| value + fit.intercept).collect();
+        statement.link().into_iter().for_each(|link| link.to_means(fitted, data.offset.as_deref()));
     }
 
     findings.notes.iter().for_each(|note| tell("warning", note));
-    let names = data.feature_names(data.coefficients()?);
     let account = Account {
         statement: &statement,
         data: &data,
@@ -97,6 +99,14 @@ pub fn run(model: &Model) -> Result<bool> {
         notes: console::told(),
     };
     write(&account, files, &history).map(|()| findings.status == Status::Optimal)
+}
+
+/// Puts names in the note that lists the diverging columns by number.
+fn name_diverging(fit: &mut Fit, names: &[String]) {
+    let listed = console::listing(fit.diverging.iter().filter_map(|&j| names.get(j)), 30);
+    if !listed.is_empty() {
+        fit.notes[1] = format!("The coefficients of these columns grow without bound: {listed}.");
+    }
 }
 
 /// Each output is attempted, so that one failure does not lose the fit.

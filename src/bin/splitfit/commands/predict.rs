@@ -21,15 +21,22 @@ use crate::output::rows;
 /// A column for each of the record's models.
 type Predictions = Vec<Vec<f64>>;
 
-pub fn run(model: &Path, data: &Path, id: Option<&str>, format: &Format) -> Result<()> {
+/// The options name the columns of the IDs and of the offset.
+pub fn run(model: &Path, data: &Path, [id, offset]: [Option<&str>; 2], format: &Format) -> Result<()> {
     let record = Record::open(model)?;
+    if offset.is_some() && record.offset.is_none() {
+        refuse!("--offset does not apply, since the model was fitted without one");
+    }
     if record.status != "optimal" {
         tell("warning", format!("the model was saved with the status {}", record.status));
     }
     let format = Format { missing: [&format.missing[..], &record.missing].concat(), ..format.clone() };
     let (predictions, placement, ids) = Source::open(data)
-        .and_then(|source| predict(&record, &source, id, &format))
+        .and_then(|source| predict(&record, &source, [id, offset], &format))
         .map_err(|failure| failure.about(data))?;
+    if let Some([_, one]) = &record.classes {
+        tell("note", format!("the prediction is the probability of \"{one}\""));
+    }
     let rows = placement.rows().count();
     let missing = rows - predictions[0].iter().filter(|value| !value.is_nan()).count();
     if missing > 0 {
@@ -49,22 +56,25 @@ pub fn run(model: &Path, data: &Path, id: Option<&str>, format: &Format) -> Resu
 fn predict(
     record: &Record,
     source: &Source,
-    id: Option<&str>,
+    [id, offset]: [Option<&str>; 2],
     format: &Format,
 ) -> Result<(Predictions, Placement, Option<Ids>)> {
     let known = (record.first_index.unwrap_or(1), record.models()[0].0.len());
     if let Some(file) = matrix_file(source, Some(known))? {
         let matrix = file.stored.matrix()?;
         let predictions = match (&record.trend, &record.columns) {
-            (Some(trend), None) => by_row_number(trend, record, matrix.rows()),
+            (Some(trend), None) => by_row_number(trend, record, 0..matrix.rows()),
             _ => apply(record, &matrix)?,
         };
         let count = predictions[0].len();
         let ids = id.map(|path| side::ids(Path::new(path), format, count)).transpose()?;
-        return Ok((predictions, Placement::whole(count), ids));
+        let offset = offset.map(|path| side::vector(Path::new(path), format)).transpose()?;
+        return Ok((to_means(record, predictions, offset.as_deref())?, Placement::whole(count), ids));
     }
     let saved = record.columns.as_deref().unwrap_or_default();
-    let wanted: Vec<&str> = saved.iter().map(|column| column.name.as_str()).chain(id).collect();
+    let saved_offset = record.offset.as_ref().and_then(|saved| saved.column.as_ref());
+    let offset = offset.or(saved_offset.map(|column| column.name.as_str()));
+    let wanted: Vec<&str> = saved.iter().map(|column| column.name.as_str()).chain(id).chain(offset).collect();
     let table = Table::open(
         source,
         format,
@@ -78,22 +88,42 @@ fn predict(
         );
     }
     let ids = id.map(|j| Ids::read(&table, j)).transpose()?;
+    let offset = offset.map(|name| table.find(name)).transpose()?;
     let readers = match (&record.columns, &record.trend) {
         (Some(_), _) => {
             saved.iter().map(|column| Reader::of_saved(&survey, column)).collect::<Result<_>>()?
         }
-        (None, Some(trend)) => {
-            let placement = Placement::in_table((0..survey.rows).collect(), &survey);
-            return Ok((by_row_number(trend, record, survey.rows), placement, ids));
-        }
+        (None, Some(_)) => Vec::new(),
         (None, None) => {
-            let used = (0..table.names.len()).filter(|&j| !table.names[j].is_empty() && Some(j) != id);
+            let used = (0..table.names.len())
+                .filter(|&j| !table.names[j].is_empty() && ![id, offset].contains(&Some(j)));
             used.map(|j| Reader::of_numbers(&survey, j, None)).collect::<Result<_>>()?
         }
     };
-    let rows = columns::read(&survey, readers, Vec::new())?;
+    let offset =
+        offset.map(|j| Reader::of_numbers(&survey, j, saved_offset.and_then(|column| column.decimal)));
+    let rows = columns::read(&survey, readers, offset.into_iter().collect::<Result<_>>()?)?;
     saved.iter().zip(&rows.columns).try_for_each(|(saved, found)| compare_units(saved, found))?;
-    Ok((apply(record, &rows.features.into_matrix()?)?, Placement::in_table(rows.kept, &survey), ids))
+    let predictions = match (&record.columns, &record.trend) {
+        (None, Some(trend)) => by_row_number(trend, record, rows.kept.iter().copied()),
+        _ => apply(record, &rows.features.into_matrix()?)?,
+    };
+    let offset = rows.others.first().map(|(_, values)| &values[..]);
+    Ok((to_means(record, predictions, offset)?, Placement::in_table(rows.kept, &survey), ids))
+}
+
+/// Adds the offset and undoes the link, if the model has them.
+fn to_means(record: &Record, mut predictions: Predictions, offset: Option<&[f64]>) -> Result<Predictions> {
+    match (offset, predictions[0].len()) {
+        (None, _) if record.offset.is_some() => {
+            refuse!("the model was fitted with an offset; give the new rows' with --offset")
+        }
+        (Some(offset), rows) if offset.len() != rows => {
+            refuse!("there are {rows} rows, but {} offsets", offset.len())
+        }
+        _ => record.link.into_iter().for_each(|link| link.to_means(&mut predictions[0], offset)),
+    }
+    Ok(predictions)
 }
 
 fn compare_units(Column { name, unit, .. }: &Column, found: &Column) -> Result<()> {
@@ -129,8 +159,12 @@ fn apply(record: &Record, matrix: &Matrix) -> Result<Predictions> {
     record.models().into_iter().map(column).collect()
 }
 
-fn by_row_number(trend: &Trend, record: &Record, rows: usize) -> Predictions {
-    record.models().iter().map(|(x, _)| interpolate(trend, x, (1..=rows).map(|row| row as f64))).collect()
+fn by_row_number(trend: &Trend, record: &Record, rows: impl Iterator<Item = usize> + Clone) -> Predictions {
+    record
+        .models()
+        .iter()
+        .map(|(x, _)| interpolate(trend, x, rows.clone().map(|row| (row + 1) as f64)))
+        .collect()
 }
 
 /// A trend between and beyond its points: the polynomial of its order through the nearest of them.

@@ -83,6 +83,7 @@ pub struct Reader {
     column: usize,
     name: String,
     parser: Parser,
+    is_target: bool,
     /// The rows without a value, and the first mark of that which is not NA or the like.
     missing: usize,
     mark: Option<String>,
@@ -90,7 +91,7 @@ pub struct Reader {
 
 impl Reader {
     fn with(survey: &Survey, column: usize, parser: Parser) -> Self {
-        Reader { column, name: survey.table.name(column), parser, missing: 0, mark: None }
+        Reader { column, name: survey.table.name(column), parser, is_target: false, missing: 0, mark: None }
     }
 
     /// For a feature. Dates must be clear.
@@ -129,6 +130,16 @@ impl Reader {
         }
     }
 
+    /// For a target of classes, which are numbers or else text.
+    pub fn of_classes(survey: &Survey, column: usize) -> Result<Self> {
+        match survey.content(column)? {
+            Content::Numbers(_) | Content::Empty => Self::of_numbers(survey, column, None),
+            _ => {
+                Ok(Self { is_target: true, ..Self::with(survey, column, Parser::Levels(Levels::default())) })
+            }
+        }
+    }
+
     pub fn of_labels(survey: &Survey, column: usize) -> Self {
         Self::with(survey, column, Parser::Labels(HashMap::new()))
     }
@@ -148,6 +159,9 @@ impl Reader {
     fn is_missing(&self, field: &str) -> bool {
         match &self.parser {
             Parser::Numbers(..) | Parser::Dates(_) => cell::is_gap(field),
+            Parser::Levels(_) if self.is_target => {
+                cell::is_missing(field) || cell::is_error(field) || field == "?"
+            }
             Parser::Levels(levels) => {
                 cell::is_missing(field) || (cell::is_error(field) && !levels.knows(field))
             }
@@ -192,7 +206,9 @@ impl Reader {
             Parser::Dates(spelling) => (column.encoding, column.dates) = (Encoding::Date, Some(spelling)),
             Parser::Labels(_) => {}
             Parser::Levels(levels) => {
-                levels.warn(&column.name);
+                if !self.is_target {
+                    levels.warn(&column.name);
+                }
                 let (levels, ranks) = levels.sorted();
                 return (Column { encoding: Encoding::Category { levels }, ..column }, Some(ranks));
             }
@@ -214,7 +230,7 @@ impl Reader {
 pub struct Rows {
     pub features: Coded,
     pub columns: Vec<Column>,
-    /// The other columns that were asked for.
+    /// The other columns that were asked for. A category's values index its levels.
     pub others: Vec<(Column, Vec<f64>)>,
     /// The number of each among all the data rows, from 0.
     pub kept: Vec<usize>,
@@ -255,7 +271,14 @@ pub fn read(survey: &Survey, features: Vec<Reader>, others: Vec<Reader>) -> Resu
         )
     };
     let missing = readers.iter().filter(|reader| reader.missing > 0).map(cause).collect();
-    let others = readers.split_off(width).into_iter().map(|reader| reader.finish().0).zip(vectors).collect();
+    let ranked = |(reader, mut values): (Reader, Vec<f64>)| {
+        let (column, ranks) = reader.finish();
+        ranks
+            .iter()
+            .for_each(|ranks| values.iter_mut().for_each(|code| *code = ranks[*code as usize] as f64));
+        (column, values)
+    };
+    let others = readers.split_off(width).into_iter().zip(vectors).map(ranked).collect();
     let (columns, ranks) = readers.into_iter().map(Reader::finish).unzip();
     Ok(Rows { features: Coded { rows: kept.len(), values, ranks }, columns, others, kept, missing })
 }

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use super::columns::{self, Column, Encoding, Ids, Reader};
 use super::matrix::{MatrixFile, Stored, flatten_image, matrix_file};
+use super::outcomes::{self, Link};
 use super::outline::Expect;
 use super::placement::Placement;
 use super::source::Source;
@@ -20,6 +21,8 @@ pub struct Request<'r> {
     pub common: &'r Common,
     /// `None` for a trend, which has no features.
     pub features: Option<&'r Features>,
+    pub link: Option<Link>,
+    pub offset: Option<&'r str>,
     pub weights: Option<&'r str>,
     pub position: Option<&'r str>,
     pub cluster: Option<&'r str>,
@@ -34,6 +37,7 @@ impl Request<'_> {
             self.common.target.as_deref(),
             self.common.id.as_deref(),
             self.weights,
+            self.offset,
             self.position,
             self.cluster,
         ];
@@ -46,6 +50,11 @@ pub struct Dataset {
     pub stored: Option<Stored>,
     pub b: Vec<f64>,
     pub weights: Option<Vec<f64>>,
+    pub offset: Option<Vec<f64>>,
+    /// The column that it comes from, in a table.
+    pub offset_column: Option<Column>,
+    /// For a logistic fit, the labels of class 0 and class 1.
+    pub classes: Option<[String; 2]>,
     pub positions: Option<Vec<f64>>,
     /// For each row, the number of its cluster.
     pub clusters: Option<Vec<usize>>,
@@ -60,10 +69,21 @@ pub struct Dataset {
     pub first_index: Option<u32>,
 }
 
+/// The contents of `--response`: numbers, or indices into some labels.
+struct Response {
+    values: Vec<f64>,
+    levels: Option<Vec<String>>,
+}
+
 impl Dataset {
     pub fn load(request: &Request) -> Result<Self> {
         let Common { data, response, format, .. } = request.common;
-        let response = response.as_deref().map(|path| side::vector(path, format)).transpose()?;
+        let read_response = |path: &Path| match request.link {
+            Some(Link::Logit) => side::classes(path, format),
+            _ => Ok((side::vector(path, format)?, None)),
+        };
+        let (response, levels) = response.as_deref().map(read_response).transpose()?.unzip();
+        let response = response.map(|values| Response { values, levels: levels.flatten() });
         let read = || {
             let source = Source::open(data)?;
             match matrix_file(&source, None)? {
@@ -145,7 +165,7 @@ fn warn_of_dropped(dropped: usize, total: usize, causes: &[String]) -> Result<()
     Ok(())
 }
 
-fn from_matrix(file: MatrixFile, response: Option<Vec<f64>>, request: &Request) -> Result<Dataset> {
+fn from_matrix(file: MatrixFile, response: Option<Response>, request: &Request) -> Result<Dataset> {
     if request.common.target.is_some()
         || request.features.is_some_and(|features| features.named().next().is_some())
     {
@@ -157,6 +177,8 @@ fn from_matrix(file: MatrixFile, response: Option<Vec<f64>>, request: &Request) 
         path.map(|path| side::vector(Path::new(path), &request.common.format)).transpose()
     };
     let (mut weights, mut positions) = (side(request.weights)?, side(request.position)?);
+    let mut offset = side(request.offset)?;
+    let (response, levels) = response.map(|given| (given.values, given.levels)).unzip();
     let (own, first_index) = file.libsvm.unzip();
     let (mut b, stored) = match (response.or(own), request.features) {
         (Some(b), Some(_)) => (b, Some(file.stored)),
@@ -167,15 +189,23 @@ fn from_matrix(file: MatrixFile, response: Option<Vec<f64>>, request: &Request) 
         }
     };
     let (total, mut placement) = (b.len(), Placement::whole(b.len()));
-    let aligned = [&weights, &positions].into_iter().flatten().all(|vector| vector.len() == total);
+    let aligned = [&weights, &offset, &positions].into_iter().flatten().all(|vector| vector.len() == total);
     if stored.is_none() && aligned && b.iter().any(|value| value.is_nan()) {
         let rows: Vec<usize> = (0..total).filter(|&i| !b[i].is_nan()).collect();
         warn_of_dropped(total - rows.len(), total, &[format!("the series: {}", total - rows.len())])?;
-        for vector in [Some(&mut b), weights.as_mut(), positions.as_mut()].into_iter().flatten() {
+        for vector in
+            [Some(&mut b), weights.as_mut(), offset.as_mut(), positions.as_mut()].into_iter().flatten()
+        {
             *vector = rows.iter().map(|&i| vector[i]).collect();
         }
         placement = Placement::among(rows, total);
     }
+    let place = |row: usize| format!("row {} of the response", placement.number(row));
+    let classes = request
+        .link
+        .map(|link| outcomes::read(link, &mut b, levels.flatten().as_deref(), place))
+        .transpose()?
+        .flatten();
     let clusters = request
         .cluster
         .map(|path| side::clusters(Path::new(path), &request.common.format, total))
@@ -190,6 +220,9 @@ fn from_matrix(file: MatrixFile, response: Option<Vec<f64>>, request: &Request) 
         stored,
         b,
         weights,
+        offset,
+        offset_column: None,
+        classes,
         positions,
         clusters,
         placement,
@@ -212,17 +245,21 @@ fn warn_of_holes(survey: &Survey) {
     }
 }
 
-fn from_table(table: &Table, response: Option<Vec<f64>>, request: &Request) -> Result<Dataset> {
+fn from_table(table: &Table, response: Option<Response>, request: &Request) -> Result<Dataset> {
     let find = |name: Option<&str>| name.map(|name| table.find(name)).transpose();
     let (mut target, weights, position) =
         (find(request.common.target.as_deref())?, find(request.weights)?, find(request.position)?);
     let (cluster, id) = (find(request.cluster)?, find(request.common.id.as_deref())?);
+    let offset = find(request.offset)?;
+    if offset.is_some() && offset == target {
+        refuse!("the target cannot be the offset too");
+    }
     if cluster.is_some() && cluster == target {
         refuse!("the target cannot be the clusters too");
     }
     if target.is_none() && response.is_none() {
         let others: Vec<usize> = (0..table.names.len())
-            .filter(|&j| !table.names[j].is_empty() && ![weights, position, id].contains(&Some(j)))
+            .filter(|&j| !table.names[j].is_empty() && ![weights, offset, position, id].contains(&Some(j)))
             .collect();
         match (&others[..], request.features) {
             ([only], None) => target = Some(*only),
@@ -239,17 +276,22 @@ fn from_table(table: &Table, response: Option<Vec<f64>>, request: &Request) -> R
     if request.features.is_none() && position.is_none() {
         warn_of_holes(&survey);
     }
-    let mut others: Vec<Reader> = [target, weights]
-        .into_iter()
-        .flatten()
-        .map(|j| Reader::of_numbers(&survey, j, None))
-        .collect::<Result<_>>()?;
+    let of_target = |j| {
+        if request.link == Some(Link::Logit) {
+            Reader::of_classes(&survey, j)
+        } else {
+            Reader::of_numbers(&survey, j, None)
+        }
+    };
+    let numbers = [weights, offset].into_iter().flatten().map(|j| Reader::of_numbers(&survey, j, None));
+    let mut others: Vec<Reader> = target.map(of_target).into_iter().chain(numbers).collect::<Result<_>>()?;
     others.extend(position.map(|j| Reader::of_positions(&survey, j, None)).transpose()?);
     others.extend(cluster.map(|j| Reader::of_labels(&survey, j)));
     // The clusters are a feature too only if they are named as one.
     let unnamed_cluster =
         cluster.filter(|_| request.features.is_none_or(|features| features.names.is_empty()));
-    let taken: Vec<usize> = [target, weights, position, unnamed_cluster, id].into_iter().flatten().collect();
+    let taken: Vec<usize> =
+        [target, weights, offset, position, unnamed_cluster, id].into_iter().flatten().collect();
     let readers =
         request.features.map(|features| features::readers(&survey, features, &taken)).transpose()?;
     let rows = columns::read(&survey, readers.unwrap_or_default(), others)?;
@@ -260,20 +302,39 @@ fn from_table(table: &Table, response: Option<Vec<f64>>, request: &Request) -> R
 
     let (placement, mut others) = (Placement::in_table(rows.kept, &survey), rows.others.into_iter());
     let mut next = |column: Option<usize>| column.and_then(|_| others.next()).unzip();
-    let ((_, own), (_, weights), (position, positions), (_, codes)) =
-        (next(target), next(weights), next(position), next(cluster));
-    let Some(b) = response.as_ref().map_or(own, |b| placement.pick(b)) else {
+    let ((own_column, own), (_, weights), (offset_column, offset)) =
+        (next(target), next(weights), next(offset));
+    let ((position, positions), (_, codes)) = (next(position), next(cluster));
+    let Some(mut b) = response.as_ref().map_or(own, |b| placement.pick(&b.values)) else {
         refuse!(
             "the table has {} rows, but there are {} responses",
             survey.rows,
-            response.map_or(0, |b| b.len())
+            response.map_or(0, |b| b.values.len())
         )
     };
+    let levels = match own_column.map(|column| column.encoding) {
+        Some(Encoding::Category { levels }) => Some(levels),
+        _ => response.and_then(|given| given.levels),
+    };
+    let place = |row: usize| match (placement.number(row), target) {
+        (number, Some(j)) => {
+            format!("row {number} (line {}), column \"{}\"", survey.line_of(number), table.name(j))
+        }
+        (number, None) => format!("row {number} of the response"),
+    };
+    let classes = request
+        .link
+        .map(|link| outcomes::read(link, &mut b, levels.as_deref(), place))
+        .transpose()?
+        .flatten();
     Ok(Dataset {
         has_many_levels: rows.features.is_sparse(),
         stored: request.features.map(|_| rows.features.into_matrix().map(Stored::Owned)).transpose()?,
         b,
         weights,
+        offset,
+        offset_column,
+        classes,
         positions,
         clusters: codes.map(|codes| codes.iter().map(|&code| code as usize).collect()),
         placement,

@@ -37,7 +37,7 @@ pub fn readers(survey: &Survey, features: &Features, taken: &[usize]) -> Result<
         (find(&features.names)?, find(&features.categorical)?, find(&features.exclude)?);
     if let Some(&j) = named.iter().find(|j| taken.contains(j)) {
         refuse!(
-            "column \"{}\" is the target, the weights or the ID, so it cannot be a feature too",
+            "column \"{}\" is the target, the weights, the offset or the ID, so it cannot be a feature too",
             table.name(j)
         );
     }

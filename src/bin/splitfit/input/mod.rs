@@ -18,6 +18,7 @@ pub mod matrix;
 mod memory;
 pub mod neighbours;
 mod numpy;
+pub mod outcomes;
 pub mod outline;
 pub mod placement;
 mod quotes;

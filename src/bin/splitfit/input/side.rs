@@ -100,6 +100,22 @@ pub fn vector(path: &Path, format: &Format) -> Result<Vec<f64>> {
     Ok(values.into_iter().map(|value| if is_marked(value) { f64::NAN } else { value }).collect())
 }
 
+/// A vector of classes. If they are text, it holds indices into the labels that come with it.
+pub fn classes(path: &Path, format: &Format) -> Result<(Vec<f64>, Option<Vec<String>>)> {
+    let texts = in_file(path, |source| {
+        if Kind::of(source)? == Kind::Text { words(source, format, 0) } else { Ok(Vec::new()) }
+    })?;
+    let is_text = |word: &&String| !cell::resembles_number(word) && !cell::is_missing(word);
+    if 2 * texts.iter().filter(is_text).count() <= texts.len() + 1 {
+        return Ok((vector(path, format)?, None));
+    }
+    // A first word that never recurs, above two others, is a heading.
+    let has_heading = !texts[1..].contains(&texts[0]) && texts[1..].iter().any(|word| *word != texts[1]);
+    let texts = texts[usize::from(has_heading)..].to_vec();
+    let index = |(row, word): (usize, &String)| if cell::is_missing(word) { f64::NAN } else { row as f64 };
+    Ok((texts.iter().enumerate().map(index).collect(), Some(texts)))
+}
+
 /// Those that are neither empty nor comments, each with its number.
 fn text_lines(source: &Source, format: &Format) -> Result<Vec<(usize, String)>> {
     let mut bytes = Vec::new();

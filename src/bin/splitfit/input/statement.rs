@@ -9,6 +9,7 @@ use super::dataset::{Dataset, Request};
 use super::keyed::{self, Names};
 use super::matrix::Stored;
 use super::neighbours::{self, Edges};
+use super::outcomes::Link;
 use super::side;
 use crate::args::{
     Common, Features, Huber, Inference, LossName, Method, Model, Neighbours, Penalised, Regression,
@@ -39,17 +40,22 @@ fn huber_loss(huber: &Huber) -> Loss {
     })
 }
 
-fn chosen_loss(Penalised { loss, huber, tau, .. }: &Penalised) -> Result<Loss> {
+fn chosen_loss(Penalised { loss, huber, tau, offset, .. }: &Penalised) -> Result<Loss> {
     let given =
         [("--delta", huber.delta.is_some()), ("--scale", huber.scale.is_some()), ("--k", huber.k.is_some())];
     if let Some((option, _)) = given.iter().find(|(_, given)| *given && *loss != LossName::Huber) {
         refuse!("{option} applies only with --loss huber");
+    }
+    if offset.offset.is_some() && !matches!(loss, LossName::Logistic | LossName::Poisson) {
+        refuse!("--offset applies only with --loss logistic or --loss poisson");
     }
     Ok(match loss {
         LossName::Quantile => Loss::Quantile { tau: *tau.first().unwrap_or(&0.5) },
         _ if !tau.is_empty() => refuse!("--tau applies only with --loss quantile"),
         LossName::Squared => Loss::Squared,
         LossName::Absolute => Loss::Absolute,
+        LossName::Logistic => Loss::Logistic,
+        LossName::Poisson => Loss::Poisson,
         LossName::Huber => huber_loss(huber),
     })
 }
@@ -66,6 +72,8 @@ impl<'m> Statement<'m> {
         };
         let statement = match model {
             Model::Huber { huber, unpenalised } => plain("huber", unpenalised, huber_loss(huber)),
+            Model::Logistic { unpenalised, .. } => plain("logistic", unpenalised, Loss::Logistic),
+            Model::Poisson { unpenalised, .. } => plain("poisson", unpenalised, Loss::Poisson),
             Model::Lad(unpenalised) => plain("lad", unpenalised, Loss::Absolute),
             Model::LeastSquares(unpenalised) => plain("least-squares", unpenalised, Loss::Squared),
             Model::Quantile { tau, unpenalised } => {
@@ -172,11 +180,21 @@ impl<'m> Statement<'m> {
         Some(neighbours).filter(|given| !given.grid.is_empty() || given.graph.is_some())
     }
 
+    pub fn link(&self) -> Option<Link> {
+        Link::of(self.loss)
+    }
+
     pub fn request(&self) -> Request<'m> {
         let position =
             if let Model::Trend { position, .. } = self.model { position.as_deref() } else { None };
+        let offset = match self.model {
+            Model::Logistic { offset, .. } | Model::Poisson { offset, .. } => Some(offset),
+            _ => self.penalised.map(|penalised| &penalised.offset),
+        };
         Request {
             common: self.common,
+            link: self.link(),
+            offset: offset.and_then(|given| given.offset.as_deref()),
             features: self.features,
             weights: self.weights.and_then(|weights| weights.column.as_deref()),
             position,
@@ -202,14 +220,14 @@ impl<'m> Statement<'m> {
 
     /// Every file that the command may read. A column's name counts too, since with a matrix it is a file's.
     pub fn inputs(&self) -> Vec<&'m Path> {
-        let Request { common, weights, position, cluster, .. } = self.request();
+        let Request { common, weights, offset, position, cluster, .. } = self.request();
         let own = match self.model {
             Model::Lasso { penalty_weights, groups, .. } => [penalty_weights.as_ref(), groups.as_ref()],
             Model::GeneralizedLasso { operator, .. } => [Some(operator), None],
             _ => [self.neighbours().and_then(|neighbours| neighbours.graph.as_ref()), None],
         };
         let files = [Some(&common.data), common.response.as_ref()].into_iter().chain(own).flatten();
-        let columns = [weights, position, cluster, common.id.as_deref()].into_iter().flatten();
+        let columns = [weights, offset, position, cluster, common.id.as_deref()].into_iter().flatten();
         files.map(AsRef::as_ref).chain(columns.map(Path::new)).collect()
     }
 
@@ -266,6 +284,9 @@ impl<'m> Statement<'m> {
         }
         if let Some(loss) = self.loss {
             problem = problem.with_loss(loss)?;
+        }
+        if let Some(offset) = &data.offset {
+            problem = problem.with_offset(offset)?;
         }
         if let Some(weights) = &data.weights {
             problem = problem.with_weights(weights)?;

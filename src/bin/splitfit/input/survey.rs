@@ -114,6 +114,17 @@ impl<'t, 's> Survey<'t, 's> {
         Ok(())
     }
 
+    /// The line of the data row that has this number, from 1. It takes a pass.
+    pub fn line_of(&self, number: usize) -> usize {
+        let mut lines = Vec::new();
+        self.rows(|line, _| {
+            lines.push(line);
+            Ok(())
+        })
+        .ok();
+        lines.get(number - 1).copied().unwrap_or(number)
+    }
+
     /// The decimal mark of a column: from the option, its own numbers, the other columns, a saved model, or the delimiter.
     pub fn decimal(&self, column: usize, saved: Option<Decimal>) -> Result<Option<Decimal>> {
         let (tally, delimiter) = (&self.tallies[column], self.table.delimiter());

@@ -3,6 +3,7 @@
 use splitfit::{CrossValidation, Fit, Loss, Stages, Status, Work};
 
 use crate::input::dataset::Dataset;
+use crate::input::statement::Statement;
 
 /// The level of every interval, and what its two ends are called.
 pub const LEVEL: f64 = 0.95;
@@ -15,7 +16,7 @@ pub struct Outcome {
     /// Without its fits, which are in `path`.
     pub validation: Option<CrossValidation>,
     pub bootstrap: Option<Resampled>,
-    /// Only where an output needs them.
+    /// Only where an output needs them. Under a link they are probabilities or means.
     pub fitted: Vec<f64>,
 }
 
@@ -41,6 +42,11 @@ impl Outcome {
             (Status::Optimal, Some(bootstrap)) => bootstrap.status,
             (status, _) => status,
         }
+    }
+
+    /// A trend's values, in the units of its data.
+    pub fn curve(&self) -> &[f64] {
+        if self.fitted.is_empty() { &self.fit.coefficients } else { &self.fitted }
     }
 
     pub fn residuals(&self, data: &Dataset) -> Vec<f64> {
@@ -127,10 +133,20 @@ pub fn delta(loss: Option<Loss>, fit: &Fit) -> Option<f64> {
     }
 }
 
+/// For a likelihood without a penalty.
+pub fn deviance(statement: &Statement, fit: &Fit) -> Option<f64> {
+    statement
+        .link()
+        .filter(|_| statement.penalised.is_none() && statement.ridge() == 0.0)
+        .map(|_| 2.0 * fit.objective)
+}
+
 pub fn loss_name(loss: Loss) -> &'static str {
     match loss {
         Loss::Squared => "squared",
         Loss::Absolute => "absolute",
+        Loss::Logistic => "logistic",
+        Loss::Poisson => "poisson",
         Loss::Quantile { .. } => "quantile",
         _ => "huber",
     }

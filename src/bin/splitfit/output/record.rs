@@ -8,15 +8,18 @@ use splitfit::{Fit, Loss, Stages, Work};
 
 use super::account::Account;
 use super::inference::Goodness;
-use super::outcome::{LEVEL, Outcome, delta, loss_name, nonzeros, worst};
+use super::outcome::{LEVEL, Outcome, delta, deviance, loss_name, nonzeros, worst};
 use super::pieces::{self, Knot, Segment};
 use crate::args::Model;
 use crate::failure::{Failure, Result, refuse};
 use crate::input::columns::Column;
+use crate::input::outcomes::Link;
 use crate::input::source::Source;
 use crate::input::text::plain_text;
 
+/// A model with a link has the second, so that a reader that knows of no links refuses it.
 const FORMAT: u64 = 1;
+const LINKED_FORMAT: u64 = 2;
 /// A path's coefficients are left out beyond this many numbers.
 const PATH_ENTRIES: usize = 4_000_000;
 
@@ -37,11 +40,24 @@ pub struct Record {
     pub first_index: Option<u32>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub trend: Option<Trend>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub link: Option<Link>,
+    /// The labels of class 0 and class 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub classes: Option<[String; 2]>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub offset: Option<Offset>,
     /// The marks that `--missing` gave.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub missing: Vec<String>,
     #[serde(flatten)]
     account: Map<String, Value>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Offset {
+    /// `None` if it came from a file of its own.
+    pub column: Option<Column>,
 }
 
 /// One of several quantiles.
@@ -144,6 +160,8 @@ fn lone_entries(account: &Account, outcome: &Outcome) -> Map<String, Value> {
         fit.downweighted.iter().map(|&(row, weight)| (data.row_number(row), weight)).unzip();
     entries(json!({
         "delta": delta,
+        "diverging": (!fit.diverging.is_empty()).then(|| Value::from_iter(fit.diverging.iter().map(|&j| account.name(j)))),
+        "deviance": deviance(statement, fit),
         "tau": if let Some(Loss::Quantile { tau }) = statement.loss { Some(tau) } else { None },
         "downweighted": delta.map(|_| json!({ "rows": rows, "weights": weights })),
         "goodness": Goodness::new(account, outcome).map(|found| json!({
@@ -245,7 +263,10 @@ impl Record {
         };
         let positions = || (0..data.b.len()).map(|row| data.position(row)).collect();
         Record {
-            format: FORMAT,
+            format: if statement.link().is_some() { LINKED_FORMAT } else { FORMAT },
+            link: statement.link(),
+            classes: data.classes.clone(),
+            offset: data.offset.as_ref().map(|_| Offset { column: data.offset_column.clone() }),
             status: findings.status.to_string(),
             coefficients: lone.map(|fit| fit.coefficients.clone()),
             features: names.clone(),
@@ -280,13 +301,18 @@ impl Record {
                 serde_json::from_reader(std::io::BufReader::new(plain_text(&Source::open(path)?)?))
                     .map_err(invalid)?;
             match value.get("format").and_then(Value::as_u64) {
-                Some(FORMAT) => {}
-                Some(newer @ 2..) => refuse!(
-                    "the model has format {newer}, which is newer than this splitfit's format {FORMAT}; upgrade splitfit"
+                Some(FORMAT | LINKED_FORMAT) => {}
+                Some(newer @ 3..) => refuse!(
+                    "the model has format {newer}, which is newer than this splitfit's format {LINKED_FORMAT}; upgrade splitfit"
                 ),
                 _ => refuse!("this is not a saved model: it has no valid \"format\""),
             }
             let record: Record = serde_json::from_value(value).map_err(invalid)?;
+            if (record.format == LINKED_FORMAT) != record.link.is_some()
+                || (record.link.is_none() && record.offset.is_some())
+            {
+                refuse!("the model is damaged: format {LINKED_FORMAT}, and no other, has a \"link\"");
+            }
             let expected = match (&record.trend, &record.columns) {
                 (Some(trend), _) => trend.positions.len(),
                 (_, Some(columns)) => columns.iter().map(|column| column.features().len()).sum(),

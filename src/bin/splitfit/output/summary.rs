@@ -5,7 +5,7 @@ use splitfit::{Fit, Loss, Status};
 use super::account::Account;
 use super::blocks::Block;
 use super::inference::Goodness;
-use super::outcome::{Findings, Outcome, delta, loss_name, worst};
+use super::outcome::{Findings, Outcome, delta, deviance, loss_name, worst};
 use super::{quantiles, tables};
 use crate::args::Model;
 use crate::console::{number, rough};
@@ -13,6 +13,8 @@ use crate::console::{number, rough};
 pub fn title(Account { statement, data, names, .. }: &Account) -> String {
     let name = match statement.model {
         Model::Huber { .. } => "Huber regression".into(),
+        Model::Logistic { .. } => "Logistic regression".into(),
+        Model::Poisson { .. } => "Poisson regression".into(),
         Model::Lad(_) => "Median regression".into(),
         Model::LeastSquares(_) => "Least squares".into(),
         Model::Quantile { .. } => "Quantile regression".into(),
@@ -44,6 +46,9 @@ fn verdict(fit: &Fit) -> String {
         )
     };
     match fit.status {
+        _ if !fit.diverging.is_empty() => {
+            "no finite optimum: some of these coefficients grow without bound".into()
+        }
         Status::Optimal if fit.gap < f64::EPSILON => "optimal: certified to the limit of rounding".into(),
         Status::Optimal => format!(
             "optimal: the objective is certified to within {:.1e} of the best possible (relative gap)",
@@ -95,7 +100,7 @@ fn errors_fact(account: &Account) -> Option<String> {
         ("clustered", _) => format!("clustered, over {} clusters", data.cluster_count()?),
         ("robust", _) => "robust to unequal variances (HC1)".into(),
         ("kernel", _) => "Powell's kernel sandwich".into(),
-        (_, Some(Loss::Squared)) => "classical".into(),
+        (_, Some(Loss::Squared | Loss::Logistic | Loss::Poisson)) => "classical".into(),
         _ => String::from("Huber's H1"),
     };
     let law = inference
@@ -195,6 +200,14 @@ fn facts(account: &Account, outcome: &Outcome) -> Vec<(&'static str, String)> {
         loss => delta(loss, fit).map_or(String::new(), |delta| format!(", delta {}", number(delta))),
     };
     facts.extend(statement.loss.map(|loss| ("Loss", format!("{}{parameter}", loss_name(loss)))));
+    facts.extend(
+        account
+            .data
+            .classes
+            .iter()
+            .map(|[zero, one]| ("Classes", format!("\"{one}\" is 1, and \"{zero}\" is 0"))),
+    );
+    facts.extend(deviance(statement, fit).map(|deviance| ("Deviance", number(deviance))));
     facts.extend(fit.scale.map(|scale| ("Scale", format!("{} (estimated)", number(scale)))));
     let how =
         outcome.validation.as_ref().filter(|found| !found.scores.is_empty()).map_or(String::new(), |found| {

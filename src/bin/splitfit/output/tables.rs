@@ -10,6 +10,7 @@ use crate::args::Model;
 use crate::console::{number, rough};
 use crate::input::dataset::Dataset;
 use crate::input::dates;
+use crate::input::outcomes::Link;
 
 /// With more coefficients than this, only the nonzero ones are listed; and never more than `MOST_LISTED`.
 const MANY: usize = 20;
@@ -98,7 +99,12 @@ pub fn position_label(data: &Dataset, position: f64) -> String {
 
 pub fn trend(Account { statement, data, findings, .. }: &Account) -> Vec<Block> {
     let (order, outcomes) = (data.order(), &findings.outcomes);
-    let heads = if outcomes.len() > 1 { quantiles::heads(statement.taus) } else { vec!["trend".into()] };
+    let heads = match statement.link() {
+        _ if outcomes.len() > 1 => quantiles::heads(statement.taus),
+        Some(Link::Logit) => vec!["trend in log odds".into()],
+        Some(Link::Log) => vec!["trend in log mean".into()],
+        None => vec!["trend".into()],
+    };
     let table = |(heads, outcomes): (&[String], &[Outcome])| {
         let row = |i: usize| {
             let trends = outcomes.iter().map(|outcome| number(outcome.fit.coefficients[i]));

@@ -7,7 +7,7 @@ use statrs::distribution::{ContinuousCDF, Normal};
 
 use super::page::{self, Figure, Section, convergence, figures, huber, losses};
 use super::plot::{BLUE, GREEN, GREY, PALETTE, Plot, RED};
-use super::{coefficients, image};
+use super::{calibration, coefficients, image};
 use crate::output::account::Account;
 use crate::output::blocks::Block;
 use crate::output::outcome::{Outcome, delta};
@@ -90,7 +90,12 @@ fn images(Account { statement, data, findings, .. }: &Account, sides: &[usize]) 
     for (k, outcome) in outcomes.iter().enumerate() {
         let tau = if outcomes.len() > 1 { format!(", tau {}", statement.taus[k]) } else { String::new() };
         let title = format!("{}{tau}", if is_trend { "After" } else { "Coefficients" });
-        all.push(image::figure(&title, &outcome.fit.coefficients, sides, shades));
+        all.push(image::figure(
+            &title,
+            if is_trend { outcome.curve() } else { &outcome.fit.coefficients },
+            sides,
+            shades,
+        ));
     }
     if let (true, [only]) = (is_trend, &outcomes[..]) {
         let removed = only.residuals(data);
@@ -108,14 +113,18 @@ fn trend<'p>(account: &Account, label: &'p dyn Fn(f64) -> String) -> Plot<'p> {
         plot = plot.x_format(label);
     }
     plot = plot.dots("data", GREY, (0..data.b.len()).map(|i| (data.position(i), data.b[i])));
-    for (k, Outcome { fit, .. }) in outcomes.iter().enumerate() {
+    for (k, outcome) in outcomes.iter().enumerate() {
         let name = if outcomes.len() > 1 { format!("tau {}", statement.taus[k]) } else { "trend".into() };
-        let points = order.iter().map(|&i| (data.position(i), fit.coefficients[i]));
+        let points = order.iter().map(|&i| (data.position(i), outcome.curve()[i]));
         plot = plot.line(&name, PALETTE[k % PALETTE.len()], points);
     }
     let x = &outcomes[0].fit.coefficients;
     let knots = pieces::knots(account, x).filter(|knots| outcomes.len() == 1 && knots.len() <= MARKED_KNOTS);
-    plot.dots("knots", RED, knots.iter().flatten().map(|knot| (data.position(knot.row), x[knot.row])))
+    plot.dots(
+        "knots",
+        RED,
+        knots.iter().flatten().map(|knot| (data.position(knot.row), outcomes[0].curve()[knot.row])),
+    )
 }
 
 /// The sorted residuals against those of a Gaussian, with the line through their quartiles.
@@ -133,6 +142,9 @@ fn quantile_quantile<'p>(mut residuals: Vec<f64>) -> Plot<'p> {
 
 fn residual_plots<'p>(Account { statement, data, .. }: &Account, outcome: &Outcome) -> Vec<Plot<'p>> {
     let Some(loss) = statement.loss else { return Vec::new() };
+    if let Some(link) = statement.link() {
+        return calibration::plots(link, data, &outcome.fitted);
+    }
     let (Outcome { fit, fitted, .. }, residuals) = (outcome, outcome.residuals(data));
     let counted = || (0..fitted.len()).filter(|&i| data.weight(i) > 0.0).map(|i| (fitted[i], residuals[i]));
     let mut sizes: Vec<f64> = counted().map(|(_, r)| r.abs()).collect();

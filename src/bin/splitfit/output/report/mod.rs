@@ -1,5 +1,6 @@
 //! Reports in HTML.
 
+mod calibration;
 mod coefficients;
 pub mod fit;
 mod image;

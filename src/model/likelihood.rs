@@ -1,0 +1,83 @@
+//! Fits of a likelihood, which may have no finite optimum.
+
+use super::answer::Answer;
+use super::null_fit::places;
+use super::workspace::{Workspace, request};
+use crate::error::Result;
+use crate::fit::Status;
+use crate::problem::{Loss, Penalty, Problem};
+use crate::solver::{Persistence, Request, Run, Solution, separating_columns};
+
+/// So many columns are listed in a note.
+const LISTED: usize = 10;
+
+/// The two notes that [`Fit::diverging`](crate::Fit::diverging) promises.
+fn explain(problem: &Problem, columns: &[usize]) -> Vec<String> {
+    let cause = match problem.loss {
+        Loss::Logistic => "the classes are separable, in all rows or in some",
+        _ => "the counts are all zero in some rows that the model can set apart",
+    };
+    let remedy = match problem.penalty {
+        Penalty::Trend { .. } => "Add a ridge",
+        _ if columns == [problem.a.columns()] => "Every row has the same outcome",
+        _ => "Add a ridge or a lasso, or drop the columns",
+    };
+    let mut listed: Vec<String> = columns.iter().take(LISTED).map(usize::to_string).collect();
+    listed.extend((columns.len() > LISTED).then(|| format!("and {} more", columns.len() - LISTED)));
+    let which = match columns {
+        [only] if *only == problem.a.columns() => "The intercept grows without bound.".into(),
+        _ => format!(
+            "The coefficients of these columns, counting from 0, grow without bound: {}.",
+            listed.join(", ")
+        ),
+    };
+    vec![format!("There is no finite optimum: {cause}. {remedy}."), which]
+}
+
+/// With the verdict on separation. A solution that could not be looked into is not optimal.
+fn examined<'a>(solution: Solution<'a>, problem: &Problem, is_final: bool, run: &mut Run) -> Answer<'a> {
+    let polynomials = || match &problem.penalty {
+        Penalty::Trend { order, positions } => {
+            let places = places(positions);
+            (0..=*order as i32).map(|power| places.iter().map(|u| u.head.powi(power)).collect()).collect()
+        }
+        _ => Vec::new(),
+    };
+    let found = separating_columns(&solution, polynomials, is_final, &run.watch);
+    run.lap(|stages| &mut stages.certify);
+    match found {
+        Ok(columns) if columns.is_empty() => solution.into(),
+        Ok(diverging) => {
+            let notes = explain(problem, &diverging);
+            Answer { status: Some(Status::Stalled), notes, diverging, ..solution.into() }
+        }
+        Err(_) => Answer { status: run.stop(), ..solution.into() },
+    }
+}
+
+/// The problems differ only in their outcomes. The sturdier plans follow only where the optimum may be finite.
+pub(super) async fn solve<'a>(
+    workspace: &mut Workspace<'a>,
+    problems: &[Problem<'a>],
+    run: &mut Run<'_>,
+) -> Result<Vec<Answer<'a>>> {
+    let (full, mut answers) = (request(run.settings.tolerance), Vec::new());
+    let quick = Request { persistence: Persistence::Quick, ..full };
+    for (solution, problem) in workspace.solve_together(problems, quick, run).await?.into_iter().zip(problems)
+    {
+        let is_certified = |solution: &Solution| solution.certificate.gap <= full.tolerance;
+        let (is_final, start) = (is_certified(&solution), (solution.form.clone(), solution.state.clone()));
+        let mut answer = examined(solution, problem, is_final, run);
+        if answer.status.is_none() && !is_final && run.settings.polish && run.stop().is_none() {
+            workspace.previous = Some(start);
+            let solution = workspace.solve(problem, full, run).await?;
+            let is_final = is_certified(&solution);
+            answer = examined(solution, problem, is_final, run);
+        }
+        if !answer.diverging.is_empty() {
+            workspace.previous = None;
+        }
+        answers.push(answer);
+    }
+    Ok(answers)
+}

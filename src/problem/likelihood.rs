@@ -1,0 +1,221 @@
+//! Losses that are the negative log-likelihood of an outcome b, given a linear predictor η and the canonical link.
+//!
+//! Each has the slope μ − b for the mean μ, and a curvature V(μ) with |V′| ≤ 1. The rest of the crate relies on that, and
+//! on [`Likelihood`]'s methods alone. `log_rate` has a twin in shaders/shared/likelihood.wgsl.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::term::Term;
+use crate::matrix::Pick;
+
+/// A mean beyond this power of e is cut off while iterating. Its square overflows, so nothing is proved from it.
+const LARGEST_EXPONENT: f64 = 400.0;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Likelihood {
+    Logistic,
+    Poisson,
+}
+
+/// e^u − 1 − u
+#[inline(always)]
+fn beyond_tangent(u: f64) -> f64 {
+    if u.abs() < 1e-2 {
+        return u * u * (1.0 / 2.0 + u * (1.0 / 6.0 + u * (1.0 / 24.0 + u * (1.0 / 120.0 + u / 720.0))));
+    }
+    u.exp_m1() - u
+}
+
+/// a·log(a/m) − a + m, at its largest for a log m that may be off by `error`.
+#[inline(always)]
+fn divergence(a: f64, log_m: f64, error: f64) -> f64 {
+    if a <= 0.0 {
+        return (log_m + error).exp();
+    }
+    let u = log_m - a.ln();
+    if u > 30.0 { (log_m + error).exp() - a * (1.0 + u) } else { a * beyond_tangent(u + error.copysign(u)) }
+}
+
+/// log(1 + e^u)
+#[inline(always)]
+fn softplus(u: f64) -> f64 {
+    u.max(0.0) + (-u.abs()).exp().ln_1p()
+}
+
+impl Likelihood {
+    /// What is wrong with an outcome, if anything: the name for one, and what it must be.
+    pub fn refuses(self, b: f64) -> Option<(&'static str, &'static str)> {
+        match self {
+            Likelihood::Logistic => (b != 0.0 && b != 1.0).then_some(("a class", "0 or 1")),
+            Likelihood::Poisson => (b < 0.0).then_some(("a count", "at least 0")),
+        }
+    }
+
+    /// The η that has this mean. It is infinite at the ends of the mean's range.
+    pub fn link(self, mean: f64) -> f64 {
+        match self {
+            Likelihood::Logistic => (mean / (1.0 - mean)).ln(),
+            Likelihood::Poisson => mean.ln(),
+        }
+    }
+
+    /// The least and the largest slope.
+    pub fn slopes(self, b: f64) -> (f64, f64) {
+        match self {
+            Likelihood::Logistic => (-b, 1.0 - b),
+            Likelihood::Poisson => (-b, f64::INFINITY),
+        }
+    }
+
+    /// The loss, whose infimum is 0.
+    #[inline(always)]
+    pub fn value(self, b: f64, eta: f64) -> f64 {
+        match self {
+            Likelihood::Logistic => softplus((1.0 - 2.0 * b) * eta),
+            Likelihood::Poisson => divergence(b, eta, 0.0),
+        }
+    }
+
+    /// The slope and the curvature.
+    #[inline(always)]
+    pub fn derivatives(self, b: f64, eta: f64) -> (f64, f64) {
+        match self {
+            Likelihood::Logistic => {
+                let (sign, odds) = (1.0 - 2.0 * b, (-eta.abs()).exp());
+                let likelier = (1.0 + odds).recip();
+                (sign * likelier * if sign * eta > 0.0 { 1.0 } else { odds }, odds * likelier * likelier)
+            }
+            Likelihood::Poisson => {
+                let mean = eta.min(LARGEST_EXPONENT).exp();
+                (mean - b, mean)
+            }
+        }
+    }
+
+    /// loss(η) + loss*(y) − y·η for a slope y in range, at its largest for an η that may be off by `error`.
+    #[inline(always)]
+    pub fn gap(self, b: f64, (eta, error): (f64, f64), y: f64) -> f64 {
+        let error = error + 4.0 * f64::EPSILON * (1.0 + eta.abs());
+        match self {
+            Likelihood::Logistic => {
+                let (u, wrong) = ((1.0 - 2.0 * b) * eta, y.abs());
+                divergence(wrong, -softplus(-u), error) + divergence(1.0 - wrong, -softplus(u), error)
+            }
+            Likelihood::Poisson => divergence(b + y, eta, error),
+        }
+    }
+
+    /// From `low` to `high` the mean rises by (1 − e^(low − high))·e^this, a product in which nothing cancels.
+    /// Where they are equal, it is the logarithm of the curvature.
+    #[inline(always)]
+    pub fn log_rate(self, low: f64, high: f64) -> f64 {
+        match self {
+            Likelihood::Logistic => -softplus(-high) - softplus(low),
+            Likelihood::Poisson => high,
+        }
+    }
+}
+
+/// A smooth loss of weight 1, as a function of a row and its t.
+#[derive(Clone, Copy)]
+pub(crate) enum Smooth<'s> {
+    /// A square, or Huber's loss.
+    Term(Term),
+    /// With the outcomes.
+    Likelihood(Likelihood, &'s [f64]),
+}
+
+impl Smooth<'_> {
+    pub fn term(self) -> Option<Term> {
+        if let Smooth::Term(term) = self { Some(term) } else { None }
+    }
+
+    pub fn is_squared(self) -> bool {
+        self.term() == Some(Term::SQUARED)
+    }
+
+    #[inline(always)]
+    pub fn value(self, row: usize, t: f64) -> f64 {
+        match self {
+            Smooth::Term(term) => term.value(t),
+            Smooth::Likelihood(likelihood, b) => likelihood.value(b[row], t),
+        }
+    }
+
+    /// The slope and the curvature.
+    #[inline(always)]
+    pub fn derivatives(self, row: usize, t: f64) -> (f64, f64) {
+        match self {
+            Smooth::Term(term) => (term.project(t), f64::from(t.abs() <= term.hi)),
+            Smooth::Likelihood(likelihood, b) => likelihood.derivatives(b[row], t),
+        }
+    }
+
+    /// The slope, and the curvature for a quadratic model. Far from its outcome a row is nearly linear, so the curvature
+    /// is raised until the model promises no more than the row's loss over the `damping`.
+    #[inline(always)]
+    pub fn damped(self, row: usize, t: f64, damping: f64) -> (f64, f64) {
+        let (slope, curvature) = self.derivatives(row, t);
+        // The loss is never far below the smaller of |slope| and slope²/curvature, so most rows need no logarithm.
+        if damping * slope.abs() <= curvature {
+            return (slope, curvature);
+        }
+        (slope, curvature.max(0.5 * damping * slope * (slope / self.value(row, t))))
+    }
+
+    /// Sets y to the weighted slopes of some rows at t, and returns [Σ w·g(t), Σ y²/w]. The weights are those rows'.
+    #[inline(always)]
+    pub fn respond(self, rows: Range<usize>, t: &[f64], weights: Option<&[f64]>, y: &mut [f64]) -> [f64; 2] {
+        if let Smooth::Term(term) = self {
+            return term.respond(t, weights, y);
+        }
+        let mut totals = [0.0; 2];
+        for (k, (row, y)) in rows.zip(y).enumerate() {
+            let (weight, slope) = (weights.map_or(1.0, |weights| weights[k]), self.derivatives(row, t[k]).0);
+            *y = weight * slope;
+            if weight > 0.0 {
+                totals = [totals[0] + weight * self.value(row, t[k]), totals[1] + *y * slope];
+            }
+        }
+        totals
+    }
+}
+
+/// Σ wᵢ·loss(bᵢ, tᵢ)
+#[derive(Clone, Debug)]
+pub(crate) struct Outcomes {
+    pub likelihood: Likelihood,
+    pub b: Arc<Vec<f64>>,
+    pub weights: Arc<Vec<f64>>,
+}
+
+impl Outcomes {
+    pub fn loss(&self) -> Smooth<'_> {
+        Smooth::Likelihood(self.likelihood, &self.b)
+    }
+
+    /// Σ w·f(row) over the rows that count.
+    pub fn total(&self, f: impl Fn(usize) -> f64) -> f64 {
+        let rows = self.weights.iter().enumerate().filter(|(_, weight)| **weight > 0.0);
+        rows.map(|(i, weight)| weight * f(i)).sum()
+    }
+
+    #[inline(always)]
+    pub fn slope(&self, row: usize, t: f64) -> f64 {
+        self.weights[row] * self.likelihood.derivatives(self.b[row], t).0
+    }
+
+    /// The range of a row's multiplier, as the bounds of a term.
+    #[inline(always)]
+    pub fn bounds(&self, row: usize) -> Term {
+        let (lo, hi) = self.likelihood.slopes(self.b[row]);
+        Term { lo, hi, gamma: 1.0 }.times(self.weights[row])
+    }
+
+    pub fn select(&self, rows: &Pick) -> Outcomes {
+        let gather =
+            |all: &Arc<Vec<f64>>| if rows.len() == all.len() { all.clone() } else { rows.gather(all).into() };
+        Outcomes { likelihood: self.likelihood, b: gather(&self.b), weights: gather(&self.weights) }
+    }
+}
