@@ -56,19 +56,20 @@ b <- get("b"); A <- {matrix}; t <- system.time(x <- {call})[3]; writeBin(as.nume
     return elsewhere(lambda tol: ["Rscript", "-e", f"tol <- {tol}; {script}"], a, b, fits)
 
 
-def glmnet(a: Array, b: Array, lambdas: Array) -> Peer:
+def glmnet(a: Array, b: Array, lambdas: Array, family: str = "gaussian") -> Peer:
     grid = ",".join(map(str, lambdas / len(b)))
-    fit = f"glmnet(A, b, lambda=c({grid}), standardize=FALSE, intercept=FALSE, thresh=tol*1e-4, maxit=1e7)"
+    options = "standardize=FALSE, intercept=FALSE, thresh=tol*1e-4, maxit=1e7"
+    fit = f"glmnet(A, b, '{family}', lambda=c({grid}), {options})"
     return in_r(a, b, "glmnet", f"{{glmnet.control(fdev=0, devmax=1); as.matrix({fit}$beta)}}", len(lambdas))
 
 
-def adelie(a: Array, b: Array, lambdas: Array, group: int = 1) -> Peer:
+def adelie(a: Array, b: Array, lambdas: Array, group: int = 1, family: str = "gaussian") -> Peer:
     """It needs NumPy 1, and so an environment of its own beside this one."""
     script = f"""import adelie, sys, time, numpy as np
 b = np.fromfile("b"); a = np.fromfile("a").reshape(-1, len(b)).T; times = []
 for threads in 1, 1, 2:
     start = time.perf_counter()
-    fit = adelie.grpnet(a, adelie.glm.gaussian(b), groups=np.arange(0, a.shape[1], {group}),
+    fit = adelie.grpnet(a, adelie.glm.{family}(b), groups=np.arange(0, a.shape[1], {group}),
         lmda_path=np.array({(lambdas / len(b)).tolist()}), intercept=False, early_exit=False,
         tol=float(sys.argv[1]) * 1e-4, progress_bar=False, n_threads=threads)
     times.append(time.perf_counter() - start)
@@ -104,6 +105,26 @@ def huber_lasso(a: Array, b: Array, lam: float) -> Peer:
         return load("skglm").GeneralizedLinearEstimator(*terms, solver).fit(a, b).coef_
 
     return run
+
+
+def logistic_lasso(a: Any, b: Array, lam: float) -> Peers:
+    rows, columns = a.tocsr(), by_columns(a)
+
+    def liblinear(tol: float) -> Any:
+        options = {"solver": "liblinear", "fit_intercept": False, "tol": tol, "max_iter": 10_000}
+        return (
+            load("sklearn.linear_model")
+            .LogisticRegression(l1_ratio=1, C=1 / lam, **options)
+            .fit(rows, b)
+            .coef_
+        )
+
+    def skglm(tol: float) -> Any:
+        terms = load("skglm.datafits").Logistic(), load("skglm.penalties").L1(lam / len(b))
+        solver = load("skglm.solvers").ProxNewton(tol=tol, fit_intercept=False)
+        return load("skglm").GeneralizedLinearEstimator(*terms, solver).fit(columns, 2 * b - 1).coef_
+
+    return {"liblinear": liblinear, "skglm": skglm}
 
 
 def conic(objective: Callable[[Any, Any], Any], size: int, names: list[str]) -> Peers:

@@ -279,6 +279,35 @@ def pursuit_noisy(rng: Generator, size: Sizes) -> Workload:
     return pursuit_of(rng, size, 0.02)
 
 
+def logistic(eta: Array, b: Array) -> float:
+    return float(np.logaddexp(0, eta).sum() - b @ eta)
+
+
+def logistic_text(rng: Generator, size: Sizes) -> Workload:
+    a, score = documents(rng, size(30_000, 1), size(100_000))
+    b = (2 * score + rng.logistic(size=len(score)) > 0).astype(float)
+    lam = 0.02 * abs(a.T @ (b - 0.5)).max()
+    return Workload(
+        Job(a, b, f"lasso --loss logistic --lambda {lam}"),
+        lambda x: logistic(a @ x, b) + lam * abs(x).sum(),
+        lambda: peers.logistic_lasso(a, b, lam),
+    )
+
+
+def logistic_path(rng: Generator, size: Sizes) -> Workload:
+    a = correlated(rng, m := size(20_000, 1), n := size(500), 0.7)
+    b = (a @ sparse_vector(rng, n, 40) / 2 + rng.logistic(size=m) > 0).astype(float)
+    lambdas = abs(a.T @ (b - 0.5)).max() * np.geomspace(1, 1e-3, 100)
+    return Workload(
+        Job(a, b, f"lasso --loss logistic --lambda {lambdas[-1]} --path 100"),
+        lambda xs: [logistic(a @ x, b) + lam * abs(x).sum() for x, lam in zip(xs, lambdas, strict=True)],
+        lambda: {
+            "adelie": peers.adelie(a, b, lambdas, family="binomial"),
+            "glmnet": peers.glmnet(a, b, lambdas, "binomial"),
+        },
+    )
+
+
 TARGETS = {
     huber: 2.5,
     huber_columns: 2,
@@ -300,4 +329,6 @@ TARGETS = {
     tomography: 3,
     pursuit: 10,
     pursuit_noisy: 2,
+    logistic_text: 1.5,
+    logistic_path: 1.5,
 }

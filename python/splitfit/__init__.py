@@ -18,6 +18,8 @@ from ._estimators import (
 )
 from ._functions import Device, basis_pursuit, devices, total_variation, trend_filter
 from ._inference import Summary
+from ._likelihoods import LogisticRegression, PoissonRegressor
+from ._logistic_cv import LogisticRegressionCV
 from ._neighbours import differences
 from ._paths import enet_path, lasso_path
 from ._solve import Result
@@ -36,6 +38,9 @@ __all__ = [
     "Lasso",
     "LassoCV",
     "LeastSquares",
+    "LogisticRegression",
+    "LogisticRegressionCV",
+    "PoissonRegressor",
     "QuantileRegressor",
     "Result",
     "Summary",

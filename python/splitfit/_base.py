@@ -1,12 +1,14 @@
 """What all the estimators share: checking input, the fitted attributes, and prediction."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import numpy as np
-from numpy.typing import ArrayLike
+import scipy.special
+from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -44,7 +46,7 @@ CONSTRAINTS: dict[str, list[Any]] = {
     "fit_intercept": ["boolean"],
     "fusion": NONNEGATIVE,
     "l1_ratio": [Interval(Real, 0, 1, closed="both")],
-    "loss": [StrOptions({"squared", "huber", "absolute", "quantile"})],
+    "loss": [StrOptions({"squared", "huber", "absolute", "quantile", "logistic", "poisson"})],
     "max_iter": [Interval(Integral, 1, None, closed="left")],
     "n_jobs": [Integral, None],
     "positive": ["boolean"],
@@ -57,6 +59,9 @@ CONSTRAINTS: dict[str, list[Any]] = {
     "tol": NONNEGATIVE,
     "warm_start": ["boolean"],
 }
+
+# scikit-learn's values of max_iter suit its own solvers, so each iteration but the first is this many steps.
+STEPS = 10
 
 T = TypeVar("T")
 
@@ -85,7 +90,7 @@ class Fitted:
 
 
 @parameters
-class Regressor(Fitted, RegressorMixin, BaseEstimator):
+class Linear(Fitted, BaseEstimator):
     """A linear model whose subclass says which problem to solve."""
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS
@@ -105,7 +110,7 @@ class Regressor(Fitted, RegressorMixin, BaseEstimator):
         return data, options
 
     def _solve(self, data: Data, options: Options) -> list[Result]:
-        return results(_core.solve(data, options))
+        return results(_core.solve(data, options), getattr(self, "feature_names_in_", None))
 
     def _record(self, fits: list[Result], data: Data) -> None:
         """Set the fitted attributes that only some estimators have."""
@@ -114,13 +119,36 @@ class Regressor(Fitted, RegressorMixin, BaseEstimator):
         """Fit the model. An array or a CSR or CSC matrix, in f32 or f64, is not copied."""
         return self._fit(X, y, sample_weight)
 
-    def _fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None, **more: Any) -> Self:
+    def _check_target(self, y: NDArray[Any]) -> NDArray[Any]:
+        return y.astype(np.float64) if y.dtype.kind == "O" else y
+
+    def _encode(self, data: Data, y: Any) -> Data:
+        """Gives the data its responses."""
+        return data.with_columns(y)
+
+    def _counted(self, fit: Result) -> int:
+        """A fit's steps, as `n_iter_` counts them."""
+        return min(fit.n_iter, 1 + math.ceil((fit.n_iter - 1) / self._steps))
+
+    def _fit(
+        self,
+        X: MatrixLike,
+        y: Any,
+        sample_weight: ArrayLike | None,
+        offset: ArrayLike | None = None,
+        **more: Any,
+    ) -> Self:
         """`more` goes into the `Data`."""
         self._validate_params()
-        X, target = validate_data(self, X, y, multi_output=self._multi_output, y_numeric=True, **ACCEPTED)
-        responses = [vector(column, "y") for column in (target.T if target.ndim == 2 else [target])]
-        weights = row_weights(sample_weight, X.shape[0])
-        data = Data(a=contiguous(X), responses=responses, weights=weights, **more)
+        X, y = validate_data(self, X, y, multi_output=self._multi_output, **ACCEPTED)
+        y, weights = self._check_target(y), row_weights(sample_weight, X.shape[0])
+        offsets = None if offset is None else vector(offset, "offset")
+        data = Data(
+            a=contiguous(X), responses=[], weights=weights, offset=offsets, as_given=(y, weights), **more
+        )
+        return self._fit_data(self._encode(data, y), y.ndim == 2)
+
+    def _fit_data(self, data: Data, has_columns: bool) -> Self:
         tol, max_iter = (
             tolerance(getattr(self, "tol", Options.tol)),
             getattr(self, "max_iter", Options.max_iter),
@@ -143,7 +171,7 @@ class Regressor(Fitted, RegressorMixin, BaseEstimator):
             data, options = self._state(data, options)
             starts = self._starts(data)
             alone = (
-                replace(data, responses=[b], start=start) for b, start in zip(responses, starts, strict=False)
+                replace(each, start=start) for each, start in zip(data.each_response(), starts, strict=False)
             )
             fits = [fit for each in (alone if starts else [data]) for fit in self._solve(each, options)]
 
@@ -153,14 +181,14 @@ class Regressor(Fitted, RegressorMixin, BaseEstimator):
         self.coef_ = each([fit.coef for fit in fits])
         self.intercept_ = (
             each([fit.intercept for fit in fits])
-            if target.ndim == 1
+            if not has_columns
             else np.array([fit.intercept for fit in fits])
         )
         self.gap_ = each([fit.gap for fit in fits])
         self.dual_gap_ = each([fit.gap * fit.objective / data.total_weight for fit in fits])
         # Only a warm start can need no iteration, and a search for a scale makes several solves.
         self.n_iter_ = np.clip(
-            each([min(fit.n_iter, 1 + math.ceil((fit.n_iter - 1) / self._steps)) for fit in fits]),
+            each([self._counted(fit) for fit in fits]),
             0 if starts else 1,
             max_iter,
         ).tolist()
@@ -180,11 +208,11 @@ class Regressor(Fitted, RegressorMixin, BaseEstimator):
         intercepts = np.broadcast_to(getattr(self, "intercept_", 0.0), len(coefs))
         return list(zip(coefs, intercepts.tolist(), strict=True))
 
-    def predict(self, X: MatrixLike) -> Vector:
-        """The fitted values for new rows."""
+    def _map(self, X: MatrixLike, function: Callable[[Vector], Any]) -> Any:
+        """A function of the rows' linear predictors."""
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=False)
-        return np.asarray(X @ self.coef_.T + self.intercept_)
+        return function(np.asarray(X @ self.coef_.T + self.intercept_))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -194,7 +222,16 @@ class Regressor(Fitted, RegressorMixin, BaseEstimator):
 
 
 @parameters
-class Penalised(Regressor):
+class Regressor(RegressorMixin, Linear):
+    """A linear model of a number."""
+
+    def predict(self, X: MatrixLike) -> Any:
+        """The fitted values for new rows."""
+        return self._map(X, np.asarray)
+
+
+@parameters
+class Penalised(Linear):
     """`penalty_weights` multiply each coefficient's share of ``‖coef‖₁``: 0 frees it, infinity removes it.
 
     `standardize` penalises as if every column had unit deviation, and leaves `coef_` in the data's units.
@@ -209,7 +246,7 @@ class Penalised(Regressor):
 
 
 @parameters
-class Alpha(Penalised):
+class Alpha(Penalised, Regressor):
     """A penalty of a given strength, on the mean loss."""
 
     alpha: float = field(default=1.0, kw_only=False)
@@ -220,7 +257,7 @@ class Alpha(Penalised):
 
 @parameters
 class AnyLoss(Regressor):
-    """`loss` is "squared" (r²/2), "huber" with `delta`, "absolute", or "quantile" with `quantile`."""
+    """`loss` is one of those that `FusedLasso` lists."""
 
     loss: LossName = "squared"
     delta: float | None = 1.0
@@ -230,3 +267,8 @@ class AnyLoss(Regressor):
 
     def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
         return super()._state(data, replace(options, **loss_options(self.loss, self.delta, self.quantile)))
+
+    def predict(self, X: MatrixLike) -> Any:
+        """The fitted values for new rows, which under a likelihood are probabilities or means."""
+        means: dict[str, Any] = {"logistic": scipy.special.expit, "poisson": np.exp}
+        return self._map(X, means.get(self.loss, np.asarray))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from . import _core
-from ._solve import Data, Labels, Lambdas, Options, Result, Vector, contiguous
+from ._solve import Data, Labels, Lambdas, Options, Result, Vector
 
 Validation = tuple[list[Result], Vector, str]
 """The path on all of the data, each fold's mean loss at each point of it, and the worst status."""
@@ -42,13 +42,6 @@ def path(data: Data, options: Options, l1_ratio: float, grid: Lambdas) -> list[R
     return fits
 
 
-def _rows(data: Data, rows: Labels) -> Data:
-    weights = None if data.weights is None else data.weights[rows]
-    return replace(
-        data, a=contiguous(data.design[rows]), responses=[data.responses[0][rows]], weights=weights
-    )
-
-
 def cross_validate(
     data: Data, options: Options, l1_ratio: float, grid: Lambdas, splits: list[tuple[Labels, Labels]]
 ) -> Validation:
@@ -60,7 +53,7 @@ def cross_validate(
     per_row = np.array([fit.lam for fit in whole]) / data.total_weight
     scores: list[Vector] = []
     statuses = {fit.status for fit in whole}
-    for train, test in ((_rows(data, train), _rows(data, test)) for train, test in splits):
+    for train, test in ((data.on_rows(train), data.on_rows(test)) for train, test in splits):
         fits = path(train, options, l1_ratio, per_row * train.total_weight)
         statuses |= {fit.status for fit in fits}
         if "time_limit" in statuses:

@@ -16,21 +16,19 @@ from sklearn.metrics import d2_pinball_score
 from sklearn.utils.metadata_routing import UNUSED
 
 from . import _core
-from ._base import CONSTRAINTS, Alpha, AnyLoss, Penalised, Regressor, parameters
+from ._base import CONSTRAINTS, STEPS, Alpha, AnyLoss, Penalised, Regressor, parameters
 from ._inference import Inferring
 from ._neighbours import differences
 from ._paths import enet_path, lasso_path
 from ._selection import CrossValidated
 from ._solve import Data, MatrixLike, Options, Result, Vector, labels, matrix, results, vector
 
-# scikit-learn's values of max_iter suit its own solvers, so each iteration but the first is this many steps.
-STEPS = 10
 # A sparse matrix of so many cells costs nothing to make dense.
 SMALL = 100_000
 
 
 @parameters
-class LeastSquares(Inferring):
+class LeastSquares(Inferring, Regressor):
     """Minimises ``Σ w·r²``. It is there for its `summary`."""
 
     tol: float = 1e-12
@@ -43,7 +41,7 @@ class LeastSquares(Inferring):
 
 
 @parameters
-class HuberRegressor(Inferring):
+class HuberRegressor(Inferring, Regressor):
     """Huber regression with a jointly estimated scale σ.
 
     Minimises ``Σ w·(σ + σ·H(r/σ)) + alpha·‖coef‖²``, where H is quadratic up to `epsilon`.
@@ -80,7 +78,7 @@ class HuberRegressor(Inferring):
 
 
 @parameters
-class QuantileRegressor(Inferring, Penalised):
+class QuantileRegressor(Inferring, Penalised, Regressor):
     """Minimises ``mean(pinball loss) + alpha·‖coef‖₁``, to a relative gap of 1e-8.
 
     Several quantiles are fitted together, and give `coef_` a row and `predict` a column for each.
@@ -252,8 +250,9 @@ class _Fused(AnyLoss):
 class FusedLasso(_Fused, Alpha):
     """Minimises ``mean(loss(r)) + alpha·‖coef‖₁ + fusion·Σ|coef[j+1] − coef[j]|``.
 
-    `loss` is "squared" (r²/2), "huber" with `delta`, "absolute", or "quantile" with `quantile`. A `delta`
-    of None follows the residuals' MAD scale. The shape of a `grid`, or the `edges` of a graph, replace
+    `loss` is "squared" (r²/2), "huber" with `delta`, "absolute", "quantile" with `quantile`, "logistic" for
+    a y of 0 and 1, or "poisson". A `delta` of None follows the residuals' MAD scale. Under the last two,
+    `predict` gives probabilities or means. The shape of a `grid`, or the `edges` of a graph, replace
     the chain of neighbours.
     """
 

@@ -11,7 +11,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from . import _core
-from ._base import Regressor, parameters
+from ._base import Linear, parameters
 from ._solve import Data, MatrixLike, Options, Result, Vector, labels, results
 
 COLUMNS = ("coef", "std_error", "statistic", "p_value", "low", "high")
@@ -70,7 +70,7 @@ class _Errors:
 
 
 @parameters
-class Inferring(_Errors, Regressor):
+class Inferring(_Errors, Linear):
     """`std_errors` is "classical" or "robust"; or `bootstrap` counts draws, which `random_state` seeds.
 
     In the formulas, weights count as repeated rows, so weights that are only relative should average 1.
@@ -94,8 +94,8 @@ class Inferring(_Errors, Regressor):
         if self.std_errors and self.bootstrap:
             raise ValueError("std_errors and bootstrap are two ways to the same end, so give only one")
         kind = "robust" if data.clusters is not None else self.std_errors
-        if (kind or self.bootstrap) and getattr(self, "alpha", 0):
-            raise ValueError("standard errors are not valid under a penalty, so they need alpha=0")
+        if (kind or self.bootstrap) and self._strength():
+            raise ValueError("standard errors are not valid under a penalty, so they need alpha=0 or C=inf")
         return super()._state(data, replace(options, std_errors=kind))
 
     def _solve_each(self, data: Data, each: list[Options]) -> list[Result]:
@@ -113,6 +113,10 @@ class Inferring(_Errors, Regressor):
 
     def _solve(self, data: Data, options: Options) -> list[Result]:
         return self._solve_each(data, [options]) if self.bootstrap else super()._solve(data, options)
+
+    def _strength(self) -> float:
+        """That of the penalty."""
+        return getattr(self, "alpha", 0.0)
 
     def _uses_gaussian(self) -> bool:
         """Whether tests without clusters use z in place of t."""
@@ -171,7 +175,9 @@ class Inferring(_Errors, Regressor):
             low, high = coef + np.outer(law.ppf(tails), error)
         features = [*getattr(self, "feature_names_in_", (f"x{j}" for j in range(n))), "(intercept)"]
         ends = (
-            [f", quantile {tau:g}" for tau in getattr(self, "quantile", [])] if self.coef_.ndim == 2 else [""]
+            [f", quantile {tau:g}" for tau in getattr(self, "quantile", [])]
+            if len(coef) > len(order)
+            else [""]
         )
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = coef / error

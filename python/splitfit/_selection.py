@@ -1,39 +1,32 @@
 """Choosing alpha by cross-validation."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import get_config
+from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from . import _elastic
-from ._base import Penalised, parameters
+from ._base import Linear, Penalised, Regressor, parameters
 from ._solve import Data, Labels, MatrixLike, Options, Result, Vector, lambdas, warn_of
 
 
-class _Chosen:
-    alpha_: float
-    alphas_: Vector
-    loss_path_: Vector
-    """The mean loss on each fold's test rows, with a row for each alpha."""
-
-
 @parameters
-class CrossValidated(_Chosen, Penalised):
-    """`alphas` is their number, down to `eps` times the first; or their values."""
+class Splitting(Linear):
+    """`cv` is a number of folds, or a splitter."""
 
-    eps: float = 1e-3
-    alphas: int | ArrayLike = 100
     cv: Any = None
-    n_jobs: int | None = None
 
-    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None, **params: Any) -> Self:
-        """Fit the model. With metadata routing enabled, `params` such as `groups` go to the splitter."""
+    def _fit_routed(
+        self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None, params: dict[str, Any]
+    ) -> Self:
         if not get_config()["enable_metadata_routing"]:
             if params:
                 raise ValueError(
@@ -56,12 +49,37 @@ class CrossValidated(_Chosen, Penalised):
 
     def _splits(self, data: Data) -> list[tuple[Labels, Labels]]:
         rows = np.arange(len(data.responses[0]), dtype=np.uintp)
-        folds = check_cv(self.cv).split(data.a, data.responses[0], **data.for_splitter)
+        y = data.as_given[0]
+        folds = check_cv(self.cv, y, classifier=is_classifier(self)).split(data.a, y, **data.for_splitter)
         splits = [(rows[train], rows[test]) for train, test in folds]
         weights = np.ones(len(rows)) if data.weights is None else data.weights
         if not splits or not all(weights[part].any() for split in splits for part in split):
             raise ValueError("cv must give at least one fold, and each needs weight to train and to test on")
         return splits
+
+    def _folds(self, data: Data) -> Iterator[tuple[Data, Data]]:
+        """The rows to train on, and those to test on."""
+        return ((data.on_rows(train), data.on_rows(test)) for train, test in self._splits(data))
+
+
+class _Chosen:
+    alpha_: float
+    alphas_: Vector
+    loss_path_: Vector
+    """The mean loss on each fold's test rows, with a row for each alpha."""
+
+
+@parameters
+class CrossValidated(_Chosen, Splitting, Penalised, Regressor):
+    """`alphas` is their number, down to `eps` times the first; or their values."""
+
+    eps: float = 1e-3
+    alphas: int | ArrayLike = 100
+    n_jobs: int | None = None
+
+    def fit(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None, **params: Any) -> Self:
+        """Fit the model. With metadata routing enabled, `params` such as `groups` go to the splitter."""
+        return self._fit_routed(X, y, sample_weight, params)
 
     def _search(self, data: Data, options: Options, l1_ratios: list[float]) -> tuple[Result, int]:
         """The best fit, and which ratio it has. With several, the arrays get a first axis for them."""

@@ -1,9 +1,9 @@
 """What crosses to the Rust library and back, in its conventions: losses are sums."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 import scipy.sparse
@@ -17,7 +17,7 @@ Vector: TypeAlias = NDArray[np.float64]
 Labels: TypeAlias = NDArray[np.uintp]
 # An array, a data frame, or a SciPy sparse matrix.
 MatrixLike: TypeAlias = Any
-LossName: TypeAlias = Literal["squared", "huber", "absolute", "quantile"]
+LossName: TypeAlias = Literal["squared", "huber", "absolute", "quantile", "logistic", "poisson"]
 # (count, ratio of the last to the first), a count over the library's own span, or the values themselves.
 Lambdas: TypeAlias = tuple[int, float] | int | Vector
 
@@ -60,6 +60,7 @@ class Data:
     a: MatrixLike | None
     responses: list[Vector]
     weights: Vector | None = None
+    offset: Vector | None = None
     operator: MatrixLike | None = None
     positions: Vector | None = None
     factors: Vector | None = None
@@ -68,6 +69,9 @@ class Data:
     # Coefficients and an intercept.
     start: tuple[Vector, float] | None = None
     for_splitter: dict[str, Any] = field(default_factory=dict)
+    # The target and the sample weights as the caller gave them, for splitters and scorers.
+    as_given: tuple[Any, Vector | None] = (None, None)
+    shards: None = None
 
     @property
     def design(self) -> MatrixLike:
@@ -77,6 +81,39 @@ class Data:
     @property
     def total_weight(self) -> float:
         return float(len(self.responses[0]) if self.weights is None else self.weights.sum())
+
+    def each_response(self) -> list["Data"]:
+        return [replace(self, responses=[b]) for b in self.responses]
+
+    def on_rows(self, rows: Labels) -> "Data":
+        def pick(values: Any) -> Any:
+            return None if values is None else values[rows]
+
+        return replace(
+            self,
+            a=contiguous(self.design[rows]),
+            responses=[b[rows] for b in self.responses],
+            weights=pick(self.weights),
+            offset=pick(self.offset),
+            as_given=(pick(self.as_given[0]), pick(self.as_given[1])),
+        )
+
+    def with_columns(self, y: Any) -> "Data":
+        """With each column of y as a response."""
+        return replace(self, responses=[vector(column, "y") for column in (y.T if y.ndim == 2 else [y])])
+
+    def tally(self, y: Any) -> tuple[NDArray[Any], Vector]:
+        """The classes in y, and the total weight of each."""
+        classes, codes = np.unique(y, return_inverse=True)
+        return classes, np.bincount(codes, self.weights).astype(np.float64)
+
+    def against_the_rest(self, y: Any, classes: NDArray[Any], factors: Vector | None) -> "Data":
+        """With a response of 0 and 1 for each class, or for the second of two; and each class's weight."""
+        codes, weights = np.searchsorted(classes, y), self.weights
+        if factors is not None:
+            weights = factors[codes] * (1 if weights is None else weights)
+        responses = [(codes == k).astype(np.float64) for k in range(len(classes) == 2, len(classes))]
+        return replace(self, responses=responses, weights=weights)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,12 +137,20 @@ class Result:
     device: str | None
     """The GPU that iterated, or None for the CPU."""
     notes: list[str]
+    diverging: list[int] = field(default_factory=list)
+    """Where a logistic or Poisson loss has no finite optimum, the columns that are to blame."""
     std_errors: Vector | None = None
     """Those of the coefficients, and then of any intercept."""
     draws: Vector | None = None
 
 
-def results(fits: list[dict[str, Any]]) -> list[Result]:
+def results(fits: list[dict[str, Any]], names: NDArray[Any] | None = None) -> list[Result]:
+    """`names` are the columns', for the note on any that diverge."""
+    for fit in fits if names is not None else []:
+        if listed := ", ".join(
+            np.take(np.asarray(names), [j for j in fit["diverging"] if j < len(np.asarray(names))][:30])
+        ):
+            fit["notes"][1] = f"The coefficients of these columns grow without bound: {listed}."
     return warn_of([Result(**fit) for fit in fits])
 
 
@@ -190,8 +235,8 @@ def tolerance(tol: float) -> float:
 
 
 def loss_options(loss: str, delta: float | None, quantile: float) -> dict[str, Any]:
-    if loss not in ("squared", "huber", "absolute", "quantile"):
-        raise ValueError(f"loss is {loss!r}, but must be 'squared', 'huber', 'absolute' or 'quantile'")
+    if loss not in get_args(LossName):
+        raise ValueError(f"loss is {loss!r}, but must be one of {get_args(LossName)}")
     if loss == "huber" and delta is None:
         return {"loss": "mad", "parameter": 1.345}
     return {"loss": loss, "parameter": quantile if loss == "quantile" else delta or 0.0}

@@ -28,6 +28,7 @@ fn dictionary(py: Python, fit: Fit) -> PyResult<Fields> {
     fields.set_item("outliers", outliers.into_pyarray(py))?;
     fields.set_item("n_iter", fit.iterations as u64 + fit.work.polish_steps)?;
     fields.set_item("device", fit.device)?;
+    fields.set_item("diverging", fit.diverging)?;
     fields.set_item("notes", fit.notes)?;
     fields.set_item("std_errors", errors.map(|errors| errors.into_pyarray(py)))?;
     Ok(fields)

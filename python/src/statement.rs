@@ -35,6 +35,7 @@ pub struct Data<'py> {
     a: Option<Array<'py>>,
     responses: Vec<PyReadonlyArray1<'py, f64>>,
     weights: Option<PyReadonlyArray1<'py, f64>>,
+    offset: Option<PyReadonlyArray1<'py, f64>>,
     operator: Option<Array<'py>>,
     positions: Option<PyReadonlyArray1<'py, f64>>,
     factors: Option<PyReadonlyArray1<'py, f64>>,
@@ -66,6 +67,8 @@ impl Options {
             "joint" => Loss::ScaledHuber { scale: Scale::Joint, k: self.parameter },
             "mad" => Loss::ScaledHuber { scale: Scale::Mad, k: self.parameter },
             "absolute" => Loss::Absolute,
+            "logistic" => Loss::Logistic,
+            "poisson" => Loss::Poisson,
             "quantile" => Loss::Quantile { tau: self.parameter },
             other => return Err(Error::Unsupported(format!("there is no loss {other:?}"))),
         })
@@ -132,10 +135,12 @@ pub fn with_problem<T: Send>(
         data.responses.iter().map(PyReadonlyArray1::as_slice).collect::<Result<_, _>>()?;
     let (weights, positions, factors, groups) =
         (slice(&data.weights)?, slice(&data.positions)?, slice(&data.factors)?, slice(&data.groups)?);
+    let offset = slice(&data.offset)?;
     let start = data.start.as_ref().map(|(x, intercept)| (x.as_array().to_vec(), *intercept));
     runtime::run(py, &options.place, options.settings(data), |solver, settings| {
         let b = responses.first().ok_or(Error::Empty("there is no response"))?;
         let mut problem = refine(options.problem(a, b, f, positions)?, weights, Problem::with_weights)?;
+        problem = refine(problem, offset, Problem::with_offset)?;
         problem = refine(problem, factors, Problem::with_penalty_weights)?;
         problem = refine(problem, groups, Problem::with_groups)?;
         problem = refine(problem, start, |problem, (x, intercept)| problem.with_start(&x, intercept))?;

@@ -20,18 +20,20 @@ from sklearn.utils.estimator_checks import check_estimator
 X, y = load_diabetes(return_X_y=True)
 WEIGHTS = np.random.default_rng(0).uniform(0.2, 2, len(y))
 SHARED = ["HuberRegressor", "Lasso", "ElasticNet", "LassoCV", "ElasticNetCV", "QuantileRegressor"]
+LIKELIHOODS = ["LogisticRegression", "LogisticRegressionCV", "PoissonRegressor"]
 TIGHT = {"tol": 1e-12, "max_iter": 1_000_000}
 
 
 @pytest.mark.parametrize(
     "name", [name for name in splitfit.__all__ if hasattr(getattr(splitfit, name), "fit")]
 )
+@pytest.mark.filterwarnings("ignore:splitfit fits .* classes")
 def test_check_estimator(name):
     outcomes = check_estimator(getattr(splitfit, name)(), on_skip=None)
     assert sum(outcome["status"] == "passed" for outcome in outcomes) > 50
 
 
-@pytest.mark.parametrize("name", SHARED)
+@pytest.mark.parametrize("name", SHARED + LIKELIHOODS)
 def test_parameters_and_defaults_are_scikit_learns(name):
     assert getattr(splitfit, name)().get_params().items() >= getattr(theirs, name)().get_params().items()
 

@@ -1,0 +1,119 @@
+"""Logistic and Poisson regression against scikit-learn's."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import sklearn.linear_model as theirs
+import splitfit
+from conftest import BACKENDS
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.multiclass import OneVsRestClassifier
+
+rng = np.random.default_rng(0)
+X = rng.standard_normal((300, 6))
+ETA = X @ [1, -1, 0.5, 0, 0, 0] + 0.7
+CLASSES = np.where(ETA + rng.logistic(size=300) > 0, "yes", "no")
+THREE = np.digitize(ETA + rng.logistic(size=300), [-0.5, 1.5])
+COUNTS = rng.poisson(np.exp(ETA / 2))
+WEIGHTS = rng.uniform(0.2, 2, 300)
+TIGHT = {"tol": 1e-11, "max_iter": 100_000}
+
+
+def their(name, *data, **keywords):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return getattr(theirs, name)(**keywords, **TIGHT).fit(*data)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"solver": "newton-cg"},
+        {"C": np.inf, "solver": "newton-cg", "class_weight": "balanced"},
+        {"C": 0.05, "l1_ratio": 1, "solver": "saga", "class_weight": {"no": 3}},
+        {"C": 0.05, "l1_ratio": 0.4, "solver": "saga", "fit_intercept": False},
+        {"C": 0.05, "solver": "liblinear", "intercept_scaling": 0.5},
+    ],
+)
+def test_logistic_regression_is_scikit_learns(keywords, backend):
+    expected = their("LogisticRegression", X, CLASSES, WEIGHTS, **keywords)
+    for form in np.asarray, scipy.sparse.csr_matrix:
+        found = splitfit.LogisticRegression(backend=backend, **keywords).fit(form(X), CLASSES, WEIGHTS)
+        assert found.status_ == "optimal"
+        assert_allclose(found.coef_, expected.coef_, atol=1e-6)
+        assert_allclose(found.predict_proba(X), expected.predict_proba(X), atol=1e-6)
+        assert_array_equal(found.predict(X), expected.predict(X))
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_several_classes_are_one_against_the_rest_and_say_so(backend):
+    with pytest.warns(UserWarning, match="one against the rest"):
+        found = splitfit.LogisticRegression(backend=backend).fit(X, THREE)
+    expected = OneVsRestClassifier(theirs.LogisticRegression(solver="newton-cg", **TIGHT)).fit(X, THREE)
+    assert_allclose(found.predict_proba(X), expected.predict_proba(X), atol=1e-6)
+    with pytest.raises(ValueError, match="multi_class"):
+        splitfit.LogisticRegression(multi_class="multinomial").fit(X, THREE)
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"solver": "newton-cg"},
+        {"Cs": [1, 0.05, 0.1], "l1_ratios": [0.3, 1], "solver": "saga", "scoring": "neg_log_loss"},
+        {"Cs": 3, "l1_ratios": [0], "solver": "newton-cg", "use_legacy_attributes": False, "refit": False},
+    ],
+)
+def test_cross_validation_is_scikit_learns(keywords):
+    found = splitfit.LogisticRegressionCV(**keywords, tol=1e-13).fit(X, CLASSES, WEIGHTS)
+    expected = their("LogisticRegressionCV", X, CLASSES, WEIGHTS, **keywords)
+    for name in "C_", "coef_", "intercept_", "scores_", "coefs_paths_":
+        ours, other = (
+            each["yes"] if isinstance(each := getattr(model, name), dict) else each
+            for model in (found, expected)
+        )
+        assert np.shape(ours) == np.shape(other)
+        assert_allclose(ours, other, atol=1e-5)
+    assert found.n_iter_.shape == expected.n_iter_.shape
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("alpha", [0, 0.3])
+def test_poisson_regression_is_scikit_learns(alpha, backend):
+    found = splitfit.PoissonRegressor(alpha=alpha, backend=backend).fit(X, COUNTS, WEIGHTS)
+    expected = their("PoissonRegressor", X, COUNTS, WEIGHTS, alpha=alpha, solver="newton-cholesky")
+    assert_allclose(found.predict(X), expected.predict(X), rtol=1e-7)
+    assert_allclose(found.score(X, COUNTS), expected.score(X, COUNTS))
+
+
+def test_an_offset_is_a_rate_weighted_by_its_exposure():
+    found = splitfit.PoissonRegressor(alpha=0).fit(X, COUNTS, offset=np.log(WEIGHTS))
+    rates = splitfit.PoissonRegressor(alpha=0).fit(X, COUNTS / WEIGHTS, WEIGHTS)
+    assert_allclose(found.predict(X, offset=np.log(WEIGHTS)), WEIGHTS * rates.predict(X))
+
+
+def test_a_summary_has_the_inverse_information():
+    model = splitfit.LogisticRegression(C=np.inf, std_errors="classical").fit(X, CLASSES)
+    design, p = np.column_stack([np.ones(300), X]), model.predict_proba(X)
+    information = design.T @ (design * p.prod(axis=1, keepdims=True))
+    assert_allclose(model.summary().std_error, np.sqrt(np.diag(np.linalg.inv(information))))
+    assert len(model.summary().names) == 7
+
+
+def test_other_penalties_take_both_losses():
+    ours = splitfit.GroupLasso(0.02, loss="logistic").fit(X, CLASSES == "yes")
+    same = splitfit.LogisticRegression(C=1 / 6, l1_ratio=1).fit(X, CLASSES)
+    assert_allclose(ours.predict(X), same.predict_proba(X)[:, 1], atol=1e-8)
+    assert splitfit.FusedLassoCV(loss="poisson", alphas=5).fit(X, COUNTS).predict(X).min() > 0
+
+
+def test_separation_warns_with_the_columns_name():
+    frame = pd.DataFrame(X[:, :3], columns=["age", "dose", "height"])
+    with pytest.warns(ConvergenceWarning, match=r"no finite optimum.*without bound: dose\."):
+        assert splitfit.LogisticRegression(C=np.inf).fit(frame, frame.dose > 0.2).status_ == "stalled"
+    with pytest.raises(ValueError, match=r"count is -1 \(row 2"):
+        splitfit.PoissonRegressor().fit(X[:3], [1, 0, -1])
