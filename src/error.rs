@@ -67,6 +67,9 @@ pub enum Error {
     /// No adapter was found, or the device failed, was lost, or is too small.
     #[error("device failure: {0}")]
     Device(String),
+    /// A question could not be put to the [shards](crate::shards), or their answer cannot be read.
+    #[error("shard failure: {0}")]
+    Shards(String),
 }
 
 /// The result of anything in this crate that can fail.

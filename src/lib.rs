@@ -21,6 +21,7 @@
 //!   computes its duality gap in f64. [`Status::Optimal`] means that this gap is within the tolerance.
 //! - [`Solver::prepare`] keeps a matrix and its factor for many solves. [`Solver::path`] and
 //!   [`Solver::cross_validate`] are for when lambda is unknown, and [`Loss::ScaledHuber`] for when delta is.
+//! - [`Solver::gpus`] shares the rows among devices, and [`shards`] among machines.
 //! - Bad input and device failure are an [`Error`]. Running out of iterations or time is a [`Status`].
 //!
 //! The features `gpu` and `cli` are on by default. Without them this is a CPU crate that does not depend on wgpu.
@@ -45,7 +46,7 @@ pub use backend::gpu::{Adapter, adapters};
 pub use error::{Error, Result};
 pub use fit::{Fit, Iterate, Status};
 pub use matrix::{Indices, Matrix, Values};
-pub use model::{Bootstrap, CrossValidation, Draws, Folds, Grid, Prepared, Solver};
+pub use model::{Bootstrap, CrossValidation, Draws, Folds, Grid, Prepared, Solver, shards};
 pub use problem::{Loss, Problem, Scale};
 pub use settings::{Callback, Covariance, Progress, Settings, XUpdate};
 #[cfg(feature = "gpu")]

@@ -23,6 +23,12 @@ pub struct Work {
     pub host_passes: u64,
     /// Newton and interior-point steps of the f64 polish.
     pub polish_steps: u64,
+    /// Questions that were put to the [shards](crate::shards), each of which all of them answered.
+    pub round_trips: u64,
+    /// The bytes of those questions, which each shard is sent.
+    pub bytes_asked: u64,
+    /// The bytes of the merged answers.
+    pub bytes_answered: u64,
 }
 
 impl AddAssign for Work {
@@ -34,6 +40,9 @@ impl AddAssign for Work {
         self.bytes_read_back += other.bytes_read_back;
         self.host_passes += other.host_passes;
         self.polish_steps += other.polish_steps;
+        self.round_trips += other.round_trips;
+        self.bytes_asked += other.bytes_asked;
+        self.bytes_answered += other.bytes_answered;
     }
 }
 

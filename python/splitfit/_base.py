@@ -7,23 +7,24 @@ from numbers import Integral, Real
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import numpy as np
+import scipy.sparse
 import scipy.special
 from numpy.typing import ArrayLike, NDArray
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import BaseEstimator, RegressorMixin, is_classifier
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from . import _core
-from ._runtime import Backend, running
+from ._data import Data
+from ._runtime import Backend, Devices, running
 from ._solve import (
     ACCEPTED,
-    Data,
     LossName,
     MatrixLike,
     Options,
     Result,
     Vector,
     contiguous,
+    is_dask,
     loss_options,
     penalty_factors,
     results,
@@ -40,7 +41,7 @@ CONSTRAINTS: dict[str, list[Any]] = {
     "backend": [StrOptions({"auto", "cpu", "gpu"})],
     "bootstrap": [Interval(Integral, 2, 2**32, closed="left"), None],
     "delta": [*POSITIVE, None],
-    "device": [str, None],
+    "device": [str, list, tuple, None],
     "eps": [Interval(Real, 0, 1, closed="right")],
     "epsilon": [Interval(Real, 1, None, closed="left")],
     "fit_intercept": ["boolean"],
@@ -87,6 +88,8 @@ class Fitted:
     """The GPU that iterated, or None for the CPU."""
     notes_: list[str]
     """Warnings and explanations, such as a deficient rank."""
+    work_: dict[str, int] | None
+    """After a fit on Dask, its `round_trips`, and the `bytes_asked` and `bytes_answered` at the client."""
 
 
 @parameters
@@ -100,7 +103,7 @@ class Linear(Fitted, BaseEstimator):
 
     fit_intercept: bool = True
     backend: Backend = "auto"
-    device: str | None = None
+    device: Devices = None
     device_memory: int | None = None
     time_limit: float | None = None
     progress: bool = False
@@ -110,7 +113,7 @@ class Linear(Fitted, BaseEstimator):
         return data, options
 
     def _solve(self, data: Data, options: Options) -> list[Result]:
-        return results(_core.solve(data, options), getattr(self, "feature_names_in_", None))
+        return results(data.solve(options), getattr(self, "feature_names_in_", None))
 
     def _record(self, fits: list[Result], data: Data) -> None:
         """Set the fitted attributes that only some estimators have."""
@@ -140,6 +143,12 @@ class Linear(Fitted, BaseEstimator):
     ) -> Self:
         """`more` goes into the `Data`."""
         self._validate_params()
+        if is_dask(X):
+            from . import _chunks, _shards
+
+            validate_data(self, _chunks.heading(X), skip_check_array=True, y=0)
+            with _shards.sharded(X, y, sample_weight, offset, is_classifier(self), **more) as shards:
+                return self._fit_data(self._encode(shards, y), False)
         X, y = validate_data(self, X, y, multi_output=self._multi_output, **ACCEPTED)
         y, weights = self._check_target(y), row_weights(sample_weight, X.shape[0])
         offsets = None if offset is None else vector(offset, "offset")
@@ -195,24 +204,41 @@ class Linear(Fitted, BaseEstimator):
         self.status_ = next((fit.status for fit in fits if fit.status != "optimal"), "optimal")
         self.device_ = fits[0].device
         self.notes_ = list(dict.fromkeys(note for fit in fits for note in fit.notes))
+        self.work_ = data.work
         self._record(fits, data)
         return self
+
+    def _dense_coef(self) -> Vector:
+        """`coef_`, which `sparsify` may have changed."""
+        coef: Any = self.coef_
+        return np.array(coef.toarray() if scipy.sparse.issparse(coef) else coef)
 
     def _starts(self, data: Data) -> list[tuple[Vector, float]]:
         """The last fit of each target, if `warm_start` asks for it and it has the right shape."""
         if not (getattr(self, "warm_start", False) and hasattr(self, "coef_")):
             return []
-        coefs = np.atleast_2d(np.asarray(self.coef_, dtype=np.float64))
+        coefs = np.atleast_2d(np.asarray(self._dense_coef(), dtype=np.float64))
         if coefs.shape != (len(data.responses), data.design.shape[1]):
             return []
         intercepts = np.broadcast_to(getattr(self, "intercept_", 0.0), len(coefs))
         return list(zip(coefs, intercepts.tolist(), strict=True))
 
-    def _map(self, X: MatrixLike, function: Callable[[Vector], Any]) -> Any:
+    def _map(self, X: MatrixLike, function: Callable[[Vector], Any], offset: ArrayLike | None = None) -> Any:
         """A function of the rows' linear predictors."""
         check_is_fitted(self)
+        coef = self._dense_coef()
+        if is_dask(X):
+            from . import _chunks
+
+            validate_data(self, _chunks.heading(X), skip_check_array=True, reset=False)
+            return _chunks.predictions(X, offset, (coef, np.array(self.intercept_), function))
         X = validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=False)
-        return function(np.asarray(X @ self.coef_.T + self.intercept_))
+        eta = np.asarray(X @ coef.T + self.intercept_)
+        if offset is None:
+            return function(eta)
+        if len(offsets := vector(offset, "offset")) != len(eta):
+            raise ValueError(f"offset has {len(offsets)} entries, but X has {len(eta)} rows")
+        return function(eta + offsets)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -1,6 +1,9 @@
 from typing import Any
 
-from ._solve import Data, Labels, Lambdas, Options
+from ._data import Data
+from ._runtime import Place
+from ._shards import Link, Piece
+from ._solve import Labels, Lambdas, MatrixLike, Options, Vector
 
 __version__: str
 
@@ -13,4 +16,13 @@ def cross_validate(
 def bootstrap(
     data: Data, options: Options, count: int, seed: int
 ) -> tuple[dict[str, Any], list[list[float]], str]: ...
+def answer(question: bytes, a: MatrixLike, piece: Piece, place: Place) -> bytes: ...
+def merge(answers: list[bytes]) -> bytes: ...
+def sharded_solve(model: Data, options: Options, link: Link) -> list[dict[str, Any]]: ...
+def sharded_path(
+    model: Data, options: Options, link: Link, l1_ratio: float, lambdas: Lambdas
+) -> list[dict[str, Any]]: ...
+def sharded_losses(
+    model: Data, options: Options, link: Link, points: list[tuple[Vector, float]]
+) -> list[float]: ...
 def devices() -> list[tuple[str, bool]]: ...

@@ -15,13 +15,13 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.metrics import d2_pinball_score
 from sklearn.utils.metadata_routing import UNUSED
 
-from . import _core
 from ._base import CONSTRAINTS, STEPS, Alpha, AnyLoss, Penalised, Regressor, parameters
+from ._data import Data
 from ._inference import Inferring
 from ._neighbours import differences
 from ._paths import enet_path, lasso_path
 from ._selection import CrossValidated
-from ._solve import Data, MatrixLike, Options, Result, Vector, labels, matrix, results, vector
+from ._solve import MatrixLike, Options, Result, Vector, labels, matrix, results, vector
 
 # A sparse matrix of so many cells costs nothing to make dense.
 SMALL = 100_000
@@ -46,6 +46,7 @@ class HuberRegressor(Inferring, Regressor):
 
     Minimises ``Σ w·(σ + σ·H(r/σ)) + alpha·‖coef‖²``, where H is quadratic up to `epsilon`.
     Besides the usual attributes it has `scale_`, and `outliers_`, a mask of the rows beyond ``epsilon·σ``.
+    After a fit on Dask that is None, since the rows stay on the workers.
 
     With a fixed `delta`, or with ``scale="mad"`` and ``delta = epsilon·σ`` as in statsmodels' RLM, it
     minimises ``Σ w·huber(r) + alpha·‖coef‖²/2``.
@@ -73,8 +74,7 @@ class HuberRegressor(Inferring, Regressor):
     def _record(self, fits: list[Result], data: Data) -> None:
         super()._record(fits, data)
         self.scale_: float = (fits[0].scale or 0.0) if self.delta is None else self.delta / self.epsilon
-        self.outliers_: NDArray[np.bool_] = np.zeros(len(data.responses[0]), dtype=bool)
-        self.outliers_[fits[0].outliers] = True
+        self.outliers_: NDArray[np.bool_] | None = data.marked(fits[0].outliers)
 
 
 @parameters
@@ -99,9 +99,7 @@ class QuantileRegressor(Inferring, Penalised, Regressor):
             replace(options, loss="quantile", parameter=tau, lam=self.alpha * data.total_weight)
             for tau in taus
         ]
-        return (
-            self._solve_each(data, each) if self.bootstrap else results(_core.quantiles(data, each[0], taus))
-        )
+        return self._solve_each(data, each) if self.bootstrap else results(data.quantiles(each[0], taus))
 
     def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """R²; or for several quantiles, the mean share of the pinball loss that they explain."""

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from . import _core
+from ._data import Data
 from ._neighbours import differences
 from ._runtime import DISPLAY, Controls, running
 from ._solve import (
-    Data,
     LossName,
     MatrixLike,
     Options,
@@ -61,7 +61,7 @@ def basis_pursuit(
 def _smooth(data: Data, options: Options, lam: float | None, cv: int) -> Result:
     """At `lam`, or at the best of so many folds."""
     if lam is not None:
-        return results(_core.solve(data, replace(options, lam=lam)))[0]
+        return results(data.solve(replace(options, lam=lam)))[0]
     if not 2 <= cv <= len(data.responses[0]):
         raise ValueError(f"cv is {cv!r}, but must be from 2 to the number of values")
     path, _, best, status = _core.cross_validate(data, options, LAMBDAS, cv)

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from . import _core
 from ._base import Linear, parameters
-from ._solve import Data, MatrixLike, Options, Result, Vector, labels, results
+from ._data import Data
+from ._solve import MatrixLike, Options, Result, Vector, labels, results
 
 COLUMNS = ("coef", "std_error", "statistic", "p_value", "low", "high")
 
@@ -102,9 +102,7 @@ class Inferring(_Errors, Linear):
         """One bootstrap for each of the options. All have the same draws."""
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
         fits = []
-        for fit, draws, status in (
-            _core.bootstrap(data, options, self.bootstrap or 0, seed) for options in each
-        ):
+        for fit, draws, status in (data.bootstrap(options, self.bootstrap or 0, seed) for options in each):
             if status != "optimal":
                 note = f"The bootstrap ended as {status}, with {len(draws)} of {self.bootstrap} draws."
                 fit |= {"status": status, "notes": [*fit["notes"], note]}

@@ -14,13 +14,15 @@ import scipy.sparse
 import scipy.special
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassifierMixin
+from sklearn.linear_model._base import SparseCoefMixin
 from sklearn.metrics import d2_tweedie_score
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.multiclass import check_classification_targets
 
 from ._base import CONSTRAINTS, POSITIVE, STEPS, Penalised, Regressor, parameters
+from ._data import Data
 from ._inference import Inferring
-from ._solve import Data, MatrixLike, Options, Result, Vector, labels, vector
+from ._solve import MatrixLike, Options, Result, Vector, labels, vector
 
 MULTINOMIAL = (
     "splitfit fits {count} classes as one against the rest, where scikit-learn fits a multinomial model. "
@@ -33,7 +35,7 @@ class _Classes:
 
 
 @parameters
-class Logistic(_Classes, ClassifierMixin, Penalised):
+class Logistic(_Classes, ClassifierMixin, SparseCoefMixin, Penalised):
     """What `LogisticRegression` and `LogisticRegressionCV` share."""
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS | {
@@ -75,7 +77,8 @@ class Logistic(_Classes, ClassifierMixin, Penalised):
         if self.class_weight == "balanced":
             factors = totals.sum() / (len(totals) * np.where(totals > 0, totals, 1))
         elif isinstance(self.class_weight, dict):
-            if unknown := self.class_weight.keys() - set(self.classes_.tolist()):
+            present = set(self.classes_.tolist())
+            if (unknown := self.class_weight.keys() - present) and present - self.class_weight.keys():
                 raise ValueError(f"class_weight has the classes {sorted(unknown)}, which y does not")
             factors = vector([self.class_weight.get(label, 1.0) for label in self.classes_], "class_weight")
         return data.against_the_rest(y, self.classes_, factors)
@@ -90,7 +93,7 @@ class Logistic(_Classes, ClassifierMixin, Penalised):
 
     def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
         if self._penalises_intercept():
-            if self.standardize or self.penalty_weights is not None or data.shards:
+            if self.standardize or self.penalty_weights is not None or data.work:
                 raise ValueError(
                     "solver='liblinear' penalises the intercept, which does not go with standardize, "
                     "penalty_weights or Dask; leave solver at its default"
@@ -181,6 +184,9 @@ class PoissonRegressor(Inferring, Regressor):
     need ``alpha=0``.
     """
 
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS | {
+        "solver": [StrOptions({"lbfgs", "newton-cholesky"})]
+    }
     _steps: ClassVar[int] = STEPS
 
     alpha: float = 1.0
@@ -210,12 +216,17 @@ class PoissonRegressor(Inferring, Regressor):
 
     def predict(self, X: MatrixLike, offset: ArrayLike | None = None) -> Any:
         """The mean count of each row."""
-        means = self._map(X, np.exp)
-        return means if offset is None else means * np.exp(offset)
+        return self._map(X, np.exp, offset)
 
-    def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+    def score(
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> float:
         """D², the share of the Poisson deviance that the model explains."""
-        return float(d2_tweedie_score(y, self.predict(X), sample_weight=sample_weight, power=1))
+        return float(d2_tweedie_score(y, self.predict(X, offset), sample_weight=sample_weight, power=1))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

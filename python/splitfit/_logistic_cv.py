@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.metrics import get_scorer
 
-from . import _elastic
 from ._base import parameters
+from ._data import Data
 from ._likelihoods import Logistic, LogisticRegression
 from ._selection import Splitting
-from ._solve import Data, MatrixLike, Options, Result, Vector, vector, warn_of
+from ._solve import MatrixLike, Options, Result, Vector, vector, warn_of
 
 
 class _Chosen:
@@ -49,18 +49,19 @@ class LogisticRegressionCV(_Chosen, Splitting, Logistic):
 
     def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The score that `scoring` names."""
-        return self._score(self, X, y, sample_weight)
+        weighted = {} if sample_weight is None else {"sample_weight": sample_weight}
+        return float(get_scorer(self._scoring())(self, X, y, **weighted))
 
     def _scoring(self) -> Any:
         return "accuracy" if self.scoring in ("warn", None) else self.scoring
 
-    def _score(self, model: Logistic, X: MatrixLike, y: ArrayLike, weights: ArrayLike | None) -> float:
-        weighted = {} if weights is None else {"sample_weight": weights}
-        return float(get_scorer(self._scoring())(model, X, y, **weighted))
-
     def _grid(self) -> tuple[Vector, list[float]]:
         """The values of C, and the lasso's shares."""
-        Cs = np.logspace(-4, 4, int(self.Cs)) if isinstance(self.Cs, Integral) else vector(self.Cs, "Cs")
+        Cs = (
+            np.logspace(-4, 4, int(self.Cs))
+            if isinstance(self.Cs, Integral)
+            else np.array(self.Cs, float).ravel()
+        )
         if not (len(Cs) and Cs.min() > 0):
             raise ValueError(f"Cs is {self.Cs!r}, but must be a count of at least 1, or values above 0")
         if self.penalty is None:
@@ -74,7 +75,7 @@ class LogisticRegressionCV(_Chosen, Splitting, Logistic):
     def _paths(self, data: Data, options: Options, share: float) -> list[list[Result]]:
         """For each C, the fit of each class. They are found from the strongest penalty down."""
         order = np.argsort(self.Cs_)
-        paths = [_elastic.path(each, options, share, 1 / self.Cs_[order]) for each in data.each_response()]
+        paths = [each.path(options, share, 1 / self.Cs_[order]) for each in data.each_response()]
         # After the time limit, the last fit stands in for those that were not reached.
         return [[self._unpacked(path[min(k, len(path) - 1)]) for path in paths] for k in np.argsort(order)]
 
@@ -84,15 +85,12 @@ class LogisticRegressionCV(_Chosen, Splitting, Logistic):
             model.classes_, model.n_features_in_ = self.classes_, self.n_features_in_
             model.coef_ = np.array([fit.coef for fit in fits])
             model.intercept_ = np.array([fit.intercept for fit in fits])
-        if test.shards:
-            return test.shards.class_scores(models, self._scoring())
-        X, (y, weights) = test.design[:, : self.n_features_in_], test.as_given
-        return [self._score(model, X, y, weights) for model in models]
+        return test.class_scores(models, self._scoring())
 
     def _solve(self, data: Data, options: Options) -> list[Result]:
         self.Cs_, shares = self._grid()
         found, scores = [], []
-        for train, test in self._folds(data):
+        for train, test in data.folds(self._splitter()):
             found.append([self._paths(train, options, share) for share in shares])
             scores.append([self._scores_on(test, path) for path in found[-1]])
         every = [fit for fold in found for path in fold for fits in path for fit in fits]

@@ -1,5 +1,6 @@
 """scikit-learn's path functions."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -8,12 +9,12 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from sklearn.utils import check_array
 
-from . import _elastic
+from ._data import Data
 from ._runtime import Controls, running
 from ._solve import (
-    Data,
     MatrixLike,
     Options,
+    is_dask,
     lambdas,
     matrix,
     penalty_factors,
@@ -64,7 +65,14 @@ def enet_path(
     """
     if not 0 <= l1_ratio <= 1:
         raise ValueError(f"l1_ratio is {l1_ratio!r}, but must be from 0 to 1")
-    a, targets = matrix(X), check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+    if is_dask(X):
+        from . import _chunks, _shards
+
+        if X_offset is not None:
+            raise ValueError("X_offset does not go with Dask")
+        a, targets = _chunks.heading(X), np.zeros(0)
+    else:
+        a, targets = matrix(X), check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
     shape = (*targets.shape[1:], a.shape[1])
     if targets.ndim == 2 and positive:
         raise ValueError("positive=True is not allowed for multi-output (y.ndim != 1)")
@@ -81,16 +89,21 @@ def enet_path(
     if X_scale is not None and np.any(np.asarray(X_scale) != 1):
         raise ValueError("X_scale must be all ones; scale X itself, or use standardize")
     sample_weight = sample_weight if is_sparse or X_offset is None else None
-    data = Data(
-        a=a,
-        responses=[vector(targets.ravel("F"), "y")],
-        weights=row_weights(sample_weight, a.shape[0]),
-        factors=penalty_factors(penalty_weights),
-        start=None if coef_init is None else (vector(np.reshape(coef_init, shape).ravel(), "coef_init"), 0.0),
-    )
-    rows = float(a.shape[0] if data.weights is None else data.weights.sum())
-    grid = lambdas(n_alphas if alphas is None else alphas, eps, rows)
-    with running(tolerance(tol), **controls) as place:
+    more: dict[str, Any] = {
+        "factors": penalty_factors(penalty_weights),
+        "start": None
+        if coef_init is None
+        else (vector(np.reshape(coef_init, shape).ravel(), "coef_init"), 0.0),
+    }
+    source: AbstractContextManager[Data]
+    if is_dask(X):
+        source = _shards.sharded(X, y, sample_weight, None, **more)
+    else:
+        responses, weights = [vector(targets.ravel("F"), "y")], row_weights(sample_weight, a.shape[0])
+        source = nullcontext(Data(a=a, responses=responses, weights=weights, **more))
+    with source as data, running(tolerance(tol), **controls) as place:
+        rows = data.total_weight if data.weights is not None or not has_several else float(a.shape[0])
+        grid = lambdas(n_alphas if alphas is None else alphas, eps, rows)
         options = Options(
             place=place, positive=positive, standardize=standardize, tol=tolerance(tol), max_iter=max_iter
         )
@@ -98,7 +111,7 @@ def enet_path(
             data = _stacked(data, shape[0], centres)
         else:
             options = replace(options, intercept=centres)
-        fits = warn_of(_elastic.path(data, options, l1_ratio, grid))
+        fits = warn_of(data.path(options, l1_ratio, grid))
     found = (
         np.array([fit.lam for fit in fits]) / rows,
         np.stack([fit.coef[: np.prod(shape)].reshape(shape) for fit in fits], axis=-1),

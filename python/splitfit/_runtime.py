@@ -5,7 +5,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from numbers import Integral
@@ -15,13 +15,15 @@ from joblib import cpu_count, effective_n_jobs
 from sklearn.utils._openmp_helpers import _openmp_effective_n_threads, _openmp_parallelism_enabled
 
 Backend: TypeAlias = Literal["auto", "cpu", "gpu"]
+# A part of an adapter's name, or one for each of several adapters.
+Devices: TypeAlias = str | Sequence[str] | None
 
 
 class Controls(TypedDict, total=False):
     """The keywords that every function takes. Every estimator has them as parameters."""
 
     backend: Backend
-    device: str | None
+    device: Devices
     device_memory: int | None
     time_limit: float | None
     progress: bool
@@ -30,11 +32,15 @@ class Controls(TypedDict, total=False):
 @dataclass(frozen=True, kw_only=True)
 class Place:
     backend: str
-    device: str | None
+    device: Devices
     device_memory: int | None
     deadline: float | None
     threads: int
     listener: Callable[[int, float], None] | None
+
+    @property
+    def devices(self) -> list[str]:
+        return [self.device] if isinstance(self.device, str) else list(self.device or [])
 
     @property
     def seconds_left(self) -> float | None:
@@ -108,7 +114,7 @@ def running(
     n_jobs: int | None = None,
     *,
     backend: Backend = "auto",
-    device: str | None = None,
+    device: Devices = None,
     device_memory: int | None = None,
     time_limit: float | None = None,
     progress: bool = False,

@@ -1,7 +1,6 @@
 """Choosing alpha by cross-validation."""
 
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Self
 
@@ -13,9 +12,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from . import _elastic
 from ._base import Linear, Penalised, Regressor, parameters
-from ._solve import Data, Labels, MatrixLike, Options, Result, Vector, lambdas, warn_of
+from ._data import Data, Validation
+from ._solve import MatrixLike, Options, Result, Vector, lambdas, warn_of
 
 
 @parameters
@@ -47,19 +46,8 @@ class Splitting(Linear):
             splitter=check_cv(self.cv), method_mapping=MethodMapping().add(caller="fit", callee="split")
         )
 
-    def _splits(self, data: Data) -> list[tuple[Labels, Labels]]:
-        rows = np.arange(len(data.responses[0]), dtype=np.uintp)
-        y = data.as_given[0]
-        folds = check_cv(self.cv, y, classifier=is_classifier(self)).split(data.a, y, **data.for_splitter)
-        splits = [(rows[train], rows[test]) for train, test in folds]
-        weights = np.ones(len(rows)) if data.weights is None else data.weights
-        if not splits or not all(weights[part].any() for split in splits for part in split):
-            raise ValueError("cv must give at least one fold, and each needs weight to train and to test on")
-        return splits
-
-    def _folds(self, data: Data) -> Iterator[tuple[Data, Data]]:
-        """The rows to train on, and those to test on."""
-        return ((data.on_rows(train), data.on_rows(test)) for train, test in self._splits(data))
+    def _splitter(self) -> Any:
+        return check_cv(self.cv, getattr(self, "classes_", None), classifier=is_classifier(self))
 
 
 class _Chosen:
@@ -83,13 +71,13 @@ class CrossValidated(_Chosen, Splitting, Penalised, Regressor):
 
     def _search(self, data: Data, options: Options, l1_ratios: list[float]) -> tuple[Result, int]:
         """The best fit, and which ratio it has. With several, the arrays get a first axis for them."""
-        grid, splits = lambdas(self.alphas, self.eps, data.total_weight), self._splits(data)
-        if isinstance(grid, tuple) and self.fit_intercept and np.ptp(data.responses[0]) == 0:
+        grid, splitter = lambdas(self.alphas, self.eps, data.total_weight), self._splitter()
+        if isinstance(grid, tuple) and self.fit_intercept and data.has_constant_response():
             # Every alpha gives the same fit, and scikit-learn reports these.
             grid = np.full(grid[0], np.finfo(np.float64).resolution * data.total_weight)
-        found: list[_elastic.Validation] = []
+        found: list[Validation] = []
         for l1_ratio in l1_ratios:
-            fits, scores, status = _elastic.cross_validate(data, options, l1_ratio, grid, splits)
+            fits, scores, status = data.cross_validate(options, l1_ratio, grid, splitter)
             found += [(fits, scores, status)] if status != "time_limit" or not found else []
             if status == "time_limit":
                 break

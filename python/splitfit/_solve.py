@@ -1,7 +1,7 @@
 """What crosses to the Rust library and back, in its conventions: losses are sums."""
 
 import warnings
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -56,67 +56,6 @@ class Options:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Data:
-    a: MatrixLike | None
-    responses: list[Vector]
-    weights: Vector | None = None
-    offset: Vector | None = None
-    operator: MatrixLike | None = None
-    positions: Vector | None = None
-    factors: Vector | None = None
-    groups: Labels | None = None
-    clusters: Labels | None = None
-    # Coefficients and an intercept.
-    start: tuple[Vector, float] | None = None
-    for_splitter: dict[str, Any] = field(default_factory=dict)
-    # The target and the sample weights as the caller gave them, for splitters and scorers.
-    as_given: tuple[Any, Vector | None] = (None, None)
-    shards: None = None
-
-    @property
-    def design(self) -> MatrixLike:
-        """`a`, which only a trend lacks."""
-        return self.a
-
-    @property
-    def total_weight(self) -> float:
-        return float(len(self.responses[0]) if self.weights is None else self.weights.sum())
-
-    def each_response(self) -> list["Data"]:
-        return [replace(self, responses=[b]) for b in self.responses]
-
-    def on_rows(self, rows: Labels) -> "Data":
-        def pick(values: Any) -> Any:
-            return None if values is None else values[rows]
-
-        return replace(
-            self,
-            a=contiguous(self.design[rows]),
-            responses=[b[rows] for b in self.responses],
-            weights=pick(self.weights),
-            offset=pick(self.offset),
-            as_given=(pick(self.as_given[0]), pick(self.as_given[1])),
-        )
-
-    def with_columns(self, y: Any) -> "Data":
-        """With each column of y as a response."""
-        return replace(self, responses=[vector(column, "y") for column in (y.T if y.ndim == 2 else [y])])
-
-    def tally(self, y: Any) -> tuple[NDArray[Any], Vector]:
-        """The classes in y, and the total weight of each."""
-        classes, codes = np.unique(y, return_inverse=True)
-        return classes, np.bincount(codes, self.weights).astype(np.float64)
-
-    def against_the_rest(self, y: Any, classes: NDArray[Any], factors: Vector | None) -> "Data":
-        """With a response of 0 and 1 for each class, or for the second of two; and each class's weight."""
-        codes, weights = np.searchsorted(classes, y), self.weights
-        if factors is not None:
-            weights = factors[codes] * (1 if weights is None else weights)
-        responses = [(codes == k).astype(np.float64) for k in range(len(classes) == 2, len(classes))]
-        return replace(self, responses=responses, weights=weights)
-
-
-@dataclass(frozen=True, kw_only=True)
 class Result:
     """A solution and its certificate."""
 
@@ -163,6 +102,10 @@ def warn_of(fits: list[Result]) -> list[Result]:
     for note in {note for fit in fits for note in fit.notes if note.startswith("The GPU failed")}:
         warnings.warn(note, RuntimeWarning, stacklevel=4)
     return fits
+
+
+def is_dask(values: Any) -> bool:
+    return hasattr(values, "__dask_graph__") and hasattr(values, "to_delayed")
 
 
 def contiguous(a: MatrixLike) -> MatrixLike:

@@ -2,6 +2,7 @@
 
 mod arrays;
 mod runtime;
+mod shards;
 mod statement;
 
 use numpy::{IntoPyArray, PyReadonlyArray1};
@@ -143,5 +144,10 @@ fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(path, module)?)?;
     module.add_function(wrap_pyfunction!(cross_validate, module)?)?;
     module.add_function(wrap_pyfunction!(bootstrap, module)?)?;
+    module.add_function(wrap_pyfunction!(shards::answer, module)?)?;
+    module.add_function(wrap_pyfunction!(shards::merge, module)?)?;
+    module.add_function(wrap_pyfunction!(shards::sharded_solve, module)?)?;
+    module.add_function(wrap_pyfunction!(shards::sharded_path, module)?)?;
+    module.add_function(wrap_pyfunction!(shards::sharded_losses, module)?)?;
     module.add_function(wrap_pyfunction!(runtime::devices, module)?)
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{RecvTimeoutError, channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
@@ -32,7 +32,7 @@ pub fn python_error(error: Error) -> PyErr {
 #[derive(FromPyObject)]
 pub struct Place {
     backend: String,
-    device: Option<String>,
+    devices: Vec<String>,
     pub device_memory: Option<u64>,
     pub seconds_left: Option<f64>,
     threads: usize,
@@ -45,8 +45,8 @@ pub struct Place {
 struct Process {
     id: u32,
     pools: Mutex<Vec<Arc<ThreadPool>>>,
-    /// By the name of the device; `None` is for `auto`.
-    solvers: Mutex<HashMap<Option<String>, Solver>>,
+    /// By the names of the devices; none is for `auto`.
+    solvers: Mutex<HashMap<Vec<String>, Solver>>,
     /// Whether this process may have loaded a driver, and whether one that it was forked from may have.
     has_driver: AtomicBool,
     inherits_driver: bool,
@@ -73,7 +73,7 @@ fn process() -> &'static Process {
 /// Has the next call open its device again, if one of these fits had to leave it.
 pub fn note_failure(fits: &[Fit]) {
     if fits.iter().flat_map(|fit| &fit.notes).any(|note| note.starts_with(GPU_FAILED)) {
-        lock(&process().solvers).remove(&None);
+        lock(&process().solvers).remove(&Vec::new());
     }
 }
 
@@ -84,12 +84,12 @@ impl Process {
     }
 
     fn solver(&self, place: &Place) -> splitfit::Result<Solver> {
-        let name = match (place.backend.as_str(), &place.device) {
-            ("cpu", None) => return Ok(Solver::cpu()),
-            ("auto", None) if self.inherits_driver => return Ok(Solver::cpu()),
-            ("auto", None) => None,
-            ("auto" | "gpu", device) => Some(device.clone().unwrap_or_default()),
-            ("cpu", Some(_)) => {
+        let names = match (place.backend.as_str(), &place.devices[..]) {
+            ("cpu", []) => return Ok(Solver::cpu()),
+            ("auto", []) if self.inherits_driver => return Ok(Solver::cpu()),
+            ("gpu", []) => vec![String::new()],
+            ("auto" | "gpu", names) => names.to_vec(),
+            ("cpu", _) => {
                 return Err(Error::Unsupported("a device does not go with backend=\"cpu\"".into()));
             }
             (other, _) => {
@@ -100,14 +100,15 @@ impl Process {
         };
         self.claim_driver()?;
         let mut solvers = lock(&self.solvers);
-        let solver = match (solvers.get(&name), &name) {
-            (Some(solver), _) => solver.clone(),
-            (None, None) => Solver::auto(),
-            (None, Some(name)) => {
-                Adapter::find(Some(name))?.open().and_then(|(device, _queue)| Solver::gpu(&device))?
+        let solver = match solvers.get(&names) {
+            Some(solver) => solver.clone(),
+            None if names.is_empty() => Solver::auto(),
+            None => {
+                let opened = Adapter::find_each(&names)?.into_iter().map(|adapter| Ok(adapter.open()?.0));
+                Solver::gpus(&opened.collect::<splitfit::Result<Vec<_>>>()?)?
             }
         };
-        solvers.insert(name, solver.clone());
+        solvers.insert(names, solver.clone());
         Ok(solver)
     }
 
@@ -123,11 +124,34 @@ impl Process {
         {
             return Ok(pool.clone());
         }
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build();
-        let pool = Arc::new(pool.map_err(|error| PyRuntimeError::new_err(error.to_string()))?);
+        let pool = Arc::new(new_pool(threads)?);
         pools.push(pool.clone());
         Ok(pool)
     }
+
+    /// Returns `None` after a panic.
+    fn solve<T>(
+        &self,
+        place: &Place,
+        work: impl FnOnce(&Solver) -> splitfit::Result<T>,
+    ) -> Option<splitfit::Result<T>> {
+        let result = catch_unwind(AssertUnwindSafe(|| work(&self.solver(place)?))).ok()?;
+        // A lost device is opened again by the next call.
+        Some(
+            result.inspect_err(|error| lock(&self.solvers).retain(|_, _| !matches!(error, Error::Device(_)))),
+        )
+    }
+}
+
+fn new_pool(threads: usize) -> PyResult<ThreadPool> {
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build();
+    pool.map_err(|error| PyRuntimeError::new_err(error.to_string()))
+}
+
+fn outcome<T>(result: Option<splitfit::Result<T>>) -> PyResult<T> {
+    let panicked =
+        || PyRuntimeError::new_err("an internal error in splitfit; please report it, with the message above");
+    result.ok_or_else(panicked)?.map_err(python_error)
 }
 
 #[pyfunction]
@@ -138,12 +162,31 @@ pub fn devices(py: Python) -> PyResult<Vec<(String, bool)>> {
     }))
 }
 
-/// Runs `work` in a thread pool, while this thread waits, watches for signals and reports progress.
+/// Runs a worker's task. Its pool is its own, since a shared one may be waiting for this very task.
+pub fn run_apart<T: Send>(
+    py: Python,
+    place: &Place,
+    work: impl FnOnce(&Solver) -> splitfit::Result<T> + Send,
+) -> PyResult<T> {
+    let (process, pool) = (process(), new_pool(place.threads)?);
+    outcome(py.detach(|| pool.install(|| process.solve(place, work))))
+}
+
+/// Has the calling thread put a question to the shards, since only that thread is told of Ctrl-C.
+pub type Relay<'r> = &'r dyn Fn(&[u8]) -> splitfit::Result<Vec<u8>>;
+
+enum Event<T> {
+    Question(Vec<u8>, Sender<Vec<u8>>),
+    Done(Option<splitfit::Result<T>>),
+}
+
+/// Runs `work` in a thread pool, while this thread waits, watches for signals, reports progress, and calls `ask`.
 pub fn run<T: Send>(
     py: Python,
     place: &Place,
     mut settings: Settings,
-    work: impl FnOnce(&Solver, &Settings) -> splitfit::Result<T> + Send,
+    ask: Option<&Py<PyAny>>,
+    work: impl FnOnce(&Solver, &Settings, Relay) -> splitfit::Result<T> + Send,
 ) -> PyResult<T> {
     let process = process();
     let (pool, shared) =
@@ -160,28 +203,31 @@ pub fn run<T: Send>(
         }
         py.check_signals()
     };
-    let solve = || {
-        let result = work(&process.solver(place)?, &settings);
-        // A lost device is opened again by the next call.
-        result.inspect_err(|error| lock(&process.solvers).retain(|_, _| !matches!(error, Error::Device(_))))
+    let solve = |events: Sender<Event<T>>| {
+        let relay = |question: &[u8]| {
+            let (sender, answer) = channel();
+            drop(events.send(Event::Question(question.to_vec(), sender)));
+            answer.recv().map_err(|_| Error::Shards("there was no answer".into()))
+        };
+        drop(events.send(Event::Done(process.solve(place, |solver| work(solver, &settings, &relay)))));
+    };
+    let wait = |events: Receiver<Event<T>>| loop {
+        match (events.recv_timeout(SIGNAL_PERIOD), ask) {
+            (Ok(Event::Done(result)), _) => return outcome(result),
+            (Ok(Event::Question(question, sender)), Some(ask)) => {
+                let answer =
+                    Python::attach(|py| attend(py).and_then(|()| ask.call1(py, (question,))?.extract(py)));
+                drop(sender.send(answer?));
+            }
+            (Err(RecvTimeoutError::Timeout), _) => Python::attach(attend)?,
+            _ => return outcome(None),
+        }
     };
     py.detach(|| {
         let (sender, receiver) = channel();
         pool.in_place_scope(|scope| {
-            scope.spawn(move |_| drop(sender.send(catch_unwind(AssertUnwindSafe(solve)))));
-            loop {
-                match receiver.recv_timeout(SIGNAL_PERIOD) {
-                    Ok(Ok(result)) => return result.map_err(python_error),
-                    Err(RecvTimeoutError::Timeout) => {
-                        Python::attach(attend).inspect_err(|_| cancelled.store(true, Ordering::Relaxed))?
-                    }
-                    _ => {
-                        return Err(PyRuntimeError::new_err(
-                            "an internal error in splitfit; please report it, with the message above",
-                        ));
-                    }
-                }
-            }
+            scope.spawn(|_| solve(sender));
+            wait(receiver).inspect_err(|_| cancelled.store(true, Ordering::Relaxed))
         })
     })
 }

@@ -4,10 +4,12 @@ use std::time::Duration;
 
 use numpy::PyReadonlyArray1;
 use pyo3::prelude::*;
+use splitfit::shards::Sharded;
 use splitfit::{Covariance, Error, Loss, Matrix, Problem, Scale, Settings, Solver};
 
 use crate::arrays::Array;
-use crate::runtime::{self, Place};
+use crate::runtime::{self, Place, Relay};
+use crate::shards::Link;
 
 /// `Options` in _solve.py.
 #[derive(FromPyObject)]
@@ -29,7 +31,7 @@ pub struct Options {
     place: Place,
 }
 
-/// `Data` in _solve.py.
+/// `Data` in _data.py.
 #[derive(FromPyObject)]
 pub struct Data<'py> {
     a: Option<Array<'py>>,
@@ -60,7 +62,7 @@ fn refine<'a, T>(
 }
 
 impl Options {
-    fn loss(&self) -> splitfit::Result<Loss> {
+    pub fn loss(&self) -> splitfit::Result<Loss> {
         Ok(match self.loss.as_str() {
             "squared" => Loss::Squared,
             "huber" => Loss::Huber { delta: self.parameter },
@@ -116,7 +118,7 @@ impl Options {
     }
 }
 
-fn slice<'a, T: numpy::Element>(array: &'a Option<PyReadonlyArray1<T>>) -> PyResult<Option<&'a [T]>> {
+pub fn slice<'a, T: numpy::Element>(array: &'a Option<PyReadonlyArray1<T>>) -> PyResult<Option<&'a [T]>> {
     Ok(array.as_ref().map(PyReadonlyArray1::as_slice).transpose()?)
 }
 
@@ -126,6 +128,30 @@ pub fn with_problem<T: Send>(
     data: &Data,
     options: &Options,
     work: impl FnOnce(&Solver, &Problem, &[&[f64]], &Settings) -> splitfit::Result<T> + Send,
+) -> PyResult<T> {
+    stated(py, (data, options), None, |solver, problem, responses, settings, _| {
+        work(solver, problem, responses, settings)
+    })
+}
+
+/// States the model, and hands it to `work` with the rows that are behind the link.
+pub fn with_shards<T: Send>(
+    py: Python,
+    model: &Data,
+    options: &Options,
+    Link { rows, ask }: &Link,
+    work: impl FnOnce(&mut Sharded) -> splitfit::Result<T> + Send,
+) -> PyResult<T> {
+    stated(py, (model, options), Some(ask), |solver, problem, _, settings, relay| {
+        work(&mut solver.sharded(problem, *rows, relay, settings)?)
+    })
+}
+
+fn stated<T: Send>(
+    py: Python,
+    (data, options): (&Data, &Options),
+    ask: Option<&Py<PyAny>>,
+    work: impl FnOnce(&Solver, &Problem, &[&[f64]], &Settings, Relay) -> splitfit::Result<T> + Send,
 ) -> PyResult<T> {
     let (a, f) = (
         data.a.as_ref().map(Array::matrix).transpose()?,
@@ -137,13 +163,13 @@ pub fn with_problem<T: Send>(
         (slice(&data.weights)?, slice(&data.positions)?, slice(&data.factors)?, slice(&data.groups)?);
     let offset = slice(&data.offset)?;
     let start = data.start.as_ref().map(|(x, intercept)| (x.as_array().to_vec(), *intercept));
-    runtime::run(py, &options.place, options.settings(data), |solver, settings| {
+    runtime::run(py, &options.place, options.settings(data), ask, |solver, settings, relay| {
         let b = responses.first().ok_or(Error::Empty("there is no response"))?;
         let mut problem = refine(options.problem(a, b, f, positions)?, weights, Problem::with_weights)?;
         problem = refine(problem, offset, Problem::with_offset)?;
         problem = refine(problem, factors, Problem::with_penalty_weights)?;
         problem = refine(problem, groups, Problem::with_groups)?;
         problem = refine(problem, start, |problem, (x, intercept)| problem.with_start(&x, intercept))?;
-        work(solver, &problem, &responses, settings)
+        work(solver, &problem, &responses, settings, relay)
     })
 }

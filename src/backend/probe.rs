@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::matrix::{Matrix, Scaled};
 use crate::watch::Watch;
 
-const COLUMNS: usize = 512;
+pub(super) const COLUMNS: usize = 512;
 /// The sparse matrix has this many entries in a row, and as many rows as the dense one.
 const SPARSE_ROW: usize = 32;
 

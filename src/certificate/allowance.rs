@@ -24,6 +24,12 @@ pub(crate) fn residual_rounding(objective: &Objective, row: usize, size: f64) ->
         .min(largest_in_row(objective, row))
 }
 
+/// The same or less, for a row whose terms are not known, from its response and the objective's `signal` and `variation`.
+#[inline(always)]
+pub(crate) fn plain_rounding(b: f64, signal: f64, variation: f64) -> f64 {
+    (ROUNDING * (b.abs() + signal)).min(HALF_THE_DIGITS * variation)
+}
+
 /// Whether a residual is 0 up to rounding: at the coefficients returned, or by far before they were rounded.
 pub(super) fn is_exact(objective: &Objective, row: usize, size: f64, returned: f64, unrounded: f64) -> bool {
     let rounding = residual_rounding(objective, row, size);

@@ -13,17 +13,19 @@ mod curvature;
 mod evaluation;
 mod gap;
 mod infeasible;
+mod minorant;
 mod prover;
 mod rescaling;
 mod steps;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use allowance::residual_rounding;
+pub(crate) use allowance::{plain_rounding, residual_rounding};
 pub(crate) use anchor::SAFE_EIGENVALUE;
 pub(crate) use evaluation::Evaluation;
 pub(crate) use gap::Certificate;
 pub(crate) use infeasible::proves_infeasible;
+pub(crate) use minorant::{Decrement, Doubt, Holding, MARGIN, Root, Sums, prove as prove_by_minorant};
 pub(crate) use prover::{Claim, Proof, Prover};
 pub(crate) use rescaling::applies as can_rescale;
 pub(crate) use steps::prove_steps;

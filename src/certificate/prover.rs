@@ -48,6 +48,11 @@ pub(crate) struct Proof {
 }
 
 impl Proof {
+    /// For an objective that is all rounding.
+    pub(crate) fn of_exact_fit(objective: f64) -> Self {
+        Proof::new(objective, objective, 0.0)
+    }
+
     /// A gap that is not between 0 and 1 proves nothing.
     pub(super) fn new(objective: f64, capped: f64, gap: f64) -> Self {
         let is_bound = objective.is_finite() && (0.0..=1.0).contains(&gap);

@@ -6,6 +6,7 @@ use super::workspace::Workspace;
 use crate::fit::{Fit, Status};
 use crate::matrix::vector::total;
 use crate::problem::{Loss, Objective, Penalty, Problem};
+use crate::settings::Settings;
 use crate::solver::{Run, Solution};
 
 /// The last solve for a problem, with whatever the steps around it add or overrule.
@@ -35,15 +36,15 @@ impl<'a> From<Solution<'a>> for Answer<'a> {
     }
 }
 
-fn explain(status: Status, gap: f64, run: &Run) -> Option<String> {
+pub(super) fn explain_status(status: Status, gap: f64, settings: &Settings) -> Option<String> {
     let cause = match status {
         Status::Optimal | Status::Infeasible => return None,
         Status::IterationLimit => {
-            format!("The limit of {} iterations was reached", run.settings.max_iterations)
+            format!("The limit of {} iterations was reached", settings.max_iterations)
         }
         Status::TimeLimit => "The time limit was reached".into(),
         Status::Cancelled => "The solve was cancelled".into(),
-        Status::Stalled if run.settings.polish => {
+        Status::Stalled if settings.polish => {
             "Progress stalled, which usually means that the data is too ill-conditioned for this tolerance"
                 .into()
         }
@@ -51,7 +52,7 @@ fn explain(status: Status, gap: f64, run: &Run) -> Option<String> {
     };
     Some(format!(
         "{cause}: this is the best point found, with a gap of {gap:.1e} against a tolerance of {:.0e}.",
-        run.settings.tolerance
+        settings.tolerance
     ))
 }
 
@@ -121,7 +122,7 @@ impl<'a> Answer<'a> {
             run.stop().unwrap_or(Status::Stalled)
         };
         let status = self.status.unwrap_or(certified);
-        notes.extend(explain(status, gap, run).filter(|_| diverging.is_empty()));
+        notes.extend(explain_status(status, gap, run.settings).filter(|_| diverging.is_empty()));
         notes.extend(
             solution.certificate.rounding_cost.filter(|_| status == Status::Optimal).map(explain_rounding),
         );

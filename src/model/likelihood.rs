@@ -12,7 +12,7 @@ use crate::solver::{Persistence, Request, Run, Solution, separating_columns};
 const LISTED: usize = 10;
 
 /// The two notes that [`Fit::diverging`](crate::Fit::diverging) promises.
-fn explain(problem: &Problem, columns: &[usize]) -> Vec<String> {
+pub(super) fn explain(problem: &Problem, columns: &[usize]) -> Vec<String> {
     let cause = match problem.loss {
         Loss::Logistic => "the classes are separable, in all rows or in some",
         _ => "the counts are all zero in some rows that the model can set apart",

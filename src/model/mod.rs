@@ -21,6 +21,7 @@ mod pursuit;
 mod quantiles;
 mod sandwich;
 mod scale;
+pub mod shards;
 mod solver;
 mod steps;
 mod together;

@@ -37,7 +37,7 @@ impl DeviceKind {
         self.repays_work(Planner::backend_cost(problem, shape, fits), shape, cores)
     }
 
-    fn repays_work(self, seconds: f64, shape: Shape, cores: usize) -> bool {
+    pub(super) fn repays_work(self, seconds: f64, shape: Shape, cores: usize) -> bool {
         let bytes = shape.entries as f64 * if shape.sparse { 16.0 } else { 4.0 };
         START_UP + bytes / self.link + seconds / self.speed < seconds / (cores as f64 / 2.0).powf(SCALING)
     }

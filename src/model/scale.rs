@@ -10,13 +10,13 @@ use crate::problem::{Loss, Problem, Scale};
 use crate::solver::{Planner, Request, Run, Solution, State, with_joint_scale};
 
 /// Φ⁻¹(0.75), the median of |r| for standard Gaussian noise.
-const GAUSSIAN_MAD: f64 = 0.674_489_750_196_081_7;
+pub(super) const GAUSSIAN_MAD: f64 = 0.674_489_750_196_081_7;
 /// Once the scale is this small beside the response, its limit of zero is tried.
-const VANISHING: f64 = 1e-9;
+pub(super) const VANISHING: f64 = 1e-9;
 /// However coarse the rounding of the residuals, the scale must settle to within this share of itself.
 const COARSEST: f64 = 1e-3;
 /// No residual reaches a δ or a k beyond these, and their squares are finite.
-const LARGEST_DELTA: f64 = 1e150;
+pub(super) const LARGEST_DELTA: f64 = 1e150;
 const LARGEST_K: f64 = 1e75;
 const STEPS: usize = 100;
 /// A step may go this factor beyond F itself at first, and the second at most, lest it jump far over the root.
@@ -52,18 +52,16 @@ fn median(residual: &[f64], problem: &Problem) -> f64 {
 }
 
 /// The σ that minimises the joint objective for fixed residuals: the largest root of Σ w·min(r², k²σ²) = W·σ².
-fn joint_scale(residual: &[f64], problem: &Problem, k: f64) -> f64 {
-    let (total, k_squared, mut variance) = (problem.total_weight(), k.min(LARGEST_K).powi(2), f64::INFINITY);
+///
+/// `squares` has each w and r², and W is `total`.
+pub(super) fn joint_scale_of(squares: impl Iterator<Item = (f64, f64)> + Clone, total: f64, k: f64) -> f64 {
+    let (k_squared, mut variance) = (k.min(LARGEST_K).powi(2), f64::INFINITY);
     // Newton's method in σ², from above, on a concave piecewise linear function. Each step passes at least one row.
     loop {
         let (mut inside, mut outside) = (0.0, 0.0);
-        for (i, r) in residual.iter().enumerate() {
-            let square = (r * r).min(1e290 / total.max(1.0));
-            if square <= k_squared * variance {
-                inside += problem.weight(i) * square
-            } else {
-                outside += problem.weight(i)
-            }
+        for (weight, square) in squares.clone() {
+            let square = square.min(1e290 / total.max(1.0));
+            if square <= k_squared * variance { inside += weight * square } else { outside += weight }
         }
         let next = inside / (total - k_squared * outside).max(f64::MIN_POSITIVE);
         if !next.lt(&variance) {
@@ -84,7 +82,7 @@ fn rounding_floor(solution: &Solution) -> f64 {
 
 /// Safeguarded secant steps towards the root of F(s) − s.
 #[derive(Default)]
-struct Root {
+pub(super) struct Root {
     /// The last (s, F(s) − s).
     last: Option<(f64, f64)>,
     /// The largest s known to lie below the root, and the smallest above.
@@ -96,11 +94,11 @@ struct Root {
 
 impl Root {
     /// Whether the last step was too small to move s.
-    fn is_stuck_at(&self, s: f64) -> bool {
+    pub(super) fn is_stuck_at(&self, s: f64) -> bool {
         self.last.is_some_and(|(last, _)| (last / s - 1.0).abs() <= 1e-14)
     }
 
-    fn next(&mut self, s: f64, image: f64, exact: bool) -> f64 {
+    pub(super) fn next(&mut self, s: f64, image: f64, exact: bool) -> f64 {
         let excess = image - s;
         if exact {
             *(if excess > 0.0 { &mut self.below } else { &mut self.above }) = Some(s);
@@ -131,7 +129,10 @@ impl<'a> Search<'_, 'a> {
     /// F: the scale of some residuals.
     fn image(&self, residual: &[f64]) -> f64 {
         match self.kind {
-            Scale::Joint => joint_scale(residual, self.problem, self.k),
+            Scale::Joint => {
+                let squares = residual.iter().enumerate().map(|(i, r)| (self.problem.weight(i), r * r));
+                joint_scale_of(squares, self.problem.total_weight(), self.k)
+            }
             Scale::Mad => median(residual, self.problem) / GAUSSIAN_MAD,
         }
     }
@@ -310,4 +311,4 @@ pub(super) async fn estimate<'a>(
     unreachable!("the search ends within its steps")
 }
 
-const ZERO_SCALE: &str = "The scale is zero: most rows lie exactly on the fit.";
+pub(super) const ZERO_SCALE: &str = "The scale is zero: most rows lie exactly on the fit.";

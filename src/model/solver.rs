@@ -10,7 +10,7 @@ use super::steps;
 use crate::backend::Backend;
 use crate::backend::cpu::Cpu;
 #[cfg(feature = "gpu")]
-use crate::backend::gpu::{Gpu, adapters};
+use crate::backend::gpu::{Gpu, Team, adapters};
 use crate::error::Result;
 use crate::fit::Fit;
 use crate::problem::Problem;
@@ -63,6 +63,19 @@ impl Solver {
     #[cfg(feature = "gpu")]
     pub fn gpu(device: &wgpu::Device) -> Result<Self> {
         Ok(Self::on(Gpu::new(device)?))
+    }
+
+    /// As [`gpu`](Self::gpu), on several devices, which may have different drivers.
+    ///
+    /// Each holds a share of the rows, sized to its memory and its speed. The first also does the x-update.
+    #[cfg(feature = "gpu")]
+    pub fn gpus<'d>(devices: impl IntoIterator<Item = &'d wgpu::Device>) -> Result<Self> {
+        let mut gpus = devices.into_iter().map(Gpu::new).collect::<Result<Vec<_>>>()?;
+        match gpus.len() {
+            0 => Err(crate::Error::Empty("no device was given")),
+            1 => Ok(Self::on(gpus.remove(0))),
+            _ => Ok(Self::on(Team::new(gpus))),
+        }
     }
 
     /// Solves on a hardware GPU if there is one and it should be quicker, and on the CPU otherwise.
@@ -134,9 +147,12 @@ impl Solver {
     }
 
     fn backend_for(&self, problem: &Problem, fits: usize) -> Arc<dyn Backend> {
-        let suits = |kind: DeviceKind| {
-            self.choice != Choice::Auto || kind.repays(problem, fits, rayon::current_num_threads())
-        };
+        self.backend_that(|kind| kind.repays(problem, fits, rayon::current_num_threads()))
+    }
+
+    /// Under `auto`, a GPU only if its kind `repays`.
+    pub(super) fn backend_that(&self, repays: impl Fn(DeviceKind) -> bool) -> Arc<dyn Backend> {
+        let suits = |kind: DeviceKind| self.choice != Choice::Auto || repays(kind);
         // No device is looked for unless the best kind would do.
         let place =
             suits(DeviceKind::DISCRETE).then(|| self.backend.get_or_init(hardware).as_ref()).flatten();

@@ -12,7 +12,7 @@ use crate::matrix::Pick;
 /// A mean beyond this power of e is cut off while iterating. Its square overflows, so nothing is proved from it.
 const LARGEST_EXPONENT: f64 = 400.0;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) enum Likelihood {
     Logistic,
     Poisson,

@@ -20,7 +20,7 @@ pub(crate) use likelihood::{Likelihood, Outcomes, Smooth};
 pub use loss::{Loss, Scale};
 pub(crate) use matrices::{ExactOperator, Matrices};
 pub(crate) use objective::{CoefficientPenalty, Fidelity, Objective};
-use survey::Survey;
+pub(crate) use survey::Survey;
 pub(crate) use term::{Scalars, Term, clamp};
 
 use crate::error::{Error, Result, require, require_finite, require_length, require_nonnegative};
@@ -276,6 +276,8 @@ impl<'a> Problem<'a> {
             survey,
             b: b.into(),
             weights: None,
+            offset: None,
+            start: None,
             intercept: false,
             penalty_scale,
             ..self.clone()
@@ -308,6 +310,16 @@ impl<'a> Problem<'a> {
     /// Whether the penalty ties the coefficients of features to one another.
     pub(crate) fn couples_features(&self) -> bool {
         self.groups.is_some() || matches!(self.penalty, Penalty::Operator(_) | Penalty::Fused { .. })
+    }
+
+    /// With the penalties of a problem that has the same columns.
+    pub(crate) fn with_penalties_of(&self, other: &Self) -> Self {
+        Problem { penalty: other.penalty.clone(), lambda: other.lambda, ridge: other.ridge, ..self.clone() }
+    }
+
+    /// Whether any coefficients at all are allowed.
+    pub(crate) fn is_unconstrained(&self) -> bool {
+        !self.nonnegative && self.factors.is_none()
     }
 
     pub(crate) fn at_lambda(&self, lambda: f64) -> Self {

@@ -19,7 +19,7 @@ pub(crate) struct Survey {
 }
 
 impl Survey {
-    pub(super) fn new(a: &Matrix, weights: Option<&[f64]>) -> Result<Self> {
+    pub fn new(a: &Matrix, weights: Option<&[f64]>) -> Result<Self> {
         let heavier =
             |i: &usize, j: &usize| weights.map_or(j.cmp(i), |w| w[*i].total_cmp(&w[*j]).then(j.cmp(i)));
         let heaviest = (0..weights.map_or(1, <[f64]>::len)).max_by(heavier).unwrap_or(0);

@@ -7,7 +7,7 @@ use crate::matrix::vector::total;
 ///
 /// Its conjugate is γ·y²/2 on [lo, hi], so its slope is t/γ clamped to that interval. With γ = 0 it
 /// has a kink at 0, and an infinite bound makes it a constraint on the sign of t.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Term {
     pub lo: f64,
     pub hi: f64,

@@ -4,9 +4,10 @@ use std::ops::{Index, IndexMut};
 use std::sync::Arc;
 
 use super::scaling::{Scaling, scale_of, unit_rows};
+use super::state::State;
 use crate::error::{Error, Result};
 use crate::linear::Part;
-use crate::matrix::vector::{largest, magnitude, reciprocal, scaled, total, typical, zip};
+use crate::matrix::vector::{dot, largest, magnitude, reciprocal, scaled, total, typical, zip};
 use crate::matrix::{Compressed, Double, Operator, Pick, Scaled};
 use crate::problem::{CoefficientPenalty, Fidelity, Function, Graph, Objective, Outcomes, Scalars, Term};
 
@@ -290,6 +291,12 @@ impl<'a> Form<'a> {
     pub fn is_small(&self) -> bool {
         let (m, n) = (self.rows() as f64, self.columns() as f64);
         m * n * m.min(n) + 50.0 * (m + n) <= 5e6
+    }
+
+    /// The penalties and the ridge at a state.
+    pub fn penalty_value(&self, State { point, t, .. }: &State) -> f64 {
+        let ridge = 0.5 * dot(&zip(&self.ridge, &point.x, |ridge, x| ridge * x), &point.x);
+        self.penalties().map(|(role, block)| block.function.value(&t[role])).sum::<f64>() + ridge
     }
 
     /// For each column, whether the coefficient block leaves it alone.

@@ -232,3 +232,34 @@ fn limits_and_cancellation_return_the_best_point_with_its_gap() {
         }
     }
 }
+
+#[cfg(feature = "gpu")]
+#[test]
+fn several_devices_give_the_answer_of_one() {
+    if crate::support::gpu().is_none() {
+        return;
+    }
+    // Two devices of one adapter, and then every adapter that there is.
+    for adapters in [splitfit::Adapter::find_each(&["", ""]).unwrap(), splitfit::adapters()] {
+        let devices: Vec<_> = adapters.iter().map(|adapter| adapter.open().unwrap()).collect();
+        let team = Solver::gpus(devices.iter().map(|(device, _queue)| device)).unwrap();
+        let large = Case { loss: Loss::Huber { delta: 1.0 }, ..Case::gaussian(5000, 40, 1) };
+        for (case, x_update) in splittings()
+            .into_iter()
+            .chain([large])
+            .zip([XUpdate::Factor, XUpdate::ConjugateGradients].into_iter().cycle())
+        {
+            let alone = settings(|settings| {
+                (settings.polish, settings.tolerance, settings.x_update) = (false, 1e-4, x_update)
+            });
+            let (rough, fit) =
+                (team.solve(&case.problem(), &alone).unwrap(), optimal(&team, &case.problem()));
+            assert!(
+                rough.status == Status::Optimal && rough.work.device_iterations == rough.iterations as u64
+            );
+            assert_eq!(fit.device.unwrap().split(" + ").count(), adapters.len());
+            assert_close(&[fit.objective], &[optimal(&Solver::cpu(), &case.problem()).objective], 2e-8);
+        }
+    }
+    assert!(Solver::gpus([]).is_err());
+}

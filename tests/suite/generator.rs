@@ -384,8 +384,15 @@ pub fn likelihood(seed: u64) -> Sample {
         !matches!(sample.case.penalty, Penalty::Pursuit(_))
             && !matches!(sample.case.loss, Loss::ScaledHuber { .. })
     };
-    let Sample { case, path, tame_response, description } =
-        std::iter::repeat_with(|| generate(random.0.u64(..1 << 32))).find(is_usable).unwrap();
+    let sample = std::iter::repeat_with(|| generate(random.0.u64(..1 << 32))).find(is_usable).unwrap();
+    with_outcomes(random, seed, sample)
+}
+
+fn with_outcomes(
+    random: &mut Random,
+    seed: u64,
+    Sample { case, path, tame_response, description }: Sample,
+) -> Sample {
     let (m, b) = (case.b.len(), DVector::from_vec(tame_response));
     let b = b.add_scalar(-b.mean());
     let size = Some(b.abs().mean()).filter(|&size| size > 0.0).unwrap_or(1.0);
@@ -419,4 +426,22 @@ pub fn likelihood(seed: u64) -> Sample {
         path,
         description,
     }
+}
+
+/// A regression of any loss with thousands of rows.
+pub fn tall(seed: u64) -> (Case, String) {
+    let random = &mut Random::new(seed);
+    let shape = (random.decades(3.3, 4.0) as usize, random.0.usize(1..14));
+    let (mut case, kind) = regression(random, shape, false);
+    let tame_response = case.b.clone();
+    if matches!(case.loss, Loss::Huber { .. }) && random.chance(0.4) {
+        case.loss = Loss::ScaledHuber { scale: [Scale::Mad, Scale::Joint][random.0.usize(..2)], k: 1.35 };
+    } else if random.chance(0.25) {
+        let sample =
+            with_outcomes(random, seed, Sample { case, path: None, tame_response, description: kind });
+        return (sample.case, sample.description);
+    }
+    let spoilt = spoil(random, &mut case);
+    let description = format!("seed {seed}: {:?} on {kind}, {spoilt}", case.loss);
+    (case, description)
 }

@@ -19,6 +19,7 @@ mod models;
 mod paths;
 mod properties;
 mod reference;
+mod shards;
 mod support;
 #[path = "../../src/bin/splitfit/synthetic.rs"]
 mod synthetic;

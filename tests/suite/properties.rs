@@ -83,7 +83,7 @@ pub fn false_claim(case: &Case, fit: &Fit, objective: f64, witnesses: &[Witness]
 }
 
 /// The problem that a fit claims to solve, and the objective that it claims for that; or what is wrong with its scale.
-fn at_fixed_parameters(case: &Case, fit: &Fit) -> Result<(Case, f64), String> {
+pub fn at_fixed_parameters(case: &Case, fit: &Fit) -> Result<(Case, f64), String> {
     let mut fixed = Case { lambda: fit.lambda.unwrap_or(case.lambda), ..case.clone() };
     let (Loss::ScaledHuber { scale: kind, k }, Some(scale)) = (case.loss, fit.scale) else {
         return Ok((fixed, fit.objective));

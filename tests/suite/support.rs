@@ -141,7 +141,15 @@ impl Case {
     }
 
     pub fn problem(&self) -> Problem<'_> {
-        let (a, b, lambda) = (stored(&self.a, self.storage), &self.b, self.lambda);
+        let problem = self.problem_on(stored(&self.a, self.storage), &self.b);
+        let problem =
+            self.offset.iter().fold(problem, |problem, offset| problem.with_offset(offset).unwrap());
+        self.weights.iter().fold(problem, |problem, weights| problem.with_weights(weights).unwrap())
+    }
+
+    /// The loss, the penalties and the intercept, on other rows.
+    pub fn problem_on<'p>(&'p self, a: Matrix<'p>, b: &'p [f64]) -> Problem<'p> {
+        let lambda = self.lambda;
         let problem = match &self.penalty {
             Penalty::None => Problem::least_squares(a, b),
             Penalty::Lasso => Problem::lasso(a, b, lambda),
@@ -156,11 +164,7 @@ impl Case {
             }
         };
         let problem = problem.unwrap().with_loss(self.loss).unwrap().with_ridge(self.ridge).unwrap();
-        let problem =
-            problem.with_intercept(self.intercept).unwrap().with_nonnegative(self.nonnegative).unwrap();
-        let problem =
-            self.offset.iter().fold(problem, |problem, offset| problem.with_offset(offset).unwrap());
-        self.weights.iter().fold(problem, |problem, weights| problem.with_weights(weights).unwrap())
+        problem.with_intercept(self.intercept).unwrap().with_nonnegative(self.nonnegative).unwrap()
     }
 
     pub fn is_likelihood(&self) -> bool {

@@ -59,6 +59,23 @@ impl Adapter {
         )))
     }
 
+    /// One for each name, as [`find`](Self::find) gives it. A name that is repeated moves on to the next adapter that matches
+    /// it under the same API, and starts over when there is none.
+    pub fn find_each(names: &[impl AsRef<str>]) -> Result<Vec<Adapter>> {
+        let (all, names) =
+            (adapters(), Vec::from_iter(names.iter().map(|name| name.as_ref().to_lowercase())));
+        let find = |(k, name): (usize, &String)| {
+            let matches = || all.iter().filter(|adapter| adapter.to_string().to_lowercase().contains(name));
+            let Some(first) = matches().next() else { return Self::find(Some(name)) };
+            let alike = matches().filter(|other| {
+                (other.info.backend, other.is_software()) == (first.info.backend, first.is_software())
+            });
+            let earlier = names[..k].iter().filter(|other| *other == name).count();
+            Ok(alike.cycle().nth(earlier).unwrap_or(first).clone())
+        };
+        names.iter().enumerate().map(find).collect()
+    }
+
     /// Whether shaders run on the CPU. Such an adapter is right, but slower than the CPU backend.
     pub fn is_software(&self) -> bool {
         self.info.device_type == DeviceType::Cpu

@@ -70,7 +70,8 @@ impl<'a> Buffers<'a> {
         let cuts: Vec<_> = layout
             .blocks
             .iter()
-            .map(|(matrix, rule)| cut_block(matrix, rule, plan))
+            .enumerate()
+            .map(|(block, (matrix, rule))| cut_block(matrix, plan.seat.rows(block, matrix), rule, plan))
             .collect::<Result<_>>()?;
         let tallest = cuts.iter().flatten().map(Range::len).max().unwrap_or(0);
         let mut shared = None;

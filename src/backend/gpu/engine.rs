@@ -91,11 +91,11 @@ impl<'a> GpuEngine<'a> {
     }
 
     /// Writes a vector that holds one lane, to be repeated, or all of them. An empty one is zero.
-    fn write_vector(link: &mut Link, plan: &Plan, vector: &Vector, values: &[f32]) -> Result<()> {
+    pub fn write_vector(link: &mut Link, plan: &Plan, vector: &Vector, values: &[f32]) -> Result<()> {
         if values.iter().all(|&value| value == 0.0) {
             return vector.iter().try_for_each(|buffer| link.clear(buffer, None));
         }
-        let columns = plan.segments[plan.segments.len() - 1].end;
+        let columns = plan.columns();
         plan.segments.iter().zip(vector).try_for_each(|(segment, buffer)| {
             let (mut padded, strides) = (vec![0.0; plan.lanes * 4 * width(segment)], plan.strides(segment));
             for (lane, values) in values.chunks(columns).cycle().take(plan.lanes).enumerate() {
@@ -104,6 +104,40 @@ impl<'a> GpuEngine<'a> {
             }
             link.write(buffer, 0, &padded)
         })
+    }
+
+    /// Every lane of a vector, one after another.
+    pub async fn read_vector(&mut self, vector: Vector) -> Result<Vec<f32>> {
+        let mut lanes = vec![Vec::new(); self.plan.lanes];
+        for (segment, buffer) in self.plan.segments.iter().zip(&vector) {
+            let (padded, strides) =
+                (self.link.read(buffer, lanes.len() * 4 * width(segment)).await?, self.plan.strides(segment));
+            for (lane, values) in lanes.iter_mut().enumerate() {
+                values.extend(padded[lane * strides.1..].iter().step_by(strides.0).take(segment.len()));
+            }
+        }
+        Ok(lanes.concat())
+    }
+
+    /// The y of the rows that it holds of a block.
+    pub fn multipliers(&mut self, block: usize) -> Result<Vec<f32>> {
+        let mut y = Vec::new();
+        self.buffers.rows[block]
+            .iter()
+            .try_for_each(|tile| block_on(tile.multipliers(&mut y, &mut self.link)))?;
+        Ok(y)
+    }
+
+    /// Gives those rows their terms for a new centre.
+    pub fn centre_rows(&mut self, centre: &Centre) -> Result<()> {
+        let (link, buffers) = (&mut self.link, &mut self.buffers);
+        buffers.rows.iter_mut().flatten().try_for_each(|tile| tile.clear_states(link))?;
+        for (tiles, terms) in buffers.rows.iter_mut().zip(&centre.terms) {
+            for tile in tiles.iter_mut().filter(|tile| !tile.family) {
+                tile.set_terms(bytemuck::cast_slice(terms), link)?;
+            }
+        }
+        centre.family.clone().map_or(Ok(()), |family| self.set_family(family))
     }
 
     fn set_family(&mut self, Family { rows, members }: Family) -> Result<()> {
@@ -117,7 +151,7 @@ impl<'a> GpuEngine<'a> {
         Ok(())
     }
 
-    async fn perform(&mut self, op: &Op) -> Result<()> {
+    pub async fn perform(&mut self, op: &Op) -> Result<()> {
         let (link, buffers) = (&mut self.link, &mut self.buffers);
         match *op {
             Op::Run(ref dispatch) => link.dispatch(dispatch),
@@ -128,11 +162,13 @@ impl<'a> GpuEngine<'a> {
             }
             Op::LoadRows([block, tile]) => buffers.rows[block][tile].load(link),
             Op::StoreRows([block, tile]) => buffers.rows[block][tile].store(link).await,
+            // These are for the team.
+            Op::Share { .. } | Op::Collect { .. } => Ok(()),
         }
     }
 
-    async fn batch(&mut self, controls: Controls, iterations: usize) -> Result<Residuals> {
-        let ([data, second, third], program) = (controls.rho, self.program.clone());
+    pub fn set_controls(&mut self, controls: Controls) -> Result<()> {
+        let [data, second, third] = controls.rho;
         self.link.set_controls([
             data,
             second,
@@ -142,7 +178,12 @@ impl<'a> GpuEngine<'a> {
             controls.cg_tolerance,
             controls.gradient_step.into(),
             0.0,
-        ])?;
+        ])
+    }
+
+    async fn batch(&mut self, controls: Controls, iterations: usize) -> Result<Residuals> {
+        self.set_controls(controls)?;
+        let program = self.program.clone();
         // After a stop, an iteration is left unfinished. Its point is as good a guess as any, and is never iterated from.
         let ops: Vec<&Op> = program.iteration(controls.cg_steps).collect();
         for op in ops.iter().cycle().take(iterations * ops.len()) {
@@ -151,6 +192,11 @@ impl<'a> GpuEngine<'a> {
             }
             self.perform(op).await?;
         }
+        self.report(iterations).await
+    }
+
+    /// Ends a batch of so many iterations.
+    pub async fn report(&mut self, iterations: usize) -> Result<Residuals> {
         let words = self.link.read_through(&self.staging, &self.buffers.status, STATUS_WORDS).await?;
         self.link.clear(&self.buffers.status, Some(size_of_val(&self.status.residuals)))?;
         let before =
@@ -208,13 +254,7 @@ impl Engine for GpuEngine<'_> {
         Self::write_vector(link, &self.plan, &buffers.linear, &centre.linear)?;
         Self::write_vector(link, &self.plan, &buffers.diagonal, &centre.diagonal)?;
         Self::write_vector(link, &self.plan, &buffers.x, &centre.start)?;
-        buffers.rows.iter_mut().flatten().try_for_each(|tile| tile.clear_states(link))?;
-        for (tiles, terms) in buffers.rows.iter_mut().zip(&centre.terms) {
-            for tile in tiles.iter_mut().filter(|tile| !tile.family) {
-                tile.set_terms(bytemuck::cast_slice(terms), link)?;
-            }
-        }
-        centre.family.map_or(Ok(()), |family| self.set_family(family))
+        self.centre_rows(&centre)
     }
 
     fn iterate(&mut self, controls: Controls, iterations: usize) -> BoxFuture<'_, Result<Residuals>> {
@@ -222,20 +262,10 @@ impl Engine for GpuEngine<'_> {
     }
 
     fn step(&mut self, skipped: usize) -> Result<Step> {
-        let (link, lanes) = (&mut self.link, self.plan.lanes);
-        let mut x = vec![Vec::new(); lanes];
-        for (segment, buffer) in self.plan.segments.iter().zip(&self.buffers.x) {
-            let padded = block_on(link.read(buffer, lanes * 4 * width(segment)))?;
-            let strides = self.plan.strides(segment);
-            for (lane, x) in x.iter_mut().enumerate() {
-                x.extend(padded[lane * strides.1..].iter().step_by(strides.0).take(segment.len()));
-            }
-        }
-        let mut y = vec![Vec::new(); self.buffers.rows.len()];
-        for (y, tiles) in y.iter_mut().zip(&self.buffers.rows).skip(skipped) {
-            tiles.iter().try_for_each(|tile| block_on(tile.multipliers(y, link)))?;
-        }
-        Ok(Step { x: x.concat(), y })
+        let x = block_on(self.read_vector(self.buffers.x.clone()))?;
+        let y = (0..self.buffers.rows.len())
+            .map(|block| if block < skipped { Ok(Vec::new()) } else { self.multipliers(block) });
+        Ok(Step { x, y: y.collect::<Result<_>>()? })
     }
 
     fn take_work(&mut self) -> Work {

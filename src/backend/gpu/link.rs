@@ -202,7 +202,8 @@ impl Link {
         self.drained().await.map(|()| self.watch.look().is_ok())
     }
 
-    fn flush(&mut self) -> Result<()> {
+    /// Submits what has been dispatched.
+    pub fn flush(&mut self) -> Result<()> {
         if self.pending.is_empty() { Ok(()) } else { self.submit(|_| ()).map(drop) }
     }
 

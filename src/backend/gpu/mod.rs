@@ -14,7 +14,9 @@ mod rates;
 mod ring;
 mod rows;
 mod shader;
+mod shares;
 mod sparse;
+mod team;
 #[cfg(test)]
 pub(crate) mod tests;
 mod tiles;
@@ -32,7 +34,8 @@ use engine::GpuEngine;
 use gram::Resident;
 use link::Link;
 use memory::Memory;
-use plan::{GROUP, Plan};
+use plan::{GROUP, Plan, Seat};
+pub(crate) use team::Team;
 use tiles::{Tiled, cut_block};
 
 use super::cpu::streamed_gram;
@@ -95,17 +98,22 @@ impl Gpu {
         Limits { memory: Some(memory), ..limits }
     }
 
-    fn plan(&self, layout: &Layout) -> Result<(Plan, Link)> {
-        let plan = Plan::new(layout, &self.context.device.limits())?;
+    fn plan(&self, layout: &Layout, seat: &Seat) -> Result<(Plan, Link)> {
+        let plan = Plan::new(layout, seat.clone(), &self.context.device.limits())?;
         let link = Link::new(self.context.clone(), plan.limit, &layout.watch)?;
         Ok((plan, link))
     }
 
     /// Streams what exceeds the budget. If an allocation fails even so, plans again for less than had been granted.
-    async fn build_async<'a>(&self, mut layout: Layout<'a>, with_gram: bool) -> Result<GpuEngine<'a>> {
+    async fn build_async<'a>(
+        &self,
+        mut layout: Layout<'a>,
+        seat: Seat,
+        with_gram: bool,
+    ) -> Result<GpuEngine<'a>> {
         layout.limits = self.with_budget(layout.limits);
         loop {
-            let (plan, link) = self.plan(&layout)?;
+            let (plan, link) = self.plan(&layout, &seat)?;
             let tried = plan.limit;
             match GpuEngine::new(&layout, with_gram, plan, link).await {
                 Err((error, granted)) if error == fault(OUT_OF_MEMORY) => {
@@ -120,10 +128,9 @@ impl Gpu {
     }
 
     fn build<'a>(&self, layout: Layout<'a>) -> Result<GpuEngine<'a>> {
-        block_on(self.build_async(layout, false))
+        block_on(self.build_async(layout, Seat::Alone, false))
     }
 
-    /// Passes the matrix through one buffer.
     async fn streamed_gram(
         &self,
         matrix: &Scaled<'_>,
@@ -131,6 +138,21 @@ impl Gpu {
         watch: &Watch,
         work: &mut Work,
     ) -> Result<Mat<f64>> {
+        let Some((gram, own)) = self.device_gram(matrix, Seat::Alone, limits, watch).await? else {
+            return Ok(streamed_gram(matrix, watch));
+        };
+        *work += own;
+        Ok(gram)
+    }
+
+    /// Passes the seat's rows through one buffer, if the kernel suits them.
+    async fn device_gram(
+        &self,
+        matrix: &Scaled<'_>,
+        seat: Seat,
+        limits: Limits,
+        watch: &Watch,
+    ) -> Result<Option<(Mat<f64>, Work)>> {
         let (blocks, limits) = (vec![(matrix.clone(), Rule::Clamp)], self.with_budget(limits));
         let layout = Layout {
             blocks,
@@ -142,17 +164,16 @@ impl Gpu {
             limits,
             watch: watch.clone(),
         };
-        let (mut plan, mut link) = self.plan(&layout)?;
+        let (mut plan, mut link) = self.plan(&layout, &seat)?;
         if !gram::suits(&plan) {
-            return Ok(streamed_gram(matrix, watch));
+            return Ok(None);
         }
         plan.room = 0;
-        let cuts = cut_block(matrix, &Rule::Clamp, &plan)?;
+        let cuts = cut_block(matrix, seat.rows(0, matrix), &Rule::Clamp, &plan)?;
         let tiled = Tiled::new(Some(matrix.clone()), &cuts, &mut plan, &mut link).await?;
         let slot = link.storage(tiled.slot_bytes())?;
-        let gram = gram::gram(&tiled, Resident::Empty, &slot, &plan, &mut link).await;
-        *work += link.work;
-        gram
+        let gram = gram::gram(&tiled, Resident::Empty, &slot, &plan, &mut link).await?;
+        Ok(Some((gram, link.work)))
     }
 }
 
@@ -166,7 +187,7 @@ impl Backend for Gpu {
         layout: Layout<'a>,
         with_gram: bool,
     ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
-        async move { Ok(Box::new(self.build_async(layout, with_gram).await?) as Box<dyn Engine>) }.boxed()
+        async move { Ok(Box::new(self.build_async(layout, Seat::Alone, with_gram).await?) as Box<dyn Engine>) }.boxed()
     }
 
     fn gram(&self, matrix: &Scaled, limits: Limits, watch: &Watch, work: &mut Work) -> Result<Mat<f64>> {

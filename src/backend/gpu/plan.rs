@@ -26,8 +26,27 @@ const STREAMING_BUFFERS: usize = 4;
 /// x, the gradient, the linear term, the diagonal, and three for conjugate gradients.
 const COLUMN_VECTORS: usize = 7;
 
+/// An engine's place in a [team](super::team), with its share of the first block's rows.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Seat {
+    Alone,
+    Lead(Range<usize>),
+    Helper(Range<usize>),
+}
+
+impl Seat {
+    /// The rows that it holds of a block.
+    pub fn rows(&self, block: usize, matrix: &Scaled) -> Range<usize> {
+        match self {
+            Seat::Lead(rows) | Seat::Helper(rows) if block == 0 => rows.clone(),
+            _ => 0..matrix.rows(),
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(super) struct Plan {
+    pub seat: Seat,
     /// The largest buffer, in bytes.
     pub limit: usize,
     /// Bytes left for tiles and their rows to stay on the device.
@@ -86,8 +105,19 @@ fn matrix_bytes(matrix: &Scaled) -> usize {
     if matrix.is_sparse() { 18 * matrix.operator.entries() + 24 * (m + n) } else { 16 * m * width(&(0..n)) }
 }
 
+fn held_bytes(matrix: &Scaled, rows: &Range<usize>) -> usize {
+    match (rows.len() == matrix.rows(), matrix.is_sparse()) {
+        (true, _) => matrix_bytes(matrix),
+        (_, true) => {
+            18 * matrix.row_lengths()[rows.clone()].iter().sum::<usize>()
+                + 24 * (rows.len() + matrix.columns())
+        }
+        (_, false) => matrix_bytes(matrix) / matrix.rows() * rows.len(),
+    }
+}
+
 impl Plan {
-    pub fn new(layout: &Layout, device: &wgpu::Limits) -> Result<Self> {
+    pub fn new(layout: &Layout, seat: Seat, device: &wgpu::Limits) -> Result<Self> {
         let Limits { buffer, memory } = layout.limits;
         let (n, lanes) = (layout.columns, layout.lanes);
         let bounds =
@@ -110,7 +140,8 @@ impl Plan {
 
         let blocks = layout.blocks.iter().enumerate().map(|(block, (matrix, _))| {
             let [terms, states] = row_bytes(lanes, layout.family && block == 0);
-            matrix_bytes(matrix) + (terms + states + 4 * lanes) * matrix.rows()
+            let rows = seat.rows(block, matrix);
+            held_bytes(matrix, &rows) + (terms + states + 4 * lanes) * rows.len()
         });
         let squares = usize::from(!layout.iterative) * n * vector / lanes
             + layout.quadratic.as_ref().map_or(0, matrix_bytes);
@@ -129,6 +160,7 @@ impl Plan {
         limit = limit / 16 * 16;
         let segments = ranges(n, (limit / (16 * ROWS_IN_A_BUFFER * lanes)).max(1) * 4).collect();
         Ok(Plan {
+            seat,
             limit,
             room,
             lanes,
@@ -137,6 +169,10 @@ impl Plan {
             residual_slots: groups(limit),
             max_side,
         })
+    }
+
+    pub fn columns(&self) -> usize {
+        self.segments[self.segments.len() - 1].end
     }
 
     /// In a segment of a vector, the distance from one column to the next, and from one lane to the next.

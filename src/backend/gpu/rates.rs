@@ -1,6 +1,7 @@
 //! How fast the GPU's kernels read a matrix.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use super::Gpu;
 use super::engine::GpuEngine;
@@ -10,10 +11,10 @@ use super::plan::MAX_GROUPS;
 use super::program::Op;
 use super::ring::{self, CHUNK};
 use super::shader::Shader;
-use crate::backend::probe::{REPEATS, Rate, layout, rate};
+use crate::backend::probe::{COLUMNS, REPEATS, Rate, layout, rate};
 use crate::backend::{Engine, Norm, Rule};
 use crate::error::Result;
-use crate::matrix::Scaled;
+use crate::matrix::{Matrix, Scaled};
 
 fn time(engine: &mut GpuEngine, name: &'static str, bytes: usize, dispatches: &[Dispatch]) -> Result<Rate> {
     rate(name, REPEATS * bytes, || {
@@ -51,6 +52,23 @@ fn upload_rates(engine: &mut GpuEngine, dense: &Scaled, bytes: usize) -> Result<
         engine.link.drain()
     })?;
     Ok([packing, upload])
+}
+
+/// The bytes a second of a device's sweep, to the nearest power of 2 so that noise seldom changes it. It takes a few
+/// tenths of a second.
+pub(super) fn speed(gpu: &Gpu) -> Result<f64> {
+    // A card's cache would hold a small matrix, and a software adapter would take long over a large one.
+    let rows = if gpu.memory.kind == wgpu::DeviceType::Cpu { 512 } else { 1 << 16 };
+    let matrix = Scaled::plain(Matrix::row_major(rows, COLUMNS, vec![0.0f32; rows * COLUMNS])?);
+    let (mut engine, mut least) = (gpu.build(layout(&matrix, Rule::Clamp))?, f64::INFINITY);
+    let program = engine.program.clone();
+    for _ in 0..4 {
+        let start = Instant::now();
+        program.row_pass.iter().try_for_each(|op| pollster::block_on(engine.perform(op)))?;
+        engine.link.drain()?;
+        least = least.min(start.elapsed().as_secs_f64());
+    }
+    Ok(((4 * rows * COLUMNS) as f64 / least.max(1e-6)).log2().round().exp2())
 }
 
 pub(super) fn kernel_rates(gpu: &Gpu, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>> {

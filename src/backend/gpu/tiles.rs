@@ -42,9 +42,14 @@ fn dense_tile_rows(plan: &Plan) -> usize {
     plan.limit / (16 * width(&plan.segments[0]))
 }
 
-/// The tiles of a block: as large as a buffer allows, and never cutting a norm.
-pub(super) fn cut_block(matrix: &Scaled, rule: &Rule, plan: &Plan) -> Result<Vec<Range<usize>>> {
-    let (m, mut most) = (matrix.rows(), plan.limit / (16 * plan.lanes));
+/// The tiles of some rows of a block: as large as a buffer allows, and never cutting a norm.
+pub(super) fn cut_block(
+    matrix: &Scaled,
+    rows: Range<usize>,
+    rule: &Rule,
+    plan: &Plan,
+) -> Result<Vec<Range<usize>>> {
+    let (m, mut most) = (rows.end, plan.limit / (16 * plan.lanes));
     let mut words = Vec::new();
     if matrix.is_sparse() {
         let cost = |length: &usize| sparse::row_words(*length.min(&plan.segments[0].len()));
@@ -54,7 +59,7 @@ pub(super) fn cut_block(matrix: &Scaled, rule: &Rule, plan: &Plan) -> Result<Vec
         most = most.min(dense_tile_rows(plan));
     }
     let capacity = plan.limit / 4 - sparse::fixed_words(plan.segments[0].len());
-    let (mut tiles, mut start) = (Vec::new(), 0);
+    let (mut tiles, mut start) = (Vec::new(), rows.start);
     while start < m {
         let mut end = m.min(start + most);
         if matrix.is_sparse() {
@@ -82,9 +87,9 @@ pub(super) fn cut_block(matrix: &Scaled, rule: &Rule, plan: &Plan) -> Result<Vec
 ///
 /// `None` stands for the dense inverse, which comes later.
 pub(super) fn cut_square(matrix: Option<&Scaled>, plan: &Plan) -> Result<Vec<Range<usize>>> {
-    let (n, segment) = (plan.segments[plan.segments.len() - 1].end, plan.segments[0].len());
+    let (n, segment) = (plan.columns(), plan.segments[0].len());
     let tiles = match matrix {
-        Some(matrix) => cut_block(matrix, &Rule::Clamp, plan)?,
+        Some(matrix) => cut_block(matrix, 0..matrix.rows(), &Rule::Clamp, plan)?,
         None => ranges(n, dense_tile_rows(plan)).collect(),
     };
     let mut cuts: Vec<usize> = tiles.iter().map(|tile| tile.end).chain((0..n).step_by(segment)).collect();

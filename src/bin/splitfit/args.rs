@@ -454,9 +454,10 @@ pub struct Place {
     /// Where to iterate: auto never picks a software adapter; gpu accepts one, and never falls back [default: auto]
     #[arg(long)]
     pub backend: Option<BackendName>,
-    /// Part of an adapter's name, as `devices` lists it; alone, it implies --backend gpu
+    /// Part of an adapter's name, as `devices` lists it; alone, it implies --backend gpu. Give it again for each
+    /// device that is to share the rows
     #[arg(long, value_name = "NAME")]
-    pub device: Option<String>,
+    pub device: Vec<String>,
 }
 
 #[derive(Args)]

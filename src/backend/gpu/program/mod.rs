@@ -6,7 +6,7 @@ use wgpu::Buffer;
 
 use super::buffers::{Buffers, DOT_SLOTS, Vector};
 use super::link::{Dispatch, Link};
-use super::plan::{GROUP, Plan, is_many, width};
+use super::plan::{GROUP, Plan, Seat, is_many, width};
 use super::rows::RowVectors;
 use super::shader::{Shader, most_vecs};
 use super::tiles::Piece;
@@ -28,6 +28,14 @@ pub(super) enum Op {
     /// Sends a tile's spilled row vectors to the device: [block, tile].
     LoadRows([usize; 2]),
     StoreRows([usize; 2]),
+    /// In a [team](super::team): the helpers start on their rows, for the gradient or else for a `normal` product.
+    Share {
+        normal: bool,
+    },
+    /// Their sums arrive.
+    Collect {
+        normal: bool,
+    },
 }
 
 pub(super) struct Program {
@@ -38,6 +46,8 @@ pub(super) struct Program {
     /// Steps of conjugate gradients: the first, the second, and then the odd and the even ones.
     pub cg_steps: Vec<Vec<Op>>,
     pub tally: Vec<Op>,
+    /// A helper's share of −Mx, in place of those steps.
+    pub normal_pass: Vec<Op>,
 }
 
 /// Where a product goes: to `buffer[at + row·strides.0 + lane·strides.1]`.
@@ -73,10 +83,15 @@ impl Program {
         }
         let x_update = std::mem::take(&mut builder.ops);
 
-        let mut cg_steps = Vec::new();
-        if buffers.inverse.is_none() {
+        let (mut cg_steps, mut normal_pass) = (Vec::new(), Vec::new());
+        if let Seat::Helper(_) = plan.seat {
+            if !is_many(plan.lanes) {
+                builder.sum_blocks(&buffers.x, true)?;
+                normal_pass = std::mem::take(&mut builder.ops);
+            }
+        } else if buffers.inverse.is_none() {
             builder.sum_blocks(&buffers.direction, true)?;
-            builder.gather(&buffers.direction, &buffers.response, false)?;
+            builder.gather(&buffers.direction, &buffers.response, plan.seat != Seat::Alone)?;
             builder.cg_dot(&buffers.direction, &buffers.response, false, DOT_SLOTS - 1)?;
             let operator = std::mem::take(&mut builder.ops);
             for (size, previous_size) in [(0, 0), (1, 0), (2, 1), (1, 2)] {
@@ -89,7 +104,14 @@ impl Program {
         }
         let shape = [("blocks", buffers.rules.len()), ("slots", plan.residual_slots)];
         builder.run("tally", 1, &shape, &[&buffers.residuals, &buffers.status], [1, 1])?;
-        Ok(Program { row_pass, x_update, cg_steps, tally: builder.ops })
+        Ok(Program { row_pass, x_update, cg_steps, tally: builder.ops, normal_pass })
+    }
+
+    /// What a helper runs. It has no inverse, so its x-update only adds up its share.
+    pub fn share(&self, normal: bool) -> impl Iterator<Item = &Op> {
+        let (pass, tally) =
+            if normal { (&self.normal_pass, &[][..]) } else { (&self.row_pass, &self.tally[..]) };
+        pass.iter().chain(&self.x_update).chain(tally)
     }
 
     pub fn iteration(&self, cg_steps: usize) -> impl Iterator<Item = &Op> {
@@ -140,7 +162,8 @@ impl<'b> Builder<'b, '_> {
 
     /// Adds the blocks' share of the gradient at x to the partial sums; or, if `normal`, their share of −Mx.
     fn sum_blocks(&mut self, x: &Vector, normal: bool) -> Result<()> {
-        let buffers = self.buffers;
+        let (buffers, leads) = (self.buffers, matches!(self.plan.seat, Seat::Lead(_)));
+        self.ops.extend(leads.then_some(Op::Share { normal }));
         for (block, tiles) in buffers.rows.iter().enumerate() {
             for (tile, rows) in tiles.iter().enumerate() {
                 let spilled = rows.spilled.is_some() && !normal;
@@ -149,6 +172,7 @@ impl<'b> Builder<'b, '_> {
                 self.ops.extend(spilled.then_some(Op::StoreRows([block, tile])));
             }
         }
+        self.ops.extend(leads.then_some(Op::Collect { normal }));
         Ok(())
     }
 

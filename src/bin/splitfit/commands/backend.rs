@@ -27,21 +27,30 @@ pub fn devices() -> Vec<Device> {
 }
 
 #[cfg(feature = "gpu")]
-pub fn on_device(name: Option<&str>, auto: bool) -> Result<Solver> {
-    let (device, _queue) = splitfit::Adapter::find(name)?.open()?;
-    Ok(if auto { Solver::auto_on(&device) } else { Solver::gpu(&device) }?)
+pub fn on_devices(names: &[String], auto: bool) -> Result<Solver> {
+    let adapters = splitfit::Adapter::find_each(names)?;
+    let opened = adapters.iter().map(splitfit::Adapter::open).collect::<splitfit::Result<Vec<_>>>()?;
+    Ok(if auto {
+        Solver::auto_on(&opened[0].0)
+    } else {
+        Solver::gpus(opened.iter().map(|(device, _queue)| device))
+    }?)
 }
 
 #[cfg(not(feature = "gpu"))]
-pub fn on_device(_: Option<&str>, _: bool) -> Result<Solver> {
+pub fn on_devices(_: &[String], _: bool) -> Result<Solver> {
     Err(crate::failure::Failure::Device("this build has no GPU backend; it lacks the \"gpu\" feature".into()))
 }
 
 pub fn solver(place: &Place) -> Result<Solver> {
-    match (place.backend, place.device.as_deref()) {
-        (Some(BackendName::Cpu), Some(_)) => refuse!("--device does not apply to --backend cpu"),
-        (Some(BackendName::Cpu), None) => Ok(Solver::cpu()),
-        (None | Some(BackendName::Auto), None) => Ok(Solver::auto()),
-        (backend, name) => on_device(name, backend == Some(BackendName::Auto)),
+    match (place.backend, &place.device[..]) {
+        (Some(BackendName::Cpu), []) => Ok(Solver::cpu()),
+        (Some(BackendName::Cpu), _) => refuse!("--device does not apply to --backend cpu"),
+        (None | Some(BackendName::Auto), []) => Ok(Solver::auto()),
+        (Some(BackendName::Auto), [_, _, ..]) => {
+            refuse!("several devices are always used, so they do not go with --backend auto")
+        }
+        (_, []) => on_devices(&[String::new()], false),
+        (backend, names) => on_devices(names, backend == Some(BackendName::Auto)),
     }
 }

@@ -209,11 +209,11 @@ fn plots<'p>([robust, blocks, recovery]: &[Experiment; 3], rows: &[(f64, f64)]) 
 pub fn run(place: &Place, json: bool, report: Option<&Path>) -> Result<bool> {
     let [page] = Output::check([report], &[])?;
     // These problems are too small for `auto` to start a GPU, but a demo should show one if it is there.
-    let auto = place.device.is_none() && place.backend.is_none_or(|backend| backend == BackendName::Auto);
+    let auto = place.device.is_empty() && place.backend.is_none_or(|backend| backend == BackendName::Auto);
     let hardware =
         auto.then(backend::devices).and_then(|devices| devices.into_iter().find(|device| !device.software));
     let solver = hardware
-        .and_then(|device| backend::on_device(Some(&device.name), false).ok())
+        .and_then(|device| backend::on_devices(&[device.name], false).ok())
         .map_or_else(|| backend::solver(place), Ok)?;
     let mut settings = Settings::default();
     settings.history = page.is_some();

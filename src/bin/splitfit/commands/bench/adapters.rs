@@ -34,12 +34,13 @@ pub fn candidates(place: &Place) -> Result<Vec<Candidate>> {
     if place.backend == Some(BackendName::Cpu) {
         return crate::commands::backend::solver(place).map(|_| Vec::new());
     }
-    if place.device.is_some() || place.backend == Some(BackendName::Gpu) {
-        splitfit::Adapter::find(place.device.as_deref())?;
-    }
-    let (mut adapters, wanted) =
-        (splitfit::adapters(), place.device.as_deref().unwrap_or_default().to_lowercase());
-    adapters.retain(|adapter| adapter.to_string().to_lowercase().contains(&wanted));
+    let mut wanted: Vec<String> = place.device.iter().map(|name| name.to_lowercase()).collect();
+    wanted.extend((wanted.is_empty() && place.backend == Some(BackendName::Gpu)).then(String::new));
+    splitfit::Adapter::find_each(&wanted)?;
+    let mut adapters = splitfit::adapters();
+    adapters.retain(|adapter| {
+        wanted.is_empty() || wanted.iter().any(|name| adapter.to_string().to_lowercase().contains(name))
+    });
     // A software adapter would only slow a run that has hardware to time.
     if !adapters.iter().all(splitfit::Adapter::is_software) {
         adapters.retain(|adapter| !adapter.is_software());

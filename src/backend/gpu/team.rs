@@ -1,0 +1,261 @@
+//! Several devices as one backend. Each holds a share of the first block's rows, and runs the row pass on those.
+//!
+//! The first device leads: it also has the other blocks and the x-update. In each pass it hands x to the others, and
+//! takes their shares of the gradient into its linear term. Only those vectors over the columns cross between them.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use faer::Mat;
+use futures::FutureExt;
+use futures::future::{BoxFuture, try_join_all};
+use pollster::block_on;
+
+use super::engine::GpuEngine;
+use super::plan::Seat;
+use super::program::Op;
+use super::shares::{Member, divide};
+use super::{Gpu, gram, rates};
+use crate::backend::probe::Rate;
+use crate::backend::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, Rule, Step};
+use crate::error::Result;
+use crate::matrix::Scaled;
+use crate::watch::Watch;
+use crate::work::Work;
+
+pub(crate) struct Team {
+    gpus: Vec<Gpu>,
+    name: String,
+    /// Relative to one another. They are measured when first wanted, unless the devices are all alike.
+    speeds: OnceLock<Vec<f64>>,
+}
+
+impl Team {
+    pub fn new(gpus: Vec<Gpu>) -> Self {
+        let name = Vec::from_iter(gpus.iter().map(|gpu| gpu.name.as_str())).join(" + ");
+        Team { gpus, name, speeds: OnceLock::new() }
+    }
+
+    fn speeds(&self) -> Result<&[f64]> {
+        if let Some(speeds) = self.speeds.get() {
+            return Ok(speeds);
+        }
+        let (alike, mut speeds) = (self.gpus.iter().all(|gpu| gpu.name == self.gpus[0].name), Vec::new());
+        for gpu in &self.gpus {
+            let twin = self.gpus[..speeds.len()].iter().position(|other| other.name == gpu.name);
+            speeds.push(
+                twin.map_or_else(|| if alike { Ok(1.0) } else { rates::speed(gpu) }, |k| Ok(speeds[k]))?,
+            );
+        }
+        Ok(self.speeds.get_or_init(|| speeds))
+    }
+
+    /// The devices that get any rows, each with its own. The leader keeps so many bytes `reserved` for the rest.
+    fn seats(
+        &self,
+        matrix: &Scaled,
+        lanes: usize,
+        reserved: f64,
+        limits: Limits,
+    ) -> Result<Vec<(&Gpu, Range<usize>)>> {
+        let member = |(k, (gpu, &speed)): (usize, (&Gpu, &f64))| {
+            let memory = gpu.with_budget(limits).memory.unwrap_or(u64::MAX) as f64;
+            Member { speed, memory: (memory - if k == 0 { reserved } else { 0.0 }).max(0.0) }
+        };
+        let members: Vec<Member> = self.gpus.iter().zip(self.speeds()?).enumerate().map(member).collect();
+        let shares = divide(matrix, lanes, &members);
+        log::debug!("the devices' rows are {shares:?}");
+        Ok(self.gpus.iter().zip(shares).filter(|(_, rows)| !rows.is_empty()).collect())
+    }
+
+    pub(super) async fn build<'a>(&self, layout: Layout<'a>, with_gram: bool) -> Result<TeamEngine<'a>> {
+        // A norm couples its rows, and beside a Gram matrix the first block is only a penalty.
+        let first = layout
+            .blocks
+            .first()
+            .filter(|block| layout.quadratic.is_none() && !matches!(block.1, Rule::Norm { .. }));
+        let inverse = if layout.iterative { 0.0 } else { 4.0 * (layout.columns as f64).powi(2) };
+        let seats =
+            first.map(|(matrix, _)| self.seats(matrix, layout.lanes, inverse, layout.limits)).transpose()?;
+        let Some(seats) = seats.filter(|seats| seats.len() > 1) else {
+            let lead = self.gpus[0].build_async(layout, Seat::Alone, with_gram).await?;
+            return Ok(TeamEngine { lead, helpers: Vec::new(), linear: Vec::new() });
+        };
+        let helping = Layout { blocks: layout.blocks[..1].to_vec(), iterative: true, ..layout.clone() };
+        let builds = seats.into_iter().enumerate().map(|(k, (gpu, rows))| match k {
+            0 => gpu.build_async(layout.clone(), Seat::Lead(rows), with_gram),
+            _ => gpu.build_async(helping.clone(), Seat::Helper(rows), with_gram),
+        });
+        let mut helpers = try_join_all(builds.collect::<Vec<_>>()).await?;
+        Ok(TeamEngine { lead: helpers.remove(0), helpers, linear: Vec::new() })
+    }
+
+    async fn shared_gram(
+        &self,
+        matrix: &Scaled<'_>,
+        limits: Limits,
+        watch: &Watch,
+        work: &mut Work,
+    ) -> Result<Mat<f64>> {
+        // The rows are streamed, so memory does not limit a share.
+        let seats = self.seats(matrix, 0, 0.0, Limits { memory: Some(u64::MAX), ..limits })?;
+        let grams =
+            seats.into_iter().map(|(gpu, rows)| gpu.device_gram(matrix, Seat::Helper(rows), limits, watch));
+        let grams: Option<Vec<(Mat<f64>, Work)>> =
+            try_join_all(grams.collect::<Vec<_>>()).await?.into_iter().collect();
+        let Some(grams) = grams else { return Ok(crate::backend::cpu::streamed_gram(matrix, watch)) };
+        grams.iter().for_each(|(_, own)| *work += *own);
+        Ok(sum(grams.into_iter().map(|(gram, _)| gram)))
+    }
+}
+
+/// It is empty if any is, as after a stop.
+fn sum(grams: impl Iterator<Item = Mat<f64>>) -> Mat<f64> {
+    grams
+        .reduce(|sum, gram| if sum.shape() == gram.shape() { sum + gram } else { Mat::new() })
+        .unwrap_or_else(Mat::new)
+}
+
+impl Backend for Team {
+    fn engine<'a>(&self, layout: Layout<'a>) -> Result<Box<dyn Engine + 'a>> {
+        block_on(self.engine_async(layout, false))
+    }
+
+    fn engine_async<'f, 'a: 'f>(
+        &'f self,
+        layout: Layout<'a>,
+        with_gram: bool,
+    ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
+        async move { Ok(Box::new(self.build(layout, with_gram).await?) as Box<dyn Engine>) }.boxed()
+    }
+
+    fn gram(&self, matrix: &Scaled, limits: Limits, watch: &Watch, work: &mut Work) -> Result<Mat<f64>> {
+        block_on(self.shared_gram(matrix, limits, watch, work))
+    }
+
+    fn gram_async<'f>(
+        &'f self,
+        matrix: &'f Scaled,
+        limits: Limits,
+        watch: &'f Watch,
+        work: &'f mut Work,
+    ) -> BoxFuture<'f, Result<Mat<f64>>> {
+        self.shared_gram(matrix, limits, watch, work).boxed()
+    }
+
+    fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>> {
+        self.gpus[0].kernel_rates(dense, sparse)
+    }
+
+    fn device(&self) -> Option<&str> {
+        Some(&self.name)
+    }
+}
+
+pub(super) struct TeamEngine<'a> {
+    pub lead: GpuEngine<'a>,
+    pub helpers: Vec<GpuEngine<'a>>,
+    /// The step problem's own linear term, for every lane.
+    linear: Vec<f32>,
+}
+
+impl<'a> TeamEngine<'a> {
+    fn members(&mut self) -> impl Iterator<Item = &mut GpuEngine<'a>> {
+        [&mut self.lead].into_iter().chain(&mut self.helpers)
+    }
+
+    /// Starts the helpers on the leader's x; or on its direction, if this is for a `normal` product.
+    async fn share(&mut self, normal: bool) -> Result<()> {
+        let buffers = &self.lead.buffers;
+        let x =
+            self.lead.read_vector(if normal { buffers.direction.clone() } else { buffers.x.clone() }).await?;
+        for helper in &mut self.helpers {
+            GpuEngine::write_vector(&mut helper.link, &helper.plan, &helper.buffers.x, &x)?;
+            let program = helper.program.clone();
+            for op in program.share(normal) {
+                helper.perform(op).await?;
+            }
+            helper.link.flush()?;
+        }
+        Ok(())
+    }
+
+    /// The leader subtracts its linear term from the gradient, so the helpers' shares come off that.
+    async fn collect(&mut self, normal: bool) -> Result<()> {
+        self.lead.link.flush()?;
+        let mut linear = if normal { vec![0.0; self.linear.len()] } else { self.linear.clone() };
+        for helper in &mut self.helpers {
+            let share = helper.read_vector(helper.buffers.gradient.clone()).await?;
+            linear.iter_mut().zip(share).for_each(|(linear, share)| *linear -= share);
+        }
+        let GpuEngine { link, plan, buffers, .. } = &mut self.lead;
+        GpuEngine::write_vector(link, plan, &buffers.linear, &linear)
+    }
+
+    async fn batch(&mut self, controls: Controls, iterations: usize) -> Result<Residuals> {
+        self.members().try_for_each(|member| member.set_controls(controls))?;
+        let program = self.lead.program.clone();
+        let ops: Vec<&Op> = program.iteration(controls.cg_steps).collect();
+        for op in ops.iter().cycle().take(iterations * ops.len()) {
+            match **op {
+                _ if !self.lead.link.proceeds().await? => break,
+                Op::Share { normal } if self.lead.link.watch.look().is_ok() => self.share(normal).await?,
+                Op::Collect { normal } => self.collect(normal).await?,
+                _ => self.lead.perform(op).await?,
+            }
+        }
+        let mut residuals = self.lead.report(iterations).await?;
+        for helper in &mut self.helpers {
+            let own = helper.report(iterations).await?;
+            for side in 0..2 {
+                residuals.last[0][side] += own.last[0][side];
+                residuals.total[0][side] += own.total[0][side];
+            }
+            helper.link.work.device_iterations = 0;
+        }
+        Ok(residuals)
+    }
+}
+
+impl Engine for TeamEngine<'_> {
+    fn gram(&mut self, block: usize) -> Result<Mat<f64>> {
+        if block > 0 {
+            return self.lead.gram(block);
+        }
+        // The host forms it whole, if it must form any part.
+        let unsuited = self.members().find(|member| !gram::suits(&member.plan)).map(|member| member.gram(0));
+        unsuited.unwrap_or_else(|| {
+            Ok(sum(self.members().map(|member| member.gram(0)).collect::<Result<Vec<_>>>()?.into_iter()))
+        })
+    }
+
+    fn set_metric(&mut self, metric: Metric) -> Result<()> {
+        self.lead.set_metric(metric)
+    }
+
+    fn centre(&mut self, centre: Centre) -> Result<()> {
+        let len = self.lead.plan.lanes * self.lead.plan.columns();
+        self.linear = centre.linear.iter().copied().cycle().take(len).collect();
+        self.linear.resize(len, 0.0);
+        self.helpers.iter_mut().try_for_each(|helper| helper.centre_rows(&centre))?;
+        self.lead.centre(centre)
+    }
+
+    fn iterate(&mut self, controls: Controls, iterations: usize) -> BoxFuture<'_, Result<Residuals>> {
+        self.batch(controls, iterations).boxed()
+    }
+
+    fn step(&mut self, skipped: usize) -> Result<Step> {
+        let mut step = self.lead.step(skipped)?;
+        for helper in self.helpers.iter_mut().filter(|_| skipped == 0) {
+            step.y[0].append(&mut helper.multipliers(0)?);
+        }
+        Ok(step)
+    }
+
+    fn take_work(&mut self) -> Work {
+        let mut work = Work::default();
+        self.members().for_each(|member| work += member.take_work());
+        work
+    }
+}

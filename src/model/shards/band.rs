@@ -1,0 +1,161 @@
+//! A loss with a kink, or Huber's with few rows inside δ.
+//!
+//! Newton's steps follow the loss as its kink is rounded off over an ever narrower band. Once the client has room for the
+//! rows in the band, it solves for those exactly, with the others summed on either side (Portnoy and Koenker, 1997). A sum
+//! never has more loss than its rows, so that problem's certificate bounds the objective from below.
+
+use super::link::on_rows;
+use super::message::{Band, BandQuestion, Findings, Question, Row, RowLoss, mismatch};
+use super::newton::{Aim, Member};
+use super::sharded::{Found, Sharded};
+use crate::backend::cpu::Cpu;
+use crate::error::Result;
+use crate::matrix::Reads;
+use crate::matrix::vector::{dot, total};
+use crate::model::workspace::{Workspace, request};
+use crate::problem::{Problem, Term};
+use crate::settings::Settings;
+use crate::solver::Run;
+
+/// The band narrows by this factor, at most so many times.
+const NARROWING: f64 = 4.0;
+const LEVELS: usize = 24;
+/// A band has been found once a step has this share of the energy that would move each of its rows across it.
+const SETTLED: f64 = 1e-3;
+/// If narrowing leaves this share of the rows in it, they are tied.
+const TIED: f64 = 0.6;
+/// Solves on the client for one band, each with the rows that crossed the kink in the last.
+const ATTEMPTS: usize = 6;
+/// The share of the tolerance that such a solve may use.
+const SHARE: f64 = 0.3;
+
+/// The solution for the rows of a band.
+struct Attempt {
+    x: Vec<f64>,
+    gap: f64,
+    penalties: f64,
+    /// Of the near rows, as the client has them.
+    near_loss: f64,
+}
+
+impl<'a> Sharded<'a, '_> {
+    fn solve_band(
+        &mut self,
+        problem: &Problem<'a>,
+        loss: Term,
+        Band { near, far, .. }: Band,
+    ) -> Result<Attempt> {
+        let rows: Vec<Row> = near.iter().chain(&far).filter(|row| row.weight > 0.0).cloned().collect();
+        let small = on_rows(problem, &rows, &self.overview.penalty_scale)?;
+        let settings = Settings { tolerance: SHARE * self.settings.tolerance, ..Settings::default() };
+        let (mut workspace, mut run) =
+            (Workspace::new(&small, &Reads::default())?, Run::new(&Cpu, &settings, &self.watch));
+        let solution = pollster::block_on(workspace.solve(&small, request(settings.tolerance), &mut run))?;
+        self.link.work.polish_steps += run.work.polish_steps;
+        let (x, n) = (self.overview.rounded(&solution.coefficients()), problem.a.columns());
+        let row_loss = |row: &Row| {
+            row.weight * loss.value(dot(&row.entries, &x[..n]) + x.get(n).unwrap_or(&0.0) - row.b)
+        };
+        let (gap, penalties) = (solution.certificate.gap, solution.form.penalty_value(&solution.state));
+        Ok(Attempt { near_loss: near.iter().map(row_loss).sum(), x, gap, penalties })
+    }
+
+    /// Solves for the rows within `width` of the kink at a point, and leaves the best result in `best`.
+    fn polish(
+        &mut self,
+        member: &Member<'a>,
+        loss: Term,
+        width: f64,
+        best: &mut Option<Found>,
+    ) -> Result<()> {
+        let (mut points, mut last) = (vec![member.x().to_vec()], None::<Attempt>);
+        for attempt in 0..=ATTEMPTS {
+            let band = BandQuestion {
+                loss,
+                points: points.clone(),
+                width,
+                cap: member.cap,
+                capacity: self.overview.capacity(),
+            };
+            let (Findings::Band(band), _) =
+                self.link.ask(&Question::Band(self.overview.frame.clone(), band))?
+            else {
+                return Err(mismatch());
+            };
+            let (x, penalties) =
+                last.as_ref().map_or((member.x(), member.penalties), |last| (&last.x, last.penalties));
+            // The sums are rounded, as if each of their entries had been changed by so much.
+            let terms = total(&self.overview.norms, x, |norm, x| norm * x.abs())
+                * self.overview.weight.sqrt()
+                * (loss.hi - loss.lo);
+            let (size, rounding) = (
+                band.capped + penalties,
+                (x.len() as f64 + 8.0).max((self.overview.rows as f64).sqrt()) * f64::EPSILON * terms,
+            );
+            let gap = match &last {
+                _ if band.inexactness <= 1.0 && penalties == 0.0 => 0.0,
+                Some(last) => {
+                    (last.gap + ((band.unsummed - last.near_loss).max(0.0) + rounding) / size).min(1.0)
+                }
+                None => 1.0,
+            };
+            let found = Found { x: x.to_vec(), objective: band.loss + penalties, gap, ..Found::default() };
+            log::debug!(
+                "band: {} rows within {width:.1e}, objective {:.12e}, gap {gap:.1e}",
+                band.near.len(),
+                found.objective
+            );
+            if best
+                .as_ref()
+                .is_none_or(|best| gap <= self.settings.tolerance || found.objective < best.objective)
+            {
+                *best = Some(found);
+            }
+            let is_stuck = matches!(&points[..], [.., before, last] if before == last);
+            if gap <= self.settings.tolerance || attempt == ATTEMPTS || is_stuck || !self.proceeds(gap) {
+                break;
+            }
+            points.push(last.insert(self.solve_band(&member.problem, loss, *band)?).x.clone());
+        }
+        Ok(())
+    }
+
+    /// From the member's point and a band of this `width`, which is left as the last that was used.
+    pub(super) fn narrow(&mut self, member: &mut Member<'a>, loss: Term, width: &mut f64) -> Result<Found> {
+        let (mut best, mut before, half) = (None, f64::INFINITY, (loss.hi - loss.lo) / 2.0);
+        let (mean_weight, own) = (self.overview.weight / self.overview.rows as f64, loss.linear_from());
+        let mut expected = self.overview.rows as f64;
+        for level in 1..=LEVELS {
+            *width = width.max(own);
+            let rounded = RowLoss::Term(Term { gamma: *width / half, ..loss });
+            *member = Member::new(member.problem.clone(), rounded, member.cap, member.x().to_vec(), None);
+            // The first aim is from a guess at the rows in the band, and the second from their count.
+            for _ in 0..2 {
+                self.descend(
+                    std::slice::from_mut(member),
+                    Aim::Rough(SETTLED * expected * mean_weight * *width * half),
+                )?;
+                expected = member.at.as_ref().map_or(0.0, |at| at.reading.curved).max(1.0);
+            }
+            let is_last = level == LEVELS || !self.proceeds(1.0);
+            if is_last
+                || 2.0 * expected <= self.overview.capacity() as f64
+                || expected > TIED * before
+                || *width == own
+            {
+                self.polish(member, loss, 1.5 * *width, &mut best)?;
+                if is_last
+                    || *width == own
+                    || best.as_ref().is_some_and(|best| best.gap <= self.settings.tolerance)
+                {
+                    break;
+                }
+            }
+            (before, expected, *width) = (expected, expected / NARROWING, *width / NARROWING);
+        }
+        Ok(Found {
+            plan: "Newton's steps on the shards, and a polish on the rows near the kink",
+            ..best.unwrap_or_default()
+        })
+    }
+}

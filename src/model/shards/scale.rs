@@ -1,0 +1,94 @@
+//! Huber's loss with an estimated scale: the search of [`crate::model::scale`], on the sizes that the shards count.
+
+use super::message::RowLoss;
+use super::newton::{Aim, Member};
+use super::sharded::{Found, Sharded};
+use crate::certificate::Certificate;
+use crate::error::Result;
+use crate::model::scale::{GAUSSIAN_MAD, LARGEST_DELTA, Root, VANISHING, ZERO_SCALE, joint_scale_of};
+use crate::problem::{Loss, Problem, Scale, Term};
+
+const STEPS: usize = 60;
+/// The scale settles to this share of itself, or to the tolerance if that is less.
+const ACCURACY: f64 = 1e-7;
+/// The first fit has this relative energy left, and later ones so much of the square of the scale's error.
+const ROUGH: f64 = 1e-4;
+const FORCING: f64 = 1e-4;
+/// The relative energy that leaves the scale its digits.
+const FINE: f64 = 1e-18;
+
+impl<'a> Sharded<'a, '_> {
+    /// From the member's point and the scale `s`, which is left as the one that was found.
+    pub(super) fn with_scale(
+        &mut self,
+        problem: &Problem<'a>,
+        member: &mut Member<'a>,
+        (kind, k): (Scale, f64),
+        s: &mut f64,
+    ) -> Result<Found> {
+        let (total, tolerance, signal) =
+            (self.overview.weight, self.settings.tolerance, self.overview.frame.signal);
+        let (mut root, mut error, accuracy) =
+            (Root::default(), 1.0f64, ACCURACY.min(0.1 * tolerance).max(1e-11));
+        for step in 1.. {
+            let (delta, is_joint) = ((k * *s).min(LARGEST_DELTA), kind == Scale::Joint);
+            let loss = RowLoss::Term(Term { lo: -delta, hi: delta, gamma: 1.0 });
+            let at_scale = problem.reweighted(Loss::Huber { delta }, if is_joint { *s } else { 1.0 });
+            member.change(at_scale, loss, if is_joint { delta } else { GAUSSIAN_MAD * *s });
+            let is_final = error <= accuracy.sqrt() * 0.1;
+            let aim = if is_final {
+                Aim::Proved(FINE.max(FORCING * accuracy * accuracy))
+            } else {
+                Aim::Rough(ROUGH.min(FORCING * error * error) * total * *s * *s)
+            };
+            self.descend(std::slice::from_mut(member), aim)?;
+            let image =
+                member.at.as_ref().and_then(|at| at.reading.sizes.as_ref()).map_or(*s, |sizes| match kind {
+                    Scale::Joint => joint_scale_of(sizes.squares(), total, k),
+                    Scale::Mad => sizes.median() / GAUSSIAN_MAD,
+                });
+            error = (image / *s - 1.0).abs();
+            log::debug!("scale {s:.9e} gives {image:.9e}");
+            let mut found = Found { scale: Some(*s), ..Found::from(&*member) };
+            if is_joint {
+                let bounds = member.proof.map(|proof| Certificate::from(proof).joint_bounds(total, *s));
+                found.gap = bounds.map_or(1.0, |(upper, lower)| found.gap.max(1.0 - lower / upper));
+                found.objective = total * *s + 2.0 * found.objective / *s;
+            }
+            if error <= accuracy && found.gap <= tolerance {
+                return Ok(found);
+            } else if step == STEPS
+                || !self.proceeds(found.gap)
+                || (error <= accuracy && is_final && root.is_stuck_at(*s))
+            {
+                let note =
+                    format!("The scale had not settled: it was still changing by {error:.1e} of itself.");
+                return Ok(Found { is_unsettled: !is_joint, notes: vec![note], ..found });
+            } else if image.max(*s) <= VANISHING * signal || image == 0.0 {
+                break;
+            }
+            *s = root.next(*s, image, is_final);
+        }
+        // As δ vanishes, Huber's loss over δ becomes the absolute loss.
+        *member = Member::new(
+            problem.reweighted(Loss::Absolute, k.recip()),
+            member.loss,
+            member.cap,
+            member.x().to_vec(),
+            None,
+        );
+        let mut found = self.narrow(member, Term::absolute(1.0), &mut (k * *s).max(VANISHING * signal))?;
+        if kind == Scale::Joint {
+            // That is only known to be the joint optimum if the fit is exact.
+            (found.objective, found.gap) =
+                (2.0 * k * found.objective, if found.gap == 0.0 { 0.0 } else { 1.0 });
+        }
+        let notes = vec![format!("{ZERO_SCALE} This is the limit, the fit of least absolute deviations.")];
+        Ok(Found {
+            scale: Some(0.0),
+            is_unsettled: kind == Scale::Mad && !problem.is_unpenalised(),
+            notes,
+            ..found
+        })
+    }
+}

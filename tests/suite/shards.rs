@@ -1,0 +1,268 @@
+//! Rows in shards: the same answers as on one machine, in few round trips.
+
+use splitfit::nalgebra::DMatrix;
+use splitfit::shards::{self, Shard, Sharded};
+use splitfit::{Error, Fit, Grid, Loss, Problem, Scale, Settings, Solver, Status};
+
+use crate::generator::{draw_outcome, tall};
+use crate::models::{LOSSES, penalties};
+use crate::properties::{at_fixed_parameters, false_claim, seeds};
+use crate::support::{Case, Penalty, Storage, assert_close, gpu, optimal, settings, stored};
+use crate::synthetic::Random;
+
+const SCALED: [Loss; 2] =
+    [Loss::ScaledHuber { scale: Scale::Mad, k: 1.345 }, Loss::ScaledHuber { scale: Scale::Joint, k: 1.35 }];
+
+/// The case in five uneven shards, of which one is empty.
+fn sharded<'c>(case: &'c Case, solver: &Solver, settings: &Settings) -> Result<Sharded<'c, 'c>, Error> {
+    let m = case.b.len();
+    let cuts = [0, m / 7, m / 7, m / 2, m - 1, m];
+    let pieces: Vec<_> = cuts
+        .windows(2)
+        .map(|ends| (ends[0]..ends[1], stored(&case.a.rows(ends[0], ends[1] - ends[0]).into(), case.storage)))
+        .collect();
+    let worker = solver.clone();
+    let ask = move |question: &[u8]| {
+        let answer = |(rows, a): &(std::ops::Range<usize>, _)| {
+            let shard = Shard::new(a, &case.b[rows.clone()], rows.start);
+            let shard =
+                case.weights.iter().fold(shard, |shard, weights| shard.with_weights(&weights[rows.clone()]));
+            let shard =
+                case.offset.iter().fold(shard, |shard, offset| shard.with_offset(&offset[rows.clone()]));
+            shard.answer(question, &worker, &Settings::default())
+        };
+        let answers = pieces.iter().map(answer).collect::<Result<Vec<_>, _>>()?;
+        shards::merge(&[shards::merge(&answers[..2])?, shards::merge(&answers[2..])?])
+    };
+    solver.sharded(&model(case), m, ask, settings)
+}
+
+/// Its penalties borrow from the case, and its rows are one of zeros.
+fn model(case: &Case) -> Problem<'_> {
+    case.problem_on(stored(&DMatrix::zeros(1, case.a.ncols()), Storage::Rows), &[0.0])
+}
+
+fn solve(case: &Case) -> Fit {
+    sharded(case, &Solver::cpu(), &Settings::default()).unwrap().solve().unwrap()
+}
+
+fn claim(case: &Case, fit: &Fit, local: &Fit) -> Option<String> {
+    let witnesses = [(local.coefficients.clone(), local.intercept)];
+    // The pass is in plain f64, so its objective is only as exact as its residuals.
+    let judge = |(fixed, objective): (Case, f64)| {
+        let own = fixed.objective(&fit.coefficients, fit.intercept);
+        let is_reported =
+            (objective - own).abs() <= 1e-11 * own + fixed.rounding(&fit.coefficients, fit.intercept);
+        false_claim(&fixed, fit, if is_reported { own } else { objective }, &witnesses)
+    };
+    at_fixed_parameters(case, fit).map(judge).unwrap_or_else(Some)
+}
+
+#[track_caller]
+fn assert_as_on_one_machine(case: &Case) -> Fit {
+    let (fit, local) = (solve(case), optimal(&Solver::cpu(), &case.problem()));
+    let label = format!("{:?} with {:.20}, {:?}", case.loss, format!("{:?}", case.penalty), case.storage);
+    assert!(
+        fit.status == Status::Optimal && fit.plan.contains("shards"),
+        "{label}: {:?} after {}",
+        fit.notes,
+        fit.work.round_trips
+    );
+    assert_eq!(claim(case, &fit, &local), None, "{label}");
+    assert!(
+        (fit.objective - local.objective).abs()
+            <= 1e-5 * f64::from(fit.scale.is_some()) * fit.objective + 2e-8 * fit.objective + 1e-18,
+        "{label}"
+    );
+    fit
+}
+
+fn with_loss(loss: Loss, case: Case) -> Case {
+    let random = &mut Random::new(0);
+    match loss {
+        Loss::Logistic | Loss::Poisson => {
+            let b = case.b.iter().map(|b| draw_outcome(random, loss, (b / 2.0).clamp(-2.0, 2.0))).collect();
+            Case { loss, b, offset: Some(random.normals(case.b.len(), 0.3)), ..case }
+        }
+        _ => Case { loss, ..case },
+    }
+}
+
+fn every_loss() -> impl Iterator<Item = Loss> {
+    LOSSES.into_iter().chain(SCALED).chain([Loss::Huber { delta: 1e-3 }, Loss::Logistic, Loss::Poisson])
+}
+
+#[test]
+fn every_loss_and_penalty_is_as_on_one_machine() {
+    let (m, n) = (6000, 9);
+    for (loss, (k, penalty)) in every_loss().flat_map(|loss| {
+        penalties(n).into_iter().chain([Penalty::None]).enumerate().map(move |each| (loss, each))
+    }) {
+        let lambda = if loss == (Loss::Huber { delta: 1e-3 }) { 0.05 } else { 30.0 };
+        let case = with_loss(loss, Case { penalty, lambda, ..Case::gaussian(m, n, 4) });
+        assert_as_on_one_machine(&match k % 3 {
+            0 => case,
+            1 => Case {
+                weights: Some((0..m).map(|i| (i % 4) as f64).collect()),
+                ridge: lambda,
+                storage: Storage::Rows,
+                ..case
+            },
+            _ => Case { intercept: false, nonnegative: true, storage: Storage::Csr, ..case },
+        });
+    }
+}
+
+#[test]
+fn hard_rows_are_as_on_one_machine() {
+    let m = 12_000;
+    let plain = Case::gaussian(m, 8, 1);
+    let changed = |change: &dyn Fn(&mut Case, usize)| {
+        let mut case = plain.clone();
+        (0..m).for_each(|i| change(&mut case, i));
+        case
+    };
+    let dummies = changed(&|case, i| {
+        (0..4)
+            .for_each(|level| case.a[(i, level)] = f64::from(if i % 2000 == 0 { 3 } else { i % 3 } == level))
+    });
+    let cases = [
+        Case { storage: Storage::Csr, ..dummies.clone() },
+        Case { penalty: Penalty::Lasso, lambda: 3.0, ..dummies.clone() },
+        dummies,
+        changed(&|case, i| {
+            (case.a[(i, 0)], case.a[(i, 1)], case.b[i]) = (1.7e9 + case.a[(i, 0)], 4.0, case.b[i] + 1e6)
+        }),
+        changed(&|case, i| case.a[(i, 0)] = case.a[(i, 1)] + 1e-6 * case.a[(i, 0)]),
+        // Ties: most responses are 0, or all is in whole numbers.
+        changed(&|case, i| case.b[i] *= f64::from(i % 5 < 2)),
+        changed(&|case, i| {
+            (0..8).for_each(|j| case.a[(i, j)] = case.a[(i, j)].round());
+            case.b[i] = case.a[(i, 0)] + (i % 3) as f64;
+        }),
+        changed(&|case, i| case.b[i] = 2.0 * case.a[(i, 0)] + 1.0),
+    ];
+    for (case, loss) in cases.iter().flat_map(|case| LOSSES[..3].iter().map(move |&loss| (case, loss))) {
+        let fit = assert_as_on_one_machine(&Case { loss, ..case.clone() });
+        assert!(fit.work.bytes_answered < 8 * 9 * m as u64 * 4);
+    }
+    for loss in [LOSSES[1], LOSSES[3], SCALED[0]] {
+        assert_as_on_one_machine(&Case {
+            loss,
+            ..changed(&|case, i| case.b[i] += 1e20 * f64::from(i == 77))
+        });
+    }
+}
+
+#[test]
+fn a_huber_fit_takes_few_round_trips_and_a_path_fewer() {
+    let case = Case::gaussian(20_000, 60, 2);
+    for loss in [LOSSES[1], SCALED[0], SCALED[1]] {
+        let fit = assert_as_on_one_machine(&Case { loss, ..case.clone() });
+        assert!(fit.work.round_trips <= 28, "{loss:?}: {}", fit.work.round_trips);
+    }
+    let lasso = Case { penalty: Penalty::Lasso, ..case };
+    let mut sharded = sharded(&lasso, &Solver::cpu(), &Settings::default()).unwrap();
+    let first = sharded.largest_lambda().unwrap();
+    let fits = sharded.path(&Vec::from_iter((0..100).map(|k| [first * 0.93f64.powi(k), 0.0]))).unwrap();
+    assert!(
+        fits.iter().all(|fit| fit.status == Status::Optimal) && fits[0].work.round_trips <= 8,
+        "{:?}",
+        fits[0].work
+    );
+}
+
+#[test]
+fn paths_are_as_on_one_machine() {
+    for (loss, penalty) in
+        every_loss().zip([Penalty::Lasso, Penalty::Lasso, Penalty::Fusion].into_iter().cycle())
+    {
+        let case = with_loss(loss, Case { penalty, ..Case::gaussian(5000, 6, 3) });
+        let local = Solver::cpu()
+            .path(&case.problem(), &Grid::Span { count: 12, ratio: 0.05 }, &Settings::default())
+            .unwrap();
+        let mut sharded = sharded(&case, &Solver::cpu(), &Settings::default()).unwrap();
+        let is_kinked = matches!(loss, Loss::Absolute | Loss::Quantile { .. } | Loss::Huber { delta: 1e-3 });
+        assert_close(
+            &[sharded.largest_lambda().unwrap()],
+            &[local[0].lambda.unwrap()],
+            if is_kinked { 2e-2 } else { 1e-4 },
+        );
+        let fits = sharded.path(&Vec::from_iter(local.iter().map(|fit| [fit.lambda.unwrap(), 0.0]))).unwrap();
+        for (fit, local) in fits.iter().zip(&local) {
+            assert_eq!(
+                (fit.status, claim(&case, fit, local)),
+                (Status::Optimal, None),
+                "{loss:?}: {:?}",
+                fit.notes
+            );
+        }
+        if fits[11].scale.is_none() {
+            let mean =
+                sharded.mean_losses(loss, &[(fits[11].coefficients.clone(), fits[11].intercept)]).unwrap();
+            let plain = Case { penalty: Penalty::None, ..case.clone() };
+            assert_close(
+                &mean,
+                &[plain.objective(&fits[11].coefficients, fits[11].intercept) / 5000.0],
+                1e-12,
+            );
+        }
+    }
+}
+
+#[test]
+fn workers_form_gram_matrices_on_their_gpu() {
+    let Some(gpu) = gpu() else { return };
+    for loss in [Loss::Squared, LOSSES[1], Loss::Logistic] {
+        let case = with_loss(loss, Case::gaussian(4000, 40, 5));
+        let fit = sharded(&case, &gpu, &Settings::default()).unwrap().solve().unwrap();
+        assert!(fit.status == Status::Optimal && fit.device.is_some() && fit.work.dispatches > 0);
+        assert_close(&fit.coefficients, &optimal(&Solver::cpu(), &case.problem()).coefficients, 1e-4);
+    }
+}
+
+#[test]
+fn faults_are_named() {
+    let mut case = with_loss(Loss::Poisson, Case::gaussian(3000, 4, 6));
+    (0..3000)
+        .for_each(|i| (case.a[(i, 2)], case.b[i]) = if i % 9 == 0 { (1.0, 0.0) } else { (0.0, case.b[i]) });
+    let fit = solve(&case);
+    assert_eq!((fit.status, fit.diverging), (Status::Stalled, vec![2]));
+    let stopped = sharded(&case, &Solver::cpu(), &settings(|settings| settings.max_iterations = 2))
+        .unwrap()
+        .solve()
+        .unwrap();
+    assert_eq!((stopped.status, claim(&case, &stopped, &stopped)), (Status::IterationLimit, None));
+
+    let error = |case: &Case| sharded(case, &Solver::cpu(), &Settings::default()).unwrap_err().to_string();
+    case.b[2500] = -1.0;
+    assert!(error(&case).contains("a count is -1 (row 2500"));
+    case.a[(700, 1)] = f64::NAN;
+    assert!(error(&case).contains("NaN at row 700, column 1"));
+    assert!(error(&Case::gaussian(3, 9000, 0)).contains("too wide"));
+    assert!(
+        matches!(shards::merge(&[b"\x050.0.0"]), Err(Error::Shards(words)) if words.contains("from 0.0.0"))
+    );
+}
+
+#[test]
+fn random_shards_get_no_false_claim() {
+    let (mut fits, mut uncertified, mut false_claims) = (0, 0, 0);
+    for (case, description) in seeds(40).map(tall) {
+        let (fit, local) =
+            (solve(&case), Solver::cpu().solve(&case.problem(), &Settings::default()).unwrap());
+        let is_limit = fit.scale != Some(0.0) || fit.status == Status::Optimal;
+        let separated = (fit.status == Status::Optimal && !local.diverging.is_empty())
+            .then(|| "optimal, but separable".into());
+        let claim = claim(&case, &fit, &local).filter(|_| is_limit).or(separated);
+        false_claims += claim.inspect(|claim| println!("FALSE {description}: {claim}")).iter().count();
+        if fit.status != local.status {
+            println!("{} {description}: gap {:.1e} after {}", fit.status, fit.gap, fit.work.round_trips);
+            uncertified += usize::from(local.status == Status::Optimal);
+        }
+        fits += 1;
+    }
+    println!("{fits} fits: {uncertified} certified only on one machine, {false_claims} false claims");
+    assert_eq!(false_claims, 0);
+    assert!(uncertified * 10 <= fits);
+}
