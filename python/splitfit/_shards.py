@@ -30,6 +30,12 @@ class Piece:
     def counts(self) -> Vector:
         return np.ones(len(self.y)) if self.weights is None else self.weights
 
+    def aligned(self) -> "Piece":
+        """An array that has come over the network may lie at any address."""
+        given = (self.y, self.weights, self.offset)
+        y, weights, offset = (each if each is None else np.require(each, np.float64, ["C", "A"]) for each in given)
+        return Piece(self.first_row, np.asarray(y), weights, offset)
+
     def times(self, factors: NDArray[Any]) -> "Piece":
         return replace(self, weights=self.counts * factors)
 
@@ -205,7 +211,7 @@ def _answer(shared: tuple[bytes, Callable[[Piece], Piece], Controls], block: Any
     question, encoder, controls = shared
     # Dask runs a task on each of a worker's threads, so a task takes only one.
     with running(1.0, 1, **controls) as place:
-        return _core.answer(question, _chunks.matrix(block), encoder(piece), place)
+        return _core.answer(question, _chunks.matrix(block), encoder(piece).aligned(), place)
 
 
 def _merge(answers: list[bytes]) -> bytes:

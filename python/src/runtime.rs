@@ -104,8 +104,11 @@ impl Process {
             Some(solver) => solver.clone(),
             None if names.is_empty() => Solver::auto(),
             None => {
-                let opened = Adapter::find_each(&names)?.into_iter().map(|adapter| Ok(adapter.open()?.0));
-                Solver::gpus(&opened.collect::<splitfit::Result<Vec<_>>>()?)?
+                let opened = Adapter::find_each(&names)?
+                    .iter()
+                    .map(Adapter::open)
+                    .collect::<splitfit::Result<Vec<_>>>()?;
+                Solver::gpus(opened.iter().map(|(device, _queue)| device))?
             }
         };
         solvers.insert(names, solver.clone());

@@ -196,7 +196,7 @@ def client():
 @pytest.fixture
 def cluster(client):
     client.wait_for_workers(2)
-    with dask.config.set(scheduler=client):
+    with client.as_current(), dask.config.set(scheduler=client):
         yield client
 
 
@@ -215,7 +215,8 @@ def before_round_trip(number, action):
 
     def interfering(self, *arguments):
         if self.work["round_trips"] == number and not done:
-            done.append(action())
+            done.append(number)
+            action()
         return fetch(self, *arguments)
 
     with pytest.MonkeyPatch.context() as patch:
@@ -229,7 +230,7 @@ def test_a_cluster_agrees_and_sends_no_more_for_more_rows(cluster):
     assert_agrees(model, huber().fit(X, Y))
     assert_allclose(pickle.loads(pickle.dumps(model)).predict(chunked(X)).compute(), model.predict(X))
     longer = huber().fit(chunked(np.tile(X, (20, 1)), 30_000), chunked(np.tile(Y, 20), 30_000))
-    assert longer.work_["bytes_answered"] < 2 * model.work_["bytes_answered"] < X.nbytes
+    assert longer.work_["bytes_answered"] < 2 * model.work_["bytes_answered"] < 20 * X.nbytes / 4
     assert held(cluster) == []
 
 

@@ -6,13 +6,13 @@ use super::workspace::{Workspace, request};
 use crate::error::Result;
 use crate::fit::Status;
 use crate::problem::{Loss, Penalty, Problem};
-use crate::solver::{Persistence, Request, Run, Solution, separating_columns};
+use crate::solver::{Persistence, Request, Run, Separation, Solution, separation};
 
 /// So many columns are listed in a note.
 const LISTED: usize = 10;
 
 /// The two notes that [`Fit::diverging`](crate::Fit::diverging) promises.
-pub(super) fn explain(problem: &Problem, columns: &[usize]) -> Vec<String> {
+pub(super) fn explain(problem: &Problem, columns: &[usize], is_proved: bool) -> Vec<String> {
     let cause = match problem.loss {
         Loss::Logistic => "the classes are separable, in all rows or in some",
         _ => "the counts are all zero in some rows that the model can set apart",
@@ -26,12 +26,20 @@ pub(super) fn explain(problem: &Problem, columns: &[usize]) -> Vec<String> {
     listed.extend((columns.len() > LISTED).then(|| format!("and {} more", columns.len() - LISTED)));
     let which = match columns {
         [only] if *only == problem.a.columns() => "The intercept grows without bound.".into(),
+        _ if matches!(problem.penalty, Penalty::Trend { .. }) => {
+            format!("The trend grows without bound at these points, counting from 0: {}.", listed.join(", "))
+        }
         _ => format!(
             "The coefficients of these columns, counting from 0, grow without bound: {}.",
             listed.join(", ")
         ),
     };
-    vec![format!("There is no finite optimum: {cause}. {remedy}."), which]
+    let verdict = if is_proved {
+        "is no finite optimum:"
+    } else {
+        "seems to be no finite optimum: as far as f64 can tell,"
+    };
+    vec![format!("There {verdict} {cause}. {remedy}."), which]
 }
 
 /// With the verdict on separation. A solution that could not be looked into is not optimal.
@@ -43,12 +51,12 @@ fn examined<'a>(solution: Solution<'a>, problem: &Problem, is_final: bool, run: 
         }
         _ => Vec::new(),
     };
-    let found = separating_columns(&solution, polynomials, is_final, &run.watch);
+    let found = separation(&solution, polynomials, is_final, &run.watch);
     run.lap(|stages| &mut stages.certify);
     match found {
-        Ok(columns) if columns.is_empty() => solution.into(),
-        Ok(diverging) => {
-            let notes = explain(problem, &diverging);
+        Ok(found) if found.columns.is_empty() => solution.into(),
+        Ok(Separation { columns: diverging, is_proved }) => {
+            let notes = explain(problem, &diverging, is_proved);
             Answer { status: Some(Status::Stalled), notes, diverging, ..solution.into() }
         }
         Err(_) => Answer { status: run.stop(), ..solution.into() },

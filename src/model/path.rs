@@ -47,7 +47,8 @@ pub enum Grid {
 impl Solver {
     /// One fit for each lambda of a grid; the problem's own lambda is ignored. Each has its own certificate.
     ///
-    /// If the time limit or the callback stops the path, it ends with the fit that was under way.
+    /// If the time limit or the callback stops the path, it ends with the fit that was under way. It also ends at
+    /// once if the unpenalised columns [diverge](Fit::diverging), as they then do at every lambda.
     pub fn path(&self, problem: &Problem, grid: &Grid, settings: &Settings) -> Result<Vec<Fit>> {
         let watch = Watch::default();
         watch.begin(settings, Instant::now());
@@ -186,11 +187,12 @@ impl<'a> Path<'a> {
                 }
                 None => fit,
             };
+            let always_diverges = lambda > 0.0 && !fit.diverging.is_empty();
             match claims.as_mut().filter(|_| is_claim) {
                 Some(claims) => self.fits.extend(claims.add(fit, multipliers, &mut self.whole)?),
                 None => self.fits.push(fit),
             }
-            if descended.len() == 0 && self.whole.watch.look().is_err() {
+            if always_diverges || (descended.len() == 0 && self.whole.watch.look().is_err()) {
                 break;
             }
         }
@@ -250,7 +252,9 @@ fn natural_ratio(prepared: &Prepared, first: f64) -> f64 {
         // Below about this lambda a trend passes through every point.
         (Penalty::Trend { .. }, Some(block), _) => {
             let usual = (form.data.dual_square(&state.point.y.data) / rows as f64).sqrt();
-            WIDE_RATIO * usual * typical(block.rows(), |i| magnitude(block.scale[i])).unwrap_or(1.0) / first
+            // Two classes always leave noise, so their trend need not go far below it.
+            let depth = if problem.loss == Loss::Logistic { 1.0 } else { WIDE_RATIO };
+            depth * usual * typical(block.rows(), |i| magnitude(block.scale[i])).unwrap_or(1.0) / first
         }
         // The column in the smallest units should have the chance that it would have if all were alike.
         (_, _, Some((coefficients, block))) if plain == TALL_RATIO && !problem.a.is_sparse() => {

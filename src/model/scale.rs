@@ -94,7 +94,7 @@ pub(super) struct Root {
 
 impl Root {
     /// Whether the last step was too small to move s.
-    pub(super) fn is_stuck_at(&self, s: f64) -> bool {
+    fn is_stuck_at(&self, s: f64) -> bool {
         self.last.is_some_and(|(last, _)| (last / s - 1.0).abs() <= 1e-14)
     }
 

@@ -34,6 +34,6 @@ pub(crate) use quasi_newton::with_joint_scale;
 pub(crate) use run::Run;
 pub(crate) use scaling::Scaling;
 pub(crate) use schedule::Purpose;
-pub(crate) use separation::separating_columns;
+pub(crate) use separation::{Separation, separation};
 pub(crate) use state::{Point, State};
 pub(crate) use variation::{Prox, prox, steps};

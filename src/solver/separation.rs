@@ -24,8 +24,10 @@ const HELD: f64 = 1e10;
 const NEGLIGIBLE: f64 = 1e-8;
 /// A column is named if it has this share of the largest part in the direction.
 const NAMED: f64 = 1e-3;
+/// An η this far from 0 has a sign that is not rounding.
+const CLEAR_MARGIN: f64 = 1.0;
 const STEPS: usize = 300;
-/// The null space of an F that is neither a trend nor a graph is sought while that costs less than this.
+/// The null space of an F that is neither a trend nor a graph is written out while that costs less than this.
 const DEAREST_NULL_SPACE: f64 = 60.0;
 /// A sample of the rows that must stay has this many for each column, and at least the second.
 const SAMPLE_PER_COLUMN: usize = 8;
@@ -44,6 +46,8 @@ struct Directions<'a> {
     moves: Operator<'a>,
     /// A length for each, at which it changes a typical row by about 1.
     units: Vec<f64>,
+    /// What each does to Fx, if the search itself has to keep that at 0.
+    held: Option<Operator<'a>>,
 }
 
 /// The columns that the penalty on the coefficients leaves free; and for all, whether they can only grow upwards.
@@ -58,7 +62,7 @@ fn free_columns(form: &Form) -> (Vec<usize>, Vec<bool>) {
 }
 
 impl<'a> Directions<'a> {
-    /// Within the free `columns`. Those of a trend are its `polynomials`. `None` if they are too dear to find.
+    /// Within the free `columns`. Those of a trend are its `polynomials`.
     fn of(
         form: &Form<'a>,
         columns: &[usize],
@@ -68,14 +72,13 @@ impl<'a> Directions<'a> {
         let (k, n, pick) = (&form.data.k, form.columns(), Pick::among(columns, form.columns()));
         let sizes = form.objective.matrices.typical().iter().map(|column| column.size);
         let units = scale_of(&sizes.chain(k.has_ones().then_some(1.0)).collect::<Vec<_>>());
-        let Some(f) = &form.operator else {
-            let basis = Matrix::selection(n, columns.iter().copied()).transposed().into();
-            return Ok(Some(Directions {
-                basis,
-                moves: k.select(&Pick::all(k.rows()), &pick),
-                units: pick.gather(&units),
-            }));
+        let each_column = |held| Directions {
+            basis: Matrix::selection(n, columns.iter().copied()).transposed().into(),
+            moves: k.select(&Pick::all(k.rows()), &pick),
+            units: pick.gather(&units),
+            held,
         };
+        let Some(f) = &form.operator else { return Ok(Some(each_column(None))) };
         if let Some(graph) = form.graph() {
             let (mut components, count) = graph.components(|_, _| true);
             components.resize(n, count);
@@ -92,15 +95,15 @@ impl<'a> Directions<'a> {
             let basis =
                 Compressed::scatter(n, free.len(), |put| members().for_each(|(j, place)| put(j, place, 1.0)));
             let moves = k.merged(&places[..graph.nodes], free.len() - usize::from(k.has_ones()));
-            return Ok(Some(Directions { basis: basis.into(), moves, units: least }));
+            return Ok(Some(Directions { basis: basis.into(), moves, units: least, held: None }));
         }
         let vectors = if polynomials.is_empty() {
+            let (rows, ones) = (f.k.select(&Pick::all(f.rows()), &pick), vec![1.0; columns.len()]);
             if 2.0 * ((f.rows() + columns.len()) * columns.len().pow(2)) as f64 * cost::SLOW_FLOP
                 > DEAREST_NULL_SPACE
             {
-                return Ok(None);
+                return Ok(Some(each_column(Some(rows))));
             }
-            let (rows, ones) = (f.k.select(&Pick::all(f.rows()), &pick), vec![1.0; columns.len()]);
             let weights = unit_rows(&rows, &ones).iter().map(|scale| scale * scale).collect::<Vec<_>>();
             let scale =
                 scale_of(&rows.column_squares(&weights).into_iter().map(f64::sqrt).collect::<Vec<_>>());
@@ -123,7 +126,12 @@ impl<'a> Directions<'a> {
         let units =
             scale_of(&Vec::from_iter(vectors.iter().map(|x| largest(zip(x, &units, |x, unit| x / unit)))));
         let both = side_by_side(&vectors, n).zip(side_by_side(&moves, k.rows()));
-        Ok(both.map(|(basis, moves)| Directions { basis: basis.into(), moves: moves.into(), units }))
+        Ok(both.map(|(basis, moves)| Directions {
+            basis: basis.into(),
+            moves: moves.into(),
+            units,
+            held: None,
+        }))
     }
 }
 
@@ -231,19 +239,35 @@ fn lone_separators(form: &Form, outcomes: &Outcomes, columns: &[usize], upwards:
         .collect()
 }
 
-/// The columns along which the objective falls without end, or none. The intercept is named only if it is alone.
+/// Whether nothing is penalised, and the point with these products puts every row on the side of its outcome.
+pub(super) fn is_separated_by(form: &Form, t: &[f64]) -> bool {
+    let is_right = |outcomes: &Outcomes, i: usize| {
+        outcomes.weights[i] == 0.0 || side(outcomes, i) * (t[i] + form.objective.b[i]) >= CLEAR_MARGIN
+    };
+    let is_free = !(form.has_penalty() || form.has_ridge());
+    is_free && form.outcomes().is_some_and(|outcomes| (0..t.len()).all(|i| is_right(outcomes, i)))
+}
+
+#[derive(Default)]
+pub(crate) struct Separation {
+    /// Those along which the objective falls without end, or none. The intercept is named only if it is alone.
+    pub columns: Vec<usize>,
+    pub is_proved: bool,
+}
+
+/// Looks for a direction from a solution.
 ///
-/// Where the search is not decided, they are named if the solution `is_final`: a doubtful one is not called optimal.
+/// Where the search is not decided, columns are named if the solution `is_final`: a doubtful one is not called optimal.
 /// `polynomials` gives the x along which a trend has no penalty, or none if this is not a trend.
-pub(crate) fn separating_columns(
+pub(crate) fn separation(
     solution: &Solution,
     polynomials: impl FnOnce() -> Vec<Vec<f64>>,
     is_final: bool,
     watch: &Watch,
-) -> Stoppable<Vec<usize>> {
+) -> Stoppable<Separation> {
     let Solution { form, state, certificate, .. } = solution;
     let (Some(outcomes), (columns, upwards)) = (form.outcomes(), free_columns(form)) else {
-        return Ok(Vec::new());
+        return Ok(Separation::default());
     };
     let (t, pick) = (&state.t.data, Pick::among(&columns, form.columns()));
     let gap = 2.0 * certificate.gap.min(SLIGHT_LOSS) * certificate.objective;
@@ -252,8 +276,9 @@ pub(crate) fn separating_columns(
         if is_slight { side(outcomes, i) } else { 0.0 }
     };
     let sides: Vec<f64> = outcomes.weights.iter().enumerate().map(candidate).collect();
-    if columns.is_empty() || norm(&sides) == 0.0 || is_held(form, &sides, &pick, watch)? {
-        return Ok(Vec::new());
+    let is_separated = is_separated_by(form, t);
+    if !is_separated && (columns.is_empty() || norm(&sides) == 0.0 || is_held(form, &sides, &pick, watch)?) {
+        return Ok(Separation::default());
     }
 
     let (intercept, counted) =
@@ -262,10 +287,10 @@ pub(crate) fn separating_columns(
         .map(|i| side(outcomes, i))
         .fold((1.0f64, -1.0f64), |ends, side| (ends.0.min(side), ends.1.max(side)));
     if form.data.k.has_ones() && lowest == highest && lowest != 0.0 {
-        return Ok(vec![intercept]);
+        return Ok(Separation { columns: vec![intercept], is_proved: true });
     }
     let found = Directions::of(form, &columns, polynomials(), watch)?.filter(|found| !found.units.is_empty());
-    let Some(Directions { basis, moves, units }) = found else { return Ok(Vec::new()) };
+    let Some(Directions { basis, moves, units, held }) = found else { return Ok(Separation::default()) };
 
     // Each row counts by its direction alone, so that a huge one cannot hide the others. The aims start from the fit.
     let limit = |sides: Vec<f64>, scale: Vec<f64>, fitted: Vec<f64>| {
@@ -289,8 +314,17 @@ pub(crate) fn separating_columns(
         limits.push(limit(vec![1.0; signed.len()], unit_rows(&rows, &units), pick.gather(&state.point.x)));
         matrices.push(rows);
     }
-    let Verdict::Direction { step, proved } = rectify(matrices, limits, watch)? else {
-        return Ok(Vec::new());
+    if let Some(rows) = held {
+        let zeros = || vec![0.0; rows.rows()];
+        limits.push(limit(zeros(), unit_rows(&rows, &units), zeros()));
+        matrices.push(rows);
+    }
+    let verdict = match is_separated {
+        true => Verdict::Direction { step: pick.gather(&state.point.x), proved: true },
+        false => rectify(matrices, limits, watch)?,
+    };
+    let Verdict::Direction { step, proved } = verdict else {
+        return Ok(Separation::default());
     };
 
     let alone = if form.operator.is_some() {
@@ -299,10 +333,10 @@ pub(crate) fn separating_columns(
         lone_separators(form, outcomes, &columns, &upwards)
     };
     if !alone.is_empty() || !(proved || is_final) {
-        return Ok(alone);
+        return Ok(Separation { columns: alone, is_proved: true });
     }
     let parts = zip(&basis.apply(&step), &form.norms, |step, norm| (step * norm).abs());
     let least = NAMED * largest(parts.iter().copied());
     let named: Vec<usize> = (0..intercept).filter(|&j| parts[j] > least).collect();
-    Ok(if named.is_empty() { vec![intercept] } else { named })
+    Ok(Separation { columns: if named.is_empty() { vec![intercept] } else { named }, is_proved: proved })
 }

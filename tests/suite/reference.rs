@@ -81,22 +81,32 @@ impl Program {
         let a = CscMatrix::new_from_triplets(self.rows.len(), n, i, j, values);
         let p = CscMatrix::new_from_triplets(n, n, (0..n).collect(), (0..n).collect(), self.quadratic);
         let bounds: Vec<f64> = self.rows.iter().map(|row| row.1).collect();
-        let settings = DefaultSettings {
-            verbose: false,
-            tol_gap_abs: 0.01 * tolerance,
-            tol_gap_rel: tolerance,
-            tol_feas: tolerance,
-            // Longer steps stall on exponential cones.
-            max_step_fraction: if self.cones.contains(&SupportedConeT::ExponentialConeT()) {
-                0.8
-            } else {
-                0.99
-            },
-            ..Default::default()
+        let attempt = |max_step_fraction: f64, static_regularization_constant: f64| {
+            let settings = DefaultSettings {
+                verbose: false,
+                tol_gap_abs: 0.01 * tolerance,
+                tol_gap_rel: tolerance,
+                tol_feas: tolerance,
+                max_step_fraction,
+                static_regularization_constant,
+                ..Default::default()
+            };
+            let mut solver =
+                DefaultSolver::new(&p, &self.linear, &a, &bounds, &self.cones, settings).unwrap();
+            solver.solve();
+            (solver.info.gap_rel.max(solver.info.res_primal).max(solver.info.res_dual), solver.solution.x)
         };
-        let mut solver = DefaultSolver::new(&p, &self.linear, &a, &bounds, &self.cones, settings).unwrap();
-        solver.solve();
-        solver.solution.x
+        if !self.cones.contains(&SupportedConeT::ExponentialConeT()) {
+            return attempt(0.99, 1e-8).1;
+        }
+        // Clarabel often stalls on exponential cones, at a point that depends on these two.
+        let mut best = attempt(0.8, 1e-8);
+        for (fraction, regularization) in [(0.8, 1e-12), (0.5, 1e-10), (0.95, 1e-12)] {
+            if best.0 > tolerance {
+                best = std::cmp::min_by(best, attempt(fraction, regularization), |a, b| a.0.total_cmp(&b.0));
+            }
+        }
+        best.1
     }
 }
 

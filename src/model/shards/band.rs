@@ -34,7 +34,7 @@ struct Attempt {
     x: Vec<f64>,
     gap: f64,
     penalties: f64,
-    /// Of the near rows, as the client has them.
+    /// Of the near rows, as the client has them; less what rounding the intercept has added to the sums of the others.
     near_loss: f64,
 }
 
@@ -52,22 +52,27 @@ impl<'a> Sharded<'a, '_> {
             (Workspace::new(&small, &Reads::default())?, Run::new(&Cpu, &settings, &self.watch));
         let solution = pollster::block_on(workspace.solve(&small, request(settings.tolerance), &mut run))?;
         self.link.work.polish_steps += run.work.polish_steps;
-        let (x, n) = (self.overview.rounded(&solution.coefficients()), problem.a.columns());
-        let row_loss = |row: &Row| {
-            row.weight * loss.value(dot(&row.entries, &x[..n]) + x.get(n).unwrap_or(&0.0) - row.b)
+        let (solved, n) = (solution.coefficients(), problem.a.columns());
+        let x = self.overview.rounded(&solved);
+        let loss_of = |rows: &[Row], x: &[f64]| {
+            let t = |row: &Row| dot(&row.entries, &x[..n]) + x.get(n).unwrap_or(&0.0) - row.b;
+            rows.iter().map(|row| row.weight * loss.value(t(row))).sum::<f64>()
         };
+        let near_loss = loss_of(&near, &solved) + (loss_of(&far, &solved) - loss_of(&far, &x));
         let (gap, penalties) = (solution.certificate.gap, solution.form.penalty_value(&solution.state));
-        Ok(Attempt { near_loss: near.iter().map(row_loss).sum(), x, gap, penalties })
+        Ok(Attempt { near_loss, x, gap, penalties })
     }
 
     /// Solves for the rows within `width` of the kink at a point, and leaves the best result in `best`.
+    ///
+    /// Returns whether a narrower band would be of no use: the fit is certified, or only rounding keeps it from that.
     fn polish(
         &mut self,
         member: &Member<'a>,
         loss: Term,
         width: f64,
         best: &mut Option<Found>,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let (mut points, mut last) = (vec![member.x().to_vec()], None::<Attempt>);
         for attempt in 0..=ATTEMPTS {
             let band = BandQuestion {
@@ -92,13 +97,11 @@ impl<'a> Sharded<'a, '_> {
                 band.capped + penalties,
                 (x.len() as f64 + 8.0).max((self.overview.rows as f64).sqrt()) * f64::EPSILON * terms,
             );
-            let gap = match &last {
-                _ if band.inexactness <= 1.0 && penalties == 0.0 => 0.0,
-                Some(last) => {
-                    (last.gap + ((band.unsummed - last.near_loss).max(0.0) + rounding) / size).min(1.0)
-                }
-                None => 1.0,
-            };
+            let excess = last
+                .as_ref()
+                .map_or(size, |last| last.gap * size + (band.unsummed - last.near_loss).max(0.0));
+            let is_exact = band.inexactness <= 1.0 && penalties == 0.0;
+            let gap = if is_exact { 0.0 } else { ((excess + rounding) / size).min(1.0) };
             let found = Found { x: x.to_vec(), objective: band.loss + penalties, gap, ..Found::default() };
             log::debug!(
                 "band: {} rows within {width:.1e}, objective {:.12e}, gap {gap:.1e}",
@@ -112,12 +115,14 @@ impl<'a> Sharded<'a, '_> {
                 *best = Some(found);
             }
             let is_stuck = matches!(&points[..], [.., before, last] if before == last);
-            if gap <= self.settings.tolerance || attempt == ATTEMPTS || is_stuck || !self.proceeds(gap) {
+            if gap <= self.settings.tolerance || (last.is_some() && excess <= 0.1 * rounding) {
+                return Ok(true);
+            } else if attempt == ATTEMPTS || is_stuck || !self.proceeds(gap) {
                 break;
             }
             points.push(last.insert(self.solve_band(&member.problem, loss, *band)?).x.clone());
         }
-        Ok(())
+        Ok(false)
     }
 
     /// From the member's point and a band of this `width`, which is left as the last that was used.
@@ -138,18 +143,11 @@ impl<'a> Sharded<'a, '_> {
                 expected = member.at.as_ref().map_or(0.0, |at| at.reading.curved).max(1.0);
             }
             let is_last = level == LEVELS || !self.proceeds(1.0);
-            if is_last
-                || 2.0 * expected <= self.overview.capacity() as f64
-                || expected > TIED * before
-                || *width == own
-            {
-                self.polish(member, loss, 1.5 * *width, &mut best)?;
-                if is_last
-                    || *width == own
-                    || best.as_ref().is_some_and(|best| best.gap <= self.settings.tolerance)
-                {
-                    break;
-                }
+            let is_ready = 2.0 * expected <= self.overview.capacity() as f64 || expected > TIED * before;
+            let is_last = is_last || *width == own;
+            let is_solved = (is_ready || is_last) && self.polish(member, loss, 1.5 * *width, &mut best)?;
+            if is_solved || is_last {
+                break;
             }
             (before, expected, *width) = (expected, expected / NARROWING, *width / NARROWING);
         }

@@ -22,7 +22,8 @@ const NEAR: f64 = 1e-7;
 const CHEAP_COLUMNS: usize = 48;
 /// Beyond this ‖R⁻¹‖ over √columns, f32 has too few digits.
 const SINGLE_CONDITIONING: f64 = 30.0;
-/// A likelihood seems to have no finite optimum if a step this slight still moves a column by the second, in η.
+/// A likelihood seems to have no finite optimum if a step this slight still moves a column by the second, in η,
+/// and about as far as the last did.
 const SLIGHT: f64 = 1e-10;
 const DIVERGING: f64 = 0.1;
 
@@ -61,6 +62,8 @@ pub(super) struct Member<'a> {
     /// Where the Gram matrix was formed, if it was for this fit.
     anchor: Option<Vec<f64>>,
     idle: usize,
+    /// The most that the last slight step moved a column.
+    stride: f64,
     is_done: bool,
     doubt: Option<Doubt>,
     /// Both are at the accepted point.
@@ -84,6 +87,7 @@ impl<'a> Member<'a> {
             energies: [f64::INFINITY; 3],
             anchor: None,
             idle: 0,
+            stride: f64::INFINITY,
             is_done: false,
             doubt: None,
             proof: None,
@@ -103,6 +107,13 @@ impl<'a> Member<'a> {
         self.at.as_ref().map_or(&self.next, |at| &at.x)
     }
 
+    /// Bounds on the least objective, with nothing capped.
+    pub fn bounds(&self) -> Option<[f64; 2]> {
+        let (proof, at) = self.proof.zip(self.at.as_ref())?;
+        let rounding = at.sum_error * proof.objective;
+        Some([proof.objective - proof.gap * self.size() - rounding, proof.objective + rounding])
+    }
+
     /// The objective with gross residuals capped.
     pub fn size(&self) -> f64 {
         self.at.as_ref().map_or(f64::INFINITY, |at| at.reading.capped.abs() + self.penalties)
@@ -112,22 +123,25 @@ impl<'a> Member<'a> {
         self.loss == RowLoss::Term(Term::SQUARED)
     }
 
-    /// Takes the reading at `next`, unless the step overshot.
-    fn consider(&mut self, reading: Reading, sum_error: f64) {
+    /// Takes the reading at `next`, and returns true, unless the step overshot.
+    fn consider(&mut self, reading: Reading, sum_error: f64) -> bool {
         let station = Station { x: self.next.clone(), loss: self.loss, reading, sum_error };
         if let Some(before) = self.at.as_ref().filter(|_| !self.is_squared() && self.energies[0] > 0.0) {
             let change = zip(&station.reading.gradient, &before.reading.gradient, |new, old| new - old);
             let curved =
                 dot(&change, &zip(&station.x, &before.x, |new, old| new - old)) / (2.0 * self.energies[0]);
             if !(curved <= OVERSHOOT || self.energies[0] <= f64::EPSILON.powi(2) * self.size()) {
-                self.caution *= clamp(curved, 2.0, 8.0);
-                return;
+                // Where the loss is exponential, the logarithm tells how far the step went.
+                self.caution *= clamp(curved.min(f64::MAX), 2.0, 8.0).max(curved.min(f64::MAX).ln());
+                return false;
             }
             self.stiffness *= clamp(curved, 0.5, OVERSHOOT);
-            self.caution = (self.caution / 4.0).max(1.0);
-            self.idle *= usize::from(station.reading.capped >= before.reading.capped * (1.0 - 1e-9));
+            self.caution = (self.caution * clamp(curved, 0.05, 0.25)).max(1.0);
+            let ((new, old), gain) = ((&station.reading, &before.reading), 1e-9 * before.reading.capped);
+            self.idle *= usize::from(new.capped >= old.capped - gain && new.loss >= old.loss - gain);
         }
         (self.at, self.proof) = (Some(station), None);
+        true
     }
 }
 
@@ -183,7 +197,9 @@ impl<'a> Sharded<'a, '_> {
         (member.proof, member.doubt, member.penalties) =
             (verdict.ok(), verdict.err(), step.decrement.penalties);
         let ([last, _, least], size) = (member.energies, member.size());
-        member.idle = if step.energy < 0.5 * least { 0 } else { member.idle + 1 };
+        // One that is ready for its proof may have to wait until the others are.
+        let waits = matches!(aim, Aim::Proved(_)) && model.weighing.damped && step.energy <= NEAR * size;
+        member.idle = if step.energy < 0.5 * least { 0 } else { member.idle + usize::from(!waits) };
         member.energies = [step.energy, last, least.min(step.energy)];
         member.is_done = member.idle >= PATIENCE
             || match aim {
@@ -195,6 +211,12 @@ impl<'a> Sharded<'a, '_> {
                     })
                 }
             };
+        log::debug!(
+            "step of energy {:.1e} on {size:.12e}, by {:?}: {:?}",
+            step.energy,
+            model.weighing,
+            verdict.map(|proof| proof.gap)
+        );
         let is_slight = matches!(member.loss, RowLoss::Likelihood(_))
             && step.energy <= SLIGHT * size.max(self.overview.weight);
         if is_slight && member.proof.is_none() {
@@ -204,7 +226,11 @@ impl<'a> Sharded<'a, '_> {
             );
             let (most, n) = (largest(moves.iter().copied()), self.overview.penalty_scale.len());
             let named = Vec::from_iter((0..n).filter(|&j| moves[j] > 1e-3 * most));
-            if most > DIVERGING && named.iter().all(|&j| step.decrement.reach[j] == [f64::INFINITY; 2]) {
+            let is_steady = most > 0.5 * std::mem::replace(&mut member.stride, most);
+            if is_steady
+                && most > DIVERGING
+                && named.iter().all(|&j| step.decrement.reach[j] == [f64::INFINITY; 2])
+            {
                 (member.diverging, member.is_done) = (if named.is_empty() { vec![n] } else { named }, true);
             }
         }
@@ -235,8 +261,9 @@ impl<'a> Sharded<'a, '_> {
             return Some(if current.is_none() && self.overview.prefers_backend { rough } else { exact })
                 .filter(|&wanted| Some(wanted) != current);
         }
-        let expected =
-            |member: &Member| member.energies[0] * (member.energies[0] / member.energies[1]).clamp(1e-2, 1.0);
+        let expected = |&Member { energies: [next, last, _], .. }: &Member| {
+            if next < last { next * (next / last).max(1e-2) } else { next }
+        };
         let is_near = matches!(aim, Aim::Proved(_))
             && members.iter().all(|member| member.at.is_some() && expected(member) <= NEAR * member.size());
         let is_slow = members
@@ -292,16 +319,18 @@ impl<'a> Sharded<'a, '_> {
             let stand_in = |(curvature, weighing)| {
                 StandIn::new(&curvature, weighing, (&self.problem, &self.overview), &self.watch)
             };
-            let model = curvature.zip(weighing).map(stand_in).transpose()?.flatten();
+            let (masses, mut is_taken) = (Vec::from_iter(readings.iter().map(|reading| reading.mass)), false);
             for (member, reading) in active.iter_mut().zip(readings) {
-                let (mass, is_finite) = (reading.mass, norm(&reading.gradient).is_finite());
-                member.consider(reading, sum_error);
-                if let Some(model) = model.as_ref().filter(|_| is_finite) {
-                    member.anchor = Some(member.next.clone());
+                is_taken |= member.consider(reading, sum_error);
+            }
+            // The curvature at the far end of a refused step says nothing about the near end.
+            let model = curvature.zip(weighing).filter(|_| is_taken).map(stand_in).transpose()?.flatten();
+            for ((member, mass), model) in active.iter_mut().zip(masses).zip(model.iter().cycle()) {
+                let is_there = member.x() == member.next;
+                member.anchor = (is_there || mass.is_finite()).then(|| member.next.clone());
+                if is_there {
                     member.stiffness =
                         if member.is_squared() { 1.0 } else { clamp(mass / model.mass, 0.1, 1e3) };
-                } else if model.is_some() {
-                    member.anchor = None;
                 }
             }
             self.model = model.or(self.model.take());

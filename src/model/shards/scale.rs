@@ -17,7 +17,47 @@ const FORCING: f64 = 1e-4;
 /// The relative energy that leaves the scale its digits.
 const FINE: f64 = 1e-18;
 
+/// The problem at a fixed scale, and its loss.
+fn at_scale<'a>(problem: &Problem<'a>, (kind, k): (Scale, f64), s: f64) -> (Problem<'a>, RowLoss) {
+    let delta = (k * s).min(LARGEST_DELTA);
+    let factor = if kind == Scale::Joint { s } else { 1.0 };
+    (
+        problem.reweighted(Loss::Huber { delta }, factor),
+        RowLoss::Term(Term { lo: -delta, hi: delta, gamma: 1.0 }),
+    )
+}
+
 impl<'a> Sharded<'a, '_> {
+    /// The joint gap of a member at the scale `s`, from fits at a scale just below and one just above.
+    ///
+    /// The least objective is convex in the scale. If it is no lower on either side, then between them it falls below its value
+    /// at `s` by no more than it rises there. The dual bound needs the square of the tolerance, which rounding may not allow.
+    fn bracketed_gap(
+        &mut self,
+        problem: &Problem<'a>,
+        member: &Member<'a>,
+        k: f64,
+        s: f64,
+    ) -> Result<Option<f64>> {
+        let total = self.overview.weight;
+        let joint =
+            |member: &Member, s: f64| member.bounds().map(|ends| ends.map(|end| 0.5 * total * s + end / s));
+        let Some([lower, upper]) = joint(member, s) else { return Ok(None) };
+        // The second derivative is at most total/s, so the rise is a small share of the tolerance.
+        let size = 0.5 * total * s + member.size() / s;
+        let reach = (0.5 * (self.settings.tolerance * size / (total * s)).sqrt()).min(0.1);
+        let scales = [s * (1.0 - reach), s * (1.0 + reach)];
+        let mut sides = scales.map(|s| {
+            let (problem, loss) = at_scale(problem, (Scale::Joint, k), s);
+            Member::new(problem, loss, member.cap, member.x().to_vec(), None)
+        });
+        self.descend(&mut sides, Aim::Proved(FINE))?;
+        let rise = |side: usize| {
+            joint(&sides[side], scales[side]).filter(|ends| ends[0] >= upper).map(|ends| ends[1] - lower)
+        };
+        Ok(rise(0).zip(rise(1)).map(|(left, right)| (left.max(right) + upper - lower) / size))
+    }
+
     /// From the member's point and the scale `s`, which is left as the one that was found.
     pub(super) fn with_scale(
         &mut self,
@@ -31,10 +71,12 @@ impl<'a> Sharded<'a, '_> {
         let (mut root, mut error, accuracy) =
             (Root::default(), 1.0f64, ACCURACY.min(0.1 * tolerance).max(1e-11));
         for step in 1.. {
-            let (delta, is_joint) = ((k * *s).min(LARGEST_DELTA), kind == Scale::Joint);
-            let loss = RowLoss::Term(Term { lo: -delta, hi: delta, gamma: 1.0 });
-            let at_scale = problem.reweighted(Loss::Huber { delta }, if is_joint { *s } else { 1.0 });
-            member.change(at_scale, loss, if is_joint { delta } else { GAUSSIAN_MAD * *s });
+            let ((fixed, loss), is_joint) = (at_scale(problem, (kind, k), *s), kind == Scale::Joint);
+            member.change(
+                fixed,
+                loss,
+                if is_joint { (k * *s).min(LARGEST_DELTA) } else { GAUSSIAN_MAD * *s },
+            );
             let is_final = error <= accuracy.sqrt() * 0.1;
             let aim = if is_final {
                 Aim::Proved(FINE.max(FORCING * accuracy * accuracy))
@@ -55,15 +97,20 @@ impl<'a> Sharded<'a, '_> {
                 found.gap = bounds.map_or(1.0, |(upper, lower)| found.gap.max(1.0 - lower / upper));
                 found.objective = total * *s + 2.0 * found.objective / *s;
             }
-            if error <= accuracy && found.gap <= tolerance {
+            let is_settled = error <= accuracy && is_final && Found::from(&*member).gap <= tolerance;
+            if is_settled && found.gap > tolerance {
+                found.gap = found.gap.min(self.bracketed_gap(problem, member, k, *s)?.unwrap_or(1.0));
+            }
+            if is_settled || (error <= accuracy && found.gap <= tolerance) {
                 return Ok(found);
-            } else if step == STEPS
-                || !self.proceeds(found.gap)
-                || (error <= accuracy && is_final && root.is_stuck_at(*s))
-            {
+            } else if step == STEPS || !self.proceeds(found.gap) || (error <= accuracy && is_final) {
                 let note =
                     format!("The scale had not settled: it was still changing by {error:.1e} of itself.");
-                return Ok(Found { is_unsettled: !is_joint, notes: vec![note], ..found });
+                return Ok(Found {
+                    is_unsettled: !is_joint,
+                    notes: Vec::from_iter((error > accuracy).then_some(note)),
+                    ..found
+                });
             } else if image.max(*s) <= VANISHING * signal || image == 0.0 {
                 break;
             }

@@ -219,7 +219,7 @@ impl<'a> Sharded<'a, '_> {
         (self.link.work.round_trips - self.earlier.0) as usize >= self.settings.max_iterations
     }
 
-    /// A robust loss starts from its fit to the sample, and any other from the origin or from the caller's start.
+    /// A robust loss starts from its fit to the sample, and any other from no coefficients or from the caller's start.
     fn first_start(&self, problem: &Problem<'a>) -> Result<Start> {
         let (sample, n) = (&self.overview.sample, problem.a.columns());
         let mut start = Start {
@@ -245,6 +245,14 @@ impl<'a> Sharded<'a, '_> {
             start.width =
                 fit.scale.and_then(magnitude).map_or(start.usual, |scale| scale.max(1e-3 * start.usual));
             start.x = self.overview.centred(&fit.coefficients, fit.intercept);
+        }
+        if problem.loss == Loss::Poisson && problem.intercept {
+            // The step from a mean of 1 to a large one would overshoot by far.
+            let exposure =
+                |i: usize| sample.weight(i) * sample.offset.as_ref().map_or(1.0, |offset| offset[i].exp());
+            let (counts, exposure): (f64, f64) = (0..sample.b.len())
+                .fold((0.0, 0.0), |sum, i| (sum.0 + sample.weight(i) * sample.b[i], sum.1 + exposure(i)));
+            start.x = self.overview.centred(&vec![0.0; n], magnitude(counts / exposure).map_or(0.0, f64::ln));
         }
         if let Some(given) = problem.start.as_ref().filter(|_| problem.is_unconstrained()) {
             start.x = self.overview.centred(&given[..n], given[n]);
@@ -328,7 +336,7 @@ impl<'a> Sharded<'a, '_> {
         notes.extend(if diverging.is_empty() {
             Vec::from_iter(explain_status(status, gap, &self.settings))
         } else {
-            likelihood::explain(problem, &diverging)
+            likelihood::explain(problem, &diverging, false)
         });
         let rank = self
             .model

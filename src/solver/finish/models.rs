@@ -15,6 +15,7 @@ use crate::solver::incumbent::Incumbent;
 use crate::solver::plan::{Origin, Persistence};
 use crate::solver::run::Run;
 use crate::solver::scaling::Scaling;
+use crate::solver::separation::is_separated_by;
 use crate::solver::state::{Point, State, Tails};
 use crate::watch::Stoppable;
 
@@ -140,7 +141,7 @@ pub(super) fn solve(lane: &mut Incumbent, accuracy: Accuracy, run: &mut Run) -> 
         log::debug!("model: objective {:.12e}, whole step {is_whole}, of {moved:.1e}", next.objective);
         (at, decrease) =
             (next, if is_whole { gained.max(0.0) } else { (10.0 * earlier).max(gained).min(1.0) });
-        let is_settled = earlier.max(decrease) <= ROUNDING;
+        let is_settled = earlier.max(decrease) <= ROUNDING || is_separated_by(form, &at.t.data);
         is_offered = moved <= EXACT_STEP
             || is_settled
             || (decrease <= PROMISING * tolerance.sqrt() && !form.is_small());

@@ -10,6 +10,7 @@ use crate::args::{Model, Penalised};
 use crate::console::{self, Watch, tell};
 use crate::failure::{Result, refuse};
 use crate::files::Output;
+use crate::input::columns::Encoding;
 use crate::input::dataset::Dataset;
 use crate::input::statement::{Statement, settings};
 use crate::output::account::Account;
@@ -63,7 +64,10 @@ pub fn run(model: &Model) -> Result<bool> {
         (_, _, taus) => solver.quantiles(&problem, taus, &settings)?.into_iter().map(Outcome::from).collect(),
     };
     let (seconds, names) = (start.elapsed().as_secs_f64(), data.feature_names(data.coefficients()?));
-    outcomes.iter_mut().filter(|_| a.is_some()).for_each(|outcome| name_diverging(&mut outcome.fit, &names));
+    outcomes
+        .iter_mut()
+        .filter(|_| a.is_some())
+        .for_each(|outcome| name_diverging(&mut outcome.fit, &names, &data));
     let mut findings = Findings::new(outcomes, statement.taus, seconds);
     findings.stages.prepare += stated;
     if let Some(count @ ..FEW_CLUSTERS) = data.cluster_count()
@@ -102,8 +106,25 @@ pub fn run(model: &Model) -> Result<bool> {
 }
 
 /// Puts names in the note that lists the diverging columns by number.
-fn name_diverging(fit: &mut Fit, names: &[String]) {
-    let listed = console::listing(fit.diverging.iter().filter_map(|&j| names.get(j)), 30);
+///
+/// If all of a category's columns diverge, the first level, which has no column, is the one that is set apart.
+fn name_diverging(fit: &mut Fit, names: &[String], data: &Dataset) {
+    let (mut first, mut named) =
+        (0, Vec::from_iter(fit.diverging.iter().filter_map(|&j| names.get(j).cloned())));
+    for column in data.columns.iter().flatten() {
+        let own = column.features();
+        let span = first..first + own.len();
+        if let Encoding::Category { levels } = &column.encoding
+            && own.len() > 1
+            && fit.diverging.iter().filter(|j| span.contains(j)).count() == own.len()
+        {
+            named.retain(|name| !name.starts_with(&format!("{}=", column.name)));
+            named
+                .insert(0, format!("every level of {0}, against the first, {0}={1}", column.name, levels[0]));
+        }
+        first = span.end;
+    }
+    let listed = console::listing(named, 30);
     if !listed.is_empty() {
         fit.notes[1] = format!("The coefficients of these columns grow without bound: {listed}.");
     }

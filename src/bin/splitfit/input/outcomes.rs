@@ -99,7 +99,7 @@ pub fn read(
     };
     let name = |place: usize, class: &str| if place < labels.len() { written(place) } else { class.into() };
     let classes = [name(1 - one, "0"), name(one, "1")];
-    if classes != ["0", "1"] {
+    if labels.len() == 2 && classes != ["0", "1"] {
         tell("note", format!("\"{}\" is class 1, and \"{}\" is class 0", classes[1], classes[0]));
     }
     b.iter_mut().zip(rows).for_each(|(b, place)| *b = f64::from(place == one));

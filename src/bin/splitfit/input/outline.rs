@@ -210,7 +210,12 @@ impl Sample {
         // NumPy writes its header as a comment.
         let evident =
             texts > 0 || self.numeric.is_empty() || fields.len() < self.width || is_comment(&fields[0]);
+        // In a bare list of labels, the first comes again.
+        let recurs = || self.body.iter().any(|&other| other != k && self.records[other] == *fields);
+        let is_named =
+            matches!(expect, Expect::Columns(wanted) | Expect::Saved(wanted) if wanted.iter().any(is_wanted));
         let found = match expect {
+            _ if self.width == 1 && !is_named && recurs() => None,
             _ if evident => Some(true),
             Expect::Numbers => (self.is_numbered(k) && fields[0].is_empty()).then_some(true),
             Expect::Columns(wanted) | Expect::Saved(wanted)
