@@ -37,7 +37,9 @@ def data(client: Client, rows: int, correlation: float) -> tuple[Any, Any, Any]:
     """X, a response with heavy tails, and two classes."""
     count, rng = rows // CHUNK, da.random.default_rng(0)
     X = da.map_blocks(
-        lambda block_id: block(block_id[0], correlation), chunks=((CHUNK,) * count, (COLUMNS,)), meta=np.empty((0, 0))
+        lambda block_id: block(block_id[0], correlation),
+        chunks=((CHUNK,) * count, (COLUMNS,)),
+        meta=np.empty((0, 0)),
     ).persist()
     eta = X @ np.where(np.arange(COLUMNS) % 10 == 0, np.cos(np.arange(COLUMNS)), 0)
     y = (eta + rng.standard_t(2, eta.shape, chunks=CHUNK)).persist()
@@ -60,8 +62,8 @@ def timed(name: str, model: Any, X: Any, y: Any) -> float:
         seconds.append(time.perf_counter() - start)
     work = model.work_
     print(
-        f"{name:<16} {X.shape[0]:>9,} rows  {min(seconds):6.2f} s  {model.status_}  {work['round_trips']} round trips, "
-        f"{work['bytes_asked'] / 1e3:.0f} kB out and {work['bytes_answered'] / 1e3:.0f} kB back; "
+        f"{name:<16} {X.shape[0]:>9,} rows  {min(seconds):6.2f} s  {model.status_}  {work['round_trips']} "
+        f"round trips, {work['bytes_asked'] / 1e3:.0f} kB out and {work['bytes_answered'] / 1e3:.0f} kB back; "
         f"the client's peak is {megabytes('VmHWM'):.0f} MB, from {before:.0f}",
         flush=True,
     )
@@ -94,7 +96,9 @@ def arrival(solve: Callable[[float], Any], excess: Callable[[Any], float], limit
 def race(X: Any, classes: Any) -> float:
     """The lead on a logistic lasso, with no intercept since dask-glm would penalise it."""
     lam = 0.002 * X.shape[0]
-    model = splitfit.LogisticRegression(C=1 / lam, l1_ratio=1, fit_intercept=False, tol=ACCURACY, backend="cpu")
+    model = splitfit.LogisticRegression(
+        C=1 / lam, l1_ratio=1, fit_intercept=False, tol=ACCURACY, backend="cpu"
+    )
     ours = timed("logistic lasso", model, X, classes)
 
     def objective(coef: Any) -> float:
@@ -109,7 +113,9 @@ def race(X: Any, classes: Any) -> float:
     }
     times = []
     for name, solve in peers.items():
-        seconds, words = arrival(solve, lambda coef: objective(coef) / best - 1, min([PATIENCE * ours, *times]))
+        seconds, words = arrival(
+            solve, lambda coef: objective(coef) / best - 1, min([PATIENCE * ours, *times])
+        )
         print(f"  dask-glm's {name}: {words}", flush=True)
         times.append(seconds)
     print(f"  lead {min(times) / ours:.1f}x", flush=True)

@@ -33,7 +33,9 @@ class Piece:
     def aligned(self) -> "Piece":
         """An array that has come over the network may lie at any address."""
         given = (self.y, self.weights, self.offset)
-        y, weights, offset = (each if each is None else np.require(each, np.float64, ["C", "A"]) for each in given)
+        y, weights, offset = (
+            each if each is None else np.require(each, np.float64, ["C", "A"]) for each in given
+        )
         return Piece(self.first_row, np.asarray(y), weights, offset)
 
     def times(self, factors: NDArray[Any]) -> "Piece":

@@ -2,9 +2,13 @@
 
 import os
 import pickle
+import re
 import signal
+import subprocess
+import sys
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import dask
 import dask.array as da
@@ -14,13 +18,13 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import scipy.special
+import splitfit as sf
+from conftest import BACKENDS
 from distributed import Client, LocalCluster, wait
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import KFold
-
-import splitfit as sf
 from splitfit import _chunks
 
 M, N = 6000, 8
@@ -60,7 +64,10 @@ def assert_agrees(sharded, whole, atol=1e-5):
         (sf.ElasticNet(0.1, positive=True, tol=1e-10, penalty_weights=[0, 1, 1, 2, 1, 1, np.inf, 1]), Y),
         (sf.GroupLasso(0.05, groups=[0, 0, 1, 1, 2, 2, 3, 3], loss="huber", tol=1e-10), Y),
         (sf.FusedLasso(0.01, fusion=0.05, loss="absolute"), Y),
-        (sf.GeneralizedLasso(0.02, operator=np.diff(np.eye(N), 2, axis=0), loss="poisson", tol=1e-10), COUNTS),
+        (
+            sf.GeneralizedLasso(0.02, operator=np.diff(np.eye(N), 2, axis=0), loss="poisson", tol=1e-10),
+            COUNTS,
+        ),
         (sf.LogisticRegression(C=0.02, l1_ratio=1, class_weight="balanced", tol=1e-10), CLASSES),
         (sf.LogisticRegression(multi_class="ovr", tol=1e-10), np.minimum(COUNTS, 2)),
         (sf.PoissonRegressor(alpha=0.01, tol=1e-10), COUNTS),
@@ -68,7 +75,9 @@ def assert_agrees(sharded, whole, atol=1e-5):
 )
 def test_every_model_agrees_with_one_machine(model, y, weights):
     model = clone(model).set_params(backend="cpu")
-    sharded = clone(model).fit(chunked(X), chunked(y, 700), None if weights is None else chunked(weights, 2500))
+    sharded = clone(model).fit(
+        chunked(X), chunked(y, 700), None if weights is None else chunked(weights, 2500)
+    )
     whole = model.fit(X, y, weights)
     assert_agrees(sharded, whole, 1e-4)
     assert whole.work_ is None and sharded.work_["round_trips"] > 2
@@ -80,7 +89,12 @@ def test_every_model_agrees_with_one_machine(model, y, weights):
     ("model", "y"),
     [
         (sf.LassoCV(alphas=12, cv=3, tol=1e-10), Y),
-        (sf.ElasticNetCV(alphas=5, l1_ratio=[0.3, 0.9], cv=KFold(2, shuffle=True, random_state=0), tol=1e-10), Y),
+        (
+            sf.ElasticNetCV(
+                alphas=5, l1_ratio=[0.3, 0.9], cv=KFold(2, shuffle=True, random_state=0), tol=1e-10
+            ),
+            Y,
+        ),
         (sf.FusedLassoCV(alphas=4, cv=2, loss="huber", fusion=0.01, tol=1e-10), Y),
         (sf.GroupLassoCV(alphas=[0.1, 0.01], cv=2, loss="quantile", quantile=0.7), Y),
     ],
@@ -131,11 +145,15 @@ def test_a_filtered_dataframe_has_unknown_and_empty_chunks():
         sharded.predict(frame[names[::-1]])
 
 
-@pytest.mark.parametrize("form", [scipy.sparse.csr_array, scipy.sparse.csc_matrix, scipy.sparse.coo_array, np.float32])
+@pytest.mark.parametrize(
+    "form", [scipy.sparse.csr_array, scipy.sparse.csc_matrix, scipy.sparse.coo_array, np.float32]
+)
 def test_chunks_may_be_sparse_or_single_and_cut_by_columns(form):
     thinned = np.float32(np.where(abs(X) > 1, X, 0)).astype(np.float64)
     for columns in (N, 3):
-        blocks = da.from_array(thinned, chunks=((2000, 0, 1, 3999), columns)).map_blocks(form, meta=np.empty((0, 0)))
+        blocks = da.from_array(thinned, chunks=((2000, 0, 1, 3999), columns)).map_blocks(
+            form, meta=np.empty((0, 0))
+        )
         model = huber().fit(blocks, Y)
         assert_agrees(model, huber().fit(thinned, Y))
         assert_allclose(model.predict(blocks).compute(), model.predict(thinned))
@@ -184,10 +202,10 @@ def test_separable_classes_are_not_optimal():
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": "127.0.0.1:0"}
     with (
-        dask.config.set({"distributed.scheduler.http.routes": []}),
-        LocalCluster(n_workers=2, threads_per_worker=1, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}, **options) as cluster,
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -203,7 +221,13 @@ def cluster(client):
 def held(client):
     """The keys that the workers hold, once they have had time to drop any."""
     for _ in range(100):
-        if not (keys := [key for keys in client.run(lambda dask_worker: list(dask_worker.data)).values() for key in keys]):
+        if not (
+            keys := [
+                key
+                for keys in client.run(lambda dask_worker: list(dask_worker.data)).values()
+                for key in keys
+            ]
+        ):
             break
         time.sleep(0.1)
     return keys
@@ -234,12 +258,12 @@ def test_a_cluster_agrees_and_sends_no_more_for_more_rows(cluster):
     assert held(cluster) == []
 
 
+@pytest.mark.skipif("gpu" not in BACKENDS, reason="SPLITFIT_SKIP_GPU is set")
 def test_each_worker_uses_its_own_gpu(cluster):
-    if not sf.devices():
-        pytest.skip("there is no GPU adapter")
-    model = huber().set_params(backend="gpu").fit(chunked(X), chunked(Y))
-    assert model.device_ is not None
-    assert_agrees(model, huber().fit(X, Y))
+    wider, on_gpu = np.hstack([X, RNG.normal(size=(M, 40))]), huber().set_params(backend="gpu")
+    assert on_gpu.fit(chunked(wider), chunked(Y)).device_ is not None
+    assert_agrees(on_gpu, huber().fit(wider, Y))
+    assert on_gpu.fit(chunked(X), chunked(Y)).notes_[0].startswith("No GPU was used")
 
 
 def test_what_the_caller_persisted_outlives_a_fit(cluster):
@@ -267,10 +291,21 @@ def test_ctrl_c_and_errors_free_the_workers(cluster):
 def test_a_killed_worker_costs_a_recomputation_and_not_the_fit(cluster):
     def kill():
         address = max(cluster.has_what().items(), key=lambda worker: len(worker[1]))[0]
-        os.kill(cluster.run(os.getpid, workers=[address])[address], getattr(signal, "SIGKILL", signal.SIGTERM))
+        os.kill(
+            cluster.run(os.getpid, workers=[address])[address], getattr(signal, "SIGKILL", signal.SIGTERM)
+        )
 
     undisturbed = huber().fit(chunked(X), chunked(Y))
     with before_round_trip(4, kill):
         model = huber().fit(chunked(X), chunked(Y))
     assert_array_equal(model.coef_, undisturbed.coef_)
     assert model.status_ == "optimal"
+
+
+def test_the_example_in_the_manual_runs(tmp_path):
+    page = (Path(__file__).parents[2] / "docs/dask.md").read_text("utf-8")
+    (tmp_path / "example.py").write_text(re.findall(r"```python\n(.*?)```", page, re.S)[0])
+    ran = subprocess.run(
+        [sys.executable, tmp_path / "example.py"], capture_output=True, text=True, check=True
+    )
+    assert "round_trips" in ran.stdout

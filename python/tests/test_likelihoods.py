@@ -117,3 +117,25 @@ def test_separation_warns_with_the_columns_name():
         assert splitfit.LogisticRegression(C=np.inf).fit(frame, frame.dose > 0.2).status_ == "stalled"
     with pytest.raises(ValueError, match=r"count is -1 \(row 2"):
         splitfit.PoissonRegressor().fit(X[:3], [1, 0, -1])
+
+
+def test_an_offset_counts_in_the_score_and_needs_an_entry_for_each_row():
+    offset = np.linspace(-2, 2, len(X))
+    counts = np.random.default_rng(0).poisson(np.exp(offset + X[:, 0] / 2))
+    model = splitfit.PoissonRegressor(alpha=0).fit(X, counts, offset=offset)
+    assert model.score(X, counts, offset=offset) > max(0.5, model.score(X, counts))
+    assert_array_equal(model.predict(X, offset[:, None]), model.predict(X, offset))
+    with pytest.raises(ValueError, match="offset has 1 entries"):
+        model.predict(X, [0.0])
+
+
+def test_what_scikit_learn_accepts_is_accepted():
+    y = THREE[0] == THREE
+    model = splitfit.LogisticRegression(class_weight={0: 3, 1: 1, 2: 5}, warm_start=True).fit(
+        X, y.astype(int)
+    )
+    dense = model.predict_proba(X)
+    assert_allclose(model.sparsify().predict_proba(X), dense)
+    assert_allclose(model.fit(X, y.astype(int)).densify().predict_proba(X), dense, atol=1e-3)
+    chosen = splitfit.LogisticRegressionCV(Cs=[1e-6, np.inf], scoring="neg_log_loss").fit(X, X[:, 0] + y > 0)
+    assert np.isinf(chosen.C_).all()

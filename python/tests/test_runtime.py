@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import splitfit
 from conftest import BACKENDS
@@ -70,3 +71,14 @@ def test_a_time_limit_ends_a_search_and_shows_its_progress(name, capsys):
 def test_the_examples_draw_their_plots(script, tmp_path):
     subprocess.run([sys.executable, script], cwd=tmp_path, env=os.environ | {"MPLBACKEND": "agg"}, check=True)
     assert (tmp_path / f"{script.stem}.png").stat().st_size > 10_000
+
+
+@pytest.mark.skipif("gpu" not in BACKENDS, reason="SPLITFIT_SKIP_GPU is set")
+def test_a_list_of_devices_shares_the_rows():
+    rng = np.random.default_rng(0)
+    a, b = rng.normal(size=(3000, 5)), rng.normal(size=3000)
+    shared = splitfit.HuberRegressor(device=["", ""], delta=1.0, tol=1e-10).fit(a, b)
+    assert len(shared.device_.split(" + ")) == 2
+    assert np.allclose(
+        shared.coef_, splitfit.HuberRegressor(backend="cpu", delta=1.0, tol=1e-10).fit(a, b).coef_
+    )

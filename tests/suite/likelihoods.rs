@@ -50,7 +50,8 @@ fn every_penalty_agrees_with_the_exponential_cone() {
 #[test]
 fn trends_agree_with_the_exponential_cone() {
     for (loss, order) in LIKELIHOODS.into_iter().flat_map(|loss| [0, 1, 2, 3].map(|order| (loss, order))) {
-        let (n, random) = (120, &mut Random::new(order as u64));
+        // Clarabel loses its digits on a long cubic trend.
+        let (n, random) = (if order < 3 { 120 } else { 40 }, &mut Random::new(order as u64));
         let positions: Vec<f64> = (0..n).map(|i| i as f64 + 0.4 * random.0.f64()).collect();
         let b = positions.iter().map(|t| draw_outcome(random, loss, 1.5 * (t / 15.0).sin())).collect();
         let (penalty, lambda) = (Penalty::Trend { order, positions }, 5f64.powi(order as i32));
@@ -247,6 +248,29 @@ fn separation_is_named_and_a_penalty_cures_it() {
     }
     // The empty level's coefficient would have to fall, which the constraint forbids.
     optimal(&Solver::cpu(), &Case { nonnegative: true, ..levels(Loss::Poisson, 200, 1) }.problem());
+}
+
+#[test]
+fn separation_is_found_in_wide_data_under_a_large_operator_and_along_a_path() {
+    let solve = |problem: &Problem| Solver::cpu().solve(problem, &Settings::default()).unwrap();
+    let wide = solve(&sample(Loss::Logistic, 60, 900, 1).problem());
+    assert!(wide.status == Status::Stalled && wide.notes[0].starts_with("There is no finite optimum"));
+
+    // F is 2I on all but the last column, which marks five rows of class 0. Its null space is too dear to write out.
+    let (m, n) = (400, 8000);
+    let columns: Vec<u32> = (0..m).map(|i| if i < 5 { n - 1 } else { 7 * (i / 2) } as u32).collect();
+    let a = Matrix::csr(m, n, Vec::from_iter(0..=m as u32), columns, vec![1.0; m]).unwrap();
+    let b = Vec::from_iter((0..m).map(|i| f64::from(i >= 5 && i % 3 == 0)));
+    let f =
+        Matrix::csr(n - 1, n, Vec::from_iter(0..n as u32), Vec::from_iter(0..n as u32 - 1), vec![2.0; n - 1])
+            .unwrap();
+    let fit = solve(&Problem::generalized_lasso(a, &b, f, 0.1).unwrap().with_loss(Loss::Logistic).unwrap());
+    assert_eq!((fit.status, fit.diverging), (Status::Stalled, vec![n - 1]));
+
+    let step = Vec::from_iter((0..100).map(|i| f64::from(i >= 50)));
+    let trend = Problem::trend(&step, None, 1, 1.0).unwrap().with_loss(Loss::Logistic).unwrap();
+    let path = Solver::cpu().path(&trend, &Grid::Count(30), &Settings::default()).unwrap();
+    assert!(path.len() == 1 && path[0].notes[1].starts_with("The trend grows without bound"));
 }
 
 #[test]

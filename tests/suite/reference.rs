@@ -1,7 +1,7 @@
 //! The same problems as cone programs, solved by the `clarabel` crate.
 
 use clarabel::algebra::CscMatrix;
-use clarabel::solver::{DefaultSettings, DefaultSolver, IPSolver, SupportedConeT};
+use clarabel::solver::{DefaultSettings, DefaultSolver, IPSolver, SolverStatus, SupportedConeT};
 use splitfit::nalgebra::DVector;
 use splitfit::{Fit, Loss};
 
@@ -70,7 +70,8 @@ impl Program {
         self.constrain(vec![(terms.into(), 1.0)], SupportedConeT::NonnegativeConeT);
     }
 
-    fn solve(self, tolerance: f64) -> Vec<f64> {
+    /// Clarabel often stalls on exponential cones, at a point that depends on its settings, so those get several tries.
+    fn solutions(self, tolerance: f64) -> Vec<Vec<f64>> {
         let n = self.linear.len();
         let entries = self
             .rows
@@ -94,19 +95,22 @@ impl Program {
             let mut solver =
                 DefaultSolver::new(&p, &self.linear, &a, &bounds, &self.cones, settings).unwrap();
             solver.solve();
-            (solver.info.gap_rel.max(solver.info.res_primal).max(solver.info.res_dual), solver.solution.x)
+            (solver.solution.status == SolverStatus::Solved, solver.solution.x)
         };
         if !self.cones.contains(&SupportedConeT::ExponentialConeT()) {
-            return attempt(0.99, 1e-8).1;
+            return vec![attempt(0.99, 1e-8).1];
         }
-        // Clarabel often stalls on exponential cones, at a point that depends on these two.
-        let mut best = attempt(0.8, 1e-8);
-        for (fraction, regularization) in [(0.8, 1e-12), (0.5, 1e-10), (0.95, 1e-12)] {
-            if best.0 > tolerance {
-                best = std::cmp::min_by(best, attempt(fraction, regularization), |a, b| a.0.total_cmp(&b.0));
+        let mut found = Vec::new();
+        for (fraction, regularization) in
+            [(0.8, 1e-8), (0.8, 1e-12), (0.5, 1e-10), (0.95, 1e-12), (0.99, 1e-8)]
+        {
+            let (is_solved, x) = attempt(fraction, regularization);
+            found.push(x);
+            if is_solved {
+                break;
             }
         }
-        best.1
+        found
     }
 }
 
@@ -200,12 +204,23 @@ pub fn solve_to(case: &Case, tolerance: f64) -> (Vec<f64>, f64) {
         program.constrain(vec![(vec![(j, -1.0)], 0.0)], cone);
     }
 
-    let v = program.solve(tolerance);
-    let x: Vec<f64> = (0..n)
-        .map(|j| if case.is_removed(j) || (case.nonnegative && v[j] < 0.0) { 0.0 } else { v[j] * units[j] })
-        .collect();
-    let shift: f64 = x.iter().zip(&means).map(|(x, mean)| x * mean).sum();
-    (x, intercept.map_or(0.0, |c| offset + size * v[c] - shift))
+    let witness = |v: Vec<f64>| {
+        let x: Vec<f64> =
+            (0..n)
+                .map(|j| {
+                    if case.is_removed(j) || (case.nonnegative && v[j] < 0.0) { 0.0 } else { v[j] * units[j] }
+                })
+                .collect();
+        let shift: f64 = x.iter().zip(&means).map(|(x, mean)| x * mean).sum();
+        (x, intercept.map_or(0.0, |c| offset + size * v[c] - shift))
+    };
+    let objective = |(x, intercept): &(Vec<f64>, f64)| case.objective(x, *intercept).abs();
+    program
+        .solutions(tolerance)
+        .into_iter()
+        .map(witness)
+        .min_by(|a, b| objective(a).total_cmp(&objective(b)))
+        .unwrap()
 }
 
 /// The fit's objective is what its coefficients give, and is Clarabel's to within 1e-7.
@@ -277,7 +292,7 @@ pub fn is_separable(case: &Case) -> Option<bool> {
     for j in (0..n).filter(|_| case.nonnegative) {
         program.constrain(vec![(vec![(j, -1.0)], 0.0)], SupportedConeT::NonnegativeConeT);
     }
-    let v = program.solve(1e-11);
+    let v = program.solutions(1e-11).remove(0);
     let moved = |row: &Vec<(usize, f64)>| row.iter().map(|&(j, a)| a * v[j]).sum::<f64>();
     let most = margins.iter().map(moved).fold(0.0, f64::max);
     let worst = margins

@@ -26,6 +26,9 @@ const SETTLED: f64 = 1e-3;
 const TIED: f64 = 0.6;
 /// Solves on the client for one band, each with the rows that crossed the kink in the last.
 const ATTEMPTS: usize = 6;
+/// The search ends once so many bands have been solved in vain, or with a gap below the second that is all rounding.
+const BANDS: usize = 5;
+const SLIGHT: f64 = 1e-5;
 /// The share of the tolerance that such a solve may use.
 const SHARE: f64 = 0.3;
 
@@ -82,7 +85,7 @@ impl<'a> Sharded<'a, '_> {
                 cap: member.cap,
                 capacity: self.overview.capacity(),
             };
-            let (Findings::Band(band), _) =
+            let (Findings::Band(band), sum_error) =
                 self.link.ask(&Question::Band(self.overview.frame.clone(), band))?
             else {
                 return Err(mismatch());
@@ -93,10 +96,8 @@ impl<'a> Sharded<'a, '_> {
             let terms = total(&self.overview.norms, x, |norm, x| norm * x.abs())
                 * self.overview.weight.sqrt()
                 * (loss.hi - loss.lo);
-            let (size, rounding) = (
-                band.capped + penalties,
-                (x.len() as f64 + 8.0).max((self.overview.rows as f64).sqrt()) * f64::EPSILON * terms,
-            );
+            let (size, rounding) =
+                (band.capped + penalties, (x.len() as f64 * f64::EPSILON + sum_error) * terms);
             let excess = last
                 .as_ref()
                 .map_or(size, |last| last.gap * size + (band.unsummed - last.near_loss).max(0.0));
@@ -115,7 +116,8 @@ impl<'a> Sharded<'a, '_> {
                 *best = Some(found);
             }
             let is_stuck = matches!(&points[..], [.., before, last] if before == last);
-            if gap <= self.settings.tolerance || (last.is_some() && excess <= 0.1 * rounding) {
+            if gap <= self.settings.tolerance || (last.is_some() && excess <= 0.1 * rounding && gap < SLIGHT)
+            {
                 return Ok(true);
             } else if attempt == ATTEMPTS || is_stuck || !self.proceeds(gap) {
                 break;
@@ -129,7 +131,7 @@ impl<'a> Sharded<'a, '_> {
     pub(super) fn narrow(&mut self, member: &mut Member<'a>, loss: Term, width: &mut f64) -> Result<Found> {
         let (mut best, mut before, half) = (None, f64::INFINITY, (loss.hi - loss.lo) / 2.0);
         let (mean_weight, own) = (self.overview.weight / self.overview.rows as f64, loss.linear_from());
-        let mut expected = self.overview.rows as f64;
+        let (mut expected, mut bands) = (self.overview.rows as f64, 0);
         for level in 1..=LEVELS {
             *width = width.max(own);
             let rounded = RowLoss::Term(Term { gamma: *width / half, ..loss });
@@ -146,7 +148,8 @@ impl<'a> Sharded<'a, '_> {
             let is_ready = 2.0 * expected <= self.overview.capacity() as f64 || expected > TIED * before;
             let is_last = is_last || *width == own;
             let is_solved = (is_ready || is_last) && self.polish(member, loss, 1.5 * *width, &mut best)?;
-            if is_solved || is_last {
+            bands += usize::from(is_ready);
+            if is_solved || is_last || bands == BANDS {
                 break;
             }
             (before, expected, *width) = (expected, expected / NARROWING, *width / NARROWING);

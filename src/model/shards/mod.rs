@@ -26,8 +26,10 @@
 //! ```
 
 mod band;
+mod curvature;
 mod link;
 mod message;
+mod near;
 mod newton;
 mod scale;
 mod sharded;

@@ -23,8 +23,8 @@ const BATCH: usize = 8;
 const REACH: f64 = 0.55;
 /// Under a squared loss, so many.
 const SQUARED_BATCH: usize = 256;
-/// A residual is gross at this many times the median.
-const GROSS: f64 = 1e3;
+/// A residual is gross at this many times the start's median, which may be far above the final one.
+const GROSS: f64 = 10.0;
 /// A fit on a path starts from a band this many times as wide as the one that the last ended with.
 const WIDENING: f64 = 16.0;
 /// The gap of the fit to the sample, which is only a start.
@@ -146,6 +146,10 @@ impl<'a> Sharded<'a, '_> {
         }
         fits[0].seconds = std::mem::replace(&mut self.earlier, (0, Instant::now())).1.elapsed().as_secs_f64();
         fits[0].add_work(std::mem::take(&mut self.link.work), std::mem::take(&mut self.link.stages));
+        if self.overview.prefers_backend && fits.iter().all(|fit| fit.device.is_none()) {
+            let note = "No GPU was used: workers give theirs only the Gram matrices of 32 or more dense columns, and the client solves alone if the rows are few.";
+            fits[0].notes.push(note.into());
+        }
         fits[0].iterations += fits[0].work.round_trips as usize;
         fits[0].stages.polish += (fits[0].seconds - fits[0].stages.total()).max(0.0);
         Ok(fits)
@@ -269,12 +273,6 @@ impl<'a> Sharded<'a, '_> {
             let mut fit = self.solver.prepare_watched(&whole, 1, &self.settings, &self.watch)?.fit_now()?;
             (fit.plan, fit.downweighted) =
                 (format!("on the client, which has room for all the rows: {}", fit.plan), Vec::new());
-            if self.overview.prefers_backend && fit.device.is_none() {
-                fit.notes.push(
-                    "The rows are so few that the client solved on its CPU, and no worker's GPU was used."
-                        .into(),
-                );
-            }
             return Ok(vec![fit]);
         }
         let mut start = self.start.take().map_or_else(|| self.first_start(first), Ok)?;

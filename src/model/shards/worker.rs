@@ -1,42 +1,35 @@
 //! A shard's side: each question is a pass or two over its rows.
 
 use std::ops::Range;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Mutex, PoisonError};
 
 use faer::Mat;
 
+use super::curvature::curvature;
 use super::message::{
-    Band, BandQuestion, Census, Curvature, Findings, Frame, Means, Probe, Question, Reading, Row, RowLoss,
-    Summary, Weighing, decode, encode, groups, mismatch,
+    Census, Findings, Frame, Probe, Question, Reading, Row, RowLoss, Summary, Weighing, decode, encode,
+    mismatch,
 };
 use super::sizes::Sizes;
-use crate::backend::cpu::Cpu;
-use crate::backend::{Backend, Limits, scramble};
+use crate::backend::scramble;
 use crate::certificate::{MARGIN, plain_rounding};
-use crate::cost;
 use crate::error::{Error, Result, require, require_length};
 use crate::host::ranges;
-use crate::linear::dense::scale_both_sides;
-use crate::matrix::vector::{dot, largest, zip};
-use crate::matrix::{Matrix, Operator, Pick, Scaled};
+use crate::matrix::{Matrix, Operator, Pick};
 use crate::model::solver::{Choice, Solver};
 use crate::problem::{Likelihood, Smooth, Survey, Term, clamp};
 use crate::settings::Settings;
-use crate::watch::Watch;
-use crate::work::Work;
 
 /// Rows that are copied out at a time.
 const COPIED: usize = 256;
 /// The [damping](Smooth::damped) of a likelihood.
 const DAMPING: f64 = 0.25;
-/// A dense Gram matrix is summed in runs of at most so many rows.
-const GRAM_RUN: usize = 1 << 14;
 
 /// Some consecutive rows of a problem. Nothing is copied, and nothing is checked until the first question.
 #[derive(Clone, Debug)]
 pub struct Shard<'a> {
-    a: Matrix<'a>,
-    b: &'a [f64],
+    pub(super) a: Matrix<'a>,
+    pub(super) b: &'a [f64],
     weights: Option<&'a [f64]>,
     offset: Option<&'a [f64]>,
     first_row: usize,
@@ -117,9 +110,7 @@ impl<'a> Shard<'a> {
                     0,
                 )
             }
-            Question::Band(frame, band) => {
-                summary(Findings::Band(self.band(&frame, &band)?.into()), self.b.len())
-            }
+            Question::Band(frame, band) => summary(Findings::Band(self.band(&frame, &band)?.into()), 0),
             Question::Slopes(frame, probes, weighing) => {
                 let k = self.columns(&frame, probes.iter().map(|probe| &probe.x))?;
                 let (readings, weights, depth) = self.read(&k, &frame, &probes, weighing);
@@ -132,11 +123,11 @@ impl<'a> Shard<'a> {
     }
 
     #[inline(always)]
-    fn weight(&self, row: usize) -> f64 {
+    pub(super) fn weight(&self, row: usize) -> f64 {
         self.weights.map_or(1.0, |weights| weights[row])
     }
 
-    fn columns<'x>(
+    pub(super) fn columns<'x>(
         &self,
         frame: &Frame,
         mut points: impl Iterator<Item = &'x Vec<f64>>,
@@ -207,7 +198,7 @@ impl<'a> Shard<'a> {
     }
 
     /// Visits some rows of K, without any column of ones.
-    fn copy(&self, k: &Operator, rows: &[usize], mut visit: impl FnMut(usize, &[f64])) {
+    pub(super) fn copy(&self, k: &Operator, rows: &[usize], mut visit: impl FnMut(usize, &[f64])) {
         let (n, picked) = (self.a.columns(), k.select(&Pick::List(rows), &Pick::Range(0..self.a.columns())));
         for part in ranges(rows.len(), COPIED) {
             let mut entries = vec![0.0; part.len() * n];
@@ -332,132 +323,4 @@ impl<'a> Shard<'a> {
         };
         (readings, weights.into_inner().unwrap_or_else(PoisonError::into_inner), depth)
     }
-
-    fn band(
-        &self,
-        frame: &Frame,
-        BandQuestion { loss, points, width, cap, capacity }: &BandQuestion,
-    ) -> Result<Band> {
-        let (k, m, n) = (self.columns(frame, points.iter())?, self.b.len(), self.a.columns());
-        let b: Vec<f64> = self.b.iter().map(|b| b - frame.centre).collect();
-        let residuals: Vec<Vec<f64>> =
-            points.iter().filter(|_| m > 0).map(|x| zip(&k.apply(x), &b, |fitted, b| fitted - b)).collect();
-        let far = std::array::from_fn(|_| Row::zero(n));
-        let mut band = Band {
-            near: Vec::new(),
-            far,
-            loss: 0.0,
-            capped: 0.0,
-            inexactness: 0.0,
-            unsummed: 0.0,
-            capacity: *capacity,
-        };
-        let Some((last, earlier)) = residuals.split_last() else { return Ok(band) };
-        let (first, mut near, mut kinds) = (&residuals[0], Vec::new(), [(); 4].map(|()| vec![0.0; m]));
-        for (i, weight) in (0..m).map(|i| (i, self.weight(i))).filter(|row| row.1 > 0.0) {
-            let strays = |t: &Vec<f64>| t[i] * first[i].signum() <= loss.linear_from();
-            let (t, was_near) = (last[i], first[i].abs() <= *width || earlier.iter().any(strays));
-            band.loss += weight * loss.value(t);
-            band.capped += weight * loss.value(clamp(t, -cap, *cap));
-            band.inexactness =
-                band.inexactness.max(t.abs() / plain_rounding(self.b[i], frame.signal, frame.variation));
-            band.unsummed +=
-                weight * if was_near { loss.value(t) } else { loss.gap(t, loss.slope(first[i], 0.0)) };
-            if was_near || strays(last) {
-                near.push(i);
-            } else {
-                kinds[usize::from(first[i] > 0.0) + 2 * usize::from(first[i].abs() > *cap)][i] = weight;
-            }
-        }
-        for (row, weights) in
-            band.far.iter_mut().zip(&kinds).filter(|(_, weights)| weights.iter().any(|&weight| weight > 0.0))
-        {
-            let weight: f64 = weights.iter().sum();
-            let entries = k.apply_transposed(weights)[..n].iter().map(|sum| sum / weight).collect();
-            *row = Row { weight, b: dot(weights, &b) / weight, t: 0.0, entries };
-        }
-        let mut sorted = near.clone();
-        sorted.sort_by(|&i, &j| first[i].total_cmp(&first[j]));
-        let (numbers, mut group_of) =
-            (groups(&Vec::from_iter(sorted.iter().map(|&i| first[i])), *capacity), vec![0; m]);
-        band.near = vec![Row::zero(n); numbers.last().map_or(0, |last| last + 1)];
-        sorted.iter().zip(numbers).for_each(|(&i, number)| group_of[i] = number);
-        self.copy(&k, &near, |i, entries| {
-            band.near[group_of[i]].absorb(&Row {
-                weight: self.weight(i),
-                b: b[i],
-                t: first[i],
-                entries: entries.to_vec(),
-            });
-        });
-        Ok(band)
-    }
-}
-
-/// The summary is told what the backend did.
-fn curvature(
-    (k, frame): (&Operator, &Frame),
-    weights: Vec<f64>,
-    Weighing { means, damped }: Weighing,
-    (solver, settings): (&Solver, &Settings),
-    summary: &mut Summary,
-) -> Result<Curvature> {
-    let (watch, (m, n)) = (Watch::default(), (k.rows(), k.columns()));
-    let (mass, lightest) = (
-        weights.iter().sum::<f64>(),
-        weights.iter().copied().filter(|&weight| weight > 0.0).fold(f64::INFINITY, f64::min),
-    );
-    let matrix = match means {
-        _ if mass == 0.0 => Ok(Mat::zeros(n, n)),
-        Means::Backend if !k.is_sparse() => {
-            Ok(backend_gram((k, frame), &weights, (solver, settings), summary)?)
-        }
-        Means::Triangle => k.triangle(&weights, &watch),
-        _ => k.gram(&weights, &watch),
-    };
-    let squares = if damped || mass == 0.0 { Vec::new() } else { k.row_squares(&frame.scale) };
-    let longest = largest(squares.iter().zip(&weights).filter(|row| *row.1 > 0.0).map(|row| *row.0)).sqrt();
-    let (packed, depth) = (
-        Curvature::pack(&matrix.map_err(|_| mismatch())?),
-        if k.is_sparse() { m } else { m.min(GRAM_RUN) + m / GRAM_RUN },
-    );
-    Ok(Curvature { is_triangle: means == Means::Triangle, packed, mass, lightest, longest, depth })
-}
-
-fn backend_gram(
-    (k, frame): (&Operator, &Frame),
-    weights: &[f64],
-    (solver, settings): (&Solver, &Settings),
-    summary: &mut Summary,
-) -> Result<Mat<f64>> {
-    let (shape, heaviest) = (k.shape(), largest(weights.iter().copied()));
-
-    let column_scale = frame.scale.clone();
-    let row_scale = Arc::new(weights.iter().map(|weight| (weight / heaviest).sqrt()).collect());
-    let matrix = Scaled {
-        operator: k.clone(),
-        transposed: false,
-        row_scale,
-        column_scale: column_scale.clone().into(),
-        basis: None,
-    };
-    let backend = solver.backend_that(|kind| {
-        kind.repays_work(cost::SINGLE * shape.gram(), shape, rayon::current_num_threads())
-    });
-    let (limits, watch, mut work) = (
-        Limits { buffer: settings.max_buffer_bytes, memory: settings.device_memory },
-        Watch::default(),
-        Work::default(),
-    );
-    let mut gram = match backend.gram(&matrix, limits, &watch, &mut work) {
-        Err(error @ Error::Device(_)) if solver.choice != Choice::Always => {
-            summary.fallback = Some(format!("The GPU failed, so a worker went on with its CPU ({error})."));
-            Cpu.gram(&matrix, limits, &watch, &mut work)?
-        }
-        gram => gram?,
-    };
-    summary.device = backend.device().filter(|_| work.dispatches > 0).map(String::from);
-    summary.work = [work.dispatches, work.readbacks, work.bytes_uploaded, work.bytes_read_back];
-    scale_both_sides(&mut gram, &Vec::from_iter(column_scale.iter().map(|scale| heaviest.sqrt() / scale)));
-    Ok(gram)
 }

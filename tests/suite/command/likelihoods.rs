@@ -159,6 +159,18 @@ fn separation_names_its_columns() {
         ran.err
     );
     assert_eq!(folder.json("poisson t.csv --target count --ridge 0.1")["status"], "optimal");
+    folder.put("first.csv", "g,y\na,0\na,0\nb,1\nb,0\nc,1\nc,0\n");
+    assert!(folder.run("logistic first.csv --target y").err.contains("against the first, g=a."));
+}
+
+#[test]
+fn a_bare_list_of_labels_has_no_header() {
+    let folder = Folder::new();
+    folder
+        .put("bare.csv", "yes\nno\nno\nyes\nno\nyes\nyes\n")
+        .put("named.csv", "won\nyes\nno\nno\nyes\nno\nyes\n");
+    let rows = |file: &str| folder.json(&format!("trend {file} --loss logistic --lambda 1"))["rows"].clone();
+    assert_eq!([rows("bare.csv"), rows("named.csv")], [7, 6]);
 }
 
 #[test]
