@@ -60,10 +60,10 @@ def timed(name: str, model: Any, X: Any, y: Any) -> float:
         start = time.perf_counter()
         model.fit(X, y)
         seconds.append(time.perf_counter() - start)
-    work = model.work_
+    trips, out, back = (model.work_[key] for key in ("round_trips", "bytes_asked", "bytes_answered"))
     print(
-        f"{name:<16} {X.shape[0]:>9,} rows  {min(seconds):6.2f} s  {model.status_}  {work['round_trips']} "
-        f"round trips, {work['bytes_asked'] / 1e3:.0f} kB out and {work['bytes_answered'] / 1e3:.0f} kB back; "
+        f"{name:<16} {X.shape[0]:>9,} rows  {min(seconds):6.2f} s  {model.status_}  {trips} "
+        f"round trips, {out / 1e3:.0f} kB out and {back / 1e3:.0f} kB back; "
         f"the client's peak is {megabytes('VmHWM'):.0f} MB, from {before:.0f}",
         flush=True,
     )
@@ -111,7 +111,7 @@ def race(X: Any, classes: Any) -> float:
         # Its default rho of 1 is far from the curvature of a chunk's loss, which suits it best.
         "admm": lambda tol: algorithms.admm(X, classes, rho=0.15 * CHUNK, abstol=tol, reltol=tol, **common),
     }
-    times = []
+    times: list[float] = []
     for name, solve in peers.items():
         seconds, words = arrival(
             solve, lambda coef: objective(coef) / best - 1, min([PATIENCE * ours, *times])

@@ -1,8 +1,8 @@
 from typing import Any
 
 from ._data import Data
+from ._pieces import Link, Piece
 from ._runtime import Place
-from ._shards import Link, Piece
 from ._solve import Labels, Lambdas, MatrixLike, Options, Vector
 
 __version__: str

@@ -9,7 +9,11 @@ from numpy.typing import NDArray
 from sklearn.metrics import get_scorer
 
 from . import _core
+from ._pieces import Piece, link_in_memory
 from ._solve import Labels, Lambdas, MatrixLike, Options, Result, Vector, contiguous, vector
+
+# A path shares one Gram matrix from so many rows for each column and in all, up to so many columns.
+TALL, FEWEST_ROWS, WIDEST = 12, 1000, 2000
 
 Validation = tuple[list[Result], Vector, str]
 """The path on all of the data, each fold's mean loss at each point of it, and the worst status."""
@@ -115,6 +119,11 @@ class Data:
     def _path(self, options: Options, l1_ratio: float, grid: Lambdas) -> list[Result]:
         if l1_ratio == 1:
             return [Result(**fit) for fit in _core.path(self, options, grid)]
+        if self._suits_one_gram_matrix(options):
+            link = link_in_memory(self.a, Piece(0, self.responses[0], self.weights, None), options.place)
+            found = [Result(**fit) for fit in _core.sharded_path(self, options, link, l1_ratio, grid)]
+            if found[-1].status == "time_limit" or all(fit.status == "optimal" for fit in found):
+                return found
         if not isinstance(grid, np.ndarray):
             count, ratio = grid if isinstance(grid, tuple) else (grid, 1e-3)
             first = _core.path(replace(self, start=None), options, 1)[0]["lam"] / l1_ratio
@@ -129,6 +138,12 @@ class Data:
                 break
             data = replace(data, start=(fits[-1].coef, fits[-1].intercept))
         return fits
+
+    def _suits_one_gram_matrix(self, options: Options) -> bool:
+        """Whether a path is cheaper by the sums of a shard. A GPU that was asked for has to iterate."""
+        (m, n), place = self.design.shape, options.place
+        is_tall = isinstance(self.a, np.ndarray) and m >= max(TALL * n, FEWEST_ROWS) and n <= WIDEST
+        return is_tall and options.loss == "squared" and place.backend != "gpu" and not place.devices
 
     def _splits(self, splitter: Any) -> list[tuple[Labels, Labels]]:
         rows = np.arange(len(self.responses[0]), dtype=np.uintp)

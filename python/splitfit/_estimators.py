@@ -46,7 +46,7 @@ class HuberRegressor(Inferring, Regressor):
 
     Minimises ``Σ w·(σ + σ·H(r/σ)) + alpha·‖coef‖²``, where H is quadratic up to `epsilon`.
     Besides the usual attributes it has `scale_`, and `outliers_`, a mask of the rows beyond ``epsilon·σ``.
-    After a fit on Dask that is None, since the rows stay on the workers.
+    A fit on Dask has no mask, since the rows stay on the workers.
 
     With a fixed `delta`, or with ``scale="mad"`` and ``delta = epsilon·σ`` as in statsmodels' RLM, it
     minimises ``Σ w·huber(r) + alpha·‖coef‖²/2``.
@@ -74,7 +74,9 @@ class HuberRegressor(Inferring, Regressor):
     def _record(self, fits: list[Result], data: Data) -> None:
         super()._record(fits, data)
         self.scale_: float = (fits[0].scale or 0.0) if self.delta is None else self.delta / self.epsilon
-        self.outliers_: NDArray[np.bool_] | None = data.marked(fits[0].outliers)
+        vars(self).pop("outliers_", None)
+        if (mask := data.marked(fits[0].outliers)) is not None:
+            self.outliers_: NDArray[np.bool_] = mask
 
 
 @parameters

@@ -35,7 +35,7 @@ class _Classes:
 
 
 @parameters
-class Logistic(_Classes, ClassifierMixin, SparseCoefMixin, Penalised):
+class Logistic(_Classes, ClassifierMixin, Penalised):
     """What `LogisticRegression` and `LogisticRegressionCV` share."""
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS | {
@@ -148,7 +148,7 @@ class Logistic(_Classes, ClassifierMixin, SparseCoefMixin, Penalised):
 
 
 @parameters
-class LogisticRegression(Logistic, Inferring):
+class LogisticRegression(SparseCoefMixin, Logistic, Inferring):
     """Minimises ``C·Σ w·log loss + l1_ratio·‖coef‖₁ + (1 − l1_ratio)·‖coef‖²/2``.
 
     More than two classes are fitted as one against the rest, on one copy of X. That is not scikit-learn's

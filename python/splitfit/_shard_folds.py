@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 from sklearn.model_selection import KFold, StratifiedKFold
 
 from ._chunks import Lazy, lazy, recut
-from ._shards import Piece, Shards
+from ._pieces import Piece
+from ._shards import Shards
 
 
 def multiplicities(data: Shards, splitter: Any) -> Iterator[list[list[Lazy]]]:

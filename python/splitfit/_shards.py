@@ -13,39 +13,9 @@ from numpy.typing import NDArray
 from . import _chunks, _core
 from ._chunks import Cluster, Lazy, lazy, literal
 from ._data import Data, Validation
+from ._pieces import Link, Piece
 from ._runtime import Controls, running
 from ._solve import Lambdas, Options, Result, Vector
-
-
-@dataclass(frozen=True)
-class Piece:
-    """What goes with one block of X."""
-
-    first_row: int
-    y: NDArray[Any]
-    weights: Vector | None
-    offset: Vector | None
-
-    @property
-    def counts(self) -> Vector:
-        return np.ones(len(self.y)) if self.weights is None else self.weights
-
-    def aligned(self) -> "Piece":
-        """An array that has come over the network may lie at any address."""
-        given = (self.y, self.weights, self.offset)
-        y, weights, offset = (
-            each if each is None else np.require(each, np.float64, ["C", "A"]) for each in given
-        )
-        return Piece(self.first_row, np.asarray(y), weights, offset)
-
-    def times(self, factors: NDArray[Any]) -> "Piece":
-        return replace(self, weights=self.counts * factors)
-
-
-@dataclass(frozen=True)
-class Link:
-    rows: int
-    ask: Callable[[bytes], bytes]
 
 
 @dataclass(frozen=True, kw_only=True)

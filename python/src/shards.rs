@@ -10,7 +10,7 @@ use crate::runtime::{self, Place, python_error};
 use crate::statement::{Data, Options, slice, with_shards};
 use crate::{Fields, Lambdas, dictionaries};
 
-/// `Piece` in _shards.py.
+/// `Piece` in _pieces.py.
 #[derive(FromPyObject)]
 pub struct Piece<'py> {
     y: PyReadonlyArray1<'py, f64>,
@@ -35,7 +35,7 @@ pub fn merge(py: Python, answers: Vec<Bound<pyo3::types::PyBytes>>) -> PyResult<
     py.detach(|| splitfit::shards::merge(&answers)).map_err(python_error)
 }
 
-/// `Link` in _shards.py.
+/// `Link` in _pieces.py.
 #[derive(FromPyObject)]
 pub struct Link {
     pub rows: usize,

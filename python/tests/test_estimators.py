@@ -102,3 +102,15 @@ def test_the_python_in_the_docs_runs(page):
     snippets = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[2] / page).read_text("utf-8"), re.S)
     assert snippets
     exec("\n".join(snippets), {})
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_an_elastic_net_on_tall_data_is_read_in_blocks(order, monkeypatch):
+    monkeypatch.setattr(splitfit._pieces, "BLOCK_ENTRIES", 7000)
+    tall, weights = np.tile(X, (5, 1)).copy(order), np.tile(WEIGHTS, 5)
+    ours, expected = (
+        module.ElasticNetCV(alphas=6, cv=2, **TIGHT).fit(tall, np.tile(y, 5), weights)
+        for module in (splitfit, theirs)
+    )
+    assert_allclose(ours.mse_path_, expected.mse_path_, rtol=1e-6)
+    assert_allclose(ours.coef_, expected.coef_, rtol=1e-5, atol=1e-6)

@@ -15,6 +15,7 @@ use crate::backend::scramble;
 use crate::certificate::{MARGIN, plain_rounding};
 use crate::error::{Error, Result, require, require_length};
 use crate::host::ranges;
+use crate::matrix::vector::{largest, scaled};
 use crate::matrix::{Matrix, Operator, Pick};
 use crate::model::solver::{Choice, Solver};
 use crate::problem::{Likelihood, Smooth, Survey, Term, clamp};
@@ -163,8 +164,11 @@ impl<'a> Shard<'a> {
         require_length("number of columns in a shard", n, self.a.columns())?;
         self.check(likelihood)?;
         let counted = || (0..self.b.len()).filter(|&i| self.weight(i) > 0.0);
+        // One shard's weights may all be tiny beside the others'.
+        let unit = self.weights.map_or(1.0, |weights| largest(weights.iter().copied()));
+        let relative = self.weights.map(|weights| Vec::from_iter(weights.iter().map(|weight| weight / unit)));
         let survey = match counted().next() {
-            Some(_) => Survey::new(&self.a, self.weights).map(Some),
+            Some(_) => Survey::new(&self.a, relative.as_deref()).map(Some),
             None => self.a.require_finite("the matrix A").map(|()| None),
         };
         let survey = survey.map_err(|error| match error {
@@ -184,7 +188,7 @@ impl<'a> Shard<'a> {
             rows.push(Row { weight, b: self.b[i], t, entries: entries.to_vec() });
         });
         let (weight, means, deviations) = survey.map_or((0.0, vec![0.0; n], vec![0.0; n]), |found| {
-            (found.total_weight, found.means, found.deviations)
+            (unit * found.total_weight, found.means, scaled(unit, &found.deviations))
         });
         Ok(Census {
             prefers_backend: false,

@@ -1,0 +1,65 @@
+"""Rows that the library reads block by block, and knows only by their sums."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _core
+from ._runtime import Place
+from ._solve import MatrixLike, Vector, contiguous
+
+# A block in memory has about so many entries, so that Ctrl-C is answered between blocks.
+BLOCK_ENTRIES = 1 << 22
+
+
+@dataclass(frozen=True)
+class Piece:
+    """What goes with one block of X."""
+
+    first_row: int
+    y: NDArray[Any]
+    weights: Vector | None
+    offset: Vector | None
+
+    @property
+    def counts(self) -> Vector:
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    def aligned(self) -> "Piece":
+        """An array that has come over the network may lie at any address."""
+        given = (self.y, self.weights, self.offset)
+        y, weights, offset = (
+            each if each is None else np.require(each, np.float64, ["C", "A"]) for each in given
+        )
+        return Piece(self.first_row, np.asarray(y), weights, offset)
+
+    def times(self, factors: NDArray[Any]) -> "Piece":
+        return replace(self, weights=self.counts * factors)
+
+
+@dataclass(frozen=True)
+class Link:
+    rows: int
+    ask: Callable[[bytes], bytes]
+
+
+def link_in_memory(a: MatrixLike, whole: Piece, place: Place) -> Link:
+    """Answers from a dense matrix in this process."""
+    step = BLOCK_ENTRIES // a.shape[1]
+
+    def answer(question: bytes, rows: slice) -> bytes:
+        weights = None if whole.weights is None else whole.weights[rows]
+        return _core.answer(
+            question, contiguous(a[rows]), Piece(rows.start, whole.y[rows], weights, None), place
+        )
+
+    def ask(question: bytes) -> bytes:
+        summary = answer(question, slice(0, step))
+        for first in range(step, len(a), step):
+            summary = _core.merge([summary, answer(question, slice(first, first + step))])
+        return summary
+
+    return Link(len(a), ask)
