@@ -74,7 +74,7 @@ class HuberRegressor(Inferring, Regressor):
     def _record(self, fits: list[Result], data: Data) -> None:
         super()._record(fits, data)
         self.scale_: float = (fits[0].scale or 0.0) if self.delta is None else self.delta / self.epsilon
-        vars(self).pop("outliers_", None)
+        self.__dict__.pop("outliers_", None)
         if (mask := data.marked(fits[0].outliers)) is not None:
             self.outliers_: NDArray[np.bool_] = mask
 

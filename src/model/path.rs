@@ -252,9 +252,13 @@ fn natural_ratio(prepared: &Prepared, first: f64) -> f64 {
         // Below about this lambda a trend passes through every point.
         (Penalty::Trend { .. }, Some(block), _) => {
             let usual = (form.data.dual_square(&state.point.y.data) / rows as f64).sqrt();
-            // Two classes always leave noise, so their trend need not go far below it.
-            let depth = if problem.loss == Loss::Logistic { 1.0 } else { WIDE_RATIO };
-            depth * usual * typical(block.rows(), |i| magnitude(block.scale[i])).unwrap_or(1.0) / first
+            // Classes always leave noise, so their trend stops where a single row could bend it.
+            let least = if problem.loss == Loss::Logistic {
+                (problem.total_weight() / rows as f64).sqrt()
+            } else {
+                WIDE_RATIO * usual
+            };
+            least * typical(block.rows(), |i| magnitude(block.scale[i])).unwrap_or(1.0) / first
         }
         // The column in the smallest units should have the chance that it would have if all were alike.
         (_, _, Some((coefficients, block))) if plain == TALL_RATIO && !problem.a.is_sparse() => {
