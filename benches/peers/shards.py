@@ -137,7 +137,7 @@ def main() -> int:
             X, y, classes = data(client, rows, options.correlation)
             seconds.append(timed("Huber", splitfit.HuberRegressor(backend="cpu"), X, y))
             timed("median", splitfit.QuantileRegressor(alpha=0, backend="cpu"), X, y)
-            timed("lasso, 5 folds", splitfit.LassoCV(backend="cpu"), X, y)
+            timed("lasso", splitfit.Lasso(0.01, backend="cpu"), X, y)
         print(f"ten times the rows take {seconds[1] / seconds[0]:.1f} times as long, for Huber")
         return int(race(X, classes) < LEAD or seconds[1] > 12 * seconds[0])
 

@@ -11,6 +11,7 @@ import scipy.sparse
 import scipy.special
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, RegressorMixin, is_classifier
+from sklearn.metrics import r2_score
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -240,6 +241,14 @@ class Linear(Fitted, BaseEstimator):
             raise ValueError(f"offset has {len(offsets)} entries, but X has {len(eta)} rows")
         return function(eta + offsets)
 
+    def _observed(self, X: MatrixLike, y: Any, weights: Any, *more: Any) -> tuple[Any, ...]:
+        """What a score needs: y, the predictions and the weights. `more` is for `predict`."""
+        if not is_dask(X):
+            return y, self.predict(X, *more), weights
+        from . import _chunks
+
+        return _chunks.gathered(self.predict, X, y, weights, *more)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -254,6 +263,11 @@ class Regressor(RegressorMixin, Linear):
     def predict(self, X: MatrixLike) -> Any:
         """The fitted values for new rows."""
         return self._map(X, np.asarray)
+
+    def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """R², the share of the variance that the model explains."""
+        y, predicted, weights = self._observed(X, y, sample_weight)
+        return float(r2_score(y, predicted, sample_weight=weights))
 
 
 @parameters

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import dask
@@ -43,6 +44,52 @@ def heading(X: Any) -> MatrixLike:
             f"X must have two dimensions and a known number of columns, at least 1, but is {X!r}"
         )
     return X._meta if is_frame(X) else np.empty((0, X.shape[1]))
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Some of a dataframe's columns, whose partitions are cut from the same tasks as the others'."""
+
+    parts: list[Lazy]
+    _meta: Any
+    ndim: int
+
+    @property
+    def npartitions(self) -> int:
+        return len(self.parts)
+
+    def __dask_graph__(self) -> None:
+        """Marks this as Dask's."""
+
+    def to_delayed(self) -> list[Lazy]:
+        return self.parts
+
+
+def _columns(part: Any, which: int | slice) -> Any:
+    return part.iloc[:, which]
+
+
+def together(X: Any, *others: Any) -> list[Any]:
+    """Reads columns of X's own dataframe with it. Apart, each would get a shuffle, and an order, of its own."""
+    if not is_frame(X) or isinstance(X, Columns) or X.ndim != 2:
+        return [X, *others]
+    from dask.dataframe.dask_expr._expr import are_co_aligned
+
+    series = {
+        k: each[each.columns[0]] if each.ndim == 2 and len(each.columns) == 1 else each
+        for k, each in enumerate(others)
+        if is_dask(each) and is_frame(each) and are_co_aligned(X.expr, each.expr)
+    }
+    series = {k: each for k, each in series.items() if each.ndim == 1}
+    if not series:
+        return [X, *others]
+    parts, n = X.assign(**{f"splitfit {k}": each for k, each in series.items()}).to_delayed(), len(X.columns)
+
+    def view(which: int | slice, like: Any) -> Columns:
+        return Columns([lazy(_columns, part, which) for part in parts], like._meta, like.ndim)
+
+    views = {k: view(n + place, each) for place, (k, each) in enumerate(series.items())}
+    return [view(slice(n), X), *(views.get(k, each) for k, each in enumerate(others))]
 
 
 def _parts(values: Any) -> list[list[Lazy]]:
@@ -130,13 +177,18 @@ class Cluster:
 
     def keep(self, *lists: Any) -> list[Any]:
         """Has the workers hold each list's values. A local scheduler holds only what the caller persists."""
-        if self.client is None:
+        if self.client is None or not lists:
             return list(lists)
         flat = [value for values in lists if isinstance(values, list) for value in values]
         kept = self.client.persist(flat, optimize_graph=False)
         self.futures += self.client.futures_of(kept)
         each = iter(kept)
         return [[next(each) for _ in values] if isinstance(values, list) else values for values in lists]
+
+    def keep_abreast(self, blocks: list[Lazy], *columns: Any) -> list[Any]:
+        """As `keep`, with each block and its pieces of the columns in one value, so that they are lost together."""
+        [joined] = self.keep([lazy(tuple, list(parts)) for parts in zip(blocks, *columns, strict=True)])
+        return [[each[k] for each in joined] for k in range(1 + len(columns))]
 
     @contextmanager
     def releasing(self) -> Iterator[None]:
@@ -180,14 +232,30 @@ def aligned(
     return lengths, cut, totals
 
 
-def _predict(model: Model, block: Any, offset: Vector | float) -> Any:
+def gathered(predict: Callable[..., Any], X: Any, y: Any, weights: Any, *more: Any) -> tuple[Any, ...]:
+    """y, the predictions and the weights, on the client. They are computed at once, so their rows match."""
+    X, y, weights, *others = together(X, y, weights, *more)
+    pieces = (None if each is None else vectors(each, "y or sample_weight", None) for each in (y, weights))
+    predicted, *given = dask.compute(
+        predict(X, *others).to_delayed(False).ravel().tolist(), *pieces, optimize_graph=False
+    )
+    y, weights = (np.concatenate(each) if isinstance(each, list) else each for each in given)
+    return y, np.concatenate(predicted), weights
+
+
+def _predict(model: Model, block: Any, offset: Vector | float, number: int = 0) -> Any:
     coef, intercept, function = model
-    a = check_array(matrix(block), accept_sparse=True, ensure_min_samples=0, input_name="X")
+    a = matrix(block)
+    if not (is_finite := np.isfinite(a @ np.zeros(a.shape[1]))).all():
+        raise ValueError(
+            f"X has NaN or infinity in row {is_finite.argmin()} of chunk {number}, counting from 0"
+        )
     return function(np.asarray(a @ coef.T + intercept) + offset)
 
 
 def predictions(X: Any, offset: Any, model: Model) -> Any:
     """A Dask array with a chunk for each block of X's rows. Nothing is computed, but to line up an offset."""
+    X, offset = together(X, offset)
     blocks, once = matrices(X), literal(model)
     lengths, offsets = [np.nan] * len(blocks) if is_frame(X) else X.chunks[0], [0.0] * len(blocks)
     if offset is not None:
@@ -197,6 +265,6 @@ def predictions(X: Any, offset: Any, model: Model) -> Any:
     return dask.array.concatenate(
         [
             dask.array.from_delayed(lazy(_predict, once, *own), (length, *example.shape[1:]), example.dtype)
-            for length, *own in zip(lengths, blocks, offsets, strict=True)
+            for length, *own in zip(lengths, blocks, offsets, range(len(blocks)), strict=True)
         ]
     )

@@ -107,7 +107,8 @@ class QuantileRegressor(Inferring, Penalised, Regressor):
         """R²; or for several quantiles, the mean share of the pinball loss that they explain."""
         if np.size(self.quantile) == 1:
             return float(super().score(X, y, sample_weight))
-        pairs = zip(np.ravel(self.quantile), self.predict(X).T, strict=True)
+        y, predicted, sample_weight = self._observed(X, y, sample_weight)
+        pairs = zip(np.ravel(self.quantile), predicted.T, strict=True)
         return float(
             np.mean(
                 [d2_pinball_score(y, each, sample_weight=sample_weight, alpha=tau) for tau, each in pairs]

@@ -15,7 +15,7 @@ import scipy.special
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassifierMixin
 from sklearn.linear_model._base import SparseCoefMixin
-from sklearn.metrics import d2_tweedie_score
+from sklearn.metrics import accuracy_score, d2_tweedie_score
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.multiclass import check_classification_targets
 
@@ -126,6 +126,11 @@ class Logistic(_Classes, ClassifierMixin, Penalised):
         """The likeliest class."""
         return self._map(X, lambda eta: self.classes_[self._both(eta).argmax(axis=1)])
 
+    def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The accuracy."""
+        y, predicted, weights = self._observed(X, y, sample_weight)
+        return float(accuracy_score(y, predicted, sample_weight=weights))
+
     def predict_proba(self, X: MatrixLike) -> Any:
         """A column for each class. Those of one against the rest are scaled to add up to 1."""
         return self._map(X, lambda eta: np.exp(self._log_proba(eta)))
@@ -226,7 +231,8 @@ class PoissonRegressor(Inferring, Regressor):
         offset: ArrayLike | None = None,
     ) -> float:
         """D², the share of the Poisson deviance that the model explains."""
-        return float(d2_tweedie_score(y, self.predict(X, offset), sample_weight=sample_weight, power=1))
+        y, means, weights = self._observed(X, y, sample_weight, offset)
+        return float(d2_tweedie_score(y, means, sample_weight=weights, power=1))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -49,6 +49,8 @@ class LogisticRegressionCV(_Chosen, Splitting, Logistic):
 
     def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The score that `scoring` names."""
+        if self._scoring() == "accuracy":
+            return super().score(X, y, sample_weight)
         weighted = {} if sample_weight is None else {"sample_weight": sample_weight}
         return float(get_scorer(self._scoring())(self, X, y, **weighted))
 

@@ -69,9 +69,9 @@ class Shards(Data):
 
     def reweighted(self, factors: list[Lazy]) -> Self:
         """With each row's weight multiplied. This is how rows are picked for a fold."""
-        [pieces] = self.cluster.keep(
-            [lazy(Piece.times, *pair) for pair in zip(self.pieces, factors, strict=True)]
-        )
+        pieces = [
+            lazy(Piece.times, *pair) for pair in zip(self.pieces, *self.cluster.keep(factors), strict=True)
+        ]
         weight = self.cluster.fetch([lazy(_weight, piece) for piece in pieces], sum)
         return replace(self, pieces=pieces, weight=weight)
 
@@ -199,32 +199,40 @@ def sharded(X: Any, y: Any, weights: Any, offset: Any, labels: bool = False, **m
         raise ValueError("standard errors need all the rows on one machine, so clusters do not go with Dask")
     if np.isscalar(weights):
         raise ValueError("with Dask, sample_weight must have an entry for each row")
+    X, y, weights, offset = _chunks.together(X, y, weights, offset)
     given = {"y": y, "sample_weight": weights, "offset": offset}
     given = {name: values for name, values in given.items() if values is not None}
     cluster, columns = Cluster(), _chunks.heading(X).shape[1]
     with cluster.releasing():
-        blocks, *vectors = cluster.keep(
-            _chunks.matrices(X),
-            *(
-                _chunks.vectors(given[name], name, None if labels and name == "y" else np.float64)
-                for name in given
-            ),
-        )
-        lengths, cut, sums = _chunks.aligned(cluster, blocks, dict(zip(given, vectors, strict=True)))
+        blocks = _chunks.matrices(X)
+        vectors = {
+            name: _chunks.vectors(values, name, None if labels and name == "y" else np.float64)
+            for name, values in given.items()
+        }
+        # A partition that is computed again may have its rows in another order, so nothing of it may outlive it.
+        abreast = [name for name, values in given.items() if isinstance(values, _chunks.Columns)]
+        apart = [name for name in given if name not in abreast]
+        if abreast:
+            blocks, *kept = cluster.keep_abreast(blocks, *(vectors[name] for name in abreast))
+            kept += cluster.keep(*(vectors[name] for name in apart))
+        else:
+            blocks, *kept = cluster.keep(blocks, *(vectors[name] for name in apart))
+        lengths, cut, sums = _chunks.aligned(cluster, blocks, dict(zip(abreast + apart, kept, strict=True)))
+        cut |= zip(apart, cluster.keep(*(cut[name] for name in apart)), strict=True) if abreast else {}
         if not sum(lengths):
             raise ValueError("X has no rows, but at least 1 is required")
         # A weight that is not valid is reported with its row, by the first question.
         weight = sums["sample_weight"] if 0 < sums.get("sample_weight", 0) < np.inf else float(sum(lengths))
         sides = (cut.get(name, [None] * len(blocks)) for name in ("y", "sample_weight", "offset"))
         each = zip(np.cumsum([0, *lengths[:-1]]).tolist(), *sides, strict=True)
-        [pieces] = cluster.keep([lazy(Piece, *fields) for fields in each])
+        pieces = [lazy(Piece, *fields) for fields in each]
         yield Shards(
             a=np.zeros((1, columns)),
             responses=[np.zeros(1)],
             encoders=(_as_it_is,),
             cluster=cluster,
             blocks=blocks,
-            pieces=pieces,
+            pieces=pieces if abreast else cluster.keep(pieces)[0],
             lengths=lengths,
             weight=weight,
             **more,

@@ -166,6 +166,47 @@ def test_an_offset_is_lined_up_to_fit_and_to_predict():
     assert_allclose(sharded.predict(chunked(X), chunked(offset, 999)).compute(), sharded.predict(X, offset))
 
 
+def shuffled():
+    """Its index is full of ties, which each run of the shuffle leaves in an order of its own."""
+    table = pd.DataFrame({"a": X[:, 0], "unused": X[:, 1], "y": 2 * X[:, 0], "key": np.arange(M) * 7 % 50})
+    return dd.from_pandas(table, npartitions=12).set_index("key")
+
+
+def test_the_columns_of_a_shuffled_dataframe_stay_together():
+    frame = shuffled()
+    model = sf.Lasso(1e-6).fit(frame[["a"]], frame.y, abs(frame.y))
+    assert_allclose([*model.coef_, model.score(frame[["a"]], frame.y)], [2, 1], atol=1e-4)
+    classifier = sf.LogisticRegression().fit(frame[["a"]], frame.y > frame.y.mean())
+    assert classifier.score(frame[["a"]], frame.y > frame.y.mean()) > 0.99
+    with pytest.raises(ValueError, match="row 421 of chunk 3"):
+        huber().fit(X, Y).predict(spoilt(X, (4321, 5))).compute()
+
+
+def one_hot(codes):
+    return np.equal.outer(codes, np.unique(codes)) * 1.0
+
+
+@pytest.mark.parametrize("keywords", [{}, {"delta": 1.0}, {"scale": "mad"}])
+@pytest.mark.parametrize("kind", ["rare levels", "every level"])
+def test_huber_is_certified_with_indicators(kind, keywords):
+    rng = np.random.default_rng(1)
+    rare, common = np.minimum(rng.zipf(1.9, M), 60), rng.integers(0, [8, 3], (M, 2)).T
+    a = np.hstack([X[:, :3], *([one_hot(rare)[:, 1:]] if kind == "rare levels" else map(one_hot, common))])
+    y = a @ rng.normal(size=a.shape[1]) + rng.standard_t(2, M)
+    sharded, whole = (sf.HuberRegressor(**keywords).fit(each, y) for each in (chunked(a), a))
+    assert sharded.status_ == "optimal"
+    assert_allclose([*sharded.coef_[:3], sharded.scale_], [*whole.coef_[:3], whole.scale_], atol=2e-3)
+
+
+def test_a_scale_of_zero_is_found_in_few_round_trips():
+    y = Y * (np.arange(M) % 10 < 2)
+    model = sf.HuberRegressor().fit(chunked(X), y)
+    assert (
+        (model.status_, model.scale_) == ("optimal", sf.HuberRegressor().fit(X, y).scale_) == ("optimal", 0)
+    )
+    assert model.work_["round_trips"] <= 30
+
+
 def spoilt(values, place, value=np.nan):
     values = values.astype(np.float64)
     values[place] = value
@@ -204,7 +245,7 @@ def test_separable_classes_are_not_optimal():
 def client():
     with (
         LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+            n_workers=3, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
@@ -213,7 +254,6 @@ def client():
 
 @pytest.fixture
 def cluster(client):
-    client.wait_for_workers(2)
     with client.as_current(), dask.config.set(scheduler=client):
         yield client
 
@@ -300,6 +340,9 @@ def test_a_killed_worker_costs_a_recomputation_and_not_the_fit(cluster):
         model = huber().fit(chunked(X), chunked(Y))
     assert_array_equal(model.coef_, undisturbed.coef_)
     assert model.status_ == "optimal"
+    frame = shuffled()
+    with before_round_trip(2, kill):
+        assert_allclose(sf.Lasso(1e-6).fit(frame[["a"]], frame.y).coef_, [2], atol=1e-4)
 
 
 def test_the_example_in_the_manual_runs(tmp_path):

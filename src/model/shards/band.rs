@@ -10,8 +10,10 @@ use super::newton::{Aim, Member};
 use super::sharded::{Found, Sharded};
 use crate::backend::cpu::Cpu;
 use crate::error::Result;
+use crate::fit::Status;
 use crate::matrix::Reads;
 use crate::matrix::vector::{dot, total};
+use crate::model::solver::Solver;
 use crate::model::workspace::{Workspace, request};
 use crate::problem::{Problem, Term};
 use crate::settings::Settings;
@@ -22,6 +24,8 @@ const NARROWING: f64 = 4.0;
 const LEVELS: usize = 24;
 /// A band has been found once a step has this share of the energy that would move each of its rows across it.
 const SETTLED: f64 = 1e-3;
+/// The rows that the client takes reach this many times as far as the band.
+pub(super) const BEYOND: f64 = 1.5;
 /// If narrowing leaves this share of the rows in it, they are tied.
 const TIED: f64 = 0.6;
 /// Solves on the client for one band, each with the rows that crossed the kink in the last.
@@ -66,6 +70,51 @@ impl<'a> Sharded<'a, '_> {
         Ok(Attempt { near_loss, x, gap, penalties })
     }
 
+    /// Also returns by how much the sums' rounding can change the loss at the last point.
+    fn band(&mut self, loss: Term, points: Vec<Vec<f64>>, width: f64, cap: f64) -> Result<(Band, f64)> {
+        let (x, overview) = (&points[points.len() - 1], &self.overview);
+        let terms = total(&overview.norms, x, |norm, x| norm * x.abs())
+            * overview.weight.sqrt()
+            * (loss.hi - loss.lo);
+        let band = BandQuestion { loss, points, width, cap, capacity: overview.capacity() };
+        let (Findings::Band(band), sum_error) =
+            self.link.ask(&Question::Band(overview.frame.clone(), band))?
+        else {
+            return Err(mismatch());
+        };
+        Ok((*band, (overview.norms.len() as f64 * f64::EPSILON + sum_error) * terms))
+    }
+
+    /// A gap for a point that has no other proof, as when a rare level has no row on the curved piece.
+    ///
+    /// The rows with like residuals are averaged, which cannot raise the least objective, even over a joint scale. `loss` is
+    /// the problem's at this point, and the problem counts it `factor` times.
+    pub(super) fn summed_gap(
+        &mut self,
+        problem: &Problem<'a>,
+        found: &Found,
+        (loss, factor): (Term, f64),
+        (width, cap): (f64, f64),
+    ) -> Result<f64> {
+        if !self.proceeds(found.gap) {
+            return Ok(found.gap);
+        }
+        let (band, rounding) = self.band(loss, vec![found.x.clone()], width, cap)?;
+        let rows: Vec<Row> =
+            band.near.iter().chain(&band.far).filter(|row| row.weight > 0.0).cloned().collect();
+        let small = on_rows(problem, &rows, &self.overview.penalty_scale)?;
+        let settings = Settings { tolerance: SHARE * self.settings.tolerance, ..Settings::default() };
+        let fit = Solver::cpu().prepare_watched(&small, 1, &settings, &self.watch)?.fit_now()?;
+        // The gap of a fit whose coefficients had to be rounded is not about its own objective.
+        let is_bound =
+            fit.status == Status::Optimal && !fit.notes.iter().any(|note| note.contains("rounded"));
+        let of_sum = self.overview.rows as f64 * f64::EPSILON * found.objective;
+        let excess =
+            (found.objective - fit.objective * (1.0 - fit.gap)).max(0.0) + factor * rounding + of_sum;
+        let size = found.objective - factor * (band.loss - band.capped);
+        Ok(if is_bound && size > 0.0 { found.gap.min(excess / size) } else { found.gap })
+    }
+
     /// Solves for the rows within `width` of the kink at a point, and leaves the best result in `best`.
     ///
     /// Returns whether a narrower band would be of no use: the fit is certified, or only rounding keeps it from that.
@@ -78,26 +127,10 @@ impl<'a> Sharded<'a, '_> {
     ) -> Result<bool> {
         let (mut points, mut last) = (vec![member.x().to_vec()], None::<Attempt>);
         for attempt in 0..=ATTEMPTS {
-            let band = BandQuestion {
-                loss,
-                points: points.clone(),
-                width,
-                cap: member.cap,
-                capacity: self.overview.capacity(),
-            };
-            let (Findings::Band(band), sum_error) =
-                self.link.ask(&Question::Band(self.overview.frame.clone(), band))?
-            else {
-                return Err(mismatch());
-            };
+            let (band, rounding) = self.band(loss, points.clone(), width, member.cap)?;
             let (x, penalties) =
                 last.as_ref().map_or((member.x(), member.penalties), |last| (&last.x, last.penalties));
-            // The sums are rounded, as if each of their entries had been changed by so much.
-            let terms = total(&self.overview.norms, x, |norm, x| norm * x.abs())
-                * self.overview.weight.sqrt()
-                * (loss.hi - loss.lo);
-            let (size, rounding) =
-                (band.capped + penalties, (x.len() as f64 * f64::EPSILON + sum_error) * terms);
+            let size = band.capped + penalties;
             let excess = last
                 .as_ref()
                 .map_or(size, |last| last.gap * size + (band.unsummed - last.near_loss).max(0.0));
@@ -122,7 +155,7 @@ impl<'a> Sharded<'a, '_> {
             } else if attempt == ATTEMPTS || is_stuck || !self.proceeds(gap) {
                 break;
             }
-            points.push(last.insert(self.solve_band(&member.problem, loss, *band)?).x.clone());
+            points.push(last.insert(self.solve_band(&member.problem, loss, band)?).x.clone());
         }
         Ok(false)
     }
@@ -147,7 +180,7 @@ impl<'a> Sharded<'a, '_> {
             let is_last = level == LEVELS || !self.proceeds(1.0);
             let is_ready = 2.0 * expected <= self.overview.capacity() as f64 || expected > TIED * before;
             let is_last = is_last || *width == own;
-            let is_solved = (is_ready || is_last) && self.polish(member, loss, 1.5 * *width, &mut best)?;
+            let is_solved = (is_ready || is_last) && self.polish(member, loss, BEYOND * *width, &mut best)?;
             bands += usize::from(is_ready);
             if is_solved || is_last || bands == BANDS {
                 break;

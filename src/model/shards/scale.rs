@@ -1,5 +1,6 @@
 //! Huber's loss with an estimated scale: the search of [`crate::model::scale`], on the sizes that the shards count.
 
+use super::band::BEYOND;
 use super::message::RowLoss;
 use super::newton::{Aim, Member};
 use super::sharded::{Found, Sharded};
@@ -58,18 +59,25 @@ impl<'a> Sharded<'a, '_> {
         Ok(rise(0).zip(rise(1)).map(|(left, right)| (left.max(right) + upper - lower) / size))
     }
 
-    /// From the member's point and the scale `s`, which is left as the one that was found.
+    /// From the member's point and the scale `s`, which is left as the one that was found. If it `may_vanish`, that is tried first.
     pub(super) fn with_scale(
         &mut self,
         problem: &Problem<'a>,
         member: &mut Member<'a>,
         (kind, k): (Scale, f64),
-        s: &mut f64,
+        (s, may_vanish): (&mut f64, bool),
     ) -> Result<Found> {
         let (total, tolerance, signal) =
             (self.overview.weight, self.settings.tolerance, self.overview.frame.signal);
         let (mut root, mut error, accuracy) =
             (Root::default(), 1.0f64, ACCURACY.min(0.1 * tolerance).max(1e-11));
+        if may_vanish && kind == Scale::Joint {
+            let mut trial = Member::new(problem.clone(), member.loss, member.cap, member.x().to_vec(), None);
+            let found = self.at_zero_scale(problem, &mut trial, (kind, k), *s)?;
+            if found.gap <= tolerance {
+                return Ok(found);
+            }
+        }
         for step in 1.. {
             let ((fixed, loss), is_joint) = (at_scale(problem, (kind, k), *s), kind == Scale::Joint);
             member.change(
@@ -97,13 +105,20 @@ impl<'a> Sharded<'a, '_> {
                 found.gap = bounds.map_or(1.0, |(upper, lower)| found.gap.max(1.0 - lower / upper));
                 found.objective = total * *s + 2.0 * found.objective / *s;
             }
-            let is_settled = error <= accuracy && is_final && Found::from(&*member).gap <= tolerance;
-            if is_settled && found.gap > tolerance {
+            let (is_settled, is_proved) =
+                (error <= accuracy && is_final, Found::from(&*member).gap <= tolerance);
+            if is_settled && is_proved && found.gap > tolerance {
                 found.gap = found.gap.min(self.bracketed_gap(problem, member, k, *s)?.unwrap_or(1.0));
             }
-            if is_settled || (error <= accuracy && found.gap <= tolerance) {
+            if let (RowLoss::Term(term), true) =
+                (loss, found.gap > tolerance && (is_settled || (is_final && is_joint && !is_proved)))
+            {
+                let (whole, factor) = if is_joint { (problem, 2.0 / *s) } else { (&member.problem, 1.0) };
+                found.gap = self.summed_gap(whole, &found, (term, factor), (BEYOND * term.hi, member.cap))?;
+            }
+            if is_settled || (found.gap <= tolerance && (error <= accuracy || (is_joint && !is_proved))) {
                 return Ok(found);
-            } else if step == STEPS || !self.proceeds(found.gap) || (error <= accuracy && is_final) {
+            } else if step == STEPS || !self.proceeds(found.gap) {
                 let note =
                     format!("The scale had not settled: it was still changing by {error:.1e} of itself.");
                 return Ok(Found {
@@ -116,7 +131,17 @@ impl<'a> Sharded<'a, '_> {
             }
             *s = root.next(*s, image, is_final);
         }
-        // As δ vanishes, Huber's loss over δ becomes the absolute loss.
+        self.at_zero_scale(problem, member, (kind, k), *s)
+    }
+
+    /// As δ vanishes, Huber's loss over δ becomes the absolute loss. `s` is the last scale that was tried.
+    fn at_zero_scale(
+        &mut self,
+        problem: &Problem<'a>,
+        member: &mut Member<'a>,
+        (kind, k): (Scale, f64),
+        s: f64,
+    ) -> Result<Found> {
         *member = Member::new(
             problem.reweighted(Loss::Absolute, k.recip()),
             member.loss,
@@ -124,11 +149,16 @@ impl<'a> Sharded<'a, '_> {
             member.x().to_vec(),
             None,
         );
-        let mut found = self.narrow(member, Term::absolute(1.0), &mut (k * *s).max(VANISHING * signal))?;
+        let (loss, mut width) = (Term::absolute(1.0), (k * s).max(VANISHING * self.overview.frame.signal));
+        let mut found = self.narrow(member, loss, &mut width)?;
         if kind == Scale::Joint {
-            // That is only known to be the joint optimum if the fit is exact.
-            (found.objective, found.gap) =
-                (2.0 * k * found.objective, if found.gap == 0.0 { 0.0 } else { 1.0 });
+            found.objective *= 2.0 * k;
+            // Unless the fit is exact, a scale above 0 has yet to be ruled out.
+            if found.gap > 0.0 {
+                found.gap = 1.0;
+                found.gap =
+                    self.summed_gap(problem, &found, (loss, 2.0 * k), (BEYOND * width, member.cap))?;
+            }
         }
         let notes = vec![format!("{ZERO_SCALE} This is the limit, the fit of least absolute deviations.")];
         Ok(Found {

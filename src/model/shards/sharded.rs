@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use super::band::BEYOND;
 use super::link::{Link, Overview};
 use super::message::{Findings, Means, Probe, Question, RowLoss, mismatch};
 use super::newton::{Aim, Member, Station};
@@ -55,6 +56,8 @@ struct Start {
     usual: f64,
     /// The last band's width or the last scale, whichever the loss has.
     width: f64,
+    /// Whether the sample's scale is 0.
+    has_no_scale: bool,
 }
 
 /// The result of one fit, in the frame's coordinates.
@@ -232,6 +235,7 @@ impl<'a> Sharded<'a, '_> {
             stiffness: 1.0,
             usual: f64::INFINITY,
             width: 0.0,
+            has_no_scale: false,
         };
         if problem.loss.term().is_some_and(Term::is_robust) {
             let small = sample
@@ -248,6 +252,7 @@ impl<'a> Sharded<'a, '_> {
                 .unwrap_or(1e-6 * signal);
             start.width =
                 fit.scale.and_then(magnitude).map_or(start.usual, |scale| scale.max(1e-3 * start.usual));
+            start.has_no_scale = fit.scale == Some(0.0);
             start.x = self.overview.centred(&fit.coefficients, fit.intercept);
         }
         if problem.loss == Loss::Poisson && problem.intercept {
@@ -286,7 +291,12 @@ impl<'a> Sharded<'a, '_> {
         let inliers = self.overview.rows as f64 * delta / (2.0 * start.usual);
         let found = match (first.loss, first.loss.term()) {
             (Loss::ScaledHuber { scale, k }, _) => {
-                vec![self.with_scale(first, &mut members[0], (scale, k), &mut start.width)?]
+                vec![self.with_scale(
+                    first,
+                    &mut members[0],
+                    (scale, k),
+                    (&mut start.width, start.has_no_scale),
+                )?]
             }
             (_, Some(term))
                 if term.is_robust()
@@ -311,7 +321,14 @@ impl<'a> Sharded<'a, '_> {
                 };
                 members.extend(problems[1..].iter().take(most - 1).take_while(is_near).map(member));
                 self.descend(&mut members, Aim::Proved(share))?;
-                members.iter().map(Found::from).collect()
+                let mut found = Vec::from_iter(members.iter().map(Found::from));
+                let term = first.loss.term().filter(|term| term.is_robust());
+                for ((found, problem), term) in found.iter_mut().zip(problems).zip(term.into_iter().cycle()) {
+                    if found.gap > self.settings.tolerance {
+                        found.gap = self.summed_gap(problem, found, (term, 1.0), (BEYOND * delta, cap))?;
+                    }
+                }
+                found
             }
         };
         let (last, member) = (&found[found.len() - 1], &members[members.len() - 1]);
