@@ -70,7 +70,7 @@ def _columns(part: Any, which: int | slice) -> Any:
 
 
 def together(X: Any, *others: Any) -> list[Any]:
-    """Reads columns of X's own dataframe with it. Apart, each would get a shuffle, and an order, of its own."""
+    """Reads columns of X's own dataframe with it. Apart, each would be shuffled into an order of its own."""
     if not is_frame(X) or isinstance(X, Columns) or X.ndim != 2:
         return [X, *others]
     from dask.dataframe.dask_expr._expr import are_co_aligned
@@ -186,7 +186,7 @@ class Cluster:
         return [[next(each) for _ in values] if isinstance(values, list) else values for values in lists]
 
     def keep_abreast(self, blocks: list[Lazy], *columns: Any) -> list[Any]:
-        """As `keep`, with each block and its pieces of the columns in one value, so that they are lost together."""
+        """As `keep`, with a block and its pieces of the columns in one value, to be lost together."""
         [joined] = self.keep([lazy(tuple, list(parts)) for parts in zip(blocks, *columns, strict=True)])
         return [[each[k] for each in joined] for k in range(1 + len(columns))]
 

@@ -209,7 +209,7 @@ def sharded(X: Any, y: Any, weights: Any, offset: Any, labels: bool = False, **m
             name: _chunks.vectors(values, name, None if labels and name == "y" else np.float64)
             for name, values in given.items()
         }
-        # A partition that is computed again may have its rows in another order, so nothing of it may outlive it.
+        # A partition that is computed again may have another order, so no part of it may outlive it.
         abreast = [name for name, values in given.items() if isinstance(values, _chunks.Columns)]
         apart = [name for name in given if name not in abreast]
         if abreast:
