@@ -9,6 +9,7 @@ import signal
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,13 @@ import numpy as np
 import scipy.signal
 import splitfit
 from dask_glm import algorithms
+from dask_glm.regularizers import L1
 from distributed import Client, LocalCluster, wait
 
 WORKERS, CHUNK, COLUMNS = 4, 50_000, 100
 ACCURACY, LEAD = 1e-6, 5
 # A peer's run is given up after this many times our own seconds.
-PATIENCE = 15
+PATIENCE = 10
 
 
 def block(seed: int, correlation: float) -> Any:
@@ -74,23 +76,23 @@ def give_up(*_: Any) -> None:
     raise TimeoutError
 
 
-def arrival(solve: Callable[[float], Any], excess: Callable[[Any], float], limit: float) -> tuple[float, str]:
-    """The seconds at the loosest tolerance that arrives, or the limit."""
+def iterates(solve: Callable[[Any], Any], limit: float) -> list[tuple[float, Any]]:
+    """Each point that a peer proposes before the limit, with its seconds. So it needs no tolerance."""
+    regularizer, start, found = L1(), time.perf_counter(), list[tuple[float, Any]]()
+    shrink = regularizer.proximal_operator
+
+    def recorded(*arguments: Any) -> Any:
+        point = np.asarray(shrink(*arguments))
+        found.append((time.perf_counter() - start, point))
+        return point
+
+    regularizer.proximal_operator = recorded
     signal.signal(signal.SIGALRM, give_up)
-    closest = np.inf
-    for tol in 10.0 ** -np.arange(4, 10):
-        start = time.perf_counter()
-        signal.setitimer(signal.ITIMER_REAL, limit)
-        try:
-            coef = solve(tol)
-        except TimeoutError:
-            break
-        finally:
-            signal.setitimer(signal.ITIMER_REAL, 0)
-        seconds = time.perf_counter() - start
-        if (closest := min(closest, excess(coef))) <= ACCURACY:
-            return seconds, f"{seconds:.1f} s at a tolerance of {tol:.0e}"
-    return limit, f"had not arrived in {limit:.0f} s; the closest finished run was {closest:.0e} too high"
+    signal.setitimer(signal.ITIMER_REAL, limit)
+    with suppress(TimeoutError):
+        solve(regularizer)
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    return found
 
 
 def race(X: Any, classes: Any) -> float:
@@ -101,24 +103,28 @@ def race(X: Any, classes: Any) -> float:
     )
     ours = timed("logistic lasso", model, X, classes)
 
-    def objective(coef: Any) -> float:
-        eta = X @ coef
-        return float((da.logaddexp(0, eta) - classes * eta).sum().compute() + lam * abs(coef).sum())
+    def objectives(coefs: Any) -> Any:
+        eta = X @ coefs.T
+        return (da.logaddexp(0, eta) - classes[:, None] * eta).sum(axis=0).compute() + lam * abs(coefs).sum(1)
 
-    best, common = objective(model.coef_[0]), {"lamduh": lam, "normalize": False, "max_iter": 10_000}
-    peers: dict[str, Callable[[float], Any]] = {
-        "proximal_grad": lambda tol: algorithms.proximal_grad(X, classes, tol=tol, **common),
-        # Its default rho of 1 is far from the curvature of a chunk's loss, which suits it best.
-        "admm": lambda tol: algorithms.admm(X, classes, rho=0.15 * CHUNK, abstol=tol, reltol=tol, **common),
+    best, common = objectives(model.coef_)[0], {"lamduh": lam, "normalize": False, "max_iter": 10_000}
+    peers: dict[str, Callable[[Any], Any]] = {
+        "proximal_grad": lambda l1: algorithms.proximal_grad(X, classes, l1, tol=0, **common),
+        # Its default rho of 1 is far below the curvature of a chunk's loss.
+        "admm": lambda l1: algorithms.admm(X, classes, l1, rho=0.1 * CHUNK, abstol=0, reltol=0, **common),
     }
-    times: list[float] = []
+    times = [PATIENCE * ours]
     for name, solve in peers.items():
-        seconds, words = arrival(
-            solve, lambda coef: objective(coef) / best - 1, min([PATIENCE * ours, *times])
-        )
-        print(f"  dask-glm's {name}: {words}", flush=True)
-        times.append(seconds)
-    print(f"  lead {min(times) / ours:.1f}x", flush=True)
+        found = iterates(solve, min(times))
+        excess = objectives(np.array([point for _, point in found] or [np.zeros(COLUMNS)])) / best - 1
+        if excess.min() <= ACCURACY:
+            times.append(found[np.argmax(excess <= ACCURACY)][0])
+            print(f"  dask-glm's {name}: {times[-1]:.1f} s", flush=True)
+        else:
+            print(
+                f"  dask-glm's {name}: still {excess.min():.0e} too high after {min(times):.1f} s", flush=True
+            )
+    print(f"  the lead is {'at least ' * (len(times) == 1)}{min(times) / ours:.1f}x", flush=True)
     return min(times) / ours
 
 
