@@ -1,6 +1,7 @@
 //! Rows that stay in other processes, or on other machines.
 //!
-//! [`Solver::sharded`] takes a function that puts a question to every [`Shard`], and returns their answers [merged](merge).
+//! [`Solver::sharded`](crate::Solver::sharded) takes a function that puts a question to every [`Shard`], and returns
+//! their answers [merged](merge).
 //! Questions and answers are bytes, which only the same release can read. Carrying them is the caller's job, and the
 //! Python package gives it to Dask. A shard keeps nothing between questions, so one that is lost is simply asked again.
 //!
