@@ -54,10 +54,6 @@ class Columns:
     _meta: Any
     ndim: int
 
-    @property
-    def npartitions(self) -> int:
-        return len(self.parts)
-
     def __dask_graph__(self) -> None:
         """Marks this as Dask's."""
 
@@ -246,11 +242,12 @@ def gathered(predict: Callable[..., Any], X: Any, y: Any, weights: Any, *more: A
 def _predict(model: Model, block: Any, offset: Vector | float, number: int = 0) -> Any:
     coef, intercept, function = model
     a = matrix(block)
-    if not (is_finite := np.isfinite(a @ np.zeros(a.shape[1]))).all():
+    eta = np.asarray(a @ coef.T + intercept)
+    if not np.isfinite(eta).all() and not (is_finite := np.isfinite(a @ np.zeros(a.shape[1]))).all():
         raise ValueError(
             f"X has NaN or infinity in row {is_finite.argmin()} of chunk {number}, counting from 0"
         )
-    return function(np.asarray(a @ coef.T + intercept) + offset)
+    return function(eta + offset)
 
 
 def predictions(X: Any, offset: Any, model: Model) -> Any:
