@@ -1,4 +1,7 @@
-//! Running out of memory ends the command with a message and exit code 2, where Rust would abort.
+//! The command's memory. Running out of it ends the command with a message and exit code 2, where Rust would abort.
+//!
+//! A short fit can spend a fifth of its time on first touches of pages. So with glibc, freed memory is kept for the next
+//! use, and the heap is in huge pages where the system allows.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::io::Write;
@@ -8,12 +11,51 @@ struct Checked;
 #[global_allocator]
 static ALLOCATOR: Checked = Checked;
 
+/// Blocks from this size on are mapped by themselves, and go back to the system when they are freed.
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+const OWN_MAP: libc::c_int = 32 << 20;
+/// Only a block of this size is worth a look at the end of the heap.
+const LARGE: usize = 64 << 10;
+
+/// Call this before any other thread starts.
+pub fn keep_freed_memory() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    for (setting, bytes) in [
+        (libc::M_MMAP_THRESHOLD, OWN_MAP),
+        (libc::M_TRIM_THRESHOLD, 2 * OWN_MAP),
+        (libc::M_TOP_PAD, OWN_MAP / 4),
+    ] {
+        // SAFETY: these settings change only where later blocks come from, and no other thread is allocating.
+        unsafe { libc::mallopt(setting, bytes) };
+    }
+    advise_growth();
+}
+
+/// Asks for huge pages behind whatever the heap has grown by.
+fn advise_growth() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    {
+        use std::sync::atomic::{AtomicUsize, Ordering};
+        const HUGE_PAGE: usize = 2 << 20;
+        static LAST_END: AtomicUsize = AtomicUsize::new(usize::MAX);
+        // SAFETY: with an increment of 0 this only reports the end of the heap.
+        let end = unsafe { libc::sbrk(0) };
+        let start = LAST_END.swap(end.addr(), Ordering::Relaxed) / HUGE_PAGE * HUGE_PAGE;
+        if start < end.addr() / HUGE_PAGE * HUGE_PAGE {
+            // SAFETY: this advice changes nothing that memory holds, and does nothing where none is mapped.
+            unsafe { libc::madvise(end.with_addr(start), end.addr() - start, libc::MADV_HUGEPAGE) };
+        }
+    }
+}
+
 /// Allocates nothing, and does not unwind.
 fn checked(pointer: *mut u8, bytes: usize) -> *mut u8 {
     if pointer.is_null() {
         let megabytes = bytes.div_ceil(1 << 20);
         writeln!(std::io::stderr(), "error: out of memory: {megabytes} MiB more could not be had; raise any limit, such as ulimit -v, or use less data").ok();
         std::process::exit(2);
+    } else if bytes >= LARGE {
+        advise_growth();
     }
     pointer
 }

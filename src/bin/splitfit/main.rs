@@ -46,6 +46,7 @@ fn start_threads() -> failure::Result<()> {
 }
 
 fn main() -> ExitCode {
+    allocator::keep_freed_memory();
     // On a server, Mesa's search for a display prints errors unless this variable names something.
     if cfg!(target_os = "linux") && std::env::var_os("XDG_RUNTIME_DIR").is_none() {
         // SAFETY: no other thread exists yet, so nothing can be reading the environment.
