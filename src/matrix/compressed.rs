@@ -11,7 +11,7 @@ const AHEAD: usize = 512;
 
 /// Σ term(position, value) over the entries of a line, in four sums that do not wait for one another.
 #[inline(always)]
-pub(crate) fn sum_over<I: Copy, T: Copy, S: Copy + Default + Add<Output = S>>(
+pub(super) fn sum_over<I: Copy, T: Copy, S: Copy + Default + Add<Output = S>>(
     positions: &[I],
     values: &[T],
     term: impl Fn(I, T) -> S,

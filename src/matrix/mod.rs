@@ -26,7 +26,7 @@ pub(crate) mod vector;
 use nalgebra::DMatrix;
 use nalgebra_sparse::{CscMatrix, CsrMatrix};
 
-pub(crate) use compressed::{Compressed, sum_over};
+pub(crate) use compressed::Compressed;
 pub(crate) use double::Double;
 pub(crate) use exact::ExactSum;
 pub(crate) use gram::{Precision, add_gram, fold_triangle, mirror, square, sum_grams};

@@ -40,7 +40,7 @@ impl<'p> Pick<'p> {
     }
 
     /// Some of the picks, by their places.
-    pub(super) fn part(&self, places: Range<usize>) -> Self {
+    pub fn part(&self, places: Range<usize>) -> Self {
         match self {
             Pick::Range(range) => Pick::Range(range.start + places.start..range.start + places.end),
             Pick::List(list) => Pick::List(&list[places]),

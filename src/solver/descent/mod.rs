@@ -3,6 +3,7 @@
 //! It runs on the host, in f64. One pass over A then either certifies the result or shows which columns to add.
 
 mod columns;
+mod cross;
 mod path;
 mod quadratic;
 mod subset;
@@ -38,6 +39,8 @@ const FINEST: f64 = 1e-13;
 const CONTINUATION: f64 = 0.3;
 /// The set is solved in full when the columns that ought to enter are at most this share of the support.
 const FEW: f64 = 0.1;
+/// Sparse columns seldom meet, so those that enter bring few others with them.
+const FEW_SPARSE: f64 = 0.4;
 /// The most that a residual's square aims below its bound, as a share of it.
 const INSIDE: f64 = 1e-6;
 /// Columns are admitted from this share of their bound.
@@ -103,11 +106,12 @@ pub(super) fn descend(lane: &mut Incumbent, run: &mut Run) -> Stoppable<Outcome>
         None => (lane.current.t.data.clone(), lane.current.kt_y.clone()),
         Some(_) => prover.measure(claim(&x)).into_products(),
     };
-    let mut wanted = nonzero_rows(form, &x);
+    let (mut wanted, mut size) = (nonzero_rows(form, &x), 0.0);
     let (mut support, mut goal, mut was_settled) = (wanted.len(), (FINE * lane.tolerance).max(FINEST), false);
     // The factor on the penalty that is sought: a guess, if there is a radius.
     let mut target = radius
         .map_or(1.0, |radius| largest(subset.gauges(&gradient)) * radius / dot(&residual, &residual).sqrt());
+    let few = if form.data.k.is_sparse() { FEW_SPARSE } else { FEW };
     for _ in 0..ROUNDS {
         let gauges = subset.gauges(&gradient);
         let violators = gauges.iter().filter(|&&gauge| gauge > target).count();
@@ -128,9 +132,9 @@ pub(super) fn descend(lane: &mut Incumbent, run: &mut Run) -> Stoppable<Outcome>
         subset.move_to(&x, &residual, &gradient);
         let floor = CONTINUATION * largest(subset.gauges(&gradient)).min(f64::MAX);
         was_settled =
-            violators as f64 <= FEW * support as f64 || violators < most.min(first_subset(form) / 4);
+            violators as f64 <= few * support as f64 || violators < most.min(first_subset(form) / 4);
         let aim = if was_settled {
-            goal
+            goal / subset.penalty_share(1.0, size)
         } else if loss.is_squared() {
             ROUGH
         } else {
@@ -159,6 +163,7 @@ pub(super) fn descend(lane: &mut Incumbent, run: &mut Run) -> Stoppable<Outcome>
             proof.gap
         );
         (residual, gradient) = measured.into_products();
+        size = if radius.is_none() { proof.objective } else { 0.0 };
         run.record(form, || State::new(form, point(&x, &residual, target)));
         if radius.is_none() && proof.gap <= lane.tolerance {
             lane.offer(

@@ -69,11 +69,12 @@ impl Quadratic<'_> {
         vectorized(
             #[inline(always)]
             || {
-                for block in order.iter().map(|&k| &self.blocks[k]).filter(|block| block.lipschitz > 0.0) {
+                for (turn, block) in order.iter().map(|&k| &self.blocks[k]).enumerate() {
                     let (columns, radius) = (block.columns.clone(), self.factor * block.radius);
-                    if self.u[columns.clone()].iter().all(|&u| u == 0.0) != zero {
+                    if block.lipschitz == 0.0 || self.u[columns.clone()].iter().all(|&u| u == 0.0) != zero {
                         continue;
                     }
+                    order.get(turn + 1).inspect(|&&k| self.columns.expect(self.blocks[k].columns.start));
                     next.clear();
                     for j in columns.clone() {
                         let free = self.u[j] - self.slope(j) / block.lipschitz;

@@ -44,8 +44,9 @@ pub(super) struct Subset<'s, 'a> {
     blocks: Vec<Penalised>,
     columns: Columns,
     support: Option<Support>,
-    /// Ax − b. It is not kept up where the model is exact.
+    /// Ax − b, and its square. Where H is the loss's own, only the square is kept up.
     residual: Vec<f64>,
+    square: f64,
     /// At that residual, or none if they have not been needed yet.
     slopes: Vec<f64>,
     weights: Vec<f64>,
@@ -62,7 +63,6 @@ impl<'s, 'a> Subset<'s, 'a> {
             }
             scalar = block.function.scalars().is_some();
         }
-        let columns = Columns::new(&form.data.k, precision, loss.is_squared());
         Subset {
             form,
             loss,
@@ -73,9 +73,10 @@ impl<'s, 'a> Subset<'s, 'a> {
             ridge: Vec::new(),
             gradient: Vec::new(),
             blocks: Vec::new(),
-            columns: if loss.term().is_some() { columns } else { columns.narrowed() },
+            columns: Columns::new(&form.data.k, precision, loss.is_squared()),
             support: scalar.then(Support::default),
             residual: Vec::new(),
+            square: 0.0,
             slopes: Vec::new(),
             weights: match loss.term() {
                 Some(_) => vec![1.0; form.rows()],
@@ -111,7 +112,7 @@ impl<'s, 'a> Subset<'s, 'a> {
 
     /// ‖Ax − b‖²
     pub fn residual_square(&self) -> f64 {
-        dot(&self.residual, &self.residual)
+        self.square
     }
 
     /// For each row of the penalty, the multiplier that would balance a gradient, as a share of the largest allowed.
@@ -180,6 +181,7 @@ impl<'s, 'a> Subset<'s, 'a> {
         self.u = self.members.iter().map(|&j| x[j] / self.unit[j]).collect();
         self.gradient = self.members.iter().map(|&j| gradient[j] * self.unit[j]).collect();
         residual.clone_into(&mut self.residual);
+        self.square = dot(residual, residual);
         self.slopes.clear();
     }
 
@@ -240,6 +242,7 @@ impl<'s, 'a> Subset<'s, 'a> {
             share *= (energy / curved).max(0.1);
         };
         add_scaled(&mut self.residual, share, &change);
+        self.square = dot(&self.residual, &self.residual);
         add_scaled(
             &mut self.gradient,
             1.0,
@@ -254,8 +257,8 @@ impl<'s, 'a> Subset<'s, 'a> {
         let radii = self.blocks.iter().map(|block| block.radius).filter(|&radius| radius > 0.0);
         let slopes = || largest(self.slopes(0.0, &self.residual));
         let least_radius = radii.reduce(f64::min).unwrap_or_else(slopes);
-        // A radius is met by the residual, which then has to be kept up.
-        let is_exact = self.form.is_squared() && self.columns.gram().is_some_and(|(_, error)| error < 1e-10);
+        // Its rounding is a share of each step, which the next pass over A takes up.
+        let is_exact = self.loss.is_squared() && self.columns.gram().is_some();
         let (mut error, mut is_slow) = (3.0f64, self.form.data.k.is_sparse());
         for _ in 0..STEPS {
             if !self.loss.is_squared() && is_slow {
@@ -279,17 +282,18 @@ impl<'s, 'a> Subset<'s, 'a> {
                 watch,
             )?;
             let Quadratic { u, trace, .. } = model;
+            let step = zip(&u, &self.u, |new, old| new - old);
             if !within(&u, f64::MAX) {
                 break;
             } else if is_exact {
+                self.square = (self.square + 2.0 * dot(&self.gradient, &step) + dot(&step, &trace)).max(0.0);
                 add_scaled(&mut self.gradient, 1.0, &trace);
                 self.u = u;
                 return Ok(converged);
             }
             // What the model misses of the new gradient is the error that is left.
-            let step = zip(&u, &self.u, |new, old| new - old);
-            let expected: Vec<f64> =
-                (0..u.len()).map(|j| self.gradient[j] + self.columns.response(j, &trace)).collect();
+            let expected =
+                zip(&self.gradient, &self.columns.responses(&trace), |gradient, change| gradient + change);
             let share = self.take(&step, self.columns.energy(&step, &trace));
             let missed = |block: &Penalised| {
                 let errors = block.columns.clone().map(|j| self.gradient[j] - expected[j]);
