@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use faer::{Mat, MatRef};
+
 use super::store::{Real, with_floats};
 use super::vector::add_scaled;
 use super::{Matrix, Moments, Pick};
@@ -194,6 +196,29 @@ pub(super) fn products(
     (dots, sum)
 }
 
+/// For a few fits and some stored rows: adds to each column of `sums` the rows, weighted by that column of `y`.
+pub(super) fn add_rows(matrix: &Matrix, shift: &[f64], rows: &Pick, y: MatRef<f64>, sums: &mut Mat<f64>) {
+    /// Positions of a bundle that stay in the nearest cache while all the fits use them.
+    const NEAR: usize = 512;
+    with_floats!(&matrix.values.0, values => vectorized(#[inline(always)] || {
+        for stripes in Stripes::cover(rows.len(), 1) {
+            for panel in ranges(matrix.width, NEAR) {
+                let bundle = Bundle::new((values, matrix.width), rows, stripes, &panel);
+                for fit in 0..y.ncols() {
+                    // Meanwhile the memory fetches the next panel.
+                    for p in (NEAR * fit / y.ncols()..NEAR * (fit + 1) / y.ncols()).step_by(8) {
+                        bundle.entries.iter().for_each(|line| prefetch(line, NEAR + p));
+                    }
+                    let picks = stripes.abreast(0);
+                    let c: [f64; STREAMS] = std::array::from_fn(|r| if r < stripes.count { y[(picks[r], fit)] } else { 0.0 });
+                    let sum = &mut sums.col_as_slice_mut(fit)[panel.clone()];
+                    bundle.accumulate(&shift[panel.clone()], sum, |r, a, mean| c[r] * (a - mean));
+                }
+            }
+        }
+    }));
+}
+
 /// No sum over so many rows, in [`products`] or [`sweep`], goes through more additions than this.
 pub(super) fn depth(rows: usize) -> usize {
     PANEL / 2 + rows / 128 + 2 * rayon::current_num_threads()
@@ -210,7 +235,7 @@ pub(super) fn sweep(
     answer: &impl Fn(Range<usize>, &mut [f64], &mut [f64]) -> [f64; 2],
 ) -> (Vec<f64>, [f64; 2]) {
     /// Entries that are used twice at a time, and the most rows of a stripe that they come from.
-    const ENTRIES: usize = 8192;
+    const ENTRIES: usize = 4096;
     const STRIPE: usize = 64;
     let (n, picked, constant) =
         (matrix.width, Pick::Range(rows.clone()), *x.get(matrix.width).unwrap_or(&0.0));
@@ -348,10 +373,15 @@ pub(super) fn fill<U: Real>(matrix: &Matrix, lines: &Side, positions: &Side, out
                     }
                 }
                 pick => {
-                    for l in band {
-                        let (a, own) = (line(l), factors(l));
-                        for p in 0..count {
-                            out[l * lines.stride + p * positions.stride] = entry(a[pick.at(p)].widen(), own, p);
+                    let (a, own): ([&[_]; BAND], [_; BAND]) = (
+                        std::array::from_fn(|k| line((band.start + k).min(band.end - 1))),
+                        std::array::from_fn(|k| factors((band.start + k).min(band.end - 1))),
+                    );
+                    for p in 0..count {
+                        let (at, ahead) = (pick.at(p), pick.at((p + 4).min(count - 1)));
+                        for (k, l) in band.clone().enumerate() {
+                            prefetch(a[k], ahead);
+                            out[l * lines.stride + p * positions.stride] = entry(a[k][at].widen(), own[k], p);
                         }
                     }
                 }
@@ -369,14 +399,19 @@ pub(super) fn select(matrix: &Matrix, lines: &Pick, positions: &Pick) -> Matrix<
         host::run(
             out.spare_capacity_mut()[..len].chunks_mut((step * count).max(1)).enumerate(),
             |(task, out)| {
+                let line =
+                    |l: usize| &values[lines.at((task * step + l).min(lines.len() - 1)) * width..][..width];
                 for (l, out) in out.chunks_mut(count).enumerate() {
-                    let line = &values[lines.at(task * step + l) * width..][..width];
+                    let (line, next) = (line(l), line(l + 1));
                     match positions {
                         Pick::Range(range) => {
                             out.iter_mut().zip(&line[range.clone()]).for_each(|(out, &a)| _ = out.write(a))
                         }
                         Pick::List(list) => {
-                            out.iter_mut().zip(*list).for_each(|(out, &p)| _ = out.write(line[p]))
+                            for (out, &p) in out.iter_mut().zip(*list) {
+                                prefetch(next, p);
+                                out.write(line[p]);
+                            }
                         }
                     }
                 }

@@ -8,12 +8,14 @@ use faer::{Accum, Mat, MatRef, Par};
 use super::store::Floats;
 use super::vector::add_scaled;
 use super::{Operator, Pick, dense};
-use crate::host::{self, ranges, vectorized};
+use crate::host::{self, STREAMS, ranges, vectorized};
 
 /// Rows in a block.
 pub(crate) const BLOCK: usize = 256;
 /// Columns of a block that are copied out at a time.
 const PANEL: usize = 1024;
+/// For up to so many fits, long stored rows are read in turn. A matrix product would read them across.
+const FEW_FITS: usize = 10;
 /// A block of so many stored columns stays in the cache.
 const CACHED_COLUMNS: usize = 128;
 
@@ -122,6 +124,7 @@ impl Operator<'_> {
         // A wide block is copied once for each product, so the first takes only the columns that some x uses.
         let used: Vec<usize> = (0..n).filter(|&j| n <= PANEL || x.row(j).iter().any(|&x| x != 0.0)).collect();
         let (x, used) = (Mat::from_fn(used.len(), fits, |k, fit| x[(used[k], fit)]), Pick::among(&used, n));
+        let is_in_turn = with_gradients && n > PANEL && self.matrix.by_rows && fits <= FEW_FITS;
         let no_gradients = || Mat::zeros(n, if with_gradients { fits } else { 0 });
         let share = |share: Range<usize>| {
             let mut gathered = Vec::from_iter((0..fits).map(|_| S::default()));
@@ -145,21 +148,22 @@ impl Operator<'_> {
                         },
                     );
                 };
-                let mut add_gradients = |k: MatRef<f64>, panel: Range<usize>, y: &Mat<f64>| {
-                    matmul(
-                        gradients.get_mut(panel, ..),
-                        Accum::Add,
-                        k.transpose(),
-                        y.get(..len, ..),
-                        1.0,
-                        Par::Seq,
-                    );
-                };
+                let add_gradients =
+                    |gradients: &mut Mat<f64>, k: MatRef<f64>, panel: Range<usize>, y: &Mat<f64>| {
+                        matmul(
+                            gradients.get_mut(panel, ..),
+                            Accum::Add,
+                            k.transpose(),
+                            y.get(..len, ..),
+                            1.0,
+                            Par::Seq,
+                        );
+                    };
                 if n <= PANEL {
                     let k = uncounted.block(&rows, &used, &mut scratch);
                     matmul(products.get_mut(..len, ..), Accum::Replace, k, &x, 1.0, Par::Seq);
                     answer(&mut products);
-                    with_gradients.then(|| add_gradients(k, 0..n, &products));
+                    with_gradients.then(|| add_gradients(&mut gradients, k, 0..n, &products));
                     continue;
                 }
                 products.fill(0.0);
@@ -168,8 +172,18 @@ impl Operator<'_> {
                     matmul(products.get_mut(..len, ..), Accum::Add, k, x.get(panel, ..), 1.0, Par::Seq);
                 }
                 answer(&mut products);
-                for panel in ranges(n, PANEL).filter(|_| with_gradients) {
+                let first = if is_in_turn {
+                    dense::add_rows(&self.matrix, &self.shift, &rows, products.as_ref(), &mut gradients);
+                    self.matrix.columns()
+                } else {
+                    0
+                };
+                for panel in ranges(n - first, PANEL)
+                    .map(|panel| first + panel.start..first + panel.end)
+                    .filter(|_| with_gradients)
+                {
                     add_gradients(
+                        &mut gradients,
                         uncounted.block(&rows, &Pick::Range(panel.clone()), &mut scratch),
                         panel,
                         &products,
@@ -181,7 +195,7 @@ impl Operator<'_> {
         let (shares, gradients): (Vec<_>, Vec<_>) =
             host::run(ranges(m, host::task_len(m, m * n * fits)), share).into_iter().unzip();
         ManyProducts {
-            depth: BLOCK + m / BLOCK + 2 * shares.len(),
+            depth: BLOCK + m / if is_in_turn { STREAMS } else { BLOCK } + 2 * shares.len(),
             shares,
             gradients: gradients.into_iter().reduce(|sum, share| sum + share).unwrap_or_else(no_gradients),
         }
