@@ -14,7 +14,7 @@ use super::system::{Accuracy, LinearSolver, Part, System};
 use crate::cost;
 use crate::host::{parallelism, ranges, require_memory};
 use crate::matrix::vector::{add_scaled, dot, norm, scaled};
-use crate::matrix::{Operator, fold_triangle, mirror, square};
+use crate::matrix::{Operator, Real, fold_triangle, mirror, square};
 use crate::watch::{Stoppable, Watch, piece_len};
 
 /// A squared pivot below this, on a unit diagonal, means that Cholesky has lost too many digits.
@@ -76,18 +76,19 @@ pub(crate) fn invert_lower<T: RealField>(lower: MatRef<T>, watch: &Watch) -> Sto
 }
 
 /// (LLᵀ)⁻¹ = L⁻ᵀL⁻¹, written over L.
-pub(crate) fn invert(mut factor: Mat<f32>, watch: &Watch) -> Stoppable<Mat<f32>> {
+pub(crate) fn invert<T: RealField + Real>(mut factor: Mat<T>, watch: &Watch) -> Stoppable<Mat<T>> {
+    let one = T::narrow(1.0);
     let (n, par) = (factor.nrows(), parallelism(factor.nrows().pow(3) / 4));
     let (inverse, full) = (invert_lower(factor.as_ref(), watch)?, BlockStructure::Rectangular);
     let (lower, upper) = (BlockStructure::TriangularLower, BlockStructure::TriangularUpper);
-    for (panel, cost) in panels::<f32>(n) {
+    for (panel, cost) in panels::<T>(n) {
         watch.spend(cost)?;
         let (left, own) = inverse.get(panel.clone(), ..panel.end).split_at_col(panel.start);
         let (earlier, _, side, corner) =
             factor.get_mut(..panel.end, ..panel.end).split_at_mut(panel.start, panel.start);
-        matmul(earlier, lower, Accum::Add, left.transpose(), full, left, full, 1.0, par);
-        matmul(side, full, Accum::Replace, own.transpose(), upper, left, full, 1.0, par);
-        matmul(corner, lower, Accum::Replace, own.transpose(), upper, own, lower, 1.0, par);
+        matmul(earlier, lower, Accum::Add, left.transpose(), full, left, full, one, par);
+        matmul(side, full, Accum::Replace, own.transpose(), upper, left, full, one, par);
+        matmul(corner, lower, Accum::Replace, own.transpose(), upper, own, lower, one, par);
     }
     mirror(&mut factor);
     Ok(factor)
@@ -256,5 +257,14 @@ impl LinearSolver for DenseFactor {
     fn solve(&self, _: &System, x: &mut [f64], _: f64, watch: &Watch) -> Stoppable<f64> {
         self.apply_inverse(x);
         watch.spend(x.len().pow(2) as f64 * cost::DENSE_ENTRY).map(|()| 0.0)
+    }
+
+    fn inverse(&self, watch: &Watch) -> Stoppable<Option<Mat<f64>>> {
+        if require_memory("", 16.0 * (self.scale.len() as f64).powi(2)).is_err() {
+            return Ok(None);
+        }
+        let mut inverse = invert(self.lower.clone(), watch)?;
+        scale_both_sides(&mut inverse, &self.scale);
+        Ok(Some(inverse))
     }
 }

@@ -1,5 +1,7 @@
 //! Chooses the cheapest method for a system, and changes its mind if conjugate gradients prove slow.
 
+use faer::Mat;
+
 use super::banded::{Banded, is_banded};
 use super::cg::ConjugateGradients;
 use super::dense::{self, DenseFactor};
@@ -104,6 +106,11 @@ impl<'a> Normal<'a> {
         parts.iter_mut().zip(weights).for_each(|(part, weights)| part.weights = weights);
         parts.extend(extras);
         self.choice.solver.factor(&self.system, &self.watch)
+    }
+
+    /// The whole inverse, if the factor is dense and there is memory for it.
+    pub fn inverse(&self) -> Stoppable<Option<Mat<f64>>> {
+        self.choice.solver.inverse(&self.watch)
     }
 
     /// `tolerance` bounds the relative residual, where the solve is iterative.

@@ -86,4 +86,9 @@ pub(super) trait LinearSolver: Send + Sync {
     ///
     /// Returns the cost of any work that fell short of that.
     fn solve(&self, system: &System, x: &mut [f64], tolerance: f64, watch: &Watch) -> Stoppable<f64>;
+
+    /// The whole inverse, if the factor is dense.
+    fn inverse(&self, _: &Watch) -> Stoppable<Option<Mat<f64>>> {
+        Ok(None)
+    }
 }

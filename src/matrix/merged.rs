@@ -53,7 +53,7 @@ impl<'a> Operator<'a> {
         let runs: Vec<(Range<usize>, usize)> = sets.chunk_by(|a, b| a == b).filter_map(run).collect();
         let entries = m * runs.iter().map(|(columns, _)| columns.len()).sum::<usize>();
         self.reads.add(entries);
-        let (mut sums, (lines, width)) = (vec![0.0; m * count], matrix.orient((m, count)));
+        let (mut sums, (lines, width)) = (host::huge_zeros::<f64>(m * count), matrix.orient((m, count)));
         let step = host::task_len(lines, entries);
         host::run(ranges(lines, step).zip(sums.chunks_mut((step * width).max(1))), |(lines, out)| {
             with_floats!(&matrix.values.0, values => vectorized(#[inline(always)] || {

@@ -72,6 +72,17 @@ fn cut_pursuit_solves_a_fusion_under_any_matrix() {
     }
 }
 
+/// Its splits make twice as many segments as rows, and the excess merges again.
+#[test]
+fn cut_pursuit_merges_more_segments_than_there_are_rows() {
+    for ridge in [0.0, 3.0] {
+        let case = Case { penalty: Penalty::Fused(12.0), lambda: 2.0, ridge, ..Case::gaussian(150, 900, 8) };
+        let fit = optimal(&splitfit::Solver::cpu(), &case.problem());
+        assert_eq!(fit.plan, "cut pursuit");
+        assert_agrees(&case, &fit);
+    }
+}
+
 #[test]
 fn neighbours_replace_the_chain() {
     let case = Case { intercept: false, ..Case::gaussian(60, 12, 2) };

@@ -4,7 +4,7 @@
 //! exactly. A prox within the segments then gives the steepest way down, which splits them, or else multipliers that
 //! prove that there is none.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use super::merging;
@@ -24,8 +24,9 @@ const ROUNDS: usize = 60;
 const PATIENCE: usize = 2;
 /// With more segments than this, the problem on them is no longer much easier than the whole.
 const MOST_SEGMENTS: usize = 20_000;
-/// A solution has about as many segments as rows at most, so a split aims for no more than this many times that.
-const SEGMENTS_PER_ROW: usize = 4;
+/// A solution has about as many segments as rows at most, unless a ridge allows more. The merges that take off an excess
+/// cost its cube, so a split aims for no more than this many times the rows, or the last solution's distinct values.
+const GROWTH: usize = 2;
 /// A slope below this share of the tolerance times lambda, or below the second share of lambda, splits nothing.
 const LEVEL: f64 = 1e-3;
 const ROUNDING: f64 = 1e-12;
@@ -195,11 +196,10 @@ pub(super) fn solve(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
     let Some(graph) = form.graph().filter(|_| lane.null.is_none()) else { return Ok(()) };
     let (rows, mut direction, mut lowest) =
         (form.data.k.by_rows_if_sparse(), vec![0.0; graph.nodes], f64::INFINITY);
-    let (mut idle, mut count) = (0, 0);
+    let (mut idle, mut levels) = (0, 0);
     for _ in 0..ROUNDS {
-        let most = (SEGMENTS_PER_ROW * form.rows()).max(2 * count);
+        let most = GROWTH * form.rows().max(levels);
         let (partition, operator) = Partition::of_steepest(form, graph, &state.point.x, &direction, most);
-        count = partition.count;
         let dense_bytes = if rows.is_sparse() { 0.0 } else { 16.0 * (form.rows() * partition.count) as f64 };
         if partition.count > MOST_SEGMENTS
             || crate::host::require_memory("", dense_bytes).is_err()
@@ -217,6 +217,7 @@ pub(super) fn solve(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
             };
             solved = State::new(&merged, point);
         }
+        levels = solved.point.x.iter().map(|x| x.to_bits()).collect::<HashSet<_>>().len();
         let next;
         (next, direction) = lift(form, graph, &partition, solved, run)?;
         let moving = direction.iter().filter(|&&slope| slope != 0.0).count();
