@@ -30,8 +30,8 @@ mod tests;
 use std::sync::Arc;
 
 use faer::Mat;
-use futures::FutureExt;
-use futures::future::{BoxFuture, ready};
+use futures::future::BoxFuture;
+use pollster::block_on;
 
 pub(crate) use family::{Family, Member, SharedRow, Weighting, drawn_weight, scramble};
 
@@ -192,30 +192,29 @@ pub(crate) trait Engine: Send {
 ///
 /// Uploads and Gram matrices return early, unfinished, when the watch stops them; so their caller must look at it.
 pub(crate) trait Backend: Send + Sync {
-    fn engine<'a>(&self, layout: Layout<'a>) -> Result<Box<dyn Engine + 'a>>;
-
-    /// KᵀK for a dense matrix that is not needed afterwards, and so is never held whole.
-    fn gram(&self, matrix: &Scaled, limits: Limits, watch: &Watch, work: &mut Work) -> Result<Mat<f64>>;
-
-    /// As [`engine`](Self::engine), but yields while a device takes the matrices. `with_gram` says that the first
-    /// block's [`Engine::gram`] will be asked for, which a device then forms as the rows arrive.
+    /// Yields while a device takes the matrices. `with_gram` says that the first block's [`Engine::gram`] will be asked
+    /// for, which a device then forms as the rows arrive.
     fn engine_async<'f, 'a: 'f>(
         &'f self,
         layout: Layout<'a>,
-        _with_gram: bool,
-    ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
-        ready(self.engine(layout)).boxed()
-    }
+        with_gram: bool,
+    ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>>;
 
-    /// As [`gram`](Self::gram), but yields while a device works.
+    /// KᵀK for a dense matrix that is not needed afterwards, and so is never held whole. Yields while a device works.
     fn gram_async<'f>(
         &'f self,
         matrix: &'f Scaled,
         limits: Limits,
         watch: &'f Watch,
         work: &'f mut Work,
-    ) -> BoxFuture<'f, Result<Mat<f64>>> {
-        ready(self.gram(matrix, limits, watch, work)).boxed()
+    ) -> BoxFuture<'f, Result<Mat<f64>>>;
+
+    fn engine<'a>(&self, layout: Layout<'a>) -> Result<Box<dyn Engine + 'a>> {
+        block_on(self.engine_async(layout, false))
+    }
+
+    fn gram(&self, matrix: &Scaled, limits: Limits, watch: &Watch, work: &mut Work) -> Result<Mat<f64>> {
+        block_on(self.gram_async(matrix, limits, watch, work))
     }
 
     /// How fast plain streaming, and then each of the backend's kernels, reads these matrices.

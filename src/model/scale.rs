@@ -16,7 +16,7 @@ pub(super) const VANISHING: f64 = 1e-9;
 /// However coarse the rounding of the residuals, the scale must settle to within this share of itself.
 const COARSEST: f64 = 1e-3;
 /// No residual reaches a δ or a k beyond these, and their squares are finite.
-pub(super) const LARGEST_DELTA: f64 = 1e150;
+const LARGEST_DELTA: f64 = 1e150;
 const LARGEST_K: f64 = 1e75;
 const STEPS: usize = 100;
 /// A step may go this factor beyond F itself at first, and the second at most, lest it jump far over the root.
@@ -31,6 +31,15 @@ const ROUGH: f64 = 1e-4;
 const SHARPEST: f64 = 1e-15;
 /// About how far off the scale of a least-squares fit is.
 const ROUGH_START: f64 = 1e-2;
+
+fn huber(k: f64, s: f64) -> Loss {
+    Loss::Huber { delta: (k * s).min(LARGEST_DELTA) }
+}
+
+/// The problem whose solution is the fit at the scale `s`. A joint scale divides the loss, and so multiplies the penalties.
+pub(super) fn at_scale<'a>(problem: &Problem<'a>, (kind, k): (Scale, f64), s: f64) -> Problem<'a> {
+    problem.reweighted(huber(k, s), if kind == Scale::Joint { s } else { 1.0 })
+}
 
 /// The median of |r|, in which an integer weight counts as repeating the row.
 fn median(residual: &[f64], problem: &Problem) -> f64 {
@@ -152,8 +161,7 @@ impl<'a> Search<'_, 'a> {
     }
 
     fn at_scale(&self, s: f64) -> Problem<'a> {
-        let factor = if self.kind == Scale::Joint { s } else { 1.0 };
-        self.problem.reweighted(Loss::Huber { delta: (self.k * s).min(LARGEST_DELTA) }, factor)
+        at_scale(self.problem, (self.kind, self.k), s)
     }
 
     fn answer(&mut self, solution: Solution<'a>, s: f64) -> Answer<'a> {
@@ -175,8 +183,7 @@ impl<'a> Search<'_, 'a> {
         s: f64,
         run: &mut Run,
     ) -> Result<Option<Answer<'a>>> {
-        let form = workspace
-            .form(&self.problem.reweighted(Loss::Huber { delta: (self.k * s).min(LARGEST_DELTA) }, 1.0))?;
+        let form = workspace.form(&self.problem.reweighted(huber(self.k, s), 1.0))?;
         let found = with_joint_scale(&form, self.k, |s| workspace.form(&self.at_scale(s)), run);
         Ok(found.map(|(solution, s)| {
             workspace.adopt(&solution);
@@ -248,8 +255,7 @@ pub(super) async fn estimate<'a>(
         (s, error) = (answer.scale.unwrap_or(s), 0.0);
     } else if starts_roughly {
         // The residuals of least squares show the scale as well as a first fit would, and cost no pass.
-        let form =
-            workspace.form(&problem.reweighted(Loss::Huber { delta: (k * s).min(LARGEST_DELTA) }, 1.0))?;
+        let form = workspace.form(&problem.reweighted(huber(k, s), 1.0))?;
         let start = workspace.start_roughly(form, run).await?;
         if let Some(image) = magnitude(search.image(&start.t.data)).filter(|&image| image > vanishing) {
             (s, error) = (image, ROUGH_START);

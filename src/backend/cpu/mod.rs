@@ -9,7 +9,7 @@ mod terms;
 
 use faer::Mat;
 use futures::FutureExt;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, ready};
 
 pub(crate) use rows::streamed_gram;
 use rows::{Rows, padded};
@@ -26,12 +26,22 @@ use crate::work::Work;
 pub(crate) struct Cpu;
 
 impl Backend for Cpu {
-    fn engine<'a>(&self, layout: Layout<'a>) -> Result<Box<dyn Engine + 'a>> {
-        Ok(Box::new(CpuEngine::new(layout, host::spare_memory)?))
+    fn engine_async<'f, 'a: 'f>(
+        &'f self,
+        layout: Layout<'a>,
+        _: bool,
+    ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
+        ready(CpuEngine::new(layout, host::spare_memory).map(|engine| Box::new(engine) as _)).boxed()
     }
 
-    fn gram(&self, matrix: &Scaled, _: Limits, watch: &Watch, _: &mut Work) -> Result<Mat<f64>> {
-        Ok(streamed_gram(matrix, watch))
+    fn gram_async<'f>(
+        &'f self,
+        matrix: &'f Scaled,
+        _: Limits,
+        watch: &'f Watch,
+        _: &'f mut Work,
+    ) -> BoxFuture<'f, Result<Mat<f64>>> {
+        ready(Ok(streamed_gram(matrix, watch))).boxed()
     }
 
     fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>> {

@@ -178,20 +178,12 @@ impl Gpu {
 }
 
 impl Backend for Gpu {
-    fn engine<'a>(&self, layout: Layout<'a>) -> Result<Box<dyn Engine + 'a>> {
-        Ok(Box::new(self.build(layout)?))
-    }
-
     fn engine_async<'f, 'a: 'f>(
         &'f self,
         layout: Layout<'a>,
         with_gram: bool,
     ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
         async move { Ok(Box::new(self.build_async(layout, Seat::Alone, with_gram).await?) as Box<dyn Engine>) }.boxed()
-    }
-
-    fn gram(&self, matrix: &Scaled, limits: Limits, watch: &Watch, work: &mut Work) -> Result<Mat<f64>> {
-        block_on(self.streamed_gram(matrix, limits, watch, work))
     }
 
     fn gram_async<'f>(

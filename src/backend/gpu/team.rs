@@ -9,7 +9,6 @@ use std::sync::OnceLock;
 use faer::Mat;
 use futures::FutureExt;
 use futures::future::{BoxFuture, try_join_all};
-use pollster::block_on;
 
 use super::engine::GpuEngine;
 use super::plan::Seat;
@@ -117,20 +116,12 @@ fn sum(grams: impl Iterator<Item = Mat<f64>>) -> Mat<f64> {
 }
 
 impl Backend for Team {
-    fn engine<'a>(&self, layout: Layout<'a>) -> Result<Box<dyn Engine + 'a>> {
-        block_on(self.engine_async(layout, false))
-    }
-
     fn engine_async<'f, 'a: 'f>(
         &'f self,
         layout: Layout<'a>,
         with_gram: bool,
     ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
         async move { Ok(Box::new(self.build(layout, with_gram).await?) as Box<dyn Engine>) }.boxed()
-    }
-
-    fn gram(&self, matrix: &Scaled, limits: Limits, watch: &Watch, work: &mut Work) -> Result<Mat<f64>> {
-        block_on(self.shared_gram(matrix, limits, watch, work))
     }
 
     fn gram_async<'f>(

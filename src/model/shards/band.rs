@@ -13,8 +13,9 @@ use crate::error::Result;
 use crate::fit::Status;
 use crate::matrix::Reads;
 use crate::matrix::vector::{dot, total};
-use crate::model::solver::Solver;
-use crate::model::workspace::{Workspace, request};
+use crate::model::answer::Answer;
+use crate::model::dispatch::answer;
+use crate::model::workspace::Workspace;
 use crate::problem::{Problem, Term};
 use crate::settings::Settings;
 use crate::solver::Run;
@@ -46,19 +47,20 @@ struct Attempt {
 }
 
 impl<'a> Sharded<'a, '_> {
-    fn solve_band(
-        &mut self,
-        problem: &Problem<'a>,
-        loss: Term,
-        Band { near, far, .. }: Band,
-    ) -> Result<Attempt> {
-        let rows: Vec<Row> = near.iter().chain(&far).filter(|row| row.weight > 0.0).cloned().collect();
+    /// Solves the problem on a band's rows, as the client's own.
+    fn on_band(&mut self, problem: &Problem<'a>, Band { near, far, .. }: &Band) -> Result<Answer<'a>> {
+        let rows: Vec<Row> = near.iter().chain(far).filter(|row| row.weight > 0.0).cloned().collect();
         let small = on_rows(problem, &rows, &self.overview.penalty_scale)?;
         let settings = Settings { tolerance: SHARE * self.settings.tolerance, ..Settings::default() };
         let (mut workspace, mut run) =
             (Workspace::new(&small, &Reads::default())?, Run::new(&Cpu, &settings, &self.watch));
-        let solution = pollster::block_on(workspace.solve(&small, request(settings.tolerance), &mut run))?;
+        let mut answers = pollster::block_on(answer(&mut workspace, &[small], &mut run))?;
         self.link.work.polish_steps += run.work.polish_steps;
+        Ok(answers.remove(0))
+    }
+
+    fn solve_band(&mut self, problem: &Problem<'a>, loss: Term, band: Band) -> Result<Attempt> {
+        let (solution, Band { near, far, .. }) = (self.on_band(problem, &band)?.solution, band);
         let (solved, n) = (solution.coefficients(), problem.a.columns());
         let x = self.overview.rounded(&solved);
         let loss_of = |rows: &[Row], x: &[f64]| {
@@ -100,14 +102,11 @@ impl<'a> Sharded<'a, '_> {
             return Ok(found.gap);
         }
         let (band, rounding) = self.band(loss, vec![found.x.clone()], width, cap)?;
-        let rows: Vec<Row> =
-            band.near.iter().chain(&band.far).filter(|row| row.weight > 0.0).cloned().collect();
-        let small = on_rows(problem, &rows, &self.overview.penalty_scale)?;
-        let settings = Settings { tolerance: SHARE * self.settings.tolerance, ..Settings::default() };
-        let fit = Solver::cpu().prepare_watched(&small, 1, &settings, &self.watch)?.fit_now()?;
+        let fit = self.on_band(problem, &band)?;
         // The gap of a fit whose coefficients had to be rounded is not about its own objective.
-        let is_bound =
-            fit.status == Status::Optimal && !fit.notes.iter().any(|note| note.contains("rounded"));
+        let is_bound = fit.gap <= SHARE * self.settings.tolerance
+            && fit.status.is_none_or(|status| status == Status::Optimal)
+            && fit.solution.certificate.rounding_cost.is_none();
         let of_sum = self.overview.rows as f64 * f64::EPSILON * found.objective;
         let excess =
             (found.objective - fit.objective * (1.0 - fit.gap)).max(0.0) + factor * rounding + of_sum;

@@ -6,7 +6,7 @@ use super::newton::{Aim, Member};
 use super::sharded::{Found, Sharded};
 use crate::certificate::Certificate;
 use crate::error::Result;
-use crate::model::scale::{GAUSSIAN_MAD, LARGEST_DELTA, Root, VANISHING, ZERO_SCALE, joint_scale_of};
+use crate::model::scale::{GAUSSIAN_MAD, Root, VANISHING, ZERO_SCALE, at_scale, joint_scale_of};
 use crate::problem::{Loss, Problem, Scale, Term};
 
 const STEPS: usize = 60;
@@ -18,14 +18,28 @@ const FORCING: f64 = 1e-4;
 /// The relative energy that leaves the scale its digits.
 const FINE: f64 = 1e-18;
 
-/// The problem at a fixed scale, and its loss.
-fn at_scale<'a>(problem: &Problem<'a>, (kind, k): (Scale, f64), s: f64) -> (Problem<'a>, RowLoss) {
-    let delta = (k * s).min(LARGEST_DELTA);
-    let factor = if kind == Scale::Joint { s } else { 1.0 };
-    (
-        problem.reweighted(Loss::Huber { delta }, factor),
-        RowLoss::Term(Term { lo: -delta, hi: delta, gamma: 1.0 }),
-    )
+fn term_of(huber: &Problem) -> Term {
+    huber.loss.term().expect("Huber's loss is a term")
+}
+
+/// The scale that a member's residuals have, once they have been counted.
+fn image(member: &Member, (kind, k): (Scale, f64), total: f64) -> Option<f64> {
+    let sizes = member.at.as_ref()?.reading.sizes.as_ref()?;
+    Some(match kind {
+        Scale::Joint => joint_scale_of(sizes.squares(), total, k),
+        Scale::Mad => sizes.median() / GAUSSIAN_MAD,
+    })
+}
+
+/// A member at the scale `s`. A joint scale has an objective and a gap of its own.
+fn found_at(member: &Member, kind: Scale, total: f64, s: f64) -> Found {
+    let mut found = Found { scale: Some(s), ..Found::from(member) };
+    if kind == Scale::Joint {
+        let bounds = member.proof.map(|proof| Certificate::from(proof).joint_bounds(total, s));
+        found.gap = bounds.map_or(1.0, |(upper, lower)| found.gap.max(1.0 - lower / upper));
+        found.objective = total * s + 2.0 * found.objective / s;
+    }
+    found
 }
 
 impl<'a> Sharded<'a, '_> {
@@ -49,7 +63,8 @@ impl<'a> Sharded<'a, '_> {
         let reach = (0.5 * (self.settings.tolerance * size / (total * s)).sqrt()).min(0.1);
         let scales = [s * (1.0 - reach), s * (1.0 + reach)];
         let mut sides = scales.map(|s| {
-            let (problem, loss) = at_scale(problem, (Scale::Joint, k), s);
+            let problem = at_scale(problem, (Scale::Joint, k), s);
+            let loss = RowLoss::Term(term_of(&problem));
             Member::new(problem, loss, member.cap, member.x().to_vec(), None)
         });
         self.descend(&mut sides, Aim::Proved(FINE))?;
@@ -79,12 +94,9 @@ impl<'a> Sharded<'a, '_> {
             }
         }
         for step in 1.. {
-            let ((fixed, loss), is_joint) = (at_scale(problem, (kind, k), *s), kind == Scale::Joint);
-            member.change(
-                fixed,
-                loss,
-                if is_joint { (k * *s).min(LARGEST_DELTA) } else { GAUSSIAN_MAD * *s },
-            );
+            let fixed = at_scale(problem, (kind, k), *s);
+            let (term, is_joint) = (term_of(&fixed), kind == Scale::Joint);
+            member.change(fixed, RowLoss::Term(term), if is_joint { term.hi } else { GAUSSIAN_MAD * *s });
             let is_final = error <= accuracy.sqrt() * 0.1;
             let aim = if is_final {
                 Aim::Proved(FINE.max(FORCING * accuracy * accuracy))
@@ -92,27 +104,16 @@ impl<'a> Sharded<'a, '_> {
                 Aim::Rough(ROUGH.min(FORCING * error * error) * total * *s * *s)
             };
             self.descend(std::slice::from_mut(member), aim)?;
-            let image =
-                member.at.as_ref().and_then(|at| at.reading.sizes.as_ref()).map_or(*s, |sizes| match kind {
-                    Scale::Joint => joint_scale_of(sizes.squares(), total, k),
-                    Scale::Mad => sizes.median() / GAUSSIAN_MAD,
-                });
+            let image = image(member, (kind, k), total).unwrap_or(*s);
             error = (image / *s - 1.0).abs();
             log::debug!("scale {s:.9e} gives {image:.9e}");
-            let mut found = Found { scale: Some(*s), ..Found::from(&*member) };
-            if is_joint {
-                let bounds = member.proof.map(|proof| Certificate::from(proof).joint_bounds(total, *s));
-                found.gap = bounds.map_or(1.0, |(upper, lower)| found.gap.max(1.0 - lower / upper));
-                found.objective = total * *s + 2.0 * found.objective / *s;
-            }
+            let mut found = found_at(member, kind, total, *s);
             let (is_settled, is_proved) =
                 (error <= accuracy && is_final, Found::from(&*member).gap <= tolerance);
             if is_settled && is_proved && found.gap > tolerance {
                 found.gap = found.gap.min(self.bracketed_gap(problem, member, k, *s)?.unwrap_or(1.0));
             }
-            if let (RowLoss::Term(term), true) =
-                (loss, found.gap > tolerance && (is_settled || (is_final && is_joint && !is_proved)))
-            {
+            if found.gap > tolerance && (is_settled || (is_final && is_joint && !is_proved)) {
                 let (whole, factor) = if is_joint { (problem, 2.0 / *s) } else { (&member.problem, 1.0) };
                 found.gap = self.summed_gap(whole, &found, (term, factor), (BEYOND * term.hi, member.cap))?;
             }

@@ -2,7 +2,7 @@
 
 use faer::Mat;
 use futures::FutureExt;
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, ready};
 
 use crate::backend::cpu::Cpu;
 use crate::backend::probe::Rate;
@@ -18,12 +18,23 @@ struct Garbage(fn(f32) -> f32);
 struct GarbageEngine<'a>(Garbage, Box<dyn Engine + 'a>, fastrand::Rng);
 
 impl Backend for Garbage {
-    fn engine<'a>(&self, layout: Layout<'a>) -> Result<Box<dyn Engine + 'a>> {
-        Ok(Box::new(GarbageEngine(*self, Cpu.engine(layout)?, fastrand::Rng::with_seed(1))))
+    fn engine_async<'f, 'a: 'f>(
+        &'f self,
+        layout: Layout<'a>,
+        _: bool,
+    ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
+        let spoil = |engine| Box::new(GarbageEngine(*self, engine, fastrand::Rng::with_seed(1))) as _;
+        ready(Cpu.engine(layout).map(spoil)).boxed()
     }
 
-    fn gram(&self, matrix: &Scaled, _: Limits, _: &Watch, _: &mut Work) -> Result<Mat<f64>> {
-        Ok(Mat::full(matrix.columns(), matrix.columns(), self.0(0.3).into()))
+    fn gram_async<'f>(
+        &'f self,
+        matrix: &'f Scaled,
+        _: Limits,
+        _: &'f Watch,
+        _: &'f mut Work,
+    ) -> BoxFuture<'f, Result<Mat<f64>>> {
+        ready(Ok(Mat::full(matrix.columns(), matrix.columns(), self.0(0.3).into()))).boxed()
     }
 
     fn kernel_rates(&self, _: &Scaled, _: &Scaled) -> Result<Vec<Rate>> {
