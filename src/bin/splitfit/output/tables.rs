@@ -1,5 +1,7 @@
 //! The tables of a summary.
 
+use splitfit::Loss;
+
 use super::account::Account;
 use super::blocks::Block;
 use super::inference::Estimate;
@@ -181,8 +183,11 @@ pub fn outliers(account: &Account, outcome: &Outcome) -> Vec<Block> {
     let counts = |&i: &usize| {
         data.weight(i) > 0.0 && residuals[i].abs() > 1e-12 * data.b[i].abs().max(fit.intercept.abs())
     };
-    let mut worst = largest((0..fitted.len()).filter(counts), OUTLIERS, |i| residuals[i].abs());
-    worst.sort_by(|&i, &j| residuals[j].abs().total_cmp(&residuals[i].abs()));
+    // A count varies by the root of its mean, so the largest counts would otherwise always lead.
+    let is_count = statement.loss == Some(Loss::Poisson);
+    let size = |i: usize| residuals[i].abs() / if is_count { fitted[i].sqrt() } else { 1.0 };
+    let mut worst = largest((0..fitted.len()).filter(counts), OUTLIERS, size);
+    worst.sort_by(|&i, &j| size(j).total_cmp(&size(i)));
     if worst.is_empty() || statement.loss.is_none() {
         return Vec::new();
     }
@@ -198,6 +203,8 @@ pub fn outliers(account: &Account, outcome: &Outcome) -> Vec<Block> {
     };
     let count = if huber {
         format!(" ({} of {} rows are down-weighted)", fit.downweighted.len(), fitted.len())
+    } else if is_count {
+        " (beside the root of the fitted count)".into()
     } else {
         String::new()
     };
