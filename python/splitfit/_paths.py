@@ -1,5 +1,6 @@
 """scikit-learn's path functions."""
 
+import inspect
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any, Unpack
@@ -142,3 +143,9 @@ def _stacked(data: Data, targets: int, centres: bool) -> Data:
 def lasso_path(X: MatrixLike, y: ArrayLike, **keywords: Any) -> tuple[Any, ...]:
     """`enet_path` with ``l1_ratio=1``, as ``sklearn.linear_model.lasso_path``."""
     return enet_path(X, y, l1_ratio=1.0, **keywords)
+
+
+# For `help`, and for an editor's completions.
+vars(lasso_path)["__signature__"] = inspect.signature(enet_path).replace(
+    parameters=[each for each in inspect.signature(enet_path).parameters.values() if each.name != "l1_ratio"]
+)

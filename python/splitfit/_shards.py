@@ -65,7 +65,8 @@ class Shards(Data):
     def against_the_rest(self, y: Any, classes: NDArray[Any], factors: Vector | None) -> Self:
         chosen = range(len(classes) == 2, len(classes))
         encoders = tuple(partial(_one_class, classes, k, factors) for k in chosen)
-        return replace(self, responses=[np.zeros(1) for _ in chosen], encoders=encoders)
+        weight = self.weight if factors is None else float(self.tally(y)[1] @ factors)
+        return replace(self, responses=[np.zeros(1) for _ in chosen], encoders=encoders, weight=weight)
 
     def reweighted(self, factors: list[Lazy]) -> Self:
         """With each row's weight multiplied. This is how rows are picked for a fold."""
