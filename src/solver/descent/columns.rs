@@ -256,9 +256,9 @@ impl Columns {
         3.0 * entries.len() as f64 * cost::SPARSE_ENTRY
     }
 
-    /// ΔᵀHΔ
-    pub fn energy(&self, step: &[f64], trace: &[f64]) -> f64 {
-        dot(if self.gram().is_some() { step } else { trace }, trace)
+    /// ΔᵀHΔ′, for a step with its trace and the trace of another.
+    pub fn energy(&self, (step, trace): (&[f64], &[f64]), other: &[f64]) -> f64 {
+        dot(if self.gram().is_some() { step } else { trace }, other)
     }
 
     /// Gershgorin's bound on the largest eigenvalue of a diagonal block of H. `scratch` is a trace of no step.

@@ -1,7 +1,7 @@
 //! Minimises a quadratic model and its penalty, by block coordinate descent.
 //!
 //! Once the sweeps have cost as much as a factor of the support would, Newton's steps on the support take over. Groups
-//! and sparse columns have no such factor, and extrapolate instead (Anderson; Bertrand and Massias, arXiv 2011.10065).
+//! and sparse columns have no such factor, and take Newton's steps within the span of their last sweeps instead.
 
 use std::ops::Range;
 
@@ -10,7 +10,7 @@ use nalgebra::{DMatrix, DVector};
 use super::columns::Columns;
 use super::support::Support;
 use crate::host::vectorized;
-use crate::matrix::vector::{add_scaled, dot, norm, zip};
+use crate::matrix::vector::{add_scaled, dot, norm, reciprocal, zip};
 use crate::watch::{Stoppable, Watch};
 
 /// Beyond this many sweeps the model is too ill-conditioned for this method.
@@ -19,9 +19,11 @@ const SWEEPS: usize = 600;
 const ZEROS_EVERY: usize = 3;
 /// Steps that an extrapolation combines.
 const MEMORY: usize = 5;
-/// Sparse columns are often all positively correlated, as words are, and then a fixed order is far slower than a random
-/// one. So many sweeps each have their own; later ones keep theirs until they are extrapolated.
-const SHUFFLED: usize = 30;
+/// Shares of an extrapolation that are tried, since it takes no account of the kinks.
+const SHARES: [f64; 3] = [1.0, 0.4, 0.15];
+
+/// A u, or a change in it, with its trace.
+type Traced = (Vec<f64>, Vec<f64>);
 
 /// Working columns under the penalty radius·‖u‖₂.
 pub(super) struct Penalised {
@@ -102,10 +104,7 @@ impl Quadratic<'_> {
         let step = zip(u, &self.u, |new, old| new - old);
         let (sum, traces) =
             (zip(u, &self.u, |new, old| new + old), zip(trace, &self.trace, |new, old| new + old));
-        let energy = match self.columns.gram() {
-            Some(_) => dot(&step, &traces),
-            None => dot(&zip(trace, &self.trace, |new, old| new - old), &traces),
-        };
+        let energy = self.columns.energy((&step, &zip(trace, &self.trace, |new, old| new - old)), &traces);
         let ridge = dot(&zip(self.ridge, &sum, |ridge, sum| ridge * sum), &step);
         let penalty = |Penalised { columns, radius, nonnegative, .. }: &Penalised| {
             let (new, old) = (&u[columns.clone()], &self.u[columns.clone()]);
@@ -120,24 +119,52 @@ impl Quadratic<'_> {
             + self.factor * self.blocks.iter().map(penalty).sum::<f64>()
     }
 
-    /// Moves to the combination of some points, each with its trace, whose steps cancel best; if that is lower.
-    fn extrapolate(&mut self, points: &[(Vec<f64>, Vec<f64>)]) {
-        let steps: Vec<Vec<f64>> =
-            points.windows(2).map(|two| zip(&two[1].0, &two[0].0, |new, old| new - old)).collect();
-        let products = DMatrix::from_fn(MEMORY, MEMORY, |i, j| {
-            dot(&steps[i], &steps[j]) * (1.0 + 1e-10 * f64::from(i == j))
-        });
-        let Some(shares) = products.cholesky().map(|factor| factor.solve(&DVector::repeat(MEMORY, 1.0)))
-        else {
-            return;
-        };
-        let (mut u, mut trace) = (vec![0.0; self.u.len()], vec![0.0; self.trace.len()]);
-        for (point, share) in points[1..].iter().zip(&(&shares / shares.sum())) {
-            add_scaled(&mut u, *share, &point.0);
-            add_scaled(&mut trace, *share, &point.1);
+    /// The objective's gradient and Hessian along some steps, with the penalty taken to be smooth.
+    fn derivatives_along(&self, steps: &[Traced]) -> (DVector<f64>, DMatrix<f64>) {
+        // The penalty's own slopes; and the curvature that it adds across each block.
+        let (mut slopes, mut bends) = (self.gradient.to_vec(), self.ridge.to_vec());
+        let mut outwards = Vec::new();
+        for Penalised { columns, radius, .. } in self.blocks {
+            let bend = self.factor * radius * reciprocal(norm(&self.u[columns.clone()]));
+            columns.clone().for_each(|j| slopes[j] += (bend + self.ridge[j]) * self.u[j]);
+            if columns.len() > 1 && bend > 0.0 {
+                let (u, root) = (&self.u[columns.clone()], bend.sqrt() / norm(&self.u[columns.clone()]));
+                columns.clone().for_each(|j| bends[j] += bend);
+                outwards
+                    .push(DVector::from_fn(steps.len(), |k, _| root * dot(u, &steps[k].0[columns.clone()])));
+            }
         }
-        if self.change_to(&u, &trace) < 0.0 {
-            (self.u, self.trace) = (u, trace);
+        let energy = |(step, own): &Traced, trace: &[f64]| self.columns.energy((step, own), trace);
+        let gradient =
+            DVector::from_fn(steps.len(), |k, _| dot(&slopes, &steps[k].0) + energy(&steps[k], &self.trace));
+        let mut hessian = DMatrix::zeros(steps.len(), steps.len());
+        for (k, step) in steps.iter().enumerate() {
+            let bent = zip(&bends, &step.0, |bend, step| bend * step);
+            (k..steps.len())
+                .for_each(|l| hessian[(l, k)] = energy(step, &steps[l].1) + dot(&bent, &steps[l].0));
+            hessian[(k, k)] *= 1.0 + 1e-8;
+        }
+        (gradient, outwards.iter().fold(hessian, |hessian, along| hessian - along * along.transpose()))
+    }
+
+    /// Moves to the lowest point in the span of the steps between some points, or part of the way; if that is lower.
+    fn extrapolate(&mut self, points: &[Traced]) {
+        let less = |new: &[f64], old: &[f64]| zip(new, old, |new, old| new - old);
+        let steps = Vec::from_iter(
+            points.windows(2).map(|two| (less(&two[1].0, &two[0].0), less(&two[1].1, &two[0].1))),
+        );
+        let (gradient, hessian) = self.derivatives_along(&steps);
+        let Some(lengths) = hessian.cholesky().map(|factor| factor.solve(&-gradient)) else { return };
+        for share in SHARES {
+            let (mut u, mut trace) = (self.u.clone(), self.trace.clone());
+            for (step, length) in steps.iter().zip(&lengths) {
+                add_scaled(&mut u, share * length, &step.0);
+                add_scaled(&mut trace, share * length, &step.1);
+            }
+            if self.change_to(&u, &trace) < 0.0 {
+                (self.u, self.trace) = (u, trace);
+                return;
+            }
         }
     }
 
@@ -152,7 +179,8 @@ impl Quadratic<'_> {
         let (mut order, mut random) = (Vec::from_iter(0..self.blocks.len()), fastrand::Rng::with_seed(0));
 
         for turn in 0..SWEEPS {
-            if self.columns.gram().is_none() && points.is_empty() {
+            // Sparse columns are often all positively correlated, as words are, and then a fixed order is far slower.
+            if self.columns.gram().is_none() {
                 random.shuffle(&mut order);
             }
             let worst = if let Some(support) =
@@ -176,11 +204,11 @@ impl Quadratic<'_> {
                 log::trace!("descent: {} sweeps of {} columns", turn + 1, self.u.len());
                 return Ok(true);
             }
-            if self.columns.gram().is_some() || turn >= SHUFFLED {
-                points.push((self.u.clone(), self.trace.clone()));
-            }
+            points.push((self.u.clone(), self.trace.clone()));
             if points.len() > MEMORY {
-                self.extrapolate(&std::mem::take(&mut points));
+                self.extrapolate(&points);
+                // The next span keeps this step, which holds the slowest direction.
+                points.drain(..MEMORY);
             }
         }
         Ok(false)

@@ -15,6 +15,8 @@ use crate::watch::{Stoppable, Watch};
 const STEPS: usize = 80;
 /// Unless the loss is squared, a model is minimised to this share of the error that the last step began with.
 const FORCING: f64 = 0.03;
+/// That error counts for at most this, and starts there.
+const ROUGHEST: f64 = 3.0;
 /// A row on a linear piece has the weight damping·δ/|t| in the model. At a damping of 1 the model bounds the loss.
 const LEAST_DAMPING: f64 = 4e-3;
 /// The damping moves by this factor, and a row keeps its weight while that is within it.
@@ -259,7 +261,7 @@ impl<'s, 'a> Subset<'s, 'a> {
         let least_radius = radii.reduce(f64::min).unwrap_or_else(slopes);
         // Its rounding is a share of each step, which the next pass over A takes up.
         let is_exact = self.loss.is_squared() && self.columns.gram().is_some();
-        let (mut error, mut is_slow) = (3.0f64, self.form.data.k.is_sparse());
+        let (mut error, mut is_slow) = (ROUGHEST, self.form.data.k.is_sparse());
         for _ in 0..STEPS {
             if !self.loss.is_squared() && is_slow {
                 self.reweigh(watch)?;
@@ -275,7 +277,7 @@ impl<'s, 'a> Subset<'s, 'a> {
                 trace: self.columns.no_trace(),
                 spent: 0.0,
             };
-            let aim = if !self.loss.is_squared() { goal.max(FORCING * error.min(1.0)) } else { goal };
+            let aim = if !self.loss.is_squared() { goal.max(FORCING * error) } else { goal };
             let converged = model.minimise(
                 aim,
                 self.support.as_mut().filter(|_| self.columns.gram().is_some()),
@@ -294,7 +296,7 @@ impl<'s, 'a> Subset<'s, 'a> {
             // What the model misses of the new gradient is the error that is left.
             let expected =
                 zip(&self.gradient, &self.columns.responses(&trace), |gradient, change| gradient + change);
-            let share = self.take(&step, self.columns.energy(&step, &trace));
+            let share = self.take(&step, self.columns.energy((&step, &trace), &trace));
             let missed = |block: &Penalised| {
                 let errors = block.columns.clone().map(|j| self.gradient[j] - expected[j]);
                 largest(errors) / (factor * block.radius.max(least_radius))
@@ -310,7 +312,7 @@ impl<'s, 'a> Subset<'s, 'a> {
                 self.damping = (self.damping * if share < 0.7 { COARSE } else { 1.0 / COARSE })
                     .clamp(LEAST_DAMPING, 0.9);
             }
-            error = left.min(3.0);
+            error = left.min(ROUGHEST);
         }
         Ok(false)
     }
