@@ -1,17 +1,18 @@
 //! Preconditioned conjugate gradients.
 
-use super::sparse::SparseCholesky;
 use super::system::{LinearSolver, System};
 use crate::matrix::vector::{add_scaled, dot, zip};
 use crate::watch::{Stoppable, Watch};
 
 /// Steps in one solve. The callers iterate further if they need to.
 const STEPS: usize = 400;
+/// No solve aims below this relative residual.
+const FINEST: f64 = 1e-14;
 
-/// The preconditioner is a factor of the parts with very short rows, and the diagonal of the others.
-pub(super) struct ConjugateGradients(pub SparseCholesky);
+/// With this preconditioner.
+pub(super) struct ConjugateGradients<P>(pub P);
 
-impl LinearSolver for ConjugateGradients {
+impl<P: LinearSolver> LinearSolver for ConjugateGradients<P> {
     fn factor(&mut self, system: &System, watch: &Watch) -> Stoppable<()> {
         self.0.factor(system, watch)
     }
@@ -24,7 +25,7 @@ impl LinearSolver for ConjugateGradients {
             let mut z = residual.clone();
             self.0.solve(system, &mut z, 0.0, watch)?;
             let size = dot(&residual, &z);
-            if size <= tolerance * tolerance * *first.get_or_insert(size) {
+            if size <= tolerance.max(FINEST).powi(2) * *first.get_or_insert(size) {
                 return Ok(0.0);
             }
             watch.spend(system.product_cost())?;

@@ -2,7 +2,7 @@
 //!
 //! (Σ Kᵀ·diag(w)·K + Q + diag(ridge))·x = rhs
 //!
-//! Four methods stand behind [`LinearSolver`](system::LinearSolver), and [`Normal`] chooses among them by cost.
+//! Five methods stand behind [`LinearSolver`](system::LinearSolver), and [`Normal`] chooses among them by cost.
 
 mod banded;
 mod cg;
@@ -13,6 +13,7 @@ pub(crate) mod rank;
 mod sparse;
 mod system;
 pub(crate) mod updated;
+mod wide;
 
 pub(crate) use banded::is_banded;
 pub(crate) use normal::{Method, Needs, Normal};

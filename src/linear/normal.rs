@@ -7,8 +7,12 @@ use super::cg::ConjugateGradients;
 use super::dense::{self, DenseFactor};
 use super::sparse::SparseCholesky;
 use super::system::{Accuracy, LinearSolver, Part, System};
+use super::wide::RowFactor;
 use crate::cost;
 use crate::watch::{Stoppable, Watch};
+
+/// Below this cost, a wide system keeps the factor over its columns, which is the more exact.
+const LARGE_FACTOR: f64 = 10.0 * cost::NEGLIGIBLE;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Method {
@@ -59,6 +63,10 @@ fn cheapest_factor(
         return Ok(Some(choice(Method::Banded, Box::new(Banded::new(system)), 0.0)));
     }
     let dense_cost = dense::factor_cost(matrices(), system.order());
+    let is_dear = fixed_pattern && needs.accuracy == Accuracy::Quick && dense_cost > LARGE_FACTOR;
+    if let Some((rows, cost)) = RowFactor::of(system).filter(|(_, cost)| is_dear && *cost < dense_cost) {
+        return Ok(Some(choice(Method::Dense, Box::new(ConjugateGradients(rows)), cost)));
+    }
     if fixed_pattern && dense_cost > cost::NEGLIGIBLE {
         let sparse = SparseCholesky::of_all(system, needs.factors * budget.min(dense_cost), watch)?;
         if let Some(sparse) = sparse.filter(|sparse| sparse.cost < dense_cost) {
@@ -77,6 +85,7 @@ impl<'a> Normal<'a> {
         let (choice, fallback) = match cheapest_factor(&system, needs, iterative_cost, watch)? {
             Some((factor, cost)) if cost <= iterative_cost => (factor, None),
             factor => {
+                // It is preconditioned by a factor of the parts with very short rows, and the diagonal of the others.
                 let solver = Box::new(ConjugateGradients(SparseCholesky::of_short_rows(&system, watch)?));
                 (Choice { method: Method::ConjugateGradients, solver }, factor)
             }
