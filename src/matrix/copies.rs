@@ -119,13 +119,14 @@ impl<'a> Operator<'a> {
         if by_rows == matrix.by_rows { copy } else { copy.transposed() }
     }
 
-    /// A copy of a dense K·diag(scale) in f32, by rows; unless K is stored so already, or memory is short.
+    /// A copy of K·diag(scale) in f32, by rows; unless K is sparse or is stored so already, or memory is short.
     pub fn narrowed(&self, scale: &[f64]) -> Option<Operator<'static>> {
         /// Rows that are copied at a time.
         const CHUNK: usize = 512;
         let (m, n, is_single) =
             (self.rows(), self.columns(), matches!(self.matrix.values.0, Floats::Single(_)));
-        if (is_single && self.matrix.by_rows) || host::spare_memory(4 * m * n) < 4 * m * n {
+        if self.is_sparse() || (is_single && self.matrix.by_rows) || host::spare_memory(4 * m * n) < 4 * m * n
+        {
             return None;
         }
         let (mut values, step) = (host::huge_zeros::<f32>(m * n), host::task_len(m, m * n));

@@ -29,7 +29,13 @@ pub(super) struct Workspace<'a> {
 
 /// An ordinary solve. Its warm start has to be far within the tolerance to stand, lest a path keep a stale support.
 pub(super) fn request(tolerance: f64) -> Request {
-    Request { tolerance, good_start: 1e-4 * tolerance, persistence: Persistence::Full, with_dual: false }
+    Request {
+        tolerance,
+        good_start: 1e-4 * tolerance,
+        low_enough: None,
+        persistence: Persistence::Full,
+        with_dual: false,
+    }
 }
 
 /// Forms with the same outline can share an engine and a null space, and the one's solution can start the other.

@@ -74,6 +74,8 @@ pub(crate) struct Request {
     pub tolerance: f64,
     /// A warm start is returned as it is if its gap is at most this.
     pub good_start: f64,
+    /// For a solve that is one step of another: an objective that is near enough to its bound of 0.
+    pub low_enough: Option<f64>,
     pub persistence: Persistence,
     /// Whether the certificate must come with a dual point, as the bound for a joint scale needs.
     pub with_dual: bool,
@@ -137,6 +139,7 @@ impl<'a> Session<'a> {
             Incumbent {
                 tries_curvature,
                 needs_dual: request.with_dual,
+                low_enough: request.low_enough.unwrap_or(f64::NEG_INFINITY),
                 ..Incumbent::new(form, start, request.tolerance)
             }
         };
@@ -163,8 +166,13 @@ impl<'a> Session<'a> {
     /// Where a cold solve of a robust loss would start, which is near least squares. Its residual is approximate.
     pub async fn rough_start(&mut self, form: &Form<'a>, run: &mut Run<'_>) -> Result<Arc<State>> {
         let lanes = vec![Incumbent::new(form.clone(), cold_start(form), 0.0)];
-        let request =
-            Request { tolerance: 0.0, good_start: 0.0, persistence: Persistence::Quick, with_dual: true };
+        let request = Request {
+            tolerance: 0.0,
+            good_start: 0.0,
+            low_enough: None,
+            persistence: Persistence::Quick,
+            with_dual: true,
+        };
         let plans = run.planner().plans((form, &lanes[0].current), 1, Origin::Zero, request)?;
         let mut batch = Batch { shared: &mut self.shared, lanes, cold: true };
         if let (Some(Iterate::Whole(method)), true) = (plans.first().map(|plan| plan.iterate), run.proceeds())

@@ -6,6 +6,7 @@ use super::form::Form;
 use super::null::Null;
 use super::repair::{Effort, certify};
 use super::run::Run;
+use super::separation::is_separated_by;
 use super::state::{Point, State};
 use crate::certificate::{Certificate, Proof, Prover};
 
@@ -20,6 +21,8 @@ pub(super) struct Incumbent<'a> {
     /// Of the best, if that has been certified.
     pub certificate: Option<Certificate>,
     pub tolerance: f64,
+    /// An objective this low will do, whatever its gap.
+    pub low_enough: f64,
     /// Whether the next point is first offered to the certificate by curvature.
     pub tries_curvature: bool,
     /// Whether a certificate counts only if it comes with a dual point.
@@ -36,6 +39,7 @@ impl<'a> Incumbent<'a> {
             current,
             certificate: None,
             tolerance,
+            low_enough: f64::NEG_INFINITY,
             tries_curvature: false,
             needs_dual: false,
         }
@@ -50,7 +54,7 @@ impl<'a> Incumbent<'a> {
     }
 
     pub fn is_done(&self) -> bool {
-        self.gap() <= self.tolerance
+        self.gap() <= self.tolerance || (self.certificate.is_some() && self.best.objective <= self.low_enough)
     }
 
     /// Takes the start as the answer if its gap is at most `good`, as that of the null fit on a path is.
@@ -135,13 +139,13 @@ impl<'a> Incumbent<'a> {
             self.best = Arc::new(State::evaluated(&self.form, self.best.point.clone()));
         }
         let certificate = self.certificate.filter(|_| self.is_done()).unwrap_or_else(|| {
-            certify(
-                &self.form,
-                &self.best,
-                self.null.as_deref(),
-                Effort::Thorough(self.tolerance),
-                &run.watch,
-            )
+            // Classes that are separated have no dual point to find.
+            let effort = if is_separated_by(&self.form, &self.best.t.data) {
+                Effort::IfPromising
+            } else {
+                Effort::Thorough
+            };
+            certify(&self.form, &self.best, self.null.as_deref(), effort(self.tolerance), &run.watch)
         });
         run.lap(|stages| &mut stages.certify);
         (self.form, self.best, certificate)

@@ -197,7 +197,13 @@ impl Planner<'_> {
             // The interior-point method takes every row of a sparse matrix, and about as many steps from any start.
             let needs_no_start =
                 on_host && form.has_kinked_loss() && form.data.k.is_sparse() && !form.has_penalty();
-            if needs_no_start || (is_warm && (form.is_small() || !form.is_smooth())) {
+            // A wide ridge is one factor over the rows, which ADMM would need as well.
+            let is_wide_ridge = on_host
+                && form.is_squared()
+                && form.has_ridge()
+                && !(form.has_penalty() || form.data.k.is_sparse())
+                && form.columns() > 2 * form.rows();
+            if needs_no_start || (is_warm && (form.is_small() || !form.is_smooth() || is_wide_ridge)) {
                 plans.push(plan(Iterate::Not, Finish::Polish, 1));
             }
             // A small problem is polished to rounding, which subsets could certify their way past.

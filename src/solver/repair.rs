@@ -11,7 +11,7 @@ use super::state::{State, centred_gradient};
 use crate::certificate::{Certificate, Evaluation};
 use crate::linear::{Accuracy, Needs, Normal, Part, System};
 use crate::matrix::Pick;
-use crate::matrix::vector::{add_scaled, dot, largest, reciprocal, scaled, within, zip};
+use crate::matrix::vector::{add_scaled, dot, largest, reciprocal, scaled, total, within, zip};
 use crate::problem::Function;
 use crate::watch::{Stoppable, Watch};
 
@@ -37,6 +37,8 @@ pub(super) enum Effort {
 /// Which rows a repair moves.
 #[derive(Clone, Copy, PartialEq)]
 enum Reach {
+    /// As the next, for only the columns that have no ridge.
+    Unridged,
     /// Only a sample of a tall dense matrix's rows, which costs no pass over it.
     Sample,
     /// Every row, even past its bound; scaling then brings y back.
@@ -72,16 +74,23 @@ pub(super) fn certify(
             return best;
         }
     }
-    for reach in [Reach::Sample, Reach::All] {
+    let unridged = ridge_suffices(form, state, tolerance).then_some(Reach::Unridged);
+    for reach in unridged.into_iter().chain([Reach::Sample, Reach::All]) {
         let repaired = Repair::new(form, state, null, reach, watch)
             .and_then(|repair| repair.map(|repair| repair.refine(evaluation.clone(), tolerance)).transpose());
         let Ok(Some(Some(repaired))) = repaired else { continue };
         best = if repaired.gap < best.gap { repaired } else { best };
-        if best.gap <= tolerance || (repaired.gap < 1e-2 && !thorough) {
+        if best.gap <= tolerance || (repaired.gap < 1e-2 && !thorough && reach != Reach::Unridged) {
             break;
         }
     }
     best
+}
+
+/// Whether a large problem's ridge takes up the imbalance of its own columns, at a price within the tolerance.
+fn ridge_suffices(form: &Form, state: &State, tolerance: f64) -> bool {
+    let price = || total(&state.gradient(form), &form.ridge, |e, ridge| 0.5 * e * e * reciprocal(ridge));
+    form.has_ridge() && !form.is_small() && price() <= tolerance * state.size
 }
 
 /// The columns whose balance has to be exact.
@@ -140,14 +149,15 @@ impl<'r, 'a> Repair<'r, 'a> {
         watch.look()?;
         let (data, y, m) = (&form.data, &state.point.y, form.rows());
         let dual_norm = data.dual_square(&y.data).sqrt();
-        let columns = targets(form, state, dual_norm);
+        let mut columns = targets(form, state, dual_norm);
+        columns.retain(|&j| reach != Reach::Unridged || form.ridge[j] == 0.0);
         if columns.is_empty() || dual_norm == 0.0 {
             return Ok(None);
         }
         let (pick, usual) = (Pick::among(&columns, form.columns()), dual_norm / (m as f64).sqrt());
         let weights = freedom(data, &y.data, (usual, 0.0), reach);
         let mut rows: Vec<usize> = (0..m).filter(|&i| weights[i] > 0.0).collect();
-        if reach == Reach::Sample && !data.k.is_sparse() {
+        if reach != Reach::All && !data.k.is_sparse() {
             let (wanted, mut random) =
                 ((SAMPLE_PER_COLUMN * columns.len()).max(SMALLEST_SAMPLE), fastrand::Rng::with_seed(0));
             rows = rows

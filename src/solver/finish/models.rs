@@ -94,7 +94,9 @@ fn solve_model(
     let start =
         State::new(&model, Point { y: at.point.y.of_penalties(), ..carried(&at.point, form, &model) });
     let tolerance = gap * (at.objective / start.size).min(1.0);
-    let request = Request { tolerance, good_start: 0.0, persistence, with_dual: false };
+    // A wide model may fit its rows exactly, and a relative gap would ask for every digit of that.
+    let low_enough = (form.columns() > form.rows() && !form.is_small()).then_some(tolerance * start.size);
+    let request = Request { tolerance, good_start: 0.0, low_enough, persistence, with_dual: false };
     let settings = Settings { tolerance, ..Settings::default() };
     let mut session = if lane.null.is_some() { Session::default() } else { Session::of_full_rank() };
     let mut inner = run.nested(&Cpu, &settings);

@@ -1,4 +1,4 @@
-//! Limited-memory BFGS on the host, for a smooth objective on a dense tall matrix whose Gram matrix is not worth forming.
+//! Limited-memory BFGS on the host, for a smooth objective on a matrix whose Gram matrix is not worth forming.
 //!
 //! It starts on a cheaper stand-in: a sample of the rows, whose Gram matrix is then the metric, or else an f32 copy.
 //! Its last steps are the certificate's own passes.
@@ -28,6 +28,8 @@ use crate::watch::{Stoppable, Watch};
 const STEPS: usize = 200;
 const PATIENCE: usize = 25;
 const GAIN: f64 = 10.0;
+/// Both are so many times as long on a sparse matrix, where what would follow has no factor either.
+const SPARSE_LEEWAY: usize = 6;
 /// So many may be the certificate's passes.
 const LAST_STEPS: usize = 40;
 /// The first step fits least squares to residuals that are clipped at this many times the spread of b.
@@ -44,8 +46,9 @@ fn minimise(
     goal: f64,
     (watch, mut each): (&Watch, impl FnMut(&Probe) -> bool),
 ) -> Stoppable<bool> {
-    let mut decreases = Vec::new();
-    while decreases.len() < STEPS {
+    let (mut decreases, leeway) =
+        (Vec::new(), if target.form.data.k.is_sparse() { SPARSE_LEEWAY } else { 1 });
+    while decreases.len() < leeway * STEPS {
         let (loss, gross) = (target.loss_at(&at.z), target.form.objective.gross_residual(|i| t[i % t.len()]));
         let gross_rows = t.iter().zip(&rows.weights).filter(|(t, _)| t.abs() > gross);
         let excess: f64 = gross_rows
@@ -56,7 +59,7 @@ fn minimise(
         if decrease <= goal * size.max(0.0) {
             return Ok(true);
         }
-        let is_slow = decreases.iter().rev().nth(PATIENCE).is_some_and(|&old| old < GAIN * decrease);
+        let is_slow = decreases.iter().rev().nth(leeway * PATIENCE).is_some_and(|&old| old < GAIN * decrease);
         let next = if is_slow { None } else { inverse.advance(at, |z| rows.probe(target, z, watch))? };
         let Some(residual) = next.filter(|_| each(at)) else { break };
         *t = residual;

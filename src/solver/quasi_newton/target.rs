@@ -90,7 +90,7 @@ impl<'a> Rows<'a> {
         Self::of(form.data.clone(), form.b.to_vec())
     }
 
-    /// All, in f32 if memory allows.
+    /// All, in f32 if they are dense and memory allows.
     pub fn narrowed(form: &Form<'a>) -> Self {
         match form.data.k.narrowed(&form.column_scale) {
             Some(k) => Rows { k, units: form.column_scale.to_vec(), ..Self::all(form) },

@@ -45,6 +45,7 @@ fn solve<'a>(backend: &dyn Backend, problem: &Problem<'a>, forced: Option<Plan>)
     let reads = Reads::default();
     let form = form(problem, &reads);
     let request = Request {
+        low_enough: None,
         tolerance: settings.tolerance,
         good_start: 0.0,
         persistence: Persistence::Full,
