@@ -13,6 +13,9 @@ use crate::watch::Stoppable;
 const MEMORY: usize = 20;
 /// The least share of a step that is tried.
 const SHORTEST: f64 = 1e-6;
+/// A shortened step that leaves this share of the slope has not met what stopped the longer one, and so teaches nothing.
+const TIMID: f64 = 0.7;
+const BISECTIONS: usize = 6;
 
 /// The objective and its gradient at a point.
 pub(super) struct Probe {
@@ -81,16 +84,24 @@ impl Inverse {
     ) -> Stoppable<Option<T>> {
         let (step, mut share) = (self.step(&at.gradient), 1.0);
         let slope = dot(&at.gradient, &step);
-        while slope < 0.0 && share > SHORTEST {
+        let (mut too_short, mut too_long, mut bisections) = (0.0, 1.0, 0);
+        while slope < 0.0 && share > SHORTEST && bisections <= BISECTIONS {
             let (next, found) = probe(zip(&at.z, &step, |z, step| z + share * step))?;
             let (rise, ratio) = (next.value - at.value, dot(&next.gradient, &step) / slope);
             // Where rounding or a gross residual hides the change in the value, the slope decides alone.
-            if rise < 0.0 || ratio >= 0.0 || (rise <= 1e-12 * at.value && ratio > -0.8) {
+            let is_lower = rise < 0.0 || ratio >= 0.0 || (rise <= 1e-12 * at.value && ratio > -0.8);
+            if is_lower && (share == 1.0 || ratio <= TIMID || bisections >= BISECTIONS) {
                 self.learn(at, &next);
                 *at = next;
                 return Ok(Some(found));
             }
-            share *= clamp((1.0 - ratio).recip(), 0.05, 0.6);
+            *(if is_lower { &mut too_short } else { &mut too_long }) = share;
+            bisections += usize::from(too_short > 0.0);
+            share = match bisections {
+                0 => share * clamp((1.0 - ratio).recip(), 0.05, 0.6),
+                BISECTIONS.. => too_short,
+                _ => too_short.midpoint(too_long),
+            };
         }
         Ok(None)
     }

@@ -20,7 +20,7 @@ use super::schedule::Outcome;
 use super::state::{Point, State};
 use crate::certificate::{Claim, Prover};
 use crate::error::Result;
-use crate::matrix::vector::{magnitude, scaled, typical};
+use crate::matrix::vector::{magnitude, reciprocal, scaled, typical, zip};
 use crate::problem::{Smooth, Term, clamp};
 use crate::watch::{Stoppable, Watch};
 
@@ -69,14 +69,16 @@ fn minimise(
 }
 
 /// A point near the solution, from a sample of so many rows or else an f32 copy; with what was learnt of the Hessian.
+///
+/// With a sample, x must be 0.
 fn start(
-    target: Target,
+    (target, x): (Target, &[f64]),
     (sample, curvature): (Option<usize>, f64),
     mut goal: f64,
     watch: &Watch,
 ) -> Stoppable<Option<(Vec<f64>, Inverse)>> {
     let (form, mut inverse) = (target.form, Inverse::default());
-    let mut z = vec![0.0; form.columns()];
+    let mut z = zip(x, &form.column_scale, |x, scale| x * reciprocal(scale));
     let rows = match sample {
         None => {
             // A ridge outweighs a rare column of a likelihood.
@@ -134,7 +136,8 @@ pub(crate) fn with_joint_scale<'a>(
     );
     // The joint gap is of the first order in the gradient.
     let goal = 0.01 * tolerance * tolerance / prover.curvature().looseness();
-    let ((z, mut inverse), rows) = (start(target, (sample, 1.0), goal, &watch).ok()??, Rows::all(form));
+    let ((z, mut inverse), rows) =
+        (start((target, &vec![0.0; form.columns()]), (sample, 1.0), goal, &watch).ok()??, Rows::all(form));
     let mut at = rows.probe(target, z, &watch).ok()?;
     let each = |at: &Probe| {
         run.record(form, || State::new(form, Point::new(target.x(&at.z), PerBlock::default())));
@@ -168,7 +171,7 @@ pub(super) fn descend<'a>(
         (Target { form, loss, joint: None }, lane.tolerance / prover.curvature().looseness());
     let has_proof = prover.curvature().has_hope();
     let start = start(
-        target,
+        (target, &lane.current.point.x),
         (sample, lane.current.mean_curvature(form)),
         if has_proof { 0.3 * goal } else { 1e-3 * goal },
         watch,
