@@ -197,13 +197,14 @@ impl Planner<'_> {
             // The interior-point method takes every row of a sparse matrix, and about as many steps from any start.
             let needs_no_start =
                 on_host && form.has_kinked_loss() && form.data.k.is_sparse() && !form.has_penalty();
-            // A wide ridge is one factor over the rows, which ADMM would need as well.
-            let is_wide_ridge = on_host
-                && form.is_squared()
-                && form.has_ridge()
-                && !(form.has_penalty() || form.data.k.is_sparse())
-                && form.columns() > 2 * form.rows();
-            if needs_no_start || (is_warm && (form.is_small() || !form.is_smooth() || is_wide_ridge)) {
+            // A wide ridge is one factor over the rows, which ADMM would need as well; unless they are sparse.
+            let is_wide_ridge =
+                on_host && form.has_ridge() && !form.has_penalty() && form.columns() > 2 * form.rows();
+            if is_wide_ridge && needs_no_start && cost::cholesky(form.rows()) > whole_cost {
+                plans.push(plan(sturdy, Finish::None, Plan::UNTIL_STALLED));
+            }
+            let is_one_factor = is_wide_ridge && form.is_squared() && !form.data.k.is_sparse();
+            if needs_no_start || (is_warm && (form.is_small() || !form.is_smooth() || is_one_factor)) {
                 plans.push(plan(Iterate::Not, Finish::Polish, 1));
             }
             // A small problem is polished to rounding, which subsets could certify their way past.
@@ -253,7 +254,7 @@ impl Planner<'_> {
             plans.extend(
                 Self::can_screen(form).then_some(Plan { budget, ..plan(Iterate::Descent, Finish::None, 1) }),
             );
-            let sample = self.quasi_newton(form).filter(|_| origin == Origin::Zero);
+            let sample = self.quasi_newton(form).filter(|sample| origin == Origin::Zero || sample.is_none());
             plans.extend(sample.map(|sample| plan(Iterate::QuasiNewton { sample }, Finish::None, 1)));
             plans.push(plan(Iterate::Not, models, 1));
         } else if form.is_smooth() && !form.is_small() {

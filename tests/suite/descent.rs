@@ -127,6 +127,31 @@ fn crossed_dummies_beside_an_intercept_keep_a_sparse_factor() {
     assert_close(&[centred.objective], &[plain.objective], 2e-8);
 }
 
+/// Written out, this matrix would take 2 GB.
+#[test]
+fn a_sparse_logistic_ridge_reads_only_its_entries() {
+    let (m, n, mut random) = (4000, 120_000, fastrand::Rng::with_seed(0));
+    let words = |i: usize| [i % 7, 7 + i % 101, 108 + i * 29].map(|j| j as u32);
+    let (offsets, columns) =
+        (Vec::from_iter((0..=m as u32).map(|i| 3 * i)), Vec::from_iter((0..m).flat_map(words)));
+    let a = Matrix::csr(m, n, offsets, columns, vec![1.0; 3 * m]).unwrap();
+    let b = Vec::from_iter((0..m).map(|i| f64::from(random.usize(..8) <= i % 7)));
+    let fit = optimal(&Solver::cpu(), &Problem::logistic(a, b).unwrap().with_ridge(0.5).unwrap());
+    assert_eq!(fit.plan, "L-BFGS");
+    // Each step reads the entries twice. A copy would not be counted.
+    assert!((10..2000).contains(&fit.work.host_passes), "{}", fit.work.host_passes);
+}
+
+#[test]
+fn a_wide_ridge_is_polished_by_a_factor_over_its_rows() {
+    for (loss, ridge) in [(Loss::Absolute, 30.0), (Loss::Quantile { tau: 0.2 }, 1e-3)] {
+        let case = Case { loss, ridge, ..Case::gaussian(50, 1700, 5) };
+        let fit = optimal(&Solver::cpu(), &case.problem());
+        assert!(fit.plan.ends_with("polish") && !fit.plan.contains("careful"), "{}", fit.plan);
+        crate::reference::assert_agrees(&case, &fit);
+    }
+}
+
 #[test]
 fn a_quick_method_that_proves_slow_gives_way_to_admm() {
     let mut uneven = wide(Loss::Squared, Penalty::Fusion, 0.05, Storage::Rows);
