@@ -9,24 +9,27 @@ const STEPS: usize = 400;
 /// No solve aims below this relative residual.
 const FINEST: f64 = 1e-14;
 
-/// With this preconditioner.
-pub(super) struct ConjugateGradients<P>(pub P);
+pub(super) struct ConjugateGradients<P> {
+    pub preconditioner: P,
+    /// Steps beyond these count as wasted, even if they arrive.
+    pub expected_steps: usize,
+}
 
 impl<P: LinearSolver> LinearSolver for ConjugateGradients<P> {
     fn factor(&mut self, system: &System, watch: &Watch) -> Stoppable<()> {
-        self.0.factor(system, watch)
+        self.preconditioner.factor(system, watch)
     }
 
     fn solve(&self, system: &System, x: &mut [f64], tolerance: f64, watch: &Watch) -> Stoppable<f64> {
         let (mut residual, mut direction) = (x.to_vec(), vec![0.0; x.len()]);
         let (mut first, mut previous) = (None, f64::INFINITY);
         x.fill(0.0);
-        for _ in 0..STEPS {
+        for step in 0..STEPS {
             let mut z = residual.clone();
-            self.0.solve(system, &mut z, 0.0, watch)?;
+            self.preconditioner.solve(system, &mut z, 0.0, watch)?;
             let size = dot(&residual, &z);
             if size <= tolerance.max(FINEST).powi(2) * *first.get_or_insert(size) {
-                return Ok(0.0);
+                return Ok(step.saturating_sub(self.expected_steps) as f64 * system.product_cost());
             }
             watch.spend(system.product_cost())?;
             direction = zip(&z, &direction, |z, p| z + size / previous * p);

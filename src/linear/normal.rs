@@ -7,7 +7,7 @@ use super::cg::ConjugateGradients;
 use super::dense::{self, DenseFactor};
 use super::sparse::SparseCholesky;
 use super::system::{Accuracy, LinearSolver, Part, System};
-use super::wide::RowFactor;
+use super::wide::{self, RowFactor};
 use crate::cost;
 use crate::watch::{Stoppable, Watch};
 
@@ -44,8 +44,8 @@ pub(crate) struct Normal<'a> {
     own_parts: usize,
     factored: bool,
     choice: Choice,
-    /// Beside conjugate gradients: the cheapest factor, and how much more they may waste before it takes over.
-    fallback: Option<(Choice, f64)>,
+    /// Dearer and surer methods, the next one last; each with how much more may be wasted before it takes over.
+    fallbacks: Vec<(Choice, f64)>,
     watch: Watch,
 }
 
@@ -63,10 +63,6 @@ fn cheapest_factor(
         return Ok(Some(choice(Method::Banded, Box::new(Banded::new(system)), 0.0)));
     }
     let dense_cost = dense::factor_cost(matrices(), system.order());
-    let is_dear = fixed_pattern && needs.accuracy == Accuracy::Quick && dense_cost > LARGE_FACTOR;
-    if let Some((rows, cost)) = RowFactor::of(system).filter(|(_, cost)| is_dear && *cost < dense_cost) {
-        return Ok(Some(choice(Method::Dense, Box::new(ConjugateGradients(rows)), cost)));
-    }
     if fixed_pattern && dense_cost > cost::NEGLIGIBLE {
         let sparse = SparseCholesky::of_all(system, needs.factors * budget.min(dense_cost), watch)?;
         if let Some(sparse) = sparse.filter(|sparse| sparse.cost < dense_cost) {
@@ -78,21 +74,33 @@ fn cheapest_factor(
     Ok(dense_cost.is_finite().then(|| choice(Method::Dense, dense, dense_cost)))
 }
 
+/// With its cost, where it applies. Its few steps of conjugate gradients only refine, so it counts as a dense factor.
+fn row_factor(system: &System, needs: Needs) -> Option<(Choice, f64)> {
+    let is_allowed = needs.accuracy == Accuracy::Quick && !needs.extra_parts;
+    let (preconditioner, cost) = is_allowed.then(|| RowFactor::of(system))??;
+    let solver = Box::new(ConjugateGradients { preconditioner, expected_steps: wide::STEPS });
+    Some((Choice { method: Method::Dense, solver }, cost))
+}
+
 impl<'a> Normal<'a> {
     /// The parts' weights are not read until [`factor`](Self::factor) sets them.
     pub fn new(system: System<'a>, needs: Needs, watch: &Watch) -> Stoppable<Self> {
         let iterative_cost = (needs.cg_steps * system.product_cost()).max(cost::NEGLIGIBLE);
-        let (choice, fallback) = match cheapest_factor(&system, needs, iterative_cost, watch)? {
-            Some((factor, cost)) if cost <= iterative_cost => (factor, None),
-            factor => {
-                // It is preconditioned by a factor of the parts with very short rows, and the diagonal of the others.
-                let solver = Box::new(ConjugateGradients(SparseCholesky::of_short_rows(&system, watch)?));
-                (Choice { method: Method::ConjugateGradients, solver }, factor)
+        let mut fallbacks = Vec::from_iter(cheapest_factor(&system, needs, iterative_cost, watch)?);
+        let to_beat = fallbacks.last().map_or(f64::INFINITY, |(_, cost)| *cost);
+        fallbacks.extend(row_factor(&system, needs).filter(|(_, cost)| to_beat > cost.max(LARGE_FACTOR)));
+        let choice = match fallbacks.pop_if(|(_, cost)| *cost <= iterative_cost) {
+            Some((factor, _)) => factor,
+            None => {
+                // A factor of the parts with very short rows, and the diagonal of the others.
+                let preconditioner = SparseCholesky::of_short_rows(&system, watch)?;
+                let solver = Box::new(ConjugateGradients { preconditioner, expected_steps: usize::MAX });
+                Choice { method: Method::ConjugateGradients, solver }
             }
         };
         log::trace!("a system of order {}: {:?}", system.order(), choice.method);
         let (own_parts, watch) = (system.parts.len(), watch.clone());
-        Ok(Normal { system, own_parts, factored: false, choice, fallback, watch })
+        Ok(Normal { system, own_parts, factored: false, choice, fallbacks, watch })
     }
 
     pub fn method(&self) -> Method {
@@ -117,7 +125,7 @@ impl<'a> Normal<'a> {
         self.choice.solver.factor(&self.system, &self.watch)
     }
 
-    /// The whole inverse, if the factor is dense and there is memory for it.
+    /// The whole inverse, if the factor is a dense one over the columns and there is memory for it.
     pub fn inverse(&self) -> Stoppable<Option<Mat<f64>>> {
         self.choice.solver.inverse(&self.watch)
     }
@@ -126,8 +134,8 @@ impl<'a> Normal<'a> {
     pub fn solve(&mut self, rhs: &[f64], tolerance: f64) -> Stoppable<Vec<f64>> {
         let mut x = rhs.to_vec();
         let wasted = self.choice.solver.solve(&self.system, &mut x, tolerance, &self.watch)?;
-        self.fallback.iter_mut().for_each(|(_, left)| *left -= wasted);
-        let Some((factor, _)) = self.fallback.take_if(|(_, left)| *left <= 0.0) else { return Ok(x) };
+        self.fallbacks.last_mut().into_iter().for_each(|(_, left)| *left -= wasted);
+        let Some((factor, _)) = self.fallbacks.pop_if(|(_, left)| *left <= 0.0) else { return Ok(x) };
         log::debug!("conjugate gradients have wasted the cost of a factor, which takes over");
         self.choice = factor;
         self.choice.solver.factor(&self.system, &self.watch)?;

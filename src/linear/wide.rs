@@ -8,13 +8,16 @@ use super::dense::{cholesky, scale_both_sides, substitute};
 use super::system::{LinearSolver, Part, System};
 use crate::cost;
 use crate::host::require_memory;
-use crate::matrix::vector::{largest, magnitude, zip};
+use crate::matrix::vector::{largest, magnitude, reciprocal, zip};
 use crate::watch::{Stoppable, Watch};
 
-/// The ridge is raised to this share of its column's square.
+/// The ridge is raised to this share of every column's square. All of it rises alike, which leaves one eigenvalue for the
+/// directions that the rows do not see.
 const LEAST_RIDGE: f64 = 1e-11;
 /// Each column without a ridge costs conjugate gradients a step, so there may be only so many.
 const MOST_FREE: usize = 4;
+/// What they should need in all. Each costs two products.
+pub(super) const STEPS: usize = 12;
 
 /// For KᵀWK + D, the factor of I + √W·KD⁻¹Kᵀ·√W.
 pub(super) struct RowFactor {
@@ -31,7 +34,9 @@ impl RowFactor {
         let free = system.ridge.iter().filter(|&&ridge| ridge <= 0.0).count();
         let fits =
             || require_memory("", 32.0 * (k.rows() as f64).powi(2) + 12.0 * k.entries() as f64).is_ok();
-        let cost = cost::cholesky(k.rows()) + k.shape().transposed().gram() + 8.0 * system.product_cost();
+        let cost = cost::cholesky(k.rows())
+            + k.shape().transposed().gram()
+            + 2.0 * STEPS as f64 * system.product_cost();
         (k.columns() > 2 * k.rows() && free <= MOST_FREE && fits())
             .then(|| (RowFactor { lower: Mat::new(), roots: Vec::new(), slack: Vec::new() }, cost))
     }
@@ -41,12 +46,12 @@ impl LinearSolver for RowFactor {
     fn factor(&mut self, system: &System, watch: &Watch) -> Stoppable<()> {
         let Part { k, weights } = &system.parts[0];
         let squares = k.column_squares(weights);
+        let ratios = zip(&system.ridge, &squares, |ridge, square| magnitude(ridge / square).unwrap_or(0.0));
+        let raised = (LEAST_RIDGE * largest(ratios.iter().map(|&ratio| reciprocal(ratio)))).max(1.0);
         // A free column takes a ridge like the others'.
-        let usual =
-            largest(zip(&system.ridge, &squares, |ridge, square| magnitude(ridge / square).unwrap_or(0.0)));
+        let usual = (raised * largest(ratios)).min(1.0);
         let slack = |ridge: f64, square: f64| {
-            let ridge = if ridge > 0.0 { ridge } else { usual.min(1.0) * square };
-            magnitude(ridge.max(LEAST_RIDGE * square).recip()).unwrap_or(1.0)
+            magnitude(if ridge > 0.0 { raised * ridge } else { usual * square }.recip()).unwrap_or(1.0)
         };
         self.slack = zip(&system.ridge, &squares, slack);
         self.roots = weights.iter().map(|weight| weight.max(0.0).sqrt()).collect();
