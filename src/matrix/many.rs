@@ -194,8 +194,10 @@ impl Operator<'_> {
         };
         let (shares, gradients): (Vec<_>, Vec<_>) =
             host::run(ranges(m, host::task_len(m, m * n * fits)), share).into_iter().unzip();
+        // The gradients take one addition for so many rows.
+        let together = if is_in_turn { STREAMS } else { BLOCK };
         ManyProducts {
-            depth: BLOCK + m / if is_in_turn { STREAMS } else { BLOCK } + 2 * shares.len(),
+            depth: BLOCK + m / together + 2 * shares.len(),
             shares,
             gradients: gradients.into_iter().reduce(|sum, share| sum + share).unwrap_or_else(no_gradients),
         }

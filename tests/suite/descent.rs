@@ -69,6 +69,23 @@ fn coordinate_descent_solves_every_form_of_the_lasso() {
     }
 }
 
+/// Its sweeps are nearly dependent, so their extrapolations are long.
+#[test]
+fn coordinate_descent_holds_on_sparse_columns_in_unlike_units() {
+    let (m, n, words) = (3000, 8000, 30);
+    for seed in 0..4 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let units = Vec::from_iter((0..n).map(|_| 10f64.powf(4.0 * random.f64() - 2.0)));
+        let columns = Vec::from_iter((0..m * words).map(|_| (n as f64).powf(random.f64()) as u32 - 1));
+        let values = Vec::from_iter(columns.iter().map(|&j| units[j as usize]));
+        let offsets = Vec::from_iter((0..=m).map(|i| (words * i) as u32));
+        let a = Matrix::csr(m, n, offsets, columns, values).unwrap();
+        let b = Vec::from_iter((0..m).map(|_| random.f64()));
+        let problem = Problem::lasso(a, b, 3.0).unwrap();
+        assert_agrees_with_admm(&problem, &optimal(&Solver::cpu(), &problem), "coordinate descent");
+    }
+}
+
 #[test]
 fn a_path_by_coordinate_descent_has_the_fits_of_admm() {
     for case in lassos().into_iter().chain([wide(HUBER, Penalty::Lasso, 1.0, Storage::Rows)]) {

@@ -14,7 +14,7 @@ static ALLOCATOR: Checked = Checked;
 /// Blocks from this size on are mapped by themselves, and go back to the system when they are freed.
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 const OWN_MAP: libc::c_int = 32 << 20;
-/// Only a block of this size is worth a look at the end of the heap.
+/// After a block of this size the heap may have grown, and need the advice for huge pages.
 const LARGE: usize = 64 << 10;
 
 /// Call this before any other thread starts.

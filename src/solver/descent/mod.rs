@@ -1,6 +1,6 @@
 //! Coordinate descent on a growing set of columns, for a smooth loss and a penalty that keeps most of them out.
 //!
-//! It runs on the host, in f64. One pass over A then either certifies the result or shows which columns to add.
+//! It runs on the host, for a step from the last point. One pass over A in f64 then either certifies the result or shows which columns to add.
 
 mod columns;
 mod cross;

@@ -99,13 +99,10 @@ impl Quadratic<'_> {
         worst
     }
 
-    /// The objective at u, less that at the present point.
-    fn change_to(&self, u: &[f64], trace: &[f64]) -> f64 {
-        let step = zip(u, &self.u, |new, old| new - old);
-        let (sum, traces) =
-            (zip(u, &self.u, |new, old| new + old), zip(trace, &self.trace, |new, old| new + old));
-        let energy = self.columns.energy((&step, &zip(trace, &self.trace, |new, old| new - old)), &traces);
-        let ridge = dot(&zip(self.ridge, &sum, |ridge, sum| ridge * sum), &step);
+    /// The objective at u, less that at the present point, which has these slopes. H adds `energy`/2 on the way.
+    fn change_to(&self, u: &[f64], slopes: &[f64], energy: f64) -> f64 {
+        let (step, sum) = (zip(u, &self.u, |new, old| new - old), zip(u, &self.u, |new, old| new + old));
+        let ridge = dot(&zip(self.ridge, &step, |ridge, step| ridge * step), &step);
         let penalty = |Penalised { columns, radius, nonnegative, .. }: &Penalised| {
             let (new, old) = (&u[columns.clone()], &self.u[columns.clone()]);
             match dot(&step[columns.clone()], &sum[columns.clone()]) {
@@ -114,19 +111,19 @@ impl Quadratic<'_> {
                 squares => radius * squares / (norm(new) + norm(old)),
             }
         };
-        dot(self.gradient, &step)
+        dot(slopes, &step)
             + 0.5 * (energy + ridge)
             + self.factor * self.blocks.iter().map(penalty).sum::<f64>()
     }
 
     /// The objective's gradient and Hessian along some steps, with the penalty taken to be smooth.
-    fn derivatives_along(&self, steps: &[Traced]) -> (DVector<f64>, DMatrix<f64>) {
+    fn derivatives_along(&self, steps: &[Traced], slopes: &[f64]) -> (DVector<f64>, DMatrix<f64>) {
         // The penalty's own slopes; and the curvature that it adds across each block.
-        let (mut slopes, mut bends) = (self.gradient.to_vec(), self.ridge.to_vec());
+        let (mut slopes, mut bends) = (slopes.to_vec(), self.ridge.to_vec());
         let mut outwards = Vec::new();
         for Penalised { columns, radius, .. } in self.blocks {
             let bend = self.factor * radius * reciprocal(norm(&self.u[columns.clone()]));
-            columns.clone().for_each(|j| slopes[j] += (bend + self.ridge[j]) * self.u[j]);
+            columns.clone().for_each(|j| slopes[j] += bend * self.u[j]);
             if columns.len() > 1 && bend > 0.0 {
                 let (u, root) = (&self.u[columns.clone()], bend.sqrt() / norm(&self.u[columns.clone()]));
                 columns.clone().for_each(|j| bends[j] += bend);
@@ -135,8 +132,7 @@ impl Quadratic<'_> {
             }
         }
         let energy = |(step, own): &Traced, trace: &[f64]| self.columns.energy((step, own), trace);
-        let gradient =
-            DVector::from_fn(steps.len(), |k, _| dot(&slopes, &steps[k].0) + energy(&steps[k], &self.trace));
+        let gradient = DVector::from_fn(steps.len(), |k, _| dot(&slopes, &steps[k].0));
         let mut hessian = DMatrix::zeros(steps.len(), steps.len());
         for (k, step) in steps.iter().enumerate() {
             let bent = zip(&bends, &step.0, |bend, step| bend * step);
@@ -153,19 +149,25 @@ impl Quadratic<'_> {
         let steps = Vec::from_iter(
             points.windows(2).map(|two| (less(&two[1].0, &two[0].0), less(&two[1].1, &two[0].1))),
         );
-        let (gradient, hessian) = self.derivatives_along(&steps);
+        // The steps' traces have the rounding of the whole trace. That will do for curvatures, but would drown the slopes.
+        let mut slopes = self.columns.responses(&self.trace);
+        (0..slopes.len()).for_each(|j| slopes[j] += self.gradient[j] + self.ridge[j] * self.u[j]);
+        let (gradient, hessian) = self.derivatives_along(&steps, &slopes);
         let Some(lengths) = hessian.cholesky().map(|factor| factor.solve(&-gradient)) else { return };
-        for share in SHARES {
-            let (mut u, mut trace) = (self.u.clone(), self.trace.clone());
-            for (step, length) in steps.iter().zip(&lengths) {
-                add_scaled(&mut u, share * length, &step.0);
-                add_scaled(&mut trace, share * length, &step.1);
-            }
-            if self.change_to(&u, &trace) < 0.0 {
-                (self.u, self.trace) = (u, trace);
-                return;
-            }
+        let (mut step, mut trace) = (vec![0.0; self.u.len()], vec![0.0; self.trace.len()]);
+        for (own, &length) in steps.iter().zip(&lengths) {
+            add_scaled(&mut step, length, &own.0);
+            add_scaled(&mut trace, length, &own.1);
         }
+        let energy = self.columns.energy((&step, &trace), &trace).max(0.0);
+        let lower = SHARES.iter().find_map(|share| {
+            let u = zip(&self.u, &step, |u, step| u + share * step);
+            (self.change_to(&u, &slopes, share * share * energy) < 0.0).then_some(u)
+        });
+        vectorized(
+            #[inline(always)]
+            || lower.iter().flatten().enumerate().for_each(|(j, &value)| self.set(j, value)),
+        );
     }
 
     /// Says whether the gradient's relative errors came within the goal.

@@ -259,8 +259,8 @@ impl<'s, 'a> Subset<'s, 'a> {
         let radii = self.blocks.iter().map(|block| block.radius).filter(|&radius| radius > 0.0);
         let slopes = || largest(self.slopes(0.0, &self.residual));
         let least_radius = radii.reduce(f64::min).unwrap_or_else(slopes);
-        // Its rounding is a share of each step, which the next pass over A takes up.
-        let is_exact = self.loss.is_squared() && self.columns.gram().is_some();
+        // The model's rounding is a share of each step, which the next pass over A takes up.
+        let is_own_model = self.loss.is_squared() && self.columns.gram().is_some();
         let (mut error, mut is_slow) = (ROUGHEST, self.form.data.k.is_sparse());
         for _ in 0..STEPS {
             if !self.loss.is_squared() && is_slow {
@@ -287,7 +287,7 @@ impl<'s, 'a> Subset<'s, 'a> {
             let step = zip(&u, &self.u, |new, old| new - old);
             if !within(&u, f64::MAX) {
                 break;
-            } else if is_exact {
+            } else if is_own_model {
                 self.square = (self.square + 2.0 * dot(&self.gradient, &step) + dot(&step, &trace)).max(0.0);
                 add_scaled(&mut self.gradient, 1.0, &trace);
                 self.u = u;

@@ -52,9 +52,9 @@ impl Merged<'_> {
     /// Takes the waiting merges out of the inverse, if there is one or it is time for one.
     fn absorb(&mut self, watch: &Watch) -> Stoppable<()> {
         let (n, waiting) = (self.normal.system.order(), self.undoing.len());
-        if self.inverse.is_none()
-            && waiting == (cost::cholesky(n) / (cost::DENSE_ENTRY * (n * n) as f64)) as usize
-        {
+        // The inverse is asked for once, when the solves have paid for it.
+        let paid_after = (cost::cholesky(n) / (cost::DENSE_ENTRY * (n * n) as f64)) as usize;
+        if self.inverse.is_none() && waiting == paid_after {
             self.inverse = self.normal.inverse()?;
         }
         let Some(inverse) = self.inverse.as_mut().filter(|_| waiting >= DELAYED) else { return Ok(()) };
