@@ -68,6 +68,15 @@ fn weigh(lines: &Compressed<f64>, first: usize, weights: &[f64], weighted: &mut 
     });
 }
 
+/// Σ term(row, entry), in four sums that do not wait for one another.
+#[inline(always)]
+fn sum_of(entries: &[(u32, f32)], term: impl Fn(usize, f64) -> f64) -> f64 {
+    let ((runs, rest), mut sums) = (entries.as_chunks::<4>(), [0.0; 4]);
+    let term = |&(i, a): &(u32, f32)| term(i as usize, a.widen());
+    runs.iter().for_each(|run| (0..4).for_each(|k| sums[k] += term(&run[k])));
+    sums.iter().sum::<f64>() + rest.iter().map(term).sum::<f64>()
+}
+
 impl Columns {
     /// Forming H for sparse columns repays only if the weights all stay 1, so `are_even` says whether they will.
     pub fn new(k: &Operator, precision: Precision, are_even: bool) -> Self {
@@ -231,10 +240,7 @@ impl Columns {
         if let Hessian::Gram(_) = self.hessian {
             return trace[j];
         }
-        let ((runs, rest), mut sums) = (self.weighted(j..j + 1).as_chunks::<4>(), [0.0; 4]);
-        let term = |&(i, a): &(u32, f32)| a.widen() * trace[i as usize];
-        runs.iter().for_each(|run| (0..4).for_each(|k| sums[k] += term(&run[k])));
-        sums.iter().sum::<f64>() + rest.iter().map(term).sum::<f64>()
+        sum_of(self.weighted(j..j + 1), |i, a| a * trace[i])
     }
 
     /// HΔ
@@ -270,7 +276,7 @@ impl Columns {
             self.weighted(columns).iter().map(|&(i, a)| (i as usize, a.widen().abs()))
         };
         if block.len() == 1 {
-            return entries(block).map(|(_, a)| a * a).sum();
+            return sum_of(self.weighted(block), |_, a| a * a);
         }
         entries(block.clone()).for_each(|(i, a)| scratch[i] += a);
         let bound = largest(block.clone().map(|j| entries(j..j + 1).map(|(i, a)| a * scratch[i]).sum()));

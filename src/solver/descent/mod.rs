@@ -156,21 +156,13 @@ pub(super) fn descend(lane: &mut Incumbent, run: &mut Run) -> Stoppable<Outcome>
         run.lap(|stages| &mut stages.iterate);
 
         let measured = prover.measure(claim(&x));
-        let proof = prover.by_rescaling(&measured);
-        log::debug!(
-            "descent: {violators} violators, {support} of {} columns, gap {:.1e}",
-            subset.len(),
-            proof.gap
-        );
+        let proof = (was_settled && radius.is_none()).then(|| prover.by_rescaling(&measured));
+        log::debug!("descent: {violators} violators, {support} of {} columns", subset.len());
+        size = if radius.is_none() { measured.loss() } else { 0.0 };
         (residual, gradient) = measured.into_products();
-        size = if radius.is_none() { proof.objective } else { 0.0 };
         run.record(form, || State::new(form, point(&x, &residual, target)));
-        if radius.is_none() && proof.gap <= lane.tolerance {
-            lane.offer(
-                State::at_slopes(form, x.clone(), (residual.clone(), gradient.clone())),
-                Some(proof),
-                run,
-            );
+        if proof.is_some_and(|proof| proof.gap <= lane.tolerance) {
+            lane.offer(State::at_slopes(form, x.clone(), (residual.clone(), gradient.clone())), proof, run);
         }
         run.lap(|stages| &mut stages.certify);
         if lane.is_done() {

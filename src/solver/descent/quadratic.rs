@@ -34,6 +34,29 @@ pub(super) struct Penalised {
     pub lipschitz: f64,
 }
 
+impl Penalised {
+    /// A proximal step from u, with the penalty times `factor`: to `next` times the share that is returned first.
+    /// The second is the error in the gradient, measured in the radius or else in the `least`.
+    #[inline(always)]
+    pub fn step(
+        &self,
+        u: &[f64],
+        slope: impl Fn(usize) -> f64,
+        (factor, least): (f64, f64),
+        next: &mut Vec<f64>,
+    ) -> (f64, f64) {
+        next.clear();
+        for j in self.columns.clone() {
+            let free = u[j] - slope(j) / self.lipschitz;
+            next.push(if self.nonnegative { free.max(0.0) } else { free });
+        }
+        let length = next.iter().map(|u| u * u).sum::<f64>().sqrt();
+        let kept = (1.0 - factor * self.radius / (self.lipschitz * length)).max(0.0);
+        let moved: f64 = next.iter().zip(&u[self.columns.clone()]).map(|(w, u)| (kept * w - u).powi(2)).sum();
+        (kept, self.lipschitz * moved.sqrt() / (factor * self.radius.max(least)))
+    }
+}
+
 /// minimise gradientᵀΔ + ΔᵀHΔ/2 + Σ ridgeⱼ·uⱼ²/2 + factor·Σ radius·‖u_block‖, where Δ is the change in u
 pub(super) struct Quadratic<'q> {
     pub columns: &'q Columns,
@@ -72,21 +95,20 @@ impl Quadratic<'_> {
             #[inline(always)]
             || {
                 for (turn, block) in order.iter().map(|&k| &self.blocks[k]).enumerate() {
-                    let (columns, radius) = (block.columns.clone(), self.factor * block.radius);
+                    let columns = block.columns.clone();
                     if block.lipschitz == 0.0 || self.u[columns.clone()].iter().all(|&u| u == 0.0) != zero {
                         continue;
                     }
-                    order.get(turn + 1).inspect(|&&k| self.columns.expect(self.blocks[k].columns.start));
-                    next.clear();
-                    for j in columns.clone() {
-                        let free = self.u[j] - self.slope(j) / block.lipschitz;
-                        next.push(if block.nonnegative { free.max(0.0) } else { free });
+                    if let Some(&next) = order.get(turn + 1) {
+                        self.columns.expect(self.blocks[next].columns.start);
                     }
-                    let length = next.iter().map(|u| u * u).sum::<f64>().sqrt();
-                    let kept = (1.0 - radius / (block.lipschitz * length)).max(0.0);
-                    let moved: f64 =
-                        next.iter().zip(&self.u[columns.clone()]).map(|(w, u)| (kept * w - u).powi(2)).sum();
-                    let error = block.lipschitz * moved.sqrt() / radius.max(self.factor * self.least_radius);
+                    let (kept, error) = block.step(
+                        &self.u,
+                        #[inline(always)]
+                        |j| self.slope(j),
+                        (self.factor, self.least_radius),
+                        &mut next,
+                    );
                     worst = worst.max(error);
                     if error > 0.1 * goal || kept == 0.0 {
                         for (j, w) in columns.zip(&next) {

@@ -17,6 +17,8 @@ const STEPS: usize = 80;
 const FORCING: f64 = 0.03;
 /// That error counts for at most this, and starts there.
 const ROUGHEST: f64 = 3.0;
+/// Sweeps that met their aim in turn can leave errors this many times as large.
+const SLACK: f64 = 1.5;
 /// A row on a linear piece has the weight damping·δ/|t| in the model. At a damping of 1 the model bounds the loss.
 const LEAST_DAMPING: f64 = 4e-3;
 /// The damping moves by this factor, and a row keeps its weight while that is within it.
@@ -293,18 +295,14 @@ impl<'s, 'a> Subset<'s, 'a> {
                 self.u = u;
                 return Ok(converged);
             }
-            // What the model misses of the new gradient is the error that is left.
-            let expected =
-                zip(&self.gradient, &self.columns.responses(&trace), |gradient, change| gradient + change);
             let share = self.take(&step, self.columns.energy((&step, &trace), &trace));
-            let missed = |block: &Penalised| {
-                let errors = block.columns.clone().map(|j| self.gradient[j] - expected[j]);
-                largest(errors) / (factor * block.radius.max(least_radius))
-            };
-            let left = largest(self.blocks.iter().map(missed));
-            log::trace!("proximal Newton: share {share:.2}, error {left:.1e}, damping {:.0e}", self.damping);
             self.u = if share == 1.0 { u } else { zip(&self.u, &scaled(share, &step), |u, step| u + step) };
-            if !converged || (share == 1.0 && left.max(aim) <= goal) {
+            let (slope, mut next) = (|j: usize| self.gradient[j] + self.ridge[j] * self.u[j], Vec::new());
+            let curved = self.blocks.iter().filter(|block| block.lipschitz > 0.0);
+            let left =
+                largest(curved.map(|block| block.step(&self.u, slope, (factor, least_radius), &mut next).1));
+            log::trace!("proximal Newton: share {share:.2}, error {left:.1e}, damping {:.0e}", self.damping);
+            if !converged || left <= SLACK * goal {
                 return Ok(converged);
             }
             is_slow = share < 1.0 || left > SLOW[usize::from(self.loss.term().is_none())] * error;
