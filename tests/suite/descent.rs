@@ -69,7 +69,7 @@ fn coordinate_descent_solves_every_form_of_the_lasso() {
     }
 }
 
-/// Its sweeps are nearly dependent, so their extrapolations are long.
+/// Its sweeps are slow, and their last extrapolations are near the rounding.
 #[test]
 fn coordinate_descent_holds_on_sparse_columns_in_unlike_units() {
     let (m, n, words) = (3000, 8000, 30);
