@@ -86,6 +86,15 @@ fn coordinate_descent_holds_on_sparse_columns_in_unlike_units() {
     }
 }
 
+/// The gap is of the second order in the intercept, and would pass one that has only the digits of f32.
+#[test]
+fn a_tight_tolerance_gives_coordinate_descent_the_digits_of_f64() {
+    let case = wide(Loss::Squared, Penalty::Lasso, 1e6, Storage::Rows);
+    let fit = Solver::cpu().solve(&case.problem(), &settings(|settings| settings.tolerance = 1e-12)).unwrap();
+    assert!(fit.plan.contains("coordinate descent"), "{}", fit.plan);
+    assert_close(&[fit.intercept], &[case.b.iter().sum::<f64>() / 160.0], 1e-12);
+}
+
 #[test]
 fn a_path_by_coordinate_descent_has_the_fits_of_admm() {
     for case in lassos().into_iter().chain([wide(HUBER, Penalty::Lasso, 1.0, Storage::Rows)]) {

@@ -34,6 +34,8 @@ const FINE: f64 = 0.2;
 const TIGHTER: f64 = 0.03;
 /// f64 cannot resolve a smaller share.
 const FINEST: f64 = 1e-13;
+/// Columns in f32 leave a step seven digits. The gap may not see the rest, but a tolerance below this asks for it.
+const SINGLE_TOLERANCE: f64 = 1e-9;
 /// A rough solve's penalty is at least this share of one that would keep all the other columns out. At the true penalty,
 /// a set that lacks important columns would fill up with others that stand in for them.
 const CONTINUATION: f64 = 0.3;
@@ -100,8 +102,10 @@ pub(super) fn descend(lane: &mut Incumbent, run: &mut Run) -> Stoppable<Outcome>
         Point::new(x.to_vec(), PerBlock { data, ..PerBlock::default() })
     };
 
+    let is_tight = loss.term().is_some() && lane.tolerance < SINGLE_TOLERANCE;
+    let precision = if is_tight { Precision::Double } else { Precision::Single };
     let (mut subset, mut x) =
-        (Subset::new((form, &lane.current.t.data), loss, Precision::Single), lane.current.point.x.clone());
+        (Subset::new((form, &lane.current.t.data), loss, precision), lane.current.point.x.clone());
     let (mut residual, mut gradient) = match radius {
         None => (lane.current.t.data.clone(), lane.current.kt_y.clone()),
         Some(_) => prover.measure(claim(&x)).into_products(),
