@@ -139,7 +139,7 @@ impl<'a> Session<'a> {
             Incumbent {
                 tries_curvature,
                 needs_dual: request.with_dual,
-                low_enough: request.low_enough.unwrap_or(f64::NEG_INFINITY),
+                low_enough: request.low_enough,
                 ..Incumbent::new(form, start, request.tolerance)
             }
         };

@@ -22,7 +22,7 @@ pub(super) struct Incumbent<'a> {
     pub certificate: Option<Certificate>,
     pub tolerance: f64,
     /// An objective this low will do, whatever its gap.
-    pub low_enough: f64,
+    pub low_enough: Option<f64>,
     /// Whether the next point is first offered to the certificate by curvature.
     pub tries_curvature: bool,
     /// Whether a certificate counts only if it comes with a dual point.
@@ -39,7 +39,7 @@ impl<'a> Incumbent<'a> {
             current,
             certificate: None,
             tolerance,
-            low_enough: f64::NEG_INFINITY,
+            low_enough: None,
             tries_curvature: false,
             needs_dual: false,
         }
@@ -54,7 +54,8 @@ impl<'a> Incumbent<'a> {
     }
 
     pub fn is_done(&self) -> bool {
-        self.gap() <= self.tolerance || (self.certificate.is_some() && self.best.objective <= self.low_enough)
+        let is_low = self.low_enough.is_some_and(|low| self.best.objective <= low);
+        self.gap() <= self.tolerance || (self.certificate.is_some() && is_low)
     }
 
     /// Takes the start as the answer if its gap is at most `good`, as that of the null fit on a path is.

@@ -245,7 +245,9 @@ impl Columns {
 
     /// HΔ
     pub fn responses(&self, trace: &[f64]) -> Vec<f64> {
-        let Stored::Sparse(lines) = &self.copy else { return trace.to_vec() };
+        let (Stored::Sparse(lines), Hessian::Weighted(_)) = (&self.copy, &self.hessian) else {
+            return trace.to_vec();
+        };
         let shares = host::balanced(lines.rows(), |j| lines.offsets[j]).into_iter();
         host::run(shares, |share| Vec::from_iter(share.map(|j| self.response(j, trace)))).concat()
     }

@@ -99,8 +99,8 @@ impl Quadratic<'_> {
                     if block.lipschitz == 0.0 || self.u[columns.clone()].iter().all(|&u| u == 0.0) != zero {
                         continue;
                     }
-                    if let Some(&next) = order.get(turn + 1) {
-                        self.columns.expect(self.blocks[next].columns.start);
+                    if let Some(&following) = order.get(turn + 1) {
+                        self.columns.expect(self.blocks[following].columns.start);
                     }
                     let (kept, error) = block.step(
                         &self.u,
