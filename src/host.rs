@@ -9,6 +9,9 @@ use crate::error::{Error, Result};
 
 /// Entries of a matrix that a task must read to repay waking another thread.
 const TASK_WORK: usize = 1 << 17;
+/// A long pass gives each thread up to this many tasks, of at least so many entries.
+const MOST_TURNS: usize = 8;
+const TURN_WORK: usize = 1 << 22;
 /// Requests below this many bytes are granted without asking the system, which takes a while.
 const SMALL_REQUEST: f64 = 64e6;
 
@@ -100,6 +103,13 @@ pub(crate) fn task_len(len: usize, work: usize) -> usize {
     len.div_ceil(tasks).max(1)
 }
 
+/// The same for a pass whose tasks are cheap to start. A long one has several for each thread, so that a core which
+/// falls behind does not hold up the others.
+pub(crate) fn pass_len(len: usize, work: usize) -> usize {
+    let turns = (work / (TURN_WORK * rayon::current_num_threads())).clamp(1, MOST_TURNS);
+    task_len(len, work).div_ceil(turns)
+}
+
 /// Cuts `0..len` into ranges of at most `step`.
 pub(crate) fn ranges(len: usize, step: usize) -> impl Iterator<Item = Range<usize>> + Clone {
     (0..len).step_by(step.max(1)).map(move |start| start..len.min(start + step.max(1)))
@@ -165,7 +175,7 @@ pub(crate) fn run<T: Send, R: Send>(tasks: impl Iterator<Item = T>, task: impl F
     if tasks.len() == 1 {
         return tasks.into_iter().map(task).collect();
     }
-    tasks.into_par_iter().map(&task).collect()
+    tasks.into_par_iter().with_max_len(1).map(&task).collect()
 }
 
 /// faer's parallelism for a job of so many floating-point operations.

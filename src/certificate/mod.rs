@@ -9,6 +9,7 @@
 
 mod allowance;
 mod anchor;
+mod centred;
 mod curvature;
 mod evaluation;
 mod gap;
@@ -19,6 +20,7 @@ mod rescaling;
 mod steps;
 #[cfg(test)]
 mod tests;
+mod vertex;
 
 pub(crate) use allowance::{plain_rounding, residual_rounding};
 pub(crate) use anchor::SAFE_EIGENVALUE;
@@ -29,3 +31,4 @@ pub(crate) use minorant::{Decrement, Doubt, Holding, MARGIN, Root, Sums, prove a
 pub(crate) use prover::{Claim, Proof, Prover};
 pub(crate) use rescaling::applies as can_rescale;
 pub(crate) use steps::prove_steps;
+pub(crate) use vertex::{Multipliers, NearRow, Verdict, Vertex, VertexProver};

@@ -8,10 +8,11 @@ use std::ops::Range;
 
 use faer::Mat;
 
+use super::centred::{Centred, sum_error};
 use super::curvature::Curvature;
 use super::rescaling;
-use crate::matrix::vector::{add_scaled, dot, total, within, zip};
-use crate::matrix::{Double, MANY_BLOCK, Operator, Pick};
+use crate::matrix::vector::{add_scaled, dot, within, zip};
+use crate::matrix::{MANY_BLOCK, Pick};
 use crate::problem::{Objective, Smooth, Term, clamp};
 use crate::watch::{Stoppable, Watch};
 
@@ -78,48 +79,23 @@ struct Gathered {
 }
 
 pub(crate) struct Prover<'a> {
-    /// A, centred if it is dense and there is an intercept; and what an intercept takes from b.
-    a: Operator<'a>,
-    centre: f64,
-    /// Bounds on the weighted norms of those columns, and of that b.
-    norms: Vec<f64>,
-    b_norm: f64,
+    data: Centred<'a>,
     curvature: Curvature,
 }
 
 impl<'a> Prover<'a> {
     /// `None` unless the loss is smooth.
     pub fn new(objective: &Objective<'a>) -> Option<Self> {
-        let (a, survey) = (&objective.matrices.a, &objective.matrices.survey);
         objective.smooth_loss()?.term().is_none_or(|loss| loss.gamma == 1.0).then_some(())?;
-        let centred = a.has_ones() && !a.is_sparse();
-        let centre = if a.has_ones() { objective.median } else { 0.0 };
-        let about_mean =
-            |j: usize| survey.deviations[j] + survey.total_weight * (f64::EPSILON * survey.means[j]).powi(2);
-        let squares = (0..survey.means.len()).map(|j| match (centred, survey.deviations[j]) {
-            (true, 0.0) => 0.0,
-            (true, _) => about_mean(j),
-            (false, _) => survey.squares(j),
-        });
-        let b_square = match &objective.weights {
-            Some(weights) => total(&objective.b, weights, |b, w| (w.sqrt() * (b - centre)).powi(2)),
-            None => total(&objective.b, &objective.b, |b, _| (b - centre).powi(2)),
-        };
         Some(Prover {
-            a: a.shifted(centred.then(|| survey.means.clone())),
-            centre,
-            norms: squares
-                .chain(a.has_ones().then_some(survey.total_weight))
-                .map(|sum| 1.01 * sum.sqrt())
-                .collect(),
-            b_norm: b_square.sqrt(),
-            curvature: Curvature::new(a.shape()),
+            data: Centred::new(objective),
+            curvature: Curvature::new(objective.matrices.a.shape()),
         })
     }
 
     /// Makes every row the anchor, as a squared loss allows. Returns their centred Gram matrix, if it is safely definite.
     pub fn anchor_everywhere(&mut self, objective: &Objective, watch: &Watch) -> Stoppable<Option<Mat<f64>>> {
-        self.curvature.anchor_everywhere(objective, (&self.a, &self.norms), watch)
+        self.curvature.anchor_everywhere(objective, (&self.data.a, &self.data.norms), watch)
     }
 
     /// Gives up on anchors that are not well conditioned, for a bound on the dual point's error that is of use to the
@@ -133,21 +109,10 @@ impl<'a> Prover<'a> {
         &self.curvature
     }
 
-    /// The claim's x for the centred columns.
-    fn centred(&self, Claim { x, .. }: &Claim) -> Vec<f64> {
-        let mut centred = x.clone();
-        if let (true, Some(intercept)) = (self.a.has_ones(), centred.last_mut()) {
-            let used = self.a.shift().iter().zip(x).filter(|(_, x)| **x != 0.0);
-            let taken_up: Double = used.map(|(&shift, &x)| Double::product(shift, x)).sum();
-            *intercept = (taken_up + *intercept - self.centre).head;
-        }
-        centred
-    }
-
     /// Turns some rows' products into residuals, and sets their y. Returns their loss and their energy.
     #[inline(always)]
     fn respond(&self, objective: &Objective, rows: Range<usize>, t: &mut [f64], y: &mut [f64]) -> [f64; 2] {
-        t.iter_mut().zip(&objective.b[rows.clone()]).for_each(|(t, b)| *t -= b - self.centre);
+        self.data.subtract(t, &objective.b[rows.clone()]);
         loss_of(objective).respond(
             rows.clone(),
             t,
@@ -167,18 +132,16 @@ impl<'a> Prover<'a> {
         let own = if loss_of(claim.objective).term().is_some() {
             0.0
         } else {
-            claim.objective.matrices.survey.total_weight.sqrt() * (1.0 + self.centre.abs())
+            claim.objective.matrices.survey.total_weight.sqrt() * (1.0 + self.data.centre.abs())
         };
-        let sizes = own + self.b_norm + total(&self.norms, x, |norm, x| norm * x.abs());
-        let residual_error = (total(x, x, |x, _| f64::from(x != 0.0)) + 6.0) * f64::EPSILON * sizes;
-        let sum_error = (depth + 8) as f64 * f64::EPSILON;
+        let (residual_error, sum_error) = (self.data.residual_error(x, own), sum_error(depth));
         Measured { claim, loss, energy, residuals, gradient, sum_error, residual_error }
     }
 
     /// The pass, for one claim.
     pub fn measure<'c>(&self, claim: Claim<'c, 'a>) -> Measured<'c, 'a> {
-        let (x, objective) = (self.centred(&claim), claim.objective);
-        let found = self.a.sweep(
+        let (x, objective) = (self.data.x(&claim.x), claim.objective);
+        let found = self.data.a.sweep(
             &x,
             #[inline(always)]
             |rows, t, y| self.respond(objective, rows, t, y),
@@ -189,12 +152,13 @@ impl<'a> Prover<'a> {
 
     /// The same for many. Their residuals are kept unless the loss is squared.
     pub fn measure_all<'c>(&self, claims: Vec<Claim<'c, 'a>>) -> Vec<Measured<'c, 'a>> {
-        if claims.len() <= 1 || self.a.is_sparse() {
+        if claims.len() <= 1 || self.data.a.is_sparse() {
             return claims.into_iter().map(|claim| self.measure(claim)).collect();
         }
-        let centred: Vec<Vec<f64>> = claims.iter().map(|claim| self.centred(claim)).collect();
-        let (m, x) = (self.a.rows(), Mat::from_fn(self.a.columns(), claims.len(), |j, k| centred[k][j]));
-        let found = self.a.many_products(
+        let centred: Vec<Vec<f64>> = claims.iter().map(|claim| self.data.x(&claim.x)).collect();
+        let (m, x) =
+            (self.data.a.rows(), Mat::from_fn(self.data.a.columns(), claims.len(), |j, k| centred[k][j]));
+        let found = self.data.a.many_products(
             &Pick::all(m),
             x.as_ref(),
             true,
@@ -225,11 +189,16 @@ impl<'a> Prover<'a> {
     }
 
     pub fn by_rescaling(&self, measured: &Measured) -> Proof {
-        rescaling::prove(measured, measured.coupled(&self.norms), &self.norms)
+        rescaling::prove(measured, measured.coupled(&self.data.norms), &self.data.norms)
     }
 
     pub fn by_curvature(&mut self, measured: &Measured, watch: &Watch) -> Proof {
-        self.curvature.prove(measured, measured.coupled(&self.norms), (&self.a, &self.norms), watch)
+        self.curvature.prove(
+            measured,
+            measured.coupled(&self.data.norms),
+            (&self.data.a, &self.data.norms),
+            watch,
+        )
     }
 
     /// Whether a claim on this objective could be certified.

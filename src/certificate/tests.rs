@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use qd::Quad;
 
-use super::{Certificate, Claim, Evaluation, Proof, Prover, prove_steps, proves_infeasible};
+use super::{
+    Certificate, Claim, Evaluation, Multipliers, Proof, Prover, VertexProver, prove_steps, proves_infeasible,
+};
 use crate::problem::{Matrices, Objective};
 use crate::{Loss, Matrix, Problem};
 
@@ -184,6 +186,45 @@ fn a_shared_pass_bounds_the_error_of_each_claim() {
         Problem::least_squares(Matrix::row_major(3, 2, &[1.0, 1.0, 2.0, 2.0, 3.0, 3.0]).unwrap(), &[1.0; 3])
             .unwrap();
     assert_eq!(proofs(&objective(&repeated), &[vec![3.0 / 14.0; 2]])[0][1].gap, 1.0);
+}
+
+#[test]
+fn a_pass_at_a_vertex_bounds_the_error_of_each_claim() {
+    let mut random = fastrand::Rng::with_seed(3);
+    for offset in [0.0, 1e3] {
+        let mut planted = Planted::new(Loss::Absolute, 0.0, offset, 1);
+        let first = planted.b.len();
+        (0..=COLUMNS).for_each(|k| planted.push(planted.a[2 * k], 0.0));
+        let (whole, loss) = (planted.objective(), planted.loss.term().unwrap());
+        let prover = VertexProver::new(&whole).unwrap();
+        let proofs = |x: &[f64], y: &[f64]| {
+            let few = Multipliers::Few(y.iter().copied().enumerate().skip(first).collect());
+            let claims = [Multipliers::All(y), few].map(|y| prover.claim(loss, x, y, &Default::default()));
+            let alone = claims.iter().map(|claim| prover.examine(claim).0.proof);
+            Vec::from_iter(alone.chain(prover.examine_all(&claims, 8).iter().map(|found| found.0.proof)))
+        };
+        assert!(proofs(&planted.x, &planted.y).iter().all(|proof| proof.gap <= 1e-10));
+        for size in (0..42).map(|k| 10f64.powi(-k / 3)) {
+            let x = planted.x.map(|x| x + size * (random.f64() - 0.5));
+            let (value, excess) = (planted.value(&x).0, planted.excess(&x));
+            // These leave no Fenchel–Young terms, so only their imbalance shows that x is wrong.
+            let mut slopes = planted.y.clone();
+            for (y, (row, b)) in slopes.iter_mut().zip(planted.a.iter().zip(&planted.b)) {
+                let t = row.iter().zip(x).map(|(a, x)| a * x).sum::<f64>() + x[COLUMNS] - b;
+                *y = (1.0 - 1e-6) * t.signum();
+            }
+            let mut noisy =
+                |noise: f64| Vec::from_iter(planted.y.iter().map(|y| y + noise * (random.f64() - 0.5)));
+            for y in [planted.y.clone(), slopes, noisy(1e-3), noisy(0.3), noisy(1e3), noisy(f64::NAN)] {
+                for Proof { objective, gap, .. } in proofs(&x, &y) {
+                    assert!(
+                        (objective - value).abs() <= 1e-13 * value && gap * value >= excess,
+                        "{gap:e} at {x:?}"
+                    );
+                }
+            }
+        }
+    }
 }
 
 #[test]

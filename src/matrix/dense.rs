@@ -15,7 +15,7 @@ const PANEL: usize = 2048;
 const WAYS: usize = 4;
 /// Lines that are copied together: when the copy transposes, one vector register of output.
 const BAND: usize = 8;
-/// When the copy does not transpose, lines take turns with this many entries each, so that all keep streaming.
+/// When the copy does not transpose, long lines take turns with this many entries each, so that all keep streaming.
 const TURN: usize = 64;
 
 /// A rectangle of the storage: lines by positions.
@@ -24,7 +24,7 @@ type Patch = (Range<usize>, Range<usize>);
 /// Splits the longer side among threads, and runs `task` on each share.
 fn over_patches<R: Send>(matrix: &Matrix, task: impl Fn(&Patch) -> R + Sync) -> Vec<(Patch, R)> {
     let (lines, width) = (matrix.lines, matrix.width);
-    let shares = |len| ranges(len, host::task_len(len, lines * width));
+    let shares = |len| ranges(len, host::pass_len(len, lines * width));
     let patches: Vec<Patch> = if lines >= width || lines * PANEL >= 64 * width {
         shares(lines).map(|share| (share, 0..width)).collect()
     } else {
@@ -234,8 +234,9 @@ pub(super) fn sweep(
     products: &mut [f64],
     answer: &impl Fn(Range<usize>, &mut [f64], &mut [f64]) -> [f64; 2],
 ) -> (Vec<f64>, [f64; 2]) {
-    /// Entries that are used twice at a time, and the most rows of a stripe that they come from.
-    const ENTRIES: usize = 4096;
+    /// Entries that are used twice at a time, and the most rows of a stripe that they come from. The second use is from
+    /// the second-level cache, which costs less than answering a few rows at a time.
+    const ENTRIES: usize = 1 << 15;
     const STRIPE: usize = 64;
     let (n, picked, constant) =
         (matrix.width, Pick::Range(rows.clone()), *x.get(matrix.width).unwrap_or(&0.0));
@@ -263,7 +264,7 @@ pub(super) fn sweep(
             for k in 0..stripes.len {
                 // These rows are in the cache, and would leave the memory idle: it fetches half of the next ones.
                 let ahead = stripes.abreast(stripes.len).map(|row| (rows.start + row) * n + k * n / 2);
-                for entry in (0..(n / 2).min(ENTRIES / STREAMS)).step_by(line) {
+                for entry in (0..(n / 2).min(PANEL / 2)).step_by(line) {
                     ahead.iter().for_each(|start| prefetch(values, start + entry));
                 }
                 let c: [f64; STREAMS] = weights(k);
@@ -333,10 +334,11 @@ pub(super) fn fill<U: Real>(matrix: &Matrix, lines: &Side, positions: &Side, out
             let next: [&[_]; BAND] = std::array::from_fn(|k| line((band.end + k).min(lines.pick.len() - 1)));
             match &positions.pick {
                 Pick::Range(range) if positions.stride == 1 => {
-                    for turn in ranges(count, TURN) {
+                    let is_short = count <= PANEL / 2;
+                    for turn in ranges(count, if is_short { count } else { TURN }) {
                         for l in band.clone() {
                             let (a, own) = (&line(l)[range.start + turn.start..][..turn.len()], factors(l));
-                            for p in turn.clone().step_by(BAND).filter(|_| count <= PANEL / 2) {
+                            for p in (0..if is_short { count } else { 0 }).step_by(64 / size_of_val(&a[0])) {
                                 prefetch(next[l - band.start], range.start + p);
                             }
                             let slots = out[l * lines.stride..][turn.clone()].iter_mut().zip(a);

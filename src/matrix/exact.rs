@@ -346,7 +346,7 @@ pub(super) fn products(
     host::prefer_huge_pages(&mut products);
     products.resize(x.map_or(0, |_| m), ExactSum::default());
     let shares = match &matrix.pattern {
-        None => ranges(m, host::task_len(m, 2 * matrix.entries())).collect(),
+        None => ranges(m, host::pass_len(m, 2 * matrix.entries())).collect(),
         Some(pattern) if matrix.by_rows => pattern.shares(),
         Some(_) => ranges(m, m).collect(),
     };

@@ -143,19 +143,25 @@ impl Operator<'_> {
         })
     }
 
-    /// Adds Kᵀ·diag(weights)·K to both triangles of `gram`, for a sparse K.
+    /// Adds Kᵀ·diag(weights)·K to a symmetric `gram`, for a sparse K.
     pub fn add_sparse_gram(&self, weights: &[f64], gram: &mut Mat<f64>, watch: &Watch) -> Stoppable<()> {
         let (rows, mut pairs) = (self.to_rows(), 0);
+        // With more pairs than it has entries, it is quicker to sum one triangle and copy it.
+        let is_halved = self.shape().pairs() > (self.columns() as f64).powi(2);
         for (i, &weight) in weights.iter().enumerate().filter(|(_, weight)| **weight != 0.0) {
-            for (j, a) in rows.row(i) {
-                let column = gram.col_as_slice_mut(j);
-                rows.row(i).for_each(|(k, b)| column[k] += weight * a * b);
+            let span = rows.offsets[i]..rows.offsets[i + 1];
+            for (at, (j, a)) in span.clone().zip(rows.row(i)) {
+                let (column, others) =
+                    (gram.col_as_slice_mut(j), if is_halved { at } else { span.start }..span.end);
+                let entries = rows.indices[others.clone()].iter().zip(&rows.values[others]);
+                entries.for_each(|(&k, b)| column[k as usize] += weight * a * b);
             }
             pairs += rows.row(i).len().pow(2);
             if pairs > 1 << 20 {
                 watch.spend(std::mem::take(&mut pairs) as f64 * cost::SPARSE_ENTRY)?;
             }
         }
+        is_halved.then(|| mirror(gram));
         watch.spend(pairs as f64 * cost::SPARSE_ENTRY)
     }
 

@@ -16,6 +16,8 @@ pub(crate) const BLOCK: usize = 256;
 const PANEL: usize = 1024;
 /// For up to so many fits, long stored rows are read in turn. A matrix product would read them across.
 const FEW_FITS: usize = 10;
+/// Picking out a column costs as much as its products with this many fits.
+const GATHERING: usize = 16;
 /// A block of so many stored columns stays in the cache.
 const CACHED_COLUMNS: usize = 128;
 
@@ -39,6 +41,11 @@ pub(crate) struct Sweep {
 }
 
 impl Operator<'_> {
+    /// About the [depth](ManyProducts::depth) that a pass over a dense matrix will report.
+    pub fn usual_depth(&self) -> usize {
+        dense::depth(self.rows())
+    }
+
     /// `respond(rows, products, y)` is given up to [`BLOCK`] products, which it may change, and sets their y.
     pub fn sweep(
         &self,
@@ -77,9 +84,9 @@ impl Operator<'_> {
             return Sweep { products, totals, gradient: self.apply_transposed(&y), depth };
         }
         self.reads.add(self.matrix.entries());
-        let (mut products, step) = (vec![0.0; m], host::task_len(m, m * (n + 16)));
+        let (mut products, step) = (vec![0.0; m], host::pass_len(m, m * (n + 16)));
         let shares = host::run(ranges(m, step).zip(products.chunks_mut(step)), |(rows, products)| {
-            dense::sweep(&self.matrix, &self.shift, rows, x, products, &answer)
+            dense::sweep(&self.matrix, &self.shift, rows, x, products, &respond)
         });
         let (mut totals, mut gradient) = ([0.0; 2], vec![0.0; self.columns()]);
         for (sums, more) in &shares {
@@ -121,8 +128,11 @@ impl Operator<'_> {
         let (m, n, fits) = (rows.len(), self.columns(), x.ncols());
         self.reads.add(m * self.matrix.columns());
         let uncounted = self.clone().counted_in(&Default::default());
-        // A wide block is copied once for each product, so the first takes only the columns that some x uses.
-        let used: Vec<usize> = (0..n).filter(|&j| n <= PANEL || x.row(j).iter().any(|&x| x != 0.0)).collect();
+        // The first product takes only the columns that some x uses, unless that would spare less than their copy costs.
+        let mut used: Vec<usize> = (0..n).filter(|&j| x.row(j).iter().any(|&x| x != 0.0)).collect();
+        if n <= PANEL && (n - used.len()) * fits <= GATHERING * used.len() {
+            used = (0..n).collect();
+        }
         let (x, used) = (Mat::from_fn(used.len(), fits, |k, fit| x[(used[k], fit)]), Pick::among(&used, n));
         let is_in_turn = with_gradients && n > PANEL && self.matrix.by_rows && fits <= FEW_FITS;
         let no_gradients = || Mat::zeros(n, if with_gradients { fits } else { 0 });
@@ -159,7 +169,7 @@ impl Operator<'_> {
                             Par::Seq,
                         );
                     };
-                if n <= PANEL {
+                if n <= PANEL && used.len() == n {
                     let k = uncounted.block(&rows, &used, &mut scratch);
                     matmul(products.get_mut(..len, ..), Accum::Replace, k, &x, 1.0, Par::Seq);
                     answer(&mut products);
@@ -193,7 +203,7 @@ impl Operator<'_> {
             (gathered, gradients)
         };
         let (shares, gradients): (Vec<_>, Vec<_>) =
-            host::run(ranges(m, host::task_len(m, m * n * fits)), share).into_iter().unzip();
+            host::run(ranges(m, host::pass_len(m, m * n * fits)), share).into_iter().unzip();
         // The gradients take one addition for so many rows.
         let together = if is_in_turn { STREAMS } else { BLOCK };
         ManyProducts {

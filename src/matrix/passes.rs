@@ -22,6 +22,20 @@ impl Operator<'_> {
     /// (Kx, Kᵀy) in one pass. A product that is not asked for comes back empty.
     pub fn products(&self, x: Option<&[f64]>, y: Option<&[f64]>) -> (Vec<f64>, Vec<f64>) {
         let (matrix, n) = (&self.matrix, self.matrix.columns());
+        // Over many stored rows, the sweep keeps the memory busier.
+        if let (Some(x), Some(y), true) =
+            (x, y, matrix.by_rows && !self.is_sparse() && matrix.lines >= 64 * n)
+        {
+            let found = self.sweep(
+                x,
+                #[inline(always)]
+                |rows, _, out| {
+                    out.copy_from_slice(&y[rows]);
+                    [0.0; 2]
+                },
+            );
+            return (found.products, found.gradient);
+        }
         let (across, along) = matrix.orient((y, x.map(|x| &x[..n])));
         // A line that is only added in, with a zero weight, is skipped.
         let touched = match (along, across) {

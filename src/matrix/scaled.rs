@@ -22,6 +22,8 @@ pub(crate) struct Scaled<'a> {
     pub column_scale: Arc<Vec<f64>>,
     /// For a dense K only.
     pub basis: Option<Arc<Mat<f64>>>,
+    /// The only rows of a dense K that count, in a matrix that is packed for its Gram matrix and for nothing else.
+    pub only_rows: Option<Arc<[usize]>>,
 }
 
 impl Scaled<'static> {
@@ -37,11 +39,18 @@ impl Scaled<'static> {
 impl<'a> Scaled<'a> {
     pub fn plain(matrix: Matrix<'a>) -> Self {
         let [row_scale, column_scale] = [matrix.rows(), matrix.columns()].map(|len| Arc::new(vec![1.0; len]));
-        Scaled { operator: matrix.into(), transposed: false, row_scale, column_scale, basis: None }
+        Scaled {
+            operator: matrix.into(),
+            transposed: false,
+            row_scale,
+            column_scale,
+            basis: None,
+            only_rows: None,
+        }
     }
 
     pub fn rows(&self) -> usize {
-        self.row_scale.len()
+        self.only_rows.as_ref().map_or(self.row_scale.len(), |rows| rows.len())
     }
 
     pub fn columns(&self) -> usize {
@@ -65,7 +74,8 @@ impl<'a> Scaled<'a> {
         strides: (usize, usize),
         out: &mut [U],
     ) {
-        let (rows, columns) = self.orient((Pick::Range(rows), Pick::Range(columns)));
+        let rows = self.only_rows.as_ref().map_or(Pick::Range(rows.clone()), |only| Pick::List(&only[rows]));
+        let (rows, columns) = self.orient((rows, Pick::Range(columns)));
         let scale = self.orient((&self.row_scale, &self.column_scale));
         self.operator.fill((&rows, &columns), (|i| scale.0[i], |j| scale.1[j]), self.orient(strides), out);
     }

@@ -68,6 +68,18 @@ pub(crate) fn total(a: &[f64], b: &[f64], term: impl Fn(f64, f64) -> f64) -> f64
     )
 }
 
+/// The i at which `test(a[i], b[i])` holds. No branch depends on the test, so it may hold for any share of them.
+#[inline(always)]
+pub(crate) fn positions(a: &[f64], b: &[f64], test: impl Fn(f64, f64) -> bool) -> Vec<usize> {
+    let (mut found, mut count) = (vec![0; total(a, b, |a, b| test(a, b).into()) as usize + 1], 0);
+    for (i, (&a, &b)) in a.iter().zip(b).enumerate() {
+        found[count] = i;
+        count += usize::from(test(a, b));
+    }
+    found.truncate(count);
+    found
+}
+
 /// The largest absolute value, ignoring NaN.
 pub(crate) fn largest(values: impl IntoIterator<Item = f64>) -> f64 {
     values.into_iter().fold(0.0, |most, value| if value.abs() > most { value.abs() } else { most })
@@ -86,7 +98,8 @@ pub(crate) fn reciprocal(value: f64) -> f64 {
 /// The median of an even sample of `value(0..len)`, leaving out `None`.
 pub(crate) fn typical(len: usize, value: impl Fn(usize) -> Option<f64>) -> Option<f64> {
     let stride = (len / SAMPLE) | 1;
-    let mut sample: Vec<f64> = (0..len).step_by(stride).filter_map(&value).collect();
+    let mut sample = Vec::with_capacity(len.div_ceil(stride));
+    sample.extend((0..len).step_by(stride).filter_map(&value));
     if sample.len() < SAMPLE / 10 && stride > 1 {
         sample = (0..len).filter_map(value).collect();
     }

@@ -29,12 +29,13 @@ pub(super) struct CrossProducts(pub Mat<f64>);
 impl CrossProducts {
     /// The backend sums in f32, and the host in f64.
     pub fn of_rows(form: &Form, rows: &Pick, precision: Precision, run: &mut Run) -> Result<Self, Halt> {
-        let block = form.data.select(rows, &Pick::all(form.columns()));
+        let (data, mut weights) = (&form.data, vec![0.0; form.rows()]);
+        (0..rows.len()).map(|k| rows.at(k)).for_each(|i| weights[i] = data.scale[i].powi(2));
         run.lap(|stages| &mut stages.prepare);
         let gram = match precision {
-            Precision::Double => block.k.gram(&block.weights(), &run.watch)?,
+            Precision::Double => data.k.gram(&weights, &run.watch)?,
             Precision::Single => {
-                let mut gram = pollster::block_on(run.gram(&block, &form.column_scale))?;
+                let mut gram = pollster::block_on(run.gram(data, rows, &form.column_scale))?;
                 scale_both_sides(
                     &mut gram,
                     &form.column_scale.iter().map(|scale| scale.recip()).collect::<Vec<_>>(),
@@ -42,20 +43,14 @@ impl CrossProducts {
                 gram
             }
         };
-        let b = rows.gather(&form.b);
-        let weighted = zip(&block.weights(), &b, |weight, b| weight * b);
-        Ok(Self::bordered(&gram, block.k.apply_transposed(&weighted), dot(&weighted, &b)))
+        Ok(Self::with_gram(form, &weights, &gram))
     }
 
-    /// For all rows, whose Gram matrix is known.
-    pub fn with_gram(form: &Form, gram: &Mat<f64>) -> Self {
-        let weighted = zip(&form.data.weights(), &form.b, |weight, b| weight * b);
-        Self::bordered(gram, form.data.k.apply_transposed(&weighted), dot(&weighted, &form.b))
-    }
-
-    fn bordered(gram: &Mat<f64>, mut border: Vec<f64>, corner: f64) -> Self {
-        let n = gram.nrows();
-        border.push(corner);
+    /// For the rows at these weights, whose Gram matrix is known.
+    pub fn with_gram(form: &Form, weights: &[f64], gram: &Mat<f64>) -> Self {
+        let (n, weighted) = (gram.nrows(), zip(weights, &form.b, |weight, b| weight * b));
+        let mut border = form.data.k.apply_transposed(&weighted);
+        border.push(dot(&weighted, &form.b));
         Self(Mat::from_fn(n + 1, n + 1, |i, j| if i.max(j) < n { gram[(i, j)] } else { border[i.min(j)] }))
     }
 
@@ -175,7 +170,7 @@ impl<'a> Compression<'a> {
                     }
                     (None, Precision::Double) => {
                         match prover.anchor_everywhere(&form.objective, &run.watch)? {
-                            Some(gram) => CrossProducts::with_gram(form, &gram),
+                            Some(gram) => CrossProducts::with_gram(form, &form.data.weights(), &gram),
                             None => break,
                         }
                     }

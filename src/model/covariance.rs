@@ -11,7 +11,7 @@ use crate::host::{parallelism, ranges};
 use crate::linear::dense::{cholesky, equilibrate, factor_cost, scale_both_sides, smallest_eigenvalue};
 use crate::linear::rank::{CLEAR_EIGENVALUE, NULL_LEVEL};
 use crate::matrix::Pick;
-use crate::matrix::vector::{total, zip};
+use crate::matrix::vector::{positions, tabulate, total, zip};
 use crate::solver::{Block, Form, Gram, Run};
 use crate::watch::{Halt, Stoppable, Stopped, Watch, piece_len};
 
@@ -24,8 +24,6 @@ const SINGLE_EIGENVALUE: f64 = 1e-2;
 const SINGLE_SQUARE: f64 = 1e-16;
 /// The backend is not sent rows whose weight is multiplied by less. Those hold 6e-7 of a Gaussian kernel.
 const NEGLIGIBLE_FACTOR: f64 = 4e-6;
-/// Entries that are copied out at a time, when most rows are negligible.
-const COPIED: usize = 1 << 24;
 
 /// Those of the coefficients, and that of any intercept.
 pub(super) type Errors = (Vec<f64>, Option<f64>);
@@ -48,20 +46,11 @@ pub(super) struct GramFactor {
 
 /// C·KᵀWK·C in f32, for the form's column scale C.
 async fn backend_gram(form: &Form<'_>, weights: &[f64], run: &mut Run<'_>) -> Result<Mat<f64>, Halt> {
-    let (m, n) = (form.rows(), form.columns());
-    let used: Vec<usize> =
-        (0..m).filter(|&i| weights[i] > NEGLIGIBLE_FACTOR * form.data.scale[i].powi(2)).collect();
-    let pieces = match 2 * used.len() < m {
-        true => used.chunks(COPIED.div_ceil(n)).map(Pick::List).collect(),
-        false => vec![Pick::all(m)],
-    };
-    let mut sum = Mat::zeros(n, n);
-    for rows in pieces {
-        let scale = Arc::new((0..rows.len()).map(|k| weights[rows.at(k)].sqrt()).collect());
-        sum +=
-            run.gram(&Block { scale, ..form.data.select(&rows, &Pick::all(n)) }, &form.column_scale).await?;
-    }
-    Ok(sum)
+    let (m, own) = (form.rows(), &form.data.scale);
+    let used = positions(weights, own, |weight, scale| weight > NEGLIGIBLE_FACTOR * scale * scale);
+    let rows = if (1..m / 2).contains(&used.len()) { Pick::List(&used) } else { Pick::all(m) };
+    let block = Block { scale: Arc::new(tabulate(m, |i| weights[i].sqrt())), ..form.data.clone() };
+    run.gram(&block, &rows, &form.column_scale).await
 }
 
 impl GramFactor {

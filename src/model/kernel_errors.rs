@@ -6,7 +6,7 @@
 use super::covariance::{Errors, GramFactor, Reason, errors_from_root};
 use super::gaussian;
 use super::sandwich::sandwich;
-use crate::matrix::vector::zip;
+use crate::host::{self, task_len};
 use crate::solver::{Form, Gram, Run};
 
 /// quantreg's figure for the interquartile range of a standard Gaussian.
@@ -88,15 +88,20 @@ pub(super) async fn kernel_errors(
         return Err("tau is too near 0 or 1");
     }
     // This is H over the kernel's peak, φ(0)/h.
-    let (weights, far) = (form.data.weights(), (-0.5 * REACH * REACH).exp());
+    let far = (-0.5 * REACH * REACH).exp();
     let kernel = |z: f64| if z.abs() < REACH { (-0.5 * z * z).exp() } else { far };
-    let near = GramFactor::new(form, &zip(&weights, residuals, |w, r| w * kernel(r / h)), None, run).await?;
+    let (mut nearness, step) = (form.data.weights(), task_len(form.rows(), 16 * form.rows()));
+    host::run(nearness.chunks_mut(step).zip(residuals.chunks(step)), |(weights, residuals)| {
+        weights.iter_mut().zip(residuals).for_each(|(weight, r)| *weight *= kernel(r / h))
+    });
+    let near = GramFactor::new(form, &nearness, None, run).await?;
+    drop(nearness);
     if let Some(labels) = run.settings.covariance.labels() {
         let slope = |&t: &f64| if t.abs() <= ON_THE_FIT * spread { 0.0 } else { tau - f64::from(t > 0.0) };
         let slopes: Vec<f64> = residuals.iter().map(slope).collect();
         return sandwich(form, (&near, h / gaussian::density(0.0)), &slopes, Some(labels), &run.watch);
     }
-    let all = GramFactor::new(form, &weights, known, run).await?;
+    let all = GramFactor::new(form, &form.data.weights(), known, run).await?;
     let deviation = (tau * (1.0 - tau)).sqrt() * h / gaussian::density(0.0);
     Ok(errors_from_root(form, deviation, |v| Ok(all.root(near.inverse(v))), &run.watch)?)
 }

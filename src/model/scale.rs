@@ -193,9 +193,9 @@ impl<'a> Search<'_, 'a> {
 
     /// As δ vanishes, Huber's loss over δ becomes the absolute loss. Also returns the scale of that fit's residuals.
     async fn limit(&self, workspace: &mut Workspace<'a>, run: &mut Run<'_>) -> Result<(Answer<'a>, f64)> {
+        let request = Request { with_dual: true, ..request(run.settings.tolerance) };
         let absolute = self.problem.reweighted(Loss::Absolute, self.k.recip());
-        let mut answer =
-            Answer::from(workspace.solve(&absolute, request(run.settings.tolerance), run).await?);
+        let mut answer = Answer::from(workspace.solve(&absolute, request, run).await?);
         let (solution, certificate) = (&answer.solution, answer.solution.certificate);
         let beyond_rounding = |(i, &t): (usize, &f64)| {
             if t.abs() > solution.residual_rounding(i) { t } else { 0.0 }

@@ -62,10 +62,11 @@ impl Graph {
         }
     }
 
-    /// For each node, the number of its component among the edges that `joins` picks; and how many there are.
-    pub fn components(&self, joins: impl Fn(usize, usize) -> bool) -> (Vec<usize>, usize) {
+    /// For each node, the number of its component among the edges that `joins` picks, given each with its number; and how many there are.
+    pub fn components(&self, joins: impl Fn(usize, &Edge) -> bool) -> (Vec<usize>, usize) {
         let mut sets = Sets::new(self.nodes);
-        for (i, j) in self.edges.iter().map(|edge| edge.ends()).filter(|&(i, j)| joins(i, j)) {
+        for (_, edge) in self.edges.iter().enumerate().filter(|&(e, edge)| joins(e, edge)) {
+            let (i, j) = edge.ends();
             sets.join(i, j);
         }
         let (mut numbers, mut count) = (Vec::with_capacity(self.nodes), 0);

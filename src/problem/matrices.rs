@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 use super::survey::{LARGEST_SQUARE, Survey};
 use super::{Deferred, Graph, Penalty, Problem};
 use crate::error::{Error, Result};
+use crate::host::{self, ranges, task_len};
 use crate::matrix::vector::{beneath_sentinels, magnitude, typical};
 use crate::matrix::{Compressed, Double, ExactSum, Matrix, Operator, Reads, Store};
 
@@ -117,17 +118,7 @@ impl<'a> Matrices<'a> {
             let counts = |i: usize| self.weights.as_ref().is_none_or(|weights| weights[i] > 0.0);
             let rows: Vec<usize> = (0..a.rows()).filter(|&i| counts(i)).collect();
             if a.is_sparse() {
-                let columns: Compressed<f64> = Compressed::scatter(n, a.rows(), |put| {
-                    a.for_each(|i, j, entry| {
-                        if counts(i) {
-                            put(j, i, entry)
-                        }
-                    })
-                });
-                let stored = |j: usize| &columns.values[columns.offsets[j]..columns.offsets[j + 1]];
-                return (0..n)
-                    .map(|j| self.summarize(j, stored(j), 2 * stored(j).len() > rows.len()))
-                    .collect();
+                return self.typical_of_sparse(counts, rows.len());
             }
             let mut random = fastrand::Rng::with_seed(0);
             let runs = rows.chunks(rows.len().div_ceil(SAMPLE_ROWS));
@@ -136,6 +127,27 @@ impl<'a> Matrices<'a> {
                 .map(|j| self.summarize(j, &sample.iter().map(|row| row[j]).collect::<Vec<_>>(), true))
                 .collect()
         })
+    }
+
+    /// From the entries in those rows that count, of which there are so many.
+    fn typical_of_sparse(&self, counts: impl Fn(usize) -> bool, rows: usize) -> Vec<Typical> {
+        let n = self.penalty_scale.len();
+        let mut ends = vec![0; n];
+        self.a.for_each(|i, j, _| ends[j] += usize::from(counts(i)));
+        let mut values =
+            vec![0.0; ends.iter_mut().fold(0, |start, end| start + std::mem::replace(end, start))];
+        self.a.for_each(|i, j, entry| {
+            if counts(i) {
+                values[ends[j]] = entry;
+                ends[j] += 1;
+            }
+        });
+        let of_column = |j: usize| {
+            let stored = &values[j.checked_sub(1).map_or(0, |before| ends[before])..ends[j]];
+            self.summarize(j, stored, 2 * stored.len() > rows)
+        };
+        host::run(ranges(n, task_len(n, 8 * values.len())), |columns| Vec::from_iter(columns.map(of_column)))
+            .concat()
     }
 
     /// `entries` are some of the column's, and stand for `most_rows` or else for a few among zeros.

@@ -230,10 +230,15 @@ impl<'a> Objective<'a> {
     ///
     /// One response of 1e20 would make any x look optimal, so objectives are also measured with residuals cut to this.
     pub fn gross_residual(&self, residual: impl Fn(usize) -> f64) -> f64 {
-        /// Multiplies the median residual.
+        self.gross_beyond(|| {
+            typical(self.b.len(), |i| (self.weight(i) > 0.0).then(|| residual(i).abs())).unwrap_or(0.0)
+        })
+    }
+
+    /// The same, from the median size of the residuals.
+    pub fn gross_beyond(&self, median: impl Fn() -> f64) -> f64 {
+        /// Multiplies that median.
         const GROSS: f64 = 1e3;
-        let median =
-            || typical(self.b.len(), |i| (self.weight(i) > 0.0).then(|| residual(i).abs())).unwrap_or(0.0);
         let beyond =
             |loss: Term| magnitude((GROSS * median()).max(self.ordinary).max(2.0 * loss.linear_from()));
         self.loss().filter(|loss| loss.is_robust()).and_then(beyond).unwrap_or(f64::INFINITY)

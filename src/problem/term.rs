@@ -87,6 +87,13 @@ impl Term {
         if t != 0.0 && bound.is_finite() { bound } else { self.project(y) }
     }
 
+    /// Whether t is on a linear piece, and y is its slope.
+    #[inline(always)]
+    pub fn is_settled(self, t: f64, y: f64) -> bool {
+        let at_kink = self.gamma * y;
+        ((y == self.hi) & ((t > at_kink) | (self.lo == y))) | ((y == self.lo) & (t < at_kink))
+    }
+
     /// g(t). A violated constraint adds nothing; violations are measured apart.
     #[inline(always)]
     pub fn value(self, t: f64) -> f64 {

@@ -184,7 +184,7 @@ impl<'a> Batch<'_, 'a> {
         let null = self.lanes[0].null.clone();
         // A point that is about to be polished would only pass the certificate by luck.
         let certifies = finish == Finish::None || (finish == Finish::Careful && !self.form().is_small());
-        let runs = if matches!(finish, Finish::Polish | Finish::Models(_))
+        let runs = if matches!(finish, Finish::Polish | Finish::Routing | Finish::Models(_))
             && !self.form().is_small()
             && admm.gram().is_none()
         {

@@ -37,7 +37,14 @@ impl<'a> Block<'a> {
     /// R·K·C, as a backend takes it.
     pub fn scaled(&self, column_scale: &Arc<Vec<f64>>) -> Scaled<'a> {
         let (row_scale, column_scale) = (self.scale.clone(), column_scale.clone());
-        Scaled { operator: self.k.clone(), transposed: false, row_scale, column_scale, basis: None }
+        Scaled {
+            operator: self.k.clone(),
+            transposed: false,
+            row_scale,
+            column_scale,
+            basis: None,
+            only_rows: None,
+        }
     }
 
     /// The row weights R².

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::form::Form;
 use super::null::Null;
+use super::plan::Planner;
 use super::repair::{Effort, certify};
 use super::run::Run;
 use super::separation::is_separated_by;
@@ -94,6 +95,17 @@ impl<'a> Incumbent<'a> {
         (self.best, self.certificate, run.gap) = (self.current.clone(), Some(proof.into()), proof.gap);
     }
 
+    /// Offers a point to the certificate at a vertex, if that could accept it. Returns its state and its gap.
+    pub fn offer_vertex(&mut self, point: &Point, run: &mut Run) -> Option<(Arc<State>, f64)> {
+        let applies = Planner::is_tall_and_kinked(&self.form) && self.null.is_none() && !self.needs_dual;
+        let allowed = applies.then_some(self.tolerance * self.current.size)?;
+        let (state, proof) = State::at_vertex(&self.form, point, allowed, &run.watch)?;
+        let is_finite = state.objective.is_finite();
+        self.offer(state, Some(proof), run);
+        run.lap(|stages| &mut stages.certify);
+        is_finite.then(|| (self.current.clone(), proof.gap))
+    }
+
     /// Certifies a point, and keeps it if it is the best. Returns its state and its gap.
     pub fn keep_if_better(&mut self, point: Point, run: &mut Run) -> (Arc<State>, f64) {
         let proven = std::mem::take(&mut self.tries_curvature).then(|| {
@@ -112,14 +124,19 @@ impl<'a> Incumbent<'a> {
                 (state, certificate)
             });
         let state = Arc::new(state);
+        self.keep(state.clone(), certificate, run);
+        (state, certificate.gap)
+    }
+
+    /// Keeps a state that has been certified, if it is the best.
+    pub fn keep(&mut self, state: Arc<State>, certificate: Certificate, run: &mut Run) {
         run.lap(|stages| &mut stages.certify);
         if certificate.gap <= self.tolerance.min(self.gap())
             || (!self.is_done() && state.is_no_worse(&self.best, &self.form))
         {
-            (self.current, self.best, self.certificate) = (state.clone(), state.clone(), Some(certificate));
+            (self.current, self.best, self.certificate) = (state.clone(), state, Some(certificate));
             run.gap = certificate.gap;
         }
-        (state, certificate.gap)
     }
 
     /// Certifies a point, and goes on from it even if it is not the best.

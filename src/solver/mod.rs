@@ -28,6 +28,7 @@ mod working_set;
 pub(crate) use admm::{Gram, Member};
 pub(crate) use descent::{PathFit, follow_path};
 pub(crate) use driver::{Request, Session, Solution};
+pub(crate) use finish::finish_together;
 pub(crate) use form::{Block, Form, PerBlock, Role};
 pub(crate) use plan::{Iterate, Origin, Persistence, Planner};
 pub(crate) use quasi_newton::with_joint_scale;

@@ -52,8 +52,9 @@ const SMOOTH_PASSES: f64 = 12.0;
 const KINKED_PASSES: f64 = 48.0;
 /// Numbers that an ensemble's lanes may keep, however small A is.
 const LANE_MEMORY: usize = 1 << 26;
-/// A finish or a factor beyond this cost is worth extra work on a device, which counts for this share of the host's.
-const LARGE_FINISH: f64 = 0.02;
+/// A finish or a factor beyond these costs is worth extra work on a device, which counts for this share of the host's.
+const LARGE_FINISH: f64 = 0.01;
+const LARGE_FACTOR: f64 = 0.02;
 const DEVICE_SHARE: f64 = 0.05;
 /// The finish in double-double comes before the careful rounds if it costs at most the first, and is left out beyond
 /// the second.
@@ -142,7 +143,7 @@ impl Planner<'_> {
         let hopeful = Workload { backend_share: DEVICE_SHARE, ..workload };
         let admm = match self.on_device
             && self.settings.polish
-            && cost::cholesky(form.rows().min(form.columns())) > LARGE_FINISH
+            && cost::cholesky(form.rows().min(form.columns())) > LARGE_FACTOR
         {
             true => Iterate::Whole(self.method(form, form.data.k.shape(), hopeful, 1)?.0),
             false => sturdy,
@@ -191,6 +192,8 @@ impl Planner<'_> {
                 if on_host && is_quick {
                     plans.push(Plan { budget, ..plan(Iterate::Not, Finish::Segments, 1) });
                     admm = Iterate::Whole(self.method(form, form.data.k.shape(), Workload::HARD, 1)?.0);
+                } else if !is_warm && self.outlasts_the_cuts(form) {
+                    plans.push(plan(std::mem::replace(&mut admm, Iterate::Not), Finish::Routing, 2));
                 }
                 plans.push(plan(admm, Finish::Segments, 1));
             }
@@ -381,6 +384,20 @@ impl Planner<'_> {
         form.is_smooth() && !form.is_small() && !form.data.k.is_sparse() && m >= n * (n / 2).max(64)
     }
 
+    /// Whether the objective is a loss with a kink and nothing else, and A so tall that a factor on the rows at a vertex
+    /// costs less than a pass in double-double.
+    pub fn is_tall_and_kinked(form: &Form) -> bool {
+        let (shape, n) = (form.data.k.shape(), form.columns());
+        let is_alone = form.has_kinked_loss() && !form.has_penalty() && !form.has_ridge();
+        is_alone && !form.is_small() && !shape.sparse && shape.rows >= n * (n / 16).max(16)
+    }
+
+    /// Whether a device should try to finish total variation by itself, where each round of cuts would be large.
+    pub(super) fn outlasts_the_cuts(self, form: &Form) -> bool {
+        let is_routed = form.coefficients.is_none() && form.graph().is_some_and(|graph| !graph.is_chain);
+        self.on_device && is_routed && has_segments(form) && has_large_finish(form)
+    }
+
     /// Whether the problem is to minimise ‖x‖₁ subject to Ax = b.
     pub(super) fn can_recover(form: &Form) -> bool {
         form.objective.fidelity == Fidelity::Equality && !form.has_ridge()
@@ -410,11 +427,10 @@ impl Planner<'_> {
 
     /// Whether the device should iterate well beyond the point where the host could take over.
     pub(super) fn spares_the_host(self, plan: Plan, form: &Form) -> bool {
-        let (m, n) = (form.rows() as f64, form.columns() as f64);
         let has_finish =
             matches!(plan.finish, Finish::Polish | Finish::Recovery | Finish::Segments | Finish::Models(_))
                 && !form.is_banded();
-        self.on_device && has_finish && m * n * m.min(n) * cost::FLOP > LARGE_FINISH
+        self.on_device && has_finish && has_large_finish(form)
     }
 
     /// Whether lambda times the rounding in Fx is so large beside the objective that f64 cannot resolve the gap.
@@ -432,6 +448,11 @@ impl Planner<'_> {
         let rounding = 0.1 * f64::EPSILON * sizes.iter().sum::<f64>();
         form.objective.operator_weight * rounding > ROUNDING_SHARE * self.settings.tolerance * objective
     }
+}
+
+fn has_large_finish(form: &Form) -> bool {
+    let (m, n) = (form.rows() as f64, form.columns() as f64);
+    m * n * m.min(n) * cost::FLOP > LARGE_FINISH
 }
 
 /// In a few words, for people.
@@ -460,6 +481,7 @@ impl fmt::Display for Plan {
         let iterate = (self.iterate != Iterate::Not).then(|| self.iterate.to_string());
         let finish = match self.finish {
             Finish::None => None,
+            Finish::Routing => Some("routing"),
             Finish::Recovery => Some("sparse recovery"),
             Finish::Denoise => Some("exact total variation"),
             Finish::Knots => Some("active set of knots"),

@@ -63,11 +63,9 @@ pub(super) fn certify(
     {
         return best;
     }
-    let (y, m) = (&state.point.y.data, form.rows() as f64);
-    let room = || freedom(&form.data, y, ((form.data.dual_square(y) / m).sqrt(), 0.0), Reach::Sample);
     if form.graph().is_some()
         && null.is_none()
-        && let Ok(Some(routed)) = routing::repair((form, state), evaluation.clone(), room, tolerance, watch)
+        && let Ok(Some(routed)) = routing::repair(form, state, tolerance, watch)
     {
         best = if routed.gap < best.gap { routed } else { best };
         if best.gap <= tolerance {
@@ -121,6 +119,11 @@ fn freedom(block: &Block, y: &[f64], (usual, at_least): (f64, f64), reach: Reach
         term.room(y).max(borrowed * most.min(term.hi - term.lo)).min(most).powi(2)
     };
     y.iter().enumerate().map(room).collect()
+}
+
+/// The same for the data, whose rows at a bound stay there.
+pub(super) fn data_freedom(form: &Form, y: &[f64]) -> Vec<f64> {
+    freedom(&form.data, y, ((form.data.dual_square(y) / form.rows() as f64).sqrt(), 0.0), Reach::Sample)
 }
 
 /// The least-squares problem for a change in y.

@@ -3,19 +3,30 @@
 //! An imbalance that adds up to 0 over each component can be carried off along the edges of a spanning forest. What
 //! does not add up to 0, the data's multipliers take first.
 
+use std::sync::Arc;
+
 use super::form::Form;
+use super::incumbent::Incumbent;
+use super::repair::data_freedom;
+use super::run::Run;
 use super::state::{State, centred_gradient};
 use crate::certificate::{Certificate, Evaluation};
 use crate::linear::{Accuracy, Needs, Normal, Part, System};
-use crate::matrix::vector::{scaled, within, zip};
+use crate::matrix::vector::{add_scaled, norm, scaled, within, zip};
 use crate::problem::{Graph, Sets};
 use crate::watch::{Stoppable, Watch};
 
 const REFINEMENTS: usize = 3;
 /// The sums of a graph's components are only formed for up to this many.
 const MOST_COMPONENTS: usize = 64;
+/// An edge holds its nodes together if it has room for this many times the norm of the imbalance.
+const ROOM: f64 = 2.0;
+/// With more such sets than this, balancing them is as hard as the whole problem.
+const MOST_SETS: usize = 20_000;
+/// Steps that conjugate gradients are expected to need for that.
+const CG_STEPS: f64 = 300.0;
 
-/// The directions along which F is zero.
+/// The directions that are constant on each of some sets of nodes.
 pub(super) struct Constants {
     components: Vec<Option<usize>>,
     /// The data's products with them, and then any column of ones.
@@ -23,12 +34,17 @@ pub(super) struct Constants {
 }
 
 impl Constants {
+    /// On the graph's components, where F is zero.
     pub fn of(form: &Form) -> Option<Self> {
         let (components, count) =
             form.graph().filter(|_| form.coefficients.is_none())?.components(|_, _| true);
-        let components: Vec<Option<usize>> = components.into_iter().map(Some).collect();
-        let k = (count <= MOST_COMPONENTS).then(|| form.data.k.merged(&components, count))?;
-        Some(Constants { components, data: Part { k, weights: form.data.weights() } })
+        (count <= MOST_COMPONENTS).then(|| Self::on(form, components, count))
+    }
+
+    fn on(form: &Form, labels: Vec<usize>, count: usize) -> Self {
+        let components: Vec<Option<usize>> = labels.into_iter().map(Some).collect();
+        let data = Part { k: form.data.k.merged(&components, count), weights: form.data.weights() };
+        Constants { components, data }
     }
 
     /// Of a value over each component; and then any intercept's.
@@ -69,21 +85,21 @@ fn forest(graph: &Graph, room: impl Fn(usize) -> f64) -> Vec<(usize, usize)> {
     peeled
 }
 
-/// The best certificate that it finds, if it applies. `freedom` is the square of the room of each row of the data.
+/// The best certificate that it finds for a state that has been evaluated, if it applies.
 pub(super) fn repair(
-    (form, state): (&Form, &State),
-    mut evaluation: Evaluation,
-    freedom: impl FnOnce() -> Vec<f64>,
+    form: &Form,
+    state: &State,
     tolerance: f64,
     watch: &Watch,
 ) -> Stoppable<Option<Certificate>> {
     let (Some(graph), Some(constants)) = (form.graph(), Constants::of(form)) else { return Ok(None) };
+    let Some(mut evaluation) = state.evaluation.as_deref().cloned() else { return Ok(None) };
     let (lambda, v) = (form.objective.operator_weight, &state.point.y.operator);
     let forest = forest(graph, |e| (lambda - v[e].abs()) * graph.edges[e].weight.abs());
     let needs =
         Needs { accuracy: Accuracy::Quick, cg_steps: f64::INFINITY, factors: 1.0, extra_parts: false };
     let mut normal = Normal::new(System::of(vec![constants.data.clone()]), needs, watch)?;
-    normal.factor(vec![freedom()], Vec::new())?;
+    normal.factor(vec![data_freedom(form, &state.point.y.data)], Vec::new())?;
     let subgradient = state.subgradient(form);
     let imbalance =
         |evaluation: &Evaluation| zip(&centred_gradient(form, evaluation), &subgradient, |a, b| a + b);
@@ -109,4 +125,38 @@ pub(super) fn repair(
         }
     }
     Ok(best)
+}
+
+/// A change in the data's multipliers that leaves little imbalance in any set of nodes that edges with room hold together.
+/// Between those sets it could only be routed past a bound, at a cost of the first order.
+fn balance_sets(form: &Form, graph: &Graph, state: &State, watch: &Watch) -> Stoppable<Option<Vec<f64>>> {
+    let (imbalance, v) = (state.gradient(form), &state.point.y.operator);
+    let (lambda, needed) = (form.objective.operator_weight, ROOM * norm(&imbalance[..graph.nodes]));
+    let (labels, count) = graph.components(|e, edge| (lambda - v[e].abs()) * edge.weight.abs() > needed);
+    if count > form.rows().min(MOST_SETS) {
+        return Ok(None);
+    }
+    let sets = Constants::on(form, labels, count);
+    let needs = Needs { accuracy: Accuracy::Quick, cg_steps: CG_STEPS, factors: 1.0, extra_parts: true };
+    let mut normal = Normal::new(System::of(vec![sets.data.clone()]), needs, watch)?;
+    normal.factor(vec![data_freedom(form, &state.point.y.data)], Vec::new())?;
+    let step = normal.solve(&sets.sums(&imbalance), 1e-6)?;
+    Ok(Some(scaled(-1.0, &normal.system.parts[0].weighted_product(&step)))
+        .filter(|change| within(change, f64::MAX)))
+}
+
+/// Certifies the lane's current point as ADMM has left it, if that is near enough for no other repair to be needed.
+pub(super) fn certify(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
+    let (form, state) = (&lane.form, &lane.current);
+    let is_near = lane.null.is_none() && state.estimated_gap(form) <= lane.tolerance;
+    let Some(graph) = form.graph().filter(|_| is_near) else { return Ok(()) };
+    let Some(change) = balance_sets(form, graph, state, &run.watch)? else { return Ok(()) };
+    let mut point = state.point.clone();
+    add_scaled(&mut point.y.data, 1.0, &change);
+    let state = Arc::new(State::evaluated(form, point));
+    if let Some(certificate) = repair(form, &state, lane.tolerance, &run.watch)? {
+        lane.keep(state, certificate, run);
+    }
+    run.lap(|stages| &mut stages.certify);
+    Ok(())
 }

@@ -11,6 +11,7 @@ use super::state::State;
 use crate::backend::{Backend, Limits};
 use crate::fit::{Iterate, Status};
 use crate::matrix::vector::{norm, zip};
+use crate::matrix::{Pick, Scaled};
 use crate::settings::Settings;
 use crate::watch::{Halt, Watch};
 use crate::work::{Stages, Work};
@@ -78,10 +79,16 @@ impl<'r> Run<'r> {
         Limits { buffer: self.settings.max_buffer_bytes, memory: self.settings.device_memory }
     }
 
-    /// The backend's Gram matrix of a dense block, with its rows and columns scaled.
-    pub async fn gram(&mut self, block: &Block<'_>, column_scale: &Arc<Vec<f64>>) -> Result<Mat<f64>, Halt> {
+    /// The backend's Gram matrix of some rows of a dense block, with its rows and columns scaled.
+    pub async fn gram(
+        &mut self,
+        block: &Block<'_>,
+        rows: &Pick<'_>,
+        column_scale: &Arc<Vec<f64>>,
+    ) -> Result<Mat<f64>, Halt> {
         self.lap(|stages| &mut stages.prepare);
-        let matrix = block.scaled(column_scale);
+        let only_rows = (rows.len() < block.rows()).then(|| (0..rows.len()).map(|k| rows.at(k)).collect());
+        let matrix = Scaled { only_rows, ..block.scaled(column_scale) };
         let gram = self.backend.gram_async(&matrix, self.limits(), &self.watch, &mut self.work).await;
         self.lap(|stages| &mut stages.gram);
         let gram = gram?;

@@ -46,7 +46,10 @@ impl<'a> Scaling<'a> {
         let mut norms = if centred { norms_of(&|j| survey.deviations[j]) } else { raw_norms.clone() };
         let root =
             |weight: f64| if weight > NEGLIGIBLE_WEIGHT * survey.total_weight { weight.sqrt() } else { 0.0 };
-        let mut data_rows: Vec<f64> = (0..data.rows()).map(|i| root(objective.weight(i))).collect();
+        let mut data_rows = match &objective.weights {
+            Some(weights) => weights.iter().copied().map(root).collect(),
+            None => vec![1.0; data.rows()],
+        };
         if objective.fidelity == Fidelity::Equality {
             let rows = unit_rows(&data, &scale_of(&norms));
             if largest(rows.iter().copied()) * largest(rows.iter().map(|&r| reciprocal(r))) > UNEVEN_ROWS {

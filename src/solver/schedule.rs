@@ -18,6 +18,8 @@ const PURSUIT_ROUND: usize = 120;
 const WIDE_KINKED_ROUND: usize = 500;
 /// The segments of an image take long to settle, and each that is wrong costs the finish a factor.
 const SEGMENTS_ROUND: usize = 120;
+/// Or ADMM goes all the way, in rounds of this length.
+const ROUTING_ROUND: usize = 400;
 /// A banded finish needs no start, so ADMM only runs briefly.
 const BANDED_ROUND: usize = 10;
 /// The squared residual, relative to the objective, at which an active set is worth polishing.
@@ -31,6 +33,8 @@ const DEVICE_RESIDUAL: f64 = 0.03;
 const GAP_MARGIN: f64 = 2e-2;
 /// And this much further for the certificate by curvature, whose bound is looser.
 const CURVATURE_MARGIN: f64 = 0.05;
+/// Total variation needs more, since its gap is of the first order in differences that ought to vanish.
+const ROUTING_MARGIN: f64 = 1e-3;
 /// Rounds in a row that improve neither the objective nor the gap, before a plan has stalled. ADMM alone has more.
 const PATIENCE: usize = 4;
 const UNFINISHED_PATIENCE: usize = 12;
@@ -43,8 +47,9 @@ const SURVEY_RESIDUAL: f64 = 1e-4;
 const ENSEMBLE_FLOOR: f64 = 1e-13;
 /// A draw or a fold of a smooth loss is within about this share of a standard error, however loose the tolerance.
 const STATISTICAL_ERROR: f64 = 1e-3;
-/// Before a polish on the host.
+/// Before a polish on the host; and how many times as many a device takes, to leave it less.
 const SUBGRADIENT_STEPS: usize = 10;
+const DEVICE_STEPS: usize = 3;
 
 /// What an ensemble's solutions are for.
 #[derive(Clone, Copy, PartialEq)]
@@ -72,7 +77,7 @@ impl Purpose {
             Purpose::Statistics => (GAP_MARGIN * tolerance).min(STATISTICAL_ERROR.powi(2) * noise),
         };
         let iterations = if form.has_kinked_loss() {
-            SUBGRADIENT_STEPS
+            SUBGRADIENT_STEPS * if run.planner().on_device { DEVICE_STEPS } else { 1 }
         } else {
             ENSEMBLE_ITERATIONS * if run.planner().on_device { DEVICE_ROUNDS } else { 1 }
         };
@@ -114,6 +119,7 @@ impl Schedule {
         planner: Planner,
     ) -> Self {
         let residual = match plan.finish {
+            Finish::Routing => ROUTING_MARGIN * tolerance,
             Finish::None if Planner::is_tall_and_smooth(form) => CURVATURE_MARGIN * GAP_MARGIN * tolerance,
             Finish::None => GAP_MARGIN * tolerance,
             _ if form.has_kinked_loss() => KINKED_RESIDUAL,
@@ -123,6 +129,7 @@ impl Schedule {
         let is_kinked =
             form.has_kinked_loss() || previous.is_some_and(|plan| plan.iterate == Iterate::Subsets);
         let iterations = match plan.finish {
+            Finish::Routing => ROUTING_ROUND,
             Finish::Recovery => RECOVERY_ROUND,
             Finish::Segments => SEGMENTS_ROUND,
             _ if plan.finish != Finish::None && form.is_banded() => BANDED_ROUND,

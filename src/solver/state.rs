@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::form::{Block, Form, PerBlock};
-use crate::certificate::{Claim, Evaluation, Proof, Prover};
+use crate::certificate::{Claim, Evaluation, Multipliers, Proof, Prover, Verdict, VertexProver};
 use crate::matrix::Double;
 use crate::matrix::vector::{
     add_scaled, dot, largest, magnitude, norm, reciprocal, total, typical, within, zip,
@@ -176,6 +176,23 @@ impl State {
         log::debug!("by curvature, the gap is at most {:.1e}", proof.gap);
         (proof.gap <= tolerance)
             .then(|| (State::at_slopes(form, x.to_vec(), measured.into_products()), proof))
+    }
+
+    /// By the certificate's pass in plain f64, if the point is a vertex whose rounding is within the absolute gap `allowed`.
+    pub(super) fn at_vertex(
+        form: &Form,
+        point: &Point,
+        allowed: f64,
+        watch: &Watch,
+    ) -> Option<(Self, Proof)> {
+        let (prover, y) = (VertexProver::new(&form.objective)?, Multipliers::All(&point.y.data));
+        let claim = prover.claim(form.loss?, &form.coefficients_of(&point.x), y, watch);
+        (claim.is_anchored() && prover.least_gap(&claim) < allowed).then_some(())?;
+        let (Verdict { proof, gradient }, residual) = prover.examine(&claim);
+        log::debug!("at a vertex, the gap is at most {:.1e}", proof.gap);
+        let mut point = Point::new(point.x.clone(), point.y.clone());
+        point.make_feasible(form);
+        Some((State::from_products(form, point, residual, Vec::new(), gradient), proof))
     }
 
     /// For a smooth loss without F, from its residual and its gradient at x.

@@ -3,6 +3,7 @@
 use super::form::Form;
 use super::state::State;
 use crate::matrix::vector::{norm, smallest, zip};
+use crate::problem::Term;
 
 /// Besides those that are undecided, this many rows for each column are kept: the ones nearest to a kink.
 const ROWS_PER_COLUMN: usize = 4;
@@ -14,6 +15,8 @@ const CROSSING_MARGIN: f64 = 6.0;
 const WORTHWHILE: usize = 3;
 /// Besides the support, this many columns and a tenth as many again are kept: those nearest to entering it.
 const SPARE_COLUMNS: usize = 20;
+/// The nearest are told from a sample that holds about this many of them.
+const SAMPLED: usize = 32;
 
 pub(super) struct WorkingSet {
     pub rows: Vec<usize>,
@@ -22,7 +25,16 @@ pub(super) struct WorkingSet {
 
 /// The marked indices, and the `extra` others that have the smallest key.
 fn marked_and_nearest(marked: &mut [bool], extra: usize, key: impl Fn(usize) -> f64) {
-    let others = (0..marked.len()).filter(|&i| !marked[i]).map(|i| (key(i), i)).collect();
+    // A sample shows how far to look, which spares sorting out the rest.
+    let (stride, keyed) = ((extra / SAMPLED) | 1, |i: usize| (!marked[i]).then(|| (key(i), i)));
+    let sample = (stride > 1)
+        .then(|| smallest((0..marked.len()).step_by(stride).filter_map(keyed).collect(), 2 * extra / stride));
+    let reach = sample.into_iter().flatten().map(&key).reduce(f64::max);
+    let near =
+        reach.map(|reach| Vec::from_iter((0..marked.len()).filter(|&i| key(i) <= reach).filter_map(keyed)));
+    let others = near
+        .filter(|near| near.len() >= extra)
+        .unwrap_or_else(|| (0..marked.len()).filter_map(keyed).collect());
     smallest(others, extra).for_each(|i| marked[i] = true);
 }
 
@@ -77,10 +89,19 @@ fn margin(form: &Form, state: &State, columns: usize) -> usize {
         undecided if undecided > 2 * columns => share.min(undecided),
         _ => share / 4,
     };
-    // Where the multipliers do not balance, about this many rows have to cross before they do.
-    let imbalance = norm(&zip(&state.gradient(form), &form.column_scale, |g, scale| g * scale));
-    let crossing = form.rows() as f64 * imbalance / (norm(&form.data.scale) * (loss.hi - loss.lo));
-    of_admm.max((CROSSING_MARGIN * crossing) as usize)
+    of_admm.max(crossing_margin(form, loss, &state.gradient(form)))
+}
+
+/// Where the multipliers leave a gradient, some rows have to cross before they balance.
+fn crossing_margin(form: &Form, loss: Term, gradient: &[f64]) -> usize {
+    let imbalance = norm(&zip(gradient, &form.column_scale, |g, scale| g * scale));
+    let root_of_weight = form.objective.matrices.survey.total_weight.sqrt();
+    (CROSSING_MARGIN * form.rows() as f64 * imbalance / (root_of_weight * (loss.hi - loss.lo))) as usize
+}
+
+/// How many rows near the kink of an unpenalised loss could still change sides, where its slopes have this gradient.
+pub(super) fn band_rows(form: &Form, loss: Term, gradient: &[f64]) -> usize {
+    (ROWS_PER_COLUMN * form.columns()).max(crossing_margin(form, loss, gradient))
 }
 
 impl WorkingSet {
@@ -106,8 +127,9 @@ impl WorkingSet {
         if let Some(terms) =
             data.function.scalars().filter(|_| !data.k.is_sparse() && self.rows.len() < form.rows())
         {
-            let settled = |i: usize| !terms.at(i).contains(y[i]) && terms.at(i).slope(t[i], 0.0) == y[i];
-            marked = (0..form.rows()).map(|i| !settled(i)).collect();
+            terms.for_each(marked.iter_mut().zip(t.iter().zip(y)), |term, (marked, (&t, &y))| {
+                *marked = !term.is_settled(t, y)
+            });
             self.rows.iter().for_each(|&i| marked[i] = true);
             if WORTHWHILE * marked.iter().filter(|&&marked| marked).count() <= form.rows() {
                 marked_and_nearest(&mut marked, nearest, |i| {
@@ -134,6 +156,12 @@ impl WorkingSet {
             self.add_rows(form, state, self.rows.len() - before.0 + self.columns.len());
         }
         (self.rows.len(), self.columns.len()) != before
+    }
+
+    /// Whether some row that was left out is not on the piece that it was taken to be on.
+    pub fn misses_rows(&self, form: &Form, State { t, point, .. }: &State) -> bool {
+        let is_unsettled = |&i: &usize| !form.data.term(i).is_settled(t.data[i], point.y.data[i]);
+        (0..form.rows()).filter(is_unsettled).any(|i| self.rows.binary_search(&i).is_err())
     }
 
     pub fn is_everything(&self, form: &Form) -> bool {

@@ -161,6 +161,34 @@ fn several_quantiles_are_those_found_one_by_one() {
 }
 
 #[test]
+fn many_quantiles_share_the_passes_that_finish_them() {
+    let taus = Vec::from_iter((1..20).map(|k| f64::from(k) / 20.0));
+    let plain = Case { loss: Loss::Absolute, ..Case::gaussian(30_000, 16, 2) };
+    let mut awkward = Case { weights: weights(30_000), ..plain.clone() };
+    awkward.a.column_mut(2).iter_mut().for_each(|entry| *entry = 1e-4 * *entry + 3.0);
+    for case in [plain, awkward] {
+        for solver in solvers() {
+            let fits = solver.quantiles(&case.problem(), &taus, &Settings::default()).unwrap();
+            // Up to a tenth of the rows are outliers, so the last two quantiles lie in the void before them, or beyond it.
+            let passes = Vec::from_iter(fits.iter().map(|fit| fit.work.host_passes));
+            assert!(passes[..17].iter().sum::<u64>() < 17, "{passes:?}");
+            for (fit, &tau) in fits.iter().zip(&taus).step_by(3) {
+                let case = Case { loss: Loss::Quantile { tau }, ..case.clone() };
+                // A sparse matrix takes the interior-point method, and the certificate in double-double.
+                let sparse = Case { storage: Storage::Csr, ..case.clone() };
+                let (alone, residual) = (
+                    optimal(&Solver::cpu(), &sparse.problem()),
+                    case.residual(&fit.coefficients, fit.intercept),
+                );
+                let loss: f64 = (0..30_000).map(|i| case.weight(i) * case.loss_at(residual[i])).sum();
+                assert!(fit.status == Status::Optimal && loss / alone.objective - 1.0 <= fit.gap);
+                assert_close(&[fit.objective], &[loss], 1e-10);
+            }
+        }
+    }
+}
+
+#[test]
 fn draws_are_those_of_separate_fits() {
     let mut rare = tall(HUBER, Penalty::None);
     rare.a.column_mut(3).iter_mut().enumerate().for_each(|(i, entry)| *entry = f64::from(i < 3));

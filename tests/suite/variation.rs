@@ -50,6 +50,21 @@ fn a_long_series_has_the_steps_that_its_matrices_give() {
 }
 
 #[test]
+fn a_device_finishes_a_large_image_without_cuts() {
+    let Some(gpu) = crate::support::gpu() else { return };
+    let (mut random, side, m) = (fastrand::Rng::with_seed(0), 30, 880);
+    let entries = Vec::from_iter((0..6 * m).map(|k| (k / 6, random.usize(..side * side), random.f64())));
+    let a = Matrix::from_triplets(m, side * side, &entries).unwrap();
+    let image = Vec::from_iter((0..side * side).map(|j| f64::from(j / side > 9 && j % side > 12)));
+    let b = Vec::from_iter(a.multiply(&image).unwrap().iter().map(|b| b + 0.2 * (random.f64() - 0.5)));
+    let problem = Problem::generalized_lasso(&a, &b, Matrix::grid(side, side).unwrap(), 0.05).unwrap();
+    let [found, expected] = [gpu, Solver::cpu()].map(|solver| optimal(&solver, &problem));
+    assert_eq!((found.work.polish_steps, expected.work.polish_steps > 0), (0, true), "{}", found.plan);
+    assert_close(&[found.objective], &[expected.objective], 1e-8);
+    assert_close(&found.coefficients, &expected.coefficients, 1e-4);
+}
+
+#[test]
 fn cut_pursuit_solves_a_fusion_under_any_matrix() {
     let mut blocks = Case::gaussian(190, 180, 6);
     let truth = DMatrix::from_fn(180, 1, |j, _| [0.0, 1.0, 0.0, -2.0][j / 25 % 4]);

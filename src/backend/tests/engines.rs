@@ -234,6 +234,27 @@ fn the_cpu_streams_what_it_may_not_copy() {
 }
 
 #[test]
+fn a_gram_matrix_of_some_rows_leaves_out_the_others() {
+    let matrix = Trial::new(37, 1).matrix(3000);
+    let rows: Vec<usize> = (0..3000).filter(|i| i % 7 < 3).collect();
+    let scale = Vec::from_iter((0..3000).map(|i| f64::from(1 + i % 5)));
+    let kept = DMatrix::from_fn(rows.len(), 37, |k, j| scale[rows[k]] * matrix[(rows[k], j)]);
+    let expected = kept.transpose() * &kept;
+    let by_rows = crate::Matrix::row_major(3000, 37, matrix.transpose().as_slice().to_vec()).unwrap();
+    for stored in [crate::Matrix::from(&matrix), by_rows] {
+        let (row_scale, only_rows) = (scale.clone().into(), Some(rows[..].into()));
+        let some = crate::matrix::Scaled { row_scale, only_rows, ..crate::matrix::Scaled::plain(stored) };
+        for backend in backends() {
+            let gram =
+                backend.gram(&some, Limits::default(), &Default::default(), &mut Default::default()).unwrap();
+            assert!(
+                (DMatrix::from_fn(37, 37, |i, j| gram[(i, j)]) - &expected).amax() <= 5e-6 * expected.amax()
+            );
+        }
+    }
+}
+
+#[test]
 fn gram_matrices_match_f64() {
     for (m, n, buffer) in
         [(1, 1, None), (17, 33, None), (4099, 65, None), (1031, 131, Some(16_384)), (70_001, 32, None)]

@@ -66,6 +66,7 @@ fn backend_gram(
         row_scale,
         column_scale: column_scale.clone().into(),
         basis: None,
+        only_rows: None,
     };
     let backend = solver.backend_that(|kind| {
         kind.repays_work(cost::SINGLE * shape.gram(), shape, rayon::current_num_threads())

@@ -3,7 +3,7 @@
 use super::method::Split;
 use super::splitting::Splitting;
 use crate::backend::Residuals;
-use crate::matrix::vector::{dot, typical};
+use crate::matrix::vector::{dot, total, typical};
 use crate::solver::form::{Form, Role};
 use crate::solver::state::State;
 
@@ -28,12 +28,12 @@ pub(super) fn inlier_share(form: &Form, state: &State) -> Option<f64> {
     // An intercept soon takes up any common offset.
     let offset =
         typical(t.len(), |i| (form.data.k.has_ones() && scale[i] > 0.0).then(|| t[i])).unwrap_or(0.0);
-    let inside = t
-        .iter()
-        .zip(&**scale)
-        .filter(|(t, _)| loss.contains((*t - offset) / loss.gamma))
-        .map(|(_, scale)| scale * scale);
-    Some(inside.sum::<f64>() / dot(scale, scale))
+    let inside = total(
+        t,
+        scale,
+        |t, scale| if loss.contains((t - offset) / loss.gamma) { scale * scale } else { 0.0 },
+    );
+    Some(inside / dot(scale, scale))
 }
 
 pub(super) struct Rho {

@@ -11,6 +11,7 @@ use crate::backend::{FUSED_LANES, Layout};
 use crate::error::Result;
 use crate::linear::Part;
 use crate::linear::rank::Stack;
+use crate::matrix::Pick;
 use crate::matrix::vector::zip;
 use crate::solver::form::Form;
 use crate::solver::run::Run;
@@ -25,7 +26,7 @@ async fn quadratic(form: &Form<'_>, update: Update, run: &mut Run<'_>) -> Result
             return Ok(data.sparse_gram().map(|(matrix, diagonal)| Quadratic::Sparse(matrix, diagonal)));
         }
         (true, Update::Inverse) => data.gram(&run.watch)?,
-        (false, _) => run.gram(&form.data, &form.column_scale).await?,
+        (false, _) => run.gram(&form.data, &Pick::all(form.rows()), &form.column_scale).await?,
     };
     run.watch.look()?;
     Ok(Some(Quadratic::Dense(Gram { matrix, scale: form.column_scale.clone() })))

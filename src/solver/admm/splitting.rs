@@ -5,6 +5,7 @@
 //! the first block's multiplier is x, and each term is replaced by its conjugate. Either way the matrix
 //! is tall, an iteration reads it once, and the x-update has the order of its shorter side.
 
+use std::hint::select_unpredictable;
 use std::sync::Arc;
 
 use faer::{ColRef, Mat};
@@ -74,7 +75,9 @@ fn column_terms(form: &Form) -> Vec<Term> {
 /// The centre plus a step, put exactly on the bound that the step was meant to reach.
 fn land(centre: f64, step: f64, term: Term) -> f64 {
     let (value, tolerance) = (centre + step, SNAP * step.abs());
-    [term.lo, term.hi].into_iter().find(|bound| (value - bound).abs() <= tolerance).unwrap_or(value)
+    // Either bound is as likely, so no branch asks which.
+    let unless_lo = select_unpredictable((value - term.hi).abs() <= tolerance, term.hi, value);
+    select_unpredictable((value - term.lo).abs() <= tolerance, term.lo, unless_lo)
 }
 
 impl<'a> Splitting<'a> {
@@ -105,6 +108,7 @@ impl<'a> Splitting<'a> {
             row_scale,
             column_scale: data.scale.clone(),
             basis: None,
+            only_rows: None,
         };
         let mut blocks = vec![(matrix(data.k.clone(), true, form.column_scale.clone()), Rule::Shrink)];
         let rule = match (&data.function, form.loss) {

@@ -13,6 +13,7 @@ use super::iteration::Admm;
 use super::splitting::Units;
 use crate::backend::Controls;
 use crate::error::Result;
+use crate::matrix::Pick;
 use crate::matrix::vector::{dot, total, zip};
 use crate::solver::form::{Block, Form};
 use crate::solver::run::Run;
@@ -60,7 +61,7 @@ pub(super) async fn hessian(
     let gram = if data.k.is_sparse() {
         block.scaled(&form.column_scale).gram(&run.watch)?
     } else {
-        run.gram(&block, &form.column_scale).await?
+        run.gram(&block, &Pick::all(t.len()), &form.column_scale).await?
     };
     Ok(Some(((loss.hi - loss.lo) * density, gram)).filter(|(curvature, _)| curvature.is_normal()))
 }

@@ -1,5 +1,6 @@
 //! Turns a nearly right answer into an exact one, on the host.
 
+mod bands;
 mod bounds;
 mod cone;
 mod denoise;
@@ -15,7 +16,9 @@ mod polish;
 mod recovery;
 mod reduced;
 mod segments;
+mod simplex;
 
+pub(crate) use bands::finish_together;
 pub(super) use denoise::is_denoising;
 pub(super) use extended::extended_cost;
 pub(super) use knots::has_knots;
@@ -23,6 +26,7 @@ pub(super) use segments::has_segments;
 
 use super::admm::Gram;
 use super::incumbent::Incumbent;
+use super::routing;
 use super::run::Run;
 use crate::linear::Accuracy;
 use crate::watch::Stoppable;
@@ -35,6 +39,8 @@ pub(crate) enum Finish {
     Recovery,
     /// The exact prox of total variation on a graph, which needs no start.
     Denoise,
+    /// Nothing for x, and for the multipliers of a graph only their [routing](super::routing).
+    Routing,
     /// Exact solves on the runs of equal neighbours, which that prox splits.
     Segments,
     /// An active-set method on a linear trend's knots, which needs no start.
@@ -68,6 +74,7 @@ pub(super) fn finish(
 ) -> Stoppable<()> {
     match finish {
         Finish::None => Ok(()),
+        Finish::Routing => routing::certify(lane, run),
         Finish::Recovery => recovery::recover(lane, run),
         Finish::Denoise => denoise::solve(lane, run),
         Finish::Segments => segments::solve(lane, run),

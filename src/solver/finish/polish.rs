@@ -5,6 +5,7 @@ use super::bounds::Steps;
 use super::interior::interior;
 use super::newton::{Effort, newton};
 use super::reduced::{Position, Reduced};
+use super::simplex::simplex;
 use crate::linear::{Accuracy, Method};
 use crate::solver::admm::Gram;
 use crate::solver::form::Form;
@@ -64,7 +65,12 @@ pub(super) fn polish(
         drop(reduced);
         run.lap(|stages| &mut stages.polish);
         let was_done = lane.is_done();
-        let (next, gap) = lane.keep_if_better(point, run);
+        // At a vertex the cheaper pass will do, if it certifies the point or shows rows to add.
+        let (next, gap) = (!careful)
+            .then(|| lane.offer_vertex(&point, run))
+            .flatten()
+            .filter(|(next, _)| lane.is_done() || set.misses_rows(form, next))
+            .unwrap_or_else(|| lane.keep_if_better(point, run));
         log::debug!(
             "polish on {} rows and {} columns: solved {solved}, gap {gap:.1e}",
             set.rows.len(),
@@ -98,6 +104,14 @@ pub(super) fn solve_whole(form: &Form, state: &State, run: &mut Run) -> Stoppabl
     Ok(reduced.lift((form, state), None, &position, f64::INFINITY))
 }
 
+/// The solution of a band of rows with a kink, if the simplex method finds it.
+fn by_simplex(problem: &Reduced, run: &mut Run) -> Option<Position> {
+    let ((block, linear), mut at) = (problem.as_band().filter(|_| run.polish_step())?, problem.start.clone());
+    let (step, y) = simplex(block, (&at.t[0], linear), &problem.column_scale, &run.watch).ok()??;
+    at.advance(1.0, &step, &problem.products(&step));
+    Some(Position { y: vec![y], ..at })
+}
+
 /// Also says whether the reduced problem was solved. `trusted` says whether its active set came from an exact solve.
 fn solve(problem: &mut Reduced, trusted: bool, run: &mut Run) -> (Position, bool) {
     let from = |start: &Position, problem: &mut Reduced, steps, stiffness, run: &mut Run| {
@@ -105,6 +119,9 @@ fn solve(problem: &mut Reduced, trusted: bool, run: &mut Run) -> (Position, bool
         let solved = newton(problem, &mut at, Effort { steps, stiffness }, run);
         (at, solved)
     };
+    if let Some(vertex) = by_simplex(problem, run) {
+        return (vertex, true);
+    }
     let (start, stiffness) = (problem.start.clone(), if trusted { TRUSTED } else { GUESSED });
     if !problem.normal.is_direct() {
         let (at, solved) = from(&start, problem, PATIENT_STEPS, GUESSED, run);

@@ -236,6 +236,14 @@ impl<'a> Reduced<'a> {
         terms.is_some_and(|terms| terms.all(|term| !term.is_smooth() && term.is_robust()))
     }
 
+    /// The block and the linear term, if the problem is only some dense rows of a loss with a kink, in a quick solve.
+    pub fn as_band(&self) -> Option<(&Block<'a>, &[f64])> {
+        let [block] = &self.blocks[..] else { return None };
+        let is_plain = self.null.is_none() && self.normal.system.ridge.iter().all(|&ridge| ridge == 0.0);
+        let is_band = self.has_kinked_loss() && !self.has_all_data() && !block.k.is_sparse();
+        (is_plain && is_band && self.accuracy == Accuracy::Quick).then_some((block, &self.linear))
+    }
+
     pub fn has_norms(&self) -> bool {
         self.blocks.iter().any(|block| block.function.scalars().is_none())
     }

@@ -51,7 +51,10 @@ struct Partition {
 impl Partition {
     /// Neighbours stay together if they are equal, and move alike along the direction. Also returns the operator.
     fn new(form: &Form, graph: &Graph, x: &[f64], direction: &[f64]) -> (Self, Compressed<f64>) {
-        let (labels, all) = graph.components(|i, j| x[i] == x[j] && direction[i] == direction[j]);
+        let (labels, all) = graph.components(|_, edge| {
+            let (i, j) = edge.ends();
+            x[i] == x[j] && direction[i] == direction[j]
+        });
         let (mut numbers, mut count) = (vec![None; all], 0);
         for (j, &label) in labels.iter().enumerate() {
             if numbers[label].is_none() && (form.coefficients.is_none() || x[j] != 0.0 || direction[j] != 0.0)

@@ -73,6 +73,8 @@ fn plans_that_apply(form: &Form) -> Vec<Plan> {
     plans.extend(has_knots(form).then(|| plan(Iterate::Not, Finish::Knots)));
     let starts = [Iterate::Not, methods[0]].into_iter().filter(|_| has_segments(form));
     plans.extend(starts.map(|start| plan(start, Finish::Segments)));
+    let is_routed = has_segments(form) && form.coefficients.is_none() && !form.is_banded();
+    plans.extend(is_routed.then(|| plan(methods[0], Finish::Routing)));
     let is_noisy = matches!(form.objective.fidelity, Fidelity::Ball(_));
     plans.extend((Planner::can_screen(form) || is_noisy).then(|| plan(Iterate::Descent, Finish::None)));
     let samples = [None, Some(form.rows() / 2)].into_iter().filter(|_| form.is_smooth());
