@@ -55,15 +55,10 @@ pub fn run(model: &Model) -> Result<bool> {
     settings.covariance = statement.covariance(&data);
     let watch = Watch::start();
     settings.callback = Some(watch.callback(settings.tolerance));
-    // A lone fit's copy of A is freed only once the result is out, since a device can take long over that.
-    let mut held = None;
     let mut outcomes = match (statement.draws(), statement.path(), statement.taus) {
         (Some(draws), _, _) => bootstrap::run(&solver, &problem, (&statement, &data), draws, &settings)?,
         (_, Some(options), _) => {
             vec![along_path(&solver, &problem, options, (a.is_none(), &data), &settings)?]
-        }
-        (_, _, [] | [_]) if a.is_some() && common.report.is_none() => {
-            vec![held.insert(solver.prepare(&problem, &settings)?).solve()?.into()]
         }
         (_, _, [] | [_]) => vec![solver.solve(&problem, &settings)?.into()],
         (_, _, taus) => solver.quantiles(&problem, taus, &settings)?.into_iter().map(Outcome::from).collect(),
