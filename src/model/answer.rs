@@ -4,7 +4,7 @@ use super::inference::standard_errors;
 use super::kernel_errors::kernel_errors;
 use super::workspace::Workspace;
 use crate::fit::{Fit, Status};
-use crate::matrix::vector::total;
+use crate::matrix::vector::positions;
 use crate::problem::{Loss, Objective, Penalty, Problem};
 use crate::settings::Settings;
 use crate::solver::{Run, Solution};
@@ -82,19 +82,11 @@ pub(super) fn downweighted(
     delta: f64,
     rounding: impl Fn(usize) -> f64,
 ) -> Vec<(usize, f64)> {
-    // Without a branch, since about half of the rows may be beyond δ.
-    let beyond = total(residuals, residuals, |t, _| f64::from(t.abs() > delta)) as usize;
-    let (mut rows, mut count) = (vec![(0, 0.0); beyond + 1], 0);
-    for (i, t) in residuals.iter().enumerate() {
-        rows[count] = (i, t.abs());
-        count += usize::from(t.abs() > delta);
-    }
-    rows.truncate(count);
-    rows.retain_mut(|(i, size)| {
-        let counts = objective.weight(*i) > 0.0 && *size > rounding(*i);
-        *size = delta / *size;
-        counts
-    });
+    let beyond = positions(residuals, residuals, |t, _| t.abs() > delta);
+    let mut rows = Vec::with_capacity(beyond.len());
+    let counted =
+        beyond.into_iter().filter(|&i| objective.weight(i) > 0.0 && residuals[i].abs() > rounding(i));
+    rows.extend(counted.map(|i| (i, delta / residuals[i].abs())));
     rows
 }
 

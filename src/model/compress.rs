@@ -10,7 +10,7 @@ use crate::certificate::{Prover, SAFE_EIGENVALUE};
 use crate::fit::Fit;
 use crate::linear::dense::{cholesky, equilibrate, scale_both_sides, smallest_eigenvalue};
 use crate::matrix::vector::{dot, zip};
-use crate::matrix::{Matrix, Pick, Precision};
+use crate::matrix::{Matrix, Operator, Pick, Precision};
 use crate::problem::Problem;
 use crate::solver::{Form, Run};
 use crate::watch::{Halt, Stoppable, Watch};
@@ -21,6 +21,8 @@ const SINGLE_ERROR: f64 = 3e-7;
 const LOSS_ERROR: f64 = 1e-4;
 /// What is left of a column after a subtraction must be this share of it, or the rounding would show.
 const REMAINDER: f64 = 1e-2;
+/// Reading some rows in place costs as much as copying this many numbers for each row of the whole.
+const COPIED_VECTORS: usize = 8;
 
 /// [K b]ᵀW[K b] over some rows, for a form's centred K and b.
 #[derive(Clone)]
@@ -29,7 +31,16 @@ pub(super) struct CrossProducts(pub Mat<f64>);
 impl CrossProducts {
     /// The backend sums in f32, and the host in f64.
     pub fn of_rows(form: &Form, rows: &Pick, precision: Precision, run: &mut Run) -> Result<Self, Halt> {
-        let (data, mut weights) = (&form.data, vec![0.0; form.rows()]);
+        let (all, n) = (Pick::all(rows.len()), form.columns());
+        // Stored rows are read where they lie, unless they are so few that vectors over all rows would cost more.
+        let is_in_place = rows.len() == form.rows()
+            || (form.data.k.is_stored_by_rows() && rows.len() * n >= COPIED_VECTORS * form.rows());
+        let copy = (!is_in_place).then(|| (form.data.select(rows, &Pick::all(n)), rows.gather(&form.b)));
+        let (data, b, rows) = match &copy {
+            Some((data, b)) => (data, &b[..], &all),
+            None => (&form.data, &form.b[..], rows),
+        };
+        let mut weights = vec![0.0; b.len()];
         (0..rows.len()).map(|k| rows.at(k)).for_each(|i| weights[i] = data.scale[i].powi(2));
         run.lap(|stages| &mut stages.prepare);
         let gram = match precision {
@@ -43,14 +54,14 @@ impl CrossProducts {
                 gram
             }
         };
-        Ok(Self::with_gram(form, &weights, &gram))
+        Ok(Self::with_gram((&data.k, b), &weights, &gram))
     }
 
     /// For the rows at these weights, whose Gram matrix is known.
-    pub fn with_gram(form: &Form, weights: &[f64], gram: &Mat<f64>) -> Self {
-        let (n, weighted) = (gram.nrows(), zip(weights, &form.b, |weight, b| weight * b));
-        let mut border = form.data.k.apply_transposed(&weighted);
-        border.push(dot(&weighted, &form.b));
+    pub fn with_gram((k, b): (&Operator, &[f64]), weights: &[f64], gram: &Mat<f64>) -> Self {
+        let (n, weighted) = (gram.nrows(), zip(weights, b, |weight, b| weight * b));
+        let mut border = k.apply_transposed(&weighted);
+        border.push(dot(&weighted, b));
         Self(Mat::from_fn(n + 1, n + 1, |i, j| if i.max(j) < n { gram[(i, j)] } else { border[i.min(j)] }))
     }
 
@@ -170,7 +181,9 @@ impl<'a> Compression<'a> {
                     }
                     (None, Precision::Double) => {
                         match prover.anchor_everywhere(&form.objective, &run.watch)? {
-                            Some(gram) => CrossProducts::with_gram(form, &form.data.weights(), &gram),
+                            Some(gram) => {
+                                CrossProducts::with_gram((&form.data.k, &form.b), &form.data.weights(), &gram)
+                            }
                             None => break,
                         }
                     }

@@ -31,6 +31,9 @@ const ROUGH: f64 = 1e-4;
 const SHARPEST: f64 = 1e-15;
 /// About how far off the scale of a least-squares fit is.
 const ROUGH_START: f64 = 1e-2;
+/// Steps of the search that a device may take by itself, and the share of the first scale that f32 still resolves.
+const DEVICE_STEPS: usize = 10;
+const DEVICE_REACH: f64 = 1e-3;
 
 fn huber(k: f64, s: f64) -> Loss {
     Loss::Huber { delta: (k * s).min(LARGEST_DELTA) }
@@ -191,6 +194,34 @@ impl<'a> Search<'_, 'a> {
         }))
     }
 
+    /// Steps from a rough start that cost the host no pass. Returns the next s, and how far off the last was.
+    async fn approach(
+        &self,
+        workspace: &mut Workspace<'a>,
+        (start, mut s): (&State, f64),
+        accuracy: f64,
+        run: &mut Run<'_>,
+    ) -> Result<(f64, f64)> {
+        let (mut root, mut error, least) = (Root::default(), None, DEVICE_REACH * s);
+        // The multipliers show a median only if it lies within δ.
+        let is_shown = self.kind == Scale::Joint || self.k > GAUSSIAN_MAD;
+        let applies = run.planner().on_device && is_shown && self.problem.is_unpenalised();
+        for _ in 0..if applies { DEVICE_STEPS } else { 0 } {
+            let form = workspace.form(&self.at_scale(s))?;
+            let residual = workspace.session.rough_residual(&form, start, run).await?;
+            let image = residual.and_then(|residual| magnitude(self.image(&residual)));
+            let Some(image) = image.filter(|&image| image > least) else { break };
+            log::debug!("on the device, scale {s:.9e} gives {image:.9e}");
+            let now = (image / s - 1.0).abs();
+            s = root.next(s, image, false);
+            // The next error is taken to fall as this one did.
+            if now * now <= accuracy * error.replace(now).unwrap_or(1.0) {
+                break;
+            }
+        }
+        Ok((s, error.unwrap_or(ROUGH_START)))
+    }
+
     /// As δ vanishes, Huber's loss over δ becomes the absolute loss. Also returns the scale of that fit's residuals.
     async fn limit(&self, workspace: &mut Workspace<'a>, run: &mut Run<'_>) -> Result<(Answer<'a>, f64)> {
         let request = Request { with_dual: true, ..request(run.settings.tolerance) };
@@ -258,7 +289,7 @@ pub(super) async fn estimate<'a>(
         let form = workspace.form(&problem.reweighted(huber(k, s), 1.0))?;
         let start = workspace.start_roughly(form, run).await?;
         if let Some(image) = magnitude(search.image(&start.t.data)).filter(|&image| image > vanishing) {
-            (s, error) = (image, ROUGH_START);
+            (s, error) = search.approach(workspace, (&start, image), accuracy, run).await?;
         }
     }
     let mut sharpness = tolerance;

@@ -40,6 +40,21 @@ impl Shared<'_> {
         self.admm.as_ref().and_then(Admm::data_gram)
     }
 
+    /// The [slopes](Admm::slopes) of a robust loss with no penalty, on the engine that a start has left.
+    pub async fn slopes(
+        &mut self,
+        centre: (&Form<'_>, &State),
+        goal: Goal,
+        run: &mut Run<'_>,
+    ) -> Result<Option<Vec<f64>>, Halt> {
+        let Some(mut admm) = self.admm.take_if(|admm| admm.can_start_from_least_squares(centre.0)) else {
+            return Ok(None);
+        };
+        let slopes = admm.slopes(centre, goal, run).await?;
+        self.admm = run.watch.stop().is_none().then_some(admm);
+        Ok(slopes)
+    }
+
     /// Frees the backend's copy of A.
     pub fn release_engine(&mut self) {
         self.admm = None;

@@ -9,7 +9,7 @@ use super::incumbent::Incumbent;
 use super::null::deficient_rank;
 use super::plan::{Iterate, Origin, Persistence, Plan, Planner};
 use super::run::Run;
-use super::schedule::{Outcome, Purpose, Schedule};
+use super::schedule::{Outcome, Purpose, Schedule, rough_goal};
 use super::state::{Point, State};
 use crate::certificate::{Certificate, Evaluation, residual_rounding};
 use crate::error::Result;
@@ -181,6 +181,28 @@ impl<'a> Session<'a> {
             return Err(error);
         }
         Ok(batch.lanes.remove(0).current)
+    }
+
+    /// The residuals of a Huber fit from its [rough start](Self::rough_start), as the backend's multipliers show them
+    /// without a pass. Of a row beyond δ they show no more than that, so its size is the start's if that is larger.
+    pub async fn rough_residual(
+        &mut self,
+        form: &Form<'a>,
+        start: &State,
+        run: &mut Run<'_>,
+    ) -> Result<Option<Vec<f64>>> {
+        let centre = State::from_residual(form, start.point.x.clone(), start.t.data.clone());
+        run.lap(|stages| &mut stages.prepare);
+        let slopes = match self.shared.slopes((form, &centre), rough_goal(run), run).await {
+            Err(Halt::Failed(error)) => return Err(error),
+            found => found.unwrap_or_default(),
+        };
+        let (Some(mut slopes), Some(loss)) = (slopes, form.loss) else { return Ok(None) };
+        for (i, (y, t)) in slopes.iter_mut().zip(&start.t.data).enumerate() {
+            let weight = form.objective.weight(i);
+            *y = if y.abs() < weight * loss.hi { *y / weight } else { t.abs().max(loss.hi).copysign(*y) };
+        }
+        Ok(Some(slopes))
     }
 
     /// The Gram matrix of the data, as the backend formed it for the last solve.

@@ -394,8 +394,8 @@ impl Planner<'_> {
 
     /// Whether a device should try to finish total variation by itself, where each round of cuts would be large.
     pub(super) fn outlasts_the_cuts(self, form: &Form) -> bool {
-        let is_routed = form.coefficients.is_none() && form.graph().is_some_and(|graph| !graph.is_chain);
-        self.on_device && is_routed && has_segments(form) && has_large_finish(form)
+        let is_image = form.graph().is_some_and(|graph| !graph.is_chain) && has_segments(form);
+        self.on_device && is_image && has_large_finish(form) && super::routing::applies(form)
     }
 
     /// Whether the problem is to minimise ‖x‖₁ subject to Ax = b.

@@ -36,9 +36,7 @@ pub(super) struct Constants {
 impl Constants {
     /// On the graph's components, where F is zero.
     pub fn of(form: &Form) -> Option<Self> {
-        let (components, count) =
-            form.graph().filter(|_| form.coefficients.is_none())?.components(|_, _| true);
-        (count <= MOST_COMPONENTS).then(|| Self::on(form, components, count))
+        few_components(form).map(|(components, count)| Self::on(form, components, count))
     }
 
     fn on(form: &Form, labels: Vec<usize>, count: usize) -> Self {
@@ -54,6 +52,16 @@ impl Constants {
         places.zip(values).for_each(|(place, value)| sums[place] += value);
         sums
     }
+}
+
+/// Whether F is a graph of few enough components for a [`repair`], and the only penalty but a ridge.
+pub(super) fn applies(form: &Form) -> bool {
+    few_components(form).is_some()
+}
+
+fn few_components(form: &Form) -> Option<(Vec<usize>, usize)> {
+    let graph = form.graph().filter(|_| form.coefficients.is_none())?;
+    Some(graph.components(|_, _| true)).filter(|&(_, count)| count <= MOST_COMPONENTS)
 }
 
 /// The edges with the most room that span the graph, each with its outer node, leaves first.

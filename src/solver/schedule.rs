@@ -85,6 +85,12 @@ impl Purpose {
     }
 }
 
+/// For a fit that only shows a scale. It leaves most of a small iteration limit to the fits that count.
+pub(super) fn rough_goal(run: &Run) -> Goal {
+    let residual = (CURVATURE_MARGIN * GAP_MARGIN * run.settings.tolerance).max(ENSEMBLE_FLOOR);
+    Goal { residual, iterations: FIRST_ROUND.min(run.remaining() / 8) }
+}
+
 /// How a run of ADMM ended.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Outcome {

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicI32, Ordering};
 
 use splitfit::{Callback, Draws, Fit, Folds, Grid, Loss, Scale, Settings, Solver, Status, XUpdate};
 
-use crate::support::{Case, Penalty, Storage, assert_close, optimal, settings, solvers};
+use crate::support::{Case, Penalty, Storage, assert_close, gpu, optimal, settings, solvers};
 
 const HUBER: Loss = Loss::Huber { delta: 0.5 };
 
@@ -274,6 +274,35 @@ fn a_constant_column_leaves_no_bootstrap() {
     for solver in solvers() {
         let found = solver.bootstrap(&case.problem(), &Draws::new(9, 0), &Settings::default()).unwrap();
         assert_eq!((found.fit.rank, found.draws.len(), found.fit.std_errors), (Some(3), 0, None));
+    }
+}
+
+#[test]
+fn a_device_finds_a_scale_with_few_passes_on_the_host() {
+    let Some(solver) = gpu() else { return };
+    let mut case = Case { weights: weights(20_000), ..Case::gaussian(20_000, 64, 5) };
+    // These spoil the scale of least squares.
+    case.b.iter_mut().step_by(9).for_each(|b| *b += 40.0);
+    for scale in [Scale::Mad, Scale::Joint] {
+        case.loss = Loss::ScaledHuber { scale, k: 1.345 };
+        let expected = optimal(&Solver::cpu(), &case.problem());
+        let fit = solver.solve(&case.problem(), &settings(|s| s.tolerance = 1e-6)).unwrap();
+        assert!(fit.status == Status::Optimal && fit.work.host_passes <= 7, "{:?}", fit.work);
+        assert_close(&[fit.scale.unwrap()], &[expected.scale.unwrap()], 1e-4);
+        assert_close(&fit.coefficients, &expected.coefficients, 1e-4);
+    }
+}
+
+#[test]
+fn no_fold_of_a_lasso_takes_a_pass_of_its_own_in_either_layout() {
+    for storage in [Storage::Rows, Storage::Columns] {
+        let case = Case { storage, ..tall(Loss::Squared, Penalty::Lasso) };
+        let folds = Folds::Random { count: 40, seed: 0 };
+        let found =
+            Solver::cpu().cross_validate(&case.problem(), &Grid::Count(8), &folds, &Settings::default());
+        // Work on the folds' triangular factors counts too, at about a sixth of a pass for each.
+        let passes: u64 = found.unwrap().fits.iter().map(|fit| fit.work.host_passes).sum();
+        assert!(passes < 20, "{passes} passes for {storage:?}");
     }
 }
 

@@ -18,7 +18,8 @@ const SIDE: usize = 64;
 const SQUARE_BYTES: usize = 4 * SIDE * SIDE;
 /// Rows that a workgroup takes in one dispatch. This bounds both its time and the length of an f32 sum.
 const SLAB_ROWS: usize = 2048;
-/// A slab of fewer rows than this would cost more to read back than to compute.
+/// A slab of fewer rows than this would cost more to read back and add up than a busy device takes to compute it: 16 KB
+/// for each 17 MFLOP. A short matrix then fills only part of the device, but for no longer than one such slab takes.
 const THINNEST_SLAB: usize = 2048;
 /// Rows that each slab waits for while they arrive, so that adding to its output is a small part of its traffic.
 const ARRIVING_ROWS: usize = 128;

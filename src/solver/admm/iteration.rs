@@ -116,6 +116,22 @@ impl<'a> Admm<'a> {
         Ok((self.points(&posed, run)?, converged))
     }
 
+    /// The data's multipliers where a [run](Self::run) of one lane ends, if it converges.
+    pub async fn slopes(
+        &mut self,
+        (form, state): (&Form<'_>, &State),
+        goal: Goal,
+        run: &mut Run<'_>,
+    ) -> Result<Option<Vec<f64>>, Halt> {
+        self.reconsider_rho(form, state, run);
+        let centres = [(form, state)];
+        let posed = self.pose(&centres, None, Splitting::step_problem, run)?;
+        if !self.converge(&posed, goal, run).await? {
+            return Ok(None);
+        }
+        Ok(Some(self.points_without(0, &posed, run)?.remove(0).y.data))
+    }
+
     /// Iterates on what the engine holds, and says whether the goal's residual was met.
     pub(super) async fn converge(
         &mut self,
@@ -380,7 +396,11 @@ impl<'a> Admm<'a> {
     }
 
     fn points(&mut self, posed: &Posed, run: &mut Run) -> Result<Vec<Point>> {
-        let skipped = usize::from(Planner::is_tall_and_smooth(posed.centres[0].0));
+        self.points_without(usize::from(Planner::is_tall_and_smooth(posed.centres[0].0)), posed, run)
+    }
+
+    /// The first `skipped` blocks get no multipliers.
+    fn points_without(&mut self, skipped: usize, posed: &Posed, run: &mut Run) -> Result<Vec<Point>> {
         let step = self.engine.step(skipped)?;
         run.work += self.engine.take_work();
         let point = |(lane, x): (usize, &[f32])| {
