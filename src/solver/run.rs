@@ -67,8 +67,11 @@ impl<'r> Run<'r> {
     }
 
     /// Charges the time since the last lap to a stage.
+    #[track_caller]
     pub fn lap(&mut self, stage: fn(&mut Stages) -> &mut f64) {
-        *stage(&mut self.stages) += std::mem::replace(&mut self.lap, Instant::now()).elapsed().as_secs_f64();
+        let seconds = std::mem::replace(&mut self.lap, Instant::now()).elapsed().as_secs_f64();
+        log::trace!("lap to {}: {seconds:.6} s", std::panic::Location::caller());
+        *stage(&mut self.stages) += seconds;
     }
 
     pub fn planner(&self) -> Planner<'r> {
