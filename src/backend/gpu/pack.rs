@@ -9,13 +9,6 @@ use super::ring::CHUNK;
 use crate::host::{self, ranges};
 use crate::matrix::Scaled;
 
-/// Entries that a thread packs before it copies them out, few enough to stay in its cache.
-const BAND_ENTRIES: usize = 1 << 15;
-/// A band has at least this many rows, which share the work of looking up the columns' scales.
-const FEWEST_ROWS: usize = 32;
-/// And this many if the matrix lies by columns, so that each column is read in long runs.
-const FEWEST_ROWS_ACROSS: usize = 512;
-
 pub(super) fn row_bytes(columns: &Range<usize>) -> usize {
     16 * width(columns)
 }
@@ -39,18 +32,15 @@ pub(super) fn within(whole: Range<usize>, step: usize) -> impl Iterator<Item = R
 /// own cache, and copies that.
 pub(super) fn pack(source: &Scaled, rows: Range<usize>, columns: &Range<usize>, mut out: WriteOnly<[u8]>) {
     let stride = 4 * width(columns);
-    let fewest = if source.prefers_columns() { FEWEST_ROWS_ACROSS } else { FEWEST_ROWS };
-    let band = (BAND_ENTRIES / stride).max(fewest);
     let shares = within(rows.clone(), host::task_len(rows.len(), rows.len() * stride)).map(|share| {
         let out = out.split_off(..4 * stride * share.len()).expect("room for every row");
         (share, out)
     });
     host::run(shares, |(share, mut out)| {
-        let mut packed = vec![0.0; band.min(share.len()) * stride];
-        for rows in within(share.clone(), band) {
-            let (at, packed) = (4 * stride * (rows.start - share.start), &mut packed[..rows.len() * stride]);
-            source.pack_serial(rows, columns.clone(), stride, packed);
-            out.slice(at..at + size_of_val(packed)).copy_from_slice(bytemuck::cast_slice(packed));
-        }
+        source.for_each_band(share, columns.clone(), stride, |band| {
+            out.split_off(..size_of_val(band))
+                .expect("room for the share")
+                .copy_from_slice(bytemuck::cast_slice(band));
+        });
     });
 }
