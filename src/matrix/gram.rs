@@ -145,24 +145,46 @@ impl Operator<'_> {
 
     /// Adds Kᵀ·diag(weights)·K to a symmetric `gram`, for a sparse K.
     pub fn add_sparse_gram(&self, weights: &[f64], gram: &mut Mat<f64>, watch: &Watch) -> Stoppable<()> {
-        let (rows, mut pairs) = (self.to_rows(), 0);
+        /// Pairs of entries between two looks at the watch.
+        const PIECE: usize = 1 << 23;
+        let rows = self.to_rows();
         // With more pairs than it has entries, it is quicker to sum one triangle and copy it.
         let is_halved = self.shape().pairs() > (self.columns() as f64).powi(2);
-        for (i, &weight) in weights.iter().enumerate().filter(|(_, weight)| **weight != 0.0) {
-            let span = rows.offsets[i]..rows.offsets[i + 1];
-            for (at, (j, a)) in span.clone().zip(rows.row(i)) {
-                let (column, others) =
-                    (gram.col_as_slice_mut(j), if is_halved { at } else { span.start }..span.end);
-                let entries = rows.indices[others.clone()].iter().zip(&rows.values[others]);
-                entries.for_each(|(&k, b)| column[k as usize] += weight * a * b);
+        let (used, mut first) = (Vec::from_iter((0..rows.rows()).filter(|&i| weights[i] != 0.0)), 0);
+        while first < used.len() {
+            let (mut end, mut pairs, mut entries) = (first, 0, 0);
+            while end < used.len() && pairs < PIECE {
+                let len = rows.row(used[end]).len();
+                (end, pairs, entries) = (end + 1, pairs + len * len, entries + len);
             }
-            pairs += rows.row(i).len().pow(2);
-            if pairs > 1 << 20 {
-                watch.spend(std::mem::take(&mut pairs) as f64 * cost::SPARSE_ENTRY)?;
+            // Each task looks at every entry, and adds those of its own columns, which alternate with the others'.
+            let most = (pairs / (8 * entries + gram.ncols())).max(1);
+            let tasks: usize = 1 << most.div_ceil(host::task_len(most, pairs / 2)).ilog2();
+            let mut shares: Vec<Vec<&mut [f64]>> = (0..tasks).map(|_| Vec::new()).collect();
+            for (j, column) in gram.col_iter_mut().enumerate() {
+                shares[j % tasks].extend(column.try_as_col_major_mut().map(|column| column.as_slice_mut()));
             }
+            host::run(shares.into_iter().enumerate(), |(task, mut columns)| {
+                for &i in &used[first..end] {
+                    let span = rows.offsets[i]..rows.offsets[i + 1];
+                    for (at, (j, a)) in
+                        span.clone().zip(rows.row(i)).filter(|(_, (j, _))| j & (tasks - 1) == task)
+                    {
+                        let (column, others) = (
+                            &mut *columns[j >> tasks.ilog2()],
+                            if is_halved { at } else { span.start }..span.end,
+                        );
+                        let (weighted, entries) =
+                            (weights[i] * a, rows.indices[others.clone()].iter().zip(&rows.values[others]));
+                        entries.for_each(|(&k, b)| column[k as usize] += weighted * b);
+                    }
+                }
+            });
+            watch.spend(pairs as f64 * cost::SPARSE_ENTRY)?;
+            first = end;
         }
         is_halved.then(|| mirror(gram));
-        watch.spend(pairs as f64 * cost::SPARSE_ENTRY)
+        Ok(())
     }
 
     /// The square upper triangle R with RᵀR = KᵀWK, counting positive weights only.
@@ -198,5 +220,30 @@ impl Operator<'_> {
         let mut triangle = merged.pop().map_or_else(|| Mat::zeros(n, n), |last| last.1);
         merged.iter().rev().try_for_each(|(_, other)| fold_triangle(&mut triangle, other.as_ref(), watch))?;
         Ok(triangle)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::matrix::{Matrix, Operator};
+
+    #[test]
+    fn a_sparse_gram_matrix_is_the_dense_one_on_any_number_of_threads() {
+        let mut random = fastrand::Rng::with_seed(0);
+        // The first has more pairs than one piece takes, and the second too few to sum only a triangle.
+        for (m, n, share) in [(1200, 150, 0.7), (6, 700, 0.4)] {
+            let values =
+                Vec::from_iter((0..m * n).map(|_| if random.f64() < share { random.f64() } else { 0.0 }));
+            let entries =
+                Vec::from_iter((0..m * n).filter(|&k| values[k] != 0.0).map(|k| (k / n, k % n, values[k])));
+            let weights = Vec::from_iter((0..m).map(|i| (i % 5) as f64));
+            let gram = |a: Matrix| Operator::new(a, None, true).gram(&weights, &Default::default()).unwrap();
+            let expected = gram(Matrix::row_major(m, n, &values).unwrap());
+            for threads in [1, 3, 8] {
+                let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+                let found = pool.install(|| gram(Matrix::from_triplets(m, n, &entries).unwrap()));
+                assert!((found - &expected).norm_max() <= 1e-13 * expected.norm_max());
+            }
+        }
     }
 }

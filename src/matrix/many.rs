@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use faer::linalg::matmul::matmul;
-use faer::{Accum, Mat, MatRef, Par};
+use faer::{Accum, Mat, MatMut, MatRef, Par};
 
 use super::store::Floats;
 use super::vector::add_scaled;
@@ -20,6 +20,8 @@ const FEW_FITS: usize = 10;
 const GATHERING: usize = 16;
 /// A block of so many stored columns stays in the cache.
 const CACHED_COLUMNS: usize = 128;
+/// A copy of more entries than this would not stay there from the first matrix product to the second.
+const CACHED_ENTRIES: usize = 1 << 16;
 
 pub(crate) struct ManyProducts<S> {
     /// For each thread's rows in turn, what was gathered for each fit.
@@ -38,6 +40,27 @@ pub(crate) struct Sweep {
     pub totals: [f64; 2],
     pub gradient: Vec<f64>,
     pub depth: usize,
+}
+
+/// Some columns of a block that is in the cache, copied to `scratch`.
+fn columns_of<'s>(block: MatRef<f64>, columns: &Pick, scratch: &'s mut Vec<f64>) -> MatRef<'s, f64> {
+    let (m, n) = (block.nrows(), columns.len());
+    scratch.resize(scratch.len().max(m * n), 0.0);
+    let out = &mut scratch[..m * n];
+    match (block.try_as_row_major(), columns) {
+        (Some(block), Pick::List(columns)) if n > 0 => {
+            for (out, row) in out.chunks_mut(n).zip(block.row_iter()) {
+                let row = row.as_slice();
+                out.iter_mut().zip(*columns).for_each(|(out, &j)| *out = row[j]);
+            }
+            MatRef::from_row_major_slice(out, m, n)
+        }
+        _ => {
+            let mut copy = MatMut::from_column_major_slice_mut(out, m, n);
+            (0..n).for_each(|k| copy.as_mut().col_mut(k).copy_from(block.col(columns.at(k))));
+            MatRef::from_column_major_slice(out, m, n)
+        }
+    }
 }
 
 impl Operator<'_> {
@@ -135,12 +158,14 @@ impl Operator<'_> {
         }
         let (x, used) = (Mat::from_fn(used.len(), fits, |k, fit| x[(used[k], fit)]), Pick::among(&used, n));
         let is_in_turn = with_gradients && n > PANEL && self.matrix.by_rows && fits <= FEW_FITS;
+        let block_rows = if n <= PANEL && n * BLOCK > CACHED_ENTRIES { BLOCK / 2 } else { BLOCK };
         let no_gradients = || Mat::zeros(n, if with_gradients { fits } else { 0 });
         let share = |share: Range<usize>| {
             let mut gathered = Vec::from_iter((0..fits).map(|_| S::default()));
             let (mut gradients, mut scratch, mut products) =
                 (no_gradients(), Vec::new(), Mat::zeros(BLOCK, fits));
-            for block in ranges(share.len(), BLOCK) {
+            let mut narrow = Vec::new();
+            for block in ranges(share.len(), block_rows) {
                 let (len, picks) = (block.len(), share.start + block.start..share.start + block.end);
                 let rows = rows.part(picks.clone());
                 let mut answer = |products: &mut Mat<f64>| {
@@ -169,9 +194,10 @@ impl Operator<'_> {
                             Par::Seq,
                         );
                     };
-                if n <= PANEL && used.len() == n {
-                    let k = uncounted.block(&rows, &used, &mut scratch);
-                    matmul(products.get_mut(..len, ..), Accum::Replace, k, &x, 1.0, Par::Seq);
+                if n <= PANEL && (with_gradients || used.len() == n) {
+                    let k = uncounted.block(&rows, &Pick::all(n), &mut scratch);
+                    let own = if used.len() == n { k } else { columns_of(k, &used, &mut narrow) };
+                    matmul(products.get_mut(..len, ..), Accum::Replace, own, &x, 1.0, Par::Seq);
                     answer(&mut products);
                     with_gradients.then(|| add_gradients(&mut gradients, k, 0..n, &products));
                     continue;
@@ -205,9 +231,9 @@ impl Operator<'_> {
         let (shares, gradients): (Vec<_>, Vec<_>) =
             host::run(ranges(m, host::pass_len(m, m * n * fits)), share).into_iter().unzip();
         // The gradients take one addition for so many rows.
-        let together = if is_in_turn { STREAMS } else { BLOCK };
+        let together = if is_in_turn { STREAMS } else { block_rows };
         ManyProducts {
-            depth: BLOCK + m / together + 2 * shares.len(),
+            depth: block_rows + m / together + 2 * shares.len(),
             shares,
             gradients: gradients.into_iter().reduce(|sum, share| sum + share).unwrap_or_else(no_gradients),
         }

@@ -28,16 +28,21 @@ impl<'a> Operator<'a> {
         let pattern = matrix.pattern.as_ref().expect("a sparse matrix has a pattern");
         self.reads.add(matrix.entries());
         let shares = host::run(pattern.shares().into_iter(), |rows| {
-            let (mut merged, mut sums, mut met) =
-                (Compressed::<f64>::new(count), vec![None; count], Vec::new());
+            let (mut merged, mut sums) = (Compressed::<f64>::new(count), vec![0.0; count + 1]);
+            // The sets that a row has met are listed without a branch. Columns in none go to a last one.
+            let (mut met, mut last_row) = (vec![0; count + 2], vec![usize::MAX; count + 1]);
             for row in rows {
+                let mut len = 0;
                 sparse::for_each(matrix, pattern, &Pick::Range(row..row + 1), &mut |_, j, entry| {
-                    if let Some(set) = sets[j] {
-                        *sums[set].get_or_insert_with(|| (met.push(set), 0.0).1) += entry;
-                    }
+                    let set = sets[j].unwrap_or(count);
+                    (sums[set], met[len]) = (sums[set] + entry, set);
+                    len += usize::from(std::mem::replace(&mut last_row[set], row) != row);
                 });
-                met.sort_unstable();
-                met.drain(..).for_each(|set| merged.push(set, sums[set].take().unwrap_or(0.0)));
+                met[..len].sort_unstable();
+                met[..len]
+                    .iter()
+                    .filter(|&&set| set < count)
+                    .for_each(|&set| merged.push(set, std::mem::take(&mut sums[set])));
                 merged.end_line();
             }
             merged

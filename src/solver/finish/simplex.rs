@@ -7,7 +7,7 @@
 
 use faer::linalg::matmul::matmul;
 use faer::linalg::solvers::Solve;
-use faer::{Accum, Mat, MatMut, MatRef, Par};
+use faer::{Accum, Mat, MatRef, Par};
 
 use crate::cost;
 use crate::host::{self, ranges, require_memory, vectorized};
@@ -22,6 +22,8 @@ const USUAL_PIVOTS: usize = 3;
 const MOST_PIVOTS: usize = 10;
 /// Pivots that wait to be taken into the tableau, by one matrix product.
 const DELAYED: usize = 24;
+/// Rows that a line search looks at together.
+const RUN: usize = 32;
 /// No pivot is below this share of its column's root mean square.
 const LEAST_PIVOT: f64 = 1e-7;
 /// A multiplier may be beyond its bound by this share of its interval.
@@ -46,25 +48,25 @@ fn pivot_cost(rows: usize, columns: usize) -> f64 {
 /// How fast each row outside the basis moves along each edge. It is T₀ − UVᵀ, where U and V have a column for each
 /// delayed pivot.
 struct Tableau {
-    /// T₀, row by row.
-    entries: Vec<f64>,
-    edges: usize,
+    /// T₀, of which only the first `rows` count.
+    entries: Mat<f64>,
+    rows: usize,
     u: Mat<f64>,
     v: Mat<f64>,
     delayed: usize,
 }
 
 impl Tableau {
-    fn new(entries: Vec<f64>, edges: usize) -> Self {
-        let (u, v) = (Mat::zeros(entries.len() / edges, DELAYED), Mat::zeros(edges, DELAYED));
-        Tableau { entries, edges, u, v, delayed: 0 }
+    fn new(entries: Mat<f64>) -> Self {
+        let (u, v) = (Mat::zeros(entries.nrows(), DELAYED), Mat::zeros(entries.ncols(), DELAYED));
+        Tableau { rows: entries.nrows(), entries, u, v, delayed: 0 }
     }
 
     /// out = the column of an edge.
     #[inline(always)]
     fn column(&self, edge: usize, out: &mut Vec<f64>) {
         out.clear();
-        out.extend(self.entries.chunks_exact(self.edges).map(|row| row[edge]));
+        out.extend_from_slice(&self.entries.col_as_slice(edge)[..self.rows]);
         for k in 0..self.delayed {
             add_scaled(out, -self.v[(edge, k)], self.u.col_as_slice(k));
         }
@@ -73,33 +75,25 @@ impl Tableau {
     /// out += the sum of some rows, each times its factor.
     #[inline(always)]
     fn add_rows(&self, rows: &[(usize, f64)], out: &mut [f64]) {
-        for &(i, factor) in rows {
-            add_scaled(out, factor, &self.entries[i * self.edges..]);
-        }
+        let sum = |column: &[f64]| rows.iter().map(|&(i, factor)| factor * column[i]).sum::<f64>();
+        out.iter_mut().enumerate().for_each(|(j, out)| *out += sum(self.entries.col_as_slice(j)));
         for k in 0..self.delayed {
-            let u = self.u.col_as_slice(k);
-            add_scaled(
-                out,
-                -rows.iter().map(|&(i, factor)| factor * u[i]).sum::<f64>(),
-                self.v.col_as_slice(k),
-            );
+            add_scaled(out, -sum(self.u.col_as_slice(k)), self.v.col_as_slice(k));
         }
     }
 
     /// Makes row i that of the basis row which an edge moves.
     fn set_unit(&mut self, i: usize, edge: usize) {
-        let row = &mut self.entries[i * self.edges..][..self.edges];
-        row.fill(0.0);
-        row[edge] = 1.0;
+        self.entries.row_mut(i).fill(0.0);
+        self.entries[(i, edge)] = 1.0;
         self.u.row_mut(i).fill(0.0);
     }
 
     /// Puts the last row in place of row i.
     fn swap_remove(&mut self, i: usize) {
-        let last = self.entries.len() - self.edges;
-        self.entries.copy_within(last.., i * self.edges);
-        self.entries.truncate(last);
-        faer::perm::swap_rows_idx(self.u.as_mut(), i, last / self.edges);
+        self.rows -= 1;
+        faer::perm::swap_rows_idx(self.entries.as_mut(), i, self.rows);
+        faer::perm::swap_rows_idx(self.u.as_mut(), i, self.rows);
     }
 
     /// T −= uvᵀ
@@ -111,10 +105,14 @@ impl Tableau {
         if self.delayed > 0 {
             return Ok(());
         }
-        let step = host::task_len(m, DELAYED * m * n / 8);
-        host::run(ranges(m, step).zip(self.entries.chunks_mut(step * n)), |(rows, entries)| {
-            let own = MatMut::from_column_major_slice_mut(entries, n, rows.len());
-            matmul(own, Accum::Add, &self.v, self.u.get(rows, ..).transpose(), -1.0, Par::Seq);
+        let mut rest = Some(self.entries.get_mut(..m, ..));
+        let shares = ranges(n, host::task_len(n, DELAYED * m * n / 8)).filter_map(|edges| {
+            let (own, others) = rest.take()?.split_at_col_mut(edges.len());
+            rest = Some(others);
+            Some((edges, own))
+        });
+        host::run(shares, |(edges, own)| {
+            matmul(own, Accum::Add, self.u.get(..m, ..), self.v.get(edges, ..).transpose(), -1.0, Par::Seq);
         });
         watch.spend(DELAYED as f64 * pivot_cost(m, n))
     }
@@ -167,9 +165,17 @@ impl Simplex {
         for widening in [1.0, 4.0, 32.0, 1e3, 1e100] {
             let length = direction * widening * self.reach / speed;
             crossing.clear();
-            for (i, &entry) in column.iter().enumerate() {
-                if sides[i] * (t[i] + length * entry) < 0.0 && sides[i] * direction * entry < 0.0 {
-                    crossing.push(((-t[i] / (direction * entry)).max(0.0), i));
+            // Few rows cross, so whole runs of them are ruled out in vector instructions.
+            for run in ranges(column.len(), RUN) {
+                let rows = || column[run.clone()].iter().zip(&t[run.clone()]).zip(&sides[run.clone()]);
+                let ends_across =
+                    |((entry, t), side): ((&f64, &f64), &f64)| side * (t + length * entry) < 0.0;
+                if rows().fold(false, |any, row| any | ends_across(row)) {
+                    for (i, row @ ((entry, t), side)) in run.clone().zip(rows()) {
+                        if ends_across(row) && side * direction * entry < 0.0 {
+                            crossing.push(((-t / (direction * entry)).max(0.0), i));
+                        }
+                    }
                 }
             }
             crossing.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
@@ -258,7 +264,7 @@ pub(super) fn simplex(
     watch: &Watch,
 ) -> Stoppable<Option<(Vec<f64>, Vec<f64>)>> {
     let (m, n) = (block.rows(), linear.len());
-    if !(n..=widest_band(n)).contains(&m) || require_memory("", 8.0 * (n * (m + 2 * n)) as f64).is_err() {
+    if !(n..=widest_band(n)).contains(&m) || require_memory("", 16.0 * (n * (m + n)) as f64).is_err() {
         return Ok(None);
     }
     let scaled_rows = |rows: &Pick| {
@@ -278,7 +284,7 @@ pub(super) fn simplex(
     let mut y: Vec<f64> = terms.iter().zip(&sides).map(|(&term, &side)| bound(term, side)).collect();
     let mut method = Simplex {
         terms,
-        tableau: Tableau::new(scaled_rows(&Pick::all(m)), n),
+        tableau: Tableau::new(MatRef::from_row_major_slice(&scaled_rows(&Pick::all(m)), m, n).to_owned()),
         outside: (0..m).collect(),
         t: t.to_vec(),
         sides,
