@@ -1,6 +1,6 @@
 // result += KᵀK over a window of rows, in 64 x 64 squares of the lower triangle.
 //
-// The grid is squares by slabs of rows, and each pair has its own output, which the host adds in f64. A square is a
+// The grid is squares by slabs of rows, and each pair has its own output: see gram_fold.wgsl. A square is a
 // rectangle of shared/outer.wgsl with VECS = 2, so each thread sums an 8 x 8 patch.
 #include outer
 
@@ -37,7 +37,7 @@ fn main(
 ) {
     let corner = squares[shape.first_square + group.x] * 2u * SIDE;
     sum_outer_products(thread.xy, corner, shape.first_row + group.y * SIDE, shape.end_row, groups.y * SIDE);
-    let top = (group.x * groups.y + group.y) * 8u * SIDE;
+    let top = (group.y * groups.x + group.x) * 8u * SIDE;
     // All loads come before any store, so that they do not wait for one another.
     #unroll k 16
     {

@@ -30,7 +30,8 @@ mod tests;
 use std::sync::Arc;
 
 use faer::Mat;
-use futures::future::BoxFuture;
+use futures::FutureExt;
+use futures::future::{BoxFuture, ready};
 use pollster::block_on;
 
 pub(crate) use family::{Family, Member, SharedRow, Weighting, drawn_weight, scramble};
@@ -169,10 +170,31 @@ pub(crate) struct Step {
     pub y: Vec<Vec<f32>>,
 }
 
+/// What a row pass has left.
+pub(crate) struct RowPass {
+    /// [y, d] for the first block.
+    pub states: Vec<[f32; 2]>,
+    /// g
+    pub gradient: Vec<f32>,
+}
+
+/// A row, and a factor on it.
+pub(crate) type PickedRow = (usize, f32);
+
 /// One problem's matrices and vectors, wherever a backend keeps them.
 pub(crate) trait Engine: Send {
     /// KᵀK for a dense block, to about f32 accuracy.
     fn gram(&mut self, block: usize) -> Result<Mat<f64>>;
+
+    /// The same for some rows of the first block, in increasing order; if a device can form it from what it holds.
+    fn picked_gram<'f>(&'f mut self, _: &'f [PickedRow]) -> BoxFuture<'f, Result<Option<Mat<f64>>>> {
+        ready(Ok(None)).boxed()
+    }
+
+    /// A new engine for the same matrices in other lanes, which takes over the first block where it can.
+    fn widened<'s>(self: Box<Self>, layout: Layout<'s>) -> BoxFuture<'s, Result<Box<dyn Engine + 's>>>
+    where
+        Self: 's;
 
     fn set_metric(&mut self, metric: Metric) -> Result<()>;
 
@@ -183,6 +205,9 @@ pub(crate) trait Engine: Send {
 
     /// The y of the first `skipped` blocks is left empty.
     fn step(&mut self, skipped: usize) -> Result<Step>;
+
+    /// That of the last iteration, whose x-update must have been by an inverse.
+    fn last_row_pass(&mut self) -> Result<RowPass>;
 
     /// The work done since the last call.
     fn take_work(&mut self) -> Work;

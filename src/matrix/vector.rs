@@ -1,6 +1,6 @@
 //! Arithmetic on f64 vectors.
 
-use crate::host::vectorized;
+use crate::host::{self, vectorized};
 
 /// Independent partial sums, so that the compiler can keep them in vector registers.
 const WAYS: usize = 16;
@@ -51,6 +51,15 @@ pub(crate) fn tabulate(len: usize, entry: impl Fn(usize) -> f64) -> Vec<f64> {
             }
         },
     );
+    values
+}
+
+/// The same on all threads, for entries that are not worth vector instructions.
+pub(crate) fn tabulate_in_parallel(len: usize, entry: impl Fn(usize) -> f64 + Sync) -> Vec<f64> {
+    let (mut values, step) = (vec![0.0; len], host::task_len(len, 2 * len));
+    host::run(values.chunks_mut(step).zip((0..).step_by(step)), |(values, first)| {
+        values.iter_mut().zip(first..).for_each(|(value, i)| *value = entry(i));
+    });
     values
 }
 
@@ -107,6 +116,30 @@ pub(crate) fn typical(len: usize, value: impl Fn(usize) -> Option<f64>) -> Optio
     Some(*sample.select_nth_unstable_by(middle, f64::total_cmp).1)
 }
 
+/// The `key`s of some values that would have the places `rank` and `rank + 1` if they were sorted. The last has itself
+/// as its next.
+pub(crate) fn ranked(values: &[f64], key: impl Fn(f64) -> f64 + Copy, rank: usize) -> [f64; 2] {
+    let select = |mut keys: Vec<f64>, rank: usize| {
+        let (_, &mut own, above) = keys.select_nth_unstable_by(rank, f64::total_cmp);
+        [own, above.iter().copied().min_by(f64::total_cmp).unwrap_or(own)]
+    };
+    // A sample shows between which keys to look, unless it is over four standard errors off.
+    if values.len() >= 32 * SAMPLE {
+        let stride = (values.len() / (4 * SAMPLE)) | 1;
+        let mut sample = Vec::from_iter(values.iter().step_by(stride).map(|&value| key(value)));
+        sample.sort_unstable_by(f64::total_cmp);
+        let (place, margin) = (rank / stride, 2 * sample.len().isqrt());
+        let (low, high) =
+            (sample[place.saturating_sub(margin)], sample[(place + margin).min(sample.len() - 1)]);
+        let below = total(values, values, |value, _| f64::from(key(value) < low)) as usize;
+        let between = positions(values, values, |value, _| (low <= key(value)) & (key(value) <= high));
+        if below <= rank && rank + 1 < below + between.len() {
+            return select(between.into_iter().map(|i| key(values[i])).collect(), rank - below);
+        }
+    }
+    select(values.iter().map(|&value| key(value)).collect(), rank)
+}
+
 /// The same number as `value.abs()`, unless that is 0 or infinite.
 pub(crate) fn magnitude(value: f64) -> Option<f64> {
     (value != 0.0 && value.is_finite()).then(|| value.abs())
@@ -132,4 +165,29 @@ pub(crate) fn beneath_sentinels(len: usize, value: impl Fn(usize) -> f64) -> Opt
     let mut sizes: Vec<f64> = sample().map(|size| size.max(1.0)).collect();
     sizes.sort_unstable_by(f64::total_cmp);
     sizes.windows(2).position(|pair| pair[1] > APART * pair[0]).map(|last| sizes[last / 2])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::ranked;
+
+    #[test]
+    fn ranks_are_those_of_a_sort() {
+        let mut random = fastrand::Rng::with_seed(0);
+        let mut kinds: [(usize, &mut dyn FnMut(usize) -> f64); 4] = [
+            (1, &mut |_| -2.0),
+            (50_001, &mut |_| random.f64() - 0.3),
+            (50_000, &mut |i| (i % 3) as f64),
+            // An even sample sees only the zeros.
+            (52_052, &mut |i| (i % 13 * i) as f64),
+        ];
+        for (len, value) in &mut kinds {
+            let values = Vec::from_iter((0..*len).map(value));
+            let mut sorted = Vec::from_iter(values.iter().map(|value| value.abs()));
+            sorted.sort_by(f64::total_cmp);
+            for rank in [0, *len / 4, *len / 2, *len * 2 / 3, *len - 1] {
+                assert_eq!(ranked(&values, f64::abs, rank), [sorted[rank], sorted[(rank + 1).min(*len - 1)]]);
+            }
+        }
+    }
 }

@@ -121,8 +121,7 @@ impl<'a> Answer<'a> {
 
         let rank = workspace.session.deficient_rank(&solution.form, &run.watch).ok().flatten();
         notes.extend(rank.map(|rank| explain_rank(problem, rank)));
-        let (Solution { form, state, .. }, known) =
-            (&solution, run.settings.std_errors.then(|| workspace.session.data_gram()).flatten());
+        let (Solution { form, state, .. }, session) = (&solution, &mut workspace.session);
         let errors = match problem.loss {
             _ if !(run.settings.std_errors
                 && rank.is_none()
@@ -131,9 +130,9 @@ impl<'a> Answer<'a> {
             {
                 Ok(None)
             }
-            Loss::Absolute => kernel_errors(form, &state.t.data, 0.5, known, run).await.map(Some),
-            Loss::Quantile { tau } => kernel_errors(form, &state.t.data, tau, known, run).await.map(Some),
-            _ => standard_errors(form, state, known, run).await,
+            Loss::Absolute => kernel_errors(form, &state.t.data, 0.5, session, run).await.map(Some),
+            Loss::Quantile { tau } => kernel_errors(form, &state.t.data, tau, session, run).await.map(Some),
+            _ => standard_errors(form, state, session, run).await,
         };
         let explain_errors = |why| notes.push(format!("There are no standard errors: {why}."));
         let (std_errors, intercept_std_error) = errors.map_err(explain_errors).ok().flatten().unzip();

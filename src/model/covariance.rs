@@ -1,6 +1,6 @@
 //! What standard errors are made from: the factor of a weighted Gram matrix, in the least precision that will do.
 
-use std::sync::Arc;
+use std::sync::LazyLock;
 
 use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
@@ -12,7 +12,7 @@ use crate::linear::dense::{cholesky, equilibrate, factor_cost, scale_both_sides,
 use crate::linear::rank::{CLEAR_EIGENVALUE, NULL_LEVEL};
 use crate::matrix::Pick;
 use crate::matrix::vector::{positions, tabulate, total, zip};
-use crate::solver::{Block, Form, Gram, Run};
+use crate::solver::{Form, Run, Session};
 use crate::watch::{Halt, Stoppable, Stopped, Watch, piece_len};
 
 /// A factor may cost this much, or as much as this many Gram matrices.
@@ -45,23 +45,25 @@ pub(super) struct GramFactor {
 }
 
 /// C·KᵀWK·C in f32, for the form's column scale C.
-async fn backend_gram(form: &Form<'_>, weights: &[f64], run: &mut Run<'_>) -> Result<Mat<f64>, Halt> {
+async fn backend_gram(
+    form: &Form<'_>,
+    weights: &[f64],
+    session: &mut Session<'_>,
+    run: &mut Run<'_>,
+) -> Result<Mat<f64>, Halt> {
     let (m, own) = (form.rows(), &form.data.scale);
     let used = positions(weights, own, |weight, scale| weight > NEGLIGIBLE_FACTOR * scale * scale);
     let rows = if (1..m / 2).contains(&used.len()) { Pick::List(&used) } else { Pick::all(m) };
-    let block = Block { scale: Arc::new(tabulate(m, |i| weights[i].sqrt())), ..form.data.clone() };
-    run.gram(&block, &rows, &form.column_scale).await
+    session.rescaled_gram(form, tabulate(m, |i| weights[i].sqrt()), &rows, run).await
 }
 
 impl GramFactor {
-    /// For the form's own row weights, each times a factor of at most 1. It is the first of these to show independent columns:
+    /// For the form's own row weights; or for `weights` that are those, each times a factor. It is the first of these to show independent columns:
     /// Cholesky of a large matrix from the backend, in f32; Cholesky of one from the host, in f64; and QR of the rows.
-    ///
-    /// The backend's may be `known` from the solve.
     pub async fn new(
         form: &Form<'_>,
-        weights: &[f64],
-        known: Option<Gram>,
+        weights: Option<&[f64]>,
+        session: &mut Session<'_>,
         run: &mut Run<'_>,
     ) -> Result<Self, Reason> {
         let (k, n, watch) = (&form.data.k, form.columns(), &run.watch.clone());
@@ -71,10 +73,11 @@ impl GramFactor {
         }
         let noise = total(&form.noise, &form.column_scale, |noise, scale| (noise * scale).powi(2));
         let is_above = |factor: &Self, level: f64| smallest_eigenvalue(&factor.lower) > level + noise;
+        let own = LazyLock::new(|| form.data.weights());
         if !k.is_sparse() && k.shape().gram() > cost::NEGLIGIBLE {
-            let gram = match known {
-                Some(gram) => Ok(gram.matrix),
-                None => backend_gram(form, weights, run).await,
+            let gram = match weights.is_none().then(|| session.data_gram()).flatten() {
+                Some(known) => Ok(known.matrix),
+                None => backend_gram(form, weights.unwrap_or_else(|| &own), session, run).await,
             };
             let factor = match gram {
                 Ok(gram) => Self::by_cholesky(gram, &form.column_scale, SINGLE_SQUARE, watch)?,
@@ -88,6 +91,7 @@ impl GramFactor {
                 return Ok(factor);
             }
         }
+        let weights = weights.unwrap_or_else(|| &own);
         let mut gram = k.gram(weights, watch)?;
         scale_both_sides(&mut gram, &form.column_scale);
         let factor = Self::by_cholesky(gram, &form.column_scale, 0.0, watch)?;

@@ -5,7 +5,7 @@ use super::sandwich::sandwich;
 use crate::matrix::vector::{largest, zip};
 use crate::problem::Outcomes;
 use crate::settings::Covariance;
-use crate::solver::{Form, Gram, Run, State};
+use crate::solver::{Form, Run, Session, State};
 
 /// The curvature of a row beyond δ. A coefficient that only such rows determine then has a huge standard error, and
 /// leaves the others theirs.
@@ -19,27 +19,24 @@ const FLAT: f64 = 2e-11;
 pub(super) async fn standard_errors(
     form: &Form<'_>,
     state: &State,
-    known: Option<Gram>,
+    session: &mut Session<'_>,
     run: &mut Run<'_>,
 ) -> Result<Option<Errors>, Reason> {
     if let Some(outcomes) = form.outcomes() {
-        return by_information(form, outcomes, &state.t.data, run).await.map(Some);
+        return by_information(form, outcomes, &state.t.data, session, run).await.map(Some);
     }
     let Some(loss) = form.loss.filter(|loss| loss.is_smooth()) else { return Ok(None) };
     let objective = &form.objective;
     let (m, p) = (objective.matrices.survey.total_weight, form.columns() as f64);
-    let (mut squares, mut inliers) = (0.0, 0.0);
-    for (i, &t) in state.t.data.iter().enumerate().filter(|&(i, _)| objective.weight(i) > 0.0) {
-        squares += objective.weight(i) * loss.project(t).powi(2);
-        inliers += if t.abs() <= loss.hi { objective.weight(i) } else { 0.0 };
-    }
+    let squares = objective.weighted_total(&state.t.data, |t| loss.project(t).powi(2));
+    let inliers = objective.weighted_total(&state.t.data, |t| f64::from(t.abs() <= loss.hi));
     if m <= p || inliers == 0.0 {
         return Ok(None);
     }
     if run.settings.covariance != Covariance::Classical {
         let t = &state.t.data;
         let weights = zip(&form.data.weights(), t, |w, t| if t.abs() <= loss.hi { w } else { FLAT * w });
-        let factor = GramFactor::new(form, &weights, known.filter(|_| !loss.is_robust()), run).await?;
+        let factor = GramFactor::new(form, loss.is_robust().then_some(&weights), session, run).await?;
         let slopes: Vec<f64> = t.iter().map(|&t| loss.project(t)).collect();
         return sandwich(form, (&factor, 1.0), &slopes, run.settings.covariance.labels(), &run.watch)
             .map(Some);
@@ -47,7 +44,7 @@ pub(super) async fn standard_errors(
     let share = inliers / m;
     let variance = (1.0 + p / m * (1.0 - share) / share).powi(2) * squares / (m - p) / (share * share);
 
-    let factor = GramFactor::new(form, &form.data.weights(), known, run).await?;
+    let factor = GramFactor::new(form, None, session, run).await?;
     Ok(Some(errors_from_root(form, variance.sqrt(), |v| Ok(factor.inverse_root(v)), &run.watch)?))
 }
 
@@ -56,6 +53,7 @@ async fn by_information(
     form: &Form<'_>,
     outcomes: &Outcomes,
     eta: &[f64],
+    session: &mut Session<'_>,
     run: &mut Run<'_>,
 ) -> Result<Errors, Reason> {
     /// The largest curvature is scaled to this, so that rows far below it are not taken for negligible.
@@ -65,8 +63,8 @@ async fn by_information(
     };
     let (slopes, curvatures): (Vec<f64>, Vec<f64>) = eta.iter().enumerate().map(row).unzip();
     let unit = LARGEST / largest(curvatures.iter().copied());
-    let factor =
-        GramFactor::new(form, &zip(&outcomes.weights, &curvatures, |w, v| w * v * unit), None, run).await?;
+    let weights = zip(&outcomes.weights, &curvatures, |w, v| w * v * unit);
+    let factor = GramFactor::new(form, Some(&weights), session, run).await?;
     if run.settings.covariance == Covariance::Classical {
         return Ok(errors_from_root(form, unit.sqrt(), |v| Ok(factor.inverse_root(v)), &run.watch)?);
     } else if form.objective.matrices.survey.total_weight <= form.columns() as f64 {

@@ -6,8 +6,8 @@
 use super::covariance::{Errors, GramFactor, Reason, errors_from_root};
 use super::gaussian;
 use super::sandwich::sandwich;
-use crate::host::{self, task_len};
-use crate::solver::{Form, Gram, Run};
+use crate::matrix::vector::{ranked, tabulate_in_parallel};
+use crate::solver::{Form, Run, Session};
 
 /// quantreg's figure for the interquartile range of a standard Gaussian.
 const GAUSSIAN_IQR: f64 = 1.34;
@@ -35,10 +35,9 @@ fn step_in_tau(tau: f64, rows: f64) -> f64 {
 fn quartiles(values: &[f64], weights: Option<&[f64]>, count: f64) -> [f64; 2] {
     let starts = [0.25, 0.75].map(|share| share * (count - 1.0));
     let Some(weights) = weights else {
-        let mut values = values.to_vec();
         return starts.map(|start| {
-            let (_, &mut below, rest) = values.select_nth_unstable_by(start as usize, f64::total_cmp);
-            below + start.fract() * (rest.iter().copied().fold(f64::INFINITY, f64::min) - below)
+            let [below, above] = ranked(values, |value| value, start as usize);
+            below + start.fract() * (above - below)
         });
     };
     let mut rows: Vec<(f64, f64)> = values.iter().copied().zip(weights.iter().copied()).collect();
@@ -56,10 +55,8 @@ fn quartiles(values: &[f64], weights: Option<&[f64]>, count: f64) -> [f64; 2] {
 /// The smaller of the residuals' standard deviation and its estimate from their quartiles.
 fn spread(form: &Form, residuals: &[f64], count: f64) -> f64 {
     let objective = &form.objective;
-    let rows =
-        || residuals.iter().enumerate().map(|(i, r)| (r, objective.weight(i))).filter(|row| row.1 > 0.0);
-    let mean = rows().map(|(r, weight)| weight * r).sum::<f64>() / count;
-    let variance = rows().map(|(r, weight)| weight * (r - mean).powi(2)).sum::<f64>() / (count - 1.0);
+    let mean = objective.weighted_total(residuals, |r| r) / count;
+    let variance = objective.weighted_total(residuals, |r| (r - mean).powi(2)) / (count - 1.0);
     let [first, third] = quartiles(residuals, objective.weights.as_deref(), count);
     variance.sqrt().min((third - first) / GAUSSIAN_IQR)
 }
@@ -69,7 +66,7 @@ pub(super) async fn kernel_errors(
     form: &Form<'_>,
     residuals: &[f64],
     tau: f64,
-    known: Option<Gram>,
+    session: &mut Session<'_>,
     run: &mut Run<'_>,
 ) -> Result<Errors, Reason> {
     run.watch.look()?;
@@ -90,18 +87,16 @@ pub(super) async fn kernel_errors(
     // This is H over the kernel's peak, φ(0)/h.
     let far = (-0.5 * REACH * REACH).exp();
     let kernel = |z: f64| if z.abs() < REACH { (-0.5 * z * z).exp() } else { far };
-    let (mut nearness, step) = (form.data.weights(), task_len(form.rows(), 16 * form.rows()));
-    host::run(nearness.chunks_mut(step).zip(residuals.chunks(step)), |(weights, residuals)| {
-        weights.iter_mut().zip(residuals).for_each(|(weight, r)| *weight *= kernel(r / h))
-    });
-    let near = GramFactor::new(form, &nearness, None, run).await?;
+    let nearness =
+        tabulate_in_parallel(form.rows(), |i| form.data.scale[i].powi(2) * kernel(residuals[i] / h));
+    let near = GramFactor::new(form, Some(&nearness), session, run).await?;
     drop(nearness);
     if let Some(labels) = run.settings.covariance.labels() {
         let slope = |&t: &f64| if t.abs() <= ON_THE_FIT * spread { 0.0 } else { tau - f64::from(t > 0.0) };
         let slopes: Vec<f64> = residuals.iter().map(slope).collect();
         return sandwich(form, (&near, h / gaussian::density(0.0)), &slopes, Some(labels), &run.watch);
     }
-    let all = GramFactor::new(form, &form.data.weights(), known, run).await?;
+    let all = GramFactor::new(form, None, session, run).await?;
     let deviation = (tau * (1.0 - tau)).sqrt() * h / gaussian::density(0.0);
     Ok(errors_from_root(form, deviation, |v| Ok(all.root(near.inverse(v))), &run.watch)?)
 }

@@ -5,7 +5,7 @@ use super::answer::Answer;
 use super::workspace::{Workspace, request};
 use crate::error::Result;
 use crate::fit::Status;
-use crate::matrix::vector::{magnitude, typical};
+use crate::matrix::vector::{magnitude, ranked, typical};
 use crate::problem::{Loss, Problem, Scale};
 use crate::solver::{Planner, Request, Run, Solution, State, with_joint_scale};
 
@@ -32,7 +32,7 @@ const SHARPEST: f64 = 1e-15;
 /// About how far off the scale of a least-squares fit is.
 const ROUGH_START: f64 = 1e-2;
 /// Steps of the search that a device may take by itself, and the share of the first scale that f32 still resolves.
-const DEVICE_STEPS: usize = 10;
+const APPROACH_STEPS: usize = 10;
 const DEVICE_REACH: f64 = 1e-3;
 
 fn huber(k: f64, s: f64) -> Loss {
@@ -47,10 +47,8 @@ pub(super) fn at_scale<'a>(problem: &Problem<'a>, (kind, k): (Scale, f64), s: f6
 /// The median of |r|, in which an integer weight counts as repeating the row.
 fn median(residual: &[f64], problem: &Problem) -> f64 {
     let Some(weights) = &problem.weights else {
-        let mut sizes: Vec<f64> = residual.iter().map(|r| r.abs()).collect();
-        let (below, upper, _) = sizes.select_nth_unstable_by(residual.len() / 2, f64::total_cmp);
-        let lower = if residual.len() % 2 == 1 { *upper } else { below.iter().copied().fold(0.0, f64::max) };
-        return lower.midpoint(*upper);
+        let [middle, next] = ranked(residual, f64::abs, (residual.len() - 1) / 2);
+        return if residual.len() % 2 == 1 { middle } else { middle.midpoint(next) };
     };
     let mut rows: Vec<(f64, f64)> =
         residual.iter().zip(weights.iter()).filter(|(_, w)| **w > 0.0).map(|(r, &w)| (r.abs(), w)).collect();
@@ -203,10 +201,7 @@ impl<'a> Search<'_, 'a> {
         run: &mut Run<'_>,
     ) -> Result<(f64, f64)> {
         let (mut root, mut error, least) = (Root::default(), None, DEVICE_REACH * s);
-        // The multipliers show a median only if it lies within δ.
-        let is_shown = self.kind == Scale::Joint || self.k > GAUSSIAN_MAD;
-        let applies = run.planner().on_device && is_shown && self.problem.is_unpenalised();
-        for _ in 0..if applies { DEVICE_STEPS } else { 0 } {
+        for _ in 0..APPROACH_STEPS {
             let form = workspace.form(&self.at_scale(s))?;
             let residual = workspace.session.rough_residual(&form, start, run).await?;
             let image = residual.and_then(|residual| magnitude(self.image(&residual)));
@@ -289,7 +284,12 @@ pub(super) async fn estimate<'a>(
         let form = workspace.form(&problem.reweighted(huber(k, s), 1.0))?;
         let start = workspace.start_roughly(form, run).await?;
         if let Some(image) = magnitude(search.image(&start.t.data)).filter(|&image| image > vanishing) {
-            (s, error) = search.approach(workspace, (&start, image), accuracy, run).await?;
+            // The multipliers show a median only if it lies within δ.
+            let is_shown = kind == Scale::Joint || k > GAUSSIAN_MAD;
+            (s, error) = match is_shown && run.planner().approaches_scale(problem) {
+                true => search.approach(workspace, (&start, image), accuracy, run).await?,
+                false => (image, ROUGH_START),
+            };
         }
     }
     let mut sharpness = tolerance;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{ExactOperator, Function, Groups, Likelihood, Matrices, Penalty, Problem, Smooth, Term};
 use crate::error::Result;
-use crate::matrix::vector::{beneath_sentinels, magnitude, scaled, typical};
+use crate::matrix::vector::{beneath_sentinels, magnitude, scaled, total, typical};
 use crate::matrix::{Pick, Store};
 
 /// The penalty on coefficients one by one, or group by group: a function of tᵢ = entries[i]·x[columns[i]].
@@ -189,6 +189,14 @@ impl<'a> Objective<'a> {
     #[inline(always)]
     pub fn weight(&self, row: usize) -> f64 {
         self.weights.as_ref().map_or(1.0, |weights| weights[row])
+    }
+
+    /// Σ w·term(value) over the rows of positive weight.
+    pub fn weighted_total(&self, values: &[f64], term: impl Fn(f64) -> f64) -> f64 {
+        match &self.weights {
+            Some(weights) => total(values, weights, |value, w| if w > 0.0 { w * term(value) } else { 0.0 }),
+            None => total(values, values, |value, _| term(value)),
+        }
     }
 
     /// Whether the data is a constraint, and has no loss.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::admm::{Admm, Goal, Gram, Method};
+use super::admm::{Admm, Goal, Method, Reached};
 use super::finish::{self, Finish};
 use super::form::Form;
 use super::incumbent::Incumbent;
@@ -25,7 +25,7 @@ const RUNS: usize = 3;
 #[derive(Default)]
 pub(super) struct Shared<'a> {
     /// The engine, with its copy of A and its factor.
-    admm: Option<Admm<'a>>,
+    pub admm: Option<Admm<'a>>,
     /// The null space, once it has been looked for; and how hard.
     null: Option<(Option<Arc<Null>>, Accuracy)>,
 }
@@ -34,10 +34,6 @@ impl Shared<'_> {
     /// Spares the search for a null space.
     pub fn note_full_rank(&mut self) {
         self.null.get_or_insert((None, Accuracy::Careful));
-    }
-
-    pub fn data_gram(&self) -> Option<Gram> {
-        self.admm.as_ref().and_then(Admm::data_gram)
     }
 
     /// The [slopes](Admm::slopes) of a robust loss with no penalty, on the engine that a start has left.
@@ -53,11 +49,6 @@ impl Shared<'_> {
         let slopes = admm.slopes(centre, goal, run).await?;
         self.admm = run.watch.stop().is_none().then_some(admm);
         Ok(slopes)
-    }
-
-    /// Frees the backend's copy of A.
-    pub fn release_engine(&mut self) {
-        self.admm = None;
     }
 
     pub fn null_space(
@@ -199,7 +190,7 @@ impl<'a> Batch<'_, 'a> {
         let null = self.lanes[0].null.clone();
         // A point that is about to be polished would only pass the certificate by luck.
         let certifies = finish == Finish::None || (finish == Finish::Careful && !self.form().is_small());
-        let runs = if matches!(finish, Finish::Polish | Finish::Routing | Finish::Models(_))
+        let runs = if matches!(finish, Finish::Polish | Finish::Band | Finish::Routing | Finish::Models(_))
             && !self.form().is_small()
             && admm.gram().is_none()
         {
@@ -210,13 +201,19 @@ impl<'a> Batch<'_, 'a> {
         let mut outcome = Outcome::Rescaled;
         for _ in 0..runs {
             let before = self.lanes[0].current.size;
-            let (points, converged) = admm.run(&self.centres(), null.as_deref(), goal, run).await?;
-            if certifies {
-                let unfinished = self.lanes.iter_mut().zip(points).filter(|(lane, _)| !lane.is_done());
-                unfinished.for_each(|(lane, point)| lane.certify_and_follow(point, run));
+            let converged = if finish == Finish::Band {
+                let reached = admm.run_with_products(self.centres()[0], null.as_deref(), goal, run).await?;
+                self.follow_roughly(reached, run)
             } else {
-                self.follow(points, run);
-            }
+                let (points, converged) = admm.run(&self.centres(), null.as_deref(), goal, run).await?;
+                if certifies {
+                    let unfinished = self.lanes.iter_mut().zip(points).filter(|(lane, _)| !lane.is_done());
+                    unfinished.for_each(|(lane, point)| lane.certify_and_follow(point, run));
+                } else {
+                    self.follow(points, run);
+                }
+                converged
+            };
             outcome = match (converged, self.lanes[0].current.size < before / FAR) {
                 (true, true) => Outcome::Rescaled,
                 (true, false) => Outcome::Converged,
@@ -238,6 +235,19 @@ impl<'a> Batch<'_, 'a> {
             lane.follow(State::new(&lane.form, point));
         }
         run.lap(|stages| &mut stages.certify);
+    }
+
+    /// The same for one lane, without a pass unless another run will need it for its centre. Says whether it converged.
+    fn follow_roughly(&mut self, Reached { point, converged, products }: Reached, run: &mut Run) -> bool {
+        let lane = &mut self.lanes[0];
+        let state = match products {
+            Some(products) => State::rough(&lane.form, point, products),
+            None => State::new(&lane.form, point),
+        };
+        let is_far = state.is_rough && state.size < lane.current.size / FAR;
+        lane.follow(if is_far { State::new(&lane.form, state.point) } else { state });
+        run.lap(|stages| &mut stages.certify);
+        converged
     }
 
     /// Solves exactly, on the host, what ADMM has left open; and certifies each result.

@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
-use super::admm::{Common, Ensemble, Goal, Gram, Member};
+use faer::Mat;
+
+use super::admm::{Admm, Common, Ensemble, Goal, Gram, Member};
 use super::batch::{Batch, Shared};
-use super::form::Form;
+use super::form::{Block, Form};
 use super::incumbent::Incumbent;
 use super::null::deficient_rank;
 use super::plan::{Iterate, Origin, Persistence, Plan, Planner};
@@ -14,6 +16,7 @@ use super::state::{Point, State};
 use crate::certificate::{Certificate, Evaluation, residual_rounding};
 use crate::error::Result;
 use crate::linear::Accuracy;
+use crate::matrix::Pick;
 use crate::matrix::vector::within;
 use crate::watch::{Halt, Stoppable, Watch};
 
@@ -207,7 +210,24 @@ impl<'a> Session<'a> {
 
     /// The Gram matrix of the data, as the backend formed it for the last solve.
     pub fn data_gram(&self) -> Option<Gram> {
-        self.shared.data_gram()
+        self.shared.admm.as_ref().and_then(Admm::data_gram)
+    }
+
+    /// As [`Run::gram`] for the data with another `scale` on its rows. A device that holds them is not sent them again.
+    pub async fn rescaled_gram(
+        &mut self,
+        form: &Form<'_>,
+        scale: Vec<f64>,
+        rows: &Pick<'_>,
+        run: &mut Run<'_>,
+    ) -> Result<Mat<f64>, Halt> {
+        if let Some(admm) =
+            self.shared.admm.as_mut().or(self.ensemble.as_mut().map(|ensemble| &mut ensemble.admm))
+            && let Some(gram) = admm.resident_gram(&scale, rows, run).await?
+        {
+            return Ok(gram);
+        }
+        run.gram(&Block { scale: Arc::new(scale), ..form.data.clone() }, rows, &form.column_scale).await
     }
 
     /// Iterates on many members together, in so many lanes. Returns the solutions of as many as converged, in order.
@@ -221,10 +241,10 @@ impl<'a> Session<'a> {
     ) -> Result<Vec<Point>> {
         let found = async {
             let null = self.shared.null_space(form, Accuracy::Quick, &run.watch)?;
-            self.shared.release_engine();
+            let earlier = self.shared.admm.take().filter(|_| self.ensemble.is_none());
             let mut ensemble = match self.ensemble.take() {
                 Some(ensemble) => ensemble,
-                None => Ensemble::new(form, centre, lanes, run).await?,
+                None => Ensemble::new((form, centre), earlier, lanes, run).await?,
             };
             let (common, goal) =
                 (Common { form, centre, keys, null: null.as_deref() }, purpose.goal(form, run));

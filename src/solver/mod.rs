@@ -25,7 +25,7 @@ mod tests;
 mod variation;
 mod working_set;
 
-pub(crate) use admm::{Gram, Member};
+pub(crate) use admm::Member;
 pub(crate) use descent::{PathFit, follow_path};
 pub(crate) use driver::{Request, Session, Solution};
 pub(crate) use finish::finish_together;

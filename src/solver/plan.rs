@@ -223,6 +223,8 @@ impl Planner<'_> {
             // With no active set to find, ADMM converges linearly and is cheaper than one factor in f64.
             if form.is_smooth() && !form.is_small() {
                 plans.extend([plan(admm, Finish::None, 3), plan(Iterate::Not, Finish::Polish, 1)]);
+            } else if self.on_device && lanes == 1 && Self::is_tall_and_kinked(form) {
+                plans.push(plan(admm, Finish::Band, 1));
             } else {
                 let after_recovery = plans.last().is_some_and(|last| last.finish == Finish::Recovery);
                 plans.push(plan(if after_recovery { sturdy } else { admm }, Finish::Polish, 1));
@@ -392,6 +394,11 @@ impl Planner<'_> {
         is_alone && !form.is_small() && !shape.sparse && shape.rows >= n * (n / 16).max(16)
     }
 
+    /// Whether the search for a tall fit's scale should start on the backend's multipliers, which spares the host passes.
+    pub fn approaches_scale(self, problem: &Problem) -> bool {
+        self.on_device && problem.is_unpenalised()
+    }
+
     /// Whether a device should try to finish total variation by itself, where each round of cuts would be large.
     pub(super) fn outlasts_the_cuts(self, form: &Form) -> bool {
         let is_image = form.graph().is_some_and(|graph| !graph.is_chain) && has_segments(form);
@@ -427,9 +434,10 @@ impl Planner<'_> {
 
     /// Whether the device should iterate well beyond the point where the host could take over.
     pub(super) fn spares_the_host(self, plan: Plan, form: &Form) -> bool {
-        let has_finish =
-            matches!(plan.finish, Finish::Polish | Finish::Recovery | Finish::Segments | Finish::Models(_))
-                && !form.is_banded();
+        let has_finish = matches!(
+            plan.finish,
+            Finish::Polish | Finish::Band | Finish::Recovery | Finish::Segments | Finish::Models(_)
+        ) && !form.is_banded();
         self.on_device && has_finish && has_large_finish(form)
     }
 
@@ -487,6 +495,7 @@ impl fmt::Display for Plan {
             Finish::Knots => Some("active set of knots"),
             Finish::Segments => Some("cut pursuit"),
             Finish::Polish => Some("polish"),
+            Finish::Band => Some("polish of its band"),
             Finish::Models(Accuracy::Quick) => Some("proximal Newton"),
             Finish::Models(Accuracy::Careful) => Some("careful proximal Newton"),
             Finish::Careful => Some("careful polish"),

@@ -83,15 +83,23 @@ impl<'r> Run<'r> {
     }
 
     /// The backend's Gram matrix of some rows of a dense block, with its rows and columns scaled.
+    ///
+    /// Stored rows are packed from where they lie. Any others are copied first.
     pub async fn gram(
         &mut self,
         block: &Block<'_>,
         rows: &Pick<'_>,
         column_scale: &Arc<Vec<f64>>,
     ) -> Result<Mat<f64>, Halt> {
+        let matrix = if rows.len() < block.rows() && block.k.is_stored_by_rows() {
+            Scaled {
+                only_rows: Some((0..rows.len()).map(|k| rows.at(k)).collect()),
+                ..block.scaled(column_scale)
+            }
+        } else {
+            block.select(rows, &Pick::all(block.k.columns())).scaled(column_scale)
+        };
         self.lap(|stages| &mut stages.prepare);
-        let only_rows = (rows.len() < block.rows()).then(|| (0..rows.len()).map(|k| rows.at(k)).collect());
-        let matrix = Scaled { only_rows, ..block.scaled(column_scale) };
         let gram = self.backend.gram_async(&matrix, self.limits(), &self.watch, &mut self.work).await;
         self.lap(|stages| &mut stages.gram);
         let gram = gram?;

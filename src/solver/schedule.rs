@@ -31,8 +31,8 @@ const DEVICE_ROUNDS: usize = 8;
 const DEVICE_RESIDUAL: f64 = 0.03;
 /// Without a finish, ADMM aims this far below the tolerance, since its residuals only estimate the gap.
 const GAP_MARGIN: f64 = 2e-2;
-/// And this much further for the certificate by curvature, whose bound is looser.
-const CURVATURE_MARGIN: f64 = 0.05;
+/// And further for the certificate by curvature, whose bound is looser.
+const CURVATURE_GOAL: f64 = 0.05 * GAP_MARGIN;
 /// Total variation needs more, since its gap is of the first order in differences that ought to vanish.
 const ROUTING_MARGIN: f64 = 1e-3;
 /// Rounds in a row that improve neither the objective nor the gap, before a plan has stalled. ADMM alone has more.
@@ -49,7 +49,7 @@ const ENSEMBLE_FLOOR: f64 = 1e-13;
 const STATISTICAL_ERROR: f64 = 1e-3;
 /// Before a polish on the host; and how many times as many a device takes, to leave it less.
 const SUBGRADIENT_STEPS: usize = 10;
-const DEVICE_STEPS: usize = 3;
+const DEVICE_FACTOR: usize = 3;
 
 /// What an ensemble's solutions are for.
 #[derive(Clone, Copy, PartialEq)]
@@ -73,11 +73,11 @@ impl Purpose {
         let (noise, tolerance) = (form.columns() as f64 / form.rows() as f64, run.settings.tolerance);
         let residual = match self {
             Purpose::Survey => SURVEY_RESIDUAL,
-            Purpose::Fits => CURVATURE_MARGIN * GAP_MARGIN * tolerance,
+            Purpose::Fits => CURVATURE_GOAL * tolerance,
             Purpose::Statistics => (GAP_MARGIN * tolerance).min(STATISTICAL_ERROR.powi(2) * noise),
         };
         let iterations = if form.has_kinked_loss() {
-            SUBGRADIENT_STEPS * if run.planner().on_device { DEVICE_STEPS } else { 1 }
+            SUBGRADIENT_STEPS * if run.planner().on_device { DEVICE_FACTOR } else { 1 }
         } else {
             ENSEMBLE_ITERATIONS * if run.planner().on_device { DEVICE_ROUNDS } else { 1 }
         };
@@ -87,7 +87,7 @@ impl Purpose {
 
 /// For a fit that only shows a scale. It leaves most of a small iteration limit to the fits that count.
 pub(super) fn rough_goal(run: &Run) -> Goal {
-    let residual = (CURVATURE_MARGIN * GAP_MARGIN * run.settings.tolerance).max(ENSEMBLE_FLOOR);
+    let residual = (CURVATURE_GOAL * run.settings.tolerance).max(ENSEMBLE_FLOOR);
     Goal { residual, iterations: FIRST_ROUND.min(run.remaining() / 8) }
 }
 
@@ -126,7 +126,7 @@ impl Schedule {
     ) -> Self {
         let residual = match plan.finish {
             Finish::Routing => ROUTING_MARGIN * tolerance,
-            Finish::None if Planner::is_tall_and_smooth(form) => CURVATURE_MARGIN * GAP_MARGIN * tolerance,
+            Finish::None if Planner::is_tall_and_smooth(form) => CURVATURE_GOAL * tolerance,
             Finish::None => GAP_MARGIN * tolerance,
             _ if form.has_kinked_loss() => KINKED_RESIDUAL,
             _ => POLISH_RESIDUAL,

@@ -111,6 +111,8 @@ pub(crate) struct State {
     pub size: f64,
     /// The certificate's own products, if those are what this was made from.
     pub evaluation: Option<Arc<Evaluation>>,
+    /// Whether the products are a backend's, and so have only the digits of f32.
+    pub is_rough: bool,
 }
 
 impl State {
@@ -208,6 +210,12 @@ impl State {
         State::from_products(form, point, residual, Vec::new(), vec![0.0; form.columns()])
     }
 
+    /// For a form without penalties, from a backend's residual and Aᵀy.
+    pub(super) fn rough(form: &Form, mut point: Point, (residual, at_y): (Vec<f64>, Vec<f64>)) -> Self {
+        point.make_feasible(form);
+        State { is_rough: true, ..State::from_products(form, point, residual, Vec::new(), at_y) }
+    }
+
     pub fn from_products(
         form: &Form,
         point: Point,
@@ -217,7 +225,8 @@ impl State {
     ) -> Self {
         let gross = form.objective.gross_residual(|i| residual[i]);
         let t = PerBlock { data: residual, operator: differences, coefficients: Vec::new() };
-        let mut state = State { point, t, kt_y, objective: 0.0, gross, size: 0.0, evaluation: None };
+        let mut state =
+            State { point, t, kt_y, objective: 0.0, gross, size: 0.0, evaluation: None, is_rough: false };
         if let Some((penalty, block)) = &form.coefficients {
             state.t.coefficients = penalty.products(|j| state.point.x[j]);
             state.point.y.coefficients = state.required_multipliers(form);
@@ -308,7 +317,7 @@ impl State {
         const VIOLATION_PRICE: f64 = 100.0;
         let price = VIOLATION_PRICE * self.objective.max(other.objective).min(f64::MAX);
         let [own, theirs] = [self, other].map(|state| state.objective + state.violation(form) * price);
-        self.objective.is_finite() && own <= theirs * (1.0 + 1e-13)
+        self.objective.is_finite() && own <= theirs * (1.0 + if other.is_rough { 1e-5 } else { 1e-13 })
     }
 
     /// The size of the objective; or, before there is any, what the residual suggests that it will be.

@@ -294,6 +294,45 @@ fn a_device_finds_a_scale_with_few_passes_on_the_host() {
 }
 
 #[test]
+fn a_median_and_its_errors_cost_a_device_one_upload_and_the_host_one_pass_to_finish() {
+    let Some(solver) = gpu() else { return };
+    let (m, n, with_errors) = (40_000, 63, settings(|s| s.std_errors = true));
+    let plain = Case { loss: Loss::Absolute, storage: Storage::Rows, ..Case::gaussian(m, n, 6) };
+    let weighted = Case {
+        loss: Loss::Quantile { tau: 0.3 },
+        weights: weights(m),
+        storage: Storage::Columns,
+        ..plain.clone()
+    };
+    for case in [plain, weighted] {
+        let [fit, expected] =
+            [&solver, &Solver::cpu()].map(|solver| solver.solve(&case.problem(), &with_errors).unwrap());
+        // The survey, the packing and the certificate, and some rows near the fit.
+        assert!(fit.status == Status::Optimal && fit.work.host_passes <= 4, "{:?}", fit.work);
+        // Beside A, each row has its terms for two centres, and perhaps a factor.
+        assert!(fit.work.bytes_uploaded as usize <= m * (4 * (n + 1) + 42), "{:?}", fit.work);
+        assert_close(&fit.coefficients, &expected.coefficients, 1e-10);
+        assert_close(fit.std_errors.as_ref().unwrap(), expected.std_errors.as_ref().unwrap(), 1e-4);
+    }
+}
+
+#[test]
+fn quantiles_and_draws_send_a_device_the_matrix_once() {
+    let Some(solver) = gpu() else { return };
+    let (case, taus) = (Case::gaussian(8000, 63, 7), Vec::from_iter((2..9).map(|k| f64::from(k) / 10.0)));
+    let fits = solver.quantiles(&case.problem(), &taus, &Settings::default()).unwrap();
+    let huber = Case { loss: HUBER, ..case.clone() };
+    let drawn = solver.bootstrap(&huber.problem(), &Draws::new(9, 0), &Settings::default()).unwrap().fit;
+    for fits in [fits, vec![drawn]] {
+        let sent: u64 = fits.iter().map(|fit| fit.work.bytes_uploaded).sum();
+        assert!(
+            fits.iter().all(|fit| fit.status == Status::Optimal) && sent < 4 * 8000 * 64 * 3 / 2,
+            "{sent}"
+        );
+    }
+}
+
+#[test]
 fn no_fold_of_a_lasso_takes_a_pass_of_its_own_in_either_layout() {
     for storage in [Storage::Rows, Storage::Columns] {
         let case = Case { storage, ..tall(Loss::Squared, Penalty::Lasso) };

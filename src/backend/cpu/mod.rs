@@ -16,7 +16,9 @@ use rows::{Rows, padded};
 use terms::Members;
 
 use super::probe::Rate;
-use super::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, RowTerm, Rule, Step};
+use super::{
+    Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, RowPass, RowTerm, Rule, Step,
+};
 use crate::error::Result;
 use crate::host;
 use crate::matrix::Scaled;
@@ -71,6 +73,8 @@ pub(super) struct CpuEngine<'a> {
     columns: usize,
     lanes: usize,
     x: Vec<f32>,
+    /// The last that an inverse was applied to.
+    gradient: Vec<f32>,
     linear: Vec<f32>,
     diagonal: Vec<f32>,
     jacobi: Vec<f32>,
@@ -97,6 +101,7 @@ impl<'a> CpuEngine<'a> {
             columns: layout.columns,
             lanes: layout.lanes,
             x: Vec::new(),
+            gradient: Vec::new(),
             linear: Vec::new(),
             diagonal: Vec::new(),
             jacobi: Vec::new(),
@@ -111,6 +116,10 @@ impl<'a> CpuEngine<'a> {
             wide[..self.columns].copy_from_slice(lane);
         }
         wide
+    }
+
+    fn unpadded(&self, wide: &[f32]) -> Vec<f32> {
+        wide.chunks(padded(self.columns)).flat_map(|lane| &lane[..self.columns]).copied().collect()
     }
 
     /// sum −= (Q + diagonal)·x
@@ -147,6 +156,7 @@ impl<'a> CpuEngine<'a> {
         self.subtract_smooth(&self.x, &mut gradient);
         let Some(inverse) = &self.inverse else { return self.conjugate_gradients(controls, gradient) };
         inverse.add_product(controls.gain, &gradient, &mut self.x);
+        self.gradient = gradient;
         0
     }
 
@@ -223,6 +233,13 @@ impl Engine for CpuEngine<'_> {
         Ok(self.blocks[block].rows.gram(&self.watch))
     }
 
+    fn widened<'s>(self: Box<Self>, layout: Layout<'s>) -> BoxFuture<'s, Result<Box<dyn Engine + 's>>>
+    where
+        Self: 's,
+    {
+        ready(Ok(Box::new(CpuEngine { lanes: layout.lanes, ..*self }) as _)).boxed()
+    }
+
     fn set_metric(&mut self, metric: Metric) -> Result<()> {
         match metric {
             Metric::Inverse(inverse) => self.inverse = Some(Rows::new(inverse, |bytes| bytes, &self.watch)?),
@@ -254,11 +271,14 @@ impl Engine for CpuEngine<'_> {
     }
 
     fn step(&mut self, skipped: usize) -> Result<Step> {
-        let x = self.x.chunks(padded(self.columns)).flat_map(|lane| &lane[..self.columns]).copied().collect();
         let y = |(k, block): (usize, &Block)| {
             if k < skipped { Vec::new() } else { block.state.iter().map(|state| state[0]).collect() }
         };
-        Ok(Step { x, y: self.blocks.iter().enumerate().map(y).collect() })
+        Ok(Step { x: self.unpadded(&self.x), y: self.blocks.iter().enumerate().map(y).collect() })
+    }
+
+    fn last_row_pass(&mut self) -> Result<RowPass> {
+        Ok(RowPass { states: self.blocks[0].state.clone(), gradient: self.unpadded(&self.gradient) })
     }
 
     fn take_work(&mut self) -> Work {

@@ -7,7 +7,7 @@ use wgpu::Buffer;
 use super::link::Link;
 use super::plan::{GROUP, Plan, width};
 use super::rows::{Members, RowVectors, row_bytes};
-use super::tiles::{Tiled, cut_block, cut_square};
+use super::tiles::{Held, Tiled, cut_block, cut_square};
 use crate::backend::{Layout, MAX_BLOCKS, Rule};
 use crate::error::Result;
 
@@ -52,7 +52,13 @@ pub(super) struct Buffers<'a> {
 }
 
 impl<'a> Buffers<'a> {
-    pub async fn new(layout: &Layout<'a>, plan: &mut Plan, link: &mut Link) -> Result<Self> {
+    /// The first block keeps what it can of any tiles that an earlier engine has `held`.
+    pub async fn new(
+        layout: &Layout<'a>,
+        mut held: &[Held],
+        plan: &mut Plan,
+        link: &mut Link,
+    ) -> Result<Self> {
         let lanes = plan.lanes;
         let mut vector = |rows: usize| -> Result<Vector> {
             plan.segments
@@ -97,7 +103,8 @@ impl<'a> Buffers<'a> {
 
         let mut matrices = Vec::new();
         for ((matrix, _), cuts) in layout.blocks.iter().zip(&cuts) {
-            matrices.push(Tiled::new(Some(matrix.clone()), cuts, plan, link).await?);
+            matrices
+                .push(Tiled::new(Some(matrix.clone()), cuts, std::mem::take(&mut held), plan, link).await?);
         }
         let (mut quadratic, mut inverse) = (None, None);
         for (place, source, wanted) in [
@@ -107,7 +114,7 @@ impl<'a> Buffers<'a> {
             if wanted {
                 let cuts = cut_square(source.as_ref(), plan)?;
                 *place = Some(matrices.len());
-                matrices.push(Tiled::new(source, &cuts, plan, link).await?);
+                matrices.push(Tiled::new(source, &cuts, &[], plan, link).await?);
             }
         }
 

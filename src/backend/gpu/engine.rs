@@ -8,6 +8,7 @@ use futures::future::BoxFuture;
 use pollster::block_on;
 use wgpu::Buffer;
 
+use super::Gpu;
 use super::buffers::{Buffers, STATUS_WORDS, Vector};
 use super::context::fault;
 use super::gram::{self, Resident};
@@ -15,9 +16,11 @@ use super::link::Link;
 use super::plan::{Plan, width};
 use super::program::{Op, Program};
 use super::rows::{Members, TermBits, shared_bits};
+use super::tiles::Held;
 use crate::backend::cpu::streamed_gram;
 use crate::backend::{
-    Centre, Controls, Engine, Family, Layout, MAX_BLOCKS, Metric, Residuals, SharedRow, Step,
+    Centre, Controls, Engine, Family, Layout, MAX_BLOCKS, Metric, PickedRow, Residuals, RowPass, SharedRow,
+    Step,
 };
 use crate::error::Result;
 use crate::work::Work;
@@ -32,7 +35,23 @@ pub(super) struct Status {
     padding: [u32; 2],
 }
 
+/// How the first block gets to the device.
+pub(super) enum Arrival {
+    Sent,
+    /// The device forms its Gram matrix on the way.
+    WithGram,
+    /// From an earlier engine's tiles, if there is room for both.
+    Held(Vec<Held>),
+}
+
+impl Arrival {
+    pub fn sent(with_gram: bool) -> Self {
+        if with_gram { Arrival::WithGram } else { Arrival::Sent }
+    }
+}
+
 pub(super) struct GpuEngine<'a> {
+    gpu: Gpu,
     pub link: Link,
     pub plan: Plan,
     pub buffers: Buffers<'a>,
@@ -48,27 +67,32 @@ pub(super) struct GpuEngine<'a> {
 }
 
 impl<'a> GpuEngine<'a> {
-    /// Allocates everything and then uploads the matrices, forming the first one's Gram matrix on the way if `with_gram`.
+    /// Allocates everything and then uploads the matrices.
     ///
     /// On failure, also returns how many bytes had been allocated.
     pub async fn new(
+        gpu: &Gpu,
         layout: &Layout<'a>,
-        with_gram: bool,
+        arrival: Arrival,
         mut plan: Plan,
         mut link: Link,
     ) -> Result<Self, (crate::Error, usize)> {
         let built = async {
-            let buffers = Buffers::new(layout, &mut plan, &mut link).await?;
+            let held = if let Arrival::Held(held) = &arrival { &held[..] } else { &[] };
+            let buffers = Buffers::new(layout, held, &mut plan, &mut link).await?;
             let program = Arc::new(Program::new(&buffers, &plan, &mut link)?);
             let mut first_gram = None;
-            if with_gram
+            if let Some(first) = buffers.matrices.first() {
+                first.copy_from(held, &mut link)?;
+            }
+            if matches!(arrival, Arrival::WithGram)
                 && gram::suits(&plan)
                 && layout.blocks.first().is_some_and(|block| !block.0.is_sparse())
             {
                 let first = &buffers.matrices[0];
                 first_gram = Some(gram::gram(first, Resident::Empty, &buffers.slot, &plan, &mut link).await?);
             }
-            for matrix in &buffers.matrices[usize::from(first_gram.is_some())..] {
+            for matrix in &buffers.matrices[usize::from(first_gram.is_some() || !held.is_empty())..] {
                 matrix.fill(&mut link).await?;
             }
             link.drained().await?;
@@ -78,6 +102,7 @@ impl<'a> GpuEngine<'a> {
         let (buffers, program, first_gram, staging) = built.await.map_err(|error| (error, link.allocated))?;
         let status = Status::default();
         Ok(GpuEngine {
+            gpu: gpu.clone(),
             link,
             plan,
             buffers,
@@ -88,6 +113,12 @@ impl<'a> GpuEngine<'a> {
             shared_rows: None,
             first_gram,
         })
+    }
+
+    /// See [`Engine::widened`]. Everything but the first block's tiles is freed first.
+    pub fn rebuilt<'s>(self, layout: Layout<'s>) -> impl Future<Output = Result<GpuEngine<'s>>> + use<'s> {
+        let (gpu, seat, held) = (self.gpu.clone(), self.plan.seat.clone(), self.buffers.matrices[0].held());
+        async move { gpu.build_async(layout, seat, held.map_or(Arrival::Sent, Arrival::Held)).await }
     }
 
     /// Writes a vector that holds one lane, to be repeated, or all of them. An empty one is zero.
@@ -119,13 +150,12 @@ impl<'a> GpuEngine<'a> {
         Ok(lanes.concat())
     }
 
-    /// The y of the rows that it holds of a block.
-    pub fn multipliers(&mut self, block: usize) -> Result<Vec<f32>> {
-        let mut y = Vec::new();
-        self.buffers.rows[block]
-            .iter()
-            .try_for_each(|tile| block_on(tile.multipliers(&mut y, &mut self.link)))?;
-        Ok(y)
+    /// What `part` takes of each [y, d], for the rows that it holds of a block.
+    pub fn states<T>(&mut self, block: usize, part: impl Fn([f32; 2]) -> T) -> Result<Vec<T>> {
+        let tiles = &self.buffers.rows[block];
+        let mut all = Vec::with_capacity(tiles.iter().map(|tile| tile.lanes * tile.rows.len()).sum());
+        tiles.iter().try_for_each(|tile| block_on(tile.append_states(&part, &mut all, &mut self.link)))?;
+        Ok(all)
     }
 
     /// Gives those rows their terms for a new centre.
@@ -233,6 +263,17 @@ impl Engine for GpuEngine<'_> {
         }
     }
 
+    fn picked_gram<'f>(&'f mut self, rows: &'f [PickedRow]) -> BoxFuture<'f, Result<Option<Mat<f64>>>> {
+        gram::picked_gram(&self.buffers.matrices[0], rows, &self.plan, &mut self.link).boxed()
+    }
+
+    fn widened<'s>(self: Box<Self>, layout: Layout<'s>) -> BoxFuture<'s, Result<Box<dyn Engine + 's>>>
+    where
+        Self: 's,
+    {
+        self.rebuilt(layout).map(|built| Ok(Box::new(built?) as Box<dyn Engine>)).boxed()
+    }
+
     fn set_metric(&mut self, metric: Metric) -> Result<()> {
         self.in_slot = None;
         match (metric, self.buffers.inverse) {
@@ -264,8 +305,13 @@ impl Engine for GpuEngine<'_> {
     fn step(&mut self, skipped: usize) -> Result<Step> {
         let x = block_on(self.read_vector(self.buffers.x.clone()))?;
         let y = (0..self.buffers.rows.len())
-            .map(|block| if block < skipped { Ok(Vec::new()) } else { self.multipliers(block) });
+            .map(|block| if block < skipped { Ok(Vec::new()) } else { self.states(block, |[y, _]| y) });
         Ok(Step { x, y: y.collect::<Result<_>>()? })
+    }
+
+    fn last_row_pass(&mut self) -> Result<RowPass> {
+        let gradient = block_on(self.read_vector(self.buffers.gradient.clone()))?;
+        Ok(RowPass { states: self.states(0, |state| state)?, gradient })
     }
 
     fn take_work(&mut self) -> Work {

@@ -1,14 +1,17 @@
 //! The Gram matrix on the device, by shaders/gram.wgsl.
 
+use std::ops::Range;
+
 use faer::Mat;
 use wgpu::Buffer;
 
 use super::link::Link;
 use super::pack::{row_bytes, within};
-use super::plan::{MAX_GROUPS, Plan, width};
+use super::plan::{GROUP, MAX_GROUPS, Plan, width};
 use super::ring::CHUNK;
 use super::shader::{STRIP_VECS, Shader};
 use super::tiles::Tiled;
+use crate::backend::PickedRow;
 use crate::error::Result;
 use crate::host::ranges;
 use crate::matrix::mirror;
@@ -23,6 +26,8 @@ const SLAB_ROWS: usize = 2048;
 const THINNEST_SLAB: usize = 2048;
 /// Rows that each slab waits for while they arrive, so that adding to its output is a small part of its traffic.
 const ARRIVING_ROWS: usize = 128;
+/// The device adds up so many slabs in f32, which costs less than their own rounding. The host adds those sums in f64.
+const FOLDED_SLABS: usize = 16;
 
 /// Whether the pieces that stay on the device are there yet.
 #[derive(Clone, Copy, PartialEq)]
@@ -37,6 +42,111 @@ pub(super) fn suits(plan: &Plan) -> bool {
     matches!(&plan.segments[..], [only] if only.len() >= SIDE / 2) && plan.limit >= SQUARE_BYTES
 }
 
+/// How the lower triangle is cut into squares, and the rows into slabs.
+struct Cut {
+    columns: Range<usize>,
+    squares: Vec<[u32; 2]>,
+    slabs: usize,
+    /// Squares whose slabs fit one buffer.
+    together: usize,
+}
+
+impl Cut {
+    fn new(rows: usize, plan: &Plan) -> Self {
+        let columns = plan.segments[0].clone();
+        let squares: Vec<[u32; 2]> =
+            (0..columns.len().div_ceil(SIDE) as u32).flat_map(|i| (0..=i).map(move |j| [i, j])).collect();
+        let outputs = (plan.limit / SQUARE_BYTES).min(plan.grid(usize::MAX)[0]);
+        let slabs = (rows / THINNEST_SLAB).min(MAX_GROUPS.min(outputs) / squares.len()).max(1);
+        Cut { together: (outputs / slabs).min(squares.len()), columns, squares, slabs }
+    }
+
+    fn bytes(&self) -> usize {
+        self.together * self.slabs * SQUARE_BYTES
+    }
+
+    /// Rows that are put in place before the kernel takes them.
+    fn stretch(&self) -> usize {
+        (self.slabs * ARRIVING_ROWS).next_multiple_of((CHUNK / row_bytes(&self.columns)).max(1))
+    }
+}
+
+/// A Gram matrix that is being summed, one batch of squares after another.
+struct Sums {
+    cut: Cut,
+    list: Buffer,
+    result: Buffer,
+    gram: Mat<f64>,
+}
+
+impl Sums {
+    fn new(cut: Cut, link: &mut Link) -> Result<Self> {
+        let (list, result, n) =
+            (link.storage_with(&cut.squares)?, link.storage(cut.bytes())?, cut.columns.len());
+        Ok(Sums { cut, list, result, gram: Mat::zeros(n, n) })
+    }
+
+    fn batches(&self) -> impl Iterator<Item = Range<usize>> + use<> {
+        ranges(self.cut.squares.len(), self.cut.together)
+    }
+
+    /// Adds some rows of a buffer to a batch's squares. Says whether work may go on.
+    async fn add(
+        &self,
+        batch: &Range<usize>,
+        buffer: &Buffer,
+        rows: Range<usize>,
+        link: &mut Link,
+    ) -> Result<bool> {
+        let Cut { ref columns, slabs, .. } = self.cut;
+        // No dispatch moves more than may pass between two looks at the watch.
+        let most = (SLAB_ROWS * MAX_GROUPS).min((link.pace / (8 * SIDE) as u64) as usize);
+        for rows in within(rows, slabs * (most / (batch.len() * slabs)).clamp(SIDE / 4, SLAB_ROWS)) {
+            let shape = [
+                ("first_row", rows.start),
+                ("end_row", rows.end),
+                ("width", width(columns)),
+                ("first_square", batch.start),
+            ];
+            let (shader, bound) = (Shader::new("gram", 1, STRIP_VECS), [buffer, &self.list, &self.result]);
+            let mut dispatch = link.bind(shader, &shape, &bound, [batch.len(), slabs])?;
+            dispatch.traffic = 8 * SIDE * rows.len() * batch.len();
+            link.dispatch(&dispatch)?;
+            if !link.proceeds().await? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Moves a batch's squares to the host, which leaves the device ready for the next.
+    async fn collect(&mut self, batch: &Range<usize>, plan: &Plan, link: &mut Link) -> Result<()> {
+        let (Cut { squares, slabs, .. }, n) = (&self.cut, self.gram.nrows());
+        let [kept, count] =
+            [slabs.div_ceil(FOLDED_SLABS), *slabs].map(|slabs| slabs * batch.len() * SQUARE_BYTES / 16);
+        if kept < count {
+            let (shape, grid) = ([("kept", kept), ("count", count)], plan.grid(kept.div_ceil(GROUP)));
+            let fold = link.bind(Shader::new("gram_fold", 1, 1), &shape, &[&self.result], grid)?;
+            link.dispatch(&fold)?;
+        }
+        let sums = link.read(&self.result, 4 * kept).await?;
+        for (sums, square) in sums.chunks(SIDE * SIDE).zip(squares[batch.clone()].iter().cycle()) {
+            let [top, left] = square.map(|strip| strip as usize * SIDE);
+            for (i, row) in (top..n).zip(sums.chunks(SIDE)) {
+                (left..=i).zip(row).for_each(|(j, &sum)| self.gram[(i, j)] += f64::from(sum));
+            }
+        }
+        if batch.end < squares.len() { link.clear(&self.result, None) } else { Ok(()) }
+    }
+
+    fn finish(mut self, link: &mut Link) -> Mat<f64> {
+        link.release(self.result);
+        mirror(&mut self.gram);
+        self.gram
+    }
+}
+
+/// Of all rows. It is empty after a stop.
 pub(super) async fn gram(
     matrix: &Tiled<'_>,
     resident: Resident,
@@ -44,58 +154,67 @@ pub(super) async fn gram(
     plan: &Plan,
     link: &mut Link,
 ) -> Result<Mat<f64>> {
-    let columns = &plan.segments[0];
-    let (m, n) = (matrix.tiles.iter().map(|tile| tile[0].rows.len()).sum::<usize>(), columns.len());
-    let squares: Vec<[u32; 2]> =
-        (0..n.div_ceil(SIDE) as u32).flat_map(|i| (0..=i).map(move |j| [i, j])).collect();
-    let outputs = (plan.limit / SQUARE_BYTES).min(plan.grid(usize::MAX)[0]);
-    let slabs = (m / THINNEST_SLAB).min(MAX_GROUPS.min(outputs) / squares.len()).max(1);
-    let together = (outputs / slabs).min(squares.len());
-
-    let (list, result) = (link.storage_with(&squares)?, link.storage(together * slabs * SQUARE_BYTES)?);
-    let mut gram = Mat::zeros(n, n);
-    for batch in ranges(squares.len(), together) {
-        link.clear(&result, None)?;
-        // No dispatch moves more than may pass between two looks at the watch.
-        let most = (SLAB_ROWS * MAX_GROUPS).min((link.pace / (8 * SIDE) as u64) as usize);
-        let window = slabs * (most / (batch.len() * slabs)).clamp(SIDE / 4, SLAB_ROWS);
+    let mut sums = Sums::new(Cut::new(matrix.tiles.iter().map(|tile| tile[0].rows.len()).sum(), plan), link)?;
+    for batch in sums.batches() {
         for tile in &matrix.tiles {
             let (piece, buffer) = (&tile[0], tile[0].buffer.as_ref().unwrap_or(slot));
             let arriving = piece.buffer.is_none() || (resident == Resident::Empty && batch.start == 0);
-            let chunk = (CHUNK / row_bytes(columns)).max(1);
-            let stretch =
-                if arriving { (slabs * ARRIVING_ROWS).next_multiple_of(chunk) } else { piece.rows.len() };
-            for stretch in ranges(piece.rows.len(), stretch) {
+            for rows in ranges(piece.rows.len(), if arriving { sums.cut.stretch() } else { piece.rows.len() })
+            {
                 if arriving {
-                    matrix.load_rows(piece, stretch.clone(), buffer, link).await?;
+                    matrix.load_rows(piece, rows.clone(), buffer, link).await?;
                 }
-                for rows in within(stretch, window) {
-                    let shape = [
-                        ("first_row", rows.start),
-                        ("end_row", rows.end),
-                        ("width", width(columns)),
-                        ("first_square", batch.start),
-                    ];
-                    let shader = Shader::new("gram", 1, STRIP_VECS);
-                    let mut dispatch =
-                        link.bind(shader, &shape, &[buffer, &list, &result], [batch.len(), slabs])?;
-                    dispatch.traffic = 8 * SIDE * rows.len() * batch.len();
-                    link.dispatch(&dispatch)?;
-                    if !link.proceeds().await? {
-                        return Ok(Mat::new());
-                    }
+                if !sums.add(&batch, buffer, rows, link).await? {
+                    return Ok(Mat::new());
                 }
             }
         }
-        let sums = link.read(&result, batch.len() * slabs * SIDE * SIDE).await?;
-        for (k, sums) in sums.chunks(SIDE * SIDE).enumerate() {
-            let [top, left] = squares[batch.start + k / slabs].map(|strip| strip as usize * SIDE);
-            for (i, row) in (top..n).zip(sums.chunks(SIDE)) {
-                (left..=i).zip(row).for_each(|(j, &sum)| gram[(i, j)] += f64::from(sum));
-            }
-        }
+        sums.collect(&batch, plan, link).await?;
     }
-    link.release(result);
-    mirror(&mut gram);
-    Ok(gram)
+    Ok(sums.finish(link))
+}
+
+/// Of the picked rows among those that the matrix has, if all of it is on the device and there is room to copy some.
+pub(super) async fn picked_gram(
+    matrix: &Tiled<'_>,
+    picks: &[PickedRow],
+    plan: &Plan,
+    link: &mut Link,
+) -> Result<Option<Mat<f64>>> {
+    let Some(held) = matrix.held().filter(|_| suits(plan)) else { return Ok(None) };
+    let own = |rows: &Range<usize>| {
+        let [first, end] = [rows.start, rows.end].map(|cut| picks.partition_point(|&(row, _)| row < cut));
+        &picks[first..end]
+    };
+    let count: usize = held.iter().map(|tile| own(&tile.rows).len()).sum();
+    let cut = Cut::new(count, plan);
+    let (row_bytes, width) = (row_bytes(&cut.columns), width(&cut.columns));
+    let stretch = cut.stretch().min(plan.limit / row_bytes).min(count).max(1);
+    if cut.bytes() + stretch * (row_bytes + 8) > plan.spare {
+        return Ok(None);
+    }
+    let (list, picked) = (link.storage(8 * stretch)?, link.storage(row_bytes * stretch)?);
+    let mut sums = Sums::new(cut, link)?;
+    for batch in sums.batches() {
+        for tile in &held {
+            for picks in own(&tile.rows).chunks(stretch) {
+                let words = |&(row, factor): &PickedRow| [(row - tile.rows.start) as u32, factor.to_bits()];
+                link.write(&list, 0, &Vec::from_iter(picks.iter().map(words)))?;
+                let (shape, grid) = (
+                    [("rows", picks.len()), ("width", width)],
+                    plan.grid((picks.len() * width).div_ceil(GROUP)),
+                );
+                let mut pick =
+                    link.bind(Shader::new("pick_rows", 1, 1), &shape, &[&tile.buffer, &list, &picked], grid)?;
+                pick.traffic = 2 * row_bytes * picks.len();
+                link.dispatch(&pick)?;
+                if !sums.add(&batch, &picked, 0..picks.len(), link).await? {
+                    return Ok(Some(Mat::new()));
+                }
+            }
+        }
+        sums.collect(&batch, plan, link).await?;
+    }
+    [list, picked].into_iter().for_each(|buffer| link.release(buffer));
+    Ok(Some(sums.finish(link)))
 }

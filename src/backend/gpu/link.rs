@@ -91,6 +91,12 @@ impl Link {
         Ok(buffer)
     }
 
+    /// Takes over a storage buffer of an earlier engine.
+    pub fn adopt(&mut self, buffer: &Buffer) -> Buffer {
+        self.allocated += buffer.size() as usize;
+        buffer.clone()
+    }
+
     pub fn uniform(&self, bytes: usize) -> Result<Buffer> {
         self.context.buffer(bytes, Usage::UNIFORM | Usage::COPY_DST)
     }
@@ -179,6 +185,14 @@ impl Link {
     /// Zeroes the first `bytes` of a buffer, after everything dispatched so far.
     pub fn clear(&mut self, buffer: &Buffer, bytes: Option<usize>) -> Result<()> {
         self.submit(|encoder| encoder.clear_buffer(buffer, 0, bytes.map(|bytes| bytes as u64))).map(drop)
+    }
+
+    /// Copies bytes from a place in one buffer to a place in another, after everything dispatched so far.
+    pub fn copy(&mut self, from: (&Buffer, usize), to: (&Buffer, usize), bytes: usize) -> Result<()> {
+        self.submit(|encoder| {
+            encoder.copy_buffer_to_buffer(from.0, from.1 as u64, to.0, to.1 as u64, bytes as u64)
+        })
+        .map(drop)
     }
 
     pub fn dispatch(&mut self, dispatch: &Dispatch) -> Result<()> {

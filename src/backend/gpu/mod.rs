@@ -30,13 +30,13 @@ use pollster::block_on;
 
 pub use adapter::{Adapter, adapters};
 use context::{Context, OUT_OF_MEMORY, fault};
-use engine::GpuEngine;
+use engine::{Arrival, GpuEngine};
 use gram::Resident;
 use link::Link;
 use memory::Memory;
 use plan::{GROUP, Plan, Seat};
 pub(crate) use team::Team;
-use tiles::{Tiled, cut_block};
+use tiles::{Held, Tiled, cut_block};
 
 use super::cpu::streamed_gram;
 use super::probe::Rate;
@@ -51,6 +51,7 @@ use crate::work::Work;
 const STORAGE_BUFFERS: u32 = 6;
 const WORKGROUP_BYTES: u32 = 12 << 10;
 
+#[derive(Clone)]
 pub(crate) struct Gpu {
     context: Arc<Context>,
     memory: Memory,
@@ -104,18 +105,32 @@ impl Gpu {
         Ok((plan, link))
     }
 
+    /// Whether the budget holds a whole engine, with whole rows in its tiles, beside the tiles of an earlier one.
+    fn has_room_beside(&self, held: &[Held], layout: &Layout, seat: &Seat) -> bool {
+        let bytes: u64 = held.iter().map(|tile| tile.buffer.size()).sum();
+        Plan::new(layout, seat.clone(), &self.context.device.limits())
+            .is_ok_and(|plan| plan.segments.len() == 1 && plan.spare as u64 >= bytes)
+    }
+
     /// Streams what exceeds the budget. If an allocation fails even so, plans again for less than had been granted.
     async fn build_async<'a>(
         &self,
         mut layout: Layout<'a>,
         seat: Seat,
-        with_gram: bool,
+        mut arrival: Arrival,
     ) -> Result<GpuEngine<'a>> {
-        layout.limits = self.with_budget(layout.limits);
+        let asked = layout.limits;
+        layout.limits = self.with_budget(asked);
+        if matches!(&arrival, Arrival::Held(held) if !self.has_room_beside(held, &layout, &seat)) {
+            // Freeing the tiles may raise the budget.
+            arrival = Arrival::Sent;
+            layout.limits = self.with_budget(asked);
+        }
         loop {
             let (plan, link) = self.plan(&layout, &seat)?;
             let tried = plan.limit;
-            match GpuEngine::new(&layout, with_gram, plan, link).await {
+            let again = Arrival::sent(matches!(arrival, Arrival::WithGram));
+            match GpuEngine::new(self, &layout, std::mem::replace(&mut arrival, again), plan, link).await {
                 Err((error, granted)) if error == fault(OUT_OF_MEMORY) => {
                     let less =
                         (granted.max(tried) as u64).min(layout.limits.memory.unwrap_or(u64::MAX)) / 4 * 3;
@@ -128,7 +143,7 @@ impl Gpu {
     }
 
     fn build<'a>(&self, layout: Layout<'a>) -> Result<GpuEngine<'a>> {
-        block_on(self.build_async(layout, Seat::Alone, false))
+        block_on(self.build_async(layout, Seat::Alone, Arrival::Sent))
     }
 
     async fn streamed_gram(
@@ -170,7 +185,7 @@ impl Gpu {
         }
         plan.room = 0;
         let cuts = cut_block(matrix, seat.rows(0, matrix), &Rule::Clamp, &plan)?;
-        let tiled = Tiled::new(Some(matrix.clone()), &cuts, &mut plan, &mut link).await?;
+        let tiled = Tiled::new(Some(matrix.clone()), &cuts, &[], &mut plan, &mut link).await?;
         let slot = link.storage(tiled.slot_bytes())?;
         let gram = gram::gram(&tiled, Resident::Empty, &slot, &plan, &mut link).await?;
         Ok(Some((gram, link.work)))
@@ -183,7 +198,8 @@ impl Backend for Gpu {
         layout: Layout<'a>,
         with_gram: bool,
     ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
-        async move { Ok(Box::new(self.build_async(layout, Seat::Alone, with_gram).await?) as Box<dyn Engine>) }.boxed()
+        let built = self.build_async(layout, Seat::Alone, Arrival::sent(with_gram));
+        built.map(|built| Ok(Box::new(built?) as Box<dyn Engine>)).boxed()
     }
 
     fn gram_async<'f>(

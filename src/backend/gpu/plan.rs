@@ -51,6 +51,8 @@ pub(super) struct Plan {
     pub limit: usize,
     /// Bytes left for tiles and their rows to stay on the device.
     pub room: usize,
+    /// Bytes of the budget beyond all that the engine needs; 0 if it has to stream.
+    pub spare: usize,
     pub lanes: usize,
     /// Vectors over columns are split into these, a buffer each.
     pub segments: Vec<Range<usize>>,
@@ -145,8 +147,9 @@ impl Plan {
         });
         let squares = usize::from(!layout.iterative) * n * vector / lanes
             + layout.quadratic.as_ref().map_or(0, matrix_bytes);
-        let mut room = usize::MAX;
-        if fixed(limit) + blocks.sum::<usize>() + squares > memory {
+        let (mut room, spare) =
+            (usize::MAX, memory.checked_sub(fixed(limit) + blocks.sum::<usize>() + squares));
+        if spare.is_none() {
             limit = limit.min(memory / BUFFERS_IN_MEMORY).max(SMALLEST_BUFFER);
             let needed = fixed(limit) + STREAMING_BUFFERS * limit;
             room = memory.checked_sub(needed).ok_or_else(|| {
@@ -163,6 +166,7 @@ impl Plan {
             seat,
             limit,
             room,
+            spare: spare.unwrap_or(0),
             lanes,
             segments,
             partial_rows: partial_rows(limit),

@@ -110,14 +110,20 @@ impl RowVectors {
         Ok(())
     }
 
-    /// Appends y.
-    pub async fn multipliers(&self, y: &mut Vec<f32>, link: &mut Link) -> Result<()> {
-        let end = y.len() + self.state_len() / 2;
+    /// Appends what `part` takes of each [y, d].
+    pub async fn append_states<T>(
+        &self,
+        part: impl Fn([f32; 2]) -> T,
+        out: &mut Vec<T>,
+        link: &mut Link,
+    ) -> Result<()> {
+        let end = out.len() + self.state_len() / 2;
+        let mut append = |states: &[f32]| out.extend(states.as_chunks().0.iter().map(|&state| part(state)));
         match &self.spilled {
-            Some(spilled) => y.extend(spilled.states.iter().step_by(2)),
-            None => y.extend(link.read(&self.states, self.state_len()).await?.iter().step_by(2)),
+            Some(spilled) => append(&spilled.states),
+            None => append(&link.read(&self.states, self.state_len()).await?),
         }
-        y.resize(end, 0.0);
+        out.resize_with(end, || part([0.0; 2]));
         Ok(())
     }
 }

@@ -10,13 +10,15 @@ use faer::Mat;
 use futures::FutureExt;
 use futures::future::{BoxFuture, try_join_all};
 
-use super::engine::GpuEngine;
+use super::engine::{Arrival, GpuEngine};
 use super::plan::Seat;
 use super::program::Op;
 use super::shares::{Member, divide};
 use super::{Gpu, gram, rates};
 use crate::backend::probe::Rate;
-use crate::backend::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, Rule, Step};
+use crate::backend::{
+    Backend, Centre, Controls, Engine, Layout, Limits, Metric, PickedRow, Residuals, RowPass, Rule, Step,
+};
 use crate::error::Result;
 use crate::matrix::Scaled;
 use crate::watch::Watch;
@@ -77,13 +79,12 @@ impl Team {
         let seats =
             first.map(|(matrix, _)| self.seats(matrix, layout.lanes, inverse, layout.limits)).transpose()?;
         let Some(seats) = seats.filter(|seats| seats.len() > 1) else {
-            let lead = self.gpus[0].build_async(layout, Seat::Alone, with_gram).await?;
+            let lead = self.gpus[0].build_async(layout, Seat::Alone, Arrival::sent(with_gram)).await?;
             return Ok(TeamEngine { lead, helpers: Vec::new(), linear: Vec::new() });
         };
-        let helping = Layout { blocks: layout.blocks[..1].to_vec(), iterative: true, ..layout.clone() };
         let builds = seats.into_iter().enumerate().map(|(k, (gpu, rows))| match k {
-            0 => gpu.build_async(layout.clone(), Seat::Lead(rows), with_gram),
-            _ => gpu.build_async(helping.clone(), Seat::Helper(rows), with_gram),
+            0 => gpu.build_async(layout.clone(), Seat::Lead(rows), Arrival::sent(with_gram)),
+            _ => gpu.build_async(helping(&layout), Seat::Helper(rows), Arrival::sent(with_gram)),
         });
         let mut helpers = try_join_all(builds.collect::<Vec<_>>()).await?;
         Ok(TeamEngine { lead: helpers.remove(0), helpers, linear: Vec::new() })
@@ -106,6 +107,11 @@ impl Team {
         grams.iter().for_each(|(_, own)| *work += *own);
         Ok(sum(grams.into_iter().map(|(gram, _)| gram)))
     }
+}
+
+/// What a helper has of a layout.
+fn helping<'a>(layout: &Layout<'a>) -> Layout<'a> {
+    Layout { blocks: layout.blocks[..1].to_vec(), iterative: true, ..layout.clone() }
 }
 
 /// It is empty if any is, as after a stop.
@@ -220,6 +226,24 @@ impl Engine for TeamEngine<'_> {
         })
     }
 
+    fn picked_gram<'f>(&'f mut self, rows: &'f [PickedRow]) -> BoxFuture<'f, Result<Option<Mat<f64>>>> {
+        let shares = try_join_all(self.members().map(|member| member.picked_gram(rows)).collect::<Vec<_>>());
+        shares
+            .map(|shares| Ok(shares?.into_iter().collect::<Option<Vec<_>>>().map(|all| sum(all.into_iter()))))
+            .boxed()
+    }
+
+    /// Each device keeps its rows.
+    fn widened<'s>(self: Box<Self>, layout: Layout<'s>) -> BoxFuture<'s, Result<Box<dyn Engine + 's>>>
+    where
+        Self: 's,
+    {
+        let mut builds = vec![self.lead.rebuilt(layout.clone())];
+        builds.extend(self.helpers.into_iter().map(|helper| helper.rebuilt(helping(&layout))));
+        let team = |mut helpers: Vec<_>| TeamEngine { lead: helpers.remove(0), helpers, linear: Vec::new() };
+        try_join_all(builds).map(move |built| Ok(Box::new(team(built?)) as Box<dyn Engine>)).boxed()
+    }
+
     fn set_metric(&mut self, metric: Metric) -> Result<()> {
         self.lead.set_metric(metric)
     }
@@ -239,9 +263,17 @@ impl Engine for TeamEngine<'_> {
     fn step(&mut self, skipped: usize) -> Result<Step> {
         let mut step = self.lead.step(skipped)?;
         for helper in self.helpers.iter_mut().filter(|_| skipped == 0) {
-            step.y[0].append(&mut helper.multipliers(0)?);
+            step.y[0].append(&mut helper.states(0, |[y, _]| y)?);
         }
         Ok(step)
+    }
+
+    fn last_row_pass(&mut self) -> Result<RowPass> {
+        let mut pass = self.lead.last_row_pass()?;
+        for helper in &mut self.helpers {
+            pass.states.append(&mut helper.states(0, |state| state)?);
+        }
+        Ok(pass)
     }
 
     fn take_work(&mut self) -> Work {

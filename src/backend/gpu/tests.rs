@@ -122,6 +122,46 @@ fn an_upload_yields_and_forms_the_gram_matrix_from_one_copy() {
 }
 
 #[test]
+fn a_widened_engine_is_not_sent_the_matrix_again_unless_memory_is_short() {
+    let Some(gpu) = shared() else { return };
+    let (m, n) = (4001, 40);
+    for (buffer, memory, is_sent) in
+        [(1 << 27, None, false), (1 << 17, None, false), (1 << 27, Some(1_800_000), true)]
+    {
+        let trial = Trial::new(n, 16).dense(m, Rule::Clamp).inverse().family().limits(buffer, memory);
+        let sent = trial.widened(&*gpu).take_work().bytes_uploaded as usize;
+        assert!(if is_sent { sent >= 4 * m * n } else { sent < m }, "{sent} bytes with buffers of {buffer}");
+    }
+}
+
+#[test]
+fn a_gram_matrix_of_picked_rows_sends_only_their_factors() {
+    let Some(gpu) = shared() else { return };
+    // The second has several tiles, and sums its squares in batches.
+    for (m, n, buffer) in [(40_003, 33, 1 << 27), (1031, 131, 40_000)] {
+        let trial = Trial::new(n, 1).dense(m, Rule::Clamp).inverse().limits(buffer, None);
+        let mut engine = gpu.build(trial.layout()).unwrap();
+        for is_picked in [|_| true, |i: usize| i % 7 < 2 && i > 200, |i| i == 5, |_| false] {
+            engine.take_work();
+            assert!(trial.check_picked_gram(&mut engine, is_picked));
+            assert!(engine.take_work().bytes_uploaded < (4 * m * n / 10) as u64);
+        }
+    }
+    let streamed = Trial::new(37, 1).dense(5003, Rule::Clamp).inverse().limits(1 << 16, Some(500_000));
+    assert!(!streamed.check_picked_gram(&mut gpu.build(streamed.layout()).unwrap(), |_| true));
+}
+
+#[test]
+fn the_slabs_of_a_gram_matrix_are_added_up_before_they_are_read_back() {
+    let Some(gpu) = shared() else { return };
+    let (matrix, mut work) = (Matrix::row_major(40_960, 32, vec![1.0f32; 40_960 * 32]), Default::default());
+    let gram = gpu.gram(&Scaled::plain(matrix.unwrap()), Limits::default(), &Default::default(), &mut work);
+    assert_eq!(gram.unwrap(), faer::Mat::full(32, 32, 40_960.0));
+    // Twenty slabs of one square.
+    assert_eq!(work.bytes_read_back, 2 * 4 * 64 * 64);
+}
+
+#[test]
 fn no_thread_owns_the_device_once_a_wait_has_ended() {
     let Some(Gpu { context, .. }) = own() else { return };
     let buffer = context.buffer(8 << 20, BufferUsages::MAP_READ | BufferUsages::COPY_DST).unwrap();
@@ -451,6 +491,11 @@ fn a_team_of_devices_iterates_as_one() {
         for trial in trials {
             trial.check_engine(&mut *team.engine(trial.layout()).unwrap(), team.device().unwrap());
         }
+        let [lone, family] = [1, 8].map(|lanes| Trial::new(37, lanes).dense(531, Rule::Clamp).inverse());
+        let (mut engine, family) = (team.engine(lone.layout()).unwrap(), family.family());
+        lone.check_row_pass(&mut *engine);
+        assert!(lone.check_picked_gram(&mut *engine, |i| i % 3 == 0));
+        family.check_engine(&mut *family.widened(&team), "a widened team");
     }
 }
 

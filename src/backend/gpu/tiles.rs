@@ -38,6 +38,12 @@ pub(super) struct Tiled<'a> {
     pub tiles: Vec<Vec<Piece>>,
 }
 
+/// A dense tile that is on the device, with whole rows in one buffer.
+pub(super) struct Held {
+    pub rows: Range<usize>,
+    pub buffer: Buffer,
+}
+
 fn dense_tile_rows(plan: &Plan) -> usize {
     plan.limit / (16 * width(&plan.segments[0]))
 }
@@ -118,10 +124,12 @@ async fn send_words(words: &[u32], buffer: &Buffer, link: &mut Link) -> Result<(
 }
 
 impl<'a> Tiled<'a> {
-    /// Makes a buffer for each piece while there is room. Sparse pieces are filled; dense ones await [`fill`](Self::fill).
+    /// Makes a buffer for each piece while there is room. Sparse pieces are filled; dense ones await
+    /// [`fill`](Self::fill), or [`copy_from`](Self::copy_from) if an earlier engine has `held` the same matrix.
     pub async fn new(
         source: Option<Scaled<'a>>,
         cuts: &[Range<usize>],
+        held: &[Held],
         plan: &mut Plan,
         link: &mut Link,
     ) -> Result<Self> {
@@ -133,7 +141,10 @@ impl<'a> Tiled<'a> {
                 let (words, stages) =
                     sparse.map(|source| encode_sparse(source, rows, &columns, plan.lanes)).unzip();
                 let bytes = words.as_ref().map_or(16 * rows.len() * width(&columns), |words| 4 * words.len());
-                let buffer = plan.claim(bytes).then(|| link.storage(bytes)).transpose()?;
+                let same = held.iter().find(|tile| tile.rows == *rows);
+                let make =
+                    || if let Some(tile) = same { Ok(link.adopt(&tile.buffer)) } else { link.storage(bytes) };
+                let buffer = plan.claim(bytes).then(make).transpose()?;
                 let piece =
                     Piece { rows: rows.clone(), segment, columns, stages, lanes: plan.lanes, bytes, buffer };
                 if let (Some(buffer), Some(words)) = (&piece.buffer, words) {
@@ -151,6 +162,33 @@ impl<'a> Tiled<'a> {
         for piece in self.tiles.iter().flatten() {
             if let (Some(buffer), None) = (&piece.buffer, &piece.stages) {
                 self.load(piece, buffer, link).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The tiles, if every one is held.
+    pub fn held(&self) -> Option<Vec<Held>> {
+        let held = |tile: &Vec<Piece>| match &tile[..] {
+            [Piece { rows, stages: None, buffer: Some(buffer), .. }] => {
+                Some(Held { rows: rows.clone(), buffer: buffer.clone() })
+            }
+            _ => None,
+        };
+        self.tiles.iter().map(held).collect()
+    }
+
+    /// Fills tiles that are all held from those of an earlier engine, without the host.
+    pub fn copy_from(&self, earlier: &[Held], link: &mut Link) -> Result<()> {
+        for to in self.held().into_iter().flatten() {
+            let row_bytes = row_bytes(&self.tiles[0][0].columns);
+            for from in earlier.iter().filter(|from| from.rows != to.rows) {
+                let rows = from.rows.start.max(to.rows.start)..from.rows.end.min(to.rows.end);
+                if !rows.is_empty() {
+                    let [from, to] =
+                        [from, &to].map(|tile| (&tile.buffer, (rows.start - tile.rows.start) * row_bytes));
+                    link.copy(from, to, rows.len() * row_bytes)?;
+                }
             }
         }
         Ok(())

@@ -255,6 +255,32 @@ fn a_gram_matrix_of_some_rows_leaves_out_the_others() {
 }
 
 #[test]
+fn a_widened_engine_iterates_as_a_new_one() {
+    let dense = || Trial::new(37, 16).dense(1031, Rule::Clamp);
+    let trials = [
+        dense().sparse(97, false, Rule::Shrink),
+        // The tiles are cut anew; then the columns too; and then some tiles are streamed.
+        dense().limits(1 << 16, None),
+        dense().limits(8192, None),
+        dense().limits(1 << 15, Some(300_000)),
+        Trial::new(37, 8).sparse(531, false, Rule::Clamp),
+    ];
+    for trial in trials.map(|trial| trial.inverse().family()) {
+        backends().iter().for_each(|backend| trial.check_engine(&mut *trial.widened(&**backend), "widened"));
+    }
+}
+
+#[test]
+fn a_row_pass_shows_its_products_and_its_gradient() {
+    let dense = || Trial::new(37, 1).dense(531, Rule::Clamp).inverse();
+    for trial in [dense(), dense().limits(4096, Some(30_000))] {
+        backends()
+            .iter()
+            .for_each(|backend| trial.check_row_pass(&mut *backend.engine(trial.layout()).unwrap()));
+    }
+}
+
+#[test]
 fn gram_matrices_match_f64() {
     for (m, n, buffer) in
         [(1, 1, None), (17, 33, None), (4099, 65, None), (1031, 131, Some(16_384)), (70_001, 32, None)]

@@ -203,7 +203,7 @@ impl Trial {
         DMatrix::from_fn(self.n, self.lanes, |j, lane| value(lane * self.n + j))
     }
 
-    fn limits(self, buffer: u64, memory: Option<u64>) -> Self {
+    pub fn limits(self, buffer: u64, memory: Option<u64>) -> Self {
         Trial { limits: Limits { buffer: Some(buffer), memory }, ..self }
     }
 
@@ -387,6 +387,47 @@ impl Trial {
                 assert!(residuals.total[k][1] > residuals.last[k][1], "{label}");
             }
         }
+    }
+
+    /// An engine for the same matrices in one lane, widened to this trial's.
+    pub fn widened(&self, backend: &dyn Backend) -> Box<dyn Engine> {
+        let mut narrow = backend.engine(Layout { lanes: 1, family: false, ..self.layout() }).unwrap();
+        narrow.take_work();
+        pollster::block_on(narrow.widened(self.layout())).unwrap()
+    }
+
+    /// After a gradient step of length 0, the engine shows the first block's products, its slopes and their gradient.
+    pub fn check_row_pass(&self, engine: &mut dyn Engine) {
+        self.check_engine(engine, "before a row pass");
+        let controls = Controls { gradient_step: true, gain: 0.0, ..CONTROLS };
+        pollster::block_on(engine.iterate(controls, 1)).unwrap();
+        let (x, pass) = (self.spread(&engine.step(1).unwrap().x), engine.last_row_pass().unwrap());
+        assert_eq!(pass.states.len(), self.blocks[0].matrix.rows());
+        let gradient = self.sum(&x, |_, s| {
+            let y = self.rule(&self.blocks[0], &(&s * 1e20), 1e20);
+            for (&[own_y, d], (y, s)) in pass.states.iter().zip(y.iter().zip(&s)) {
+                assert!((f64::from(d) - s).abs() <= 1e-5 && (f64::from(own_y) - y).abs() <= 1e-4);
+            }
+            -y
+        });
+        assert!((gradient - self.spread(&self.linear) - self.spread(&pass.gradient)).amax() <= 1e-4);
+    }
+
+    /// Whether the engine forms the Gram matrix of some rows, each with a factor. If so, it must be right.
+    #[cfg(feature = "gpu")]
+    pub fn check_picked_gram(&self, engine: &mut dyn Engine, is_picked: impl Fn(usize) -> bool) -> bool {
+        let Block { entries, matrix, .. } = &self.blocks[0];
+        let factor = |i: usize| if is_picked(i) { 0.5 + (i % 3) as f32 } else { 0.0 };
+        let picks = Vec::from_iter((0..matrix.rows()).filter(|&i| is_picked(i)).map(|i| (i, factor(i))));
+        let Some(gram) = pollster::block_on(engine.picked_gram(&picks)).unwrap() else { return false };
+        let mut rows = DMatrix::zeros(matrix.rows(), self.n);
+        entries.iter().for_each(|&(i, j, a)| rows[(i, j)] = f64::from(factor(i)) * a);
+        let expected = rows.tr_mul(&rows);
+        assert!(
+            (DMatrix::from_fn(self.n, self.n, |i, j| gram[(i, j)]) - &expected).amax()
+                <= 5e-6 * expected.amax()
+        );
+        true
     }
 
     fn check(&self) {

@@ -30,17 +30,24 @@ const INLIERS_PER_COLUMN: f64 = 6.0;
 const BOLD_STEP: f64 = 0.7;
 
 pub(crate) struct Ensemble<'a> {
-    admm: Admm<'a>,
+    pub admm: Admm<'a>,
     gradient_steps_failed: bool,
 }
 
 impl<'a> Ensemble<'a> {
-    pub async fn new(form: &Form<'a>, centre: &State, lanes: usize, run: &mut Run<'_>) -> Result<Self, Halt> {
+    /// It takes over the engine that solved the centre, if that has the same method.
+    pub async fn new(
+        (form, centre): (&Form<'a>, &State),
+        earlier: Option<Admm<'a>>,
+        lanes: usize,
+        run: &mut Run<'_>,
+    ) -> Result<Self, Halt> {
         let method = Method { split: Split::Primal, update: Update::Inverse };
-        Ok(Ensemble {
-            admm: Admm::new(form, centre, method, lanes, run).await?,
-            gradient_steps_failed: false,
-        })
+        let admm = match earlier.filter(|admm| admm.method == method) {
+            Some(admm) => admm.widened(lanes, run).await?,
+            None => Admm::new(form, centre, method, lanes, run).await?,
+        };
+        Ok(Ensemble { admm, gradient_steps_failed: false })
     }
 
     /// The members' solutions, without the data's multipliers, up to the first batch that does not meet the goal.
@@ -114,8 +121,11 @@ impl<'a> Ensemble<'a> {
         let (Common { form, centre, keys, .. }, admm) = (common, &mut self.admm);
         admm.rho = Rho::new(form, centre, &admm.splitting, run.settings.rho.unwrap_or(1.0));
         let curvature = if form.has_kinked_loss() {
-            let found =
-                if admm.ill_conditioned { None } else { subgradient::hessian(form, centre, run).await? };
+            let found = if admm.ill_conditioned {
+                None
+            } else {
+                subgradient::hessian(admm, form, centre, run).await?
+            };
             let Some((curvature, gram)) = found else { return Ok(None) };
             admm.curvature.grams[0] = Share::Dense(gram);
             Some(curvature)

@@ -1,7 +1,7 @@
 //! A run of ADMM: pose the step from a centre, iterate in batches while adapting ρ, and read the step back.
 
 use super::method::{Method, Split, Update};
-use super::metric::{Curvature, Gram, Quadratic, Share};
+use super::metric::{Curvature, Gram, Quadratic};
 use super::rho::{self, Rho};
 use super::splitting::{Splitting, StepProblem, Units, least_squares_residual};
 use crate::backend::{Centre, Controls, Engine, MAX_BLOCKS, Residuals};
@@ -56,7 +56,7 @@ pub(super) struct Posed<'c, 'f> {
 pub(crate) struct Admm<'a> {
     pub(super) engine: Box<dyn Engine + 'a>,
     /// What the plan asked for.
-    method: Method,
+    pub(super) method: Method,
     pub(super) lanes: usize,
     pub(super) splitting: Splitting<'a>,
     pub(super) curvature: Curvature,
@@ -116,22 +116,6 @@ impl<'a> Admm<'a> {
         Ok((self.points(&posed, run)?, converged))
     }
 
-    /// The data's multipliers where a [run](Self::run) of one lane ends, if it converges.
-    pub async fn slopes(
-        &mut self,
-        (form, state): (&Form<'_>, &State),
-        goal: Goal,
-        run: &mut Run<'_>,
-    ) -> Result<Option<Vec<f64>>, Halt> {
-        self.reconsider_rho(form, state, run);
-        let centres = [(form, state)];
-        let posed = self.pose(&centres, None, Splitting::step_problem, run)?;
-        if !self.converge(&posed, goal, run).await? {
-            return Ok(None);
-        }
-        Ok(Some(self.points_without(0, &posed, run)?.remove(0).y.data))
-    }
-
     /// Iterates on what the engine holds, and says whether the goal's residual was met.
     pub(super) async fn converge(
         &mut self,
@@ -177,6 +161,14 @@ impl<'a> Admm<'a> {
         Ok(converged)
     }
 
+    /// A gradient step of length 0, which leaves each row's slope in its y and its product in its d. Says whether it ran.
+    pub(super) async fn linearize(&mut self, posed: &Posed<'_, '_>, run: &mut Run<'_>) -> Result<bool> {
+        let stride = self.stride.replace(0.0);
+        let residuals = self.iterate(posed, 1, run).await;
+        self.stride = stride;
+        Ok(residuals?.iterations == 1)
+    }
+
     /// Whether the form has a robust loss and no penalty.
     pub fn can_start_from_least_squares(&self, form: &Form) -> bool {
         !form.has_penalty()
@@ -198,13 +190,11 @@ impl<'a> Admm<'a> {
         let posed = self.pose(centres, null, Splitting::least_squares_problem, run)?;
         let iterations = if self.is_iterative() { 2.min(run.remaining()) } else { 1 };
         self.iterate(&posed, iterations, run).await?;
-        let mut measured = false;
-        if !self.is_iterative() && !centres[0].0.is_small() && run.remaining() > 1 {
-            // A gradient step of length 0 leaves each row's residual in its y.
-            self.stride = Some(0.0);
-            measured = self.iterate(&posed, 1, run).await?.iterations == 1;
-            self.stride = None;
-        }
+        // The slopes of least squares are its residuals.
+        let measured = !self.is_iterative()
+            && !centres[0].0.is_small()
+            && run.remaining() > 1
+            && self.linearize(&posed, run).await?;
         let step = self.engine.step(usize::from(!measured))?;
         run.work += self.engine.take_work();
         let start = |(lane, x): (usize, &[f32])| {
@@ -219,21 +209,12 @@ impl<'a> Admm<'a> {
         Ok(step.x.chunks(self.curvature.diagonal.len()).enumerate().map(start).collect())
     }
 
-    /// The Gram matrix of the data, if that is the first block as it stands.
-    pub fn data_gram(&self) -> Option<Gram> {
-        let is_plain = self.splitting.split == Split::Primal && self.splitting.basis.is_none();
-        let Some(Share::Dense(matrix)) = self.curvature.grams.first().filter(|_| is_plain) else {
-            return None;
-        };
-        Some(Gram { matrix: matrix.clone(), scale: self.splitting.column_scale.clone() })
-    }
-
     /// The Gram matrix of a squared loss, if the splitting has formed it.
     pub fn gram(&self) -> Option<&Gram> {
         if let Some(Quadratic::Dense(gram)) = &self.curvature.quadratic { Some(gram) } else { None }
     }
 
-    fn is_iterative(&self) -> bool {
+    pub(super) fn is_iterative(&self) -> bool {
         self.method.update == Update::ConjugateGradients
     }
 
@@ -255,7 +236,7 @@ impl<'a> Admm<'a> {
     }
 
     /// Guesses ρ afresh when the objective has moved far, unless that would cost a factor.
-    fn reconsider_rho(&mut self, form: &Form, state: &State, run: &Run) {
+    pub(super) fn reconsider_rho(&mut self, form: &Form, state: &State, run: &Run) {
         let (settings, dual) = (run.settings, self.splitting.split == Split::Dual);
         if self.rho_is_free() && !dual && !(0.25..4.0).contains(&(state.size / self.rho_size)) {
             self.rho = Rho::new(form, state, &self.splitting, settings.rho.unwrap_or(1.0));
@@ -309,7 +290,7 @@ impl<'a> Admm<'a> {
     }
 
     /// Hands the engine a step problem for each lane.
-    fn pose<'c, 'f>(
+    pub(super) fn pose<'c, 'f>(
         &mut self,
         centres: Centres<'c, 'f>,
         null: Option<&'c Null>,
@@ -400,7 +381,12 @@ impl<'a> Admm<'a> {
     }
 
     /// The first `skipped` blocks get no multipliers.
-    fn points_without(&mut self, skipped: usize, posed: &Posed, run: &mut Run) -> Result<Vec<Point>> {
+    pub(super) fn points_without(
+        &mut self,
+        skipped: usize,
+        posed: &Posed,
+        run: &mut Run,
+    ) -> Result<Vec<Point>> {
         let step = self.engine.step(skipped)?;
         run.work += self.engine.take_work();
         let point = |(lane, x): (usize, &[f32])| {

@@ -42,6 +42,24 @@ fn whitening(form: &Form, splitting: &Splitting, watch: &Watch) -> Stoppable<Mat
     Stack { parts: &[Part { k, weights }], scale, noise: &noise }.whitening(watch)
 }
 
+fn layout<'a>(
+    (method, lanes): (Method, usize),
+    splitting: &Splitting<'a>,
+    curvature: &Curvature,
+    run: &Run,
+) -> Result<Layout<'a>> {
+    Ok(Layout {
+        blocks: splitting.blocks.clone(),
+        quadratic: curvature.quadratic.as_ref().map(Quadratic::matrix).transpose()?,
+        columns: curvature.diagonal.len(),
+        lanes,
+        family: lanes > FUSED_LANES,
+        iterative: method.update == Update::ConjugateGradients,
+        limits: run.limits(),
+        watch: run.watch.clone(),
+    })
+}
+
 impl<'a> Admm<'a> {
     /// For a few `lanes` that differ from this form only in b, or for the many of an [`Ensemble`](super::Ensemble).
     pub async fn new(
@@ -80,6 +98,17 @@ impl<'a> Admm<'a> {
         Ok(admm)
     }
 
+    /// The same method in more lanes, which keeps the backend's copy of A and the Gram matrices, but needs a new factor.
+    pub async fn widened(self, lanes: usize, run: &mut Run<'_>) -> Result<Self, Halt> {
+        let layout = layout((self.method, lanes), &self.splitting, &self.curvature, run)?;
+        let mut admm = self;
+        let building = admm.engine.widened(layout);
+        run.lap(|stages| &mut stages.prepare);
+        (admm.engine, admm.lanes) = (building.await?, lanes);
+        run.lap(|stages| &mut stages.upload);
+        Ok(run.watch.look().map(|()| admm)?)
+    }
+
     /// Forms whichever Gram matrices the curvature still lacks.
     async fn build(
         (method, lanes): (Method, usize),
@@ -90,16 +119,7 @@ impl<'a> Admm<'a> {
     ) -> Result<Self, Halt> {
         let iterative = method.update == Update::ConjugateGradients;
         run.lap(|stages| &mut stages.prepare);
-        let layout = Layout {
-            blocks: splitting.blocks.clone(),
-            quadratic: curvature.quadratic.as_ref().map(Quadratic::matrix).transpose()?,
-            columns: curvature.diagonal.len(),
-            lanes,
-            family: lanes > FUSED_LANES,
-            iterative,
-            limits: run.limits(),
-            watch: run.watch.clone(),
-        };
+        let layout = layout((method, lanes), &splitting, &curvature, run)?;
         let mut engine = run.backend.engine_async(layout, !iterative && curvature.grams.is_empty()).await?;
         run.lap(|stages| &mut stages.upload);
         for (block, (matrix, _)) in splitting.blocks.iter().enumerate().skip(curvature.grams.len()) {

@@ -12,7 +12,7 @@ use faer::{ColRef, Mat};
 
 use super::method::Split;
 use crate::backend::{Norm, RowTerm, Rule};
-use crate::matrix::vector::{norm, reciprocal, typical, zip};
+use crate::matrix::vector::{norm, reciprocal, tabulate_in_parallel, typical, zip};
 use crate::matrix::{Matrix, Scaled};
 use crate::problem::{Function, Term, clamp};
 use crate::solver::form::{Block, Form, PerBlock, Role};
@@ -73,7 +73,7 @@ fn column_terms(form: &Form) -> Vec<Term> {
 }
 
 /// The centre plus a step, put exactly on the bound that the step was meant to reach.
-fn land(centre: f64, step: f64, term: Term) -> f64 {
+pub(super) fn land(centre: f64, step: f64, term: Term) -> f64 {
     let (value, tolerance) = (centre + step, SNAP * step.abs());
     // Either bound is as likely, so no branch asks which.
     let unless_lo = select_unpredictable((value - term.hi).abs() <= tolerance, term.hi, value);
@@ -233,7 +233,7 @@ impl<'a> Splitting<'a> {
         units: Units,
         x: &[f32],
         skipped: usize,
-        y: impl Fn(usize, usize) -> f64,
+        y: impl Fn(usize, usize) -> f64 + Sync,
     ) -> Point {
         let mut step: Vec<f64> = x.iter().map(|&x| f64::from(x) * units.primal).collect();
         if let Some(basis) = &self.basis {
@@ -254,10 +254,9 @@ impl<'a> Splitting<'a> {
         for (k, (role, block)) in
             form.blocks().filter(|(role, _)| self.roles.contains(role)).enumerate().skip(skipped)
         {
-            let moved = |(i, &from): (usize, &f64)| {
-                land(from, y(k, i) * block.scale[i] * units.dual(), block.term(i))
-            };
-            let mut moved: Vec<f64> = centre.y[role].iter().enumerate().map(moved).collect();
+            let from = &centre.y[role];
+            let moved = |i: usize| land(from[i], y(k, i) * block.scale[i] * units.dual(), block.term(i));
+            let mut moved = tabulate_in_parallel(from.len(), moved);
             if let Function::Groups(groups) = &block.function {
                 for (rows, radius) in groups.iter() {
                     let on_edge = groups.length(&moved[rows.clone()]) >= radius * (1.0 - 10.0 * SNAP);

@@ -32,6 +32,7 @@ const HALVING: f64 = 3.0;
 /// The loss's mean curvature near a state, and the scaled Gram matrix that this multiplies. There are none if the
 /// residuals have no density, as when many are tied.
 pub(super) async fn hessian(
+    admm: &mut Admm<'_>,
     form: &Form<'_>,
     state: &State,
     run: &mut Run<'_>,
@@ -60,6 +61,8 @@ pub(super) async fn hessian(
     };
     let gram = if data.k.is_sparse() {
         block.scaled(&form.column_scale).gram(&run.watch)?
+    } else if let Some(gram) = admm.resident_gram(&block.scale, &Pick::all(t.len()), run).await? {
+        gram
     } else {
         run.gram(&block, &Pick::all(t.len()), &form.column_scale).await?
     };

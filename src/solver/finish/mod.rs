@@ -47,7 +47,9 @@ pub(crate) enum Finish {
     Knots,
     /// Newton's or the interior-point method in f64, on a working set.
     Polish,
-    /// The same, without short cuts.
+    /// The same for one tall fit of a loss with a kink, whose working set the backend's own products show.
+    Band,
+    /// The polish without short cuts.
     Careful,
     /// The interior-point method in double-double, which needs no start.
     Extended,
@@ -82,7 +84,7 @@ pub(super) fn finish(
             knots::solve(lane, run);
             Ok(())
         }
-        Finish::Polish => polish::polish(lane, gram, Accuracy::Quick, run),
+        Finish::Polish | Finish::Band => polish::polish(lane, gram, Accuracy::Quick, run),
         Finish::Careful => polish::polish(lane, None, Accuracy::Careful, run),
         Finish::Extended => extended::solve(lane, run),
         Finish::Models(accuracy) => models::solve(lane, accuracy, run),

@@ -172,6 +172,10 @@ impl<'a> Reduced<'a> {
             blocks.extend(form.block(*role).map(|block| block.select(&rows, &columns)));
             start.t.push(rows.gather(&state.t[*role]));
             start.y.push(rows.gather(&state.point.y[*role]));
+            if let (Role::Data, true, [data]) = (role, state.is_rough, &blocks[..]) {
+                start.t[0] =
+                    zip(&data.k.apply(&state.point.x), &rows.gather(&form.b), |fitted, b| fitted - b);
+            }
         }
 
         // The linear term is what the gradient has beyond the rows that are kept. If all are, that is known exactly.

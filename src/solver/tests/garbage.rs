@@ -6,7 +6,7 @@ use futures::future::{BoxFuture, ready};
 
 use crate::backend::cpu::Cpu;
 use crate::backend::probe::Rate;
-use crate::backend::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, Step};
+use crate::backend::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, RowPass, Step};
 use crate::matrix::Scaled;
 use crate::watch::Watch;
 use crate::{Draws, Fit, Grid, Loss, Matrix, Problem, Result, Settings, Solver, Status, Work};
@@ -51,6 +51,17 @@ impl Engine for GarbageEngine<'_> {
         self.1.gram(block).map(|gram| gram * f64::from(self.0.0(0.3)))
     }
 
+    fn widened<'s>(self: Box<Self>, layout: Layout<'s>) -> BoxFuture<'s, Result<Box<dyn Engine + 's>>>
+    where
+        Self: 's,
+    {
+        let GarbageEngine(garbage, engine, random) = *self;
+        engine
+            .widened(layout)
+            .map(move |wide| Ok(Box::new(GarbageEngine(garbage, wide?, random)) as _))
+            .boxed()
+    }
+
     fn set_metric(&mut self, _: Metric) -> Result<()> {
         Ok(())
     }
@@ -71,6 +82,11 @@ impl Engine for GarbageEngine<'_> {
             .flatten()
             .for_each(|value| *value = self.0.0(self.2.f32() - 0.5));
         Ok(step)
+    }
+
+    fn last_row_pass(&mut self) -> Result<RowPass> {
+        let (Step { x, y }, mut value) = (self.step(0)?, || self.0.0(self.2.f32() - 0.5));
+        Ok(RowPass { states: y[0].iter().map(|&y| [y, value()]).collect(), gradient: x })
     }
 
     fn take_work(&mut self) -> Work {
@@ -130,6 +146,20 @@ fn garbage_from_a_backend_is_never_optimal() {
                     || (polished.objective - truth.objective).abs() <= 1e-8 * truth.objective
             );
         }
+    }
+}
+
+#[test]
+fn garbage_in_place_of_a_pass_does_not_spoil_a_median() {
+    let mut random = fastrand::Rng::with_seed(4);
+    let mut values = |count: usize| (0..count).map(|_| random.f64() - 0.5).collect::<Vec<f64>>();
+    let problem =
+        Problem::lad(Matrix::row_major(12_000, 20, values(240_000)).unwrap(), values(12_000)).unwrap();
+    let truth = Solver::cpu().solve(&problem, &Settings::default()).unwrap();
+    for kind in KINDS {
+        let fit = Solver::on(Garbage(kind)).solve(&problem, &Settings::default()).unwrap();
+        assert!(fit.plan.contains("band") && fit.status == Status::Optimal, "{}: {}", fit.plan, fit.status);
+        assert!((fit.objective / truth.objective - 1.0).abs() <= 1e-8);
     }
 }
 

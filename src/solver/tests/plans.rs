@@ -69,6 +69,8 @@ fn plans_that_apply(form: &Form) -> Vec<Plan> {
         .collect();
     let mut plans: Vec<Plan> = methods.iter().map(|&admm| plan(admm, Finish::Polish)).collect();
     plans.extend([plan(methods[0], Finish::Careful), plan(Iterate::Not, Finish::Extended)]);
+    let has_band = form.has_kinked_loss() && !form.has_penalty() && !form.has_ridge();
+    plans.extend(methods.iter().filter(|_| has_band).map(|&admm| plan(admm, Finish::Band)));
     plans.extend(is_denoising(form).then(|| plan(Iterate::Not, Finish::Denoise)));
     plans.extend(has_knots(form).then(|| plan(Iterate::Not, Finish::Knots)));
     let starts = [Iterate::Not, methods[0]].into_iter().filter(|_| has_segments(form));
@@ -91,11 +93,13 @@ fn plans_that_apply(form: &Form) -> Vec<Plan> {
 fn every_plan_that_applies_gives_the_same_certified_answer() {
     let ((tall, b, _), (wide, short, signal), (sparse, long, _)) =
         (data(120, 14, 14), data(70, 420, 420), data(300, 40, 4));
+    let (taller, longer, _) = data(3000, 8, 8);
     let (huber, places) =
         (Loss::Huber { delta: 0.5 }, (0..120).map(|i| f64::from(i % 50)).collect::<Vec<_>>());
     let problems = [
         Problem::huber(&tall, &b, 0.5).and_then(|problem| problem.with_intercept(true)),
         Problem::quantile(&sparse, &long, 0.3),
+        Problem::quantile(&taller, &longer, 0.7).and_then(|problem| problem.with_intercept(true)),
         Problem::lasso(&tall, &b, 8.0),
         Problem::lasso(&sparse, &long, 2.0)
             .and_then(|problem| problem.with_ridge(0.5)?.with_nonnegative(true)),
