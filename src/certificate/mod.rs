@@ -17,6 +17,7 @@ mod infeasible;
 mod minorant;
 mod prover;
 mod rescaling;
+mod span;
 mod steps;
 #[cfg(test)]
 mod tests;

@@ -11,12 +11,17 @@ use faer::Mat;
 use super::centred::{Centred, sum_error};
 use super::curvature::Curvature;
 use super::rescaling;
+use super::span::span;
 use crate::matrix::vector::{add_scaled, dot, within, zip};
 use crate::matrix::{MANY_BLOCK, Pick};
 use crate::problem::{Objective, Smooth, Term, clamp};
 use crate::watch::{Stoppable, Watch};
 
+/// The rounding of a [span](super::span) seldom leaves a gap below this.
+const FINEST_BY_SPAN: f64 = 1e-10;
+
 /// Coefficients, and then any intercept; with the multipliers of F.
+#[derive(Clone)]
 pub(crate) struct Claim<'c, 'a> {
     /// It may differ from the prover's own only in its penalties and its δ.
     pub objective: &'c Objective<'a>,
@@ -79,8 +84,9 @@ struct Gathered {
 }
 
 pub(crate) struct Prover<'a> {
-    data: Centred<'a>,
+    pub(super) data: Centred<'a>,
     curvature: Curvature,
+    is_squared: bool,
 }
 
 impl<'a> Prover<'a> {
@@ -89,6 +95,7 @@ impl<'a> Prover<'a> {
         objective.smooth_loss()?.term().is_none_or(|loss| loss.gamma == 1.0).then_some(())?;
         Some(Prover {
             data: Centred::new(objective),
+            is_squared: loss_of(objective).is_squared(),
             curvature: Curvature::new(objective.matrices.a.shape()),
         })
     }
@@ -111,7 +118,13 @@ impl<'a> Prover<'a> {
 
     /// Turns some rows' products into residuals, and sets their y. Returns their loss and their energy.
     #[inline(always)]
-    fn respond(&self, objective: &Objective, rows: Range<usize>, t: &mut [f64], y: &mut [f64]) -> [f64; 2] {
+    pub(super) fn respond(
+        &self,
+        objective: &Objective,
+        rows: Range<usize>,
+        t: &mut [f64],
+        y: &mut [f64],
+    ) -> [f64; 2] {
         self.data.subtract(t, &objective.b[rows.clone()]);
         loss_of(objective).respond(
             rows.clone(),
@@ -204,6 +217,37 @@ impl<'a> Prover<'a> {
     /// Whether a claim on this objective could be certified.
     pub fn has_hope(&self, objective: &Objective) -> bool {
         self.curvature.has_hope() || rescaling::applies(objective)
+    }
+
+    /// Whether claims may cost a pass no more than the columns in which they differ.
+    pub fn takes_spans(&self, tolerance: f64) -> bool {
+        self.is_squared && !self.data.a.is_sparse() && tolerance >= FINEST_BY_SPAN
+    }
+
+    /// Measures and proves many claims: by their span if that is narrower, and by themselves where it falls short.
+    pub fn prove_all<'c>(
+        &mut self,
+        claims: &[Claim<'c, 'a>],
+        tolerance: f64,
+        watch: &Watch,
+    ) -> Vec<(Measured<'c, 'a>, Proof)> {
+        let mut proven = Vec::from_iter(claims.iter().map(|_| None));
+        if self.takes_spans(tolerance)
+            && claims.iter().all(|claim| loss_of(claim.objective).is_squared())
+            && span(claims.iter().map(|claim| &claim.x[..])).len() + 2 < claims.len()
+        {
+            for (proven, measured) in proven.iter_mut().zip(self.measure_by_span(claims)) {
+                let proof = self.prove(&measured, tolerance, watch);
+                *proven = (proof.gap <= tolerance).then_some((measured, proof));
+            }
+        }
+        let open = claims.iter().zip(&proven).filter(|(_, proven)| proven.is_none());
+        let alone = self.measure_all(open.map(|(claim, _)| claim.clone()).collect());
+        for (proven, measured) in proven.iter_mut().filter(|proven| proven.is_none()).zip(alone) {
+            let proof = self.prove(&measured, tolerance, watch);
+            *proven = Some((measured, proof));
+        }
+        proven.into_iter().flatten().collect()
     }
 
     /// By the cheaper bound if that is within the tolerance, and otherwise by the better one.

@@ -189,6 +189,40 @@ fn a_shared_pass_bounds_the_error_of_each_claim() {
 }
 
 #[test]
+fn a_span_bounds_the_error_of_each_claim_and_gives_way_where_it_cancels() {
+    let (mut random, watch) = (fastrand::Rng::with_seed(5), Default::default());
+    for planted in planted().filter(|planted| planted.loss == Loss::Squared) {
+        let whole = planted.objective();
+        // The others are measured from the last, which may be far from them all.
+        for far in [0.0, 1.0, 1e3, 1e7] {
+            let mut near =
+                |size: f64| planted.x.map(|x| if x == 0.0 { x } else { x + size * (random.f64() - 0.5) });
+            let sizes = (0..16).map(|k| 10f64.powi(-k)).chain([0.0, far]);
+            let claims = Vec::from_iter(sizes.map(|size| Claim {
+                objective: &whole,
+                x: near(size).into(),
+                v: Vec::new(),
+            }));
+            let mut prover = Prover::new(&whole).unwrap();
+            for (measured, Claim { x, .. }) in prover.measure_by_span(&claims).iter().zip(&claims) {
+                let value = planted.value(x).0;
+                for Proof { objective, gap, .. } in
+                    [prover.by_rescaling(measured), prover.by_curvature(measured, &watch)]
+                {
+                    let is_bound = gap * objective >= planted.excess(x).max((objective - value).abs());
+                    assert!(is_bound || gap == 1.0, "{gap:e} at {x:?}");
+                }
+            }
+            let solution = prover.prove_all(&claims, TOLERANCE, &watch)[16].1;
+            assert!(
+                solution.gap <= TOLERANCE
+                    && (solution.objective / planted.value(&planted.x).0 - 1.0).abs() <= 1e-12
+            );
+        }
+    }
+}
+
+#[test]
 fn a_pass_at_a_vertex_bounds_the_error_of_each_claim() {
     let mut random = fastrand::Rng::with_seed(3);
     for offset in [0.0, 1e3] {

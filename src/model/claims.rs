@@ -1,5 +1,6 @@
 //! Fits along a path that were found without the certificate, and that one pass over the caller's rows then certifies.
 
+use std::collections::BTreeSet;
 use std::time::Instant;
 
 use super::answer::{downweighted, explain_rank};
@@ -14,31 +15,43 @@ use crate::watch::piece_len;
 
 /// The residuals of a robust loss are kept, up to about this many at a time.
 const KEPT_RESIDUALS: usize = 1 << 20;
+/// Fits that differ in few coefficients cost a pass only those, so up to this many times as many may wait.
+const SPANNED: usize = 8;
 
 pub(super) struct Claims<'a> {
     prover: Prover<'a>,
     /// Each fit with the multipliers of F.
     pending: Vec<(Fit, Vec<f64>)>,
+    /// The coefficients in which they differ.
+    span: BTreeSet<usize>,
 }
 
 impl<'a> Claims<'a> {
     pub fn new(prover: Prover<'a>) -> Self {
-        Claims { prover, pending: Vec::new() }
+        Claims { prover, pending: Vec::new(), span: BTreeSet::new() }
     }
 
     /// Adds a fit, of which only the coefficients, the rank and the accounts matter. Returns the fits of the whole
     /// problem if as many are now waiting as one pass should take.
     pub fn add(&mut self, fit: Fit, multipliers: Vec<f64>, whole: &mut Prepared<'a>) -> Result<Vec<Fit>> {
+        if let Some((last, _)) = self.pending.last() {
+            self.span
+                .extend((0..fit.coefficients.len()).filter(|&j| fit.coefficients[j] != last.coefficients[j]));
+        }
         self.pending.push((fit, multipliers));
         let a = &whole.problem.a;
         let kept = if whole.problem.loss == Loss::Squared { usize::MAX } else { KEPT_RESIDUALS / a.rows() };
-        let is_full = self.pending.len() >= piece_len(a.entries() as f64 * cost::FLOP, 8).min(kept.max(8));
+        let (most, count) =
+            (piece_len(a.entries() as f64 * cost::FLOP, 8).min(kept.max(8)), self.pending.len());
+        let by_span = self.prover.takes_spans(whole.settings.tolerance);
+        let is_full = count >= most && (!by_span || self.span.len() >= most || count >= SPANNED * most);
         if is_full { self.settle(whole) } else { Ok(Vec::new()) }
     }
 
     /// The waiting fits, as fits of the whole problem. One that the pass cannot certify is solved on the rows.
     pub fn settle(&mut self, whole: &mut Prepared<'a>) -> Result<Vec<Fit>> {
         let (start, pending) = (Instant::now(), std::mem::take(&mut self.pending));
+        self.span.clear();
         let with_intercept = |(fit, _): &(Fit, _)| {
             fit.coefficients.iter().copied().chain(whole.problem.intercept.then_some(fit.intercept)).collect()
         };
@@ -53,12 +66,9 @@ impl<'a> Claims<'a> {
             problems.iter().map(|problem| first.with_penalties_of(problem)).collect();
         let claim =
             |k: usize| Claim { objective: &objectives[k], x: points[k].clone(), v: pending[k].1.clone() };
-        let claims = (0..pending.len()).filter(|_| self.prover.has_hope(&first)).map(claim).collect();
-        let measured = self.prover.measure_all(claims);
-        let proofs: Vec<_> = measured
-            .iter()
-            .map(|claim| self.prover.prove(claim, whole.settings.tolerance, &whole.watch))
-            .collect();
+        let claims = Vec::from_iter((0..pending.len()).filter(|_| self.prover.has_hope(&first)).map(claim));
+        let (measured, proofs): (Vec<_>, Vec<_>) =
+            self.prover.prove_all(&claims, whole.settings.tolerance, &whole.watch).into_iter().unzip();
         let (seconds, mut passes) =
             (start.elapsed().as_secs_f64() / pending.len() as f64, whole.take_passes());
 
