@@ -13,11 +13,11 @@ use crate::backend::Weighting;
 use crate::cost;
 use crate::error::Result;
 use crate::fit::{Fit, Status};
-use crate::matrix::vector::magnitude;
+use crate::matrix::vector::{magnitude, scaled};
 use crate::matrix::{Matrix, Operator, Pick, Reads};
 use crate::problem::{Loss, Penalty, Problem};
 use crate::settings::Settings;
-use crate::solver::{Form, Member, Point, Purpose, State};
+use crate::solver::{Form, Member, PerBlock, Point, Purpose, State};
 use crate::watch::{Stoppable, Watch, piece_len};
 
 /// Training rows, and test rows.
@@ -179,10 +179,11 @@ pub(super) fn together(
     match (compression, estimates) {
         // Without an intercept, the cross products do not show a fold's standard deviations.
         (Some(_), _) if whole.problem.standardize && !whole.problem.intercept => Ok(Vec::new()),
-        (Some(compression), _) => {
+        (Some(compression), estimates) => {
+            let path = (lambdas, estimates.as_ref().map_or(&[][..], |found| &found.points));
             let of_fold = |(part, (_, test)): (&CrossProducts, &Split)| {
                 let weight = test.iter().map(|&i| whole.problem.weight(i)).sum();
-                by_subtraction(&whole, &compression, (part, weight), lambdas, account).map(Found::from)
+                by_subtraction(&whole, &compression, (part, weight), path, account).map(Found::from)
             };
             compression.parts.iter().zip(splits).map(of_fold).collect()
         }
@@ -200,11 +201,13 @@ pub(super) fn together(
 }
 
 /// A fold of a squared loss, from the cross products of its test rows, which have this weight.
+///
+/// An ensemble starts from the `wholes`: the solutions on all rows from the second lambda on, if they are known.
 fn by_subtraction<'a>(
     whole: &Prepared<'a>,
     Compression { products, precision, .. }: &Compression<'a>,
     (test, weight): (&CrossProducts, f64),
-    lambdas: &[f64],
+    (lambdas, wholes): (&[f64], &[Point]),
     account: &mut Fit,
 ) -> Result<Scores> {
     let (problem, total) = (&whole.problem, whole.problem.total_weight());
@@ -235,7 +238,16 @@ fn by_subtraction<'a>(
             points.push(train.completed(fit.coefficients));
         }
         if estimates {
-            let found = short.estimate_path(&lambdas, Purpose::Statistics, account)?;
+            let start = |Point { x, y, .. }: &Point| {
+                let [operator, coefficients] = [&y.operator, &y.coefficients].map(|y| scaled(share, y));
+                Point::new(x.clone(), PerBlock { data: Vec::new(), operator, coefficients })
+            };
+            let found = short.estimate_path(
+                &lambdas,
+                wholes.iter().map(start).collect(),
+                Purpose::Statistics,
+                account,
+            )?;
             points.extend(
                 found.into_iter().flat_map(|found| found.points).map(|point| train.completed(point.x)),
             );

@@ -172,7 +172,8 @@ impl<'a> Path<'a> {
                         match quickest.descend(&fit, &lambdas[1..]) {
                             Some(fits) => descended = fits.into_iter(),
                             None => {
-                                self.estimates = quickest.estimate_path(lambdas, Purpose::Fits, &mut fit)?
+                                self.estimates =
+                                    quickest.estimate_path(lambdas, Vec::new(), Purpose::Fits, &mut fit)?
                             }
                         }
                         rank = fit.rank;

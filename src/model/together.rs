@@ -77,17 +77,24 @@ impl<'a> Prepared<'a> {
     }
 
     /// After a fit at the first of the lambdas, estimates the others, if they should iterate together.
+    ///
+    /// They start from `nearby` solutions if there is one for each, and otherwise from a survey.
     pub(super) fn estimate_path(
         &mut self,
         lambdas: &[f64],
+        nearby: Vec<Point>,
         purpose: Purpose,
         account: &mut Fit,
     ) -> Result<Option<PathEstimates<'a>>> {
         let (rest, is_fixed) = (&lambdas[1..], !matches!(self.problem.loss, Loss::ScaledHuber { .. }));
         let is_usable = is_fixed && lambdas.iter().all(|&lambda| (lambda / lambdas[0]).is_normal());
         let Some(first) = self.centre(rest.len(), false).filter(|_| is_usable) else { return Ok(None) };
-        let members: Vec<Member> = rest.iter().map(|&lambda| first.member_at(lambda, None)).collect();
-        let rough = self.estimate(&first, (&members, &[]), Purpose::Survey, account)?;
+        let rough = if nearby.len() == rest.len() {
+            nearby
+        } else {
+            let members: Vec<Member> = rest.iter().map(|&lambda| first.member_at(lambda, None)).collect();
+            self.estimate(&first, (&members, &[]), Purpose::Survey, account)?
+        };
         let Some(last) = (0..rough.len()).min_by(|&i, &j| rest[i].total_cmp(&rest[j])) else {
             return Ok(Some(PathEstimates { centre: first, points: rough }));
         };

@@ -59,10 +59,6 @@ impl<'a> Ensemble<'a> {
         run: &mut Run<'_>,
     ) -> Result<Vec<Point>, Halt> {
         let mut points = Vec::new();
-        // In a direction that the damping hides, small residuals would not mean a small error.
-        if self.admm.ill_conditioned && self.admm.splitting.basis.is_none() {
-            return Ok(points);
-        }
         // Without starts, a path's members lie far from the centre.
         let is_near = members.iter().all(|member| member.start.is_some() || member.penalty.is_none());
         let mut hollow = common.form.clone();
@@ -119,6 +115,7 @@ impl<'a> Ensemble<'a> {
         run: &mut Run<'_>,
     ) -> Result<Option<Posing>, Halt> {
         let (Common { form, centre, keys, .. }, admm) = (common, &mut self.admm);
+        let before = admm.factored.map(|_| (admm.rho.values.clone(), admm.curvature.diagonal.clone()));
         admm.rho = Rho::new(form, centre, &admm.splitting, run.settings.rho.unwrap_or(1.0));
         let curvature = if form.has_kinked_loss() {
             let found = if admm.ill_conditioned {
@@ -141,7 +138,15 @@ impl<'a> Ensemble<'a> {
         admm.stride = curvature.map(|_| 1.0);
         curvature.inspect(|&curvature| admm.rho.pin(curvature));
         admm.curvature.diagonal = admm.splitting.diagonal(form);
-        admm.refactor(run)?;
+        let is_factored = before
+            .is_some_and(|(rho, diagonal)| rho == admm.rho.values && diagonal == admm.curvature.diagonal);
+        if form.has_kinked_loss() || !is_factored {
+            admm.refactor(run)?;
+        }
+        // In a direction that the damping hides, small residuals would not mean a small error.
+        if admm.ill_conditioned && admm.splitting.basis.is_none() {
+            return Ok(None);
+        }
         let rho = admm.rho.leading();
         let units = Units { primal: (centre.objective_scale(form) / rho).sqrt(), rho };
         let heaviest = largest(form.data.scale.iter().copied());

@@ -63,7 +63,7 @@ pub(crate) struct Admm<'a> {
     pub(super) rho: Rho,
     pub(super) ill_conditioned: bool,
     /// The first block's ρ when the engine's metric was made, and the size that the metric was divided by.
-    factored: Option<(f64, f64)>,
+    pub(super) factored: Option<(f64, f64)>,
     cg_steps: usize,
     /// The size of the objective when ρ was last guessed.
     rho_size: f64,

@@ -104,7 +104,7 @@ impl<'a> Admm<'a> {
         let mut admm = self;
         let building = admm.engine.widened(layout);
         run.lap(|stages| &mut stages.prepare);
-        (admm.engine, admm.lanes) = (building.await?, lanes);
+        (admm.engine, admm.lanes, admm.factored) = (building.await?, lanes, None);
         run.lap(|stages| &mut stages.upload);
         Ok(run.watch.look().map(|()| admm)?)
     }
