@@ -307,8 +307,9 @@ fn a_median_and_its_errors_cost_a_device_one_upload_and_the_host_one_pass_to_fin
     for case in [plain, weighted] {
         let [fit, expected] =
             [&solver, &Solver::cpu()].map(|solver| solver.solve(&case.problem(), &with_errors).unwrap());
-        // The survey, the packing and the certificate, and some rows near the fit.
-        assert!(fit.status == Status::Optimal && fit.work.host_passes <= 4, "{:?}", fit.work);
+        // The survey, the packing and the certificate, and some rows near the fit. Weights take a survey of their own.
+        let passes = 4 + u64::from(case.weights.is_some());
+        assert!(fit.status == Status::Optimal && fit.work.host_passes <= passes, "{:?}", fit.work);
         // Beside A, each row has its terms for two centres, and perhaps a factor.
         assert!(fit.work.bytes_uploaded as usize <= m * (4 * (n + 1) + 42), "{:?}", fit.work);
         assert_close(&fit.coefficients, &expected.coefficients, 1e-10);
