@@ -196,10 +196,18 @@ pub(crate) trait Engine: Send {
     where
         Self: 's;
 
-    fn set_metric(&mut self, metric: Metric) -> Result<()>;
+    fn set_metric_async(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>>;
 
     /// Starts a new step problem, with y and d at 0.
-    fn centre(&mut self, centre: Centre) -> Result<()>;
+    fn centre_async(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>>;
+
+    fn set_metric(&mut self, metric: Metric) -> Result<()> {
+        block_on(self.set_metric_async(metric))
+    }
+
+    fn centre(&mut self, centre: Centre) -> Result<()> {
+        block_on(self.centre_async(centre))
+    }
 
     fn iterate(&mut self, controls: Controls, iterations: usize) -> BoxFuture<'_, Result<Residuals>>;
 

@@ -169,7 +169,7 @@ impl<'a> Batch<'_, 'a> {
     async fn engine(&mut self, method: Method, run: &mut Run<'_>) -> Result<Admm<'a>, Halt> {
         let (form, lanes) = (&self.lanes[0].form, self.lanes.len());
         let admm = match self.shared.admm.take().filter(|admm| admm.is_for(method, lanes)) {
-            Some(mut admm) => admm.follow_ridge(form, run).map(|()| admm)?,
+            Some(mut admm) => admm.follow_ridge(form, run).await.map(|()| admm)?,
             None => Admm::new(form, &self.lanes[0].current, method, lanes, run).await?,
         };
         // The factor makes up a pivot for a column of zeros, so it does not show one.

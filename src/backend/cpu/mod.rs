@@ -240,24 +240,32 @@ impl Engine for CpuEngine<'_> {
         ready(Ok(Box::new(CpuEngine { lanes: layout.lanes, ..*self }) as _)).boxed()
     }
 
-    fn set_metric(&mut self, metric: Metric) -> Result<()> {
-        match metric {
-            Metric::Inverse(inverse) => self.inverse = Some(Rows::new(inverse, |bytes| bytes, &self.watch)?),
-            Metric::Jacobi(jacobi) => self.jacobi = self.pad(&jacobi),
+    fn set_metric_async(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>> {
+        async move {
+            match metric {
+                Metric::Inverse(inverse) => {
+                    self.inverse = Some(Rows::new(inverse, |bytes| bytes, &self.watch)?)
+                }
+                Metric::Jacobi(jacobi) => self.jacobi = self.pad(&jacobi),
+            }
+            Ok(())
         }
-        Ok(())
+        .boxed()
     }
 
-    fn centre(&mut self, centre: Centre) -> Result<()> {
-        (self.linear, self.diagonal) = (self.pad(&centre.linear), self.pad(&centre.diagonal));
-        self.x = self.pad(&centre.start);
-        let mut family = centre.family.map(Members::from);
-        for (block, terms) in self.blocks.iter_mut().zip(centre.terms) {
-            (block.terms, block.family) = (terms, family.take());
-            block.state.clear();
-            block.state.resize(block.rows.shape().0 * self.lanes, [0.0; 2]);
+    fn centre_async(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>> {
+        async move {
+            (self.linear, self.diagonal) = (self.pad(&centre.linear), self.pad(&centre.diagonal));
+            self.x = self.pad(&centre.start);
+            let mut family = centre.family.map(Members::from);
+            for (block, terms) in self.blocks.iter_mut().zip(centre.terms) {
+                (block.terms, block.family) = (terms, family.take());
+                block.state.clear();
+                block.state.resize(block.rows.shape().0 * self.lanes, [0.0; 2]);
+            }
+            Ok(())
         }
-        Ok(())
+        .boxed()
     }
 
     fn iterate(&mut self, controls: Controls, iterations: usize) -> BoxFuture<'_, Result<Residuals>> {

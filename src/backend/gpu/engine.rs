@@ -133,7 +133,7 @@ impl<'a> GpuEngine<'a> {
                 let slots = padded[lane * strides.1..].iter_mut().step_by(strides.0);
                 slots.zip(&values[segment.clone()]).for_each(|(slot, &value)| *slot = value);
             }
-            link.write(buffer, 0, &padded)
+            link.write(buffer, &padded)
         })
     }
 
@@ -159,23 +159,25 @@ impl<'a> GpuEngine<'a> {
     }
 
     /// Gives those rows their terms for a new centre.
-    pub fn centre_rows(&mut self, centre: &Centre) -> Result<()> {
+    pub async fn centre_rows(&mut self, centre: &Centre) -> Result<()> {
         let (link, buffers) = (&mut self.link, &mut self.buffers);
         buffers.rows.iter_mut().flatten().try_for_each(|tile| tile.clear_states(link))?;
         for (tiles, terms) in buffers.rows.iter_mut().zip(&centre.terms) {
             for tile in tiles.iter_mut().filter(|tile| !tile.family) {
-                tile.set_terms(bytemuck::cast_slice(terms), link)?;
+                tile.set_terms(bytemuck::cast_slice(terms), link).await?;
             }
         }
-        centre.family.clone().map_or(Ok(()), |family| self.set_family(family))
+        if let Some(family) = centre.family.clone() { self.set_family(family).await } else { Ok(()) }
     }
 
-    fn set_family(&mut self, Family { rows, members }: Family) -> Result<()> {
+    async fn set_family(&mut self, Family { rows, members }: Family) -> Result<()> {
         let members: Vec<Members> = members.as_chunks().0.iter().map(Members::new).collect();
-        self.link.write(&self.buffers.members, 0, &members)?;
+        self.link.write(&self.buffers.members, &members)?;
         if !self.shared_rows.take().is_some_and(|held| Arc::ptr_eq(&held, &rows)) {
             let terms: Vec<TermBits> = rows.iter().map(shared_bits).collect();
-            self.buffers.rows[0].iter_mut().try_for_each(|tile| tile.set_terms(&terms, &mut self.link))?;
+            for tile in &mut self.buffers.rows[0] {
+                tile.set_terms(&terms, &mut self.link).await?;
+            }
         }
         self.shared_rows = Some(rows);
         Ok(())
@@ -190,7 +192,7 @@ impl<'a> GpuEngine<'a> {
                 let matrix = &buffers.matrices[matrix];
                 matrix.load(&matrix.tiles[tile][segment], &buffers.slot, link).await
             }
-            Op::LoadRows([block, tile]) => buffers.rows[block][tile].load(link),
+            Op::LoadRows([block, tile]) => buffers.rows[block][tile].load(link).await,
             Op::StoreRows([block, tile]) => buffers.rows[block][tile].store(link).await,
             // These are for the team.
             Op::Share { .. } | Op::Collect { .. } => Ok(()),
@@ -274,28 +276,34 @@ impl Engine for GpuEngine<'_> {
         self.rebuilt(layout).map(|built| Ok(Box::new(built?) as Box<dyn Engine>)).boxed()
     }
 
-    fn set_metric(&mut self, metric: Metric) -> Result<()> {
-        self.in_slot = None;
-        match (metric, self.buffers.inverse) {
-            (Metric::Inverse(inverse), Some(at)) => {
-                self.buffers.matrices[at].source = Some(inverse);
-                block_on(self.buffers.matrices[at].fill(&mut self.link))?;
-                self.link.release_ring();
-                Ok(())
+    fn set_metric_async(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>> {
+        async move {
+            self.in_slot = None;
+            match (metric, self.buffers.inverse) {
+                (Metric::Inverse(inverse), Some(at)) => {
+                    self.buffers.matrices[at].source = Some(inverse);
+                    self.buffers.matrices[at].fill(&mut self.link).await?;
+                    self.link.release_ring();
+                    Ok(())
+                }
+                (Metric::Jacobi(jacobi), None) => {
+                    Self::write_vector(&mut self.link, &self.plan, &self.buffers.jacobi, &jacobi)
+                }
+                _ => unreachable!("the metric is of the kind that the layout announced"),
             }
-            (Metric::Jacobi(jacobi), None) => {
-                Self::write_vector(&mut self.link, &self.plan, &self.buffers.jacobi, &jacobi)
-            }
-            _ => unreachable!("the metric is of the kind that the layout announced"),
         }
+        .boxed()
     }
 
-    fn centre(&mut self, centre: Centre) -> Result<()> {
-        let (link, buffers) = (&mut self.link, &mut self.buffers);
-        Self::write_vector(link, &self.plan, &buffers.linear, &centre.linear)?;
-        Self::write_vector(link, &self.plan, &buffers.diagonal, &centre.diagonal)?;
-        Self::write_vector(link, &self.plan, &buffers.x, &centre.start)?;
-        self.centre_rows(&centre)
+    fn centre_async(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>> {
+        async move {
+            let (link, buffers) = (&mut self.link, &mut self.buffers);
+            Self::write_vector(link, &self.plan, &buffers.linear, &centre.linear)?;
+            Self::write_vector(link, &self.plan, &buffers.diagonal, &centre.diagonal)?;
+            Self::write_vector(link, &self.plan, &buffers.x, &centre.start)?;
+            self.centre_rows(&centre).await
+        }
+        .boxed()
     }
 
     fn iterate(&mut self, controls: Controls, iterations: usize) -> BoxFuture<'_, Result<Residuals>> {

@@ -108,7 +108,7 @@ impl Link {
 
     pub fn storage_with<T: bytemuck::Pod>(&mut self, values: &[T]) -> Result<Buffer> {
         let buffer = self.storage(size_of_val(values))?;
-        self.write(&buffer, 0, values)?;
+        self.write(&buffer, values)?;
         Ok(buffer)
     }
 
@@ -122,7 +122,7 @@ impl Link {
     ) -> Result<Dispatch> {
         let (pipeline, words) = (self.context.pipeline(shader)?, shader.shape(shape));
         let uniform = self.uniform(4 * words.len())?;
-        self.write(&uniform, 0, &words)?;
+        self.write(&uniform, &words)?;
         let fixed = [(0, &uniform)].into_iter().chain(shader.reads_controls().then_some((1, &self.controls)));
         let entry =
             |(binding, buffer)| wgpu::BindGroupEntry { binding, resource: Buffer::as_entire_binding(buffer) };
@@ -140,22 +140,26 @@ impl Link {
     }
 
     pub fn set_controls(&mut self, controls: [f32; 8]) -> Result<()> {
-        self.write(&self.controls.clone(), 0, &controls)
+        self.write(&self.controls.clone(), &controls)
     }
 
-    /// Writes to a buffer, after everything dispatched so far.
-    pub fn write<T: bytemuck::Pod>(&mut self, buffer: &Buffer, at: usize, values: &[T]) -> Result<()> {
+    /// Writes to the start of a buffer, after everything dispatched so far. It yields while the device catches up.
+    pub async fn write_long<T: bytemuck::Pod>(&mut self, buffer: &Buffer, values: &[T]) -> Result<()> {
         self.flush()?;
         for (k, bytes) in bytemuck::cast_slice::<T, u8>(values).chunks(TRANSFER).enumerate() {
-            self.context
-                .guarded(|| self.context.queue.write_buffer(buffer, (at + k * TRANSFER) as u64, bytes))?;
+            self.context.guarded(|| self.context.queue.write_buffer(buffer, (k * TRANSFER) as u64, bytes))?;
             self.work.bytes_uploaded += bytes.len() as u64;
             self.staged += bytes.len();
             if self.staged >= 2 * TRANSFER {
-                self.drain()?;
+                self.drained().await?;
             }
         }
         Ok(())
+    }
+
+    /// The same for values that are too few to be waited for, as a rule.
+    pub fn write<T: bytemuck::Pod>(&mut self, buffer: &Buffer, values: &[T]) -> Result<()> {
+        pollster::block_on(self.write_long(buffer, values))
     }
 
     /// Has `write` fill `bytes` of a buffer from `at` on, through the ring, after everything dispatched so far.

@@ -76,12 +76,12 @@ impl RowVectors {
     }
 
     /// Takes this tile's share of the block's terms.
-    pub fn set_terms(&mut self, block: &[TermBits], link: &mut Link) -> Result<()> {
+    pub async fn set_terms(&mut self, block: &[TermBits], link: &mut Link) -> Result<()> {
         let each = if self.family { 1 } else { self.lanes };
         let terms = &block[each * self.rows.start..each * self.rows.end];
         match &mut self.spilled {
             Some(spilled) => spilled.terms = terms.to_vec(),
-            None => link.write(&self.terms, 0, terms)?,
+            None => link.write_long(&self.terms, terms).await?,
         }
         Ok(())
     }
@@ -95,10 +95,14 @@ impl RowVectors {
     }
 
     /// Sends spilled vectors to the shared buffers.
-    pub fn load(&self, link: &mut Link) -> Result<()> {
+    pub async fn load(&self, link: &mut Link) -> Result<()> {
         let Some(Spilled { terms, states }) = &self.spilled else { return Ok(()) };
-        link.write(&self.terms, 0, terms)?;
-        if states.is_empty() { link.clear(&self.states, None) } else { link.write(&self.states, 0, states) }
+        link.write_long(&self.terms, terms).await?;
+        if states.is_empty() {
+            link.clear(&self.states, None)
+        } else {
+            link.write_long(&self.states, states).await
+        }
     }
 
     /// Fetches spilled states from the shared buffer.

@@ -244,16 +244,21 @@ impl Engine for TeamEngine<'_> {
         try_join_all(builds).map(move |built| Ok(Box::new(team(built?)) as Box<dyn Engine>)).boxed()
     }
 
-    fn set_metric(&mut self, metric: Metric) -> Result<()> {
-        self.lead.set_metric(metric)
+    fn set_metric_async(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>> {
+        self.lead.set_metric_async(metric)
     }
 
-    fn centre(&mut self, centre: Centre) -> Result<()> {
+    fn centre_async(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>> {
         let len = self.lead.plan.lanes * self.lead.plan.columns();
         self.linear = centre.linear.iter().copied().cycle().take(len).collect();
         self.linear.resize(len, 0.0);
-        self.helpers.iter_mut().try_for_each(|helper| helper.centre_rows(&centre))?;
-        self.lead.centre(centre)
+        async move {
+            for helper in &mut self.helpers {
+                helper.centre_rows(&centre).await?;
+            }
+            self.lead.centre_async(centre).await
+        }
+        .boxed()
     }
 
     fn iterate(&mut self, controls: Controls, iterations: usize) -> BoxFuture<'_, Result<Residuals>> {

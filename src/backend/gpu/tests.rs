@@ -13,7 +13,7 @@ use super::rows::Members;
 use super::shader::Shader;
 use super::{Adapter, Gpu, Team};
 use crate::backend::tests::Trial;
-use crate::backend::{Backend, Engine, Layout, Limits, Rule, probe};
+use crate::backend::{Backend, Centre, Engine, Layout, Limits, Metric, Rule, probe};
 use crate::matrix::Scaled;
 use crate::{Error, Matrix, Problem, Settings, Solver};
 
@@ -119,6 +119,22 @@ fn an_upload_yields_and_forms_the_gram_matrix_from_one_copy() {
         }
         assert_eq!(engine.gram(0).unwrap(), gram);
     }
+}
+
+#[test]
+fn long_row_vectors_and_a_large_factor_yield_while_they_are_sent() {
+    let Some(gpu) = shared() else { return };
+    let yields = |mut future: futures::future::BoxFuture<crate::Result<()>>| {
+        let mut polls = 0;
+        pollster::block_on(std::future::poll_fn(|context| (polls += 1, future.as_mut().poll(context)).1))
+            .unwrap();
+        polls > 1
+    };
+    let zeros = |m: usize, n: usize| Scaled::plain(Matrix::row_major(m, n, vec![0.0f32; m * n]).unwrap());
+    let engine = |m, n| gpu.build(Layout { columns: n, ..probe::layout(&zeros(m, n), Rule::Clamp) }).unwrap();
+    let centre = Centre { terms: vec![vec![[0.0; 4]; 1 << 21]], ..Centre::default() };
+    assert!(yields(engine(1 << 21, 1).centre_async(centre)));
+    assert!(yields(engine(1, 2600).set_metric_async(Metric::Inverse(zeros(2600, 2600)))));
 }
 
 #[test]

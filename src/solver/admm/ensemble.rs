@@ -141,7 +141,7 @@ impl<'a> Ensemble<'a> {
         let is_factored = before
             .is_some_and(|(rho, diagonal)| rho == admm.rho.values && diagonal == admm.curvature.diagonal);
         if form.has_kinked_loss() || !is_factored {
-            admm.refactor(run)?;
+            admm.refactor(run).await?;
         }
         // In a direction that the damping hides, small residuals would not mean a small error.
         if admm.ill_conditioned && admm.splitting.basis.is_none() {
@@ -203,7 +203,7 @@ impl<'a> Ensemble<'a> {
             diagonal: admm.curvature.diagonal.iter().map(|value| (value / units.rho) as f32).collect(),
         };
         run.lap(|stages| &mut stages.prepare);
-        admm.engine.centre(centre)?;
+        admm.engine.centre_async(centre).await?;
         run.lap(|stages| &mut stages.upload);
         // A gradient step of length 0 takes the data's multipliers to their slopes, and d to the start.
         if starts || admm.stride.is_none() {

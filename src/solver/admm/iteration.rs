@@ -73,13 +73,13 @@ pub(crate) struct Admm<'a> {
 
 impl<'a> Admm<'a> {
     /// Gives an engine its first metric.
-    pub(super) fn on(
+    pub(super) async fn on(
         engine: Box<dyn Engine + 'a>,
         (method, lanes): (Method, usize),
         splitting: Splitting<'a>,
         curvature: Curvature,
         rho: Rho,
-        run: &mut Run,
+        run: &mut Run<'_>,
     ) -> Result<Self, Halt> {
         let mut admm = Admm {
             engine,
@@ -94,7 +94,7 @@ impl<'a> Admm<'a> {
             rho_size: f64::INFINITY,
             stride: None,
         };
-        admm.refactor(run).map(|()| admm)
+        admm.refactor(run).await.map(|()| admm)
     }
 
     pub fn is_for(&self, method: Method, lanes: usize) -> bool {
@@ -111,7 +111,7 @@ impl<'a> Admm<'a> {
     ) -> Result<(Vec<Point>, bool), Halt> {
         let (form, state) = centres[0];
         self.reconsider_rho(form, state, run);
-        let posed = self.pose(centres, null, Splitting::step_problem, run)?;
+        let posed = self.pose(centres, null, Splitting::step_problem, run).await?;
         let converged = self.converge(&posed, goal, run).await?;
         Ok((self.points(&posed, run)?, converged))
     }
@@ -130,10 +130,9 @@ impl<'a> Admm<'a> {
             let residuals = self.iterate(posed, batch, run).await?;
             done += batch;
 
-            let per_lane = |blocks| {
+            let [residual, total] = [residuals.last, residuals.total].map(|blocks| {
                 self.squared_residuals(blocks, posed.units[0]).iter().sum::<f64>() / self.lanes as f64
-            };
-            let (residual, total) = (per_lane(residuals.last), per_lane(residuals.total));
+            });
             let first = *first.get_or_insert(residual);
             let target = goal.residual.max(F32_REACH * first);
             log::trace!(
@@ -146,7 +145,7 @@ impl<'a> Admm<'a> {
             }
             converged = residual <= target;
             if !converged {
-                match self.adapt(&residuals, done, batch, run) {
+                match self.adapt(&residuals, done, batch, run).await {
                     Err(Halt::Stopped) => break,
                     adapted => adapted?,
                 }
@@ -187,7 +186,7 @@ impl<'a> Admm<'a> {
         run: &mut Run<'_>,
     ) -> Result<Vec<(State, bool)>> {
         self.stride = None;
-        let posed = self.pose(centres, null, Splitting::least_squares_problem, run)?;
+        let posed = self.pose(centres, null, Splitting::least_squares_problem, run).await?;
         let iterations = if self.is_iterative() { 2.min(run.remaining()) } else { 1 };
         self.iterate(&posed, iterations, run).await?;
         // The slopes of least squares are its residuals.
@@ -224,9 +223,9 @@ impl<'a> Admm<'a> {
     }
 
     /// Takes account of a problem whose ridge differs from the last one's.
-    pub fn follow_ridge(&mut self, form: &Form, run: &mut Run) -> Result<(), Halt> {
+    pub async fn follow_ridge(&mut self, form: &Form<'_>, run: &mut Run<'_>) -> Result<(), Halt> {
         let before = std::mem::replace(&mut self.curvature.diagonal, self.splitting.diagonal(form));
-        if before == self.curvature.diagonal { Ok(()) } else { self.refactor(run) }
+        if before == self.curvature.diagonal { Ok(()) } else { self.refactor(run).await }
     }
 
     /// Whether ρ can change without a new factor.
@@ -257,18 +256,24 @@ impl<'a> Admm<'a> {
         }
     }
 
-    pub(super) fn refactor(&mut self, run: &mut Run) -> Result<(), Halt> {
+    pub(super) async fn refactor(&mut self, run: &mut Run<'_>) -> Result<(), Halt> {
         let factored = self.curvature.factor(&self.rho.values, self.method.update, &run.watch)?;
         run.lap(|stages| &mut stages.prepare);
         self.ill_conditioned |= factored.ill_conditioned && self.factored.is_none();
         self.factored = Some((self.rho.leading(), factored.size));
-        self.engine.set_metric(factored.metric)?;
+        self.engine.set_metric_async(factored.metric).await?;
         run.work += self.engine.take_work();
         run.lap(|stages| &mut stages.upload);
         Ok(run.watch.look()?)
     }
 
-    fn adapt(&mut self, residuals: &Residuals, done: usize, batch: usize, run: &mut Run) -> Result<(), Halt> {
+    async fn adapt(
+        &mut self,
+        residuals: &Residuals,
+        done: usize,
+        batch: usize,
+        run: &mut Run<'_>,
+    ) -> Result<(), Halt> {
         let needed = residuals.cg_steps.div_ceil(batch);
         self.cg_steps = if needed >= self.cg_steps { 2 * needed } else { needed + 1 }.min(MOST_CG_STEPS);
         if done <= SETTLING || (self.stride.is_some() && self.rho.values.len() == 1) {
@@ -284,18 +289,18 @@ impl<'a> Admm<'a> {
             return Ok(());
         }
         if self.rho.adapt(if cheap { FREE_THRESHOLD } else { REFACTOR_THRESHOLD }) && !self.rho_is_free() {
-            self.refactor(run)?;
+            self.refactor(run).await?;
         }
         Ok(())
     }
 
     /// Hands the engine a step problem for each lane.
-    pub(super) fn pose<'c, 'f>(
+    pub(super) async fn pose<'c, 'f>(
         &mut self,
         centres: Centres<'c, 'f>,
         null: Option<&'c Null>,
         problem: fn(&Splitting<'a>, &Form, &State, Units) -> StepProblem,
-        run: &mut Run,
+        run: &mut Run<'_>,
     ) -> Result<Posed<'c, 'f>> {
         // The Gram matrix is on the engine as it is, which fixes the unit of ρ.
         let rho = if self.splitting.split == Split::Gram { 1.0 } else { self.rho.leading() };
@@ -315,12 +320,13 @@ impl<'a> Admm<'a> {
                 .flat_map(|i| lanes.iter().map(move |lane| lane.terms[block][i]))
                 .collect(),
         };
-        self.engine.centre(Centre {
+        let centre = Centre {
             terms: (0..self.rho.values.len()).map(interleaved).collect(),
             linear: lanes.iter().flat_map(|lane| &lane.linear).map(|&value| value as f32).collect(),
             diagonal: self.curvature.diagonal.iter().map(|value| (value / rho) as f32).collect(),
             ..Centre::default()
-        })?;
+        };
+        self.engine.centre_async(centre).await?;
         run.lap(|stages| &mut stages.upload);
         Ok(Posed { centres, null, units })
     }

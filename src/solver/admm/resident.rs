@@ -68,7 +68,7 @@ impl Admm<'_> {
     ) -> Result<Option<Vec<f64>>, Halt> {
         self.reconsider_rho(form, state, run);
         let centres = [(form, state)];
-        let posed = self.pose(&centres, None, Splitting::step_problem, run)?;
+        let posed = self.pose(&centres, None, Splitting::step_problem, run).await?;
         if !self.converge(&posed, goal, run).await? {
             return Ok(None);
         }
@@ -85,7 +85,7 @@ impl Admm<'_> {
     ) -> Result<Reached, Halt> {
         self.reconsider_rho(form, centre, run);
         let centres = [(form, centre)];
-        let posed = self.pose(&centres, null, Splitting::step_problem, run)?;
+        let posed = self.pose(&centres, null, Splitting::step_problem, run).await?;
         let converged = self.converge(&posed, goal, run).await?;
         let point = self.points_without(0, &posed, run)?.remove(0);
         run.lap(|stages| &mut stages.certify);

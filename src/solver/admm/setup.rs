@@ -135,6 +135,6 @@ impl<'a> Admm<'a> {
             run.lap(|stages| &mut stages.prepare);
         }
         run.watch.look()?;
-        Admm::on(engine, (method, lanes), splitting, curvature, rho, run)
+        Admm::on(engine, (method, lanes), splitting, curvature, rho, run).await
     }
 }

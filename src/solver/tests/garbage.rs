@@ -62,12 +62,12 @@ impl Engine for GarbageEngine<'_> {
             .boxed()
     }
 
-    fn set_metric(&mut self, _: Metric) -> Result<()> {
-        Ok(())
+    fn set_metric_async(&mut self, _: Metric) -> BoxFuture<'_, Result<()>> {
+        ready(Ok(())).boxed()
     }
 
-    fn centre(&mut self, centre: Centre) -> Result<()> {
-        self.1.centre(centre)
+    fn centre_async(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>> {
+        self.1.centre_async(centre)
     }
 
     fn iterate(&mut self, _: Controls, iterations: usize) -> BoxFuture<'_, Result<Residuals>> {
