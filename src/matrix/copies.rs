@@ -75,25 +75,6 @@ impl<'a> Operator<'a> {
         }
     }
 
-    /// Visits some rows of diag(scale.0)·K·diag(scale.1) in turn, at the start of `row`. K must be dense and stored by rows.
-    #[cfg(feature = "gpu")]
-    pub fn for_each_row(
-        &self,
-        (rows, columns): (&Pick, std::ops::Range<usize>),
-        scale: (&[f64], &[f64]),
-        row: &mut [f32],
-        mut visit: impl FnMut(&[f32]),
-    ) {
-        let n = self.matrix.columns();
-        let stored = columns.start.min(n)..columns.end.min(n);
-        let ones = (columns.end > n).then_some(stored.len());
-        self.reads.add(rows.len() * stored.len());
-        dense::for_each_row(&self.matrix, (rows, stored), (&self.shift, scale.0, scale.1), row, |i, row| {
-            ones.inspect(|&last| row[last] = (scale.0[i] * scale.1[n]) as f32);
-            visit(row);
-        });
-    }
-
     /// A rectangle of diag(scale.0)·K·diag(scale.1) in compressed rows, or else its transpose.
     pub fn compress<U: Real>(
         &self,

@@ -397,36 +397,6 @@ pub(super) fn fill<U: Real>(matrix: &Matrix, lines: &Side, positions: &Side, out
     }));
 }
 
-/// Visits some stored rows in turn, shifted and scaled, at the start of `row`.
-#[cfg(feature = "gpu")]
-pub(super) fn for_each_row(
-    matrix: &Matrix,
-    (rows, columns): (&Pick, Range<usize>),
-    (shift, row_scale, column_scale): (&[f64], &[f64], &[f64]),
-    row: &mut [f32],
-    mut visit: impl FnMut(usize, &mut [f32]),
-) {
-    /// Entries are fetched about this far ahead, a run of them at a time.
-    const AHEAD: usize = 2048;
-    const RUN: usize = 256;
-    let (shift, column_scale, n) = (&shift[columns.clone()], &column_scale[columns.clone()], columns.len());
-    with_floats!(&matrix.values.0, values => vectorized(#[inline(always)] || {
-        let entries = |k: usize| &values[rows.at(k.min(rows.len() - 1)) * matrix.width..][columns.clone()];
-        let (further, within) = if n < AHEAD { (AHEAD / n.max(1), 0) } else { (0, AHEAD) };
-        for k in 0..rows.len() {
-            let (a, next, own) = (entries(k), entries(k + further), row_scale[rows.at(k)]);
-            for run in ranges(n, RUN) {
-                run.clone().step_by(64 / size_of_val(&a[0])).for_each(|p| prefetch(next, within + p));
-                let factors = shift[run.clone()].iter().zip(&column_scale[run.clone()]);
-                for ((slot, a), (shift, scale)) in row[run.clone()].iter_mut().zip(&a[run]).zip(factors) {
-                    *slot = ((a.widen() - shift) * own * scale) as f32;
-                }
-            }
-            visit(rows.at(k), row);
-        }
-    }));
-}
-
 /// A copy of the picked lines and positions, in the same precision and order.
 pub(super) fn select(matrix: &Matrix, lines: &Pick, positions: &Pick) -> Matrix<'static> {
     fn gather<T: Real>(values: &[T], width: usize, lines: &Pick, positions: &Pick) -> Vec<T> {

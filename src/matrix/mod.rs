@@ -11,6 +11,8 @@ mod double;
 mod exact;
 mod gram;
 pub(crate) mod householder;
+#[cfg(feature = "gpu")]
+mod lines;
 mod many;
 mod merged;
 mod moments;

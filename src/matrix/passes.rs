@@ -11,7 +11,7 @@
 //! | [`moments`](Operator::moments) | | each column's sum, sum of squares and size |
 //! | [`gram`](Operator::gram) | | KᵀWK |
 //! | [`triangle`](Operator::triangle) | | the R of QR, as RᵀR adds |
-//! | [`select`](Operator::select), [`fill`](Operator::fill), `for_each_row`, [`compress`](Operator::compress) | a copy | |
+//! | [`select`](Operator::select), [`fill`](Operator::fill), `for_each_line`, [`compress`](Operator::compress) | a copy | |
 //! | [`merged`](Operator::merged) | sums of its entries | |
 //! | [`for_each`](Operator::for_each) | the entries, one by one | |
 

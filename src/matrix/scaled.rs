@@ -66,7 +66,7 @@ impl<'a> Scaled<'a> {
         if self.transposed { (pair.1, pair.0) } else { pair }
     }
 
-    fn picked(&self, rows: Range<usize>) -> Pick<'_> {
+    pub(super) fn picked(&self, rows: Range<usize>) -> Pick<'_> {
         self.only_rows.as_ref().map_or(Pick::Range(rows.clone()), |only| Pick::List(&only[rows]))
     }
 
@@ -116,41 +116,6 @@ impl<'a> Scaled<'a> {
             for (out, row) in out.chunks_mut(stride).zip(turned.chunks(columns.len())) {
                 out.iter_mut().zip(row).for_each(|(out, &value)| *out = value as f32);
             }
-        }
-    }
-
-    /// The same rectangle in order, a few rows at a time, each padded with zeros to the `stride`.
-    #[cfg(feature = "gpu")]
-    pub fn for_each_band(
-        &self,
-        rows: Range<usize>,
-        columns: Range<usize>,
-        stride: usize,
-        mut visit: impl FnMut(&[f32]),
-    ) {
-        /// A band has about so many entries, which stay in the cache.
-        const ENTRIES: usize = 1 << 15;
-        /// And at least so many rows, which share the work of looking up the columns' scales; or the second number if
-        /// the matrix lies by columns, so that each column is read in long runs.
-        const FEWEST_ROWS: [usize; 2] = [32, 512];
-        /// From this length on, a stored row is a band by itself, so that the next is read while it is written.
-        const LONG_ROW: usize = 32;
-        if self.basis.is_none() && !self.transposed && self.operator.is_stored_by_rows() && stride >= LONG_ROW
-        {
-            let scale = (&self.row_scale[..], &self.column_scale[..]);
-            return self.operator.for_each_row(
-                (&self.picked(rows), columns),
-                scale,
-                &mut vec![0.0; stride],
-                visit,
-            );
-        }
-        let band = (ENTRIES / stride).max(FEWEST_ROWS[usize::from(self.prefers_columns())]);
-        let mut packed = vec![0.0; band.min(rows.len()) * stride];
-        for band in ranges(rows.len(), band) {
-            let packed = &mut packed[..band.len() * stride];
-            self.pack_serial(rows.start + band.start..rows.start + band.end, columns.clone(), stride, packed);
-            visit(packed);
         }
     }
 

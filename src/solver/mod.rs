@@ -19,6 +19,7 @@ mod scaling;
 mod schedule;
 mod screen;
 mod separation;
+mod sharing;
 mod state;
 #[cfg(test)]
 mod tests;

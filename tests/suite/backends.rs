@@ -111,8 +111,8 @@ fn a_large_fit_is_done_on_the_device() {
     let case = Case { intercept: false, ..huber(20_000, 40) };
     let Fit { work, iterations, .. } = optimal(&gpu, &case.problem());
     assert_eq!((work.polish_steps, work.device_iterations), (0, iterations as u64));
-    // The Gram matrix takes two dispatches to sum, and one to fold its slabs.
-    assert!(work.host_passes <= 7 && work.dispatches <= 4 * work.device_iterations + 3, "{work:?}");
+    // One dispatch turns the columns into rows. The Gram matrix takes two to sum, and one to fold its slabs.
+    assert!(work.host_passes <= 7 && work.dispatches <= 4 * work.device_iterations + 4, "{work:?}");
     assert!(work.bytes_uploaded < 3 * 4 * 20_000 * 40 / 2, "the matrix went up more than once: {work:?}");
 }
 

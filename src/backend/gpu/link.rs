@@ -5,7 +5,8 @@ use std::sync::Arc;
 use wgpu::{Buffer, BufferUsages as Usage, MapMode, SubmissionIndex, WriteOnly};
 
 use super::context::{Context, Mapping, fault};
-use super::ring::{self, Ring};
+use super::plan::Plan;
+use super::ring::{self, CHUNK, Ring};
 use super::shader::Shader;
 use crate::error::Result;
 use crate::watch::Watch;
@@ -37,12 +38,14 @@ pub(super) struct Link {
     pub watch: Watch,
     /// Bytes of storage allocated.
     pub allocated: usize,
-    /// The largest buffer that may be made.
-    limit: usize,
+    /// For its limits.
+    pub plan: Plan,
     controls: Buffer,
     /// Mapping this tells when the queue has drained.
     signal: Buffer,
     ring: Ring,
+    /// Where chunks land that the device has to turn.
+    landing: Option<Buffer>,
     pending: Vec<Dispatch>,
     pending_traffic: usize,
     staged: usize,
@@ -52,7 +55,7 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub fn new(context: Arc<Context>, limit: usize, watch: &Watch) -> Result<Self> {
+    pub fn new(context: Arc<Context>, plan: &Plan, watch: &Watch) -> Result<Self> {
         let software = context.device.adapter_info().device_type == wgpu::DeviceType::Cpu;
         let controls = context.buffer(32, Usage::UNIFORM | Usage::COPY_DST)?;
         let signal = context.buffer(16, Usage::MAP_READ | Usage::COPY_DST)?;
@@ -61,10 +64,11 @@ impl Link {
             context,
             work,
             allocated: 0,
-            limit,
+            plan: plan.clone(),
             controls,
             signal,
             ring: Ring::default(),
+            landing: None,
             pending,
             pending_traffic: 0,
             staged: 0,
@@ -76,10 +80,10 @@ impl Link {
 
     /// A storage buffer of zeros.
     pub fn storage(&mut self, bytes: usize) -> Result<Buffer> {
-        if bytes > self.limit {
+        if bytes > self.plan.limit {
             return Err(fault(format!(
                 "a buffer of {bytes} bytes is needed, but the limit is {}",
-                self.limit
+                self.plan.limit
             )));
         }
         #[cfg(test)]
@@ -172,7 +176,7 @@ impl Link {
     ) -> Result<()> {
         // The device gets its work before the host turns to packing.
         self.flush()?;
-        let staging = self.ring.take(&self.context, bytes, self.limit).await?;
+        let staging = self.ring.take(&self.context, bytes, self.plan.limit).await?;
         ring::fill(&self.context, &staging, bytes, write)?;
         self.context.guarded(|| staging.unmap())?;
         let copy = self
@@ -181,9 +185,19 @@ impl Link {
         self.ring.give_back(&self.context, staging, copy)
     }
 
-    /// Gives back the memory of the ring, which the next upload makes anew.
+    /// A storage buffer that takes any chunk, if the budget has room for one.
+    pub fn landing(&mut self) -> Result<Option<Buffer>> {
+        let bytes = CHUNK.min(self.plan.limit);
+        if self.landing.is_none() && bytes <= self.plan.spare {
+            self.landing = Some(self.storage(bytes)?);
+        }
+        Ok(self.landing.clone())
+    }
+
+    /// Gives back the memory of the ring and the landing, which the next upload makes anew.
     pub fn release_ring(&mut self) {
         self.ring = Ring::default();
+        self.landing.take().into_iter().for_each(|buffer| self.release(buffer));
     }
 
     /// Zeroes the first `bytes` of a buffer, after everything dispatched so far.

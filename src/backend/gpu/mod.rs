@@ -101,7 +101,7 @@ impl Gpu {
 
     fn plan(&self, layout: &Layout, seat: &Seat) -> Result<(Plan, Link)> {
         let plan = Plan::new(layout, seat.clone(), &self.context.device.limits())?;
-        let link = Link::new(self.context.clone(), plan.limit, &layout.watch)?;
+        let link = Link::new(self.context.clone(), &plan, &layout.watch)?;
         Ok((plan, link))
     }
 

@@ -26,21 +26,43 @@ pub(super) fn within(whole: Range<usize>, step: usize) -> impl Iterator<Item = R
     ranges(whole.len(), step).map(move |part| whole.start + part.start..whole.start + part.end)
 }
 
-/// Writes a rectangle row by row, each padded with zeros to whole vec4s.
+/// Cuts some lines of `len` entries among the threads, each of which appends its own to its part of `out`.
 ///
-/// Mapped memory may be write-combining, where only whole lines in order are quick. So each thread packs a band in its
-/// own cache, and copies that.
-pub(super) fn pack(source: &Scaled, rows: Range<usize>, columns: &Range<usize>, mut out: WriteOnly<[u8]>) {
-    let stride = 4 * width(columns);
-    let shares = within(rows.clone(), host::task_len(rows.len(), rows.len() * stride)).map(|share| {
-        let out = out.split_off(..4 * stride * share.len()).expect("room for every row");
+/// Mapped memory may be write-combining, where only whole cache lines in order are quick. So each thread packs in its own
+/// cache, and copies from there.
+fn share_out(
+    lines: Range<usize>,
+    len: usize,
+    mut out: WriteOnly<[u8]>,
+    pack: impl Fn(Range<usize>, &mut dyn FnMut(&[f32])) + Sync,
+) {
+    let shares = within(lines.clone(), host::task_len(lines.len(), lines.len() * len)).map(|share| {
+        let out = out.split_off(..4 * len * share.len()).expect("room for every line");
         (share, out)
     });
     host::run(shares, |(share, mut out)| {
-        source.for_each_band(share, columns.clone(), stride, |band| {
-            out.split_off(..size_of_val(band))
+        pack(share, &mut |packed| {
+            out.split_off(..size_of_val(packed))
                 .expect("room for the share")
-                .copy_from_slice(bytemuck::cast_slice(band));
+                .copy_from_slice(bytemuck::cast_slice(packed));
         });
+    });
+}
+
+/// Writes a rectangle row by row, each padded with zeros to whole vec4s.
+pub(super) fn pack(source: &Scaled, rows: Range<usize>, columns: &Range<usize>, out: WriteOnly<[u8]>) {
+    let stride = 4 * width(columns);
+    share_out(rows, stride, out, |rows, append| source.for_each_band(rows, columns.clone(), stride, append));
+}
+
+/// Writes a rectangle of a matrix that lies by columns, as it lies. The device then turns it.
+pub(super) fn pack_columns(
+    source: &Scaled,
+    rows: Range<usize>,
+    columns: &Range<usize>,
+    out: WriteOnly<[u8]>,
+) {
+    share_out(columns.clone(), rows.len(), out, |columns, append| {
+        source.for_each_column(rows.clone(), columns, append)
     });
 }

@@ -6,7 +6,7 @@ use std::time::Instant;
 use super::Gpu;
 use super::engine::GpuEngine;
 use super::link::Dispatch;
-use super::pack::{chunks, pack, row_bytes};
+use super::pack::{chunks, pack, pack_columns, row_bytes};
 use super::plan::MAX_GROUPS;
 use super::program::Op;
 use super::ring::{self, CHUNK};
@@ -37,21 +37,29 @@ fn time_kernel(engine: &mut GpuEngine, kernel: &'static str, bytes: usize) -> Re
     time(engine, kernel, bytes, &own)
 }
 
-/// The host's share of an upload, without the copies; and then a whole upload.
-fn upload_rates(engine: &mut GpuEngine, dense: &Scaled, bytes: usize) -> Result<[Rate; 2]> {
+/// The host's share of an upload in either memory order, without the copies; and then a whole upload.
+fn upload_rates(engine: &mut GpuEngine, dense: &Scaled, bytes: usize) -> Result<[Rate; 3]> {
     let (context, columns) = (engine.link.context.clone(), 0..dense.columns());
     let staging = context.buffer(CHUNK, wgpu::BufferUsages::MAP_WRITE | wgpu::BufferUsages::COPY_SRC)?;
-    let packing = rate("packing (on the host)", bytes, || {
-        chunks(0..dense.rows(), &columns).try_for_each(|rows| {
-            let bytes = rows.len() * row_bytes(&columns);
-            ring::fill(&context, &staging, bytes, |out| pack(dense, rows, &columns, out))
+    let packing = |name, matrix: &Scaled| {
+        let pack = if matrix.lies_by_columns() { pack_columns } else { pack };
+        rate(name, bytes, || {
+            chunks(0..matrix.rows(), &columns).try_for_each(|rows| {
+                let bytes = rows.len() * row_bytes(&columns);
+                ring::fill(&context, &staging, bytes, |out| pack(matrix, rows, &columns, out))
+            })
         })
-    })?;
+    };
+    let by_columns = Matrix::column_major(dense.rows(), dense.columns(), vec![0.5f32; bytes / 4])?;
+    let (by_rows, by_columns) = (
+        packing("packing (on the host)", dense)?,
+        packing("packing, column-major", &Scaled::plain(by_columns))?,
+    );
     let upload = rate("upload (packing and copying)", bytes, || {
         pollster::block_on(engine.buffers.matrices[0].fill(&mut engine.link))?;
         engine.link.drain()
     })?;
-    Ok([packing, upload])
+    Ok([by_rows, by_columns, upload])
 }
 
 /// The bytes a second of a device's sweep, to the nearest power of 2 so that noise seldom changes it. It takes a few

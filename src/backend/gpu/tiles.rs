@@ -7,9 +7,10 @@ use wgpu::Buffer;
 
 use super::context::fault;
 use super::link::Link;
-use super::pack::{chunks, pack, row_bytes};
+use super::pack::{chunks, pack, pack_columns, row_bytes};
 use super::plan::{Plan, width};
 use super::ring::CHUNK;
+use super::shader::Shader;
 use super::sparse::{self, Stage};
 use crate::backend::Rule;
 use crate::error::Result;
@@ -18,6 +19,11 @@ use crate::matrix::Scaled;
 
 /// Rows times lanes in a tile with norms, whose workgroups each loop over many of them.
 const NORM_ROWS: usize = 1 << 21;
+/// A piece of so many bytes that lies by columns is turned on the device, if its chunks have columns of this length.
+const TURNED_BYTES: usize = 1 << 20;
+const TURNED_ROWS: usize = 64;
+/// The rows and the vec4s of a workgroup in shaders/turn.wgsl.
+const TURNED_PATCH: [usize; 2] = [32, 8];
 
 pub(super) struct Piece {
     pub rows: Range<usize>,
@@ -215,13 +221,26 @@ impl<'a> Tiled<'a> {
     ) -> Result<()> {
         let Some(source) = &self.source else { return Ok(()) };
         let (first, row_bytes) = (piece.rows.start, row_bytes(&piece.columns));
+        let is_turned =
+            source.lies_by_columns() && piece.bytes >= TURNED_BYTES && CHUNK / row_bytes >= TURNED_ROWS;
+        let landing = if is_turned { link.landing()? } else { None };
         for chunk in chunks(rows, &piece.columns) {
             if link.watch.look().is_err() {
                 break;
             }
             let (at, bytes) = (chunk.start * row_bytes, chunk.len() * row_bytes);
             let rows = first + chunk.start..first + chunk.end;
-            link.send(buffer, at, bytes, |out| pack(source, rows, &piece.columns, out)).await?;
+            let Some(landing) = &landing else {
+                link.send(buffer, at, bytes, |out| pack(source, rows, &piece.columns, out)).await?;
+                continue;
+            };
+            let (m, n, width) = (chunk.len(), piece.columns.len(), width(&piece.columns));
+            link.send(landing, 0, 4 * m * n, |out| pack_columns(source, rows, &piece.columns, out)).await?;
+            let shape = [("first_row", chunk.start), ("rows", m), ("columns", n), ("width", width)];
+            let grid = link.plan.grid(m.div_ceil(TURNED_PATCH[0]) * width.div_ceil(TURNED_PATCH[1]));
+            let mut turn = link.bind(Shader::new("turn", 1, 1), &shape, &[landing, buffer], grid)?;
+            turn.traffic = 2 * bytes;
+            link.dispatch(&turn)?;
         }
         Ok(())
     }

@@ -1,5 +1,8 @@
 //! What only the GPU backend has: counts, device faults, and shaders that must translate for every API.
 
+mod teams;
+mod uploads;
+
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
@@ -11,10 +14,11 @@ use super::memory::Memory;
 use super::program::{Op, Program, sweep_teams};
 use super::rows::Members;
 use super::shader::Shader;
+use super::tiles::Held;
 use super::{Adapter, Gpu, Team};
 use crate::backend::tests::Trial;
 use crate::backend::{Backend, Centre, Engine, Layout, Limits, Metric, Rule, probe};
-use crate::matrix::Scaled;
+use crate::matrix::{Operator, Scaled};
 use crate::{Error, Matrix, Problem, Settings, Solver};
 
 /// A device of the test's own. A missing adapter fails the test, unless SPLITFIT_SKIP_GPU is set.
@@ -89,92 +93,6 @@ fn nothing_of_a_family_crosses_for_each_row_and_lane() {
             [uploaded, 64 + 4 * n * lanes].map(|bytes| bytes as u64)
         );
     }
-}
-
-#[test]
-fn an_upload_yields_and_forms_the_gram_matrix_from_one_copy() {
-    let Some(gpu) = shared() else { return };
-    // More chunks than the ring has buffers. The last column is padded.
-    let (m, n) = (200_003, 35);
-    let entry = |i: usize, j: usize| ((i * (j + 1)) % 7) as f32 - 3.0;
-    let by_rows: Vec<f32> = (0..m * n).map(|k| entry(k / n, k % n)).collect();
-    let by_columns: Vec<f32> = (0..m * n).map(|k| entry(k % m, k / m)).collect();
-    for (matrix, memory) in
-        [(Matrix::row_major(m, n, &by_rows), None), (Matrix::column_major(m, n, &by_columns), Some(24 << 20))]
-    {
-        let mut layout = Layout { columns: n, ..probe::layout(&Scaled::plain(matrix.unwrap()), Rule::Clamp) };
-        layout.limits.memory = memory;
-        let (mut upload, mut polls) = (gpu.engine_async(layout, true), 0);
-        let counted = std::future::poll_fn(|context| (polls += 1, upload.as_mut().poll(context)).1);
-        let mut engine = pollster::block_on(counted).unwrap();
-        let (sent, gram) = (engine.take_work().bytes_uploaded, engine.gram(0).unwrap());
-        assert!(
-            polls > 3 && (4 * 36 * m..4 * 37 * m).contains(&(sent as usize)),
-            "{polls} polls, {sent} bytes"
-        );
-        assert_eq!(engine.take_work(), Default::default());
-        // Sums of small integers are exact. A second Gram matrix shows what the upload left on the device.
-        for (i, j) in [(0, 0), (34, 1), (17, 33), (33, 33)] {
-            assert_eq!(gram[(i, j)], (0..m).map(|row| f64::from(entry(row, i) * entry(row, j))).sum());
-        }
-        assert_eq!(engine.gram(0).unwrap(), gram);
-    }
-}
-
-#[test]
-fn long_row_vectors_and_a_large_factor_yield_while_they_are_sent() {
-    let Some(gpu) = shared() else { return };
-    let yields = |mut future: futures::future::BoxFuture<crate::Result<()>>| {
-        let mut polls = 0;
-        pollster::block_on(std::future::poll_fn(|context| (polls += 1, future.as_mut().poll(context)).1))
-            .unwrap();
-        polls > 1
-    };
-    let zeros = |m: usize, n: usize| Scaled::plain(Matrix::row_major(m, n, vec![0.0f32; m * n]).unwrap());
-    let engine = |m, n| gpu.build(Layout { columns: n, ..probe::layout(&zeros(m, n), Rule::Clamp) }).unwrap();
-    let centre = Centre { terms: vec![vec![[0.0; 4]; 1 << 21]], ..Centre::default() };
-    assert!(yields(engine(1 << 21, 1).centre_async(centre)));
-    assert!(yields(engine(1, 2600).set_metric_async(Metric::Inverse(zeros(2600, 2600)))));
-}
-
-#[test]
-fn a_widened_engine_is_not_sent_the_matrix_again_unless_memory_is_short() {
-    let Some(gpu) = shared() else { return };
-    let (m, n) = (4001, 40);
-    for (buffer, memory, is_sent) in
-        [(1 << 27, None, false), (1 << 17, None, false), (1 << 27, Some(1_800_000), true)]
-    {
-        let trial = Trial::new(n, 16).dense(m, Rule::Clamp).inverse().family().limits(buffer, memory);
-        let sent = trial.widened(&*gpu).take_work().bytes_uploaded as usize;
-        assert!(if is_sent { sent >= 4 * m * n } else { sent < m }, "{sent} bytes with buffers of {buffer}");
-    }
-}
-
-#[test]
-fn a_gram_matrix_of_picked_rows_sends_only_their_factors() {
-    let Some(gpu) = shared() else { return };
-    // The second has several tiles, and sums its squares in batches.
-    for (m, n, buffer) in [(40_003, 33, 1 << 27), (1031, 131, 40_000)] {
-        let trial = Trial::new(n, 1).dense(m, Rule::Clamp).inverse().limits(buffer, None);
-        let mut engine = gpu.build(trial.layout()).unwrap();
-        for is_picked in [|_| true, |i: usize| i % 7 < 2 && i > 200, |i| i == 5, |_| false] {
-            engine.take_work();
-            assert!(trial.check_picked_gram(&mut engine, is_picked));
-            assert!(engine.take_work().bytes_uploaded < (4 * m * n / 10) as u64);
-        }
-    }
-    let streamed = Trial::new(37, 1).dense(5003, Rule::Clamp).inverse().limits(1 << 16, Some(500_000));
-    assert!(!streamed.check_picked_gram(&mut gpu.build(streamed.layout()).unwrap(), |_| true));
-}
-
-#[test]
-fn the_slabs_of_a_gram_matrix_are_added_up_before_they_are_read_back() {
-    let Some(gpu) = shared() else { return };
-    let (matrix, mut work) = (Matrix::row_major(40_960, 32, vec![1.0f32; 40_960 * 32]), Default::default());
-    let gram = gpu.gram(&Scaled::plain(matrix.unwrap()), Limits::default(), &Default::default(), &mut work);
-    assert_eq!(gram.unwrap(), faer::Mat::full(32, 32, 40_960.0));
-    // Twenty slabs of one square.
-    assert_eq!(work.bytes_read_back, 2 * 4 * 64 * 64);
 }
 
 #[test]
@@ -475,72 +393,4 @@ fn every_shader_translates_for_vulkan_metal_and_dx12() {
             std::fs::write(folder.join(format!("{label}.spv")), bytemuck::cast_slice(&spirv)).unwrap();
         }
     }
-}
-
-/// Two devices of the first adapter, and then one of each of two drivers, if there are two.
-fn teams() -> Vec<Team> {
-    let Some((first, second)) = own().zip(own()) else { return Vec::new() };
-    let mut adapters = super::adapters();
-    adapters.dedup_by_key(|adapter| adapter.to_string());
-    let mixed = adapters
-        .iter()
-        .take(2)
-        .map(|adapter| adapter.open().map(|(device, _queue)| Gpu::new(&device).unwrap()).unwrap());
-    [Team::new(vec![first, second])]
-        .into_iter()
-        .chain((adapters.len() > 1).then(|| Team::new(mixed.collect())))
-        .collect()
-}
-
-#[test]
-fn a_team_of_devices_iterates_as_one() {
-    for team in teams() {
-        let mut small = Trial::new(150, 2).dense(301, Rule::Clamp).inverse();
-        small.limits = Limits { buffer: Some(8192), memory: Some(150_000) };
-        let trials = [
-            Trial::new(37, 1).dense(531, Rule::Clamp).sparse(97, false, Rule::Shrink).inverse(),
-            Trial::new(37, 3).sparse(1031, true, Rule::Shrink).dense(11, Rule::Clamp),
-            Trial::new(37, 24).dense(531, Rule::Clamp).inverse().family(),
-            Trial::new(5, 1).dense(1, Rule::Clamp).inverse(),
-            small,
-        ];
-        for trial in trials {
-            trial.check_engine(&mut *team.engine(trial.layout()).unwrap(), team.device().unwrap());
-        }
-        let [lone, family] = [1, 8].map(|lanes| Trial::new(37, lanes).dense(531, Rule::Clamp).inverse());
-        let (mut engine, family) = (team.engine(lone.layout()).unwrap(), family.family());
-        lone.check_row_pass(&mut *engine);
-        assert!(lone.check_picked_gram(&mut *engine, |i| i % 3 == 0));
-        family.check_engine(&mut *family.widened(&team), "a widened team");
-    }
-}
-
-#[test]
-fn a_team_shares_the_rows_and_passes_only_vectors_over_the_columns() {
-    let Some(team) = teams().into_iter().next() else { return };
-    let (m, n) = (4000, 64);
-    let trial = Trial::new(n, 1).dense(m, Rule::Clamp).inverse();
-    let mut engine = pollster::block_on(team.build(trial.layout(), true)).unwrap();
-    for member in [&engine.lead, &engine.helpers[0]] {
-        assert!((4 * m * n / 2..4 * m * n * 6 / 10).contains(&(member.link.work.bytes_uploaded as usize)));
-    }
-    let whole = crate::backend::cpu::streamed_gram(&trial.layout().blocks[0].0, &Default::default());
-    let streamed = team.gram(
-        &trial.layout().blocks[0].0,
-        Limits::default(),
-        &Default::default(),
-        &mut Default::default(),
-    );
-    for gram in [engine.gram(0).unwrap(), streamed.unwrap()] {
-        assert!((&gram - &whole).norm_max() < 1e-5);
-    }
-    trial.start(&mut engine).unwrap();
-    engine.take_work();
-    Trial::iterate(&mut engine, 10).unwrap();
-    let work = engine.take_work();
-    // Each iteration reads x and one gradient, and writes them; each batch has the controls and a status for each device.
-    assert_eq!(
-        (work.device_iterations, work.bytes_read_back, work.bytes_uploaded),
-        (10, 80 * n as u64 + 128, 76 * n as u64 + 64)
-    );
 }
