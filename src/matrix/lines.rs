@@ -33,14 +33,22 @@ impl Operator<'_> {
         // The column of ones is a further position, or else a further line.
         let (stored, own) = (lines.below(matrix.lines), positions.start.min(width)..positions.end.min(width));
         let (scales, n) = (&position_scale[own.clone()], own.len());
-        let (further, within) = if n < AHEAD { (AHEAD / n.max(1), 0) } else { (0, AHEAD) };
+        // So many lines on, and at this position.
+        let further = AHEAD / n.max(1);
+        let ahead = |p: usize| match p + AHEAD {
+            _ if further > 0 => (further, p),
+            later if later < n => (0, later),
+            later => (1, later - n),
+        };
         self.reads.add(stored.len() * n);
         with_floats!(&matrix.values.0, values => vectorized(#[inline(always)] || {
             let entries = |k: usize| &values[stored.at(k.min(stored.len() - 1)) * width..][own.clone()];
             for k in 0..stored.len() {
-                let (a, next, factor) = (entries(k), entries(k + further), line_scale[stored.at(k)]);
+                let (a, factor) = (entries(k), line_scale[stored.at(k)]);
                 for run in ranges(n, RUN) {
-                    run.clone().step_by(64 / size_of_val(&a[0])).for_each(|p| prefetch(next, within + p));
+                    let (lines_on, first) = ahead(run.start);
+                    let next = entries(k + lines_on);
+                    (0..run.len()).step_by(64 / size_of_val(&a[0])).for_each(|p| prefetch(next, first + p));
                     let slots = out[run.clone()].iter_mut().zip(a[run.clone()].iter().zip(&scales[run.clone()]));
                     if matrix.by_rows {
                         for ((slot, (a, scale)), shift) in slots.zip(&self.shift[own.start + run.start..]) {
