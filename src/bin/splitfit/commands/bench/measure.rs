@@ -42,7 +42,7 @@ pub struct Bandwidth {
     pub backend: String,
     pub kernel: &'static str,
     pub gigabytes_per_second: f64,
-    /// Of the plain streaming kernel on the same backend.
+    /// Of the plain streaming kernel on the same backend, or on the host for packing, which runs there.
     pub share: f64,
 }
 
@@ -87,14 +87,22 @@ impl Timing {
     }
 }
 
-/// Each kernel's rate on a matrix of about so many bytes.
-pub fn bandwidths(backend: &str, solver: &Solver, bytes: usize) -> Result<Vec<Bandwidth>> {
+/// Each kernel's rate on a matrix of about so many bytes. `host` is the CPU's streaming kernel, if the backend is another.
+pub fn bandwidths(
+    backend: &str,
+    solver: &Solver,
+    bytes: usize,
+    host: Option<&Bandwidth>,
+) -> Result<Vec<Bandwidth>> {
     let rates = solver.bandwidths(bytes)?;
     let row = |&(kernel, rate): &(&'static str, f64)| Bandwidth {
         backend: backend.into(),
         kernel,
         gigabytes_per_second: rate / 1e9,
-        share: rate / rates[0].1,
+        share: match host {
+            Some(host) if kernel.starts_with("packing") => rate / 1e9 / host.gigabytes_per_second,
+            _ => rate / rates[0].1,
+        },
     };
     Ok(rates.iter().map(row).collect())
 }

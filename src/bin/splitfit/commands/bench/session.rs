@@ -127,9 +127,10 @@ impl<'c> Session<'c> {
 
     /// Times the kernels on a matrix of about so many bytes. Fails only if the CPU does.
     pub fn time_kernels(&mut self, bytes: usize) -> Result<()> {
-        self.results.rates.extend(measure::bandwidths("cpu", &Solver::cpu(), bytes)?);
+        self.results.rates.extend(measure::bandwidths("cpu", &Solver::cpu(), bytes, None)?);
         self.on_each_adapter("kernels", |candidate, solver, results| {
-            results.rates.extend(measure::bandwidths(&candidate.facts.backend, solver, bytes)?);
+            let rates = measure::bandwidths(&candidate.facts.backend, solver, bytes, results.rates.first())?;
+            results.rates.extend(rates);
             Ok(())
         });
         Ok(())
