@@ -158,7 +158,7 @@ impl Operator<'_> {
                 (end, pairs, entries) = (end + 1, pairs + len * len, entries + len);
             }
             // Each task looks at every entry, and adds those of its own columns, which alternate with the others'.
-            let most = (pairs / (8 * entries + gram.ncols())).max(1);
+            let most = (pairs / (8 * entries + gram.ncols()).max(1)).max(1);
             let tasks: usize = 1 << most.div_ceil(host::task_len(most, pairs / 2)).ilog2();
             let mut shares: Vec<Vec<&mut [f64]>> = (0..tasks).map(|_| Vec::new()).collect();
             for (j, column) in gram.col_iter_mut().enumerate() {

@@ -199,7 +199,7 @@ pub(super) async fn picked_gram(
         for tile in &held {
             for picks in own(&tile.rows).chunks(stretch) {
                 let words = |&(row, factor): &PickedRow| [(row - tile.rows.start) as u32, factor.to_bits()];
-                link.write(&list, &Vec::from_iter(picks.iter().map(words)))?;
+                link.write_long(&list, &Vec::from_iter(picks.iter().map(words))).await?;
                 let (shape, grid) = (
                     [("rows", picks.len()), ("width", width)],
                     plan.grid((picks.len() * width).div_ceil(GROUP)),
