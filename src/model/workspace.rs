@@ -61,7 +61,9 @@ fn warm_start(before: &Form, state: &State, form: &Form) -> State {
     }
     let moved = before.centre - form.centre;
     point.x.last_mut().into_iter().for_each(|intercept| *intercept += moved);
-    if form.loss.is_some_and(|loss| loss.is_smooth() || !same_response) {
+    // Under another tau the new slopes show the planner how many rows must cross the kink.
+    let is_tilted = before.loss != form.loss && Planner::is_tall_and_kinked(form);
+    if form.loss.is_some_and(|loss| loss.is_smooth() || !same_response || is_tilted) {
         let residual: Vec<f64> =
             (0..form.rows()).map(|i| state.t.data[i] + moved + (before.b[i] - form.b[i])).collect();
         form.data.function.move_to_subgradient(&residual, &mut point.y.data);

@@ -156,6 +156,10 @@ impl<'a> Session<'a> {
         if warm {
             batch.lanes[0].accept_start(request.good_start, run);
         }
+        // An engine of its own would hold A beside the ensemble's.
+        if !batch.is_done() && matches!(plans[..], [Plan { iterate: Iterate::Whole(_), .. }, ..]) {
+            self.ensemble = None;
+        }
         if let Err(Halt::Failed(error)) = drive(&plans, &mut batch, run).await {
             return Err(error);
         }
@@ -239,6 +243,9 @@ impl<'a> Session<'a> {
         purpose: Purpose,
         run: &mut Run<'_>,
     ) -> Result<Vec<Point>> {
+        if Ensemble::declines((form, centre), self.shared.admm.as_ref()) {
+            return Ok(Vec::new());
+        }
         let found = async {
             let null = self.shared.null_space(form, Accuracy::Quick, &run.watch)?;
             let earlier = self.shared.admm.take().filter(|_| self.ensemble.is_none());

@@ -5,12 +5,12 @@ use std::ops::Range;
 
 use super::admm::{Method, Split, Update};
 use super::driver::Request;
-use super::finish::{Finish, extended_cost, has_knots, has_segments, is_denoising};
+use super::finish::{Finish, extended_cost, has_knots, has_segments, is_denoising, widest_band};
 use super::form::Form;
 use super::null::Null;
 use super::pricing::{WIDE_SUBSET, Workload};
 use super::state::State;
-use super::working_set::{first_subset, support_and_violators};
+use super::working_set::{band_rows, first_subset, support_and_violators};
 use crate::certificate::can_rescale;
 use crate::cost;
 use crate::error::Result;
@@ -26,6 +26,8 @@ const SCREENING_PASSES: f64 = 12.0;
 const COPY_PASSES: f64 = 40.0;
 /// A method that is usually far quicker than ADMM may spend this many times what ADMM is expected to.
 const GAMBLE: f64 = 3.0;
+/// The interior-point method costs about so many Gram matrices.
+const INTERIOR_STEPS: f64 = 60.0;
 /// A likelihood takes about so many quadratic models.
 const MODELS: f64 = 5.0;
 /// The rows of a sample for L-BFGS: for each column, and at least. Its Gram matrix may cost so many passes.
@@ -155,7 +157,8 @@ impl Planner<'_> {
             plans.push(without_start(Finish::Extended));
         } else {
             // A warm start already has the active set that ADMM is there to find.
-            let is_warm = origin == Origin::Estimate || (origin == Origin::Neighbour && !self.on_device);
+            let is_warm = (origin == Origin::Estimate || (origin == Origin::Neighbour && !self.on_device))
+                && !Self::has_wide_band(form, start, whole_cost);
             let budget = Some(GAMBLE * (whole_cost + cost::NEGLIGIBLE));
             if on_host && self.descends(form, start, whole_cost) {
                 plans.push(Plan { budget, ..plan(Iterate::Descent, Finish::None, 1) });
@@ -332,6 +335,14 @@ impl Planner<'_> {
         let (shape, n) = (form.data.k.shape(), form.columns());
         let is_alone = form.has_kinked_loss() && !form.has_penalty() && !form.has_ridge();
         is_alone && !form.is_small() && !shape.sparse && shape.rows >= n * (n / 16).max(16)
+    }
+
+    /// Whether such a fit starts so far off that the polish of its band would cost more than ADMM.
+    fn has_wide_band(form: &Form, start: &State, whole_cost: f64) -> bool {
+        let Some(loss) = form.loss.filter(|_| Self::is_tall_and_kinked(form)) else { return false };
+        let rows = band_rows(form, loss, &start.gradient(form));
+        let band = form.data.k.shape().transposed().with_columns(rows).transposed();
+        rows > widest_band(form.columns()) && INTERIOR_STEPS * band.gram() > whole_cost
     }
 
     /// Whether the search for a tall fit's scale should start on the backend's multipliers, which spares the host passes.

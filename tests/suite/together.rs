@@ -366,3 +366,38 @@ fn a_tall_smooth_fit_takes_few_passes_and_keeps_its_digits() {
         }
     }
 }
+
+#[test]
+fn quantiles_that_cannot_iterate_together_keep_the_first_upload() {
+    let Some(solver) = gpu() else { return };
+    let (mut tied, taus) = (Case::gaussian(8000, 63, 7), Vec::from_iter((2..9).map(|k| f64::from(k) / 10.0)));
+    tied.b.iter_mut().enumerate().filter(|(i, _)| i % 5 < 4).for_each(|(_, b)| *b = 0.0);
+    let fits = solver.quantiles(&tied.problem(), &taus, &Settings::default()).unwrap();
+    assert!(fits.iter().all(|fit| fit.status == Status::Optimal && !fit.plan.contains("together")));
+    for (k, fit) in fits.iter().enumerate() {
+        let sends_a = fit.work.bytes_uploaded >= 4 * 8000 * 64;
+        assert_eq!(sends_a, k == taus.len() / 2, "{k}: {:?}", fit.work);
+    }
+}
+
+#[test]
+fn a_far_start_for_a_tall_quantile_costs_the_host_no_more_than_none() {
+    // Without an intercept to shift, the median's coefficients are far from those of the tails.
+    let mut case =
+        Case { intercept: false, loss: Loss::Quantile { tau: 0.5 }, ..Case::gaussian(20_000, 40, 8) };
+    case.a.add_scalar_mut(2.0);
+    let (solver, settings, taus) =
+        (Solver::cpu(), Settings::default(), [0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9]);
+    let problem = case.problem();
+    let mut prepared = solver.prepare(&problem, &settings).unwrap();
+    let together = solver.quantiles(&problem, &taus, &settings).unwrap();
+    for (tau, fit) in taus.into_iter().zip(together) {
+        let loss = Loss::Quantile { tau };
+        let cold = solver.solve(&problem.clone().with_loss(loss).unwrap(), &settings).unwrap();
+        let warm = prepared.set_loss(loss).and_then(|()| prepared.solve()).unwrap();
+        for fit in [fit, warm] {
+            assert!(fit.status == Status::Optimal && fit.work.host_passes <= 16, "{tau}: {:?}", fit.work);
+            assert_close(&fit.coefficients, &cold.coefficients, 1e-8);
+        }
+    }
+}

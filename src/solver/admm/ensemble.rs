@@ -14,7 +14,7 @@ use super::method::{Method, Split, Update};
 use super::metric::Share;
 use super::rho::{FEWEST_INLIERS, Rho, inlier_share};
 use super::splitting::{Units, narrow, primal_terms};
-use super::subgradient;
+use super::subgradient::{self, Spread};
 use crate::backend::{self, Centre, Controls, Family, SharedRow};
 use crate::error::Result;
 use crate::matrix::vector::{largest, zip};
@@ -35,6 +35,12 @@ pub(crate) struct Ensemble<'a> {
 }
 
 impl<'a> Ensemble<'a> {
+    /// Whether it is plain already that no step will do for a centre. Its `earlier` engine is then better kept as it is.
+    pub fn declines((form, centre): (&Form, &State), earlier: Option<&Admm>) -> bool {
+        form.has_kinked_loss()
+            && (earlier.is_some_and(|admm| admm.ill_conditioned) || Spread::of(form, centre).is_none())
+    }
+
     /// It takes over the engine that solved the centre, if that has the same method.
     pub async fn new(
         (form, centre): (&Form<'a>, &State),

@@ -29,24 +29,42 @@ const ON_KINK: f64 = 1e-6;
 /// Step k has the length 1/(1 + k/this).
 const HALVING: f64 = 3.0;
 
-/// The loss's mean curvature near a state, and the scaled Gram matrix that this multiplies. There are none if the
-/// residuals have no density, as when many are tied.
+/// The sizes of a state's residuals.
+pub(super) struct Spread {
+    /// Up to this they are on the kink, and up to `width` they are near it.
+    zero: f64,
+    width: f64,
+    median: f64,
+}
+
+impl Spread {
+    /// There is none if the residuals have no density, as when many are tied.
+    pub fn of(form: &Form, state: &State) -> Option<Self> {
+        let (t, loss) = (&state.t.data, form.loss?);
+        let rows = (0..t.len()).step_by((t.len() / SAMPLE) | 1).filter(|&i| form.data.scale[i] > 0.0);
+        let mut sizes: Vec<f64> = rows.map(|i| t[i].abs()).collect();
+        sizes.sort_unstable_by(f64::total_cmp);
+        let median = *sizes.get(sizes.len() / 2)?;
+        let zero = ON_KINK * sizes[sizes.len() * 99 / 100];
+        let on_kink = sizes.partition_point(|&size| size <= zero);
+        let tail = loss.hi.min(-loss.lo) / (loss.hi - loss.lo);
+        let near = (NEAR.min(tail) * sizes.len() as f64) as usize;
+        let width = *sizes.get(on_kink + near).filter(|_| on_kink < near)?;
+        Some(Spread { zero, width, median })
+    }
+}
+
+/// The loss's mean curvature near a state, and the scaled Gram matrix that this multiplies, if it has a [`Spread`].
 pub(super) async fn hessian(
     admm: &mut Admm<'_>,
     form: &Form<'_>,
     state: &State,
     run: &mut Run<'_>,
 ) -> Result<Option<(f64, Mat<f64>)>, Halt> {
-    let (data, t, Some(loss)) = (&form.data, &state.t.data, form.loss) else { return Ok(None) };
-    let rows = (0..t.len()).step_by((t.len() / SAMPLE) | 1).filter(|&i| data.scale[i] > 0.0);
-    let mut sizes: Vec<f64> = rows.map(|i| t[i].abs()).collect();
-    sizes.sort_unstable_by(f64::total_cmp);
-    let Some(&median) = sizes.get(sizes.len() / 2) else { return Ok(None) };
-    let zero = ON_KINK * sizes[sizes.len() * 99 / 100];
-    let on_kink = sizes.partition_point(|&size| size <= zero);
-    let tail = loss.hi.min(-loss.lo) / (loss.hi - loss.lo);
-    let near = (NEAR.min(tail) * sizes.len() as f64) as usize;
-    let Some(&width) = sizes.get(on_kink + near).filter(|_| on_kink < near) else { return Ok(None) };
+    let (data, t) = (&form.data, &state.t.data);
+    let Some((loss, Spread { zero, width, median })) = form.loss.zip(Spread::of(form, state)) else {
+        return Ok(None);
+    };
 
     // 1/|t| follows a row's density, up to a logarithm, however few of its kind lie near the kink.
     let nearness = |t: f64| if t.abs() <= zero { median } else { t.abs().max(width) }.recip();

@@ -23,6 +23,7 @@ pub(super) use denoise::is_denoising;
 pub(super) use extended::extended_cost;
 pub(super) use knots::has_knots;
 pub(super) use segments::has_segments;
+pub(super) use simplex::widest_band;
 
 use super::admm::Gram;
 use super::incumbent::Incumbent;

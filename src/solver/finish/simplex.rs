@@ -32,7 +32,7 @@ const SLACK: f64 = 1e-10;
 const EXACT: f64 = 1e-9;
 
 /// With more rows than this, for so many columns, the interior-point method is quicker.
-pub(super) fn widest_band(columns: usize) -> usize {
+pub(crate) fn widest_band(columns: usize) -> usize {
     (10 * columns).max(4096)
 }
 
