@@ -58,14 +58,17 @@ impl<'a> Common<'_, 'a> {
     /// Whether a smooth member's gradient at a point, found in f64, is small beside the noise. A faulty driver fails this.
     pub fn confirms(&self, member: &Member, point: &Point) -> bool {
         let (form, data) = (self.form, &self.form.data);
-        let (mut y, mut noise) = (data.k.apply(&point.x), 0.0);
-        for (i, (y, (b, scale))) in y.iter_mut().zip(form.b.iter().zip(&*data.scale)).enumerate() {
-            let weight = f64::from(member.weighting.weight(*self.keys.get(i).unwrap_or(&0)));
-            let slope = scale * weight * member.loss.slope(*y - b, 0.0);
-            (*y, noise) = (scale * slope, noise + slope * slope);
-        }
-        let mut gradient = zip(&form.ridge, &point.x, |ridge, x| ridge * x);
-        add_scaled(&mut gradient, 1.0, &data.k.apply_transposed(&y));
+        let found = data.k.sweep(&point.x, |rows, products, y| {
+            let mut noise = 0.0;
+            for (i, (y, product)) in rows.zip(y.iter_mut().zip(&*products)) {
+                let weight = f64::from(member.weighting.weight(*self.keys.get(i).unwrap_or(&0)));
+                let slope = data.scale[i] * weight * member.loss.slope(product - form.b[i], 0.0);
+                (*y, noise) = (data.scale[i] * slope, noise + slope * slope);
+            }
+            [noise, 0.0]
+        });
+        let (mut gradient, noise) = (zip(&form.ridge, &point.x, |ridge, x| ridge * x), found.totals[0]);
+        add_scaled(&mut gradient, 1.0, &found.gradient);
         for (role, block) in form.penalties() {
             add_scaled(&mut gradient, 1.0, &block.k.apply_transposed(&point.y[role]));
         }
