@@ -53,7 +53,7 @@ fn upload_rates(engine: &mut GpuEngine, dense: &Scaled, bytes: usize) -> Result<
     let by_columns = Matrix::column_major(dense.rows(), dense.columns(), vec![0.5f32; bytes / 4])?;
     let (by_rows, by_columns) = (
         packing("packing (on the host)", dense)?,
-        packing("packing, column-major", &Scaled::plain(by_columns))?,
+        packing("packing columns (on the host)", &Scaled::plain(by_columns))?,
     );
     let upload = rate("upload (packing and copying)", bytes, || {
         pollster::block_on(engine.buffers.matrices[0].fill(&mut engine.link))?;
