@@ -173,8 +173,10 @@ impl Solver {
             let weightings: Vec<Weighting> = (0..count).map(|_| Weighting::Drawn(random.u32(..))).collect();
             let together = |centre| estimate((&mut prepared, centre), &weightings, &keys, &mut found.fit);
             let mut estimates = centre.as_ref().map(together).transpose()?.unwrap_or_default().into_iter();
-            if estimates.len() < count {
-                (centre, prepared.workspace.session) = (None, Session::default());
+            centre = centre.filter(|_| estimates.len() == count);
+            // A draw that is solved alone may need the memory for an engine of its own.
+            if centre.is_none() || !is_final {
+                prepared.workspace.session = Session::of_full_rank();
             }
             for weighting in weightings {
                 let fit = match estimates.next() {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::admm::{Admm, Goal, Method, Reached};
+use super::admm::{Admm, Ensemble, Goal, Method, Reached};
 use super::finish::{self, Finish};
 use super::form::Form;
 use super::incumbent::Incumbent;
@@ -26,6 +26,8 @@ const RUNS: usize = 3;
 pub(super) struct Shared<'a> {
     /// The engine, with its copy of A and its factor.
     pub admm: Option<Admm<'a>>,
+    /// Or that of many fits. Only one of the two holds A at a time.
+    pub ensemble: Option<Ensemble<'a>>,
     /// The null space, once it has been looked for; and how hard.
     null: Option<(Option<Arc<Null>>, Accuracy)>,
 }
@@ -168,6 +170,7 @@ impl<'a> Batch<'_, 'a> {
     /// The last solve's engine if it will do, and otherwise a new one.
     async fn engine(&mut self, method: Method, run: &mut Run<'_>) -> Result<Admm<'a>, Halt> {
         let (form, lanes) = (&self.lanes[0].form, self.lanes.len());
+        self.shared.ensemble = None;
         let admm = match self.shared.admm.take().filter(|admm| admm.is_for(method, lanes)) {
             Some(mut admm) => admm.follow_ridge(form, run).await.map(|()| admm)?,
             None => Admm::new(form, &self.lanes[0].current, method, lanes, run).await?,

@@ -111,7 +111,6 @@ impl Solution<'_> {
 #[derive(Default)]
 pub(crate) struct Session<'a> {
     shared: Shared<'a>,
-    ensemble: Option<Ensemble<'a>>,
     rank: Option<Option<usize>>,
     /// Replaces the planner's choice.
     #[cfg(test)]
@@ -155,10 +154,6 @@ impl<'a> Session<'a> {
         run.lap(|stages| &mut stages.prepare);
         if warm {
             batch.lanes[0].accept_start(request.good_start, run);
-        }
-        // An engine of its own would hold A beside the ensemble's.
-        if !batch.is_done() && matches!(plans[..], [Plan { iterate: Iterate::Whole(_), .. }, ..]) {
-            self.ensemble = None;
         }
         if let Err(Halt::Failed(error)) = drive(&plans, &mut batch, run).await {
             return Err(error);
@@ -226,7 +221,7 @@ impl<'a> Session<'a> {
         run: &mut Run<'_>,
     ) -> Result<Mat<f64>, Halt> {
         if let Some(admm) =
-            self.shared.admm.as_mut().or(self.ensemble.as_mut().map(|ensemble| &mut ensemble.admm))
+            self.shared.admm.as_mut().or(self.shared.ensemble.as_mut().map(|ensemble| &mut ensemble.admm))
             && let Some(gram) = admm.resident_gram(&scale, rows, run).await?
         {
             return Ok(gram);
@@ -248,8 +243,8 @@ impl<'a> Session<'a> {
         }
         let found = async {
             let null = self.shared.null_space(form, Accuracy::Quick, &run.watch)?;
-            let earlier = self.shared.admm.take().filter(|_| self.ensemble.is_none());
-            let mut ensemble = match self.ensemble.take() {
+            let earlier = self.shared.admm.take().filter(|_| self.shared.ensemble.is_none());
+            let mut ensemble = match self.shared.ensemble.take() {
                 Some(ensemble) => ensemble,
                 None => Ensemble::new((form, centre), earlier, lanes, run).await?,
             };
@@ -270,7 +265,7 @@ impl<'a> Session<'a> {
                 points.clear();
             }
             run.lap(|stages| &mut stages.certify);
-            self.ensemble = (points.len() == members.len()).then_some(ensemble);
+            self.shared.ensemble = (points.len() == members.len()).then_some(ensemble);
             Ok(points)
         };
         match found.await {

@@ -10,7 +10,7 @@ use super::form::Form;
 use super::null::Null;
 use super::pricing::{WIDE_SUBSET, Workload};
 use super::state::State;
-use super::working_set::{band_rows, first_subset, support_and_violators};
+use super::working_set::{first_subset, support_and_violators};
 use crate::certificate::can_rescale;
 use crate::cost;
 use crate::error::Result;
@@ -157,8 +157,7 @@ impl Planner<'_> {
             plans.push(without_start(Finish::Extended));
         } else {
             // A warm start already has the active set that ADMM is there to find.
-            let is_warm = (origin == Origin::Estimate || (origin == Origin::Neighbour && !self.on_device))
-                && !Self::has_wide_band(form, start, whole_cost);
+            let is_warm = origin == Origin::Estimate || (origin == Origin::Neighbour && !self.on_device);
             let budget = Some(GAMBLE * (whole_cost + cost::NEGLIGIBLE));
             if on_host && self.descends(form, start, whole_cost) {
                 plans.push(Plan { budget, ..plan(Iterate::Descent, Finish::None, 1) });
@@ -195,7 +194,7 @@ impl Planner<'_> {
             }
             let is_one_factor = is_wide_ridge && form.is_squared() && !form.data.k.is_sparse();
             if needs_no_start || (is_warm && (form.is_small() || !form.is_smooth() || is_one_factor)) {
-                plans.push(plan(Iterate::Not, Finish::Polish, 1));
+                plans.push(plan(Iterate::Not, Self::warm_polish(form, whole_cost), 1));
             }
             // A small problem is polished to rounding, which subsets could certify their way past.
             if lanes == 1
@@ -337,12 +336,13 @@ impl Planner<'_> {
         is_alone && !form.is_small() && !shape.sparse && shape.rows >= n * (n / 16).max(16)
     }
 
-    /// Whether such a fit starts so far off that the polish of its band would cost more than ADMM.
-    fn has_wide_band(form: &Form, start: &State, whole_cost: f64) -> bool {
-        let Some(loss) = form.loss.filter(|_| Self::is_tall_and_kinked(form)) else { return false };
-        let rows = band_rows(form, loss, &start.gradient(form));
-        let band = form.data.k.shape().transposed().with_columns(rows).transposed();
-        rows > widest_band(form.columns()) && INTERIOR_STEPS * band.gram() > whole_cost
+    /// The polish of a start that may be far off. For such a fit it stops at the rows that would cost more than ADMM.
+    fn warm_polish(form: &Form, whole_cost: f64) -> Finish {
+        let affordable = form.rows() as f64 * whole_cost / (INTERIOR_STEPS * form.data.k.shape().gram());
+        match Self::is_tall_and_kinked(form) {
+            true => Finish::Narrow { rows: widest_band(form.columns()).max(affordable as usize) },
+            false => Finish::Polish,
+        }
     }
 
     /// Whether the search for a tall fit's scale should start on the backend's multipliers, which spares the host passes.
@@ -445,7 +445,7 @@ impl fmt::Display for Plan {
             Finish::Denoise => Some("exact total variation"),
             Finish::Knots => Some("active set of knots"),
             Finish::Segments => Some("cut pursuit"),
-            Finish::Polish => Some("polish"),
+            Finish::Polish | Finish::Narrow { .. } => Some("polish"),
             Finish::Band => Some("polish of its band"),
             Finish::Models(Accuracy::Quick) => Some("proximal Newton"),
             Finish::Models(Accuracy::Careful) => Some("careful proximal Newton"),

@@ -401,3 +401,16 @@ fn a_far_start_for_a_tall_quantile_costs_the_host_no_more_than_none() {
         }
     }
 }
+
+#[test]
+fn a_tail_whose_band_has_no_solution_is_not_polished_on_every_row() {
+    // The spread grows quickly along one column, so the tails lie far from any shift of the median.
+    let (mut case, noise) = (Case::gaussian(20_000, 30, 9), Case::gaussian(20_000, 1, 10).a);
+    case.b = (0..20_000).map(|i| case.a[(i, 1)] + noise[i] * case.a[(i, 0)].exp()).collect();
+    let taus = [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98];
+    let fits = Solver::cpu().quantiles(&case.problem(), &taus, &Settings::default()).unwrap();
+    assert!(fits[0].plan.contains("ADMM"), "{}", fits[0].plan);
+    for fit in fits {
+        assert!(fit.status == Status::Optimal && fit.work.host_passes <= 100, "{:?}", fit.work);
+    }
+}

@@ -50,6 +50,10 @@ pub(crate) enum Finish {
     Polish,
     /// The same for one tall fit of a loss with a kink, whose working set the backend's own products show.
     Band,
+    /// The polish, for as long as its working set has at most so many rows.
+    Narrow {
+        rows: usize,
+    },
     /// The polish without short cuts.
     Careful,
     /// The interior-point method in double-double, which needs no start.
@@ -85,8 +89,9 @@ pub(super) fn finish(
             knots::solve(lane, run);
             Ok(())
         }
-        Finish::Polish | Finish::Band => polish::polish(lane, gram, Accuracy::Quick, run),
-        Finish::Careful => polish::polish(lane, None, Accuracy::Careful, run),
+        Finish::Polish | Finish::Band => polish::polish(lane, gram, Accuracy::Quick, usize::MAX, run),
+        Finish::Narrow { rows } => polish::polish(lane, gram, Accuracy::Quick, rows, run),
+        Finish::Careful => polish::polish(lane, None, Accuracy::Careful, usize::MAX, run),
         Finish::Extended => extended::solve(lane, run),
         Finish::Models(accuracy) => models::solve(lane, accuracy, run),
     }

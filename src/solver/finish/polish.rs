@@ -29,11 +29,12 @@ const BALANCING_SHARE: f64 = 0.2;
 /// A gap below this is rounding.
 const EXACT_GAP: f64 = 1e-12;
 
-/// Polishes the lane's current state, until it is certified or stops improving.
+/// Polishes the lane's current state, until it is certified, stops improving, or needs more than `most_rows`.
 pub(super) fn polish(
     lane: &mut Incumbent,
     gram: Option<&Gram>,
     accuracy: Accuracy,
+    most_rows: usize,
     run: &mut Run,
 ) -> Stoppable<()> {
     let (form, null, careful) = (&lane.form.clone(), lane.null.clone(), accuracy == Accuracy::Careful);
@@ -47,6 +48,9 @@ pub(super) fn polish(
     };
     let (mut trusted, mut last_gap) = (false, f64::INFINITY);
     for _ in 0..ROUNDS {
+        if set.rows.len() > most_rows {
+            break;
+        }
         let mut reduced = Reduced::new((form, &state), &set, gram, null.as_deref(), accuracy, &run.watch)?;
         if let Some(position) = reduced.obstruction(form)? {
             let y = reduced.lift((form, &state), None, &position, 0.0).y;
