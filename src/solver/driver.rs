@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use faer::Mat;
 
-use super::admm::{Admm, Common, Ensemble, Goal, Gram, Member};
+use super::admm::{Admm, Common, Ensemble, Goal, Gram, Member, rescaled_gram};
 use super::batch::{Batch, Shared};
 use super::form::{Block, Form};
 use super::incumbent::Incumbent;
@@ -212,7 +212,7 @@ impl<'a> Session<'a> {
         self.shared.admm.as_ref().and_then(Admm::data_gram)
     }
 
-    /// As [`Run::gram`] for the data with another `scale` on its rows. A device that holds them is not sent them again.
+    /// See [`rescaled_gram`], for the data with another `scale` on its rows.
     pub async fn rescaled_gram(
         &mut self,
         form: &Form<'_>,
@@ -220,13 +220,9 @@ impl<'a> Session<'a> {
         rows: &Pick<'_>,
         run: &mut Run<'_>,
     ) -> Result<Mat<f64>, Halt> {
-        if let Some(admm) =
-            self.shared.admm.as_mut().or(self.shared.ensemble.as_mut().map(|ensemble| &mut ensemble.admm))
-            && let Some(gram) = admm.resident_gram(&scale, rows, run).await?
-        {
-            return Ok(gram);
-        }
-        run.gram(&Block { scale: Arc::new(scale), ..form.data.clone() }, rows, &form.column_scale).await
+        let Shared { admm, ensemble, .. } = &mut self.shared;
+        let holder = admm.as_mut().or(ensemble.as_mut().map(|ensemble| &mut ensemble.admm));
+        rescaled_gram(holder, form, &Block { scale: Arc::new(scale), ..form.data.clone() }, rows, run).await
     }
 
     /// Iterates on many members together, in so many lanes. Returns the solutions of as many as converged, in order.
@@ -243,10 +239,9 @@ impl<'a> Session<'a> {
         }
         let found = async {
             let null = self.shared.null_space(form, Accuracy::Quick, &run.watch)?;
-            let earlier = self.shared.admm.take().filter(|_| self.shared.ensemble.is_none());
             let mut ensemble = match self.shared.ensemble.take() {
                 Some(ensemble) => ensemble,
-                None => Ensemble::new((form, centre), earlier, lanes, run).await?,
+                None => Ensemble::new((form, centre), self.shared.admm.take(), lanes, run).await?,
             };
             let (common, goal) =
                 (Common { form, centre, keys, null: null.as_deref() }, purpose.goal(form, run));

@@ -17,4 +17,4 @@ pub(super) use member::Common;
 pub(crate) use member::Member;
 pub(super) use method::{Method, Split, Update};
 pub(crate) use metric::Gram;
-pub(super) use resident::Reached;
+pub(super) use resident::{Reached, rescaled_gram};

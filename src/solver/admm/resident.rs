@@ -9,7 +9,7 @@ use super::splitting::{Splitting, land};
 use crate::host::{self, ranges};
 use crate::matrix::Pick;
 use crate::matrix::vector::{add_scaled, reciprocal, tabulate_in_parallel};
-use crate::solver::form::Form;
+use crate::solver::form::{Block, Form};
 use crate::solver::null::Null;
 use crate::solver::run::Run;
 use crate::solver::state::{Point, State};
@@ -21,6 +21,23 @@ pub(crate) struct Reached {
     pub converged: bool,
     /// Its residual and Aᵀy, as far as f32 shows them.
     pub products: Option<(Vec<f64>, Vec<f64>)>,
+}
+
+/// As [`Run::gram`], for a `block` that is the form's data with another scale on its rows. A device that holds them for
+/// this `admm` is not sent them again.
+pub(crate) async fn rescaled_gram(
+    admm: Option<&mut Admm<'_>>,
+    form: &Form<'_>,
+    block: &Block<'_>,
+    rows: &Pick<'_>,
+    run: &mut Run<'_>,
+) -> Result<Mat<f64>, Halt> {
+    if let Some(admm) = admm
+        && let Some(gram) = admm.resident_gram(&block.scale, rows, run).await?
+    {
+        return Ok(gram);
+    }
+    run.gram(block, rows, &form.column_scale).await
 }
 
 impl Admm<'_> {
@@ -38,7 +55,7 @@ impl Admm<'_> {
     }
 
     /// As [`Run::gram`] for the data with another `scale` on its rows, if a device can form that from what it holds.
-    pub async fn resident_gram(
+    async fn resident_gram(
         &mut self,
         scale: &[f64],
         rows: &Pick<'_>,

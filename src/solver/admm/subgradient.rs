@@ -10,6 +10,7 @@ use std::sync::Arc;
 use faer::Mat;
 
 use super::iteration::Admm;
+use super::resident::rescaled_gram;
 use super::splitting::Units;
 use crate::backend::Controls;
 use crate::error::Result;
@@ -79,10 +80,8 @@ pub(super) async fn hessian(
     };
     let gram = if data.k.is_sparse() {
         block.scaled(&form.column_scale).gram(&run.watch)?
-    } else if let Some(gram) = admm.resident_gram(&block.scale, &Pick::all(t.len()), run).await? {
-        gram
     } else {
-        run.gram(&block, &Pick::all(t.len()), &form.column_scale).await?
+        rescaled_gram(Some(admm), form, &block, &Pick::all(t.len()), run).await?
     };
     Ok(Some(((loss.hi - loss.lo) * density, gram)).filter(|(curvature, _)| curvature.is_normal()))
 }
