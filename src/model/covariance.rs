@@ -58,8 +58,10 @@ async fn backend_gram(
 }
 
 impl GramFactor {
-    /// For the form's own row weights; or for `weights` that are those, each times a factor. It is the first of these to show independent columns:
-    /// Cholesky of a large matrix from the backend, in f32; Cholesky of one from the host, in f64; and QR of the rows.
+    /// For the form's own row weights; or for `weights` that are those, each times a factor.
+    ///
+    /// It is the first of these to show independent columns: Cholesky of a large matrix from the backend, in f32;
+    /// Cholesky of one from the host, in f64; and QR of the rows.
     pub async fn new(
         form: &Form<'_>,
         weights: Option<&[f64]>,

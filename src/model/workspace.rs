@@ -61,7 +61,7 @@ fn warm_start(before: &Form, state: &State, form: &Form) -> State {
     }
     let moved = before.centre - form.centre;
     point.x.last_mut().into_iter().for_each(|intercept| *intercept += moved);
-    // Under another tau the new slopes show the planner how many rows must cross the kink.
+    // Under another tau the new slopes show the polish how many rows must cross the kink.
     let is_tilted = before.loss != form.loss && Planner::is_tall_and_kinked(form);
     if form.loss.is_some_and(|loss| loss.is_smooth() || !same_response || is_tilted) {
         let residual: Vec<f64> =
