@@ -134,17 +134,13 @@ impl Certificate {
         (0.5 * total_weight * sigma + value / sigma, theta * (value - gap + 0.5 * least).max(0.0) / sigma)
     }
 
-    /// The same lower bound, from an absolute loss with its penalties divided by k: the limit as σ vanishes.
+    /// For an absolute loss with its penalties divided by k, which is the limit as σ vanishes: its joint gap.
     ///
     /// Its k·y is feasible once k²·Σ y²/w ≤ W, and the dual value is concave and 0 at y = 0.
-    pub fn limit_bound(&self, total_weight: f64, k: f64) -> f64 {
-        let ((value, gap), [_, most]) = (self.capped, self.dual_energy);
-        (total_weight / most).sqrt().min(k) * (value - gap).max(0.0)
-    }
-
-    /// The objective with gross residuals capped.
-    pub fn capped_objective(&self) -> f64 {
-        self.capped.0
+    pub fn limit_gap(&self, total_weight: f64, k: f64) -> f64 {
+        let [_, most] = self.dual_energy;
+        let theta = ((total_weight / most).sqrt() / k).min(1.0);
+        1.0 - theta * (1.0 - self.gap)
     }
 }
 

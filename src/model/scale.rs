@@ -3,6 +3,7 @@
 
 use super::answer::Answer;
 use super::workspace::{Workspace, request};
+use crate::certificate::{Certificate, DualPoint};
 use crate::error::Result;
 use crate::fit::Status;
 use crate::matrix::vector::{magnitude, ranked, typical};
@@ -131,8 +132,8 @@ struct Search<'s, 'a> {
     problem: &'s Problem<'a>,
     kind: Scale,
     k: f64,
-    /// The best that is known on half of the joint objective.
-    lower_bound: f64,
+    /// For a joint scale: each fit so far whose scale was too large, with that scale. Their dual points can bound the limit.
+    duals: Vec<(DualPoint, f64)>,
 }
 
 impl<'a> Search<'_, 'a> {
@@ -149,7 +150,7 @@ impl<'a> Search<'_, 'a> {
 
     /// The fit with δ = k·s, to a gap of `tolerance`. A joint scale has an objective and a gap of its own.
     async fn fit(
-        &mut self,
+        &self,
         workspace: &mut Workspace<'a>,
         s: f64,
         tolerance: f64,
@@ -165,21 +166,20 @@ impl<'a> Search<'_, 'a> {
         at_scale(self.problem, (self.kind, self.k), s)
     }
 
-    fn answer(&mut self, solution: Solution<'a>, s: f64) -> Answer<'a> {
+    fn answer(&self, solution: Solution<'a>, s: f64) -> Answer<'a> {
         let mut answer = Answer { scale: Some(s), ..solution.into() };
         if self.kind == Scale::Joint {
             let total_weight = self.problem.total_weight();
             let (upper, lower) = answer.solution.certificate.joint_bounds(total_weight, s);
-            self.lower_bound = self.lower_bound.max(lower);
             answer.objective = total_weight * s + 2.0 * answer.objective / s;
-            answer.gap = answer.gap.max(1.0 - self.lower_bound / upper);
+            answer.gap = answer.gap.max(1.0 - lower / upper);
         }
         answer
     }
 
     /// The fit that finds a joint scale along with x, from a guess, if there is one. It is left as the last solution.
     fn fit_jointly(
-        &mut self,
+        &self,
         workspace: &mut Workspace<'a>,
         s: f64,
         run: &mut Run,
@@ -217,6 +217,26 @@ impl<'a> Search<'_, 'a> {
         Ok((s, error.unwrap_or(ROUGH_START)))
     }
 
+    /// The joint gap of the limit, by the first dual point that shows it within the tolerance, or else by the best.
+    ///
+    /// The absolute loss has many dual points where most rows are fitted exactly, and the joint problem allows only the
+    /// short ones, which Huber's fits approach. Each is certified afresh at the limit's coefficients: an earlier bound
+    /// would not do, since every certificate caps gross residuals in its own way.
+    fn limit_gap(&self, limit: &Solution, run: &Run) -> f64 {
+        let total_weight = self.problem.total_weight();
+        let mut gap = limit.certificate.limit_gap(total_weight, self.k);
+        let Some(evaluation) = &limit.state.evaluation else { return gap };
+        let (objective, tolerance) = (&limit.form.objective, run.settings.tolerance);
+        for (dual, s) in self.duals.iter().rev() {
+            if gap <= tolerance || run.watch.look().is_err() {
+                break;
+            }
+            let paired = evaluation.with_dual(objective, dual, (self.k * s).recip());
+            gap = gap.min(Certificate::new(objective, &paired, tolerance).limit_gap(total_weight, self.k));
+        }
+        gap
+    }
+
     /// As δ vanishes, Huber's loss over δ becomes the absolute loss. Also returns the scale of that fit's residuals.
     async fn limit(&self, workspace: &mut Workspace<'a>, run: &mut Run<'_>) -> Result<(Answer<'a>, f64)> {
         let request = Request { with_dual: true, ..request(run.settings.tolerance) };
@@ -228,11 +248,9 @@ impl<'a> Search<'_, 'a> {
         };
         let residual: Vec<f64> = solution.state.t.data.iter().enumerate().map(beyond_rounding).collect();
         if self.kind == Scale::Joint {
-            let upper = self.k * certificate.capped_objective();
             answer.objective *= 2.0 * self.k;
             if certificate.lower_bound > 0.0 {
-                let own = certificate.limit_bound(self.problem.total_weight(), self.k);
-                answer.gap = answer.gap.max(1.0 - self.lower_bound.max(own) / upper);
+                answer.gap = answer.gap.max(self.limit_gap(solution, run));
             }
         }
         let notes = vec![format!("{ZERO_SCALE} This is the limit, the fit of least absolute deviations.")];
@@ -268,7 +286,7 @@ pub(super) async fn estimate<'a>(
     let mut vanishing = if has_limit { VANISHING * signal } else { 0.0 };
 
     let (mut search, mut root, mut error) =
-        (Search { problem, kind, k, lower_bound: 0.0 }, Root::default(), 1.0f64);
+        (Search { problem, kind, k, duals: Vec::new() }, Root::default(), 1.0f64);
     if let Some(image) = given_residual.and_then(|residual| magnitude(search.image(&residual))) {
         (s, error, workspace.candidate) = (image, 0.0, given);
     } else if kind == Scale::Joint
@@ -321,6 +339,12 @@ pub(super) async fn estimate<'a>(
                 .notes
                 .push(format!("The scale had not settled: it was still changing by {error:.1e} of itself."));
             return Ok(answer);
+        }
+        if kind == Scale::Joint
+            && image < s
+            && let Some(evaluation) = &answer.solution.state.evaluation
+        {
+            search.duals.push((evaluation.dual_point(), s));
         }
         // Where most rows can be fitted exactly, the way down to a scale of 0 is long, and the limit proves itself.
         if may_interpolate && image < s * if step == 1 { BOLDEST.recip() } else { FALLING } {

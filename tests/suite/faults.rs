@@ -320,3 +320,47 @@ fn a_sigma_just_above_the_least_residual_is_met_and_one_just_below_is_not() {
         assert_eq!(solver.solve(&problem, &Settings::default()).unwrap().status, Status::Infeasible);
     }
 }
+
+/// Σ (σ + 2·huber(r)/σ), or its limit.
+fn joint_objective(residuals: &DVector<f64>, k: f64, scale: f64) -> f64 {
+    let row = |r: &f64| match r.abs() {
+        r if r < k * scale => scale + r * r / scale,
+        r => scale + 2.0 * k * r - k * k * scale,
+    };
+    residuals.iter().map(row).sum()
+}
+
+#[test]
+fn a_joint_scale_is_not_zero_for_outliers_that_a_limit_would_cap() {
+    for (solver, seed) in solvers().iter().flat_map(|solver| (0..3).map(move |seed| (solver, seed))) {
+        let (m, n, k) = (100, 62, 2.0);
+        let a = Random::new(seed).matrix(m, n);
+        let mut b = a.columns(0, 5).column_sum() + DVector::from_vec(Random::new(seed + 9).normals(m, 1.0));
+        b.rows_mut(0, 3).add_scalar_mut([20.0, 60.0, 1e4][seed as usize]);
+        let fit_with = |loss| {
+            let problem = Problem::least_squares(&a, &b).unwrap().with_intercept(true).unwrap();
+            optimal(solver, &problem.with_loss(loss).unwrap())
+        };
+        let residuals =
+            |fit: &Fit| (&b - &a * DVector::from_row_slice(&fit.coefficients)).add_scalar(-fit.intercept);
+        let fit = fit_with(Loss::ScaledHuber { scale: Scale::Joint, k });
+        let found = joint_objective(&residuals(&fit), k, fit.scale.unwrap());
+        for scale in [0.1, 0.3, 0.5, 0.7, 1.0] {
+            let witness = joint_objective(&residuals(&fit_with(Loss::Huber { delta: k * scale })), k, scale);
+            assert!(found <= witness * (1.0 + 1e-8), "{found} at {:?}, but {witness} at {scale}", fit.scale);
+        }
+    }
+}
+
+#[test]
+fn a_joint_scale_of_zero_is_certified_beside_outliers_of_any_size() {
+    for (solver, outlier) in solvers().iter().flat_map(|solver| [5.0, 1e6, 1e20].map(|size| (solver, size))) {
+        let a = Random::new(0).matrix(60, 4);
+        let mut b = a.column_sum();
+        b.rows_mut(0, 6).add_scalar_mut(outlier);
+        let loss = Loss::ScaledHuber { scale: Scale::Joint, k: 1.35 };
+        let fit = optimal(solver, &Problem::least_squares(&a, &b).unwrap().with_loss(loss).unwrap());
+        assert_eq!(fit.scale, Some(0.0));
+        assert_close(&fit.coefficients, &[1.0; 4], 1e-9);
+    }
+}
