@@ -34,6 +34,9 @@ pub struct CrossValidation {
     /// The path on all of the data. The first fit's `work` and `stages` include those of the folds.
     pub fits: Vec<Fit>,
     /// For each fold and each lambda, the weighted mean loss on the test rows.
+    ///
+    /// A fold whose training rows have [no finite optimum](Fit::diverging) has NaN throughout. It is left out of the
+    /// means, and a note on each fit says so.
     pub scores: Vec<Vec<f64>>,
     /// For each lambda, the mean of the folds' scores.
     pub mean: Vec<f64>,
@@ -95,6 +98,13 @@ impl Folds {
     }
 }
 
+fn explain_diverged(count: usize, folds: usize) -> String {
+    let outcome = if count == folds { "No lambda could be scored" } else { "Lambda is chosen by the others" };
+    format!(
+        "In {count} of the {folds} folds, the unpenalised columns have no finite optimum on the training rows. {outcome}."
+    )
+}
+
 impl Solver {
     /// Fits a path on all rows and on each fold's training rows, and scores the latter in the problem's own loss.
     ///
@@ -137,6 +147,7 @@ impl Solver {
             found = together(path, &lambdas, &splits, &mut fits[0])?;
         }
         let quiet = Settings { history: false, std_errors: false, ..settings.clone() };
+        let mut diverged = Vec::new();
         let unsolved = std::iter::repeat_with(|| Found::Nothing);
         for (split, found) in splits.iter().zip(found.into_iter().chain(unsolved)) {
             let estimates = match found {
@@ -156,17 +167,27 @@ impl Solver {
             status = worst(&path).or(status);
             path.iter().for_each(|fit| fits[0].add_work(fit.work, fit.stages));
             match fold {
-                Some(fold) if !interrupted(status) => scores.push(fold),
-                _ => status = watch.stop(),
+                Some(fold) if !interrupted(status) && fold.len() == lambdas.len() => scores.push(fold),
+                _ if watch.stop().is_some() => status = watch.stop(),
+                _ => {
+                    diverged.push(scores.len());
+                    scores.push(vec![f64::NAN; lambdas.len()]);
+                }
             }
         }
         let accounted: f64 = fits.iter().map(|fit| fit.stages.total()).sum();
         fits[0].stages.certify += (start.elapsed().as_secs_f64() - accounted).max(0.0);
 
-        let count = scores.len() as f64;
+        if !diverged.is_empty() {
+            let note = explain_diverged(diverged.len(), splits.len());
+            fits.iter_mut().for_each(|fit| fit.notes.push(note.clone()));
+        }
+        let counted: Vec<&Vec<f64>> =
+            (0..scores.len()).filter(|fold| !diverged.contains(fold)).map(|fold| &scores[fold]).collect();
+        let count = counted.len() as f64;
         let mean: Vec<f64> =
-            (0..fits.len()).map(|k| scores.iter().map(|fold| fold[k]).sum::<f64>() / count).collect();
-        let squares = |k: usize| scores.iter().map(|fold| (fold[k] - mean[k]).powi(2)).sum::<f64>();
+            (0..fits.len()).map(|k| counted.iter().map(|fold| fold[k]).sum::<f64>() / count).collect();
+        let squares = |k: usize| counted.iter().map(|fold| (fold[k] - mean[k]).powi(2)).sum::<f64>();
         let standard_error: Vec<f64> =
             (0..fits.len()).map(|k| (squares(k) / (count * (count - 1.0).max(1.0))).sqrt()).collect();
         let best = (0..fits.len())

@@ -350,3 +350,29 @@ fn random_likelihoods_get_no_false_claim() {
     assert_eq!(false_claims, 0);
     assert!(uncertified * 100 <= fits && (fits < 150 || (separated > 0 && 2 * agreeing > fits)));
 }
+
+#[test]
+fn a_fold_without_a_finite_optimum_is_left_out_and_named() {
+    for (solver, loss) in solvers().iter().flat_map(|solver| LIKELIHOODS.map(|loss| (solver, loss))) {
+        // Without its one event, the intercept of a fold has no optimum.
+        let b = (0..120).map(|i| f64::from(i == 40)).collect();
+        let case = Case { b, penalty: Penalty::Lasso, ..sample(loss, 120, 8, 0) };
+        let validate =
+            |folds| solver.cross_validate(&case.problem(), &Grid::Count(4), &folds, &Settings::default());
+        let found = validate(Folds::Random { count: 5, seed: 0 }).unwrap();
+        let (scored, unscored): (Vec<_>, Vec<_>) = found.scores.iter().partition(|fold| !fold[0].is_nan());
+        assert_eq!((scored.len(), unscored[0].len(), found.status), (4, 4, Status::Stalled));
+        assert_close(&found.mean[..1], &[scored.iter().map(|fold| fold[0]).sum::<f64>() / 4.0], 1e-12);
+        let chosen = &found.fits[found.best];
+        assert!(
+            chosen.status == Status::Optimal
+                && chosen.notes.iter().any(|note| note.contains("1 of the 5 folds"))
+        );
+
+        let none = validate(Folds::Given(vec![((60..120).collect(), (0..60).collect())])).unwrap();
+        assert!(
+            none.mean[0].is_nan()
+                && none.fits[none.best].notes.concat().contains("No lambda could be scored")
+        );
+    }
+}
