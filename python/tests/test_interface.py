@@ -2,7 +2,6 @@
 
 import _thread
 import os
-import signal
 import subprocess
 import sys
 import threading
@@ -96,15 +95,6 @@ def test_bad_sparse_indices_are_a_value_error():
         splitfit.Lasso().fit(broken, B[:3])
 
 
-@pytest.fixture
-def interruptible():
-    """Python's usual handler of SIGINT. A shell starts a background job with that signal ignored."""
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, previous)
-
-
-@pytest.mark.usefixtures("interruptible")
 def test_ctrl_c_interrupts_a_solve_that_has_released_the_lock():
     # The timer can only run if the lock is released, and only an interrupt ends this path in time.
     start, wide = time.monotonic(), scipy.sparse.csr_array(A)
