@@ -1,4 +1,4 @@
-// out (+)= factor·KX for a dense K and many lanes: the x-update, the Gram matrix of a squared loss, and any block
+// out (+)= factor·KX for a dense K and many lanes: a large x-update or Gram matrix of a squared loss, and any block
 // that lanes_answer.wgsl cannot take.
 //
 // A workgroup takes one rectangle of shared/inner.wgsl, with a strip of 32·VECS lanes.

@@ -1,15 +1,21 @@
 // As scalar_rows.wgsl, for Euclidean norms over runs of rows: `Rule::Norm` in src/backend/mod.rs.
 //
-// A team takes one run in one lane: it sums the squares by a tree, and then rescales the rows.
+// A team takes one run in one lane: it sums the squares by a tree, and then rescales the rows. Where a run is long, a
+// team takes only a part of it, in two dispatches: the first sums the part, and the second adds up the parts and rescales.
 #include controls teams prox rows
 
 const PROJECT_POSITIVE = 1u;
 const SHORTEN = 2u;
 
+const WHOLE = 0u;
+const SUM = 1u;
+const APPLY = 2u;
+
 struct Shape {
-    runs: u32,
+    parts: u32,
     lanes: u32,
     team: u32,
+    phase: u32,
     block: u32,
     kind: u32,
     residuals_at: u32,
@@ -17,7 +23,8 @@ struct Shape {
 
 @group(0) @binding(0) var<uniform> shape: Shape;
 @group(0) @binding(5) var<storage, read_write> products: array<f32>;
-@group(0) @binding(6) var<storage, read> offsets: array<u32>;
+@group(0) @binding(6) var<storage, read> offsets: array<u32>; // `Parts` in program/norms.rs
+@group(0) @binding(7) var<storage, read_write> part_squares: array<f32>; // for each part and lane
 
 fn whole(index: u32, rho: f32) -> f32 {
     let state = states[index];
@@ -28,6 +35,16 @@ fn counts(w: f32) -> bool {
     return w > 0.0 || shape.kind != PROJECT_POSITIVE;
 }
 
+// A member's share of the squares of a part's whole run.
+fn sum_of_parts(part: u32, lane: u32, place: Place) -> f32 {
+    let siblings = shape.parts + 1u + 2u * part;
+    var squares = 0.0;
+    for (var sibling = offsets[siblings] + place.member; sibling < offsets[siblings + 1u]; sibling += place.size) {
+        squares += part_squares[sibling * shape.lanes + lane];
+    }
+    return squares;
+}
+
 @compute @workgroup_size(GROUP)
 fn main(
     @builtin(local_invocation_index) thread: u32,
@@ -36,7 +53,7 @@ fn main(
 ) {
     // Whatever bounds a loop around a barrier is read once, for FXC: see sweep.wgsl.
     let lanes = shape.lanes;
-    let tasks = shape.runs * lanes;
+    let tasks = shape.parts * lanes;
     let team = shape.team;
     let place = place_of(thread, team);
     let teams = GROUP / team;
@@ -45,16 +62,27 @@ fn main(
         let task = first + place.team;
         var start = 0u;
         var end = 0u;
-        if !place.idle && task < tasks {
+        var squares = 0.0;
+        let working = !place.idle && task < tasks;
+        if working {
             start = (offsets[task / lanes] + place.member) * lanes + task % lanes;
             end = offsets[task / lanes + 1u] * lanes;
+            if shape.phase == APPLY {
+                squares = sum_of_parts(task / lanes, task % lanes, place);
+            } else {
+                for (var index = start; index < end; index += place.size * lanes) {
+                    let w = whole(index, rho);
+                    squares += select(0.0, w * w, counts(w));
+                }
+            }
         }
-        var squares = 0.0;
-        for (var index = start; index < end; index += place.size * lanes) {
-            let w = whole(index, rho);
-            squares += select(0.0, w * w, counts(w));
+        let total = sum_within_team(place, team, vec4f(squares));
+        if shape.phase == SUM {
+            if working && place.member == 0u {
+                part_squares[task] = total.x;
+            }
+            end = start;
         }
-        sum_within_team(place, team, vec4f(squares));
         let size = max(sqrt(tree[thread - place.member].x), 1e-18);
         for (var index = start; index < end; index += place.size * lanes) {
             let share = terms[index].z / size;

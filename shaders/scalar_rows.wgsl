@@ -20,7 +20,7 @@ fn main(
     @builtin(num_workgroups) groups: vec3u,
 ) {
     for (var index = group.x * GROUP + thread; index < shape.count; index += groups.x * GROUP) {
-        products[index] = respond(shape.rule, index, products[index], controls.rho[shape.block]);
+        products[index] = respond(shape.rule, row_at(index), products[index], controls.rho[shape.block]);
     }
     report_residuals(thread, shape.residuals_at + group.x);
 }

@@ -1,6 +1,7 @@
 // Reads a buffer once and does nothing else of note: the bandwidth that the other kernels are measured against.
 //
-// Threads stride over the buffer, and each workgroup writes one sum so that the loads cannot be dropped.
+// Threads stride over the buffer with four loads in flight, and each workgroup writes one sum so that the
+// loads cannot be dropped.
 #include teams
 
 struct Shape {
@@ -18,8 +19,9 @@ fn main(
     @builtin(num_workgroups) groups: vec3u,
 ) {
     var sum = vec4f();
-    for (var index = group.x * GROUP + thread; index < shape.count; index += groups.x * GROUP) {
-        sum += matrix[index];
+    for (var first = 4u * group.x * GROUP + thread; first < shape.count; first += 4u * groups.x * GROUP) {
+        let at = min(first + GROUP * vec4u(0u, 1u, 2u, 3u), vec4u(shape.count - 1u));
+        sum += (matrix[at.x] + matrix[at.y]) + (matrix[at.z] + matrix[at.w]);
     }
     let total = sum_over_group(thread, sum);
     if thread == 0u {

@@ -63,6 +63,8 @@ fn main(
         }
         #loop lane LANES
         {
+            // Loaded beside the matrix, so that no trip to memory comes between the barriers.
+            var row = row_at(min(first + min(thread, 4u * teams - 1u), end - 1u) * LANES + lane);
             var products = vec4f();
             #unroll v VECS
             {
@@ -72,8 +74,10 @@ fn main(
             for (var slot = thread; slot < 4u * teams; slot += GROUP) {
                 var weight = 0.0;
                 if first + slot < end {
-                    let s = tree[slot % teams * size][slot / teams];
-                    weight = respond(shape.rule, (first + slot) * LANES + lane, s, rho);
+                    if slot >= GROUP {
+                        row = row_at((first + slot) * LANES + lane);
+                    }
+                    weight = respond(shape.rule, row, tree[slot % teams * size][slot / teams], rho);
                 }
                 weights[slot] = weight;
             }

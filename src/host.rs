@@ -19,7 +19,8 @@ const SMALL_REQUEST: f64 = 64e6;
 pub(crate) fn available_memory() -> u64 {
     let mut system = sysinfo::System::new();
     system.refresh_memory();
-    let machine = Some(system.available_memory()).filter(|&bytes| bytes > 0).unwrap_or(u64::MAX);
+    // Only a system that tells nothing of its memory is taken to have no limit.
+    let machine = if system.total_memory() == 0 { u64::MAX } else { system.available_memory() };
     let in_group = system.cgroup_limits().map(|group| group.total_memory.saturating_sub(group.rss));
     in_group.into_iter().chain(address_space()).fold(machine, u64::min)
 }

@@ -43,6 +43,7 @@ mod work;
 
 #[cfg(feature = "gpu")]
 pub use backend::gpu::{Adapter, adapters};
+pub use backend::probe::Measurement;
 pub use error::{Error, Result};
 pub use fit::{Fit, Iterate, Status};
 pub use matrix::{Indices, Matrix, Values};

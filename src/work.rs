@@ -12,6 +12,8 @@ pub struct Work {
     pub dispatches: u64,
     /// Times that the host waited for data from the device.
     pub readbacks: u64,
+    /// Times that it waited with nothing to read: for room in the device's queue, or for the end of an upload.
+    pub waits: u64,
     /// Bytes sent to the device.
     pub bytes_uploaded: u64,
     /// Bytes fetched from the device.
@@ -36,6 +38,7 @@ impl AddAssign for Work {
         self.device_iterations += other.device_iterations;
         self.dispatches += other.dispatches;
         self.readbacks += other.readbacks;
+        self.waits += other.waits;
         self.bytes_uploaded += other.bytes_uploaded;
         self.bytes_read_back += other.bytes_read_back;
         self.host_passes += other.host_passes;

@@ -42,7 +42,7 @@ CONSTRAINTS: dict[str, list[Any]] = {
     "backend": [StrOptions({"auto", "cpu", "gpu"})],
     "bootstrap": [Interval(Integral, 2, 2**32, closed="left"), None],
     "delta": [*POSITIVE, None],
-    "device": [str, list, tuple, None],
+    "device": [str, Integral, list, tuple, None],
     "eps": [Interval(Real, 0, 1, closed="right")],
     "epsilon": [Interval(Real, 1, None, closed="left")],
     "fit_intercept": ["boolean"],

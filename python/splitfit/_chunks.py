@@ -13,6 +13,7 @@ from dask.base import get_scheduler
 from numpy.typing import NDArray
 from sklearn.utils import check_array
 
+from ._cards import ranks
 from ._solve import ACCEPTED, MatrixLike, Vector, contiguous, is_dask
 
 # A `dask.delayed` value.
@@ -168,6 +169,7 @@ class Cluster:
     def __init__(self) -> None:
         owner = getattr(get_scheduler(), "__self__", None)
         self.client = owner if hasattr(owner, "futures_of") else None
+        self.ranks = {} if self.client is None else ranks(self.client.nthreads())
         self.futures: list[Any] = []
         self.work = {"round_trips": 0, "bytes_asked": 0, "bytes_answered": 0}
 

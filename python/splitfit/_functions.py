@@ -35,12 +35,17 @@ class Device:
     name: str
     software: bool
     """Whether its shaders run on the CPU. ``backend="auto"`` never picks such an adapter."""
+    pci_bus_id: str | None = None
+    """It tells identical cards apart, as does the index in `devices()`. `device` takes either."""
 
 
 def devices() -> list[Device]:
     """The GPU adapters, best first. ``backend="gpu"`` uses the first, and `device` names another."""
     with DISPLAY.pretended():
-        return [Device(name=name, software=software) for name, software in _core.devices()]
+        return [
+            Device(name=name, software=software, pci_bus_id=bus_id or None)
+            for name, software, bus_id in _core.devices()
+        ]
 
 
 def basis_pursuit(

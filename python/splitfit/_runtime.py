@@ -15,8 +15,8 @@ from joblib import cpu_count, effective_n_jobs
 from sklearn.utils._openmp_helpers import _openmp_effective_n_threads, _openmp_parallelism_enabled
 
 Backend: TypeAlias = Literal["auto", "cpu", "gpu"]
-# A part of an adapter's name, or one for each of several adapters.
-Devices: TypeAlias = str | Sequence[str] | None
+# An adapter's index, its PCI bus id or a part of its name; or one for each of several adapters.
+Devices: TypeAlias = str | int | Sequence[str | int] | None
 
 
 class Controls(TypedDict, total=False):
@@ -37,10 +37,16 @@ class Place:
     deadline: float | None
     threads: int
     listener: Callable[[int, float], None] | None
+    candidate: int | None = None
+    """Under "auto", the index of the adapter to consider in place of the best."""
 
     @property
     def devices(self) -> list[str]:
-        return [self.device] if isinstance(self.device, str) else list(self.device or [])
+        if self.device is None:
+            return []
+        if isinstance(self.device, str | int | Integral):
+            return [str(self.device)]
+        return [str(each) for each in self.device]
 
     @property
     def seconds_left(self) -> float | None:

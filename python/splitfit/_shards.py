@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import _chunks, _core
+from ._cards import own_rank, spread
 from ._chunks import Cluster, Lazy, lazy, literal
 from ._data import Data, Validation
 from ._pieces import Link, Piece
@@ -89,7 +90,9 @@ class Shards(Data):
         controls = {"backend": place.backend, "device": place.device, "device_memory": place.device_memory}
 
         def ask(question: bytes) -> bytes:
-            answer: bytes = self.over_blocks(_answer, (question, encoder, controls), _merge)
+            answer: bytes = self.over_blocks(
+                _answer, (question, encoder, controls, self.cluster.ranks), _merge
+            )
             self.cluster.work["bytes_asked"] += len(question)
             self.cluster.work["bytes_answered"] += len(answer)
             return answer
@@ -180,11 +183,14 @@ def _class_scores(shared: tuple[list[Any], str], block: Any, piece: Piece) -> Ve
     return np.array([piece.counts[rows] @ each_row(model) for model in models])
 
 
-def _answer(shared: tuple[bytes, Callable[[Piece], Piece], Controls], block: Any, piece: Piece) -> bytes:
-    question, encoder, controls = shared
+def _answer(
+    shared: tuple[bytes, Callable[[Piece], Piece], Controls, dict[str, int]], block: Any, piece: Piece
+) -> bytes:
+    question, encoder, controls, ranks = shared
     # Dask runs a task on each of a worker's threads, so a task takes only one.
     with running(1.0, 1, **controls) as place:
-        return _core.answer(question, _chunks.matrix(block), encoder(piece).aligned(), place)
+        own = spread(place, own_rank(ranks))
+        return _core.answer(question, _chunks.matrix(block), encoder(piece).aligned(), own)
 
 
 def _merge(answers: list[bytes]) -> bytes:

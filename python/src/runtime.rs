@@ -33,6 +33,8 @@ pub fn python_error(error: Error) -> PyErr {
 pub struct Place {
     backend: String,
     devices: Vec<String>,
+    /// Under `auto`, the index of the adapter to consider, if it is not the best.
+    candidate: Option<usize>,
     pub device_memory: Option<u64>,
     pub seconds_left: Option<f64>,
     threads: usize,
@@ -45,8 +47,8 @@ pub struct Place {
 struct Process {
     id: u32,
     pools: Mutex<Vec<Arc<ThreadPool>>>,
-    /// By the names of the devices; none is for `auto`.
-    solvers: Mutex<HashMap<Vec<String>, Solver>>,
+    /// By the names of the devices, of which `auto` has none; and by its candidate.
+    solvers: Mutex<HashMap<(Vec<String>, Option<usize>), Solver>>,
     /// Whether this process may have loaded a driver, and whether one that it was forked from may have.
     has_driver: AtomicBool,
     inherits_driver: bool,
@@ -73,7 +75,7 @@ fn process() -> &'static Process {
 /// Has the next call open its device again, if one of these fits had to leave it.
 pub fn note_failure(fits: &[Fit]) {
     if fits.iter().flat_map(|fit| &fit.notes).any(|note| note.starts_with(GPU_FAILED)) {
-        lock(&process().solvers).remove(&Vec::new());
+        lock(&process().solvers).retain(|(names, _), _| !names.is_empty());
     }
 }
 
@@ -100,18 +102,19 @@ impl Process {
         };
         self.claim_driver()?;
         let mut solvers = lock(&self.solvers);
-        let solver = match solvers.get(&names) {
+        let key = (names, place.candidate);
+        let solver = match solvers.get(&key) {
             Some(solver) => solver.clone(),
-            None if names.is_empty() => Solver::auto(),
+            None if key.0.is_empty() => place.candidate.and_then(auto_on).unwrap_or_else(Solver::auto),
             None => {
-                let opened = Adapter::find_each(&names)?
+                let opened = Adapter::find_each(&key.0)?
                     .iter()
                     .map(Adapter::open)
                     .collect::<splitfit::Result<Vec<_>>>()?;
                 Solver::gpus(opened.iter().map(|(device, _queue)| device))?
             }
         };
-        solvers.insert(names, solver.clone());
+        solvers.insert(key, solver.clone());
         Ok(solver)
     }
 
@@ -146,6 +149,12 @@ impl Process {
     }
 }
 
+/// `None` if that adapter does not open, which leaves `auto` to its own choice.
+fn auto_on(index: usize) -> Option<Solver> {
+    let (device, _queue) = splitfit::adapters().get(index)?.open().ok()?;
+    Solver::auto_on(&device).ok()
+}
+
 fn new_pool(threads: usize) -> PyResult<ThreadPool> {
     let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build();
     pool.map_err(|error| PyRuntimeError::new_err(error.to_string()))
@@ -158,11 +167,12 @@ fn outcome<T>(result: Option<splitfit::Result<T>>) -> PyResult<T> {
 }
 
 #[pyfunction]
-pub fn devices(py: Python) -> PyResult<Vec<(String, bool)>> {
+pub fn devices(py: Python) -> PyResult<Vec<(String, bool, String)>> {
     process().claim_driver().map_err(python_error)?;
-    Ok(py.detach(|| {
-        splitfit::adapters().iter().map(|adapter| (adapter.to_string(), adapter.is_software())).collect()
-    }))
+    let facts = |adapter: &Adapter| {
+        (adapter.to_string(), adapter.is_software(), adapter.wgpu().get_info().device_pci_bus_id)
+    };
+    Ok(py.detach(|| splitfit::adapters().iter().map(facts).collect()))
 }
 
 /// Runs a worker's task. Its pool is its own, since a shared one may be waiting for this very task.

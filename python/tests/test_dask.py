@@ -25,7 +25,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import KFold
-from splitfit import _chunks
+from splitfit import _cards, _chunks, _runtime
 
 M, N = 6000, 8
 RNG = np.random.default_rng(19)
@@ -352,3 +352,28 @@ def test_the_example_in_the_manual_runs(tmp_path):
         [sys.executable, tmp_path / "example.py"], capture_output=True, text=True, check=True
     )
     assert "round_trips" in ran.stdout
+
+
+def test_the_workers_of_a_machine_take_its_identical_cards_in_turn(monkeypatch):
+    addresses = ["tcp://127.0.0.2:7", "tcp://127.0.0.1:9", "tcp://127.0.0.1:8"]
+    assert _cards.ranks(addresses) == dict(zip(addresses, [0, 1, 0], strict=True))
+    names = ["A100 [Vulkan, discrete]"] * 3 + ["Iris [Vulkan, integrated]", "A100/PCIe [Gl]"]
+    monkeypatch.setattr(_cards, "_names", lambda: names)
+
+    def taken(rank, **controls):
+        with _runtime.running(1.0, **controls) as place:
+            own = _cards.spread(place, rank)
+        return own.devices, own.candidate
+
+    assert [taken(rank, backend="gpu")[0] for rank in range(5)] == [[], ["1"], ["2"], ["0"], ["1"]]
+    assert taken(2, device="a100") == (["2"], None)
+    assert taken(1) == ([], 1)
+    for device in [0, "1", "0000:01:00.0", "iris"]:
+        assert taken(1, device=device) == ([str(device)], None)
+    assert taken(1, backend="cpu") == ([], None)
+
+
+def test_each_worker_of_a_cluster_knows_its_rank(cluster):
+    ranks = _chunks.Cluster().ranks
+    own = [cluster.submit(_cards.own_rank, ranks, workers=[address], pure=False) for address in sorted(ranks)]
+    assert cluster.gather(own) == [0, 1, 2]

@@ -82,3 +82,12 @@ def test_a_list_of_devices_shares_the_rows():
     assert np.allclose(
         shared.coef_, splitfit.HuberRegressor(backend="cpu", delta=1.0, tol=1e-10).fit(a, b).coef_
     )
+
+
+@pytest.mark.skipif("gpu" not in BACKENDS, reason="it needs an adapter")
+def test_a_device_is_chosen_by_its_index():
+    for index, device in enumerate(splitfit.devices()):
+        assert splitfit.Lasso(0.1, device=index).fit(X, y).device_ == device.name
+    assert len(splitfit.Lasso(0.1, device=[0, np.int64(0)]).fit(X, y).device_.split(" + ")) == 2
+    with pytest.raises(RuntimeError, match='no adapter matches "99"'):
+        splitfit.Lasso(0.1, device=99).fit(X, y)

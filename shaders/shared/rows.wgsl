@@ -10,15 +10,25 @@ fn keep(index: u32, answer: Answer) -> f32 {
     return answer.weight;
 }
 
-// The weight in the gradient of the row and lane at `index`, whose product is s.
-fn respond(rule: u32, index: u32, s: f32, rho: f32) -> f32 {
+struct Row {
+    index: u32, // of the row and lane
+    term: vec4f,
+    state: vec2f,
+}
+
+fn row_at(index: u32) -> Row {
+    return Row(index, terms[index], states[index]);
+}
+
+// The weight in the gradient of a row whose product is s.
+fn respond(rule: u32, row: Row, s: f32, rho: f32) -> f32 {
     if rule == NORMAL {
         return -rho * s;
     }
-    let state = states[index];
+    let state = row.state;
     if rule >= LIKELIHOOD {
         let w = state.x + rho * relaxed(s, state);
-        return keep(index, finish(w - rho * likelihood_prox(rule, terms[index], w, state.y, rho), s, state, rho, false));
+        return keep(row.index, finish(w - rho * likelihood_prox(rule, row.term, w, state.y, rho), s, state, rho, false));
     }
-    return keep(index, advance(rule, terms[index], s, state, rho));
+    return keep(row.index, advance(rule, row.term, s, state, rho));
 }

@@ -251,7 +251,7 @@ pub(crate) trait Backend: Send + Sync {
     }
 
     /// How fast plain streaming, and then each of the backend's kernels, reads these matrices.
-    fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<probe::Rate>>;
+    fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<probe::Measurement>>;
 
     /// The device's name, or `None` for the CPU.
     fn device(&self) -> Option<&str>;

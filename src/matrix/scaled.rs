@@ -165,14 +165,23 @@ impl<'a> Scaled<'a> {
         }
         // Transposing a centred matrix would copy it, so its rows are packed a few at a time instead.
         let n = self.columns();
-        let (step, mut squares) = ((CHUNK_ENTRIES / n).max(16), vec![0.0; n]);
-        let mut packed = vec![0.0; step * n];
-        for rows in ranges(self.rows(), step) {
-            self.pack_serial(rows.clone(), 0..n, n, &mut packed);
-            for row in packed.chunks(n).take(rows.len()) {
-                squares.iter_mut().zip(row).for_each(|(square, &entry)| *square += f64::from(entry).powi(2));
+        let step = (CHUNK_ENTRIES / n).max(16);
+        let shares = host::run(ranges(self.rows(), host::task_len(self.rows(), self.rows() * n)), |share| {
+            let mut squares = vec![0.0; n];
+            let mut packed = vec![0.0; step * n];
+            for rows in ranges(share.len(), step) {
+                self.pack_serial(share.start + rows.start..share.start + rows.end, 0..n, n, &mut packed);
+                for row in packed.chunks(n).take(rows.len()) {
+                    squares
+                        .iter_mut()
+                        .zip(row)
+                        .for_each(|(square, &entry)| *square += f64::from(entry).powi(2));
+                }
             }
-        }
+            squares
+        });
+        let mut squares = vec![0.0; n];
+        shares.iter().for_each(|share| super::vector::add_scaled(&mut squares, 1.0, share));
         squares
     }
 

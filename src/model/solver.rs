@@ -11,6 +11,7 @@ use crate::backend::Backend;
 use crate::backend::cpu::Cpu;
 #[cfg(feature = "gpu")]
 use crate::backend::gpu::{Gpu, Team, adapters};
+use crate::backend::probe::{self, Measurement};
 use crate::error::Result;
 use crate::fit::Fit;
 use crate::problem::Problem;
@@ -140,10 +141,18 @@ impl Solver {
     /// Measures, in bytes a second, how fast each kernel reads a matrix of about `bytes`. The first entry
     /// is plain streaming, to compare the others with. Their names and number may change.
     pub fn bandwidths(&self, bytes: usize) -> Result<Vec<(&'static str, f64)>> {
-        crate::backend::probe::bandwidths(
-            self.backend.get_or_init(hardware).as_ref().map_or(&Cpu, |place| &*place.backend),
-            bytes,
-        )
+        let reading = self.measure(bytes)?.into_iter().filter(|measurement| measurement.bytes > 0);
+        Ok(reading
+            .map(|measurement| (measurement.name, measurement.bytes as f64 / measurement.seconds))
+            .collect())
+    }
+
+    /// As [`bandwidths`](Self::bandwidths), with the kernels that read no matrix, and what a dispatch and a readback cost.
+    ///
+    /// Kernels are timed by timestamps if the device has `Features::TIMESTAMP_QUERY`.
+    pub fn measure(&self, bytes: usize) -> Result<Vec<Measurement>> {
+        let place = self.backend.get_or_init(hardware).as_ref();
+        probe::measure(place.map_or(&Cpu, |place| &*place.backend), bytes)
     }
 
     fn backend_for(&self, problem: &Problem, fits: usize) -> Arc<dyn Backend> {

@@ -15,7 +15,7 @@ pub(crate) use rows::streamed_gram;
 use rows::{Rows, padded};
 use terms::Members;
 
-use super::probe::Rate;
+use super::probe::Measurement;
 use super::{
     Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, RowPass, RowTerm, Rule, Step,
 };
@@ -46,7 +46,7 @@ impl Backend for Cpu {
         ready(Ok(streamed_gram(matrix, watch))).boxed()
     }
 
-    fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>> {
+    fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Measurement>> {
         rates::kernel_rates(dense, sparse)
     }
 

@@ -4,11 +4,14 @@ use std::hint::black_box;
 
 use super::kernels::REGISTER;
 use super::rows::{Rows, padded};
-use crate::backend::probe::{REPEATS, Rate, rate};
+use crate::backend::probe::{Measurement, timed};
 use crate::error::Result;
 use crate::host::{self, STREAMS, vectorized};
 use crate::matrix::Scaled;
 use crate::watch::Watch;
+
+/// Passes in one timed run of the streaming kernel, so that waking the threads is a small part of it.
+const REPEATS: usize = 4;
 
 /// Reads memory as fast as one core can, and does next to nothing with it.
 fn stream(values: &[f32]) -> [f32; REGISTER] {
@@ -29,16 +32,18 @@ fn stream(values: &[f32]) -> [f32; REGISTER] {
     )
 }
 
-pub(super) fn kernel_rates(dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>> {
-    let (m, entries) = (dense.rows(), dense.operator.entries());
+pub(super) fn kernel_rates(dense: &Scaled, sparse: &Scaled) -> Result<Vec<Measurement>> {
+    let entries = dense.operator.entries();
+    let (dense_rows, sparse_rows) = (dense.rows(), sparse.rows());
     let mut plain = host::huge_zeros::<f32>(entries);
     plain.fill(1.0);
-    let mut rates = vec![rate("stream", REPEATS * 4 * entries, || {
+    let seconds = timed(|| {
         for _ in 0..REPEATS {
             black_box(host::run(plain.chunks(host::task_len(entries, entries)), stream));
         }
         Ok(())
-    })?];
+    })? / REPEATS as f64;
+    let mut rates = vec![Measurement { seconds, ..Measurement::of("stream").reading(4 * entries) }];
     drop(plain);
 
     let x = vec![1.0; padded(dense.columns())];
@@ -47,12 +52,12 @@ pub(super) fn kernel_rates(dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>>
         Rows::new(dense.clone(), |bytes| bytes, &Watch::default())?,
         Rows::new(sparse.clone(), |bytes| bytes, &Watch::default())?,
     );
-    for (name, rows, bytes, summing) in [
-        ("sweep", &dense, 4 * entries, true),
-        ("product", &dense, 4 * entries, false),
-        ("sparse sweep", &sparse, sparse_bytes, true),
+    for (name, rows, m, bytes, summing) in [
+        ("sweep", &dense, dense_rows, 4 * entries, true),
+        ("product", &dense, dense_rows, 4 * entries, false),
+        ("sparse sweep", &sparse, sparse_rows, sparse_bytes, true),
     ] {
-        rates.push(rate(name, bytes, || {
+        let seconds = timed(|| {
             black_box(rows.sweep(
                 Some(&x),
                 summing.then_some(&mut x.clone()),
@@ -60,7 +65,8 @@ pub(super) fn kernel_rates(dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>>
                 |_, s, _| [black_box(s[0]).into(), 0.0],
             ));
             Ok(())
-        })?);
+        })?;
+        rates.push(Measurement { seconds, ..Measurement::of(name).reading(bytes) });
     }
     Ok(rates)
 }

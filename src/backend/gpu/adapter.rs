@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use wgpu::DeviceType;
 
 use super::context::fault;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// A GPU, or a software stand-in for one, as one graphics API offers it.
 #[derive(Clone, Debug)]
@@ -40,40 +40,76 @@ pub fn adapters() -> Vec<Adapter> {
     adapters
 }
 
+/// Whether a name is this PCI bus id. The domain may be left out, or have more zeros, as nvidia-smi writes it.
+fn is_bus_id(name: &str, bus_id: &str) -> bool {
+    let numbers = |id: &str| -> Option<Vec<u32>> {
+        id.split([':', '.']).map(|number| u32::from_str_radix(number, 16).ok()).collect()
+    };
+    match (numbers(name), numbers(bus_id)) {
+        (Some(wanted), Some(own)) => name.contains(':') && wanted.len() >= 3 && own.ends_with(&wanted),
+        _ => false,
+    }
+}
+
+/// The places of the adapters that a name stands for.
+fn matches(name: &str, all: &[wgpu::AdapterInfo]) -> Vec<usize> {
+    // A larger number is part of a model's name, such as 4090.
+    if let Ok(index) = name.parse::<usize>()
+        && index < all.len().max(10)
+    {
+        return Vec::from_iter((index < all.len()).then_some(index));
+    }
+    let is_named = |info: &wgpu::AdapterInfo| {
+        Adapter::describe(info).to_lowercase().contains(&name.to_lowercase())
+            || is_bus_id(name, &info.device_pci_bus_id)
+    };
+    (0..all.len()).filter(|&k| is_named(&all[k])).collect()
+}
+
+/// For each name, the place of its adapter: see [`Adapter::find_each`].
+pub(super) fn choose(names: &[&str], all: &[wgpu::AdapterInfo]) -> Result<Vec<usize>> {
+    let mut chosen = Vec::new();
+    for (k, name) in names.iter().enumerate() {
+        let mut places = matches(name, all);
+        let Some(&first) = places.first() else { return Err(no_match(name, all)) };
+        let kind = |place: usize| (all[place].backend, all[place].device_type == DeviceType::Cpu);
+        places.retain(|&place| kind(place) == kind(first));
+        let earlier = names[..k].iter().filter(|other| other.eq_ignore_ascii_case(name)).count();
+        chosen.push(places[earlier % places.len()]);
+    }
+    Ok(chosen)
+}
+
+fn no_match(name: &str, all: &[wgpu::AdapterInfo]) -> Error {
+    if all.is_empty() {
+        return fault(
+            "no GPU adapter was found; install a Vulkan, Metal or DX12 driver. On a server, NVIDIA's needs libEGL.so.1 \
+             too, and wgpu leaves out a Vulkan device whose first queue has no graphics",
+        );
+    }
+    let listed = |(index, info): (usize, &wgpu::AdapterInfo)| match &*info.device_pci_bus_id {
+        "" => format!("{index}: {}", Adapter::describe(info)),
+        bus_id => format!("{index}: {} at {bus_id}", Adapter::describe(info)),
+    };
+    let names: Vec<String> = all.iter().enumerate().map(listed).collect();
+    fault(format!("no adapter matches \"{name}\"; there are: {}", names.join("; ")))
+}
+
 impl Adapter {
-    /// The best adapter, software included, whose description contains `name` in any letter case.
+    /// The best adapter, software included, that a name stands for.
+    ///
+    /// The name is an index into [`adapters`], a PCI bus id, or part of the description in any letter case.
     pub fn find(name: Option<&str>) -> Result<Adapter> {
-        let (all, wanted) = (adapters(), name.unwrap_or_default().to_lowercase());
-        if let Some(adapter) = all.iter().find(|adapter| adapter.to_string().to_lowercase().contains(&wanted))
-        {
-            return Ok(adapter.clone());
-        }
-        if all.is_empty() {
-            return Err(fault("no GPU adapter was found; install a Vulkan, Metal or DX12 driver"));
-        }
-        let names: Vec<String> = all.iter().map(Adapter::to_string).collect();
-        Err(fault(format!(
-            "no adapter matches \"{}\"; there are: {}",
-            name.unwrap_or_default(),
-            names.join("; ")
-        )))
+        Ok(Self::find_each(&[name.unwrap_or_default()])?.remove(0))
     }
 
     /// One for each name, as [`find`](Self::find) gives it. A name that is repeated moves on to the next adapter that matches
     /// it under the same API, and starts over when there is none.
     pub fn find_each(names: &[impl AsRef<str>]) -> Result<Vec<Adapter>> {
-        let (all, names) =
-            (adapters(), Vec::from_iter(names.iter().map(|name| name.as_ref().to_lowercase())));
-        let find = |(k, name): (usize, &String)| {
-            let matches = || all.iter().filter(|adapter| adapter.to_string().to_lowercase().contains(name));
-            let Some(first) = matches().next() else { return Self::find(Some(name)) };
-            let alike = matches().filter(|other| {
-                (other.info.backend, other.is_software()) == (first.info.backend, first.is_software())
-            });
-            let earlier = names[..k].iter().filter(|other| *other == name).count();
-            Ok(alike.cycle().nth(earlier).unwrap_or(first).clone())
-        };
-        names.iter().enumerate().map(find).collect()
+        let all = adapters();
+        let infos: Vec<_> = all.iter().map(|adapter| adapter.info.clone()).collect();
+        let names: Vec<&str> = names.iter().map(AsRef::as_ref).collect();
+        Ok(choose(&names, &infos)?.into_iter().map(|place| all[place].clone()).collect())
     }
 
     /// Whether shaders run on the CPU. Such an adapter is right, but slower than the CPU backend.
@@ -86,11 +122,20 @@ impl Adapter {
         &self.adapter
     }
 
-    /// Opens a device with no optional features, and with wgpu's default limits as far as the adapter has them.
+    /// Opens a device with wgpu's default limits as far as the adapter has them, but with its largest buffers. The only
+    /// optional feature is timestamps, where there are any, for [`Solver::measure`](crate::Solver::measure).
     pub fn open(&self) -> Result<(wgpu::Device, wgpu::Queue)> {
-        let required_limits = wgpu::Limits::default().or_worse_values_from(&self.adapter.limits());
-        let descriptor =
-            wgpu::DeviceDescriptor { label: Some("splitfit"), required_limits, ..Default::default() };
+        let own = self.adapter.limits();
+        let descriptor = wgpu::DeviceDescriptor {
+            label: Some("splitfit"),
+            required_features: self.adapter.features() & wgpu::Features::TIMESTAMP_QUERY,
+            required_limits: wgpu::Limits {
+                max_buffer_size: own.max_buffer_size,
+                max_storage_buffer_binding_size: own.max_storage_buffer_binding_size,
+                ..wgpu::Limits::default().or_worse_values_from(&own)
+            },
+            ..Default::default()
+        };
         let request = AssertUnwindSafe(|| pollster::block_on(self.adapter.request_device(&descriptor)));
         catch_unwind(request).map_err(|_| fault("wgpu panicked while opening the device"))?.map_err(fault)
     }

@@ -1,26 +1,24 @@
 //! The caller's device, used so that every failure is an `Err` and their own handlers never see ours.
 
-use std::collections::HashMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Mutex, PoisonError};
-use std::time::{Duration, Instant};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use futures::channel::oneshot;
-use wgpu::{Buffer, BufferUsages, ComputePipeline, ErrorFilter, MapMode, PollType, SubmissionIndex};
+use wgpu::{Buffer, BufferUsages, ErrorFilter, PollType, SubmissionIndex};
 
-use super::shader::Shader;
+use super::pipelines::Pipelines;
+use super::ring::Ring;
+use super::wait::Waiter;
 use crate::error::{Error, Result};
 
-/// A device that takes longer than this over one batch is given up on.
-const PATIENCE: Duration = Duration::from_secs(600);
-/// Each wait is this short, so that other users of the device get their turn.
-const POLL: Duration = Duration::from_millis(50);
 pub(super) const OUT_OF_MEMORY: &str = "out of device memory";
 
 pub(super) struct Context {
     pub device: wgpu::Device,
     pub queue: wgpu::Queue,
-    pipelines: Mutex<HashMap<Shader, ComputePipeline>>,
+    pub pipelines: Pipelines,
+    pub waiter: Waiter,
+    /// The last engine's, for the next one: a new ring costs as much as filling it several times.
+    spare_ring: Mutex<Ring>,
     /// GL has one context, and wgpu panics if a thread waits long for it; so there threads take turns here.
     turn: Option<Mutex<()>>,
     /// Lets tests make allocations fail once an engine holds this many bytes.
@@ -28,17 +26,9 @@ pub(super) struct Context {
     pub capacity: std::sync::atomic::AtomicUsize,
 }
 
-/// Completes when a buffer has been mapped, which is after the submission that last used it.
-pub(super) struct Mapping {
-    done: oneshot::Receiver<Result<(), wgpu::BufferAsyncError>>,
-    after: SubmissionIndex,
-}
-
-impl Mapping {
-    fn is_done(&mut self) -> Result<bool> {
-        Ok(self.done.try_recv().map_err(lost)?.transpose().map_err(lost)?.is_some())
-    }
-}
+/// Without its index, which a panic in a callback loses, it stands for the latest one.
+#[derive(Clone)]
+pub(super) struct Submission(pub Option<SubmissionIndex>);
 
 pub(super) fn fault(cause: impl ToString) -> Error {
     Error::Device(cause.to_string())
@@ -53,16 +43,27 @@ impl Context {
         Context {
             device: device.clone(),
             queue: device.queue(),
-            pipelines: Mutex::default(),
+            pipelines: Pipelines::default(),
+            waiter: Waiter::default(),
+            spare_ring: Mutex::default(),
             turn: (device.adapter_info().backend == wgpu::Backend::Gl).then(Mutex::default),
             #[cfg(test)]
             capacity: usize::MAX.into(),
         }
     }
 
+    /// Leaves a ring with the device, and takes the one that was there.
+    pub fn swap_ring(&self, ring: Ring) -> Ring {
+        std::mem::replace(&mut self.spare_ring.lock().unwrap_or_else(PoisonError::into_inner), ring)
+    }
+
+    fn take_turn(&self) -> Option<MutexGuard<'_, ()>> {
+        self.turn.as_ref().map(|turn| turn.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
     /// Runs calls to wgpu inside error scopes, and catches its panics. Calls to this must not nest.
     pub fn guarded<R>(&self, calls: impl FnOnce() -> R) -> Result<R> {
-        let _turn = self.turn.as_ref().map(|turn| turn.lock().unwrap_or_else(PoisonError::into_inner));
+        let _turn = self.take_turn();
         let filters = [ErrorFilter::Validation, ErrorFilter::Internal, ErrorFilter::OutOfMemory];
         let scopes = filters.map(|filter| self.device.push_error_scope(filter));
         let result = catch_unwind(AssertUnwindSafe(calls));
@@ -75,34 +76,15 @@ impl Context {
         }
     }
 
-    /// Compiles a shader the first time that it is asked for.
-    pub fn pipeline(&self, shader: Shader) -> Result<ComputePipeline> {
-        let mut pipelines = self.pipelines.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(pipeline) = pipelines.get(&shader) {
-            return Ok(pipeline.clone());
+    /// Submitting and polling also run the caller's callbacks. So they get no error scope, which would take the caller's
+    /// errors for ours, and they have failed only if the device is lost. `None` means that a callback panicked.
+    fn with_callbacks<R>(&self, call: impl FnOnce() -> R) -> Result<Option<R>> {
+        let _turn = self.take_turn();
+        let result = catch_unwind(AssertUnwindSafe(call));
+        if !self.device.as_core().map_or(result.is_ok(), |core| core.is_valid()) {
+            return Err(lost(()));
         }
-        let (label, source) = (Some(shader.name), wgpu::ShaderSource::Wgsl(shader.source().into()));
-        let pipeline = self.guarded(|| {
-            self.device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
-                label,
-                layout: None,
-                module: &self.device.create_shader_module(wgpu::ShaderModuleDescriptor { label, source }),
-                entry_point: None,
-                // Every kernel writes its workgroup memory before it reads it.
-                compilation_options: wgpu::PipelineCompilationOptions {
-                    constants: &[],
-                    zero_initialize_workgroup_memory: false,
-                },
-                cache: None,
-            })
-        })?;
-        pipelines.insert(shader, pipeline.clone());
-        Ok(pipeline)
-    }
-
-    #[cfg(test)]
-    pub fn compiled(&self) -> usize {
-        self.pipelines.lock().unwrap().len()
+        Ok(result.inspect_err(|_| log::warn!("a callback of the caller's panicked")).ok())
     }
 
     /// One that the host may write starts out mapped.
@@ -119,58 +101,23 @@ impl Context {
     }
 
     /// Submits whatever `record` encodes, after any writes that are waiting in the queue.
-    pub fn submit(&self, record: impl FnOnce(&mut wgpu::CommandEncoder)) -> Result<SubmissionIndex> {
-        self.guarded(|| {
+    pub fn submit(&self, record: impl FnOnce(&mut wgpu::CommandEncoder)) -> Result<Submission> {
+        let commands = self.guarded(|| {
             let mut encoder = self.device.create_command_encoder(&Default::default());
             record(&mut encoder);
-            self.queue.submit([encoder.finish()])
-        })?
-        .ok_or_else(|| lost(()))
-    }
-
-    pub fn map(&self, staging: &Buffer, mode: MapMode, after: SubmissionIndex) -> Result<Mapping> {
-        let (sender, done) = oneshot::channel();
-        self.guarded(|| staging.map_async(mode, .., move |result| drop(sender.send(result))))?;
-        Ok(Mapping { done, after })
-    }
-
-    fn poll(&self, how: PollType) -> Result<()> {
-        match self.guarded(|| self.device.poll(how))? {
-            Ok(_) | Err(wgpu::PollError::Timeout) => Ok(()),
-            Err(error) => Err(fault(error)),
+            encoder.finish()
+        })?;
+        match self.with_callbacks(|| self.queue.submit([commands]))? {
+            Some(None) => Err(fault("the device refused a submission")),
+            index => Ok(Submission(index.flatten())),
         }
     }
 
-    /// Blocks until the mapping completes, and with it all work submitted before.
-    pub fn wait(&self, mut mapping: Mapping) -> Result<()> {
-        let start = Instant::now();
-        while start.elapsed() < PATIENCE {
-            // Another thread's poll may be the one that runs our callback.
-            if mapping.is_done()? {
-                return Ok(());
-            }
-            self.poll(PollType::Wait { submission_index: Some(mapping.after.clone()), timeout: Some(POLL) })?;
-            std::thread::yield_now();
+    pub fn poll(&self, how: PollType) -> Result<()> {
+        match self.with_callbacks(|| self.device.poll(how))? {
+            None | Some(Ok(_) | Err(wgpu::PollError::Timeout)) => Ok(()),
+            Some(Err(error)) => Err(fault(error)),
         }
-        Err(fault(format!("the device did not answer in {} s", PATIENCE.as_secs())))
-    }
-
-    /// As [`wait`](Self::wait), but another thread does any waiting, and an executor gets to run its other tasks.
-    pub async fn finish(self: &Arc<Self>, mut mapping: Mapping) -> Result<()> {
-        crate::host::yield_now().await;
-        self.poll(PollType::Poll)?;
-        if mapping.is_done()? {
-            return Ok(());
-        }
-        let ((sender, receiver), context) = (oneshot::channel(), self.clone());
-        let waiter = move || {
-            let result = context.wait(mapping);
-            // Were this thread the device's last owner, it could unload the driver while the program exits.
-            drop(context);
-            sender.send(result)
-        };
-        std::thread::Builder::new().spawn(waiter).map_err(fault)?;
-        receiver.await.map_err(fault)?
     }
 
     /// Appends the first `bytes` of a mapped buffer to `out`, and unmaps it.

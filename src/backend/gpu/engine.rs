@@ -16,7 +16,7 @@ use super::link::Link;
 use super::plan::{Plan, width};
 use super::program::{Op, Program};
 use super::rows::{Members, TermBits, shared_bits};
-use super::tiles::Held;
+use super::tiles::{self, Held};
 use crate::backend::cpu::streamed_gram;
 use crate::backend::{
     Centre, Controls, Engine, Family, Layout, MAX_BLOCKS, Metric, PickedRow, Residuals, RowPass, SharedRow,
@@ -79,16 +79,22 @@ impl<'a> GpuEngine<'a> {
     ) -> Result<Self, (crate::Error, usize)> {
         let built = async {
             let held = if let Arrival::Held(held) = &arrival { &held[..] } else { &[] };
+            let first_block = layout.blocks.first().map(|block| &block.0);
+            let with_gram = matches!(arrival, Arrival::WithGram)
+                && gram::suits(&plan)
+                && first_block.is_some_and(|matrix| !matrix.is_sparse());
+            // The kernels are compiled meanwhile: first those that the upload needs, and then the iteration's.
+            let for_upload =
+                gram::shaders().filter(|_| with_gram).chain(first_block.and_then(tiles::shaders));
+            let _compiling = gpu.context.compile_ahead(for_upload);
             let buffers = Buffers::new(layout, held, &mut plan, &mut link).await?;
             let program = Arc::new(Program::new(&buffers, &plan, &mut link)?);
+            let _compiling = gpu.context.compile_ahead(program.shaders());
             let mut first_gram = None;
             if let Some(first) = buffers.matrices.first() {
                 first.copy_from(held, &mut link)?;
             }
-            if matches!(arrival, Arrival::WithGram)
-                && gram::suits(&plan)
-                && layout.blocks.first().is_some_and(|block| !block.0.is_sparse())
-            {
+            if with_gram {
                 let first = &buffers.matrices[0];
                 first_gram = Some(gram::gram(first, Resident::Empty, &buffers.slot, &plan, &mut link).await?);
             }
@@ -96,7 +102,7 @@ impl<'a> GpuEngine<'a> {
                 matrix.fill(&mut link).await?;
             }
             link.drained().await?;
-            link.release_ring();
+            link.release_landing();
             Ok((buffers, program, first_gram, link.staging(4 * STATUS_WORDS)?))
         };
         let (buffers, program, first_gram, staging) = built.await.map_err(|error| (error, link.allocated))?;
@@ -283,7 +289,7 @@ impl Engine for GpuEngine<'_> {
                 (Metric::Inverse(inverse), Some(at)) => {
                     self.buffers.matrices[at].source = Some(inverse);
                     self.buffers.matrices[at].fill(&mut self.link).await?;
-                    self.link.release_ring();
+                    self.link.release_landing();
                     Ok(())
                 }
                 (Metric::Jacobi(jacobi), None) => {

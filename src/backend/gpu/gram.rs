@@ -8,7 +8,6 @@ use wgpu::Buffer;
 use super::link::Link;
 use super::pack::{row_bytes, within};
 use super::plan::{GROUP, MAX_GROUPS, Plan, width};
-use super::ring::CHUNK;
 use super::shader::{STRIP_VECS, Shader};
 use super::tiles::Tiled;
 use crate::backend::PickedRow;
@@ -42,6 +41,19 @@ pub(super) fn suits(plan: &Plan) -> bool {
     matches!(&plan.segments[..], [only] if only.len() >= SIDE / 2) && plan.limit >= SQUARE_BYTES
 }
 
+fn squares_shader() -> Shader {
+    Shader::new("gram", 1, STRIP_VECS)
+}
+
+fn fold_shader() -> Shader {
+    Shader::new("gram_fold", 1, 1)
+}
+
+/// Those that [`gram`] uses.
+pub(super) fn shaders() -> impl Iterator<Item = Shader> {
+    [squares_shader(), fold_shader()].into_iter()
+}
+
 /// How the lower triangle is cut into squares, and the rows into slabs.
 struct Cut {
     columns: Range<usize>,
@@ -66,8 +78,8 @@ impl Cut {
     }
 
     /// Rows that are put in place before the kernel takes them.
-    fn stretch(&self) -> usize {
-        (self.slabs * ARRIVING_ROWS).next_multiple_of((CHUNK / row_bytes(&self.columns)).max(1))
+    fn stretch(&self, plan: &Plan) -> usize {
+        (self.slabs * ARRIVING_ROWS).next_multiple_of((plan.grain.chunk / row_bytes(&self.columns)).max(1))
     }
 }
 
@@ -100,7 +112,7 @@ impl Sums {
     ) -> Result<bool> {
         let Cut { ref columns, slabs, .. } = self.cut;
         // No dispatch moves more than may pass between two looks at the watch.
-        let most = (SLAB_ROWS * MAX_GROUPS).min((link.pace / (8 * SIDE) as u64) as usize);
+        let most = (SLAB_ROWS * MAX_GROUPS).min((link.plan.grain.lap / (8 * SIDE) as u64) as usize);
         for rows in within(rows, slabs * (most / (batch.len() * slabs)).clamp(SIDE / 4, SLAB_ROWS)) {
             let shape = [
                 ("first_row", rows.start),
@@ -108,8 +120,8 @@ impl Sums {
                 ("width", width(columns)),
                 ("first_square", batch.start),
             ];
-            let (shader, bound) = (Shader::new("gram", 1, STRIP_VECS), [buffer, &self.list, &self.result]);
-            let mut dispatch = link.bind(shader, &shape, &bound, [batch.len(), slabs])?;
+            let bound = [buffer, &self.list, &self.result];
+            let mut dispatch = link.bind(squares_shader(), &shape, &bound, [batch.len(), slabs])?;
             dispatch.traffic = 8 * SIDE * rows.len() * batch.len();
             link.dispatch(&dispatch)?;
             if !link.proceeds().await? {
@@ -126,7 +138,7 @@ impl Sums {
             [slabs.div_ceil(FOLDED_SLABS), *slabs].map(|slabs| slabs * batch.len() * SQUARE_BYTES / 16);
         if kept < count {
             let (shape, grid) = ([("kept", kept), ("count", count)], plan.grid(kept.div_ceil(GROUP)));
-            let fold = link.bind(Shader::new("gram_fold", 1, 1), &shape, &[&self.result], grid)?;
+            let fold = link.bind(fold_shader(), &shape, &[&self.result], grid)?;
             link.dispatch(&fold)?;
         }
         let sums = link.read(&self.result, 4 * kept).await?;
@@ -159,7 +171,8 @@ pub(super) async fn gram(
         for tile in &matrix.tiles {
             let (piece, buffer) = (&tile[0], tile[0].buffer.as_ref().unwrap_or(slot));
             let arriving = piece.buffer.is_none() || (resident == Resident::Empty && batch.start == 0);
-            for rows in ranges(piece.rows.len(), if arriving { sums.cut.stretch() } else { piece.rows.len() })
+            for rows in
+                ranges(piece.rows.len(), if arriving { sums.cut.stretch(plan) } else { piece.rows.len() })
             {
                 if arriving {
                     matrix.load_rows(piece, rows.clone(), buffer, link).await?;
@@ -189,7 +202,7 @@ pub(super) async fn picked_gram(
     let count: usize = held.iter().map(|tile| own(&tile.rows).len()).sum();
     let cut = Cut::new(count, plan);
     let (row_bytes, width) = (row_bytes(&cut.columns), width(&cut.columns));
-    let stretch = cut.stretch().min(plan.limit / row_bytes).min(count).max(1);
+    let stretch = cut.stretch(plan).min(plan.limit / row_bytes).min(count).max(1);
     if cut.bytes() + stretch * (row_bytes + 8) > plan.spare {
         return Ok(None);
     }

@@ -2,35 +2,25 @@
 
 use std::sync::Arc;
 
-use wgpu::{Buffer, BufferUsages as Usage, MapMode, SubmissionIndex, WriteOnly};
+use wgpu::{Buffer, BufferUsages as Usage, MapMode, WriteOnly};
 
-use super::context::{Context, Mapping, fault};
+use super::context::{Context, Submission, fault};
+use super::dispatch::{Bound, Dispatch};
+use super::pack::copy;
 use super::plan::Plan;
-use super::ring::{self, CHUNK, Ring};
+use super::ring::{self, Ring};
 use super::shader::Shader;
+use super::wait::Fence;
 use crate::error::Result;
 use crate::watch::Watch;
 use crate::work::Work;
 
-/// Bytes of a vector that cross at a time. Staging memory is held until a submission ends, and running out loses the device.
-const TRANSFER: usize = 16 << 20;
-/// Memory traffic in one submission: tens of milliseconds on a slow GPU, well within every watchdog.
-const SUBMISSION_BYTES: usize = 1 << 30;
-const SUBMISSION_DISPATCHES: usize = 1024;
-/// Memory traffic between looks at the watch: a fifth of a second on a slow GPU, and on a software one.
-const BETWEEN_LOOKS: u64 = 4 << 30;
-const BETWEEN_SOFTWARE_LOOKS: u64 = 8 << 20;
-
-/// A kernel with its arguments bound, ready to run any number of times.
-#[derive(Clone)]
-pub(super) struct Dispatch {
-    pub kernel: &'static str,
-    pipeline: wgpu::ComputePipeline,
-    bindings: wgpu::BindGroup,
-    pub grid: [u32; 2],
-    /// Roughly the bytes that it moves.
-    pub traffic: usize,
-}
+/// Bytes that are read back at a time. Running out of staging memory loses the device.
+const READBACK: usize = 16 << 20;
+/// Writes of up to so many bytes go through wgpu's own staging, and longer ones through the ring.
+const SHORT_WRITE: usize = 256 << 10;
+/// The device runs one submission while the host records the next, which takes it a millisecond.
+const SUBMISSION_DISPATCHES: usize = 256;
 
 pub(super) struct Link {
     pub context: Arc<Context>,
@@ -40,41 +30,41 @@ pub(super) struct Link {
     pub allocated: usize,
     /// For its limits.
     pub plan: Plan,
+    /// While this is set, it gets every dispatch, so that they can be timed afterwards.
+    pub recording: Option<Vec<Dispatch>>,
     controls: Buffer,
-    /// Mapping this tells when the queue has drained.
-    signal: Buffer,
     ring: Ring,
     /// Where chunks land that the device has to turn.
     landing: Option<Buffer>,
-    pending: Vec<Dispatch>,
-    pending_traffic: usize,
-    staged: usize,
-    /// The traffic that may be dispatched between waits for the device, and how much has been.
-    pub pace: u64,
-    unawaited: u64,
+    pending: Vec<Bound>,
+    pending_traffic: u64,
+    /// The traffic of the lap that is being dispatched, and the end of the lap before it.
+    lap_traffic: u64,
+    last_lap: Option<Fence>,
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.context.swap_ring(std::mem::take(&mut self.ring));
+    }
 }
 
 impl Link {
     pub fn new(context: Arc<Context>, plan: &Plan, watch: &Watch) -> Result<Self> {
-        let software = context.device.adapter_info().device_type == wgpu::DeviceType::Cpu;
-        let controls = context.buffer(32, Usage::UNIFORM | Usage::COPY_DST)?;
-        let signal = context.buffer(16, Usage::MAP_READ | Usage::COPY_DST)?;
-        let (work, pending) = (Work::default(), Vec::new());
         Ok(Link {
-            context,
-            work,
+            work: Work::default(),
+            watch: watch.clone(),
             allocated: 0,
             plan: plan.clone(),
-            controls,
-            signal,
-            ring: Ring::default(),
+            recording: None,
+            controls: context.buffer(32, Usage::UNIFORM | Usage::COPY_DST)?,
+            ring: context.swap_ring(Ring::default()),
             landing: None,
-            pending,
+            pending: Vec::new(),
             pending_traffic: 0,
-            staged: 0,
-            watch: watch.clone(),
-            pace: if software { BETWEEN_SOFTWARE_LOOKS } else { BETWEEN_LOOKS },
-            unawaited: 0,
+            lap_traffic: 0,
+            last_lap: None,
+            context,
         })
     }
 
@@ -124,23 +114,16 @@ impl Link {
         buffers: &[&Buffer],
         grid: [usize; 2],
     ) -> Result<Dispatch> {
-        let (pipeline, words) = (self.context.pipeline(shader)?, shader.shape(shape));
+        let words = shader.shape(shape);
         let uniform = self.uniform(4 * words.len())?;
         self.write(&uniform, &words)?;
-        let fixed = [(0, &uniform)].into_iter().chain(shader.reads_controls().then_some((1, &self.controls)));
-        let entry =
-            |(binding, buffer)| wgpu::BindGroupEntry { binding, resource: Buffer::as_entire_binding(buffer) };
-        let entries: Vec<_> = fixed.chain((2..).zip(buffers.iter().copied())).map(entry).collect();
-        let bindings = self.context.guarded(|| {
-            let layout = &pipeline.get_bind_group_layout(0);
-            self.context.device.create_bind_group(&wgpu::BindGroupDescriptor {
-                label: None,
-                layout,
-                entries: &entries,
-            })
-        })?;
+        let mut arguments = vec![(0, uniform)];
+        if shader.reads_controls() {
+            arguments.push((1, self.controls.clone()));
+        }
+        arguments.extend((2..).zip(buffers.iter().copied().cloned()));
         let traffic = buffers.iter().map(|buffer| buffer.size() as usize).sum();
-        Ok(Dispatch { kernel: shader.name, pipeline, bindings, grid: grid.map(|side| side as u32), traffic })
+        Ok(Dispatch::new(shader, arguments, grid, traffic))
     }
 
     pub fn set_controls(&mut self, controls: [f32; 8]) -> Result<()> {
@@ -149,14 +132,15 @@ impl Link {
 
     /// Writes to the start of a buffer, after everything dispatched so far. It yields while the device catches up.
     pub async fn write_long<T: bytemuck::Pod>(&mut self, buffer: &Buffer, values: &[T]) -> Result<()> {
-        self.flush()?;
-        for (k, bytes) in bytemuck::cast_slice::<T, u8>(values).chunks(TRANSFER).enumerate() {
-            self.context.guarded(|| self.context.queue.write_buffer(buffer, (k * TRANSFER) as u64, bytes))?;
+        let bytes: &[u8] = bytemuck::cast_slice(values);
+        if bytes.len() <= SHORT_WRITE {
+            self.flush()?;
             self.work.bytes_uploaded += bytes.len() as u64;
-            self.staged += bytes.len();
-            if self.staged >= 2 * TRANSFER {
-                self.drained().await?;
-            }
+            return self.context.guarded(|| self.context.queue.write_buffer(buffer, 0, bytes));
+        }
+        let chunk = self.plan.grain.chunk;
+        for (k, bytes) in bytes.chunks(chunk).enumerate() {
+            self.send(buffer, k * chunk, bytes.len(), |out| copy(bytes, out)).await?;
         }
         Ok(())
     }
@@ -176,6 +160,7 @@ impl Link {
     ) -> Result<()> {
         // The device gets its work before the host turns to packing.
         self.flush()?;
+        crate::host::yield_now().await;
         let staging = self.ring.take(&self.context, bytes, self.plan.limit).await?;
         ring::fill(&self.context, &staging, bytes, write)?;
         self.context.guarded(|| staging.unmap())?;
@@ -187,17 +172,18 @@ impl Link {
 
     /// A storage buffer that takes any chunk, if the budget has room for one.
     pub fn landing(&mut self) -> Result<Option<Buffer>> {
-        let bytes = CHUNK.min(self.plan.limit);
+        let bytes = self.plan.grain.chunk.min(self.plan.limit);
         if self.landing.is_none() && bytes <= self.plan.spare {
             self.landing = Some(self.storage(bytes)?);
         }
         Ok(self.landing.clone())
     }
 
-    /// Gives back the memory of the ring and the landing, which the next upload makes anew.
-    pub fn release_ring(&mut self) {
-        self.ring = Ring::default();
-        self.landing.take().into_iter().for_each(|buffer| self.release(buffer));
+    /// Gives back the landing's memory. The next upload makes another.
+    pub fn release_landing(&mut self) {
+        if let Some(buffer) = self.landing.take() {
+            self.release(buffer);
+        }
     }
 
     /// Zeroes the first `bytes` of a buffer, after everything dispatched so far.
@@ -214,24 +200,34 @@ impl Link {
     }
 
     pub fn dispatch(&mut self, dispatch: &Dispatch) -> Result<()> {
-        if self.pending_traffic + dispatch.traffic > SUBMISSION_BYTES
+        let traffic = dispatch.traffic as u64;
+        if self.pending_traffic + traffic > self.plan.grain.submission
             || self.pending.len() >= SUBMISSION_DISPATCHES
         {
             self.flush()?;
         }
-        self.pending.push(dispatch.clone());
-        self.pending_traffic += dispatch.traffic;
-        self.unawaited += dispatch.traffic as u64;
+        self.pending.push(dispatch.bound(&self.context)?);
+        self.pending_traffic += traffic;
+        self.lap_traffic += traffic;
         self.work.dispatches += 1;
+        if let Some(recording) = &mut self.recording {
+            recording.push(dispatch.clone());
+        }
         Ok(())
     }
 
-    /// Whether work may go on. Once the queue holds enough, this waits for it, so that the clock keeps up with the device.
+    /// Whether work may go on. After each lap this waits for the lap before it, so that the clock keeps up with the
+    /// device, and the device still has a lap to work on.
     pub async fn proceeds(&mut self) -> Result<bool> {
-        if self.unawaited < self.pace {
+        if self.lap_traffic < self.plan.grain.lap {
             return Ok(self.watch.stop().is_none());
         }
-        self.drained().await.map(|()| self.watch.look().is_ok())
+        let this_lap = self.end_lap()?;
+        if let Some(last_lap) = self.last_lap.replace(this_lap) {
+            self.work.waits += 1;
+            self.context.wait(last_lap).await?;
+        }
+        Ok(self.watch.look().is_ok())
     }
 
     /// Submits what has been dispatched.
@@ -240,42 +236,30 @@ impl Link {
     }
 
     /// Submits the pending dispatches in one pass, followed by whatever `then` encodes.
-    fn submit(&mut self, then: impl FnOnce(&mut wgpu::CommandEncoder)) -> Result<SubmissionIndex> {
+    fn submit(&mut self, then: impl FnOnce(&mut wgpu::CommandEncoder)) -> Result<Submission> {
         let pending = std::mem::take(&mut self.pending);
         self.pending_traffic = 0;
         self.context.submit(|encoder| {
             if !pending.is_empty() {
                 let mut pass = encoder.begin_compute_pass(&Default::default());
-                for dispatch in &pending {
-                    pass.set_pipeline(&dispatch.pipeline);
-                    pass.set_bind_group(0, &dispatch.bindings, &[]);
-                    pass.dispatch_workgroups(dispatch.grid[0], dispatch.grid[1], 1);
-                }
+                pending.iter().for_each(|dispatch| dispatch.record(&mut pass));
             }
             then(encoder);
         })
     }
 
+    fn end_lap(&mut self) -> Result<Fence> {
+        self.lap_traffic = 0;
+        let last = self.submit(|_| ())?;
+        self.context.fence(last)
+    }
+
     /// Completes when the device has done everything asked of it.
-    fn request_signal(&mut self) -> Result<Mapping> {
-        let signal = self.signal.clone();
-        let last = self.submit(|encoder| encoder.clear_buffer(&signal, 0, None))?;
-        (self.staged, self.unawaited) = (0, 0);
-        self.context.map(&signal, MapMode::Read, last)
-    }
-
-    /// Blocks until the device has done everything asked of it.
-    pub fn drain(&mut self) -> Result<()> {
-        let mapping = self.request_signal()?;
-        self.context.wait(mapping)?;
-        self.context.guarded(|| self.signal.unmap())
-    }
-
-    /// As [`drain`](Self::drain), without blocking.
     pub async fn drained(&mut self) -> Result<()> {
-        let mapping = self.request_signal()?;
-        self.context.finish(mapping).await?;
-        self.context.guarded(|| self.signal.unmap())
+        let everything = self.end_lap()?;
+        self.last_lap = None;
+        self.work.waits += 1;
+        self.context.wait(everything).await
     }
 
     pub fn staging(&self, bytes: usize) -> Result<Buffer> {
@@ -284,7 +268,7 @@ impl Link {
 
     /// The first `count` numbers of a buffer.
     pub async fn read(&mut self, buffer: &Buffer, count: usize) -> Result<Vec<f32>> {
-        let staging = self.staging((4 * count).min(TRANSFER))?;
+        let staging = self.staging((4 * count).min(READBACK))?;
         self.read_through(&staging, buffer, count).await
     }
 
@@ -301,8 +285,9 @@ impl Link {
             let copy = self.submit(|encoder| encoder.copy_buffer_to_buffer(buffer, at, staging, 0, len))?;
             self.work.readbacks += 1;
             self.work.bytes_read_back += len;
-            (self.staged, self.unawaited) = (0, 0);
-            self.context.finish(self.context.map(staging, MapMode::Read, copy)?).await?;
+            self.lap_traffic = 0;
+            self.last_lap = None;
+            self.context.wait(self.context.map(staging, MapMode::Read, copy)?).await?;
             self.context.take(staging, bytes.len(), &mut out)?;
         }
         Ok(out)

@@ -3,11 +3,14 @@
 mod adapter;
 mod buffers;
 mod context;
+mod dispatch;
 mod engine;
+mod grain;
 mod gram;
 mod link;
 mod memory;
 mod pack;
+mod pipelines;
 mod plan;
 mod program;
 mod rates;
@@ -20,6 +23,8 @@ mod team;
 #[cfg(test)]
 pub(crate) mod tests;
 mod tiles;
+mod timer;
+mod wait;
 
 use std::sync::Arc;
 
@@ -31,6 +36,7 @@ use pollster::block_on;
 pub use adapter::{Adapter, adapters};
 use context::{Context, OUT_OF_MEMORY, fault};
 use engine::{Arrival, GpuEngine};
+use grain::Grain;
 use gram::Resident;
 use link::Link;
 use memory::Memory;
@@ -39,7 +45,7 @@ pub(crate) use team::Team;
 use tiles::{Held, Tiled, cut_block};
 
 use super::cpu::streamed_gram;
-use super::probe::Rate;
+use super::probe::Measurement;
 use super::{Backend, Engine, Layout, Limits, Rule};
 use crate::error::Result;
 use crate::matrix::Scaled;
@@ -99,8 +105,12 @@ impl Gpu {
         Limits { memory: Some(memory), ..limits }
     }
 
+    fn cut(&self, layout: &Layout, seat: &Seat) -> Result<Plan> {
+        Plan::new(layout, seat.clone(), &self.context.device.limits(), Grain::of(self.memory))
+    }
+
     fn plan(&self, layout: &Layout, seat: &Seat) -> Result<(Plan, Link)> {
-        let plan = Plan::new(layout, seat.clone(), &self.context.device.limits())?;
+        let plan = self.cut(layout, seat)?;
         let link = Link::new(self.context.clone(), &plan, &layout.watch)?;
         Ok((plan, link))
     }
@@ -108,8 +118,7 @@ impl Gpu {
     /// Whether the budget holds a whole engine, with whole rows in its tiles, beside the tiles of an earlier one.
     fn has_room_beside(&self, held: &[Held], layout: &Layout, seat: &Seat) -> bool {
         let bytes: u64 = held.iter().map(|tile| tile.buffer.size()).sum();
-        Plan::new(layout, seat.clone(), &self.context.device.limits())
-            .is_ok_and(|plan| plan.segments.len() == 1 && plan.spare as u64 >= bytes)
+        self.cut(layout, seat).is_ok_and(|plan| plan.segments.len() == 1 && plan.spare as u64 >= bytes)
     }
 
     /// Streams what exceeds the budget. If an allocation fails even so, plans again for less than had been granted.
@@ -184,6 +193,7 @@ impl Gpu {
             return Ok(None);
         }
         plan.room = 0;
+        let _compiling = self.context.compile_ahead(gram::shaders().chain(tiles::shaders(matrix)));
         let cuts = cut_block(matrix, seat.rows(0, matrix), &Rule::Clamp, &plan)?;
         let tiled = Tiled::new(Some(matrix.clone()), &cuts, &[], &mut plan, &mut link).await?;
         let slot = link.storage(tiled.slot_bytes())?;
@@ -212,7 +222,7 @@ impl Backend for Gpu {
         self.streamed_gram(matrix, limits, watch, work).boxed()
     }
 
-    fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>> {
+    fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Measurement>> {
         rates::kernel_rates(self, dense, sparse)
     }
 

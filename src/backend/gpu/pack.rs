@@ -1,24 +1,15 @@
-//! Packs a dense matrix to f32, on all threads, into mapped memory.
+//! Fills mapped memory on all threads: with a dense matrix in f32, or with bytes as they are.
 
 use std::ops::Range;
 
 use wgpu::WriteOnly;
 
 use super::plan::width;
-use super::ring::CHUNK;
 use crate::host::{self, ranges};
 use crate::matrix::Scaled;
 
 pub(super) fn row_bytes(columns: &Range<usize>) -> usize {
     16 * width(columns)
-}
-
-/// Cuts some rows into those that are sent at a time.
-pub(super) fn chunks(
-    rows: Range<usize>,
-    columns: &Range<usize>,
-) -> impl Iterator<Item = Range<usize>> + use<> {
-    within(rows, CHUNK / row_bytes(columns))
 }
 
 /// Cuts a range into ranges of at most `step`.
@@ -65,4 +56,10 @@ pub(super) fn pack_columns(
     share_out(columns.clone(), rows.len(), out, |columns, append| {
         source.for_each_column(rows.clone(), columns, append)
     });
+}
+
+pub(super) fn copy(bytes: &[u8], mut out: WriteOnly<[u8]>) {
+    let shares = bytes.chunks(host::task_len(bytes.len(), bytes.len() / 4).next_multiple_of(64));
+    let shares = shares.map(|share| (share, out.split_off(..share.len()).expect("room for every byte")));
+    host::run(shares, |(share, mut out)| out.copy_from_slice(share));
 }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::context::fault;
+use super::grain::Grain;
 use super::rows::row_bytes;
 use super::shader::STRIP_VECS;
 use crate::backend::{FUSED_LANES, Layout, Limits, MAX_BLOCKS};
@@ -14,8 +15,6 @@ use crate::matrix::Scaled;
 pub(super) const GROUP: usize = 256;
 /// Workgroups in a kernel that strides over its data: enough to fill a large GPU twice over.
 pub(super) const MAX_GROUPS: usize = 1024;
-/// No buffer is larger, whatever the device allows, so that one dispatch stays short.
-const LARGEST_BUFFER: usize = 128 << 20;
 const SMALLEST_BUFFER: usize = crate::settings::SMALLEST_BUFFER as usize;
 /// A buffer holds at least this many dense rows of a segment. It also bounds a sparse tile's offsets.
 const ROWS_IN_A_BUFFER: usize = 16;
@@ -47,6 +46,7 @@ impl Seat {
 #[derive(Clone, Debug)]
 pub(super) struct Plan {
     pub seat: Seat,
+    pub grain: Grain,
     /// The largest buffer, in bytes.
     pub limit: usize,
     /// Bytes left for tiles and their rows to stay on the device.
@@ -119,12 +119,12 @@ fn held_bytes(matrix: &Scaled, rows: &Range<usize>) -> usize {
 }
 
 impl Plan {
-    pub fn new(layout: &Layout, seat: Seat, device: &wgpu::Limits) -> Result<Self> {
+    pub fn new(layout: &Layout, seat: Seat, device: &wgpu::Limits, grain: Grain) -> Result<Self> {
         let Limits { buffer, memory } = layout.limits;
         let (n, lanes) = (layout.columns, layout.lanes);
         let bounds =
             [device.max_storage_buffer_binding_size, device.max_buffer_size, buffer.unwrap_or(u64::MAX)];
-        let mut limit = bounds.into_iter().fold(LARGEST_BUFFER as u64, u64::min) as usize;
+        let mut limit = bounds.into_iter().fold(grain.buffer as u64, u64::min) as usize;
         let memory = memory.map_or(usize::MAX, |bytes| bytes.min(usize::MAX as u64) as usize);
 
         let vector = 16 * width(&(0..n)) * lanes;
@@ -164,6 +164,7 @@ impl Plan {
         let segments = ranges(n, (limit / (16 * ROWS_IN_A_BUFFER * lanes)).max(1) * 4).collect();
         Ok(Plan {
             seat,
+            grain,
             limit,
             room,
             spare: spare.unwrap_or(0),

@@ -1,65 +1,234 @@
-//! How fast the GPU's kernels read a matrix.
+//! How fast the GPU's kernels run, and what it costs to reach them.
 
 use std::sync::Arc;
 use std::time::Instant;
 
+use pollster::block_on;
+
 use super::Gpu;
+use super::dispatch::Dispatch;
 use super::engine::GpuEngine;
-use super::link::Dispatch;
-use super::pack::{chunks, pack, pack_columns, row_bytes};
-use super::plan::MAX_GROUPS;
+use super::pack::{pack, pack_columns, row_bytes, within};
+use super::plan::{GROUP, MAX_GROUPS};
 use super::program::Op;
-use super::ring::{self, CHUNK};
+use super::ring;
 use super::shader::Shader;
-use crate::backend::probe::{COLUMNS, REPEATS, Rate, layout, rate};
-use crate::backend::{Engine, Norm, Rule};
+use super::timer::Timer;
+use crate::backend::probe::{COLUMNS, Measurement, layout, quickest, start, timed};
+use crate::backend::{Engine, Layout, Norm, PickedRow, Rule};
 use crate::error::Result;
 use crate::matrix::{Matrix, Scaled};
 
-fn time(engine: &mut GpuEngine, name: &'static str, bytes: usize, dispatches: &[Dispatch]) -> Result<Rate> {
-    rate(name, REPEATS * bytes, || {
-        (0..REPEATS).flat_map(|_| dispatches).try_for_each(|dispatch| engine.link.dispatch(dispatch))?;
-        engine.link.drain()
-    })
+/// The kernels for many lanes are timed with so many.
+const LANES: usize = 64;
+/// A short dispatch is repeated in one pass, until that moves so many bytes or has so many dispatches.
+const PASS_BYTES: usize = 64 << 20;
+const PASS_DISPATCHES: usize = 32;
+
+/// An engine whose kernels are being timed.
+struct Bench<'a, 'm> {
+    engine: GpuEngine<'a>,
+    timer: Timer,
+    found: &'m mut Vec<Measurement>,
 }
 
-/// Times one kernel's dispatches in the engine's iteration, leaving out the x-update, which ends it.
-fn time_kernel(engine: &mut GpuEngine, kernel: &'static str, bytes: usize) -> Result<Rate> {
-    let dispatches = engine
-        .program
-        .row_pass
-        .iter()
-        .filter_map(|op| if let Op::Run(dispatch) = op { Some(dispatch.clone()) } else { None });
-    let own: Vec<Dispatch> = dispatches
-        .take_while(|dispatch| dispatch.kernel != "gather")
-        .filter(|dispatch| dispatch.kernel == kernel)
-        .collect();
-    time(engine, kernel, bytes, &own)
+/// Those of one kernel.
+fn of_kernel<'d>(kernel: &str, dispatches: impl IntoIterator<Item = &'d Dispatch>) -> Vec<Dispatch> {
+    dispatches.into_iter().filter(|dispatch| dispatch.shader.name == kernel).cloned().collect()
 }
 
-/// The host's share of an upload in either memory order, without the copies; and then a whole upload.
-fn upload_rates(engine: &mut GpuEngine, dense: &Scaled, bytes: usize) -> Result<[Rate; 3]> {
-    let (context, columns) = (engine.link.context.clone(), 0..dense.columns());
-    let staging = context.buffer(CHUNK, wgpu::BufferUsages::MAP_WRITE | wgpu::BufferUsages::COPY_SRC)?;
-    let packing = |name, matrix: &Scaled| {
+impl<'a, 'm> Bench<'a, 'm> {
+    fn new(gpu: &Gpu, layout: Layout<'a>, found: &'m mut Vec<Measurement>) -> Result<Self> {
+        let mut engine = gpu.build(layout.clone())?;
+        start(&mut engine, &layout)?;
+        Ok(Bench { timer: Timer::new(&engine.link)?, engine, found })
+    }
+
+    /// `what` has all but the time.
+    fn time(&mut self, what: Measurement, dispatches: &[Dispatch]) -> Result<()> {
+        // A small matrix does not reach every kernel.
+        if dispatches.is_empty() {
+            return Ok(());
+        }
+        let traffic: usize = dispatches.iter().map(|dispatch| dispatch.traffic).sum();
+        let repeats = (PASS_BYTES / traffic).min(PASS_DISPATCHES / dispatches.len()).max(1);
+        let pass: Vec<&Dispatch> = dispatches.iter().cycle().take(repeats * dispatches.len()).collect();
+        let mut by_timestamps = true;
+        let seconds = quickest(|| {
+            let (seconds, is_stamped) = self.timer.time(&pass, &mut self.engine.link)?;
+            by_timestamps &= is_stamped;
+            Ok(seconds)
+        })?;
+        self.found.push(Measurement { seconds: seconds / repeats as f64, by_timestamps, ..what });
+        Ok(())
+    }
+
+    /// A kernel of the row pass.
+    fn time_rows(&mut self, what: Measurement) -> Result<()> {
+        let dispatches = of_kernel(what.name, self.engine.program.row_pass.iter().filter_map(Op::dispatch));
+        self.time(what, &dispatches)
+    }
+
+    /// Kernels that work on vectors over the columns, wherever they are in an iteration.
+    fn time_vectors(&mut self, kernels: &[&'static str]) -> Result<()> {
+        let program = self.engine.program.clone();
+        for &kernel in kernels {
+            let dispatches = of_kernel(kernel, program.iteration(1).filter_map(Op::dispatch));
+            self.time(Measurement::of(kernel), &dispatches[..dispatches.len().min(1)])?;
+        }
+        Ok(())
+    }
+
+    /// The dispatches that some work makes.
+    fn record(&mut self, work: impl FnOnce(&mut GpuEngine<'a>) -> Result<()>) -> Result<Vec<Dispatch>> {
+        self.engine.link.recording = Some(Vec::new());
+        work(&mut self.engine)?;
+        Ok(self.engine.link.recording.take().unwrap_or_default())
+    }
+
+    fn time_stream(&mut self) -> Result<()> {
+        let GpuEngine { link, buffers, .. } = &mut self.engine;
+        let sums = link.storage(16 * MAX_GROUPS)?;
+        let mut streams = Vec::new();
+        let mut bytes = 0;
+        for buffer in buffers.matrices[0].tiles.iter().flatten().filter_map(|piece| piece.buffer.as_ref()) {
+            let count = buffer.size() as usize / 16;
+            let grid = [count.div_ceil(64 * GROUP).min(MAX_GROUPS), 1];
+            streams.push(link.bind(
+                Shader::new("stream", 1, 1),
+                &[("count", count)],
+                &[buffer, &sums],
+                grid,
+            )?);
+            bytes += 16 * count;
+        }
+        self.time(Measurement::of("stream").reading(bytes), &streams)
+    }
+
+    /// Only the lower triangle counts as operations.
+    fn time_gram(&mut self, rows: usize) -> Result<()> {
+        let whole = self.record(|engine| engine.gram(0).map(drop))?;
+        let what = Measurement::of("gram (bound by arithmetic)").reading(4 * rows * COLUMNS);
+        self.time(what.computing(rows * COLUMNS * (COLUMNS + 1)), &of_kernel("gram", &whole))?;
+        self.time(Measurement::of("gram_fold"), &of_kernel("gram_fold", &whole))?;
+
+        let picks: Vec<PickedRow> = (0..rows).step_by(4).map(|row| (row, 0.5)).collect();
+        let picked = self.record(|engine| block_on(engine.picked_gram(&picks)).map(drop))?;
+        self.time(
+            Measurement::of("pick_rows"),
+            &of_kernel("pick_rows", &picked).into_iter().take(1).collect::<Vec<_>>(),
+        )
+    }
+
+    /// The host's share of an upload, without the copies; and then a whole upload.
+    fn time_upload(&mut self, matrix: &Scaled, names: [&'static str; 2]) -> Result<()> {
+        let GpuEngine { link, buffers, plan, .. } = &mut self.engine;
+        let (columns, bytes) = (0..matrix.columns(), 4 * matrix.operator.entries());
+        let staging = link
+            .context
+            .buffer(plan.grain.chunk, wgpu::BufferUsages::MAP_WRITE | wgpu::BufferUsages::COPY_SRC)?;
         let pack = if matrix.lies_by_columns() { pack_columns } else { pack };
-        rate(name, bytes, || {
-            chunks(0..matrix.rows(), &columns).try_for_each(|rows| {
+        let packing = timed(|| {
+            for rows in within(0..matrix.rows(), plan.grain.chunk / row_bytes(&columns)) {
                 let bytes = rows.len() * row_bytes(&columns);
-                ring::fill(&context, &staging, bytes, |out| pack(matrix, rows, &columns, out))
-            })
-        })
+                ring::fill(&link.context, &staging, bytes, |out| pack(matrix, rows, &columns, out))?;
+            }
+            Ok(())
+        })?;
+        let upload = timed(|| {
+            block_on(buffers.matrices[0].fill(link))?;
+            block_on(link.drained())
+        })?;
+        for (name, seconds) in names.into_iter().zip([packing, upload]) {
+            self.found.push(Measurement {
+                seconds,
+                reads_the_host: true,
+                ..Measurement::of(name).reading(bytes)
+            });
+        }
+        Ok(())
+    }
+
+    /// What the host pays, by its own clock.
+    fn time_latencies(&mut self) -> Result<()> {
+        const DISPATCHES: usize = 256;
+        let GpuEngine { link, buffers, program, .. } = &mut self.engine;
+        let tally = of_kernel("tally", program.tally.iter().filter_map(Op::dispatch));
+        let dispatches = timed(|| {
+            tally.iter().cycle().take(DISPATCHES).try_for_each(|dispatch| link.dispatch(dispatch))?;
+            block_on(link.drained())
+        })?;
+        let staging = link.staging(64)?;
+        let readback = timed(|| block_on(link.read_through(&staging, &buffers.status, 16)).map(drop))?;
+        self.found
+            .push(Measurement { seconds: dispatches / DISPATCHES as f64, ..Measurement::of("a dispatch") });
+        self.found.push(Measurement { seconds: readback, ..Measurement::of("a readback") });
+        Ok(())
+    }
+}
+
+pub(super) fn kernel_rates(gpu: &Gpu, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Measurement>> {
+    let (rows, entries) = (dense.rows(), dense.operator.entries());
+    let reading_dense = |kernel| Measurement::of(kernel).reading(4 * entries);
+    let reading_sparse = |kernel| Measurement::of(kernel).reading(16 * sparse.operator.entries());
+    let mut found = Vec::new();
+
+    let mut bench = Bench::new(gpu, layout(dense, Rule::Clamp), &mut found)?;
+    bench.time_upload(dense, ["packing (on the host)", "upload (packing and copying)"])?;
+    // The Gram matrix comes before the streaming kernel, since an idle card takes a while to reach its speed.
+    bench.time_gram(rows)?;
+    bench.time_rows(reading_dense("sweep"))?;
+    bench.time_stream()?;
+    bench.time_vectors(&["gather", "tally"])?;
+    bench.time_latencies()?;
+    drop(bench);
+
+    // A block with a norm cannot be swept, so its iteration has the separate products.
+    let norm = Rule::Norm {
+        offsets: Arc::new((0..rows).step_by(4096).chain([rows]).collect()),
+        kind: Norm::Project,
     };
-    let by_columns = Matrix::column_major(dense.rows(), dense.columns(), vec![0.5f32; bytes / 4])?;
-    let (by_rows, by_columns) = (
-        packing("packing (on the host)", dense)?,
-        packing("packing columns (on the host)", &Scaled::plain(by_columns))?,
-    );
-    let upload = rate("upload (packing and copying)", bytes, || {
-        pollster::block_on(engine.buffers.matrices[0].fill(&mut engine.link))?;
-        engine.link.drain()
-    })?;
-    Ok([by_rows, by_columns, upload])
+    let mut bench = Bench::new(gpu, layout(dense, norm), &mut found)?;
+    bench.time_rows(reading_dense("product"))?;
+    bench.time_rows(reading_dense("transposed"))?;
+    bench.time_rows(Measurement::of("norm_rows"))?;
+    drop(bench);
+
+    let many = |matrix| Layout { lanes: LANES, family: true, ..layout(matrix, Rule::Clamp) };
+    let mut bench = Bench::new(gpu, many(dense), &mut found)?;
+    bench.time_rows(reading_dense("lanes_answer").computing(2 * LANES * entries))?;
+    bench.time_rows(reading_dense("lanes_transposed").computing(2 * LANES * entries))?;
+    bench.time_vectors(&["lanes_short"])?;
+    drop(bench);
+
+    let groups = Rule::Norm { offsets: Arc::new((0..=rows).collect()), kind: Norm::Project };
+    let mut bench =
+        Bench::new(gpu, Layout { blocks: vec![(dense.clone(), groups)], ..many(dense) }, &mut found)?;
+    bench.time_rows(reading_dense("lanes_product").computing(2 * LANES * entries))?;
+    drop(bench);
+
+    let mut bench = Bench::new(gpu, Layout { iterative: true, ..layout(sparse, Rule::Clamp) }, &mut found)?;
+    bench.time_rows(reading_sparse("sparse"))?;
+    bench.time_rows(Measurement::of("scalar_rows"))?;
+    bench.time_vectors(&["cg_dot", "cg_turn", "cg_advance"])?;
+    drop(bench);
+
+    let mut bench = Bench::new(gpu, many(sparse), &mut found)?;
+    bench.time_rows(reading_sparse("lanes_sparse").computing(4 * LANES * sparse.operator.entries()))?;
+    bench.time_rows(Measurement::of("lanes_rows"))?;
+    drop(bench);
+
+    let mut values = crate::host::huge_zeros(entries);
+    values.fill(0.5f32);
+    let by_columns = Scaled::plain(Matrix::column_major(rows, COLUMNS, values)?);
+    let mut bench = Bench::new(gpu, layout(&by_columns, Rule::Clamp), &mut found)?;
+    bench.time_upload(&by_columns, ["packing columns (on the host)", "upload of columns"])?;
+    let upload = bench.record(|engine| block_on(engine.buffers.matrices[0].fill(&mut engine.link)))?;
+    bench.time(reading_dense("turn"), &of_kernel("turn", &upload))?;
+    drop(bench);
+
+    found.sort_by_key(|measurement| measurement.name != "stream");
+    Ok(found)
 }
 
 /// The bytes a second of a device's sweep, to the nearest power of 2 so that noise seldom changes it. It takes a few
@@ -72,47 +241,9 @@ pub(super) fn speed(gpu: &Gpu) -> Result<f64> {
     let program = engine.program.clone();
     for _ in 0..4 {
         let start = Instant::now();
-        program.row_pass.iter().try_for_each(|op| pollster::block_on(engine.perform(op)))?;
-        engine.link.drain()?;
+        program.row_pass.iter().try_for_each(|op| block_on(engine.perform(op)))?;
+        block_on(engine.link.drained())?;
         least = least.min(start.elapsed().as_secs_f64());
     }
     Ok(((4 * rows * COLUMNS) as f64 / least.max(1e-6)).log2().round().exp2())
-}
-
-pub(super) fn kernel_rates(gpu: &Gpu, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>> {
-    let bytes = 4 * dense.operator.entries();
-    let mut engine = gpu.build(layout(dense, Rule::Clamp))?;
-    let (sums, mut streams) = (engine.link.storage(16 * MAX_GROUPS)?, Vec::new());
-    for buffer in engine.buffers.matrices[0].tiles.iter().flatten().filter_map(|piece| piece.buffer.as_ref())
-    {
-        let shape = [("count", buffer.size() as usize / 16)];
-        streams.push(engine.link.bind(
-            Shader::new("stream", 1, 1),
-            &shape,
-            &[buffer, &sums],
-            [MAX_GROUPS, 1],
-        )?);
-    }
-    let mut rates =
-        vec![time(&mut engine, "stream", bytes, &streams)?, time_kernel(&mut engine, "sweep", bytes)?];
-    rates.push(rate("gram (bound by arithmetic)", bytes, || engine.gram(0).map(drop))?);
-    rates.extend(upload_rates(&mut engine, dense, bytes)?);
-    drop(engine);
-
-    // A block with norms cannot be swept, so its iteration has the separate products.
-    let mut engine = gpu.build(layout(
-        dense,
-        Rule::Norm { offsets: Arc::new((0..=dense.rows()).collect()), kind: Norm::Project },
-    ))?;
-    rates.extend([
-        time_kernel(&mut engine, "product", bytes)?,
-        time_kernel(&mut engine, "transposed", bytes)?,
-    ]);
-    drop(engine);
-    rates.push(time_kernel(
-        &mut gpu.build(layout(sparse, Rule::Clamp))?,
-        "sparse",
-        16 * sparse.operator.entries(),
-    )?);
-    Ok(rates)
 }

@@ -1,29 +1,28 @@
-//! The mapped buffers through which matrices go to the device: the host fills one while the others are copied.
+//! The mapped buffers through which matrices and long vectors go to the device: the host fills one while the others are copied.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use wgpu::{Buffer, BufferUsages as Usage, MapMode, SubmissionIndex, WriteOnly};
+use wgpu::{Buffer, BufferUsages as Usage, MapMode, WriteOnly};
 
-use super::context::{Context, Mapping};
+use super::context::{Context, Submission};
+use super::wait::Fence;
 use crate::error::Result;
 
-/// Bytes that are sent at a time: enough to share among many cores, and little for the device to wait for at first.
-pub(super) const CHUNK: usize = 8 << 20;
 /// One to fill, one being copied, and one to spare for when the device's own work holds up the copy.
 const DEPTH: usize = 3;
 
-/// Oldest first, each with the mapping that tells when its copy is done.
+/// Oldest first, each with the fence that tells when its copy is done.
 #[derive(Default)]
-pub(super) struct Ring(VecDeque<(Buffer, Mapping)>);
+pub(super) struct Ring(VecDeque<(Buffer, Fence)>);
 
 impl Ring {
     /// A mapped buffer of at least so many bytes, and within the limit. Once the ring is full, this waits for the oldest.
     pub async fn take(&mut self, context: &Arc<Context>, bytes: usize, limit: usize) -> Result<Buffer> {
         if self.0.len() == DEPTH
-            && let Some((buffer, mapping)) = self.0.pop_front()
+            && let Some((buffer, fence)) = self.0.pop_front()
         {
-            context.finish(mapping).await?;
+            context.wait(fence).await?;
             if buffer.size() >= bytes as u64 {
                 return Ok(buffer);
             }
@@ -33,9 +32,9 @@ impl Ring {
     }
 
     /// Takes back a buffer whose copy is in this submission.
-    pub fn give_back(&mut self, context: &Context, buffer: Buffer, copy: SubmissionIndex) -> Result<()> {
-        let mapping = context.map(&buffer, MapMode::Write, copy)?;
-        self.0.push_back((buffer, mapping));
+    pub fn give_back(&mut self, context: &Context, buffer: Buffer, copy: Submission) -> Result<()> {
+        let fence = context.map(&buffer, MapMode::Write, copy)?;
+        self.0.push_back((buffer, fence));
         Ok(())
     }
 }

@@ -23,8 +23,8 @@ macro_rules! sources {
 }
 
 const KERNELS: &[(&str, &str)] = sources!("": sweep, product, transposed, sparse, scalar_rows, norm_rows, gather, tally,
-    cg_dot, cg_turn, cg_advance, gram, gram_fold, pick_rows, turn, stream, lanes_answer, lanes_product, lanes_transposed,
-    lanes_sparse, lanes_rows);
+    cg_dot, cg_turn, cg_advance, gram, gram_fold, pick_rows, turn, stream, lanes_answer, lanes_product, lanes_short,
+    lanes_transposed, lanes_sparse, lanes_rows);
 const SHARED: &[(&str, &str)] = sources!("shared/": controls, teams, prox, likelihood, rows, residuals, status, dots, bundles,
     inner, outer, quads, family);
 

@@ -6,8 +6,8 @@
 use std::ops::Range;
 
 use super::plan::{GROUP, is_many};
-use crate::host::ranges;
-use crate::matrix::Compressed;
+use crate::host::{self, ranges};
+use crate::matrix::{Compressed, Scaled};
 
 /// Entries that a thread takes before the row's team doubles. Padding is then less than an eighth.
 const THREAD_ENTRIES: usize = 16;
@@ -36,6 +36,11 @@ pub(super) fn row_words(entries: usize) -> usize {
 /// With [`row_words`], an upper bound on a tile: these are for the rows of Kᵀ, and for bundles that are not full.
 pub(super) fn fixed_words(columns: usize) -> usize {
     4 * columns + 128
+}
+
+/// About the most that all the tiles of a matrix can take.
+pub(super) fn most_bytes(matrix: &Scaled) -> usize {
+    4 * (row_words(matrix.operator.entries()) + 4 * matrix.rows()) + 8 * fixed_words(matrix.columns())
 }
 
 /// How a workgroup's threads share out entries.
@@ -77,6 +82,19 @@ struct Run {
     entries: Range<usize>,
 }
 
+/// The rows of one workgroup.
+struct Bundle<'r> {
+    runs: &'r [Run],
+    team: usize,
+    depth: usize,
+}
+
+impl Bundle<'_> {
+    fn words(&self) -> usize {
+        2 * self.depth * self.runs.len() * self.team
+    }
+}
+
 /// Appends a matrix to `words`, and returns the stages that multiply by it.
 pub(super) fn encode(mut matrix: Compressed<f32>, lanes: usize, words: &mut Vec<u32>) -> Vec<Stage> {
     let (seating, mut stages) = (Seating::new(lanes), Vec::new());
@@ -102,14 +120,19 @@ pub(super) fn encode(mut matrix: Compressed<f32>, lanes: usize, words: &mut Vec<
                 sums.end_line();
                 cut.push(destinations[row]);
             }
+            let mut dealt = Vec::new();
+            let mut end = words.len();
             for (bin, runs) in bins.iter().enumerate() {
                 let (team, depth) = seating.team_and_depth(bin);
                 for runs in runs.chunks(seating.seats / team) {
-                    bundles.push([words.len() / 2, order.len(), runs.len(), team << 16 | depth]);
+                    bundles.push([end / 2, order.len(), runs.len(), team << 16 | depth]);
                     order.extend(runs.iter().map(|run| run.destination));
-                    interleave(&matrix, runs, (team, depth), words);
+                    let bundle = Bundle { runs, team, depth };
+                    end += bundle.words();
+                    dealt.push(bundle);
                 }
             }
+            append(&matrix, &dealt, words);
         }
         bundles.iter_mut().for_each(|bundle| bundle[1] += words.len());
         words.extend(order);
@@ -121,11 +144,27 @@ pub(super) fn encode(mut matrix: Compressed<f32>, lanes: usize, words: &mut Vec<
     stages
 }
 
-/// Appends a bundle's entries layer by layer, padded with zeros.
-fn interleave(matrix: &Compressed<f32>, runs: &[Run], (team, depth): (usize, usize), words: &mut Vec<u32>) {
-    let (start, seats) = (words.len(), runs.len() * team);
-    words.resize(start + 2 * depth * seats, 0);
-    let pairs = words[start..].as_chunks_mut::<2>().0;
+/// Appends the entries of some bundles, on all threads.
+fn append(matrix: &Compressed<f32>, bundles: &[Bundle], words: &mut Vec<u32>) {
+    let start = words.len();
+    let len = bundles.iter().map(Bundle::words).sum();
+    words.reserve(len);
+    host::prefer_huge_pages(words);
+    words.resize(start + len, 0);
+    let mut rest = &mut words[start..];
+    let mut places = Vec::new();
+    for bundle in bundles {
+        places.push((bundle, rest.split_off_mut(..bundle.words()).expect("room for every bundle")));
+    }
+    host::run(places.chunks_mut(host::task_len(bundles.len(), len)), |share| {
+        share.iter_mut().for_each(|(bundle, out)| interleave(matrix, bundle, out));
+    });
+}
+
+/// Writes a bundle's entries layer by layer. What is left of `out` stays zero.
+fn interleave(matrix: &Compressed<f32>, &Bundle { runs, team, .. }: &Bundle, out: &mut [u32]) {
+    let seats = runs.len() * team;
+    let pairs = out.as_chunks_mut::<2>().0;
     for (row, run) in runs.iter().enumerate() {
         let entries = matrix.indices[run.entries.clone()].iter().zip(&matrix.values[run.entries.clone()]);
         for (k, (&index, value)) in entries.enumerate() {

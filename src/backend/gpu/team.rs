@@ -15,7 +15,7 @@ use super::plan::Seat;
 use super::program::Op;
 use super::shares::{Member, divide};
 use super::{Gpu, gram, rates};
-use crate::backend::probe::Rate;
+use crate::backend::probe::Measurement;
 use crate::backend::{
     Backend, Centre, Controls, Engine, Layout, Limits, Metric, PickedRow, Residuals, RowPass, Rule, Step,
 };
@@ -140,7 +140,7 @@ impl Backend for Team {
         self.shared_gram(matrix, limits, watch, work).boxed()
     }
 
-    fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Rate>> {
+    fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Measurement>> {
         self.gpus[0].kernel_rates(dense, sparse)
     }
 

@@ -1,5 +1,5 @@
 //! Matrices cut into buffers. A *tile* is a range of rows, and a *piece* is a tile's part in one segment of
-//! the columns. A piece that has no room on the device is packed again whenever it is needed.
+//! the columns. A piece that has no room on the device is sent again whenever it is needed.
 
 use std::ops::Range;
 
@@ -7,14 +7,13 @@ use wgpu::Buffer;
 
 use super::context::fault;
 use super::link::Link;
-use super::pack::{chunks, pack, pack_columns, row_bytes};
+use super::pack::{pack, pack_columns, row_bytes, within};
 use super::plan::{Plan, width};
-use super::ring::CHUNK;
 use super::shader::Shader;
 use super::sparse::{self, Stage};
 use crate::backend::Rule;
 use crate::error::Result;
-use crate::host::ranges;
+use crate::host::{self, ranges};
 use crate::matrix::Scaled;
 
 /// Rows times lanes in a tile with norms, whose workgroups each loop over many of them.
@@ -36,6 +35,8 @@ pub(super) struct Piece {
     pub bytes: usize,
     /// `None` if the piece is streamed.
     pub buffer: Option<Buffer>,
+    /// The words of a streamed sparse piece, if the host has the memory to keep them.
+    pub encoded: Option<Vec<u32>>,
 }
 
 pub(super) struct Tiled<'a> {
@@ -122,11 +123,15 @@ fn encode_sparse(
     (words, [forward, backward])
 }
 
-async fn send_words(words: &[u32], buffer: &Buffer, link: &mut Link) -> Result<()> {
-    for (k, bytes) in bytemuck::cast_slice(words).chunks(CHUNK).enumerate() {
-        link.send(buffer, k * CHUNK, bytes.len(), |mut out| out.copy_from_slice(bytes)).await?;
-    }
-    Ok(())
+fn turn_shader() -> Shader {
+    Shader::new("turn", 1, 1)
+}
+
+/// Those that the upload of a matrix may use.
+pub(super) fn shaders(matrix: &Scaled) -> Option<Shader> {
+    let is_turned =
+        !matrix.is_sparse() && matrix.lies_by_columns() && 4 * matrix.operator.entries() >= TURNED_BYTES;
+    is_turned.then(turn_shader)
 }
 
 impl<'a> Tiled<'a> {
@@ -139,11 +144,12 @@ impl<'a> Tiled<'a> {
         plan: &mut Plan,
         link: &mut Link,
     ) -> Result<Self> {
+        let sparse = source.as_ref().filter(|source| source.is_sparse());
+        let mut host_room = sparse.map_or(0, |source| host::spare_memory(sparse::most_bytes(source)));
         let mut tiles = Vec::new();
         for rows in cuts {
             let mut pieces = Vec::new();
             for (segment, columns) in plan.segments.clone().into_iter().enumerate() {
-                let sparse = source.as_ref().filter(|source| source.is_sparse());
                 let (words, stages) =
                     sparse.map(|source| encode_sparse(source, rows, &columns, plan.lanes)).unzip();
                 let bytes = words.as_ref().map_or(16 * rows.len() * width(&columns), |words| 4 * words.len());
@@ -151,12 +157,26 @@ impl<'a> Tiled<'a> {
                 let make =
                     || if let Some(tile) = same { Ok(link.adopt(&tile.buffer)) } else { link.storage(bytes) };
                 let buffer = plan.claim(bytes).then(make).transpose()?;
-                let piece =
-                    Piece { rows: rows.clone(), segment, columns, stages, lanes: plan.lanes, bytes, buffer };
-                if let (Some(buffer), Some(words)) = (&piece.buffer, words) {
-                    send_words(&words, buffer, link).await?;
+                let mut encoded = None;
+                match (&buffer, words) {
+                    (Some(buffer), Some(words)) => link.write_long(buffer, &words).await?,
+                    (None, Some(words)) if bytes <= host_room => {
+                        host_room -= bytes;
+                        encoded = Some(words);
+                    }
+                    _ => {}
                 }
-                pieces.push(piece);
+                let lanes = plan.lanes;
+                pieces.push(Piece {
+                    rows: rows.clone(),
+                    segment,
+                    columns,
+                    stages,
+                    lanes,
+                    bytes,
+                    buffer,
+                    encoded,
+                });
             }
             tiles.push(pieces);
         }
@@ -202,10 +222,11 @@ impl<'a> Tiled<'a> {
 
     /// Sends a whole piece to a buffer: its own, or the slot.
     pub async fn load(&self, piece: &Piece, buffer: &Buffer, link: &mut Link) -> Result<()> {
-        match &self.source {
-            Some(source) if piece.stages.is_some() => {
-                send_words(&encode_sparse(source, &piece.rows, &piece.columns, piece.lanes).0, buffer, link)
-                    .await
+        match (&piece.encoded, &self.source) {
+            (Some(words), _) => link.write_long(buffer, words).await,
+            (None, Some(source)) if piece.stages.is_some() => {
+                let (words, _) = encode_sparse(source, &piece.rows, &piece.columns, piece.lanes);
+                link.write_long(buffer, &words).await
             }
             _ => self.load_rows(piece, 0..piece.rows.len(), buffer, link).await,
         }
@@ -221,10 +242,10 @@ impl<'a> Tiled<'a> {
     ) -> Result<()> {
         let Some(source) = &self.source else { return Ok(()) };
         let (first, row_bytes) = (piece.rows.start, row_bytes(&piece.columns));
-        let is_turned =
-            source.lies_by_columns() && piece.bytes >= TURNED_BYTES && CHUNK / row_bytes >= TURNED_ROWS;
+        let chunk_rows = link.plan.grain.chunk / row_bytes;
+        let is_turned = source.lies_by_columns() && piece.bytes >= TURNED_BYTES && chunk_rows >= TURNED_ROWS;
         let landing = if is_turned { link.landing()? } else { None };
-        for chunk in chunks(rows, &piece.columns) {
+        for chunk in within(rows, chunk_rows) {
             if link.watch.look().is_err() {
                 break;
             }
@@ -238,7 +259,7 @@ impl<'a> Tiled<'a> {
             link.send(landing, 0, 4 * m * n, |out| pack_columns(source, rows, &piece.columns, out)).await?;
             let shape = [("first_row", chunk.start), ("rows", m), ("columns", n), ("width", width)];
             let grid = link.plan.grid(m.div_ceil(TURNED_PATCH[0]) * width.div_ceil(TURNED_PATCH[1]));
-            let mut turn = link.bind(Shader::new("turn", 1, 1), &shape, &[landing, buffer], grid)?;
+            let mut turn = link.bind(turn_shader(), &shape, &[landing, buffer], grid)?;
             turn.traffic = 2 * bytes;
             link.dispatch(&turn)?;
         }

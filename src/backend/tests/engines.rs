@@ -164,6 +164,22 @@ fn norms_match_f64() {
 }
 
 #[test]
+fn norms_that_many_workgroups_share_match_f64() {
+    // Long runs beside short ones, and one whose parts outnumber a team.
+    let uneven = |kind| Rule::Norm { offsets: Arc::new(vec![0, 3, 1500, 1501, 4099]), kind };
+    for (lanes, kind) in [(1, Norm::Shorten), (3, Norm::ProjectPositive), (8, Norm::Project)] {
+        Trial::new(5, lanes).dense(4099, uneven(kind)).inverse().check();
+    }
+    Trial::new(3, 1).sparse(70_001, false, norm(70_001, 70_001, Norm::Project)).inverse().check();
+}
+
+#[test]
+fn many_lanes_with_a_tall_product_match_f64() {
+    Trial::new(37, 72).dense(1901, norm(1901, 2, Norm::Project)).inverse().check();
+    Trial::new(1027, 128).dense(3, Rule::Clamp).inverse().check();
+}
+
+#[test]
 fn sparse_iterations_match_f64() {
     for (m, n) in [(1, 1), (257, 3), (5, 263), (1009, 211)] {
         Trial::new(n, 1).sparse(m, false, Rule::Clamp).inverse().check();

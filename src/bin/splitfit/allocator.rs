@@ -1,7 +1,7 @@
 //! The command's memory. Running out of it ends the command with a message and exit code 2, where Rust would abort.
 //!
 //! A short fit can spend a fifth of its time on first touches of pages. So with glibc, freed memory is kept for the next
-//! use, and the heap is in huge pages where the system allows.
+//! use, and the heap and large blocks are in huge pages where the system allows.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::io::Write;
@@ -48,6 +48,19 @@ fn advise_growth() {
     }
 }
 
+/// Asks for huge pages behind a block that is mapped by itself.
+fn advise_block(_block: *mut u8, _bytes: usize) {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    if _bytes >= OWN_MAP as usize {
+        // Advice for only a part would split the map, and a block in several maps has to be copied when it grows.
+        // SAFETY: this only reports a constant of the system.
+        let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+        let header = _block.addr() % page;
+        // SAFETY: this advice changes nothing that memory holds.
+        unsafe { libc::madvise(_block.wrapping_sub(header).cast(), header + _bytes, libc::MADV_HUGEPAGE) };
+    }
+}
+
 /// Allocates nothing, and does not unwind.
 fn checked(pointer: *mut u8, bytes: usize) -> *mut u8 {
     if pointer.is_null() {
@@ -56,6 +69,7 @@ fn checked(pointer: *mut u8, bytes: usize) -> *mut u8 {
         std::process::exit(2);
     } else if bytes >= LARGE {
         advise_growth();
+        advise_block(pointer, bytes);
     }
     pointer
 }

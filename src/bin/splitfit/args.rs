@@ -63,19 +63,7 @@ pub enum Command {
         json: bool,
     },
     /// Time the same problems on the CPU backend and on each adapter, and check each adapter's answers
-    Bench {
-        #[command(flatten)]
-        place: Place,
-        /// Multiply the size of the problems [default: 1, or 0.05 if the only adapters are software]
-        #[arg(long)]
-        size: Option<f64>,
-        /// Run only these workloads; "kernels" is the bandwidth table, and "ceiling" the most that any GPU could gain
-        #[arg(long, value_name = "A,B", value_delimiter = ',')]
-        only: Vec<String>,
-        /// Print the results as JSON
-        #[arg(long)]
-        json: bool,
-    },
+    Bench(Bench),
     /// Print a completion script for a shell
     #[command(
         after_help = "Example:\n  splitfit completions bash > ~/.local/share/bash-completion/completions/splitfit"
@@ -454,10 +442,31 @@ pub struct Place {
     /// Where to iterate: auto never picks a software adapter; gpu accepts one, and never falls back [default: auto]
     #[arg(long)]
     pub backend: Option<BackendName>,
-    /// Part of an adapter's name, as `devices` lists it; alone, it implies --backend gpu. Give it again for each
-    /// device that is to share the rows
+    /// An adapter's index, PCI bus id, or part of its name, as `devices` lists them; alone, it implies --backend gpu.
+    /// Give it again for each device that is to share the rows
     #[arg(long, value_name = "NAME")]
     pub device: Vec<String>,
+}
+
+#[derive(Args)]
+#[group(skip)]
+pub struct Bench {
+    #[command(flatten)]
+    pub place: Place,
+    /// Multiply the size of the problems [default: 1, or 0.05 if the only adapters are software]
+    #[arg(long)]
+    pub size: Option<f64>,
+    /// Run only these workloads; "kernels" is the bandwidth table, and "ceiling" the most that any GPU could gain. The
+    /// whole fits that fill a large card run only when named: large-huber, large-lasso, large-pursuit, large-tomography,
+    /// large-bootstrap
+    #[arg(long, value_name = "A,B", value_delimiter = ',')]
+    pub only: Vec<String>,
+    /// Write the data of each large fit to a folder in this one, for other solvers to be timed on
+    #[arg(long, value_name = "FOLDER")]
+    pub save_data: Option<PathBuf>,
+    /// Print the results as JSON
+    #[arg(long)]
+    pub json: bool,
 }
 
 #[derive(Args)]

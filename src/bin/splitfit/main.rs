@@ -27,7 +27,7 @@ fn run(command: Command) -> failure::Result<bool> {
         }
         Command::Demo { place, json, report } => demo::run(&place, json, report.as_deref()),
         Command::Devices { json } => devices::run(json).map(|()| true),
-        Command::Bench { place, size, only, json } => bench::run(&place, size, &only, json),
+        Command::Bench(options) => bench::run(&options),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "splitfit", &mut script);

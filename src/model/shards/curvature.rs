@@ -84,7 +84,7 @@ fn backend_gram(
         gram => gram?,
     };
     summary.device = backend.device().filter(|_| work.dispatches > 0).map(String::from);
-    summary.work = [work.dispatches, work.readbacks, work.bytes_uploaded, work.bytes_read_back];
+    summary.work = [work.dispatches, work.readbacks, work.waits, work.bytes_uploaded, work.bytes_read_back];
     scale_both_sides(&mut gram, &Vec::from_iter(column_scale.iter().map(|scale| heaviest.sqrt() / scale)));
     Ok(gram)
 }

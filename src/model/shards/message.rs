@@ -168,8 +168,8 @@ pub(super) struct Summary {
     pub findings: Findings,
     /// No sum over the rows went through more additions than this.
     pub depth: usize,
-    /// The GPUs' dispatches, readbacks, and bytes each way.
-    pub work: [u64; 4],
+    /// The GPUs' dispatches, readbacks, waits, and bytes each way.
+    pub work: [u64; 5],
     /// One of the GPUs that worked, and why one had to give way to the CPU.
     pub device: Option<String>,
     pub fallback: Option<String>,
@@ -223,8 +223,8 @@ impl Summary {
     }
 
     pub fn device_work(&self) -> Work {
-        let [dispatches, readbacks, bytes_uploaded, bytes_read_back] = self.work;
-        Work { dispatches, readbacks, bytes_uploaded, bytes_read_back, ..Work::default() }
+        let [dispatches, readbacks, waits, bytes_uploaded, bytes_read_back] = self.work;
+        Work { dispatches, readbacks, waits, bytes_uploaded, bytes_read_back, ..Work::default() }
     }
 }
 

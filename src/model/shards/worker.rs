@@ -101,7 +101,7 @@ impl<'a> Shard<'a> {
             )?;
         }
         let summary =
-            |findings, depth| Summary { findings, depth, work: [0; 4], device: None, fallback: None };
+            |findings, depth| Summary { findings, depth, work: [0; 5], device: None, fallback: None };
         encode(&match decode(question)? {
             Question::Survey { likelihood, columns, chance } => {
                 let prefers_backend =

@@ -5,7 +5,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 
 use crate::backend::cpu::Cpu;
-use crate::backend::probe::Rate;
+use crate::backend::probe::Measurement;
 use crate::backend::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, RowPass, Step};
 use crate::matrix::Scaled;
 use crate::watch::Watch;
@@ -37,7 +37,7 @@ impl Backend for Garbage {
         ready(Ok(Mat::full(matrix.columns(), matrix.columns(), self.0(0.3).into()))).boxed()
     }
 
-    fn kernel_rates(&self, _: &Scaled, _: &Scaled) -> Result<Vec<Rate>> {
+    fn kernel_rates(&self, _: &Scaled, _: &Scaled) -> Result<Vec<Measurement>> {
         Ok(Vec::new())
     }
 

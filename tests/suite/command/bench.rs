@@ -49,10 +49,12 @@ fn the_bench_bounds_what_a_gpu_could_gain() {
 }
 
 #[test]
-fn the_bench_compares_packing_with_a_read_on_the_host() {
+fn the_bench_compares_an_upload_with_a_read_on_the_host() {
     let Some(_) = crate::support::gpu() else { return };
-    let bench = Folder::new().json("bench --size 0.001 --only kernels");
+    let bench = Folder::new().json("bench --size 0.001 --only kernels --device 0");
     let (kernels, rate) = (bench["kernels"].as_array().unwrap(), "gigabytes_per_second");
-    let packing = kernels.iter().find(|row| row["kernel"] == "packing (on the host)").unwrap();
-    assert_close(&[number(&packing["share"])], &[number(&packing[rate]) / number(&kernels[0][rate])], 1e-9);
+    for name in ["packing (on the host)", "upload (packing and copying)"] {
+        let row = kernels.iter().find(|row| row["kernel"] == name).unwrap();
+        assert_close(&[number(&row["share"])], &[number(&row[rate]) / number(&kernels[0][rate])], 1e-9);
+    }
 }

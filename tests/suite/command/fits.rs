@@ -17,7 +17,9 @@ fn the_json_has_the_contracts_keys_on_both_backends() {
                 .iter()
                 .all(|key| fit.get(key).is_some())
         );
-        for counter in ["device_iterations", "dispatches", "readbacks", "bytes_uploaded", "bytes_read_back"] {
+        for counter in
+            ["device_iterations", "dispatches", "readbacks", "waits", "bytes_uploaded", "bytes_read_back"]
+        {
             assert_eq!(fit["work"][counter].as_u64().unwrap() > 0, backend == "gpu");
         }
     }

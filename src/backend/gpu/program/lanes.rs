@@ -2,7 +2,7 @@
 
 use wgpu::Buffer;
 
-use super::{Builder, Factor, Target};
+use super::{Builder, Factor, LINE_VECS, Target};
 use crate::backend::gpu::plan::{GROUP, Strips, width};
 use crate::backend::gpu::rows::RowVectors;
 use crate::backend::gpu::tiles::Piece;
@@ -11,6 +11,8 @@ use crate::host::ranges;
 
 /// Rows in a rectangle of shaders/shared/inner.wgsl.
 const TALL: usize = 128;
+/// Up to so many rows times lanes, a product has at most a few dozen such rectangles, and goes to shaders/lanes_short.wgsl.
+const SHORT: usize = 1 << 17;
 /// Multiply-adds that take a slow GPU as long as moving a byte.
 const ARITHMETIC_IN_A_BYTE: usize = 8;
 
@@ -59,17 +61,26 @@ impl Builder<'_, '_> {
         x: &Buffer,
         target: Target,
     ) -> Result<()> {
-        let strips = Strips::new(self.plan.lanes);
-        let shape = [
-            ("rows", piece.rows.len()),
+        let (rows, quads) = (piece.rows.len(), self.plan.lanes / 4);
+        let bound = [matrix, x, target.buffer];
+        let mut shape = vec![
+            ("rows", rows),
             ("width", width(&piece.columns)),
-            ("quads", self.plan.lanes / 4),
+            ("quads", quads),
             ("factor", factor as usize),
             ("add", target.add.into()),
             ("out_at", target.at / 4),
         ];
-        let grid = self.plan.grid(piece.rows.len().div_ceil(TALL) * strips.count);
-        self.run("lanes_product", strips.vecs, &shape, &[matrix, x, target.buffer], grid)?;
+        if rows * self.plan.lanes <= SHORT {
+            let team = quads.min(LINE_VECS);
+            shape.push(("team", team));
+            let grid = self.plan.grid(rows.div_ceil(4) * quads.div_ceil(team));
+            self.run("lanes_short", 1, &shape, &bound, grid)?;
+        } else {
+            let strips = Strips::new(self.plan.lanes);
+            let grid = self.plan.grid(rows.div_ceil(TALL) * strips.count);
+            self.run("lanes_product", strips.vecs, &shape, &bound, grid)?;
+        }
         self.charge(self.arithmetic(piece));
         Ok(())
     }

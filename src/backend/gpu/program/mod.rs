@@ -1,24 +1,28 @@
 //! An iteration as a list of dispatches, bound once. Each launcher is named after its kernel.
 
 mod lanes;
+mod norms;
 
 use wgpu::Buffer;
 
 use super::buffers::{Buffers, DOT_SLOTS, Vector};
-use super::link::{Dispatch, Link};
-use super::plan::{GROUP, Plan, Seat, is_many, width};
+use super::dispatch::Dispatch;
+use super::link::Link;
+use super::plan::{GROUP, MAX_GROUPS, Plan, Seat, is_many, width};
 use super::rows::RowVectors;
 use super::shader::{Shader, most_vecs};
 use super::tiles::Piece;
-use crate::backend::{Norm, Rule};
+use crate::backend::Rule;
 use crate::error::Result;
 
 /// `NORMAL` in shaders/shared/prox.wgsl.
 const NORMAL: usize = 2;
 /// `LIKELIHOOD` in shaders/shared/likelihood.wgsl.
 const LIKELIHOOD: usize = 3;
-/// With many lanes, a thread takes this many rows of a norm before it shares them: alone, it loads beside other lanes.
-const NORM_ROWS_ALONE: usize = 64;
+/// Vec4s that a thread of a product takes from its row, if the device can spare the threads: its sum then costs little.
+const PRODUCT_VECS: usize = 16;
+/// So many vec4s make a full cache line.
+const LINE_VECS: usize = 8;
 
 #[derive(Clone)]
 pub(super) enum Op {
@@ -36,6 +40,12 @@ pub(super) enum Op {
     Collect {
         normal: bool,
     },
+}
+
+impl Op {
+    pub fn dispatch(&self) -> Option<&Dispatch> {
+        if let Op::Run(dispatch) = self { Some(dispatch) } else { None }
+    }
 }
 
 pub(super) struct Program {
@@ -107,6 +117,11 @@ impl Program {
         Ok(Program { row_pass, x_update, cg_steps, tally: builder.ops, normal_pass })
     }
 
+    pub fn shaders(&self) -> impl Iterator<Item = Shader> {
+        let ops = self.iteration(self.cg_steps.len()).chain(&self.normal_pass);
+        ops.filter_map(Op::dispatch).map(|dispatch| dispatch.shader)
+    }
+
     /// What a helper runs. It has no inverse, so its x-update only adds up its share.
     pub fn share(&self, normal: bool) -> impl Iterator<Item = &Op> {
         let (pass, tally) =
@@ -124,8 +139,9 @@ impl Program {
 pub(super) fn sweep_teams(width: usize, lanes: usize) -> Option<(usize, usize)> {
     let choices =
         (1..=most_vecs(lanes)).map(|vecs| (vecs, width.div_ceil(vecs))).filter(|&(_, team)| team <= GROUP);
-    // Idleness is compared coarsely, so that fewer registers win unless the gain is large.
-    choices.min_by_key(|&(vecs, team)| 8 * (vecs * GROUP - GROUP / team * width) / (vecs * GROUP))
+    // Idleness is compared coarsely. Two vec4s keep the most loads in flight: one is too few, and three cost occupancy.
+    let idleness = |vecs: usize, team: usize| 8 * (vecs * GROUP - GROUP / team * width) / (vecs * GROUP);
+    choices.min_by_key(|&(vecs, team)| (idleness(vecs, team), vecs != 2))
 }
 
 impl<'b> Builder<'b, '_> {
@@ -269,7 +285,8 @@ impl<'b> Builder<'b, '_> {
         if is_many(self.plan.lanes) {
             return self.lanes_product((piece, matrix), factor, x, target);
         }
-        let team = width.div_ceil(4).next_power_of_two().min(GROUP);
+        let to_fill = (MAX_GROUPS * GROUP).div_ceil(rows).max(LINE_VECS).min(width.div_ceil(4));
+        let team = width.div_ceil(PRODUCT_VECS).max(to_fill).next_power_of_two().min(GROUP);
         let shape = [
             ("rows", rows),
             ("width", width),
@@ -363,38 +380,6 @@ impl<'b> Builder<'b, '_> {
         self.run("scalar_rows", 1, &shape, &bound, [count.div_ceil(GROUP).min(slots), 1])
     }
 
-    fn norm_rows(&mut self, block: usize, rows: &RowVectors, offsets: &[usize], kind: Norm) -> Result<()> {
-        let (buffers, slots, range) = (self.buffers, self.plan.residual_slots, &rows.rows);
-        let own = offsets.iter().filter(|&&offset| (range.start..=range.end).contains(&offset));
-        let offsets: Vec<u32> = own.map(|offset| (offset - range.start) as u32).collect();
-        let (runs, longest) =
-            (offsets.len() - 1, offsets.windows(2).map(|ends| ends[1] - ends[0]).max().unwrap_or(1));
-        let sharers = (range.len() / runs) / if is_many(self.plan.lanes) { NORM_ROWS_ALONE } else { 1 };
-        let team = sharers.max(longest as usize / GROUP).next_power_of_two().min(GROUP);
-        let shape = [
-            ("runs", runs),
-            ("lanes", self.plan.lanes),
-            ("team", team),
-            ("block", block),
-            ("kind", kind as usize),
-            ("residuals_at", block * slots),
-        ];
-        let bound = [
-            &rows.terms,
-            &rows.states,
-            &buffers.residuals,
-            &buffers.products,
-            &self.link.storage_with(&offsets)?,
-        ];
-        self.run(
-            "norm_rows",
-            1,
-            &shape,
-            &bound,
-            [(runs * self.plan.lanes).div_ceil(GROUP / team).min(slots), 1],
-        )
-    }
-
     /// Vec4s in each segment of a vector, over all its lanes.
     fn widths(&self) -> Vec<usize> {
         self.plan.segments.iter().map(|segment| self.plan.lanes * width(segment)).collect()
@@ -407,8 +392,8 @@ impl<'b> Builder<'b, '_> {
             self.square(quadratic, Factor::MinusOne, x, &buffers.partials)?;
         }
         for (s, width) in self.widths().into_iter().enumerate() {
-            // Eight vec4s make a full cache line; the rest of the workgroup shares out the rows.
-            let team = (GROUP / rows.next_power_of_two()).max(8).min(width);
+            // A team reads a full cache line at least; the rest of the workgroup shares out the rows.
+            let team = (GROUP / rows.next_power_of_two()).max(LINE_VECS).min(width);
             let shape =
                 [("rows", rows), ("width", width), ("team", team), ("with_linear", with_linear.into())];
             let bound = [&buffers.partials[s], &buffers.linear[s], &buffers.diagonal[s], &x[s], &out[s]];

@@ -1,15 +1,18 @@
 //! What only the GPU backend has: counts, device faults, and shaders that must translate for every API.
 
+mod adapters;
 mod teams;
 mod uploads;
+mod waits;
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use naga::valid::{Capabilities, ValidationFlags, Validator};
-use wgpu::{BufferUsages, DeviceType, MapMode};
+use wgpu::DeviceType;
 
 use super::engine::Status;
+use super::grain::Grain;
 use super::memory::Memory;
 use super::program::{Op, Program, sweep_teams};
 use super::rows::Members;
@@ -17,7 +20,7 @@ use super::shader::Shader;
 use super::tiles::Held;
 use super::{Adapter, Gpu, Team};
 use crate::backend::tests::Trial;
-use crate::backend::{Backend, Centre, Engine, Layout, Limits, Metric, Rule, probe};
+use crate::backend::{Backend, Centre, Engine, Layout, Limits, Metric, Norm, Rule, probe};
 use crate::matrix::{Operator, Scaled};
 use crate::{Error, Matrix, Problem, Settings, Solver};
 
@@ -43,11 +46,8 @@ fn small_problem() -> Problem<'static> {
     Problem::huber(a, &[1.0, 2.0, 30.0, -1.0], 1.0).unwrap()
 }
 
-fn dispatches(program: &Program) -> Vec<&super::link::Dispatch> {
-    program
-        .iteration(0)
-        .filter_map(|op| if let Op::Run(dispatch) = op { Some(dispatch) } else { None })
-        .collect()
+fn dispatches(program: &Program) -> Vec<&super::dispatch::Dispatch> {
+    program.iteration(0).filter_map(Op::dispatch).collect()
 }
 
 #[test]
@@ -58,7 +58,7 @@ fn an_iteration_is_four_dispatches_and_a_batch_one_small_readback() {
         let mut engine = gpu.build(trial.layout()).unwrap();
         // Only the sweep is bound to the matrix.
         assert_eq!(
-            dispatches(&engine.program).iter().map(|dispatch| dispatch.kernel).collect::<Vec<_>>(),
+            dispatches(&engine.program).iter().map(|dispatch| dispatch.shader.name).collect::<Vec<_>>(),
             ["sweep", "gather", "product", "tally"]
         );
         trial.start(&mut engine).unwrap();
@@ -77,8 +77,8 @@ fn nothing_of_a_family_crosses_for_each_row_and_lane() {
     let trial = Trial::new(n, lanes).dense(m, Rule::Clamp).inverse().family();
     let mut engine = gpu.build(trial.layout()).unwrap();
     assert_eq!(
-        dispatches(&engine.program).iter().map(|dispatch| dispatch.kernel).collect::<Vec<_>>(),
-        ["lanes_answer", "lanes_transposed", "gather", "lanes_product", "tally"]
+        dispatches(&engine.program).iter().map(|dispatch| dispatch.shader.name).collect::<Vec<_>>(),
+        ["lanes_answer", "lanes_transposed", "gather", "lanes_short", "tally"]
     );
     engine.take_work();
     // The linear term, the diagonal, the members and the controls; and the rows only once.
@@ -96,18 +96,6 @@ fn nothing_of_a_family_crosses_for_each_row_and_lane() {
 }
 
 #[test]
-fn no_thread_owns_the_device_once_a_wait_has_ended() {
-    let Some(Gpu { context, .. }) = own() else { return };
-    let buffer = context.buffer(8 << 20, BufferUsages::MAP_READ | BufferUsages::COPY_DST).unwrap();
-    for _ in 0..200 {
-        let cleared = context.submit(|encoder| encoder.clear_buffer(&buffer, 0, None)).unwrap();
-        pollster::block_on(context.finish(context.map(&buffer, MapMode::Read, cleared).unwrap())).unwrap();
-        assert_eq!(Arc::strong_count(&context), 1);
-        buffer.unmap();
-    }
-}
-
-#[test]
 fn the_device_is_filled_at_any_shape() {
     for width in 1..=768 {
         let (vecs, team) = sweep_teams(width, 1).unwrap();
@@ -121,15 +109,64 @@ fn the_device_is_filled_at_any_shape() {
         let engine = gpu.build(Trial::new(n, 1).dense(m, Rule::Clamp).layout()).unwrap();
         for dispatch in dispatches(&engine.program)
             .iter()
-            .filter(|dispatch| ["sweep", "product", "transposed"].contains(&dispatch.kernel))
+            .filter(|dispatch| ["sweep", "product", "transposed"].contains(&dispatch.shader.name))
         {
             assert!(
                 dispatch.grid[0] * dispatch.grid[1] >= 256,
                 "{} has {:?} workgroups for {m} x {n}",
-                dispatch.kernel,
+                dispatch.shader.name,
                 dispatch.grid
             );
         }
+    }
+}
+
+#[test]
+fn a_long_norm_and_the_x_update_of_many_lanes_have_many_workgroups() {
+    let Some(gpu) = shared() else { return };
+    let workgroups = |trial: Trial, kernel: &str| {
+        let engine = gpu.build(trial.layout()).unwrap();
+        let own = dispatches(&engine.program).into_iter().filter(|dispatch| dispatch.shader.name == kernel);
+        Vec::from_iter(own.map(|dispatch| dispatch.grid[0] * dispatch.grid[1]))
+    };
+    let ball = Rule::Norm { offsets: Arc::new(vec![0, 51_200]), kind: Norm::Shorten };
+    assert_eq!(workgroups(Trial::new(3, 1).sparse(51_200, false, ball), "norm_rows"), [200, 200]);
+    assert_eq!(workgroups(Trial::new(100, 128).dense(9, Rule::Clamp).inverse(), "lanes_short"), [100]);
+    assert_eq!(workgroups(Trial::new(256, 32).dense(9, Rule::Clamp).inverse(), "lanes_short"), [64]);
+}
+
+#[test]
+fn the_grain_follows_a_cards_memory() {
+    use DeviceType::{DiscreteGpu, IntegratedGpu};
+    // What the driver reports in GiB, and the largest buffer in MiB.
+    for (kind, reported, buffer) in [
+        (DiscreteGpu, None, 128),
+        (DiscreteGpu, Some(4), 128),
+        (DiscreteGpu, Some(24), 256),
+        (DiscreteGpu, Some(140), 1024),
+        (IntegratedGpu, Some(140), 128),
+    ] {
+        let memory = Memory { kind, reported: reported.map(|size: u64| size << 30) };
+        assert_eq!(Grain::of(memory).buffer, buffer << 20, "{memory:?}");
+    }
+}
+
+#[test]
+fn every_kernel_is_measured_on_a_device_without_timestamps() {
+    let Some(adapter) = open().map(|_| Adapter::find(None).unwrap()) else { return };
+    let required_limits = wgpu::Limits::default().or_worse_values_from(&adapter.wgpu().limits());
+    let plain = wgpu::DeviceDescriptor { required_limits, ..Default::default() };
+    let (device, _queue) = pollster::block_on(adapter.wgpu().request_device(&plain)).unwrap();
+    let measurements = Solver::gpu(&device).unwrap().measure(0).unwrap();
+    assert_eq!(measurements[0].name, "stream");
+    assert!(
+        measurements.iter().all(|each| each.seconds > 0.0 && each.seconds.is_finite() && !each.by_timestamps)
+    );
+    // These two need more rows than the smallest matrix has.
+    for shader in Shader::all().iter().filter(|shader| !["gram_fold", "lanes_product"].contains(&shader.name))
+    {
+        let is_its_own = |name: &str| name.split(' ').next() == Some(shader.name);
+        assert!(measurements.iter().any(|each| is_its_own(each.name)), "{} is not measured", shader.name);
     }
 }
 
@@ -321,8 +358,10 @@ fn a_thousand_solves_leak_no_buffers_and_compile_nothing_twice() {
     let (context, solver, problem) = (gpu.context.clone(), Solver::on(gpu), small_problem());
     let census = || {
         context.device.poll(wgpu::PollType::wait_indefinitely()).unwrap();
-        (context.device.get_internal_counters().hal.buffers.read(), context.compiled())
+        (context.device.get_internal_counters().hal.buffers.read(), context.pipelines.len())
     };
+    // These fill the ring, which the device keeps.
+    (0..3).for_each(|_| drop(solver.solve(&problem, &Settings::default()).unwrap()));
     let mut held = solver.prepare(&problem, &Settings::default()).unwrap();
     held.solve().unwrap();
     let holding = census();

@@ -26,10 +26,37 @@ fn an_upload_yields_and_forms_the_gram_matrix_from_one_copy() {
         assert_eq!(engine.take_work(), Default::default());
         // Sums of small integers are exact. A second Gram matrix shows what the upload left on the device.
         for (i, j) in [(0, 0), (34, 1), (17, 33), (33, 33)] {
-            assert_eq!(gram[(i, j)], (0..m).map(|row| f64::from(entry(row, i) * entry(row, j))).sum());
+            assert_eq!(gram[(i, j)], (0..m).map(|row| f64::from(entry(row, i) * entry(row, j))).sum::<f64>());
         }
         assert_eq!(engine.gram(0).unwrap(), gram);
     }
+}
+
+#[test]
+fn every_kernel_is_compiled_before_the_first_iteration() {
+    let Some(gpu) = own() else { return };
+    let trial = Trial::new(37, 1).dense(531, Rule::Clamp).sparse(41, true, Rule::Shrink);
+    let mut engine = gpu.build(trial.layout()).unwrap();
+    let compiled = gpu.context.pipelines.len();
+    trial.check_engine(&mut engine, "compiled ahead");
+    assert!(compiled >= 8 && gpu.context.pipelines.len() == compiled, "{compiled}");
+}
+
+#[test]
+fn a_streamed_sparse_matrix_is_encoded_only_once() {
+    let Some(gpu) = shared() else { return };
+    let trial = Trial::new(131, 1).sparse(5003, true, Rule::Clamp).inverse().limits(16_384, Some(400_000));
+    let mut engine = gpu.build(trial.layout()).unwrap();
+    let streamed = &mut engine.buffers.matrices[0];
+    assert!(streamed.slot_bytes() > 0);
+    let source = streamed.source.take();
+    trial.check_engine(&mut engine, "without the source");
+
+    // A host that is short of memory keeps none.
+    let streamed = &mut engine.buffers.matrices[0];
+    streamed.source = source;
+    streamed.tiles.iter_mut().flatten().for_each(|piece| piece.encoded = None);
+    trial.check_engine(&mut engine, "encoded in every pass");
 }
 
 #[test]

@@ -8,17 +8,22 @@ use crate::failure::{Result, refuse};
 
 #[derive(Serialize)]
 pub struct Device {
+    pub index: usize,
     pub name: String,
     pub software: bool,
+    pub pci_bus_id: Option<String>,
 }
 
 /// The adapters, best first.
 #[cfg(feature = "gpu")]
 pub fn devices() -> Vec<Device> {
-    splitfit::adapters()
-        .iter()
-        .map(|adapter| Device { name: adapter.to_string(), software: adapter.is_software() })
-        .collect()
+    let device = |(index, adapter): (usize, &splitfit::Adapter)| Device {
+        index,
+        name: adapter.to_string(),
+        software: adapter.is_software(),
+        pci_bus_id: Some(adapter.wgpu().get_info().device_pci_bus_id).filter(|id| !id.is_empty()),
+    };
+    splitfit::adapters().iter().enumerate().map(device).collect()
 }
 
 #[cfg(not(feature = "gpu"))]

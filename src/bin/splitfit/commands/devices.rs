@@ -1,6 +1,6 @@
 //! The `devices` command.
 
-use super::backend::devices;
+use super::backend::{Device, devices};
 use crate::console;
 use crate::failure::Result;
 
@@ -10,7 +10,10 @@ pub fn run(json: bool) -> Result<()> {
         return console::print_json(&devices);
     }
     console::print(|out| {
-        devices.iter().try_for_each(|device| writeln!(out, "gpu  {}", device.name))?;
+        for Device { index, name, pci_bus_id, .. } in &devices {
+            let place = pci_bus_id.as_ref().map_or(String::new(), |id| format!(" at {id}"));
+            writeln!(out, "gpu  {index}: {name}{place}")?;
+        }
         writeln!(out, "cpu  {} threads", rayon::current_num_threads())?;
         if devices.iter().all(|device| device.software) {
             writeln!(out, "\nThere is no hardware GPU, so --backend auto uses the CPU.")?;

@@ -94,6 +94,7 @@ fn work_json(work: &Work) -> Value {
         "device_iterations": work.device_iterations,
         "dispatches": work.dispatches,
         "readbacks": work.readbacks,
+        "waits": work.waits,
         "bytes_uploaded": work.bytes_uploaded,
         "bytes_read_back": work.bytes_read_back,
         "host_passes": work.host_passes,

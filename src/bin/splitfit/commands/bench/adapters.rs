@@ -16,12 +16,15 @@ pub struct Facts {
     pub driver: String,
     /// PCI vendor and device.
     pub id: String,
+    pub pci_bus_id: String,
     /// The adapter's own, as far as the kernels depend on them.
     pub limits: std::collections::BTreeMap<&'static str, u64>,
 }
 
 pub struct Candidate {
     pub facts: Facts,
+    /// What it took to load the drivers and list their adapters.
+    pub seconds_to_find: f64,
     /// Opens a new device each time.
     pub open: Box<dyn Fn() -> splitfit::Result<Solver>>,
 }
@@ -36,17 +39,25 @@ pub fn candidates(place: &Place) -> Result<Vec<Candidate>> {
     }
     let mut wanted: Vec<String> = place.device.iter().map(|name| name.to_lowercase()).collect();
     wanted.extend((wanted.is_empty() && place.backend == Some(BackendName::Gpu)).then(String::new));
-    splitfit::Adapter::find_each(&wanted)?;
+    let start = std::time::Instant::now();
     let mut adapters = splitfit::adapters();
-    adapters.retain(|adapter| {
-        wanted.is_empty() || wanted.iter().any(|name| adapter.to_string().to_lowercase().contains(name))
-    });
+    let seconds_to_find = start.elapsed().as_secs_f64();
+    if !wanted.is_empty() {
+        // An index or a bus id stands for one adapter, and part of a name for all that have it.
+        let chosen = splitfit::Adapter::find_each(&wanted)?;
+        wanted.retain(|name| name.parse::<u8>().is_err());
+        adapters.retain(|adapter| {
+            chosen.iter().any(|other| other.wgpu().get_info() == adapter.wgpu().get_info())
+                || wanted.iter().any(|name| adapter.to_string().to_lowercase().contains(name))
+        });
+    }
     // A software adapter would only slow a run that has hardware to time.
     if !adapters.iter().all(splitfit::Adapter::is_software) {
         adapters.retain(|adapter| !adapter.is_software());
     }
     let candidate = |(k, adapter)| Candidate {
         facts: facts(k, &adapter),
+        seconds_to_find,
         open: Box::new(move || adapter.open().and_then(|(device, _queue)| Solver::gpu(&device))),
     };
     Ok(adapters.into_iter().enumerate().map(candidate).collect())
@@ -68,6 +79,7 @@ fn facts(number: usize, adapter: &splitfit::Adapter) -> Facts {
         api: format!("{:?}", info.backend),
         driver: format!("{} {}", info.driver, info.driver_info).trim().into(),
         id: format!("{:04x}:{:04x}", info.vendor, info.device),
+        pci_bus_id: info.device_pci_bus_id,
         limits: [
             ("buffer_bytes", limits.max_buffer_size),
             ("binding_bytes", limits.max_storage_buffer_binding_size),

@@ -6,6 +6,7 @@ use serde::Serialize;
 use splitfit::{Result, Solver};
 
 use super::jobs::{Data, Job};
+use super::measure::figure;
 use crate::output::outcome::{Findings, worst};
 
 /// A software adapter's transfers say nothing about a real link, so each byte moved counts as this many read.
@@ -97,7 +98,7 @@ pub fn table(ceilings: &[Ceiling]) -> Vec<Vec<String>> {
             format!("{:.1}", 1e3 * ceiling.cpu_seconds),
             format!("{:.1}", 1e3 * ceiling.host_seconds),
             format!("{:.0}", ceiling.host_reads),
-            format!("{:.1}x", ceiling.ceiling),
+            figure(ceiling.ceiling) + "x",
             ceiling.status.clone(),
         ]
     };

@@ -1,11 +1,11 @@
 //! The jobs of the ceiling table. At size 1 they have the shapes of benches/peers/ceiling.py.
 
-use std::f64::consts::PI;
 use std::time::Instant;
 
 use splitfit::{Draws, Fit, Folds, Grid, Loss, Matrix, Problem, Result, Scale, Settings, Solver};
 
 use super::measure::TOLERANCE;
+use super::tomography::{Beams, LAMBDA, sinogram};
 use super::workloads::{heavy_noise, times};
 use crate::output::outcome::{Findings, Outcome, worst};
 use crate::synthetic::Random;
@@ -17,8 +17,6 @@ const DRAWS: usize = 200;
 const SLICES: u32 = 20;
 const FOLDS: Folds = Folds::Random { count: 5, seed: 0 };
 const LAMBDAS: usize = 100;
-/// The directions from which an image is seen.
-const VIEWS: usize = 24;
 
 pub struct Data {
     pub a: Matrix<'static>,
@@ -65,7 +63,7 @@ impl Job {
             Task::Pursuit => return solve(Problem::basis_pursuit(a, b)?),
             Task::TotalVariation => {
                 let neighbours = Matrix::grid(a.columns().isqrt(), a.columns().isqrt())?;
-                return solve(Problem::generalized_lasso(a, b, neighbours, 2.0)?.with_intercept(true)?);
+                return solve(Problem::generalized_lasso(a, b, neighbours, LAMBDA)?.with_intercept(true)?);
             }
             Task::Quantiles => {
                 let taus: Vec<f64> = (1..SLICES).map(|k| f64::from(k) / f64::from(SLICES)).collect();
@@ -110,33 +108,12 @@ fn pursuit(size: f64) -> Result<Data> {
     Ok(Data { bytes: size_of_val(&values[..]), a: Matrix::row_major(rows, 4 * rows, values)?, b })
 }
 
-/// Discs on a gentle slope, row by row.
-fn image(random: &mut Random, side: usize) -> Vec<f64> {
-    let discs: Vec<[f64; 4]> = (0..25).map(|_| [(); 4].map(|()| random.0.f64())).collect();
-    let shade = |pixel: usize| {
-        let [i, j] = [pixel / side, pixel % side].map(|index| index as f64 / side as f64);
-        let top = discs.iter().find(|[u, v, radius, _]| (i - u).hypot(j - v) < 0.03 + radius / 5.0);
-        top.map_or(0.0, |disc| disc[3]) + 0.2 * i * j
-    };
-    (0..side * side).map(shade).collect()
-}
-
-/// Parallel beams, with each pixel shared between two detectors.
 fn tomography(size: f64) -> Result<Data> {
-    let (mut random, side) = (Random::new(0), times(128, size.sqrt()));
-    let (detectors, mut entries) = (3 * side / 2 + 2, Vec::new());
-    for view in 0..VIEWS {
-        let (sine, cosine) = (PI * view as f64 / VIEWS as f64).sin_cos();
-        for pixel in 0..side * side {
-            let [i, j] = [pixel / side, pixel % side].map(|index| index as f64 - (side - 1) as f64 / 2.0);
-            let place = i * cosine + j * sine + 0.75 * side as f64;
-            let row = view * detectors + place as usize;
-            entries.extend([(row, pixel, 1.0 - place.fract()), (row + 1, pixel, place.fract())]);
-        }
-    }
-    let a = Matrix::from_triplets(VIEWS * detectors, side * side, &entries)?;
-    let b = a.multiply(&image(&mut random, side))?.iter().map(|sum| sum + 0.3 * random.normal()).collect();
-    Ok(Data { a, b, bytes: entries.len() * size_of::<f64>() })
+    let side = times(128, size.sqrt());
+    let Beams { rows, offsets, indices, values } = Beams::new(side);
+    let bytes = size_of_val(&values[..]);
+    let a = Matrix::csc(rows, side * side, offsets, indices, values)?;
+    Ok(Data { b: sinogram(&a, side)?, a, bytes })
 }
 
 fn tall(size: f64) -> Result<Data> {

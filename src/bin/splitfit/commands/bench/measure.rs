@@ -1,17 +1,19 @@
-//! Timing the workloads and the kernels on one solver, and the tables of those times.
+//! Timing whole fits on one solver, and the table of those times.
 
 use std::time::Instant;
 
 use serde::{Serialize, Serializer};
-use splitfit::{Fit, Result, Settings, Solver, Stages};
+use splitfit::{Fit, Problem, Result, Settings, Solver, Stages};
 
 use super::workloads::{Data, Workload};
 use crate::output::record::named_stages;
 
 /// The tolerance of the peer benchmark.
 pub const TOLERANCE: f64 = 1e-6;
-/// A solve is repeated up to this many times within this many seconds, and the quickest counts.
-const REPEATS: (usize, f64) = (5, 3.0);
+/// A solve is run up to so many times within the first seconds; and twice, unless it takes more than the second.
+const REPEATS: usize = 5;
+const SECONDS_TO_REPEAT: f64 = 3.0;
+const SECONDS_TO_WARM_UP: f64 = 12.0;
 
 #[derive(Serialize)]
 pub struct Timing {
@@ -21,7 +23,11 @@ pub struct Timing {
     pub status: String,
     /// Whether an adapter's answer is the CPU's.
     pub agrees: Option<bool>,
+    pub objective: f64,
+    pub plan: String,
     pub seconds: f64,
+    /// Of the first run, which also compiles any kernels that are new.
+    pub first_seconds: f64,
     /// The CPU backend's time over this one's.
     pub speed_up: f64,
     #[serde(flatten, serialize_with = "by_name")]
@@ -29,6 +35,8 @@ pub struct Timing {
     pub iterations: usize,
     pub polish_steps: u64,
     pub host_passes: u64,
+    pub dispatches: u64,
+    pub waits: u64,
     pub bytes_uploaded: u64,
     pub bytes_read_back: u64,
 }
@@ -37,74 +45,80 @@ fn by_name<S: Serializer>(stages: &Stages, serializer: S) -> Result<S::Ok, S::Er
     serializer.collect_map(named_stages(stages))
 }
 
-#[derive(Serialize)]
-pub struct Bandwidth {
-    pub backend: String,
-    pub kernel: &'static str,
-    pub gigabytes_per_second: f64,
-    /// Of the plain streaming kernel on the same backend, or on the host for packing, which runs there.
-    pub share: f64,
+/// The quickest of a few solves. The first also warms up, so its time is kept apart.
+pub struct Timed {
+    pub fit: Fit,
+    pub first_seconds: f64,
 }
 
-/// The quickest of a few solves, from stating the problem to its certificate. The first also warms up.
-pub fn quickest(solver: &Solver, workload: &Workload, data: &Data) -> Result<Fit> {
-    let (repeats, seconds) = REPEATS;
-    let mut settings = Settings::default();
-    settings.tolerance = TOLERANCE;
-    let once = || {
+/// From stating the problem to its certificate.
+pub fn repeated<'a>(
+    state: impl Fn() -> Result<Problem<'a>>,
+    solve: impl Fn(&Problem<'a>) -> Result<Fit>,
+) -> Result<Timed> {
+    let once = || -> Result<Fit> {
         let start = Instant::now();
-        let problem = (workload.state)(data)?;
+        let problem = state()?;
         let stated = start.elapsed().as_secs_f64();
-        let mut fit = solver.solve(&problem, &settings)?;
-        (fit.seconds, fit.stages.prepare) = (start.elapsed().as_secs_f64(), fit.stages.prepare + stated);
+        let mut fit = solve(&problem)?;
+        fit.seconds = start.elapsed().as_secs_f64();
+        fit.stages.prepare += stated;
         Ok(fit)
     };
-    let (start, mut best): (_, Fit) = (Instant::now(), once()?);
-    for _ in (1..repeats).take_while(|_| start.elapsed().as_secs_f64() < seconds) {
-        best = std::cmp::min_by(best, once()?, |a, b| a.seconds.total_cmp(&b.seconds));
+    let start = Instant::now();
+    let mut fit = once()?;
+    let first_seconds = fit.seconds;
+    for done in 1..REPEATS {
+        if start.elapsed().as_secs_f64() > if done == 1 { SECONDS_TO_WARM_UP } else { SECONDS_TO_REPEAT } {
+            break;
+        }
+        fit = std::cmp::min_by(fit, once()?, |a, b| a.seconds.total_cmp(&b.seconds));
     }
-    Ok(best)
+    Ok(Timed { fit, first_seconds })
+}
+
+pub fn quickest(solver: &Solver, workload: &Workload, data: &Data) -> Result<Timed> {
+    let mut settings = Settings::default();
+    settings.tolerance = TOLERANCE;
+    repeated(|| (workload.state)(data), |problem| solver.solve(problem, &settings))
 }
 
 impl Timing {
-    pub fn new(backend: &str, workload: &Workload, data: &Data, fit: &Fit, cpu_seconds: f64) -> Self {
-        let Fit { status, seconds, stages, iterations, work, .. } = *fit;
+    pub fn new(
+        backend: &str,
+        workload: &'static str,
+        shape: [usize; 2],
+        timed: &Timed,
+        cpu_seconds: f64,
+    ) -> Self {
+        let Fit { status, objective, seconds, stages, iterations, work, .. } = timed.fit;
         Timing {
-            workload: workload.name,
-            shape: [data.a.rows(), data.a.columns()],
+            workload,
+            shape,
             backend: backend.into(),
             status: status.to_string(),
             agrees: None,
+            objective,
+            plan: timed.fit.plan.clone(),
             seconds,
+            first_seconds: timed.first_seconds,
             speed_up: cpu_seconds / seconds,
             stages,
             iterations,
             polish_steps: work.polish_steps,
             host_passes: work.host_passes,
+            dispatches: work.dispatches,
+            waits: work.waits,
             bytes_uploaded: work.bytes_uploaded,
             bytes_read_back: work.bytes_read_back,
         }
     }
 }
 
-/// Each kernel's rate on a matrix of about so many bytes. `host` is the CPU's streaming kernel, if the backend is another.
-pub fn bandwidths(
-    backend: &str,
-    solver: &Solver,
-    bytes: usize,
-    host: Option<&Bandwidth>,
-) -> Result<Vec<Bandwidth>> {
-    let rates = solver.bandwidths(bytes)?;
-    let row = |&(kernel, rate): &(&'static str, f64)| Bandwidth {
-        backend: backend.into(),
-        kernel,
-        gigabytes_per_second: rate / 1e9,
-        share: match host {
-            Some(host) if kernel.starts_with("packing") => rate / 1e9 / host.gigabytes_per_second,
-            _ => rate / rates[0].1,
-        },
-    };
-    Ok(rates.iter().map(row).collect())
+/// With three significant digits, or all that come before the point.
+pub fn figure(value: f64) -> String {
+    let digits = if value.is_normal() { 2.0 - value.abs().log10().floor() } else { 0.0 };
+    format!("{value:.*}", digits.max(0.0) as usize)
 }
 
 pub fn timing_table(timings: &[Timing]) -> Vec<Vec<String>> {
@@ -118,7 +132,7 @@ pub fn timing_table(timings: &[Timing]) -> Vec<Vec<String>> {
     let row = |timing: &Timing| {
         let Timing { workload, shape: [m, n], .. } = *timing;
         let milliseconds = |seconds: f64| format!("{:.1}", 1e3 * seconds);
-        let speed_up = format!("{:.2}x", timing.speed_up);
+        let speed_up = figure(timing.speed_up) + "x";
         let answer = timing.agrees.map_or("", |agrees| if agrees { "agrees" } else { "DIFFERS" });
         let counts = [timing.iterations as u64, timing.polish_steps, timing.host_passes]
             .map(|count| count.to_string());
@@ -133,19 +147,4 @@ pub fn timing_table(timings: &[Timing]) -> Vec<Vec<String>> {
         .concat()
     };
     [heads.into_iter().map(String::from).collect()].into_iter().chain(timings.iter().map(row)).collect()
-}
-
-pub fn bandwidth_table(rates: &[Bandwidth]) -> Vec<Vec<String>> {
-    let row = |rate: &Bandwidth| {
-        vec![
-            rate.kernel.into(),
-            rate.backend.clone(),
-            format!("{:.2}", rate.gigabytes_per_second),
-            format!("{:.0}%", 100.0 * rate.share),
-        ]
-    };
-    [["kernel", "backend", "GB/s", "of streaming"].map(String::from).to_vec()]
-        .into_iter()
-        .chain(rates.iter().map(row))
-        .collect()
 }

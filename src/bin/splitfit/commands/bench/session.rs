@@ -1,12 +1,16 @@
 //! Runs the workloads on the CPU and on each adapter. An adapter's failure is recorded, and the run goes on.
 
+use std::time::Instant;
+
 use serde::Serialize;
 use splitfit::{Result, Solver};
 
 use super::adapters::Candidate;
 use super::ceiling::{Baseline, Ceiling};
 use super::jobs::Job;
-use super::measure::{self, Bandwidth, Timing};
+use super::kernels::Kernels;
+use super::large::{self, Large};
+use super::measure::{self, Timing};
 use super::verify::{Answer, disagreement, first_iterates};
 use super::workloads::Workload;
 use crate::console::tell;
@@ -16,7 +20,7 @@ use crate::failure::{self, Failure};
 #[derive(Serialize)]
 pub struct Fault {
     pub backend: String,
-    /// `opening`, a workload's name, `kernels` or `ceiling`.
+    /// `opening`, `start-up`, a workload's name, `kernels` or `ceiling`.
     pub during: &'static str,
     pub message: String,
 }
@@ -24,7 +28,7 @@ pub struct Fault {
 #[derive(Default)]
 pub struct Results {
     pub timings: Vec<Timing>,
-    pub rates: Vec<Bandwidth>,
+    pub kernels: Kernels,
     pub ceilings: Vec<Ceiling>,
     pub faults: Vec<Fault>,
 }
@@ -79,6 +83,18 @@ impl<'c> Session<'c> {
         Session { adapters, results }
     }
 
+    /// On a device of its own, before anything else has been compiled.
+    pub fn time_start_up(&mut self) {
+        self.on_each_adapter("start-up", |candidate, _, Results { kernels, .. }| {
+            let backend = &candidate.facts.backend;
+            kernels.add_latency(backend, "finding the adapters", candidate.seconds_to_find);
+            let start = Instant::now();
+            let solver = (candidate.open)()?;
+            kernels.add_latency(backend, "opening a device", start.elapsed().as_secs_f64());
+            kernels.time_first_fit(backend, &solver)
+        });
+    }
+
     fn on_each_adapter(
         &mut self,
         during: &'static str,
@@ -97,17 +113,33 @@ impl<'c> Session<'c> {
     /// Fails only if the CPU does.
     pub fn time(&mut self, workload: &Workload, size: f64) -> Result<()> {
         let data = (workload.make)(size)?;
-        let fit = measure::quickest(&Solver::cpu(), workload, &data)?;
-        self.results.timings.push(Timing::new("cpu", workload, &data, &fit, fit.seconds));
+        let shape = [data.a.rows(), data.a.columns()];
+        let timed = measure::quickest(&Solver::cpu(), workload, &data)?;
+        self.results.timings.push(Timing::new("cpu", workload.name, shape, &timed, timed.fit.seconds));
         if self.adapters.iter().all(|(_, solver)| solver.is_none()) {
             return Ok(());
         }
-        let cpu = Answer { fit, iterates: first_iterates(&Solver::cpu(), workload, &data)? };
+        let cpu = Answer { fit: timed.fit, iterates: first_iterates(&Solver::cpu(), workload, &data)? };
         self.on_each_adapter(workload.name, |candidate, solver, results| {
-            let fit = measure::quickest(solver, workload, &data)?;
-            let timing = Timing::new(&candidate.facts.backend, workload, &data, &fit, cpu.fit.seconds);
-            let own = Answer { fit, iterates: first_iterates(solver, workload, &data)? };
+            let timed = measure::quickest(solver, workload, &data)?;
+            let timing = Timing::new(&candidate.facts.backend, workload.name, shape, &timed, cpu.fit.seconds);
+            let own = Answer { fit: timed.fit, iterates: first_iterates(solver, workload, &data)? };
             results.compare(candidate, timing, &own, &cpu);
+            Ok(())
+        });
+        Ok(())
+    }
+
+    /// As [`time`](Self::time), but only the certified fits are compared.
+    pub fn time_large(&mut self, large: &Large, data: &large::Data) -> Result<()> {
+        let timed = large.time(&Solver::cpu(), data)?;
+        self.results.timings.push(Timing::new("cpu", large.name, data.shape, &timed, timed.fit.seconds));
+        let cpu = Answer { fit: timed.fit, iterates: Vec::new() };
+        self.on_each_adapter(large.name, |candidate, solver, results| {
+            let timed = large.time(solver, data)?;
+            let timing =
+                Timing::new(&candidate.facts.backend, large.name, data.shape, &timed, cpu.fit.seconds);
+            results.compare(candidate, timing, &Answer { fit: timed.fit, iterates: Vec::new() }, &cpu);
             Ok(())
         });
         Ok(())
@@ -127,11 +159,9 @@ impl<'c> Session<'c> {
 
     /// Times the kernels on a matrix of about so many bytes. Fails only if the CPU does.
     pub fn time_kernels(&mut self, bytes: usize) -> Result<()> {
-        self.results.rates.extend(measure::bandwidths("cpu", &Solver::cpu(), bytes, None)?);
+        self.results.kernels.measure("cpu", &Solver::cpu(), bytes)?;
         self.on_each_adapter("kernels", |candidate, solver, results| {
-            let rates = measure::bandwidths(&candidate.facts.backend, solver, bytes, results.rates.first())?;
-            results.rates.extend(rates);
-            Ok(())
+            results.kernels.measure(&candidate.facts.backend, solver, bytes)
         });
         Ok(())
     }

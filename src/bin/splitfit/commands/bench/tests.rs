@@ -3,7 +3,7 @@
 use splitfit::{Error, Solver, Status};
 
 use super::adapters::{Candidate, Facts};
-use super::measure::{Timing, quickest};
+use super::measure::{Timed, Timing, figure, quickest};
 use super::session::{Results, Session};
 use super::verify::{Answer, first_iterates};
 use super::workloads::WORKLOADS;
@@ -12,7 +12,11 @@ use super::{bug_report, to_json};
 const SIZE: f64 = 0.001;
 
 fn candidate(backend: &str, open: impl Fn() -> splitfit::Result<Solver> + 'static) -> Candidate {
-    Candidate { facts: Facts { backend: backend.into(), ..Facts::default() }, open: Box::new(open) }
+    Candidate {
+        facts: Facts { backend: backend.into(), ..Facts::default() },
+        seconds_to_find: 0.0,
+        open: Box::new(open),
+    }
 }
 
 fn faults(results: &Results) -> Vec<(&str, &str)> {
@@ -67,7 +71,7 @@ fn a_lost_device_is_reported_and_opened_again() {
     );
     let last = results.timings.last().unwrap();
     assert_eq!((&*last.backend, last.workload, last.agrees), ("gpu1", "median", Some(true)));
-    assert_eq!(results.rates.last().unwrap().backend, "gpu1");
+    assert_eq!(results.kernels.rates.last().unwrap().backend, "gpu1");
 }
 
 #[test]
@@ -75,13 +79,14 @@ fn a_wrong_answer_is_a_failure_even_if_the_host_mended_it() {
     let (workload, solver) = (&WORKLOADS[0], Solver::cpu());
     let data = (workload.make)(SIZE).unwrap();
     let cpu = Answer {
-        fit: quickest(&solver, workload, &data).unwrap(),
+        fit: quickest(&solver, workload, &data).unwrap().fit,
         iterates: first_iterates(&solver, workload, &data).unwrap(),
     };
     let complaint = |spoil: fn(&mut Answer)| {
         let (mut own, mut results) = (cpu.clone(), Results::default());
         spoil(&mut own);
-        let timing = Timing::new("gpu0", workload, &data, &own.fit, 1.0);
+        let timed = Timed { fit: own.fit.clone(), first_seconds: 1.0 };
+        let timing = Timing::new("gpu0", workload.name, [1, 1], &timed, 1.0);
         results.compare(&candidate("gpu0", || Ok(Solver::cpu())), timing, &own, &cpu);
         let agrees = results.faults.is_empty();
         assert_eq!((results.timings[0].agrees, results.verdict().is_ok()), (Some(agrees), agrees));
@@ -95,4 +100,9 @@ fn a_wrong_answer_is_a_failure_even_if_the_host_mended_it() {
     assert!(
         complaint(|own| own.iterates[2].dual_residual = f64::NAN).contains("dual residual of iteration 3")
     );
+}
+
+#[test]
+fn a_figure_keeps_its_digits_however_small() {
+    assert_eq!([0.00123, 0.5, 12.34, 78_885.2, 0.0].map(figure), ["0.00123", "0.500", "12.3", "78885", "0"]);
 }

@@ -1,0 +1,109 @@
+//! Waiting for the device, without holding up its other users or the caller's executor.
+
+use std::sync::mpsc::{Sender, channel};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use futures::channel::oneshot;
+use wgpu::{Buffer, MapMode, PollType};
+
+use super::context::{Context, Submission, fault, lost};
+use crate::error::Result;
+
+/// A device that takes longer than this over one batch is given up on.
+const PATIENCE: Duration = Duration::from_secs(600);
+/// While wgpu waits, it holds a lock that the caller's `present()` and `destroy()` need. So it waits only this long.
+const BRIEF: Duration = Duration::from_millis(1);
+/// Between brief waits, a long one sleeps for this fraction of its length so far, and at most for the second.
+const SLEEP_DIVISOR: u32 = 32;
+const LONGEST_SLEEP: Duration = Duration::from_millis(20);
+
+/// Passed once the device has done a submission, and all before it.
+pub(super) struct Fence {
+    passed: oneshot::Receiver<Result<(), wgpu::BufferAsyncError>>,
+    after: Submission,
+}
+
+impl Fence {
+    fn is_passed(&mut self) -> Result<bool> {
+        match self.passed.try_recv() {
+            Ok(outcome) => Ok(outcome.transpose().map_err(lost)?.is_some()),
+            // Our callback was due, but one of the caller's panicked before it.
+            Err(oneshot::Canceled) => Ok(true),
+        }
+    }
+}
+
+type Request = (Arc<Context>, Fence, oneshot::Sender<Result<()>>);
+
+/// The one thread that does a device's long waits. It starts with the first of them, and ends with the context.
+#[derive(Default)]
+pub(super) struct Waiter(OnceLock<std::io::Result<Sender<Request>>>);
+
+impl Waiter {
+    fn ask(&self, request: Request) -> Result<()> {
+        let requests = self.0.get_or_init(Self::start).as_ref().map_err(fault)?;
+        requests.send(request).map_err(fault)
+    }
+
+    fn start() -> std::io::Result<Sender<Request>> {
+        let (sender, requests) = channel::<Request>();
+        std::thread::Builder::new().name("splitfit-wait".into()).spawn(move || {
+            for (context, fence, reply) in requests {
+                let result = context.block_until(fence);
+                // Were this thread the device's last owner, it could unload the driver while the program exits.
+                drop(context);
+                reply.send(result).ok();
+            }
+        })?;
+        Ok(sender)
+    }
+}
+
+impl Context {
+    /// For the submission that was just made.
+    pub fn fence(&self, after: Submission) -> Result<Fence> {
+        let (sender, passed) = oneshot::channel();
+        self.guarded(|| self.queue.on_submitted_work_done(move || _ = sender.send(Ok(()))))?;
+        Ok(Fence { passed, after })
+    }
+
+    /// Maps a buffer once the submission that last used it is done.
+    pub fn map(&self, staging: &Buffer, mode: MapMode, after: Submission) -> Result<Fence> {
+        let (sender, passed) = oneshot::channel();
+        self.guarded(|| staging.map_async(mode, .., move |result| _ = sender.send(result)))?;
+        Ok(Fence { passed, after })
+    }
+
+    /// Whether the fence is passed, after a brief wait at most.
+    fn passes_soon(&self, fence: &mut Fence) -> Result<bool> {
+        // Another thread's poll may be the one that has run our callback.
+        if fence.is_passed()? {
+            return Ok(true);
+        }
+        self.poll(PollType::Wait { submission_index: fence.after.0.clone(), timeout: Some(BRIEF) })?;
+        fence.is_passed()
+    }
+
+    fn block_until(&self, mut fence: Fence) -> Result<()> {
+        let start = Instant::now();
+        while !self.passes_soon(&mut fence)? {
+            if start.elapsed() > PATIENCE {
+                return Err(fault(format!("the device did not answer in {} s", PATIENCE.as_secs())));
+            }
+            std::thread::sleep((start.elapsed() / SLEEP_DIVISOR).min(LONGEST_SLEEP));
+        }
+        Ok(())
+    }
+
+    /// Completes when the fence is passed. An executor gets to run its other tasks meanwhile.
+    pub async fn wait(self: &Arc<Self>, mut fence: Fence) -> Result<()> {
+        crate::host::yield_now().await;
+        if self.passes_soon(&mut fence)? {
+            return Ok(());
+        }
+        let (reply, outcome) = oneshot::channel();
+        self.waiter.ask((self.clone(), fence, reply))?;
+        outcome.await.map_err(fault)?
+    }
+}
