@@ -42,13 +42,15 @@ pub struct Place {
     listener: Option<Py<PyAny>>,
 }
 
+/// The names of the devices, of which `auto` has none; and its candidate.
+type Choice = (Vec<String>, Option<usize>);
+
 /// What a process opens once. A forked child has none of its parent's threads, so it makes its own.
 #[derive(Default)]
 struct Process {
     id: u32,
     pools: Mutex<Vec<Arc<ThreadPool>>>,
-    /// By the names of the devices, of which `auto` has none; and by its candidate.
-    solvers: Mutex<HashMap<(Vec<String>, Option<usize>), Solver>>,
+    solvers: Mutex<HashMap<Choice, Solver>>,
     /// Whether this process may have loaded a driver, and whether one that it was forked from may have.
     has_driver: AtomicBool,
     inherits_driver: bool,

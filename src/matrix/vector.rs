@@ -55,8 +55,12 @@ pub(crate) fn tabulate(len: usize, entry: impl Fn(usize) -> f64) -> Vec<f64> {
 }
 
 /// The same on all threads, for entries that are not worth vector instructions.
-pub(crate) fn tabulate_in_parallel(len: usize, entry: impl Fn(usize) -> f64 + Sync) -> Vec<f64> {
-    let (mut values, step) = (vec![0.0; len], host::task_len(len, 2 * len));
+pub(crate) fn tabulate_in_parallel<T: bytemuck::Zeroable + Send>(
+    len: usize,
+    entry: impl Fn(usize) -> T + Sync,
+) -> Vec<T> {
+    let mut values = host::huge_zeros(len);
+    let step = host::task_len(len, 2 * len);
     host::run(values.chunks_mut(step).zip((0..).step_by(step)), |(values, first)| {
         values.iter_mut().zip(first..).for_each(|(value, i)| *value = entry(i));
     });

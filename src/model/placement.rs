@@ -1,76 +1,152 @@
 //! Whether a GPU would repay its start-up and an upload, for [`Solver::auto`](crate::Solver::auto).
 //!
-//! The host's own stages are the same on both backends, so only the backend's work is compared. The figures for GPUs
-//! are assumed, not measured: docs/backends.md lists them.
+//! The rates were measured on an H200 beside 16 cores. docs/backends.md says what is assumed of other devices.
+
+use std::sync::Arc;
 
 use crate::cost::Shape;
-use crate::problem::{Penalty, Problem};
-use crate::solver::Planner;
+use crate::error::Result;
+use crate::problem::{Matrices, Objective, Problem};
+use crate::settings::Settings;
+use crate::solver::{Form, Planner, Scaling};
 
-/// Seconds to open a device and compile its pipelines.
-const START_UP: f64 = 0.3;
+/// Seconds to find and open a device, and to compile its kernels.
+const START_UP: f64 = 0.5;
 /// Memory limits the CPU backend, so it gains only this power of its cores.
-const SCALING: f64 = 0.7;
+const SCALING: f64 = 0.55;
 
 /// A kind of device, by its speed beside two cores, and the bytes a second that it can be sent.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct DeviceKind {
     speed: f64,
+    /// Allocating and freeing the memory included.
     link: f64,
 }
 
+/// What decides between the backends. The costs are in nominal seconds.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Stakes {
+    pub shape: Shape,
+    /// The work that a device would do.
+    pub work: f64,
+    /// What that would spare the CPU backend, which may have a quicker way.
+    pub spared: f64,
+}
+
+impl Stakes {
+    /// If the CPU backend had only ADMM, as it tells at a glance.
+    pub fn at_most(problem: &Problem, fits: usize) -> Self {
+        let a = &problem.a;
+        let shape =
+            Shape { rows: a.rows(), columns: a.columns(), entries: a.entries(), sparse: a.is_sparse() };
+        let work = Planner::admm_costs(problem, shape).of_fits(fits);
+        Stakes { shape, work, spared: work }
+    }
+
+    /// By the plan that the CPU backend would follow.
+    pub fn of<'a>(
+        problem: &Problem<'a>,
+        matrices: &Arc<Matrices<'a>>,
+        fits: usize,
+        settings: &Settings,
+    ) -> Result<Self> {
+        let stakes = Self::at_most(problem, fits);
+        // A path ignores the problem's own lambda, which may be 0.
+        let on_a_path = problem.clone().with_lambda(1.0).ok().filter(|_| fits > 1 && problem.lambda == 0.0);
+        let objective = Objective::new(on_a_path.as_ref().unwrap_or(problem), matrices);
+        let scaling = Scaling::new(&objective);
+        let form = Form::new(objective, &scaling)?;
+        let admm = Planner::admm_costs(problem, stakes.shape);
+        let spared = Planner { settings, on_device: false }.spared_by_a_device(&form, admm, fits)?;
+        Ok(Stakes { spared, ..stakes })
+    }
+}
+
 impl DeviceKind {
-    pub const DISCRETE: Self = DeviceKind { speed: 30.0, link: 8e9 };
+    /// The fastest that has been measured.
+    pub const BEST: Self = DeviceKind { speed: 150.0, link: 10e9 };
     /// It shares the host's memory, and its bandwidth.
     #[cfg(any(feature = "gpu", test))]
     pub const INTEGRATED: Self = DeviceKind { speed: 4.0, link: 15e9 };
 
-    /// For so many `fits` of a problem, on a host with so many `cores`.
-    pub(super) fn repays(self, problem: &Problem, fits: usize, cores: usize) -> bool {
-        // A trend is solved by a banded factor, which is serial.
-        if matches!(problem.penalty, Penalty::Trend { .. }) {
-            return false;
-        }
-        let a = &problem.a;
-        let shape =
-            Shape { rows: a.rows(), columns: a.columns(), entries: a.entries(), sparse: a.is_sparse() };
-        self.repays_work(Planner::backend_cost(problem, shape, fits), shape, cores)
+    /// A card's speed goes with its memory. One that does not tell is taken to be small.
+    #[cfg(any(feature = "gpu", test))]
+    pub fn discrete(memory: Option<u64>) -> Self {
+        const SMALL_CARD: f64 = 8e9;
+        const BEST_CARD: f64 = 150e9;
+        let memory = memory.map_or(SMALL_CARD, |bytes| bytes as f64).clamp(SMALL_CARD, BEST_CARD);
+        DeviceKind { speed: Self::BEST.speed * memory / BEST_CARD, ..Self::BEST }
     }
 
-    pub(super) fn repays_work(self, seconds: f64, shape: Shape, cores: usize) -> bool {
+    /// On a host with so many `cores`.
+    pub(super) fn repays(self, Stakes { shape, work, spared }: Stakes, cores: usize) -> bool {
         let bytes = shape.entries as f64 * if shape.sparse { 16.0 } else { 4.0 };
-        START_UP + bytes / self.link + seconds / self.speed < seconds / (cores as f64 / 2.0).powf(SCALING)
+        START_UP + bytes / self.link + work / self.speed < spared / (cores as f64 / 2.0).powf(SCALING)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::matrix::Reads;
     use crate::{Loss, Matrix};
 
-    /// Only the kinds of term are taken from the problem, so a small one stands in for any shape.
-    fn repays(
-        kind: DeviceKind,
-        loss: Loss,
-        (rows, columns): (usize, usize),
-        fits: usize,
-        cores: usize,
-    ) -> bool {
-        let a = Matrix::row_major(2, 1, &[1.0, 2.0]).unwrap();
-        let problem = Problem::least_squares(a, &[1.0, 3.0]).unwrap().with_loss(loss).unwrap();
-        let shape = Shape { rows, columns, entries: rows * columns, sparse: false };
-        kind.repays_work(Planner::backend_cost(&problem, shape, fits), shape, cores)
-    }
+    const HUBER: Loss = Loss::Huber { delta: 1.0 };
 
     #[test]
     fn the_choice_follows_the_work_the_cores_and_the_device() {
-        let (huber, discrete) = (Loss::Huber { delta: 1.0 }, DeviceKind::DISCRETE);
-        assert!(!repays(discrete, huber, (100_000, 100), 1, 2));
-        assert!(repays(discrete, huber, (100_000, 100), 1000, 2));
-        assert!(repays(discrete, huber, (1_000_000, 1000), 1, 8));
-        assert!(!repays(discrete, huber, (1_000_000, 1000), 1, 256));
-        assert!(!repays(DeviceKind::INTEGRATED, huber, (1_000_000, 1000), 1, 16));
-        assert!(!repays(discrete, huber, (1_000_000, 100), 1, 4));
-        assert!(repays(discrete, Loss::Absolute, (1_000_000, 100), 1, 4));
+        // Only the kinds of term are taken from the problem, so a small one stands in for any shape.
+        let repays = |kind: DeviceKind, loss, (rows, columns): (usize, usize), fits, cores| {
+            let a = Matrix::row_major(2, 1, &[1.0, 2.0]).unwrap();
+            let problem = Problem::least_squares(a, &[1.0, 3.0]).unwrap().with_loss(loss).unwrap();
+            let shape = Shape { rows, columns, entries: rows * columns, sparse: false };
+            let work = Planner::admm_costs(&problem, shape).of_fits(fits);
+            kind.repays(Stakes { shape, work, spared: work }, cores)
+        };
+        let card = DeviceKind::discrete(Some(24 << 30));
+        assert!(!repays(card, HUBER, (100_000, 100), 1, 2));
+        assert!(repays(card, HUBER, (100_000, 100), 1000, 2));
+        assert!(repays(card, HUBER, (1_000_000, 1000), 1, 8));
+        assert!(!repays(card, HUBER, (1_000_000, 1000), 1, 256));
+        assert!(!repays(DeviceKind::INTEGRATED, HUBER, (1_000_000, 1000), 1, 32));
+        assert!(!repays(card, HUBER, (1_000_000, 100), 1, 4));
+        assert!(repays(card, Loss::Absolute, (1_000_000, 100), 1, 4));
+    }
+
+    #[test]
+    fn a_device_spares_no_more_than_the_cpus_own_method_costs() {
+        let share_with = |problem: Result<Problem>, fits, settings: &Settings| {
+            let problem = problem.unwrap();
+            let matrices = Arc::new(Matrices::new(&problem, &Reads::default()).unwrap());
+            let stakes = Stakes::of(&problem, &matrices, fits, settings).unwrap();
+            stakes.spared / stakes.work
+        };
+        let share = |problem, fits| share_with(problem, fits, &Settings::default());
+        let (m, n) = (40_000, 100);
+        let mut random = fastrand::Rng::with_seed(0);
+        let dense = Matrix::row_major(m, n, Vec::from_iter((0..m * n).map(|_| random.f32() - 0.5))).unwrap();
+        let entries = Vec::from_iter((0..5 * m).map(|k| (k / 5, random.usize(..2500), random.f64())));
+        let sparse = Matrix::from_triplets(m, 2500, &entries).unwrap();
+        let b = Vec::from_iter((0..m).map(|_| random.f64()));
+        let image = |side| Matrix::grid(side, side).unwrap();
+
+        // ADMM on either backend.
+        assert_eq!(share(Problem::lad(&dense, &b), 1), 1.0);
+        assert_eq!(share(Problem::generalized_lasso(&sparse, &b, image(50), 1.0), 1), 1.0);
+        assert!(share(Problem::huber(&dense, &b, 1.0), 200) > 0.95);
+        // L-BFGS, unless the settings are for ADMM.
+        assert!(share(Problem::huber(&dense, &b, 1.0), 1) < 0.6);
+        let for_admm = Settings { rho: Some(1.0), ..Settings::default() };
+        assert_eq!(share_with(Problem::huber(&dense, &b, 1.0), 1, &for_admm), 1.0);
+        // Coordinate descent, the interior-point method, cut pursuit, a maximum flow, and a banded factor.
+        assert_eq!(share(Problem::lasso(&sparse, &b, 1.0), 1), 0.0);
+        assert_eq!(share(Problem::lasso(&sparse, &b, 0.0), 100), 0.0);
+        assert_eq!(share(Problem::lad(&sparse, &b), 1), 0.0);
+        assert_eq!(share(Problem::fused_lasso(&dense, &b, 1.0, 1.0), 1), 0.0);
+        assert_eq!(
+            share(Problem::generalized_lasso(Matrix::identity(m).unwrap(), &b, image(200), 1.0), 1),
+            0.0
+        );
+        assert_eq!(share(Problem::trend(&b, None, 1, 1.0), 30), 0.0);
     }
 }

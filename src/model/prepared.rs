@@ -5,6 +5,7 @@ use std::time::Instant;
 
 use super::answer::Answer;
 use super::dispatch::{answer, is_solved_alone};
+use super::solver::{Choice, Solver};
 use super::workspace::Workspace;
 use crate::backend::cpu::Cpu;
 use crate::backend::{Backend, FUSED_LANES};
@@ -50,15 +51,16 @@ pub struct Prepared<'a> {
 }
 
 impl<'a> Prepared<'a> {
+    /// For about so many `fits`.
     pub(super) fn new(
-        backend: Arc<dyn Backend>,
-        may_fall_back: bool,
+        solver: &Solver,
         problem: &Problem<'a>,
+        fits: usize,
         settings: &Settings,
         watch: &Watch,
     ) -> Result<Self> {
         let start = Instant::now();
-        settings.validate(backend.device().is_some())?;
+        settings.validate(false)?;
         if let Some(labels) =
             settings.covariance.labels().filter(|_| settings.std_errors && problem.is_unpenalised())
         {
@@ -70,13 +72,15 @@ impl<'a> Prepared<'a> {
         }
         let workspace = Workspace::new(problem, &Reads::default())?;
         workspace.reads.add(problem.survey.reads);
+        let backend = solver.backend_for(problem, &workspace.matrices, fits, settings);
+        settings.validate(backend.device().is_some())?;
         Ok(Prepared {
             entries: problem.a.entries(),
             problem: problem.clone(),
             workspace,
             backend,
             settings: settings.clone(),
-            may_fall_back,
+            may_fall_back: solver.choice != Choice::Always,
             fallback: None,
             watch: watch.clone(),
             setup_seconds: start.elapsed().as_secs_f64(),

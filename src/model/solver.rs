@@ -1,10 +1,11 @@
 //! The entry point: a place to solve problems.
 
+use std::cell::LazyCell;
 use std::fmt;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-use super::placement::DeviceKind;
+use super::placement::{DeviceKind, Stakes};
 use super::prepared::Prepared;
 use super::steps;
 use crate::backend::Backend;
@@ -14,7 +15,7 @@ use crate::backend::gpu::{Gpu, Team, adapters};
 use crate::backend::probe::{self, Measurement};
 use crate::error::Result;
 use crate::fit::Fit;
-use crate::problem::Problem;
+use crate::problem::{Matrices, Problem};
 use crate::settings::Settings;
 use crate::solver::Planner;
 use crate::watch::Watch;
@@ -47,7 +48,7 @@ pub(crate) enum Choice {
 
 impl Solver {
     pub(crate) fn on(backend: impl Backend + 'static) -> Self {
-        let place = Place { backend: Arc::new(backend), kind: DeviceKind::DISCRETE };
+        let place = Place { backend: Arc::new(backend), kind: DeviceKind::BEST };
         Solver { backend: Arc::new(OnceLock::from(Some(place))), choice: Choice::Always }
     }
 
@@ -104,8 +105,9 @@ impl Solver {
     ///
     /// The host's own stages, which include packing, run on the thread that polls it.
     pub async fn solve_async(&self, problem: &Problem<'_>, settings: &Settings) -> Result<Fit> {
-        let (backend, watch) = (self.backend_for(problem, 1), Watch::default());
-        let planner = Planner { settings, on_device: backend.device().is_some() };
+        let watch = Watch::default();
+        let insists_on_a_device = self.backend_that(|_| false).device().is_some();
+        let planner = Planner { settings, on_device: insists_on_a_device };
         settings.validate(planner.on_device)?;
         watch.begin(settings, Instant::now());
         if let Some(fit) =
@@ -113,7 +115,7 @@ impl Solver {
         {
             return Ok(fit);
         }
-        Prepared::new(backend, self.choice != Choice::Always, problem, settings, &watch)?.fit().await
+        self.prepare_watched(problem, 1, settings, &watch)?.fit().await
     }
 
     /// Readies a problem to be solved many times, with other responses or parameters.
@@ -129,13 +131,7 @@ impl Solver {
         settings: &Settings,
         watch: &Watch,
     ) -> Result<Prepared<'a>> {
-        Prepared::new(
-            self.backend_for(problem, fits),
-            self.choice != Choice::Always,
-            problem,
-            settings,
-            watch,
-        )
+        Prepared::new(self, problem, fits, settings, watch)
     }
 
     /// Measures, in bytes a second, how fast each kernel reads a matrix of about `bytes`. The first entry
@@ -155,16 +151,27 @@ impl Solver {
         probe::measure(place.map_or(&Cpu, |place| &*place.backend), bytes)
     }
 
-    fn backend_for(&self, problem: &Problem, fits: usize) -> Arc<dyn Backend> {
-        self.backend_that(|kind| kind.repays(problem, fits, rayon::current_num_threads()))
+    pub(super) fn backend_for<'a>(
+        &self,
+        problem: &Problem<'a>,
+        matrices: &Arc<Matrices<'a>>,
+        fits: usize,
+        settings: &Settings,
+    ) -> Arc<dyn Backend> {
+        let cores = rayon::current_num_threads();
+        // Asking the planner costs a few vectors over the rows. Any error in that, the solve will meet and report.
+        let stakes = LazyCell::new(|| Stakes::of(problem, matrices, fits, settings).ok());
+        self.backend_that(|kind| {
+            kind.repays(Stakes::at_most(problem, fits), cores)
+                && stakes.is_some_and(|stakes| kind.repays(stakes, cores))
+        })
     }
 
     /// Under `auto`, a GPU only if its kind `repays`.
     pub(super) fn backend_that(&self, repays: impl Fn(DeviceKind) -> bool) -> Arc<dyn Backend> {
         let suits = |kind: DeviceKind| self.choice != Choice::Auto || repays(kind);
         // No device is looked for unless the best kind would do.
-        let place =
-            suits(DeviceKind::DISCRETE).then(|| self.backend.get_or_init(hardware).as_ref()).flatten();
+        let place = suits(DeviceKind::BEST).then(|| self.backend.get_or_init(hardware).as_ref()).flatten();
         place
             .filter(|place| suits(place.kind))
             .map_or_else(|| Arc::new(Cpu) as _, |place| place.backend.clone())
@@ -175,8 +182,10 @@ impl Solver {
 impl Place {
     fn of(device: &wgpu::Device) -> Result<Self> {
         let is_discrete = device.adapter_info().device_type == wgpu::DeviceType::DiscreteGpu;
-        let kind = if is_discrete { DeviceKind::DISCRETE } else { DeviceKind::INTEGRATED };
-        Ok(Place { backend: Arc::new(Gpu::new(device)?), kind })
+        let gpu = Gpu::new(device)?;
+        let kind =
+            if is_discrete { DeviceKind::discrete(gpu.reported_memory()) } else { DeviceKind::INTEGRATED };
+        Ok(Place { backend: Arc::new(gpu), kind })
     }
 }
 

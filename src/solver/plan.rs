@@ -35,7 +35,7 @@ const SAMPLE_PER_COLUMN: Range<usize> = 10..96;
 const SMALLEST_SAMPLE: usize = 4096;
 const SAMPLE_PASSES: f64 = 3.0;
 /// What L-BFGS costs without a sample, in passes in f64, unless the columns are ill-conditioned.
-const QUASI_NEWTON_PASSES: f64 = 25.0;
+pub(super) const QUASI_NEWTON_PASSES: f64 = 25.0;
 /// From this length on, a series' matrices take milliseconds to write out.
 const LONG_SERIES: usize = 1 << 12;
 /// A finish or a factor beyond these costs is worth extra work on a device, which counts for this share of the host's.

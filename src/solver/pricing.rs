@@ -1,8 +1,10 @@
-//! What each variant of ADMM would cost, and so which one a plan takes.
+//! What each variant of ADMM would cost: which one a plan takes, and what a device would spare the CPU.
 
 use super::admm::{Method, Split, Update};
+use super::driver::Request;
 use super::form::Form;
-use super::plan::Planner;
+use super::plan::{Iterate, Origin, Persistence, Planner, QUASI_NEWTON_PASSES};
+use super::state::State;
 use crate::cost::{self, Shape};
 use crate::error::Result;
 use crate::host::require_memory;
@@ -14,6 +16,27 @@ const FACTOR_BYTES: f64 = 36.0;
 /// A subset is solved through its dual only beyond this many columns a row. Most of its columns end up in
 /// the support, and then the dual splitting takes far longer to find its ρ.
 pub(super) const WIDE_SUBSET: usize = 3;
+
+/// The passes that L-BFGS from a sample takes, beyond those that the host makes for ADMM too.
+const SAMPLED_PASSES: f64 = 4.0;
+
+/// In nominal seconds on the CPU backend.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct AdmmCosts {
+    /// The Gram matrix and the iterations of a first fit, which a device would take over.
+    pub backend: f64,
+    /// Its factor.
+    pub host: f64,
+    /// The iterations of each further fit.
+    pub further_fit: f64,
+}
+
+impl AdmmCosts {
+    /// The backend's share of so many fits.
+    pub fn of_fits(self, fits: usize) -> f64 {
+        self.backend + (fits - 1) as f64 * self.further_fit
+    }
+}
 
 /// What ADMM is expected to need: iterations, and steps of conjugate gradients in each.
 #[derive(Clone, Copy)]
@@ -38,8 +61,8 @@ impl Workload {
 }
 
 impl Planner<'_> {
-    /// What the CPU backend's share of so many fits would cost, for a matrix of this shape. It needs no pass to tell.
-    pub fn backend_cost(problem: &Problem, shape: Shape, fits: usize) -> f64 {
+    /// What ADMM would cost for a matrix of this shape. It needs no pass to tell.
+    pub fn admm_costs(problem: &Problem, shape: Shape) -> AdmmCosts {
         let (loss, is_wide) = (problem.loss.term(), shape.columns > shape.rows);
         let is_smooth =
             loss.is_none_or(Term::is_smooth) && !matches!(problem.penalty, Penalty::Pursuit { .. });
@@ -68,7 +91,41 @@ impl Planner<'_> {
         } else {
             shape
         };
-        whole - host + (fits - 1) as f64 * workload.iterations * iterated.lane()
+        AdmmCosts { backend: whole - host, host, further_fit: workload.iterations * iterated.lane() }
+    }
+
+    /// What a device would spare the CPU backend in so many fits. Where that has a quicker method than ADMM, a device
+    /// spares it no more than that method costs. The passes that both backends leave to the host do not count.
+    pub fn spared_by_a_device(self, form: &Form, admm: AdmmCosts, fits: usize) -> Result<f64> {
+        let shape = form.data.k.shape();
+        // It shows no gradient, so descent is priced as if few columns would enter.
+        let start = State::from_origin(form);
+        let request = Request {
+            tolerance: self.settings.tolerance,
+            good_start: 0.0,
+            low_enough: None,
+            persistence: Persistence::Quick,
+            with_dual: false,
+        };
+        let plans = self.plans((form, &start), 1, Origin::Zero, request)?;
+        let in_passes = |passes: f64| (passes * shape.pass() - admm.host).clamp(0.0, admm.backend);
+        let first = match plans[0].iterate {
+            // The same finish would follow a device's iterations.
+            Iterate::Not => 0.0,
+            Iterate::Descent if shape.sparse => 0.0,
+            Iterate::QuasiNewton { sample: Some(_) } => in_passes(SAMPLED_PASSES),
+            Iterate::QuasiNewton { sample: None } => in_passes(QUASI_NEWTON_PASSES),
+            // Descent on dense columns forms the Gram matrix that a device would.
+            Iterate::Descent | Iterate::Subsets | Iterate::Whole(_) => admm.backend,
+        };
+        let further = if self.descends_path(form) {
+            0.0
+        } else if Self::suits_an_ensemble(form) {
+            admm.further_fit
+        } else {
+            admm.further_fit.min(first)
+        };
+        Ok(first + (fits - 1) as f64 * further)
     }
 
     /// The method for a form that has been restricted to some columns.

@@ -204,6 +204,13 @@ impl State {
         State::from_products(form, Point::new(x, y), residual, Vec::new(), gradient)
     }
 
+    /// At x = 0 with every multiplier 0, which takes no pass.
+    pub(super) fn from_origin(form: &Form) -> Self {
+        let residual = form.b.iter().map(|b| -b).collect();
+        let differences = vec![0.0; form.operator.as_ref().map_or(0, |block| block.rows())];
+        State::from_products(form, Point::origin(form), residual, differences, vec![0.0; form.columns()])
+    }
+
     /// For a form without penalties, from a known residual and with no pass: every multiplier is 0.
     pub fn from_residual(form: &Form, x: Vec<f64>, residual: Vec<f64>) -> Self {
         let point = Point { x, ..Point::origin(form) };

@@ -98,6 +98,11 @@ impl Gpu {
         })
     }
 
+    /// In bytes, if the driver tells.
+    pub fn reported_memory(&self) -> Option<u64> {
+        self.memory.reported
+    }
+
     /// The caller's limits, with the device's own budget if they set none on the memory.
     fn with_budget(&self, limits: Limits) -> Limits {
         let memory = limits.memory.unwrap_or_else(|| self.memory.budget(&self.context));

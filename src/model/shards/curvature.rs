@@ -12,6 +12,7 @@ use crate::error::{Error, Result};
 use crate::linear::dense::scale_both_sides;
 use crate::matrix::vector::largest;
 use crate::matrix::{Operator, Scaled};
+use crate::model::placement::Stakes;
 use crate::model::solver::{Choice, Solver};
 use crate::settings::Settings;
 use crate::watch::Watch;
@@ -68,9 +69,9 @@ fn backend_gram(
         basis: None,
         only_rows: None,
     };
-    let backend = solver.backend_that(|kind| {
-        kind.repays_work(cost::SINGLE * shape.gram(), shape, rayon::current_num_threads())
-    });
+    let cost = cost::SINGLE * shape.gram();
+    let stakes = Stakes { shape, work: cost, spared: cost };
+    let backend = solver.backend_that(|kind| kind.repays(stakes, rayon::current_num_threads()));
     let (limits, watch, mut work) = (
         Limits { buffer: settings.max_buffer_bytes, memory: settings.device_memory },
         Watch::default(),

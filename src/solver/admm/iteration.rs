@@ -199,7 +199,8 @@ impl<'a> Admm<'a> {
         let start = |(lane, x): (usize, &[f32])| {
             let ((form, state), units) = (centres[lane], posed.units[lane]);
             let x = self.splitting.point((form, state), null, units, x, 1, |_, _| 0.0).x;
-            let y = step.y[0].iter().skip(lane).step_by(self.lanes);
+            let lanes = self.lanes;
+            let y = |row: usize| step.y[0][row * lanes + lane];
             match measured.then(|| least_squares_residual(form, state, units, y)).flatten() {
                 Some(residual) => (State::from_residual(form, x, residual), false),
                 None => (State::new(form, Point::new(x, state.point.y.clone())), true),

@@ -160,13 +160,9 @@ impl<'a> Splitting<'a> {
     /// A step problem whose first iteration fits least squares to the clipped residual, and leaves y alone.
     pub fn least_squares_problem(&self, form: &Form, state: &State, units: Units) -> StepProblem {
         let most = CLIP * form.objective.signal;
-        let term = |(&t, scale): (&f64, &f64)| {
-            narrow([scale * clamp(t, -most, most) / units.primal, 1.0, -HUGE, HUGE])
-        };
-        StepProblem {
-            terms: vec![state.t.data.iter().zip(&*form.data.scale).map(term).collect()],
-            linear: vec![0.0; form.columns()],
-        }
+        let (t, scale) = (&state.t.data, &form.data.scale);
+        let term = |i: usize| narrow([scale[i] * clamp(t[i], -most, most) / units.primal, 1.0, -HUGE, HUGE]);
+        StepProblem { terms: vec![tabulate_in_parallel(t.len(), term)], linear: vec![0.0; form.columns()] }
     }
 
     fn dual_step_problem(&self, form: &Form, state: &State, units: Units) -> StepProblem {
@@ -271,17 +267,18 @@ impl<'a> Splitting<'a> {
 }
 
 /// The residual after a step of the [least-squares problem](Splitting::least_squares_problem), from its rows' slopes.
-pub(super) fn least_squares_residual<'y>(
+pub(super) fn least_squares_residual(
     form: &Form,
     state: &State,
     units: Units,
-    slopes: impl Iterator<Item = &'y f32>,
+    slope: impl Fn(usize) -> f32 + Sync,
 ) -> Option<Vec<f64>> {
     let (most, scale) = (CLIP * form.objective.signal, &form.data.scale);
-    let row = |((&t, &scale), &y): ((&f64, &f64), &f32)| {
-        t - clamp(t, -most, most) + f64::from(y) * units.primal * reciprocal(scale)
+    let t = &state.t.data;
+    let row = |i: usize| {
+        t[i] - clamp(t[i], -most, most) + f64::from(slope(i)) * units.primal * reciprocal(scale[i])
     };
-    let residual: Vec<f64> = state.t.data.iter().zip(&**scale).zip(slopes).map(row).collect();
+    let residual = tabulate_in_parallel(t.len(), row);
     let usual = typical(residual.len(), |i| (scale[i] > 0.0).then(|| residual[i].abs()))?;
     (usual > FAINT * form.objective.signal).then_some(residual)
 }
@@ -293,7 +290,8 @@ pub(super) fn primal_terms(block: &Block, t: &[f64], y: &[f64], units: Units) ->
     };
     match &block.function {
         Function::Scalar(terms) => {
-            let row = |(i, &scale): (usize, &f64)| {
+            let row = |i: usize| {
+                let scale = block.scale[i];
                 let (term, per_dual) = (terms.at(i), per_dual / scale);
                 let p = (t[i] - term.gamma * y[i]) * scale * per_primal;
                 let row = [
@@ -304,14 +302,15 @@ pub(super) fn primal_terms(block: &Block, t: &[f64], y: &[f64], units: Units) ->
                 ];
                 if scale > 0.0 { narrow(row) } else { [0.0; 4] }
             };
-            block.scale.iter().enumerate().map(row).collect()
+            tabulate_in_parallel(block.scale.len(), row)
         }
         Function::Groups(groups) => groups
             .iter()
             .flat_map(|(rows, radius)| rows.map(move |i| norm_row(i, radius * per_dual / block.scale[i])))
             .collect(),
         Function::Likelihood(rows) => {
-            let row = |(i, &scale): (usize, &f64)| {
+            let row = |i: usize| {
+                let scale = block.scale[i];
                 let per_dual = per_dual / scale;
                 let row = [
                     (rows.slope(i, t[i]) - y[i]) * per_dual,
@@ -321,7 +320,7 @@ pub(super) fn primal_terms(block: &Block, t: &[f64], y: &[f64], units: Units) ->
                 ];
                 if scale > 0.0 { narrow(row) } else { [0.0; 4] }
             };
-            block.scale.iter().enumerate().map(row).collect()
+            tabulate_in_parallel(block.scale.len(), row)
         }
         Function::Ball(radius) => (0..t.len()).map(|i| norm_row(i, radius * per_primal)).collect(),
     }

@@ -42,12 +42,12 @@ fn solve_beside(device: &wgpu::Device, callback: impl Fn() + Clone + Send + Sync
         mapped_at_creation: false,
     });
     let queue = device.queue();
-    let mut settings = Settings::default();
-    settings.callback = Some(crate::Callback::new(move |_| {
+    let progress = crate::Callback::new(move |_| {
         queue.write_buffer(&buffer, 0, &[0; 16]);
         queue.on_submitted_work_done(callback.clone());
         std::ops::ControlFlow::Continue(())
-    }));
+    });
+    let settings = Settings { callback: Some(progress), ..Settings::default() };
     Solver::gpu(device).unwrap().solve(&small_problem(), &settings).unwrap()
 }
 
