@@ -91,8 +91,8 @@ def generated(machine: Machine, session: Session, record: dict[str, Any]) -> Non
     require_no_failures(bench)
 
 
-def tests(program: str, prefix: str, session: Session, record: dict[str, Any]) -> None:
-    ran = session.call(BUNDLE / "bin" / program, prefix)
+def tests(machine: Machine, program: str, prefix: str, session: Session, record: dict[str, Any]) -> None:
+    ran = session.call(BUNDLE / "bin" / program, prefix, SPLITFIT_TEST_DEVICE=machine.device)
     record["passed"] = len(re.findall(r"^test \S+ \.\.\. ok$", ran.out, re.MULTILINE))
     record["failed"] = re.findall(r"^test (\S+) \.\.\. FAILED$", ran.out, re.MULTILINE)
     session.say(f"  {record['passed']} passed, {len(record['failed'])} failed")
@@ -104,6 +104,6 @@ def steps(machine: Machine) -> list[Step]:
     return [
         Step("answers", "real tables", 10, partial(real_tables, machine)),
         Step("answers", "generated problems", 15, partial(generated, machine)),
-        Step("tests", "the engines", 40, partial(tests, "library-tests", "backend::")),
-        Step("tests", "the solvers", 20, partial(tests, "suite-tests", "backends::")),
+        Step("tests", "the engines", 40, partial(tests, machine, "library-tests", "backend::")),
+        Step("tests", "the solvers", 20, partial(tests, machine, "suite-tests", "backends::")),
     ]

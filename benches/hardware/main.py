@@ -29,6 +29,13 @@ SECONDS_TO_FIND = 20
 SOFTWARE_SIZE = 0.001
 
 
+def peers(text: str) -> list[str]:
+    names = [] if text == "none" else text.split(",")
+    if not set(names) <= set(PEERS):
+        raise argparse.ArgumentTypeError(f"the peers are {', '.join(PEERS)}")
+    return names
+
+
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="run", description=__doc__)
     choices = [*PARTS, *timings.FITS]
@@ -36,13 +43,14 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder to write to")
     parser.add_argument("--device", type=int, default=0, help="an index from `bin/splitfit devices`")
     parser.add_argument("--size", type=float, help=f"(default: 1, or {SOFTWARE_SIZE} on a software adapter)")
-    parser.add_argument("--peers", nargs="*", choices=PEERS, help="(default: those that are installed)")
+    parser.add_argument("--peers", type=peers, help="such as cupy,torch; or none (default: those installed)")
     parser.add_argument("--peak", nargs=2, type=float, metavar=("GB/S", "TFLOP/S"), help="the card's own")
     parser.add_argument("--seconds", type=float, default=SECONDS, help="the time for all steps together")
     options = parser.parse_args()
     if unknown := [part for part in options.parts if part not in choices]:
         parser.error(f"there is no part {unknown[0]!r}; there are: {', '.join(choices)}")
-    if not all(0 < number < 1e9 for number in [options.seconds, options.size or 1, *(options.peak or [])]):
+    numbers = [options.seconds, options.size, *(options.peak or [])]
+    if not all(number is None or 0 < number < 1e9 for number in numbers):
         parser.error("--seconds, --size and --peak must be positive")
     return options
 
@@ -68,7 +76,9 @@ def installed_peers(is_software: bool) -> list[str]:
 def main() -> int:
     options = parse()
     # So that the program under way is ended too, and its data removed.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    for ending in [signal.SIGTERM, signal.SIGHUP]:
+        if signal.getsignal(ending) != signal.SIG_IGN:
+            signal.signal(ending, lambda number, _: sys.exit(128 + number))
     session = Session(options.out, options.seconds, environment())
     adapter = find_adapter(session, options.device)
     usual_size = SOFTWARE_SIZE if adapter["software"] else 1

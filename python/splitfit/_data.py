@@ -191,5 +191,7 @@ class Data:
             statuses |= {fit.status for fit in fits}
             if "time_limit" in statuses:
                 return whole, np.reshape(scores, (-1, len(whole))), "time_limit"
-            scores.append(test.mean_losses(scoring, fits))
+            # As in the library, a fold that has no finite optimum is not scored.
+            is_scored = len(fits) == len(whole) and (len(whole) == 1 or not fits[0].diverging)
+            scores.append(test.mean_losses(scoring, fits) if is_scored else np.full(len(whole), np.nan))
         return whole, np.array(scores), min(statuses - {"optimal"}, default="optimal")

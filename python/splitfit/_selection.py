@@ -50,6 +50,12 @@ class Splitting(Linear):
         return check_cv(self.cv, getattr(self, "classes_", None), classifier=is_classifier(self))
 
 
+def _mean_scores(scores: Vector) -> Vector:
+    """Over the folds that could be scored. The others have NaN throughout."""
+    scored = scores[~np.isnan(scores).all(axis=1)]
+    return np.asarray(scored.mean(0)) if len(scored) else np.full(scores.shape[1], np.inf)
+
+
 class _Chosen:
     alpha_: float
     alphas_: Vector
@@ -81,14 +87,22 @@ class CrossValidated(_Chosen, Splitting, Penalised, Regressor):
             found += [(fits, scores, status)] if status != "time_limit" or not found else []
             if status == "time_limit":
                 break
-        means = np.array(
-            [scores.mean(0) if len(scores) else np.full(len(fits), np.inf) for fits, scores, _ in found]
-        )
+        means = np.array([_mean_scores(scores) for _, scores, _ in found])
         ratio, point = divmod(int(np.argmin(means)), means.shape[1]) if np.isfinite(means).any() else (0, -1)
+        unscored = np.isnan(found[ratio][1]).all(axis=1)
+        if len(unscored) and unscored.all():
+            point = 0
         best, worst = found[ratio][0][point], {status} | {each[2] for each in found}
         if "time_limit" in worst:
             note = "The time limit cut the search short, so this alpha is only the best so far."
             best = replace(best, status="time_limit", notes=[*best.notes, note])
+        elif unscored.any():
+            outcome = "The first alpha is taken" if unscored.all() else "Alpha is chosen by the others"
+            message = (
+                f"In {unscored.sum()} of the {len(unscored)} folds, the unpenalised columns have no finite "
+                f"optimum on the training rows. {outcome}."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=5)
         elif best.status == "optimal" and worst != {"optimal"}:
             message = f"Some fits along the path have no certificate ({min(worst - {'optimal'})})."
             warnings.warn(message, ConvergenceWarning, stacklevel=5)

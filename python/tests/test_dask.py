@@ -377,3 +377,18 @@ def test_each_worker_of_a_cluster_knows_its_rank(cluster):
     ranks = _chunks.Cluster().ranks
     own = [cluster.submit(_cards.own_rank, ranks, workers=[address], pure=False) for address in sorted(ranks)]
     assert cluster.gather(own) == [0, 1, 2]
+
+
+@pytest.mark.parametrize("place", [np.asarray, lambda values: chunked(values, 50)], ids=["memory", "dask"])
+def test_a_fold_without_a_finite_optimum_does_not_choose_alpha(place):
+    rng = np.random.default_rng(0)
+    a = np.c_[np.arange(150) % 25 == 0, rng.normal(size=(150, 19))]
+    # Only one of the six rows of the unpenalised level is of class 1.
+    b = np.where(a[:, 0] == 1, np.arange(150) == 0, a[:, 1] + rng.logistic(size=150) > 0).astype(float)
+    model = sf.GroupLassoCV(
+        groups=np.arange(20), penalty_weights=np.r_[0, np.ones(19)], loss="logistic", alphas=6, cv=3
+    )
+    with pytest.warns(ConvergenceWarning, match="1 of the 3 folds"):
+        model.fit(place(a), place(b))
+    assert np.isnan(model.loss_path_).all(axis=0).tolist() == [True, False, False]
+    assert model.alpha_ == model.alphas_[np.nanmean(model.loss_path_, axis=1).argmin()] > model.alphas_[-1]

@@ -2,7 +2,6 @@
 
 use std::sync::Arc;
 
-use crate::matrix::vector::scaled;
 use crate::matrix::{Double, ExactSum};
 use crate::problem::Objective;
 
@@ -25,12 +24,6 @@ pub(super) struct Primal {
     pub residuals: Vec<ExactSum>,
     /// Fx
     pub differences: Vec<ExactSum>,
-}
-
-/// An evaluation's dual point: the multipliers of the data, and those of F.
-pub(crate) struct DualPoint {
-    y: Vec<f64>,
-    v: Vec<f64>,
 }
 
 /// The coefficients at which an objective is measured.
@@ -85,15 +78,6 @@ impl Evaluation {
             self.y.iter_mut().zip(&y).for_each(|(old, change)| *old += change);
             ExactSum::merge_all(&mut self.gradient, objective.matrices.a.exact_transposed(y));
         }
-    }
-
-    pub fn dual_point(&self) -> DualPoint {
-        DualPoint { y: self.y.clone(), v: self.v.clone() }
-    }
-
-    /// The same coefficients, with a multiple of another dual point.
-    pub fn with_dual(&self, objective: &Objective, dual: &DualPoint, factor: f64) -> Self {
-        Evaluation::new(objective, self.primal.x.clone(), scaled(factor, &dual.y), scaled(factor, &dual.v))
     }
 
     /// The coefficients to return, and then any intercept.

@@ -134,13 +134,22 @@ impl Certificate {
         (0.5 * total_weight * sigma + value / sigma, theta * (value - gap + 0.5 * least).max(0.0) / sigma)
     }
 
+    /// The gap over x and σ together, for such a fit; or at σ = 0, for its limit.
+    pub fn joint_gap(&self, total_weight: f64, k: f64, sigma: f64) -> f64 {
+        if sigma == 0.0 {
+            return self.limit_gap(total_weight, k);
+        }
+        let (upper, lower) = self.joint_bounds(total_weight, sigma);
+        self.gap.max(1.0 - lower / upper)
+    }
+
     /// For an absolute loss with its penalties divided by k, which is the limit as σ vanishes: its joint gap.
     ///
     /// Its k·y is feasible once k²·Σ y²/w ≤ W, and the dual value is concave and 0 at y = 0.
-    pub fn limit_gap(&self, total_weight: f64, k: f64) -> f64 {
+    fn limit_gap(&self, total_weight: f64, k: f64) -> f64 {
         let [_, most] = self.dual_energy;
         let theta = ((total_weight / most).sqrt() / k).min(1.0);
-        1.0 - theta * (1.0 - self.gap)
+        self.gap.max(1.0 - theta * (1.0 - self.gap))
     }
 }
 

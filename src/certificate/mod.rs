@@ -25,7 +25,7 @@ mod vertex;
 
 pub(crate) use allowance::{plain_rounding, residual_rounding};
 pub(crate) use anchor::SAFE_EIGENVALUE;
-pub(crate) use evaluation::{DualPoint, Evaluation};
+pub(crate) use evaluation::Evaluation;
 pub(crate) use gap::Certificate;
 pub(crate) use infeasible::proves_infeasible;
 pub(crate) use minorant::{Decrement, Doubt, Holding, MARGIN, Root, Sums, prove as prove_by_minorant};

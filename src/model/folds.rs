@@ -36,7 +36,7 @@ pub struct CrossValidation {
     /// For each fold and each lambda, the weighted mean loss on the test rows.
     ///
     /// A fold whose training rows have [no finite optimum](Fit::diverging) has NaN throughout. It is left out of the
-    /// means, and a note on each fit says so.
+    /// means, and a note on each fit says so. If all are, `best` is the first fit.
     pub scores: Vec<Vec<f64>>,
     /// For each lambda, the mean of the folds' scores.
     pub mean: Vec<f64>,
@@ -99,7 +99,11 @@ impl Folds {
 }
 
 fn explain_diverged(count: usize, folds: usize) -> String {
-    let outcome = if count == folds { "No lambda could be scored" } else { "Lambda is chosen by the others" };
+    let outcome = if count == folds {
+        "No lambda could be scored, so the first is taken"
+    } else {
+        "Lambda is chosen by the others"
+    };
     format!(
         "In {count} of the {folds} folds, the unpenalised columns have no finite optimum on the training rows. {outcome}."
     )
@@ -193,7 +197,7 @@ impl Solver {
         let best = (0..fits.len())
             .filter(|&k| !mean[k].is_nan())
             .min_by(|&i, &j| mean[i].total_cmp(&mean[j]))
-            .unwrap_or(fits.len() - 1);
+            .unwrap_or(if diverged.is_empty() { fits.len() - 1 } else { 0 });
         let near = (0..fits.len()).filter(|&k| mean[k] <= mean[best] + standard_error[best]);
         let one_standard_error = near.max_by(|&i, &j| lambdas[i].total_cmp(&lambdas[j])).unwrap_or(best);
         Ok(CrossValidation {

@@ -3,12 +3,11 @@
 
 use super::answer::Answer;
 use super::workspace::{Workspace, request};
-use crate::certificate::{Certificate, DualPoint};
 use crate::error::Result;
 use crate::fit::Status;
 use crate::matrix::vector::{magnitude, ranked, typical};
 use crate::problem::{Loss, Problem, Scale};
-use crate::solver::{Planner, Request, Run, Solution, State, with_joint_scale};
+use crate::solver::{PerBlock, Planner, Request, Run, Solution, State, with_joint_scale};
 
 /// Φ⁻¹(0.75), the median of |r| for standard Gaussian noise.
 pub(super) const GAUSSIAN_MAD: f64 = 0.674_489_750_196_081_7;
@@ -132,8 +131,8 @@ struct Search<'s, 'a> {
     problem: &'s Problem<'a>,
     kind: Scale,
     k: f64,
-    /// For a joint scale: each fit so far whose scale was too large, with that scale. Their dual points can bound the limit.
-    duals: Vec<(DualPoint, f64)>,
+    /// For a joint scale: the multipliers of each fit so far, over its δ.
+    duals: Vec<PerBlock>,
 }
 
 impl<'a> Search<'_, 'a> {
@@ -170,9 +169,8 @@ impl<'a> Search<'_, 'a> {
         let mut answer = Answer { scale: Some(s), ..solution.into() };
         if self.kind == Scale::Joint {
             let total_weight = self.problem.total_weight();
-            let (upper, lower) = answer.solution.certificate.joint_bounds(total_weight, s);
             answer.objective = total_weight * s + 2.0 * answer.objective / s;
-            answer.gap = answer.gap.max(1.0 - lower / upper);
+            answer.gap = answer.solution.certificate.joint_gap(total_weight, self.k, s);
         }
         answer
     }
@@ -217,24 +215,26 @@ impl<'a> Search<'_, 'a> {
         Ok((s, error.unwrap_or(ROUGH_START)))
     }
 
-    /// The joint gap of the limit, by the first dual point that shows it within the tolerance, or else by the best.
+    /// Narrows the joint gap of the last fit, whose scale is `s`, by the multipliers of the earlier ones.
     ///
-    /// The absolute loss has many dual points where most rows are fitted exactly, and the joint problem allows only the
-    /// short ones, which Huber's fits approach. Each is certified afresh at the limit's coefficients: an earlier bound
-    /// would not do, since every certificate caps gross residuals in its own way.
-    fn limit_gap(&self, limit: &Solution, run: &Run) -> f64 {
-        let total_weight = self.problem.total_weight();
-        let mut gap = limit.certificate.limit_gap(total_weight, self.k);
-        let Some(evaluation) = &limit.state.evaluation else { return gap };
-        let (objective, tolerance) = (&limit.form.objective, run.settings.tolerance);
-        for (dual, s) in self.duals.iter().rev() {
-            if gap <= tolerance || run.watch.look().is_err() {
+    /// The limit needs them most: its own loss has many dual points where most rows are fitted exactly, and the joint
+    /// problem allows only the short ones, which Huber's fits approach. Each is certified afresh at this fit's
+    /// coefficients. An earlier bound would not do, since every certificate caps gross residuals in its own way.
+    fn narrow_gap(&self, answer: &mut Answer, s: f64, workspace: &mut Workspace, run: &mut Run) {
+        let tolerance = run.settings.tolerance;
+        let largest_slope = if s == 0.0 { 1.0 } else { self.k * s };
+        for dual in self.duals.iter().rev() {
+            if answer.gap <= tolerance || answer.solution.certificate.gap > tolerance {
                 break;
             }
-            let paired = evaluation.with_dual(objective, dual, (self.k * s).recip());
-            gap = gap.min(Certificate::new(objective, &paired, tolerance).limit_gap(total_weight, self.k));
+            let y = dual.times(largest_slope);
+            let Ok(certificate) = workspace.session.recertify(&answer.solution, y, tolerance, &run.watch)
+            else {
+                break;
+            };
+            answer.gap = answer.gap.min(certificate.joint_gap(self.problem.total_weight(), self.k, s));
         }
-        gap
+        run.lap(|stages| &mut stages.certify);
     }
 
     /// As δ vanishes, Huber's loss over δ becomes the absolute loss. Also returns the scale of that fit's residuals.
@@ -250,7 +250,8 @@ impl<'a> Search<'_, 'a> {
         if self.kind == Scale::Joint {
             answer.objective *= 2.0 * self.k;
             if certificate.lower_bound > 0.0 {
-                answer.gap = answer.gap.max(self.limit_gap(solution, run));
+                answer.gap = certificate.joint_gap(self.problem.total_weight(), self.k, 0.0);
+                self.narrow_gap(&mut answer, 0.0, workspace, run);
             }
         }
         let notes = vec![format!("{ZERO_SCALE} This is the limit, the fit of least absolute deviations.")];
@@ -335,16 +336,16 @@ pub(super) async fn estimate<'a>(
         {
             // The joint gap covers the scale too, and so decides alone.
             answer.status = (kind == Scale::Mad).then(|| run.stop().unwrap_or(Status::Stalled));
-            answer
-                .notes
-                .push(format!("The scale had not settled: it was still changing by {error:.1e} of itself."));
+            search.narrow_gap(&mut answer, s, workspace, run);
+            if error > accuracy || kind == Scale::Mad || answer.gap > tolerance {
+                let note =
+                    format!("The scale had not settled: it was still changing by {error:.1e} of itself.");
+                answer.notes.push(note);
+            }
             return Ok(answer);
         }
-        if kind == Scale::Joint
-            && image < s
-            && let Some(evaluation) = &answer.solution.state.evaluation
-        {
-            search.duals.push((evaluation.dual_point(), s));
+        if kind == Scale::Joint {
+            search.duals.push(answer.solution.state.point.y.times((k * s).recip()));
         }
         // Where most rows can be fitted exactly, the way down to a scale of 0 is long, and the limit proves itself.
         if may_interpolate && image < s * if step == 1 { BOLDEST.recip() } else { FALLING } {

@@ -6,10 +6,11 @@ use faer::Mat;
 
 use super::admm::{Admm, Common, Ensemble, Goal, Gram, Member, rescaled_gram};
 use super::batch::{Batch, Shared};
-use super::form::{Block, Form};
+use super::form::{Block, Form, PerBlock};
 use super::incumbent::Incumbent;
 use super::null::deficient_rank;
 use super::plan::{Iterate, Origin, Persistence, Plan, Planner};
+use super::repair::{Effort, certify};
 use super::run::Run;
 use super::schedule::{Outcome, Purpose, Schedule, rough_goal};
 use super::state::{Point, State};
@@ -267,6 +268,23 @@ impl<'a> Session<'a> {
             Err(Halt::Failed(error)) => Err(error),
             found => Ok(found.unwrap_or_default()),
         }
+    }
+
+    /// The certificate of the last solution's coefficients with other multipliers, once those are repaired.
+    pub fn recertify(
+        &mut self,
+        solution: &Solution,
+        y: PerBlock,
+        tolerance: f64,
+        watch: &Watch,
+    ) -> Stoppable<Certificate> {
+        let form = &solution.form;
+        let null = self.shared.null_space(form, Accuracy::Quick, watch)?;
+        let mut point = Point::new(solution.state.point.x.clone(), y);
+        point.tails.x = solution.state.point.tails.x.clone();
+        let state = State::evaluated(form, point);
+        let certificate = certify(form, &state, null.as_deref(), Effort::Thorough(tolerance), watch);
+        watch.look().map(|()| certificate)
     }
 
     /// The rank to warn of, for a form that has been solved.

@@ -102,6 +102,14 @@ pub(crate) struct PerBlock {
 }
 
 impl PerBlock {
+    pub fn times(&self, factor: f64) -> PerBlock {
+        PerBlock {
+            data: scaled(factor, &self.data),
+            operator: scaled(factor, &self.operator),
+            coefficients: scaled(factor, &self.coefficients),
+        }
+    }
+
     /// A copy without the data's.
     pub fn of_penalties(&self) -> PerBlock {
         PerBlock {

@@ -354,13 +354,16 @@ fn a_joint_scale_is_not_zero_for_outliers_that_a_limit_would_cap() {
 
 #[test]
 fn a_joint_scale_of_zero_is_certified_beside_outliers_of_any_size() {
-    for (solver, outlier) in solvers().iter().flat_map(|solver| [5.0, 1e6, 1e20].map(|size| (solver, size))) {
-        let a = Random::new(0).matrix(60, 4);
+    // The larger ones are not polished, so their multipliers need a repair.
+    let cases = [(60, 4, 1.35, 5.0), (60, 4, 1.35, 1e20), (1500, 60, 3.0, 20.0), (5000, 40, 1.35, 1e7)];
+    for (solver, (m, n, k, outlier)) in solvers().iter().flat_map(|solver| cases.map(|case| (solver, case))) {
+        let a = Random::new(0).matrix(m, n);
         let mut b = a.column_sum();
-        b.rows_mut(0, 6).add_scalar_mut(outlier);
-        let loss = Loss::ScaledHuber { scale: Scale::Joint, k: 1.35 };
-        let fit = optimal(solver, &Problem::least_squares(&a, &b).unwrap().with_loss(loss).unwrap());
+        b.rows_mut(0, 3).add_scalar_mut(outlier);
+        let loss = Loss::ScaledHuber { scale: Scale::Joint, k };
+        let problem = Problem::least_squares(&a, &b).unwrap().with_intercept(true).unwrap();
+        let fit = optimal(solver, &problem.with_loss(loss).unwrap());
         assert_eq!(fit.scale, Some(0.0));
-        assert_close(&fit.coefficients, &[1.0; 4], 1e-9);
+        assert_close(&fit.coefficients, &vec![1.0; n], 1e-9);
     }
 }

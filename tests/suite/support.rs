@@ -12,8 +12,9 @@ pub fn gpu() -> Option<Solver> {
     if std::env::var_os("SPLITFIT_SKIP_GPU").is_none() {
         static SOLVER: std::sync::OnceLock<Solver> = std::sync::OnceLock::new();
         let open = || {
-            let adapter =
-                splitfit::Adapter::find(None).expect("run scripts/test, or set SPLITFIT_SKIP_GPU=1");
+            let name = std::env::var("SPLITFIT_TEST_DEVICE").ok();
+            let adapter = splitfit::Adapter::find(name.as_deref())
+                .expect("run scripts/test, or set SPLITFIT_SKIP_GPU=1");
             let (device, _queue) = adapter.open().unwrap();
             Solver::gpu(&device).unwrap()
         };

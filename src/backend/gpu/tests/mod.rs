@@ -24,12 +24,18 @@ use crate::backend::{Backend, Centre, Engine, Layout, Limits, Metric, Norm, Rule
 use crate::matrix::{Operator, Scaled};
 use crate::{Error, Matrix, Problem, Settings, Solver};
 
-/// A device of the test's own. A missing adapter fails the test, unless SPLITFIT_SKIP_GPU is set.
-fn open() -> Option<(wgpu::Device, wgpu::Queue)> {
+/// The best, or the one that SPLITFIT_TEST_DEVICE names. A missing one fails the test, unless SPLITFIT_SKIP_GPU is set.
+fn adapter() -> Option<&'static Adapter> {
     static ADAPTER: OnceLock<Adapter> = OnceLock::new();
     env_logger::try_init().ok();
-    let find = || Adapter::find(None).expect("run scripts/test, or set SPLITFIT_SKIP_GPU=1");
-    std::env::var_os("SPLITFIT_SKIP_GPU").is_none().then(|| ADAPTER.get_or_init(find).open().unwrap())
+    let name = std::env::var("SPLITFIT_TEST_DEVICE").ok();
+    let find = || Adapter::find(name.as_deref()).expect("run scripts/test, or set SPLITFIT_SKIP_GPU=1");
+    std::env::var_os("SPLITFIT_SKIP_GPU").is_none().then(|| ADAPTER.get_or_init(find))
+}
+
+/// A device of the test's own.
+fn open() -> Option<(wgpu::Device, wgpu::Queue)> {
+    adapter().map(|adapter| adapter.open().unwrap())
 }
 
 pub(crate) fn own() -> Option<Gpu> {
@@ -153,7 +159,7 @@ fn the_grain_follows_a_cards_memory() {
 
 #[test]
 fn every_kernel_is_measured_on_a_device_without_timestamps() {
-    let Some(adapter) = open().map(|_| Adapter::find(None).unwrap()) else { return };
+    let Some(adapter) = adapter() else { return };
     let required_limits = wgpu::Limits::default().or_worse_values_from(&adapter.wgpu().limits());
     let plain = wgpu::DeviceDescriptor { required_limits, ..Default::default() };
     let (device, _queue) = pollster::block_on(adapter.wgpu().request_device(&plain)).unwrap();
@@ -172,7 +178,7 @@ fn every_kernel_is_measured_on_a_device_without_timestamps() {
 
 #[test]
 fn grids_are_folded_at_the_devices_limit() {
-    let Some(adapter) = open().map(|_| Adapter::find(None).unwrap()) else { return };
+    let Some(adapter) = adapter() else { return };
     let required_limits = wgpu::Limits {
         max_compute_workgroups_per_dimension: 9,
         max_storage_buffer_binding_size: 1 << 16,

@@ -226,6 +226,10 @@ fn along_path(
             ));
             fit.status = status;
         }
+        // No fold could be scored, so nothing speaks for this lambda. The library's note says so.
+        Some(status) if validation.as_ref().is_some_and(|found| found.mean[chosen].is_nan()) => {
+            fit.status = status
+        }
         Some(status) => fit.notes.push(format!("Some fits along the path have no certificate ({status}).")),
         None => {}
     }

@@ -209,15 +209,17 @@ fn facts(account: &Account, outcome: &Outcome) -> Vec<(&'static str, String)> {
     );
     facts.extend(deviance(statement, fit).map(|deviance| ("Deviance", number(deviance))));
     facts.extend(fit.scale.map(|scale| ("Scale", format!("{} (estimated)", number(scale)))));
-    let how =
-        outcome.validation.as_ref().filter(|found| !found.scores.is_empty()).map_or(String::new(), |found| {
+    let how = outcome.validation.as_ref().filter(|found| !found.mean[found.best].is_nan()).map_or(
+        String::new(),
+        |found| {
             let [best, simple] = [found.best, found.one_standard_error]
                 .map(|k| number(outcome.path[k].lambda.unwrap_or_default()));
             format!(
                 ", by {}-fold cross-validation (best {best}; within one standard error {simple})",
                 found.scores.len()
             )
-        });
+        },
+    );
     facts.extend(fit.lambda.map(|lambda| ("Lambda", format!("{}{how}", number(lambda)))));
     facts.extend(Goodness::new(account, outcome).into_iter().flat_map(goodness_facts));
     facts
