@@ -89,7 +89,7 @@ class CrossValidated(_Chosen, Splitting, Penalised, Regressor):
                 break
         means = np.array([_mean_scores(scores) for _, scores, _ in found])
         ratio, point = divmod(int(np.argmin(means)), means.shape[1]) if np.isfinite(means).any() else (0, -1)
-        unscored = np.isnan(found[ratio][1]).all(axis=1)
+        unscored = np.asarray(np.isnan(found[ratio][1]).all(axis=1))
         if len(unscored) and unscored.all():
             point = 0
         best, worst = found[ratio][0][point], {status} | {each[2] for each in found}
