@@ -306,6 +306,12 @@ def test_each_worker_uses_its_own_gpu(cluster):
     assert on_gpu.fit(chunked(X), chunked(Y)).notes_[0].startswith("No GPU was used")
 
 
+def test_each_worker_of_a_cluster_knows_its_rank(cluster):
+    ranks = _chunks.Cluster().ranks
+    own = [cluster.submit(_cards.own_rank, ranks, workers=[address], pure=False) for address in sorted(ranks)]
+    assert cluster.gather(own) == [0, 1, 2]
+
+
 def test_what_the_caller_persisted_outlives_a_fit(cluster):
     kept = chunked(X).persist()
     wait(cluster.futures_of(kept))
@@ -371,12 +377,6 @@ def test_the_workers_of_a_machine_take_its_identical_cards_in_turn(monkeypatch):
     for device in [0, "1", "0000:01:00.0", "iris"]:
         assert taken(1, device=device) == ([str(device)], None)
     assert taken(1, backend="cpu") == ([], None)
-
-
-def test_each_worker_of_a_cluster_knows_its_rank(cluster):
-    ranks = _chunks.Cluster().ranks
-    own = [cluster.submit(_cards.own_rank, ranks, workers=[address], pure=False) for address in sorted(ranks)]
-    assert cluster.gather(own) == [0, 1, 2]
 
 
 @pytest.mark.parametrize("place", [np.asarray, lambda values: chunked(values, 50)], ids=["memory", "dask"])
