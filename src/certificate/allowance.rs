@@ -6,6 +6,7 @@
 //!   multiplies the rounding in Fx. The gap may then be that of the point that they are rounded from, if the rounding
 //!   leaves the fitted values alone. An objective that is all rounding has a gap of 0.
 
+use crate::matrix::vector::norm;
 use crate::problem::Objective;
 
 /// The rounding in a sum, relative to the sizes of its terms.
@@ -52,4 +53,15 @@ pub(super) fn plausible_move(objective: &Objective, x: f64, typical_entry: f64) 
 pub(super) fn charge(imbalance: f64, size: f64, plausible_move: f64) -> f64 {
     let beyond_rounding = (imbalance - ROUNDING * size).max(0.0);
     if imbalance == 0.0 { 0.0 } else { (imbalance + beyond_rounding / f64::EPSILON) * plausible_move }
+}
+
+/// By how much the least residual of Ax = b may exceed σ before the system is called infeasible: the tolerance, and the
+/// rounding of b.
+pub(super) fn inconsistency(objective: &Objective, tolerance: f64) -> f64 {
+    /// A response counts as at most this many times a typical one.
+    const GROSS: f64 = 1e3;
+    /// A looser tolerance does not make an inconsistent system pass for a consistent one.
+    const LOOSEST: f64 = 1e-8;
+    let capped: Vec<f64> = objective.b.iter().map(|b| b.abs().min(GROSS * objective.signal)).collect();
+    tolerance.min(LOOSEST) * norm(&capped) + 2.0 * ROUNDING * norm(&objective.b)
 }

@@ -10,7 +10,8 @@
 use faer::Mat;
 
 use super::anchor::{Anchor, SAFE_EIGENVALUE};
-use super::prover::{Coupled, Measured, Proof, loss_of};
+use super::proof::Proof;
+use super::prover::{Coupled, Measured, loss_of};
 use crate::cost::{self, Shape};
 use crate::host::require_memory;
 use crate::matrix::Operator;
@@ -39,8 +40,6 @@ pub(crate) struct Curvature {
     anchor: Option<Anchor>,
     /// Rows to ask of the next anchor, or `None` once there is no hope of one.
     wanted: Option<usize>,
-    /// The eigenvalue, on unit columns, that an anchor must exceed. The rounding in l counts over its root.
-    pub(super) least: f64,
 }
 
 impl Curvature {
@@ -52,7 +51,6 @@ impl Curvature {
         Curvature {
             shape,
             anchor: None,
-            least: SAFE_EIGENVALUE,
             wanted: (!shape.sparse && shape.rows > shape.columns).then_some(wanted),
         }
     }
@@ -65,7 +63,8 @@ impl Curvature {
     ) -> Stoppable<Option<Mat<f64>>> {
         let rows: Vec<usize> = (0..a.rows()).filter(|&i| objective.weight(i) > 0.0).collect();
         let gram = Anchor::gram(objective, a, &rows, watch)?;
-        (self.anchor, self.wanted) = (Anchor::new(rows, gram.clone(), (norms, self.least), watch)?, None);
+        (self.anchor, self.wanted) =
+            (Anchor::new(rows, gram.clone(), (norms, SAFE_EIGENVALUE), watch)?, None);
         Ok(self.anchor.is_some().then_some(gram))
     }
 
@@ -124,7 +123,7 @@ impl Curvature {
         );
         let (slopes, moved) =
             (measured.energy.sqrt(), distance + measured.sum_error * measured.energy.sqrt());
-        Proof { energy: [(slopes - moved).max(0.0).powi(2), (slopes + moved).powi(2)], ..proof }
+        Proof { dual_energy: [(slopes - moved).max(0.0).powi(2), (slopes + moved).powi(2)], ..proof }
     }
 
     /// Looks for an anchor among the rows that have the most room.
@@ -157,7 +156,7 @@ impl Curvature {
             }
             if rows.len() > shape.columns {
                 let gram = Anchor::gram(objective, a, &rows, watch)?;
-                self.anchor = Anchor::new(rows, gram, (norms, self.least), watch)?;
+                self.anchor = Anchor::new(rows, gram, (norms, SAFE_EIGENVALUE), watch)?;
             } else if !lasts {
                 // Another claim may have more rows on the quadratic piece.
                 break;

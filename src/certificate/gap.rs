@@ -2,28 +2,11 @@
 
 use super::allowance::{self, ROUNDING};
 use super::evaluation::{At, Evaluation};
-use super::prover::Proof;
+use super::proof::{Proof, Subject};
 use crate::host::{self, ranges};
 use crate::matrix::ExactSum;
 use crate::matrix::vector::{largest, magnitude, norm, scaled, typical};
 use crate::problem::{Fidelity, Function, Objective, Term, clamp};
-
-/// What an evaluation proves.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Certificate {
-    /// Relative to the objective, and at most 1 unless a constraint is violated.
-    pub gap: f64,
-    /// At the coefficients returned.
-    pub objective: f64,
-    /// No x has a lower objective.
-    pub lower_bound: f64,
-    /// If the gap is that of the coefficients before they were rounded, what the rounding adds to the objective.
-    pub rounding_cost: Option<f64>,
-    /// With gross residuals capped: the objective, and its absolute gap.
-    capped: (f64, f64),
-    /// Bounds on Σ y²/w over the data.
-    dual_energy: [f64; 2],
-}
 
 /// A sum over the rows: as it is, and with gross residuals capped.
 #[derive(Clone, Copy, Default)]
@@ -86,30 +69,23 @@ impl Totals {
     }
 }
 
-impl From<Proof> for Certificate {
-    fn from(Proof { objective, gap, capped, energy }: Proof) -> Self {
-        let (lower_bound, capped) = (objective * (1.0 - gap), (capped, gap * capped));
-        Certificate { gap, objective, lower_bound, rounding_cost: None, capped, dual_energy: energy }
-    }
-}
-
-impl Certificate {
+impl Proof {
     /// The tolerance only says when to stop looking for a better bound.
-    pub fn new(objective: &Objective, evaluation: &Evaluation, tolerance: f64) -> Self {
+    pub fn by_duality(objective: &Objective, evaluation: &Evaluation, tolerance: f64) -> Self {
         let bound = Bound::new(objective, evaluation);
         let violation = bound.violation(tolerance);
-        let mut best: Option<Certificate> = None;
+        let mut best: Option<Proof> = None;
         for theta in bound.dual_scales() {
             let (columns, earlier) = (bound.column_totals(theta), best);
-            let returned = bound.certificate(At::Returned, theta, columns, violation);
+            let returned = bound.proof(At::Returned, theta, columns, violation);
             let mut found = returned;
             let rows_are_to_blame =
                 returned.gap > tolerance && columns.gap.whole <= tolerance * returned.objective;
             if rows_are_to_blame && bound.rounding_keeps_fit() {
-                let unrounded = bound.certificate(At::Unrounded, theta, columns, violation);
+                let unrounded = bound.proof(At::Unrounded, theta, columns, violation);
                 if unrounded.gap <= tolerance {
                     let rounding_cost = Some(returned.objective - unrounded.objective);
-                    found = Certificate { objective: returned.objective, rounding_cost, ..unrounded };
+                    found = Proof { objective: returned.objective, rounding_cost, ..unrounded };
                 }
             }
             best = earlier.filter(|earlier| earlier.gap <= found.gap).or(Some(found));
@@ -119,37 +95,9 @@ impl Certificate {
         }
         let best = best.expect("there is always a scale to try");
         if bound.is_exact_fit() {
-            return Certificate { gap: 0.0, lower_bound: 0.0, capped: (best.capped.0, 0.0), ..best };
+            return Proof { gap: 0.0, lower_bound: 0.0, capped_gap: 0.0, ..best };
         }
         best
-    }
-
-    /// For a Huber fit with δ = k·σ and its penalties multiplied by σ: half the joint objective at σ, with gross
-    /// residuals capped, and a lower bound on its minimum over x and σ together.
-    ///
-    /// The bound is this fit's dual value, whose y is feasible for the joint problem once Σ (y/σ)²/w ≤ W.
-    pub fn joint_bounds(&self, total_weight: f64, sigma: f64) -> (f64, f64) {
-        let ((value, gap), [least, most]) = (self.capped, self.dual_energy);
-        let theta = (total_weight * sigma * sigma / most).sqrt().min(1.0);
-        (0.5 * total_weight * sigma + value / sigma, theta * (value - gap + 0.5 * least).max(0.0) / sigma)
-    }
-
-    /// The gap over x and σ together, for such a fit; or at σ = 0, for its limit.
-    pub fn joint_gap(&self, total_weight: f64, k: f64, sigma: f64) -> f64 {
-        if sigma == 0.0 {
-            return self.limit_gap(total_weight, k);
-        }
-        let (upper, lower) = self.joint_bounds(total_weight, sigma);
-        self.gap.max(1.0 - lower / upper)
-    }
-
-    /// For an absolute loss with its penalties divided by k, which is the limit as σ vanishes: its joint gap.
-    ///
-    /// Its k·y is feasible once k²·Σ y²/w ≤ W, and the dual value is concave and 0 at y = 0.
-    fn limit_gap(&self, total_weight: f64, k: f64) -> f64 {
-        let [_, most] = self.dual_energy;
-        let theta = ((total_weight / most).sqrt() / k).min(1.0);
-        self.gap.max(1.0 - theta * (1.0 - self.gap))
     }
 }
 
@@ -305,7 +253,7 @@ impl<'b, 'a> Bound<'b, 'a> {
         data + Totals { dual_energy: 0.0, ..of_operator }
     }
 
-    fn certificate(&self, at: At, theta: f64, columns: Totals, violation: f64) -> Certificate {
+    fn proof(&self, at: At, theta: f64, columns: Totals, violation: f64) -> Proof {
         let Totals { value, gap, dual_energy } = self.row_totals(at, theta) + columns;
         log::trace!(
             "certificate {at:?}: objective {:.6e}, gap {:.1e} with {:.1e} from the columns, 1 − θ {:.1e}",
@@ -321,12 +269,14 @@ impl<'b, 'a> Bound<'b, 'a> {
             value if value.is_finite() => bounded(gap, value) / value,
             _ => 1.0,
         };
-        Certificate {
+        Proof {
+            subject: Subject::Coefficients,
             gap: relative(gap.whole, value.whole).max(relative(gap.capped, value.capped)).max(violation),
             objective: value.whole,
             lower_bound: (value.whole - bounded(gap.whole, value.whole)).max(0.0),
             rounding_cost: None,
-            capped: (value.capped, bounded(gap.capped, value.capped)),
+            capped_objective: value.capped,
+            capped_gap: bounded(gap.capped, value.capped),
             dual_energy: [dual_energy; 2],
         }
     }

@@ -308,5 +308,5 @@ pub(crate) fn prove(
     let gap = (fall(c).sqrt() + 2.0 * of_residuals).powi(2);
     let (slopes, change) = (energy.sqrt(), (2.0 * gap).sqrt() + sums.sum_error * energy.sqrt());
     let energy = [(slopes - change).max(0.0).powi(2), (slopes + change).powi(2)];
-    Ok(Proof { energy, ..Proof::new(objective, capped, gap / capped) })
+    Ok(Proof { dual_energy: energy, ..Proof::new(objective, capped, gap / capped) })
 }

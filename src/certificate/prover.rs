@@ -10,6 +10,7 @@ use faer::Mat;
 
 use super::centred::{Centred, sum_error};
 use super::curvature::Curvature;
+use super::proof::Proof;
 use super::rescaling;
 use super::span::span;
 use crate::matrix::vector::{add_scaled, dot, within, zip};
@@ -41,29 +42,6 @@ pub(crate) struct Measured<'c, 'a> {
     pub(super) sum_error: f64,
     /// A bound on the weighted norm of the residuals' errors.
     pub(super) residual_error: f64,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Proof {
-    pub objective: f64,
-    /// A bound on how far that is above the optimum, relatively.
-    pub gap: f64,
-    /// The objective with gross residuals capped, and bounds on the dual point's Σ y²/w.
-    pub(super) capped: f64,
-    pub(super) energy: [f64; 2],
-}
-
-impl Proof {
-    /// For an objective that is all rounding.
-    pub(crate) fn of_exact_fit(objective: f64) -> Self {
-        Proof::new(objective, objective, 0.0)
-    }
-
-    /// A gap that is not between 0 and 1 proves nothing.
-    pub(super) fn new(objective: f64, capped: f64, gap: f64) -> Self {
-        let is_bound = objective.is_finite() && (0.0..=1.0).contains(&gap);
-        Proof { objective, gap: if is_bound { gap } else { 1.0 }, capped, energy: [0.0, f64::INFINITY] }
-    }
 }
 
 /// The ridge and F at a claim.
@@ -103,13 +81,6 @@ impl<'a> Prover<'a> {
     /// Makes every row the anchor, as a squared loss allows. Returns their centred Gram matrix, if it is safely definite.
     pub fn anchor_everywhere(&mut self, objective: &Objective, watch: &Watch) -> Stoppable<Option<Mat<f64>>> {
         self.curvature.anchor_everywhere(objective, (&self.data.a, &self.data.norms), watch)
-    }
-
-    /// Gives up on anchors that are not well conditioned, for a bound on the dual point's error that is of use to the
-    /// first order, as a joint scale needs.
-    pub fn sharpened(mut self) -> Self {
-        self.curvature.least = 1e-4;
-        self
     }
 
     pub fn curvature(&self) -> &Curvature {

@@ -2,7 +2,8 @@
 //!
 //! An intercept also needs Σ y = 0, so the slopes of rows on the quadratic piece first move alike to make it so.
 
-use super::prover::{Coupled, Measured, Proof, loss_of};
+use super::proof::Proof;
+use super::prover::{Coupled, Measured, loss_of};
 use crate::matrix::vector::{largest, scaled, total, zip};
 use crate::problem::{Likelihood, Objective, Smooth};
 
@@ -91,5 +92,5 @@ pub(super) fn prove(measured: &Measured, coupled: Coupled, norms: &[f64]) -> Pro
         measured.proof((1.0 - theta) * (loss - 0.5 * theta * measured.energy).abs() + rest, loss, value)
     };
     let whole = with(measured.loss);
-    Proof { gap: whole.gap.max(with(capped).gap), ..whole }
+    Proof::new(whole.objective, whole.capped_objective, whole.gap.max(with(capped).gap))
 }

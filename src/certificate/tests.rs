@@ -4,11 +4,9 @@ use std::sync::Arc;
 
 use qd::Quad;
 
-use super::{
-    Certificate, Claim, Evaluation, Multipliers, Proof, Prover, VertexProver, prove_steps, proves_infeasible,
-};
+use super::{Claim, Evaluation, Proof, Prover, VertexProver, prove_steps, status};
 use crate::problem::{Matrices, Objective};
-use crate::{Loss, Matrix, Problem};
+use crate::{Loss, Matrix, Problem, Scale, Status};
 
 const TOLERANCE: f64 = 1e-8;
 const COLUMNS: usize = 4;
@@ -84,7 +82,7 @@ impl Planted {
         objective(&problem.unwrap())
     }
 
-    fn certify(&self, x: &[f64], y: Vec<f64>) -> Certificate {
+    fn certify(&self, x: &[f64], y: Vec<f64>) -> Proof {
         certify(&self.objective(), x, y)
     }
 }
@@ -93,9 +91,9 @@ fn objective<'a>(problem: &Problem<'a>) -> Objective<'a> {
     Objective::new(problem, &Arc::new(Matrices::new(problem, &Default::default()).unwrap()))
 }
 
-fn certify(objective: &Objective, x: &[f64], y: Vec<f64>) -> Certificate {
+fn certify(objective: &Objective, x: &[f64], y: Vec<f64>) -> Proof {
     let evaluation = Evaluation::new(objective, x.iter().map(|&x| x.into()).collect(), y, Vec::new());
-    Certificate::new(objective, &evaluation, TOLERANCE)
+    Proof::by_duality(objective, &evaluation, TOLERANCE)
 }
 
 /// By rescaling and by curvature, for points that share a pass.
@@ -227,17 +225,12 @@ fn a_pass_at_a_vertex_bounds_the_error_of_each_claim() {
     let mut random = fastrand::Rng::with_seed(3);
     for offset in [0.0, 1e3] {
         let mut planted = Planted::new(Loss::Absolute, 0.0, offset, 1);
-        let first = planted.b.len();
         (0..=COLUMNS).for_each(|k| planted.push(planted.a[2 * k], 0.0));
         let (whole, loss) = (planted.objective(), planted.loss.term().unwrap());
         let prover = VertexProver::new(&whole).unwrap();
-        let proofs = |x: &[f64], y: &[f64]| {
-            let few = Multipliers::Few(y.iter().copied().enumerate().skip(first).collect());
-            let claims = [Multipliers::All(y), few].map(|y| prover.claim(loss, x, y, &Default::default()));
-            let alone = claims.iter().map(|claim| prover.examine(claim).0.proof);
-            Vec::from_iter(alone.chain(prover.examine_all(&claims, 8).iter().map(|found| found.0.proof)))
-        };
-        assert!(proofs(&planted.x, &planted.y).iter().all(|proof| proof.gap <= 1e-10));
+        let prove =
+            |x: &[f64], y: &[f64]| prover.examine(&prover.claim(loss, x, y, &Default::default())).0.proof;
+        assert!(prove(&planted.x, &planted.y).gap <= 1e-10);
         for size in (0..42).map(|k| 10f64.powi(-k / 3)) {
             let x = planted.x.map(|x| x + size * (random.f64() - 0.5));
             let (value, excess) = (planted.value(&x).0, planted.excess(&x));
@@ -250,12 +243,11 @@ fn a_pass_at_a_vertex_bounds_the_error_of_each_claim() {
             let mut noisy =
                 |noise: f64| Vec::from_iter(planted.y.iter().map(|y| y + noise * (random.f64() - 0.5)));
             for y in [planted.y.clone(), slopes, noisy(1e-3), noisy(0.3), noisy(1e3), noisy(f64::NAN)] {
-                for Proof { objective, gap, .. } in proofs(&x, &y) {
-                    assert!(
-                        (objective - value).abs() <= 1e-13 * value && gap * value >= excess,
-                        "{gap:e} at {x:?}"
-                    );
-                }
+                let Proof { objective, gap, .. } = prove(&x, &y);
+                assert!(
+                    (objective - value).abs() <= 1e-13 * value && gap * value >= excess,
+                    "{gap:e} at {x:?}"
+                );
             }
         }
     }
@@ -329,11 +321,44 @@ fn only_a_dual_point_proves_infeasibility() {
     let a = Matrix::row_major(2, 1, &[1.0, 1.0]).unwrap();
     let proves = |b: &[f64], x: f64, sigma: f64| {
         let objective = objective(&Problem::least_squares(&a, b).unwrap());
-        proves_infeasible(&objective, &certify(&objective, &[x], Vec::new()), sigma, TOLERANCE)
+        certify(&objective, &[x], Vec::new()).of_infeasibility(&objective, sigma, TOLERANCE, x).is_some()
     };
     assert!(proves(&[1.0, 3.0], 2.0, 1.41) && !proves(&[1.0, 3.0], 2.0, 1.42));
     // A large residual at a poor x, and one that is only the rounding of b, prove nothing.
     assert!(
         !proves(&[1.0, 1.0], 50.0, 0.0) && !proves(&[1.0, 1.0 + 2.0 * f64::EPSILON], 1.0 + f64::EPSILON, 0.0)
     );
+}
+
+#[test]
+fn a_joint_gap_covers_a_wrong_scale() {
+    // About their centre these residuals are 1, 1, 3 and 3. With all of them within k·σ, the best σ is √5.
+    let (a, b, k) = (Matrix::row_major(4, 1, &[1.0; 4]).unwrap(), [-3.0, -1.0, 1.0, 3.0], 2.0);
+    let prove = |sigma: f64| {
+        let fixed = objective(&Problem::huber(&a, &b, k * sigma).unwrap());
+        certify(&fixed, &[0.0], Vec::new()).with_joint_scale(4.0, k, sigma)
+    };
+    let best = prove(5f64.sqrt());
+    assert!(best.gap <= 1e-14 && (best.objective - 8.0 * 5f64.sqrt()).abs() <= 1e-14);
+    for sigma in [0.1, 1.0, 2.2, 2.24, 3.0, 100.0] {
+        let Proof { objective, gap, .. } = prove(sigma);
+        assert!(objective > best.objective && gap * objective >= objective - best.objective, "{sigma}");
+    }
+    let limit = certify(&objective(&Problem::lad(&a, &b).unwrap()), &[0.0], Vec::new());
+    let Proof { objective, gap, .. } = limit.with_joint_scale(4.0, k, 0.0);
+    assert!(objective == 32.0 && gap * objective >= objective - best.objective);
+}
+
+#[test]
+fn the_gate_accepts_only_a_proof_of_the_stated_objective() {
+    let a = Matrix::row_major(2, 1, &[1.0; 2]).unwrap();
+    let fixed = objective(&Problem::huber(&a, &[-1.0, 1.0], 2.0).unwrap());
+    let [right, wrong] = [0.0, 0.5].map(|x| certify(&fixed, &[x], Vec::new()));
+    let (huber, joint) = (Loss::Huber { delta: 2.0 }, Loss::ScaledHuber { scale: Scale::Joint, k: 2.0 });
+    let judge = |proof: Proof, loss| status(&proof, loss, TOLERANCE, Status::TimeLimit);
+    assert_eq!(judge(right, huber), Status::Optimal);
+    assert_eq!(judge(wrong, huber), Status::TimeLimit);
+    assert_eq!(judge(Proof::trivial(1.0), huber), Status::TimeLimit);
+    assert_eq!(judge(right, joint), Status::TimeLimit);
+    assert_eq!(judge(right.with_joint_scale(2.0, 2.0, 1.0), joint), Status::Optimal);
 }

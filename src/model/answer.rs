@@ -3,6 +3,7 @@
 use super::inference::standard_errors;
 use super::kernel_errors::kernel_errors;
 use super::workspace::Workspace;
+use crate::certificate::{self, Proof};
 use crate::fit::{Fit, Status};
 use crate::matrix::vector::positions;
 use crate::problem::{Loss, Objective, Penalty, Problem};
@@ -12,10 +13,10 @@ use crate::solver::{Run, Solution};
 /// The last solve for a problem, with whatever the steps around it add or overrule.
 pub(super) struct Answer<'a> {
     pub solution: Solution<'a>,
-    pub objective: f64,
-    pub gap: f64,
-    /// Overrules the status that the gap implies.
-    pub status: Option<Status>,
+    /// For the caller's problem, which the solution's own is not if it held a joint scale fixed.
+    pub proof: Proof,
+    /// The status of a fit that has a fault which no gap shows, such as a scale that has not settled.
+    pub objection: Option<Status>,
     pub scale: Option<f64>,
     pub diverging: Vec<usize>,
     pub notes: Vec<String>,
@@ -23,16 +24,34 @@ pub(super) struct Answer<'a> {
 
 impl<'a> From<Solution<'a>> for Answer<'a> {
     fn from(solution: Solution<'a>) -> Self {
-        let (objective, gap) = (solution.certificate.objective, solution.certificate.gap);
         Answer {
+            proof: solution.proof,
             solution,
-            objective,
-            gap,
-            status: None,
+            objection: None,
             scale: None,
             diverging: Vec::new(),
             notes: Vec::new(),
         }
+    }
+}
+
+/// A fit of the problem with the status that the proof earns, and otherwise `unproved`. `x` ends with any intercept.
+pub(super) fn judged_fit(
+    problem: &Problem,
+    mut x: Vec<f64>,
+    proof: &Proof,
+    tolerance: f64,
+    unproved: Status,
+) -> Fit {
+    let intercept = if problem.intercept { x.pop() } else { None };
+    Fit {
+        status: certificate::status(proof, problem.loss, tolerance, unproved),
+        coefficients: x,
+        intercept: intercept.unwrap_or(0.0),
+        objective: proof.objective(),
+        gap: proof.gap(),
+        lambda: problem.require_lambda().is_ok().then_some(problem.lambda),
+        ..Fit::blank()
     }
 }
 
@@ -107,17 +126,16 @@ impl<'a> Answer<'a> {
         run: &mut Run<'_>,
     ) -> Fit {
         let downweighted = self.downweighted();
-        let Answer { solution, objective, gap, scale, diverging, mut notes, .. } = self;
-        let certified = if gap <= run.settings.tolerance {
-            Status::Optimal
-        } else {
-            run.stop().unwrap_or(Status::Stalled)
-        };
-        let status = self.status.unwrap_or(certified);
-        notes.extend(explain_status(status, gap, run.settings).filter(|_| diverging.is_empty()));
-        notes.extend(
-            solution.certificate.rounding_cost.filter(|_| status == Status::Optimal).map(explain_rounding),
-        );
+        let Answer { solution, proof, objection, scale, diverging, mut notes } = self;
+        let unproved = run.stop().unwrap_or(Status::Stalled);
+        let mut fit = judged_fit(problem, solution.coefficients(), &proof, run.settings.tolerance, unproved);
+        fit.status = objection.unwrap_or(fit.status);
+        if diverging.is_empty() {
+            notes.extend(explain_status(fit.status, fit.gap, run.settings));
+        }
+        if fit.status == Status::Optimal {
+            notes.extend(proof.rounding_cost().map(explain_rounding));
+        }
 
         let rank = workspace.session.deficient_rank(&solution.form, &run.watch).ok().flatten();
         notes.extend(rank.map(|rank| explain_rank(problem, rank)));
@@ -137,18 +155,10 @@ impl<'a> Answer<'a> {
         let explain_errors = |why| notes.push(format!("There are no standard errors: {why}."));
         let (std_errors, intercept_std_error) = errors.map_err(explain_errors).ok().flatten().unzip();
 
-        let mut coefficients = solution.coefficients();
-        let intercept = coefficients.split_off(problem.a.columns()).pop().unwrap_or(0.0);
         if matches!(problem.penalty, Penalty::Trend { .. }) {
-            coefficients = workspace.matrices.a.apply(&coefficients);
+            fit.coefficients = workspace.matrices.a.apply(&fit.coefficients);
         }
         Fit {
-            status,
-            coefficients,
-            intercept,
-            objective,
-            gap,
-            lambda: problem.require_lambda().is_ok().then_some(problem.lambda),
             scale,
             downweighted,
             std_errors,
@@ -160,9 +170,9 @@ impl<'a> Answer<'a> {
             plan: solution.plan,
             iterations: run.iterations,
             history: run.history.clone(),
-            seconds: 0.0,
             stages: run.stages,
             work: run.work,
+            ..fit
         }
     }
 }

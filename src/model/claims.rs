@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::answer::{downweighted, explain_rank};
 use super::prepared::Prepared;
-use crate::certificate::{Claim, Prover};
+use crate::certificate::{self, Claim, Prover};
 use crate::cost;
 use crate::error::Result;
 use crate::fit::{Fit, Status};
@@ -81,17 +81,19 @@ impl<'a> Claims<'a> {
             log::debug!(
                 "claim at lambda {:.3e}: gap {:.1e}",
                 problem.lambda,
-                proofs.get(k).map_or(1.0, |proof| proof.gap)
+                proofs.get(k).map_or(1.0, |proof| proof.gap())
             );
             if let Some(proof) =
-                proofs.get(k).filter(|proof| proof.gap <= whole.settings.tolerance && !wants_errors)
+                proofs.get(k).filter(|proof| proof.is_within(whole.settings.tolerance) && !wants_errors)
             {
                 let rank = fit.rank.map(|rank| explain_rank(problem, rank));
                 fit.notes = rank.into_iter().chain(whole.fallback.clone()).collect();
                 let delta = problem.loss.delta();
                 fit.downweighted = downweighted(&objectives[k], measured[k].residuals(), delta, |_| 0.0);
                 fit.charge(start, |stages| &mut stages.certify);
-                fits.push(Fit { status: Status::Optimal, objective: proof.objective, gap: proof.gap, ..fit });
+                let status =
+                    certificate::status(proof, problem.loss, whole.settings.tolerance, Status::Stalled);
+                fits.push(Fit { status, objective: proof.objective(), gap: proof.gap(), ..fit });
                 continue;
             }
             let x = whole.workspace.form(problem)?.centred(&points[k]);

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::answer::{downweighted, explain_rank};
+use super::answer::{downweighted, explain_rank, judged_fit};
 use super::prepared::Prepared;
 use crate::fit::{Fit, Status};
 use crate::solver::{Iterate, PathFit, PerBlock, Point, Run, State, follow_path};
@@ -20,13 +20,8 @@ impl Prepared<'_> {
         let previous = self.workspace.previous.clone();
         let (form, state) = previous.filter(|(form, _)| is_usable && run.planner().descends_path(form))?;
         let (problem, mut fits) = (&self.problem, Vec::new());
-        let keep = |PathFit { objective, mut coefficients, residuals, proof }: PathFit| {
+        let keep = |PathFit { objective, coefficients, residuals, proof }: PathFit| {
             fits.push(Fit {
-                status: Status::Optimal,
-                intercept: coefficients.split_off(problem.a.columns()).pop().unwrap_or(0.0),
-                coefficients,
-                objective: proof.objective,
-                gap: proof.gap,
                 lambda: Some(lambdas[fits.len()]),
                 downweighted: downweighted(objective, residuals, problem.loss.delta(), |_| 0.0),
                 rank: last.rank,
@@ -37,7 +32,7 @@ impl Prepared<'_> {
                     .chain(self.fallback.clone())
                     .collect(),
                 plan: Iterate::Descent.to_string(),
-                ..Fit::blank()
+                ..judged_fit(problem, coefficients, &proof, self.settings.tolerance, Status::Stalled)
             });
         };
         let objective = |k: usize| form.objective.with_penalties_of(&problem.at_lambda(lambdas[k]));

@@ -57,9 +57,9 @@ fn examined<'a>(solution: Solution<'a>, problem: &Problem, is_final: bool, run: 
         Ok(found) if found.columns.is_empty() => solution.into(),
         Ok(Separation { columns: diverging, is_proved }) => {
             let notes = explain(problem, &diverging, is_proved);
-            Answer { status: Some(Status::Stalled), notes, diverging, ..solution.into() }
+            Answer { objection: Some(Status::Stalled), notes, diverging, ..solution.into() }
         }
-        Err(_) => Answer { status: run.stop(), ..solution.into() },
+        Err(_) => Answer { objection: run.stop(), ..solution.into() },
     }
 }
 
@@ -73,10 +73,10 @@ pub(super) async fn solve<'a>(
     let quick = Request { persistence: Persistence::Quick, ..full };
     for (solution, problem) in workspace.solve_together(problems, quick, run).await?.into_iter().zip(problems)
     {
-        let is_certified = |solution: &Solution| solution.certificate.gap <= full.tolerance;
+        let is_certified = |solution: &Solution| solution.proof.is_within(full.tolerance);
         let (is_final, start) = (is_certified(&solution), (solution.form.clone(), solution.state.clone()));
         let mut answer = examined(solution, problem, is_final, run);
-        if answer.status.is_none() && !is_final && run.settings.polish && run.stop().is_none() {
+        if answer.objection.is_none() && !is_final && run.settings.polish && run.stop().is_none() {
             workspace.previous = Some(start);
             let solution = workspace.solve(problem, full, run).await?;
             let is_final = is_certified(&solution);

@@ -2,9 +2,7 @@
 
 use super::answer::Answer;
 use super::workspace::{Workspace, request};
-use crate::certificate::proves_infeasible;
 use crate::error::Result;
-use crate::fit::Status;
 use crate::problem::{Penalty, Problem};
 use crate::solver::{Persistence, Request, Run};
 
@@ -19,29 +17,31 @@ pub(super) async fn solve<'a>(
     if problem.a.rows() <= problem.a.columns() {
         let quick =
             workspace.solve(problem, Request { persistence: Persistence::Quick, ..request }, run).await?;
-        if quick.certificate.gap <= request.tolerance || run.stop().is_some() {
+        if quick.proof.is_within(request.tolerance) || run.stop().is_some() {
             return Ok(quick.into());
         }
     }
     let mut nearest = problem.clone();
     (nearest.penalty, nearest.lambda, nearest.ridge) = (Penalty::None, 0.0, 0.0);
     let mut least = Workspace::new(&nearest, &workspace.reads)?.solve(&nearest, request, run).await?;
-    if !proves_infeasible(&least.form.objective, &least.certificate, sigma, request.tolerance) {
+    let coefficients = least.coefficients();
+    let objective =
+        coefficients.iter().zip(&*workspace.matrices.penalty_scale).map(|(x, scale)| (x * scale).abs()).sum();
+    let Some(proof) =
+        least.proof.of_infeasibility(&least.form.objective, sigma, request.tolerance, objective)
+    else {
         return Ok(workspace.solve(problem, request, run).await?.into());
-    }
+    };
     let wanted = if sigma > 0.0 { format!("‖Ax − b‖ ≤ {sigma}") } else { "Ax = b".into() };
     let [smallest, bound] =
-        [least.certificate.objective, least.certificate.lower_bound].map(|half| (2.0 * half).sqrt());
-    let note = if least.certificate.gap <= request.tolerance {
+        [least.proof.objective(), least.proof.lower_bound()].map(|half| (2.0 * half).sqrt());
+    let note = if least.proof.is_within(request.tolerance) {
         format!(
             "No x satisfies {wanted}: the smallest residual is {smallest:.6e}. This is the x that attains it."
         )
     } else {
         format!("No x satisfies {wanted}: every residual is at least {bound:.6e}. This x has {smallest:.6e}.")
     };
-    let coefficients = least.coefficients();
-    let objective =
-        coefficients.iter().zip(&*workspace.matrices.penalty_scale).map(|(x, scale)| (x * scale).abs()).sum();
     least.form = workspace.form(problem)?;
-    Ok(Answer { objective, gap: 1.0, status: Some(Status::Infeasible), notes: vec![note], ..least.into() })
+    Ok(Answer { proof, notes: vec![note], ..least.into() })
 }

@@ -2,16 +2,14 @@
 
 use std::time::Instant;
 
-use super::prepared::{ENSEMBLE, Prepared};
 use super::solver::Solver;
 use super::together::Centre;
-use crate::certificate::Proof;
 use crate::error::{Result, require};
 use crate::fit::{Fit, Status};
 use crate::matrix::vector::magnitude;
 use crate::problem::{Loss, Problem, Term};
 use crate::settings::Settings;
-use crate::solver::{Form, Member, Planner, Point, Purpose, Run, State, finish_together};
+use crate::solver::{Form, Member, Point, Purpose, State};
 use crate::watch::Watch;
 
 /// Residuals that the spacing of the quantiles is judged from.
@@ -59,44 +57,6 @@ fn unsolved(other: &Fit, (form, state): (&Form, &State), tau: f64, status: Statu
     }
 }
 
-impl Prepared<'_> {
-    /// The fits that can be finished together, from an estimate for each τ. The `first` fit is charged with the work.
-    fn finish_quantiles(
-        &self,
-        form: &Form,
-        taus: &[f64],
-        estimates: &[Point],
-        first: &mut Fit,
-    ) -> Vec<Option<Fit>> {
-        // Standard errors need every residual of a fit, which only a finish of its own keeps.
-        if !Planner::is_tall_and_kinked(form) || first.rank.is_some() || self.settings.std_errors {
-            return Vec::new();
-        }
-        let (start, mut run) = (Instant::now(), Run::new(&*self.backend, &self.settings, &self.watch));
-        let starts = Vec::from_iter(
-            taus.iter().zip(estimates).map(|(&tau, point)| (Term::quantile(tau), &point.x[..])),
-        );
-        let found = finish_together(form, &starts, &mut run);
-        run.lap(|stages| &mut stages.polish);
-        run.work.host_passes += self.take_passes();
-        first.add_work(run.work, run.stages);
-        first.seconds += start.elapsed().as_secs_f64();
-        let fit = |(mut coefficients, proof): (Vec<f64>, Proof)| Fit {
-            status: Status::Optimal,
-            intercept: coefficients.split_off(self.problem.a.columns()).pop().unwrap_or(0.0),
-            coefficients,
-            objective: proof.objective,
-            gap: proof.gap,
-            lambda: first.lambda,
-            notes: self.fallback.iter().cloned().collect(),
-            device: self.backend.device().map(String::from),
-            plan: format!("{ENSEMBLE}; then polish"),
-            ..Fit::blank()
-        };
-        found.into_iter().map(|found| found.map(fit)).collect()
-    }
-}
-
 impl Solver {
     /// One fit for each τ, in that order; the problem's own loss is ignored. Each has its own certificate.
     ///
@@ -110,25 +70,27 @@ impl Solver {
         order.sort_by(|&i, &j| taus[i].total_cmp(&taus[j]));
         order.swap(0, taus.len() / 2);
         let mut prepared = self.prepare_watched(&problems[order[0]], taus.len(), settings, &watch)?;
-        let (mut first, others) = (prepared.fit_now()?, Vec::from_iter(order[1..].iter().map(|&k| taus[k])));
-        let (mut estimates, mut finished) = (Vec::new(), Vec::new());
+        let mut first = prepared.fit_now()?;
+        let others = Vec::from_iter(order[1..].iter().map(|&k| taus[k]));
+        let mut estimates = Vec::new();
         if let Some(centre) = prepared.centre(others.len(), false) {
             let members = members(&centre, taus[order[0]], &others);
             estimates = prepared.estimate(&centre, (&members, &[]), Purpose::Fits, &mut first)?;
-            finished = prepared.finish_quantiles(&centre.form, &others, &estimates, &mut first);
         }
-        let (mut estimates, mut finished) = (estimates.into_iter(), finished.into_iter());
-        // The last fit that was solved alone is the one that the workspace holds.
-        let (mut fits, mut last) = (vec![(order[0], first)], 0);
+        let mut estimates = estimates.into_iter();
+        let mut fits = vec![(order[0], first)];
+        let mut last_solved = 0;
         for &k in &order[1..] {
-            let (estimate, previous) = (estimates.next(), &prepared.workspace.previous);
-            let fit = match (finished.next().flatten(), watch.stop(), previous) {
-                (Some(fit), _, _) => fit,
-                (_, Some(stop), Some((form, state))) => unsolved(&fits[last].1, (form, state), taus[k], stop),
+            let estimate = estimates.next();
+            let fit = match (watch.stop(), &prepared.workspace.previous) {
+                (Some(stop), Some((form, state))) => {
+                    unsolved(&fits[last_solved].1, (form, state), taus[k], stop)
+                }
                 _ => {
                     prepared.set_loss(Loss::Quantile { tau: taus[k] })?;
                     // Too many rows lie between two quantiles for the one to be a good start for the other.
-                    (prepared.workspace.previous, last) = (None, fits.len());
+                    prepared.workspace.previous = None;
+                    last_solved = fits.len();
                     prepared.fit_from(estimate)?
                 }
             };

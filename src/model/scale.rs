@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::fit::Status;
 use crate::matrix::vector::{magnitude, ranked, typical};
 use crate::problem::{Loss, Problem, Scale};
-use crate::solver::{PerBlock, Planner, Request, Run, Solution, State, with_joint_scale};
+use crate::solver::{PerBlock, Planner, Request, Run, Solution, State};
 
 /// Φ⁻¹(0.75), the median of |r| for standard Gaussian noise.
 pub(super) const GAUSSIAN_MAD: f64 = 0.674_489_750_196_081_7;
@@ -168,26 +168,9 @@ impl<'a> Search<'_, 'a> {
     fn answer(&self, solution: Solution<'a>, s: f64) -> Answer<'a> {
         let mut answer = Answer { scale: Some(s), ..solution.into() };
         if self.kind == Scale::Joint {
-            let total_weight = self.problem.total_weight();
-            answer.objective = total_weight * s + 2.0 * answer.objective / s;
-            answer.gap = answer.solution.certificate.joint_gap(total_weight, self.k, s);
+            answer.proof = answer.solution.proof.with_joint_scale(self.problem.total_weight(), self.k, s);
         }
         answer
-    }
-
-    /// The fit that finds a joint scale along with x, from a guess, if there is one. It is left as the last solution.
-    fn fit_jointly(
-        &self,
-        workspace: &mut Workspace<'a>,
-        s: f64,
-        run: &mut Run,
-    ) -> Result<Option<Answer<'a>>> {
-        let form = workspace.form(&self.problem.reweighted(huber(self.k, s), 1.0))?;
-        let found = with_joint_scale(&form, self.k, |s| workspace.form(&self.at_scale(s)), run);
-        Ok(found.map(|(solution, s)| {
-            workspace.adopt(&solution);
-            self.answer(solution, s)
-        }))
     }
 
     /// Steps from a rough start that cost the host no pass. Returns the next s, and how far off the last was.
@@ -224,15 +207,15 @@ impl<'a> Search<'_, 'a> {
         let tolerance = run.settings.tolerance;
         let largest_slope = if s == 0.0 { 1.0 } else { self.k * s };
         for dual in self.duals.iter().rev() {
-            if answer.gap <= tolerance || answer.solution.certificate.gap > tolerance {
+            if answer.proof.is_within(tolerance) || answer.solution.proof.gap() > tolerance {
                 break;
             }
             let y = dual.times(largest_slope);
-            let Ok(certificate) = workspace.session.recertify(&answer.solution, y, tolerance, &run.watch)
-            else {
+            let Ok(proof) = workspace.session.recertify(&answer.solution, y, tolerance, &run.watch) else {
                 break;
             };
-            answer.gap = answer.gap.min(certificate.joint_gap(self.problem.total_weight(), self.k, s));
+            let joint = proof.with_joint_scale(self.problem.total_weight(), self.k, s);
+            answer.proof = answer.proof.or_better(joint);
         }
         run.lap(|stages| &mut stages.certify);
     }
@@ -242,17 +225,14 @@ impl<'a> Search<'_, 'a> {
         let request = Request { with_dual: true, ..request(run.settings.tolerance) };
         let absolute = self.problem.reweighted(Loss::Absolute, self.k.recip());
         let mut answer = Answer::from(workspace.solve(&absolute, request, run).await?);
-        let (solution, certificate) = (&answer.solution, answer.solution.certificate);
+        let solution = &answer.solution;
         let beyond_rounding = |(i, &t): (usize, &f64)| {
             if t.abs() > solution.residual_rounding(i) { t } else { 0.0 }
         };
         let residual: Vec<f64> = solution.state.t.data.iter().enumerate().map(beyond_rounding).collect();
         if self.kind == Scale::Joint {
-            answer.objective *= 2.0 * self.k;
-            if certificate.lower_bound > 0.0 {
-                answer.gap = certificate.joint_gap(self.problem.total_weight(), self.k, 0.0);
-                self.narrow_gap(&mut answer, 0.0, workspace, run);
-            }
+            answer.proof = solution.proof.with_joint_scale(self.problem.total_weight(), self.k, 0.0);
+            self.narrow_gap(&mut answer, 0.0, workspace, run);
         }
         let notes = vec![format!("{ZERO_SCALE} This is the limit, the fit of least absolute deviations.")];
         Ok((Answer { scale: Some(0.0), notes, ..answer }, self.image(&residual)))
@@ -290,14 +270,6 @@ pub(super) async fn estimate<'a>(
         (Search { problem, kind, k, duals: Vec::new() }, Root::default(), 1.0f64);
     if let Some(image) = given_residual.and_then(|residual| magnitude(search.image(&residual))) {
         (s, error, workspace.candidate) = (image, 0.0, given);
-    } else if kind == Scale::Joint
-        && earlier.is_none()
-        && let Some(answer) = search.fit_jointly(workspace, s, run)?
-    {
-        if answer.gap <= tolerance {
-            return Ok(answer);
-        }
-        (s, error) = (answer.scale.unwrap_or(s), 0.0);
     } else if starts_roughly {
         // The residuals of least squares show the scale as well as a first fit would, and cost no pass.
         let form = workspace.form(&problem.reweighted(huber(k, s), 1.0))?;
@@ -320,13 +292,13 @@ pub(super) async fn estimate<'a>(
         let (image, floor) = (search.image(&answer.solution.state.t.data), rounding_floor(&answer.solution));
         error = (image / s - 1.0).abs();
         log::debug!("scale {s:.9e} gives {image:.9e}");
-        if error <= accuracy.max(COARSEST.min(0.1 * floor / s)) && answer.gap <= tolerance && s > floor {
+        if error <= accuracy.max(COARSEST.min(0.1 * floor / s))
+            && answer.proof.is_within(tolerance)
+            && s > floor
+        {
             return Ok(answer);
         }
-        if exact
-            && sharpness > SHARPEST
-            && root.is_stuck_at(s)
-            && answer.solution.certificate.gap <= tolerance
+        if exact && sharpness > SHARPEST && root.is_stuck_at(s) && answer.solution.proof.is_within(tolerance)
         {
             (sharpness, root) = (SHARPEST, Root::default());
         }
@@ -335,9 +307,9 @@ pub(super) async fn estimate<'a>(
             || (error <= accuracy && asked <= finest && root.is_stuck_at(s))
         {
             // The joint gap covers the scale too, and so decides alone.
-            answer.status = (kind == Scale::Mad).then(|| run.stop().unwrap_or(Status::Stalled));
+            answer.objection = (kind == Scale::Mad).then(|| run.stop().unwrap_or(Status::Stalled));
             search.narrow_gap(&mut answer, s, workspace, run);
-            if error > accuracy || kind == Scale::Mad || answer.gap > tolerance {
+            if error > accuracy || kind == Scale::Mad || answer.proof.gap() > tolerance {
                 let note =
                     format!("The scale had not settled: it was still changing by {error:.1e} of itself.");
                 answer.notes.push(note);
@@ -350,7 +322,7 @@ pub(super) async fn estimate<'a>(
         // Where most rows can be fitted exactly, the way down to a scale of 0 is long, and the limit proves itself.
         if may_interpolate && image < s * if step == 1 { BOLDEST.recip() } else { FALLING } {
             let (limit, _) = search.limit(workspace, run).await?;
-            if limit.gap <= tolerance {
+            if limit.proof.is_within(tolerance) {
                 return Ok(limit);
             }
             may_interpolate = false;
@@ -362,7 +334,9 @@ pub(super) async fn estimate<'a>(
             }
             let (limit, its_scale) = search.limit(workspace, run).await?;
             // A joint scale is 0 if the gap says so, whatever the limit's own residuals suggest.
-            if s <= floor || if kind == Scale::Joint { limit.gap <= tolerance } else { its_scale == 0.0 } {
+            if s <= floor
+                || if kind == Scale::Joint { limit.proof.is_within(tolerance) } else { its_scale == 0.0 }
+            {
                 return Ok(limit);
             }
             (next, vanishing) = (magnitude(its_scale).unwrap_or(next), 0.0);

@@ -2,29 +2,33 @@
 
 use std::time::Instant;
 
+use super::answer::judged_fit;
 use crate::certificate::prove_steps;
 use crate::fit::{Fit, Status};
 use crate::problem::Problem;
 use crate::settings::Settings;
 use crate::solver::steps;
 use crate::watch::Watch;
+use crate::work::Work;
 
 /// `None` if the fit is not certified, or the call is stopped first.
 pub(super) fn fit(problem: &Problem, settings: &Settings, watch: &Watch) -> Option<Fit> {
-    let (start, mut fit) = (Instant::now(), Fit::blank());
-    watch.look().ok()?;
-    fit.coefficients = steps(&problem.b, problem.lambda);
-    fit.charge(start, |stages| &mut stages.polish);
+    let mut account = Fit::blank();
     let start = Instant::now();
-    let proof = prove_steps(&problem.b, &fit.coefficients, problem.lambda);
-    fit.charge(start, |stages| &mut stages.certify);
-    (fit.work.polish_steps, fit.work.host_passes) = (1, 2);
-    (proof.gap <= settings.tolerance).then(|| Fit {
-        status: Status::Optimal,
-        objective: proof.objective,
-        gap: proof.gap,
-        lambda: Some(problem.lambda),
+    watch.look().ok()?;
+    let x = steps(&problem.b, problem.lambda);
+    account.charge(start, |stages| &mut stages.polish);
+    let start = Instant::now();
+    let proof = prove_steps(&problem.b, &x, problem.lambda);
+    account.charge(start, |stages| &mut stages.certify);
+    if !proof.is_within(settings.tolerance) {
+        return None;
+    }
+    Some(Fit {
         plan: "exact total variation".into(),
-        ..fit
+        work: Work { polish_steps: 1, host_passes: 2, ..Work::default() },
+        stages: account.stages,
+        seconds: account.seconds,
+        ..judged_fit(problem, x, &proof, settings.tolerance, Status::Stalled)
     })
 }

@@ -162,12 +162,6 @@ impl<'a> Workspace<'a> {
         Ok(())
     }
 
-    /// Takes a solution that was found outside the session, and whose certificate has shown the nonzero columns independent.
-    pub fn adopt(&mut self, Solution { form, state, .. }: &Solution<'a>) {
-        self.session = if form.norms.contains(&0.0) { Session::default() } else { Session::of_full_rank() };
-        (self.outline, self.previous) = (outline(form), Some((form.clone(), state.clone())));
-    }
-
     /// Gives the next solve a [rough start](Session::rough_start), and returns that.
     pub async fn start_roughly(&mut self, form: Form<'a>, run: &mut Run<'_>) -> Result<Arc<State>> {
         if std::mem::replace(&mut self.outline, outline(&form)) != self.outline {

@@ -69,8 +69,6 @@ pub(crate) struct Matrices<'a> {
     pub operator: Option<ExactOperator<'a>>,
     /// What each coefficient is multiplied by before it is penalised: 1, or its column's deviation.
     pub penalty_scale: Arc<Vec<f64>>,
-    /// The positions, if F is the change of slope at each of the inner ones.
-    pub bends_at: Option<Arc<Deferred<Vec<f64>>>>,
     pub survey: Arc<Deferred<Survey>>,
     weights: Option<Store<'a, f64>>,
     typical: Arc<OnceLock<Vec<Typical>>>,
@@ -87,10 +85,6 @@ impl<'a> Matrices<'a> {
             a: Operator::new(Matrix::clone(&problem.a), None, problem.intercept).counted_in(reads),
             operator: penalty_operator(problem, &penalty_scale)?,
             penalty_scale,
-            bends_at: match &problem.penalty {
-                Penalty::Trend { order: 1, positions } => Some(positions.clone()),
-                _ => None,
-            },
             survey: problem.survey.clone(),
             weights: problem.weights.clone(),
             typical: Arc::default(),

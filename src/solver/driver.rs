@@ -14,7 +14,7 @@ use super::repair::{Effort, certify};
 use super::run::Run;
 use super::schedule::{Outcome, Purpose, Schedule, rough_goal};
 use super::state::{Point, State};
-use crate::certificate::{Certificate, Evaluation, residual_rounding};
+use crate::certificate::{Evaluation, Proof, residual_rounding};
 use crate::error::Result;
 use crate::linear::Accuracy;
 use crate::matrix::Pick;
@@ -89,7 +89,7 @@ pub(crate) struct Request {
 pub(crate) struct Solution<'a> {
     pub form: Form<'a>,
     pub state: Arc<State>,
-    pub certificate: Certificate,
+    pub proof: Proof,
     /// The plans that its fit has followed so far, in words.
     pub plan: String,
 }
@@ -160,8 +160,8 @@ impl<'a> Session<'a> {
             return Err(error);
         }
         let conclude = |lane: Incumbent<'a>| {
-            let (form, state, certificate) = lane.conclude(run);
-            Solution { form, state, certificate, plan: run.plans() }
+            let (form, state, proof) = lane.conclude(run);
+            Solution { form, state, proof, plan: run.plans() }
         };
         Ok(batch.lanes.into_iter().map(conclude).collect())
     }
@@ -277,14 +277,14 @@ impl<'a> Session<'a> {
         y: PerBlock,
         tolerance: f64,
         watch: &Watch,
-    ) -> Stoppable<Certificate> {
+    ) -> Stoppable<Proof> {
         let form = &solution.form;
         let null = self.shared.null_space(form, Accuracy::Quick, watch)?;
         let mut point = Point::new(solution.state.point.x.clone(), y);
         point.tails.x = solution.state.point.tails.x.clone();
         let state = State::evaluated(form, point);
-        let certificate = certify(form, &state, null.as_deref(), Effort::Thorough(tolerance), watch);
-        watch.look().map(|()| certificate)
+        let proof = certify(form, &state, null.as_deref(), Effort::Thorough(tolerance), watch);
+        watch.look().map(|()| proof)
     }
 
     /// The rank to warn of, for a form that has been solved.

@@ -9,7 +9,7 @@ use super::repair::{Effort, certify};
 use super::run::Run;
 use super::separation::is_separated_by;
 use super::state::{Point, State};
-use crate::certificate::{Certificate, Proof, Prover};
+use crate::certificate::{Proof, Prover};
 
 #[derive(Clone)]
 pub(super) struct Incumbent<'a> {
@@ -20,7 +20,7 @@ pub(super) struct Incumbent<'a> {
     pub current: Arc<State>,
     pub best: Arc<State>,
     /// Of the best, if that has been certified.
-    pub certificate: Option<Certificate>,
+    pub proof: Option<Proof>,
     pub tolerance: f64,
     /// An objective this low will do, whatever its gap.
     pub low_enough: Option<f64>,
@@ -38,7 +38,7 @@ impl<'a> Incumbent<'a> {
             null: None,
             best: current.clone(),
             current,
-            certificate: None,
+            proof: None,
             tolerance,
             low_enough: None,
             tries_curvature: false,
@@ -47,7 +47,7 @@ impl<'a> Incumbent<'a> {
     }
 
     pub fn gap(&self) -> f64 {
-        self.certificate.map_or(f64::INFINITY, |certificate| certificate.gap)
+        self.proof.map_or(f64::INFINITY, |proof| proof.gap())
     }
 
     pub fn is_at_origin(&self) -> bool {
@@ -56,7 +56,7 @@ impl<'a> Incumbent<'a> {
 
     pub fn is_done(&self) -> bool {
         let is_low = self.low_enough.is_some_and(|low| self.best.objective <= low);
-        self.gap() <= self.tolerance || (self.certificate.is_some() && is_low)
+        self.gap() <= self.tolerance || (self.proof.is_some() && is_low)
     }
 
     /// Takes the start as the answer if its gap is at most `good`, as that of the null fit on a path is.
@@ -69,9 +69,9 @@ impl<'a> Incumbent<'a> {
                 Some(_) => start.clone(),
                 None => Arc::new(State::evaluated(form, start.point.clone())),
             };
-            let certificate = certify(form, &state, None, Effort::IfPromising(good), &run.watch);
+            let proof = certify(form, &state, None, Effort::IfPromising(good), &run.watch);
             (self.current, self.best) = (state.clone(), state);
-            self.certificate = Some(certificate).filter(|certificate| certificate.gap <= good);
+            self.proof = Some(proof).filter(|proof| proof.is_within(good));
             run.lap(|stages| &mut stages.certify);
         }
     }
@@ -81,18 +81,18 @@ impl<'a> Incumbent<'a> {
         if state.objective.is_finite() {
             self.current = Arc::new(state);
             if !self.is_done() && self.current.is_no_worse(&self.best, &self.form) {
-                (self.best, self.certificate) = (self.current.clone(), None);
+                (self.best, self.proof) = (self.current.clone(), None);
             }
         }
     }
 
     /// Goes on from a state, which is the answer if its proof is within the tolerance.
     pub fn offer(&mut self, state: State, proof: Option<Proof>, run: &mut Run) {
-        let Some(proof) = proof.filter(|proof| proof.gap <= self.tolerance && !self.needs_dual) else {
+        let Some(proof) = proof.filter(|proof| proof.is_within(self.tolerance) && !self.needs_dual) else {
             return self.follow(state);
         };
         self.current = Arc::new(state);
-        (self.best, self.certificate, run.gap) = (self.current.clone(), Some(proof.into()), proof.gap);
+        (self.best, self.proof, run.gap) = (self.current.clone(), Some(proof), proof.gap());
     }
 
     /// Offers a point to the certificate at a vertex, if that could accept it. Returns its state and its gap.
@@ -103,7 +103,7 @@ impl<'a> Incumbent<'a> {
         let is_finite = state.objective.is_finite();
         self.offer(state, Some(proof), run);
         run.lap(|stages| &mut stages.certify);
-        is_finite.then(|| (self.current.clone(), proof.gap))
+        is_finite.then(|| (self.current.clone(), proof.gap()))
     }
 
     /// Certifies a point, and keeps it if it is the best. Returns its state and its gap.
@@ -116,26 +116,24 @@ impl<'a> Incumbent<'a> {
                 &run.watch,
             )
         });
-        let (state, certificate) =
-            proven.flatten().map(|(state, proof)| (state, proof.into())).unwrap_or_else(|| {
-                let (state, effort) =
-                    (State::evaluated(&self.form, point), Effort::IfPromising(self.tolerance));
-                let certificate = certify(&self.form, &state, self.null.as_deref(), effort, &run.watch);
-                (state, certificate)
-            });
+        let (state, proof) = proven.flatten().unwrap_or_else(|| {
+            let (state, effort) = (State::evaluated(&self.form, point), Effort::IfPromising(self.tolerance));
+            let proof = certify(&self.form, &state, self.null.as_deref(), effort, &run.watch);
+            (state, proof)
+        });
         let state = Arc::new(state);
-        self.keep(state.clone(), certificate, run);
-        (state, certificate.gap)
+        self.keep(state.clone(), proof, run);
+        (state, proof.gap())
     }
 
     /// Keeps a state that has been certified, if it is the best.
-    pub fn keep(&mut self, state: Arc<State>, certificate: Certificate, run: &mut Run) {
+    pub fn keep(&mut self, state: Arc<State>, proof: Proof, run: &mut Run) {
         run.lap(|stages| &mut stages.certify);
-        if certificate.gap <= self.tolerance.min(self.gap())
+        if proof.gap() <= self.tolerance.min(self.gap())
             || (!self.is_done() && state.is_no_worse(&self.best, &self.form))
         {
-            (self.current, self.best, self.certificate) = (state.clone(), state, Some(certificate));
-            run.gap = certificate.gap;
+            (self.current, self.best, self.proof) = (state.clone(), state, Some(proof));
+            run.gap = proof.gap();
         }
     }
 
@@ -148,7 +146,7 @@ impl<'a> Incumbent<'a> {
     }
 
     /// The best state and its certificate, on which no effort is spared if it is not yet within the tolerance.
-    pub fn conclude(mut self, run: &mut Run) -> (Form<'a>, Arc<State>, Certificate) {
+    pub fn conclude(mut self, run: &mut Run) -> (Form<'a>, Arc<State>, Proof) {
         // With nothing to explain the origin is exact, but other points tie with it and may have taken its place.
         if !self.is_done() && self.form.b.iter().all(|&b| b == 0.0) {
             self.keep_if_better(Point::origin(&self.form), run);
@@ -156,7 +154,7 @@ impl<'a> Incumbent<'a> {
         if self.best.evaluation.is_none() && !self.is_done() {
             self.best = Arc::new(State::evaluated(&self.form, self.best.point.clone()));
         }
-        let certificate = self.certificate.filter(|_| self.is_done()).unwrap_or_else(|| {
+        let proof = self.proof.filter(|_| self.is_done()).unwrap_or_else(|| {
             // Classes that are separated have no dual point to find.
             let effort = if is_separated_by(&self.form, &self.best.t.data) {
                 Effort::IfPromising
@@ -166,6 +164,6 @@ impl<'a> Incumbent<'a> {
             certify(&self.form, &self.best, self.null.as_deref(), effort(self.tolerance), &run.watch)
         });
         run.lap(|stages| &mut stages.certify);
-        (self.form, self.best, certificate)
+        (self.form, self.best, proof)
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use super::admm::{Method, Split, Update};
 use super::driver::Request;
-use super::finish::{Finish, extended_cost, has_knots, has_segments, is_denoising, widest_band};
+use super::finish::{Finish, extended_cost, has_segments, is_denoising, widest_band};
 use super::form::Form;
 use super::null::Null;
 use super::pricing::{WIDE_SUBSET, Workload};
@@ -152,7 +152,6 @@ impl Planner<'_> {
         let mut plans = Vec::from_iter(is_denoising(form).then(|| without_start(Finish::Denoise)));
         let on_host = lanes == 1 && self.may_leave_admm(form);
         if form.is_banded() {
-            plans.extend(has_knots(form).then(|| without_start(Finish::Knots)));
             plans.extend((!self.rounding_matters(form)).then(|| without_start(Finish::Polish)));
             plans.push(without_start(Finish::Extended));
         } else {
@@ -443,7 +442,6 @@ impl fmt::Display for Plan {
             Finish::Routing => Some("routing"),
             Finish::Recovery => Some("sparse recovery"),
             Finish::Denoise => Some("exact total variation"),
-            Finish::Knots => Some("active set of knots"),
             Finish::Segments => Some("cut pursuit"),
             Finish::Polish | Finish::Narrow { .. } => Some("polish"),
             Finish::Band => Some("polish of its band"),

@@ -8,7 +8,7 @@ use super::form::{Block, Form};
 use super::null::Null;
 use super::routing;
 use super::state::{State, centred_gradient};
-use crate::certificate::{Certificate, Evaluation};
+use crate::certificate::{Evaluation, Proof};
 use crate::linear::{Accuracy, Needs, Normal, Part, System};
 use crate::matrix::Pick;
 use crate::matrix::vector::{add_scaled, dot, largest, reciprocal, scaled, total, within, zip};
@@ -52,12 +52,12 @@ pub(super) fn certify(
     null: Option<&Null>,
     effort: Effort,
     watch: &Watch,
-) -> Certificate {
+) -> Proof {
     let (Effort::IfPromising(tolerance) | Effort::Thorough(tolerance)) = effort;
     let thorough = matches!(effort, Effort::Thorough(_));
     let evaluation = state.evaluation.as_deref().expect("only evaluated states are certified");
-    let mut best = Certificate::new(&form.objective, evaluation, tolerance);
-    if best.gap <= tolerance
+    let mut best = Proof::by_duality(&form.objective, evaluation, tolerance);
+    if best.is_within(tolerance)
         || !state.objective.is_finite()
         || !(thorough || state.estimated_gap(form) <= tolerance)
     {
@@ -67,8 +67,8 @@ pub(super) fn certify(
         && null.is_none()
         && let Ok(Some(routed)) = routing::repair(form, state, tolerance, watch)
     {
-        best = if routed.gap < best.gap { routed } else { best };
-        if best.gap <= tolerance {
+        best = if routed.gap() < best.gap() { routed } else { best };
+        if best.is_within(tolerance) {
             return best;
         }
     }
@@ -77,8 +77,8 @@ pub(super) fn certify(
         let repaired = Repair::new(form, state, null, reach, watch)
             .and_then(|repair| repair.map(|repair| repair.refine(evaluation.clone(), tolerance)).transpose());
         let Ok(Some(Some(repaired))) = repaired else { continue };
-        best = if repaired.gap < best.gap { repaired } else { best };
-        if best.gap <= tolerance || (repaired.gap < 1e-2 && !thorough && reach != Reach::Unridged) {
+        best = if repaired.gap() < best.gap() { repaired } else { best };
+        if best.is_within(tolerance) || (repaired.gap() < 1e-2 && !thorough && reach != Reach::Unridged) {
             break;
         }
     }
@@ -202,9 +202,9 @@ impl<'r, 'a> Repair<'r, 'a> {
     }
 
     /// Iterative refinement, in which the certificate's own sums measure what is left. Returns its best.
-    fn refine(mut self, mut evaluation: Evaluation, tolerance: f64) -> Stoppable<Option<Certificate>> {
+    fn refine(mut self, mut evaluation: Evaluation, tolerance: f64) -> Stoppable<Option<Proof>> {
         let (form, pick) = (self.form, Pick::List(&self.columns));
-        let (mut best, mut last_excess) = (None::<Certificate>, f64::INFINITY);
+        let (mut best, mut last_excess) = (None::<Proof>, f64::INFINITY);
         for _ in 0..REFINEMENTS {
             let imbalance =
                 zip(&pick.gather(&centred_gradient(form, &evaluation)), &self.subgradient, |a, b| a + b);
@@ -229,10 +229,11 @@ impl<'r, 'a> Repair<'r, 'a> {
             evaluation.add_to_dual(&form.objective, data, operator);
             add_scaled(&mut self.subgradient, -1.0, &zip(ridge, &step, |ridge, step| ridge * step));
 
-            let (found, earlier) = (Certificate::new(&form.objective, &evaluation, tolerance), best);
-            best = earlier.filter(|earlier| earlier.gap < found.gap).or(Some(found));
-            let settled = earlier.is_some_and(|earlier| found.gap < 1.0 && found.gap > 0.5 * earlier.gap);
-            if found.gap <= tolerance || settled {
+            let (found, earlier) = (Proof::by_duality(&form.objective, &evaluation, tolerance), best);
+            best = earlier.filter(|earlier| earlier.gap() < found.gap()).or(Some(found));
+            let settled =
+                earlier.is_some_and(|earlier| found.gap() < 1.0 && found.gap() > 0.5 * earlier.gap());
+            if found.is_within(tolerance) || settled {
                 break;
             }
         }

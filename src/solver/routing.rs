@@ -10,7 +10,7 @@ use super::incumbent::Incumbent;
 use super::repair::data_freedom;
 use super::run::Run;
 use super::state::{State, centred_gradient};
-use crate::certificate::{Certificate, Evaluation};
+use crate::certificate::{Evaluation, Proof};
 use crate::linear::{Accuracy, Needs, Normal, Part, System};
 use crate::matrix::vector::{add_scaled, norm, scaled, within, zip};
 use crate::problem::{Graph, Sets};
@@ -94,12 +94,7 @@ fn forest(graph: &Graph, room: impl Fn(usize) -> f64) -> Vec<(usize, usize)> {
 }
 
 /// The best certificate that it finds for a state that has been evaluated, if it applies.
-pub(super) fn repair(
-    form: &Form,
-    state: &State,
-    tolerance: f64,
-    watch: &Watch,
-) -> Stoppable<Option<Certificate>> {
+pub(super) fn repair(form: &Form, state: &State, tolerance: f64, watch: &Watch) -> Stoppable<Option<Proof>> {
     let (Some(graph), Some(constants)) = (form.graph(), Constants::of(form)) else { return Ok(None) };
     let Some(mut evaluation) = state.evaluation.as_deref().cloned() else { return Ok(None) };
     let (lambda, v) = (form.objective.operator_weight, &state.point.y.operator);
@@ -111,7 +106,7 @@ pub(super) fn repair(
     let subgradient = state.subgradient(form);
     let imbalance =
         |evaluation: &Evaluation| zip(&centred_gradient(form, evaluation), &subgradient, |a, b| a + b);
-    let mut best = None::<Certificate>;
+    let mut best = None::<Proof>;
     for _ in 0..REFINEMENTS {
         let step = normal.solve(&constants.sums(&imbalance(&evaluation)), 1e-12)?;
         let data = scaled(-1.0, &normal.system.parts[0].weighted_product(&step));
@@ -126,9 +121,9 @@ pub(super) fn repair(
             left[from + to - node] += left[node];
         }
         evaluation.add_to_dual(&form.objective, Vec::new(), change);
-        let found = Certificate::new(&form.objective, &evaluation, tolerance);
-        best = best.filter(|best| best.gap < found.gap).or(Some(found));
-        if found.gap <= tolerance || watch.look().is_err() {
+        let found = Proof::by_duality(&form.objective, &evaluation, tolerance);
+        best = best.filter(|best| best.gap() < found.gap()).or(Some(found));
+        if found.is_within(tolerance) || watch.look().is_err() {
             break;
         }
     }
@@ -162,8 +157,8 @@ pub(super) fn certify(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
     let mut point = state.point.clone();
     add_scaled(&mut point.y.data, 1.0, &change);
     let state = Arc::new(State::evaluated(form, point));
-    if let Some(certificate) = repair(form, &state, lane.tolerance, &run.watch)? {
-        lane.keep(state, certificate, run);
+    if let Some(proof) = repair(form, &state, lane.tolerance, &run.watch)? {
+        lane.keep(state, proof, run);
     }
     run.lap(|stages| &mut stages.certify);
     Ok(())

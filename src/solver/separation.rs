@@ -265,12 +265,12 @@ pub(crate) fn separation(
     is_final: bool,
     watch: &Watch,
 ) -> Stoppable<Separation> {
-    let Solution { form, state, certificate, .. } = solution;
+    let Solution { form, state, proof, .. } = solution;
     let (Some(outcomes), (columns, upwards)) = (form.outcomes(), free_columns(form)) else {
         return Ok(Separation::default());
     };
     let (t, pick) = (&state.t.data, Pick::among(&columns, form.columns()));
-    let gap = 2.0 * certificate.gap.min(SLIGHT_LOSS) * certificate.objective;
+    let gap = 2.0 * proof.gap().min(SLIGHT_LOSS) * proof.objective();
     let candidate = |(i, &weight): (usize, &f64)| {
         let is_slight = weight > 0.0 && outcomes.loss().value(i, t[i]) <= SLIGHT_LOSS.max(gap / weight);
         if is_slight { side(outcomes, i) } else { 0.0 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::form::{Block, Form, PerBlock};
-use crate::certificate::{Claim, Evaluation, Multipliers, Proof, Prover, Verdict, VertexProver};
+use crate::certificate::{Claim, Evaluation, Proof, Prover, Verdict, VertexProver};
 use crate::matrix::Double;
 use crate::matrix::vector::{
     add_scaled, dot, largest, magnitude, norm, reciprocal, total, typical, within, zip,
@@ -175,8 +175,8 @@ impl State {
         let measured =
             prover.measure(Claim { objective: &form.objective, x: form.coefficients_of(x), v: Vec::new() });
         let proof = prover.by_curvature(&measured, watch);
-        log::debug!("by curvature, the gap is at most {:.1e}", proof.gap);
-        (proof.gap <= tolerance)
+        log::debug!("by curvature, the gap is at most {:.1e}", proof.gap());
+        (proof.is_within(tolerance))
             .then(|| (State::at_slopes(form, x.to_vec(), measured.into_products()), proof))
     }
 
@@ -187,11 +187,11 @@ impl State {
         allowed: f64,
         watch: &Watch,
     ) -> Option<(Self, Proof)> {
-        let (prover, y) = (VertexProver::new(&form.objective)?, Multipliers::All(&point.y.data));
-        let claim = prover.claim(form.loss?, &form.coefficients_of(&point.x), y, watch);
+        let prover = VertexProver::new(&form.objective)?;
+        let claim = prover.claim(form.loss?, &form.coefficients_of(&point.x), &point.y.data, watch);
         (claim.is_anchored() && prover.least_gap(&claim) < allowed).then_some(())?;
         let (Verdict { proof, gradient }, residual) = prover.examine(&claim);
-        log::debug!("at a vertex, the gap is at most {:.1e}", proof.gap);
+        log::debug!("at a vertex, the gap is at most {:.1e}", proof.gap());
         let mut point = Point::new(point.x.clone(), point.y.clone());
         point.make_feasible(form);
         Some((State::from_products(form, point, residual, Vec::new(), gradient), proof))

@@ -99,11 +99,6 @@ fn crossing_margin(form: &Form, loss: Term, gradient: &[f64]) -> usize {
     (CROSSING_MARGIN * form.rows() as f64 * imbalance / (root_of_weight * (loss.hi - loss.lo))) as usize
 }
 
-/// How many rows near the kink of an unpenalised loss could still change sides, where its slopes have this gradient.
-pub(super) fn band_rows(form: &Form, loss: Term, gradient: &[f64]) -> usize {
-    (ROWS_PER_COLUMN * form.columns()).max(crossing_margin(form, loss, gradient))
-}
-
 impl WorkingSet {
     pub fn everything(form: &Form) -> Self {
         WorkingSet { rows: (0..form.rows()).collect(), columns: (0..form.columns()).collect() }

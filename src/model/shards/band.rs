@@ -10,7 +10,6 @@ use super::newton::{Aim, Member};
 use super::sharded::{Found, Sharded};
 use crate::backend::cpu::Cpu;
 use crate::error::Result;
-use crate::fit::Status;
 use crate::matrix::Reads;
 use crate::matrix::vector::{dot, total};
 use crate::model::answer::Answer;
@@ -68,7 +67,7 @@ impl<'a> Sharded<'a, '_> {
             rows.iter().map(|row| row.weight * loss.value(t(row))).sum::<f64>()
         };
         let near_loss = loss_of(&near, &solved) + (loss_of(&far, &solved) - loss_of(&far, &x));
-        let (gap, penalties) = (solution.certificate.gap, solution.form.penalty_value(&solution.state));
+        let (gap, penalties) = (solution.proof.gap(), solution.form.penalty_value(&solution.state));
         Ok(Attempt { near_loss, x, gap, penalties })
     }
 
@@ -104,12 +103,13 @@ impl<'a> Sharded<'a, '_> {
         let (band, rounding) = self.band(loss, vec![found.x.clone()], width, cap)?;
         let fit = self.on_band(problem, &band)?;
         // The gap of a fit whose coefficients had to be rounded is not about its own objective.
-        let is_bound = fit.gap <= SHARE * self.settings.tolerance
-            && fit.status.is_none_or(|status| status == Status::Optimal)
-            && fit.solution.certificate.rounding_cost.is_none();
+        let is_bound = fit.proof.gap() <= SHARE * self.settings.tolerance
+            && fit.objection.is_none()
+            && fit.solution.proof.rounding_cost().is_none();
         let of_sum = self.overview.rows as f64 * f64::EPSILON * found.objective;
-        let excess =
-            (found.objective - fit.objective * (1.0 - fit.gap)).max(0.0) + factor * rounding + of_sum;
+        let excess = (found.objective - fit.proof.objective() * (1.0 - fit.proof.gap())).max(0.0)
+            + factor * rounding
+            + of_sum;
         let size = found.objective - factor * (band.loss - band.capped);
         Ok(if is_bound && size > 0.0 { found.gap.min(excess / size) } else { found.gap })
     }

@@ -110,8 +110,8 @@ impl<'a> Member<'a> {
     /// Bounds on the least objective, with nothing capped.
     pub fn bounds(&self) -> Option<[f64; 2]> {
         let (proof, at) = self.proof.zip(self.at.as_ref())?;
-        let rounding = at.sum_error * proof.objective;
-        Some([proof.objective - proof.gap * self.size() - rounding, proof.objective + rounding])
+        let rounding = at.sum_error * proof.objective();
+        Some([proof.objective() - proof.gap() * self.size() - rounding, proof.objective() + rounding])
     }
 
     /// The objective with gross residuals capped.
@@ -207,7 +207,7 @@ impl<'a> Sharded<'a, '_> {
                 Aim::Proved(share) => {
                     let is_settled = step.energy <= share * size || step.energy > 0.5 * last;
                     member.proof.is_some_and(|proof| {
-                        proof.gap == 0.0 || (is_settled && proof.gap <= self.settings.tolerance)
+                        proof.gap() == 0.0 || (is_settled && proof.is_within(self.settings.tolerance))
                     })
                 }
             };
@@ -215,7 +215,7 @@ impl<'a> Sharded<'a, '_> {
             "step of energy {:.1e} on {size:.12e}, by {:?}: {:?}",
             step.energy,
             model.weighing,
-            verdict.map(|proof| proof.gap)
+            verdict.map(|proof| proof.gap())
         );
         let is_slight = matches!(member.loss, RowLoss::Likelihood(_))
             && step.energy <= SLIGHT * size.max(self.overview.weight);
@@ -292,7 +292,7 @@ impl<'a> Sharded<'a, '_> {
                 .try_for_each(|member| self.plan(member, aim))?;
             let worst = members
                 .iter()
-                .map(|member| member.proof.map_or(f64::INFINITY, |proof| proof.gap))
+                .map(|member| member.proof.map_or(f64::INFINITY, |proof| proof.gap()))
                 .fold(0.0, f64::max);
             let mut active: Vec<&mut Member> = members.iter_mut().filter(|member| !member.is_done).collect();
             if active.is_empty() || !(self.proceeds(worst) || active.iter().any(|member| member.at.is_none()))

@@ -4,7 +4,6 @@ use super::band::BEYOND;
 use super::message::RowLoss;
 use super::newton::{Aim, Member};
 use super::sharded::{Found, Sharded};
-use crate::certificate::Certificate;
 use crate::error::Result;
 use crate::model::scale::{GAUSSIAN_MAD, Root, VANISHING, ZERO_SCALE, at_scale, joint_scale_of};
 use crate::problem::{Loss, Problem, Scale, Term};
@@ -35,7 +34,7 @@ fn image(member: &Member, (kind, k): (Scale, f64), total: f64) -> Option<f64> {
 fn found_at(member: &Member, kind: Scale, total: f64, s: f64) -> Found {
     let mut found = Found { scale: Some(s), ..Found::from(member) };
     if kind == Scale::Joint {
-        let bounds = member.proof.map(|proof| Certificate::from(proof).joint_bounds(total, s));
+        let bounds = member.proof.map(|proof| proof.joint_bounds(total, s));
         found.gap = bounds.map_or(1.0, |(upper, lower)| found.gap.max(1.0 - lower / upper));
         found.objective = total * s + 2.0 * found.objective / s;
     }

@@ -79,7 +79,7 @@ impl From<&Member<'_>> for Found {
         Found {
             x: member.x().to_vec(),
             objective: member.at.as_ref().map_or(f64::INFINITY, |at| at.reading.loss + member.penalties),
-            gap: member.proof.map_or(1.0, |proof| proof.gap),
+            gap: member.proof.map_or(1.0, |proof| proof.gap()),
             diverging: member.diverging.clone(),
             plan: "Newton's steps on the shards",
             ..Found::default()

@@ -104,7 +104,7 @@ impl<'a> StandIn<'a> {
         let here =
             State::evaluated(&solution.form, Point { x: x[..n].to_vec(), ..Point::origin(&solution.form) });
         let mut next = solution.coefficients();
-        let mut decrease = here.objective * (1.0 + 16.0 * f64::EPSILON) - solution.certificate.lower_bound;
+        let mut decrease = here.objective * (1.0 + 16.0 * f64::EPSILON) - solution.proof.lower_bound();
         // The first row of the root is the intercept's alone, so that follows from the others.
         if let Some(&intercept) = x.get(n) {
             next.push(intercept);

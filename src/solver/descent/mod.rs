@@ -165,7 +165,7 @@ pub(super) fn descend(lane: &mut Incumbent, run: &mut Run) -> Stoppable<Outcome>
         size = if radius.is_none() { measured.loss() } else { 0.0 };
         (residual, gradient) = measured.into_products();
         run.record(form, || State::new(form, point(&x, &residual, target)));
-        if proof.is_some_and(|proof| proof.gap <= lane.tolerance) {
+        if proof.is_some_and(|proof| proof.is_within(lane.tolerance)) {
             lane.offer(State::at_slopes(form, x.clone(), (residual.clone(), gradient.clone())), proof, run);
         }
         run.lap(|stages| &mut stages.certify);

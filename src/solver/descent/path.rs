@@ -97,13 +97,13 @@ pub(crate) fn follow_path<'a>(
         for (k, ((measured, x), proof)) in all.into_iter().zip(points).zip(proofs).enumerate() {
             run.iterations += 1;
             if !failed {
-                failed = proof.gap > tolerance;
+                failed = proof.gap() > tolerance;
                 if !failed {
                     let (coefficients, residuals) = (form.coefficients_of(&x), measured.residuals());
                     emit(PathFit { objective: &objectives[k], coefficients, residuals, proof });
-                    (done, failures, last, run.gap) = (done + 1, 0, Some(x.clone()), proof.gap);
+                    (done, failures, last, run.gap) = (done + 1, 0, Some(x.clone()), proof.gap());
                     run.renew();
-                    objective_size = proof.objective;
+                    objective_size = proof.objective();
                 }
             } else {
                 wanted.extend(Subset::strongest(&subset.gauges(measured.gradient()), batch[k], most / 4));

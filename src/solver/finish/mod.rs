@@ -1,6 +1,5 @@
 //! Turns a nearly right answer into an exact one, on the host.
 
-mod bands;
 mod bounds;
 mod cone;
 mod denoise;
@@ -8,7 +7,6 @@ mod envelope;
 mod extended;
 mod extended_rows;
 mod interior;
-mod knots;
 mod merging;
 mod models;
 mod newton;
@@ -18,10 +16,8 @@ mod reduced;
 mod segments;
 mod simplex;
 
-pub(crate) use bands::finish_together;
 pub(super) use denoise::is_denoising;
 pub(super) use extended::extended_cost;
-pub(super) use knots::has_knots;
 pub(super) use segments::has_segments;
 pub(super) use simplex::widest_band;
 
@@ -44,8 +40,6 @@ pub(crate) enum Finish {
     Routing,
     /// Exact solves on the runs of equal neighbours, which that prox splits.
     Segments,
-    /// An active-set method on a linear trend's knots, which needs no start.
-    Knots,
     /// Newton's or the interior-point method in f64, on a working set.
     Polish,
     /// The same for one tall fit of a loss with a kink, whose working set the backend's own products show.
@@ -85,10 +79,6 @@ pub(super) fn finish(
         Finish::Recovery => recovery::recover(lane, run),
         Finish::Denoise => denoise::solve(lane, run),
         Finish::Segments => segments::solve(lane, run),
-        Finish::Knots => {
-            knots::solve(lane, run);
-            Ok(())
-        }
         Finish::Polish | Finish::Band => polish::polish(lane, gram, Accuracy::Quick, usize::MAX, run),
         Finish::Narrow { rows } => polish::polish(lane, gram, Accuracy::Quick, rows, run),
         Finish::Careful => polish::polish(lane, None, Accuracy::Careful, usize::MAX, run),

@@ -6,20 +6,15 @@
 mod inverse;
 mod target;
 
-use std::sync::Arc;
-
 use inverse::{Inverse, Probe};
 use target::{Rows, Target};
 
-use super::driver::Solution;
 use super::form::{Form, PerBlock};
 use super::incumbent::Incumbent;
-use super::plan::Iterate;
 use super::run::Run;
 use super::schedule::Outcome;
 use super::state::{Point, State};
 use crate::certificate::{Claim, Prover};
-use crate::error::Result;
 use crate::matrix::vector::{magnitude, reciprocal, scaled, typical, zip};
 use crate::problem::{Smooth, Term, clamp};
 use crate::watch::{Stoppable, Watch};
@@ -49,12 +44,12 @@ fn minimise(
     let (mut decreases, leeway) =
         (Vec::new(), if target.form.data.k.is_sparse() { SPARSE_LEEWAY } else { 1 });
     while decreases.len() < leeway * STEPS {
-        let (loss, gross) = (target.loss_at(&at.z), target.form.objective.gross_residual(|i| t[i % t.len()]));
+        let (loss, gross) = (target.loss, target.form.objective.gross_residual(|i| t[i % t.len()]));
         let gross_rows = t.iter().zip(&rows.weights).filter(|(t, _)| t.abs() > gross);
         let excess: f64 = gross_rows
             .map(|(&t, weight)| weight * (loss.value(0, t) - loss.value(0, clamp(t, -gross, gross))))
             .sum();
-        let (decrease, size) = (inverse.decrease(at), at.value - excess / target.sigma(&at.z));
+        let (decrease, size) = (inverse.decrease(at), at.value - excess);
         log::trace!("quasi-Newton: {size:.9e}, expecting {decrease:.1e} less");
         if decrease <= goal * size.max(0.0) {
             return Ok(true);
@@ -94,65 +89,21 @@ fn start(
             (inverse.lower, goal) = (Some(lower), 0.02 * form.columns() as f64 / count as f64);
             if let Some(loss) = target.loss.term() {
                 let most = if loss.is_robust() { CLIP * form.objective.signal } else { f64::INFINITY };
-                let clipped = Target {
-                    loss: Smooth::Term(Term { lo: -most, hi: most, gamma: 1.0 }),
-                    joint: None,
-                    form,
-                };
+                let clipped = Target { loss: Smooth::Term(Term { lo: -most, hi: most, gamma: 1.0 }), form };
                 z = inverse.precondition(scaled(-1.0, &rows.probe(clipped, z, watch)?.0.gradient));
             }
             rows
         }
     };
-    let mut at = rows.probe(Target { joint: None, ..target }, z, watch)?;
+    let mut at = rows.probe(target, z, watch)?;
     let usual = typical(at.1.len(), |i| magnitude(at.1[i])).unwrap_or(0.0);
     // This is about the reciprocal of the share of rows on the quadratic piece.
     inverse.stride =
         target.loss.term().map_or(curvature.recip(), |loss| (1.8 * usual / loss.linear_from()).max(1.0));
-    if target.joint.is_some() {
-        at = rows.probe(target, [at.0.z, vec![usual * target.root_weight()]].concat(), watch)?;
-        inverse.stride = usual;
-    }
     let converged =
         minimise((target, &rows), &mut at, &mut inverse, goal.max(SINGLE_GOAL), (watch, |_: &Probe| true))?;
     inverse.pairs.retain(|_| sample.is_none());
     Ok(converged.then_some((at.0.z, inverse)))
-}
-
-/// Huber's fit together with its joint scale σ, where δ = k·σ; if the planner has it so, and it has a proof at that scale.
-///
-/// `form` has the problem's own ridge, and `at_scale` gives the form for a scale.
-pub(crate) fn with_joint_scale<'a>(
-    form: &Form<'a>,
-    k: f64,
-    at_scale: impl FnOnce(f64) -> Result<Form<'a>>,
-    run: &mut Run,
-) -> Option<(Solution<'a>, f64)> {
-    let (sample, prover) = (run.planner().quasi_newton(form)?, Prover::new(&form.objective)?.sharpened());
-    let (target, watch, tolerance) = (
-        Target { form, loss: Smooth::Term(form.loss?), joint: Some(k) },
-        run.watch.clone(),
-        run.settings.tolerance,
-    );
-    // The joint gap is of the first order in the gradient.
-    let goal = 0.01 * tolerance * tolerance / prover.curvature().looseness();
-    let ((z, mut inverse), rows) =
-        (start((target, &vec![0.0; form.columns()]), (sample, 1.0), goal, &watch).ok()??, Rows::all(form));
-    let mut at = rows.probe(target, z, &watch).ok()?;
-    let each = |at: &Probe| {
-        run.record(form, || State::new(form, Point::new(target.x(&at.z), PerBlock::default())));
-        run.proceeds()
-    };
-    minimise((target, &rows), &mut at, &mut inverse, goal, (&watch, each))
-        .ok()
-        .filter(|&converged| converged)?;
-    run.lap(|stages| &mut stages.iterate);
-    let (x, sigma) = (target.x(&at.0.z), target.sigma(&at.0.z));
-    let form = at_scale(sigma).ok()?;
-    let (state, proof) = State::proven(&form, &x, (prover, tolerance), &watch)?;
-    run.follow(format!("{}, with the scale", Iterate::QuasiNewton { sample }));
-    run.lap(|stages| &mut stages.certify);
-    Some((Solution { form, state: Arc::new(state), certificate: proof.into(), plan: run.plans() }, sigma))
 }
 
 /// Moves the lane to its solution, by way of a sample of so many rows if that is given.
@@ -167,8 +118,7 @@ pub(super) fn descend<'a>(
     let (Some(mut prover), Some(loss)) = (Prover::new(&form.objective), form.objective.smooth_loss()) else {
         return gave_up;
     };
-    let (target, mut goal) =
-        (Target { form, loss, joint: None }, lane.tolerance / prover.curvature().looseness());
+    let (target, mut goal) = (Target { form, loss }, lane.tolerance / prover.curvature().looseness());
     let has_proof = prover.curvature().has_hope();
     let start = start(
         (target, &lane.current.point.x),
@@ -188,7 +138,7 @@ pub(super) fn descend<'a>(
         let claim =
             Claim { objective: &form.objective, x: form.coefficients_of(&target.x(&z)), v: Vec::new() };
         let measured = prover.measure(claim);
-        Ok((target.probe(z, [measured.loss(), 0.0], measured.gradient()), measured))
+        Ok((target.probe(z, measured.loss(), measured.gradient()), measured))
     };
     let (mut at, mut measured) = measure(&prover, start)?;
     let mut proof = None;
@@ -197,7 +147,7 @@ pub(super) fn descend<'a>(
         let decrease = inverse.decrease(&at) / (at.value - measured.loss() + measured.capped_loss());
         log::debug!("quasi-Newton: expecting {decrease:.1e} of the objective less, for a goal of {goal:.1e}");
         if !decrease.gt(&(3.0 * goal)) {
-            let gap = proof.insert(prover.by_curvature(&measured, watch)).gap;
+            let gap = proof.insert(prover.by_curvature(&measured, watch)).gap();
             goal = goal.min(decrease * lane.tolerance / gap);
             if gap <= lane.tolerance || !prover.curvature().has_hope() || !goal.gt(&1e-18) {
                 break;

@@ -7,7 +7,7 @@ use crate::backend::cpu::streamed_gram;
 use crate::linear::dense::{cholesky, smallest_eigenvalue};
 use crate::matrix::vector::{add_scaled, dot, scaled, zip};
 use crate::matrix::{Operator, Pick};
-use crate::problem::{Function, Smooth, Term};
+use crate::problem::{Function, Smooth};
 use crate::solver::form::{Block, Form};
 use crate::watch::{Stoppable, Watch};
 
@@ -21,48 +21,20 @@ const LEAST_EIGENVALUE: f64 = 2e-5;
 pub(super) struct Target<'t, 'a> {
     pub form: &'t Form<'a>,
     pub loss: Smooth<'t>,
-    /// If set, δ = k·σ, and the objective is Wσ/2 + loss/σ + the ridge's term. The last variable is then σ·√W.
-    pub joint: Option<f64>,
 }
 
-impl<'t> Target<'t, '_> {
-    pub fn root_weight(self) -> f64 {
-        self.form.objective.matrices.survey.total_weight.sqrt()
-    }
-
+impl Target<'_, '_> {
     pub fn x(self, z: &[f64]) -> Vec<f64> {
         zip(z, &self.form.column_scale, |z, scale| z * scale)
     }
 
-    /// It is 1 unless the scale is a variable.
-    pub fn sigma(self, z: &[f64]) -> f64 {
-        z.get(self.form.columns()).map_or(1.0, |last| last / self.root_weight())
-    }
-
-    pub fn loss_at(self, z: &[f64]) -> Smooth<'t> {
-        self.joint.map_or(self.loss, |k| {
-            Smooth::Term(Term { lo: -k * self.sigma(z), hi: k * self.sigma(z), gamma: 1.0 })
-        })
-    }
-
-    /// From the loss, its Σ y²/w, and its gradient for the form's own columns.
-    pub fn probe(self, z: Vec<f64>, [loss, energy]: [f64; 2], gradient: &[f64]) -> Probe {
-        let (x, sigma) = (self.x(&z), self.sigma(&z));
+    /// From the loss, and its gradient for the form's own columns.
+    pub fn probe(self, z: Vec<f64>, loss: f64, gradient: &[f64]) -> Probe {
+        let x = self.x(&z);
         let ridge = zip(&self.form.ridge, &x, |ridge, x| ridge * x);
-        let (mut value, mut gradient) = (
-            loss / sigma + 0.5 * dot(&ridge, &x),
-            self.x(&zip(gradient, &ridge, |g, ridge| g / sigma + ridge)),
-        );
-        if self.joint.is_some() {
-            let root = self.root_weight();
-            value += 0.5 * root * root * sigma;
-            gradient.push(0.5 * (root - energy / (root * sigma * sigma)));
-        }
-        if sigma > 0.0 {
-            Probe { z, value, gradient }
-        } else {
-            Probe { z, value: f64::INFINITY, gradient: vec![f64::NAN; gradient.len()] }
-        }
+        let value = loss + 0.5 * dot(&ridge, &x);
+        let gradient = self.x(&zip(gradient, &ridge, |g, ridge| g + ridge));
+        Probe { z, value, gradient }
     }
 }
 
@@ -86,7 +58,7 @@ impl<'a> Rows<'a> {
         }
     }
 
-    pub fn all(form: &Form<'a>) -> Self {
+    fn all(form: &Form<'a>) -> Self {
         Self::of(form.data.clone(), form.b.to_vec())
     }
 
@@ -126,8 +98,7 @@ impl<'a> Rows<'a> {
     /// Also returns the residual.
     pub fn probe(&self, target: Target, z: Vec<f64>, watch: &Watch) -> Stoppable<(Probe, Vec<f64>)> {
         watch.spend(self.k.shape().pass())?;
-        let loss =
-            if let Function::Likelihood(own) = &self.function { own.loss() } else { target.loss_at(&z) };
+        let loss = if let Function::Likelihood(own) = &self.function { own.loss() } else { target.loss };
         let found = self.k.sweep(
             &zip(&target.x(&z), &self.units, |x, unit| x / unit),
             #[inline(always)]
@@ -137,6 +108,6 @@ impl<'a> Rows<'a> {
             },
         );
         let gradient = zip(&found.gradient, &self.units, |g, unit| g / unit);
-        Ok((target.probe(z, found.totals, &gradient), found.products))
+        Ok((target.probe(z, found.totals[0], &gradient), found.products))
     }
 }

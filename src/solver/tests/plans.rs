@@ -8,7 +8,7 @@ use crate::backend::cpu::Cpu;
 use crate::matrix::Reads;
 use crate::problem::{Fidelity, Matrices, Objective};
 use crate::solver::admm::{Method, Update};
-use crate::solver::finish::{Finish, has_knots, has_segments, is_denoising};
+use crate::solver::finish::{Finish, has_segments, is_denoising};
 use crate::solver::plan::{Iterate, Plan, Planner};
 use crate::solver::{Form, Persistence, Request, Run, Scaling, Session, Solution};
 use crate::watch::Watch;
@@ -72,7 +72,6 @@ fn plans_that_apply(form: &Form) -> Vec<Plan> {
     let has_band = form.has_kinked_loss() && !form.has_penalty() && !form.has_ridge();
     plans.extend(methods.iter().filter(|_| has_band).map(|&admm| plan(admm, Finish::Band)));
     plans.extend(is_denoising(form).then(|| plan(Iterate::Not, Finish::Denoise)));
-    plans.extend(has_knots(form).then(|| plan(Iterate::Not, Finish::Knots)));
     let starts = [Iterate::Not, methods[0]].into_iter().filter(|_| has_segments(form));
     plans.extend(starts.map(|start| plan(start, Finish::Segments)));
     let is_routed = has_segments(form) && form.coefficients.is_none() && !form.is_banded();
@@ -127,13 +126,10 @@ fn every_plan_that_applies_gives_the_same_certified_answer() {
             .flat_map(|b| plans_that_apply(&expected.form).into_iter().map(move |plan| (b, plan)))
         {
             let (found, _) = solve(&**backend, &problem, Some(plan));
-            let label = format!("problem {k} by {plan} on {:?}: {:?}", backend.device(), found.certificate);
+            let label = format!("problem {k} by {plan} on {:?}: {:?}", backend.device(), found.proof);
             assert_eq!(found.plan, plan.to_string());
-            assert!(found.certificate.gap <= 1e-8, "{label}");
-            assert!(
-                (found.certificate.objective / expected.certificate.objective - 1.0).abs() <= 1e-8,
-                "{label}"
-            );
+            assert!(found.proof.gap() <= 1e-8, "{label}");
+            assert!((found.proof.objective() / expected.proof.objective() - 1.0).abs() <= 1e-8, "{label}");
             let coefficients = found.coefficients().into_iter().zip(expected.coefficients());
             assert!(
                 coefficients.into_iter().all(|(found, expected)| (found - expected).abs() <= 1e-3),
@@ -203,7 +199,7 @@ fn counted_work_has_no_cliffs() {
             let label =
                 format!("{name}, {m} x {n} with {} a row: {work:.4} by {}", per_row.min(n), solution.plan);
             println!("{label}");
-            assert!(solution.certificate.gap <= 1e-8, "{label}");
+            assert!(solution.proof.gap() <= 1e-8, "{label}");
             let jump = last.replace(work + SLIGHT).map_or(1.0, |last| (work + SLIGHT) / last);
             cliffs.extend((jump.max(jump.recip()) > 3.0).then_some(label));
         }
