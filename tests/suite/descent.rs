@@ -128,9 +128,10 @@ fn a_tall_smooth_fit_starts_from_a_sample() {
     // Beside this response a pass in f64 proves nothing, and ADMM takes over.
     let [near, far] = [1e5, 1e18].map(|size| optimal(&Solver::cpu(), &wild(size).problem()));
     assert_close(&far.coefficients, &near.coefficients, 1e-3);
+    // L-BFGS gives no dual point, which the bound for a joint scale needs.
     let joint =
         Case { ridge: 3.0, ..tall(Loss::ScaledHuber { scale: Scale::Joint, k: 1.35 }, Storage::Rows) };
-    assert_agrees_with_admm(&joint.problem(), &optimal(&Solver::cpu(), &joint.problem()), "with the scale");
+    assert!(optimal(&Solver::cpu(), &joint.problem()).plan.starts_with("ADMM"));
     // Dependent columns are left to ADMM, which finds the rank.
     let mut repeated = tall(HUBER, Storage::Rows);
     repeated.a.swap_columns(0, 1);

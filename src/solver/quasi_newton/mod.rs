@@ -9,7 +9,7 @@ mod target;
 use inverse::{Inverse, Probe};
 use target::{Rows, Target};
 
-use super::form::{Form, PerBlock};
+use super::form::PerBlock;
 use super::incumbent::Incumbent;
 use super::run::Run;
 use super::schedule::Outcome;
