@@ -1,7 +1,7 @@
 // What may change between batches of iterations: `Controls` in src/backend/mod.rs.
 
 struct Controls {
-    rho: vec3f,
+    rho: vec4f, // for each block
     relaxation: f32,
     gain: f32,
     cg_tolerance: f32,

@@ -42,8 +42,8 @@ use crate::problem::Likelihood;
 use crate::watch::Watch;
 use crate::work::Work;
 
-/// Data, operator and coefficients.
-pub(crate) const MAX_BLOCKS: usize = 3;
+/// Data, operator, coefficients and bounds.
+pub(crate) const MAX_BLOCKS: usize = 4;
 /// Lanes cost registers in the fused GPU kernel; more than this would lower its occupancy.
 pub(crate) const FUSED_LANES: usize = 4;
 /// More lanes than that come in multiples of the first, up to the second, and their products are matrix products.

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{
-    Backend, Centre, Controls, Engine, Family, Layout, Limits, Member, Metric, Rule, SharedRow, Weighting,
+    Backend, Centre, Controls, Engine, Family, Layout, Limits, MAX_BLOCKS, Member, Metric, Rule, SharedRow,
+    Weighting,
 };
 use crate::error::Result;
 use crate::host;
@@ -106,7 +107,14 @@ pub(super) fn layout<'a>(matrix: &Scaled<'a>, rule: Rule) -> Layout<'a> {
 
 fn controls(layout: &Layout) -> Controls {
     let gain = 0.1 / layout.blocks[0].0.rows() as f32;
-    Controls { rho: [1.0; 3], relaxation: 1.0, gradient_step: false, gain, cg_tolerance: 0.0, cg_steps: 1 }
+    Controls {
+        rho: [1.0; MAX_BLOCKS],
+        relaxation: 1.0,
+        gradient_step: false,
+        gain,
+        cg_tolerance: 0.0,
+        cg_steps: 1,
+    }
 }
 
 /// Poses a Huber fit and takes a first step, so that nothing is timed on zeros.

@@ -11,8 +11,8 @@ use super::tiles::{Held, Tiled, cut_block, cut_square};
 use crate::backend::{Layout, MAX_BLOCKS, Rule};
 use crate::error::Result;
 
-/// Words in `Status` of shaders/shared/status.wgsl.
-pub(super) const STATUS_WORDS: usize = 16;
+/// Words in `Status` of shaders/shared/status.wgsl: four for each block, two counters, and their padding.
+pub(super) const STATUS_WORDS: usize = 4 * MAX_BLOCKS + 4;
 /// Slots for the scalars of conjugate gradients: the first size, two alternating sizes, and the curvature.
 pub(super) const DOT_SLOTS: usize = 4;
 
@@ -131,7 +131,7 @@ impl<'a> Buffers<'a> {
             products: link.storage(4 * lanes * tallest)?,
             sums: [link.storage(sums)?, link.storage(sums)?],
             dots: link.storage(4 * DOT_SLOTS * dot_groups * jacobi.len())?,
-            residuals: link.storage(8 * MAX_BLOCKS * plan.residual_slots)?,
+            residuals: link.storage(8 * layout.blocks.len() * plan.residual_slots)?,
             status: link.storage(4 * STATUS_WORDS)?,
             members: link.uniform(Members::BUFFER_BYTES)?,
             rules: layout.blocks.iter().map(|block| block.1.clone()).collect(),

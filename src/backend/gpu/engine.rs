@@ -206,16 +206,16 @@ impl<'a> GpuEngine<'a> {
     }
 
     pub fn set_controls(&mut self, controls: Controls) -> Result<()> {
-        let [data, second, third] = controls.rho;
+        let [first, second, third, fourth] = controls.rho;
         self.link.set_controls([
-            data,
+            first,
             second,
             third,
+            fourth,
             controls.relaxation,
             controls.gain,
             controls.cg_tolerance,
             controls.gradient_step.into(),
-            0.0,
         ])
     }
 

@@ -135,10 +135,12 @@ impl Plan {
         let slabs = |m| if is_many(lanes) { Strips::new(lanes).slabs(m, n) } else { few(m) };
         let useful = dense_rows.map(slabs).max().unwrap_or(1);
         let max_side = device.max_compute_workgroups_per_dimension as usize;
-        let groups = |limit: usize| (limit / (8 * (MAX_BLOCKS + 1))).min(MAX_GROUPS).min(max_side);
+        // One buffer holds a pair of residuals for each block and workgroup.
+        let groups = |limit: usize| (limit / (8 * MAX_BLOCKS)).min(MAX_GROUPS).min(max_side);
         let partial_rows = |limit: usize| useful.min(groups(limit)).min(limit / vector).max(1);
-        let fixed =
-            |limit: usize| (COLUMN_VECTORS + partial_rows(limit)) * vector + 8 * MAX_BLOCKS * groups(limit);
+        let fixed = |limit: usize| {
+            (COLUMN_VECTORS + partial_rows(limit)) * vector + 8 * layout.blocks.len() * groups(limit)
+        };
 
         let blocks = layout.blocks.iter().enumerate().map(|(block, (matrix, _))| {
             let [terms, states] = row_bytes(lanes, layout.family && block == 0);

@@ -6,6 +6,7 @@ use std::time::Instant;
 use pollster::block_on;
 
 use super::Gpu;
+use super::buffers::STATUS_WORDS;
 use super::dispatch::Dispatch;
 use super::engine::GpuEngine;
 use super::pack::{pack, pack_columns, row_bytes, within};
@@ -158,8 +159,9 @@ impl<'a, 'm> Bench<'a, 'm> {
             tally.iter().cycle().take(DISPATCHES).try_for_each(|dispatch| link.dispatch(dispatch))?;
             block_on(link.drained())
         })?;
-        let staging = link.staging(64)?;
-        let readback = timed(|| block_on(link.read_through(&staging, &buffers.status, 16)).map(drop))?;
+        let staging = link.staging(4 * STATUS_WORDS)?;
+        let readback =
+            timed(|| block_on(link.read_through(&staging, &buffers.status, STATUS_WORDS)).map(drop))?;
         self.found
             .push(Measurement { seconds: dispatches / DISPATCHES as f64, ..Measurement::of("a dispatch") });
         self.found.push(Measurement { seconds: readback, ..Measurement::of("a readback") });

@@ -151,6 +151,20 @@ fn lanes_match_f64() {
 }
 
 #[test]
+fn four_blocks_match_f64() {
+    // Fused lanes and many lanes; then in the smallest buffers; then streamed through those.
+    for (lanes, buffer, memory) in
+        [(1, 1 << 24, None), (8, 1 << 24, None), (2, 4096, None), (1, 4096, Some(31_000))]
+    {
+        let trial = || Trial::new(37, lanes).four_blocks().limits(buffer, memory);
+        trial().inverse().check();
+        if lanes <= crate::backend::FUSED_LANES {
+            trial().check();
+        }
+    }
+}
+
+#[test]
 fn norms_match_f64() {
     for (size, kind) in
         [(1, Norm::Project), (7, Norm::ProjectPositive), (257, Norm::Project), (1031, Norm::Shorten)]

@@ -15,7 +15,7 @@ use crate::matrix::{Matrix, Scaled};
 use crate::problem::Likelihood;
 
 const CONTROLS: Controls = Controls {
-    rho: [0.7, 1.3, 2.0],
+    rho: [0.7, 1.3, 2.0, 0.4],
     relaxation: 1.5,
     gradient_step: false,
     gain: 0.5,
@@ -141,6 +141,17 @@ impl Trial {
         }
         let matrix = Scaled::plain(Matrix::from_triplets(rows, n, &entries).unwrap());
         self.add(entries, matrix, rule)
+    }
+
+    /// As many blocks as an engine takes, of both storages and three rules.
+    pub fn four_blocks(self) -> Self {
+        let pairs = Rule::Norm { offsets: Arc::new((0..=22).step_by(2).collect()), kind: Norm::Project };
+        let n = self.n;
+        self.dense(531, Rule::Clamp).sparse(22, true, pairs).dense(n, Rule::Clamp).sparse(
+            n,
+            false,
+            Rule::Shrink,
+        )
     }
 
     fn quadratic(mut self) -> Self {

@@ -72,7 +72,7 @@ fn an_iteration_is_four_dispatches_and_a_batch_one_small_readback() {
         Trial::iterate(&mut engine, 6).unwrap();
         let work = engine.take_work();
         assert_eq!((work.device_iterations, work.dispatches, work.readbacks), (6, 24, 1));
-        assert_eq!((work.bytes_read_back, work.bytes_uploaded), (64, 32));
+        assert_eq!((work.bytes_read_back, work.bytes_uploaded), (80, 32));
     }
 }
 
@@ -96,7 +96,7 @@ fn nothing_of_a_family_crosses_for_each_row_and_lane() {
         let work = engine.take_work();
         assert_eq!(
             [work.bytes_uploaded, work.bytes_read_back],
-            [uploaded, 64 + 4 * n * lanes].map(|bytes| bytes as u64)
+            [uploaded, 80 + 4 * n * lanes].map(|bytes| bytes as u64)
         );
     }
 }
@@ -426,7 +426,7 @@ fn every_shader_translates_for_vulkan_metal_and_dx12() {
                 (Some("Controls"), naga::TypeInner::Struct { members, .. }) => {
                     assert_eq!(
                         members.iter().map(|member| member.offset).collect::<Vec<_>>(),
-                        [0, 12, 16, 20, 24]
+                        [0, 16, 20, 24, 28]
                     );
                 }
                 _ => {}

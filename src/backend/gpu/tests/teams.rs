@@ -66,6 +66,6 @@ fn a_team_shares_the_rows_and_passes_only_vectors_over_the_columns() {
     // Each iteration reads x and one gradient, and writes them; each batch has the controls and a status for each device.
     assert_eq!(
         (work.device_iterations, work.bytes_read_back, work.bytes_uploaded),
-        (10, 80 * n as u64 + 128, 76 * n as u64 + 64)
+        (10, 80 * n as u64 + 160, 76 * n as u64 + 64)
     );
 }
