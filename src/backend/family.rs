@@ -70,10 +70,11 @@ impl Weighting {
 }
 
 impl SharedRow {
-    /// The row's term for a member [γ, lo, hi] that gives it this weight.
+    /// The row's term for a member with this γ, lo and hi, which gives the row this weight.
     #[inline(always)]
-    pub fn term(self, [gamma, lo, hi]: [f32; 3], weight: f32) -> RowTerm {
+    pub fn term(self, gamma: f32, lo: f32, hi: f32, weight: f32) -> RowTerm {
         let reach = self.scale * weight;
-        [self.product, gamma / if weight > 0.0 { weight } else { 1.0 }, lo * reach, hi * reach]
+        let divisor = if weight > 0.0 { weight } else { 1.0 };
+        [self.product, gamma / divisor, lo * reach, hi * reach]
     }
 }

@@ -46,8 +46,9 @@ use crate::work::Work;
 pub(crate) const MAX_BLOCKS: usize = 4;
 /// Lanes cost registers in the fused GPU kernel; more than this would lower its occupancy.
 pub(crate) const FUSED_LANES: usize = 4;
-/// More lanes than that come in multiples of the first, up to the second, and their products are matrix products.
+/// More lanes than that come in multiples of this, and their products are matrix products.
 pub(crate) const LANE_STEP: usize = 8;
+/// A family's members must fit the uniform buffer of shaders/shared/quads.wgsl.
 pub(crate) const MOST_LANES: usize = 128;
 
 /// Four numbers that describe a row to its block's [`Rule`].
@@ -152,11 +153,9 @@ pub(crate) struct Residuals {
 impl Residuals {
     /// Extends a batch by a later one.
     pub fn append(&mut self, later: &Residuals) {
-        self.total
-            .as_flattened_mut()
-            .iter_mut()
-            .zip(later.total.as_flattened())
-            .for_each(|(total, more)| *total += more);
+        for (total, more) in self.total.as_flattened_mut().iter_mut().zip(later.total.as_flattened()) {
+            *total += more;
+        }
         self.last = later.last;
         self.cg_steps += later.cg_steps;
         self.iterations += later.iterations;

@@ -20,14 +20,17 @@ const OTHER_SHAPES: [(&str, usize); 4] = [
     ("iteration, 2048 columns", 2048),
     ("iteration, 8192 columns", 8192),
 ];
-/// The sparse matrix has this many entries in a row, and as many rows as the dense one up to the second.
+/// Entries in a row of the sparse matrix.
 const SPARSE_ROW: usize = 32;
+/// The sparse matrix has as many rows as the dense one, up to this.
 const SPARSE_ROWS: usize = 1 << 19;
-/// A timed batch has an iteration for each of these bytes of the matrix, within the lengths of a solve's batches.
+/// A timed batch has an iteration for each of these bytes of the matrix.
 const BYTES_FOR_AN_ITERATION: usize = 64 << 20;
+/// Iterations in a timed batch: as many as a solve's batches have.
 const BATCH: std::ops::RangeInclusive<usize> = 4..=25;
-/// Each figure is the quickest of so many runs, as far as they fit this time.
+/// Each figure is the quickest of so many runs.
 const RUNS: std::ops::RangeInclusive<usize> = 2..=30;
+/// After this time, the fewest runs will do.
 const PATIENCE: Duration = Duration::from_millis(400);
 
 /// One timing of [`Solver::measure`](crate::Solver::measure).
@@ -119,11 +122,14 @@ fn controls(layout: &Layout) -> Controls {
 
 /// Poses a Huber fit and takes a first step, so that nothing is timed on zeros.
 pub(super) fn start(engine: &mut dyn Engine, layout: &Layout) -> Result<()> {
-    let (rows, n) = (layout.blocks[0].0.rows(), layout.columns);
-    engine.set_metric(match layout.iterative {
-        true => Metric::Jacobi(vec![1.0; n]),
-        false => Metric::Inverse(Scaled::symmetric(&faer::Mat::<f32>::identity(n, n))?),
-    })?;
+    let rows = layout.blocks[0].0.rows();
+    let n = layout.columns;
+    let metric = if layout.iterative {
+        Metric::Jacobi(vec![1.0; n])
+    } else {
+        Metric::Inverse(Scaled::symmetric(&faer::Mat::<f32>::identity(n, n))?)
+    };
+    engine.set_metric(metric)?;
     let mut centre =
         Centre { terms: vec![Vec::new()], linear: vec![0.0; n], diagonal: vec![0.0; n], ..Centre::default() };
     if layout.family {

@@ -13,6 +13,11 @@ pub(super) const REGISTER: usize = 16;
 /// A matrix with fewer entries than this is taken to stay in the cache.
 const CACHED: usize = 1 << 22;
 
+/// The length of a padded vector over so many columns: a whole number of registers.
+pub(super) fn padded(columns: usize) -> usize {
+    columns.next_multiple_of(REGISTER)
+}
+
 /// Some stripes of a matrix whose rows of `width` entries follow one another in `values`.
 ///
 /// A row of each stripe is read at the same time. Vectors over the rows hold one stripe after another.
@@ -60,7 +65,8 @@ impl WithSimd for Dots<'_> {
         let Stripes { count, len, .. } = self.panel.rows;
         let x = &S::as_simd_f32s(self.x).0[..self.panel.width.div_ceil(S::F32_LANES)];
         for k in 0..len {
-            let (rows, mut sums) = (self.panel.abreast::<S>(k, x.len()), [simd.splat_f32s(0.0); STREAMS]);
+            let rows = self.panel.abreast::<S>(k, x.len());
+            let mut sums = [simd.splat_f32s(0.0); STREAMS];
             for (j, &x) in x.iter().enumerate() {
                 for r in 0..STREAMS {
                     sums[r] = simd.mul_add_e_f32s(rows[r][j], x, sums[r]);
@@ -93,7 +99,9 @@ impl WithSimd for AddRows<'_> {
             if values.len() >= CACHED {
                 let starts = self.panel.rows.abreast(len).map(|row| row * width + k * width / 2);
                 for line in 0..width.div_ceil(2 * REGISTER) {
-                    starts.iter().for_each(|start| prefetch(values, start + line * REGISTER));
+                    for start in starts {
+                        prefetch(values, start + line * REGISTER);
+                    }
                 }
             }
             let rows = self.panel.abreast::<S>(k, sum.len());

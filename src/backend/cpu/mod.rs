@@ -2,18 +2,20 @@
 
 mod kernels;
 mod lanes;
+mod packed;
 mod prox;
 mod rates;
-mod rows;
 mod terms;
 
 use faer::Mat;
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 
-pub(crate) use rows::streamed_gram;
-use rows::{Rows, padded};
-use terms::Members;
+use kernels::padded;
+use packed::PackedMatrix;
+pub(crate) use packed::streamed_gram;
+use prox::RowUpdate;
+use terms::FamilyTerms;
 
 use super::probe::Measurement;
 use super::{
@@ -56,11 +58,11 @@ impl Backend for Cpu {
 }
 
 struct Block<'a> {
-    rows: Rows<'a>,
+    matrix: PackedMatrix<'a>,
     rule: Rule,
     terms: Vec<RowTerm>,
     /// Takes the place of the terms.
-    family: Option<Members>,
+    family: Option<FamilyTerms>,
     /// [y, d] for each row and lane.
     state: Vec<[f32; 2]>,
 }
@@ -68,8 +70,8 @@ struct Block<'a> {
 /// Vectors over columns are padded, lane by lane, to a whole number of vector registers.
 pub(super) struct CpuEngine<'a> {
     blocks: Vec<Block<'a>>,
-    quadratic: Option<Rows<'a>>,
-    inverse: Option<Rows<'static>>,
+    quadratic: Option<PackedMatrix<'a>>,
+    inverse: Option<PackedMatrix<'static>>,
     columns: usize,
     lanes: usize,
     x: Vec<f32>,
@@ -85,18 +87,14 @@ impl<'a> CpuEngine<'a> {
     /// `grant` says how many of the bytes that a copy of a matrix needs it may have.
     pub(super) fn new(layout: Layout<'a>, grant: impl Fn(usize) -> usize) -> Result<Self> {
         let watch = &layout.watch;
-        let block = |(matrix, rule)| {
-            Ok(Block {
-                rows: Rows::new(matrix, &grant, watch)?,
-                rule,
-                terms: vec![],
-                family: None,
-                state: vec![],
-            })
-        };
+        let mut blocks = Vec::new();
+        for (matrix, rule) in layout.blocks {
+            let matrix = PackedMatrix::new(matrix, &grant, watch)?;
+            blocks.push(Block { matrix, rule, terms: Vec::new(), family: None, state: Vec::new() });
+        }
         Ok(CpuEngine {
-            blocks: layout.blocks.into_iter().map(block).collect::<Result<_>>()?,
-            quadratic: layout.quadratic.map(|matrix| Rows::new(matrix, &grant, watch)).transpose()?,
+            blocks,
+            quadratic: layout.quadratic.map(|matrix| PackedMatrix::new(matrix, &grant, watch)).transpose()?,
             inverse: None,
             columns: layout.columns,
             lanes: layout.lanes,
@@ -124,9 +122,9 @@ impl<'a> CpuEngine<'a> {
 
     /// sum −= (Q + diagonal)·x
     fn subtract_smooth(&self, x: &[f32], sum: &mut [f32]) {
-        sum.iter_mut()
-            .zip(x.iter().zip(&self.diagonal))
-            .for_each(|(sum, (x, diagonal))| *sum -= diagonal * x);
+        for (sum, (x, diagonal)) in sum.iter_mut().zip(x.iter().zip(&self.diagonal)) {
+            *sum -= diagonal * x;
+        }
         if let Some(quadratic) = &self.quadratic {
             quadratic.add_product(-1.0, x, sum);
         }
@@ -135,24 +133,27 @@ impl<'a> CpuEngine<'a> {
     /// What one row pass costs, or one step of conjugate gradients.
     fn pass_cost(&self) -> f64 {
         let matrices =
-            self.blocks.iter().map(|block| &block.rows).chain(&self.quadratic).chain(&self.inverse);
-        matrices.map(|rows| rows.sweep_cost(self.lanes)).sum()
+            self.blocks.iter().map(|block| &block.matrix).chain(&self.quadratic).chain(&self.inverse);
+        matrices.map(|matrix| matrix.sweep_cost(self.lanes)).sum()
     }
 
     /// Updates every y and d, and returns the blocks' share of the gradient.
     fn row_pass(&mut self, controls: &Controls, residuals: &mut Residuals) -> Vec<f32> {
         let mut gradient = vec![0.0; self.x.len()];
         for (k, block) in self.blocks.iter_mut().enumerate() {
-            let norms = block.advance(&self.x, prox::Step::new(controls, k), &mut gradient);
+            let norms = block.advance(&self.x, RowUpdate::new(controls, k), &mut gradient);
             residuals.last[k] = norms;
-            residuals.total[k] = [residuals.total[k][0] + norms[0], residuals.total[k][1] + norms[1]];
+            residuals.total[k][0] += norms[0];
+            residuals.total[k][1] += norms[1];
         }
         gradient
     }
 
     /// Returns the number of steps of conjugate gradients.
     fn x_update(&mut self, controls: &Controls, mut gradient: Vec<f32>) -> usize {
-        gradient.iter_mut().zip(&self.linear).for_each(|(gradient, linear)| *gradient -= linear);
+        for (gradient, linear) in gradient.iter_mut().zip(&self.linear) {
+            *gradient -= linear;
+        }
         self.subtract_smooth(&self.x, &mut gradient);
         let Some(inverse) = &self.inverse else { return self.conjugate_gradients(controls, gradient) };
         inverse.add_product(controls.gain, &gradient, &mut self.x);
@@ -160,35 +161,56 @@ impl<'a> CpuEngine<'a> {
         0
     }
 
+    /// −M·direction. As with the gradient, that is what the blocks' shares add up to.
+    fn response(&self, controls: &Controls, direction: &[f32]) -> Vec<f32> {
+        let mut response = vec![0.0; direction.len()];
+        for (block, rho) in self.blocks.iter().zip(controls.rho) {
+            let mut no_state = vec![(); block.state.len()];
+            block.matrix.sweep(Some(direction), Some(&mut response), &mut no_state, |_, s, _| {
+                for s in s {
+                    *s *= -rho;
+                }
+                [0.0; 2]
+            });
+        }
+        self.subtract_smooth(direction, &mut response);
+        response
+    }
+
     /// x += M⁻¹·residual, approximately. Returns the number of steps taken.
     fn conjugate_gradients(&mut self, controls: &Controls, mut residual: Vec<f32>) -> usize {
-        let (mut direction, mut first, mut previous) = (vec![0.0; residual.len()], 0.0, f32::INFINITY);
+        let mut direction = vec![0.0; residual.len()];
+        // A size is rᵀz, for the residual r and its preconditioned form z.
+        let mut first_size = 0.0;
+        let mut previous_size = f32::INFINITY;
         for step in 0..controls.cg_steps {
             let preconditioned: Vec<f32> =
                 residual.iter().zip(&self.jacobi).map(|(r, jacobi)| r * jacobi).collect();
             let size = kernels::dot(&residual, &preconditioned);
-            first = if step == 0 { size } else { first };
-            if size <= controls.cg_tolerance.powi(2) * first || self.watch.spend(self.pass_cost()).is_err() {
+            if step == 0 {
+                first_size = size;
+            }
+            let converged = size <= controls.cg_tolerance.powi(2) * first_size;
+            if converged || self.watch.spend(self.pass_cost()).is_err() {
                 return step;
             }
-            direction.iter_mut().zip(preconditioned).for_each(|(p, z)| *p = z + size / previous * *p);
-            // As with the gradient, the blocks sum to −M·direction.
-            let mut response = vec![0.0; residual.len()];
-            for (block, rho) in self.blocks.iter().zip(controls.rho) {
-                let mut nothing = vec![(); block.state.len()];
-                block.rows.sweep(Some(&direction), Some(&mut response), &mut nothing, |_, s, _| {
-                    s.iter_mut().for_each(|s| *s *= -rho);
-                    [0.0; 2]
-                });
+            let beta = size / previous_size;
+            for (p, z) in direction.iter_mut().zip(preconditioned) {
+                *p = z + beta * *p;
             }
-            self.subtract_smooth(&direction, &mut response);
+            let response = self.response(controls, &direction);
             let curvature = -kernels::dot(&direction, &response);
             if curvature <= 0.0 {
                 return step;
             }
-            self.x.iter_mut().zip(&direction).for_each(|(x, p)| *x += size / curvature * p);
-            residual.iter_mut().zip(response).for_each(|(r, q)| *r += size / curvature * q);
-            previous = size;
+            let alpha = size / curvature;
+            for (x, p) in self.x.iter_mut().zip(&direction) {
+                *x += alpha * p;
+            }
+            for (r, q) in residual.iter_mut().zip(response) {
+                *r += alpha * q;
+            }
+            previous_size = size;
         }
         controls.cg_steps
     }
@@ -196,31 +218,31 @@ impl<'a> CpuEngine<'a> {
 
 impl Block<'_> {
     /// Updates y and d, adds this block's share to the gradient, and returns the squared residuals.
-    fn advance(&mut self, x: &[f32], step: prox::Step, gradient: &mut [f32]) -> [f64; 2] {
+    fn advance(&mut self, x: &[f32], update: RowUpdate, gradient: &mut [f32]) -> [f64; 2] {
         let terms = &self.terms;
         if let Some(family) = &self.family {
-            return self.rows.sweep(Some(x), Some(gradient), &mut self.state, |first, s, state| {
-                step.clamp(family.terms_from(first), s, state)
+            return self.matrix.sweep(Some(x), Some(gradient), &mut self.state, |first, s, state| {
+                update.clamp(family.terms_from(first), s, state)
             });
         }
         let Rule::Norm { offsets, kind } = &self.rule else {
-            return self.rows.sweep(Some(x), Some(gradient), &mut self.state, |first, s, state| {
+            return self.matrix.sweep(Some(x), Some(gradient), &mut self.state, |first, s, state| {
                 let terms = &terms[first..][..s.len()];
                 match self.rule {
-                    Rule::Shrink => step.shrink(terms, s, state),
-                    Rule::Likelihood(likelihood) => step.likelihood(likelihood, terms, s, state),
-                    _ => step.clamp(terms, s, state),
+                    Rule::Shrink => update.shrink(terms, s, state),
+                    Rule::Likelihood(likelihood) => update.likelihood(likelihood, terms, s, state),
+                    _ => update.clamp(terms, s, state),
                 }
             });
         };
         // A norm couples rows, so all products must be known before any row can answer.
         let mut products = vec![0.0; self.state.len()];
-        self.rows.sweep(Some(x), None, &mut products, |_, s, out| {
+        self.matrix.sweep(Some(x), None, &mut products, |_, s, out| {
             out.copy_from_slice(s);
             [0.0; 2]
         });
-        let norms = step.norms(*kind, offsets, terms, &mut products, &mut self.state);
-        self.rows.sweep(None, Some(gradient), &mut products, |_, c, answers| {
+        let norms = update.norms(*kind, offsets, terms, &mut products, &mut self.state);
+        self.matrix.sweep(None, Some(gradient), &mut products, |_, c, answers| {
             c.copy_from_slice(answers);
             [0.0; 2]
         });
@@ -230,7 +252,7 @@ impl Block<'_> {
 
 impl Engine for CpuEngine<'_> {
     fn gram(&mut self, block: usize) -> Result<Mat<f64>> {
-        Ok(self.blocks[block].rows.gram(&self.watch))
+        Ok(self.blocks[block].matrix.gram(&self.watch))
     }
 
     fn widened<'s>(self: Box<Self>, layout: Layout<'s>) -> BoxFuture<'s, Result<Box<dyn Engine + 's>>>
@@ -244,7 +266,7 @@ impl Engine for CpuEngine<'_> {
         async move {
             match metric {
                 Metric::Inverse(inverse) => {
-                    self.inverse = Some(Rows::new(inverse, |bytes| bytes, &self.watch)?)
+                    self.inverse = Some(PackedMatrix::new(inverse, |bytes| bytes, &self.watch)?)
                 }
                 Metric::Jacobi(jacobi) => self.jacobi = self.pad(&jacobi),
             }
@@ -255,13 +277,16 @@ impl Engine for CpuEngine<'_> {
 
     fn centre_async(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>> {
         async move {
-            (self.linear, self.diagonal) = (self.pad(&centre.linear), self.pad(&centre.diagonal));
+            self.linear = self.pad(&centre.linear);
+            self.diagonal = self.pad(&centre.diagonal);
             self.x = self.pad(&centre.start);
-            let mut family = centre.family.map(Members::from);
+            let mut family = centre.family.map(FamilyTerms::from);
             for (block, terms) in self.blocks.iter_mut().zip(centre.terms) {
-                (block.terms, block.family) = (terms, family.take());
+                block.terms = terms;
+                // Only the first block gets the family.
+                block.family = family.take();
                 block.state.clear();
-                block.state.resize(block.rows.shape().0 * self.lanes, [0.0; 2]);
+                block.state.resize(block.matrix.shape().0 * self.lanes, [0.0; 2]);
             }
             Ok(())
         }

@@ -2,8 +2,8 @@
 
 use std::hint::black_box;
 
-use super::kernels::REGISTER;
-use super::rows::{Rows, padded};
+use super::kernels::{REGISTER, padded};
+use super::packed::PackedMatrix;
 use crate::backend::probe::{Measurement, timed};
 use crate::error::Result;
 use crate::host::{self, STREAMS, vectorized};
@@ -32,9 +32,7 @@ fn stream(values: &[f32]) -> [f32; REGISTER] {
     )
 }
 
-pub(super) fn kernel_rates(dense: &Scaled, sparse: &Scaled) -> Result<Vec<Measurement>> {
-    let entries = dense.operator.entries();
-    let (dense_rows, sparse_rows) = (dense.rows(), sparse.rows());
+fn stream_rate(entries: usize) -> Result<Measurement> {
     let mut plain = host::huge_zeros::<f32>(entries);
     plain.fill(1.0);
     let seconds = timed(|| {
@@ -42,31 +40,32 @@ pub(super) fn kernel_rates(dense: &Scaled, sparse: &Scaled) -> Result<Vec<Measur
             black_box(host::run(plain.chunks(host::task_len(entries, entries)), stream));
         }
         Ok(())
-    })? / REPEATS as f64;
-    let mut rates = vec![Measurement { seconds, ..Measurement::of("stream").reading(4 * entries) }];
-    drop(plain);
+    })?;
+    Ok(Measurement { seconds: seconds / REPEATS as f64, ..Measurement::of("stream").reading(4 * entries) })
+}
 
-    let x = vec![1.0; padded(dense.columns())];
-    let (sparse_bytes, dense, sparse) = (
-        8 * sparse.operator.entries(),
-        Rows::new(dense.clone(), |bytes| bytes, &Watch::default())?,
-        Rows::new(sparse.clone(), |bytes| bytes, &Watch::default())?,
-    );
-    for (name, rows, m, bytes, summing) in [
-        ("sweep", &dense, dense_rows, 4 * entries, true),
-        ("product", &dense, dense_rows, 4 * entries, false),
-        ("sparse sweep", &sparse, sparse_rows, sparse_bytes, true),
-    ] {
-        let seconds = timed(|| {
-            black_box(rows.sweep(
-                Some(&x),
-                summing.then_some(&mut x.clone()),
-                &mut vec![(); m],
-                |_, s, _| [black_box(s[0]).into(), 0.0],
-            ));
-            Ok(())
-        })?;
-        rates.push(Measurement { seconds, ..Measurement::of(name).reading(bytes) });
-    }
+/// The seconds of Kx, followed by Kᵀc if `summing`.
+fn sweep_seconds(matrix: &PackedMatrix, summing: bool) -> Result<f64> {
+    let (m, n) = matrix.shape();
+    let x = vec![1.0; padded(n)];
+    timed(|| {
+        let mut sum = x.clone();
+        let sum = summing.then_some(&mut sum[..]);
+        black_box(matrix.sweep(Some(&x), sum, &mut vec![(); m], |_, s, _| [black_box(s[0]).into(), 0.0]));
+        Ok(())
+    })
+}
+
+pub(super) fn kernel_rates(dense: &Scaled, sparse: &Scaled) -> Result<Vec<Measurement>> {
+    let mut rates = vec![stream_rate(dense.operator.entries())?];
+    let dense_bytes = 4 * dense.operator.entries();
+    let sparse_bytes = 8 * sparse.operator.entries();
+    let dense = PackedMatrix::new(dense.clone(), |bytes| bytes, &Watch::default())?;
+    let sparse = PackedMatrix::new(sparse.clone(), |bytes| bytes, &Watch::default())?;
+    let mut record =
+        |name, bytes, seconds| rates.push(Measurement { seconds, ..Measurement::of(name).reading(bytes) });
+    record("sweep", dense_bytes, sweep_seconds(&dense, true)?);
+    record("product", dense_bytes, sweep_seconds(&dense, false)?);
+    record("sparse sweep", sparse_bytes, sweep_seconds(&sparse, true)?);
     Ok(rates)
 }

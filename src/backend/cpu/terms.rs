@@ -21,7 +21,9 @@ impl Terms for &[RowTerm] {
     #[inline(always)]
     fn next_run(&mut self, ahead: usize) -> [RowTerm; WAYS] {
         let (run, rest) = self.split_first_chunk().expect("there is a term for each product");
-        [0, WAYS / 2].into_iter().for_each(|k| prefetch(run, ahead + k));
+        // A run spans two cache lines.
+        prefetch(run, ahead);
+        prefetch(run, ahead + WAYS / 2);
         *self = rest;
         *run
     }
@@ -34,44 +36,55 @@ impl Terms for &[RowTerm] {
 /// [`WAYS`] members side by side, laid out for vector instructions.
 #[derive(Clone, Copy, Default)]
 struct Abreast {
-    /// γ, lo and hi.
-    loss: [[f32; WAYS]; 3],
+    gamma: [f32; WAYS],
+    lo: [f32; WAYS],
+    hi: [f32; WAYS],
     /// A mask or a seed.
     bits: [u32; WAYS],
     is_masked: [u32; WAYS],
     is_drawn: [u32; WAYS],
 }
 
-pub(super) struct Members {
+/// A [`Family`], laid out for the prox.
+pub(super) struct FamilyTerms {
     rows: Arc<Vec<SharedRow>>,
     runs: Vec<Abreast>,
 }
 
-impl From<Family> for Members {
+impl From<Family> for FamilyTerms {
     fn from(Family { rows, members }: Family) -> Self {
         let mut runs = vec![Abreast::default(); members.len() / WAYS];
         for (lane, member) in members.iter().enumerate() {
-            let (run, k) = (&mut runs[lane / WAYS], lane % WAYS);
-            [run.loss[0][k], run.loss[1][k], run.loss[2][k]] = [member.gamma, member.lo, member.hi];
+            let run = &mut runs[lane / WAYS];
+            let k = lane % WAYS;
+            run.gamma[k] = member.gamma;
+            run.lo[k] = member.lo;
+            run.hi[k] = member.hi;
             match member.weighting {
                 Weighting::Even => {}
-                Weighting::Mask(mask) => (run.bits[k], run.is_masked[k]) = (mask, 1),
-                Weighting::Drawn(seed) => (run.bits[k], run.is_drawn[k]) = (seed, 1),
+                Weighting::Mask(mask) => {
+                    run.bits[k] = mask;
+                    run.is_masked[k] = 1;
+                }
+                Weighting::Drawn(seed) => {
+                    run.bits[k] = seed;
+                    run.is_drawn[k] = 1;
+                }
             }
         }
-        Members { rows, runs }
+        FamilyTerms { rows, runs }
     }
 }
 
-impl Members {
+impl FamilyTerms {
     /// The terms from this index on, which must be that of a row's first lane.
     pub fn terms_from(&self, index: usize) -> impl Terms {
-        Derived { members: self, row: index / (WAYS * self.runs.len()), run: 0 }
+        Derived { family: self, row: index / (WAYS * self.runs.len()), run: 0 }
     }
 }
 
 struct Derived<'m> {
-    members: &'m Members,
+    family: &'m FamilyTerms,
     row: usize,
     run: usize,
 }
@@ -79,17 +92,19 @@ struct Derived<'m> {
 impl Terms for Derived<'_> {
     #[inline(always)]
     fn next_run(&mut self, _: usize) -> [RowTerm; WAYS] {
-        let (row, run) = (self.members.rows[self.row], &self.members.runs[self.run]);
+        let row = self.family.rows[self.row];
+        let run = &self.family.runs[self.run];
         self.run += 1;
-        if self.run == self.members.runs.len() {
-            (self.row, self.run) = (self.row + 1, 0);
+        if self.run == self.family.runs.len() {
+            self.row += 1;
+            self.run = 0;
         }
         let mut terms = [[0.0; 4]; WAYS];
         for (k, term) in terms.iter_mut().enumerate() {
             let kept = if (run.is_masked[k] != 0) & (row.key & run.bits[k] == 0) { 0.0 } else { 1.0 };
             let drawn = drawn_weight(row.key, run.bits[k]);
             let weight = if run.is_drawn[k] != 0 { drawn } else { kept };
-            *term = row.term([run.loss[0][k], run.loss[1][k], run.loss[2][k]], weight);
+            *term = row.term(run.gamma[k], run.lo[k], run.hi[k], weight);
         }
         terms
     }

@@ -194,7 +194,7 @@ impl Trial {
         };
         let members: Vec<Member> = (0..self.lanes).map(member).collect();
         let term = |row: &SharedRow, own: &Member| {
-            row.term([own.gamma, own.lo, own.hi], own.weighting.weight(row.key))
+            row.term(own.gamma, own.lo, own.hi, own.weighting.weight(row.key))
         };
         self.blocks[0].terms =
             rows.iter().flat_map(|row| members.iter().map(move |own| term(row, own))).collect();

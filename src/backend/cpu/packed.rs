@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use faer::{Mat, MatRef};
 
-use super::kernels::{Panel, REGISTER};
+use super::kernels::{Panel, REGISTER, padded};
 use super::lanes::{self, BLOCK_ROWS};
 use crate::backend::FUSED_LANES;
 use crate::cost;
@@ -21,12 +21,12 @@ const STRIPE_ROWS: Range<usize> = 8..256;
 const STREAM_ENTRIES: usize = 1 << 16;
 /// Packing into fresh memory costs as much as this many passes.
 const PACKING_PASSES: f64 = 3.0;
+/// A change of basis costs as much again as packing, for every so many columns.
+const BASIS_COLUMNS: f64 = 50.0;
+/// The fewest rows that are packed between two looks at the watch.
+const LEAST_PACKED_ROWS: usize = 512;
 
-pub(super) fn padded(columns: usize) -> usize {
-    columns.next_multiple_of(REGISTER)
-}
-
-pub(super) enum Rows<'a> {
+pub(super) enum PackedMatrix<'a> {
     /// The first `kept` rows are packed once; the others are packed again for every sweep.
     Dense {
         source: Scaled<'a>,
@@ -36,44 +36,44 @@ pub(super) enum Rows<'a> {
     Sparse(Compressed<f32>),
 }
 
-impl<'a> Rows<'a> {
+impl<'a> PackedMatrix<'a> {
     pub fn new(source: Scaled<'a>, grant: impl Fn(usize) -> usize, watch: &Watch) -> Result<Self> {
-        let (m, n) = (source.rows(), source.columns());
+        let m = source.rows();
+        let n = source.columns();
         if source.is_sparse() {
             host::require_memory(
                 "an f32 copy of the sparse matrix",
                 16.0 * source.operator.entries() as f64,
             )?;
-            return Ok(Rows::Sparse(source.compress(0..m, 0..n, true)));
+            return Ok(PackedMatrix::Sparse(source.compress(0..m, 0..n, true)));
         }
         let kept = grant(4 * m * n) / (4 * n);
         let mut values = host::huge_zeros(kept * n + REGISTER);
-        let row_cost = n as f64
-            * PACKING_PASSES
-            * cost::DENSE_ENTRY
-            * (1.0 + source.basis.as_ref().map_or(0.0, |_| n as f64 / 50.0));
-        for rows in ranges(kept, piece_len(row_cost, 512))
-            .take_while(|rows| watch.spend(rows.len() as f64 * row_cost).is_ok())
-        {
+        let basis_cost = if source.basis.is_some() { n as f64 / BASIS_COLUMNS } else { 0.0 };
+        let row_cost = n as f64 * PACKING_PASSES * cost::DENSE_ENTRY * (1.0 + basis_cost);
+        for rows in ranges(kept, piece_len(row_cost, LEAST_PACKED_ROWS)) {
+            if watch.spend(rows.len() as f64 * row_cost).is_err() {
+                break;
+            }
             source.pack(rows.clone(), 0..n, n, &mut values[rows.start * n..rows.end * n]);
         }
-        Ok(Rows::Dense { source, kept, values })
+        Ok(PackedMatrix::Dense { source, kept, values })
     }
 
     pub fn shape(&self) -> (usize, usize) {
         match self {
-            Rows::Dense { source, .. } => (source.rows(), source.columns()),
-            Rows::Sparse(rows) => (rows.rows(), rows.columns),
+            PackedMatrix::Dense { source, .. } => (source.rows(), source.columns()),
+            PackedMatrix::Sparse(rows) => (rows.rows(), rows.columns),
         }
     }
 
     pub fn sweep_cost(&self, lanes: usize) -> f64 {
         let entry = if lanes > FUSED_LANES { 4.0 * cost::FLOP } else { cost::DENSE_ENTRY };
         let one_lane = match self {
-            Rows::Dense { source, .. } => {
+            PackedMatrix::Dense { source, .. } => {
                 (source.rows() * (source.columns() + REGISTER)) as f64 * entry * cost::SINGLE
             }
-            Rows::Sparse(rows) => (2 * rows.values.len() + rows.rows()) as f64 * cost::SPARSE_ENTRY,
+            PackedMatrix::Sparse(rows) => (2 * rows.values.len() + rows.rows()) as f64 * cost::SPARSE_ENTRY,
         };
         lanes as f64 * one_lane
     }
@@ -81,7 +81,7 @@ impl<'a> Rows<'a> {
     /// Ranges of rows with about as many entries each, one range a thread.
     fn shares(&self, lanes: usize) -> Vec<Range<usize>> {
         let (m, n) = self.shape();
-        let Rows::Sparse(rows) = self else {
+        let PackedMatrix::Sparse(rows) = self else {
             return ranges(m, host::task_len(m, m * (n + REGISTER) * lanes.div_ceil(FUSED_LANES))).collect();
         };
         host::balanced(m, |row| rows.offsets[row] + row)
@@ -99,37 +99,51 @@ impl<'a> Rows<'a> {
         answer: impl Fn(usize, &mut [f32], &mut [S]) -> [f64; 2] + Sync,
     ) -> [f64; 2] {
         let (m, n) = self.shape();
-        let (lanes, stride, summing) = (state.len() / m, padded(n), sum.is_some());
-        let tasks = self.shares(lanes).into_iter().map(|share| {
+        let lanes = state.len() / m;
+        let stride = padded(n);
+        let summing = sum.is_some();
+        let shares = self.shares(lanes);
+        let mut tasks = Vec::with_capacity(shares.len());
+        for share in shares {
             let own = state.split_off_mut(..share.len() * lanes).unwrap_or_default();
-            (share, own)
-        });
-        let shares = host::run(tasks, |(share, state)| {
-            let (mut sum, mut norms) = (vec![0.0; if summing { lanes * stride } else { 0 }], [0.0; 2]);
+            tasks.push((share, own));
+        }
+        let shares = host::run(tasks.into_iter(), |(share, state)| {
+            let mut sum = vec![0.0; if summing { lanes * stride } else { 0 }];
+            let mut norms = [0.0; 2];
             let most_rows =
                 if lanes > FUSED_LANES { BLOCK_ROWS.max(STRIPE_ROWS.end) } else { STREAMS * STRIPE_ROWS.end };
             let mut products = vec![0.0; most_rows.min(share.len()) * lanes];
             self.for_panels(share.clone(), lanes, |offset, rows, panel| {
                 let s = &mut products[..rows.count * rows.len * lanes];
-                x.inspect(|x| panel.products(x, s, (lanes, stride)));
+                if let Some(x) = x {
+                    panel.products(x, s, lanes, stride);
+                }
                 for (start, s) in rows.starts().zip(s.chunks_mut(rows.len * lanes)) {
                     let own = &mut state[(offset + start - share.start) * lanes..][..s.len()];
                     let [primal, dual] = answer((offset + start) * lanes, s, own);
-                    norms = [norms[0] + primal, norms[1] + dual];
+                    norms[0] += primal;
+                    norms[1] += dual;
                 }
                 if summing {
-                    panel.add_transposed(s, &mut sum, (lanes, stride));
+                    panel.add_transposed(s, &mut sum, lanes, stride);
                 }
             });
             (sum, norms)
         });
+
         let sum = sum.unwrap_or_default();
-        shares.into_iter().fold([0.0; 2], |total, (share, norms)| {
+        let mut total = [0.0; 2];
+        for (share, norms) in shares {
             for (sum, share) in sum.chunks_mut(stride).zip(share.chunks(stride)) {
-                sum.iter_mut().zip(&share[..n]).for_each(|(sum, share)| *sum += share);
+                for (sum, share) in sum.iter_mut().zip(&share[..n]) {
+                    *sum += share;
+                }
             }
-            [total[0] + norms[0], total[1] + norms[1]]
-        })
+            total[0] += norms[0];
+            total[1] += norms[1];
+        }
+        total
     }
 
     /// Visits each panel of some rows, with its stripes and the row that those are counted from.
@@ -138,25 +152,29 @@ impl<'a> Rows<'a> {
             ranges(range.len(), step).map(move |r| range.start + r.start..range.start + r.end)
         };
         let (source, kept, values) = match self {
-            Rows::Sparse(all) => {
-                return within(share, STRIPE_ROWS.end)
-                    .for_each(|rows| visit(0, Stripes::one(rows.clone()), AnyPanel::Sparse(all, rows)));
+            PackedMatrix::Sparse(all) => {
+                for rows in within(share, STRIPE_ROWS.end) {
+                    visit(0, Stripes::one(rows.clone()), AnyPanel::Sparse(all, rows));
+                }
+                return;
             }
-            Rows::Dense { source, kept, values } => (source, (*kept).clamp(share.start, share.end), values),
+            PackedMatrix::Dense { source, kept, values } => (source, *kept, values),
         };
+        let kept = kept.clamp(share.start, share.end);
         let width = source.columns();
         let step =
             (PANEL_ENTRIES / STREAMS / width).clamp(1, STRIPE_ROWS.end).next_multiple_of(STRIPE_ROWS.start);
         let mut visit_packed = |range: Range<usize>, values: &[f32]| {
             if lanes > FUSED_LANES {
-                return ranges(range.len(), BLOCK_ROWS).for_each(|rows| {
+                for rows in ranges(range.len(), BLOCK_ROWS) {
                     let entries = &values[rows.start * width..rows.end * width];
                     let block = MatRef::from_row_major_slice(entries, rows.len(), width);
                     visit(range.start, Stripes::one(rows), AnyPanel::Block(block));
-                });
-            }
-            for rows in Stripes::cover(range.len(), step) {
-                visit(range.start, rows, AnyPanel::Dense(Panel { values, width, rows }));
+                }
+            } else {
+                for rows in Stripes::cover(range.len(), step) {
+                    visit(range.start, rows, AnyPanel::Dense(Panel { values, width, rows }));
+                }
             }
         };
         if share.start < kept {
@@ -180,25 +198,24 @@ impl<'a> Rows<'a> {
             [0.0; 2]
         });
         for (lane, out) in out.chunks_mut(padded(n)).enumerate() {
-            out.iter_mut().zip(products.chunks(lanes)).for_each(|(out, row)| *out += factor * row[lane]);
+            for (out, row) in out.iter_mut().zip(products.chunks(lanes)) {
+                *out += factor * row[lane];
+            }
         }
     }
 
     pub fn gram(&self, watch: &Watch) -> Mat<f64> {
         let (m, n) = self.shape();
         match self {
-            Rows::Dense { kept, values, .. } if *kept == m => {
+            PackedMatrix::Dense { kept, values, .. } if *kept == m => {
                 sum_grams((m, n), watch, |gram, rows, _, par| {
-                    add_gram(
-                        gram,
-                        MatRef::from_row_major_slice(&values[rows.start * n..rows.end * n], rows.len(), n),
-                        par,
-                    );
+                    let entries = &values[rows.start * n..rows.end * n];
+                    add_gram(gram, MatRef::from_row_major_slice(entries, rows.len(), n), par);
                 })
                 .unwrap_or_else(|_| Mat::new())
             }
-            Rows::Dense { source, .. } => streamed_gram(source, watch),
-            Rows::Sparse(_) => unreachable!("the solver forms sparse Gram matrices itself"),
+            PackedMatrix::Dense { source, .. } => streamed_gram(source, watch),
+            PackedMatrix::Sparse(_) => unreachable!("the solver forms sparse Gram matrices itself"),
         }
     }
 }
@@ -230,10 +247,14 @@ enum AnyPanel<'p> {
 
 impl AnyPanel<'_> {
     /// s = Kx, where x holds lanes that are `stride` apart, and s each row's lanes together.
-    fn products(&self, x: &[f32], s: &mut [f32], (lanes, stride): (usize, usize)) {
+    fn products(&self, x: &[f32], s: &mut [f32], lanes: usize, stride: usize) {
         let each_lane = x.chunks(stride).enumerate();
         match self {
-            AnyPanel::Dense(panel) => each_lane.for_each(|(lane, x)| panel.dots(x, &mut s[lane..], lanes)),
+            AnyPanel::Dense(panel) => {
+                for (lane, x) in each_lane {
+                    panel.dots(x, &mut s[lane..], lanes);
+                }
+            }
             AnyPanel::Block(block) => lanes::products(*block, x, s),
             AnyPanel::Sparse(all, rows) => {
                 for (lane, x) in each_lane {
@@ -246,7 +267,7 @@ impl AnyPanel<'_> {
     }
 
     /// sum += Kᵀc, in the same layouts.
-    fn add_transposed(&self, c: &[f32], sum: &mut [f32], (lanes, stride): (usize, usize)) {
+    fn add_transposed(&self, c: &[f32], sum: &mut [f32], lanes: usize, stride: usize) {
         match self {
             AnyPanel::Dense(panel) => {
                 for (lane, sum) in sum.chunks_mut(stride).enumerate() {
@@ -257,7 +278,9 @@ impl AnyPanel<'_> {
             AnyPanel::Sparse(all, rows) => {
                 for (lane, sum) in sum.chunks_mut(stride).enumerate() {
                     for (row, weight) in rows.clone().zip(c[lane..].iter().step_by(lanes)) {
-                        all.row(row).for_each(|(j, a)| sum[j] += weight * a);
+                        for (j, a) in all.row(row) {
+                            sum[j] += weight * a;
+                        }
                     }
                 }
             }
