@@ -10,8 +10,9 @@ use crate::args::{Model, Penalised};
 use crate::console::{self, Watch, tell};
 use crate::failure::{Result, refuse};
 use crate::files::Output;
-use crate::input::columns::Encoding;
 use crate::input::dataset::Dataset;
+use crate::input::loading;
+use crate::input::schema::Encoding;
 use crate::input::statement::{Statement, settings};
 use crate::output::account::Account;
 use crate::output::inference::Inference;
@@ -40,7 +41,7 @@ pub fn run(model: &Model) -> Result<bool> {
     let paths = [&common.save, &common.fitted, &common.report].map(Option::as_deref);
     let files = Output::check(paths, &statement.inputs())?;
     let (mut settings, solver) = (settings(&common.method)?, backend::solver(&common.place)?);
-    let data = Dataset::load(&statement.request())?;
+    let data = loading::load(&statement.request())?;
     if data.cluster_count().is_some_and(|count| count < 2) {
         refuse!("all the rows are in one cluster, but --cluster needs at least 2");
     }

@@ -9,10 +9,9 @@ use arrow_schema::{DataType, TimeUnit};
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
 
 use super::cell::spell;
+use super::fields::{Visitor, tidy};
 use super::kind::Kind;
-use super::records::Visitor;
 use super::source::Source;
-use super::text::tidy;
 use crate::console::tell;
 use crate::failure::{Failure, Result, guarded};
 

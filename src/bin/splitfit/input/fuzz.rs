@@ -7,7 +7,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use clap::Parser;
 use fastrand::Rng;
 
-use super::dataset::Dataset;
+use super::loading;
 use super::statement::Statement;
 use crate::args::{Cli, Command};
 use crate::console::told;
@@ -59,7 +59,7 @@ fn mutant(seed: &[u8], random: &mut Rng) -> Vec<u8> {
 fn state(words: impl Iterator<Item = String>) -> Result<()> {
     let Command::Fit(model) = Cli::parse_from(words).command else { unreachable!("every seed is a fit") };
     let statement = Statement::new(&model)?;
-    let data = Dataset::load(&statement.request())?;
+    let data = loading::load(&statement.request())?;
     assert_eq!(data.placement.rows().filter_map(|row| row.1).count(), data.b.len());
     let operator = statement.operator(&data, statement.edges(&data)?.as_ref())?;
     statement.problem(&data, operator.as_ref()).map(drop)

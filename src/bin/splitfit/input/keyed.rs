@@ -1,13 +1,14 @@
 //! Files with one value for each coefficient: in the features' order, or beside their names.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::path::Path;
 
-use super::cell::{self, key, looser_key};
-use super::columns::Encoding;
+use super::cell;
 use super::dataset::Dataset;
+use super::fields::is_blank;
 use super::kind::Kind;
-use super::records::{Records, is_blank};
+pub use super::names::Names;
+use super::records::Records;
 use super::side::{self, in_file, side_format};
 use super::source::Source;
 use crate::args::{Decimal, Format};
@@ -15,33 +16,6 @@ use crate::console::{listing, tell};
 use crate::failure::{Result, refuse};
 
 const LISTED: usize = 10;
-
-/// The coefficients that a name stands for. A category's name stands for all of its indicators.
-pub struct Names([HashMap<String, Vec<usize>>; 3]);
-
-const KEYS: [fn(&str) -> String; 3] = [str::to_owned, key, looser_key];
-
-impl Names {
-    pub fn new(data: &Dataset, features: &[String]) -> Self {
-        let mut all: Vec<(&str, Vec<usize>)> =
-            features.iter().enumerate().map(|(j, name)| (&name[..], vec![j])).collect();
-        let (mut start, mut bases) = (0, Vec::new());
-        for column in data.columns.iter().flatten() {
-            let count = column.features().len();
-            if let Encoding::Category { levels } = &column.encoding {
-                all.push((&column.name, (start..start + count).collect()));
-                bases.extend(levels.first().map(|level| format!("{}={level}", column.name)));
-            }
-            start += count;
-        }
-        all.extend(bases.iter().map(|name| (&name[..], Vec::new())));
-        Names(KEYS.map(|key| all.iter().map(|(name, members)| (key(name), members.clone())).collect()))
-    }
-
-    pub fn find(&self, name: &str) -> Option<&[usize]> {
-        KEYS.iter().zip(&self.0).find_map(|(key, known)| known.get(&key(name))).map(Vec::as_slice)
-    }
-}
 
 /// The fields that are not empty, for each record.
 fn records(source: &Source, format: &Format) -> Result<(Vec<Vec<String>>, Option<u8>)> {

@@ -4,8 +4,8 @@ use std::io::{BufRead, BufReader};
 
 use splitfit::Matrix;
 
+use super::decoding::plain_text;
 use super::source::Source;
-use super::text::plain_text;
 use crate::failure::{Result, refuse};
 
 fn words(line: &str) -> impl Iterator<Item = &str> {

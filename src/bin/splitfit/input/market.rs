@@ -6,8 +6,8 @@ use std::io::{BufRead, BufReader};
 
 use splitfit::Matrix;
 
+use super::decoding::plain_text;
 use super::source::Source;
-use super::text::plain_text;
 use crate::failure::{Result, refuse};
 
 fn parse<T: std::str::FromStr>(word: Option<&str>, line: usize, what: &str) -> Result<T> {

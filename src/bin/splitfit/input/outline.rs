@@ -3,7 +3,8 @@
 use std::collections::HashSet;
 
 use super::cell::{is_gap, is_number, is_words, looser_key, readings};
-use super::records::{Records, is_blank};
+use super::fields::is_blank;
+use super::records::Records;
 use super::text::mode;
 use crate::args::Format;
 use crate::console::tell;

@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 
 use super::cell::{is_gap, is_number};
-use super::text::LONGEST_LINE;
+use super::decoding::LONGEST_LINE;
 use crate::failure::{Result, refuse};
 
 #[derive(Clone, Copy, PartialEq)]

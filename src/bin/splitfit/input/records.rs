@@ -1,6 +1,7 @@
 //! Any table as numbered records of text fields.
 
 use super::columnar;
+use super::fields::Visitor;
 use super::kind::Kind;
 use super::source::Source;
 use super::text::Delimited;
@@ -8,17 +9,10 @@ use super::workbook::Sheet;
 use crate::args::Format;
 use crate::failure::{Result, guarded, refuse};
 
-/// Takes a record's line number and its trimmed fields, and says whether to go on.
-pub type Visitor<'v> = &'v mut dyn FnMut(usize, &[&str]) -> Result<bool>;
-
 pub enum Records<'s> {
     Text(Delimited<'s>),
     Sheet(Sheet),
     Columnar(&'s Source),
-}
-
-pub fn is_blank(fields: &[&str]) -> bool {
-    fields.iter().all(|field| field.is_empty())
 }
 
 impl<'s> Records<'s> {

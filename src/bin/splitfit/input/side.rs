@@ -7,14 +7,14 @@ use std::path::Path;
 use splitfit::Matrix;
 
 use super::columns::{self, Ids, Reader};
-use super::keyed::Names;
 use super::kind::Kind;
 use super::matrix::{Stored, flatten, matrix_file};
+use super::names::Names;
 use super::outline::Expect;
 use super::source::Source;
 use super::survey::{Content, Survey};
 use super::table::Table;
-use super::{cell, text};
+use super::{cell, decoding};
 use crate::args::Format;
 use crate::console::{self, tell};
 use crate::failure::{Result, refuse};
@@ -119,7 +119,7 @@ pub fn classes(path: &Path, format: &Format) -> Result<(Vec<f64>, Option<Vec<Str
 /// Those that are neither empty nor comments, each with its number.
 fn text_lines(source: &Source, format: &Format) -> Result<Vec<(usize, String)>> {
     let mut bytes = Vec::new();
-    text::decoded(source, &side_format(format), false)?.read_to_end(&mut bytes)?;
+    decoding::decoded(source, &side_format(format), false)?.read_to_end(&mut bytes)?;
     let text = String::from_utf8_lossy(&bytes);
     let lines =
         (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));

@@ -1,10 +1,10 @@
 //! A first pass over a table, which decides what each column holds and which rows are data.
 
 use super::cell;
-use super::columns::Column;
 use super::dates::{self, Dates, Formats, Spelling};
+use super::fields::is_blank;
 use super::memory::require_memory;
-use super::records::is_blank;
+use super::schema::Column;
 use super::table::Table;
 use super::tally::Tally;
 use super::totals::Totals;

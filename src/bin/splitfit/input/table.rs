@@ -1,8 +1,9 @@
 //! A table: its columns by name, and its rows without the comments and footnotes.
 
 use super::cell::{is_gap, is_number, is_words, key, looser_key};
+use super::fields::is_blank;
 use super::outline::{Expect, Outline, is_comment};
-use super::records::{Records, is_blank};
+use super::records::Records;
 use super::source::Source;
 use crate::args::Format;
 use crate::console::{listing, tell};

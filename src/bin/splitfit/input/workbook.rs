@@ -6,10 +6,9 @@ use std::io::Cursor;
 use calamine::{Data, Dimensions, Reader, SheetType, SheetVisible, Sheets};
 
 use super::cell::spell;
+use super::fields::{Visitor, tidy};
 use super::memory::require_memory;
-use super::records::Visitor;
 use super::source::Source;
-use super::text::tidy;
 use crate::args::Format;
 use crate::console::tell;
 use crate::failure::{Failure, Result, refuse};

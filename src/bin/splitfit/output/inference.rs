@@ -1,10 +1,10 @@
-//! What follows from standard errors: test statistics, p-values and intervals; and how well least squares fits.
+//! What follows from standard errors: test statistics, p-values and intervals.
 
 use splitfit::Loss;
-use statrs::distribution::{ContinuousCDF, FisherSnedecor, Normal, StudentsT};
+use statrs::distribution::{ContinuousCDF, Normal, StudentsT};
 
-use super::account::Account;
 use super::outcome::{LEVEL, Outcome};
+use crate::console::rough;
 use crate::input::dataset::Dataset;
 use crate::input::statement::Statement;
 
@@ -48,8 +48,13 @@ fn two_sided(statistic: f64, degrees: Option<f64>) -> f64 {
     }
 }
 
+/// As a table prints it.
+pub fn p_value(p: f64) -> String {
+    if p < 1e-16 { "<1e-16".into() } else { rough(p) }
+}
+
 /// The rows, counted by their weights.
-fn row_count(data: &Dataset) -> f64 {
+pub fn row_count(data: &Dataset) -> f64 {
     (0..data.b.len()).map(|row| data.weight(row)).sum()
 }
 
@@ -94,45 +99,5 @@ impl Inference {
                 None => std_error.map(|error| [value - self.reach * error, value + self.reach * error]),
             },
         }
-    }
-}
-
-/// The figures under R's summary of a linear model.
-pub struct Goodness {
-    pub r_squared: f64,
-    pub adjusted: f64,
-    pub residual_error: f64,
-    /// Those of the model, and of the residuals.
-    pub degrees: [f64; 2],
-    /// The statistic against no features at all, and its p-value. It assumes classical standard errors.
-    pub f_test: Option<(f64, f64)>,
-}
-
-impl Goodness {
-    /// For least squares without a penalty. Without an intercept, variation is taken about 0.
-    pub fn new(account: &Account, Outcome { fit, .. }: &Outcome) -> Option<Self> {
-        let Account { statement, data, names, .. } = account;
-        (statement.loss == Some(Loss::Squared) && statement.penalised.is_none() && statement.ridge() == 0.0)
-            .then_some(())?;
-        let (count, intercept) = (row_count(data), f64::from(statement.intercept));
-        let sum = |term: &dyn Fn(f64) -> f64| {
-            data.b.iter().enumerate().map(|(i, &b)| data.weight(i) * term(b)).sum::<f64>()
-        };
-        let mean = intercept * sum(&|b| b) / count;
-        let (total, residual) = (sum(&|b| (b - mean).powi(2)), 2.0 * fit.objective);
-        let rank = fit.rank.map_or(names.len() as f64 + intercept, |rank| rank as f64);
-        let degrees = [rank - intercept, count - rank];
-        let f = (total - residual).max(0.0) / degrees[0] / (residual / degrees[1]);
-        let is_classical = account.inference.covariance == "classical" && f.is_finite();
-        (degrees[1] > 0.0 && total > 0.0).then(|| Goodness {
-            r_squared: 1.0 - residual / total,
-            adjusted: 1.0 - residual / degrees[1] / (total / (count - intercept)),
-            residual_error: (residual / degrees[1]).sqrt(),
-            degrees,
-            f_test: FisherSnedecor::new(degrees[0], degrees[1])
-                .ok()
-                .filter(|_| is_classical)
-                .map(|law| (f, law.sf(f))),
-        })
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod account;
 pub mod blocks;
+mod goodness;
 pub mod inference;
 pub mod outcome;
 mod pieces;
@@ -9,5 +10,6 @@ mod quantiles;
 pub mod record;
 pub mod report;
 pub mod rows;
+mod selection;
 pub mod summary;
 mod tables;

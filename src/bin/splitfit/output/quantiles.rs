@@ -2,9 +2,9 @@
 
 use super::account::Account;
 use super::blocks::Block;
-use super::inference::Estimate;
+use super::inference::{Estimate, p_value};
 use super::outcome::{ENDS, Outcome};
-use super::tables::{p_value, shown};
+use super::selection::shown;
 use crate::console::{number, rough};
 
 /// Quantiles in one table, so that it fits a terminal.

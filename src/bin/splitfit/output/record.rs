@@ -7,15 +7,15 @@ use serde_json::{Map, Value, json};
 use splitfit::{Fit, Loss, Stages, Work};
 
 use super::account::Account;
-use super::inference::Goodness;
+use super::goodness::Goodness;
 use super::outcome::{LEVEL, Outcome, delta, deviance, loss_name, nonzeros, worst};
 use super::pieces::{self, Knot, Segment};
 use crate::args::Model;
 use crate::failure::{Failure, Result, refuse};
-use crate::input::columns::Column;
+use crate::input::decoding::plain_text;
 use crate::input::outcomes::Link;
+use crate::input::schema::Column;
 use crate::input::source::Source;
-use crate::input::text::plain_text;
 
 /// A model with a link has the second, so that a reader that knows of no links refuses it.
 const FORMAT: u64 = 1;

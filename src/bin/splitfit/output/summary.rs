@@ -4,7 +4,8 @@ use splitfit::{Fit, Loss, Status};
 
 use super::account::Account;
 use super::blocks::Block;
-use super::inference::Goodness;
+use super::goodness::Goodness;
+use super::inference::p_value;
 use super::outcome::{Findings, Outcome, delta, deviance, loss_name, worst};
 use super::{quantiles, tables};
 use crate::args::Model;
@@ -120,14 +121,7 @@ fn goodness_facts(
 ) -> Vec<(&'static str, String)> {
     let [model, spare] = degrees.map(count);
     let test = |(f, p): (f64, f64)| {
-        (
-            "F-test",
-            format!(
-                "{} on {model} and {spare} degrees of freedom, p-value {}",
-                number(f),
-                tables::p_value(p)
-            ),
-        )
+        ("F-test", format!("{} on {model} and {spare} degrees of freedom, p-value {}", number(f), p_value(p)))
     };
     let own = [
         ("Residuals", format!("standard error {} on {spare} degrees of freedom", number(residual_error))),

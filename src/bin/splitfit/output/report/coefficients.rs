@@ -5,7 +5,7 @@ use crate::console::printable;
 use crate::output::account::Account;
 use crate::output::outcome::Outcome;
 use crate::output::quantiles::sizes;
-use crate::output::tables::{largest, listed};
+use crate::output::selection::{largest, listed};
 
 /// The coefficients that are named in one plot, that are drawn along a path, and that get a plot each by quantile.
 const NAMED: usize = 24;
