@@ -1,4 +1,4 @@
-// What may change between batches of iterations: `Controls` in src/backend/mod.rs.
+// What may change between batches of iterations: `ControlWords` in src/backend/gpu/link.rs.
 
 struct Controls {
     rho: vec4f, // for each block

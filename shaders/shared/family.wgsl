@@ -4,8 +4,8 @@ const MASK = 1u;
 const DRAWN = 2u;
 const SPREAD = 3.5276684;
 
-// `Members` in src/backend/gpu/rows.rs.
-struct Members {
+// `MemberQuad` in src/backend/gpu/rows.rs.
+struct MemberQuad {
     gamma: vec4f,
     lo: vec4f,
     hi: vec4f,
@@ -25,7 +25,7 @@ fn drawn_weight(key: vec4u, seed: vec4u) -> vec4f {
 }
 
 // A column for each lane. The row is a `SharedRow`: the bits of its product and its scale, and its key.
-fn derived_terms(row: vec4u, own: Members) -> mat4x4f {
+fn derived_terms(row: vec4u, own: MemberQuad) -> mat4x4f {
     let key = vec4u(row.z);
     let masked = select(vec4f(1.0), vec4f(), (key & own.bits) == vec4u());
     let plain = select(vec4f(1.0), masked, own.weighting == vec4u(MASK));

@@ -4,10 +4,10 @@
 // For each row and lane; or for each row, if there is a family. They are integers so that no key is taken for a NaN.
 @group(0) @binding(2) var<storage, read> terms: array<vec4u>;
 @group(0) @binding(3) var<storage, read_write> states: array<vec4f>; // two lanes in each
-@group(0) @binding(5) var<uniform> members: array<Members, 32>;
+@group(0) @binding(5) var<uniform> members: array<MemberQuad, 32>;
 
 // The weights in the gradient of a row's quad, whose products are s.
-fn respond(row: u32, quad: u32, own: Members, s: vec4f, rho: f32) -> vec4f {
+fn respond(row: u32, quad: u32, own: MemberQuad, s: vec4f, rho: f32) -> vec4f {
     let at = row * shape.quads + quad;
     var four: mat4x4f;
     if shape.family != 0u {

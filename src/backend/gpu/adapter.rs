@@ -8,6 +8,9 @@ use wgpu::DeviceType;
 use super::context::fault;
 use crate::error::{Error, Result};
 
+/// A number below this is always an index. A larger one may be part of a model's name, such as 4090.
+const INDICES: usize = 10;
+
 /// A GPU, or a software stand-in for one, as one graphics API offers it.
 #[derive(Clone, Debug)]
 pub struct Adapter {
@@ -33,9 +36,14 @@ pub fn adapters() -> Vec<Adapter> {
         .map(|adapter| Adapter { info: adapter.get_info(), adapter });
     let mut adapters: Vec<Adapter> = described.collect();
     adapters.sort_by_key(|adapter| {
-        let kinds =
-            [DeviceType::DiscreteGpu, DeviceType::IntegratedGpu].map(|kind| adapter.info.device_type != kind);
-        (adapter.is_software(), kinds, adapter.info.backend == wgpu::Backend::Gl)
+        let rank = match adapter.info.device_type {
+            DeviceType::DiscreteGpu => 0,
+            DeviceType::IntegratedGpu => 1,
+            DeviceType::VirtualGpu | DeviceType::Other => 2,
+            DeviceType::Cpu => 3,
+        };
+        let is_gl = adapter.info.backend == wgpu::Backend::Gl;
+        (rank, is_gl)
     });
     adapters
 }
@@ -53,11 +61,10 @@ fn is_bus_id(name: &str, bus_id: &str) -> bool {
 
 /// The places of the adapters that a name stands for.
 fn matches(name: &str, all: &[wgpu::AdapterInfo]) -> Vec<usize> {
-    // A larger number is part of a model's name, such as 4090.
     if let Ok(index) = name.parse::<usize>()
-        && index < all.len().max(10)
+        && index < all.len().max(INDICES)
     {
-        return Vec::from_iter((index < all.len()).then_some(index));
+        return if index < all.len() { vec![index] } else { Vec::new() };
     }
     let is_named = |info: &wgpu::AdapterInfo| {
         Adapter::describe(info).to_lowercase().contains(&name.to_lowercase())

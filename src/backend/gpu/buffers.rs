@@ -5,8 +5,8 @@ use std::ops::Range;
 use wgpu::Buffer;
 
 use super::link::Link;
-use super::plan::{GROUP, Plan, width};
-use super::rows::{Members, RowVectors, row_bytes};
+use super::partition::{GROUP, Partition, RESIDUAL_BYTES, RowBytes, width};
+use super::rows::{MemberQuad, RowVectors, Spilled};
 use super::tiles::{Held, Tiled, cut_block, cut_square};
 use crate::backend::{Layout, MAX_BLOCKS, Rule};
 use crate::error::Result;
@@ -51,90 +51,110 @@ pub(super) struct Buffers<'a> {
     pub status: Buffer,
 }
 
+/// So many vectors over the columns, one after another in the buffer of each segment.
+fn vectors(count: usize, partition: &Partition, link: &mut Link) -> Result<Vector> {
+    let mut vector = Vec::new();
+    if count > 0 {
+        for segment in &partition.segments {
+            vector.push(link.storage(16 * count * partition.lanes * width(segment))?);
+        }
+    }
+    Ok(vector)
+}
+
+/// For each block and tile. Tiles that have no room share two buffers, which are large enough for the `tallest`.
+fn row_vectors(
+    layout: &Layout,
+    cuts: &[Vec<Range<usize>>],
+    tallest: usize,
+    partition: &mut Partition,
+    link: &mut Link,
+) -> Result<Vec<Vec<RowVectors>>> {
+    let lanes = partition.lanes;
+    let mut allocate = |bytes: RowBytes, rows: usize| -> Result<(Buffer, Buffer)> {
+        let terms = link.storage(bytes.terms * rows)?;
+        let states = link.storage(bytes.states * rows)?;
+        Ok((terms, states))
+    };
+    let mut shared = None;
+    let mut blocks = Vec::new();
+    for (block, cuts) in cuts.iter().enumerate() {
+        let family = layout.family && block == 0;
+        let bytes = RowBytes::new(lanes, family);
+        let mut tiles = Vec::new();
+        for rows in cuts {
+            let is_resident = partition.claim((bytes.terms + bytes.states) * rows.len());
+            let (terms, states) = if is_resident {
+                allocate(bytes, rows.len())?
+            } else {
+                shared.get_or_insert_with(|| allocate(RowBytes::new(lanes, false), tallest)).clone()?
+            };
+            let spilled = if is_resident { None } else { Some(Spilled::default()) };
+            tiles.push(RowVectors { rows: rows.clone(), lanes, family, terms, states, spilled });
+        }
+        blocks.push(tiles);
+    }
+    Ok(blocks)
+}
+
 impl<'a> Buffers<'a> {
     /// The first block keeps what it can of any tiles that an earlier engine has `held`.
     pub async fn new(
         layout: &Layout<'a>,
-        mut held: &[Held],
-        plan: &mut Plan,
+        held: &[Held],
+        partition: &mut Partition,
         link: &mut Link,
     ) -> Result<Self> {
-        let lanes = plan.lanes;
-        let mut vector = |rows: usize| -> Result<Vector> {
-            plan.segments
-                .iter()
-                .filter(|_| rows > 0)
-                .map(|segment| link.storage(16 * rows * lanes * width(segment)))
-                .collect()
-        };
-        let (x, gradient, linear, diagonal) = (vector(1)?, vector(1)?, vector(1)?, vector(1)?);
-        let iterative = usize::from(layout.iterative);
-        let (jacobi, direction, response) = (vector(iterative)?, vector(iterative)?, vector(iterative)?);
-        let partials = vector(plan.partial_rows)?;
+        let lanes = partition.lanes;
+        let x = vectors(1, partition, link)?;
+        let gradient = vectors(1, partition, link)?;
+        let linear = vectors(1, partition, link)?;
+        let diagonal = vectors(1, partition, link)?;
+        let if_iterative = usize::from(layout.iterative);
+        let jacobi = vectors(if_iterative, partition, link)?;
+        let direction = vectors(if_iterative, partition, link)?;
+        let response = vectors(if_iterative, partition, link)?;
+        let partials = vectors(partition.partial_rows, partition, link)?;
 
-        // Row vectors are claimed first, since streaming them costs a readback as well as an upload.
-        let cuts: Vec<_> = layout
-            .blocks
-            .iter()
-            .enumerate()
-            .map(|(block, (matrix, rule))| cut_block(matrix, plan.seat.rows(block, matrix), rule, plan))
-            .collect::<Result<_>>()?;
-        let tallest = cuts.iter().flatten().map(Range::len).max().unwrap_or(0);
-        let mut shared = None;
-        let mut rows = Vec::new();
-        for (block, tiles) in cuts.iter().enumerate() {
-            let family = layout.family && block == 0;
-            let mut row_vectors = |rows: &Range<usize>| {
-                let mut pair =
-                    |[terms, states]: [usize; 2]| Ok((link.storage(terms)?, link.storage(states)?));
-                let bytes = row_bytes(lanes, family).map(|bytes| bytes * rows.len());
-                let resident = plan.claim(bytes.iter().sum());
-                let (terms, states) = if resident {
-                    pair(bytes)
-                } else {
-                    let largest = row_bytes(lanes, false).map(|bytes| bytes * tallest);
-                    shared.get_or_insert_with(|| pair(largest)).clone()
-                }?;
-                let spilled = (!resident).then(Default::default);
-                Ok(RowVectors { rows: rows.clone(), lanes, family, terms, states, spilled })
-            };
-            rows.push(tiles.iter().map(&mut row_vectors).collect::<Result<_>>()?);
+        let mut cuts = Vec::new();
+        for (block, (matrix, rule)) in layout.blocks.iter().enumerate() {
+            cuts.push(cut_block(matrix, partition.seat.rows(block, matrix), rule, partition)?);
         }
+        let tallest = cuts.iter().flatten().map(Range::len).max().unwrap_or(0);
+        // Row vectors are claimed first, since streaming them costs a readback as well as an upload.
+        let rows = row_vectors(layout, &cuts, tallest, partition, link)?;
 
         let mut matrices = Vec::new();
-        for ((matrix, _), cuts) in layout.blocks.iter().zip(&cuts) {
-            matrices
-                .push(Tiled::new(Some(matrix.clone()), cuts, std::mem::take(&mut held), plan, link).await?);
+        for (block, (matrix, _)) in layout.blocks.iter().enumerate() {
+            let held = if block == 0 { held } else { &[] };
+            matrices.push(Tiled::new(Some(matrix.clone()), &cuts[block], held, partition, link).await?);
         }
-        let (mut quadratic, mut inverse) = (None, None);
-        for (place, source, wanted) in [
-            (&mut quadratic, layout.quadratic.clone(), layout.quadratic.is_some()),
-            (&mut inverse, None, !layout.iterative),
-        ] {
-            if wanted {
-                let cuts = cut_square(source.as_ref(), plan)?;
-                *place = Some(matrices.len());
-                matrices.push(Tiled::new(source, &cuts, &[], plan, link).await?);
-            }
+        let mut quadratic = None;
+        if let Some(source) = &layout.quadratic {
+            quadratic = Some(matrices.len());
+            let cuts = cut_square(Some(source), partition)?;
+            matrices.push(Tiled::new(Some(source.clone()), &cuts, &[], partition, link).await?);
+        }
+        let mut inverse = None;
+        if !layout.iterative {
+            inverse = Some(matrices.len());
+            let cuts = cut_square(None, partition)?;
+            matrices.push(Tiled::new(None, &cuts, &[], partition, link).await?);
         }
 
-        let staged = matrices
-            .iter()
-            .flat_map(|matrix| matrix.tiles.iter().flatten())
-            .flat_map(|piece| piece.stages.iter().flatten());
-        let sums = 4 * lanes * staged.flatten().map(|stage| stage.parts).max().unwrap_or(0);
-        let slot_groups = plan.limit / (4 * DOT_SLOTS * plan.segments.len());
+        let sums = 4 * lanes * matrices.iter().map(Tiled::most_parts).max().unwrap_or(0);
+        let slot_groups = partition.limit / (4 * DOT_SLOTS * partition.segments.len());
         let dot_groups =
-            (lanes * width(&plan.segments[0])).div_ceil(GROUP).min(GROUP).min(slot_groups).max(1);
+            (lanes * width(&partition.segments[0])).div_ceil(GROUP).min(GROUP).min(slot_groups).max(1);
         Ok(Buffers {
             slot: link.storage(matrices.iter().map(Tiled::slot_bytes).max().unwrap_or(0))?,
             products: link.storage(4 * lanes * tallest)?,
             sums: [link.storage(sums)?, link.storage(sums)?],
             dots: link.storage(4 * DOT_SLOTS * dot_groups * jacobi.len())?,
-            residuals: link.storage(8 * layout.blocks.len() * plan.residual_slots)?,
+            residuals: link.storage(RESIDUAL_BYTES * layout.blocks.len() * partition.residual_slots)?,
             status: link.storage(4 * STATUS_WORDS)?,
-            members: link.uniform(Members::BUFFER_BYTES)?,
-            rules: layout.blocks.iter().map(|block| block.1.clone()).collect(),
+            members: link.uniform(MemberQuad::BUFFER_BYTES)?,
+            rules: layout.blocks.iter().map(|(_, rule)| rule.clone()).collect(),
             matrices,
             quadratic,
             inverse,

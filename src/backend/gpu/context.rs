@@ -5,9 +5,6 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use wgpu::{Buffer, BufferUsages, ErrorFilter, PollType, SubmissionIndex};
 
-use super::pipelines::Pipelines;
-use super::ring::Ring;
-use super::wait::Waiter;
 use crate::error::{Error, Result};
 
 pub(super) const OUT_OF_MEMORY: &str = "out of device memory";
@@ -15,10 +12,6 @@ pub(super) const OUT_OF_MEMORY: &str = "out of device memory";
 pub(super) struct Context {
     pub device: wgpu::Device,
     pub queue: wgpu::Queue,
-    pub pipelines: Pipelines,
-    pub waiter: Waiter,
-    /// The last engine's, for the next one: a new ring costs as much as filling it several times.
-    spare_ring: Mutex<Ring>,
     /// GL has one context, and wgpu panics if a thread waits long for it; so there threads take turns here.
     turn: Option<Mutex<()>>,
     /// Lets tests make allocations fail once an engine holds this many bytes.
@@ -40,21 +33,14 @@ pub(super) fn lost<T>(_: T) -> Error {
 
 impl Context {
     pub fn new(device: &wgpu::Device) -> Self {
+        let is_gl = device.adapter_info().backend == wgpu::Backend::Gl;
         Context {
             device: device.clone(),
             queue: device.queue(),
-            pipelines: Pipelines::default(),
-            waiter: Waiter::default(),
-            spare_ring: Mutex::default(),
-            turn: (device.adapter_info().backend == wgpu::Backend::Gl).then(Mutex::default),
+            turn: is_gl.then(Mutex::default),
             #[cfg(test)]
             capacity: usize::MAX.into(),
         }
-    }
-
-    /// Leaves a ring with the device, and takes the one that was there.
-    pub fn swap_ring(&self, ring: Ring) -> Ring {
-        std::mem::replace(&mut self.spare_ring.lock().unwrap_or_else(PoisonError::into_inner), ring)
     }
 
     fn take_turn(&self) -> Option<MutexGuard<'_, ()>> {
@@ -67,8 +53,10 @@ impl Context {
         let filters = [ErrorFilter::Validation, ErrorFilter::Internal, ErrorFilter::OutOfMemory];
         let scopes = filters.map(|filter| self.device.push_error_scope(filter));
         let result = catch_unwind(AssertUnwindSafe(calls));
-        let errors: Vec<_> =
-            scopes.into_iter().rev().filter_map(|scope| pollster::block_on(scope.pop())).collect();
+        let mut errors = Vec::new();
+        for scope in scopes.into_iter().rev() {
+            errors.extend(pollster::block_on(scope.pop()));
+        }
         match errors.first() {
             Some(wgpu::Error::OutOfMemory { .. }) => Err(fault(OUT_OF_MEMORY)),
             Some(error) => Err(fault(error)),
@@ -81,10 +69,14 @@ impl Context {
     fn with_callbacks<R>(&self, call: impl FnOnce() -> R) -> Result<Option<R>> {
         let _turn = self.take_turn();
         let result = catch_unwind(AssertUnwindSafe(call));
-        if !self.device.as_core().map_or(result.is_ok(), |core| core.is_valid()) {
+        let is_alive = self.device.as_core().map_or(result.is_ok(), |core| core.is_valid());
+        if !is_alive {
             return Err(lost(()));
         }
-        Ok(result.inspect_err(|_| log::warn!("a callback of the caller's panicked")).ok())
+        if result.is_err() {
+            log::warn!("a callback of the caller's panicked");
+        }
+        Ok(result.ok())
     }
 
     /// One that the host may write starts out mapped.
@@ -107,10 +99,11 @@ impl Context {
             record(&mut encoder);
             encoder.finish()
         })?;
-        match self.with_callbacks(|| self.queue.submit([commands]))? {
-            Some(None) => Err(fault("the device refused a submission")),
-            index => Ok(Submission(index.flatten())),
-        }
+        let Some(outcome) = self.with_callbacks(|| self.queue.submit([commands]))? else {
+            return Ok(Submission(None));
+        };
+        let index = outcome.ok_or_else(|| fault("the device refused a submission"))?;
+        Ok(Submission(Some(index)))
     }
 
     pub fn poll(&self, how: PollType) -> Result<()> {

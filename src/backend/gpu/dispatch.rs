@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 use wgpu::{BindGroup, Buffer, ComputePass, ComputePipeline};
 
 use super::context::Context;
+use super::pipelines::Pipelines;
 use super::shader::Shader;
 use crate::error::Result;
 
@@ -38,19 +39,19 @@ impl Dispatch {
     }
 
     /// The first call waits for the kernel to be compiled, and makes the bind group.
-    pub fn bound(&self, context: &Context) -> Result<Bound> {
+    pub fn bound(&self, context: &Context, pipelines: &Pipelines) -> Result<Bound> {
         let (pipeline, bindings) = match self.arguments.bound.get() {
             Some(bound) => bound,
             None => {
-                let made = self.bind(context)?;
+                let made = self.bind(context, pipelines)?;
                 self.arguments.bound.get_or_init(|| made)
             }
         };
         Ok(Bound { pipeline: pipeline.clone(), bindings: bindings.clone(), grid: self.grid })
     }
 
-    fn bind(&self, context: &Context) -> Result<(ComputePipeline, BindGroup)> {
-        let pipeline = context.pipeline(self.shader)?;
+    fn bind(&self, context: &Context, pipelines: &Pipelines) -> Result<(ComputePipeline, BindGroup)> {
+        let pipeline = pipelines.get(context, self.shader)?;
         let mut entries = Vec::new();
         for (binding, buffer) in &self.arguments.buffers {
             entries.push(wgpu::BindGroupEntry { binding: *binding, resource: buffer.as_entire_binding() });

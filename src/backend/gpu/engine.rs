@@ -13,16 +13,16 @@ use super::buffers::{Buffers, STATUS_WORDS, Vector};
 use super::context::fault;
 use super::gram::{self, Resident};
 use super::link::Link;
-use super::plan::{Plan, width};
+use super::partition::{Partition, width};
 use super::program::{Op, Program};
-use super::rows::{Members, TermBits, shared_bits};
-use super::tiles::{self, Held};
+use super::rows::{MemberQuad, TermBits, shared_bits};
+use super::tiles::{self, Held, PieceId};
 use crate::backend::cpu::streamed_gram;
 use crate::backend::{
     Centre, Controls, Engine, Family, Layout, MAX_BLOCKS, Metric, PickedRow, Residuals, RowPass, SharedRow,
     Step,
 };
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::work::Work;
 
 /// `Status` in shaders/shared/status.wgsl.
@@ -50,16 +50,76 @@ impl Arrival {
     }
 }
 
+/// Why an engine could not be built.
+pub(super) struct BuildFailure {
+    pub error: Error,
+    /// The bytes that it had been granted by then.
+    pub allocated: usize,
+}
+
+/// What an upload leaves on the device, and what it found on the way.
+struct Upload<'a> {
+    buffers: Buffers<'a>,
+    program: Arc<Program>,
+    first_gram: Option<Mat<f64>>,
+    staging: Buffer,
+}
+
+impl<'a> Upload<'a> {
+    /// Allocates everything and then uploads the matrices.
+    async fn new(
+        gpu: &Gpu,
+        layout: &Layout<'a>,
+        arrival: &Arrival,
+        partition: &mut Partition,
+        link: &mut Link,
+    ) -> Result<Self> {
+        let held = if let Arrival::Held(held) = arrival { &held[..] } else { &[] };
+        let first_block = layout.blocks.first().map(|(matrix, _)| matrix);
+        let is_dense = first_block.is_some_and(|matrix| !matrix.is_sparse());
+        let with_gram = matches!(arrival, Arrival::WithGram) && is_dense && gram::suits(partition);
+
+        // The kernels are compiled meanwhile: first those that the upload needs, and then the iteration's.
+        let mut for_upload = Vec::from_iter(first_block.and_then(tiles::shaders));
+        if with_gram {
+            for_upload.extend(gram::shaders());
+        }
+        let _compiling = gpu.compile_ahead(for_upload);
+        let buffers = Buffers::new(layout, held, partition, link).await?;
+        let program = Arc::new(Program::new(&buffers, partition, link)?);
+        let _compiling = gpu.compile_ahead(program.shaders());
+
+        let mut first_gram = None;
+        if let Some((first, others)) = buffers.matrices.split_first() {
+            if with_gram {
+                first_gram = Some(gram::gram(first, Resident::Empty, &buffers.slot, partition, link).await?);
+            } else if held.is_empty() {
+                first.fill(link).await?;
+            } else {
+                first.copy_from(held, link)?;
+            }
+            for matrix in others {
+                matrix.fill(link).await?;
+            }
+        }
+        link.drained().await?;
+        link.release_landing();
+        let staging = link.staging(4 * STATUS_WORDS)?;
+        Ok(Upload { buffers, program, first_gram, staging })
+    }
+}
+
 pub(super) struct GpuEngine<'a> {
     gpu: Gpu,
     pub link: Link,
-    pub plan: Plan,
+    pub partition: Partition,
     pub buffers: Buffers<'a>,
     pub program: Arc<Program>,
     staging: Buffer,
     /// The last status read, whose counters the next must continue.
     status: Status,
-    in_slot: Option<[usize; 3]>,
+    /// The streamed piece that was sent last.
+    in_slot: Option<PieceId>,
     /// The family's rows that the tiles hold. Keeping them keeps their address from being used again.
     shared_rows: Option<Arc<Vec<SharedRow>>>,
     /// The first block's Gram matrix, from its upload until it is asked for.
@@ -67,50 +127,21 @@ pub(super) struct GpuEngine<'a> {
 }
 
 impl<'a> GpuEngine<'a> {
-    /// Allocates everything and then uploads the matrices.
-    ///
-    /// On failure, also returns how many bytes had been allocated.
     pub async fn new(
         gpu: &Gpu,
         layout: &Layout<'a>,
         arrival: Arrival,
-        mut plan: Plan,
+        mut partition: Partition,
         mut link: Link,
-    ) -> Result<Self, (crate::Error, usize)> {
-        let built = async {
-            let held = if let Arrival::Held(held) = &arrival { &held[..] } else { &[] };
-            let first_block = layout.blocks.first().map(|block| &block.0);
-            let with_gram = matches!(arrival, Arrival::WithGram)
-                && gram::suits(&plan)
-                && first_block.is_some_and(|matrix| !matrix.is_sparse());
-            // The kernels are compiled meanwhile: first those that the upload needs, and then the iteration's.
-            let for_upload =
-                gram::shaders().filter(|_| with_gram).chain(first_block.and_then(tiles::shaders));
-            let _compiling = gpu.context.compile_ahead(for_upload);
-            let buffers = Buffers::new(layout, held, &mut plan, &mut link).await?;
-            let program = Arc::new(Program::new(&buffers, &plan, &mut link)?);
-            let _compiling = gpu.context.compile_ahead(program.shaders());
-            let mut first_gram = None;
-            if let Some(first) = buffers.matrices.first() {
-                first.copy_from(held, &mut link)?;
-            }
-            if with_gram {
-                let first = &buffers.matrices[0];
-                first_gram = Some(gram::gram(first, Resident::Empty, &buffers.slot, &plan, &mut link).await?);
-            }
-            for matrix in &buffers.matrices[usize::from(first_gram.is_some() || !held.is_empty())..] {
-                matrix.fill(&mut link).await?;
-            }
-            link.drained().await?;
-            link.release_landing();
-            Ok((buffers, program, first_gram, link.staging(4 * STATUS_WORDS)?))
-        };
-        let (buffers, program, first_gram, staging) = built.await.map_err(|error| (error, link.allocated))?;
+    ) -> Result<Self, BuildFailure> {
+        let upload = Upload::new(gpu, layout, &arrival, &mut partition, &mut link).await;
+        let Upload { buffers, program, first_gram, staging } =
+            upload.map_err(|error| BuildFailure { error, allocated: link.allocated })?;
         let status = Status::default();
         Ok(GpuEngine {
             gpu: gpu.clone(),
             link,
-            plan,
+            partition,
             buffers,
             program,
             staging,
@@ -123,34 +154,48 @@ impl<'a> GpuEngine<'a> {
 
     /// See [`Engine::widened`]. Everything but the first block's tiles is freed first.
     pub fn rebuilt<'s>(self, layout: Layout<'s>) -> impl Future<Output = Result<GpuEngine<'s>>> + use<'s> {
-        let (gpu, seat, held) = (self.gpu.clone(), self.plan.seat.clone(), self.buffers.matrices[0].held());
-        async move { gpu.build_async(layout, seat, held.map_or(Arrival::Sent, Arrival::Held)).await }
+        let gpu = self.gpu.clone();
+        let seat = self.partition.seat.clone();
+        let arrival = self.buffers.matrices[0].held().map_or(Arrival::Sent, Arrival::Held);
+        async move { gpu.build_async(layout, seat, arrival).await }
     }
 
     /// Writes a vector that holds one lane, to be repeated, or all of them. An empty one is zero.
-    pub fn write_vector(link: &mut Link, plan: &Plan, vector: &Vector, values: &[f32]) -> Result<()> {
+    pub fn write_vector(
+        link: &mut Link,
+        partition: &Partition,
+        vector: &Vector,
+        values: &[f32],
+    ) -> Result<()> {
         if values.iter().all(|&value| value == 0.0) {
-            return vector.iter().try_for_each(|buffer| link.clear(buffer, None));
-        }
-        let columns = plan.columns();
-        plan.segments.iter().zip(vector).try_for_each(|(segment, buffer)| {
-            let (mut padded, strides) = (vec![0.0; plan.lanes * 4 * width(segment)], plan.strides(segment));
-            for (lane, values) in values.chunks(columns).cycle().take(plan.lanes).enumerate() {
-                let slots = padded[lane * strides.1..].iter_mut().step_by(strides.0);
-                slots.zip(&values[segment.clone()]).for_each(|(slot, &value)| *slot = value);
+            for buffer in vector {
+                link.clear(buffer, None)?;
             }
-            link.write(buffer, &padded)
-        })
+            return Ok(());
+        }
+        for (segment, buffer) in partition.segments.iter().zip(vector) {
+            let strides = partition.strides(segment);
+            let mut padded = vec![0.0; partition.lanes * 4 * width(segment)];
+            for (lane, values) in values.chunks(partition.columns()).cycle().take(partition.lanes).enumerate()
+            {
+                let slots = padded[lane * strides.lane..].iter_mut().step_by(strides.row);
+                for (slot, &value) in slots.zip(&values[segment.clone()]) {
+                    *slot = value;
+                }
+            }
+            link.write(buffer, &padded)?;
+        }
+        Ok(())
     }
 
     /// Every lane of a vector, one after another.
     pub async fn read_vector(&mut self, vector: Vector) -> Result<Vec<f32>> {
-        let mut lanes = vec![Vec::new(); self.plan.lanes];
-        for (segment, buffer) in self.plan.segments.iter().zip(&vector) {
-            let (padded, strides) =
-                (self.link.read(buffer, lanes.len() * 4 * width(segment)).await?, self.plan.strides(segment));
+        let mut lanes = vec![Vec::new(); self.partition.lanes];
+        for (segment, buffer) in self.partition.segments.iter().zip(&vector) {
+            let strides = self.partition.strides(segment);
+            let padded = self.link.read(buffer, lanes.len() * 4 * width(segment)).await?;
             for (lane, values) in lanes.iter_mut().enumerate() {
-                values.extend(padded[lane * strides.1..].iter().step_by(strides.0).take(segment.len()));
+                values.extend(padded[lane * strides.lane..].iter().step_by(strides.row).take(segment.len()));
             }
         }
         Ok(lanes.concat())
@@ -160,67 +205,65 @@ impl<'a> GpuEngine<'a> {
     pub fn states<T>(&mut self, block: usize, part: impl Fn([f32; 2]) -> T) -> Result<Vec<T>> {
         let tiles = &self.buffers.rows[block];
         let mut all = Vec::with_capacity(tiles.iter().map(|tile| tile.lanes * tile.rows.len()).sum());
-        tiles.iter().try_for_each(|tile| block_on(tile.append_states(&part, &mut all, &mut self.link)))?;
+        for tile in tiles {
+            block_on(tile.append_states(&part, &mut all, &mut self.link))?;
+        }
         Ok(all)
     }
 
     /// Gives those rows their terms for a new centre.
     pub async fn centre_rows(&mut self, centre: &Centre) -> Result<()> {
-        let (link, buffers) = (&mut self.link, &mut self.buffers);
-        buffers.rows.iter_mut().flatten().try_for_each(|tile| tile.clear_states(link))?;
+        let GpuEngine { link, buffers, .. } = self;
+        for tile in buffers.rows.iter_mut().flatten() {
+            tile.clear_states(link)?;
+        }
         for (tiles, terms) in buffers.rows.iter_mut().zip(&centre.terms) {
             for tile in tiles.iter_mut().filter(|tile| !tile.family) {
                 tile.set_terms(bytemuck::cast_slice(terms), link).await?;
             }
         }
-        if let Some(family) = centre.family.clone() { self.set_family(family).await } else { Ok(()) }
+        if let Some(family) = &centre.family {
+            self.set_family(family).await?;
+        }
+        Ok(())
     }
 
-    async fn set_family(&mut self, Family { rows, members }: Family) -> Result<()> {
-        let members: Vec<Members> = members.as_chunks().0.iter().map(Members::new).collect();
+    async fn set_family(&mut self, family: &Family) -> Result<()> {
+        let Family { rows, members } = family;
+        let members: Vec<MemberQuad> = members.as_chunks().0.iter().map(MemberQuad::new).collect();
         self.link.write(&self.buffers.members, &members)?;
-        if !self.shared_rows.take().is_some_and(|held| Arc::ptr_eq(&held, &rows)) {
+        // No rows count as held until all have arrived.
+        let held = self.shared_rows.take();
+        let is_held = held.is_some_and(|held| Arc::ptr_eq(&held, rows));
+        if !is_held {
             let terms: Vec<TermBits> = rows.iter().map(shared_bits).collect();
             for tile in &mut self.buffers.rows[0] {
                 tile.set_terms(&terms, &mut self.link).await?;
             }
         }
-        self.shared_rows = Some(rows);
+        self.shared_rows = Some(rows.clone());
         Ok(())
     }
 
     pub async fn perform(&mut self, op: &Op) -> Result<()> {
-        let (link, buffers) = (&mut self.link, &mut self.buffers);
+        let GpuEngine { link, buffers, .. } = self;
         match *op {
             Op::Run(ref dispatch) => link.dispatch(dispatch),
-            Op::Load(at) if self.in_slot.replace(at) == Some(at) => Ok(()),
-            Op::Load([matrix, tile, segment]) => {
-                let matrix = &buffers.matrices[matrix];
-                matrix.load(&matrix.tiles[tile][segment], &buffers.slot, link).await
+            Op::Load(id) if self.in_slot == Some(id) => Ok(()),
+            Op::Load(id) => {
+                self.in_slot = Some(id);
+                let matrix = &buffers.matrices[id.matrix];
+                matrix.load(&matrix.tiles[id.tile][id.segment], &buffers.slot, link).await
             }
-            Op::LoadRows([block, tile]) => buffers.rows[block][tile].load(link).await,
-            Op::StoreRows([block, tile]) => buffers.rows[block][tile].store(link).await,
+            Op::LoadRows { block, tile } => buffers.rows[block][tile].load(link).await,
+            Op::StoreRows { block, tile } => buffers.rows[block][tile].store(link).await,
             // These are for the team.
             Op::Share { .. } | Op::Collect { .. } => Ok(()),
         }
     }
 
-    pub fn set_controls(&mut self, controls: Controls) -> Result<()> {
-        let [first, second, third, fourth] = controls.rho;
-        self.link.set_controls([
-            first,
-            second,
-            third,
-            fourth,
-            controls.relaxation,
-            controls.gain,
-            controls.cg_tolerance,
-            controls.gradient_step.into(),
-        ])
-    }
-
     async fn batch(&mut self, controls: Controls, iterations: usize) -> Result<Residuals> {
-        self.set_controls(controls)?;
+        self.link.set_controls(controls)?;
         let program = self.program.clone();
         // After a stop, an iteration is left unfinished. Its point is as good a guess as any, and is never iterated from.
         let ops: Vec<&Op> = program.iteration(controls.cg_steps).collect();
@@ -237,8 +280,8 @@ impl<'a> GpuEngine<'a> {
     pub async fn report(&mut self, iterations: usize) -> Result<Residuals> {
         let words = self.link.read_through(&self.staging, &self.buffers.status, STATUS_WORDS).await?;
         self.link.clear(&self.buffers.status, Some(size_of_val(&self.status.residuals)))?;
-        let before =
-            std::mem::replace(&mut self.status, bytemuck::pod_read_unaligned(bytemuck::cast_slice(&words)));
+        let before = self.status;
+        self.status = bytemuck::pod_read_unaligned(bytemuck::cast_slice(&words));
         let Status { residuals, iterations: counted, cg_steps, .. } = self.status;
         let done = counted.wrapping_sub(before.iterations);
         if done as usize != iterations && self.link.watch.stop().is_none() {
@@ -258,21 +301,28 @@ impl<'a> GpuEngine<'a> {
 
 impl Engine for GpuEngine<'_> {
     fn gram(&mut self, block: usize) -> Result<Mat<f64>> {
-        if let Some(gram) = self.first_gram.take_if(|_| block == 0) {
-            return Ok(gram);
+        if block == 0 {
+            let formed_on_arrival = self.first_gram.take();
+            if let Some(gram) = formed_on_arrival {
+                return Ok(gram);
+            }
         }
         let matrix = &self.buffers.matrices[block];
         self.in_slot = None;
         match &matrix.source {
-            Some(source) if !gram::suits(&self.plan) => Ok(streamed_gram(source, &self.link.watch)),
-            _ => {
-                block_on(gram::gram(matrix, Resident::Filled, &self.buffers.slot, &self.plan, &mut self.link))
-            }
+            Some(source) if !gram::suits(&self.partition) => Ok(streamed_gram(source, &self.link.watch)),
+            _ => block_on(gram::gram(
+                matrix,
+                Resident::Filled,
+                &self.buffers.slot,
+                &self.partition,
+                &mut self.link,
+            )),
         }
     }
 
     fn picked_gram<'f>(&'f mut self, rows: &'f [PickedRow]) -> BoxFuture<'f, Result<Option<Mat<f64>>>> {
-        gram::picked_gram(&self.buffers.matrices[0], rows, &self.plan, &mut self.link).boxed()
+        gram::picked_gram(&self.buffers.matrices[0], rows, &self.partition, &mut self.link).boxed()
     }
 
     fn widened<'s>(self: Box<Self>, layout: Layout<'s>) -> BoxFuture<'s, Result<Box<dyn Engine + 's>>>
@@ -293,7 +343,7 @@ impl Engine for GpuEngine<'_> {
                     Ok(())
                 }
                 (Metric::Jacobi(jacobi), None) => {
-                    Self::write_vector(&mut self.link, &self.plan, &self.buffers.jacobi, &jacobi)
+                    Self::write_vector(&mut self.link, &self.partition, &self.buffers.jacobi, &jacobi)
                 }
                 _ => unreachable!("the metric is of the kind that the layout announced"),
             }
@@ -303,10 +353,10 @@ impl Engine for GpuEngine<'_> {
 
     fn centre_async(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>> {
         async move {
-            let (link, buffers) = (&mut self.link, &mut self.buffers);
-            Self::write_vector(link, &self.plan, &buffers.linear, &centre.linear)?;
-            Self::write_vector(link, &self.plan, &buffers.diagonal, &centre.diagonal)?;
-            Self::write_vector(link, &self.plan, &buffers.x, &centre.start)?;
+            let GpuEngine { link, partition, buffers, .. } = self;
+            Self::write_vector(link, partition, &buffers.linear, &centre.linear)?;
+            Self::write_vector(link, partition, &buffers.diagonal, &centre.diagonal)?;
+            Self::write_vector(link, partition, &buffers.x, &centre.start)?;
             self.centre_rows(&centre).await
         }
         .boxed()
@@ -318,9 +368,11 @@ impl Engine for GpuEngine<'_> {
 
     fn step(&mut self, skipped: usize) -> Result<Step> {
         let x = block_on(self.read_vector(self.buffers.x.clone()))?;
-        let y = (0..self.buffers.rows.len())
-            .map(|block| if block < skipped { Ok(Vec::new()) } else { self.states(block, |[y, _]| y) });
-        Ok(Step { x, y: y.collect::<Result<_>>()? })
+        let mut y = vec![Vec::new(); self.buffers.rows.len()];
+        for (block, y) in y.iter_mut().enumerate().skip(skipped) {
+            *y = self.states(block, |[y, _]| y)?;
+        }
+        Ok(Step { x, y })
     }
 
     fn last_row_pass(&mut self) -> Result<RowPass> {

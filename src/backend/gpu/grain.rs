@@ -8,15 +8,19 @@ use wgpu::DeviceType;
 
 use super::memory::Memory;
 
+/// A buffer of this fraction of a card takes about half a millisecond to read.
 const BUFFERS_IN_A_CARD: u64 = 64;
+/// From wgpu's default limit on a binding, to the size at which a large card reaches its full rate.
 const BUFFER_BYTES: std::ops::RangeInclusive<u64> = 128 << 20..=1 << 30;
-/// An upload's chunk is enough to share among many cores, and little for the device to wait for at first.
+/// An upload's chunk is little for the device to wait for at first.
 const CHUNKS_IN_A_BUFFER: usize = 32;
+/// It is still enough to share among many cores.
 const SMALLEST_CHUNK: usize = 8 << 20;
 /// A submission takes tens of milliseconds on a slow GPU, well within every watchdog.
 const BUFFERS_IN_A_SUBMISSION: u64 = 8;
-/// The queue holds up to two laps: a fifth of a second on a slow GPU, and somewhat more on a software one.
+/// The queue holds up to two laps: a fifth of a second on a slow GPU.
 const BUFFERS_IN_A_LAP: u64 = 16;
+/// Two of these take a software adapter somewhat longer than that.
 const SOFTWARE_LAP: u64 = 8 << 20;
 
 /// In bytes.
@@ -34,7 +38,8 @@ pub(super) struct Grain {
 
 impl Grain {
     pub fn of(memory: Memory) -> Self {
-        let own_memory = memory.reported.filter(|_| memory.kind == DeviceType::DiscreteGpu).unwrap_or(0);
+        let own_memory =
+            if memory.kind == DeviceType::DiscreteGpu { memory.reported.unwrap_or(0) } else { 0 };
         let buffer = (own_memory / BUFFERS_IN_A_CARD).clamp(*BUFFER_BYTES.start(), *BUFFER_BYTES.end());
         let buffer = 1 << buffer.ilog2();
         Grain {

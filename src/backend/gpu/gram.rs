@@ -7,7 +7,7 @@ use wgpu::Buffer;
 
 use super::link::Link;
 use super::pack::{row_bytes, within};
-use super::plan::{GROUP, MAX_GROUPS, Plan, width};
+use super::partition::{GROUP, MAX_GROUPS, Partition, width};
 use super::shader::{STRIP_VECS, Shader};
 use super::tiles::Tiled;
 use crate::backend::PickedRow;
@@ -37,8 +37,8 @@ pub(super) enum Resident {
 }
 
 /// Whether the kernel suits: it needs whole rows in one buffer, and most of a square would be wasted on a few columns.
-pub(super) fn suits(plan: &Plan) -> bool {
-    matches!(&plan.segments[..], [only] if only.len() >= SIDE / 2) && plan.limit >= SQUARE_BYTES
+pub(super) fn suits(partition: &Partition) -> bool {
+    matches!(&partition.segments[..], [only] if only.len() >= SIDE / 2) && partition.limit >= SQUARE_BYTES
 }
 
 fn squares_shader() -> Shader {
@@ -64,11 +64,11 @@ struct Cut {
 }
 
 impl Cut {
-    fn new(rows: usize, plan: &Plan) -> Self {
-        let columns = plan.segments[0].clone();
+    fn new(rows: usize, partition: &Partition) -> Self {
+        let columns = partition.segments[0].clone();
         let squares: Vec<[u32; 2]> =
             (0..columns.len().div_ceil(SIDE) as u32).flat_map(|i| (0..=i).map(move |j| [i, j])).collect();
-        let outputs = (plan.limit / SQUARE_BYTES).min(plan.grid(usize::MAX)[0]);
+        let outputs = (partition.limit / SQUARE_BYTES).min(partition.grid(usize::MAX)[0]);
         let slabs = (rows / THINNEST_SLAB).min(MAX_GROUPS.min(outputs) / squares.len()).max(1);
         Cut { together: (outputs / slabs).min(squares.len()), columns, squares, slabs }
     }
@@ -78,8 +78,9 @@ impl Cut {
     }
 
     /// Rows that are put in place before the kernel takes them.
-    fn stretch(&self, plan: &Plan) -> usize {
-        (self.slabs * ARRIVING_ROWS).next_multiple_of((plan.grain.chunk / row_bytes(&self.columns)).max(1))
+    fn stretch(&self, partition: &Partition) -> usize {
+        (self.slabs * ARRIVING_ROWS)
+            .next_multiple_of((partition.grain.chunk / row_bytes(&self.columns)).max(1))
     }
 }
 
@@ -93,8 +94,9 @@ struct Sums {
 
 impl Sums {
     fn new(cut: Cut, link: &mut Link) -> Result<Self> {
-        let (list, result, n) =
-            (link.storage_with(&cut.squares)?, link.storage(cut.bytes())?, cut.columns.len());
+        let list = link.storage_with(&cut.squares)?;
+        let result = link.storage(cut.bytes())?;
+        let n = cut.columns.len();
         Ok(Sums { cut, list, result, gram: Mat::zeros(n, n) })
     }
 
@@ -112,8 +114,9 @@ impl Sums {
     ) -> Result<bool> {
         let Cut { ref columns, slabs, .. } = self.cut;
         // No dispatch moves more than may pass between two looks at the watch.
-        let most = (SLAB_ROWS * MAX_GROUPS).min((link.plan.grain.lap / (8 * SIDE) as u64) as usize);
-        for rows in within(rows, slabs * (most / (batch.len() * slabs)).clamp(SIDE / 4, SLAB_ROWS)) {
+        let most = (SLAB_ROWS * MAX_GROUPS).min((link.partition.grain.lap / (8 * SIDE) as u64) as usize);
+        let slab_rows = (most / (batch.len() * slabs)).clamp(SIDE / 4, SLAB_ROWS);
+        for rows in within(rows, slabs * slab_rows) {
             let shape = [
                 ("first_row", rows.start),
                 ("end_row", rows.end),
@@ -132,12 +135,16 @@ impl Sums {
     }
 
     /// Moves a batch's squares to the host, which leaves the device ready for the next.
-    async fn collect(&mut self, batch: &Range<usize>, plan: &Plan, link: &mut Link) -> Result<()> {
-        let (Cut { squares, slabs, .. }, n) = (&self.cut, self.gram.nrows());
-        let [kept, count] =
-            [slabs.div_ceil(FOLDED_SLABS), *slabs].map(|slabs| slabs * batch.len() * SQUARE_BYTES / 16);
+    async fn collect(&mut self, batch: &Range<usize>, partition: &Partition, link: &mut Link) -> Result<()> {
+        let Cut { squares, slabs, .. } = &self.cut;
+        let n = self.gram.nrows();
+        // In vec4s: one slab of the batch, all of them, and those that are left after folding.
+        let slab = batch.len() * SQUARE_BYTES / 16;
+        let count = slabs * slab;
+        let kept = slabs.div_ceil(FOLDED_SLABS) * slab;
         if kept < count {
-            let (shape, grid) = ([("kept", kept), ("count", count)], plan.grid(kept.div_ceil(GROUP)));
+            let shape = [("kept", kept), ("count", count)];
+            let grid = partition.grid(kept.div_ceil(GROUP));
             let fold = link.bind(fold_shader(), &shape, &[&self.result], grid)?;
             link.dispatch(&fold)?;
         }
@@ -145,7 +152,9 @@ impl Sums {
         for (sums, square) in sums.chunks(SIDE * SIDE).zip(squares[batch.clone()].iter().cycle()) {
             let [top, left] = square.map(|strip| strip as usize * SIDE);
             for (i, row) in (top..n).zip(sums.chunks(SIDE)) {
-                (left..=i).zip(row).for_each(|(j, &sum)| self.gram[(i, j)] += f64::from(sum));
+                for (j, &sum) in (left..=i).zip(row) {
+                    self.gram[(i, j)] += f64::from(sum);
+                }
             }
         }
         if batch.end < squares.len() { link.clear(&self.result, None) } else { Ok(()) }
@@ -163,17 +172,19 @@ pub(super) async fn gram(
     matrix: &Tiled<'_>,
     resident: Resident,
     slot: &Buffer,
-    plan: &Plan,
+    partition: &Partition,
     link: &mut Link,
 ) -> Result<Mat<f64>> {
-    let mut sums = Sums::new(Cut::new(matrix.tiles.iter().map(|tile| tile[0].rows.len()).sum(), plan), link)?;
+    let all_rows = matrix.tiles.iter().map(|tile| tile[0].rows.len()).sum();
+    let mut sums = Sums::new(Cut::new(all_rows, partition), link)?;
     for batch in sums.batches() {
         for tile in &matrix.tiles {
-            let (piece, buffer) = (&tile[0], tile[0].buffer.as_ref().unwrap_or(slot));
-            let arriving = piece.buffer.is_none() || (resident == Resident::Empty && batch.start == 0);
-            for rows in
-                ranges(piece.rows.len(), if arriving { sums.cut.stretch(plan) } else { piece.rows.len() })
-            {
+            let piece = &tile[0];
+            let buffer = piece.buffer.as_ref().unwrap_or(slot);
+            let is_streamed = piece.buffer.is_none();
+            let arriving = is_streamed || (resident == Resident::Empty && batch.start == 0);
+            let stretch = if arriving { sums.cut.stretch(partition) } else { piece.rows.len() };
+            for rows in ranges(piece.rows.len(), stretch) {
                 if arriving {
                     matrix.load_rows(piece, rows.clone(), buffer, link).await?;
                 }
@@ -182,7 +193,7 @@ pub(super) async fn gram(
                 }
             }
         }
-        sums.collect(&batch, plan, link).await?;
+        sums.collect(&batch, partition, link).await?;
     }
     Ok(sums.finish(link))
 }
@@ -191,32 +202,35 @@ pub(super) async fn gram(
 pub(super) async fn picked_gram(
     matrix: &Tiled<'_>,
     picks: &[PickedRow],
-    plan: &Plan,
+    partition: &Partition,
     link: &mut Link,
 ) -> Result<Option<Mat<f64>>> {
-    let Some(held) = matrix.held().filter(|_| suits(plan)) else { return Ok(None) };
+    if !suits(partition) {
+        return Ok(None);
+    }
+    let Some(held) = matrix.held() else { return Ok(None) };
     let own = |rows: &Range<usize>| {
         let [first, end] = [rows.start, rows.end].map(|cut| picks.partition_point(|&(row, _)| row < cut));
         &picks[first..end]
     };
     let count: usize = held.iter().map(|tile| own(&tile.rows).len()).sum();
-    let cut = Cut::new(count, plan);
-    let (row_bytes, width) = (row_bytes(&cut.columns), width(&cut.columns));
-    let stretch = cut.stretch(plan).min(plan.limit / row_bytes).min(count).max(1);
-    if cut.bytes() + stretch * (row_bytes + 8) > plan.spare {
+    let cut = Cut::new(count, partition);
+    let row_bytes = row_bytes(&cut.columns);
+    let width = width(&cut.columns);
+    let stretch = cut.stretch(partition).min(partition.limit / row_bytes).min(count).max(1);
+    if cut.bytes() + stretch * (row_bytes + 8) > partition.spare {
         return Ok(None);
     }
-    let (list, picked) = (link.storage(8 * stretch)?, link.storage(row_bytes * stretch)?);
+    let list = link.storage(8 * stretch)?;
+    let picked = link.storage(row_bytes * stretch)?;
     let mut sums = Sums::new(cut, link)?;
     for batch in sums.batches() {
         for tile in &held {
             for picks in own(&tile.rows).chunks(stretch) {
                 let words = |&(row, factor): &PickedRow| [(row - tile.rows.start) as u32, factor.to_bits()];
                 link.write_long(&list, &Vec::from_iter(picks.iter().map(words))).await?;
-                let (shape, grid) = (
-                    [("rows", picks.len()), ("width", width)],
-                    plan.grid((picks.len() * width).div_ceil(GROUP)),
-                );
+                let shape = [("rows", picks.len()), ("width", width)];
+                let grid = partition.grid((picks.len() * width).div_ceil(GROUP));
                 let mut pick =
                     link.bind(Shader::new("pick_rows", 1, 1), &shape, &[&tile.buffer, &list, &picked], grid)?;
                 pick.traffic = 2 * row_bytes * picks.len();
@@ -226,8 +240,9 @@ pub(super) async fn picked_gram(
                 }
             }
         }
-        sums.collect(&batch, plan, link).await?;
+        sums.collect(&batch, partition, link).await?;
     }
-    [list, picked].into_iter().for_each(|buffer| link.release(buffer));
+    link.release(list);
+    link.release(picked);
     Ok(Some(sums.finish(link)))
 }

@@ -7,10 +7,12 @@ use wgpu::{Buffer, BufferUsages as Usage, MapMode, WriteOnly};
 use super::context::{Context, Submission, fault};
 use super::dispatch::{Bound, Dispatch};
 use super::pack::copy;
-use super::plan::Plan;
+use super::partition::Partition;
+use super::resources::Resources;
 use super::ring::{self, Ring};
 use super::shader::Shader;
 use super::wait::Fence;
+use crate::backend::{Controls, MAX_BLOCKS};
 use crate::error::Result;
 use crate::watch::Watch;
 use crate::work::Work;
@@ -22,14 +24,32 @@ const SHORT_WRITE: usize = 256 << 10;
 /// The device runs one submission while the host records the next, which takes it a millisecond.
 const SUBMISSION_DISPATCHES: usize = 256;
 
+/// `Controls` in shaders/shared/controls.wgsl.
+#[derive(Clone, Copy, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C)]
+struct ControlWords {
+    rho: [f32; MAX_BLOCKS],
+    relaxation: f32,
+    gain: f32,
+    cg_tolerance: f32,
+    gradient_step: f32,
+}
+
+/// A byte of a buffer.
+pub(super) struct Address<'b> {
+    pub buffer: &'b Buffer,
+    pub at: usize,
+}
+
 pub(super) struct Link {
     pub context: Arc<Context>,
+    resources: Arc<Resources>,
     pub work: Work,
     pub watch: Watch,
     /// Bytes of storage allocated.
     pub allocated: usize,
     /// For its limits.
-    pub plan: Plan,
+    pub partition: Partition,
     /// While this is set, it gets every dispatch, so that they can be timed afterwards.
     pub recording: Option<Vec<Dispatch>>,
     controls: Buffer,
@@ -45,35 +65,41 @@ pub(super) struct Link {
 
 impl Drop for Link {
     fn drop(&mut self) {
-        self.context.swap_ring(std::mem::take(&mut self.ring));
+        self.resources.swap_ring(std::mem::take(&mut self.ring));
     }
 }
 
 impl Link {
-    pub fn new(context: Arc<Context>, plan: &Plan, watch: &Watch) -> Result<Self> {
+    pub fn new(
+        context: Arc<Context>,
+        resources: Arc<Resources>,
+        partition: &Partition,
+        watch: &Watch,
+    ) -> Result<Self> {
         Ok(Link {
             work: Work::default(),
             watch: watch.clone(),
             allocated: 0,
-            plan: plan.clone(),
+            partition: partition.clone(),
             recording: None,
-            controls: context.buffer(32, Usage::UNIFORM | Usage::COPY_DST)?,
-            ring: context.swap_ring(Ring::default()),
+            controls: context.buffer(size_of::<ControlWords>(), Usage::UNIFORM | Usage::COPY_DST)?,
+            ring: resources.swap_ring(Ring::default()),
             landing: None,
             pending: Vec::new(),
             pending_traffic: 0,
             lap_traffic: 0,
             last_lap: None,
             context,
+            resources,
         })
     }
 
     /// A storage buffer of zeros.
     pub fn storage(&mut self, bytes: usize) -> Result<Buffer> {
-        if bytes > self.plan.limit {
+        if bytes > self.partition.limit {
             return Err(fault(format!(
                 "a buffer of {bytes} bytes is needed, but the limit is {}",
-                self.plan.limit
+                self.partition.limit
             )));
         }
         #[cfg(test)]
@@ -126,8 +152,15 @@ impl Link {
         Ok(Dispatch::new(shader, arguments, grid, traffic))
     }
 
-    pub fn set_controls(&mut self, controls: [f32; 8]) -> Result<()> {
-        self.write(&self.controls.clone(), &controls)
+    pub fn set_controls(&mut self, controls: Controls) -> Result<()> {
+        let words = ControlWords {
+            rho: controls.rho,
+            relaxation: controls.relaxation,
+            gain: controls.gain,
+            cg_tolerance: controls.cg_tolerance,
+            gradient_step: controls.gradient_step.into(),
+        };
+        self.write(&self.controls.clone(), &[words])
     }
 
     /// Writes to the start of a buffer, after everything dispatched so far. It yields while the device catches up.
@@ -138,7 +171,7 @@ impl Link {
             self.work.bytes_uploaded += bytes.len() as u64;
             return self.context.guarded(|| self.context.queue.write_buffer(buffer, 0, bytes));
         }
-        let chunk = self.plan.grain.chunk;
+        let chunk = self.partition.grain.chunk;
         for (k, bytes) in bytes.chunks(chunk).enumerate() {
             self.send(buffer, k * chunk, bytes.len(), |out| copy(bytes, out)).await?;
         }
@@ -161,7 +194,8 @@ impl Link {
         // The device gets its work before the host turns to packing.
         self.flush()?;
         crate::host::yield_now().await;
-        let staging = self.ring.take(&self.context, bytes, self.plan.limit).await?;
+        let staging =
+            self.ring.take(&self.context, &self.resources.waiter, bytes, self.partition.limit).await?;
         ring::fill(&self.context, &staging, bytes, write)?;
         self.context.guarded(|| staging.unmap())?;
         let copy = self
@@ -172,8 +206,8 @@ impl Link {
 
     /// A storage buffer that takes any chunk, if the budget has room for one.
     pub fn landing(&mut self) -> Result<Option<Buffer>> {
-        let bytes = self.plan.grain.chunk.min(self.plan.limit);
-        if self.landing.is_none() && bytes <= self.plan.spare {
+        let bytes = self.partition.grain.chunk.min(self.partition.limit);
+        if self.landing.is_none() && bytes <= self.partition.spare {
             self.landing = Some(self.storage(bytes)?);
         }
         Ok(self.landing.clone())
@@ -192,21 +226,26 @@ impl Link {
     }
 
     /// Copies bytes from a place in one buffer to a place in another, after everything dispatched so far.
-    pub fn copy(&mut self, from: (&Buffer, usize), to: (&Buffer, usize), bytes: usize) -> Result<()> {
+    pub fn copy(&mut self, from: Address, to: Address, bytes: usize) -> Result<()> {
         self.submit(|encoder| {
-            encoder.copy_buffer_to_buffer(from.0, from.1 as u64, to.0, to.1 as u64, bytes as u64)
-        })
-        .map(drop)
+            encoder.copy_buffer_to_buffer(from.buffer, from.at as u64, to.buffer, to.at as u64, bytes as u64)
+        })?;
+        Ok(())
+    }
+
+    /// See [`Dispatch::bound`].
+    pub fn bound(&self, dispatch: &Dispatch) -> Result<Bound> {
+        dispatch.bound(&self.context, &self.resources.pipelines)
     }
 
     pub fn dispatch(&mut self, dispatch: &Dispatch) -> Result<()> {
         let traffic = dispatch.traffic as u64;
-        if self.pending_traffic + traffic > self.plan.grain.submission
-            || self.pending.len() >= SUBMISSION_DISPATCHES
-        {
+        let is_full = self.pending_traffic + traffic > self.partition.grain.submission
+            || self.pending.len() >= SUBMISSION_DISPATCHES;
+        if is_full {
             self.flush()?;
         }
-        self.pending.push(dispatch.bound(&self.context)?);
+        self.pending.push(self.bound(dispatch)?);
         self.pending_traffic += traffic;
         self.lap_traffic += traffic;
         self.work.dispatches += 1;
@@ -219,13 +258,14 @@ impl Link {
     /// Whether work may go on. After each lap this waits for the lap before it, so that the clock keeps up with the
     /// device, and the device still has a lap to work on.
     pub async fn proceeds(&mut self) -> Result<bool> {
-        if self.lap_traffic < self.plan.grain.lap {
+        if self.lap_traffic < self.partition.grain.lap {
             return Ok(self.watch.stop().is_none());
         }
         let this_lap = self.end_lap()?;
-        if let Some(last_lap) = self.last_lap.replace(this_lap) {
+        let last_lap = self.last_lap.replace(this_lap);
+        if let Some(last_lap) = last_lap {
             self.work.waits += 1;
-            self.context.wait(last_lap).await?;
+            self.wait(last_lap).await?;
         }
         Ok(self.watch.look().is_ok())
     }
@@ -242,10 +282,16 @@ impl Link {
         self.context.submit(|encoder| {
             if !pending.is_empty() {
                 let mut pass = encoder.begin_compute_pass(&Default::default());
-                pending.iter().for_each(|dispatch| dispatch.record(&mut pass));
+                for dispatch in &pending {
+                    dispatch.record(&mut pass);
+                }
             }
             then(encoder);
         })
+    }
+
+    async fn wait(&self, fence: Fence) -> Result<()> {
+        self.resources.waiter.wait(&self.context, fence).await
     }
 
     fn end_lap(&mut self) -> Result<Fence> {
@@ -259,7 +305,7 @@ impl Link {
         let everything = self.end_lap()?;
         self.last_lap = None;
         self.work.waits += 1;
-        self.context.wait(everything).await
+        self.wait(everything).await
     }
 
     pub fn staging(&self, bytes: usize) -> Result<Buffer> {
@@ -281,13 +327,15 @@ impl Link {
     ) -> Result<Vec<f32>> {
         let mut out = Vec::with_capacity(count);
         for bytes in crate::host::ranges(4 * count, staging.size() as usize) {
-            let (at, len) = (bytes.start as u64, bytes.len() as u64);
+            let at = bytes.start as u64;
+            let len = bytes.len() as u64;
             let copy = self.submit(|encoder| encoder.copy_buffer_to_buffer(buffer, at, staging, 0, len))?;
             self.work.readbacks += 1;
             self.work.bytes_read_back += len;
             self.lap_traffic = 0;
             self.last_lap = None;
-            self.context.wait(self.context.map(staging, MapMode::Read, copy)?).await?;
+            let mapped = self.context.map(staging, MapMode::Read, copy)?;
+            self.wait(mapped).await?;
             self.context.take(staging, bytes.len(), &mut out)?;
         }
         Ok(out)

@@ -10,10 +10,11 @@ mod gram;
 mod link;
 mod memory;
 mod pack;
+mod partition;
 mod pipelines;
-mod plan;
 mod program;
 mod rates;
+mod resources;
 mod ring;
 mod rows;
 mod shader;
@@ -35,12 +36,15 @@ use pollster::block_on;
 
 pub use adapter::{Adapter, adapters};
 use context::{Context, OUT_OF_MEMORY, fault};
-use engine::{Arrival, GpuEngine};
+use engine::{Arrival, BuildFailure, GpuEngine};
 use grain::Grain;
 use gram::Resident;
 use link::Link;
 use memory::Memory;
-use plan::{GROUP, Plan, Seat};
+use partition::{GROUP, Partition, Seat};
+use pipelines::Compiling;
+use resources::Resources;
+use shader::Shader;
 pub(crate) use team::Team;
 use tiles::{Held, Tiled, cut_block};
 
@@ -53,46 +57,47 @@ use crate::settings::SMALLEST_BUFFER;
 use crate::watch::Watch;
 use crate::work::Work;
 
-/// Storage buffers and bytes of workgroup memory that the largest kernel needs.
+/// The most storage buffers that a kernel binds.
 const STORAGE_BUFFERS: u32 = 6;
+/// The most workgroup memory that a kernel has.
 const WORKGROUP_BYTES: u32 = 12 << 10;
 
 #[derive(Clone)]
 pub(crate) struct Gpu {
     context: Arc<Context>,
+    resources: Arc<Resources>,
     memory: Memory,
     name: String,
 }
 
+/// Fails unless a device with these limits can run every kernel.
+fn check_limits(limits: &wgpu::Limits) -> Result<()> {
+    let require = |what: &str, has: u64, needs: u64| {
+        if has < needs {
+            return Err(fault(format!("the device allows {has} {what}, but {needs} are needed")));
+        }
+        Ok(())
+    };
+    let threads = limits.max_compute_invocations_per_workgroup.min(limits.max_compute_workgroup_size_x);
+    require("threads in a workgroup", threads.into(), GROUP as u64)?;
+    let buffers = limits.max_storage_buffers_per_shader_stage;
+    require("storage buffers in a shader", buffers.into(), STORAGE_BUFFERS.into())?;
+    let workgroup_bytes = limits.max_compute_workgroup_storage_size;
+    require("bytes of workgroup memory", workgroup_bytes.into(), WORKGROUP_BYTES.into())?;
+    let buffer_bytes = limits.max_storage_buffer_binding_size.min(limits.max_buffer_size);
+    require("bytes in a buffer", buffer_bytes, SMALLEST_BUFFER)
+}
+
 impl Gpu {
     pub fn new(device: &wgpu::Device) -> Result<Self> {
-        let limits = device.limits();
-        let threads = limits.max_compute_invocations_per_workgroup.min(limits.max_compute_workgroup_size_x);
-        let bytes = limits.max_storage_buffer_binding_size.min(limits.max_buffer_size);
-        for (what, has, needs) in [
-            ("threads in a workgroup", threads.into(), GROUP as u64),
-            (
-                "storage buffers in a shader",
-                limits.max_storage_buffers_per_shader_stage.into(),
-                STORAGE_BUFFERS.into(),
-            ),
-            (
-                "bytes of workgroup memory",
-                limits.max_compute_workgroup_storage_size.into(),
-                WORKGROUP_BYTES.into(),
-            ),
-            ("bytes in a buffer", bytes, SMALLEST_BUFFER),
-        ] {
-            if has < needs {
-                return Err(fault(format!("the device allows {has} {what}, but {needs} are needed")));
-            }
-        }
+        check_limits(&device.limits())?;
         // wgpu keeps only a weak reference from a device to its queue, and panics if that is gone.
         if device.as_core().is_some_and(|core| core.get_queue().is_none()) {
             return Err(fault("the device's queue has been dropped; keep it alive until the solver is made"));
         }
         Ok(Gpu {
             context: Arc::new(Context::new(device)),
+            resources: Arc::default(),
             memory: Memory::of(device),
             name: Adapter::describe(&device.adapter_info()),
         })
@@ -110,23 +115,26 @@ impl Gpu {
         Limits { memory: Some(memory), ..limits }
     }
 
-    fn cut(&self, layout: &Layout, seat: &Seat) -> Result<Plan> {
-        Plan::new(layout, seat.clone(), &self.context.device.limits(), Grain::of(self.memory))
+    fn compile_ahead(&self, shaders: impl IntoIterator<Item = Shader>) -> Compiling {
+        self.resources.pipelines.compile_ahead(&self.context, shaders)
     }
 
-    fn plan(&self, layout: &Layout, seat: &Seat) -> Result<(Plan, Link)> {
-        let plan = self.cut(layout, seat)?;
-        let link = Link::new(self.context.clone(), &plan, &layout.watch)?;
-        Ok((plan, link))
+    fn partition(&self, layout: &Layout, seat: &Seat) -> Result<Partition> {
+        Partition::new(layout, seat.clone(), &self.context.device.limits(), Grain::of(self.memory))
+    }
+
+    fn link(&self, partition: &Partition, watch: &Watch) -> Result<Link> {
+        Link::new(self.context.clone(), self.resources.clone(), partition, watch)
     }
 
     /// Whether the budget holds a whole engine, with whole rows in its tiles, beside the tiles of an earlier one.
     fn has_room_beside(&self, held: &[Held], layout: &Layout, seat: &Seat) -> bool {
         let bytes: u64 = held.iter().map(|tile| tile.buffer.size()).sum();
-        self.cut(layout, seat).is_ok_and(|plan| plan.segments.len() == 1 && plan.spare as u64 >= bytes)
+        let Ok(partition) = self.partition(layout, seat) else { return false };
+        partition.segments.len() == 1 && partition.spare as u64 >= bytes
     }
 
-    /// Streams what exceeds the budget. If an allocation fails even so, plans again for less than had been granted.
+    /// Streams what exceeds the budget. If an allocation fails even so, tries again with less than had been granted.
     async fn build_async<'a>(
         &self,
         mut layout: Layout<'a>,
@@ -135,24 +143,32 @@ impl Gpu {
     ) -> Result<GpuEngine<'a>> {
         let asked = layout.limits;
         layout.limits = self.with_budget(asked);
-        if matches!(&arrival, Arrival::Held(held) if !self.has_room_beside(held, &layout, &seat)) {
+        if let Arrival::Held(held) = &arrival
+            && !self.has_room_beside(held, &layout, &seat)
+        {
             // Freeing the tiles may raise the budget.
             arrival = Arrival::Sent;
             layout.limits = self.with_budget(asked);
         }
+        let with_gram = matches!(arrival, Arrival::WithGram);
         loop {
-            let (plan, link) = self.plan(&layout, &seat)?;
-            let tried = plan.limit;
-            let again = Arrival::sent(matches!(arrival, Arrival::WithGram));
-            match GpuEngine::new(self, &layout, std::mem::replace(&mut arrival, again), plan, link).await {
-                Err((error, granted)) if error == fault(OUT_OF_MEMORY) => {
-                    let less =
-                        (granted.max(tried) as u64).min(layout.limits.memory.unwrap_or(u64::MAX)) / 4 * 3;
-                    log::warn!("out of device memory: streaming through {}", crate::error::size(less));
-                    layout.limits.memory = Some(less);
-                }
-                result => return result.map_err(|(error, _)| error),
+            let partition = self.partition(&layout, &seat)?;
+            let link = self.link(&partition, &layout.watch)?;
+            let largest_buffer = partition.limit;
+            let BuildFailure { error, allocated } =
+                match GpuEngine::new(self, &layout, arrival, partition, link).await {
+                    Ok(engine) => return Ok(engine),
+                    Err(failure) => failure,
+                };
+            if error != fault(OUT_OF_MEMORY) {
+                return Err(error);
             }
+            let too_much =
+                (allocated.max(largest_buffer) as u64).min(layout.limits.memory.unwrap_or(u64::MAX));
+            let less = too_much / 4 * 3;
+            log::warn!("out of device memory: streaming through {}", crate::error::size(less));
+            layout.limits.memory = Some(less);
+            arrival = Arrival::sent(with_gram);
         }
     }
 
@@ -182,27 +198,27 @@ impl Gpu {
         limits: Limits,
         watch: &Watch,
     ) -> Result<Option<(Mat<f64>, Work)>> {
-        let (blocks, limits) = (vec![(matrix.clone(), Rule::Clamp)], self.with_budget(limits));
         let layout = Layout {
-            blocks,
+            blocks: vec![(matrix.clone(), Rule::Clamp)],
             quadratic: None,
             columns: matrix.columns(),
             lanes: 1,
             family: false,
             iterative: true,
-            limits,
+            limits: self.with_budget(limits),
             watch: watch.clone(),
         };
-        let (mut plan, mut link) = self.plan(&layout, &seat)?;
-        if !gram::suits(&plan) {
+        let mut partition = self.partition(&layout, &seat)?;
+        let mut link = self.link(&partition, watch)?;
+        if !gram::suits(&partition) {
             return Ok(None);
         }
-        plan.room = 0;
-        let _compiling = self.context.compile_ahead(gram::shaders().chain(tiles::shaders(matrix)));
-        let cuts = cut_block(matrix, seat.rows(0, matrix), &Rule::Clamp, &plan)?;
-        let tiled = Tiled::new(Some(matrix.clone()), &cuts, &[], &mut plan, &mut link).await?;
+        partition.room = 0;
+        let _compiling = self.compile_ahead(gram::shaders().chain(tiles::shaders(matrix)));
+        let cuts = cut_block(matrix, seat.rows(0, matrix), &Rule::Clamp, &partition)?;
+        let tiled = Tiled::new(Some(matrix.clone()), &cuts, &[], &mut partition, &mut link).await?;
         let slot = link.storage(tiled.slot_bytes())?;
-        let gram = gram::gram(&tiled, Resident::Empty, &slot, &plan, &mut link).await?;
+        let gram = gram::gram(&tiled, Resident::Empty, &slot, &partition, &mut link).await?;
         Ok(Some((gram, link.work)))
     }
 }

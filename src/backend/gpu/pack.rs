@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use wgpu::WriteOnly;
 
-use super::plan::width;
+use super::partition::width;
 use crate::host::{self, ranges};
 use crate::matrix::Scaled;
 
@@ -27,11 +27,12 @@ fn share_out(
     mut out: WriteOnly<[u8]>,
     pack: impl Fn(Range<usize>, &mut dyn FnMut(&[f32])) + Sync,
 ) {
-    let shares = within(lines.clone(), host::task_len(lines.len(), lines.len() * len)).map(|share| {
-        let out = out.split_off(..4 * len * share.len()).expect("room for every line");
-        (share, out)
-    });
-    host::run(shares, |(share, mut out)| {
+    let mut shares = Vec::new();
+    for share in within(lines.clone(), host::task_len(lines.len(), lines.len() * len)) {
+        let own = out.split_off(..4 * len * share.len()).expect("room for every line");
+        shares.push((share, own));
+    }
+    host::run(shares.into_iter(), |(share, mut out)| {
         pack(share, &mut |packed| {
             out.split_off(..size_of_val(packed))
                 .expect("room for the share")
@@ -59,7 +60,12 @@ pub(super) fn pack_columns(
 }
 
 pub(super) fn copy(bytes: &[u8], mut out: WriteOnly<[u8]>) {
-    let shares = bytes.chunks(host::task_len(bytes.len(), bytes.len() / 4).next_multiple_of(64));
-    let shares = shares.map(|share| (share, out.split_off(..share.len()).expect("room for every byte")));
-    host::run(shares, |(share, mut out)| out.copy_from_slice(share));
+    // Each thread gets whole cache lines.
+    let share_len = host::task_len(bytes.len(), bytes.len() / 4).next_multiple_of(64);
+    let mut shares = Vec::new();
+    for share in bytes.chunks(share_len) {
+        let own = out.split_off(..share.len()).expect("room for every byte");
+        shares.push((share, own));
+    }
+    host::run(shares.into_iter(), |(share, mut out)| out.copy_from_slice(share));
 }

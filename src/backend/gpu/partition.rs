@@ -4,10 +4,9 @@ use std::ops::Range;
 
 use super::context::fault;
 use super::grain::Grain;
-use super::rows::row_bytes;
 use super::shader::STRIP_VECS;
-use crate::backend::{FUSED_LANES, Layout, Limits, MAX_BLOCKS};
-use crate::error::{Result, size};
+use crate::backend::{FUSED_LANES, Layout, Limits, MAX_BLOCKS, RowTerm};
+use crate::error::{Error, Result, size};
 use crate::host::ranges;
 use crate::matrix::Scaled;
 
@@ -24,6 +23,12 @@ const BUFFERS_IN_MEMORY: usize = 8;
 const STREAMING_BUFFERS: usize = 4;
 /// x, the gradient, the linear term, the diagonal, and three for conjugate gradients.
 const COLUMN_VECTORS: usize = 7;
+/// Bytes for an entry of a sparse matrix: an index and a value in both K and Kᵀ, and an eighth more for padding.
+pub(super) const SPARSE_ENTRY_BYTES: usize = 18;
+/// About the bytes that a row or a column of a sparse matrix takes beside its entries.
+pub(super) const SPARSE_LINE_BYTES: usize = 24;
+/// A workgroup's primal and dual residual.
+pub(super) const RESIDUAL_BYTES: usize = 8;
 
 /// An engine's place in a [team](super::team), with its share of the first block's rows.
 #[derive(Clone, Debug, PartialEq)]
@@ -43,8 +48,9 @@ impl Seat {
     }
 }
 
+/// How an engine's matrices and vectors are cut into buffers, and its kernels into workgroups.
 #[derive(Clone, Debug)]
-pub(super) struct Plan {
+pub(super) struct Partition {
     pub seat: Seat,
     pub grain: Grain,
     /// The largest buffer, in bytes.
@@ -72,6 +78,40 @@ pub(super) fn width(columns: &Range<usize>) -> usize {
 /// Whether so many lanes go through the `lanes_` kernels. Their vectors over columns hold each column's lanes together.
 pub(super) fn is_many(lanes: usize) -> bool {
     lanes > FUSED_LANES
+}
+
+/// Entry (index, lane) of a vector is at `index·row + lane·lane`. A vector over columns is indexed by column.
+#[derive(Clone, Copy)]
+pub(super) struct Strides {
+    pub row: usize,
+    pub lane: usize,
+}
+
+impl Strides {
+    /// Each row's lanes lie together.
+    pub fn interleaved(lanes: usize) -> Self {
+        Strides { row: lanes, lane: 1 }
+    }
+}
+
+/// The bytes that each row of a block has in the vectors over rows.
+#[derive(Clone, Copy)]
+pub(super) struct RowBytes {
+    pub terms: usize,
+    pub states: usize,
+    pub products: usize,
+}
+
+impl RowBytes {
+    /// The lanes of a `family` share one term.
+    pub fn new(lanes: usize, family: bool) -> Self {
+        let terms = if family { 1 } else { lanes };
+        RowBytes { terms: size_of::<RowTerm>() * terms, states: 8 * lanes, products: 4 * lanes }
+    }
+
+    pub fn total(self) -> usize {
+        self.terms + self.states + self.products
+    }
 }
 
 /// How the matrix products cut many lanes into strips.
@@ -102,78 +142,121 @@ impl Strips {
     }
 }
 
-fn matrix_bytes(matrix: &Scaled) -> usize {
-    let (m, n) = (matrix.rows(), matrix.columns());
-    if matrix.is_sparse() { 18 * matrix.operator.entries() + 24 * (m + n) } else { 16 * m * width(&(0..n)) }
+/// What some rows of a matrix take on the device.
+fn matrix_bytes(matrix: &Scaled, rows: Range<usize>) -> usize {
+    let n = matrix.columns();
+    if !matrix.is_sparse() {
+        return 16 * rows.len() * width(&(0..n));
+    }
+    let entries = if rows.len() == matrix.rows() {
+        matrix.operator.entries()
+    } else {
+        matrix.row_lengths()[rows.clone()].iter().sum()
+    };
+    SPARSE_ENTRY_BYTES * entries + SPARSE_LINE_BYTES * (rows.len() + n)
 }
 
-fn held_bytes(matrix: &Scaled, rows: &Range<usize>) -> usize {
-    match (rows.len() == matrix.rows(), matrix.is_sparse()) {
-        (true, _) => matrix_bytes(matrix),
-        (_, true) => {
-            18 * matrix.row_lengths()[rows.clone()].iter().sum::<usize>()
-                + 24 * (rows.len() + matrix.columns())
+/// What the matrices and their row vectors take if none is streamed.
+fn resident_bytes(layout: &Layout, seat: &Seat) -> usize {
+    let mut bytes = 0;
+    for (block, (matrix, _)) in layout.blocks.iter().enumerate() {
+        let rows = seat.rows(block, matrix);
+        bytes += RowBytes::new(layout.lanes, layout.family && block == 0).total() * rows.len();
+        bytes += matrix_bytes(matrix, rows);
+    }
+    if let Some(quadratic) = &layout.quadratic {
+        bytes += matrix_bytes(quadratic, 0..quadratic.rows());
+    }
+    if !layout.iterative {
+        // The inverse.
+        bytes += 16 * layout.columns * width(&(0..layout.columns));
+    }
+    bytes
+}
+
+/// The most workgroups that are worth sharing a dense transposed product among.
+fn useful_slabs(layout: &Layout) -> usize {
+    let n = layout.columns;
+    let slabs = |m: usize| {
+        if is_many(layout.lanes) {
+            return Strips::new(layout.lanes).slabs(m, n);
         }
-        (_, false) => matrix_bytes(matrix) / matrix.rows() * rows.len(),
+        // A workgroup should have at least four rows and 16 KiB to read, or its partial sums would outweigh them.
+        m.div_ceil(4).min((m * width(&(0..n))).div_ceil(4 * GROUP))
+    };
+    let dense = layout.blocks.iter().map(|(matrix, _)| matrix).filter(|matrix| !matrix.is_sparse());
+    dense.map(|matrix| slabs(matrix.rows())).max().unwrap_or(1)
+}
+
+/// The buffers that are never streamed. Their sizes follow from the `limit` on a buffer.
+struct Workspace {
+    /// Of one vector over the columns, in all its lanes.
+    vector_bytes: usize,
+    blocks: usize,
+    useful_slabs: usize,
+    max_side: usize,
+}
+
+impl Workspace {
+    /// One buffer holds the residuals of every block and workgroup.
+    fn residual_slots(&self, limit: usize) -> usize {
+        (limit / (RESIDUAL_BYTES * MAX_BLOCKS)).min(MAX_GROUPS).min(self.max_side)
+    }
+
+    fn partial_rows(&self, limit: usize) -> usize {
+        self.useful_slabs.min(self.residual_slots(limit)).min(limit / self.vector_bytes).max(1)
+    }
+
+    fn bytes(&self, limit: usize) -> usize {
+        let vectors = COLUMN_VECTORS + self.partial_rows(limit);
+        vectors * self.vector_bytes + RESIDUAL_BYTES * self.blocks * self.residual_slots(limit)
+    }
+
+    fn exceeds(&self, memory: usize) -> Error {
+        let least = 2 * (COLUMN_VECTORS + 1) * self.vector_bytes + BUFFERS_IN_MEMORY * SMALLEST_BUFFER;
+        fault(format!(
+            "this problem needs about {} of device memory, but has {}",
+            size(least as u64),
+            size(memory as u64)
+        ))
     }
 }
 
-impl Plan {
+impl Partition {
     pub fn new(layout: &Layout, seat: Seat, device: &wgpu::Limits, grain: Grain) -> Result<Self> {
         let Limits { buffer, memory } = layout.limits;
-        let (n, lanes) = (layout.columns, layout.lanes);
         let bounds =
             [device.max_storage_buffer_binding_size, device.max_buffer_size, buffer.unwrap_or(u64::MAX)];
         let mut limit = bounds.into_iter().fold(grain.buffer as u64, u64::min) as usize;
         let memory = memory.map_or(usize::MAX, |bytes| bytes.min(usize::MAX as u64) as usize);
-
-        let vector = 16 * width(&(0..n)) * lanes;
-        let dense_rows =
-            layout.blocks.iter().filter(|block| !block.0.is_sparse()).map(|block| block.0.rows());
-        // A workgroup should have at least four rows and 16 KiB to read, or its partial sums would outweigh them.
-        let few = |m: usize| m.div_ceil(4).min((m * width(&(0..n))).div_ceil(4 * GROUP));
-        let slabs = |m| if is_many(lanes) { Strips::new(lanes).slabs(m, n) } else { few(m) };
-        let useful = dense_rows.map(slabs).max().unwrap_or(1);
         let max_side = device.max_compute_workgroups_per_dimension as usize;
-        // One buffer holds a pair of residuals for each block and workgroup.
-        let groups = |limit: usize| (limit / (8 * MAX_BLOCKS)).min(MAX_GROUPS).min(max_side);
-        let partial_rows = |limit: usize| useful.min(groups(limit)).min(limit / vector).max(1);
-        let fixed = |limit: usize| {
-            (COLUMN_VECTORS + partial_rows(limit)) * vector + 8 * layout.blocks.len() * groups(limit)
+        let workspace = Workspace {
+            vector_bytes: 16 * width(&(0..layout.columns)) * layout.lanes,
+            blocks: layout.blocks.len(),
+            useful_slabs: useful_slabs(layout),
+            max_side,
         };
 
-        let blocks = layout.blocks.iter().enumerate().map(|(block, (matrix, _))| {
-            let [terms, states] = row_bytes(lanes, layout.family && block == 0);
-            let rows = seat.rows(block, matrix);
-            held_bytes(matrix, &rows) + (terms + states + 4 * lanes) * rows.len()
-        });
-        let squares = usize::from(!layout.iterative) * n * vector / lanes
-            + layout.quadratic.as_ref().map_or(0, matrix_bytes);
-        let (mut room, spare) =
-            (usize::MAX, memory.checked_sub(fixed(limit) + blocks.sum::<usize>() + squares));
+        let spare = memory.checked_sub(workspace.bytes(limit) + resident_bytes(layout, &seat));
+        let mut room = usize::MAX;
         if spare.is_none() {
+            // It has to stream.
             limit = limit.min(memory / BUFFERS_IN_MEMORY).max(SMALLEST_BUFFER);
-            let needed = fixed(limit) + STREAMING_BUFFERS * limit;
-            room = memory.checked_sub(needed).ok_or_else(|| {
-                let least = size((2 * (COLUMN_VECTORS + 1) * vector + 8 * SMALLEST_BUFFER) as u64);
-                fault(format!(
-                    "this problem needs about {least} of device memory, but has {}",
-                    size(memory as u64)
-                ))
-            })?;
+            let needed = workspace.bytes(limit) + STREAMING_BUFFERS * limit;
+            room = memory.checked_sub(needed).ok_or_else(|| workspace.exceeds(memory))?;
         }
         limit = limit / 16 * 16;
-        let segments = ranges(n, (limit / (16 * ROWS_IN_A_BUFFER * lanes)).max(1) * 4).collect();
-        Ok(Plan {
+        let segment_width = (limit / (16 * ROWS_IN_A_BUFFER * layout.lanes)).max(1);
+        Ok(Partition {
             seat,
             grain,
             limit,
             room,
             spare: spare.unwrap_or(0),
-            lanes,
-            segments,
-            partial_rows: partial_rows(limit),
-            residual_slots: groups(limit),
+            lanes: layout.lanes,
+            segments: ranges(layout.columns, 4 * segment_width).collect(),
+            partial_rows: workspace.partial_rows(limit),
+            residual_slots: workspace.residual_slots(limit),
             max_side,
         })
     }
@@ -182,9 +265,13 @@ impl Plan {
         self.segments[self.segments.len() - 1].end
     }
 
-    /// In a segment of a vector, the distance from one column to the next, and from one lane to the next.
-    pub fn strides(&self, segment: &Range<usize>) -> (usize, usize) {
-        if is_many(self.lanes) { (self.lanes, 1) } else { (1, 4 * width(segment)) }
+    /// Those of a segment of a vector over the columns.
+    pub fn strides(&self, segment: &Range<usize>) -> Strides {
+        if is_many(self.lanes) {
+            Strides::interleaved(self.lanes)
+        } else {
+            Strides { row: 1, lane: 4 * width(segment) }
+        }
     }
 
     /// A grid of at least so many workgroups.
@@ -194,6 +281,10 @@ impl Plan {
 
     /// Takes `bytes` from the room for resident data, if they are there.
     pub fn claim(&mut self, bytes: usize) -> bool {
-        self.room.checked_sub(bytes).map(|left| self.room = left).is_some()
+        if bytes > self.room {
+            return false;
+        }
+        self.room -= bytes;
+        true
     }
 }

@@ -21,8 +21,39 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 impl Pipelines {
+    /// Compiles a shader the first time that it is asked for, or waits for the thread that is doing so.
+    pub fn get(&self, context: &Context, shader: Shader) -> Result<ComputePipeline> {
+        let slot = lock(&self.0).entry(shader).or_default().clone();
+        let mut slot = lock(&slot);
+        if let Some(pipeline) = &*slot {
+            return Ok(pipeline.clone());
+        }
+        let pipeline = compile(context, shader)?;
+        *slot = Some(pipeline.clone());
+        Ok(pipeline)
+    }
+
+    /// Starts on those that are new, with a thread for each. Any that fails is tried again, and reported, at its first use.
+    pub fn compile_ahead(
+        self: &Arc<Self>,
+        context: &Arc<Context>,
+        shaders: impl IntoIterator<Item = Shader>,
+    ) -> Compiling {
+        let new: HashSet<Shader> = shaders.into_iter().filter(|&shader| !self.has(shader)).collect();
+        let mut threads = Vec::new();
+        for shader in new {
+            let pipelines = self.clone();
+            let context = context.clone();
+            if let Ok(thread) = std::thread::Builder::new().spawn(move || _ = pipelines.get(&context, shader))
+            {
+                threads.push(thread);
+            }
+        }
+        Compiling(threads)
+    }
+
     /// Whether anyone has asked for this one yet.
-    pub fn has(&self, shader: Shader) -> bool {
+    fn has(&self, shader: Shader) -> bool {
         lock(&self.0).contains_key(&shader)
     }
 
@@ -43,43 +74,21 @@ impl Drop for Compiling {
     }
 }
 
-impl Context {
-    /// Compiles a shader the first time that it is asked for, or waits for the thread that is doing so.
-    pub fn pipeline(&self, shader: Shader) -> Result<ComputePipeline> {
-        let slot = lock(&self.pipelines.0).entry(shader).or_default().clone();
-        let mut slot = lock(&slot);
-        match &*slot {
-            Some(pipeline) => Ok(pipeline.clone()),
-            None => Ok(slot.insert(self.compile(shader)?).clone()),
-        }
-    }
-
-    /// Starts on those that are new, with a thread for each. Any that fails is tried again, and reported, at its first use.
-    pub fn compile_ahead(self: &Arc<Self>, shaders: impl Iterator<Item = Shader>) -> Compiling {
-        let new: HashSet<Shader> = shaders.filter(|&shader| !self.pipelines.has(shader)).collect();
-        let start = |shader| {
-            let context = self.clone();
-            std::thread::Builder::new().spawn(move || _ = context.pipeline(shader)).ok()
-        };
-        Compiling(new.into_iter().filter_map(start).collect())
-    }
-
-    fn compile(&self, shader: Shader) -> Result<ComputePipeline> {
-        let label = Some(shader.name);
-        let source = wgpu::ShaderSource::Wgsl(shader.source().into());
-        self.guarded(|| {
-            self.device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
-                label,
-                layout: None,
-                module: &self.device.create_shader_module(wgpu::ShaderModuleDescriptor { label, source }),
-                entry_point: None,
-                // Every kernel writes its workgroup memory before it reads it.
-                compilation_options: wgpu::PipelineCompilationOptions {
-                    constants: &[],
-                    zero_initialize_workgroup_memory: false,
-                },
-                cache: None,
-            })
+fn compile(context: &Context, shader: Shader) -> Result<ComputePipeline> {
+    let label = Some(shader.name);
+    let source = wgpu::ShaderSource::Wgsl(shader.source().into());
+    context.guarded(|| {
+        context.device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
+            label,
+            layout: None,
+            module: &context.device.create_shader_module(wgpu::ShaderModuleDescriptor { label, source }),
+            entry_point: None,
+            // Every kernel writes its workgroup memory before it reads it.
+            compilation_options: wgpu::PipelineCompilationOptions {
+                constants: &[],
+                zero_initialize_workgroup_memory: false,
+            },
+            cache: None,
         })
-    }
+    })
 }

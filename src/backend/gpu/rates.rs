@@ -10,7 +10,7 @@ use super::buffers::STATUS_WORDS;
 use super::dispatch::Dispatch;
 use super::engine::GpuEngine;
 use super::pack::{pack, pack_columns, row_bytes, within};
-use super::plan::{GROUP, MAX_GROUPS};
+use super::partition::{GROUP, MAX_GROUPS};
 use super::program::Op;
 use super::ring;
 use super::shader::Shader;
@@ -22,9 +22,16 @@ use crate::matrix::{Matrix, Scaled};
 
 /// The kernels for many lanes are timed with so many.
 const LANES: usize = 64;
-/// A short dispatch is repeated in one pass, until that moves so many bytes or has so many dispatches.
+/// A short dispatch is repeated in one pass until that moves so many bytes, and outweighs the cost of the pass.
 const PASS_BYTES: usize = 64 << 20;
+/// The repeats end sooner at so many dispatches.
 const PASS_DISPATCHES: usize = 32;
+/// Vec4s for each thread of the streaming kernel, until the device is full.
+const STREAM_VECS: usize = 64;
+/// Rows in each norm of the block that times the separate products: enough that every norm is cut into parts.
+const NORM_ROWS: usize = 4096;
+/// A device's [`speed`] is that of the quickest of so many sweeps.
+const SPEED_RUNS: usize = 4;
 
 /// An engine whose kernels are being timed.
 struct Bench<'a, 'm> {
@@ -92,15 +99,11 @@ impl<'a, 'm> Bench<'a, 'm> {
         let sums = link.storage(16 * MAX_GROUPS)?;
         let mut streams = Vec::new();
         let mut bytes = 0;
-        for buffer in buffers.matrices[0].tiles.iter().flatten().filter_map(|piece| piece.buffer.as_ref()) {
+        for buffer in buffers.matrices[0].pieces().filter_map(|piece| piece.buffer.as_ref()) {
             let count = buffer.size() as usize / 16;
-            let grid = [count.div_ceil(64 * GROUP).min(MAX_GROUPS), 1];
-            streams.push(link.bind(
-                Shader::new("stream", 1, 1),
-                &[("count", count)],
-                &[buffer, &sums],
-                grid,
-            )?);
+            let grid = [count.div_ceil(STREAM_VECS * GROUP).min(MAX_GROUPS), 1];
+            let shader = Shader::new("stream", 1, 1);
+            streams.push(link.bind(shader, &[("count", count)], &[buffer, &sums], grid)?);
             bytes += 16 * count;
         }
         self.time(Measurement::of("stream").reading(bytes), &streams)
@@ -115,22 +118,27 @@ impl<'a, 'm> Bench<'a, 'm> {
 
         let picks: Vec<PickedRow> = (0..rows).step_by(4).map(|row| (row, 0.5)).collect();
         let picked = self.record(|engine| block_on(engine.picked_gram(&picks)).map(drop))?;
-        self.time(
-            Measurement::of("pick_rows"),
-            &of_kernel("pick_rows", &picked).into_iter().take(1).collect::<Vec<_>>(),
-        )
+        let mut dispatches = of_kernel("pick_rows", &picked);
+        dispatches.truncate(1);
+        self.time(Measurement::of("pick_rows"), &dispatches)
     }
 
     /// The host's share of an upload, without the copies; and then a whole upload.
-    fn time_upload(&mut self, matrix: &Scaled, names: [&'static str; 2]) -> Result<()> {
-        let GpuEngine { link, buffers, plan, .. } = &mut self.engine;
-        let (columns, bytes) = (0..matrix.columns(), 4 * matrix.operator.entries());
+    fn time_upload(
+        &mut self,
+        matrix: &Scaled,
+        packing_name: &'static str,
+        upload_name: &'static str,
+    ) -> Result<()> {
+        let GpuEngine { link, buffers, partition, .. } = &mut self.engine;
+        let columns = 0..matrix.columns();
+        let bytes = 4 * matrix.operator.entries();
         let staging = link
             .context
-            .buffer(plan.grain.chunk, wgpu::BufferUsages::MAP_WRITE | wgpu::BufferUsages::COPY_SRC)?;
+            .buffer(partition.grain.chunk, wgpu::BufferUsages::MAP_WRITE | wgpu::BufferUsages::COPY_SRC)?;
         let pack = if matrix.lies_by_columns() { pack_columns } else { pack };
         let packing = timed(|| {
-            for rows in within(0..matrix.rows(), plan.grain.chunk / row_bytes(&columns)) {
+            for rows in within(0..matrix.rows(), partition.grain.chunk / row_bytes(&columns)) {
                 let bytes = rows.len() * row_bytes(&columns);
                 ring::fill(&link.context, &staging, bytes, |out| pack(matrix, rows, &columns, out))?;
             }
@@ -140,7 +148,7 @@ impl<'a, 'm> Bench<'a, 'm> {
             block_on(buffers.matrices[0].fill(link))?;
             block_on(link.drained())
         })?;
-        for (name, seconds) in names.into_iter().zip([packing, upload]) {
+        for (name, seconds) in [(packing_name, packing), (upload_name, upload)] {
             self.found.push(Measurement {
                 seconds,
                 reads_the_host: true,
@@ -156,7 +164,9 @@ impl<'a, 'm> Bench<'a, 'm> {
         let GpuEngine { link, buffers, program, .. } = &mut self.engine;
         let tally = of_kernel("tally", program.tally.iter().filter_map(Op::dispatch));
         let dispatches = timed(|| {
-            tally.iter().cycle().take(DISPATCHES).try_for_each(|dispatch| link.dispatch(dispatch))?;
+            for dispatch in tally.iter().cycle().take(DISPATCHES) {
+                link.dispatch(dispatch)?;
+            }
             block_on(link.drained())
         })?;
         let staging = link.staging(4 * STATUS_WORDS)?;
@@ -170,13 +180,14 @@ impl<'a, 'm> Bench<'a, 'm> {
 }
 
 pub(super) fn kernel_rates(gpu: &Gpu, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Measurement>> {
-    let (rows, entries) = (dense.rows(), dense.operator.entries());
+    let rows = dense.rows();
+    let entries = dense.operator.entries();
     let reading_dense = |kernel| Measurement::of(kernel).reading(4 * entries);
     let reading_sparse = |kernel| Measurement::of(kernel).reading(16 * sparse.operator.entries());
     let mut found = Vec::new();
 
     let mut bench = Bench::new(gpu, layout(dense, Rule::Clamp), &mut found)?;
-    bench.time_upload(dense, ["packing (on the host)", "upload (packing and copying)"])?;
+    bench.time_upload(dense, "packing (on the host)", "upload (packing and copying)")?;
     // The Gram matrix comes before the streaming kernel, since an idle card takes a while to reach its speed.
     bench.time_gram(rows)?;
     bench.time_rows(reading_dense("sweep"))?;
@@ -187,7 +198,7 @@ pub(super) fn kernel_rates(gpu: &Gpu, dense: &Scaled, sparse: &Scaled) -> Result
 
     // A block with a norm cannot be swept, so its iteration has the separate products.
     let norm = Rule::Norm {
-        offsets: Arc::new((0..rows).step_by(4096).chain([rows]).collect()),
+        offsets: Arc::new((0..rows).step_by(NORM_ROWS).chain([rows]).collect()),
         kind: Norm::Project,
     };
     let mut bench = Bench::new(gpu, layout(dense, norm), &mut found)?;
@@ -224,7 +235,7 @@ pub(super) fn kernel_rates(gpu: &Gpu, dense: &Scaled, sparse: &Scaled) -> Result
     values.fill(0.5f32);
     let by_columns = Scaled::plain(Matrix::column_major(rows, COLUMNS, values)?);
     let mut bench = Bench::new(gpu, layout(&by_columns, Rule::Clamp), &mut found)?;
-    bench.time_upload(&by_columns, ["packing columns (on the host)", "upload of columns"])?;
+    bench.time_upload(&by_columns, "packing columns (on the host)", "upload of columns")?;
     let upload = bench.record(|engine| block_on(engine.buffers.matrices[0].fill(&mut engine.link)))?;
     bench.time(reading_dense("turn"), &of_kernel("turn", &upload))?;
     drop(bench);
@@ -239,13 +250,17 @@ pub(super) fn speed(gpu: &Gpu) -> Result<f64> {
     // A card's cache would hold a small matrix, and a software adapter would take long over a large one.
     let rows = if gpu.memory.kind == wgpu::DeviceType::Cpu { 512 } else { 1 << 16 };
     let matrix = Scaled::plain(Matrix::row_major(rows, COLUMNS, vec![0.0f32; rows * COLUMNS])?);
-    let (mut engine, mut least) = (gpu.build(layout(&matrix, Rule::Clamp))?, f64::INFINITY);
+    let mut engine = gpu.build(layout(&matrix, Rule::Clamp))?;
+    let mut least = f64::INFINITY;
     let program = engine.program.clone();
-    for _ in 0..4 {
+    for _ in 0..SPEED_RUNS {
         let start = Instant::now();
-        program.row_pass.iter().try_for_each(|op| block_on(engine.perform(op)))?;
+        for op in &program.row_pass {
+            block_on(engine.perform(op))?;
+        }
         block_on(engine.link.drained())?;
         least = least.min(start.elapsed().as_secs_f64());
     }
-    Ok(((4 * rows * COLUMNS) as f64 / least.max(1e-6)).log2().round().exp2())
+    let rate = (4 * rows * COLUMNS) as f64 / least.max(1e-6);
+    Ok(rate.log2().round().exp2())
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use wgpu::{Buffer, BufferUsages as Usage, MapMode, WriteOnly};
 
 use super::context::{Context, Submission};
-use super::wait::Fence;
+use super::wait::{Fence, Waiter};
 use crate::error::Result;
 
 /// One to fill, one being copied, and one to spare for when the device's own work holds up the copy.
@@ -18,11 +18,16 @@ pub(super) struct Ring(VecDeque<(Buffer, Fence)>);
 
 impl Ring {
     /// A mapped buffer of at least so many bytes, and within the limit. Once the ring is full, this waits for the oldest.
-    pub async fn take(&mut self, context: &Arc<Context>, bytes: usize, limit: usize) -> Result<Buffer> {
-        if self.0.len() == DEPTH
-            && let Some((buffer, fence)) = self.0.pop_front()
-        {
-            context.wait(fence).await?;
+    pub async fn take(
+        &mut self,
+        context: &Arc<Context>,
+        waiter: &Waiter,
+        bytes: usize,
+        limit: usize,
+    ) -> Result<Buffer> {
+        if self.0.len() == DEPTH {
+            let (buffer, fence) = self.0.pop_front().expect("the ring is full");
+            waiter.wait(context, fence).await?;
             if buffer.size() >= bytes as u64 {
                 return Ok(buffer);
             }

@@ -11,19 +11,19 @@ use crate::error::Result;
 /// The bits of a [`RowTerm`](crate::backend::RowTerm), or of a [`SharedRow`].
 pub(super) type TermBits = [u32; 4];
 
-/// Bytes of terms and of states for each row.
-pub(super) fn row_bytes(lanes: usize, family: bool) -> [usize; 2] {
-    [size_of::<TermBits>() * if family { 1 } else { lanes }, 8 * lanes]
-}
-
 pub(super) fn shared_bits(row: &SharedRow) -> TermBits {
     [row.product.to_bits(), row.scale.to_bits(), row.key, 0]
 }
 
-/// Four lanes of a family: `Members` in shaders/shared/family.wgsl.
+/// The code of [`Weighting::Mask`] in shaders/shared/family.wgsl. That of [`Weighting::Even`] is 0.
+const MASK: u32 = 1;
+/// The same for [`Weighting::Drawn`].
+const DRAWN: u32 = 2;
+
+/// Four lanes of a family: `MemberQuad` in shaders/shared/family.wgsl.
 #[derive(Clone, Copy, Default, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C)]
-pub(super) struct Members {
+pub(super) struct MemberQuad {
     gamma: [f32; 4],
     lo: [f32; 4],
     hi: [f32; 4],
@@ -31,23 +31,29 @@ pub(super) struct Members {
     bits: [u32; 4],
 }
 
-impl Members {
+impl MemberQuad {
     /// The size of `members` in shaders/shared/quads.wgsl.
-    pub const BUFFER_BYTES: usize = MOST_LANES / 4 * size_of::<Members>();
+    pub const BUFFER_BYTES: usize = MOST_LANES / 4 * size_of::<MemberQuad>();
 
     pub fn new(four: &[Member; 4]) -> Self {
-        let coded = four.map(|member| match member.weighting {
-            Weighting::Even => (0, 0),
-            Weighting::Mask(mask) => (1, mask),
-            Weighting::Drawn(seed) => (2, seed),
-        });
-        Members {
-            gamma: four.map(|member| member.gamma),
-            lo: four.map(|member| member.lo),
-            hi: four.map(|member| member.hi),
-            weighting: coded.map(|code| code.0),
-            bits: coded.map(|code| code.1),
+        let mut quad = MemberQuad::default();
+        for (k, member) in four.iter().enumerate() {
+            quad.gamma[k] = member.gamma;
+            quad.lo[k] = member.lo;
+            quad.hi[k] = member.hi;
+            match member.weighting {
+                Weighting::Even => {}
+                Weighting::Mask(mask) => {
+                    quad.weighting[k] = MASK;
+                    quad.bits[k] = mask;
+                }
+                Weighting::Drawn(seed) => {
+                    quad.weighting[k] = DRAWN;
+                    quad.bits[k] = seed;
+                }
+            }
         }
+        quad
     }
 }
 

@@ -32,6 +32,15 @@ fn find(sources: &[(&str, &'static str)], name: &str) -> &'static str {
     sources.iter().find(|source| source.0 == name).expect("shaders are named in this crate").1
 }
 
+/// Splits off the block that the first line opens. Its closing brace is indented as its opening one is.
+fn take_block<'l, 's>(lines: &mut &'l [&'s str]) -> &'l [&'s str] {
+    let closing = lines[0].replace('{', "}");
+    let end = lines.iter().position(|line| line.trim_end() == closing.trim_end()).expect("a closed block");
+    let (block, rest) = lines.split_at(end + 1);
+    *lines = rest;
+    block
+}
+
 /// One variant of one kernel.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Shader {
@@ -44,7 +53,8 @@ impl Shader {
     /// Variants that the kernel's text cannot tell apart are the same shader.
     pub fn new(name: &'static str, lanes: usize, vecs: usize) -> Self {
         let used = |constant, value| if find(KERNELS, name).contains(constant) { value } else { 1 };
-        let (lanes, vecs) = (used("LANES", lanes), used("VECS", vecs));
+        let lanes = used("LANES", lanes);
+        let vecs = used("VECS", vecs);
         debug_assert!(lanes <= FUSED_LANES && vecs <= most_vecs(lanes));
         Shader { name, lanes, vecs }
     }
@@ -74,6 +84,16 @@ impl Shader {
         source
     }
 
+    /// The N of a directive.
+    fn count(self, word: &str) -> usize {
+        match word {
+            "LANES" => self.lanes,
+            "VECS" => self.vecs,
+            "PATCH" => 4 * self.vecs,
+            number => number.parse().expect("a count"),
+        }
+    }
+
     fn expand(self, mut lines: &[&str], out: &mut String) {
         while let Some(line) = lines.split_off_first() {
             match line.split_whitespace().collect::<Vec<_>>()[..] {
@@ -83,29 +103,18 @@ impl Shader {
                     }
                 }
                 [directive @ ("#unroll" | "#loop"), counter, count] => {
-                    let closing = lines[0].replace('{', "}");
-                    let end = lines
-                        .iter()
-                        .position(|line| line.trim_end() == closing.trim_end())
-                        .expect("a closed block");
-                    let count = match count {
-                        "LANES" => self.lanes,
-                        "VECS" => self.vecs,
-                        "PATCH" => 4 * self.vecs,
-                        number => number.parse().expect("a count"),
-                    };
+                    let block = take_block(&mut lines);
+                    let count = self.count(count);
                     if directive == "#loop" && count > 1 {
-                        out.push_str(&format!(
-                            "for (var {counter} = 0u; {counter} < {count}u; {counter}++)\n"
-                        ));
-                        self.expand(&lines[..=end], out);
+                        let header = format!("for (var {counter} = 0u; {counter} < {count}u; {counter}++)\n");
+                        out.push_str(&header);
+                        self.expand(block, out);
                     } else {
                         for value in 0..count {
-                            out.push_str(&format!("{} const {counter} = {value}u;\n", lines[0]));
-                            self.expand(&lines[1..=end], out);
+                            out.push_str(&format!("{} const {counter} = {value}u;\n", block[0]));
+                            self.expand(&block[1..], out);
                         }
                     }
-                    lines = &lines[end + 1..];
                 }
                 _ => out.extend([line, "\n"]),
             }
@@ -121,9 +130,11 @@ impl Shader {
         let declared =
             find(KERNELS, self.name).lines().skip_while(|line| !line.starts_with("struct Shape")).skip(1);
         let names = declared.map_while(|line| Some(line.split_once(": u32")?.0.trim()));
-        let mut words: Vec<u32> = names
-            .map(|name| fields.iter().find(|field| field.0 == name).expect("a value for each field").1 as u32)
-            .collect();
+        let mut words = Vec::new();
+        for name in names {
+            let (_, value) = fields.iter().find(|(field, _)| *field == name).expect("a value for each field");
+            words.push(*value as u32);
+        }
         assert_eq!(words.len(), fields.len(), "a value for no field of {}", self.name);
         words.resize(words.len().next_multiple_of(4), 0);
         words

@@ -2,63 +2,74 @@
 
 use std::ops::Range;
 
-use super::rows::row_bytes;
+use super::partition::{RowBytes, SPARSE_ENTRY_BYTES, SPARSE_LINE_BYTES};
 use crate::matrix::Scaled;
 
 /// The share of a device's memory that its rows may take. The rest is for vectors and for the Gram kernel.
 const FILL: f64 = 0.9;
 
+/// What a device can take on.
 #[derive(Clone, Copy)]
-pub(super) struct Member {
+pub(super) struct Capacity {
     pub speed: f64,
     /// In bytes.
     pub memory: f64,
 }
 
-/// The bytes for each member, in proportion to its speed as far as its memory allows. Streaming is far slower than any
+/// The bytes for each device, in proportion to its speed as far as its memory allows. Streaming is far slower than any
 /// device, so what fits nowhere is spread by memory.
-fn portions(total: f64, members: &[Member]) -> Vec<f64> {
-    let room = |member: &Member| FILL * member.memory;
-    let all: f64 = members.iter().map(room).sum();
+fn portions(total: f64, devices: &[Capacity]) -> Vec<f64> {
+    let room = |device: &Capacity| FILL * device.memory;
+    let all: f64 = devices.iter().map(room).sum();
     if all <= total {
-        let share = |member| if all > 0.0 { room(member) / all } else { (members.len() as f64).recip() };
-        return members.iter().map(|member| total * share(member)).collect();
+        let share = |device| if all > 0.0 { room(device) / all } else { (devices.len() as f64).recip() };
+        return devices.iter().map(|device| total * share(device)).collect();
     }
     // Those that would be full soonest come first, and the others take up what they leave.
-    let mut order: Vec<usize> = (0..members.len()).collect();
+    let mut order: Vec<usize> = (0..devices.len()).collect();
     order.sort_by(|&i, &j| {
-        (room(&members[i]) / members[i].speed).total_cmp(&(room(&members[j]) / members[j].speed))
+        (room(&devices[i]) / devices[i].speed).total_cmp(&(room(&devices[j]) / devices[j].speed))
     });
-    let (mut portions, mut left) = (vec![0.0; members.len()], total);
+    let mut portions = vec![0.0; devices.len()];
+    let mut left = total;
     for (place, &k) in order.iter().enumerate() {
-        let speed: f64 = order[place..].iter().map(|&other| members[other].speed).sum();
-        portions[k] = room(&members[k]).min(left * members[k].speed / speed);
+        let speed: f64 = order[place..].iter().map(|&other| devices[other].speed).sum();
+        portions[k] = room(&devices[k]).min(left * devices[k].speed / speed);
         left -= portions[k];
     }
     portions
 }
 
-/// A range of rows for each member, in order. Some may be empty.
-pub(super) fn divide(matrix: &Scaled, lanes: usize, members: &[Member]) -> Vec<Range<usize>> {
-    let (m, vectors) = (matrix.rows(), row_bytes(lanes, false).iter().sum::<usize>() + 4 * lanes);
-    let mut before = vec![0];
-    if matrix.is_sparse() {
-        matrix
-            .row_lengths()
-            .iter()
-            .for_each(|length| before.push(before[before.len() - 1] + 18 * length + 24));
+/// A range of rows for each device, in order. Some may be empty.
+pub(super) fn divide(matrix: &Scaled, lanes: usize, devices: &[Capacity]) -> Vec<Range<usize>> {
+    let m = matrix.rows();
+    let is_sparse = matrix.is_sparse();
+    let mut sparse_before = vec![0];
+    if is_sparse {
+        let mut bytes = 0;
+        for length in matrix.row_lengths() {
+            bytes += SPARSE_ENTRY_BYTES * length + SPARSE_LINE_BYTES;
+            sparse_before.push(bytes);
+        }
     }
+    let dense_row = 16 * matrix.columns().div_ceil(4);
+    let vectors = RowBytes::new(lanes, false).total();
     let bytes_before = |row: usize| {
-        before.get(row).copied().unwrap_or(16 * matrix.columns().div_ceil(4) * row) + vectors * row
+        let entries = if is_sparse { sparse_before[row] } else { dense_row * row };
+        (entries + vectors * row) as f64
     };
-    let (mut start, mut sum) = (0, 0.0);
-    let share = |(k, portion): (usize, f64)| {
-        sum += portion;
-        let end =
-            (start..m).find(|&row| k + 1 < members.len() && bytes_before(row) as f64 >= sum).unwrap_or(m);
-        std::mem::replace(&mut start, end)..end
-    };
-    portions(bytes_before(m) as f64, members).into_iter().enumerate().map(share).collect()
+
+    let mut shares = Vec::new();
+    let mut start = 0;
+    let mut given = 0.0;
+    for (k, portion) in portions(bytes_before(m), devices).into_iter().enumerate() {
+        given += portion;
+        let is_last = k + 1 == devices.len();
+        let end = if is_last { m } else { (start..m).find(|&row| bytes_before(row) >= given).unwrap_or(m) };
+        shares.push(start..end);
+        start = end;
+    }
+    shares
 }
 
 #[cfg(test)]
@@ -69,10 +80,10 @@ mod tests {
     #[test]
     fn shares_follow_speed_until_memory_is_full() {
         let matrix = Scaled::plain(Matrix::row_major(1000, 25, vec![1.0f32; 25_000]).unwrap());
-        let rows = |members: [(f64, f64); 2]| {
+        let rows = |devices: [(f64, f64); 2]| {
             // A row takes 112 bytes, and its vectors 28.
-            let members = members.map(|(speed, rows)| Member { speed, memory: rows * 140.0 / FILL });
-            let shares = divide(&matrix, 1, &members);
+            let devices = devices.map(|(speed, rows)| Capacity { speed, memory: rows * 140.0 / FILL });
+            let shares = divide(&matrix, 1, &devices);
             assert_eq!((shares[0].start, shares[0].end, shares[1].end), (0, shares[1].start, 1000));
             shares[0].len()
         };
@@ -87,6 +98,6 @@ mod tests {
         let entries: Vec<_> =
             (0..100).flat_map(|i| (0..if i < 20 { 400 } else { 1 }).map(move |j| (i, j, 1.0))).collect();
         let matrix = Scaled::plain(Matrix::from_triplets(100, 400, &entries).unwrap());
-        assert_eq!(divide(&matrix, 1, &[Member { speed: 1.0, memory: 1e9 }; 2]), [0..11, 11..100]);
+        assert_eq!(divide(&matrix, 1, &[Capacity { speed: 1.0, memory: 1e9 }; 2]), [0..11, 11..100]);
     }
 }

@@ -5,7 +5,8 @@
 
 use std::ops::Range;
 
-use super::plan::{GROUP, is_many};
+use super::pack::within;
+use super::partition::{GROUP, is_many};
 use crate::host::{self, ranges};
 use crate::matrix::{Compressed, Scaled};
 
@@ -26,6 +27,14 @@ pub(super) struct Stage {
     pub bundles_at: usize,
     /// The parts that it leaves for the next stage.
     pub parts: usize,
+}
+
+/// Those of a sparse piece's two products.
+pub(super) struct Stages {
+    /// Kx
+    pub forward: Vec<Stage>,
+    /// Kᵀc
+    pub backward: Vec<Stage>,
 }
 
 /// An upper bound on the words that a row adds to its tile, which holds both K and Kᵀ.
@@ -77,14 +86,14 @@ impl Seating {
 
 /// A row, or a part of one.
 #[derive(Clone)]
-struct Run {
+struct EntryRun {
     destination: u32,
     entries: Range<usize>,
 }
 
 /// The rows of one workgroup.
 struct Bundle<'r> {
-    runs: &'r [Run],
+    runs: &'r [EntryRun],
     team: usize,
     depth: usize,
 }
@@ -95,51 +104,119 @@ impl Bundle<'_> {
     }
 }
 
+/// Lays out one stage, a window of rows at a time.
+struct StageEncoder<'m> {
+    matrix: &'m Compressed<f32>,
+    /// Where each row's sum goes.
+    destinations: &'m [u32],
+    seating: Seating,
+    headers: Vec<BundleHeader>,
+    /// The destination of each run, bundle after bundle.
+    order: Vec<u32>,
+    /// The next stage's matrix, which has a row of ones for each row that is cut.
+    next_matrix: Compressed<f32>,
+    next_destinations: Vec<u32>,
+}
+
+/// Where a workgroup finds its bundle.
+struct BundleHeader {
+    /// In pairs of words.
+    entries_at: usize,
+    /// In the stage's order of runs.
+    first_run: usize,
+    runs: usize,
+    team: usize,
+    depth: usize,
+}
+
+impl<'m> StageEncoder<'m> {
+    fn new(matrix: &'m Compressed<f32>, destinations: &'m [u32], seating: Seating) -> Self {
+        StageEncoder {
+            matrix,
+            destinations,
+            seating,
+            headers: Vec::new(),
+            order: Vec::new(),
+            next_matrix: Compressed::new(0),
+            next_destinations: Vec::new(),
+        }
+    }
+
+    /// Bins some rows by length, after cutting those that are too long for one team.
+    fn bin_rows(&mut self, window: Range<usize>) -> Vec<Vec<EntryRun>> {
+        let seating = self.seating;
+        let mut bins = vec![Vec::new(); seating.bin(seating.longest()) + 1];
+        let mut put = |run: EntryRun| bins[seating.bin(run.entries.len())].push(run);
+        for row in window {
+            let start = self.matrix.offsets[row];
+            let end = self.matrix.offsets[row + 1];
+            if end - start <= seating.longest() {
+                put(EntryRun { destination: self.destinations[row], entries: start..end });
+                continue;
+            }
+            for entries in within(start..end, seating.longest()) {
+                let part = self.next_matrix.indices.len();
+                put(EntryRun { destination: PART + part as u32, entries });
+                self.next_matrix.push(part, 1.0);
+            }
+            self.next_matrix.end_line();
+            self.next_destinations.push(self.destinations[row]);
+        }
+        bins
+    }
+
+    /// Deals each bin into bundles, and appends their entries to `words`.
+    fn deal(&mut self, bins: &[Vec<EntryRun>], words: &mut Vec<u32>) {
+        let mut bundles = Vec::new();
+        let mut end = words.len();
+        for (bin, runs) in bins.iter().enumerate() {
+            let (team, depth) = self.seating.team_and_depth(bin);
+            for runs in runs.chunks(self.seating.seats / team) {
+                self.headers.push(BundleHeader {
+                    entries_at: end / 2,
+                    first_run: self.order.len(),
+                    runs: runs.len(),
+                    team,
+                    depth,
+                });
+                self.order.extend(runs.iter().map(|run| run.destination));
+                let bundle = Bundle { runs, team, depth };
+                end += bundle.words();
+                bundles.push(bundle);
+            }
+        }
+        append(self.matrix, &bundles, words);
+    }
+
+    /// Appends the runs' destinations, and then the bundles' headers.
+    fn append_tables(&self, words: &mut Vec<u32>) -> Stage {
+        let order_at = words.len();
+        words.extend(&self.order);
+        words.resize(words.len().next_multiple_of(2), 0);
+        let bundles_at = words.len() / 2;
+        for header in &self.headers {
+            let shape = header.team << 16 | header.depth;
+            let fields = [header.entries_at, order_at + header.first_run, header.runs, shape];
+            words.extend(fields.map(|field| field as u32));
+        }
+        Stage { bundles: self.headers.len(), bundles_at, parts: self.next_matrix.indices.len() }
+    }
+}
+
 /// Appends a matrix to `words`, and returns the stages that multiply by it.
 pub(super) fn encode(mut matrix: Compressed<f32>, lanes: usize, words: &mut Vec<u32>) -> Vec<Stage> {
-    let (seating, mut stages) = (Seating::new(lanes), Vec::new());
+    let mut stages = Vec::new();
     let mut destinations: Vec<u32> = (0..matrix.rows() as u32).collect();
     while !destinations.is_empty() {
-        // The next stage's matrix has a row of ones for each row that is cut.
-        let (mut sums, mut cut) = (Compressed::new(0), Vec::new());
-        let (mut bundles, mut order) = (Vec::new(), Vec::new());
+        let mut encoder = StageEncoder::new(&matrix, &destinations, Seating::new(lanes));
         for window in ranges(matrix.rows(), WINDOW) {
-            let mut bins = vec![Vec::new(); seating.bin(seating.longest()) + 1];
-            let mut put = |run: Run| bins[seating.bin(run.entries.len())].push(run);
-            for row in window {
-                let Range { start, end } = matrix.offsets[row]..matrix.offsets[row + 1];
-                if end - start <= seating.longest() {
-                    put(Run { destination: destinations[row], entries: start..end });
-                    continue;
-                }
-                for part in ranges(end - start, seating.longest()) {
-                    let (number, entries) = (sums.indices.len(), start + part.start..start + part.end);
-                    put(Run { destination: PART + number as u32, entries });
-                    sums.push(number, 1.0);
-                }
-                sums.end_line();
-                cut.push(destinations[row]);
-            }
-            let mut dealt = Vec::new();
-            let mut end = words.len();
-            for (bin, runs) in bins.iter().enumerate() {
-                let (team, depth) = seating.team_and_depth(bin);
-                for runs in runs.chunks(seating.seats / team) {
-                    bundles.push([end / 2, order.len(), runs.len(), team << 16 | depth]);
-                    order.extend(runs.iter().map(|run| run.destination));
-                    let bundle = Bundle { runs, team, depth };
-                    end += bundle.words();
-                    dealt.push(bundle);
-                }
-            }
-            append(&matrix, &dealt, words);
+            let bins = encoder.bin_rows(window);
+            encoder.deal(&bins, words);
         }
-        bundles.iter_mut().for_each(|bundle| bundle[1] += words.len());
-        words.extend(order);
-        words.resize(words.len().next_multiple_of(2), 0);
-        stages.push(Stage { bundles: bundles.len(), bundles_at: words.len() / 2, parts: sums.indices.len() });
-        words.extend(bundles.as_flattened().iter().map(|&word| word as u32));
-        (matrix, destinations) = (sums, cut);
+        stages.push(encoder.append_tables(words));
+        let StageEncoder { next_matrix, next_destinations, .. } = encoder;
+        matrix = next_matrix;
+        destinations = next_destinations;
     }
     stages
 }
@@ -154,21 +231,26 @@ fn append(matrix: &Compressed<f32>, bundles: &[Bundle], words: &mut Vec<u32>) {
     let mut rest = &mut words[start..];
     let mut places = Vec::new();
     for bundle in bundles {
-        places.push((bundle, rest.split_off_mut(..bundle.words()).expect("room for every bundle")));
+        let out = rest.split_off_mut(..bundle.words()).expect("room for every bundle");
+        places.push((bundle, out));
     }
     host::run(places.chunks_mut(host::task_len(bundles.len(), len)), |share| {
-        share.iter_mut().for_each(|(bundle, out)| interleave(matrix, bundle, out));
+        for (bundle, out) in share {
+            interleave(matrix, bundle, out);
+        }
     });
 }
 
 /// Writes a bundle's entries layer by layer. What is left of `out` stays zero.
-fn interleave(matrix: &Compressed<f32>, &Bundle { runs, team, .. }: &Bundle, out: &mut [u32]) {
+fn interleave(matrix: &Compressed<f32>, bundle: &Bundle, out: &mut [u32]) {
+    let Bundle { runs, team, .. } = *bundle;
     let seats = runs.len() * team;
     let pairs = out.as_chunks_mut::<2>().0;
     for (row, run) in runs.iter().enumerate() {
         let entries = matrix.indices[run.entries.clone()].iter().zip(&matrix.values[run.entries.clone()]);
         for (k, (&index, value)) in entries.enumerate() {
-            let (layer, member) = (k >> team.ilog2(), k & (team - 1));
+            let layer = k >> team.ilog2();
+            let member = k & (team - 1);
             pairs[layer * seats + row * team + member] = [index, value.to_bits()];
         }
     }

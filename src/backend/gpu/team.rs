@@ -11,9 +11,9 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, try_join_all};
 
 use super::engine::{Arrival, GpuEngine};
-use super::plan::Seat;
+use super::partition::Seat;
 use super::program::Op;
-use super::shares::{Member, divide};
+use super::shares::{Capacity, divide};
 use super::{Gpu, gram, rates};
 use crate::backend::probe::Measurement;
 use crate::backend::{
@@ -41,12 +41,16 @@ impl Team {
         if let Some(speeds) = self.speeds.get() {
             return Ok(speeds);
         }
-        let (alike, mut speeds) = (self.gpus.iter().all(|gpu| gpu.name == self.gpus[0].name), Vec::new());
-        for gpu in &self.gpus {
-            let twin = self.gpus[..speeds.len()].iter().position(|other| other.name == gpu.name);
-            speeds.push(
-                twin.map_or_else(|| if alike { Ok(1.0) } else { rates::speed(gpu) }, |k| Ok(speeds[k]))?,
-            );
+        let all_alike = self.gpus.iter().all(|gpu| gpu.name == self.gpus[0].name);
+        let mut speeds = Vec::new();
+        for (k, gpu) in self.gpus.iter().enumerate() {
+            let twin = self.gpus[..k].iter().position(|other| other.name == gpu.name);
+            let speed = match twin {
+                Some(twin) => speeds[twin],
+                None if all_alike => 1.0,
+                None => rates::speed(gpu)?,
+            };
+            speeds.push(speed);
         }
         Ok(self.speeds.get_or_init(|| speeds))
     }
@@ -59,35 +63,44 @@ impl Team {
         reserved: f64,
         limits: Limits,
     ) -> Result<Vec<(&Gpu, Range<usize>)>> {
-        let member = |(k, (gpu, &speed)): (usize, (&Gpu, &f64))| {
+        let mut capacities = Vec::new();
+        for (gpu, &speed) in self.gpus.iter().zip(self.speeds()?) {
             let memory = gpu.with_budget(limits).memory.unwrap_or(u64::MAX) as f64;
-            Member { speed, memory: (memory - if k == 0 { reserved } else { 0.0 }).max(0.0) }
-        };
-        let members: Vec<Member> = self.gpus.iter().zip(self.speeds()?).enumerate().map(member).collect();
-        let shares = divide(matrix, lanes, &members);
+            capacities.push(Capacity { speed, memory });
+        }
+        capacities[0].memory = (capacities[0].memory - reserved).max(0.0);
+        let shares = divide(matrix, lanes, &capacities);
         log::debug!("the devices' rows are {shares:?}");
         Ok(self.gpus.iter().zip(shares).filter(|(_, rows)| !rows.is_empty()).collect())
     }
 
-    pub(super) async fn build<'a>(&self, layout: Layout<'a>, with_gram: bool) -> Result<TeamEngine<'a>> {
+    /// Those for a layout's first block. There are none if its rows cannot be shared.
+    fn seats_for(&self, layout: &Layout) -> Result<Vec<(&Gpu, Range<usize>)>> {
+        let Some((matrix, rule)) = layout.blocks.first() else { return Ok(Vec::new()) };
         // A norm couples its rows, and beside a Gram matrix the first block is only a penalty.
-        let first = layout
-            .blocks
-            .first()
-            .filter(|block| layout.quadratic.is_none() && !matches!(block.1, Rule::Norm { .. }));
-        let inverse = if layout.iterative { 0.0 } else { 4.0 * (layout.columns as f64).powi(2) };
-        let seats =
-            first.map(|(matrix, _)| self.seats(matrix, layout.lanes, inverse, layout.limits)).transpose()?;
-        let Some(seats) = seats.filter(|seats| seats.len() > 1) else {
-            let lead = self.gpus[0].build_async(layout, Seat::Alone, Arrival::sent(with_gram)).await?;
-            return Ok(TeamEngine { lead, helpers: Vec::new(), linear: Vec::new() });
-        };
-        let builds = seats.into_iter().enumerate().map(|(k, (gpu, rows))| match k {
-            0 => gpu.build_async(layout.clone(), Seat::Lead(rows), Arrival::sent(with_gram)),
-            _ => gpu.build_async(helping(&layout), Seat::Helper(rows), Arrival::sent(with_gram)),
-        });
-        let mut helpers = try_join_all(builds.collect::<Vec<_>>()).await?;
-        Ok(TeamEngine { lead: helpers.remove(0), helpers, linear: Vec::new() })
+        if matches!(rule, Rule::Norm { .. }) || layout.quadratic.is_some() {
+            return Ok(Vec::new());
+        }
+        let inverse_bytes = if layout.iterative { 0.0 } else { 4.0 * (layout.columns as f64).powi(2) };
+        self.seats(matrix, layout.lanes, inverse_bytes, layout.limits)
+    }
+
+    pub(super) async fn build<'a>(&self, layout: Layout<'a>, with_gram: bool) -> Result<TeamEngine<'a>> {
+        let seats = self.seats_for(&layout)?;
+        if seats.len() <= 1 {
+            let alone = self.gpus[0].build_async(layout, Seat::Alone, Arrival::sent(with_gram)).await?;
+            return Ok(TeamEngine::new(vec![alone]));
+        }
+        let mut builds = Vec::new();
+        for (gpu, rows) in seats {
+            let arrival = Arrival::sent(with_gram);
+            if builds.is_empty() {
+                builds.push(gpu.build_async(layout.clone(), Seat::Lead(rows), arrival));
+            } else {
+                builds.push(gpu.build_async(helping(&layout), Seat::Helper(rows), arrival));
+            }
+        }
+        Ok(TeamEngine::new(try_join_all(builds).await?))
     }
 
     async fn shared_gram(
@@ -104,7 +117,9 @@ impl Team {
         let grams: Option<Vec<(Mat<f64>, Work)>> =
             try_join_all(grams.collect::<Vec<_>>()).await?.into_iter().collect();
         let Some(grams) = grams else { return Ok(crate::backend::cpu::streamed_gram(matrix, watch)) };
-        grams.iter().for_each(|(_, own)| *work += *own);
+        for (_, own) in &grams {
+            *work += *own;
+        }
         Ok(sum(grams.into_iter().map(|(gram, _)| gram)))
     }
 }
@@ -115,8 +130,9 @@ fn helping<'a>(layout: &Layout<'a>) -> Layout<'a> {
 }
 
 /// It is empty if any is, as after a stop.
-fn sum(grams: impl Iterator<Item = Mat<f64>>) -> Mat<f64> {
+fn sum(grams: impl IntoIterator<Item = Mat<f64>>) -> Mat<f64> {
     grams
+        .into_iter()
         .reduce(|sum, gram| if sum.shape() == gram.shape() { sum + gram } else { Mat::new() })
         .unwrap_or_else(Mat::new)
 }
@@ -157,17 +173,23 @@ pub(super) struct TeamEngine<'a> {
 }
 
 impl<'a> TeamEngine<'a> {
-    fn members(&mut self) -> impl Iterator<Item = &mut GpuEngine<'a>> {
+    /// The first engine leads.
+    fn new(mut engines: Vec<GpuEngine<'a>>) -> Self {
+        let lead = engines.remove(0);
+        TeamEngine { lead, helpers: engines, linear: Vec::new() }
+    }
+
+    fn engines(&mut self) -> impl Iterator<Item = &mut GpuEngine<'a>> {
         [&mut self.lead].into_iter().chain(&mut self.helpers)
     }
 
     /// Starts the helpers on the leader's x; or on its direction, if this is for a `normal` product.
     async fn share(&mut self, normal: bool) -> Result<()> {
         let buffers = &self.lead.buffers;
-        let x =
-            self.lead.read_vector(if normal { buffers.direction.clone() } else { buffers.x.clone() }).await?;
+        let vector = if normal { &buffers.direction } else { &buffers.x };
+        let x = self.lead.read_vector(vector.clone()).await?;
         for helper in &mut self.helpers {
-            GpuEngine::write_vector(&mut helper.link, &helper.plan, &helper.buffers.x, &x)?;
+            GpuEngine::write_vector(&mut helper.link, &helper.partition, &helper.buffers.x, &x)?;
             let program = helper.program.clone();
             for op in program.share(normal) {
                 helper.perform(op).await?;
@@ -183,19 +205,25 @@ impl<'a> TeamEngine<'a> {
         let mut linear = if normal { vec![0.0; self.linear.len()] } else { self.linear.clone() };
         for helper in &mut self.helpers {
             let share = helper.read_vector(helper.buffers.gradient.clone()).await?;
-            linear.iter_mut().zip(share).for_each(|(linear, share)| *linear -= share);
+            for (linear, share) in linear.iter_mut().zip(share) {
+                *linear -= share;
+            }
         }
-        let GpuEngine { link, plan, buffers, .. } = &mut self.lead;
-        GpuEngine::write_vector(link, plan, &buffers.linear, &linear)
+        let GpuEngine { link, partition, buffers, .. } = &mut self.lead;
+        GpuEngine::write_vector(link, partition, &buffers.linear, &linear)
     }
 
     async fn batch(&mut self, controls: Controls, iterations: usize) -> Result<Residuals> {
-        self.members().try_for_each(|member| member.set_controls(controls))?;
+        for engine in self.engines() {
+            engine.link.set_controls(controls)?;
+        }
         let program = self.lead.program.clone();
         let ops: Vec<&Op> = program.iteration(controls.cg_steps).collect();
         for op in ops.iter().cycle().take(iterations * ops.len()) {
+            if !self.lead.link.proceeds().await? {
+                break;
+            }
             match **op {
-                _ if !self.lead.link.proceeds().await? => break,
                 Op::Share { normal } if self.lead.link.watch.look().is_ok() => self.share(normal).await?,
                 Op::Collect { normal } => self.collect(normal).await?,
                 _ => self.lead.perform(op).await?,
@@ -220,17 +248,23 @@ impl Engine for TeamEngine<'_> {
             return self.lead.gram(block);
         }
         // The host forms it whole, if it must form any part.
-        let unsuited = self.members().find(|member| !gram::suits(&member.plan)).map(|member| member.gram(0));
-        unsuited.unwrap_or_else(|| {
-            Ok(sum(self.members().map(|member| member.gram(0)).collect::<Result<Vec<_>>>()?.into_iter()))
-        })
+        if let Some(unsuited) = self.engines().find(|engine| !gram::suits(&engine.partition)) {
+            return unsuited.gram(0);
+        }
+        let mut grams = Vec::new();
+        for engine in self.engines() {
+            grams.push(engine.gram(0)?);
+        }
+        Ok(sum(grams))
     }
 
     fn picked_gram<'f>(&'f mut self, rows: &'f [PickedRow]) -> BoxFuture<'f, Result<Option<Mat<f64>>>> {
-        let shares = try_join_all(self.members().map(|member| member.picked_gram(rows)).collect::<Vec<_>>());
-        shares
-            .map(|shares| Ok(shares?.into_iter().collect::<Option<Vec<_>>>().map(|all| sum(all.into_iter()))))
-            .boxed()
+        let shares: Vec<_> = self.engines().map(|engine| engine.picked_gram(rows)).collect();
+        async move {
+            let grams: Option<Vec<Mat<f64>>> = try_join_all(shares).await?.into_iter().collect();
+            Ok(grams.map(sum))
+        }
+        .boxed()
     }
 
     /// Each device keeps its rows.
@@ -240,8 +274,7 @@ impl Engine for TeamEngine<'_> {
     {
         let mut builds = vec![self.lead.rebuilt(layout.clone())];
         builds.extend(self.helpers.into_iter().map(|helper| helper.rebuilt(helping(&layout))));
-        let team = |mut helpers: Vec<_>| TeamEngine { lead: helpers.remove(0), helpers, linear: Vec::new() };
-        try_join_all(builds).map(move |built| Ok(Box::new(team(built?)) as Box<dyn Engine>)).boxed()
+        try_join_all(builds).map(|built| Ok(Box::new(TeamEngine::new(built?)) as Box<dyn Engine>)).boxed()
     }
 
     fn set_metric_async(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>> {
@@ -249,7 +282,7 @@ impl Engine for TeamEngine<'_> {
     }
 
     fn centre_async(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>> {
-        let len = self.lead.plan.lanes * self.lead.plan.columns();
+        let len = self.lead.partition.lanes * self.lead.partition.columns();
         self.linear = centre.linear.iter().copied().cycle().take(len).collect();
         self.linear.resize(len, 0.0);
         async move {
@@ -267,8 +300,10 @@ impl Engine for TeamEngine<'_> {
 
     fn step(&mut self, skipped: usize) -> Result<Step> {
         let mut step = self.lead.step(skipped)?;
-        for helper in self.helpers.iter_mut().filter(|_| skipped == 0) {
-            step.y[0].append(&mut helper.states(0, |[y, _]| y)?);
+        if skipped == 0 {
+            for helper in &mut self.helpers {
+                step.y[0].append(&mut helper.states(0, |[y, _]| y)?);
+            }
         }
         Ok(step)
     }
@@ -283,7 +318,9 @@ impl Engine for TeamEngine<'_> {
 
     fn take_work(&mut self) -> Work {
         let mut work = Work::default();
-        self.members().for_each(|member| work += member.take_work());
+        for engine in self.engines() {
+            work += engine.take_work();
+        }
         work
     }
 }

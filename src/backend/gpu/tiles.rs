@@ -6,11 +6,11 @@ use std::ops::Range;
 use wgpu::Buffer;
 
 use super::context::fault;
-use super::link::Link;
+use super::link::{Address, Link};
 use super::pack::{pack, pack_columns, row_bytes, within};
-use super::plan::{Plan, width};
+use super::partition::{Partition, width};
 use super::shader::Shader;
-use super::sparse::{self, Stage};
+use super::sparse::{self, Stages};
 use crate::backend::Rule;
 use crate::error::Result;
 use crate::host::{self, ranges};
@@ -18,18 +18,29 @@ use crate::matrix::Scaled;
 
 /// Rows times lanes in a tile with norms, whose workgroups each loop over many of them.
 const NORM_ROWS: usize = 1 << 21;
-/// A piece of so many bytes that lies by columns is turned on the device, if its chunks have columns of this length.
+/// A piece that lies by columns is turned on the device if it has so many bytes; a smaller one is not worth a dispatch.
 const TURNED_BYTES: usize = 1 << 20;
+/// Its chunks must also have so many rows, or their columns would be too short to copy quickly.
 const TURNED_ROWS: usize = 64;
-/// The rows and the vec4s of a workgroup in shaders/turn.wgsl.
-const TURNED_PATCH: [usize; 2] = [32, 8];
+/// The rows of a workgroup in shaders/turn.wgsl.
+const PATCH_ROWS: usize = 32;
+/// The vec4s in each of them.
+const PATCH_WIDTH: usize = 8;
+
+/// Which piece of which of an engine's matrices. A block's matrix has the block's number.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct PieceId {
+    pub matrix: usize,
+    pub tile: usize,
+    pub segment: usize,
+}
 
 pub(super) struct Piece {
     pub rows: Range<usize>,
     pub segment: usize,
     pub columns: Range<usize>,
-    /// The stages of Kx and of Kᵀc, if the piece is sparse.
-    pub stages: Option<[Vec<Stage>; 2]>,
+    /// `None` if the piece is dense.
+    pub stages: Option<Stages>,
     /// A sparse piece is laid out for so many.
     lanes: usize,
     pub bytes: usize,
@@ -51,8 +62,34 @@ pub(super) struct Held {
     pub buffer: Buffer,
 }
 
-fn dense_tile_rows(plan: &Plan) -> usize {
-    plan.limit / (16 * width(&plan.segments[0]))
+fn dense_tile_rows(partition: &Partition) -> usize {
+    partition.limit / (16 * width(&partition.segments[0]))
+}
+
+/// For each row of a sparse matrix, and for its end: an upper bound on the words that the rows before it take in a piece.
+fn words_before(matrix: &Scaled, segment_len: usize) -> Vec<usize> {
+    let mut before = vec![0];
+    let mut words = 0;
+    for length in matrix.row_lengths() {
+        words += sparse::row_words(length.min(segment_len));
+        before.push(words);
+    }
+    before
+}
+
+/// Where a tile that has room for these rows must end, so as to cut no norm.
+fn end_between_norms(offsets: &[usize], room: Range<usize>, partition: &Partition) -> Result<usize> {
+    let offsets_up_to = |row: usize| offsets.partition_point(|&offset| offset <= row);
+    let first_end = offsets[offsets_up_to(room.start)];
+    if first_end > room.end {
+        let rows = first_end - room.start;
+        return Err(fault(format!(
+            "a norm over {rows} rows does not fit buffers of {} bytes",
+            partition.limit
+        )));
+    }
+    let end = room.end.min(room.start + NORM_ROWS / partition.lanes);
+    Ok(offsets[offsets_up_to(end) - 1].max(first_end))
 }
 
 /// The tiles of some rows of a block: as large as a buffer allows, and never cutting a norm.
@@ -60,35 +97,27 @@ pub(super) fn cut_block(
     matrix: &Scaled,
     rows: Range<usize>,
     rule: &Rule,
-    plan: &Plan,
+    partition: &Partition,
 ) -> Result<Vec<Range<usize>>> {
-    let (m, mut most) = (rows.end, plan.limit / (16 * plan.lanes));
+    let segment_len = partition.segments[0].len();
+    // A tile's terms must fit a buffer too.
+    let mut most_rows = partition.limit / (16 * partition.lanes);
     let mut words = Vec::new();
     if matrix.is_sparse() {
-        let cost = |length: &usize| sparse::row_words(*length.min(&plan.segments[0].len()));
-        words.push(0);
-        matrix.row_lengths().iter().for_each(|length| words.push(words[words.len() - 1] + cost(length)));
+        words = words_before(matrix, segment_len);
     } else {
-        most = most.min(dense_tile_rows(plan));
+        most_rows = most_rows.min(dense_tile_rows(partition));
     }
-    let capacity = plan.limit / 4 - sparse::fixed_words(plan.segments[0].len());
-    let (mut tiles, mut start) = (Vec::new(), rows.start);
-    while start < m {
-        let mut end = m.min(start + most);
+    let capacity = partition.limit / 4 - sparse::fixed_words(segment_len);
+    let mut tiles = Vec::new();
+    let mut start = rows.start;
+    while start < rows.end {
+        let mut end = rows.end.min(start + most_rows);
         if matrix.is_sparse() {
             end = end.min(words.partition_point(|&before| before <= words[start] + capacity) - 1);
         }
         if let Rule::Norm { offsets, .. } = rule {
-            let boundary = |row: usize| offsets.partition_point(|&offset| offset <= row);
-            let next = offsets[boundary(start)];
-            if next > end {
-                let rows = next - start;
-                return Err(fault(format!(
-                    "a norm over {rows} rows does not fit buffers of {} bytes",
-                    plan.limit
-                )));
-            }
-            end = offsets[boundary(end.min(start + NORM_ROWS / plan.lanes)) - 1].max(next);
+            end = end_between_norms(offsets, start..end, partition)?;
         }
         tiles.push(start..end);
         start = end;
@@ -99,11 +128,12 @@ pub(super) fn cut_block(
 /// The tiles of a square matrix, each within one segment since its product is a vector over columns.
 ///
 /// `None` stands for the dense inverse, which comes later.
-pub(super) fn cut_square(matrix: Option<&Scaled>, plan: &Plan) -> Result<Vec<Range<usize>>> {
-    let (n, segment) = (plan.columns(), plan.segments[0].len());
+pub(super) fn cut_square(matrix: Option<&Scaled>, partition: &Partition) -> Result<Vec<Range<usize>>> {
+    let n = partition.columns();
+    let segment = partition.segments[0].len();
     let tiles = match matrix {
-        Some(matrix) => cut_block(matrix, 0..matrix.rows(), &Rule::Clamp, plan)?,
-        None => ranges(n, dense_tile_rows(plan)).collect(),
+        Some(matrix) => cut_block(matrix, 0..matrix.rows(), &Rule::Clamp, partition)?,
+        None => ranges(n, dense_tile_rows(partition)).collect(),
     };
     let mut cuts: Vec<usize> = tiles.iter().map(|tile| tile.end).chain((0..n).step_by(segment)).collect();
     cuts.sort_unstable();
@@ -116,11 +146,12 @@ fn encode_sparse(
     rows: &Range<usize>,
     columns: &Range<usize>,
     lanes: usize,
-) -> (Vec<u32>, [Vec<Stage>; 2]) {
-    let (matrix, mut words) = (source.compress(rows.clone(), columns.clone(), true), Vec::new());
-    let stages = [matrix.transposed(), matrix].map(|matrix| sparse::encode(matrix, lanes, &mut words));
-    let [backward, forward] = stages;
-    (words, [forward, backward])
+) -> (Vec<u32>, Stages) {
+    let matrix = source.compress(rows.clone(), columns.clone(), true);
+    let mut words = Vec::new();
+    let backward = sparse::encode(matrix.transposed(), lanes, &mut words);
+    let forward = sparse::encode(matrix, lanes, &mut words);
+    (words, Stages { forward, backward })
 }
 
 fn turn_shader() -> Shader {
@@ -141,7 +172,7 @@ impl<'a> Tiled<'a> {
         source: Option<Scaled<'a>>,
         cuts: &[Range<usize>],
         held: &[Held],
-        plan: &mut Plan,
+        partition: &mut Partition,
         link: &mut Link,
     ) -> Result<Self> {
         let sparse = source.as_ref().filter(|source| source.is_sparse());
@@ -149,14 +180,17 @@ impl<'a> Tiled<'a> {
         let mut tiles = Vec::new();
         for rows in cuts {
             let mut pieces = Vec::new();
-            for (segment, columns) in plan.segments.clone().into_iter().enumerate() {
+            for (segment, columns) in partition.segments.clone().into_iter().enumerate() {
                 let (words, stages) =
-                    sparse.map(|source| encode_sparse(source, rows, &columns, plan.lanes)).unzip();
+                    sparse.map(|source| encode_sparse(source, rows, &columns, partition.lanes)).unzip();
                 let bytes = words.as_ref().map_or(16 * rows.len() * width(&columns), |words| 4 * words.len());
                 let same = held.iter().find(|tile| tile.rows == *rows);
-                let make =
-                    || if let Some(tile) = same { Ok(link.adopt(&tile.buffer)) } else { link.storage(bytes) };
-                let buffer = plan.claim(bytes).then(make).transpose()?;
+                let is_resident = partition.claim(bytes);
+                let buffer = match same {
+                    _ if !is_resident => None,
+                    Some(tile) => Some(link.adopt(&tile.buffer)),
+                    None => Some(link.storage(bytes)?),
+                };
                 let mut encoded = None;
                 match (&buffer, words) {
                     (Some(buffer), Some(words)) => link.write_long(buffer, &words).await?,
@@ -166,7 +200,7 @@ impl<'a> Tiled<'a> {
                     }
                     _ => {}
                 }
-                let lanes = plan.lanes;
+                let lanes = partition.lanes;
                 pieces.push(Piece {
                     rows: rows.clone(),
                     segment,
@@ -183,9 +217,13 @@ impl<'a> Tiled<'a> {
         Ok(Tiled { source, tiles })
     }
 
+    pub fn pieces(&self) -> impl Iterator<Item = &Piece> {
+        self.tiles.iter().flatten()
+    }
+
     /// Sends the dense pieces that stay on the device.
     pub async fn fill(&self, link: &mut Link) -> Result<()> {
-        for piece in self.tiles.iter().flatten() {
+        for piece in self.pieces() {
             if let (Some(buffer), None) = (&piece.buffer, &piece.stages) {
                 self.load(piece, buffer, link).await?;
             }
@@ -211,9 +249,10 @@ impl<'a> Tiled<'a> {
             for from in earlier.iter().filter(|from| from.rows != to.rows) {
                 let rows = from.rows.start.max(to.rows.start)..from.rows.end.min(to.rows.end);
                 if !rows.is_empty() {
-                    let [from, to] =
-                        [from, &to].map(|tile| (&tile.buffer, (rows.start - tile.rows.start) * row_bytes));
-                    link.copy(from, to, rows.len() * row_bytes)?;
+                    let offset_in = |tile: &Held| (rows.start - tile.rows.start) * row_bytes;
+                    let source = Address { buffer: &from.buffer, at: offset_in(from) };
+                    let destination = Address { buffer: &to.buffer, at: offset_in(&to) };
+                    link.copy(source, destination, rows.len() * row_bytes)?;
                 }
             }
         }
@@ -241,24 +280,27 @@ impl<'a> Tiled<'a> {
         link: &mut Link,
     ) -> Result<()> {
         let Some(source) = &self.source else { return Ok(()) };
-        let (first, row_bytes) = (piece.rows.start, row_bytes(&piece.columns));
-        let chunk_rows = link.plan.grain.chunk / row_bytes;
+        let row_bytes = row_bytes(&piece.columns);
+        let chunk_rows = link.partition.grain.chunk / row_bytes;
         let is_turned = source.lies_by_columns() && piece.bytes >= TURNED_BYTES && chunk_rows >= TURNED_ROWS;
         let landing = if is_turned { link.landing()? } else { None };
         for chunk in within(rows, chunk_rows) {
             if link.watch.look().is_err() {
                 break;
             }
-            let (at, bytes) = (chunk.start * row_bytes, chunk.len() * row_bytes);
-            let rows = first + chunk.start..first + chunk.end;
+            let bytes = chunk.len() * row_bytes;
+            let rows = piece.rows.start + chunk.start..piece.rows.start + chunk.end;
             let Some(landing) = &landing else {
+                let at = chunk.start * row_bytes;
                 link.send(buffer, at, bytes, |out| pack(source, rows, &piece.columns, out)).await?;
                 continue;
             };
-            let (m, n, width) = (chunk.len(), piece.columns.len(), width(&piece.columns));
+            let m = chunk.len();
+            let n = piece.columns.len();
+            let width = width(&piece.columns);
             link.send(landing, 0, 4 * m * n, |out| pack_columns(source, rows, &piece.columns, out)).await?;
             let shape = [("first_row", chunk.start), ("rows", m), ("columns", n), ("width", width)];
-            let grid = link.plan.grid(m.div_ceil(TURNED_PATCH[0]) * width.div_ceil(TURNED_PATCH[1]));
+            let grid = link.partition.grid(m.div_ceil(PATCH_ROWS) * width.div_ceil(PATCH_WIDTH));
             let mut turn = link.bind(turn_shader(), &shape, &[landing, buffer], grid)?;
             turn.traffic = 2 * bytes;
             link.dispatch(&turn)?;
@@ -268,12 +310,14 @@ impl<'a> Tiled<'a> {
 
     /// The bytes that a buffer needs to take any of the streamed pieces.
     pub fn slot_bytes(&self) -> usize {
-        self.tiles
-            .iter()
-            .flatten()
-            .filter(|piece| piece.buffer.is_none())
-            .map(|piece| piece.bytes)
-            .max()
-            .unwrap_or(0)
+        let streamed = self.pieces().filter(|piece| piece.buffer.is_none());
+        streamed.map(|piece| piece.bytes).max().unwrap_or(0)
+    }
+
+    /// The most parts of sparse rows that one stage of a product leaves for the next.
+    pub fn most_parts(&self) -> usize {
+        let sparse = self.pieces().filter_map(|piece| piece.stages.as_ref());
+        let stages = sparse.flat_map(|stages| stages.forward.iter().chain(&stages.backward));
+        stages.map(|stage| stage.parts).max().unwrap_or(0)
     }
 }

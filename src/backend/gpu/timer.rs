@@ -30,7 +30,7 @@ impl Timer {
     /// The seconds of one pass with these dispatches, and whether they are by timestamps. Some drivers' stand still.
     pub fn time(&self, dispatches: &[&Dispatch], link: &mut Link) -> Result<(f64, bool)> {
         let bound: Vec<Bound> =
-            dispatches.iter().map(|dispatch| dispatch.bound(&link.context)).collect::<Result<_>>()?;
+            dispatches.iter().map(|dispatch| link.bound(dispatch)).collect::<Result<_>>()?;
         pollster::block_on(link.drained())?;
         let start = Instant::now();
         link.context.submit(|encoder| {
@@ -41,7 +41,9 @@ impl Timer {
             });
             let mut pass =
                 encoder.begin_compute_pass(&wgpu::ComputePassDescriptor { label: None, timestamp_writes });
-            bound.iter().for_each(|dispatch| dispatch.record(&mut pass));
+            for dispatch in &bound {
+                dispatch.record(&mut pass);
+            }
         })?;
         pollster::block_on(link.drained())?;
         let by_host = start.elapsed().as_secs_f64();

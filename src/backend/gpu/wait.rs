@@ -14,8 +14,9 @@ use crate::error::Result;
 const PATIENCE: Duration = Duration::from_secs(600);
 /// While wgpu waits, it holds a lock that the caller's `present()` and `destroy()` need. So it waits only this long.
 const BRIEF: Duration = Duration::from_millis(1);
-/// Between brief waits, a long one sleeps for this fraction of its length so far, and at most for the second.
+/// Between brief waits, a long one sleeps for its length so far over this, and so overshoots by only that share.
 const SLEEP_DIVISOR: u32 = 32;
+/// However long the wait has been, its end is noticed within this time.
 const LONGEST_SLEEP: Duration = Duration::from_millis(20);
 
 /// Passed once the device has done a submission, and all before it.
@@ -34,22 +35,34 @@ impl Fence {
     }
 }
 
-type Request = (Arc<Context>, Fence, oneshot::Sender<Result<()>>);
+/// A long wait, handed to the [`Waiter`].
+struct Request {
+    context: Arc<Context>,
+    fence: Fence,
+    reply: oneshot::Sender<Result<()>>,
+}
 
-/// The one thread that does a device's long waits. It starts with the first of them, and ends with the context.
+/// The one thread that does a device's long waits. It starts with the first of them, and ends when this is dropped.
 #[derive(Default)]
 pub(super) struct Waiter(OnceLock<std::io::Result<Sender<Request>>>);
 
 impl Waiter {
-    fn ask(&self, request: Request) -> Result<()> {
+    /// Completes when the fence is passed. An executor gets to run its other tasks meanwhile.
+    pub async fn wait(&self, context: &Arc<Context>, mut fence: Fence) -> Result<()> {
+        crate::host::yield_now().await;
+        if context.passes_soon(&mut fence)? {
+            return Ok(());
+        }
+        let (reply, outcome) = oneshot::channel();
         let requests = self.0.get_or_init(Self::start).as_ref().map_err(fault)?;
-        requests.send(request).map_err(fault)
+        requests.send(Request { context: context.clone(), fence, reply }).map_err(fault)?;
+        outcome.await.map_err(fault)?
     }
 
     fn start() -> std::io::Result<Sender<Request>> {
         let (sender, requests) = channel::<Request>();
         std::thread::Builder::new().name("splitfit-wait".into()).spawn(move || {
-            for (context, fence, reply) in requests {
+            for Request { context, fence, reply } in requests {
                 let result = context.block_until(fence);
                 // Were this thread the device's last owner, it could unload the driver while the program exits.
                 drop(context);
@@ -94,16 +107,5 @@ impl Context {
             std::thread::sleep((start.elapsed() / SLEEP_DIVISOR).min(LONGEST_SLEEP));
         }
         Ok(())
-    }
-
-    /// Completes when the fence is passed. An executor gets to run its other tasks meanwhile.
-    pub async fn wait(self: &Arc<Self>, mut fence: Fence) -> Result<()> {
-        crate::host::yield_now().await;
-        if self.passes_soon(&mut fence)? {
-            return Ok(());
-        }
-        let (reply, outcome) = oneshot::channel();
-        self.waiter.ask((self.clone(), fence, reply))?;
-        outcome.await.map_err(fault)?
     }
 }

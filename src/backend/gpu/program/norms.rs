@@ -2,7 +2,7 @@
 
 use super::Builder;
 use crate::backend::Norm;
-use crate::backend::gpu::plan::{GROUP, MAX_GROUPS, is_many};
+use crate::backend::gpu::partition::{GROUP, MAX_GROUPS, is_many};
 use crate::backend::gpu::rows::RowVectors;
 use crate::error::Result;
 
@@ -55,13 +55,16 @@ impl Builder<'_, '_> {
         offsets: &[usize],
         kind: Norm,
     ) -> Result<()> {
-        let (buffers, range) = (self.buffers, &rows.rows);
-        let (lanes, slots) = (self.plan.lanes, self.plan.residual_slots);
+        let buffers = self.buffers;
+        let range = &rows.rows;
+        let lanes = self.partition.lanes;
+        let slots = self.partition.residual_slots;
         let own = offsets.iter().filter(|&&offset| (range.start..=range.end).contains(&offset));
         let Parts { offsets, siblings } = Parts::of(&Vec::from_iter(own.map(|offset| offset - range.start)));
         let parts = offsets.len() - 1;
         let longest = offsets.windows(2).map(|ends| ends[1] - ends[0]).max().unwrap_or(1);
-        let sharers = (range.len() / parts) / if is_many(lanes) { ROWS_ALONE } else { 1 };
+        let rows_alone = if is_many(lanes) { ROWS_ALONE } else { 1 };
+        let sharers = range.len() / parts / rows_alone;
         let team = sharers.max(longest as usize / GROUP).next_power_of_two().min(GROUP);
 
         let table = self.link.storage_with(&[&offsets, siblings.as_flattened()].concat())?;

@@ -14,8 +14,8 @@ use wgpu::DeviceType;
 use super::engine::Status;
 use super::grain::Grain;
 use super::memory::Memory;
-use super::program::{Op, Program, sweep_teams};
-use super::rows::Members;
+use super::program::{Op, Program, SweepTeam, sweep_team};
+use super::rows::MemberQuad;
 use super::shader::Shader;
 use super::tiles::Held;
 use super::{Adapter, Gpu, Team};
@@ -104,9 +104,9 @@ fn nothing_of_a_family_crosses_for_each_row_and_lane() {
 #[test]
 fn the_device_is_filled_at_any_shape() {
     for width in 1..=768 {
-        let (vecs, team) = sweep_teams(width, 1).unwrap();
+        let SweepTeam { vecs, threads } = sweep_team(width, 1).unwrap();
         assert!(
-            3 * (256 / team) * width >= 2 * 256 * vecs,
+            3 * (256 / threads) * width >= 2 * 256 * vecs,
             "a third of the threads idle at a width of {width}"
         );
     }
@@ -361,10 +361,13 @@ fn a_dropped_queue_is_an_error() {
 #[test]
 fn a_thousand_solves_leak_no_buffers_and_compile_nothing_twice() {
     let Some(gpu) = own() else { return };
-    let (context, solver, problem) = (gpu.context.clone(), Solver::on(gpu), small_problem());
+    let context = gpu.context.clone();
+    let resources = gpu.resources.clone();
+    let solver = Solver::on(gpu);
+    let problem = small_problem();
     let census = || {
         context.device.poll(wgpu::PollType::wait_indefinitely()).unwrap();
-        (context.device.get_internal_counters().hal.buffers.read(), context.pipelines.len())
+        (context.device.get_internal_counters().hal.buffers.read(), resources.pipelines.len())
     };
     // These fill the ring, which the device keeps.
     (0..3).for_each(|_| drop(solver.solve(&problem, &Settings::default()).unwrap()));
@@ -400,7 +403,7 @@ fn every_shader_translates_for_vulkan_metal_and_dx12() {
         let spirv = naga::back::spv::write_vec(&module, &info, &options, None).unwrap();
         let (metal, _) =
             naga::back::msl::write_string(&module, &info, &Default::default(), &Default::default()).unwrap();
-        // wgpu's options on DX12, for a pipeline made as in `Context::pipeline`.
+        // wgpu's options on DX12, for a pipeline made as in `Pipelines::get`.
         let options = naga::back::hlsl::Options {
             shader_model: naga::back::hlsl::ShaderModel::V5_1,
             special_constants_binding: Some(naga::back::hlsl::BindTarget { space: 1, ..Default::default() }),
@@ -420,8 +423,8 @@ fn every_shader_translates_for_vulkan_metal_and_dx12() {
                 (Some("Status"), naga::TypeInner::Struct { span, .. }) => {
                     assert_eq!(*span as usize, size_of::<Status>())
                 }
-                (Some("Members"), naga::TypeInner::Struct { span, .. }) => {
-                    assert_eq!(*span as usize, size_of::<Members>())
+                (Some("MemberQuad"), naga::TypeInner::Struct { span, .. }) => {
+                    assert_eq!(*span as usize, size_of::<MemberQuad>())
                 }
                 (Some("Controls"), naga::TypeInner::Struct { members, .. }) => {
                     assert_eq!(

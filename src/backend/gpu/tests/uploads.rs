@@ -37,9 +37,9 @@ fn every_kernel_is_compiled_before_the_first_iteration() {
     let Some(gpu) = own() else { return };
     let trial = Trial::new(37, 1).dense(531, Rule::Clamp).sparse(41, true, Rule::Shrink);
     let mut engine = gpu.build(trial.layout()).unwrap();
-    let compiled = gpu.context.pipelines.len();
+    let compiled = gpu.resources.pipelines.len();
     trial.check_engine(&mut engine, "compiled ahead");
-    assert!(compiled >= 8 && gpu.context.pipelines.len() == compiled, "{compiled}");
+    assert!(compiled >= 8 && gpu.resources.pipelines.len() == compiled, "{compiled}");
 }
 
 #[test]

@@ -6,11 +6,12 @@ use super::*;
 
 #[test]
 fn no_thread_owns_the_device_once_a_wait_has_ended() {
-    let Some(Gpu { context, .. }) = own() else { return };
+    let Some(Gpu { context, resources, .. }) = own() else { return };
     let buffer = context.buffer(8 << 20, BufferUsages::MAP_READ | BufferUsages::COPY_DST).unwrap();
     for _ in 0..200 {
         let cleared = context.submit(|encoder| encoder.clear_buffer(&buffer, 0, None)).unwrap();
-        pollster::block_on(context.wait(context.map(&buffer, MapMode::Read, cleared).unwrap())).unwrap();
+        let mapped = context.map(&buffer, MapMode::Read, cleared).unwrap();
+        pollster::block_on(resources.waiter.wait(&context, mapped)).unwrap();
         assert_eq!(Arc::strong_count(&context), 1);
         buffer.unmap();
     }
@@ -23,7 +24,7 @@ fn the_host_stays_a_lap_ahead_of_the_device_and_counts_its_waits() {
     let mut engine = gpu.build(trial.layout()).unwrap();
     trial.start(&mut engine).unwrap();
     let traffic: usize = dispatches(&engine.program).iter().map(|dispatch| dispatch.traffic).sum();
-    engine.link.plan.grain.lap = 2 * traffic as u64;
+    engine.link.partition.grain.lap = 2 * traffic as u64;
     // Each lap but the first waits for the one before it, and the readback waits for the last two.
     for (iterations, waits) in [(3, 0), (5, 1), (21, 9)] {
         engine.take_work();
