@@ -304,10 +304,11 @@ impl Engine for CpuEngine<'_> {
     }
 
     fn step(&mut self, skipped: usize) -> Result<Step> {
-        let y = |(k, block): (usize, &Block)| {
-            if k < skipped { Vec::new() } else { block.state.iter().map(|state| state[0]).collect() }
-        };
-        Ok(Step { x: self.unpadded(&self.x), y: self.blocks.iter().enumerate().map(y).collect() })
+        let mut y = vec![Vec::new(); self.blocks.len()];
+        for (y, block) in y.iter_mut().zip(&self.blocks).skip(skipped) {
+            *y = block.state.iter().map(|&[y, _]| y).collect();
+        }
+        Ok(Step { x: self.unpadded(&self.x), y })
     }
 
     fn last_row_pass(&mut self) -> Result<RowPass> {
