@@ -35,7 +35,8 @@ pub(crate) struct Shape {
 impl Shape {
     /// One product with a vector.
     pub fn pass(self) -> f64 {
-        self.entries as f64 * if self.sparse { SPARSE_ENTRY } else { DENSE_ENTRY }
+        let entry_cost = if self.sparse { SPARSE_ENTRY } else { DENSE_ENTRY };
+        self.entries as f64 * entry_cost
     }
 
     /// An iteration in f32, for one lane among many.
@@ -50,7 +51,8 @@ impl Shape {
 
     /// KᵀK in f64.
     pub fn gram(self) -> f64 {
-        self.pass() + self.pairs() * if self.sparse { SPARSE_ENTRY } else { FLOP }
+        let pair_cost = if self.sparse { SPARSE_ENTRY } else { FLOP };
+        self.pass() + self.pairs() * pair_cost
     }
 
     pub fn transposed(self) -> Shape {

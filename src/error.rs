@@ -76,7 +76,10 @@ pub enum Error {
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 fn place(row: usize, column: Option<usize>) -> String {
-    column.map_or(format!("row {row}"), |column| format!("row {row}, column {column}"))
+    match column {
+        Some(column) => format!("row {row}, column {column}"),
+        None => format!("row {row}"),
+    }
 }
 
 pub(crate) fn size(bytes: u64) -> String {

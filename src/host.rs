@@ -9,9 +9,12 @@ use crate::error::{Error, Result};
 
 /// Entries of a matrix that a task must read to repay waking another thread.
 const TASK_WORK: usize = 1 << 17;
-/// A long pass gives each thread up to this many tasks, of at least so many entries.
+/// A long pass gives each thread up to this many tasks.
 const MOST_TURNS: usize = 8;
+/// Each of them reads at least so many entries, beside which starting it costs nothing.
 const TURN_WORK: usize = 1 << 22;
+/// Floating-point operations that repay faer's threads.
+const PARALLEL_FLOPS: usize = 1 << 24;
 /// Requests below this many bytes are granted without asking the system, which takes a while.
 const SMALL_REQUEST: f64 = 64e6;
 
@@ -27,11 +30,16 @@ pub(crate) fn available_memory() -> u64 {
 
 /// What `ulimit -v` leaves this process, where Linux tells it.
 fn address_space() -> Option<u64> {
-    let number = |file: &str, label: &str| -> Option<u64> {
-        std::fs::read_to_string(file).ok()?.split_once(label)?.1.split_whitespace().next()?.parse().ok()
-    };
-    let limit = number("/proc/self/limits", "Max address space")?;
-    Some(limit.saturating_sub(1024 * number("/proc/self/status", "VmSize:")?))
+    let limit = number_after("Max address space", "/proc/self/limits")?;
+    let used_kib = number_after("VmSize:", "/proc/self/status")?;
+    Some(limit.saturating_sub(1024 * used_kib))
+}
+
+/// The number that follows a label in a file.
+fn number_after(label: &str, file: &str) -> Option<u64> {
+    let text = std::fs::read_to_string(file).ok()?;
+    let (_, rest) = text.split_once(label)?;
+    rest.split_whitespace().next()?.parse().ok()
 }
 
 /// Fails unless `bytes` can be allocated. Sizes come as f64, which cannot overflow.
@@ -53,7 +61,8 @@ pub(crate) fn prefer_huge_pages<T>(_values: &mut Vec<T>) {
     #[cfg(target_os = "linux")]
     {
         const HUGE_PAGE: usize = 2 << 20;
-        let (start, bytes) = (_values.as_mut_ptr().cast::<u8>(), _values.capacity() * size_of::<T>());
+        let start = _values.as_mut_ptr().cast::<u8>();
+        let bytes = _values.capacity() * size_of::<T>();
         let skipped = start.addr().next_multiple_of(HUGE_PAGE) - start.addr();
         if bytes >= skipped + HUGE_PAGE {
             let whole_pages = (bytes - skipped) / HUGE_PAGE * HUGE_PAGE;
@@ -74,9 +83,10 @@ pub(crate) fn huge_zeros<T: bytemuck::Zeroable>(len: usize) -> Vec<T> {
 pub(crate) fn yield_now() -> impl Future<Output = ()> + Send {
     let mut yielded = false;
     std::future::poll_fn(move |context| {
-        if std::mem::replace(&mut yielded, true) {
+        if yielded {
             return Poll::Ready(());
         }
+        yielded = true;
         context.waker().wake_by_ref();
         Poll::Pending
     })
@@ -84,16 +94,25 @@ pub(crate) fn yield_now() -> impl Future<Output = ()> + Send {
 
 /// Cuts `0..len` into one range a thread, of about equal work. `before(i)` is the work in items `0..i`.
 pub(crate) fn balanced(len: usize, before: impl Fn(usize) -> usize) -> Vec<Range<usize>> {
-    let (total, mut start) = (before(len), 0);
-    let cut = |share: Range<usize>| {
-        let (mut low, mut high) = (start, len);
-        while low < high && share.end < total {
+    let total = before(len);
+    let mut shares = Vec::new();
+    let mut start = 0;
+    for work in ranges(total.max(1), task_len(total, total)) {
+        // Bisection finds the first item with that much work before it. The last share takes all that is left.
+        let mut low = start;
+        let mut high = len;
+        while low < high && work.end < total {
             let middle = low.midpoint(high);
-            if before(middle) < share.end { low = middle + 1 } else { high = middle }
+            if before(middle) < work.end {
+                low = middle + 1;
+            } else {
+                high = middle;
+            }
         }
-        std::mem::replace(&mut start, high)..high
-    };
-    ranges(total.max(1), task_len(total, total)).map(cut).collect()
+        shares.push(start..high);
+        start = high;
+    }
+    shares
 }
 
 /// How many of `len` items each task takes, when all of them together cost `work`.
@@ -116,6 +135,13 @@ pub(crate) fn ranges(len: usize, step: usize) -> impl Iterator<Item = Range<usiz
     (0..len).step_by(step.max(1)).map(move |start| start..len.min(start + step.max(1)))
 }
 
+/// Cuts any range into ranges of at most `step`.
+#[inline]
+pub(crate) fn subranges(whole: Range<usize>, step: usize) -> impl Iterator<Item = Range<usize>> + Clone {
+    let first = whole.start;
+    ranges(whole.len(), step).map(move |part| first + part.start..first + part.end)
+}
+
 /// A core reads memory up to twice as fast from this many places at once as from one.
 pub(crate) const STREAMS: usize = 4;
 
@@ -135,10 +161,16 @@ impl Stripes {
 
     /// Covers `0..len` by stripes of at most `step`, each of which goes on where one of the last ended.
     pub fn cover(len: usize, step: usize) -> impl Iterator<Item = Stripes> {
-        let (apart, left) = (len / STREAMS, len % STREAMS);
-        ranges(apart, step)
-            .map(move |run| Stripes { first: run.start, apart, count: STREAMS, len: run.len() })
-            .chain((left > 0).then_some(Stripes { first: len - left, apart: 1, count: left, len: 1 }))
+        let apart = len / STREAMS;
+        let left = len % STREAMS;
+        let full = ranges(apart, step).map(move |run| Stripes {
+            first: run.start,
+            apart,
+            count: STREAMS,
+            len: run.len(),
+        });
+        let rest = Stripes { first: len - left, apart: 1, count: left, len: 1 };
+        full.chain((left > 0).then_some(rest))
     }
 
     /// The same stripes, from their index k on.
@@ -157,6 +189,12 @@ impl Stripes {
     pub fn abreast(self, k: usize) -> [usize; STREAMS] {
         std::array::from_fn(|stripe| self.first + stripe.min(self.count - 1) * self.apart + k)
     }
+}
+
+/// How many values fill a cache line, which is what one [`prefetch`] brings.
+#[inline(always)]
+pub(crate) const fn per_cache_line<T>() -> usize {
+    64 / size_of::<T>()
 }
 
 /// Asks for the cache line of `values[index]`, which may lie beyond the slice, without waiting for it.
@@ -181,7 +219,7 @@ pub(crate) fn run<T: Send, R: Send>(tasks: impl Iterator<Item = T>, task: impl F
 
 /// faer's parallelism for a job of so many floating-point operations.
 pub(crate) fn parallelism(flops: usize) -> faer::Par {
-    if flops < 1 << 24 { faer::Par::Seq } else { faer::Par::rayon(0) }
+    if flops < PARALLEL_FLOPS { faer::Par::Seq } else { faer::Par::rayon(0) }
 }
 
 /// Compiles `body` for each instruction set, and runs the widest that this processor has.

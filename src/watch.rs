@@ -66,14 +66,20 @@ impl Watch {
 
     /// Begins to watch a call that started at `start`. A stop lasts until the next call.
     pub fn begin(&self, settings: &Settings, start: Instant) {
-        let (callback, limit) = (settings.callback.clone(), settings.time_limit);
-        *self.clock() = Clock { callback, limit, start: Some(start), gap: f64::INFINITY, ..Clock::default() };
+        *self.clock() = Clock {
+            callback: settings.callback.clone(),
+            limit: settings.time_limit,
+            start: Some(start),
+            gap: f64::INFINITY,
+            ..Clock::default()
+        };
     }
 
     /// Sets what the callback is told.
     pub fn report(&self, steps: usize, gap: f64) {
         let mut clock = self.clock();
-        (clock.steps, clock.gap) = (steps, gap);
+        clock.steps = steps;
+        clock.gap = gap;
     }
 
     pub fn stop(&self) -> Option<Status> {
@@ -84,7 +90,9 @@ impl Watch {
     pub fn look(&self) -> Stoppable<()> {
         let mut clock = self.clock();
         clock.spent_at_look = clock.spent;
-        if let (None, Some(start)) = (clock.stop, clock.start) {
+        if clock.stop.is_none()
+            && let Some(start) = clock.start
+        {
             let progress = Progress { iterations: clock.steps, elapsed: start.elapsed(), gap: clock.gap };
             if clock.callback.as_ref().is_some_and(|callback| callback.cancels(&progress)) {
                 clock.stop = Some(Status::Cancelled);
@@ -92,7 +100,7 @@ impl Watch {
                 clock.stop = Some(Status::TimeLimit);
             }
         }
-        clock.stop.map_or(Ok(()), |_| Err(Stopped))
+        if clock.stop.is_some() { Err(Stopped) } else { Ok(()) }
     }
 
     /// Counts a piece of work, in the nominal seconds of [`crate::cost`], and looks if enough has been done.
@@ -147,5 +155,7 @@ impl Watch {
 
 /// How many items of a given cost make a piece: at least `fewest`.
 pub(crate) fn piece_len(cost: f64, fewest: usize) -> usize {
-    ((PIECE / cost).min(1e15) as usize).max(fewest)
+    /// Keeps the count finite where an item costs nothing.
+    const MOST: f64 = 1e15;
+    ((PIECE / cost).min(MOST) as usize).max(fewest)
 }

@@ -16,15 +16,18 @@ pub(super) fn sum_over<I: Copy, T: Copy, S: Copy + Default + Add<Output = S>>(
     values: &[T],
     term: impl Fn(I, T) -> S,
 ) -> S {
-    let (positions, values, mut sums) =
-        (positions.as_chunks::<4>(), values.as_chunks::<4>(), [S::default(); 4]);
-    for (p, a) in positions.0.iter().zip(values.0) {
+    let (position_chunks, last_positions) = positions.as_chunks::<4>();
+    let (value_chunks, last_values) = values.as_chunks::<4>();
+    let mut sums = [S::default(); 4];
+    for (p, a) in position_chunks.iter().zip(value_chunks) {
         prefetch(p, AHEAD);
         prefetch(a, AHEAD);
-        (0..4).for_each(|k| sums[k] = sums[k] + term(p[k], a[k]));
+        for k in 0..4 {
+            sums[k] = sums[k] + term(p[k], a[k]);
+        }
     }
-    let rest = positions.1.iter().zip(values.1);
-    rest.fold((sums[0] + sums[1]) + (sums[2] + sums[3]), |sum, (&p, &a)| sum + term(p, a))
+    let sum = (sums[0] + sums[1]) + (sums[2] + sums[3]);
+    last_positions.iter().zip(last_values).fold(sum, |sum, (&p, &a)| sum + term(p, a))
 }
 
 #[derive(Clone, Debug)]
@@ -73,11 +76,16 @@ impl<T: Real> Compressed<T> {
     pub fn scatter(rows: usize, columns: usize, entries: impl Fn(&mut dyn FnMut(usize, usize, f64))) -> Self {
         let mut next = vec![0; rows + 1];
         entries(&mut |row, _, _| next[row + 1] += 1);
-        (0..rows).for_each(|row| next[row + 1] += next[row]);
+        for row in 0..rows {
+            next[row + 1] += next[row];
+        }
         let offsets = next.clone();
-        let (mut indices, mut values) = (vec![0; next[rows]], bytemuck::zeroed_vec(next[rows]));
+        let mut indices = vec![0; next[rows]];
+        let mut values = bytemuck::zeroed_vec(next[rows]);
         entries(&mut |row, column, value| {
-            (indices[next[row]], values[next[row]]) = (column as u32, T::narrow(value));
+            let place = next[row];
+            indices[place] = column as u32;
+            values[place] = T::narrow(value);
             next[row] += 1;
         });
         Compressed { columns, offsets, indices, values }
@@ -99,13 +107,20 @@ impl<T: Real> Compressed<T> {
 
     pub fn transposed(&self) -> Self {
         let mut next = vec![0; self.columns + 1];
-        self.indices.iter().for_each(|&j| next[j as usize + 1] += 1);
-        (0..self.columns).for_each(|j| next[j + 1] += next[j]);
-        let (offsets, len) = (next.clone(), self.values.len());
-        let (mut indices, mut values) = (huge_zeros(len), huge_zeros(len));
+        for &j in &self.indices {
+            next[j as usize + 1] += 1;
+        }
+        for j in 0..self.columns {
+            next[j + 1] += next[j];
+        }
+        let offsets = next.clone();
+        let mut indices = huge_zeros(self.values.len());
+        let mut values = huge_zeros(self.values.len());
         for i in 0..self.rows() {
             for (j, value) in self.row(i) {
-                (indices[next[j]], values[next[j]]) = (i as u32, value);
+                let place = next[j];
+                indices[place] = i as u32;
+                values[place] = value;
                 next[j] += 1;
             }
         }
@@ -125,41 +140,74 @@ impl Compressed<f32> {
     ///
     /// This suits a few long sparse rows that seldom meet: each entry links to the last one in its column,
     /// so no time goes into the columns that are empty.
-    pub fn outer_square(&self, mut budget: usize) -> Option<Self> {
-        const NONE: u32 = u32::MAX;
-        let (n, entries) = (self.rows(), u32::try_from(self.values.len()).ok()?);
-        let mut last = vec![NONE; self.columns];
-        let link = |(own, &column): (u32, &u32)| std::mem::replace(&mut last[column as usize], own);
-        let links: Vec<u32> = (0..entries).zip(&self.indices).map(link).collect();
-        let mut owners = vec![0; links.len()];
-        self.offsets.windows(2).zip(0..).for_each(|(ends, row)| owners[ends[0]..ends[1]].fill(row));
-
-        let (mut lower, mut sums, mut met) = (Self::new(n), vec![None::<f64>; n], Vec::new());
-        for ends in self.offsets.windows(2) {
-            let mut diagonal = 0.0;
-            for own in ends[0]..ends[1] {
-                let (a, mut other) = (f64::from(self.values[own]), links[own] as usize);
-                diagonal += a * a;
-                while let Some(&row) = owners.get(other) {
-                    budget = budget.checked_sub(1)?;
-                    *sums[row as usize].get_or_insert_with(|| (met.push(row as usize), 0.0).1) +=
-                        a * f64::from(self.values[other]);
-                    other = links[other] as usize;
-                }
-            }
-            met.drain(..).for_each(|row| lower.push(row, sums[row].take().unwrap_or(0.0)));
-            lower.push(lower.rows(), diagonal);
-            lower.end_line();
-        }
+    pub fn outer_square(&self, budget: usize) -> Option<Self> {
+        let unsorted = self.lower_outer_square(budget)?;
         // Transposing sorts each row, so the second time gives the lower triangle in order.
-        let upper = lower.transposed();
-        let (lower, mut square) = (upper.transposed(), Self::new(n));
+        let upper = unsorted.transposed();
+        let lower = upper.transposed();
+        let n = self.rows();
+        let mut square = Self::new(n);
         square.reserve(n, 2 * lower.values.len());
         for i in 0..n {
-            lower.row(i).chain(upper.row(i).skip(1)).for_each(|(j, value)| square.push(j, value.into()));
+            for (j, value) in lower.row(i) {
+                square.push(j, value.into());
+            }
+            for (j, value) in upper.row(i).skip(1) {
+                square.push(j, value.into());
+            }
             square.end_line();
         }
         Some(square)
+    }
+
+    /// The lower triangle of that product, with its rows unsorted.
+    fn lower_outer_square(&self, mut budget: usize) -> Option<Self> {
+        let links = self.links_up_columns()?;
+        let mut row_of = vec![0u32; links.len()];
+        for (ends, row) in self.offsets.windows(2).zip(0..) {
+            row_of[ends[0]..ends[1]].fill(row);
+        }
+        let mut lower = Self::new(self.rows());
+        // A row's products with the earlier rows that it has met.
+        let mut sums = vec![None::<f64>; self.rows()];
+        let mut met = Vec::new();
+        for ends in self.offsets.windows(2) {
+            let mut diagonal = 0.0;
+            for (&a, &link) in self.values[ends[0]..ends[1]].iter().zip(&links[ends[0]..ends[1]]) {
+                let a = f64::from(a);
+                diagonal += a * a;
+                let mut other = link as usize;
+                while let Some(&row) = row_of.get(other) {
+                    budget = budget.checked_sub(1)?;
+                    let sum = &mut sums[row as usize];
+                    if sum.is_none() {
+                        met.push(row as usize);
+                    }
+                    *sum.get_or_insert(0.0) += a * f64::from(self.values[other]);
+                    other = links[other] as usize;
+                }
+            }
+            for row in met.drain(..) {
+                lower.push(row, sums[row].unwrap_or(0.0));
+                sums[row] = None;
+            }
+            lower.push(lower.rows(), diagonal);
+            lower.end_line();
+        }
+        Some(lower)
+    }
+
+    /// For each entry, the place of the one above it in its column, or else a place beyond all entries.
+    /// `None` if the places do not fit in 32 bits.
+    fn links_up_columns(&self) -> Option<Vec<u32>> {
+        let entries = u32::try_from(self.values.len()).ok()?;
+        let mut last_in_column = vec![u32::MAX; self.columns];
+        let mut links = vec![0; self.values.len()];
+        for ((link, &column), place) in links.iter_mut().zip(&self.indices).zip(0..entries) {
+            *link = last_in_column[column as usize];
+            last_in_column[column as usize] = place;
+        }
+        Some(links)
     }
 }
 
@@ -179,16 +227,18 @@ impl Compressed<f64> {
 
     /// The same matrix with each row sorted, repeated entries added, and zeros left out.
     pub fn canonical(self) -> Self {
-        let (mut result, mut row) = (Compressed::new(self.columns), Vec::new());
+        let mut result = Compressed::new(self.columns);
+        let mut row = Vec::new();
         result.reserve(self.rows(), self.values.len());
         for i in 0..self.rows() {
             row.clear();
             row.extend(self.row(i));
-            row.sort_by_key(|entry| entry.0);
-            for run in row.chunk_by(|a, b| a.0 == b.0) {
-                let sum: f64 = run.iter().map(|entry| entry.1).sum();
+            row.sort_by_key(|&(column, _)| column);
+            for repeats in row.chunk_by(|a, b| a.0 == b.0) {
+                let (column, _) = repeats[0];
+                let sum: f64 = repeats.iter().map(|&(_, value)| value).sum();
                 if sum != 0.0 {
-                    result.push(run[0].0, sum);
+                    result.push(column, sum);
                 }
             }
             result.end_line();
@@ -203,7 +253,8 @@ where
 {
     /// Each row must be sorted already.
     pub fn into_matrix(self) -> Matrix<'static> {
-        let (lines, width) = (self.rows(), self.columns);
+        let lines = self.rows();
+        let width = self.columns;
         let pattern =
             Pattern { offsets: Indices::from(self.offsets).0, positions: Indices::from(self.indices).0 };
         Matrix { lines, width, by_rows: true, values: self.values.into(), pattern: Some(pattern) }

@@ -1,18 +1,18 @@
 //! The [passes](super::passes) that copy: some rows and columns, a scaled rectangle, or the transpose.
 
-use super::dense::{self, Side};
+use super::dense_copy::{self, Side};
 use super::store::{Floats, Real};
 use super::{Compressed, Matrix, Operator, Pick, sparse};
-use crate::host::{self, ranges};
+use crate::host::{self, ranges, subranges};
 
 impl<'a> Operator<'a> {
     /// The picked rows and columns: a copy, unless everything is picked.
     pub fn select(&self, rows: &Pick, columns: &Pick) -> Operator<'a> {
-        if (rows.len(), columns.len()) == (self.rows(), self.columns()) {
+        if rows.len() == self.rows() && columns.len() == self.columns() {
             return self.clone();
         }
         let stored = columns.below(self.matrix.columns());
-        let (lines, positions) = self.matrix.orient((rows, &stored));
+        let (lines, positions) = self.matrix.orient(rows, &stored);
         let matrix = match &self.matrix.pattern {
             Some(pattern) => {
                 self.reads.add(self.matrix.entries() / self.matrix.lines.max(1) * lines.len());
@@ -22,11 +22,12 @@ impl<'a> Operator<'a> {
             }
             None => {
                 self.reads.add(lines.len() * positions.len());
-                dense::select(&self.matrix, lines, positions)
+                dense_copy::select(&self.matrix, lines, positions)
             }
         };
-        let shift = (!self.is_sparse()).then(|| stored.gather(&self.shift));
-        Operator::new(matrix, shift, stored.len() < columns.len()).counted_in(&self.reads)
+        let shift = if self.is_sparse() { None } else { Some(stored.gather(&self.shift)) };
+        let has_ones = stored.len() < columns.len();
+        Operator::new(matrix, shift, has_ones).counted_in(&self.reads)
     }
 
     /// Writes a rectangle of diag(scale.0)·K·diag(scale.1) to `out`, with the given row and column strides.
@@ -39,13 +40,17 @@ impl<'a> Operator<'a> {
         strides: (usize, usize),
         out: &mut [U],
     ) {
+        let (row_stride, column_stride) = strides;
         if self.is_sparse() {
             let entries: Compressed<U> = self.compress((rows, columns), scale, true);
             for i in 0..rows.len() {
-                entries.row(i).for_each(|(j, value)| out[i * strides.0 + j * strides.1] = value);
+                for (j, value) in entries.row(i) {
+                    out[i * row_stride + j * column_stride] = value;
+                }
             }
             return;
         }
+        let (row_scale, column_scale) = scale;
         let stored = columns.below(self.matrix.columns());
         self.reads.add(rows.len() * stored.len());
         let scales =
@@ -53,25 +58,26 @@ impl<'a> Operator<'a> {
         let down = Side {
             pick: rows.clone(),
             shift: vec![0.0; rows.len()],
-            scale: scales(rows, &scale.0),
-            stride: strides.0,
+            scale: scales(rows, &row_scale),
+            stride: row_stride,
         };
         let across = Side {
             shift: stored.gather(&self.shift),
-            scale: scales(&stored, &scale.1),
+            scale: scales(&stored, &column_scale),
             pick: stored,
-            stride: strides.1,
+            stride: column_stride,
         };
-        let (lines, positions) = self.matrix.orient((&down, &across));
+        let (lines, positions) = self.matrix.orient(&down, &across);
         if across.pick.len() > 0 {
-            dense::fill(&self.matrix, lines, positions, out);
+            dense_copy::fill(&self.matrix, lines, positions, out);
         }
-        if across.pick.len() < columns.len() {
-            let (first, one) = (across.pick.len() * strides.1, scale.1(self.matrix.columns()));
-            down.scale
-                .iter()
-                .enumerate()
-                .for_each(|(i, scale)| out[first + i * strides.0] = U::narrow(scale * one));
+        let has_ones = across.pick.len() < columns.len();
+        if has_ones {
+            let first = across.pick.len() * column_stride;
+            let scaled_one = column_scale(self.matrix.columns());
+            for (i, scale) in down.scale.iter().enumerate() {
+                out[first + i * row_stride] = U::narrow(scale * scaled_one);
+            }
         }
     }
 
@@ -82,58 +88,67 @@ impl<'a> Operator<'a> {
         scale: (impl Fn(usize) -> f64, impl Fn(usize) -> f64),
         by_rows: bool,
     ) -> Compressed<U> {
-        let (matrix, n) = (&self.matrix, self.matrix.columns());
+        let matrix = &self.matrix;
         let Some(pattern) = &matrix.pattern else {
-            let sparse = Compressed::scatter(self.rows(), n, |put| {
-                self.for_each(|i, j, a| put(i, j, a - self.shift[j]))
-            });
-            return Operator::new(sparse.canonical().into_matrix(), None, self.ones).compress(
-                (rows, columns),
-                scale,
-                by_rows,
-            );
+            return self.to_sparse().compress((rows, columns), scale, by_rows);
         };
+        let (row_scale, column_scale) = scale;
+        let n = matrix.columns();
         let stored = columns.below(n);
-        let (lines, positions) = matrix.orient((rows, &stored));
+        let (lines, positions) = matrix.orient(rows, &stored);
         let mut copy: Compressed<U> = sparse::select(matrix, pattern, lines, positions, |line, position| {
-            let (i, j) = matrix.orient((line, position));
-            scale.0(i) * scale.1(j)
+            let (i, j) = matrix.orient(line, position);
+            row_scale(i) * column_scale(j)
         });
         self.reads.add(copy.values.len());
-        if stored.len() < columns.len() {
-            let one = |k: usize| scale.0(rows.at(k)) * scale.1(n);
+        let has_ones = stored.len() < columns.len();
+        if has_ones {
+            let scaled_one = |k: usize| row_scale(rows.at(k)) * column_scale(n);
             if matrix.by_rows {
                 let mut wider = Compressed::new(columns.len());
                 wider.reserve(rows.len(), copy.values.len() + rows.len());
                 for k in 0..rows.len() {
-                    copy.row(k).for_each(|(j, value)| wider.push(j, value.widen()));
-                    wider.push(stored.len(), one(k));
+                    for (j, value) in copy.row(k) {
+                        wider.push(j, value.widen());
+                    }
+                    wider.push(stored.len(), scaled_one(k));
                     wider.end_line();
                 }
                 copy = wider;
             } else {
-                (0..rows.len()).for_each(|k| copy.push(k, one(k)));
+                for k in 0..rows.len() {
+                    copy.push(k, scaled_one(k));
+                }
                 copy.end_line();
             }
         }
         if by_rows == matrix.by_rows { copy } else { copy.transposed() }
     }
 
+    /// A dense K as a sparse one, with its shift written out.
+    fn to_sparse(&self) -> Operator<'static> {
+        let rows = Compressed::scatter(self.rows(), self.matrix.columns(), |put| {
+            self.for_each(|i, j, a| put(i, j, a - self.shift[j]))
+        });
+        Operator::new(rows.canonical().into_matrix(), None, self.ones)
+    }
+
     /// A copy of K·diag(scale) in f32, by rows; unless K is sparse or is stored so already, or memory is short.
     pub fn narrowed(&self, scale: &[f64]) -> Option<Operator<'static>> {
         /// Rows that are copied at a time.
         const CHUNK: usize = 512;
-        let (m, n, is_single) =
-            (self.rows(), self.columns(), matches!(self.matrix.values.0, Floats::Single(_)));
-        if self.is_sparse() || (is_single && self.matrix.by_rows) || host::spare_memory(4 * m * n) < 4 * m * n
-        {
+        let m = self.rows();
+        let n = self.columns();
+        let bytes = size_of::<f32>() * m * n;
+        let is_narrow_already = matches!(self.matrix.values.0, Floats::Single(_)) && self.matrix.by_rows;
+        if self.is_sparse() || is_narrow_already || host::spare_memory(bytes) < bytes {
             return None;
         }
-        let (mut values, step) = (host::huge_zeros::<f32>(m * n), host::task_len(m, m * n));
+        let mut values = host::huge_zeros::<f32>(m * n);
+        let step = host::task_len(m, m * n);
         host::run(ranges(m, step).zip(values.chunks_mut(step * n)), |(share, out)| {
-            for (rows, out) in ranges(share.len(), CHUNK).zip(out.chunks_mut(CHUNK * n)) {
-                let rows = Pick::Range(share.start + rows.start..share.start + rows.end);
-                self.fill((&rows, &Pick::all(n)), (|_| 1.0, |j| scale[j]), (n, 1), out);
+            for (rows, out) in subranges(share, CHUNK).zip(out.chunks_mut(CHUNK * n)) {
+                self.fill((&Pick::Range(rows), &Pick::all(n)), (|_| 1.0, |j| scale[j]), (n, 1), out);
             }
         });
         Some(Matrix { lines: m, width: n, by_rows: true, values: values.into(), pattern: None }.into())
@@ -146,8 +161,9 @@ impl<'a> Operator<'a> {
 
     /// Kᵀ. A shift or a column of ones has to be written out first, which copies the matrix.
     pub fn transposed(&self) -> Operator<'a> {
-        let (m, n) = (self.rows(), self.columns());
-        let matrix = if !self.ones && self.shift.iter().all(|&shift| shift == 0.0) {
+        let m = self.rows();
+        let n = self.columns();
+        let matrix = if self.is_as_stored() {
             self.matrix.clone()
         } else if self.is_sparse() {
             self.to_rows().into_matrix()

@@ -6,9 +6,9 @@ use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::traits::RealField;
 use faer::{Accum, Mat, MatRef, Par};
 
-use super::{Operator, Pick, Real, householder};
+use super::{Compressed, Operator, Pick, Real, householder};
 use crate::cost;
-use crate::host::{self, ranges};
+use crate::host::{self, ranges, subranges};
 use crate::watch::{Stoppable, Watch, piece_len};
 
 /// Rows that are copied out and multiplied at a time.
@@ -27,14 +27,17 @@ pub(crate) enum Precision {
 
 /// Adds rowsᵀ·rows to the lower triangle of `gram`.
 pub(crate) fn add_gram<T: RealField>(gram: &mut Mat<T>, rows: MatRef<T>, par: Par) {
-    let (lower, full) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
+    let lower = BlockStructure::TriangularLower;
+    let full = BlockStructure::Rectangular;
     matmul(gram, lower, Accum::Add, rows.transpose(), full, rows, full, faer::traits::math_utils::one(), par);
 }
 
 /// A square matrix, filled a column at a time.
 pub(crate) fn square<T: RealField>(n: usize, fill: impl Fn(usize, &mut [T])) -> Mat<T> {
     let mut matrix = Mat::zeros(n, n);
-    (0..n).for_each(|j| fill(j, matrix.col_as_slice_mut(j)));
+    for j in 0..n {
+        fill(j, matrix.col_as_slice_mut(j));
+    }
     matrix
 }
 
@@ -42,13 +45,35 @@ pub(crate) fn square<T: RealField>(n: usize, fill: impl Fn(usize, &mut [T])) -> 
 pub(crate) fn mirror<T: Real>(matrix: &mut Mat<T>) {
     /// Columns that are read together, a cache line of each at a time.
     const STRIP: usize = 16;
-    let (n, mut strip) = (matrix.nrows(), Vec::new());
+    let n = matrix.nrows();
+    let mut strip = Vec::new();
     for columns in ranges(n, STRIP) {
         strip.clear();
-        columns.clone().for_each(|j| strip.extend_from_slice(matrix.col_as_slice(j)));
+        for j in columns.clone() {
+            strip.extend_from_slice(matrix.col_as_slice(j));
+        }
         for i in columns.start..n {
-            let row = matrix.col_as_slice_mut(i)[columns.start..columns.end.min(i)].iter_mut();
-            row.zip(strip.chunks(n)).for_each(|(entry, column)| *entry = column[i]);
+            let above = &mut matrix.col_as_slice_mut(i)[columns.start..columns.end.min(i)];
+            for (entry, column) in above.iter_mut().zip(strip.chunks(n)) {
+                *entry = column[i];
+            }
+        }
+    }
+}
+
+/// One thread's part of [`sum_grams`].
+struct GramShare<T> {
+    rows: Range<usize>,
+    scratch: Vec<T>,
+    /// What it has summed since that last moved to the total.
+    gram: Option<Mat<T>>,
+}
+
+/// Adds a lower triangle to one in f64.
+fn add_lower<T: Real>(total: &mut Mat<f64>, more: &Mat<T>) {
+    for j in 0..total.ncols() {
+        for (total, more) in total.col_as_slice_mut(j)[j..].iter_mut().zip(&more.col_as_slice(j)[j..]) {
+            *total += more.widen();
         }
     }
 }
@@ -61,28 +86,33 @@ pub(crate) fn sum_grams<T: RealField + Real>(
 ) -> Stoppable<Mat<f64>> {
     /// Rows that are summed in the matrix's own precision before the sum moves to f64.
     const RUN: usize = 32 * CHUNK;
-    let (flops, row_cost) = (rows * n * n, (n * n * size_of::<T>()) as f64 / 8.0 * cost::FLOP);
-    let (step, chunk, par) = if n <= PRIVATE_ORDER {
-        (host::task_len(rows, flops / 32), CHUNK, Par::Seq)
-    } else {
-        (rows, piece_len(row_cost, CHUNK / 4).min(2 * CHUNK), host::parallelism(flops))
-    };
+    let flops = rows * n * n;
+    let row_cost = (n * n * size_of::<T>()) as f64 / 8.0 * cost::FLOP;
+    let is_private = n <= PRIVATE_ORDER;
+    let share_len = if is_private { host::task_len(rows, flops / 32) } else { rows };
+    let chunk_len = if is_private { CHUNK } else { piece_len(row_cost, CHUNK / 4).min(2 * CHUNK) };
+    let par = if is_private { Par::Seq } else { host::parallelism(flops) };
+    let piece_rows = piece_len(2.0 * row_cost, 1).next_multiple_of(chunk_len);
+
     let mut total = Mat::<f64>::zeros(n, n);
-    let mut shares: Vec<_> = ranges(rows, step).map(|share| (share, Vec::new(), None)).collect();
-    for run in ranges(step, RUN) {
-        for piece in ranges(run.len(), piece_len(2.0 * row_cost, 1).next_multiple_of(chunk)) {
+    let mut shares: Vec<GramShare<T>> =
+        ranges(rows, share_len).map(|rows| GramShare { rows, scratch: Vec::new(), gram: None }).collect();
+    // Runs and pieces count from the first row of each share.
+    for run in ranges(share_len, RUN) {
+        for piece in subranges(run, piece_rows) {
             watch.spend((shares.len() * piece.len()) as f64 * row_cost)?;
-            host::run(shares.iter_mut(), |(share, scratch, gram)| {
-                let (gram, first) = (gram.get_or_insert_with(|| Mat::zeros(n, n)), run.start + piece.start);
-                for c in ranges(piece.len().min(share.len().saturating_sub(first)), chunk) {
-                    add(gram, share.start + first + c.start..share.start + first + c.end, scratch, par);
+            host::run(shares.iter_mut(), |share| {
+                let gram = share.gram.get_or_insert_with(|| Mat::zeros(n, n));
+                let start = share.rows.start + piece.start;
+                let end = share.rows.end.min(start + piece.len());
+                for chunk in subranges(start..end, chunk_len) {
+                    add(gram, chunk, &mut share.scratch, par);
                 }
             });
         }
-        for gram in shares.iter_mut().filter_map(|share| share.2.take()) {
-            for j in 0..n {
-                let column = total.col_as_slice_mut(j)[j..].iter_mut();
-                column.zip(&gram.col_as_slice(j)[j..]).for_each(|(total, share)| *total += share.widen());
+        for share in &mut shares {
+            if let Some(gram) = share.gram.take() {
+                add_lower(&mut total, &gram);
             }
         }
     }
@@ -99,11 +129,58 @@ fn folding(n: usize) -> (f64, usize) {
 /// Updates a square upper triangle R so that RᵀR grows by BᵀB.
 pub(crate) fn fold_triangle(triangle: &mut Mat<f64>, b: MatRef<f64>, watch: &Watch) -> Stoppable<()> {
     let (row_cost, chunk) = folding(b.ncols());
-    ranges(b.nrows(), chunk).try_for_each(|rows| {
+    for rows in ranges(b.nrows(), chunk) {
         let column = |j: usize| rows.clone().map(move |i| b[(i, j)]);
-        householder::fold(triangle, &mut (0..b.ncols()).flat_map(column).collect::<Vec<f64>>());
-        watch.spend(rows.len() as f64 * row_cost)
-    })
+        let mut columns: Vec<f64> = (0..b.ncols()).flat_map(column).collect();
+        householder::fold(triangle, &mut columns);
+        watch.spend(rows.len() as f64 * row_cost)?;
+    }
+    Ok(())
+}
+
+/// One thread's part of [`Operator::triangle`].
+struct TriangleShare<'s> {
+    rows: &'s [usize],
+    triangle: Mat<f64>,
+    scratch: Vec<f64>,
+}
+
+/// Deals out the columns in turn: column j is number j / hands of hand j % hands.
+fn deal_columns(matrix: &mut Mat<f64>, hands: usize) -> Vec<Vec<&mut [f64]>> {
+    let mut dealt: Vec<Vec<&mut [f64]>> = (0..hands).map(|_| Vec::new()).collect();
+    for (j, column) in matrix.col_iter_mut().enumerate() {
+        dealt[j % hands].push(column.try_as_col_major_mut().expect("stored by columns").as_slice_mut());
+    }
+    dealt
+}
+
+/// Adds w·aaᵀ to `gram` for each `used` row a, or only its lower triangle. The number of tasks is a power of 2.
+///
+/// Each task looks at every entry, and adds those of its own columns, which alternate with the others'.
+fn add_outer_products(
+    rows: &Compressed<f64>,
+    used: &[usize],
+    weights: &[f64],
+    lower_only: bool,
+    tasks: usize,
+    gram: &mut Mat<f64>,
+) {
+    host::run(deal_columns(gram, tasks).into_iter().enumerate(), |(task, mut columns)| {
+        for &i in used {
+            let span = rows.offsets[i]..rows.offsets[i + 1];
+            for (place, (j, a)) in span.clone().zip(rows.row(i)) {
+                if j & (tasks - 1) != task {
+                    continue;
+                }
+                let column = &mut *columns[j >> tasks.ilog2()];
+                let first = if lower_only { place } else { span.start };
+                let weighted = weights[i] * a;
+                for (&k, b) in rows.indices[first..span.end].iter().zip(&rows.values[first..span.end]) {
+                    column[k as usize] += weighted * b;
+                }
+            }
+        }
+    });
 }
 
 impl Operator<'_> {
@@ -115,7 +192,8 @@ impl Operator<'_> {
         by_rows: bool,
         scratch: &'s mut Vec<f64>,
     ) -> MatRef<'s, f64> {
-        let (m, n) = (rows.len(), self.columns());
+        let m = rows.len();
+        let n = self.columns();
         scratch.clear();
         scratch.resize(m * n, 0.0);
         let pick = match rows {
@@ -135,7 +213,8 @@ impl Operator<'_> {
     pub fn gram(&self, weights: &[f64], watch: &Watch) -> Stoppable<Mat<f64>> {
         if self.is_sparse() {
             let mut gram = Mat::zeros(self.columns(), self.columns());
-            return self.add_sparse_gram(weights, &mut gram, watch).map(|()| gram);
+            self.add_sparse_gram(weights, &mut gram, watch)?;
+            return Ok(gram);
         }
         let used: Vec<usize> = (0..self.rows()).filter(|&i| weights[i] != 0.0).collect();
         sum_grams((used.len(), self.columns()), watch, |gram, chunk, scratch, par| {
@@ -149,41 +228,30 @@ impl Operator<'_> {
         const PIECE: usize = 1 << 23;
         let rows = self.to_rows();
         // With more pairs than it has entries, it is quicker to sum one triangle and copy it.
-        let is_halved = self.shape().pairs() > (self.columns() as f64).powi(2);
-        let (used, mut first) = (Vec::from_iter((0..rows.rows()).filter(|&i| weights[i] != 0.0)), 0);
+        let lower_only = self.shape().pairs() > (self.columns() as f64).powi(2);
+        let used: Vec<usize> = (0..rows.rows()).filter(|&i| weights[i] != 0.0).collect();
+        let mut first = 0;
         while first < used.len() {
-            let (mut end, mut pairs, mut entries) = (first, 0, 0);
+            let mut end = first;
+            let mut pairs = 0;
+            let mut entries = 0;
             while end < used.len() && pairs < PIECE {
                 let len = rows.row(used[end]).len();
-                (end, pairs, entries) = (end + 1, pairs + len * len, entries + len);
+                pairs += len * len;
+                entries += len;
+                end += 1;
             }
-            // Each task looks at every entry, and adds those of its own columns, which alternate with the others'.
-            let most = (pairs / (8 * entries + gram.ncols()).max(1)).max(1);
-            let tasks: usize = 1 << most.div_ceil(host::task_len(most, pairs / 2)).ilog2();
-            let mut shares: Vec<Vec<&mut [f64]>> = (0..tasks).map(|_| Vec::new()).collect();
-            for (j, column) in gram.col_iter_mut().enumerate() {
-                shares[j % tasks].extend(column.try_as_col_major_mut().map(|column| column.as_slice_mut()));
-            }
-            host::run(shares.into_iter().enumerate(), |(task, mut columns)| {
-                for &i in &used[first..end] {
-                    let span = rows.offsets[i]..rows.offsets[i + 1];
-                    for (at, (j, a)) in
-                        span.clone().zip(rows.row(i)).filter(|(_, (j, _))| j & (tasks - 1) == task)
-                    {
-                        let (column, others) = (
-                            &mut *columns[j >> tasks.ilog2()],
-                            if is_halved { at } else { span.start }..span.end,
-                        );
-                        let (weighted, entries) =
-                            (weights[i] * a, rows.indices[others.clone()].iter().zip(&rows.values[others]));
-                        entries.for_each(|(&k, b)| column[k as usize] += weighted * b);
-                    }
-                }
-            });
+            // A task's share of the pairs must outweigh its look at every entry.
+            let most_tasks = (pairs / (8 * entries + gram.ncols()).max(1)).max(1);
+            let wanted_tasks = most_tasks.div_ceil(host::task_len(most_tasks, pairs / 2));
+            let tasks = 1 << wanted_tasks.ilog2();
+            add_outer_products(&rows, &used[first..end], weights, lower_only, tasks, gram);
             watch.spend(pairs as f64 * cost::SPARSE_ENTRY)?;
             first = end;
         }
-        is_halved.then(|| mirror(gram));
+        if lower_only {
+            mirror(gram);
+        }
         Ok(())
     }
 
@@ -193,32 +261,37 @@ impl Operator<'_> {
     /// short runs of rows are merged in pairs, so the rounding grows only with the logarithm of their number.
     pub fn triangle(&self, weights: &[f64], watch: &Watch) -> Stoppable<Mat<f64>> {
         let used: Vec<usize> = (0..self.rows()).filter(|&i| weights[i] > 0.0).collect();
-        let (n, (row_cost, chunk)) = (self.columns(), folding(self.columns()));
+        let n = self.columns();
+        let (row_cost, chunk) = folding(n);
         let run = (8 * n).max(4 * QR_CHUNK);
-        let mut merged: Vec<(u32, Mat<f64>)> = Vec::new();
+        // Triangles that wait for another of their level. One of level k holds 2ᵏ runs.
+        let mut waiting: Vec<(u32, Mat<f64>)> = Vec::new();
         for wave in used.chunks(run * rayon::current_num_threads()) {
-            let mut shares: Vec<_> =
-                wave.chunks(run).map(|rows| (rows, Mat::zeros(n, n), Vec::new())).collect();
+            let new_share = |rows| TriangleShare { rows, triangle: Mat::zeros(n, n), scratch: Vec::new() };
+            let mut shares: Vec<_> = wave.chunks(run).map(new_share).collect();
             for piece in ranges(run.min(wave.len()), piece_len(row_cost, 1).next_multiple_of(chunk)) {
                 watch.spend(piece.len() as f64 * row_cost)?;
-                host::run(shares.iter_mut(), |(rows, triangle, columns)| {
-                    for rows in rows[piece.start.min(rows.len())..piece.end.min(rows.len())].chunks(chunk) {
-                        self.weighted_rows(rows, weights, false, columns);
-                        householder::fold(triangle, columns);
+                host::run(shares.iter_mut(), |share| {
+                    let len = share.rows.len();
+                    for rows in share.rows[piece.start.min(len)..piece.end.min(len)].chunks(chunk) {
+                        self.weighted_rows(rows, weights, false, &mut share.scratch);
+                        householder::fold(&mut share.triangle, &mut share.scratch);
                     }
                 });
             }
-            for (_, mut triangle, _) in shares {
+            for TriangleShare { mut triangle, .. } in shares {
                 let mut level = 0;
-                while let Some((_, other)) = merged.pop_if(|(height, _)| *height == level) {
+                while let Some((_, other)) = waiting.pop_if(|(other_level, _)| *other_level == level) {
                     fold_triangle(&mut triangle, other.as_ref(), watch)?;
                     level += 1;
                 }
-                merged.push((level, triangle));
+                waiting.push((level, triangle));
             }
         }
-        let mut triangle = merged.pop().map_or_else(|| Mat::zeros(n, n), |last| last.1);
-        merged.iter().rev().try_for_each(|(_, other)| fold_triangle(&mut triangle, other.as_ref(), watch))?;
+        let Some((_, mut triangle)) = waiting.pop() else { return Ok(Mat::zeros(n, n)) };
+        for (_, other) in waiting.iter().rev() {
+            fold_triangle(&mut triangle, other.as_ref(), watch)?;
+        }
         Ok(triangle)
     }
 }

@@ -33,11 +33,10 @@ pub(super) fn fold(triangle: &mut Mat<f64>, mut columns: &mut [f64]) {
         #[inline(always)]
         || {
             for j in 0..triangle.ncols() {
-                let Some(tail) =
-                    columns.split_off_mut(..m).filter(|tail| tail.iter().any(|&entry| entry != 0.0))
-                else {
+                let Some(tail) = columns.split_off_mut(..m) else { continue };
+                if tail.iter().all(|&entry| entry == 0.0) {
                     continue;
-                };
+                }
                 let apply = reflect(&mut triangle[(j, j)], tail);
                 for (k, rest) in columns.chunks_mut(m).enumerate() {
                     apply(&mut triangle[(j, j + 1 + k)], rest);
@@ -53,12 +52,14 @@ pub(super) fn fold(triangle: &mut Mat<f64>, mut columns: &mut [f64]) {
 pub(crate) fn reveal_rank(matrix: &Mat<f64>, watch: &Watch) -> Stoppable<(usize, Vec<Vec<f64>>, Vec<usize>)> {
     let n = matrix.ncols();
     let mut columns: Vec<Vec<f64>> = (0..n).map(|j| matrix.col_as_slice(j).to_vec()).collect();
-    let (mut order, mut left): (Vec<usize>, Vec<f64>) =
-        columns.iter().map(|column| norm(column)).enumerate().unzip();
+    let mut order: Vec<usize> = (0..n).collect();
+    // The norm of what is left of each column below the rows that are done.
+    let mut left: Vec<f64> = columns.iter().map(|column| norm(column)).collect();
     for rank in 0..n {
-        let Some(pivot) = (rank..n).max_by(|&i, &j| left[i].total_cmp(&left[j])).filter(|&j| left[j] > 1.0)
-        else {
-            return Ok((rank, columns, order));
+        let longest = (rank..n).max_by(|&i, &j| left[i].total_cmp(&left[j]));
+        let pivot = match longest {
+            Some(j) if left[j] > 1.0 => j,
+            _ => return Ok((rank, columns, order)),
         };
         watch.spend(6.0 * (n - rank).pow(2) as f64 * cost::SLOW_FLOP)?;
         columns.swap(rank, pivot);
@@ -86,12 +87,14 @@ pub(crate) fn orthonormal(n: usize, mut vectors: Vec<Vec<f64>>, watch: &Watch) -
         watch.spend(8.0 * (k * n) as f64 * cost::SLOW_FLOP)?;
         let (basis, [vector, ..]) = vectors.split_at_mut(k) else { break };
         for _ in 0..2 {
-            basis.iter().for_each(|other| {
+            for other in basis.iter() {
                 let share = dot(other, vector);
                 add_scaled(vector, -share, other);
-            });
+            }
             let length = norm(vector).max(f64::MIN_POSITIVE);
-            vector.iter_mut().for_each(|entry| *entry /= length);
+            for entry in vector.iter_mut() {
+                *entry /= length;
+            }
         }
     }
     Ok(Mat::from_fn(n, vectors.len(), |i, k| vectors[k][i]))

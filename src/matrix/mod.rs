@@ -4,11 +4,14 @@
 //! place within its line is its *position*. Kernels speak only of lines and positions, so one of
 //! each serves both orders.
 
+mod bundle;
 mod compressed;
 mod copies;
 mod dense;
+mod dense_copy;
 mod double;
 mod exact;
+mod exact_sum;
 mod gram;
 pub(crate) mod householder;
 #[cfg(feature = "gpu")]
@@ -30,7 +33,7 @@ use nalgebra_sparse::{CscMatrix, CsrMatrix};
 
 pub(crate) use compressed::Compressed;
 pub(crate) use double::Double;
-pub(crate) use exact::ExactSum;
+pub(crate) use exact_sum::ExactSum;
 pub(crate) use gram::{Precision, add_gram, fold_triangle, mirror, square, sum_grams};
 pub(crate) use many::BLOCK as MANY_BLOCK;
 pub(crate) use moments::Moments;
@@ -120,9 +123,12 @@ impl<'a> Matrix<'a> {
         if let Some((row, column, _)) = entries.iter().find(|entry| entry.0 >= rows || entry.1 >= columns) {
             return Err(Error::Sparse(format!("entry ({row}, {column}) lies outside {rows} x {columns}")));
         }
-        Ok(Compressed::scatter(rows, columns, |put| entries.iter().for_each(|&(i, j, a)| put(i, j, a)))
-            .canonical()
-            .into_matrix())
+        let unsorted = Compressed::scatter(rows, columns, |put| {
+            for &(row, column, value) in entries {
+                put(row, column, value);
+            }
+        });
+        Ok(unsorted.canonical().into_matrix())
     }
 
     /// The number of rows.
@@ -155,23 +161,25 @@ impl<'a> Matrix<'a> {
         Matrix { by_rows: !self.by_rows, ..self }
     }
 
-    /// Puts a (row, column) pair in (line, position) order, or back.
-    fn orient<T>(&self, pair: (T, T)) -> (T, T) {
-        if self.by_rows { pair } else { (pair.1, pair.0) }
+    /// Puts what belongs to the rows and to the columns in the order (lines, positions), or back.
+    fn orient<T>(&self, first: T, second: T) -> (T, T) {
+        if self.by_rows { (first, second) } else { (second, first) }
     }
 
     /// Visits each stored entry as (row, column, value), in the order of storage.
     #[inline]
     pub(crate) fn for_each(&self, mut visit: impl FnMut(usize, usize, f64)) {
         let mut oriented = |line, position, value| {
-            let (row, column) = self.orient((line, position));
+            let (row, column) = self.orient(line, position);
             visit(row, column, value);
         };
         match &self.pattern {
             Some(pattern) => sparse::for_each(self, pattern, &Pick::all(self.lines), &mut oriented),
             None => with_floats!(&self.values.0, values => {
                 for (line, entries) in values.chunks(self.width.max(1)).enumerate() {
-                    entries.iter().enumerate().for_each(|(p, &value)| oriented(line, p, value.widen()));
+                    for (position, &value) in entries.iter().enumerate() {
+                        oriented(line, position, value.widen());
+                    }
                 }
             }),
         }
@@ -181,8 +189,8 @@ impl<'a> Matrix<'a> {
     pub(crate) fn require_finite(&self, what: &'static str) -> Result<()> {
         let mut first = None;
         self.for_each(|row, column, value| {
-            if !value.is_finite() {
-                first.get_or_insert(Error::NotFinite { what, row, column: Some(column), value });
+            if !value.is_finite() && first.is_none() {
+                first = Some(Error::NotFinite { what, row, column: Some(column), value });
             }
         });
         first.map_or(Ok(()), Err)

@@ -27,13 +27,13 @@ impl Moments {
         self.sizes[column] += size;
     }
 
-    pub(super) fn total(columns: usize, shares: impl Iterator<Item = Moments>) -> Self {
-        let join = |mut total: Moments, share: Moments| {
+    pub(super) fn total(columns: usize, mut shares: impl Iterator<Item = Moments>) -> Self {
+        let mut total = shares.next().unwrap_or_else(|| Moments::zeros(columns));
+        for share in shares {
             add_scaled(&mut total.sums, 1.0, &share.sums);
             add_scaled(&mut total.squares, 1.0, &share.squares);
             add_scaled(&mut total.sizes, 1.0, &share.sizes);
-            total
-        };
-        shares.reduce(join).unwrap_or_else(|| Moments::zeros(columns))
+        }
+        total
     }
 }

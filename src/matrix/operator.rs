@@ -82,6 +82,11 @@ impl<'a> Operator<'a> {
         self.ones
     }
 
+    /// Whether K is just A, with no shift and no column of ones.
+    pub(super) fn is_as_stored(&self) -> bool {
+        !self.ones && self.shift.iter().all(|&shift| shift == 0.0)
+    }
+
     /// What is subtracted from each column of A; empty for a sparse one.
     pub fn shift(&self) -> &[f64] {
         &self.shift

@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use faer::{Accum, Mat, MatMut, Par};
 
+use super::vector::{add_scaled, zip};
 use super::{Compressed, Matrix, Operator, Pick, Real};
 use crate::error::Result;
-use crate::host::{self, ranges};
+use crate::host::{self, ranges, subranges};
 use crate::watch::{Stoppable, Watch};
 
 /// Entries that are packed at a time, so that a transposing copy stays in the cache.
@@ -31,14 +32,17 @@ impl Scaled<'static> {
     pub fn symmetric<T: Real>(matrix: &Mat<T>) -> Result<Self> {
         let n = matrix.nrows();
         let mut values = Vec::with_capacity(n * n);
-        (0..n).for_each(|j| values.extend(matrix.col_as_slice(j).iter().map(|value| value.widen() as f32)));
+        for j in 0..n {
+            values.extend(matrix.col_as_slice(j).iter().map(|value| value.widen() as f32));
+        }
         Matrix::row_major(n, n, values).map(Scaled::plain)
     }
 }
 
 impl<'a> Scaled<'a> {
     pub fn plain(matrix: Matrix<'a>) -> Self {
-        let [row_scale, column_scale] = [matrix.rows(), matrix.columns()].map(|len| Arc::new(vec![1.0; len]));
+        let row_scale = Arc::new(vec![1.0; matrix.rows()]);
+        let column_scale = Arc::new(vec![1.0; matrix.columns()]);
         Scaled {
             operator: matrix.into(),
             transposed: false,
@@ -61,13 +65,16 @@ impl<'a> Scaled<'a> {
         self.operator.is_sparse()
     }
 
-    /// Puts a (row, column) pair of this matrix in the operator's order.
-    fn orient<T>(&self, pair: (T, T)) -> (T, T) {
-        if self.transposed { (pair.1, pair.0) } else { pair }
+    /// Puts what belongs to the rows and to the columns of this matrix in the operator's order.
+    fn orient<T>(&self, of_rows: T, of_columns: T) -> (T, T) {
+        if self.transposed { (of_columns, of_rows) } else { (of_rows, of_columns) }
     }
 
     pub(super) fn picked(&self, rows: Range<usize>) -> Pick<'_> {
-        self.only_rows.as_ref().map_or(Pick::Range(rows.clone()), |only| Pick::List(&only[rows]))
+        match &self.only_rows {
+            Some(only) => Pick::List(&only[rows]),
+            None => Pick::Range(rows),
+        }
     }
 
     /// Writes a rectangle of the matrix, before any change of basis, with the given strides.
@@ -75,12 +82,14 @@ impl<'a> Scaled<'a> {
         &self,
         rows: Range<usize>,
         columns: Range<usize>,
-        strides: (usize, usize),
+        row_stride: usize,
+        column_stride: usize,
         out: &mut [U],
     ) {
-        let (rows, columns) = self.orient((self.picked(rows), Pick::Range(columns)));
-        let scale = self.orient((&self.row_scale, &self.column_scale));
-        self.operator.fill((&rows, &columns), (|i| scale.0[i], |j| scale.1[j]), self.orient(strides), out);
+        let (rows, columns) = self.orient(self.picked(rows), Pick::Range(columns));
+        let (row_scale, column_scale) = self.orient(&self.row_scale, &self.column_scale);
+        let strides = self.orient(row_stride, column_stride);
+        self.operator.fill((&rows, &columns), (|i| row_scale[i], |j| column_scale[j]), strides, out);
     }
 
     /// Whether whole columns, rather than rows, can be copied out without transposing.
@@ -90,21 +99,24 @@ impl<'a> Scaled<'a> {
 
     /// Writes some rows of a dense matrix column by column. There must be no basis.
     pub fn pack_columns(&self, rows: Range<usize>, out: &mut [f32]) {
-        self.fill(rows.clone(), 0..self.columns(), (1, rows.len()), out);
+        self.fill(rows.clone(), 0..self.columns(), 1, rows.len(), out);
     }
 
     /// Writes a rectangle of a dense matrix row by row, `stride` apart, on this thread.
     pub fn pack_serial(&self, rows: Range<usize>, columns: Range<usize>, stride: usize, out: &mut [f32]) {
-        let step = (CHUNK_ENTRIES / stride).max(512);
-        for (chunk, out) in ranges(rows.len(), step).zip(out.chunks_mut(step * stride)) {
-            let (m, chunk) = (chunk.len(), rows.start + chunk.start..rows.start + chunk.end);
+        /// Rows that are packed at a time at least, so that stored columns are read in long runs.
+        const FEWEST_ROWS: usize = 512;
+        let step = (CHUNK_ENTRIES / stride).max(FEWEST_ROWS);
+        for (chunk, out) in subranges(rows, step).zip(out.chunks_mut(step * stride)) {
             let Some(basis) = &self.basis else {
-                self.fill(chunk, columns.clone(), (stride, 1), out);
+                self.fill(chunk, columns.clone(), stride, 1, out);
                 continue;
             };
+            let m = chunk.len();
             let n = basis.nrows();
-            let (mut plain, mut turned) = (vec![0.0; m * n], vec![0.0; m * columns.len()]);
-            self.fill(chunk, 0..n, (n, 1), &mut plain);
+            let mut plain = vec![0.0; m * n];
+            let mut turned = vec![0.0; m * columns.len()];
+            self.fill(chunk, 0..n, n, 1, &mut plain);
             faer::linalg::matmul::matmul(
                 MatMut::from_row_major_slice_mut(&mut turned, m, columns.len()),
                 Accum::Replace,
@@ -114,7 +126,9 @@ impl<'a> Scaled<'a> {
                 Par::Seq,
             );
             for (out, row) in out.chunks_mut(stride).zip(turned.chunks(columns.len())) {
-                out.iter_mut().zip(row).for_each(|(out, &value)| *out = value as f32);
+                for (out, &value) in out.iter_mut().zip(row) {
+                    *out = value as f32;
+                }
             }
         }
     }
@@ -122,20 +136,17 @@ impl<'a> Scaled<'a> {
     /// As [`pack_serial`](Self::pack_serial), on all threads.
     pub fn pack(&self, rows: Range<usize>, columns: Range<usize>, stride: usize, out: &mut [f32]) {
         let step = host::task_len(rows.len(), rows.len() * stride);
-        host::run(ranges(rows.len(), step).zip(out.chunks_mut(step * stride)), |(share, out)| {
-            self.pack_serial(rows.start + share.start..rows.start + share.end, columns.clone(), stride, out);
+        host::run(subranges(rows, step).zip(out.chunks_mut(step * stride)), |(share, out)| {
+            self.pack_serial(share, columns.clone(), stride, out);
         });
     }
 
     /// A rectangle of a sparse matrix in compressed rows, or else its transpose.
     pub fn compress(&self, rows: Range<usize>, columns: Range<usize>, by_rows: bool) -> Compressed<f32> {
-        let (rows, columns) = self.orient((Pick::Range(rows), Pick::Range(columns)));
-        let scale = self.orient((&self.row_scale, &self.column_scale));
-        self.operator.compress(
-            (&rows, &columns),
-            (|i| scale.0[i], |j| scale.1[j]),
-            by_rows != self.transposed,
-        )
+        let (rows, columns) = self.orient(Pick::Range(rows), Pick::Range(columns));
+        let (row_scale, column_scale) = self.orient(&self.row_scale, &self.column_scale);
+        let scale = (|i: usize| row_scale[i], |j: usize| column_scale[j]);
+        self.operator.compress((&rows, &columns), scale, by_rows != self.transposed)
     }
 
     /// The number of entries in each row of a sparse matrix.
@@ -147,41 +158,44 @@ impl<'a> Scaled<'a> {
     /// The matrix, before any column scaling or change of basis, as an operator with its row weights.
     pub fn unscaled(&self) -> (Operator<'_>, Vec<f64>) {
         let weights = self.row_scale.iter().map(|scale| scale * scale).collect();
-        if !self.transposed {
-            return (self.operator.clone(), weights);
-        }
-        (self.operator.transposed(), weights)
+        let operator = if self.transposed { self.operator.transposed() } else { self.operator.clone() };
+        (operator, weights)
     }
 
     /// The diagonal of the Gram matrix. There must be no basis.
     pub fn column_squares(&self) -> Vec<f64> {
         if !self.transposed || self.is_sparse() {
             let (operator, weights) = self.unscaled();
-            return super::vector::zip(
-                &operator.column_squares(&weights),
-                &self.column_scale,
-                |square, c| square * c * c,
-            );
+            return zip(&operator.column_squares(&weights), &self.column_scale, |square, c| square * c * c);
         }
         // Transposing a centred matrix would copy it, so its rows are packed a few at a time instead.
+        let m = self.rows();
         let n = self.columns();
-        let step = (CHUNK_ENTRIES / n).max(16);
-        let shares = host::run(ranges(self.rows(), host::task_len(self.rows(), self.rows() * n)), |share| {
-            let mut squares = vec![0.0; n];
-            let mut packed = vec![0.0; step * n];
-            for rows in ranges(share.len(), step) {
-                self.pack_serial(share.start + rows.start..share.start + rows.end, 0..n, n, &mut packed);
-                for row in packed.chunks(n).take(rows.len()) {
-                    squares
-                        .iter_mut()
-                        .zip(row)
-                        .for_each(|(square, &entry)| *square += f64::from(entry).powi(2));
+        let shares =
+            host::run(ranges(m, host::task_len(m, m * n)), |share| self.packed_column_squares(share));
+        let mut squares = vec![0.0; n];
+        for share in &shares {
+            add_scaled(&mut squares, 1.0, share);
+        }
+        squares
+    }
+
+    /// Each column's sum of squares over some rows, from its entries in f32.
+    fn packed_column_squares(&self, rows: Range<usize>) -> Vec<f64> {
+        /// Rows that are packed at a time at least, which share the work of looking up the columns' scales.
+        const FEWEST_ROWS: usize = 16;
+        let n = self.columns();
+        let step = (CHUNK_ENTRIES / n).max(FEWEST_ROWS);
+        let mut squares = vec![0.0; n];
+        let mut packed = vec![0.0; step * n];
+        for chunk in subranges(rows, step) {
+            self.pack_serial(chunk.clone(), 0..n, n, &mut packed);
+            for row in packed.chunks(n).take(chunk.len()) {
+                for (square, &entry) in squares.iter_mut().zip(row) {
+                    *square += f64::from(entry).powi(2);
                 }
             }
-            squares
-        });
-        let mut squares = vec![0.0; n];
-        shares.iter().for_each(|share| super::vector::add_scaled(&mut squares, 1.0, share));
+        }
         squares
     }
 
@@ -192,15 +206,18 @@ impl<'a> Scaled<'a> {
         let columns = self.compress(0..self.rows(), 0..self.columns(), false);
         let squares = |j: usize| columns.row(j).map(|(_, entry)| f64::from(entry).powi(2)).sum();
         let gram = columns.outer_square(PAIRS * columns.values.len())?;
-        Some((Scaled::plain(gram.into_matrix()), (0..columns.rows()).map(squares).collect()))
+        let diagonal = (0..columns.rows()).map(squares).collect();
+        Some((Scaled::plain(gram.into_matrix()), diagonal))
     }
 
     /// The Gram matrix in f64, before any change of basis.
     pub fn gram(&self, watch: &Watch) -> Stoppable<Mat<f64>> {
-        let ((operator, weights), scale) = (self.unscaled(), &self.column_scale);
+        let (operator, weights) = self.unscaled();
         let mut gram = operator.gram(&weights, watch)?;
-        for (j, column) in scale.iter().enumerate() {
-            gram.col_as_slice_mut(j).iter_mut().zip(&**scale).for_each(|(entry, row)| *entry *= row * column);
+        for (j, column) in self.column_scale.iter().enumerate() {
+            for (entry, row) in gram.col_as_slice_mut(j).iter_mut().zip(self.column_scale.iter()) {
+                *entry *= row * column;
+            }
         }
         Ok(gram)
     }

@@ -5,6 +5,7 @@ use std::ops::Range;
 use nalgebra_sparse::pattern::SparsityPattern;
 
 use super::compressed::sum_over;
+use super::dense::zeros_for;
 use super::store::{Index, Real, with_floats, with_integers};
 use super::vector::add_scaled;
 use super::{Compressed, Indices, Matrix, Moments, Pattern, Pick, Values};
@@ -43,10 +44,20 @@ pub(super) fn require_size(rows: usize, columns: usize) -> Result<()> {
 }
 
 pub(super) fn from_nalgebra<'a>(pattern: &'a SparsityPattern, values: Values<'a>) -> Matrix<'a> {
-    let (lines, width) = (pattern.major_dim(), pattern.minor_dim());
-    let (offsets, positions) =
-        (Indices::from(pattern.major_offsets()).0, Indices::from(pattern.minor_indices()).0);
+    let lines = pattern.major_dim();
+    let width = pattern.minor_dim();
+    let offsets = Indices::from(pattern.major_offsets()).0;
+    let positions = Indices::from(pattern.minor_indices()).0;
     Matrix { lines, width, by_rows: true, values, pattern: Some(Pattern { offsets, positions }) }
+}
+
+/// Whether a line's positions strictly increase, and stay below `width`.
+#[inline]
+fn is_in_order<I: Index + PartialOrd>(positions: &[I], width: usize) -> bool {
+    // With no early exit, this compiles to vector instructions.
+    let neighbours = positions.iter().zip(positions.iter().skip(1));
+    let is_rising = neighbours.fold(true, |all, (a, b)| all & (a < b));
+    is_rising && positions.last().is_none_or(|last| last.index() < width)
 }
 
 /// Checks the caller's arrays, and sorts a copy if some line is out of order.
@@ -58,7 +69,8 @@ pub(super) fn checked<'a>(
     values: Values<'a>,
 ) -> Result<Matrix<'a>> {
     require_size(lines, width)?;
-    let (line_name, position_name) = if by_rows { ("row", "column") } else { ("column", "row") };
+    let line_name = if by_rows { "row" } else { "column" };
+    let position_name = if by_rows { "column" } else { "row" };
     let entries = values.len();
     require_length(
         "number of sparse offsets (one more than there are lines)",
@@ -66,7 +78,7 @@ pub(super) fn checked<'a>(
         pattern.offsets.len(),
     )?;
     require_length("number of sparse indices (one for each value)", entries, pattern.positions.len())?;
-    if (pattern.offsets.at(0), pattern.offsets.at(lines)) != (0, entries) {
+    if pattern.offsets.at(0) != 0 || pattern.offsets.at(lines) != entries {
         return Err(Error::Sparse(format!(
             "the offsets must run from 0 to the number of entries, {entries}"
         )));
@@ -75,16 +87,18 @@ pub(super) fn checked<'a>(
         return Err(Error::Sparse(format!("the offsets decrease after {line_name} {line}")));
     }
     let sorted = host::run(pattern.shares().into_iter(), |mut share| {
-        with_integers!(&pattern.positions, positions => share.all(|line| {
-            let positions = &positions[pattern.span(line)];
-            let rising = positions.iter().zip(positions.iter().skip(1)).fold(true, |all, (a, b)| all & (a < b));
-            rising && positions.last().is_none_or(|last| last.index() < width)
-        }))
+        with_integers!(&pattern.positions, positions => {
+            share.all(|line| is_in_order(&positions[pattern.span(line)], width))
+        })
     });
     let matrix = Matrix { lines, width, by_rows: true, values, pattern: Some(pattern) };
     if sorted.contains(&false) {
         let mut stray = None;
-        matrix.for_each(|line, position, _| stray = stray.or((position >= width).then_some(line)));
+        matrix.for_each(|line, position, _| {
+            if position >= width && stray.is_none() {
+                stray = Some(line);
+            }
+        });
         if let Some(line) = stray {
             let cause = format!("{line_name} {line} has a {position_name} index outside 0..{width}");
             return Err(Error::Sparse(cause));
@@ -105,7 +119,9 @@ pub(super) fn for_each(
 ) {
     with_entries!(matrix, pattern, positions, values => for l in 0..lines.len() {
         let span = pattern.span(lines.at(l));
-        positions[span.clone()].iter().zip(&values[span]).for_each(|(p, a)| visit(l, p.index(), a.widen()));
+        for (p, a) in positions[span.clone()].iter().zip(&values[span]) {
+            visit(l, p.index(), a.widen());
+        }
     });
 }
 
@@ -116,51 +132,99 @@ pub(super) fn products(
     along: Option<&[f64]>,
     across: Option<&[f64]>,
 ) -> (Vec<f64>, Vec<f64>) {
-    let short = matrix.entries() < LONG_LINE * matrix.lines;
+    let mut shares = pattern.shares();
     // Each thread has a sum of its own, which a few lines do not repay.
-    let work = |c: &[f64]| {
-        (0..matrix.lines).filter(|&line| c[line] != 0.0).map(|line| pattern.span(line).len()).sum::<usize>()
-    };
-    let shares = pattern.shares();
-    let few = shares.len() > 1 && along.is_none() && across.is_some_and(|c| work(c) < 2 * matrix.width);
-    let shares = if few { std::iter::once(0..matrix.lines).collect() } else { shares };
+    if shares.len() > 1
+        && along.is_none()
+        && let Some(c) = across
+    {
+        let used_lines = (0..matrix.lines).filter(|&line| c[line] != 0.0);
+        let used_entries: usize = used_lines.map(|line| pattern.span(line).len()).sum();
+        if used_entries < 2 * matrix.width {
+            shares = std::iter::once(0..matrix.lines).collect();
+        }
+    }
+    let are_short = matrix.entries() < LONG_LINE * matrix.lines;
     let shares = host::run(shares.into_iter(), |lines| {
-        let mut dots = vec![0.0; along.map_or(0, |_| lines.len())];
-        let mut sum = vec![0.0; across.map_or(0, |_| matrix.width)];
+        let mut dots = zeros_for(along, lines.len());
+        let mut sum = zeros_for(across, matrix.width);
         with_integers!(&pattern.offsets, offsets => with_entries!(matrix, pattern, positions, values => {
-            let spans = || offsets[lines.start..=lines.end].windows(2).map(|ends| ends[0].index()..ends[1].index());
-            if let Some(along) = along.filter(|_| short) {
-                let term = |k: usize| values[k].widen() * along[positions[k].index()];
-                dots.iter_mut().zip(spans()).for_each(|(dot, span)| *dot = span.map(term).sum());
-            } else if let Some(along) = along {
-                for (dot, span) in dots.iter_mut().zip(spans()) {
-                    *dot = sum_over(&positions[span.clone()], &values[span], |p, a| a.widen() * along[p.index()]);
-                }
+            let stored = Lines { offsets: &offsets[lines.start..=lines.end], positions, values };
+            if let Some(along) = along {
+                stored.multiply(along, are_short, &mut dots);
             }
-            for (span, &c) in spans().zip(across.map_or(&[][..], |c| &c[lines.clone()])).filter(|(_, c)| **c != 0.0) {
-                positions[span.clone()].iter().zip(&values[span]).for_each(|(p, a)| sum[p.index()] += c * a.widen());
+            if let Some(across) = across {
+                stored.add_weighted(&across[lines], &mut sum);
             }
         }));
         (dots, sum)
     });
-    let join = |(mut dots, mut sum): (Vec<f64>, Vec<f64>), share: (Vec<f64>, Vec<f64>)| {
-        dots.extend(share.0);
-        add_scaled(&mut sum, 1.0, &share.1);
-        (dots, sum)
-    };
-    shares.into_iter().reduce(join).unwrap_or_default()
+    let mut shares = shares.into_iter();
+    let (mut dots, mut sum) = shares.next().unwrap_or_default();
+    for (own_dots, own_sum) in shares {
+        dots.extend(own_dots);
+        add_scaled(&mut sum, 1.0, &own_sum);
+    }
+    (dots, sum)
+}
+
+/// Some consecutive lines, in the types that they are stored in. The positions and values are the whole matrix's.
+struct Lines<'l, O, I, T> {
+    offsets: &'l [O],
+    positions: &'l [I],
+    values: &'l [T],
+}
+
+impl<O: Index, I: Index, T: Real> Lines<'_, O, I, T> {
+    #[inline(always)]
+    fn spans(&self) -> impl Iterator<Item = Range<usize>> {
+        self.offsets.windows(2).map(|ends| ends[0].index()..ends[1].index())
+    }
+
+    /// Sets each line's product with u.
+    #[inline(always)]
+    fn multiply(&self, u: &[f64], are_short: bool, dots: &mut [f64]) {
+        let Lines { positions, values, .. } = *self;
+        if are_short {
+            for (dot, span) in dots.iter_mut().zip(self.spans()) {
+                *dot = span.map(|k| values[k].widen() * u[positions[k].index()]).sum();
+            }
+        } else {
+            for (dot, span) in dots.iter_mut().zip(self.spans()) {
+                *dot = sum_over(&positions[span.clone()], &values[span], |p, a| a.widen() * u[p.index()]);
+            }
+        }
+    }
+
+    /// Adds each line, times its weight, to `sum`.
+    #[inline(always)]
+    fn add_weighted(&self, weights: &[f64], sum: &mut [f64]) {
+        for (span, &weight) in self.spans().zip(weights) {
+            if weight == 0.0 {
+                continue;
+            }
+            for (p, a) in self.positions[span.clone()].iter().zip(&self.values[span]) {
+                sum[p.index()] += weight * a.widen();
+            }
+        }
+    }
 }
 
 /// The moments of some entries of weight 1, in sums that do not wait for one another.
 #[inline(always)]
 fn plain_moments<T: Real>(values: &[T]) -> [f64; 3] {
-    let ((chunks, rest), mut sums) = (values.as_chunks::<4>(), [[0.0; 4]; 3]);
+    let (chunks, rest) = values.as_chunks::<4>();
+    let mut sums = [[0.0; 4]; 3];
     let mut add = |entries: &[T]| {
         for (p, a) in entries.iter().enumerate() {
-            sums.iter_mut().zip(Moments::of(a.widen(), 1.0)).for_each(|(sums, term)| sums[p] += term);
+            for (sums, term) in sums.iter_mut().zip(Moments::of(a.widen(), 1.0)) {
+                sums[p] += term;
+            }
         }
     };
-    chunks.iter().for_each(|chunk| add(chunk));
+    for chunk in chunks {
+        add(chunk);
+    }
     add(rest);
     sums.map(|sums| sums.iter().sum())
 }
@@ -174,12 +238,15 @@ pub(super) fn moments(matrix: &Matrix, pattern: &Pattern, weights: Option<&[f64]
             let span = pattern.span(line);
             let entries = positions[span.clone()].iter().zip(&values[span.clone()]);
             if matrix.by_rows {
-                entries.for_each(|(p, a)| share.add(p.index(), Moments::of(a.widen(), weight(line))));
+                for (p, a) in entries {
+                    share.add(p.index(), Moments::of(a.widen(), weight(line)));
+                }
             } else if weights.is_none() {
                 share.add(line, plain_moments(&values[span]));
             } else {
                 let terms = entries.map(|(p, a)| Moments::of(a.widen(), weight(p.index())));
-                share.add(line, terms.fold([0.0; 3], |sum, term| std::array::from_fn(|k| sum[k] + term[k])));
+                let total = terms.fold([0.0; 3], |sum, term| std::array::from_fn(|k| sum[k] + term[k]));
+                share.add(line, total);
             }
         });
         share
@@ -199,30 +266,38 @@ pub(super) fn select<U: Real>(
     let mut renumbered = Vec::new();
     if let Pick::List(list) = picked {
         renumbered = vec![LEFT_OUT; matrix.width];
-        list.iter().enumerate().for_each(|(new, &old)| renumbered[old] = new as u32);
+        for (new, &old) in list.iter().enumerate() {
+            renumbered[old] = new as u32;
+        }
     }
     let mut copy = Compressed::new(picked.len());
     if picked.len() == matrix.width {
         copy.reserve(lines.len(), (0..lines.len()).map(|l| pattern.span(lines.at(l)).len()).sum());
     }
-    with_entries!(matrix, pattern, positions, values => for line in (0..lines.len()).map(|l| lines.at(l)) {
+    with_entries!(matrix, pattern, positions, values => for l in 0..lines.len() {
+        let line = lines.at(l);
         let span = pattern.span(line);
-        let (positions, values) = (&positions[span.clone()], &values[span]);
+        let positions = &positions[span.clone()];
+        let values = &values[span];
         let scaled = |p: usize, a: f64| a * scale(line, p);
         match picked {
             Pick::Range(range) => {
-                let [first, end] = if range.len() == matrix.width {
-                    [0, positions.len()]
+                let place_of = |cut: usize| positions.partition_point(|p| p.index() < cut);
+                let kept = if range.len() == matrix.width {
+                    0..positions.len()
                 } else {
-                    [range.start, range.end].map(|cut| positions.partition_point(|p| p.index() < cut))
+                    place_of(range.start)..place_of(range.end)
                 };
-                copy.indices.extend(positions[first..end].iter().map(|p| (p.index() - range.start) as u32));
-                let entries = positions[first..end].iter().zip(&values[first..end]);
+                copy.indices.extend(positions[kept.clone()].iter().map(|p| (p.index() - range.start) as u32));
+                let entries = positions[kept.clone()].iter().zip(&values[kept]);
                 copy.values.extend(entries.map(|(p, a)| U::narrow(scaled(p.index(), a.widen()))));
             }
             Pick::List(_) => {
-                for (p, a) in positions.iter().map(|p| p.index()).zip(values).filter(|&(p, _)| renumbered[p] != LEFT_OUT) {
-                    copy.push(renumbered[p] as usize, scaled(p, a.widen()));
+                for (p, a) in positions.iter().zip(values) {
+                    let new = renumbered[p.index()];
+                    if new != LEFT_OUT {
+                        copy.push(new as usize, scaled(p.index(), a.widen()));
+                    }
                 }
             }
         }

@@ -22,7 +22,9 @@ impl Matrix<'static> {
 
     /// Differences between neighbours in an image stored row by row: ‖Fx‖₁ is its total variation.
     pub fn grid(height: usize, width: usize) -> Result<Self> {
-        require_memory("a grid of this size", 256.0 * height as f64 * width as f64)?;
+        /// For a pixel's two edges, in all the forms that they pass through.
+        const PIXEL_BYTES: f64 = 256.0;
+        require_memory("a grid of this size", PIXEL_BYTES * height as f64 * width as f64)?;
         let pixels = height * width;
         let across = (0..pixels).filter(|pixel| (pixel + 1) % width != 0).map(|pixel| (pixel, pixel + 1));
         let down = (width..pixels).map(|pixel| (pixel - width, pixel));
@@ -46,7 +48,9 @@ impl Matrix<'static> {
         let mut matrix = Compressed::<f64>::new(n);
         matrix.reserve(rows, rows * width);
         for i in 0..rows {
-            (0..width).for_each(|p| matrix.push(i + p, entry(i, p)));
+            for p in 0..width {
+                matrix.push(i + p, entry(i, p));
+            }
             matrix.end_line();
         }
         matrix.into_matrix()
@@ -57,25 +61,30 @@ impl Matrix<'static> {
     /// Rounding the entries would change the problem, since D would no longer take polynomials to 0. So what the
     /// rounding leaves, if anything, is returned as a second matrix.
     pub(crate) fn differences(t: &[f64], order: usize) -> (Self, Option<Self>) {
-        let even = t.windows(2).all(|pair| Double::sum(pair[1], -pair[0]) == Double::ONE);
-        let mut stencil = [Double::ZERO; 5];
-        (stencil[0], stencil[1]) = (-Double::ONE, Double::ONE);
-        let mut stencils =
-            vec![stencil; t.len().saturating_sub(1).min(if even { order + 1 } else { usize::MAX })];
+        let has_unit_steps = t.windows(2).all(|pair| Double::sum(pair[1], -pair[0]) == Double::ONE);
+        let first_difference = [-Double::ONE, Double::ONE, Double::ZERO, Double::ZERO, Double::ZERO];
+        // With unit steps all rows have one stencil, and only the first is worked out.
+        let steps = t.len().saturating_sub(1);
+        let mut stencils = vec![first_difference; if has_unit_steps { steps.min(order + 1) } else { steps }];
         for k in 1..=order {
             let weight = |i: usize| Double::from(k as f64) / Double::sum(t[i + k], -t[i]);
             for i in 1..stencils.len() {
-                let (left, right, weights) = (stencils[i - 1], stencils[i], [weight(i - 1), weight(i)]);
-                let shifted = |p: usize| p.checked_sub(1).map_or(Double::ZERO, |p| right[p]);
-                stencils[i - 1] = std::array::from_fn(|p| weights[1] * shifted(p) - weights[0] * left[p]);
+                let left = stencils[i - 1];
+                let right = stencils[i];
+                let left_weight = weight(i - 1);
+                let right_weight = weight(i);
+                let shifted = |p: usize| if p == 0 { Double::ZERO } else { right[p - 1] };
+                stencils[i - 1] = std::array::from_fn(|p| right_weight * shifted(p) - left_weight * left[p]);
             }
             stencils.pop();
         }
-        let part = |part: fn(Double) -> f64| {
-            let entry = |i: usize, p: usize| part(stencils[if even { 0 } else { i }][p]);
+        let matrix_of = |part: fn(Double) -> f64| {
+            let entry = |i: usize, p: usize| part(stencils[if has_unit_steps { 0 } else { i }][p]);
             Self::banded(t.len(), order + 2, t.len().saturating_sub(order + 1), entry)
         };
-        let inexact = stencils.iter().flatten().any(|entry| entry.tail != 0.0);
-        (part(|entry| entry.head), inexact.then(|| part(|entry| entry.tail)))
+        let heads = matrix_of(|entry| entry.head);
+        let is_exact = stencils.iter().flatten().all(|entry| entry.tail == 0.0);
+        let tails = if is_exact { None } else { Some(matrix_of(|entry| entry.tail)) };
+        (heads, tails)
     }
 }

@@ -9,7 +9,9 @@ const SAMPLE: usize = 1001;
 
 #[inline(always)]
 fn sum_of(a: &[f64], b: &[f64], term: impl Fn(f64, f64) -> f64) -> f64 {
-    let ((a, a_tail), (b, b_tail)) = (a.as_chunks::<WAYS>(), b[..a.len()].as_chunks::<WAYS>());
+    let b = &b[..a.len()];
+    let (a, a_tail) = a.as_chunks::<WAYS>();
+    let (b, b_tail) = b.as_chunks::<WAYS>();
     let mut sums = [0.0; WAYS];
     for (a, b) in a.iter().zip(b) {
         for k in 0..WAYS {
@@ -32,7 +34,9 @@ pub(crate) fn norm(a: &[f64]) -> f64 {
 /// y += factor·x
 #[inline(always)]
 pub(crate) fn add_scaled(y: &mut [f64], factor: f64, x: &[f64]) {
-    y.iter_mut().zip(x).for_each(|(y, x)| *y += factor * x);
+    for (y, x) in y.iter_mut().zip(x) {
+        *y += factor * x;
+    }
 }
 
 pub(crate) fn scaled(factor: f64, x: &[f64]) -> Vec<f64> {
@@ -62,7 +66,9 @@ pub(crate) fn tabulate_in_parallel<T: bytemuck::Zeroable + Send>(
     let mut values = host::huge_zeros(len);
     let step = host::task_len(len, 2 * len);
     host::run(values.chunks_mut(step).zip((0..).step_by(step)), |(values, first)| {
-        values.iter_mut().zip(first..).for_each(|(value, i)| *value = entry(i));
+        for (value, i) in values.iter_mut().zip(first..) {
+            *value = entry(i);
+        }
     });
     values
 }
@@ -84,7 +90,10 @@ pub(crate) fn total(a: &[f64], b: &[f64], term: impl Fn(f64, f64) -> f64) -> f64
 /// The i at which `test(a[i], b[i])` holds. No branch depends on the test, so it may hold for any share of them.
 #[inline(always)]
 pub(crate) fn positions(a: &[f64], b: &[f64], test: impl Fn(f64, f64) -> bool) -> Vec<usize> {
-    let (mut found, mut count) = (vec![0; total(a, b, |a, b| test(a, b).into()) as usize + 1], 0);
+    let expected = total(a, b, |a, b| test(a, b).into()) as usize;
+    // Every i is written, and only those that pass are kept, so there must be room for one more.
+    let mut found = vec![0; expected + 1];
+    let mut count = 0;
     for (i, (&a, &b)) in a.iter().zip(b).enumerate() {
         found[count] = i;
         count += usize::from(test(a, b));
@@ -117,7 +126,8 @@ pub(crate) fn typical(len: usize, value: impl Fn(usize) -> Option<f64>) -> Optio
         sample = (0..len).filter_map(value).collect();
     }
     let middle = sample.len().checked_sub(1)? / 2;
-    Some(*sample.select_nth_unstable_by(middle, f64::total_cmp).1)
+    let (_, &mut median, _) = sample.select_nth_unstable_by(middle, f64::total_cmp);
+    Some(median)
 }
 
 /// The `key`s of some values that would have the places `rank` and `rank + 1` if they were sorted. The last has itself
@@ -127,14 +137,17 @@ pub(crate) fn ranked(values: &[f64], key: impl Fn(f64) -> f64 + Copy, rank: usiz
         let (_, &mut own, above) = keys.select_nth_unstable_by(rank, f64::total_cmp);
         [own, above.iter().copied().min_by(f64::total_cmp).unwrap_or(own)]
     };
-    // A sample shows between which keys to look, unless it is over four standard errors off.
-    if values.len() >= 32 * SAMPLE {
+    /// From so many values on, a sample narrows the search.
+    const MANY: usize = 32 * SAMPLE;
+    // The sample shows between which keys to look, unless it is over four standard errors off.
+    if values.len() >= MANY {
         let stride = (values.len() / (4 * SAMPLE)) | 1;
         let mut sample = Vec::from_iter(values.iter().step_by(stride).map(|&value| key(value)));
         sample.sort_unstable_by(f64::total_cmp);
-        let (place, margin) = (rank / stride, 2 * sample.len().isqrt());
-        let (low, high) =
-            (sample[place.saturating_sub(margin)], sample[(place + margin).min(sample.len() - 1)]);
+        let place = rank / stride;
+        let margin = 2 * sample.len().isqrt();
+        let low = sample[place.saturating_sub(margin)];
+        let high = sample[(place + margin).min(sample.len() - 1)];
         let below = total(values, values, |value, _| f64::from(key(value) < low)) as usize;
         let between = positions(values, values, |value, _| (low <= key(value)) & (key(value) <= high));
         if below <= rank && rank + 1 < below + between.len() {
@@ -146,7 +159,7 @@ pub(crate) fn ranked(values: &[f64], key: impl Fn(f64) -> f64 + Copy, rank: usiz
 
 /// The same number as `value.abs()`, unless that is 0 or infinite.
 pub(crate) fn magnitude(value: f64) -> Option<f64> {
-    (value != 0.0 && value.is_finite()).then(|| value.abs())
+    if value != 0.0 && value.is_finite() { Some(value.abs()) } else { None }
 }
 
 /// The indices of the `count` smallest keys, in no particular order.
@@ -161,14 +174,17 @@ pub(crate) fn smallest(mut keyed: Vec<(f64, usize)>, count: usize) -> impl Itera
 ///
 /// It is at least 1: values far below that are more often the rounding of a zero than the data itself.
 pub(crate) fn beneath_sentinels(len: usize, value: impl Fn(usize) -> f64) -> Option<f64> {
+    /// The ratio between neighbouring sizes that parts data from fill values.
     const APART: f64 = 1e6;
-    let sample = || (0..len).step_by((len / (4 * SAMPLE)) | 1).filter_map(|i| magnitude(value(i)));
+    let stride = (len / (4 * SAMPLE)) | 1;
+    let sample = || (0..len).step_by(stride).filter_map(|i| magnitude(value(i)));
     if largest(sample()) < APART {
         return None;
     }
     let mut sizes: Vec<f64> = sample().map(|size| size.max(1.0)).collect();
     sizes.sort_unstable_by(f64::total_cmp);
-    sizes.windows(2).position(|pair| pair[1] > APART * pair[0]).map(|last| sizes[last / 2])
+    let last_ordinary = sizes.windows(2).position(|pair| pair[1] > APART * pair[0])?;
+    Some(sizes[last_ordinary / 2])
 }
 
 #[cfg(test)]
