@@ -49,20 +49,23 @@ macro_rules! at_width {
 
 impl Banded {
     pub fn new(system: &System) -> Self {
-        let (matrices, n) = (|| system.parts.iter().map(|part| &part.k), system.order());
+        let matrices = || system.parts.iter().map(|part| &part.k);
         let width = matrices().filter_map(|k| k.bandwidth(WIDEST)).fold(2, usize::max);
-        let (mut singles, mut long) = (Vec::new(), Vec::new());
+        let mut singles = Vec::new();
+        let mut long = Vec::new();
         for (part, matrix) in matrices().map(Operator::to_rows).enumerate() {
             for i in 0..matrix.rows() {
-                let Some((first, entry)) = matrix.row(i).next() else { continue };
-                let (row, mut entries) =
-                    (Row { part: part as u32, row: i as u32, first: first as u32 }, [0.0; WIDEST]);
-                matrix.row(i).for_each(|(j, entry)| entries[j - first] = entry);
+                let Some((first, first_entry)) = matrix.row(i).next() else { continue };
+                let row = Row { part: part as u32, row: i as u32, first: first as u32 };
                 if matrix.row(i).len() == 1 {
-                    singles.push((row, entry * entry))
-                } else {
-                    long.push((row, entries))
+                    singles.push((row, first_entry * first_entry));
+                    continue;
                 }
+                let mut entries = [0.0; WIDEST];
+                for (j, entry) in matrix.row(i) {
+                    entries[j - first] = entry;
+                }
+                long.push((row, entries));
             }
         }
         long.sort_by_key(|(row, _)| row.first);
@@ -72,7 +75,7 @@ impl Banded {
             singles,
             rows: long.into_iter().map(|(row, _)| row).collect(),
             entries,
-            factor: vec![0.0; (n + width) * width],
+            factor: vec![0.0; (system.order() + width) * width],
         }
     }
 
@@ -80,18 +83,27 @@ impl Banded {
         let weight = |row: &Row| parts[row.part as usize].weights[row.row as usize];
         self.factor.fill(0.0);
         let factor = self.factor.as_chunks_mut::<W>().0;
-        factor.iter_mut().zip(ridge).for_each(|(column, &ridge)| column[0] = ridge);
-        self.singles.iter().for_each(|(row, square)| factor[row.first as usize][0] += weight(row) * square);
+        for (column, &ridge) in factor.iter_mut().zip(ridge) {
+            column[0] = ridge;
+        }
+        for (row, square) in &self.singles {
+            factor[row.first as usize][0] += weight(row) * square;
+        }
         for (row, entries) in self.rows.iter().zip(self.entries.as_chunks::<W>().0) {
-            let (mut w, mut entries) = (weight(row), *entries);
+            let mut w = weight(row);
+            let mut entries = *entries;
             for (k, pivot) in factor[row.first as usize..][..W].iter_mut().enumerate() {
-                let (entry, grown) = (entries[k], pivot[0] + w * entries[k] * entries[k]);
+                let entry = entries[k];
+                let grown = pivot[0] + w * entry * entry;
                 if grown > 0.0 {
-                    let (cosine, sine) = (pivot[0] / grown, w * entry / grown);
-                    (pivot[0], w) = (grown, w * cosine);
+                    let cosine = pivot[0] / grown;
+                    let sine = w * entry / grown;
+                    pivot[0] = grown;
+                    w *= cosine;
                     for p in 1..W - k {
-                        (entries[k + p], pivot[p]) =
-                            (entries[k + p] - entry * pivot[p], cosine * pivot[p] + sine * entries[k + p]);
+                        let own = entries[k + p];
+                        entries[k + p] = own - entry * pivot[p];
+                        pivot[p] = cosine * pivot[p] + sine * own;
                     }
                 }
             }
@@ -101,12 +113,16 @@ impl Banded {
     /// The few neighbours that each step needs are carried along in registers.
     fn substitute<const W: usize>(&self, x: &mut [f64]) {
         let factor = &self.factor.as_chunks::<W>().0[..x.len()];
+        // Forwards through Uᵀ and D: what the entries so far take off each of the next.
         let mut owed = [0.0; W];
         for (x, row) in x.iter_mut().zip(factor) {
             let value = *x - owed[0];
-            (1..W).for_each(|p| owed[p - 1] = owed[p] + row[p] * value);
+            for p in 1..W {
+                owed[p - 1] = owed[p] + row[p] * value;
+            }
             *x = if row[0] > 0.0 { value / row[0] } else { 0.0 };
         }
+        // Backwards through U: the entries of x that come after this one.
         let mut later = [0.0; W];
         for (x, row) in x.iter_mut().zip(factor).rev() {
             for p in (1..W).rev() {
@@ -126,6 +142,7 @@ impl LinearSolver for Banded {
 
     fn solve(&self, _: &System, x: &mut [f64], _: f64, watch: &Watch) -> Stoppable<f64> {
         at_width!(self.substitute(x));
-        watch.spend(2.0 * self.factor.len() as f64 * cost::SPARSE_ENTRY).map(|()| 0.0)
+        watch.spend(2.0 * self.factor.len() as f64 * cost::SPARSE_ENTRY)?;
+        Ok(0.0)
     }
 }

@@ -21,18 +21,26 @@ impl<P: LinearSolver> LinearSolver for ConjugateGradients<P> {
     }
 
     fn solve(&self, system: &System, x: &mut [f64], tolerance: f64, watch: &Watch) -> Stoppable<f64> {
-        let (mut residual, mut direction) = (x.to_vec(), vec![0.0; x.len()]);
-        let (mut first, mut previous) = (None, f64::INFINITY);
+        let mut residual = x.to_vec();
+        let mut direction = vec![0.0; x.len()];
+        // The size of a residual r is rᵀM⁻¹r, for the preconditioner M.
+        let mut target_size = 0.0;
+        let mut previous_size = f64::INFINITY;
         x.fill(0.0);
         for step in 0..STEPS {
             let mut z = residual.clone();
             self.preconditioner.solve(system, &mut z, 0.0, watch)?;
             let size = dot(&residual, &z);
-            if size <= tolerance.max(FINEST).powi(2) * *first.get_or_insert(size) {
-                return Ok(step.saturating_sub(self.expected_steps) as f64 * system.product_cost());
+            if step == 0 {
+                target_size = tolerance.max(FINEST).powi(2) * size;
+            }
+            if size <= target_size {
+                let wasted_steps = step.saturating_sub(self.expected_steps);
+                return Ok(wasted_steps as f64 * system.product_cost());
             }
             watch.spend(system.product_cost())?;
-            direction = zip(&z, &direction, |z, p| z + size / previous * p);
+            let beta = size / previous_size;
+            direction = zip(&z, &direction, |z, p| z + beta * p);
             let response = system.product(&direction);
             let alpha = size / dot(&direction, &response);
             if !(alpha > 0.0 && alpha.is_finite()) {
@@ -40,7 +48,7 @@ impl<P: LinearSolver> LinearSolver for ConjugateGradients<P> {
             }
             add_scaled(x, alpha, &direction);
             add_scaled(&mut residual, -alpha, &response);
-            previous = size;
+            previous_size = size;
         }
         Ok(STEPS as f64 * system.product_cost())
     }

@@ -23,24 +23,37 @@ const WEAK_PIVOT: f64 = 1e-11;
 const CHEAP_QR: usize = 1 << 28;
 /// Keeps the triangle from QR invertible, at the level of its rounding.
 const QR_FLOOR: f64 = 1e-15;
+/// What is first added to a unit diagonal whose factor fails: about the rounding of its entries.
+const FIRST_JITTER: f64 = 1e-14;
+/// Each further failure multiplies that by so much, so that few factors are wasted.
+const JITTER_GROWTH: f64 = 1e3;
+
+const LOWER: BlockStructure = BlockStructure::TriangularLower;
+const UPPER: BlockStructure = BlockStructure::TriangularUpper;
+const FULL: BlockStructure = BlockStructure::Rectangular;
 
 /// What a dense factor of order n over these matrices costs: infinity, if it does not fit in memory.
 pub(crate) fn factor_cost<'m, 'a: 'm>(matrices: impl Iterator<Item = &'m Operator<'a>>, n: usize) -> f64 {
-    let fits = require_memory("", 32.0 * (n as f64).powi(2)).is_ok();
-    if fits { cost::cholesky(n) + matrices.map(|k| k.shape().gram()).sum::<f64>() } else { f64::INFINITY }
+    if require_memory("", 32.0 * (n as f64).powi(2)).is_err() {
+        return f64::INFINITY;
+    }
+    cost::cholesky(n) + matrices.map(|k| k.shape().gram()).sum::<f64>()
 }
 
 /// Panels of the columns of a triangle of order n, each with its cost. Each takes about a piece of the watch's time.
 fn panels<T>(n: usize) -> impl Iterator<Item = (std::ops::Range<usize>, f64)> {
+    /// Narrower panels would slow the matrix products down.
+    const NARROWEST: usize = 128;
     let column_cost = (n * n * size_of::<T>()) as f64 / 8.0 * cost::FLOP / 3.0;
-    let width = if piece_len(column_cost, 1) >= n { n } else { piece_len(3.0 * column_cost, 128) };
+    let is_one_piece = piece_len(column_cost, 1) >= n;
+    let width = if is_one_piece { n } else { piece_len(3.0 * column_cost, NARROWEST) };
     ranges(n, width).map(move |panel| (panel.clone(), panel.len() as f64 * column_cost))
 }
 
 /// Overwrites the lower triangle with its Cholesky factor, if the matrix is positive definite.
 pub(crate) fn cholesky<T: RealField>(matrix: &mut Mat<T>, watch: &Watch) -> Stoppable<bool> {
-    let (n, par) = (matrix.nrows(), parallelism(matrix.nrows().pow(3) / 8));
-    let (lower, full) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
+    let n = matrix.nrows();
+    let par = parallelism(n.pow(3) / 8);
     for (panel, cost) in panels::<T>(n) {
         watch.spend(cost)?;
         let trailing = matrix.get_mut(panel.start.., panel.start..);
@@ -52,15 +65,15 @@ pub(crate) fn cholesky<T: RealField>(matrix: &mut Mat<T>, watch: &Watch) -> Stop
             return Ok(false);
         }
         solve_lower_triangular_in_place(corner.rb(), below.rb_mut().transpose_mut(), par);
-        matmul(rest, lower, Accum::Add, below.rb(), full, below.rb().transpose(), full, from_f64(-1.0), par);
+        matmul(rest, LOWER, Accum::Add, below.rb(), FULL, below.rb().transpose(), FULL, from_f64(-1.0), par);
     }
     Ok(true)
 }
 
 /// The inverse of a lower triangle.
 pub(crate) fn invert_lower<T: RealField>(lower: MatRef<T>, watch: &Watch) -> Stoppable<Mat<T>> {
-    let (n, par) = (lower.nrows(), parallelism(lower.nrows().pow(3) / 4));
-    let (triangle, full) = (BlockStructure::TriangularLower, BlockStructure::Rectangular);
+    let n = lower.nrows();
+    let par = parallelism(n.pow(3) / 4);
     let mut inverse = Mat::zeros(n, n);
     for (panel, cost) in panels::<T>(n) {
         watch.spend(cost)?;
@@ -69,7 +82,7 @@ pub(crate) fn invert_lower<T: RealField>(lower: MatRef<T>, watch: &Watch) -> Sto
         let (mut top, mut below) =
             inverse.get_mut(panel.start.., panel.clone()).split_at_row_mut(panel.len());
         invert_lower_triangular(top.rb_mut(), corner, par);
-        matmul(below.rb_mut(), full, Accum::Replace, side, full, top.rb(), triangle, from_f64(-1.0), par);
+        matmul(below.rb_mut(), FULL, Accum::Replace, side, FULL, top.rb(), LOWER, from_f64(-1.0), par);
         solve_lower_triangular_in_place(rest, below, par);
     }
     Ok(inverse)
@@ -78,17 +91,17 @@ pub(crate) fn invert_lower<T: RealField>(lower: MatRef<T>, watch: &Watch) -> Sto
 /// (LLᵀ)⁻¹ = L⁻ᵀL⁻¹, written over L.
 pub(crate) fn invert<T: RealField + Real>(mut factor: Mat<T>, watch: &Watch) -> Stoppable<Mat<T>> {
     let one = T::narrow(1.0);
-    let (n, par) = (factor.nrows(), parallelism(factor.nrows().pow(3) / 4));
-    let (inverse, full) = (invert_lower(factor.as_ref(), watch)?, BlockStructure::Rectangular);
-    let (lower, upper) = (BlockStructure::TriangularLower, BlockStructure::TriangularUpper);
+    let n = factor.nrows();
+    let par = parallelism(n.pow(3) / 4);
+    let inverse = invert_lower(factor.as_ref(), watch)?;
     for (panel, cost) in panels::<T>(n) {
         watch.spend(cost)?;
         let (left, own) = inverse.get(panel.clone(), ..panel.end).split_at_col(panel.start);
         let (earlier, _, side, corner) =
             factor.get_mut(..panel.end, ..panel.end).split_at_mut(panel.start, panel.start);
-        matmul(earlier, lower, Accum::Add, left.transpose(), full, left, full, one, par);
-        matmul(side, full, Accum::Replace, own.transpose(), upper, left, full, one, par);
-        matmul(corner, lower, Accum::Replace, own.transpose(), upper, own, lower, one, par);
+        matmul(earlier, LOWER, Accum::Add, left.transpose(), FULL, left, FULL, one, par);
+        matmul(side, FULL, Accum::Replace, own.transpose(), UPPER, left, FULL, one, par);
+        matmul(corner, LOWER, Accum::Replace, own.transpose(), UPPER, own, LOWER, one, par);
     }
     mirror(&mut factor);
     Ok(factor)
@@ -97,7 +110,16 @@ pub(crate) fn invert<T: RealField + Real>(mut factor: Mat<T>, watch: &Watch) -> 
 /// matrix ← diag(scale)·matrix·diag(scale)
 pub(crate) fn scale_both_sides(matrix: &mut Mat<f64>, scale: &[f64]) {
     for (j, column) in scale.iter().enumerate() {
-        matrix.col_as_slice_mut(j).iter_mut().zip(scale).for_each(|(entry, row)| *entry *= row * column);
+        for (entry, row) in matrix.col_as_slice_mut(j).iter_mut().zip(scale) {
+            *entry *= row * column;
+        }
+    }
+}
+
+/// matrix ← matrix + shift·I
+pub(super) fn add_to_diagonal(matrix: &mut Mat<f64>, shift: f64) {
+    for j in 0..matrix.nrows() {
+        matrix[(j, j)] += shift;
     }
 }
 
@@ -107,7 +129,9 @@ pub(crate) fn equilibrate(matrix: &mut Mat<f64>) -> Vec<f64> {
     let scale: Vec<f64> =
         diagonal.map(|entry| if entry > 0.0 { entry.sqrt().recip() } else { 1.0 }).collect();
     scale_both_sides(matrix, &scale);
-    (0..matrix.nrows()).for_each(|j| matrix[(j, j)] = 1.0);
+    for j in 0..matrix.nrows() {
+        matrix[(j, j)] = 1.0;
+    }
     scale
 }
 
@@ -120,7 +144,10 @@ pub(crate) fn assemble(
 ) -> Stoppable<Mat<f64>> {
     for Part { k, weights } in parts.iter().filter(|part| !part.k.is_sparse()) {
         let gram = k.gram(weights, watch)?;
-        sum = sum.into_iter().chain([gram]).reduce(|sum, gram| sum + gram);
+        sum = Some(match sum {
+            Some(sum) => sum + gram,
+            None => gram,
+        });
     }
     let mut sum = sum.unwrap_or_else(|| Mat::zeros(n, n));
     for Part { k, weights } in parts.iter().filter(|part| part.k.is_sparse()) {
@@ -159,7 +186,8 @@ pub(crate) fn smallest_eigenvalue(factor: &Mat<f64>) -> f64 {
 pub(crate) fn substitute(lower: &Mat<f64>, x: &mut [f64]) {
     let n = x.len();
     for j in 0..n {
-        let (column, (done, rest)) = (lower.col_as_slice(j), x.split_at_mut(j + 1));
+        let column = lower.col_as_slice(j);
+        let (done, rest) = x.split_at_mut(j + 1);
         done[j] /= column[j];
         add_scaled(rest, -done[j], &column[j + 1..]);
     }
@@ -180,8 +208,16 @@ pub(crate) struct DenseFactor {
 
 /// The factor by which `new` is a multiple of `old`, if it is one.
 pub(super) fn common_factor(old: &[f64], new: &[f64]) -> Option<f64> {
+    /// The relative difference that rounding can explain.
+    const ROUNDING: f64 = 1e-13;
     let factor = new.iter().sum::<f64>() / old.iter().sum::<f64>();
-    new.iter().zip(old).all(|(new, old)| (new - factor * old).abs() <= 1e-13 * new).then_some(factor)
+    let is_multiple = new.iter().zip(old).all(|(new, old)| (new - factor * old).abs() <= ROUNDING * new);
+    is_multiple.then_some(factor)
+}
+
+/// factor·matrix, for a square matrix.
+fn multiple(factor: f64, matrix: &Mat<f64>) -> Mat<f64> {
+    square(matrix.nrows(), |j, column| add_scaled(column, factor, matrix.col_as_slice(j)))
 }
 
 impl DenseFactor {
@@ -189,29 +225,49 @@ impl DenseFactor {
         DenseFactor { accuracy, lower: Mat::new(), scale: Vec::new(), first_gram: None }
     }
 
+    /// The first part's Gram matrix: a multiple of the last one, if its weights are.
+    fn gram_of_first(&mut self, first: &Part, watch: &Watch) -> Stoppable<Mat<f64>> {
+        if let Some((old_weights, gram)) = &self.first_gram
+            && let Some(factor) = common_factor(old_weights, &first.weights)
+        {
+            return Ok(multiple(factor, gram));
+        }
+        let gram = first.k.gram(&first.weights, watch)?;
+        let (_, gram) = self.first_gram.insert((first.weights.clone(), gram));
+        Ok(multiple(1.0, gram))
+    }
+
     /// The whole matrix, scaled to a unit diagonal.
     fn equilibrated(&mut self, system: &System, watch: &Watch) -> Stoppable<Mat<f64>> {
-        let n = system.order();
-        let copy =
-            |factor, gram: &Mat<f64>| square(n, |j, column| add_scaled(column, factor, gram.col_as_slice(j)));
         let (start, others) = match (&system.quadratic, &system.parts[..]) {
+            (Some(quadratic), parts) => (Some(multiple(1.0, quadratic)), parts),
             (None, [first, others @ ..]) if !first.k.is_sparse() => {
-                let known = self.first_gram.as_ref().and_then(|(old, _)| common_factor(old, &first.weights));
-                if known.is_none() {
-                    self.first_gram = Some((first.weights.clone(), first.k.gram(&first.weights, watch)?));
-                }
-                (self.first_gram.as_ref().map(|(_, gram)| copy(known.unwrap_or(1.0), gram)), others)
+                (Some(self.gram_of_first(first, watch)?), others)
             }
-            (quadratic, parts) => (quadratic.as_ref().map(|quadratic| copy(1.0, quadratic)), parts),
+            (None, parts) => (None, parts),
         };
-        let mut matrix = assemble(others, start, n, watch)?;
-        system.ridge.iter().enumerate().for_each(|(j, ridge)| matrix[(j, j)] += ridge);
+        let mut matrix = assemble(others, start, system.order(), watch)?;
+        for (j, ridge) in system.ridge.iter().enumerate() {
+            matrix[(j, j)] += ridge;
+        }
         self.scale = equilibrate(&mut matrix);
         Ok(matrix)
     }
 
+    /// QR needs the system as rows with real square roots of their weights.
+    fn may_use_qr(&self, system: &System) -> bool {
+        let n = system.order();
+        let is_only_rows = system.quadratic.is_none() && !system.parts.is_empty();
+        let has_roots = |part: &Part| part.weights.iter().all(|&weight| weight >= 0.0);
+        let is_cheap = || system.parts.iter().map(|part| part.k.rows() * n * n).sum::<usize>() <= CHEAP_QR;
+        is_only_rows
+            && system.parts.iter().all(has_roots)
+            && (self.accuracy == Accuracy::Careful || is_cheap())
+    }
+
     fn factor_by_qr(&mut self, system: &System, watch: &Watch) -> Stoppable<()> {
-        let (n, scale) = (system.order(), &self.scale);
+        let n = system.order();
+        let scale = &self.scale;
         let mut upper = stacked_triangle(&system.parts, watch)?;
         let diagonal = square(n, |j, column| column[j] = system.ridge[j].sqrt().max(QR_FLOOR / scale[j]));
         fold_triangle(&mut upper, diagonal.as_ref(), watch)?;
@@ -221,7 +277,11 @@ impl DenseFactor {
 
     /// x ← M⁻¹·x
     fn apply_inverse(&self, x: &mut [f64]) {
-        let rescale = |x: &mut [f64]| x.iter_mut().zip(&self.scale).for_each(|(x, scale)| *x *= scale);
+        let rescale = |x: &mut [f64]| {
+            for (x, scale) in x.iter_mut().zip(&self.scale) {
+                *x *= scale;
+            }
+        };
         rescale(x);
         substitute(&self.lower, x);
         rescale(x);
@@ -230,19 +290,18 @@ impl DenseFactor {
 
 impl LinearSolver for DenseFactor {
     fn factor(&mut self, system: &System, watch: &Watch) -> Stoppable<()> {
-        let (n, careful) = (system.order(), self.accuracy == Accuracy::Careful);
-        let may_use_qr = system.quadratic.is_none()
-            && !system.parts.is_empty()
-            && system.parts.iter().all(|part| part.weights.iter().all(|&weight| weight >= 0.0))
-            && (careful || system.parts.iter().map(|part| part.k.rows() * n * n).sum::<usize>() <= CHEAP_QR);
+        let may_use_qr = self.may_use_qr(system);
         let mut jitter = 0.0;
         loop {
             self.lower = self.equilibrated(system, watch)?;
-            (0..n).for_each(|j| self.lower[(j, j)] += jitter);
-            let (pivot, weak) = match cholesky(&mut self.lower, watch)? {
-                false => (0.0, WEAK_PIVOT),
-                true if careful => (smallest_eigenvalue(&self.lower), WEAK_PIVOT.sqrt()),
-                true => (smallest_pivot(&self.lower), WEAK_PIVOT),
+            add_to_diagonal(&mut self.lower, jitter);
+            let is_definite = cholesky(&mut self.lower, watch)?;
+            let (pivot, weak) = if !is_definite {
+                (0.0, WEAK_PIVOT)
+            } else if self.accuracy == Accuracy::Careful {
+                (smallest_eigenvalue(&self.lower), WEAK_PIVOT.sqrt())
+            } else {
+                (smallest_pivot(&self.lower), WEAK_PIVOT)
             };
             if may_use_qr && pivot < weak {
                 return self.factor_by_qr(system, watch);
@@ -250,13 +309,14 @@ impl LinearSolver for DenseFactor {
             if pivot > f64::EPSILON || jitter > 1.0 {
                 return Ok(());
             }
-            jitter = (1e3 * jitter).max(1e-14);
+            jitter = (JITTER_GROWTH * jitter).max(FIRST_JITTER);
         }
     }
 
     fn solve(&self, _: &System, x: &mut [f64], _: f64, watch: &Watch) -> Stoppable<f64> {
         self.apply_inverse(x);
-        watch.spend(x.len().pow(2) as f64 * cost::DENSE_ENTRY).map(|()| 0.0)
+        watch.spend(x.len().pow(2) as f64 * cost::DENSE_ENTRY)?;
+        Ok(0.0)
     }
 
     fn inverse(&self, watch: &Watch) -> Stoppable<Option<Mat<f64>>> {

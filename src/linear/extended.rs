@@ -8,8 +8,12 @@ use crate::watch::{Stoppable, Watch};
 
 /// A pivot of Cholesky's below this share of its diagonal entry is rounding, and its column is left out.
 const LOST_PIVOT: f64 = 1e-30;
-/// Rotations are used while they cost at most this much, or little more than Cholesky.
+/// Rotations are used while they cost at most this much.
 const CHEAP_ROTATIONS: f64 = 5e-3;
+/// And in a band up to this width, where they cost little more than Cholesky.
+const NARROW_BAND: usize = 8;
+/// Finding one rotation, with its division, costs as much as so many operations.
+const ROTATION_FLOPS: usize = 20;
 /// Rows are handed to the factor in batches of about this many operations.
 const BATCH: usize = 1 << 20;
 
@@ -24,9 +28,11 @@ pub(crate) struct Rows {
 impl Rows {
     /// Adds a row, whose columns must increase.
     pub fn push(&mut self, entries: impl IntoIterator<Item = (usize, Double)>) {
-        for (j, value) in entries.into_iter().filter(|entry| entry.1.head != 0.0) {
-            self.columns.push(j as u32);
-            self.values.push(value);
+        for (j, value) in entries {
+            if value.head != 0.0 {
+                self.columns.push(j as u32);
+                self.values.push(value);
+            }
         }
         self.ends.push(self.values.len());
     }
@@ -41,7 +47,8 @@ impl Rows {
 
     #[inline(always)]
     pub fn row(&self, i: usize) -> (&[u32], &[Double]) {
-        let span = if i == 0 { 0 } else { self.ends[i - 1] }..self.ends[i];
+        let start = if i == 0 { 0 } else { self.ends[i - 1] };
+        let span = start..self.ends[i];
         (&self.columns[span.clone()], &self.values[span])
     }
 
@@ -95,9 +102,10 @@ impl Factoring {
     /// The better way and its cost, for so many rows of more than one entry, with so many pairs of entries.
     pub fn choose(n: usize, width: usize, rows: usize, pairs: f64) -> (Factoring, f64) {
         let triangle = (width as f64).powi(2) / 2.0;
-        let rotations = rows as f64 * (2.0 * triangle + 20.0 * width as f64) * cost::EXTENDED_FLOP;
+        let row_flops = 2.0 * triangle + ROTATION_FLOPS as f64 * width as f64;
+        let rotations = rows as f64 * row_flops * cost::EXTENDED_FLOP;
         let cholesky = (pairs / 2.0 + (n - width * 2 / 3) as f64 * triangle) * cost::EXTENDED_FLOP;
-        if rotations <= CHEAP_ROTATIONS || width <= 8 {
+        if rotations <= CHEAP_ROTATIONS || width <= NARROW_BAND {
             (Factoring::Rotations, rotations)
         } else {
             (Factoring::Cholesky, cholesky)
@@ -113,6 +121,13 @@ pub(crate) struct ExtendedFactor {
     band: Vec<Double>,
     /// The first part's last weights and Gram matrix, which those of a squared loss or a constraint can reuse.
     first_gram: Option<(Vec<f64>, Vec<Double>)>,
+}
+
+/// A row of more than one entry, waiting to be rotated into the factor.
+struct WeightedRow<'r> {
+    columns: &'r [u32],
+    values: &'r [Double],
+    weight: f64,
 }
 
 /// y += factor·x
@@ -133,20 +148,33 @@ impl ExtendedFactor {
         self.band.clear();
         self.band.resize(self.order * self.width, Double::ZERO);
         if self.factoring == Factoring::Rotations {
-            self.band.chunks_mut(self.width).zip(ridge).for_each(|(row, &ridge)| row[0] = ridge.into());
+            for (row, &ridge) in self.band.chunks_mut(self.width).zip(ridge) {
+                row[0] = ridge.into();
+            }
             return self.rotate_all(parts, watch);
         }
         let (first, weights) = parts[0];
-        match self.first_gram.as_ref().and_then(|(old, gram)| Some((common_factor(old, weights)?, gram))) {
-            Some((factor, gram)) => add_scaled(&mut self.band, factor.into(), gram),
-            None => {
-                self.add_gram(first, weights, watch)?;
-                self.first_gram = Some((weights.to_vec(), self.band.clone()));
-            }
+        self.add_first_gram(first, weights, watch)?;
+        for (rows, weights) in &parts[1..] {
+            self.add_gram(rows, weights, watch)?;
         }
-        parts[1..].iter().try_for_each(|(rows, weights)| self.add_gram(rows, weights, watch))?;
-        self.band.chunks_mut(self.width).zip(ridge).for_each(|(row, &ridge)| row[0] += ridge);
+        for (row, &ridge) in self.band.chunks_mut(self.width).zip(ridge) {
+            row[0] += ridge;
+        }
         self.eliminate(watch)
+    }
+
+    /// Fills a band of zeros with the first part's Gram matrix: a multiple of the last one, if its weights are.
+    fn add_first_gram(&mut self, rows: &Rows, weights: &[f64], watch: &Watch) -> Stoppable<()> {
+        if let Some((old_weights, gram)) = &self.first_gram
+            && let Some(factor) = common_factor(old_weights, weights)
+        {
+            add_scaled(&mut self.band, factor.into(), gram);
+            return Ok(());
+        }
+        self.add_gram(rows, weights, watch)?;
+        self.first_gram = Some((weights.to_vec(), self.band.clone()));
+        Ok(())
     }
 
     fn add_gram(&mut self, rows: &Rows, weights: &[f64], watch: &Watch) -> Stoppable<()> {
@@ -158,7 +186,8 @@ impl ExtendedFactor {
                 #[inline(always)]
                 || {
                     for (k, &j) in columns.iter().enumerate() {
-                        let (out, factor) = (&mut self.band[j as usize * self.width..], values[k] * weight);
+                        let out = &mut self.band[j as usize * self.width..];
+                        let factor = values[k] * weight;
                         if unbroken {
                             add_scaled(out, factor, &values[k..]);
                             continue;
@@ -176,10 +205,10 @@ impl ExtendedFactor {
 
     fn eliminate(&mut self, watch: &Watch) -> Stoppable<()> {
         let diagonal: Vec<f64> = self.band.chunks(self.width).map(|row| row[0].head).collect();
-        for (j, first) in diagonal.into_iter().enumerate() {
+        for (j, original) in diagonal.into_iter().enumerate() {
             let (row, later) = self.band[j * self.width..].split_at_mut(self.width);
             let row = &mut row[..self.width.min(self.order - j)];
-            if row[0].head <= LOST_PIVOT * first {
+            if row[0].head <= LOST_PIVOT * original {
                 row.fill(Double::ZERO);
                 continue;
             }
@@ -209,17 +238,17 @@ impl ExtendedFactor {
                 match rows.row(i) {
                     ([], _) => {}
                     (&[j], &[a]) => self.band[j as usize * self.width] += a * a * weight,
-                    (columns, values) => long.push((columns, values, weight)),
+                    (columns, values) => long.push(WeightedRow { columns, values, weight }),
                 }
             }
         }
-        long.sort_by_key(|(columns, ..)| columns[0]);
+        long.sort_by_key(|row| row.columns[0]);
         let mut entries = vec![Double::ZERO; self.width];
         for batch in long.chunks(BATCH.div_ceil(self.width.pow(2))) {
             vectorized(
                 #[inline(always)]
                 || {
-                    for &(columns, values, weight) in batch {
+                    for &WeightedRow { columns, values, weight } in batch {
                         entries.fill(Double::ZERO);
                         for (j, &a) in columns.iter().zip(values) {
                             entries[(j - columns[0]) as usize] = a;
@@ -228,7 +257,8 @@ impl ExtendedFactor {
                     }
                 },
             );
-            watch.spend((batch.len() * self.width * (self.width + 20)) as f64 * cost::EXTENDED_FLOP)?;
+            let flops = batch.len() * self.width * (self.width + ROTATION_FLOPS);
+            watch.spend(flops as f64 * cost::EXTENDED_FLOP)?;
         }
         Ok(())
     }
@@ -237,16 +267,21 @@ impl ExtendedFactor {
     fn rotate(&mut self, first: usize, entries: &mut [Double], mut weight: Double) {
         let len = self.width.min(self.order - first);
         for (k, pivot) in self.band[first * self.width..].chunks_mut(self.width).take(len).enumerate() {
-            let (entry, weighted) = (entries[k], weight * entries[k]);
+            let entry = entries[k];
+            let weighted = weight * entry;
             let grown = pivot[0] + weighted * entry;
             if weighted.head == 0.0 || grown.head < f64::MIN_POSITIVE {
                 continue;
             }
             let inverse = Double::ONE / grown;
-            let (cosine, sine) = (pivot[0] * inverse, weighted * inverse);
-            (pivot[0], weight) = (grown, weight * cosine);
+            let cosine = pivot[0] * inverse;
+            let sine = weighted * inverse;
+            pivot[0] = grown;
+            weight = weight * cosine;
             for (own, pivot) in entries[k + 1..len].iter_mut().zip(&mut pivot[1..]) {
-                (*own, *pivot) = (*own - entry * *pivot, cosine * *pivot + sine * *own);
+                let before = *own;
+                *own = before - entry * *pivot;
+                *pivot = cosine * *pivot + sine * before;
             }
         }
     }

@@ -39,47 +39,60 @@ struct Choice {
     solver: Box<dyn LinearSolver>,
 }
 
+/// A method that factorizes the system.
+struct Factor {
+    choice: Choice,
+    /// Of one factorization. While it waits as a fallback, what is wasted comes off this, and it takes over at 0.
+    cost: f64,
+}
+
+impl Factor {
+    fn new(method: Method, solver: impl LinearSolver + 'static, cost: f64) -> Self {
+        Factor { choice: Choice { method, solver: Box::new(solver) }, cost }
+    }
+}
+
 pub(crate) struct Normal<'a> {
     pub system: System<'a>,
     own_parts: usize,
     factored: bool,
     choice: Choice,
-    /// Dearer and surer methods, the next one last; each with how much more may be wasted before it takes over.
-    fallbacks: Vec<(Choice, f64)>,
+    /// Dearer and surer methods, the next one last.
+    fallbacks: Vec<Factor>,
     watch: Watch,
 }
 
-/// The cheapest factor and its cost, if one fits in memory. A sparse one is only looked for within `budget`.
-fn cheapest_factor(
-    system: &System,
-    needs: Needs,
-    budget: f64,
-    watch: &Watch,
-) -> Stoppable<Option<(Choice, f64)>> {
-    let choice = |method, solver, cost| (Choice { method, solver }, cost);
+/// The cheapest factor, if one fits in memory. A sparse one is only looked for within `budget`.
+fn cheapest_factor(system: &System, needs: Needs, budget: f64, watch: &Watch) -> Stoppable<Option<Factor>> {
     let matrices = || system.parts.iter().map(|part| &part.k);
     let fixed_pattern = system.quadratic.is_none() && !needs.extra_parts;
     if fixed_pattern && is_banded(matrices()) {
-        return Ok(Some(choice(Method::Banded, Box::new(Banded::new(system)), 0.0)));
+        return Ok(Some(Factor::new(Method::Banded, Banded::new(system), 0.0)));
     }
     let dense_cost = dense::factor_cost(matrices(), system.order());
     if fixed_pattern && dense_cost > cost::NEGLIGIBLE {
         let sparse = SparseCholesky::of_all(system, needs.factors * budget.min(dense_cost), watch)?;
-        if let Some(sparse) = sparse.filter(|sparse| sparse.cost < dense_cost) {
+        if let Some(sparse) = sparse
+            && sparse.cost < dense_cost
+        {
             let cost = sparse.cost;
-            return Ok(Some(choice(Method::Sparse, Box::new(sparse), cost)));
+            return Ok(Some(Factor::new(Method::Sparse, sparse, cost)));
         }
     }
-    let dense = Box::new(DenseFactor::new(needs.accuracy));
-    Ok(dense_cost.is_finite().then(|| choice(Method::Dense, dense, dense_cost)))
+    if !dense_cost.is_finite() {
+        return Ok(None);
+    }
+    Ok(Some(Factor::new(Method::Dense, DenseFactor::new(needs.accuracy), dense_cost)))
 }
 
-/// With its cost, where it applies. Its few steps of conjugate gradients only refine, so it counts as a dense factor.
-fn row_factor(system: &System, needs: Needs) -> Option<(Choice, f64)> {
-    let is_allowed = needs.accuracy == Accuracy::Quick && !needs.extra_parts;
-    let (preconditioner, cost) = is_allowed.then(|| RowFactor::of(system))??;
-    let solver = Box::new(ConjugateGradients { preconditioner, expected_steps: wide::STEPS });
-    Some((Choice { method: Method::Dense, solver }, cost))
+/// Where it applies. Its few steps of conjugate gradients only refine, so it counts as a dense factor.
+fn row_factor(system: &System, needs: Needs) -> Option<Factor> {
+    if needs.accuracy != Accuracy::Quick || needs.extra_parts {
+        return None;
+    }
+    let (preconditioner, cost) = RowFactor::of(system)?;
+    let solver = ConjugateGradients { preconditioner, expected_steps: wide::STEPS };
+    Some(Factor::new(Method::Dense, solver, cost))
 }
 
 impl<'a> Normal<'a> {
@@ -87,10 +100,14 @@ impl<'a> Normal<'a> {
     pub fn new(system: System<'a>, needs: Needs, watch: &Watch) -> Stoppable<Self> {
         let iterative_cost = (needs.cg_steps * system.product_cost()).max(cost::NEGLIGIBLE);
         let mut fallbacks = Vec::from_iter(cheapest_factor(&system, needs, iterative_cost, watch)?);
-        let to_beat = fallbacks.last().map_or(f64::INFINITY, |(_, cost)| *cost);
-        fallbacks.extend(row_factor(&system, needs).filter(|(_, cost)| to_beat > cost.max(LARGE_FACTOR)));
-        let choice = match fallbacks.pop_if(|(_, cost)| *cost <= iterative_cost) {
-            Some((factor, _)) => factor,
+        let to_beat = fallbacks.last().map_or(f64::INFINITY, |factor| factor.cost);
+        if let Some(factor) = row_factor(&system, needs)
+            && factor.cost.max(LARGE_FACTOR) < to_beat
+        {
+            fallbacks.push(factor);
+        }
+        let choice = match fallbacks.pop_if(|factor| factor.cost <= iterative_cost) {
+            Some(factor) => factor.choice,
             None => {
                 // A factor of the parts with very short rows, and the diagonal of the others.
                 let preconditioner = SparseCholesky::of_short_rows(&system, watch)?;
@@ -99,8 +116,8 @@ impl<'a> Normal<'a> {
             }
         };
         log::trace!("a system of order {}: {:?}", system.order(), choice.method);
-        let (own_parts, watch) = (system.parts.len(), watch.clone());
-        Ok(Normal { system, own_parts, factored: false, choice, fallbacks, watch })
+        let own_parts = system.parts.len();
+        Ok(Normal { system, own_parts, factored: false, choice, fallbacks, watch: watch.clone() })
     }
 
     pub fn method(&self) -> Method {
@@ -114,13 +131,17 @@ impl<'a> Normal<'a> {
 
     /// Sets the weights of the matrices, and any extra parts. Unchanged weights keep their factor.
     pub fn factor(&mut self, weights: Vec<Vec<f64>>, extras: Vec<Part<'a>>) -> Stoppable<()> {
-        let (parts, new) =
-            (&mut self.system.parts, weights.iter().chain(extras.iter().map(|part| &part.weights)));
-        if std::mem::replace(&mut self.factored, true) && parts.iter().map(|part| &part.weights).eq(new) {
+        let parts = &mut self.system.parts;
+        let old_weights = parts.iter().map(|part| &part.weights);
+        let new_weights = weights.iter().chain(extras.iter().map(|part| &part.weights));
+        if self.factored && old_weights.eq(new_weights) {
             return Ok(());
         }
+        self.factored = true;
         parts.truncate(self.own_parts);
-        parts.iter_mut().zip(weights).for_each(|(part, weights)| part.weights = weights);
+        for (part, weights) in parts.iter_mut().zip(weights) {
+            part.weights = weights;
+        }
         parts.extend(extras);
         self.choice.solver.factor(&self.system, &self.watch)
     }
@@ -134,10 +155,12 @@ impl<'a> Normal<'a> {
     pub fn solve(&mut self, rhs: &[f64], tolerance: f64) -> Stoppable<Vec<f64>> {
         let mut x = rhs.to_vec();
         let wasted = self.choice.solver.solve(&self.system, &mut x, tolerance, &self.watch)?;
-        self.fallbacks.last_mut().into_iter().for_each(|(_, left)| *left -= wasted);
-        let Some((factor, _)) = self.fallbacks.pop_if(|(_, left)| *left <= 0.0) else { return Ok(x) };
+        if let Some(next) = self.fallbacks.last_mut() {
+            next.cost -= wasted;
+        }
+        let Some(factor) = self.fallbacks.pop_if(|next| next.cost <= 0.0) else { return Ok(x) };
         log::debug!("conjugate gradients have wasted the cost of a factor, which takes over");
-        self.choice = factor;
+        self.choice = factor.choice;
         self.choice.solver.factor(&self.system, &self.watch)?;
         self.solve(rhs, tolerance)
     }

@@ -5,11 +5,12 @@
 use faer::Mat;
 
 use super::dense::{
-    assemble, cholesky, factor_cost, invert_lower, scale_both_sides, smallest_eigenvalue, stacked_triangle,
-    substitute,
+    add_to_diagonal, assemble, cholesky, factor_cost, invert_lower, scale_both_sides, smallest_eigenvalue,
+    stacked_triangle, substitute,
 };
 use super::sparse::SparseCholesky;
 use super::system::{LinearSolver, Part, System};
+use crate::cost;
 use crate::matrix::fold_triangle;
 use crate::matrix::householder::{orthonormal, reveal_rank};
 use crate::matrix::vector::{add_scaled, dot, norm, scaled, zip};
@@ -21,6 +22,9 @@ pub(crate) const NULL_LEVEL: f64 = 2e-14;
 pub(crate) const CLEAR_EIGENVALUE: f64 = 1e-9;
 /// Added to a singular Gram matrix. Each step of inverse iteration shrinks a direction by this over its eigenvalue.
 const SHIFT: f64 = 1e-12;
+/// A squared pivot below this is mostly that shift, so its column depends on those before it.
+const DEPENDENT_PIVOT: f64 = 1e5 * SHIFT;
+/// A few are enough where the smallest eigenvalues lie far below the others.
 const INVERSE_ITERATIONS: usize = 3;
 
 /// Matrices with the same columns, one above the other.
@@ -54,14 +58,16 @@ impl Stack<'_, '_> {
 
     /// An estimate from above of the Gram matrix's smallest eigenvalue, if a sparse factor is the cheaper way to one.
     fn sparse_eigenvalue(&self, watch: &Watch) -> Stoppable<Option<f64>> {
-        let (system, n) = (System::of(self.parts.to_vec()), self.scale.len());
+        let n = self.scale.len();
         let dense_cost = factor_cost(self.parts.iter().map(|part| &part.k), n);
-        let sparse = if dense_cost > crate::cost::NEGLIGIBLE {
-            SparseCholesky::of_all(&system, dense_cost, watch)?
-        } else {
-            None
+        if dense_cost <= cost::NEGLIGIBLE {
+            return Ok(None);
+        }
+        let system = System::of(self.parts.to_vec());
+        let mut factor = match SparseCholesky::of_all(&system, dense_cost, watch)? {
+            Some(factor) if factor.cost < dense_cost => factor,
+            _ => return Ok(None),
         };
-        let Some(mut factor) = sparse.filter(|sparse| sparse.cost < dense_cost) else { return Ok(None) };
         factor.factor(&system, watch)?;
         if !factor.is_exact() {
             return Ok(Some(0.0));
@@ -88,40 +94,52 @@ impl Stack<'_, '_> {
     /// An orthonormal basis of the null space, if every direction is clearly null or clearly not, as with repeated
     /// columns or all the levels of a factor. This costs a few passes for each null direction.
     pub fn clear_null_space(&self, watch: &Watch) -> Stoppable<Option<Mat<f64>>> {
-        let (n, mut gram) = (self.scale.len(), self.gram(watch)?);
+        let n = self.scale.len();
+        let mut gram = self.gram(watch)?;
         let mut factor = gram.clone();
-        (0..n).for_each(|j| factor[(j, j)] += SHIFT);
+        add_to_diagonal(&mut factor, SHIFT);
         if !cholesky(&mut factor, watch)? {
             return Ok(None);
         }
-        let dependent: Vec<usize> = (0..n).filter(|&j| factor[(j, j)].powi(2) < 1e5 * SHIFT).collect();
-        let (levels, mut directions) = (self.levels(), Vec::new());
-        for &j in &dependent {
-            let mut direction = vec![0.0; n];
-            direction[j] = 1.0;
-            for _ in 0..INVERSE_ITERATIONS {
-                let mut excess = self.gram_product(&direction, watch)?.0;
-                substitute(&factor, &mut excess);
-                add_scaled(&mut direction, -1.0, &excess);
-                direction = scaled(norm(&direction).recip(), &direction);
-            }
-            directions.push(direction);
+        let mut directions = Vec::new();
+        for j in (0..n).filter(|&j| factor[(j, j)].powi(2) < DEPENDENT_PIVOT) {
+            directions.push(self.null_direction(j, &factor, watch)?);
+            // With each dependent column held in place, what is left must be definite.
             gram[(j, j)] += 1.0;
         }
         let basis = orthonormal(n, directions, watch)?;
-        for direction in (0..basis.ncols()).map(|k| basis.col_as_slice(k)) {
+        let levels = self.levels();
+        for k in 0..basis.ncols() {
+            let direction = basis.col_as_slice(k);
             let level = norm(&zip(direction, &levels, |entry, level| entry * level));
-            if !self.gram_product(direction, watch)?.1.le(&level) {
+            let (_, size) = self.gram_product(direction, watch)?;
+            let is_null = size <= level;
+            if !is_null {
                 return Ok(None);
             }
         }
-        Ok(self.is_clearly_definite(gram, watch)?.then_some(basis))
+        let is_rest_definite = self.is_clearly_definite(gram, watch)?;
+        Ok(is_rest_definite.then_some(basis))
+    }
+
+    /// Inverse iteration from a dependent column, with the `factor` of the shifted Gram matrix.
+    fn null_direction(&self, column: usize, factor: &Mat<f64>, watch: &Watch) -> Stoppable<Vec<f64>> {
+        let mut direction = vec![0.0; self.scale.len()];
+        direction[column] = 1.0;
+        for _ in 0..INVERSE_ITERATIONS {
+            let (mut excess, _) = self.gram_product(&direction, watch)?;
+            substitute(factor, &mut excess);
+            add_scaled(&mut direction, -1.0, &excess);
+            direction = scaled(norm(&direction).recip(), &direction);
+        }
+        Ok(direction)
     }
 
     /// KᵀWK·x from the rows themselves, and the norm of √W·Kx.
     fn gram_product(&self, x: &[f64], watch: &Watch) -> Stoppable<(Vec<f64>, f64)> {
-        let (x, mut product, mut square) =
-            (zip(x, self.scale, |x, scale| x * scale), vec![0.0; x.len()], 0.0);
+        let mut product = vec![0.0; x.len()];
+        let mut square = 0.0;
+        let x = zip(x, self.scale, |x, scale| x * scale);
         for Part { k, weights } in self.parts {
             watch.spend(2.0 * k.shape().pass())?;
             let s = k.apply(&x);
@@ -134,21 +152,26 @@ impl Stack<'_, '_> {
 
     /// The R of QR, and an orthonormal basis of the null space that its pivoted form reveals.
     pub fn triangle_and_null_space(&self, watch: &Watch) -> Stoppable<(Mat<f64>, Mat<f64>)> {
-        let (n, level, unscaled) = (self.scale.len(), self.levels(), stacked_triangle(self.parts, watch)?);
+        let n = self.scale.len();
+        let level = self.levels();
+        let unscaled = stacked_triangle(self.parts, watch)?;
         let triangle = Mat::from_fn(n, n, |i, j| unscaled[(i, j)] * self.scale[j]);
         // In units of the levels, a pivot below 1 is a dependent column.
         let (rank, r, order) = reveal_rank(&Mat::from_fn(n, n, |i, j| triangle[(i, j)] / level[j]), watch)?;
-        let combination = |dependent: usize| {
-            let (mut direction, mut rest) = (vec![0.0; n], r[dependent][..rank].to_vec());
+        let mut directions = Vec::with_capacity(n - rank);
+        for dependent in rank..n {
+            // Back substitution writes it as a combination of the independent columns.
+            let mut direction = vec![0.0; n];
+            let mut rest = r[dependent][..rank].to_vec();
             direction[order[dependent]] = level[order[dependent]].recip();
             for j in (0..rank).rev() {
                 let share = rest[j] / r[j][j];
                 add_scaled(&mut rest[..j], -share, &r[j]);
                 direction[order[j]] = -share / level[order[j]];
             }
-            watch.spend(rank.pow(2) as f64 * crate::cost::SLOW_FLOP).map(|()| direction)
-        };
-        let directions = (rank..n).map(combination).collect::<Stoppable<_>>()?;
+            watch.spend(rank.pow(2) as f64 * cost::SLOW_FLOP)?;
+            directions.push(direction);
+        }
         Ok((triangle, orthonormal(n, directions, watch)?))
     }
 

@@ -52,8 +52,10 @@ impl<'a> System<'a> {
             vectorized(
                 #[inline(always)]
                 || {
-                    for (j, &x) in x.iter().enumerate().filter(|(_, x)| **x != 0.0) {
-                        add_scaled(&mut product, x, quadratic.col_as_slice(j));
+                    for (j, &x) in x.iter().enumerate() {
+                        if x != 0.0 {
+                            add_scaled(&mut product, x, quadratic.col_as_slice(j));
+                        }
                     }
                 },
             );
@@ -71,9 +73,12 @@ impl<'a> System<'a> {
 
     /// What [`product`](Self::product) costs.
     pub fn product_cost(&self) -> f64 {
-        let vectors = self.order() * if self.quadratic.is_some() { self.order() } else { 10 };
-        self.parts.iter().map(|part| 2.0 * part.k.shape().pass()).sum::<f64>()
-            + vectors as f64 * crate::cost::DENSE_ENTRY
+        /// Without a Q, the work on vectors counts as so many passes over one.
+        const VECTOR_PASSES: usize = 10;
+        let n = self.order();
+        let dense_entries = if self.quadratic.is_some() { n * n } else { n * VECTOR_PASSES };
+        let passes: f64 = self.parts.iter().map(|part| 2.0 * part.k.shape().pass()).sum();
+        passes + dense_entries as f64 * crate::cost::DENSE_ENTRY
     }
 }
 

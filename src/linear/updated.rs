@@ -15,11 +15,16 @@ pub(crate) struct UpdatedFactor {
 impl UpdatedFactor {
     /// Of a whole matrix, whose lower triangle is `entry(i, j)`; if that is positive definite.
     pub fn of(n: usize, entry: impl Fn(usize, usize) -> f64, watch: &Watch) -> Stoppable<Option<Self>> {
-        let mut lower = square(n, |j, column| (j..n).for_each(|i| column[i] = entry(i, j)));
-        let is_definite = cholesky(&mut lower, watch)?;
-        Ok(is_definite.then(|| UpdatedFactor {
-            columns: (0..n).map(|j| lower.col_as_slice(j)[j..].to_vec()).collect(),
-        }))
+        let mut lower = square(n, |j, column| {
+            for (slot, i) in column[j..].iter_mut().zip(j..) {
+                *slot = entry(i, j);
+            }
+        });
+        if !cholesky(&mut lower, watch)? {
+            return Ok(None);
+        }
+        let columns = (0..n).map(|j| lower.col_as_slice(j)[j..].to_vec()).collect();
+        Ok(Some(UpdatedFactor { columns }))
     }
 
     #[inline(always)]
@@ -44,8 +49,11 @@ impl UpdatedFactor {
     #[inline(always)]
     pub fn push(&mut self, mut row: Vec<f64>, diagonal: f64, least: f64) {
         self.forward(&mut row);
-        self.columns.iter_mut().zip(&row).for_each(|(column, &entry)| column.push(entry));
-        self.columns.push(vec![(diagonal - dot(&row, &row)).max(least).sqrt()]);
+        for (column, &entry) in self.columns.iter_mut().zip(&row) {
+            column.push(entry);
+        }
+        let squared_pivot = (diagonal - dot(&row, &row)).max(least);
+        self.columns.push(vec![squared_pivot.sqrt()]);
     }
 
     /// Takes out a row and its column, by Givens rotations of the later columns.
@@ -53,13 +61,18 @@ impl UpdatedFactor {
     pub fn remove(&mut self, place: usize) {
         let mut loose = self.columns.remove(place);
         let (earlier, later) = self.columns.split_at_mut(place);
-        earlier.iter_mut().enumerate().for_each(|(j, column)| _ = column.remove(place - j));
+        for (j, column) in earlier.iter_mut().enumerate() {
+            column.remove(place - j);
+        }
         for (k, column) in later.iter_mut().enumerate() {
             let loose = &mut loose[k + 1..];
             let length = (column[0] * column[0] + loose[0] * loose[0]).sqrt();
-            let (cosine, sine) = (column[0] / length, loose[0] / length);
+            let cosine = column[0] / length;
+            let sine = loose[0] / length;
             for (own, other) in column.iter_mut().zip(loose) {
-                (*own, *other) = (cosine * *own + sine * *other, cosine * *other - sine * *own);
+                let rotated = cosine * *own + sine * *other;
+                *other = cosine * *other - sine * *own;
+                *own = rotated;
             }
         }
     }

@@ -4,7 +4,7 @@
 
 use faer::Mat;
 
-use super::dense::{cholesky, scale_both_sides, substitute};
+use super::dense::{add_to_diagonal, cholesky, scale_both_sides, substitute};
 use super::system::{LinearSolver, Part, System};
 use crate::cost;
 use crate::host::require_memory;
@@ -18,27 +18,34 @@ const LEAST_RIDGE: f64 = 1e-11;
 const MOST_FREE: usize = 4;
 /// What they should need in all. Each costs two products.
 pub(super) const STEPS: usize = 12;
+/// The multiples of I that are tried. Only rounding can make the matrix indefinite, and more than 1 then mends that.
+const DIAGONALS: [f64; 3] = [1.0, 1e4, 1e8];
 
 /// For KᵀWK + D, the factor of I + √W·KD⁻¹Kᵀ·√W.
 pub(super) struct RowFactor {
     lower: Mat<f64>,
-    /// √W and D⁻¹
+    /// √W
     roots: Vec<f64>,
-    slack: Vec<f64>,
+    /// D⁻¹
+    inverse_ridge: Vec<f64>,
 }
 
 impl RowFactor {
     /// With its cost, if the system has this shape.
     pub fn of(system: &System) -> Option<(Self, f64)> {
-        let ([Part { k, .. }], None) = (&system.parts[..], &system.quadratic) else { return None };
+        let [Part { k, .. }] = &system.parts[..] else { return None };
+        let is_wide = k.columns() > 2 * k.rows();
         let free = system.ridge.iter().filter(|&&ridge| ridge <= 0.0).count();
-        let fits =
-            || require_memory("", 32.0 * (k.rows() as f64).powi(2) + 12.0 * k.entries() as f64).is_ok();
-        let cost = cost::cholesky(k.rows())
-            + k.shape().transposed().gram()
-            + 2.0 * STEPS as f64 * system.product_cost();
-        (k.columns() > 2 * k.rows() && free <= MOST_FREE && fits())
-            .then(|| (RowFactor { lower: Mat::new(), roots: Vec::new(), slack: Vec::new() }, cost))
+        if system.quadratic.is_some() || !is_wide || free > MOST_FREE {
+            return None;
+        }
+        let bytes = 32.0 * (k.rows() as f64).powi(2) + 12.0 * k.entries() as f64;
+        if require_memory("", bytes).is_err() {
+            return None;
+        }
+        let factor_cost = cost::cholesky(k.rows()) + k.shape().transposed().gram();
+        let cost = factor_cost + 2.0 * STEPS as f64 * system.product_cost();
+        Some((RowFactor { lower: Mat::new(), roots: Vec::new(), inverse_ridge: Vec::new() }, cost))
     }
 }
 
@@ -50,17 +57,16 @@ impl LinearSolver for RowFactor {
         let raised = (LEAST_RIDGE * largest(ratios.iter().map(|&ratio| reciprocal(ratio)))).max(1.0);
         // A free column takes a ridge like the others'.
         let usual = (raised * largest(ratios)).min(1.0);
-        let slack = |ridge: f64, square: f64| {
-            magnitude(if ridge > 0.0 { raised * ridge } else { usual * square }.recip()).unwrap_or(1.0)
-        };
-        self.slack = zip(&system.ridge, &squares, slack);
+        self.inverse_ridge = zip(&system.ridge, &squares, |ridge, square| {
+            let ridge = if ridge > 0.0 { raised * ridge } else { usual * square };
+            magnitude(ridge.recip()).unwrap_or(1.0)
+        });
         self.roots = weights.iter().map(|weight| weight.max(0.0).sqrt()).collect();
-        let mut gram = k.transposed().gram(&self.slack, watch)?;
+        let mut gram = k.transposed().gram(&self.inverse_ridge, watch)?;
         scale_both_sides(&mut gram, &self.roots);
-        // Only rounding can make it indefinite, and more on the diagonal then mends that.
-        for diagonal in [1.0, 1e4, 1e8] {
+        for diagonal in DIAGONALS {
             self.lower = gram.clone();
-            (0..k.rows()).for_each(|i| self.lower[(i, i)] += diagonal);
+            add_to_diagonal(&mut self.lower, diagonal);
             if cholesky(&mut self.lower, watch)? {
                 break;
             }
@@ -69,13 +75,16 @@ impl LinearSolver for RowFactor {
     }
 
     fn solve(&self, system: &System, x: &mut [f64], _: f64, watch: &Watch) -> Stoppable<f64> {
-        let (k, times) = (&system.parts[0].k, |a: &[f64], b: &[f64]| zip(a, b, |a, b| a * b));
-        let mut t = times(&self.roots, &k.apply(&times(&self.slack, x)));
+        // x ← D⁻¹·(x − Kᵀ√W·(LLᵀ)⁻¹·√W·KD⁻¹x)
+        let k = &system.parts[0].k;
+        let times = |a: &[f64], b: &[f64]| zip(a, b, |a, b| a * b);
+        let mut t = times(&self.roots, &k.apply(&times(&self.inverse_ridge, x)));
         substitute(&self.lower, &mut t);
         let taken = k.apply_transposed(&times(&self.roots, &t));
-        x.iter_mut()
-            .zip(taken.iter().zip(&self.slack))
-            .for_each(|(x, (taken, slack))| *x = slack * (*x - taken));
-        watch.spend(system.product_cost() + t.len().pow(2) as f64 * cost::DENSE_ENTRY).map(|()| 0.0)
+        for ((x, taken), inverse_ridge) in x.iter_mut().zip(&taken).zip(&self.inverse_ridge) {
+            *x = inverse_ridge * (*x - taken);
+        }
+        watch.spend(system.product_cost() + t.len().pow(2) as f64 * cost::DENSE_ENTRY)?;
+        Ok(0.0)
     }
 }
