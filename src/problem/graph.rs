@@ -32,21 +32,27 @@ impl Graph {
         if !few_entries || 2 * f.rows() >= u32::MAX as usize {
             return None;
         }
-        let (mut edges, mut seen, mut is_graph) =
-            (vec![Edge::default(); f.rows()], vec![0u8; f.rows()], true);
+        let mut edges = vec![Edge::default(); f.rows()];
+        let mut nonzeros = vec![0u8; f.rows()];
+        let mut is_graph = true;
         // In either order of storage, a row's first column is seen first.
         f.for_each(|i, j, entry| {
-            match seen[i] {
-                _ if entry == 0.0 => return,
+            if entry == 0.0 {
+                return;
+            }
+            match nonzeros[i] {
                 0 => edges[i] = Edge { from: j as u32, to: j as u32, weight: -entry },
                 1 if entry == edges[i].weight => edges[i].to = j as u32,
                 _ => is_graph = false,
             }
-            seen[i] = seen[i].saturating_add(1);
+            nonzeros[i] = nonzeros[i].saturating_add(1);
         });
+        if !is_graph || nonzeros.contains(&1) {
+            return None;
+        }
         let is_chain =
             edges.len() + 1 == nodes && edges.iter().enumerate().all(|(i, edge)| edge.ends() == (i, i + 1));
-        (is_graph && !seen.contains(&1)).then_some(Graph { nodes, edges, is_chain })
+        Some(Graph { nodes, edges, is_chain })
     }
 
     /// What each edge's difference is multiplied by in lambda·‖Fx‖₁.
@@ -56,49 +62,68 @@ impl Graph {
 
     /// Turns the multipliers of the edges' differences into those of F's rows, which are within ±lambda.
     pub fn to_multipliers(&self, flows: &mut [f64], lambda: f64) {
-        for (flow, edge) in flows.iter_mut().zip(&self.edges).filter(|(flow, _)| **flow != 0.0) {
+        /// A multiplier this near its bound, relatively, is off it only by rounding.
+        const ROUNDING: f64 = 64.0 * f64::EPSILON;
+        for (flow, edge) in flows.iter_mut().zip(&self.edges) {
+            if *flow == 0.0 {
+                continue;
+            }
             let y = *flow / edge.weight;
-            *flow = if y.abs() >= lambda * (1.0 - 64.0 * f64::EPSILON) { lambda.copysign(y) } else { y };
+            let is_at_bound = y.abs() >= lambda * (1.0 - ROUNDING);
+            *flow = if is_at_bound { lambda.copysign(y) } else { y };
         }
     }
 
-    /// For each node, the number of its component among the edges that `joins` picks, given each with its number; and how many there are.
+    /// For each node, the number of its component; and how many there are. Only the edges that `joins` picks count,
+    /// and it is given each with its number.
     pub fn components(&self, joins: impl Fn(usize, &Edge) -> bool) -> (Vec<usize>, usize) {
         let mut sets = Sets::new(self.nodes);
-        for (_, edge) in self.edges.iter().enumerate().filter(|&(e, edge)| joins(e, edge)) {
-            let (i, j) = edge.ends();
-            sets.join(i, j);
+        for (e, edge) in self.edges.iter().enumerate() {
+            if joins(e, edge) {
+                let (i, j) = edge.ends();
+                sets.join(i, j);
+            }
         }
-        let (mut numbers, mut count) = (Vec::with_capacity(self.nodes), 0);
+        let mut numbers = Vec::with_capacity(self.nodes);
+        let mut count = 0;
         for node in 0..self.nodes {
             let root = sets.root(node);
-            numbers.push(if root == node { count } else { numbers[root] });
-            count += usize::from(root == node);
+            if root == node {
+                numbers.push(count);
+                count += 1;
+            } else {
+                numbers.push(numbers[root]);
+            }
         }
         (numbers, count)
     }
 }
 
 /// Disjoint sets, each known by its least member.
-pub(crate) struct Sets(Vec<usize>);
+pub(crate) struct Sets {
+    parent: Vec<usize>,
+}
 
 impl Sets {
     pub fn new(len: usize) -> Self {
-        Sets((0..len).collect())
+        Sets { parent: (0..len).collect() }
     }
 
     pub fn root(&mut self, mut member: usize) -> usize {
-        while self.0[member] != member {
-            self.0[member] = self.0[self.0[member]];
-            member = self.0[member];
+        while self.parent[member] != member {
+            // Path halving.
+            let grandparent = self.parent[self.parent[member]];
+            self.parent[member] = grandparent;
+            member = grandparent;
         }
         member
     }
 
     /// Says whether they were apart.
     pub fn join(&mut self, first: usize, second: usize) -> bool {
-        let (first, second) = (self.root(first), self.root(second));
-        self.0[first.max(second)] = first.min(second);
+        let first = self.root(first);
+        let second = self.root(second);
+        self.parent[first.max(second)] = first.min(second);
         first != second
     }
 }

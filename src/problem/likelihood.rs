@@ -21,7 +21,9 @@ pub(crate) enum Likelihood {
 /// e^u − 1 − u
 #[inline(always)]
 fn beyond_tangent(u: f64) -> f64 {
-    if u.abs() < 1e-2 {
+    /// Below this the difference would cancel, and Taylor's series takes its place.
+    const SMALL: f64 = 1e-2;
+    if u.abs() < SMALL {
         return u * u * (1.0 / 2.0 + u * (1.0 / 6.0 + u * (1.0 / 24.0 + u * (1.0 / 120.0 + u / 720.0))));
     }
     u.exp_m1() - u
@@ -30,11 +32,13 @@ fn beyond_tangent(u: f64) -> f64 {
 /// a·log(a/m) − a + m, at its largest for a log m that may be off by `error`.
 #[inline(always)]
 fn divergence(a: f64, log_m: f64, error: f64) -> f64 {
+    /// Beyond this log(m/a) nothing cancels, and m/a itself could overflow.
+    const FAR: f64 = 30.0;
     if a <= 0.0 {
         return (log_m + error).exp();
     }
     let u = log_m - a.ln();
-    if u > 30.0 { (log_m + error).exp() - a * (1.0 + u) } else { a * beyond_tangent(u + error.copysign(u)) }
+    if u > FAR { (log_m + error).exp() - a * (1.0 + u) } else { a * beyond_tangent(u + error.copysign(u)) }
 }
 
 /// log(1 + e^u)
@@ -47,8 +51,9 @@ impl Likelihood {
     /// What is wrong with an outcome, if anything: the name for one, and what it must be.
     pub fn refuses(self, b: f64) -> Option<(&'static str, &'static str)> {
         match self {
-            Likelihood::Logistic => (b != 0.0 && b != 1.0).then_some(("a class", "0 or 1")),
-            Likelihood::Poisson => (b < 0.0).then_some(("a count", "at least 0")),
+            Likelihood::Logistic if b != 0.0 && b != 1.0 => Some(("a class", "0 or 1")),
+            Likelihood::Poisson if b < 0.0 => Some(("a count", "at least 0")),
+            _ => None,
         }
     }
 
@@ -82,9 +87,14 @@ impl Likelihood {
     pub fn derivatives(self, b: f64, eta: f64) -> (f64, f64) {
         match self {
             Likelihood::Logistic => {
-                let (sign, odds) = (1.0 - 2.0 * b, (-eta.abs()).exp());
+                let sign = 1.0 - 2.0 * b;
+                // The odds of the less likely class, and the probability of the other.
+                let odds = (-eta.abs()).exp();
                 let likelier = (1.0 + odds).recip();
-                (sign * likelier * if sign * eta > 0.0 { 1.0 } else { odds }, odds * likelier * likelier)
+                let is_misclassified = sign * eta > 0.0;
+                let slope = sign * likelier * if is_misclassified { 1.0 } else { odds };
+                let curvature = odds * likelier * likelier;
+                (slope, curvature)
             }
             Likelihood::Poisson => {
                 let mean = eta.min(LARGEST_EXPONENT).exp();
@@ -99,7 +109,9 @@ impl Likelihood {
         let error = error + 4.0 * f64::EPSILON * (1.0 + eta.abs());
         match self {
             Likelihood::Logistic => {
-                let (u, wrong) = ((1.0 - 2.0 * b) * eta, y.abs());
+                // The log-odds of the wrong class by η, and its probability by y.
+                let u = (1.0 - 2.0 * b) * eta;
+                let wrong = y.abs();
                 divergence(wrong, -softplus(-u), error) + divergence(1.0 - wrong, -softplus(u), error)
             }
             Likelihood::Poisson => divergence(b + y, eta, error),
@@ -161,7 +173,8 @@ impl Smooth<'_> {
         if damping * slope.abs() <= curvature {
             return (slope, curvature);
         }
-        (slope, curvature.max(0.5 * damping * slope * (slope / self.value(row, t))))
+        let least_curvature = 0.5 * damping * slope * (slope / self.value(row, t));
+        (slope, curvature.max(least_curvature))
     }
 
     /// Sets y to the weighted slopes of some rows at t, and returns [Σ w·g(t), Σ y²/w]. The weights are those rows'.
@@ -170,15 +183,18 @@ impl Smooth<'_> {
         if let Smooth::Term(term) = self {
             return term.respond(t, weights, y);
         }
-        let mut totals = [0.0; 2];
+        let mut loss = 0.0;
+        let mut squares = 0.0;
         for (k, (row, y)) in rows.zip(y).enumerate() {
-            let (weight, slope) = (weights.map_or(1.0, |weights| weights[k]), self.derivatives(row, t[k]).0);
+            let weight = weights.map_or(1.0, |weights| weights[k]);
+            let (slope, _) = self.derivatives(row, t[k]);
             *y = weight * slope;
             if weight > 0.0 {
-                totals = [totals[0] + weight * self.value(row, t[k]), totals[1] + *y * slope];
+                loss += weight * self.value(row, t[k]);
+                squares += *y * slope;
             }
         }
-        totals
+        [loss, squares]
     }
 }
 

@@ -7,6 +7,8 @@ use crate::matrix::{Double, Matrix, Operator, Reads};
 pub(super) const LARGEST_SQUARE: f64 = 1e240;
 /// A spread below this share of the sum of squares that it was found from has lost too many digits.
 const CANCELLED: f64 = 1e-4;
+/// Below this share, even one found in double-double is only rounding, and the column is constant.
+const CANCELLED_IN_DOUBLE: f64 = 1e-24;
 
 #[derive(Debug)]
 pub(crate) struct Survey {
@@ -18,31 +20,54 @@ pub(crate) struct Survey {
     pub reads: usize,
 }
 
+/// A column's sums over its stored entries, whose deviations from its mean are d.
+#[derive(Clone, Copy, Default)]
+struct ColumnSums {
+    /// Σ w
+    weight: Double,
+    /// Σ w·d
+    sum: Double,
+    /// Σ w·d²
+    squares: Double,
+}
+
+/// The first of the rows that have the largest weight.
+fn heaviest_row(weights: Option<&[f64]>) -> usize {
+    let Some(weights) = weights else { return 0 };
+    (0..weights.len()).max_by(|&i, &j| weights[i].total_cmp(&weights[j]).then(j.cmp(&i))).unwrap_or(0)
+}
+
+/// Whether a column of about this size, with this sum of squares, leaves room for the solver's products. NaN does not.
+fn is_in_range(size: f64, squares: f64) -> bool {
+    let vanishes = size > 0.0 && size.powi(2) < LARGEST_SQUARE.recip();
+    !vanishes && size.powi(2) + squares < LARGEST_SQUARE
+}
+
 impl Survey {
     pub fn new(a: &Matrix, weights: Option<&[f64]>) -> Result<Self> {
-        let heavier =
-            |i: &usize, j: &usize| weights.map_or(j.cmp(i), |w| w[*i].total_cmp(&w[*j]).then(j.cmp(i)));
-        let heaviest = (0..weights.map_or(1, <[f64]>::len)).max_by(heavier).unwrap_or(0);
         let total_weight = weights.map_or(a.rows() as f64, |weights| weights.iter().sum());
         if total_weight == 0.0 {
             return Err(Error::Empty("every row has weight 0"));
-        } else if !(LARGEST_SQUARE.recip()..LARGEST_SQUARE).contains(&total_weight) {
+        }
+        if !(LARGEST_SQUARE.recip()..LARGEST_SQUARE).contains(&total_weight) {
             return Err(Error::Range("the total weight".into()));
         }
-        // About one of its own rows, a constant dense column is exactly zero.
         let reads = Reads::default();
         let plain = Operator::from(a.clone()).counted_in(&reads);
-        let about = plain.shifted((!a.is_sparse()).then(|| plain.row(heaviest)));
-        let (moments, mut cancelled) = (about.moments(weights), vec![false; a.columns()]);
+        // About one of its own rows, a constant dense column is exactly zero.
+        let origins = if a.is_sparse() { None } else { Some(plain.row(heaviest_row(weights))) };
+        let shifted = plain.shifted(origins);
+        let moments = shifted.moments(weights);
         let mut survey = Survey { means: Vec::new(), deviations: Vec::new(), total_weight, reads: 0 };
-        for (j, cancelled) in cancelled.iter_mut().enumerate() {
-            let (origin, offset) = (about.shift().get(j).unwrap_or(&0.0), moments.sums[j] / total_weight);
+        let mut cancelled = Vec::with_capacity(a.columns());
+        for j in 0..a.columns() {
+            let origin = shifted.shift().get(j).unwrap_or(&0.0);
+            let offset = moments.sums[j] / total_weight;
+            let deviations = moments.squares[j] - offset * moments.sums[j];
             survey.means.push(origin + offset);
-            survey.deviations.push(moments.squares[j] - offset * moments.sums[j]);
-            *cancelled = survey.deviations[j] < CANCELLED * moments.squares[j];
-            let size = (moments.sizes[j] + origin.abs()).powi(2);
-            let vanishes = moments.sizes[j] + origin.abs() > 0.0 && size < LARGEST_SQUARE.recip();
-            if vanishes || !(size + moments.squares[j]).lt(&LARGEST_SQUARE) {
+            survey.deviations.push(deviations);
+            cancelled.push(deviations < CANCELLED * moments.squares[j]);
+            if !is_in_range(moments.sizes[j] + origin.abs(), moments.squares[j]) {
                 a.require_finite("the matrix A")?;
                 return Err(Error::Range(format!("column {j} of A (counting from 0)")));
             }
@@ -62,22 +87,27 @@ impl Survey {
     /// Sums the marked columns again, about their means and in double-double.
     fn refine(&mut self, a: &Operator, weights: Option<&[f64]>, marked: &[bool]) {
         let weight = |i: usize| weights.map_or(1.0, |weights| weights[i]);
-        let mut sums = vec![[Double::ZERO; 3]; marked.len()];
+        let mut sums = vec![ColumnSums::default(); marked.len()];
         a.for_each(|i, j, entry| {
             if marked[j] {
-                let (deviation, [stored, sum, squares]) = (Double::sum(entry, -self.means[j]), &mut sums[j]);
-                *stored += weight(i);
-                *sum += deviation * weight(i);
-                *squares += deviation * deviation * weight(i);
+                let deviation = Double::sum(entry, -self.means[j]);
+                let stored = &mut sums[j];
+                stored.weight += weight(i);
+                stored.sum += deviation * weight(i);
+                stored.squares += deviation * deviation * weight(i);
             }
         });
         let total: Double = (0..a.rows()).map(|i| weight(i).into()).sum();
-        for (j, [stored, sum, squares]) in sums.into_iter().enumerate().filter(|(j, _)| marked[*j]) {
-            let (mean, of_zeros) = (self.means[j], total - stored);
-            let (sum, squares) = (sum - of_zeros * mean, squares + of_zeros * mean * mean);
+        for (j, stored) in sums.into_iter().enumerate().filter(|(j, _)| marked[*j]) {
+            // The entries that are not stored deviate by −mean.
+            let mean = self.means[j];
+            let weight_of_zeros = total - stored.weight;
+            let sum = stored.sum - weight_of_zeros * mean;
+            let squares = stored.squares + weight_of_zeros * mean * mean;
             let deviations = (squares - sum * sum / total).head;
             self.means[j] = (sum / total + mean).head;
-            self.deviations[j] = if deviations > 1e-24 * squares.head { deviations } else { 0.0 };
+            self.deviations[j] =
+                if deviations > CANCELLED_IN_DOUBLE * squares.head { deviations } else { 0.0 };
         }
     }
 

@@ -91,7 +91,10 @@ impl Term {
     #[inline(always)]
     pub fn is_settled(self, t: f64, y: f64) -> bool {
         let at_kink = self.gamma * y;
-        ((y == self.hi) & ((t > at_kink) | (self.lo == y))) | ((y == self.lo) & (t < at_kink))
+        // `&` and `|` leave no branches, so a loop over the rows vectorizes.
+        let on_upper_piece = (y == self.hi) & ((t > at_kink) | (self.lo == y));
+        let on_lower_piece = (y == self.lo) & (t < at_kink);
+        on_upper_piece | on_lower_piece
     }
 
     /// g(t). A violated constraint adds nothing; violations are measured apart.
@@ -104,11 +107,17 @@ impl Term {
     /// For a smooth loss with γ = 1: sets y to the weighted slopes at t, and returns [Σ w·g(t), Σ y²/w].
     #[inline(always)]
     pub fn respond(self, t: &[f64], weights: Option<&[f64]>, y: &mut [f64]) -> [f64; 2] {
-        y.iter_mut().zip(t).for_each(|(y, &t)| *y = self.project(t));
-        weights
-            .into_iter()
-            .for_each(|weights| y.iter_mut().zip(weights).for_each(|(y, weight)| *y *= weight));
-        [total(t, y, |t, y| y * (t - 0.5 * self.project(t))), total(t, y, |t, y| y * self.project(t))]
+        for (y, &t) in y.iter_mut().zip(t) {
+            *y = self.project(t);
+        }
+        if let Some(weights) = weights {
+            for (y, weight) in y.iter_mut().zip(weights) {
+                *y *= weight;
+            }
+        }
+        let loss = total(t, y, |t, y| y * (t - 0.5 * self.project(t)));
+        let squares = total(t, y, |t, y| y * self.project(t));
+        [loss, squares]
     }
 
     /// g(t) + g*(y) − y·t for y in [lo, hi], as a product of factors that do not cancel.
@@ -123,6 +132,7 @@ impl Term {
 #[derive(Clone, Debug)]
 pub(crate) struct Scalars {
     terms: Vec<Term>,
+    /// Turns a row into its place in `terms` without a branch: no bits if there is one term, and otherwise all.
     mask: usize,
 }
 
@@ -169,7 +179,7 @@ impl Scalars {
 
     /// The term of every row, if they are all the same.
     pub fn only(&self) -> Option<Term> {
-        (self.mask == 0).then(|| self.terms[0])
+        if self.mask == 0 { Some(self.terms[0]) } else { None }
     }
 
     pub fn all(&self, test: impl Fn(&Term) -> bool) -> bool {

@@ -12,9 +12,14 @@ use crate::matrix::{Compressed, Matrix, Operator, Pick, Precision, Real, Values}
 use crate::solver::form::Block;
 use crate::watch::{Stoppable, Watch};
 
-/// H is formed for sparse columns while it has at most this many entries for each of theirs, or the second in all.
+/// H is formed for sparse columns while it has at most this many entries for each of theirs.
 const GRAM_ENTRIES: usize = 8;
+/// Or at most this many in all, which stay in the cache.
 const SMALL_GRAM: usize = 1 << 16;
+/// The relative error of an entry of H that was summed in f32.
+const SINGLE_ERROR: f64 = 2e-7;
+/// And of one that was summed in f64.
+const DOUBLE_ERROR: f64 = 1e-13;
 /// Entries of a sparse column that are fetched before its turn.
 const AHEAD: usize = 128;
 
@@ -40,15 +45,14 @@ pub(super) struct Columns {
 }
 
 /// Appends some columns of R·K, each times its unit.
-fn append<T: Real>(values: &mut Vec<T>, data: &Block, (columns, unit): (&[usize], &[f64])) {
-    let (m, len) = (data.rows(), values.len());
+fn append<T: Real>(values: &mut Vec<T>, data: &Block, columns: &[usize], unit: &[f64]) {
+    let m = data.rows();
+    let len = values.len();
     values.reserve(m * columns.len());
     host::prefer_huge_pages(values);
     values.resize(len + m * columns.len(), T::default());
-    let (step, scale) = (
-        host::task_len(columns.len(), 8 * m * columns.len()),
-        (|i: usize| data.scale[i], |j: usize| unit[j]),
-    );
+    let step = host::task_len(columns.len(), 8 * m * columns.len());
+    let scale = (|i: usize| data.scale[i], |j: usize| unit[j]);
     host::run(columns.chunks(step).zip(values[len..].chunks_mut(m * step)), |(columns, out)| {
         data.k.fill((&Pick::all(m), &Pick::List(columns)), scale, (1, m), out);
     });
@@ -71,10 +75,45 @@ fn weigh(lines: &Compressed<f64>, first: usize, weights: &[f64], weighted: &mut 
 /// Σ term(row, entry), in four sums that do not wait for one another.
 #[inline(always)]
 fn sum_of(entries: &[(u32, f32)], term: impl Fn(usize, f64) -> f64) -> f64 {
-    let ((runs, rest), mut sums) = (entries.as_chunks::<4>(), [0.0; 4]);
     let term = |&(i, a): &(u32, f32)| term(i as usize, a.widen());
-    runs.iter().for_each(|run| (0..4).for_each(|k| sums[k] += term(&run[k])));
+    let (runs, rest) = entries.as_chunks::<4>();
+    let mut sums = [0.0; 4];
+    for run in runs {
+        for k in 0..4 {
+            sums[k] += term(&run[k]);
+        }
+    }
     sums.iter().sum::<f64>() + rest.iter().map(term).sum::<f64>()
+}
+
+/// Adds to a symmetric H, which grows to fit. `more` is for its columns from `first` on, down to the diagonal.
+fn add_symmetric(gram: &mut Vec<Vec<f64>>, first: usize, more: &faer::Mat<f64>) {
+    /// Columns of `more` that are transposed together: a few cache lines of each column of H.
+    const STRIP: usize = 32;
+    let n = more.nrows();
+    gram.resize(n, Vec::new());
+    let step = host::task_len(n, n * (n - first));
+    host::run(ranges(n, step).zip(gram.chunks_mut(step)), |(own, columns)| {
+        for (j, column) in own.clone().zip(columns.iter_mut()) {
+            column.resize(n, 0.0);
+            if j >= first {
+                add_scaled(column, 1.0, &more.col_as_slice(j - first)[..=j]);
+            }
+        }
+        // Below the diagonal it is the transpose.
+        for rows in host::subranges(first..n, STRIP) {
+            let sources: Vec<&[f64]> = rows.clone().map(|i| more.col_as_slice(i - first)).collect();
+            for (j, column) in own.clone().zip(columns.iter_mut()) {
+                let start = rows.start.max(j + 1);
+                if start >= rows.end {
+                    break;
+                }
+                for (entry, source) in column[start..].iter_mut().zip(&sources[start - rows.start..]) {
+                    *entry += source[j];
+                }
+            }
+        }
+    });
 }
 
 impl Columns {
@@ -103,9 +142,12 @@ impl Columns {
 
     /// Whether there is memory for so many more.
     pub fn has_room(&self, more: usize) -> bool {
-        let (all, rows) = (self.len() + more, self.rows);
-        matches!(self.copy, Stored::Sparse(_))
-            || require_memory("", 8.0 * (more * (2 * rows + 2 * all) + 2 * all * all) as f64).is_ok()
+        if matches!(self.copy, Stored::Sparse(_)) {
+            return true;
+        }
+        let all = self.len() + more;
+        let entries = more * (2 * self.rows + 2 * all) + 2 * all * all;
+        require_memory("", 8.0 * entries as f64).is_ok()
     }
 
     /// Adds some columns of R·K, each times its unit. The rows have these `weights` in the model.
@@ -116,10 +158,11 @@ impl Columns {
         weights: &[f64],
         watch: &Watch,
     ) -> Stoppable<()> {
-        let (all, first) = (Pick::all(self.rows), self.len());
+        let all = Pick::all(self.rows);
+        let first = self.len();
         match &mut self.copy {
-            Stored::Single(values) => append(values, data, (columns, unit)),
-            Stored::Double(values) => append(values, data, (columns, unit)),
+            Stored::Single(values) => append(values, data, columns, unit),
+            Stored::Double(values) => append(values, data, columns, unit),
             Stored::Sparse(lines) => {
                 let scale = (|i: usize| data.scale[i], |j: usize| unit[j]);
                 let more = data.k.compress((&all, &Pick::List(columns)), scale, false);
@@ -131,7 +174,7 @@ impl Columns {
                 watch.spend(4.0 * more.values.len() as f64 * cost::SPARSE_ENTRY)?;
             }
         }
-        self.update(first, weights, (&all, weights), watch)
+        self.update(first, weights, &all, weights, watch)
     }
 
     /// Takes account of new `weights`, which have changed on some rows by so much.
@@ -141,15 +184,17 @@ impl Columns {
         (rows, changes): (&[usize], &[f64]),
         watch: &Watch,
     ) -> Stoppable<()> {
-        self.update(0, weights, (&Pick::List(rows), changes), watch)
+        self.update(0, weights, &Pick::List(rows), changes, watch)
     }
 
-    /// Adds weighted rows to the columns of H from `first` on, which need not exist yet. The result has these `weights`.
+    /// Adds some rows, weighted by `changes`, to the columns of H from `first` on, which need not exist yet.
+    /// The result has these `weights`.
     fn update(
         &mut self,
         first: usize,
         weights: &[f64],
-        rows: (&Pick, &[f64]),
+        rows: &Pick,
+        changes: &[f64],
         watch: &Watch,
     ) -> Stoppable<()> {
         let more = match (&self.copy, &mut self.hessian) {
@@ -158,32 +203,12 @@ impl Columns {
                 return Ok(());
             }
             (Stored::Sparse(lines), _) => sparse_cross(lines, first, watch)?,
-            (Stored::Single(values), _) => dense_cross((values, self.rows), first, rows, watch)?,
-            (Stored::Double(values), _) => dense_cross((values, self.rows), first, rows, watch)?,
+            (Stored::Single(values), _) => dense_cross(values, self.rows, first, rows, changes, watch)?,
+            (Stored::Double(values), _) => dense_cross(values, self.rows, first, rows, changes, watch)?,
         };
-        let (Hessian::Gram(gram), n) = (&mut self.hessian, more.nrows()) else { return Ok(()) };
-        gram.resize(n, Vec::new());
-        let step = host::task_len(n, n * (n - first));
-        host::run(ranges(n, step).zip(gram.chunks_mut(step)), |(own, gram)| {
-            for (j, column) in own.clone().zip(gram.iter_mut()) {
-                column.resize(n, 0.0);
-                j.checked_sub(first)
-                    .into_iter()
-                    .for_each(|k| add_scaled(column, 1.0, &more.col_as_slice(k)[..=j]));
-            }
-            // The rest is the transpose, a few cache lines at a time.
-            for strip in ranges(n - first, 32) {
-                let sources: Vec<&[f64]> = strip.clone().map(|k| more.col_as_slice(k)).collect();
-                for (j, column) in
-                    own.clone().zip(gram.iter_mut()).take_while(|(j, _)| j + 1 < first + strip.end)
-                {
-                    let slots = column[first + strip.start..].iter_mut().zip(&sources);
-                    slots
-                        .skip((j + 1).saturating_sub(first + strip.start))
-                        .for_each(|(slot, source)| *slot += source[j]);
-                }
-            }
-        });
+        if let Hessian::Gram(gram) = &mut self.hessian {
+            add_symmetric(gram, first, &more);
+        }
         Ok(())
     }
 
@@ -210,7 +235,7 @@ impl Columns {
     pub fn gram(&self) -> Option<(&[Vec<f64>], f64)> {
         let Hessian::Gram(gram) = &self.hessian else { return None };
         let is_single = matches!(self.copy, Stored::Single(_));
-        Some((gram, if is_single { 2e-7 } else { 1e-13 }))
+        Some((gram, if is_single { SINGLE_ERROR } else { DOUBLE_ERROR }))
     }
 
     /// The rows and the entries of some columns of √W·C, where H has not been formed.
@@ -226,7 +251,9 @@ impl Columns {
     #[inline(always)]
     pub fn expect(&self, j: usize) {
         let entries = self.weighted(j..j + 1);
-        (0..entries.len().min(AHEAD)).step_by(8).for_each(|k| prefetch(entries, k));
+        for k in (0..entries.len().min(AHEAD)).step_by(host::per_cache_line::<(u32, f32)>()) {
+            prefetch(entries, k);
+        }
     }
 
     /// The trace of no step.
@@ -260,7 +287,9 @@ impl Columns {
             return gram.len() as f64 * cost::DENSE_ENTRY;
         }
         let entries = self.weighted(j..j + 1);
-        entries.iter().for_each(|&(i, a)| trace[i as usize] += change * a.widen());
+        for &(i, a) in entries {
+            trace[i as usize] += change * a.widen();
+        }
         3.0 * entries.len() as f64 * cost::SPARSE_ENTRY
     }
 
@@ -274,15 +303,20 @@ impl Columns {
         if let Hessian::Gram(gram) = &self.hessian {
             return largest(block.clone().map(|j| gram[j][block.clone()].iter().map(|h| h.abs()).sum()));
         }
-        let entries = |columns: Range<usize>| {
-            self.weighted(columns).iter().map(|&(i, a)| (i as usize, a.widen().abs()))
-        };
         if block.len() == 1 {
             return sum_of(self.weighted(block), |_, a| a * a);
         }
-        entries(block.clone()).for_each(|(i, a)| scratch[i] += a);
-        let bound = largest(block.clone().map(|j| entries(j..j + 1).map(|(i, a)| a * scratch[i]).sum()));
-        entries(block).for_each(|(i, _)| scratch[i] = 0.0);
+        // The largest entry of |B|ᵀ·|B|·1, for the block's columns B of √W·C.
+        let sizes = |columns: Range<usize>| {
+            self.weighted(columns).iter().map(|&(i, a)| (i as usize, a.widen().abs()))
+        };
+        for (i, a) in sizes(block.clone()) {
+            scratch[i] += a;
+        }
+        let bound = largest(block.clone().map(|j| sizes(j..j + 1).map(|(i, a)| a * scratch[i]).sum()));
+        for (i, _) in sizes(block) {
+            scratch[i] = 0.0;
+        }
         bound
     }
 }

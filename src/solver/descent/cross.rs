@@ -14,18 +14,27 @@ use crate::watch::{Stoppable, Watch, piece_len};
 
 /// Rows that are multiplied at a time.
 const CHUNK: usize = 256;
+/// Sparse columns that one task takes.
+const TASK_COLUMNS: usize = 16;
 
 /// Copies some rows of the columns `c`, each of length m, to `out`. Each row is multiplied by its factor.
-fn copy_rows<T: Real>((c, m): (&[T], usize), rows: &Pick, factor: impl Fn(usize) -> f64, out: &mut Mat<T>) {
+fn copy_rows<T: Real>(c: &[T], m: usize, rows: &Pick, factor: impl Fn(usize) -> f64, out: &mut Mat<T>) {
     vectorized(
         #[inline(always)]
         || {
             for (j, column) in c.chunks(m).enumerate() {
                 let slots = out.col_as_slice_mut(j).iter_mut().enumerate();
-                let put = |((k, slot), a): ((usize, &mut T), &T)| *slot = T::narrow(factor(k) * a.widen());
                 match rows {
-                    Pick::Range(rows) => slots.zip(&column[rows.clone()]).for_each(put),
-                    Pick::List(rows) => slots.zip(rows.iter().map(|&i| &column[i])).for_each(put),
+                    Pick::Range(rows) => {
+                        for ((k, slot), a) in slots.zip(&column[rows.clone()]) {
+                            *slot = T::narrow(factor(k) * a.widen());
+                        }
+                    }
+                    Pick::List(rows) => {
+                        for ((k, slot), &i) in slots.zip(*rows) {
+                            *slot = T::narrow(factor(k) * column[i].widen());
+                        }
+                    }
                 }
             }
         },
@@ -34,66 +43,86 @@ fn copy_rows<T: Real>((c, m): (&[T], usize), rows: &Pick, factor: impl Fn(usize)
 
 /// Over some rows of dense columns of length m, in their own precision.
 pub(super) fn dense_cross<T: Real + RealField>(
-    (c, m): (&[T], usize),
+    c: &[T],
+    m: usize,
     first: usize,
-    (rows, weights): (&Pick, &[f64]),
+    rows: &Pick,
+    weights: &[f64],
     watch: &Watch,
 ) -> Stoppable<Mat<f64>> {
-    let (n, new, are_even) = (c.len() / m, c.len() / m - first, weights.iter().all(|&weight| weight == 1.0));
-    let row_cost = (new * (n + first) * size_of::<T>()) as f64 / 8.0 * cost::FLOP;
-    let (upper, full) = (BlockStructure::TriangularUpper, BlockStructure::Rectangular);
-    let share = |share: Range<usize>| {
-        let (mut sum, mut gathered, mut weighted) = (Mat::<T>::zeros(n, new), None, None);
-        for chunk in
-            ranges(share.len(), CHUNK).map(|chunk| share.start + chunk.start..share.start + chunk.end)
-        {
-            let (len, rows, weights) = (chunk.len(), rows.part(chunk.clone()), &weights[chunk]);
+    let n = c.len() / m;
+    let new = n - first;
+    let are_even = weights.iter().all(|&weight| weight == 1.0);
+    let cross_of_share = |share: Range<usize>| {
+        let mut sum = Mat::<T>::zeros(n, new);
+        // Room for copies, made when it is first needed.
+        let mut gathered = None;
+        let mut weighted = None;
+        for chunk in host::subranges(share, CHUNK) {
+            let rows = rows.part(chunk.clone());
+            let weights = &weights[chunk];
             let left = if let Pick::Range(rows) = &rows {
                 MatRef::from_column_major_slice(c, m, n).get(rows.clone(), ..)
             } else {
                 let gathered = gathered.get_or_insert_with(|| Mat::zeros(CHUNK, n));
-                copy_rows((c, m), &rows, |_| 1.0, gathered);
-                gathered.get(..len, ..)
+                copy_rows(c, m, &rows, |_| 1.0, gathered);
+                gathered.get(..rows.len(), ..)
             };
-            let (old, own) = left.split_at_col(first);
             let right = if are_even {
-                own
+                left.get(.., first..)
             } else {
                 let weighted = weighted.get_or_insert_with(|| Mat::zeros(CHUNK, new));
-                copy_rows((&c[first * m..], m), &rows, |k| weights[k], weighted);
-                weighted.get(..len, ..)
+                copy_rows(&c[first * m..], m, &rows, |k| weights[k], weighted);
+                weighted.get(..rows.len(), ..)
             };
-            let ((side, corner), one) = (sum.as_mut().split_at_row_mut(first), T::narrow(1.0));
-            matmul(side, Accum::Add, old.transpose(), right, one, Par::Seq);
-            triangular::matmul(corner, upper, Accum::Add, own.transpose(), full, right, full, one, Par::Seq);
+            add_upper_product(&mut sum, left, right);
         }
         sum
     };
-    let mut total = Mat::zeros(n, new);
+
+    let row_cost = (new * (n + first) * size_of::<T>()) as f64 / 8.0 * cost::FLOP;
+    let mut total = Mat::<f64>::zeros(n, new);
     for piece in ranges(rows.len(), piece_len(row_cost, 2 * CHUNK)) {
         watch.spend(piece.len() as f64 * row_cost)?;
         let step = host::task_len(piece.len(), piece.len() * n * new.max(8) / 8);
-        for sum in
-            host::run(ranges(piece.len(), step).map(|r| piece.start + r.start..piece.start + r.end), share)
-        {
+        for sum in host::run(host::subranges(piece, step), cross_of_share) {
             for k in 0..new {
-                let entries = total.col_as_slice_mut(k).iter_mut().zip(&sum.col_as_slice(k)[..=first + k]);
-                entries.for_each(|(total, more): (&mut f64, &T)| *total += more.widen());
+                for (total, more) in
+                    total.col_as_slice_mut(k).iter_mut().zip(&sum.col_as_slice(k)[..=first + k])
+                {
+                    *total += more.widen();
+                }
             }
         }
     }
     Ok(total)
 }
 
+/// sum += leftᵀ·right, where `right` goes with the last columns of `left`. Entries below the diagonal are left out.
+fn add_upper_product<T: Real + RealField>(sum: &mut Mat<T>, left: MatRef<T>, right: MatRef<T>) {
+    let first = left.ncols() - right.ncols();
+    let (old, new) = left.split_at_col(first);
+    let (side, corner) = sum.as_mut().split_at_row_mut(first);
+    let one = T::narrow(1.0);
+    let upper = BlockStructure::TriangularUpper;
+    let full = BlockStructure::Rectangular;
+    matmul(side, Accum::Add, old.transpose(), right, one, Par::Seq);
+    triangular::matmul(corner, upper, Accum::Add, new.transpose(), full, right, full, one, Par::Seq);
+}
+
 /// Over all rows of sparse columns, whose weights are 1.
 pub(super) fn sparse_cross(lines: &Compressed<f64>, first: usize, watch: &Watch) -> Stoppable<Mat<f64>> {
-    let (rows, n) = (lines.transposed(), lines.rows());
+    let rows = lines.transposed();
+    let n = lines.rows();
     let mut total = Mat::zeros(n, n - first);
-    let per_entry = rows.values.len() as f64 / rows.rows() as f64 * cost::SPARSE_ENTRY;
+    // An entry of a column meets every entry of its row.
+    let entry_cost = rows.values.len() as f64 / rows.rows() as f64 * cost::SPARSE_ENTRY;
+    let column_cost = entry_cost * (lines.values.len() / n) as f64;
     let mut columns: Vec<_> = (first..).zip(total.col_iter_mut()).collect();
-    for piece in columns.chunks_mut(piece_len(per_entry * (lines.values.len() / n) as f64, 16)) {
-        watch.spend(piece.iter().map(|(j, _)| lines.row(*j).len()).sum::<usize>() as f64 * per_entry)?;
-        host::run(piece.chunks_mut(16), |columns| {
+    for piece in columns.chunks_mut(piece_len(column_cost, TASK_COLUMNS)) {
+        let entries: usize = piece.iter().map(|(j, _)| lines.row(*j).len()).sum();
+        watch.spend(entries as f64 * entry_cost)?;
+        host::run(piece.chunks_mut(TASK_COLUMNS), |columns| {
             for (j, column) in columns {
                 let column =
                     column.as_mut().try_as_col_major_mut().expect("stored by columns").as_slice_mut();

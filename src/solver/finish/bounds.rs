@@ -28,9 +28,11 @@ pub(super) trait CentralPath {
 
     /// The predictor aims at μ = 0, and how far it gets sets the corrector's target. Returns the step's length.
     fn step(&mut self, complementarity: f64, mu: f64) -> Stoppable<f64> {
-        let alpha = self.direction(0.0)?.recip().min(1.0);
-        let centring = (self.predict(alpha) / complementarity.max(f64::MIN_POSITIVE)).powi(3);
-        let alpha = (TO_BOUNDARY / self.direction(mu * clamp(centring, 0.0, 1.0))?).min(1.0);
+        let predictor_alpha = self.direction(0.0)?.recip().min(1.0);
+        let predicted = self.predict(predictor_alpha);
+        let centring = (predicted / complementarity.max(f64::MIN_POSITIVE)).powi(3);
+        let steepness = self.direction(mu * clamp(centring, 0.0, 1.0))?;
+        let alpha = (TO_BOUNDARY / steepness).min(1.0);
         self.advance(alpha);
         Ok(alpha)
     }
@@ -62,49 +64,70 @@ pub(super) struct Side {
 
 impl Side {
     fn new(sign: f64, rows: usize, steps: Steps) -> Self {
-        let [nearness, multiplier, change, second_order] = std::array::from_fn(|_| vec![0.0; rows]);
-        Side { sign, steps, slack: vec![1.0; rows], nearness, multiplier, change, second_order }
+        Side {
+            sign,
+            steps,
+            slack: vec![1.0; rows],
+            nearness: vec![0.0; rows],
+            multiplier: vec![0.0; rows],
+            change: vec![0.0; rows],
+            second_order: vec![0.0; rows],
+        }
     }
 
     /// Gives a row this bound, or moves it.
     pub fn set(&mut self, row: usize, slack: f64, multiplier: f64) {
-        (self.slack[row], self.nearness[row], self.multiplier[row]) = (slack, slack.recip(), multiplier);
+        self.slack[row] = slack;
+        self.nearness[row] = slack.recip();
+        self.multiplier[row] = multiplier;
     }
 
     fn follow(&mut self, dy: &[f64], target: f64) -> f64 {
-        let (sign, long, m) = (self.sign, self.steps == Steps::Long, dy.len());
-        let (nearness, multiplier, second_order, change) =
-            (&self.nearness[..m], &self.multiplier[..m], &self.second_order[..m], &mut self.change[..m]);
+        let m = dy.len();
+        let sign = self.sign;
+        let is_long = self.steps == Steps::Long;
+        let nearness = &self.nearness[..m];
+        let multiplier = &self.multiplier[..m];
+        let second_order = &self.second_order[..m];
+        let change = &mut self.change[..m];
         // Positive floats order as their bits do, and an integer maximum vectorizes.
-        f64::from_bits(vectorized(
+        let steepest_bits = vectorized(
             #[inline(always)]
             || {
                 let mut steepest = 0;
                 for i in 0..m {
-                    let (p, shrinking) = (multiplier[i], sign * dy[i] * nearness[i]);
+                    let p = multiplier[i];
+                    let shrinking = sign * dy[i] * nearness[i];
                     let dp = (target - second_order[i]) * nearness[i] + p * (shrinking - 1.0);
                     change[i] = dp;
-                    let bits =
-                        (shrinking.to_bits() as i64).max(if long { 0 } else { (-dp / p).to_bits() as i64 });
-                    steepest = steepest.max(if p > 0.0 { bits } else { 0 });
+                    let of_slack = shrinking.to_bits() as i64;
+                    let of_multiplier = if is_long { 0 } else { (-dp / p).to_bits() as i64 };
+                    let of_row = of_slack.max(of_multiplier);
+                    steepest = steepest.max(if p > 0.0 { of_row } else { 0 });
                 }
                 steepest as u64
             },
-        ))
+        );
+        f64::from_bits(steepest_bits)
     }
 
     /// Where a multiplier and its direction lead, when the slacks go `alpha` of their way.
     fn mover(&self, alpha: f64) -> impl Fn(f64, f64) -> f64 + use<> {
-        let (length, kept) =
-            if self.steps == Steps::Long { (alpha.midpoint(1.0), LEAST_KEPT) } else { (alpha, 0.0) };
+        let is_long = self.steps == Steps::Long;
+        let length = if is_long { alpha.midpoint(1.0) } else { alpha };
+        let kept = if is_long { LEAST_KEPT } else { 0.0 };
         move |multiplier, change| clamp(multiplier + length * change, kept * multiplier, f64::INFINITY)
     }
 
     fn predict(&mut self, dy: &[f64], alpha: f64) -> f64 {
-        let (share, moved, m) =
-            (if self.steps == Steps::Long { 1.0 } else { alpha }, self.mover(alpha), dy.len());
-        let (sign, change, second_order) = (self.sign, &self.change[..m], &mut self.second_order[..m]);
-        let (slack, multiplier) = (&self.slack[..m], &self.multiplier[..m]);
+        let m = dy.len();
+        let sign = self.sign;
+        let share = if self.steps == Steps::Long { 1.0 } else { alpha };
+        let moved = self.mover(alpha);
+        let slack = &self.slack[..m];
+        let multiplier = &self.multiplier[..m];
+        let change = &self.change[..m];
+        let second_order = &mut self.second_order[..m];
         let mut reached = 0.0;
         for i in 0..m {
             second_order[i] = -share * sign * dy[i] * change[i];
@@ -114,17 +137,23 @@ impl Side {
     }
 
     fn advance(&mut self, dy: &[f64], alpha: f64) {
-        let (factor, moved, m) = (alpha * self.sign, self.mover(alpha), dy.len());
-        let (slack, nearness, multiplier) =
-            (&mut self.slack[..m], &mut self.nearness[..m], &mut self.multiplier[..m]);
-        let (change, second_order) = (&self.change[..m], &mut self.second_order[..m]);
+        let m = dy.len();
+        let factor = alpha * self.sign;
+        let moved = self.mover(alpha);
+        let slack = &mut self.slack[..m];
+        let nearness = &mut self.nearness[..m];
+        let multiplier = &mut self.multiplier[..m];
+        let change = &self.change[..m];
+        let second_order = &mut self.second_order[..m];
         vectorized(
             #[inline(always)]
             || {
                 for i in 0..m {
                     let bounded = if multiplier[i] > 0.0 { 1.0 } else { 0.0 };
                     let left = slack[i] - bounded * factor * dy[i];
-                    (slack[i], nearness[i], second_order[i]) = (left, bounded / left, 0.0);
+                    slack[i] = left;
+                    nearness[i] = bounded / left;
+                    second_order[i] = 0.0;
                     multiplier[i] = moved(multiplier[i], change[i]);
                 }
             },
@@ -146,41 +175,59 @@ impl Bounds {
         Bounds { sides: [1.0, -1.0].map(|sign| Side::new(sign, rows, steps)), pairs: 0 }
     }
 
-    fn in_use(&mut self) -> impl Iterator<Item = &mut Side> {
-        self.sides.iter_mut().filter(|_| self.pairs > 0)
+    /// Both sides, or neither if no bound is finite.
+    fn in_use(&mut self) -> &mut [Side] {
+        if self.pairs > 0 { &mut self.sides } else { &mut [] }
     }
 
     pub fn complementarity(&self) -> f64 {
-        self.sides.iter().filter(|_| self.pairs > 0).map(|side| dot(&side.slack, &side.multiplier)).sum()
+        let sides: &[Side] = if self.pairs > 0 { &self.sides } else { &[] };
+        sides.iter().map(|side| dot(&side.slack, &side.multiplier)).sum()
     }
 
     /// p/(hi − y) + q/(y − lo), for each of the `m` rows.
     #[inline(always)]
     pub fn stiffness(&self, m: usize) -> impl Fn(usize) -> f64 + Copy {
-        let [(p, hi), (q, lo)] =
-            self.sides.each_ref().map(|side| (&side.multiplier[..m], &side.nearness[..m]));
-        move |i| p[i] * hi[i] + q[i] * lo[i]
+        let [upper, lower] = &self.sides;
+        let p = &upper.multiplier[..m];
+        let q = &lower.multiplier[..m];
+        let near_hi = &upper.nearness[..m];
+        let near_lo = &lower.nearness[..m];
+        move |i| p[i] * near_hi[i] + q[i] * near_lo[i]
     }
 
     /// μ/(y − lo) − μ/(hi − y) with its second-order correction, for each of the `m` rows.
     #[inline(always)]
     pub fn centring(&self, m: usize, target: f64) -> impl Fn(usize) -> f64 + Copy {
-        let [(of_hi, hi), (of_lo, lo)] =
-            self.sides.each_ref().map(|side| (&side.second_order[..m], &side.nearness[..m]));
-        move |i| (of_hi[i] - target) * hi[i] - (of_lo[i] - target) * lo[i]
+        let [upper, lower] = &self.sides;
+        let second_hi = &upper.second_order[..m];
+        let second_lo = &lower.second_order[..m];
+        let near_hi = &upper.nearness[..m];
+        let near_lo = &lower.nearness[..m];
+        move |i| (second_hi[i] - target) * near_hi[i] - (second_lo[i] - target) * near_lo[i]
     }
 
     /// Finds the directions of p and q that go with `dy`. Returns the reciprocal of the step to the boundary.
     pub fn follow(&mut self, dy: &[f64], target: f64) -> f64 {
-        self.in_use().fold(0.0, |steepest, side| side.follow(dy, target).max(steepest))
+        let mut steepest = 0.0;
+        for side in self.in_use() {
+            steepest = side.follow(dy, target).max(steepest);
+        }
+        steepest
     }
 
     /// As [`CentralPath::predict`].
     pub fn predict(&mut self, dy: &[f64], alpha: f64) -> f64 {
-        self.in_use().map(|side| side.predict(dy, alpha)).sum()
+        let mut complementarity = 0.0;
+        for side in self.in_use() {
+            complementarity += side.predict(dy, alpha);
+        }
+        complementarity
     }
 
     pub fn advance(&mut self, dy: &[f64], alpha: f64) {
-        self.in_use().for_each(|side| side.advance(dy, alpha));
+        for side in self.in_use() {
+            side.advance(dy, alpha);
+        }
     }
 }

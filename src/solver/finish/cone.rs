@@ -29,6 +29,7 @@ pub(super) struct Cone {
     dz: Vector,
 }
 
+/// a + factor·b
 fn combine(a: &[Double], factor: Double, b: &[Double]) -> Vector {
     a.iter().zip(b).map(|(&a, &b)| a + factor * b).collect()
 }
@@ -37,6 +38,7 @@ fn times(factor: Double, v: &[Double]) -> Vector {
     v.iter().map(|&v| factor * v).collect()
 }
 
+/// (v₀, v₁)
 fn join(first: Double, rest: Vector) -> Vector {
     [first].into_iter().chain(rest).collect()
 }
@@ -55,7 +57,9 @@ fn normalized(v: &[Double]) -> (Double, Vector) {
 /// The hyperbolic rotation that takes e to w, or its inverse if `sign` is −1.
 fn rotate(w: &[Double], sign: f64, v: &[Double]) -> Vector {
     let along = Double::dot(&w[1..], &v[1..]) * sign;
-    join(w[0] * v[0] + along, combine(&v[1..], (v[0] + along / (w[0] + 1.0)) * sign, &w[1..]))
+    let first = w[0] * v[0] + along;
+    let share = (v[0] + along / (w[0] + 1.0)) * sign;
+    join(first, combine(&v[1..], share, &w[1..]))
 }
 
 /// a ∘ b
@@ -80,9 +84,20 @@ impl Cone {
     /// The point of the central path at which y = 0 and t = 0.
     pub fn new(kind: Kind, rows: usize, radius: f64, mu: f64) -> Self {
         let axis = |first: f64| join(first.into(), vec![Double::ZERO; rows]);
-        let (s, z) = if kind == Kind::Group { (radius, mu / radius) } else { (mu / radius, radius) };
-        let [second_order, ds, dz] = std::array::from_fn(|_| axis(0.0));
-        Cone { kind, s: axis(s), z: axis(z), eta: Double::ONE, w: axis(1.0), second_order, ds, dz }
+        let (s0, z0) = match kind {
+            Kind::Group => (radius, mu / radius),
+            Kind::Ball => (mu / radius, radius),
+        };
+        Cone {
+            kind,
+            s: axis(s0),
+            z: axis(z0),
+            eta: Double::ONE,
+            w: axis(1.0),
+            second_order: axis(0.0),
+            ds: axis(0.0),
+            dz: axis(0.0),
+        }
     }
 
     pub fn rows(&self) -> usize {
@@ -95,15 +110,21 @@ impl Cone {
 
     /// Fits the scaling to the point. Returns D in dy = D·(K·dx + r) as (d, c, u), where D = d·(I + c·uuᵀ)².
     pub fn scale(&mut self) -> (f64, Double, &[Double]) {
-        let ((s_length, s), (z_length, z)) = (normalized(&self.s), normalized(&self.z));
+        let (s_length, s) = normalized(&self.s);
+        let (z_length, z) = normalized(&self.z);
         let mean = join(s[0] + z[0], combine(&s[1..], -Double::ONE, &z[1..]));
-        self.w = times(Double::ONE / ((Double::dot(&s, &z) + 1.0) * 2.0).sqrt(), &mean);
-        // Its square is made exact in f64, as the weight of rows.
+        let mean_length = ((Double::dot(&s, &z) + 1.0) * 2.0).sqrt();
+        self.w = times(Double::ONE / mean_length, &mean);
+        // η² is made exact in f64, as the weight of rows.
         let weight = (s_length / z_length).head;
         self.eta = Double::from(weight).sqrt();
         let root = (Double::dot(&self.w[1..], &self.w[1..]) * 2.0 + 1.0).sqrt();
         let stretch = Double::from(2.0) / (root + 1.0);
-        (weight, if self.kind == Kind::Group { -stretch / root } else { stretch }, &self.w[1..])
+        let c = match self.kind {
+            Kind::Group => -stretch / root,
+            Kind::Ball => stretch,
+        };
+        (weight, c, &self.w[1..])
     }
 
     fn scaled(&self, v: &[Double]) -> Vector {
@@ -117,7 +138,8 @@ impl Cone {
     /// Newton's direction towards μ = `target`, if the products were to become t. Returns dy.
     pub fn respond(&mut self, t: &[Double], target: f64) -> &[Double] {
         // The linearized central path is W⁻¹ds + W·dz = q.
-        let (minus, lambda) = (-Double::ONE, self.scaled(&self.z));
+        let minus = -Double::ONE;
+        let lambda = self.scaled(&self.z);
         let mut wanted = times(minus, &self.second_order);
         wanted[0] += target;
         let q = combine(&divide(&lambda, &wanted), minus, &lambda);
@@ -125,10 +147,11 @@ impl Cone {
         self.ds = self.scaled(&combine(&q, minus, &self.scaled(&self.dz)));
         if self.kind == Kind::Group {
             // z₀ moves so that s₀ need not, along the first column of W² = η²·(2wwᵀ − J).
-            let (square, mut column) = (self.eta * self.eta, times(self.w[0] * 2.0, &self.w));
+            let eta_squared = self.eta * self.eta;
+            let mut column = times(self.w[0] * 2.0, &self.w);
             column[0] -= 1.0;
-            self.dz[0] = self.ds[0] / (square * column[0]);
-            self.ds = join(Double::ZERO, combine(&self.ds[1..], -square * self.dz[0], &column[1..]));
+            self.dz[0] = self.ds[0] / (eta_squared * column[0]);
+            self.ds = join(Double::ZERO, combine(&self.ds[1..], -eta_squared * self.dz[0], &column[1..]));
         }
         &self.ds[1..]
     }
@@ -140,13 +163,16 @@ impl Cone {
 
     /// Keeps the direction's second-order term, and returns the complementarity after a step along it.
     pub fn predict(&mut self, alpha: f64) -> f64 {
-        self.second_order = times(alpha.into(), &jordan(&self.unscaled(&self.ds), &self.scaled(&self.dz)));
-        Double::dot(&combine(&self.s, alpha.into(), &self.ds), &combine(&self.z, alpha.into(), &self.dz)).head
+        let alpha = Double::from(alpha);
+        self.second_order = times(alpha, &jordan(&self.unscaled(&self.ds), &self.scaled(&self.dz)));
+        let s = combine(&self.s, alpha, &self.ds);
+        let z = combine(&self.z, alpha, &self.dz);
+        Double::dot(&s, &z).head
     }
 
     pub fn advance(&mut self, alpha: f64) {
-        (self.s, self.z) =
-            (combine(&self.s, alpha.into(), &self.ds), combine(&self.z, alpha.into(), &self.dz));
+        self.s = combine(&self.s, alpha.into(), &self.ds);
+        self.z = combine(&self.z, alpha.into(), &self.dz);
         self.second_order.fill(Double::ZERO);
     }
 }

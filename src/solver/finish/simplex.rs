@@ -17,13 +17,22 @@ use crate::problem::Term;
 use crate::solver::form::Block;
 use crate::watch::{Stoppable, Watch};
 
-/// Pivots for each column: in a usual solve, and before it is given up, as ties can make it cycle.
+/// Pivots for each column in a usual solve.
 const USUAL_PIVOTS: usize = 3;
+/// Pivots for each column before a solve is given up, as ties can make it cycle.
 const MOST_PIVOTS: usize = 10;
 /// Pivots that wait to be taken into the tableau, by one matrix product.
 const DELAYED: usize = 24;
 /// Rows that a line search looks at together.
 const RUN: usize = 32;
+/// The first line search looks as far as about so many rows lie from the kink.
+const FIRST_REACH: f64 = 16.0;
+/// A line search looks so many times its reach in turn, until it finds an end. The last takes in every row.
+const WIDENINGS: [f64; 5] = [1.0, 4.0, 32.0, 1e3, 1e100];
+/// The next one looks so many times as far as this one had to, so that it seldom has to widen.
+const REACH_MARGIN: f64 = 1.5;
+/// But it keeps this share of the reach, since one short step says little of the next.
+const REACH_KEPT: f64 = 0.7;
 /// No pivot is below this share of its column's root mean square.
 const LEAST_PIVOT: f64 = 1e-7;
 /// A multiplier may be beyond its bound by this share of its interval.
@@ -58,7 +67,8 @@ struct Tableau {
 
 impl Tableau {
     fn new(entries: Mat<f64>) -> Self {
-        let (u, v) = (Mat::zeros(entries.nrows(), DELAYED), Mat::zeros(entries.ncols(), DELAYED));
+        let u = Mat::zeros(entries.nrows(), DELAYED);
+        let v = Mat::zeros(entries.ncols(), DELAYED);
         Tableau { rows: entries.nrows(), entries, u, v, delayed: 0 }
     }
 
@@ -76,7 +86,9 @@ impl Tableau {
     #[inline(always)]
     fn add_rows(&self, rows: &[(usize, f64)], out: &mut [f64]) {
         let sum = |column: &[f64]| rows.iter().map(|&(i, factor)| factor * column[i]).sum::<f64>();
-        out.iter_mut().enumerate().for_each(|(j, out)| *out += sum(self.entries.col_as_slice(j)));
+        for (j, out) in out.iter_mut().enumerate() {
+            *out += sum(self.entries.col_as_slice(j));
+        }
         for k in 0..self.delayed {
             add_scaled(out, -sum(self.u.col_as_slice(k)), self.v.col_as_slice(k));
         }
@@ -98,37 +110,59 @@ impl Tableau {
 
     /// T −= uvᵀ
     fn subtract(&mut self, u: &[f64], v: &[f64], watch: &Watch) -> Stoppable<()> {
-        let (m, n) = (u.len(), v.len());
+        let m = u.len();
+        let n = v.len();
         self.u.col_as_slice_mut(self.delayed)[..m].copy_from_slice(u);
         self.v.col_as_slice_mut(self.delayed).copy_from_slice(v);
         self.delayed = (self.delayed + 1) % DELAYED;
         if self.delayed > 0 {
             return Ok(());
         }
-        let mut rest = Some(self.entries.get_mut(..m, ..));
-        let shares = ranges(n, host::task_len(n, DELAYED * m * n / 8)).filter_map(|edges| {
-            let (own, others) = rest.take()?.split_at_col_mut(edges.len());
-            rest = Some(others);
-            Some((edges, own))
-        });
-        host::run(shares, |(edges, own)| {
+        let mut rest = self.entries.get_mut(..m, ..);
+        let mut shares = Vec::new();
+        for edges in ranges(n, host::task_len(n, DELAYED * m * n / 8)) {
+            let (own, others) = rest.split_at_col_mut(edges.len());
+            shares.push((edges, own));
+            rest = others;
+        }
+        host::run(shares.into_iter(), |(edges, own)| {
             matmul(own, Accum::Add, self.u.get(..m, ..), self.v.get(edges, ..).transpose(), -1.0, Par::Seq);
         });
         watch.spend(DELAYED as f64 * pivot_cost(m, n))
     }
 }
 
+/// An edge along which the objective falls.
+#[derive(Clone, Copy)]
+struct Descent {
+    edge: usize,
+    /// 1 or −1.
+    direction: f64,
+    /// How fast the objective falls that way.
+    fall: f64,
+}
+
+/// Where a row of the tableau crosses the kink, along an edge.
+#[derive(Clone, Copy)]
+struct Crossing {
+    distance: f64,
+    row: usize,
+}
+
 struct Simplex {
     terms: Vec<Term>,
     tableau: Tableau,
-    /// For each of the tableau's rows: its row of K, its residual, and 1 or −1 for its side of the kink.
+    /// For each of the tableau's rows, its row of K.
     outside: Vec<usize>,
+    /// Its residual.
     t: Vec<f64>,
+    /// Its side of the kink, as 1 or −1.
     sides: Vec<f64>,
-    /// For each edge: the row that it moves off the kink. It starts as a column of K, and has none.
+    /// For each edge, the row that it moves off the kink. It starts as a column of K, and has none.
     basis: Vec<Option<usize>>,
-    /// That row's bounds, and the slope along the edge of all the rest of the objective.
+    /// That row's bounds.
     bounds: Vec<Term>,
+    /// The slope along the edge of all the rest of the objective.
     slopes: Vec<f64>,
     /// How far the last line search had to look, in residuals.
     reach: f64,
@@ -140,101 +174,128 @@ fn bound(term: Term, side: f64) -> f64 {
 }
 
 impl Simplex {
-    /// The edge to follow, its direction, and how fast the objective falls that way. The columns of K go first.
+    /// The edge to follow. The columns of K go first, even if they are level.
     #[inline(always)]
-    fn steepest_edge(&self) -> Option<(usize, f64, f64)> {
+    fn steepest_edge(&self) -> Option<Descent> {
         let is_complete = self.outside.len() + self.basis.len() == self.terms.len();
-        let (mut steepest, mut most) = (None, if is_complete { 0.0 } else { -1.0 });
+        let mut steepest = None;
+        let mut most = if is_complete { 0.0 } else { -1.0 };
         for (j, (slope, term)) in self.slopes.iter().zip(&self.bounds).enumerate() {
             let fall = (-slope - term.hi).max(slope + term.lo);
-            if fall > most
-                && if is_complete { fall > SLACK * (term.hi - term.lo) } else { self.basis[j].is_none() }
-            {
-                (steepest, most) = (Some(j), fall);
-            }
-        }
-        steepest.map(|j| (j, -self.slopes[j].signum(), most))
-    }
-
-    /// The rows that cross the kink along a direction, each after its distance, up to the one at which the objective stops
-    /// falling. There are none if it never does.
-    #[inline(always)]
-    fn line_search(&mut self, column: &[f64], direction: f64, fall: f64) -> Vec<(f64, usize)> {
-        let speed = (dot(column, column) / column.len() as f64).sqrt();
-        let (t, sides, mut crossing) = (&self.t[..column.len()], &self.sides[..column.len()], Vec::new());
-        for widening in [1.0, 4.0, 32.0, 1e3, 1e100] {
-            let length = direction * widening * self.reach / speed;
-            crossing.clear();
-            // Few rows cross, so whole runs of them are ruled out in vector instructions.
-            for run in ranges(column.len(), RUN) {
-                let rows = || column[run.clone()].iter().zip(&t[run.clone()]).zip(&sides[run.clone()]);
-                let ends_across =
-                    |((entry, t), side): ((&f64, &f64), &f64)| side * (t + length * entry) < 0.0;
-                if rows().fold(false, |any, row| any | ends_across(row)) {
-                    for (i, row @ ((entry, t), side)) in run.clone().zip(rows()) {
-                        if ends_across(row) && side * direction * entry < 0.0 {
-                            crossing.push(((-t / (direction * entry)).max(0.0), i));
-                        }
-                    }
+            if fall > most {
+                let is_eligible =
+                    if is_complete { fall > SLACK * (term.hi - term.lo) } else { self.basis[j].is_none() };
+                if is_eligible {
+                    steepest = Some(j);
+                    most = fall;
                 }
             }
-            crossing.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-            let mut left = fall;
-            let stops = |&(_, i): &(f64, usize)| {
-                let term = self.terms[self.outside[i]];
-                left -= (term.hi - term.lo) * column[i].abs();
-                left < 0.0 && term.hi > term.lo && column[i].abs() > LEAST_PIVOT * speed
-            };
-            if let Some(last) = crossing.iter().position(stops) {
-                crossing.truncate(last + 1);
-                self.reach = (0.7 * self.reach).max(1.5 * crossing[last].0 * speed);
-                return crossing;
+        }
+        let edge = steepest?;
+        Some(Descent { edge, direction: -self.slopes[edge].signum(), fall: most })
+    }
+
+    /// Adds the rows that cross the kink within a step of this signed `length` along the edge that has this column.
+    #[inline(always)]
+    fn find_crossings(&self, column: &[f64], direction: f64, length: f64, crossings: &mut Vec<Crossing>) {
+        let t = &self.t[..column.len()];
+        let sides = &self.sides[..column.len()];
+        let ends_across = |entry: f64, t: f64, side: f64| side * (t + length * entry) < 0.0;
+        for run in ranges(column.len(), RUN) {
+            let rows = || column[run.clone()].iter().zip(&t[run.clone()]).zip(&sides[run.clone()]);
+            // Few rows cross, so whole runs of them are ruled out in vector instructions.
+            let any_crosses =
+                rows().fold(false, |any, ((&entry, &t), &side)| any | ends_across(entry, t, side));
+            if !any_crosses {
+                continue;
+            }
+            for (row, ((&entry, &t), &side)) in run.clone().zip(rows()) {
+                if ends_across(entry, t, side) && side * direction * entry < 0.0 {
+                    let distance = (-t / (direction * entry)).max(0.0);
+                    crossings.push(Crossing { distance, row });
+                }
+            }
+        }
+    }
+
+    /// The rows that cross the kink along an edge, nearest first, up to the one at which the objective stops falling.
+    /// There are none if it never does.
+    #[inline(always)]
+    fn line_search(&mut self, column: &[f64], descent: Descent) -> Vec<Crossing> {
+        let speed = (dot(column, column) / column.len() as f64).sqrt();
+        let mut crossings = Vec::new();
+        for widening in WIDENINGS {
+            let length = descent.direction * widening * self.reach / speed;
+            crossings.clear();
+            self.find_crossings(column, descent.direction, length, &mut crossings);
+            crossings.sort_unstable_by(|a, b| a.distance.total_cmp(&b.distance));
+            let mut fall = descent.fall;
+            for (k, &Crossing { distance, row }) in crossings.iter().enumerate() {
+                let term = self.terms[self.outside[row]];
+                let entry = column[row].abs();
+                fall -= (term.hi - term.lo) * entry;
+                let can_pivot = term.hi > term.lo && entry > LEAST_PIVOT * speed;
+                if fall < 0.0 && can_pivot {
+                    self.reach = (REACH_KEPT * self.reach).max(REACH_MARGIN * distance * speed);
+                    crossings.truncate(k + 1);
+                    return crossings;
+                }
             }
         }
         Vec::new()
     }
 
+    /// Moves rows to the other side of the kink, and changes the slopes with them. The `last` stops on it, and drops out.
+    #[inline(always)]
+    fn cross(&mut self, crossings: &[Crossing], last: usize) {
+        let mut changes = Vec::with_capacity(crossings.len());
+        for &Crossing { row, .. } in crossings {
+            let term = self.terms[self.outside[row]];
+            let side = self.sides[row];
+            self.sides[row] = -side;
+            let multiplier = if row == last { 0.0 } else { bound(term, -side) };
+            changes.push((row, multiplier - bound(term, side)));
+        }
+        self.tableau.add_rows(&changes, &mut self.slopes);
+    }
+
     /// Follows an edge, and says whether it had an end.
     #[inline(always)]
-    fn pivot(
-        &mut self,
-        (edge, direction, fall): (usize, f64, f64),
-        column: &mut Vec<f64>,
-        watch: &Watch,
-    ) -> Stoppable<bool> {
+    fn pivot(&mut self, descent: Descent, column: &mut Vec<f64>, watch: &Watch) -> Stoppable<bool> {
+        let Descent { edge, direction, .. } = descent;
         self.tableau.column(edge, column);
-        let crossing = self.line_search(column, direction, fall);
-        let Some(&(distance, last)) = crossing.last() else { return Ok(false) };
+        let crossings = self.line_search(column, descent);
+        let Some(&Crossing { distance, row: last }) = crossings.last() else { return Ok(false) };
         add_scaled(&mut self.t, direction * distance, column);
-        let cross = |&(_, i): &(f64, usize)| {
-            let (term, side) = (self.terms[self.outside[i]], self.sides[i]);
-            self.sides[i] = -side;
-            (i, if i == last { 0.0 } else { bound(term, -side) } - bound(term, side))
-        };
-        let changes: Vec<(usize, f64)> = crossing.iter().map(cross).collect();
-        self.tableau.add_rows(&changes, &mut self.slopes);
+        self.cross(&crossings, last);
 
         // In the new basis, each edge is the old one less this multiple of the one that was followed.
-        let (mut multiples, pivot) = (vec![0.0; self.slopes.len()], column[last]);
+        let pivot = column[last];
+        let mut multiples = vec![0.0; self.slopes.len()];
         self.tableau.add_rows(&[(last, pivot.recip())], &mut multiples);
         multiples[edge] = 1.0 - pivot.recip();
         let entering = self.outside[last];
-        if let Some(leaving) = self.basis[edge].replace(entering) {
+        let leaving = self.basis[edge];
+        self.basis[edge] = Some(entering);
+        if let Some(leaving) = leaving {
             self.slopes[edge] += bound(self.terms[leaving], direction);
-            (self.outside[last], self.t[last], self.sides[last]) = (leaving, direction * distance, direction);
+            self.outside[last] = leaving;
+            self.t[last] = direction * distance;
+            self.sides[last] = direction;
             self.tableau.set_unit(last, edge);
             column[last] = 1.0;
         } else {
             self.outside.swap_remove(last);
-            for values in [&mut self.t, &mut self.sides, column] {
-                values.swap_remove(last);
-            }
+            self.t.swap_remove(last);
+            self.sides.swap_remove(last);
+            column.swap_remove(last);
             self.tableau.swap_remove(last);
         }
         self.bounds[edge] = self.terms[entering];
         let followed = self.slopes[edge];
         add_scaled(&mut self.slopes, -followed, &multiples);
-        self.tableau.subtract(column, &multiples, watch).map(|()| true)
+        self.tableau.subtract(column, &multiples, watch)?;
+        Ok(true)
     }
 
     /// Pivots until no edge leads down, and says whether it came to that.
@@ -244,14 +305,94 @@ impl Simplex {
             #[inline(always)]
             || {
                 for _ in 0..MOST_PIVOTS * (self.basis.len() + 4) {
-                    let Some(edge) = self.steepest_edge() else { return Ok(true) };
-                    if !self.pivot(edge, &mut column, watch)? {
+                    let Some(descent) = self.steepest_edge() else { return Ok(true) };
+                    let has_end = self.pivot(descent, &mut column, watch)?;
+                    if !has_end {
                         break;
                     }
                 }
                 Ok(false)
             },
         )
+    }
+}
+
+/// The problem, whose columns the method sees scaled.
+struct Band<'b> {
+    block: &'b Block<'b>,
+    t: &'b [f64],
+    linear: &'b [f64],
+    column_scale: &'b [f64],
+}
+
+impl Band<'_> {
+    /// Some rows of K, one after another.
+    fn scaled_rows(&self, rows: &Pick) -> Vec<f64> {
+        let n = self.linear.len();
+        let mut entries = vec![0.0; rows.len() * n];
+        self.block.k.fill((rows, &Pick::all(n)), (|_| 1.0, |j| self.column_scale[j]), (n, 1), &mut entries);
+        entries
+    }
+
+    /// linear + Kᵀy
+    fn scaled_gradient(&self, y: &[f64]) -> Vec<f64> {
+        let gradient = zip(self.linear, &self.block.k.apply_transposed(y), |linear, rows| linear + rows);
+        zip(&gradient, self.column_scale, |g, scale| g * scale)
+    }
+
+    /// The method at a step of 0, with no row in its basis yet.
+    fn start(&self) -> Simplex {
+        let m = self.block.rows();
+        let n = self.linear.len();
+        let terms: Vec<Term> = (0..m).map(|i| self.block.term(i)).collect();
+        let sides: Vec<f64> = self.t.iter().map(|t| t.signum()).collect();
+        let y: Vec<f64> = terms.iter().zip(&sides).map(|(&term, &side)| bound(term, side)).collect();
+        let entries = MatRef::from_row_major_slice(&self.scaled_rows(&Pick::all(m)), m, n).to_owned();
+        Simplex {
+            terms,
+            tableau: Tableau::new(entries),
+            outside: (0..m).collect(),
+            t: self.t.to_vec(),
+            sides,
+            basis: vec![None; n],
+            bounds: vec![Term::ZERO; n],
+            slopes: self.scaled_gradient(&y),
+            reach: (largest(self.t.iter().copied()) * FIRST_REACH / m as f64).max(f64::MIN_POSITIVE),
+        }
+    }
+
+    /// The step to the vertex at which the method ended, and the multipliers there, if they prove it a solution.
+    ///
+    /// The tableau has gathered rounding, so only its basis and its sides are kept.
+    fn solve_vertex(&self, method: &Simplex, watch: &Watch) -> Stoppable<Option<(Vec<f64>, Vec<f64>)>> {
+        let Simplex { terms, outside, sides, basis, .. } = method;
+        let n = basis.len();
+        let Some(mut basis) = basis.iter().copied().collect::<Option<Vec<usize>>>() else { return Ok(None) };
+        basis.sort_unstable();
+        watch.spend(2.0 * cost::cholesky(n))?;
+        let factor =
+            MatRef::from_column_major_slice(&self.scaled_rows(&Pick::List(&basis)), n, n).partial_piv_lu();
+
+        // The multipliers of the basis balance the gradient of all the rest.
+        let mut y = vec![0.0; terms.len()];
+        for (&i, &side) in outside.iter().zip(sides) {
+            y[i] = bound(terms[i], side);
+        }
+        let rest = self.scaled_gradient(&y);
+        let balancing = factor.solve(Mat::from_fn(n, 1, |j, _| -rest[j]));
+        let mut is_feasible = true;
+        for (&i, &own) in basis.iter().zip(balancing.col_as_slice(0)) {
+            y[i] = terms[i].project(own);
+            is_feasible &= (own - y[i]).abs() <= 10.0 * SLACK * (terms[i].hi - terms[i].lo);
+        }
+
+        // The step puts the basis on the kink.
+        let scaled_step = factor.solve_transpose(Mat::from_fn(n, 1, |k, _| -self.t[basis[k]]));
+        let step = zip(scaled_step.col_as_slice(0), self.column_scale, |step, scale| step * scale);
+        let reached = zip(self.t, &self.block.k.apply(&step), |t, moved| t + moved);
+        let size = total(&y, self.t, |y, t| (y * t).abs());
+        let is_exact = is_feasible && self.block.function.gap(&reached, &y) <= EXACT * size;
+        Ok(is_exact.then_some((step, y)))
     }
 }
 
@@ -263,60 +404,18 @@ pub(super) fn simplex(
     column_scale: &[f64],
     watch: &Watch,
 ) -> Stoppable<Option<(Vec<f64>, Vec<f64>)>> {
-    let (m, n) = (block.rows(), linear.len());
+    let m = block.rows();
+    let n = linear.len();
     if !(n..=widest_band(n)).contains(&m) || require_memory("", 16.0 * (n * (m + n)) as f64).is_err() {
         return Ok(None);
     }
-    let scaled_rows = |rows: &Pick| {
-        let mut entries = vec![0.0; rows.len() * n];
-        block.k.fill((rows, &Pick::all(n)), (|_| 1.0, |j| column_scale[j]), (n, 1), &mut entries);
-        entries
-    };
-    let gradient = |y: &[f64]| {
-        zip(
-            &zip(linear, &block.k.apply_transposed(y), |linear, rows| linear + rows),
-            column_scale,
-            |g, scale| g * scale,
-        )
-    };
-    let terms: Vec<Term> = (0..m).map(|i| block.term(i)).collect();
-    let sides: Vec<f64> = t.iter().map(|t| t.signum()).collect();
-    let mut y: Vec<f64> = terms.iter().zip(&sides).map(|(&term, &side)| bound(term, side)).collect();
-    let mut method = Simplex {
-        terms,
-        tableau: Tableau::new(MatRef::from_row_major_slice(&scaled_rows(&Pick::all(m)), m, n).to_owned()),
-        outside: (0..m).collect(),
-        t: t.to_vec(),
-        sides,
-        basis: vec![None; n],
-        bounds: vec![Term::ZERO; n],
-        slopes: gradient(&y),
-        reach: (largest(t.iter().copied()) * 16.0 / m as f64).max(f64::MIN_POSITIVE),
-    };
+    let band = Band { block, t, linear, column_scale };
+    let mut method = band.start();
     let is_solved = method.descend(watch)?;
-    let Simplex { terms, outside, sides, basis, .. } = method;
-    let Some(mut basis) = basis.into_iter().collect::<Option<Vec<usize>>>().filter(|_| is_solved) else {
+    if !is_solved {
         return Ok(None);
-    };
-
-    // The tableau has gathered rounding, so only its basis and its sides are kept.
-    basis.sort_unstable();
-    y.fill(0.0);
-    outside.iter().zip(sides).for_each(|(&i, side)| y[i] = bound(terms[i], side));
-    watch.spend(2.0 * cost::cholesky(n))?;
-    let factor = MatRef::from_column_major_slice(&scaled_rows(&Pick::List(&basis)), n, n).partial_piv_lu();
-    let rest = gradient(&y);
-    let balancing = factor.solve(Mat::from_fn(n, 1, |j, _| -rest[j]));
-    let mut is_feasible = true;
-    for (&i, &own) in basis.iter().zip(balancing.col_as_slice(0)) {
-        y[i] = terms[i].project(own);
-        is_feasible &= (own - y[i]).abs() <= 10.0 * SLACK * (terms[i].hi - terms[i].lo);
     }
-    let step = factor.solve_transpose(Mat::from_fn(n, 1, |k, _| -t[basis[k]]));
-    let step = zip(step.col_as_slice(0), column_scale, |step, scale| step * scale);
-    let reached = zip(t, &block.k.apply(&step), |t, moved| t + moved);
-    let size = total(&y, t, |y, t| (y * t).abs());
-    Ok((is_feasible && block.function.gap(&reached, &y) <= EXACT * size).then_some((step, y)))
+    band.solve_vertex(&method, watch)
 }
 
 #[cfg(test)]

@@ -15,7 +15,18 @@ const MEMORY: usize = 20;
 const SHORTEST: f64 = 1e-6;
 /// A shortened step that leaves this share of the slope has not met what stopped the longer one, and so teaches nothing.
 const TIMID: f64 = 0.7;
+/// The most bisections between a share that is too short and one that is too long.
 const BISECTIONS: usize = 6;
+/// A step that is too long keeps at least this share of its length, since a kink misleads the secant.
+const LEAST_CUT_TO: f64 = 0.05;
+/// And at most this share, so that the search makes headway.
+const MOST_CUT_TO: f64 = 0.6;
+/// A rise by this share of the objective may be only rounding.
+const ROUNDING: f64 = 1e-12;
+/// Such a step still counts as going down if the slope has turned to less than this share of its first size.
+const OVERSHOOT: f64 = 0.8;
+/// A step that meets no curvature has the next one made so many times longer.
+const LINEAR_GROWTH: f64 = 4.0;
 
 /// The objective and its gradient at a point.
 pub(super) struct Probe {
@@ -38,17 +49,23 @@ pub(super) struct Inverse {
 
 impl Inverse {
     pub fn precondition(&self, mut v: Vec<f64>) -> Vec<f64> {
-        self.lower.iter().for_each(|lower| substitute(lower, &mut v[..lower.nrows()]));
-        v.iter_mut().zip(&self.diagonal).for_each(|(v, entry)| *v /= entry);
+        if let Some(lower) = &self.lower {
+            substitute(lower, &mut v[..lower.nrows()]);
+        }
+        for (v, entry) in v.iter_mut().zip(&self.diagonal) {
+            *v /= entry;
+        }
         v
     }
 
     /// Newton's step for a gradient, by the two-loop recursion.
     fn step(&self, gradient: &[f64]) -> Vec<f64> {
-        let (mut v, mut shares) = (scaled(-1.0, gradient), Vec::new());
+        let mut v = scaled(-1.0, gradient);
+        let mut shares = Vec::new();
         for (s, y) in self.pairs.iter().rev() {
-            shares.push(dot(s, &v) / dot(s, y));
-            add_scaled(&mut v, -shares[shares.len() - 1], y);
+            let share = dot(s, &v) / dot(s, y);
+            add_scaled(&mut v, -share, y);
+            shares.push(share);
         }
         v = scaled(self.stride, &self.precondition(v));
         for ((s, y), share) in self.pairs.iter().zip(shares.into_iter().rev()) {
@@ -59,15 +76,18 @@ impl Inverse {
     }
 
     fn learn(&mut self, from: &Probe, to: &Probe) {
-        let (s, y) = (zip(&to.z, &from.z, |a, b| a - b), zip(&to.gradient, &from.gradient, |a, b| a - b));
+        let s = zip(&to.z, &from.z, |a, b| a - b);
+        let y = zip(&to.gradient, &from.gradient, |a, b| a - b);
         let stride = dot(&s, &y) / dot(&y, &self.precondition(y.clone()));
         if stride.is_normal() && stride > 0.0 {
             self.stride = stride;
             self.pairs.push_back((s, y));
-            self.pairs.drain(..self.pairs.len().saturating_sub(MEMORY));
+            if self.pairs.len() > MEMORY {
+                self.pairs.pop_front();
+            }
         } else {
             // The loss was linear along the step.
-            self.stride *= 4.0;
+            self.stride *= LINEAR_GROWTH;
         }
     }
 
@@ -82,23 +102,36 @@ impl Inverse {
         at: &mut Probe,
         mut probe: impl FnMut(Vec<f64>) -> Stoppable<(Probe, T)>,
     ) -> Stoppable<Option<T>> {
-        let (step, mut share) = (self.step(&at.gradient), 1.0);
+        let step = self.step(&at.gradient);
         let slope = dot(&at.gradient, &step);
-        let (mut too_short, mut too_long, mut bisections) = (0.0, 1.0, 0);
+        let mut share = 1.0;
+        let mut too_short = 0.0;
+        let mut too_long = 1.0;
+        let mut bisections = 0;
         while slope < 0.0 && share > SHORTEST && bisections <= BISECTIONS {
             let (next, found) = probe(zip(&at.z, &step, |z, step| z + share * step))?;
-            let (rise, ratio) = (next.value - at.value, dot(&next.gradient, &step) / slope);
+            let rise = next.value - at.value;
+            let slope_left = dot(&next.gradient, &step) / slope;
             // Where rounding or a gross residual hides the change in the value, the slope decides alone.
-            let is_lower = rise < 0.0 || ratio >= 0.0 || (rise <= 1e-12 * at.value && ratio > -0.8);
-            if is_lower && (share == 1.0 || ratio <= TIMID || bisections >= BISECTIONS) {
+            let is_level = rise <= ROUNDING * at.value && slope_left > -OVERSHOOT;
+            let is_lower = rise < 0.0 || slope_left >= 0.0 || is_level;
+            let is_long_enough = share == 1.0 || slope_left <= TIMID || bisections >= BISECTIONS;
+            if is_lower && is_long_enough {
                 self.learn(at, &next);
                 *at = next;
                 return Ok(Some(found));
             }
-            *(if is_lower { &mut too_short } else { &mut too_long }) = share;
-            bisections += usize::from(too_short > 0.0);
+            if is_lower {
+                too_short = share;
+            } else {
+                too_long = share;
+            }
+            if too_short > 0.0 {
+                bisections += 1;
+            }
             share = match bisections {
-                0 => share * clamp((1.0 - ratio).recip(), 0.05, 0.6),
+                // To where the secant of the slope is 0.
+                0 => share * clamp((1.0 - slope_left).recip(), LEAST_CUT_TO, MOST_CUT_TO),
                 BISECTIONS.. => too_short,
                 _ => too_short.midpoint(too_long),
             };

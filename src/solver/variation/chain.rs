@@ -10,9 +10,17 @@ use crate::problem::clamp;
 /// The string gives up after reading the points this many times over.
 const READS: usize = 8;
 
-/// For each node: its mass, its linear term, and the capacity of the edge to the next, which is 0 for the last.
-trait Nodes: Fn(usize) -> (f64, f64, f64) + Sync {}
-impl<F: Fn(usize) -> (f64, f64, f64) + Sync> Nodes for F {}
+#[derive(Clone, Copy)]
+struct Node {
+    mass: f64,
+    linear: f64,
+    /// Of the edge to the next node, which is 0 for the last.
+    capacity: f64,
+}
+
+/// Gives each node by its number.
+trait Nodes: Fn(usize) -> Node + Sync {}
+impl<F: Fn(usize) -> Node + Sync> Nodes for F {}
 
 /// A run of equal values, and the multiplier of the edge that ends it.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -26,13 +34,18 @@ struct Step {
 #[inline(always)]
 fn next_step(nodes: &impl Nodes, n: usize, before: Step) -> (Step, usize) {
     // The values that keep every running sum of the gradient within its edge's capacity.
-    let (mut low, mut high) =
-        (Step { value: f64::NEG_INFINITY, ..before }, Step { value: f64::INFINITY, ..before });
-    let (mut mass, mut linear) = (0.0, -before.flow);
+    let mut low = Step { value: f64::NEG_INFINITY, ..before };
+    let mut high = Step { value: f64::INFINITY, ..before };
+    // Sums over the step so far.
+    let mut mass = 0.0;
+    let mut linear = -before.flow;
     for j in before.end..n {
-        let (own_mass, own_linear, capacity) = nodes(j);
-        (mass, linear) = (mass + own_mass, linear + own_linear);
-        let (least, most) = (low.value * mass, high.value * mass);
+        let node = nodes(j);
+        let capacity = node.capacity;
+        mass += node.mass;
+        linear += node.linear;
+        let least = low.value * mass;
+        let most = high.value * mass;
         if linear - capacity >= least {
             if linear - capacity > most {
                 return (high, j);
@@ -59,7 +72,8 @@ fn pull(
     mut at: Step,
     mut is_last: impl FnMut(Step) -> bool,
 ) -> Option<Vec<Step>> {
-    let (mut steps, mut reads) = (Vec::new(), 0);
+    let mut steps = Vec::new();
+    let mut reads = 0;
     while at.end < n && !is_last(at) {
         let (next, seen) = next_step(nodes, n, at);
         reads += seen - at.end;
@@ -81,24 +95,33 @@ fn taut_string(nodes: &impl Nodes, n: usize) -> Option<Vec<f64>> {
     let mut stretches = stretches.into_iter();
     let mut steps = stretches.next()??;
     for stretch in stretches {
-        let (stretch, mut from) = (stretch?, 0);
+        // The true string goes on until it meets this stretch's, or has passed its end.
+        let stretch = stretch?;
+        let mut passed = 0;
         let has_met = |step: Step| {
-            from += stretch[from..].partition_point(|other| other.end < step.end);
-            stretch.get(from).is_none_or(|other| (other.end, other.flow) == (step.end, step.flow))
+            passed += stretch[passed..].partition_point(|other| other.end < step.end);
+            stretch.get(passed).is_none_or(|other| other.end == step.end && other.flow == step.flow)
         };
         steps.extend(pull(nodes, n, *steps.last()?, has_met)?);
         let end = steps.last()?.end;
         steps.extend(stretch.into_iter().filter(|step| step.end > end));
     }
+    Some(values_of(&steps, n, share))
+}
+
+/// Writes the steps out, with `share` nodes for each thread.
+fn values_of(steps: &[Step], n: usize, share: usize) -> Vec<f64> {
     let mut x = host::huge_zeros(n);
     host::run(ranges(n, share).zip(x.chunks_mut(share)), |(stretch, x)| {
-        let mut done = 0;
-        for step in steps[steps.partition_point(|step| step.end <= stretch.start)..].iter() {
+        let first = steps.partition_point(|step| step.end <= stretch.start);
+        let mut start = 0;
+        for step in &steps[first..] {
             let end = step.end.min(stretch.end) - stretch.start;
-            x[std::mem::replace(&mut done, end)..end].fill(step.value);
+            x[start..end].fill(step.value);
+            start = end;
         }
     });
-    Some(x)
+    x
 }
 
 /// The derivative of a piecewise quadratic on one piece, or the change in it from one piece to the next.
@@ -113,8 +136,12 @@ impl Line {
         self.slope * x + self.level
     }
 
-    fn plus(self, sign: f64, other: Line) -> Line {
-        Line { slope: self.slope + sign * other.slope, level: self.level + sign * other.level }
+    fn plus(self, other: Line) -> Line {
+        Line { slope: self.slope + other.slope, level: self.level + other.level }
+    }
+
+    fn minus(self, other: Line) -> Line {
+        Line { slope: self.slope - other.slope, level: self.level - other.level }
     }
 
     fn flat(level: f64) -> Line {
@@ -125,27 +152,38 @@ impl Line {
 fn dynamic_programme(nodes: &impl Nodes, n: usize) -> Vec<f64> {
     // The derivative of the best value of the terms so far, as a function of the latest x: its knots, and its two ends.
     let mut knots = std::collections::VecDeque::<(f64, Line)>::new();
-    let (mut left, mut right, mut ranges) = (Line::default(), Line::default(), Vec::with_capacity(n));
-    for (slope, linear, bound) in (0..n).map(nodes) {
+    let mut left = Line::default();
+    let mut right = Line::default();
+    // For each node, the interval that its x lies in, as near to the next x as it can.
+    let mut intervals = Vec::with_capacity(n);
+    for Node { mass, linear, capacity } in (0..n).map(nodes) {
         // Passing on to the next x cuts the derivative off at the edge's capacity.
-        let own = Line { slope, level: -linear };
-        let (mut low, mut high) = (left.plus(1.0, own), right.plus(1.0, own));
-        while let Some(&(_, change)) = knots.front().filter(|(x, _)| low.at(*x) < -bound) {
-            low = low.plus(1.0, change);
+        let own = Line { slope: mass, level: -linear };
+        let mut low = left.plus(own);
+        while let Some(&(x, change)) = knots.front()
+            && low.at(x) < -capacity
+        {
+            low = low.plus(change);
             knots.pop_front();
         }
-        while let Some(&(_, change)) = knots.back().filter(|(x, _)| high.at(*x) > bound) {
-            high = high.plus(-1.0, change);
+        let mut high = right.plus(own);
+        while let Some(&(x, change)) = knots.back()
+            && high.at(x) > capacity
+        {
+            high = high.minus(change);
             knots.pop_back();
         }
-        let (least, most) = ((-bound - low.level) / low.slope, (bound - high.level) / high.slope);
-        (left, right) = (Line::flat(-bound), Line::flat(bound));
-        knots.push_front((least, low.plus(-1.0, left)));
-        knots.push_back((most, right.plus(-1.0, high)));
-        ranges.push((least, most));
+        let least = (-capacity - low.level) / low.slope;
+        let most = (capacity - high.level) / high.slope;
+        left = Line::flat(-capacity);
+        right = Line::flat(capacity);
+        knots.push_front((least, low.minus(left)));
+        knots.push_back((most, right.minus(high)));
+        intervals.push((least, most));
     }
-    let (mut x, mut next) = (vec![0.0; ranges.len()], 0.0f64);
-    for (x, (least, most)) in x.iter_mut().zip(ranges).rev() {
+    let mut x = vec![0.0; n];
+    let mut next = 0.0f64;
+    for (x, (least, most)) in x.iter_mut().zip(intervals).rev() {
         next = next.max(least).min(most);
         *x = next;
     }
@@ -158,7 +196,8 @@ fn solve(nodes: impl Nodes, n: usize) -> Vec<f64> {
 
 /// The x that minimises Σ (xⱼ − bⱼ)²/2 + lambda·Σ |xⱼ₊₁ − xⱼ|.
 pub(crate) fn steps(b: &[f64], lambda: f64) -> Vec<f64> {
-    solve(|j| (1.0, b[j], if j + 1 < b.len() { lambda } else { 0.0 }), b.len())
+    let n = b.len();
+    solve(|j| Node { mass: 1.0, linear: b[j], capacity: if j + 1 < b.len() { lambda } else { 0.0 } }, n)
 }
 
 /// Across a run of nodes without mass, any jump is at the weakest edge. So the run is solved as that one edge.
@@ -166,10 +205,12 @@ fn solve_with_gaps(mass: &[f64], linear: &[f64], capacity: &[f64]) -> Vec<f64> {
     let heavy: Vec<usize> = (0..mass.len()).filter(|&j| mass[j] > 0.0).collect();
     let weakest = |pair: &[usize]| (pair[0]..pair[1]).min_by(|&e, &f| capacity[e].total_cmp(&capacity[f]));
     let edges: Vec<usize> = heavy.windows(2).filter_map(weakest).collect();
-    let values = solve(
-        |k| (mass[heavy[k]], linear[heavy[k]], edges.get(k).map_or(0.0, |&e| capacity[e])),
-        heavy.len(),
-    );
+    let node = |k: usize| Node {
+        mass: mass[heavy[k]],
+        linear: linear[heavy[k]],
+        capacity: edges.get(k).map_or(0.0, |&e| capacity[e]),
+    };
+    let values = solve(node, heavy.len());
     let mut x = Vec::with_capacity(mass.len());
     for (k, value) in values.into_iter().enumerate() {
         x.resize(edges.get(k).map_or(mass.len(), |e| e + 1), value);
@@ -179,20 +220,24 @@ fn solve_with_gaps(mass: &[f64], linear: &[f64], capacity: &[f64]) -> Vec<f64> {
 
 /// Some node must have a mass.
 pub(super) fn prox(mass: &[f64], linear: &[f64], capacity: &[f64]) -> Prox {
-    let x = match mass.contains(&0.0) {
-        true => solve_with_gaps(mass, linear, capacity),
-        false => solve(|j| (mass[j], linear[j], *capacity.get(j).unwrap_or(&0.0)), mass.len()),
+    let x = if mass.contains(&0.0) {
+        solve_with_gaps(mass, linear, capacity)
+    } else {
+        let node =
+            |j: usize| Node { mass: mass[j], linear: linear[j], capacity: *capacity.get(j).unwrap_or(&0.0) };
+        solve(node, mass.len())
     };
     // The multipliers are the running sums of the gradient, and are at their bounds where x jumps.
+    let mut flows = vec![0.0; x.len().saturating_sub(1)];
     let mut sum = 0.0;
-    let flow = |(j, pair): (usize, &[f64])| {
+    for (j, (flow, pair)) in flows.iter_mut().zip(x.windows(2)).enumerate() {
         let is_tied = pair[0] == pair[1] && capacity[j] > 0.0;
-        sum = if is_tied {
-            sum + (mass[j] * pair[0] - linear[j])
+        if is_tied {
+            sum += mass[j] * pair[0] - linear[j];
         } else {
-            capacity[j].copysign(pair[1] - pair[0])
-        };
-        clamp(sum, -capacity[j], capacity[j])
-    };
-    Prox { flows: x.windows(2).enumerate().map(flow).collect(), x }
+            sum = capacity[j].copysign(pair[1] - pair[0]);
+        }
+        *flow = clamp(sum, -capacity[j], capacity[j]);
+    }
+    Prox { x, flows }
 }

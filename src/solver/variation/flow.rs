@@ -12,8 +12,9 @@ use crate::host;
 use crate::problem::Graph;
 use crate::watch::{PIECE, Stoppable, Watch};
 
-/// The heights of a node that cannot reach a deficit, and of one that a search has not reached yet.
+/// The height of a node that cannot reach a deficit.
 const CUT_OFF: u32 = u32::MAX;
+/// The height, or the label, of one that a search has not reached yet.
 const UNSEEN: u32 = u32::MAX - 1;
 /// What a visit to one arc costs.
 const VISIT: f64 = 5.0 * cost::SPARSE_ENTRY;
@@ -54,29 +55,60 @@ impl Part {
     /// It may have several components.
     fn whole(graph: &Graph, mass: &[f64], linear: &[f64], capacity: &[f64]) -> Self {
         let used = || graph.edges.iter().enumerate().filter(|&(e, _)| capacity[e] > 0.0);
-        let mut ends = vec![0; graph.nodes];
-        used().flat_map(|(_, edge)| [edge.from, edge.to]).for_each(|node| ends[node as usize] += 1);
-        let count = ends.iter_mut().fold(0, |start, end| start + std::mem::replace(end, start)) as usize;
-        let (mut arcs, mut edges) = (vec![Arc::default(); count], vec![0; count]);
+        let mut degrees = vec![0; graph.nodes];
+        for (_, edge) in used() {
+            degrees[edge.from as usize] += 1;
+            degrees[edge.to as usize] += 1;
+        }
+        // Each node's arcs end where they start, until they are filled in.
+        let mut ends = degrees;
+        let mut count = 0;
+        for end in &mut ends {
+            let degree = *end;
+            *end = count;
+            count += degree;
+        }
+        let mut arcs = vec![Arc::default(); count as usize];
+        let mut edges = vec![0; count as usize];
         // No edge can carry more than all of the excess, and a far larger room would round its flow away.
         let mean = linear.iter().sum::<f64>() / mass.iter().sum::<f64>().max(f64::MIN_POSITIVE);
         let excess: Vec<f64> = linear.iter().zip(mass).map(|(linear, mass)| linear - mean * mass).collect();
         let most = 4.0 * excess.iter().map(|excess| excess.abs()).sum::<f64>();
         for (e, edge) in used() {
-            let [forward, backward] =
-                [edge.from, edge.to].map(|node| (ends[node as usize], ends[node as usize] += 1).0);
+            let forward = ends[edge.from as usize];
+            ends[edge.from as usize] += 1;
+            let backward = ends[edge.to as usize];
+            ends[edge.to as usize] += 1;
             let room = capacity[e].min(most);
             arcs[forward as usize] = Arc { head: edge.to, reverse: backward, room };
             arcs[backward as usize] = Arc { head: edge.from, reverse: forward, room };
-            (edges[forward as usize], edges[backward as usize]) = (2 * e as u32, 2 * e as u32 + 1);
+            edges[forward as usize] = 2 * e as u32;
+            edges[backward as usize] = 2 * e as u32 + 1;
         }
-        let (nodes, height) = ((0..graph.nodes as u32).collect(), vec![0; graph.nodes]);
+        let nodes = (0..graph.nodes as u32).collect();
+        let height = vec![0; graph.nodes];
         Part { nodes, mass: mass.to_vec(), excess, level: mean, height, ends, arcs, edges }
     }
 
+    /// One with no nodes yet, and room for so many nodes and arcs.
+    fn with_room(nodes: usize, arcs: usize, level: f64) -> Self {
+        Part {
+            nodes: Vec::with_capacity(nodes),
+            mass: Vec::with_capacity(nodes),
+            excess: Vec::with_capacity(nodes),
+            level,
+            height: vec![0; nodes],
+            ends: Vec::with_capacity(nodes),
+            arcs: Vec::with_capacity(arcs),
+            edges: Vec::with_capacity(arcs),
+        }
+    }
+
+    /// The places of a node's arcs.
     #[inline(always)]
     fn span(&self, node: usize) -> Range<usize> {
-        node.checked_sub(1).map_or(0, |before| self.ends[before] as usize)..self.ends[node] as usize
+        let start = if node == 0 { 0 } else { self.ends[node - 1] };
+        start as usize..self.ends[node] as usize
     }
 
     /// Moves the level to the mean.
@@ -84,7 +116,9 @@ impl Part {
         let shift = self.excess.iter().sum::<f64>() / self.mass.iter().sum::<f64>();
         if shift.is_finite() {
             self.level += shift;
-            self.excess.iter_mut().zip(&self.mass).for_each(|(excess, mass)| *excess -= shift * mass);
+            for (excess, mass) in self.excess.iter_mut().zip(&self.mass) {
+                *excess -= shift * mass;
+            }
         }
     }
 
@@ -95,11 +129,16 @@ impl Part {
             if self.excess[node] < 0.0 {
                 self.height[node] = 0;
             } else if self.height[node] != CUT_OFF {
-                let leads =
-                    |any: bool, arc: &Arc| any | ((arc.room > 0.0) & (self.excess[arc.head as usize] < 0.0));
-                let is_next = self.arcs[self.span(node)].iter().fold(false, leads);
-                self.height[node] = if is_next { 1 } else { UNSEEN };
-                found.extend(is_next.then_some(node as u32));
+                // Without branches, which would be hard to predict.
+                let leads_to_deficit = |arc: &Arc| (arc.room > 0.0) & (self.excess[arc.head as usize] < 0.0);
+                let is_next =
+                    self.arcs[self.span(node)].iter().fold(false, |any, arc| any | leads_to_deficit(arc));
+                if is_next {
+                    self.height[node] = 1;
+                    found.push(node as u32);
+                } else {
+                    self.height[node] = UNSEEN;
+                }
             }
         }
         let mut next = 0;
@@ -112,29 +151,39 @@ impl Part {
                 }
             }
         }
-        self.height.iter_mut().filter(|height| **height == UNSEEN).for_each(|height| *height = CUT_OFF);
+        for height in &mut self.height {
+            if *height == UNSEEN {
+                *height = CUT_OFF;
+            }
+        }
         found
     }
 
     /// Pushes a node's excess downhill, raising the node as needed. Returns how often it was raised.
     #[inline(always)]
     fn discharge(&mut self, node: usize, active: &mut Vec<u32>) -> usize {
-        let (mut excess, mut raised) = (self.excess[node], 0);
+        let mut excess = self.excess[node];
+        let mut raised = 0;
         while excess > 0.0 && self.height[node] != CUT_OFF {
             let mut lowest = CUT_OFF;
             for at in self.span(node) {
                 let Arc { head, reverse, room } = self.arcs[at];
                 if room <= 0.0 {
                     continue;
-                } else if self.height[head as usize] >= self.height[node] {
+                }
+                if self.height[head as usize] >= self.height[node] {
                     lowest = lowest.min(self.height[head as usize]);
                     continue;
                 }
-                let (sent, theirs) = (excess.min(room), self.excess[head as usize]);
+                let sent = excess.min(room);
+                let theirs = self.excess[head as usize];
                 self.arcs[at].room = room - sent;
                 self.arcs[reverse as usize].room += sent;
-                (self.excess[head as usize], excess) = (theirs + sent, excess - sent);
-                active.extend((theirs <= 0.0 && theirs + sent > 0.0).then_some(head));
+                self.excess[head as usize] = theirs + sent;
+                excess -= sent;
+                if theirs <= 0.0 && theirs + sent > 0.0 {
+                    active.push(head);
+                }
                 if excess == 0.0 {
                     self.excess[node] = 0.0;
                     return raised;
@@ -150,10 +199,12 @@ impl Part {
     /// One search, and pushes until the heights are stale. Says whether there was any excess that could move.
     fn push(&mut self) -> bool {
         let mut active = self.search();
+        // After so many raisings, a new search costs less than going on with these heights.
         let stale = (active.len() + self.nodes.len() / 16) / 2 + 4;
         active.retain(|&node| self.excess[node as usize] > 0.0);
         active.reverse();
-        let (mut next, mut raised) = (0, 0);
+        let mut next = 0;
+        let mut raised = 0;
         while next < active.len() && raised < stale {
             raised += self.discharge(active[next] as usize, &mut active);
             next += 1;
@@ -161,26 +212,33 @@ impl Part {
         !active.is_empty()
     }
 
+    /// Records the flow along an arc's edge, if the arc is the one that runs forwards.
     fn settle_edge(&self, at: usize, settled: &mut Settled) {
         if self.edges[at].is_multiple_of(2) {
             let arc = self.arcs[at];
-            settled.flows.push((self.edges[at] / 2, 0.5 * (arc.room - self.arcs[arc.reverse as usize].room)));
+            let flow = 0.5 * (arc.room - self.arcs[arc.reverse as usize].room);
+            settled.flows.push((self.edges[at] / 2, flow));
         }
     }
 
     /// For each node, its component on its own side of the cut; and empty parts with room for those.
     fn components(&self) -> (Vec<u32>, Vec<Part>) {
-        let (mut labels, mut parts, mut found) = (vec![UNSEEN; self.nodes.len()], Vec::new(), Vec::new());
+        let mut labels = vec![UNSEEN; self.nodes.len()];
+        let mut parts = Vec::new();
+        let mut found = Vec::new();
         for first in 0..self.nodes.len() {
             if labels[first] != UNSEEN {
                 continue;
             }
-            let (label, side, mut nodes, mut arcs) =
-                (parts.len() as u32, self.height[first] == CUT_OFF, 0, 0);
+            let label = parts.len() as u32;
+            let side = self.height[first] == CUT_OFF;
+            let mut nodes = 0;
+            let mut arcs = 0;
             labels[first] = label;
             found.push(first);
             while let Some(node) = found.pop() {
-                (nodes, arcs) = (nodes + 1, arcs + self.span(node).len());
+                nodes += 1;
+                arcs += self.span(node).len();
                 for head in self.arcs[self.span(node)].iter().map(|arc| arc.head as usize) {
                     if labels[head] == UNSEEN && (self.height[head] == CUT_OFF) == side {
                         labels[head] = label;
@@ -188,26 +246,20 @@ impl Part {
                     }
                 }
             }
-            parts.push(Part {
-                nodes: Vec::with_capacity(nodes),
-                mass: Vec::with_capacity(nodes),
-                excess: Vec::with_capacity(nodes),
-                level: self.level,
-                height: vec![0; nodes],
-                ends: Vec::with_capacity(nodes),
-                arcs: Vec::with_capacity(arcs),
-                edges: Vec::with_capacity(arcs),
-            });
+            parts.push(Part::with_room(nodes, arcs, self.level));
         }
         (labels, parts)
     }
 
     /// Once no excess can move: the components of both sides, or none if the part has one value.
     fn split(mut self, settled: &mut Settled) -> Vec<Part> {
-        if self.excess.iter().all(|&excess| excess <= 0.0) || self.excess.iter().all(|&excess| excess >= 0.0)
-        {
+        let has_one_value = self.excess.iter().all(|&excess| excess <= 0.0)
+            || self.excess.iter().all(|&excess| excess >= 0.0);
+        if has_one_value {
             settled.x.extend(self.nodes.iter().map(|&node| (node, self.level)));
-            (0..self.arcs.len()).for_each(|at| self.settle_edge(at, settled));
+            for at in 0..self.arcs.len() {
+                self.settle_edge(at, settled);
+            }
             return Vec::new();
         }
         let (labels, mut parts) = self.components();
@@ -222,12 +274,15 @@ impl Part {
                     continue;
                 }
                 let place = part.arcs.len() as u32;
-                part.edges.push(std::mem::replace(&mut self.edges[at], place));
+                part.edges.push(self.edges[at]);
+                self.edges[at] = place;
+                // Of an edge's two arcs, the one that moves second renumbers both.
                 if (arc.head as usize) < node {
-                    (arc.head, arc.reverse) =
-                        (self.height[arc.head as usize], self.edges[arc.reverse as usize]);
+                    arc.head = self.height[arc.head as usize];
+                    arc.reverse = self.edges[arc.reverse as usize];
                     let reverse = &mut part.arcs[arc.reverse as usize];
-                    (reverse.head, reverse.reverse) = (self.height[node], place);
+                    reverse.head = self.height[node];
+                    reverse.reverse = place;
                 }
                 part.arcs.push(arc);
             }
@@ -236,22 +291,35 @@ impl Part {
             part.excess.push(self.excess[node]);
             part.ends.push(part.arcs.len() as u32);
         }
-        parts.iter_mut().for_each(Part::centre);
+        for part in &mut parts {
+            part.centre();
+        }
         parts
     }
 }
 
-/// Works on some parts for about a piece of time. Returns those that are left.
-fn advance(mut parts: Vec<Part>) -> (Vec<Part>, Settled, f64) {
-    let (mut settled, mut spent) = (Settled::default(), 0.0);
-    while let Some(part) = parts.last_mut().filter(|_| spent < 0.5 * PIECE) {
-        spent += (part.arcs.len() + part.nodes.len()) as f64 * VISIT;
-        if !part.push() {
-            let more = parts.pop().map(|part| part.split(&mut settled));
-            parts.extend(more.into_iter().flatten());
+/// What [`advance`] has done with some parts.
+struct Advanced {
+    left: Vec<Part>,
+    settled: Settled,
+    cost: f64,
+}
+
+/// Works on some parts for about a piece of time.
+fn advance(mut parts: Vec<Part>) -> Advanced {
+    let mut settled = Settled::default();
+    let mut cost = 0.0;
+    while cost < 0.5 * PIECE {
+        let Some(mut part) = parts.pop() else { break };
+        cost += (part.arcs.len() + part.nodes.len()) as f64 * VISIT;
+        let has_moved = part.push();
+        if has_moved {
+            parts.push(part);
+        } else {
+            parts.extend(part.split(&mut settled));
         }
     }
-    (parts, settled, spent)
+    Advanced { left: parts, settled, cost }
 }
 
 pub(super) fn prox(
@@ -267,15 +335,20 @@ pub(super) fn prox(
     while !parts.is_empty() {
         // Each part's result is its own, so it does not matter how they are dealt out.
         parts.sort_by_key(|part| part.arcs.len());
-        let mut hands =
-            Vec::from_iter((0..rayon::current_num_threads().min(parts.len())).map(|_| Vec::new()));
-        let count = hands.len();
-        parts.drain(..).enumerate().for_each(|(k, part)| hands[k % count].push(part));
-        for (left, settled, spent) in host::run(hands.into_iter(), advance) {
+        let count = rayon::current_num_threads().min(parts.len());
+        let mut hands: Vec<Vec<Part>> = (0..count).map(|_| Vec::new()).collect();
+        for (k, part) in parts.drain(..).enumerate() {
+            hands[k % count].push(part);
+        }
+        for Advanced { left, settled, cost } in host::run(hands.into_iter(), advance) {
             parts.extend(left);
-            settled.x.into_iter().for_each(|(node, x)| found.x[node as usize] = x);
-            settled.flows.into_iter().for_each(|(edge, flow)| found.flows[edge as usize] = flow);
-            watch.spend(spent)?;
+            for (node, x) in settled.x {
+                found.x[node as usize] = x;
+            }
+            for (edge, flow) in settled.flows {
+                found.flows[edge as usize] = flow;
+            }
+            watch.spend(cost)?;
         }
     }
     Ok(found)
