@@ -4,8 +4,8 @@
 // team takes only a part of it, in two dispatches: the first sums the part, and the second adds up the parts and rescales.
 #include controls teams prox rows
 
-const PROJECT_POSITIVE = 1u;
-const SHORTEN = 2u;
+// `Norm::Shorten`; any other kind projects.
+const SHORTEN = 1u;
 
 const WHOLE = 0u;
 const SUM = 1u;
@@ -29,10 +29,6 @@ struct Shape {
 fn whole(index: u32, rho: f32) -> f32 {
     let state = states[index];
     return terms[index].y + state.x + rho * (relaxed(products[index], state) + terms[index].x);
-}
-
-fn counts(w: f32) -> bool {
-    return w > 0.0 || shape.kind != PROJECT_POSITIVE;
 }
 
 // A member's share of the squares of a part's whole run.
@@ -72,7 +68,7 @@ fn main(
             } else {
                 for (var index = start; index < end; index += place.size * lanes) {
                     let w = whole(index, rho);
-                    squares += select(0.0, w * w, counts(w));
+                    squares += w * w;
                 }
             }
         }
@@ -88,7 +84,7 @@ fn main(
             let share = terms[index].z / size;
             let factor = select(min(share, 1.0), max(1.0 - rho * share, 0.0), shape.kind == SHORTEN);
             let w = whole(index, rho);
-            let next = select(w, factor * w, counts(w)) - terms[index].y;
+            let next = factor * w - terms[index].y;
             products[index] = keep(index, finish(next, products[index], states[index], rho, false));
         }
     }

@@ -65,3 +65,44 @@ impl Shape {
         Shape { columns, entries: entries as usize, ..self }
     }
 }
+
+/// A device's rates, beside the two cores on which the costs above were measured.
+///
+/// They were measured on an H200 beside 16 cores. docs/backends.md says what is assumed of other devices.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Rates {
+    /// How many times as fast it iterates.
+    pub speed: f64,
+    /// The bytes a second that it can be sent, allocating and freeing the memory included.
+    pub link: f64,
+}
+
+impl Rates {
+    /// The fastest that has been measured.
+    pub const BEST: Self = Rates { speed: 150.0, link: 10e9 };
+    /// It shares the host's memory, and its bandwidth.
+    #[cfg(any(feature = "gpu", test))]
+    pub const INTEGRATED: Self = Rates { speed: 4.0, link: 15e9 };
+    /// Plans count on no more speed than this, since each further iteration also costs its dispatches.
+    const USABLE_SPEED: f64 = 20.0;
+
+    /// A card's speed goes with its memory. One that does not tell is taken to be small.
+    #[cfg(any(feature = "gpu", test))]
+    pub fn discrete(memory: Option<u64>) -> Self {
+        const SMALL_CARD: f64 = 8e9;
+        const BEST_CARD: f64 = 150e9;
+        let memory = memory.map_or(SMALL_CARD, |bytes| bytes as f64).clamp(SMALL_CARD, BEST_CARD);
+        Rates { speed: Self::BEST.speed * memory / BEST_CARD, ..Self::BEST }
+    }
+
+    /// What work on the device counts for, beside the same on the host.
+    pub fn share(self) -> f64 {
+        self.speed.min(Self::USABLE_SPEED).recip()
+    }
+
+    /// How many times the host's iterations it can take, to leave the host less, and still take under half as long.
+    pub fn extra_iterations(self) -> usize {
+        const SHARE_OF_TIME: f64 = 0.4;
+        (SHARE_OF_TIME * self.speed.min(Self::USABLE_SPEED)).round().max(1.0) as usize
+    }
+}

@@ -36,6 +36,7 @@ use pollster::block_on;
 
 pub(crate) use family::{Family, Member, SharedRow, Weighting, drawn_weight, scramble};
 
+use crate::cost::Rates;
 use crate::error::Result;
 use crate::matrix::Scaled;
 use crate::problem::Likelihood;
@@ -72,8 +73,6 @@ pub(crate) enum Rule {
 pub(crate) enum Norm {
     /// Projected onto the ball of the radius.
     Project,
-    /// Its positive part is projected onto that ball.
-    ProjectPositive,
     /// Shortened by ρ·radius.
     Shorten,
 }
@@ -254,4 +253,7 @@ pub(crate) trait Backend: Send + Sync {
 
     /// The device's name, or `None` for the CPU.
     fn device(&self) -> Option<&str>;
+
+    /// The device's rates, or `None` for the CPU.
+    fn rates(&self) -> Option<Rates>;
 }

@@ -5,23 +5,28 @@
 //! - **A fit exact to rounding.** Sometimes no f64 coefficients are within the tolerance, as when a large lambda
 //!   multiplies the rounding in Fx. The gap may then be that of the point that they are rounded from, if the rounding
 //!   leaves the fitted values alone. An objective that is all rounding has a gap of 0.
+//! - **Constraints.** A row of Ax = b holds on its own scale, and a system is not infeasible by its rounding.
 
-use crate::matrix::vector::norm;
+use crate::matrix::vector::{magnitude, norm};
 use crate::problem::Objective;
 
 /// The rounding in a sum, relative to the sizes of its terms.
 pub(crate) const ROUNDING: f64 = 8.0 * f64::EPSILON;
+/// The share of a column's terms by which its multiplier may exceed the penalty, to be charged as rounding.
+pub(super) const EXCUSED: f64 = 0.99 * ROUNDING;
 /// √ε: however large the terms of a row, its allowance leaves half of the digits by which the responses vary.
 const HALF_THE_DIGITS: f64 = 1.5e-8;
 
 fn largest_in_row(objective: &Objective, row: usize) -> f64 {
     let b = objective.b[row];
-    HALF_THE_DIGITS * ((b - objective.median).abs() + objective.variation).min(b.abs() + objective.finest)
+    HALF_THE_DIGITS
+        * ((b - objective.spread.median).abs() + objective.spread.variation)
+            .min(b.abs() + objective.spread.finest)
 }
 
 /// How far from 0 rounding alone can put the residual of a row whose terms have this size.
 pub(crate) fn residual_rounding(objective: &Objective, row: usize, size: f64) -> f64 {
-    (ROUNDING * (objective.b[row].abs() + size + objective.signal.min(objective.finest)))
+    (ROUNDING * (objective.b[row].abs() + size + objective.spread.signal.min(objective.spread.finest)))
         .min(largest_in_row(objective, row))
 }
 
@@ -45,8 +50,26 @@ pub(super) fn keeps_fit(objective: &Objective, row: usize, change: f64) -> bool 
 /// How far a coefficient could plausibly be from x: its own size, and as much as would explain all of b.
 ///
 /// The column's entries count at their median beneath any sentinels, so that huge rows cannot make the distance small.
-pub(super) fn plausible_move(objective: &Objective, x: f64, typical_entry: f64) -> f64 {
-    x.abs() + objective.signal / typical_entry
+/// Only F can move the coefficient of a column of zeros, and no further than it moves the others.
+pub(super) fn plausible_move(objective: &Objective, x: f64, typical_entry: f64, largest_x: f64) -> f64 {
+    if typical_entry == 0.0 {
+        largest_x.max(objective.spread.signal)
+    } else {
+        x.abs() + objective.spread.signal / typical_entry
+    }
+}
+
+/// Whether an entry of Fx, whose terms have this size, is 0 up to rounding.
+pub(super) fn vanishes(entry: f64, size: f64, largest_x: f64) -> bool {
+    entry.abs() <= ROUNDING * size.max(f64::EPSILON * largest_x)
+}
+
+/// The scale of each row of Ax = b, where every coefficient counts as at least typical.
+pub(super) fn typical_row_sizes(objective: &Objective) -> Vec<f64> {
+    let columns = objective.matrices.typical().iter();
+    let x =
+        Vec::from_iter(columns.map(|column| magnitude(objective.spread.signal / column.size).unwrap_or(0.0)));
+    objective.matrices.a.apply_absolute(&x)
 }
 
 /// What it adds to the gap that a column's entry of Σ Kᵀy is `imbalance`, where its terms have this size.
@@ -62,6 +85,6 @@ pub(super) fn inconsistency(objective: &Objective, tolerance: f64) -> f64 {
     const GROSS: f64 = 1e3;
     /// A looser tolerance does not make an inconsistent system pass for a consistent one.
     const LOOSEST: f64 = 1e-8;
-    let capped: Vec<f64> = objective.b.iter().map(|b| b.abs().min(GROSS * objective.signal)).collect();
+    let capped: Vec<f64> = objective.b.iter().map(|b| b.abs().min(GROSS * objective.spread.signal)).collect();
     tolerance.min(LOOSEST) * norm(&capped) + 2.0 * ROUNDING * norm(&objective.b)
 }

@@ -22,7 +22,7 @@ impl<'a> Centred<'a> {
     pub fn new(objective: &Objective<'a>) -> Self {
         let (a, survey) = (&objective.matrices.a, &objective.matrices.survey);
         let centred = a.has_ones() && !a.is_sparse();
-        let centre = if a.has_ones() { objective.median } else { 0.0 };
+        let centre = if a.has_ones() { objective.spread.median } else { 0.0 };
         let about_mean =
             |j: usize| survey.deviations[j] + survey.total_weight * (f64::EPSILON * survey.means[j]).powi(2);
         let squares = (0..survey.means.len()).map(|j| match (centred, survey.deviations[j]) {

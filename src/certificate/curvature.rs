@@ -87,11 +87,12 @@ impl Curvature {
         watch: &Watch,
     ) -> Proof {
         let (objective, x) = (measured.claim.objective, &measured.claim.x);
-        if let Some(penalty) = &objective.penalty {
-            let (t, mut y) = (penalty.products(|j| x[j]), penalty.multipliers(|j| -coupled.gradient[j]));
-            penalty.function.move_to_subgradient(&t, &mut y);
-            coupled.value += penalty.value(&t);
-            coupled.gap += penalty.function.gap(&t, &y);
+        if let Some((penalty, function)) = objective.coefficient_penalty() {
+            let t = penalty.products(x);
+            let mut y = penalty.multipliers(|j| -coupled.gradient[j]);
+            function.move_to_subgradient(&t, &mut y);
+            coupled.value += function.strict_value(&t);
+            coupled.gap += function.gap(&t, &y);
             for ((&j, entry), y) in penalty.columns.iter().zip(&penalty.entries).zip(y) {
                 coupled.gradient[j] += entry * y;
                 coupled.errors[j] += 8.0 * f64::EPSILON * (entry * y).abs();

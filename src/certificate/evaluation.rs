@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::matrix::vector::add_scaled;
 use crate::matrix::{Double, ExactSum};
 use crate::problem::Objective;
 
@@ -58,24 +59,25 @@ impl Evaluation {
             }
         };
         let (residuals, mut gradient) = objective.matrices.a.exact_products(&x, &respond, &mut y);
-        v.resize(objective.operator().map_or(0, |f| f.head.rows()), 0.0);
-        let (differences, sums) = objective.operator().map(|f| f.exact_products(&x, &v)).unwrap_or_default();
+        let f = objective.operator().map(|(f, _)| f);
+        v.resize(f.map_or(0, |f| f.head.rows()), 0.0);
+        let (differences, sums) = f.map(|f| f.exact_products(&x, &v)).unwrap_or_default();
         ExactSum::merge_all(&mut gradient, sums);
         Evaluation { primal: Arc::new(Primal { x, residuals, differences }), y, v, gradient }
     }
 
     /// Adds to the dual point, without rounding the sum. Only the rows that change are read; empty means none.
     pub fn add_to_dual(&mut self, objective: &Objective, y: Vec<f64>, v: Vec<f64>) {
-        if v.iter().any(|&v| v != 0.0) {
-            self.v.iter_mut().zip(&v).for_each(|(old, change)| *old += change);
-            objective
-                .operator()
-                .iter()
-                .flat_map(|f| [&f.head].into_iter().chain(&f.tail))
-                .for_each(|f| ExactSum::merge_all(&mut self.gradient, f.exact_transposed(v.clone())));
+        if let Some((f, _)) = objective.operator()
+            && v.iter().any(|&v| v != 0.0)
+        {
+            add_scaled(&mut self.v, 1.0, &v);
+            for part in [&f.head].into_iter().chain(&f.tail) {
+                ExactSum::merge_all(&mut self.gradient, part.exact_transposed(v.clone()));
+            }
         }
         if y.iter().any(|&y| y != 0.0) {
-            self.y.iter_mut().zip(&y).for_each(|(old, change)| *old += change);
+            add_scaled(&mut self.y, 1.0, &y);
             ExactSum::merge_all(&mut self.gradient, objective.matrices.a.exact_transposed(y));
         }
     }

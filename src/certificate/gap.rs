@@ -1,12 +1,18 @@
-//! From an evaluation to a bound on how far its objective is above the optimum.
+//! The proof by duality: from an evaluation in double-double to a bound on how far its objective is above the optimum.
+
+use std::ops::Range;
 
 use super::allowance::{self, ROUNDING};
 use super::evaluation::{At, Evaluation};
 use super::proof::{Proof, Subject};
+use super::violation::violation;
 use crate::host::{self, ranges};
-use crate::matrix::ExactSum;
 use crate::matrix::vector::{largest, magnitude, norm, scaled, typical};
+use crate::matrix::{ExactSum, Operator};
 use crate::problem::{Fidelity, Function, Objective, Term, clamp};
+
+/// Rows that are summed before their sum joins the total.
+const BLOCK: usize = 1024;
 
 /// A sum over the rows: as it is, and with gross residuals capped.
 #[derive(Clone, Copy, Default)]
@@ -42,7 +48,7 @@ impl Totals {
 
     /// One row, whose product t may be off by `error`.
     #[inline(always)]
-    fn of_row(term: Term, weight: f64, (t, error): (f64, f64), y: f64, cap: f64) -> Totals {
+    fn of_row(term: Term, weight: f64, t: f64, error: f64, y: f64, cap: f64) -> Totals {
         if weight == 0.0 {
             return Totals::default();
         }
@@ -52,209 +58,248 @@ impl Totals {
             let whole = weight * f(t);
             Both { whole, capped: if t.abs() > cap { weight * f(cap.copysign(t)) } else { whole } }
         };
-        let (value, gap) = (both(t, &|t| term.value(t)), both(worst, &|t| term.gap(t, y)));
+        let value = both(t, &|t| term.value(t));
+        let gap = both(worst, &|t| term.gap(t, y));
         Totals { value, gap, dual_energy: weight * y * y }
     }
 
+    fn sum(parts: impl Iterator<Item = Totals>) -> Totals {
+        parts.fold(Totals::default(), |sum, more| sum + more)
+    }
+
     fn over(rows: usize, row: impl Fn(usize) -> Totals + Sync) -> Totals {
-        let sum =
-            |totals: &mut dyn Iterator<Item = Totals>| totals.fold(Totals::default(), |sum, more| sum + more);
-        let blocks = |share: std::ops::Range<usize>| {
-            let block = |block: std::ops::Range<usize>| {
-                block.fold(Totals::default(), |sum, i| sum + row(share.start + i))
-            };
-            sum(&mut ranges(share.len(), 1024).map(block))
+        let of_share = |share: Range<usize>| {
+            let of_block = |block: Range<usize>| Totals::sum(block.map(|i| row(share.start + i)));
+            Totals::sum(ranges(share.len(), BLOCK).map(of_block))
         };
-        sum(&mut host::run(ranges(rows, host::task_len(rows, 16 * rows)), blocks).into_iter())
+        Totals::sum(host::run(ranges(rows, host::task_len(rows, 16 * rows)), of_share).into_iter())
     }
 }
 
 impl Proof {
     /// The tolerance only says when to stop looking for a better bound.
     pub fn by_duality(objective: &Objective, evaluation: &Evaluation, tolerance: f64) -> Self {
-        let bound = Bound::new(objective, evaluation);
-        let violation = bound.violation(tolerance);
-        let mut best: Option<Proof> = None;
-        for theta in bound.dual_scales() {
-            let (columns, earlier) = (bound.column_totals(theta), best);
-            let returned = bound.proof(At::Returned, theta, columns, violation);
-            let mut found = returned;
-            let rows_are_to_blame =
-                returned.gap > tolerance && columns.gap.whole <= tolerance * returned.objective;
-            if rows_are_to_blame && bound.rounding_keeps_fit() {
-                let unrounded = bound.proof(At::Unrounded, theta, columns, violation);
-                if unrounded.gap <= tolerance {
-                    let rounding_cost = Some(returned.objective - unrounded.objective);
-                    found = Proof { objective: returned.objective, rounding_cost, ..unrounded };
-                }
-            }
-            best = earlier.filter(|earlier| earlier.gap <= found.gap).or(Some(found));
-            if found.gap <= tolerance {
-                return found;
-            }
+        let bound = Bound::new(objective, evaluation, tolerance);
+        let strict = bound.dual_scale(0.0);
+        let mut best = bound.best_at(strict);
+        if best.is_within(tolerance) {
+            return best;
         }
-        let best = best.expect("there is always a scale to try");
-        if bound.is_exact_fit() {
+        let lenient = bound.dual_scale(allowance::EXCUSED);
+        if 1.0 - lenient < 0.5 * (1.0 - strict) {
+            best = best.or_better(bound.best_at(lenient));
+        }
+        if !best.is_within(tolerance) && bound.is_exact_fit() {
             return Proof { gap: 0.0, lower_bound: 0.0, capped_gap: 0.0, ..best };
         }
         best
     }
 }
 
+/// The relative error of an operator's products in double-double.
+fn product_error(k: &Operator) -> f64 {
+    ExactSum::relative_error(k.bandwidth(8).unwrap_or(k.columns()))
+}
+
+/// The largest multiple θ ≤ 1 of the dual point that the conjugates of the loss and of F's norm allow.
+fn scale_for_rows(objective: &Objective, evaluation: &Evaluation) -> f64 {
+    let mut theta = objective.operator().map_or(1.0, |(_, function)| function.feasible_scale(&evaluation.v));
+    for (i, &y) in evaluation.y.iter().enumerate() {
+        let (lo, hi) = match objective.fidelity {
+            Fidelity::Loss(loss) => (loss.lo, loss.hi),
+            Fidelity::Likelihood(likelihood) => likelihood.slopes(objective.outcomes[i]),
+            Fidelity::Equality | Fidelity::Ball(_) => break,
+        };
+        let inside = Term { lo, hi, gamma: 0.0 }.times(objective.weight(i)).project(y);
+        if inside != y {
+            theta = theta.min(inside / y);
+        }
+    }
+    theta
+}
+
+/// An evaluation, with what all of its proofs share.
 struct Bound<'b, 'a> {
     objective: &'b Objective<'a>,
     evaluation: &'b Evaluation,
-    /// Aᵀy + Fᵀv, with large offsets left to the intercept, and each entry enlarged by its possible error.
+    tolerance: f64,
+    /// The coefficients returned, and any intercept.
+    x: Vec<f64>,
+    /// Aᵀy + Fᵀv, with large offsets left to the intercept, each entry enlarged by its possible error, and less what
+    /// the bounds bear.
     gradient: Vec<f64>,
+    /// Infinite if x is outside its bounds, and otherwise 0.
+    value_of_bounds: f64,
     /// The intercept's distance from the median of b, once it has taken up those offsets.
     intercept: f64,
     gross: f64,
+    scale_for_rows: f64,
+    violation: f64,
 }
 
 impl<'b, 'a> Bound<'b, 'a> {
-    fn new(objective: &'b Objective<'a>, evaluation: &'b Evaluation) -> Self {
-        let (survey, primal) = (&objective.matrices.survey, &evaluation.primal);
-        let (n, centred) = (survey.means.len(), objective.matrices.a.has_ones());
+    fn new(objective: &'b Objective<'a>, evaluation: &'b Evaluation, tolerance: f64) -> Self {
+        let survey = &objective.matrices.survey;
+        let n = survey.means.len();
+        let x = evaluation.coefficients();
         let offset = |j: usize| {
-            let large = centred && survey.means[j].abs() > survey.deviation(j);
-            if large { survey.means[j] } else { 0.0 }
+            let is_large = objective.matrices.a.has_ones() && survey.means[j].abs() > survey.deviation(j);
+            if is_large { survey.means[j] } else { 0.0 }
         };
         let error = ExactSum::relative_error(evaluation.y.len() + evaluation.v.len());
         let mut gradient = evaluation.gradient(objective, offset);
-        gradient
-            .iter_mut()
-            .zip(&evaluation.gradient)
-            .for_each(|(g, sum)| *g += (error * sum.size).copysign(*g));
-        let taken_up = || (0..n).map(|j| offset(j) * primal.x[j].head).sum::<f64>();
-        let intercept = primal.x.get(n).map_or(0.0, |c| c.head + taken_up() - objective.median);
-        let gross = objective.gross_residual(|i| At::Unrounded.value(&primal.residuals[i]));
-        Bound { objective, evaluation, gradient, intercept, gross }
+        for (g, sum) in gradient.iter_mut().zip(&evaluation.gradient) {
+            *g += (error * sum.size).copysign(*g);
+        }
+        let value_of_bounds = objective.balance_by_bounds(&x, &mut gradient);
+        let taken_up = || (0..n).map(|j| offset(j) * x[j]).sum::<f64>();
+        Bound {
+            objective,
+            evaluation,
+            tolerance,
+            gradient,
+            value_of_bounds,
+            intercept: x.get(n).map_or(0.0, |c| c + taken_up() - objective.spread.median),
+            gross: objective.gross_residual(|i| At::Unrounded.value(&evaluation.primal.residuals[i])),
+            scale_for_rows: scale_for_rows(objective, evaluation),
+            violation: violation(objective, &evaluation.primal.residuals, tolerance),
+            x,
+        }
     }
 
-    /// The multiples θ of the dual point to try: the largest in every conjugate's domain, and then the largest
-    /// that leaves the penalty no more excess than rounding or a ridge can take up.
-    fn dual_scales(&self) -> impl Iterator<Item = f64> {
-        let (objective, Evaluation { y, v, gradient: sums, .. }) = (self.objective, self.evaluation);
-        let within = |theta: f64, y: f64, lo: f64, hi: f64| match clamp(y, lo, hi) {
-            inside if inside == y => theta,
-            inside => theta.min(inside / y),
+    /// The largest multiple θ of the dual point that is in every conjugate's domain. If a share of each column's terms is
+    /// `excused`, it may leave the penalty that much excess, and any that a ridge can take up.
+    fn dual_scale(&self, excused: f64) -> f64 {
+        let Some((penalty, function)) = self.objective.coefficient_penalty() else {
+            return self.scale_for_rows;
         };
-        let weight = objective.operator_weight;
-        let mut rows = v.iter().fold(1.0, |theta, &v| within(theta, v, -weight, weight));
-        if !objective.is_constrained() {
-            for (i, &y) in y.iter().enumerate() {
-                let (lo, hi) = match objective.fidelity {
-                    Fidelity::Likelihood(likelihood) => likelihood.slopes(objective.outcomes[i]),
-                    _ => objective.loss().map_or((0.0, 0.0), |loss| (loss.lo, loss.hi)),
-                };
-                let Term { lo, hi, .. } = Term { lo, hi, gamma: 0.0 }.times(objective.weight(i));
-                rows = within(rows, y, lo, hi);
+        let is_lenient = excused > 0.0;
+        let share = |j: usize| {
+            if is_lenient && self.objective.ridge[j] > 0.0 {
+                return 0.0;
+            }
+            let excess = excused * self.evaluation.gradient[j].size;
+            -self.gradient[j] - clamp(-self.gradient[j], -excess, excess)
+        };
+        // No scaling helps a column whose bound is 0, so the lenient try leaves it to be charged.
+        let gauges = function.gauge(&penalty.multipliers(share));
+        let theta = largest(gauges.into_iter().filter(|gauge| !is_lenient || gauge.is_finite())).recip();
+        self.scale_for_rows.min(if theta < 1.0 { theta * (1.0 - ROUNDING) } else { 1.0 })
+    }
+
+    /// The proof from θ times the dual point: for the coefficients returned, or else for those that they are rounded from.
+    fn best_at(&self, theta: f64) -> Proof {
+        let columns = self.column_totals(theta);
+        let returned = self.proof(At::Returned, theta, columns);
+        let rows_are_to_blame =
+            !returned.is_within(self.tolerance) && columns.gap.whole <= self.tolerance * returned.objective;
+        if rows_are_to_blame && self.rounding_keeps_fit() {
+            let unrounded = self.proof(At::Unrounded, theta, columns);
+            if unrounded.is_within(self.tolerance) {
+                let rounding_cost = Some(returned.objective - unrounded.objective);
+                return Proof { objective: returned.objective, rounding_cost, ..unrounded };
             }
         }
-        let for_penalty = move |excused: f64| {
-            let share = |j: usize| match (-self.gradient[j], excused * sums[j].size) {
-                _ if excused > 0.0 && objective.ridge[j] > 0.0 => 0.0,
-                (share, excess) => share - clamp(share, -excess, excess),
-            };
-            // No scaling helps a column whose bound is 0, so the second try leaves it to be charged.
-            let gauges = objective.penalty.iter().flat_map(|p| p.function.gauge(&p.multipliers(share)));
-            let theta = largest(gauges.filter(|gauge| excused == 0.0 || gauge.is_finite())).recip();
-            rows.min(if theta < 1.0 { theta * (1.0 - ROUNDING) } else { 1.0 })
-        };
-        let strict = for_penalty(0.0);
-        let lenient =
-            move || Some(for_penalty(0.99 * ROUNDING)).filter(|theta| 1.0 - theta < 0.5 * (1.0 - strict));
-        [strict].into_iter().chain(std::iter::once_with(lenient).flatten())
+        returned
     }
 
-    /// The penalty and the ridge, with the charges for what they leave of the gradient at θ times the dual point.
+    /// The separable summands and the ridge, with the charges for what they leave of the gradient at θ times the dual point.
     fn column_totals(&self, theta: f64) -> Totals {
-        let (objective, x) = (self.objective, &self.evaluation.primal.x);
-        let (mut left, mut value, mut gap) = (scaled(-theta, &self.gradient), 0.0, 0.0);
-        if let Some(penalty) = &objective.penalty {
-            let (t, wanted) = (penalty.products(|j| x[j].head), penalty.multipliers(|j| left[j]));
+        let objective = self.objective;
+        let x = &self.x;
+        let mut left = scaled(-theta, &self.gradient);
+        let mut value = self.value_of_bounds;
+        let mut gap = 0.0;
+        if let Some((penalty, function)) = objective.coefficient_penalty() {
+            let t = penalty.products(x);
+            let wanted = penalty.multipliers(|j| left[j]);
             let mut multipliers = wanted.clone();
-            penalty.function.project(&mut multipliers);
+            function.project(&mut multipliers);
             for (i, &j) in penalty.columns.iter().enumerate() {
                 left[j] = penalty.entries[i] * (wanted[i] - multipliers[i]);
             }
-            value = penalty.value(&t);
-            gap = penalty.function.gap(&t, &multipliers);
+            value += function.strict_value(&t);
+            gap += function.gap(&t, &multipliers);
         }
         let y = &self.evaluation.y;
         let usual_multiplier = theta * typical(y.len(), |i| magnitude(y[i])).unwrap_or(0.0);
-        let largest_x = largest(x.iter().map(|x| x.head));
+        let largest_x = largest(x.iter().copied());
         let charge = |j: usize, imbalance: f64| {
-            let (x, entry) = match objective.matrices.penalty_scale.get(j) {
-                Some(_) => (x[j].head, objective.matrices.typical()[j].finest),
-                None => (self.intercept, 1.0),
-            };
-            // Only F can move the coefficient of a column of zeros, and no further than it moves the others.
-            let distance = match entry {
-                0.0 => largest_x.max(objective.signal),
-                entry => allowance::plausible_move(objective, x, entry),
-            };
-            allowance::charge(
-                imbalance,
-                theta * self.evaluation.gradient[j].size + entry * usual_multiplier,
-                distance,
-            )
+            let is_intercept = j == objective.matrices.penalty_scale.len();
+            let own = if is_intercept { self.intercept } else { x[j] };
+            let entry = if is_intercept { 1.0 } else { objective.matrices.typical()[j].finest };
+            let size = theta * self.evaluation.gradient[j].size + entry * usual_multiplier;
+            let distance = allowance::plausible_move(objective, own, entry, largest_x);
+            // Between two bounds the distance is known, and needs no allowance.
+            let reach = if is_intercept { f64::INFINITY } else { objective.bounds.at(j).reach_from(own) };
+            allowance::charge(imbalance, size, distance).min(imbalance * reach)
         };
         for (j, (&ridge, left)) in objective.ridge.iter().zip(left).enumerate() {
-            let imbalance = (ridge * x[j].head - left).abs();
+            let imbalance = (ridge * x[j] - left).abs();
             let by_ridge = if imbalance == 0.0 { 0.0 } else { imbalance / ridge * imbalance / 2.0 };
-            // No charge is below this, so most columns never need their typical entries.
-            let least_charge = imbalance * x[j].head.abs();
-            value += 0.5 * ridge * x[j].head * x[j].head;
+            // A charge is seldom below this, so most columns never need their typical entries.
+            let least_charge = imbalance * x[j].abs();
+            value += 0.5 * ridge * x[j] * x[j];
             gap += if by_ridge <= least_charge { by_ridge } else { by_ridge.min(charge(j, imbalance)) };
         }
         Totals::uncapped(value, gap)
     }
 
-    /// The data and F at θ times the dual point.
-    fn row_totals(&self, at: At, theta: f64) -> Totals {
-        let (objective, Evaluation { primal, y, v, .. }) = (self.objective, self.evaluation);
-        let width =
-            |k: &crate::matrix::Operator| ExactSum::relative_error(k.bandwidth(8).unwrap_or(k.columns()));
-        let data_error = width(&objective.matrices.a);
-        let residual = |i: usize| (at.value(&primal.residuals[i]), data_error * primal.residuals[i].size);
-        let data = match objective.fidelity {
+    /// The loss at θ times the dual point.
+    fn data_totals(&self, at: At, theta: f64) -> Totals {
+        let objective = self.objective;
+        let Evaluation { primal, y, .. } = self.evaluation;
+        let relative_error = product_error(&objective.matrices.a);
+        let t = |i: usize| at.value(&primal.residuals[i]);
+        let error = |i: usize| relative_error * primal.residuals[i].size;
+        match objective.fidelity {
             Fidelity::Loss(loss) => Totals::over(y.len(), |i| {
-                Totals::of_row(loss, objective.weight(i), residual(i), theta * y[i], self.gross)
+                Totals::of_row(loss, objective.weight(i), t(i), error(i), theta * y[i], self.gross)
             }),
-            Fidelity::Likelihood(likelihood) => Totals::over(y.len(), |i| match objective.weight(i) {
-                0.0 => Totals::default(),
-                weight => {
-                    let (b, t) = (objective.outcomes[i], residual(i));
-                    Totals::uncapped(
-                        weight * likelihood.value(b, t.0),
-                        weight * likelihood.gap(b, t, theta * y[i] / weight),
-                    )
+            Fidelity::Likelihood(likelihood) => Totals::over(y.len(), |i| {
+                let weight = objective.weight(i);
+                if weight == 0.0 {
+                    return Totals::default();
                 }
+                let b = objective.outcomes[i];
+                let gap = likelihood.gap(b, (t(i), error(i)), theta * y[i] / weight);
+                Totals::uncapped(weight * likelihood.value(b, t(i)), weight * gap)
             }),
             Fidelity::Equality => Totals::over(y.len(), |i| {
-                Totals::of_row(Term::EQUALITY, 1.0, residual(i), theta * y[i], f64::INFINITY)
+                Totals::of_row(Term::EQUALITY, 1.0, t(i), error(i), theta * y[i], f64::INFINITY)
             }),
             Fidelity::Ball(radius) => {
-                let (t, errors): (Vec<f64>, Vec<f64>) = (0..y.len()).map(residual).unzip();
+                let t = Vec::from_iter((0..y.len()).map(t));
+                let errors = Vec::from_iter((0..y.len()).map(error));
                 let gap = Function::Ball(radius).gap(&t, y) + norm(&errors) * norm(y);
                 Totals::uncapped(0.0, theta * gap)
             }
-        };
-        let (term, error) =
-            (Term::absolute(objective.operator_weight), objective.operator().map(|f| width(&f.head)));
-        let of_operator = Totals::over(v.len(), |i| {
-            let sum = &primal.differences[i];
-            let t = (at.value(sum), error.unwrap_or(0.0) * sum.size);
-            // Equal neighbours give an exact zero, which no weight can magnify.
-            let is_tie = t.0 == 0.0 && sum.value.tail == 0.0 && error <= Some(ExactSum::relative_error(2));
-            Totals::of_row(term, 1.0, if is_tie { (0.0, 0.0) } else { t }, theta * v[i], f64::INFINITY)
-        });
-        data + Totals { dual_energy: 0.0, ..of_operator }
+        }
     }
 
-    fn proof(&self, at: At, theta: f64, columns: Totals, violation: f64) -> Proof {
-        let Totals { value, gap, dual_energy } = self.row_totals(at, theta) + columns;
+    /// The norm of Fx at θ times the dual point. An error in Fx moves its Fenchel–Young terms by twice its own norm at most.
+    fn operator_totals(&self, at: At, theta: f64) -> Totals {
+        let Some((f, function)) = self.objective.operator() else { return Totals::default() };
+        let sums = &self.evaluation.primal.differences;
+        let relative_error = product_error(&f.head);
+        let error = |sum: &ExactSum| {
+            // Equal neighbours give an exact zero, which no weight can magnify.
+            let is_zero = at.value(sum) == 0.0 && sum.value.tail == 0.0;
+            if is_zero && relative_error <= ExactSum::relative_error(2) {
+                0.0
+            } else {
+                relative_error * sum.size
+            }
+        };
+        let t = Vec::from_iter(sums.iter().map(|sum| at.value(sum)));
+        let errors = Vec::from_iter(sums.iter().map(error));
+        let gap = function.gap(&t, &scaled(theta, &self.evaluation.v)) + 2.0 * function.value(&errors);
+        Totals::uncapped(function.value(&t), gap)
+    }
+
+    fn proof(&self, at: At, theta: f64, columns: Totals) -> Proof {
+        let rows = self.data_totals(at, theta) + self.operator_totals(at, theta);
+        let Totals { value, gap, dual_energy } = rows + columns;
         log::trace!(
             "certificate {at:?}: objective {:.6e}, gap {:.1e} with {:.1e} from the columns, 1 − θ {:.1e}",
             value.whole,
@@ -269,11 +314,13 @@ impl<'b, 'a> Bound<'b, 'a> {
             value if value.is_finite() => bounded(gap, value) / value,
             _ => 1.0,
         };
+        let lower_bound =
+            if value.whole.is_finite() { value.whole - bounded(gap.whole, value.whole) } else { 0.0 };
         Proof {
             subject: Subject::Coefficients,
-            gap: relative(gap.whole, value.whole).max(relative(gap.capped, value.capped)).max(violation),
             objective: value.whole,
-            lower_bound: (value.whole - bounded(gap.whole, value.whole)).max(0.0),
+            gap: relative(gap.whole, value.whole).max(relative(gap.capped, value.capped)).max(self.violation),
+            lower_bound: lower_bound.max(0.0),
             rounding_cost: None,
             capped_objective: value.capped,
             capped_gap: bounded(gap.capped, value.capped),
@@ -294,14 +341,13 @@ impl<'b, 'a> Bound<'b, 'a> {
 
     /// Whether every term of the objective is 0 up to its own rounding.
     fn is_exact_fit(&self) -> bool {
-        let (objective, primal) = (self.objective, &self.evaluation.primal);
+        let objective = self.objective;
         let is_exact = |(i, sum): (usize, &ExactSum)| {
-            let change_is_small = allowance::keeps_fit(objective, i, sum.of_tails);
             let best = match objective.fidelity {
                 Fidelity::Likelihood(likelihood) => likelihood.link(objective.outcomes[i]),
                 _ => 0.0,
             };
-            change_is_small
+            allowance::keeps_fit(objective, i, sum.of_tails)
                 && allowance::is_exact(
                     objective,
                     i,
@@ -310,54 +356,11 @@ impl<'b, 'a> Bound<'b, 'a> {
                     At::Unrounded.value(sum) - best,
                 )
         };
-        let scale_of_x = largest(primal.x.iter().map(|x| x.head));
-        let vanishes =
-            |sum: &ExactSum| sum.value.head.abs() <= ROUNDING * sum.size.max(f64::EPSILON * scale_of_x);
+        let largest_x = largest(self.x.iter().copied());
+        let differences = &self.evaluation.primal.differences;
         !objective.is_constrained()
             && self.rows().all(is_exact)
-            && primal.differences.iter().all(vanishes)
+            && differences.iter().all(|sum| allowance::vanishes(sum.value.head, sum.size, largest_x))
             && self.column_totals(0.0).value.whole == 0.0
-    }
-
-    /// How far the coefficients returned are from meeting a constraint, relatively.
-    fn violation(&self, tolerance: f64) -> f64 {
-        let (objective, residuals) = (self.objective, &self.evaluation.primal.residuals);
-        let share = |excess: f64, of: f64| if excess <= 0.0 { 0.0 } else { (excess / of).min(f64::MAX) };
-        let length = |entry: &dyn Fn(usize, f64) -> f64| {
-            norm(&residuals.iter().enumerate().map(|(i, sum)| entry(i, sum.value.head)).collect::<Vec<_>>())
-        };
-        match objective.fidelity {
-            Fidelity::Loss(_) | Fidelity::Likelihood(_) => 0.0,
-            // Beside a huge b any radius is small, so the excess must be small beside the radius too.
-            Fidelity::Ball(radius) => {
-                let rounding = |i: usize| allowance::residual_rounding(objective, i, residuals[i].size);
-                let beyond_rounding = length(&|i, t| (t.abs() - rounding(i)).max(0.0));
-                share(length(&|_, t| t) - radius, norm(&objective.b))
-                    .max(share(beyond_rounding - radius, radius).powi(2))
-            }
-            // Each row must hold on its own scale, where coefficients count as at least typical.
-            Fidelity::Equality => {
-                let by_row = |least: &[f64]| {
-                    let size =
-                        |i: usize| objective.b[i].abs() + residuals[i].size + least.get(i).unwrap_or(&0.0);
-                    largest((0..residuals.len()).map(|i| share(residuals[i].value.head.abs(), size(i))))
-                };
-                let overall = share(length(&|_, t| t), norm(&objective.b));
-                if overall > tolerance {
-                    return overall;
-                }
-                let typical_terms = || {
-                    let unit = |size: f64| magnitude(objective.signal / size).unwrap_or(0.0);
-                    let x: Vec<f64> =
-                        objective.matrices.typical().iter().map(|column| unit(column.size)).collect();
-                    objective.matrices.a.apply_absolute(&x)
-                };
-                overall.max(
-                    Some(by_row(&[]))
-                        .filter(|&worst| worst <= tolerance)
-                        .unwrap_or_else(|| by_row(&typical_terms())),
-                )
-            }
-        }
     }
 }

@@ -204,8 +204,8 @@ impl Decrement {
         let mut reach = Vec::from_iter(
             objective.ridge.iter().map(|ridge| [f64::INFINITY, (2.0 / (stiffness * ridge)).sqrt()]),
         );
-        if let Some(penalty) = &objective.penalty {
-            let gauges = penalty.function.gauge(&penalty.multipliers(|_| stiffness.recip()));
+        if let Some((penalty, function)) = objective.coefficient_penalty() {
+            let gauges = function.gauge(&penalty.multipliers(|_| stiffness.recip()));
             penalty.columns.iter().zip(gauges).for_each(|(&j, gauge)| reach[j][0] = gauge);
         }
         reach

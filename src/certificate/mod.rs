@@ -24,6 +24,7 @@ mod steps;
 #[cfg(test)]
 mod tests;
 mod vertex;
+mod violation;
 
 pub(crate) use allowance::{plain_rounding, residual_rounding};
 pub(crate) use anchor::SAFE_EIGENVALUE;

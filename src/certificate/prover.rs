@@ -8,14 +8,15 @@ use std::ops::Range;
 
 use faer::Mat;
 
+use super::allowance::ROUNDING;
 use super::centred::{Centred, sum_error};
 use super::curvature::Curvature;
 use super::proof::Proof;
 use super::rescaling;
 use super::span::span;
-use crate::matrix::vector::{add_scaled, dot, within, zip};
+use crate::matrix::vector::{add_scaled, dot, scaled, within, zip};
 use crate::matrix::{MANY_BLOCK, Pick};
-use crate::problem::{Objective, Smooth, Term, clamp};
+use crate::problem::{Objective, Smooth, clamp};
 use crate::watch::{Stoppable, Watch};
 
 /// The rounding of a [span](super::span) seldom leaves a gap below this.
@@ -44,12 +45,12 @@ pub(crate) struct Measured<'c, 'a> {
     pub(super) residual_error: f64,
 }
 
-/// The ridge and F at a claim.
+/// The ridge, F and the bounds at a claim.
 pub(super) struct Coupled {
     pub value: f64,
     /// The Fenchel–Young terms of F.
     pub gap: f64,
-    /// Aᵀy + Fᵀv + ridge·x, and a bound on the error in each entry.
+    /// Aᵀy + Fᵀv + ridge·x, less what the bounds bear; and a bound on the error in each entry.
     pub gradient: Vec<f64>,
     pub errors: Vec<f64>,
 }
@@ -289,27 +290,32 @@ impl Measured<'_, '_> {
 
     fn coupled(&self, norms: &[f64]) -> Coupled {
         let Claim { objective, x, v } = &self.claim;
-        let (ridge, per_norm) =
-            (zip(&objective.ridge, x, |ridge, x| ridge * x), self.sum_error * self.energy.sqrt());
+        let ridge = zip(&objective.ridge, x, |ridge, x| ridge * x);
+        let per_norm = self.sum_error * self.energy.sqrt();
         let mut found = Coupled {
             value: 0.5 * dot(&ridge, x),
             gap: 0.0,
-            gradient: zip(&self.gradient, &ridge, |gradient, ridge| gradient + ridge),
-            errors: zip(&ridge, norms, |ridge, norm| 8.0 * f64::EPSILON * ridge.abs() + per_norm * norm),
+            gradient: self.gradient.clone(),
+            errors: zip(&ridge, norms, |ridge, norm| ROUNDING * ridge.abs() + per_norm * norm),
         };
-        if let Some(f) = objective.operator() {
-            let term = Term::absolute(objective.operator_weight);
-            let v: Vec<f64> = (0..f.head.rows()).map(|i| term.project(*v.get(i).unwrap_or(&0.0))).collect();
-            let (differences, sums) = f.exact_products(&x.iter().map(|&x| x.into()).collect::<Vec<_>>(), &v);
-            for (t, &v) in differences.iter().zip(&v) {
-                found.value += term.value(t.value.head);
-                found.gap += term.gap(t.value.head, v) + 2.0 * term.hi * t.error(x.len());
-            }
+        if let Some((f, function)) = objective.operator() {
+            let mut v = v.clone();
+            v.resize(f.head.rows(), 0.0);
+            function.project(&mut v);
+            let v = scaled(function.feasible_scale(&v), &v);
+            let (differences, sums) = f.exact_products(&Vec::from_iter(x.iter().map(|&x| x.into())), &v);
+            let t = Vec::from_iter(differences.iter().map(|sum| sum.value.head));
+            let errors = Vec::from_iter(differences.iter().map(|sum| sum.error(x.len())));
+            found.value += function.value(&t);
+            found.gap += function.gap(&t, &v) + 2.0 * function.value(&errors);
             for (j, sum) in sums.iter().enumerate() {
                 found.gradient[j] += sum.value.head;
-                found.errors[j] += 8.0 * f64::EPSILON * sum.size;
+                found.errors[j] += ROUNDING * sum.size;
             }
         }
+        // A bound takes up what it is taken to, so the error in that column stays as it is.
+        found.value += objective.balance_by_bounds(x, &mut found.gradient);
+        add_scaled(&mut found.gradient, 1.0, &ridge);
         found
     }
 }

@@ -9,8 +9,8 @@ use crate::problem::{Likelihood, Objective, Smooth};
 
 /// Whether the penalty bounds the multiplier of every coefficient, and by more than 0.
 pub(crate) fn applies(objective: &Objective) -> bool {
-    objective.penalty.as_ref().is_some_and(|penalty| {
-        penalty.columns.len() == objective.matrices.penalty_scale.len() && penalty.function.has_interior()
+    objective.coefficient_penalty().is_some_and(|(penalty, function)| {
+        penalty.columns.len() == objective.matrices.penalty_scale.len() && function.has_interior()
     })
 }
 
@@ -65,23 +65,22 @@ fn likelihood_gap(measured: &Measured, (likelihood, b): (Likelihood, &[f64]), th
 
 pub(super) fn prove(measured: &Measured, coupled: Coupled, norms: &[f64]) -> Proof {
     let (objective, x, capped) = (measured.claim.objective, &measured.claim.x, measured.capped_loss());
-    let Some(penalty) = &objective.penalty else {
+    let Some((penalty, function)) = objective.coefficient_penalty() else {
         return measured.proof(f64::INFINITY, capped, coupled.value);
     };
-    let (t, n) = (penalty.products(|j| x[j]), objective.matrices.penalty_scale.len());
-    let value = penalty.value(&t) + coupled.value;
+    let (t, n) = (penalty.products(x), objective.matrices.penalty_scale.len());
+    let value = function.strict_value(&t) + coupled.value;
     let (moved, of_shift) =
         coupled.gradient.get(n).map_or((0.0, 0.0), |sum| shift(measured, sum.abs() + coupled.errors[n]));
     let y = penalty.multipliers(|j| -coupled.gradient[j]);
     let errors = penalty.multipliers(|j| coupled.errors[j] + moved * norms[j]);
-    let gauges = zip(&penalty.function.gauge(&y), &penalty.function.gauge(&errors), |y, error| y + error);
+    let gauges = zip(&function.gauge(&y), &function.gauge(&errors), |y, error| y + error);
     if !(applies(objective) && total(&y, &errors, |y, error| y.abs() + error).is_finite()) {
         return measured.proof(f64::INFINITY, capped, value);
     }
     let theta = (largest(gauges) * (1.0 + (n + 8) as f64 * f64::EPSILON)).max(1.0).recip();
 
-    let of_penalty =
-        penalty.function.gap(&t, &scaled(theta, &y)) + total(&t, &errors, |t, error| t.abs() * error);
+    let of_penalty = function.gap(&t, &scaled(theta, &y)) + total(&t, &errors, |t, error| t.abs() * error);
     let rest = of_shift + of_penalty + coupled.gap + (1.0 - theta) * coupled.value;
     if let Smooth::Likelihood(likelihood, b) = loss_of(objective) {
         return measured.proof(likelihood_gap(measured, (likelihood, b), theta) + rest, measured.loss, value);

@@ -57,9 +57,7 @@ pub(crate) struct VertexProver<'p, 'a> {
 impl<'p, 'a> VertexProver<'p, 'a> {
     /// `None` unless the objective is a loss with a kink and nothing else, on a dense A.
     pub fn new(objective: &'p Objective<'a>) -> Option<Self> {
-        let is_alone = objective.penalty.is_none()
-            && objective.operator().is_none()
-            && objective.ridge.iter().all(|&ridge| ridge == 0.0);
+        let is_alone = objective.penalties.is_empty() && objective.ridge.iter().all(|&ridge| ridge == 0.0);
         (objective.loss().is_some_and(is_kinked) && is_alone && !objective.matrices.a.is_sparse())
             .then(|| VertexProver { objective, data: Centred::new(objective) })
     }

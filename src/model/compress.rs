@@ -12,7 +12,7 @@ use crate::linear::dense::{cholesky, equilibrate, scale_both_sides, smallest_eig
 use crate::matrix::vector::{dot, zip};
 use crate::matrix::{Matrix, Operator, Pick, Precision};
 use crate::problem::Problem;
-use crate::solver::{Form, Run};
+use crate::solver::{Form, Run, sums_in_single};
 use crate::watch::{Halt, Stoppable, Watch};
 
 /// The relative error of a Gram matrix that a backend has summed in f32.
@@ -169,7 +169,7 @@ impl<'a> Compression<'a> {
         parts: &[Vec<usize>],
         run: &mut Run,
     ) -> Result<Option<Self>, Halt> {
-        let single = run.planner().sums_in_single(form, !parts.is_empty()).then_some(Precision::Single);
+        let single = sums_in_single(form, !parts.is_empty(), run.context()).then_some(Precision::Single);
         for precision in single.into_iter().chain([Precision::Double]) {
             let of_part = |rows: &Vec<usize>| CrossProducts::of_rows(form, &Pick::List(rows), precision, run);
             let parts = parts.iter().map(of_part).collect::<Result<Vec<_>, Halt>>()?;

@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::answer::{downweighted, explain_rank, judged_fit};
 use super::prepared::Prepared;
 use crate::fit::{Fit, Status};
-use crate::solver::{Iterate, PathFit, PerBlock, Point, Run, State, follow_path};
+use crate::solver::{PathFit, PerBlock, Point, Run, State, descends_path, descent, follow_path};
 
 impl Prepared<'_> {
     /// After the `last` fit, those at as many of the next lambdas as it can certify. The first accounts for all.
@@ -18,7 +18,7 @@ impl Prepared<'_> {
             && last.diverging.is_empty()
             && factors.iter().all(|factor| factor.is_normal());
         let previous = self.workspace.previous.clone();
-        let (form, state) = previous.filter(|(form, _)| is_usable && run.planner().descends_path(form))?;
+        let (form, state) = previous.filter(|(form, _)| is_usable && descends_path(form, run.context()))?;
         let (problem, mut fits) = (&self.problem, Vec::new());
         let keep = |PathFit { objective, coefficients, residuals, proof }: PathFit| {
             fits.push(Fit {
@@ -31,7 +31,7 @@ impl Prepared<'_> {
                     .into_iter()
                     .chain(self.fallback.clone())
                     .collect(),
-                plan: Iterate::Descent.to_string(),
+                plan: descent::NAME.into(),
                 ..judged_fit(problem, coefficients, &proof, self.settings.tolerance, Status::Stalled)
             });
         };

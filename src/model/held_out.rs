@@ -13,11 +13,11 @@ use crate::backend::Weighting;
 use crate::cost;
 use crate::error::Result;
 use crate::fit::{Fit, Status};
-use crate::matrix::vector::{magnitude, scaled};
+use crate::matrix::vector::magnitude;
 use crate::matrix::{Matrix, Operator, Pick, Reads};
 use crate::problem::{Loss, Penalty, Problem};
 use crate::settings::Settings;
-use crate::solver::{Form, Member, PerBlock, Point, Purpose, State};
+use crate::solver::{Form, Member, Point, Purpose, State};
 use crate::watch::{Stoppable, Watch, piece_len};
 
 /// Training rows, and test rows.
@@ -238,10 +238,7 @@ fn by_subtraction<'a>(
             points.push(train.completed(fit.coefficients));
         }
         if estimates {
-            let start = |Point { x, y, .. }: &Point| {
-                let [operator, coefficients] = [&y.operator, &y.coefficients].map(|y| scaled(share, y));
-                Point::new(x.clone(), PerBlock { data: Vec::new(), operator, coefficients })
-            };
+            let start = |Point { x, y, .. }: &Point| Point::new(x.clone(), y.of_penalties().times(share));
             let found = short.estimate_path(
                 &lambdas,
                 wholes.iter().map(start).collect(),

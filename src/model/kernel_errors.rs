@@ -76,7 +76,7 @@ pub(super) async fn kernel_errors(
         return Err("the rows, counted by their weights, are no more than the coefficients");
     }
     let spread = spread(form, residuals, count);
-    if spread <= TIED * objective.variation + f64::EPSILON * objective.median.abs() {
+    if spread <= TIED * objective.spread.variation + f64::EPSILON * objective.spread.median.abs() {
         return Err("half of the residuals are equal, so their density cannot be estimated");
     }
     let (tail, step) = (tau.min(1.0 - tau), step_in_tau(tau, count));

@@ -2,6 +2,7 @@
 
 mod answer;
 mod bootstrap;
+mod bounded_path;
 mod claims;
 mod compress;
 mod covariance;

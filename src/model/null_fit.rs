@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
+use super::bounded_path::settling_lambda;
 use super::dispatch::answer;
 use super::workspace::{Workspace, request};
 use crate::error::Result;
 use crate::matrix::vector::{dot, largest, magnitude, norm, scaled, zip};
 use crate::matrix::{Double, Matrix, Pick};
-use crate::problem::{Edge, Graph, Loss, Penalty, Problem, Scale};
+use crate::problem::{Edge, Function, Graph, Loss, Penalty, Problem, Role, Scale};
 use crate::solver::{Block, Form, PerBlock, Persistence, Point, Prox, Request, Run, Solution, State, prox};
 
 /// Raises lambda just enough that rounding cannot put the null fit on the wrong side of it.
@@ -17,14 +18,19 @@ const ROUNDING_LEVEL: f64 = 1e-14;
 
 /// Returns that lambda, and leaves the null fit in the workspace as the next solution.
 ///
-/// Where ties leave the null fit's multipliers undetermined, the lambda gives the null fit but may not be the smallest.
+/// Where ties, bounds or groups of F leave the null fit's multipliers undetermined,
+/// the lambda gives the null fit but may not be the smallest.
 pub(super) async fn largest_lambda<'a>(
     workspace: &mut Workspace<'a>,
     problem: &Problem<'a>,
     run: &mut Run<'_>,
 ) -> Result<f64> {
-    let (mut unit, mut per_lambda) = (problem.clone(), 1.0);
-    unit.lambda = 1.0;
+    let mut unit = problem.at_lambda(1.0);
+    if !problem.bounds.allow_zero() {
+        let guess = guess_within_bounds(&workspace.form(&unit)?, problem);
+        return settling_lambda(workspace, problem, guess, run).await;
+    }
+    let mut per_lambda = 1.0;
     if let Loss::ScaledHuber { scale, k } = problem.loss {
         let found = null_scale(workspace, problem, k, run).await?.and_then(magnitude).unwrap_or(1.0);
         per_lambda = if scale == Scale::Joint { found } else { 1.0 };
@@ -32,10 +38,10 @@ pub(super) async fn largest_lambda<'a>(
         unit.lambda = 1.0;
     }
     let form = workspace.form(&unit)?;
-    let (lambda, point) = match (&problem.penalty, &form.operator) {
+    let (lambda, point) = match (&problem.penalty, form.operator()) {
         (Penalty::Lasso | Penalty::Fused { .. }, _) => for_coefficients(workspace, &unit, &form, run).await?,
         (_, None) => return Ok(0.0),
-        (Penalty::Trend { order, positions }, _) if problem.ridge == 0.0 && !problem.nonnegative => {
+        (Penalty::Trend { order, positions }, _) if problem.ridge == 0.0 && problem.bounds.is_none() => {
             for_trend(workspace, &unit, &form, (*order, positions), run).await?
         }
         (_, Some(f)) => for_operator(workspace, &unit, &form, f, run).await?,
@@ -58,8 +64,10 @@ async fn null_scale<'a>(
     run: &mut Run<'_>,
 ) -> Result<Option<f64>> {
     let form = workspace.form(&problem.at_lambda(1.0))?;
-    let mut lambda = match (&problem.penalty, &form.operator) {
-        (Penalty::Trend { order, positions }, Some(_)) if problem.ridge == 0.0 && !problem.nonnegative => {
+    let mut lambda = match (&problem.penalty, form.operator()) {
+        (Penalty::Trend { order, positions }, Some(_))
+            if problem.ridge == 0.0 && problem.bounds.is_none() =>
+        {
             let polynomial = regression(problem, &form, powers(&form, &places(positions), *order)?)?;
             return Ok(answer(&mut Workspace::new(&polynomial, &workspace.reads)?, &[polynomial], run)
                 .await?[0]
@@ -68,7 +76,8 @@ async fn null_scale<'a>(
         // No slope exceeds k times the scale, which a joint scale divides out.
         (Penalty::Operator(_) | Penalty::Trend { .. }, Some(f)) => {
             let joint = matches!(problem.loss, Loss::ScaledHuber { scale: Scale::Joint, .. });
-            let slope = k.min(1e3) * magnitude(form.objective.signal).filter(|_| !joint).unwrap_or(1.0);
+            let slope =
+                k.min(1e3) * magnitude(form.objective.spread.signal).filter(|_| !joint).unwrap_or(1.0);
             large_lambda(f, slope * norm(&form.data.scale))
         }
         // Zero coefficients are exact, so no lambda is too large.
@@ -79,7 +88,7 @@ async fn null_scale<'a>(
         let found = answer(&mut own, &[problem.at_lambda(lambda)], run).await?.remove(0);
         let Solution { form, state, .. } = &found.solution;
         let is_fused = matches!(problem.penalty, Penalty::Fused { .. });
-        if is_fused || !is_at_bound(&state.point, form.objective.operator_weight, run) {
+        if is_fused || !is_at_bound(form, &state.point, form.objective.operator_weight, run) {
             return Ok(found.scale);
         }
         lambda *= 1e3;
@@ -91,9 +100,27 @@ fn large_lambda(f: &Block, slopes: f64) -> f64 {
     magnitude(slopes * largest(f.scale.iter().copied())).unwrap_or(1.0) * f.rows() as f64
 }
 
+/// The same for the penalty that lambda multiplies, from the slopes at the point within the bounds that is nearest to 0.
+fn guess_within_bounds(form: &Form, problem: &Problem) -> f64 {
+    let is_on_operator = matches!(problem.penalty, Penalty::Operator(_) | Penalty::Trend { .. });
+    let role = if is_on_operator { Role::Operator } else { Role::Coefficients };
+    let nearest =
+        State::new(form, Point::new(vec![0.0; form.columns()], Point::origin(form).y.of_penalties()));
+    let slopes = form.data.dual_square(&nearest.point.y.data).sqrt();
+    form.block(role).map_or(1.0, |block| large_lambda(block, slopes))
+}
+
+/// The least lambda whose norm of Fx allows these multipliers.
+fn least_lambda(form: &Form, v: &[f64]) -> f64 {
+    match form.operator().map(|f| &f.function) {
+        Some(groups @ Function::Groups(_)) => form.objective.operator_weight * largest(groups.gauge(v)),
+        _ => largest(v.iter().copied()),
+    }
+}
+
 /// Whether some multiplier of F has reached lambda, so that a larger one should be tried.
-fn is_at_bound(point: &Point, lambda: f64, run: &Run) -> bool {
-    point.y.operator.iter().any(|v| v.abs() >= 0.999 * lambda) && lambda < 1e200 && run.stop().is_none()
+fn is_at_bound(form: &Form, point: &Point, lambda: f64, run: &Run) -> bool {
+    least_lambda(form, &point.y.operator) >= 0.999 * lambda && lambda < 1e200 && run.stop().is_none()
 }
 
 /// The positions, mapped onto [−1, 1].
@@ -170,7 +197,7 @@ async fn for_coefficients(
     form: &Form<'_>,
     run: &mut Run<'_>,
 ) -> Result<(f64, Point)> {
-    let Some((rows, block)) = &form.coefficients else { return Ok((0.0, Point::origin(form))) };
+    let Some((rows, block)) = form.coefficients() else { return Ok((0.0, Point::origin(form))) };
     let weights: Vec<f64> =
         block.function.gauge(&vec![1.0; block.rows()]).into_iter().map(f64::recip).collect();
     let mut kept = form.unpenalised();
@@ -186,7 +213,7 @@ async fn for_coefficients(
     if state.gauges(form).iter().zip(&bounds).all(|(gauge, bound)| *gauge <= ROUNDING_LEVEL * bound) {
         return Ok((largest(bounds.into_iter().filter(|bound| bound.is_finite())), point));
     }
-    let (Some(fusion), Some(terms)) = (&form.operator, block.function.scalars()) else {
+    let (Some(fusion), Some(terms)) = (form.operator(), block.function.scalars()) else {
         return Ok((high, point));
     };
     if !problem.fuses_a_chain() {
@@ -230,7 +257,7 @@ async fn for_coefficients(
 /// The same for a fused lasso on a graph. With penalty weights or standardizing, it may not be the smallest.
 fn for_fused_graph(form: &Form, f: &Block, state: &State, run: &Run) -> f64 {
     let (fusion, mut needs) = (form.objective.operator_weight, state.required_multipliers(form));
-    let Some((penalty, block)) = &form.coefficients else { return 0.0 };
+    let Some((penalty, block)) = form.coefficients() else { return 0.0 };
     if let (Some(graph), Some(_)) = (form.graph(), form.uniform_penalty()) {
         let found = prox(graph, &vec![1.0; graph.nodes], &needs, &graph.capacities(fusion), &run.watch);
         needs = found.map_or(needs, |found| found.x);
@@ -283,7 +310,7 @@ async fn for_trend(
     let y = PerBlock {
         data: fit.y.data.clone(),
         operator: v.iter().map(|v| v.head).collect(),
-        coefficients: Vec::new(),
+        ..PerBlock::default()
     };
     let mut point = Point::new(vec![0.0; positions.len()], y);
     point.tails.operator = v.iter().map(|v| v.tail).collect();
@@ -304,17 +331,17 @@ async fn for_operator<'a>(
     let request = request(run.settings.tolerance.min(1e-10));
     let mut large = problem.at_lambda(large_lambda(f, slopes_at_origin(form)));
     let mut point = workspace.solve(&large, request, run).await?.state.point.clone();
-    while is_at_bound(&point, large.lambda, run) {
+    while is_at_bound(form, &point, large.lambda, run) {
         large.lambda *= 1e3;
         point = workspace.solve(&large, request, run).await?.state.point.clone();
     }
     // Each entry is rounded only once, so that g stays in the range of Fᵀ as nearly as f64 allows.
     let g: Vec<f64> =
         f.k.exact_transposed(point.y.operator.clone()).iter().map(|sum| sum.value.head).collect();
-    let found = largest(point.y.operator.iter().copied());
+    let found = least_lambda(form, &point.y.operator);
     let chain = f.rows() < problem.a.columns() && f.k.bandwidth(2).is_some();
     let at_least = dot(&g, &g) / f.k.apply(&g).iter().map(|value| value.abs()).sum::<f64>();
-    if chain || magnitude(at_least).is_none() {
+    if chain || f.function.scalars().is_none() || magnitude(at_least).is_none() {
         return Ok((found, point));
     }
 

@@ -15,7 +15,7 @@ use crate::host::require_memory;
 use crate::matrix::vector::{largest, magnitude, reciprocal, typical};
 use crate::problem::{Loss, Objective, Penalty, Problem};
 use crate::settings::Settings;
-use crate::solver::{Planner, Purpose, Run};
+use crate::solver::{Purpose, Run, compresses};
 use crate::watch::{Halt, Watch};
 use crate::work::{Stages, Work};
 
@@ -86,8 +86,7 @@ impl Solver {
         let (mut work, mut stages) = (Work::default(), Stages::default());
         let mut compression = match &mut prover {
             Some(prover)
-                if problem.loss == Loss::Squared
-                    && Planner::compresses(&whole.workspace.matrices.a, count) =>
+                if problem.loss == Loss::Squared && compresses(&whole.workspace.matrices.a, count) =>
             {
                 compress(&mut whole, prover, parts, (&mut work, &mut stages))?
             }
@@ -249,7 +248,7 @@ fn natural_ratio(prepared: &Prepared, first: f64) -> f64 {
     let rows = (0..problem.b.len()).filter(|&i| problem.weight(i) > 0.0).count();
     let plain = if rows > problem.a.columns() { TALL_RATIO } else { WIDE_RATIO };
     let Some((form, state)) = &prepared.workspace.previous else { return plain };
-    let reach = match (&problem.penalty, &form.operator, &form.coefficients) {
+    let reach = match (&problem.penalty, form.operator(), form.coefficients()) {
         // Below about this lambda a trend passes through every point.
         (Penalty::Trend { .. }, Some(block), _) => {
             let usual = (form.data.dual_square(&state.point.y.data) / rows as f64).sqrt();

@@ -1,27 +1,17 @@
 //! Whether a GPU would repay its start-up and an upload, for [`Solver::auto`](crate::Solver::auto).
-//!
-//! The rates were measured on an H200 beside 16 cores. docs/backends.md says what is assumed of other devices.
 
 use std::sync::Arc;
 
-use crate::cost::Shape;
+use crate::cost::{Rates, Shape};
 use crate::error::Result;
 use crate::problem::{Matrices, Objective, Problem};
 use crate::settings::Settings;
-use crate::solver::{Form, Planner, Scaling};
+use crate::solver::{AdmmCosts, Form, Scaling, spared_by_a_device};
 
 /// Seconds to find and open a device, and to compile its kernels.
 const START_UP: f64 = 0.5;
 /// Memory limits the CPU backend, so it gains only this power of its cores.
 const SCALING: f64 = 0.55;
-
-/// A kind of device, by its speed beside two cores, and the bytes a second that it can be sent.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct DeviceKind {
-    speed: f64,
-    /// Allocating and freeing the memory included.
-    link: f64,
-}
 
 /// What decides between the backends. The costs are in nominal seconds.
 #[derive(Clone, Copy, Debug)]
@@ -39,7 +29,7 @@ impl Stakes {
         let a = &problem.a;
         let shape =
             Shape { rows: a.rows(), columns: a.columns(), entries: a.entries(), sparse: a.is_sparse() };
-        let work = Planner::admm_costs(problem, shape).of_fits(fits);
+        let work = AdmmCosts::of(problem, shape).of_fits(fits);
         Stakes { shape, work, spared: work }
     }
 
@@ -56,28 +46,13 @@ impl Stakes {
         let objective = Objective::new(on_a_path.as_ref().unwrap_or(problem), matrices);
         let scaling = Scaling::new(&objective);
         let form = Form::new(objective, &scaling)?;
-        let admm = Planner::admm_costs(problem, stakes.shape);
-        let spared = Planner { settings, on_device: false }.spared_by_a_device(&form, admm, fits)?;
+        let admm = AdmmCosts::of(problem, stakes.shape);
+        let spared = spared_by_a_device(&form, settings, admm, fits)?;
         Ok(Stakes { spared, ..stakes })
     }
 }
 
-impl DeviceKind {
-    /// The fastest that has been measured.
-    pub const BEST: Self = DeviceKind { speed: 150.0, link: 10e9 };
-    /// It shares the host's memory, and its bandwidth.
-    #[cfg(any(feature = "gpu", test))]
-    pub const INTEGRATED: Self = DeviceKind { speed: 4.0, link: 15e9 };
-
-    /// A card's speed goes with its memory. One that does not tell is taken to be small.
-    #[cfg(any(feature = "gpu", test))]
-    pub fn discrete(memory: Option<u64>) -> Self {
-        const SMALL_CARD: f64 = 8e9;
-        const BEST_CARD: f64 = 150e9;
-        let memory = memory.map_or(SMALL_CARD, |bytes| bytes as f64).clamp(SMALL_CARD, BEST_CARD);
-        DeviceKind { speed: Self::BEST.speed * memory / BEST_CARD, ..Self::BEST }
-    }
-
+impl Rates {
     /// On a host with so many `cores`.
     pub(super) fn repays(self, Stakes { shape, work, spared }: Stakes, cores: usize) -> bool {
         let bytes = shape.entries as f64 * if shape.sparse { 16.0 } else { 4.0 };
@@ -96,19 +71,19 @@ mod tests {
     #[test]
     fn the_choice_follows_the_work_the_cores_and_the_device() {
         // Only the kinds of term are taken from the problem, so a small one stands in for any shape.
-        let repays = |kind: DeviceKind, loss, (rows, columns): (usize, usize), fits, cores| {
+        let repays = |kind: Rates, loss, (rows, columns): (usize, usize), fits, cores| {
             let a = Matrix::row_major(2, 1, &[1.0, 2.0]).unwrap();
             let problem = Problem::least_squares(a, &[1.0, 3.0]).unwrap().with_loss(loss).unwrap();
             let shape = Shape { rows, columns, entries: rows * columns, sparse: false };
-            let work = Planner::admm_costs(&problem, shape).of_fits(fits);
+            let work = AdmmCosts::of(&problem, shape).of_fits(fits);
             kind.repays(Stakes { shape, work, spared: work }, cores)
         };
-        let card = DeviceKind::discrete(Some(24 << 30));
+        let card = Rates::discrete(Some(24 << 30));
         assert!(!repays(card, HUBER, (100_000, 100), 1, 2));
         assert!(repays(card, HUBER, (100_000, 100), 1000, 2));
         assert!(repays(card, HUBER, (1_000_000, 1000), 1, 8));
         assert!(!repays(card, HUBER, (1_000_000, 1000), 1, 256));
-        assert!(!repays(DeviceKind::INTEGRATED, HUBER, (1_000_000, 1000), 1, 32));
+        assert!(!repays(Rates::INTEGRATED, HUBER, (1_000_000, 1000), 1, 32));
         assert!(!repays(card, HUBER, (1_000_000, 100), 1, 4));
         assert!(repays(card, Loss::Absolute, (1_000_000, 100), 1, 4));
     }

@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::fit::Status;
 use crate::matrix::vector::{magnitude, ranked, typical};
 use crate::problem::{Loss, Problem, Scale};
-use crate::solver::{PerBlock, Planner, Request, Run, Solution, State};
+use crate::solver::{PerBlock, Request, Run, Solution, State};
 
 /// Φ⁻¹(0.75), the median of |r| for standard Gaussian noise.
 pub(super) const GAUSSIAN_MAD: f64 = 0.674_489_750_196_081_7;
@@ -256,11 +256,12 @@ pub(super) async fn estimate<'a>(
         _ => tolerance,
     };
     let earlier = workspace.previous.as_ref().and_then(|(form, _)| form.loss);
-    let signal = magnitude(form.objective.signal).or(magnitude(form.objective.variation)).unwrap_or(1.0);
+    let signal =
+        magnitude(form.objective.spread.signal).or(magnitude(form.objective.spread.variation)).unwrap_or(1.0);
     let mut s = earlier.and_then(|loss| magnitude(loss.linear_from() / k)).unwrap_or(signal / GAUSSIAN_MAD);
     let given = workspace.given_start(problem, &form);
     let given_residual = given.clone().map(|point| State::new(&form, point).t.data);
-    let starts_roughly = earlier.is_none() && Planner::is_tall_and_smooth(&form);
+    let starts_roughly = earlier.is_none() && form.is_tall_and_smooth();
     drop(form);
     // With a fixed penalty and a vanishing δ, the penalty decides the fit, and there is no other limit to solve for.
     let has_limit = kind == Scale::Joint || problem.is_unpenalised();
@@ -277,7 +278,7 @@ pub(super) async fn estimate<'a>(
         if let Some(image) = magnitude(search.image(&start.t.data)).filter(|&image| image > vanishing) {
             // The multipliers show a median only if it lies within δ.
             let is_shown = kind == Scale::Joint || k > GAUSSIAN_MAD;
-            (s, error) = match is_shown && run.planner().approaches_scale(problem) {
+            (s, error) = match is_shown && run.context().is_on_device() && problem.is_unpenalised() {
                 true => search.approach(workspace, (&start, image), accuracy, run).await?,
                 false => (image, ROUGH_START),
             };

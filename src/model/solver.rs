@@ -5,7 +5,7 @@ use std::fmt;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-use super::placement::{DeviceKind, Stakes};
+use super::placement::Stakes;
 use super::prepared::Prepared;
 use super::steps;
 use crate::backend::Backend;
@@ -13,11 +13,11 @@ use crate::backend::cpu::Cpu;
 #[cfg(feature = "gpu")]
 use crate::backend::gpu::{Gpu, Team, adapters};
 use crate::backend::probe::{self, Measurement};
+use crate::cost::Rates;
 use crate::error::Result;
 use crate::fit::Fit;
 use crate::problem::{Matrices, Problem};
 use crate::settings::Settings;
-use crate::solver::Planner;
 use crate::watch::Watch;
 
 /// Solves problems on one backend. It is cheap to clone, and can serve several threads at once.
@@ -26,14 +26,8 @@ use crate::watch::Watch;
 #[derive(Clone)]
 pub struct Solver {
     /// The backend; or under `auto`, the GPU if there is one, which is looked for when first wanted.
-    backend: Arc<OnceLock<Option<Place>>>,
+    backend: Arc<OnceLock<Option<Arc<dyn Backend>>>>,
     pub(crate) choice: Choice,
-}
-
-#[derive(Clone)]
-struct Place {
-    backend: Arc<dyn Backend>,
-    kind: DeviceKind,
 }
 
 /// When the backend is used.
@@ -48,8 +42,8 @@ pub(crate) enum Choice {
 
 impl Solver {
     pub(crate) fn on(backend: impl Backend + 'static) -> Self {
-        let place = Place { backend: Arc::new(backend), kind: DeviceKind::BEST };
-        Solver { backend: Arc::new(OnceLock::from(Some(place))), choice: Choice::Always }
+        let backend: Arc<dyn Backend> = Arc::new(backend);
+        Solver { backend: Arc::new(OnceLock::from(Some(backend))), choice: Choice::Always }
     }
 
     /// Solves on the host's cores, in rayon's current thread pool.
@@ -93,7 +87,7 @@ impl Solver {
         if device.adapter_info().device_type == wgpu::DeviceType::Cpu {
             return Ok(Self::cpu());
         }
-        Ok(Solver { backend: Arc::new(OnceLock::from(Some(Place::of(device)?))), choice: Choice::Auto })
+        Ok(Solver { choice: Choice::Auto, ..Self::gpu(device)? })
     }
 
     /// Solves a problem. Running out of iterations or time is a [`Status`](crate::Status), not an error.
@@ -107,11 +101,11 @@ impl Solver {
     pub async fn solve_async(&self, problem: &Problem<'_>, settings: &Settings) -> Result<Fit> {
         let watch = Watch::default();
         let insists_on_a_device = self.backend_that(|_| false).device().is_some();
-        let planner = Planner { settings, on_device: insists_on_a_device };
-        settings.validate(planner.on_device)?;
+        settings.validate(insists_on_a_device)?;
         watch.begin(settings, Instant::now());
-        if let Some(fit) =
-            planner.takes_plain_steps(problem).then(|| steps::fit(problem, settings, &watch)).flatten()
+        if !insists_on_a_device
+            && steps::applies(problem, settings)
+            && let Some(fit) = steps::fit(problem, settings, &watch)
         {
             return Ok(fit);
         }
@@ -147,8 +141,7 @@ impl Solver {
     ///
     /// Kernels are timed by timestamps if the device has `Features::TIMESTAMP_QUERY`.
     pub fn measure(&self, bytes: usize) -> Result<Vec<Measurement>> {
-        let place = self.backend.get_or_init(hardware).as_ref();
-        probe::measure(place.map_or(&Cpu, |place| &*place.backend), bytes)
+        probe::measure(self.backend.get_or_init(hardware).as_deref().unwrap_or(&Cpu), bytes)
     }
 
     pub(super) fn backend_for<'a>(
@@ -161,49 +154,46 @@ impl Solver {
         let cores = rayon::current_num_threads();
         // Asking the planner costs a few vectors over the rows. Any error in that, the solve will meet and report.
         let stakes = LazyCell::new(|| Stakes::of(problem, matrices, fits, settings).ok());
-        self.backend_that(|kind| {
-            kind.repays(Stakes::at_most(problem, fits), cores)
-                && stakes.is_some_and(|stakes| kind.repays(stakes, cores))
+        self.backend_that(|rates| {
+            rates.repays(Stakes::at_most(problem, fits), cores)
+                && stakes.is_some_and(|stakes| rates.repays(stakes, cores))
         })
     }
 
-    /// Under `auto`, a GPU only if its kind `repays`.
-    pub(super) fn backend_that(&self, repays: impl Fn(DeviceKind) -> bool) -> Arc<dyn Backend> {
-        let suits = |kind: DeviceKind| self.choice != Choice::Auto || repays(kind);
-        // No device is looked for unless the best kind would do.
-        let place = suits(DeviceKind::BEST).then(|| self.backend.get_or_init(hardware).as_ref()).flatten();
-        place
-            .filter(|place| suits(place.kind))
-            .map_or_else(|| Arc::new(Cpu) as _, |place| place.backend.clone())
+    /// Under `auto`, a GPU only if one with its rates `repays`.
+    pub(super) fn backend_that(&self, repays: impl Fn(Rates) -> bool) -> Arc<dyn Backend> {
+        let suits = |rates: Rates| self.choice != Choice::Auto || repays(rates);
+        // No device is looked for unless the best would do.
+        if suits(Rates::BEST)
+            && let Some(backend) = self.backend.get_or_init(hardware)
+            && backend.rates().is_none_or(suits)
+        {
+            return backend.clone();
+        }
+        Arc::new(Cpu)
     }
 }
 
 #[cfg(feature = "gpu")]
-impl Place {
-    fn of(device: &wgpu::Device) -> Result<Self> {
-        let is_discrete = device.adapter_info().device_type == wgpu::DeviceType::DiscreteGpu;
-        let gpu = Gpu::new(device)?;
-        let kind =
-            if is_discrete { DeviceKind::discrete(gpu.reported_memory()) } else { DeviceKind::INTEGRATED };
-        Ok(Place { backend: Arc::new(gpu), kind })
-    }
-}
-
-#[cfg(feature = "gpu")]
-fn hardware() -> Option<Place> {
+fn hardware() -> Option<Arc<dyn Backend>> {
     let adapter = adapters().into_iter().find(|adapter| !adapter.is_software())?;
-    let place = adapter.open().and_then(|(device, _queue)| Place::of(&device));
-    place.inspect_err(|error| log::warn!("{adapter} cannot be used, so the CPU will be: {error}")).ok()
+    match adapter.open().and_then(|(device, _queue)| Gpu::new(&device)) {
+        Ok(gpu) => Some(Arc::new(gpu)),
+        Err(error) => {
+            log::warn!("{adapter} cannot be used, so the CPU will be: {error}");
+            None
+        }
+    }
 }
 
 #[cfg(not(feature = "gpu"))]
-fn hardware() -> Option<Place> {
+fn hardware() -> Option<Arc<dyn Backend>> {
     None
 }
 
 impl fmt::Debug for Solver {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let device = self.backend.get().and_then(Option::as_ref).and_then(|place| place.backend.device());
+        let device = self.backend.get().and_then(Option::as_ref).and_then(|backend| backend.device());
         out.debug_struct("Solver")
             .field("auto", &(self.choice == Choice::Auto))
             .field("device", &device)

@@ -11,6 +11,13 @@ use crate::solver::steps;
 use crate::watch::Watch;
 use crate::work::Work;
 
+/// From this length on, a series' matrices take milliseconds to write out.
+const LONG_SERIES: usize = 1 << 12;
+
+pub(super) fn applies(problem: &Problem, settings: &Settings) -> bool {
+    problem.is_plain_steps() && problem.b.len() >= LONG_SERIES && settings.polish
+}
+
 /// `None` if the fit is not certified, or the call is stopped first.
 pub(super) fn fit(problem: &Problem, settings: &Settings, watch: &Watch) -> Option<Fit> {
     let mut account = Fit::blank();

@@ -7,8 +7,8 @@ use super::prepared::Prepared;
 use crate::backend::Weighting;
 use crate::error::Result;
 use crate::fit::Fit;
-use crate::problem::{Loss, Penalty};
-use crate::solver::{Form, Member, Planner, Point, Purpose, Role, Run, State};
+use crate::problem::{Loss, Penalty, Role};
+use crate::solver::{Common, Context, Form, Member, Point, Purpose, Run, State, ensemble_lanes};
 
 /// The point that an ensemble steps from.
 pub(super) struct Centre<'a> {
@@ -39,11 +39,11 @@ pub(super) struct PathEstimates<'a> {
 }
 
 impl<'a> Prepared<'a> {
-    /// The last solution, if so many `fits` should iterate together around it. See [`Planner::ensemble_lanes`].
+    /// The last solution, if so many `fits` should iterate together around it. See [`ensemble_lanes`].
     pub(super) fn centre(&self, fits: usize, cold: bool) -> Option<Centre<'a>> {
         let (form, state) = self.workspace.previous.clone().filter(|(form, _)| form.loss.is_some())?;
-        let planner = Planner { settings: &self.settings, on_device: self.backend.device().is_some() };
-        let lanes = planner.ensemble_lanes(&form, fits, cold).filter(|_| self.watch.stop().is_none())?;
+        let context = Context { settings: &self.settings, device: self.backend.rates() };
+        let lanes = ensemble_lanes(&form, fits, cold, context).filter(|_| self.watch.stop().is_none())?;
         let role = match self.problem.penalty {
             Penalty::Operator(_) | Penalty::Trend { .. } => Role::Operator,
             _ => Role::Coefficients,
@@ -55,14 +55,16 @@ impl<'a> Prepared<'a> {
     pub(super) fn estimate(
         &mut self,
         centre: &Centre<'a>,
-        members: (&[Member], &[u32]),
+        (members, keys): (&[Member], &[u32]),
         purpose: Purpose,
         account: &mut Fit,
     ) -> Result<Vec<Point>> {
         loop {
             let (start, mut run) = (Instant::now(), Run::new(&*self.backend, &self.settings, &self.watch));
-            let (session, at) = (&mut self.workspace.session, (&centre.form, &*centre.state));
-            let found = pollster::block_on(session.estimate(at, members, centre.lanes, purpose, &mut run));
+            let session = &mut self.workspace.session;
+            let common = Common { form: &centre.form, centre: &centre.state, keys, null: None };
+            let found =
+                pollster::block_on(session.estimate(common, members, centre.lanes, purpose, &mut run));
             run.lap(|stages| &mut stages.prepare);
             run.work.host_passes += self.take_passes();
             account.add_work(run.work, run.stages);

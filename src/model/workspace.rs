@@ -6,10 +6,8 @@ use std::sync::Arc;
 use crate::error::Result;
 use crate::matrix::Reads;
 use crate::matrix::vector::scaled;
-use crate::problem::{Function, Likelihood, Matrices, Objective, Problem};
-use crate::solver::{
-    Form, Origin, Persistence, Planner, Point, Request, Role, Run, Scaling, Session, Solution, State,
-};
+use crate::problem::{Function, Likelihood, Matrices, Objective, Problem, Role};
+use crate::solver::{Form, Origin, Persistence, Point, Request, Run, Scaling, Session, Solution, State};
 
 pub(super) struct Workspace<'a> {
     pub matrices: Arc<Matrices<'a>>,
@@ -52,17 +50,17 @@ fn outline(form: &Form) -> Outline {
 /// Carries a solution over to another response, loss or penalty.
 fn warm_start(before: &Form, state: &State, form: &Form) -> State {
     let same_response = before.centre == form.centre && before.b == form.b;
-    if same_response && before.loss != form.loss && Planner::is_tall_and_smooth(form) {
+    if same_response && before.loss != form.loss && form.is_tall_and_smooth() {
         return State::from_residual(form, state.point.x.clone(), state.t.data.clone());
     }
     let mut point = Point::new(state.point.x.clone(), state.point.y.clone());
-    if same_response && before.loss == form.loss && form.operator.is_none() {
+    if same_response && before.loss == form.loss && form.operator().is_none() {
         return State::from_products(form, point, state.t.data.clone(), Vec::new(), state.kt_y.clone());
     }
     let moved = before.centre - form.centre;
     point.x.last_mut().into_iter().for_each(|intercept| *intercept += moved);
     // Under another tau the new slopes show the polish how many rows must cross the kink.
-    let is_tilted = before.loss != form.loss && Planner::is_tall_and_kinked(form);
+    let is_tilted = before.loss != form.loss && form.is_tall_and_kinked();
     if form.loss.is_some_and(|loss| loss.is_smooth() || !same_response || is_tilted) {
         let residual: Vec<f64> =
             (0..form.rows()).map(|i| state.t.data[i] + moved + (before.b[i] - form.b[i])).collect();
@@ -133,7 +131,7 @@ impl<'a> Workspace<'a> {
         run.renew();
         let start = start.filter(|start| start.objective.is_finite());
         let origin = if start.is_some() { origin } else { Origin::Zero };
-        let solutions = self.session.solve(forms, (start, origin), request, run).await?;
+        let solutions = self.session.solve(forms, start, origin, request, run).await?;
         self.previous = Some((solutions[0].form.clone(), solutions[0].state.clone()));
         Ok(solutions)
     }
@@ -142,16 +140,10 @@ impl<'a> Workspace<'a> {
     pub fn given_start(&self, problem: &Problem, form: &Form) -> Option<Point> {
         let is_first = self.previous.is_none() && self.candidate.is_none() && self.estimate.is_none();
         let start = problem.start.as_ref().filter(|_| is_first && form.objective.smooth_loss().is_some())?;
-        let mut x = form.centred(start.get(..form.columns())?);
-        // It has to respect the constraints.
-        if let Some((penalty, block)) = &form.coefficients {
-            for (&j, is_removed) in
-                penalty.columns.iter().zip(block.function.forced_to_zero(penalty.columns.len()))
-            {
-                x[j] = if is_removed || (penalty.nonnegative && x[j] < 0.0) { 0.0 } else { x[j] };
-            }
-        }
-        Some(Point::new(x, Point::origin(form).y.of_penalties()))
+        let x = form.centred(start.get(..form.columns())?);
+        let mut point = Point::new(x, Point::origin(form).y.of_penalties());
+        point.enter_domain(form);
+        Some(point)
     }
 
     /// Gives the next solve an estimate of the coefficients and any intercept, whose columns must be independent.

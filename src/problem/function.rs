@@ -1,15 +1,10 @@
-//! The function that a block applies to its rows, with what the certificate and the polish need of it.
+//! The function that a summand applies to its rows, with what the certificate and the finishes need of it.
 
-use std::ops::Range;
-use std::sync::Arc;
-
+use super::groups::Groups;
 use super::likelihood::Outcomes;
 use super::term::{Scalars, Term};
 use crate::matrix::Pick;
 use crate::matrix::vector::{dot, norm, scaled};
-
-/// A point this close to the edge of a ball, relatively, is on it: rescaling to the edge is not exact.
-const ON_EDGE: f64 = 1e-13;
 
 /// A convex function g of t = Kx. The solver and the certificate know it only by these methods.
 #[derive(Clone, Debug)]
@@ -20,44 +15,6 @@ pub(crate) enum Function {
     Likelihood(Outcomes),
     /// The constraint ‖t‖₂ ≤ radius, whose conjugate is radius·‖y‖₂.
     Ball(f64),
-}
-
-/// Σ radius·‖t_group‖₂ over runs of consecutive rows, perhaps with t ≥ 0.
-///
-/// The conjugate confines each group of y, or only its positive part, to a ball of that radius.
-#[derive(Clone, Debug)]
-pub(crate) struct Groups {
-    pub offsets: Arc<Vec<usize>>,
-    pub radii: Vec<f64>,
-    pub nonnegative: bool,
-}
-
-impl Groups {
-    pub fn iter(&self) -> impl Iterator<Item = (Range<usize>, f64)> {
-        self.offsets.windows(2).map(|ends| ends[0]..ends[1]).zip(self.radii.iter().copied())
-    }
-
-    /// Whether this entry of y counts towards its group's length.
-    pub fn counts(&self, y: f64) -> bool {
-        y > 0.0 || !self.nonnegative
-    }
-
-    pub fn length(&self, y: &[f64]) -> f64 {
-        y.iter().filter(|&&y| self.counts(y)).fold(0.0, |sum, y| sum + y * y).sqrt()
-    }
-
-    pub fn contains(&self, y: &[f64], radius: f64) -> bool {
-        self.length(y) < radius * (1.0 - ON_EDGE)
-    }
-
-    pub fn set_length(&self, y: &mut [f64], length: f64) {
-        let factor = length / self.length(y).max(f64::MIN_POSITIVE);
-        y.iter_mut().filter(|y| self.counts(**y)).for_each(|y| *y *= factor);
-    }
-
-    fn value(t: &[f64], radius: f64) -> f64 {
-        if radius.is_finite() { radius * norm(t) } else { 0.0 }
-    }
 }
 
 impl Function {
@@ -79,14 +36,15 @@ impl Function {
     pub fn times(&self, weight: f64) -> Function {
         match self {
             Function::Scalar(terms) => Function::Scalar(terms.times(weight)),
-            Function::Groups(groups) => {
-                Function::Groups(Groups { radii: scaled(weight, &groups.radii), ..groups.clone() })
-            }
-            Function::Ball(radius) => Function::Ball(*radius),
-            Function::Likelihood(rows) => Function::Likelihood(Outcomes {
-                weights: scaled(weight, &rows.weights).into(),
-                ..rows.clone()
+            Function::Groups(groups) => Function::Groups(Groups {
+                offsets: groups.offsets.clone(),
+                radii: scaled(weight, &groups.radii),
             }),
+            Function::Ball(radius) => Function::Ball(*radius),
+            Function::Likelihood(rows) => {
+                let weights = scaled(weight, &rows.weights).into();
+                Function::Likelihood(Outcomes { weights, ..rows.clone() })
+            }
         }
     }
 
@@ -110,12 +68,16 @@ impl Function {
     pub fn value(&self, t: &[f64]) -> f64 {
         match self {
             Function::Scalar(terms) => terms.total(t, t, |term, t, _| term.value(t)),
-            Function::Groups(groups) => {
-                groups.iter().map(|(rows, radius)| Groups::value(&t[rows], radius)).sum()
-            }
+            Function::Groups(groups) => groups.value(t),
             Function::Ball(_) => 0.0,
             Function::Likelihood(rows) => rows.total(|i| rows.loss().value(i, t[i])),
         }
+    }
+
+    /// g(t) for a penalty, which is infinite if t breaks a constraint.
+    pub fn strict_value(&self, t: &[f64]) -> f64 {
+        let is_broken = t.iter().zip(self.blocked(t)).any(|(&t, blocked)| blocked && t != 0.0);
+        if is_broken { f64::INFINITY } else { self.value(t) }
     }
 
     /// g(t) + g*(y) − yᵀt for y in the conjugate's domain. A violated constraint is charged at the price y.
@@ -125,12 +87,7 @@ impl Function {
             Function::Likelihood(rows) => {
                 rows.total(|i| rows.likelihood.gap(rows.b[i], (t[i], 0.0), y[i] / rows.weights[i]))
             }
-            Function::Groups(groups) => {
-                let gap = |(rows, radius): (Range<usize>, f64)| {
-                    (Groups::value(&t[rows.clone()], radius) - dot(&t[rows.clone()], &y[rows])).abs()
-                };
-                groups.iter().map(gap).sum()
-            }
+            Function::Groups(groups) => groups.gap(t, y),
             Function::Ball(radius) => {
                 let length = norm(t).max(*radius);
                 (length * norm(y) - dot(t, y)).abs() + (length - radius) * norm(y)
@@ -143,33 +100,37 @@ impl Function {
         match self {
             Function::Scalar(terms) => terms.for_each(y.iter_mut(), |term, y| *y = term.project(*y)),
             Function::Likelihood(rows) => {
-                y.iter_mut().enumerate().for_each(|(i, y)| *y = rows.bounds(i).project(*y))
-            }
-            Function::Groups(groups) => {
-                for (rows, radius) in groups.iter() {
-                    if groups.length(&y[rows.clone()]) > radius {
-                        groups.set_length(&mut y[rows], radius);
-                    }
+                for (i, y) in y.iter_mut().enumerate() {
+                    *y = rows.bounds(i).project(*y);
                 }
             }
+            Function::Groups(groups) => groups.project(y),
             Function::Ball(_) => {}
         }
     }
 
     /// The largest θ ≤ 1 for which θ·y lies in the conjugate's domain.
     pub fn feasible_scale(&self, y: &[f64]) -> f64 {
+        let mut theta = 1.0f64;
         match self {
             Function::Scalar(_) | Function::Likelihood(_) => {
-                y.iter().enumerate().fold(1.0, |theta, (i, &y)| {
+                for (i, &y) in y.iter().enumerate() {
                     let inside = self.term(i).project(y);
-                    if inside == y { theta } else { theta.min(inside / y) }
-                })
+                    if inside != y {
+                        theta = theta.min(inside / y);
+                    }
+                }
             }
             Function::Groups(groups) => {
-                groups.iter().fold(1.0, |theta, (rows, radius)| theta.min(radius / groups.length(&y[rows])))
+                for (rows, radius) in groups.iter() {
+                    // A length is rounded, so it counts as the most that it can be.
+                    let most = 1.0 + (rows.len() + 2) as f64 * f64::EPSILON;
+                    theta = theta.min(radius / (most * norm(&y[rows])));
+                }
             }
-            Function::Ball(_) => 1.0,
+            Function::Ball(_) => {}
         }
+        theta
     }
 
     /// Replaces y by the subgradient at t that is nearest to it.
@@ -179,17 +140,11 @@ impl Function {
                 terms.for_each(y.iter_mut().zip(t), |term, (y, &t)| *y = term.slope(t, *y));
             }
             Function::Likelihood(rows) => {
-                y.iter_mut().zip(t).enumerate().for_each(|(i, (y, &t))| *y = rows.slope(i, t))
-            }
-            Function::Groups(groups) => {
-                self.project(y);
-                for (rows, radius) in groups.iter() {
-                    let length = norm(&t[rows.clone()]);
-                    for i in rows.filter(|_| length > 0.0) {
-                        y[i] = if groups.counts(t[i]) { radius * t[i] / length } else { y[i].min(0.0) };
-                    }
+                for (i, (y, &t)) in y.iter_mut().zip(t).enumerate() {
+                    *y = rows.slope(i, t);
                 }
             }
+            Function::Groups(groups) => groups.move_to_subgradient(t, y),
             Function::Ball(_) => {}
         }
     }
@@ -197,30 +152,23 @@ impl Function {
     /// For each row, whether y says that t sits exactly on a kink, at 0.
     pub fn kinks(&self, y: &[f64]) -> Vec<bool> {
         match self {
-            Function::Scalar(terms) => y
-                .iter()
-                .enumerate()
-                .map(|(i, &y)| terms.at(i).gamma == 0.0 && terms.at(i).contains(y))
-                .collect(),
-            Function::Groups(groups) => {
-                let kinks = |(rows, radius): (Range<usize>, f64)| {
-                    let inside = groups.contains(&y[rows.clone()], radius);
-                    rows.map(move |i| inside || (groups.nonnegative && y[i] < 0.0))
-                };
-                groups.iter().flat_map(kinks).collect()
+            Function::Scalar(terms) => {
+                (0..y.len()).map(|i| !terms.at(i).is_smooth() && terms.at(i).contains(y[i])).collect()
             }
+            Function::Groups(groups) => groups.for_rows(|rows, radius| Groups::contains(&y[rows], radius)),
             Function::Ball(_) | Function::Likelihood(_) => vec![false; y.len()],
         }
     }
 
-    /// For each of the rows, whether an infinite weight allows only t = 0.
-    pub fn forced_to_zero(&self, rows: usize) -> Vec<bool> {
+    /// For each row of a penalty, whether t has reached or passed a constraint. Every constraint is at t = 0.
+    pub fn blocked(&self, t: &[f64]) -> Vec<bool> {
+        let is_blocked = |term: Term, t: f64| {
+            (term.hi.is_infinite() && !t.lt(&0.0)) || (term.lo.is_infinite() && !t.gt(&0.0))
+        };
         match self {
-            Function::Scalar(terms) => (0..rows).map(|i| terms.at(i).hi.is_infinite()).collect(),
-            Function::Groups(groups) => {
-                groups.iter().flat_map(|(rows, radius)| rows.map(move |_| radius.is_infinite())).collect()
-            }
-            Function::Ball(_) | Function::Likelihood(_) => vec![false; rows],
+            Function::Scalar(terms) => (0..t.len()).map(|i| is_blocked(terms.at(i), t[i])).collect(),
+            Function::Groups(groups) => groups.for_rows(|_, radius| radius.is_infinite()),
+            Function::Ball(_) | Function::Likelihood(_) => vec![false; t.len()],
         }
     }
 
@@ -235,12 +183,7 @@ impl Function {
                 });
                 shares
             }
-            Function::Groups(groups) => {
-                let shares = |(rows, radius): (Range<usize>, f64)| {
-                    std::iter::repeat_n(groups.length(&y[rows.clone()]) / radius, rows.len())
-                };
-                groups.iter().flat_map(shares).collect()
-            }
+            Function::Groups(groups) => groups.for_rows(|rows, radius| Groups::length(&y[rows]) / radius),
             Function::Ball(_) | Function::Likelihood(_) => vec![0.0; y.len()],
         }
     }
@@ -261,19 +204,10 @@ impl Function {
 
     /// The terms of the picked rows, which must be whole groups.
     pub fn select(&self, rows: &Pick) -> Function {
-        let picked = (0..rows.len()).map(|k| rows.at(k));
         match self {
-            Function::Scalar(terms) => Function::Scalar(terms.select(picked)),
+            Function::Scalar(terms) => Function::Scalar(terms.select((0..rows.len()).map(|k| rows.at(k)))),
             Function::Likelihood(all) => Function::Likelihood(all.select(rows)),
-            Function::Groups(groups) => {
-                let starts = picked
-                    .enumerate()
-                    .filter_map(|(k, row)| Some((k, groups.offsets.binary_search(&row).ok()?)));
-                let (mut offsets, radii): (Vec<usize>, _) =
-                    starts.map(|(k, group)| (k, groups.radii[group])).unzip();
-                offsets.push(rows.len());
-                Function::Groups(Groups { offsets: Arc::new(offsets), radii, ..*groups })
-            }
+            Function::Groups(groups) => Function::Groups(groups.select(rows)),
             Function::Ball(radius) => Function::Ball(*radius),
         }
     }

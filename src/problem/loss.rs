@@ -1,7 +1,6 @@
 //! The losses that users choose from.
 
 use super::likelihood::Likelihood;
-use super::objective::Fidelity;
 use super::term::Term;
 use crate::error::{Result, require, require_positive};
 
@@ -46,6 +45,19 @@ pub enum Scale {
     ///
     /// This is half the objective of scikit-learn's `HuberRegressor`.
     Joint,
+}
+
+/// What ties the fit to the data.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Fidelity {
+    /// Σ wᵢ·loss(tᵢ)
+    Loss(Term),
+    /// Σ wᵢ·loss(outcomeᵢ, tᵢ)
+    Likelihood(Likelihood),
+    /// t = 0
+    Equality,
+    /// ‖t‖₂ ≤ radius
+    Ball(f64),
 }
 
 impl Loss {

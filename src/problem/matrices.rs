@@ -2,12 +2,13 @@
 
 use std::sync::{Arc, OnceLock};
 
+use super::summand::ExactOperator;
 use super::survey::{LARGEST_SQUARE, Survey};
-use super::{Deferred, Graph, Penalty, Problem};
+use super::{Deferred, Graph, Groups, Penalty, Problem};
 use crate::error::{Error, Result};
 use crate::host::{self, ranges, task_len};
 use crate::matrix::vector::{beneath_sentinels, magnitude, typical};
-use crate::matrix::{Compressed, Double, ExactSum, Matrix, Operator, Reads, Store};
+use crate::matrix::{Compressed, Double, Matrix, Operator, Reads, Store};
 
 /// Rows of a dense matrix that a column's typical entries are taken from.
 const SAMPLE_ROWS: usize = 63;
@@ -15,7 +16,8 @@ const SAMPLE_ROWS: usize = 63;
 /// Checks F, and stores it without its zeros if it is sparse or mostly holds them.
 pub(super) fn checked_operator(f: Matrix) -> Result<Matrix> {
     f.require_finite("the operator F")?;
-    let (mut nonzeros, mut in_range) = (0, true);
+    let mut nonzeros = 0;
+    let mut in_range = true;
     f.for_each(|_, _, value| {
         nonzeros += usize::from(value != 0.0);
         in_range &= value == 0.0 || (LARGEST_SQUARE.recip()..LARGEST_SQUARE).contains(&(value * value));
@@ -23,30 +25,12 @@ pub(super) fn checked_operator(f: Matrix) -> Result<Matrix> {
     if !in_range {
         return Err(Error::Range("an entry of F".into()));
     }
-    if if f.is_sparse() { nonzeros == f.entries() } else { 4 * nonzeros > f.entries() + 64 } {
+    let is_well_stored =
+        if f.is_sparse() { nonzeros == f.entries() } else { 4 * nonzeros > f.entries() + 64 };
+    if is_well_stored {
         return Ok(f);
     }
     Ok(Operator::from(f).to_rows().canonical().into_matrix())
-}
-
-/// A matrix whose entries need more than f64: the nearest matrix in f64, and what that leaves, if anything.
-#[derive(Clone, Debug)]
-pub(crate) struct ExactOperator<'a> {
-    pub head: Operator<'a>,
-    pub tail: Option<Operator<'a>>,
-}
-
-impl ExactOperator<'_> {
-    /// (Fx, Fᵀv) in double-double.
-    pub fn exact_products(&self, x: &[Double], v: &[f64]) -> (Vec<ExactSum>, Vec<ExactSum>) {
-        let of = |f: &Operator| f.exact_products(x, &|_, _, _| (), &mut v.to_vec());
-        let (mut products, mut sums) = of(&self.head);
-        if let Some((more_products, more_sums)) = self.tail.as_ref().map(of) {
-            ExactSum::merge_all(&mut products, more_products);
-            ExactSum::merge_all(&mut sums, more_sums);
-        }
-        (products, sums)
-    }
 }
 
 /// What is usual in a column, whatever a few of its rows hold.
@@ -67,6 +51,8 @@ pub(crate) struct Matrices<'a> {
     pub a: Operator<'a>,
     /// F·diag(penalty_scale), with a column of zeros for the intercept.
     pub operator: Option<ExactOperator<'a>>,
+    /// The offsets of the runs of its rows that are groups, if it has any of more than one row.
+    pub operator_groups: Option<Arc<Vec<usize>>>,
     /// What each coefficient is multiplied by before it is penalised: 1, or its column's deviation.
     pub penalty_scale: Arc<Vec<f64>>,
     pub survey: Arc<Deferred<Survey>>,
@@ -81,9 +67,15 @@ impl<'a> Matrices<'a> {
         let penalty_scale = problem.penalty_scale.clone().unwrap_or_else(|| {
             Arc::new((0..problem.a.columns()).map(|j| deviation(j).unwrap_or(1.0)).collect())
         });
+        let mut operator = penalty_operator(problem, &penalty_scale)?;
+        let mut operator_groups = None;
+        if let (Some(f), Some(labels)) = (&mut operator, &problem.groups) {
+            operator_groups = group_rows(f, labels).map(Arc::new);
+        }
         Ok(Matrices {
             a: Operator::new(Matrix::clone(&problem.a), None, problem.intercept).counted_in(reads),
-            operator: penalty_operator(problem, &penalty_scale)?,
+            operator,
+            operator_groups,
             penalty_scale,
             survey: problem.survey.clone(),
             weights: problem.weights.clone(),
@@ -99,16 +91,17 @@ impl<'a> Matrices<'a> {
         Ok(Matrices { survey: Deferred::ready(survey), ..self.clone() })
     }
 
-    /// F as a graph, if it is one.
+    /// F as a graph, if it is one and has no groups.
     pub fn graph(&self) -> Option<&Graph> {
-        let f = self.operator.as_ref().filter(|f| f.tail.is_none())?;
+        let f = self.operator.as_ref().filter(|f| f.tail.is_none() && self.operator_groups.is_none())?;
         self.graph.get_or_init(|| Graph::of(&f.head, self.penalty_scale.len())).as_ref()
     }
 
     /// For each column of A. The first call reads a sample of a dense matrix, and all of a sparse one.
     pub fn typical(&self) -> &[Typical] {
         self.typical.get_or_init(|| {
-            let (a, n) = (&self.a, self.penalty_scale.len());
+            let a = &self.a;
+            let n = self.penalty_scale.len();
             let counts = |i: usize| self.weights.as_ref().is_none_or(|weights| weights[i] > 0.0);
             let rows: Vec<usize> = (0..a.rows()).filter(|&i| counts(i)).collect();
             if a.is_sparse() {
@@ -128,8 +121,14 @@ impl<'a> Matrices<'a> {
         let n = self.penalty_scale.len();
         let mut ends = vec![0; n];
         self.a.for_each(|i, j, _| ends[j] += usize::from(counts(i)));
-        let mut values =
-            vec![0.0; ends.iter_mut().fold(0, |start, end| start + std::mem::replace(end, start))];
+        // Each count becomes its column's start, which then moves to its end as the column fills.
+        let mut stored = 0;
+        for end in &mut ends {
+            let count = *end;
+            *end = stored;
+            stored += count;
+        }
+        let mut values = vec![0.0; stored];
         self.a.for_each(|i, j, entry| {
             if counts(i) {
                 values[ends[j]] = entry;
@@ -147,10 +146,13 @@ impl<'a> Matrices<'a> {
     /// `entries` are some of the column's, and stand for `most_rows` or else for a few among zeros.
     fn summarize(&self, column: usize, entries: &[f64], most_rows: bool) -> Typical {
         let centred = most_rows && self.a.has_ones();
-        if let (&[only], false) = (entries, centred || entries == [0.0]) {
+        if let &[only] = entries
+            && !centred
+            && only != 0.0
+        {
             return Typical { centre: 0.0, size: only.abs(), finest: only.abs() };
         }
-        let centre = typical(entries.len(), |i| centred.then(|| entries[i])).unwrap_or(0.0);
+        let centre = typical(entries.len(), |i| centred.then_some(entries[i])).unwrap_or(0.0);
         let size = typical(entries.len(), |i| magnitude(entries[i] - centre))
             .or(magnitude(self.survey.deviation(column)))
             .unwrap_or(self.survey.means[column].abs());
@@ -163,7 +165,8 @@ impl<'a> Matrices<'a> {
 }
 
 fn penalty_operator<'a>(problem: &Problem<'a>, scale: &[f64]) -> Result<Option<ExactOperator<'a>>> {
-    let (n, columns) = (scale.len(), scale.len() + usize::from(problem.intercept));
+    let n = scale.len();
+    let columns = n + usize::from(problem.intercept);
     let (f, tail) = match &problem.penalty {
         Penalty::Operator(f) => (f.clone(), None),
         Penalty::Fused { .. } => (problem.differences(), None),
@@ -173,9 +176,13 @@ fn penalty_operator<'a>(problem: &Problem<'a>, scale: &[f64]) -> Result<Option<E
         }
         _ => return Ok(None),
     };
-    let (rows, scaled) = (f.rows(), scale.iter().any(|&scale| scale != 1.0));
-    if rows == 0 || (columns == n && !scaled) {
-        return Ok((rows > 0).then(|| ExactOperator { head: f.into(), tail: tail.map(Operator::from) }));
+    let rows = f.rows();
+    let scaled = scale.iter().any(|&scale| scale != 1.0);
+    if rows == 0 {
+        return Ok(None);
+    }
+    if columns == n && !scaled {
+        return Ok(Some(ExactOperator { head: f.into(), tail: tail.map(Operator::from) }));
     }
     let part = |part: fn(Double) -> f64| -> Result<Operator<'a>> {
         let entry = |j: usize, entry: f64| part(Double::product(entry, scale[j]));
@@ -189,6 +196,29 @@ fn penalty_operator<'a>(problem: &Problem<'a>, scale: &[f64]) -> Result<Option<E
         f.for_each(|i, j, a| values[i * columns + j] = entry(j, a));
         Ok(Matrix::row_major(rows, columns, values)?.into())
     };
-    let tail = scaled.then(|| part(|entry| entry.tail)).transpose()?;
+    let tail = if scaled { Some(part(|entry| entry.tail)?) } else { None };
     Ok(Some(ExactOperator { head: part(|entry| entry.head)?, tail }))
+}
+
+/// Puts the rows of each group together, and returns the offsets of those runs; unless every row is alone.
+fn group_rows(f: &mut ExactOperator, labels: &[usize]) -> Option<Vec<usize>> {
+    let mut order: Vec<usize> = (0..labels.len()).collect();
+    let offsets = Groups::sort(&mut order, labels);
+    if offsets.len() > labels.len() {
+        return None;
+    }
+    if !order.is_sorted() {
+        for part in [&mut f.head].into_iter().chain(&mut f.tail) {
+            let rows = part.to_rows();
+            let mut sorted = Compressed::<f64>::new(part.columns());
+            for &i in &order {
+                for (j, entry) in rows.row(i) {
+                    sorted.push(j, entry);
+                }
+                sorted.end_line();
+            }
+            *part = sorted.into();
+        }
+    }
+    Some(offsets)
 }

@@ -1,25 +1,35 @@
-//! What to minimise: the [`Problem`] that users state, and its [`Objective`], term by term.
+//! What to minimise: the [`Problem`] that users state, and its [`Objective`], summand by summand.
 
+mod bounds;
 mod deferred;
 mod function;
 mod graph;
+mod groups;
 mod likelihood;
 mod loss;
 mod matrices;
 mod objective;
 mod options;
+mod penalties;
+mod spread;
+mod summand;
 mod survey;
 mod term;
 
 use std::sync::Arc;
 
+use bounds::Bounds;
+pub(crate) use bounds::Interval;
 use deferred::{Deferred, Design};
-pub(crate) use function::{Function, Groups};
+pub(crate) use function::Function;
 pub(crate) use graph::{Edge, Graph, Sets};
+pub(crate) use groups::Groups;
 pub(crate) use likelihood::{Likelihood, Outcomes, Smooth};
+pub(crate) use loss::Fidelity;
 pub use loss::{Loss, Scale};
-pub(crate) use matrices::{ExactOperator, Matrices};
-pub(crate) use objective::{CoefficientPenalty, Fidelity, Objective};
+pub(crate) use matrices::Matrices;
+pub(crate) use objective::Objective;
+pub(crate) use summand::{Map, Role, Selection, Summand, balance_by_bounds};
 pub(crate) use survey::Survey;
 pub(crate) use term::{Scalars, Term, clamp};
 
@@ -59,12 +69,13 @@ pub struct Problem<'a> {
     pub(crate) ridge: f64,
     pub(crate) intercept: bool,
     pub(crate) standardize: bool,
-    pub(crate) nonnegative: bool,
+    pub(crate) bounds: Bounds,
     /// Coefficients, and then an intercept, for the first solve to start from.
     pub(crate) start: Option<Arc<[f64]>>,
     factors: Option<Store<'a, f64>>,
     /// The fused lasso's D, unless that is the chain.
     neighbours: Option<Matrix<'a>>,
+    /// A label for each coefficient of a lasso, or for each row of F.
     groups: Option<Arc<[usize]>>,
     /// Overrules what `standardize` implies, in a problem that stands in for another.
     penalty_scale: Option<Arc<Vec<f64>>>,
@@ -80,7 +91,7 @@ pub(crate) enum Penalty<'a> {
     Fused {
         fusion: f64,
     },
-    /// ‖Fx‖₁
+    /// ‖Fx‖₁, or the sum of the norms of its groups.
     Operator(Matrix<'a>),
     /// ‖Dx‖₁, where x has one entry for each distinct position.
     Trend {
@@ -95,26 +106,30 @@ pub(crate) enum Penalty<'a> {
 
 impl<'a> Problem<'a> {
     fn new(a: Matrix<'a>, b: Values<'a>, penalty: Penalty<'a>, lambda: f64) -> Result<Self> {
-        let (shape, survey) =
-            ((a.rows(), a.columns()), |a: &Design| Survey::new(a, None).map(Deferred::ready));
-        Self::of_design((Design::Given(a), shape), survey, b, penalty, lambda)
+        let b = Self::checked_input(a.rows(), a.columns(), b, lambda)?;
+        let survey = Deferred::ready(Survey::new(&a, None)?);
+        Ok(Self::of_design(Design::Given(a), survey, b, penalty, lambda))
     }
 
-    fn of_design(
-        (a, (rows, columns)): (Design<'a>, (usize, usize)),
-        survey: impl FnOnce(&Design) -> Result<Arc<Deferred<Survey>>>,
-        b: Values<'a>,
-        penalty: Penalty<'a>,
-        lambda: f64,
-    ) -> Result<Self> {
+    /// Returns the response.
+    fn checked_input(rows: usize, columns: usize, b: Values<'a>, lambda: f64) -> Result<Store<'a, f64>> {
         if rows == 0 || columns == 0 {
             return Err(Error::Empty(if rows == 0 { "A has no rows" } else { "A has no columns" }));
         }
         require_nonnegative("lambda", lambda)?;
         require_memory("this problem", BYTES_PER_ROW * rows as f64 + BYTES_PER_COLUMN * columns as f64)?;
-        let b = checked_response(rows, b)?;
-        Ok(Problem {
-            survey: survey(&a)?,
+        checked_response(rows, b)
+    }
+
+    fn of_design(
+        a: Design<'a>,
+        survey: Arc<Deferred<Survey>>,
+        b: Store<'a, f64>,
+        penalty: Penalty<'a>,
+        lambda: f64,
+    ) -> Self {
+        Problem {
+            survey,
             a,
             b,
             weights: None,
@@ -125,13 +140,13 @@ impl<'a> Problem<'a> {
             ridge: 0.0,
             intercept: false,
             standardize: false,
-            nonnegative: false,
+            bounds: Bounds::default(),
             start: None,
             factors: None,
             neighbours: None,
             groups: None,
             penalty_scale: None,
-        })
+        }
     }
 
     /// Σ r²/2
@@ -194,7 +209,8 @@ impl<'a> Problem<'a> {
         f: impl Into<Matrix<'a>>,
         lambda: f64,
     ) -> Result<Self> {
-        let (a, f) = (a.into(), f.into());
+        let a = a.into();
+        let f = f.into();
         require_length("number of columns of F (as many as A has)", a.columns(), f.columns())?;
         Self::new(a, b.into(), Penalty::Operator(matrices::checked_operator(f)?), lambda)
     }
@@ -216,8 +232,9 @@ impl<'a> Problem<'a> {
             require(n < u32::MAX as usize, "the length of the series", n, "below 2³²")?;
             let a = Design::Identity(Deferred::new(n, |n| Matrix::selection(n, 0..n)));
             let positions = Deferred::new(n, |n| (0..n).map(|i| i as f64).collect());
-            let survey = |_: &Design| Ok(Deferred::new(n, Survey::of_identity));
-            return Self::of_design((a, (n, n)), survey, b, Penalty::Trend { order, positions }, lambda);
+            let survey = Deferred::new(n, Survey::of_identity);
+            let b = Self::checked_input(n, n, b, lambda)?;
+            return Ok(Self::of_design(a, survey, b, Penalty::Trend { order, positions }, lambda));
         };
         require_length("number of positions (one for each response)", n, positions.len())?;
         require_finite("the vector of positions", positions)?;
@@ -247,8 +264,23 @@ impl<'a> Problem<'a> {
     /// Whether this is a trend of order 0 at even positions, under a squared loss and with no other options.
     pub(crate) fn is_plain_steps(&self) -> bool {
         matches!((&self.a, &self.penalty), (Design::Identity(_), Penalty::Trend { order: 0, .. }))
-            && (self.loss, self.ridge, self.nonnegative) == (Loss::Squared, 0.0, false)
+            && self.loss == Loss::Squared
+            && self.ridge == 0.0
+            && self.bounds.is_none()
             && self.weights.is_none()
+    }
+
+    fn fidelity(&self) -> Fidelity {
+        match self.penalty {
+            Penalty::Pursuit { sigma: 0.0 } => Fidelity::Equality,
+            Penalty::Pursuit { sigma } => Fidelity::Ball(sigma),
+            _ => self.loss.fidelity(),
+        }
+    }
+
+    /// Moves the coefficients inside their bounds. They may be followed by an intercept.
+    pub(crate) fn clamp(&self, x: &mut [f64]) {
+        self.bounds.clamp(&mut x[..self.a.columns()]);
     }
 
     /// A row's loss at weight 1, where Ax + c is `fitted`.
@@ -270,16 +302,15 @@ impl<'a> Problem<'a> {
 
     /// The same penalties, at the given scale, on other rows of weight 1 and with no intercept.
     pub(crate) fn on_rows(&self, a: Matrix<'a>, b: Vec<f64>, penalty_scale: &Arc<Vec<f64>>) -> Result<Self> {
-        let (survey, penalty_scale) = (Deferred::ready(Survey::new(&a, None)?), Some(penalty_scale.clone()));
         Ok(Problem {
+            survey: Deferred::ready(Survey::new(&a, None)?),
             a: Design::Given(a),
-            survey,
             b: b.into(),
             weights: None,
             offset: None,
             start: None,
             intercept: false,
-            penalty_scale,
+            penalty_scale: Some(penalty_scale.clone()),
             ..self.clone()
         })
     }
@@ -291,15 +322,14 @@ impl<'a> Problem<'a> {
             Penalty::Fused { fusion } => (Penalty::Operator(select(&self.differences().into())), fusion),
             _ => (Penalty::None, 0.0),
         };
-        let (a, penalty_scale) =
-            (select(&matrices.a), Some(Arc::new(Pick::List(columns).gather(&matrices.penalty_scale))));
-        let (survey, a) = (Deferred::ready(Survey::new(&a, self.weights.as_deref())?), Design::Given(a));
+        let a = select(&matrices.a);
         Ok(Problem {
-            a,
-            survey,
+            survey: Deferred::ready(Survey::new(&a, self.weights.as_deref())?),
+            a: Design::Given(a),
             penalty,
             lambda,
-            penalty_scale,
+            bounds: self.bounds.select(columns),
+            penalty_scale: Some(Arc::new(Pick::List(columns).gather(&matrices.penalty_scale))),
             factors: None,
             groups: None,
             start: None,
@@ -319,7 +349,7 @@ impl<'a> Problem<'a> {
 
     /// Whether any coefficients at all are allowed.
     pub(crate) fn is_unconstrained(&self) -> bool {
-        !self.nonnegative && self.factors.is_none()
+        self.bounds.is_none() && self.factors.is_none()
     }
 
     pub(crate) fn at_lambda(&self, lambda: f64) -> Self {
@@ -343,7 +373,7 @@ impl<'a> Problem<'a> {
     /// Whether the loss is all there is to minimise.
     pub(crate) fn is_unpenalised(&self) -> bool {
         let fused = matches!(self.penalty, Penalty::Fused { fusion } if fusion > 0.0);
-        self.lambda == 0.0 && self.ridge == 0.0 && !self.nonnegative && self.factors.is_none() && !fused
+        self.lambda == 0.0 && self.ridge == 0.0 && self.is_unconstrained() && !fused
     }
 }
 

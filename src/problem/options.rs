@@ -4,9 +4,12 @@ use std::collections::HashMap;
 
 use super::matrices::checked_operator;
 use super::survey::Survey;
-use super::{Deferred, Design, Loss, Penalty, Problem, checked_response};
+use super::{Bounds, Deferred, Design, Interval, Loss, Penalty, Problem, checked_response};
 use crate::error::{Error, Result, require, require_finite, require_length, require_nonnegative};
 use crate::matrix::{Matrix, Values};
+
+/// A bound that keeps a coefficient further than this from 0 leaves no room for the solver's products.
+const FURTHEST_BOUND: f64 = 1e120;
 
 impl<'a> Problem<'a> {
     /// Fails, naming the option, unless it `applies`.
@@ -123,8 +126,65 @@ impl<'a> Problem<'a> {
 
     /// Constrains the coefficients, but not the intercept, to be at least 0.
     pub fn with_nonnegative(self, nonnegative: bool) -> Result<Self> {
-        self.allow("nonnegativity", !nonnegative || self.has_loss())?;
-        Ok(Problem { nonnegative, ..self })
+        Problem { bounds: Bounds { nonnegative, ..self.bounds }, ..self }.with_feasible_bounds()
+    }
+
+    /// Constrains each coefficient, but not the intercept, to lie from `low` to `high`, in the data's units.
+    ///
+    /// Each holds one number for all, or one for each coefficient of the fit. An infinite one is no bound.
+    ///
+    /// ```
+    /// # use splitfit::{Matrix, Problem, Settings, Solver};
+    /// let problem = Problem::least_squares(Matrix::identity(3)?, &[-1.0, 0.5, 7.0])?.with_bounds(&[0.0], &[1.0])?;
+    /// let x = Solver::cpu().solve(&problem, &Settings::default())?.coefficients;
+    /// assert!(x[0] == 0.0 && (x[1] - 0.5).abs() < 1e-12 && x[2] == 1.0);
+    /// # Ok::<(), splitfit::Error>(())
+    /// ```
+    pub fn with_bounds<'b>(self, low: impl Into<Values<'b>>, high: impl Into<Values<'b>>) -> Result<Self> {
+        let low = low.into().into_f64();
+        let high = high.into().into_f64();
+        // A trend's fit has a coefficient for each row.
+        let count = if self.has_features() { self.a.columns() } else { self.b.len() };
+        for side in [&low, &high] {
+            if side.len() != 1 {
+                require_length("number of bounds (one, or one for each coefficient)", count, side.len())?;
+            }
+        }
+        let stated = |j: usize| Interval { low: low[j % low.len()], high: high[j % high.len()] };
+        for j in 0..low.len().max(high.len()) {
+            check_interval(stated(j), j)?;
+        }
+        let mut given = vec![Interval::ALL; self.a.columns()];
+        if self.has_features() {
+            given = (0..count).map(stated).collect();
+        } else {
+            // Rows at one position share a value.
+            self.a.for_each(|i, j, _| given[j] = given[j].intersection(stated(i)));
+        }
+        let has_effect = given.iter().any(|&interval| interval != Interval::ALL);
+        let given = if has_effect { Some(given.into()) } else { None };
+        Problem { bounds: Bounds { given, ..self.bounds }, ..self }.with_feasible_bounds()
+    }
+
+    fn with_feasible_bounds(self) -> Result<Self> {
+        if self.bounds.given.is_none() {
+            return Ok(self);
+        }
+        for j in 0..self.a.columns() {
+            let interval = self.bounds.at(j);
+            let is_removed = self.factors.as_ref().is_some_and(|factors| factors[j].is_infinite());
+            let conflict = if self.bounds.nonnegative && interval.high < 0.0 {
+                "must be nonnegative, but its upper bound is below 0"
+            } else if interval.low > interval.high {
+                "is shared by rows whose bounds do not meet"
+            } else if is_removed && !interval.contains(0.0) {
+                "is removed by an infinite penalty weight, but its bounds leave out 0"
+            } else {
+                continue;
+            };
+            return Err(Error::Unsupported(format!("coefficient {j} (counting from 0) {conflict}")));
+        }
+        Ok(self)
     }
 
     /// Starts the first solve from these coefficients and this intercept, such as those of a similar fit.
@@ -153,14 +213,31 @@ impl<'a> Problem<'a> {
         if let Some(j) = factors.iter().position(|factor| factor.is_nan() || *factor < 0.0) {
             require(false, "a penalty weight", format!("{} (column {j}, from 0)", factors[j]), "at least 0")?;
         }
-        Problem { factors: Some(factors), ..self }.with_even_groups()
+        Problem { factors: Some(factors), ..self }.with_even_groups()?.with_feasible_bounds()
     }
 
     /// Makes the lasso a group lasso, lambda·Σ √size·‖x_group‖₂. Columns with the same label form a group.
+    ///
+    /// In a [generalized lasso](Self::generalized_lasso) the labels are those of F's rows, and the penalty is
+    /// lambda·Σ √size·‖(Fx)_group‖₂. Grouping each pixel's differences gives isotropic total variation.
     pub fn with_groups(self, labels: &[usize]) -> Result<Self> {
-        self.allow("a group label", matches!(self.penalty, Penalty::Lasso))?;
-        require_length("number of group labels (one for each column of A)", self.a.columns(), labels.len())?;
-        Problem { groups: Some(labels.into()), ..self }.with_even_groups()
+        self.allow("a group label", matches!(self.penalty, Penalty::Lasso | Penalty::Operator(_)))?;
+        Problem { groups: Some(labels.into()), ..self }.with_matching_groups()?.with_even_groups()
+    }
+
+    fn with_matching_groups(self) -> Result<Self> {
+        let Some(labels) = &self.groups else { return Ok(self) };
+        match &self.penalty {
+            Penalty::Operator(f) => {
+                require_length("number of group labels (one for each row of F)", f.rows(), labels.len())?
+            }
+            _ => require_length(
+                "number of group labels (one for each column of A)",
+                self.a.columns(),
+                labels.len(),
+            )?,
+        }
+        Ok(self)
     }
 
     fn with_even_groups(self) -> Result<Self> {
@@ -189,7 +266,7 @@ impl<'a> Problem<'a> {
         match (&self.penalty, &self.a) {
             (Penalty::Fused { .. }, _) => Ok(Problem { neighbours: Some(f), ..self }),
             (Penalty::Operator(_), _) | (Penalty::Trend { order: 0, .. }, Design::Identity(_)) => {
-                Ok(Problem { penalty: Penalty::Operator(f), ..self })
+                Problem { penalty: Penalty::Operator(f), ..self }.with_matching_groups()
             }
             (Penalty::Trend { .. }, _) => Err(Error::Unsupported(
                 "a trend on a grid or a graph must have order 0, and no positions".into(),
@@ -204,4 +281,15 @@ impl<'a> Problem<'a> {
         require_nonnegative("sigma", sigma)?;
         Ok(Problem { penalty: Penalty::Pursuit { sigma }, ..self })
     }
+}
+
+fn check_interval(Interval { low, high }: Interval, coefficient: usize) -> Result<()> {
+    let shown = |bound: f64| format!("{bound} (coefficient {coefficient}, from 0)");
+    require(low < f64::INFINITY, "a lower bound", shown(low), "finite or minus infinity")?;
+    require(high > f64::NEG_INFINITY, "an upper bound", shown(high), "finite or infinity")?;
+    require(low <= high, "a lower bound", shown(low), &format!("at most the upper bound, {high}"))?;
+    if low > FURTHEST_BOUND || high < -FURTHEST_BOUND {
+        return Err(Error::Range("a bound".into()));
+    }
+    Ok(())
 }

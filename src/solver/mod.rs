@@ -1,39 +1,41 @@
-//! Solves a [`Form`]. `plan.rs` decides how, and `driver.rs` does it: iterate in f32, finish and certify in f64.
+//! Solves a [`Form`]. Each [method] proposes plans, the [planner] sorts them, and the [driver] follows them.
 
 mod admm;
 mod batch;
-mod descent;
+mod components;
 mod driver;
-mod finish;
 mod form;
 mod incumbent;
 mod kinks;
+mod method;
 mod null;
-mod plan;
-mod pricing;
-mod quasi_newton;
+mod planner;
+mod point;
+mod reduced;
 mod repair;
-mod routing;
+mod request;
 mod run;
 mod scaling;
-mod schedule;
-mod screen;
 mod separation;
+mod session;
 mod sharing;
 mod state;
+mod subsets;
 #[cfg(test)]
 mod tests;
 mod variation;
 mod working_set;
 
-pub(crate) use admm::Member;
-pub(crate) use descent::{PathFit, follow_path};
-pub(crate) use driver::{Request, Session, Solution};
-pub(crate) use form::{Block, Form, PerBlock, Role};
-pub(crate) use plan::{Iterate, Origin, Persistence, Planner};
-pub(crate) use run::Run;
+pub(crate) use admm::{AdmmCosts, Common, Member, Purpose};
+pub(crate) use form::{Block, Form, PerBlock};
+pub(crate) use method::descent::{self, PathFit, follow_path};
+pub(crate) use planner::spared_by_a_device;
+pub(crate) use point::Point;
+pub(crate) use request::{Origin, Persistence, Request, Solution};
+pub(crate) use run::{Context, Run};
 pub(crate) use scaling::Scaling;
-pub(crate) use schedule::Purpose;
 pub(crate) use separation::{Separation, separation};
-pub(crate) use state::{Point, State};
+pub(crate) use session::Session;
+pub(crate) use sharing::{compresses, descends_path, ensemble_lanes, sums_in_single};
+pub(crate) use state::State;
 pub(crate) use variation::{Prox, prox, steps};

@@ -2,8 +2,8 @@
 
 use faer::Mat;
 
+use super::components::Constants;
 use super::form::{Block, Form};
-use super::routing::Constants;
 use super::scaling::scale_of;
 use crate::cost;
 use crate::linear::rank::Stack;
@@ -36,12 +36,15 @@ pub(crate) struct Null {
 impl Null {
     /// The directions along which nothing in the objective changes, if there are any and they can be found.
     pub fn of(form: &Form, effort: Accuracy, watch: &Watch) -> Stoppable<Option<Null>> {
-        let is_free = |&(j, free): &(usize, bool)| free && form.ridge[j] == 0.0;
-        let free = form.unpenalised().into_iter().enumerate().filter(is_free).map(|(j, _)| j).collect();
-        if form.operator.is_some() && (form.is_banded() || Self::sees_the_constants(form, watch)?) {
+        let mut is_free = Vec::from_iter(form.ridge.iter().map(|&ridge| ridge == 0.0));
+        for &j in form.separable().flat_map(|(selection, _)| &selection.columns) {
+            is_free[j] = false;
+        }
+        let free = (0..form.columns()).filter(|&j| is_free[j]).collect();
+        if form.operator().is_some() && (form.is_banded() || Self::sees_the_constants(form, watch)?) {
             return Ok(None);
         }
-        Self::within(form, form.operator.as_ref(), free, effort, watch)
+        Self::within(form, form.operator(), free, effort, watch)
     }
 
     /// Whether F is a graph, and the data clearly changes along every direction in which F does not.

@@ -6,15 +6,39 @@ use std::time::Instant;
 use faer::Mat;
 
 use super::form::{Block, Form};
-use super::plan::Planner;
 use super::state::State;
 use crate::backend::{Backend, Limits};
+use crate::cost::Rates;
 use crate::fit::{Iterate, Status};
 use crate::matrix::vector::{norm, zip};
 use crate::matrix::{Pick, Scaled};
-use crate::settings::Settings;
+use crate::settings::{Settings, XUpdate};
 use crate::watch::{Halt, Watch};
 use crate::work::{Stages, Work};
+
+/// What a plan depends on, apart from the problem.
+#[derive(Clone, Copy)]
+pub(crate) struct Context<'c> {
+    pub settings: &'c Settings,
+    /// `None` on the CPU backend.
+    pub device: Option<Rates>,
+}
+
+impl Context<'_> {
+    pub fn is_on_device(self) -> bool {
+        self.device.is_some()
+    }
+
+    /// Whether a method of the host's own may take ADMM's place: on the CPU backend, unless the settings are for ADMM.
+    pub(super) fn may_leave_admm(self, form: &Form) -> bool {
+        let settings = self.settings;
+        let is_for_admm = !settings.polish
+            || settings.rho.is_some()
+            || settings.x_update != XUpdate::Auto
+            || settings.relaxation != Settings::default().relaxation;
+        !is_for_admm && !self.is_on_device() && !form.is_small()
+    }
+}
 
 pub(crate) struct Run<'r> {
     pub backend: &'r dyn Backend,
@@ -69,13 +93,15 @@ impl<'r> Run<'r> {
     /// Charges the time since the last lap to a stage.
     #[track_caller]
     pub fn lap(&mut self, stage: fn(&mut Stages) -> &mut f64) {
-        let seconds = std::mem::replace(&mut self.lap, Instant::now()).elapsed().as_secs_f64();
+        let now = Instant::now();
+        let seconds = (now - self.lap).as_secs_f64();
+        self.lap = now;
         log::trace!("lap to {}: {seconds:.6} s", std::panic::Location::caller());
         *stage(&mut self.stages) += seconds;
     }
 
-    pub fn planner(&self) -> Planner<'r> {
-        Planner { settings: self.settings, on_device: self.backend.device().is_some() }
+    pub fn context(&self) -> Context<'r> {
+        Context { settings: self.settings, device: self.backend.rates() }
     }
 
     pub fn limits(&self) -> Limits {
@@ -103,12 +129,15 @@ impl<'r> Run<'r> {
         let gram = self.backend.gram_async(&matrix, self.limits(), &self.watch, &mut self.work).await;
         self.lap(|stages| &mut stages.gram);
         let gram = gram?;
-        Ok(self.watch.look().map(|()| gram)?)
+        self.watch.look()?;
+        Ok(gram)
     }
 
     /// Records that a plan is being followed.
     pub fn follow(&mut self, plan: String) {
-        self.plans.extend((!self.plans.contains(&plan)).then_some(plan));
+        if !self.plans.contains(&plan) {
+            self.plans.push(plan);
+        }
     }
 
     pub fn plans(&self) -> String {
@@ -144,7 +173,8 @@ impl<'r> Run<'r> {
     /// Counts an iteration that ran on the host. A history looks at where it led.
     pub fn record(&mut self, form: &Form, state: impl FnOnce() -> State) {
         self.iterations += 1;
-        if let Some(state) = self.settings.history.then(state) {
+        if self.settings.history {
+            let state = state();
             let dual_residual = norm(&zip(&state.gradient(form), &form.column_scale, |g, scale| g * scale));
             self.history.push(Iterate { objective: state.objective, primal_residual: 0.0, dual_residual });
         }

@@ -98,13 +98,13 @@ impl<'a> Scaling<'a> {
         if objective.is_constrained() || self.coupling.is_empty() {
             return false;
         }
-        let lambda = match objective.penalty.as_ref().map(|penalty| &penalty.function) {
+        let lambda = match objective.coefficient_penalty().map(|(_, function)| function) {
             Some(Function::Groups(groups)) => {
                 typical(groups.radii.len(), |g| magnitude(groups.radii[g])).unwrap_or(0.0)
             }
             _ => objective.operator_weight,
         };
-        let centre = if self.data.has_ones() { objective.median } else { 0.0 };
+        let centre = if self.data.has_ones() { objective.spread.median } else { 0.0 };
         let slope = |(i, b): (usize, &f64)| objective.weight(i) * objective.slope(i, centre - b).powi(2);
         let slopes = objective.b.iter().enumerate().map(slope).sum::<f64>().sqrt();
         let cap = largest(self.norms.iter().zip(&self.coupling).map(|(norm, &f)| norm * reciprocal(f)));

@@ -5,15 +5,15 @@
 //! point is 0 on those rows, so the loss of each is within the gap. Only such rows are candidates, and as a rule there are
 //! none. Otherwise the direction is sought by the iterative rectifier (Correia, Guimarães and Zylkin, arXiv 1903.01633).
 
-use super::driver::Solution;
 use super::form::Form;
+use super::request::Solution;
 use super::scaling::{scale_of, unit_rows};
 use crate::cost;
 use crate::linear::rank::Stack;
 use crate::linear::{Accuracy, Needs, Normal, Part, System};
 use crate::matrix::vector::{largest, norm, reciprocal, scaled, zip};
 use crate::matrix::{Compressed, Matrix, Operator, Pick};
-use crate::problem::Outcomes;
+use crate::problem::{Interval, Outcomes};
 use crate::watch::{Stoppable, Watch};
 
 /// Where no gap is known, a row is a candidate if its loss is below this.
@@ -50,15 +50,27 @@ struct Directions<'a> {
     held: Option<Operator<'a>>,
 }
 
-/// The columns that the penalty on the coefficients leaves free; and for all, whether they can only grow upwards.
-fn free_columns(form: &Form) -> (Vec<usize>, Vec<bool>) {
-    let (mut free, mut upwards) = (form.unpenalised(), vec![false; form.columns()]);
-    if let Some((penalty, block)) = &form.coefficients {
+/// The values that a column's coefficient may take. The intercept has no bounds.
+fn interval(form: &Form, column: usize) -> Interval {
+    let is_intercept = column == form.objective.matrices.penalty_scale.len();
+    if is_intercept { Interval::ALL } else { form.objective.bounds.at(column) }
+}
+
+/// For a coefficient that has any bound, the sign of the only way in which it can grow without end, or 0 if there is none.
+fn open_side(interval: Interval) -> f64 {
+    f64::from(interval.high.is_infinite()) - f64::from(interval.low.is_infinite())
+}
+
+/// The columns that can grow without end, one way or both, at no cost in the norm of x or the ridge.
+fn free_columns(form: &Form) -> Vec<usize> {
+    let mut free = form.unpenalised();
+    if let Some((penalty, block)) = form.coefficients() {
         for (&j, gauge) in penalty.columns.iter().zip(block.function.gauge(&vec![1.0; block.rows()])) {
-            (free[j], upwards[j]) = (gauge.is_infinite(), true);
+            free[j] = gauge.is_infinite();
         }
     }
-    ((0..free.len()).filter(|&j| free[j] && form.ridge[j] == 0.0).collect(), upwards)
+    let is_open = |j: usize| interval(form, j) == Interval::ALL || open_side(interval(form, j)) != 0.0;
+    (0..free.len()).filter(|&j| free[j] && form.ridge[j] == 0.0 && is_open(j)).collect()
 }
 
 impl<'a> Directions<'a> {
@@ -78,7 +90,7 @@ impl<'a> Directions<'a> {
             units: pick.gather(&units),
             held,
         };
-        let Some(f) = &form.operator else { return Ok(Some(each_column(None))) };
+        let Some(f) = form.operator() else { return Ok(Some(each_column(None))) };
         if let Some(graph) = form.graph() {
             let (mut components, count) = graph.components(|_, _| true);
             components.resize(n, count);
@@ -209,7 +221,7 @@ fn rectify(matrices: Vec<Operator>, mut limits: Vec<Limits>, watch: &Watch) -> S
 }
 
 /// Those of some columns that separate the rows on their own, at a threshold if there is an intercept and otherwise at 0.
-fn lone_separators(form: &Form, outcomes: &Outcomes, columns: &[usize], upwards: &[bool]) -> Vec<usize> {
+fn lone_separators(form: &Form, outcomes: &Outcomes, columns: &[usize]) -> Vec<usize> {
     // For the rows that may only fall, those that must stay and those that may only rise: a column's range, and its entries.
     let kind = |i: usize| (outcomes.weights[i] > 0.0).then(|| (side(outcomes, i) + 1.0) as usize);
     let (kinds, mut rows): (Vec<_>, _) = ((0..form.rows()).map(kind).collect(), [0; 3]);
@@ -229,7 +241,10 @@ fn lone_separators(form: &Form, outcomes: &Outcomes, columns: &[usize], upwards:
         let stays = if has_ones { stays } else { (stays.0.min(0.0), stays.1.max(0.0)) };
         let varies = falls.0.min(stays.0).min(rises.0) < falls.1.max(stays.1).max(rises.1);
         let is_below = |low: (f64, f64), high: (f64, f64)| low.1.max(stays.1) <= high.0.min(stays.0);
-        varies && (is_below(falls, rises) || (!upwards[j] && is_below(rises, falls)))
+        let Interval { low, high } = interval(form, j);
+        varies
+            && ((high.is_infinite() && is_below(falls, rises))
+                || (low.is_infinite() && is_below(rises, falls)))
     };
     columns
         .iter()
@@ -266,7 +281,7 @@ pub(crate) fn separation(
     watch: &Watch,
 ) -> Stoppable<Separation> {
     let Solution { form, state, proof, .. } = solution;
-    let (Some(outcomes), (columns, upwards)) = (form.outcomes(), free_columns(form)) else {
+    let (Some(outcomes), columns) = (form.outcomes(), free_columns(form)) else {
         return Ok(Separation::default());
     };
     let (t, pick) = (&state.t.data, Pick::among(&columns, form.columns()));
@@ -304,14 +319,14 @@ pub(crate) fn separation(
         zip(&unit_rows(&moves, &units), &outcomes.weights, |scale, weight| scale * f64::from(weight > 0.0));
     let (mut limits, mut matrices) =
         (vec![limit(sides, scale, zip(t, &form.objective.b, |t, b| t + b))], vec![moves]);
-    let signed: Vec<usize> = columns
-        .iter()
-        .copied()
-        .filter(|&j| upwards[j] && (form.norms[j] > 0.0 || form.operator.is_some()))
-        .collect();
+    let has_effect = |j: usize| form.norms[j] > 0.0 || form.operator().is_some();
+    let signed =
+        Vec::from_iter((0..intercept).filter(|&j| interval(form, j) != Interval::ALL && has_effect(j)));
     if !signed.is_empty() {
-        let (rows, pick) = (basis.select(&Pick::List(&signed), &Pick::all(units.len())), Pick::List(&signed));
-        limits.push(limit(vec![1.0; signed.len()], unit_rows(&rows, &units), pick.gather(&state.point.x)));
+        let pick = Pick::List(&signed);
+        let rows = basis.select(&pick, &Pick::all(units.len()));
+        let sides = signed.iter().map(|&j| open_side(interval(form, j))).collect();
+        limits.push(limit(sides, unit_rows(&rows, &units), pick.gather(&state.point.x)));
         matrices.push(rows);
     }
     if let Some(rows) = held {
@@ -327,11 +342,8 @@ pub(crate) fn separation(
         return Ok(Separation::default());
     };
 
-    let alone = if form.operator.is_some() {
-        Vec::new()
-    } else {
-        lone_separators(form, outcomes, &columns, &upwards)
-    };
+    let alone =
+        if form.operator().is_some() { Vec::new() } else { lone_separators(form, outcomes, &columns) };
     if !alone.is_empty() || !(proved || is_final) {
         return Ok(Separation { columns: alone, is_proved: true });
     }

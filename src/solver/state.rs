@@ -1,107 +1,28 @@
-//! A primal and dual point, with everything that one pass over the data tells about it.
+//! A point, with everything that one pass over the data tells about it.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::form::{Block, Form, PerBlock};
+use super::form::{Form, PerBlock};
+use super::point::{Point, Tails};
 use crate::certificate::{Claim, Evaluation, Proof, Prover, Verdict, VertexProver};
-use crate::matrix::Double;
-use crate::matrix::vector::{
-    add_scaled, dot, largest, magnitude, norm, reciprocal, total, typical, within, zip,
-};
-use crate::problem::{Function, clamp};
+use crate::matrix::vector::{add_scaled, dot, largest, magnitude, norm, total, typical, within, zip};
+use crate::problem::{Fidelity, Role, balance_by_bounds, clamp};
 use crate::watch::Watch;
 
-/// The digits beyond f64 of x, and of the multipliers of the data and F. An empty vector has none.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Tails {
-    pub x: Vec<f64>,
-    pub data: Vec<f64>,
-    pub operator: Vec<f64>,
-}
-
-/// x, and a multiplier y for each row of each block.
-#[derive(Clone, Debug)]
-pub(crate) struct Point {
-    pub x: Vec<f64>,
-    /// If the data's are left empty, they are the loss's slopes at the residual.
-    pub y: PerBlock,
-    pub tails: Tails,
-}
-
-impl Point {
-    pub fn new(x: Vec<f64>, y: PerBlock) -> Self {
-        Point { x, y, tails: Tails::default() }
-    }
-
-    pub fn origin(form: &Form) -> Self {
-        let mut y = PerBlock::default();
-        form.blocks().for_each(|(role, block)| y[role] = vec![0.0; block.rows()]);
-        Point::new(vec![0.0; form.columns()], y)
-    }
-
-    /// Sets an entry of x, exactly.
-    pub fn set(&mut self, column: usize, value: Double) {
-        if value.tail != 0.0 {
-            self.tails.x.resize(self.x.len(), 0.0);
-        }
-        self.x[column] = value.head;
-        self.tails.x.get_mut(column).into_iter().for_each(|tail| *tail = value.tail);
-    }
-
-    pub fn at(&self, column: usize) -> Double {
-        Double::sum(self.x[column], *self.tails.x.get(column).unwrap_or(&0.0))
-    }
-
-    /// Sets the data's multipliers to the loss's slopes.
-    pub(super) fn take_slopes(&mut self, form: &Form) {
-        let residual = zip(&form.data.k.apply(&self.x), &form.b, |fitted, b| fitted - b);
-        self.y.data.resize(form.rows(), 0.0);
-        form.data.function.move_to_subgradient(&residual, &mut self.y.data);
-    }
-
-    /// For a squared loss whose rows have one entry each, with this `curvature` for each column: lets those rows take
-    /// up what is left of the gradient, unless that would add more than `allowed` to the gap. It spares a repair.
-    pub(super) fn balance_by_loss(&mut self, form: &Form, curvature: &[f64], allowed: f64) {
-        let mut gradient = zip(&form.ridge, &self.x, |ridge, x| ridge * x);
-        for (role, block) in form.blocks() {
-            add_scaled(&mut gradient, 1.0, &block.k.apply_transposed(&self.y[role]));
-        }
-        let step = zip(&gradient, curvature, |g, curvature| g * reciprocal(curvature));
-        if 0.5 * dot(&gradient, &step) <= allowed {
-            let change = zip(&form.data.k.apply(&step), &form.data.scale, |s, scale| s * scale * scale);
-            add_scaled(&mut self.y.data, -1.0, &change);
-        }
-    }
-
-    /// Moves x into the penalty's domain, and y into the conjugates'. A y that has tails keeps its sum.
-    fn make_feasible(&mut self, form: &Form) {
-        if let Some((penalty, block)) = &form.coefficients {
-            for (&j, removed) in penalty.columns.iter().zip(block.function.forced_to_zero(block.rows())) {
-                if removed || (penalty.nonnegative && self.x[j] <= 0.0) {
-                    self.set(j, Double::ZERO);
-                }
-            }
-        }
-        let project = |function: &Function, y: &mut [f64], tails: &mut [f64]| {
-            let before = y[..tails.len()].to_vec();
-            function.project(y);
-            tails.iter_mut().zip(before.iter().zip(&*y)).for_each(|(tail, (before, y))| *tail += before - y);
-        };
-        project(&form.data.function, &mut self.y.data, &mut self.tails.data);
-        if let Some(block) = &form.operator {
-            project(&block.function, &mut self.y.operator, &mut self.tails.operator);
-        }
-    }
-}
+/// A relative violation counts as this many times the same relative excess in the objective.
+const VIOLATION_PRICE: f64 = 100.0;
+/// Objectives that differ by this share are equal: in f64, and where one comes from a backend's products.
+const ROUNDING: f64 = 1e-13;
+const SINGLE_ROUNDING: f64 = 1e-5;
 
 #[derive(Clone, Debug)]
 pub(crate) struct State {
-    /// Its y is in the conjugates' domains, and the coefficient block's is the best reply to the others.
+    /// Its y is in the conjugates' domains, and that of each separable block is the best reply to the others.
     pub point: Point,
-    /// Kx for each block, less b for the data.
+    /// Kx for each block, less b for the data and any offset for the others.
     pub t: PerBlock,
-    /// Aᵀy + Fᵀy: what the penalty on the coefficients and the ridge have to balance.
+    /// Aᵀy + Fᵀy: what the separable blocks and the ridge have to balance.
     pub kt_y: Vec<f64>,
     /// Infinite if anything here is not finite.
     pub objective: f64,
@@ -115,38 +36,47 @@ pub(crate) struct State {
     pub is_rough: bool,
 }
 
+/// Ax − b and Aᵀy. An empty y becomes the loss's slopes.
+fn data_products(form: &Form, x: &[f64], y: &mut Vec<f64>) -> (Vec<f64>, Vec<f64>) {
+    let data = &form.data;
+    if y.is_empty() {
+        let slopes = |rows: Range<usize>, t: &mut [f64], y: &mut [f64]| {
+            add_scaled(t, -1.0, &form.b[rows.clone()]);
+            for (i, (&t, y)) in rows.zip(t.iter().zip(y)) {
+                *y = data.function.slope(i, t);
+            }
+            [0.0; 2]
+        };
+        let found = data.k.sweep(x, slopes);
+        y.resize(form.rows(), 0.0);
+        data.function.move_to_subgradient(&found.products, y);
+        return (found.products, found.gradient);
+    }
+    let is_zero = |values: &[f64]| values.iter().all(|&value| value == 0.0);
+    let (mut fitted, at_y) = if is_zero(y) {
+        (data.k.apply(x), vec![0.0; form.columns()])
+    } else if is_zero(x) {
+        (vec![0.0; form.rows()], data.k.apply_transposed(y))
+    } else {
+        data.k.products(Some(x), Some(y))
+    };
+    add_scaled(&mut fitted, -1.0, &form.b);
+    (fitted, at_y)
+}
+
 impl State {
     /// By a pass in f64, which is enough to iterate from.
     pub fn new(form: &Form, mut point: Point) -> Self {
         point.tails = Tails::default();
         point.make_feasible(form);
-        let (data, is_zero) = (&form.data, |values: &[f64]| values.iter().all(|&value| value == 0.0));
-        let (residual, mut at_y) = if point.y.data.is_empty() {
-            let slopes = |rows: Range<usize>, t: &mut [f64], y: &mut [f64]| {
-                add_scaled(t, -1.0, &form.b[rows.clone()]);
-                rows.zip(t.iter().zip(y)).for_each(|(i, (&t, y))| *y = data.function.slope(i, t));
-                [0.0; 2]
-            };
-            let found = data.k.sweep(&point.x, slopes);
-            point.y.data = vec![0.0; form.rows()];
-            data.function.move_to_subgradient(&found.products, &mut point.y.data);
-            (found.products, found.gradient)
-        } else {
-            let (mut fitted, at_y) = match (is_zero(&point.x), is_zero(&point.y.data)) {
-                (_, true) => (data.k.apply(&point.x), vec![0.0; form.columns()]),
-                (true, false) => (vec![0.0; form.rows()], data.k.apply_transposed(&point.y.data)),
-                (false, false) => data.k.products(Some(&point.x), Some(&point.y.data)),
-            };
-            add_scaled(&mut fitted, -1.0, &form.b);
-            (fitted, at_y)
-        };
+        let (residual, mut kt_y) = data_products(form, &point.x, &mut point.y.data);
         let mut differences = Vec::new();
-        if let Some(block) = &form.operator {
+        if let Some(block) = form.operator() {
             let (product, ft_y) = block.k.products(Some(&point.x), Some(&point.y.operator));
-            add_scaled(&mut at_y, 1.0, &ft_y);
+            add_scaled(&mut kt_y, 1.0, &ft_y);
             differences = product;
         }
-        State::from_products(form, point, residual, differences, at_y)
+        State::from_products(form, point, residual, differences, kt_y)
     }
 
     /// By the certificate's pass over the caller's data, which then serves both. The form must not be restricted.
@@ -166,18 +96,22 @@ impl State {
     }
 
     /// By the certificate's pass in plain f64, if the curvature of a smooth objective then shows a gap within the tolerance.
-    pub(super) fn proven<'a>(
-        form: &Form<'a>,
+    pub(super) fn by_curvature(
+        form: &Form,
         x: &[f64],
-        (mut prover, tolerance): (Prover<'a>, f64),
+        tolerance: f64,
         watch: &Watch,
     ) -> Option<(Self, Proof)> {
+        let mut prover = Prover::new(&form.objective)?;
         let measured =
             prover.measure(Claim { objective: &form.objective, x: form.coefficients_of(x), v: Vec::new() });
         let proof = prover.by_curvature(&measured, watch);
         log::debug!("by curvature, the gap is at most {:.1e}", proof.gap());
-        (proof.is_within(tolerance))
-            .then(|| (State::at_slopes(form, x.to_vec(), measured.into_products()), proof))
+        if !proof.is_within(tolerance) {
+            return None;
+        }
+        let (residual, gradient) = measured.into_products();
+        Some((State::at_slopes(form, x.to_vec(), residual, gradient), proof))
     }
 
     /// By the certificate's pass in plain f64, if the point is a vertex whose rounding is within the absolute gap `allowed`.
@@ -189,7 +123,9 @@ impl State {
     ) -> Option<(Self, Proof)> {
         let prover = VertexProver::new(&form.objective)?;
         let claim = prover.claim(form.loss?, &form.coefficients_of(&point.x), &point.y.data, watch);
-        (claim.is_anchored() && prover.least_gap(&claim) < allowed).then_some(())?;
+        if !(claim.is_anchored() && prover.least_gap(&claim) < allowed) {
+            return None;
+        }
         let (Verdict { proof, gradient }, residual) = prover.examine(&claim);
         log::debug!("at a vertex, the gap is at most {:.1e}", proof.gap());
         let mut point = Point::new(point.x.clone(), point.y.clone());
@@ -198,7 +134,7 @@ impl State {
     }
 
     /// For a smooth loss without F, from its residual and its gradient at x.
-    pub(super) fn at_slopes(form: &Form, x: Vec<f64>, (residual, gradient): (Vec<f64>, Vec<f64>)) -> Self {
+    pub(super) fn at_slopes(form: &Form, x: Vec<f64>, residual: Vec<f64>, gradient: Vec<f64>) -> Self {
         let mut y = PerBlock { data: vec![0.0; form.rows()], ..PerBlock::default() };
         form.data.function.move_to_subgradient(&residual, &mut y.data);
         State::from_products(form, Point::new(x, y), residual, Vec::new(), gradient)
@@ -206,19 +142,18 @@ impl State {
 
     /// At x = 0 with every multiplier 0, which takes no pass.
     pub(super) fn from_origin(form: &Form) -> Self {
-        let residual = form.b.iter().map(|b| -b).collect();
-        let differences = vec![0.0; form.operator.as_ref().map_or(0, |block| block.rows())];
-        State::from_products(form, Point::origin(form), residual, differences, vec![0.0; form.columns()])
+        State::from_residual(form, vec![0.0; form.columns()], form.b.iter().map(|b| -b).collect())
     }
 
-    /// For a form without penalties, from a known residual and with no pass: every multiplier is 0.
+    /// Where any Fx is 0, from a known residual and with no pass: every multiplier is 0.
     pub fn from_residual(form: &Form, x: Vec<f64>, residual: Vec<f64>) -> Self {
         let point = Point { x, ..Point::origin(form) };
-        State::from_products(form, point, residual, Vec::new(), vec![0.0; form.columns()])
+        let differences = vec![0.0; point.y.operator.len()];
+        State::from_products(form, point, residual, differences, vec![0.0; form.columns()])
     }
 
     /// For a form without penalties, from a backend's residual and Aᵀy.
-    pub(super) fn rough(form: &Form, mut point: Point, (residual, at_y): (Vec<f64>, Vec<f64>)) -> Self {
+    pub(super) fn rough(form: &Form, mut point: Point, residual: Vec<f64>, at_y: Vec<f64>) -> Self {
         point.make_feasible(form);
         State { is_rough: true, ..State::from_products(form, point, residual, Vec::new(), at_y) }
     }
@@ -231,51 +166,87 @@ impl State {
         kt_y: Vec<f64>,
     ) -> Self {
         let gross = form.objective.gross_residual(|i| residual[i]);
-        let t = PerBlock { data: residual, operator: differences, coefficients: Vec::new() };
+        let t = PerBlock { data: residual, operator: differences, ..PerBlock::default() };
         let mut state =
             State { point, t, kt_y, objective: 0.0, gross, size: 0.0, evaluation: None, is_rough: false };
-        if let Some((penalty, block)) = &form.coefficients {
-            state.t.coefficients = penalty.products(|j| state.point.x[j]);
-            state.point.y.coefficients = state.required_multipliers(form);
-            block.function.move_to_subgradient(&state.t.coefficients, &mut state.point.y.coefficients);
+        state.reply_with_separable(form);
+        state.measure(form);
+        state
+    }
+
+    /// Gives each separable block its products, and the multipliers that balance the others best.
+    fn reply_with_separable(&mut self, form: &Form) {
+        for (selection, block) in form.separable() {
+            self.t[block.role] = selection.products(&self.point.x);
         }
-        let (State { point: Point { x, y, .. }, t, .. }, data) = (&state, &form.data.function);
-        let (loss, ridge) = (data.value(&t.data), 0.5 * dot(&zip(&form.ridge, x, |ridge, x| ridge * x), x));
-        let penalties = form.penalties().map(|(role, block)| block.function.value(&t[role])).sum::<f64>();
+        if let Some((selection, block)) = form.bounds() {
+            let bounds = (selection, &block.function);
+            let penalty = form.coefficients().map(|(selection, block)| (selection, &block.function));
+            self.point.y.bounds =
+                balance_by_bounds(bounds, penalty, &form.ridge, &self.point.x, &mut self.kt_y.clone());
+        }
+        if let Some((_, block)) = form.coefficients() {
+            self.point.y.coefficients = self.required_multipliers(form);
+            block.function.move_to_subgradient(&self.t.coefficients, &mut self.point.y.coefficients);
+        }
+    }
+
+    /// Sets the objective and its size.
+    fn measure(&mut self, form: &Form) {
+        let Point { x, y, .. } = &self.point;
+        let loss = form.data.function.value(&self.t.data);
+        let capped_loss = self.capped().map_or(loss, |capped| form.data.function.value(&capped));
         let at_multipliers =
-            form.penalties().map(|(role, _)| total(&y[role], &t[role], |y, t| (y * t).abs()));
-        let size =
-            state.capped().map_or(loss, |capped| data.value(&capped)) + at_multipliers.sum::<f64>() + ridge;
-        let finite = [x, &state.kt_y, &t.data].iter().all(|values| within(values, f64::MAX));
-        let objective = Some(loss + penalties + ridge).filter(|sum| finite && sum.is_finite());
-        State { objective: objective.unwrap_or(f64::INFINITY), size, ..state }
+            form.penalties().map(|(role, _)| total(&y[role], &self.t[role], |y, t| (y * t).abs()));
+        let ridge = self.ridge_value(form);
+        self.size = capped_loss + at_multipliers.sum::<f64>() + ridge;
+        let objective = loss + self.norms_value(form) + ridge;
+        let is_finite = [x, &self.kt_y, &self.t.data].iter().all(|values| within(values, f64::MAX));
+        self.objective = if is_finite && objective.is_finite() { objective } else { f64::INFINITY };
+    }
+
+    fn ridge_value(&self, form: &Form) -> f64 {
+        0.5 * dot(&zip(&form.ridge, &self.point.x, |ridge, x| ridge * x), &self.point.x)
+    }
+
+    fn norms_value(&self, form: &Form) -> f64 {
+        form.penalties().map(|(role, block)| block.function.value(&self.t[role])).sum()
+    }
+
+    /// The penalties and the ridge.
+    pub fn penalty_value(&self, form: &Form) -> f64 {
+        self.norms_value(form) + self.ridge_value(form)
     }
 
     /// The residual with its gross entries capped, if it has any.
     fn capped(&self) -> Option<Vec<f64>> {
-        (self.gross.is_finite() && !within(&self.t.data, self.gross))
-            .then(|| self.t.data.iter().map(|&t| clamp(t, -self.gross, self.gross)).collect())
+        if self.gross.is_infinite() || within(&self.t.data, self.gross) {
+            return None;
+        }
+        Some(self.t.data.iter().map(|&t| clamp(t, -self.gross, self.gross)).collect())
     }
 
-    /// The multipliers of the coefficient block that would make the gradient vanish.
+    /// The multipliers of the norm of x that would make the gradient vanish.
     pub fn required_multipliers(&self, form: &Form) -> Vec<f64> {
-        let share = |j: usize| -(self.kt_y[j] + form.ridge[j] * self.point.x[j]);
-        form.coefficients.as_ref().map_or(Vec::new(), |(penalty, _)| penalty.multipliers(share))
+        let Some((penalty, _)) = form.coefficients() else { return Vec::new() };
+        let mut others = zip(&form.ridge, &self.point.x, |ridge, x| ridge * x);
+        if let Some((bounds, _)) = form.bounds() {
+            bounds.add_transposed(&self.point.y.bounds, &mut others);
+        }
+        penalty.multipliers(|j| -(self.kt_y[j] + others[j]))
     }
 
-    /// For each row of the coefficient block, the required multiplier as a share of the largest allowed.
+    /// For each row of that norm, the required multiplier as a share of the largest allowed.
     pub fn gauges(&self, form: &Form) -> Vec<f64> {
-        form.coefficients
-            .as_ref()
+        form.coefficients()
             .map_or(Vec::new(), |(_, block)| block.function.gauge(&self.required_multipliers(form)))
     }
 
-    /// The subgradient of the penalty on the coefficients, and of the ridge, that y stands for.
+    /// The subgradient of the separable blocks and the ridge that y stands for.
     pub fn subgradient(&self, form: &Form) -> Vec<f64> {
         let mut sum = zip(&form.ridge, &self.point.x, |ridge, x| ridge * x);
-        if let Some((penalty, _)) = &form.coefficients {
-            let rows = penalty.columns.iter().zip(&penalty.entries).zip(&self.point.y.coefficients);
-            rows.for_each(|((&j, entry), y)| sum[j] += entry * y);
+        for (selection, block) in form.separable() {
+            selection.add_transposed(&self.point.y[block.role], &mut sum);
         }
         sum
     }
@@ -287,10 +258,9 @@ impl State {
 
     /// What the gap might be once y is repaired: the Fenchel–Young terms, and the square of the dual residual.
     pub fn estimated_gap(&self, form: &Form) -> f64 {
-        let (y, residual) = (&self.point.y, self.capped());
-        let data = form.data.function.gap(residual.as_ref().unwrap_or(&self.t.data), &y.data);
-        let operator =
-            form.operator.as_ref().map_or(0.0, |block| block.function.gap(&self.t.operator, &y.operator));
+        let y = &self.point.y;
+        let data = form.data.function.gap(self.capped().as_ref().unwrap_or(&self.t.data), &y.data);
+        let operator = form.operator().map_or(0.0, |block| block.function.gap(&self.t.operator, &y.operator));
         let dual_residual = largest(zip(&self.gradient(form), &form.column_scale, |g, scale| g * scale));
         let of_dual = 0.01 * dual_residual.powi(2) / form.data.dual_square(&y.data);
         ((data + operator) / self.size).max(of_dual).max(self.violation(form))
@@ -298,10 +268,12 @@ impl State {
 
     /// The part of the gap that is of the first order in the dual residual of the penalised columns.
     pub fn first_order_gap(&self, form: &Form) -> f64 {
-        let Some((_, block)) = &form.coefficients else { return 0.0 };
+        let Some((_, block)) = form.coefficients() else { return 0.0 };
         let mut required = self.required_multipliers(form);
         let theta = block.function.feasible_scale(&required);
-        required.iter_mut().for_each(|y| *y *= theta);
+        for y in &mut required {
+            *y *= theta;
+        }
         block.function.gap(&self.t.coefficients, &required) / self.size + (1.0 - theta).powi(2)
     }
 
@@ -310,21 +282,22 @@ impl State {
         let relative =
             |excess: f64, of: f64| if excess <= 0.0 { 0.0 } else { excess / of.max(f64::MIN_POSITIVE) };
         let scaled_norm = |values: &[f64]| form.data.primal_square(values).sqrt();
-        match form.data.function {
-            _ if !form.objective.is_constrained() => 0.0,
-            Function::Ball(radius) => relative(norm(&self.t.data) - radius, norm(&form.b)),
-            _ => relative(scaled_norm(&self.t.data), scaled_norm(&form.b))
-                .max(relative(norm(&self.t.data), norm(&form.b))),
+        let t = &self.t.data;
+        match form.objective.fidelity {
+            Fidelity::Loss(_) | Fidelity::Likelihood(_) => 0.0,
+            Fidelity::Ball(radius) => relative(norm(t) - radius, norm(&form.b)),
+            Fidelity::Equality => {
+                relative(scaled_norm(t), scaled_norm(&form.b)).max(relative(norm(t), norm(&form.b)))
+            }
         }
     }
 
     /// Whether this is at least as good a primal point as `other`, up to rounding.
     pub fn is_no_worse(&self, other: &State, form: &Form) -> bool {
-        /// A relative violation counts as this many times the same relative excess in the objective.
-        const VIOLATION_PRICE: f64 = 100.0;
         let price = VIOLATION_PRICE * self.objective.max(other.objective).min(f64::MAX);
-        let [own, theirs] = [self, other].map(|state| state.objective + state.violation(form) * price);
-        self.objective.is_finite() && own <= theirs * (1.0 + if other.is_rough { 1e-5 } else { 1e-13 })
+        let merit = |state: &State| state.objective + state.violation(form) * price;
+        let rounding = if other.is_rough { SINGLE_ROUNDING } else { ROUNDING };
+        self.objective.is_finite() && merit(self) <= merit(other) * (1.0 + rounding)
     }
 
     /// The size of the objective; or, before there is any, what the residual suggests that it will be.
@@ -339,42 +312,47 @@ impl State {
         sum.and_then(|sum| magnitude(sum / form.objective.matrices.survey.total_weight)).unwrap_or(1.0)
     }
 
-    /// For each block, the ratio of a typical multiplier to a typical product, in scaled units.
     pub fn natural_rho(&self, form: &Form) -> NaturalRho {
-        let (data, m) = (&form.data, form.rows());
-        let usual = typical(m, |i| magnitude(self.t.data[i]).filter(|_| data.scale[i] > 0.0));
+        let data = &form.data;
         let signal = match form.loss {
             None if form.outcomes().is_some() => norm(&data.scale),
-            Some(loss) if loss.is_robust() => form.objective.signal * norm(&data.scale),
+            Some(loss) if loss.is_robust() => form.objective.spread.signal * norm(&data.scale),
             _ => data.primal_square(&form.b).sqrt(),
         };
         let signal = magnitude(signal).unwrap_or(1.0);
-        let data = match (form.loss, form.outcomes()) {
-            (_, Some(_)) => self.mean_curvature(form),
-            (Some(loss), _) => {
-                let curvature = loss.gamma.max(2.0 * usual.unwrap_or(0.0) / (loss.hi - loss.lo));
-                magnitude(curvature).unwrap_or(1.0).recip()
-            }
-            _ => {
-                form.penalties().find_map(|(_, block)| block.typical_bound()).unwrap_or(1.0)
-                    * (m as f64).sqrt()
-                    / signal
-            }
+        let of_data = if form.outcomes().is_some() {
+            self.mean_curvature(form)
+        } else if let Some(loss) = form.loss {
+            let usual = typical(form.rows(), |i| magnitude(self.t.data[i]).filter(|_| data.scale[i] > 0.0));
+            let curvature = loss.gamma.max(2.0 * usual.unwrap_or(0.0) / (loss.hi - loss.lo));
+            magnitude(curvature).unwrap_or(1.0).recip()
+        } else {
+            let bound = form.penalties().find_map(|(_, block)| block.typical_bound()).unwrap_or(1.0);
+            bound * (form.rows() as f64).sqrt() / signal
         };
         // A coefficient on a unit column is at most about the signal's size, and is seldom a tenth of it.
-        let of_penalty = |block: &Block| {
-            block.typical_bound().map_or(0.1 * data, |bound| clamp(10.0 * bound / signal, 1e-12 * data, data))
-        };
-        let coefficients = form.coefficients.as_ref().map(|(_, block)| of_penalty(block));
-        NaturalRho { data, operator: form.operator.as_ref().map(of_penalty), coefficients }
+        let of_bound = |bound: f64| clamp(10.0 * bound / signal, 1e-12 * of_data, of_data);
+        let penalties = form
+            .penalties()
+            .map(|(role, block)| (role, block.typical_bound().map_or(0.1 * of_data, of_bound)));
+        NaturalRho { data: of_data, penalties: penalties.collect() }
     }
 }
 
-/// See [`State::natural_rho`].
+/// For each block, the ratio of a typical multiplier to a typical product, in scaled units.
 pub(crate) struct NaturalRho {
     pub data: f64,
-    pub operator: Option<f64>,
-    pub coefficients: Option<f64>,
+    penalties: Vec<(Role, f64)>,
+}
+
+impl NaturalRho {
+    pub fn of_penalty(&self, role: Role) -> Option<f64> {
+        self.penalties.iter().find(|(own, _)| *own == role).map(|&(_, rho)| rho)
+    }
+
+    pub fn least(&self) -> f64 {
+        self.penalties.iter().fold(self.data, |least, &(_, rho)| least.min(rho))
+    }
 }
 
 /// Aᵀy + Fᵀy for the form's centred columns.

@@ -15,6 +15,10 @@ const CROSSING_MARGIN: f64 = 6.0;
 const WORTHWHILE: usize = 3;
 /// Besides the support, this many columns and a tenth as many again are kept: those nearest to entering it.
 const SPARE_COLUMNS: usize = 20;
+/// A method on a growing set of columns makes about so many passes over A, to see which to add.
+pub(super) const SCREENING_PASSES: f64 = 12.0;
+/// It reads its copy of them about so many times.
+const COPY_PASSES: f64 = 40.0;
 /// The nearest are told from a sample that holds about this many of them.
 const SAMPLED: usize = 32;
 
@@ -49,7 +53,7 @@ pub(super) fn first_subset(form: &Form) -> usize {
 
 /// The penalised columns, each with its required multiplier as a share of the largest allowed.
 fn gauged(form: &Form, state: &State) -> impl Iterator<Item = (usize, f64)> {
-    form.coefficients.iter().flat_map(|(penalty, _)| penalty.columns.iter().copied()).zip(state.gauges(form))
+    form.penalised().iter().copied().zip(state.gauges(form))
 }
 
 /// How many penalised coefficients are nonzero, and how many of the others ought to be.
@@ -60,11 +64,24 @@ pub(super) fn support_and_violators(form: &Form, state: &State) -> (usize, usize
     })
 }
 
+/// About half of the columns that would enter at the start end up in the support, which the rows also limit.
+pub(super) fn expected_support(form: &Form, start: &State) -> usize {
+    let (support, violators) = support_and_violators(form, start);
+    support + (violators / 2).min(form.rows() / 4)
+}
+
+/// What it costs to gather those columns and work on their Gram matrix, which costs this `share` of one in f64.
+pub(super) fn working_set_cost(form: &Form, start: &State, share: f64) -> f64 {
+    let shape = form.data.k.shape();
+    let copy = shape.with_columns(expected_support(form, start));
+    share * copy.gram() + COPY_PASSES * copy.pass() + SCREENING_PASSES * shape.pass()
+}
+
 /// The columns that are free or nonzero or `kept`, and the `extra` others that are nearest to entering.
 pub(super) fn choose_columns(form: &Form, state: &State, kept: &[usize], extra: usize) -> Vec<usize> {
     let mut chosen = form.unpenalised();
     kept.iter().for_each(|&j| chosen[j] = true);
-    if let Some((penalty, block)) = &form.coefficients {
+    if let Some((penalty, block)) = form.coefficients() {
         let gauges = state.gauges(form);
         let mut marked: Vec<bool> =
             penalty.columns.iter().map(|&j| chosen[j] || state.point.x[j] != 0.0).collect();

@@ -21,6 +21,7 @@ use super::probe::Measurement;
 use super::{
     Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, RowPass, RowTerm, Rule, Step,
 };
+use crate::cost::Rates;
 use crate::error::Result;
 use crate::host;
 use crate::matrix::Scaled;
@@ -50,6 +51,10 @@ impl Backend for Cpu {
 
     fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Measurement>> {
         rates::kernel_rates(dense, sparse)
+    }
+
+    fn rates(&self) -> Option<Rates> {
+        None
     }
 
     fn device(&self) -> Option<&str> {

@@ -203,24 +203,22 @@ impl RowUpdate {
             let [t0, y0, _, _] = terms[i];
             y0 + state[0] + self.rho * (self.relaxed(s, state) + t0)
         };
-        let counts = |w: f32| w > 0.0 || kind != Norm::ProjectPositive;
         let mut sums = [0.0; 2];
         for ends in offsets.windows(2) {
             for lane in 0..lanes {
                 let group = (ends[0]..ends[1]).map(|row| row * lanes + lane);
-                let counted = group.clone().map(|i| whole(i, s[i], state[i])).filter(|&w| counts(w));
-                let square: f64 = counted.map(|w| f64::from(w).powi(2)).sum();
+                let pushed = group.clone().map(|i| whole(i, s[i], state[i]));
+                let square: f64 = pushed.map(|w| f64::from(w).powi(2)).sum();
                 let length = (square.sqrt() as f32).max(LEAST_LENGTH);
                 let [_, _, radius, _] = terms[ends[0] * lanes + lane];
                 let factor = match kind {
                     Norm::Shorten => (1.0 - self.rho * radius / length).max(0.0),
-                    Norm::Project | Norm::ProjectPositive => (radius / length).min(1.0),
+                    Norm::Project => (radius / length).min(1.0),
                 };
                 for i in group {
                     let [_, y0, _, _] = terms[i];
                     let w = whole(i, s[i], state[i]);
-                    let scaled = if counts(w) { factor * w } else { w };
-                    let [primal, dual] = self.finish(scaled - y0, &mut s[i], &mut state[i]);
+                    let [primal, dual] = self.finish(factor * w - y0, &mut s[i], &mut state[i]);
                     sums[0] += f64::from(primal);
                     sums[1] += f64::from(dual);
                 }

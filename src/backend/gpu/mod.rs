@@ -51,6 +51,7 @@ use tiles::{Held, Tiled, cut_block};
 use super::cpu::streamed_gram;
 use super::probe::Measurement;
 use super::{Backend, Engine, Layout, Limits, Rule};
+use crate::cost::Rates;
 use crate::error::Result;
 use crate::matrix::Scaled;
 use crate::settings::SMALLEST_BUFFER;
@@ -68,6 +69,7 @@ pub(crate) struct Gpu {
     resources: Arc<Resources>,
     memory: Memory,
     name: String,
+    kind: wgpu::DeviceType,
 }
 
 /// Fails unless a device with these limits can run every kernel.
@@ -100,6 +102,7 @@ impl Gpu {
             resources: Arc::default(),
             memory: Memory::of(device),
             name: Adapter::describe(&device.adapter_info()),
+            kind: device.adapter_info().device_type,
         })
     }
 
@@ -245,6 +248,15 @@ impl Backend for Gpu {
 
     fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Measurement>> {
         rates::kernel_rates(self, dense, sparse)
+    }
+
+    fn rates(&self) -> Option<Rates> {
+        Some(match self.kind {
+            wgpu::DeviceType::DiscreteGpu => Rates::discrete(self.reported_memory()),
+            // A software adapter is only ever asked for to stand in for a card.
+            wgpu::DeviceType::Cpu => Rates::BEST,
+            _ => Rates::INTEGRATED,
+        })
     }
 
     fn device(&self) -> Option<&str> {

@@ -19,6 +19,7 @@ use crate::backend::probe::Measurement;
 use crate::backend::{
     Backend, Centre, Controls, Engine, Layout, Limits, Metric, PickedRow, Residuals, RowPass, Rule, Step,
 };
+use crate::cost::Rates;
 use crate::error::Result;
 use crate::matrix::Scaled;
 use crate::watch::Watch;
@@ -158,6 +159,13 @@ impl Backend for Team {
 
     fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Measurement>> {
         self.gpus[0].kernel_rates(dense, sparse)
+    }
+
+    fn rates(&self) -> Option<Rates> {
+        self.gpus
+            .iter()
+            .filter_map(Gpu::rates)
+            .reduce(|sum, more| Rates { speed: sum.speed + more.speed, link: sum.link + more.link })
     }
 
     fn device(&self) -> Option<&str> {

@@ -71,7 +71,7 @@ fn many_lanes_with_sparse_blocks_and_norms_match_f64() {
     Trial::new(263, 24).sparse(1009, true, Rule::Shrink).sparse_quadratic().inverse().check();
     // This column is cut twice.
     Trial::new(3, 8).sparse(70_001, true, Rule::Clamp).inverse().check();
-    for (size, kind) in [(1, Norm::Project), (7, Norm::ProjectPositive), (331, Norm::Shorten)] {
+    for (size, kind) in [(1, Norm::Project), (7, Norm::Project), (331, Norm::Shorten)] {
         Trial::new(11, 40)
             .dense(331, norm(331, size, kind))
             .sparse(23, false, norm(23, 5, kind))
@@ -166,8 +166,7 @@ fn four_blocks_match_f64() {
 
 #[test]
 fn norms_match_f64() {
-    for (size, kind) in
-        [(1, Norm::Project), (7, Norm::ProjectPositive), (257, Norm::Project), (1031, Norm::Shorten)]
+    for (size, kind) in [(1, Norm::Project), (7, Norm::Project), (257, Norm::Project), (1031, Norm::Shorten)]
     {
         Trial::new(11, 2)
             .dense(1031, norm(1031, size, kind))
@@ -181,7 +180,7 @@ fn norms_match_f64() {
 fn norms_that_many_workgroups_share_match_f64() {
     // Long runs beside short ones, and one whose parts outnumber a team.
     let uneven = |kind| Rule::Norm { offsets: Arc::new(vec![0, 3, 1500, 1501, 4099]), kind };
-    for (lanes, kind) in [(1, Norm::Shorten), (3, Norm::ProjectPositive), (8, Norm::Project)] {
+    for (lanes, kind) in [(1, Norm::Shorten), (3, Norm::Project), (8, Norm::Project)] {
         Trial::new(5, lanes).dense(4099, uneven(kind)).inverse().check();
     }
     Trial::new(3, 1).sparse(70_001, false, norm(70_001, 70_001, Norm::Project)).inverse().check();

@@ -279,19 +279,16 @@ impl Trial {
                 w - rho * (0..80).fold((-1e4, 1e4), halve).0
             }
             (Rule::Norm { offsets, kind }, [_, centre, radius, _], _) => {
-                let counted = |i: usize| {
-                    if *kind == Norm::ProjectPositive { whole(i, lane).max(0.0) } else { whole(i, lane) }
-                };
                 let run = offsets.partition_point(|&offset| offset <= i);
                 let length: f64 = *lengths.entry((run, lane)).or_insert_with(|| {
-                    (offsets[run - 1]..offsets[run]).map(|i| counted(i).powi(2)).sum::<f64>().sqrt()
+                    (offsets[run - 1]..offsets[run]).map(|i| whole(i, lane).powi(2)).sum::<f64>().sqrt()
                 });
                 let factor = if *kind == Norm::Shorten {
                     (1.0 - rho * radius / length).max(0.0)
                 } else {
                     (radius / length).min(1.0)
                 };
-                whole(i, lane) + (factor - 1.0) * counted(i) - centre
+                factor * whole(i, lane) - centre
             }
         })
     }

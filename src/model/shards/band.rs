@@ -67,7 +67,7 @@ impl<'a> Sharded<'a, '_> {
             rows.iter().map(|row| row.weight * loss.value(t(row))).sum::<f64>()
         };
         let near_loss = loss_of(&near, &solved) + (loss_of(&far, &solved) - loss_of(&far, &x));
-        let (gap, penalties) = (solution.proof.gap(), solution.form.penalty_value(&solution.state));
+        let (gap, penalties) = (solution.proof.gap(), solution.state.penalty_value(&solution.form));
         Ok(Attempt { near_loss, x, gap, penalties })
     }
 

@@ -145,10 +145,10 @@ impl<'a> Overview<'a> {
         let frame = Frame {
             shift: if centred { means.clone() } else { Vec::new() },
             intercept: problem.intercept,
-            centre: if problem.intercept { objective.median } else { 0.0 },
+            centre: if problem.intercept { objective.spread.median } else { 0.0 },
             scale: norms.iter().map(|&norm| magnitude(norm).map_or(1.0, f64::recip)).collect(),
-            signal: objective.signal.min(objective.finest),
-            variation: objective.variation.min(objective.finest),
+            signal: objective.spread.signal.min(objective.spread.finest),
+            variation: objective.spread.variation.min(objective.spread.finest),
         };
         Ok(Overview { frame, rows, weight, norms, penalty_scale, sample, prefers_backend })
     }

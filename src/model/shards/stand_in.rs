@@ -114,7 +114,7 @@ impl<'a> StandIn<'a> {
         }
         let step = self.root.apply(&zip(&next, x, |next, x| next - x));
         let (penalties, mut reach) = (
-            stiffness * solution.form.penalty_value(&here),
+            stiffness * here.penalty_value(&solution.form),
             Decrement::reach(&solution.form.objective, stiffness),
         );
         reach.resize(x.len(), [f64::INFINITY; 2]);

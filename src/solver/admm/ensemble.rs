@@ -8,20 +8,22 @@
 
 use std::sync::Arc;
 
-use super::iteration::{Admm, Goal, LONGEST_STRIDE, Posed};
+use super::goal::Goal;
+use super::iteration::{Admm, LONGEST_STRIDE, Posed};
 use super::member::{Common, Member};
-use super::method::{Method, Split, Update};
 use super::metric::Share;
 use super::rho::{FEWEST_INLIERS, Rho, inlier_share};
 use super::splitting::{Units, narrow, primal_terms};
 use super::subgradient::{self, Spread};
+use super::variant::{Split, Update, Variant};
 use crate::backend::{self, Centre, Controls, Family, SharedRow};
 use crate::error::Result;
 use crate::matrix::vector::{largest, zip};
-use crate::problem::{Function, Scalars, Term};
-use crate::solver::form::{Form, Role};
+use crate::problem::{Function, Role, Scalars, Term};
+use crate::solver::form::Form;
+use crate::solver::point::Point;
 use crate::solver::run::Run;
-use crate::solver::state::{Point, State};
+use crate::solver::state::State;
 use crate::watch::Halt;
 
 /// With this many inliers for each column, a member's Hessian is near the centre's, however small a share they are.
@@ -41,17 +43,17 @@ impl<'a> Ensemble<'a> {
             && (earlier.is_some_and(|admm| admm.ill_conditioned) || Spread::of(form, centre).is_none())
     }
 
-    /// It takes over the engine that solved the centre, if that has the same method.
+    /// It takes over the engine that solved the centre, if that has the same variant.
     pub async fn new(
         (form, centre): (&Form<'a>, &State),
         earlier: Option<Admm<'a>>,
         lanes: usize,
         run: &mut Run<'_>,
     ) -> Result<Self, Halt> {
-        let method = Method { split: Split::Primal, update: Update::Inverse };
-        let admm = match earlier.filter(|admm| admm.method == method) {
+        let variant = Variant { split: Split::Primal, update: Update::Inverse };
+        let admm = match earlier.filter(|admm| admm.variant == variant) {
             Some(admm) => admm.widened(lanes, run).await?,
-            None => Admm::new(form, centre, method, lanes, run).await?,
+            None => Admm::new(form, centre, variant, lanes, run).await?,
         };
         Ok(Ensemble { admm, gradient_steps_failed: false })
     }

@@ -1,17 +1,18 @@
 //! A run of ADMM: pose the step from a centre, iterate in batches while adapting ρ, and read the step back.
 
-use super::method::{Method, Split, Update};
+use super::goal::Goal;
 use super::metric::{Curvature, Gram, Quadratic};
 use super::rho::{self, Rho};
 use super::splitting::{Splitting, StepProblem, Units, least_squares_residual};
+use super::variant::{Split, Update, Variant};
 use crate::backend::{Centre, Controls, Engine, MAX_BLOCKS, Residuals};
 use crate::error::Result;
 use crate::fit::Iterate;
 use crate::solver::form::Form;
 use crate::solver::null::Null;
-use crate::solver::plan::Planner;
+use crate::solver::point::Point;
 use crate::solver::run::Run;
-use crate::solver::state::{Point, State};
+use crate::solver::state::State;
 use crate::watch::Halt;
 
 /// Iterations between looks at the residuals: few at first, while ρ settles, and more later.
@@ -34,14 +35,6 @@ pub(super) const LONGEST_STRIDE: f64 = 1.9;
 const CG_TOLERANCE: f32 = 0.1;
 const MOST_CG_STEPS: usize = 50;
 
-/// When a run of iterations should end.
-#[derive(Clone, Copy)]
-pub(crate) struct Goal {
-    /// For the squared residuals, relative to the objective at the centre.
-    pub residual: f64,
-    pub iterations: usize,
-}
-
 /// For each lane, its problem and the point that the step is taken from.
 type Centres<'c, 'f> = &'c [(&'c Form<'f>, &'c State)];
 
@@ -56,7 +49,7 @@ pub(super) struct Posed<'c, 'f> {
 pub(crate) struct Admm<'a> {
     pub(super) engine: Box<dyn Engine + 'a>,
     /// What the plan asked for.
-    pub(super) method: Method,
+    pub(super) variant: Variant,
     pub(super) lanes: usize,
     pub(super) splitting: Splitting<'a>,
     pub(super) curvature: Curvature,
@@ -75,7 +68,7 @@ impl<'a> Admm<'a> {
     /// Gives an engine its first metric.
     pub(super) async fn on(
         engine: Box<dyn Engine + 'a>,
-        (method, lanes): (Method, usize),
+        (variant, lanes): (Variant, usize),
         splitting: Splitting<'a>,
         curvature: Curvature,
         rho: Rho,
@@ -83,7 +76,7 @@ impl<'a> Admm<'a> {
     ) -> Result<Self, Halt> {
         let mut admm = Admm {
             engine,
-            method,
+            variant,
             lanes,
             splitting,
             curvature,
@@ -97,8 +90,8 @@ impl<'a> Admm<'a> {
         admm.refactor(run).await.map(|()| admm)
     }
 
-    pub fn is_for(&self, method: Method, lanes: usize) -> bool {
-        (self.method, self.lanes) == (method, lanes)
+    pub fn is_for(&self, variant: Variant, lanes: usize) -> bool {
+        (self.variant, self.lanes) == (variant, lanes)
     }
 
     /// Iterates from the centres. Returns the new points, and whether the goal's residual was met.
@@ -215,7 +208,7 @@ impl<'a> Admm<'a> {
     }
 
     pub(super) fn is_iterative(&self) -> bool {
-        self.method.update == Update::ConjugateGradients
+        self.variant.update == Update::ConjugateGradients
     }
 
     /// Whether the factor proves that no direction is free of every block.
@@ -258,7 +251,7 @@ impl<'a> Admm<'a> {
     }
 
     pub(super) async fn refactor(&mut self, run: &mut Run<'_>) -> Result<(), Halt> {
-        let factored = self.curvature.factor(&self.rho.values, self.method.update, &run.watch)?;
+        let factored = self.curvature.factor(&self.rho.values, self.variant.update, &run.watch)?;
         run.lap(|stages| &mut stages.prepare);
         self.ill_conditioned |= factored.ill_conditioned && self.factored.is_none();
         self.factored = Some((self.rho.leading(), factored.size));
@@ -366,7 +359,7 @@ impl<'a> Admm<'a> {
         let ((form, _), units) = (posed.centres[0], posed.units[0]);
         let state = State::new(form, self.points(posed, run)?.remove(0));
         let penalty =
-            form.coefficients.as_ref().map_or(0.0, |(_, block)| block.function.value(&state.t.coefficients));
+            form.coefficients().map_or(0.0, |(_, block)| block.function.value(&state.t.coefficients));
         let objective = state.objective - penalty * (1.0 - form.continuation.recip());
         let [primal_residual, dual_residual] = self
             .squared_residuals(residuals.last, units)
@@ -384,7 +377,7 @@ impl<'a> Admm<'a> {
     }
 
     fn points(&mut self, posed: &Posed, run: &mut Run) -> Result<Vec<Point>> {
-        self.points_without(usize::from(Planner::is_tall_and_smooth(posed.centres[0].0)), posed, run)
+        self.points_without(usize::from(posed.centres[0].0.is_tall_and_smooth()), posed, run)
     }
 
     /// The first `skipped` blocks get no multipliers.

@@ -2,10 +2,11 @@
 
 use crate::backend::Weighting;
 use crate::matrix::vector::{add_scaled, norm, scaled, zip};
-use crate::problem::Term;
-use crate::solver::form::{Form, Role};
+use crate::problem::{Role, Term};
+use crate::solver::form::Form;
 use crate::solver::null::Null;
-use crate::solver::state::{Point, State};
+use crate::solver::point::Point;
+use crate::solver::state::State;
 
 /// The square of a member's gradient may be this share of what the noise in the data gives.
 const CHECK: f64 = 1e-3;
@@ -23,6 +24,7 @@ pub(crate) struct Member {
 }
 
 /// What the members of a run share.
+#[derive(Clone, Copy)]
 pub(crate) struct Common<'s, 'a> {
     pub form: &'s Form<'a>,
     pub centre: &'s State,
@@ -38,13 +40,13 @@ impl<'a> Common<'_, 'a> {
         let from = &member.start.as_ref().unwrap_or(&centre.point).y;
         let mut y = from.of_penalties();
         if let Some((role, factor)) = member.penalty
-            && let Some(block) = form.block_mut(role)
+            && let Some(block) = form.penalty_mut(role)
         {
             block.function = block.function.times(factor);
             y[role] = scaled(if member.start.is_some() { 1.0 } else { factor }, &y[role]);
             block.function.project(&mut y[role]);
         }
-        let kt_y = form.operator.as_ref().map(|block| block.k.apply_transposed(&y.operator));
+        let kt_y = form.operator().map(|block| block.k.apply_transposed(&y.operator));
         let state = State {
             point: Point::new(centre.point.x.clone(), y),
             t: centre.t.of_penalties(),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use faer::{ColRef, Mat};
 
-use super::method::Update;
+use super::variant::Update;
 use crate::backend::Metric;
 use crate::error::Result;
 use crate::linear::dense::{cholesky, invert};

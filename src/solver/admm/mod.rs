@@ -1,20 +1,28 @@
 //! ADMM from the host's side. The iteration itself is written out in [`crate::backend`].
 
+mod cost;
 mod ensemble;
+mod goal;
 mod iteration;
 mod member;
-mod method;
 mod metric;
 mod resident;
 mod rho;
 mod setup;
 mod splitting;
 mod subgradient;
+mod variant;
 
+pub(crate) use cost::AdmmCosts;
+pub(super) use cost::{Workload, cheapest_for_shape, cheapest_variant};
 pub(super) use ensemble::Ensemble;
-pub(super) use iteration::{Admm, Goal};
-pub(super) use member::Common;
+pub(crate) use goal::Purpose;
+pub(super) use goal::{Goal, Outcome};
+pub(super) use iteration::Admm;
+pub(crate) use member::Common;
 pub(crate) use member::Member;
-pub(super) use method::{Method, Split, Update};
 pub(crate) use metric::Gram;
 pub(super) use resident::{Reached, rescaled_gram};
+#[cfg(test)]
+pub(super) use variant::Split;
+pub(super) use variant::{Update, Variant};

@@ -2,17 +2,19 @@
 
 use faer::Mat;
 
-use super::iteration::{Admm, Goal};
-use super::method::Split;
+use super::goal::Goal;
+use super::iteration::Admm;
 use super::metric::{Gram, Share};
 use super::splitting::{Splitting, land};
+use super::variant::Split;
 use crate::host::{self, ranges};
 use crate::matrix::Pick;
 use crate::matrix::vector::{add_scaled, reciprocal, tabulate_in_parallel};
 use crate::solver::form::{Block, Form};
 use crate::solver::null::Null;
+use crate::solver::point::Point;
 use crate::solver::run::Run;
-use crate::solver::state::{Point, State};
+use crate::solver::state::State;
 use crate::watch::Halt;
 
 /// Where a run has ended, and whether it met its goal.
@@ -61,7 +63,7 @@ impl Admm<'_> {
         rows: &Pick<'_>,
         run: &mut Run<'_>,
     ) -> Result<Option<Mat<f64>>, Halt> {
-        if !(self.holds_data() && run.planner().on_device) {
+        if !(self.holds_data() && run.context().is_on_device()) {
             return Ok(None);
         }
         let own = &self.splitting.blocks[0].0.row_scale;

@@ -1,10 +1,11 @@
 //! The step sizes ρ: a first guess from the data's scale, and adaptation from the residuals.
 
-use super::method::Split;
 use super::splitting::Splitting;
+use super::variant::Split;
 use crate::backend::Residuals;
 use crate::matrix::vector::{dot, total, typical};
-use crate::solver::form::{Form, Role};
+use crate::problem::Role;
+use crate::solver::form::Form;
 use crate::solver::state::State;
 
 /// One adaptation changes ρ by at most this factor.
@@ -54,10 +55,12 @@ impl Rho {
         let midway = |rho: Option<f64>| (rho.unwrap_or(natural.data) * natural.data).sqrt();
         let guess = |role: &Role| match (splitting.split, role) {
             (Split::Dual, Role::Data) => natural.data.recip(),
-            (Split::Dual, _) => natural.coefficients.unwrap_or(1e-2 * natural.data).recip(),
+            (Split::Dual, _) => natural.of_penalty(Role::Coefficients).unwrap_or(1e-2 * natural.data).recip(),
             (_, Role::Data) => natural.data,
-            (_, Role::Operator) => OPERATOR_STIFFNESS * midway(natural.operator),
-            (_, Role::Coefficients) => COEFFICIENT_STIFFNESS * tallness * midway(natural.coefficients),
+            (_, Role::Operator) => OPERATOR_STIFFNESS * midway(natural.of_penalty(*role)),
+            (_, Role::Coefficients | Role::Bounds) => {
+                COEFFICIENT_STIFFNESS * tallness * midway(natural.of_penalty(*role))
+            }
         };
         let mut values: Vec<f64> = splitting.roles.iter().map(guess).collect();
         let pinned = form.is_squared() && splitting.split == Split::Primal;

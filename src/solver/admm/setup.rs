@@ -1,12 +1,12 @@
-//! Builds an engine for a method: uploads the blocks, forms their Gram matrices, and factorizes.
+//! Builds an engine for a variant: uploads the blocks, forms their Gram matrices, and factorizes.
 
 use faer::Mat;
 
 use super::iteration::Admm;
-use super::method::{Method, Split, Update};
 use super::metric::{Curvature, Gram, Quadratic, Share};
 use super::rho::Rho;
 use super::splitting::Splitting;
+use super::variant::{Split, Update, Variant};
 use crate::backend::{FUSED_LANES, Layout};
 use crate::error::Result;
 use crate::linear::Part;
@@ -43,7 +43,7 @@ fn whitening(form: &Form, splitting: &Splitting, watch: &Watch) -> Stoppable<Mat
 }
 
 fn layout<'a>(
-    (method, lanes): (Method, usize),
+    (variant, lanes): (Variant, usize),
     splitting: &Splitting<'a>,
     curvature: &Curvature,
     run: &Run,
@@ -54,7 +54,7 @@ fn layout<'a>(
         columns: curvature.diagonal.len(),
         lanes,
         family: lanes > FUSED_LANES,
-        iterative: method.update == Update::ConjugateGradients,
+        iterative: variant.update == Update::ConjugateGradients,
         limits: run.limits(),
         watch: run.watch.clone(),
     })
@@ -65,21 +65,21 @@ impl<'a> Admm<'a> {
     pub async fn new(
         form: &Form<'a>,
         state: &State,
-        method: Method,
+        variant: Variant,
         lanes: usize,
         run: &mut Run<'_>,
     ) -> Result<Self, Halt> {
         run.lap(|stages| &mut stages.prepare);
         let quadratic =
-            if method.split == Split::Gram { quadratic(form, method.update, run).await? } else { None };
-        let splitting = match (method.split, &quadratic) {
+            if variant.split == Split::Gram { quadratic(form, variant.update, run).await? } else { None };
+        let splitting = match (variant.split, &quadratic) {
             (Split::Dual, _) => Splitting::dual(form),
             (_, Some(_)) => Splitting::primal(form, Split::Gram),
             (_, None) => Splitting::primal(form, Split::Primal),
         };
         let curvature = Curvature { grams: Vec::new(), quadratic, diagonal: splitting.diagonal(form) };
         let rho = Rho::new(form, state, &splitting, run.settings.rho.unwrap_or(1.0));
-        let admm = Self::build((method, lanes), splitting, curvature, rho, run).await?;
+        let admm = Self::build((variant, lanes), splitting, curvature, rho, run).await?;
 
         // Only a lone dense block can be whitened: any other would lose its sparsity or its diagonal form.
         let alone = matches!(&admm.splitting.blocks[..], [(matrix, _)] if !matrix.is_sparse());
@@ -93,14 +93,14 @@ impl<'a> Admm<'a> {
         curvature.grams = vec![Share::Diagonal(vec![1.0; basis.ncols()])];
         splitting.whiten(basis);
         run.lap(|stages| &mut stages.prepare);
-        let mut admm = Self::build((method, lanes), splitting, curvature, rho, run).await?;
+        let mut admm = Self::build((variant, lanes), splitting, curvature, rho, run).await?;
         admm.ill_conditioned = true;
         Ok(admm)
     }
 
-    /// The same method in more lanes, which keeps the backend's copy of A and the Gram matrices, but needs a new factor.
+    /// The same variant in more lanes, which keeps the backend's copy of A and the Gram matrices, but needs a new factor.
     pub async fn widened(self, lanes: usize, run: &mut Run<'_>) -> Result<Self, Halt> {
-        let layout = layout((self.method, lanes), &self.splitting, &self.curvature, run)?;
+        let layout = layout((self.variant, lanes), &self.splitting, &self.curvature, run)?;
         let mut admm = self;
         let building = admm.engine.widened(layout);
         run.lap(|stages| &mut stages.prepare);
@@ -111,15 +111,15 @@ impl<'a> Admm<'a> {
 
     /// Forms whichever Gram matrices the curvature still lacks.
     async fn build(
-        (method, lanes): (Method, usize),
+        (variant, lanes): (Variant, usize),
         splitting: Splitting<'a>,
         mut curvature: Curvature,
         rho: Rho,
         run: &mut Run<'_>,
     ) -> Result<Self, Halt> {
-        let iterative = method.update == Update::ConjugateGradients;
+        let iterative = variant.update == Update::ConjugateGradients;
         run.lap(|stages| &mut stages.prepare);
-        let layout = layout((method, lanes), &splitting, &curvature, run)?;
+        let layout = layout((variant, lanes), &splitting, &curvature, run)?;
         let mut engine = run.backend.engine_async(layout, !iterative && curvature.grams.is_empty()).await?;
         run.lap(|stages| &mut stages.upload);
         for (block, (matrix, _)) in splitting.blocks.iter().enumerate().skip(curvature.grams.len()) {
@@ -135,6 +135,6 @@ impl<'a> Admm<'a> {
             run.lap(|stages| &mut stages.prepare);
         }
         run.watch.look()?;
-        Admm::on(engine, (method, lanes), splitting, curvature, rho, run).await
+        Admm::on(engine, (variant, lanes), splitting, curvature, rho, run).await
     }
 }

@@ -10,15 +10,16 @@ use std::sync::Arc;
 
 use faer::{ColRef, Mat};
 
-use super::method::Split;
+use super::variant::Split;
 use crate::backend::{Norm, RowTerm, Rule};
 use crate::matrix::vector::{norm, reciprocal, tabulate_in_parallel, typical, zip};
 use crate::matrix::{Matrix, Scaled};
-use crate::problem::{Function, Term, clamp};
-use crate::solver::form::{Block, Form, PerBlock, Role};
+use crate::problem::{Function, Groups, Role, Term, clamp};
+use crate::solver::form::{Block, Form, PerBlock};
 use crate::solver::kinks::Latitude;
 use crate::solver::null::Null;
-use crate::solver::state::{Point, State};
+use crate::solver::point::Point;
+use crate::solver::state::State;
 
 /// Stands in for infinity, and leaves f32 room to multiply by ρ.
 const HUGE: f64 = 1e20;
@@ -66,7 +67,7 @@ pub(super) fn narrow(term: [f64; 4]) -> RowTerm {
 /// The penalty on each coefficient, as a function of that coefficient.
 fn column_terms(form: &Form) -> Vec<Term> {
     let mut all = vec![Term::ZERO; form.columns()];
-    if let Some((penalty, Block { function: Function::Scalar(terms), .. })) = &form.coefficients {
+    if let Some((penalty, Block { function: Function::Scalar(terms), .. })) = form.coefficients() {
         penalty.columns.iter().enumerate().for_each(|(i, &j)| all[j] = terms.at(i).times(penalty.entries[i]));
     }
     all
@@ -86,10 +87,7 @@ impl<'a> Splitting<'a> {
         let rule = |block: &Block| match &block.function {
             Function::Scalar(_) => Rule::Clamp,
             Function::Likelihood(rows) => Rule::Likelihood(rows.likelihood),
-            Function::Groups(groups) => {
-                let kind = if groups.nonnegative { Norm::ProjectPositive } else { Norm::Project };
-                Rule::Norm { offsets: groups.offsets.clone(), kind }
-            }
+            Function::Groups(groups) => Rule::Norm { offsets: groups.offsets.clone(), kind: Norm::Project },
             Function::Ball(_) => Rule::Norm { offsets: Arc::new(vec![0, block.rows()]), kind: Norm::Shorten },
         };
         let (roles, blocks) = form
@@ -159,7 +157,7 @@ impl<'a> Splitting<'a> {
 
     /// A step problem whose first iteration fits least squares to the clipped residual, and leaves y alone.
     pub fn least_squares_problem(&self, form: &Form, state: &State, units: Units) -> StepProblem {
-        let most = CLIP * form.objective.signal;
+        let most = CLIP * form.objective.spread.signal;
         let (t, scale) = (&state.t.data, &form.data.scale);
         let term = |i: usize| narrow([scale[i] * clamp(t[i], -most, most) / units.primal, 1.0, -HUGE, HUGE]);
         StepProblem { terms: vec![tabulate_in_parallel(t.len(), term)], linear: vec![0.0; form.columns()] }
@@ -242,9 +240,8 @@ impl<'a> Splitting<'a> {
                 |(j, &x): (usize, &f64)| land(x, y(0, j) * form.column_scale[j] * units.dual(), Term::ZERO);
             let mut x: Vec<f64> = centre.x.iter().enumerate().map(coefficient).collect();
             null.inspect(|null| null.remove(&mut x, &form.column_scale));
-            let (data, coefficients) =
-                (zip(&centre.y.data, &step, |y, step| y - step), centre.y.coefficients.clone());
-            return Point::new(x, PerBlock { data, operator: Vec::new(), coefficients });
+            let data = zip(&centre.y.data, &step, |y, step| y - step);
+            return Point::new(x, PerBlock { data, ..centre.y.of_penalties() });
         }
         let mut point = Point::new(zip(&centre.x, &step, |x, step| x + step), PerBlock::default());
         for (k, (role, block)) in
@@ -255,8 +252,9 @@ impl<'a> Splitting<'a> {
             let mut moved = tabulate_in_parallel(from.len(), moved);
             if let Function::Groups(groups) = &block.function {
                 for (rows, radius) in groups.iter() {
-                    let on_edge = groups.length(&moved[rows.clone()]) >= radius * (1.0 - 10.0 * SNAP);
-                    on_edge.then(|| groups.set_length(&mut moved[rows], radius));
+                    if Groups::length(&moved[rows.clone()]) >= radius * (1.0 - 10.0 * SNAP) {
+                        Groups::set_length(&mut moved[rows], radius);
+                    }
                 }
             }
             point.y[role] = moved;
@@ -273,14 +271,14 @@ pub(super) fn least_squares_residual(
     units: Units,
     slope: impl Fn(usize) -> f32 + Sync,
 ) -> Option<Vec<f64>> {
-    let (most, scale) = (CLIP * form.objective.signal, &form.data.scale);
+    let (most, scale) = (CLIP * form.objective.spread.signal, &form.data.scale);
     let t = &state.t.data;
     let row = |i: usize| {
         t[i] - clamp(t[i], -most, most) + f64::from(slope(i)) * units.primal * reciprocal(scale[i])
     };
     let residual = tabulate_in_parallel(t.len(), row);
     let usual = typical(residual.len(), |i| (scale[i] > 0.0).then(|| residual[i].abs()))?;
-    (usual > FAINT * form.objective.signal).then_some(residual)
+    (usual > FAINT * form.objective.spread.signal).then_some(residual)
 }
 
 pub(super) fn primal_terms(block: &Block, t: &[f64], y: &[f64], units: Units) -> Vec<RowTerm> {

@@ -7,6 +7,7 @@ use futures::future::{BoxFuture, ready};
 use crate::backend::cpu::Cpu;
 use crate::backend::probe::Measurement;
 use crate::backend::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, RowPass, Step};
+use crate::cost::Rates;
 use crate::matrix::Scaled;
 use crate::watch::Watch;
 use crate::{Draws, Fit, Grid, Loss, Matrix, Problem, Result, Settings, Solver, Status, Work};
@@ -39,6 +40,10 @@ impl Backend for Garbage {
 
     fn kernel_rates(&self, _: &Scaled, _: &Scaled) -> Result<Vec<Measurement>> {
         Ok(Vec::new())
+    }
+
+    fn rates(&self) -> Option<Rates> {
+        self.device().map(|_| Rates::BEST)
     }
 
     fn device(&self) -> Option<&str> {

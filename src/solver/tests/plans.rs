@@ -5,12 +5,21 @@ use std::time::Instant;
 
 use crate::backend::Backend;
 use crate::backend::cpu::Cpu;
+use crate::cost::Rates;
 use crate::matrix::Reads;
 use crate::problem::{Fidelity, Matrices, Objective};
-use crate::solver::admm::{Method, Update};
-use crate::solver::finish::{Finish, has_segments, is_denoising};
-use crate::solver::plan::{Iterate, Plan, Planner};
-use crate::solver::{Form, Persistence, Request, Run, Scaling, Session, Solution};
+use crate::solver::admm::{Split, Update, Variant};
+use crate::solver::batch::Handover;
+use crate::solver::method::descent::{self, Descent};
+use crate::solver::method::extended::Extended;
+use crate::solver::method::polish::{self, Polish};
+use crate::solver::method::quasi_newton::QuasiNewton;
+use crate::solver::method::{
+    Facts, Plan, Rank, Rounds, Start, admm_alone, cut_pursuit, denoise, recovery, routing,
+};
+use crate::solver::{
+    Context, Form, Origin, Persistence, Request, Run, Scaling, Session, Solution, State, planner,
+};
 use crate::watch::Watch;
 use crate::{Loss, Matrix, Problem, Settings, Solver};
 
@@ -53,7 +62,8 @@ fn solve<'a>(backend: &dyn Backend, problem: &Problem<'a>, forced: Option<Plan>)
     };
     let solved = pollster::block_on(session.solve(
         vec![form],
-        (None, super::super::Origin::Zero),
+        None,
+        Origin::Zero,
         request,
         &mut Run::new(backend, &settings, &watch),
     ));
@@ -61,31 +71,69 @@ fn solve<'a>(backend: &dyn Backend, problem: &Problem<'a>, forced: Option<Plan>)
     (solved.unwrap().remove(0), watch.spent() + reads.count() as f64 * per_entry)
 }
 
-fn plans_that_apply(form: &Form) -> Vec<Plan> {
-    let plan = |iterate, finish| Plan { iterate, finish, rounds: Plan::UNTIL_STALLED, budget: None };
-    let updates = [Update::Inverse, Update::ConjugateGradients];
-    let methods: Vec<_> = Planner::splits(form)
-        .flat_map(|split| updates.map(|update| Iterate::Whole(Method { split, update })))
-        .collect();
-    let mut plans: Vec<Plan> = methods.iter().map(|&admm| plan(admm, Finish::Polish)).collect();
-    plans.extend([plan(methods[0], Finish::Careful), plan(Iterate::Not, Finish::Extended)]);
-    let has_band = form.has_kinked_loss() && !form.has_penalty() && !form.has_ridge();
-    plans.extend(methods.iter().filter(|_| has_band).map(|&admm| plan(admm, Finish::Band)));
-    plans.extend(is_denoising(form).then(|| plan(Iterate::Not, Finish::Denoise)));
-    let starts = [Iterate::Not, methods[0]].into_iter().filter(|_| has_segments(form));
-    plans.extend(starts.map(|start| plan(start, Finish::Segments)));
-    let is_routed = has_segments(form) && form.coefficients.is_none() && !form.is_banded();
-    plans.extend(is_routed.then(|| plan(methods[0], Finish::Routing)));
-    let is_noisy = matches!(form.objective.fidelity, Fidelity::Ball(_));
-    plans.extend((Planner::can_screen(form) || is_noisy).then(|| plan(Iterate::Descent, Finish::None)));
-    let samples = [None, Some(form.rows() / 2)].into_iter().filter(|_| form.is_smooth());
-    plans.extend(samples.map(|sample| plan(Iterate::QuasiNewton { sample }, Finish::None)));
-    plans.extend(form.is_smooth().then(|| plan(methods[0], Finish::None)));
-    plans.extend(Planner::can_recover(form).then(|| plan(methods[0], Finish::Recovery)));
-    plans.extend(
-        (Planner::can_screen(form) && form.columns() >= 400).then(|| plan(Iterate::Subsets, Finish::Polish)),
-    );
-    plans
+fn with_facts<T>(form: &Form, device: Option<Rates>, plans: impl Fn(&Facts) -> T) -> T {
+    let (settings, start) = (Settings::default(), State::from_origin(form));
+    let request = Request { persistence: Persistence::Full, ..Request::quick(settings.tolerance) };
+    plans(
+        &Facts::new(form, &start, 1, Origin::Zero, request, Context { settings: &settings, device }).unwrap(),
+    )
+}
+
+/// Whatever they would cost.
+fn plans_that_apply(facts: &Facts) -> Vec<Plan> {
+    let form = facts.form;
+    let splits = Split::ALL.into_iter().filter(|split| split.applies(form));
+    let variants = splits.flat_map(|split| {
+        [Update::Inverse, Update::ConjugateGradients].map(|update| Variant { split, update })
+    });
+    let mut plans = vec![polish::careful(facts), facts.plan(Extended, Rank::Usual, 0.0)];
+    for variant in variants {
+        plans.push(Plan {
+            start: Start::Admm(variant, Handover::Settled),
+            ..facts.finish(Polish::Quick, 0.0)
+        });
+        if form.has_kinked_loss() && !form.has_penalty() && !form.has_ridge() {
+            plans.push(Plan {
+                start: Start::Admm(variant, Handover::Products),
+                ..facts.finish(Polish::OfBand, 0.0)
+            });
+        }
+    }
+    plans.extend(denoise::plans(facts));
+    if cut_pursuit::applies(form) {
+        let plan = cut_pursuit::after_admm(facts);
+        plans.extend([Plan { start: Start::Here, ..plan.clone() }, plan]);
+        if form.coefficients().is_none() && !form.is_banded() {
+            plans.push(routing::plan(facts));
+        }
+    }
+    let is_noisy = matches!(form.objective.fidelity, Fidelity::Ball(_)) && form.bounds().is_none();
+    if descent::applies(form) || is_noisy {
+        plans.push(facts.plan(Descent, Rank::Usual, 0.0));
+    }
+    if form.is_smooth() {
+        let starts = [QuasiNewton::Plain, QuasiNewton::Sample(form.rows() / 2)];
+        plans.extend(starts.map(|method| facts.plan(method, Rank::Usual, 0.0)));
+        plans.push(admm_alone::until_stalled(facts));
+    }
+    if recovery::applies(form) {
+        plans.push(recovery::plan(facts));
+    }
+    if form.can_screen() && form.columns() >= 400 {
+        plans.push(Plan { start: Start::Subsets, ..facts.finish(Polish::Quick, 0.0) });
+    }
+    plans.into_iter().map(|plan| Plan { rounds: Rounds::UNTIL_STALLED, ..plan }).collect()
+}
+
+#[test]
+fn a_faster_device_takes_more_iterations_before_a_large_finish() {
+    let (a, b, _) = data(3000, 500, 500);
+    let problem = Problem::lad(&a, &b).unwrap();
+    let form = form(&problem, &Reads::default());
+    let iterations = |device| with_facts(&form, device, |facts| planner::plans(facts)[0].goal.iterations);
+    let counts = [None, Some(Rates::INTEGRATED), Some(Rates::discrete(Some(12 << 30))), Some(Rates::BEST)]
+        .map(iterations);
+    assert!(counts.is_sorted_by(|slower, faster| slower < faster), "{counts:?}");
 }
 
 #[test]
@@ -113,6 +161,13 @@ fn every_plan_that_applies_gives_the_same_certified_answer() {
         Problem::trend(&b, None, 1, 20.0),
         Problem::trend(&b, Some(&places), 1, 3.0).and_then(|problem| problem.with_ridge(0.1)),
         Problem::trend(&b, Some(&places), 0, 3.0).and_then(|problem| problem.with_ridge(0.1)),
+        Problem::huber(&tall, &b, 0.5)
+            .and_then(|problem| problem.with_bounds(&[0.1], &[2.0])?.with_intercept(true)),
+        Problem::lasso(&wide, &short, 60.0).and_then(|problem| problem.with_bounds(&[-0.1], &[1.0])),
+        Problem::fused_lasso(&tall, &b, 4.0, 9.0).and_then(|problem| problem.with_bounds(&[0.0], &[1.9])),
+        Problem::trend(&b, None, 0, 2.0).and_then(|problem| problem.with_bounds(&[-3.0], &[4.0])),
+        Problem::fusion(&tall, &b, 20.0)
+            .and_then(|problem| problem.with_groups(&[0, 1, 0, 1, 2, 2, 2, 3, 3, 4, 5, 5, 5])),
         Problem::basis_pursuit(&wide, &signal),
         Problem::basis_pursuit(&wide, &short).and_then(|problem| problem.with_sigma(8.0)),
     ];
@@ -121,11 +176,10 @@ fn every_plan_that_applies_gives_the_same_certified_answer() {
     backends.extend(crate::backend::gpu::tests::own().map(|gpu| Box::new(gpu) as Box<dyn Backend>));
     for (k, problem) in problems.into_iter().map(Result::unwrap).enumerate() {
         let (expected, _) = solve(&Cpu, &problem, None);
-        for (backend, plan) in backends
-            .iter()
-            .flat_map(|b| plans_that_apply(&expected.form).into_iter().map(move |plan| (b, plan)))
-        {
-            let (found, _) = solve(&**backend, &problem, Some(plan));
+        for (backend, plan) in backends.iter().flat_map(|b| {
+            with_facts(&expected.form, None, plans_that_apply).into_iter().map(move |plan| (b, plan))
+        }) {
+            let (found, _) = solve(&**backend, &problem, Some(plan.clone()));
             let label = format!("problem {k} by {plan} on {:?}: {:?}", backend.device(), found.proof);
             assert_eq!(found.plan, plan.to_string());
             assert!(found.proof.gap() <= 1e-8, "{label}");

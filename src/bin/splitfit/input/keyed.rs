@@ -7,7 +7,7 @@ use super::cell;
 use super::dataset::Dataset;
 use super::fields::is_blank;
 use super::kind::Kind;
-pub use super::names::Names;
+use super::names::Names;
 use super::records::Records;
 use super::side::{self, in_file, side_format};
 use super::source::Source;

@@ -6,8 +6,9 @@ use std::time::Duration;
 use splitfit::{Covariance, Draws, Loss, Matrix, Problem, Scale, Settings, XUpdate};
 
 use super::dataset::{Dataset, Request};
-use super::keyed::{self, Names};
+use super::keyed;
 use super::matrix::Stored;
+use super::names::Names;
 use super::neighbours::{self, Edges};
 use super::outcomes::Link;
 use super::side;

@@ -1,0 +1,321 @@
+//! The problem on the working columns, solved by proximal Newton steps. Its variable u is x in units of unit columns.
+
+use std::ops::Range;
+
+use super::columns::Columns;
+use super::quadratic::{Penalised, Quadratic};
+use super::support::Support;
+use crate::matrix::Precision;
+use crate::matrix::vector::{add_scaled, dot, largest, norm, reciprocal, scaled, smallest, within, zip};
+use crate::problem::{Function, Smooth, clamp};
+use crate::solver::form::Form;
+use crate::watch::{Stoppable, Watch};
+
+/// Newton's steps in one solve.
+const STEPS: usize = 80;
+/// Unless the loss is squared, a model is minimised to this share of the error that the last step began with.
+const FORCING: f64 = 0.03;
+/// That error counts for at most this, and starts there.
+const ROUGHEST: f64 = 3.0;
+/// Sweeps that met their aim in turn can leave errors this many times as large.
+const SLACK: f64 = 1.5;
+/// A row on a linear piece has the weight damping·δ/|t| in the model. At a damping of 1 the model bounds the loss.
+const LEAST_DAMPING: f64 = 4e-3;
+/// The damping moves by this factor, and a row keeps its weight while that is within it.
+const COARSE: f64 = 4.0;
+/// A step is shortened if the loss curves this many times as much along it as the model does.
+const OVERSHOOT: f64 = 1.6;
+const LEAST_SHARE: f64 = 0.03;
+/// Under a likelihood, a row keeps its weight while that is within this share of its curvature.
+const STALE: f64 = 0.03;
+/// No row's weight is below this share of the mean.
+const LEAST_CURVATURE: f64 = 1e-9;
+/// The model is brought up to date after a step that leaves this share of the error, under a term and under a likelihood.
+const SLOW: [f64; 2] = [0.5, 0.1];
+
+pub(super) struct Subset<'s, 'a> {
+    form: &'s Form<'a>,
+    loss: Smooth<'s>,
+    /// For each of the form's columns: x over u, and whether it is among the working ones.
+    unit: Vec<f64>,
+    is_member: Vec<bool>,
+    /// The working columns, and then what belongs to each.
+    members: Vec<usize>,
+    u: Vec<f64>,
+    ridge: Vec<f64>,
+    /// Of the loss.
+    gradient: Vec<f64>,
+    blocks: Vec<Penalised>,
+    columns: Columns,
+    support: Option<Support>,
+    /// Ax − b, and its square. Where H is the loss's own, only the square is kept up.
+    residual: Vec<f64>,
+    square: f64,
+    /// At that residual, or none if they have not been needed yet.
+    slopes: Vec<f64>,
+    weights: Vec<f64>,
+    damping: f64,
+}
+
+impl<'s, 'a> Subset<'s, 'a> {
+    /// With no columns yet. The form must have a penalty on its coefficients, and `residual` is where it will start.
+    pub fn new((form, residual): (&'s Form<'a>, &[f64]), loss: Smooth<'s>, precision: Precision) -> Self {
+        let (mut unit, mut scalar) = (form.column_scale.to_vec(), true);
+        if let Some((penalty, block)) = form.coefficients() {
+            for (i, &j) in penalty.columns.iter().enumerate() {
+                unit[j] = (penalty.entries[i] * block.scale[i]).recip();
+            }
+            scalar = block.function.scalars().is_some();
+        }
+        Subset {
+            form,
+            loss,
+            is_member: vec![false; unit.len()],
+            unit,
+            members: Vec::new(),
+            u: Vec::new(),
+            ridge: Vec::new(),
+            gradient: Vec::new(),
+            blocks: Vec::new(),
+            columns: Columns::new(&form.data.k, precision, loss.is_squared()),
+            support: scalar.then(Support::default),
+            residual: Vec::new(),
+            square: 0.0,
+            slopes: Vec::new(),
+            weights: match loss.term() {
+                Some(_) => vec![1.0; form.rows()],
+                None => {
+                    residual.iter().enumerate().map(|(i, &t)| loss.damped(i, t, 1.0 / COARSE).1).collect()
+                }
+            },
+            damping: 1.0 / COARSE,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.members.len()
+    }
+
+    pub fn nonzeros(&self) -> usize {
+        self.u.iter().filter(|&&u| u != 0.0).count()
+    }
+
+    pub fn x(&self) -> Vec<f64> {
+        let mut x = vec![0.0; self.unit.len()];
+        self.members.iter().zip(&self.u).for_each(|(&j, u)| x[j] = u * self.unit[j] + 0.0);
+        x
+    }
+
+    /// The penalty times `factor`, as a share of an objective; but at least a little. An error in the gradient adds only
+    /// this share of its relative size to the gap, until its square counts.
+    pub fn penalty_share(&self, factor: f64, objective: f64) -> f64 {
+        let penalty: f64 =
+            self.blocks.iter().map(|block| block.radius * norm(&self.u[block.columns.clone()])).sum();
+        clamp(factor * penalty / objective, LEAST_SHARE, 1.0)
+    }
+
+    /// ‖Ax − b‖²
+    pub fn residual_square(&self) -> f64 {
+        self.square
+    }
+
+    /// For each row of the penalty, the multiplier that would balance a gradient, as a share of the largest allowed.
+    /// It is 0 for the working columns.
+    pub fn gauges(&self, gradient: &[f64]) -> Vec<f64> {
+        let Some((penalty, block)) = self.form.coefficients() else { return Vec::new() };
+        block.function.gauge(&penalty.multipliers(|j| if self.is_member[j] { 0.0 } else { -gradient[j] }))
+    }
+
+    /// The `most` rows of the penalty that have the largest gauges above `level`.
+    pub fn strongest(gauges: &[f64], level: f64, most: usize) -> Vec<usize> {
+        let above = (0..gauges.len()).filter(|&i| gauges[i] > level);
+        smallest(above.map(|i| (-gauges[i], i)).collect(), most).collect()
+    }
+
+    /// Adds the blocks that hold these rows of the penalty, and at first the free columns. Says whether they fit in memory.
+    pub fn admit(&mut self, mut rows: Vec<usize>, watch: &Watch) -> Stoppable<bool> {
+        let (form, first) = (self.form, self.members.len());
+        let Some((penalty, block)) = form.coefficients() else { return Ok(false) };
+        let block_of = |i: usize| -> (Range<usize>, f64) {
+            match &block.function {
+                Function::Groups(groups) => {
+                    let group = groups.offsets.partition_point(|&offset| offset <= i) - 1;
+                    (groups.offsets[group]..groups.offsets[group + 1], groups.radii[group])
+                }
+                _ => (i..i + 1, block.term(i).hi),
+            }
+        };
+        let mut join = |columns: &[usize], radius: f64, nonnegative: bool| {
+            if radius.is_finite() && !self.is_member[columns[0]] {
+                columns.iter().for_each(|&j| self.is_member[j] = true);
+                let columns = self.members.len()..(self.members.extend(columns), self.members.len()).1;
+                self.blocks.push(Penalised { columns, radius, nonnegative, lipschitz: 0.0 });
+            }
+        };
+        rows.sort_unstable();
+        for (rows, radius) in rows.into_iter().map(block_of) {
+            join(
+                &penalty.columns[rows.clone()],
+                radius / block.scale[rows.start],
+                block.is_one_sided(rows.start),
+            );
+        }
+        // A column of ones has to come last.
+        let free = if first == 0 { form.unpenalised() } else { Vec::new() };
+        (0..free.len()).filter(|&j| free[j]).for_each(|j| join(&[j], 0.0, false));
+
+        let new = &self.members[first..];
+        if new.is_empty() || !self.columns.has_room(new.len()) {
+            return Ok(new.is_empty());
+        }
+        self.columns.extend(&form.data, (new, &self.unit), &self.weights, watch)?;
+        self.ridge.extend(new.iter().map(|&j| form.ridge[j] * self.unit[j] * self.unit[j]));
+        self.u.resize(self.members.len(), 0.0);
+        self.bound_curvatures(first);
+        Ok(true)
+    }
+
+    /// For the blocks from this working column on.
+    fn bound_curvatures(&mut self, first: usize) {
+        let mut scratch = self.columns.no_trace();
+        for block in self.blocks.iter_mut().filter(|block| block.columns.start >= first) {
+            let ridge = largest(self.ridge[block.columns.clone()].iter().copied());
+            block.lipschitz = self.columns.lipschitz(block.columns.clone(), &mut scratch) + ridge;
+        }
+    }
+
+    /// Moves to a point whose nonzeros are working columns. It has this residual and gradient of the loss.
+    pub fn move_to(&mut self, x: &[f64], residual: &[f64], gradient: &[f64]) {
+        self.u = self.members.iter().map(|&j| x[j] / self.unit[j]).collect();
+        self.gradient = self.members.iter().map(|&j| gradient[j] * self.unit[j]).collect();
+        residual.clone_into(&mut self.residual);
+        self.square = dot(residual, residual);
+        self.slopes.clear();
+    }
+
+    /// Gives the model the loss's curvature at the residual, on the rows where it is far from that.
+    fn reweigh(&mut self, watch: &Watch) -> Stoppable<()> {
+        let (mut rows, mut changes) = (Vec::new(), Vec::new());
+        let mean = self.weights.iter().sum::<f64>() / self.weights.len() as f64;
+        for (i, (&t, weight)) in self.residual.iter().zip(&mut self.weights).enumerate() {
+            let (wanted, is_off) = match self.loss.term().map(|term| term.linear_from()) {
+                Some(delta) => {
+                    let wanted =
+                        if t.abs() <= delta { 1.0 } else { (self.damping * delta / t.abs()).max(1e-6) };
+                    let ratio = (wanted / *weight).max(*weight / wanted);
+                    (wanted, (wanted == 1.0) != (*weight == 1.0) || ratio > 1.5 * COARSE)
+                }
+                None => {
+                    let wanted = self.loss.damped(i, t, self.damping).1.max(LEAST_CURVATURE * mean);
+                    (wanted, (wanted - *weight).abs() > STALE * wanted.min(*weight))
+                }
+            };
+            if is_off && self.form.data.scale[i] > 0.0 {
+                rows.push(i);
+                changes.push(wanted - std::mem::replace(weight, wanted));
+            }
+        }
+        if !rows.is_empty() {
+            self.columns.reweigh(&self.weights, (&rows, &changes), watch)?;
+            self.support.iter_mut().for_each(|support| *support = Support::default());
+            self.bound_curvatures(0);
+        }
+        Ok(())
+    }
+
+    /// The loss's slopes, in scaled units, at the residual plus so much of a change.
+    fn slopes(&self, share: f64, change: &[f64]) -> Vec<f64> {
+        let rows = self.residual.iter().zip(change).zip(&*self.form.data.scale);
+        match self.loss.term() {
+            Some(term) => rows.map(|((t, change), scale)| scale * term.project(t + share * change)).collect(),
+            None => rows
+                .enumerate()
+                .map(|(i, ((t, change), scale))| scale * self.loss.derivatives(i, t + share * change).0)
+                .collect(),
+        }
+    }
+
+    /// Takes as much of a step as the loss bears out, where the model curves by `energy` along it. Returns that share.
+    fn take(&mut self, step: &[f64], energy: f64) -> f64 {
+        let products = self.columns.apply(step);
+        let change = zip(&products, &self.form.data.scale, |s, scale| s * reciprocal(scale));
+        let before = std::mem::take(&mut self.slopes);
+        let (before, mut share) = (if before.is_empty() { self.slopes(0.0, &change) } else { before }, 1.0);
+        let slopes = loop {
+            let after = self.slopes(share, &change);
+            let curved = dot(&products, &zip(&after, &before, |after, before| after - before));
+            if !curved.gt(&(OVERSHOOT * energy)) || !energy.is_normal() || share < 1e-9 {
+                break after;
+            }
+            share *= (energy / curved).max(0.1);
+        };
+        add_scaled(&mut self.residual, share, &change);
+        self.square = dot(&self.residual, &self.residual);
+        add_scaled(
+            &mut self.gradient,
+            1.0,
+            &self.columns.apply_transposed(&zip(&slopes, &before, |after, before| after - before)),
+        );
+        self.slopes = slopes;
+        share
+    }
+
+    /// Minimises with the penalty times `factor`. Says whether the gradient's relative errors came within the goal.
+    pub fn solve(&mut self, factor: f64, goal: f64, watch: &Watch) -> Stoppable<bool> {
+        let radii = self.blocks.iter().map(|block| block.radius).filter(|&radius| radius > 0.0);
+        let slopes = || largest(self.slopes(0.0, &self.residual));
+        let least_radius = radii.reduce(f64::min).unwrap_or_else(slopes);
+        // The model's rounding is a share of each step, which the next pass over A takes up.
+        let is_own_model = self.loss.is_squared() && self.columns.gram().is_some();
+        let (mut error, mut is_slow) = (ROUGHEST, self.form.data.k.is_sparse());
+        for _ in 0..STEPS {
+            if !self.loss.is_squared() && is_slow {
+                self.reweigh(watch)?;
+            }
+            let mut model = Quadratic {
+                columns: &self.columns,
+                blocks: &self.blocks,
+                ridge: &self.ridge,
+                factor,
+                least_radius,
+                gradient: &self.gradient,
+                u: self.u.clone(),
+                trace: self.columns.no_trace(),
+                spent: 0.0,
+            };
+            let aim = if !self.loss.is_squared() { goal.max(FORCING * error) } else { goal };
+            let converged = model.minimise(
+                aim,
+                self.support.as_mut().filter(|_| self.columns.gram().is_some()),
+                watch,
+            )?;
+            let Quadratic { u, trace, .. } = model;
+            let step = zip(&u, &self.u, |new, old| new - old);
+            if !within(&u, f64::MAX) {
+                break;
+            } else if is_own_model {
+                self.square = (self.square + 2.0 * dot(&self.gradient, &step) + dot(&step, &trace)).max(0.0);
+                add_scaled(&mut self.gradient, 1.0, &trace);
+                self.u = u;
+                return Ok(converged);
+            }
+            let share = self.take(&step, self.columns.energy((&step, &trace), &trace));
+            self.u = if share == 1.0 { u } else { zip(&self.u, &scaled(share, &step), |u, step| u + step) };
+            let (slope, mut next) = (|j: usize| self.gradient[j] + self.ridge[j] * self.u[j], Vec::new());
+            let curved = self.blocks.iter().filter(|block| block.lipschitz > 0.0);
+            let left =
+                largest(curved.map(|block| block.step(&self.u, slope, (factor, least_radius), &mut next).1));
+            log::trace!("proximal Newton: share {share:.2}, error {left:.1e}, damping {:.0e}", self.damping);
+            if !converged || left <= SLACK * goal {
+                return Ok(converged);
+            }
+            is_slow = share < 1.0 || left > SLOW[usize::from(self.loss.term().is_none())] * error;
+            if is_slow {
+                self.damping = (self.damping * if share < 0.7 { COARSE } else { 1.0 / COARSE })
+                    .clamp(LEAST_DAMPING, 0.9);
+            }
+            error = left.min(ROUGHEST);
+        }
+        Ok(false)
+    }
+}
