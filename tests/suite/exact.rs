@@ -70,11 +70,11 @@ impl Case {
                 Penalty::Weighted(factors) => {
                     lambda * dot(factors.iter().copied(), &plain.iter().map(|x| x.abs()).collect::<Vec<_>>())
                 }
-                Penalty::Groups(_) => {
-                    let squares = self
-                        .groups()
-                        .into_iter()
-                        .map(|group| quad(group.len() as f64) * sum(group.iter().map(|&j| x[j] * x[j])));
+                Penalty::Groups(_) | Penalty::GroupsOf(..) => {
+                    let squares = self.groups().into_iter().map(|group| {
+                        let products = group.row_iter().map(|row| dot(row.iter().copied(), plain));
+                        quad(group.nrows() as f64) * sum(products.map(|t| t * t))
+                    });
                     lambda * sum(squares.filter(|square| square.0 > 0.0).map(Quad::sqrt))
                 }
                 Penalty::Fusion => lambda * one_norm(&steps(&x)),
@@ -102,8 +102,7 @@ impl Case {
         let missed = |sigma: f64| {
             length(&mut r.iter().map(|r| r.0)) > sigma + 1e-8 * length(&mut self.b.iter().copied())
         };
-        let broken =
-            (0..x.len()).any(|j| (self.nonnegative && x[j] < 0.0) || (self.is_removed(j) && x[j] != 0.0));
+        let broken = (0..x.len()).any(|j| x[j] < self.interval(j)[0] || x[j] > self.interval(j)[1]);
         if broken
             || matches!(self.penalty, Penalty::Pursuit(sigma) if missed(sigma))
             || x.iter().any(|x| !x.is_finite())

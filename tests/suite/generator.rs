@@ -130,6 +130,7 @@ fn regression(random: &mut Random, (m, n): (usize, usize), pursuit: bool) -> (Ca
         ridge: 0.0,
         intercept,
         nonnegative: false,
+        bounds: None,
         storage,
     };
 
@@ -181,8 +182,8 @@ fn regression(random: &mut Random, (m, n): (usize, usize), pursuit: bool) -> (Ca
 
 pub struct Sample {
     pub case: Case,
-    /// If this is set, the problem is solved along a path that spans this ratio.
-    pub path: Option<f64>,
+    /// If this is set, the problem is solved along a path of so many lambdas that spans this ratio.
+    pub path: Option<(usize, f64)>,
     /// The response with any sentinel brought within Clarabel's reach.
     pub tame_response: Vec<f64>,
     pub description: String,
@@ -274,7 +275,7 @@ fn trend(random: &mut Random) -> (Case, String) {
 }
 
 /// Spoils a problem as real data is spoilt, and says how.
-fn spoil(random: &mut Random, case: &mut Case) -> &'static str {
+pub fn spoil(random: &mut Random, case: &mut Case) -> &'static str {
     let (m, row) = (case.b.len(), random.0.usize(..case.b.len()));
     let has_features = !matches!(case.penalty, Penalty::Trend { .. });
     let takes_weights =
@@ -340,7 +341,7 @@ pub fn generate(seed: u64) -> Sample {
         }
         24..30 => {
             let squared = random.chance(0.7);
-            path = Some(random.decades(-8.0, -1.0));
+            path = Some((3, random.decades(-8.0, -1.0)));
             let (case, kind) = such_that(random, tall, |case| {
                 case.penalty != Penalty::None && (case.loss == Loss::Squared) == squared
             });

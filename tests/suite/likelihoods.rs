@@ -309,8 +309,8 @@ fn random_likelihoods_get_no_false_claim() {
     let (mut fits, mut separated, mut uncertified, mut false_claims, mut agreeing) = (0, 0, 0, 0, 0);
     for sample in seeds(150).map(likelihood) {
         let solve = |solver: &Solver| match sample.path {
-            Some(ratio) => {
-                solver.path(&sample.case.problem(), &Grid::Span { count: 3, ratio }, &Settings::default())
+            Some((count, ratio)) => {
+                solver.path(&sample.case.problem(), &Grid::Span { count, ratio }, &Settings::default())
             }
             None => solver.solve(&sample.case.problem(), &Settings::default()).map(|fit| vec![fit]),
         };

@@ -1,6 +1,7 @@
 //! The integration tests, as one binary so that they link once.
 
 mod backends;
+mod bounds;
 #[cfg(feature = "cli")]
 mod command;
 mod coverage;
@@ -19,9 +20,11 @@ mod models;
 mod paths;
 mod properties;
 mod reference;
+mod routes;
 mod shards;
 mod support;
 #[path = "../../src/bin/splitfit/synthetic.rs"]
 mod synthetic;
 mod together;
+mod variants;
 mod variation;

@@ -1,4 +1,4 @@
-//! What must hold on every problem of `generator.rs`.
+//! What must hold on every problem of `generator.rs` and `variants.rs`.
 //!
 //! SPLITFIT_SEEDS=first..end chooses the problems; CI runs the first few hundred.
 
@@ -9,8 +9,10 @@ use splitfit::{Fit, Grid, Loss, Scale, Settings, Solver, Status};
 
 use crate::generator::{Sample, generate, plain};
 use crate::reference;
-use crate::support::{Case, Penalty, solvers};
+use crate::routes::{DEVICE_METHODS, METHODS, PROOFS, proofs_seen};
+use crate::support::{Case, Penalty, gpu, solvers};
 use crate::synthetic::Random;
+use crate::variants::{constrained, large};
 
 pub fn seeds(default: u64) -> std::ops::Range<u64> {
     let given = std::env::var("SPLITFIT_SEEDS").ok();
@@ -138,12 +140,9 @@ struct Tally {
     uncertified: usize,
     false_claims: usize,
     agreeing: usize,
-    /// How many fits took each kind of route.
+    /// How many fits took each method, and each proof.
     routes: BTreeMap<&'static str, usize>,
 }
-
-const ROUTES: [&str; 7] =
-    ["Gram", "dual", "subsets", "recovery", "triangular", "double-double", "starting point"];
 
 impl Tally {
     /// Each backend's fit is judged against Clarabel's point, and against the other backend's.
@@ -172,14 +171,13 @@ impl Tally {
                 println!("FALSE {label}: {claim}");
                 self.false_claims += 1;
             }
-            if !matches!(fit.status, Status::Optimal | Status::Infeasible) {
+            if !matches!(fit.status, Status::Optimal | Status::Infeasible) && fit.diverging.is_empty() {
                 println!("{} {label}: gap {:.1e}", fit.status, fit.gap);
                 self.uncertified += 1;
             }
-            ROUTES
-                .into_iter()
-                .filter(|route| fit.plan.contains(route))
-                .for_each(|route| *self.routes.entry(route).or_default() += 1);
+            for method in METHODS.into_iter().filter(|method| fit.plan.contains(method)) {
+                *self.routes.entry(method).or_default() += 1;
+            }
             self.fits += 1;
         }
     }
@@ -195,27 +193,51 @@ fn a_noisy_search_for_a_scale_and_a_response_of_zeros_are_certified() {
     }
 }
 
-#[test]
-fn fits_are_certified_and_the_gap_bounds_the_error() {
-    let (mut tally, settings, seeds) = (Tally::default(), Settings::default(), seeds(300));
-    for sample in seeds.clone().map(generate) {
+/// Solves each problem on each backend, and holds all the fits to one standard.
+fn judge(samples: impl Iterator<Item = Sample>) -> Tally {
+    let (mut tally, settings) = (Tally::default(), Settings::default());
+    for sample in samples {
         let solve = |solver: &Solver| match sample.path {
-            Some(ratio) => solver.path(&sample.case.problem(), &Grid::Span { count: 3, ratio }, &settings),
+            Some((count, ratio)) => {
+                solver.path(&sample.case.problem(), &Grid::Span { count, ratio }, &settings)
+            }
             None => solver.solve(&sample.case.problem(), &settings).map(|fit| vec![fit]),
         };
         let paths: Result<Vec<Vec<Fit>>, _> = solvers().iter().map(solve).collect();
         let paths = paths.unwrap_or_else(|error| panic!("{}: {error}", sample.description));
-        (0..paths[0].len())
-            .for_each(|k| tally.add(&sample, &paths.iter().map(|path| &path[k]).collect::<Vec<_>>()));
+        for k in 0..paths.iter().map(Vec::len).min().unwrap() {
+            tally.add(&sample, &paths.iter().map(|path| &path[k]).collect::<Vec<_>>());
+        }
     }
-    let Tally { fits, uncertified, false_claims, agreeing, routes } = tally;
+    tally.routes.extend(proofs_seen());
+    let Tally { fits, uncertified, false_claims, agreeing, routes } = &tally;
     println!(
         "{fits} fits: {uncertified} without a certificate, {false_claims} false claims, {agreeing} agree with Clarabel; {routes:?}"
     );
-    assert_eq!(false_claims, 0);
-    assert!(uncertified * 1000 <= fits);
+    assert_eq!(*false_claims, 0);
+    assert!(uncertified * 1000 <= *fits);
     // Where the two differ, Clarabel is the higher, or that would have been a false claim. It must not be so often as to check nothing.
-    assert!(seeds.end - seeds.start < 300 || (agreeing * 5 >= fits * 4 && routes.len() == ROUTES.len()));
+    assert!(*fits < 200 || agreeing * 4 >= fits * 3);
+    tally
+}
+
+#[test]
+fn fits_are_certified_by_every_method_and_proof_and_the_gap_bounds_the_error() {
+    let seeds = seeds(300);
+    let large_seeds = seeds.start / 15..seeds.end / 15;
+    let tally = judge(seeds.clone().map(generate).chain(large_seeds.map(large)));
+    if seeds.start == 0 && seeds.end >= 300 {
+        assert!(tally.agreeing * 5 >= tally.fits * 4);
+        let on_a_device = |route: &&str| gpu().is_none() && DEVICE_METHODS.contains(route);
+        let routes = METHODS.into_iter().chain(PROOFS).filter(|route| !on_a_device(route));
+        let missed = Vec::from_iter(routes.filter(|route| !tally.routes.contains_key(route)));
+        assert!(missed.is_empty(), "no problem took {missed:?}");
+    }
+}
+
+#[test]
+fn fits_under_bounds_and_groups_are_certified_and_the_gap_bounds_the_error() {
+    judge(seeds(150).map(constrained));
 }
 
 fn assert_same_optimum(solver: &Solver, (case, other): (&Case, &Case), factor: f64, description: &str) {

@@ -2,7 +2,7 @@
 
 use clarabel::algebra::CscMatrix;
 use clarabel::solver::{DefaultSettings, DefaultSolver, IPSolver, SolverStatus, SupportedConeT};
-use splitfit::nalgebra::DVector;
+use splitfit::nalgebra::{DMatrix, DVector};
 use splitfit::{Fit, Loss};
 
 use crate::support::{Case, Penalty};
@@ -190,27 +190,31 @@ pub fn solve_to(case: &Case, tolerance: f64) -> (Vec<f64>, f64) {
         }
     }
     for group in case.groups() {
-        let unit = group.iter().map(|&j| units[j]).fold(0.0, f64::max);
-        let length = program.variable(0.0, per_objective * case.lambda * (group.len() as f64).sqrt() * unit);
-        let members = group.iter().map(|&j| (vec![(j, -units[j] / unit)], 0.0));
+        let rows = DMatrix::from_fn(group.nrows(), n, |i, j| group[(i, j)] * units[j]);
+        let unit = or_one(rows.amax());
+        let length = program.variable(0.0, per_objective * case.lambda * (rows.nrows() as f64).sqrt() * unit);
+        let member = |i: usize| ((0..n).map(|j| (j, -rows[(i, j)] / unit)).collect(), 0.0);
         program.constrain(
-            [(vec![(length, -1.0)], 0.0)].into_iter().chain(members).collect(),
+            [(vec![(length, -1.0)], 0.0)].into_iter().chain((0..rows.nrows()).map(member)).collect(),
             SupportedConeT::SecondOrderConeT,
         );
     }
-    for j in (0..n).filter(|&j| case.nonnegative || case.is_removed(j)) {
-        let cone =
-            if case.is_removed(j) { SupportedConeT::ZeroConeT } else { SupportedConeT::NonnegativeConeT };
-        program.constrain(vec![(vec![(j, -1.0)], 0.0)], cone);
+    for (j, unit) in units.iter().enumerate() {
+        let [low, high] = case.interval(j).map(|bound| bound / unit);
+        if low == high {
+            program.constrain(vec![(vec![(j, 1.0)], high)], SupportedConeT::ZeroConeT);
+            continue;
+        }
+        // A bound that is this far off would only upset Clarabel. Its point is cut off there all the same.
+        for (sign, bound) in [(-1.0, -low), (1.0, high)].into_iter().filter(|&(_, bound)| bound < 1e7) {
+            program.constrain(vec![(vec![(j, sign)], bound)], SupportedConeT::NonnegativeConeT);
+        }
     }
 
     let witness = |v: Vec<f64>| {
-        let x: Vec<f64> =
-            (0..n)
-                .map(|j| {
-                    if case.is_removed(j) || (case.nonnegative && v[j] < 0.0) { 0.0 } else { v[j] * units[j] }
-                })
-                .collect();
+        let x = Vec::from_iter(
+            (0..n).map(|j| (v[j] * units[j]).max(case.interval(j)[0]).min(case.interval(j)[1])),
+        );
         let shift: f64 = x.iter().zip(&means).map(|(x, mean)| x * mean).sum();
         (x, intercept.map_or(0.0, |c| offset + size * v[c] - shift))
     };

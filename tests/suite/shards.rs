@@ -15,7 +15,7 @@ const SCALED: [Loss; 2] =
 
 /// The case in five uneven shards, of which one is empty.
 fn sharded<'c>(case: &'c Case, solver: &Solver, settings: &Settings) -> Result<Sharded<'c, 'c>, Error> {
-    env_logger::try_init().ok();
+    crate::routes::listen();
     let m = case.b.len();
     let cuts = [0, m / 7, m / 7, m / 2, m - 1, m];
     let pieces: Vec<_> = cuts

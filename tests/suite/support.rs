@@ -24,7 +24,7 @@ pub fn gpu() -> Option<Solver> {
 }
 
 pub fn solvers() -> Vec<Solver> {
-    env_logger::try_init().ok();
+    crate::routes::listen();
     [Solver::cpu()].into_iter().chain(gpu()).collect()
 }
 
@@ -60,6 +60,8 @@ pub enum Penalty {
     Fusion,
     Fused(f64),
     General(DMatrix<f64>),
+    /// With a label for each row of F.
+    GroupsOf(DMatrix<f64>, Vec<usize>),
     Pursuit(f64),
     /// A must be the identity, and the positions must increase.
     Trend {
@@ -90,6 +92,8 @@ pub struct Case {
     pub ridge: f64,
     pub intercept: bool,
     pub nonnegative: bool,
+    /// For each coefficient.
+    pub bounds: Option<Vec<[f64; 2]>>,
     pub storage: Storage,
 }
 
@@ -137,6 +141,7 @@ impl Case {
             ridge: 0.0,
             intercept: true,
             nonnegative: false,
+            bounds: None,
             storage: Storage::Columns,
         }
     }
@@ -160,12 +165,37 @@ impl Case {
             Penalty::Fused(fusion) => Problem::fused_lasso(a, b, lambda, *fusion),
             Penalty::General(f) => Problem::generalized_lasso(a, b, stored(f, self.storage), lambda),
             Penalty::Trend { order, positions } => Problem::trend(b, Some(positions), *order, lambda),
-            Penalty::Pursuit(sigma) => {
-                return Problem::basis_pursuit(a, b).unwrap().with_sigma(*sigma).unwrap();
+            Penalty::GroupsOf(f, labels) => {
+                Problem::generalized_lasso(a, b, stored(f, self.storage), lambda).unwrap().with_groups(labels)
             }
+            Penalty::Pursuit(sigma) => Problem::basis_pursuit(a, b).unwrap().with_sigma(*sigma),
         };
-        let problem = problem.unwrap().with_loss(self.loss).unwrap().with_ridge(self.ridge).unwrap();
-        problem.with_intercept(self.intercept).unwrap().with_nonnegative(self.nonnegative).unwrap()
+        let mut problem = problem.unwrap().with_nonnegative(self.nonnegative).unwrap();
+        if let Some(bounds) = &self.bounds {
+            let [low, high] = [0, 1].map(|side| Vec::from_iter(bounds.iter().map(|bounds| bounds[side])));
+            problem = problem.with_bounds(low, high).unwrap();
+        }
+        if matches!(self.penalty, Penalty::Pursuit(_)) {
+            return problem;
+        }
+        problem
+            .with_loss(self.loss)
+            .unwrap()
+            .with_ridge(self.ridge)
+            .unwrap()
+            .with_intercept(self.intercept)
+            .unwrap()
+    }
+
+    /// The values that a coefficient may take.
+    pub fn interval(&self, column: usize) -> [f64; 2] {
+        let [low, high] =
+            self.bounds.as_ref().map_or([f64::NEG_INFINITY, f64::INFINITY], |bounds| bounds[column]);
+        if self.is_removed(column) {
+            [0.0; 2]
+        } else {
+            [if self.nonnegative { low.max(0.0) } else { low }, high]
+        }
     }
 
     pub fn is_likelihood(&self) -> bool {
@@ -189,7 +219,7 @@ impl Case {
     pub fn operator(&self) -> DMatrix<f64> {
         let n = self.a.ncols();
         match &self.penalty {
-            Penalty::None | Penalty::Groups(_) => DMatrix::zeros(0, n),
+            Penalty::None | Penalty::Groups(_) | Penalty::GroupsOf(..) => DMatrix::zeros(0, n),
             Penalty::Lasso => DMatrix::identity(n, n) * self.lambda,
             Penalty::Pursuit(_) => DMatrix::identity(n, n),
             Penalty::Weighted(factors) => DMatrix::from_fn(n, n, |i, j| {
@@ -212,10 +242,16 @@ impl Case {
         }
     }
 
-    pub fn groups(&self) -> Vec<Vec<usize>> {
-        let Penalty::Groups(labels) = &self.penalty else { return Vec::new() };
+    /// The rows of each group, whose product with x has its norm penalised.
+    pub fn groups(&self) -> Vec<DMatrix<f64>> {
+        let (f, labels) = match &self.penalty {
+            Penalty::Groups(labels) => (&DMatrix::identity(labels.len(), labels.len()), labels),
+            Penalty::GroupsOf(f, labels) => (f, labels),
+            _ => return Vec::new(),
+        };
         let members = |label| (0..labels.len()).filter(|&j| labels[j] == label).collect::<Vec<_>>();
-        (0..=*labels.iter().max().unwrap()).map(members).filter(|group| !group.is_empty()).collect()
+        let groups = (0..=*labels.iter().max().unwrap()).map(members).filter(|group| !group.is_empty());
+        groups.map(|group| f.select_rows(&group)).collect()
     }
 
     pub fn is_removed(&self, column: usize) -> bool {
@@ -257,6 +293,13 @@ impl Case {
             }
             self.weight(i) * (self.loss_at(r[i] + error).max(self.loss_at(r[i] - error)) - self.loss_at(r[i]))
         };
-        (0..r.len()).map(row).sum::<f64>() + 16.0 * f64::EPSILON * (self.operator().abs() * sizes).sum()
+        let of_group = |rows: &DMatrix<f64>| (rows.nrows() as f64).sqrt() * (rows.abs() * &sizes).norm();
+        let of_groups = if let Penalty::GroupsOf(..) = self.penalty {
+            self.lambda * self.groups().iter().map(of_group).sum::<f64>()
+        } else {
+            0.0
+        };
+        (0..r.len()).map(row).sum::<f64>()
+            + 16.0 * f64::EPSILON * ((self.operator().abs() * sizes).sum() + of_groups)
     }
 }

@@ -1,0 +1,75 @@
+//! Every method and every proof, and how a test learns which a fit took.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+
+use log::{LevelFilter, Log, Metadata, Record};
+
+/// As they appear in a fit's `plan`.
+pub const METHODS: [&str; 20] = [
+    "ADMM with a factor",
+    "conjugate gradients",
+    "on the Gram matrix",
+    "on the dual",
+    "ADMM on subsets",
+    "many fits together",
+    "triangular factor",
+    "the starting point",
+    "coordinate descent",
+    "L-BFGS",
+    "exact total variation",
+    "cut pursuit",
+    "routing",
+    "sparse recovery",
+    "polish",
+    "polish of its band",
+    "careful polish",
+    "proximal Newton",
+    "double-double",
+    "sample of the rows",
+];
+
+/// Those that the CPU backend does not take on these problems.
+pub const DEVICE_METHODS: [&str; 3] = ["routing", "polish of its band", "ADMM on subsets"];
+
+/// As the gate logs them. Those of shards are in `shards.rs`.
+pub const PROOFS: [&str; 6] =
+    ["by duality", "by rescaling", "by curvature", "at a vertex", "over the scale", "infeasible"];
+
+thread_local! {
+    static SEEN: RefCell<BTreeMap<&'static str, usize>> = RefCell::default();
+}
+
+/// Counts the gate's verdicts, and passes every record on to `RUST_LOG`'s logger.
+struct Listener(env_logger::Logger);
+
+impl Log for Listener {
+    fn enabled(&self, _: &Metadata) -> bool {
+        true
+    }
+
+    fn log(&self, record: &Record) {
+        if record.target() == "splitfit::certificate::proof" {
+            let verdict = record.args().to_string();
+            for proof in PROOFS.into_iter().filter(|proof| verdict.contains(proof)) {
+                SEEN.with_borrow_mut(|seen| *seen.entry(proof).or_default() += 1);
+            }
+        }
+        self.0.log(record);
+    }
+
+    fn flush(&self) {}
+}
+
+pub fn listen() {
+    let logger = env_logger::Builder::from_default_env().build();
+    let level = logger.filter().max(LevelFilter::Debug);
+    if log::set_boxed_logger(Box::new(Listener(logger))).is_ok() {
+        log::set_max_level(level);
+    }
+}
+
+/// How often each proof has earned a status on this thread, since the last call.
+pub fn proofs_seen() -> BTreeMap<&'static str, usize> {
+    SEEN.take()
+}
