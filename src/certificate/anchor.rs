@@ -15,22 +15,24 @@ pub(super) struct Anchor {
     pub rows: Vec<usize>,
     /// Of the columns on those rows.
     norms: Vec<f64>,
-    /// On unit columns, G ⪰ LLᵀ + μ for these L and μ.
+    /// L, where G ⪰ LLᵀ + μ on unit columns.
     lower: Mat<f64>,
+    /// μ
     least: f64,
 }
 
 impl Anchor {
     /// The Gram matrix of some weighted rows.
     pub fn gram(objective: &Objective, a: &Operator, rows: &[usize], watch: &Watch) -> Stoppable<Mat<f64>> {
-        let weights =
-            |rows: &mut dyn Iterator<Item = usize>| Vec::from_iter(rows.map(|i| objective.weight(i)));
         if 2 * rows.len() <= a.rows() {
             let copy = a.select(&Pick::List(rows), &Pick::all(a.columns()));
-            return copy.gram(&weights(&mut rows.iter().copied()), watch);
+            let weights: Vec<f64> = rows.iter().map(|&i| objective.weight(i)).collect();
+            return copy.gram(&weights, watch);
         }
         let mut all = vec![0.0; a.rows()];
-        rows.iter().for_each(|&i| all[i] = objective.weight(i));
+        for &i in rows {
+            all[i] = objective.weight(i);
+        }
         a.gram(&all, watch)
     }
 
@@ -38,7 +40,8 @@ impl Anchor {
     pub fn new(
         rows: Vec<usize>,
         mut gram: Mat<f64>,
-        (whole_norms, least): (&[f64], f64),
+        whole_norms: &[f64],
+        least: f64,
         watch: &Watch,
     ) -> Stoppable<Option<Self>> {
         let n = gram.nrows();
@@ -50,7 +53,9 @@ impl Anchor {
         // The proof is that the matrix stays definite when more than its rounding is taken off.
         let rounding = (n * (rows.len() + n + 8)) as f64 * f64::EPSILON;
         let least = least.max(rounding);
-        (0..n).for_each(|j| gram[(j, j)] -= least + rounding);
+        for j in 0..n {
+            gram[(j, j)] -= least + rounding;
+        }
         let is_safe = cholesky(&mut gram, watch)? && smallest_eigenvalue(&gram) > least;
         Ok(is_safe.then_some(Anchor { rows, norms, lower: gram, least }))
     }
@@ -61,9 +66,12 @@ impl Anchor {
         let scaled = |values: &[f64]| -> Vec<f64> {
             values.iter().zip(&self.norms).map(|(&l, norm)| if l == 0.0 { 0.0 } else { l / norm }).collect()
         };
-        let (mut solved, n) = (scaled(gradient), gradient.len());
+        // Forward substitution gives L⁻¹l.
+        let n = gradient.len();
+        let mut solved = scaled(gradient);
         for j in 0..n {
-            let (column, (done, rest)) = (self.lower.col_as_slice(j), solved.split_at_mut(j + 1));
+            let column = self.lower.col_as_slice(j);
+            let (done, rest) = solved.split_at_mut(j + 1);
             done[j] /= column[j];
             add_scaled(rest, -done[j], &column[j + 1..]);
         }

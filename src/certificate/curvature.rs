@@ -10,30 +10,99 @@
 use faer::Mat;
 
 use super::anchor::{Anchor, SAFE_EIGENVALUE};
+use super::centred::Centred;
+use super::claim::{Coupled, Measured, loss_of};
 use super::proof::Proof;
-use super::prover::{Coupled, Measured, loss_of};
 use crate::cost::{self, Shape};
 use crate::host::require_memory;
-use crate::matrix::Operator;
 use crate::matrix::vector::smallest;
-use crate::problem::Objective;
+use crate::problem::{Objective, Smooth};
 use crate::watch::{Stoppable, Watch};
 
-/// An anchor first has this many rows for each column, and this many times as many after each that fails.
+/// An anchor first has this many rows for each column.
 const ROWS_PER_COLUMN: f64 = 6.0;
-const GROWTH: usize = 8;
-/// Where that would cost more than this many passes it has fewer, down to this many for each column.
-const CHEAP: f64 = 3.0;
+/// It has fewer where those would cost more than this many passes.
+const CHEAP_PASSES: f64 = 3.0;
+/// With fewer rows for each column than this, its Gram matrix would be nearly singular.
 const FEWEST_PER_COLUMN: f64 = 1.1;
-/// The bound grows with the rows that are left out, so it has at least one in this many.
+/// Fewer columns count as this many, as so small an anchor costs next to nothing.
+const FEWEST_COLUMNS: usize = 64;
+/// The bound grows with the rows that are left out, so an anchor has at least one in this many.
 const SPARSEST: usize = 256;
-/// They are those with the most room, out of this many times as many.
+/// After an anchor that fails, the next has this many times as many rows.
+const GROWTH: usize = 8;
+/// Its rows are those with the most room, out of this many times as many.
 const CANDIDATES: usize = 8;
 /// An anchor that will not last may cost this many passes, which is about what the repair of a dual point would.
-const DEAREST: f64 = 60.0;
+const MOST_PASSES: f64 = 60.0;
 
-/// A, with bounds on the norms of its columns.
-type Columns<'c, 'a> = (&'c Operator<'a>, &'c [f64]);
+/// How far the rows' slopes can move at a claim.
+struct Room<'r, 'a> {
+    objective: &'r Objective<'a>,
+    loss: Smooth<'r>,
+    residuals: &'r [f64],
+}
+
+/// A change in y on an anchor's rows that cancels the subgradient.
+struct Repair {
+    /// d
+    distance: f64,
+    /// The least curvature that those rows are left with.
+    curvature: f64,
+}
+
+impl Room<'_, '_> {
+    /// How far a row's slope can move before its curvature is gone.
+    fn reach(&self, row: usize) -> f64 {
+        match self.loss.term() {
+            Some(term) => term.hi - self.residuals.get(row).map_or(0.0, |t| t.abs()),
+            None => self.loss.derivatives(row, self.residuals[row]).1,
+        }
+    }
+
+    /// The largest d that a row allows.
+    fn of_row(&self, row: usize) -> f64 {
+        self.objective.weight(row).sqrt() * self.reach(row)
+    }
+
+    /// `None` unless each of the rows has room for a change of this size.
+    fn repair(&self, rows: &[usize], distance: f64) -> Option<Repair> {
+        if self.loss.is_squared() {
+            return Some(Repair { distance, curvature: 1.0 });
+        }
+        let left = rows.iter().map(|&i| self.reach(i) - distance / self.objective.weight(i).sqrt());
+        let least_left = left.fold(f64::INFINITY, f64::min);
+        let curvature = if self.loss.term().is_some() { 1.0 } else { least_left };
+        if least_left >= 0.0 { Some(Repair { distance, curvature }) } else { None }
+    }
+
+    /// Up to `wanted` rows for an anchor, in order; and whether it would be futile to ask for more.
+    fn choose_rows(&self, m: usize, wanted: usize) -> (Vec<usize>, bool) {
+        // One candidate is drawn from each run of rows.
+        let mut random = fastrand::Rng::with_seed(0);
+        let run = (m / (CANDIDATES * wanted)).max(1);
+        let mut candidates = Vec::new();
+        for k in 0..m / run {
+            let row = k * run + random.usize(..run);
+            if self.of_row(row) > 0.0 {
+                candidates.push(row);
+            }
+        }
+
+        // Where all have room without end, any will do.
+        let is_endless = self.loss.is_squared();
+        let mut ranked = Vec::with_capacity(candidates.len());
+        for &row in &candidates {
+            let rank = if is_endless { random.f64() } else { -self.of_row(row) };
+            ranked.push((rank, row));
+        }
+        let count = if is_endless { wanted } else { wanted.min(candidates.len() * 3 / 4) };
+        let mut rows: Vec<usize> = smallest(ranked, count).collect();
+        rows.sort_unstable();
+        let most_wanted = if is_endless { m } else { candidates.len() / 2 };
+        (rows, wanted >= most_wanted)
+    }
+}
 
 pub(crate) struct Curvature {
     shape: Shape,
@@ -44,27 +113,25 @@ pub(crate) struct Curvature {
 
 impl Curvature {
     pub(super) fn new(shape: Shape) -> Self {
-        let (m, n) = (shape.rows as f64, shape.columns.max(64) as f64);
-        let affordable = m * (CHEAP * shape.pass() + cost::NEGLIGIBLE) / shape.gram();
-        let wanted = (affordable.clamp(FEWEST_PER_COLUMN * n, ROWS_PER_COLUMN * n) as usize)
-            .max(shape.rows / SPARSEST);
-        Curvature {
-            shape,
-            anchor: None,
-            wanted: (!shape.sparse && shape.rows > shape.columns).then_some(wanted),
-        }
+        let m = shape.rows as f64;
+        let n = shape.columns.max(FEWEST_COLUMNS) as f64;
+        let affordable = m * (CHEAP_PASSES * shape.pass() + cost::NEGLIGIBLE) / shape.gram();
+        let rows = affordable.clamp(FEWEST_PER_COLUMN * n, ROWS_PER_COLUMN * n) as usize;
+        let rows = rows.max(shape.rows / SPARSEST);
+        let is_tall_and_dense = !shape.sparse && shape.rows > shape.columns;
+        Curvature { shape, anchor: None, wanted: is_tall_and_dense.then_some(rows) }
     }
 
     pub(super) fn anchor_everywhere(
         &mut self,
         objective: &Objective,
-        (a, norms): Columns,
+        data: &Centred,
         watch: &Watch,
     ) -> Stoppable<Option<Mat<f64>>> {
-        let rows: Vec<usize> = (0..a.rows()).filter(|&i| objective.weight(i) > 0.0).collect();
-        let gram = Anchor::gram(objective, a, &rows, watch)?;
-        (self.anchor, self.wanted) =
-            (Anchor::new(rows, gram.clone(), (norms, SAFE_EIGENVALUE), watch)?, None);
+        let rows: Vec<usize> = (0..data.a.rows()).filter(|&i| objective.weight(i) > 0.0).collect();
+        let gram = Anchor::gram(objective, &data.a, &rows, watch)?;
+        self.anchor = Anchor::new(rows, gram.clone(), &data.norms, SAFE_EIGENVALUE, watch)?;
+        self.wanted = None;
         Ok(self.anchor.is_some().then_some(gram))
     }
 
@@ -75,7 +142,10 @@ impl Curvature {
 
     /// About how many times the true error the bound is.
     pub fn looseness(&self) -> f64 {
-        let rows = self.anchor.as_ref().map(|anchor| anchor.rows.len()).or(self.wanted).unwrap_or(usize::MAX);
+        let rows = match &self.anchor {
+            Some(anchor) => anchor.rows.len(),
+            None => self.wanted.unwrap_or(usize::MAX),
+        };
         (self.shape.rows as f64 / rows.saturating_sub(self.shape.columns).max(1) as f64).max(1.0)
     }
 
@@ -83,81 +153,53 @@ impl Curvature {
         &mut self,
         measured: &Measured,
         mut coupled: Coupled,
-        a: Columns,
+        data: &Centred,
         watch: &Watch,
     ) -> Proof {
-        let (objective, x) = (measured.claim.objective, &measured.claim.x);
-        if let Some((penalty, function)) = objective.coefficient_penalty() {
-            let t = penalty.products(x);
-            let mut y = penalty.multipliers(|j| -coupled.gradient[j]);
-            function.move_to_subgradient(&t, &mut y);
-            coupled.value += function.strict_value(&t);
-            coupled.gap += function.gap(&t, &y);
-            for ((&j, entry), y) in penalty.columns.iter().zip(&penalty.entries).zip(y) {
-                coupled.gradient[j] += entry * y;
-                coupled.errors[j] += 8.0 * f64::EPSILON * (entry * y).abs();
-            }
-        }
-        let (loss, residuals) = (loss_of(objective), &measured.residuals);
-        // How far a row's slope can move before its curvature is gone.
-        let reach = |i: usize| match loss.term() {
-            Some(term) => term.hi - residuals.get(i).map_or(0.0, |t| t.abs()),
-            None => loss.derivatives(i, residuals[i]).1,
-        };
-        let room = |i: usize| objective.weight(i).sqrt() * reach(i);
-        // The distance, and the curvature that is left.
-        let with_room = |anchor: &Anchor| {
+        coupled.add_coefficient_penalty(&measured.claim);
+        let objective = measured.claim.objective;
+        let room = Room { objective, loss: loss_of(objective), residuals: &measured.residuals };
+        let repair_on = |anchor: &Anchor| {
             let distance = anchor.distance(&coupled.gradient, &coupled.errors) + measured.residual_error;
-            let left = anchor.rows.iter().map(|&i| reach(i) - distance / objective.weight(i).sqrt());
-            let left = if loss.is_squared() { 1.0 } else { left.fold(f64::INFINITY, f64::min) };
-            (left >= 0.0).then(|| (distance, if loss.term().is_some() { 1.0 } else { left }))
+            room.repair(&anchor.rows, distance)
         };
-        let found = self.anchor.as_ref().and_then(with_room).or_else(|| {
-            self.move_anchor(objective, a, &room, watch).ok()?;
-            self.anchor.as_ref().and_then(with_room)
-        });
-        let (distance, curvature) = found.unwrap_or((f64::INFINITY, 1.0));
-        let proof = measured.proof(
-            coupled.gap + 0.5 * distance * distance / curvature,
-            measured.capped_loss(),
-            coupled.value,
-        );
-        let (slopes, moved) =
-            (measured.energy.sqrt(), distance + measured.sum_error * measured.energy.sqrt());
+        let mut repair = self.anchor.as_ref().and_then(repair_on);
+        if repair.is_none() && self.move_anchor(&room, data, watch).is_ok() {
+            repair = self.anchor.as_ref().and_then(repair_on);
+        }
+        let Repair { distance, curvature } =
+            repair.unwrap_or(Repair { distance: f64::INFINITY, curvature: 1.0 });
+        let gap = coupled.gap + 0.5 * distance * distance / curvature;
+        let proof = measured.proof(gap, measured.capped_loss(), coupled.value);
+
+        // The norm of the repaired y is within `moved` of that of the slopes.
+        let slopes = measured.energy.sqrt();
+        let moved = distance + measured.sum_error * slopes;
         Proof { dual_energy: [(slopes - moved).max(0.0).powi(2), (slopes + moved).powi(2)], ..proof }
     }
 
+    /// Whether there is the memory and the time for an anchor of so many rows. One that `lasts` serves every claim.
+    fn can_afford(&self, rows: usize, lasts: bool) -> bool {
+        let shape = self.shape;
+        let bytes = 8.0 * (shape.columns * (3 * shape.columns + rows)) as f64;
+        let cost = shape.gram() * rows as f64 / shape.rows as f64 + cost::cholesky(shape.columns);
+        let is_too_slow = !lasts && cost > MOST_PASSES * shape.pass() + cost::NEGLIGIBLE;
+        require_memory("", bytes).is_ok() && !is_too_slow
+    }
+
     /// Looks for an anchor among the rows that have the most room.
-    fn move_anchor(
-        &mut self,
-        objective: &Objective,
-        (a, norms): Columns,
-        room: &dyn Fn(usize) -> f64,
-        watch: &Watch,
-    ) -> Stoppable<()> {
-        let (shape, lasts) = (self.shape, loss_of(objective).is_squared());
+    fn move_anchor(&mut self, room: &Room, data: &Centred, watch: &Watch) -> Stoppable<()> {
+        let lasts = room.loss.is_squared();
         while let Some(wanted) = self.wanted {
-            let (mut random, run) =
-                (fastrand::Rng::with_seed(0), (shape.rows / (CANDIDATES * wanted)).max(1));
-            let drawn = (0..shape.rows / run).map(|k| k * run + random.usize(..run));
-            let candidates: Vec<usize> = drawn.filter(|&i| room(i) > 0.0).collect();
-            // Where all have room without end, any will do.
-            let key = |&i: &usize| (if lasts { random.f64() } else { -room(i) }, i);
-            let is_last = wanted >= if lasts { shape.rows } else { candidates.len() / 2 };
-            let count = if lasts { wanted } else { wanted.min(candidates.len() * 3 / 4) };
-            let mut rows: Vec<usize> = smallest(candidates.iter().map(key).collect(), count).collect();
-            rows.sort_unstable();
-            let cost = shape.gram() * rows.len() as f64 / shape.rows as f64 + cost::cholesky(shape.columns);
+            let (rows, is_last_try) = room.choose_rows(self.shape.rows, wanted);
             self.anchor = None;
-            let fits =
-                require_memory("", 8.0 * (shape.columns * (3 * shape.columns + rows.len())) as f64).is_ok();
-            if !fits || (!lasts && cost > DEAREST * shape.pass() + cost::NEGLIGIBLE) {
+            if !self.can_afford(rows.len(), lasts) {
                 self.wanted = None;
                 break;
             }
-            if rows.len() > shape.columns {
-                let gram = Anchor::gram(objective, a, &rows, watch)?;
-                self.anchor = Anchor::new(rows, gram, (norms, SAFE_EIGENVALUE), watch)?;
+            if rows.len() > self.shape.columns {
+                let gram = Anchor::gram(room.objective, &data.a, &rows, watch)?;
+                self.anchor = Anchor::new(rows, gram, &data.norms, SAFE_EIGENVALUE, watch)?;
             } else if !lasts {
                 // Another claim may have more rows on the quadratic piece.
                 break;
@@ -165,7 +207,7 @@ impl Curvature {
             if self.anchor.is_some() {
                 break;
             }
-            self.wanted = (!is_last).then_some(GROWTH * wanted);
+            self.wanted = if is_last_try { None } else { Some(GROWTH * wanted) };
         }
         Ok(())
     }

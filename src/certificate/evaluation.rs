@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::allowance::ROUNDING;
 use crate::matrix::vector::add_scaled;
 use crate::matrix::{Double, ExactSum};
 use crate::problem::Objective;
@@ -10,8 +11,9 @@ use crate::problem::Objective;
 #[derive(Clone, Debug)]
 pub(crate) struct Evaluation {
     pub(super) primal: Arc<Primal>,
-    /// The multipliers of the data, and those of F.
+    /// The multipliers of the data.
     pub(super) y: Vec<f64>,
+    /// Those of F.
     pub(super) v: Vec<f64>,
     /// Aᵀy + Fᵀv
     pub(super) gradient: Vec<ExactSum>,
@@ -59,10 +61,15 @@ impl Evaluation {
             }
         };
         let (residuals, mut gradient) = objective.matrices.a.exact_products(&x, &respond, &mut y);
-        let f = objective.operator().map(|(f, _)| f);
-        v.resize(f.map_or(0, |f| f.head.rows()), 0.0);
-        let (differences, sums) = f.map(|f| f.exact_products(&x, &v)).unwrap_or_default();
-        ExactSum::merge_all(&mut gradient, sums);
+        let mut differences = Vec::new();
+        if let Some((f, _)) = objective.operator() {
+            v.resize(f.head.rows(), 0.0);
+            let (products, sums) = f.exact_products(&x, &v);
+            differences = products;
+            ExactSum::merge_all(&mut gradient, sums);
+        } else {
+            v.clear();
+        }
         Evaluation { primal: Arc::new(Primal { x, residuals, differences }), y, v, gradient }
     }
 
@@ -110,15 +117,15 @@ impl Evaluation {
     pub fn gradient(&self, objective: &Objective, shift: impl Fn(usize) -> f64) -> Vec<f64> {
         let n = objective.matrices.penalty_scale.len();
         let of_ones = self.gradient.get(n).map_or(Double::ZERO, |sum| sum.value);
-        let entry = |(j, sum): (usize, &ExactSum)| match if j < n { shift(j) } else { 0.0 } {
-            0.0 => sum.value.head,
-            shift => (sum.value - of_ones * shift).head,
+        let entry = |j: usize, sum: Double| {
+            let shift = if j < n { shift(j) } else { 0.0 };
+            if shift == 0.0 { sum.head } else { (sum - of_ones * shift).head }
         };
-        self.gradient.iter().enumerate().map(entry).collect()
+        self.gradient.iter().enumerate().map(|(j, sum)| entry(j, sum.value)).collect()
     }
 
     /// For each column, how much of that gradient can be put down to rounding.
     pub fn gradient_rounding(&self) -> Vec<f64> {
-        self.gradient.iter().map(|sum| super::allowance::ROUNDING * sum.size).collect()
+        self.gradient.iter().map(|sum| ROUNDING * sum.size).collect()
     }
 }

@@ -10,6 +10,7 @@
 mod allowance;
 mod anchor;
 mod centred;
+mod claim;
 mod curvature;
 mod evaluation;
 mod gap;
@@ -28,10 +29,11 @@ mod violation;
 
 pub(crate) use allowance::{plain_rounding, residual_rounding};
 pub(crate) use anchor::SAFE_EIGENVALUE;
+pub(crate) use claim::Claim;
 pub(crate) use evaluation::Evaluation;
 pub(crate) use minorant::{Decrement, Doubt, Holding, MARGIN, Root, Sums, prove as prove_by_minorant};
 pub(crate) use proof::{Proof, status};
-pub(crate) use prover::{Claim, Prover};
+pub(crate) use prover::Prover;
 pub(crate) use rescaling::applies as can_rescale;
 pub(crate) use steps::prove_steps;
 pub(crate) use vertex::{Verdict, VertexProver};

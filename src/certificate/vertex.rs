@@ -49,6 +49,15 @@ pub(crate) struct Verdict {
     pub gradient: Vec<f64>,
 }
 
+/// Sums over some rows.
+#[derive(Default)]
+struct Totals {
+    loss: f64,
+    /// The same with gross residuals capped.
+    capped_loss: f64,
+    fenchel_young: f64,
+}
+
 pub(crate) struct VertexProver<'p, 'a> {
     objective: &'p Objective<'a>,
     data: Centred<'a>,
@@ -58,34 +67,45 @@ impl<'p, 'a> VertexProver<'p, 'a> {
     /// `None` unless the objective is a loss with a kink and nothing else, on a dense A.
     pub fn new(objective: &'p Objective<'a>) -> Option<Self> {
         let is_alone = objective.penalties.is_empty() && objective.ridge.iter().all(|&ridge| ridge == 0.0);
-        (objective.loss().is_some_and(is_kinked) && is_alone && !objective.matrices.a.is_sparse())
-            .then(|| VertexProver { objective, data: Centred::new(objective) })
+        let has_kink = objective.loss().is_some_and(is_kinked);
+        if !has_kink || !is_alone || objective.matrices.a.is_sparse() {
+            return None;
+        }
+        Some(VertexProver { objective, data: Centred::new(objective) })
     }
 
     /// A claim on the objective with any such `loss` in place of its own.
     pub fn claim<'v>(&self, loss: Term, coefficients: &[f64], y: &'v [f64], watch: &Watch) -> Vertex<'v> {
-        let room = |(i, y): (usize, f64)| {
+        let mut rooms = Vec::new();
+        for (i, &y) in y.iter().enumerate() {
             let weight = self.objective.weight(i);
-            let (above, below) = (weight * loss.hi - y, y - weight * loss.lo);
+            let above = weight * loss.hi - y;
+            let below = y - weight * loss.lo;
             let room = if above < below { above } else { below };
-            (room > LEAST_ROOM * weight * (loss.hi - loss.lo)).then_some((i, room))
-        };
-        let rooms: Vec<(usize, f64)> = y.iter().copied().enumerate().filter_map(room).collect();
+            if room > LEAST_ROOM * weight * (loss.hi - loss.lo) {
+                rooms.push((i, room));
+            }
+        }
         let anchor = if is_kinked(loss) { self.anchor(loss, &rooms, watch) } else { None };
         Vertex { loss, x: self.data.x(coefficients), y, anchor }
     }
 
+    /// `rooms` lists each row whose multiplier can move, with how far.
     fn anchor(&self, loss: Term, rooms: &[(usize, f64)], watch: &Watch) -> Option<Anchor> {
-        let (a, n) = (&self.data.a, self.data.a.columns());
-        let stride = Some(rooms.len().div_ceil(ROWS_PER_COLUMN * n)).filter(|_| rooms.len() >= n)?;
+        let a = &self.data.a;
+        let n = a.columns();
+        if rooms.len() < n {
+            return None;
+        }
+        let stride = rooms.len().div_ceil(ROWS_PER_COLUMN * n);
         let (rows, weights): (Vec<usize>, Vec<f64>) =
             rooms.iter().step_by(stride).map(|&(i, room)| (i, room * room)).unzip();
         let gram = a.select(&Pick::List(&rows), &Pick::all(n)).gram(&weights, watch).ok()?;
         // The eigenvalue to ask for is the least that keeps the errors of a usual pass within their share.
         let errors = self.gradient_errors(loss, a.usual_depth());
         let errors = Vec::from_iter(errors.iter().enumerate().map(|(j, error)| error / gram[(j, j)].sqrt()));
-        let least = Some((norm(&errors) / OF_ERRORS).powi(2)).filter(|&least| least < 1.0)?;
-        Anchor::new(rows, gram, (&self.data.norms, least), watch).ok()?
+        let least = (norm(&errors) / OF_ERRORS).powi(2);
+        if least < 1.0 { Anchor::new(rows, gram, &self.data.norms, least, watch).ok()? } else { None }
     }
 
     fn root_of_weight(&self) -> f64 {
@@ -103,9 +123,13 @@ impl<'p, 'a> VertexProver<'p, 'a> {
 
     #[inline(always)]
     fn set_slopes(&self, loss: Term, rows: Range<usize>, t: &[f64], y: &mut [f64]) {
-        y.iter_mut().zip(t).for_each(|(y, &t)| *y = if t > 0.0 { loss.hi } else { loss.lo });
+        for (y, &t) in y.iter_mut().zip(t) {
+            *y = if t > 0.0 { loss.hi } else { loss.lo };
+        }
         if let Some(weights) = &self.objective.weights {
-            y.iter_mut().zip(&weights[rows]).for_each(|(y, weight)| *y *= weight);
+            for (y, weight) in y.iter_mut().zip(&weights[rows]) {
+                *y *= weight;
+            }
         }
     }
 
@@ -118,28 +142,35 @@ impl<'p, 'a> VertexProver<'p, 'a> {
         }
     }
 
-    /// For up to [`MANY_BLOCK`] rows: the loss, the same with gross residuals capped, and the Fenchel–Young terms.
+    /// Adds up to [`MANY_BLOCK`] rows to the totals.
     #[inline(always)]
-    fn totals(&self, loss: Term, rows: Range<usize>, (t, y): (&[f64], &[f64]), gross: f64) -> [f64; 3] {
+    fn add_rows(
+        &self,
+        totals: &mut Totals,
+        loss: Term,
+        rows: Range<usize>,
+        t: &[f64],
+        y: &[f64],
+        gross: f64,
+    ) {
         let slopes = &mut [0.0; MANY_BLOCK][..t.len()];
         self.set_slopes(loss, rows, t, slopes);
-        let (value, capped) = (dot(slopes, t), total(slopes, t, |slope, t| slope * clamp(t, -gross, gross)));
+        totals.loss += dot(slopes, t);
+        totals.capped_loss += total(slopes, t, |slope, t| slope * clamp(t, -gross, gross));
+        // A row's term is (slope − y)·t.
         add_scaled(slopes, -1.0, y);
-        [value, capped, dot(slopes, t)]
+        totals.fenchel_young += dot(slopes, t);
     }
 
-    fn verdict(
-        &self,
-        claim: &Vertex,
-        [value, capped, terms]: [f64; 3],
-        gradient: Vec<f64>,
-        depth: usize,
-    ) -> Verdict {
+    fn verdict(&self, claim: &Vertex, totals: Totals, gradient: Vec<f64>, depth: usize) -> Verdict {
         let errors = self.gradient_errors(claim.loss, depth);
         let distance = claim.anchor.as_ref().map(|anchor| anchor.distance(&gradient, &errors));
-        let of_rows = distance.filter(|&d| d <= FURTHEST).map_or(f64::INFINITY, |d| (1.0 + d) * terms);
-        let gap = of_rows + self.least_gap(claim) + sum_error(depth) * (value + of_rows);
-        Verdict { proof: Proof::new(value, capped, gap / capped), gradient }
+        let of_rows = match distance {
+            Some(d) if d <= FURTHEST => (1.0 + d) * totals.fenchel_young,
+            _ => f64::INFINITY,
+        };
+        let gap = of_rows + self.least_gap(claim) + sum_error(depth) * (totals.loss + of_rows);
+        Verdict { proof: Proof::new(totals.loss, totals.capped_loss, gap / totals.capped_loss), gradient }
     }
 
     /// The pass. Also returns Ax + c − b.
@@ -153,15 +184,18 @@ impl<'p, 'a> VertexProver<'p, 'a> {
                 [0.0; 2]
             },
         );
-        let (t, mut totals, mut y) = (found.products, [0.0; 3], [0.0; MANY_BLOCK]);
+        let t = found.products;
+        let mut totals = Totals::default();
+        let mut y = [0.0; MANY_BLOCK];
         let gross = self.objective.gross_residual(|i| t[i]);
         vectorized(
             #[inline(always)]
             || {
                 for rows in ranges(t.len(), MANY_BLOCK) {
-                    let (t, y) = (&t[rows.clone()], &mut y[..rows.len()]);
+                    let t = &t[rows.clone()];
+                    let y = &mut y[..rows.len()];
                     self.set_multipliers(claim, rows.clone(), y);
-                    add_scaled(&mut totals, 1.0, &self.totals(claim.loss, rows, (t, y), gross));
+                    self.add_rows(&mut totals, claim.loss, rows, t, y, gross);
                 }
             },
         );
