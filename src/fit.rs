@@ -130,6 +130,16 @@ impl Fit {
         }
     }
 
+    /// The coefficients, and then the intercept if the problem has one.
+    pub(crate) fn point(&self, has_intercept: bool) -> Vec<f64> {
+        let mut point = Vec::with_capacity(self.coefficients.len() + 1);
+        point.extend_from_slice(&self.coefficients);
+        if has_intercept {
+            point.push(self.intercept);
+        }
+        point
+    }
+
     /// Accounts for work that was done on this fit's behalf.
     pub(crate) fn add_work(&mut self, work: Work, stages: Stages) {
         self.work += work;

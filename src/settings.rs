@@ -80,8 +80,15 @@ impl Settings {
         require(max_iterations > 0, "the iteration limit", max_iterations, "at least 1")?;
         let rho = self.rho.unwrap_or(1.0);
         require((1e-8..=1e8).contains(&rho), "rho", rho, "between 1e-8 and 1e8")?;
-        let bytes = self.max_buffer_bytes.filter(|_| on_device).unwrap_or(SMALLEST_BUFFER);
-        require(bytes >= SMALLEST_BUFFER, "the largest buffer", format!("{bytes} bytes"), "at least 4096")
+        if on_device && let Some(bytes) = self.max_buffer_bytes {
+            require(
+                bytes >= SMALLEST_BUFFER,
+                "the largest buffer",
+                format!("{bytes} bytes"),
+                "at least 4096",
+            )?;
+        }
+        Ok(())
     }
 }
 

@@ -1,5 +1,6 @@
 //! What the user is told of a solve.
 
+use super::covariance::{Errors, Reason};
 use super::inference::standard_errors;
 use super::kernel_errors::kernel_errors;
 use super::workspace::Workspace;
@@ -8,7 +9,7 @@ use crate::fit::{Fit, Status};
 use crate::matrix::vector::positions;
 use crate::problem::{Loss, Objective, Penalty, Problem};
 use crate::settings::Settings;
-use crate::solver::{Run, Solution};
+use crate::solver::{Run, Session, Solution};
 
 /// The last solve for a problem, with whatever the steps around it add or overrule.
 pub(super) struct Answer<'a> {
@@ -103,18 +104,39 @@ pub(super) fn downweighted(
 ) -> Vec<(usize, f64)> {
     let beyond = positions(residuals, residuals, |t, _| t.abs() > delta);
     let mut rows = Vec::with_capacity(beyond.len());
-    let counted =
-        beyond.into_iter().filter(|&i| objective.weight(i) > 0.0 && residuals[i].abs() > rounding(i));
-    rows.extend(counted.map(|i| (i, delta / residuals[i].abs())));
+    for i in beyond {
+        let size = residuals[i].abs();
+        if objective.weight(i) > 0.0 && size > rounding(i) {
+            rows.push((i, delta / size));
+        }
+    }
     rows
+}
+
+/// The standard errors that suit the loss, for an unpenalised solution of full rank.
+async fn errors_for(
+    loss: Loss,
+    solution: &Solution<'_>,
+    session: &mut Session<'_>,
+    run: &mut Run<'_>,
+) -> Result<Option<Errors>, Reason> {
+    let Solution { form, state, .. } = solution;
+    let tau = match loss {
+        Loss::Absolute => 0.5,
+        Loss::Quantile { tau } => tau,
+        _ => return standard_errors(form, state, session, run).await,
+    };
+    kernel_errors(form, &state.t.data, tau, session, run).await.map(Some)
 }
 
 impl<'a> Answer<'a> {
     fn downweighted(&self) -> Vec<(usize, f64)> {
         let Solution { form, state, .. } = &self.solution;
-        let of_loss =
-            form.loss.filter(|loss| loss.is_smooth() && loss.is_robust()).map(|loss| loss.linear_from());
-        let Some(delta) = self.scale.filter(|&scale| scale == 0.0).or(of_loss) else { return Vec::new() };
+        let delta = match (self.scale, form.loss) {
+            (Some(scale), _) if scale == 0.0 => scale,
+            (_, Some(loss)) if loss.is_smooth() && loss.is_robust() => loss.linear_from(),
+            _ => return Vec::new(),
+        };
         downweighted(&form.objective, &state.t.data, delta, |i| self.solution.residual_rounding(i))
     }
 
@@ -139,21 +161,17 @@ impl<'a> Answer<'a> {
 
         let rank = workspace.session.deficient_rank(&solution.form, &run.watch).ok().flatten();
         notes.extend(rank.map(|rank| explain_rank(problem, rank)));
-        let (Solution { form, state, .. }, session) = (&solution, &mut workspace.session);
-        let errors = match problem.loss {
-            _ if !(run.settings.std_errors
-                && rank.is_none()
-                && diverging.is_empty()
-                && problem.is_unpenalised()) =>
-            {
-                Ok(None)
+        let is_identified = rank.is_none() && diverging.is_empty();
+        if run.settings.std_errors && is_identified && problem.is_unpenalised() {
+            match errors_for(problem.loss, &solution, &mut workspace.session, run).await {
+                Ok(Some(errors)) => {
+                    fit.std_errors = Some(errors.coefficients);
+                    fit.intercept_std_error = errors.intercept;
+                }
+                Ok(None) => {}
+                Err(why) => notes.push(format!("There are no standard errors: {why}.")),
             }
-            Loss::Absolute => kernel_errors(form, &state.t.data, 0.5, session, run).await.map(Some),
-            Loss::Quantile { tau } => kernel_errors(form, &state.t.data, tau, session, run).await.map(Some),
-            _ => standard_errors(form, state, session, run).await,
-        };
-        let explain_errors = |why| notes.push(format!("There are no standard errors: {why}."));
-        let (std_errors, intercept_std_error) = errors.map_err(explain_errors).ok().flatten().unzip();
+        }
 
         if matches!(problem.penalty, Penalty::Trend { .. }) {
             fit.coefficients = workspace.matrices.a.apply(&fit.coefficients);
@@ -161,8 +179,6 @@ impl<'a> Answer<'a> {
         Fit {
             scale,
             downweighted,
-            std_errors,
-            intercept_std_error: intercept_std_error.flatten(),
             rank,
             diverging,
             notes,

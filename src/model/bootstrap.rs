@@ -41,12 +41,16 @@ impl Draws {
         let Some(labels) = &self.clusters else { return Ok((0..m as u32).map(scramble).collect()) };
         require_length("number of cluster labels (one for each row of A)", m, labels.len())?;
         let mut numbers = std::collections::HashMap::new();
-        let key = |(i, label): (usize, &usize)| {
-            let next = numbers.len() as u32;
-            if problem.weight(i) > 0.0 { scramble(*numbers.entry(*label).or_insert(next)) } else { 0 }
-        };
-        let keys = labels.iter().enumerate().map(key).collect();
-        require(numbers.len() >= 2, "the number of clusters", numbers.len(), "at least 2").map(|()| keys)
+        let mut keys = vec![0; m];
+        for (i, &label) in labels.iter().enumerate() {
+            if problem.weight(i) > 0.0 {
+                let next = numbers.len() as u32;
+                let number = *numbers.entry(label).or_insert(next);
+                keys[i] = scramble(number);
+            }
+        }
+        require(numbers.len() >= 2, "the number of clusters", numbers.len(), "at least 2")?;
+        Ok(keys)
     }
 }
 
@@ -83,7 +87,8 @@ impl Bootstrap {
             // The kth of n values has the expected level k/(n + 1).
             [(1.0 - level) / 2.0, (1.0 + level) / 2.0].map(|share| {
                 let place = (share * (sorted.len() + 1) as f64).clamp(1.0, sorted.len() as f64) - 1.0;
-                let (below, above) = (sorted[place as usize], sorted[place.ceil() as usize]);
+                let below = sorted[place as usize];
+                let above = sorted[place.ceil() as usize];
                 below + place.fract() * (above - below)
             })
         };
@@ -93,10 +98,11 @@ impl Bootstrap {
     fn set_standard_errors(&mut self) {
         let [first, _, ..] = &self.draws[..] else { return };
         let deviation = |j: usize| {
-            let (entries, count) = (self.entries(j), self.draws.len() as f64);
+            let entries = self.entries(j);
+            let count = entries.len() as f64;
             let mean = entries.iter().map(|entry| entry - first[j]).sum::<f64>() / count;
-            (entries.iter().map(|entry| (entry - first[j] - mean).powi(2)).sum::<f64>() / (count - 1.0))
-                .sqrt()
+            let squares: f64 = entries.iter().map(|entry| (entry - first[j] - mean).powi(2)).sum();
+            (squares / (count - 1.0)).sqrt()
         };
         let mut errors: Vec<f64> = (0..first.len()).map(deviation).collect();
         self.fit.intercept_std_error = errors.split_off(self.fit.coefficients.len()).pop();
@@ -104,17 +110,108 @@ impl Bootstrap {
     }
 }
 
-/// The coefficients of as many draws as converge together, in order. The `account` is charged with the work.
-fn estimate<'a>(
-    (prepared, centre): (&mut Prepared<'a>, &Centre<'a>),
-    weightings: &[Weighting],
-    keys: &[u32],
-    account: &mut Fit,
-) -> Result<Vec<Vec<f64>>> {
-    let members = Vec::from_iter(weightings.iter().map(|&weighting| Member { weighting, ..centre.member() }));
-    let points =
-        prepared.estimate(centre, (&members, keys), Purpose::of_resampling(&centre.form), account)?;
-    Ok(points.iter().map(|point| centre.form.coefficients_of(&point.x)).collect())
+/// The loss of the draws, in which an estimated scale is held at that of the first fit.
+fn at_fixed_scale(loss: Loss, scale: Option<f64>) -> Loss {
+    match (loss, scale) {
+        (Loss::ScaledHuber { k, .. }, Some(scale)) if scale > 0.0 => Loss::Huber { delta: k * scale },
+        (Loss::ScaledHuber { .. }, _) => Loss::Absolute,
+        _ => loss,
+    }
+}
+
+/// What the draws of a bootstrap have in common.
+struct Resampler<'r, 'a> {
+    solver: &'r Solver,
+    /// The problem as it is, with its fit.
+    prepared: Prepared<'a>,
+    loss: Loss,
+    /// See [`Draws::keys`].
+    keys: Vec<u32>,
+    /// Where a draw starts if it has no estimate.
+    start: Option<Vec<f64>>,
+}
+
+impl<'a> Resampler<'_, 'a> {
+    /// Adds draws until there are enough, or the call is stopped. They iterate together for as long as that converges.
+    fn draw(&mut self, draws: &Draws, found: &mut Bootstrap) -> Result<()> {
+        let watch = self.prepared.watch.clone();
+        let mut random = fastrand::Rng::with_seed(draws.seed);
+        let mut centre = self.prepared.centre(draws.count, true);
+        let is_final =
+            centre.as_ref().is_some_and(|centre| Purpose::of_resampling(&centre.form) == Purpose::Statistics);
+        let group = match &centre {
+            Some(centre) if is_final => centre.lanes * BATCHES,
+            Some(centre) => centre.lanes,
+            None => 1,
+        };
+        while found.draws.len() < draws.count && watch.stop().is_none() {
+            let count = group.min(draws.count - found.draws.len());
+            let mut weightings = Vec::with_capacity(count);
+            for _ in 0..count {
+                weightings.push(Weighting::Drawn(random.u32(..)));
+            }
+            let estimates = match &centre {
+                Some(centre) => self.estimate(centre, &weightings, &mut found.fit)?,
+                None => Vec::new(),
+            };
+            if estimates.len() != count {
+                centre = None;
+            }
+            // A draw that is solved alone may need the memory for an engine of its own.
+            if centre.is_none() || !is_final {
+                self.prepared.workspace.session = Session::of_full_rank();
+            }
+
+            let mut estimates = estimates.into_iter();
+            for weighting in weightings {
+                let estimate = estimates.next();
+                if is_final && let Some(draw) = estimate {
+                    found.draws.push(draw);
+                    continue;
+                }
+                if watch.stop().is_some() {
+                    return Ok(());
+                }
+                let fit = self.solve_alone(weighting, estimate.as_deref())?;
+                found.fit.add_work(fit.work, fit.stages);
+                if fit.status != Status::Optimal {
+                    found.status = fit.status;
+                }
+                if watch.look().is_err() {
+                    return Ok(());
+                }
+                found.draws.push(fit.point(self.prepared.problem.intercept));
+            }
+        }
+        Ok(())
+    }
+
+    /// The coefficients of as many draws as converge together, in order. The `account` is charged with the work.
+    fn estimate(
+        &mut self,
+        centre: &Centre<'a>,
+        weightings: &[Weighting],
+        account: &mut Fit,
+    ) -> Result<Vec<Vec<f64>>> {
+        let members =
+            Vec::from_iter(weightings.iter().map(|&weighting| Member { weighting, ..centre.member() }));
+        let purpose = Purpose::of_resampling(&centre.form);
+        let points = self.prepared.estimate(centre, &members, &self.keys, purpose, account)?;
+        Ok(points.iter().map(|point| centre.form.coefficients_of(&point.x)).collect())
+    }
+
+    /// One draw, as a certified fit of its own.
+    fn solve_alone(&self, weighting: Weighting, estimate: Option<&[f64]>) -> Result<Fit> {
+        let Prepared { problem, settings, watch, .. } = &self.prepared;
+        let keys = self.keys.iter().enumerate();
+        let weights = keys.map(|(i, &key)| problem.weight(i) * f64::from(weighting.weight(key))).collect();
+        let drawn = problem.reweighted(self.loss, 1.0).on_fold(weights)?;
+        let mut prepared = self.solver.prepare_watched(&drawn, 1, settings, watch)?;
+        if let Some(start) = estimate.or(self.start.as_deref()) {
+            prepared.workspace.start_near(&drawn, start)?;
+        }
+        prepared.fit_now()
+    }
 }
 
 impl Solver {
@@ -128,7 +225,9 @@ impl Solver {
         }
         require(draws.count >= 2, "the number of draws", draws.count, "at least 2")?;
         require_memory("the bootstrap", draws.count as f64 * (8.0 * problem.a.columns() as f64 + 64.0))?;
-        let (start, watch, keys) = (Instant::now(), Watch::default(), draws.keys(problem)?);
+        let start = Instant::now();
+        let keys = draws.keys(problem)?;
+        let watch = Watch::default();
         watch.begin(settings, start);
         let settings = Settings { std_errors: false, ..settings.clone() };
         let mut prepared = self.prepare_watched(problem, draws.count, &settings, &watch)?;
@@ -143,63 +242,17 @@ impl Solver {
             found.fit.notes.push(format!("There is no bootstrap: {why}."));
             return Ok(found);
         }
-        let loss = match (problem.loss, found.fit.scale) {
-            (Loss::ScaledHuber { k, .. }, Some(scale)) if scale > 0.0 => Loss::Huber { delta: k * scale },
-            (Loss::ScaledHuber { .. }, _) => Loss::Absolute,
-            (loss, _) => loss,
-        };
+
+        let loss = at_fixed_scale(problem.loss, found.fit.scale);
         // A likelihood's draws do not iterate together, and start from the fit.
-        let own =
-            found.fit.coefficients.iter().copied().chain(problem.intercept.then_some(found.fit.intercept));
-        let own: Option<Vec<f64>> = loss.likelihood().map(|_| own.collect());
-        let alone = |weighting: Weighting, estimate: Option<Vec<f64>>| {
-            let weight = |(i, &key): (usize, &u32)| problem.weight(i) * f64::from(weighting.weight(key));
-            let drawn =
-                problem.reweighted(loss, 1.0).on_fold(keys.iter().enumerate().map(weight).collect())?;
-            let mut prepared = self.prepare_watched(&drawn, 1, &settings, &watch)?;
-            estimate
-                .or_else(|| own.clone())
-                .map(|estimate| prepared.workspace.start_near(&drawn, &estimate))
-                .transpose()?;
-            prepared.fit_now()
-        };
-        let (mut random, mut centre) =
-            (fastrand::Rng::with_seed(draws.seed), prepared.centre(draws.count, true));
-        let is_final =
-            centre.as_ref().is_some_and(|centre| Purpose::of_resampling(&centre.form) == Purpose::Statistics);
-        let group = centre.as_ref().map_or(1, |centre| centre.lanes * if is_final { BATCHES } else { 1 });
-        'draws: while found.draws.len() < draws.count && watch.stop().is_none() {
-            let count = group.min(draws.count - found.draws.len());
-            let weightings: Vec<Weighting> = (0..count).map(|_| Weighting::Drawn(random.u32(..))).collect();
-            let together = |centre| estimate((&mut prepared, centre), &weightings, &keys, &mut found.fit);
-            let mut estimates = centre.as_ref().map(together).transpose()?.unwrap_or_default().into_iter();
-            centre = centre.filter(|_| estimates.len() == count);
-            // A draw that is solved alone may need the memory for an engine of its own.
-            if centre.is_none() || !is_final {
-                prepared.workspace.session = Session::of_full_rank();
-            }
-            for weighting in weightings {
-                let fit = match estimates.next() {
-                    Some(draw) if is_final => {
-                        found.draws.push(draw);
-                        continue;
-                    }
-                    _ if watch.stop().is_some() => break 'draws,
-                    estimate => alone(weighting, estimate)?,
-                };
-                found.fit.add_work(fit.work, fit.stages);
-                if fit.status != Status::Optimal {
-                    found.status = fit.status;
-                }
-                if watch.look().is_err() {
-                    break 'draws;
-                }
-                found.draws.push(
-                    fit.coefficients.into_iter().chain(problem.intercept.then_some(fit.intercept)).collect(),
-                );
-            }
+        let own = loss.likelihood().map(|_| found.fit.point(problem.intercept));
+        let mut resampler = Resampler { solver: self, prepared, loss, keys, start: own };
+        resampler.draw(draws, &mut found)?;
+        if found.draws.len() < draws.count
+            && let Some(stop) = watch.stop()
+        {
+            found.status = stop;
         }
-        found.status = watch.stop().filter(|_| found.draws.len() < draws.count).unwrap_or(found.status);
         found.set_standard_errors();
         found.fit.seconds = start.elapsed().as_secs_f64();
         found.fit.stages.prepare += (found.fit.seconds - found.fit.stages.total()).max(0.0);

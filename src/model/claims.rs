@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use super::answer::{downweighted, explain_rank};
 use super::prepared::Prepared;
-use crate::certificate::{self, Claim, Prover};
+use crate::certificate::{self, Claim, Proof, Prover};
 use crate::cost;
 use crate::error::Result;
 use crate::fit::{Fit, Status};
@@ -17,11 +17,19 @@ use crate::watch::piece_len;
 const KEPT_RESIDUALS: usize = 1 << 20;
 /// Fits that differ in few coefficients cost a pass only those, so up to this many times as many may wait.
 const SPANNED: usize = 8;
+/// A pass takes at least this many fits, however large A is: with fewer, reading A is most of its cost.
+const FEWEST_PER_PASS: usize = 8;
+
+/// A fit that waits for its certificate.
+struct Pending {
+    fit: Fit,
+    /// Those of F.
+    multipliers: Vec<f64>,
+}
 
 pub(super) struct Claims<'a> {
     prover: Prover<'a>,
-    /// Each fit with the multipliers of F.
-    pending: Vec<(Fit, Vec<f64>)>,
+    pending: Vec<Pending>,
     /// The coefficients in which they differ.
     span: BTreeSet<usize>,
 }
@@ -34,80 +42,114 @@ impl<'a> Claims<'a> {
     /// Adds a fit, of which only the coefficients, the rank and the accounts matter. Returns the fits of the whole
     /// problem if as many are now waiting as one pass should take.
     pub fn add(&mut self, fit: Fit, multipliers: Vec<f64>, whole: &mut Prepared<'a>) -> Result<Vec<Fit>> {
-        if let Some((last, _)) = self.pending.last() {
-            self.span
-                .extend((0..fit.coefficients.len()).filter(|&j| fit.coefficients[j] != last.coefficients[j]));
+        if let Some(last) = self.pending.last() {
+            let differs = |&j: &usize| fit.coefficients[j] != last.fit.coefficients[j];
+            self.span.extend((0..fit.coefficients.len()).filter(differs));
         }
-        self.pending.push((fit, multipliers));
+        self.pending.push(Pending { fit, multipliers });
+        if self.is_full(whole) { self.settle(whole) } else { Ok(Vec::new()) }
+    }
+
+    fn is_full(&self, whole: &Prepared) -> bool {
         let a = &whole.problem.a;
-        let kept = if whole.problem.loss == Loss::Squared { usize::MAX } else { KEPT_RESIDUALS / a.rows() };
-        let (most, count) =
-            (piece_len(a.entries() as f64 * cost::FLOP, 8).min(kept.max(8)), self.pending.len());
-        let by_span = self.prover.takes_spans(whole.settings.tolerance);
-        let is_full = count >= most && (!by_span || self.span.len() >= most || count >= SPANNED * most);
-        if is_full { self.settle(whole) } else { Ok(Vec::new()) }
+        let by_time = piece_len(a.entries() as f64 * cost::FLOP, FEWEST_PER_PASS);
+        let by_memory =
+            if whole.problem.loss == Loss::Squared { usize::MAX } else { KEPT_RESIDUALS / a.rows() };
+        let most = by_time.min(by_memory.max(FEWEST_PER_PASS));
+        let count = self.pending.len();
+        let is_narrow = self.prover.takes_spans(whole.settings.tolerance) && self.span.len() < most;
+        count >= most && (!is_narrow || count >= SPANNED * most)
     }
 
     /// The waiting fits, as fits of the whole problem. One that the pass cannot certify is solved on the rows.
     pub fn settle(&mut self, whole: &mut Prepared<'a>) -> Result<Vec<Fit>> {
-        let (start, pending) = (Instant::now(), std::mem::take(&mut self.pending));
-        self.span.clear();
-        let with_intercept = |(fit, _): &(Fit, _)| {
-            fit.coefficients.iter().copied().chain(whole.problem.intercept.then_some(fit.intercept)).collect()
-        };
-        let points: Vec<Vec<f64>> = pending.iter().map(with_intercept).collect();
-        let problems: Vec<Problem> =
-            pending.iter().map(|(fit, _)| whole.problem.at_lambda(fit.lambda.unwrap_or(0.0))).collect();
-        let Some(first) = problems.first().map(|first| Objective::new(first, &whole.workspace.matrices))
-        else {
+        if self.pending.is_empty() {
             return Ok(Vec::new());
-        };
+        }
+        let start = Instant::now();
+        let pending = std::mem::take(&mut self.pending);
+        self.span.clear();
+        let tolerance = whole.settings.tolerance;
+        let problems: Vec<Problem> =
+            pending.iter().map(|one| whole.problem.at_lambda(one.fit.lambda.unwrap_or(0.0))).collect();
+        let first = Objective::new(&problems[0], &whole.workspace.matrices);
         let objectives: Vec<Objective> =
             problems.iter().map(|problem| first.with_penalties_of(problem)).collect();
-        let claim =
-            |k: usize| Claim { objective: &objectives[k], x: points[k].clone(), v: pending[k].1.clone() };
-        let claims = Vec::from_iter((0..pending.len()).filter(|_| self.prover.has_hope(&first)).map(claim));
-        let (measured, proofs): (Vec<_>, Vec<_>) =
-            self.prover.prove_all(&claims, whole.settings.tolerance, &whole.watch).into_iter().unzip();
-        let (seconds, mut passes) =
-            (start.elapsed().as_secs_f64() / pending.len() as f64, whole.take_passes());
+        let mut claims = Vec::new();
+        if self.prover.has_hope(&first) {
+            for (Pending { fit, multipliers }, objective) in pending.iter().zip(&objectives) {
+                claims.push(Claim {
+                    objective,
+                    x: fit.point(whole.problem.intercept),
+                    v: multipliers.clone(),
+                });
+            }
+        }
+        let proven = self.prover.prove_all(&claims, tolerance, &whole.watch);
+        // The fits share the time evenly, and the first accounts for the passes.
+        let seconds = start.elapsed().as_secs_f64() / pending.len() as f64;
+        let passes = whole.take_passes();
 
         let mut fits = Vec::new();
-        for (k, (mut fit, operator)) in pending.into_iter().enumerate() {
-            let (start, problem) = (Instant::now(), &problems[k]);
-            (fit.stages.certify, fit.seconds) = (fit.stages.certify + seconds, fit.seconds + seconds);
-            fit.work.host_passes += std::mem::take(&mut passes);
-            let wants_errors = whole.settings.std_errors && problem.is_unpenalised();
-            log::debug!(
-                "claim at lambda {:.3e}: gap {:.1e}",
-                problem.lambda,
-                proofs.get(k).map_or(1.0, |proof| proof.gap())
-            );
-            if let Some(proof) =
-                proofs.get(k).filter(|proof| proof.is_within(whole.settings.tolerance) && !wants_errors)
-            {
-                let rank = fit.rank.map(|rank| explain_rank(problem, rank));
-                fit.notes = rank.into_iter().chain(whole.fallback.clone()).collect();
-                let delta = problem.loss.delta();
-                fit.downweighted = downweighted(&objectives[k], measured[k].residuals(), delta, |_| 0.0);
-                fit.charge(start, |stages| &mut stages.certify);
-                let status =
-                    certificate::status(proof, problem.loss, whole.settings.tolerance, Status::Stalled);
-                fits.push(Fit { status, objective: proof.objective(), gap: proof.gap(), ..fit });
-                continue;
+        for (k, Pending { mut fit, multipliers }) in pending.into_iter().enumerate() {
+            let start = Instant::now();
+            let problem = &problems[k];
+            fit.stages.certify += seconds;
+            fit.seconds += seconds;
+            if k == 0 {
+                fit.work.host_passes += passes;
             }
-            let x = whole.workspace.form(problem)?.centred(&points[k]);
-            whole.workspace.candidate = Some(Point::new(x, PerBlock { operator, ..PerBlock::default() }));
-            let mut on_rows = whole.fit_at(problem.lambda)?;
-            on_rows.add_work(fit.work, fit.stages);
-            (on_rows.iterations, on_rows.seconds) =
-                (on_rows.iterations + fit.iterations, on_rows.seconds + fit.seconds);
-            on_rows.history.splice(..0, fit.history);
-            fits.push(Fit { plan: format!("{}; on the rows: {}", fit.plan, on_rows.plan), ..on_rows });
-            if whole.watch.stop().is_some() {
-                break;
+            let gap = proven.get(k).map_or(1.0, |(_, proof)| proof.gap());
+            log::debug!("claim at lambda {:.3e}: gap {gap:.1e}", problem.lambda);
+            let wants_errors = whole.settings.std_errors && problem.is_unpenalised();
+            if let Some((measured, proof)) = proven.get(k)
+                && proof.is_within(tolerance)
+                && !wants_errors
+            {
+                fit.downweighted =
+                    downweighted(&objectives[k], measured.residuals(), problem.loss.delta(), |_| 0.0);
+                fit.charge(start, |stages| &mut stages.certify);
+                fits.push(certified(fit, proof, problem, whole));
+            } else {
+                fits.push(solve_on_rows(fit, multipliers, problem, whole)?);
+                if whole.watch.stop().is_some() {
+                    break;
+                }
             }
         }
         Ok(fits)
     }
+}
+
+/// A claim that has been proved, as a fit of the whole problem.
+fn certified(claim: Fit, proof: &Proof, problem: &Problem, whole: &Prepared) -> Fit {
+    let mut notes = Vec::new();
+    notes.extend(claim.rank.map(|rank| explain_rank(problem, rank)));
+    notes.extend(whole.fallback.clone());
+    Fit {
+        status: certificate::status(proof, problem.loss, whole.settings.tolerance, Status::Stalled),
+        objective: proof.objective(),
+        gap: proof.gap(),
+        notes,
+        ..claim
+    }
+}
+
+/// Solves the whole problem from a claim that has not been proved. The fit accounts for both.
+fn solve_on_rows<'a>(
+    claim: Fit,
+    multipliers: Vec<f64>,
+    problem: &Problem<'a>,
+    whole: &mut Prepared<'a>,
+) -> Result<Fit> {
+    let x = whole.workspace.form(problem)?.centred(&claim.point(whole.problem.intercept));
+    let y = PerBlock { operator: multipliers, ..PerBlock::default() };
+    whole.workspace.candidate = Some(Point::new(x, y));
+    let mut fit = whole.fit_at(problem.lambda)?;
+    fit.add_work(claim.work, claim.stages);
+    fit.iterations += claim.iterations;
+    fit.seconds += claim.seconds;
+    fit.history.splice(..0, claim.history);
+    fit.plan = format!("{}; on the rows: {}", claim.plan, fit.plan);
+    Ok(fit)
 }

@@ -3,6 +3,8 @@
 //! A path is solved on those rows, at a cost that is independent of m. The factor has lost digits, so what is found there
 //! is only a [claim](super::claims). It comes from sums over the rows, so a fold's is that of the whole less the rest.
 
+use std::sync::Arc;
+
 use faer::Mat;
 
 use super::prepared::Prepared;
@@ -12,7 +14,7 @@ use crate::linear::dense::{cholesky, equilibrate, scale_both_sides, smallest_eig
 use crate::matrix::vector::{dot, zip};
 use crate::matrix::{Matrix, Operator, Pick, Precision};
 use crate::problem::Problem;
-use crate::solver::{Form, Run, sums_in_single};
+use crate::solver::{Block, Form, Run, sums_in_single};
 use crate::watch::{Halt, Stoppable, Watch};
 
 /// The relative error of a Gram matrix that a backend has summed in f32.
@@ -31,35 +33,47 @@ pub(super) struct CrossProducts(pub Mat<f64>);
 impl CrossProducts {
     /// The backend sums in f32, and the host in f64.
     pub fn of_rows(form: &Form, rows: &Pick, precision: Precision, run: &mut Run) -> Result<Self, Halt> {
-        let (all, n) = (Pick::all(rows.len()), form.columns());
         // Stored rows are read where they lie, unless they are so few that vectors over all rows would cost more.
-        let is_in_place = rows.len() == form.rows()
-            || (form.data.k.is_stored_by_rows() && rows.len() * n >= COPIED_VECTORS * form.rows());
-        let copy = (!is_in_place).then(|| (form.data.select(rows, &Pick::all(n)), rows.gather(&form.b)));
-        let (data, b, rows) = match &copy {
-            Some((data, b)) => (data, &b[..], &all),
-            None => (&form.data, &form.b[..], rows),
-        };
+        let are_many = rows.len() * form.columns() >= COPIED_VECTORS * form.rows();
+        let is_in_place = rows.len() == form.rows() || (form.data.k.is_stored_by_rows() && are_many);
+        if is_in_place {
+            return Self::of_block(&form.data, &form.b, rows, &form.column_scale, precision, run);
+        }
+        let data = form.data.select(rows, &Pick::all(form.columns()));
+        let b = rows.gather(&form.b);
+        Self::of_block(&data, &b, &Pick::all(rows.len()), &form.column_scale, precision, run)
+    }
+
+    fn of_block(
+        data: &Block,
+        b: &[f64],
+        rows: &Pick,
+        column_scale: &Arc<Vec<f64>>,
+        precision: Precision,
+        run: &mut Run,
+    ) -> Result<Self, Halt> {
         let mut weights = vec![0.0; b.len()];
-        (0..rows.len()).map(|k| rows.at(k)).for_each(|i| weights[i] = data.scale[i].powi(2));
+        for k in 0..rows.len() {
+            let i = rows.at(k);
+            weights[i] = data.scale[i].powi(2);
+        }
         run.lap(|stages| &mut stages.prepare);
         let gram = match precision {
             Precision::Double => data.k.gram(&weights, &run.watch)?,
             Precision::Single => {
-                let mut gram = pollster::block_on(run.gram(data, rows, &form.column_scale))?;
-                scale_both_sides(
-                    &mut gram,
-                    &form.column_scale.iter().map(|scale| scale.recip()).collect::<Vec<_>>(),
-                );
+                let mut gram = pollster::block_on(run.gram(data, rows, column_scale))?;
+                let unscale: Vec<f64> = column_scale.iter().map(|scale| scale.recip()).collect();
+                scale_both_sides(&mut gram, &unscale);
                 gram
             }
         };
-        Ok(Self::with_gram((&data.k, b), &weights, &gram))
+        Ok(Self::with_gram(&data.k, b, &weights, &gram))
     }
 
     /// For the rows at these weights, whose Gram matrix is known.
-    pub fn with_gram((k, b): (&Operator, &[f64]), weights: &[f64], gram: &Mat<f64>) -> Self {
-        let (n, weighted) = (gram.nrows(), zip(weights, b, |weight, b| weight * b));
+    pub fn with_gram(k: &Operator, b: &[f64], weights: &[f64], gram: &Mat<f64>) -> Self {
+        let n = gram.nrows();
+        let weighted = zip(weights, b, |weight, b| weight * b);
         let mut border = k.apply_transposed(&weighted);
         border.push(dot(&weighted, b));
         Self(Mat::from_fn(n + 1, n + 1, |i, j| if i.max(j) < n { gram[(i, j)] } else { border[i.min(j)] }))
@@ -68,7 +82,8 @@ impl CrossProducts {
     /// Those of the other rows, unless little is left of some column.
     pub fn less(&self, part: &Self, intercept: bool) -> Option<Self> {
         let rest = Self(&self.0 - &part.0);
-        let (before, after) = (self.centred(intercept), rest.centred(intercept));
+        let before = self.centred(intercept);
+        let after = rest.centred(intercept);
         (0..after.nrows()).all(|j| after[(j, j)] >= REMAINDER * before[(j, j)]).then_some(rest)
     }
 
@@ -81,8 +96,12 @@ impl CrossProducts {
 
     /// The form's x for some coefficients, with the intercept that goes best with them if there is one.
     pub fn completed(&self, mut x: Vec<f64>) -> Vec<f64> {
-        let (n, ones) = (x.len(), self.0.col_as_slice(x.len()));
-        x.extend((ones.len() > n + 1).then(|| (ones[n + 1] - dot(&ones[..n], &x)) / ones[n]));
+        let n = x.len();
+        let has_intercept = self.0.nrows() > n + 1;
+        if has_intercept {
+            let ones = self.0.col_as_slice(n);
+            x.push((ones[n + 1] - dot(&ones[..n], &x)) / ones[n]);
+        }
         x
     }
 
@@ -92,7 +111,9 @@ impl CrossProducts {
             return self.0.clone();
         }
         let n = self.0.nrows() - 2;
-        let (ones, place) = (self.0.col_as_slice(n), |j: usize| j + usize::from(j == n));
+        let ones = self.0.col_as_slice(n);
+        // b comes after the column of ones.
+        let place = |j: usize| if j == n { n + 1 } else { j };
         Mat::from_fn(n + 1, n + 1, |i, j| {
             self.0[(place(i), place(j))] - ones[place(i)] * ones[place(j)] / ones[n]
         })
@@ -113,13 +134,15 @@ impl CrossProducts {
         if !cholesky(&mut lower, watch)? {
             return Ok(None);
         }
-        let (unexplained, least) =
-            (lower[(n, n)].powi(2), smallest_eigenvalue(&lower.get(..n, ..n).to_owned()));
+        // The share of b's square that the columns leave.
+        let unexplained = lower[(n, n)].powi(2);
+        let least = smallest_eigenvalue(&lower.get(..n, ..n).to_owned());
         let is_safe = match precision {
             Precision::Double => unexplained.min(least) > SAFE_EIGENVALUE,
             Precision::Single => {
-                SINGLE_ERROR <= LOSS_ERROR * unexplained.min(10.0 * least)
-                    && SINGLE_ERROR.powi(2) <= tolerance * unexplained * least
+                let keeps_loss = SINGLE_ERROR <= LOSS_ERROR * unexplained.min(10.0 * least);
+                let keeps_gap = SINGLE_ERROR.powi(2) <= tolerance * unexplained * least;
+                keeps_loss && keeps_gap
             }
         };
         Ok(is_safe.then_some(Triangle { lower, norms }))
@@ -144,7 +167,8 @@ impl Triangle {
         let column =
             |j: usize| (0..=n).map(move |i| if i <= j { self.lower[(j, i)] * self.norms[j] } else { 0.0 });
         let a = Matrix::column_major(n + 1, n, (0..n).flat_map(column).collect::<Vec<f64>>()).ok()?;
-        whole.stand_in(problem.on_rows(a, column(n).collect(), &penalty_scale.into()).ok()?).ok()
+        let short = problem.on_rows(a, column(n).collect(), &penalty_scale.into()).ok()?;
+        whole.stand_in(short).ok()
     }
 }
 
@@ -169,40 +193,37 @@ impl<'a> Compression<'a> {
         parts: &[Vec<usize>],
         run: &mut Run,
     ) -> Result<Option<Self>, Halt> {
-        let single = sums_in_single(form, !parts.is_empty(), run.context()).then_some(Precision::Single);
-        for precision in single.into_iter().chain([Precision::Double]) {
-            let of_part = |rows: &Vec<usize>| CrossProducts::of_rows(form, &Pick::List(rows), precision, run);
-            let parts = parts.iter().map(of_part).collect::<Result<Vec<_>, Halt>>()?;
-            let products =
-                match (parts.iter().cloned().reduce(|sum, part| CrossProducts(sum.0 + part.0)), precision) {
-                    (Some(sum), _) => sum,
-                    (None, Precision::Single) => {
-                        CrossProducts::of_rows(form, &Pick::all(form.rows()), precision, run)?
-                    }
-                    (None, Precision::Double) => {
-                        match prover.anchor_everywhere(&form.objective, &run.watch)? {
-                            Some(gram) => {
-                                CrossProducts::with_gram((&form.data.k, &form.b), &form.data.weights(), &gram)
-                            }
-                            None => break,
-                        }
-                    }
-                };
-            // The certificate's anchor is a sample of the rows, which makes its bound larger.
-            let tolerance = run.settings.tolerance * (form.columns() as f64 / form.rows() as f64);
-            if let Some(triangle) =
-                products.triangle(whole.problem.intercept, precision, tolerance, &run.watch)?
-            {
-                let short =
-                    triangle.stand_in(whole, &whole.problem, whole.workspace.matrices.penalty_scale.to_vec());
-                return Ok(short.map(|short| Compression {
-                    form: form.clone(),
-                    products,
-                    precision,
-                    parts,
-                    short,
-                }));
+        let precisions: &[Precision] = if sums_in_single(form, !parts.is_empty(), run.context()) {
+            &[Precision::Single, Precision::Double]
+        } else {
+            &[Precision::Double]
+        };
+        // The certificate's anchor is a sample of the rows, which makes its bound larger.
+        let tolerance = run.settings.tolerance * (form.columns() as f64 / form.rows() as f64);
+        for &precision in precisions {
+            let mut of_parts = Vec::new();
+            for rows in parts {
+                of_parts.push(CrossProducts::of_rows(form, &Pick::List(rows), precision, run)?);
             }
+            let sum = of_parts.iter().cloned().reduce(|sum, part| CrossProducts(sum.0 + part.0));
+            let products = match (sum, precision) {
+                (Some(sum), _) => sum,
+                (None, Precision::Single) => {
+                    CrossProducts::of_rows(form, &Pick::all(form.rows()), precision, run)?
+                }
+                (None, Precision::Double) => {
+                    let Some(gram) = prover.anchor_everywhere(&form.objective, &run.watch)? else { break };
+                    CrossProducts::with_gram(&form.data.k, &form.b, &form.data.weights(), &gram)
+                }
+            };
+            let Some(triangle) =
+                products.triangle(whole.problem.intercept, precision, tolerance, &run.watch)?
+            else {
+                continue;
+            };
+            let penalty_scale = whole.workspace.matrices.penalty_scale.to_vec();
+            let Some(short) = triangle.stand_in(whole, &whole.problem, penalty_scale) else { break };
+            return Ok(Some(Compression { form: form.clone(), products, precision, parts: of_parts, short }));
         }
         Ok(None)
     }

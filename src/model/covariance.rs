@@ -15,8 +15,9 @@ use crate::matrix::vector::{positions, tabulate, total, zip};
 use crate::solver::{Form, Run, Session};
 use crate::watch::{Halt, Stoppable, Stopped, Watch, piece_len};
 
-/// A factor may cost this much, or as much as this many Gram matrices.
+/// A factor may always cost this many nominal seconds.
 const BUDGET: f64 = 10.0;
+/// On large data it may cost as much as this many Gram matrices.
 const BUDGET_GRAMS: f64 = 30.0;
 /// Sums in f32 are good to about 1e-6, so above this eigenvalue they leave a standard error four digits.
 const SINGLE_EIGENVALUE: f64 = 1e-2;
@@ -25,8 +26,12 @@ const SINGLE_SQUARE: f64 = 1e-16;
 /// The backend is not sent rows whose weight is multiplied by less. Those hold 6e-7 of a Gaussian kernel.
 const NEGLIGIBLE_FACTOR: f64 = 4e-6;
 
-/// Those of the coefficients, and that of any intercept.
-pub(super) type Errors = (Vec<f64>, Option<f64>);
+/// The standard errors of a fit.
+pub(super) struct Errors {
+    pub coefficients: Vec<f64>,
+    pub intercept: Option<f64>,
+}
+
 /// Why there are none, for a note.
 pub(super) type Reason = &'static str;
 
@@ -51,8 +56,9 @@ async fn backend_gram(
     session: &mut Session<'_>,
     run: &mut Run<'_>,
 ) -> Result<Mat<f64>, Halt> {
-    let (m, own) = (form.rows(), &form.data.scale);
-    let used = positions(weights, own, |weight, scale| weight > NEGLIGIBLE_FACTOR * scale * scale);
+    let m = form.rows();
+    let used =
+        positions(weights, &form.data.scale, |weight, scale| weight > NEGLIGIBLE_FACTOR * scale * scale);
     let rows = if (1..m / 2).contains(&used.len()) { Pick::List(&used) } else { Pick::all(m) };
     session.rescaled_gram(form, tabulate(m, |i| weights[i].sqrt()), &rows, run).await
 }
@@ -68,7 +74,9 @@ impl GramFactor {
         session: &mut Session<'_>,
         run: &mut Run<'_>,
     ) -> Result<Self, Reason> {
-        let (k, n, watch) = (&form.data.k, form.columns(), &run.watch.clone());
+        let k = &form.data.k;
+        let n = form.columns();
+        let watch = &run.watch.clone();
         let budget = BUDGET.max(BUDGET_GRAMS * k.shape().gram());
         if factor_cost([k].into_iter(), n) > budget {
             return Err("there are too many columns");
@@ -77,7 +85,8 @@ impl GramFactor {
         let is_above = |factor: &Self, level: f64| smallest_eigenvalue(&factor.lower) > level + noise;
         let own = LazyLock::new(|| form.data.weights());
         if !k.is_sparse() && k.shape().gram() > cost::NEGLIGIBLE {
-            let gram = match weights.is_none().then(|| session.data_gram()).flatten() {
+            let known = if weights.is_none() { session.data_gram() } else { None };
+            let gram = match known {
                 Some(known) => Ok(known.matrix),
                 None => backend_gram(form, weights.unwrap_or_else(|| &own), session, run).await,
             };
@@ -138,15 +147,18 @@ impl GramFactor {
 
     /// (KᵀWK)⁻¹·V
     pub fn inverse(&self, v: Mat<f64>) -> Mat<f64> {
-        let (par, mut v) = (self.parallelism(&v), self.inverse_root(v));
+        let par = self.parallelism(&v);
+        let mut v = self.inverse_root(v);
         solve_upper_triangular_in_place(self.lower.transpose(), v.as_mut(), par);
         scale_rows(v, |i| self.scale[i])
     }
 
     /// LᵀS⁻¹·V, whose columns have the squared norms vᵀ(KᵀWK)v.
     pub fn root(&self, v: Mat<f64>) -> Mat<f64> {
-        let (upper, full) = (BlockStructure::TriangularUpper, BlockStructure::Rectangular);
-        let (par, v) = (self.parallelism(&v), scale_rows(v, |i| self.scale[i].recip()));
+        let upper = BlockStructure::TriangularUpper;
+        let full = BlockStructure::Rectangular;
+        let par = self.parallelism(&v);
+        let v = scale_rows(v, |i| self.scale[i].recip());
         let mut product = Mat::zeros(v.nrows(), v.ncols());
         matmul(&mut product, full, Accum::Replace, self.lower.transpose(), upper, &v, full, 1.0, par);
         product
@@ -155,7 +167,9 @@ impl GramFactor {
 
 fn scale_rows(mut v: Mat<f64>, scale: impl Fn(usize) -> f64) -> Mat<f64> {
     for j in 0..v.ncols() {
-        v.col_as_slice_mut(j).iter_mut().enumerate().for_each(|(i, entry)| *entry *= scale(i));
+        for (i, entry) in v.col_as_slice_mut(j).iter_mut().enumerate() {
+            *entry *= scale(i);
+        }
     }
     v
 }
@@ -168,19 +182,21 @@ pub(super) fn errors_from_root(
     root: impl Fn(Mat<f64>) -> Stoppable<Mat<f64>>,
     watch: &Watch,
 ) -> Stoppable<Errors> {
-    let (k, n) = (&form.data.k, form.columns());
+    let k = &form.data.k;
+    let n = form.columns();
     let stored = n - usize::from(k.has_ones());
     // Coefficient j is vⱼᵀx. The intercept takes back the centring.
     let v = |i: usize, j: usize| match k.shift().get(i) {
         Some(shift) if j == stored => -shift,
         _ => f64::from(i == j),
     };
-    let (column_cost, mut errors) = (3.0 * (n * n) as f64 * cost::FLOP, Vec::new());
+    let column_cost = 3.0 * (n * n) as f64 * cost::FLOP;
+    let mut errors = Vec::new();
     for panel in ranges(n, piece_len(column_cost, 16).min(n)) {
         watch.spend(panel.len() as f64 * column_cost)?;
         let product = root(Mat::from_fn(n, panel.len(), |i, j| v(i, panel.start + j)))?;
         errors.extend(product.col_iter().map(|column| deviation * column.norm_l2()));
     }
     let intercept = errors.split_off(stored).pop();
-    Ok((errors, intercept))
+    Ok(Errors { coefficients: errors, intercept })
 }

@@ -12,25 +12,28 @@ impl Prepared<'_> {
     ///
     /// `None` if the path is not one for this method.
     pub(super) fn descend(&mut self, last: &Fit, lambdas: &[f64]) -> Option<Vec<Fit>> {
-        let (start, mut run) = (Instant::now(), Run::new(&*self.backend, &self.settings, &self.watch));
+        let start = Instant::now();
+        let mut run = Run::new(&*self.backend, &self.settings, &self.watch);
         let factors: Vec<f64> = lambdas.iter().map(|lambda| lambda / self.problem.lambda).collect();
         let is_usable = last.scale.is_none()
             && last.diverging.is_empty()
             && factors.iter().all(|factor| factor.is_normal());
-        let previous = self.workspace.previous.clone();
-        let (form, state) = previous.filter(|(form, _)| is_usable && descends_path(form, run.context()))?;
-        let (problem, mut fits) = (&self.problem, Vec::new());
+        let (form, state) = self.workspace.previous.clone()?;
+        if !is_usable || !descends_path(&form, run.context()) {
+            return None;
+        }
+
+        let problem = &self.problem;
+        let mut notes = Vec::new();
+        notes.extend(last.rank.map(|rank| explain_rank(problem, rank)));
+        notes.extend(self.fallback.clone());
+        let mut fits = Vec::new();
         let keep = |PathFit { objective, coefficients, residuals, proof }: PathFit| {
             fits.push(Fit {
                 lambda: Some(lambdas[fits.len()]),
                 downweighted: downweighted(objective, residuals, problem.loss.delta(), |_| 0.0),
                 rank: last.rank,
-                notes: last
-                    .rank
-                    .map(|rank| explain_rank(problem, rank))
-                    .into_iter()
-                    .chain(self.fallback.clone())
-                    .collect(),
+                notes: notes.clone(),
                 plan: descent::NAME.into(),
                 ..judged_fit(problem, coefficients, &proof, self.settings.tolerance, Status::Stalled)
             });
@@ -47,7 +50,8 @@ impl Prepared<'_> {
         run.work.host_passes += self.take_passes();
         if let Some(first) = fits.first_mut() {
             first.add_work(run.work, run.stages);
-            (first.iterations, first.seconds) = (run.iterations, start.elapsed().as_secs_f64());
+            first.iterations = run.iterations;
+            first.seconds = start.elapsed().as_secs_f64();
         }
         Some(fits)
     }

@@ -22,19 +22,21 @@ pub(super) async fn answer<'a>(
     run: &mut Run<'_>,
 ) -> Result<Vec<Answer<'a>>> {
     let first = &problems[0];
-    Ok(match (&first.penalty, first.loss) {
-        (Penalty::Pursuit { sigma }, _) => vec![pursuit::solve(workspace, first, *sigma, run).await?],
-        (_, Loss::ScaledHuber { scale, k }) => vec![scale::estimate(workspace, first, scale, k, run).await?],
-        _ => {
-            if problems.len() == 1 && first.start.is_some() {
-                let form = workspace.form(first)?;
-                workspace.candidate = workspace.given_start(first, &form).or(workspace.candidate.take());
-            }
-            if first.loss.likelihood().is_some() {
-                return likelihood::solve(workspace, problems, run).await;
-            }
-            let solutions = workspace.solve_together(problems, request(run.settings.tolerance), run).await?;
-            solutions.into_iter().map(Answer::from).collect()
+    if let Penalty::Pursuit { sigma } = first.penalty {
+        return Ok(vec![pursuit::solve(workspace, first, sigma, run).await?]);
+    }
+    if let Loss::ScaledHuber { scale, k } = first.loss {
+        return Ok(vec![scale::estimate(workspace, first, scale, k, run).await?]);
+    }
+    if problems.len() == 1 && first.start.is_some() {
+        let form = workspace.form(first)?;
+        if let Some(start) = workspace.given_start(first, &form) {
+            workspace.candidate = Some(start);
         }
-    })
+    }
+    if first.loss.likelihood().is_some() {
+        return likelihood::solve(workspace, problems, run).await;
+    }
+    let solutions = workspace.solve_together(problems, request(run.settings.tolerance), run).await?;
+    Ok(solutions.into_iter().map(Answer::from).collect())
 }

@@ -2,11 +2,13 @@
 
 use std::time::Instant;
 
-use super::held_out::{Found, Split, partition, scores_apart, together};
-use super::path::{Grid, Sharing};
+use super::grid::Grid;
+use super::held_out::{FoldSolver, Found, Split, partition, together};
+use super::path::Sharing;
 use super::solver::Solver;
 use crate::error::{Result, require};
 use crate::fit::{Fit, Status};
+use crate::host::require_memory;
 use crate::matrix::vector::{magnitude, typical};
 use crate::problem::{Loss, Penalty, Problem};
 use crate::settings::Settings;
@@ -57,44 +59,147 @@ pub struct CrossValidation {
 impl Folds {
     /// The training and test rows of each fold. Random folds leave out the rows of weight 0.
     pub fn split(&self, problem: &Problem) -> Result<Vec<(Vec<usize>, Vec<usize>)>> {
-        let m = problem.b.len();
-        let (count, seed) = match self {
-            Folds::Random { count, seed } => (*count, *seed),
+        match self {
+            Folds::Random { count, seed } => random_splits(problem, *count, *seed),
             Folds::Given(splits) => {
-                require(!splits.is_empty(), "the number of folds", 0, "at least 1")?;
-                for rows in splits.iter().flat_map(|(train, test)| [train, test]) {
-                    let last = rows.iter().copied().max().unwrap_or(0);
-                    require(last < m, "a row of a fold", last, &format!("below {m}"))?;
-                    require(
-                        rows.iter().any(|&i| problem.weight(i) > 0.0),
-                        "the weight of a fold's training or test rows",
-                        0,
-                        "above 0",
-                    )?;
-                }
-                return Ok(splits.clone());
+                check_splits(problem, splits)?;
+                Ok(splits.clone())
             }
-        };
-        let mut rows: Vec<usize> = (0..m).filter(|&i| problem.weight(i) > 0.0).collect();
-        require(
-            (2..=rows.len()).contains(&count),
-            "the number of folds",
-            count,
-            &format!("from 2 to the number of rows, {}", rows.len()),
-        )?;
-        if matches!(problem.penalty, Penalty::Trend { .. }) {
-            let places =
-                problem.a.multiply(&(0..problem.a.columns()).map(|j| j as f64).collect::<Vec<_>>())?;
-            rows.sort_by(|&i, &j| places[i].total_cmp(&places[j]));
-        } else {
-            fastrand::Rng::with_seed(seed).shuffle(&mut rows);
         }
-        let mut fold_of = vec![None; m];
-        rows.iter().enumerate().for_each(|(k, &row)| fold_of[row] = Some(k % count));
-        crate::host::require_memory("the folds", 8.0 * count as f64 * m as f64)?;
-        Ok((0..count)
-            .map(|fold| (0..m).filter(|&i| fold_of[i].is_some()).partition(|&i| fold_of[i] != Some(fold)))
-            .collect())
+    }
+}
+
+fn check_splits(problem: &Problem, splits: &[Split]) -> Result<()> {
+    let m = problem.b.len();
+    require(!splits.is_empty(), "the number of folds", 0, "at least 1")?;
+    for rows in splits.iter().flat_map(|(train, test)| [train, test]) {
+        let last = rows.iter().copied().max().unwrap_or(0);
+        require(last < m, "a row of a fold", last, &format!("below {m}"))?;
+        let has_weight = rows.iter().any(|&i| problem.weight(i) > 0.0);
+        require(has_weight, "the weight of a fold's training or test rows", 0, "above 0")?;
+    }
+    Ok(())
+}
+
+fn random_splits(problem: &Problem, count: usize, seed: u64) -> Result<Vec<Split>> {
+    let m = problem.b.len();
+    let mut rows: Vec<usize> = (0..m).filter(|&i| problem.weight(i) > 0.0).collect();
+    let expected = format!("from 2 to the number of rows, {}", rows.len());
+    require((2..=rows.len()).contains(&count), "the number of folds", count, &expected)?;
+    if matches!(problem.penalty, Penalty::Trend { .. }) {
+        // A picks out each row's position, and the positions are in order.
+        let columns: Vec<f64> = (0..problem.a.columns()).map(|j| j as f64).collect();
+        let places = problem.a.multiply(&columns)?;
+        rows.sort_by(|&i, &j| places[i].total_cmp(&places[j]));
+    } else {
+        fastrand::Rng::with_seed(seed).shuffle(&mut rows);
+    }
+    let mut fold_of = vec![None; m];
+    for (k, &row) in rows.iter().enumerate() {
+        fold_of[row] = Some(k % count);
+    }
+    require_memory("the folds", 8.0 * count as f64 * m as f64)?;
+    let split =
+        |fold: usize| (0..m).filter(|&i| fold_of[i].is_some()).partition(|&i| fold_of[i] != Some(fold));
+    Ok((0..count).map(split).collect())
+}
+
+/// The loss in which all fits are scored. An estimated scale is held at its median along the path.
+fn scoring_loss(loss: Loss, path: &[Fit]) -> Loss {
+    let Loss::ScaledHuber { k, .. } = loss else { return loss };
+    match typical(path.len(), |i| path[i].scale.and_then(magnitude)) {
+        Some(scale) => Loss::Huber { delta: k * scale },
+        None => Loss::Absolute,
+    }
+}
+
+/// The folds that have been scored so far.
+struct Scoreboard {
+    scores: Vec<Vec<f64>>,
+    /// Those among them whose training rows have no finite optimum.
+    diverged: Vec<usize>,
+    /// That of the last fit to fall short.
+    status: Status,
+}
+
+impl Scoreboard {
+    fn note_statuses(&mut self, fits: &[Fit]) {
+        if let Some(fit) = fits.iter().rfind(|fit| fit.status != Status::Optimal) {
+            self.status = fit.status;
+        }
+    }
+
+    fn is_interrupted(&self) -> bool {
+        matches!(self.status, Status::Cancelled | Status::TimeLimit)
+    }
+
+    /// Scores each fold, and solves those that the `shared` work has not. The `account` is charged with them.
+    fn score(
+        &mut self,
+        folds: &FoldSolver,
+        splits: &[Split],
+        shared: Vec<Found>,
+        account: &mut Fit,
+    ) -> Result<()> {
+        let count = folds.lambdas.len();
+        let mut shared = shared.into_iter();
+        for split in splits {
+            let estimates = match shared.next() {
+                Some(Found::Scores(scores)) => {
+                    self.scores.push(scores);
+                    continue;
+                }
+                Some(Found::Estimates(estimates)) => Some(estimates),
+                Some(Found::Nothing) | None => None,
+            };
+            if let Some(stop) = folds.watch.stop() {
+                self.status = stop;
+                break;
+            }
+            if self.is_interrupted() {
+                break;
+            }
+            let (path, scores) = folds.solve(split, estimates)?;
+            self.note_statuses(&path);
+            for fit in &path {
+                account.add_work(fit.work, fit.stages);
+            }
+            if let Some(scores) = scores
+                && scores.len() == count
+                && !self.is_interrupted()
+            {
+                self.scores.push(scores);
+            } else if let Some(stop) = folds.watch.stop() {
+                self.status = stop;
+            } else {
+                self.diverged.push(self.scores.len());
+                self.scores.push(vec![f64::NAN; count]);
+            }
+        }
+        Ok(())
+    }
+
+    /// Chooses among the path's `fits`, which are at these lambdas.
+    fn choose(self, fits: Vec<Fit>, lambdas: &[f64]) -> CrossValidation {
+        let Scoreboard { scores, diverged, status } = self;
+        let counted: Vec<&Vec<f64>> =
+            (0..scores.len()).filter(|fold| !diverged.contains(fold)).map(|fold| &scores[fold]).collect();
+        let count = counted.len() as f64;
+        let mut mean = Vec::new();
+        let mut standard_error = Vec::new();
+        for k in 0..fits.len() {
+            let average = counted.iter().map(|fold| fold[k]).sum::<f64>() / count;
+            let squares: f64 = counted.iter().map(|fold| (fold[k] - average).powi(2)).sum();
+            mean.push(average);
+            standard_error.push((squares / (count * (count - 1.0).max(1.0))).sqrt());
+        }
+
+        let scored = (0..fits.len()).filter(|&k| !mean[k].is_nan());
+        let without_scores = if diverged.is_empty() { fits.len() - 1 } else { 0 };
+        let best = scored.min_by(|&i, &j| mean[i].total_cmp(&mean[j])).unwrap_or(without_scores);
+        let near = (0..fits.len()).filter(|&k| mean[k] <= mean[best] + standard_error[best]);
+        let one_standard_error = near.max_by(|&i, &j| lambdas[i].total_cmp(&lambdas[j])).unwrap_or(best);
+        CrossValidation { fits, scores, mean, standard_error, best, one_standard_error, status }
     }
 }
 
@@ -121,93 +226,42 @@ impl Solver {
         folds: &Folds,
         settings: &Settings,
     ) -> Result<CrossValidation> {
-        let (start, watch) = (Instant::now(), Watch::default());
+        let start = Instant::now();
+        let watch = Watch::default();
         watch.begin(settings, start);
-        let splits: Vec<Split> = folds.split(problem)?;
+        let splits = folds.split(problem)?;
         let parts = partition(problem, &splits);
-        let mut path = self.watched_path(
-            problem,
-            grid,
-            Sharing { folds: splits.len(), parts: &parts, apart: false },
-            settings,
-            &watch,
-        )?;
+        let sharing = Sharing { folds: splits.len(), parts: &parts, apart: false };
+        let mut path = self.watched_path(problem, grid, sharing, settings, &watch)?;
         let mut fits = std::mem::take(&mut path.fits);
         let lambdas: Vec<f64> = fits.iter().filter_map(|fit| fit.lambda).collect();
-        let loss = match problem.loss {
-            Loss::ScaledHuber { k, .. } => typical(fits.len(), |i| fits[i].scale.and_then(magnitude))
-                .map_or(Loss::Absolute, |scale| Loss::Huber { delta: k * scale }),
-            loss => loss,
-        };
-        let worst =
-            |fits: &[Fit]| fits.iter().rev().map(|fit| fit.status).find(|&status| status != Status::Optimal);
-        let interrupted =
-            |status: Option<Status>| matches!(status, Some(Status::Cancelled | Status::TimeLimit));
 
-        let (mut scores, mut status) = (Vec::new(), worst(&fits));
-        let (mut found, apart) =
-            (Vec::new(), path.estimates.as_ref().is_some_and(|found| found.points.len() + 1 < lambdas.len()));
-        if !interrupted(status) {
-            found = together(path, &lambdas, &splits, &mut fits[0])?;
-        }
-        let quiet = Settings { history: false, std_errors: false, ..settings.clone() };
-        let mut diverged = Vec::new();
-        let unsolved = std::iter::repeat_with(|| Found::Nothing);
-        for (split, found) in splits.iter().zip(found.into_iter().chain(unsolved)) {
-            let estimates = match found {
-                Found::Scores(fold) => {
-                    scores.push(fold);
-                    continue;
-                }
-                Found::Estimates(estimates) => Some(estimates),
-                Found::Nothing => None,
-            };
-            if interrupted(status) || watch.stop().is_some() {
-                status = watch.stop().or(status);
-                break;
-            }
-            let (path, fold) =
-                scores_apart(self, (problem, loss), &lambdas, (split, estimates, apart), (&quiet, &watch))?;
-            status = worst(&path).or(status);
-            path.iter().for_each(|fit| fits[0].add_work(fit.work, fit.stages));
-            match fold {
-                Some(fold) if !interrupted(status) && fold.len() == lambdas.len() => scores.push(fold),
-                _ if watch.stop().is_some() => status = watch.stop(),
-                _ => {
-                    diverged.push(scores.len());
-                    scores.push(vec![f64::NAN; lambdas.len()]);
-                }
-            }
-        }
+        let fold_solver = FoldSolver {
+            solver: self,
+            problem,
+            loss: scoring_loss(problem.loss, &fits),
+            lambdas: &lambdas,
+            apart: path.estimates.as_ref().is_some_and(|found| found.points.len() + 1 < lambdas.len()),
+            settings: Settings { history: false, std_errors: false, ..settings.clone() },
+            watch: &watch,
+        };
+        let mut board = Scoreboard { scores: Vec::new(), diverged: Vec::new(), status: Status::Optimal };
+        board.note_statuses(&fits);
+        let shared = if board.is_interrupted() {
+            Vec::new()
+        } else {
+            together(path, &lambdas, &splits, &mut fits[0])?
+        };
+        board.score(&fold_solver, &splits, shared, &mut fits[0])?;
         let accounted: f64 = fits.iter().map(|fit| fit.stages.total()).sum();
         fits[0].stages.certify += (start.elapsed().as_secs_f64() - accounted).max(0.0);
 
-        if !diverged.is_empty() {
-            let note = explain_diverged(diverged.len(), splits.len());
-            fits.iter_mut().for_each(|fit| fit.notes.push(note.clone()));
+        if !board.diverged.is_empty() {
+            let note = explain_diverged(board.diverged.len(), splits.len());
+            for fit in &mut fits {
+                fit.notes.push(note.clone());
+            }
         }
-        let counted: Vec<&Vec<f64>> =
-            (0..scores.len()).filter(|fold| !diverged.contains(fold)).map(|fold| &scores[fold]).collect();
-        let count = counted.len() as f64;
-        let mean: Vec<f64> =
-            (0..fits.len()).map(|k| counted.iter().map(|fold| fold[k]).sum::<f64>() / count).collect();
-        let squares = |k: usize| counted.iter().map(|fold| (fold[k] - mean[k]).powi(2)).sum::<f64>();
-        let standard_error: Vec<f64> =
-            (0..fits.len()).map(|k| (squares(k) / (count * (count - 1.0).max(1.0))).sqrt()).collect();
-        let best = (0..fits.len())
-            .filter(|&k| !mean[k].is_nan())
-            .min_by(|&i, &j| mean[i].total_cmp(&mean[j]))
-            .unwrap_or(if diverged.is_empty() { fits.len() - 1 } else { 0 });
-        let near = (0..fits.len()).filter(|&k| mean[k] <= mean[best] + standard_error[best]);
-        let one_standard_error = near.max_by(|&i, &j| lambdas[i].total_cmp(&lambdas[j])).unwrap_or(best);
-        Ok(CrossValidation {
-            fits,
-            scores,
-            mean,
-            standard_error,
-            best,
-            one_standard_error,
-            status: status.unwrap_or(Status::Optimal),
-        })
+        Ok(board.choose(fits, &lambdas))
     }
 }

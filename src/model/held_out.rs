@@ -1,11 +1,10 @@
 //! The scores of a path's folds: for each lambda, the weighted mean loss on the test rows of a fit to the training rows.
 
-use std::sync::Arc;
-
 use faer::Mat;
 
 use super::compress::{Compression, CrossProducts};
-use super::path::{Grid, Path, Sharing};
+use super::grid::Grid;
+use super::path::{Path, Sharing};
 use super::prepared::Prepared;
 use super::solver::Solver;
 use super::together::PathEstimates;
@@ -17,7 +16,7 @@ use crate::matrix::vector::magnitude;
 use crate::matrix::{Matrix, Operator, Pick, Reads};
 use crate::problem::{Loss, Penalty, Problem};
 use crate::settings::Settings;
-use crate::solver::{Form, Member, Point, Purpose, State};
+use crate::solver::{Member, Point, Purpose};
 use crate::watch::{Stoppable, Watch, piece_len};
 
 /// Training rows, and test rows.
@@ -49,35 +48,60 @@ fn sorted(rows: &[usize]) -> Vec<usize> {
 /// For each row, a bit for each of up to 32 folds that trains on it; unless a fold takes some row twice.
 fn training_bits(rows: usize, splits: &[Split]) -> Option<Vec<u32>> {
     let mut keys = vec![0u32; rows];
-    let mut is_new = |bit: u32, row: usize| {
-        keys[row] ^= bit;
-        keys[row] & bit != 0
-    };
-    splits.iter().zip(0..).all(|((train, _), k)| train.iter().all(|&i| is_new(1 << k, i))).then_some(keys)
+    for (fold, (train, _)) in splits.iter().enumerate() {
+        let bit = 1 << fold;
+        for &row in train {
+            if keys[row] & bit != 0 {
+                return None;
+            }
+            keys[row] |= bit;
+        }
+    }
+    Some(keys)
 }
 
 /// The test rows of each fold, if every row that counts is tested once and trained on by all the other folds.
 pub(super) fn partition(problem: &Problem, splits: &[Split]) -> Vec<Vec<usize>> {
-    let (m, n) = (problem.b.len(), problem.a.columns());
     // Each part has cross products of its own, which together should not outweigh A.
-    if problem.loss != Loss::Squared || splits.len().saturating_mul(n) > m {
-        return Vec::new();
+    let are_small = splits.len().saturating_mul(problem.a.columns()) <= problem.b.len();
+    if problem.loss == Loss::Squared && are_small && is_partition(problem, splits) {
+        splits.iter().map(|(_, test)| sorted(test)).collect()
+    } else {
+        Vec::new()
     }
-    let (mut tested_in, mut last_seen) = (vec![None; m], vec![None; m]);
-    for (k, (_, test)) in splits.iter().enumerate() {
-        if test.iter().any(|&i| tested_in[i].replace(k).is_some()) {
-            return Vec::new();
+}
+
+fn is_partition(problem: &Problem, splits: &[Split]) -> bool {
+    let m = problem.b.len();
+    let mut tested_in = vec![None; m];
+    for (fold, (_, test)) in splits.iter().enumerate() {
+        for &row in test {
+            if tested_in[row].is_some() {
+                return false;
+            }
+            tested_in[row] = Some(fold);
         }
     }
-    let all = tested_in.iter().flatten().count();
-    let mut is_the_rest = |(k, (train, test)): (usize, &Split)| {
-        let is_other =
-            |&i: &usize| tested_in[i].is_some_and(|fold| fold != k) && last_seen[i].replace(k) != Some(k);
-        train.len() + test.len() == all && train.iter().all(is_other)
-    };
-    let is_partition = (0..m).all(|i| tested_in[i].is_some() || problem.weight(i) == 0.0)
-        && splits.iter().enumerate().all(&mut is_the_rest);
-    splits.iter().filter(|_| is_partition).map(|(_, test)| sorted(test)).collect()
+    if (0..m).any(|row| tested_in[row].is_none() && problem.weight(row) != 0.0) {
+        return false;
+    }
+
+    let tested = tested_in.iter().flatten().count();
+    let mut last_trained_in = vec![None; m];
+    for (fold, (train, test)) in splits.iter().enumerate() {
+        if train.len() + test.len() != tested {
+            return false;
+        }
+        for &row in train {
+            let is_tested_elsewhere = tested_in[row].is_some_and(|other| other != fold);
+            let is_repeated = last_trained_in[row] == Some(fold);
+            if !is_tested_elsewhere || is_repeated {
+                return false;
+            }
+            last_trained_in[row] = Some(fold);
+        }
+    }
+    true
 }
 
 /// `points` hold the coefficients, and then any intercept.
@@ -89,27 +113,31 @@ fn score(
     reads: &Reads,
     watch: &Watch,
 ) -> Stoppable<Vec<f64>> {
-    let (test, loss) = (sorted(test), loss.fidelity());
-    let (rows, a) = (
-        Pick::List(&test),
-        Operator::new(Matrix::clone(&problem.a), None, problem.intercept).counted_in(reads),
-    );
+    let test = sorted(test);
+    let loss = loss.fidelity();
+    let rows = Pick::List(&test);
+    let a = Operator::new(Matrix::clone(&problem.a), None, problem.intercept).counted_in(reads);
     let weights = Vec::from_iter(test.iter().map(|&i| problem.weight(i)));
     let total: f64 = weights.iter().sum();
+    // The share of the mean that is due to the test rows from the `first` on.
     let mean_loss = |first: usize, fitted: &[f64]| {
-        let rows = fitted.iter().zip(&test[first..]).zip(&weights[first..]).filter(|row| *row.1 > 0.0);
+        let rows =
+            fitted.iter().zip(&test[first..]).zip(&weights[first..]).filter(|(_, weight)| **weight > 0.0);
         rows.map(|((&fitted, &i), weight)| weight * problem.row_loss(loss, i, fitted)).sum::<f64>() / total
     };
     if matches!(problem.penalty, Penalty::Trend { .. }) {
         return Ok(points.iter().map(|x| mean_loss(0, &rows.gather(x))).collect());
-    } else if a.is_sparse() {
-        let a = a.select(&Pick::among(&test, a.rows()), &Pick::all(a.columns()));
-        return points
-            .iter()
-            .map(|x| watch.spend(a.shape().pass()).map(|()| mean_loss(0, &a.apply(x))))
-            .collect();
     }
-    let (mut scores, cost) = (Vec::new(), 2.0 * (test.len() * a.columns()) as f64 * cost::FLOP);
+    let mut scores = Vec::new();
+    if a.is_sparse() {
+        let a = a.select(&Pick::among(&test, a.rows()), &Pick::all(a.columns()));
+        for x in points {
+            watch.spend(a.shape().pass())?;
+            scores.push(mean_loss(0, &a.apply(x)));
+        }
+        return Ok(scores);
+    }
+    let cost = 2.0 * (test.len() * a.columns()) as f64 * cost::FLOP;
     for points in points.chunks(piece_len(cost, 8)) {
         watch.spend(points.len() as f64 * cost)?;
         let x = Mat::from_fn(a.columns(), points.len(), |j, k| points[k][j]);
@@ -121,34 +149,47 @@ fn score(
     Ok(scores)
 }
 
-/// A fold as certified fits of its own, which are also returned. They start from any `estimates`.
-pub(super) fn scores_apart(
-    solver: &Solver,
-    (problem, loss): (&Problem, Loss),
-    lambdas: &[f64],
-    ((train, test), estimates, apart): (&Split, Option<Vec<Vec<f64>>>, bool),
-    (settings, watch): (&Settings, &Watch),
-) -> Result<(Vec<Fit>, Scores)> {
-    let mut weights = vec![0.0; problem.b.len()];
-    train.iter().for_each(|&i| weights[i] += problem.weight(i));
-    let share = weights.iter().sum::<f64>() / problem.total_weight();
-    let training = problem.reweighted(problem.loss, share).on_fold(weights)?;
-    let (lambdas, reads) = (Vec::from_iter(lambdas.iter().map(|lambda| share * lambda)), Reads::default());
-    let mut fits = match estimates {
-        Some(estimates) => {
-            polish(solver.prepare_watched(&training, 1, settings, watch)?, &lambdas, &estimates)?
+/// Solves folds one at a time, as certified fits of their own.
+pub(super) struct FoldSolver<'f, 'a> {
+    pub solver: &'f Solver,
+    pub problem: &'f Problem<'a>,
+    /// That of the scores.
+    pub loss: Loss,
+    pub lambdas: &'f [f64],
+    /// See [`Sharing::apart`].
+    pub apart: bool,
+    pub settings: Settings,
+    pub watch: &'f Watch,
+}
+
+impl FoldSolver<'_, '_> {
+    /// A fold's fits, which start from any `estimates`, and their scores.
+    pub fn solve(&self, split: &Split, estimates: Option<Vec<Vec<f64>>>) -> Result<(Vec<Fit>, Scores)> {
+        let FoldSolver { solver, problem, settings, watch, .. } = self;
+        let (train, test) = split;
+        let mut weights = vec![0.0; problem.b.len()];
+        for &i in train {
+            weights[i] += problem.weight(i);
         }
-        None => {
-            let sharing = Sharing { apart, ..Sharing::default() };
-            solver.watched_path(&training, &Grid::Values(lambdas), sharing, settings, watch)?.fits
-        }
-    };
-    let point = |fit: &Fit| {
-        fit.coefficients.iter().copied().chain(problem.intercept.then_some(fit.intercept)).collect()
-    };
-    let scores = score(problem, loss, &Vec::from_iter(fits.iter().map(point)), test, &reads, watch).ok();
-    fits[0].work.host_passes += reads.take_passes(problem.a.entries());
-    Ok((fits, scores))
+        let share = weights.iter().sum::<f64>() / problem.total_weight();
+        let training = problem.reweighted(problem.loss, share).on_fold(weights)?;
+        let lambdas = Vec::from_iter(self.lambdas.iter().map(|lambda| share * lambda));
+        let mut fits = match estimates {
+            Some(estimates) => {
+                polish(solver.prepare_watched(&training, 1, settings, watch)?, &lambdas, &estimates)?
+            }
+            None => {
+                let sharing = Sharing { apart: self.apart, ..Sharing::default() };
+                solver.watched_path(&training, &Grid::Values(lambdas), sharing, settings, watch)?.fits
+            }
+        };
+
+        let points = Vec::from_iter(fits.iter().map(|fit| fit.point(problem.intercept)));
+        let reads = Reads::default();
+        let scores = score(problem, self.loss, &points, test, &reads, watch).ok();
+        fits[0].work.host_passes += reads.take_passes(problem.a.entries());
+        Ok((fits, scores))
+    }
 }
 
 /// The first fit is solved as usual, which shows that the columns are independent at no cost to the host.
@@ -156,10 +197,10 @@ fn polish(mut fold: Prepared, lambdas: &[f64], estimates: &[Vec<f64>]) -> Result
     let mut fits = Vec::new();
     for (&lambda, estimate) in lambdas.iter().zip(estimates) {
         fold.set_lambda(lambda)?;
-        let start = |(form, state): &(Form, Arc<State>)| {
-            Point::new(form.centred(estimate), state.point.y.of_penalties())
-        };
-        fits.push(fold.fit_from(fold.workspace.previous.as_ref().map(start))?);
+        let previous = fold.workspace.previous.as_ref();
+        let start =
+            previous.map(|(form, state)| Point::new(form.centred(estimate), state.point.y.of_penalties()));
+        fits.push(fold.fit_from(start)?);
         if fold.watch.look().is_err() {
             break;
         }
@@ -176,28 +217,28 @@ pub(super) fn together(
 ) -> Result<Vec<Found>> {
     let Path { mut whole, compression, estimates, .. } = path;
     whole.settings.history = false;
+    let mut found = Vec::new();
     match (compression, estimates) {
         // Without an intercept, the cross products do not show a fold's standard deviations.
-        (Some(_), _) if whole.problem.standardize && !whole.problem.intercept => Ok(Vec::new()),
+        (Some(_), _) if whole.problem.standardize && !whole.problem.intercept => {}
         (Some(compression), estimates) => {
-            let path = (lambdas, estimates.as_ref().map_or(&[][..], |found| &found.points));
-            let of_fold = |(part, (_, test)): (&CrossProducts, &Split)| {
+            let wholes = estimates.as_ref().map_or(&[][..], |estimates| &estimates.points);
+            for (part, (_, test)) in compression.parts.iter().zip(splits) {
                 let weight = test.iter().map(|&i| whole.problem.weight(i)).sum();
-                by_subtraction(&whole, &compression, (part, weight), path, account).map(Found::from)
-            };
-            compression.parts.iter().zip(splits).map(of_fold).collect()
+                let scores = by_subtraction(&whole, &compression, part, weight, lambdas, wholes, account)?;
+                found.push(scores.into());
+            }
         }
         (None, Some(estimates))
             if !whole.problem.standardize && estimates.points.len() + 1 == lambdas.len() =>
         {
-            let mut scores = Vec::new();
             for splits in splits.chunks(u32::BITS as usize) {
-                scores.extend(by_weights(&mut whole, &estimates, lambdas, splits, account)?);
+                found.extend(by_weights(&mut whole, &estimates, lambdas, splits, account)?);
             }
-            Ok(scores)
         }
-        _ => Ok(Vec::new()),
+        _ => {}
     }
+    Ok(found)
 }
 
 /// A fold of a squared loss, from the cross products of its test rows, which have this weight.
@@ -205,53 +246,75 @@ pub(super) fn together(
 /// An ensemble starts from the `wholes`: the solutions on all rows from the second lambda on, if they are known.
 fn by_subtraction<'a>(
     whole: &Prepared<'a>,
-    Compression { products, precision, .. }: &Compression<'a>,
-    (test, weight): (&CrossProducts, f64),
-    (lambdas, wholes): (&[f64], &[Point]),
+    compression: &Compression<'a>,
+    test: &CrossProducts,
+    weight: f64,
+    lambdas: &[f64],
+    wholes: &[Point],
     account: &mut Fit,
 ) -> Result<Scores> {
-    let (problem, total) = (&whole.problem, whole.problem.total_weight());
-    let Some(train) = products.less(test, problem.intercept) else { return Ok(None) };
-    let Ok(Some(triangle)) =
-        train.triangle(problem.intercept, *precision, whole.settings.tolerance, &whole.watch)
-    else {
-        return Ok(None);
-    };
-    let deviation = |norm: &f64| magnitude(norm / (total - weight).sqrt()).filter(|_| problem.standardize);
-    let scale =
-        triangle.norms[..problem.a.columns()].iter().map(|norm| deviation(norm).unwrap_or(1.0)).collect();
+    let problem = &whole.problem;
+    let Some(train) = compression.products.less(test, problem.intercept) else { return Ok(None) };
+    let triangle =
+        train.triangle(problem.intercept, compression.precision, whole.settings.tolerance, &whole.watch);
+    let Ok(Some(triangle)) = triangle else { return Ok(None) };
+
+    let total = problem.total_weight();
+    let mut penalty_scale = vec![1.0; problem.a.columns()];
+    if problem.standardize {
+        for (scale, norm) in penalty_scale.iter_mut().zip(&triangle.norms) {
+            *scale = magnitude(norm / (total - weight).sqrt()).unwrap_or(1.0);
+        }
+    }
     let share = 1.0 - weight / total;
-    let Some(mut short) = triangle.stand_in(whole, &problem.reweighted(problem.loss, share), scale) else {
-        return Ok(None);
-    };
+    let training = problem.reweighted(problem.loss, share);
+    let Some(mut short) = triangle.stand_in(whole, &training, penalty_scale) else { return Ok(None) };
+    let Some(path) = solve_stand_in(&mut short, lambdas, share, wholes, account)? else { return Ok(None) };
+    if let Some(note) = short.fallback
+        && !account.notes.contains(&note)
+    {
+        account.notes.push(note);
+    }
+    let points: Vec<Vec<f64>> = path.into_iter().map(|x| train.completed(x)).collect();
+    Ok(Some(test.losses(&points).into_iter().map(|loss| loss / weight).collect()))
+}
+
+/// The coefficients at each lambda, on the stand-in of a fold with this `share` of the weight. `None` if a fit falls short.
+fn solve_stand_in(
+    short: &mut Prepared,
+    lambdas: &[f64],
+    share: f64,
+    wholes: &[Point],
+    account: &mut Fit,
+) -> Result<Option<Vec<Vec<f64>>>> {
     let lambdas: Vec<f64> = lambdas.iter().map(|lambda| share * lambda).collect();
-    let mut points = Vec::new();
-    while let Some(&lambda) = lambdas.get(points.len()) {
-        let (fit, is_first) = (short.fit_at(lambda)?, points.is_empty());
-        let more = is_first.then(|| short.descend(&fit, &lambdas[1..])).flatten();
-        let estimates = is_first && more.is_none();
-        for fit in [fit].into_iter().chain(more.into_iter().flatten()) {
+    let mut path = Vec::new();
+    while let Some(&lambda) = lambdas.get(path.len()) {
+        let mut fits = vec![short.fit_at(lambda)?];
+        // After the first fit, coordinate descent or else an ensemble may find the others.
+        let mut tries_ensemble = false;
+        if path.is_empty() {
+            match short.descend(&fits[0], &lambdas[1..]) {
+                Some(descended) => fits.extend(descended),
+                None => tries_ensemble = true,
+            }
+        }
+        for fit in fits {
             account.add_work(fit.work, fit.stages);
             if fit.status != Status::Optimal {
                 return Ok(None);
             }
-            points.push(train.completed(fit.coefficients));
+            path.push(fit.coefficients);
         }
-        if estimates {
-            let start = |Point { x, y, .. }: &Point| Point::new(x.clone(), y.of_penalties().times(share));
-            let found = short.estimate_path(
-                &lambdas,
-                wholes.iter().map(start).collect(),
-                Purpose::Statistics,
-                account,
-            )?;
-            points.extend(
-                found.into_iter().flat_map(|found| found.points).map(|point| train.completed(point.x)),
-            );
+        if tries_ensemble {
+            let start = |whole: &Point| Point::new(whole.x.clone(), whole.y.of_penalties().times(share));
+            let starts = wholes.iter().map(start).collect();
+            if let Some(estimates) = short.estimate_path(&lambdas, starts, Purpose::Statistics, account)? {
+                path.extend(estimates.points.into_iter().map(|point| point.x));
+            }
         }
     }
-    account.notes.extend(short.fallback.filter(|note| !account.notes.contains(note)));
-    Ok(Some(test.losses(&points).into_iter().map(|loss| loss / weight).collect()))
+    Ok(Some(path))
 }
 
 /// Up to 32 folds as one ensemble, in which a fold is a weight of 0 or 1 for each row, and starts from the whole's fit.
@@ -270,23 +333,27 @@ fn by_weights<'a>(
     for (fold, (train, _)) in splits.iter().enumerate() {
         // Dividing the loss by the fold's share of the weight is the same as multiplying its penalties.
         let share = train.iter().map(|&i| problem.weight(i)).sum::<f64>() / problem.total_weight();
-        members.extend(lambdas.iter().enumerate().map(|(k, &lambda)| {
+        for (k, &lambda) in lambdas.iter().enumerate() {
             let member = centre.member_at(lambda, Some(points[k.saturating_sub(1)].clone()));
-            Member { loss: member.loss.times(share.recip()), weighting: Weighting::Mask(1 << fold), ..member }
-        }));
+            let loss = member.loss.times(share.recip());
+            members.push(Member { loss, weighting: Weighting::Mask(1 << fold), ..member });
+        }
     }
     let purpose = Purpose::of_resampling(&centre.form);
-    let found = whole.estimate(centre, (&members, &keys), purpose, account)?;
-    let mut folds = found.chunks_exact(lambdas.len());
-    let of_fold = |(_, test): &Split| {
-        let Some(fold) = folds.next() else { return Found::Nothing };
+    let solutions = whole.estimate(centre, &members, &keys, purpose, account)?;
+
+    let mut found = Vec::new();
+    for (fold, (_, test)) in solutions.chunks_exact(lambdas.len()).zip(splits) {
         let points: Vec<Vec<f64>> = fold.iter().map(|point| centre.form.coefficients_of(&point.x)).collect();
-        if purpose != Purpose::Statistics {
-            return Found::Estimates(points);
+        if purpose == Purpose::Statistics {
+            let scores = score(&problem, problem.loss, &points, test, &whole.workspace.reads, &whole.watch);
+            found.push(scores.ok().into());
+        } else {
+            found.push(Found::Estimates(points));
         }
-        score(&problem, problem.loss, &points, test, &whole.workspace.reads, &whole.watch).ok().into()
-    };
-    let scores = splits.iter().map(of_fold).collect();
+    }
+    // The ensemble may have ended early.
+    found.resize_with(splits.len(), || Found::Nothing);
     account.work.host_passes += whole.take_passes();
-    Ok(scores)
+    Ok(found)
 }

@@ -27,7 +27,8 @@ pub(super) async fn standard_errors(
     }
     let Some(loss) = form.loss.filter(|loss| loss.is_smooth()) else { return Ok(None) };
     let objective = &form.objective;
-    let (m, p) = (objective.matrices.survey.total_weight, form.columns() as f64);
+    let m = objective.matrices.survey.total_weight;
+    let p = form.columns() as f64;
     let squares = objective.weighted_total(&state.t.data, |t| loss.project(t).powi(2));
     let inliers = objective.weighted_total(&state.t.data, |t| f64::from(t.abs() <= loss.hi));
     if m <= p || inliers == 0.0 {
@@ -38,11 +39,11 @@ pub(super) async fn standard_errors(
         let weights = zip(&form.data.weights(), t, |w, t| if t.abs() <= loss.hi { w } else { FLAT * w });
         let factor = GramFactor::new(form, loss.is_robust().then_some(&weights), session, run).await?;
         let slopes: Vec<f64> = t.iter().map(|&t| loss.project(t)).collect();
-        return sandwich(form, (&factor, 1.0), &slopes, run.settings.covariance.labels(), &run.watch)
-            .map(Some);
+        return sandwich(form, &factor, 1.0, &slopes, run.settings.covariance.labels(), &run.watch).map(Some);
     }
     let share = inliers / m;
-    let variance = (1.0 + p / m * (1.0 - share) / share).powi(2) * squares / (m - p) / (share * share);
+    let kappa = 1.0 + p / m * (1.0 - share) / share;
+    let variance = kappa.powi(2) * squares / (m - p) / (share * share);
 
     let factor = GramFactor::new(form, None, session, run).await?;
     Ok(Some(errors_from_root(form, variance.sqrt(), |v| Ok(factor.inverse_root(v)), &run.watch)?))
@@ -67,8 +68,9 @@ async fn by_information(
     let factor = GramFactor::new(form, Some(&weights), session, run).await?;
     if run.settings.covariance == Covariance::Classical {
         return Ok(errors_from_root(form, unit.sqrt(), |v| Ok(factor.inverse_root(v)), &run.watch)?);
-    } else if form.objective.matrices.survey.total_weight <= form.columns() as f64 {
+    }
+    if form.objective.matrices.survey.total_weight <= form.columns() as f64 {
         return Err("there are no more rows than coefficients");
     }
-    sandwich(form, (&factor, unit), &slopes, run.settings.covariance.labels(), &run.watch)
+    sandwich(form, &factor, unit, &slopes, run.settings.covariance.labels(), &run.watch)
 }

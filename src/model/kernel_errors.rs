@@ -21,7 +21,8 @@ const ON_THE_FIT: f64 = 1e-7;
 
 /// Hall and Sheather's bandwidth at the 95% level, as a step in τ, halved until τ ± step are both probabilities.
 fn step_in_tau(tau: f64, rows: f64) -> f64 {
-    let (z, critical) = (gaussian::quantile(tau), gaussian::quantile(0.975));
+    let z = gaussian::quantile(tau);
+    let critical = gaussian::quantile(0.975);
     let mut step = (1.5 * (critical * gaussian::density(z)).powi(2) / (2.0 * z * z + 1.0) / rows).cbrt();
     while step > 0.0 && step >= tau.min(1.0 - tau) {
         step /= 2.0;
@@ -43,7 +44,8 @@ fn quartiles(values: &[f64], weights: Option<&[f64]>, count: f64) -> [f64; 2] {
     let mut rows: Vec<(f64, f64)> = values.iter().copied().zip(weights.iter().copied()).collect();
     rows.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
     starts.map(|start| {
-        let (mut passed, mut mean) = (-start, 0.0);
+        let mut passed = -start;
+        let mut mean = 0.0;
         for &(value, weight) in &rows {
             mean += value * ((passed + weight).clamp(0.0, 1.0) - passed.clamp(0.0, 1.0));
             passed += weight;
@@ -79,7 +81,8 @@ pub(super) async fn kernel_errors(
     if spread <= TIED * objective.spread.variation + f64::EPSILON * objective.spread.median.abs() {
         return Err("half of the residuals are equal, so their density cannot be estimated");
     }
-    let (tail, step) = (tau.min(1.0 - tau), step_in_tau(tau, count));
+    let tail = tau.min(1.0 - tau);
+    let step = step_in_tau(tau, count);
     let h = spread * (gaussian::quantile(tail + step) - gaussian::quantile(tail - step));
     if !h.is_normal() {
         return Err("tau is too near 0 or 1");
@@ -94,7 +97,7 @@ pub(super) async fn kernel_errors(
     if let Some(labels) = run.settings.covariance.labels() {
         let slope = |&t: &f64| if t.abs() <= ON_THE_FIT * spread { 0.0 } else { tau - f64::from(t > 0.0) };
         let slopes: Vec<f64> = residuals.iter().map(slope).collect();
-        return sandwich(form, (&near, h / gaussian::density(0.0)), &slopes, Some(labels), &run.watch);
+        return sandwich(form, &near, h / gaussian::density(0.0), &slopes, Some(labels), &run.watch);
     }
     let all = GramFactor::new(form, None, session, run).await?;
     let deviation = (tau * (1.0 - tau)).sqrt() * h / gaussian::density(0.0);

@@ -1,7 +1,7 @@
 //! Fits of a likelihood, which may have no finite optimum.
 
 use super::answer::Answer;
-use super::null_fit::places;
+use super::polynomials::{monomial, places};
 use super::workspace::{Workspace, request};
 use crate::error::Result;
 use crate::fit::Status;
@@ -23,7 +23,9 @@ pub(super) fn explain(problem: &Problem, columns: &[usize], is_proved: bool) -> 
         _ => "Add a ridge or a lasso, or drop the columns",
     };
     let mut listed: Vec<String> = columns.iter().take(LISTED).map(usize::to_string).collect();
-    listed.extend((columns.len() > LISTED).then(|| format!("and {} more", columns.len() - LISTED)));
+    if columns.len() > LISTED {
+        listed.push(format!("and {} more", columns.len() - LISTED));
+    }
     let which = match columns {
         [only] if *only == problem.a.columns() => "The intercept grows without bound.".into(),
         _ if matches!(problem.penalty, Penalty::Trend { .. }) => {
@@ -47,7 +49,7 @@ fn examined<'a>(solution: Solution<'a>, problem: &Problem, is_final: bool, run: 
     let polynomials = || match &problem.penalty {
         Penalty::Trend { order, positions } => {
             let places = places(positions);
-            (0..=*order as i32).map(|power| places.iter().map(|u| u.head.powi(power)).collect()).collect()
+            (0..=*order).map(|power| monomial(&places, power)).collect()
         }
         _ => Vec::new(),
     };
@@ -69,18 +71,20 @@ pub(super) async fn solve<'a>(
     problems: &[Problem<'a>],
     run: &mut Run<'_>,
 ) -> Result<Vec<Answer<'a>>> {
-    let (full, mut answers) = (request(run.settings.tolerance), Vec::new());
+    let full = request(run.settings.tolerance);
     let quick = Request { persistence: Persistence::Quick, ..full };
-    for (solution, problem) in workspace.solve_together(problems, quick, run).await?.into_iter().zip(problems)
-    {
-        let is_certified = |solution: &Solution| solution.proof.is_within(full.tolerance);
-        let (is_final, start) = (is_certified(&solution), (solution.form.clone(), solution.state.clone()));
-        let mut answer = examined(solution, problem, is_final, run);
-        if answer.objection.is_none() && !is_final && run.settings.polish && run.stop().is_none() {
+    let solutions = workspace.solve_together(problems, quick, run).await?;
+    let mut answers = Vec::new();
+    for (solution, problem) in solutions.into_iter().zip(problems) {
+        let is_certified = solution.proof.is_within(full.tolerance);
+        let start = (solution.form.clone(), solution.state.clone());
+        let mut answer = examined(solution, problem, is_certified, run);
+        let falls_short = !is_certified && answer.objection.is_none();
+        if falls_short && run.settings.polish && run.stop().is_none() {
             workspace.previous = Some(start);
             let solution = workspace.solve(problem, full, run).await?;
-            let is_final = is_certified(&solution);
-            answer = examined(solution, problem, is_final, run);
+            let is_certified = solution.proof.is_within(full.tolerance);
+            answer = examined(solution, problem, is_certified, run);
         }
         if !answer.diverging.is_empty() {
             workspace.previous = None;

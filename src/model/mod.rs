@@ -10,6 +10,7 @@ mod descent;
 mod dispatch;
 mod folds;
 mod gaussian;
+mod grid;
 mod held_out;
 mod inference;
 mod kernel_errors;
@@ -17,6 +18,7 @@ mod likelihood;
 mod null_fit;
 mod path;
 mod placement;
+mod polynomials;
 mod prepared;
 mod pursuit;
 mod quantiles;
@@ -30,7 +32,7 @@ mod workspace;
 
 pub use bootstrap::{Bootstrap, Draws};
 pub use folds::{CrossValidation, Folds};
-pub use path::Grid;
+pub use grid::Grid;
 pub use prepared::Prepared;
 #[cfg(all(test, feature = "gpu"))]
 pub(crate) use solver::Choice;

@@ -1,48 +1,25 @@
 //! Fits along a sequence of lambdas, each starting from the last.
 
+use std::collections::VecDeque;
 use std::time::Instant;
 
 use super::claims::Claims;
 use super::compress::Compression;
-use super::null_fit::largest_lambda;
+use super::grid::Grid;
 use super::prepared::{ENSEMBLE, Prepared};
 use super::solver::Solver;
 use super::together::PathEstimates;
 use crate::certificate::Prover;
-use crate::error::{Error, Result, require, require_nonnegative};
+use crate::error::{Error, Result};
 use crate::fit::Fit;
 use crate::host::require_memory;
-use crate::matrix::vector::{largest, magnitude, reciprocal, typical};
-use crate::problem::{Loss, Objective, Penalty, Problem};
+use crate::problem::{Loss, Objective, Problem};
 use crate::settings::Settings;
-use crate::solver::{Purpose, Run, compresses};
+use crate::solver::{Point, Purpose, Run, compresses};
 use crate::watch::{Halt, Watch};
-use crate::work::{Stages, Work};
 
-/// The last lambda of a grid over its first. A wide fit starts to interpolate sooner.
-const TALL_RATIO: f64 = 1e-3;
-const WIDE_RATIO: f64 = 1e-2;
-const SMALLEST_RATIO: f64 = 1e-15;
-
-/// The values of lambda on a path.
-#[derive(Clone, Debug, PartialEq)]
-#[non_exhaustive]
-pub enum Grid {
-    /// This many, evenly spaced in the logarithm, down from the smallest lambda that gives the null fit.
-    ///
-    /// They span a factor of 1,000, or 100 for wide data. The span grows where that is needed to reach
-    /// columns in small units, or a trend's finest detail.
-    Count(usize),
-    /// As `Count`, with the last lambda this ratio times the first.
-    Span {
-        /// How many.
-        count: usize,
-        /// Above 0, and at most 1.
-        ratio: f64,
-    },
-    /// These, in this order. Decreasing order is the quickest.
-    Values(Vec<f64>),
-}
+/// What a fit holds besides its coefficients, roughly.
+const BYTES_PER_FIT: f64 = 512.0;
 
 impl Solver {
     /// One fit for each lambda of a grid; the problem's own lambda is ignored. Each has its own certificate.
@@ -60,56 +37,46 @@ impl Solver {
         &self,
         problem: &Problem<'a>,
         grid: &Grid,
-        Sharing { folds, parts, apart }: Sharing,
+        sharing: Sharing,
         settings: &Settings,
         watch: &Watch,
     ) -> Result<Path<'a>> {
         problem.require_lambda()?;
-        let count = match *grid {
-            Grid::Count(count) => count,
-            Grid::Span { count, ratio } => {
-                require(ratio > 0.0 && ratio <= 1.0, "the grid's ratio", ratio, "above 0 and at most 1")
-                    .map(|()| count)?
-            }
-            Grid::Values(ref values) => values
-                .iter()
-                .try_for_each(|&lambda| require_nonnegative("lambda", lambda))
-                .map(|()| values.len())?,
-        };
-        require(count > 0, "the length of the path", count, "at least 1")?;
-        require_memory("the path", count as f64 * (8.0 * problem.a.columns() as f64 + 512.0))?;
+        let count = grid.checked_len()?;
+        require_memory("the path", count as f64 * (8.0 * problem.a.columns() as f64 + BYTES_PER_FIT))?;
 
+        // The work that comes before the first fit, which is then charged with it.
+        let mut setup = Fit::blank();
         let start = Instant::now();
-        let mut whole = self.prepare_watched(problem, count * (1 + folds), settings, watch)?;
+        let mut whole = self.prepare_watched(problem, count * (1 + sharing.folds), settings, watch)?;
         let prover = Prover::new(&Objective::new(problem, &whole.workspace.matrices));
         let mut prover = prover.filter(|prover| prover.curvature().has_hope());
-        let (mut work, mut stages) = (Work::default(), Stages::default());
-        let mut compression = match &mut prover {
-            Some(prover)
-                if problem.loss == Loss::Squared && compresses(&whole.workspace.matrices.a, count) =>
-            {
-                compress(&mut whole, prover, parts, (&mut work, &mut stages))?
-            }
-            _ => None,
-        };
-        let quickest = compression.as_mut().map_or(&mut whole, |found| &mut found.short);
+        let mut compression = None;
+        if let Some(prover) = &mut prover
+            && problem.loss == Loss::Squared
+            && compresses(&whole.workspace.matrices.a, count)
+        {
+            compression = compress(&mut whole, prover, sharing.parts, &mut setup)?;
+        }
+        let mut path = Path { fits: Vec::new(), whole, compression, estimates: None };
         let lambdas = loop {
-            match lambdas(quickest, grid, count, (&mut work, &mut stages)) {
-                Err(error @ Error::Device(_)) => quickest.fall_back(error)?,
+            match grid.lambdas(path.quickest(), &mut setup) {
+                Err(error @ Error::Device(_)) => path.quickest().fall_back(error)?,
                 result => break result?,
             }
         };
-        let before = start.elapsed().as_secs_f64();
-        stages.prepare += (before - stages.total()).max(0.0);
+        setup.seconds = start.elapsed().as_secs_f64();
+        setup.stages.prepare += (setup.seconds - setup.stages.total()).max(0.0);
 
-        let mut path = Path { fits: Vec::new(), whole, compression, estimates: None };
-        path.follow(&lambdas, prover.map(Claims::new), apart)?;
-        if let (true, Some(last), Some(stop)) = (path.fits.len() < count, path.fits.last_mut(), watch.stop())
+        path.follow(&lambdas, prover.map(Claims::new), sharing.apart)?;
+        if path.fits.len() < count
+            && let Some(last) = path.fits.last_mut()
+            && let Some(stop) = watch.stop()
         {
             last.status = stop;
         }
-        path.fits[0].add_work(work, stages);
-        path.fits[0].seconds += before;
+        path.fits[0].add_work(setup.work, setup.stages);
+        path.fits[0].seconds += setup.seconds;
         Ok(path)
     }
 }
@@ -134,148 +101,148 @@ pub(super) struct Path<'a> {
     pub estimates: Option<PathEstimates<'a>>,
 }
 
+/// What has been found at one lambda.
+struct Candidate {
+    fit: Fit,
+    /// Those of F.
+    multipliers: Vec<f64>,
+    /// Whether it still has to be certified on the caller's rows.
+    is_claim: bool,
+}
+
 impl<'a> Path<'a> {
+    /// The stand-in if there is one, and otherwise the whole problem.
     fn quickest(&mut self) -> &mut Prepared<'a> {
-        self.compression.as_mut().map_or(&mut self.whole, |found| &mut found.short)
+        match &mut self.compression {
+            Some(compression) => &mut compression.short,
+            None => &mut self.whole,
+        }
     }
 
-    /// The first fit is solved alone, and the others by coordinate descent or together, if they should be. What is found on a stand-in, or by
-    /// an ensemble under a smooth loss, joins the claims.
+    /// Fills in the fits. The first is solved alone. Unless they must be solved `apart`, coordinate descent or an
+    /// ensemble may then find the others at once; any that it leaves are solved alone too.
+    ///
+    /// What is found on a stand-in, or by an ensemble under a smooth loss, waits among the `claims` for its certificate.
     fn follow(&mut self, lambdas: &[f64], mut claims: Option<Claims<'a>>, apart: bool) -> Result<()> {
-        let (mut rank, mut descended) = (None, Vec::new().into_iter());
+        let mut descended = VecDeque::new();
+        let mut rank = None;
         for (k, &lambda) in lambdas.iter().enumerate() {
-            let estimate =
-                self.estimates.as_ref().and_then(|found| Some((&found.centre, found.points.get(k - 1)?)));
-            let (fit, multipliers, is_claim) = match (descended.next(), estimate) {
-                (Some(fit), _) => (fit, Vec::new(), self.compression.is_some()),
-                (_, Some((centre, point))) if claims.is_some() => {
-                    let (mut coefficients, v) =
-                        (centre.form.coefficients_of(&point.x), point.y.operator.clone());
-                    let intercept =
-                        coefficients.split_off(self.whole.problem.a.columns()).pop().unwrap_or(0.0);
-                    let device = self.quickest().backend.device().map(String::from);
-                    let (lambda, plan) = (Some(lambda), ENSEMBLE.into());
-                    (Fit { coefficients, intercept, lambda, rank, device, plan, ..Fit::blank() }, v, true)
-                }
-                _ => {
-                    let (estimate, is_claim) =
-                        (estimate.map(|(_, point)| point.clone()), self.compression.is_some());
-                    if let Some(claims) = claims.as_mut().filter(|_| !is_claim) {
-                        self.fits.extend(claims.settle(&mut self.whole)?);
-                    }
-                    let quickest = self.quickest();
-                    let mut fit = quickest.set_lambda(lambda).and_then(|()| quickest.fit_from(estimate))?;
-                    let last = quickest.workspace.previous.as_ref();
-                    let v = last.map_or(Vec::new(), |(_, state)| state.point.y.operator.clone());
-                    if k == 0 && !apart {
-                        match quickest.descend(&fit, &lambdas[1..]) {
-                            Some(fits) => descended = fits.into_iter(),
-                            None => {
-                                self.estimates =
-                                    quickest.estimate_path(lambdas, Vec::new(), Purpose::Fits, &mut fit)?
-                            }
-                        }
-                        rank = fit.rank;
-                    }
-                    (fit, v, is_claim)
-                }
+            let mut candidate = if let Some(fit) = descended.pop_front() {
+                Candidate { fit, multipliers: Vec::new(), is_claim: self.compression.is_some() }
+            } else if claims.is_some()
+                && let Some(claim) = self.estimate_as_claim(k, lambda, rank)
+            {
+                claim
+            } else {
+                self.solve_alone(k, lambda, claims.as_mut())?
             };
-            let fit = match &self.compression {
-                Some(compression) => {
-                    self.whole.follow_backend(&compression.short);
-                    compression.lift(fit)
-                }
-                None => fit,
-            };
-            let always_diverges = lambda > 0.0 && !fit.diverging.is_empty();
-            match claims.as_mut().filter(|_| is_claim) {
-                Some(claims) => self.fits.extend(claims.add(fit, multipliers, &mut self.whole)?),
-                None => self.fits.push(fit),
+            if k == 0 && !apart {
+                descended = self.solve_ahead(lambdas, &mut candidate.fit)?.into();
+                rank = candidate.fit.rank;
             }
-            if always_diverges || (descended.len() == 0 && self.whole.watch.look().is_err()) {
+            let always_diverges = lambda > 0.0 && !candidate.fit.diverging.is_empty();
+            self.add(candidate, claims.as_mut())?;
+            // Fits that are already found are kept, even after a stop.
+            if always_diverges || (descended.is_empty() && self.whole.watch.look().is_err()) {
                 break;
             }
         }
-        self.fits.extend(
-            claims.map(|mut claims| claims.settle(&mut self.whole)).transpose()?.into_iter().flatten(),
-        );
+        self.settle(claims.as_mut())
+    }
+
+    /// An ensemble's solution at the kth lambda.
+    fn estimate(&self, k: usize) -> Option<&Point> {
+        self.estimates.as_ref()?.points.get(k - 1)
+    }
+
+    /// The same as a claim, which needs no solve of its own. It has the `rank` of the first fit.
+    fn estimate_as_claim(&mut self, k: usize, lambda: f64, rank: Option<usize>) -> Option<Candidate> {
+        let point = self.estimate(k)?;
+        let multipliers = point.y.operator.clone();
+        let mut coefficients = self.estimates.as_ref()?.centre.form.coefficients_of(&point.x);
+        let intercept = coefficients.split_off(self.whole.problem.a.columns()).pop();
+        let fit = Fit {
+            coefficients,
+            intercept: intercept.unwrap_or(0.0),
+            lambda: Some(lambda),
+            rank,
+            device: self.quickest().backend.device().map(String::from),
+            plan: ENSEMBLE.into(),
+            ..Fit::blank()
+        };
+        Some(Candidate { fit, multipliers, is_claim: true })
+    }
+
+    /// Solves at the kth lambda, from an ensemble's estimate or else from the last solution.
+    fn solve_alone(&mut self, k: usize, lambda: f64, claims: Option<&mut Claims<'a>>) -> Result<Candidate> {
+        let is_claim = self.compression.is_some();
+        if !is_claim {
+            // This fit will join the path at once, so those that wait must go first.
+            self.settle(claims)?;
+        }
+        let estimate = self.estimate(k).cloned();
+        let prepared = self.quickest();
+        prepared.set_lambda(lambda)?;
+        let fit = prepared.fit_from(estimate)?;
+        let multipliers = match &prepared.workspace.previous {
+            Some((_, state)) => state.point.y.operator.clone(),
+            None => Vec::new(),
+        };
+        Ok(Candidate { fit, multipliers, is_claim })
+    }
+
+    /// After the `first` fit, returns the next ones by coordinate descent. If the path is not one for that, an ensemble
+    /// may leave estimates instead.
+    fn solve_ahead(&mut self, lambdas: &[f64], first: &mut Fit) -> Result<Vec<Fit>> {
+        if let Some(fits) = self.quickest().descend(first, &lambdas[1..]) {
+            return Ok(fits);
+        }
+        self.estimates = self.quickest().estimate_path(lambdas, Vec::new(), Purpose::Fits, first)?;
+        Ok(Vec::new())
+    }
+
+    /// Adds a candidate to the path, or to the claims that wait.
+    fn add(&mut self, candidate: Candidate, claims: Option<&mut Claims<'a>>) -> Result<()> {
+        let Candidate { mut fit, multipliers, is_claim } = candidate;
+        if let Some(compression) = &self.compression {
+            self.whole.follow_backend(&compression.short);
+            fit = compression.lift(fit);
+        }
+        if is_claim && let Some(claims) = claims {
+            let certified = claims.add(fit, multipliers, &mut self.whole)?;
+            self.fits.extend(certified);
+        } else {
+            self.fits.push(fit);
+        }
+        Ok(())
+    }
+
+    /// Certifies the claims that wait, and adds them to the path.
+    fn settle(&mut self, claims: Option<&mut Claims<'a>>) -> Result<()> {
+        if let Some(claims) = claims {
+            let certified = claims.settle(&mut self.whole)?;
+            self.fits.extend(certified);
+        }
         Ok(())
     }
 }
 
-/// What the work before a path's first fit is added to.
-type Accounts<'s> = (&'s mut Work, &'s mut Stages);
-
+/// A stand-in for the whole problem, if it has one. The `account` is charged with the work.
 fn compress<'a>(
     whole: &mut Prepared<'a>,
     prover: &mut Prover<'a>,
     parts: &[Vec<usize>],
-    (work, stages): Accounts,
+    account: &mut Fit,
 ) -> Result<Option<Compression<'a>>> {
     let form = whole.workspace.form(&whole.problem)?;
     loop {
         let mut run = Run::new(&*whole.backend, &whole.settings, &whole.watch);
         let found = Compression::new(whole, &form, prover, parts, &mut run);
-        *work += run.work;
-        *stages += run.stages;
+        account.add_work(run.work, run.stages);
         match found {
+            Ok(compression) => return Ok(compression),
+            Err(Halt::Stopped) => return Ok(None),
             Err(Halt::Failed(error)) => whole.fall_back(error)?,
-            found => return Ok(found.unwrap_or_default()),
         }
     }
-}
-
-/// The grid's values.
-fn lambdas(prepared: &mut Prepared, grid: &Grid, count: usize, (work, stages): Accounts) -> Result<Vec<f64>> {
-    let ratio = match grid {
-        Grid::Values(values) => return Ok(values.clone()),
-        Grid::Span { ratio, .. } => Some(*ratio),
-        Grid::Count(_) => None,
-    };
-    let mut run = Run::new(&*prepared.backend, &prepared.settings, &prepared.watch);
-    let first = pollster::block_on(largest_lambda(&mut prepared.workspace, &prepared.problem, &mut run))?;
-    let ratio = ratio.unwrap_or_else(|| natural_ratio(prepared, first).max(SMALLEST_RATIO));
-    run.lap(|stages| &mut stages.prepare);
-    // If every lambda gives the null fit, any grid will do.
-    let first = magnitude(first).unwrap_or(1.0);
-    *work += run.work;
-    *stages += run.stages;
-    Ok((0..count).map(|k| first * ratio.powf(k as f64 / (count - 1).max(1) as f64)).collect())
-}
-
-fn natural_ratio(prepared: &Prepared, first: f64) -> f64 {
-    let problem = &prepared.problem;
-    let rows = (0..problem.b.len()).filter(|&i| problem.weight(i) > 0.0).count();
-    let plain = if rows > problem.a.columns() { TALL_RATIO } else { WIDE_RATIO };
-    let Some((form, state)) = &prepared.workspace.previous else { return plain };
-    let reach = match (&problem.penalty, form.operator(), form.coefficients()) {
-        // Below about this lambda a trend passes through every point.
-        (Penalty::Trend { .. }, Some(block), _) => {
-            let usual = (form.data.dual_square(&state.point.y.data) / rows as f64).sqrt();
-            // Classes always leave noise, so their trend stops where a single row could bend it.
-            let least = if problem.loss == Loss::Logistic {
-                (problem.total_weight() / rows as f64).sqrt()
-            } else {
-                WIDE_RATIO * usual
-            };
-            least * typical(block.rows(), |i| magnitude(block.scale[i])).unwrap_or(1.0) / first
-        }
-        // The column in the smallest units should have the chance that it would have if all were alike.
-        (_, _, Some((coefficients, block))) if plain == TALL_RATIO && !problem.a.is_sparse() => {
-            let units = || {
-                coefficients
-                    .columns
-                    .iter()
-                    .zip(&*block.scale)
-                    .map(|(&j, &scale)| if form.norms[j] > 0.0 { scale } else { 0.0 })
-            };
-            let required = state.required_multipliers(form);
-            let strongest =
-                largest(required.iter().zip(units()).map(|(required, unit)| required * reciprocal(unit)));
-            // Columns within a factor of 2 count as alike.
-            2.0 * plain * strongest / largest(units().map(reciprocal)) / largest(required)
-        }
-        _ => plain,
-    };
-    magnitude(reach).map_or(plain, |reach| reach.min(plain))
 }

@@ -42,7 +42,8 @@ impl Stakes {
     ) -> Result<Self> {
         let stakes = Self::at_most(problem, fits);
         // A path ignores the problem's own lambda, which may be 0.
-        let on_a_path = problem.clone().with_lambda(1.0).ok().filter(|_| fits > 1 && problem.lambda == 0.0);
+        let ignores_lambda = fits > 1 && problem.lambda == 0.0;
+        let on_a_path = if ignores_lambda { problem.clone().with_lambda(1.0).ok() } else { None };
         let objective = Objective::new(on_a_path.as_ref().unwrap_or(problem), matrices);
         let scaling = Scaling::new(&objective);
         let form = Form::new(objective, &scaling)?;
@@ -56,7 +57,9 @@ impl Rates {
     /// On a host with so many `cores`.
     pub(super) fn repays(self, Stakes { shape, work, spared }: Stakes, cores: usize) -> bool {
         let bytes = shape.entries as f64 * if shape.sparse { 16.0 } else { 4.0 };
-        START_UP + bytes / self.link + work / self.speed < spared / (cores as f64 / 2.0).powf(SCALING)
+        let on_device = START_UP + bytes / self.link + work / self.speed;
+        let on_host = spared / (cores as f64 / 2.0).powf(SCALING);
+        on_device < on_host
     }
 }
 

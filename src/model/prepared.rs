@@ -5,17 +5,17 @@ use std::time::Instant;
 
 use super::answer::Answer;
 use super::dispatch::{answer, is_solved_alone};
-use super::solver::{Choice, Solver};
 use super::workspace::Workspace;
 use crate::backend::cpu::Cpu;
 use crate::backend::{Backend, FUSED_LANES};
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, require_length};
 use crate::fit::Fit;
 use crate::matrix::Reads;
-use crate::problem::{Loss, Problem};
+use crate::problem::{Loss, Matrices, Problem};
 use crate::settings::Settings;
 use crate::solver::{Point, Run, Session};
 use crate::watch::Watch;
+use crate::work::{Stages, Work};
 
 /// For [`Fit::plan`].
 pub(super) const ENSEMBLE: &str = "many fits together";
@@ -40,6 +40,7 @@ pub struct Prepared<'a> {
     pub(super) workspace: Workspace<'a>,
     pub(super) backend: Arc<dyn Backend>,
     pub(super) settings: Settings,
+    /// Whether the CPU takes over if the GPU fails.
     may_fall_back: bool,
     /// Why the backend is no longer the GPU.
     pub(super) fallback: Option<String>,
@@ -51,20 +52,19 @@ pub struct Prepared<'a> {
 }
 
 impl<'a> Prepared<'a> {
-    /// For about so many `fits`.
+    /// Checks the settings and builds the problem's matrices, for which `backend_for` then chooses a backend.
     pub(super) fn new(
-        solver: &Solver,
         problem: &Problem<'a>,
-        fits: usize,
+        backend_for: impl FnOnce(&Arc<Matrices<'a>>) -> Arc<dyn Backend>,
+        may_fall_back: bool,
         settings: &Settings,
         watch: &Watch,
     ) -> Result<Self> {
         let start = Instant::now();
         settings.validate(false)?;
-        if let Some(labels) =
-            settings.covariance.labels().filter(|_| settings.std_errors && problem.is_unpenalised())
-        {
-            crate::error::require_length(
+        let wants_errors = settings.std_errors && problem.is_unpenalised();
+        if wants_errors && let Some(labels) = settings.covariance.labels() {
+            require_length(
                 "number of cluster labels (one for each row of A)",
                 problem.b.len(),
                 labels.len(),
@@ -72,7 +72,7 @@ impl<'a> Prepared<'a> {
         }
         let workspace = Workspace::new(problem, &Reads::default())?;
         workspace.reads.add(problem.survey.reads);
-        let backend = solver.backend_for(problem, &workspace.matrices, fits, settings);
+        let backend = backend_for(&workspace.matrices);
         settings.validate(backend.device().is_some())?;
         Ok(Prepared {
             entries: problem.a.entries(),
@@ -80,7 +80,7 @@ impl<'a> Prepared<'a> {
             workspace,
             backend,
             settings: settings.clone(),
-            may_fall_back: solver.choice != Choice::Always,
+            may_fall_back,
             fallback: None,
             watch: watch.clone(),
             setup_seconds: start.elapsed().as_secs_f64(),
@@ -103,17 +103,20 @@ impl<'a> Prepared<'a> {
 
     /// Replaces the response b.
     pub fn set_response(&mut self, b: &[f64]) -> Result<()> {
-        self.problem.clone().with_response(b.to_vec()).map(|problem| self.problem = problem)
+        self.problem = self.problem.clone().with_response(b.to_vec())?;
+        Ok(())
     }
 
     /// Replaces lambda.
     pub fn set_lambda(&mut self, lambda: f64) -> Result<()> {
-        self.problem.clone().with_lambda(lambda).map(|problem| self.problem = problem)
+        self.problem = self.problem.clone().with_lambda(lambda)?;
+        Ok(())
     }
 
     /// Replaces the loss, or only its delta or tau.
     pub fn set_loss(&mut self, loss: Loss) -> Result<()> {
-        self.problem.clone().with_loss(loss).map(|problem| self.problem = problem)
+        self.problem = self.problem.clone().with_loss(loss)?;
+        Ok(())
     }
 
     /// Solves the problem as it now stands.
@@ -129,14 +132,19 @@ impl<'a> Prepared<'a> {
 
     /// Solves at another lambda, as part of the call that the watch has begun.
     pub(super) fn fit_at(&mut self, lambda: f64) -> Result<Fit> {
-        self.set_lambda(lambda).and_then(|()| self.fit_now())
+        self.set_lambda(lambda)?;
+        self.fit_now()
     }
 
     /// As [`fit_now`](Self::fit_now), from an ensemble's estimate if there is one.
     pub(super) fn fit_from(&mut self, estimate: Option<Point>) -> Result<Fit> {
-        let before = if estimate.is_some() { format!("{ENSEMBLE}; then ") } else { String::new() };
+        let is_estimated = estimate.is_some();
         self.workspace.estimate = estimate;
-        self.fit_now().map(|fit| Fit { plan: before + &fit.plan, ..fit })
+        let mut fit = self.fit_now()?;
+        if is_estimated {
+            fit.plan = format!("{ENSEMBLE}; then {}", fit.plan);
+        }
+        Ok(fit)
     }
 
     /// Solves as part of the call that the watch has begun.
@@ -153,41 +161,46 @@ impl<'a> Prepared<'a> {
     ///
     /// Fits that were solved together all report the time and work of their whole group.
     pub fn solve_each(&mut self, responses: &[impl AsRef<[f64]>]) -> Result<Vec<Fit>> {
-        let with = |b: &[f64]| self.problem.clone().with_response(b.to_vec());
-        let mut problems: Vec<Problem> = responses.iter().map(|b| with(b.as_ref())).collect::<Result<_>>()?;
-        let groups = problems
-            .len()
-            .div_ceil(if is_solved_alone(&self.problem, self.backend.device().is_some()) {
-                1
-            } else {
-                FUSED_LANES
-            })
-            .max(1);
+        let mut problems = Vec::new();
+        for b in responses {
+            problems.push(self.problem.clone().with_response(b.as_ref().to_vec())?);
+        }
+        let is_alone = is_solved_alone(&self.problem, self.backend.device().is_some());
+        let most_lanes = if is_alone { 1 } else { FUSED_LANES };
+        let groups = problems.len().div_ceil(most_lanes).max(1);
         let lanes = problems.len().div_ceil(groups).max(1);
         // The last group is filled up, so that every group fits the same engine.
-        problems.extend(problems.last().cloned().into_iter().cycle().take(groups * lanes - problems.len()));
+        if let Some(last) = problems.last().cloned() {
+            problems.resize(groups * lanes, last);
+        }
         self.watch.begin(&self.settings, Instant::now());
-        let fits: Result<Vec<Vec<Fit>>> =
-            problems.chunks(lanes).map(|group| pollster::block_on(self.fits(group))).collect();
-        Ok(fits?.into_iter().flatten().take(responses.len()).collect())
+        let mut fits = Vec::new();
+        for group in problems.chunks(lanes) {
+            fits.extend(pollster::block_on(self.fits(group))?);
+        }
+        fits.truncate(responses.len());
+        Ok(fits)
     }
 
     /// Moves to the CPU after a device failure, if that is allowed. Otherwise hands the error on.
     pub(super) fn fall_back(&mut self, error: Error) -> Result<()> {
-        if !(matches!(error, Error::Device(_)) && self.may_fall_back && self.fallback.is_none()) {
+        let is_device_failure = matches!(error, Error::Device(_));
+        if !is_device_failure || !self.may_fall_back || self.fallback.is_some() {
             return Err(error);
         }
         let note = format!("The GPU failed, so the solve finished on the CPU ({error}).");
         log::warn!("{note}");
-        (self.backend, self.fallback, self.workspace.session) =
-            (Arc::new(Cpu), Some(note), Session::default());
+        self.backend = Arc::new(Cpu);
+        self.fallback = Some(note);
+        self.workspace.session = Session::default();
         Ok(())
     }
 
     /// Moves to the CPU if the stand-in has had to.
     pub(super) fn follow_backend(&mut self, stand_in: &Prepared) {
         if self.fallback.is_none() && stand_in.fallback.is_some() {
-            (self.backend, self.fallback) = (stand_in.backend.clone(), stand_in.fallback.clone());
+            self.backend = stand_in.backend.clone();
+            self.fallback = stand_in.fallback.clone();
             self.workspace.session = Session::default();
         }
     }
@@ -198,15 +211,20 @@ impl<'a> Prepared<'a> {
     }
 
     async fn fits(&mut self, problems: &[Problem<'a>]) -> Result<Vec<Fit>> {
-        let (start, mut wasted) = (Instant::now(), Default::default());
+        let start = Instant::now();
+        // What went into an attempt on a device that failed.
+        let mut wasted_work = Work::default();
+        let mut wasted_stages = Stages::default();
         loop {
             let mut run = Run::new(&*self.backend, &self.settings, &self.watch);
-            (run.work, run.stages) = wasted;
+            run.work = wasted_work;
+            run.stages = wasted_stages;
             let answers: Vec<Answer> = match answer(&mut self.workspace, problems, &mut run).await {
                 Ok(answers) => answers,
                 Err(error) => {
                     run.lap(|stages| &mut stages.prepare);
-                    wasted = (run.work, run.stages);
+                    wasted_work = run.work;
+                    wasted_stages = run.stages;
                     self.fall_back(error)?;
                     continue;
                 }
@@ -220,8 +238,9 @@ impl<'a> Prepared<'a> {
             let setup_seconds = std::mem::take(&mut self.setup_seconds);
             run.stages.prepare += setup_seconds;
             for fit in &mut fits {
-                (fit.work, fit.stages, fit.seconds) =
-                    (run.work, run.stages, start.elapsed().as_secs_f64() + setup_seconds);
+                fit.work = run.work;
+                fit.stages = run.stages;
+                fit.seconds = start.elapsed().as_secs_f64() + setup_seconds;
                 fit.notes.extend(self.fallback.clone());
             }
             return Ok(fits);

@@ -22,7 +22,9 @@ pub(super) async fn solve<'a>(
         }
     }
     let mut nearest = problem.clone();
-    (nearest.penalty, nearest.lambda, nearest.ridge) = (Penalty::None, 0.0, 0.0);
+    nearest.penalty = Penalty::None;
+    nearest.lambda = 0.0;
+    nearest.ridge = 0.0;
     let mut least = Workspace::new(&nearest, &workspace.reads)?.solve(&nearest, request, run).await?;
     let coefficients = least.coefficients();
     let objective =
@@ -33,8 +35,9 @@ pub(super) async fn solve<'a>(
         return Ok(workspace.solve(problem, request, run).await?.into());
     };
     let wanted = if sigma > 0.0 { format!("‖Ax − b‖ ≤ {sigma}") } else { "Ax = b".into() };
-    let [smallest, bound] =
-        [least.proof.objective(), least.proof.lower_bound()].map(|half| (2.0 * half).sqrt());
+    // The objective of least squares is half the residual's square.
+    let smallest = (2.0 * least.proof.objective()).sqrt();
+    let bound = (2.0 * least.proof.lower_bound()).sqrt();
     let note = if least.proof.is_within(request.tolerance) {
         format!(
             "No x satisfies {wanted}: the smallest residual is {smallest:.6e}. This is the x that attains it."

@@ -14,35 +14,42 @@ use crate::watch::Watch;
 
 /// Residuals that the spacing of the quantiles is judged from.
 const SAMPLE: usize = 8192;
+/// Their density at τ is judged from the quantiles at most this far to either side.
+const WIDEST_STEP: f64 = 0.1;
+/// That is a rough estimate, so it changes a member's loss by no more than this factor.
+const LARGEST_FACTOR: f64 = 1e2;
 
 /// A member for each τ around the fit at `central`, whose residuals show where each lies and how dense they are there.
 fn members(centre: &Centre, central: f64, taus: &[f64]) -> Vec<Member> {
-    let (form, state) = (&centre.form, &centre.state);
+    let Centre { form, state, .. } = centre;
     let rows = (0..form.rows()).step_by((form.rows() / SAMPLE) | 1).filter(|&i| form.data.scale[i] > 0.0);
     let mut residuals: Vec<f64> = rows.map(|i| -state.t.data[i]).collect();
     residuals.sort_unstable_by(f64::total_cmp);
     let at = |tau: f64| *residuals.get((tau * residuals.len() as f64) as usize).unwrap_or(&0.0);
     let sparsity = |tau: f64| {
-        let width = (0.5 * tau.min(1.0 - tau)).min(0.1);
+        let width = (0.5 * tau.min(1.0 - tau)).min(WIDEST_STEP);
         (at(tau + width) - at(tau - width)) / width
     };
     let member = |&tau: &f64| {
         let mut start = Point::new(state.point.x.clone(), state.point.y.of_penalties());
-        if let (true, Some(intercept)) = (form.data.k.has_ones(), start.x.last_mut()) {
+        if form.data.k.has_ones()
+            && let Some(intercept) = start.x.last_mut()
+        {
             *intercept += at(tau);
         }
         // All share one ρ, so where a factor on the loss changes nothing else, it evens out their curvatures.
         let is_free = !(form.has_penalty() || form.has_ridge());
-        let factor = magnitude(sparsity(tau) / sparsity(central)).filter(|_| is_free).unwrap_or(1.0);
-        let loss = Term::quantile(tau).times(factor.clamp(1e-2, 1e2));
+        let factor = if is_free { magnitude(sparsity(tau) / sparsity(central)).unwrap_or(1.0) } else { 1.0 };
+        let loss = Term::quantile(tau).times(factor.clamp(LARGEST_FACTOR.recip(), LARGEST_FACTOR));
         Member { loss, start: Some(start), ..centre.member() }
     };
     taus.iter().map(member).collect()
 }
 
 /// What stands for a τ that a stop has left no time for: another τ's fit, whose residuals give the objective.
-fn unsolved(other: &Fit, (form, state): (&Form, &State), tau: f64, status: Status) -> Fit {
-    let (own, theirs) = (Term::quantile(tau), form.loss.expect("a quantile fit has a loss"));
+fn unsolved(other: &Fit, form: &Form, state: &State, tau: f64, status: Status) -> Fit {
+    let own = Term::quantile(tau);
+    let theirs = form.loss.expect("a quantile fit has a loss");
     let change = |(i, &t): (usize, &f64)| form.objective.weight(i) * (own.value(t) - theirs.value(t));
     Fit {
         status,
@@ -64,8 +71,11 @@ impl Solver {
     pub fn quantiles(&self, problem: &Problem, taus: &[f64], settings: &Settings) -> Result<Vec<Fit>> {
         require(!taus.is_empty(), "the number of quantiles", 0, "at least 1")?;
         let at = |&tau: &f64| problem.clone().with_loss(Loss::Quantile { tau });
-        let (problems, watch) = (taus.iter().map(at).collect::<Result<Vec<_>>>()?, Watch::default());
+        let problems = taus.iter().map(at).collect::<Result<Vec<_>>>()?;
+        let watch = Watch::default();
         watch.begin(settings, Instant::now());
+
+        // The middle quantile is solved first, and the others may iterate together around it.
         let mut order: Vec<usize> = (0..taus.len()).collect();
         order.sort_by(|&i, &j| taus[i].total_cmp(&taus[j]));
         order.swap(0, taus.len() / 2);
@@ -75,24 +85,23 @@ impl Solver {
         let mut estimates = Vec::new();
         if let Some(centre) = prepared.centre(others.len(), false) {
             let members = members(&centre, taus[order[0]], &others);
-            estimates = prepared.estimate(&centre, (&members, &[]), Purpose::Fits, &mut first)?;
+            estimates = prepared.estimate(&centre, &members, &[], Purpose::Fits, &mut first)?;
         }
         let mut estimates = estimates.into_iter();
         let mut fits = vec![(order[0], first)];
         let mut last_solved = 0;
         for &k in &order[1..] {
             let estimate = estimates.next();
-            let fit = match (watch.stop(), &prepared.workspace.previous) {
-                (Some(stop), Some((form, state))) => {
-                    unsolved(&fits[last_solved].1, (form, state), taus[k], stop)
-                }
-                _ => {
-                    prepared.set_loss(Loss::Quantile { tau: taus[k] })?;
-                    // Too many rows lie between two quantiles for the one to be a good start for the other.
-                    prepared.workspace.previous = None;
-                    last_solved = fits.len();
-                    prepared.fit_from(estimate)?
-                }
+            let fit = if let Some(stop) = watch.stop()
+                && let Some((form, state)) = &prepared.workspace.previous
+            {
+                unsolved(&fits[last_solved].1, form, state, taus[k], stop)
+            } else {
+                prepared.set_loss(Loss::Quantile { tau: taus[k] })?;
+                // Too many rows lie between two quantiles for the one to be a good start for the other.
+                prepared.workspace.previous = None;
+                last_solved = fits.len();
+                prepared.fit_from(estimate)?
             };
             fits.push((k, fit));
         }

@@ -125,7 +125,9 @@ impl Solver {
         settings: &Settings,
         watch: &Watch,
     ) -> Result<Prepared<'a>> {
-        Prepared::new(self, problem, fits, settings, watch)
+        let backend_for = |matrices: &Arc<Matrices<'a>>| self.backend_for(problem, matrices, fits, settings);
+        let may_fall_back = self.choice != Choice::Always;
+        Prepared::new(problem, backend_for, may_fall_back, settings, watch)
     }
 
     /// Measures, in bytes a second, how fast each kernel reads a matrix of about `bytes`. The first entry

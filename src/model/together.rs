@@ -41,9 +41,12 @@ pub(super) struct PathEstimates<'a> {
 impl<'a> Prepared<'a> {
     /// The last solution, if so many `fits` should iterate together around it. See [`ensemble_lanes`].
     pub(super) fn centre(&self, fits: usize, cold: bool) -> Option<Centre<'a>> {
-        let (form, state) = self.workspace.previous.clone().filter(|(form, _)| form.loss.is_some())?;
+        let (form, state) = self.workspace.previous.clone()?;
+        if form.loss.is_none() || self.watch.stop().is_some() {
+            return None;
+        }
         let context = Context { settings: &self.settings, device: self.backend.rates() };
-        let lanes = ensemble_lanes(&form, fits, cold, context).filter(|_| self.watch.stop().is_none())?;
+        let lanes = ensemble_lanes(&form, fits, cold, context)?;
         let role = match self.problem.penalty {
             Penalty::Operator(_) | Penalty::Trend { .. } => Role::Operator,
             _ => Role::Coefficients,
@@ -55,12 +58,14 @@ impl<'a> Prepared<'a> {
     pub(super) fn estimate(
         &mut self,
         centre: &Centre<'a>,
-        (members, keys): (&[Member], &[u32]),
+        members: &[Member],
+        keys: &[u32],
         purpose: Purpose,
         account: &mut Fit,
     ) -> Result<Vec<Point>> {
         loop {
-            let (start, mut run) = (Instant::now(), Run::new(&*self.backend, &self.settings, &self.watch));
+            let start = Instant::now();
+            let mut run = Run::new(&*self.backend, &self.settings, &self.watch);
             let session = &mut self.workspace.session;
             let common = Common { form: &centre.form, centre: &centre.state, keys, null: None };
             let found =
@@ -88,14 +93,18 @@ impl<'a> Prepared<'a> {
         purpose: Purpose,
         account: &mut Fit,
     ) -> Result<Option<PathEstimates<'a>>> {
-        let (rest, is_fixed) = (&lambdas[1..], !matches!(self.problem.loss, Loss::ScaledHuber { .. }));
-        let is_usable = is_fixed && lambdas.iter().all(|&lambda| (lambda / lambdas[0]).is_normal());
-        let Some(first) = self.centre(rest.len(), false).filter(|_| is_usable) else { return Ok(None) };
+        let has_fixed_loss = !matches!(self.problem.loss, Loss::ScaledHuber { .. });
+        let are_multiples = lambdas.iter().all(|&lambda| (lambda / lambdas[0]).is_normal());
+        if !has_fixed_loss || !are_multiples {
+            return Ok(None);
+        }
+        let rest = &lambdas[1..];
+        let Some(first) = self.centre(rest.len(), false) else { return Ok(None) };
         let rough = if nearby.len() == rest.len() {
             nearby
         } else {
             let members: Vec<Member> = rest.iter().map(|&lambda| first.member_at(lambda, None)).collect();
-            self.estimate(&first, (&members, &[]), Purpose::Survey, account)?
+            self.estimate(&first, &members, &[], Purpose::Survey, account)?
         };
         let Some(last) = (0..rough.len()).min_by(|&i, &j| rest[i].total_cmp(&rest[j])) else {
             return Ok(Some(PathEstimates { centre: first, points: rough }));
@@ -109,7 +118,7 @@ impl<'a> Prepared<'a> {
         let centre = Centre { form, state, lambda: rest[last], ..first };
         let members: Vec<Member> =
             rest.iter().zip(rough).map(|(&lambda, point)| centre.member_at(lambda, Some(point))).collect();
-        let points = self.estimate(&centre, (&members, &[]), purpose, account)?;
+        let points = self.estimate(&centre, &members, &[], purpose, account)?;
         Ok(Some(PathEstimates { centre, points }))
     }
 }

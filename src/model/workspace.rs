@@ -25,11 +25,14 @@ pub(super) struct Workspace<'a> {
     pub reads: Reads,
 }
 
-/// An ordinary solve. Its warm start has to be far within the tolerance to stand, lest a path keep a stale support.
+/// A warm start stands only within this share of the tolerance, lest a path keep a stale support.
+const GOOD_START: f64 = 1e-4;
+
+/// An ordinary solve.
 pub(super) fn request(tolerance: f64) -> Request {
     Request {
         tolerance,
-        good_start: 1e-4 * tolerance,
+        good_start: GOOD_START * tolerance,
         low_enough: None,
         persistence: Persistence::Full,
         with_dual: false,
@@ -37,14 +40,32 @@ pub(super) fn request(tolerance: f64) -> Request {
 }
 
 /// Forms with the same outline can share an engine and a null space, and the one's solution can start the other.
-type Outline = (Vec<(Role, usize, Discriminant<Function>)>, bool, Option<Likelihood>);
+#[derive(Default, PartialEq)]
+struct Outline {
+    blocks: Vec<BlockOutline>,
+    is_squared: bool,
+    likelihood: Option<Likelihood>,
+}
 
-fn outline(form: &Form) -> Outline {
-    (
-        form.blocks().map(|(role, block)| (role, block.rows(), discriminant(&block.function))).collect(),
-        form.is_squared(),
-        form.outcomes().map(|outcomes| outcomes.likelihood),
-    )
+#[derive(PartialEq)]
+struct BlockOutline {
+    role: Role,
+    rows: usize,
+    function: Discriminant<Function>,
+}
+
+impl Outline {
+    fn of(form: &Form) -> Self {
+        let mut blocks = Vec::new();
+        for (role, block) in form.blocks() {
+            blocks.push(BlockOutline { role, rows: block.rows(), function: discriminant(&block.function) });
+        }
+        Outline {
+            blocks,
+            is_squared: form.is_squared(),
+            likelihood: form.outcomes().map(|outcomes| outcomes.likelihood),
+        }
+    }
 }
 
 /// Carries a solution over to another response, loss or penalty.
@@ -58,7 +79,9 @@ fn warm_start(before: &Form, state: &State, form: &Form) -> State {
         return State::from_products(form, point, state.t.data.clone(), Vec::new(), state.kt_y.clone());
     }
     let moved = before.centre - form.centre;
-    point.x.last_mut().into_iter().for_each(|intercept| *intercept += moved);
+    if let Some(intercept) = point.x.last_mut() {
+        *intercept += moved;
+    }
     // Under another tau the new slopes show the polish how many rows must cross the kink.
     let is_tilted = before.loss != form.loss && form.is_tall_and_kinked();
     if form.loss.is_some_and(|loss| loss.is_smooth() || !same_response || is_tilted) {
@@ -73,11 +96,10 @@ fn warm_start(before: &Form, state: &State, form: &Form) -> State {
 
 impl<'a> Workspace<'a> {
     pub fn new(problem: &Problem<'a>, reads: &Reads) -> Result<Self> {
-        let (matrices, session) = (Arc::new(Matrices::new(problem, reads)?), Session::default());
         Ok(Workspace {
-            matrices,
+            matrices: Arc::new(Matrices::new(problem, reads)?),
             scaling: None,
-            session,
+            session: Session::default(),
             outline: Outline::default(),
             previous: None,
             candidate: None,
@@ -95,35 +117,50 @@ impl<'a> Workspace<'a> {
         Form::new(objective, scaling)
     }
 
+    /// Starts a new session, unless the form can share that of the last.
+    fn follow_outline(&mut self, form: &Form) {
+        let outline = Outline::of(form);
+        if outline != self.outline {
+            self.outline = outline;
+            self.session = Session::default();
+        }
+    }
+
+    /// The last solution, if it can start a solve of this form.
+    fn take_previous(&mut self, form: &Form) -> Option<(Form<'a>, Arc<State>)> {
+        let (before, state) = self.previous.take()?;
+        // The fit to other outcomes may be far off, where a likelihood is nearly flat.
+        let is_near =
+            Outline::of(&before) == Outline::of(form) && before.objective.outcomes == form.objective.outcomes;
+        is_near.then_some((before, state))
+    }
+
     /// Solves problems that differ only in their responses. A lone one starts from the last solution.
     pub async fn solve_together(
         &mut self,
         problems: &[Problem<'a>],
-        request: Request,
+        mut request: Request,
         run: &mut Run<'_>,
     ) -> Result<Vec<Solution<'a>>> {
         let mut forms = vec![self.form(&problems[0])?];
-        for (problem, scaling) in problems[1..].iter().zip(self.scaling.iter().cycle()) {
+        let scaling = self.scaling.as_ref().expect("the first form has made the scaling");
+        for problem in &problems[1..] {
             forms.push(Form::new(Objective::new(problem, &self.matrices), scaling)?);
         }
-        // The fit to other outcomes may be far off, where a likelihood is nearly flat.
-        let is_near = |before: &Form| {
-            outline(before) == outline(&forms[0]) && before.objective.outcomes == forms[0].objective.outcomes
-        };
-        let previous = self.previous.take().filter(|(before, _)| is_near(before));
-        if std::mem::replace(&mut self.outline, outline(&forms[0])) != self.outline {
-            self.session = Session::default();
-        }
+        let previous = self.take_previous(&forms[0]);
+        self.follow_outline(&forms[0]);
+
         let origin = if self.estimate.is_some() { Origin::Estimate } else { Origin::Neighbour };
-        let (start, request) = match (&forms[..], self.candidate.take(), previous) {
-            ([form], Some(point), _) => {
-                (Some(State::evaluated(form, point)), Request { good_start: request.tolerance, ..request })
+        let start = match (&forms[..], self.candidate.take(), previous) {
+            ([form], Some(candidate), _) => {
+                request.good_start = request.tolerance;
+                Some(State::evaluated(form, candidate))
             }
             ([form], _, _) if origin == Origin::Estimate => {
-                (self.estimate.take().map(|point| State::new(form, point)), request)
+                self.estimate.take().map(|point| State::new(form, point))
             }
-            ([form], _, Some((before, state))) => (Some(warm_start(&before, &state, form)), request),
-            _ => (None, request),
+            ([form], _, Some((before, state))) => Some(warm_start(&before, &state, form)),
+            _ => None,
         };
         if start.as_ref().is_some_and(|start| start.evaluation.is_some()) {
             run.lap(|stages| &mut stages.certify);
@@ -139,7 +176,10 @@ impl<'a> Workspace<'a> {
     /// The caller's start, unless something nearer is known. Only a smooth loss has multipliers that follow from it.
     pub fn given_start(&self, problem: &Problem, form: &Form) -> Option<Point> {
         let is_first = self.previous.is_none() && self.candidate.is_none() && self.estimate.is_none();
-        let start = problem.start.as_ref().filter(|_| is_first && form.objective.smooth_loss().is_some())?;
+        if !is_first || form.objective.smooth_loss().is_none() {
+            return None;
+        }
+        let start = problem.start.as_ref()?;
         let x = form.centred(start.get(..form.columns())?);
         let mut point = Point::new(x, Point::origin(form).y.of_penalties());
         point.enter_domain(form);
@@ -149,16 +189,15 @@ impl<'a> Workspace<'a> {
     /// Gives the next solve an estimate of the coefficients and any intercept, whose columns must be independent.
     pub fn start_near(&mut self, problem: &Problem<'a>, coefficients: &[f64]) -> Result<()> {
         let form = self.form(problem)?;
-        (self.outline, self.session) = (outline(&form), Session::of_full_rank());
+        self.outline = Outline::of(&form);
+        self.session = Session::of_full_rank();
         self.estimate = Some(Point::new(form.centred(coefficients), Point::origin(&form).y.of_penalties()));
         Ok(())
     }
 
     /// Gives the next solve a [rough start](Session::rough_start), and returns that.
     pub async fn start_roughly(&mut self, form: Form<'a>, run: &mut Run<'_>) -> Result<Arc<State>> {
-        if std::mem::replace(&mut self.outline, outline(&form)) != self.outline {
-            self.session = Session::default();
-        }
+        self.follow_outline(&form);
         let state = self.session.rough_start(&form, run).await?;
         self.previous = Some((form, state.clone()));
         Ok(state)

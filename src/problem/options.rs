@@ -14,6 +14,10 @@ const FURTHEST_BOUND: f64 = 1e120;
 impl<'a> Problem<'a> {
     /// Fails, naming the option, unless it `applies`.
     fn allow(&self, option: &str, applies: bool) -> Result<()> {
+        if applies { Ok(()) } else { Err(self.inapplicable(option)) }
+    }
+
+    fn inapplicable(&self, option: &str) -> Error {
         let name = match self.penalty {
             Penalty::None => "a fit without a penalty",
             Penalty::Lasso => "the lasso",
@@ -22,7 +26,7 @@ impl<'a> Problem<'a> {
             Penalty::Trend { .. } => "trend filtering",
             Penalty::Pursuit { .. } => "basis pursuit",
         };
-        if applies { Ok(()) } else { Err(Error::Unsupported(format!("{option} does not apply to {name}"))) }
+        Error::Unsupported(format!("{option} does not apply to {name}"))
     }
 
     fn has_loss(&self) -> bool {
@@ -46,8 +50,12 @@ impl<'a> Problem<'a> {
 
     fn with_valid_outcomes(self) -> Result<Self> {
         let Some(likelihood) = self.loss.likelihood() else {
-            let why = || Error::Unsupported("an offset applies only to a logistic or a Poisson loss".into());
-            return if self.offset.is_some() { Err(why()) } else { Ok(self) };
+            if self.offset.is_some() {
+                return Err(Error::Unsupported(
+                    "an offset applies only to a logistic or a Poisson loss".into(),
+                ));
+            }
+            return Ok(self);
         };
         for (row, &b) in self.b.iter().enumerate() {
             if let Some((name, expected)) = likelihood.refuses(b) {
@@ -89,12 +97,8 @@ impl<'a> Problem<'a> {
         let weights = weights.into().into_f64();
         require_length("number of weights (one for each row of A)", self.a.rows(), weights.len())?;
         if let Some(row) = weights.iter().position(|&weight| !(weight >= 0.0 && weight.is_finite())) {
-            require(
-                false,
-                "a weight",
-                format!("{} (row {row}, from 0)", weights[row]),
-                "finite and at least 0",
-            )?;
+            let shown = format!("{} (row {row}, from 0)", weights[row]);
+            require(false, "a weight", shown, "finite and at least 0")?;
         }
         let survey = Survey::new(&self.a, Some(&weights))?;
         let survey = Deferred::ready(Survey { reads: survey.reads + self.survey.reads, ..survey });
@@ -194,8 +198,9 @@ impl<'a> Problem<'a> {
         self.allow("a start", self.has_loss() && self.has_features())?;
         require_length("number of coefficients to start from", self.a.columns(), coefficients.len())?;
         let start: std::sync::Arc<[f64]> = coefficients.iter().copied().chain([intercept]).collect();
-        let worst = start.iter().copied().find(|value| !value.is_finite());
-        require(worst.is_none(), "an entry of the start", worst.unwrap_or_default(), "finite")?;
+        for &value in start.iter() {
+            require(value.is_finite(), "an entry of the start", value, "finite")?;
+        }
         Ok(Problem { start: Some(start), ..self })
     }
 
@@ -241,16 +246,14 @@ impl<'a> Problem<'a> {
     }
 
     fn with_even_groups(self) -> Result<Self> {
-        if let (Some(labels), Some(factors)) = (&self.groups, &self.factors) {
-            let mut first = HashMap::new();
+        if let Some(labels) = &self.groups
+            && let Some(factors) = &self.factors
+        {
+            let mut first_of_group = HashMap::new();
             for (label, &factor) in labels.iter().zip(factors.iter()) {
-                let other = *first.entry(label).or_insert(factor);
-                require(
-                    factor == other,
-                    "a penalty weight",
-                    factor,
-                    &format!("{other}, like the rest of its group"),
-                )?;
+                let first = *first_of_group.entry(label).or_insert(factor);
+                let expected = format!("{first}, like the rest of its group");
+                require(factor == first, "a penalty weight", factor, &expected)?;
             }
         }
         Ok(self)
@@ -271,7 +274,7 @@ impl<'a> Problem<'a> {
             (Penalty::Trend { .. }, _) => Err(Error::Unsupported(
                 "a trend on a grid or a graph must have order 0, and no positions".into(),
             )),
-            _ => self.allow("a grid or a graph", false).map(|()| self),
+            _ => Err(self.inapplicable("a grid or a graph")),
         }
     }
 
