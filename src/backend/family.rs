@@ -10,7 +10,7 @@ pub(crate) struct Family {
     /// An engine that already has these rows, by their address, does not take them again.
     pub rows: Arc<Vec<SharedRow>>,
     /// One for each lane.
-    pub members: Vec<Member>,
+    pub members: Vec<FamilyMember>,
 }
 
 #[derive(Clone, Copy, Debug, Default, bytemuck::Pod, bytemuck::Zeroable)]
@@ -25,7 +25,7 @@ pub(crate) struct SharedRow {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Member {
+pub(crate) struct FamilyMember {
     pub gamma: f32,
     pub lo: f32,
     pub hi: f32,

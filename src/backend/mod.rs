@@ -34,7 +34,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use pollster::block_on;
 
-pub(crate) use family::{Family, Member, SharedRow, Weighting, drawn_weight, scramble};
+pub(crate) use family::{Family, FamilyMember, SharedRow, Weighting, drawn_weight, scramble};
 
 use crate::cost::Rates;
 use crate::error::Result;
@@ -163,7 +163,7 @@ impl Residuals {
 
 /// The step so far: x, and y for each block.
 #[derive(Clone, Debug)]
-pub(crate) struct Step {
+pub(crate) struct Displacement {
     pub x: Vec<f32>,
     pub y: Vec<Vec<f32>>,
 }
@@ -210,7 +210,7 @@ pub(crate) trait Engine: Send {
     fn iterate(&mut self, controls: Controls, iterations: usize) -> BoxFuture<'_, Result<Residuals>>;
 
     /// The y of the first `skipped` blocks is left empty.
-    fn step(&mut self, skipped: usize) -> Result<Step>;
+    fn step(&mut self, skipped: usize) -> Result<Displacement>;
 
     /// That of the last iteration, whose x-update must have been by an inverse.
     fn last_row_pass(&mut self) -> Result<RowPass>;

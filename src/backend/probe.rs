@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::{
-    Backend, Centre, Controls, Engine, Family, Layout, Limits, MAX_BLOCKS, Member, Metric, Rule, SharedRow,
-    Weighting,
+    Backend, Centre, Controls, Engine, Family, FamilyMember, Layout, Limits, MAX_BLOCKS, Metric, Rule,
+    SharedRow, Weighting,
 };
 use crate::error::Result;
 use crate::host;
@@ -134,7 +134,7 @@ pub(super) fn start(engine: &mut dyn Engine, layout: &Layout) -> Result<()> {
         Centre { terms: vec![Vec::new()], linear: vec![0.0; n], diagonal: vec![0.0; n], ..Centre::default() };
     if layout.family {
         let shared = (0..rows as u32).map(|key| SharedRow { product: 0.5, scale: 1.0, key }).collect();
-        let member = |seed| Member { gamma: 1.0, lo: -1.0, hi: 1.0, weighting: Weighting::Drawn(seed) };
+        let member = |seed| FamilyMember { gamma: 1.0, lo: -1.0, hi: 1.0, weighting: Weighting::Drawn(seed) };
         let members = (0..layout.lanes as u32).map(member).collect();
         centre.family = Some(Family { rows: Arc::new(shared), members });
     } else {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::admm::{Admm, Ensemble, Goal, Gram, Outcome, Reached, Variant};
+use super::admm::{Admm, Ensemble, Goal, Gram, Outcome, Reached, StepCentre, Variant};
 use super::form::Form;
 use super::incumbent::Incumbent;
 use super::null::Null;
@@ -234,8 +234,8 @@ impl<'a> Batch<'_, 'a> {
         Ok(converged)
     }
 
-    fn centres(&self) -> Vec<(&Form<'a>, &State)> {
-        self.lanes.iter().map(|lane| (&lane.form, &*lane.current)).collect()
+    fn centres(&self) -> Vec<StepCentre<'_, 'a>> {
+        self.lanes.iter().map(|lane| StepCentre { form: &lane.form, state: &lane.current }).collect()
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use faer::Mat;
 
-use super::admm::{Admm, Common, Ensemble, Goal, Gram, Member, Purpose, rescaled_gram};
+use super::admm::{Admm, Common, Ensemble, Goal, Gram, Member, Purpose, StepCentre, rescaled_gram};
 use super::batch::{Batch, Shared};
 use super::driver::drive;
 use super::form::{Block, Form, PerBlock};
@@ -145,7 +145,8 @@ impl<'a> Session<'a> {
         };
         let centre = State::from_residual(form, start.point.x.clone(), start.t.data.clone());
         run.lap(|stages| &mut stages.prepare);
-        let slopes = unless_stopped(admm.slopes((form, &centre), Goal::rough(run), run).await)?;
+        let slopes =
+            unless_stopped(admm.slopes(StepCentre { form, state: &centre }, Goal::rough(run), run).await)?;
         self.shared.keep(admm, run);
         let Some(mut slopes) = slopes else { return Ok(None) };
         for (i, (y, t)) in slopes.iter_mut().zip(&start.t.data).enumerate() {
@@ -184,14 +185,14 @@ impl<'a> Session<'a> {
         run: &mut Run<'_>,
     ) -> Result<Vec<Point>> {
         let Common { form, centre, .. } = common;
-        if Ensemble::declines((form, centre), self.shared.admm.as_ref()) {
+        if Ensemble::declines(form, centre, self.shared.admm.as_ref()) {
             return Ok(Vec::new());
         }
         let found = async {
             let null = self.shared.null_space(form, Accuracy::Quick, &run.watch)?;
             let mut ensemble = match self.shared.ensemble.take() {
                 Some(ensemble) => ensemble,
-                None => Ensemble::new((form, centre), self.shared.admm.take(), lanes, run).await?,
+                None => Ensemble::new(form, centre, self.shared.admm.take(), lanes, run).await?,
             };
             let common = Common { null: null.as_deref(), ..common };
             let mut points = ensemble.run(&common, members, purpose.goal(form, run), run).await?;

@@ -1,6 +1,6 @@
 //! For a sparse solution among many columns: ADMM on a few of them, and a pass to see which to add.
 
-use super::admm::{Admm, Goal, Outcome, Workload, cheapest_for_shape, cheapest_variant};
+use super::admm::{Admm, Goal, Outcome, StepCentre, Workload, cheapest_for_shape, cheapest_variant};
 use super::form::{Form, PerBlock};
 use super::incumbent::Incumbent;
 use super::point::Point;
@@ -133,7 +133,7 @@ async fn solve_subset(
     for _ in 0..FULL_RUNS {
         let iterations = goal.iterations.min(run.remaining().div_ceil(2));
         let (mut points, converged) =
-            admm.run(&[(form, &state)], None, Goal { iterations, ..goal }, run).await?;
+            admm.run(&[StepCentre { form, state: &state }], None, Goal { iterations, ..goal }, run).await?;
         let mut point = points.remove(0);
         if rough.is_some() || !converged {
             return Ok(point.x);

@@ -19,7 +19,8 @@ use terms::FamilyTerms;
 
 use super::probe::Measurement;
 use super::{
-    Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, RowPass, RowTerm, Rule, Step,
+    Backend, Centre, Controls, Displacement, Engine, Layout, Limits, Metric, Residuals, RowPass, RowTerm,
+    Rule,
 };
 use crate::cost::Rates;
 use crate::error::Result;
@@ -308,12 +309,12 @@ impl Engine for CpuEngine<'_> {
         host::yield_now().map(move |()| Ok(residuals)).boxed()
     }
 
-    fn step(&mut self, skipped: usize) -> Result<Step> {
+    fn step(&mut self, skipped: usize) -> Result<Displacement> {
         let mut y = vec![Vec::new(); self.blocks.len()];
         for (y, block) in y.iter_mut().zip(&self.blocks).skip(skipped) {
             *y = block.state.iter().map(|&[y, _]| y).collect();
         }
-        Ok(Step { x: self.unpadded(&self.x), y })
+        Ok(Displacement { x: self.unpadded(&self.x), y })
     }
 
     fn last_row_pass(&mut self) -> Result<RowPass> {

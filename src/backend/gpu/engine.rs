@@ -19,8 +19,8 @@ use super::rows::{MemberQuad, TermBits, shared_bits};
 use super::tiles::{self, Held, PieceId};
 use crate::backend::cpu::streamed_gram;
 use crate::backend::{
-    Centre, Controls, Engine, Family, Layout, MAX_BLOCKS, Metric, PickedRow, Residuals, RowPass, SharedRow,
-    Step,
+    Centre, Controls, Displacement, Engine, Family, Layout, MAX_BLOCKS, Metric, PickedRow, Residuals,
+    RowPass, SharedRow,
 };
 use crate::error::{Error, Result};
 use crate::work::Work;
@@ -366,13 +366,13 @@ impl Engine for GpuEngine<'_> {
         self.batch(controls, iterations).boxed()
     }
 
-    fn step(&mut self, skipped: usize) -> Result<Step> {
+    fn step(&mut self, skipped: usize) -> Result<Displacement> {
         let x = block_on(self.read_vector(self.buffers.x.clone()))?;
         let mut y = vec![Vec::new(); self.buffers.rows.len()];
         for (block, y) in y.iter_mut().enumerate().skip(skipped) {
             *y = self.states(block, |[y, _]| y)?;
         }
-        Ok(Step { x, y })
+        Ok(Displacement { x, y })
     }
 
     fn last_row_pass(&mut self) -> Result<RowPass> {

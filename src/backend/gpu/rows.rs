@@ -5,7 +5,7 @@ use std::ops::Range;
 use wgpu::Buffer;
 
 use super::link::Link;
-use crate::backend::{MOST_LANES, Member, SharedRow, Weighting};
+use crate::backend::{FamilyMember, MOST_LANES, SharedRow, Weighting};
 use crate::error::Result;
 
 /// The bits of a [`RowTerm`](crate::backend::RowTerm), or of a [`SharedRow`].
@@ -35,7 +35,7 @@ impl MemberQuad {
     /// The size of `members` in shaders/shared/quads.wgsl.
     pub const BUFFER_BYTES: usize = MOST_LANES / 4 * size_of::<MemberQuad>();
 
-    pub fn new(four: &[Member; 4]) -> Self {
+    pub fn new(four: &[FamilyMember; 4]) -> Self {
         let mut quad = MemberQuad::default();
         for (k, member) in four.iter().enumerate() {
             quad.gamma[k] = member.gamma;

@@ -17,7 +17,8 @@ use super::shares::{Capacity, divide};
 use super::{Gpu, gram, rates};
 use crate::backend::probe::Measurement;
 use crate::backend::{
-    Backend, Centre, Controls, Engine, Layout, Limits, Metric, PickedRow, Residuals, RowPass, Rule, Step,
+    Backend, Centre, Controls, Displacement, Engine, Layout, Limits, Metric, PickedRow, Residuals, RowPass,
+    Rule,
 };
 use crate::cost::Rates;
 use crate::error::Result;
@@ -306,7 +307,7 @@ impl Engine for TeamEngine<'_> {
         self.batch(controls, iterations).boxed()
     }
 
-    fn step(&mut self, skipped: usize) -> Result<Step> {
+    fn step(&mut self, skipped: usize) -> Result<Displacement> {
         let mut step = self.lead.step(skipped)?;
         if skipped == 0 {
             for helper in &mut self.helpers {

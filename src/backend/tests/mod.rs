@@ -8,7 +8,7 @@ use nalgebra::{DMatrix, DVector};
 
 use super::cpu::{Cpu, CpuEngine};
 use super::{
-    Backend, Centre, Controls, Engine, Family, Layout, Limits, Member, Metric, Norm, RowTerm, Rule,
+    Backend, Centre, Controls, Engine, Family, FamilyMember, Layout, Limits, Metric, Norm, RowTerm, Rule,
     SharedRow, Weighting,
 };
 use crate::matrix::{Matrix, Scaled};
@@ -185,15 +185,15 @@ impl Trial {
         let random = &mut self.random;
         let row = |_| SharedRow { product: random.f32() - 0.5, scale: random.f32(), key: random.u32(..) };
         let rows: Vec<SharedRow> = (0..self.blocks[0].matrix.rows()).map(row).collect();
-        let member = |lane: usize| Member {
+        let member = |lane: usize| FamilyMember {
             gamma: 0.5 + random.f32(),
             lo: -random.f32(),
             hi: random.f32(),
             weighting: [Weighting::Even, Weighting::Mask(1 << (lane % 32)), Weighting::Drawn(random.u32(..))]
                 [lane % 3],
         };
-        let members: Vec<Member> = (0..self.lanes).map(member).collect();
-        let term = |row: &SharedRow, own: &Member| {
+        let members: Vec<FamilyMember> = (0..self.lanes).map(member).collect();
+        let term = |row: &SharedRow, own: &FamilyMember| {
             row.term(own.gamma, own.lo, own.hi, own.weighting.weight(row.key))
         };
         self.blocks[0].terms =

@@ -10,13 +10,13 @@ use std::sync::Arc;
 
 use super::goal::Goal;
 use super::iteration::{Admm, LONGEST_STRIDE, Posed};
-use super::member::{Common, Member};
+use super::member::{Common, Member, Penalties};
 use super::metric::Share;
 use super::rho::{FEWEST_INLIERS, Rho, inlier_share};
 use super::splitting::{Units, narrow, primal_terms};
 use super::subgradient::{self, Spread};
 use super::variant::{Split, Update, Variant};
-use crate::backend::{self, Centre, Controls, Family, SharedRow};
+use crate::backend::{Centre, Controls, Family, FamilyMember, RowTerm, SharedRow};
 use crate::error::Result;
 use crate::matrix::vector::{largest, zip};
 use crate::problem::{Function, Role, Scalars, Term};
@@ -36,16 +36,25 @@ pub(crate) struct Ensemble<'a> {
     gradient_steps_failed: bool,
 }
 
+/// A centre's rows as the engine takes them.
+struct SharedRows {
+    units: Units,
+    rows: Arc<Vec<SharedRow>>,
+    /// The largest row scale, which theirs are shares of.
+    heaviest: f64,
+}
+
 impl<'a> Ensemble<'a> {
     /// Whether it is plain already that no step will do for a centre. Its `earlier` engine is then better kept as it is.
-    pub fn declines((form, centre): (&Form, &State), earlier: Option<&Admm>) -> bool {
+    pub fn declines(form: &Form, centre: &State, earlier: Option<&Admm>) -> bool {
         form.has_kinked_loss()
             && (earlier.is_some_and(|admm| admm.ill_conditioned) || Spread::of(form, centre).is_none())
     }
 
     /// It takes over the engine that solved the centre, if that has the same variant.
     pub async fn new(
-        (form, centre): (&Form<'a>, &State),
+        form: &Form<'a>,
+        centre: &State,
         earlier: Option<Admm<'a>>,
         lanes: usize,
         run: &mut Run<'_>,
@@ -71,22 +80,24 @@ impl<'a> Ensemble<'a> {
         let is_near = members.iter().all(|member| member.start.is_some() || member.penalty.is_none());
         let mut hollow = common.form.clone();
         hollow.data.function = Function::Scalar(Scalars::uniform(Term::ZERO));
-        let Some(mut posing) = self.choose_steps(common, is_near, run).await? else { return Ok(points) };
+        let Some(mut shared) = self.choose_steps(common, is_near, run).await? else { return Ok(points) };
         for batch in members.chunks(self.admm.lanes) {
-            let centres: Vec<_> = batch.iter().map(|member| common.penalties(&hollow, member)).collect();
+            let penalties: Vec<_> = batch.iter().map(|member| common.penalties(&hollow, member)).collect();
             loop {
                 run.renew();
-                self.pose(&posing, batch, &centres, run).await?;
-                if self.converge(common.form, posing.units, goal, run).await? {
+                self.pose(&shared, batch, &penalties, run).await?;
+                let converged = self.converge(common.form, shared.units, goal, run).await?;
+                if converged {
                     break;
-                } else if !self.may_have_diverged(common.form) || run.stop().is_some() {
+                }
+                if !self.may_have_diverged(common.form) || run.stop().is_some() {
                     return Ok(points);
                 }
                 self.gradient_steps_failed = true;
                 let Some(other) = self.choose_steps(common, is_near, run).await? else { return Ok(points) };
-                posing = other;
+                shared = other;
             }
-            points.extend(self.points(common, posing.units, &centres, run)?);
+            points.extend(self.points(common, shared.units, &penalties, run)?);
         }
         Ok(points)
     }
@@ -121,33 +132,35 @@ impl<'a> Ensemble<'a> {
         common: &Common<'_, 'a>,
         is_near: bool,
         run: &mut Run<'_>,
-    ) -> Result<Option<Posing>, Halt> {
-        let (Common { form, centre, keys, .. }, admm) = (common, &mut self.admm);
-        let before = admm.factored.map(|_| (admm.rho.values.clone(), admm.curvature.diagonal.clone()));
+    ) -> Result<Option<SharedRows>, Halt> {
+        let Common { form, centre, .. } = *common;
+        let admm = &mut self.admm;
+        let old_rho = admm.rho.values.clone();
         admm.rho = Rho::new(form, centre, &admm.splitting, run.settings.rho.unwrap_or(1.0));
         let curvature = if form.has_kinked_loss() {
-            let found = if admm.ill_conditioned {
-                None
-            } else {
-                subgradient::hessian(admm, form, centre, run).await?
+            if admm.ill_conditioned {
+                return Ok(None);
+            }
+            let Some((curvature, gram)) = subgradient::hessian(admm, form, centre, run).await? else {
+                return Ok(None);
             };
-            let Some((curvature, gram)) = found else { return Ok(None) };
             admm.curvature.grams[0] = Share::Dense(gram);
             Some(curvature)
+        } else if self.gradient_steps_failed {
+            None
         } else {
-            let share = if form.is_squared() { Some(1.0) } else { inlier_share(form, centre) };
-            let curvature =
-                |share: f64| match share * form.rows() as f64 >= INLIERS_PER_COLUMN * form.columns() as f64 {
-                    _ if share >= FEWEST_INLIERS => Some(share.max(LONGEST_STRIDE.recip())),
-                    enough => (enough && is_near).then_some(share / BOLD_STEP),
-                };
-            share.filter(|_| !self.gradient_steps_failed).and_then(curvature)
+            gradient_step_curvature(form, centre, is_near)
         };
-        admm.stride = curvature.map(|_| 1.0);
-        curvature.inspect(|&curvature| admm.rho.pin(curvature));
-        admm.curvature.diagonal = admm.splitting.diagonal(form);
-        let is_factored = before
-            .is_some_and(|(rho, diagonal)| rho == admm.rho.values && diagonal == admm.curvature.diagonal);
+        admm.stride = None;
+        if let Some(curvature) = curvature {
+            admm.stride = Some(1.0);
+            admm.rho.pin(curvature);
+        }
+
+        let diagonal = admm.splitting.diagonal(form);
+        let is_factored =
+            admm.factored.is_some() && old_rho == admm.rho.values && diagonal == admm.curvature.diagonal;
+        admm.curvature.diagonal = diagonal;
         if form.has_kinked_loss() || !is_factored {
             admm.refactor(run).await?;
         }
@@ -155,66 +168,56 @@ impl<'a> Ensemble<'a> {
         if admm.ill_conditioned && admm.splitting.basis.is_none() {
             return Ok(None);
         }
-        let rho = admm.rho.leading();
-        let units = Units { primal: (centre.objective_scale(form) / rho).sqrt(), rho };
-        let heaviest = largest(form.data.scale.iter().copied());
-        let row = |(i, (t, scale)): (usize, (&f64, &f64))| SharedRow {
-            product: if *scale > 0.0 { narrow([t * scale / units.primal; 4])[0] } else { 0.0 },
-            scale: (scale / heaviest) as f32,
-            key: *keys.get(i).unwrap_or(&0),
-        };
-        let rows = Arc::new(centre.t.data.iter().zip(&*form.data.scale).enumerate().map(row).collect());
-        Ok(Some(Posing { units, rows, heaviest }))
+        Ok(Some(SharedRows::new(common, admm.rho.leading())))
     }
 
     /// Hands the engine a batch, filled up with its last member.
     async fn pose(
         &mut self,
-        Posing { units, rows, heaviest }: &Posing,
+        shared: &SharedRows,
         batch: &[Member],
-        centres: &[(Form<'a>, State)],
+        penalties: &[Penalties<'a>],
         run: &mut Run<'_>,
     ) -> Result<()> {
-        let (admm, units) = (&mut self.admm, *units);
-        let lanes = || (0..admm.lanes).map(|lane| lane.min(batch.len() - 1));
-        let member = |k: usize| {
-            let (Member { loss, weighting, .. }, per_dual) = (&batch[k], heaviest / units.dual());
-            let [gamma, lo, hi, _] =
-                narrow([loss.gamma * units.rho, loss.lo * per_dual, loss.hi * per_dual, 0.0]);
-            backend::Member { gamma, lo, hi, weighting: *weighting }
-        };
-        let penalty_terms = |&role: &Role| {
-            let terms = |(form, state): &(Form, State)| {
-                form.block(role).map_or(Vec::new(), |block| {
-                    primal_terms(block, &state.t[role], &state.point.y[role], units)
-                })
-            };
-            let each: Vec<_> = centres.iter().map(terms).collect();
-            (0..each[0].len()).flat_map(|i| lanes().map(move |k| (k, i))).map(|(k, i)| each[k][i]).collect()
-        };
-        let linear = |k: usize| admm.splitting.linear(&centres[k].1.gradient(&centres[k].0), units);
-        let start = |k: usize| {
-            let centre = &centres[k].1.point.x;
-            let step =
-                zip(batch[k].start.as_ref().map_or(centre, |start| &start.x), centre, |x, centre| x - centre);
-            zip(&step, &admm.splitting.column_scale, |step, scale| step / scale / units.primal)
-        };
-        let starts = admm.splitting.basis.is_none() && batch.iter().any(|member| member.start.is_some());
+        let admm = &mut self.admm;
+        let splitting = &admm.splitting;
+        let units = shared.units;
+        // For each lane, its member's place in the batch.
+        let places: Vec<usize> = (0..admm.lanes).map(|lane| lane.min(batch.len() - 1)).collect();
+        let has_starts = splitting.basis.is_none() && batch.iter().any(|member| member.start.is_some());
+
+        // The engine derives the data's terms itself.
+        let mut terms = vec![Vec::new()];
+        for &role in &splitting.roles[1..] {
+            terms.push(penalty_terms(role, penalties, &places, units));
+        }
+        let mut members = Vec::new();
+        let mut start = Vec::new();
+        let mut linear = Vec::new();
+        for &k in &places {
+            let Penalties { form, state } = &penalties[k];
+            members.push(shared.member(&batch[k]));
+            linear.extend(splitting.linear(&state.gradient(form), units).iter().map(|&value| value as f32));
+            if has_starts {
+                let from = &state.point.x;
+                let to = batch[k].start.as_ref().map_or(from, |start| &start.x);
+                let step = zip(to, from, |to, from| to - from);
+                let step = zip(&step, &splitting.column_scale, |step, scale| step / scale / units.primal);
+                start.extend(step.iter().map(|&value| value as f32));
+            }
+        }
         let centre = Centre {
-            terms: [Vec::new()]
-                .into_iter()
-                .chain(admm.splitting.roles[1..].iter().map(penalty_terms))
-                .collect(),
-            family: Some(Family { rows: rows.clone(), members: lanes().map(member).collect() }),
-            start: lanes().filter(|_| starts).flat_map(start).map(|x| x as f32).collect(),
-            linear: lanes().flat_map(linear).map(|value| value as f32).collect(),
+            terms,
+            family: Some(Family { rows: shared.rows.clone(), members }),
+            start,
+            linear,
             diagonal: admm.curvature.diagonal.iter().map(|value| (value / units.rho) as f32).collect(),
         };
         run.lap(|stages| &mut stages.prepare);
         admm.engine.centre_async(centre).await?;
         run.lap(|stages| &mut stages.upload);
         // A gradient step of length 0 takes the data's multipliers to their slopes, and d to the start.
-        if starts || admm.stride.is_none() {
+        if has_starts || admm.stride.is_none() {
             let controls =
                 Controls { relaxation: 1.0, gradient_step: true, gain: 0.0, ..admm.controls(units.rho, run) };
             run.iterations += admm.engine.iterate(controls, 1).await?.iterations;
@@ -227,26 +230,69 @@ impl<'a> Ensemble<'a> {
         &mut self,
         common: &Common,
         units: Units,
-        centres: &[(Form, State)],
+        penalties: &[Penalties],
         run: &mut Run,
     ) -> Result<Vec<Point>> {
-        let (step, admm) = (self.admm.engine.step(1)?, &mut self.admm);
+        let admm = &mut self.admm;
+        let step = admm.engine.step(1)?;
         run.work += admm.engine.take_work();
-        let point = |(lane, ((form, state), x)): (usize, (&(Form, State), &[f32]))| {
-            let y = |block: usize, row: usize| f64::from(step.y[block][row * admm.lanes + lane]);
-            admm.splitting.point((form, state), common.null, units, x, 1, y)
-        };
-        let points =
-            centres.iter().zip(step.x.chunks(admm.curvature.diagonal.len())).enumerate().map(point).collect();
+        let lanes = admm.lanes;
+        let steps = step.x.chunks(admm.curvature.diagonal.len());
+        let mut points = Vec::new();
+        for (lane, (own, x)) in penalties.iter().zip(steps).enumerate() {
+            let y = |block: usize, row: usize| f64::from(step.y[block][row * lanes + lane]);
+            points.push(admm.splitting.point(own.centre(), common.null, units, x, 1, y));
+        }
         run.lap(|stages| &mut stages.prepare);
         Ok(points)
     }
 }
 
-/// A centre's rows as the engine takes them.
-struct Posing {
-    units: Units,
-    rows: Arc<Vec<SharedRow>>,
-    /// The largest row scale, which theirs are shares of.
-    heaviest: f64,
+impl SharedRows {
+    fn new(common: &Common, rho: f64) -> Self {
+        let Common { form, centre, keys, .. } = *common;
+        let units = Units::new(form, centre, rho);
+        let heaviest = largest(form.data.scale.iter().copied());
+        let row = |(i, (t, scale)): (usize, (&f64, &f64))| SharedRow {
+            product: if *scale > 0.0 { narrow([t * scale / units.primal; 4])[0] } else { 0.0 },
+            scale: (scale / heaviest) as f32,
+            key: *keys.get(i).unwrap_or(&0),
+        };
+        let rows = centre.t.data.iter().zip(&*form.data.scale).enumerate().map(row).collect();
+        SharedRows { units, rows: Arc::new(rows), heaviest }
+    }
+
+    /// A member's loss, in the units of these rows.
+    fn member(&self, member: &Member) -> FamilyMember {
+        let loss = member.loss;
+        let per_dual = self.heaviest / self.units.dual();
+        let [gamma, lo, hi, _] =
+            narrow([loss.gamma * self.units.rho, loss.lo * per_dual, loss.hi * per_dual, 0.0]);
+        FamilyMember { gamma, lo, hi, weighting: member.weighting }
+    }
+}
+
+/// The multiple of AᵀA that gradient steps on a smooth loss take for its Hessian, if such steps are worth trying.
+fn gradient_step_curvature(form: &Form, centre: &State, is_near: bool) -> Option<f64> {
+    let share = if form.is_squared() { 1.0 } else { inlier_share(form, centre)? };
+    if share >= FEWEST_INLIERS {
+        return Some(share.max(LONGEST_STRIDE.recip()));
+    }
+    let has_enough_inliers = share * form.rows() as f64 >= INLIERS_PER_COLUMN * form.columns() as f64;
+    (has_enough_inliers && is_near).then_some(share / BOLD_STEP)
+}
+
+/// One penalty's terms, with the lanes of each row side by side. `places` has each lane's member.
+fn penalty_terms(role: Role, penalties: &[Penalties], places: &[usize], units: Units) -> Vec<RowTerm> {
+    let terms_of = |own: &Penalties| match own.form.block(role) {
+        Some(block) => primal_terms(block, &own.state.t[role], &own.state.point.y[role], units),
+        None => Vec::new(),
+    };
+    let by_member: Vec<_> = penalties.iter().map(terms_of).collect();
+    let rows = by_member[0].len();
+    let mut terms = Vec::with_capacity(rows * places.len());
+    for i in 0..rows {
+        terms.extend(places.iter().map(|&k| &by_member[k]).map(|own| own[i]));
+    }
+    terms
 }

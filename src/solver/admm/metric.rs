@@ -17,6 +17,14 @@ use crate::watch::{Halt, Stoppable, Watch};
 const DAMPING: f64 = 2e-6;
 /// M is ill-conditioned when its smallest eigenvalue is within this factor of the damping.
 const NEAR_DAMPING: f64 = 10.0;
+/// A ridge below this share of the damping is lost in it.
+const LOST_IN_DAMPING: f64 = 0.1;
+/// The damping grows by this factor for as long as Cholesky's method fails.
+const DAMPING_GROWTH: f64 = 10.0;
+/// No scale in the metric exceeds this, so that its products stay within f32's range.
+const LARGEST_SCALE: f64 = 1e12;
+/// Steps of the power method: enough where only an eigenvalue's order of magnitude matters.
+const POWER_STEPS: usize = 4;
 
 /// KᵀK for one block; only its diagonal where that is all there is, or all that is needed.
 pub(super) enum Share {
@@ -62,11 +70,12 @@ pub(super) struct Factored {
 impl Curvature {
     /// Whether M has a part that does not scale with ρ, and is not lost in the damping at this ρ.
     pub fn has_fixed_part(&self, rho: f64) -> bool {
-        self.quadratic.is_some() || self.diagonal.iter().any(|&entry| entry > 0.1 * DAMPING * rho)
+        self.quadratic.is_some() || self.diagonal.iter().any(|&entry| entry > LOST_IN_DAMPING * DAMPING * rho)
     }
 
     pub fn factor(&self, rho: &[f64], update: Update, watch: &Watch) -> Result<Factored, Halt> {
-        let (n, mut diagonal) = (self.diagonal.len(), self.diagonal.clone());
+        let n = self.diagonal.len();
+        let mut diagonal = self.diagonal.clone();
         let mut dense: Vec<(f64, &Mat<f64>)> = Vec::new();
         match &self.quadratic {
             Some(Quadratic::Dense(gram)) => dense.push((1.0, &gram.matrix)),
@@ -79,10 +88,15 @@ impl Curvature {
                 Share::Diagonal(squares) => add_scaled(&mut diagonal, rho, squares),
             }
         }
-        dense.iter().for_each(|(rho, gram)| (0..n).for_each(|j| diagonal[j] += rho * gram[(j, j)]));
+        for (rho, gram) in &dense {
+            for (j, entry) in diagonal.iter_mut().enumerate() {
+                *entry += rho * gram[(j, j)];
+            }
+        }
         let size = (diagonal.iter().sum::<f64>() / n as f64).max(f64::MIN_POSITIVE);
         if update == Update::ConjugateGradients {
-            let jacobi = diagonal.iter().map(|&entry| (size * reciprocal(entry)).min(1e12) as f32).collect();
+            let jacobi =
+                diagonal.iter().map(|&entry| (size * reciprocal(entry)).min(LARGEST_SCALE) as f32).collect();
             return Ok(Factored { metric: Metric::Jacobi(jacobi), size, ill_conditioned: false });
         }
 
@@ -91,21 +105,19 @@ impl Curvature {
             diagonal.iter().map(|&entry| if entry > 0.0 { (size / entry).sqrt() } else { 1.0 }).collect();
         let matrix = square(n, |j, column: &mut [f32]| {
             for (rho, gram) in &dense {
-                let (factor, entries) = (rho / size * scale[j], gram.col_as_slice(j).iter().zip(&scale));
-                column
-                    .iter_mut()
-                    .zip(entries)
-                    .for_each(|(sum, (entry, scale))| *sum += (factor * entry * scale) as f32);
+                let factor = rho / size * scale[j];
+                let entries = gram.col_as_slice(j).iter().zip(&scale);
+                for (sum, (entry, scale)) in column.iter_mut().zip(entries) {
+                    *sum += (factor * entry * scale) as f32;
+                }
             }
             column[j] = 1.0;
         });
         let (mut inverse, ill_conditioned) = damped_inverse(matrix, watch)?;
         for (j, &column) in scale.iter().enumerate() {
-            inverse
-                .col_as_slice_mut(j)
-                .iter_mut()
-                .zip(&scale)
-                .for_each(|(entry, row)| *entry *= (row * column).min(1e12) as f32);
+            for (entry, row) in inverse.col_as_slice_mut(j).iter_mut().zip(&scale) {
+                *entry *= (row * column).min(LARGEST_SCALE) as f32;
+            }
         }
         Ok(Factored { metric: Metric::Inverse(Scaled::symmetric(&inverse)?), size, ill_conditioned })
     }
@@ -117,7 +129,9 @@ fn damped_inverse(single: Mat<f32>, watch: &Watch) -> Stoppable<(Mat<f32>, bool)
     let mut damping = DAMPING * largest_eigenvalue(&single).max(1.0);
     let factor = loop {
         let mut factor = square(n, |j, column| column.copy_from_slice(single.col_as_slice(j)));
-        (0..n).for_each(|j| factor[(j, j)] += damping as f32);
+        for j in 0..n {
+            factor[(j, j)] += damping as f32;
+        }
         if cholesky(&mut factor, watch)? {
             break factor;
         }
@@ -125,7 +139,7 @@ fn damped_inverse(single: Mat<f32>, watch: &Watch) -> Stoppable<(Mat<f32>, bool)
         if damping > 1.0 {
             break Mat::identity(n, n);
         }
-        damping *= 10.0;
+        damping *= DAMPING_GROWTH;
     };
     drop(single);
     let result = invert(factor, watch)?;
@@ -133,12 +147,12 @@ fn damped_inverse(single: Mat<f32>, watch: &Watch) -> Stoppable<(Mat<f32>, bool)
     Ok((result, ill_conditioned))
 }
 
-/// A lower bound by a few steps of the power method: close enough where only the order of magnitude matters.
+/// A lower bound, by the power method.
 fn largest_eigenvalue(matrix: &Mat<f32>) -> f64 {
     let mut random = fastrand::Rng::with_seed(0);
-    let (mut v, mut value): (Vec<f32>, f32) =
-        ((0..matrix.nrows()).map(|_| random.f32() - 0.3).collect(), 1.0);
-    for _ in 0..4 {
+    let mut v: Vec<f32> = (0..matrix.nrows()).map(|_| random.f32() - 0.3).collect();
+    let mut value: f32 = 1.0;
+    for _ in 0..POWER_STEPS {
         let mut product = faer::Col::zeros(v.len());
         faer::linalg::matmul::matmul(
             product.as_mat_mut(),

@@ -1,9 +1,10 @@
-//! ADMM from the host's side. The iteration itself is written out in [`crate::backend`].
+//! ADMM from the host's side. The loop is [`Admm::converge`], and one iteration is written out in [`crate::backend`].
 
 mod cost;
 mod ensemble;
 mod goal;
 mod iteration;
+mod least_squares;
 mod member;
 mod metric;
 mod resident;
@@ -23,6 +24,7 @@ pub(crate) use member::Common;
 pub(crate) use member::Member;
 pub(crate) use metric::Gram;
 pub(super) use resident::{Reached, rescaled_gram};
+pub(super) use splitting::StepCentre;
 #[cfg(test)]
 pub(super) use variant::Split;
 pub(super) use variant::{Update, Variant};

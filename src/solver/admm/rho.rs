@@ -10,9 +10,14 @@ use crate::solver::state::State;
 
 /// One adaptation changes ρ by at most this factor.
 const LARGEST_CHANGE: f64 = 10.0;
-/// Adaptation tends to end about this far above the first guess. Differences are smaller than what they are taken of.
+/// For a penalty on the coefficients, adaptation tends to end about this far above the first guess.
 const COEFFICIENT_STIFFNESS: f64 = 4.0;
+/// It ends further above for F, since differences are smaller than what they are taken of.
 const OPERATOR_STIFFNESS: f64 = 20.0;
+/// The guess falls with the Gram matrix's smallest eigenvalue as A nears a square, but only to this share.
+const LEAST_TALLNESS: f64 = 0.25;
+/// In the dual splitting, coefficients without a penalty to guess from take this share of the data's ρ.
+const UNPENALISED_SHARE: f64 = 1e-2;
 /// ρ stays within this factor of its first guess, which keeps the step problem inside f32's range.
 const RANGE: f64 = 1e6;
 /// With a smaller share of inliers, a gradient step of safe length is slower than ordinary ADMM.
@@ -24,16 +29,14 @@ pub(super) const FEWEST_INLIERS: f64 = 0.3;
 /// then a gradient step in the metric AᵀA, and the Hessian is about that share of AᵀA. So lengthening the
 /// step by its reciprocal gives nearly Newton's step, and is safe below 2.
 pub(super) fn inlier_share(form: &Form, state: &State) -> Option<f64> {
-    let (loss, t, scale) =
-        (form.loss.filter(|loss| loss.is_smooth() && loss.is_robust())?, &state.t.data, &form.data.scale);
+    let loss = form.loss.filter(|loss| loss.is_smooth() && loss.is_robust())?;
+    let t = &state.t.data;
+    let scale = &form.data.scale;
     // An intercept soon takes up any common offset.
     let offset =
         typical(t.len(), |i| (form.data.k.has_ones() && scale[i] > 0.0).then(|| t[i])).unwrap_or(0.0);
-    let inside = total(
-        t,
-        scale,
-        |t, scale| if loss.contains((t - offset) / loss.gamma) { scale * scale } else { 0.0 },
-    );
+    let is_inlier = |t: f64| loss.contains((t - offset) / loss.gamma);
+    let inside = total(t, scale, |t, scale| if is_inlier(t) { scale * scale } else { 0.0 });
     Some(inside / dot(scale, scale))
 }
 
@@ -49,13 +52,14 @@ pub(super) struct Rho {
 impl Rho {
     pub fn new(form: &Form, state: &State, splitting: &Splitting, factor: f64) -> Self {
         let natural = state.natural_rho(form);
-        // The smallest eigenvalue of the Gram matrix falls as it nears a square.
-        let tallness = (1.0 - form.columns() as f64 / form.rows() as f64).powf(1.5).max(0.25);
+        let tallness = (1.0 - form.columns() as f64 / form.rows() as f64).powf(1.5).max(LEAST_TALLNESS);
         // Against the curvature of a tall loss, the best ρ lies midway on a logarithmic scale.
         let midway = |rho: Option<f64>| (rho.unwrap_or(natural.data) * natural.data).sqrt();
         let guess = |role: &Role| match (splitting.split, role) {
             (Split::Dual, Role::Data) => natural.data.recip(),
-            (Split::Dual, _) => natural.of_penalty(Role::Coefficients).unwrap_or(1e-2 * natural.data).recip(),
+            (Split::Dual, _) => {
+                natural.of_penalty(Role::Coefficients).unwrap_or(UNPENALISED_SHARE * natural.data).recip()
+            }
             (_, Role::Data) => natural.data,
             (_, Role::Operator) => OPERATOR_STIFFNESS * midway(natural.of_penalty(*role)),
             (_, Role::Coefficients | Role::Bounds) => {
@@ -64,7 +68,9 @@ impl Rho {
         };
         let mut values: Vec<f64> = splitting.roles.iter().map(guess).collect();
         let pinned = form.is_squared() && splitting.split == Split::Primal;
-        values.iter_mut().skip(usize::from(pinned)).for_each(|rho| *rho *= factor);
+        for rho in values.iter_mut().skip(usize::from(pinned)) {
+            *rho *= factor;
+        }
         Rho { guess: values.clone(), seen: vec![[0.0; 2]; values.len()], values, pinned }
     }
 
@@ -80,10 +86,10 @@ impl Rho {
     }
 
     pub fn observe(&mut self, residuals: &Residuals) {
-        self.seen
-            .iter_mut()
-            .zip(residuals.total)
-            .for_each(|(seen, [primal, dual])| *seen = [seen[0] + primal, seen[1] + dual]);
+        for (seen, [primal, dual]) in self.seen.iter_mut().zip(residuals.total) {
+            seen[0] += primal;
+            seen[1] += dual;
+        }
     }
 
     /// Moves each ρ towards ‖Δy‖/‖Δz‖, at which the two residuals balance. This needs no units.

@@ -34,7 +34,8 @@ async fn quadratic(form: &Form<'_>, update: Update, run: &mut Run<'_>) -> Result
 
 /// A basis in which the splitting's only block has orthonormal columns.
 fn whitening(form: &Form, splitting: &Splitting, watch: &Watch) -> Stoppable<Mat<f64>> {
-    let ((k, weights), scale) = (splitting.blocks[0].0.unscaled(), &splitting.column_scale);
+    let (k, weights) = splitting.blocks[0].0.unscaled();
+    let scale = &splitting.column_scale;
     let noise = match splitting.split {
         Split::Dual => vec![0.0; scale.len()],
         _ => zip(&form.noise, scale, |noise, scale| noise * scale),
@@ -43,7 +44,8 @@ fn whitening(form: &Form, splitting: &Splitting, watch: &Watch) -> Stoppable<Mat
 }
 
 fn layout<'a>(
-    (variant, lanes): (Variant, usize),
+    variant: Variant,
+    lanes: usize,
     splitting: &Splitting<'a>,
     curvature: &Curvature,
     run: &Run,
@@ -79,39 +81,48 @@ impl<'a> Admm<'a> {
         };
         let curvature = Curvature { grams: Vec::new(), quadratic, diagonal: splitting.diagonal(form) };
         let rho = Rho::new(form, state, &splitting, run.settings.rho.unwrap_or(1.0));
-        let admm = Self::build((variant, lanes), splitting, curvature, rho, run).await?;
+        let admm = Self::build(variant, lanes, splitting, curvature, rho, run).await?;
+        if admm.needs_whitening() { admm.whitened(form, run).await } else { Ok(admm) }
+    }
 
+    fn needs_whitening(&self) -> bool {
         // Only a lone dense block can be whitened: any other would lose its sparsity or its diagonal form.
-        let alone = matches!(&admm.splitting.blocks[..], [(matrix, _)] if !matrix.is_sparse());
-        if !(admm.ill_conditioned && alone) || admm.curvature.has_fixed_part(0.0) {
-            return Ok(admm);
-        }
+        let is_lone_and_dense = matches!(&self.splitting.blocks[..], [(matrix, _)] if !matrix.is_sparse());
+        self.ill_conditioned && is_lone_and_dense && !self.curvature.has_fixed_part(0.0)
+    }
+
+    /// The same on a new engine, in a basis where the columns are orthonormal.
+    async fn whitened(self, form: &Form<'a>, run: &mut Run<'_>) -> Result<Self, Halt> {
         log::debug!("the matrix is ill-conditioned: whitening it in f64");
         // The block ends the first engine's life, and so frees its memory for the second.
-        let Admm { mut splitting, mut curvature, rho, .. } = { admm };
+        let Admm { variant, lanes, mut splitting, mut curvature, rho, .. } = { self };
         let basis = whitening(form, &splitting, &run.watch)?;
         curvature.grams = vec![Share::Diagonal(vec![1.0; basis.ncols()])];
         splitting.whiten(basis);
         run.lap(|stages| &mut stages.prepare);
-        let mut admm = Self::build((variant, lanes), splitting, curvature, rho, run).await?;
+        let mut admm = Self::build(variant, lanes, splitting, curvature, rho, run).await?;
         admm.ill_conditioned = true;
         Ok(admm)
     }
 
     /// The same variant in more lanes, which keeps the backend's copy of A and the Gram matrices, but needs a new factor.
     pub async fn widened(self, lanes: usize, run: &mut Run<'_>) -> Result<Self, Halt> {
-        let layout = layout((self.variant, lanes), &self.splitting, &self.curvature, run)?;
+        let layout = layout(self.variant, lanes, &self.splitting, &self.curvature, run)?;
         let mut admm = self;
         let building = admm.engine.widened(layout);
         run.lap(|stages| &mut stages.prepare);
-        (admm.engine, admm.lanes, admm.factored) = (building.await?, lanes, None);
+        admm.engine = building.await?;
+        admm.lanes = lanes;
+        admm.factored = None;
         run.lap(|stages| &mut stages.upload);
-        Ok(run.watch.look().map(|()| admm)?)
+        run.watch.look()?;
+        Ok(admm)
     }
 
     /// Forms whichever Gram matrices the curvature still lacks.
     async fn build(
-        (variant, lanes): (Variant, usize),
+        variant: Variant,
+        lanes: usize,
         splitting: Splitting<'a>,
         mut curvature: Curvature,
         rho: Rho,
@@ -119,12 +130,14 @@ impl<'a> Admm<'a> {
     ) -> Result<Self, Halt> {
         let iterative = variant.update == Update::ConjugateGradients;
         run.lap(|stages| &mut stages.prepare);
-        let layout = layout((variant, lanes), &splitting, &curvature, run)?;
-        let mut engine = run.backend.engine_async(layout, !iterative && curvature.grams.is_empty()).await?;
+        let layout = layout(variant, lanes, &splitting, &curvature, run)?;
+        let needs_grams = !iterative && curvature.grams.is_empty();
+        let mut engine = run.backend.engine_async(layout, needs_grams).await?;
         run.lap(|stages| &mut stages.upload);
         for (block, (matrix, _)) in splitting.blocks.iter().enumerate().skip(curvature.grams.len()) {
             run.watch.look()?;
-            if iterative || (matrix.operator.bandwidth(1).is_some() && !matrix.transposed) {
+            let is_diagonal = || matrix.operator.bandwidth(1).is_some() && !matrix.transposed;
+            if iterative || is_diagonal() {
                 curvature.grams.push(Share::Diagonal(matrix.column_squares()));
             } else if matrix.is_sparse() {
                 curvature.grams.push(Share::Dense(matrix.gram(&run.watch)?));
@@ -135,6 +148,6 @@ impl<'a> Admm<'a> {
             run.lap(|stages| &mut stages.prepare);
         }
         run.watch.look()?;
-        Admm::on(engine, (variant, lanes), splitting, curvature, rho, run).await
+        Admm::on(engine, variant, lanes, splitting, curvature, rho, run).await
     }
 }

@@ -41,7 +41,8 @@ pub(super) struct Spread {
 impl Spread {
     /// There is none if the residuals have no density, as when many are tied.
     pub fn of(form: &Form, state: &State) -> Option<Self> {
-        let (t, loss) = (&state.t.data, form.loss?);
+        let loss = form.loss?;
+        let t = &state.t.data;
         let rows = (0..t.len()).step_by((t.len() / SAMPLE) | 1).filter(|&i| form.data.scale[i] > 0.0);
         let mut sizes: Vec<f64> = rows.map(|i| t[i].abs()).collect();
         sizes.sort_unstable_by(f64::total_cmp);
@@ -50,7 +51,10 @@ impl Spread {
         let on_kink = sizes.partition_point(|&size| size <= zero);
         let tail = loss.hi.min(-loss.lo) / (loss.hi - loss.lo);
         let near = (NEAR.min(tail) * sizes.len() as f64) as usize;
-        let width = *sizes.get(on_kink + near).filter(|_| on_kink < near)?;
+        if on_kink >= near {
+            return None;
+        }
+        let width = *sizes.get(on_kink + near)?;
         Some(Spread { zero, width, median })
     }
 }
@@ -62,7 +66,8 @@ pub(super) async fn hessian(
     state: &State,
     run: &mut Run<'_>,
 ) -> Result<Option<(f64, Mat<f64>)>, Halt> {
-    let (data, t) = (&form.data, &state.t.data);
+    let data = &form.data;
+    let t = &state.t.data;
     let Some((loss, Spread { zero, width, median })) = form.loss.zip(Spread::of(form, state)) else {
         return Ok(None);
     };
@@ -83,7 +88,8 @@ pub(super) async fn hessian(
     } else {
         rescaled_gram(Some(admm), form, &block, &Pick::all(t.len()), run).await?
     };
-    Ok(Some(((loss.hi - loss.lo) * density, gram)).filter(|(curvature, _)| curvature.is_normal()))
+    let curvature = (loss.hi - loss.lo) * density;
+    Ok(curvature.is_normal().then_some((curvature, gram)))
 }
 
 /// Says whether all of the steps were taken.
@@ -98,7 +104,8 @@ pub(super) async fn descend(
             return Ok(false);
         }
         // Every ρ grows as the step shrinks, so the factor still holds.
-        let (first, growth) = (admm.controls(units.rho, run), (1.0 + step as f64 / HALVING) as f32);
+        let first = admm.controls(units.rho, run);
+        let growth = (1.0 + step as f64 / HALVING) as f32;
         let controls =
             Controls { rho: first.rho.map(|rho| rho * growth), gain: first.gain / growth, ..first };
         run.iterations += admm.engine.iterate(controls, 1).await?.iterations;

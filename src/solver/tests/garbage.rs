@@ -6,7 +6,9 @@ use futures::future::{BoxFuture, ready};
 
 use crate::backend::cpu::Cpu;
 use crate::backend::probe::Measurement;
-use crate::backend::{Backend, Centre, Controls, Engine, Layout, Limits, Metric, Residuals, RowPass, Step};
+use crate::backend::{
+    Backend, Centre, Controls, Displacement, Engine, Layout, Limits, Metric, Residuals, RowPass,
+};
 use crate::cost::Rates;
 use crate::matrix::Scaled;
 use crate::watch::Watch;
@@ -79,7 +81,7 @@ impl Engine for GarbageEngine<'_> {
         async move { Ok(Residuals { iterations, ..Residuals::default() }) }.boxed()
     }
 
-    fn step(&mut self, skipped: usize) -> Result<Step> {
+    fn step(&mut self, skipped: usize) -> Result<Displacement> {
         let mut step = self.1.step(skipped)?;
         step.y
             .iter_mut()
@@ -90,7 +92,7 @@ impl Engine for GarbageEngine<'_> {
     }
 
     fn last_row_pass(&mut self) -> Result<RowPass> {
-        let (Step { x, y }, mut value) = (self.step(0)?, || self.0.0(self.2.f32() - 0.5));
+        let (Displacement { x, y }, mut value) = (self.step(0)?, || self.0.0(self.2.f32() - 0.5));
         Ok(RowPass { states: y[0].iter().map(|&y| [y, value()]).collect(), gradient: x })
     }
 
