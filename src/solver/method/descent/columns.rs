@@ -22,6 +22,8 @@ const SINGLE_ERROR: f64 = 2e-7;
 const DOUBLE_ERROR: f64 = 1e-13;
 /// Entries of a sparse column that are fetched before its turn.
 const AHEAD: usize = 128;
+/// Columns that are transposed together into H: a few cache lines of each of its own.
+const STRIP: usize = 32;
 
 enum Stored {
     /// Dense, by columns. In f32, products must be only of changes, whose errors shrink with them.
@@ -88,8 +90,6 @@ fn sum_of(entries: &[(u32, f32)], term: impl Fn(usize, f64) -> f64) -> f64 {
 
 /// Adds to a symmetric H, which grows to fit. `more` is for its columns from `first` on, down to the diagonal.
 fn add_symmetric(gram: &mut Vec<Vec<f64>>, first: usize, more: &faer::Mat<f64>) {
-    /// Columns of `more` that are transposed together: a few cache lines of each column of H.
-    const STRIP: usize = 32;
     let n = more.nrows();
     gram.resize(n, Vec::new());
     let step = host::task_len(n, n * (n - first));
@@ -154,7 +154,8 @@ impl Columns {
     pub fn extend(
         &mut self,
         data: &Block,
-        (columns, unit): (&[usize], &[f64]),
+        columns: &[usize],
+        unit: &[f64],
         weights: &[f64],
         watch: &Watch,
     ) -> Stoppable<()> {
@@ -181,7 +182,8 @@ impl Columns {
     pub fn reweigh(
         &mut self,
         weights: &[f64],
-        (rows, changes): (&[usize], &[f64]),
+        rows: &[usize],
+        changes: &[f64],
         watch: &Watch,
     ) -> Stoppable<()> {
         self.update(0, weights, &Pick::List(rows), changes, watch)
@@ -294,7 +296,7 @@ impl Columns {
     }
 
     /// ΔᵀHΔ′, for a step with its trace and the trace of another.
-    pub fn energy(&self, (step, trace): (&[f64], &[f64]), other: &[f64]) -> f64 {
+    pub fn energy(&self, step: &[f64], trace: &[f64], other: &[f64]) -> f64 {
         dot(if self.gram().is_some() { step } else { trace }, other)
     }
 

@@ -87,9 +87,8 @@ pub(super) fn dense_cross<T: Real + RealField>(
         let step = host::task_len(piece.len(), piece.len() * n * new.max(8) / 8);
         for sum in host::run(host::subranges(piece, step), cross_of_share) {
             for k in 0..new {
-                for (total, more) in
-                    total.col_as_slice_mut(k).iter_mut().zip(&sum.col_as_slice(k)[..=first + k])
-                {
+                let upper = &sum.col_as_slice(k)[..=first + k];
+                for (total, more) in total.col_as_slice_mut(k).iter_mut().zip(upper) {
                     *total += more.widen();
                 }
             }

@@ -4,12 +4,16 @@
 
 mod columns;
 mod cross;
+mod extrapolation;
 mod path;
 mod quadratic;
+mod radius;
 mod subset;
 mod support;
+mod sweeps;
 
 pub(crate) use path::{PathFit, follow_path};
+use radius::meet_radius;
 use subset::Subset;
 
 use super::facts::Facts;
@@ -19,7 +23,7 @@ use crate::cost;
 use crate::linear::Accuracy;
 use crate::matrix::Precision;
 use crate::matrix::vector::{dot, largest, norm, scaled};
-use crate::problem::{Fidelity, Term};
+use crate::problem::{Fidelity, Smooth, Term};
 use crate::solver::batch::Batch;
 use crate::solver::form::{Form, PerBlock};
 use crate::solver::incumbent::Incumbent;
@@ -27,19 +31,21 @@ use crate::solver::point::Point;
 use crate::solver::run::Run;
 use crate::solver::state::State;
 use crate::solver::working_set::first_subset;
-use crate::watch::{Stoppable, Watch};
+use crate::watch::Stoppable;
 
 pub(crate) const NAME: &str = "coordinate descent on subsets of the columns";
 
 /// A likelihood takes about so many quadratic models, each of which is a solve.
 const MODELS: f64 = 5.0;
+/// The set of columns grows by half in a round, so a solve that needs more rounds than this has stalled.
 const ROUNDS: usize = 40;
 /// While columns are still entering, the gradient may be off by this share of the penalty.
 const ROUGH: f64 = 3e-2;
 /// By more under any other loss than a square, whose model must be formed anew as it is refined.
 const ROBUST_ROUGH: f64 = 0.25;
-/// At the end, by this share of the tolerance; and by this much less each time that it is not enough.
+/// At the end, by this share of the tolerance.
 const FINE: f64 = 0.2;
+/// That goal is multiplied by this each time that the certificate finds it wanting.
 const TIGHTER: f64 = 0.03;
 /// f64 cannot resolve a smaller share.
 const FINEST: f64 = 1e-13;
@@ -52,10 +58,10 @@ const CONTINUATION: f64 = 0.3;
 const FEW: f64 = 0.1;
 /// Sparse columns seldom meet, so those that enter bring few others with them.
 const FEW_SPARSE: f64 = 0.4;
-/// The most that a residual's square aims below its bound, as a share of it.
-const INSIDE: f64 = 1e-6;
-/// Columns are admitted from this share of their bound.
+/// Columns are admitted from this share of their bound, since they are likely to reach it as others enter.
 const NEAR: f64 = 0.9;
+/// A round has room for the violators, a quarter as many again, and this many, which are only near their bound.
+const SPARE_COLUMNS: usize = 10;
 
 /// For a loss. Its prox is that of the norm of x alone, so there must be no bounds beside it.
 pub(crate) fn applies(form: &Form) -> bool {
@@ -113,115 +119,110 @@ fn nonzero_rows(form: &Form, x: &[f64]) -> Vec<usize> {
     form.penalised().iter().enumerate().filter(|&(_, &j)| x[j] != 0.0).map(|(i, _)| i).collect()
 }
 
-/// Finds the factor on the penalty, at least `floor`, at which the residual of a lasso has the length `radius`.
-///
-/// While the support stays, the residual's square is linear in the factor's, so the secant method ends exactly.
-fn meet_radius(
-    subset: &mut Subset,
-    radius: f64,
-    (mut factor, floor): (f64, f64),
-    goal: f64,
-    watch: &Watch,
-) -> Stoppable<Option<f64>> {
-    let mut last = None;
-    for _ in 0..ROUNDS {
-        factor = factor.max(floor);
-        if !subset.solve(factor, goal, watch)? {
-            break;
-        }
-        // The aim is just inside the ball, so that whatever comes near enough is feasible.
-        let (square, wanted) = (subset.residual_square(), radius * radius / (1.0 + goal.min(INSIDE)));
-        if (square / wanted - 1.0).abs() <= goal || (factor == floor && square > wanted) {
-            return Ok(Some(factor));
-        }
-        let slope =
-            last.replace((factor, square)).map(|(f, s): (f64, f64)| (square - s) / (factor * factor - f * f));
-        let slope =
-            slope.filter(|slope| slope.is_normal() && *slope > 0.0).unwrap_or(square / (factor * factor));
-        factor = (factor * factor + (wanted - square) / slope)
-            .max(0.0)
-            .sqrt()
-            .clamp(CONTINUATION * factor, 3.0 * factor);
-    }
-    Ok(None)
+/// The most columns that a round admits. The support grows by no more than half.
+fn most_entering(form: &Form, support: usize, violators: usize) -> usize {
+    let growth = (support / 2).max(first_subset(form) / 2);
+    growth.min(violators + violators / 4 + SPARE_COLUMNS)
+}
+
+/// Whether so few columns ought to enter that the set is worth solving in full.
+fn has_few_violators(form: &Form, support: usize, violators: usize) -> bool {
+    let few = if form.data.k.is_sparse() { FEW_SPARSE } else { FEW };
+    let all_enter = violators < most_entering(form, support, violators).min(first_subset(form) / 4);
+    violators as f64 <= few * support as f64 || all_enter
+}
+
+/// The goal for the gradient's relative errors, while columns are still entering.
+fn rough_goal(loss: Smooth) -> f64 {
+    if loss.is_squared() { ROUGH } else { ROBUST_ROUGH }
 }
 
 /// Moves the lane to its solution. Basis pursuit with noise is solved as the lasso whose residual is as long as allowed.
 fn descend(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
     let form = &lane.form.clone();
     let radius = if let Fidelity::Ball(radius) = form.objective.fidelity { Some(radius) } else { None };
-    let objective =
-        radius.map_or_else(|| (*form.objective).clone(), |_| form.objective.with_loss(Term::SQUARED));
-    let (Some(prover), Some(loss)) = (Prover::new(&objective), objective.smooth_loss()) else {
-        return Ok(());
+    let objective = match radius {
+        None => (*form.objective).clone(),
+        Some(_) => form.objective.with_loss(Term::SQUARED),
     };
+    let Some(prover) = Prover::new(&objective) else { return Ok(()) };
+    let Some(loss) = objective.smooth_loss() else { return Ok(()) };
     let claim = |x: &[f64]| Claim { objective: &objective, x: form.coefficients_of(x), v: Vec::new() };
     let point = |x: &[f64], residual: &[f64], factor: f64| {
-        let data = radius.map_or(Vec::new(), |_| scaled(factor.recip(), residual));
+        let data = if radius.is_some() { scaled(factor.recip(), residual) } else { Vec::new() };
         Point::new(x.to_vec(), PerBlock { data, ..PerBlock::default() })
     };
 
     let is_tight = loss.term().is_some() && lane.tolerance < SINGLE_TOLERANCE;
     let precision = if is_tight { Precision::Double } else { Precision::Single };
-    let (mut subset, mut x) =
-        (Subset::new((form, &lane.current.t.data), loss, precision), lane.current.point.x.clone());
+    let mut subset = Subset::new(form, &lane.current.t.data, loss, precision);
+    let mut x = lane.current.point.x.clone();
     let (mut residual, mut gradient) = match radius {
         None => (lane.current.t.data.clone(), lane.current.kt_y.clone()),
         Some(_) => prover.measure(claim(&x)).into_products(),
     };
-    let (mut wanted, mut size) = (nonzero_rows(form, &x), 0.0);
-    let (mut support, mut goal, mut was_settled) = (wanted.len(), (FINE * lane.tolerance).max(FINEST), false);
     // The factor on the penalty that is sought: a guess, if there is a radius.
-    let mut target = radius
-        .map_or(1.0, |radius| largest(subset.gauges(&gradient)) * radius / dot(&residual, &residual).sqrt());
-    let few = if form.data.k.is_sparse() { FEW_SPARSE } else { FEW };
+    let mut target = match radius {
+        None => 1.0,
+        Some(radius) => largest(subset.gauges(&gradient)) * radius / dot(&residual, &residual).sqrt(),
+    };
+    let mut wanted = nonzero_rows(form, &x);
+    let mut support = wanted.len();
+    let mut loss_value = 0.0;
+    let mut goal = (FINE * lane.tolerance).max(FINEST);
+    // Whether the last solve was in full, and at the true penalty.
+    let mut is_settled = false;
     for _ in 0..ROUNDS {
         let gauges = subset.gauges(&gradient);
         let violators = gauges.iter().filter(|&&gauge| gauge > target).count();
-        if was_settled && violators == 0 {
+        // With no column left to enter, either the full certificate holds or the goal was too loose.
+        if is_settled && violators == 0 {
             let mut point = point(&x, &residual, target);
-            lane.null.iter().for_each(|null| null.remove(&mut point.x, &form.column_scale));
+            if let Some(null) = &lane.null {
+                null.remove(&mut point.x, &form.column_scale);
+            }
             lane.certify_and_follow(point, run);
             if lane.is_done() || goal <= FINEST {
                 return Ok(());
             }
             goal = (TIGHTER * goal).max(FINEST);
         }
-        let most = (support / 2).max(first_subset(form) / 2).min(violators + violators / 4 + 10);
-        wanted.extend(Subset::strongest(&gauges, NEAR * target, most));
-        if !run.proceeds() || !subset.admit(std::mem::take(&mut wanted), &run.watch).unwrap_or(false) {
+
+        // Admit the strongest columns.
+        wanted.extend(Subset::strongest(&gauges, NEAR * target, most_entering(form, support, violators)));
+        if !run.proceeds() {
             break;
         }
+        let Ok(true) = subset.admit(std::mem::take(&mut wanted), &run.watch) else { break };
+
+        // Solve on the working columns.
         subset.move_to(&x, &residual, &gradient);
         let floor = CONTINUATION * largest(subset.gauges(&gradient)).min(f64::MAX);
-        was_settled =
-            violators as f64 <= few * support as f64 || violators < most.min(first_subset(form) / 4);
-        let aim = if was_settled {
-            goal / subset.penalty_share(1.0, size)
-        } else if loss.is_squared() {
-            ROUGH
-        } else {
-            ROBUST_ROUGH
-        };
+        let is_full_solve = has_few_violators(form, support, violators);
+        let aim = if is_full_solve { goal / subset.penalty_share(1.0, loss_value) } else { rough_goal(loss) };
         let solved = match radius {
             None => subset.solve(floor.max(1.0), aim, &run.watch).unwrap_or(false),
             Some(radius) => {
-                let found =
-                    meet_radius(&mut subset, radius, (target, floor), aim, &run.watch).unwrap_or(None);
-                let shortfall = (radius / subset.residual_square().sqrt()).min(1.0);
-                found
-                    .inspect(|&factor| target = if factor > floor { factor } else { factor * shortfall })
-                    .is_some()
+                let found = meet_radius(&mut subset, radius, target, floor, aim, &run.watch).unwrap_or(None);
+                if let Some(factor) = found {
+                    let shortfall = (radius / subset.residual_square().sqrt()).min(1.0);
+                    target = if factor > floor { factor } else { factor * shortfall };
+                }
+                found.is_some()
             }
         };
-        was_settled &= floor < target;
-        (x, support) = (subset.x(), subset.nonzeros());
+        is_settled = is_full_solve && floor < target;
+        x = subset.x();
+        support = subset.nonzeros();
         run.lap(|stages| &mut stages.iterate);
 
+        // One pass over A gives the next gradient, and perhaps a proof.
         let measured = prover.measure(claim(&x));
-        let proof = (was_settled && radius.is_none()).then(|| prover.by_rescaling(&measured));
+        let proof = if is_settled && radius.is_none() { Some(prover.by_rescaling(&measured)) } else { None };
         log::debug!("descent: {violators} violators, {support} of {} columns", subset.len());
-        size = if radius.is_none() { measured.loss() } else { 0.0 };
+        if radius.is_none() {
+            loss_value = measured.loss();
+        }
         (residual, gradient) = measured.into_products();
         run.record(form, || State::new(form, point(&x, &residual, target)));
         if proof.is_some_and(|proof| proof.is_within(lane.tolerance)) {
@@ -230,7 +231,8 @@ fn descend(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
         run.lap(|stages| &mut stages.certify);
         if lane.is_done() {
             return Ok(());
-        } else if !solved {
+        }
+        if !solved {
             break;
         }
     }

@@ -11,11 +11,14 @@ use crate::solver::form::Form;
 use crate::solver::run::Run;
 use crate::solver::state::State;
 use crate::solver::working_set::first_subset;
-use crate::watch::Stoppable;
+use crate::watch::{Stoppable, Watch};
 
-/// The lambdas that share a pass are at most this many, and within this ratio of the last one that was certified.
+/// At most this many lambdas share a pass, since those after one that fails are solved in vain.
 const BATCH: usize = 8;
+/// They are within this ratio of the last one that was certified, so that its gradient foretells their columns.
 const REACH: f64 = 0.75;
+/// The gradient is extrapolated over less than this many times the interval that its trend was taken from.
+const FARTHEST_FORECAST: f64 = 4.0;
 /// A column is admitted if it has come, or is expected to come, to this share of its bound.
 const NEAR: f64 = 0.93;
 
@@ -31,11 +34,80 @@ pub(crate) struct PathFit<'f, 'a> {
 
 /// A point, with the residual and the gradient of the loss there; and the factor on the penalty that it is for.
 #[derive(Clone)]
-struct Station {
+struct PathPoint {
     x: Vec<f64>,
     residual: Vec<f64>,
     gradient: Vec<f64>,
     factor: f64,
+}
+
+/// What a path carries from one batch of lambdas to the next.
+struct Follower<'s, 'a> {
+    subset: Subset<'s, 'a>,
+    /// The last point that has had a pass over A.
+    at: PathPoint,
+    /// The last one before it that was for another factor.
+    earlier: PathPoint,
+    /// The rows of the penalty that the next batch admits.
+    wanted: Vec<usize>,
+    /// For the relative errors in the gradient.
+    goal: f64,
+    /// Batches since the last certified fit.
+    failures: usize,
+}
+
+impl Follower<'_, '_> {
+    /// The first of the factors that are left, and any others that can share its pass.
+    fn next_batch<'f>(&self, left: &'f [f64]) -> &'f [f64] {
+        let near = left.iter().take(BATCH).take_while(|&&factor| factor >= REACH * self.at.factor);
+        &left[..near.count().max(1)]
+    }
+
+    /// Between changes of the support, the gradient is linear in lambda.
+    fn expected_gradient(&self, factor: f64) -> Vec<f64> {
+        let ahead = (factor - self.at.factor) / (self.at.factor - self.earlier.factor);
+        let ahead = if (0.0..FARTHEST_FORECAST).contains(&ahead) { ahead } else { 0.0 };
+        zip(&self.at.gradient, &self.earlier.gradient, |now, then| now + ahead * (now - then))
+    }
+
+    /// Asks for the `most` columns that a gradient pushes furthest beyond this level.
+    fn want(&mut self, gradient: &[f64], level: f64, most: usize) {
+        self.wanted.extend(Subset::strongest(&self.subset.gauges(gradient), level, most));
+    }
+
+    /// The solutions on the working columns, up to the first factor at which that fails.
+    fn solve(&mut self, batch: &[f64], aim: f64, watch: &Watch) -> Stoppable<Vec<Vec<f64>>> {
+        let mut points = Vec::new();
+        for &factor in batch {
+            let solved = self.subset.solve(factor, aim, watch)?;
+            if !solved {
+                break;
+            }
+            points.push(self.subset.x());
+        }
+        Ok(points)
+    }
+
+    /// A fit that is not certified lacks some columns, or else accuracy.
+    fn note_failure(&mut self, gradient: &[f64], factor: f64, most: usize) {
+        let gauges = self.subset.gauges(gradient);
+        if gauges.iter().all(|&gauge| gauge <= factor) {
+            if self.goal <= FINEST {
+                // Nothing is left to try.
+                self.failures += ROUNDS;
+            }
+            self.goal = (TIGHTER * self.goal).max(FINEST);
+        }
+        self.wanted.extend(Subset::strongest(&gauges, factor, most));
+        self.failures += 1;
+    }
+
+    fn move_to(&mut self, next: PathPoint) {
+        let before = std::mem::replace(&mut self.at, next);
+        if before.factor != self.at.factor {
+            self.earlier = before;
+        }
+    }
 }
 
 /// From the solution of a form, solves it with the penalty times each factor in turn, which `objective` states exactly.
@@ -47,84 +119,92 @@ pub(crate) fn follow_path<'a>(
     mut emit: impl FnMut(PathFit<'_, 'a>),
     run: &mut Run,
 ) -> Stoppable<Option<Vec<f64>>> {
-    let (Some(prover), Some(loss)) = (Prover::new(&form.objective), form.objective.smooth_loss()) else {
-        return Ok(None);
-    };
+    let Some(prover) = Prover::new(&form.objective) else { return Ok(None) };
+    let Some(loss) = form.objective.smooth_loss() else { return Ok(None) };
+    let is_likelihood = loss.term().is_none();
     // A likelihood's model is never exact, so it needs no more than f32.
-    let precision = if loss.term().is_some() { Precision::Double } else { Precision::Single };
-    let (mut subset, tolerance) =
-        (Subset::new((form, &start.t.data), loss, precision), run.settings.tolerance);
-    let mut at = Station {
+    let precision = if is_likelihood { Precision::Single } else { Precision::Double };
+    let tolerance = run.settings.tolerance;
+    let at = PathPoint {
         x: start.point.x.clone(),
         residual: start.t.data.clone(),
         gradient: start.kt_y.clone(),
         factor: 1.0,
     };
-    let (mut earlier, mut wanted) = (at.clone(), nonzero_rows(form, &at.x));
-    let (mut done, mut last, mut goal, mut failures) = (0, None, (FINE * tolerance).max(FINEST), 0);
+    let mut path = Follower {
+        subset: Subset::new(form, &start.t.data, loss, precision),
+        earlier: at.clone(),
+        wanted: nonzero_rows(form, &at.x),
+        at,
+        goal: (FINE * tolerance).max(FINEST),
+        failures: 0,
+    };
+    let mut done = 0;
+    let mut last = None;
     let mut objective_size = start.size;
-    while done < factors.len() && failures < ROUNDS && run.proceeds() {
-        let near = factors[done..].iter().take(BATCH).take_while(|&&factor| factor >= REACH * at.factor);
-        let batch = &factors[done..][..near.count().max(1)];
-        // Between changes of the support, the gradient is linear in lambda.
+    while done < factors.len() && path.failures < ROUNDS && run.proceeds() {
+        // Admit the columns that the batch is expected to need.
+        let batch = path.next_batch(&factors[done..]);
         let end = batch[batch.len() - 1];
-        let ahead =
-            Some((end - at.factor) / (at.factor - earlier.factor)).filter(|ahead| (0.0..4.0).contains(ahead));
-        let expected =
-            zip(&at.gradient, &earlier.gradient, |now, then| now + ahead.unwrap_or(0.0) * (now - then));
-        let most = (subset.nonzeros() / 2).max(first_subset(form) / 2);
-        wanted.extend(Subset::strongest(&subset.gauges(&expected), NEAR * end, most));
-        if !subset.admit(std::mem::take(&mut wanted), &run.watch)? {
+        let most = (path.subset.nonzeros() / 2).max(first_subset(form) / 2);
+        path.want(&path.expected_gradient(end), NEAR * end, most);
+        let has_room = path.subset.admit(std::mem::take(&mut path.wanted), &run.watch)?;
+        if !has_room {
             break;
         }
-        subset.move_to(&at.x, &at.residual, &at.gradient);
-        let (mut points, share) = (Vec::new(), subset.penalty_share(at.factor, objective_size));
-        let aim = if loss.term().is_some() { goal } else { goal / share };
-        while points.len() < batch.len() && subset.solve(batch[points.len()], aim, &run.watch)? {
-            points.push(subset.x());
-        }
+
+        // Solve it on them.
+        path.subset.move_to(&path.at.x, &path.at.residual, &path.at.gradient);
+        let share = path.subset.penalty_share(path.at.factor, objective_size);
+        let aim = if is_likelihood { path.goal / share } else { path.goal };
+        let points = path.solve(batch, aim, &run.watch)?;
         run.lap(|stages| &mut stages.iterate);
         if points.is_empty() {
             break;
         }
 
+        // Certify all its fits by one pass, and emit those before the first that fails.
         let objectives: Vec<Objective> = host::run(done..done + points.len(), &objective);
         let claim =
             |(objective, x): (_, &Vec<f64>)| Claim { objective, x: form.coefficients_of(x), v: Vec::new() };
         let all = prover.measure_all(objectives.iter().zip(&points).map(claim).collect());
-        let (mut next, mut failed) = (None, false);
         let proofs = host::run(all.iter(), |measured| prover.by_rescaling(measured));
+        let mut next = None;
+        let mut failed = false;
         for (k, ((measured, x), proof)) in all.into_iter().zip(points).zip(proofs).enumerate() {
             run.iterations += 1;
-            if !failed {
-                failed = proof.gap() > tolerance;
-                if !failed {
-                    let (coefficients, residuals) = (form.coefficients_of(&x), measured.residuals());
-                    emit(PathFit { objective: &objectives[k], coefficients, residuals, proof });
-                    (done, failures, last, run.gap) = (done + 1, 0, Some(x.clone()), proof.gap());
-                    run.renew();
-                    objective_size = proof.objective();
-                }
-            } else {
-                wanted.extend(Subset::strongest(&subset.gauges(measured.gradient()), batch[k], most / 4));
+            if failed {
+                path.want(measured.gradient(), batch[k], most / 4);
                 continue;
             }
+            failed = proof.gap() > tolerance;
             if failed {
-                let gauges = subset.gauges(measured.gradient());
-                if gauges.iter().all(|&gauge| gauge <= batch[k]) {
-                    failures += if goal <= FINEST { ROUNDS } else { 0 };
-                    goal = (TIGHTER * goal).max(FINEST);
-                }
-                wanted.extend(Subset::strongest(&gauges, batch[k], most));
-                failures += 1;
+                path.note_failure(measured.gradient(), batch[k], most);
+            } else {
+                let coefficients = form.coefficients_of(&x);
+                emit(PathFit {
+                    objective: &objectives[k],
+                    coefficients,
+                    residuals: measured.residuals(),
+                    proof,
+                });
+                done += 1;
+                path.failures = 0;
+                last = Some(x.clone());
+                objective_size = proof.objective();
+                run.gap = proof.gap();
+                run.renew();
             }
             let (residual, gradient) = measured.into_products();
-            next = Some(Station { x, residual, gradient, factor: batch[k] });
+            next = Some(PathPoint { x, residual, gradient, factor: batch[k] });
         }
-        log::debug!("path: {done} fits, {} of {} columns, failed {failed}", subset.nonzeros(), subset.len());
+        log::debug!(
+            "path: {done} fits, {} of {} columns, failed {failed}",
+            path.subset.nonzeros(),
+            path.subset.len()
+        );
         if let Some(next) = next {
-            let before = std::mem::replace(&mut at, next);
-            earlier = if before.factor == at.factor { earlier } else { before };
+            path.move_to(next);
         }
         run.lap(|stages| &mut stages.certify);
     }

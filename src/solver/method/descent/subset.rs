@@ -5,6 +5,7 @@ use std::ops::Range;
 use super::columns::Columns;
 use super::quadratic::{Penalised, Quadratic};
 use super::support::Support;
+use super::sweeps::minimise;
 use crate::matrix::Precision;
 use crate::matrix::vector::{add_scaled, dot, largest, norm, reciprocal, scaled, smallest, within, zip};
 use crate::problem::{Function, Smooth, clamp};
@@ -19,19 +20,34 @@ const FORCING: f64 = 0.03;
 const ROUGHEST: f64 = 3.0;
 /// Sweeps that met their aim in turn can leave errors this many times as large.
 const SLACK: f64 = 1.5;
-/// A row on a linear piece has the weight damping·δ/|t| in the model. At a damping of 1 the model bounds the loss.
+/// A row on a linear piece has the weight damping·δ/|t| in the model. The damping is at least this.
 const LEAST_DAMPING: f64 = 4e-3;
-/// The damping moves by this factor, and a row keeps its weight while that is within it.
+/// At a damping of 1 the model would bound the loss. Just below it, no such row is taken for an inlier.
+const MOST_DAMPING: f64 = 0.9;
+/// The damping moves by this factor, since each move changes the weights of many rows.
 const COARSE: f64 = 4.0;
+/// The damping rises after a step that was cut to less than this share, and otherwise falls.
+const SHORT_STEP: f64 = 0.7;
+/// A row on a linear piece keeps its weight while that is off by less than this factor, so through one move of the damping.
+const STALE_FACTOR: f64 = 1.5 * COARSE;
+/// However gross its residual, such a row has this weight, so that the model stays definite.
+const LEAST_WEIGHT: f64 = 1e-6;
+/// Under a likelihood, a row keeps its weight while that is within this share of its curvature.
+const STALE_SHARE: f64 = 0.03;
+/// And no row's weight is below this share of the mean.
+const LEAST_CURVATURE: f64 = 1e-9;
 /// A step is shortened if the loss curves this many times as much along it as the model does.
 const OVERSHOOT: f64 = 1.6;
-const LEAST_SHARE: f64 = 0.03;
-/// Under a likelihood, a row keeps its weight while that is within this share of its curvature.
-const STALE: f64 = 0.03;
-/// No row's weight is below this share of the mean.
-const LEAST_CURVATURE: f64 = 1e-9;
-/// The model is brought up to date after a step that leaves this share of the error, under a term and under a likelihood.
-const SLOW: [f64; 2] = [0.5, 0.1];
+/// Each cut leaves at least this share of the step, since the curvature may lie only at its far end.
+const LEAST_CUT_TO: f64 = 0.1;
+/// A step that has been cut to this share is taken as it is.
+const SHORTEST: f64 = 1e-9;
+/// The penalty counts as at least this share of the objective, below which the square of the gradient's error matters.
+const LEAST_PENALTY_SHARE: f64 = 0.03;
+/// The model is brought up to date after a step that leaves this share of the error.
+const SLOW: f64 = 0.5;
+/// A likelihood's fresh model converges quadratically, so there this share is already slow.
+const SLOW_LIKELIHOOD: f64 = 0.1;
 
 pub(super) struct Subset<'s, 'a> {
     form: &'s Form<'a>,
@@ -59,14 +75,20 @@ pub(super) struct Subset<'s, 'a> {
 
 impl<'s, 'a> Subset<'s, 'a> {
     /// With no columns yet. The form must have a penalty on its coefficients, and `residual` is where it will start.
-    pub fn new((form, residual): (&'s Form<'a>, &[f64]), loss: Smooth<'s>, precision: Precision) -> Self {
-        let (mut unit, mut scalar) = (form.column_scale.to_vec(), true);
+    pub fn new(form: &'s Form<'a>, residual: &[f64], loss: Smooth<'s>, precision: Precision) -> Self {
+        let mut unit = form.column_scale.to_vec();
+        let mut is_scalar = true;
         if let Some((penalty, block)) = form.coefficients() {
             for (i, &j) in penalty.columns.iter().enumerate() {
                 unit[j] = (penalty.entries[i] * block.scale[i]).recip();
             }
-            scalar = block.function.scalars().is_some();
+            is_scalar = block.function.scalars().is_some();
         }
+        let damping = 1.0 / COARSE;
+        let weights = match loss.term() {
+            Some(_) => vec![1.0; form.rows()],
+            None => residual.iter().enumerate().map(|(i, &t)| loss.damped(i, t, damping).1).collect(),
+        };
         Subset {
             form,
             loss,
@@ -78,17 +100,12 @@ impl<'s, 'a> Subset<'s, 'a> {
             gradient: Vec::new(),
             blocks: Vec::new(),
             columns: Columns::new(&form.data.k, precision, loss.is_squared()),
-            support: scalar.then(Support::default),
+            support: is_scalar.then(Support::default),
             residual: Vec::new(),
             square: 0.0,
             slopes: Vec::new(),
-            weights: match loss.term() {
-                Some(_) => vec![1.0; form.rows()],
-                None => {
-                    residual.iter().enumerate().map(|(i, &t)| loss.damped(i, t, 1.0 / COARSE).1).collect()
-                }
-            },
-            damping: 1.0 / COARSE,
+            weights,
+            damping,
         }
     }
 
@@ -102,7 +119,10 @@ impl<'s, 'a> Subset<'s, 'a> {
 
     pub fn x(&self) -> Vec<f64> {
         let mut x = vec![0.0; self.unit.len()];
-        self.members.iter().zip(&self.u).for_each(|(&j, u)| x[j] = u * self.unit[j] + 0.0);
+        for (&j, u) in self.members.iter().zip(&self.u) {
+            // Adding 0 turns −0 into 0.
+            x[j] = u * self.unit[j] + 0.0;
+        }
         x
     }
 
@@ -111,7 +131,7 @@ impl<'s, 'a> Subset<'s, 'a> {
     pub fn penalty_share(&self, factor: f64, objective: f64) -> f64 {
         let penalty: f64 =
             self.blocks.iter().map(|block| block.radius * norm(&self.u[block.columns.clone()])).sum();
-        clamp(factor * penalty / objective, LEAST_SHARE, 1.0)
+        clamp(factor * penalty / objective, LEAST_PENALTY_SHARE, 1.0)
     }
 
     /// ‖Ax − b‖²
@@ -134,7 +154,8 @@ impl<'s, 'a> Subset<'s, 'a> {
 
     /// Adds the blocks that hold these rows of the penalty, and at first the free columns. Says whether they fit in memory.
     pub fn admit(&mut self, mut rows: Vec<usize>, watch: &Watch) -> Stoppable<bool> {
-        let (form, first) = (self.form, self.members.len());
+        let form = self.form;
+        let first = self.members.len();
         let Some((penalty, block)) = form.coefficients() else { return Ok(false) };
         let block_of = |i: usize| -> (Range<usize>, f64) {
             match &block.function {
@@ -145,34 +166,51 @@ impl<'s, 'a> Subset<'s, 'a> {
                 _ => (i..i + 1, block.term(i).hi),
             }
         };
-        let mut join = |columns: &[usize], radius: f64, nonnegative: bool| {
-            if radius.is_finite() && !self.is_member[columns[0]] {
-                columns.iter().for_each(|&j| self.is_member[j] = true);
-                let columns = self.members.len()..(self.members.extend(columns), self.members.len()).1;
-                self.blocks.push(Penalised { columns, radius, nonnegative, lipschitz: 0.0 });
-            }
-        };
         rows.sort_unstable();
         for (rows, radius) in rows.into_iter().map(block_of) {
-            join(
-                &penalty.columns[rows.clone()],
-                radius / block.scale[rows.start],
-                block.is_one_sided(rows.start),
-            );
+            let radius = radius / block.scale[rows.start];
+            let nonnegative = block.is_one_sided(rows.start);
+            self.join(&penalty.columns[rows], radius, nonnegative);
         }
         // A column of ones has to come last.
-        let free = if first == 0 { form.unpenalised() } else { Vec::new() };
-        (0..free.len()).filter(|&j| free[j]).for_each(|j| join(&[j], 0.0, false));
+        if first == 0 {
+            for (j, is_free) in form.unpenalised().into_iter().enumerate() {
+                if is_free {
+                    self.join(&[j], 0.0, false);
+                }
+            }
+        }
 
         let new = &self.members[first..];
-        if new.is_empty() || !self.columns.has_room(new.len()) {
-            return Ok(new.is_empty());
+        if new.is_empty() {
+            return Ok(true);
         }
-        self.columns.extend(&form.data, (new, &self.unit), &self.weights, watch)?;
+        if !self.columns.has_room(new.len()) {
+            return Ok(false);
+        }
+        self.columns.extend(&form.data, new, &self.unit, &self.weights, watch)?;
         self.ridge.extend(new.iter().map(|&j| form.ridge[j] * self.unit[j] * self.unit[j]));
         self.u.resize(self.members.len(), 0.0);
         self.bound_curvatures(first);
         Ok(true)
+    }
+
+    /// Makes some columns a block, unless they are one already or their penalty is infinite.
+    fn join(&mut self, columns: &[usize], radius: f64, nonnegative: bool) {
+        if !radius.is_finite() || self.is_member[columns[0]] {
+            return;
+        }
+        for &j in columns {
+            self.is_member[j] = true;
+        }
+        let start = self.members.len();
+        self.members.extend(columns);
+        self.blocks.push(Penalised {
+            columns: start..self.members.len(),
+            radius,
+            nonnegative,
+            lipschitz: 0.0,
+        });
     }
 
     /// For the blocks from this working column on.
@@ -195,29 +233,37 @@ impl<'s, 'a> Subset<'s, 'a> {
 
     /// Gives the model the loss's curvature at the residual, on the rows where it is far from that.
     fn reweigh(&mut self, watch: &Watch) -> Stoppable<()> {
-        let (mut rows, mut changes) = (Vec::new(), Vec::new());
+        let mut rows = Vec::new();
+        let mut changes = Vec::new();
         let mean = self.weights.iter().sum::<f64>() / self.weights.len() as f64;
         for (i, (&t, weight)) in self.residual.iter().zip(&mut self.weights).enumerate() {
             let (wanted, is_off) = match self.loss.term().map(|term| term.linear_from()) {
                 Some(delta) => {
-                    let wanted =
-                        if t.abs() <= delta { 1.0 } else { (self.damping * delta / t.abs()).max(1e-6) };
+                    let wanted = if t.abs() <= delta {
+                        1.0
+                    } else {
+                        (self.damping * delta / t.abs()).max(LEAST_WEIGHT)
+                    };
+                    let has_changed_piece = (wanted == 1.0) != (*weight == 1.0);
                     let ratio = (wanted / *weight).max(*weight / wanted);
-                    (wanted, (wanted == 1.0) != (*weight == 1.0) || ratio > 1.5 * COARSE)
+                    (wanted, has_changed_piece || ratio > STALE_FACTOR)
                 }
                 None => {
                     let wanted = self.loss.damped(i, t, self.damping).1.max(LEAST_CURVATURE * mean);
-                    (wanted, (wanted - *weight).abs() > STALE * wanted.min(*weight))
+                    (wanted, (wanted - *weight).abs() > STALE_SHARE * wanted.min(*weight))
                 }
             };
             if is_off && self.form.data.scale[i] > 0.0 {
                 rows.push(i);
-                changes.push(wanted - std::mem::replace(weight, wanted));
+                changes.push(wanted - *weight);
+                *weight = wanted;
             }
         }
         if !rows.is_empty() {
-            self.columns.reweigh(&self.weights, (&rows, &changes), watch)?;
-            self.support.iter_mut().for_each(|support| *support = Support::default());
+            self.columns.reweigh(&self.weights, &rows, &changes, watch)?;
+            if let Some(support) = &mut self.support {
+                *support = Support::default();
+            }
             self.bound_curvatures(0);
         }
         Ok(())
@@ -239,35 +285,57 @@ impl<'s, 'a> Subset<'s, 'a> {
     fn take(&mut self, step: &[f64], energy: f64) -> f64 {
         let products = self.columns.apply(step);
         let change = zip(&products, &self.form.data.scale, |s, scale| s * reciprocal(scale));
-        let before = std::mem::take(&mut self.slopes);
-        let (before, mut share) = (if before.is_empty() { self.slopes(0.0, &change) } else { before }, 1.0);
-        let slopes = loop {
+        let mut before = std::mem::take(&mut self.slopes);
+        if before.is_empty() {
+            before = self.slopes(0.0, &change);
+        }
+        let mut share = 1.0;
+        let (slopes, slope_changes) = loop {
             let after = self.slopes(share, &change);
-            let curved = dot(&products, &zip(&after, &before, |after, before| after - before));
-            if !curved.gt(&(OVERSHOOT * energy)) || !energy.is_normal() || share < 1e-9 {
-                break after;
+            let slope_changes = zip(&after, &before, |after, before| after - before);
+            let curved = dot(&products, &slope_changes);
+            let overshoots = curved > OVERSHOOT * energy;
+            if !overshoots || !energy.is_normal() || share < SHORTEST {
+                break (after, slope_changes);
             }
-            share *= (energy / curved).max(0.1);
+            share *= (energy / curved).max(LEAST_CUT_TO);
         };
         add_scaled(&mut self.residual, share, &change);
         self.square = dot(&self.residual, &self.residual);
-        add_scaled(
-            &mut self.gradient,
-            1.0,
-            &self.columns.apply_transposed(&zip(&slopes, &before, |after, before| after - before)),
-        );
+        add_scaled(&mut self.gradient, 1.0, &self.columns.apply_transposed(&slope_changes));
         self.slopes = slopes;
         share
     }
 
+    /// What errors in the gradient are measured in, for a block without a penalty.
+    fn least_radius(&self) -> f64 {
+        let radii = self.blocks.iter().map(|block| block.radius).filter(|&radius| radius > 0.0);
+        radii.reduce(f64::min).unwrap_or_else(|| largest(self.slopes(0.0, &self.residual)))
+    }
+
+    /// The largest relative error in the gradient of any block, as a proximal step would find it.
+    fn gradient_error(&self, factor: f64, least_radius: f64) -> f64 {
+        let slope = |j: usize| self.gradient[j] + self.ridge[j] * self.u[j];
+        let mut scratch = Vec::new();
+        let curved = self.blocks.iter().filter(|block| block.lipschitz > 0.0);
+        largest(curved.map(|block| block.step(&self.u, slope, factor, least_radius, &mut scratch).1))
+    }
+
+    /// After a slow step, of which this share was taken.
+    fn adapt_damping(&mut self, share: f64) {
+        let change = if share < SHORT_STEP { COARSE } else { 1.0 / COARSE };
+        self.damping = (self.damping * change).clamp(LEAST_DAMPING, MOST_DAMPING);
+    }
+
     /// Minimises with the penalty times `factor`. Says whether the gradient's relative errors came within the goal.
     pub fn solve(&mut self, factor: f64, goal: f64, watch: &Watch) -> Stoppable<bool> {
-        let radii = self.blocks.iter().map(|block| block.radius).filter(|&radius| radius > 0.0);
-        let slopes = || largest(self.slopes(0.0, &self.residual));
-        let least_radius = radii.reduce(f64::min).unwrap_or_else(slopes);
+        let least_radius = self.least_radius();
+        let has_gram = self.columns.gram().is_some();
         // The model's rounding is a share of each step, which the next pass over A takes up.
-        let is_own_model = self.loss.is_squared() && self.columns.gram().is_some();
-        let (mut error, mut is_slow) = (ROUGHEST, self.form.data.k.is_sparse());
+        let is_own_model = self.loss.is_squared() && has_gram;
+        let slow = if self.loss.term().is_some() { SLOW } else { SLOW_LIKELIHOOD };
+        let mut error = ROUGHEST;
+        let mut is_slow = self.form.data.k.is_sparse();
         for _ in 0..STEPS {
             if !self.loss.is_squared() && is_slow {
                 self.reweigh(watch)?;
@@ -283,36 +351,32 @@ impl<'s, 'a> Subset<'s, 'a> {
                 trace: self.columns.no_trace(),
                 spent: 0.0,
             };
-            let aim = if !self.loss.is_squared() { goal.max(FORCING * error) } else { goal };
-            let converged = model.minimise(
-                aim,
-                self.support.as_mut().filter(|_| self.columns.gram().is_some()),
-                watch,
-            )?;
+            let aim = if self.loss.is_squared() { goal } else { goal.max(FORCING * error) };
+            let support = if has_gram { self.support.as_mut() } else { None };
+            let converged = minimise(&mut model, aim, support, watch)?;
             let Quadratic { u, trace, .. } = model;
             let step = zip(&u, &self.u, |new, old| new - old);
             if !within(&u, f64::MAX) {
                 break;
-            } else if is_own_model {
+            }
+            if is_own_model {
                 self.square = (self.square + 2.0 * dot(&self.gradient, &step) + dot(&step, &trace)).max(0.0);
                 add_scaled(&mut self.gradient, 1.0, &trace);
                 self.u = u;
                 return Ok(converged);
             }
-            let share = self.take(&step, self.columns.energy((&step, &trace), &trace));
+
+            let energy = self.columns.energy(&step, &trace, &trace);
+            let share = self.take(&step, energy);
             self.u = if share == 1.0 { u } else { zip(&self.u, &scaled(share, &step), |u, step| u + step) };
-            let (slope, mut next) = (|j: usize| self.gradient[j] + self.ridge[j] * self.u[j], Vec::new());
-            let curved = self.blocks.iter().filter(|block| block.lipschitz > 0.0);
-            let left =
-                largest(curved.map(|block| block.step(&self.u, slope, (factor, least_radius), &mut next).1));
+            let left = self.gradient_error(factor, least_radius);
             log::trace!("proximal Newton: share {share:.2}, error {left:.1e}, damping {:.0e}", self.damping);
             if !converged || left <= SLACK * goal {
                 return Ok(converged);
             }
-            is_slow = share < 1.0 || left > SLOW[usize::from(self.loss.term().is_none())] * error;
+            is_slow = share < 1.0 || left > slow * error;
             if is_slow {
-                self.damping = (self.damping * if share < 0.7 { COARSE } else { 1.0 / COARSE })
-                    .clamp(LEAST_DAMPING, 0.9);
+                self.adapt_damping(share);
             }
             error = left.min(ROUGHEST);
         }
