@@ -21,13 +21,19 @@ use crate::solver::run::Run;
 use crate::solver::state::State;
 use crate::watch::Stoppable;
 
-/// The first try comes after so many iterations of ADMM, before the smallest coefficients show; and there is a second.
+/// The first try comes after so many iterations of ADMM, before the smallest coefficients show.
 const ITERATIONS: usize = 40;
+/// If a second try fails too, the solution is not sparse enough for this method.
 const ROUNDS: usize = 2;
 /// Steps of conjugate gradients that do the work of one factor.
 const CG_STEPS: f64 = 200.0;
-/// A search gives up after this many passes, unless each cuts its residual by this factor.
+/// Each least-squares problem is solved this many times, of which the second refines the first.
+const SOLVES: usize = 2;
+/// The relative residual of each solve, so that two reach the rounding of f64.
+const SOLVE_TOLERANCE: f64 = 1e-8;
+/// A search gives up after this many passes, each of which costs a factor.
 const PASSES: usize = 6;
+/// That for the support goes on all the same, while each pass cuts its residual by this factor.
 const STEEP: f64 = 4.0;
 /// It also gives up once it holds this many columns for each row.
 const CROWDED: f64 = 0.85;
@@ -71,7 +77,8 @@ impl Method for Recovery {
 
 /// Offers the lane a solution, if its current state leads to one.
 fn recover(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
-    let (form, start) = (&lane.form, &lane.current);
+    let form = &lane.form;
+    let start = &lane.current;
     let Some(x) = sparse_solution(form, &start.point.x, run)? else { return Ok(()) };
     if let Some(point) = with_multipliers(form, x, start, run)? {
         run.lap(|stages| &mut stages.polish);
@@ -89,7 +96,11 @@ struct Span<'a> {
 impl<'a> Span<'a> {
     /// `None` if there are too many columns, or no step is left.
     fn new(form: &Form<'a>, columns: &[usize], run: &mut Run) -> Stoppable<Option<Self>> {
-        if columns.is_empty() || columns.len() as f64 > CROWDED * form.rows() as f64 || !run.polish_step() {
+        if columns.is_empty() || columns.len() as f64 > CROWDED * form.rows() as f64 {
+            return Ok(None);
+        }
+        let may_step = run.polish_step();
+        if !may_step {
             return Ok(None);
         }
         let part = form.data.part(&Pick::List(columns));
@@ -103,11 +114,13 @@ impl<'a> Span<'a> {
         zip(values, &self.part.weights, |value, weight| value * weight)
     }
 
-    /// The least-squares x, and Kx − b. The second solve refines the first.
+    /// The least-squares x, and Kx − b.
     fn fit(&mut self, b: &[f64]) -> Stoppable<(Vec<f64>, Vec<f64>)> {
-        let (mut x, mut t) = (vec![0.0; self.part.k.columns()], b.iter().map(|b| -b).collect::<Vec<_>>());
-        for _ in 0..2 {
-            let step = self.normal.solve(&self.part.k.apply_transposed(&self.weighted(&t)), 1e-8)?;
+        let mut x = vec![0.0; self.part.k.columns()];
+        let mut t: Vec<f64> = b.iter().map(|b| -b).collect();
+        for _ in 0..SOLVES {
+            let gradient = self.part.k.apply_transposed(&self.weighted(&t));
+            let step = self.normal.solve(&gradient, SOLVE_TOLERANCE)?;
             add_scaled(&mut x, -1.0, &step);
             add_scaled(&mut t, -1.0, &self.part.k.apply(&step));
         }
@@ -116,9 +129,10 @@ impl<'a> Span<'a> {
 
     /// The nearest point to y at which Kᵀy is `wanted`.
     fn project(&mut self, mut y: Vec<f64>, wanted: &[f64]) -> Stoppable<Vec<f64>> {
-        for _ in 0..2 {
+        for _ in 0..SOLVES {
             let lacking = zip(wanted, &self.part.k.apply_transposed(&y), |wanted, has| wanted - has);
-            add_scaled(&mut y, 1.0, &self.part.weighted_product(&self.normal.solve(&lacking, 1e-8)?));
+            let step = self.normal.solve(&lacking, SOLVE_TOLERANCE)?;
+            add_scaled(&mut y, 1.0, &self.part.weighted_product(&step));
         }
         Ok(y)
     }
@@ -126,35 +140,39 @@ impl<'a> Span<'a> {
 
 /// An exact solution of Ax = b on the columns where `guess` is largest, and those that the residual asks for.
 fn sparse_solution(form: &Form, guess: &[f64], run: &mut Run) -> Stoppable<Option<Vec<f64>>> {
-    let (data, m) = (&form.data, form.rows());
+    let data = &form.data;
+    let m = form.rows();
     let size = |t: &[f64]| data.primal_square(t).sqrt();
     let rounding = MET * size(&form.b);
     let nonzeros = (0..guess.len()).filter(|&j| guess[j] != 0.0);
     let mut columns: Vec<usize> =
         smallest(nonzeros.map(|j| (-guess[j].abs() * form.norms[j], j)).collect(), m / 2).collect();
-    let mut missed = f64::INFINITY;
+    let mut last_missed = f64::INFINITY;
     for pass in 1.. {
         columns.sort_unstable();
         let Some(mut span) = Span::new(form, &columns, run)? else { break };
         let (values, t) = span.fit(&form.b)?;
-        log::debug!("recovery: {} columns leave a residual of {:.1e}", columns.len(), size(&t));
-        if size(&t) <= rounding {
+        let missed = size(&t);
+        log::debug!("recovery: {} columns leave a residual of {missed:.1e}", columns.len());
+        if missed <= rounding {
             let mut x = vec![0.0; guess.len()];
-            for (&j, value) in
-                columns.iter().zip(values).filter(|(j, value)| value.abs() * form.norms[**j] > rounding)
-            {
-                x[j] = value;
+            for (&j, value) in columns.iter().zip(values) {
+                if value.abs() * form.norms[j] > rounding {
+                    x[j] = value;
+                }
             }
             return Ok(Some(x));
         }
         // More columns can only fit worse if they are dependent, and their factor is spoilt.
-        let fall = std::mem::replace(&mut missed, size(&t)) / missed;
-        if !fall.gt(if pass < PASSES { &1.0 } else { &STEEP }) {
+        let least_fall = if pass < PASSES { 1.0 } else { STEEP };
+        let has_fallen = last_missed / missed > least_fall;
+        if !has_fallen {
             break;
         }
-        let gains = zip(&data.k.apply_transposed(&span.weighted(&t)), &form.column_scale, |gain, scale| {
-            gain.abs() * scale
-        });
+        last_missed = missed;
+
+        let gradient = data.k.apply_transposed(&span.weighted(&t));
+        let gains = zip(&gradient, &form.column_scale, |g, scale| g.abs() * scale);
         let others =
             (0..guess.len()).filter(|j| columns.binary_search(j).is_err()).map(|j| (-gains[j], j)).collect();
         let room = (m / 2).saturating_sub(columns.len());

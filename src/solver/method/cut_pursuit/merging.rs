@@ -21,6 +21,10 @@ use crate::watch::{Stoppable, Watch, piece_len};
 const DAMPING: f64 = 1e-10;
 /// Merges that wait to be taken out of an inverse, by one matrix product.
 const DELAYED: usize = 96;
+/// The relative residual of a solve. Merges build on one another, so their errors add up.
+const SOLVE_TOLERANCE: f64 = 1e-12;
+/// Each merge is a solve, so conjugate gradients would take so many steps that a factor is always worth having.
+const CG_STEPS: f64 = 1e6;
 
 /// The penalty has a kink where x[above] falls to x[below]. The place after the last coefficient holds 0.
 #[derive(Clone, Copy)]
@@ -35,46 +39,72 @@ impl Kink {
     }
 }
 
+/// The equality at a kink, with the direction that undoes it and keeps the earlier ones.
+struct Merge {
+    kink: Kink,
+    direction: Vec<f64>,
+}
+
+impl Merge {
+    /// Takes from a vector the multiple of the direction that makes it keep the equality.
+    #[inline(always)]
+    fn enforce(&self, vector: &mut [f64]) {
+        let excess = self.kink.room(vector) / self.kink.room(&self.direction);
+        add_scaled(vector, -excess, &self.direction);
+    }
+}
+
 /// Solves with the Hessian, under the equalities of the merges so far.
 struct Merged<'a> {
     normal: Normal<'a>,
     /// It takes the factor's place once the solves have cost as much as it does.
     inverse: Option<Mat<f64>>,
-    /// For each merge that the inverse has not taken in, the direction that undoes it and keeps the earlier ones.
-    undoing: Vec<(Kink, Vec<f64>)>,
+    /// The merges that the inverse has not taken in.
+    waiting: Vec<Merge>,
 }
 
 impl Merged<'_> {
     /// Both vectors have the place that holds 0.
     fn solve(&mut self, rhs: &[f64]) -> Stoppable<Vec<f64>> {
-        self.normal.solve(&rhs[..rhs.len() - 1], 1e-12).map(|solved| [solved, vec![0.0]].concat())
+        let mut solved = self.normal.solve(&rhs[..rhs.len() - 1], SOLVE_TOLERANCE)?;
+        solved.push(0.0);
+        Ok(solved)
     }
 
     /// Takes the waiting merges out of the inverse, if there is one or it is time for one.
     fn absorb(&mut self, watch: &Watch) -> Stoppable<()> {
-        let (n, waiting) = (self.normal.system.order(), self.undoing.len());
+        let n = self.normal.system.order();
+        let waiting = self.waiting.len();
         // The inverse is asked for once, when the solves have paid for it.
         let paid_after = (cost::cholesky(n) / (cost::DENSE_ENTRY * (n * n) as f64)) as usize;
         if self.inverse.is_none() && waiting == paid_after {
             self.inverse = self.normal.inverse()?;
         }
-        let Some(inverse) = self.inverse.as_mut().filter(|_| waiting >= DELAYED) else { return Ok(()) };
-        let undoing = std::mem::take(&mut self.undoing);
-        let left = Mat::from_fn(n, waiting, |i, k| undoing[k].1[i]);
-        let right = Mat::from_fn(waiting, n, |k, j| undoing[k].1[j] / undoing[k].0.room(&undoing[k].1));
+        if waiting < DELAYED {
+            return Ok(());
+        }
+        let Some(inverse) = &mut self.inverse else { return Ok(()) };
+        // H⁻¹ −= Σ d·dᵀ/room(d)
+        let merges = std::mem::take(&mut self.waiting);
+        let rooms: Vec<f64> = merges.iter().map(|merge| merge.kink.room(&merge.direction)).collect();
+        let left = Mat::from_fn(n, waiting, |i, k| merges[k].direction[i]);
+        let right = Mat::from_fn(waiting, n, |k, j| merges[k].direction[j] / rooms[k]);
         let column_cost = 2.0 * (n * waiting) as f64 * cost::FLOP;
-        ranges(n, piece_len(column_cost, DELAYED)).try_for_each(|panel| {
-            let (own, par) = (inverse.get_mut(.., panel.clone()), parallelism(2 * n * waiting * panel.len()));
-            matmul(own, Accum::Add, &left, right.get(.., panel.clone()), -1.0, par);
-            watch.spend(panel.len() as f64 * column_cost)
-        })
+        for panel in ranges(n, piece_len(column_cost, DELAYED)) {
+            let own = inverse.get_mut(.., panel.clone());
+            let threads = parallelism(2 * n * waiting * panel.len());
+            matmul(own, Accum::Add, &left, right.get(.., panel.clone()), -1.0, threads);
+            watch.spend(panel.len() as f64 * column_cost)?;
+        }
+        Ok(())
     }
 
-    /// Adds the equality at a kink. Returns the direction that undoes it.
-    fn merge(&mut self, kink: Kink, watch: &Watch) -> Stoppable<&[f64]> {
+    /// Adds the equality at a kink.
+    fn merge(&mut self, kink: Kink, watch: &Watch) -> Stoppable<&Merge> {
         self.absorb(watch)?;
         let n = self.normal.system.order();
-        let (mut direction, ends) = (vec![0.0; n + 1], [(kink.above, 1.0), (kink.below, -1.0)]);
+        let mut direction = vec![0.0; n + 1];
+        let ends = [(kink.above, 1.0), (kink.below, -1.0)];
         for (j, sign) in ends.into_iter().filter(|&(j, _)| j < n) {
             match &self.inverse {
                 Some(inverse) => add_scaled(&mut direction, sign, inverse.col_as_slice(j)),
@@ -84,24 +114,24 @@ impl Merged<'_> {
         if self.inverse.is_none() {
             direction = self.solve(&direction)?;
         }
-        watch.spend((n * self.undoing.len()) as f64 * cost::DENSE_ENTRY)?;
+        watch.spend((n * self.waiting.len()) as f64 * cost::DENSE_ENTRY)?;
         vectorized(
             #[inline(always)]
             || {
-                for (earlier, other) in &self.undoing {
-                    let excess = earlier.room(&direction) / earlier.room(other);
-                    add_scaled(&mut direction, -excess, other);
+                for earlier in &self.waiting {
+                    earlier.enforce(&mut direction);
                 }
             },
         );
-        self.undoing.push((kink, direction));
-        Ok(&self.undoing[self.undoing.len() - 1].1)
+        self.waiting.push(Merge { kink, direction });
+        Ok(&self.waiting[self.waiting.len() - 1])
     }
 }
 
 /// Puts the state's multipliers on the sides that x is on, or else that they lean to. Returns the kinks.
 fn hold_signs(form: &Form, state: &mut State) -> Vec<Kink> {
-    let (zero, mut kinks) = (form.columns(), Vec::new());
+    let zero = form.columns();
+    let mut kinks = Vec::new();
     for (role, block) in form.penalties() {
         let rows = block.k.to_rows();
         for (i, (&t, y)) in state.t[role].iter().zip(&mut state.point.y[role]).enumerate() {
@@ -115,40 +145,46 @@ fn hold_signs(form: &Form, state: &mut State) -> Vec<Kink> {
     kinks
 }
 
+/// The first kink that a step from x closes, if any; and the share of the step at which it does.
+fn first_kink(kinks: &[Kink], x: &[f64], step: &[f64]) -> Option<(f64, Kink)> {
+    let closing = kinks.iter().filter(|kink| kink.room(step) < 0.0);
+    let reaches = closing.map(|&kink| (kink.room(x).max(0.0) / -kink.room(step), kink));
+    reaches.filter(|(share, _)| *share < 1.0).min_by(|a, b| a.0.total_cmp(&b.0))
+}
+
 /// The penalties' rows must be differences of two coefficients, or single ones; and the data's y its slopes.
 pub(super) fn descend(form: &Form, mut state: State, run: &mut Run) -> Stoppable<Point> {
-    let (n, mut kinks) = (form.columns(), hold_signs(form, &mut state));
-    let (mut x, y) = (state.point.x, state.point.y);
+    let n = form.columns();
+    let mut kinks = hold_signs(form, &mut state);
+    let Point { mut x, y, .. } = state.point;
     let mut gradient = zip(&form.ridge, &x, |ridge, x| ridge * x);
-    form.blocks()
-        .for_each(|(role, block)| add_scaled(&mut gradient, 1.0, &block.k.apply_transposed(&y[role])));
+    for (role, block) in form.blocks() {
+        add_scaled(&mut gradient, 1.0, &block.k.apply_transposed(&y[role]));
+    }
 
     let ridge = zip(&form.ridge, &form.column_scale, |ridge, scale| ridge + DAMPING / (scale * scale));
     let system = System { parts: vec![form.data.part(&Pick::all(n))], quadratic: None, ridge };
-    let needs = Needs { accuracy: Accuracy::Quick, cg_steps: 1e6, factors: 1.0, extra_parts: true };
+    let needs = Needs { accuracy: Accuracy::Quick, cg_steps: CG_STEPS, factors: 1.0, extra_parts: true };
     let mut normal = Normal::new(system, needs, &run.watch)?;
     normal.factor(vec![form.data.weights()], Vec::new())?;
     run.polish_step();
-    let (mut merged, mut sets) = (Merged { normal, inverse: None, undoing: Vec::new() }, Sets::new(n + 1));
+
+    let mut merged = Merged { normal, inverse: None, waiting: Vec::new() };
+    let mut sets = Sets::new(n + 1);
     gradient.push(0.0);
     x.push(0.0);
     let mut step = merged.solve(&scaled(-1.0, &gradient))?;
     loop {
         kinks.retain(|kink| sets.root(kink.above) != sets.root(kink.below));
-        let closing = kinks.iter().filter(|kink| kink.room(&step) < 0.0);
-        let reaches = closing.map(|&kink| (kink.room(&x).max(0.0) / -kink.room(&step), kink));
-        let Some((share, kink)) =
-            reaches.filter(|(share, _)| *share < 1.0).min_by(|a, b| a.0.total_cmp(&b.0))
-        else {
+        let Some((share, kink)) = first_kink(&kinks, &x, &step) else {
             add_scaled(&mut x, 1.0, &step);
             break;
         };
         add_scaled(&mut x, share, &step);
         sets.join(kink.above, kink.below);
-        let direction = merged.merge(kink, &run.watch)?;
+        let merge = merged.merge(kink, &run.watch)?;
         step = scaled(1.0 - share, &step);
-        let excess = kink.room(&step) / kink.room(direction);
-        add_scaled(&mut step, -excess, direction);
+        merge.enforce(&mut step);
     }
     let zero = sets.root(n);
     x[zero] = 0.0;

@@ -5,17 +5,20 @@
 //! prove that there is none.
 
 mod merging;
+mod partition;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
+
+use partition::{Link, Partition};
 
 use super::facts::Facts;
 use super::plan::{Method, Plan, Rank, Start};
 use super::routing;
+use crate::host::require_memory;
 use crate::linear::Accuracy;
 use crate::matrix::vector::{largest, reciprocal, zip};
-use crate::matrix::{Compressed, Operator};
-use crate::problem::{Edge, Graph, Selection};
+use crate::problem::Graph;
 use crate::solver::admm::{Goal, Workload, cheapest_variant};
 use crate::solver::batch::{Batch, Handover};
 use crate::solver::form::{Form, PerBlock};
@@ -33,6 +36,7 @@ use crate::watch::Stoppable;
 const ITERATIONS: usize = 120;
 /// What it then costs, in passes over A.
 const PASSES: f64 = 40.0;
+/// Each round splits every segment that should be, so a solve that needs more than this has stalled.
 const ROUNDS: usize = 60;
 /// Rounds in a row that may leave the objective as it is, since the last steps are lost in its rounding.
 const PATIENCE: usize = 2;
@@ -41,9 +45,12 @@ const MOST_SEGMENTS: usize = 20_000;
 /// A solution has about as many segments as rows at most, unless a ridge allows more. The merges that take off an excess
 /// cost its cube, so a split aims for no more than this many times the rows, or the last solution's distinct values.
 const GROWTH: usize = 2;
-/// A slope below this share of the tolerance times lambda, or below the second share of lambda, splits nothing.
+/// A slope below this share of the tolerance times lambda cannot show in the gap, and so splits nothing.
 const LEVEL: f64 = 1e-3;
+/// Nor does one below this share of lambda, which may be rounding.
 const ROUNDING: f64 = 1e-12;
+/// For each entry of a dense A on the segments: that matrix, and the copy that its factor is made from.
+const BYTES_PER_ENTRY: f64 = 16.0;
 
 pub(crate) fn applies(form: &Form) -> bool {
     form.has_smooth_term() && form.bounds().is_none() && form.is_total_variation()
@@ -61,7 +68,9 @@ pub(crate) fn plans(facts: &Facts) -> Vec<Plan> {
     }
     // A chain's prox is as cheap as a pass, and any graph's is beside a dense A, so it can find the segments itself.
     let is_quick = form.graph().is_some_and(|graph| graph.is_chain || !form.data.k.is_sparse());
-    if !(facts.is_warm() || is_quick) || !(facts.may_leave_admm() || facts.origin == Origin::Estimate) {
+    let can_find_segments = facts.is_warm() || is_quick;
+    let may_skip_admm = facts.may_leave_admm() || facts.origin == Origin::Estimate;
+    if !(can_find_segments && may_skip_admm) {
         return vec![plan];
     }
     if let Ok((variant, _)) = cheapest_variant(form, Workload::HARD, facts.context) {
@@ -96,115 +105,15 @@ fn solve_whole(form: &Form, state: &State, run: &mut Run) -> Stoppable<Point> {
     Ok(reduced.lift(form, state, None, &position, f64::INFINITY))
 }
 
-/// Where the edges between two segments go in the operator on the segments: a row, and the sign on their differences.
-type Link = Option<(usize, f64)>;
-
-struct Partition {
-    /// For each node; a segment that stays at the kink of ‖x‖₁ has none.
-    segments: Vec<Option<usize>>,
-    count: usize,
-    links: Vec<Link>,
-}
-
-impl Partition {
-    /// Neighbours stay together if they are equal, and move alike along the direction. Also returns the operator.
-    fn new(form: &Form, graph: &Graph, x: &[f64], direction: &[f64]) -> (Self, Compressed<f64>) {
-        let (labels, all) = graph.components(|_, edge| {
-            let (i, j) = edge.ends();
-            x[i] == x[j] && direction[i] == direction[j]
-        });
-        let (mut numbers, mut count) = (vec![None; all], 0);
-        for (j, &label) in labels.iter().enumerate() {
-            if numbers[label].is_none()
-                && (form.coefficients().is_none() || x[j] != 0.0 || direction[j] != 0.0)
-            {
-                (numbers[label], count) = (Some(count), count + 1);
-            }
-        }
-        let segments: Vec<Option<usize>> = labels.iter().map(|&label| numbers[label]).collect();
-        let (mut rows, mut pairs) = (HashMap::new(), Vec::new());
-        let link = |edge: &Edge| {
-            let (from, to) = (segments[edge.from as usize], segments[edge.to as usize]);
-            let pair = Some((from.min(to), from.max(to))).filter(|_| from != to)?;
-            let row = *rows.entry(pair).or_insert_with(|| (pairs.len(), pairs.push((pair, 0.0))).0);
-            pairs[row].1 += edge.weight.abs();
-            Some((row, if from < to { 1.0 } else { -1.0 } * edge.weight.signum()))
-        };
-        let links = graph.edges.iter().map(link).collect();
-        let mut operator = Compressed::new(count + form.columns() - graph.nodes);
-        for ((low, high), weight) in pairs {
-            low.into_iter().for_each(|low| operator.push(low, -weight));
-            high.into_iter().for_each(|high| operator.push(high, weight));
-            operator.end_line();
-        }
-        (Partition { segments, count, links }, operator)
+/// Solves the problem on the segments, from a start.
+fn solve_merged(form: &Form, start: Point, is_squared: bool, run: &mut Run) -> Stoppable<State> {
+    let start = State::new(form, start);
+    if form.columns() == 0 {
+        return Ok(start);
     }
-
-    /// Splits only along the steepest slopes, where all of them would make more than `most` segments.
-    ///
-    /// Each level set of the slopes is a minimum cut of its own, and so a way down.
-    fn of_steepest(
-        form: &Form,
-        graph: &Graph,
-        x: &[f64],
-        slopes: &[f64],
-        most: usize,
-    ) -> (Self, Compressed<f64>) {
-        let (steepest, mut share) = (largest(slopes.iter().map(|slope| slope.abs())), 0.0);
-        loop {
-            let sign = |slope: &f64| if slope.abs() > share * steepest { slope.signum() } else { 0.0 };
-            let found = Self::new(form, graph, x, &Vec::from_iter(slopes.iter().map(sign)));
-            if found.0.count <= most || share > 0.8 {
-                return found;
-            }
-            share += 0.125;
-        }
-    }
-
-    /// For each segment, the sum of a value over its nodes; and then the intercept's value, if there is one.
-    fn sums(&self, values: &[f64]) -> Vec<f64> {
-        let mut sums = vec![0.0; self.count];
-        self.segments
-            .iter()
-            .zip(values)
-            .for_each(|(segment, value)| segment.iter().for_each(|&s| sums[s] += value));
-        sums.extend(&values[self.segments.len()..]);
-        sums
-    }
-
-    /// The problem with one coefficient for each segment.
-    fn form<'a>(&self, form: &Form<'a>, rows: &Operator<'a>, operator: Compressed<f64>) -> Form<'a> {
-        let mut selection = Selection::default();
-        if let Some((penalty, _)) = form.coefficients() {
-            selection.columns = (0..self.count).collect();
-            selection.entries = self.sums(&penalty.entries);
-        }
-        form.on_columns(
-            rows.merged(&self.segments, self.count),
-            operator.into(),
-            selection,
-            self.sums(&form.ridge),
-        )
-    }
-
-    /// A point as the segments' problem sees it.
-    fn gather(&self, graph: &Graph, point: &Point, rows: usize) -> Point {
-        let mut x = vec![0.0; self.count];
-        self.segments
-            .iter()
-            .zip(&point.x)
-            .for_each(|(segment, &value)| segment.iter().for_each(|&s| x[s] = value));
-        x.extend(&point.x[graph.nodes..]);
-        // A mean of equal multipliers must be that very number, or it would leave its bound.
-        let (mut operator, mut weights) = (vec![0.0; rows], vec![0.0; rows]);
-        for ((link, edge), y) in self.links.iter().zip(&graph.edges).zip(&point.y.operator) {
-            if let &Some((row, sign)) = link {
-                weights[row] += edge.weight.abs();
-                operator[row] += (sign * y - operator[row]) * (edge.weight.abs() / weights[row]);
-            }
-        }
-        Point::new(x, PerBlock { operator, ..PerBlock::default() })
-    }
+    let point =
+        if is_squared { merging::descend(form, start, run)? } else { solve_whole(form, &start, run)? };
+    Ok(State::new(form, point))
 }
 
 /// From a solution on the segments: the state of the whole, and how steeply each node should go up or down, if at all.
@@ -215,15 +124,18 @@ fn lift(
     solved: State,
     run: &Run,
 ) -> Stoppable<(State, Vec<f64>)> {
-    let (lambda, State { point, t, .. }) = (form.objective.operator_weight, solved);
+    let lambda = form.objective.operator_weight;
+    let State { point, t, .. } = solved;
     let features = partition.segments.iter().map(|segment| segment.map_or(0.0, |s| point.x[s]));
     let x: Vec<f64> = features.chain(point.x[partition.count..].iter().copied()).collect();
     let f = &form.operator().expect("a graph is an operator").k;
-    let (differences, at_y) = (f.apply(&x), form.data.k.apply_transposed(&point.y.data));
+    let differences = f.apply(&x);
+    let at_y = form.data.k.apply_transposed(&point.y.data);
 
     // The edges between segments keep their multipliers, and those within are found by the prox.
-    let across = |(link, &difference): (&Link, &f64)| {
-        link.filter(|_| difference != 0.0).map_or(0.0, |(row, sign)| sign * point.y.operator[row])
+    let across = |(link, &difference): (&Option<Link>, &f64)| match link {
+        Some(link) if difference != 0.0 => link.sign * point.y.operator[link.row],
+        _ => 0.0,
     };
     let mut v: Vec<f64> = partition.links.iter().zip(&differences).map(across).collect();
     let capacity = zip(
@@ -231,9 +143,13 @@ fn lift(
         &differences,
         |capacity, jump| if jump == 0.0 { capacity } else { 0.0 },
     );
-    let (term, of_edges) = (form.uniform_penalty(), f.apply_transposed(&v));
+    let term = form.uniform_penalty();
+    let of_edges = f.apply_transposed(&v);
     let downhill = |j: usize| {
-        let of_norm = term.filter(|_| x[j] != 0.0).map_or(0.0, |term| term.slope(x[j], 0.0));
+        let of_norm = match term {
+            Some(term) if x[j] != 0.0 => term.slope(x[j], 0.0),
+            _ => 0.0,
+        };
         -(at_y[j] + of_edges[j] + form.ridge[j] * x[j] + of_norm)
     };
     let downhill: Vec<f64> = (0..graph.nodes).map(downhill).collect();
@@ -245,7 +161,12 @@ fn lift(
     let weakest = reciprocal(largest(graph.edges.iter().map(|edge| reciprocal(edge.weight))));
     let level = (LEVEL * run.settings.tolerance).max(ROUNDING) * lambda * weakest;
     for (slope, &x) in direction.iter_mut().zip(&x) {
-        *slope -= term.filter(|_| x == 0.0).map_or(0.0, |term| term.project(*slope));
+        // At the kink of ‖x‖₁, its subgradient takes up what it can.
+        if let Some(term) = term
+            && x == 0.0
+        {
+            *slope -= term.project(*slope);
+        }
         *slope = if slope.abs() > level { *slope } else { 0.0 };
     }
     let kt_y = zip(&at_y, &f.apply_transposed(&v), |data, edges| data + edges);
@@ -255,34 +176,37 @@ fn lift(
 
 /// Goes on from the lane's current state, until it is certified or stops improving.
 fn solve(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
-    let (form, mut state) = (&lane.form.clone(), lane.current.clone());
-    let Some(graph) = form.graph().filter(|_| lane.null.is_none()) else { return Ok(()) };
-    let (rows, mut direction, mut lowest) =
-        (form.data.k.by_rows_if_sparse(), vec![0.0; graph.nodes], f64::INFINITY);
-    let (mut idle, mut levels) = (0, 0);
+    let form = &lane.form.clone();
+    let Some(graph) = form.graph() else { return Ok(()) };
+    if lane.null.is_some() {
+        return Ok(());
+    }
+    let data = form.data.k.by_rows_if_sparse();
+    let mut state = lane.current.clone();
+    let mut direction = vec![0.0; graph.nodes];
+    let mut lowest = f64::INFINITY;
+    let mut idle_rounds = 0;
+    let mut distinct_values = 0;
     for _ in 0..ROUNDS {
-        let most = GROWTH * form.rows().max(levels);
+        // Split the segments along the way down.
+        let most = GROWTH * form.rows().max(distinct_values);
         let (partition, operator) = Partition::of_steepest(form, graph, &state.point.x, &direction, most);
-        let dense_bytes = if rows.is_sparse() { 0.0 } else { 16.0 * (form.rows() * partition.count) as f64 };
-        if partition.count > MOST_SEGMENTS
-            || crate::host::require_memory("", dense_bytes).is_err()
-            || !run.proceeds()
-        {
+        let dense_entries = if data.is_sparse() { 0 } else { form.rows() * partition.count };
+        let is_too_large = partition.count > MOST_SEGMENTS
+            || require_memory("", BYTES_PER_ENTRY * dense_entries as f64).is_err();
+        if is_too_large || !run.proceeds() {
             break;
         }
+
+        // Solve on them, which merges some.
         let start = partition.gather(graph, &state.point, operator.rows());
-        let merged = partition.form(form, &rows, operator);
-        let mut solved = State::new(&merged, start);
-        if merged.columns() > 0 {
-            let point = match form.is_squared() {
-                true => merging::descend(&merged, solved, run)?,
-                false => solve_whole(&merged, &solved, run)?,
-            };
-            solved = State::new(&merged, point);
-        }
-        levels = solved.point.x.iter().map(|x| x.to_bits()).collect::<HashSet<_>>().len();
-        let next;
-        (next, direction) = lift(form, graph, &partition, solved, run)?;
+        let merged = partition.form(form, &data, operator);
+        let solved = solve_merged(&merged, start, form.is_squared(), run)?;
+        distinct_values = solved.point.x.iter().map(|x| x.to_bits()).collect::<HashSet<_>>().len();
+
+        // Find the next way down.
+        let (next, slopes) = lift(form, graph, &partition, solved, run)?;
+        direction = slopes;
         let moving = direction.iter().filter(|&&slope| slope != 0.0).count();
         log::debug!(
             "{} segments: objective {:.12e}, {moving} nodes would move",
@@ -292,8 +216,13 @@ fn solve(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
         if !next.objective.is_finite() {
             break;
         }
-        (idle, lowest) = (if next.objective < lowest { 0 } else { idle + 1 }, lowest.min(next.objective));
-        if moving == 0 || idle == PATIENCE {
+        if next.objective < lowest {
+            lowest = next.objective;
+            idle_rounds = 0;
+        } else {
+            idle_rounds += 1;
+        }
+        if moving == 0 || idle_rounds == PATIENCE {
             run.lap(|stages| &mut stages.polish);
             lane.keep_if_better(next.point, run);
             break;

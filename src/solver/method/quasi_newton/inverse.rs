@@ -35,6 +35,12 @@ pub(super) struct Probe {
     pub gradient: Vec<f64>,
 }
 
+/// A step s, and the change y in the gradient along it.
+pub(super) struct Pair {
+    s: Vec<f64>,
+    y: Vec<f64>,
+}
+
 /// An estimate of the inverse Hessian.
 #[derive(Default)]
 pub(super) struct Inverse {
@@ -44,7 +50,7 @@ pub(super) struct Inverse {
     pub diagonal: Vec<f64>,
     /// Multiplies the metric's inverse.
     pub stride: f64,
-    pub pairs: VecDeque<(Vec<f64>, Vec<f64>)>,
+    pub pairs: VecDeque<Pair>,
 }
 
 impl Inverse {
@@ -62,13 +68,13 @@ impl Inverse {
     fn step(&self, gradient: &[f64]) -> Vec<f64> {
         let mut v = scaled(-1.0, gradient);
         let mut shares = Vec::new();
-        for (s, y) in self.pairs.iter().rev() {
+        for Pair { s, y } in self.pairs.iter().rev() {
             let share = dot(s, &v) / dot(s, y);
             add_scaled(&mut v, -share, y);
             shares.push(share);
         }
         v = scaled(self.stride, &self.precondition(v));
-        for ((s, y), share) in self.pairs.iter().zip(shares.into_iter().rev()) {
+        for (Pair { s, y }, share) in self.pairs.iter().zip(shares.into_iter().rev()) {
             let correction = share - dot(y, &v) / dot(s, y);
             add_scaled(&mut v, correction, s);
         }
@@ -81,7 +87,7 @@ impl Inverse {
         let stride = dot(&s, &y) / dot(&y, &self.precondition(y.clone()));
         if stride.is_normal() && stride > 0.0 {
             self.stride = stride;
-            self.pairs.push_back((s, y));
+            self.pairs.push_back(Pair { s, y });
             if self.pairs.len() > MEMORY {
                 self.pairs.pop_front();
             }

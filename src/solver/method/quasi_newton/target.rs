@@ -15,6 +15,8 @@ use crate::watch::{Stoppable, Watch};
 const RUN: usize = 8;
 /// Below this eigenvalue on unit columns, a Gram matrix in f32 is too inexact to be the metric.
 const LEAST_EIGENVALUE: f64 = 2e-5;
+/// A unit column whose square in the sample is below this has its weight in a few rows, which the sample has missed.
+const MISSED_COLUMN: f64 = 0.5;
 
 /// A form's objective, in variables z for unit columns.
 #[derive(Clone, Copy)]
@@ -24,6 +26,7 @@ pub(super) struct Target<'t, 'a> {
 }
 
 impl Target<'_, '_> {
+    /// In the form's own variables.
     pub fn x(self, z: &[f64]) -> Vec<f64> {
         zip(z, &self.form.column_scale, |z, scale| z * scale)
     }
@@ -38,8 +41,21 @@ impl Target<'_, '_> {
     }
 }
 
+/// About `count` of m rows: one run, at random, from each of some equal stretches.
+fn stratified_rows(m: usize, count: usize) -> Vec<usize> {
+    let runs = count.div_ceil(RUN);
+    let apart = m / RUN / runs;
+    let mut random = fastrand::Rng::with_seed(0);
+    let mut rows = Vec::with_capacity(runs * RUN);
+    for k in 0..runs {
+        let start = RUN * (k * apart + random.usize(..apart));
+        rows.extend(start..start + RUN);
+    }
+    rows
+}
+
 /// A form's data, or what stands in for it. Its columns are the form's, times `units`.
-pub(super) struct Rows<'a> {
+pub(super) struct StandIn<'a> {
     k: Operator<'a>,
     units: Vec<f64>,
     b: Vec<f64>,
@@ -47,9 +63,9 @@ pub(super) struct Rows<'a> {
     pub weights: Vec<f64>,
 }
 
-impl<'a> Rows<'a> {
+impl<'a> StandIn<'a> {
     fn of(block: Block<'a>, b: Vec<f64>) -> Self {
-        Rows {
+        StandIn {
             units: vec![1.0; block.k.columns()],
             weights: block.weights(),
             k: block.k,
@@ -65,7 +81,7 @@ impl<'a> Rows<'a> {
     /// All, in f32 if they are dense and memory allows.
     pub fn narrowed(form: &Form<'a>) -> Self {
         match form.data.k.narrowed(&form.column_scale) {
-            Some(k) => Rows { k, units: form.column_scale.to_vec(), ..Self::all(form) },
+            Some(k) => StandIn { k, units: form.column_scale.to_vec(), ..Self::all(form) },
             None => Self::all(form),
         }
     }
@@ -74,25 +90,28 @@ impl<'a> Rows<'a> {
     /// The ridge counts beside the loss's mean `curvature`.
     pub fn sample(
         form: &Form<'a>,
-        (count, curvature): (usize, f64),
+        count: usize,
+        curvature: f64,
         watch: &Watch,
     ) -> Stoppable<Option<(Self, Mat<f64>)>> {
-        let (n, runs, mut random) = (form.columns(), count.div_ceil(RUN), fastrand::Rng::with_seed(0));
-        let apart = form.rows() / RUN / runs;
-        let starts = (0..runs).map(|k| RUN * (k * apart + random.usize(..apart)));
-        let rows: Vec<usize> = starts.flat_map(|start| start..start + RUN).collect();
+        let n = form.columns();
+        let rows = stratified_rows(form.rows(), count);
         let mut block: Block = form.data.select(&Pick::List(&rows), &Pick::all(n));
         let share = dot(&block.scale, &block.scale) / dot(&form.data.scale, &form.data.scale);
         block.scale = scaled(share.sqrt().recip(), &block.scale).into();
         let mut gram = streamed_gram(&block.scaled(&form.column_scale), watch);
         watch.look()?;
         for j in 0..n {
-            // A column whose weight is in a few rows is mostly missing from the sample.
-            let missing = if gram[(j, j)] < 0.5 { 1.0 - gram[(j, j)] } else { 0.0 };
+            let missing = if gram[(j, j)] < MISSED_COLUMN { 1.0 - gram[(j, j)] } else { 0.0 };
             gram[(j, j)] += missing + form.ridge[j] * form.column_scale[j].powi(2) / curvature;
         }
-        let is_safe = cholesky(&mut gram, watch)? && smallest_eigenvalue(&gram) > LEAST_EIGENVALUE;
-        Ok(is_safe.then(|| (Self::of(block, Pick::List(&rows).gather(&form.b)), gram)))
+        let is_definite = cholesky(&mut gram, watch)?;
+        let is_safe = is_definite && smallest_eigenvalue(&gram) > LEAST_EIGENVALUE;
+        if !is_safe {
+            return Ok(None);
+        }
+        let b = Pick::List(&rows).gather(&form.b);
+        Ok(Some((Self::of(block, b), gram)))
     }
 
     /// Also returns the residual.
