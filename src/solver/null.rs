@@ -15,11 +15,16 @@ use crate::watch::{Stoppable, Watch};
 
 /// Wider than this, a null space is left implicit: the dual splitting never leaves the rows' span.
 const WIDEST: usize = 500;
-/// A search for dependent columns may cost this much, at first and once the quick plans have failed; or as much as this
-/// many Gram matrices.
+/// At first, a search for dependent columns may cost this much: too little to notice.
 const QUICK_SEARCH: f64 = 0.03;
+/// Once the quick plans have failed it may cost this much, since dependent columns are a likely cause.
 const CAREFUL_SEARCH: f64 = 2.0;
+/// It may always cost as much as this many Gram matrices, which is in proportion to the solve.
 const SEARCH_GRAMS: f64 = 20.0;
+/// Where the Gram matrix leaves the rank in doubt, a QR factor may cost this many careful searches.
+const QR_SEARCHES: f64 = 10.0;
+/// The rank of wide data is found from a QR factor of its rows, while they are no more than this.
+const MOST_RANKED_ROWS: usize = 4 * WIDEST;
 /// A penalised fit does not need its rank, so that is only reported while m·n² is below this.
 const CHEAP_RANK: usize = 50_000_000;
 /// An entry of a direction that is this small beside the largest is rounding.
@@ -49,9 +54,10 @@ impl Null {
 
     /// Whether F is a graph, and the data clearly changes along every direction in which F does not.
     fn sees_the_constants(form: &Form, watch: &Watch) -> Stoppable<bool> {
-        let Some(constants) = (!form.is_small()).then(|| Constants::of(form)).flatten() else {
+        if form.is_small() {
             return Ok(false);
-        };
+        }
+        let Some(constants) = Constants::of(form) else { return Ok(false) };
         let sizes = constants.sums(&zip(&form.norms, &form.norms, |norm, _| norm * norm));
         let scale = scale_of(&sizes.into_iter().map(f64::sqrt).collect::<Vec<_>>());
         let noise = zip(&constants.sums(&form.noise), &scale, |noise, scale| noise * scale);
@@ -76,29 +82,37 @@ impl Null {
         effort: Accuracy,
         watch: &Watch,
     ) -> Stoppable<Option<Null>> {
-        let (n, pick) = (columns.len(), Pick::among(&columns, form.columns()));
+        let n = columns.len();
+        let pick = Pick::among(&columns, form.columns());
         let blocks = || [&form.data].into_iter().chain(operator);
+        let rows: usize = blocks().map(Block::rows).sum();
         let gram: f64 = blocks().map(|block| block.k.shape().with_columns(n).gram()).sum();
-        let budget =
-            (SEARCH_GRAMS * gram).max(if effort == Accuracy::Quick { QUICK_SEARCH } else { CAREFUL_SEARCH });
-        let plain = matches!(columns[..], [j] if form.norms[j] > 0.0);
-        let too_wide = n > WIDEST.max(blocks().map(Block::rows).sum());
-        if n == 0 || plain || too_wide || dense::factor_cost(std::iter::empty(), n) > budget {
+        let least_budget = if effort == Accuracy::Quick { QUICK_SEARCH } else { CAREFUL_SEARCH };
+        let budget = (SEARCH_GRAMS * gram).max(least_budget);
+        let is_one_nonzero_column = matches!(columns[..], [j] if form.norms[j] > 0.0);
+        let is_too_wide = n > WIDEST.max(rows);
+        if n == 0
+            || is_one_nonzero_column
+            || is_too_wide
+            || dense::factor_cost(std::iter::empty(), n) > budget
+        {
             return Ok(None);
         }
-        let (parts, scale): (Vec<Part>, _) =
-            (blocks().map(|b| b.part(&pick)).collect(), pick.gather(&form.column_scale));
+        let parts: Vec<Part> = blocks().map(|block| block.part(&pick)).collect();
+        let scale = pick.gather(&form.column_scale);
         let noise = zip(&pick.gather(&form.noise), &scale, |noise, scale| noise * scale);
-        if (Stack { parts: &parts, scale: &scale, noise: &noise }).has_clear_rank(watch)? {
+        let stack = Stack { parts: &parts, scale: &scale, noise: &noise };
+        if stack.has_clear_rank(watch)? {
             return Ok(None);
         }
 
-        let (parts, even_scale, noise) = equilibrated(form, parts, &columns);
-        let stack = Stack { parts: &parts, scale: &even_scale, noise: &noise };
-        let qr_cost = 2.0 * (blocks().map(Block::rows).sum::<usize>() * n * n) as f64 * cost::SLOW_FLOP;
+        let even = Equilibrated::new(form, parts, &columns);
+        let stack = Stack { parts: &even.parts, scale: &even.scale, noise: &even.noise };
+        let qr_cost = 2.0 * (rows * n * n) as f64 * cost::SLOW_FLOP;
+        let can_afford_qr = qr_cost <= QR_SEARCHES * budget.max(CAREFUL_SEARCH);
         let basis = match stack.clear_null_space(watch)? {
             Some(basis) => basis,
-            None if qr_cost <= 10.0 * budget.max(CAREFUL_SEARCH) => stack.triangle_and_null_space(watch)?.1,
+            None if can_afford_qr => stack.triangle_and_null_space(watch)?.1,
             None => return Ok(None),
         };
         // A null direction of centred columns leaves the intercept alone.
@@ -107,7 +121,7 @@ impl Null {
             let entries = basis.col_as_slice(d);
             let least = NEGLIGIBLE_ENTRY * largest(entries.iter().copied());
             let counts = |k: usize| entries[k].abs() > least && !is_centred_ones(k);
-            (0..n).map(|k| if counts(k) { entries[k] * even_scale[k] / scale[k] } else { 0.0 }).collect()
+            (0..n).map(|k| if counts(k) { entries[k] * even.scale[k] / scale[k] } else { 0.0 }).collect()
         };
         let basis = orthonormal(n, (0..basis.ncols()).map(direction).collect(), watch)?;
         Ok((basis.ncols() > 0).then_some(Null { columns, basis }))
@@ -118,10 +132,9 @@ impl Null {
         let scaled: Vec<f64> = self.columns.iter().map(|&j| x[j] / column_scale[j]).collect();
         for direction in (0..self.basis.ncols()).map(|k| self.basis.col_as_slice(k)) {
             let share = dot(direction, &scaled);
-            self.columns
-                .iter()
-                .zip(direction)
-                .for_each(|(&j, entry)| x[j] -= share * entry * column_scale[j]);
+            for (&j, entry) in self.columns.iter().zip(direction) {
+                x[j] -= share * entry * column_scale[j];
+            }
         }
     }
 
@@ -142,7 +155,9 @@ impl Null {
     /// A ridge over `columns`, on one for each direction. It makes singular normal equations definite, and picks the
     /// solution that leaves those columns alone.
     pub fn pins(&self, columns: &[usize], column_scale: &[f64], weight: f64) -> Vec<f64> {
-        let (mut rest, mut ridge) = (self.basis.clone(), vec![0.0; columns.len()]);
+        let mut ridge = vec![0.0; columns.len()];
+        // Gaussian elimination with partial pivoting picks the columns.
+        let mut rest = self.basis.clone();
         for k in 0..rest.ncols() {
             let direction = rest.col_as_slice(k).to_vec();
             let pivot = (0..direction.len())
@@ -153,10 +168,9 @@ impl Null {
                 add_scaled(rest.col_as_slice_mut(later), -share, &direction);
             }
             let j = self.columns[pivot];
-            columns
-                .binary_search(&j)
-                .into_iter()
-                .for_each(|place| ridge[place] = weight / column_scale[j].powi(2));
+            if let Ok(place) = columns.binary_search(&j) {
+                ridge[place] = weight / column_scale[j].powi(2);
+            }
         }
         ridge
     }
@@ -168,60 +182,71 @@ impl Null {
         let mut values = vec![0.0; count * columns.len()];
         for (i, j) in self.columns.iter().enumerate() {
             let place = columns.binary_search(j).ok()?;
-            (0..count).for_each(|k| values[place * count + k] = self.basis[(i, k)] / column_scale[*j]);
+            for k in 0..count {
+                values[place * count + k] = self.basis[(i, k)] / column_scale[*j];
+            }
         }
-        Some(Part {
-            k: Matrix::column_major(count, columns.len(), values).ok()?.into(),
-            weights: vec![weight; count],
-        })
+        let rows = Matrix::column_major(count, columns.len(), values).ok()?;
+        Some(Part { k: rows.into(), weights: vec![weight; count] })
     }
 }
 
-/// The same columns about their medians, with rows of equal norm; and the scale and noise of those columns.
+/// Some columns about their medians, with rows of equal norm; and the scale and noise of those columns.
 ///
 /// Rank does not depend on the scale of the rows, but beside one huge row or weight all the others look like rounding.
-fn equilibrated<'a>(
-    form: &Form,
-    mut parts: Vec<Part<'a>>,
-    columns: &[usize],
-) -> (Vec<Part<'a>>, Vec<f64>, Vec<f64>) {
-    let (typical, data) = (form.objective.matrices.typical(), &mut parts[0].k);
-    let stored = || columns.iter().filter_map(|&j| typical.get(j));
-    *data = data.shifted(Some(stored().map(|column| column.centre).collect()));
-    let ones = data.has_ones().then_some(1.0);
-    let units = scale_of(&stored().map(|column| column.size).chain(ones).collect::<Vec<_>>());
-    let offsets = zip(data.shift(), &units, |shift, unit| shift.abs() * unit);
-    let mut squares = vec![0.0; columns.len()];
-    for part in &mut parts {
+struct Equilibrated<'a> {
+    parts: Vec<Part<'a>>,
+    scale: Vec<f64>,
+    noise: Vec<f64>,
+}
+
+impl<'a> Equilibrated<'a> {
+    /// The first of the `parts` is the data's.
+    fn new(form: &Form, mut parts: Vec<Part<'a>>, columns: &[usize]) -> Self {
+        let typical = form.objective.matrices.typical();
+        let stored = || columns.iter().filter_map(|&j| typical.get(j));
+        let data = &mut parts[0].k;
+        *data = data.shifted(Some(stored().map(|column| column.centre).collect()));
+        let mut sizes: Vec<f64> = stored().map(|column| column.size).collect();
+        if data.has_ones() {
+            sizes.push(1.0);
+        }
+        let units = scale_of(&sizes);
+        let offsets = zip(data.shift(), &units, |shift, unit| shift.abs() * unit);
+
         let even = |square: f64, weight: f64| {
             if weight > 0.0 { magnitude(reciprocal(square)).unwrap_or(0.0) } else { 0.0 }
         };
-        part.weights = zip(&part.k.row_squares(&units), &part.weights, even);
-        add_scaled(&mut squares, 1.0, &part.k.column_squares(&part.weights));
+        let mut squares = vec![0.0; columns.len()];
+        for part in &mut parts {
+            part.weights = zip(&part.k.row_squares(&units), &part.weights, even);
+            add_scaled(&mut squares, 1.0, &part.k.column_squares(&part.weights));
+        }
+        let noise_of = |k: usize| {
+            if squares[k] > 0.0 { f64::EPSILON * (1.0 + offsets.get(k).unwrap_or(&0.0)) } else { 0.0 }
+        };
+        let noise = (0..columns.len()).map(noise_of).collect();
+        let norms: Vec<f64> = squares.iter().map(|square| square.sqrt()).collect();
+        Equilibrated { parts, scale: scale_of(&norms), noise }
     }
-    let noise = (0..columns.len()).map(|k| f64::EPSILON * (1.0 + offsets.get(k).unwrap_or(&0.0)));
-    let noise = noise.zip(&squares).map(|(noise, &square)| if square > 0.0 { noise } else { 0.0 }).collect();
-    (parts, scale_of(&squares.into_iter().map(f64::sqrt).collect::<Vec<_>>()), noise)
 }
 
 /// The rank to warn of, if the columns are dependent. `null` is the form's own null space.
 pub(super) fn deficient_rank(form: &Form, null: Option<&Null>, watch: &Watch) -> Stoppable<Option<usize>> {
-    let (m, n) = (form.rows(), form.columns());
-    let penalised = form.has_penalty() || form.has_ridge();
-    if penalised
-        && !form.objective.is_constrained()
-        && m >= n
-        && m.saturating_mul(n * n) <= CHEAP_RANK
-        && !form.is_banded()
-    {
-        return Ok(Null::within(form, None, (0..n).collect(), Accuracy::Quick, watch)?
-            .map(|null| n - null.basis.ncols()));
+    let m = form.rows();
+    let n = form.columns();
+    let rank = |null: &Null| n - null.basis.ncols();
+    let is_penalised = form.has_penalty() || form.has_ridge();
+    let is_cheap = || m >= n && m.saturating_mul(n * n) <= CHEAP_RANK;
+    if is_penalised && !form.objective.is_constrained() && is_cheap() && !form.is_banded() {
+        let of_data = Null::within(form, None, (0..n).collect(), Accuracy::Quick, watch)?;
+        return Ok(of_data.as_ref().map(rank));
     }
-    if penalised || n <= m || null.is_some() {
-        return Ok(null.map(|null| n - null.basis.ncols()));
+    if is_penalised || n <= m || null.is_some() {
+        return Ok(null.map(rank));
     }
     // The rank of wide data is that of its rows. Where there are too many to tell, m bounds it.
-    if m > 4 * WIDEST {
+    if m > MOST_RANKED_ROWS {
         return Ok(Some(m));
     }
     let rows = Part {
@@ -230,5 +255,6 @@ pub(super) fn deficient_rank(form: &Form, null: Option<&Null>, watch: &Watch) ->
     };
     let scale = scaled((m as f64 / n as f64).sqrt(), &form.data.scale);
     let stack = Stack { parts: &[rows], scale: &scale, noise: &vec![0.0; m] };
-    Ok(Some(m - stack.triangle_and_null_space(watch)?.1.ncols()))
+    let (_, dependent_rows) = stack.triangle_and_null_space(watch)?;
+    Ok(Some(m - dependent_rows.ncols()))
 }

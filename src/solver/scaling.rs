@@ -35,53 +35,51 @@ pub(crate) struct Scaling<'a> {
 
 impl<'a> Scaling<'a> {
     pub fn new(objective: &Objective<'a>) -> Self {
-        let (matrices, survey) = (&objective.matrices, &objective.matrices.survey);
-        let (n, intercept) = (survey.means.len(), matrices.a.has_ones());
-        let centred = intercept && !matrices.a.is_sparse();
-        let data = matrices.a.shifted(centred.then(|| survey.means.clone()));
-        let norms_of = |squares: &dyn Fn(usize) -> f64| -> Vec<f64> {
-            (0..n).map(squares).chain(intercept.then_some(survey.total_weight)).map(f64::sqrt).collect()
+        let matrices = &objective.matrices;
+        let survey = &matrices.survey;
+        let has_intercept = matrices.a.has_ones();
+        let is_centred = has_intercept && !matrices.a.is_sparse();
+        let data = matrices.a.shifted(is_centred.then(|| survey.means.clone()));
+        let norms_of = |square: &dyn Fn(usize) -> f64| {
+            let mut norms: Vec<f64> = (0..survey.means.len()).map(|j| square(j).sqrt()).collect();
+            if has_intercept {
+                norms.push(survey.total_weight.sqrt());
+            }
+            norms
         };
         let mut raw_norms = norms_of(&|j| survey.squares(j));
-        let mut norms = if centred { norms_of(&|j| survey.deviations[j]) } else { raw_norms.clone() };
-        let root =
-            |weight: f64| if weight > NEGLIGIBLE_WEIGHT * survey.total_weight { weight.sqrt() } else { 0.0 };
-        let mut data_rows = match &objective.weights {
-            Some(weights) => weights.iter().copied().map(root).collect(),
-            None => vec![1.0; data.rows()],
-        };
+        let mut norms = if is_centred { norms_of(&|j| survey.deviations[j]) } else { raw_norms.clone() };
+        let mut data_rows = roots_of_weights(objective, data.rows());
         if objective.fidelity == Fidelity::Equality {
             let rows = unit_rows(&data, &scale_of(&norms));
-            if largest(rows.iter().copied()) * largest(rows.iter().map(|&r| reciprocal(r))) > UNEVEN_ROWS {
+            let unevenness = largest(rows.iter().copied()) * largest(rows.iter().map(|&r| reciprocal(r)));
+            if unevenness > UNEVEN_ROWS {
                 let squares = data.column_squares(&zip(&rows, &rows, |r, s| r * s));
                 norms = norms_of(&|j| squares[j]);
-                (raw_norms, data_rows) = (norms.clone(), rows);
+                raw_norms = norms.clone();
+                data_rows = rows;
             }
         }
         // A column that only rows of negligible weight touch is as good as zero.
-        if data_rows.contains(&0.0)
-            && (0..data.rows()).any(|i| data_rows[i] == 0.0 && objective.weight(i) > 0.0)
-        {
+        let is_left_out = |i: usize| data_rows[i] == 0.0 && objective.weight(i) > 0.0;
+        if data_rows.contains(&0.0) && (0..data.rows()).any(is_left_out) {
             let squares = data.column_squares(&zip(&data_rows, &data_rows, |r, s| r * s));
-            norms.iter_mut().zip(squares).for_each(|(norm, square)| *norm = norm.min(square.sqrt()));
+            for (norm, square) in norms.iter_mut().zip(squares) {
+                *norm = norm.min(square.sqrt());
+            }
         }
-        let (columns, operator) = (scale_of(&norms), matrices.operator.as_ref().map(|f| &f.head));
-        let mut coupling = match operator {
-            _ if !objective.couples_features => Vec::new(),
-            Some(f) => f.column_squares(&vec![1.0; f.rows()]).into_iter().map(f64::sqrt).collect(),
-            None => matrices.penalty_scale.to_vec(),
+        let columns = scale_of(&norms);
+        let coupling = coupling(objective, &norms);
+        let operator_rows = match &matrices.operator {
+            Some(f) => unit_rows(&f.head, &columns),
+            None => Vec::new(),
         };
-        let ratios =
-            || norms.iter().zip(&coupling).filter(|(norm, f)| norm.min(**f) > 0.0).map(|(norm, f)| norm / f);
-        if SIMILAR * ratios().fold(f64::INFINITY, f64::min) >= largest(ratios()) {
-            coupling.clear();
-        }
         let noise =
             |norm: f64, raw: f64| if norm > 0.0 { NULL_LEVEL * norm + f64::EPSILON * raw } else { 0.0 };
         Scaling {
             data,
             data_rows: Arc::new(data_rows),
-            operator_rows: Arc::new(operator.map_or(Vec::new(), |f| unit_rows(f, &columns))),
+            operator_rows: Arc::new(operator_rows),
             columns: Arc::new(columns),
             noise: zip(&norms, &raw_norms, noise),
             norms,
@@ -110,18 +108,43 @@ impl<'a> Scaling<'a> {
         let cap = largest(self.norms.iter().zip(&self.coupling).map(|(norm, &f)| norm * reciprocal(f)));
         // The level moves in coarse steps, so that a path seldom has to upload the matrix again.
         let level = SIMILAR.powf((lambda / slopes).log(SIMILAR).round()).min(cap) / SIMILAR;
-        if std::mem::replace(&mut self.level, level) == level {
+        let is_unchanged = level == self.level;
+        self.level = level;
+        if is_unchanged {
             return false;
         }
         let floored = |(j, &norm): (usize, &f64)| {
             if norm > 0.0 { norm.max(level * self.coupling.get(j).unwrap_or(&0.0)) } else { 0.0 }
         };
-        self.columns = Arc::new(scale_of(&self.norms.iter().enumerate().map(floored).collect::<Vec<_>>()));
+        let norms: Vec<f64> = self.norms.iter().enumerate().map(floored).collect();
+        self.columns = Arc::new(scale_of(&norms));
         if let Some(f) = &objective.matrices.operator {
             self.operator_rows = Arc::new(unit_rows(&f.head, &self.columns));
         }
         true
     }
+}
+
+/// For each of so many rows; but 0 where the weight is negligible.
+fn roots_of_weights(objective: &Objective, rows: usize) -> Vec<f64> {
+    let Some(weights) = &objective.weights else { return vec![1.0; rows] };
+    let negligible = NEGLIGIBLE_WEIGHT * objective.matrices.survey.total_weight;
+    weights.iter().map(|&weight| if weight > negligible { weight.sqrt() } else { 0.0 }).collect()
+}
+
+/// The norm of the penalty on each column, if that ties together columns whose `norms` are in dissimilar units.
+fn coupling(objective: &Objective, norms: &[f64]) -> Vec<f64> {
+    if !objective.couples_features {
+        return Vec::new();
+    }
+    let coupling: Vec<f64> = match &objective.matrices.operator {
+        Some(f) => f.head.column_squares(&vec![1.0; f.head.rows()]).into_iter().map(f64::sqrt).collect(),
+        None => objective.matrices.penalty_scale.to_vec(),
+    };
+    let ratios =
+        || norms.iter().zip(&coupling).filter(|(norm, f)| norm.min(**f) > 0.0).map(|(norm, f)| norm / f);
+    let are_similar = SIMILAR * ratios().fold(f64::INFINITY, f64::min) >= largest(ratios());
+    if are_similar { Vec::new() } else { coupling }
 }
 
 /// Reciprocal norms. A zero column is scaled like a typical one, since a penalty may still involve it.

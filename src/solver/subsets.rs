@@ -14,8 +14,9 @@ use crate::matrix::vector::{largest, magnitude};
 use crate::problem::Role;
 use crate::watch::Halt;
 
-/// The subsets that a typical fit solves, and the most.
+/// The subsets that a typical fit solves.
 const USUAL_ROUNDS: f64 = 5.0;
+/// The subset can double in each round, so a fit that needs more than this has stalled.
 const ROUNDS: usize = 30;
 /// While columns are still entering, ADMM only has to find the subset's support.
 const ROUGH: Goal = Goal { residual: 1e-4, iterations: 10 };
@@ -29,9 +30,12 @@ const SPARE: f64 = 0.125;
 const SPARSE_FACTOR: f64 = 3.0;
 /// With a support of this share of the rows, a subset is as hard as the whole problem, and has no better splitting.
 const SATURATED: f64 = 0.7;
-/// A full solve takes at most this many runs of this many iterations; then the polish takes over.
+/// A full solve takes at most this many runs, and there are at most as many full solves. Then the polish takes over.
 const FULL_RUNS: usize = 3;
+/// A subset that needs more iterations than this in a run is too ill-conditioned for screening to repay.
 const FULL_ITERATIONS: usize = 100;
+/// The gap of a lasso is of the first order in the residuals, so their square aims at this share of the tolerance's.
+const FULL_RESIDUAL: f64 = 1e-4;
 
 /// What it would cost, if it applies.
 pub(super) fn cost(form: &Form, start: &State, context: Context) -> Option<f64> {
@@ -49,52 +53,53 @@ pub(super) fn cost(form: &Form, start: &State, context: Context) -> Option<f64> 
 
 /// Moves to the solution or near it, and gives up if that needs most of the columns, or stalls.
 pub(super) async fn iterate(lane: &mut Incumbent<'_>, run: &mut Run<'_>) -> Result<Outcome, Halt> {
-    let sparse = lane.form.data.k.is_sparse();
-    let factor = if sparse { SPARSE_FACTOR } else { 1.0 };
-    let (mut rough, mut expected, mut full_solves) = (ROUGH, usize::MAX, 0);
+    let is_sparse = lane.form.data.k.is_sparse();
+    let factor = if is_sparse { SPARSE_FACTOR } else { 1.0 };
+    let mut rough = ROUGH;
+    let mut expected_violators = usize::MAX;
+    let mut full_solves = 0;
     for _ in 0..ROUNDS {
-        let (form, state) = (&lane.form, lane.current.clone());
+        let form = &lane.form;
+        let state = lane.current.clone();
         let (support, violators) = support_and_violators(form, &state);
-        let settled = violators as f64 <= factor * FEW * support as f64;
-        if lane.is_done()
-            || (full_solves > 0 && violators == 0)
-            || full_solves == FULL_RUNS
-            || !run.proceeds()
-        {
+        let is_settled = violators as f64 <= factor * FEW * support as f64;
+        let is_ready_for_polish = (full_solves > 0 && violators == 0) || full_solves == FULL_RUNS;
+        if lane.is_done() || is_ready_for_polish || !run.proceeds() {
             return Ok(Outcome::Converged);
         }
+
         // A round was too rough if it left as many violators, or over half as many after taking them all in.
-        if violators > expected && !settled {
+        if violators > expected_violators && !is_settled {
             rough = Goal { residual: rough.residual / 10.0, iterations: 2 * rough.iterations };
         }
         let spare = (factor * SPARE * support as f64) as usize + 1;
         let extra = (violators + spare).min(support.max(first_subset(form)));
-        expected = if violators <= extra { violators / 2 } else { violators - 1 };
+        expected_violators = if violators <= extra { violators / 2 } else { violators - 1 };
         let columns = choose_columns(form, &state, &[], extra);
-        let is_saturated = !sparse && !settled && support as f64 > SATURATED * form.rows() as f64;
-        if is_saturated || 2 * columns.len() > form.columns() || rough.iterations > FULL_ITERATIONS {
+        let is_saturated = !is_sparse && !is_settled && support as f64 > SATURATED * form.rows() as f64;
+        let has_most_columns = 2 * columns.len() > form.columns();
+        if is_saturated || has_most_columns || rough.iterations > FULL_ITERATIONS {
             break;
         }
         log::debug!("screening: support {support}, {violators} violators, ADMM on {} columns", columns.len());
 
         let mut subset = form.restricted(&columns);
-        if !(settled || sparse) {
+        if !(is_settled || is_sparse) {
             make_heavier(&mut subset, form, &state, &columns);
         }
-        let pick = Pick::List(&columns);
-        let y = PerBlock { data: state.point.y.data.clone(), ..PerBlock::default() };
-        let start = Point::new(pick.gather(&state.point.x), y);
-        let start =
-            State::from_products(&subset, start, state.t.data.clone(), Vec::new(), pick.gather(&state.kt_y));
-        let brief = sparse || (!settled && rough.iterations == ROUGH.iterations);
-        let workload = if brief { Workload::BRIEF } else { Workload::SUBSET };
+        let start = restricted_state(&subset, &state, &columns);
+        let is_brief = is_sparse || (!is_settled && rough.iterations == ROUGH.iterations);
+        let workload = if is_brief { Workload::BRIEF } else { Workload::SUBSET };
         let (variant, _) = cheapest_variant(&subset, workload, run.context())?;
         let admm = Admm::new(&subset, &start, variant, 1, run).await?;
-        let x = solve_subset(admm, &subset, start, (!settled).then_some(rough), lane.tolerance, run).await?;
+        let goal = if is_settled { None } else { Some(rough) };
+        let x = solve_subset(admm, &subset, start, goal, lane.tolerance, run).await?;
 
         let mut point = Point::new(vec![0.0; form.columns()], PerBlock::default());
-        columns.iter().zip(x).for_each(|(&j, x)| point.x[j] = x);
-        if settled {
+        for (&j, x) in columns.iter().zip(x) {
+            point.x[j] = x;
+        }
+        if is_settled {
             lane.certify_and_follow(point, run);
             full_solves += 1;
         } else {
@@ -106,14 +111,22 @@ pub(super) async fn iterate(lane: &mut Incumbent<'_>, run: &mut Run<'_>) -> Resu
     Ok(Outcome::Abandoned)
 }
 
+/// A state as a subset sees it, without a pass. The columns must include its support.
+fn restricted_state(subset: &Form, state: &State, columns: &[usize]) -> State {
+    let pick = Pick::List(columns);
+    let y = PerBlock { data: state.point.y.data.clone(), ..PerBlock::default() };
+    let point = Point::new(pick.gather(&state.point.x), y);
+    State::from_products(subset, point, state.t.data.clone(), Vec::new(), pick.gather(&state.kt_y))
+}
+
 /// Continuation. At the true penalty, a subset that lacks important columns fills up with others that stand in for them.
 fn make_heavier(subset: &mut Form, form: &Form, state: &State, columns: &[usize]) {
     let gauges = form.penalised().iter().zip(state.gauges(form));
     let outside = gauges.filter(|(j, _)| columns.binary_search(j).is_err()).map(|(_, gauge)| gauge);
-    let Some(factor) = magnitude(CONTINUATION * largest(outside)).filter(|&factor| factor > 1.0) else {
-        return;
-    };
-    if let Some(block) = subset.penalty_mut(Role::Coefficients) {
+    let Some(factor) = magnitude(CONTINUATION * largest(outside)) else { return };
+    if factor > 1.0
+        && let Some(block) = subset.penalty_mut(Role::Coefficients)
+    {
         block.function = block.function.times(factor);
         subset.continuation = factor;
     }
@@ -128,12 +141,12 @@ async fn solve_subset(
     tolerance: f64,
     run: &mut Run<'_>,
 ) -> Result<Vec<f64>, Halt> {
-    // The gap of a lasso is of the first order in the residuals.
-    let goal = rough.unwrap_or(Goal { residual: 1e-4 * tolerance * tolerance, iterations: FULL_ITERATIONS });
+    let full = Goal { residual: FULL_RESIDUAL * tolerance * tolerance, iterations: FULL_ITERATIONS };
+    let goal = rough.unwrap_or(full);
     for _ in 0..FULL_RUNS {
         let iterations = goal.iterations.min(run.remaining().div_ceil(2));
-        let (mut points, converged) =
-            admm.run(&[StepCentre { form, state: &state }], None, Goal { iterations, ..goal }, run).await?;
+        let centre = StepCentre { form, state: &state };
+        let (mut points, converged) = admm.run(&[centre], None, Goal { iterations, ..goal }, run).await?;
         let mut point = points.remove(0);
         if rough.is_some() || !converged {
             return Ok(point.x);

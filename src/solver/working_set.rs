@@ -1,5 +1,7 @@
 //! The rows and columns that may still change their piece of the objective. The polish leaves the rest alone.
 
+use std::ops::RangeInclusive;
+
 use super::form::Form;
 use super::state::State;
 use crate::matrix::vector::{norm, smallest, zip};
@@ -21,25 +23,33 @@ pub(super) const SCREENING_PASSES: f64 = 12.0;
 const COPY_PASSES: f64 = 40.0;
 /// The nearest are told from a sample that holds about this many of them.
 const SAMPLED: usize = 32;
+/// A first subset of fewer columns would save nothing, and a larger one has a Gram matrix that costs many passes.
+const FIRST_SUBSET: RangeInclusive<usize> = 50..=800;
 
 pub(super) struct WorkingSet {
     pub rows: Vec<usize>,
     pub columns: Vec<usize>,
 }
 
-/// The marked indices, and the `extra` others that have the smallest key.
-fn marked_and_nearest(marked: &mut [bool], extra: usize, key: impl Fn(usize) -> f64) {
+/// Marks the `extra` other indices that have the smallest key.
+fn mark_nearest(marked: &mut [bool], extra: usize, key: impl Fn(usize) -> f64) {
+    let all = 0..marked.len();
+    let keyed = |i: usize| (!marked[i]).then(|| (key(i), i));
     // A sample shows how far to look, which spares sorting out the rest.
-    let (stride, keyed) = ((extra / SAMPLED) | 1, |i: usize| (!marked[i]).then(|| (key(i), i)));
-    let sample = (stride > 1)
-        .then(|| smallest((0..marked.len()).step_by(stride).filter_map(keyed).collect(), 2 * extra / stride));
-    let reach = sample.into_iter().flatten().map(&key).reduce(f64::max);
-    let near =
-        reach.map(|reach| Vec::from_iter((0..marked.len()).filter(|&i| key(i) <= reach).filter_map(keyed)));
-    let others = near
-        .filter(|near| near.len() >= extra)
-        .unwrap_or_else(|| (0..marked.len()).filter_map(keyed).collect());
-    smallest(others, extra).for_each(|i| marked[i] = true);
+    let stride = (extra / SAMPLED) | 1;
+    let mut candidates = Vec::new();
+    if stride > 1 {
+        let sample = all.clone().step_by(stride).filter_map(keyed).collect();
+        if let Some(reach) = smallest(sample, 2 * extra / stride).map(&key).reduce(f64::max) {
+            candidates = all.clone().filter(|&i| key(i) <= reach).filter_map(keyed).collect();
+        }
+    }
+    if candidates.is_empty() || candidates.len() < extra {
+        candidates = all.filter_map(keyed).collect();
+    }
+    for i in smallest(candidates, extra) {
+        marked[i] = true;
+    }
 }
 
 fn indices(marked: &[bool]) -> Vec<usize> {
@@ -48,7 +58,7 @@ fn indices(marked: &[bool]) -> Vec<usize> {
 
 /// The columns in the first subset of a screening: a quarter as many as there are rows, but a small share of all.
 pub(super) fn first_subset(form: &Form) -> usize {
-    (form.rows() / 4).min(form.columns() / 8).clamp(50, 800)
+    (form.rows() / 4).min(form.columns() / 8).clamp(*FIRST_SUBSET.start(), *FIRST_SUBSET.end())
 }
 
 /// The penalised columns, each with its required multiplier as a share of the largest allowed.
@@ -58,10 +68,16 @@ fn gauged(form: &Form, state: &State) -> impl Iterator<Item = (usize, f64)> {
 
 /// How many penalised coefficients are nonzero, and how many of the others ought to be.
 pub(super) fn support_and_violators(form: &Form, state: &State) -> (usize, usize) {
-    gauged(form, state).fold((0, 0), |(support, violators), (j, gauge)| match state.point.x[j] {
-        0.0 => (support, violators + usize::from(gauge > 1.0)),
-        _ => (support + 1, violators),
-    })
+    let mut support = 0;
+    let mut violators = 0;
+    for (j, gauge) in gauged(form, state) {
+        if state.point.x[j] == 0.0 {
+            violators += usize::from(gauge > 1.0);
+        } else {
+            support += 1;
+        }
+    }
+    (support, violators)
 }
 
 /// About half of the columns that would enter at the start end up in the support, which the rows also limit.
@@ -80,31 +96,36 @@ pub(super) fn working_set_cost(form: &Form, start: &State, share: f64) -> f64 {
 /// The columns that are free or nonzero or `kept`, and the `extra` others that are nearest to entering.
 pub(super) fn choose_columns(form: &Form, state: &State, kept: &[usize], extra: usize) -> Vec<usize> {
     let mut chosen = form.unpenalised();
-    kept.iter().for_each(|&j| chosen[j] = true);
+    for &j in kept {
+        chosen[j] = true;
+    }
     if let Some((penalty, block)) = form.coefficients() {
         let gauges = state.gauges(form);
         let mut marked: Vec<bool> =
             penalty.columns.iter().map(|&j| chosen[j] || state.point.x[j] != 0.0).collect();
-        marked_and_nearest(&mut marked, extra, |i| -gauges[i]);
+        mark_nearest(&mut marked, extra, |i| -gauges[i]);
         block.function.complete(&mut marked);
-        penalty.columns.iter().zip(marked).for_each(|(&j, marked)| chosen[j] = marked);
+        for (&j, marked) in penalty.columns.iter().zip(marked) {
+            chosen[j] = marked;
+        }
     }
     indices(&chosen)
 }
 
 /// How many rows near a kink could still change sides, for a solution on so many columns.
 fn margin(form: &Form, state: &State, columns: usize) -> usize {
-    let (y, share) = (&state.point.y.data, form.rows() / ROW_SHARE);
-    let (Some(terms), Some(loss)) = (form.data.function.scalars(), form.loss.filter(|loss| loss.is_robust()))
-    else {
-        return share;
-    };
+    let y = &state.point.y.data;
+    let share = form.rows() / ROW_SHARE;
+    let Some(terms) = form.data.function.scalars() else { return share };
+    let Some(loss) = form.loss.filter(|loss| loss.is_robust()) else { return share };
     // The further ADMM has gone, the fewer rows it leaves undecided.
     let undecided = terms.total(y, y, |term, y, _| term.contains(y).into()) as usize;
-    let of_admm = match undecided {
-        _ if loss.is_smooth() => share,
-        undecided if undecided > 2 * columns => share.min(undecided),
-        _ => share / 4,
+    let of_admm = if loss.is_smooth() {
+        share
+    } else if undecided > 2 * columns {
+        share.min(undecided)
+    } else {
+        share / 4
     };
     of_admm.max(crossing_margin(form, loss, &state.gradient(form)))
 }
@@ -134,19 +155,22 @@ impl WorkingSet {
 
     /// Adds the rows whose multiplier is not the slope of a linear piece, and the `nearest` others.
     fn add_rows(&mut self, form: &Form, state: &State, nearest: usize) {
-        let (data, t, y) = (&form.data, &state.t.data, &state.point.y.data);
+        let data = &form.data;
+        let t = &state.t.data;
+        let y = &state.point.y.data;
         let mut marked = vec![true; form.rows()];
-        if let Some(terms) =
-            data.function.scalars().filter(|_| !data.k.is_sparse() && self.rows.len() < form.rows())
-        {
+        let can_leave_out = !data.k.is_sparse() && self.rows.len() < form.rows();
+        if can_leave_out && let Some(terms) = data.function.scalars() {
             terms.for_each(marked.iter_mut().zip(t.iter().zip(y)), |term, (marked, (&t, &y))| {
                 *marked = !term.is_settled(t, y)
             });
-            self.rows.iter().for_each(|&i| marked[i] = true);
-            if WORTHWHILE * marked.iter().filter(|&&marked| marked).count() <= form.rows() {
-                marked_and_nearest(&mut marked, nearest, |i| {
-                    if data.scale[i] > 0.0 { t[i].abs() } else { f64::INFINITY }
-                });
+            for &i in &self.rows {
+                marked[i] = true;
+            }
+            let count = marked.iter().filter(|&&marked| marked).count();
+            if WORTHWHILE * count <= form.rows() {
+                let distance = |i: usize| if data.scale[i] > 0.0 { t[i].abs() } else { f64::INFINITY };
+                mark_nearest(&mut marked, nearest, distance);
             }
         }
         self.rows = indices(&marked);
@@ -157,26 +181,28 @@ impl WorkingSet {
 
     /// Adds whatever was wrongly left out, with some of its neighbours. Returns whether there was any.
     pub fn grow(&mut self, form: &Form, state: &State) -> bool {
-        let before = (self.rows.len(), self.columns.len());
+        let rows_before = self.rows.len();
+        let columns_before = self.columns.len();
         let (support, _) = support_and_violators(form, state);
         let is_violator = |&(j, gauge): &(usize, f64)| gauge > 1.0 && self.columns.binary_search(&j).is_err();
         let violators = gauged(form, state).filter(is_violator).count();
-        let spare = (violators + violators.min(1) * SPARE_COLUMNS).min(support / 2 + SPARE_COLUMNS);
+        let wanted = if violators > 0 { violators + SPARE_COLUMNS } else { 0 };
+        let spare = wanted.min(support / 2 + SPARE_COLUMNS);
         self.columns = choose_columns(form, state, &self.columns, spare);
         self.add_rows(form, state, 0);
-        if self.rows.len() > before.0 {
-            self.add_rows(form, state, self.rows.len() - before.0 + self.columns.len());
+        if self.rows.len() > rows_before {
+            self.add_rows(form, state, self.rows.len() - rows_before + self.columns.len());
         }
-        (self.rows.len(), self.columns.len()) != before
+        self.rows.len() != rows_before || self.columns.len() != columns_before
     }
 
     /// Whether some row that was left out is not on the piece that it was taken to be on.
-    pub fn misses_rows(&self, form: &Form, State { t, point, .. }: &State) -> bool {
-        let is_unsettled = |&i: &usize| !form.data.term(i).is_settled(t.data[i], point.y.data[i]);
+    pub fn misses_rows(&self, form: &Form, state: &State) -> bool {
+        let is_unsettled = |&i: &usize| !form.data.term(i).is_settled(state.t.data[i], state.point.y.data[i]);
         (0..form.rows()).filter(is_unsettled).any(|i| self.rows.binary_search(&i).is_err())
     }
 
     pub fn is_everything(&self, form: &Form) -> bool {
-        (self.rows.len(), self.columns.len()) == (form.rows(), form.columns())
+        self.rows.len() == form.rows() && self.columns.len() == form.columns()
     }
 }
