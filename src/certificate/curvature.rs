@@ -170,7 +170,7 @@ impl Curvature {
         let Repair { distance, curvature } =
             repair.unwrap_or(Repair { distance: f64::INFINITY, curvature: 1.0 });
         let gap = coupled.gap + 0.5 * distance * distance / curvature;
-        let proof = measured.proof(gap, measured.capped_loss(), coupled.value);
+        let proof = measured.proof(gap, measured.capped_loss(), coupled.value).by("by curvature");
 
         // The norm of the repaired y is within `moved` of that of the slopes.
         let slopes = measured.energy.sqrt();

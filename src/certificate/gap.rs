@@ -231,7 +231,7 @@ impl<'b, 'a> Bound<'b, 'a> {
             let size = theta * self.evaluation.gradient[j].size + entry * usual_multiplier;
             let distance = allowance::plausible_move(objective, own, entry, largest_x);
             // Between two bounds the distance is known, and needs no allowance.
-            let reach = if is_intercept { f64::INFINITY } else { objective.bounds.at(j).reach_from(own) };
+            let reach = objective.interval(j).reach_from(own);
             allowance::charge(imbalance, size, distance).min(imbalance * reach)
         };
         for (j, (&ridge, left)) in objective.ridge.iter().zip(left).enumerate() {
@@ -318,6 +318,7 @@ impl<'b, 'a> Bound<'b, 'a> {
             if value.whole.is_finite() { value.whole - bounded(gap.whole, value.whole) } else { 0.0 };
         Proof {
             subject: Subject::Coefficients,
+            argument: "by duality",
             objective: value.whole,
             gap: relative(gap.whole, value.whole).max(relative(gap.capped, value.capped)).max(self.violation),
             lower_bound: lower_bound.max(0.0),

@@ -7,6 +7,8 @@ use crate::problem::{Loss, Scale};
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Proof {
     pub(super) subject: Subject,
+    /// How it was proved, in a few words, for the log.
+    pub(super) argument: &'static str,
     pub(super) objective: f64,
     pub(super) gap: f64,
     pub(super) lower_bound: f64,
@@ -38,8 +40,11 @@ pub(crate) fn status(proof: &Proof, loss: Loss, tolerance: f64, unproved: Status
         _ => Subject::Coefficients,
     };
     if proof.subject == Subject::Infeasibility {
+        log::debug!("infeasible");
         Status::Infeasible
     } else if proof.subject == stated && proof.is_within(tolerance) {
+        let scope = if stated == Subject::JointScale { ", over the scale too" } else { "" };
+        log::debug!("optimal {}{scope}, with a gap of {:.1e}", proof.argument, proof.gap);
         Status::Optimal
     } else {
         unproved
@@ -53,6 +58,7 @@ impl Proof {
         let gap = if is_bound { gap } else { 1.0 };
         Proof {
             subject: Subject::Coefficients,
+            argument: "by its objective alone",
             objective,
             gap,
             lower_bound: objective * (1.0 - gap),
@@ -61,6 +67,10 @@ impl Proof {
             capped_gap: gap * capped,
             dual_energy: [0.0, f64::INFINITY],
         }
+    }
+
+    pub(super) fn by(self, argument: &'static str) -> Self {
+        Proof { argument, ..self }
     }
 
     /// For a point of which only the objective is known. No objective is negative, so its gap is 1.

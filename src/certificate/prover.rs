@@ -154,7 +154,7 @@ impl<'a> Prover<'a> {
     }
 
     pub fn by_rescaling(&self, measured: &Measured) -> Proof {
-        rescaling::prove(measured, measured.coupled(&self.data.norms), &self.data.norms)
+        rescaling::prove(measured, measured.coupled(&self.data.norms), &self.data.norms).by("by rescaling")
     }
 
     pub fn by_curvature(&mut self, measured: &Measured, watch: &Watch) -> Proof {

@@ -80,4 +80,5 @@ pub(crate) fn prove_steps(b: &[f64], x: &[f64], lambda: f64) -> Proof {
     let distance = all.imbalance.sqrt() + rounding;
     let gap = 0.5 * distance * distance / objective + (BLOCK + n / BLOCK + 8) as f64 * f64::EPSILON;
     Proof::new(objective, objective, if SAFE_OBJECTIVES.contains(&objective) { gap } else { 1.0 })
+        .by("by running sums")
 }

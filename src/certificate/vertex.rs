@@ -170,7 +170,10 @@ impl<'p, 'a> VertexProver<'p, 'a> {
             _ => f64::INFINITY,
         };
         let gap = of_rows + self.least_gap(claim) + sum_error(depth) * (totals.loss + of_rows);
-        Verdict { proof: Proof::new(totals.loss, totals.capped_loss, gap / totals.capped_loss), gradient }
+        Verdict {
+            proof: Proof::new(totals.loss, totals.capped_loss, gap / totals.capped_loss).by("at a vertex"),
+            gradient,
+        }
     }
 
     /// The pass. Also returns Ax + c − b.

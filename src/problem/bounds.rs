@@ -23,6 +23,19 @@ impl Interval {
         self.low <= x && x <= self.high
     }
 
+    #[inline(always)]
+    pub fn clamp(self, x: f64) -> f64 {
+        clamp(x, self.low, self.high)
+    }
+
+    /// Its constraints on the sign alone.
+    #[inline(always)]
+    pub fn signs(self) -> Interval {
+        let low = if self.low >= 0.0 { 0.0 } else { f64::NEG_INFINITY };
+        let high = if self.high <= 0.0 { 0.0 } else { f64::INFINITY };
+        Interval { low, high }
+    }
+
     pub fn intersection(self, other: Interval) -> Interval {
         Interval { low: self.low.max(other.low), high: self.high.min(other.high) }
     }
@@ -63,8 +76,7 @@ impl Bounds {
     /// Moves the coefficients inside.
     pub fn clamp(&self, coefficients: &mut [f64]) {
         for (j, x) in coefficients.iter_mut().enumerate() {
-            let Interval { low, high } = self.at(j);
-            *x = clamp(*x, low, high);
+            *x = self.at(j).clamp(*x);
         }
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Problem;
-use super::bounds::Bounds;
+use super::bounds::{Bounds, Interval};
 use super::function::Function;
 use super::likelihood::Smooth;
 use super::loss::Fidelity;
@@ -151,6 +151,11 @@ impl<'a> Objective<'a> {
             Map::Selection(selection) if summand.role == role => Some((&**selection, &summand.function)),
             _ => None,
         })
+    }
+
+    /// The values that a column's coefficient may take. The intercept has no bounds.
+    pub fn interval(&self, column: usize) -> Interval {
+        if column < self.matrices.penalty_scale.len() { self.bounds.at(column) } else { Interval::ALL }
     }
 
     /// The norm of x, if that has any weight.

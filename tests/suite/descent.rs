@@ -48,6 +48,11 @@ fn lassos() -> Vec<Case> {
         wide(Loss::Squared, groups(), 60.0, Storage::Columns),
         Case { weights, ..wide(Loss::Squared, Penalty::Lasso, 50.0, Storage::Csr) },
         Case { nonnegative: true, ..wide(HUBER, groups(), 16.0, Storage::Csc) },
+        Case {
+            bounds: Some(vec![[-0.3, 0.5]; 1100]),
+            ..wide(Loss::Squared, Penalty::Lasso, 60.0, Storage::Rows)
+        },
+        Case { bounds: Some(vec![[-1.0, 0.0]; 1100]), ..wide(HUBER, Penalty::Lasso, 16.0, Storage::Csr) },
     ]
 }
 

@@ -32,7 +32,7 @@ pub const METHODS: [&str; 20] = [
 /// Those that the CPU backend does not take on these problems.
 pub const DEVICE_METHODS: [&str; 3] = ["routing", "polish of its band", "ADMM on subsets"];
 
-/// As the gate logs them. Those of shards are in `shards.rs`.
+/// As the gate logs them. A long series' running sums are in `variation.rs`, and the proofs on rows in `shards.rs`.
 pub const PROOFS: [&str; 6] =
     ["by duality", "by rescaling", "by curvature", "at a vertex", "over the scale", "infeasible"];
 

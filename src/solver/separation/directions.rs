@@ -30,11 +30,6 @@ pub(super) fn intercept(form: &Form) -> usize {
     form.objective.matrices.penalty_scale.len()
 }
 
-/// The values that a column's coefficient may take. The intercept has no bounds.
-pub(super) fn interval(form: &Form, column: usize) -> Interval {
-    if column == intercept(form) { Interval::ALL } else { form.objective.bounds.at(column) }
-}
-
 /// For a coefficient that has any bound, the sign of the only way in which it can grow without end, or 0 if there is none.
 pub(super) fn open_side(interval: Interval) -> f64 {
     f64::from(interval.high.is_infinite()) - f64::from(interval.low.is_infinite())
@@ -48,7 +43,9 @@ pub(super) fn free_columns(form: &Form) -> Vec<usize> {
             free[j] = gauge.is_infinite();
         }
     }
-    let is_open = |j: usize| interval(form, j) == Interval::ALL || open_side(interval(form, j)) != 0.0;
+    let is_open = |j: usize| {
+        form.objective.interval(j) == Interval::ALL || open_side(form.objective.interval(j)) != 0.0
+    };
     (0..free.len()).filter(|&j| free[j] && form.ridge[j] == 0.0 && is_open(j)).collect()
 }
 

@@ -1,6 +1,5 @@
 //! Columns that separate the rows on their own, which one pass finds.
 
-use super::directions::interval;
 use super::side;
 use crate::problem::{Interval, Outcomes};
 use crate::solver::form::Form;
@@ -49,7 +48,7 @@ pub(super) fn lone_separators(form: &Form, outcomes: &Outcomes, columns: &[usize
         let stays = if has_ones { stays } else { stays.with(0.0) };
         let varies = falls.low.min(stays.low).min(rises.low) < falls.high.max(stays.high).max(rises.high);
         let is_below = |lower: Extent, upper: Extent| lower.high.max(stays.high) <= upper.low.min(stays.low);
-        let Interval { low, high } = interval(form, j);
+        let Interval { low, high } = form.objective.interval(j);
         let by_growing = high.is_infinite() && is_below(falls, rises);
         let by_shrinking = low.is_infinite() && is_below(rises, falls);
         varies && (by_growing || by_shrinking)

@@ -9,7 +9,7 @@ mod directions;
 mod lone;
 mod rectifier;
 
-use directions::{Directions, free_columns, intercept, interval, open_side};
+use directions::{Directions, free_columns, intercept, open_side};
 use lone::lone_separators;
 use rectifier::{Limits, Verdict, rectify};
 
@@ -92,12 +92,13 @@ fn search(
     let mut matrices: Vec<Operator> = vec![moves.clone()];
 
     let has_effect = |j: usize| form.norms[j] > 0.0 || form.operator().is_some();
-    let bounded =
-        Vec::from_iter((0..intercept(form)).filter(|&j| interval(form, j) != Interval::ALL && has_effect(j)));
+    let bounded = Vec::from_iter(
+        (0..intercept(form)).filter(|&j| form.objective.interval(j) != Interval::ALL && has_effect(j)),
+    );
     if !bounded.is_empty() {
         let pick = Pick::List(&bounded);
         let rows = basis.select(&pick, &Pick::all(units.len()));
-        let sides = bounded.iter().map(|&j| open_side(interval(form, j))).collect();
+        let sides = bounded.iter().map(|&j| open_side(form.objective.interval(j))).collect();
         limits.push(Limits::new(sides, unit_rows(&rows, units), &pick.gather(&state.point.x)));
         matrices.push(rows);
     }

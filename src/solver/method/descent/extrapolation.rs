@@ -105,7 +105,7 @@ fn objective_change(model: &Quadratic, u: &[f64], slopes: &[f64], energy: f64) -
     let penalty_change = |block: &Penalised| {
         let new = &u[block.columns.clone()];
         let old = &model.u[block.columns.clone()];
-        if block.nonnegative && new.iter().any(|&u| u < 0.0) {
+        if block.columns.clone().any(|j| !model.bounds[j].contains(u[j])) {
             return f64::INFINITY;
         }
         let squares = dot(&step[block.columns.clone()], &sum[block.columns.clone()]);

@@ -63,9 +63,11 @@ const NEAR: f64 = 0.9;
 /// A round has room for the violators, a quarter as many again, and this many, which are only near their bound.
 const SPARE_COLUMNS: usize = 10;
 
-/// For a loss. Its prox is that of the norm of x alone, so there must be no bounds beside it.
+/// For a loss. A group has a prox in closed form only under bounds on its signs.
 pub(crate) fn applies(form: &Form) -> bool {
-    form.can_screen() && form.penalises_only_coefficients()
+    let is_scalar = form.coefficients().is_some_and(|(_, block)| block.function.scalars().is_some());
+    let bounds_only_signs = |&j: &usize| form.objective.interval(j) == form.objective.interval(j).signs();
+    form.can_screen() && (is_scalar || form.penalised().iter().all(bounds_only_signs))
 }
 
 pub(crate) fn plans(facts: &Facts) -> Vec<Plan> {

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::columns::Columns;
 use crate::host::vectorized;
+use crate::problem::Interval;
 
 /// A block whose error is below this share of the goal is left alone, which spares the update of the trace.
 const NEGLIGIBLE_ERROR: f64 = 0.1;
@@ -19,40 +20,50 @@ pub(super) enum Blocks {
 pub(super) struct Penalised {
     pub columns: Range<usize>,
     pub radius: f64,
-    pub nonnegative: bool,
     /// A bound on the curvature within the block.
     pub lipschitz: f64,
 }
 
 impl Penalised {
-    /// A proximal step from u, with the penalty times `factor`: to `next` times the share that is returned first.
-    /// The second is the error in the gradient, measured in the radius or else in the `least`.
+    /// A proximal step from u to `next`, with the penalty times `factor`. Returns the error in the gradient, measured in
+    /// the radius or else in the `least`.
+    ///
+    /// Cutting off wrong signs, shrinking, and cutting off at the bounds is the prox of one column under any bounds, and
+    /// of a group under bounds on the signs alone.
     #[inline(always)]
     pub fn step(
         &self,
         u: &[f64],
+        bounds: &[Interval],
         slope: impl Fn(usize) -> f64,
         factor: f64,
         least: f64,
         next: &mut Vec<f64>,
-    ) -> (f64, f64) {
+    ) -> f64 {
         next.clear();
         for j in self.columns.clone() {
             let free = u[j] - slope(j) / self.lipschitz;
-            next.push(if self.nonnegative { free.max(0.0) } else { free });
+            let Interval { low, high } = bounds[j].signs();
+            // Unlike a clamp, this hands on a NaN.
+            next.push(if free < low || free > high { 0.0 } else { free });
         }
         let length = next.iter().map(|u| u * u).sum::<f64>().sqrt();
         let kept = (1.0 - factor * self.radius / (self.lipschitz * length)).max(0.0);
-        let moved: f64 = next.iter().zip(&u[self.columns.clone()]).map(|(w, u)| (kept * w - u).powi(2)).sum();
-        (kept, self.lipschitz * moved.sqrt() / (factor * self.radius.max(least)))
+        let mut moved = 0.0;
+        for (next, j) in next.iter_mut().zip(self.columns.clone()) {
+            *next = (kept * *next).clamp(bounds[j].low, bounds[j].high);
+            moved += (*next - u[j]).powi(2);
+        }
+        self.lipschitz * moved.sqrt() / (factor * self.radius.max(least))
     }
 }
 
-/// minimise gradientᵀΔ + ΔᵀHΔ/2 + Σ ridgeⱼ·uⱼ²/2 + factor·Σ radius·‖u_block‖, where Δ is the change in u
+/// minimise gradientᵀΔ + ΔᵀHΔ/2 + Σ ridgeⱼ·uⱼ²/2 + factor·Σ radius·‖u_block‖, within the bounds, where Δ is the change in u
 pub(super) struct Quadratic<'q> {
     pub columns: &'q Columns,
     pub blocks: &'q [Penalised],
     pub ridge: &'q [f64],
+    pub bounds: &'q [Interval],
     pub factor: f64,
     /// Errors in the gradient are measured in a block's radius, or in this if it has none.
     pub least_radius: f64,
@@ -68,6 +79,13 @@ impl Quadratic<'_> {
     #[inline(always)]
     pub fn slope(&self, j: usize) -> f64 {
         self.gradient[j] + self.columns.response(j, &self.trace) + self.ridge[j] * self.u[j]
+    }
+
+    /// Whether a coefficient is neither at 0 nor on a bound.
+    #[inline(always)]
+    pub fn is_between_kinks(&self, j: usize) -> bool {
+        let u = self.u[j];
+        u != 0.0 && self.bounds[j].low < u && u < self.bounds[j].high
     }
 
     #[inline(always)]
@@ -103,8 +121,9 @@ impl Quadratic<'_> {
                     if let Some(&following) = order.get(turn + 1) {
                         self.columns.expect(self.blocks[following].columns.start);
                     }
-                    let (kept, error) = block.step(
+                    let error = block.step(
                         &self.u,
+                        self.bounds,
                         #[inline(always)]
                         |j| self.slope(j),
                         self.factor,
@@ -112,9 +131,9 @@ impl Quadratic<'_> {
                         &mut next,
                     );
                     worst = worst.max(error);
-                    if error > NEGLIGIBLE_ERROR * goal || kept == 0.0 {
-                        for (j, w) in columns.zip(&next) {
-                            self.set(j, kept * w);
+                    if error > NEGLIGIBLE_ERROR * goal || next.iter().all(|&u| u == 0.0) {
+                        for (j, &u) in columns.zip(&next) {
+                            self.set(j, u);
                         }
                     }
                 }

@@ -8,7 +8,7 @@ use super::support::Support;
 use super::sweeps::minimise;
 use crate::matrix::Precision;
 use crate::matrix::vector::{add_scaled, dot, largest, norm, reciprocal, scaled, smallest, within, zip};
-use crate::problem::{Function, Smooth, clamp};
+use crate::problem::{Function, Interval, Smooth, clamp};
 use crate::solver::form::Form;
 use crate::watch::{Stoppable, Watch};
 
@@ -59,6 +59,7 @@ pub(super) struct Subset<'s, 'a> {
     members: Vec<usize>,
     u: Vec<f64>,
     ridge: Vec<f64>,
+    bounds: Vec<Interval>,
     /// Of the loss.
     gradient: Vec<f64>,
     blocks: Vec<Penalised>,
@@ -97,6 +98,7 @@ impl<'s, 'a> Subset<'s, 'a> {
             members: Vec::new(),
             u: Vec::new(),
             ridge: Vec::new(),
+            bounds: Vec::new(),
             gradient: Vec::new(),
             blocks: Vec::new(),
             columns: Columns::new(&form.data.k, precision, loss.is_squared()),
@@ -119,9 +121,17 @@ impl<'s, 'a> Subset<'s, 'a> {
 
     pub fn x(&self) -> Vec<f64> {
         let mut x = vec![0.0; self.unit.len()];
-        for (&j, u) in self.members.iter().zip(&self.u) {
+        for ((&j, &u), in_units) in self.members.iter().zip(&self.u).zip(&self.bounds) {
+            let interval = self.form.objective.interval(j);
+            let value = if u <= in_units.low {
+                interval.low
+            } else if u >= in_units.high {
+                interval.high
+            } else {
+                interval.clamp(u * self.unit[j])
+            };
             // Adding 0 turns −0 into 0.
-            x[j] = u * self.unit[j] + 0.0;
+            x[j] = value + 0.0;
         }
         x
     }
@@ -143,7 +153,9 @@ impl<'s, 'a> Subset<'s, 'a> {
     /// It is 0 for the working columns.
     pub fn gauges(&self, gradient: &[f64]) -> Vec<f64> {
         let Some((penalty, block)) = self.form.coefficients() else { return Vec::new() };
-        block.function.gauge(&penalty.multipliers(|j| if self.is_member[j] { 0.0 } else { -gradient[j] }))
+        // The others are at 0, where a bound on the sign bears whatever presses against it.
+        let force = |j: usize| self.form.objective.bounds.at(j).signs().clamp(-gradient[j]);
+        block.function.gauge(&penalty.multipliers(|j| if self.is_member[j] { 0.0 } else { force(j) }))
     }
 
     /// The `most` rows of the penalty that have the largest gauges above `level`.
@@ -169,14 +181,13 @@ impl<'s, 'a> Subset<'s, 'a> {
         rows.sort_unstable();
         for (rows, radius) in rows.into_iter().map(block_of) {
             let radius = radius / block.scale[rows.start];
-            let nonnegative = block.is_one_sided(rows.start);
-            self.join(&penalty.columns[rows], radius, nonnegative);
+            self.join(&penalty.columns[rows], radius);
         }
         // A column of ones has to come last.
         if first == 0 {
             for (j, is_free) in form.unpenalised().into_iter().enumerate() {
                 if is_free {
-                    self.join(&[j], 0.0, false);
+                    self.join(&[j], 0.0);
                 }
             }
         }
@@ -196,7 +207,7 @@ impl<'s, 'a> Subset<'s, 'a> {
     }
 
     /// Makes some columns a block, unless they are one already or their penalty is infinite.
-    fn join(&mut self, columns: &[usize], radius: f64, nonnegative: bool) {
+    fn join(&mut self, columns: &[usize], radius: f64) {
         if !radius.is_finite() || self.is_member[columns[0]] {
             return;
         }
@@ -205,12 +216,11 @@ impl<'s, 'a> Subset<'s, 'a> {
         }
         let start = self.members.len();
         self.members.extend(columns);
-        self.blocks.push(Penalised {
-            columns: start..self.members.len(),
-            radius,
-            nonnegative,
-            lipschitz: 0.0,
-        });
+        for &j in columns {
+            let Interval { low, high } = self.form.objective.interval(j);
+            self.bounds.push(Interval { low: low / self.unit[j], high: high / self.unit[j] });
+        }
+        self.blocks.push(Penalised { columns: start..self.members.len(), radius, lipschitz: 0.0 });
     }
 
     /// For the blocks from this working column on.
@@ -318,7 +328,9 @@ impl<'s, 'a> Subset<'s, 'a> {
         let slope = |j: usize| self.gradient[j] + self.ridge[j] * self.u[j];
         let mut scratch = Vec::new();
         let curved = self.blocks.iter().filter(|block| block.lipschitz > 0.0);
-        largest(curved.map(|block| block.step(&self.u, slope, factor, least_radius, &mut scratch).1))
+        largest(
+            curved.map(|block| block.step(&self.u, &self.bounds, slope, factor, least_radius, &mut scratch)),
+        )
     }
 
     /// After a slow step, of which this share was taken.
@@ -344,6 +356,7 @@ impl<'s, 'a> Subset<'s, 'a> {
                 columns: &self.columns,
                 blocks: &self.blocks,
                 ridge: &self.ridge,
+                bounds: &self.bounds,
                 factor,
                 least_radius,
                 gradient: &self.gradient,

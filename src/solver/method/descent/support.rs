@@ -1,9 +1,10 @@
 //! Newton's steps on the nonzero coefficients of a quadratic model, with a factor that follows them as they come and go.
 
-use super::quadratic::{Penalised, Quadratic};
+use super::quadratic::Quadratic;
 use crate::cost;
 use crate::host::vectorized;
 use crate::linear::updated::UpdatedFactor;
+use crate::problem::Interval;
 use crate::watch::{Stoppable, Watch};
 
 /// The diagonal is raised by this many times its error, so that dependent columns give a long step and not an infinite one.
@@ -21,10 +22,20 @@ pub(super) struct Support {
     factor: UpdatedFactor,
 }
 
+/// Where a step is cut short.
+#[derive(Clone, Copy)]
+struct Kink {
+    /// Of the step.
+    share: f64,
+    /// Of the member that reaches it, and that member's value there.
+    place: usize,
+    value: f64,
+}
+
 impl Support {
     /// The places of the members that should leave, and the columns that should join.
     fn changes(&self, model: &Quadratic) -> (Vec<usize>, Vec<usize>) {
-        let mut wanted: Vec<bool> = model.u.iter().map(|&u| u != 0.0).collect();
+        let mut wanted: Vec<bool> = (0..model.u.len()).map(|j| model.is_between_kinks(j)).collect();
         let mut leaving = Vec::new();
         for (place, &j) in self.members.iter().enumerate() {
             if !wanted[j] {
@@ -54,7 +65,7 @@ impl Support {
         let (gram, error) = model.columns.gram().expect("a support is kept only for a Gram matrix");
         let diagonal = |j: usize| gram[j][j] * (1.0 + DAMPING * error) + model.ridge[j];
         let (leaving, joining) = self.changes(model);
-        let all: Vec<usize> = (0..model.u.len()).filter(|&j| model.u[j] != 0.0).collect();
+        let all: Vec<usize> = (0..model.u.len()).filter(|&j| model.is_between_kinks(j)).collect();
         let updates = Self::update_cost(leaving.len() + joining.len(), all.len());
         let entry = |i: usize, j: usize| if i == j { diagonal(all[j]) } else { gram[all[j]][all[i]] };
         if cost::cholesky(all.len()) < updates
@@ -83,18 +94,22 @@ impl Support {
         )
     }
 
-    /// The share of a step at which a member first reaches a kink at zero, if any does; and that member's place.
+    /// The first kink that a member reaches within a step, which is subtracted from u.
     #[inline(always)]
-    fn first_kink(&self, blocks: &[Penalised], u: &[f64], step: &[f64]) -> Option<(f64, usize)> {
+    fn first_kink(&self, model: &Quadratic, u: &[f64], step: &[f64]) -> Option<Kink> {
         let reach = |(place, &j): (usize, &usize)| {
-            let has_kink = blocks[j].radius > 0.0 || blocks[j].nonnegative;
-            let share = u[j] / step[place];
-            (has_kink && (0.0..1.0).contains(&share)).then_some((share, place))
+            let mut piece = model.bounds[j];
+            if model.blocks[j].radius > 0.0 {
+                piece = piece.intersection(Interval { low: u[j], high: u[j] }.signs());
+            }
+            let value = if step[place] > 0.0 { piece.low } else { piece.high };
+            let share = (u[j] - value) / step[place];
+            (0.0..1.0).contains(&share).then_some(Kink { share, place, value })
         };
-        self.members.iter().enumerate().filter_map(reach).min_by(|a, b| a.0.total_cmp(&b.0))
+        self.members.iter().enumerate().filter_map(reach).min_by(|a, b| a.share.total_cmp(&b.share))
     }
 
-    /// Minimises over the nonzero coefficients with their signs held. One that reaches zero on the way stays there.
+    /// Minimises over the members with their signs held. One that reaches zero or a bound on the way stays there.
     pub fn descend(&mut self, model: &mut Quadratic, watch: &Watch) -> Stoppable<()> {
         self.follow(model, watch)?;
         let blocks = model.blocks;
@@ -108,14 +123,14 @@ impl Support {
                     watch.spend(Self::update_cost(CHANGES_PER_STEP, slopes.len()))?;
                     let mut step = slopes.clone();
                     self.factor.solve(&mut step);
-                    let first = self.first_kink(blocks, &u, &step);
-                    let share = first.map_or(1.0, |(share, _)| share);
+                    let first = self.first_kink(model, &u, &step);
+                    let share = first.map_or(1.0, |kink| kink.share);
                     for (&j, step) in self.members.iter().zip(&step) {
-                        u[j] -= share * step;
+                        u[j] = (u[j] - share * step).clamp(model.bounds[j].low, model.bounds[j].high);
                     }
-                    let Some((_, place)) = first else { break };
+                    let Some(Kink { place, value, .. }) = first else { break };
                     let leaving = self.members.remove(place);
-                    u[leaving] = 0.0;
+                    u[leaving] = value;
                     self.factor.remove(place);
                     slopes.remove(place);
                     for slope in &mut slopes {
