@@ -140,7 +140,7 @@ fn least_lambda(form: &Form, v: &[f64]) -> f64 {
 
 /// Whether some multiplier of F has reached lambda, so that a larger one should be tried.
 fn is_at_bound(form: &Form, point: &Point, lambda: f64, run: &Run) -> bool {
-    let is_reached = least_lambda(form, &point.y.operator) >= AT_BOUND * lambda;
+    let is_reached = form.operator().is_some() && least_lambda(form, &point.y.operator) >= AT_BOUND * lambda;
     is_reached && lambda < LARGEST_LAMBDA && run.stop().is_none()
 }
 
