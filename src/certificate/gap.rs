@@ -262,7 +262,7 @@ impl<'b, 'a> Bound<'b, 'a> {
                     return Totals::default();
                 }
                 let b = objective.outcomes[i];
-                let gap = likelihood.gap(b, (t(i), error(i)), theta * y[i] / weight);
+                let gap = likelihood.gap(b, t(i), error(i), theta * y[i] / weight);
                 Totals::uncapped(weight * likelihood.value(b, t(i)), weight * gap)
             }),
             Fidelity::Equality => Totals::over(y.len(), |i| {

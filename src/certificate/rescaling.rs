@@ -90,7 +90,7 @@ fn likelihood_gap(measured: &Measured, likelihood: Likelihood, b: &[f64], theta:
         } else if moved.abs() < curvature {
             weight * moved * moved / curvature
         } else {
-            weight * likelihood.gap(b[i], (t, 0.0), slope - moved)
+            weight * likelihood.gap(b[i], t, 0.0, slope - moved)
         }
     };
     if change <= 1.0 {

@@ -40,9 +40,10 @@ impl<'a> Operator<'a> {
         strides: (usize, usize),
         out: &mut [U],
     ) {
+        let (row_scale, column_scale) = scale;
         let (row_stride, column_stride) = strides;
         if self.is_sparse() {
-            let entries: Compressed<U> = self.compress((rows, columns), scale, true);
+            let entries: Compressed<U> = self.compress(rows, columns, row_scale, column_scale, true);
             for i in 0..rows.len() {
                 for (j, value) in entries.row(i) {
                     out[i * row_stride + j * column_stride] = value;
@@ -50,7 +51,6 @@ impl<'a> Operator<'a> {
             }
             return;
         }
-        let (row_scale, column_scale) = scale;
         let stored = columns.below(self.matrix.columns());
         self.reads.add(rows.len() * stored.len());
         let scales =
@@ -81,18 +81,19 @@ impl<'a> Operator<'a> {
         }
     }
 
-    /// A rectangle of diag(scale.0)·K·diag(scale.1) in compressed rows, or else its transpose.
+    /// A rectangle of diag(row_scale)·K·diag(column_scale) in compressed rows, or else its transpose.
     pub fn compress<U: Real>(
         &self,
-        (rows, columns): (&Pick, &Pick),
-        scale: (impl Fn(usize) -> f64, impl Fn(usize) -> f64),
+        rows: &Pick,
+        columns: &Pick,
+        row_scale: impl Fn(usize) -> f64,
+        column_scale: impl Fn(usize) -> f64,
         by_rows: bool,
     ) -> Compressed<U> {
         let matrix = &self.matrix;
         let Some(pattern) = &matrix.pattern else {
-            return self.to_sparse().compress((rows, columns), scale, by_rows);
+            return self.to_sparse().compress(rows, columns, row_scale, column_scale, by_rows);
         };
-        let (row_scale, column_scale) = scale;
         let n = matrix.columns();
         let stored = columns.below(n);
         let (lines, positions) = matrix.orient(rows, &stored);
@@ -156,7 +157,7 @@ impl<'a> Operator<'a> {
 
     /// All of K in compressed rows.
     pub fn to_rows(&self) -> Compressed<f64> {
-        self.compress((&Pick::all(self.rows()), &Pick::all(self.columns())), (|_| 1.0, |_| 1.0), true)
+        self.compress(&Pick::all(self.rows()), &Pick::all(self.columns()), |_| 1.0, |_| 1.0, true)
     }
 
     /// Kᵀ. A shift or a column of ones has to be written out first, which copies the matrix.

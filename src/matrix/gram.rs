@@ -80,7 +80,8 @@ fn add_lower<T: Real>(total: &mut Mat<f64>, more: &Mat<T>) {
 
 /// Sums, in f64, the lower triangles that `add(gram, rows, scratch, par)` forms for chunks of `0..rows`.
 pub(crate) fn sum_grams<T: RealField + Real>(
-    (rows, n): (usize, usize),
+    rows: usize,
+    n: usize,
     watch: &Watch,
     add: impl Fn(&mut Mat<T>, Range<usize>, &mut Vec<T>, Par) + Sync,
 ) -> Stoppable<Mat<f64>> {
@@ -217,7 +218,7 @@ impl Operator<'_> {
             return Ok(gram);
         }
         let used: Vec<usize> = (0..self.rows()).filter(|&i| weights[i] != 0.0).collect();
-        sum_grams((used.len(), self.columns()), watch, |gram, chunk, scratch, par| {
+        sum_grams(used.len(), self.columns(), watch, |gram, chunk, scratch, par| {
             add_gram(gram, self.weighted_rows(&used[chunk], weights, self.matrix.by_rows, scratch), par);
         })
     }

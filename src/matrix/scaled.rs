@@ -145,8 +145,13 @@ impl<'a> Scaled<'a> {
     pub fn compress(&self, rows: Range<usize>, columns: Range<usize>, by_rows: bool) -> Compressed<f32> {
         let (rows, columns) = self.orient(Pick::Range(rows), Pick::Range(columns));
         let (row_scale, column_scale) = self.orient(&self.row_scale, &self.column_scale);
-        let scale = (|i: usize| row_scale[i], |j: usize| column_scale[j]);
-        self.operator.compress((&rows, &columns), scale, by_rows != self.transposed)
+        self.operator.compress(
+            &rows,
+            &columns,
+            |i| row_scale[i],
+            |j| column_scale[j],
+            by_rows != self.transposed,
+        )
     }
 
     /// The number of entries in each row of a sparse matrix.

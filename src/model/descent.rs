@@ -39,7 +39,7 @@ impl Prepared<'_> {
             });
         };
         let objective = |k: usize| form.objective.with_penalties_of(&problem.at_lambda(lambdas[k]));
-        let end = follow_path((&form, &state), &factors, objective, keep, &mut run);
+        let end = follow_path(&form, &state, &factors, objective, keep, &mut run);
         if let Ok(Some(x)) = end
             && fits.len() < lambdas.len()
         {

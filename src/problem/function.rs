@@ -85,7 +85,7 @@ impl Function {
         match self {
             Function::Scalar(terms) => terms.total(t, y, Term::gap),
             Function::Likelihood(rows) => {
-                rows.total(|i| rows.likelihood.gap(rows.b[i], (t[i], 0.0), y[i] / rows.weights[i]))
+                rows.total(|i| rows.likelihood.gap(rows.b[i], t[i], 0.0, y[i] / rows.weights[i]))
             }
             Function::Groups(groups) => groups.gap(t, y),
             Function::Ball(radius) => {

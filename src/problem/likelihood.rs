@@ -105,7 +105,7 @@ impl Likelihood {
 
     /// loss(η) + loss*(y) − y·η for a slope y in range, at its largest for an η that may be off by `error`.
     #[inline(always)]
-    pub fn gap(self, b: f64, (eta, error): (f64, f64), y: f64) -> f64 {
+    pub fn gap(self, b: f64, eta: f64, error: f64, y: f64) -> f64 {
         let error = error + 4.0 * f64::EPSILON * (1.0 + eta.abs());
         match self {
             Likelihood::Logistic => {

@@ -208,7 +208,7 @@ impl<'a> PackedMatrix<'a> {
         let (m, n) = self.shape();
         match self {
             PackedMatrix::Dense { kept, values, .. } if *kept == m => {
-                sum_grams((m, n), watch, |gram, rows, _, par| {
+                sum_grams(m, n, watch, |gram, rows, _, par| {
                     let entries = &values[rows.start * n..rows.end * n];
                     add_gram(gram, MatRef::from_row_major_slice(entries, rows.len(), n), par);
                 })
@@ -223,7 +223,7 @@ impl<'a> PackedMatrix<'a> {
 /// KᵀK in f32, packing a few rows at a time. It is empty after a stop.
 pub(crate) fn streamed_gram(source: &Scaled, watch: &Watch) -> Mat<f64> {
     let n = source.columns();
-    sum_grams((source.rows(), n), watch, |gram, rows, scratch: &mut Vec<f32>, par| {
+    sum_grams(source.rows(), n, watch, |gram, rows, scratch: &mut Vec<f32>, par| {
         let m = rows.len();
         scratch.resize(m * n, 0.0);
         if source.prefers_columns() {

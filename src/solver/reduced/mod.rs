@@ -106,7 +106,7 @@ impl Reduced<'_> {
             return None;
         }
         let mut at = self.start.clone();
-        let (step, y) = simplex(block, (&at.t[0], linear), &self.column_scale, &run.watch).ok()??;
+        let (step, y) = simplex(block, &at.t[0], linear, &self.column_scale, &run.watch).ok()??;
         at.advance(1.0, &step, &self.products(&step));
         Some(Position { y: vec![y], ..at })
     }

@@ -393,7 +393,8 @@ impl Band<'_> {
 /// unbounded, or are too degenerate or ill-conditioned for this method. K must be dense.
 pub(super) fn simplex(
     block: &Block,
-    (t, linear): (&[f64], &[f64]),
+    t: &[f64],
+    linear: &[f64],
     column_scale: &[f64],
     watch: &Watch,
 ) -> Stoppable<Option<(Vec<f64>, Vec<f64>)>> {
@@ -443,7 +444,7 @@ mod tests {
     }
 
     fn solve(block: &Block, t: &[f64], linear: &[f64]) -> Option<Vec<f64>> {
-        simplex(block, (t, linear), &vec![0.5; linear.len()], &Watch::default()).unwrap().map(|found| found.0)
+        simplex(block, t, linear, &vec![0.5; linear.len()], &Watch::default()).unwrap().map(|found| found.0)
     }
 
     #[test]

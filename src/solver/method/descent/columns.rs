@@ -165,8 +165,7 @@ impl Columns {
             Stored::Single(values) => append(values, data, columns, unit),
             Stored::Double(values) => append(values, data, columns, unit),
             Stored::Sparse(lines) => {
-                let scale = (|i: usize| data.scale[i], |j: usize| unit[j]);
-                let more = data.k.compress((&all, &Pick::List(columns)), scale, false);
+                let more = data.k.compress(&all, &Pick::List(columns), |i| data.scale[i], |j| unit[j], false);
                 lines.append(&more);
                 let is_large = lines.rows().pow(2) > (GRAM_ENTRIES * lines.values.len()).max(SMALL_GRAM);
                 if is_large && matches!(self.hessian, Hessian::Gram(_)) {

@@ -113,7 +113,8 @@ impl Follower<'_, '_> {
 /// From the solution of a form, solves it with the penalty times each factor in turn, which `objective` states exactly.
 /// It ends early at a fit that it cannot certify. Returns the x of the last that it did.
 pub(crate) fn follow_path<'a>(
-    (form, start): (&Form<'a>, &State),
+    form: &Form<'a>,
+    start: &State,
     factors: &[f64],
     objective: impl Fn(usize) -> Objective<'a> + Sync,
     mut emit: impl FnMut(PathFit<'_, 'a>),
