@@ -12,6 +12,12 @@ use crate::matrix::{Compressed, Double, Matrix, Operator, Reads, Store};
 
 /// Rows of a dense matrix that a column's typical entries are taken from.
 const SAMPLE_ROWS: usize = 63;
+/// A dense F is stored as sparse unless more than one in this many entries is nonzero: dense products are that much faster.
+const SPARSE_RATIO: usize = 4;
+/// It counts as having this many more zeros, so that a tiny F is sparse and its structure is found.
+const EXTRA_ZEROS: usize = 64;
+/// Operations for each entry in finding a column's medians, which decides whether threads share the columns.
+const MEDIAN_WORK: usize = 8;
 
 /// Checks F, and stores it without its zeros if it is sparse or mostly holds them.
 pub(super) fn checked_operator(f: Matrix) -> Result<Matrix> {
@@ -25,8 +31,11 @@ pub(super) fn checked_operator(f: Matrix) -> Result<Matrix> {
     if !in_range {
         return Err(Error::Range("an entry of F".into()));
     }
-    let is_well_stored =
-        if f.is_sparse() { nonzeros == f.entries() } else { 4 * nonzeros > f.entries() + 64 };
+    let is_well_stored = if f.is_sparse() {
+        nonzeros == f.entries()
+    } else {
+        SPARSE_RATIO * nonzeros > f.entries() + EXTRA_ZEROS
+    };
     if is_well_stored {
         return Ok(f);
     }
@@ -63,13 +72,13 @@ pub(crate) struct Matrices<'a> {
 
 impl<'a> Matrices<'a> {
     pub fn new(problem: &Problem<'a>, reads: &Reads) -> Result<Self> {
-        let deviation = |j: usize| magnitude(problem.survey.deviation(j)).filter(|_| problem.standardize);
-        let penalty_scale = problem.penalty_scale.clone().unwrap_or_else(|| {
-            Arc::new((0..problem.a.columns()).map(|j| deviation(j).unwrap_or(1.0)).collect())
-        });
+        let penalty_scale =
+            problem.penalty_scale.clone().unwrap_or_else(|| Arc::new(default_penalty_scale(problem)));
         let mut operator = penalty_operator(problem, &penalty_scale)?;
         let mut operator_groups = None;
-        if let (Some(f), Some(labels)) = (&mut operator, &problem.groups) {
+        if let Some(f) = &mut operator
+            && let Some(labels) = &problem.groups
+        {
             operator_groups = group_rows(f, labels).map(Arc::new);
         }
         Ok(Matrices {
@@ -93,27 +102,39 @@ impl<'a> Matrices<'a> {
 
     /// F as a graph, if it is one and has no groups.
     pub fn graph(&self) -> Option<&Graph> {
-        let f = self.operator.as_ref().filter(|f| f.tail.is_none() && self.operator_groups.is_none())?;
+        let f = self.operator.as_ref()?;
+        if f.tail.is_some() || self.operator_groups.is_some() {
+            return None;
+        }
         self.graph.get_or_init(|| Graph::of(&f.head, self.penalty_scale.len())).as_ref()
     }
 
     /// For each column of A. The first call reads a sample of a dense matrix, and all of a sparse one.
     pub fn typical(&self) -> &[Typical] {
         self.typical.get_or_init(|| {
-            let a = &self.a;
-            let n = self.penalty_scale.len();
             let counts = |i: usize| self.weights.as_ref().is_none_or(|weights| weights[i] > 0.0);
-            let rows: Vec<usize> = (0..a.rows()).filter(|&i| counts(i)).collect();
-            if a.is_sparse() {
-                return self.typical_of_sparse(counts, rows.len());
+            let rows: Vec<usize> = (0..self.a.rows()).filter(|&i| counts(i)).collect();
+            if self.a.is_sparse() {
+                self.typical_of_sparse(counts, rows.len())
+            } else {
+                self.typical_of_dense(&rows)
             }
-            let mut random = fastrand::Rng::with_seed(0);
-            let runs = rows.chunks(rows.len().div_ceil(SAMPLE_ROWS));
-            let sample: Vec<Vec<f64>> = runs.map(|run| a.row(run[random.usize(..run.len())])).collect();
-            (0..n)
-                .map(|j| self.summarize(j, &sample.iter().map(|row| row[j]).collect::<Vec<_>>(), true))
-                .collect()
         })
+    }
+
+    /// From a stratified sample of the rows that count.
+    fn typical_of_dense(&self, rows: &[usize]) -> Vec<Typical> {
+        let mut random = fastrand::Rng::with_seed(0);
+        let mut sample = Vec::with_capacity(SAMPLE_ROWS);
+        for run in rows.chunks(rows.len().div_ceil(SAMPLE_ROWS)) {
+            let i = run[random.usize(..run.len())];
+            sample.push(self.a.row(i));
+        }
+        let of_column = |j: usize| {
+            let entries: Vec<f64> = sample.iter().map(|row| row[j]).collect();
+            self.summarize(j, &entries, true)
+        };
+        (0..self.penalty_scale.len()).map(of_column).collect()
     }
 
     /// From the entries in those rows that count, of which there are so many.
@@ -136,11 +157,13 @@ impl<'a> Matrices<'a> {
             }
         });
         let of_column = |j: usize| {
-            let stored = &values[j.checked_sub(1).map_or(0, |before| ends[before])..ends[j]];
-            self.summarize(j, stored, 2 * stored.len() > rows)
+            let first = if j == 0 { 0 } else { ends[j - 1] };
+            let entries = &values[first..ends[j]];
+            let most_rows = 2 * entries.len() > rows;
+            self.summarize(j, entries, most_rows)
         };
-        host::run(ranges(n, task_len(n, 8 * values.len())), |columns| Vec::from_iter(columns.map(of_column)))
-            .concat()
+        let tasks = ranges(n, task_len(n, MEDIAN_WORK * values.len()));
+        host::run(tasks, |columns| Vec::from_iter(columns.map(of_column))).concat()
     }
 
     /// `entries` are some of the column's, and stand for `most_rows` or else for a few among zeros.
@@ -152,18 +175,25 @@ impl<'a> Matrices<'a> {
         {
             return Typical { centre: 0.0, size: only.abs(), finest: only.abs() };
         }
-        let centre = typical(entries.len(), |i| centred.then_some(entries[i])).unwrap_or(0.0);
+        let centre = if centred { typical(entries.len(), |i| Some(entries[i])).unwrap_or(0.0) } else { 0.0 };
         let size = typical(entries.len(), |i| magnitude(entries[i] - centre))
             .or(magnitude(self.survey.deviation(column)))
             .unwrap_or(self.survey.means[column].abs());
-        Typical {
-            centre,
-            size,
-            finest: beneath_sentinels(entries.len(), |i| entries[i]).map_or(size, |low| low.min(size)),
-        }
+        let finest = beneath_sentinels(entries.len(), |i| entries[i]).map_or(size, |low| low.min(size));
+        Typical { centre, size, finest }
     }
 }
 
+/// Each column's deviation if the problem is standardized and it has one, and otherwise 1.
+fn default_penalty_scale(problem: &Problem) -> Vec<f64> {
+    let of_column = |j: usize| {
+        let deviation = magnitude(problem.survey.deviation(j));
+        if problem.standardize { deviation.unwrap_or(1.0) } else { 1.0 }
+    };
+    (0..problem.a.columns()).map(of_column).collect()
+}
+
+/// F·diag(scale) in double-double, with a column of zeros for the intercept. `None` if there is no F, or it has no rows.
 fn penalty_operator<'a>(problem: &Problem<'a>, scale: &[f64]) -> Result<Option<ExactOperator<'a>>> {
     let n = scale.len();
     let columns = n + usize::from(problem.intercept);
@@ -172,32 +202,37 @@ fn penalty_operator<'a>(problem: &Problem<'a>, scale: &[f64]) -> Result<Option<E
         Penalty::Fused { .. } => (problem.differences(), None),
         Penalty::Trend { order, positions } => {
             let (head, tail) = Matrix::differences(positions, *order);
-            (checked_operator(head).map_err(|_| Error::Range("the spacing of the positions".into()))?, tail)
+            let head =
+                checked_operator(head).map_err(|_| Error::Range("the spacing of the positions".into()))?;
+            (head, tail)
         }
         _ => return Ok(None),
     };
-    let rows = f.rows();
-    let scaled = scale.iter().any(|&scale| scale != 1.0);
-    if rows == 0 {
+    if f.rows() == 0 {
         return Ok(None);
     }
-    if columns == n && !scaled {
+    let is_scaled = scale.iter().any(|&scale| scale != 1.0);
+    if columns == n && !is_scaled {
         return Ok(Some(ExactOperator { head: f.into(), tail: tail.map(Operator::from) }));
     }
-    let part = |part: fn(Double) -> f64| -> Result<Operator<'a>> {
-        let entry = |j: usize, entry: f64| part(Double::product(entry, scale[j]));
-        if f.is_sparse() {
-            return Ok(Compressed::scatter(rows, columns, |put| {
-                f.for_each(|i, j, a| put(i, j, entry(j, a)))
-            })
-            .into());
-        }
-        let mut values = vec![0.0; rows * columns];
-        f.for_each(|i, j, a| values[i * columns + j] = entry(j, a));
-        Ok(Matrix::row_major(rows, columns, values)?.into())
-    };
-    let tail = if scaled { Some(part(|entry| entry.tail)?) } else { None };
-    Ok(Some(ExactOperator { head: part(|entry| entry.head)?, tail }))
+    let product = |j: usize, entry: f64| Double::product(entry, scale[j]);
+    let tail =
+        if is_scaled { Some(map_entries(&f, columns, |j, entry| product(j, entry).tail)?) } else { None };
+    let head = map_entries(&f, columns, |j, entry| product(j, entry).head)?;
+    Ok(Some(ExactOperator { head, tail }))
+}
+
+/// F with `map(column, entry)` for each entry, widened with zeros to so many columns.
+fn map_entries<'a>(f: &Matrix, columns: usize, map: impl Fn(usize, f64) -> f64) -> Result<Operator<'a>> {
+    let rows = f.rows();
+    if f.is_sparse() {
+        let mapped =
+            Compressed::scatter(rows, columns, |put| f.for_each(|i, j, entry| put(i, j, map(j, entry))));
+        return Ok(mapped.into());
+    }
+    let mut values = vec![0.0; rows * columns];
+    f.for_each(|i, j, entry| values[i * columns + j] = map(j, entry));
+    Ok(Matrix::row_major(rows, columns, values)?.into())
 }
 
 /// Puts the rows of each group together, and returns the offsets of those runs; unless every row is alone.

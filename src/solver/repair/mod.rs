@@ -20,14 +20,28 @@ use crate::watch::{Stoppable, Watch};
 
 /// A penalty this small beside ‖column‖·‖y‖ is too weak for scaling to help, so its column is repaired too.
 const WEAK_PENALTY: f64 = 1e-6;
-/// A sample has this many rows for each column, and at least `SMALLEST_SAMPLE`.
+/// A sample has this many rows for each column, which keeps its normal equations well conditioned.
 const SAMPLE_PER_COLUMN: usize = 8;
+/// It has at least this many, which cost next to nothing and spread the change thinly.
 const SMALLEST_SAMPLE: usize = 2048;
+/// Rows are copied out only if the matrix has more than this many times as many. Otherwise a pass is as cheap.
+const SAMPLE_SAVING: usize = 4;
 /// In a complete repair, a row at its bound is given this share of the room of a free one.
 const BORROWED_ROOM: f64 = 1e-3;
+/// The most solves in one repair. Each gains several digits, so a few reach the rounding.
 const REFINEMENTS: usize = 4;
 /// Steps that conjugate gradients are expected to need for the many digits of a repair.
 const CG_STEPS: f64 = 100.0;
+/// A solve aims to leave this share of the rounding, so that the imbalance falls safely within it.
+const ROUNDING_SHARE: f64 = 0.1;
+/// No solve is asked for a smaller relative residual than this, which conjugate gradients can still reach.
+const TIGHTEST_SOLVE: f64 = 1e-12;
+/// Nor for a larger one than this, so that each is worth the certificate that follows it.
+const LOOSEST_SOLVE: f64 = 0.01;
+/// Refinement has settled once a gap is above this share of the best before it.
+const SETTLED: f64 = 0.5;
+/// A gap below this shows that the repair worked and the point is to blame, so only a thorough effort goes on.
+const REPAIRED_GAP: f64 = 1e-2;
 
 /// How hard to try for a gap within the given tolerance.
 #[derive(Clone, Copy)]
@@ -57,31 +71,40 @@ pub(super) fn certify(
     watch: &Watch,
 ) -> Proof {
     let (Effort::IfPromising(tolerance) | Effort::Thorough(tolerance)) = effort;
-    let thorough = matches!(effort, Effort::Thorough(_));
+    let is_thorough = matches!(effort, Effort::Thorough(_));
     let evaluation = state.evaluation.as_deref().expect("only evaluated states are certified");
     let mut best = Proof::by_duality(&form.objective, evaluation, tolerance);
-    if best.is_within(tolerance)
-        || !state.objective.is_finite()
-        || !(thorough || state.estimated_gap(form) <= tolerance)
-    {
+    if best.is_within(tolerance) || !state.objective.is_finite() {
         return best;
     }
-    if form.graph().is_some()
-        && null.is_none()
-        && let Ok(Some(routed)) = routing::repair(form, state, tolerance, watch)
-    {
-        best = if routed.gap() < best.gap() { routed } else { best };
+    let is_worth_repairing = is_thorough || state.estimated_gap(form) <= tolerance;
+    if !is_worth_repairing {
+        return best;
+    }
+
+    let can_route = form.graph().is_some() && null.is_none();
+    if can_route && let Ok(Some(routed)) = routing::repair(form, state, tolerance, watch) {
+        if routed.gap() < best.gap() {
+            best = routed;
+        }
         if best.is_within(tolerance) {
             return best;
         }
     }
-    let unridged = ridge_suffices(form, state, tolerance).then_some(Reach::Unridged);
-    for reach in unridged.into_iter().chain([Reach::Sample, Reach::All]) {
-        let repaired = Repair::new(form, state, null, reach, watch)
-            .and_then(|repair| repair.map(|repair| repair.refine(evaluation.clone(), tolerance)).transpose());
-        let Ok(Some(Some(repaired))) = repaired else { continue };
-        best = if repaired.gap() < best.gap() { repaired } else { best };
-        if best.is_within(tolerance) || (repaired.gap() < 1e-2 && !thorough && reach != Reach::Unridged) {
+
+    let reaches: &[Reach] = if ridge_suffices(form, state, tolerance) {
+        &[Reach::Unridged, Reach::Sample, Reach::All]
+    } else {
+        &[Reach::Sample, Reach::All]
+    };
+    for &reach in reaches {
+        let Ok(Some(repair)) = Repair::new(form, state, null, reach, watch) else { continue };
+        let Ok(Some(repaired)) = repair.refine(evaluation.clone(), tolerance) else { continue };
+        if repaired.gap() < best.gap() {
+            best = repaired;
+        }
+        let has_worked = reach != Reach::Unridged && repaired.gap() < REPAIRED_GAP;
+        if best.is_within(tolerance) || (has_worked && !is_thorough) {
             break;
         }
     }
@@ -98,8 +121,8 @@ fn ridge_suffices(form: &Form, state: &State, tolerance: f64) -> bool {
 fn targets(form: &Form, state: &State, dual_norm: f64) -> Vec<usize> {
     let mut target = form.unpenalised();
     if let Some((penalty, block)) = form.coefficients() {
-        let weakness =
-            block.function.gauge(&penalty.multipliers(|j| WEAK_PENALTY * form.norms[j] * dual_norm));
+        let weak_multipliers = penalty.multipliers(|j| WEAK_PENALTY * form.norms[j] * dual_norm);
+        let weakness = block.function.gauge(&weak_multipliers);
         let gauges = state.gauges(form);
         for (i, &j) in penalty.columns.iter().enumerate() {
             let is_held_at_zero = block.is_one_sided(i) && state.point.x[j] == 0.0 && gauges[i] < 1.0;
@@ -113,6 +136,32 @@ fn targets(form: &Form, state: &State, dual_norm: f64) -> Vec<usize> {
         }
     }
     (0..target.len()).filter(|&j| target[j]).collect()
+}
+
+/// The rows of the data that move to balance so many columns, or `None` if they are too many to be worth copying out.
+fn sample_rows(form: &Form, weights: &[f64], columns: usize, reach: Reach) -> Option<Vec<usize>> {
+    let m = form.rows();
+    let mut rows: Vec<usize> = (0..m).filter(|&i| weights[i] > 0.0).collect();
+    if reach != Reach::All && !form.data.k.is_sparse() {
+        let wanted = (SAMPLE_PER_COLUMN * columns).max(SMALLEST_SAMPLE);
+        let run_len = rows.len().div_ceil(wanted).max(1);
+        let mut random = fastrand::Rng::with_seed(0);
+        let mut sample = Vec::with_capacity(rows.len().div_ceil(run_len));
+        for run in rows.chunks(run_len) {
+            sample.push(run[random.usize(..run.len())]);
+        }
+        rows = sample;
+    }
+    if SAMPLE_SAVING * rows.len() < m { Some(rows) } else { None }
+}
+
+/// F's rows on the picked columns, each weighted by the room that its multiplier has.
+fn operator_part<'a>(form: &Form<'a>, y: &[f64], columns: &Pick, room: Room) -> Option<Part<'a>> {
+    let block = form.operator()?;
+    // F's multipliers move for free, so they go first; but in a trend that would cost too many digits.
+    let at_least = if form.is_banded() { 0.0 } else { largest(y.iter().copied()) };
+    let weights = Room { at_least, ..room }.freedom(block, y);
+    Some(Part { weights, ..block.part(columns) })
 }
 
 /// The least-squares problem for a change in y.
@@ -139,95 +188,115 @@ impl<'r, 'a> Repair<'r, 'a> {
         watch: &Watch,
     ) -> Stoppable<Option<Self>> {
         watch.look()?;
-        let (data, y, m) = (&form.data, &state.point.y, form.rows());
+        let data = &form.data;
+        let y = &state.point.y;
+        let m = form.rows();
         let dual_norm = data.dual_square(&y.data).sqrt();
         let mut columns = targets(form, state, dual_norm);
-        columns.retain(|&j| reach != Reach::Unridged || form.ridge[j] == 0.0);
+        if reach == Reach::Unridged {
+            columns.retain(|&j| form.ridge[j] == 0.0);
+        }
         if columns.is_empty() || dual_norm == 0.0 {
             return Ok(None);
         }
-        let (pick, usual) = (Pick::among(&columns, form.columns()), dual_norm / (m as f64).sqrt());
-        let room =
-            Room { usual, at_least: 0.0, borrowed: if reach == Reach::All { BORROWED_ROOM } else { 0.0 } };
+
+        let pick = Pick::among(&columns, form.columns());
+        let usual = dual_norm / (m as f64).sqrt();
+        let borrowed = if reach == Reach::All { BORROWED_ROOM } else { 0.0 };
+        let room = Room { usual, at_least: 0.0, borrowed };
         let weights = room.freedom(data, &y.data);
-        let mut rows: Vec<usize> = (0..m).filter(|&i| weights[i] > 0.0).collect();
-        if reach != Reach::All && !data.k.is_sparse() {
-            let (wanted, mut random) =
-                ((SAMPLE_PER_COLUMN * columns.len()).max(SMALLEST_SAMPLE), fastrand::Rng::with_seed(0));
-            rows = rows
-                .chunks(rows.len().div_ceil(wanted).max(1))
-                .map(|run| run[random.usize(..run.len())])
-                .collect();
-        }
-        let sample = (4 * rows.len() < m).then_some(rows);
+        let sample = sample_rows(form, &weights, columns.len(), reach);
         let moving = sample.as_deref().map_or(Pick::all(m), Pick::List);
         let mut parts = vec![Part { k: data.k.select(&moving, &pick), weights: moving.gather(&weights) }];
-        if let Some(block) = form.operator() {
-            // F's multipliers move for free, so they go first; but in a trend that would cost too many digits.
-            let own = if form.is_banded() { 0.0 } else { largest(y.operator.iter().copied()) };
-            parts.push(Part {
-                weights: Room { at_least: own, ..room }.freedom(block, &y.operator),
-                ..block.part(&pick)
-            });
-        }
+        parts.extend(operator_part(form, &y.operator, &pick, room));
 
         // What no change of y can balance is left with the columns that have the most rounding to put it down to.
         let rounding = state.evaluation.as_deref().map_or(Vec::new(), Evaluation::gradient_rounding);
         let least_rounding = f64::EPSILON * usual;
         let share = |j: usize| (rounding[j] * form.column_scale[j]).max(least_rounding) / dual_norm;
-        let mut sink = null.map(|null| null.weighted(share, watch)).transpose()?;
         // A ridge takes up an imbalance e at the price e²/ridge, which is its room.
         let mut ridge = scaled(state.size / m as f64, &pick.gather(&form.ridge));
-        if let Some(sink) = sink.take_if(|_| Null::is_pinned(form)) {
-            add_scaled(&mut ridge, 1.0, &sink.pins(&columns, &form.column_scale, usual * usual));
+        let mut null_rows = Vec::new();
+        if let Some(null) = null {
+            let sink = null.weighted(share, watch)?;
+            if Null::is_pinned(form) {
+                add_scaled(&mut ridge, 1.0, &sink.pins(&columns, &form.column_scale, usual * usual));
+            } else {
+                null_rows.extend(sink.part(&columns, &form.column_scale, usual * usual));
+            }
         }
-        let sink =
-            Vec::from_iter(sink.and_then(|sink| sink.part(&columns, &form.column_scale, usual * usual)));
+
         let accuracy = if reach == Reach::All { Accuracy::Careful } else { Accuracy::Quick };
-        let needs = Needs { accuracy, cg_steps: CG_STEPS, factors: 1.0, extra_parts: !sink.is_empty() };
-        let weights = parts.iter_mut().map(|part| std::mem::take(&mut part.weights)).collect();
+        let needs = Needs { accuracy, cg_steps: CG_STEPS, factors: 1.0, extra_parts: !null_rows.is_empty() };
+        let mut weights = Vec::new();
+        for part in &mut parts {
+            weights.push(std::mem::take(&mut part.weights));
+        }
         let mut normal = Normal::new(System { parts, quadratic: None, ridge }, needs, watch)?;
-        normal.factor(weights, sink)?;
+        normal.factor(weights, null_rows)?;
         let subgradient = pick.gather(&state.subgradient(form));
         Ok(Some(Repair { form, columns, sample, subgradient, least_rounding, normal }))
     }
 
     /// Iterative refinement, in which the certificate's own sums measure what is left. Returns its best.
     fn refine(mut self, mut evaluation: Evaluation, tolerance: f64) -> Stoppable<Option<Proof>> {
-        let (form, pick) = (self.form, Pick::List(&self.columns));
-        let (mut best, mut last_excess) = (None::<Proof>, f64::INFINITY);
+        let mut best: Option<Proof> = None;
+        let mut last_excess = f64::INFINITY;
         for _ in 0..REFINEMENTS {
-            let imbalance =
-                zip(&pick.gather(&centred_gradient(form, &evaluation)), &self.subgradient, |a, b| a + b);
-            let rounding = evaluation.gradient_rounding();
-            let floored = |j: usize| rounding[j].max(self.least_rounding / form.column_scale[j]);
-            let excess = largest(self.columns.iter().zip(&imbalance).map(|(&j, e)| e / floored(j)));
-            if excess >= std::mem::replace(&mut last_excess, excess) {
+            let imbalance = self.imbalance(&evaluation);
+            let excess = self.excess(&imbalance, &evaluation);
+            if excess >= last_excess {
                 break;
             }
-            let step = self.normal.solve(&imbalance, (0.1 / excess).clamp(1e-12, 0.01))?;
+            last_excess = excess;
+            let solve_tolerance = (ROUNDING_SHARE / excess).clamp(TIGHTEST_SOLVE, LOOSEST_SOLVE);
+            let step = self.normal.solve(&imbalance, solve_tolerance)?;
             if !within(&step, f64::MAX) {
                 break;
             }
-            let System { parts, ridge, .. } = &self.normal.system;
-            let mut changes = parts.iter().map(|part| scaled(-1.0, &part.weighted_product(&step)));
-            let mut data = changes.next().unwrap_or_default();
-            if let Some(rows) = &self.sample {
-                let sampled = std::mem::replace(&mut data, vec![0.0; form.rows()]);
-                rows.iter().zip(sampled).for_each(|(&i, change)| data[i] = change);
-            }
-            let operator = form.operator().and_then(|_| changes.next()).unwrap_or_default();
-            evaluation.add_to_dual(&form.objective, data, operator);
-            add_scaled(&mut self.subgradient, -1.0, &zip(ridge, &step, |ridge, step| ridge * step));
+            self.move_dual(&step, &mut evaluation);
 
-            let (found, earlier) = (Proof::by_duality(&form.objective, &evaluation, tolerance), best);
-            best = earlier.filter(|earlier| earlier.gap() < found.gap()).or(Some(found));
-            let settled =
-                earlier.is_some_and(|earlier| found.gap() < 1.0 && found.gap() > 0.5 * earlier.gap());
-            if found.is_within(tolerance) || settled {
+            let found = Proof::by_duality(&self.form.objective, &evaluation, tolerance);
+            let has_settled =
+                best.is_some_and(|best| found.gap() < 1.0 && found.gap() > SETTLED * best.gap());
+            let has_better = best.is_some_and(|best| best.gap() < found.gap());
+            if !has_better {
+                best = Some(found);
+            }
+            if found.is_within(tolerance) || has_settled {
                 break;
             }
         }
         Ok(best)
+    }
+
+    /// What is left to cancel in each of the columns.
+    fn imbalance(&self, evaluation: &Evaluation) -> Vec<f64> {
+        let gradient = Pick::List(&self.columns).gather(&centred_gradient(self.form, evaluation));
+        zip(&gradient, &self.subgradient, |gradient, subgradient| gradient + subgradient)
+    }
+
+    /// The largest ratio of a column's imbalance to its rounding.
+    fn excess(&self, imbalance: &[f64], evaluation: &Evaluation) -> f64 {
+        let rounding = evaluation.gradient_rounding();
+        let floored = |j: usize| rounding[j].max(self.least_rounding / self.form.column_scale[j]);
+        largest(self.columns.iter().zip(imbalance).map(|(&j, e)| e / floored(j)))
+    }
+
+    /// Changes y by −W·K·step, where W holds the weights, and lets the ridge take up its share.
+    fn move_dual(&mut self, step: &[f64], evaluation: &mut Evaluation) {
+        let System { parts, ridge, .. } = &self.normal.system;
+        let change = |part: &Part| scaled(-1.0, &part.weighted_product(step));
+        let mut of_data = change(&parts[0]);
+        if let Some(rows) = &self.sample {
+            let mut of_all_rows = vec![0.0; self.form.rows()];
+            for (&i, &change) in rows.iter().zip(&of_data) {
+                of_all_rows[i] = change;
+            }
+            of_data = of_all_rows;
+        }
+        let of_operator = if self.form.operator().is_some() { change(&parts[1]) } else { Vec::new() };
+        evaluation.add_to_dual(&self.form.objective, of_data, of_operator);
+        add_scaled(&mut self.subgradient, -1.0, &zip(ridge, step, |ridge, step| ridge * step));
     }
 }
