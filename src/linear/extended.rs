@@ -19,13 +19,13 @@ const BATCH: usize = 1 << 20;
 
 /// Sparse rows in double-double.
 #[derive(Clone, Default)]
-pub(crate) struct Rows {
+pub(crate) struct ExtendedMatrix {
     ends: Vec<usize>,
     columns: Vec<u32>,
     values: Vec<Double>,
 }
 
-impl Rows {
+impl ExtendedMatrix {
     /// Adds a row, whose columns must increase.
     pub fn push(&mut self, entries: impl IntoIterator<Item = (usize, Double)>) {
         for (j, value) in entries {
@@ -144,7 +144,12 @@ impl ExtendedFactor {
     }
 
     /// Factorizes diag(ridge) + Σ Kᵀ·diag(w)·K.
-    pub fn factor(&mut self, parts: &[(&Rows, &[f64])], ridge: &[f64], watch: &Watch) -> Stoppable<()> {
+    pub fn factor(
+        &mut self,
+        parts: &[(&ExtendedMatrix, &[f64])],
+        ridge: &[f64],
+        watch: &Watch,
+    ) -> Stoppable<()> {
         self.band.clear();
         self.band.resize(self.order * self.width, Double::ZERO);
         if self.factoring == Factoring::Rotations {
@@ -165,7 +170,7 @@ impl ExtendedFactor {
     }
 
     /// Fills a band of zeros with the first part's Gram matrix: a multiple of the last one, if its weights are.
-    fn add_first_gram(&mut self, rows: &Rows, weights: &[f64], watch: &Watch) -> Stoppable<()> {
+    fn add_first_gram(&mut self, rows: &ExtendedMatrix, weights: &[f64], watch: &Watch) -> Stoppable<()> {
         if let Some((old_weights, gram)) = &self.first_gram
             && let Some(factor) = common_factor(old_weights, weights)
         {
@@ -177,7 +182,7 @@ impl ExtendedFactor {
         Ok(())
     }
 
-    fn add_gram(&mut self, rows: &Rows, weights: &[f64], watch: &Watch) -> Stoppable<()> {
+    fn add_gram(&mut self, rows: &ExtendedMatrix, weights: &[f64], watch: &Watch) -> Stoppable<()> {
         for (i, &weight) in weights.iter().enumerate().filter(|(_, weight)| **weight != 0.0) {
             let (columns, values) = rows.row(i);
             let unbroken =
@@ -231,7 +236,7 @@ impl ExtendedFactor {
     }
 
     /// Rows of one entry go to the diagonal. The others follow by their first column, which keeps them in the band.
-    fn rotate_all(&mut self, parts: &[(&Rows, &[f64])], watch: &Watch) -> Stoppable<()> {
+    fn rotate_all(&mut self, parts: &[(&ExtendedMatrix, &[f64])], watch: &Watch) -> Stoppable<()> {
         let mut long = Vec::new();
         for (rows, weights) in parts {
             for (i, &weight) in weights.iter().enumerate().filter(|(_, weight)| **weight > 0.0) {

@@ -8,13 +8,15 @@
 
 use crate::host::vectorized;
 use crate::matrix::vector::dot;
-use crate::problem::clamp;
+use crate::problem::{Term, clamp};
 use crate::watch::Stoppable;
 
 /// A step goes this share of the way to the boundary.
 const TO_BOUNDARY: f64 = 0.995;
 /// In a long step, a multiplier keeps at least this share of its value.
 const LEAST_KEPT: f64 = 0.01;
+/// A step that goes less than this share of the way makes no real progress, and a run of them is a jam.
+const SHORT_STEP: f64 = 1e-4;
 
 /// A point near the central path, whose normal equations have been factorized.
 pub(crate) trait CentralPath {
@@ -35,6 +37,36 @@ pub(crate) trait CentralPath {
         let alpha = (TO_BOUNDARY / steepness).min(1.0);
         self.advance(alpha);
         Ok(alpha)
+    }
+}
+
+/// What the lengths of the steps so far say of the method.
+pub(crate) struct Progress {
+    /// The residual of the linear equations, of which a step of length α removes the share α.
+    pub infeasibility: f64,
+    /// The latest steps in a row that were shorter than [`SHORT_STEP`].
+    short_steps: usize,
+    /// So many of them are a jam.
+    jam_length: usize,
+}
+
+impl Progress {
+    pub fn new(infeasibility: f64, jam_length: usize) -> Self {
+        Progress { infeasibility, short_steps: 0, jam_length }
+    }
+
+    pub fn record_step(&mut self, alpha: f64) {
+        self.infeasibility *= 1.0 - alpha;
+        self.short_steps = if alpha < SHORT_STEP { self.short_steps + 1 } else { 0 };
+    }
+
+    pub fn forget_short_steps(&mut self) {
+        self.short_steps = 0;
+    }
+
+    /// Whether the method has jammed or overflowed, so that more steps would not help.
+    pub fn is_stuck(&self, complementarity: f64) -> bool {
+        self.short_steps >= self.jam_length || !complementarity.is_finite()
     }
 }
 
@@ -173,6 +205,17 @@ impl Bounds {
     /// Rows with no bounds yet.
     pub fn new(rows: usize, steps: Steps) -> Self {
         Bounds { sides: [1.0, -1.0].map(|sign| Side::new(sign, rows, steps)), pairs: 0 }
+    }
+
+    /// Each side, with a term's bound on that side.
+    pub fn sides_of(&mut self, term: Term) -> impl Iterator<Item = (&mut Side, f64)> {
+        self.sides.iter_mut().zip([term.hi, term.lo])
+    }
+
+    /// Counts a new row's finite bounds, and returns them with their sides, for the caller to [`Side::set`].
+    pub fn add_row(&mut self, term: Term) -> impl Iterator<Item = (&mut Side, f64)> {
+        self.pairs += usize::from(term.hi.is_finite()) + usize::from(term.lo.is_finite());
+        self.sides_of(term).filter(|(_, bound)| bound.is_finite())
     }
 
     /// Both sides, or neither if no bound is finite.

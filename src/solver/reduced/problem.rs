@@ -18,16 +18,26 @@ use crate::watch::{Stoppable, Watch};
 
 /// Least squares gets within this share of b of a residual that is really zero.
 pub(crate) const MET: f64 = 1e-12;
-/// Steps of conjugate gradients that do the work of one factor: under a smooth loss, with an F as well, under a loss with kinks,
-/// and once a quick polish has failed.
+/// Steps of conjugate gradients that do the work of one factor, under a smooth loss.
 const SMOOTH_CG_STEPS: f64 = 50.0;
+/// The same with an F as well, whose kinks worsen the conditioning.
 const OPERATOR_CG_STEPS: f64 = 100.0;
+/// The same under a loss with kinks, whose rows differ in weight by many orders.
 const KINKED_CG_STEPS: f64 = 2e3;
+/// The same once a quick polish has failed, which suggests that the problem is ill-conditioned.
 const CAREFUL_CG_STEPS: f64 = 2e4;
 /// About this many factors are needed, at least.
 const FACTORS: f64 = 8.0;
 /// ρ is at least this share of the smallest that ADMM would start from.
 const COLLAPSED: f64 = 1e-6;
+/// Each solve for the least residual leaves this share of its error: half of the digits.
+const LEAST_SQUARES_TOLERANCE: f64 = 1e-8;
+/// So a second solve gives the other half.
+const LEAST_SQUARES_SOLVES: usize = 2;
+/// The multiplier of a constraint that cannot be met is this many times the usual one, so that it outweighs the penalty.
+const OBSTRUCTION_SIZE: f64 = 1e6;
+/// The start moves to meet an equality only by a step below this share of b. A longer one puts the columns in doubt.
+const NEAR: f64 = 0.1;
 
 /// The part of a reduced problem that its solvers change.
 ///
@@ -42,8 +52,8 @@ pub(crate) struct Position {
 /// minimise linearᵀ·step + stepᵀ·(Q + ridge)·step/2 + Σ g(t₀ + K·step)
 pub(crate) struct Reduced<'a> {
     pub blocks: Vec<Block<'a>>,
-    /// For each block, its role in the whole problem and the rows that it has of that.
-    origins: Vec<(Role, Vec<usize>)>,
+    /// One for each block.
+    sources: Vec<Source>,
     columns: Vec<usize>,
     linear: Vec<f64>,
     pub normal: Normal<'a>,
@@ -60,6 +70,12 @@ pub(crate) struct Reduced<'a> {
     /// The root mean square of the data's multipliers, in scaled units, and their number.
     pub usual_multiplier: f64,
     data_rows: usize,
+}
+
+/// Where a block comes from: its role in the whole problem, and the rows that it has of that.
+struct Source {
+    role: Role,
+    rows: Vec<usize>,
 }
 
 /// How the loss enters a reduced problem.
@@ -81,20 +97,17 @@ impl Loss {
         accuracy: Accuracy,
         watch: &Watch,
     ) -> Stoppable<Self> {
-        let (data, n) = (&form.data, columns.len());
+        let data = &form.data;
+        let n = columns.len();
         if !form.is_squared() || !form.has_penalty() || accuracy == Accuracy::Careful {
             return Ok(Loss::Rows);
-        } else if data.k.bandwidth(1).is_some() {
-            return Ok(Loss::Diagonal(columns.gather(&data.k.column_squares(&data.weights()))));
-        } else if let Some(Gram { matrix, scale }) = known {
-            let norms: Vec<f64> = columns.gather(scale).into_iter().map(f64::recip).collect();
-            return Ok(Loss::Gram(square(n, |j, column| {
-                let entries = matrix.col_as_slice(columns.at(j));
-                column
-                    .iter_mut()
-                    .enumerate()
-                    .for_each(|(i, entry)| *entry = entries[columns.at(i)] * norms[i] * norms[j]);
-            })));
+        }
+        if data.k.bandwidth(1).is_some() {
+            let squares = data.k.column_squares(&data.weights());
+            return Ok(Loss::Diagonal(columns.gather(&squares)));
+        }
+        if let Some(gram) = known {
+            return Ok(Loss::Gram(unscaled_gram(gram, columns)));
         }
         // A Gram matrix commits the solve to dense factors, so those must be no dearer than conjugate gradients.
         let iterative = 2.0 * cg_steps(form, accuracy) * data.k.shape().with_columns(n).pass();
@@ -104,6 +117,22 @@ impl Loss {
         let Part { k, weights } = data.part(columns);
         k.gram(&weights, watch).map(Loss::Gram)
     }
+
+    fn has_rows(&self) -> bool {
+        matches!(self, Loss::Rows)
+    }
+}
+
+/// Some columns of ADMM's Gram matrix, in the form's units.
+fn unscaled_gram(gram: &Gram, columns: &Pick) -> Mat<f64> {
+    let Gram { matrix, scale } = gram;
+    let norms: Vec<f64> = columns.gather(scale).into_iter().map(f64::recip).collect();
+    square(columns.len(), |j, column| {
+        let entries = matrix.col_as_slice(columns.at(j));
+        for (i, entry) in column.iter_mut().enumerate() {
+            *entry = entries[columns.at(i)] * norms[i] * norms[j];
+        }
+    })
 }
 
 fn cg_steps(form: &Form, accuracy: Accuracy) -> f64 {
@@ -116,34 +145,75 @@ fn cg_steps(form: &Form, accuracy: Accuracy) -> f64 {
 }
 
 /// The rows of each block that a working set keeps: its own of the data, and those of a penalty that its columns touch.
-fn kept_rows(form: &Form, set: &WorkingSet, loss: &Loss) -> Vec<(Role, Vec<usize>)> {
+fn kept_rows(form: &Form, set: &WorkingSet, loss: &Loss) -> Vec<Source> {
     let mut inside = vec![0.0; form.columns()];
-    set.columns.iter().for_each(|&j| inside[j] = 1.0);
-    let touched = |(role, block): (Role, &Block)| {
+    for &j in &set.columns {
+        inside[j] = 1.0;
+    }
+    let mut sources = Vec::new();
+    if loss.has_rows() {
+        sources.push(Source { role: Role::Data, rows: set.rows.clone() });
+    }
+    for (role, block) in form.penalties() {
         let sizes = block.k.apply_absolute(&inside);
-        let mut marked = Vec::from_iter(sizes.iter().map(|&size| size > 0.0));
-        block.function.complete(&mut marked);
-        (role, (0..block.rows()).filter(|&i| marked[i]).collect())
-    };
-    let data = matches!(loss, Loss::Rows).then(|| (Role::Data, set.rows.clone()));
-    data.into_iter().chain(form.penalties().map(touched)).filter(|(_, rows)| !rows.is_empty()).collect()
+        let mut is_touched: Vec<bool> = sizes.iter().map(|&size| size > 0.0).collect();
+        block.function.complete(&mut is_touched);
+        let rows = (0..block.rows()).filter(|&i| is_touched[i]).collect();
+        sources.push(Source { role, rows });
+    }
+    sources.retain(|source| !source.rows.is_empty());
+    sources
+}
+
+/// The blocks on the kept rows and columns, and the position that the state gives them.
+fn select_blocks<'a>(
+    form: &Form<'a>,
+    state: &State,
+    sources: &[Source],
+    columns: &Pick,
+) -> (Vec<Block<'a>>, Position) {
+    let mut blocks = Vec::new();
+    let mut start = Position { step: vec![0.0; columns.len()], t: Vec::new(), y: Vec::new() };
+    for source in sources {
+        let role = source.role;
+        let rows = Pick::among(&source.rows, state.t[role].len());
+        if let Some(block) = form.block(role) {
+            blocks.push(block.select(&rows, columns));
+        }
+        start.t.push(rows.gather(&state.t[role]));
+        start.y.push(rows.gather(&state.point.y[role]));
+        if role == Role::Data
+            && state.is_rough
+            && let [data] = &blocks[..]
+        {
+            let fitted = data.k.apply(&state.point.x);
+            start.t[0] = zip(&fitted, &rows.gather(&form.b), |fitted, b| fitted - b);
+        }
+    }
+    (blocks, start)
 }
 
 /// The gradient of the Lagrangian, in which a loss that has no rows of its own counts with its true slopes.
 fn whole_gradient(form: &Form, state: &State, loss: &Loss) -> Vec<f64> {
-    let (mut gradient, y) = (state.gradient(form), &state.point.y.data);
-    if !matches!(loss, Loss::Rows) {
-        let mut slopes = y.clone();
-        form.data.function.move_to_subgradient(&state.t.data, &mut slopes);
-        if slopes != *y {
-            add_scaled(
-                &mut gradient,
-                1.0,
-                &form.data.k.apply_transposed(&zip(&slopes, y, |slope, y| slope - y)),
-            );
-        }
+    let mut gradient = state.gradient(form);
+    if loss.has_rows() {
+        return gradient;
+    }
+    let y = &state.point.y.data;
+    let mut slopes = y.clone();
+    form.data.function.move_to_subgradient(&state.t.data, &mut slopes);
+    if slopes != *y {
+        let change = zip(&slopes, y, |slope, y| slope - y);
+        add_scaled(&mut gradient, 1.0, &form.data.k.apply_transposed(&change));
     }
     gradient
+}
+
+/// Adds factor·Kᵀy for each block.
+fn add_transposed(sum: &mut [f64], factor: f64, blocks: &[Block], y: &[Vec<f64>]) {
+    for (block, y) in blocks.iter().zip(y) {
+        add_scaled(sum, factor, &block.k.apply_transposed(y));
+    }
 }
 
 /// The ratio of a typical multiplier to a typical product, where the objective has this size.
@@ -167,29 +237,15 @@ impl<'a> Reduced<'a> {
     ) -> Stoppable<Self> {
         let columns = Pick::among(&set.columns, form.columns());
         let loss = Loss::new(form, &columns, gram, accuracy, watch)?;
-        let origins = kept_rows(form, set, &loss);
-        let mut start = Position { step: vec![0.0; columns.len()], t: Vec::new(), y: Vec::new() };
-        let mut blocks = Vec::new();
-        for (role, rows) in &origins {
-            let rows = Pick::among(rows, state.t[*role].len());
-            blocks.extend(form.block(*role).map(|block| block.select(&rows, &columns)));
-            start.t.push(rows.gather(&state.t[*role]));
-            start.y.push(rows.gather(&state.point.y[*role]));
-            if let (Role::Data, true, [data]) = (role, state.is_rough, &blocks[..]) {
-                start.t[0] =
-                    zip(&data.k.apply(&state.point.x), &rows.gather(&form.b), |fitted, b| fitted - b);
-            }
-        }
+        let sources = kept_rows(form, set, &loss);
+        let (blocks, start) = select_blocks(form, state, &sources, &columns);
 
         // The linear term is what the gradient has beyond the rows that are kept. If all are, that is known exactly.
         let mut ridge = columns.gather(&form.ridge);
         let mut linear = zip(&ridge, &columns.gather(&state.point.x), |ridge, x| ridge * x);
-        if !matches!(loss, Loss::Rows) || set.rows.len() < form.rows() {
+        if !loss.has_rows() || set.rows.len() < form.rows() {
             linear = columns.gather(&whole_gradient(form, state, &loss));
-            blocks
-                .iter()
-                .zip(&start.y)
-                .for_each(|(block, y)| add_scaled(&mut linear, -1.0, &block.k.apply_transposed(y)));
+            add_transposed(&mut linear, -1.0, &blocks, &start.y);
         }
         if let Loss::Diagonal(squares) = &loss {
             add_scaled(&mut ridge, 1.0, squares);
@@ -198,23 +254,27 @@ impl<'a> Reduced<'a> {
 
         let size = state.objective_scale(form);
         let rho = typical_rho(form, state, size);
-        if let Some(null) = null.filter(|_| Null::is_pinned(form)) {
-            add_scaled(&mut ridge, 1.0, &null.pins(&set.columns, &form.column_scale, rho));
+        let mut null_rows = None;
+        if let Some(null) = null {
+            if Null::is_pinned(form) {
+                add_scaled(&mut ridge, 1.0, &null.pins(&set.columns, &form.column_scale, rho));
+            } else {
+                null_rows = null.part(&set.columns, &form.column_scale, rho);
+            }
         }
-        let null = null
-            .filter(|_| !Null::is_pinned(form))
-            .and_then(|null| null.part(&set.columns, &form.column_scale, rho));
+
         let parts = blocks.iter().map(|block| Part { k: block.k.clone(), weights: Vec::new() }).collect();
-        let extra_parts = null.is_some() || blocks.iter().any(|block| block.function.scalars().is_none());
+        let extra_parts =
+            null_rows.is_some() || blocks.iter().any(|block| block.function.scalars().is_none());
         let needs = Needs { accuracy, cg_steps: cg_steps(form, accuracy), factors: FACTORS, extra_parts };
         Ok(Reduced {
             blocks,
-            origins,
+            sources,
             columns: set.columns.clone(),
             linear,
             normal: Normal::new(System { parts, quadratic, ridge }, needs, watch)?,
             accuracy,
-            null,
+            null: null_rows,
             column_scale: columns.gather(&form.column_scale),
             start,
             size,
@@ -226,12 +286,15 @@ impl<'a> Reduced<'a> {
     }
 
     fn data(&self) -> Option<&Block<'a>> {
-        self.blocks.first().filter(|_| self.origins[0].0 == Role::Data)
+        let first = self.blocks.first()?;
+        if self.sources[0].role == Role::Data { Some(first) } else { None }
     }
 
     /// The curvature of each column, ridge included, if the loss has become that.
     pub fn diagonal_loss(&self) -> Option<&[f64]> {
-        (self.data().is_none() && self.normal.system.quadratic.is_none()).then_some(&self.normal.system.ridge)
+        let system = &self.normal.system;
+        let is_diagonal = self.data().is_none() && system.quadratic.is_none();
+        if is_diagonal { Some(&system.ridge) } else { None }
     }
 
     pub fn has_all_data(&self) -> bool {
@@ -248,7 +311,11 @@ impl<'a> Reduced<'a> {
         let [block] = &self.blocks[..] else { return None };
         let is_plain = self.null.is_none() && self.normal.system.ridge.iter().all(|&ridge| ridge == 0.0);
         let is_band = self.has_kinked_loss() && !self.has_all_data() && !block.k.is_sparse();
-        (is_plain && is_band && self.accuracy == Accuracy::Quick).then_some((block, &self.linear))
+        if is_plain && is_band && self.accuracy == Accuracy::Quick {
+            Some((block, &self.linear))
+        } else {
+            None
+        }
     }
 
     pub fn has_norms(&self) -> bool {
@@ -257,7 +324,7 @@ impl<'a> Reduced<'a> {
 
     /// The product beyond which a row of a block does not add to the objective's size.
     pub fn gross(&self, block: usize) -> f64 {
-        if self.origins[block].0 == Role::Data { self.gross } else { f64::INFINITY }
+        if self.sources[block].role == Role::Data { self.gross } else { f64::INFINITY }
     }
 
     /// Factorizes the normal equations with these weights for the blocks, and any extra rows.
@@ -270,10 +337,7 @@ impl<'a> Reduced<'a> {
     pub fn gradient(&self, step: &[f64], y: &[Vec<f64>]) -> Vec<f64> {
         let mut gradient = self.normal.system.smooth_product(step);
         add_scaled(&mut gradient, 1.0, &self.linear);
-        self.blocks
-            .iter()
-            .zip(y)
-            .for_each(|(block, y)| add_scaled(&mut gradient, 1.0, &block.k.apply_transposed(y)));
+        add_transposed(&mut gradient, 1.0, &self.blocks, y);
         gradient
     }
 
@@ -291,29 +355,35 @@ impl<'a> Reduced<'a> {
     ///
     /// If they can meet an equality, they do so in just one way, and the start moves there.
     pub fn obstruction(&mut self, form: &Form) -> Stoppable<Option<Position>> {
-        let (None, [data, penalty]) = (form.loss, &self.blocks[..]) else { return Ok(None) };
-        if self.columns.len() >= form.rows().min(form.columns()) {
+        let [data, penalty] = &self.blocks[..] else { return Ok(None) };
+        let is_constraint = form.loss.is_none();
+        let has_few_columns = self.columns.len() < form.rows().min(form.columns());
+        if !is_constraint || !has_few_columns {
             return Ok(None);
         }
-        let (weights, mut at) = (data.weights(), self.start.clone());
+        let weights = data.weights();
         let weighted = |t: &[f64]| zip(t, &weights, |t, weight| t * weight);
+        let mut at = self.start.clone();
         self.normal.factor(vec![weights.clone(), vec![0.0; penalty.rows()]], Vec::new())?;
-        for _ in 0..2 {
-            let step = self.normal.solve(&data.k.apply_transposed(&weighted(at.residual())), 1e-8)?;
+        for _ in 0..LEAST_SQUARES_SOLVES {
+            let gradient = data.k.apply_transposed(&weighted(at.residual()));
+            let step = self.normal.solve(&gradient, LEAST_SQUARES_TOLERANCE)?;
             at.advance(-1.0, &step, &self.products(&step));
         }
-        let ([residual, coefficients], [of_data, of_penalty]) = (&at.t[..], &mut at.y[..]) else {
-            return Ok(None);
-        };
-        let (least, b) = (data.primal_square(residual).sqrt(), data.primal_square(&form.b).sqrt());
+
+        let [residual, coefficients] = &at.t[..] else { return Ok(None) };
+        let [of_data, of_penalty] = &mut at.y[..] else { return Ok(None) };
+        let residual_norm = data.primal_square(residual).sqrt();
+        let b_norm = data.primal_square(&form.b).sqrt();
         let radius = if let Function::Ball(radius) = data.function { radius } else { 0.0 };
-        if least > radius + MET * b {
-            *of_data = scaled(1e6 * (self.rho * self.size).sqrt() / least, &weighted(residual));
+        if residual_norm > radius + MET * b_norm {
+            let factor = OBSTRUCTION_SIZE * (self.rho * self.size).sqrt() / residual_norm;
+            *of_data = scaled(factor, &weighted(residual));
             return Ok(Some(at));
         }
-        let is_near = norm(&zip(&at.step, &self.column_scale, |step, scale| step / scale)) < 0.1 * b;
-        if radius == 0.0 && self.normal.is_direct() && is_near {
-            let beyond_rounding = |t: f64, scale: f64| if (t * scale).abs() > MET * b { t } else { 0.0 };
+        let distance = norm(&zip(&at.step, &self.column_scale, |step, scale| step / scale));
+        if radius == 0.0 && self.normal.is_direct() && distance < NEAR * b_norm {
+            let beyond_rounding = |t: f64, scale: f64| if (t * scale).abs() > MET * b_norm { t } else { 0.0 };
             let nonzeros = zip(coefficients, &penalty.scale, beyond_rounding);
             penalty.function.move_to_subgradient(&nonzeros, of_penalty);
             self.start = at;
@@ -332,12 +402,13 @@ impl<'a> Reduced<'a> {
         harmless: f64,
     ) -> Point {
         let mut point = Point::new(state.point.x.clone(), state.point.y.clone());
-        self.columns
-            .iter()
-            .zip(&position.step)
-            .for_each(|(&j, &step)| point.set(j, state.point.at(j) + step));
-        for ((role, rows), y) in self.origins.iter().zip(&position.y) {
-            rows.iter().zip(y).for_each(|(&i, &y)| point.y[*role][i] = y);
+        for (&j, &step) in self.columns.iter().zip(&position.step) {
+            point.set(j, state.point.at(j) + step);
+        }
+        for (source, y) in self.sources.iter().zip(&position.y) {
+            for (&i, &y) in source.rows.iter().zip(y) {
+                point.y[source.role][i] = y;
+            }
         }
         if self.normal.system.quadratic.is_some() {
             point.y.data.clear();
@@ -348,9 +419,13 @@ impl<'a> Reduced<'a> {
         let price = (self.rho * self.size).sqrt();
         point.round_to_kinks(form, null, Latitude { harmless: harmless * self.size / price, price });
         let mut inside = self.columns.iter().peekable();
-        (0..form.columns())
-            .filter(|j| inside.next_if_eq(&j).is_none())
-            .for_each(|j| point.set(j, Double::ZERO));
+        for j in 0..form.columns() {
+            if inside.peek() == Some(&&j) {
+                inside.next();
+            } else {
+                point.set(j, Double::ZERO);
+            }
+        }
         point
     }
 }
@@ -364,6 +439,8 @@ impl Position {
     /// Moves by `alpha` times a direction with the products `s`.
     pub fn advance(&mut self, alpha: f64, direction: &[f64], s: &[Vec<f64>]) {
         add_scaled(&mut self.step, alpha, direction);
-        self.t.iter_mut().zip(s).for_each(|(t, s)| add_scaled(t, alpha, s));
+        for (t, s) in self.t.iter_mut().zip(s) {
+            add_scaled(t, alpha, s);
+        }
     }
 }

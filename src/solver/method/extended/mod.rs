@@ -9,7 +9,7 @@ mod path;
 
 use std::sync::Arc;
 
-use path::CentralSteps;
+use path::{CentralSteps, ROW_OVERHEAD};
 
 use super::facts::Facts;
 use super::plan::{Method, Plan, Rank};
@@ -39,6 +39,18 @@ const VANISHING: f64 = 1e-3;
 const SUBSETS: usize = 12;
 /// Each has this many columns beyond those that it is known to need.
 const SPARE_COLUMNS: usize = 25;
+/// A support has at most a column for each row. A subset is expected to need this many, with the violators.
+const COLUMNS_PER_ROW: usize = 3;
+/// Operations that a step spends on each entry of the rows, in its products and their transposes.
+const STEP_FLOPS_PER_ENTRY: f64 = 8.0;
+/// The first point is taken at this share of the tolerance, which leaves the rest to its certificate.
+const TOLERANCE_SHARE: f64 = 1e-3;
+/// A looser tolerance counts as this, since the last few steps add little to the cost.
+const LOOSEST: f64 = 1e-8;
+/// Rounding to the kinks may move the products by this share of the signal, which is about their rounding in f64.
+const HARMLESS: f64 = 1e-14;
+/// An F with two entries to a row ties coefficients together. It may have this many more, for a few longer rows.
+const SPARE_ENTRIES: usize = 64;
 
 pub(crate) fn plans(facts: &Facts) -> Vec<Plan> {
     if facts.form.outcomes().is_some() {
@@ -72,19 +84,28 @@ impl Method for Extended {
 /// The most columns that are worth solving for at once.
 fn most_columns(form: &Form) -> usize {
     let can_choose = form.coefficients().is_some() && form.operator().is_none() && !form.has_ridge();
-    if can_choose { form.columns().min(3 * form.rows() + 2 * SPARE_COLUMNS) } else { form.columns() }
+    if can_choose {
+        form.columns().min(COLUMNS_PER_ROW * form.rows() + 2 * SPARE_COLUMNS)
+    } else {
+        form.columns()
+    }
 }
 
 /// What a solve is expected to cost, with a dense factor.
 fn dense_cost(form: &Form) -> f64 {
     let n = most_columns(form);
-    let shapes =
-        || [&form.data].into_iter().chain(form.operator()).map(|block| block.k.shape().with_columns(n));
-    let (rows, pairs) = (shapes().map(|shape| shape.rows).sum(), shapes().map(|shape| shape.pairs()).sum());
-    let passes = 8.0
-        * shapes().map(|shape| shape.entries + 10 * shape.rows).sum::<usize>() as f64
-        * cost::EXTENDED_FLOP;
-    USUAL_STEPS * (Factoring::choose(n, n, rows, pairs).1 + passes)
+    let mut rows = 0;
+    let mut pairs = 0.0;
+    let mut entries = 0;
+    for block in [&form.data].into_iter().chain(form.operator()) {
+        let shape = block.k.shape().with_columns(n);
+        rows += shape.rows;
+        pairs += shape.pairs();
+        entries += shape.entries + ROW_OVERHEAD * shape.rows;
+    }
+    let (_, factor_cost) = Factoring::choose(n, n, rows, pairs);
+    let passes_cost = STEP_FLOPS_PER_ENTRY * entries as f64 * cost::EXTENDED_FLOP;
+    USUAL_STEPS * (factor_cost + passes_cost)
 }
 
 /// Directions that are null in f64 may not be so here. If only with them the lane is certified, or nearly,
@@ -94,15 +115,16 @@ fn solve(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
     if !lane.is_done() && lane.null.is_some() {
         let mut full_rank = Incumbent { null: None, ..lane.clone() };
         solve_by_subsets(&mut full_rank, run)?;
-        if full_rank.is_done() || full_rank.gap() < lane.gap().min(lane.tolerance.sqrt()) {
+        let is_nearly_certified = full_rank.gap() < lane.gap().min(lane.tolerance.sqrt());
+        if full_rank.is_done() || is_nearly_certified {
             *lane = full_rank;
         }
     }
     Ok(())
 }
 
-fn solve_by_subsets(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
-    let form = lane.form.clone();
+/// Which columns the solution may use.
+fn allowed_columns(form: &Form) -> Vec<bool> {
     let mut allowed = vec![true; form.columns()];
     if let Some((penalty, block)) = form.coefficients() {
         // Only a coefficient that is removed cannot be positive.
@@ -110,16 +132,24 @@ fn solve_by_subsets(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
             allowed[j] = !is_removed;
         }
     }
-    let mut columns: Vec<usize> = match most_columns(&form) {
-        all if all == form.columns() => (0..all).collect(),
-        _ => choose_columns(&form, &lane.best, &[], form.rows() + SPARE_COLUMNS),
+    allowed
+}
+
+fn solve_by_subsets(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
+    let form = lane.form.clone();
+    let allowed = allowed_columns(&form);
+    let mut columns: Vec<usize> = if most_columns(&form) == form.columns() {
+        (0..form.columns()).collect()
+    } else {
+        choose_columns(&form, &lane.best, &[], form.rows() + SPARE_COLUMNS)
     };
     for _ in 0..SUBSETS {
         columns.retain(|&j| allowed[j]);
         let Some(state) = solve_on(&columns, lane, run)? else { break };
         let (_, violators) = support_and_violators(&form, &state);
         let more = choose_columns(&form, &state, &columns, violators.min(form.rows()) + SPARE_COLUMNS);
-        if lane.is_done() || violators == 0 || more.iter().filter(|&&j| allowed[j]).eq(&columns) {
+        let is_same_subset = more.iter().filter(|&&j| allowed[j]).eq(&columns);
+        if lane.is_done() || violators == 0 || is_same_subset {
             break;
         }
         columns = more;
@@ -131,9 +161,9 @@ fn solve_by_subsets(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
 fn solve_on(columns: &[usize], lane: &mut Incumbent, run: &mut Run) -> Stoppable<Option<Arc<State>>> {
     let form = lane.form.clone();
     let Some(mut method) = CentralSteps::new(&form, columns, lane, &run.watch) else { return Ok(None) };
-    method.follow_path(1e-3 * lane.tolerance.min(1e-8), run)?;
+    method.follow_path(TOLERANCE_SHARE * lane.tolerance.min(LOOSEST), run)?;
     let mut points = vec![method.point()];
-    let has_ties = form.operator().is_some_and(|f| f.k.entries() <= 2 * f.rows() + 64);
+    let has_ties = form.operator().is_some_and(|f| f.k.entries() <= 2 * f.rows() + SPARE_ENTRIES);
     if form.separable().next().is_some() || has_ties {
         method.follow_path(DEEP, run)?;
         let deep = method.point();
@@ -142,14 +172,19 @@ fn solve_on(columns: &[usize], lane: &mut Incumbent, run: &mut Run) -> Stoppable
     }
     run.lap(|stages| &mut stages.polish);
     let mut first = None;
-    while let Some(point) = points.pop().filter(|_| !lane.is_done()) {
+    for point in points.into_iter().rev() {
+        if lane.is_done() {
+            break;
+        }
         let (state, gap) = lane.keep_if_better(point, run);
         log::debug!(
             "double-double on {} columns: objective {:.12e}, gap {gap:.1e}",
             columns.len(),
             state.objective
         );
-        first = first.or(Some(state).filter(|state| state.objective.is_finite()));
+        if first.is_none() && state.objective.is_finite() {
+            first = Some(state);
+        }
     }
     Ok(first)
 }
@@ -160,11 +195,12 @@ fn on_kinks(form: &Form, earlier: &Point, mut deep: Point) -> Point {
     for (selection, _) in form.separable() {
         for (i, &j) in selection.columns.iter().enumerate() {
             let distance = |point: &Point| (point.at(j) - selection.kink(i)).head.abs();
-            if distance(&deep) <= (VANISHING * distance(earlier)).max(DEEP * size * form.column_scale[j]) {
+            let negligible = DEEP * size * form.column_scale[j];
+            if distance(&deep) <= (VANISHING * distance(earlier)).max(negligible) {
                 deep.set(j, selection.kink(i).into());
             }
         }
     }
-    deep.round_to_kinks(form, None, Latitude { harmless: 1e-14 * size, price: 0.0 });
+    deep.round_to_kinks(form, None, Latitude { harmless: HARMLESS * size, price: 0.0 });
     deep
 }

@@ -1,7 +1,7 @@
 //! A form's rows in double-double, exactly as the caller's objective defines them.
 
 use super::cone::{Cone, Kind};
-use crate::linear::extended::Rows;
+use crate::linear::extended::ExtendedMatrix;
 use crate::matrix::{Double, Operator, Pick};
 use crate::problem::{Function, Role, Selection, Term, clamp};
 use crate::solver::form::{Block, Form};
@@ -13,13 +13,12 @@ use crate::watch::{Stoppable, Watch};
 const FARTHEST: f64 = 1e24;
 /// An equality is given this many times the natural ρ as its weight: y then stays finite if b is off by its rounding.
 const EQUALITY_WEIGHT: f64 = 1e14;
-
 /// No row weighs more than this many times the natural ρ, or its rounding would swamp the step in y.
 const STIFFEST: f64 = 1e44;
 
-/// The scales from which the start is made.
+/// The scales at x = 0, from which the cold start is made.
 #[derive(Clone, Copy)]
-pub(super) struct Start {
+pub(super) struct OriginScales {
     pub mu: f64,
     /// The ratio of a multiplier to a product, and the norm of the data's multipliers, in scaled units.
     pub rho: f64,
@@ -34,45 +33,52 @@ pub(super) enum Terms {
     Norms(Vec<Cone>),
 }
 
+impl Terms {
+    pub fn are_norms(&self) -> bool {
+        matches!(self, Terms::Norms(_))
+    }
+}
+
 /// Rows with the products t = Kx + offset, and their multipliers.
 pub(super) struct Part {
     /// The block whose multipliers these are, if the certificate needs them.
     pub role: Option<Role>,
-    pub k: Rows,
+    pub k: ExtendedMatrix,
     pub offset: Vec<Double>,
     pub terms: Terms,
     pub y: Vec<Double>,
 }
 
 impl Part {
-    fn new(k: Rows, terms: Terms) -> Self {
+    fn new(k: ExtendedMatrix, terms: Terms) -> Self {
         let zeros = vec![Double::ZERO; k.len()];
         Part { role: None, k, offset: zeros.clone(), terms, y: zeros }
     }
 
     /// On the central path at t = 0, with the function and the scales of a block's `rows`.
-    fn of_block(k: Rows, block: &Block, rows: &Pick, start: Start) -> Self {
+    fn of_block(k: ExtendedMatrix, block: &Block, rows: &Pick, scales: OriginScales) -> Self {
         match block.function.select(rows) {
             Function::Ball(radius) => {
-                Part::new(k, Terms::Norms(vec![Cone::new(Kind::Ball, rows.len(), radius, start.mu)]))
+                let cone = Cone::new(Kind::Ball, rows.len(), radius, scales.mu);
+                Part::new(k, Terms::Norms(vec![cone]))
             }
             Function::Groups(groups) => {
                 let cones =
-                    groups.iter().map(|(rows, radius)| Cone::new(Kind::Group, rows.len(), radius, start.mu));
+                    groups.iter().map(|(rows, radius)| Cone::new(Kind::Group, rows.len(), radius, scales.mu));
                 Part::new(k, Terms::Norms(cones.collect()))
             }
-            function => Part::scalar(k, |i| (function.term(i), block.scale[rows.at(i)]), start),
+            function => Part::scalar(k, |i| (function.term(i), block.scale[rows.at(i)]), scales),
         }
     }
 
     /// Adds an offset to each row. A bound that x = 0 is far inside starts with a multiplier that is as small.
-    fn with_offsets(mut self, offsets: Vec<f64>, start: Start) -> Self {
+    fn with_offsets(mut self, offsets: Vec<f64>, scales: OriginScales) -> Self {
         if let Terms::Scalar { terms, bounds, .. } = &mut self.terms {
             for (i, &t) in offsets.iter().enumerate() {
-                for (side, bound) in bounds.sides.iter_mut().zip([terms[i].hi, terms[i].lo]) {
+                for (side, bound) in bounds.sides_of(terms[i]) {
                     let inside = side.sign * t;
                     if bound.is_finite() && inside > side.multiplier[i] {
-                        side.set(i, start.mu / inside, inside);
+                        side.set(i, scales.mu / inside, inside);
                         self.y[i] = (bound - side.sign * side.slack[i]).into();
                     }
                 }
@@ -82,9 +88,11 @@ impl Part {
     }
 
     /// `row` gives each row's term and scale.
-    fn scalar(k: Rows, row: impl Fn(usize) -> (Term, f64), start: Start) -> Self {
+    fn scalar(k: ExtendedMatrix, row: impl Fn(usize) -> (Term, f64), scales: OriginScales) -> Self {
         let m = k.len();
-        let (mut terms, mut softness, mut y) = (Vec::new(), vec![0.0; m], vec![Double::ZERO; m]);
+        let mut terms = Vec::new();
+        let mut softness = vec![0.0; m];
+        let mut y = vec![Double::ZERO; m];
         let mut bounds = Box::new(Bounds::new(m, Steps::Plain));
         for i in 0..m {
             let (term, scale) = row(i);
@@ -93,19 +101,17 @@ impl Part {
                 softness[i] = f64::INFINITY;
                 continue;
             }
-            let most = if term == Term::EQUALITY { EQUALITY_WEIGHT } else { STIFFEST };
-            softness[i] = (most * start.rho * scale * scale).recip();
+            let weight = if term == Term::EQUALITY { EQUALITY_WEIGHT } else { STIFFEST };
+            softness[i] = (weight * scales.rho * scale * scale).recip();
+            let usual_multiplier = scales.dual_norm * scale;
             if term.lo.is_infinite() && term.hi.is_finite() {
-                y[i] = (term.hi - term.hi.max(start.dual_norm * scale)).into();
+                y[i] = (term.hi - term.hi.max(usual_multiplier)).into();
             } else if term.hi.is_infinite() && term.lo.is_finite() {
-                y[i] = (term.lo + start.dual_norm * scale).into();
+                y[i] = (term.lo + usual_multiplier).into();
             }
-            for (side, bound) in
-                bounds.sides.iter_mut().zip([term.hi, term.lo]).filter(|(_, bound)| bound.is_finite())
-            {
+            for (side, bound) in bounds.add_row(term) {
                 let slack = side.sign * (bound - y[i].head);
-                side.set(i, slack, start.mu / slack);
-                bounds.pairs += 1;
+                side.set(i, slack, scales.mu / slack);
             }
         }
         Part { y, ..Part::new(k, Terms::Scalar { terms, softness, bounds }) }
@@ -120,59 +126,72 @@ pub(super) struct Columns<'c> {
 
 impl<'c> Columns<'c> {
     pub fn new(form: &Form, picked: &'c [usize]) -> Self {
-        Columns {
-            picked,
-            units: picked.iter().map(|&j| form.column_scale[j].log2().round().exp2()).collect(),
-        }
+        let units = picked.iter().map(|&j| form.column_scale[j].log2().round().exp2()).collect();
+        Columns { picked, units }
     }
 
     /// The rows of `head + tail`, where both have the form's columns, or else the picked ones alone.
-    fn rows(&self, head: &Operator, tail: Option<&Operator>) -> Rows {
+    fn rows(&self, head: &Operator, tail: Option<&Operator>) -> ExtendedMatrix {
         let pick = if head.columns() == self.picked.len() {
             Pick::all(head.columns())
         } else {
             Pick::List(self.picked)
         };
-        let [head, tail] =
-            [Some(head), tail].map(|k| k.map(|k| k.select(&Pick::all(k.rows()), &pick).to_rows()));
-        let (head, mut rows) = (head.expect("it was given"), Rows::default());
+        let picked_rows = |k: &Operator| k.select(&Pick::all(k.rows()), &pick).to_rows();
+        let head = picked_rows(head);
+        let tail = tail.map(picked_rows);
+        let mut rows = ExtendedMatrix::default();
+        let mut entries = Vec::new();
         for i in 0..head.rows() {
-            let mut tails = tail.iter().flat_map(|tail| tail.row(i)).peekable();
-            rows.push(head.row(i).map(|(j, entry)| {
-                while tails.next_if(|&(k, _)| k < j).is_some() {}
-                let tail = tails.next_if(|&(k, _)| k == j).map_or(0.0, |(_, tail)| tail);
-                (j, Double::sum(entry, tail) * self.units[j])
-            }));
+            // Both rows are sorted by column, so they are merged.
+            let mut tails = tail.iter().flat_map(|tail| tail.row(i));
+            let mut next_tail = tails.next();
+            for (j, entry) in head.row(i) {
+                while next_tail.is_some_and(|(column, _)| column < j) {
+                    next_tail = tails.next();
+                }
+                let mut rest = 0.0;
+                if let Some((column, value)) = next_tail
+                    && column == j
+                {
+                    rest = value;
+                    next_tail = tails.next();
+                }
+                entries.push((j, Double::sum(entry, rest) * self.units[j]));
+            }
+            rows.push(entries.drain(..));
         }
         rows
     }
 
     /// The data's rows, centred without rounding.
-    fn data_rows(&self, a: &Operator) -> Rows {
+    fn data_rows(&self, a: &Operator) -> ExtendedMatrix {
         if a.is_sparse() {
             return self.rows(a, None);
         }
-        let mut rows = Rows::default();
-        for row in (0..a.rows()).map(|i| a.row(i)) {
+        let mut rows = ExtendedMatrix::default();
+        for i in 0..a.rows() {
+            let row = a.row(i);
             let entry = |j: usize| row.get(j).map_or(Double::ONE, |&entry| Double::sum(entry, -a.shift()[j]));
             rows.push(self.picked.iter().zip(&self.units).map(|(&j, &unit)| entry(j) * unit).enumerate());
         }
         rows
     }
 
-    fn data(&self, form: &Form, start: Start) -> Part {
-        let part = Part::of_block(self.data_rows(&form.data.k), &form.data, &Pick::all(form.rows()), start);
-        let offset = |&b: &f64| match Double::sum(form.centre, -b) {
-            offset if offset.head.abs() <= farthest(form) => offset,
-            offset => farthest(form).copysign(offset.head).into(),
+    fn data(&self, form: &Form, scales: OriginScales) -> Part {
+        let part = Part::of_block(self.data_rows(&form.data.k), &form.data, &Pick::all(form.rows()), scales);
+        let limit = farthest(form);
+        let offset = |&b: &f64| {
+            let offset = Double::sum(form.centre, -b);
+            if offset.head.abs() <= limit { offset } else { limit.copysign(offset.head).into() }
         };
         Part { role: Some(Role::Data), offset: form.objective.b.iter().map(offset).collect(), ..part }
     }
 
     /// Its rows on the picked columns.
-    fn separable(&self, selection: &Selection, block: &Block, start: Start) -> Part {
+    fn separable(&self, selection: &Selection, block: &Block, scales: OriginScales) -> Part {
         let mut kept = Vec::new();
-        let mut k = Rows::default();
+        let mut k = ExtendedMatrix::default();
         for (i, column) in selection.columns.iter().enumerate() {
             if let Ok(j) = self.picked.binary_search(column) {
                 kept.push(i);
@@ -180,7 +199,7 @@ impl<'c> Columns<'c> {
             }
         }
         let offsets = kept.iter().map(|&i| -selection.offset(i)).collect();
-        Part::of_block(k, block, &Pick::List(&kept), start).with_offsets(offsets, start)
+        Part::of_block(k, block, &Pick::List(&kept), scales).with_offsets(offsets, scales)
     }
 
     /// The data first. Null directions are squared and added, which selects the solution of least norm.
@@ -188,35 +207,41 @@ impl<'c> Columns<'c> {
         &self,
         form: &Form,
         null: Option<&Null>,
-        start: Start,
+        scales: OriginScales,
         watch: &Watch,
     ) -> Stoppable<Vec<Part>> {
-        let mut parts = vec![self.data(form, start)];
+        let mut parts = vec![self.data(form, scales)];
         watch.look()?;
-        if let (Some((f, _)), Some(block)) = (form.objective.operator(), form.operator()) {
-            let part =
-                Part::of_block(self.rows(&f.head, f.tail.as_ref()), block, &Pick::all(block.rows()), start);
+        if let Some((f, _)) = form.objective.operator()
+            && let Some(block) = form.operator()
+        {
+            let k = self.rows(&f.head, f.tail.as_ref());
+            let part = Part::of_block(k, block, &Pick::all(block.rows()), scales);
             parts.push(Part { role: Some(Role::Operator), ..part });
         }
-        parts.extend(form.separable().map(|(selection, block)| self.separable(selection, block, start)));
-        if let Some(null) = null.and_then(|null| null.part(self.picked, &form.column_scale, 1.0)) {
-            parts.push(Part::scalar(
-                self.rows(&null.k, None),
-                |_| (Term::SQUARED.times(start.rho), 1.0),
-                start,
-            ));
+        for (selection, block) in form.separable() {
+            parts.push(self.separable(selection, block, scales));
         }
-        watch.look().map(|()| parts)
+        if let Some(null) = null.and_then(|null| null.part(self.picked, &form.column_scale, 1.0)) {
+            let k = self.rows(&null.k, None);
+            let term = Term::SQUARED.times(scales.rho);
+            parts.push(Part::scalar(k, |_| (term, 1.0), scales));
+        }
+        watch.look()?;
+        Ok(parts)
     }
 }
 
+/// The size at which a response is clipped, which changes no solution of a robust loss.
 fn farthest(form: &Form) -> f64 {
-    let robust = form.loss.is_some_and(|loss| loss.is_robust()) && form.objective.spread.signal > 0.0;
-    if robust { FARTHEST * form.objective.spread.signal } else { f64::INFINITY }
+    let signal = form.objective.spread.signal;
+    let is_robust = form.loss.is_some_and(|loss| loss.is_robust());
+    if is_robust && signal > 0.0 { FARTHEST * signal } else { f64::INFINITY }
 }
 
 /// The largest of the data's terms at x = 0.
 pub(super) fn largest_term(form: &Form) -> f64 {
-    let value = |(i, &b): (usize, &f64)| form.data.term(i).value(clamp(-b, -farthest(form), farthest(form)));
-    form.b.iter().enumerate().map(value).fold(0.0, f64::max)
+    let limit = farthest(form);
+    let values = form.b.iter().enumerate().map(|(i, &b)| form.data.term(i).value(clamp(-b, -limit, limit)));
+    values.fold(0.0, f64::max)
 }
