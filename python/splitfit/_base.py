@@ -15,6 +15,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ._bounds import BoundsLike, checked_bounds
 from ._data import Data
 from ._runtime import Backend, Devices, running
 from ._solve import (
@@ -95,14 +96,21 @@ class Fitted:
 
 @parameters
 class Linear(Fitted, BaseEstimator):
-    """A linear model whose subclass says which problem to solve."""
+    """A linear model whose subclass says which problem to solve.
+
+    ``bounds=(low, high)`` keeps the coefficients, but not the intercept, within these. Each is a number, None
+    for no bound, or an array with an entry for each feature. `positive` keeps them at or above 0.
+    """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS
     _multi_output: ClassVar[bool] = False
     _steps: ClassVar[int] = 1
     """The library's steps in each iteration but the first, as `max_iter` and `n_iter_` count them."""
 
+    # Each default is also the class's attribute, which stands in for one that an older pickle lacks.
     fit_intercept: bool = True
+    bounds: BoundsLike | None = None
+    positive: bool = False
     backend: Backend = "auto"
     device: Devices = None
     device_memory: int | None = None
@@ -159,6 +167,7 @@ class Linear(Fitted, BaseEstimator):
         return self._fit_data(self._encode(data, y), y.ndim == 2)
 
     def _fit_data(self, data: Data, has_columns: bool) -> Self:
+        data = replace(data, bounds=checked_bounds(self.bounds, self.positive, data.design.shape[1:]))
         tol, max_iter = (
             tolerance(getattr(self, "tol", Options.tol)),
             getattr(self, "max_iter", Options.max_iter),

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from sklearn.metrics import get_scorer
 
 from . import _core
+from ._bounds import Bounds
 from ._pieces import Piece, link_in_memory
 from ._solve import Labels, Lambdas, MatrixLike, Options, Result, Vector, contiguous, vector
 
@@ -32,6 +33,7 @@ class Data:
     factors: Vector | None = None
     groups: Labels | None = None
     clusters: Labels | None = None
+    bounds: Bounds | None = None
     # Coefficients and an intercept.
     start: tuple[Vector, float] | None = None
     for_splitter: dict[str, Any] = field(default_factory=dict)

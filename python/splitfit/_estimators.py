@@ -29,7 +29,7 @@ SMALL = 100_000
 
 @parameters
 class LeastSquares(Inferring, Regressor):
-    """Minimises ``Σ w·r²``. It is there for its `summary`."""
+    """Minimises ``Σ w·r²``. It is there for its `summary`, and for fits within `bounds`."""
 
     tol: float = 1e-12
 
@@ -128,12 +128,8 @@ class _Descent(Regressor):
     max_iter: int = 1000
     copy_X: bool = True
     tol: float = 1e-4
-    positive: bool = False
     random_state: Any = None
     selection: str = "cyclic"
-
-    def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
-        return super()._state(data, replace(options, positive=bool(self.positive)))
 
 
 @parameters
@@ -212,11 +208,14 @@ class ElasticNetCV(_Descent, CrossValidated):
 @parameters
 class _Grouped(AnyLoss):
     groups: ArrayLike | None = None
-    positive: bool = False
 
     def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
-        data = replace(data, groups=labels(self.groups, "groups"))
-        return super()._state(data, replace(options, positive=bool(self.positive)))
+        groups = labels(self.groups, "groups")
+        rows = data.design.shape[1] if data.operator is None else data.operator.shape[0]
+        if groups is not None and len(groups) != rows:
+            what = "features" if data.operator is None else "rows of the operator"
+            raise ValueError(f"groups has {len(groups)} labels, but needs one for each of the {rows} {what}")
+        return super()._state(replace(data, groups=groups), options)
 
 
 @parameters
@@ -264,7 +263,7 @@ class FusedLassoCV(_Fused, CrossValidated):
 
 
 @parameters
-class _Generalized(AnyLoss):
+class _Generalized(_Grouped):
     operator: MatrixLike | None = None
 
     def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
@@ -279,6 +278,8 @@ class GeneralizedLasso(_Generalized, Alpha):
     """Minimises ``mean(loss(r)) + alpha·‖operator @ coef‖₁``, for a dense or sparse `operator`.
 
     Without one it is the identity, which makes a lasso with any loss. The losses are those of `FusedLasso`.
+    `groups` has a label for each row of the operator, and makes the penalty
+    ``alpha·Σ √size·‖(operator @ coef)[group]‖₂``.
     """
 
 

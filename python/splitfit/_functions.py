@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
 
 from . import _core
+from ._bounds import BoundsLike, checked_bounds
 from ._data import Data
 from ._neighbours import differences
 from ._runtime import DISPLAY, Controls, running
@@ -53,14 +54,21 @@ def basis_pursuit(
     b: ArrayLike,
     *,
     sigma: float = 0.0,
+    bounds: BoundsLike | None = None,
+    positive: bool = False,
     tol: float = 1e-8,
     max_iter: int = 20_000,
     **controls: Unpack[Controls],
 ) -> Result:
-    """The x of least ``‖x‖₁`` with ``‖Ax − b‖₂ ≤ sigma``. If there is none, the status is "infeasible"."""
+    """The x of least ``‖x‖₁`` with ``‖Ax − b‖₂ ≤ sigma``. If there is none, the status is "infeasible".
+
+    ``bounds=(low, high)`` keeps x within these, and `positive` at or above 0, as in the estimators.
+    """
+    a = matrix(A)
+    data = Data(a=a, responses=[vector(b, "b")], bounds=checked_bounds(bounds, positive, a.shape[1:]))
     with running(tol, **controls) as place:
         options = Options(place=place, penalty="pursuit", sigma=sigma, tol=tol, max_iter=max_iter)
-        return results(_core.solve(Data(a=matrix(A), responses=[vector(b, "b")]), options))[0]
+        return results(_core.solve(data, options))[0]
 
 
 def _smooth(data: Data, options: Options, lam: float | None, cv: int) -> Result:
@@ -81,6 +89,8 @@ def trend_filter(
     *,
     order: int = 1,
     positions: ArrayLike | None = None,
+    bounds: BoundsLike | None = None,
+    positive: bool = False,
     sample_weight: ArrayLike | None = None,
     loss: LossName = "squared",
     delta: float | None = 1.0,
@@ -93,7 +103,8 @@ def trend_filter(
     """A piecewise polynomial of degree `order`, 0 to 3: minimises ``Σ w·loss(y − x) + lam·‖Dx‖₁``.
 
     The loss is a sum, as in the trend-filtering literature. Positions may be unsorted or repeated.
-    Without `lam`, it is chosen by cross-validation with `cv` folds.
+    Without `lam`, it is chosen by cross-validation with `cv` folds. ``bounds=(low, high)`` keeps x within
+    these, which are numbers, None or arrays like y. `positive` keeps it at or above 0.
     """
     response = vector(y, "y")
     data = Data(
@@ -101,6 +112,7 @@ def trend_filter(
         responses=[response],
         weights=row_weights(sample_weight, len(response)),
         positions=None if positions is None else vector(positions, "positions"),
+        bounds=checked_bounds(bounds, positive, response.shape),
     )
     with running(tol, **controls) as place:
         options = Options(place=place, penalty="trend", order=order, tol=tol, max_iter=max_iter)
@@ -112,6 +124,8 @@ def total_variation(
     lam: float | None = None,
     *,
     edges: ArrayLike | None = None,
+    bounds: BoundsLike | None = None,
+    positive: bool = False,
     sample_weight: ArrayLike | None = None,
     loss: LossName = "squared",
     delta: float | None = 1.0,
@@ -125,7 +139,8 @@ def total_variation(
 
     It minimises ``Σ w·loss(y − x) + lam·Σ|x[i] − x[j]|`` over neighbours. `edges` gives the neighbours of
     a graph instead, as pairs of indices. The result's `coef` has the shape of y, and so has
-    `sample_weight`, where a 0 hides a value. Without `lam`, it is chosen as in `trend_filter`.
+    `sample_weight`, where a 0 hides a value. Without `lam`, it is chosen as in `trend_filter`,
+    which also describes `bounds` and `positive`.
     """
     response, shape = vector(np.ravel(y), "y"), np.shape(y)
     if sample_weight is not None and np.shape(sample_weight) not in (shape, ()):
@@ -136,6 +151,7 @@ def total_variation(
         responses=[response],
         weights=row_weights(weights, len(response)),
         operator=differences(shape, edges),
+        bounds=checked_bounds(bounds, positive, shape),
     )
     with running(tol, **controls) as place:
         options = Options(place=place, penalty="trend", tol=tol, max_iter=max_iter)

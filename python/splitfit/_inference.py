@@ -1,4 +1,4 @@
-"""Standard errors, intervals and summaries, for fits without a penalty."""
+"""Standard errors, intervals and summaries, for fits without a penalty or bounds."""
 
 import warnings
 from dataclasses import dataclass, replace
@@ -96,6 +96,11 @@ class Inferring(_Errors, Linear):
         kind = "robust" if data.clusters is not None else self.std_errors
         if (kind or self.bootstrap) and self._strength():
             raise ValueError("standard errors are not valid under a penalty, so they need alpha=0 or C=inf")
+        if (kind or self.bootstrap) and data.bounds is not None:
+            raise ValueError(
+                "standard errors are not valid under bounds, so std_errors, bootstrap and clusters "
+                "need bounds=None and positive=False"
+            )
         return super()._state(data, replace(options, std_errors=kind))
 
     def _solve_each(self, data: Data, each: list[Options]) -> list[Result]:
@@ -153,7 +158,8 @@ class Inferring(_Errors, Linear):
         check_is_fitted(self)
         if not hasattr(self, "std_errors_"):
             raise ValueError(
-                "a summary needs standard errors: fit with std_errors or bootstrap, and with any alpha at 0"
+                "a summary needs standard errors: fit with std_errors or bootstrap, with any alpha at 0, "
+                "and without bounds or positive"
             )
         if not 0 < level < 1:
             raise ValueError(f"level is {level!r}, but must be strictly between 0 and 1")

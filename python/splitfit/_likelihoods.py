@@ -105,6 +105,8 @@ class Logistic(_Classes, ClassifierMixin, Penalised):
                 else np.hstack
             )
             data, options = replace(data, a=stack([data.design, ones])), replace(options, intercept=False)
+            if data.bounds is not None:
+                data = replace(data, bounds=data.bounds.with_free(1))
         return super()._state(data, replace(options, loss="logistic"))
 
     def _unpacked(self, fit: Result) -> Result:

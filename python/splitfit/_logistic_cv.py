@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.metrics import get_scorer
 
 from ._base import parameters
+from ._bounds import Bounds
 from ._data import Data
 from ._likelihoods import Logistic, LogisticRegression
 from ._selection import Splitting
@@ -115,7 +116,7 @@ class LogisticRegressionCV(_Chosen, Splitting, Logistic):
             each = zip(
                 *(fold[ratio][c] for fold, ratio, c in zip(found, ratios, cs, strict=True)), strict=True
             )
-            fits = [_mean(list(folds)) for folds in each]
+            fits = [_mean(list(folds), data.bounds) for folds in each]
         warn_of([replace(fit, notes=["In a fold:", *fit.notes]) for fit in every])
         return fits
 
@@ -134,11 +135,14 @@ class LogisticRegressionCV(_Chosen, Splitting, Logistic):
         self.C_, self.l1_ratio_ = np.full(len(fits), self.C_), np.full(len(fits), self.l1_ratio_)
 
 
-def _mean(fits: list[Result]) -> Result:
+def _mean(fits: list[Result], bounds: Bounds | None) -> Result:
     """The mean of the folds' fits, which solves no problem and so has no certificate."""
     coef, intercept = (
         np.mean([fit.coef for fit in fits], axis=0),
         float(np.mean([fit.intercept for fit in fits])),
     )
+    if bounds is not None:
+        # The mean of equal numbers can differ from them by its rounding.
+        coef = bounds.clip(coef)
     note = "These are the means of the folds' best fits, each of which has a certificate of its own."
     return replace(fits[0], coef=coef, intercept=intercept, gap=1.0, status="averaged", notes=[note])

@@ -10,6 +10,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from sklearn.utils import check_array
 
+from ._bounds import BoundsLike, checked_bounds
 from ._data import Data
 from ._runtime import Controls, running
 from ._solve import (
@@ -51,6 +52,7 @@ def enet_path(
     X_scale: ArrayLike | None = None,
     penalty_weights: ArrayLike | None = None,
     standardize: bool = False,
+    bounds: BoundsLike | None = None,
     **controls: Unpack[Controls],
 ) -> tuple[Any, ...]:
     """The elastic net along decreasing alphas, with no intercept, as ``sklearn.linear_model.enet_path``.
@@ -60,6 +62,8 @@ def enet_path(
 
     As in scikit-learn, the columns of a two-dimensional y share their support: the penalty is on the norm of
     each feature's coefficients over the targets. The coefficients then get a first axis for the targets.
+
+    `bounds` are those of the estimators, and are the same for every target.
 
     `X_offset` is how scikit-learn's cross-validation passes the means of X. They have already been taken
     from a dense X, which has its weights applied too, and they are taken from a sparse X here.
@@ -92,6 +96,7 @@ def enet_path(
     sample_weight = sample_weight if is_sparse or X_offset is None else None
     more: dict[str, Any] = {
         "factors": penalty_factors(penalty_weights),
+        "bounds": checked_bounds(bounds, positive, shape[-1:]),
         "start": None
         if coef_init is None
         else (vector(np.reshape(coef_init, shape).ravel(), "coef_init"), 0.0),
@@ -106,7 +111,7 @@ def enet_path(
         rows = data.total_weight if data.weights is not None or not has_several else float(a.shape[0])
         grid = lambdas(n_alphas if alphas is None else alphas, eps, rows)
         options = Options(
-            place=place, positive=positive, standardize=standardize, tol=tolerance(tol), max_iter=max_iter
+            place=place, standardize=standardize, tol=tolerance(tol), max_iter=max_iter
         )
         if has_several:
             data = _stacked(data, shape[0], centres)
@@ -136,6 +141,7 @@ def _stacked(data: Data, targets: int, centres: bool) -> Data:
         weights=None if data.weights is None else np.tile(data.weights, targets),
         groups=np.append(np.tile(np.arange(n), targets), n + np.arange(free)).astype(np.uintp),
         factors=np.append(factors, np.zeros(free)),
+        bounds=None if data.bounds is None else data.bounds.repeated(targets).with_free(free),
         start=data.start and (np.append(data.start[0], np.zeros(free)), 0.0),
     )
 

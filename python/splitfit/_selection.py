@@ -78,7 +78,8 @@ class CrossValidated(_Chosen, Splitting, Penalised, Regressor):
     def _search(self, data: Data, options: Options, l1_ratios: list[float]) -> tuple[Result, int]:
         """The best fit, and which ratio it has. With several, the arrays get a first axis for them."""
         grid, splitter = lambdas(self.alphas, self.eps, data.total_weight), self._splitter()
-        if isinstance(grid, tuple) and self.fit_intercept and data.has_constant_response():
+        has_null_fit = self.fit_intercept and (data.bounds is None or data.bounds.allow_zero())
+        if isinstance(grid, tuple) and has_null_fit and data.has_constant_response():
             # Every alpha gives the same fit, and scikit-learn reports these.
             grid = np.full(grid[0], np.finfo(np.float64).resolution * data.total_weight)
         found: list[Validation] = []

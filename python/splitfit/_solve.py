@@ -44,7 +44,6 @@ class Options:
     # delta, k or tau, whichever the loss has.
     parameter: float = 0.0
     intercept: bool = False
-    positive: bool = False
     standardize: bool = False
     std_errors: str | None = None
 

@@ -23,7 +23,6 @@ pub struct Options {
     loss: String,
     parameter: f64,
     intercept: bool,
-    positive: bool,
     standardize: bool,
     std_errors: Option<String>,
     tol: f64,
@@ -43,7 +42,15 @@ pub struct Data<'py> {
     factors: Option<PyReadonlyArray1<'py, f64>>,
     groups: Option<PyReadonlyArray1<'py, usize>>,
     clusters: Option<PyReadonlyArray1<'py, usize>>,
+    bounds: Option<Bounds<'py>>,
     start: Option<(PyReadonlyArray1<'py, f64>, f64)>,
+}
+
+/// `Bounds` in _bounds.py.
+#[derive(FromPyObject)]
+struct Bounds<'py> {
+    low: PyReadonlyArray1<'py, f64>,
+    high: PyReadonlyArray1<'py, f64>,
 }
 
 impl Data<'_> {
@@ -99,8 +106,7 @@ impl Options {
             .with_loss(self.loss()?)?
             .with_ridge(self.ridge)?
             .with_intercept(self.intercept)?
-            .with_standardize(self.standardize)?
-            .with_nonnegative(self.positive)
+            .with_standardize(self.standardize)
     }
 
     fn settings(&self, data: &Data) -> Settings {
@@ -162,6 +168,10 @@ fn stated<T: Send>(
     let (weights, positions, factors, groups) =
         (slice(&data.weights)?, slice(&data.positions)?, slice(&data.factors)?, slice(&data.groups)?);
     let offset = slice(&data.offset)?;
+    let bounds = match &data.bounds {
+        Some(Bounds { low, high }) => Some([low.as_slice()?, high.as_slice()?]),
+        None => None,
+    };
     let start = data.start.as_ref().map(|(x, intercept)| (x.as_array().to_vec(), *intercept));
     runtime::run(py, &options.place, options.settings(data), ask, |solver, settings, relay| {
         let b = responses.first().ok_or(Error::Empty("there is no response"))?;
@@ -169,6 +179,7 @@ fn stated<T: Send>(
         problem = refine(problem, offset, Problem::with_offset)?;
         problem = refine(problem, factors, Problem::with_penalty_weights)?;
         problem = refine(problem, groups, Problem::with_groups)?;
+        problem = refine(problem, bounds, |problem, [low, high]| problem.with_bounds(low, high))?;
         problem = refine(problem, start, |problem, (x, intercept)| problem.with_start(&x, intercept))?;
         work(solver, &problem, &responses, settings, relay)
     })

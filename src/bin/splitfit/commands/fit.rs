@@ -149,6 +149,9 @@ fn write(account: &Account, files: [Option<Output>; 3], history: &[Iterate]) -> 
 
 /// Unless they are asked for, standard errors are left out where they would dominate the time.
 fn wants_std_errors(statement: &Statement, data: &Dataset, a: &Matrix) -> bool {
+    if statement.bounds().is_some() {
+        return false;
+    }
     let fits = statement.taus.len().max(1);
     let beside_a_long_fit = match statement.loss {
         Some(Loss::ScaledHuber { .. }) => true,

@@ -192,6 +192,22 @@ pub fn numbered(labels: &[String]) -> Vec<usize> {
     labels.iter().map(number).collect()
 }
 
+/// The group of each of the operator's rows.
+pub fn operator_groups(path: &Path, format: &Format, rows: usize) -> Result<Vec<usize>> {
+    let labels = in_file(path, |source| words(source, format, rows))?;
+    if labels.len() != rows {
+        refuse!(
+            "--groups needs a label for each of the operator's {rows} rows, but {} has {}",
+            path.display(),
+            labels.len()
+        );
+    }
+    if let Some(row) = labels.iter().position(|label| cell::is_missing(label)) {
+        refuse!("group label {} in {} is missing", row + 1, path.display());
+    }
+    Ok(numbered(&labels))
+}
+
 /// The cluster of each of so many rows.
 pub fn clusters(path: &Path, format: &Format, rows: usize) -> Result<Vec<usize>> {
     let labels = labels(path, format, rows, "cluster labels")?;

@@ -13,7 +13,7 @@ use super::neighbours::{self, Edges};
 use super::outcomes::Link;
 use super::side;
 use crate::args::{
-    Common, Features, Huber, Inference, LossName, Method, Model, Neighbours, Penalised, Regression,
+    Common, Features, Huber, Inference, Interval, LossName, Method, Model, Neighbours, Penalised, Regression,
     ScaleName, Unpenalised, UpdateName, Weights,
 };
 use crate::failure::{Result, refuse};
@@ -147,22 +147,50 @@ impl<'m> Statement<'m> {
         {
             refuse!("a trend on a --grid or a --graph needs --order 0, and has no --position");
         }
-        let Some(Inference { bootstrap, std_errors, robust, cluster, .. }) = self.inference else {
-            return Ok(());
-        };
+        if let Some(Interval { low, high }) = self.bounds()
+            && low > high
+        {
+            refuse!("--nonnegative cannot go with --bounds whose HIGH, {high}, is below 0");
+        }
+        self.inference.map_or(Ok(()), |inference| self.check_inference(inference))
+    }
+
+    fn check_inference(&self, inference: &Inference) -> Result<()> {
+        let Inference { bootstrap, std_errors, robust, cluster, .. } = inference;
         let asked = [
             ("--std-errors", *std_errors),
             ("--bootstrap", bootstrap.is_some()),
             ("--robust", *robust),
             ("--cluster", cluster.is_some()),
         ];
-        if let Some((option, _)) = asked.iter().find(|(_, given)| *given && self.ridge() > 0.0) {
-            refuse!("{option} is not valid under a penalty, so it cannot go with --ridge");
+        if let Some((option, _)) = asked.iter().find(|(_, given)| *given) {
+            if self.ridge() > 0.0 {
+                refuse!("{option} is not valid under a penalty, so it cannot go with --ridge");
+            }
+            if self.bounds().is_some() {
+                let other = self.common.bounds.option();
+                refuse!("{option} is not valid under bounds, so it cannot go with {other}");
+            }
         }
         if let Some(count @ 0..2) = bootstrap {
             refuse!("--bootstrap is {count}, but needs at least 2 draws; 200 or more are usual");
         }
         Ok(())
+    }
+
+    /// The values that every coefficient is kept to, if any are ruled out.
+    pub fn bounds(&self) -> Option<Interval> {
+        self.common.bounds.interval()
+    }
+
+    /// Whether the objective is the loss alone.
+    pub fn is_unpenalised(&self) -> bool {
+        self.inference.is_some() && self.ridge() == 0.0
+    }
+
+    /// Whether standard errors, tests and degrees of freedom mean anything.
+    pub fn allows_inference(&self) -> bool {
+        self.is_unpenalised() && self.bounds().is_none()
     }
 
     /// The penalty's options, if they ask for a path of lambdas.
@@ -224,7 +252,7 @@ impl<'m> Statement<'m> {
         let Request { common, weights, offset, position, cluster, .. } = self.request();
         let own = match self.model {
             Model::Lasso { penalty_weights, groups, .. } => [penalty_weights.as_ref(), groups.as_ref()],
-            Model::GeneralizedLasso { operator, .. } => [Some(operator), None],
+            Model::GeneralizedLasso { operator, groups, .. } => [Some(operator), groups.as_ref()],
             _ => [self.neighbours().and_then(|neighbours| neighbours.graph.as_ref()), None],
         };
         let files = [Some(&common.data), common.response.as_ref()].into_iter().chain(own).flatten();
@@ -264,10 +292,20 @@ impl<'m> Statement<'m> {
             }
             (Model::Fusion { .. }, Some(a), _) => Problem::fusion(a, b, lambda)?,
             (Model::FusedLasso { fusion, .. }, Some(a), _) => Problem::fused_lasso(a, b, lambda, *fusion)?,
-            (_, Some(a), Some(f)) => Problem::generalized_lasso(a, b, f.matrix()?, lambda)?,
-            (Model::Lasso { penalty_weights, groups, nonnegative, .. }, Some(a), _) => {
+            (Model::GeneralizedLasso { groups, .. }, Some(a), Some(f)) => {
+                let f = f.matrix()?;
+                let rows = f.rows();
+                let problem = Problem::generalized_lasso(a, b, f, lambda)?;
+                match groups {
+                    Some(path) => {
+                        problem.with_groups(&side::operator_groups(path, &self.common.format, rows)?)?
+                    }
+                    None => problem,
+                }
+            }
+            (Model::Lasso { penalty_weights, groups, .. }, Some(a), _) => {
                 let (format, names) = (&self.common.format, || data.feature_names(a.columns()));
-                let mut problem = Problem::lasso(&a, b, lambda)?.with_nonnegative(*nonnegative)?;
+                let mut problem = Problem::lasso(&a, b, lambda)?;
                 if let Some(path) = penalty_weights {
                     problem = problem.with_penalty_weights(keyed::factors(path, format, data, &names())?)?;
                 }
@@ -292,6 +330,10 @@ impl<'m> Statement<'m> {
         if let Some(weights) = &data.weights {
             problem = problem.with_weights(weights)?;
         }
+        if let Some(Interval { low, high }) = self.common.bounds.given {
+            problem = problem.with_bounds(&[low], &[high])?;
+        }
+        problem = problem.with_nonnegative(self.common.bounds.nonnegative)?;
         let standardize = self.features.is_some_and(|features| features.standardize);
         Ok(problem.with_ridge(self.ridge())?.with_standardize(standardize)?.with_intercept(self.intercept)?)
     }

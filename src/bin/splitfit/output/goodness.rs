@@ -19,11 +19,12 @@ pub struct Goodness {
 }
 
 impl Goodness {
-    /// For least squares without a penalty. Without an intercept, variation is taken about 0.
+    /// For least squares without a penalty or bounds. Without an intercept, variation is taken about 0.
     pub fn new(account: &Account, Outcome { fit, .. }: &Outcome) -> Option<Self> {
         let Account { statement, data, names, .. } = account;
-        (statement.loss == Some(Loss::Squared) && statement.penalised.is_none() && statement.ridge() == 0.0)
-            .then_some(())?;
+        if statement.loss != Some(Loss::Squared) || !statement.allows_inference() {
+            return None;
+        }
         let (count, intercept) = (row_count(data), f64::from(statement.intercept));
         let sum = |term: &dyn Fn(f64) -> f64| {
             data.b.iter().enumerate().map(|(i, &b)| data.weight(i) * term(b)).sum::<f64>()

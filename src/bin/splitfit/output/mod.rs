@@ -2,6 +2,7 @@
 
 pub mod account;
 pub mod blocks;
+mod bounds;
 mod goodness;
 pub mod inference;
 pub mod outcome;

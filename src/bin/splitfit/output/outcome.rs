@@ -135,10 +135,7 @@ pub fn delta(loss: Option<Loss>, fit: &Fit) -> Option<f64> {
 
 /// For a likelihood without a penalty.
 pub fn deviance(statement: &Statement, fit: &Fit) -> Option<f64> {
-    statement
-        .link()
-        .filter(|_| statement.penalised.is_none() && statement.ridge() == 0.0)
-        .map(|_| 2.0 * fit.objective)
+    if statement.link().is_some() && statement.is_unpenalised() { Some(2.0 * fit.objective) } else { None }
 }
 
 pub fn loss_name(loss: Loss) -> &'static str {

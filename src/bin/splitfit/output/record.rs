@@ -7,6 +7,7 @@ use serde_json::{Map, Value, json};
 use splitfit::{Fit, Loss, Stages, Work};
 
 use super::account::Account;
+use super::bounds;
 use super::goodness::Goodness;
 use super::outcome::{LEVEL, Outcome, delta, deviance, loss_name, nonzeros, worst};
 use super::pieces::{self, Knot, Segment};
@@ -147,6 +148,7 @@ fn fit_entries(account: &Account, outcome: &Outcome) -> Map<String, Value> {
         "intercept_statistic": intercept.test.map(|test| test.0),
         "intercept_p_value": intercept.test.map(|test| test.1),
         "intercept_interval": intercept.interval,
+        "on_bounds": bounds::on_bounds_json(account, x),
         "knots": pieces::knots(account, x).map(|knots| Value::from_iter(knots.into_iter().map(knot))),
         "segments": pieces::segments(account, x).map(|segments| Value::from_iter(segments.into_iter().map(segment))),
     }))
@@ -208,6 +210,7 @@ fn call_entries(account: &Account) -> Map<String, Value> {
         "lambda": first.lambda,
         "fusion": if let Model::FusedLasso { fusion, .. } = statement.model { Some(fusion) } else { None },
         "ridge": Some(statement.ridge()).filter(|&ridge| ridge > 0.0),
+        "bounds": bounds::interval_json(account),
         "objective": fits.clone().map(|fit| fit.objective).sum::<f64>(),
         "gap": fits.clone().map(|fit| fit.gap).reduce(f64::max),
         "scale": first.scale,

@@ -7,7 +7,7 @@ use super::blocks::Block;
 use super::goodness::Goodness;
 use super::inference::p_value;
 use super::outcome::{Findings, Outcome, delta, deviance, loss_name, worst};
-use super::{quantiles, tables};
+use super::{bounds, quantiles, tables};
 use crate::args::Model;
 use crate::console::{number, rough};
 
@@ -23,6 +23,7 @@ pub fn title(Account { statement, data, names, .. }: &Account) -> String {
         Model::Lasso { .. } => "Lasso".into(),
         Model::Fusion { .. } => "Variable fusion".into(),
         Model::FusedLasso { .. } => "Fused lasso".into(),
+        Model::GeneralizedLasso { groups: Some(_), .. } => "Generalized group lasso".into(),
         Model::GeneralizedLasso { .. } => "Generalized lasso".into(),
         Model::Trend { order, .. } => format!("Trend filter of order {order}"),
         Model::BasisPursuit { .. } => String::from("Basis pursuit"),
@@ -89,11 +90,11 @@ fn bootstrap_fact(Account { statement, data, findings, .. }: &Account) -> Option
 /// How the standard errors were had, or how to have them.
 fn errors_fact(account: &Account) -> Option<String> {
     let (Account { statement, data, findings, .. }, inference) = (account, &account.inference);
+    if statement.is_unpenalised() && statement.bounds().is_some() {
+        return Some("none, since standard errors are not valid under bounds".into());
+    }
     if findings.outcomes.iter().all(|outcome| outcome.fit.std_errors.is_none()) {
-        let could = statement.inference.is_some()
-            && statement.ridge() == 0.0
-            && findings.notes.is_empty()
-            && !account.wants_errors;
+        let could = statement.allows_inference() && findings.notes.is_empty() && !account.wants_errors;
         return could.then(|| "left out, since they would take long; --std-errors computes them".into());
     }
     let kind = match (inference.covariance, statement.loss) {
@@ -168,6 +169,7 @@ impl Summary {
                 [("Status", joint_verdict(outcomes)), ("Loss", "quantile".into())].into_iter().chain(lambda);
             (vec![quantiles::certificates(statement.taus, outcomes)], facts.collect())
         };
+        facts.extend(bounds::fact(account).map(|fact| ("Bounds", fact)));
         facts.extend(errors_fact(account).map(|fact| ("Errors", fact)));
         facts.extend(bootstrap_fact(account).map(|fact| ("Bootstrap", fact)));
         let Findings { device, iterations, work, seconds, .. } = findings;
