@@ -45,10 +45,14 @@ def checked_bounds(bounds: BoundsLike | None, positive: bool, shape: tuple[int, 
     high = _side(given_high, "upper", np.inf, shape)
     if np.any(low > high):
         j = np.argmax(low > high)
-        raise ValueError(f"bounds has the lower bound {low[j]} above the upper, {high[j]}, for coefficient {j}")
+        raise ValueError(
+            f"bounds has the lower bound {low[j]} above the upper, {high[j]}, for coefficient {j}"
+        )
     if positive:
         if high.min() < 0:
-            raise ValueError(f"positive=True does not go with bounds whose upper bound, {high.min()}, is below 0")
+            raise ValueError(
+                f"positive=True does not go with bounds whose upper bound, {high.min()}, is below 0"
+            )
         low = np.maximum(low, 0.0)
     if np.isinf(low).all() and np.isinf(high).all():
         return None

@@ -110,9 +110,7 @@ def enet_path(
     with source as data, running(tolerance(tol), **controls) as place:
         rows = data.total_weight if data.weights is not None or not has_several else float(a.shape[0])
         grid = lambdas(n_alphas if alphas is None else alphas, eps, rows)
-        options = Options(
-            place=place, standardize=standardize, tol=tolerance(tol), max_iter=max_iter
-        )
+        options = Options(place=place, standardize=standardize, tol=tolerance(tol), max_iter=max_iter)
         if has_several:
             data = _stacked(data, shape[0], centres)
         else:
