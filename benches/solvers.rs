@@ -7,6 +7,9 @@ mod exact;
 #[path = "../tests/suite/reference.rs"]
 mod reference;
 #[allow(dead_code)]
+#[path = "../tests/suite/routes.rs"]
+mod routes;
+#[allow(dead_code)]
 #[path = "../tests/suite/support.rs"]
 mod support;
 #[allow(dead_code)]

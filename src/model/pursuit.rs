@@ -35,15 +35,18 @@ pub(super) async fn solve<'a>(
         return Ok(workspace.solve(problem, request, run).await?.into());
     };
     let wanted = if sigma > 0.0 { format!("‖Ax − b‖ ≤ {sigma}") } else { "Ax = b".into() };
+    let candidates = if problem.bounds.is_none() { "No x" } else { "No x within the bounds" };
     // The objective of least squares is half the residual's square.
     let smallest = (2.0 * least.proof.objective()).sqrt();
     let bound = (2.0 * least.proof.lower_bound()).sqrt();
     let note = if least.proof.is_within(request.tolerance) {
         format!(
-            "No x satisfies {wanted}: the smallest residual is {smallest:.6e}. This is the x that attains it."
+            "{candidates} satisfies {wanted}: the smallest residual is {smallest:.6e}. This is the x that attains it."
         )
     } else {
-        format!("No x satisfies {wanted}: every residual is at least {bound:.6e}. This x has {smallest:.6e}.")
+        format!(
+            "{candidates} satisfies {wanted}: every residual is at least {bound:.6e}. This x has {smallest:.6e}."
+        )
     };
     least.form = workspace.form(problem)?;
     Ok(Answer { proof, notes: vec![note], ..least.into() })
