@@ -36,6 +36,7 @@ mod linear;
 mod matrix;
 mod model;
 mod problem;
+mod rows;
 mod settings;
 mod solver;
 mod watch;

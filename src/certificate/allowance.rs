@@ -6,8 +6,9 @@
 //!   multiplies the rounding in Fx. The gap may then be that of the point that they are rounded from, if the rounding
 //!   leaves the fitted values alone. An objective that is all rounding has a gap of 0.
 
-use crate::matrix::vector::norm;
+use crate::matrix::vector::{norm, total};
 use crate::problem::Objective;
+use crate::rows::{Arithmetic, Evaluated, Frame, Misfit, Overview, RowLoss};
 
 /// The rounding in a sum, relative to the sizes of its terms.
 pub(crate) const ROUNDING: f64 = 8.0 * f64::EPSILON;
@@ -23,12 +24,6 @@ fn largest_in_row(objective: &Objective, row: usize) -> f64 {
 pub(crate) fn residual_rounding(objective: &Objective, row: usize, size: f64) -> f64 {
     (ROUNDING * (objective.b[row].abs() + size + objective.signal.min(objective.finest)))
         .min(largest_in_row(objective, row))
-}
-
-/// The same or less, for a row whose terms are not known, from its response and the objective's `signal` and `variation`.
-#[inline(always)]
-pub(crate) fn plain_rounding(b: f64, signal: f64, variation: f64) -> f64 {
-    (ROUNDING * (b.abs() + signal)).min(HALF_THE_DIGITS * variation)
 }
 
 /// Whether a residual is 0 up to rounding: at the coefficients returned, or by far before they were rounded.
@@ -64,4 +59,35 @@ pub(super) fn inconsistency(objective: &Objective, tolerance: f64) -> f64 {
     const LOOSEST: f64 = 1e-8;
     let capped: Vec<f64> = objective.b.iter().map(|b| b.abs().min(GROSS * objective.signal)).collect();
     tolerance.min(LOOSEST) * norm(&capped) + 2.0 * ROUNDING * norm(&objective.b)
+}
+
+/// Whether every residual is within its [rounding](residual_rounding), for rows whose terms are not known.
+pub(super) fn is_all_rounding(misfit: Misfit, frame: &Frame) -> bool {
+    misfit.relative <= ROUNDING && misfit.absolute <= HALF_THE_DIGITS * frame.variation
+}
+
+/// The share of its terms by which a sum may be off after so many additions, with the rounding of each term.
+pub(super) fn sum_error(depth: usize) -> f64 {
+    depth as f64 * f64::EPSILON + ROUNDING
+}
+
+/// A bound on the weighted norm of the errors in the t that a pass has formed.
+pub(super) fn residual_error(point: &Evaluated, overview: &Overview) -> f64 {
+    let terms = total(&overview.norms, &point.x, |norm, x| norm * x.abs());
+    let in_f64 = (point.x.len() + 6) as f64 * f64::EPSILON * terms;
+    // An exact residual is then rounded by a share of itself, which `sum_error` covers. An η is not near 0.
+    let is_exact = point.arithmetic == Arithmetic::Exact && matches!(point.loss, RowLoss::Term(_));
+    if is_exact { ROUNDING * in_f64 } else { in_f64 }
+}
+
+/// The [plausible move](plausible_move) of a coefficient whose column is known only by its norm.
+pub(super) fn plausible_move_in(overview: &Overview, column: usize, x: f64) -> f64 {
+    let signal = overview.frame.signal * overview.total_weight.sqrt();
+    let norm = overview.norms[column];
+    x.abs() + if norm > 0.0 { signal / norm } else { 0.0 }
+}
+
+/// A bound on the error in the loss that a pass has summed.
+pub(crate) fn loss_error(point: &Evaluated, overview: &Overview) -> f64 {
+    sum_error(point.depth) * point.sums.loss + point.sums.dual_energy.sqrt() * residual_error(point, overview)
 }

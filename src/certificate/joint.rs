@@ -6,33 +6,31 @@
 use super::proof::{Proof, Subject};
 
 impl Proof {
-    /// Half the joint objective at σ, with gross residuals capped, and a lower bound on its minimum.
-    pub fn joint_bounds(&self, total_weight: f64, sigma: f64) -> (f64, f64) {
+    /// The joint proof. At σ = 0 this one must be for the limit: an absolute loss, with its penalties divided by k.
+    #[must_use]
+    pub fn with_joint_scale(&self, total_weight: f64, k: f64, sigma: f64) -> Proof {
+        let joint = |f: f64| if sigma == 0.0 { 2.0 * k * f } else { 2.0 * f / sigma };
+        let of_scale = total_weight * sigma;
+        let gap = if sigma == 0.0 {
+            self.gap_at_zero_scale(total_weight, k)
+        } else {
+            self.joint_gap(total_weight, sigma)
+        };
+        Proof {
+            subject: Subject::JointScale,
+            rounding_cost: self.rounding_cost.map(joint),
+            ..Proof::new(of_scale + joint(self.objective), of_scale + joint(self.capped_objective), gap)
+        }
+    }
+
+    /// The dual point is scaled by θ until it is feasible. Both bounds are on half the objective, with gross residuals capped.
+    fn joint_gap(&self, total_weight: f64, sigma: f64) -> f64 {
         let [least_energy, most_energy] = self.dual_energy;
         let theta = (total_weight * sigma * sigma / most_energy).sqrt().min(1.0);
         let dual_value = (self.capped_objective - self.capped_gap + 0.5 * least_energy).max(0.0);
         let upper = 0.5 * total_weight * sigma + self.capped_objective / sigma;
-        (upper, theta * dual_value / sigma)
-    }
-
-    /// The joint proof. At σ = 0 this one must be for the limit: an absolute loss, with its penalties divided by k.
-    #[must_use]
-    pub fn with_joint_scale(&self, total_weight: f64, k: f64, sigma: f64) -> Proof {
-        let objective;
-        let gap;
-        if sigma == 0.0 {
-            objective = 2.0 * k * self.objective;
-            gap = self.gap_at_zero_scale(total_weight, k);
-        } else {
-            let (upper, lower) = self.joint_bounds(total_weight, sigma);
-            objective = total_weight * sigma + 2.0 * self.objective / sigma;
-            gap = self.gap.max(1.0 - lower / upper);
-        }
-        Proof {
-            subject: Subject::JointScale,
-            rounding_cost: self.rounding_cost,
-            ..Proof::new(objective, objective, gap)
-        }
+        let lower = theta * dual_value / sigma;
+        self.gap.max(1.0 - lower / upper)
     }
 
     /// The limit's k·y is feasible once k²·Σ y²/w ≤ W, and the dual value is concave and 0 at y = 0.

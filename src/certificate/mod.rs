@@ -5,7 +5,7 @@
 //!
 //! This module trusts nothing. It is given the caller's objective, the coefficients that will be returned, and a
 //! dual point, and computes every product itself, in double-double or with a bound on its error. It imports
-//! only `problem`, `matrix`, and Cholesky's factor.
+//! only `problem`, `matrix`, `rows`, and Cholesky's factor.
 
 mod allowance;
 mod anchor;
@@ -15,7 +15,7 @@ mod evaluation;
 mod gap;
 mod infeasible;
 mod joint;
-mod minorant;
+mod on_rows;
 mod proof;
 mod prover;
 mod rescaling;
@@ -25,10 +25,10 @@ mod steps;
 mod tests;
 mod vertex;
 
-pub(crate) use allowance::{plain_rounding, residual_rounding};
+pub(crate) use allowance::{loss_error, residual_rounding};
 pub(crate) use anchor::SAFE_EIGENVALUE;
 pub(crate) use evaluation::Evaluation;
-pub(crate) use minorant::{Decrement, Doubt, Holding, MARGIN, Root, Sums, prove as prove_by_minorant};
+pub(crate) use on_rows::{AtScale, AveragedRows, Obstacle, QuadraticModel, Solved, band_loss};
 pub(crate) use proof::{Proof, status};
 pub(crate) use prover::{Claim, Prover};
 pub(crate) use rescaling::applies as can_rescale;

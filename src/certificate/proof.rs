@@ -69,8 +69,8 @@ impl Proof {
     }
 
     /// For an objective that is all rounding.
-    pub fn of_exact_fit(objective: f64) -> Self {
-        Proof::new(objective, objective, 0.0)
+    pub(super) fn of_exact_fit(objective: f64) -> Self {
+        Proof { lower_bound: 0.0, ..Proof::new(objective, objective, 0.0) }
     }
 
     /// At the coefficients returned.

@@ -88,7 +88,7 @@ pub(super) fn explain_rank(problem: &Problem, rank: usize) -> String {
     )
 }
 
-fn explain_rounding(cost: f64) -> String {
+pub(super) fn explain_rounding(cost: f64) -> String {
     format!(
         "The gap is that of the solution before it was rounded to f64. The rounding adds {cost:.1e} to the objective."
     )

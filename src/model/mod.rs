@@ -14,6 +14,7 @@ mod inference;
 mod kernel_errors;
 mod likelihood;
 mod null_fit;
+mod on_rows;
 mod path;
 mod placement;
 mod prepared;

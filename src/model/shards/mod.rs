@@ -26,18 +26,10 @@
 //! # Ok::<(), splitfit::Error>(())
 //! ```
 
-mod band;
-mod curvature;
-mod link;
-mod message;
-mod near;
-mod newton;
-mod scale;
+mod shard;
 mod sharded;
-mod sizes;
-mod stand_in;
-mod worker;
+mod wire;
 
-pub use message::merge;
+pub use shard::Shard;
 pub use sharded::Sharded;
-pub use worker::Shard;
+pub use wire::merge;

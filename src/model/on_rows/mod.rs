@@ -1,0 +1,11 @@
+//! Fits and paths for a problem whose data is behind [`Rows`](crate::rows::Rows): where each starts, and which method it takes.
+
+mod fits;
+mod start;
+mod subsolver;
+#[cfg(test)]
+mod tests;
+
+pub(super) use fits::RowProblem;
+#[cfg(test)]
+pub(crate) use subsolver::HostSubsolver;

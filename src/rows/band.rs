@@ -1,0 +1,194 @@
+//! The sums of a band's pass: a few rows, each of which is the weighted mean of a group of the problem's.
+
+use serde::{Deserialize, Serialize};
+
+use super::frame::Misfit;
+use crate::matrix::Double;
+use crate::matrix::vector::add_scaled;
+
+/// A row, or the weighted mean of several.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Row {
+    pub weight: f64,
+    pub b: f64,
+    /// What a likelihood adds to its η.
+    pub offset: f64,
+    /// Without the intercept's.
+    pub entries: Vec<f64>,
+}
+
+/// A row near the kink, or the mean of several with like residuals.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct NearRows {
+    /// At the pass's first point.
+    pub residual: f64,
+    pub mean: Row,
+}
+
+/// The mean of the rows that stay on one linear piece of the loss.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct FarRows {
+    /// Whether that is the piece where t is positive.
+    pub is_above: bool,
+    pub mean: Row,
+}
+
+/// What it has cost to round the means to f64: for each column, Σ |w·mean − the group's exact sum| over the groups.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct MeanErrors {
+    pub entries: Vec<f64>,
+    pub ones: f64,
+    /// Of the near rows only. A far row's response adds a constant to the loss.
+    pub b: f64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Band {
+    /// In the order of their residuals.
+    pub near: Vec<NearRows>,
+    /// Below and above the kink, and then the same for gross residuals. Some may have no weight.
+    pub far: [FarRows; 4],
+    pub errors: MeanErrors,
+    pub capacity: usize,
+    /// At the pass's last point, as is all that follows.
+    pub loss: f64,
+    /// The same with gross residuals capped.
+    pub capped_loss: f64,
+    /// The loss of the rows that the earlier points made near, and how far that of the others is above their linear piece.
+    pub nonlinear_loss: f64,
+    pub misfit: Misfit,
+}
+
+/// The weighted sum of some rows. It is in double-double, so that columns which are dependent in the rows stay so.
+#[derive(Clone)]
+pub(super) struct RowSum {
+    pub weight: Double,
+    pub b: Double,
+    pub residual: f64,
+    pub entries: Vec<Double>,
+}
+
+impl RowSum {
+    pub fn new(columns: usize) -> Self {
+        RowSum { weight: Double::ZERO, b: Double::ZERO, residual: 0.0, entries: vec![Double::ZERO; columns] }
+    }
+
+    pub fn add(&mut self, weight: f64, residual: f64, b: Double, entries: impl Iterator<Item = Double>) {
+        self.weight += weight;
+        self.residual += weight * residual;
+        self.b += b * weight;
+        for (sum, entry) in self.entries.iter_mut().zip(entries) {
+            *sum += entry * weight;
+        }
+    }
+
+    fn add_row(&mut self, row: &Row, residual: f64) {
+        self.add(row.weight, residual, row.b.into(), row.entries.iter().map(|&entry| entry.into()));
+    }
+
+    /// The mean of one column, and its error.
+    fn mean_of(&self, sum: Double) -> (f64, f64) {
+        let weight = self.weight.head;
+        let mean = if weight > 0.0 { (sum / weight).head } else { 0.0 };
+        (mean, (sum - Double::product(weight, mean)).head.abs())
+    }
+
+    /// Adds its rounding to the errors, but for that of the response.
+    pub fn mean(&self, errors: &mut MeanErrors) -> Row {
+        let mut entries = Vec::with_capacity(self.entries.len());
+        for (&sum, total_error) in self.entries.iter().zip(&mut errors.entries) {
+            let (mean, error) = self.mean_of(sum);
+            entries.push(mean);
+            *total_error += error;
+        }
+        errors.ones += self.weight.tail.abs();
+        Row { weight: self.weight.head, b: self.mean_of(self.b).0, offset: 0.0, entries }
+    }
+
+    /// Adds all of its rounding to the errors.
+    pub fn near_mean(&self, errors: &mut MeanErrors) -> NearRows {
+        errors.b += self.mean_of(self.b).1;
+        NearRows { residual: self.residual / self.weight.head, mean: self.mean(errors) }
+    }
+}
+
+impl Band {
+    /// Of no rows.
+    pub(super) fn empty(columns: usize, capacity: usize) -> Self {
+        let mean = Row { weight: 0.0, b: 0.0, offset: 0.0, entries: vec![0.0; columns] };
+        Band {
+            near: Vec::new(),
+            far: [false, true, false, true].map(|is_above| FarRows { is_above, mean: mean.clone() }),
+            errors: MeanErrors { entries: vec![0.0; columns], ones: 0.0, b: 0.0 },
+            capacity,
+            loss: 0.0,
+            capped_loss: 0.0,
+            nonlinear_loss: 0.0,
+            misfit: Misfit::default(),
+        }
+    }
+
+    /// The place in `far` of a row with this residual.
+    pub(super) fn far_group(residual: f64, cap: f64) -> usize {
+        usize::from(residual > 0.0) + 2 * usize::from(residual.abs() > cap)
+    }
+
+    pub(super) fn columns(&self) -> usize {
+        self.errors.entries.len()
+    }
+
+    pub(super) fn join(&mut self, other: Band) {
+        self.loss += other.loss;
+        self.capped_loss += other.capped_loss;
+        self.nonlinear_loss += other.nonlinear_loss;
+        self.misfit.join(other.misfit);
+        add_scaled(&mut self.errors.entries, 1.0, &other.errors.entries);
+        self.errors.ones += other.errors.ones;
+        self.errors.b += other.errors.b;
+
+        let columns = self.columns();
+        for (own, more) in self.far.iter_mut().zip(&other.far) {
+            let mut sum = RowSum::new(columns);
+            sum.add_row(&own.mean, 0.0);
+            sum.add_row(&more.mean, 0.0);
+            own.mean = sum.mean(&mut self.errors);
+        }
+
+        let mut near = other.near;
+        near.append(&mut self.near);
+        near.sort_by(|a, b| a.residual.total_cmp(&b.residual));
+        for group in groups(&near, |rows| rows.residual, self.capacity) {
+            if let [only] = group {
+                self.near.push(only.clone());
+                continue;
+            }
+            let mut sum = RowSum::new(columns);
+            for rows in group {
+                sum.add_row(&rows.mean, rows.residual);
+            }
+            self.near.push(sum.near_mean(&mut self.errors));
+        }
+    }
+}
+
+/// Cuts rows that are in the order of their residuals into at most `capacity` groups.
+///
+/// Where they are too many to have one each, as with ties, a group is a cell of the finest grid that will do.
+pub(super) fn groups<T>(rows: &[T], residual: impl Fn(&T) -> f64, capacity: usize) -> Vec<&[T]> {
+    /// The finest cells are this many powers of 2 below the median residual, which is beyond its last digit.
+    const FINEST: i32 = 60;
+    /// Cells of this power of 2 take in any residual.
+    const COARSEST: i32 = 1000;
+    if rows.len() <= capacity {
+        return rows.chunks(1).collect();
+    }
+    let on_grid = |power: i32| -> Vec<&[T]> {
+        let cells_per_unit = 2f64.powi(-power);
+        let cell = |row: &T| (residual(row) * cells_per_unit).floor();
+        rows.chunk_by(|a, b| cell(a) == cell(b)).collect()
+    };
+    let median = residual(&rows[rows.len() / 2]).abs().max(1e-200);
+    let powers: Vec<i32> = ((median.log2() as i32 - FINEST).min(COARSEST)..=COARSEST).collect();
+    let too_fine = powers.partition_point(|&power| on_grid(power).len() > capacity);
+    on_grid(powers[too_fine.min(powers.len() - 1)])
+}

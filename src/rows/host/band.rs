@@ -1,0 +1,94 @@
+//! The pass for a loss with a kink: a block's rows near the kink, and the means of the others.
+
+use super::block::RowBlock;
+use crate::error::Result;
+use crate::matrix::Double;
+use crate::matrix::vector::zip;
+use crate::problem::clamp;
+use crate::rows::band::{Band, RowSum, groups};
+use crate::rows::frame::Frame;
+use crate::rows::pass::BandRequest;
+
+pub(super) fn band(block: &RowBlock, frame: &Frame, request: &BandRequest) -> Result<Band> {
+    let BandRequest { loss, ref points, width, cap, capacity } = *request;
+    let k = block.in_frame(frame, points.iter())?;
+    let mut band = Band::empty(block.a.columns(), capacity);
+    if block.rows() == 0 || points.is_empty() {
+        return Ok(band);
+    }
+    // These only sort the rows into groups, which every pass with the same points must do alike.
+    let residuals_at = |x: &Vec<f64>| zip(&k.apply(x), block.b, |fitted, b| fitted - (b - frame.centre));
+    let residuals: Vec<Vec<f64>> = points.iter().map(residuals_at).collect();
+    let first = &residuals[0];
+    let (earlier, last) = residuals.split_at(residuals.len() - 1);
+    let fitted = block.exact_fitted(frame, &points[points.len() - 1]);
+
+    let mut near = Vec::new();
+    let mut far_weights = [(); 4].map(|()| vec![0.0; block.rows()]);
+    let [mut whole_loss, mut capped_loss, mut nonlinear_loss] = [Double::ZERO; 3];
+    for i in block.counted() {
+        let weight = block.weight(i);
+        let leaves_piece = |t: &Vec<f64>| t[i] * first[i].signum() <= loss.linear_from();
+        let was_near = first[i].abs() <= width || earlier.iter().any(leaves_piece);
+        if was_near || leaves_piece(&last[0]) {
+            near.push(i);
+        } else {
+            far_weights[Band::far_group(first[i], cap)][i] = weight;
+        }
+
+        let t = (fitted[i] - block.b[i]).head;
+        whole_loss += weight * loss.value(t);
+        capped_loss += weight * loss.value(clamp(t, -cap, cap));
+        nonlinear_loss +=
+            weight * if was_near { loss.value(t) } else { loss.gap(t, loss.slope(first[i], 0.0)) };
+        band.misfit.add(t, block.b[i], frame);
+    }
+    band.loss = whole_loss.head;
+    band.capped_loss = capped_loss.head;
+    band.nonlinear_loss = nonlinear_loss.head;
+
+    for (far, weights) in band.far.iter_mut().zip(far_weights) {
+        if weights.iter().any(|&weight| weight > 0.0) {
+            far.mean = weighted_sum(block, frame, weights).mean(&mut band.errors);
+        }
+    }
+    for sum in near_sums(block, frame, &near, first, capacity) {
+        band.near.push(sum.near_mean(&mut band.errors));
+    }
+    Ok(band)
+}
+
+/// Of all the block's rows, with these weights.
+fn weighted_sum(block: &RowBlock, frame: &Frame, weights: Vec<f64>) -> RowSum {
+    let b = weights.iter().zip(block.b).map(|(&weight, &b)| Double::sum(b, -frame.centre) * weight).sum();
+    let mut entries = block.exact_transposed(frame, weights);
+    let weight = entries.remove(block.a.columns());
+    RowSum { weight, b, residual: 0.0, entries }
+}
+
+/// One sum for each group of the `near` rows, in the order of their residuals.
+fn near_sums(
+    block: &RowBlock,
+    frame: &Frame,
+    near: &[usize],
+    residuals: &[f64],
+    capacity: usize,
+) -> Vec<RowSum> {
+    let mut sorted = near.to_vec();
+    sorted.sort_by(|&i, &j| residuals[i].total_cmp(&residuals[j]));
+    let groups = groups(&sorted, |&i| residuals[i], capacity);
+    let mut group_of = vec![0; block.rows()];
+    for (number, group) in groups.iter().enumerate() {
+        for &i in *group {
+            group_of[i] = number;
+        }
+    }
+
+    let mut sums = vec![RowSum::new(block.a.columns()); groups.len()];
+    let centred = |(j, &entry): (usize, &f64)| Double::sum(entry, -frame.shift.get(j).unwrap_or(&0.0));
+    block.visit_rows(near, |i, entries| {
+        let b = Double::sum(block.b[i], -frame.centre);
+        sums[group_of[i]].add(block.weight(i), residuals[i], b, entries.iter().enumerate().map(centred));
+    });
+    sums
+}

@@ -1,0 +1,55 @@
+//! Rows in this process. All that a certificate rests on is summed on the host's cores, in f64 or better.
+
+mod band;
+mod block;
+mod gram;
+mod slopes;
+mod survey;
+
+pub(crate) use block::RowBlock;
+pub(crate) use gram::GramBackend;
+
+use super::Rows;
+use super::frame::Frame;
+use super::pass::{Pass, SlopesRequest};
+use super::summary::{Summary, Sums};
+use crate::error::Result;
+
+pub(crate) struct HostRows<'r, 'a> {
+    pub block: &'r RowBlock<'a>,
+    pub backend: GramBackend<'r>,
+}
+
+impl Rows for HostRows<'_, '_> {
+    async fn pass(&self, pass: &Pass) -> Result<Summary> {
+        self.block.require_lengths()?;
+        match pass {
+            Pass::Survey(request) => {
+                let sums = survey::survey(self.block, request, self.backend.insists_on_a_device())?;
+                Ok(Summary::of_host(Sums::Survey(sums), 0, 1))
+            }
+            Pass::Slopes(frame, request) => self.slopes(frame, request).await,
+            Pass::Band(frame, request) => {
+                let band = band::band(self.block, frame, request)?;
+                Ok(Summary::of_host(Sums::Band(band.into()), 0, request.points.len() + 2))
+            }
+        }
+    }
+}
+
+impl HostRows<'_, '_> {
+    async fn slopes(&self, frame: &Frame, request: &SlopesRequest) -> Result<Summary> {
+        let k = self.block.in_frame(frame, request.probes.iter().map(|probe| &probe.x))?;
+        let read = slopes::read(self.block, &k, frame, request);
+        let Some(gram_request) = request.gram else {
+            return Ok(Summary::of_host(Sums::Slopes(read.sums, None), read.depth, read.passes));
+        };
+        let mut report = gram::DeviceReport::default();
+        let gram = self.backend.gram(&k, frame, &read.gram_weights, gram_request, &mut report).await?;
+        let mut summary = Summary::of_host(Sums::Slopes(read.sums, Some(gram)), read.depth, read.passes + 1);
+        summary.work += report.work;
+        summary.device = report.device;
+        summary.fallback = report.fallback;
+        Ok(summary)
+    }
+}

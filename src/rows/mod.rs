@@ -1,0 +1,42 @@
+//! The rows of a problem, wherever they are, behind one trait.
+//!
+//! A [`Pass`] is a value that says what to read. Its [`Summary`] is small, and those of any two sets of rows add up to
+//! that of both. Vectors over the rows, such as b, the weights and the residuals, stay where the rows are.
+//!
+//! | pass | its sums |
+//! |---|---|
+//! | survey | the columns' means and spreads, and a random sample of the rows |
+//! | slopes | at some points: the loss, its gradient and a histogram of the residuals; and a Gram matrix of its curvature |
+//! | band | the rows near a kink, and the means of the others on either side |
+//!
+//! [`HostRows`] is a matrix in this process, and [`crate::shards`] sends each pass to others. Methods read either one
+//! through a [`Reader`].
+
+mod band;
+mod frame;
+mod histogram;
+mod host;
+mod overview;
+mod pass;
+mod reader;
+mod summary;
+
+pub(crate) use band::FarRows;
+pub(crate) use frame::{Frame, Misfit};
+pub(crate) use histogram::Histogram;
+pub(crate) use host::{GramBackend, HostRows, RowBlock};
+pub(crate) use overview::{Overview, problem_on_rows};
+pub(crate) use pass::{
+    Arithmetic, BandRequest, Curvature, GramPrecision, GramRequest, Pass, Probe, RowLoss, SlopesRequest,
+    half_width,
+};
+pub(crate) use reader::{Evaluated, Gram, MeasuredBand, Reader};
+pub(crate) use summary::Summary;
+
+use crate::error::Result;
+
+/// Some rows of A, with their responses, weights and offsets.
+pub(crate) trait Rows {
+    /// Reads every row. A pass changes nothing, so one that is lost can be made again.
+    async fn pass(&self, pass: &Pass) -> Result<Summary>;
+}

@@ -1,0 +1,162 @@
+//! What can be asked of the rows.
+
+use serde::{Deserialize, Serialize};
+
+use super::frame::Frame;
+use crate::problem::{Fidelity, Likelihood, Loss, Smooth, Term};
+
+/// The [damping](Smooth::damped) of a likelihood.
+const DAMPING: f64 = 0.25;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Pass {
+    Survey(SurveyRequest),
+    Slopes(Frame, SlopesRequest),
+    Band(Frame, BandRequest),
+}
+
+/// Checks the rows, measures the columns, and draws a sample.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SurveyRequest {
+    /// Says which responses are allowed.
+    pub likelihood: Option<Likelihood>,
+    pub columns: usize,
+    /// That a row is in the sample.
+    pub chance: f64,
+}
+
+/// A smooth loss and its gradient, at several points that share the pass.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct SlopesRequest {
+    pub probes: Vec<Probe>,
+    pub arithmetic: Arithmetic,
+    pub gram: Option<GramRequest>,
+}
+
+/// A point at which to read a loss.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Probe {
+    pub loss: RowLoss,
+    pub x: Vec<f64>,
+    /// Residuals beyond this are gross.
+    pub cap: f64,
+    /// Asks for a [histogram](super::Histogram) of the residuals' sizes, which is finest at this size.
+    pub pivot: Option<f64>,
+}
+
+/// How the residuals and the gradient are summed.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Arithmetic {
+    /// In f64.
+    Plain,
+    /// In double-double, from the caller's own numbers.
+    Exact,
+}
+
+/// KᵀWK, where W has each row's weight times its least curvature at any of the probes.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct GramRequest {
+    pub precision: GramPrecision,
+    pub curvature: Curvature,
+}
+
+/// From the cheapest to the most exact.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum GramPrecision {
+    /// In f32, on a backend.
+    Single,
+    Double,
+    /// Its triangular factor by QR, which does not square the condition number.
+    Triangular,
+}
+
+/// Which curvature a row lends to a Gram matrix.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Curvature {
+    /// Nearly flat rows are given enough for a safe step. Such a matrix proves nothing.
+    Damped,
+    /// Its own. Under a term, a row counts only if it is inside the curved piece by this share of its half-width.
+    Own { margin: f64 },
+}
+
+/// The rows that lie near a kink, and the others in a few sums.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct BandRequest {
+    pub loss: Term,
+    /// A row is near if it is within `width` at the first of these, or has left its linear piece at any later one.
+    pub points: Vec<Vec<f64>>,
+    pub width: f64,
+    /// Residuals beyond this are gross.
+    pub cap: f64,
+    /// The most near rows to return. Any more are averaged in groups.
+    pub capacity: usize,
+}
+
+/// The loss of a row, as a function of its t: which is Kx − b under a term, and η under a likelihood.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum RowLoss {
+    /// Any γ rounds the kink off evenly on both sides, which never raises the loss.
+    Term(Term),
+    Likelihood(Likelihood),
+}
+
+/// The loss of a row of weight 1, and its first two derivatives.
+pub(super) struct Derivatives {
+    pub value: f64,
+    pub slope: f64,
+    pub curvature: f64,
+}
+
+/// Where a term's curvature ends on either side of its kink.
+pub(crate) fn half_width(term: Term) -> f64 {
+    term.gamma * (term.hi - term.lo) / 2.0
+}
+
+impl From<Loss> for RowLoss {
+    fn from(loss: Loss) -> Self {
+        match loss.fidelity() {
+            Fidelity::Likelihood(likelihood) => RowLoss::Likelihood(likelihood),
+            _ => RowLoss::Term(loss.term().unwrap_or(Term::SQUARED)),
+        }
+    }
+}
+
+impl RowLoss {
+    pub fn is_squared(self) -> bool {
+        self == RowLoss::Term(Term::SQUARED)
+    }
+
+    #[inline(always)]
+    pub(super) fn at(self, b: f64, t: f64) -> Derivatives {
+        match self {
+            RowLoss::Term(term) if term.is_smooth() => {
+                let middle = if term.is_robust() { term.lo.midpoint(term.hi) } else { 0.0 };
+                let slope = term.project(middle + t / term.gamma);
+                let value = slope * t - 0.5 * term.gamma * (slope - middle).powi(2);
+                Derivatives { value, slope, curvature: f64::from(term.contains(slope)) / term.gamma }
+            }
+            RowLoss::Term(term) => {
+                Derivatives { value: term.value(t), slope: term.slope(t, 0.0), curvature: 0.0 }
+            }
+            RowLoss::Likelihood(likelihood) => {
+                let (slope, curvature) = likelihood.derivatives(b, t);
+                Derivatives { value: likelihood.value(b, t), slope, curvature }
+            }
+        }
+    }
+
+    /// The weight in a Gram matrix of a row whose own weight is 1.
+    #[inline(always)]
+    pub(super) fn gram_weight(self, b: f64, t: f64, curvature: Curvature) -> f64 {
+        match (self, curvature) {
+            (RowLoss::Term(term), Curvature::Damped) => (half_width(term) / t.abs()).min(1.0) / term.gamma,
+            (RowLoss::Term(term), Curvature::Own { margin }) => {
+                f64::from(t.abs() <= (1.0 - margin) * half_width(term)) / term.gamma
+            }
+            (RowLoss::Likelihood(likelihood), Curvature::Damped) => {
+                Smooth::Likelihood(likelihood, &[b]).damped(0, t, DAMPING).1
+            }
+            (RowLoss::Likelihood(likelihood), Curvature::Own { .. }) => likelihood.derivatives(b, t).1,
+        }
+    }
+}

@@ -1,0 +1,3 @@
+//! The ways to solve a problem.
+
+pub(crate) mod on_rows;

@@ -1,0 +1,191 @@
+//! One fit's place in a sequence of proximal Newton steps, and how it judges each of them.
+//!
+//! There is no line search, since each trial would cost a pass. A step is taken whole or refused, by how much the loss
+//! curved along it, and that ratio also corrects the curvature of the next model.
+
+use super::solver::RowFit;
+use crate::certificate::{Obstacle, Proof};
+use crate::matrix::vector::{dot, zip};
+use crate::problem::{Problem, clamp};
+use crate::rows::{Evaluated, Probe, RowLoss};
+
+/// A step is refused if the loss curves this many times as much along it as the model does.
+const OVERSHOOT: f64 = 1.6;
+/// A fall in the loss counts as progress if it is this share of the loss.
+const PROGRESS: f64 = 1e-9;
+/// A fit has stalled after so many steps in a row that lower neither the loss nor the decrement.
+const PATIENCE: usize = 6;
+/// The next decrement is not expected to be below this share of the last.
+const FASTEST_RATE: f64 = 1e-2;
+
+/// When to stop stepping.
+#[derive(Clone, Copy)]
+pub(crate) enum Target {
+    /// Once the decrement is below this.
+    Decrement(f64),
+    /// Once there is a proof within the tolerance, and the decrement is below this share of the objective or no longer falls.
+    Proof { decrement_share: f64 },
+}
+
+/// The decrement of a step Δ is ΔᵀHΔ/2 in its model's curvature H: about how far it lowers the objective.
+#[derive(Clone, Copy)]
+pub(super) struct Decrements {
+    /// Of the step to the next point.
+    pub next: f64,
+    /// Of the step before.
+    pub last: f64,
+    least: f64,
+}
+
+impl Decrements {
+    const UNKNOWN: Decrements = Decrements { next: f64::INFINITY, last: f64::INFINITY, least: f64::INFINITY };
+
+    /// Of the step after the next, if they go on falling as they have.
+    pub fn forecast(self) -> f64 {
+        if self.next < self.last { self.next * (self.next / self.last).max(FASTEST_RATE) } else { self.next }
+    }
+}
+
+pub(crate) struct NewtonIterate<'a> {
+    /// For its penalties.
+    pub problem: Problem<'a>,
+    /// The next point to read, and the loss.
+    pub probe: Probe,
+    /// The last point that was accepted.
+    pub accepted: Option<Evaluated>,
+    /// The value of the penalties there.
+    pub(super) penalties: f64,
+    /// The proof there, once a model has been solved.
+    pub(super) verdict: Option<Result<Proof, Obstacle>>,
+    /// The loss's curvature over the Gram matrix's.
+    pub stiffness: f64,
+    /// The factor by which refused steps have raised the model's curvature beyond that.
+    pub(super) backoff: f64,
+    /// Whether a Gram matrix has been formed at one of its own points.
+    pub(super) has_own_gram: bool,
+    pub(super) decrements: Decrements,
+    /// In a row, without progress.
+    idle_steps: usize,
+    /// The most that a column moved η in the last step that hardly lowered the objective.
+    pub(super) last_free_move: f64,
+    pub(super) diverging: Vec<usize>,
+    pub(super) is_done: bool,
+}
+
+impl<'a> NewtonIterate<'a> {
+    /// Starts from `x`. Residuals beyond the `cap` are gross.
+    pub fn new(problem: Problem<'a>, loss: RowLoss, x: Vec<f64>, cap: f64) -> Self {
+        NewtonIterate {
+            problem,
+            probe: Probe { loss, x, cap, pivot: None },
+            accepted: None,
+            penalties: 0.0,
+            verdict: None,
+            stiffness: 1.0,
+            backoff: 1.0,
+            has_own_gram: false,
+            decrements: Decrements::UNKNOWN,
+            idle_steps: 0,
+            last_free_move: f64::INFINITY,
+            diverging: Vec::new(),
+            is_done: false,
+        }
+    }
+
+    /// The accepted point, or the start.
+    pub fn x(&self) -> &[f64] {
+        self.accepted.as_ref().map_or(&self.probe.x, |point| &point.x)
+    }
+
+    /// The objective with gross residuals capped.
+    pub fn size(&self) -> f64 {
+        self.accepted.as_ref().map_or(f64::INFINITY, |point| point.sums.capped_loss.abs() + self.penalties)
+    }
+
+    /// At the accepted point.
+    pub fn proof(&self) -> Option<Proof> {
+        self.verdict?.ok()
+    }
+
+    pub(super) fn is_held_by(&self, obstacle: Obstacle) -> bool {
+        matches!(self.verdict, Some(Err(own)) if own == obstacle)
+    }
+
+    pub fn fit(&self) -> RowFit {
+        let objective =
+            self.accepted.as_ref().map_or(f64::INFINITY, |point| point.sums.loss + self.penalties);
+        RowFit {
+            x: self.x().to_vec(),
+            proof: self.proof().unwrap_or(Proof::trivial(objective)),
+            diverging: self.diverging.clone(),
+            is_polished: false,
+        }
+    }
+
+    /// Sets out for another target.
+    pub(super) fn resume(&mut self) {
+        self.is_done = false;
+        self.idle_steps = 0;
+        self.decrements = Decrements::UNKNOWN;
+    }
+
+    /// Notes the decrement of the next step. One that `is_waiting` for a better Gram matrix is not idle.
+    pub(super) fn record_step(&mut self, decrement: f64, is_waiting: bool) {
+        let Decrements { next: last, least, .. } = self.decrements;
+        if decrement < 0.5 * least {
+            self.idle_steps = 0;
+        } else if !is_waiting {
+            self.idle_steps += 1;
+        }
+        self.decrements = Decrements { next: decrement, last, least: least.min(decrement) };
+    }
+
+    pub(super) fn has_stalled(&self) -> bool {
+        self.idle_steps >= PATIENCE
+    }
+
+    pub(super) fn has_reached(&self, target: Target, tolerance: f64) -> bool {
+        let Decrements { next, last, .. } = self.decrements;
+        match target {
+            Target::Decrement(most) => next * self.backoff <= most,
+            Target::Proof { decrement_share } => {
+                let is_settled = next <= decrement_share * self.size() || next > 0.5 * last;
+                self.proof()
+                    .is_some_and(|proof| proof.gap() == 0.0 || (is_settled && proof.is_within(tolerance)))
+            }
+        }
+    }
+
+    /// Moves to the point that was read, and returns true, unless the step to it overshot.
+    pub(super) fn consider(&mut self, point: Evaluated) -> bool {
+        let decrement = self.decrements.next;
+        if let Some(before) = &self.accepted
+            && !point.loss.is_squared()
+            && decrement > 0.0
+        {
+            let step = zip(&point.x, &before.x, |new, old| new - old);
+            let gradient_change = zip(&point.sums.gradient, &before.sums.gradient, |new, old| new - old);
+            // The loss's curvature along the step, over the model's.
+            let ratio = dot(&gradient_change, &step) / (2.0 * decrement);
+            let is_rounding = decrement <= f64::EPSILON.powi(2) * self.size();
+            if !(ratio <= OVERSHOOT || is_rounding) {
+                // Where the loss is exponential, the logarithm tells how far the step went.
+                let ratio = ratio.min(f64::MAX);
+                self.backoff *= clamp(ratio, 2.0, 8.0).max(ratio.ln());
+                return false;
+            }
+            self.stiffness *= clamp(ratio, 0.5, OVERSHOOT);
+            self.backoff = (self.backoff * clamp(ratio, 0.05, 0.25)).max(1.0);
+
+            let gain = PROGRESS * before.sums.capped_loss;
+            let is_lower = point.sums.capped_loss < before.sums.capped_loss - gain
+                || point.sums.loss < before.sums.loss - gain;
+            if is_lower {
+                self.idle_steps = 0;
+            }
+        }
+        self.accepted = Some(point);
+        self.verdict = None;
+        true
+    }
+}

@@ -1,0 +1,209 @@
+//! Proximal Newton steps on a smooth loss, each of which is one pass. Several fits can share them, and a Gram matrix.
+//!
+//! ```text
+//! solve each fit's model at its point     which gives both its proof and its next point
+//! choose the Gram matrix to form, if any  damped to steer by, or the loss's own to prove with
+//! read the slopes at the next points      and accept those that did not overshoot
+//! ```
+
+use super::iterate::{NewtonIterate, Target};
+use super::solver::{RowSolver, Subsolver};
+use crate::certificate::{Obstacle, QuadraticModel};
+use crate::error::Result;
+use crate::matrix::vector::{dot, largest, zip};
+use crate::problem::clamp;
+use crate::rows::{Curvature, GramPrecision, GramRequest, Overview, RowLoss, Rows, SlopesRequest};
+
+/// Passes towards one target, at most.
+const MOST_STEPS: usize = 150;
+/// The gap that is asked of a model.
+const MODEL_TOLERANCE: f64 = 1e-11;
+/// Passes turn to double-double once the loss may be off by this share of the objective.
+const LOSS_ACCURACY: f64 = 1e-8;
+
+/// The Gram matrix is formed anew after a step that leaves this share of the last decrement.
+const SLOW_RATE: f64 = 0.03;
+/// It is formed for a proof once the next decrement should be below this share of the objective.
+const NEARLY_DONE: f64 = 1e-7;
+/// A row then counts if it is this share of the way inside the curved piece, which leaves it room to move.
+const MARGIN: f64 = 0.03;
+/// Up to this many columns it costs about as much as a pass, and so is formed in every one and in f64.
+const CHEAP_COLUMNS: usize = 48;
+/// Beyond this ‖R⁻¹‖ over √columns, f32 has too few digits for it.
+const SINGLE_CONDITION: f64 = 30.0;
+/// A model never has less than this share of its curvature.
+const LEAST_STIFFNESS: f64 = 0.1;
+/// Nor more than this multiple, when the matrix is new.
+const MOST_STIFFNESS: f64 = 1e3;
+
+/// A likelihood may have no finite optimum if the decrement is below this share of the objective while η still moves.
+const FREE_DECREMENT: f64 = 1e-10;
+/// Some column then moves it by this much, and by about as much as in the last step.
+const FREE_MOVE: f64 = 0.1;
+/// The columns that are named move it by this share of the most.
+const NAMED_SHARE: f64 = 1e-3;
+
+impl<'a, R: Rows, S: Subsolver<'a>> RowSolver<'a, R, S> {
+    /// Steps until each fit has reached the target or stalled, or the call is stopped.
+    pub async fn newton(&mut self, fits: &mut [NewtonIterate<'a>], target: Target) -> Result<()> {
+        for fit in fits.iter_mut() {
+            fit.resume();
+            if let (Some(model), Some(point)) = (&self.model, &fit.accepted)
+                && !(point.loss.is_squared() || fit.has_own_gram)
+            {
+                fit.stiffness = (point.sums.total_curvature / model.total_weight()).max(LEAST_STIFFNESS);
+            }
+        }
+        for step in 0..=MOST_STEPS {
+            for fit in fits.iter_mut().filter(|fit| !fit.is_done) {
+                self.solve_model(fit, target).await?;
+            }
+            let worst_gap =
+                largest(fits.iter().map(|fit| fit.proof().map_or(f64::INFINITY, |proof| proof.gap())));
+            let mut active: Vec<&mut NewtonIterate> = fits.iter_mut().filter(|fit| !fit.is_done).collect();
+            if active.is_empty() || step == MOST_STEPS {
+                break;
+            }
+            // Even a fit that is stopped reports its objective.
+            let has_unread_start = active.iter().any(|fit| fit.accepted.is_none());
+            if !(self.proceeds(worst_gap) || has_unread_start) {
+                break;
+            }
+            self.raise_precision(&active);
+            let gram = self.gram_to_form(&active, target);
+            self.read_slopes(&mut active, gram).await?;
+        }
+        Ok(())
+    }
+
+    /// Solves the model at a fit's point, which gives both its proof and its next point.
+    async fn solve_model(&mut self, fit: &mut NewtonIterate<'a>, target: Target) -> Result<()> {
+        let (Some(model), Some(point)) = (&self.model, fit.accepted.clone()) else { return Ok(()) };
+        let stiffness = fit.stiffness * fit.backoff;
+        let local = model.at(&point, &fit.problem, stiffness)?;
+        let solved = self.subsolver.solve_model(local.problem(), MODEL_TOLERANCE).await?;
+        self.reader.work.polish_steps += 1;
+
+        let assessment = local.assess(&solved, &self.overview, self.settings.tolerance);
+        fit.verdict = Some(assessment.proof);
+        fit.penalties = assessment.penalties;
+
+        let next = local.minimiser(&solved);
+        let step = zip(&next, &point.x, |next, x| next - x);
+        let scaled_step = model.factor().apply(&step);
+        let decrement = 0.5 * stiffness * dot(&scaled_step, &scaled_step);
+        let size = fit.size();
+        log::debug!(
+            "decrement {decrement:.1e} on {size:.12e}, by {:?} and {:?}: {:?}",
+            model.request(),
+            point.arithmetic,
+            assessment.proof.map(|proof| proof.gap())
+        );
+        // A fit that is ready for its proof may have to wait until the others are.
+        let is_ready = matches!(target, Target::Proof { .. }) && decrement <= NEARLY_DONE * size;
+        fit.record_step(decrement, is_ready && model.request().curvature == Curvature::Damped);
+        fit.probe.x = self.overview.frame.rounded(&next);
+
+        let is_likelihood = matches!(point.loss, RowLoss::Likelihood(_));
+        let is_free = decrement <= FREE_DECREMENT * size.max(self.overview.total_weight);
+        if is_likelihood && is_free && fit.proof().is_none() {
+            look_for_divergence(fit, &step, &local.unconfined(), &self.overview);
+        }
+        fit.is_done = fit.has_reached(target, self.settings.tolerance)
+            || fit.has_stalled()
+            || !fit.diverging.is_empty();
+        self.require_accuracy(&point, LOSS_ACCURACY * size);
+        Ok(())
+    }
+
+    /// Gives later Gram matrices more digits, if the last had too few.
+    fn raise_precision(&mut self, fits: &[&mut NewtonIterate]) {
+        let most_for_single = SINGLE_CONDITION * (self.overview.norms.len() as f64).sqrt();
+        if fits.iter().any(|fit| fit.is_held_by(Obstacle::IllConditioned)) {
+            self.precision = GramPrecision::Triangular;
+        } else if self.model.as_ref().is_some_and(|model| model.factor().condition() > most_for_single) {
+            self.precision = self.precision.max(GramPrecision::Double);
+        }
+    }
+
+    /// The Gram matrix that the next pass should form, if any.
+    fn gram_to_form(&self, fits: &[&mut NewtonIterate], target: Target) -> Option<GramRequest> {
+        let current = self.model.as_ref().map(QuadraticModel::request);
+        let prefers_device = self.overview.prefers_device;
+        let is_cheap = self.overview.norms.len() <= CHEAP_COLUMNS && !prefers_device;
+        let in_f64 = self.precision.max(GramPrecision::Double);
+        let for_proof = GramRequest { precision: in_f64, curvature: Curvature::Own { margin: MARGIN } };
+        let for_steering = GramRequest {
+            precision: if is_cheap { in_f64 } else { self.precision },
+            curvature: Curvature::Damped,
+        };
+
+        if fits.iter().all(|fit| fit.probe.loss.is_squared()) {
+            let wanted = if current.is_none() && prefers_device { for_steering } else { for_proof };
+            return (current != Some(wanted)).then_some(wanted);
+        }
+        let is_nearly_done = |fit: &&mut NewtonIterate| {
+            fit.accepted.is_some() && fit.decrements.forecast() <= NEARLY_DONE * fit.size()
+        };
+        let is_quick = |fit: &&mut NewtonIterate| {
+            fit.accepted.is_some() && fit.decrements.next <= SLOW_RATE * fit.decrements.last
+        };
+        let is_slow = !fits.iter().all(is_quick);
+        let has_flat_direction = fits.iter().any(|fit| fit.is_held_by(Obstacle::FlatDirection));
+        if matches!(target, Target::Proof { .. }) && fits.iter().all(is_nearly_done) && !has_flat_direction {
+            let lacks_proof = fits.iter().any(|fit| fit.proof().is_none());
+            (lacks_proof || is_slow).then_some(for_proof)
+        } else {
+            (current.is_none() || is_cheap || is_slow || has_flat_direction).then_some(for_steering)
+        }
+    }
+
+    /// One pass, at each fit's next point.
+    async fn read_slopes(
+        &mut self,
+        fits: &mut [&mut NewtonIterate<'a>],
+        gram: Option<GramRequest>,
+    ) -> Result<()> {
+        let probes = fits.iter().map(|fit| fit.probe.clone()).collect();
+        let request = SlopesRequest { probes, arithmetic: self.arithmetic, gram };
+        let slopes = self.reader.slopes(&self.overview.frame, request).await?;
+        let mut accepted = Vec::new();
+        for (fit, point) in fits.iter_mut().zip(slopes.points) {
+            let total_curvature = point.sums.total_curvature;
+            if fit.consider(point) {
+                accepted.push((fit, total_curvature));
+            }
+        }
+
+        // The curvature at the far end of a refused step says nothing about the near end.
+        let (Some(gram), Some((first, _))) = (slopes.gram, accepted.first()) else { return Ok(()) };
+        let Some(model) = QuadraticModel::new(gram, &first.problem, &self.overview, &self.watch)? else {
+            return Ok(());
+        };
+        for (fit, total_curvature) in accepted {
+            fit.has_own_gram = true;
+            if !fit.probe.loss.is_squared() {
+                fit.stiffness =
+                    clamp(total_curvature / model.total_weight(), LEAST_STIFFNESS, MOST_STIFFNESS);
+            }
+        }
+        self.subsolver.forget_models();
+        self.model = Some(model);
+        Ok(())
+    }
+}
+
+/// For a step that hardly lowers a likelihood. If such steps do not shrink, they follow a direction that separates the outcomes.
+fn look_for_divergence(fit: &mut NewtonIterate, step: &[f64], is_unconfined: &[bool], overview: &Overview) {
+    let unit = overview.mean_weight().sqrt();
+    let moves = zip(step, &overview.norms, |step, norm| step.abs() * norm / unit);
+    let most = largest(moves.iter().copied());
+    let is_steady = most > FREE_MOVE && most > 0.5 * fit.last_free_move;
+    fit.last_free_move = most;
+
+    let features = overview.frame.features();
+    let moving: Vec<usize> = (0..features).filter(|&j| moves[j] > NAMED_SHARE * most).collect();
+    if is_steady && moving.iter().all(|&j| is_unconfined[j]) {
+        fit.diverging = if moving.is_empty() { vec![features] } else { moving };
+    }
+}
