@@ -30,6 +30,8 @@ mod workspace;
 
 pub use bootstrap::{Bootstrap, Draws};
 pub use folds::{CrossValidation, Folds};
+#[cfg(test)]
+pub(crate) use on_rows::HostSubsolver;
 pub use path::Grid;
 pub use prepared::Prepared;
 #[cfg(all(test, feature = "gpu"))]

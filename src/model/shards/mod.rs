@@ -32,4 +32,6 @@ mod wire;
 
 pub use shard::Shard;
 pub use sharded::Sharded;
+#[cfg(test)]
+pub(super) use wire::RemoteRows;
 pub use wire::merge;

@@ -53,3 +53,12 @@ impl HostRows<'_, '_> {
         Ok(summary)
     }
 }
+
+#[cfg(test)]
+impl<'r, 'a> HostRows<'r, 'a> {
+    pub fn on_cpu(block: &'r RowBlock<'a>) -> Self {
+        let limits = crate::backend::Limits { buffer: None, memory: None };
+        let choose = &|_| std::sync::Arc::new(crate::backend::cpu::Cpu) as _;
+        HostRows { block, backend: GramBackend { choose, is_fixed: true, limits } }
+    }
+}
