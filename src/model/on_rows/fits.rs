@@ -175,7 +175,7 @@ impl<'a, R: Rows> RowProblem<'a, R> {
     }
 
     /// Scaled up to the weight of all the rows.
-    async fn largest_lambda_of_sample(&self) -> Result<f64> {
+    async fn largest_lambda_of_sample(&mut self) -> Result<f64> {
         let share = self.solver.overview.sample_share();
         let sample = self.solver.overview.sample.reweighted(self.problem.loss, share);
         let settings = Settings::default();
@@ -235,7 +235,7 @@ impl<'a, R: Rows> RowProblem<'a, R> {
     }
 
     /// For a sample that has every row.
-    async fn fit_sample(&self, problem: &Problem<'a>) -> Result<Fit> {
+    async fn fit_sample(&mut self, problem: &Problem<'a>) -> Result<Fit> {
         let RowSolver { overview, settings, watch, .. } = &self.solver;
         let whole = overview.sample.with_penalties_of(problem);
         let fit = self.host_solver.prepare_watched(&whole, 1, settings, watch)?.fit().await?;
