@@ -2,6 +2,7 @@
 
 mod answer;
 mod bootstrap;
+mod bounded_path;
 mod claims;
 mod compress;
 mod covariance;
@@ -31,7 +32,7 @@ mod workspace;
 pub use bootstrap::{Bootstrap, Draws};
 pub use folds::{CrossValidation, Folds};
 #[cfg(test)]
-pub(crate) use on_rows::HostSubsolver;
+pub(crate) use on_rows::HostSolver;
 pub use path::Grid;
 pub use prepared::Prepared;
 #[cfg(all(test, feature = "gpu"))]

@@ -1,5 +1,7 @@
 //! The sums of a band's pass: a few rows, each of which is the weighted mean of a group of the problem's.
 
+use std::cmp::Ordering;
+
 use serde::{Deserialize, Serialize};
 
 use super::frame::Misfit;
@@ -20,9 +22,23 @@ pub(crate) struct Row {
 /// A row near the kink, or the mean of several with like residuals.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct NearRows {
-    /// At the pass's first point.
-    pub residual: f64,
+    pub place: Place,
     pub mean: Row,
+}
+
+/// Where a near row lies. A mean has as much loss as its rows wherever they are all on one side of the kink.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct Place {
+    /// A bit for each of the pass's points but the first, which is set if the row is above the kink there.
+    pub(super) sides: u32,
+    /// At the first.
+    pub(super) residual: f64,
+}
+
+impl Place {
+    pub(super) fn order(self, other: Place) -> Ordering {
+        self.sides.cmp(&other.sides).then(self.residual.total_cmp(&other.residual))
+    }
 }
 
 /// The mean of the rows that stay on one linear piece of the loss.
@@ -44,7 +60,7 @@ pub(crate) struct MeanErrors {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Band {
-    /// In the order of their residuals.
+    /// In the order of their places.
     pub near: Vec<NearRows>,
     /// Below and above the kink, and then the same for gross residuals. Some may have no weight.
     pub far: [FarRows; 4],
@@ -64,26 +80,24 @@ pub(crate) struct Band {
 pub(super) struct RowSum {
     pub weight: Double,
     pub b: Double,
-    pub residual: f64,
     pub entries: Vec<Double>,
 }
 
 impl RowSum {
     pub fn new(columns: usize) -> Self {
-        RowSum { weight: Double::ZERO, b: Double::ZERO, residual: 0.0, entries: vec![Double::ZERO; columns] }
+        RowSum { weight: Double::ZERO, b: Double::ZERO, entries: vec![Double::ZERO; columns] }
     }
 
-    pub fn add(&mut self, weight: f64, residual: f64, b: Double, entries: impl Iterator<Item = Double>) {
+    pub fn add(&mut self, weight: f64, b: Double, entries: impl Iterator<Item = Double>) {
         self.weight += weight;
-        self.residual += weight * residual;
         self.b += b * weight;
         for (sum, entry) in self.entries.iter_mut().zip(entries) {
             *sum += entry * weight;
         }
     }
 
-    fn add_row(&mut self, row: &Row, residual: f64) {
-        self.add(row.weight, residual, row.b.into(), row.entries.iter().map(|&entry| entry.into()));
+    fn add_row(&mut self, row: &Row) {
+        self.add(row.weight, row.b.into(), row.entries.iter().map(|&entry| entry.into()));
     }
 
     /// The mean of one column, and its error.
@@ -106,9 +120,9 @@ impl RowSum {
     }
 
     /// Adds all of its rounding to the errors.
-    pub fn near_mean(&self, errors: &mut MeanErrors) -> NearRows {
+    pub fn near_mean(&self, place: Place, errors: &mut MeanErrors) -> NearRows {
         errors.b += self.mean_of(self.b).1;
-        NearRows { residual: self.residual / self.weight.head, mean: self.mean(errors) }
+        NearRows { place, mean: self.mean(errors) }
     }
 }
 
@@ -149,33 +163,34 @@ impl Band {
         let columns = self.columns();
         for (own, more) in self.far.iter_mut().zip(&other.far) {
             let mut sum = RowSum::new(columns);
-            sum.add_row(&own.mean, 0.0);
-            sum.add_row(&more.mean, 0.0);
+            sum.add_row(&own.mean);
+            sum.add_row(&more.mean);
             own.mean = sum.mean(&mut self.errors);
         }
 
         let mut near = other.near;
         near.append(&mut self.near);
-        near.sort_by(|a, b| a.residual.total_cmp(&b.residual));
-        for group in groups(&near, |rows| rows.residual, self.capacity) {
+        near.sort_by(|a, b| a.place.order(b.place));
+        for group in groups(&near, |rows| rows.place, self.capacity) {
             if let [only] = group {
                 self.near.push(only.clone());
                 continue;
             }
             let mut sum = RowSum::new(columns);
             for rows in group {
-                sum.add_row(&rows.mean, rows.residual);
+                sum.add_row(&rows.mean);
             }
-            self.near.push(sum.near_mean(&mut self.errors));
+            self.near.push(sum.near_mean(group[group.len() / 2].place, &mut self.errors));
         }
     }
 }
 
-/// Cuts rows that are in the order of their residuals into at most `capacity` groups.
+/// Cuts rows that are in the order of their places into at most `capacity` groups.
 ///
-/// Where they are too many to have one each, as with ties, a group is a cell of the finest grid that will do.
-pub(super) fn groups<T>(rows: &[T], residual: impl Fn(&T) -> f64, capacity: usize) -> Vec<&[T]> {
-    /// The finest cells are this many powers of 2 below the median residual, which is beyond its last digit.
+/// Where they are too many to have one each, as with ties, a group has the same sides and one cell of the finest grid of
+/// residuals that will do. So each solution splits the groups that it shows to be unlike (Park and Klabjan, 2016).
+pub(super) fn groups<T>(rows: &[T], place: impl Fn(&T) -> Place, capacity: usize) -> Vec<&[T]> {
+    /// The finest cells are this many powers of 2 below a typical residual, which is beyond its last digit.
     const FINEST: i32 = 60;
     /// Cells of this power of 2 take in any residual.
     const COARSEST: i32 = 1000;
@@ -184,11 +199,11 @@ pub(super) fn groups<T>(rows: &[T], residual: impl Fn(&T) -> f64, capacity: usiz
     }
     let on_grid = |power: i32| -> Vec<&[T]> {
         let cells_per_unit = 2f64.powi(-power);
-        let cell = |row: &T| (residual(row) * cells_per_unit).floor();
+        let cell = |row: &T| (place(row).sides, (place(row).residual * cells_per_unit).floor());
         rows.chunk_by(|a, b| cell(a) == cell(b)).collect()
     };
-    let median = residual(&rows[rows.len() / 2]).abs().max(1e-200);
-    let powers: Vec<i32> = ((median.log2() as i32 - FINEST).min(COARSEST)..=COARSEST).collect();
+    let typical = place(&rows[rows.len() / 2]).residual.abs().max(1e-200);
+    let powers: Vec<i32> = ((typical.log2() as i32 - FINEST).min(COARSEST)..=COARSEST).collect();
     let too_fine = powers.partition_point(|&power| on_grid(power).len() > capacity);
     on_grid(powers[too_fine.min(powers.len() - 1)])
 }

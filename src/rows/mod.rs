@@ -30,7 +30,7 @@ pub(crate) use pass::{
     Arithmetic, BandRequest, Curvature, GramPrecision, GramRequest, Pass, Probe, RowLoss, SlopesRequest,
     half_width,
 };
-pub(crate) use reader::{Evaluated, Gram, MeasuredBand, Reader};
+pub(crate) use reader::{Evaluated, MeasuredBand, MeasuredGram, Reader};
 pub(crate) use summary::Summary;
 
 use crate::error::Result;

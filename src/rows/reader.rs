@@ -22,7 +22,7 @@ pub(crate) struct Evaluated {
 }
 
 /// A Gram matrix, with what it is of.
-pub(crate) struct Gram {
+pub(crate) struct MeasuredGram {
     pub sum: GramSum,
     pub request: GramRequest,
     /// No row has more weight in it than it has curvature at any of these.
@@ -33,7 +33,7 @@ pub(crate) struct Gram {
 pub(crate) struct Slopes {
     /// One for each probe.
     pub points: Vec<Evaluated>,
-    pub gram: Option<Gram>,
+    pub gram: Option<MeasuredGram>,
 }
 
 /// A band, with what it is of.
@@ -115,7 +115,7 @@ impl<R: Rows> Reader<R> {
             depth,
         };
         let points = probes.iter().zip(losses).map(evaluated).collect();
-        let gram = gram_sum.zip(gram_request).map(|(sum, request)| Gram { sum, request, probes });
+        let gram = gram_sum.zip(gram_request).map(|(sum, request)| MeasuredGram { sum, request, probes });
         Ok(Slopes { points, gram })
     }
 

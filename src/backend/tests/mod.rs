@@ -15,7 +15,7 @@ use crate::matrix::{Matrix, Scaled};
 use crate::problem::Likelihood;
 
 const CONTROLS: Controls = Controls {
-    rho: [0.7, 1.3, 2.0],
+    rho: [0.7, 1.3, 2.0, 0.4],
     relaxation: 1.5,
     gradient_step: false,
     gain: 0.5,
@@ -143,6 +143,17 @@ impl Trial {
         self.add(entries, matrix, rule)
     }
 
+    /// As many blocks as an engine takes, of both storages and three rules.
+    pub fn four_blocks(self) -> Self {
+        let pairs = Rule::Norm { offsets: Arc::new((0..=22).step_by(2).collect()), kind: Norm::Project };
+        let n = self.n;
+        self.dense(531, Rule::Clamp).sparse(22, true, pairs).dense(n, Rule::Clamp).sparse(
+            n,
+            false,
+            Rule::Shrink,
+        )
+    }
+
     fn quadratic(mut self) -> Self {
         let root = self.matrix(7);
         let square = root.transpose() * root;
@@ -183,7 +194,7 @@ impl Trial {
         };
         let members: Vec<Member> = (0..self.lanes).map(member).collect();
         let term = |row: &SharedRow, own: &Member| {
-            row.term([own.gamma, own.lo, own.hi], own.weighting.weight(row.key))
+            row.term(own.gamma, own.lo, own.hi, own.weighting.weight(row.key))
         };
         self.blocks[0].terms =
             rows.iter().flat_map(|row| members.iter().map(move |own| term(row, own))).collect();
@@ -268,19 +279,16 @@ impl Trial {
                 w - rho * (0..80).fold((-1e4, 1e4), halve).0
             }
             (Rule::Norm { offsets, kind }, [_, centre, radius, _], _) => {
-                let counted = |i: usize| {
-                    if *kind == Norm::ProjectPositive { whole(i, lane).max(0.0) } else { whole(i, lane) }
-                };
                 let run = offsets.partition_point(|&offset| offset <= i);
                 let length: f64 = *lengths.entry((run, lane)).or_insert_with(|| {
-                    (offsets[run - 1]..offsets[run]).map(|i| counted(i).powi(2)).sum::<f64>().sqrt()
+                    (offsets[run - 1]..offsets[run]).map(|i| whole(i, lane).powi(2)).sum::<f64>().sqrt()
                 });
                 let factor = if *kind == Norm::Shorten {
                     (1.0 - rho * radius / length).max(0.0)
                 } else {
                     (radius / length).min(1.0)
                 };
-                whole(i, lane) + (factor - 1.0) * counted(i) - centre
+                factor * whole(i, lane) - centre
             }
         })
     }

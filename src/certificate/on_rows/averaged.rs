@@ -8,7 +8,7 @@
 
 use std::sync::Arc;
 
-use super::subproblem::{Solved, Terms};
+use super::subproblem::{Solved, Valuation};
 use crate::certificate::allowance;
 use crate::certificate::proof::{Proof, Subject};
 use crate::error::Result;
@@ -95,7 +95,7 @@ impl<'m, 'a> AveragedRows<'m, 'a> {
         tolerance: f64,
     ) -> AveragedBound {
         let own = FixedScale::new(self.problem.loss, scale);
-        let penalties = own.penalty_factor * Terms::new(&self.objective, measured.x()).penalties;
+        let penalties = own.penalty_factor * Valuation::new(&self.objective, measured.x()).penalties;
         let beside_loss = overview.total_weight * own.sigma + penalties;
         let objective = measured.band.loss + beside_loss;
         let size = measured.band.capped_loss + beside_loss;
@@ -151,7 +151,7 @@ impl<'m, 'a> AveragedRows<'m, 'a> {
         let x = measured.x();
         let n = overview.frame.features();
         let solved_loss = FixedScale::new(self.problem.loss, solved.scale);
-        let terms = Terms::new(&self.objective, &solved.x);
+        let terms = Valuation::new(&self.objective, &solved.x);
         let solved_penalties = own.penalty_factor * terms.penalties;
         let near = band.near.iter().zip(&terms.residuals);
         let near_loss: Double =

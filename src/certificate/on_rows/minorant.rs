@@ -10,7 +10,7 @@ use std::f64::consts::LN_2;
 use std::sync::Arc;
 
 use super::factor::{GramFactor, LEAST_PIVOT};
-use super::subproblem::{Confinement, Solved, Terms};
+use super::subproblem::{Confinement, Solved, Valuation};
 use crate::certificate::allowance::{self, ROUNDING};
 use crate::certificate::proof::Proof;
 use crate::error::Result;
@@ -18,7 +18,7 @@ use crate::matrix::vector::{dot, norm, zip};
 use crate::matrix::{Matrix, Reads};
 use crate::problem::{Loss, Matrices, Objective, Problem};
 use crate::rows::{
-    Curvature, Evaluated, Gram, GramPrecision, GramRequest, Overview, Probe, RowLoss, half_width,
+    Curvature, Evaluated, GramPrecision, GramRequest, MeasuredGram, Overview, Probe, RowLoss, half_width,
 };
 use crate::watch::Watch;
 
@@ -76,12 +76,12 @@ pub(crate) struct Assessment {
 impl<'a> QuadraticModel<'a> {
     /// `None` if the matrix is of no use, or the watch has stopped.
     pub fn new(
-        gram: Gram,
+        gram: MeasuredGram,
         problem: &Problem<'a>,
         overview: &Overview,
         watch: &Watch,
     ) -> Result<Option<Self>> {
-        let Gram { sum, request, probes } = gram;
+        let MeasuredGram { sum, request, probes } = gram;
         let frame = &overview.frame;
         let mut matrix = sum.matrix();
         if matrix.ncols() != frame.scale.len() || !matrix.is_all_finite() {
@@ -181,28 +181,30 @@ impl<'a> LocalModel<'_, 'a> {
         next
     }
 
-    /// For each feature, whether no penalty keeps its coefficient from growing.
-    pub fn unconfined(&self) -> Vec<bool> {
-        let columns = Confinement::of_columns(&self.objective);
-        columns.iter().map(|column| column.largest_size(1.0).is_infinite()).collect()
+    /// For each feature, whether neither a penalty nor a bound keeps its coefficient from going on as it does in this step.
+    pub fn unconfined(&self, step: &[f64]) -> Vec<bool> {
+        let is_unconfined = |(j, column): (usize, &Confinement)| {
+            let is_unbounded = self.objective.bounds.at(j).contains(f64::INFINITY.copysign(step[j]));
+            is_unbounded && column.largest_size(1.0).is_infinite()
+        };
+        Confinement::of_columns(&self.objective).iter().enumerate().map(is_unconfined).collect()
     }
 
     /// `solved` is a solution of [`problem`](Self::problem). The tolerance only tells which obstacle to name.
     pub fn assess(&self, solved: &Solved, overview: &Overview, tolerance: f64) -> Assessment {
         let sums = &self.point.sums;
-        let terms = Terms::new(&self.objective, &self.point.x[..overview.frame.features()]);
+        let terms = Valuation::new(&self.objective, &self.point.x[..overview.frame.features()]);
         let penalties = self.stiffness * terms.penalties;
         let proof = if penalties == 0.0 && allowance::is_all_rounding(sums.misfit, &overview.frame) {
             Ok(Proof::of_exact_fit(sums.loss))
         } else {
-            let bound = Bound::new(self, overview, &terms, solved);
-            bound.proof(tolerance)
+            Minorant::new(self, overview, &terms, solved).proof(tolerance)
         };
         Assessment { proof, penalties }
     }
 }
 
-struct Bound<'b, 'a> {
+struct Minorant<'b, 'a> {
     local: &'b LocalModel<'b, 'a>,
     overview: &'b Overview<'b>,
     objective: f64,
@@ -217,11 +219,11 @@ struct Bound<'b, 'a> {
     u_error: f64,
 }
 
-impl<'b, 'a> Bound<'b, 'a> {
+impl<'b, 'a> Minorant<'b, 'a> {
     fn new(
         local: &'b LocalModel<'b, 'a>,
         overview: &'b Overview<'b>,
-        terms: &Terms,
+        terms: &Valuation,
         solved: &Solved,
     ) -> Self {
         let LocalModel { model, point, stiffness, ref u, .. } = *local;
@@ -239,7 +241,7 @@ impl<'b, 'a> Bound<'b, 'a> {
         // At x, the model's residuals would be u over the stiffness if its response had not been rounded.
         let of_response =
             norm(&zip(&terms.residuals[..of_coefficients.len()], of_coefficients, |t, u| stiffness * t - u));
-        Bound {
+        Minorant {
             local,
             overview,
             objective: point.sums.loss + stiffness * terms.penalties,
@@ -253,9 +255,14 @@ impl<'b, 'a> Bound<'b, 'a> {
 
     fn proof(&self, tolerance: f64) -> std::result::Result<Proof, Obstacle> {
         let LocalModel { model, point, .. } = *self.local;
-        let (Curvature::Own { margin }, Some(drift)) = (model.request.curvature, model.drift(point)) else {
-            return Err(Obstacle::StaleGram);
+        let Curvature::Own { margin } = model.request.curvature else {
+            return Err(if self.has_lost_a_column() {
+                Obstacle::IllConditioned
+            } else {
+                Obstacle::StaleGram
+            });
         };
+        let Some(drift) = model.drift(point) else { return Err(Obstacle::StaleGram) };
         if model.request.precision == GramPrecision::Single {
             return Err(Obstacle::StaleGram);
         }
@@ -290,25 +297,46 @@ impl<'b, 'a> Bound<'b, 'a> {
         (of_model.sqrt() + self.u_error / (2.0 * share).sqrt()).powi(2)
     }
 
+    /// Those that the factor has left out, and that are not all zeros.
+    fn dependent_columns(&self) -> Vec<usize> {
+        let norms = &self.overview.norms;
+        let mut is_kept = vec![false; norms.len()];
+        for &j in &self.local.model.factor.kept {
+            is_kept[j] = true;
+        }
+        (0..norms.len()).filter(|&j| !is_kept[j] && norms[j] > 0.0).collect()
+    }
+
+    /// How far the gradient that the model misses in a dependent column may be from the true one.
+    fn error_in(&self, column: usize) -> f64 {
+        self.pass_errors[column] + self.local.model.factor.norms[column] * self.u_error
+    }
+
+    /// Whether a column only seems dependent because G has squared the condition number. Every row has some weight in a
+    /// damped G, so the gradient in a column that is truly dependent follows from the others.
+    fn has_lost_a_column(&self) -> bool {
+        let factor = &self.local.model.factor;
+        let of_factor = factor.rounding.min(LEAST_PIVOT) * norm(&self.local.u);
+        let is_lost = |j: usize| self.missed[j] > self.error_in(j) + factor.norms[j] * of_factor;
+        !factor.has_exact_rank && self.dependent_columns().into_iter().any(is_lost)
+    }
+
     /// What the model misses of the gradient in a dependent column is charged at the distance that its coefficient can move.
     fn charge_for_dependent_columns(&self, most: f64) -> std::result::Result<f64, Obstacle> {
         let LocalModel { model, point, stiffness, ref u, ref objective, .. } = *self.local;
         let factor = &model.factor;
         let norms = &self.overview.norms;
-        let mut is_dependent: Vec<bool> = norms.iter().map(|&norm| norm > 0.0).collect();
-        for &j in &factor.kept {
-            is_dependent[j] = false;
-        }
         let confinements = Confinement::of_columns(objective);
         let mut charge = 0.0;
-        for j in (0..confinements.len()).filter(|&j| is_dependent[j]) {
+        for j in self.dependent_columns() {
             let missed = self.missed[j];
-            let error = self.pass_errors[j] + factor.norms[j] * self.u_error;
-            let distance = point.x[j].abs() + confinements[j].largest_size(self.objective / stiffness);
-            let mut least = ((missed + error) * distance).min(f64::INFINITY);
+            let by_penalty = point.x[j].abs() + confinements[j].largest_size(self.objective / stiffness);
+            let distance = by_penalty.min(objective.bounds.at(j).reach_from(point.x[j]));
+            // Zero times an infinite distance is no bound.
+            let mut least = ((missed + self.error_in(j)) * distance).min(f64::INFINITY);
 
-            let rounding = error + 4.0 * norms.len() as f64 * ROUNDING * factor.norms[j] * norm(u);
-            if factor.has_exact_rank && missed <= rounding {
+            let of_factor = 4.0 * norms.len() as f64 * ROUNDING * factor.norms[j] * norm(u);
+            if factor.has_exact_rank && missed <= self.error_in(j) + of_factor {
                 least = least.min(missed * allowance::plausible_move_in(self.overview, j, point.x[j]));
             }
             charge += least;

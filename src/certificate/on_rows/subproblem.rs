@@ -3,7 +3,7 @@
 use crate::certificate::evaluation::Evaluation;
 use crate::certificate::proof::Proof;
 use crate::matrix::vector::total;
-use crate::problem::Objective;
+use crate::problem::{Map, Objective};
 
 /// Where the solve of a small problem ended.
 pub(crate) struct Solved {
@@ -15,24 +15,26 @@ pub(crate) struct Solved {
 }
 
 /// A small problem's terms at a point, from products in double-double.
-pub(super) struct Terms {
+pub(super) struct Valuation {
     /// Ax + c − b
     pub residuals: Vec<f64>,
     /// The value of all of them, which is infinite if the point breaks a constraint.
     pub penalties: f64,
 }
 
-impl Terms {
+impl Valuation {
     pub fn new(objective: &Objective, x: &[f64]) -> Self {
         let point = x.iter().map(|&x| x.into()).collect();
         let evaluation = Evaluation::new(objective, point, vec![0.0; objective.b.len()], Vec::new());
-        let differences: f64 = evaluation.differences().iter().map(|t| t.abs()).sum();
-        let mut penalties = objective.operator_weight * differences;
-        penalties += 0.5 * total(&objective.ridge, x, |ridge, x| ridge * x * x);
-        if let Some(penalty) = &objective.penalty {
-            penalties += penalty.value(&penalty.products(|j| x[j]));
+        let mut penalties = 0.5 * total(&objective.ridge, x, |ridge, x| ridge * x * x);
+        for summand in objective.penalties.iter() {
+            let t = match &summand.operator {
+                Map::Matrix(_) => evaluation.differences(),
+                Map::Selection(selection) => selection.products(x),
+            };
+            penalties += summand.function.strict_value(&t);
         }
-        Terms { residuals: evaluation.residuals(), penalties }
+        Valuation { residuals: evaluation.residuals(), penalties }
     }
 }
 
@@ -50,8 +52,8 @@ impl Confinement {
     pub fn of_columns(objective: &Objective) -> Vec<Confinement> {
         let by_ridge = |ridge: &f64| Confinement { by_norm: f64::INFINITY, by_ridge: (2.0 / ridge).sqrt() };
         let mut columns: Vec<Confinement> = objective.ridge.iter().map(by_ridge).collect();
-        if let Some(penalty) = &objective.penalty {
-            let gauges = penalty.function.gauge(&penalty.multipliers(|_| 1.0));
+        if let Some((penalty, function)) = objective.coefficient_penalty() {
+            let gauges = function.gauge(&penalty.multipliers(|_| 1.0));
             for (&j, gauge) in penalty.columns.iter().zip(gauges) {
                 columns[j].by_norm = gauge;
             }

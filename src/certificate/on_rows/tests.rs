@@ -5,12 +5,12 @@ use pollster::block_on;
 use super::{AtScale, AveragedRows, Obstacle, QuadraticModel, Solved, band_loss};
 use crate::certificate::{Proof, status};
 use crate::matrix::Double;
-use crate::model::HostSubsolver;
+use crate::model::HostSolver;
 use crate::rows::{
-    Arithmetic, BandRequest, Curvature, Evaluated, GramPrecision, GramRequest, HostRows, MeasuredBand, Overview,
-    Probe, Reader, RowBlock, SlopesRequest,
+    Arithmetic, BandRequest, Curvature, Evaluated, GramPrecision, GramRequest, HostRows, MeasuredBand,
+    Overview, Probe, Reader, RowBlock, SlopesRequest,
 };
-use crate::solver::on_rows::Subsolver;
+use crate::solver::on_rows::SmallSolver;
 use crate::watch::Watch;
 use crate::{Fit, Loss, Matrix, Problem, Scale, Settings, Solver, Status, Work};
 
@@ -121,7 +121,7 @@ fn optimum(problem: &Problem) -> Candidate {
 }
 
 fn solve(problem: &Problem) -> Solved {
-    block_on(HostSubsolver::new(&Watch::default()).solve(problem, 1e-12, &mut Work::default())).unwrap()
+    block_on(HostSolver::new(&Watch::default()).solve(problem, 1e-12, &mut Work::default())).unwrap()
 }
 
 struct Passes<'r, 'a> {
@@ -210,9 +210,12 @@ fn a_minorant_needs_the_losss_own_gram_matrix_from_nearby() {
     let damped = GramRequest { curvature: Curvature::Damped, ..FOR_PROOF };
     let single = GramRequest { precision: GramPrecision::Single, ..FOR_PROOF };
     let other_loss = problem.clone().with_loss(Loss::Squared).unwrap();
-    for (of, step, gram) in
-        [(&problem, 0.0, damped), (&problem, 0.0, single), (&problem, 0.3, FOR_PROOF), (&other_loss, 0.0, FOR_PROOF)]
-    {
+    for (of, step, gram) in [
+        (&problem, 0.0, damped),
+        (&problem, 0.0, single),
+        (&problem, 0.3, FOR_PROOF),
+        (&other_loss, 0.0, FOR_PROOF),
+    ] {
         let (_, model) = passes.read(of, &best.moved(step), Arithmetic::Plain, gram);
         assert_eq!(passes.by_minorant(&problem, &evaluated, &model, 1.0).err(), Some(Obstacle::StaleGram));
     }
@@ -233,7 +236,10 @@ fn a_minorant_does_not_overlook_a_column_without_curvature() {
     for precision in [GramPrecision::Double, GramPrecision::Triangular] {
         let gram = GramRequest { precision, ..FOR_PROOF };
         let (evaluated, model) = passes.read(&problem, &point, Arithmetic::Plain, gram);
-        assert_eq!(passes.by_minorant(&problem, &evaluated, &model, 1.0).err(), Some(Obstacle::FlatDirection));
+        assert_eq!(
+            passes.by_minorant(&problem, &evaluated, &model, 1.0).err(),
+            Some(Obstacle::FlatDirection)
+        );
     }
 }
 
@@ -248,14 +254,19 @@ fn averaged_rows_report_at_least_the_error() {
             let mut passes = Passes::new(&block, &problem);
             let best = optimum(&problem);
             for step in STEPS {
-                let point = Candidate { scale: best.scale.map(|scale| scale * (1.0 + step)), ..best.moved(step) };
+                let point =
+                    Candidate { scale: best.scale.map(|scale| scale * (1.0 + step)), ..best.moved(step) };
                 let width = 1.2 * band_loss(loss, point.scale).linear_from() + 0.05;
                 let band = passes.band(loss, point.scale, vec![passes.centred(&point)], width);
                 let averaged = AveragedRows::new(&band, &problem, &passes.overview).unwrap();
                 let solved = solve(averaged.problem());
-                let proof = averaged.prove(&band, point.scale, Some(&solved), &passes.overview, TOLERANCE).proof;
+                let proof =
+                    averaged.prove(&band, point.scale, Some(&solved), &passes.overview, TOLERANCE).proof;
                 let excess = data.assert_covers(&proof, &point, &best);
-                assert!(step > 1e-4 || proof.gap() <= 1.1 * excess + TOLERANCE, "{loss:?}: {proof:?} for {excess:e}");
+                assert!(
+                    step > 1e-4 || proof.gap() <= 1.1 * excess + TOLERANCE,
+                    "{loss:?}: {proof:?} for {excess:e}"
+                );
             }
         }
     }
@@ -329,7 +340,8 @@ fn a_bracket_reports_at_least_the_error_of_the_scale() {
     // The last two do not have the best scale between their sides.
     for (error, reach) in [(0.0, 5e-5), (2e-5, 5e-5), (-4e-3, 1e-2), (1e-2, 5e-5), (-1e-2, 5e-5)] {
         let sigma = best.scale.unwrap() * (1.0 + error);
-        let [below, middle, above] = [1.0 - reach, 1.0, 1.0 + 2.0 * reach].map(|factor| at_scale(factor * sigma));
+        let [below, middle, above] =
+            [1.0 - reach, 1.0, 1.0 + 2.0 * reach].map(|factor| at_scale(factor * sigma));
         let proof = middle.0.between(&below.0, &above.0);
         data.assert_covers(&proof, &middle.1, &best);
         let is_optimal = status(&proof, JOINT, 3.0 * TOLERANCE, Status::Stalled) == Status::Optimal;

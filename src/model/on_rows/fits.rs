@@ -4,22 +4,19 @@ use std::mem::take;
 use std::slice;
 use std::time::Instant;
 
-use super::start::Start;
-use super::subsolver::HostSubsolver;
+use super::host_solver::HostSolver;
+use super::start::WarmStart;
 use crate::error::{Error, Result, require, require_length, require_nonnegative};
 use crate::fit::{Fit, Status};
-use crate::matrix::Reads;
 use crate::matrix::vector::magnitude;
 use crate::model::answer::{explain_rank, explain_rounding, explain_status, judged_fit};
+use crate::model::likelihood;
 use crate::model::scale::{Estimator, estimate_on_rows};
 use crate::model::solver::Solver;
-use crate::model::workspace::Workspace;
-use crate::model::{likelihood, null_fit};
 use crate::problem::{Loss, Penalty, Problem, Scale, Term};
 use crate::rows::{Arithmetic, Probe, RowLoss, Rows, SlopesRequest};
 use crate::settings::Settings;
-use crate::solver::Run;
-use crate::solver::on_rows::{BAND_REACH, NewtonIterate, RowFit, RowSolver, Target};
+use crate::solver::on_rows::{BAND_REACH, NewtonIterate, NewtonTarget, RowFit, RowSolver, SmallSolver};
 use crate::watch::Watch;
 
 /// A lone fit goes on to a decrement of this share of the objective, so that it agrees with one on a single machine.
@@ -40,31 +37,31 @@ const LAMBDA_MARGIN: f64 = 1.0 + 1e-9;
 /// A problem whose data is read only by passes. Each fit starts from the last.
 pub(in crate::model) struct RowProblem<'a, R> {
     problem: Problem<'a>,
-    solver: RowSolver<'a, R, HostSubsolver<'a>>,
+    solver: RowSolver<'a, R>,
     /// For a problem whose sample has every row.
-    host_solver: Solver,
-    start: Option<Start>,
+    whole_solver: Solver,
+    start: Option<WarmStart>,
     /// Up to when time has been accounted for in a fit.
     accounted: Instant,
 }
 
 /// The fits of a batch, and the iterate that the next starts from.
-struct Batch<'a> {
-    fits: Vec<Outcome>,
+struct Finished<'a> {
+    fits: Vec<RowAnswer>,
     last: NewtonIterate<'a>,
 }
 
 /// A method's result, with what the search for a scale adds or overrules.
-struct Outcome {
+struct RowAnswer {
     fit: RowFit,
     scale: Option<f64>,
     objection: Option<Status>,
     note: Option<String>,
 }
 
-impl From<RowFit> for Outcome {
+impl From<RowFit> for RowAnswer {
     fn from(fit: RowFit) -> Self {
-        Outcome { fit, scale: None, objection: None, note: None }
+        RowAnswer { fit, scale: None, objection: None, note: None }
     }
 }
 
@@ -74,7 +71,7 @@ impl<'a, R: Rows> RowProblem<'a, R> {
         problem: &Problem<'a>,
         rows: R,
         row_count: usize,
-        host_solver: &Solver,
+        whole_solver: &Solver,
         settings: &Settings,
     ) -> Result<Self> {
         settings.validate(false)?;
@@ -87,11 +84,12 @@ impl<'a, R: Rows> RowProblem<'a, R> {
         let watch = Watch::default();
         watch.begin(settings, accounted);
         let solver =
-            RowSolver::new(problem, rows, row_count, HostSubsolver::new(&watch), settings, &watch).await?;
+            RowSolver::new(problem, rows, row_count, Box::new(HostSolver::new(&watch)), settings, &watch)
+                .await?;
         Ok(RowProblem {
             problem: problem.clone(),
             solver,
-            host_solver: host_solver.clone(),
+            whole_solver: whole_solver.clone(),
             start: None,
             accounted,
         })
@@ -157,7 +155,7 @@ impl<'a, R: Rows> RowProblem<'a, R> {
         loop {
             let problem = self.problem.at_lambda(lambda);
             let scale = self.next_fits(slice::from_ref(&problem), POLISHED).await?[0].scale;
-            let (Some(model), Some(Start { evaluated: Some(point), stiffness, .. })) =
+            let (Some(model), Some(WarmStart { evaluated: Some(point), stiffness, .. })) =
                 (&self.solver.model, &self.start)
             else {
                 return Ok(lambda);
@@ -166,7 +164,7 @@ impl<'a, R: Rows> RowProblem<'a, R> {
             let is_joint = matches!(problem.loss, Loss::ScaledHuber { scale: Scale::Joint, .. });
             let factor = if is_joint { scale.and_then(magnitude).unwrap_or(1.0) } else { 1.0 };
             let local = model.at(point, &problem.reweighted(Loss::Squared, factor), *stiffness)?;
-            let found = stiffness * self.solver.subsolver.largest_lambda(local.problem()).await? / factor;
+            let found = stiffness * self.solver.small_solver.largest_lambda(local.problem()).await? / factor;
             if !found.gt(&lambda) || self.solver.watch.stop().is_some() {
                 return Ok(magnitude(found * LAMBDA_MARGIN).unwrap_or(1.0));
             }
@@ -178,10 +176,7 @@ impl<'a, R: Rows> RowProblem<'a, R> {
     async fn largest_lambda_of_sample(&mut self) -> Result<f64> {
         let share = self.solver.overview.sample_share();
         let sample = self.solver.overview.sample.reweighted(self.problem.loss, share);
-        let settings = Settings::default();
-        let mut run = Run::new(&crate::backend::cpu::Cpu, &settings, &Watch::default());
-        let mut workspace = Workspace::new(&sample, &Reads::default())?;
-        let lambda = null_fit::largest_lambda(&mut workspace, &sample, &mut run).await?;
+        let lambda = HostSolver::new(&Watch::default()).largest_lambda(&sample).await?;
         Ok(magnitude(lambda).unwrap_or(1.0) / share)
     }
 
@@ -209,7 +204,7 @@ impl<'a, R: Rows> RowProblem<'a, R> {
         }
         let mut start = match self.start.take() {
             Some(start) => start,
-            None => Start::first(first, &self.solver.overview).await?,
+            None => WarmStart::first(first, &self.solver.overview).await?,
         };
         let needs_band =
             first.loss.term().is_some_and(|loss| self.solver.prefers_band(loss, start.median_residual));
@@ -224,13 +219,13 @@ impl<'a, R: Rows> RowProblem<'a, R> {
         let last = &batch.fits[batch.fits.len() - 1].fit;
         if last.diverging.is_empty() {
             let NewtonIterate { accepted: evaluated, stiffness, .. } = batch.last;
-            self.start = Some(Start { x: last.x.clone(), evaluated, stiffness, ..start });
+            self.start = Some(WarmStart { x: last.x.clone(), evaluated, stiffness, ..start });
         }
         Ok(batch
             .fits
             .into_iter()
             .zip(problems)
-            .map(|(outcome, problem)| self.report(outcome, problem))
+            .map(|(answer, problem)| self.report(answer, problem))
             .collect())
     }
 
@@ -238,7 +233,7 @@ impl<'a, R: Rows> RowProblem<'a, R> {
     async fn fit_sample(&mut self, problem: &Problem<'a>) -> Result<Fit> {
         let RowSolver { overview, settings, watch, .. } = &self.solver;
         let whole = overview.sample.with_penalties_of(problem);
-        let fit = self.host_solver.prepare_watched(&whole, 1, settings, watch)?.fit().await?;
+        let fit = self.whole_solver.prepare_watched(&whole, 1, settings, watch)?.fit().await?;
         let plan = format!("on the client, which has room for all the rows: {}", fit.plan);
         // Its rows are not numbered as the caller's are.
         Ok(Fit { plan, downweighted: Vec::new(), ..fit })
@@ -248,32 +243,33 @@ impl<'a, R: Rows> RowProblem<'a, R> {
         &mut self,
         problem: &Problem<'a>,
         estimator: Estimator,
-        start: &mut Start,
-    ) -> Result<Batch<'a>> {
+        start: &mut WarmStart,
+    ) -> Result<Finished<'a>> {
         let mut iterate = start.iterate(problem, &self.solver.overview);
         let found = estimate_on_rows(&mut self.solver, &mut iterate, estimator, &mut start.scale).await?;
         let fit = RowFit { proof: found.proof, ..found.fit };
-        let outcome = Outcome { fit, scale: Some(found.scale), objection: found.objection, note: found.note };
-        Ok(Batch { fits: vec![outcome], last: iterate })
+        let answer =
+            RowAnswer { fit, scale: Some(found.scale), objection: found.objection, note: found.note };
+        Ok(Finished { fits: vec![answer], last: iterate })
     }
 
-    async fn by_band(&mut self, problem: &Problem<'a>, start: &mut Start) -> Result<Batch<'a>> {
+    async fn by_band(&mut self, problem: &Problem<'a>, start: &mut WarmStart) -> Result<Finished<'a>> {
         let mut iterate = start.iterate(problem, &self.solver.overview);
         start.width = (WIDENING * start.width).min(start.median_residual);
         let fit = self.solver.narrow_band(&mut iterate, &mut start.width).await?;
-        Ok(Batch { fits: vec![fit.into()], last: iterate })
+        Ok(Finished { fits: vec![fit.into()], last: iterate })
     }
 
     async fn by_newton(
         &mut self,
         problems: &[Problem<'a>],
-        start: &Start,
+        start: &WarmStart,
         decrement_share: f64,
-    ) -> Result<Batch<'a>> {
+    ) -> Result<Finished<'a>> {
         let batch = &problems[..batch_len(problems, start)];
         let mut iterates: Vec<_> =
             batch.iter().map(|problem| start.iterate(problem, &self.solver.overview)).collect();
-        self.solver.newton(&mut iterates, Target::Proof { decrement_share }).await?;
+        self.solver.newton(&mut iterates, NewtonTarget::Proof { decrement_share }).await?;
 
         let mut fits = Vec::new();
         for iterate in &iterates {
@@ -287,11 +283,11 @@ impl<'a, R: Rows> RowProblem<'a, R> {
             }
             fits.push(fit.into());
         }
-        Ok(Batch { fits, last: iterates.remove(batch.len() - 1) })
+        Ok(Finished { fits, last: iterates.remove(batch.len() - 1) })
     }
 
-    fn report(&self, outcome: Outcome, problem: &Problem) -> Fit {
-        let Outcome { fit: RowFit { x, proof, diverging, is_polished }, scale, objection, note } = outcome;
+    fn report(&self, answer: RowAnswer, problem: &Problem) -> Fit {
+        let RowAnswer { fit: RowFit { x, proof, diverging, is_polished }, scale, objection, note } = answer;
         let RowSolver { reader, overview, settings, model, .. } = &self.solver;
         let unproved =
             if diverging.is_empty() { self.solver.stop() } else { None }.unwrap_or(Status::Stalled);
@@ -323,7 +319,7 @@ impl<'a, R: Rows> RowProblem<'a, R> {
 }
 
 /// How many of the first problems share their passes. The first fit of all goes alone.
-fn batch_len(problems: &[Problem], start: &Start) -> usize {
+fn batch_len(problems: &[Problem], start: &WarmStart) -> usize {
     let first = &problems[0];
     if start.evaluated.is_none() {
         return 1;

@@ -18,7 +18,7 @@ const LEAST_SCALE: f64 = 1e-3;
 /// A residual is gross at this many times that median, which may be far above the final one.
 const GROSS: f64 = 10.0;
 
-pub(super) struct Start {
+pub(super) struct WarmStart {
     /// In the frame.
     pub x: Vec<f64>,
     /// The last fit's last pass.
@@ -32,13 +32,15 @@ pub(super) struct Start {
     pub scale: ScaleStart,
 }
 
-impl Start {
+impl WarmStart {
     /// A robust loss starts from its fit to the sample, and any other from no coefficients or from the caller's start.
     pub async fn first(problem: &Problem<'_>, overview: &Overview<'_>) -> Result<Self> {
         let frame = &overview.frame;
         let n = frame.features();
-        let mut start = Start {
-            x: vec![0.0; frame.scale.len()],
+        let mut origin = vec![0.0; frame.scale.len()];
+        problem.clamp(&mut origin);
+        let mut start = WarmStart {
+            x: origin.clone(),
             evaluated: None,
             stiffness: 1.0,
             median_residual: f64::INFINITY,
@@ -50,12 +52,15 @@ impl Start {
         }
         if problem.loss == Loss::Poisson && problem.intercept {
             // The step from a mean of 1 to a large one would overshoot by far.
-            start.x = frame.centred(&vec![0.0; n], log_rate(&overview.sample));
+            start.x = frame.centred(&origin[..n], log_rate(&overview.sample, &origin[..n])?);
         }
+        // A penalty weight may remove a column that the caller's start uses.
         if let Some(given) = &problem.start
-            && problem.is_unconstrained()
+            && !problem.has_penalty_weights()
         {
-            start.x = frame.centred(&given[..n], given[n]);
+            let mut coefficients = given[..n].to_vec();
+            problem.clamp(&mut coefficients);
+            start.x = frame.centred(&coefficients, given[n]);
         }
         start.x = frame.rounded(&start.x);
         Ok(start)
@@ -101,13 +106,15 @@ impl Start {
     }
 }
 
-/// The logarithm of the counts for each unit of exposure, or 0 if there are none.
-fn log_rate(problem: &Problem) -> f64 {
+/// The intercept at which these coefficients predict the total of the counts, or 0 if there are none.
+fn log_rate(problem: &Problem, coefficients: &[f64]) -> Result<f64> {
+    let fitted = problem.a.multiply(coefficients)?;
     let mut counts = 0.0;
     let mut exposure = 0.0;
     for (i, &count) in problem.b.iter().enumerate() {
+        let offset = problem.offset.as_ref().map_or(0.0, |offset| offset[i]);
         counts += problem.weight(i) * count;
-        exposure += problem.weight(i) * problem.offset.as_ref().map_or(1.0, |offset| offset[i].exp());
+        exposure += problem.weight(i) * (fitted[i] + offset).exp();
     }
-    magnitude(counts / exposure).map_or(0.0, f64::ln)
+    Ok(magnitude(counts / exposure).map_or(0.0, f64::ln))
 }

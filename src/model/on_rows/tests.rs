@@ -5,8 +5,8 @@ use pollster::block_on;
 use super::RowProblem;
 use crate::model::shards::{RemoteRows, Shard, merge};
 use crate::rows::{
-    Arithmetic, BandRequest, Curvature, GramPrecision, GramRequest, HostRows, Overview, Probe, Reader, RowBlock,
-    RowLoss, SlopesRequest,
+    Arithmetic, BandRequest, Curvature, GramPrecision, GramRequest, HostRows, Overview, Probe, Reader,
+    RowBlock, RowLoss, SlopesRequest,
 };
 use crate::{Loss, Matrix, Problem, Scale, Settings, Solver, Status};
 
@@ -43,7 +43,13 @@ impl Data {
     }
 
     fn block(&self) -> RowBlock<'_> {
-        RowBlock { a: self.matrix(0, ROWS), b: &self.b, weights: Some(&self.weights), offset: None, first_row: 0 }
+        RowBlock {
+            a: self.matrix(0, ROWS),
+            b: &self.b,
+            weights: Some(&self.weights),
+            offset: None,
+            first_row: 0,
+        }
     }
 
     fn shards(&self) -> RemoteRows<'_> {
@@ -83,7 +89,8 @@ fn shards_give_the_summaries_of_the_hosts_rows() {
     assert_close(&overview.frame.shift, &of_shards.frame.shift, 1e-14);
 
     let frame = &overview.frame;
-    let points = [0.9, 1.1].map(|slope| frame.centred(&[slope, -1.0, 0.0, 0.0, 0.0, 0.0], 11.0 * (1.0 - slope)));
+    let points =
+        [0.9, 1.1].map(|slope| frame.centred(&[slope, -1.0, 0.0, 0.0, 0.0, 0.0], 11.0 * (1.0 - slope)));
     let probe = |x| Probe { loss: RowLoss::from(loss), x, cap: 5.0, pivot: Some(1.0) };
     for (arithmetic, precision) in
         [(Arithmetic::Plain, GramPrecision::Double), (Arithmetic::Exact, GramPrecision::Triangular)]
@@ -95,14 +102,22 @@ fn shards_give_the_summaries_of_the_hosts_rows() {
         for (one, other) in one.points.iter().zip(&other.points) {
             let [one_scalars, other_scalars] = [&one.sums, &other.sums].map(|sums| {
                 let median = sums.histogram.as_ref().unwrap().median();
-                [sums.loss, sums.capped_loss, sums.dual_energy, sums.curved_rows, sums.misfit.absolute, median]
+                [
+                    sums.loss,
+                    sums.capped_loss,
+                    sums.dual_energy,
+                    sums.curved_rows,
+                    sums.misfit.absolute,
+                    median,
+                ]
             });
             assert_close(&one_scalars, &other_scalars, 1e-13);
             assert_close(&one.sums.gradient, &other.sums.gradient, 1e-12);
         }
         // The rows of a triangular factor are only known up to their signs.
         let [one, other] = [one, other].map(|slopes| slopes.gram.unwrap().sum);
-        let [one_sizes, other_sizes] = [&one, &other].map(|gram| Vec::from_iter(gram.packed.iter().map(|g| g.abs())));
+        let [one_sizes, other_sizes] =
+            [&one, &other].map(|gram| Vec::from_iter(gram.packed.iter().map(|g| g.abs())));
         assert_close(&one_sizes, &other_sizes, 1e-12);
         assert_close(&[one.longest_row], &[other.longest_row], 1e-14);
     }
@@ -130,13 +145,19 @@ fn shards_give_the_fits_of_the_hosts_rows() {
         let data = Data::new(loss);
         let problem = data.problem(loss);
         let block = data.block();
-        let mut host = block_on(RowProblem::new(&problem, HostRows::on_cpu(&block), ROWS, &solver, &settings)).unwrap();
-        let mut shards = block_on(RowProblem::new(&problem, data.shards(), ROWS, &solver, &settings)).unwrap();
+        let mut host =
+            block_on(RowProblem::new(&problem, HostRows::on_cpu(&block), ROWS, &solver, &settings)).unwrap();
+        let mut shards =
+            block_on(RowProblem::new(&problem, data.shards(), ROWS, &solver, &settings)).unwrap();
         let by_entries = solver.solve(&problem, &settings).unwrap();
         for fit in [block_on(host.solve()).unwrap(), block_on(shards.solve()).unwrap()] {
             assert_eq!(fit.status, Status::Optimal, "{loss:?}");
             assert_close(&fit.coefficients, &by_entries.coefficients, 1e-4);
-            assert_close(&[fit.objective], &[by_entries.objective], if fit.scale.is_some() { 1e-5 } else { 1e-8 });
+            assert_close(
+                &[fit.objective],
+                &[by_entries.objective],
+                if fit.scale.is_some() { 1e-5 } else { 1e-8 },
+            );
         }
     }
 }
@@ -151,6 +172,7 @@ fn a_fit_on_the_hosts_rows_can_move_between_threads() {
     let problem = data.problem(Loss::Absolute);
     let block = data.block();
     let rows = HostRows::on_cpu(&block);
-    let mut host = block_on(RowProblem::new(&problem, rows, ROWS, &Solver::cpu(), &Settings::default())).unwrap();
+    let mut host =
+        block_on(RowProblem::new(&problem, rows, ROWS, &Solver::cpu(), &Settings::default())).unwrap();
     assert_eq!(block_on(sendable(host.solve())).unwrap().status, Status::Optimal);
 }

@@ -1,7 +1,7 @@
 //! Fits at fixed scales for a matrix at hand. Every solve reuses the uploaded matrix and the factor.
 
 use super::estimator::{Estimator, GAUSSIAN_MAD};
-use super::search::{Effort, FixedScaleFits, Limit, Search, Start, Trial, ZeroScale};
+use super::search::{FirstGuess, FixedScaleFits, Limit, Refinement, Search, Trial, ZeroScale};
 use super::secant::Secant;
 use crate::certificate::Proof;
 use crate::error::Result;
@@ -10,7 +10,7 @@ use crate::matrix::vector::{magnitude, typical};
 use crate::model::answer::Answer;
 use crate::model::workspace::{Workspace, request};
 use crate::problem::{Problem, Scale};
-use crate::solver::{Form, PerBlock, Planner, Request, Run, Solution, State};
+use crate::solver::{Form, PerBlock, Request, Run, Solution, State};
 
 /// With this many columns for each row, most rows may be fitted exactly.
 const CROWDED: f64 = 0.6;
@@ -41,11 +41,12 @@ pub(in crate::model) async fn estimate<'a>(
     let estimator = Estimator { kind, k };
     let form = workspace.form(problem)?;
     let tolerance = run.settings.tolerance;
-    let signal = magnitude(form.objective.signal).or(magnitude(form.objective.variation)).unwrap_or(1.0);
+    let signal =
+        magnitude(form.objective.spread.signal).or(magnitude(form.objective.spread.variation)).unwrap_or(1.0);
     let search = Search::new(problem, estimator, signal, tolerance);
     let precision = Precision::new(form.is_small() && run.settings.polish, estimator, tolerance);
 
-    let mut fits = HostFits { workspace, run, problem, estimator, precision, duals: Vec::new() };
+    let mut fits = FitsOnHost { workspace, run, problem, estimator, precision, duals: Vec::new() };
     let start = fits.start(form, signal, search.vanishing).await?;
     let found = search.run(&mut fits, start).await?;
     Ok(Answer {
@@ -88,7 +89,7 @@ impl Precision {
     }
 }
 
-struct HostFits<'s, 'r, 'a> {
+struct FitsOnHost<'s, 'r, 'a> {
     workspace: &'s mut Workspace<'a>,
     run: &'s mut Run<'r>,
     problem: &'s Problem<'a>,
@@ -106,26 +107,26 @@ fn rounding_floor(solution: &Solution) -> f64 {
     typical(objective.b.len(), of_row).unwrap_or(f64::EPSILON)
 }
 
-impl<'a> HostFits<'_, '_, 'a> {
+impl<'a> FitsOnHost<'_, '_, 'a> {
     fn scale_of(&self, residuals: &[f64]) -> f64 {
         self.estimator.of_residuals(residuals, self.problem)
     }
 
     /// From the caller's start, the last fit, least squares or the size of the response: the first that there is.
-    async fn start(&mut self, form: Form<'a>, signal: f64, vanishing: f64) -> Result<Start> {
+    async fn start(&mut self, form: Form<'a>, signal: f64, vanishing: f64) -> Result<FirstGuess> {
         let is_crowded = self.problem.a.columns() as f64 >= CROWDED * self.problem.b.len() as f64;
         let zero_scale = if is_crowded { ZeroScale::Possible } else { ZeroScale::Unlikely };
         if let Some(given) = self.workspace.given_start(self.problem, &form)
             && let Some(s) = magnitude(self.scale_of(&State::new(&form, given.clone()).t.data))
         {
             self.workspace.candidate = Some(given);
-            return Ok(Start { s, error: 0.0, zero_scale });
+            return Ok(FirstGuess { s, error: 0.0, zero_scale });
         }
 
         let last_loss = self.workspace.previous.as_ref().and_then(|(form, _)| form.loss);
         let last_scale = last_loss.and_then(|loss| magnitude(loss.linear_from() / self.estimator.k));
-        let guess = Start { s: last_scale.unwrap_or(signal / GAUSSIAN_MAD), error: 1.0, zero_scale };
-        if last_loss.is_some() || !Planner::is_tall_and_smooth(&form) {
+        let guess = FirstGuess { s: last_scale.unwrap_or(signal / GAUSSIAN_MAD), error: 1.0, zero_scale };
+        if last_loss.is_some() || !form.is_tall_and_smooth() {
             return Ok(guess);
         }
         drop(form);
@@ -137,17 +138,17 @@ impl<'a> HostFits<'_, '_, 'a> {
         if !(s.is_finite() && s > vanishing) {
             return Ok(guess);
         }
-        let mut start = Start { s, error: ROUGH_START, zero_scale };
+        let mut start = FirstGuess { s, error: ROUGH_START, zero_scale };
         // The multipliers show a median only if it lies within δ.
         let is_shown = self.estimator.is_joint() || self.estimator.k > GAUSSIAN_MAD;
-        if is_shown && self.run.planner().approaches_scale(self.problem) {
+        if is_shown && self.run.context().is_on_device() && self.problem.is_unpenalised() {
             self.approach_on_device(&state, &mut start).await?;
         }
         Ok(start)
     }
 
     /// Improves a start by steps from a rough state, which cost the host no pass.
-    async fn approach_on_device(&mut self, state: &State, start: &mut Start) -> Result<()> {
+    async fn approach_on_device(&mut self, state: &State, start: &mut FirstGuess) -> Result<()> {
         let least = DEVICE_REACH * start.s;
         let mut secant = Secant::default();
         let mut last_error = 1.0;
@@ -206,7 +207,7 @@ impl<'a> HostFits<'_, '_, 'a> {
     }
 }
 
-impl<'a> FixedScaleFits for HostFits<'_, '_, 'a> {
+impl<'a> FixedScaleFits for FitsOnHost<'_, '_, 'a> {
     type Fit = Solution<'a>;
 
     async fn fit_at(&mut self, s: f64, error: f64) -> Result<Trial<Solution<'a>>> {
@@ -222,7 +223,7 @@ impl<'a> FixedScaleFits for HostFits<'_, '_, 'a> {
             floor: rounding_floor(&solution),
             accuracy: self.precision.accuracy,
             is_accurate: gap <= self.run.settings.tolerance,
-            effort: if gap <= self.precision.finest { Effort::Full } else { Effort::Partial },
+            refinement: if gap <= self.precision.finest { Refinement::Full } else { Refinement::Partial },
             fit: solution,
         })
     }

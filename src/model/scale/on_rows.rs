@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::estimator::Estimator;
 use super::search::{
-    COARSEST, Effort, Estimate, FixedScaleFits, Limit, Search, Start, Trial, VANISHING, ZeroScale,
+    COARSEST, Estimate, FirstGuess, FixedScaleFits, Limit, Refinement, Search, Trial, VANISHING, ZeroScale,
 };
 use crate::certificate::{AtScale, residual_rounding};
 use crate::error::Result;
@@ -14,7 +14,7 @@ use crate::matrix::Reads;
 use crate::matrix::vector::{magnitude, typical};
 use crate::problem::{Matrices, Objective, Problem};
 use crate::rows::{Arithmetic, Evaluated, Probe, Rows, SlopesRequest};
-use crate::solver::on_rows::{BAND_REACH, NewtonIterate, RowFit, RowSolver, Subsolver, Target};
+use crate::solver::on_rows::{BAND_REACH, NewtonIterate, NewtonTarget, RowFit, RowSolver};
 
 /// The scale settles to a tenth of the tolerance, but to no less than the first share of itself, and to at least the second.
 const ACCURACY: [f64; 2] = [1e-11, 1e-7];
@@ -39,7 +39,7 @@ pub(in crate::model) struct ScaleStart {
 
 /// Solves the iterate's problem, from its point. The iterate is left at the last fit.
 pub(in crate::model) async fn estimate_on_rows<'a>(
-    solver: &mut RowSolver<'a, impl Rows, impl Subsolver<'a>>,
+    solver: &mut RowSolver<'a, impl Rows>,
     iterate: &mut NewtonIterate<'a>,
     estimator: Estimator,
     start: &mut ScaleStart,
@@ -54,14 +54,15 @@ pub(in crate::model) async fn estimate_on_rows<'a>(
     let sample = &solver.overview.sample;
     let sample = Objective::new(sample, &Arc::new(Matrices::new(sample, &Reads::default())?));
     let accuracy = (0.1 * tolerance).clamp(ACCURACY[0], ACCURACY[1]);
-    let mut fits = RowFits { solver, iterate, problem, estimator, sample, signal, accuracy };
-    let found = search.run(&mut fits, Start { s: start.s, error: 1.0, zero_scale }).await?;
+    let mut fits =
+        FitsOnRows { solver, iterate, problem, estimator, sample, signal, accuracy, seeks_proofs: false };
+    let found = search.run(&mut fits, FirstGuess { s: start.s, error: 1.0, zero_scale }).await?;
     start.s = magnitude(found.scale).unwrap_or(start.s);
     Ok(found)
 }
 
-struct RowFits<'s, 'a, R, S> {
-    solver: &'s mut RowSolver<'a, R, S>,
+struct FitsOnRows<'s, 'a, R> {
+    solver: &'s mut RowSolver<'a, R>,
     iterate: &'s mut NewtonIterate<'a>,
     problem: Problem<'a>,
     estimator: Estimator,
@@ -70,9 +71,11 @@ struct RowFits<'s, 'a, R, S> {
     signal: f64,
     /// The share of itself to which the scale settles.
     accuracy: f64,
+    /// Whether fits go on until they are certified.
+    seeks_proofs: bool,
 }
 
-impl<'a, R: Rows, S: Subsolver<'a>> RowFits<'_, 'a, R, S> {
+impl<'a, R: Rows> FitsOnRows<'_, 'a, R> {
     /// One that solves this problem, from the present point.
     fn iterate_for(&self, problem: Problem<'a>) -> NewtonIterate<'a> {
         let loss = problem.loss.into();
@@ -111,7 +114,7 @@ impl<'a, R: Rows, S: Subsolver<'a>> RowFits<'_, 'a, R, S> {
 
         let scales = [s * (1.0 - reach), s, s * (1.0 + reach)];
         let mut iterates = scales.map(|s| self.iterate_at(s));
-        self.solver.newton(&mut iterates, Target::Proof { decrement_share: FINEST }).await?;
+        self.solver.newton(&mut iterates, NewtonTarget::Proof { decrement_share: FINEST }).await?;
         let bounds = |side: usize| {
             let iterate = &iterates[side];
             let point = iterate.accepted.as_ref()?;
@@ -143,19 +146,20 @@ impl<'a, R: Rows, S: Subsolver<'a>> RowFits<'_, 'a, R, S> {
     }
 }
 
-impl<'a, R: Rows, S: Subsolver<'a>> FixedScaleFits for RowFits<'_, 'a, R, S> {
+impl<'a, R: Rows> FixedScaleFits for FitsOnRows<'_, 'a, R> {
     type Fit = RowFit;
 
     async fn fit_at(&mut self, s: f64, last_error: f64) -> Result<Trial<RowFit>> {
         let tolerance = self.solver.settings.tolerance;
         let total_weight = self.solver.overview.total_weight;
         let is_joint = self.estimator.is_joint();
-        // The secant converges quickly enough that this scale may be the last.
-        let is_accurate = last_error <= 0.1 * self.accuracy.sqrt();
-        let target = if is_accurate {
-            Target::Proof { decrement_share: FINEST.max(FORCING * self.accuracy * self.accuracy) }
+        // The secant converges quickly enough that this scale may be the last. If it is not, the rough fits were too rough.
+        self.seeks_proofs |= last_error <= 0.1 * self.accuracy.sqrt();
+        let seeks_proof = self.seeks_proofs;
+        let target = if seeks_proof {
+            NewtonTarget::Proof { decrement_share: FINEST.max(FORCING * self.accuracy * self.accuracy) }
         } else {
-            Target::Decrement(ROUGH.min(FORCING * last_error * last_error) * total_weight * s * s)
+            NewtonTarget::Decrement(ROUGH.min(FORCING * last_error * last_error) * total_weight * s * s)
         };
         *self.iterate = self.iterate_at(s);
         self.iterate.probe.pivot = Some(self.estimator.pivot(s));
@@ -164,7 +168,7 @@ impl<'a, R: Rows, S: Subsolver<'a>> FixedScaleFits for RowFits<'_, 'a, R, S> {
         let image = self.iterate.accepted.as_ref().and_then(|point| self.scale_of(point)).unwrap_or(s);
         let floor = self.rounding_floor(self.iterate.x());
         let is_settled =
-            is_accurate && (image / s - 1.0).abs() <= self.accuracy.max(COARSEST.min(0.1 * floor / s));
+            seeks_proof && (image / s - 1.0).abs() <= self.accuracy.max(COARSEST.min(0.1 * floor / s));
         let mut fit = self.iterate.fit();
         let has_minorant = fit.proof.is_within(tolerance);
         if is_joint {
@@ -174,7 +178,7 @@ impl<'a, R: Rows, S: Subsolver<'a>> FixedScaleFits for RowFits<'_, 'a, R, S> {
             self.certify_by_bracket(&mut fit, s).await?;
         }
         // Without a minorant the fits may be too rough for the scale to settle, but a joint gap covers the scale too.
-        let rests_on_gap = is_joint && is_accurate && !has_minorant;
+        let rests_on_gap = is_joint && seeks_proof && !has_minorant;
         if is_settled || rests_on_gap {
             self.certify_by_averaging(&mut fit, s, self.estimator.k * s).await?;
         }
@@ -187,11 +191,11 @@ impl<'a, R: Rows, S: Subsolver<'a>> FixedScaleFits for RowFits<'_, 'a, R, S> {
             image,
             floor,
             accuracy: if rests_on_gap && is_certified { COARSEST } else { self.accuracy },
-            is_accurate,
-            effort: match (is_settled && s > floor, is_accurate) {
-                (true, _) => Effort::Exhausted,
-                (false, true) => Effort::Full,
-                (false, false) => Effort::Partial,
+            is_accurate: seeks_proof && has_minorant,
+            refinement: match (is_settled && s > floor, seeks_proof) {
+                (true, _) => Refinement::Exhausted,
+                (false, true) => Refinement::Full,
+                (false, false) => Refinement::Partial,
             },
         })
     }

@@ -60,12 +60,12 @@ pub(super) struct Trial<F> {
     pub accuracy: f64,
     /// Whether the fit was solved well enough to tell on which side of s the root is.
     pub is_accurate: bool,
-    pub effort: Effort,
+    pub refinement: Refinement,
 }
 
 /// What another fit at nearly the same scale could add.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Effort {
+pub(super) enum Refinement {
     /// It would be solved to more digits.
     Partial,
     /// Only what a new scale brings.
@@ -105,7 +105,7 @@ pub(super) enum ZeroScale {
 }
 
 /// Where a search begins.
-pub(super) struct Start {
+pub(super) struct FirstGuess {
     pub s: f64,
     /// About the share by which that is off.
     pub error: f64,
@@ -152,8 +152,12 @@ impl Search {
         Search { estimator, has_limit, tolerance, vanishing }
     }
 
-    pub async fn run<T: FixedScaleFits>(mut self, fits: &mut T, start: Start) -> Result<Estimate<T::Fit>> {
-        let Start { mut s, mut error, zero_scale } = start;
+    pub async fn run<T: FixedScaleFits>(
+        mut self,
+        fits: &mut T,
+        start: FirstGuess,
+    ) -> Result<Estimate<T::Fit>> {
+        let FirstGuess { mut s, mut error, zero_scale } = start;
         let mut zero_scale = if self.estimator.is_joint() { zero_scale } else { ZeroScale::Unlikely };
         if zero_scale == ZeroScale::Likely
             && let Some(limit) = self.certified_limit(fits, s).await?
@@ -173,8 +177,12 @@ impl Search {
             if secant.is_stuck_at(s) && fits.sharpen(&trial) {
                 secant = Secant::default();
             }
-            let is_at_rest = error <= trial.accuracy && trial.effort == Effort::Full && secant.is_stuck_at(s);
-            if is_at_rest || trial.effort == Effort::Exhausted || step == MOST_STEPS || fits.stop().is_some()
+            let is_at_rest =
+                error <= trial.accuracy && trial.refinement == Refinement::Full && secant.is_stuck_at(s);
+            if is_at_rest
+                || trial.refinement == Refinement::Exhausted
+                || step == MOST_STEPS
+                || fits.stop().is_some()
             {
                 return Ok(self.give_up(fits, trial));
             }
@@ -229,7 +237,7 @@ impl Search {
         let is_sound =
             error <= trial.accuracy && objection.is_none() && trial.proof.is_within(self.tolerance);
         // An exhausted search lacks only a proof, which the status explains.
-        let note = if is_sound || trial.effort == Effort::Exhausted {
+        let note = if is_sound || trial.refinement == Refinement::Exhausted {
             None
         } else {
             Some(format!("The scale had not settled: it was still changing by {error:.1e} of itself."))

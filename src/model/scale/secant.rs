@@ -10,7 +10,7 @@ const LONGEST_STREAK: i32 = 20;
 const STUCK: f64 = 1e-14;
 
 #[derive(Clone, Copy)]
-struct Sample {
+struct SecantPoint {
     s: f64,
     /// F(s) − s
     excess: f64,
@@ -18,7 +18,7 @@ struct Sample {
 
 #[derive(Default)]
 pub(super) struct Secant {
-    last: Option<Sample>,
+    last: Option<SecantPoint>,
     /// The largest s that is known to lie below the root.
     below: Option<f64>,
     /// The smallest that is known to lie above it.
@@ -41,7 +41,7 @@ impl Secant {
         } else if is_accurate {
             self.above = Some(s);
         }
-        let Some(last) = self.last.replace(Sample { s, excess }) else { return image };
+        let Some(last) = self.last.replace(SecantPoint { s, excess }) else { return image };
 
         let secant = s - excess * (s - last.s) / (excess - last.excess);
         let points_onward = (secant - s) * excess > 0.0;

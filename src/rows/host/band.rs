@@ -5,7 +5,7 @@ use crate::error::Result;
 use crate::matrix::Double;
 use crate::matrix::vector::zip;
 use crate::problem::clamp;
-use crate::rows::band::{Band, RowSum, groups};
+use crate::rows::band::{Band, Place, RowSum, groups};
 use crate::rows::frame::Frame;
 use crate::rows::pass::BandRequest;
 
@@ -52,9 +52,11 @@ pub(super) fn band(block: &RowBlock, frame: &Frame, request: &BandRequest) -> Re
             far.mean = weighted_sum(block, frame, weights).mean(&mut band.errors);
         }
     }
-    for sum in near_sums(block, frame, &near, first, capacity) {
-        band.near.push(sum.near_mean(&mut band.errors));
-    }
+    let place = |i: usize| {
+        let sides = residuals[1..].iter().fold(0, |sides, t| (sides << 1) | u32::from(t[i] > 0.0));
+        Place { sides, residual: first[i] }
+    };
+    add_near_rows(&mut band, block, frame, &near, place);
     Ok(band)
 }
 
@@ -63,23 +65,23 @@ fn weighted_sum(block: &RowBlock, frame: &Frame, weights: Vec<f64>) -> RowSum {
     let b = weights.iter().zip(block.b).map(|(&weight, &b)| Double::sum(b, -frame.centre) * weight).sum();
     let mut entries = block.exact_transposed(frame, weights);
     let weight = entries.remove(block.a.columns());
-    RowSum { weight, b, residual: 0.0, entries }
+    RowSum { weight, b, entries }
 }
 
-/// One sum for each group of the `near` rows, in the order of their residuals.
-fn near_sums(
+/// Gives the band the mean of each group of the `near` rows.
+fn add_near_rows(
+    band: &mut Band,
     block: &RowBlock,
     frame: &Frame,
     near: &[usize],
-    residuals: &[f64],
-    capacity: usize,
-) -> Vec<RowSum> {
-    let mut sorted = near.to_vec();
-    sorted.sort_by(|&i, &j| residuals[i].total_cmp(&residuals[j]));
-    let groups = groups(&sorted, |&i| residuals[i], capacity);
+    place: impl Fn(usize) -> Place,
+) {
+    let mut sorted: Vec<(usize, Place)> = near.iter().map(|&i| (i, place(i))).collect();
+    sorted.sort_by(|(_, one), (_, other)| one.order(*other));
+    let groups = groups(&sorted, |&(_, place)| place, band.capacity);
     let mut group_of = vec![0; block.rows()];
     for (number, group) in groups.iter().enumerate() {
-        for &i in *group {
+        for &(i, _) in *group {
             group_of[i] = number;
         }
     }
@@ -88,7 +90,10 @@ fn near_sums(
     let centred = |(j, &entry): (usize, &f64)| Double::sum(entry, -frame.shift.get(j).unwrap_or(&0.0));
     block.visit_rows(near, |i, entries| {
         let b = Double::sum(block.b[i], -frame.centre);
-        sums[group_of[i]].add(block.weight(i), residuals[i], b, entries.iter().enumerate().map(centred));
+        sums[group_of[i]].add(block.weight(i), b, entries.iter().enumerate().map(centred));
     });
-    sums
+    for (sum, group) in sums.iter().zip(groups) {
+        let (_, middle) = group[group.len() / 2];
+        band.near.push(sum.near_mean(middle, &mut band.errors));
+    }
 }

@@ -78,7 +78,12 @@ impl<'a> RowBlock<'a> {
         let sums = Operator::new(self.a.clone(), None, true).exact_transposed(y);
         let total = sums[self.a.columns()].value;
         let shift = |j: usize| frame.shift.get(j).copied().unwrap_or(0.0);
-        sums.iter().enumerate().map(|(j, sum)| sum.value - total * shift(j)).collect()
+        let centred = |(j, sum): (usize, &ExactSum)| {
+            let value = sum.value - total * shift(j);
+            // A constant column must stay exactly 0 once it is centred, or its noise would pass for a direction.
+            if value.head.abs() <= sum.error(self.rows()) { Double::ZERO } else { value }
+        };
+        sums.iter().enumerate().map(centred).collect()
     }
 
     /// Visits some rows of A, each with its number.

@@ -4,8 +4,8 @@
 //! rows in the band, it solves for those exactly, with the others averaged on either side (Portnoy and Koenker, 1997).
 //! Rows that cross the kink on the way to that solution join the band, and it is solved again.
 
-use super::iterate::{NewtonIterate, Target};
-use super::solver::{RowFit, RowSolver, Subsolver};
+use super::iterate::{NewtonIterate, NewtonTarget};
+use super::solver::{RowFit, RowSolver};
 use crate::certificate::{AveragedRows, Proof, band_loss};
 use crate::error::Result;
 use crate::problem::{Problem, Term};
@@ -49,7 +49,7 @@ fn better(earlier: Option<RowFit>, later: RowFit, tolerance: f64) -> RowFit {
     }
 }
 
-impl<'a, R: Rows, S: Subsolver<'a>> RowSolver<'a, R, S> {
+impl<'a, R: Rows> RowSolver<'a, R> {
     /// Whether a band would do better than Newton's steps alone, if the median residual has this size.
     pub fn prefers_band(&self, loss: Term, median_residual: f64) -> bool {
         let delta = loss.linear_from();
@@ -104,7 +104,8 @@ impl<'a, R: Rows, S: Subsolver<'a>> RowSolver<'a, R, S> {
             NewtonIterate::new(iterate.problem.clone(), rounded, iterate.x().to_vec(), iterate.probe.cap);
         // The first target is from a guess at the rows in the band, and the second from their count.
         for _ in 0..2 {
-            let target = Target::Decrement(SETTLED * rows * self.overview.mean_weight() * width * slope);
+            let target =
+                NewtonTarget::Decrement(SETTLED * rows * self.overview.mean_weight() * width * slope);
             self.newton(std::slice::from_mut(iterate), target).await?;
             rows = iterate.accepted.as_ref().map_or(0.0, |point| point.sums.curved_rows).max(1.0);
         }
@@ -145,7 +146,8 @@ impl<'a, R: Rows, S: Subsolver<'a>> RowSolver<'a, R, S> {
             }
             let averaged = AveragedRows::new(&band, &iterate.problem, &self.overview)?;
             let work = &mut self.reader.work;
-            let solved = self.subsolver.solve(averaged.problem(), TOLERANCE_SHARE * tolerance, work).await?;
+            let solved =
+                self.small_solver.solve(averaged.problem(), TOLERANCE_SHARE * tolerance, work).await?;
 
             // One pass both certifies that solution and finds the next band.
             let mut points = band.request.points.clone();
@@ -183,7 +185,7 @@ impl<'a, R: Rows, S: Subsolver<'a>> RowSolver<'a, R, S> {
         let band = self.read_band(band_loss(problem.loss, scale), vec![fit.x.clone()], width, cap).await?;
         let averaged = AveragedRows::new(&band, problem, &self.overview)?;
         let work = &mut self.reader.work;
-        let solved = self.subsolver.solve(averaged.problem(), TOLERANCE_SHARE * tolerance, work).await?;
+        let solved = self.small_solver.solve(averaged.problem(), TOLERANCE_SHARE * tolerance, work).await?;
         let bound = averaged.prove(&band, scale, Some(&solved), &self.overview, tolerance);
         log::debug!("by averaged rows, the gap is at most {:.1e}", bound.proof.gap());
         fit.proof = bound.proof.or_better(fit.proof);

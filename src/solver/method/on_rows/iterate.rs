@@ -20,7 +20,7 @@ const FASTEST_RATE: f64 = 1e-2;
 
 /// When to stop stepping.
 #[derive(Clone, Copy)]
-pub(crate) enum Target {
+pub(crate) enum NewtonTarget {
     /// Once the decrement is below this.
     Decrement(f64),
     /// Once there is a proof within the tolerance, and the decrement is below this share of the objective or no longer falls.
@@ -122,6 +122,22 @@ impl<'a> NewtonIterate<'a> {
         }
     }
 
+    /// Whether it has ended without a certificate that more exact sums and solves might give it. A robust loss that has
+    /// no minorant at all more likely lacks rows within δ.
+    pub(super) fn lacks_digits(&self, tolerance: f64) -> bool {
+        let is_robust = matches!(self.probe.loss, RowLoss::Term(term) if term.is_robust());
+        match self.proof() {
+            Some(proof) => !proof.is_within(tolerance),
+            None => !is_robust && self.diverging.is_empty(),
+        }
+    }
+
+    /// Earlier decrements say nothing of the next ones, since their models had lost some columns.
+    pub(super) fn forget_progress(&mut self) {
+        self.idle_steps = 0;
+        self.decrements.least = f64::INFINITY;
+    }
+
     /// Sets out for another target.
     pub(super) fn resume(&mut self) {
         self.is_done = false;
@@ -144,11 +160,13 @@ impl<'a> NewtonIterate<'a> {
         self.idle_steps >= PATIENCE
     }
 
-    pub(super) fn has_reached(&self, target: Target, tolerance: f64) -> bool {
+    pub(super) fn has_reached(&self, target: NewtonTarget, tolerance: f64) -> bool {
         let Decrements { next, last, .. } = self.decrements;
         match target {
-            Target::Decrement(most) => next * self.backoff <= most,
-            Target::Proof { decrement_share } => {
+            NewtonTarget::Decrement(most) => {
+                next * self.backoff <= most && !self.is_held_by(Obstacle::IllConditioned)
+            }
+            NewtonTarget::Proof { decrement_share } => {
                 let is_settled = next <= decrement_share * self.size() || next > 0.5 * last;
                 self.proof()
                     .is_some_and(|proof| proof.gap() == 0.0 || (is_settled && proof.is_within(tolerance)))

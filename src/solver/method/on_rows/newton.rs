@@ -6,13 +6,16 @@
 //! read the slopes at the next points      and accept those that did not overshoot
 //! ```
 
-use super::iterate::{NewtonIterate, Target};
-use super::solver::{RowSolver, Subsolver};
+use super::iterate::{NewtonIterate, NewtonTarget};
+use super::solver::RowSolver;
 use crate::certificate::{Obstacle, QuadraticModel};
 use crate::error::Result;
 use crate::matrix::vector::{dot, largest, zip};
 use crate::problem::clamp;
-use crate::rows::{Curvature, GramPrecision, GramRequest, Overview, RowLoss, Rows, SlopesRequest};
+use crate::rows::{
+    Arithmetic, Curvature, GramPrecision, GramRequest, Overview, RowLoss, Rows, SlopesRequest,
+};
+use crate::solver::request::Persistence;
 
 /// Passes towards one target, at most.
 const MOST_STEPS: usize = 150;
@@ -43,9 +46,23 @@ const FREE_MOVE: f64 = 0.1;
 /// The columns that are named move it by this share of the most.
 const NAMED_SHARE: f64 = 1e-3;
 
-impl<'a, R: Rows, S: Subsolver<'a>> RowSolver<'a, R, S> {
+impl<'a, R: Rows> RowSolver<'a, R> {
     /// Steps until each fit has reached the target or stalled, or the call is stopped.
-    pub async fn newton(&mut self, fits: &mut [NewtonIterate<'a>], target: Target) -> Result<()> {
+    pub async fn newton(&mut self, fits: &mut [NewtonIterate<'a>], target: NewtonTarget) -> Result<()> {
+        self.take_steps(fits, target).await?;
+        let tolerance = self.settings.tolerance;
+        let lacks_digits = matches!(target, NewtonTarget::Proof { .. })
+            && fits.iter().any(|fit| fit.lacks_digits(tolerance));
+        if lacks_digits && self.persistence != Persistence::Full && self.stop().is_none() {
+            self.precision = GramPrecision::Triangular;
+            self.arithmetic = Arithmetic::Exact;
+            self.persistence = Persistence::Full;
+            self.take_steps(fits, target).await?;
+        }
+        Ok(())
+    }
+
+    async fn take_steps(&mut self, fits: &mut [NewtonIterate<'a>], target: NewtonTarget) -> Result<()> {
         for fit in fits.iter_mut() {
             fit.resume();
             if let (Some(model), Some(point)) = (&self.model, &fit.accepted)
@@ -69,7 +86,7 @@ impl<'a, R: Rows, S: Subsolver<'a>> RowSolver<'a, R, S> {
             if !(self.proceeds(worst_gap) || has_unread_start) {
                 break;
             }
-            self.raise_precision(&active);
+            self.raise_precision(&mut active);
             let gram = self.gram_to_form(&active, target);
             self.read_slopes(&mut active, gram).await?;
         }
@@ -77,11 +94,12 @@ impl<'a, R: Rows, S: Subsolver<'a>> RowSolver<'a, R, S> {
     }
 
     /// Solves the model at a fit's point, which gives both its proof and its next point.
-    async fn solve_model(&mut self, fit: &mut NewtonIterate<'a>, target: Target) -> Result<()> {
+    async fn solve_model(&mut self, fit: &mut NewtonIterate<'a>, target: NewtonTarget) -> Result<()> {
         let (Some(model), Some(point)) = (&self.model, fit.accepted.clone()) else { return Ok(()) };
         let stiffness = fit.stiffness * fit.backoff;
         let local = model.at(&point, &fit.problem, stiffness)?;
-        let solved = self.subsolver.solve_model(local.problem(), MODEL_TOLERANCE).await?;
+        let solved =
+            self.small_solver.solve_model(local.problem(), MODEL_TOLERANCE, self.persistence).await?;
         self.reader.work.polish_steps += 1;
 
         let assessment = local.assess(&solved, &self.overview, self.settings.tolerance);
@@ -100,14 +118,16 @@ impl<'a, R: Rows, S: Subsolver<'a>> RowSolver<'a, R, S> {
             assessment.proof.map(|proof| proof.gap())
         );
         // A fit that is ready for its proof may have to wait until the others are.
-        let is_ready = matches!(target, Target::Proof { .. }) && decrement <= NEARLY_DONE * size;
+        let is_ready = matches!(target, NewtonTarget::Proof { .. }) && decrement <= NEARLY_DONE * size;
         fit.record_step(decrement, is_ready && model.request().curvature == Curvature::Damped);
         fit.probe.x = self.overview.frame.rounded(&next);
 
         let is_likelihood = matches!(point.loss, RowLoss::Likelihood(_));
         let is_free = decrement <= FREE_DECREMENT * size.max(self.overview.total_weight);
         if is_likelihood && is_free && fit.proof().is_none() {
-            look_for_divergence(fit, &step, &local.unconfined(), &self.overview);
+            look_for_divergence(fit, &step, &local.unconfined(&step), &self.overview);
+        } else {
+            fit.last_free_move = f64::INFINITY;
         }
         fit.is_done = fit.has_reached(target, self.settings.tolerance)
             || fit.has_stalled()
@@ -117,17 +137,21 @@ impl<'a, R: Rows, S: Subsolver<'a>> RowSolver<'a, R, S> {
     }
 
     /// Gives later Gram matrices more digits, if the last had too few.
-    fn raise_precision(&mut self, fits: &[&mut NewtonIterate]) {
+    fn raise_precision(&mut self, fits: &mut [&mut NewtonIterate]) {
         let most_for_single = SINGLE_CONDITION * (self.overview.norms.len() as f64).sqrt();
-        if fits.iter().any(|fit| fit.is_held_by(Obstacle::IllConditioned)) {
+        let is_ill_conditioned = fits.iter().any(|fit| fit.is_held_by(Obstacle::IllConditioned));
+        if is_ill_conditioned && self.precision < GramPrecision::Triangular {
             self.precision = GramPrecision::Triangular;
+            for fit in fits {
+                fit.forget_progress();
+            }
         } else if self.model.as_ref().is_some_and(|model| model.factor().condition() > most_for_single) {
             self.precision = self.precision.max(GramPrecision::Double);
         }
     }
 
     /// The Gram matrix that the next pass should form, if any.
-    fn gram_to_form(&self, fits: &[&mut NewtonIterate], target: Target) -> Option<GramRequest> {
+    fn gram_to_form(&self, fits: &[&mut NewtonIterate], target: NewtonTarget) -> Option<GramRequest> {
         let current = self.model.as_ref().map(QuadraticModel::request);
         let prefers_device = self.overview.prefers_device;
         let is_cheap = self.overview.norms.len() <= CHEAP_COLUMNS && !prefers_device;
@@ -149,12 +173,17 @@ impl<'a, R: Rows, S: Subsolver<'a>> RowSolver<'a, R, S> {
             fit.accepted.is_some() && fit.decrements.next <= SLOW_RATE * fit.decrements.last
         };
         let is_slow = !fits.iter().all(is_quick);
-        let has_flat_direction = fits.iter().any(|fit| fit.is_held_by(Obstacle::FlatDirection));
-        if matches!(target, Target::Proof { .. }) && fits.iter().all(is_nearly_done) && !has_flat_direction {
+        let is_held_by = |obstacle| fits.iter().any(|fit| fit.is_held_by(obstacle));
+        let has_flat_direction = is_held_by(Obstacle::FlatDirection);
+        if matches!(target, NewtonTarget::Proof { .. })
+            && fits.iter().all(is_nearly_done)
+            && !has_flat_direction
+        {
             let lacks_proof = fits.iter().any(|fit| fit.proof().is_none());
             (lacks_proof || is_slow).then_some(for_proof)
         } else {
-            (current.is_none() || is_cheap || is_slow || has_flat_direction).then_some(for_steering)
+            let is_unusable = current.is_none() || has_flat_direction || is_held_by(Obstacle::IllConditioned);
+            (is_unusable || is_cheap || is_slow).then_some(for_steering)
         }
     }
 
@@ -187,7 +216,7 @@ impl<'a, R: Rows, S: Subsolver<'a>> RowSolver<'a, R, S> {
                     clamp(total_curvature / model.total_weight(), LEAST_STIFFNESS, MOST_STIFFNESS);
             }
         }
-        self.subsolver.forget_models();
+        self.small_solver.forget_models();
         self.model = Some(model);
         Ok(())
     }

@@ -1,24 +1,40 @@
 //! What the methods on rows share: the reader, the solver of their small problems, and the last Gram matrix.
 
+use futures::future::{BoxFuture, LocalBoxFuture};
+
 use crate::certificate::{Proof, QuadraticModel, Solved, loss_error};
 use crate::error::Result;
 use crate::fit::Status;
 use crate::problem::Problem;
 use crate::rows::{Arithmetic, Evaluated, GramPrecision, Overview, Reader, Rows};
 use crate::settings::Settings;
+use crate::solver::request::Persistence;
 use crate::watch::Watch;
 use crate::work::Work;
 
 /// Solves the small problems that stand for the rows.
-pub(crate) trait Subsolver<'a> {
+pub(crate) trait SmallSolver<'a>: Send {
     /// Solves a problem from scratch, by whatever means it takes, and counts that work.
-    async fn solve(&mut self, problem: &Problem<'a>, tolerance: f64, work: &mut Work) -> Result<Solved>;
+    fn solve<'f>(
+        &'f mut self,
+        problem: &'f Problem<'a>,
+        tolerance: f64,
+        work: &'f mut Work,
+    ) -> BoxFuture<'f, Result<Solved>>;
+
+    /// Solves a least-squares model, from the solution of the last.
+    fn solve_model<'f>(
+        &'f mut self,
+        model: &'f Problem<'a>,
+        tolerance: f64,
+        persistence: Persistence,
+    ) -> BoxFuture<'f, Result<Solved>>;
+
+    /// The least lambda at which a model has the null fit.
+    fn largest_lambda<'f>(&'f mut self, model: &'f Problem<'a>) -> LocalBoxFuture<'f, Result<f64>>;
 
     /// Says that the next model has another matrix than the last.
     fn forget_models(&mut self);
-
-    /// Solves a least-squares model from the solution of the last, and gives up early if that is hard.
-    async fn solve_model(&mut self, model: &Problem<'a>, tolerance: f64) -> Result<Solved>;
 }
 
 /// Where a method ended.
@@ -32,10 +48,10 @@ pub(crate) struct RowFit {
     pub is_polished: bool,
 }
 
-pub(crate) struct RowSolver<'a, R, S> {
+pub(crate) struct RowSolver<'a, R> {
     pub reader: Reader<R>,
     pub overview: Overview<'a>,
-    pub subsolver: S,
+    pub small_solver: Box<dyn SmallSolver<'a> + 'a>,
     pub settings: Settings,
     pub watch: Watch,
     /// Of the last Gram matrix.
@@ -44,17 +60,19 @@ pub(crate) struct RowSolver<'a, R, S> {
     pub(super) precision: GramPrecision,
     /// The same for the other sums.
     pub(super) arithmetic: Arithmetic,
+    /// The same for the solves of the models.
+    pub(super) persistence: Persistence,
     /// Those that were made before the present fit.
     earlier_passes: usize,
 }
 
-impl<'a, R: Rows, S> RowSolver<'a, R, S> {
+impl<'a, R: Rows> RowSolver<'a, R> {
     /// Surveys about so many rows. The problem's own are not used.
     pub async fn new(
         problem: &Problem<'a>,
         rows: R,
         row_count: usize,
-        subsolver: S,
+        small_solver: Box<dyn SmallSolver<'a> + 'a>,
         settings: &Settings,
         watch: &Watch,
     ) -> Result<Self> {
@@ -63,12 +81,13 @@ impl<'a, R: Rows, S> RowSolver<'a, R, S> {
         Ok(RowSolver {
             reader,
             overview,
-            subsolver,
+            small_solver,
             settings: settings.clone(),
             watch: watch.clone(),
             model: None,
             precision: GramPrecision::Single,
             arithmetic: Arithmetic::Plain,
+            persistence: Persistence::Quick,
             earlier_passes: 0,
         })
     }
