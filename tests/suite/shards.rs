@@ -25,7 +25,7 @@ fn sharded_as<'c>(
     solver: &Solver,
     settings: &Settings,
 ) -> Result<Sharded<'c, 'c>, Error> {
-    env_logger::try_init().ok();
+    crate::routes::listen();
     let m = case.b.len();
     let cuts = [0, m / 7, m / 7, m / 2, m - 1, m];
     let pieces: Vec<_> = cuts
