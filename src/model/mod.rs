@@ -10,6 +10,7 @@ mod descent;
 mod dispatch;
 mod folds;
 mod gaussian;
+mod grid;
 mod held_out;
 mod inference;
 mod kernel_errors;
@@ -18,6 +19,7 @@ mod null_fit;
 mod on_rows;
 mod path;
 mod placement;
+mod polynomials;
 mod prepared;
 mod pursuit;
 mod quantiles;
@@ -33,7 +35,7 @@ pub use bootstrap::{Bootstrap, Draws};
 pub use folds::{CrossValidation, Folds};
 #[cfg(test)]
 pub(crate) use on_rows::HostSolver;
-pub use path::Grid;
+pub use grid::Grid;
 pub use prepared::Prepared;
 #[cfg(all(test, feature = "gpu"))]
 pub(crate) use solver::Choice;
