@@ -244,6 +244,7 @@ pub(crate) trait Backend: Send + Sync {
         block_on(self.engine_async(layout, false))
     }
 
+    #[cfg(test)]
     fn gram(&self, matrix: &Scaled, limits: Limits, watch: &Watch, work: &mut Work) -> Result<Mat<f64>> {
         block_on(self.gram_async(matrix, limits, watch, work))
     }

@@ -18,6 +18,7 @@ impl Proof {
         };
         Proof {
             subject: Subject::JointScale,
+            argument: self.argument,
             rounding_cost: self.rounding_cost.map(joint),
             ..Proof::new(of_scale + joint(self.objective), of_scale + joint(self.capped_objective), gap)
         }

@@ -80,7 +80,7 @@ impl Proof {
 
     /// For an objective that is all rounding.
     pub(super) fn of_exact_fit(objective: f64) -> Self {
-        Proof { lower_bound: 0.0, ..Proof::new(objective, objective, 0.0) }
+        Proof { lower_bound: 0.0, ..Proof::new(objective, objective, 0.0) }.by("as an exact fit")
     }
 
     /// At the coefficients returned.

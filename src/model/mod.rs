@@ -33,9 +33,9 @@ mod workspace;
 
 pub use bootstrap::{Bootstrap, Draws};
 pub use folds::{CrossValidation, Folds};
+pub use grid::Grid;
 #[cfg(test)]
 pub(crate) use on_rows::HostSolver;
-pub use grid::Grid;
 pub use prepared::Prepared;
 #[cfg(all(test, feature = "gpu"))]
 pub(crate) use solver::Choice;

@@ -213,11 +213,6 @@ impl State {
         form.penalties().map(|(role, block)| block.function.value(&self.t[role])).sum()
     }
 
-    /// The penalties and the ridge.
-    pub fn penalty_value(&self, form: &Form) -> f64 {
-        self.norms_value(form) + self.ridge_value(form)
-    }
-
     /// The residual with its gross entries capped, if it has any.
     fn capped(&self) -> Option<Vec<f64>> {
         if self.gross.is_infinite() || within(&self.t.data, self.gross) {

@@ -36,6 +36,9 @@ pub const DEVICE_METHODS: [&str; 3] = ["routing", "polish of its band", "ADMM on
 pub const PROOFS: [&str; 6] =
     ["by duality", "by rescaling", "by curvature", "at a vertex", "over the scale", "infeasible"];
 
+/// The same for rows that are only read by passes.
+pub const ROW_PROOFS: [&str; 4] = ["by a minorant", "by averaged rows", "by a bracket", "as an exact fit"];
+
 thread_local! {
     static SEEN: RefCell<BTreeMap<&'static str, usize>> = RefCell::default();
 }
@@ -51,7 +54,7 @@ impl Log for Listener {
     fn log(&self, record: &Record) {
         if record.target() == "splitfit::certificate::proof" {
             let verdict = record.args().to_string();
-            for proof in PROOFS.into_iter().filter(|proof| verdict.contains(proof)) {
+            for proof in PROOFS.into_iter().chain(ROW_PROOFS).filter(|proof| verdict.contains(proof)) {
                 SEEN.with_borrow_mut(|seen| *seen.entry(proof).or_default() += 1);
             }
         }

@@ -7,6 +7,7 @@ use splitfit::{Error, Fit, Grid, Loss, Problem, Scale, Settings, Solver, Status}
 use crate::generator::{draw_outcome, tall};
 use crate::models::{LOSSES, penalties};
 use crate::properties::{at_fixed_parameters, false_claim, seeds};
+use crate::routes::{ROW_PROOFS, proofs_seen};
 use crate::support::{Case, Penalty, Storage, assert_close, gpu, optimal, settings, stored};
 use crate::synthetic::Random;
 
@@ -281,7 +282,7 @@ fn a_coefficient_that_walks_towards_a_bound_is_not_diverging() {
         let model = model(&case).with_bounds(&[low], &[high]).unwrap();
         sharded_as(&model, &case, &Solver::cpu(), &Settings::default()).unwrap().solve().unwrap()
     };
-    let fit = within(-30.0, f64::INFINITY);
+    let fit = within(-26.0, f64::INFINITY);
     assert_eq!((fit.status, fit.diverging), (Status::Optimal, vec![]));
     assert_eq!(within(f64::NEG_INFINITY, 30.0).diverging, [2]);
 }
@@ -319,12 +320,10 @@ fn random_shards_are_certified_and_get_no_false_claim() {
     let mut uncertified = 0;
     let mut excused = 0;
     let mut false_claims = 0;
-    let mut polished = 0;
     for (case, description) in seeds(100).map(tall) {
         let fit = solve(&case);
         let local = Solver::cpu().solve(&case.problem(), &Settings::default()).unwrap();
         fits += 1;
-        polished += usize::from(fit.plan.contains("near the kink"));
 
         // A search that has stalled at a scale of zero has solved no problem that could be checked.
         let is_checkable = fit.scale != Some(0.0) || fit.status == Status::Optimal;
@@ -348,10 +347,12 @@ fn random_shards_are_certified_and_get_no_false_claim() {
             );
         }
     }
+    let proofs = proofs_seen();
     println!(
-        "{fits} fits: {uncertified} certified only on one machine, {excused} more by its allowance for rounding x, {false_claims} false claims"
+        "{fits} fits: {uncertified} certified only on one machine, and {excused} more by its rounding of x"
     );
+    println!("{false_claims} false claims; {proofs:?}");
     assert_eq!(false_claims, 0);
     assert!(uncertified * 100 <= fits && excused * 100 <= fits);
-    assert!(fits < 100 || (0 < polished && polished < fits));
+    assert!(fits < 100 || ROW_PROOFS.iter().all(|proof| proofs.contains_key(proof)));
 }

@@ -99,8 +99,10 @@ impl<'m, 'a> AveragedRows<'m, 'a> {
         let beside_loss = overview.total_weight * own.sigma + penalties;
         let objective = measured.band.loss + beside_loss;
         let size = measured.band.capped_loss + beside_loss;
-        let with_excess =
-            |excess: f64| Proof { subject: own.subject, ..Proof::new(objective, size, excess / size) };
+        let with_excess = |excess: f64| {
+            Proof { subject: own.subject, ..Proof::new(objective, size, excess / size) }
+                .by("by averaged rows")
+        };
 
         if beside_loss == 0.0 && allowance::is_all_rounding(measured.band.misfit, &overview.frame) {
             let proof = Proof { subject: own.subject, ..Proof::of_exact_fit(objective) };

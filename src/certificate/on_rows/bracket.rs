@@ -41,9 +41,7 @@ impl AtScale {
         let fall_below = (above.upper - self.lower) * step_down / step_up;
         let excess = (self.upper - self.lower) + fall_above.max(fall_below);
         let Proof { objective, capped_objective, subject, .. } = self.joint;
-        self.joint.or_better(Proof {
-            subject,
-            ..Proof::new(objective, capped_objective, excess / capped_objective)
-        })
+        let proof = Proof::new(objective, capped_objective, excess / capped_objective).by("by a bracket");
+        self.joint.or_better(Proof { subject, ..proof })
     }
 }

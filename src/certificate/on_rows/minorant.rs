@@ -287,7 +287,8 @@ impl<'b, 'a> Minorant<'b, 'a> {
         let of_residuals =
             (0.5 * point.sums.most_curvature).sqrt() * allowance::residual_error(point, self.overview);
         let gap = (fall.sqrt() + 2.0 * of_residuals).powi(2);
-        let proof = Proof::new(self.objective, self.capped_objective, gap / self.capped_objective);
+        let proof = Proof::new(self.objective, self.capped_objective, gap / self.capped_objective)
+            .by("by a minorant");
         Ok(Proof { dual_energy: self.dual_energy(gap), ..proof })
     }
 

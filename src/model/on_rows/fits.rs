@@ -211,7 +211,7 @@ impl<'a, R: Rows> RowProblem<'a, R> {
         let batch = if let Loss::ScaledHuber { scale: kind, k } = first.loss {
             self.with_scale(first, Estimator { kind, k }, &mut start).await?
         } else if needs_band {
-            self.by_band(first, &mut start).await?
+            self.by_band(first, &mut start, decrement_share).await?
         } else {
             self.by_newton(problems, &start, decrement_share).await?
         };
@@ -253,10 +253,31 @@ impl<'a, R: Rows> RowProblem<'a, R> {
         Ok(Finished { fits: vec![answer], last: iterate })
     }
 
-    async fn by_band(&mut self, problem: &Problem<'a>, start: &mut WarmStart) -> Result<Finished<'a>> {
+    /// Whether a fit under Huber's loss still lacks a certificate, which the other method may find.
+    fn needs_other_method(&self, problem: &Problem, fit: &RowFit) -> bool {
+        let is_huber = problem.loss.term().is_some_and(|loss| loss.is_smooth() && loss.is_robust());
+        is_huber
+            && !fit.proof.is_within(self.solver.settings.tolerance)
+            && self.solver.proceeds(fit.proof.gap())
+    }
+
+    async fn by_band(
+        &mut self,
+        problem: &Problem<'a>,
+        start: &mut WarmStart,
+        decrement_share: f64,
+    ) -> Result<Finished<'a>> {
         let mut iterate = start.iterate(problem, &self.solver.overview);
         start.width = (WIDENING * start.width).min(start.median_residual);
-        let fit = self.solver.narrow_band(&mut iterate, &mut start.width).await?;
+        let mut fit = self.solver.narrow_band(&mut iterate, &mut start.width).await?;
+        if self.needs_other_method(problem, &fit) {
+            iterate =
+                NewtonIterate::new(problem.clone(), problem.loss.into(), fit.x.clone(), iterate.probe.cap);
+            self.solver
+                .newton(slice::from_mut(&mut iterate), NewtonTarget::Proof { decrement_share })
+                .await?;
+            fit = fit.or_better(iterate.fit(), self.solver.settings.tolerance);
+        }
         Ok(Finished { fits: vec![fit.into()], last: iterate })
     }
 
@@ -280,6 +301,12 @@ impl<'a, R: Rows> RowProblem<'a, R> {
             {
                 let width = BAND_REACH * Term::linear_from(loss);
                 self.solver.certify_by_averaging(problem, &mut fit, None, width, probe.cap).await?;
+            }
+            if self.needs_other_method(problem, &fit) {
+                let mut other = NewtonIterate::new(problem.clone(), probe.loss, fit.x.clone(), probe.cap);
+                let mut width = start.median_residual;
+                let polished = self.solver.narrow_band(&mut other, &mut width).await?;
+                fit = fit.or_better(polished, self.solver.settings.tolerance);
             }
             fits.push(fit.into());
         }

@@ -18,6 +18,8 @@ use crate::solver::on_rows::{BAND_REACH, NewtonIterate, NewtonTarget, RowFit, Ro
 
 /// The scale settles to a tenth of the tolerance, but to no less than the first share of itself, and to at least the second.
 const ACCURACY: [f64; 2] = [1e-11, 1e-7];
+/// Within this many times that, what a fit leaves unsolved may put F(s) on the wrong side of s.
+const NOISE: f64 = 1e3;
 /// The decrement that the first fit is left with, relative to W·s².
 const ROUGH: f64 = 1e-4;
 /// Later ones are left with this share of the square of the scale's error.
@@ -54,8 +56,7 @@ pub(in crate::model) async fn estimate_on_rows<'a>(
     let sample = &solver.overview.sample;
     let sample = Objective::new(sample, &Arc::new(Matrices::new(sample, &Reads::default())?));
     let accuracy = (0.1 * tolerance).clamp(ACCURACY[0], ACCURACY[1]);
-    let mut fits =
-        FitsOnRows { solver, iterate, problem, estimator, sample, signal, accuracy, seeks_proofs: false };
+    let mut fits = FitsOnRows { solver, iterate, problem, estimator, sample, signal, accuracy };
     let found = search.run(&mut fits, FirstGuess { s: start.s, error: 1.0, zero_scale }).await?;
     start.s = magnitude(found.scale).unwrap_or(start.s);
     Ok(found)
@@ -71,8 +72,6 @@ struct FitsOnRows<'s, 'a, R> {
     signal: f64,
     /// The share of itself to which the scale settles.
     accuracy: f64,
-    /// Whether fits go on until they are certified.
-    seeks_proofs: bool,
 }
 
 impl<'a, R: Rows> FitsOnRows<'_, 'a, R> {
@@ -153,9 +152,8 @@ impl<'a, R: Rows> FixedScaleFits for FitsOnRows<'_, 'a, R> {
         let tolerance = self.solver.settings.tolerance;
         let total_weight = self.solver.overview.total_weight;
         let is_joint = self.estimator.is_joint();
-        // The secant converges quickly enough that this scale may be the last. If it is not, the rough fits were too rough.
-        self.seeks_proofs |= last_error <= 0.1 * self.accuracy.sqrt();
-        let seeks_proof = self.seeks_proofs;
+        // The secant converges quickly enough that this scale may be the last.
+        let seeks_proof = last_error <= 0.1 * self.accuracy.sqrt();
         let target = if seeks_proof {
             NewtonTarget::Proof { decrement_share: FINEST.max(FORCING * self.accuracy * self.accuracy) }
         } else {
@@ -167,8 +165,8 @@ impl<'a, R: Rows> FixedScaleFits for FitsOnRows<'_, 'a, R> {
 
         let image = self.iterate.accepted.as_ref().and_then(|point| self.scale_of(point)).unwrap_or(s);
         let floor = self.rounding_floor(self.iterate.x());
-        let is_settled =
-            seeks_proof && (image / s - 1.0).abs() <= self.accuracy.max(COARSEST.min(0.1 * floor / s));
+        let error = (image / s - 1.0).abs();
+        let is_settled = seeks_proof && error <= self.accuracy.max(COARSEST.min(0.1 * floor / s));
         let mut fit = self.iterate.fit();
         let has_minorant = fit.proof.is_within(tolerance);
         if is_joint {
@@ -191,7 +189,7 @@ impl<'a, R: Rows> FixedScaleFits for FitsOnRows<'_, 'a, R> {
             image,
             floor,
             accuracy: if rests_on_gap && is_certified { COARSEST } else { self.accuracy },
-            is_accurate: seeks_proof && has_minorant,
+            is_accurate: seeks_proof && has_minorant && error > NOISE * self.accuracy,
             refinement: match (is_settled && s > floor, seeks_proof) {
                 (true, _) => Refinement::Exhausted,
                 (false, true) => Refinement::Full,

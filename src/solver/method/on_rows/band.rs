@@ -37,18 +37,6 @@ struct Polished {
     is_final: bool,
 }
 
-/// The better of two fits: one that is certified, or else the lower.
-fn better(earlier: Option<RowFit>, later: RowFit, tolerance: f64) -> RowFit {
-    match earlier {
-        Some(earlier)
-            if !later.proof.is_within(tolerance) && earlier.proof.objective() <= later.proof.objective() =>
-        {
-            earlier
-        }
-        _ => later,
-    }
-}
-
 impl<'a, R: Rows> RowSolver<'a, R> {
     /// Whether a band would do better than Newton's steps alone, if the median residual has this size.
     pub fn prefers_band(&self, loss: Term, median_residual: f64) -> bool {
@@ -65,7 +53,7 @@ impl<'a, R: Rows> RowSolver<'a, R> {
     /// Solves the iterate's problem, from its point and a band of this `width`. Both are left at the last level.
     pub async fn narrow_band(&mut self, iterate: &mut NewtonIterate<'a>, width: &mut f64) -> Result<RowFit> {
         let loss = band_loss(iterate.problem.loss, None);
-        let mut best = None;
+        let mut best: Option<RowFit> = None;
         let mut bands = 0;
         let mut rows_before = f64::INFINITY;
         let mut rows_expected = self.overview.rows as f64;
@@ -78,7 +66,10 @@ impl<'a, R: Rows> RowSolver<'a, R> {
             let is_last = !self.proceeds(1.0) || is_narrowest || bands == MOST_BANDS;
             if is_ready || is_last {
                 let polished = self.polish(iterate, loss, BAND_REACH * *width).await?;
-                best = Some(better(best, polished.fit, self.settings.tolerance));
+                best = Some(match best {
+                    Some(earlier) => earlier.or_better(polished.fit, self.settings.tolerance),
+                    None => polished.fit,
+                });
                 if polished.is_final || is_last {
                     break;
                 }
@@ -161,7 +152,7 @@ impl<'a, R: Rows> RowSolver<'a, R> {
                 bound.proof.objective()
             );
             is_final = bound.proof.is_within(tolerance) || (bound.is_all_rounding && gap < SLIGHT_GAP);
-            best = better(Some(best), fit_at(&next, bound.proof), tolerance);
+            best = best.or_better(fit_at(&next, bound.proof), tolerance);
             band = next;
         }
         Ok(Polished { fit: best, is_final })

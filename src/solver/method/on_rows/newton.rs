@@ -124,7 +124,11 @@ impl<'a, R: Rows> RowSolver<'a, R> {
 
         let is_likelihood = matches!(point.loss, RowLoss::Likelihood(_));
         let is_free = decrement <= FREE_DECREMENT * size.max(self.overview.total_weight);
-        if is_likelihood && is_free && fit.proof().is_none() {
+        // A model that has lost a column takes an arbitrary step in it.
+        let may_have_lost_column =
+            fit.is_held_by(Obstacle::IllConditioned) && self.precision < GramPrecision::Triangular;
+        let lacks_proof = fit.proof().is_none() && !may_have_lost_column;
+        if is_likelihood && is_free && lacks_proof {
             look_for_divergence(fit, &step, &local.unconfined(&step), &self.overview);
         } else {
             fit.last_free_move = f64::INFINITY;

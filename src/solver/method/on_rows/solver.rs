@@ -48,6 +48,15 @@ pub(crate) struct RowFit {
     pub is_polished: bool,
 }
 
+impl RowFit {
+    /// The `later` fit if it is certified, and otherwise the one with the lower objective.
+    pub fn or_better(self, later: RowFit, tolerance: f64) -> RowFit {
+        let keeps_own =
+            !later.proof.is_within(tolerance) && self.proof.objective() <= later.proof.objective();
+        if keeps_own { self } else { later }
+    }
+}
+
 pub(crate) struct RowSolver<'a, R> {
     pub reader: Reader<R>,
     pub overview: Overview<'a>,
