@@ -6,6 +6,7 @@ use super::{AtScale, AveragedRows, Obstacle, QuadraticModel, Solved, band_loss};
 use crate::certificate::{Proof, status};
 use crate::matrix::Double;
 use crate::model::HostSolver;
+use crate::problem::Term;
 use crate::rows::{
     Arithmetic, BandRequest, Curvature, Evaluated, GramPrecision, GramRequest, HostRows, MeasuredBand,
     Overview, Probe, Reader, RowBlock, SlopesRequest,
@@ -81,25 +82,23 @@ impl Data {
     }
 
     fn objective(&self, point: &Candidate) -> Double {
-        let loss = match (self.loss, point.scale) {
-            (JOINT, Some(scale)) => Loss::Huber { delta: K * scale },
-            _ => self.loss,
-        };
+        // Huber's loss over σ, so that no rounding of δ multiplies a gross residual.
+        let over_scale = point.scale.map(|sigma| Term { lo: -K, hi: K, gamma: sigma });
         let mut total = Double::ZERO;
         for (row, &b) in self.a.chunks(COLUMNS).zip(&self.b) {
             let terms = row.iter().zip(&point.x).map(|(&a, &x)| Double::product(a, x));
             let fitted = terms.sum::<Double>() + point.x[COLUMNS];
-            if let Some(term) = loss.term() {
+            if let Some(term) = over_scale.or(self.loss.term()) {
                 let t = fitted - b;
                 let y = term.slope(t.head, 0.0);
                 total += t * y - Double::product(0.5 * term.gamma * y, y);
             } else {
-                total += loss.likelihood().unwrap().value(b, fitted.head);
+                total += self.loss.likelihood().unwrap().value(b, fitted.head);
             }
         }
         let penalty = self.lambda * point.x[..COLUMNS].iter().map(|x| x.abs()).sum::<f64>();
         match point.scale {
-            Some(scale) => total * 2.0 / scale + Double::product(ROWS as f64, scale) + 2.0 * penalty,
+            Some(scale) => total * 2.0 + Double::product(ROWS as f64, scale) + 2.0 * penalty,
             None => total + penalty,
         }
     }
