@@ -16,6 +16,7 @@ mod inference;
 mod kernel_errors;
 mod likelihood;
 mod null_fit;
+mod on_rows;
 mod path;
 mod placement;
 mod polynomials;
@@ -33,6 +34,8 @@ mod workspace;
 pub use bootstrap::{Bootstrap, Draws};
 pub use folds::{CrossValidation, Folds};
 pub use grid::Grid;
+#[cfg(test)]
+pub(crate) use on_rows::HostSolver;
 pub use prepared::Prepared;
 #[cfg(all(test, feature = "gpu"))]
 pub(crate) use solver::Choice;

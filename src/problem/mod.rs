@@ -352,6 +352,10 @@ impl<'a> Problem<'a> {
         self.bounds.is_none() && self.factors.is_none()
     }
 
+    pub(crate) fn has_penalty_weights(&self) -> bool {
+        self.factors.is_some()
+    }
+
     pub(crate) fn at_lambda(&self, lambda: f64) -> Self {
         Problem { lambda, ..self.clone() }
     }

@@ -29,6 +29,7 @@ mod working_set;
 pub(crate) use admm::{AdmmCosts, Common, Member, Purpose};
 pub(crate) use form::{Block, Form, PerBlock};
 pub(crate) use method::descent::{self, PathFit, follow_path};
+pub(crate) use method::on_rows;
 pub(crate) use planner::spared_by_a_device;
 pub(crate) use point::Point;
 pub(crate) use request::{Origin, Persistence, Request, Solution};

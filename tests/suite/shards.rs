@@ -7,6 +7,7 @@ use splitfit::{Error, Fit, Grid, Loss, Problem, Scale, Settings, Solver, Status}
 use crate::generator::{draw_outcome, tall};
 use crate::models::{LOSSES, penalties};
 use crate::properties::{at_fixed_parameters, false_claim, seeds};
+use crate::routes::{ROW_PROOFS, proofs_seen};
 use crate::support::{Case, Penalty, Storage, assert_close, gpu, optimal, settings, stored};
 use crate::synthetic::Random;
 
@@ -15,6 +16,16 @@ const SCALED: [Loss; 2] =
 
 /// The case in five uneven shards, of which one is empty.
 fn sharded<'c>(case: &'c Case, solver: &Solver, settings: &Settings) -> Result<Sharded<'c, 'c>, Error> {
+    sharded_as(&model(case), case, solver, settings)
+}
+
+/// The same rows under another model.
+fn sharded_as<'c>(
+    model: &Problem<'c>,
+    case: &'c Case,
+    solver: &Solver,
+    settings: &Settings,
+) -> Result<Sharded<'c, 'c>, Error> {
     crate::routes::listen();
     let m = case.b.len();
     let cuts = [0, m / 7, m / 7, m / 2, m - 1, m];
@@ -24,18 +35,20 @@ fn sharded<'c>(case: &'c Case, solver: &Solver, settings: &Settings) -> Result<S
         .collect();
     let worker = solver.clone();
     let ask = move |question: &[u8]| {
-        let answer = |(rows, a): &(std::ops::Range<usize>, _)| {
-            let shard = Shard::new(a, &case.b[rows.clone()], rows.start);
-            let shard =
-                case.weights.iter().fold(shard, |shard, weights| shard.with_weights(&weights[rows.clone()]));
-            let shard =
-                case.offset.iter().fold(shard, |shard, offset| shard.with_offset(&offset[rows.clone()]));
-            shard.answer(question, &worker, &Settings::default())
-        };
-        let answers = pieces.iter().map(answer).collect::<Result<Vec<_>, _>>()?;
+        let mut answers = Vec::new();
+        for (rows, a) in &pieces {
+            let mut shard = Shard::new(a, &case.b[rows.clone()], rows.start);
+            if let Some(weights) = &case.weights {
+                shard = shard.with_weights(&weights[rows.clone()]);
+            }
+            if let Some(offset) = &case.offset {
+                shard = shard.with_offset(&offset[rows.clone()]);
+            }
+            answers.push(shard.answer(question, &worker, &Settings::default())?);
+        }
         shards::merge(&[shards::merge(&answers[..2])?, shards::merge(&answers[2..])?])
     };
-    solver.sharded(&model(case), m, ask, settings)
+    solver.sharded(model, m, ask, settings)
 }
 
 /// Its penalties borrow from the case, and its rows are one of zeros.
@@ -224,10 +237,59 @@ fn workers_form_gram_matrices_on_their_gpu() {
 }
 
 #[test]
-fn faults_are_named() {
+fn bounds_are_as_on_one_machine() {
+    const INF: f64 = f64::INFINITY;
+    // Some leave 0 out, one fixes its coefficient, and one is no bound.
+    let low = [0.2, -INF, -0.1, 0.0, -INF, 0.3];
+    let high = [INF, -0.1, 0.1, 0.05, INF, 0.3];
+    let solver = Solver::cpu();
+    for loss in every_loss() {
+        for (penalty, start) in [(Penalty::None, Some([5.0; 6])), (Penalty::Lasso, None)] {
+            let case = with_loss(loss, Case { penalty, lambda: 0.05, ..Case::gaussian(5000, 6, 7) });
+            let local = optimal(&solver, &case.problem().with_bounds(&low, &high).unwrap());
+            let mut model = model(&case).with_bounds(&low, &high).unwrap();
+            if let Some(start) = start {
+                model = model.with_start(&start, 0.0).unwrap();
+            }
+            let is_inside = |fit: &Fit| (0..6).all(|j| (low[j]..=high[j]).contains(&fit.coefficients[j]));
+
+            let fit = sharded_as(&model, &case, &solver, &Settings::default()).unwrap().solve().unwrap();
+            assert_eq!((fit.status, claim(&case, &fit, &local)), (Status::Optimal, None), "{loss:?}");
+            assert!(is_inside(&fit), "{loss:?}: {:?}", fit.coefficients);
+
+            let one_step = settings(|settings| settings.max_iterations = 1);
+            let stopped = sharded_as(&model, &case, &solver, &one_step).unwrap().solve().unwrap();
+            assert!(is_inside(&stopped) && stopped.objective.is_finite(), "{loss:?}: {stopped:?}");
+        }
+    }
+}
+
+/// Counts that are 0 wherever column 2 is not, so that its coefficient falls without end.
+fn separable_counts() -> Case {
     let mut case = with_loss(Loss::Poisson, Case::gaussian(3000, 4, 6));
-    (0..3000)
-        .for_each(|i| (case.a[(i, 2)], case.b[i]) = if i % 9 == 0 { (1.0, 0.0) } else { (0.0, case.b[i]) });
+    for i in 0..3000 {
+        let is_apart = i % 9 == 0;
+        case.a[(i, 2)] = f64::from(is_apart);
+        case.b[i] *= f64::from(!is_apart);
+    }
+    case
+}
+
+#[test]
+fn a_coefficient_that_walks_towards_a_bound_is_not_diverging() {
+    let case = separable_counts();
+    let within = |low: f64, high: f64| {
+        let model = model(&case).with_bounds(&[low], &[high]).unwrap();
+        sharded_as(&model, &case, &Solver::cpu(), &Settings::default()).unwrap().solve().unwrap()
+    };
+    let fit = within(-26.0, f64::INFINITY);
+    assert_eq!((fit.status, fit.diverging), (Status::Optimal, vec![]));
+    assert_eq!(within(f64::NEG_INFINITY, 30.0).diverging, [2]);
+}
+
+#[test]
+fn faults_are_named() {
+    let mut case = separable_counts();
     let fit = solve(&case);
     assert_eq!((fit.status, fit.diverging), (Status::Stalled, vec![2]));
     let stopped = sharded(&case, &Solver::cpu(), &settings(|settings| settings.max_iterations = 2))
@@ -247,24 +309,50 @@ fn faults_are_named() {
     );
 }
 
+/// Whether one machine's certificate rests on an allowance for the rounding of x, which needs each row's own terms.
+fn is_excused(local: &Fit) -> bool {
+    local.notes.iter().any(|note| note.contains("rounded")) || (local.gap == 0.0 && local.objective > 0.0)
+}
+
 #[test]
-fn random_shards_get_no_false_claim() {
-    let (mut fits, mut uncertified, mut false_claims) = (0, 0, 0);
-    for (case, description) in seeds(40).map(tall) {
-        let (fit, local) =
-            (solve(&case), Solver::cpu().solve(&case.problem(), &Settings::default()).unwrap());
-        let is_limit = fit.scale != Some(0.0) || fit.status == Status::Optimal;
-        let separated = (fit.status == Status::Optimal && !local.diverging.is_empty())
-            .then(|| "optimal, but separable".into());
-        let claim = claim(&case, &fit, &local).filter(|_| is_limit).or(separated);
-        false_claims += claim.inspect(|claim| println!("FALSE {description}: {claim}")).iter().count();
-        if fit.status != local.status {
-            println!("{} {description}: gap {:.1e} after {}", fit.status, fit.gap, fit.work.round_trips);
-            uncertified += usize::from(local.status == Status::Optimal);
-        }
+fn random_shards_are_certified_and_get_no_false_claim() {
+    let mut fits = 0;
+    let mut uncertified = 0;
+    let mut excused = 0;
+    let mut false_claims = 0;
+    for (case, description) in seeds(100).map(tall) {
+        let fit = solve(&case);
+        let local = Solver::cpu().solve(&case.problem(), &Settings::default()).unwrap();
         fits += 1;
+
+        // A search that has stalled at a scale of zero has solved no problem that could be checked.
+        let is_checkable = fit.scale != Some(0.0) || fit.status == Status::Optimal;
+        let mut fault = if is_checkable { claim(&case, &fit, &local) } else { None };
+        if fit.status == Status::Optimal && !local.diverging.is_empty() {
+            fault = Some("optimal, but separable".into());
+        }
+        if let Some(fault) = fault {
+            println!("FALSE {description}: {fault}");
+            false_claims += 1;
+        }
+        if fit.status != Status::Optimal && local.status == Status::Optimal {
+            let count = if is_excused(&local) { &mut excused } else { &mut uncertified };
+            *count += 1;
+            let trips = fit.work.round_trips;
+            println!(
+                "{} {description}: gap {:.1e} after {trips}, excused {}",
+                fit.status,
+                fit.gap,
+                is_excused(&local)
+            );
+        }
     }
-    println!("{fits} fits: {uncertified} certified only on one machine, {false_claims} false claims");
+    let proofs = proofs_seen();
+    println!(
+        "{fits} fits: {uncertified} certified only on one machine, and {excused} more by its rounding of x"
+    );
+    println!("{false_claims} false claims; {proofs:?}");
     assert_eq!(false_claims, 0);
-    assert!(uncertified * 10 <= fits);
+    assert!(uncertified * 100 <= fits && excused * 100 <= fits);
+    assert!(fits < 100 || ROW_PROOFS.iter().all(|proof| proofs.contains_key(proof)));
 }

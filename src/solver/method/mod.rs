@@ -7,6 +7,7 @@ pub(super) mod denoise;
 pub(crate) mod descent;
 pub(super) mod extended;
 mod facts;
+pub(crate) mod on_rows;
 mod plan;
 pub(super) mod polish;
 pub(super) mod proximal_newton;

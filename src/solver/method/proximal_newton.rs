@@ -23,23 +23,28 @@ use crate::solver::separation::is_separated_by;
 use crate::solver::state::State;
 use crate::watch::Stoppable;
 
-/// The models that a usual fit takes, and the most.
+/// The models that a usual fit takes.
 const USUAL_STEPS: f64 = 5.0;
-const STEPS: usize = 30;
+/// The most that one round takes.
+const MOST_STEPS: usize = 30;
 /// The [damping](crate::problem::Smooth::damped) follows the last step's relative decrease, down to this.
 const LEAST_DAMPING: f64 = 1e-3;
+/// A step that had to be shortened raises it by this factor.
+const DAMPING_GROWTH: f64 = 10.0;
 /// No row's curvature is below this share of the mean loss. A row that is flatter has nothing left to gain.
 const LEAST_CURVATURE: f64 = 1e-11;
-/// A model's gap is the square of the last relative decrease, within this, and within the second share of the tolerance.
-const ROUGH: f64 = 1e-3;
-const FINE: f64 = 0.1;
+/// A model's gap is the square of the last relative decrease, but at most this.
+const ROUGHEST_GAP: f64 = 1e-3;
+/// It is at least this share of the tolerance.
+const FINEST_SHARE: f64 = 0.1;
 /// A large problem is certified once its step has lowered the objective by less than this times the root of the tolerance.
 const PROMISING: f64 = 3.0;
 /// A small one goes on until a step moves no η by more than this. The next would be rounding.
 const EXACT_STEP: f64 = 1e-6;
 /// A change in the objective below this share may be rounding.
 const ROUNDING: f64 = 1e-13;
-const HALVINGS: i32 = 60;
+/// A step that is halved so many times is lost in the rounding of x.
+const MOST_HALVINGS: i32 = 60;
 
 pub(crate) fn plans(facts: &Facts) -> Vec<Plan> {
     if facts.form.outcomes().is_none() {
@@ -99,13 +104,29 @@ impl Position {
     fn towards(&self, other: &Position, share: f64, form: &Form) -> Position {
         let between = |from: &[f64], to: &[f64]| zip(from, to, |from, to| from + share * (to - from));
         let mut t = PerBlock::default();
-        form.blocks().for_each(|(role, _)| t[role] = between(&self.t[role], &other.t[role]));
+        for (role, _) in form.blocks() {
+            t[role] = between(&self.t[role], &other.t[role]);
+        }
         let mut point = Point::new(vec![0.0; form.columns()], other.point.y.of_penalties());
         for j in 0..form.columns() {
             point.set(j, self.point.at(j) + (other.point.at(j) - self.point.at(j)) * share);
         }
         Position::new(form, point, t)
     }
+
+    /// The line search: the first of the halvings of a step that lowers the objective.
+    fn backtrack(&self, full: &Position, form: &Form) -> Option<Position> {
+        let mut shorter = (1..=MOST_HALVINGS).map(|halvings| self.towards(full, 0.5f64.powi(halvings), form));
+        shorter.find(|next| next.objective < self.objective)
+    }
+}
+
+/// How a model is formed and solved. Both follow the last step's relative decrease.
+struct ModelSettings {
+    damping: f64,
+    /// Relative to the real objective.
+    gap: f64,
+    persistence: Persistence,
 }
 
 /// The same coefficients in the coordinates of another form, whose centring differs.
@@ -116,15 +137,18 @@ fn carried(point: &Point, from: &Form, to: &Form) -> Point {
     Point { x, y: point.y.clone(), tails: Tails { x: tails, ..point.tails.clone() } }
 }
 
-/// The solution of the model at a position, to within `gap` of the objective there. Its y balances, as the model's does.
+/// The solution of the model at a position. Its y balances, as the model's does.
 fn solve_model(
-    (lane, outcomes): (&Incumbent, &Outcomes),
+    lane: &Incumbent,
+    outcomes: &Outcomes,
     at: &Position,
-    (damping, gap, persistence): (f64, f64, Persistence),
+    settings: &ModelSettings,
     subsolver: Subsolver,
     run: &mut Run,
 ) -> Option<Position> {
-    let (form, t) = (&lane.form, &at.t.data);
+    let ModelSettings { damping, gap, persistence } = *settings;
+    let form = &lane.form;
+    let t = &at.t.data;
     let least = LEAST_CURVATURE * at.objective / form.objective.matrices.survey.total_weight;
     let row = |(i, &weight): (usize, &f64)| {
         let (slope, curvature) = outcomes.loss().damped(i, t[i], damping);
@@ -142,7 +166,8 @@ fn solve_model(
         State::new(&model, Point { y: at.point.y.of_penalties(), ..carried(&at.point, form, &model) });
     let tolerance = gap * (at.objective / start.size).min(1.0);
     // A wide model may fit its rows exactly, and a relative gap would ask for every digit of that.
-    let low_enough = (form.columns() > form.rows() && !form.is_small()).then_some(tolerance * start.size);
+    let is_wide = form.columns() > form.rows() && !form.is_small();
+    let low_enough = is_wide.then_some(tolerance * start.size);
     let request = Request { tolerance, good_start: 0.0, low_enough, persistence, with_dual: false };
     let settings = Settings { tolerance, ..Settings::default() };
     let mut inner = run.nested(&Cpu, &settings);
@@ -157,41 +182,50 @@ fn solve_model(
 
 /// Steps from the lane's current state, until it is certified or stops improving.
 fn solve(lane: &mut Incumbent, accuracy: Accuracy, subsolver: Subsolver, run: &mut Run) -> Stoppable<()> {
-    let (form, state) = (&lane.form.clone(), lane.best.clone());
+    let form = &lane.form.clone();
     let Some(outcomes) = form.outcomes() else { return Ok(()) };
     let persistence = if accuracy == Accuracy::Careful { Persistence::Brief } else { Persistence::Quick };
-    let mut at = Position::new(form, state.point.clone(), state.t.clone());
-    let (tolerance, mut is_offered) = (lane.tolerance, true);
+    let tolerance = lane.tolerance;
+    let finest_gap = FINEST_SHARE * tolerance;
+    let mut at = Position::new(form, lane.best.point.clone(), lane.best.t.clone());
+    // Of the objective in the last step, relatively.
     let mut decrease = if lane.is_at_origin() { 1.0 } else { LEAST_DAMPING };
-    for _ in 0..STEPS {
-        let gap = (decrease * decrease).min(ROUGH).max(FINE * tolerance);
-        let effort = (decrease.clamp(LEAST_DAMPING, 1.0), gap, persistence);
-        let found = run.polish_step().then(|| solve_model((lane, outcomes), &at, effort, subsolver, run));
-        let Some(full) = found.flatten() else { break };
+    // Whether the lane has seen the point that the steps have reached.
+    let mut is_offered = true;
+
+    for _ in 0..MOST_STEPS {
+        if !run.polish_step() {
+            break;
+        }
+        let gap = (decrease * decrease).min(ROUGHEST_GAP).max(finest_gap);
+        let settings = ModelSettings { damping: decrease.clamp(LEAST_DAMPING, 1.0), gap, persistence };
+        let Some(full) = solve_model(lane, outcomes, &at, &settings, subsolver, run) else { break };
         let moved = largest(zip(&full.t.data, &at.t.data, |new, old| new - old));
+
         let is_whole = full.objective <= at.objective * (1.0 + ROUNDING);
-        let mut shorter = (1..=HALVINGS).map(|k| at.towards(&full, 0.5f64.powi(k), form));
-        let shorter = (!is_whole).then(|| shorter.find(|next| next.objective < at.objective));
-        let next = match shorter {
-            None => full,
-            Some(Some(next)) => next,
-            Some(None) if gap > FINE * tolerance => {
-                decrease = 0.0;
-                continue;
-            }
-            Some(None) => {
-                lane.keep_if_better(full.point, run);
-                break;
-            }
+        let next = if is_whole {
+            full
+        } else if let Some(shorter) = at.backtrack(&full, form) {
+            shorter
+        } else if gap > finest_gap {
+            // The model was solved too roughly to give a descent.
+            decrease = 0.0;
+            continue;
+        } else {
+            lane.keep_if_better(full.point, run);
+            break;
         };
-        let (earlier, gained) = (decrease, 1.0 - next.objective / at.objective);
         log::debug!("model: objective {:.12e}, whole step {is_whole}, of {moved:.1e}", next.objective);
-        (at, decrease) =
-            (next, if is_whole { gained.max(0.0) } else { (10.0 * earlier).max(gained).min(1.0) });
-        let is_settled = earlier.max(decrease) <= ROUNDING || is_separated_by(form, &at.t.data);
-        is_offered = moved <= EXACT_STEP
-            || is_settled
-            || (decrease <= PROMISING * tolerance.sqrt() && !form.is_small());
+
+        let last_decrease = decrease;
+        let gained = 1.0 - next.objective / at.objective;
+        decrease =
+            if is_whole { gained.max(0.0) } else { (DAMPING_GROWTH * last_decrease).max(gained).min(1.0) };
+        at = next;
+
+        let is_settled = last_decrease.max(decrease) <= ROUNDING || is_separated_by(form, &at.t.data);
+        let is_promising = decrease <= PROMISING * tolerance.sqrt() && !form.is_small();
+        is_offered = is_settled || is_promising || moved <= EXACT_STEP;
         if is_offered {
             run.lap(|stages| &mut stages.polish);
             lane.keep_if_better(at.point.clone(), run);
