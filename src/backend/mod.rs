@@ -20,6 +20,7 @@
 //! after another; vectors over rows hold each row's lanes together.
 
 pub(crate) mod cpu;
+mod dataset;
 mod family;
 #[cfg(feature = "gpu")]
 pub(crate) mod gpu;
@@ -34,6 +35,7 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use pollster::block_on;
 
+pub(crate) use dataset::Dataset;
 pub(crate) use family::{Family, FamilyMember, SharedRow, Weighting, drawn_weight, scramble};
 
 use crate::cost::Rates;
@@ -179,7 +181,7 @@ pub(crate) struct RowPass {
 /// A row, and a factor on it.
 pub(crate) type PickedRow = (usize, f32);
 
-/// One problem's matrices and vectors, wherever a backend keeps them.
+/// One problem's vectors and its smaller matrices, wherever a backend keeps them.
 pub(crate) trait Engine: Send {
     /// KᵀK for a dense block, to about f32 accuracy.
     fn gram(&mut self, block: usize) -> Result<Mat<f64>>;
@@ -188,11 +190,6 @@ pub(crate) trait Engine: Send {
     fn picked_gram<'f>(&'f mut self, _: &'f [PickedRow]) -> BoxFuture<'f, Result<Option<Mat<f64>>>> {
         ready(Ok(None)).boxed()
     }
-
-    /// A new engine for the same matrices in other lanes, which takes over the first block where it can.
-    fn widened<'s>(self: Box<Self>, layout: Layout<'s>) -> BoxFuture<'s, Result<Box<dyn Engine + 's>>>
-    where
-        Self: 's;
 
     fn set_metric_async(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>>;
 
@@ -223,11 +220,12 @@ pub(crate) trait Engine: Send {
 ///
 /// Uploads and Gram matrices return early, unfinished, when the watch stops them; so their caller must look at it.
 pub(crate) trait Backend: Send + Sync {
-    /// Yields while a device takes the matrices. `with_gram` says that the first block's [`Engine::gram`] will be asked
-    /// for, which a device then forms as the rows arrive.
+    /// Yields while a device takes the matrices. The first block's comes from the `dataset` if that holds it, and is left
+    /// there. `with_gram` says that its [`Engine::gram`] will be asked for, which a device then forms as the rows arrive.
     fn engine_async<'f, 'a: 'f>(
         &'f self,
         layout: Layout<'a>,
+        dataset: &'f mut Dataset,
         with_gram: bool,
     ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>>;
 
@@ -241,7 +239,7 @@ pub(crate) trait Backend: Send + Sync {
     ) -> BoxFuture<'f, Result<Mat<f64>>>;
 
     fn engine<'a>(&self, layout: Layout<'a>) -> Result<Box<dyn Engine + 'a>> {
-        block_on(self.engine_async(layout, false))
+        block_on(self.engine_async(layout, &mut Dataset::default(), false))
     }
 
     #[cfg(test)]

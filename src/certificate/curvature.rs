@@ -44,7 +44,7 @@ struct Room<'r, 'a> {
 }
 
 /// A change in y on an anchor's rows that cancels the subgradient.
-struct Repair {
+struct DualChange {
     /// d
     distance: f64,
     /// The least curvature that those rows are left with.
@@ -66,14 +66,14 @@ impl Room<'_, '_> {
     }
 
     /// `None` unless each of the rows has room for a change of this size.
-    fn repair(&self, rows: &[usize], distance: f64) -> Option<Repair> {
+    fn repair(&self, rows: &[usize], distance: f64) -> Option<DualChange> {
         if self.loss.is_squared() {
-            return Some(Repair { distance, curvature: 1.0 });
+            return Some(DualChange { distance, curvature: 1.0 });
         }
         let left = rows.iter().map(|&i| self.reach(i) - distance / self.objective.weight(i).sqrt());
         let least_left = left.fold(f64::INFINITY, f64::min);
         let curvature = if self.loss.term().is_some() { 1.0 } else { least_left };
-        if least_left >= 0.0 { Some(Repair { distance, curvature }) } else { None }
+        if least_left >= 0.0 { Some(DualChange { distance, curvature }) } else { None }
     }
 
     /// Up to `wanted` rows for an anchor, in order; and whether it would be futile to ask for more.
@@ -104,14 +104,14 @@ impl Room<'_, '_> {
     }
 }
 
-pub(crate) struct Curvature {
+pub(crate) struct CurvatureProver {
     shape: Shape,
     anchor: Option<Anchor>,
     /// Rows to ask of the next anchor, or `None` once there is no hope of one.
     wanted: Option<usize>,
 }
 
-impl Curvature {
+impl CurvatureProver {
     pub(super) fn new(shape: Shape) -> Self {
         let m = shape.rows as f64;
         let n = shape.columns.max(FEWEST_COLUMNS) as f64;
@@ -119,7 +119,7 @@ impl Curvature {
         let rows = affordable.clamp(FEWEST_PER_COLUMN * n, ROWS_PER_COLUMN * n) as usize;
         let rows = rows.max(shape.rows / SPARSEST);
         let is_tall_and_dense = !shape.sparse && shape.rows > shape.columns;
-        Curvature { shape, anchor: None, wanted: is_tall_and_dense.then_some(rows) }
+        CurvatureProver { shape, anchor: None, wanted: is_tall_and_dense.then_some(rows) }
     }
 
     pub(super) fn anchor_everywhere(
@@ -167,8 +167,8 @@ impl Curvature {
         if repair.is_none() && self.move_anchor(&room, data, watch).is_ok() {
             repair = self.anchor.as_ref().and_then(repair_on);
         }
-        let Repair { distance, curvature } =
-            repair.unwrap_or(Repair { distance: f64::INFINITY, curvature: 1.0 });
+        let DualChange { distance, curvature } =
+            repair.unwrap_or(DualChange { distance: f64::INFINITY, curvature: 1.0 });
         let gap = coupled.gap + 0.5 * distance * distance / curvature;
         let proof = measured.proof(gap, measured.capped_loss(), coupled.value).by("by curvature");
 

@@ -79,7 +79,7 @@ impl Totals {
 impl Proof {
     /// The tolerance only says when to stop looking for a better bound.
     pub fn by_duality(objective: &Objective, evaluation: &Evaluation, tolerance: f64) -> Self {
-        let bound = Bound::new(objective, evaluation, tolerance);
+        let bound = GapTerms::new(objective, evaluation, tolerance);
         let strict = bound.dual_scale(0.0);
         let mut best = bound.best_at(strict);
         if best.is_within(tolerance) {
@@ -119,7 +119,7 @@ fn scale_for_rows(objective: &Objective, evaluation: &Evaluation) -> f64 {
 }
 
 /// An evaluation, with what all of its proofs share.
-struct Bound<'b, 'a> {
+struct GapTerms<'b, 'a> {
     objective: &'b Objective<'a>,
     evaluation: &'b Evaluation,
     tolerance: f64,
@@ -137,7 +137,7 @@ struct Bound<'b, 'a> {
     violation: f64,
 }
 
-impl<'b, 'a> Bound<'b, 'a> {
+impl<'b, 'a> GapTerms<'b, 'a> {
     fn new(objective: &'b Objective<'a>, evaluation: &'b Evaluation, tolerance: f64) -> Self {
         let survey = &objective.matrices.survey;
         let n = survey.means.len();
@@ -153,7 +153,7 @@ impl<'b, 'a> Bound<'b, 'a> {
         }
         let value_of_bounds = objective.balance_by_bounds(&x, &mut gradient);
         let taken_up = || (0..n).map(|j| offset(j) * x[j]).sum::<f64>();
-        Bound {
+        GapTerms {
             objective,
             evaluation,
             tolerance,

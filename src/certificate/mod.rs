@@ -1,7 +1,16 @@
-//! The duality gap, which alone decides whether an answer is optimal.
+//! The proofs, which alone decide whether an answer is optimal.
 //!
 //! For any dual point y with Σ Kᵀy = 0 over the data, F and the penalty, the objective at x exceeds the optimum by at
 //! most the sum of the Fenchel–Young terms g(t) + g*(y) − yᵀt. Each is nonnegative, so the sum does not cancel.
+//!
+//! | file | has |
+//! |---|---|
+//! | `proof.rs` | [`Proof`], which only this module can make, and [`status`], the gate |
+//! | `gap.rs` | that sum, for any problem, from an [`Evaluation`] in double-double |
+//! | `rescaling.rs`, `curvature.rs`, `vertex.rs`, `steps.rs` | cheaper ways to a feasible y, from a pass in f64 |
+//! | `on_rows/` | the proofs that need only the sums of a pass |
+//! | `joint.rs`, `infeasible.rs` | what follows from one of those for a joint scale, and for constraints that cannot be met |
+//! | `allowance.rs` | every allowance for rounding |
 //!
 //! This module trusts nothing. It is given the caller's objective, the coefficients that will be returned, and a
 //! dual point, and computes every product itself, in double-double or with a bound on its error. It imports

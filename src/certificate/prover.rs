@@ -8,7 +8,7 @@ use faer::Mat;
 
 use super::centred::{Centred, sum_error};
 use super::claim::{Claim, Measured, loss_of};
-use super::curvature::Curvature;
+use super::curvature::CurvatureProver;
 use super::proof::Proof;
 use super::{rescaling, span};
 use crate::matrix::{MANY_BLOCK, Pick};
@@ -38,7 +38,7 @@ impl Gathered {
 
 pub(crate) struct Prover<'a> {
     data: Centred<'a>,
-    curvature: Curvature,
+    curvature: CurvatureProver,
     is_squared: bool,
 }
 
@@ -52,7 +52,7 @@ impl<'a> Prover<'a> {
         Some(Prover {
             data: Centred::new(objective),
             is_squared: loss.is_squared(),
-            curvature: Curvature::new(objective.matrices.a.shape()),
+            curvature: CurvatureProver::new(objective.matrices.a.shape()),
         })
     }
 
@@ -61,7 +61,7 @@ impl<'a> Prover<'a> {
         self.curvature.anchor_everywhere(objective, &self.data, watch)
     }
 
-    pub fn curvature(&self) -> &Curvature {
+    pub fn curvature(&self) -> &CurvatureProver {
         &self.curvature
     }
 

@@ -18,7 +18,7 @@ pub(crate) fn is_banded<'m, 'a: 'm>(mut matrices: impl Iterator<Item = &'m Opera
     matrices.all(|k| k.columns() > SMALL && k.bandwidth(WIDEST).is_some())
 }
 
-struct Row {
+struct BandedRow {
     part: u32,
     row: u32,
     first: u32,
@@ -27,9 +27,9 @@ struct Row {
 pub(super) struct Banded {
     width: usize,
     /// Rows with one entry, which only add to the diagonal, with that entry's square.
-    singles: Vec<(Row, f64)>,
+    singles: Vec<(BandedRow, f64)>,
     /// The others by their first column, with `width` entries each in `entries`.
-    rows: Vec<Row>,
+    rows: Vec<BandedRow>,
     entries: Vec<f64>,
     /// For each column: D, and then U's row beyond its unit diagonal. Padded with `width` more columns.
     factor: Vec<f64>,
@@ -56,7 +56,7 @@ impl Banded {
         for (part, matrix) in matrices().map(Operator::to_rows).enumerate() {
             for i in 0..matrix.rows() {
                 let Some((first, first_entry)) = matrix.row(i).next() else { continue };
-                let row = Row { part: part as u32, row: i as u32, first: first as u32 };
+                let row = BandedRow { part: part as u32, row: i as u32, first: first as u32 };
                 if matrix.row(i).len() == 1 {
                     singles.push((row, first_entry * first_entry));
                     continue;
@@ -80,7 +80,7 @@ impl Banded {
     }
 
     fn rotate<const W: usize>(&mut self, parts: &[Part], ridge: &[f64]) {
-        let weight = |row: &Row| parts[row.part as usize].weights[row.row as usize];
+        let weight = |row: &BandedRow| parts[row.part as usize].weights[row.row as usize];
         self.factor.fill(0.0);
         let factor = self.factor.as_chunks_mut::<W>().0;
         for (column, &ridge) in factor.iter_mut().zip(ridge) {

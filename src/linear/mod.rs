@@ -16,5 +16,5 @@ pub(crate) mod updated;
 mod wide;
 
 pub(crate) use banded::is_banded;
-pub(crate) use normal::{Method, Needs, Normal};
+pub(crate) use normal::{Needs, Normal, NormalMethod};
 pub(crate) use system::{Accuracy, Part, System};

@@ -15,7 +15,7 @@ use crate::watch::{Stoppable, Watch};
 const LARGE_FACTOR: f64 = 10.0 * cost::NEGLIGIBLE;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Method {
+pub(crate) enum NormalMethod {
     Dense,
     Banded,
     Sparse,
@@ -34,21 +34,21 @@ pub(crate) struct Needs {
     pub extra_parts: bool,
 }
 
-struct Choice {
-    method: Method,
+struct PricedMethod {
+    method: NormalMethod,
     solver: Box<dyn LinearSolver>,
 }
 
 /// A method that factorizes the system.
 struct Factor {
-    choice: Choice,
+    choice: PricedMethod,
     /// Of one factorization. While it waits as a fallback, what is wasted comes off this, and it takes over at 0.
     cost: f64,
 }
 
 impl Factor {
-    fn new(method: Method, solver: impl LinearSolver + 'static, cost: f64) -> Self {
-        Factor { choice: Choice { method, solver: Box::new(solver) }, cost }
+    fn new(method: NormalMethod, solver: impl LinearSolver + 'static, cost: f64) -> Self {
+        Factor { choice: PricedMethod { method, solver: Box::new(solver) }, cost }
     }
 }
 
@@ -56,7 +56,7 @@ pub(crate) struct Normal<'a> {
     pub system: System<'a>,
     own_parts: usize,
     factored: bool,
-    choice: Choice,
+    choice: PricedMethod,
     /// Dearer and surer methods, the next one last.
     fallbacks: Vec<Factor>,
     watch: Watch,
@@ -67,7 +67,7 @@ fn cheapest_factor(system: &System, needs: Needs, budget: f64, watch: &Watch) ->
     let matrices = || system.parts.iter().map(|part| &part.k);
     let fixed_pattern = system.quadratic.is_none() && !needs.extra_parts;
     if fixed_pattern && is_banded(matrices()) {
-        return Ok(Some(Factor::new(Method::Banded, Banded::new(system), 0.0)));
+        return Ok(Some(Factor::new(NormalMethod::Banded, Banded::new(system), 0.0)));
     }
     let dense_cost = dense::factor_cost(matrices(), system.order());
     if fixed_pattern && dense_cost > cost::NEGLIGIBLE {
@@ -76,13 +76,13 @@ fn cheapest_factor(system: &System, needs: Needs, budget: f64, watch: &Watch) ->
             && sparse.cost < dense_cost
         {
             let cost = sparse.cost;
-            return Ok(Some(Factor::new(Method::Sparse, sparse, cost)));
+            return Ok(Some(Factor::new(NormalMethod::Sparse, sparse, cost)));
         }
     }
     if !dense_cost.is_finite() {
         return Ok(None);
     }
-    Ok(Some(Factor::new(Method::Dense, DenseFactor::new(needs.accuracy), dense_cost)))
+    Ok(Some(Factor::new(NormalMethod::Dense, DenseFactor::new(needs.accuracy), dense_cost)))
 }
 
 /// Where it applies. Its few steps of conjugate gradients only refine, so it counts as a dense factor.
@@ -92,7 +92,7 @@ fn row_factor(system: &System, needs: Needs) -> Option<Factor> {
     }
     let (preconditioner, cost) = RowFactor::of(system)?;
     let solver = ConjugateGradients { preconditioner, expected_steps: wide::STEPS };
-    Some(Factor::new(Method::Dense, solver, cost))
+    Some(Factor::new(NormalMethod::Dense, solver, cost))
 }
 
 impl<'a> Normal<'a> {
@@ -112,7 +112,7 @@ impl<'a> Normal<'a> {
                 // A factor of the parts with very short rows, and the diagonal of the others.
                 let preconditioner = SparseCholesky::of_short_rows(&system, watch)?;
                 let solver = Box::new(ConjugateGradients { preconditioner, expected_steps: usize::MAX });
-                Choice { method: Method::ConjugateGradients, solver }
+                PricedMethod { method: NormalMethod::ConjugateGradients, solver }
             }
         };
         log::trace!("a system of order {}: {:?}", system.order(), choice.method);
@@ -120,13 +120,13 @@ impl<'a> Normal<'a> {
         Ok(Normal { system, own_parts, factored: false, choice, fallbacks, watch: watch.clone() })
     }
 
-    pub fn method(&self) -> Method {
+    pub fn method(&self) -> NormalMethod {
         self.choice.method
     }
 
     /// Whether a solve is by a factor alone.
     pub fn is_direct(&self) -> bool {
-        self.method() != Method::ConjugateGradients
+        self.method() != NormalMethod::ConjugateGradients
     }
 
     /// Sets the weights of the matrices, and any extra parts. Unchanged weights keep their factor.

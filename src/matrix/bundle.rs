@@ -10,17 +10,18 @@ use crate::host::{STREAMS, Stripes};
 const WAYS: usize = 4;
 
 /// A panel of up to [`STREAMS`] lines. Beyond `count`, the last line is repeated.
-pub(super) struct Bundle<'b, T> {
+pub(super) struct LinePanel<'b, T> {
     pub lines: [usize; STREAMS],
     pub count: usize,
     pub entries: [&'b [T]; STREAMS],
 }
 
-impl<'b, T: Real> Bundle<'b, T> {
+impl<'b, T: Real> LinePanel<'b, T> {
     /// The first of the picked `lines` in each stripe, out of `values` whose lines are `width` long.
     #[inline(always)]
     pub fn new(values: &'b [T], width: usize, lines: &Pick, stripes: Stripes, panel: &Range<usize>) -> Self {
-        let mut bundle = Bundle { lines: stripes.abreast(0), count: stripes.count, entries: [&[]; STREAMS] };
+        let mut bundle =
+            LinePanel { lines: stripes.abreast(0), count: stripes.count, entries: [&[]; STREAMS] };
         for (line, entries) in bundle.lines.iter_mut().zip(&mut bundle.entries) {
             *line = lines.at(*line);
             *entries = &values[*line * width + panel.start..][..panel.len()];

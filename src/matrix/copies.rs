@@ -1,6 +1,6 @@
 //! The [passes](super::passes) that copy: some rows and columns, a scaled rectangle, or the transpose.
 
-use super::dense_copy::{self, Side};
+use super::dense_copy::{self, Axis};
 use super::store::{Floats, Real};
 use super::{Compressed, Matrix, Operator, Pick, sparse};
 use crate::host::{self, ranges, subranges};
@@ -55,13 +55,13 @@ impl<'a> Operator<'a> {
         self.reads.add(rows.len() * stored.len());
         let scales =
             |pick: &Pick, scale: &dyn Fn(usize) -> f64| (0..pick.len()).map(|k| scale(pick.at(k))).collect();
-        let down = Side {
+        let down = Axis {
             pick: rows.clone(),
             shift: vec![0.0; rows.len()],
             scale: scales(rows, &row_scale),
             stride: row_stride,
         };
-        let across = Side {
+        let across = Axis {
             shift: stored.gather(&self.shift),
             scale: scales(&stored, &column_scale),
             pick: stored,

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use faer::{Mat, MatRef};
 
-use super::bundle::Bundle;
+use super::bundle::LinePanel;
 use super::store::{Real, with_floats};
 use super::vector::add_scaled;
 use super::{Matrix, Moments, Pick};
@@ -94,7 +94,7 @@ fn patch_products<T: Real>(
             for panel in subranges(positions.clone(), PANEL) {
                 let in_patch = panel.start - positions.start..panel.end - positions.start;
                 for stripes in Stripes::cover(picked.len(), 1) {
-                    let bundle = Bundle::new(values, matrix.width, &picked, stripes, &panel);
+                    let bundle = LinePanel::new(values, matrix.width, &picked, stripes, &panel);
                     if let Some(needed) = &needed {
                         prefetch_listed(values, matrix.width, needed, stripes, &panel);
                     }
@@ -166,7 +166,7 @@ fn add_stored_rows<T: Real>(
             for stripes in Stripes::cover(rows.len(), 1) {
                 let picks = stripes.abreast(0);
                 for panel in ranges(width, NEAR) {
-                    let bundle = Bundle::new(values, width, rows, stripes, &panel);
+                    let bundle = LinePanel::new(values, width, rows, stripes, &panel);
                     for fit in 0..fits {
                         // Meanwhile the memory fetches the next panel.
                         for p in (NEAR * fit / fits..NEAR * (fit + 1) / fits).step_by(PREFETCH_STEP) {
@@ -222,7 +222,7 @@ pub(super) fn sweep<T: Real>(
         || {
             let mut y = [[0.0; STRIPE]; STREAMS];
             for stripes in Stripes::cover(rows.len(), stripe_len) {
-                let bundle = |k: usize| Bundle::new(values, n, &picked, stripes.from(k), &(0..n));
+                let bundle = |k: usize| LinePanel::new(values, n, &picked, stripes.from(k), &(0..n));
 
                 // The products with x.
                 for k in 0..stripes.len {
@@ -303,7 +303,7 @@ fn patch_moments<T: Real>(
         || {
             for panel in subranges(patch.positions.clone(), PANEL) {
                 for stripes in Stripes::cover(patch.lines.len(), 1) {
-                    let bundle = Bundle::new(values, matrix.width, &picked, stripes, &panel);
+                    let bundle = LinePanel::new(values, matrix.width, &picked, stripes, &panel);
                     if matrix.by_rows {
                         bundle.add_moments(
                             bundle.each(|line| weights.map_or(1.0, |w| w[line])),

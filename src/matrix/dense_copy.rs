@@ -16,7 +16,7 @@ const TURN: usize = 64;
 const PICKS_AHEAD: usize = 4;
 
 /// One side of a rectangle to copy: what is picked, and the shift and scale of each pick.
-pub(super) struct Side<'s> {
+pub(super) struct Axis<'s> {
     pub pick: Pick<'s>,
     pub shift: Vec<f64>,
     pub scale: Vec<f64>,
@@ -25,7 +25,7 @@ pub(super) struct Side<'s> {
 }
 
 /// Writes the shifted and scaled entries of a rectangle to `out`.
-pub(super) fn fill<U: Real>(matrix: &Matrix, lines: &Side, positions: &Side, out: &mut [U]) {
+pub(super) fn fill<U: Real>(matrix: &Matrix, lines: &Axis, positions: &Axis, out: &mut [U]) {
     with_floats!(&matrix.values.0, values => {
         vectorized(#[inline(always)] || Rectangle::new(values, matrix.width, lines, positions).fill(out))
     });
@@ -33,13 +33,13 @@ pub(super) fn fill<U: Real>(matrix: &Matrix, lines: &Side, positions: &Side, out
 
 /// A stored line, with the shift and the scale that all of its entries take.
 #[derive(Clone, Copy)]
-struct Line<'l, T> {
+struct ScaledLine<'l, T> {
     entries: &'l [T],
     shift: f64,
     scale: f64,
 }
 
-impl<T: Real> Line<'_, T> {
+impl<T: Real> ScaledLine<'_, T> {
     /// An entry a as it is copied, given the shift and the scale of its position.
     #[inline(always)]
     fn convert<U: Real>(&self, a: T, shift: f64, scale: f64) -> U {
@@ -51,8 +51,8 @@ impl<T: Real> Line<'_, T> {
 struct Rectangle<'r, T> {
     values: &'r [T],
     width: usize,
-    lines: &'r Side<'r>,
-    positions: &'r Side<'r>,
+    lines: &'r Axis<'r>,
+    positions: &'r Axis<'r>,
     /// The number of picked positions. Their shifts and scales are cut to it, which spares the checks of bounds.
     count: usize,
     shifts: &'r [f64],
@@ -61,7 +61,7 @@ struct Rectangle<'r, T> {
 
 impl<'r, T: Real> Rectangle<'r, T> {
     #[inline(always)]
-    fn new(values: &'r [T], width: usize, lines: &'r Side<'r>, positions: &'r Side<'r>) -> Self {
+    fn new(values: &'r [T], width: usize, lines: &'r Axis<'r>, positions: &'r Axis<'r>) -> Self {
         let count = positions.pick.len();
         let shifts = &positions.shift[..count];
         let scales = &positions.scale[..count];
@@ -75,14 +75,14 @@ impl<'r, T: Real> Rectangle<'r, T> {
     }
 
     #[inline(always)]
-    fn line(&self, l: usize) -> Line<'r, T> {
-        Line { entries: self.entries(l), shift: self.lines.shift[l], scale: self.lines.scale[l] }
+    fn line(&self, l: usize) -> ScaledLine<'r, T> {
+        ScaledLine { entries: self.entries(l), shift: self.lines.shift[l], scale: self.lines.scale[l] }
     }
 
     /// The lines of a band. A short band repeats its last.
     #[inline(always)]
-    fn band(&self, band: &Range<usize>) -> [Line<'r, T>; BAND] {
-        let mut lines = [Line { entries: &[], shift: 0.0, scale: 0.0 }; BAND];
+    fn band(&self, band: &Range<usize>) -> [ScaledLine<'r, T>; BAND] {
+        let mut lines = [ScaledLine { entries: &[], shift: 0.0, scale: 0.0 }; BAND];
         for (k, line) in lines.iter_mut().enumerate() {
             *line = self.line((band.start + k).min(band.end - 1));
         }
@@ -157,7 +157,7 @@ impl<'r, T: Real> Rectangle<'r, T> {
     #[inline(always)]
     fn transpose_picks<U: Real>(&self, band: Range<usize>, out: &mut [U]) {
         let lines = self.band(&band);
-        let Side { pick, stride, .. } = self.positions;
+        let Axis { pick, stride, .. } = self.positions;
         for p in 0..self.count {
             let at = pick.at(p);
             let ahead = pick.at((p + PICKS_AHEAD).min(self.count - 1));
@@ -172,7 +172,7 @@ impl<'r, T: Real> Rectangle<'r, T> {
     #[inline(always)]
     fn copy_picks<U: Real>(&self, band: Range<usize>, out: &mut [U]) {
         let lines = self.band(&band);
-        let Side { pick, stride, .. } = self.positions;
+        let Axis { pick, stride, .. } = self.positions;
         for p in 0..self.count {
             let at = pick.at(p);
             let ahead = pick.at((p + PICKS_AHEAD).min(self.count - 1));

@@ -71,13 +71,13 @@ fn add_offset(sum: &mut f64, error: &mut f64, a: f64, u: f64) {
 
 /// A vector, with its heads and tails apart.
 #[derive(Clone, Copy)]
-struct Split<'v> {
+struct HeadsAndTails<'v> {
     heads: &'v [f64],
     tails: &'v [f64],
 }
 
 #[inline(always)]
-fn dot<T: Real>(line: &[T], u: Split) -> ExactSum {
+fn dot<T: Real>(line: &[T], u: HeadsAndTails) -> ExactSum {
     let (whole, rest) = line.as_chunks::<WAYS>();
     let (heads, last_heads) = u.heads[..line.len()].as_chunks::<WAYS>();
     let (tails, last_tails) = u.tails[..line.len()].as_chunks::<WAYS>();
@@ -120,7 +120,13 @@ fn dot<T: Real>(line: &[T], u: Split) -> ExactSum {
 }
 
 /// Adds the product with u of each line of a patch. Where u is mostly zeros only its `support` is read.
-fn line_products(matrix: &Matrix, patch: &Patch, u: Split, support: Option<&[usize]>, out: &mut [ExactSum]) {
+fn line_products(
+    matrix: &Matrix,
+    patch: &Patch,
+    u: HeadsAndTails,
+    support: Option<&[usize]>,
+    out: &mut [ExactSum],
+) {
     let mut gathered = vec![0.0; support.map_or(0, <[usize]>::len)];
     with_floats!(&matrix.values.0, values => vectorized(#[inline(always)] || {
         for (line, out) in patch.lines.clone().zip(out) {
@@ -147,7 +153,7 @@ struct Multiple<'m, T> {
 }
 
 /// Adds each line of a patch, times its entry of u, to the sums over the patch's positions. A line times 0 is not read.
-fn add_lines(matrix: &Matrix, patch: &Patch, u: Split, out: &mut [Abreast]) {
+fn add_lines(matrix: &Matrix, patch: &Patch, u: HeadsAndTails, out: &mut [Abreast]) {
     let Patch { lines, positions } = patch;
     let used: Vec<usize> = (0..lines.len()).filter(|&l| u.heads[l] != 0.0).collect();
     with_floats!(&matrix.values.0, values => vectorized(#[inline(always)] || {
@@ -219,7 +225,7 @@ fn merge_into(sums: &mut [ExactSum], abreast: &[Abreast]) {
 pub(crate) type Respond<'r> = &'r (dyn Fn(usize, &mut [ExactSum], &mut [f64]) + Sync);
 
 /// One thread's rows, with their products (if there is an x) and their entries of y.
-struct Share<'s> {
+struct ThreadRows<'s> {
     rows: Range<usize>,
     products: &'s mut [ExactSum],
     y: &'s mut [f64],
@@ -234,7 +240,7 @@ struct Nonzeros {
 
 impl Nonzeros {
     /// `None` unless they are few enough to repay picking out their columns.
-    fn if_few(x: Split) -> Option<Self> {
+    fn if_few(x: HeadsAndTails) -> Option<Self> {
         let n = x.heads.len();
         let support: Vec<usize> = (0..n).filter(|&j| x.heads[j] != 0.0).collect();
         if MOSTLY_ZERO * support.len() >= n {
@@ -246,7 +252,7 @@ impl Nonzeros {
     }
 }
 
-fn dense_share(matrix: &Matrix, x: Option<(Split, Respond)>, share: Share) -> Vec<ExactSum> {
+fn dense_share(matrix: &Matrix, x: Option<(HeadsAndTails, Respond)>, share: ThreadRows) -> Vec<ExactSum> {
     let n = matrix.columns();
     let nonzeros = x.and_then(|(x, _)| Nonzeros::if_few(x));
     let fewest_rows = if matrix.by_rows { 1 } else { COLUMN_RUN };
@@ -268,13 +274,13 @@ fn dense_share(matrix: &Matrix, x: Option<(Split, Respond)>, share: Share) -> Ve
                 add_lines(matrix, &patch, x, &mut abreast);
                 merge_into(products, &abreast);
             } else if let Some(Nonzeros { support, heads, tails }) = &nonzeros {
-                line_products(matrix, &patch, Split { heads, tails }, Some(support), products);
+                line_products(matrix, &patch, HeadsAndTails { heads, tails }, Some(support), products);
             } else {
                 line_products(matrix, &patch, x, None, products);
             }
             respond(rows.start, products, y);
         }
-        let y = Split { heads: y, tails: &no_tails };
+        let y = HeadsAndTails { heads: y, tails: &no_tails };
         if matrix.by_rows {
             add_lines(matrix, &patch, y, &mut abreast);
         } else if y.heads.iter().any(|&y| y != 0.0) {
@@ -288,7 +294,7 @@ fn dense_share(matrix: &Matrix, x: Option<(Split, Respond)>, share: Share) -> Ve
 }
 
 /// Each line's product with u, whose tails may be left empty.
-fn sparse_products(matrix: &Matrix, pattern: &Pattern, first: usize, u: Split, out: &mut [ExactSum]) {
+fn sparse_products(matrix: &Matrix, pattern: &Pattern, first: usize, u: HeadsAndTails, out: &mut [ExactSum]) {
     with_integers!(&pattern.positions, positions => with_floats!(&matrix.values.0, values => {
         vectorized(#[inline(always)] || for (l, out) in out.iter_mut().enumerate() {
             let span = pattern.span(first + l);
@@ -302,7 +308,13 @@ fn sparse_products(matrix: &Matrix, pattern: &Pattern, first: usize, u: Split, o
 }
 
 /// Adds each line times its entry of u, whose tails may be left empty.
-fn add_sparse_lines(matrix: &Matrix, pattern: &Pattern, first: usize, u: Split, out: &mut [ExactSum]) {
+fn add_sparse_lines(
+    matrix: &Matrix,
+    pattern: &Pattern,
+    first: usize,
+    u: HeadsAndTails,
+    out: &mut [ExactSum],
+) {
     with_integers!(&pattern.positions, positions => with_floats!(&matrix.values.0, values => {
         vectorized(#[inline(always)] || for (l, &head) in u.heads.iter().enumerate() {
             if head == 0.0 {
@@ -323,8 +335,8 @@ fn add_sparse_lines(matrix: &Matrix, pattern: &Pattern, first: usize, u: Split, 
 fn sparse_share(
     matrix: &Matrix,
     pattern: &Pattern,
-    x: Option<(Split, Respond)>,
-    share: Share,
+    x: Option<(HeadsAndTails, Respond)>,
+    share: ThreadRows,
 ) -> Vec<ExactSum> {
     let mut sums = vec![ExactSum::default(); matrix.columns()];
     let first = share.rows.start;
@@ -333,7 +345,7 @@ fn sparse_share(
         multiply(matrix, pattern, first, x, share.products);
         respond(first, share.products, share.y);
     }
-    let y = Split { heads: share.y, tails: &[] };
+    let y = HeadsAndTails { heads: share.y, tails: &[] };
     if matrix.by_rows {
         add_sparse_lines(matrix, pattern, first, y, &mut sums);
     } else {
@@ -357,7 +369,7 @@ pub(super) fn products(
     let x_entries = x.map_or(&[][..], |(x, _)| x);
     let heads: Vec<f64> = x_entries.iter().map(|x| x.head).collect();
     let tails: Vec<f64> = x_entries.iter().map(|x| x.tail).collect();
-    let x = x.map(|(_, respond)| (Split { heads: &heads, tails: &tails }, respond));
+    let x = x.map(|(_, respond)| (HeadsAndTails { heads: &heads, tails: &tails }, respond));
 
     let m = matrix.rows();
     let product_count = if x.is_some() { m } else { 0 };
@@ -375,7 +387,7 @@ pub(super) fn products(
     for rows in row_ranges {
         let products = rest.split_off_mut(..rows.len()).unwrap_or_default();
         let y = y.split_off_mut(..rows.len()).unwrap_or_default();
-        shares.push(Share { rows, products, y });
+        shares.push(ThreadRows { rows, products, y });
     }
     let partial_sums = host::run(shares.into_iter(), |share| match &matrix.pattern {
         Some(pattern) => sparse_share(matrix, pattern, x, share),
@@ -401,7 +413,7 @@ pub(super) fn total(y: &[f64]) -> ExactSum {
         || {
             let mut sum = ExactSum::default();
             for run in y.chunks(RUN) {
-                sum = sum.merge(dot(run, Split { heads: &ones, tails: &no_tails }));
+                sum = sum.merge(dot(run, HeadsAndTails { heads: &ones, tails: &no_tails }));
             }
             sum
         },

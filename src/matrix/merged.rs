@@ -7,18 +7,18 @@ use super::{Compressed, Matrix, Operator, Pick, sparse};
 use crate::host::{self, ranges, vectorized};
 
 /// Neighbouring columns that are in the same set.
-struct Run {
+struct ColumnRun {
     columns: Range<usize>,
     set: usize,
 }
 
-fn runs_of(sets: &[Option<usize>]) -> Vec<Run> {
+fn runs_of(sets: &[Option<usize>]) -> Vec<ColumnRun> {
     let mut runs = Vec::new();
     let mut start = 0;
     for neighbours in sets.chunk_by(|a, b| a == b) {
         let end = start + neighbours.len();
         if let Some(set) = neighbours[0] {
-            runs.push(Run { columns: start..end, set });
+            runs.push(ColumnRun { columns: start..end, set });
         }
         start = end;
     }
@@ -106,7 +106,7 @@ impl<'a> Operator<'a> {
     fn merge_stored_rows<T: Real>(
         &self,
         values: &[T],
-        runs: &[Run],
+        runs: &[ColumnRun],
         rows: Range<usize>,
         count: usize,
         out: &mut [f64],
@@ -114,7 +114,7 @@ impl<'a> Operator<'a> {
         let n = self.matrix.width;
         for (i, out) in rows.zip(out.chunks_mut(count)) {
             let row = &values[i * n..][..n];
-            for Run { columns, set } in runs {
+            for ColumnRun { columns, set } in runs {
                 let entries = row[columns.clone()].iter().zip(&self.shift[columns.clone()]);
                 out[*set] += entries.map(|(a, shift)| a.widen() - shift).sum::<f64>();
             }
@@ -123,9 +123,15 @@ impl<'a> Operator<'a> {
 
     /// Adds the result's columns for some sets to `out`.
     #[inline(always)]
-    fn merge_stored_columns<T: Real>(&self, values: &[T], runs: &[Run], sets: Range<usize>, out: &mut [f64]) {
+    fn merge_stored_columns<T: Real>(
+        &self,
+        values: &[T],
+        runs: &[ColumnRun],
+        sets: Range<usize>,
+        out: &mut [f64],
+    ) {
         let m = self.matrix.width;
-        for Run { columns, set } in runs.iter().filter(|run| sets.contains(&run.set)) {
+        for ColumnRun { columns, set } in runs.iter().filter(|run| sets.contains(&run.set)) {
             for j in columns.clone() {
                 let shift = self.shift[j];
                 for (sum, a) in out[(set - sets.start) * m..].iter_mut().zip(&values[j * m..][..m]) {

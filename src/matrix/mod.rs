@@ -39,7 +39,7 @@ pub(crate) use many::BLOCK as MANY_BLOCK;
 pub(crate) use moments::Moments;
 pub(crate) use operator::{Operator, Reads};
 pub(crate) use pick::Pick;
-pub(crate) use scaled::Scaled;
+pub(crate) use scaled::{Identity, Scaled};
 pub use store::{Indices, Values};
 use store::{Integers, with_floats};
 pub(crate) use store::{Real, Store};

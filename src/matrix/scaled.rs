@@ -27,6 +27,28 @@ pub(crate) struct Scaled<'a> {
     pub only_rows: Option<Arc<[usize]>>,
 }
 
+/// Tells a matrix and its clones from all others, without reading or borrowing its entries.
+///
+/// It compares the addresses of the matrix's parts, and holds them so that none is used again.
+pub(crate) struct Identity {
+    /// Each operator has its own, which only its clones share.
+    shift: Arc<Vec<f64>>,
+    transposed: bool,
+    row_scale: Arc<Vec<f64>>,
+    column_scale: Arc<Vec<f64>>,
+    basis: Option<Arc<Mat<f64>>>,
+}
+
+impl PartialEq for Identity {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.shift, &other.shift)
+            && self.transposed == other.transposed
+            && Arc::ptr_eq(&self.row_scale, &other.row_scale)
+            && Arc::ptr_eq(&self.column_scale, &other.column_scale)
+            && self.basis.as_ref().map(Arc::as_ptr) == other.basis.as_ref().map(Arc::as_ptr)
+    }
+}
+
 impl Scaled<'static> {
     /// A copy of a symmetric matrix, unscaled.
     pub fn symmetric<T: Real>(matrix: &Mat<T>) -> Result<Self> {
@@ -50,6 +72,17 @@ impl<'a> Scaled<'a> {
             column_scale,
             basis: None,
             only_rows: None,
+        }
+    }
+
+    /// For a matrix that has all its rows.
+    pub fn identity(&self) -> Identity {
+        Identity {
+            shift: self.operator.shift.clone(),
+            transposed: self.transposed,
+            row_scale: self.row_scale.clone(),
+            column_scale: self.column_scale.clone(),
+            basis: self.basis.clone(),
         }
     }
 

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::prepared::Prepared;
 use super::solver::Solver;
-use super::together::Centre;
+use super::together::EnsembleCentre;
 use crate::backend::{Weighting, scramble};
 use crate::error::{Error, Result, require, require_length};
 use crate::fit::{Fit, Status};
@@ -159,7 +159,8 @@ impl<'a> Resampler<'_, 'a> {
             }
             // A draw that is solved alone may need the memory for an engine of its own.
             if centre.is_none() || !is_final {
-                self.prepared.workspace.session = Session::of_full_rank();
+                self.prepared.workspace.session = Session::default();
+                self.prepared.workspace.session.note_full_rank();
             }
 
             let mut estimates = estimates.into_iter();
@@ -189,7 +190,7 @@ impl<'a> Resampler<'_, 'a> {
     /// The coefficients of as many draws as converge together, in order. The `account` is charged with the work.
     fn estimate(
         &mut self,
-        centre: &Centre<'a>,
+        centre: &EnsembleCentre<'a>,
         weightings: &[Weighting],
         account: &mut Fit,
     ) -> Result<Vec<Vec<f64>>> {

@@ -44,7 +44,7 @@ impl From<Stopped> for Reason {
 }
 
 /// KᵀWK = S⁻¹·LLᵀ·S⁻¹ for the data's K, where S is diagonal and LLᵀ has a unit diagonal.
-pub(super) struct GramFactor {
+pub(super) struct InformationFactor {
     lower: Mat<f64>,
     scale: Vec<f64>,
 }
@@ -63,7 +63,7 @@ async fn backend_gram(
     session.rescaled_gram(form, tabulate(m, |i| weights[i].sqrt()), &rows, run).await
 }
 
-impl GramFactor {
+impl InformationFactor {
     /// For the form's own row weights; or for `weights` that are those, each times a factor.
     ///
     /// It is the first of these to show independent columns: Cholesky of a large matrix from the backend, in f32;
@@ -122,7 +122,7 @@ impl GramFactor {
             return Ok(None);
         }
         let scale = zip(&equilibrate(&mut gram), c, |scale, c| scale * c);
-        Ok(cholesky(&mut gram, watch)?.then_some(GramFactor { lower: gram, scale }))
+        Ok(cholesky(&mut gram, watch)?.then_some(InformationFactor { lower: gram, scale }))
     }
 
     /// From the R of QR, if that is invertible.
@@ -130,7 +130,7 @@ impl GramFactor {
         let n = upper.ncols();
         let scale: Vec<f64> = (0..n).map(|j| upper.col(j).norm_l2().recip()).collect();
         let lower = Mat::from_fn(n, n, |i, j| upper[(j, i)] * scale[i]);
-        (0..n).all(|j| lower[(j, j)].abs() > NULL_LEVEL).then_some(GramFactor { lower, scale })
+        (0..n).all(|j| lower[(j, j)].abs() > NULL_LEVEL).then_some(InformationFactor { lower, scale })
     }
 
     fn parallelism(&self, v: &Mat<f64>) -> Par {

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::grid::Grid;
-use super::held_out::{FoldSolver, Found, Split, partition, together};
+use super::held_out::{Fold, FoldSolver, Found, partition, together};
 use super::path::Sharing;
 use super::solver::Solver;
 use crate::error::{Result, require};
@@ -69,7 +69,7 @@ impl Folds {
     }
 }
 
-fn check_splits(problem: &Problem, splits: &[Split]) -> Result<()> {
+fn check_splits(problem: &Problem, splits: &[Fold]) -> Result<()> {
     let m = problem.b.len();
     require(!splits.is_empty(), "the number of folds", 0, "at least 1")?;
     for rows in splits.iter().flat_map(|(train, test)| [train, test]) {
@@ -81,7 +81,7 @@ fn check_splits(problem: &Problem, splits: &[Split]) -> Result<()> {
     Ok(())
 }
 
-fn random_splits(problem: &Problem, count: usize, seed: u64) -> Result<Vec<Split>> {
+fn random_splits(problem: &Problem, count: usize, seed: u64) -> Result<Vec<Fold>> {
     let m = problem.b.len();
     let mut rows: Vec<usize> = (0..m).filter(|&i| problem.weight(i) > 0.0).collect();
     let expected = format!("from 2 to the number of rows, {}", rows.len());
@@ -137,7 +137,7 @@ impl Scoreboard {
     fn score(
         &mut self,
         folds: &FoldSolver,
-        splits: &[Split],
+        splits: &[Fold],
         shared: Vec<Found>,
         account: &mut Fit,
     ) -> Result<()> {

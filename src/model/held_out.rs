@@ -20,7 +20,7 @@ use crate::solver::{Member, Point, Purpose};
 use crate::watch::{Stoppable, Watch, piece_len};
 
 /// Training rows, and test rows.
-pub(super) type Split = (Vec<usize>, Vec<usize>);
+pub(super) type Fold = (Vec<usize>, Vec<usize>);
 /// For each lambda; or `None` if the fold was not solved.
 type Scores = Option<Vec<f64>>;
 
@@ -46,7 +46,7 @@ fn sorted(rows: &[usize]) -> Vec<usize> {
 }
 
 /// For each row, a bit for each of up to 32 folds that trains on it; unless a fold takes some row twice.
-fn training_bits(rows: usize, splits: &[Split]) -> Option<Vec<u32>> {
+fn training_bits(rows: usize, splits: &[Fold]) -> Option<Vec<u32>> {
     let mut keys = vec![0u32; rows];
     for (fold, (train, _)) in splits.iter().enumerate() {
         let bit = 1 << fold;
@@ -61,7 +61,7 @@ fn training_bits(rows: usize, splits: &[Split]) -> Option<Vec<u32>> {
 }
 
 /// The test rows of each fold, if every row that counts is tested once and trained on by all the other folds.
-pub(super) fn partition(problem: &Problem, splits: &[Split]) -> Vec<Vec<usize>> {
+pub(super) fn partition(problem: &Problem, splits: &[Fold]) -> Vec<Vec<usize>> {
     // Each part has cross products of its own, which together should not outweigh A.
     let are_small = splits.len().saturating_mul(problem.a.columns()) <= problem.b.len();
     if problem.loss == Loss::Squared && are_small && is_partition(problem, splits) {
@@ -71,7 +71,7 @@ pub(super) fn partition(problem: &Problem, splits: &[Split]) -> Vec<Vec<usize>> 
     }
 }
 
-fn is_partition(problem: &Problem, splits: &[Split]) -> bool {
+fn is_partition(problem: &Problem, splits: &[Fold]) -> bool {
     let m = problem.b.len();
     let mut tested_in = vec![None; m];
     for (fold, (_, test)) in splits.iter().enumerate() {
@@ -164,7 +164,7 @@ pub(super) struct FoldSolver<'f, 'a> {
 
 impl FoldSolver<'_, '_> {
     /// A fold's fits, which start from any `estimates`, and their scores.
-    pub fn solve(&self, split: &Split, estimates: Option<Vec<Vec<f64>>>) -> Result<(Vec<Fit>, Scores)> {
+    pub fn solve(&self, split: &Fold, estimates: Option<Vec<Vec<f64>>>) -> Result<(Vec<Fit>, Scores)> {
         let FoldSolver { solver, problem, settings, watch, .. } = self;
         let (train, test) = split;
         let mut weights = vec![0.0; problem.b.len()];
@@ -212,7 +212,7 @@ fn polish(mut fold: Prepared, lambdas: &[f64], estimates: &[Vec<f64>]) -> Result
 pub(super) fn together(
     path: Path,
     lambdas: &[f64],
-    splits: &[Split],
+    splits: &[Fold],
     account: &mut Fit,
 ) -> Result<Vec<Found>> {
     let Path { mut whole, compression, estimates, .. } = path;
@@ -322,7 +322,7 @@ fn by_weights<'a>(
     whole: &mut Prepared<'a>,
     PathEstimates { centre, points }: &PathEstimates<'a>,
     lambdas: &[f64],
-    splits: &[Split],
+    splits: &[Fold],
     account: &mut Fit,
 ) -> Result<Vec<Found>> {
     let problem = whole.problem.clone();

@@ -1,6 +1,6 @@
 //! Standard errors of an unpenalised fit with a smooth loss.
 
-use super::covariance::{Errors, GramFactor, Reason, errors_from_root};
+use super::covariance::{Errors, InformationFactor, Reason, errors_from_root};
 use super::sandwich::sandwich;
 use crate::matrix::vector::{largest, zip};
 use crate::problem::Outcomes;
@@ -37,7 +37,7 @@ pub(super) async fn standard_errors(
     if run.settings.covariance != Covariance::Classical {
         let t = &state.t.data;
         let weights = zip(&form.data.weights(), t, |w, t| if t.abs() <= loss.hi { w } else { FLAT * w });
-        let factor = GramFactor::new(form, loss.is_robust().then_some(&weights), session, run).await?;
+        let factor = InformationFactor::new(form, loss.is_robust().then_some(&weights), session, run).await?;
         let slopes: Vec<f64> = t.iter().map(|&t| loss.project(t)).collect();
         return sandwich(form, &factor, 1.0, &slopes, run.settings.covariance.labels(), &run.watch).map(Some);
     }
@@ -45,7 +45,7 @@ pub(super) async fn standard_errors(
     let kappa = 1.0 + p / m * (1.0 - share) / share;
     let variance = kappa.powi(2) * squares / (m - p) / (share * share);
 
-    let factor = GramFactor::new(form, None, session, run).await?;
+    let factor = InformationFactor::new(form, None, session, run).await?;
     Ok(Some(errors_from_root(form, variance.sqrt(), |v| Ok(factor.inverse_root(v)), &run.watch)?))
 }
 
@@ -65,7 +65,7 @@ async fn by_information(
     let (slopes, curvatures): (Vec<f64>, Vec<f64>) = eta.iter().enumerate().map(row).unzip();
     let unit = LARGEST / largest(curvatures.iter().copied());
     let weights = zip(&outcomes.weights, &curvatures, |w, v| w * v * unit);
-    let factor = GramFactor::new(form, Some(&weights), session, run).await?;
+    let factor = InformationFactor::new(form, Some(&weights), session, run).await?;
     if run.settings.covariance == Covariance::Classical {
         return Ok(errors_from_root(form, unit.sqrt(), |v| Ok(factor.inverse_root(v)), &run.watch)?);
     }

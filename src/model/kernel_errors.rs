@@ -3,7 +3,7 @@
 //! covariance = τ(1 − τ)·H⁻¹JH⁻¹, where J = Σ w·aaᵀ and H = Σ w·φ(r/h)/h·aaᵀ. Weights count as repeated rows.
 //! With clusters, τ(1 − τ)·J gives way to the clusters' own scores, as Parente and Santos Silva propose.
 
-use super::covariance::{Errors, GramFactor, Reason, errors_from_root};
+use super::covariance::{Errors, InformationFactor, Reason, errors_from_root};
 use super::gaussian;
 use super::sandwich::sandwich;
 use crate::matrix::vector::{ranked, tabulate_in_parallel};
@@ -92,14 +92,14 @@ pub(super) async fn kernel_errors(
     let kernel = |z: f64| if z.abs() < REACH { (-0.5 * z * z).exp() } else { far };
     let nearness =
         tabulate_in_parallel(form.rows(), |i| form.data.scale[i].powi(2) * kernel(residuals[i] / h));
-    let near = GramFactor::new(form, Some(&nearness), session, run).await?;
+    let near = InformationFactor::new(form, Some(&nearness), session, run).await?;
     drop(nearness);
     if let Some(labels) = run.settings.covariance.labels() {
         let slope = |&t: &f64| if t.abs() <= ON_THE_FIT * spread { 0.0 } else { tau - f64::from(t > 0.0) };
         let slopes: Vec<f64> = residuals.iter().map(slope).collect();
         return sandwich(form, &near, h / gaussian::density(0.0), &slopes, Some(labels), &run.watch);
     }
-    let all = GramFactor::new(form, None, session, run).await?;
+    let all = InformationFactor::new(form, None, session, run).await?;
     let deviation = (tau * (1.0 - tau)).sqrt() * h / gaussian::density(0.0);
     Ok(errors_from_root(form, deviation, |v| Ok(all.root(near.inverse(v))), &run.watch)?)
 }

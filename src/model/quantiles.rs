@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::solver::Solver;
-use super::together::Centre;
+use super::together::EnsembleCentre;
 use crate::error::{Result, require};
 use crate::fit::{Fit, Status};
 use crate::matrix::vector::magnitude;
@@ -20,8 +20,8 @@ const WIDEST_STEP: f64 = 0.1;
 const LARGEST_FACTOR: f64 = 1e2;
 
 /// A member for each τ around the fit at `central`, whose residuals show where each lies and how dense they are there.
-fn members(centre: &Centre, central: f64, taus: &[f64]) -> Vec<Member> {
-    let Centre { form, state, .. } = centre;
+fn members(centre: &EnsembleCentre, central: f64, taus: &[f64]) -> Vec<Member> {
+    let EnsembleCentre { form, state, .. } = centre;
     let rows = (0..form.rows()).step_by((form.rows() / SAMPLE) | 1).filter(|&i| form.data.scale[i] > 0.0);
     let mut residuals: Vec<f64> = rows.map(|i| -state.t.data[i]).collect();
     residuals.sort_unstable_by(f64::total_cmp);

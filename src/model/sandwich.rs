@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use faer::{Mat, MatRef};
 
-use super::covariance::{Errors, GramFactor, Reason, errors_from_root};
+use super::covariance::{Errors, InformationFactor, Reason, errors_from_root};
 use crate::host::ranges;
 use crate::matrix::Pick;
 use crate::matrix::vector::{add_scaled, dot, zip};
@@ -42,12 +42,12 @@ impl Clusters {
 }
 
 /// The rows' scores, and which of them are added before they are squared.
-struct Scores {
+struct RowScores {
     values: Vec<f64>,
     clusters: Option<Clusters>,
 }
 
-impl Scores {
+impl RowScores {
     /// How many sums [`gather`](Self::gather) keeps for a vector.
     fn sum_count(&self) -> usize {
         self.clusters.as_ref().map_or(1, |clusters| clusters.count)
@@ -92,7 +92,7 @@ impl Scores {
 /// For m rows, p coefficients and G clusters, c is m/(m − p), or G/(G − 1)·(m − 1)/(m − p), as in Stata and statsmodels.
 pub(super) fn sandwich(
     form: &Form,
-    curvature: &GramFactor,
+    curvature: &InformationFactor,
     unit: f64,
     slopes: &[f64],
     labels: Option<&[usize]>,
@@ -116,7 +116,7 @@ pub(super) fn sandwich(
     } else {
         zip(slopes, &weights, |slope, w| w.sqrt() * slope)
     };
-    let scores = Scores { values, clusters };
+    let scores = RowScores { values, clusters };
 
     let panel_width = (MOST_SUMS / scores.sum_count()).clamp(1, WIDEST_PANEL);
     let root = |v: Mat<f64>| {

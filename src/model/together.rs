@@ -8,10 +8,10 @@ use crate::backend::Weighting;
 use crate::error::Result;
 use crate::fit::Fit;
 use crate::problem::{Loss, Penalty, Role};
-use crate::solver::{Common, Context, Form, Member, Point, Purpose, Run, State, ensemble_lanes};
+use crate::solver::{Common, Form, Member, PlanContext, Point, Purpose, Run, State, ensemble_lanes};
 
 /// The point that an ensemble steps from.
-pub(super) struct Centre<'a> {
+pub(super) struct EnsembleCentre<'a> {
     pub form: Form<'a>,
     pub state: Arc<State>,
     lambda: f64,
@@ -19,7 +19,7 @@ pub(super) struct Centre<'a> {
     pub lanes: usize,
 }
 
-impl Centre<'_> {
+impl EnsembleCentre<'_> {
     /// The centre's own problem, as a member.
     pub fn member(&self) -> Member {
         let loss = self.form.loss.expect("an ensemble is made only for a loss");
@@ -34,30 +34,30 @@ impl Centre<'_> {
 
 /// Solutions along a path, from its second lambda on. They may end early.
 pub(super) struct PathEstimates<'a> {
-    pub centre: Centre<'a>,
+    pub centre: EnsembleCentre<'a>,
     pub points: Vec<Point>,
 }
 
 impl<'a> Prepared<'a> {
     /// The last solution, if so many `fits` should iterate together around it. See [`ensemble_lanes`].
-    pub(super) fn centre(&self, fits: usize, cold: bool) -> Option<Centre<'a>> {
+    pub(super) fn centre(&self, fits: usize, cold: bool) -> Option<EnsembleCentre<'a>> {
         let (form, state) = self.workspace.previous.clone()?;
         if form.loss.is_none() || self.watch.stop().is_some() {
             return None;
         }
-        let context = Context { settings: &self.settings, device: self.backend.rates() };
+        let context = PlanContext { settings: &self.settings, device: self.backend.rates() };
         let lanes = ensemble_lanes(&form, fits, cold, context)?;
         let role = match self.problem.penalty {
             Penalty::Operator(_) | Penalty::Trend { .. } => Role::Operator,
             _ => Role::Coefficients,
         };
-        Some(Centre { form, state, lambda: self.problem.lambda, role, lanes })
+        Some(EnsembleCentre { form, state, lambda: self.problem.lambda, role, lanes })
     }
 
     /// The solutions of as many members as converged, in order. The `account` is charged with the work.
     pub(super) fn estimate(
         &mut self,
-        centre: &Centre<'a>,
+        centre: &EnsembleCentre<'a>,
         members: &[Member],
         keys: &[u32],
         purpose: Purpose,
@@ -115,7 +115,7 @@ impl<'a> Prepared<'a> {
         let form = self.workspace.form(&self.problem.at_lambda(rest[last]))?;
         let state = Arc::new(State::new(&form, rough[last].clone()));
         account.charge(start, |stages| &mut stages.prepare);
-        let centre = Centre { form, state, lambda: rest[last], ..first };
+        let centre = EnsembleCentre { form, state, lambda: rest[last], ..first };
         let members: Vec<Member> =
             rest.iter().zip(rough).map(|(&lambda, point)| centre.member_at(lambda, Some(point))).collect();
         let points = self.estimate(&centre, &members, &[], purpose, account)?;

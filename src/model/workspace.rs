@@ -33,7 +33,7 @@ pub(super) fn request(tolerance: f64) -> Request {
     Request {
         tolerance,
         good_start: GOOD_START * tolerance,
-        low_enough: None,
+        negligible_objective: None,
         persistence: Persistence::Full,
         with_dual: false,
     }
@@ -112,17 +112,17 @@ impl<'a> Workspace<'a> {
         let objective = Objective::new(problem, &self.matrices);
         let scaling = self.scaling.get_or_insert_with(|| Scaling::new(&objective));
         if scaling.follow_penalty(&objective) {
-            self.session = Session::default();
+            self.session.restart();
         }
         Form::new(objective, scaling)
     }
 
-    /// Starts a new session, unless the form can share that of the last.
+    /// Restarts the session, unless the form can share that of the last.
     fn follow_outline(&mut self, form: &Form) {
         let outline = Outline::of(form);
         if outline != self.outline {
             self.outline = outline;
-            self.session = Session::default();
+            self.session.restart();
         }
     }
 
@@ -190,7 +190,8 @@ impl<'a> Workspace<'a> {
     pub fn start_near(&mut self, problem: &Problem<'a>, coefficients: &[f64]) -> Result<()> {
         let form = self.form(problem)?;
         self.outline = Outline::of(&form);
-        self.session = Session::of_full_rank();
+        self.session.restart();
+        self.session.note_full_rank();
         self.estimate = Some(Point::new(form.centred(coefficients), Point::origin(&form).y.of_penalties()));
         Ok(())
     }

@@ -160,4 +160,9 @@ impl<'a> Overview<'a> {
     pub fn band_capacity(&self) -> usize {
         band_rows(self.frame.features())
     }
+
+    /// Whether the host can take so many rows in a band, and those that its reach adds.
+    pub fn has_room_for_band(&self, rows: f64) -> bool {
+        2.0 * rows <= self.band_capacity() as f64
+    }
 }

@@ -9,6 +9,7 @@ use super::null::Null;
 use super::request::{Request, Solution};
 use super::run::Run;
 use super::state::State;
+use crate::backend::Dataset;
 use crate::error::Result;
 use crate::linear::Accuracy;
 use crate::watch::{Halt, Stoppable, Watch};
@@ -37,9 +38,11 @@ pub(crate) type Subsolver = for<'a> fn(Form<'a>, State, Request, bool, &mut Run)
 /// What one solve leaves for the next on the same matrices.
 #[derive(Default)]
 pub(crate) struct Shared<'a> {
-    /// The engine, with its copy of A and its factor.
+    /// The backend's copy of A.
+    pub dataset: Dataset,
+    /// The engine, with its factor.
     pub admm: Option<Admm<'a>>,
-    /// Or that of many fits. Only one of the two holds A at a time.
+    /// Or that of many fits. Only one of the two takes up memory at a time.
     pub ensemble: Option<Ensemble<'a>>,
     null: Option<Arc<Null>>,
     /// How hard the null space has been looked for.
@@ -196,7 +199,9 @@ impl<'a> Batch<'_, 'a> {
                 admm.follow_ridge(form, run).await?;
                 admm
             }
-            None => Admm::new(form, &self.lanes[0].current, variant, lanes, run).await?,
+            None => {
+                Admm::new(form, &self.lanes[0].current, variant, lanes, &mut self.shared.dataset, run).await?
+            }
         };
         // The factor makes up a pivot for a column of zeros, so it does not show one.
         if admm.shows_full_rank() && (form.has_penalty() || !form.norms.contains(&0.0)) {

@@ -2,10 +2,13 @@
 
 use super::admm::{Goal, Outcome};
 use super::batch::{Batch, Standing};
+use super::method::on_rows::{RowBatch, RowMethod, RowPlan, RowSolver, averaging, band, newton};
 use super::method::{Plan, Rounds, Start};
 use super::run::Run;
 use super::subsets;
+use crate::error::Result;
 use crate::linear::Accuracy;
+use crate::rows::Rows;
 use crate::watch::Halt;
 
 /// A plan has stalled after so many rounds in a row that lower neither the objective nor, by this factor, the gap.
@@ -36,6 +39,27 @@ pub(super) async fn drive(plans: &[Plan], batch: &mut Batch<'_, '_>, run: &mut R
             if !schedule.goes_on(outcome, batch.standing()) {
                 break;
             }
+        }
+    }
+    Ok(())
+}
+
+/// The same for rows that are only read by passes, where no backend iterates and so a plan has one round.
+pub(crate) async fn drive_on_rows<'a>(
+    plans: &[RowPlan],
+    batch: &mut RowBatch<'a>,
+    solver: &mut RowSolver<'a, impl Rows>,
+) -> Result<()> {
+    for plan in plans {
+        match plan.method {
+            RowMethod::Newton => newton::run(solver, batch).await?,
+            RowMethod::Averaging => averaging::run(solver, batch).await?,
+            RowMethod::Band => band::run(solver, batch).await?,
+        }
+        log::debug!("{:?} on rows: {} passes, gap {:.1e}", plan.method, solver.reader.passes, batch.gap());
+        // The first plan runs even after a stop, so that each fit has its objective.
+        if batch.gap() <= solver.settings.tolerance || !solver.proceeds(batch.gap()) {
+            break;
         }
     }
     Ok(())

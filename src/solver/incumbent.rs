@@ -24,7 +24,7 @@ pub(crate) struct Incumbent<'a> {
     pub proof: Option<Proof>,
     pub tolerance: f64,
     /// An objective this low will do, whatever its gap.
-    pub low_enough: Option<f64>,
+    pub negligible_objective: Option<f64>,
     /// Whether the next point is first offered to the proof by curvature.
     pub tries_curvature: bool,
     /// Whether a proof counts only if it comes with a dual point.
@@ -40,7 +40,7 @@ impl<'a> Incumbent<'a> {
             current,
             proof: None,
             tolerance: request.tolerance,
-            low_enough: request.low_enough,
+            negligible_objective: request.negligible_objective,
             tries_curvature: !request.with_dual && form.is_tall_and_smooth(),
             needs_dual: request.with_dual,
             form,
@@ -59,7 +59,7 @@ impl<'a> Incumbent<'a> {
     }
 
     pub fn is_done(&self) -> bool {
-        let is_low = self.low_enough.is_some_and(|low| self.best.objective <= low);
+        let is_low = self.negligible_objective.is_some_and(|low| self.best.objective <= low);
         self.proof.is_some_and(|proof| proof.is_within(self.tolerance) || is_low)
     }
 

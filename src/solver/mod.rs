@@ -27,13 +27,14 @@ mod variation;
 mod working_set;
 
 pub(crate) use admm::{AdmmCosts, Common, Member, Purpose};
+pub(crate) use driver::drive_on_rows;
 pub(crate) use form::{Block, Form, PerBlock};
 pub(crate) use method::descent::{self, PathFit, follow_path};
 pub(crate) use method::on_rows;
-pub(crate) use planner::spared_by_a_device;
+pub(crate) use planner::{plans_on_rows, spared_by_a_device};
 pub(crate) use point::Point;
 pub(crate) use request::{Origin, Persistence, Request, Solution};
-pub(crate) use run::{Context, Run};
+pub(crate) use run::{PlanContext, Run};
 pub(crate) use scaling::Scaling;
 pub(crate) use separation::{Separation, separation};
 pub(crate) use session::Session;

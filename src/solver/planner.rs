@@ -2,13 +2,14 @@
 
 use super::admm::AdmmCosts;
 use super::form::Form;
+use super::method::on_rows::{RowFacts, RowPlan, averaging, band, newton};
 use super::method::{
     Facts, Plan, Rank, Start, admm_alone, cut_pursuit, denoise, descent, extended, polish, proximal_newton,
     quasi_newton, recovery, routing,
 };
 use super::null::Null;
 use super::request::{Origin, Persistence, Request};
-use super::run::Context;
+use super::run::PlanContext;
 use super::sharing::{descends_path, suits_an_ensemble};
 use super::state::State;
 use crate::error::Result;
@@ -27,6 +28,9 @@ const METHODS: [fn(&Facts) -> Vec<Plan>; 10] = [
     proximal_newton::plans,
     extended::plans,
 ];
+
+/// The same for rows that are only read by passes.
+const METHODS_ON_ROWS: [fn(&RowFacts) -> Option<RowPlan>; 3] = [newton::plan, averaging::plan, band::plan];
 
 /// The plans to try in turn: by rank, and within a rank the cheapest first.
 pub(super) fn plans(facts: &Facts) -> Vec<Plan> {
@@ -50,6 +54,13 @@ pub(super) fn plans(facts: &Facts) -> Vec<Plan> {
     plans
 }
 
+/// The plans to try in turn on rows, the cheapest first.
+pub(crate) fn plans_on_rows(facts: &RowFacts) -> Vec<RowPlan> {
+    let mut plans: Vec<RowPlan> = METHODS_ON_ROWS.iter().filter_map(|plan| plan(facts)).collect();
+    plans.sort_by_key(|plan| plan.passes);
+    plans
+}
+
 /// What a device would spare the CPU backend in so many fits. Where that has a quicker method than ADMM, a device
 /// spares it no more than that method costs. The passes that both backends leave to the host do not count.
 pub(crate) fn spared_by_a_device(
@@ -58,7 +69,7 @@ pub(crate) fn spared_by_a_device(
     admm: AdmmCosts,
     fits: usize,
 ) -> Result<f64> {
-    let context = Context { settings, device: None };
+    let context = PlanContext { settings, device: None };
     // It shows no gradient, so descent is priced as if few columns would enter.
     let start = State::from_origin(form);
     let facts = Facts::new(form, &start, 1, Origin::Zero, Request::quick(settings.tolerance), context)?;

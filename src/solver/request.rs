@@ -12,7 +12,7 @@ pub(crate) struct Request {
     /// A warm start is returned as it is if its gap is at most this.
     pub good_start: f64,
     /// For a solve that is one step of another: an objective that is near enough to its bound of 0.
-    pub low_enough: Option<f64>,
+    pub negligible_objective: Option<f64>,
     pub persistence: Persistence,
     /// Whether the proof must come with a dual point, as the bound for a joint scale needs.
     pub with_dual: bool,
@@ -24,7 +24,7 @@ impl Request {
         Request {
             tolerance,
             good_start: 0.0,
-            low_enough: None,
+            negligible_objective: None,
             persistence: Persistence::Quick,
             with_dual: false,
         }

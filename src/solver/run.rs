@@ -18,13 +18,13 @@ use crate::work::{Stages, Work};
 
 /// What a plan depends on, apart from the problem.
 #[derive(Clone, Copy)]
-pub(crate) struct Context<'c> {
+pub(crate) struct PlanContext<'c> {
     pub settings: &'c Settings,
     /// `None` on the CPU backend.
     pub device: Option<Rates>,
 }
 
-impl Context<'_> {
+impl PlanContext<'_> {
     pub fn is_on_device(self) -> bool {
         self.device.is_some()
     }
@@ -100,8 +100,8 @@ impl<'r> Run<'r> {
         *stage(&mut self.stages) += seconds;
     }
 
-    pub fn context(&self) -> Context<'r> {
-        Context { settings: self.settings, device: self.backend.rates() }
+    pub fn context(&self) -> PlanContext<'r> {
+        PlanContext { settings: self.settings, device: self.backend.rates() }
     }
 
     pub fn limits(&self) -> Limits {

@@ -1,4 +1,4 @@
-//! Solves on the same matrices, which keeps the engine with its factor, and the null space.
+//! Solves on the same matrices, which keeps the backend's copy of A, the engine with its factor, and the null space.
 
 use std::sync::Arc;
 
@@ -27,14 +27,14 @@ use crate::watch::{Halt, Stoppable, Watch};
 #[derive(Default)]
 pub(crate) struct Session<'a> {
     shared: Shared<'a>,
-    rank: Rank,
+    rank: KnownRank,
     /// Replaces the planner's choice.
     #[cfg(test)]
     pub(super) forced: Option<Vec<Plan>>,
 }
 
 #[derive(Clone, Copy, Default)]
-enum Rank {
+enum KnownRank {
     #[default]
     Unknown,
     /// Full, or not worth looking for.
@@ -59,7 +59,10 @@ fn solve_step<'a>(
     has_full_rank: bool,
     run: &mut Run,
 ) -> Result<Solution<'a>> {
-    let mut session = if has_full_rank { Session::of_full_rank() } else { Session::default() };
+    let mut session = Session::default();
+    if has_full_rank {
+        session.note_full_rank();
+    }
     let solving = session.solve(vec![form], Some(start), Origin::Neighbour, request, run);
     Ok(pollster::block_on(solving)?.remove(0))
 }
@@ -74,11 +77,16 @@ fn cold_start(form: &Form) -> State {
 }
 
 impl<'a> Session<'a> {
-    /// For columns that are known to be independent.
-    pub fn of_full_rank() -> Self {
-        let mut session = Session::default();
-        session.shared.note_full_rank();
-        session
+    /// Says that the columns are independent.
+    pub fn note_full_rank(&mut self) {
+        self.shared.note_full_rank();
+    }
+
+    /// Forgets all but the dataset, for a problem that cannot share the engine or the null space of the last.
+    pub fn restart(&mut self) {
+        let dataset = std::mem::take(&mut self.shared.dataset);
+        *self = Session::default();
+        self.shared.dataset = dataset;
     }
 
     /// Solves problems that differ only in b, together. A lone one may have a start near its solution.
@@ -192,7 +200,10 @@ impl<'a> Session<'a> {
             let null = self.shared.null_space(form, Accuracy::Quick, &run.watch)?;
             let mut ensemble = match self.shared.ensemble.take() {
                 Some(ensemble) => ensemble,
-                None => Ensemble::new(form, centre, self.shared.admm.take(), lanes, run).await?,
+                None => {
+                    let Shared { admm, dataset, .. } = &mut self.shared;
+                    Ensemble::new(form, centre, admm.take(), lanes, dataset, run).await?
+                }
             };
             let common = Common { null: null.as_deref(), ..common };
             let mut points = ensemble.run(&common, members, purpose.goal(form, run), run).await?;
@@ -238,11 +249,11 @@ impl<'a> Session<'a> {
 
     /// The rank to warn of, for a form that has been solved.
     pub fn deficient_rank(&mut self, form: &Form, watch: &Watch) -> Stoppable<Option<usize>> {
-        if let Rank::Unknown = self.rank {
+        if let KnownRank::Unknown = self.rank {
             let null = self.shared.null_space(form, Accuracy::Quick, watch)?;
-            self.rank =
-                deficient_rank(form, null.as_deref(), watch)?.map_or(Rank::Unremarkable, Rank::Deficient);
+            self.rank = deficient_rank(form, null.as_deref(), watch)?
+                .map_or(KnownRank::Unremarkable, KnownRank::Deficient);
         }
-        Ok(if let Rank::Deficient(rank) = self.rank { Some(rank) } else { None })
+        Ok(if let KnownRank::Deficient(rank) = self.rank { Some(rank) } else { None })
     }
 }

@@ -3,7 +3,7 @@
 use super::admm::{Update, Workload, cheapest_variant};
 use super::form::Form;
 use super::method::descent;
-use super::run::Context;
+use super::run::PlanContext;
 use crate::backend::{LANE_STEP, MOST_LANES};
 use crate::certificate::can_rescale;
 use crate::cost;
@@ -34,12 +34,12 @@ pub(crate) fn compresses(a: &Operator, fits: usize) -> bool {
 }
 
 /// Whether that factor's Gram matrix is first tried in f32, on the backend. On the CPU that pays only for folds.
-pub(crate) fn sums_in_single(form: &Form, for_folds: bool, context: Context) -> bool {
+pub(crate) fn sums_in_single(form: &Form, for_folds: bool, context: PlanContext) -> bool {
     (context.is_on_device() || for_folds) && form.data.k.shape().gram() > cost::NEGLIGIBLE
 }
 
 /// Whether coordinate descent should follow a path from this form's solution.
-pub(crate) fn descends_path(form: &Form, context: Context) -> bool {
+pub(crate) fn descends_path(form: &Form, context: PlanContext) -> bool {
     let is_for_an_ensemble = !form.is_squared() && suits_an_ensemble(form);
     context.may_leave_admm(form)
         && descent::applies(form)
@@ -50,7 +50,7 @@ pub(crate) fn descends_path(form: &Form, context: Context) -> bool {
 /// The lanes in which so many `fits` on a form's matrix should iterate together, if that is cheaper than apart.
 ///
 /// Fits that would each need a Gram matrix of their own, as other weights do, are `cold`.
-pub(crate) fn ensemble_lanes(form: &Form, fits: usize, cold: bool, context: Context) -> Option<usize> {
+pub(crate) fn ensemble_lanes(form: &Form, fits: usize, cold: bool, context: PlanContext) -> Option<usize> {
     if fits < FITS_FOR_AN_ENSEMBLE || !context.settings.polish || !suits_an_ensemble(form) {
         return None;
     }

@@ -4,11 +4,12 @@ use super::admm::{Admm, Goal, Outcome, StepCentre, Workload, cheapest_for_shape,
 use super::form::{Form, PerBlock};
 use super::incumbent::Incumbent;
 use super::point::Point;
-use super::run::{Context, Run};
+use super::run::{PlanContext, Run};
 use super::state::State;
 use super::working_set::{
     SCREENING_PASSES, choose_columns, expected_support, first_subset, support_and_violators,
 };
+use crate::backend::Dataset;
 use crate::matrix::Pick;
 use crate::matrix::vector::{largest, magnitude};
 use crate::problem::Role;
@@ -38,7 +39,7 @@ const FULL_ITERATIONS: usize = 100;
 const FULL_RESIDUAL: f64 = 1e-4;
 
 /// What it would cost, if it applies.
-pub(super) fn cost(form: &Form, start: &State, context: Context) -> Option<f64> {
+pub(super) fn cost(form: &Form, start: &State, context: PlanContext) -> Option<f64> {
     if !form.can_screen() {
         return None;
     }
@@ -91,7 +92,7 @@ pub(super) async fn iterate(lane: &mut Incumbent<'_>, run: &mut Run<'_>) -> Resu
         let is_brief = is_sparse || (!is_settled && rough.iterations == ROUGH.iterations);
         let workload = if is_brief { Workload::BRIEF } else { Workload::SUBSET };
         let (variant, _) = cheapest_variant(&subset, workload, run.context())?;
-        let admm = Admm::new(&subset, &start, variant, 1, run).await?;
+        let admm = Admm::new(&subset, &start, variant, 1, &mut Dataset::default(), run).await?;
         let goal = if is_settled { None } else { Some(rough) };
         let x = solve_subset(admm, &subset, start, goal, lane.tolerance, run).await?;
 

@@ -117,6 +117,33 @@ fn a_large_fit_is_done_on_the_device() {
 }
 
 #[test]
+fn a_prepared_problem_keeps_its_matrix_on_the_device_through_every_change() {
+    let Some(gpu) = gpu() else { return };
+    let (m, n) = (6000, 120);
+    let case = Case { penalty: Penalty::Lasso, lambda: 1.0, ..huber(m, n) };
+    let mut prepared = gpu.prepare(&case.problem(), &settings(|_| ())).unwrap();
+    let sends_a = |fit: &Fit| {
+        assert!(fit.status == Status::Optimal && fit.work.device_iterations > 0, "{fit:?}");
+        fit.work.bytes_uploaded as usize >= 4 * m * n
+    };
+    assert!(sends_a(&prepared.solve().unwrap()));
+    prepared.set_lambda(0.0).unwrap();
+    assert!(!sends_a(&prepared.solve().unwrap()));
+    let responses = [2.0, -1.0].map(|factor| Vec::from_iter(case.b.iter().map(|b| factor * b)));
+    assert!(!sends_a(&prepared.solve_each(&responses).unwrap()[0]));
+    prepared.set_loss(Loss::Absolute).unwrap();
+    assert!(!sends_a(&prepared.solve().unwrap()));
+
+    // A solve that is dropped takes its engine with it.
+    prepared.set_loss(Loss::Huber { delta: 0.1 }).unwrap();
+    let context = &mut std::task::Context::from_waker(std::task::Waker::noop());
+    let mut solving = Box::pin(prepared.solve_async());
+    assert!(solving.as_mut().poll(context).is_pending());
+    drop(solving);
+    assert!(!sends_a(&prepared.solve().unwrap()));
+}
+
+#[test]
 fn a_streamed_fit_reads_the_matrix_at_most_twelve_times() {
     let Some(gpu) = gpu() else { return };
     let case = Case { intercept: false, ..huber(20_000, 40) };

@@ -379,12 +379,7 @@ fn a_prepared_problem_follows_its_changes_without_a_new_upload() {
                 .unwrap();
             let fit = prepared.solve().unwrap();
             assert_agrees(&case, &fit);
-            assert!(
-                change > 2 || 2 * fit.work.bytes_uploaded <= cold.work.bytes_uploaded,
-                "{:?} after {:?}",
-                fit.work,
-                cold.work
-            );
+            assert!(2 * fit.work.bytes_uploaded <= cold.work.bytes_uploaded, "{change}: {:?}", fit.work);
         }
     }
 }

@@ -12,15 +12,15 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 
 use kernels::padded;
-use packed::PackedMatrix;
 pub(crate) use packed::streamed_gram;
+use packed::{Entries, PackedMatrix};
 use prox::RowUpdate;
 use terms::FamilyTerms;
 
 use super::probe::Measurement;
 use super::{
-    Backend, Centre, Controls, Displacement, Engine, Layout, Limits, Metric, Residuals, RowPass, RowTerm,
-    Rule,
+    Backend, Centre, Controls, Dataset, Displacement, Engine, Layout, Limits, Metric, Residuals, RowPass,
+    RowTerm, Rule,
 };
 use crate::cost::Rates;
 use crate::error::Result;
@@ -35,9 +35,11 @@ impl Backend for Cpu {
     fn engine_async<'f, 'a: 'f>(
         &'f self,
         layout: Layout<'a>,
+        dataset: &'f mut Dataset,
         _: bool,
     ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
-        ready(CpuEngine::new(layout, host::spare_memory).map(|engine| Box::new(engine) as _)).boxed()
+        let engine = CpuEngine::new(layout, dataset, host::spare_memory);
+        ready(engine.map(|engine| Box::new(engine) as _)).boxed()
     }
 
     fn gram_async<'f>(
@@ -63,7 +65,7 @@ impl Backend for Cpu {
     }
 }
 
-struct Block<'a> {
+struct PackedBlock<'a> {
     matrix: PackedMatrix<'a>,
     rule: Rule,
     terms: Vec<RowTerm>,
@@ -75,7 +77,7 @@ struct Block<'a> {
 
 /// Vectors over columns are padded, lane by lane, to a whole number of vector registers.
 pub(super) struct CpuEngine<'a> {
-    blocks: Vec<Block<'a>>,
+    blocks: Vec<PackedBlock<'a>>,
     quadratic: Option<PackedMatrix<'a>>,
     inverse: Option<PackedMatrix<'static>>,
     columns: usize,
@@ -91,12 +93,23 @@ pub(super) struct CpuEngine<'a> {
 
 impl<'a> CpuEngine<'a> {
     /// `grant` says how many of the bytes that a copy of a matrix needs it may have.
-    pub(super) fn new(layout: Layout<'a>, grant: impl Fn(usize) -> usize) -> Result<Self> {
+    pub(super) fn new(
+        layout: Layout<'a>,
+        dataset: &mut Dataset,
+        grant: impl Fn(usize) -> usize,
+    ) -> Result<Self> {
         let watch = &layout.watch;
+        let mut held = layout.blocks.first().and_then(|(first, _)| dataset.take::<Entries>(first));
         let mut blocks = Vec::new();
-        for (matrix, rule) in layout.blocks {
-            let matrix = PackedMatrix::new(matrix, &grant, watch)?;
-            blocks.push(Block { matrix, rule, terms: Vec::new(), family: None, state: Vec::new() });
+        for (source, rule) in layout.blocks {
+            let matrix = match held.take() {
+                Some(entries) => PackedMatrix { source, entries },
+                None => PackedMatrix::new(source, &grant, watch)?,
+            };
+            if blocks.is_empty() && watch.stop().is_none() {
+                dataset.keep(&matrix.source, matrix.entries.clone());
+            }
+            blocks.push(PackedBlock { matrix, rule, terms: Vec::new(), family: None, state: Vec::new() });
         }
         Ok(CpuEngine {
             blocks,
@@ -222,7 +235,7 @@ impl<'a> CpuEngine<'a> {
     }
 }
 
-impl Block<'_> {
+impl PackedBlock<'_> {
     /// Updates y and d, adds this block's share to the gradient, and returns the squared residuals.
     fn advance(&mut self, x: &[f32], update: RowUpdate, gradient: &mut [f32]) -> [f64; 2] {
         let terms = &self.terms;
@@ -259,13 +272,6 @@ impl Block<'_> {
 impl Engine for CpuEngine<'_> {
     fn gram(&mut self, block: usize) -> Result<Mat<f64>> {
         Ok(self.blocks[block].matrix.gram(&self.watch))
-    }
-
-    fn widened<'s>(self: Box<Self>, layout: Layout<'s>) -> BoxFuture<'s, Result<Box<dyn Engine + 's>>>
-    where
-        Self: 's,
-    {
-        ready(Ok(Box::new(CpuEngine { lanes: layout.lanes, ..*self }) as _)).boxed()
     }
 
     fn set_metric_async(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>> {

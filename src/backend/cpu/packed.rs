@@ -1,6 +1,7 @@
 //! A matrix as f32 rows on the host, and the one sweep that every product with it goes through.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use faer::{Mat, MatRef};
 
@@ -26,18 +27,20 @@ const BASIS_COLUMNS: f64 = 50.0;
 /// The fewest rows that are packed between two looks at the watch.
 const LEAST_PACKED_ROWS: usize = 512;
 
-pub(super) enum PackedMatrix<'a> {
+/// The f32 copy of a matrix, which clones share.
+#[derive(Clone)]
+pub(super) enum Entries {
     /// The first `kept` rows are packed once; the others are packed again for every sweep.
     Dense {
-        source: Scaled<'a>,
         kept: usize,
-        values: Vec<f32>,
+        values: Arc<Vec<f32>>,
     },
-    Sparse(Compressed<f32>),
+    Sparse(Arc<Compressed<f32>>),
 }
 
-impl<'a> PackedMatrix<'a> {
-    pub fn new(source: Scaled<'a>, grant: impl Fn(usize) -> usize, watch: &Watch) -> Result<Self> {
+impl Entries {
+    /// `grant` says how many of the bytes that a dense copy needs it may have.
+    pub fn pack(source: &Scaled, grant: impl Fn(usize) -> usize, watch: &Watch) -> Result<Self> {
         let m = source.rows();
         let n = source.columns();
         if source.is_sparse() {
@@ -45,35 +48,46 @@ impl<'a> PackedMatrix<'a> {
                 "an f32 copy of the sparse matrix",
                 16.0 * source.operator.entries() as f64,
             )?;
-            return Ok(PackedMatrix::Sparse(source.compress(0..m, 0..n, true)));
+            return Ok(Entries::Sparse(Arc::new(source.compress(0..m, 0..n, true))));
         }
-        let kept = grant(4 * m * n) / (4 * n);
-        let mut values = host::huge_zeros(kept * n + REGISTER);
+        let room = grant(4 * m * n) / (4 * n);
+        let mut values = host::huge_zeros(room * n + REGISTER);
         let basis_cost = if source.basis.is_some() { n as f64 / BASIS_COLUMNS } else { 0.0 };
         let row_cost = n as f64 * PACKING_PASSES * cost::DENSE_ENTRY * (1.0 + basis_cost);
-        for rows in ranges(kept, piece_len(row_cost, LEAST_PACKED_ROWS)) {
+        let mut kept = 0;
+        for rows in ranges(room, piece_len(row_cost, LEAST_PACKED_ROWS)) {
             if watch.spend(rows.len() as f64 * row_cost).is_err() {
                 break;
             }
             source.pack(rows.clone(), 0..n, n, &mut values[rows.start * n..rows.end * n]);
+            kept = rows.end;
         }
-        Ok(PackedMatrix::Dense { source, kept, values })
+        Ok(Entries::Dense { kept, values: Arc::new(values) })
+    }
+}
+
+pub(super) struct PackedMatrix<'a> {
+    pub source: Scaled<'a>,
+    pub entries: Entries,
+}
+
+impl<'a> PackedMatrix<'a> {
+    pub fn new(source: Scaled<'a>, grant: impl Fn(usize) -> usize, watch: &Watch) -> Result<Self> {
+        let entries = Entries::pack(&source, grant, watch)?;
+        Ok(PackedMatrix { source, entries })
     }
 
     pub fn shape(&self) -> (usize, usize) {
-        match self {
-            PackedMatrix::Dense { source, .. } => (source.rows(), source.columns()),
-            PackedMatrix::Sparse(rows) => (rows.rows(), rows.columns),
-        }
+        (self.source.rows(), self.source.columns())
     }
 
     pub fn sweep_cost(&self, lanes: usize) -> f64 {
         let entry = if lanes > FUSED_LANES { 4.0 * cost::FLOP } else { cost::DENSE_ENTRY };
-        let one_lane = match self {
-            PackedMatrix::Dense { source, .. } => {
-                (source.rows() * (source.columns() + REGISTER)) as f64 * entry * cost::SINGLE
+        let one_lane = match &self.entries {
+            Entries::Dense { .. } => {
+                (self.source.rows() * (self.source.columns() + REGISTER)) as f64 * entry * cost::SINGLE
             }
-            PackedMatrix::Sparse(rows) => (2 * rows.values.len() + rows.rows()) as f64 * cost::SPARSE_ENTRY,
+            Entries::Sparse(rows) => (2 * rows.values.len() + rows.rows()) as f64 * cost::SPARSE_ENTRY,
         };
         lanes as f64 * one_lane
     }
@@ -81,7 +95,7 @@ impl<'a> PackedMatrix<'a> {
     /// Ranges of rows with about as many entries each, one range a thread.
     fn shares(&self, lanes: usize) -> Vec<Range<usize>> {
         let (m, n) = self.shape();
-        let PackedMatrix::Sparse(rows) = self else {
+        let Entries::Sparse(rows) = &self.entries else {
             return ranges(m, host::task_len(m, m * (n + REGISTER) * lanes.div_ceil(FUSED_LANES))).collect();
         };
         host::balanced(m, |row| rows.offsets[row] + row)
@@ -151,14 +165,15 @@ impl<'a> PackedMatrix<'a> {
         let within = |range: Range<usize>, step| {
             ranges(range.len(), step).map(move |r| range.start + r.start..range.start + r.end)
         };
-        let (source, kept, values) = match self {
-            PackedMatrix::Sparse(all) => {
+        let source = &self.source;
+        let (kept, values) = match &self.entries {
+            Entries::Sparse(all) => {
                 for rows in within(share, STRIPE_ROWS.end) {
                     visit(0, Stripes::one(rows.clone()), AnyPanel::Sparse(all, rows));
                 }
                 return;
             }
-            PackedMatrix::Dense { source, kept, values } => (source, *kept, values),
+            Entries::Dense { kept, values } => (*kept, values),
         };
         let kept = kept.clamp(share.start, share.end);
         let width = source.columns();
@@ -206,16 +221,14 @@ impl<'a> PackedMatrix<'a> {
 
     pub fn gram(&self, watch: &Watch) -> Mat<f64> {
         let (m, n) = self.shape();
-        match self {
-            PackedMatrix::Dense { kept, values, .. } if *kept == m => {
-                sum_grams(m, n, watch, |gram, rows, _, par| {
-                    let entries = &values[rows.start * n..rows.end * n];
-                    add_gram(gram, MatRef::from_row_major_slice(entries, rows.len(), n), par);
-                })
-                .unwrap_or_else(|_| Mat::new())
-            }
-            PackedMatrix::Dense { source, .. } => streamed_gram(source, watch),
-            PackedMatrix::Sparse(_) => unreachable!("the solver forms sparse Gram matrices itself"),
+        match &self.entries {
+            Entries::Dense { kept, values } if *kept == m => sum_grams(m, n, watch, |gram, rows, _, par| {
+                let entries = &values[rows.start * n..rows.end * n];
+                add_gram(gram, MatRef::from_row_major_slice(entries, rows.len(), n), par);
+            })
+            .unwrap_or_else(|_| Mat::new()),
+            Entries::Dense { .. } => streamed_gram(&self.source, watch),
+            Entries::Sparse(_) => unreachable!("the solver forms sparse Gram matrices itself"),
         }
     }
 }

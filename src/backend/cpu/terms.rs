@@ -35,7 +35,7 @@ impl Terms for &[RowTerm] {
 
 /// [`WAYS`] members side by side, laid out for vector instructions.
 #[derive(Clone, Copy, Default)]
-struct Abreast {
+struct MemberLanes {
     gamma: [f32; WAYS],
     lo: [f32; WAYS],
     hi: [f32; WAYS],
@@ -48,12 +48,12 @@ struct Abreast {
 /// A [`Family`], laid out for the prox.
 pub(super) struct FamilyTerms {
     rows: Arc<Vec<SharedRow>>,
-    runs: Vec<Abreast>,
+    runs: Vec<MemberLanes>,
 }
 
 impl From<Family> for FamilyTerms {
     fn from(Family { rows, members }: Family) -> Self {
-        let mut runs = vec![Abreast::default(); members.len() / WAYS];
+        let mut runs = vec![MemberLanes::default(); members.len() / WAYS];
         for (lane, member) in members.iter().enumerate() {
             let run = &mut runs[lane / WAYS];
             let k = lane % WAYS;

@@ -26,7 +26,7 @@ struct Arguments {
 }
 
 /// A dispatch whose kernel is compiled.
-pub(super) struct Bound {
+pub(super) struct CompiledDispatch {
     pipeline: ComputePipeline,
     bindings: BindGroup,
     grid: [u32; 2],
@@ -39,7 +39,7 @@ impl Dispatch {
     }
 
     /// The first call waits for the kernel to be compiled, and makes the bind group.
-    pub fn bound(&self, context: &Context, pipelines: &Pipelines) -> Result<Bound> {
+    pub fn bound(&self, context: &Context, pipelines: &Pipelines) -> Result<CompiledDispatch> {
         let (pipeline, bindings) = match self.arguments.bound.get() {
             Some(bound) => bound,
             None => {
@@ -47,7 +47,7 @@ impl Dispatch {
                 self.arguments.bound.get_or_init(|| made)
             }
         };
-        Ok(Bound { pipeline: pipeline.clone(), bindings: bindings.clone(), grid: self.grid })
+        Ok(CompiledDispatch { pipeline: pipeline.clone(), bindings: bindings.clone(), grid: self.grid })
     }
 
     fn bind(&self, context: &Context, pipelines: &Pipelines) -> Result<(ComputePipeline, BindGroup)> {
@@ -68,7 +68,7 @@ impl Dispatch {
     }
 }
 
-impl Bound {
+impl CompiledDispatch {
     pub fn record(&self, pass: &mut ComputePass) {
         pass.set_pipeline(&self.pipeline);
         pass.set_bind_group(0, &self.bindings, &[]);

@@ -13,10 +13,10 @@ use super::buffers::{Buffers, STATUS_WORDS, Vector};
 use super::context::fault;
 use super::gram::{self, Resident};
 use super::link::Link;
-use super::partition::{Partition, width};
+use super::partition::{Partition, Seat, width};
 use super::program::{Op, Program};
 use super::rows::{MemberQuad, TermBits, shared_bits};
-use super::tiles::{self, Held, PieceId};
+use super::tiles::{self, Held, PieceId, Tiled};
 use crate::backend::cpu::streamed_gram;
 use crate::backend::{
     Centre, Controls, Displacement, Engine, Family, Layout, MAX_BLOCKS, Metric, PickedRow, Residuals,
@@ -28,7 +28,7 @@ use crate::work::Work;
 /// `Status` in shaders/shared/status.wgsl.
 #[derive(Clone, Copy, Default, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C)]
-pub(super) struct Status {
+pub(super) struct StatusBlock {
     pub residuals: [[f32; 4]; MAX_BLOCKS],
     pub iterations: u32,
     pub cg_steps: u32,
@@ -36,18 +36,20 @@ pub(super) struct Status {
 }
 
 /// How the first block gets to the device.
-pub(super) enum Arrival {
-    Sent,
-    /// The device forms its Gram matrix on the way.
-    WithGram,
-    /// From an earlier engine's tiles, if there is room for both.
-    Held(Vec<Held>),
+#[derive(Default)]
+pub(super) struct Arrival {
+    /// A dataset's tiles of it. If there are none, it is sent.
+    pub held: Vec<Held>,
+    /// Whether the device forms its Gram matrix while it is sent.
+    pub with_gram: bool,
 }
 
-impl Arrival {
-    pub fn sent(with_gram: bool) -> Self {
-        if with_gram { Arrival::WithGram } else { Arrival::Sent }
-    }
+/// What one device has of a dataset's matrix.
+pub(super) struct DeviceShare {
+    pub gpu: Gpu,
+    pub seat: Seat,
+    /// There are none if its rows have to be sent.
+    pub tiles: Vec<Held>,
 }
 
 /// Why an engine could not be built.
@@ -74,10 +76,10 @@ impl<'a> Upload<'a> {
         partition: &mut Partition,
         link: &mut Link,
     ) -> Result<Self> {
-        let held = if let Arrival::Held(held) = arrival { &held[..] } else { &[] };
+        let held = &arrival.held;
         let first_block = layout.blocks.first().map(|(matrix, _)| matrix);
         let is_dense = first_block.is_some_and(|matrix| !matrix.is_sparse());
-        let with_gram = matches!(arrival, Arrival::WithGram) && is_dense && gram::suits(partition);
+        let with_gram = arrival.with_gram && held.is_empty() && is_dense && gram::suits(partition);
 
         // The kernels are compiled meanwhile: first those that the upload needs, and then the iteration's.
         let mut for_upload = Vec::from_iter(first_block.and_then(tiles::shaders));
@@ -117,7 +119,7 @@ pub(super) struct GpuEngine<'a> {
     pub program: Arc<Program>,
     staging: Buffer,
     /// The last status read, whose counters the next must continue.
-    status: Status,
+    status: StatusBlock,
     /// The streamed piece that was sent last.
     in_slot: Option<PieceId>,
     /// The family's rows that the tiles hold. Keeping them keeps their address from being used again.
@@ -130,14 +132,14 @@ impl<'a> GpuEngine<'a> {
     pub async fn new(
         gpu: &Gpu,
         layout: &Layout<'a>,
-        arrival: Arrival,
+        arrival: &Arrival,
         mut partition: Partition,
         mut link: Link,
     ) -> Result<Self, BuildFailure> {
-        let upload = Upload::new(gpu, layout, &arrival, &mut partition, &mut link).await;
+        let upload = Upload::new(gpu, layout, arrival, &mut partition, &mut link).await;
         let Upload { buffers, program, first_gram, staging } =
             upload.map_err(|error| BuildFailure { error, allocated: link.allocated })?;
-        let status = Status::default();
+        let status = StatusBlock::default();
         Ok(GpuEngine {
             gpu: gpu.clone(),
             link,
@@ -152,12 +154,10 @@ impl<'a> GpuEngine<'a> {
         })
     }
 
-    /// See [`Engine::widened`]. Everything but the first block's tiles is freed first.
-    pub fn rebuilt<'s>(self, layout: Layout<'s>) -> impl Future<Output = Result<GpuEngine<'s>>> + use<'s> {
-        let gpu = self.gpu.clone();
-        let seat = self.partition.seat.clone();
-        let arrival = self.buffers.matrices[0].held().map_or(Arrival::Sent, Arrival::Held);
-        async move { gpu.build_async(layout, seat, arrival).await }
+    /// Its part of the first block, for a dataset to keep.
+    pub fn device_share(&self) -> DeviceShare {
+        let tiles = self.buffers.matrices.first().map_or_else(Vec::new, Tiled::held);
+        DeviceShare { gpu: self.gpu.clone(), seat: self.partition.seat.clone(), tiles }
     }
 
     /// Writes a vector that holds one lane, to be repeated, or all of them. An empty one is zero.
@@ -282,7 +282,7 @@ impl<'a> GpuEngine<'a> {
         self.link.clear(&self.buffers.status, Some(size_of_val(&self.status.residuals)))?;
         let before = self.status;
         self.status = bytemuck::pod_read_unaligned(bytemuck::cast_slice(&words));
-        let Status { residuals, iterations: counted, cg_steps, .. } = self.status;
+        let StatusBlock { residuals, iterations: counted, cg_steps, .. } = self.status;
         let done = counted.wrapping_sub(before.iterations);
         if done as usize != iterations && self.link.watch.stop().is_none() {
             return Err(fault(format!(
@@ -323,13 +323,6 @@ impl Engine for GpuEngine<'_> {
 
     fn picked_gram<'f>(&'f mut self, rows: &'f [PickedRow]) -> BoxFuture<'f, Result<Option<Mat<f64>>>> {
         gram::picked_gram(&self.buffers.matrices[0], rows, &self.partition, &mut self.link).boxed()
-    }
-
-    fn widened<'s>(self: Box<Self>, layout: Layout<'s>) -> BoxFuture<'s, Result<Box<dyn Engine + 's>>>
-    where
-        Self: 's,
-    {
-        self.rebuilt(layout).map(|built| Ok(Box::new(built?) as Box<dyn Engine>)).boxed()
     }
 
     fn set_metric_async(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>> {

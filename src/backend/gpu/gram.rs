@@ -85,19 +85,19 @@ impl Cut {
 }
 
 /// A Gram matrix that is being summed, one batch of squares after another.
-struct Sums {
+struct GramBatches {
     cut: Cut,
     list: Buffer,
     result: Buffer,
     gram: Mat<f64>,
 }
 
-impl Sums {
+impl GramBatches {
     fn new(cut: Cut, link: &mut Link) -> Result<Self> {
         let list = link.storage_with(&cut.squares)?;
         let result = link.storage(cut.bytes())?;
         let n = cut.columns.len();
-        Ok(Sums { cut, list, result, gram: Mat::zeros(n, n) })
+        Ok(GramBatches { cut, list, result, gram: Mat::zeros(n, n) })
     }
 
     fn batches(&self) -> impl Iterator<Item = Range<usize>> + use<> {
@@ -176,7 +176,7 @@ pub(super) async fn gram(
     link: &mut Link,
 ) -> Result<Mat<f64>> {
     let all_rows = matrix.tiles.iter().map(|tile| tile[0].rows.len()).sum();
-    let mut sums = Sums::new(Cut::new(all_rows, partition), link)?;
+    let mut sums = GramBatches::new(Cut::new(all_rows, partition), link)?;
     for batch in sums.batches() {
         for tile in &matrix.tiles {
             let piece = &tile[0];
@@ -208,7 +208,11 @@ pub(super) async fn picked_gram(
     if !suits(partition) {
         return Ok(None);
     }
-    let Some(held) = matrix.held() else { return Ok(None) };
+    let held = matrix.held();
+    let is_dense = matrix.source.as_ref().is_some_and(|source| !source.is_sparse());
+    if held.is_empty() || !is_dense {
+        return Ok(None);
+    }
     let own = |rows: &Range<usize>| {
         let [first, end] = [rows.start, rows.end].map(|cut| picks.partition_point(|&(row, _)| row < cut));
         &picks[first..end]
@@ -223,7 +227,7 @@ pub(super) async fn picked_gram(
     }
     let list = link.storage(8 * stretch)?;
     let picked = link.storage(row_bytes * stretch)?;
-    let mut sums = Sums::new(cut, link)?;
+    let mut sums = GramBatches::new(cut, link)?;
     for batch in sums.batches() {
         for tile in &held {
             for picks in own(&tile.rows).chunks(stretch) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use wgpu::{Buffer, BufferUsages as Usage, MapMode, WriteOnly};
 
 use super::context::{Context, Submission, fault};
-use super::dispatch::{Bound, Dispatch};
+use super::dispatch::{CompiledDispatch, Dispatch};
 use super::pack::copy;
 use super::partition::Partition;
 use super::resources::Resources;
@@ -56,7 +56,7 @@ pub(super) struct Link {
     ring: Ring,
     /// Where chunks land that the device has to turn.
     landing: Option<Buffer>,
-    pending: Vec<Bound>,
+    pending: Vec<CompiledDispatch>,
     pending_traffic: u64,
     /// The traffic of the lap that is being dispatched, and the end of the lap before it.
     lap_traffic: u64,
@@ -234,7 +234,7 @@ impl Link {
     }
 
     /// See [`Dispatch::bound`].
-    pub fn bound(&self, dispatch: &Dispatch) -> Result<Bound> {
+    pub fn bound(&self, dispatch: &Dispatch) -> Result<CompiledDispatch> {
         dispatch.bound(&self.context, &self.resources.pipelines)
     }
 

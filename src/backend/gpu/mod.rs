@@ -36,7 +36,7 @@ use pollster::block_on;
 
 pub use adapter::{Adapter, adapters};
 use context::{Context, OUT_OF_MEMORY, fault};
-use engine::{Arrival, BuildFailure, GpuEngine};
+use engine::{Arrival, BuildFailure, DeviceShare, GpuEngine};
 use grain::Grain;
 use gram::Resident;
 use link::Link;
@@ -50,7 +50,7 @@ use tiles::{Held, Tiled, cut_block};
 
 use super::cpu::streamed_gram;
 use super::probe::Measurement;
-use super::{Backend, Engine, Layout, Limits, Rule};
+use super::{Backend, Dataset, Engine, Layout, Limits, Rule};
 use crate::cost::Rates;
 use crate::error::Result;
 use crate::matrix::Scaled;
@@ -130,7 +130,7 @@ impl Gpu {
         Link::new(self.context.clone(), self.resources.clone(), partition, watch)
     }
 
-    /// Whether the budget holds a whole engine, with whole rows in its tiles, beside the tiles of an earlier one.
+    /// Whether the budget holds a whole engine, with whole rows in its tiles, beside those that are held.
     fn has_room_beside(&self, held: &[Held], layout: &Layout, seat: &Seat) -> bool {
         let bytes: u64 = held.iter().map(|tile| tile.buffer.size()).sum();
         let Ok(partition) = self.partition(layout, seat) else { return false };
@@ -146,20 +146,17 @@ impl Gpu {
     ) -> Result<GpuEngine<'a>> {
         let asked = layout.limits;
         layout.limits = self.with_budget(asked);
-        if let Arrival::Held(held) = &arrival
-            && !self.has_room_beside(held, &layout, &seat)
-        {
+        if !arrival.held.is_empty() && !self.has_room_beside(&arrival.held, &layout, &seat) {
             // Freeing the tiles may raise the budget.
-            arrival = Arrival::Sent;
+            arrival.held.clear();
             layout.limits = self.with_budget(asked);
         }
-        let with_gram = matches!(arrival, Arrival::WithGram);
         loop {
             let partition = self.partition(&layout, &seat)?;
             let link = self.link(&partition, &layout.watch)?;
             let largest_buffer = partition.limit;
             let BuildFailure { error, allocated } =
-                match GpuEngine::new(self, &layout, arrival, partition, link).await {
+                match GpuEngine::new(self, &layout, &arrival, partition, link).await {
                     Ok(engine) => return Ok(engine),
                     Err(failure) => failure,
                 };
@@ -171,12 +168,12 @@ impl Gpu {
             let less = too_much / 4 * 3;
             log::warn!("out of device memory: streaming through {}", crate::error::size(less));
             layout.limits.memory = Some(less);
-            arrival = Arrival::sent(with_gram);
+            arrival.held.clear();
         }
     }
 
     fn build<'a>(&self, layout: Layout<'a>) -> Result<GpuEngine<'a>> {
-        block_on(self.build_async(layout, Seat::Alone, Arrival::Sent))
+        block_on(self.build_async(layout, Seat::Alone, Arrival::default()))
     }
 
     async fn streamed_gram(
@@ -230,10 +227,22 @@ impl Backend for Gpu {
     fn engine_async<'f, 'a: 'f>(
         &'f self,
         layout: Layout<'a>,
+        dataset: &'f mut Dataset,
         with_gram: bool,
     ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
-        let built = self.build_async(layout, Seat::Alone, Arrival::sent(with_gram));
-        built.map(|built| Ok(Box::new(built?) as Box<dyn Engine>)).boxed()
+        async move {
+            let first = layout.blocks.first().map(|(first, _)| first.clone());
+            let share = first.as_ref().and_then(|first| dataset.take::<DeviceShare>(first));
+            let held = share.map_or_else(Vec::new, |share| share.tiles);
+            let engine = self.build_async(layout, Seat::Alone, Arrival { held, with_gram }).await?;
+            if let Some(first) = first
+                && engine.link.watch.stop().is_none()
+            {
+                dataset.keep(&first, engine.device_share());
+            }
+            Ok(Box::new(engine) as Box<dyn Engine>)
+        }
+        .boxed()
     }
 
     fn gram_async<'f>(

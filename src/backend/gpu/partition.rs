@@ -189,7 +189,7 @@ fn useful_slabs(layout: &Layout) -> usize {
 }
 
 /// The buffers that are never streamed. Their sizes follow from the `limit` on a buffer.
-struct Workspace {
+struct FixedBuffers {
     /// Of one vector over the columns, in all its lanes.
     vector_bytes: usize,
     blocks: usize,
@@ -197,7 +197,7 @@ struct Workspace {
     max_side: usize,
 }
 
-impl Workspace {
+impl FixedBuffers {
     /// One buffer holds the residuals of every block and workgroup.
     fn residual_slots(&self, limit: usize) -> usize {
         (limit / (RESIDUAL_BYTES * MAX_BLOCKS)).min(MAX_GROUPS).min(self.max_side)
@@ -230,7 +230,7 @@ impl Partition {
         let mut limit = bounds.into_iter().fold(grain.buffer as u64, u64::min) as usize;
         let memory = memory.map_or(usize::MAX, |bytes| bytes.min(usize::MAX as u64) as usize);
         let max_side = device.max_compute_workgroups_per_dimension as usize;
-        let workspace = Workspace {
+        let workspace = FixedBuffers {
             vector_bytes: 16 * width(&(0..layout.columns)) * layout.lanes,
             blocks: layout.blocks.len(),
             useful_slabs: useful_slabs(layout),

@@ -30,7 +30,8 @@ pub(super) struct Stage {
 }
 
 /// Those of a sparse piece's two products.
-pub(super) struct Stages {
+#[derive(Clone)]
+pub(super) struct ProductStages {
     /// Kx
     pub forward: Vec<Stage>,
     /// Kᵀc

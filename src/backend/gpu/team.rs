@@ -10,15 +10,15 @@ use faer::Mat;
 use futures::FutureExt;
 use futures::future::{BoxFuture, try_join_all};
 
-use super::engine::{Arrival, GpuEngine};
+use super::engine::{Arrival, DeviceShare, GpuEngine};
 use super::partition::Seat;
 use super::program::Op;
 use super::shares::{Capacity, divide};
 use super::{Gpu, gram, rates};
 use crate::backend::probe::Measurement;
 use crate::backend::{
-    Backend, Centre, Controls, Displacement, Engine, Layout, Limits, Metric, PickedRow, Residuals, RowPass,
-    Rule,
+    Backend, Centre, Controls, Dataset, Displacement, Engine, Layout, Limits, Metric, PickedRow, Residuals,
+    RowPass, Rule,
 };
 use crate::cost::Rates;
 use crate::error::Result;
@@ -76,33 +76,51 @@ impl Team {
         Ok(self.gpus.iter().zip(shares).filter(|(_, rows)| !rows.is_empty()).collect())
     }
 
-    /// Those for a layout's first block. There are none if its rows cannot be shared.
-    fn seats_for(&self, layout: &Layout) -> Result<Vec<(&Gpu, Range<usize>)>> {
-        let Some((matrix, rule)) = layout.blocks.first() else { return Ok(Vec::new()) };
-        // A norm couples its rows, and beside a Gram matrix the first block is only a penalty.
-        if matches!(rule, Rule::Norm { .. }) || layout.quadratic.is_some() {
-            return Ok(Vec::new());
+    /// Who holds which rows of a layout's first block, when none has any yet.
+    fn share_out(&self, layout: &Layout) -> Result<Vec<DeviceShare>> {
+        let share = |gpu: &Gpu, seat| DeviceShare { gpu: gpu.clone(), seat, tiles: Vec::new() };
+        let mut seats = Vec::new();
+        if let Some(matrix) = shareable(layout) {
+            let inverse_bytes = if layout.iterative { 0.0 } else { 4.0 * (layout.columns as f64).powi(2) };
+            seats = self.seats(matrix, layout.lanes, inverse_bytes, layout.limits)?;
         }
-        let inverse_bytes = if layout.iterative { 0.0 } else { 4.0 * (layout.columns as f64).powi(2) };
-        self.seats(matrix, layout.lanes, inverse_bytes, layout.limits)
+        if seats.len() <= 1 {
+            return Ok(vec![share(&self.gpus[0], Seat::Alone)]);
+        }
+        let mut shares = Vec::new();
+        for (gpu, rows) in seats {
+            let seat = if shares.is_empty() { Seat::Lead(rows) } else { Seat::Helper(rows) };
+            shares.push(share(gpu, seat));
+        }
+        Ok(shares)
     }
 
-    pub(super) async fn build<'a>(&self, layout: Layout<'a>, with_gram: bool) -> Result<TeamEngine<'a>> {
-        let seats = self.seats_for(&layout)?;
-        if seats.len() <= 1 {
-            let alone = self.gpus[0].build_async(layout, Seat::Alone, Arrival::sent(with_gram)).await?;
-            return Ok(TeamEngine::new(vec![alone]));
-        }
+    /// Each device keeps the rows that it has in the dataset.
+    pub(super) async fn build<'a>(
+        &self,
+        layout: Layout<'a>,
+        dataset: &mut Dataset,
+        with_gram: bool,
+    ) -> Result<TeamEngine<'a>> {
+        let first = layout.blocks.first().map(|(first, _)| first);
+        let held = first.and_then(|first| dataset.take::<Vec<DeviceShare>>(first));
+        let shares = match held.filter(|held| held.len() == 1 || shareable(&layout).is_some()) {
+            Some(held) => held,
+            None => self.share_out(&layout)?,
+        };
         let mut builds = Vec::new();
-        for (gpu, rows) in seats {
-            let arrival = Arrival::sent(with_gram);
-            if builds.is_empty() {
-                builds.push(gpu.build_async(layout.clone(), Seat::Lead(rows), arrival));
-            } else {
-                builds.push(gpu.build_async(helping(&layout), Seat::Helper(rows), arrival));
-            }
+        for DeviceShare { gpu, seat, tiles } in shares {
+            let layout = if builds.is_empty() { layout.clone() } else { helping(&layout) };
+            builds
+                .push(async move { gpu.build_async(layout, seat, Arrival { held: tiles, with_gram }).await });
         }
-        Ok(TeamEngine::new(try_join_all(builds).await?))
+        let engines = try_join_all(builds).await?;
+        if let Some(first) = first
+            && layout.watch.stop().is_none()
+        {
+            dataset.keep(first, Vec::from_iter(engines.iter().map(GpuEngine::device_share)));
+        }
+        Ok(TeamEngine::new(engines))
     }
 
     async fn shared_gram(
@@ -126,6 +144,12 @@ impl Team {
     }
 }
 
+/// A layout's first block, if its rows can be shared. A norm couples them, and beside a Gram matrix they are only a penalty's.
+fn shareable<'l, 'a>(layout: &'l Layout<'a>) -> Option<&'l Scaled<'a>> {
+    let (matrix, rule) = layout.blocks.first()?;
+    if matches!(rule, Rule::Norm { .. }) || layout.quadratic.is_some() { None } else { Some(matrix) }
+}
+
 /// What a helper has of a layout.
 fn helping<'a>(layout: &Layout<'a>) -> Layout<'a> {
     Layout { blocks: layout.blocks[..1].to_vec(), iterative: true, ..layout.clone() }
@@ -143,9 +167,10 @@ impl Backend for Team {
     fn engine_async<'f, 'a: 'f>(
         &'f self,
         layout: Layout<'a>,
+        dataset: &'f mut Dataset,
         with_gram: bool,
     ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
-        async move { Ok(Box::new(self.build(layout, with_gram).await?) as Box<dyn Engine>) }.boxed()
+        async move { Ok(Box::new(self.build(layout, dataset, with_gram).await?) as Box<dyn Engine>) }.boxed()
     }
 
     fn gram_async<'f>(
@@ -274,16 +299,6 @@ impl Engine for TeamEngine<'_> {
             Ok(grams.map(sum))
         }
         .boxed()
-    }
-
-    /// Each device keeps its rows.
-    fn widened<'s>(self: Box<Self>, layout: Layout<'s>) -> BoxFuture<'s, Result<Box<dyn Engine + 's>>>
-    where
-        Self: 's,
-    {
-        let mut builds = vec![self.lead.rebuilt(layout.clone())];
-        builds.extend(self.helpers.into_iter().map(|helper| helper.rebuilt(helping(&layout))));
-        try_join_all(builds).map(|built| Ok(Box::new(TeamEngine::new(built?)) as Box<dyn Engine>)).boxed()
     }
 
     fn set_metric_async(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>> {

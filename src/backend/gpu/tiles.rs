@@ -10,7 +10,7 @@ use super::link::{Address, Link};
 use super::pack::{pack, pack_columns, row_bytes, within};
 use super::partition::{Partition, width};
 use super::shader::Shader;
-use super::sparse::{self, Stages};
+use super::sparse::{self, ProductStages};
 use crate::backend::Rule;
 use crate::error::Result;
 use crate::host::{self, ranges};
@@ -40,7 +40,7 @@ pub(super) struct Piece {
     pub segment: usize,
     pub columns: Range<usize>,
     /// `None` if the piece is dense.
-    pub stages: Option<Stages>,
+    pub stages: Option<ProductStages>,
     /// A sparse piece is laid out for so many.
     lanes: usize,
     pub bytes: usize,
@@ -56,10 +56,21 @@ pub(super) struct Tiled<'a> {
     pub tiles: Vec<Vec<Piece>>,
 }
 
-/// A dense tile that is on the device, with whole rows in one buffer.
+/// A tile that is on the device, with whole rows in one buffer.
 pub(super) struct Held {
     pub rows: Range<usize>,
     pub buffer: Buffer,
+    bytes: usize,
+    /// `None` if the tile is dense.
+    stages: Option<ProductStages>,
+    /// A sparse tile serves only as many as it is laid out for.
+    lanes: usize,
+}
+
+impl Held {
+    fn serves(&self, rows: &Range<usize>, lanes: usize) -> bool {
+        self.rows == *rows && (self.stages.is_none() || self.lanes == lanes)
+    }
 }
 
 fn dense_tile_rows(partition: &Partition) -> usize {
@@ -146,12 +157,12 @@ fn encode_sparse(
     rows: &Range<usize>,
     columns: &Range<usize>,
     lanes: usize,
-) -> (Vec<u32>, Stages) {
+) -> (Vec<u32>, ProductStages) {
     let matrix = source.compress(rows.clone(), columns.clone(), true);
     let mut words = Vec::new();
     let backward = sparse::encode(matrix.transposed(), lanes, &mut words);
     let forward = sparse::encode(matrix, lanes, &mut words);
-    (words, Stages { forward, backward })
+    (words, ProductStages { forward, backward })
 }
 
 fn turn_shader() -> Shader {
@@ -166,8 +177,8 @@ pub(super) fn shaders(matrix: &Scaled) -> Option<Shader> {
 }
 
 impl<'a> Tiled<'a> {
-    /// Makes a buffer for each piece while there is room. Sparse pieces are filled; dense ones await
-    /// [`fill`](Self::fill), or [`copy_from`](Self::copy_from) if an earlier engine has `held` the same matrix.
+    /// Makes a buffer for each piece while there is room, unless one that is `held` will serve. Sparse pieces are filled;
+    /// dense ones await [`fill`](Self::fill), or [`copy_from`](Self::copy_from) the held tiles.
     pub async fn new(
         source: Option<Scaled<'a>>,
         cuts: &[Range<usize>],
@@ -181,10 +192,20 @@ impl<'a> Tiled<'a> {
         for rows in cuts {
             let mut pieces = Vec::new();
             for (segment, columns) in partition.segments.clone().into_iter().enumerate() {
-                let (words, stages) =
-                    sparse.map(|source| encode_sparse(source, rows, &columns, partition.lanes)).unzip();
-                let bytes = words.as_ref().map_or(16 * rows.len() * width(&columns), |words| 4 * words.len());
-                let same = held.iter().find(|tile| tile.rows == *rows);
+                let same = held.iter().find(|tile| tile.serves(rows, partition.lanes));
+                let (words, stages) = match (same, sparse) {
+                    (Some(tile), _) => (None, tile.stages.clone()),
+                    (None, Some(source)) => {
+                        let (words, stages) = encode_sparse(source, rows, &columns, partition.lanes);
+                        (Some(words), Some(stages))
+                    }
+                    (None, None) => (None, None),
+                };
+                let bytes = match (same, &words) {
+                    (Some(tile), _) => tile.bytes,
+                    (None, Some(words)) => 4 * words.len(),
+                    (None, None) => 16 * rows.len() * width(&columns),
+                };
                 let is_resident = partition.claim(bytes);
                 let buffer = match same {
                     _ if !is_resident => None,
@@ -231,20 +252,24 @@ impl<'a> Tiled<'a> {
         Ok(())
     }
 
-    /// The tiles, if every one is held.
-    pub fn held(&self) -> Option<Vec<Held>> {
+    /// The tiles, if every one is held; and otherwise none.
+    pub fn held(&self) -> Vec<Held> {
         let held = |tile: &Vec<Piece>| match &tile[..] {
-            [Piece { rows, stages: None, buffer: Some(buffer), .. }] => {
-                Some(Held { rows: rows.clone(), buffer: buffer.clone() })
-            }
+            [Piece { rows, stages, lanes, bytes, buffer: Some(buffer), .. }] => Some(Held {
+                rows: rows.clone(),
+                buffer: buffer.clone(),
+                bytes: *bytes,
+                stages: stages.clone(),
+                lanes: *lanes,
+            }),
             _ => None,
         };
-        self.tiles.iter().map(held).collect()
+        self.tiles.iter().map(held).collect::<Option<_>>().unwrap_or_default()
     }
 
-    /// Fills tiles that are all held from those of an earlier engine, without the host.
+    /// Fills dense tiles that are all held from those that were cut otherwise, without the host.
     pub fn copy_from(&self, earlier: &[Held], link: &mut Link) -> Result<()> {
-        for to in self.held().into_iter().flatten() {
+        for to in self.held().into_iter().filter(|tile| tile.stages.is_none()) {
             let row_bytes = row_bytes(&self.tiles[0][0].columns);
             for from in earlier.iter().filter(|from| from.rows != to.rows) {
                 let rows = from.rows.start.max(to.rows.start)..from.rows.end.min(to.rows.end);

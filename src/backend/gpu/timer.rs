@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use wgpu::{Buffer, BufferUsages as Usage, Features, QuerySet};
 
-use super::dispatch::{Bound, Dispatch};
+use super::dispatch::{CompiledDispatch, Dispatch};
 use super::link::Link;
 use crate::error::Result;
 
@@ -29,7 +29,7 @@ impl Timer {
 
     /// The seconds of one pass with these dispatches, and whether they are by timestamps. Some drivers' stand still.
     pub fn time(&self, dispatches: &[&Dispatch], link: &mut Link) -> Result<(f64, bool)> {
-        let bound: Vec<Bound> =
+        let bound: Vec<CompiledDispatch> =
             dispatches.iter().map(|dispatch| link.bound(dispatch)).collect::<Result<_>>()?;
         pollster::block_on(link.drained())?;
         let start = Instant::now();

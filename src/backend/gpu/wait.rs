@@ -36,7 +36,7 @@ impl Fence {
 }
 
 /// A long wait, handed to the [`Waiter`].
-struct Request {
+struct WaitRequest {
     context: Arc<Context>,
     fence: Fence,
     reply: oneshot::Sender<Result<()>>,
@@ -44,7 +44,7 @@ struct Request {
 
 /// The one thread that does a device's long waits. It starts with the first of them, and ends when this is dropped.
 #[derive(Default)]
-pub(super) struct Waiter(OnceLock<std::io::Result<Sender<Request>>>);
+pub(super) struct Waiter(OnceLock<std::io::Result<Sender<WaitRequest>>>);
 
 impl Waiter {
     /// Completes when the fence is passed. An executor gets to run its other tasks meanwhile.
@@ -55,14 +55,14 @@ impl Waiter {
         }
         let (reply, outcome) = oneshot::channel();
         let requests = self.0.get_or_init(Self::start).as_ref().map_err(fault)?;
-        requests.send(Request { context: context.clone(), fence, reply }).map_err(fault)?;
+        requests.send(WaitRequest { context: context.clone(), fence, reply }).map_err(fault)?;
         outcome.await.map_err(fault)?
     }
 
-    fn start() -> std::io::Result<Sender<Request>> {
-        let (sender, requests) = channel::<Request>();
+    fn start() -> std::io::Result<Sender<WaitRequest>> {
+        let (sender, requests) = channel::<WaitRequest>();
         std::thread::Builder::new().name("splitfit-wait".into()).spawn(move || {
-            for Request { context, fence, reply } in requests {
+            for WaitRequest { context, fence, reply } in requests {
                 let result = context.block_until(fence);
                 // Were this thread the device's last owner, it could unload the driver while the program exits.
                 drop(context);

@@ -258,7 +258,10 @@ fn split_and_streamed_iterations_match_f64() {
 fn the_cpu_streams_what_it_may_not_copy() {
     let trial = Trial::new(53, 2).dense(5003, Rule::Clamp).inverse();
     for share in [0, 1, 2] {
-        trial.check_engine(&mut CpuEngine::new(trial.layout(), |bytes| bytes * share / 3).unwrap(), "cpu");
+        trial.check_engine(
+            &mut CpuEngine::new(trial.layout(), &mut Dataset::default(), |bytes| bytes * share / 3).unwrap(),
+            "cpu",
+        );
     }
 }
 
@@ -284,7 +287,7 @@ fn a_gram_matrix_of_some_rows_leaves_out_the_others() {
 }
 
 #[test]
-fn a_widened_engine_iterates_as_a_new_one() {
+fn an_engine_on_a_dataset_iterates_as_a_new_one() {
     let dense = || Trial::new(37, 16).dense(1031, Rule::Clamp);
     let trials = [
         dense().sparse(97, false, Rule::Shrink),
@@ -295,7 +298,11 @@ fn a_widened_engine_iterates_as_a_new_one() {
         Trial::new(37, 8).sparse(531, false, Rule::Clamp),
     ];
     for trial in trials.map(|trial| trial.inverse().family()) {
-        backends().iter().for_each(|backend| trial.check_engine(&mut *trial.widened(&**backend), "widened"));
+        backends().iter().for_each(|backend| trial.check_engine(&mut *trial.after(1, &**backend), "widened"));
+    }
+    let sparse = || Trial::new(37, 2).sparse(1031, true, Rule::Clamp).inverse();
+    for trial in [sparse(), sparse().limits(1 << 14, None)] {
+        backends().iter().for_each(|backend| trial.check_engine(&mut *trial.after(2, &**backend), "sparse"));
     }
 }
 
@@ -324,7 +331,10 @@ fn gram_matrices_match_f64() {
             let streamed =
                 backend.gram(&dense(&matrix), limits, &Default::default(), &mut Default::default()).unwrap();
             let arriving =
-                pollster::block_on(backend.engine_async(layout.clone(), true)).unwrap().gram(0).unwrap();
+                pollster::block_on(backend.engine_async(layout.clone(), &mut Dataset::default(), true))
+                    .unwrap()
+                    .gram(0)
+                    .unwrap();
             for gram in [backend.engine(layout.clone()).unwrap().gram(0).unwrap(), streamed, arriving] {
                 let error = (DMatrix::from_fn(n, n, |i, j| gram[(i, j)]) - &expected).amax();
                 assert!(error <= 5e-6 * expected.amax(), "{m} x {n} on {:?}: {error:e}", backend.device());

@@ -1,4 +1,4 @@
-//! Which method each fit on rows takes, and what the user is told of it.
+//! Feeds the driver with the fits of a path on rows, and says what the user is told of each.
 
 use std::mem::take;
 use std::slice;
@@ -13,10 +13,11 @@ use crate::model::answer::{explain_rank, explain_rounding, explain_status, judge
 use crate::model::likelihood;
 use crate::model::scale::{Estimator, estimate_on_rows};
 use crate::model::solver::Solver;
-use crate::problem::{Loss, Penalty, Problem, Scale, Term};
+use crate::problem::{Loss, Penalty, Problem, Scale};
 use crate::rows::{Arithmetic, Probe, RowLoss, Rows, SlopesRequest};
 use crate::settings::Settings;
-use crate::solver::on_rows::{BAND_REACH, NewtonIterate, NewtonTarget, RowFit, RowSolver, SmallSolver};
+use crate::solver::on_rows::{NewtonIterate, RowBatch, RowFacts, RowFit, RowSolver, SmallSolver};
+use crate::solver::{drive_on_rows, plans_on_rows};
 use crate::watch::Watch;
 
 /// A lone fit goes on to a decrement of this share of the objective, so that it agrees with one on a single machine.
@@ -206,14 +207,11 @@ impl<'a, R: Rows> RowProblem<'a, R> {
             Some(start) => start,
             None => WarmStart::first(first, &self.solver.overview).await?,
         };
-        let needs_band =
-            first.loss.term().is_some_and(|loss| self.solver.prefers_band(loss, start.median_residual));
-        let batch = if let Loss::ScaledHuber { scale: kind, k } = first.loss {
-            self.with_scale(first, Estimator { kind, k }, &mut start).await?
-        } else if needs_band {
-            self.by_band(first, &mut start, decrement_share).await?
-        } else {
-            self.by_newton(problems, &start, decrement_share).await?
+        let batch = match first.loss {
+            Loss::ScaledHuber { scale: kind, k } => {
+                self.with_scale(first, Estimator { kind, k }, &mut start).await?
+            }
+            _ => self.with_fixed_loss(problems, &mut start, decrement_share).await?,
         };
 
         let last = &batch.fits[batch.fits.len() - 1].fit;
@@ -253,64 +251,26 @@ impl<'a, R: Rows> RowProblem<'a, R> {
         Ok(Finished { fits: vec![answer], last: iterate })
     }
 
-    /// Whether a fit under Huber's loss still lacks a certificate, which the other method may find.
-    fn needs_other_method(&self, problem: &Problem, fit: &RowFit) -> bool {
-        let is_huber = problem.loss.term().is_some_and(|loss| loss.is_smooth() && loss.is_robust());
-        is_huber
-            && !fit.proof.is_within(self.solver.settings.tolerance)
-            && self.solver.proceeds(fit.proof.gap())
-    }
-
-    async fn by_band(
+    async fn with_fixed_loss(
         &mut self,
-        problem: &Problem<'a>,
+        problems: &[Problem<'a>],
         start: &mut WarmStart,
         decrement_share: f64,
     ) -> Result<Finished<'a>> {
-        let mut iterate = start.iterate(problem, &self.solver.overview);
-        start.width = (WIDENING * start.width).min(start.median_residual);
-        let mut fit = self.solver.narrow_band(&mut iterate, &mut start.width).await?;
-        if self.needs_other_method(problem, &fit) {
-            iterate =
-                NewtonIterate::new(problem.clone(), problem.loss.into(), fit.x.clone(), iterate.probe.cap);
-            self.solver
-                .newton(slice::from_mut(&mut iterate), NewtonTarget::Proof { decrement_share })
-                .await?;
-            fit = fit.or_better(iterate.fit(), self.solver.settings.tolerance);
-        }
-        Ok(Finished { fits: vec![fit.into()], last: iterate })
-    }
-
-    async fn by_newton(
-        &mut self,
-        problems: &[Problem<'a>],
-        start: &WarmStart,
-        decrement_share: f64,
-    ) -> Result<Finished<'a>> {
-        let batch = &problems[..batch_len(problems, start)];
-        let mut iterates: Vec<_> =
-            batch.iter().map(|problem| start.iterate(problem, &self.solver.overview)).collect();
-        self.solver.newton(&mut iterates, NewtonTarget::Proof { decrement_share }).await?;
-
-        let mut fits = Vec::new();
-        for iterate in &iterates {
-            let mut fit = iterate.fit();
-            let NewtonIterate { problem, probe, .. } = iterate;
-            if let Some(loss) = problem.loss.term()
-                && loss.is_robust()
-            {
-                let width = BAND_REACH * Term::linear_from(loss);
-                self.solver.certify_by_averaging(problem, &mut fit, None, width, probe.cap).await?;
-            }
-            if self.needs_other_method(problem, &fit) {
-                let mut other = NewtonIterate::new(problem.clone(), probe.loss, fit.x.clone(), probe.cap);
-                let mut width = start.median_residual;
-                let polished = self.solver.narrow_band(&mut other, &mut width).await?;
-                fit = fit.or_better(polished, self.solver.settings.tolerance);
-            }
-            fits.push(fit.into());
-        }
-        Ok(Finished { fits, last: iterates.remove(batch.len() - 1) })
+        let overview = &self.solver.overview;
+        let median_residual = start.median_residual;
+        let plans = plans_on_rows(&RowFacts { loss: problems[0].loss, overview, median_residual });
+        let lanes = if plans[0].method.takes_many_fits() { batch_len(problems, start) } else { 1 };
+        let mut batch = RowBatch {
+            iterates: problems[..lanes].iter().map(|problem| start.iterate(problem, overview)).collect(),
+            fits: Vec::new(),
+            width: (WIDENING * start.width).min(median_residual),
+            decrement_share,
+        };
+        drive_on_rows(&plans, &mut batch, &mut self.solver).await?;
+        start.width = batch.width;
+        let fits = batch.fits.into_iter().map(RowAnswer::from).collect();
+        Ok(Finished { fits, last: batch.iterates.remove(lanes - 1) })
     }
 
     fn report(&self, answer: RowAnswer, problem: &Problem) -> Fit {

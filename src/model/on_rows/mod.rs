@@ -1,4 +1,4 @@
-//! Fits and paths for a problem whose data is behind [`Rows`](crate::rows::Rows): where each starts, and which method it takes.
+//! Fits and paths for a problem whose data is behind [`Rows`](crate::rows::Rows): where each starts, and which share their passes.
 
 mod fits;
 mod host_solver;

@@ -44,7 +44,7 @@ pub(in crate::model) async fn estimate<'a>(
     let signal =
         magnitude(form.objective.spread.signal).or(magnitude(form.objective.spread.variation)).unwrap_or(1.0);
     let search = Search::new(problem, estimator, signal, tolerance);
-    let precision = Precision::new(form.is_small() && run.settings.polish, estimator, tolerance);
+    let precision = SearchAccuracy::new(form.is_small() && run.settings.polish, estimator, tolerance);
 
     let mut fits = FitsOnHost { workspace, run, problem, estimator, precision, duals: Vec::new() };
     let start = fits.start(form, signal, search.vanishing).await?;
@@ -59,7 +59,7 @@ pub(in crate::model) async fn estimate<'a>(
 }
 
 /// How exactly the fits are solved.
-struct Precision {
+struct SearchAccuracy {
     /// Whether the problem is small, and so is polished to rounding.
     is_polished: bool,
     /// The least gap to ask for.
@@ -68,16 +68,16 @@ struct Precision {
     accuracy: f64,
 }
 
-impl Precision {
+impl SearchAccuracy {
     fn new(is_polished: bool, estimator: Estimator, tolerance: f64) -> Self {
         if is_polished {
-            return Precision { is_polished, finest: tolerance, accuracy: EXACT_ACCURACY };
+            return SearchAccuracy { is_polished, finest: tolerance, accuracy: EXACT_ACCURACY };
         }
         // The joint gap is of the first order in the error of y, where the gap at a fixed scale is of the second.
         let for_joint_gap = (100.0 * tolerance * tolerance).clamp(FINEST, tolerance.max(FINEST));
         let finest = if estimator.is_joint() { for_joint_gap } else { tolerance };
         // Residuals are known to about the square root of the gap.
-        Precision { is_polished, finest, accuracy: 0.03 * tolerance.sqrt() }
+        SearchAccuracy { is_polished, finest, accuracy: 0.03 * tolerance.sqrt() }
     }
 
     /// The gap to ask for, when the last scale was off by the share `error`.
@@ -94,7 +94,7 @@ struct FitsOnHost<'s, 'r, 'a> {
     run: &'s mut Run<'r>,
     problem: &'s Problem<'a>,
     estimator: Estimator,
-    precision: Precision,
+    precision: SearchAccuracy,
     /// For a joint scale: the multipliers of each fit so far, over its δ.
     duals: Vec<PerBlock>,
 }

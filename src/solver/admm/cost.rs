@@ -7,7 +7,7 @@ use crate::host::require_memory;
 use crate::problem::{Penalty, Problem, Term};
 use crate::settings::XUpdate;
 use crate::solver::form::Form;
-use crate::solver::run::Context;
+use crate::solver::run::PlanContext;
 
 /// Bytes for each entry of the x-update's matrix: the Gram matrix, that matrix, and its factor and inverse in f32.
 const FACTOR_BYTES: f64 = 36.0;
@@ -94,7 +94,11 @@ impl AdmmCosts {
 }
 
 /// The cheapest variant that the settings and the memory allow, and its cost.
-pub(crate) fn cheapest_variant(form: &Form, workload: Workload, context: Context) -> Result<(Variant, f64)> {
+pub(crate) fn cheapest_variant(
+    form: &Form,
+    workload: Workload,
+    context: PlanContext,
+) -> Result<(Variant, f64)> {
     cheapest_for_shape(form, form.data.k.shape(), workload, context)
 }
 
@@ -103,7 +107,7 @@ pub(crate) fn cheapest_for_shape(
     form: &Form,
     shape: Shape,
     workload: Workload,
-    context: Context,
+    context: PlanContext,
 ) -> Result<(Variant, f64)> {
     let is_dual = shape.columns > workload.wide * shape.rows && Split::Dual.applies(form);
     let shape = if is_dual { shape.transposed() } else { shape };
@@ -130,7 +134,7 @@ pub(crate) fn cheapest_for_shape(
 }
 
 /// For an x-update of this order.
-fn allowed_updates(order: usize, context: Context) -> Result<&'static [Update]> {
+fn allowed_updates(order: usize, context: PlanContext) -> Result<&'static [Update]> {
     let entries = (order as f64).powi(2);
     let on_host =
         require_memory("the factor for the x-update (conjugate gradients need none)", FACTOR_BYTES * entries);

@@ -14,9 +14,9 @@ use super::member::{Common, Member, Penalties};
 use super::metric::Share;
 use super::rho::{FEWEST_INLIERS, Rho, inlier_share};
 use super::splitting::{Units, narrow, primal_terms};
-use super::subgradient::{self, Spread};
+use super::subgradient::{self, ResidualSizes};
 use super::variant::{Split, Update, Variant};
-use crate::backend::{Centre, Controls, Family, FamilyMember, RowTerm, SharedRow};
+use crate::backend::{Centre, Controls, Dataset, Family, FamilyMember, RowTerm, SharedRow};
 use crate::error::Result;
 use crate::matrix::vector::{largest, zip};
 use crate::problem::{Function, Role, Scalars, Term};
@@ -48,21 +48,22 @@ impl<'a> Ensemble<'a> {
     /// Whether it is plain already that no step will do for a centre. Its `earlier` engine is then better kept as it is.
     pub fn declines(form: &Form, centre: &State, earlier: Option<&Admm>) -> bool {
         form.has_kinked_loss()
-            && (earlier.is_some_and(|admm| admm.ill_conditioned) || Spread::of(form, centre).is_none())
+            && (earlier.is_some_and(|admm| admm.ill_conditioned) || ResidualSizes::of(form, centre).is_none())
     }
 
-    /// It takes over the engine that solved the centre, if that has the same variant.
+    /// It takes over the Gram matrices of the ADMM that solved the centre, if that has the same variant.
     pub async fn new(
         form: &Form<'a>,
         centre: &State,
         earlier: Option<Admm<'a>>,
         lanes: usize,
+        dataset: &mut Dataset,
         run: &mut Run<'_>,
     ) -> Result<Self, Halt> {
         let variant = Variant { split: Split::Primal, update: Update::Inverse };
         let admm = match earlier.filter(|admm| admm.variant == variant) {
-            Some(admm) => admm.widened(lanes, run).await?,
-            None => Admm::new(form, centre, variant, lanes, run).await?,
+            Some(admm) => admm.widened(lanes, dataset, run).await?,
+            None => Admm::new(form, centre, variant, lanes, dataset, run).await?,
         };
         Ok(Ensemble { admm, gradient_steps_failed: false })
     }

@@ -1,7 +1,7 @@
 //! A run of ADMM: pose the step from a centre, iterate in batches while adapting ρ, and read the step back.
 
 use super::goal::Goal;
-use super::metric::{Curvature, Gram, Quadratic};
+use super::metric::{Gram, MetricTerms, SquaredLossGram};
 use super::rho::{self, Rho};
 use super::splitting::{Splitting, StepCentre, StepProblem, Units};
 use super::variant::{Split, Update, Variant};
@@ -63,7 +63,7 @@ pub(crate) struct Admm<'a> {
     pub(super) variant: Variant,
     pub(super) lanes: usize,
     pub(super) splitting: Splitting<'a>,
-    pub(super) curvature: Curvature,
+    pub(super) curvature: MetricTerms,
     pub(super) rho: Rho,
     pub(super) ill_conditioned: bool,
     /// `None` while the engine has no metric.
@@ -175,7 +175,7 @@ impl<'a> Admm<'a> {
         variant: Variant,
         lanes: usize,
         splitting: Splitting<'a>,
-        curvature: Curvature,
+        curvature: MetricTerms,
         rho: Rho,
         run: &mut Run<'_>,
     ) -> Result<Self, Halt> {
@@ -202,7 +202,7 @@ impl<'a> Admm<'a> {
 
     /// The Gram matrix of a squared loss, if the splitting has formed it.
     pub fn gram(&self) -> Option<&Gram> {
-        if let Some(Quadratic::Dense(gram)) = &self.curvature.quadratic { Some(gram) } else { None }
+        if let Some(SquaredLossGram::Dense(gram)) = &self.curvature.quadratic { Some(gram) } else { None }
     }
 
     pub(super) fn is_iterative(&self) -> bool {

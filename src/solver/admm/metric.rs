@@ -39,24 +39,24 @@ pub(crate) struct Gram {
 }
 
 /// The Gram matrix that stands in for a squared loss.
-pub(super) enum Quadratic {
+pub(super) enum SquaredLossGram {
     Dense(Gram),
     /// With its diagonal. Only conjugate gradients can use it.
     Sparse(Scaled<'static>, Vec<f64>),
 }
 
-impl Quadratic {
+impl SquaredLossGram {
     pub fn matrix(&self) -> Result<Scaled<'static>> {
         match self {
-            Quadratic::Dense(gram) => Scaled::symmetric(&gram.matrix),
-            Quadratic::Sparse(matrix, _) => Ok(matrix.clone()),
+            SquaredLossGram::Dense(gram) => Scaled::symmetric(&gram.matrix),
+            SquaredLossGram::Sparse(matrix, _) => Ok(matrix.clone()),
         }
     }
 }
 
-pub(super) struct Curvature {
+pub(super) struct MetricTerms {
     pub grams: Vec<Share>,
-    pub quadratic: Option<Quadratic>,
+    pub quadratic: Option<SquaredLossGram>,
     pub diagonal: Vec<f64>,
 }
 
@@ -67,7 +67,7 @@ pub(super) struct Factored {
     pub ill_conditioned: bool,
 }
 
-impl Curvature {
+impl MetricTerms {
     /// Whether M has a part that does not scale with ρ, and is not lost in the damping at this ρ.
     pub fn has_fixed_part(&self, rho: f64) -> bool {
         self.quadratic.is_some() || self.diagonal.iter().any(|&entry| entry > LOST_IN_DAMPING * DAMPING * rho)
@@ -78,8 +78,8 @@ impl Curvature {
         let mut diagonal = self.diagonal.clone();
         let mut dense: Vec<(f64, &Mat<f64>)> = Vec::new();
         match &self.quadratic {
-            Some(Quadratic::Dense(gram)) => dense.push((1.0, &gram.matrix)),
-            Some(Quadratic::Sparse(_, squares)) => add_scaled(&mut diagonal, 1.0, squares),
+            Some(SquaredLossGram::Dense(gram)) => dense.push((1.0, &gram.matrix)),
+            Some(SquaredLossGram::Sparse(_, squares)) => add_scaled(&mut diagonal, 1.0, squares),
             None => {}
         }
         for (gram, &rho) in self.grams.iter().zip(rho) {

@@ -3,11 +3,11 @@
 use faer::Mat;
 
 use super::iteration::Admm;
-use super::metric::{Curvature, Gram, Quadratic, Share};
+use super::metric::{Gram, MetricTerms, Share, SquaredLossGram};
 use super::rho::Rho;
 use super::splitting::Splitting;
 use super::variant::{Split, Update, Variant};
-use crate::backend::{FUSED_LANES, Layout};
+use crate::backend::{Dataset, FUSED_LANES, Layout};
 use crate::error::Result;
 use crate::linear::Part;
 use crate::linear::rank::Stack;
@@ -19,17 +19,23 @@ use crate::solver::state::State;
 use crate::watch::{Halt, Stoppable, Watch};
 
 /// The Gram matrix of a squared loss. Conjugate gradients keep a sparse one sparse, and do without if it fills in.
-async fn quadratic(form: &Form<'_>, update: Update, run: &mut Run<'_>) -> Result<Option<Quadratic>, Halt> {
+async fn quadratic(
+    form: &Form<'_>,
+    update: Update,
+    run: &mut Run<'_>,
+) -> Result<Option<SquaredLossGram>, Halt> {
     let data = form.data.scaled(&form.column_scale);
     let matrix = match (data.is_sparse(), update) {
         (true, Update::ConjugateGradients) => {
-            return Ok(data.sparse_gram().map(|(matrix, diagonal)| Quadratic::Sparse(matrix, diagonal)));
+            return Ok(data
+                .sparse_gram()
+                .map(|(matrix, diagonal)| SquaredLossGram::Sparse(matrix, diagonal)));
         }
         (true, Update::Inverse) => data.gram(&run.watch)?,
         (false, _) => run.gram(&form.data, &Pick::all(form.rows()), &form.column_scale).await?,
     };
     run.watch.look()?;
-    Ok(Some(Quadratic::Dense(Gram { matrix, scale: form.column_scale.clone() })))
+    Ok(Some(SquaredLossGram::Dense(Gram { matrix, scale: form.column_scale.clone() })))
 }
 
 /// A basis in which the splitting's only block has orthonormal columns.
@@ -47,12 +53,12 @@ fn layout<'a>(
     variant: Variant,
     lanes: usize,
     splitting: &Splitting<'a>,
-    curvature: &Curvature,
+    curvature: &MetricTerms,
     run: &Run,
 ) -> Result<Layout<'a>> {
     Ok(Layout {
         blocks: splitting.blocks.clone(),
-        quadratic: curvature.quadratic.as_ref().map(Quadratic::matrix).transpose()?,
+        quadratic: curvature.quadratic.as_ref().map(SquaredLossGram::matrix).transpose()?,
         columns: curvature.diagonal.len(),
         lanes,
         family: lanes > FUSED_LANES,
@@ -69,6 +75,7 @@ impl<'a> Admm<'a> {
         state: &State,
         variant: Variant,
         lanes: usize,
+        dataset: &mut Dataset,
         run: &mut Run<'_>,
     ) -> Result<Self, Halt> {
         run.lap(|stages| &mut stages.prepare);
@@ -79,10 +86,10 @@ impl<'a> Admm<'a> {
             (_, Some(_)) => Splitting::primal(form, Split::Gram),
             (_, None) => Splitting::primal(form, Split::Primal),
         };
-        let curvature = Curvature { grams: Vec::new(), quadratic, diagonal: splitting.diagonal(form) };
+        let curvature = MetricTerms { grams: Vec::new(), quadratic, diagonal: splitting.diagonal(form) };
         let rho = Rho::new(form, state, &splitting, run.settings.rho.unwrap_or(1.0));
-        let admm = Self::build(variant, lanes, splitting, curvature, rho, run).await?;
-        if admm.needs_whitening() { admm.whitened(form, run).await } else { Ok(admm) }
+        let admm = Self::build(variant, lanes, splitting, curvature, rho, dataset, run).await?;
+        if admm.needs_whitening() { admm.whitened(form, dataset, run).await } else { Ok(admm) }
     }
 
     fn needs_whitening(&self) -> bool {
@@ -92,7 +99,7 @@ impl<'a> Admm<'a> {
     }
 
     /// The same on a new engine, in a basis where the columns are orthonormal.
-    async fn whitened(self, form: &Form<'a>, run: &mut Run<'_>) -> Result<Self, Halt> {
+    async fn whitened(self, form: &Form<'a>, dataset: &mut Dataset, run: &mut Run<'_>) -> Result<Self, Halt> {
         log::debug!("the matrix is ill-conditioned: whitening it in f64");
         // The block ends the first engine's life, and so frees its memory for the second.
         let Admm { variant, lanes, mut splitting, mut curvature, rho, .. } = { self };
@@ -100,18 +107,18 @@ impl<'a> Admm<'a> {
         curvature.grams = vec![Share::Diagonal(vec![1.0; basis.ncols()])];
         splitting.whiten(basis);
         run.lap(|stages| &mut stages.prepare);
-        let mut admm = Self::build(variant, lanes, splitting, curvature, rho, run).await?;
+        let mut admm = Self::build(variant, lanes, splitting, curvature, rho, dataset, run).await?;
         admm.ill_conditioned = true;
         Ok(admm)
     }
 
-    /// The same variant in more lanes, which keeps the backend's copy of A and the Gram matrices, but needs a new factor.
-    pub async fn widened(self, lanes: usize, run: &mut Run<'_>) -> Result<Self, Halt> {
+    /// The same variant in more lanes, which keeps the Gram matrices but needs a new factor.
+    pub async fn widened(self, lanes: usize, dataset: &mut Dataset, run: &mut Run<'_>) -> Result<Self, Halt> {
         let layout = layout(self.variant, lanes, &self.splitting, &self.curvature, run)?;
         let mut admm = self;
-        let building = admm.engine.widened(layout);
+        drop(admm.engine);
         run.lap(|stages| &mut stages.prepare);
-        admm.engine = building.await?;
+        admm.engine = run.backend.engine_async(layout, dataset, false).await?;
         admm.lanes = lanes;
         admm.factored = None;
         run.lap(|stages| &mut stages.upload);
@@ -124,15 +131,16 @@ impl<'a> Admm<'a> {
         variant: Variant,
         lanes: usize,
         splitting: Splitting<'a>,
-        mut curvature: Curvature,
+        mut curvature: MetricTerms,
         rho: Rho,
+        dataset: &mut Dataset,
         run: &mut Run<'_>,
     ) -> Result<Self, Halt> {
         let iterative = variant.update == Update::ConjugateGradients;
         run.lap(|stages| &mut stages.prepare);
         let layout = layout(variant, lanes, &splitting, &curvature, run)?;
         let needs_grams = !iterative && curvature.grams.is_empty();
-        let mut engine = run.backend.engine_async(layout, needs_grams).await?;
+        let mut engine = run.backend.engine_async(layout, dataset, needs_grams).await?;
         run.lap(|stages| &mut stages.upload);
         for (block, (matrix, _)) in splitting.blocks.iter().enumerate().skip(curvature.grams.len()) {
             run.watch.look()?;

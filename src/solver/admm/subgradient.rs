@@ -31,14 +31,14 @@ const ON_KINK: f64 = 1e-6;
 const HALVING: f64 = 3.0;
 
 /// The sizes of a state's residuals.
-pub(super) struct Spread {
+pub(super) struct ResidualSizes {
     /// Up to this they are on the kink, and up to `width` they are near it.
     zero: f64,
     width: f64,
     median: f64,
 }
 
-impl Spread {
+impl ResidualSizes {
     /// There is none if the residuals have no density, as when many are tied.
     pub fn of(form: &Form, state: &State) -> Option<Self> {
         let loss = form.loss?;
@@ -55,11 +55,11 @@ impl Spread {
             return None;
         }
         let width = *sizes.get(on_kink + near)?;
-        Some(Spread { zero, width, median })
+        Some(ResidualSizes { zero, width, median })
     }
 }
 
-/// The loss's mean curvature near a state, and the scaled Gram matrix that this multiplies, if it has a [`Spread`].
+/// The loss's mean curvature near a state, and the scaled Gram matrix that this multiplies, if it has a [`ResidualSizes`].
 pub(super) async fn hessian(
     admm: &mut Admm<'_>,
     form: &Form<'_>,
@@ -68,7 +68,8 @@ pub(super) async fn hessian(
 ) -> Result<Option<(f64, Mat<f64>)>, Halt> {
     let data = &form.data;
     let t = &state.t.data;
-    let Some((loss, Spread { zero, width, median })) = form.loss.zip(Spread::of(form, state)) else {
+    let Some((loss, ResidualSizes { zero, width, median })) = form.loss.zip(ResidualSizes::of(form, state))
+    else {
         return Ok(None);
     };
 

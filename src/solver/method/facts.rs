@@ -9,7 +9,7 @@ use crate::solver::admm::{Goal, Variant, Workload, cheapest_variant};
 use crate::solver::batch::Handover;
 use crate::solver::form::Form;
 use crate::solver::request::{Origin, Request};
-use crate::solver::run::Context;
+use crate::solver::run::PlanContext;
 use crate::solver::state::State;
 use crate::solver::subsets;
 use crate::solver::working_set::working_set_cost;
@@ -32,7 +32,7 @@ pub(crate) struct Facts<'f, 'a> {
     pub lanes: usize,
     pub origin: Origin,
     pub request: Request,
-    pub context: Context<'f>,
+    pub context: PlanContext<'f>,
     /// The variant of ADMM that is cheapest if the backend is as fast as the host, and what it then costs.
     pub sturdy_admm: Variant,
     pub admm_cost: f64,
@@ -49,7 +49,7 @@ impl<'f, 'a> Facts<'f, 'a> {
         lanes: usize,
         origin: Origin,
         request: Request,
-        context: Context<'f>,
+        context: PlanContext<'f>,
     ) -> Result<Self> {
         let is_easy = form.is_smooth() && form.data.k.is_sparse();
         let workload = if is_easy { Workload::SPARSE_AND_SMOOTH } else { Workload::WHOLE };

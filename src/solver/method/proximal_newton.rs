@@ -87,21 +87,21 @@ impl Method for ProximalNewton {
 }
 
 /// A point with its products.
-struct Position {
+struct NewtonPoint {
     point: Point,
     t: PerBlock,
     objective: f64,
 }
 
-impl Position {
+impl NewtonPoint {
     fn new(form: &Form, point: Point, t: PerBlock) -> Self {
         let blocks = form.blocks().map(|(role, block)| block.function.value(&t[role])).sum::<f64>();
         let objective = blocks + 0.5 * dot(&zip(&form.ridge, &point.x, |ridge, x| ridge * x), &point.x);
-        Position { point, t, objective }
+        NewtonPoint { point, t, objective }
     }
 
     /// So much of the way to another, whose multipliers of the penalties it takes.
-    fn towards(&self, other: &Position, share: f64, form: &Form) -> Position {
+    fn towards(&self, other: &NewtonPoint, share: f64, form: &Form) -> NewtonPoint {
         let between = |from: &[f64], to: &[f64]| zip(from, to, |from, to| from + share * (to - from));
         let mut t = PerBlock::default();
         for (role, _) in form.blocks() {
@@ -111,11 +111,11 @@ impl Position {
         for j in 0..form.columns() {
             point.set(j, self.point.at(j) + (other.point.at(j) - self.point.at(j)) * share);
         }
-        Position::new(form, point, t)
+        NewtonPoint::new(form, point, t)
     }
 
     /// The line search: the first of the halvings of a step that lowers the objective.
-    fn backtrack(&self, full: &Position, form: &Form) -> Option<Position> {
+    fn backtrack(&self, full: &NewtonPoint, form: &Form) -> Option<NewtonPoint> {
         let mut shorter = (1..=MOST_HALVINGS).map(|halvings| self.towards(full, 0.5f64.powi(halvings), form));
         shorter.find(|next| next.objective < self.objective)
     }
@@ -141,11 +141,11 @@ fn carried(point: &Point, from: &Form, to: &Form) -> Point {
 fn solve_model(
     lane: &Incumbent,
     outcomes: &Outcomes,
-    at: &Position,
+    at: &NewtonPoint,
     settings: &ModelSettings,
     subsolver: Subsolver,
     run: &mut Run,
-) -> Option<Position> {
+) -> Option<NewtonPoint> {
     let ModelSettings { damping, gap, persistence } = *settings;
     let form = &lane.form;
     let t = &at.t.data;
@@ -167,8 +167,8 @@ fn solve_model(
     let tolerance = gap * (at.objective / start.size).min(1.0);
     // A wide model may fit its rows exactly, and a relative gap would ask for every digit of that.
     let is_wide = form.columns() > form.rows() && !form.is_small();
-    let low_enough = is_wide.then_some(tolerance * start.size);
-    let request = Request { tolerance, good_start: 0.0, low_enough, persistence, with_dual: false };
+    let negligible_objective = is_wide.then_some(tolerance * start.size);
+    let request = Request { tolerance, good_start: 0.0, negligible_objective, persistence, with_dual: false };
     let settings = Settings { tolerance, ..Settings::default() };
     let mut inner = run.nested(&Cpu, &settings);
     let solved = subsolver(model, start, request, lane.null.is_none(), &mut inner);
@@ -177,7 +177,7 @@ fn solve_model(
     let solution = solved.ok()?;
     let state = &solution.state;
     let t = PerBlock { data: zip(&state.t.data, &targets, |t, target| t + target), ..state.t.of_penalties() };
-    Some(Position::new(form, carried(&state.point, &solution.form, form), t))
+    Some(NewtonPoint::new(form, carried(&state.point, &solution.form, form), t))
 }
 
 /// Steps from the lane's current state, until it is certified or stops improving.
@@ -187,7 +187,7 @@ fn solve(lane: &mut Incumbent, accuracy: Accuracy, subsolver: Subsolver, run: &m
     let persistence = if accuracy == Accuracy::Careful { Persistence::Brief } else { Persistence::Quick };
     let tolerance = lane.tolerance;
     let finest_gap = FINEST_SHARE * tolerance;
-    let mut at = Position::new(form, lane.best.point.clone(), lane.best.t.clone());
+    let mut at = NewtonPoint::new(form, lane.best.point.clone(), lane.best.t.clone());
     // Of the objective in the last step, relatively.
     let mut decrease = if lane.is_at_origin() { 1.0 } else { LEAST_DAMPING };
     // Whether the lane has seen the point that the steps have reached.

@@ -41,7 +41,7 @@ pub(crate) trait CentralPath {
 }
 
 /// What the lengths of the steps so far say of the method.
-pub(crate) struct Progress {
+pub(crate) struct StepRecord {
     /// The residual of the linear equations, of which a step of length α removes the share α.
     pub infeasibility: f64,
     /// The latest steps in a row that were shorter than [`SHORT_STEP`].
@@ -50,9 +50,9 @@ pub(crate) struct Progress {
     jam_length: usize,
 }
 
-impl Progress {
+impl StepRecord {
     pub fn new(infeasibility: f64, jam_length: usize) -> Self {
-        Progress { infeasibility, short_steps: 0, jam_length }
+        StepRecord { infeasibility, short_steps: 0, jam_length }
     }
 
     pub fn record_step(&mut self, alpha: f64) {
@@ -194,17 +194,17 @@ impl Side {
 }
 
 /// The bounds on the multipliers of a block's rows.
-pub(crate) struct Bounds {
+pub(crate) struct DualBounds {
     /// The upper ones and the lower ones.
     pub sides: [Side; 2],
     /// How many are finite.
     pub pairs: usize,
 }
 
-impl Bounds {
+impl DualBounds {
     /// Rows with no bounds yet.
     pub fn new(rows: usize, steps: Steps) -> Self {
-        Bounds { sides: [1.0, -1.0].map(|sign| Side::new(sign, rows, steps)), pairs: 0 }
+        DualBounds { sides: [1.0, -1.0].map(|sign| Side::new(sign, rows, steps)), pairs: 0 }
     }
 
     /// Each side, with a term's bound on that side.

@@ -20,7 +20,7 @@ pub(super) struct Envelope<'e, 'a> {
 }
 
 /// An envelope's Hessian in x: Kᵀ·diag(weights)·K, plus the rank-one terms of its norms.
-pub(super) struct Curvature {
+pub(super) struct EnvelopeHessian {
     pub weights: Vec<f64>,
     pub rank_ones: Option<Part<'static>>,
 }
@@ -116,7 +116,7 @@ impl<'e, 'a> Envelope<'e, 'a> {
     }
 
     /// The Hessian where the gradient is `slopes`. Flat pieces get the curvature `damping`, in scaled units.
-    pub fn curvature(&self, t: &[f64], slopes: &[f64], frozen: bool, damping: f64) -> Curvature {
+    pub fn curvature(&self, t: &[f64], slopes: &[f64], frozen: bool, damping: f64) -> EnvelopeHessian {
         let mut weights: Vec<f64> = self.block.scale.iter().map(|scale| damping * scale * scale).collect();
         let rank_ones = match &self.block.function {
             Function::Scalar(terms) => {
@@ -134,7 +134,7 @@ impl<'e, 'a> Envelope<'e, 'a> {
             Function::Ball(radius) => self.curvature_of_ball(*radius, t, &mut weights),
             Function::Likelihood(_) => unreachable!("{ONLY_MODELS}"),
         };
-        Curvature { weights, rank_ones }
+        EnvelopeHessian { weights, rank_ones }
     }
 
     /// Updates the weights, and returns a rank-one term for each group that is outside its ball.

@@ -3,7 +3,7 @@
 //! It needs a few dozen factors however poor the start and however degenerate the problem, which suits
 //! the cases where Newton's method would change the active set a row at a time.
 
-use super::central_path::{Bounds, CentralPath, Progress, Side, Steps};
+use super::central_path::{CentralPath, DualBounds, Side, StepRecord, Steps};
 use super::problem::{Position, Reduced};
 use crate::matrix::vector::{add_scaled, dot, scaled, tabulate, total, zip};
 use crate::problem::{Term, clamp};
@@ -39,7 +39,7 @@ struct BlockState {
     gamma: Vec<f64>,
     /// For an equality, its softening over μ; for a row with no effect, infinity.
     softness: Vec<f64>,
-    bounds: Bounds,
+    bounds: DualBounds,
     /// D in dy = D·(K·dx + r).
     weights: Vec<f64>,
     dy: Vec<f64>,
@@ -60,7 +60,7 @@ impl BlockState {
         let mut state = BlockState {
             gamma: (0..m).map(|i| block.term(i).gamma).collect(),
             softness: vec![0.0; m],
-            bounds: Bounds::new(m, steps),
+            bounds: DualBounds::new(m, steps),
             weights: Vec::new(),
             dy: Vec::new(),
         };
@@ -309,7 +309,7 @@ pub(super) fn interior(
     let is_long = steps == Steps::Long;
     let mut method = Interior::new(problem, first_mu, steps);
     let pairs = method.pairs().max(1) as f64;
-    let mut progress = Progress::new(first_mu * pairs, JAM_LENGTH);
+    let mut progress = StepRecord::new(first_mu * pairs, JAM_LENGTH);
     let mut least_error = f64::INFINITY;
     let mut overtime = 0;
     let mut is_solved = false;

@@ -13,12 +13,12 @@ pub(super) use simplex::widest_band;
 
 use central_path::Steps;
 use interior::interior;
-use newton::{Effort, newton};
+use newton::{NewtonEffort, newton};
 use problem::Position;
 use simplex::simplex;
 
 use super::run::Run;
-use crate::linear::{Accuracy, Method};
+use crate::linear::{Accuracy, NormalMethod};
 
 /// Newton steps before turning to the interior-point method, which needs about as many factors.
 const QUICK_STEPS: usize = 16;
@@ -41,7 +41,7 @@ impl Reduced<'_> {
         if let Some(vertex) = self.by_simplex(run) {
             return (vertex, true);
         }
-        let patient = Effort { steps: PATIENT_STEPS, stiffness: GUESSED };
+        let patient = NewtonEffort { steps: PATIENT_STEPS, stiffness: GUESSED };
         if !self.normal.is_direct() {
             let (at, is_solved) = self.by_newton(self.start.clone(), patient, run);
             // Conjugate gradients that are too slow give way to a factor, which opens the other ways.
@@ -54,12 +54,12 @@ impl Reduced<'_> {
         }
 
         // Newton's method moves a knot, an edge or a kinked loss's rows only a few at a time.
-        let is_dense = self.normal.method() == Method::Dense;
+        let is_dense = self.normal.method() == NormalMethod::Dense;
         let is_careful = self.accuracy == Accuracy::Careful;
         let stiffness = if is_trusted { TRUSTED } else { GUESSED };
         let mut improved = self.start.clone();
         if is_dense && (is_trusted || is_careful || !self.has_kinked_loss()) {
-            let is_exact = newton(self, &mut improved, Effort { steps: QUICK_STEPS, stiffness }, run);
+            let is_exact = newton(self, &mut improved, NewtonEffort { steps: QUICK_STEPS, stiffness }, run);
             if is_exact {
                 return (improved, true);
             }
@@ -67,9 +67,9 @@ impl Reduced<'_> {
         let (inside, is_solved) = self.by_interior_point(is_trusted, run);
         if is_dense && (is_solved || is_careful) {
             let (at, is_exact) = if is_solved {
-                self.by_newton(inside.clone(), Effort { steps: QUICK_STEPS, stiffness: TRUSTED }, run)
+                self.by_newton(inside.clone(), NewtonEffort { steps: QUICK_STEPS, stiffness: TRUSTED }, run)
             } else {
-                self.by_newton(improved.clone(), Effort { steps: PATIENT_STEPS, stiffness }, run)
+                self.by_newton(improved.clone(), NewtonEffort { steps: PATIENT_STEPS, stiffness }, run)
             };
             if is_exact {
                 return (at, true);
@@ -79,13 +79,13 @@ impl Reduced<'_> {
         (if is_finite { inside } else { improved }, is_solved)
     }
 
-    fn by_newton(&mut self, mut at: Position, effort: Effort, run: &mut Run) -> (Position, bool) {
+    fn by_newton(&mut self, mut at: Position, effort: NewtonEffort, run: &mut Run) -> (Position, bool) {
         let is_solved = newton(self, &mut at, effort, run);
         (at, is_solved)
     }
 
     fn by_interior_point(&mut self, is_trusted: bool, run: &mut Run) -> (Position, bool) {
-        let is_dense = self.normal.method() == Method::Dense;
+        let is_dense = self.normal.method() == NormalMethod::Dense;
         let tolerance = run.settings.tolerance;
         let accuracy = if is_dense { DENSE_SHARE * tolerance.min(LOOSEST) } else { SPARSE_SHARE * tolerance };
         // Long steps are for a first try, and never with a kinked loss on a band, whose factor is too inexact.

@@ -62,7 +62,7 @@ const BACKTRACKING: f64 = 16.0;
 const SEARCH_TURNS: usize = 120;
 
 #[derive(Clone, Copy)]
-pub(super) struct Effort {
+pub(super) struct NewtonEffort {
     pub steps: usize,
     /// The first curvature of a kink, relative to ρ. Higher trusts the active set more.
     pub stiffness: f64,
@@ -75,7 +75,7 @@ struct Lagrangian<'l, 'a> {
 }
 
 /// The maximisers ŷ at a position, and the gradient that they give.
-struct Slopes {
+struct EnvelopeGradient {
     y: Vec<Vec<f64>>,
     gradient: Vec<f64>,
     /// Whether each kink was taken to stay on the side that the old multipliers say.
@@ -83,7 +83,7 @@ struct Slopes {
 }
 
 /// Norms in scaled units, relative to that of the multipliers.
-struct Errors {
+struct KktErrors {
     /// Of the gradient.
     imbalance: f64,
     /// Of ŷ − y.
@@ -100,10 +100,10 @@ impl<'l, 'a> Lagrangian<'l, 'a> {
         }
     }
 
-    fn slopes(&self, problem: &Reduced, at: &Position, frozen: bool) -> Slopes {
+    fn slopes(&self, problem: &Reduced, at: &Position, frozen: bool) -> EnvelopeGradient {
         let y: Vec<Vec<f64>> =
             self.envelopes.iter().zip(&at.t).map(|(envelope, t)| envelope.slopes(t, frozen)).collect();
-        Slopes { gradient: problem.gradient(&at.step, &y), y, frozen }
+        EnvelopeGradient { gradient: problem.gradient(&at.step, &y), y, frozen }
     }
 
     /// One Newton step with an exact line search. Returns about the decrease, or `None` if that has no bound.
@@ -111,7 +111,7 @@ impl<'l, 'a> Lagrangian<'l, 'a> {
         &self,
         problem: &mut Reduced,
         at: &mut Position,
-        from: &Slopes,
+        from: &EnvelopeGradient,
         damping: f64,
         tolerance: f64,
     ) -> Stoppable<Option<f64>> {
@@ -135,7 +135,7 @@ impl<'l, 'a> Lagrangian<'l, 'a> {
         &self,
         problem: &mut Reduced,
         at: &Position,
-        slopes: &Slopes,
+        slopes: &EnvelopeGradient,
         damping: f64,
     ) -> Stoppable<()> {
         let mut weights = Vec::with_capacity(self.envelopes.len());
@@ -148,7 +148,7 @@ impl<'l, 'a> Lagrangian<'l, 'a> {
         problem.factor(weights, rank_ones)
     }
 
-    fn errors(&self, problem: &Reduced, slopes: &Slopes) -> Errors {
+    fn errors(&self, problem: &Reduced, slopes: &EnvelopeGradient) -> KktErrors {
         let mut change_square = 0.0;
         let mut distance_square = 0.0;
         let mut multiplier_square = problem.rho * problem.size;
@@ -164,7 +164,7 @@ impl<'l, 'a> Lagrangian<'l, 'a> {
         }
         let gradient_norm = norm(&zip(&slopes.gradient, &problem.column_scale, |g, scale| g * scale));
         let multiplier_norm = multiplier_square.sqrt();
-        Errors {
+        KktErrors {
             imbalance: gradient_norm / multiplier_norm,
             change: change_square.sqrt() / multiplier_norm,
             distance: distance_square.sqrt() / multiplier_norm,
@@ -173,7 +173,7 @@ impl<'l, 'a> Lagrangian<'l, 'a> {
 }
 
 /// What the linear solver allows.
-struct Limits {
+struct SolverLimits {
     is_direct: bool,
     /// The curvature of flat pieces, and the most for a kink, relative to ρ.
     damping: f64,
@@ -182,18 +182,23 @@ struct Limits {
     accuracy: f64,
 }
 
-impl Limits {
+impl SolverLimits {
     fn new(problem: &Reduced, tolerance: f64) -> Self {
         let is_direct = problem.normal.is_direct();
         if !is_direct {
             let accuracy = (ITERATIVE_SHARE * tolerance).max(EXACT);
-            return Limits { is_direct, damping: ITERATIVE_DAMPING, stiffest: STIFFEST_ITERATIVE, accuracy };
+            return SolverLimits {
+                is_direct,
+                damping: ITERATIVE_DAMPING,
+                stiffest: STIFFEST_ITERATIVE,
+                accuracy,
+            };
         }
         let damping = match problem.accuracy {
             Accuracy::Quick => DAMPING,
             Accuracy::Careful => CAREFUL_DAMPING,
         };
-        Limits { is_direct, damping, stiffest: STIFFEST, accuracy: EXACT }
+        SolverLimits { is_direct, damping, stiffest: STIFFEST, accuracy: EXACT }
     }
 }
 
@@ -201,7 +206,7 @@ impl Limits {
 enum Inner {
     /// Near enough to its minimum for the multipliers to be updated.
     Minimised {
-        errors: Errors,
+        errors: KktErrors,
         steps: usize,
     },
     /// With the whole problem solved.
@@ -211,7 +216,7 @@ enum Inner {
 
 /// What the method of multipliers keeps from one augmented Lagrangian to the next.
 struct Newton {
-    limits: Limits,
+    limits: SolverLimits,
     steps_left: usize,
     /// The curvature of a kink, relative to ρ.
     stiffness: f64,
@@ -250,7 +255,7 @@ impl Newton {
             at.y.clone_from(&slopes.y);
 
             let errors = lagrangian.errors(problem, &slopes);
-            let Errors { imbalance, change, distance } = errors;
+            let KktErrors { imbalance, change, distance } = errors;
             log::trace!(
                 "newton: stiffness {:.0e}, imbalance {imbalance:.1e}, distance {distance:.1e}",
                 self.stiffness
@@ -276,7 +281,7 @@ impl Newton {
     }
 
     /// Sets the goal and the stiffness for the next inner problem, after one that took `steps`.
-    fn tighten(&mut self, errors: &Errors, steps: usize) {
+    fn tighten(&mut self, errors: &KktErrors, steps: usize) {
         self.inner_goal = INNER_GOAL_DECAY * self.inner_goal.min(INNER_ACCURACY * errors.change);
         let is_first = self.last_distance.is_infinite();
         let is_slow = errors.distance > GOOD_CONTRACTION * self.last_distance;
@@ -289,10 +294,10 @@ impl Newton {
 }
 
 /// Improves a position, and says whether it is now exact. It gives up if a factor replaces conjugate gradients.
-pub(super) fn newton(problem: &mut Reduced, at: &mut Position, effort: Effort, run: &mut Run) -> bool {
+pub(super) fn newton(problem: &mut Reduced, at: &mut Position, effort: NewtonEffort, run: &mut Run) -> bool {
     let blocks = problem.blocks.clone();
     let mut method = Newton {
-        limits: Limits::new(problem, run.settings.tolerance),
+        limits: SolverLimits::new(problem, run.settings.tolerance),
         steps_left: effort.steps,
         stiffness: effort.stiffness,
         inner_goal: FIRST_INNER_GOAL,
@@ -315,14 +320,14 @@ pub(super) fn newton(problem: &mut Reduced, at: &mut Position, effort: Effort, r
 
 /// A step that the line search has tried, and the derivative there.
 #[derive(Clone, Copy)]
-struct Trial {
+struct TrialStep {
     alpha: f64,
     slope: f64,
 }
 
 /// The root in α ≥ 0 of an increasing derivative, or `None` if it has none and the problem is unbounded.
 fn line_search(derivative: impl Fn(f64) -> f64) -> Option<f64> {
-    let trial = |alpha: f64| Trial { alpha, slope: derivative(alpha) };
+    let trial = |alpha: f64| TrialStep { alpha, slope: derivative(alpha) };
     let first = trial(0.0);
     if first.slope >= 0.0 {
         return Some(0.0);

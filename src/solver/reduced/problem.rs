@@ -79,7 +79,7 @@ struct Source {
 }
 
 /// How the loss enters a reduced problem.
-enum Loss {
+enum ReducedLoss {
     /// As a block, like the penalties.
     Rows,
     /// A squared loss as its Gram matrix.
@@ -88,7 +88,7 @@ enum Loss {
     Diagonal(Vec<f64>),
 }
 
-impl Loss {
+impl ReducedLoss {
     /// A Gram matrix saves the passes over the rows, at the price of half of the digits. `known` is ADMM's.
     fn new(
         form: &Form,
@@ -100,26 +100,26 @@ impl Loss {
         let data = &form.data;
         let n = columns.len();
         if !form.is_squared() || !form.has_penalty() || accuracy == Accuracy::Careful {
-            return Ok(Loss::Rows);
+            return Ok(ReducedLoss::Rows);
         }
         if data.k.bandwidth(1).is_some() {
             let squares = data.k.column_squares(&data.weights());
-            return Ok(Loss::Diagonal(columns.gather(&squares)));
+            return Ok(ReducedLoss::Diagonal(columns.gather(&squares)));
         }
         if let Some(gram) = known {
-            return Ok(Loss::Gram(unscaled_gram(gram, columns)));
+            return Ok(ReducedLoss::Gram(unscaled_gram(gram, columns)));
         }
         // A Gram matrix commits the solve to dense factors, so those must be no dearer than conjugate gradients.
         let iterative = 2.0 * cg_steps(form, accuracy) * data.k.shape().with_columns(n).pass();
         if dense::factor_cost(std::iter::empty(), n) > iterative.max(cost::NEGLIGIBLE) {
-            return Ok(Loss::Rows);
+            return Ok(ReducedLoss::Rows);
         }
         let Part { k, weights } = data.part(columns);
-        k.gram(&weights, watch).map(Loss::Gram)
+        k.gram(&weights, watch).map(ReducedLoss::Gram)
     }
 
     fn has_rows(&self) -> bool {
-        matches!(self, Loss::Rows)
+        matches!(self, ReducedLoss::Rows)
     }
 }
 
@@ -145,7 +145,7 @@ fn cg_steps(form: &Form, accuracy: Accuracy) -> f64 {
 }
 
 /// The rows of each block that a working set keeps: its own of the data, and those of a penalty that its columns touch.
-fn kept_rows(form: &Form, set: &WorkingSet, loss: &Loss) -> Vec<Source> {
+fn kept_rows(form: &Form, set: &WorkingSet, loss: &ReducedLoss) -> Vec<Source> {
     let mut inside = vec![0.0; form.columns()];
     for &j in &set.columns {
         inside[j] = 1.0;
@@ -194,7 +194,7 @@ fn select_blocks<'a>(
 }
 
 /// The gradient of the Lagrangian, in which a loss that has no rows of its own counts with its true slopes.
-fn whole_gradient(form: &Form, state: &State, loss: &Loss) -> Vec<f64> {
+fn whole_gradient(form: &Form, state: &State, loss: &ReducedLoss) -> Vec<f64> {
     let mut gradient = state.gradient(form);
     if loss.has_rows() {
         return gradient;
@@ -236,7 +236,7 @@ impl<'a> Reduced<'a> {
         watch: &Watch,
     ) -> Stoppable<Self> {
         let columns = Pick::among(&set.columns, form.columns());
-        let loss = Loss::new(form, &columns, gram, accuracy, watch)?;
+        let loss = ReducedLoss::new(form, &columns, gram, accuracy, watch)?;
         let sources = kept_rows(form, set, &loss);
         let (blocks, start) = select_blocks(form, state, &sources, &columns);
 
@@ -247,10 +247,10 @@ impl<'a> Reduced<'a> {
             linear = columns.gather(&whole_gradient(form, state, &loss));
             add_transposed(&mut linear, -1.0, &blocks, &start.y);
         }
-        if let Loss::Diagonal(squares) = &loss {
+        if let ReducedLoss::Diagonal(squares) = &loss {
             add_scaled(&mut ridge, 1.0, squares);
         }
-        let quadratic = if let Loss::Gram(gram) = loss { Some(gram) } else { None };
+        let quadratic = if let ReducedLoss::Gram(gram) = loss { Some(gram) } else { None };
 
         let size = state.objective_scale(form);
         let rho = typical_rho(form, state, size);

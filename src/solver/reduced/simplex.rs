@@ -127,7 +127,7 @@ impl Tableau {
 
 /// An edge along which the objective falls.
 #[derive(Clone, Copy)]
-struct Descent {
+struct DescentEdge {
     edge: usize,
     /// 1 or −1.
     direction: f64,
@@ -169,7 +169,7 @@ fn bound(term: Term, side: f64) -> f64 {
 impl Simplex {
     /// The edge to follow. The columns of K go first, even if they are level.
     #[inline(always)]
-    fn steepest_edge(&self) -> Option<Descent> {
+    fn steepest_edge(&self) -> Option<DescentEdge> {
         let is_complete = self.outside.len() + self.basis.len() == self.terms.len();
         let mut steepest = None;
         let mut most = if is_complete { 0.0 } else { -1.0 };
@@ -185,7 +185,7 @@ impl Simplex {
             }
         }
         let edge = steepest?;
-        Some(Descent { edge, direction: -self.slopes[edge].signum(), fall: most })
+        Some(DescentEdge { edge, direction: -self.slopes[edge].signum(), fall: most })
     }
 
     /// Adds the rows that cross the kink within a step of this signed `length` along the edge that has this column.
@@ -214,7 +214,7 @@ impl Simplex {
     /// The rows that cross the kink along an edge, nearest first, up to the one at which the objective stops falling.
     /// There are none if it never does.
     #[inline(always)]
-    fn line_search(&mut self, column: &[f64], descent: Descent) -> Vec<Crossing> {
+    fn line_search(&mut self, column: &[f64], descent: DescentEdge) -> Vec<Crossing> {
         let speed = (dot(column, column) / column.len() as f64).sqrt();
         let mut crossings = Vec::new();
         for widening in WIDENINGS {
@@ -254,8 +254,8 @@ impl Simplex {
 
     /// Follows an edge, and says whether it had an end.
     #[inline(always)]
-    fn pivot(&mut self, descent: Descent, column: &mut Vec<f64>, watch: &Watch) -> Stoppable<bool> {
-        let Descent { edge, direction, .. } = descent;
+    fn pivot(&mut self, descent: DescentEdge, column: &mut Vec<f64>, watch: &Watch) -> Stoppable<bool> {
+        let DescentEdge { edge, direction, .. } = descent;
         self.tableau.column(edge, column);
         let crossings = self.line_search(column, descent);
         let Some(&Crossing { distance, row: last }) = crossings.last() else { return Ok(false) };
@@ -311,14 +311,14 @@ impl Simplex {
 }
 
 /// The problem, whose columns the method sees scaled.
-struct Band<'b> {
+struct VertexProblem<'b> {
     block: &'b Block<'b>,
     t: &'b [f64],
     linear: &'b [f64],
     column_scale: &'b [f64],
 }
 
-impl Band<'_> {
+impl VertexProblem<'_> {
     /// Some rows of K, one after another.
     fn scaled_rows(&self, rows: &Pick) -> Vec<f64> {
         let n = self.linear.len();
@@ -403,7 +403,7 @@ pub(super) fn simplex(
     if !(n..=widest_band(n)).contains(&m) || require_memory("", 16.0 * (n * (m + n)) as f64).is_err() {
         return Ok(None);
     }
-    let band = Band { block, t, linear, column_scale };
+    let band = VertexProblem { block, t, linear, column_scale };
     let mut method = band.start();
     let is_solved = method.descend(watch)?;
     if !is_solved {

@@ -6,7 +6,7 @@ use crate::solver::form::{Block, Form};
 
 /// How the room within a row's bounds is counted.
 #[derive(Clone, Copy)]
-pub(super) struct Room {
+pub(super) struct RoomRule {
     /// It counts for at most this in scaled units, or else `at_least`.
     pub usual: f64,
     pub at_least: f64,
@@ -14,7 +14,7 @@ pub(super) struct Room {
     pub borrowed: f64,
 }
 
-impl Room {
+impl RoomRule {
     /// The square of each row's room.
     pub fn freedom(self, block: &Block, y: &[f64]) -> Vec<f64> {
         let square = |row: usize, term: Term, y: f64| {
@@ -45,5 +45,5 @@ impl Room {
 /// For the data, whose rows at a bound stay there.
 pub(super) fn data_freedom(form: &Form, y: &[f64]) -> Vec<f64> {
     let usual = (form.data.dual_square(y) / form.rows() as f64).sqrt();
-    Room { usual, at_least: 0.0, borrowed: 0.0 }.freedom(&form.data, y)
+    RoomRule { usual, at_least: 0.0, borrowed: 0.0 }.freedom(&form.data, y)
 }

@@ -7,7 +7,7 @@
 mod freedom;
 pub(super) mod routing;
 
-use freedom::Room;
+use freedom::RoomRule;
 
 use super::form::Form;
 use super::null::Null;
@@ -156,11 +156,11 @@ fn sample_rows(form: &Form, weights: &[f64], columns: usize, reach: Reach) -> Op
 }
 
 /// F's rows on the picked columns, each weighted by the room that its multiplier has.
-fn operator_part<'a>(form: &Form<'a>, y: &[f64], columns: &Pick, room: Room) -> Option<Part<'a>> {
+fn operator_part<'a>(form: &Form<'a>, y: &[f64], columns: &Pick, room: RoomRule) -> Option<Part<'a>> {
     let block = form.operator()?;
     // F's multipliers move for free, so they go first; but in a trend that would cost too many digits.
     let at_least = if form.is_banded() { 0.0 } else { largest(y.iter().copied()) };
-    let weights = Room { at_least, ..room }.freedom(block, y);
+    let weights = RoomRule { at_least, ..room }.freedom(block, y);
     Some(Part { weights, ..block.part(columns) })
 }
 
@@ -203,7 +203,7 @@ impl<'r, 'a> Repair<'r, 'a> {
         let pick = Pick::among(&columns, form.columns());
         let usual = dual_norm / (m as f64).sqrt();
         let borrowed = if reach == Reach::All { BORROWED_ROOM } else { 0.0 };
-        let room = Room { usual, at_least: 0.0, borrowed };
+        let room = RoomRule { usual, at_least: 0.0, borrowed };
         let weights = room.freedom(data, &y.data);
         let sample = sample_rows(form, &weights, columns.len(), reach);
         let moving = sample.as_deref().map_or(Pick::all(m), Pick::List);

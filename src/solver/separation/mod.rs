@@ -11,7 +11,7 @@ mod rectifier;
 
 use directions::{Directions, free_columns, intercept, open_side};
 use lone::lone_separators;
-use rectifier::{Limits, Verdict, rectify};
+use rectifier::{Constraints, Rectified, rectify};
 
 use super::form::Form;
 use super::request::Solution;
@@ -81,14 +81,14 @@ fn search(
     sides: Vec<f64>,
     directions: &Directions,
     watch: &Watch,
-) -> Stoppable<Verdict> {
+) -> Stoppable<Rectified> {
     let Solution { form, state, .. } = solution;
     let Directions { basis, moves, units, held } = directions;
     // Each row counts by its direction alone, so that a huge one cannot hide the others.
     let scale =
         zip(&unit_rows(moves, units), &outcomes.weights, |scale, weight| scale * f64::from(weight > 0.0));
     let eta = zip(&state.t.data, &form.objective.b, |t, b| t + b);
-    let mut limits = vec![Limits::new(sides, scale, &eta)];
+    let mut limits = vec![Constraints::new(sides, scale, &eta)];
     let mut matrices: Vec<Operator> = vec![moves.clone()];
 
     let has_effect = |j: usize| form.norms[j] > 0.0 || form.operator().is_some();
@@ -99,12 +99,12 @@ fn search(
         let pick = Pick::List(&bounded);
         let rows = basis.select(&pick, &Pick::all(units.len()));
         let sides = bounded.iter().map(|&j| open_side(form.objective.interval(j))).collect();
-        limits.push(Limits::new(sides, unit_rows(&rows, units), &pick.gather(&state.point.x)));
+        limits.push(Constraints::new(sides, unit_rows(&rows, units), &pick.gather(&state.point.x)));
         matrices.push(rows);
     }
     if let Some(rows) = held {
         let zeros = vec![0.0; rows.rows()];
-        limits.push(Limits::new(zeros.clone(), unit_rows(rows, units), &zeros));
+        limits.push(Constraints::new(zeros.clone(), unit_rows(rows, units), &zeros));
         matrices.push(rows.clone());
     }
     rectify(matrices, limits, watch)
@@ -166,11 +166,11 @@ pub(crate) fn separation(
         return finite;
     }
     let verdict = if is_separated {
-        Verdict::Direction { step: pick.gather(&state.point.x), proved: true }
+        Rectified::Direction { step: pick.gather(&state.point.x), proved: true }
     } else {
         search(solution, outcomes, sides, &directions, watch)?
     };
-    let Verdict::Direction { step, proved } = verdict else { return finite };
+    let Rectified::Direction { step, proved } = verdict else { return finite };
 
     let alone =
         if form.operator().is_some() { Vec::new() } else { lone_separators(form, outcomes, &columns) };

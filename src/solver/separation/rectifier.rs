@@ -21,21 +21,21 @@ const CG_STEPS: f64 = 1e4;
 const SOLVE_TOLERANCE: f64 = 1e-13;
 
 /// Rows that may move only to their side, or not at all where that is 0; with the moves that are aimed at.
-pub(super) struct Limits {
+pub(super) struct Constraints {
     sides: Vec<f64>,
     aims: Vec<f64>,
     /// A move is measured by its product with this. It is 0 for a row that does not count.
     scale: Vec<f64>,
 }
 
-impl Limits {
+impl Constraints {
     /// The aims start from the `fitted` values, and each is at least 1 in its own measure.
     pub fn new(sides: Vec<f64>, scale: Vec<f64>, fitted: &[f64]) -> Self {
         let size = |i: usize| sides[i] * fitted[i] * scale[i];
         let least = (0..sides.len()).map(size).filter(|&size| size > 0.0).fold(1.0, f64::min).max(LEAST_UNIT);
         let aim = |i: usize| sides[i] * (size(i) / least).max(1.0) * reciprocal(scale[i]);
         let aims = (0..sides.len()).map(aim).collect();
-        Limits { sides, aims, scale }
+        Constraints { sides, aims, scale }
     }
 
     fn weights(&self) -> Vec<f64> {
@@ -43,7 +43,7 @@ impl Limits {
     }
 }
 
-pub(super) enum Verdict {
+pub(super) enum Rectified {
     Finite,
     /// With the direction, which is `proved` or else the last that was tried.
     Direction {
@@ -55,8 +55,12 @@ pub(super) enum Verdict {
 /// Regresses the aims on the columns, and takes the moves that result as the next aims, less any that go the wrong way.
 ///
 /// If there is a direction, the aims' product with it never falls.
-pub(super) fn rectify(matrices: Vec<Operator>, mut limits: Vec<Limits>, watch: &Watch) -> Stoppable<Verdict> {
-    let weights = limits.iter().map(Limits::weights).collect();
+pub(super) fn rectify(
+    matrices: Vec<Operator>,
+    mut limits: Vec<Constraints>,
+    watch: &Watch,
+) -> Stoppable<Rectified> {
+    let weights = limits.iter().map(Constraints::weights).collect();
     let parts = matrices.into_iter().map(|k| Part { k, weights: Vec::new() }).collect();
     let needs = Needs { accuracy: Accuracy::Careful, cg_steps: CG_STEPS, factors: 1.0, extra_parts: false };
     let mut normal = Normal::new(System::of(parts), needs, watch)?;
@@ -65,7 +69,7 @@ pub(super) fn rectify(matrices: Vec<Operator>, mut limits: Vec<Limits>, watch: &
     for _ in 0..STEPS {
         watch.spend(normal.system.product_cost())?;
         // Σ KᵀW·aims
-        let pull = |(part, limits): (&Part, &Limits)| {
+        let pull = |(part, limits): (&Part, &Constraints)| {
             part.k.apply_transposed(&zip(&part.weights, &limits.aims, |w, aim| w * aim))
         };
         let pulls = normal.system.parts.iter().zip(&limits).map(pull);
@@ -74,7 +78,7 @@ pub(super) fn rectify(matrices: Vec<Operator>, mut limits: Vec<Limits>, watch: &
 
         let mut largest_right = 0.0f64;
         let mut largest_wrong = 0.0f64;
-        for (part, Limits { sides, aims, scale }) in normal.system.parts.iter().zip(&mut limits) {
+        for (part, Constraints { sides, aims, scale }) in normal.system.parts.iter().zip(&mut limits) {
             for (i, moved) in part.k.apply(&step).into_iter().enumerate() {
                 if part.weights[i] > 0.0 {
                     aims[i] = if sides[i] * moved > 0.0 { moved } else { 0.0 };
@@ -84,11 +88,11 @@ pub(super) fn rectify(matrices: Vec<Operator>, mut limits: Vec<Limits>, watch: &
             }
         }
         if largest_right <= NO_DIRECTION {
-            return Ok(Verdict::Finite);
+            return Ok(Rectified::Finite);
         }
         if largest_wrong <= NEGLIGIBLE * largest_right {
-            return Ok(Verdict::Direction { step, proved: true });
+            return Ok(Rectified::Direction { step, proved: true });
         }
     }
-    Ok(Verdict::Direction { step, proved: false })
+    Ok(Rectified::Direction { step, proved: false })
 }

@@ -7,7 +7,7 @@ use futures::future::{BoxFuture, ready};
 use crate::backend::cpu::Cpu;
 use crate::backend::probe::Measurement;
 use crate::backend::{
-    Backend, Centre, Controls, Displacement, Engine, Layout, Limits, Metric, Residuals, RowPass,
+    Backend, Centre, Controls, Dataset, Displacement, Engine, Layout, Limits, Metric, Residuals, RowPass,
 };
 use crate::cost::Rates;
 use crate::matrix::Scaled;
@@ -24,6 +24,7 @@ impl Backend for Garbage {
     fn engine_async<'f, 'a: 'f>(
         &'f self,
         layout: Layout<'a>,
+        _: &'f mut Dataset,
         _: bool,
     ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
         let spoil = |engine| Box::new(GarbageEngine(*self, engine, fastrand::Rng::with_seed(1))) as _;
@@ -56,17 +57,6 @@ impl Backend for Garbage {
 impl Engine for GarbageEngine<'_> {
     fn gram(&mut self, block: usize) -> Result<Mat<f64>> {
         self.1.gram(block).map(|gram| gram * f64::from(self.0.0(0.3)))
-    }
-
-    fn widened<'s>(self: Box<Self>, layout: Layout<'s>) -> BoxFuture<'s, Result<Box<dyn Engine + 's>>>
-    where
-        Self: 's,
-    {
-        let GarbageEngine(garbage, engine, random) = *self;
-        engine
-            .widened(layout)
-            .map(move |wide| Ok(Box::new(GarbageEngine(garbage, wide?, random)) as _))
-            .boxed()
     }
 
     fn set_metric_async(&mut self, _: Metric) -> BoxFuture<'_, Result<()>> {

@@ -18,7 +18,7 @@ use crate::solver::method::{
     Facts, Plan, Rank, Rounds, Start, admm_alone, cut_pursuit, denoise, recovery, routing,
 };
 use crate::solver::{
-    Context, Form, Origin, Persistence, Request, Run, Scaling, Session, Solution, State, planner,
+    Form, Origin, Persistence, PlanContext, Request, Run, Scaling, Session, Solution, State, planner,
 };
 use crate::watch::Watch;
 use crate::{Loss, Matrix, Problem, Settings, Solver};
@@ -54,7 +54,7 @@ fn solve<'a>(backend: &dyn Backend, problem: &Problem<'a>, forced: Option<Plan>)
     let reads = Reads::default();
     let form = form(problem, &reads);
     let request = Request {
-        low_enough: None,
+        negligible_objective: None,
         tolerance: settings.tolerance,
         good_start: 0.0,
         persistence: Persistence::Full,
@@ -75,7 +75,8 @@ fn with_facts<T>(form: &Form, device: Option<Rates>, plans: impl Fn(&Facts) -> T
     let (settings, start) = (Settings::default(), State::from_origin(form));
     let request = Request { persistence: Persistence::Full, ..Request::quick(settings.tolerance) };
     plans(
-        &Facts::new(form, &start, 1, Origin::Zero, request, Context { settings: &settings, device }).unwrap(),
+        &Facts::new(form, &start, 1, Origin::Zero, request, PlanContext { settings: &settings, device })
+            .unwrap(),
     )
 }
 

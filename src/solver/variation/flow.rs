@@ -29,7 +29,7 @@ struct Arc {
 
 /// Some nodes and the edges among them, numbered anew.
 #[derive(Default)]
-struct Part {
+struct Subgraph {
     nodes: Vec<u32>,
     mass: Vec<f64>,
     /// At the value `level`.
@@ -51,7 +51,7 @@ struct Settled {
     flows: Vec<(u32, f64)>,
 }
 
-impl Part {
+impl Subgraph {
     /// It may have several components.
     fn whole(graph: &Graph, mass: &[f64], linear: &[f64], capacity: &[f64]) -> Self {
         let used = || graph.edges.iter().enumerate().filter(|&(e, _)| capacity[e] > 0.0);
@@ -87,12 +87,12 @@ impl Part {
         }
         let nodes = (0..graph.nodes as u32).collect();
         let height = vec![0; graph.nodes];
-        Part { nodes, mass: mass.to_vec(), excess, level: mean, height, ends, arcs, edges }
+        Subgraph { nodes, mass: mass.to_vec(), excess, level: mean, height, ends, arcs, edges }
     }
 
     /// One with no nodes yet, and room for so many nodes and arcs.
     fn with_room(nodes: usize, arcs: usize, level: f64) -> Self {
-        Part {
+        Subgraph {
             nodes: Vec::with_capacity(nodes),
             mass: Vec::with_capacity(nodes),
             excess: Vec::with_capacity(nodes),
@@ -222,7 +222,7 @@ impl Part {
     }
 
     /// For each node, its component on its own side of the cut; and empty parts with room for those.
-    fn components(&self) -> (Vec<u32>, Vec<Part>) {
+    fn components(&self) -> (Vec<u32>, Vec<Subgraph>) {
         let mut labels = vec![UNSEEN; self.nodes.len()];
         let mut parts = Vec::new();
         let mut found = Vec::new();
@@ -246,13 +246,13 @@ impl Part {
                     }
                 }
             }
-            parts.push(Part::with_room(nodes, arcs, self.level));
+            parts.push(Subgraph::with_room(nodes, arcs, self.level));
         }
         (labels, parts)
     }
 
     /// Once no excess can move: the components of both sides, or none if the part has one value.
-    fn split(mut self, settled: &mut Settled) -> Vec<Part> {
+    fn split(mut self, settled: &mut Settled) -> Vec<Subgraph> {
         let has_one_value = self.excess.iter().all(|&excess| excess <= 0.0)
             || self.excess.iter().all(|&excess| excess >= 0.0);
         if has_one_value {
@@ -300,13 +300,13 @@ impl Part {
 
 /// What [`advance`] has done with some parts.
 struct Advanced {
-    left: Vec<Part>,
+    left: Vec<Subgraph>,
     settled: Settled,
     cost: f64,
 }
 
 /// Works on some parts for about a piece of time.
-fn advance(mut parts: Vec<Part>) -> Advanced {
+fn advance(mut parts: Vec<Subgraph>) -> Advanced {
     let mut settled = Settled::default();
     let mut cost = 0.0;
     while cost < 0.5 * PIECE {
@@ -330,13 +330,13 @@ pub(super) fn prox(
     watch: &Watch,
 ) -> Stoppable<Prox> {
     let mut found = Prox { x: vec![0.0; graph.nodes], flows: vec![0.0; graph.edges.len()] };
-    let mut parts = vec![Part::whole(graph, mass, linear, capacity)];
+    let mut parts = vec![Subgraph::whole(graph, mass, linear, capacity)];
     parts[0].centre();
     while !parts.is_empty() {
         // Each part's result is its own, so it does not matter how they are dealt out.
         parts.sort_by_key(|part| part.arcs.len());
         let count = rayon::current_num_threads().min(parts.len());
-        let mut hands: Vec<Vec<Part>> = (0..count).map(|_| Vec::new()).collect();
+        let mut hands: Vec<Vec<Subgraph>> = (0..count).map(|_| Vec::new()).collect();
         for (k, part) in parts.drain(..).enumerate() {
             hands[k % count].push(part);
         }

@@ -2,7 +2,7 @@
 
 use wgpu::Buffer;
 
-use super::{Builder, Factor, LINE_VECS, Target};
+use super::{Builder, Destination, Factor, LINE_VECS};
 use crate::backend::gpu::partition::{GROUP, Strips, width};
 use crate::backend::gpu::rows::RowVectors;
 use crate::backend::gpu::tiles::{Piece, PieceId};
@@ -71,7 +71,7 @@ impl Builder<'_, '_> {
         matrix: &Buffer,
         factor: Factor,
         x: &Buffer,
-        target: Target,
+        target: Destination,
     ) -> Result<()> {
         let rows = piece.rows.len();
         let quads = self.partition.lanes / 4;

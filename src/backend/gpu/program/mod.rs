@@ -105,7 +105,7 @@ struct Operand<'o> {
 }
 
 /// Where a product goes: to `buffer[at + row·strides.row + lane·strides.lane]`.
-struct Target<'t> {
+struct Destination<'t> {
     buffer: &'t Buffer,
     at: usize,
     strides: Strides,
@@ -273,7 +273,7 @@ impl<'b> Builder<'b, '_> {
 
         for (segment, x) in x.iter().enumerate() {
             let strides = Strides::interleaved(lanes);
-            let target = Target { buffer: &buffers.products, at: 0, strides, add: segment > 0 };
+            let target = Destination { buffer: &buffers.products, at: 0, strides, add: segment > 0 };
             self.product(id(segment), Factor::One, x, target)?;
         }
         let rows = &buffers.rows[block][tile];
@@ -299,7 +299,7 @@ impl<'b> Builder<'b, '_> {
             let strides = self.partition.strides(&segments[home]);
             let at = (first - segments[home].start) * strides.row;
             for (segment, x) in x.iter().enumerate() {
-                let target = Target { buffer: &out[home], at, strides, add: true };
+                let target = Destination { buffer: &out[home], at, strides, add: true };
                 self.product(PieceId { matrix, tile, segment }, factor, x, target)?;
             }
         }
@@ -324,7 +324,7 @@ impl<'b> Builder<'b, '_> {
         self.run("sweep", team.vecs, &shape, &bound, [groups, 1])
     }
 
-    fn product(&mut self, id: PieceId, factor: Factor, x: &Buffer, target: Target) -> Result<()> {
+    fn product(&mut self, id: PieceId, factor: Factor, x: &Buffer, target: Destination) -> Result<()> {
         let (piece, matrix) = self.piece(id);
         if let Some(stages) = &piece.stages {
             let x = Operand { buffer: x, strides: self.partition.strides(&piece.columns) };
@@ -359,7 +359,7 @@ impl<'b> Builder<'b, '_> {
         if let Some(stages) = &piece.stages {
             let weights =
                 Operand { buffer: &buffers.products, strides: Strides::interleaved(self.partition.lanes) };
-            let target = Target {
+            let target = Destination {
                 buffer: partials,
                 at: 0,
                 strides: self.partition.strides(&piece.columns),
@@ -387,7 +387,7 @@ impl<'b> Builder<'b, '_> {
         stages: &[Stage],
         x: Operand,
         factor: Factor,
-        target: Target,
+        target: Destination,
     ) -> Result<()> {
         let sums = &self.buffers.sums;
         let lanes = self.partition.lanes;

@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock};
 use naga::valid::{Capabilities, ValidationFlags, Validator};
 use wgpu::DeviceType;
 
-use super::engine::Status;
+use super::engine::StatusBlock;
 use super::grain::Grain;
 use super::memory::Memory;
 use super::program::{Op, Program, SweepTeam, sweep_team};
@@ -20,7 +20,7 @@ use super::shader::Shader;
 use super::tiles::Held;
 use super::{Adapter, Gpu, Team};
 use crate::backend::tests::Trial;
-use crate::backend::{Backend, Centre, Engine, Layout, Limits, Metric, Norm, Rule, probe};
+use crate::backend::{Backend, Centre, Dataset, Engine, Layout, Limits, Metric, Norm, Rule, probe};
 use crate::matrix::{Operator, Scaled};
 use crate::{Error, Matrix, Problem, Settings, Solver};
 
@@ -421,7 +421,7 @@ fn every_shader_translates_for_vulkan_metal_and_dx12() {
         for (_, declared) in module.types.iter() {
             match (declared.name.as_deref(), &declared.inner) {
                 (Some("Status"), naga::TypeInner::Struct { span, .. }) => {
-                    assert_eq!(*span as usize, size_of::<Status>())
+                    assert_eq!(*span as usize, size_of::<StatusBlock>())
                 }
                 (Some("MemberQuad"), naga::TypeInner::Struct { span, .. }) => {
                     assert_eq!(*span as usize, size_of::<MemberQuad>())

@@ -15,7 +15,8 @@ fn an_upload_yields_and_forms_the_gram_matrix_from_one_copy() {
     {
         let mut layout = Layout { columns: n, ..probe::layout(&Scaled::plain(matrix.unwrap()), Rule::Clamp) };
         layout.limits.memory = memory;
-        let (mut upload, mut polls) = (gpu.engine_async(layout, true), 0);
+        let dataset = &mut Dataset::default();
+        let (mut upload, mut polls) = (gpu.engine_async(layout, dataset, true), 0);
         let counted = std::future::poll_fn(|context| (polls += 1, upload.as_mut().poll(context)).1);
         let mut engine = pollster::block_on(counted).unwrap();
         let (sent, gram) = (engine.take_work().bytes_uploaded, engine.gram(0).unwrap());
@@ -76,16 +77,19 @@ fn long_row_vectors_and_a_large_factor_yield_while_they_are_sent() {
 }
 
 #[test]
-fn a_widened_engine_is_not_sent_the_matrix_again_unless_memory_is_short() {
+fn the_matrix_of_a_dataset_is_not_sent_again_unless_memory_is_short() {
     let Some(gpu) = shared() else { return };
     let (m, n) = (4001, 40);
     for (buffer, memory, is_sent) in
         [(1 << 27, None, false), (1 << 17, None, false), (1 << 27, Some(1_800_000), true)]
     {
         let trial = Trial::new(n, 16).dense(m, Rule::Clamp).inverse().family().limits(buffer, memory);
-        let sent = trial.widened(&*gpu).take_work().bytes_uploaded as usize;
+        let sent = trial.after(1, &*gpu).take_work().bytes_uploaded as usize;
         assert!(if is_sent { sent >= 4 * m * n } else { sent < m }, "{sent} bytes with buffers of {buffer}");
     }
+    let sparse = Trial::new(n, 2).sparse(m, true, Rule::Clamp);
+    let [same_lanes, other_lanes] = [2, 1].map(|lanes| sparse.after(lanes, &*gpu).take_work().bytes_uploaded);
+    assert!(same_lanes < m as u64 && other_lanes > 8 * m as u64, "{same_lanes} and {other_lanes}");
 }
 
 #[test]
@@ -147,9 +151,7 @@ fn every_layout_arrives_as_the_same_rows() {
             let mut engine = gpu.build(layout).unwrap();
             let is_turned = matrix.lies_by_columns() && memory.is_none();
             assert_eq!(engine.take_work().dispatches > 0, is_turned, "{m} x {n}");
-            let [Held { buffer, .. }] = &engine.buffers.matrices[0].held().unwrap()[..] else {
-                panic!("one tile")
-            };
+            let [Held { buffer, .. }] = &engine.buffers.matrices[0].held()[..] else { panic!("one tile") };
             assert!(
                 pollster::block_on(engine.link.read(buffer, m * stride)).unwrap() == expected,
                 "{m} x {n}"

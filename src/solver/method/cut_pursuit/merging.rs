@@ -28,12 +28,12 @@ const CG_STEPS: f64 = 1e6;
 
 /// The penalty has a kink where x[above] falls to x[below]. The place after the last coefficient holds 0.
 #[derive(Clone, Copy)]
-struct Kink {
+struct Tie {
     above: usize,
     below: usize,
 }
 
-impl Kink {
+impl Tie {
     fn room(self, x: &[f64]) -> f64 {
         x[self.above] - x[self.below]
     }
@@ -41,7 +41,7 @@ impl Kink {
 
 /// The equality at a kink, with the direction that undoes it and keeps the earlier ones.
 struct Merge {
-    kink: Kink,
+    kink: Tie,
     direction: Vec<f64>,
 }
 
@@ -100,7 +100,7 @@ impl Merged<'_> {
     }
 
     /// Adds the equality at a kink.
-    fn merge(&mut self, kink: Kink, watch: &Watch) -> Stoppable<&Merge> {
+    fn merge(&mut self, kink: Tie, watch: &Watch) -> Stoppable<&Merge> {
         self.absorb(watch)?;
         let n = self.normal.system.order();
         let mut direction = vec![0.0; n + 1];
@@ -129,7 +129,7 @@ impl Merged<'_> {
 }
 
 /// Puts the state's multipliers on the sides that x is on, or else that they lean to. Returns the kinks.
-fn hold_signs(form: &Form, state: &mut State) -> Vec<Kink> {
+fn hold_signs(form: &Form, state: &mut State) -> Vec<Tie> {
     let zero = form.columns();
     let mut kinks = Vec::new();
     for (role, block) in form.penalties() {
@@ -139,14 +139,14 @@ fn hold_signs(form: &Form, state: &mut State) -> Vec<Kink> {
             let is_positive = if t == 0.0 { *y >= 0.0 || term.lo.is_infinite() } else { t > 0.0 };
             *y = if is_positive { term.hi } else { term.lo };
             let end = |up: bool| rows.row(i).find(|&(_, entry)| (entry > 0.0) == up).map_or(zero, |(j, _)| j);
-            kinks.push(Kink { above: end(is_positive), below: end(!is_positive) });
+            kinks.push(Tie { above: end(is_positive), below: end(!is_positive) });
         }
     }
     kinks
 }
 
 /// The first kink that a step from x closes, if any; and the share of the step at which it does.
-fn first_kink(kinks: &[Kink], x: &[f64], step: &[f64]) -> Option<(f64, Kink)> {
+fn first_kink(kinks: &[Tie], x: &[f64], step: &[f64]) -> Option<(f64, Tie)> {
     let closing = kinks.iter().filter(|kink| kink.room(step) < 0.0);
     let reaches = closing.map(|&kink| (kink.room(x).max(0.0) / -kink.room(step), kink));
     reaches.filter(|(share, _)| *share < 1.0).min_by(|a, b| a.0.total_cmp(&b.0))

@@ -10,7 +10,7 @@ mod partition;
 use std::collections::HashSet;
 use std::sync::Arc;
 
-use partition::{Link, Partition};
+use partition::{EdgeEntry, Segments};
 
 use super::facts::Facts;
 use super::plan::{Method, Plan, Rank, Start};
@@ -120,7 +120,7 @@ fn solve_merged(form: &Form, start: Point, is_squared: bool, run: &mut Run) -> S
 fn lift(
     form: &Form,
     graph: &Graph,
-    partition: &Partition,
+    partition: &Segments,
     solved: State,
     run: &Run,
 ) -> Stoppable<(State, Vec<f64>)> {
@@ -133,7 +133,7 @@ fn lift(
     let at_y = form.data.k.apply_transposed(&point.y.data);
 
     // The edges between segments keep their multipliers, and those within are found by the prox.
-    let across = |(link, &difference): (&Option<Link>, &f64)| match link {
+    let across = |(link, &difference): (&Option<EdgeEntry>, &f64)| match link {
         Some(link) if difference != 0.0 => link.sign * point.y.operator[link.row],
         _ => 0.0,
     };
@@ -190,7 +190,7 @@ fn solve(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
     for _ in 0..ROUNDS {
         // Split the segments along the way down.
         let most = GROWTH * form.rows().max(distinct_values);
-        let (partition, operator) = Partition::of_steepest(form, graph, &state.point.x, &direction, most);
+        let (partition, operator) = Segments::of_steepest(form, graph, &state.point.x, &direction, most);
         let dense_entries = if data.is_sparse() { 0 } else { form.rows() * partition.count };
         let is_too_large = partition.count > MOST_SEGMENTS
             || require_memory("", BYTES_PER_ENTRY * dense_entries as f64).is_err();

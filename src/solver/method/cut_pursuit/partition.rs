@@ -15,18 +15,18 @@ const HIGHEST_LEVEL: f64 = 0.8;
 
 /// Where an edge between two segments goes in the operator on the segments.
 #[derive(Clone, Copy)]
-pub(super) struct Link {
+pub(super) struct EdgeEntry {
     pub row: usize,
     /// Of the edge's difference, beside the row's.
     pub sign: f64,
 }
 
-pub(super) struct Partition {
+pub(super) struct Segments {
     /// For each node; a segment that stays at the kink of ‖x‖₁ has none.
     pub segments: Vec<Option<usize>>,
     pub count: usize,
     /// For each edge; one within a segment has none.
-    pub links: Vec<Option<Link>>,
+    pub links: Vec<Option<EdgeEntry>>,
 }
 
 /// All the edges between two segments, which make one row of the operator.
@@ -56,7 +56,7 @@ fn number_segments(form: &Form, graph: &Graph, x: &[f64], direction: &[f64]) -> 
 }
 
 /// Each edge's link, and the borders that they lead to.
-fn link_edges(graph: &Graph, segments: &[Option<usize>]) -> (Vec<Option<Link>>, Vec<Border>) {
+fn link_edges(graph: &Graph, segments: &[Option<usize>]) -> (Vec<Option<EdgeEntry>>, Vec<Border>) {
     let mut rows = HashMap::new();
     let mut borders = Vec::new();
     let mut links = Vec::with_capacity(graph.edges.len());
@@ -75,12 +75,12 @@ fn link_edges(graph: &Graph, segments: &[Option<usize>]) -> (Vec<Option<Link>>, 
         }
         borders[row].weight += edge.weight.abs();
         let orientation = if from < to { 1.0 } else { -1.0 };
-        links.push(Some(Link { row, sign: orientation * edge.weight.signum() }));
+        links.push(Some(EdgeEntry { row, sign: orientation * edge.weight.signum() }));
     }
     (links, borders)
 }
 
-impl Partition {
+impl Segments {
     /// Splits the segments of x along a direction. Also returns the operator on the new ones.
     fn new(form: &Form, graph: &Graph, x: &[f64], direction: &[f64]) -> (Self, Compressed<f64>) {
         let (segments, count) = number_segments(form, graph, x, direction);
@@ -95,7 +95,7 @@ impl Partition {
             }
             operator.end_line();
         }
-        (Partition { segments, count, links }, operator)
+        (Segments { segments, count, links }, operator)
     }
 
     /// Splits only along the steepest slopes, where all of them would make more than `most` segments.
@@ -157,7 +157,7 @@ impl Partition {
         let mut operator = vec![0.0; rows];
         let mut weights = vec![0.0; rows];
         for ((link, edge), y) in self.links.iter().zip(&graph.edges).zip(&point.y.operator) {
-            if let Some(Link { row, sign }) = *link {
+            if let Some(EdgeEntry { row, sign }) = *link {
                 weights[row] += edge.weight.abs();
                 operator[row] += (sign * y - operator[row]) * (edge.weight.abs() / weights[row]);
             }

@@ -6,7 +6,7 @@ use crate::matrix::{Double, Operator, Pick};
 use crate::problem::{Function, Role, Selection, Term, clamp};
 use crate::solver::form::{Block, Form};
 use crate::solver::null::Null;
-use crate::solver::reduced::central_path::{Bounds, Steps};
+use crate::solver::reduced::central_path::{DualBounds, Steps};
 use crate::watch::{Stoppable, Watch};
 
 /// A response this many times beyond the others' variation lies on a linear piece, wherever it is.
@@ -26,33 +26,33 @@ pub(super) struct OriginScales {
 }
 
 /// The function that a part applies to its rows.
-pub(super) enum Terms {
+pub(super) enum BlockFunction {
     /// With a curvature to add in Newton's equations: a proximal term on y, which is infinite for a row with no effect.
-    Scalar { terms: Vec<Term>, softness: Vec<f64>, bounds: Box<Bounds> },
+    Scalar { terms: Vec<Term>, softness: Vec<f64>, bounds: Box<DualBounds> },
     /// Over runs of consecutive rows.
     Norms(Vec<Cone>),
 }
 
-impl Terms {
+impl BlockFunction {
     pub fn are_norms(&self) -> bool {
-        matches!(self, Terms::Norms(_))
+        matches!(self, BlockFunction::Norms(_))
     }
 }
 
 /// Rows with the products t = Kx + offset, and their multipliers.
-pub(super) struct Part {
+pub(super) struct ExtendedBlock {
     /// The block whose multipliers these are, if the certificate needs them.
     pub role: Option<Role>,
     pub k: ExtendedMatrix,
     pub offset: Vec<Double>,
-    pub terms: Terms,
+    pub terms: BlockFunction,
     pub y: Vec<Double>,
 }
 
-impl Part {
-    fn new(k: ExtendedMatrix, terms: Terms) -> Self {
+impl ExtendedBlock {
+    fn new(k: ExtendedMatrix, terms: BlockFunction) -> Self {
         let zeros = vec![Double::ZERO; k.len()];
-        Part { role: None, k, offset: zeros.clone(), terms, y: zeros }
+        ExtendedBlock { role: None, k, offset: zeros.clone(), terms, y: zeros }
     }
 
     /// On the central path at t = 0, with the function and the scales of a block's `rows`.
@@ -60,20 +60,20 @@ impl Part {
         match block.function.select(rows) {
             Function::Ball(radius) => {
                 let cone = Cone::new(Kind::Ball, rows.len(), radius, scales.mu);
-                Part::new(k, Terms::Norms(vec![cone]))
+                ExtendedBlock::new(k, BlockFunction::Norms(vec![cone]))
             }
             Function::Groups(groups) => {
                 let cones =
                     groups.iter().map(|(rows, radius)| Cone::new(Kind::Group, rows.len(), radius, scales.mu));
-                Part::new(k, Terms::Norms(cones.collect()))
+                ExtendedBlock::new(k, BlockFunction::Norms(cones.collect()))
             }
-            function => Part::scalar(k, |i| (function.term(i), block.scale[rows.at(i)]), scales),
+            function => ExtendedBlock::scalar(k, |i| (function.term(i), block.scale[rows.at(i)]), scales),
         }
     }
 
     /// Adds an offset to each row. A bound that x = 0 is far inside starts with a multiplier that is as small.
     fn with_offsets(mut self, offsets: Vec<f64>, scales: OriginScales) -> Self {
-        if let Terms::Scalar { terms, bounds, .. } = &mut self.terms {
+        if let BlockFunction::Scalar { terms, bounds, .. } = &mut self.terms {
             for (i, &t) in offsets.iter().enumerate() {
                 for (side, bound) in bounds.sides_of(terms[i]) {
                     let inside = side.sign * t;
@@ -84,7 +84,7 @@ impl Part {
                 }
             }
         }
-        Part { offset: offsets.into_iter().map(Double::from).collect(), ..self }
+        ExtendedBlock { offset: offsets.into_iter().map(Double::from).collect(), ..self }
     }
 
     /// `row` gives each row's term and scale.
@@ -93,7 +93,7 @@ impl Part {
         let mut terms = Vec::new();
         let mut softness = vec![0.0; m];
         let mut y = vec![Double::ZERO; m];
-        let mut bounds = Box::new(Bounds::new(m, Steps::Plain));
+        let mut bounds = Box::new(DualBounds::new(m, Steps::Plain));
         for i in 0..m {
             let (term, scale) = row(i);
             terms.push(term);
@@ -114,20 +114,20 @@ impl Part {
                 side.set(i, slack, scales.mu / slack);
             }
         }
-        Part { y, ..Part::new(k, Terms::Scalar { terms, softness, bounds }) }
+        ExtendedBlock { y, ..ExtendedBlock::new(k, BlockFunction::Scalar { terms, softness, bounds }) }
     }
 }
 
 /// Some columns of a form, each scaled by a power of 2.
-pub(super) struct Columns<'c> {
+pub(super) struct ScaledColumns<'c> {
     pub picked: &'c [usize],
     pub units: Vec<f64>,
 }
 
-impl<'c> Columns<'c> {
+impl<'c> ScaledColumns<'c> {
     pub fn new(form: &Form, picked: &'c [usize]) -> Self {
         let units = picked.iter().map(|&j| form.column_scale[j].log2().round().exp2()).collect();
-        Columns { picked, units }
+        ScaledColumns { picked, units }
     }
 
     /// The rows of `head + tail`, where both have the form's columns, or else the picked ones alone.
@@ -178,18 +178,27 @@ impl<'c> Columns<'c> {
         rows
     }
 
-    fn data(&self, form: &Form, scales: OriginScales) -> Part {
-        let part = Part::of_block(self.data_rows(&form.data.k), &form.data, &Pick::all(form.rows()), scales);
+    fn data(&self, form: &Form, scales: OriginScales) -> ExtendedBlock {
+        let part = ExtendedBlock::of_block(
+            self.data_rows(&form.data.k),
+            &form.data,
+            &Pick::all(form.rows()),
+            scales,
+        );
         let limit = farthest(form);
         let offset = |&b: &f64| {
             let offset = Double::sum(form.centre, -b);
             if offset.head.abs() <= limit { offset } else { limit.copysign(offset.head).into() }
         };
-        Part { role: Some(Role::Data), offset: form.objective.b.iter().map(offset).collect(), ..part }
+        ExtendedBlock {
+            role: Some(Role::Data),
+            offset: form.objective.b.iter().map(offset).collect(),
+            ..part
+        }
     }
 
     /// Its rows on the picked columns.
-    fn separable(&self, selection: &Selection, block: &Block, scales: OriginScales) -> Part {
+    fn separable(&self, selection: &Selection, block: &Block, scales: OriginScales) -> ExtendedBlock {
         let mut kept = Vec::new();
         let mut k = ExtendedMatrix::default();
         for (i, column) in selection.columns.iter().enumerate() {
@@ -199,7 +208,7 @@ impl<'c> Columns<'c> {
             }
         }
         let offsets = kept.iter().map(|&i| -selection.offset(i)).collect();
-        Part::of_block(k, block, &Pick::List(&kept), scales).with_offsets(offsets, scales)
+        ExtendedBlock::of_block(k, block, &Pick::List(&kept), scales).with_offsets(offsets, scales)
     }
 
     /// The data first. Null directions are squared and added, which selects the solution of least norm.
@@ -209,15 +218,15 @@ impl<'c> Columns<'c> {
         null: Option<&Null>,
         scales: OriginScales,
         watch: &Watch,
-    ) -> Stoppable<Vec<Part>> {
+    ) -> Stoppable<Vec<ExtendedBlock>> {
         let mut parts = vec![self.data(form, scales)];
         watch.look()?;
         if let Some((f, _)) = form.objective.operator()
             && let Some(block) = form.operator()
         {
             let k = self.rows(&f.head, f.tail.as_ref());
-            let part = Part::of_block(k, block, &Pick::all(block.rows()), scales);
-            parts.push(Part { role: Some(Role::Operator), ..part });
+            let part = ExtendedBlock::of_block(k, block, &Pick::all(block.rows()), scales);
+            parts.push(ExtendedBlock { role: Some(Role::Operator), ..part });
         }
         for (selection, block) in form.separable() {
             parts.push(self.separable(selection, block, scales));
@@ -225,7 +234,7 @@ impl<'c> Columns<'c> {
         if let Some(null) = null.and_then(|null| null.part(self.picked, &form.column_scale, 1.0)) {
             let k = self.rows(&null.k, None);
             let term = Term::SQUARED.times(scales.rho);
-            parts.push(Part::scalar(k, |_| (term, 1.0), scales));
+            parts.push(ExtendedBlock::scalar(k, |_| (term, 1.0), scales));
         }
         watch.look()?;
         Ok(parts)

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::parts::{Columns, OriginScales, Part, Terms, largest_term};
+use super::parts::{BlockFunction, ExtendedBlock, OriginScales, ScaledColumns, largest_term};
 use crate::cost;
 use crate::host::require_memory;
 use crate::linear::extended::{ExtendedFactor, ExtendedMatrix, Factoring};
@@ -12,7 +12,7 @@ use crate::problem::{Role, Term};
 use crate::solver::form::Form;
 use crate::solver::incumbent::Incumbent;
 use crate::solver::point::Point;
-use crate::solver::reduced::central_path::{Bounds, CentralPath, Progress};
+use crate::solver::reduced::central_path::{CentralPath, DualBounds, StepRecord};
 use crate::solver::run::Run;
 use crate::solver::state::State;
 use crate::watch::{Stoppable, Watch};
@@ -49,14 +49,14 @@ struct Direction {
 
 pub(super) struct CentralSteps<'e, 'a> {
     form: &'e Form<'a>,
-    columns: Columns<'e>,
-    parts: Vec<(Part, Direction)>,
+    columns: ScaledColumns<'e>,
+    parts: Vec<(ExtendedBlock, Direction)>,
     ridge: Vec<f64>,
     x: Vec<Double>,
     dx: Vec<Double>,
     factor: ExtendedFactor,
     origin_size: f64,
-    progress: Progress,
+    progress: StepRecord,
     watch: Watch,
 }
 
@@ -80,8 +80,8 @@ fn first_mu(form: &Form, lane: &Incumbent, origin_size: f64) -> f64 {
 }
 
 /// Room for the factor of the parts' normal equations in `n` columns, if there is the memory.
-fn allocate_factor(parts: &[Part], n: usize) -> Option<ExtendedFactor> {
-    let span = |part: &Part| if part.terms.are_norms() { n } else { part.k.width() };
+fn allocate_factor(parts: &[ExtendedBlock], n: usize) -> Option<ExtendedFactor> {
+    let span = |part: &ExtendedBlock| if part.terms.are_norms() { n } else { part.k.width() };
     let width = parts.iter().map(span).max()?.max(1);
     let mut long_rows = 0;
     let mut pairs = 0.0;
@@ -118,7 +118,7 @@ impl<'e, 'a> CentralSteps<'e, 'a> {
         let origin_size = origin.objective_scale(form);
         let mu = first_mu(form, lane, origin_size);
         let scales = OriginScales { mu, rho, dual_norm: (rho * origin_size).sqrt() };
-        let columns = Columns::new(form, picked);
+        let columns = ScaledColumns::new(form, picked);
         let parts = columns.parts(form, lane.null.as_deref(), scales, watch).ok()?;
         let factor = allocate_factor(&parts, n)?;
         Some(CentralSteps {
@@ -130,7 +130,7 @@ impl<'e, 'a> CentralSteps<'e, 'a> {
             dx: Vec::new(),
             factor,
             origin_size,
-            progress: Progress::new(1.0, JAM_LENGTH),
+            progress: StepRecord::new(1.0, JAM_LENGTH),
             watch: watch.clone(),
         })
     }
@@ -173,9 +173,9 @@ impl<'e, 'a> CentralSteps<'e, 'a> {
 
     /// The number of finite bounds and cones.
     fn pairs(&self) -> usize {
-        let of_part = |part: &Part| match &part.terms {
-            Terms::Scalar { bounds, .. } => bounds.pairs,
-            Terms::Norms(cones) => cones.len(),
+        let of_part = |part: &ExtendedBlock| match &part.terms {
+            BlockFunction::Scalar { bounds, .. } => bounds.pairs,
+            BlockFunction::Norms(cones) => cones.len(),
         };
         self.parts.iter().map(|(part, _)| of_part(part)).sum()
     }
@@ -184,8 +184,8 @@ impl<'e, 'a> CentralSteps<'e, 'a> {
         let mut sum = 0.0;
         for (part, _) in &self.parts {
             sum += match &part.terms {
-                Terms::Scalar { bounds, .. } => bounds.complementarity(),
-                Terms::Norms(cones) => cones.iter().map(|cone| cone.complementarity()).sum::<f64>(),
+                BlockFunction::Scalar { bounds, .. } => bounds.complementarity(),
+                BlockFunction::Norms(cones) => cones.iter().map(|cone| cone.complementarity()).sum::<f64>(),
             };
         }
         sum
@@ -193,7 +193,7 @@ impl<'e, 'a> CentralSteps<'e, 'a> {
 
     /// About the objective, with gross residuals capped.
     fn objective(&self) -> f64 {
-        let size = |part: &Part, t: &[Double]| {
+        let size = |part: &ExtendedBlock, t: &[Double]| {
             let gross = match part.role {
                 Some(Role::Data) if self.form.loss.is_none() => 0.0,
                 Some(Role::Data) => self.form.objective.gross_residual(|i| t[i].head),
@@ -210,15 +210,15 @@ impl<'e, 'a> CentralSteps<'e, 'a> {
         // A norm's D is not diagonal, so it adds rows of its own.
         let mut extra = ExtendedMatrix::default();
         let mut extra_weights = Vec::new();
-        for (Part { k, terms, role, .. }, Direction { weights, .. }) in &mut self.parts {
+        for (ExtendedBlock { k, terms, role, .. }, Direction { weights, .. }) in &mut self.parts {
             let m = k.len();
             match terms {
-                Terms::Scalar { terms, softness, bounds } => {
+                BlockFunction::Scalar { terms, softness, bounds } => {
                     let stiffness = bounds.stiffness(m);
                     *weights =
                         (0..m).map(|i| (terms[i].gamma + softness[i] + stiffness(i)).recip()).collect();
                 }
-                Terms::Norms(cones) if *role == Some(Role::Data) => {
+                BlockFunction::Norms(cones) if *role == Some(Role::Data) => {
                     // (I + c·uuᵀ)² = I + 2·uuᵀ for a ball.
                     let (weight, _, u) = cones[0].scale();
                     let mut row = vec![Double::ZERO; self.x.len()];
@@ -227,7 +227,7 @@ impl<'e, 'a> CentralSteps<'e, 'a> {
                     extra_weights.push(2.0 * weight);
                     *weights = vec![weight; m];
                 }
-                Terms::Norms(cones) => {
+                BlockFunction::Norms(cones) => {
                     let mut first = 0;
                     for cone in cones {
                         let (weight, c, u) = cone.scale();
@@ -317,7 +317,7 @@ fn push_stretched(k: &ExtendedMatrix, first: usize, c: Double, u: &[Double], ext
 }
 
 /// A slack in f64 drifts by the rounding of what it once was, so it is measured again while y can tell.
-fn measure_slacks(bounds: &mut Bounds, terms: &[Term], y: &[Double]) {
+fn measure_slacks(bounds: &mut DualBounds, terms: &[Term], y: &[Double]) {
     for (i, (&y, &term)) in y.iter().zip(terms).enumerate() {
         for (side, bound) in bounds.sides_of(term) {
             let slack = side.sign * (-y + bound).head;
@@ -328,15 +328,15 @@ fn measure_slacks(bounds: &mut Bounds, terms: &[Term], y: &[Double]) {
     }
 }
 
-impl Part {
+impl ExtendedBlock {
     /// Newton's direction for y, if the products were to become t.
     fn respond(&mut self, t: &[Double], weights: &[f64], target: f64) -> Vec<Double> {
         match &mut self.terms {
-            Terms::Scalar { terms, bounds, .. } => {
+            BlockFunction::Scalar { terms, bounds, .. } => {
                 let centring = bounds.centring(t.len(), target);
                 (0..t.len()).map(|i| (t[i] - self.y[i] * terms[i].gamma + centring(i)) * weights[i]).collect()
             }
-            Terms::Norms(cones) => {
+            BlockFunction::Norms(cones) => {
                 let mut dy = Vec::new();
                 for cone in cones {
                     let rows = dy.len()..dy.len() + cone.rows();
@@ -365,10 +365,10 @@ impl CentralPath for CentralSteps<'_, '_> {
         let mut steepest = 0.0f64;
         for (part, direction) in &mut self.parts {
             match &mut part.terms {
-                Terms::Scalar { bounds, .. } => {
+                BlockFunction::Scalar { bounds, .. } => {
                     steepest = steepest.max(bounds.follow(&heads(&direction.dy), target));
                 }
-                Terms::Norms(cones) => {
+                BlockFunction::Norms(cones) => {
                     for cone in cones {
                         steepest = steepest.max(cone.steepness());
                     }
@@ -383,8 +383,8 @@ impl CentralPath for CentralSteps<'_, '_> {
         let mut complementarity = 0.0;
         for (part, direction) in &mut self.parts {
             complementarity += match &mut part.terms {
-                Terms::Scalar { bounds, .. } => bounds.predict(&heads(&direction.dy), alpha),
-                Terms::Norms(cones) => {
+                BlockFunction::Scalar { bounds, .. } => bounds.predict(&heads(&direction.dy), alpha),
+                BlockFunction::Norms(cones) => {
                     let mut of_cones = 0.0;
                     for cone in cones {
                         of_cones += cone.predict(alpha);
@@ -401,14 +401,14 @@ impl CentralPath for CentralSteps<'_, '_> {
             return;
         }
         add_scaled(&mut self.x, alpha, &self.dx);
-        for (Part { y, terms, .. }, direction) in &mut self.parts {
+        for (ExtendedBlock { y, terms, .. }, direction) in &mut self.parts {
             add_scaled(y, alpha, &direction.dy);
             match terms {
-                Terms::Scalar { terms, bounds, .. } => {
+                BlockFunction::Scalar { terms, bounds, .. } => {
                     bounds.advance(&heads(&direction.dy), alpha);
                     measure_slacks(bounds, terms, y);
                 }
-                Terms::Norms(cones) => {
+                BlockFunction::Norms(cones) => {
                     for cone in cones {
                         cone.advance(alpha);
                     }

@@ -5,12 +5,15 @@
 //! Rows that cross the kink on the way to that solution join the band, and it is solved again.
 
 use super::iterate::{NewtonIterate, NewtonTarget};
+use super::plan::{RowBatch, RowFacts, RowMethod, RowPlan};
 use super::solver::{RowFit, RowSolver};
 use crate::certificate::{AveragedRows, Proof, band_loss};
 use crate::error::Result;
-use crate::problem::{Problem, Term};
+use crate::problem::Term;
 use crate::rows::{BandRequest, MeasuredBand, RowLoss, Rows};
 
+/// The passes that a median takes.
+const USUAL_PASSES: usize = 20;
 /// The band narrows by this factor at each level.
 const NARROWING: f64 = 4.0;
 /// That many levels span all the digits of f64.
@@ -28,7 +31,7 @@ const MOST_BANDS: usize = 5;
 /// It also ends with a gap below this that is all rounding.
 const SLIGHT_GAP: f64 = 1e-5;
 /// The share of the tolerance that the solve of a band may use.
-const TOLERANCE_SHARE: f64 = 0.3;
+pub(super) const TOLERANCE_SHARE: f64 = 0.3;
 
 /// The result of solving for one band.
 struct Polished {
@@ -37,19 +40,25 @@ struct Polished {
     is_final: bool,
 }
 
+pub(crate) fn plan(facts: &RowFacts) -> Option<RowPlan> {
+    facts.robust_loss()?;
+    Some(RowPlan { method: RowMethod::Band, passes: USUAL_PASSES })
+}
+
+pub(crate) async fn run<'a>(solver: &mut RowSolver<'a, impl Rows>, batch: &mut RowBatch<'a>) -> Result<()> {
+    let tolerance = solver.settings.tolerance;
+    let first_width = batch.width;
+    for lane in 0..batch.iterates.len() {
+        if !batch.is_certified(lane, tolerance) {
+            batch.width = first_width;
+            let fit = solver.narrow_band(&mut batch.iterates[lane], &mut batch.width).await?;
+            batch.offer(lane, fit, tolerance);
+        }
+    }
+    Ok(())
+}
+
 impl<'a, R: Rows> RowSolver<'a, R> {
-    /// Whether a band would do better than Newton's steps alone, if the median residual has this size.
-    pub fn prefers_band(&self, loss: Term, median_residual: f64) -> bool {
-        let delta = loss.linear_from();
-        let rows_within_delta = self.overview.rows as f64 * delta / (2.0 * median_residual);
-        loss.is_robust() && self.has_room_for(rows_within_delta) && delta < 0.5 * median_residual
-    }
-
-    /// For the rows in a band, and for those that its reach adds.
-    fn has_room_for(&self, rows: f64) -> bool {
-        2.0 * rows <= self.overview.band_capacity() as f64
-    }
-
     /// Solves the iterate's problem, from its point and a band of this `width`. Both are left at the last level.
     pub async fn narrow_band(&mut self, iterate: &mut NewtonIterate<'a>, width: &mut f64) -> Result<RowFit> {
         let loss = band_loss(iterate.problem.loss, None);
@@ -60,16 +69,16 @@ impl<'a, R: Rows> RowSolver<'a, R> {
         for level in 1..=MOST_LEVELS {
             *width = width.max(loss.linear_from());
             let rows = self.solve_level(iterate, loss, *width, rows_expected).await?;
-            let is_ready = self.has_room_for(rows) || rows > TIED * rows_before;
+            let is_ready = self.overview.has_room_for_band(rows) || rows > TIED * rows_before;
             bands += usize::from(is_ready);
             let is_narrowest = level == MOST_LEVELS || *width == loss.linear_from();
             let is_last = !self.proceeds(1.0) || is_narrowest || bands == MOST_BANDS;
             if is_ready || is_last {
                 let polished = self.polish(iterate, loss, BAND_REACH * *width).await?;
-                best = Some(match best {
-                    Some(earlier) => earlier.or_better(polished.fit, self.settings.tolerance),
-                    None => polished.fit,
-                });
+                match &mut best {
+                    Some(earlier) => earlier.improve(polished.fit, self.settings.tolerance),
+                    None => best = Some(polished.fit),
+                }
                 if polished.is_final || is_last {
                     break;
                 }
@@ -103,7 +112,7 @@ impl<'a, R: Rows> RowSolver<'a, R> {
         Ok(rows)
     }
 
-    async fn read_band(
+    pub(super) async fn read_band(
         &mut self,
         loss: Term,
         points: Vec<Vec<f64>>,
@@ -152,34 +161,9 @@ impl<'a, R: Rows> RowSolver<'a, R> {
                 bound.proof.objective()
             );
             is_final = bound.proof.is_within(tolerance) || (bound.is_all_rounding && gap < SLIGHT_GAP);
-            best = best.or_better(fit_at(&next, bound.proof), tolerance);
+            best.improve(fit_at(&next, bound.proof), tolerance);
             band = next;
         }
         Ok(Polished { fit: best, is_final })
-    }
-
-    /// Tries the proof by averaged rows on a fit that has no other, as when a rare level has no row within δ.
-    ///
-    /// `scale` is its joint one, if the problem has one. The band reaches as far as `width`.
-    pub async fn certify_by_averaging(
-        &mut self,
-        problem: &Problem<'a>,
-        fit: &mut RowFit,
-        scale: Option<f64>,
-        width: f64,
-        cap: f64,
-    ) -> Result<()> {
-        let tolerance = self.settings.tolerance;
-        if fit.proof.is_within(tolerance) || !self.proceeds(fit.proof.gap()) {
-            return Ok(());
-        }
-        let band = self.read_band(band_loss(problem.loss, scale), vec![fit.x.clone()], width, cap).await?;
-        let averaged = AveragedRows::new(&band, problem, &self.overview)?;
-        let work = &mut self.reader.work;
-        let solved = self.small_solver.solve(averaged.problem(), TOLERANCE_SHARE * tolerance, work).await?;
-        let bound = averaged.prove(&band, scale, Some(&solved), &self.overview, tolerance);
-        log::debug!("by averaged rows, the gap is at most {:.1e}", bound.proof.gap());
-        fit.proof = bound.proof.or_better(fit.proof);
-        Ok(())
     }
 }

@@ -7,6 +7,7 @@
 //! ```
 
 use super::iterate::{NewtonIterate, NewtonTarget};
+use super::plan::{RowBatch, RowFacts, RowMethod, RowPlan};
 use super::solver::RowSolver;
 use crate::certificate::{Obstacle, QuadraticModel};
 use crate::error::Result;
@@ -17,7 +18,9 @@ use crate::rows::{
 };
 use crate::solver::request::Persistence;
 
-/// Passes towards one target, at most.
+/// The passes that a Huber or logistic fit takes.
+const USUAL_PASSES: usize = 10;
+/// Passes towards one target, at most. A fit with few curved rows may need as many.
 const MOST_STEPS: usize = 150;
 /// The gap that is asked of a model.
 const MODEL_TOLERANCE: f64 = 1e-11;
@@ -45,6 +48,29 @@ const FREE_DECREMENT: f64 = 1e-10;
 const FREE_MOVE: f64 = 0.1;
 /// The columns that are named move it by this share of the most.
 const NAMED_SHARE: f64 = 1e-3;
+
+pub(crate) fn plan(facts: &RowFacts) -> Option<RowPlan> {
+    if !facts.is_smooth() {
+        return None;
+    }
+    let passes = if facts.has_few_curved_rows() { MOST_STEPS } else { USUAL_PASSES };
+    Some(RowPlan { method: RowMethod::Newton, passes })
+}
+
+pub(crate) async fn run<'a>(solver: &mut RowSolver<'a, impl Rows>, batch: &mut RowBatch<'a>) -> Result<()> {
+    // An earlier method may have left its iterate on another loss.
+    for (iterate, fit) in batch.iterates.iter_mut().zip(&batch.fits) {
+        let problem = iterate.problem.clone();
+        let loss = problem.loss.into();
+        *iterate = NewtonIterate::new(problem, loss, fit.x.clone(), iterate.probe.cap);
+    }
+    let target = NewtonTarget::Proof { decrement_share: batch.decrement_share };
+    solver.newton(&mut batch.iterates, target).await?;
+    for lane in 0..batch.iterates.len() {
+        batch.offer(lane, batch.iterates[lane].fit(), solver.settings.tolerance);
+    }
+    Ok(())
+}
 
 impl<'a, R: Rows> RowSolver<'a, R> {
     /// Steps until each fit has reached the target or stalled, or the call is stopped.

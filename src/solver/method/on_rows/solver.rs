@@ -49,11 +49,11 @@ pub(crate) struct RowFit {
 }
 
 impl RowFit {
-    /// The `later` fit if it is certified, and otherwise the one with the lower objective.
-    pub fn or_better(self, later: RowFit, tolerance: f64) -> RowFit {
-        let keeps_own =
-            !later.proof.is_within(tolerance) && self.proof.objective() <= later.proof.objective();
-        if keeps_own { self } else { later }
+    /// Becomes the `later` fit if that is certified, or has the lower objective.
+    pub(super) fn improve(&mut self, later: RowFit, tolerance: f64) {
+        if later.proof.is_within(tolerance) || later.proof.objective() < self.proof.objective() {
+            *self = later;
+        }
     }
 }
 

@@ -29,7 +29,7 @@ const OVERSHOOT: f64 = 0.8;
 const LINEAR_GROWTH: f64 = 4.0;
 
 /// The objective and its gradient at a point.
-pub(super) struct Probe {
+pub(super) struct ValueAndGradient {
     pub z: Vec<f64>,
     pub value: f64,
     pub gradient: Vec<f64>,
@@ -81,7 +81,7 @@ impl Inverse {
         v
     }
 
-    fn learn(&mut self, from: &Probe, to: &Probe) {
+    fn learn(&mut self, from: &ValueAndGradient, to: &ValueAndGradient) {
         let s = zip(&to.z, &from.z, |a, b| a - b);
         let y = zip(&to.gradient, &from.gradient, |a, b| a - b);
         let stride = dot(&s, &y) / dot(&y, &self.precondition(y.clone()));
@@ -98,15 +98,15 @@ impl Inverse {
     }
 
     /// What the next step is expected to take off the objective.
-    pub fn decrease(&self, at: &Probe) -> f64 {
+    pub fn decrease(&self, at: &ValueAndGradient) -> f64 {
         -0.5 * dot(&at.gradient, &self.step(&at.gradient))
     }
 
     /// Takes a step, if there is one. Returns whatever else the probe found at its end.
     pub fn advance<T>(
         &mut self,
-        at: &mut Probe,
-        mut probe: impl FnMut(Vec<f64>) -> Stoppable<(Probe, T)>,
+        at: &mut ValueAndGradient,
+        mut probe: impl FnMut(Vec<f64>) -> Stoppable<(ValueAndGradient, T)>,
     ) -> Stoppable<Option<T>> {
         let step = self.step(&at.gradient);
         let slope = dot(&at.gradient, &step);

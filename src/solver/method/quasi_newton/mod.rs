@@ -196,7 +196,7 @@ fn minimise(
 }
 
 /// A point near the solution, with what was learnt of the Hessian.
-struct WarmStart {
+struct RoughSolution {
     z: Vec<f64>,
     inverse: Inverse,
 }
@@ -208,7 +208,7 @@ fn start_on_copy(
     curvature: f64,
     goal: f64,
     watch: &Watch,
-) -> Stoppable<Option<WarmStart>> {
+) -> Stoppable<Option<RoughSolution>> {
     let form = target.form;
     let mut inverse = Inverse::default();
     if form.outcomes().is_some() {
@@ -217,7 +217,7 @@ fn start_on_copy(
             zip(&form.ridge, &form.column_scale, |ridge, scale| 1.0 + ridge * scale * scale / curvature);
     }
     let found = minimise(target, &StandIn::narrowed(form), z, &mut inverse, curvature, goal, watch)?;
-    Ok(found.map(|z| WarmStart { z, inverse }))
+    Ok(found.map(|z| RoughSolution { z, inverse }))
 }
 
 /// From z, which must be 0, on a sample of `count` rows.
@@ -227,7 +227,7 @@ fn start_on_sample(
     curvature: f64,
     count: usize,
     watch: &Watch,
-) -> Stoppable<Option<WarmStart>> {
+) -> Stoppable<Option<RoughSolution>> {
     let form = target.form;
     let Some((sample, lower)) = StandIn::sample(form, count, curvature, watch)? else { return Ok(None) };
     let mut inverse = Inverse { lower: Some(lower), ..Inverse::default() };
@@ -241,7 +241,7 @@ fn start_on_sample(
     let found = minimise(target, &sample, z, &mut inverse, curvature, goal, watch)?;
     // The pairs have the curvature of the sample, not of the whole.
     inverse.pairs.clear();
-    Ok(found.map(|z| WarmStart { z, inverse }))
+    Ok(found.map(|z| RoughSolution { z, inverse }))
 }
 
 /// Moves the lane to its solution.
@@ -263,7 +263,7 @@ fn descend<'a>(lane: &mut Incumbent<'a>, method: QuasiNewton, run: &mut Run) -> 
         QuasiNewton::Sample(count) => start_on_sample(target, z, curvature, count, watch)?,
     };
     run.lap(|stages| &mut stages.iterate);
-    let Some(WarmStart { z: start, mut inverse }) = start else { return Ok(()) };
+    let Some(RoughSolution { z: start, mut inverse }) = start else { return Ok(()) };
     if !has_proof {
         run.record(form, || State::new(form, point(&start)));
         lane.certify_and_follow(point(&start), run);

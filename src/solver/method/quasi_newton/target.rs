@@ -2,7 +2,7 @@
 
 use faer::Mat;
 
-use super::inverse::Probe;
+use super::inverse::ValueAndGradient;
 use crate::backend::cpu::streamed_gram;
 use crate::linear::dense::{cholesky, smallest_eigenvalue};
 use crate::matrix::vector::{add_scaled, dot, scaled, zip};
@@ -32,12 +32,12 @@ impl Target<'_, '_> {
     }
 
     /// From the loss, and its gradient for the form's own columns.
-    pub fn probe(self, z: Vec<f64>, loss: f64, gradient: &[f64]) -> Probe {
+    pub fn probe(self, z: Vec<f64>, loss: f64, gradient: &[f64]) -> ValueAndGradient {
         let x = self.x(&z);
         let ridge = zip(&self.form.ridge, &x, |ridge, x| ridge * x);
         let value = loss + 0.5 * dot(&ridge, &x);
         let gradient = self.x(&zip(gradient, &ridge, |g, ridge| g + ridge));
-        Probe { z, value, gradient }
+        ValueAndGradient { z, value, gradient }
     }
 }
 
@@ -115,7 +115,12 @@ impl<'a> StandIn<'a> {
     }
 
     /// Also returns the residual.
-    pub fn probe(&self, target: Target, z: Vec<f64>, watch: &Watch) -> Stoppable<(Probe, Vec<f64>)> {
+    pub fn probe(
+        &self,
+        target: Target,
+        z: Vec<f64>,
+        watch: &Watch,
+    ) -> Stoppable<(ValueAndGradient, Vec<f64>)> {
         watch.spend(self.k.shape().pass())?;
         let loss = if let Function::Likelihood(own) = &self.function { own.loss() } else { target.loss };
         let found = self.k.sweep(
