@@ -12,6 +12,7 @@ use super::state::State;
 use crate::backend::Dataset;
 use crate::error::Result;
 use crate::linear::Accuracy;
+use crate::problem::Role;
 use crate::watch::{Halt, Stoppable, Watch};
 
 /// If a run divides the objective by more than this, its goal was set on the wrong scale.
@@ -203,8 +204,10 @@ impl<'a> Batch<'_, 'a> {
                 Admm::new(form, &self.lanes[0].current, variant, lanes, &mut self.shared.dataset, run).await?
             }
         };
-        // The factor makes up a pivot for a column of zeros, so it does not show one.
-        if admm.shows_full_rank() && (form.has_penalty() || !form.norms.contains(&0.0)) {
+        // The factor makes up a pivot for a column of zeros, and a bound gives it one however far off that is.
+        let has_zero_column = !form.has_penalty() && form.norms.contains(&0.0);
+        let has_bounds = form.blocks().any(|(role, _)| role == Role::Bounds);
+        if admm.shows_full_rank() && !has_zero_column && !has_bounds {
             self.shared.note_full_rank();
         }
         self.find_null_space(Accuracy::Quick, run)?;

@@ -9,7 +9,7 @@ use crate::cost;
 use crate::linear::rank::Stack;
 use crate::linear::{Accuracy, Part, dense};
 use crate::matrix::householder::orthonormal;
-use crate::matrix::vector::{add_scaled, dot, largest, magnitude, reciprocal, scaled, zip};
+use crate::matrix::vector::{add_scaled, dot, largest, magnitude, norm, reciprocal, scaled, zip};
 use crate::matrix::{Matrix, Pick};
 use crate::watch::{Stoppable, Watch};
 
@@ -27,6 +27,8 @@ const QR_SEARCHES: f64 = 10.0;
 const MOST_RANKED_ROWS: usize = 4 * WIDEST;
 /// A penalised fit does not need its rank, so that is only reported while m·n² is below this.
 const CHEAP_RANK: usize = 50_000_000;
+/// A bound is too far off to hold a coefficient in place beyond this many times the one that would explain all of b.
+const FAR_BOUND: f64 = 1e3;
 /// An entry of a direction that is this small beside the largest is rounding.
 const NEGLIGIBLE_ENTRY: f64 = 1e-15;
 
@@ -42,8 +44,14 @@ impl Null {
     /// The directions along which nothing in the objective changes, if there are any and they can be found.
     pub fn of(form: &Form, effort: Accuracy, watch: &Watch) -> Stoppable<Option<Null>> {
         let mut is_free = Vec::from_iter(form.ridge.iter().map(|&ridge| ridge == 0.0));
-        for &j in form.separable().flat_map(|(selection, _)| &selection.columns) {
+        for &j in form.penalised() {
             is_free[j] = false;
+        }
+        let signal = magnitude(form.objective.spread.signal).unwrap_or(1.0) * norm(&form.data.scale);
+        for (j, is_free) in is_free.iter_mut().enumerate() {
+            let far = FAR_BOUND * signal * form.column_scale[j];
+            let interval = form.objective.interval(j);
+            *is_free &= interval.contains(-far) && interval.contains(far);
         }
         let free = (0..form.columns()).filter(|&j| is_free[j]).collect();
         if form.operator().is_some() && (form.is_banded() || Self::sees_the_constants(form, watch)?) {

@@ -205,3 +205,16 @@ fn bad_bounds_and_groups_are_named() {
         assert!(message.contains(expected), "{message}");
     }
 }
+
+#[test]
+fn bounds_that_are_far_off_leave_dependent_columns_to_share_their_effect() {
+    let mut free = Case { loss: Loss::Absolute, ..Case::gaussian(60, 3, 1) };
+    free.a.set_column(2, &free.a.column(0).clone_owned());
+    for solver in solvers() {
+        let expected = optimal(&solver, &free.problem());
+        for far in [1e9, 1e14, 1e30] {
+            let fit = optimal(&solver, &free.problem().with_bounds(&[-far], &[far]).unwrap());
+            assert_close(&fit.coefficients, &expected.coefficients, 1e-7);
+        }
+    }
+}

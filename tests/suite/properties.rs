@@ -183,9 +183,12 @@ impl Tally {
     }
 }
 
+/// Two noisy searches for a scale, and a response of zeros that takes the careful polish.
+const HARD_SEEDS: [u64; 3] = [517, 3178, 2383];
+
 #[test]
 fn a_noisy_search_for_a_scale_and_a_response_of_zeros_are_certified() {
-    for sample in [517, 3178, 2383].map(generate) {
+    for sample in HARD_SEEDS.map(generate) {
         for solver in solvers() {
             let fit = solver.solve(&sample.case.problem(), &Settings::default()).unwrap();
             assert_eq!(fit.status, Status::Optimal, "{}", sample.description);
@@ -225,7 +228,8 @@ fn judge(samples: impl Iterator<Item = Sample>) -> Tally {
 fn fits_are_certified_by_every_method_and_proof_and_the_gap_bounds_the_error() {
     let seeds = seeds(300);
     let large_seeds = seeds.start / 15..seeds.end / 15;
-    let tally = judge(seeds.clone().map(generate).chain(large_seeds.map(large)));
+    let small_seeds = seeds.clone().chain(HARD_SEEDS.into_iter().filter(|seed| !seeds.contains(seed)));
+    let tally = judge(small_seeds.map(generate).chain(large_seeds.map(large)));
     if seeds.start == 0 && seeds.end >= 300 {
         assert!(tally.agreeing * 5 >= tally.fits * 4);
         let on_a_device = |route: &&str| gpu().is_none() && DEVICE_METHODS.contains(route);

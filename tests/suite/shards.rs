@@ -314,13 +314,16 @@ fn is_excused(local: &Fit) -> bool {
     local.notes.iter().any(|note| note.contains("rounded")) || (local.gap == 0.0 && local.objective > 0.0)
 }
 
+/// The first seed whose joint scale is proved by a bracket.
+const BRACKETED: u64 = 111;
+
 #[test]
 fn random_shards_are_certified_and_get_no_false_claim() {
     let mut fits = 0;
     let mut uncertified = 0;
     let mut excused = 0;
     let mut false_claims = 0;
-    for (case, description) in seeds(100).map(tall) {
+    for (case, description) in seeds(100).chain([BRACKETED]).map(tall) {
         let fit = solve(&case);
         let local = Solver::cpu().solve(&case.problem(), &Settings::default()).unwrap();
         fits += 1;

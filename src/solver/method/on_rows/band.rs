@@ -24,8 +24,10 @@ const SETTLED: f64 = 1e-3;
 pub(crate) const BAND_REACH: f64 = 1.5;
 /// If narrowing leaves this share of the rows in the band, they are tied, and it will get no emptier.
 const TIED: f64 = 0.6;
-/// Solves for one band, each with the rows that crossed the kink in the last.
-const MOST_SOLVES: usize = 6;
+/// A band is solved again with the rows that crossed the kink, until so many solves have failed to lower the gap.
+const PATIENCE: usize = 6;
+/// They must lower it by this factor.
+const GAP_GAIN: f64 = 0.7;
 /// The search ends once so many bands have been solved in vain.
 const MOST_BANDS: usize = 5;
 /// It also ends with a gap below this that is all rounding.
@@ -138,8 +140,10 @@ impl<'a, R: Rows> RowSolver<'a, R> {
         let mut best = fit_at(&band, start.prove(&band, None, None, &self.overview, tolerance).proof);
         let mut is_final = best.proof.is_within(tolerance);
         let mut gap = best.proof.gap();
+        let mut least_gap = gap;
+        let mut idle_solves = 0;
 
-        for _ in 0..MOST_SOLVES {
+        while idle_solves < PATIENCE {
             let is_stuck = matches!(&band.request.points[..], [.., before, last] if before == last);
             if is_final || is_stuck || !self.proceeds(gap) {
                 break;
@@ -155,6 +159,11 @@ impl<'a, R: Rows> RowSolver<'a, R> {
             let next = self.read_band(loss, points, width, cap).await?;
             let bound = averaged.prove(&next, None, Some(&solved), &self.overview, tolerance);
             gap = bound.proof.gap();
+            if gap < GAP_GAIN * least_gap {
+                least_gap = gap;
+            } else {
+                idle_solves += 1;
+            }
             log::debug!(
                 "band: {} rows within {width:.1e}, objective {:.12e}, gap {gap:.1e}",
                 band.band.near.len(),

@@ -132,10 +132,11 @@ impl<'a> NewtonIterate<'a> {
         }
     }
 
-    /// Earlier decrements say nothing of the next ones, since their models had lost some columns.
-    pub(super) fn forget_progress(&mut self) {
-        self.idle_steps = 0;
-        self.decrements.least = f64::INFINITY;
+    /// For a model that has lost some columns: its step is arbitrary in those, and its decrements say nothing of the next ones.
+    pub(super) fn start_again(&mut self) {
+        self.probe.x = self.x().to_vec();
+        self.accepted = None;
+        self.resume();
     }
 
     /// Sets out for another target.

@@ -173,7 +173,7 @@ impl<'a, R: Rows> RowSolver<'a, R> {
         if is_ill_conditioned && self.precision < GramPrecision::Triangular {
             self.precision = GramPrecision::Triangular;
             for fit in fits {
-                fit.forget_progress();
+                fit.start_again();
             }
         } else if self.model.as_ref().is_some_and(|model| model.factor().condition() > most_for_single) {
             self.precision = self.precision.max(GramPrecision::Double);
