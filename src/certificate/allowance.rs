@@ -7,6 +7,7 @@
 //!   leaves the fitted values alone. An objective that is all rounding has a gap of 0.
 //! - **Constraints.** A row of Ax = b holds on its own scale, and a system is not infeasible by its rounding.
 
+use crate::linear::rank::NULL_LEVEL;
 use crate::matrix::vector::{magnitude, norm, total};
 use crate::problem::Objective;
 use crate::rows::{Arithmetic, Evaluated, Frame, Misfit, Overview, RowLoss};
@@ -88,6 +89,17 @@ pub(super) fn inconsistency(objective: &Objective, tolerance: f64) -> f64 {
 pub(super) fn is_all_rounding(misfit: Misfit, frame: &Frame) -> bool {
     misfit.relative <= ROUNDING && misfit.absolute <= HALF_THE_DIGITS * frame.variation
 }
+
+/// The share of a column that may be the rounding of its entries, so that a factor may take it for dependent on the others.
+///
+/// It is one of so many `columns`, and its `offset`, which centring took off, was that many times what is left.
+pub(super) fn column_noise(columns: usize, offset: f64) -> f64 {
+    let growth = (columns as f64 / 16.0).sqrt().max(1.0);
+    growth * (NULL_LEVEL + f64::EPSILON * offset)
+}
+
+/// The same for the column of ones.
+pub(super) const INTERCEPT_NOISE: f64 = NULL_LEVEL / 2.0;
 
 /// The share of its terms by which a sum may be off after so many additions, with the rounding of each term.
 pub(super) fn sum_error(depth: usize) -> f64 {

@@ -77,6 +77,7 @@ impl<'a> Scaled<'a> {
 
     /// For a matrix that has all its rows.
     pub fn identity(&self) -> Identity {
+        debug_assert!(self.only_rows.is_none());
         Identity {
             shift: self.operator.shift.clone(),
             transposed: self.transposed,

@@ -12,7 +12,6 @@ use super::state::State;
 use crate::backend::Dataset;
 use crate::error::Result;
 use crate::linear::Accuracy;
-use crate::problem::Role;
 use crate::watch::{Halt, Stoppable, Watch};
 
 /// If a run divides the objective by more than this, its goal was set on the wrong scale.
@@ -206,8 +205,7 @@ impl<'a> Batch<'_, 'a> {
         };
         // The factor makes up a pivot for a column of zeros, and a bound gives it one however far off that is.
         let has_zero_column = !form.has_penalty() && form.norms.contains(&0.0);
-        let has_bounds = form.blocks().any(|(role, _)| role == Role::Bounds);
-        if admm.shows_full_rank() && !has_zero_column && !has_bounds {
+        if admm.shows_full_rank() && !has_zero_column && form.bounds().is_none() {
             self.shared.note_full_rank();
         }
         self.find_null_space(Accuracy::Quick, run)?;

@@ -288,6 +288,17 @@ fn a_coefficient_that_walks_towards_a_bound_is_not_diverging() {
 }
 
 #[test]
+fn dependent_columns_under_bounds_are_not_diverging() {
+    for (seed, loss) in (0..12).flat_map(|seed| [(seed, Loss::Poisson), (seed, Loss::Logistic)]) {
+        let mut case = Case { nonnegative: true, ..with_loss(loss, Case::gaussian(3000, 6, seed)) };
+        for (i, level) in (0..3000).flat_map(|i| (0..3).map(move |level| (i, level))) {
+            case.a[(i, 3 + level)] = f64::from(i % 3 == level);
+        }
+        assert_eq!(assert_as_on_one_machine(&case).diverging, [0; 0]);
+    }
+}
+
+#[test]
 fn faults_are_named() {
     let mut case = separable_counts();
     let fit = solve(&case);

@@ -2,10 +2,9 @@
 
 use faer::{ColRef, Mat, MatRef};
 
-use crate::certificate::allowance::{ROUNDING, sum_error};
+use crate::certificate::allowance::{INTERCEPT_NOISE, ROUNDING, column_noise, sum_error};
 use crate::cost::SLOW_FLOP;
 use crate::linear::dense::{cholesky, invert_lower};
-use crate::linear::rank::NULL_LEVEL;
 use crate::matrix::householder::reveal_rank;
 use crate::matrix::vector::{dot, magnitude, norm};
 use crate::rows::Frame;
@@ -111,16 +110,13 @@ impl GramFactor {
     ) -> Stoppable<Option<Self>> {
         let p = triangle.ncols();
         let norms: Vec<f64> = (0..p).map(|j| triangle.col(j).norm_l2()).collect();
-        let growth = (p as f64 / 16.0).sqrt().max(1.0);
-        // The share of a column that may be the rounding of its entries, before they were centred.
-        // The intercept's is the least, so the pivoting takes it first.
+        // The intercept's noise is the least, so the pivoting takes it first.
         let noise = |j: usize| {
             if j == frame.features() {
-                return NULL_LEVEL / 2.0;
+                return INTERCEPT_NOISE;
             }
             let shift = frame.shift.get(j).map_or(0.0, |shift| shift.abs());
-            growth
-                * (NULL_LEVEL + f64::EPSILON * shift * total_weight.sqrt() / norms[j].max(f64::MIN_POSITIVE))
+            column_noise(p, shift * total_weight.sqrt() / norms[j].max(f64::MIN_POSITIVE))
         };
         let over_noise =
             |i: usize, j: usize| magnitude(norms[j]).map_or(0.0, |norm| triangle[(i, j)] / norm / noise(j));
@@ -132,7 +128,7 @@ impl GramFactor {
                 column[..rank.min(k + 1)].iter().map(|entry| entry * noise(j).min(1.0)).collect();
         }
         if frame.intercept {
-            unit.flatten_constants(growth * NULL_LEVEL);
+            unit.flatten_constants(column_noise(p, 0.0));
         }
         let Some(factor) = Self::new(unit, norms, frame.intercept, watch)? else { return Ok(None) };
         let rounding = 4.0 * p as f64 * ROUNDING * factor.condition();
@@ -165,6 +161,16 @@ impl GramFactor {
     /// RΔ
     pub fn apply(&self, step: &[f64]) -> Vec<f64> {
         (&self.upper * ColRef::from_slice(step)).iter().copied().collect()
+    }
+
+    /// The step with the same RΔ that leaves the dependent columns alone, and so has no part that changes nothing.
+    pub fn on_kept_columns(&self, step: &[f64]) -> Vec<f64> {
+        let of_kept = self.inverse.transpose() * ColRef::from_slice(&self.apply(step));
+        let mut same = vec![0.0; step.len()];
+        for (&j, &change) in self.kept.iter().zip(of_kept.iter()) {
+            same[j] = change;
+        }
+        same
     }
 
     /// Rᵀu

@@ -155,7 +155,8 @@ impl<'a, R: Rows> RowSolver<'a, R> {
             fit.is_held_by(Obstacle::IllConditioned) && self.precision < GramPrecision::Triangular;
         let lacks_proof = fit.proof().is_none() && !may_have_lost_column;
         if is_likelihood && is_free && lacks_proof {
-            look_for_divergence(fit, &step, &local.unconfined(&step), &self.overview);
+            let effect = model.factor().on_kept_columns(&step);
+            look_for_divergence(fit, &step, &effect, &local.unconfined(&step), &self.overview);
         } else {
             fit.last_free_move = f64::INFINITY;
         }
@@ -253,13 +254,23 @@ impl<'a, R: Rows> RowSolver<'a, R> {
 }
 
 /// For a step that hardly lowers a likelihood. If such steps do not shrink, they follow a direction that separates the outcomes.
-fn look_for_divergence(fit: &mut NewtonIterate, step: &[f64], is_unconfined: &[bool], overview: &Overview) {
+///
+/// Among dependent columns a step may wander without changing η. Its `effect` is the step without that part.
+fn look_for_divergence(
+    fit: &mut NewtonIterate,
+    step: &[f64],
+    effect: &[f64],
+    is_unconfined: &[bool],
+    overview: &Overview,
+) {
     let unit = overview.mean_weight().sqrt();
-    let moves = zip(step, &overview.norms, |step, norm| step.abs() * norm / unit);
-    let most = largest(moves.iter().copied());
-    let is_steady = most > FREE_MOVE && most > 0.5 * fit.last_free_move;
-    fit.last_free_move = most;
+    let moves_of = |step: &[f64]| zip(step, &overview.norms, |step, norm| step.abs() * norm / unit);
+    let free_move = largest(moves_of(effect));
+    let is_steady = free_move > FREE_MOVE && free_move > 0.5 * fit.last_free_move;
+    fit.last_free_move = free_move;
 
+    let moves = moves_of(step);
+    let most = largest(moves.iter().copied());
     let features = overview.frame.features();
     let moving: Vec<usize> = (0..features).filter(|&j| moves[j] > NAMED_SHARE * most).collect();
     if is_steady && moving.iter().all(|&j| is_unconfined[j]) {
