@@ -4,6 +4,8 @@
 // rectangle of shared/outer.wgsl with VECS = 2, so each thread sums an 8 x 8 patch.
 #include outer
 
+alias Number = f32;
+
 struct Shape {
     first_row: u32,
     end_row: u32,

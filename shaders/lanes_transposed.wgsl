@@ -3,6 +3,8 @@
 // The grid is rectangles of shared/outer.wgsl by slabs of rows. Each slab has its own row of partials.
 #include outer
 
+alias Number = f32;
+
 struct Shape {
     rows: u32,
     width: u32, // in vec4s

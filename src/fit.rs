@@ -22,6 +22,13 @@ pub enum Status {
     Cancelled,
 }
 
+impl Status {
+    /// That of the last of some fits to fall short, or else the one `before` them.
+    pub(crate) fn of_all(before: Status, fits: &[Fit]) -> Status {
+        fits.iter().map(|fit| fit.status).rfind(|&status| status != Status::Optimal).unwrap_or(before)
+    }
+}
+
 /// `optimal`, `infeasible`, `iteration_limit`, `time_limit`, `stalled` or `cancelled`.
 impl fmt::Display for Status {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {

@@ -1,6 +1,7 @@
 """Robust and sparse regression on any GPU, with every answer certified in f64."""
 
 from ._core import __version__
+from ._dataset import Dataset
 from ._estimators import (
     ElasticNet,
     ElasticNetCV,
@@ -25,6 +26,7 @@ from ._paths import enet_path, lasso_path
 from ._solve import Result
 
 __all__ = [
+    "Dataset",
     "Device",
     "ElasticNet",
     "ElasticNetCV",

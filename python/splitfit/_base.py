@@ -13,11 +13,13 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, RegressorMixin, is_classifier
 from sklearn.metrics import r2_score
 from sklearn.utils._param_validation import Interval, StrOptions
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
 from ._bounds import BoundsLike, checked_bounds
 from ._data import Data
-from ._runtime import Backend, Devices, running
+from ._dataset import Dataset, placed
+from ._resident import data_for
+from ._runtime import Backend, Controls, Devices, running
 from ._solve import (
     ACCEPTED,
     LossName,
@@ -91,7 +93,10 @@ class Fitted:
     notes_: list[str]
     """Warnings and explanations, such as a deficient rank."""
     work_: dict[str, int] | None
-    """After a fit on Dask, its `round_trips`, and the `bytes_asked` and `bytes_answered` at the client."""
+    """After a fit on Dask, its `round_trips`, and the `bytes_asked` and `bytes_answered` at the client.
+
+    After one on a `Dataset`, the sums of each `Result.work`.
+    """
 
 
 @parameters
@@ -158,13 +163,20 @@ class Linear(Fitted, BaseEstimator):
             validate_data(self, _chunks.heading(X), skip_check_array=True, y=0)
             with _shards.sharded(X, y, sample_weight, offset, is_classifier(self), **more) as shards:
                 return self._fit_data(self._encode(shards, y), False)
-        X, y = validate_data(self, X, y, multi_output=self._multi_output, **ACCEPTED)
+        X, y = self._checked(X, y)
         y, weights = self._check_target(y), row_weights(sample_weight, X.shape[0])
         offsets = None if offset is None else vector(offset, "offset")
-        data = Data(
-            a=contiguous(X), responses=[], weights=weights, offset=offsets, as_given=(y, weights), **more
-        )
+        data = data_for(X, responses=[], weights=weights, offset=offsets, as_given=(y, weights), **more)
         return self._fit_data(self._encode(data, y), y.ndim == 2)
+
+    def _checked(self, X: MatrixLike, y: Any) -> tuple[MatrixLike, NDArray[Any]]:
+        if not isinstance(X, Dataset):
+            X, y = validate_data(self, X, y, multi_output=self._multi_output, **ACCEPTED)
+            return contiguous(X), y
+        y = validate_data(self, y=y, multi_output=self._multi_output)
+        validate_data(self, X._heading, skip_check_array=True, y=0)
+        check_consistent_length(X, y)
+        return X, y
 
     def _fit_data(self, data: Data, has_columns: bool) -> Self:
         data = replace(data, bounds=checked_bounds(self.bounds, self.positive, data.design.shape[1:]))
@@ -172,15 +184,14 @@ class Linear(Fitted, BaseEstimator):
             tolerance(getattr(self, "tol", Options.tol)),
             getattr(self, "max_iter", Options.max_iter),
         )
-        with running(
-            tol,
-            getattr(self, "n_jobs", None),
-            backend=self.backend,
-            device=self.device,
-            device_memory=self.device_memory,
-            time_limit=self.time_limit,
-            progress=self.progress,
-        ) as place:
+        controls: Controls = {
+            "backend": self.backend,
+            "device": self.device,
+            "device_memory": self.device_memory,
+            "time_limit": self.time_limit,
+            "progress": self.progress,
+        }
+        with running(tol, getattr(self, "n_jobs", None), **placed(data.a, controls)) as place:
             options = Options(
                 place=place,
                 intercept=bool(self.fit_intercept),
@@ -242,7 +253,10 @@ class Linear(Fitted, BaseEstimator):
 
             validate_data(self, _chunks.heading(X), skip_check_array=True, reset=False)
             return _chunks.predictions(X, offset, (coef, np.array(self.intercept_), function))
-        X = validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=False)
+        if isinstance(X, Dataset):
+            validate_data(self, X._heading, skip_check_array=True, reset=False)
+        else:
+            X = validate_data(self, X, accept_sparse=["csr", "csc", "coo"], reset=False)
         eta = np.asarray(X @ coef.T + self.intercept_)
         if offset is None:
             return function(eta)

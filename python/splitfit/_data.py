@@ -51,15 +51,21 @@ class Data:
 
     @property
     def work(self) -> dict[str, int] | None:
-        """What has passed between machines."""
+        """What has passed between machines, or between the host and a dataset."""
         return None
+
+    def _charged(self, fits: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Takes account of the library's fits."""
+        return fits
 
     def has_constant_response(self) -> bool:
         return bool(np.ptp(self.responses[0]) == 0)
 
     def marked(self, rows: NDArray[np.int64]) -> NDArray[np.bool_] | None:
         """A mask over the rows."""
-        return np.isin(np.arange(len(self.responses[0])), rows)
+        mask = np.zeros(len(self.responses[0]), dtype=np.bool_)
+        mask[rows] = True
+        return mask
 
     def each_response(self) -> list["Data"]:
         return [replace(self, responses=[b]) for b in self.responses]
@@ -96,15 +102,16 @@ class Data:
 
     def solve(self, options: Options) -> list[dict[str, Any]]:
         """One fit for each response."""
-        return _core.solve(self, options)
+        return self._charged(_core.solve(self, options))
 
     def quantiles(self, options: Options, taus: list[float]) -> list[dict[str, Any]]:
-        return _core.quantiles(self, options, taus)
+        return self._charged(_core.quantiles(self, options, taus))
 
     def bootstrap(
         self, options: Options, count: int, seed: int
     ) -> tuple[dict[str, Any], list[list[float]], str]:
-        return _core.bootstrap(self, options, count, seed)
+        fit, draws, status = _core.bootstrap(self, options, count, seed)
+        return self._charged([fit])[0], draws, status
 
     def path(self, options: Options, l1_ratio: float, grid: Lambdas) -> list[Result]:
         """One fit for each strength, lambda + ridge, which is its `lam`. The time limit can cut it short.
@@ -120,7 +127,7 @@ class Data:
 
     def _path(self, options: Options, l1_ratio: float, grid: Lambdas) -> list[Result]:
         if l1_ratio == 1:
-            return [Result(**fit) for fit in _core.path(self, options, grid)]
+            return [Result(**fit) for fit in self._charged(_core.path(self, options, grid))]
         if self._suits_one_gram_matrix(options):
             link = link_in_memory(self.a, Piece(0, self.responses[0], self.weights, None), options.place)
             found = [Result(**fit) for fit in _core.sharded_path(self, options, link, l1_ratio, grid)]
@@ -128,7 +135,7 @@ class Data:
                 return found
         if not isinstance(grid, np.ndarray):
             count, ratio = grid if isinstance(grid, tuple) else (grid, 1e-3)
-            first = _core.path(replace(self, start=None), options, 1)[0]["lam"] / l1_ratio
+            first = self._charged(_core.path(replace(self, start=None), options, 1))[0]["lam"] / l1_ratio
             grid = np.geomspace(first, first * ratio, count)
         data, fits = self, list[Result]()
         for strength in grid:
@@ -147,9 +154,13 @@ class Data:
         is_tall = isinstance(self.a, np.ndarray) and m >= max(TALL * n, FEWEST_ROWS) and n <= WIDEST
         return is_tall and options.loss == "squared" and place.backend != "gpu" and not place.devices
 
+    def _for_splitting(self) -> MatrixLike:
+        """What a splitter is given for X."""
+        return self.a
+
     def _splits(self, splitter: Any) -> list[tuple[Labels, Labels]]:
         rows = np.arange(len(self.responses[0]), dtype=np.uintp)
-        folds = splitter.split(self.a, self.as_given[0], **self.for_splitter)
+        folds = splitter.split(self._for_splitting(), self.as_given[0], **self.for_splitter)
         splits = [(rows[train], rows[test]) for train, test in folds]
         weights = np.ones(len(rows)) if self.weights is None else self.weights
         if not splits or not all(weights[part].any() for split in splits for part in split):
@@ -174,7 +185,7 @@ class Data:
         if l1_ratio < 1:
             return self._fold_by_fold(options, l1_ratio, grid, splitter)
         found, folds, _, status = _core.cross_validate(self, options, grid, self._splits(splitter))
-        return [Result(**fit) for fit in found], np.reshape(folds, (-1, len(found))), status
+        return [Result(**fit) for fit in self._charged(found)], np.reshape(folds, (-1, len(found))), status
 
     def _fold_by_fold(self, options: Options, l1_ratio: float, grid: Lambdas, splitter: Any) -> Validation:
         """A fold's penalties shrink with its weight, and all are scored at the path's median scale."""

@@ -11,7 +11,9 @@ from sklearn.exceptions import ConvergenceWarning
 from . import _core
 from ._bounds import BoundsLike, checked_bounds
 from ._data import Data
+from ._dataset import design, placed
 from ._neighbours import differences
+from ._resident import data_for
 from ._runtime import DISPLAY, Controls, running
 from ._solve import (
     LossName,
@@ -19,7 +21,6 @@ from ._solve import (
     Options,
     Result,
     loss_options,
-    matrix,
     results,
     row_weights,
     vector,
@@ -64,11 +65,11 @@ def basis_pursuit(
 
     ``bounds=(low, high)`` keeps x within these, and `positive` at or above 0, as in the estimators.
     """
-    a = matrix(A)
-    data = Data(a=a, responses=[vector(b, "b")], bounds=checked_bounds(bounds, positive, a.shape[1:]))
-    with running(tol, **controls) as place:
+    a = design(A)
+    data = data_for(a, responses=[vector(b, "b")], bounds=checked_bounds(bounds, positive, a.shape[1:]))
+    with running(tol, **placed(a, controls)) as place:
         options = Options(place=place, penalty="pursuit", sigma=sigma, tol=tol, max_iter=max_iter)
-        return results(_core.solve(data, options))[0]
+        return results(data.solve(options))[0]
 
 
 def _smooth(data: Data, options: Options, lam: float | None, cv: int) -> Result:

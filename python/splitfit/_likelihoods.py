@@ -93,10 +93,10 @@ class Logistic(_Classes, ClassifierMixin, Penalised):
 
     def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
         if self._penalises_intercept():
-            if self.standardize or self.penalty_weights is not None or data.work:
+            if self.standardize or self.penalty_weights is not None or data.work is not None:
                 raise ValueError(
                     "solver='liblinear' penalises the intercept, which does not go with standardize, "
-                    "penalty_weights or Dask; leave solver at its default"
+                    "penalty_weights, Dask or a Dataset; leave solver at its default"
                 )
             ones = np.full((data.design.shape[0], 1), float(self.intercept_scaling))
             stack = (

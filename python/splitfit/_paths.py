@@ -12,13 +12,14 @@ from sklearn.utils import check_array
 
 from ._bounds import BoundsLike, checked_bounds
 from ._data import Data
+from ._dataset import Dataset, design, placed
+from ._resident import data_for
 from ._runtime import Controls, running
 from ._solve import (
     MatrixLike,
     Options,
     is_dask,
     lambdas,
-    matrix,
     penalty_factors,
     row_weights,
     tolerance,
@@ -77,7 +78,7 @@ def enet_path(
             raise ValueError("X_offset does not go with Dask")
         a, targets = _chunks.heading(X), np.zeros(0)
     else:
-        a, targets = matrix(X), check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+        a, targets = design(X), check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
     shape = (*targets.shape[1:], a.shape[1])
     if targets.ndim == 2 and positive:
         raise ValueError("positive=True is not allowed for multi-output (y.ndim != 1)")
@@ -85,6 +86,8 @@ def enet_path(
     centres = is_sparse and X_offset is not None and bool(np.any(X_offset))
     if centres and has_several and l1_ratio < 1:
         raise ValueError("X_offset with a sparse X and several targets needs l1_ratio=1")
+    if isinstance(a, Dataset) and (has_several or X_offset is not None):
+        raise ValueError("a Dataset does not go with X_offset, or with several targets that share their support")
     if standardize and has_several:
         raise ValueError("standardize does not go with several targets; scale the columns of X instead")
     if unknown := controls.keys() - Controls.__annotations__.keys():
@@ -106,8 +109,8 @@ def enet_path(
         source = _shards.sharded(X, y, sample_weight, None, **more)
     else:
         responses, weights = [vector(targets.ravel("F"), "y")], row_weights(sample_weight, a.shape[0])
-        source = nullcontext(Data(a=a, responses=responses, weights=weights, **more))
-    with source as data, running(tolerance(tol), **controls) as place:
+        source = nullcontext(data_for(a, responses=responses, weights=weights, **more))
+    with source as data, running(tolerance(tol), **placed(X, controls)) as place:
         rows = data.total_weight if data.weights is not None or not has_several else float(a.shape[0])
         grid = lambdas(n_alphas if alphas is None else alphas, eps, rows)
         options = Options(place=place, standardize=standardize, tol=tolerance(tol), max_iter=max_iter)

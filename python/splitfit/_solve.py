@@ -80,6 +80,8 @@ class Result:
     std_errors: Vector | None = None
     """Those of the coefficients, and then of any intercept."""
     draws: Vector | None = None
+    work: dict[str, int] = field(default_factory=dict, repr=False)
+    """Counts of what the host and a GPU did, as the command's JSON has them."""
 
 
 def results(fits: list[dict[str, Any]], names: NDArray[Any] | None = None) -> list[Result]:

@@ -1,18 +1,32 @@
 //! `splitfit._core`: the Rust library's calls, in its own conventions. python/splitfit/_core.pyi types them.
 
 mod arrays;
+mod dataset;
 mod runtime;
 mod shards;
 mod statement;
 
+use std::collections::HashMap;
+
 use numpy::{IntoPyArray, PyReadonlyArray1};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use splitfit::{Draws, Fit, Folds, Grid};
+use splitfit::{Draws, Fit, Folds, Grid, Work};
 
 use statement::{Data, Options, with_problem};
 
 type Fields<'py> = Bound<'py, PyDict>;
+
+fn counts(work: Work) -> HashMap<&'static str, u64> {
+    HashMap::from([
+        ("device_iterations", work.device_iterations),
+        ("dispatches", work.dispatches),
+        ("readbacks", work.readbacks),
+        ("bytes_uploaded", work.bytes_uploaded),
+        ("bytes_read_back", work.bytes_read_back),
+        ("host_passes", work.host_passes),
+    ])
+}
 
 fn dictionary(py: Python, fit: Fit) -> PyResult<Fields> {
     let fields = PyDict::new(py);
@@ -29,6 +43,7 @@ fn dictionary(py: Python, fit: Fit) -> PyResult<Fields> {
     fields.set_item("outliers", outliers.into_pyarray(py))?;
     fields.set_item("n_iter", fit.iterations as u64 + fit.work.polish_steps)?;
     fields.set_item("device", fit.device)?;
+    fields.set_item("work", counts(fit.work))?;
     fields.set_item("diverging", fit.diverging)?;
     fields.set_item("notes", fit.notes)?;
     fields.set_item("std_errors", errors.map(|errors| errors.into_pyarray(py)))?;
@@ -139,6 +154,7 @@ fn bootstrap<'py>(
 #[pymodule]
 fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
+    module.add_class::<dataset::Held>()?;
     module.add_function(wrap_pyfunction!(solve, module)?)?;
     module.add_function(wrap_pyfunction!(quantiles, module)?)?;
     module.add_function(wrap_pyfunction!(path, module)?)?;

@@ -5,9 +5,10 @@ use std::time::Duration;
 use numpy::PyReadonlyArray1;
 use pyo3::prelude::*;
 use splitfit::shards::Sharded;
-use splitfit::{Covariance, Error, Loss, Matrix, Problem, Scale, Settings, Solver};
+use splitfit::{Covariance, Design, Error, Loss, Matrix, Problem, Scale, Settings, Solver};
 
 use crate::arrays::Array;
+use crate::dataset::Held;
 use crate::runtime::{self, Place, Relay};
 use crate::shards::Link;
 
@@ -33,7 +34,7 @@ pub struct Options {
 /// `Data` in _data.py.
 #[derive(FromPyObject)]
 pub struct Data<'py> {
-    a: Option<Array<'py>>,
+    a: Option<Features<'py>>,
     responses: Vec<PyReadonlyArray1<'py, f64>>,
     weights: Option<PyReadonlyArray1<'py, f64>>,
     offset: Option<PyReadonlyArray1<'py, f64>>,
@@ -44,6 +45,25 @@ pub struct Data<'py> {
     clusters: Option<PyReadonlyArray1<'py, usize>>,
     bounds: Option<Bounds<'py>>,
     start: Option<(PyReadonlyArray1<'py, f64>, f64)>,
+}
+
+/// An array, or a `Dataset` of _dataset.py.
+#[derive(FromPyObject)]
+enum Features<'py> {
+    Array(Array<'py>),
+    Dataset {
+        #[pyo3(attribute("_held"))]
+        held: Bound<'py, Held>,
+    },
+}
+
+impl Features<'_> {
+    fn design(&self) -> PyResult<Design<'_>> {
+        match self {
+            Features::Array(array) => array.matrix().map(Design::from),
+            Features::Dataset { held } => Ok(Design::from(&held.get().0)),
+        }
+    }
 }
 
 /// `Bounds` in _bounds.py.
@@ -86,7 +106,7 @@ impl Options {
     /// For a fusion or a trend, `f` has the differences between neighbours.
     fn problem<'a>(
         &self,
-        a: Option<Matrix<'a>>,
+        a: Option<Design<'a>>,
         b: &'a [f64],
         mut f: Option<Matrix<'a>>,
         positions: Option<&[f64]>,
@@ -160,7 +180,7 @@ fn stated<T: Send>(
     work: impl FnOnce(&Solver, &Problem, &[&[f64]], &Settings, Relay) -> splitfit::Result<T> + Send,
 ) -> PyResult<T> {
     let (a, f) = (
-        data.a.as_ref().map(Array::matrix).transpose()?,
+        data.a.as_ref().map(Features::design).transpose()?,
         data.operator.as_ref().map(Array::matrix).transpose()?,
     );
     let responses: Vec<&[f64]> =

@@ -20,10 +20,10 @@
 //! after another; vectors over rows hold each row's lanes together.
 
 pub(crate) mod cpu;
-mod dataset;
 mod family;
 #[cfg(feature = "gpu")]
 pub(crate) mod gpu;
+mod packed_copy;
 pub(crate) mod probe;
 #[cfg(test)]
 mod tests;
@@ -35,8 +35,8 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use pollster::block_on;
 
-pub(crate) use dataset::Dataset;
 pub(crate) use family::{Family, FamilyMember, SharedRow, Weighting, drawn_weight, scramble};
+pub(crate) use packed_copy::PackedCopy;
 
 use crate::cost::Rates;
 use crate::error::Result;
@@ -220,12 +220,12 @@ pub(crate) trait Engine: Send {
 ///
 /// Uploads and Gram matrices return early, unfinished, when the watch stops them; so their caller must look at it.
 pub(crate) trait Backend: Send + Sync {
-    /// Yields while a device takes the matrices. The first block's comes from the `dataset` if that holds it, and is left
+    /// Yields while a device takes the matrices. The first block's comes from the `packed_copy` if that holds it, and is left
     /// there. `with_gram` says that its [`Engine::gram`] will be asked for, which a device then forms as the rows arrive.
     fn engine_async<'f, 'a: 'f>(
         &'f self,
         layout: Layout<'a>,
-        dataset: &'f mut Dataset,
+        packed_copy: &'f mut PackedCopy,
         with_gram: bool,
     ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>>;
 
@@ -239,7 +239,7 @@ pub(crate) trait Backend: Send + Sync {
     ) -> BoxFuture<'f, Result<Mat<f64>>>;
 
     fn engine<'a>(&self, layout: Layout<'a>) -> Result<Box<dyn Engine + 'a>> {
-        block_on(self.engine_async(layout, &mut Dataset::default(), false))
+        block_on(self.engine_async(layout, &mut PackedCopy::default(), false))
     }
 
     #[cfg(test)]
@@ -249,6 +249,12 @@ pub(crate) trait Backend: Send + Sync {
 
     /// How fast plain streaming, and then each of the backend's kernels, reads these matrices.
     fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<probe::Measurement>>;
+
+    /// Those that can hold a dataset.
+    #[cfg(feature = "gpu")]
+    fn gpus(&self) -> &[gpu::Gpu] {
+        &[]
+    }
 
     /// The device's name, or `None` for the CPU.
     fn device(&self) -> Option<&str>;

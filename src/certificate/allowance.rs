@@ -112,7 +112,17 @@ pub(super) fn residual_error(point: &Evaluated, overview: &Overview) -> f64 {
     let in_f64 = (point.x.len() + 6) as f64 * f64::EPSILON * terms;
     // An exact residual is then rounded by a share of itself, which `sum_error` covers. An η is not near 0.
     let is_exact = point.arithmetic == Arithmetic::Exact && matches!(point.loss, RowLoss::Term(_));
-    if is_exact { ROUNDING * in_f64 } else { in_f64 }
+    point.sums.argument_error + if is_exact { ROUNDING * in_f64 } else { in_f64 }
+}
+
+/// A bound on the error in each entry of a pass's gradient, for columns of these `norms`.
+pub(super) fn gradient_errors(point: &Evaluated, norms: &[f64]) -> Vec<f64> {
+    let slope_error = sum_error(point.depth) * point.sums.dual_energy.sqrt();
+    let mut errors: Vec<f64> = norms.iter().map(|norm| slope_error * norm).collect();
+    for (error, more) in errors.iter_mut().zip(&point.sums.gradient_errors) {
+        *error += more;
+    }
+    errors
 }
 
 /// The [plausible move](plausible_move) of a coefficient whose column is known only by its norm.

@@ -41,6 +41,8 @@ pub(crate) use anchor::SAFE_EIGENVALUE;
 pub(crate) use claim::Claim;
 pub(crate) use evaluation::Evaluation;
 pub(crate) use on_rows::{AtScale, AveragedRows, Obstacle, QuadraticModel, Solved, band_loss};
+#[cfg(feature = "gpu")]
+pub(crate) use on_rows::{Screen, StandIn};
 pub(crate) use proof::{Proof, status};
 pub(crate) use prover::Prover;
 pub(crate) use rescaling::applies as can_rescale;

@@ -4,6 +4,8 @@
 //! place within its line is its *position*. Kernels speak only of lines and positions, so one of
 //! each serves both orders.
 
+#[cfg(feature = "gpu")]
+mod bits;
 mod bundle;
 mod compressed;
 mod copies;
@@ -153,6 +155,29 @@ impl<'a> Matrix<'a> {
 
     pub(crate) fn entries(&self) -> usize {
         self.values.len()
+    }
+
+    /// 4 in f32, and 8 in f64.
+    pub(crate) fn entry_bytes(&self) -> usize {
+        match self.values.0 {
+            store::Floats::Single(_) => 4,
+            store::Floats::Double(_) => 8,
+        }
+    }
+
+    /// A copy that borrows nothing.
+    pub(crate) fn to_owned(&self) -> Matrix<'static> {
+        let owned = |Pattern { offsets, positions }: &Pattern| Pattern {
+            offsets: offsets.to_owned(),
+            positions: positions.to_owned(),
+        };
+        Matrix {
+            lines: self.lines,
+            width: self.width,
+            by_rows: self.by_rows,
+            values: with_floats!(&self.values.0, values => values.to_vec().into()),
+            pattern: self.pattern.as_ref().map(owned),
+        }
     }
 
     /// The transpose, which shares the entries.

@@ -125,6 +125,10 @@ impl Index for u64 {
 }
 
 impl Integers<'_> {
+    pub(crate) fn to_owned(&self) -> Integers<'static> {
+        with_integers!(self, slice => Indices::from(slice.to_vec()).0)
+    }
+
     pub(crate) fn len(&self) -> usize {
         with_integers!(self, slice => slice.len())
     }

@@ -2,7 +2,8 @@
 
 use std::time::Instant;
 
-use super::prepared::Prepared;
+use super::fitter::Fitter;
+use super::handover::Handover;
 use super::solver::Solver;
 use super::together::EnsembleCentre;
 use crate::backend::{Weighting, scramble};
@@ -123,7 +124,7 @@ fn at_fixed_scale(loss: Loss, scale: Option<f64>) -> Loss {
 struct Resampler<'r, 'a> {
     solver: &'r Solver,
     /// The problem as it is, with its fit.
-    prepared: Prepared<'a>,
+    prepared: Fitter<'a>,
     loss: Loss,
     /// See [`Draws::keys`].
     keys: Vec<u32>,
@@ -203,7 +204,7 @@ impl<'a> Resampler<'_, 'a> {
 
     /// One draw, as a certified fit of its own.
     fn solve_alone(&self, weighting: Weighting, estimate: Option<&[f64]>) -> Result<Fit> {
-        let Prepared { problem, settings, watch, .. } = &self.prepared;
+        let Fitter { problem, settings, watch, .. } = &self.prepared;
         let keys = self.keys.iter().enumerate();
         let weights = keys.map(|(i, &key)| problem.weight(i) * f64::from(weighting.weight(key))).collect();
         let drawn = problem.reweighted(self.loss, 1.0).on_fold(weights)?;
@@ -231,8 +232,10 @@ impl Solver {
         let watch = Watch::default();
         watch.begin(settings, start);
         let settings = Settings { std_errors: false, ..settings.clone() };
-        let mut prepared = self.prepare_watched(problem, draws.count, &settings, &watch)?;
-        let fit = prepared.fit_now()?;
+        let mut handover = Handover::because("the device's passes do not serve the bootstrap");
+        let mut prepared = self.prepare_watched(&handover.fetch(problem)?, draws.count, &settings, &watch)?;
+        let mut fit = prepared.fit_now()?;
+        handover.explain(std::slice::from_mut(&mut fit));
         let mut found = Bootstrap { fit, draws: Vec::new(), status: Status::Optimal };
         if found.fit.rank.is_some() || !found.fit.diverging.is_empty() {
             let why = if found.fit.rank.is_some() {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use super::answer::{downweighted, explain_rank};
-use super::prepared::Prepared;
+use super::fitter::Fitter;
 use crate::certificate::{self, Claim, Proof, Prover};
 use crate::cost;
 use crate::error::Result;
@@ -41,7 +41,7 @@ impl<'a> Claims<'a> {
 
     /// Adds a fit, of which only the coefficients, the rank and the accounts matter. Returns the fits of the whole
     /// problem if as many are now waiting as one pass should take.
-    pub fn add(&mut self, fit: Fit, multipliers: Vec<f64>, whole: &mut Prepared<'a>) -> Result<Vec<Fit>> {
+    pub fn add(&mut self, fit: Fit, multipliers: Vec<f64>, whole: &mut Fitter<'a>) -> Result<Vec<Fit>> {
         if let Some(last) = self.pending.last() {
             let differs = |&j: &usize| fit.coefficients[j] != last.fit.coefficients[j];
             self.span.extend((0..fit.coefficients.len()).filter(differs));
@@ -50,7 +50,7 @@ impl<'a> Claims<'a> {
         if self.is_full(whole) { self.settle(whole) } else { Ok(Vec::new()) }
     }
 
-    fn is_full(&self, whole: &Prepared) -> bool {
+    fn is_full(&self, whole: &Fitter) -> bool {
         let a = &whole.problem.a;
         let by_time = piece_len(a.entries() as f64 * cost::FLOP, FEWEST_PER_PASS);
         let by_memory =
@@ -62,7 +62,7 @@ impl<'a> Claims<'a> {
     }
 
     /// The waiting fits, as fits of the whole problem. One that the pass cannot certify is solved on the rows.
-    pub fn settle(&mut self, whole: &mut Prepared<'a>) -> Result<Vec<Fit>> {
+    pub fn settle(&mut self, whole: &mut Fitter<'a>) -> Result<Vec<Fit>> {
         if self.pending.is_empty() {
             return Ok(Vec::new());
         }
@@ -122,7 +122,7 @@ impl<'a> Claims<'a> {
 }
 
 /// A claim that has been proved, as a fit of the whole problem.
-fn certified(claim: Fit, proof: &Proof, problem: &Problem, whole: &Prepared) -> Fit {
+fn certified(claim: Fit, proof: &Proof, problem: &Problem, whole: &Fitter) -> Fit {
     let mut notes = Vec::new();
     notes.extend(claim.rank.map(|rank| explain_rank(problem, rank)));
     notes.extend(whole.fallback.clone());
@@ -140,7 +140,7 @@ fn solve_on_rows<'a>(
     claim: Fit,
     multipliers: Vec<f64>,
     problem: &Problem<'a>,
-    whole: &mut Prepared<'a>,
+    whole: &mut Fitter<'a>,
 ) -> Result<Fit> {
     let x = whole.workspace.form(problem)?.centred(&claim.point(whole.problem.intercept));
     let y = PerBlock { operator: multipliers, ..PerBlock::default() };

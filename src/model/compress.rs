@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use faer::Mat;
 
-use super::prepared::Prepared;
+use super::fitter::Fitter;
 use crate::certificate::{Prover, SAFE_EIGENVALUE};
 use crate::fit::Fit;
 use crate::linear::dense::{cholesky, equilibrate, scale_both_sides, smallest_eigenvalue};
@@ -159,10 +159,10 @@ impl Triangle {
     /// The problem on these rows, with its penalties at the given scale, on the whole's backend.
     pub fn stand_in<'a>(
         &self,
-        whole: &Prepared<'a>,
+        whole: &Fitter<'a>,
         problem: &Problem<'a>,
         penalty_scale: Vec<f64>,
-    ) -> Option<Prepared<'a>> {
+    ) -> Option<Fitter<'a>> {
         let n = self.norms.len() - 1;
         let column =
             |j: usize| (0..=n).map(move |i| if i <= j { self.lower[(j, i)] * self.norms[j] } else { 0.0 });
@@ -179,7 +179,7 @@ pub(super) struct Compression<'a> {
     pub precision: Precision,
     /// Those of each part of the rows, if they were summed in parts.
     pub parts: Vec<CrossProducts>,
-    pub short: Prepared<'a>,
+    pub short: Fitter<'a>,
 }
 
 impl<'a> Compression<'a> {
@@ -187,7 +187,7 @@ impl<'a> Compression<'a> {
     ///
     /// A Gram matrix of all rows in f64 also becomes the prover's anchor.
     pub fn new(
-        whole: &Prepared<'a>,
+        whole: &Fitter<'a>,
         form: &Form<'a>,
         prover: &mut Prover<'a>,
         parts: &[Vec<usize>],

@@ -20,7 +20,7 @@ const BUDGET: f64 = 10.0;
 /// On large data it may cost as much as this many Gram matrices.
 const BUDGET_GRAMS: f64 = 30.0;
 /// Sums in f32 are good to about 1e-6, so above this eigenvalue they leave a standard error four digits.
-const SINGLE_EIGENVALUE: f64 = 1e-2;
+pub(super) const SINGLE_EIGENVALUE: f64 = 1e-2;
 /// A column of the scaled matrix whose squared norm is below this may have underflowed in f32.
 const SINGLE_SQUARE: f64 = 1e-16;
 /// The backend is not sent rows whose weight is multiplied by less. Those hold 6e-7 of a Gaussian kernel.
@@ -116,6 +116,14 @@ impl InformationFactor {
         factor.filter(|factor| is_above(factor, NULL_LEVEL.powi(2))).ok_or(DEPENDENT)
     }
 
+    /// From KᵀWK, if its `least` eigenvalue on a unit diagonal is above this.
+    #[cfg(feature = "gpu")]
+    pub fn of_gram(gram: Mat<f64>, least: f64, watch: &Watch) -> Stoppable<Option<Self>> {
+        let unscaled = vec![1.0; gram.ncols()];
+        let factor = Self::by_cholesky(gram, &unscaled, 0.0, watch)?;
+        Ok(factor.filter(|factor| smallest_eigenvalue(&factor.lower) > least))
+    }
+
     /// From C·KᵀWK·C, if that is positive definite and its diagonal is above `least`.
     fn by_cholesky(mut gram: Mat<f64>, c: &[f64], least: f64, watch: &Watch) -> Stoppable<Option<Self>> {
         if !(0..c.len()).all(|j| gram[(j, j)] > least) {
@@ -183,10 +191,22 @@ pub(super) fn errors_from_root(
     watch: &Watch,
 ) -> Stoppable<Errors> {
     let k = &form.data.k;
-    let n = form.columns();
-    let stored = n - usize::from(k.has_ones());
+    let stored = form.columns() - usize::from(k.has_ones());
+    errors_of_columns(k.shift(), stored, k.has_ones(), deviation, root, watch)
+}
+
+/// The same for so many `stored` columns, less any `shift`, and any column of ones.
+pub(super) fn errors_of_columns(
+    shift: &[f64],
+    stored: usize,
+    has_ones: bool,
+    deviation: f64,
+    root: impl Fn(Mat<f64>) -> Stoppable<Mat<f64>>,
+    watch: &Watch,
+) -> Stoppable<Errors> {
+    let n = stored + usize::from(has_ones);
     // Coefficient j is vⱼᵀx. The intercept takes back the centring.
-    let v = |i: usize, j: usize| match k.shift().get(i) {
+    let v = |i: usize, j: usize| match shift.get(i) {
         Some(shift) if j == stored => -shift,
         _ => f64::from(i == j),
     };

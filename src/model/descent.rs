@@ -3,11 +3,11 @@
 use std::time::Instant;
 
 use super::answer::{downweighted, explain_rank, judged_fit};
-use super::prepared::Prepared;
+use super::fitter::Fitter;
 use crate::fit::{Fit, Status};
 use crate::solver::{PathFit, PerBlock, Point, Run, State, descends_path, descent, follow_path};
 
-impl Prepared<'_> {
+impl Fitter<'_> {
     /// After the `last` fit, those at as many of the next lambdas as it can certify. The first accounts for all.
     ///
     /// `None` if the path is not one for this method.

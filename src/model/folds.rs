@@ -3,14 +3,16 @@
 use std::time::Instant;
 
 use super::grid::Grid;
-use super::held_out::{Fold, FoldSolver, Found, partition, together};
+use super::handover::Handover;
+use super::held_out::{Fold, FoldSolver, Found, partition, scoring_loss, together};
 use super::path::Sharing;
+#[cfg(feature = "gpu")]
+use super::resident::{self, Validated};
 use super::solver::Solver;
 use crate::error::{Result, require};
 use crate::fit::{Fit, Status};
 use crate::host::require_memory;
-use crate::matrix::vector::{magnitude, typical};
-use crate::problem::{Loss, Penalty, Problem};
+use crate::problem::{Penalty, Problem};
 use crate::settings::Settings;
 use crate::watch::Watch;
 
@@ -104,15 +106,6 @@ fn random_splits(problem: &Problem, count: usize, seed: u64) -> Result<Vec<Fold>
     Ok((0..count).map(split).collect())
 }
 
-/// The loss in which all fits are scored. An estimated scale is held at its median along the path.
-fn scoring_loss(loss: Loss, path: &[Fit]) -> Loss {
-    let Loss::ScaledHuber { k, .. } = loss else { return loss };
-    match typical(path.len(), |i| path[i].scale.and_then(magnitude)) {
-        Some(scale) => Loss::Huber { delta: k * scale },
-        None => Loss::Absolute,
-    }
-}
-
 /// The folds that have been scored so far.
 struct Scoreboard {
     scores: Vec<Vec<f64>>,
@@ -124,9 +117,7 @@ struct Scoreboard {
 
 impl Scoreboard {
     fn note_statuses(&mut self, fits: &[Fit]) {
-        if let Some(fit) = fits.iter().rfind(|fit| fit.status != Status::Optimal) {
-            self.status = fit.status;
-        }
+        self.status = Status::of_all(self.status, fits);
     }
 
     fn is_interrupted(&self) -> bool {
@@ -226,10 +217,20 @@ impl Solver {
         folds: &Folds,
         settings: &Settings,
     ) -> Result<CrossValidation> {
-        let start = Instant::now();
         let watch = Watch::default();
-        watch.begin(settings, start);
+        watch.begin(settings, Instant::now());
         let splits = folds.split(problem)?;
+        let mut handover = Handover::default();
+        #[cfg(feature = "gpu")]
+        if let Some(found) =
+            pollster::block_on(resident::path(self, problem, grid, &splits, settings, &watch, &mut handover))?
+        {
+            let Validated { fits, scores, status } = found;
+            let lambdas: Vec<f64> = fits.iter().filter_map(|fit| fit.lambda).collect();
+            return Ok(Scoreboard { scores, diverged: Vec::new(), status }.choose(fits, &lambdas));
+        }
+        let problem = &handover.fetch(problem)?;
+        let start = Instant::now();
         let parts = partition(problem, &splits);
         let sharing = Sharing { folds: splits.len(), parts: &parts, apart: false };
         let mut path = self.watched_path(problem, grid, sharing, settings, &watch)?;
@@ -262,6 +263,7 @@ impl Solver {
                 fit.notes.push(note.clone());
             }
         }
+        handover.explain(&mut fits);
         Ok(board.choose(fits, &lambdas))
     }
 }

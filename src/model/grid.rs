@@ -1,7 +1,7 @@
 //! The lambdas of a path.
 
+use super::fitter::Fitter;
 use super::null_fit::largest_lambda;
-use super::prepared::Prepared;
 use crate::error::{Result, require, require_nonnegative};
 use crate::fit::Fit;
 use crate::matrix::vector::{largest, magnitude, reciprocal, typical};
@@ -56,27 +56,45 @@ impl Grid {
     }
 
     /// The values for a problem. The `account` is charged with the search for the first.
-    pub(super) fn lambdas(&self, prepared: &mut Prepared, account: &mut Fit) -> Result<Vec<f64>> {
-        let (count, ratio) = match self {
-            Grid::Values(values) => return Ok(values.clone()),
-            Grid::Span { count, ratio } => (*count, Some(*ratio)),
-            Grid::Count(count) => (*count, None),
-        };
+    pub(super) fn lambdas(&self, prepared: &mut Fitter, account: &mut Fit) -> Result<Vec<f64>> {
+        if let Some(values) = self.given() {
+            return Ok(values.to_vec());
+        }
         let mut run = Run::new(&*prepared.backend, &prepared.settings, &prepared.watch);
         let first = pollster::block_on(largest_lambda(&mut prepared.workspace, &prepared.problem, &mut run))?;
-        let ratio = ratio.unwrap_or_else(|| natural_ratio(prepared, first).max(SMALLEST_RATIO));
+        let values = self.spaced(first, || natural_ratio(prepared, first).max(SMALLEST_RATIO));
         run.lap(|stages| &mut stages.prepare);
         account.add_work(run.work, run.stages);
+        Ok(values)
+    }
+
+    /// The values, if they do not depend on the problem.
+    pub(super) fn given(&self) -> Option<&[f64]> {
+        if let Grid::Values(values) = self { Some(values) } else { None }
+    }
+
+    /// The values for a problem of which only the least lambda of its null fit is known, and whether it is tall.
+    #[cfg(feature = "gpu")]
+    pub(super) fn down_from(&self, first: f64, is_tall: bool) -> Vec<f64> {
+        self.spaced(first, || if is_tall { TALL_RATIO } else { WIDE_RATIO })
+    }
+
+    fn spaced(&self, first: f64, natural_ratio: impl FnOnce() -> f64) -> Vec<f64> {
+        let (count, ratio) = match self {
+            Grid::Values(values) => return values.clone(),
+            Grid::Span { count, ratio } => (*count, *ratio),
+            Grid::Count(count) => (*count, natural_ratio()),
+        };
         // If every lambda gives the null fit, any grid will do.
         let first = magnitude(first).unwrap_or(1.0);
-        Ok((0..count).map(|k| first * ratio.powf(k as f64 / (count - 1).max(1) as f64)).collect())
+        (0..count).map(|k| first * ratio.powf(k as f64 / (count - 1).max(1) as f64)).collect()
     }
 }
 
 /// The last lambda over the `first`, judged from the null fit that the workspace holds.
-fn natural_ratio(prepared: &Prepared, first: f64) -> f64 {
+fn natural_ratio(prepared: &Fitter, first: f64) -> f64 {
     let problem = &prepared.problem;
-    let rows = (0..problem.b.len()).filter(|&i| problem.weight(i) > 0.0).count();
+    let rows = problem.counted_rows();
     let is_tall = rows > problem.a.columns();
     let plain = if is_tall { TALL_RATIO } else { WIDE_RATIO };
     let Some((form, state)) = &prepared.workspace.previous else { return plain };

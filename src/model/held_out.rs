@@ -3,16 +3,16 @@
 use faer::Mat;
 
 use super::compress::{Compression, CrossProducts};
+use super::fitter::Fitter;
 use super::grid::Grid;
 use super::path::{Path, Sharing};
-use super::prepared::Prepared;
 use super::solver::Solver;
 use super::together::PathEstimates;
 use crate::backend::Weighting;
 use crate::cost;
 use crate::error::Result;
 use crate::fit::{Fit, Status};
-use crate::matrix::vector::magnitude;
+use crate::matrix::vector::{magnitude, typical};
 use crate::matrix::{Matrix, Operator, Pick, Reads};
 use crate::problem::{Loss, Penalty, Problem};
 use crate::settings::Settings;
@@ -149,6 +149,31 @@ fn score(
     Ok(scores)
 }
 
+/// The loss in which all fits are scored. An estimated scale is held at its median along the path.
+pub(super) fn scoring_loss(loss: Loss, path: &[Fit]) -> Loss {
+    let Loss::ScaledHuber { k, .. } = loss else { return loss };
+    match typical(path.len(), |i| path[i].scale.and_then(magnitude)) {
+        Some(scale) => Loss::Huber { delta: k * scale },
+        None => Loss::Absolute,
+    }
+}
+
+/// The problem's weights on some rows, each as often as it is listed, and 0 on the others.
+pub(super) fn training_weights(problem: &Problem, train: &[usize]) -> Vec<f64> {
+    let mut weights = vec![0.0; problem.b.len()];
+    for &i in train {
+        weights[i] += problem.weight(i);
+    }
+    weights
+}
+
+/// The problem on a fold's training rows, and their share of the weight, by which its penalties are multiplied.
+pub(super) fn training_problem<'a>(problem: &Problem<'a>, train: &[usize]) -> Result<(Problem<'a>, f64)> {
+    let weights = training_weights(problem, train);
+    let share = weights.iter().sum::<f64>() / problem.total_weight();
+    Ok((problem.reweighted(problem.loss, share).on_fold(weights)?, share))
+}
+
 /// Solves folds one at a time, as certified fits of their own.
 pub(super) struct FoldSolver<'f, 'a> {
     pub solver: &'f Solver,
@@ -167,12 +192,7 @@ impl FoldSolver<'_, '_> {
     pub fn solve(&self, split: &Fold, estimates: Option<Vec<Vec<f64>>>) -> Result<(Vec<Fit>, Scores)> {
         let FoldSolver { solver, problem, settings, watch, .. } = self;
         let (train, test) = split;
-        let mut weights = vec![0.0; problem.b.len()];
-        for &i in train {
-            weights[i] += problem.weight(i);
-        }
-        let share = weights.iter().sum::<f64>() / problem.total_weight();
-        let training = problem.reweighted(problem.loss, share).on_fold(weights)?;
+        let (training, share) = training_problem(problem, train)?;
         let lambdas = Vec::from_iter(self.lambdas.iter().map(|lambda| share * lambda));
         let mut fits = match estimates {
             Some(estimates) => {
@@ -193,7 +213,7 @@ impl FoldSolver<'_, '_> {
 }
 
 /// The first fit is solved as usual, which shows that the columns are independent at no cost to the host.
-fn polish(mut fold: Prepared, lambdas: &[f64], estimates: &[Vec<f64>]) -> Result<Vec<Fit>> {
+fn polish(mut fold: Fitter, lambdas: &[f64], estimates: &[Vec<f64>]) -> Result<Vec<Fit>> {
     let mut fits = Vec::new();
     for (&lambda, estimate) in lambdas.iter().zip(estimates) {
         fold.set_lambda(lambda)?;
@@ -245,7 +265,7 @@ pub(super) fn together(
 ///
 /// An ensemble starts from the `wholes`: the solutions on all rows from the second lambda on, if they are known.
 fn by_subtraction<'a>(
-    whole: &Prepared<'a>,
+    whole: &Fitter<'a>,
     compression: &Compression<'a>,
     test: &CrossProducts,
     weight: f64,
@@ -281,7 +301,7 @@ fn by_subtraction<'a>(
 
 /// The coefficients at each lambda, on the stand-in of a fold with this `share` of the weight. `None` if a fit falls short.
 fn solve_stand_in(
-    short: &mut Prepared,
+    short: &mut Fitter,
     lambdas: &[f64],
     share: f64,
     wholes: &[Point],
@@ -319,7 +339,7 @@ fn solve_stand_in(
 
 /// Up to 32 folds as one ensemble, in which a fold is a weight of 0 or 1 for each row, and starts from the whole's fit.
 fn by_weights<'a>(
-    whole: &mut Prepared<'a>,
+    whole: &mut Fitter<'a>,
     PathEstimates { centre, points }: &PathEstimates<'a>,
     lambdas: &[f64],
     splits: &[Fold],

@@ -41,12 +41,16 @@ pub(super) async fn standard_errors(
         let slopes: Vec<f64> = t.iter().map(|&t| loss.project(t)).collect();
         return sandwich(form, &factor, 1.0, &slopes, run.settings.covariance.labels(), &run.watch).map(Some);
     }
-    let share = inliers / m;
-    let kappa = 1.0 + p / m * (1.0 - share) / share;
-    let variance = kappa.powi(2) * squares / (m - p) / (share * share);
-
+    let variance = huber_variance(m, p, squares, inliers);
     let factor = InformationFactor::new(form, None, session, run).await?;
     Ok(Some(errors_from_root(form, variance.sqrt(), |v| Ok(factor.inverse_root(v)), &run.watch)?))
+}
+
+/// The factor on (AᵀA)⁻¹ there, for m rows and p columns, from Σψ² and Σψ′.
+pub(super) fn huber_variance(m: f64, p: f64, squares: f64, inliers: f64) -> f64 {
+    let share = inliers / m;
+    let kappa = 1.0 + p / m * (1.0 - share) / share;
+    kappa.powi(2) * squares / (m - p) / (share * share)
 }
 
 /// For a likelihood, the covariance is the inverse of the information Σ w·V·aaᵀ, unless the settings ask for a sandwich.

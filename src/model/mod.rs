@@ -6,11 +6,14 @@ mod bounded_path;
 mod claims;
 mod compress;
 mod covariance;
+mod dataset;
 mod descent;
 mod dispatch;
+mod fitter;
 mod folds;
 mod gaussian;
 mod grid;
+mod handover;
 mod held_out;
 mod inference;
 mod kernel_errors;
@@ -23,15 +26,19 @@ mod polynomials;
 mod prepared;
 mod pursuit;
 mod quantiles;
+#[cfg(feature = "gpu")]
+mod resident;
 mod sandwich;
 mod scale;
 pub mod shards;
+mod solve;
 mod solver;
 mod steps;
 mod together;
 mod workspace;
 
 pub use bootstrap::{Bootstrap, Draws};
+pub use dataset::Dataset;
 pub use folds::{CrossValidation, Folds};
 pub use grid::Grid;
 #[cfg(test)]

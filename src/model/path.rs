@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use super::claims::Claims;
 use super::compress::Compression;
+use super::fitter::{ENSEMBLE, Fitter};
 use super::grid::Grid;
-use super::prepared::{ENSEMBLE, Prepared};
 use super::solver::Solver;
 use super::together::PathEstimates;
 use crate::certificate::Prover;
@@ -21,18 +21,16 @@ use crate::watch::{Halt, Watch};
 /// What a fit holds besides its coefficients, roughly.
 const BYTES_PER_FIT: f64 = 512.0;
 
-impl Solver {
-    /// One fit for each lambda of a grid; the problem's own lambda is ignored. Each has its own certificate.
-    ///
-    /// If the time limit or the callback stops the path, it ends with the fit that was under way. It also ends at
-    /// once if the unpenalised columns [diverge](Fit::diverging), as they then do at every lambda.
-    pub fn path(&self, problem: &Problem, grid: &Grid, settings: &Settings) -> Result<Vec<Fit>> {
-        let watch = Watch::default();
-        watch.begin(settings, Instant::now());
-        Ok(self.watched_path(problem, grid, Sharing::default(), settings, &watch)?.fits)
-    }
+/// Returns the number of its lambdas.
+pub(super) fn require_path(problem: &Problem, grid: &Grid) -> Result<usize> {
+    problem.require_lambda()?;
+    let count = grid.checked_len()?;
+    require_memory("the path", count as f64 * (8.0 * problem.a.columns() as f64 + BYTES_PER_FIT))?;
+    Ok(count)
+}
 
-    /// As part of a call that the watch has begun.
+impl Solver {
+    /// A path, as part of a call that the watch has begun.
     pub(super) fn watched_path<'a>(
         &self,
         problem: &Problem<'a>,
@@ -41,9 +39,7 @@ impl Solver {
         settings: &Settings,
         watch: &Watch,
     ) -> Result<Path<'a>> {
-        problem.require_lambda()?;
-        let count = grid.checked_len()?;
-        require_memory("the path", count as f64 * (8.0 * problem.a.columns() as f64 + BYTES_PER_FIT))?;
+        let count = require_path(problem, grid)?;
 
         // The work that comes before the first fit, which is then charged with it.
         let mut setup = Fit::blank();
@@ -95,7 +91,7 @@ pub(super) struct Sharing<'s> {
 /// A path's fits, with what its folds can share.
 pub(super) struct Path<'a> {
     pub fits: Vec<Fit>,
-    pub whole: Prepared<'a>,
+    pub whole: Fitter<'a>,
     pub compression: Option<Compression<'a>>,
     /// Of the stand-in if there is one, and otherwise of the whole.
     pub estimates: Option<PathEstimates<'a>>,
@@ -112,7 +108,7 @@ struct Candidate {
 
 impl<'a> Path<'a> {
     /// The stand-in if there is one, and otherwise the whole problem.
-    fn quickest(&mut self) -> &mut Prepared<'a> {
+    fn quickest(&mut self) -> &mut Fitter<'a> {
         match &mut self.compression {
             Some(compression) => &mut compression.short,
             None => &mut self.whole,
@@ -229,7 +225,7 @@ impl<'a> Path<'a> {
 
 /// A stand-in for the whole problem, if it has one. The `account` is charged with the work.
 fn compress<'a>(
-    whole: &mut Prepared<'a>,
+    whole: &mut Fitter<'a>,
     prover: &mut Prover<'a>,
     parts: &[Vec<usize>],
     account: &mut Fit,

@@ -1,26 +1,20 @@
-//! A problem that keeps its uploaded matrix, its factor and its last solution.
+//! A problem to be solved many times.
 
-use std::sync::Arc;
+use std::slice;
 use std::time::Instant;
 
-use super::answer::Answer;
-use super::dispatch::{answer, is_solved_alone};
-use super::workspace::Workspace;
-use crate::backend::cpu::Cpu;
-use crate::backend::{Backend, FUSED_LANES};
-use crate::error::{Error, Result, require_length};
+use super::fitter::Fitter;
+use super::handover::Handover;
+#[cfg(feature = "gpu")]
+use super::resident;
+use super::solver::Solver;
+use crate::error::Result;
 use crate::fit::Fit;
-use crate::matrix::Reads;
-use crate::problem::{Loss, Matrices, Problem};
+use crate::problem::{Loss, Problem};
 use crate::settings::Settings;
-use crate::solver::{Point, Run, Session};
 use crate::watch::Watch;
-use crate::work::{Stages, Work};
 
-/// For [`Fit::plan`].
-pub(super) const ENSEMBLE: &str = "many fits together";
-
-/// A problem to be solved many times, from [`Solver::prepare`](crate::Solver::prepare).
+/// A problem to be solved many times, from [`Solver::prepare`].
 ///
 /// The first solve sends the matrix to the backend and factorizes. Later ones reuse both, and start from
 /// the last solution.
@@ -36,71 +30,35 @@ pub(super) const ENSEMBLE: &str = "many fits together";
 /// # Ok::<(), splitfit::Error>(())
 /// ```
 pub struct Prepared<'a> {
+    pub(super) solver: Solver,
     pub(super) problem: Problem<'a>,
-    pub(super) workspace: Workspace<'a>,
-    pub(super) backend: Arc<dyn Backend>,
     pub(super) settings: Settings,
-    /// Whether the CPU takes over if the GPU fails.
-    may_fall_back: bool,
-    /// Why the backend is no longer the GPU.
-    pub(super) fallback: Option<String>,
-    pub(super) watch: Watch,
-    /// Entries of the caller's A, in which passes are counted.
-    entries: usize,
-    /// Seconds that went into making this, which the first fit accounts for.
-    setup_seconds: f64,
+    watch: Watch,
+    /// For entries that are at hand. A device's have one only once a fit has been handed over.
+    fitter: Option<Fitter<'a>>,
+    handover: Handover,
+}
+
+impl Solver {
+    /// Readies a problem to be solved many times, with other responses or parameters.
+    pub fn prepare<'a>(&self, problem: &Problem<'a>, settings: &Settings) -> Result<Prepared<'a>> {
+        settings.validate(false)?;
+        let mut prepared = Prepared {
+            solver: self.clone(),
+            problem: problem.clone(),
+            settings: settings.clone(),
+            watch: Watch::default(),
+            fitter: None,
+            handover: Handover::default(),
+        };
+        if problem.a.holder().is_none() {
+            prepared.fitter()?;
+        }
+        Ok(prepared)
+    }
 }
 
 impl<'a> Prepared<'a> {
-    /// Checks the settings and builds the problem's matrices, for which `backend_for` then chooses a backend.
-    pub(super) fn new(
-        problem: &Problem<'a>,
-        backend_for: impl FnOnce(&Arc<Matrices<'a>>) -> Arc<dyn Backend>,
-        may_fall_back: bool,
-        settings: &Settings,
-        watch: &Watch,
-    ) -> Result<Self> {
-        let start = Instant::now();
-        settings.validate(false)?;
-        let wants_errors = settings.std_errors && problem.is_unpenalised();
-        if wants_errors && let Some(labels) = settings.covariance.labels() {
-            require_length(
-                "number of cluster labels (one for each row of A)",
-                problem.b.len(),
-                labels.len(),
-            )?;
-        }
-        let workspace = Workspace::new(problem, &Reads::default())?;
-        workspace.reads.add(problem.survey.reads);
-        let backend = backend_for(&workspace.matrices);
-        settings.validate(backend.device().is_some())?;
-        Ok(Prepared {
-            entries: problem.a.entries(),
-            problem: problem.clone(),
-            workspace,
-            backend,
-            settings: settings.clone(),
-            may_fall_back,
-            fallback: None,
-            watch: watch.clone(),
-            setup_seconds: start.elapsed().as_secs_f64(),
-        })
-    }
-
-    /// The same for a smaller problem that stands in for this one.
-    pub(super) fn stand_in(&self, problem: Problem<'a>) -> Result<Self> {
-        Ok(Prepared {
-            workspace: Workspace::new(&problem, &self.workspace.reads)?,
-            problem,
-            backend: self.backend.clone(),
-            settings: Settings { std_errors: false, ..self.settings.clone() },
-            fallback: self.fallback.clone(),
-            watch: self.watch.clone(),
-            setup_seconds: 0.0,
-            ..*self
-        })
-    }
-
     /// Replaces the response b.
     pub fn set_response(&mut self, b: &[f64]) -> Result<()> {
         self.problem = self.problem.clone().with_response(b.to_vec())?;
@@ -124,127 +82,60 @@ impl<'a> Prepared<'a> {
         pollster::block_on(self.solve_async())
     }
 
-    /// As [`solve`](Self::solve), in the manner of [`Solver::solve_async`](crate::Solver::solve_async).
+    /// As [`solve`](Self::solve), in the manner of [`Solver::solve_async`].
     pub async fn solve_async(&mut self) -> Result<Fit> {
         self.watch.begin(&self.settings, Instant::now());
-        self.fit().await
-    }
-
-    /// Solves at another lambda, as part of the call that the watch has begun.
-    pub(super) fn fit_at(&mut self, lambda: f64) -> Result<Fit> {
-        self.set_lambda(lambda)?;
-        self.fit_now()
-    }
-
-    /// As [`fit_now`](Self::fit_now), from an ensemble's estimate if there is one.
-    pub(super) fn fit_from(&mut self, estimate: Option<Point>) -> Result<Fit> {
-        let is_estimated = estimate.is_some();
-        self.workspace.estimate = estimate;
-        let mut fit = self.fit_now()?;
-        if is_estimated {
-            fit.plan = format!("{ENSEMBLE}; then {}", fit.plan);
+        if let Some(fit) = self.solve_on_device(&self.problem.clone()).await? {
+            return Ok(fit);
         }
+        let mut fit = self.fitter()?.fit().await?;
+        self.handover.explain(slice::from_mut(&mut fit));
         Ok(fit)
-    }
-
-    /// Solves as part of the call that the watch has begun.
-    pub(super) fn fit_now(&mut self) -> Result<Fit> {
-        pollster::block_on(self.fit())
-    }
-
-    pub(super) async fn fit(&mut self) -> Result<Fit> {
-        let problem = self.problem.clone();
-        Ok(self.fits(&[problem]).await?.remove(0))
     }
 
     /// One fit for each response. Up to four iterate together, and share each read of A.
     ///
     /// Fits that were solved together all report the time and work of their whole group.
     pub fn solve_each(&mut self, responses: &[impl AsRef<[f64]>]) -> Result<Vec<Fit>> {
-        let mut problems = Vec::new();
-        for b in responses {
-            problems.push(self.problem.clone().with_response(b.as_ref().to_vec())?);
-        }
-        let is_alone = is_solved_alone(&self.problem, self.backend.device().is_some());
-        let most_lanes = if is_alone { 1 } else { FUSED_LANES };
-        let groups = problems.len().div_ceil(most_lanes).max(1);
-        let lanes = problems.len().div_ceil(groups).max(1);
-        // The last group is filled up, so that every group fits the same engine.
-        if let Some(last) = problems.last().cloned() {
-            problems.resize(groups * lanes, last);
-        }
         self.watch.begin(&self.settings, Instant::now());
         let mut fits = Vec::new();
-        for group in problems.chunks(lanes) {
-            fits.extend(pollster::block_on(self.fits(group))?);
+        while self.fitter.is_none() && fits.len() < responses.len() {
+            let problem = self.problem.clone().with_response(responses[fits.len()].as_ref().to_vec())?;
+            match pollster::block_on(self.solve_on_device(&problem))? {
+                Some(fit) => fits.push(fit),
+                None => break,
+            }
         }
-        fits.truncate(responses.len());
+        let solved = fits.len();
+        if solved < responses.len() {
+            fits.extend(self.fitter()?.fit_each(&responses[solved..])?);
+            self.handover.explain(&mut fits[solved..]);
+        }
         Ok(fits)
     }
 
-    /// Moves to the CPU after a device failure, if that is allowed. Otherwise hands the error on.
-    pub(super) fn fall_back(&mut self, error: Error) -> Result<()> {
-        let is_device_failure = matches!(error, Error::Device(_));
-        if !is_device_failure || !self.may_fall_back || self.fallback.is_some() {
-            return Err(error);
+    /// `None` unless the entries are a device's, and its passes serve.
+    #[cfg_attr(not(feature = "gpu"), allow(unused_variables))]
+    async fn solve_on_device(&mut self, problem: &Problem<'a>) -> Result<Option<Fit>> {
+        #[cfg(feature = "gpu")]
+        if self.fitter.is_none() {
+            return resident::solve(&self.solver, problem, &self.settings, &self.watch, &mut self.handover)
+                .await;
         }
-        let note = format!("The GPU failed, so the solve finished on the CPU ({error}).");
-        log::warn!("{note}");
-        self.backend = Arc::new(Cpu);
-        self.fallback = Some(note);
-        self.workspace.session = Session::default();
-        Ok(())
+        Ok(None)
     }
 
-    /// Moves to the CPU if the stand-in has had to.
-    pub(super) fn follow_backend(&mut self, stand_in: &Prepared) {
-        if self.fallback.is_none() && stand_in.fallback.is_some() {
-            self.backend = stand_in.backend.clone();
-            self.fallback = stand_in.fallback.clone();
-            self.workspace.session = Session::default();
-        }
-    }
-
-    /// Passes over A since they were last taken.
-    pub(super) fn take_passes(&self) -> u64 {
-        self.workspace.reads.take_passes(self.entries)
-    }
-
-    async fn fits(&mut self, problems: &[Problem<'a>]) -> Result<Vec<Fit>> {
-        let start = Instant::now();
-        // What went into an attempt on a device that failed.
-        let mut wasted_work = Work::default();
-        let mut wasted_stages = Stages::default();
-        loop {
-            let mut run = Run::new(&*self.backend, &self.settings, &self.watch);
-            run.work = wasted_work;
-            run.stages = wasted_stages;
-            let answers: Vec<Answer> = match answer(&mut self.workspace, problems, &mut run).await {
-                Ok(answers) => answers,
-                Err(error) => {
-                    run.lap(|stages| &mut stages.prepare);
-                    wasted_work = run.work;
-                    wasted_stages = run.stages;
-                    self.fall_back(error)?;
-                    continue;
-                }
-            };
-            let mut fits = Vec::new();
-            for (answer, problem) in answers.into_iter().zip(problems) {
-                fits.push(answer.into_fit(problem, &mut self.workspace, &mut run).await);
+    /// With the problem as it now stands.
+    fn fitter(&mut self) -> Result<&mut Fitter<'a>> {
+        let mut fitter = match self.fitter.take() {
+            Some(fitter) => fitter,
+            None => {
+                let at_hand = self.handover.fetch(&self.problem)?;
+                self.solver.prepare_watched(&at_hand, 1, &self.settings, &self.watch)?
             }
-            run.lap(|stages| &mut stages.certify);
-            run.work.host_passes += self.take_passes();
-            let setup_seconds = std::mem::take(&mut self.setup_seconds);
-            run.stages.prepare += setup_seconds;
-            for fit in &mut fits {
-                fit.work = run.work;
-                fit.stages = run.stages;
-                fit.seconds = start.elapsed().as_secs_f64() + setup_seconds;
-                fit.notes.extend(self.fallback.clone());
-            }
-            return Ok(fits);
-        }
+        };
+        fitter.problem = self.problem.with_entries_of(&fitter.problem);
+        Ok(self.fitter.insert(fitter))
     }
 }
 

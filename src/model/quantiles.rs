@@ -2,6 +2,9 @@
 
 use std::time::Instant;
 
+use super::handover::Handover;
+#[cfg(feature = "gpu")]
+use super::resident;
 use super::solver::Solver;
 use super::together::EnsembleCentre;
 use crate::error::{Result, require};
@@ -75,11 +78,45 @@ impl Solver {
         let watch = Watch::default();
         watch.begin(settings, Instant::now());
 
+        let mut fits = Vec::new();
+        let mut handover = Handover::default();
+        #[cfg(feature = "gpu")]
+        for problem in &problems {
+            match pollster::block_on(resident::solve(self, problem, settings, &watch, &mut handover))? {
+                Some(fit) => fits.push(fit),
+                None => break,
+            }
+        }
+        let solved = fits.len();
+        if solved < taus.len() {
+            fits.extend(self.quantiles_at_hand(
+                &handover.fetch(&problems[0])?,
+                &taus[solved..],
+                settings,
+                &watch,
+            )?);
+            handover.explain(&mut fits[solved..]);
+        }
+        Ok(fits)
+    }
+
+    fn quantiles_at_hand(
+        &self,
+        problem: &Problem,
+        taus: &[f64],
+        settings: &Settings,
+        watch: &Watch,
+    ) -> Result<Vec<Fit>> {
         // The middle quantile is solved first, and the others may iterate together around it.
         let mut order: Vec<usize> = (0..taus.len()).collect();
         order.sort_by(|&i, &j| taus[i].total_cmp(&taus[j]));
         order.swap(0, taus.len() / 2);
-        let mut prepared = self.prepare_watched(&problems[order[0]], taus.len(), settings, &watch)?;
+        let mut prepared = self.prepare_watched(
+            &problem.clone().with_loss(Loss::Quantile { tau: taus[order[0]] })?,
+            taus.len(),
+            settings,
+            watch,
+        )?;
         let mut first = prepared.fit_now()?;
         let others = Vec::from_iter(order[1..].iter().map(|&k| taus[k]));
         let mut estimates = Vec::new();

@@ -3,11 +3,9 @@
 use std::cell::LazyCell;
 use std::fmt;
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
 
+use super::fitter::Fitter;
 use super::placement::Stakes;
-use super::prepared::Prepared;
-use super::steps;
 use crate::backend::Backend;
 use crate::backend::cpu::Cpu;
 #[cfg(feature = "gpu")]
@@ -15,7 +13,6 @@ use crate::backend::gpu::{Gpu, Team, adapters};
 use crate::backend::probe::{self, Measurement};
 use crate::cost::Rates;
 use crate::error::Result;
-use crate::fit::Fit;
 use crate::problem::{Matrices, Problem};
 use crate::settings::Settings;
 use crate::watch::Watch;
@@ -76,7 +73,7 @@ impl Solver {
 
     /// Solves on a hardware GPU if there is one and it should be quicker, and on the CPU otherwise.
     ///
-    /// If the GPU fails, the solve finishes on the CPU, and [`Fit::notes`] says so.
+    /// If the GPU fails, the solve finishes on the CPU, and [`Fit::notes`](crate::Fit::notes) says so.
     pub fn auto() -> Self {
         Solver { backend: Arc::default(), choice: Choice::Auto }
     }
@@ -90,33 +87,6 @@ impl Solver {
         Ok(Solver { choice: Choice::Auto, ..Self::gpu(device)? })
     }
 
-    /// Solves a problem. Running out of iterations or time is a [`Status`](crate::Status), not an error.
-    pub fn solve(&self, problem: &Problem, settings: &Settings) -> Result<Fit> {
-        pollster::block_on(self.solve_async(problem, settings))
-    }
-
-    /// As [`solve`](Self::solve), but yields while the GPU takes a matrix or iterates. It works under any executor.
-    ///
-    /// The host's own stages, which include packing, run on the thread that polls it.
-    pub async fn solve_async(&self, problem: &Problem<'_>, settings: &Settings) -> Result<Fit> {
-        let watch = Watch::default();
-        let insists_on_a_device = self.backend_that(|_| false).device().is_some();
-        settings.validate(insists_on_a_device)?;
-        watch.begin(settings, Instant::now());
-        if !insists_on_a_device
-            && steps::applies(problem, settings)
-            && let Some(fit) = steps::fit(problem, settings, &watch)
-        {
-            return Ok(fit);
-        }
-        self.prepare_watched(problem, 1, settings, &watch)?.fit().await
-    }
-
-    /// Readies a problem to be solved many times, with other responses or parameters.
-    pub fn prepare<'a>(&self, problem: &Problem<'a>, settings: &Settings) -> Result<Prepared<'a>> {
-        self.prepare_watched(problem, 1, settings, &Watch::default())
-    }
-
     /// For about so many `fits`, which are part of a call that the watch has begun.
     pub(super) fn prepare_watched<'a>(
         &self,
@@ -124,10 +94,10 @@ impl Solver {
         fits: usize,
         settings: &Settings,
         watch: &Watch,
-    ) -> Result<Prepared<'a>> {
+    ) -> Result<Fitter<'a>> {
         let backend_for = |matrices: &Arc<Matrices<'a>>| self.backend_for(problem, matrices, fits, settings);
         let may_fall_back = self.choice != Choice::Always;
-        Prepared::new(problem, backend_for, may_fall_back, settings, watch)
+        Fitter::new(problem, backend_for, may_fall_back, settings, watch)
     }
 
     /// Measures, in bytes a second, how fast each kernel reads a matrix of about `bytes`. The first entry
@@ -160,6 +130,11 @@ impl Solver {
             rates.repays(Stakes::at_most(problem, fits), cores)
                 && stakes.is_some_and(|stakes| rates.repays(stakes, cores))
         })
+    }
+
+    #[cfg(feature = "gpu")]
+    pub(super) fn insists_on_the_cpu(&self) -> bool {
+        self.choice == Choice::Always && self.backend_that(|_| false).device().is_none()
     }
 
     /// Under `auto`, a GPU only if one with its rates `repays`.

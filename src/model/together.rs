@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::prepared::Prepared;
+use super::fitter::Fitter;
 use crate::backend::Weighting;
 use crate::error::Result;
 use crate::fit::Fit;
@@ -38,7 +38,7 @@ pub(super) struct PathEstimates<'a> {
     pub points: Vec<Point>,
 }
 
-impl<'a> Prepared<'a> {
+impl<'a> Fitter<'a> {
     /// The last solution, if so many `fits` should iterate together around it. See [`ensemble_lanes`].
     pub(super) fn centre(&self, fits: usize, cold: bool) -> Option<EnsembleCentre<'a>> {
         let (form, state) = self.workspace.previous.clone()?;

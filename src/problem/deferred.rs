@@ -3,8 +3,6 @@
 use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
 
-use crate::matrix::Matrix;
-
 #[derive(Debug)]
 pub(crate) struct Deferred<T> {
     value: OnceLock<T>,
@@ -28,23 +26,5 @@ impl<T> Deref for Deferred<T> {
 
     fn deref(&self) -> &T {
         self.value.get_or_init(|| (self.make)(self.len))
-    }
-}
-
-/// A problem's A.
-#[derive(Clone, Debug)]
-pub(crate) enum Design<'a> {
-    Given(Matrix<'a>),
-    Identity(Arc<Deferred<Matrix<'static>>>),
-}
-
-impl<'a> Deref for Design<'a> {
-    type Target = Matrix<'a>;
-
-    fn deref(&self) -> &Matrix<'a> {
-        match self {
-            Design::Given(matrix) => matrix,
-            Design::Identity(matrix) => matrix,
-        }
     }
 }

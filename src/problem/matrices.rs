@@ -72,6 +72,9 @@ pub(crate) struct Matrices<'a> {
 
 impl<'a> Matrices<'a> {
     pub fn new(problem: &Problem<'a>, reads: &Reads) -> Result<Self> {
+        if problem.a.holder().is_some() {
+            return Err(Error::Unsupported("this needs the entries of the dataset on the host".into()));
+        }
         let penalty_scale =
             problem.penalty_scale.clone().unwrap_or_else(|| Arc::new(default_penalty_scale(problem)));
         let mut operator = penalty_operator(problem, &penalty_scale)?;

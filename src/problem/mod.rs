@@ -2,6 +2,7 @@
 
 mod bounds;
 mod deferred;
+mod design;
 mod function;
 mod graph;
 mod groups;
@@ -20,7 +21,11 @@ use std::sync::Arc;
 
 use bounds::Bounds;
 pub(crate) use bounds::Interval;
-use deferred::{Deferred, Design};
+use deferred::Deferred;
+pub use design::Design;
+pub(crate) use design::Entries;
+#[cfg(feature = "gpu")]
+pub(crate) use design::Holder;
 pub(crate) use function::Function;
 pub(crate) use graph::{Edge, Graph, Sets};
 pub(crate) use groups::Groups;
@@ -57,7 +62,7 @@ const BYTES_PER_COLUMN: f64 = 200.0;
 /// ```
 #[derive(Clone, Debug)]
 pub struct Problem<'a> {
-    pub(crate) a: Design<'a>,
+    pub(crate) a: Entries<'a>,
     pub(crate) survey: Arc<Deferred<Survey>>,
     pub(crate) b: Store<'a, f64>,
     pub(crate) weights: Option<Store<'a, f64>>,
@@ -105,10 +110,14 @@ pub(crate) enum Penalty<'a> {
 }
 
 impl<'a> Problem<'a> {
-    fn new(a: Matrix<'a>, b: Values<'a>, penalty: Penalty<'a>, lambda: f64) -> Result<Self> {
+    fn new(design: Design<'a>, b: Values<'a>, penalty: Penalty<'a>, lambda: f64) -> Result<Self> {
+        let a = design.entries;
         let b = Self::checked_input(a.rows(), a.columns(), b, lambda)?;
-        let survey = Deferred::ready(Survey::new(&a, None)?);
-        Ok(Self::of_design(Design::Given(a), survey, b, penalty, lambda))
+        let survey = match design.survey {
+            Some(survey) => survey,
+            None => Deferred::ready(Survey::new(&a, None)?),
+        };
+        Ok(Self::of_design(a, survey, b, penalty, lambda))
     }
 
     /// Returns the response.
@@ -122,7 +131,7 @@ impl<'a> Problem<'a> {
     }
 
     fn of_design(
-        a: Design<'a>,
+        a: Entries<'a>,
         survey: Arc<Deferred<Survey>>,
         b: Store<'a, f64>,
         penalty: Penalty<'a>,
@@ -150,42 +159,42 @@ impl<'a> Problem<'a> {
     }
 
     /// Σ r²/2
-    pub fn least_squares(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>) -> Result<Self> {
+    pub fn least_squares(a: impl Into<Design<'a>>, b: impl Into<Values<'a>>) -> Result<Self> {
         Self::new(a.into(), b.into(), Penalty::None, 0.0)
     }
 
     /// Huber's loss, quadratic up to `delta` and linear beyond. [`Loss::ScaledHuber`] needs no `delta`.
-    pub fn huber(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>, delta: f64) -> Result<Self> {
+    pub fn huber(a: impl Into<Design<'a>>, b: impl Into<Values<'a>>, delta: f64) -> Result<Self> {
         Self::least_squares(a, b)?.with_loss(Loss::Huber { delta })
     }
 
     /// Least absolute deviations: Σ |r|.
-    pub fn lad(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>) -> Result<Self> {
+    pub fn lad(a: impl Into<Design<'a>>, b: impl Into<Values<'a>>) -> Result<Self> {
         Self::least_squares(a, b)?.with_loss(Loss::Absolute)
     }
 
     /// Regression for the `tau` quantile of b.
-    pub fn quantile(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>, tau: f64) -> Result<Self> {
+    pub fn quantile(a: impl Into<Design<'a>>, b: impl Into<Values<'a>>, tau: f64) -> Result<Self> {
         Self::least_squares(a, b)?.with_loss(Loss::Quantile { tau })
     }
 
     /// Logistic regression of classes b, each 0 or 1. See [`Loss::Logistic`].
-    pub fn logistic(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>) -> Result<Self> {
+    pub fn logistic(a: impl Into<Design<'a>>, b: impl Into<Values<'a>>) -> Result<Self> {
         Self::least_squares(a, b)?.with_loss(Loss::Logistic)
     }
 
     /// Poisson regression of counts b. See [`Loss::Poisson`], and [`with_offset`](Self::with_offset) for exposures.
-    pub fn poisson(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>) -> Result<Self> {
+    pub fn poisson(a: impl Into<Design<'a>>, b: impl Into<Values<'a>>) -> Result<Self> {
         Self::least_squares(a, b)?.with_loss(Loss::Poisson)
     }
 
     /// Σ r²/2 + lambda·‖x‖₁
-    pub fn lasso(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>, lambda: f64) -> Result<Self> {
+    pub fn lasso(a: impl Into<Design<'a>>, b: impl Into<Values<'a>>, lambda: f64) -> Result<Self> {
         Self::new(a.into(), b.into(), Penalty::Lasso, lambda)
     }
 
     /// Σ r²/2 + lambda·Σ |xⱼ₊₁ − xⱼ|
-    pub fn fusion(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>, lambda: f64) -> Result<Self> {
+    pub fn fusion(a: impl Into<Design<'a>>, b: impl Into<Values<'a>>, lambda: f64) -> Result<Self> {
         let problem = Self::new(a.into(), b.into(), Penalty::None, lambda)?;
         let differences = Matrix::chain(problem.a.columns());
         Ok(Problem { penalty: Penalty::Operator(differences), ..problem })
@@ -193,7 +202,7 @@ impl<'a> Problem<'a> {
 
     /// Σ r²/2 + lambda·‖x‖₁ + fusion·Σ |xⱼ₊₁ − xⱼ|
     pub fn fused_lasso(
-        a: impl Into<Matrix<'a>>,
+        a: impl Into<Design<'a>>,
         b: impl Into<Values<'a>>,
         lambda: f64,
         fusion: f64,
@@ -204,14 +213,14 @@ impl<'a> Problem<'a> {
 
     /// Σ r²/2 + lambda·‖Fx‖₁, for any dense or sparse F. See [`Matrix::graph`] and [`Matrix::grid`].
     pub fn generalized_lasso(
-        a: impl Into<Matrix<'a>>,
+        a: impl Into<Design<'a>>,
         b: impl Into<Values<'a>>,
         f: impl Into<Matrix<'a>>,
         lambda: f64,
     ) -> Result<Self> {
-        let a = a.into();
+        let a: Design = a.into();
         let f = f.into();
-        require_length("number of columns of F (as many as A has)", a.columns(), f.columns())?;
+        require_length("number of columns of F (as many as A has)", a.entries.columns(), f.columns())?;
         Self::new(a, b.into(), Penalty::Operator(matrices::checked_operator(f)?), lambda)
     }
 
@@ -230,7 +239,7 @@ impl<'a> Problem<'a> {
         let n = b.len();
         let Some(positions) = positions else {
             require(n < u32::MAX as usize, "the length of the series", n, "below 2³²")?;
-            let a = Design::Identity(Deferred::new(n, |n| Matrix::selection(n, 0..n)));
+            let a = Entries::Identity(Deferred::new(n, |n| Matrix::selection(n, 0..n)));
             let positions = Deferred::new(n, |n| (0..n).map(|i| i as f64).collect());
             let survey = Deferred::new(n, Survey::of_identity);
             let b = Self::checked_input(n, n, b, lambda)?;
@@ -243,11 +252,11 @@ impl<'a> Problem<'a> {
         distinct.dedup();
         let places = positions.iter().map(|position| distinct.partition_point(|other| other < position));
         let a = Matrix::selection(distinct.len(), places);
-        Self::new(a, b, Penalty::Trend { order, positions: Deferred::ready(distinct) }, lambda)
+        Self::new(a.into(), b, Penalty::Trend { order, positions: Deferred::ready(distinct) }, lambda)
     }
 
     /// The x of least ‖x‖₁ with Ax = b. [`with_sigma`](Self::with_sigma) allows for noise.
-    pub fn basis_pursuit(a: impl Into<Matrix<'a>>, b: impl Into<Values<'a>>) -> Result<Self> {
+    pub fn basis_pursuit(a: impl Into<Design<'a>>, b: impl Into<Values<'a>>) -> Result<Self> {
         Self::new(a.into(), b.into(), Penalty::Pursuit { sigma: 0.0 }, 1.0)
     }
 
@@ -263,7 +272,7 @@ impl<'a> Problem<'a> {
 
     /// Whether this is a trend of order 0 at even positions, under a squared loss and with no other options.
     pub(crate) fn is_plain_steps(&self) -> bool {
-        matches!((&self.a, &self.penalty), (Design::Identity(_), Penalty::Trend { order: 0, .. }))
+        matches!((&self.a, &self.penalty), (Entries::Identity(_), Penalty::Trend { order: 0, .. }))
             && self.loss == Loss::Squared
             && self.ridge == 0.0
             && self.bounds.is_none()
@@ -304,7 +313,7 @@ impl<'a> Problem<'a> {
     pub(crate) fn on_rows(&self, a: Matrix<'a>, b: Vec<f64>, penalty_scale: &Arc<Vec<f64>>) -> Result<Self> {
         Ok(Problem {
             survey: Deferred::ready(Survey::new(&a, None)?),
-            a: Design::Given(a),
+            a: Entries::Given(a),
             b: b.into(),
             weights: None,
             offset: None,
@@ -313,6 +322,33 @@ impl<'a> Problem<'a> {
             penalty_scale: Some(penalty_scale.clone()),
             ..self.clone()
         })
+    }
+
+    /// With another A, which is at hand and has as many rows.
+    pub(crate) fn with_entries<'b>(&self, a: Matrix<'b>) -> Result<Problem<'b>>
+    where
+        'a: 'b,
+    {
+        let survey = Deferred::ready(Survey::new(&a, self.weights.as_deref())?);
+        Ok(Problem { a: Entries::Given(a), survey, ..self.clone() })
+    }
+
+    /// With the A of a problem that has the same rows and weights.
+    pub(crate) fn with_entries_of(&self, other: &Self) -> Self {
+        Problem { a: other.a.clone(), survey: other.survey.clone(), ..self.clone() }
+    }
+
+    /// Those with any weight.
+    pub(crate) fn counted_rows(&self) -> usize {
+        self.weights
+            .as_ref()
+            .map_or(self.b.len(), |weights| weights.iter().filter(|&&weight| weight > 0.0).count())
+    }
+
+    /// Whether the penalty is lambda·‖x‖₁ and any ridge, with nothing that tells one column from another.
+    #[cfg(feature = "gpu")]
+    pub(crate) fn is_plain_lasso(&self) -> bool {
+        matches!(self.penalty, Penalty::Lasso) && self.groups.is_none() && self.is_unconstrained()
     }
 
     /// The problem of the lasso's unpenalised columns, when all the others are held at 0.
@@ -325,7 +361,7 @@ impl<'a> Problem<'a> {
         let a = select(&matrices.a);
         Ok(Problem {
             survey: Deferred::ready(Survey::new(&a, self.weights.as_deref())?),
-            a: Design::Given(a),
+            a: Entries::Given(a),
             penalty,
             lambda,
             bounds: self.bounds.select(columns),

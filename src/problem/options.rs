@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::matrices::checked_operator;
 use super::survey::Survey;
-use super::{Bounds, Deferred, Design, Interval, Loss, Penalty, Problem, checked_response};
+use super::{Bounds, Deferred, Entries, Interval, Loss, Penalty, Problem, checked_response};
 use crate::error::{Error, Result, require, require_finite, require_length, require_nonnegative};
 use crate::matrix::{Matrix, Values};
 
@@ -268,7 +268,7 @@ impl<'a> Problem<'a> {
         require_length("number of nodes (one for each coefficient)", self.a.columns(), f.columns())?;
         match (&self.penalty, &self.a) {
             (Penalty::Fused { .. }, _) => Ok(Problem { neighbours: Some(f), ..self }),
-            (Penalty::Operator(_), _) | (Penalty::Trend { order: 0, .. }, Design::Identity(_)) => {
+            (Penalty::Operator(_), _) | (Penalty::Trend { order: 0, .. }, Entries::Identity(_)) => {
                 Problem { penalty: Penalty::Operator(f), ..self }.with_matching_groups()
             }
             (Penalty::Trend { .. }, _) => Err(Error::Unsupported(

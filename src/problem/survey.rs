@@ -37,13 +37,13 @@ fn heaviest_row(weights: Option<&[f64]>) -> usize {
     (0..weights.len()).max_by(|&i, &j| weights[i].total_cmp(&weights[j]).then(j.cmp(&i))).unwrap_or(0)
 }
 
-/// Whether a column of about this size, with this sum of squares, leaves room for the solver's products. NaN does not.
-fn is_in_range(size: f64, squares: f64) -> bool {
-    let vanishes = size > 0.0 && size.powi(2) < LARGEST_SQUARE.recip();
-    !vanishes && size.powi(2) + squares < LARGEST_SQUARE
-}
-
 impl Survey {
+    /// Whether a column of about this size, with this sum of squares, leaves room for the solver's products. NaN does not.
+    pub fn is_in_range(size: f64, squares: f64) -> bool {
+        let vanishes = size > 0.0 && size.powi(2) < LARGEST_SQUARE.recip();
+        !vanishes && size.powi(2) + squares < LARGEST_SQUARE
+    }
+
     pub fn new(a: &Matrix, weights: Option<&[f64]>) -> Result<Self> {
         let total_weight = weights.map_or(a.rows() as f64, |weights| weights.iter().sum());
         if total_weight == 0.0 {
@@ -67,7 +67,7 @@ impl Survey {
             survey.means.push(origin + offset);
             survey.deviations.push(deviations);
             cancelled.push(deviations < CANCELLED * moments.squares[j]);
-            if !is_in_range(moments.sizes[j] + origin.abs(), moments.squares[j]) {
+            if !Self::is_in_range(moments.sizes[j] + origin.abs(), moments.squares[j]) {
                 a.require_finite("the matrix A")?;
                 return Err(Error::Range(format!("column {j} of A (counting from 0)")));
             }

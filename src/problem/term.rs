@@ -53,6 +53,12 @@ impl Term {
         if self.is_smooth() { self.gamma * self.hi } else { 0.0 }
     }
 
+    /// The slope about which a kink is rounded off.
+    #[inline(always)]
+    pub fn middle(self) -> f64 {
+        if self.is_robust() { self.lo.midpoint(self.hi) } else { 0.0 }
+    }
+
     /// weight·g(t)
     pub fn times(self, weight: f64) -> Term {
         if weight == 0.0 {

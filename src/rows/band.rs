@@ -73,6 +73,8 @@ pub(crate) struct Band {
     /// The loss of the rows that the earlier points made near, and how far that of the others is above their linear piece.
     pub nonlinear_loss: f64,
     pub misfit: Misfit,
+    /// What arithmetic other than double-double may add to the error in the first two losses.
+    pub loss_error: f64,
 }
 
 /// The weighted sum of some rows. It is in double-double, so that columns which are dependent in the rows stay so.
@@ -139,6 +141,7 @@ impl Band {
             capped_loss: 0.0,
             nonlinear_loss: 0.0,
             misfit: Misfit::default(),
+            loss_error: 0.0,
         }
     }
 
@@ -156,6 +159,7 @@ impl Band {
         self.capped_loss += other.capped_loss;
         self.nonlinear_loss += other.nonlinear_loss;
         self.misfit.join(other.misfit);
+        self.loss_error += other.loss_error;
         add_scaled(&mut self.errors.entries, 1.0, &other.errors.entries);
         self.errors.ones += other.errors.ones;
         self.errors.b += other.errors.b;

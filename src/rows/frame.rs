@@ -20,6 +20,13 @@ pub(crate) struct Frame {
 }
 
 impl Frame {
+    /// The caller's own coordinates, for passes that form no Gram matrix.
+    #[cfg(feature = "gpu")]
+    pub fn plain(features: usize, intercept: bool) -> Self {
+        let scale = vec![1.0; features + usize::from(intercept)];
+        Frame { shift: Vec::new(), intercept, centre: 0.0, scale, signal: 1.0, variation: 1.0 }
+    }
+
     /// The number of columns of A.
     pub fn features(&self) -> usize {
         self.scale.len() - usize::from(self.intercept)
@@ -75,6 +82,10 @@ pub(crate) struct Misfit {
 }
 
 impl Misfit {
+    /// Of residuals whose errors are beyond those of f64, so that they cannot show a fit to be exact.
+    #[cfg(feature = "gpu")]
+    pub(super) const UNKNOWN: Misfit = Misfit { absolute: f64::INFINITY, relative: f64::INFINITY };
+
     #[inline(always)]
     pub(super) fn add(&mut self, residual: f64, b: f64, frame: &Frame) {
         self.join(Misfit { absolute: residual.abs(), relative: residual.abs() / (b.abs() + frame.signal) });

@@ -52,6 +52,18 @@ impl Histogram {
         self.bins[place].join(Bin { weight, squares, least: size, most: size });
     }
 
+    /// Fills a bin that was counted elsewhere. Its rows `span` these shares of the way through it, from the pivot's side.
+    #[cfg(feature = "gpu")]
+    pub(super) fn set_bin(&mut self, place: usize, weight: f64, squares: f64, span: [f64; 2]) {
+        let is_below = place < BINS_PER_SIDE;
+        let steps = if is_below { BINS_PER_SIDE - 1 - place } else { place - BINS_PER_SIDE };
+        let start = |steps: usize| f64::from_bits(NEAREST.to_bits() + ((steps as u64) << DROPPED_BITS));
+        let [nearest, furthest] =
+            span.map(|share| 1.0 + start(steps) + share * (start(steps + 1) - start(steps)));
+        let [least, most] = if is_below { [furthest.recip(), nearest.recip()] } else { [nearest, furthest] };
+        self.bins[place] = Bin { weight, squares, least: least * self.pivot, most: most * self.pivot };
+    }
+
     pub(super) fn join(&mut self, other: Histogram) {
         for (bin, more) in self.bins.iter_mut().zip(other.bins) {
             bin.join(more);

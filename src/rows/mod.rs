@@ -9,10 +9,12 @@
 //! | slopes | at some points: the loss, its gradient and a histogram of the residuals; and a Gram matrix of its curvature |
 //! | band | the rows near a kink, and the means of the others on either side |
 //!
-//! [`HostRows`] is a matrix in this process, and [`crate::shards`] sends each pass to others. Methods read either one
-//! through a [`Reader`].
+//! [`HostRows`] is a matrix in this process, `device/` has one that stays on GPUs, and [`crate::shards`] sends each pass
+//! to other processes. Methods read any of them through a [`Reader`].
 
 mod band;
+#[cfg(feature = "gpu")]
+pub(crate) mod device;
 mod frame;
 mod histogram;
 mod host;
@@ -25,18 +27,27 @@ pub(crate) use band::FarRows;
 pub(crate) use frame::{Frame, Misfit};
 pub(crate) use histogram::Histogram;
 pub(crate) use host::{GramBackend, HostRows, RowBlock};
+#[cfg(feature = "gpu")]
+pub(crate) use overview::column_norms;
 pub(crate) use overview::{Overview, problem_on_rows};
 pub(crate) use pass::{
-    Arithmetic, BandRequest, Curvature, GramPrecision, GramRequest, Pass, Probe, RowLoss, SlopesRequest,
-    half_width,
+    Arithmetic, BandRequest, Bottleneck, Curvature, GramPrecision, GramRequest, Pass, Probe, RowLoss,
+    SlopesRequest, half_width,
 };
 pub(crate) use reader::{Evaluated, MeasuredBand, MeasuredGram, Reader};
 pub(crate) use summary::Summary;
+#[cfg(feature = "gpu")]
+pub(crate) use summary::{GramSum, LossSums, SurveySums};
 
 use crate::error::Result;
 
 /// Some rows of A, with their responses, weights and offsets.
 pub(crate) trait Rows {
+    /// Where they are, in a few words for a plan.
+    fn place(&self) -> &'static str;
+
+    fn bottleneck(&self) -> Bottleneck;
+
     /// Reads every row. A pass changes nothing, so one that is lost can be made again.
-    async fn pass(&self, pass: &Pass) -> Result<Summary>;
+    async fn pass(&mut self, pass: &Pass) -> Result<Summary>;
 }

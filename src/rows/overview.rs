@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::Rows;
 use super::band::Row;
 use super::frame::Frame;
-use super::pass::SurveyRequest;
+use super::pass::{Bottleneck, SurveyRequest};
 use super::reader::Reader;
 use super::summary::SurveySums;
 use crate::error::{Error, Result, size};
@@ -27,17 +27,27 @@ const NORM_SAFETY: f64 = 1.01;
 /// A mean may be off by this share of itself, which centring leaves in its column.
 const MEAN_ERROR: f64 = 64.0 * f64::EPSILON;
 
-/// Enough rows for a rough fit.
-fn sample_rows(columns: usize) -> usize {
-    (10 * columns).max(500).min(MOST_ENTRIES / columns)
-}
+impl Bottleneck {
+    /// Enough rows for a rough fit, which spares passes; or else just enough to tell the sizes of the residuals.
+    fn sample_rows(self, columns: usize) -> usize {
+        match self {
+            Bottleneck::Passes => (10 * columns).max(500).min(MOST_ENTRIES / columns),
+            Bottleneck::Arithmetic => 128,
+        }
+    }
 
-/// Enough rows that a band which is found roughly still has all those on the kink.
-fn band_rows(columns: usize) -> usize {
-    (24 * columns).max(2000).min(MOST_ENTRIES / columns)
+    /// Enough rows that a band which is found roughly still has all those on the kink. More of them spare passes.
+    fn band_rows(self, columns: usize) -> usize {
+        let for_each_column = match self {
+            Bottleneck::Passes => 24,
+            Bottleneck::Arithmetic => 10,
+        };
+        (for_each_column * columns).max(2000).min(MOST_ENTRIES / columns)
+    }
 }
 
 pub(crate) struct Overview<'a> {
+    pub bottleneck: Bottleneck,
     pub frame: Frame,
     /// Those with any weight.
     pub rows: usize,
@@ -67,7 +77,7 @@ pub(crate) fn problem_on_rows<'a>(
     if problem.loss.likelihood().is_some() { small.with_offset(column(|row| row.offset)) } else { Ok(small) }
 }
 
-fn require_room(columns: usize, rows: usize) -> Result<()> {
+fn require_room(columns: usize, band_rows: usize) -> Result<()> {
     if columns > WIDEST {
         return Err(Error::Unsupported(format!(
             "the data is too wide to be sharded: each shard would return a matrix of {} for its {columns} columns, and the most is {WIDEST}. Fit it on one machine",
@@ -75,12 +85,12 @@ fn require_room(columns: usize, rows: usize) -> Result<()> {
         )));
     }
     let of_grams = GRAM_COPIES * (columns * columns) as f64;
-    let of_bands = BAND_COPIES * (columns * band_rows(columns).min(rows)) as f64;
+    let of_bands = BAND_COPIES * (columns * band_rows) as f64;
     require_memory("a sharded fit this wide", 8.0 * (of_grams + of_bands))
 }
 
 /// Upper bounds on the norms of the frame's weighted columns.
-fn column_norms(survey: &SurveySums, is_centred: bool, intercept: bool) -> Vec<f64> {
+pub(crate) fn column_norms(survey: &SurveySums, is_centred: bool, intercept: bool) -> Vec<f64> {
     let mut squares = Vec::new();
     for (&mean, &deviations) in survey.means.iter().zip(&survey.deviations) {
         let mean_left = if is_centred { mean * MEAN_ERROR } else { mean };
@@ -97,20 +107,21 @@ impl<'a> Overview<'a> {
     /// Surveys about so many `rows`. The problem's own are not used.
     pub async fn new(problem: &Problem<'a>, mut rows: usize, reader: &mut Reader<impl Rows>) -> Result<Self> {
         let columns = problem.a.columns();
-        require_room(columns, rows)?;
+        let bottleneck = reader.rows.bottleneck();
+        require_room(columns, bottleneck.band_rows(columns).min(rows))?;
         loop {
-            let chance = sample_rows(columns) as f64 / rows as f64;
+            let chance = bottleneck.sample_rows(columns) as f64 / rows as f64;
             let request = SurveyRequest { likelihood: problem.loss.likelihood(), columns, chance };
             let survey = reader.survey(request).await?;
             if chance >= 1.0 || 4 * survey.rows >= rows {
-                return Self::of_survey(problem, survey);
+                return Self::of_survey(problem, survey, bottleneck);
             }
             // Most rows have no weight, so the sample is drawn again from those that do.
             rows = survey.rows;
         }
     }
 
-    fn of_survey(problem: &Problem<'a>, survey: SurveySums) -> Result<Self> {
+    fn of_survey(problem: &Problem<'a>, survey: SurveySums, bottleneck: Bottleneck) -> Result<Self> {
         if survey.sample.is_empty() || survey.means.len() != problem.a.columns() {
             return Err(Error::Empty("there are no rows, or every row has weight 0"));
         }
@@ -133,6 +144,7 @@ impl<'a> Overview<'a> {
             variation: objective.spread.variation.min(objective.spread.finest),
         };
         Ok(Overview {
+            bottleneck,
             frame,
             rows: survey.rows,
             total_weight: survey.weight,
@@ -158,7 +170,7 @@ impl<'a> Overview<'a> {
 
     /// The most rows near a kink that the host takes.
     pub fn band_capacity(&self) -> usize {
-        band_rows(self.frame.features())
+        self.bottleneck.band_rows(self.frame.features())
     }
 
     /// Whether the host can take so many rows in a band, and those that its reach adds.

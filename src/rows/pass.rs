@@ -15,6 +15,16 @@ pub(crate) enum Pass {
     Band(Frame, BandRequest),
 }
 
+/// What a fit on some rows should spare.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Bottleneck {
+    /// Each is a round trip, beside which a Gram matrix and the host's small problems cost little.
+    Passes,
+    /// A pass is over in a moment, so those are what count.
+    #[cfg_attr(not(feature = "gpu"), allow(dead_code))]
+    Arithmetic,
+}
+
 /// Checks the rows, measures the columns, and draws a sample.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct SurveyRequest {
@@ -31,6 +41,17 @@ pub(crate) struct SlopesRequest {
     pub probes: Vec<Probe>,
     pub arithmetic: Arithmetic,
     pub gram: Option<GramRequest>,
+}
+
+impl SlopesRequest {
+    /// Whether it asks for KᵀWK under the rows' own weights, in f64.
+    #[cfg(feature = "gpu")]
+    pub(super) fn is_for_plain_gram(&self) -> bool {
+        let is_plain = |gram: GramRequest| {
+            gram.precision == GramPrecision::Double && gram.stride == 1 && gram.curvature != Curvature::Scores
+        };
+        self.gram.is_some_and(is_plain) && self.probes.iter().all(|probe| probe.loss.is_squared())
+    }
 }
 
 /// A point at which to read a loss.
@@ -58,6 +79,14 @@ pub(crate) enum Arithmetic {
 pub(crate) struct GramRequest {
     pub precision: GramPrecision,
     pub curvature: Curvature,
+    /// One row in so many will do. A Gram matrix of fewer rows is no larger, so it still proves the loss curved.
+    pub stride: usize,
+}
+
+impl GramRequest {
+    pub const fn of_all_rows(precision: GramPrecision, curvature: Curvature) -> Self {
+        GramRequest { precision, curvature, stride: 1 }
+    }
 }
 
 /// From the cheapest to the most exact.
@@ -65,6 +94,7 @@ pub(crate) struct GramRequest {
 pub(crate) enum GramPrecision {
     /// In f32, on a backend.
     Single,
+    /// In f64; or on a device, exactly for rows that are rounded to 30 bits.
     Double,
     /// Its triangular factor by QR, which does not square the condition number.
     Triangular,
@@ -77,6 +107,8 @@ pub(crate) enum Curvature {
     Damped,
     /// Its own. Under a term, a row counts only if it is inside the curved piece by this share of its half-width.
     Own { margin: f64 },
+    /// The square of its slope instead, for a sandwich of standard errors.
+    Scores,
 }
 
 /// The rows that lie near a kink, and the others in a few sums.
@@ -122,6 +154,11 @@ impl From<Loss> for RowLoss {
 }
 
 impl RowLoss {
+    /// A robust loss with its kink rounded off as far as `width` to either side.
+    pub fn rounded(loss: Term, width: f64) -> Self {
+        RowLoss::Term(Term { gamma: 2.0 * width / (loss.hi - loss.lo), ..loss })
+    }
+
     pub fn is_squared(self) -> bool {
         self == RowLoss::Term(Term::SQUARED)
     }
@@ -130,7 +167,7 @@ impl RowLoss {
     pub(super) fn at(self, b: f64, t: f64) -> Derivatives {
         match self {
             RowLoss::Term(term) if term.is_smooth() => {
-                let middle = if term.is_robust() { term.lo.midpoint(term.hi) } else { 0.0 };
+                let middle = term.middle();
                 let slope = term.project(middle + t / term.gamma);
                 let value = slope * t - 0.5 * term.gamma * (slope - middle).powi(2);
                 Derivatives { value, slope, curvature: f64::from(term.contains(slope)) / term.gamma }
@@ -149,6 +186,7 @@ impl RowLoss {
     #[inline(always)]
     pub(super) fn gram_weight(self, b: f64, t: f64, curvature: Curvature) -> f64 {
         match (self, curvature) {
+            (_, Curvature::Scores) => self.at(b, t).slope.powi(2),
             (RowLoss::Term(term), Curvature::Damped) => (half_width(term) / t.abs()).min(1.0) / term.gamma,
             (RowLoss::Term(term), Curvature::Own { margin }) => {
                 f64::from(t.abs() <= (1.0 - margin) * half_width(term)) / term.gamma

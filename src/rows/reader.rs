@@ -52,7 +52,7 @@ impl MeasuredBand {
 }
 
 pub(crate) struct Reader<R> {
-    rows: R,
+    pub rows: R,
     pub passes: usize,
     pub work: Work,
     pub stages: Stages,

@@ -50,7 +50,7 @@ pub(crate) enum Sums {
     Band(Box<Band>),
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct SurveySums {
     /// Those with any weight.
     pub rows: usize,
@@ -81,9 +81,13 @@ pub(crate) struct LossSums {
     pub most_curvature: f64,
     pub misfit: Misfit,
     pub histogram: Option<Histogram>,
+    /// What arithmetic other than f64 may add: to the weighted norm of the errors in t, and to the error in each entry of
+    /// the gradient. The second is empty if it adds nothing.
+    pub argument_error: f64,
+    pub gradient_errors: Vec<f64>,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct GramSum {
     pub is_triangular: bool,
     /// The upper triangle of the Gram matrix or of its factor, column by column.
@@ -96,6 +100,8 @@ pub(crate) struct GramSum {
     pub longest_row: f64,
     /// No entry went through more additions than this.
     pub depth: usize,
+    /// If it is the matrix of rounded rows, a bound on the norm of each weighted column's rounding.
+    pub column_errors: Vec<f64>,
 }
 
 pub(super) fn mismatch() -> Error {
@@ -107,6 +113,12 @@ impl Summary {
     pub(super) fn of_host(sums: Sums, depth: usize, host_passes: usize) -> Self {
         let work = Work { host_passes: host_passes as u64, ..Work::default() };
         Summary { sums, depth, work, device: None, fallback: None }
+    }
+
+    /// Of sums in integers, which the host has rounded to f64. It leaves the work to be filled in.
+    #[cfg(feature = "gpu")]
+    pub(super) fn of_device(sums: Sums) -> Self {
+        Summary::of_host(sums, 1, 0)
     }
 
     /// The summary of both sets of rows, for the same pass.
@@ -135,8 +147,10 @@ impl Sums {
                 for (sums, more) in losses.iter_mut().zip(more) {
                     sums.join(more);
                 }
-                if let (Some(gram), Some(more)) = (gram, other_gram) {
-                    gram.join(more)?;
+                // If some rows have given none, as after a stop, there is none.
+                match (gram.as_mut(), other_gram) {
+                    (Some(own), Some(more)) => own.join(more)?,
+                    _ => *gram = None,
                 }
             }
             (Sums::Band(band), Sums::Band(more)) if band.columns() == more.columns() => band.join(*more),
@@ -146,9 +160,30 @@ impl Sums {
     }
 }
 
+/// Combines two lists of errors, either of which may be empty for zeros.
+fn join_errors(errors: &mut Vec<f64>, others: &[f64], combine: fn(f64, f64) -> f64) {
+    errors.resize(errors.len().max(others.len()), 0.0);
+    for (error, &other) in errors.iter_mut().zip(others) {
+        *error = combine(*error, other);
+    }
+}
+
 impl SurveySums {
+    /// Of no dense rows.
+    pub(super) fn empty(columns: usize) -> Self {
+        SurveySums {
+            rows: 0,
+            weight: 0.0,
+            means: vec![0.0; columns],
+            deviations: vec![0.0; columns],
+            is_sparse: false,
+            prefers_device: false,
+            sample: Vec::new(),
+        }
+    }
+
     /// Chan, Golub and LeVeque's update, in which a large mean does not cancel.
-    fn join(&mut self, mut other: SurveySums) {
+    pub(super) fn join(&mut self, mut other: SurveySums) {
         let share = if other.weight > 0.0 { other.weight / (self.weight + other.weight) } else { 0.0 };
         for j in 0..self.means.len() {
             let apart = other.means[j] - self.means[j];
@@ -164,6 +199,19 @@ impl SurveySums {
 }
 
 impl LossSums {
+    /// At a point of so many entries, which is too far out to be evaluated.
+    #[cfg(feature = "gpu")]
+    pub(super) fn overflowed(len: usize) -> Self {
+        LossSums {
+            loss: f64::INFINITY,
+            capped_loss: f64::INFINITY,
+            gradient: vec![f64::NAN; len],
+            dual_energy: f64::INFINITY,
+            misfit: Misfit::UNKNOWN,
+            ..LossSums::default()
+        }
+    }
+
     pub(super) fn join(&mut self, other: LossSums) {
         self.loss += other.loss;
         self.capped_loss += other.capped_loss;
@@ -173,6 +221,10 @@ impl LossSums {
         self.curved_rows += other.curved_rows;
         self.most_curvature = self.most_curvature.max(other.most_curvature);
         self.misfit.join(other.misfit);
+        if other.argument_error != 0.0 {
+            self.argument_error = self.argument_error.hypot(other.argument_error);
+        }
+        join_errors(&mut self.gradient_errors, &other.gradient_errors, |own, other| own + other);
         match (&mut self.histogram, other.histogram) {
             (Some(histogram), Some(more)) => histogram.join(more),
             (None, more) => self.histogram = more,
@@ -184,6 +236,11 @@ impl LossSums {
 impl GramSum {
     pub(super) fn pack(matrix: &Mat<f64>) -> Vec<f64> {
         (0..matrix.ncols()).flat_map(|j| &matrix.col_as_slice(j)[..=j]).copied().collect()
+    }
+
+    #[cfg(feature = "gpu")]
+    pub(super) fn diagonal(&self, j: usize) -> f64 {
+        self.packed[j * (j + 3) / 2]
     }
 
     /// The Gram matrix, or its factor.
@@ -210,6 +267,7 @@ impl GramSum {
         } else {
             add_scaled(&mut self.packed, 1.0, &other.packed);
         }
+        join_errors(&mut self.column_errors, &other.column_errors, f64::hypot);
         self.total_weight += other.total_weight;
         self.least_weight = self.least_weight.min(other.least_weight);
         self.longest_row = self.longest_row.max(other.longest_row);

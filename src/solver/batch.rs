@@ -9,7 +9,7 @@ use super::null::Null;
 use super::request::{Request, Solution};
 use super::run::Run;
 use super::state::State;
-use crate::backend::Dataset;
+use crate::backend::PackedCopy;
 use crate::error::Result;
 use crate::linear::Accuracy;
 use crate::watch::{Halt, Stoppable, Watch};
@@ -39,7 +39,7 @@ pub(crate) type Subsolver = for<'a> fn(Form<'a>, State, Request, bool, &mut Run)
 #[derive(Default)]
 pub(crate) struct Shared<'a> {
     /// The backend's copy of A.
-    pub dataset: Dataset,
+    pub packed_copy: PackedCopy,
     /// The engine, with its factor.
     pub admm: Option<Admm<'a>>,
     /// Or that of many fits. Only one of the two takes up memory at a time.
@@ -200,7 +200,8 @@ impl<'a> Batch<'_, 'a> {
                 admm
             }
             None => {
-                Admm::new(form, &self.lanes[0].current, variant, lanes, &mut self.shared.dataset, run).await?
+                Admm::new(form, &self.lanes[0].current, variant, lanes, &mut self.shared.packed_copy, run)
+                    .await?
             }
         };
         // The factor makes up a pivot for a column of zeros, and a bound gives it one however far off that is.

@@ -82,11 +82,11 @@ impl<'a> Session<'a> {
         self.shared.note_full_rank();
     }
 
-    /// Forgets all but the dataset, for a problem that cannot share the engine or the null space of the last.
+    /// Forgets all but the packed copy, for a problem that cannot share the engine or the null space of the last.
     pub fn restart(&mut self) {
-        let dataset = std::mem::take(&mut self.shared.dataset);
+        let packed_copy = std::mem::take(&mut self.shared.packed_copy);
         *self = Session::default();
-        self.shared.dataset = dataset;
+        self.shared.packed_copy = packed_copy;
     }
 
     /// Solves problems that differ only in b, together. A lone one may have a start near its solution.
@@ -201,8 +201,8 @@ impl<'a> Session<'a> {
             let mut ensemble = match self.shared.ensemble.take() {
                 Some(ensemble) => ensemble,
                 None => {
-                    let Shared { admm, dataset, .. } = &mut self.shared;
-                    Ensemble::new(form, centre, admm.take(), lanes, dataset, run).await?
+                    let Shared { admm, packed_copy, .. } = &mut self.shared;
+                    Ensemble::new(form, centre, admm.take(), lanes, packed_copy, run).await?
                 }
             };
             let common = Common { null: null.as_deref(), ..common };

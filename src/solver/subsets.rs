@@ -9,7 +9,7 @@ use super::state::State;
 use super::working_set::{
     SCREENING_PASSES, choose_columns, expected_support, first_subset, support_and_violators,
 };
-use crate::backend::Dataset;
+use crate::backend::PackedCopy;
 use crate::matrix::Pick;
 use crate::matrix::vector::{largest, magnitude};
 use crate::problem::Role;
@@ -92,7 +92,7 @@ pub(super) async fn iterate(lane: &mut Incumbent<'_>, run: &mut Run<'_>) -> Resu
         let is_brief = is_sparse || (!is_settled && rough.iterations == ROUGH.iterations);
         let workload = if is_brief { Workload::BRIEF } else { Workload::SUBSET };
         let (variant, _) = cheapest_variant(&subset, workload, run.context())?;
-        let admm = Admm::new(&subset, &start, variant, 1, &mut Dataset::default(), run).await?;
+        let admm = Admm::new(&subset, &start, variant, 1, &mut PackedCopy::default(), run).await?;
         let goal = if is_settled { None } else { Some(rough) };
         let x = solve_subset(admm, &subset, start, goal, lane.tolerance, run).await?;
 

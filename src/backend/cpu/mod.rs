@@ -19,7 +19,7 @@ use terms::FamilyTerms;
 
 use super::probe::Measurement;
 use super::{
-    Backend, Centre, Controls, Dataset, Displacement, Engine, Layout, Limits, Metric, Residuals, RowPass,
+    Backend, Centre, Controls, Displacement, Engine, Layout, Limits, Metric, PackedCopy, Residuals, RowPass,
     RowTerm, Rule,
 };
 use crate::cost::Rates;
@@ -35,10 +35,10 @@ impl Backend for Cpu {
     fn engine_async<'f, 'a: 'f>(
         &'f self,
         layout: Layout<'a>,
-        dataset: &'f mut Dataset,
+        packed_copy: &'f mut PackedCopy,
         _: bool,
     ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
-        let engine = CpuEngine::new(layout, dataset, host::spare_memory);
+        let engine = CpuEngine::new(layout, packed_copy, host::spare_memory);
         ready(engine.map(|engine| Box::new(engine) as _)).boxed()
     }
 
@@ -95,11 +95,11 @@ impl<'a> CpuEngine<'a> {
     /// `grant` says how many of the bytes that a copy of a matrix needs it may have.
     pub(super) fn new(
         layout: Layout<'a>,
-        dataset: &mut Dataset,
+        packed_copy: &mut PackedCopy,
         grant: impl Fn(usize) -> usize,
     ) -> Result<Self> {
         let watch = &layout.watch;
-        let mut held = layout.blocks.first().and_then(|(first, _)| dataset.take::<Entries>(first));
+        let mut held = layout.blocks.first().and_then(|(first, _)| packed_copy.take::<Entries>(first));
         let mut blocks = Vec::new();
         for (source, rule) in layout.blocks {
             let matrix = match held.take() {
@@ -107,7 +107,7 @@ impl<'a> CpuEngine<'a> {
                 None => PackedMatrix::new(source, &grant, watch)?,
             };
             if blocks.is_empty() && watch.stop().is_none() {
-                dataset.keep(&matrix.source, matrix.entries.clone());
+                packed_copy.keep(&matrix.source, matrix.entries.clone());
             }
             blocks.push(PackedBlock { matrix, rule, terms: Vec::new(), family: None, state: Vec::new() });
         }

@@ -98,7 +98,7 @@ fn row_vectors(
 }
 
 impl<'a> Buffers<'a> {
-    /// The first block keeps what it can of the tiles that a dataset has `held`.
+    /// The first block keeps what it can of the tiles that a packed copy has `held`.
     pub async fn new(
         layout: &Layout<'a>,
         held: &[Held],

@@ -12,6 +12,7 @@ pub(super) const OUT_OF_MEMORY: &str = "out of device memory";
 pub(super) struct Context {
     pub device: wgpu::Device,
     pub queue: wgpu::Queue,
+    pub is_software: bool,
     /// GL has one context, and wgpu panics if a thread waits long for it; so there threads take turns here.
     turn: Option<Mutex<()>>,
     /// Lets tests make allocations fail once an engine holds this many bytes.
@@ -37,6 +38,7 @@ impl Context {
         Context {
             device: device.clone(),
             queue: device.queue(),
+            is_software: device.adapter_info().device_type == wgpu::DeviceType::Cpu,
             turn: is_gl.then(Mutex::default),
             #[cfg(test)]
             capacity: usize::MAX.into(),

@@ -38,13 +38,13 @@ pub(super) struct StatusBlock {
 /// How the first block gets to the device.
 #[derive(Default)]
 pub(super) struct Arrival {
-    /// A dataset's tiles of it. If there are none, it is sent.
+    /// A packed copy's tiles of it. If there are none, it is sent.
     pub held: Vec<Held>,
     /// Whether the device forms its Gram matrix while it is sent.
     pub with_gram: bool,
 }
 
-/// What one device has of a dataset's matrix.
+/// What one device has of a packed copy's matrix.
 pub(super) struct DeviceShare {
     pub gpu: Gpu,
     pub seat: Seat,
@@ -154,7 +154,7 @@ impl<'a> GpuEngine<'a> {
         })
     }
 
-    /// Its part of the first block, for a dataset to keep.
+    /// Its part of the first block, for a packed copy to keep.
     pub fn device_share(&self) -> DeviceShare {
         let tiles = self.buffers.matrices.first().map_or_else(Vec::new, Tiled::held);
         DeviceShare { gpu: self.gpu.clone(), seat: self.partition.seat.clone(), tiles }

@@ -49,4 +49,9 @@ impl Grain {
             lap: if memory.kind == DeviceType::Cpu { SOFTWARE_LAP } else { BUFFERS_IN_A_LAP * buffer },
         }
     }
+
+    /// For passes that the host has nothing to do beside. Their laps are a card's on any adapter.
+    pub fn of_passes(self) -> Self {
+        Grain { lap: BUFFERS_IN_A_LAP * self.buffer as u64, ..self }
+    }
 }

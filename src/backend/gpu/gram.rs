@@ -16,7 +16,7 @@ use crate::host::ranges;
 use crate::matrix::mirror;
 
 /// The side of the square that a workgroup computes.
-const SIDE: usize = 64;
+pub(super) const SIDE: usize = 64;
 const SQUARE_BYTES: usize = 4 * SIDE * SIDE;
 /// Rows that a workgroup takes in one dispatch. This bounds both its time and the length of an f32 sum.
 const SLAB_ROWS: usize = 2048;
@@ -55,22 +55,29 @@ pub(super) fn shaders() -> impl Iterator<Item = Shader> {
 }
 
 /// How the lower triangle is cut into squares, and the rows into slabs.
-struct Cut {
+pub(super) struct Cut {
     columns: Range<usize>,
-    squares: Vec<[u32; 2]>,
+    pub squares: Vec<[u32; 2]>,
     slabs: usize,
     /// Squares whose slabs fit one buffer.
     together: usize,
+    /// Slabs that the device adds up.
+    folded: usize,
 }
 
 impl Cut {
-    fn new(rows: usize, partition: &Partition) -> Self {
+    pub fn new(rows: usize, partition: &Partition) -> Self {
         let columns = partition.segments[0].clone();
         let squares: Vec<[u32; 2]> =
             (0..columns.len().div_ceil(SIDE) as u32).flat_map(|i| (0..=i).map(move |j| [i, j])).collect();
         let outputs = (partition.limit / SQUARE_BYTES).min(partition.grid(usize::MAX)[0]);
         let slabs = (rows / THINNEST_SLAB).min(MAX_GROUPS.min(outputs) / squares.len()).max(1);
-        Cut { together: (outputs / slabs).min(squares.len()), columns, squares, slabs }
+        Cut { together: (outputs / slabs).min(squares.len()), columns, squares, slabs, folded: FOLDED_SLABS }
+    }
+
+    /// The device adds up all the slabs, which loses a little more than it must, and reads back the least.
+    pub fn folded_whole(self) -> Self {
+        Cut { folded: self.slabs, ..self }
     }
 
     fn bytes(&self) -> usize {
@@ -85,7 +92,7 @@ impl Cut {
 }
 
 /// A Gram matrix that is being summed, one batch of squares after another.
-struct GramBatches {
+pub(super) struct GramBatches {
     cut: Cut,
     list: Buffer,
     result: Buffer,
@@ -93,19 +100,19 @@ struct GramBatches {
 }
 
 impl GramBatches {
-    fn new(cut: Cut, link: &mut Link) -> Result<Self> {
+    pub fn new(cut: Cut, link: &mut Link) -> Result<Self> {
         let list = link.storage_with(&cut.squares)?;
         let result = link.storage(cut.bytes())?;
         let n = cut.columns.len();
         Ok(GramBatches { cut, list, result, gram: Mat::zeros(n, n) })
     }
 
-    fn batches(&self) -> impl Iterator<Item = Range<usize>> + use<> {
+    pub fn batches(&self) -> impl Iterator<Item = Range<usize>> + use<> {
         ranges(self.cut.squares.len(), self.cut.together)
     }
 
     /// Adds some rows of a buffer to a batch's squares. Says whether work may go on.
-    async fn add(
+    pub async fn add(
         &self,
         batch: &Range<usize>,
         buffer: &Buffer,
@@ -135,13 +142,18 @@ impl GramBatches {
     }
 
     /// Moves a batch's squares to the host, which leaves the device ready for the next.
-    async fn collect(&mut self, batch: &Range<usize>, partition: &Partition, link: &mut Link) -> Result<()> {
-        let Cut { squares, slabs, .. } = &self.cut;
+    pub async fn collect(
+        &mut self,
+        batch: &Range<usize>,
+        partition: &Partition,
+        link: &mut Link,
+    ) -> Result<()> {
+        let Cut { squares, slabs, folded, .. } = &self.cut;
         let n = self.gram.nrows();
         // In vec4s: one slab of the batch, all of them, and those that are left after folding.
         let slab = batch.len() * SQUARE_BYTES / 16;
         let count = slabs * slab;
-        let kept = slabs.div_ceil(FOLDED_SLABS) * slab;
+        let kept = slabs.div_ceil(*folded) * slab;
         if kept < count {
             let shape = [("kept", kept), ("count", count)];
             let grid = partition.grid(kept.div_ceil(GROUP));
@@ -160,7 +172,7 @@ impl GramBatches {
         if batch.end < squares.len() { link.clear(&self.result, None) } else { Ok(()) }
     }
 
-    fn finish(mut self, link: &mut Link) -> Mat<f64> {
+    pub fn finish(mut self, link: &mut Link) -> Mat<f64> {
         link.release(self.result);
         mirror(&mut self.gram);
         self.gram

@@ -165,15 +165,25 @@ impl Link {
 
     /// Writes to the start of a buffer, after everything dispatched so far. It yields while the device catches up.
     pub async fn write_long<T: bytemuck::Pod>(&mut self, buffer: &Buffer, values: &[T]) -> Result<()> {
+        self.write_at(buffer, 0, values).await
+    }
+
+    /// The same, from the byte `at` on.
+    pub async fn write_at<T: bytemuck::Pod>(
+        &mut self,
+        buffer: &Buffer,
+        at: usize,
+        values: &[T],
+    ) -> Result<()> {
         let bytes: &[u8] = bytemuck::cast_slice(values);
         if bytes.len() <= SHORT_WRITE {
             self.flush()?;
             self.work.bytes_uploaded += bytes.len() as u64;
-            return self.context.guarded(|| self.context.queue.write_buffer(buffer, 0, bytes));
+            return self.context.guarded(|| self.context.queue.write_buffer(buffer, at as u64, bytes));
         }
         let chunk = self.partition.grain.chunk;
         for (k, bytes) in bytes.chunks(chunk).enumerate() {
-            self.send(buffer, k * chunk, bytes.len(), |out| copy(bytes, out)).await?;
+            self.send(buffer, at + k * chunk, bytes.len(), |out| copy(bytes, out)).await?;
         }
         Ok(())
     }
@@ -314,8 +324,15 @@ impl Link {
 
     /// The first `count` numbers of a buffer.
     pub async fn read(&mut self, buffer: &Buffer, count: usize) -> Result<Vec<f32>> {
+        let mut out = Vec::new();
+        self.read_onto(buffer, count, &mut out).await?;
+        Ok(out)
+    }
+
+    /// The same, appended to `out`.
+    pub async fn read_onto(&mut self, buffer: &Buffer, count: usize, out: &mut Vec<f32>) -> Result<()> {
         let staging = self.staging((4 * count).min(READBACK))?;
-        self.read_through(&staging, buffer, count).await
+        self.append(&staging, buffer, count, out).await
     }
 
     /// The same, through a staging buffer that the caller keeps.
@@ -325,7 +342,19 @@ impl Link {
         buffer: &Buffer,
         count: usize,
     ) -> Result<Vec<f32>> {
-        let mut out = Vec::with_capacity(count);
+        let mut out = Vec::new();
+        self.append(staging, buffer, count, &mut out).await?;
+        Ok(out)
+    }
+
+    async fn append(
+        &mut self,
+        staging: &Buffer,
+        buffer: &Buffer,
+        count: usize,
+        out: &mut Vec<f32>,
+    ) -> Result<()> {
+        out.reserve(count);
         for bytes in crate::host::ranges(4 * count, staging.size() as usize) {
             let at = bytes.start as u64;
             let len = bytes.len() as u64;
@@ -336,8 +365,8 @@ impl Link {
             self.last_lap = None;
             let mapped = self.context.map(staging, MapMode::Read, copy)?;
             self.wait(mapped).await?;
-            self.context.take(staging, bytes.len(), &mut out)?;
+            self.context.take(staging, bytes.len(), out)?;
         }
-        Ok(out)
+        Ok(())
     }
 }

@@ -5,6 +5,7 @@ mod buffers;
 mod context;
 mod dispatch;
 mod engine;
+pub(crate) mod exact;
 mod grain;
 mod gram;
 mod link;
@@ -50,7 +51,7 @@ use tiles::{Held, Tiled, cut_block};
 
 use super::cpu::streamed_gram;
 use super::probe::Measurement;
-use super::{Backend, Dataset, Engine, Layout, Limits, Rule};
+use super::{Backend, Engine, Layout, Limits, PackedCopy, Rule};
 use crate::cost::Rates;
 use crate::error::Result;
 use crate::matrix::Scaled;
@@ -104,6 +105,11 @@ impl Gpu {
             name: Adapter::describe(&device.adapter_info()),
             kind: device.adapter_info().device_type,
         })
+    }
+
+    /// For entries of so many bytes.
+    pub fn has_passed_trial(&self, entry_bytes: usize) -> &std::sync::atomic::AtomicBool {
+        &self.resources.trials[entry_bytes / 8]
     }
 
     /// In bytes, if the driver tells.
@@ -227,18 +233,18 @@ impl Backend for Gpu {
     fn engine_async<'f, 'a: 'f>(
         &'f self,
         layout: Layout<'a>,
-        dataset: &'f mut Dataset,
+        packed_copy: &'f mut PackedCopy,
         with_gram: bool,
     ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
         async move {
             let first = layout.blocks.first().map(|(first, _)| first.clone());
-            let share = first.as_ref().and_then(|first| dataset.take::<DeviceShare>(first));
+            let share = first.as_ref().and_then(|first| packed_copy.take::<DeviceShare>(first));
             let held = share.map_or_else(Vec::new, |share| share.tiles);
             let engine = self.build_async(layout, Seat::Alone, Arrival { held, with_gram }).await?;
             if let Some(first) = first
                 && engine.link.watch.stop().is_none()
             {
-                dataset.keep(&first, engine.device_share());
+                packed_copy.keep(&first, engine.device_share());
             }
             Ok(Box::new(engine) as Box<dyn Engine>)
         }
@@ -266,6 +272,10 @@ impl Backend for Gpu {
             wgpu::DeviceType::Cpu => Rates::BEST,
             _ => Rates::INTEGRATED,
         })
+    }
+
+    fn gpus(&self) -> &[Gpu] {
+        std::slice::from_ref(self)
     }
 
     fn device(&self) -> Option<&str> {

@@ -1,5 +1,6 @@
 //! What a device keeps from one engine to the next, because it is slow to make.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use super::pipelines::Pipelines;
@@ -10,6 +11,8 @@ use super::wait::Waiter;
 pub(super) struct Resources {
     pub pipelines: Arc<Pipelines>,
     pub waiter: Waiter,
+    /// Whether its integer kernels have agreed with the host, for entries in f32 and in f64.
+    pub trials: [AtomicBool; 2],
     /// The last engine's, for the next one: a new ring costs as much as filling it several times.
     spare_ring: Mutex<Ring>,
 }

@@ -17,8 +17,8 @@ use super::shares::{Capacity, divide};
 use super::{Gpu, gram, rates};
 use crate::backend::probe::Measurement;
 use crate::backend::{
-    Backend, Centre, Controls, Dataset, Displacement, Engine, Layout, Limits, Metric, PickedRow, Residuals,
-    RowPass, Rule,
+    Backend, Centre, Controls, Displacement, Engine, Layout, Limits, Metric, PackedCopy, PickedRow,
+    Residuals, RowPass, Rule,
 };
 use crate::cost::Rates;
 use crate::error::Result;
@@ -95,15 +95,15 @@ impl Team {
         Ok(shares)
     }
 
-    /// Each device keeps the rows that it has in the dataset.
+    /// Each device keeps the rows that it has in the packed copy.
     pub(super) async fn build<'a>(
         &self,
         layout: Layout<'a>,
-        dataset: &mut Dataset,
+        packed_copy: &mut PackedCopy,
         with_gram: bool,
     ) -> Result<TeamEngine<'a>> {
         let first = layout.blocks.first().map(|(first, _)| first);
-        let held = first.and_then(|first| dataset.take::<Vec<DeviceShare>>(first));
+        let held = first.and_then(|first| packed_copy.take::<Vec<DeviceShare>>(first));
         let shares = match held.filter(|held| held.len() == 1 || shareable(&layout).is_some()) {
             Some(held) => held,
             None => self.share_out(&layout)?,
@@ -118,7 +118,7 @@ impl Team {
         if let Some(first) = first
             && layout.watch.stop().is_none()
         {
-            dataset.keep(first, Vec::from_iter(engines.iter().map(GpuEngine::device_share)));
+            packed_copy.keep(first, Vec::from_iter(engines.iter().map(GpuEngine::device_share)));
         }
         Ok(TeamEngine::new(engines))
     }
@@ -167,10 +167,11 @@ impl Backend for Team {
     fn engine_async<'f, 'a: 'f>(
         &'f self,
         layout: Layout<'a>,
-        dataset: &'f mut Dataset,
+        packed_copy: &'f mut PackedCopy,
         with_gram: bool,
     ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
-        async move { Ok(Box::new(self.build(layout, dataset, with_gram).await?) as Box<dyn Engine>) }.boxed()
+        async move { Ok(Box::new(self.build(layout, packed_copy, with_gram).await?) as Box<dyn Engine>) }
+            .boxed()
     }
 
     fn gram_async<'f>(
@@ -192,6 +193,10 @@ impl Backend for Team {
             .iter()
             .filter_map(Gpu::rates)
             .reduce(|sum, more| Rates { speed: sum.speed + more.speed, link: sum.link + more.link })
+    }
+
+    fn gpus(&self) -> &[Gpu] {
+        &self.gpus
     }
 
     fn device(&self) -> Option<&str> {

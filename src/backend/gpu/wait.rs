@@ -14,6 +14,8 @@ use crate::error::Result;
 const PATIENCE: Duration = Duration::from_secs(600);
 /// While wgpu waits, it holds a lock that the caller's `present()` and `destroy()` need. So it waits only this long.
 const BRIEF: Duration = Duration::from_millis(1);
+/// A software adapter shows no frames, and takes a thousand times as long, all of which brief waits would spend waking up.
+const ON_SOFTWARE: Duration = Duration::from_secs(1);
 /// Between brief waits, a long one sleeps for its length so far over this, and so overshoots by only that share.
 const SLEEP_DIVISOR: u32 = 32;
 /// However long the wait has been, its end is noticed within this time.
@@ -50,7 +52,7 @@ impl Waiter {
     /// Completes when the fence is passed. An executor gets to run its other tasks meanwhile.
     pub async fn wait(&self, context: &Arc<Context>, mut fence: Fence) -> Result<()> {
         crate::host::yield_now().await;
-        if context.passes_soon(&mut fence)? {
+        if context.passes_within(&mut fence, BRIEF)? {
             return Ok(());
         }
         let (reply, outcome) = oneshot::channel();
@@ -88,19 +90,20 @@ impl Context {
         Ok(Fence { passed, after })
     }
 
-    /// Whether the fence is passed, after a brief wait at most.
-    fn passes_soon(&self, fence: &mut Fence) -> Result<bool> {
+    /// Whether the fence is passed, after waiting for so long at most.
+    fn passes_within(&self, fence: &mut Fence, timeout: Duration) -> Result<bool> {
         // Another thread's poll may be the one that has run our callback.
         if fence.is_passed()? {
             return Ok(true);
         }
-        self.poll(PollType::Wait { submission_index: fence.after.0.clone(), timeout: Some(BRIEF) })?;
+        self.poll(PollType::Wait { submission_index: fence.after.0.clone(), timeout: Some(timeout) })?;
         fence.is_passed()
     }
 
     fn block_until(&self, mut fence: Fence) -> Result<()> {
         let start = Instant::now();
-        while !self.passes_soon(&mut fence)? {
+        let timeout = if self.is_software { ON_SOFTWARE } else { BRIEF };
+        while !self.passes_within(&mut fence, timeout)? {
             if start.elapsed() > PATIENCE {
                 return Err(fault(format!("the device did not answer in {} s", PATIENCE.as_secs())));
             }

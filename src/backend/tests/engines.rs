@@ -259,7 +259,8 @@ fn the_cpu_streams_what_it_may_not_copy() {
     let trial = Trial::new(53, 2).dense(5003, Rule::Clamp).inverse();
     for share in [0, 1, 2] {
         trial.check_engine(
-            &mut CpuEngine::new(trial.layout(), &mut Dataset::default(), |bytes| bytes * share / 3).unwrap(),
+            &mut CpuEngine::new(trial.layout(), &mut PackedCopy::default(), |bytes| bytes * share / 3)
+                .unwrap(),
             "cpu",
         );
     }
@@ -287,7 +288,7 @@ fn a_gram_matrix_of_some_rows_leaves_out_the_others() {
 }
 
 #[test]
-fn an_engine_on_a_dataset_iterates_as_a_new_one() {
+fn an_engine_on_a_packed_copy_iterates_as_a_new_one() {
     let dense = || Trial::new(37, 16).dense(1031, Rule::Clamp);
     let trials = [
         dense().sparse(97, false, Rule::Shrink),
@@ -331,7 +332,7 @@ fn gram_matrices_match_f64() {
             let streamed =
                 backend.gram(&dense(&matrix), limits, &Default::default(), &mut Default::default()).unwrap();
             let arriving =
-                pollster::block_on(backend.engine_async(layout.clone(), &mut Dataset::default(), true))
+                pollster::block_on(backend.engine_async(layout.clone(), &mut PackedCopy::default(), true))
                     .unwrap()
                     .gram(0)
                     .unwrap();

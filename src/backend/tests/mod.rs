@@ -8,8 +8,8 @@ use nalgebra::{DMatrix, DVector};
 
 use super::cpu::{Cpu, CpuEngine};
 use super::{
-    Backend, Centre, Controls, Dataset, Engine, Family, FamilyMember, Layout, Limits, Metric, Norm, RowTerm,
-    Rule, SharedRow, Weighting,
+    Backend, Centre, Controls, Engine, Family, FamilyMember, Layout, Limits, Metric, Norm, PackedCopy,
+    RowTerm, Rule, SharedRow, Weighting,
 };
 use crate::matrix::{Matrix, Scaled};
 use crate::problem::Likelihood;
@@ -397,13 +397,13 @@ impl Trial {
         }
     }
 
-    /// The second engine on a dataset, whose first had so many lanes.
+    /// The second engine on a packed copy, whose first had so many lanes.
     pub fn after(&self, lanes: usize, backend: &dyn Backend) -> Box<dyn Engine> {
         let layout = self.layout();
-        let dataset = &mut Dataset::default();
+        let packed_copy = &mut PackedCopy::default();
         let first = Layout { lanes, family: false, ..layout.clone() };
-        pollster::block_on(backend.engine_async(first, dataset, true)).unwrap();
-        pollster::block_on(backend.engine_async(layout, dataset, true)).unwrap()
+        pollster::block_on(backend.engine_async(first, packed_copy, true)).unwrap();
+        pollster::block_on(backend.engine_async(layout, packed_copy, true)).unwrap()
     }
 
     /// After a gradient step of length 0, the engine shows the first block's products, its slopes and their gradient.

@@ -98,7 +98,7 @@ impl<'m, 'a> AveragedRows<'m, 'a> {
         let penalties = own.penalty_factor * Valuation::new(&self.objective, measured.x()).penalties;
         let beside_loss = overview.total_weight * own.sigma + penalties;
         let objective = measured.band.loss + beside_loss;
-        let size = measured.band.capped_loss + beside_loss;
+        let size = (measured.band.capped_loss - measured.band.loss_error).max(0.0) + beside_loss;
         let with_excess = |excess: f64| {
             Proof { subject: own.subject, ..Proof::new(objective, size, excess / size) }
                 .by("by averaged rows")

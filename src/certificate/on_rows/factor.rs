@@ -78,11 +78,13 @@ impl UnitFactor {
 }
 
 impl GramFactor {
-    /// From a Gram matrix whose entries went through at most `depth` additions. `None` if it is of no use.
+    /// From a Gram matrix whose entries went through at most `depth` additions, and whose columns were first rounded by
+    /// any `column_errors`. `None` if it is of no use.
     pub(super) fn of_gram(
         gram: &Mat<f64>,
         frame: &Frame,
         depth: usize,
+        column_errors: &[f64],
         watch: &Watch,
     ) -> Stoppable<Option<Self>> {
         let p = gram.ncols();
@@ -97,7 +99,10 @@ impl GramFactor {
             unit.flatten_constants(LEAST_PIVOT.sqrt());
         }
         let Some(factor) = Self::new(unit, norms, frame.intercept, watch)? else { return Ok(None) };
-        let rounding = p as f64 * sum_error(depth + p) * factor.condition().powi(2);
+        let of_sums = p as f64 * sum_error(depth + p) * factor.condition().powi(2);
+        // The columns' rounding changes ‖RΔ‖ by at most this share of itself.
+        let of_columns = factor.largest_solution(|j| column_errors.get(j).copied().unwrap_or(0.0));
+        let rounding = of_sums + of_columns * (2.0 + of_sums + of_columns);
         Ok(Some(GramFactor { rounding, ..factor }))
     }
 
@@ -165,12 +170,17 @@ impl GramFactor {
 
     /// The step with the same RΔ that leaves the dependent columns alone, and so has no part that changes nothing.
     pub fn on_kept_columns(&self, step: &[f64]) -> Vec<f64> {
-        let of_kept = self.inverse.transpose() * ColRef::from_slice(&self.apply(step));
-        let mut same = vec![0.0; step.len()];
+        self.solve(&self.apply(step))
+    }
+
+    /// The Δ with RΔ = u that is 0 in the dependent columns.
+    fn solve(&self, u: &[f64]) -> Vec<f64> {
+        let of_kept = self.inverse.transpose() * ColRef::from_slice(u);
+        let mut step = vec![0.0; self.norms.len()];
         for (&j, &change) in self.kept.iter().zip(of_kept.iter()) {
-            same[j] = change;
+            step[j] = change;
         }
-        same
+        step
     }
 
     /// Rᵀu
@@ -193,6 +203,16 @@ impl GramFactor {
     pub(super) fn of_coefficients(&self) -> MatRef<'_, f64> {
         let first = usize::from(self.has_intercept);
         self.upper.get(first.., ..self.norms.len() - first)
+    }
+
+    #[cfg(feature = "gpu")]
+    pub(super) fn first_row(&self) -> Vec<f64> {
+        self.upper.row(0).iter().copied().collect()
+    }
+
+    /// The step that minimises a quadratic with this gradient, and leaves the dependent columns alone.
+    pub fn newton_step(&self, gradient: &[f64]) -> Vec<f64> {
+        self.solve(&self.solve_transposed(gradient)).iter().map(|step| -step).collect()
     }
 
     /// The intercept's only entry.

@@ -49,6 +49,8 @@ pub(crate) struct QuadraticModel<'a> {
     probes: Vec<Probe>,
     /// A row's t changes by at most this times ‖RΔ‖.
     leverage: f64,
+    /// Those of the [Gram matrix](crate::rows::MeasuredGram).
+    column_errors: Vec<f64>,
     /// Has the rows of R, and rows of zeros after them up to n + 1.
     problem: Problem<'a>,
     matrices: Arc<Matrices<'a>>,
@@ -95,7 +97,7 @@ impl<'a> QuadraticModel<'a> {
         let factor = if sum.is_triangular {
             GramFactor::of_triangle(&matrix, frame, sum.total_weight, watch)
         } else {
-            GramFactor::of_gram(&matrix, frame, sum.depth, watch)
+            GramFactor::of_gram(&matrix, frame, sum.depth, &sum.column_errors, watch)
         };
         let Ok(Some(factor)) = factor else { return Ok(None) };
 
@@ -112,8 +114,16 @@ impl<'a> QuadraticModel<'a> {
 
         let by_length = sum.longest_row * factor.inverse_norm(|j| frame.scale[j]);
         let leverage = by_length.min(sum.least_weight.sqrt().recip());
-        let total_weight = sum.total_weight;
-        Ok(Some(QuadraticModel { factor, request, total_weight, probes, leverage, problem, matrices }))
+        Ok(Some(QuadraticModel {
+            factor,
+            request,
+            total_weight: sum.total_weight,
+            probes,
+            leverage,
+            column_errors: sum.column_errors,
+            problem,
+            matrices,
+        }))
     }
 
     pub fn factor(&self) -> &GramFactor {
@@ -123,6 +133,16 @@ impl<'a> QuadraticModel<'a> {
     /// How the Gram matrix was formed.
     pub fn request(&self) -> GramRequest {
         self.request
+    }
+
+    /// The least-squares problem whose rows are those of R, with the penalties of `problem` and the response `b`.
+    pub(super) fn least_squares(
+        &self,
+        problem: &Problem<'a>,
+        b: Vec<f64>,
+        stiffness: f64,
+    ) -> Result<Problem<'a>> {
+        self.problem.with_penalties_of(problem).reweighted(Loss::Squared, stiffness.recip()).with_response(b)
     }
 
     /// Of the rows' weights in the Gram matrix.
@@ -143,8 +163,7 @@ impl<'a> QuadraticModel<'a> {
         let mut b = zip(&fitted[first..], &u[first..], |fitted, u| fitted - u / stiffness);
         b.resize(self.problem.a.columns(), 0.0);
         b.push((2.0 * CONSTANT_SHARE * point.sums.capped_loss.max(0.0) / stiffness).sqrt());
-        let penalised = self.problem.with_penalties_of(problem).reweighted(Loss::Squared, stiffness.recip());
-        let problem = penalised.with_response(b)?;
+        let problem = self.least_squares(problem, b, stiffness)?;
         let objective = Objective::new(&problem, &self.matrices);
         Ok(LocalModel { model: self, point, stiffness, u, problem, objective })
     }
@@ -235,8 +254,7 @@ impl<'b, 'a> Minorant<'b, 'a> {
 
         let missed =
             zip(&point.sums.gradient, &model.factor.apply_transposed(u), |g, modelled| (g - modelled).abs());
-        let slope_error = allowance::sum_error(point.depth) * point.sums.dual_energy.sqrt();
-        let pass_errors: Vec<f64> = overview.norms.iter().map(|norm| slope_error * norm).collect();
+        let pass_errors = allowance::gradient_errors(point, &overview.norms);
         let of_gradient = model.factor.largest_solution(|j| missed[j] + pass_errors[j]);
         // At x, the model's residuals would be u over the stiffness if its response had not been rounded.
         let of_response =
@@ -329,6 +347,8 @@ impl<'b, 'a> Minorant<'b, 'a> {
         let norms = &self.overview.norms;
         let confinements = Confinement::of_columns(objective);
         let mut charge = 0.0;
+        // By the rounding of those columns in G, ‖RΔ‖ may be too large by this much.
+        let mut overstated = 0.0;
         for j in self.dependent_columns() {
             let missed = self.missed[j];
             let by_penalty = point.x[j].abs() + confinements[j].largest_size(self.objective / stiffness);
@@ -341,13 +361,17 @@ impl<'b, 'a> Minorant<'b, 'a> {
                 least = least.min(missed * allowance::plausible_move_in(self.overview, j, point.x[j]));
             }
             charge += least;
-            if !charge.le(&most) {
+            if let Some(error) = model.column_errors.get(j) {
+                overstated += error * distance;
+            }
+            // (a − d)²/2 ≥ 3a²/8 − 2d², and c has room for that quarter.
+            if !(charge + 2.0 * overstated * overstated).le(&most) {
                 let is_gross = missed > LEAST_PIVOT.sqrt() * norms[j] * point.sums.dual_energy.sqrt();
                 let is_real = is_gross || factor.has_exact_rank;
                 return Err(if is_real { Obstacle::FlatDirection } else { Obstacle::IllConditioned });
             }
         }
-        Ok(charge)
+        Ok(charge + 2.0 * overstated * overstated)
     }
 
     /// Bounds on Σ y²/w at the optimum, whose slopes are within √(2·gap) of the pass's.

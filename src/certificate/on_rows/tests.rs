@@ -25,7 +25,7 @@ const HUBER: Loss = Loss::Huber { delta: 1.0 };
 /// The sizes of the errors that are put into a solution.
 const STEPS: [f64; 6] = [0.0, 1e-6, 1e-4, 1e-3, 1e-2, 0.3];
 const FOR_PROOF: GramRequest =
-    GramRequest { precision: GramPrecision::Double, curvature: Curvature::Own { margin: 0.03 } };
+    GramRequest::of_all_rows(GramPrecision::Double, Curvature::Own { margin: 0.03 });
 
 struct Data {
     a: Vec<f64>,

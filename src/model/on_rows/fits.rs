@@ -6,14 +6,14 @@ use std::time::Instant;
 
 use super::host_solver::HostSolver;
 use super::start::WarmStart;
-use crate::error::{Error, Result, require, require_length, require_nonnegative};
+use crate::error::{Result, require, require_length, require_nonnegative};
 use crate::fit::{Fit, Status};
 use crate::matrix::vector::magnitude;
 use crate::model::answer::{explain_rank, explain_rounding, explain_status, judged_fit};
 use crate::model::likelihood;
 use crate::model::scale::{Estimator, estimate_on_rows};
 use crate::model::solver::Solver;
-use crate::problem::{Loss, Penalty, Problem, Scale};
+use crate::problem::{Loss, Problem, Scale};
 use crate::rows::{Arithmetic, Probe, RowLoss, Rows, SlopesRequest};
 use crate::settings::Settings;
 use crate::solver::on_rows::{NewtonIterate, RowBatch, RowFacts, RowFit, RowSolver, SmallSolver};
@@ -38,7 +38,7 @@ const LAMBDA_MARGIN: f64 = 1.0 + 1e-9;
 /// A problem whose data is read only by passes. Each fit starts from the last.
 pub(in crate::model) struct RowProblem<'a, R> {
     problem: Problem<'a>,
-    solver: RowSolver<'a, R>,
+    pub solver: RowSolver<'a, R>,
     /// For a problem whose sample has every row.
     whole_solver: Solver,
     start: Option<WarmStart>,
@@ -74,18 +74,11 @@ impl<'a, R: Rows> RowProblem<'a, R> {
         row_count: usize,
         whole_solver: &Solver,
         settings: &Settings,
+        watch: &Watch,
     ) -> Result<Self> {
-        settings.validate(false)?;
-        if matches!(problem.penalty, Penalty::Trend { .. } | Penalty::Pursuit { .. }) || settings.std_errors {
-            return Err(Error::Unsupported(
-                "trends, basis pursuit and standard errors need all the rows on one machine".into(),
-            ));
-        }
         let accounted = Instant::now();
-        let watch = Watch::default();
-        watch.begin(settings, accounted);
         let solver =
-            RowSolver::new(problem, rows, row_count, Box::new(HostSolver::new(&watch)), settings, &watch)
+            RowSolver::new(problem, rows, row_count, Box::new(HostSolver::new(watch)), settings, watch)
                 .await?;
         Ok(RowProblem {
             problem: problem.clone(),
@@ -134,7 +127,7 @@ impl<'a, R: Rows> RowProblem<'a, R> {
     }
 
     /// Charges a fit with the time and the work that no earlier one has reported.
-    fn account_in(&mut self, fit: &mut Fit) {
+    pub fn account_in(&mut self, fit: &mut Fit) {
         let reader = &mut self.solver.reader;
         fit.seconds = self.accounted.elapsed().as_secs_f64();
         fit.iterations += take(&mut reader.passes);
@@ -205,7 +198,7 @@ impl<'a, R: Rows> RowProblem<'a, R> {
         }
         let mut start = match self.start.take() {
             Some(start) => start,
-            None => WarmStart::first(first, &self.solver.overview).await?,
+            None => WarmStart::first(first, &mut self.solver).await?,
         };
         let batch = match first.loss {
             Loss::ScaledHuber { scale: kind, k } => {
@@ -300,7 +293,7 @@ impl<'a, R: Rows> RowProblem<'a, R> {
         notes.extend(reader.fallback.clone());
 
         let finish = if is_polished { ", and a polish on the rows near the kink" } else { "" };
-        let plan = format!("Newton's steps on the shards{finish}");
+        let plan = format!("Newton's steps on {}{finish}", reader.rows.place());
         Fit { scale, diverging, notes, device: reader.device.clone(), plan, ..fit }
     }
 }

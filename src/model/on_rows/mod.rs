@@ -7,5 +7,5 @@ mod start;
 mod tests;
 
 pub(super) use fits::RowProblem;
-#[cfg(test)]
+#[cfg(any(test, feature = "gpu"))]
 pub(crate) use host_solver::HostSolver;

@@ -5,9 +5,10 @@ use crate::matrix::vector::{magnitude, typical};
 use crate::model::scale::ScaleStart;
 use crate::model::solver::Solver;
 use crate::problem::{Loss, Problem, Term};
-use crate::rows::{Evaluated, Overview, RowLoss};
+use crate::rows::{Bottleneck, Evaluated, Overview, RowLoss, Rows};
 use crate::settings::Settings;
-use crate::solver::on_rows::NewtonIterate;
+use crate::solver::on_rows::{NewtonIterate, NewtonTarget, RowSolver};
+use crate::watch::Watch;
 
 /// The gap of the fit to the sample, which is only a start.
 const START_TOLERANCE: f64 = 1e-4;
@@ -17,6 +18,12 @@ const NEGLIGIBLE: f64 = 1e-6;
 const LEAST_SCALE: f64 = 1e-3;
 /// A residual is gross at this many times that median, which may be far above the final one.
 const GROSS: f64 = 10.0;
+/// A step from far away rounds the loss off over this many median residuals. So it is nearly one of least squares, and yet
+/// no gross row can throw it.
+const FIRST_WIDTH: f64 = 6.0;
+/// Such steps go on for as long as each divides the median residual by this, up to so many.
+const STEP_GAIN: f64 = 16.0;
+const MOST_FIRST_STEPS: usize = 8;
 
 pub(super) struct WarmStart {
     /// In the frame.
@@ -33,8 +40,9 @@ pub(super) struct WarmStart {
 }
 
 impl WarmStart {
-    /// A robust loss starts from its fit to the sample, and any other from no coefficients or from the caller's start.
-    pub async fn first(problem: &Problem<'_>, overview: &Overview<'_>) -> Result<Self> {
+    /// A robust loss starts from a rough fit, and any other from no coefficients; unless the caller gave a start.
+    pub async fn first<'a>(problem: &Problem<'a>, solver: &mut RowSolver<'a, impl Rows>) -> Result<Self> {
+        let overview = &solver.overview;
         let frame = &overview.frame;
         let n = frame.features();
         let mut origin = vec![0.0; frame.scale.len()];
@@ -47,7 +55,9 @@ impl WarmStart {
             width: 0.0,
             scale: ScaleStart { s: 0.0, may_vanish: false },
         };
-        if problem.loss.term().is_some_and(Term::is_robust) {
+        let robust_loss = problem.loss.term().filter(|loss| loss.is_robust());
+        let fits_sample = robust_loss.is_some() && overview.bottleneck == Bottleneck::Passes;
+        if fits_sample {
             start.fit_sample(problem, overview).await?;
         }
         if problem.loss == Loss::Poisson && problem.intercept {
@@ -63,29 +73,63 @@ impl WarmStart {
             start.x = frame.centred(&coefficients, given[n]);
         }
         start.x = frame.rounded(&start.x);
+        if let Some(loss) = robust_loss.filter(|_| !fits_sample) {
+            start.take_first_steps(problem, loss, solver).await?;
+        }
         Ok(start)
+    }
+
+    /// For a sample that is too small to be fitted. A start that the caller gave needs none.
+    async fn take_first_steps<'a>(
+        &mut self,
+        problem: &Problem<'a>,
+        loss: Term,
+        solver: &mut RowSolver<'a, impl Rows>,
+    ) -> Result<()> {
+        self.measure_residuals(&solver.overview)?;
+        let steps = if problem.start.is_some() { 0 } else { MOST_FIRST_STEPS };
+        for _ in 0..steps {
+            let before = self.median_residual;
+            let rounded = RowLoss::rounded(loss, (FIRST_WIDTH * before).max(loss.linear_from()));
+            let mut iterate = NewtonIterate::new(problem.clone(), rounded, self.x.clone(), f64::INFINITY);
+            solver.newton(std::slice::from_mut(&mut iterate), NewtonTarget::Decrement(f64::INFINITY)).await?;
+            self.x = iterate.next_x().to_vec();
+            self.measure_residuals(&solver.overview)?;
+            if STEP_GAIN * self.median_residual > before || !solver.proceeds(1.0) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes the sizes to start from out of the sample's residuals at x.
+    fn measure_residuals(&mut self, overview: &Overview) -> Result<()> {
+        let sample = &overview.sample;
+        let mut coefficients = overview.frame.uncentred(&self.x);
+        let intercept = coefficients.split_off(overview.frame.features()).pop().unwrap_or(0.0);
+        let fitted = sample.a.multiply(&coefficients)?;
+        let negligible = NEGLIGIBLE * magnitude(overview.frame.signal).unwrap_or(1.0);
+        let residual_size = |i: usize| {
+            let size = (fitted[i] + intercept - sample.b[i]).abs();
+            (size > negligible).then_some(size)
+        };
+        self.median_residual = typical(fitted.len(), residual_size).unwrap_or(negligible);
+        self.width = self.median_residual;
+        self.scale.s = self.median_residual;
+        Ok(())
     }
 
     async fn fit_sample(&mut self, problem: &Problem<'_>, overview: &Overview<'_>) -> Result<()> {
         let sample =
             overview.sample.with_penalties_of(problem).reweighted(problem.loss, overview.sample_share());
         let settings = Settings { tolerance: START_TOLERANCE, ..Settings::default() };
-        let fit = Solver::cpu().solve_async(&sample, &settings).await?;
+        let fit = Solver::cpu().prepare_watched(&sample, 1, &settings, &Watch::default())?.fit().await?;
         self.x = overview.frame.centred(&fit.coefficients, fit.intercept);
-
-        let fitted = sample.a.multiply(&fit.coefficients)?;
-        let negligible = NEGLIGIBLE * magnitude(overview.frame.signal).unwrap_or(1.0);
-        let residual_size = |i: usize| {
-            let size = (fitted[i] + fit.intercept - sample.b[i]).abs();
-            (size > negligible).then_some(size)
-        };
-        self.median_residual = typical(fitted.len(), residual_size).unwrap_or(negligible);
-        self.width = self.median_residual;
+        self.measure_residuals(overview)?;
         self.scale.may_vanish = fit.scale == Some(0.0);
-        self.scale.s = match fit.scale.and_then(magnitude) {
-            Some(scale) => scale.max(LEAST_SCALE * self.median_residual),
-            None => self.median_residual,
-        };
+        if let Some(scale) = fit.scale.and_then(magnitude) {
+            self.scale.s = scale.max(LEAST_SCALE * self.median_residual);
+        }
         Ok(())
     }
 

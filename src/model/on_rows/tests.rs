@@ -8,6 +8,7 @@ use crate::rows::{
     Arithmetic, BandRequest, Curvature, GramPrecision, GramRequest, HostRows, Overview, Probe, Reader,
     RowBlock, RowLoss, SlopesRequest,
 };
+use crate::watch::Watch;
 use crate::{Loss, Matrix, Problem, Scale, Settings, Solver, Status};
 
 const ROWS: usize = 5000;
@@ -95,7 +96,7 @@ fn shards_give_the_summaries_of_the_hosts_rows() {
     for (arithmetic, precision) in
         [(Arithmetic::Plain, GramPrecision::Double), (Arithmetic::Exact, GramPrecision::Triangular)]
     {
-        let gram = Some(GramRequest { precision, curvature: Curvature::Own { margin: 0.1 } });
+        let gram = Some(GramRequest::of_all_rows(precision, Curvature::Own { margin: 0.1 }));
         let request = SlopesRequest { probes: points.clone().map(probe).into(), arithmetic, gram };
         let one = block_on(host.slopes(frame, request.clone())).unwrap();
         let other = block_on(shards.slopes(frame, request)).unwrap();
@@ -145,10 +146,18 @@ fn shards_give_the_fits_of_the_hosts_rows() {
         let data = Data::new(loss);
         let problem = data.problem(loss);
         let block = data.block();
-        let mut host =
-            block_on(RowProblem::new(&problem, HostRows::on_cpu(&block), ROWS, &solver, &settings)).unwrap();
+        let mut host = block_on(RowProblem::new(
+            &problem,
+            HostRows::on_cpu(&block),
+            ROWS,
+            &solver,
+            &settings,
+            &Watch::default(),
+        ))
+        .unwrap();
         let mut shards =
-            block_on(RowProblem::new(&problem, data.shards(), ROWS, &solver, &settings)).unwrap();
+            block_on(RowProblem::new(&problem, data.shards(), ROWS, &solver, &settings, &Watch::default()))
+                .unwrap();
         let by_entries = solver.solve(&problem, &settings).unwrap();
         for fit in [block_on(host.solve()).unwrap(), block_on(shards.solve()).unwrap()] {
             assert_eq!(fit.status, Status::Optimal, "{loss:?}");
@@ -172,7 +181,14 @@ fn a_fit_on_the_hosts_rows_can_move_between_threads() {
     let problem = data.problem(Loss::Absolute);
     let block = data.block();
     let rows = HostRows::on_cpu(&block);
-    let mut host =
-        block_on(RowProblem::new(&problem, rows, ROWS, &Solver::cpu(), &Settings::default())).unwrap();
+    let mut host = block_on(RowProblem::new(
+        &problem,
+        rows,
+        ROWS,
+        &Solver::cpu(),
+        &Settings::default(),
+        &Watch::default(),
+    ))
+    .unwrap();
     assert_eq!(block_on(sendable(host.solve())).unwrap().status, Status::Optimal);
 }

@@ -44,7 +44,7 @@ impl<'a> Shard<'a> {
         };
         let limits = Limits { buffer: settings.max_buffer_bytes, memory: settings.device_memory };
         let backend = GramBackend { choose: &choose, is_fixed: solver.choice == Choice::Always, limits };
-        let rows = HostRows { block: &self.0, backend };
+        let mut rows = HostRows { block: &self.0, backend };
         encode(&block_on(rows.pass(&decode(question)?))?)
     }
 }

@@ -1,16 +1,18 @@
 //! The client's side: a problem on remote rows, whose calls block.
 
 use std::fmt;
+use std::time::Instant;
 
 use pollster::block_on;
 
 use super::wire::RemoteRows;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fit::Fit;
 use crate::model::on_rows::RowProblem;
 use crate::model::solver::Solver;
-use crate::problem::{Loss, Problem};
+use crate::problem::{Loss, Penalty, Problem};
 use crate::settings::Settings;
+use crate::watch::Watch;
 
 /// A problem whose rows are elsewhere, from [`Solver::sharded`]. Each fit starts from the last.
 pub struct Sharded<'a, 's>(RowProblem<'a, RemoteRows<'s>>);
@@ -27,7 +29,15 @@ impl Solver {
         ask: impl FnMut(&[u8]) -> Result<Vec<u8>> + 's,
         settings: &Settings,
     ) -> Result<Sharded<'a, 's>> {
-        block_on(RowProblem::new(model, RemoteRows::new(ask), rows, self, settings)).map(Sharded)
+        settings.validate(false)?;
+        if matches!(model.penalty, Penalty::Trend { .. } | Penalty::Pursuit { .. }) || settings.std_errors {
+            return Err(Error::Unsupported(
+                "trends, basis pursuit and standard errors need all the rows on one machine".into(),
+            ));
+        }
+        let watch = Watch::default();
+        watch.begin(settings, Instant::now());
+        block_on(RowProblem::new(model, RemoteRows::new(ask), rows, self, settings, &watch)).map(Sharded)
     }
 }
 

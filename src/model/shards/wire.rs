@@ -1,12 +1,10 @@
 //! Passes and summaries as bytes, and the rows that are at the other end.
 
-use std::cell::RefCell;
-
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::error::{Error, Result};
-use crate::rows::{Pass, Rows, Summary};
+use crate::rows::{Bottleneck, Pass, Rows, Summary};
 
 /// Every message begins with it.
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -38,18 +36,26 @@ pub fn merge(answers: &[impl AsRef<[u8]>]) -> Result<Vec<u8>> {
 type Ask<'s> = dyn FnMut(&[u8]) -> Result<Vec<u8>> + 's;
 
 /// All the shards, as one set of rows. Each pass is a round trip.
-pub(in crate::model) struct RemoteRows<'s>(RefCell<Box<Ask<'s>>>);
+pub(in crate::model) struct RemoteRows<'s>(Box<Ask<'s>>);
 
 impl<'s> RemoteRows<'s> {
     pub fn new(ask: impl FnMut(&[u8]) -> Result<Vec<u8>> + 's) -> Self {
-        RemoteRows(RefCell::new(Box::new(ask)))
+        RemoteRows(Box::new(ask))
     }
 }
 
 impl Rows for RemoteRows<'_> {
-    async fn pass(&self, pass: &Pass) -> Result<Summary> {
+    fn place(&self) -> &'static str {
+        "the shards"
+    }
+
+    fn bottleneck(&self) -> Bottleneck {
+        Bottleneck::Passes
+    }
+
+    async fn pass(&mut self, pass: &Pass) -> Result<Summary> {
         let question = encode(pass)?;
-        let answer = self.0.borrow_mut()(&question)?;
+        let answer = self.0(&question)?;
         let mut summary: Summary = decode(&answer)?;
         summary.work.round_trips = 1;
         summary.work.bytes_asked = question.len() as u64;

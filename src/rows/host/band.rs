@@ -9,7 +9,7 @@ use crate::rows::band::{Band, Place, RowSum, groups};
 use crate::rows::frame::Frame;
 use crate::rows::pass::BandRequest;
 
-pub(super) fn band(block: &RowBlock, frame: &Frame, request: &BandRequest) -> Result<Band> {
+pub(in crate::rows) fn band(block: &RowBlock, frame: &Frame, request: &BandRequest) -> Result<Band> {
     let BandRequest { loss, ref points, width, cap, capacity } = *request;
     let k = block.in_frame(frame, points.iter())?;
     let mut band = Band::empty(block.a.columns(), capacity);

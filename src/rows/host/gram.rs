@@ -76,6 +76,7 @@ impl GramBackend<'_> {
             least_weight: counted().map(|i| weights[i]).fold(f64::INFINITY, f64::min),
             longest_row,
             depth: if k.is_sparse() { m } else { m.min(GRAM_RUN) + m / GRAM_RUN },
+            column_errors: Vec::new(),
         })
     }
 

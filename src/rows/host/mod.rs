@@ -6,12 +6,13 @@ mod gram;
 mod slopes;
 mod survey;
 
+pub(super) use band::band;
 pub(crate) use block::RowBlock;
 pub(crate) use gram::GramBackend;
 
 use super::Rows;
 use super::frame::Frame;
-use super::pass::{Pass, SlopesRequest};
+use super::pass::{Bottleneck, Pass, SlopesRequest};
 use super::summary::{Summary, Sums};
 use crate::error::Result;
 
@@ -21,7 +22,15 @@ pub(crate) struct HostRows<'r, 'a> {
 }
 
 impl Rows for HostRows<'_, '_> {
-    async fn pass(&self, pass: &Pass) -> Result<Summary> {
+    fn place(&self) -> &'static str {
+        "the host's rows"
+    }
+
+    fn bottleneck(&self) -> Bottleneck {
+        Bottleneck::Passes
+    }
+
+    async fn pass(&mut self, pass: &Pass) -> Result<Summary> {
         self.block.require_lengths()?;
         match pass {
             Pass::Survey(request) => {
@@ -30,7 +39,7 @@ impl Rows for HostRows<'_, '_> {
             }
             Pass::Slopes(frame, request) => self.slopes(frame, request).await,
             Pass::Band(frame, request) => {
-                let band = band::band(self.block, frame, request)?;
+                let band = band(self.block, frame, request)?;
                 Ok(Summary::of_host(Sums::Band(band.into()), 0, request.points.len() + 2))
             }
         }
@@ -54,7 +63,7 @@ impl HostRows<'_, '_> {
     }
 }
 
-#[cfg(test)]
+#[cfg(any(test, feature = "gpu"))]
 impl<'r, 'a> HostRows<'r, 'a> {
     pub fn on_cpu(block: &'r RowBlock<'a>) -> Self {
         let limits = crate::backend::Limits { buffer: None, memory: None };

@@ -14,12 +14,9 @@ pub(super) fn survey(block: &RowBlock, request: &SurveyRequest, prefers_device: 
     check_vectors(block, request.likelihood)?;
     let mut sums = SurveySums {
         rows: block.counted().count(),
-        weight: 0.0,
-        means: vec![0.0; request.columns],
-        deviations: vec![0.0; request.columns],
         is_sparse: block.a.is_sparse(),
         prefers_device,
-        sample: Vec::new(),
+        ..SurveySums::empty(request.columns)
     };
     let among_all_rows = |error| match error {
         Error::NotFinite { what, row, column, value } => {

@@ -16,7 +16,7 @@ use super::rho::{FEWEST_INLIERS, Rho, inlier_share};
 use super::splitting::{Units, narrow, primal_terms};
 use super::subgradient::{self, ResidualSizes};
 use super::variant::{Split, Update, Variant};
-use crate::backend::{Centre, Controls, Dataset, Family, FamilyMember, RowTerm, SharedRow};
+use crate::backend::{Centre, Controls, Family, FamilyMember, PackedCopy, RowTerm, SharedRow};
 use crate::error::Result;
 use crate::matrix::vector::{largest, zip};
 use crate::problem::{Function, Role, Scalars, Term};
@@ -57,13 +57,13 @@ impl<'a> Ensemble<'a> {
         centre: &State,
         earlier: Option<Admm<'a>>,
         lanes: usize,
-        dataset: &mut Dataset,
+        packed_copy: &mut PackedCopy,
         run: &mut Run<'_>,
     ) -> Result<Self, Halt> {
         let variant = Variant { split: Split::Primal, update: Update::Inverse };
         let admm = match earlier.filter(|admm| admm.variant == variant) {
-            Some(admm) => admm.widened(lanes, dataset, run).await?,
-            None => Admm::new(form, centre, variant, lanes, dataset, run).await?,
+            Some(admm) => admm.widened(lanes, packed_copy, run).await?,
+            None => Admm::new(form, centre, variant, lanes, packed_copy, run).await?,
         };
         Ok(Ensemble { admm, gradient_steps_failed: false })
     }

@@ -7,7 +7,7 @@ use super::metric::{Gram, MetricTerms, Share, SquaredLossGram};
 use super::rho::Rho;
 use super::splitting::Splitting;
 use super::variant::{Split, Update, Variant};
-use crate::backend::{Dataset, FUSED_LANES, Layout};
+use crate::backend::{FUSED_LANES, Layout, PackedCopy};
 use crate::error::Result;
 use crate::linear::Part;
 use crate::linear::rank::Stack;
@@ -75,7 +75,7 @@ impl<'a> Admm<'a> {
         state: &State,
         variant: Variant,
         lanes: usize,
-        dataset: &mut Dataset,
+        packed_copy: &mut PackedCopy,
         run: &mut Run<'_>,
     ) -> Result<Self, Halt> {
         run.lap(|stages| &mut stages.prepare);
@@ -88,8 +88,8 @@ impl<'a> Admm<'a> {
         };
         let curvature = MetricTerms { grams: Vec::new(), quadratic, diagonal: splitting.diagonal(form) };
         let rho = Rho::new(form, state, &splitting, run.settings.rho.unwrap_or(1.0));
-        let admm = Self::build(variant, lanes, splitting, curvature, rho, dataset, run).await?;
-        if admm.needs_whitening() { admm.whitened(form, dataset, run).await } else { Ok(admm) }
+        let admm = Self::build(variant, lanes, splitting, curvature, rho, packed_copy, run).await?;
+        if admm.needs_whitening() { admm.whitened(form, packed_copy, run).await } else { Ok(admm) }
     }
 
     fn needs_whitening(&self) -> bool {
@@ -99,7 +99,12 @@ impl<'a> Admm<'a> {
     }
 
     /// The same on a new engine, in a basis where the columns are orthonormal.
-    async fn whitened(self, form: &Form<'a>, dataset: &mut Dataset, run: &mut Run<'_>) -> Result<Self, Halt> {
+    async fn whitened(
+        self,
+        form: &Form<'a>,
+        packed_copy: &mut PackedCopy,
+        run: &mut Run<'_>,
+    ) -> Result<Self, Halt> {
         log::debug!("the matrix is ill-conditioned: whitening it in f64");
         // The block ends the first engine's life, and so frees its memory for the second.
         let Admm { variant, lanes, mut splitting, mut curvature, rho, .. } = { self };
@@ -107,18 +112,23 @@ impl<'a> Admm<'a> {
         curvature.grams = vec![Share::Diagonal(vec![1.0; basis.ncols()])];
         splitting.whiten(basis);
         run.lap(|stages| &mut stages.prepare);
-        let mut admm = Self::build(variant, lanes, splitting, curvature, rho, dataset, run).await?;
+        let mut admm = Self::build(variant, lanes, splitting, curvature, rho, packed_copy, run).await?;
         admm.ill_conditioned = true;
         Ok(admm)
     }
 
     /// The same variant in more lanes, which keeps the Gram matrices but needs a new factor.
-    pub async fn widened(self, lanes: usize, dataset: &mut Dataset, run: &mut Run<'_>) -> Result<Self, Halt> {
+    pub async fn widened(
+        self,
+        lanes: usize,
+        packed_copy: &mut PackedCopy,
+        run: &mut Run<'_>,
+    ) -> Result<Self, Halt> {
         let layout = layout(self.variant, lanes, &self.splitting, &self.curvature, run)?;
         let mut admm = self;
         drop(admm.engine);
         run.lap(|stages| &mut stages.prepare);
-        admm.engine = run.backend.engine_async(layout, dataset, false).await?;
+        admm.engine = run.backend.engine_async(layout, packed_copy, false).await?;
         admm.lanes = lanes;
         admm.factored = None;
         run.lap(|stages| &mut stages.upload);
@@ -133,14 +143,14 @@ impl<'a> Admm<'a> {
         splitting: Splitting<'a>,
         mut curvature: MetricTerms,
         rho: Rho,
-        dataset: &mut Dataset,
+        packed_copy: &mut PackedCopy,
         run: &mut Run<'_>,
     ) -> Result<Self, Halt> {
         let iterative = variant.update == Update::ConjugateGradients;
         run.lap(|stages| &mut stages.prepare);
         let layout = layout(variant, lanes, &splitting, &curvature, run)?;
         let needs_grams = !iterative && curvature.grams.is_empty();
-        let mut engine = run.backend.engine_async(layout, dataset, needs_grams).await?;
+        let mut engine = run.backend.engine_async(layout, packed_copy, needs_grams).await?;
         run.lap(|stages| &mut stages.upload);
         for (block, (matrix, _)) in splitting.blocks.iter().enumerate().skip(curvature.grams.len()) {
             run.watch.look()?;

@@ -7,7 +7,7 @@ use futures::future::{BoxFuture, ready};
 use crate::backend::cpu::Cpu;
 use crate::backend::probe::Measurement;
 use crate::backend::{
-    Backend, Centre, Controls, Dataset, Displacement, Engine, Layout, Limits, Metric, Residuals, RowPass,
+    Backend, Centre, Controls, Displacement, Engine, Layout, Limits, Metric, PackedCopy, Residuals, RowPass,
 };
 use crate::cost::Rates;
 use crate::matrix::Scaled;
@@ -24,7 +24,7 @@ impl Backend for Garbage {
     fn engine_async<'f, 'a: 'f>(
         &'f self,
         layout: Layout<'a>,
-        _: &'f mut Dataset,
+        _: &'f mut PackedCopy,
         _: bool,
     ) -> BoxFuture<'f, Result<Box<dyn Engine + 'a>>> {
         let spoil = |engine| Box::new(GarbageEngine(*self, engine, fastrand::Rng::with_seed(1))) as _;

@@ -20,7 +20,7 @@ use super::shader::Shader;
 use super::tiles::Held;
 use super::{Adapter, Gpu, Team};
 use crate::backend::tests::Trial;
-use crate::backend::{Backend, Centre, Dataset, Engine, Layout, Limits, Metric, Norm, Rule, probe};
+use crate::backend::{Backend, Centre, Engine, Layout, Limits, Metric, Norm, PackedCopy, Rule, probe};
 use crate::matrix::{Operator, Scaled};
 use crate::{Error, Matrix, Problem, Settings, Solver};
 
@@ -169,8 +169,9 @@ fn every_kernel_is_measured_on_a_device_without_timestamps() {
         measurements.iter().all(|each| each.seconds > 0.0 && each.seconds.is_finite() && !each.by_timestamps)
     );
     // These two need more rows than the smallest matrix has.
-    for shader in Shader::all().iter().filter(|shader| !["gram_fold", "lanes_product"].contains(&shader.name))
-    {
+    for shader in Shader::all().iter().filter(|shader| {
+        !["gram_fold", "lanes_product"].contains(&shader.name) && !shader.name.starts_with("exact_")
+    }) {
         let is_its_own = |name: &str| name.split(' ').next() == Some(shader.name);
         assert!(measurements.iter().any(|each| is_its_own(each.name)), "{} is not measured", shader.name);
     }

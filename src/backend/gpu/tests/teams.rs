@@ -45,7 +45,8 @@ fn a_team_shares_the_rows_and_passes_only_vectors_over_the_columns() {
     let Some(team) = teams().into_iter().next() else { return };
     let (m, n) = (4000, 64);
     let trial = Trial::new(n, 1).dense(m, Rule::Clamp).inverse();
-    let mut engine = pollster::block_on(team.build(trial.layout(), &mut Dataset::default(), true)).unwrap();
+    let mut engine =
+        pollster::block_on(team.build(trial.layout(), &mut PackedCopy::default(), true)).unwrap();
     for member in [&engine.lead, &engine.helpers[0]] {
         assert!((4 * m * n / 2..4 * m * n * 6 / 10).contains(&(member.link.work.bytes_uploaded as usize)));
     }

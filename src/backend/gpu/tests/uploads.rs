@@ -15,8 +15,8 @@ fn an_upload_yields_and_forms_the_gram_matrix_from_one_copy() {
     {
         let mut layout = Layout { columns: n, ..probe::layout(&Scaled::plain(matrix.unwrap()), Rule::Clamp) };
         layout.limits.memory = memory;
-        let dataset = &mut Dataset::default();
-        let (mut upload, mut polls) = (gpu.engine_async(layout, dataset, true), 0);
+        let packed_copy = &mut PackedCopy::default();
+        let (mut upload, mut polls) = (gpu.engine_async(layout, packed_copy, true), 0);
         let counted = std::future::poll_fn(|context| (polls += 1, upload.as_mut().poll(context)).1);
         let mut engine = pollster::block_on(counted).unwrap();
         let (sent, gram) = (engine.take_work().bytes_uploaded, engine.gram(0).unwrap());
@@ -77,7 +77,7 @@ fn long_row_vectors_and_a_large_factor_yield_while_they_are_sent() {
 }
 
 #[test]
-fn the_matrix_of_a_dataset_is_not_sent_again_unless_memory_is_short() {
+fn a_packed_copy_is_not_sent_again_unless_memory_is_short() {
     let Some(gpu) = shared() else { return };
     let (m, n) = (4001, 40);
     for (buffer, memory, is_sent) in

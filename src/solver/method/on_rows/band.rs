@@ -101,7 +101,7 @@ impl<'a, R: Rows> RowSolver<'a, R> {
         mut rows: f64,
     ) -> Result<f64> {
         let slope = (loss.hi - loss.lo) / 2.0;
-        let rounded = RowLoss::Term(Term { gamma: width / slope, ..loss });
+        let rounded = RowLoss::rounded(loss, width);
         *iterate =
             NewtonIterate::new(iterate.problem.clone(), rounded, iterate.x().to_vec(), iterate.probe.cap);
         // The first target is from a guess at the rows in the band, and the second from their count.

@@ -4,7 +4,7 @@
 //! curved along it, and that ratio also corrects the curvature of the next model.
 
 use super::solver::RowFit;
-use crate::certificate::{Obstacle, Proof};
+use crate::certificate::{Obstacle, Proof, QuadraticModel};
 use crate::matrix::vector::{dot, zip};
 use crate::problem::{Problem, clamp};
 use crate::rows::{Evaluated, Probe, RowLoss};
@@ -17,6 +17,10 @@ const PROGRESS: f64 = 1e-9;
 const PATIENCE: usize = 6;
 /// The next decrement is not expected to be below this share of the last.
 const FASTEST_RATE: f64 = 1e-2;
+/// A model never starts with less than this share of its Gram matrix's curvature.
+const LEAST_STIFFNESS: f64 = 0.1;
+/// Nor with more than this multiple.
+const MOST_STIFFNESS: f64 = 1e3;
 
 /// When to stop stepping.
 #[derive(Clone, Copy)]
@@ -122,6 +126,11 @@ impl<'a> NewtonIterate<'a> {
         }
     }
 
+    /// Where its last model was least.
+    pub fn next_x(&self) -> &[f64] {
+        &self.probe.x
+    }
+
     /// Whether it has ended without a certificate that more exact sums and solves might give it. A robust loss that has
     /// no minorant at all more likely lacks rows within δ.
     pub(super) fn lacks_digits(&self, tolerance: f64) -> bool {
@@ -137,6 +146,14 @@ impl<'a> NewtonIterate<'a> {
         self.probe.x = self.x().to_vec();
         self.accepted = None;
         self.resume();
+    }
+
+    /// Gives the model as much curvature in all as the loss has at the accepted point.
+    pub(super) fn match_stiffness(&mut self, model: &QuadraticModel) {
+        if let Some(point) = self.accepted.as_ref().filter(|point| !point.loss.is_squared()) {
+            self.stiffness =
+                clamp(point.sums.total_curvature / model.total_weight(), LEAST_STIFFNESS, MOST_STIFFNESS);
+        }
     }
 
     /// Sets out for another target.

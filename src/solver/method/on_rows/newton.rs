@@ -12,9 +12,8 @@ use super::solver::RowSolver;
 use crate::certificate::{Obstacle, QuadraticModel};
 use crate::error::Result;
 use crate::matrix::vector::{dot, largest, zip};
-use crate::problem::clamp;
 use crate::rows::{
-    Arithmetic, Curvature, GramPrecision, GramRequest, Overview, RowLoss, Rows, SlopesRequest,
+    Arithmetic, Bottleneck, Curvature, GramPrecision, GramRequest, Overview, RowLoss, Rows, SlopesRequest,
 };
 use crate::solver::request::Persistence;
 
@@ -35,12 +34,15 @@ const NEARLY_DONE: f64 = 1e-7;
 const MARGIN: f64 = 0.03;
 /// Up to this many columns it costs about as much as a pass, and so is formed in every one and in f64.
 const CHEAP_COLUMNS: usize = 48;
+/// Where arithmetic is dear, a proof's Gram matrix is first of a sample with so many curved rows for each column. A step by
+/// it leaves about the reciprocal of the decrement.
+const SAMPLE_ROWS: f64 = 128.0;
+/// That takes one row in so many at least, which the stiffness can make up for.
+const LONGEST_STRIDE: usize = 256;
+/// Each further sample has this many times the rows.
+const SAMPLE_GROWTH: usize = 4;
 /// Beyond this ‖R⁻¹‖ over √columns, f32 has too few digits for it.
 const SINGLE_CONDITION: f64 = 30.0;
-/// A model never has less than this share of its curvature.
-const LEAST_STIFFNESS: f64 = 0.1;
-/// Nor more than this multiple, when the matrix is new.
-const MOST_STIFFNESS: f64 = 1e3;
 
 /// A likelihood may have no finite optimum if the decrement is below this share of the objective while η still moves.
 const FREE_DECREMENT: f64 = 1e-10;
@@ -91,12 +93,11 @@ impl<'a, R: Rows> RowSolver<'a, R> {
     async fn take_steps(&mut self, fits: &mut [NewtonIterate<'a>], target: NewtonTarget) -> Result<()> {
         for fit in fits.iter_mut() {
             fit.resume();
-            if let (Some(model), Some(point)) = (&self.model, &fit.accepted)
-                && !(point.loss.is_squared() || fit.has_own_gram)
-            {
-                fit.stiffness = (point.sums.total_curvature / model.total_weight()).max(LEAST_STIFFNESS);
+            if let Some(model) = self.model.as_ref().filter(|_| !fit.has_own_gram) {
+                fit.match_stiffness(model);
             }
         }
+        let mut longest_stride = LONGEST_STRIDE;
         for step in 0..=MOST_STEPS {
             for fit in fits.iter_mut().filter(|fit| !fit.is_done) {
                 self.solve_model(fit, target).await?;
@@ -113,7 +114,10 @@ impl<'a, R: Rows> RowSolver<'a, R> {
                 break;
             }
             self.raise_precision(&mut active);
-            let gram = self.gram_to_form(&active, target);
+            let gram = self.gram_to_form(&active, target, longest_stride);
+            if let Some(GramRequest { curvature: Curvature::Own { .. }, stride, .. }) = gram {
+                longest_stride = stride.div_ceil(SAMPLE_GROWTH);
+            }
             self.read_slopes(&mut active, gram).await?;
         }
         Ok(())
@@ -170,48 +174,70 @@ impl<'a, R: Rows> RowSolver<'a, R> {
     /// Gives later Gram matrices more digits, if the last had too few.
     fn raise_precision(&mut self, fits: &mut [&mut NewtonIterate]) {
         let most_for_single = SINGLE_CONDITION * (self.overview.norms.len() as f64).sqrt();
+        // A sample may only lack the rows that tell two columns apart.
+        let Some(model) = self.model.as_ref().filter(|model| model.request().stride == 1) else { return };
         let is_ill_conditioned = fits.iter().any(|fit| fit.is_held_by(Obstacle::IllConditioned));
         if is_ill_conditioned && self.precision < GramPrecision::Triangular {
             self.precision = GramPrecision::Triangular;
             for fit in fits {
                 fit.start_again();
             }
-        } else if self.model.as_ref().is_some_and(|model| model.factor().condition() > most_for_single) {
+        } else if model.factor().condition() > most_for_single {
             self.precision = self.precision.max(GramPrecision::Double);
         }
     }
 
+    /// For a proof's Gram matrix.
+    fn stride(&self, fits: &[&mut NewtonIterate], longest: usize) -> usize {
+        if self.overview.bottleneck == Bottleneck::Passes {
+            return 1;
+        }
+        let curved_rows =
+            |fit: &&mut NewtonIterate| fit.accepted.as_ref().map_or(0.0, |point| point.sums.curved_rows);
+        let fewest = fits.iter().map(curved_rows).fold(f64::INFINITY, f64::min);
+        ((fewest / (SAMPLE_ROWS * self.overview.norms.len() as f64)) as usize).clamp(1, longest)
+    }
+
     /// The Gram matrix that the next pass should form, if any.
-    fn gram_to_form(&self, fits: &[&mut NewtonIterate], target: NewtonTarget) -> Option<GramRequest> {
+    fn gram_to_form(
+        &self,
+        fits: &[&mut NewtonIterate],
+        target: NewtonTarget,
+        longest_stride: usize,
+    ) -> Option<GramRequest> {
         let current = self.model.as_ref().map(QuadraticModel::request);
         let prefers_device = self.overview.prefers_device;
-        let is_cheap = self.overview.norms.len() <= CHEAP_COLUMNS && !prefers_device;
+        let spares_passes = self.overview.bottleneck == Bottleneck::Passes;
+        let is_cheap = self.overview.norms.len() <= CHEAP_COLUMNS && !prefers_device && spares_passes;
         let in_f64 = self.precision.max(GramPrecision::Double);
-        let for_proof = GramRequest { precision: in_f64, curvature: Curvature::Own { margin: MARGIN } };
-        let for_steering = GramRequest {
-            precision: if is_cheap { in_f64 } else { self.precision },
-            curvature: Curvature::Damped,
-        };
+        let for_proof = GramRequest::of_all_rows(in_f64, Curvature::Own { margin: MARGIN });
+        let for_steering =
+            GramRequest::of_all_rows(if is_cheap { in_f64 } else { self.precision }, Curvature::Damped);
 
         if fits.iter().all(|fit| fit.probe.loss.is_squared()) {
             let wanted = if current.is_none() && prefers_device { for_steering } else { for_proof };
             return (current != Some(wanted)).then_some(wanted);
         }
-        let is_nearly_done = |fit: &&mut NewtonIterate| {
-            fit.accepted.is_some() && fit.decrements.forecast() <= NEARLY_DONE * fit.size()
+        let expects_below = |share: f64| {
+            fits.iter().all(|fit| fit.accepted.is_some() && fit.decrements.forecast() <= share * fit.size())
         };
-        let is_quick = |fit: &&mut NewtonIterate| {
-            fit.accepted.is_some() && fit.decrements.next <= SLOW_RATE * fit.decrements.last
+        // Where a pass is cheap, it is worth one to learn whether the last matrix suits a new fit.
+        let is_quick = |fit: &&mut NewtonIterate| match fit.accepted {
+            Some(_) => fit.decrements.next <= SLOW_RATE * fit.decrements.last,
+            None => !spares_passes,
         };
         let is_slow = !fits.iter().all(is_quick);
         let is_held_by = |obstacle| fits.iter().any(|fit| fit.is_held_by(obstacle));
         let has_flat_direction = is_held_by(Obstacle::FlatDirection);
-        if matches!(target, NewtonTarget::Proof { .. })
-            && fits.iter().all(is_nearly_done)
+        if let NewtonTarget::Proof { decrement_share } = target
+            && expects_below(NEARLY_DONE)
             && !has_flat_direction
         {
+            // A matrix that is formed before the last step may be stale by then.
+            let is_due = spares_passes || expects_below(decrement_share);
             let lacks_proof = fits.iter().any(|fit| fit.proof().is_none());
-            (lacks_proof || is_slow).then_some(for_proof)
+            let stride = self.stride(fits, longest_stride);
+            ((lacks_proof && is_due) || is_slow).then_some(GramRequest { stride, ..for_proof })
         } else {
             let is_unusable = current.is_none() || has_flat_direction || is_held_by(Obstacle::IllConditioned);
             (is_unusable || is_cheap || is_slow).then_some(for_steering)
@@ -229,23 +255,23 @@ impl<'a, R: Rows> RowSolver<'a, R> {
         let slopes = self.reader.slopes(&self.overview.frame, request).await?;
         let mut accepted = Vec::new();
         for (fit, point) in fits.iter_mut().zip(slopes.points) {
-            let total_curvature = point.sums.total_curvature;
-            if fit.consider(point) {
-                accepted.push((fit, total_curvature));
+            if let Some(model) = self.model.as_ref().filter(|_| fit.accepted.is_none()) {
+                fit.consider(point);
+                fit.match_stiffness(model);
+                accepted.push(fit);
+            } else if fit.consider(point) {
+                accepted.push(fit);
             }
         }
 
         // The curvature at the far end of a refused step says nothing about the near end.
-        let (Some(gram), Some((first, _))) = (slopes.gram, accepted.first()) else { return Ok(()) };
+        let (Some(gram), Some(first)) = (slopes.gram, accepted.first()) else { return Ok(()) };
         let Some(model) = QuadraticModel::new(gram, &first.problem, &self.overview, &self.watch)? else {
             return Ok(());
         };
-        for (fit, total_curvature) in accepted {
+        for fit in accepted {
             fit.has_own_gram = true;
-            if !fit.probe.loss.is_squared() {
-                fit.stiffness =
-                    clamp(total_curvature / model.total_weight(), LEAST_STIFFNESS, MOST_STIFFNESS);
-            }
+            fit.match_stiffness(&model);
         }
         self.small_solver.forget_models();
         self.model = Some(model);

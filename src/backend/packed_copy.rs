@@ -6,11 +6,11 @@ use crate::matrix::{Identity, Scaled};
 
 /// It holds one copy at a time: that of the first block of the last engine which was built on it.
 #[derive(Default)]
-pub(crate) struct Dataset {
+pub(crate) struct PackedCopy {
     held: Option<(Identity, Box<dyn Any + Send + Sync>)>,
 }
 
-impl Dataset {
+impl PackedCopy {
     /// Hands over the copy, if it is of this matrix and in this backend's form `T`. Any other is freed, to make room.
     pub(super) fn take<T: Any>(&mut self, matrix: &Scaled) -> Option<T> {
         let (identity, copy) = self.held.take()?;

@@ -1,0 +1,182 @@
+//! One device's share of a dense matrix, and what is known of it.
+
+use std::ops::Range;
+
+use wgpu::Buffer;
+
+use super::super::Gpu;
+use super::super::link::Link;
+use super::super::partition::{GROUP, Partition};
+use super::super::shader::Shader;
+use super::wide::{BIAS, Wide, times_power_of_two};
+use crate::error::Result;
+use crate::watch::Watch;
+
+/// Rows in which the host checks the device's work.
+pub(super) const WITNESSES: usize = 16;
+/// Rows of a column that one thread sums. It then adds to the column's total, so fewer would make the threads queue.
+const SLAB_ROWS: usize = 256;
+
+/// Consecutive rows, in one buffer.
+pub(super) struct Tile {
+    /// Among the share's own.
+    pub rows: Range<usize>,
+    pub buffer: Buffer,
+}
+
+/// The tiles, before anything is known of their entries.
+pub(super) struct Storage {
+    pub gpu: Gpu,
+    pub partition: Partition,
+    /// Among all the matrix's.
+    pub rows: Range<usize>,
+    pub columns: usize,
+    /// In an entry: 1 for f32, and 2 for f64.
+    pub words: usize,
+    pub tiles: Vec<Tile>,
+}
+
+/// A row of which the host has a copy.
+pub(crate) struct Witness {
+    /// Among the share's own.
+    pub row: usize,
+    pub entries: Vec<f64>,
+}
+
+pub(crate) struct DeviceMatrix {
+    pub(super) storage: Storage,
+    /// For each column, a number at or below its entries and one at or above them. One is not finite if an entry is not.
+    pub ranges: Vec<[f64; 2]>,
+    /// For each column, a power of 2 above the sizes of its entries.
+    pub column_bounds: Vec<f64>,
+    /// Those powers.
+    pub(super) exponents: Vec<i32>,
+    pub(super) exponents_buffer: Buffer,
+    /// In increasing order.
+    pub witnesses: Vec<Witness>,
+    /// A random v that gives every column a like share in Av. Then yᵀ(Av) checks all of Aᵀy.
+    pub check_point: Vec<f64>,
+}
+
+impl Storage {
+    pub fn link(&self, watch: &Watch) -> Result<Link> {
+        self.gpu.link(&self.partition, watch)
+    }
+
+    /// The variant of a kernel for these entries.
+    pub fn shader(&self, name: &'static str) -> Shader {
+        Shader::new(name, 1, self.words)
+    }
+
+    /// A grid of so many threads.
+    pub fn grid(&self, threads: usize) -> [usize; 2] {
+        self.partition.grid(threads.div_ceil(GROUP))
+    }
+
+    /// How many threads share a column of a tile.
+    pub fn slabs(tile: &Tile) -> usize {
+        tile.rows.len().div_ceil(SLAB_ROWS)
+    }
+
+    /// Some of the share's rows, drawn at random and in increasing order.
+    pub fn witnessed_rows(&self) -> Vec<usize> {
+        let mut random = fastrand::Rng::with_seed(self.rows.end as u64);
+        let runs = crate::host::ranges(self.rows.len(), self.rows.len().div_ceil(WITNESSES));
+        runs.map(|run| random.usize(run)).collect()
+    }
+
+    async fn ranges(&self, link: &mut Link) -> Result<Vec<[f64; 2]>> {
+        let keys = link.storage(8 * self.columns)?;
+        for tile in &self.tiles {
+            let slabs = Self::slabs(tile);
+            let shape = [
+                ("rows", tile.rows.len()),
+                ("columns", self.columns),
+                ("slabs", slabs),
+                ("words", self.words),
+            ];
+            let grid = self.grid(slabs * self.columns);
+            let dispatch = link.bind(self.shader("exact_ranges"), &shape, &[&tile.buffer, &keys], grid)?;
+            link.dispatch(&dispatch)?;
+        }
+        let keys = link.read(&keys, 2 * self.columns).await?;
+        let range = |keys: &[f32]| {
+            [self.end_of_key(!keys[1].to_bits(), true), self.end_of_key(keys[0].to_bits(), false)]
+        };
+        Ok(keys.chunks_exact(2).map(range).collect())
+    }
+
+    /// The least or the largest float that has this key in shaders/exact_ranges.wgsl.
+    fn end_of_key(&self, key: u32, is_least: bool) -> f64 {
+        let is_negative = key >> 31 == 0;
+        let bits = if is_negative { !key } else { key & 0x7fff_ffff };
+        if self.words == 1 {
+            return f32::from_bits(bits).into();
+        }
+        let low_word = if is_negative == is_least { u32::MAX } else { 0 };
+        f64::from_bits((u64::from(bits) << 32) | u64::from(low_word))
+    }
+
+    /// Measures the columns. `witnessed` has the entries of the [`witnessed_rows`](Self::witnessed_rows), row by row.
+    pub async fn measured(self, witnessed: &[f64], link: &mut Link) -> Result<DeviceMatrix> {
+        let ranges = self.ranges(link).await?;
+        // The device gives a subnormal entry the least normal exponent.
+        let least = if self.words == 1 { f32::MIN_EXP } else { f64::MIN_EXP };
+        let exponent =
+            |ends: &[f64; 2]| ends.iter().map(|&end| Wide::from(end).exponent()).fold(least, i32::max);
+        let exponents: Vec<i32> = ranges.iter().map(exponent).collect();
+        let column_bounds: Vec<f64> = exponents.iter().map(|&power| times_power_of_two(1.0, power)).collect();
+
+        let mut random = fastrand::Rng::with_seed(0);
+        let mut check_point = Vec::with_capacity(self.columns);
+        for &power in &exponents {
+            let size = times_power_of_two(1.0 + random.f64(), -power - 1);
+            check_point.push(if random.bool() { size } else { -size });
+        }
+        let mut witnesses = Vec::new();
+        for (row, entries) in self.witnessed_rows().into_iter().zip(witnessed.chunks(self.columns)) {
+            witnesses.push(Witness { row, entries: entries.to_vec() });
+        }
+        let biased: Vec<i32> = exponents.iter().map(|power| BIAS + power).collect();
+        let exponents_buffer = link.storage_with(&biased)?;
+        Ok(DeviceMatrix {
+            storage: self,
+            ranges,
+            column_bounds,
+            exponents,
+            exponents_buffer,
+            witnesses,
+            check_point,
+        })
+    }
+}
+
+impl DeviceMatrix {
+    /// Among all the matrix's.
+    pub fn rows(&self) -> Range<usize> {
+        self.storage.rows.clone()
+    }
+
+    pub fn columns(&self) -> usize {
+        self.storage.columns
+    }
+
+    /// For each column, a bound on the distance of its entries from its `shift`, which may be empty for 0.
+    pub fn reaches(&self, shift: &[f64]) -> Vec<f64> {
+        let reach = |(j, [low, high]): (usize, &[f64; 2])| {
+            let shift = shift.get(j).unwrap_or(&0.0);
+            (high - shift).max(shift - low) * (1.0 + 2.0 * f64::EPSILON)
+        };
+        self.ranges.iter().enumerate().map(reach).collect()
+    }
+
+    /// Overwrites the first words of the matrix, as a faulty device might.
+    #[cfg(test)]
+    pub fn corrupt(&self, words: &[u32]) {
+        self.storage.gpu.context.queue.write_buffer(
+            &self.storage.tiles[0].buffer,
+            0,
+            bytemuck::cast_slice(words),
+        );
+    }
+}

@@ -1,0 +1,40 @@
+//! A dense matrix's entries in the caller's own bits, for a device to hold.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use super::store::with_floats;
+use super::{Matrix, dense_copy};
+
+/// Rows that are turned at a time, so that the lines which they are written to stay in the cache.
+const TURNED_ROWS: usize = 64;
+
+fn turned<T: bytemuck::Pod>(by_columns: &[T], height: usize, rows: Range<usize>) -> Vec<u8> {
+    let n = by_columns.len() / height;
+    let mut bytes = vec![0; size_of::<T>() * n * rows.len()];
+    for (first, block) in rows.step_by(TURNED_ROWS).zip(bytes.chunks_mut(size_of::<T>() * n * TURNED_ROWS)) {
+        for (j, column) in by_columns.chunks(height).enumerate() {
+            for (row, entry) in block.chunks_exact_mut(size_of::<T>() * n).zip(&column[first..]) {
+                row[size_of::<T>() * j..][..size_of::<T>()].copy_from_slice(bytemuck::bytes_of(entry));
+            }
+        }
+    }
+    bytes
+}
+
+impl Matrix<'_> {
+    /// Some rows, one after another.
+    pub(crate) fn bytes_of_rows(&self, rows: Range<usize>) -> Cow<'_, [u8]> {
+        with_floats!(&self.values.0, values => {
+            if self.by_rows {
+                Cow::Borrowed(bytemuck::cast_slice(&values[self.width * rows.start..self.width * rows.end]))
+            } else {
+                Cow::Owned(turned(values, self.width, rows))
+            }
+        })
+    }
+
+    pub(crate) fn dense_row(&self, row: usize) -> Vec<f64> {
+        dense_copy::row(self, row)
+    }
+}

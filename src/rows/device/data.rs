@@ -1,0 +1,80 @@
+//! A matrix on some devices, with all that its fits can share.
+
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+
+use super::share::Share;
+use crate::backend::gpu::exact::{DeviceMatrix, Kernels};
+use crate::error::Result;
+use crate::matrix::Matrix;
+use crate::rows::frame::Frame;
+use crate::rows::summary::{GramSum, SurveySums};
+use crate::watch::Watch;
+
+pub(crate) struct DeviceData {
+    /// In the order of their rows.
+    pub(super) matrices: Vec<Arc<DeviceMatrix>>,
+    pub device: String,
+    /// Of the rows at weight 1, without a sample.
+    pub(super) survey: OnceLock<SurveySums>,
+    /// Theirs in integers, without an intercept and with one.
+    grams: [OnceLock<GramSum>; 2],
+    /// The host's copy, if a fit has needed one.
+    pub(super) fetched: OnceLock<Matrix<'static>>,
+    /// The last fit's buffers, for the next.
+    spare: Mutex<Vec<Share>>,
+}
+
+impl DeviceData {
+    /// It does not check the entries: see [`require_finite`](Self::require_finite).
+    pub fn new(matrices: Vec<DeviceMatrix>, device: &str) -> Self {
+        DeviceData {
+            matrices: matrices.into_iter().map(Arc::new).collect(),
+            device: device.into(),
+            survey: OnceLock::new(),
+            grams: Default::default(),
+            fetched: OnceLock::new(),
+            spare: Mutex::default(),
+        }
+    }
+
+    pub fn rows(&self) -> usize {
+        self.matrices[self.matrices.len() - 1].rows().end
+    }
+
+    pub fn columns(&self) -> usize {
+        self.matrices[0].columns()
+    }
+
+    fn spare(&self) -> MutexGuard<'_, Vec<Share>> {
+        self.spare.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn borrow_shares(&self, watch: &Watch) -> Result<Vec<Share>> {
+        let mut shares = std::mem::take(&mut *self.spare());
+        for matrix in &self.matrices[shares.len()..] {
+            shares.push(Share::new(Kernels::new(matrix)?));
+        }
+        for share in &mut shares {
+            share.kernels.set_watch(watch);
+        }
+        Ok(shares)
+    }
+
+    pub(super) fn return_shares(&self, mut shares: Vec<Share>) {
+        for share in &mut shares {
+            // A watch holds the caller's callback.
+            share.kernels.set_watch(&Watch::default());
+            share.kernels.take_work();
+        }
+        *self.spare() = shares;
+    }
+
+    /// Without weights, every frame with an intercept has the same shift.
+    pub(super) fn known_gram(&self, frame: &Frame) -> Option<GramSum> {
+        self.grams[usize::from(frame.intercept)].get().cloned()
+    }
+
+    pub(super) fn keep_gram(&self, frame: &Frame, gram: &GramSum) {
+        self.grams[usize::from(frame.intercept)].get_or_init(|| gram.clone());
+    }
+}

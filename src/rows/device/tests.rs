@@ -1,0 +1,1 @@
+//! The device against exact arithmetic, and a device that lies.
