@@ -5,13 +5,12 @@
 const WORDS = VECS;
 
 struct Shape {
-    rows: u32,
     columns: u32,
     width: u32, // of a staged row, with its padding
-    stride: u32, // one row is taken from each run of so many
+    stride: u32, // exact_sample.wgsl has drawn one row from each run of so many
     first_run: u32,
     runs: u32,
-    roots_at: u32,
+    drawn_at: u32,
     is_integer: u32,
 }
 
@@ -40,15 +39,14 @@ fn main(
     let index = group_number(group, groups) * GROUP + thread;
     if index < shape.runs * shape.width {
         let run = shape.first_run + index / shape.width;
-        // Fibonacci's hash, so that no period in the rows can hide from the sample.
-        let wanted = run * shape.stride + ((((run * 0x9e3779b9u) >> 16u) * shape.stride) >> 16u);
-        let row = min(wanted, shape.rows - 1u);
+        let drawn = state[shape.drawn_at + run];
+        let row = run * shape.stride + drawn.w;
         let j = index % shape.width;
         let column = columns[min(j, shape.columns)];
 
         let stored = normalised(entry(row * shape.columns + min(j, shape.columns - 1u)));
         let centred = subtract(select(ONE, stored, j < shape.columns), column.shift);
-        let root = select(ZERO, state[shape.roots_at + row], (wanted == row) & (j <= shape.columns));
+        let root = select(ZERO, size_of(drawn), j <= shape.columns);
         let own = scaled(multiply(centred, root), column.power.x);
         staged[index] = select(pack_single(own), rounded(own), shape.is_integer == 1u);
     }

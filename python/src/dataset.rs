@@ -17,7 +17,8 @@ impl Held {
         let matrix = a.matrix()?;
         let mut settings = Settings::default();
         settings.device_memory = place.device_memory;
-        runtime::run(py, &place, settings, None, |solver, settings, _| solver.upload_within(matrix, settings)).map(Held)
+        runtime::run(py, &place, settings, None, |solver, settings, _| solver.upload_within(matrix, settings))
+            .map(Held)
     }
 
     #[getter]
@@ -25,7 +26,11 @@ impl Held {
         self.0.device()
     }
 
-    fn multiply<'py>(&self, py: Python<'py>, x: PyReadonlyArray1<f64>) -> PyResult<Bound<'py, PyArray1<f64>>> {
+    fn multiply<'py>(
+        &self,
+        py: Python<'py>,
+        x: PyReadonlyArray1<f64>,
+    ) -> PyResult<Bound<'py, PyArray1<f64>>> {
         let x = x.as_array().to_vec();
         Ok(py.detach(|| self.0.multiply(&x)).map_err(python_error)?.into_pyarray(py))
     }

@@ -4,16 +4,16 @@ use std::collections::HashMap;
 use std::ops::ControlFlow;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, channel};
+use std::sync::mpsc::{Receiver, Sender, channel};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pyo3::exceptions::{PyMemoryError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use rayon::ThreadPool;
 use splitfit::{Adapter, Callback, Error, Fit, Progress, Settings, Solver};
 
-/// How often the waiting thread looks for signals.
+/// The waiting thread looks for signals when the library reports progress, which is when it can be stopped; but no more often.
 const SIGNAL_PERIOD: Duration = Duration::from_millis(50);
 /// How the library's note of a fallback begins.
 const GPU_FAILED: &str = "The GPU failed";
@@ -190,12 +190,49 @@ pub fn run_apart<T: Send>(
 /// Has the calling thread put a question to the shards, since only that thread is told of Ctrl-C.
 pub type Relay<'r> = &'r dyn Fn(&[u8]) -> splitfit::Result<Vec<u8>>;
 
-enum Event<T> {
+enum Event {
+    Progress(Progress),
     Question(Vec<u8>, Sender<Vec<u8>>),
-    Done(Option<splitfit::Result<T>>),
+    Done,
 }
 
-/// Runs `work` in a thread pool, while this thread waits, watches for signals, reports progress, and calls `ask`.
+/// Passes progress on as an event, and stops the library once the call is `cancelled`.
+fn relay_progress(events: Sender<Event>, cancelled: Arc<AtomicBool>) -> Callback {
+    let due = Mutex::new(Instant::now() + SIGNAL_PERIOD);
+    Callback::new(move |progress| {
+        let mut due = lock(&due);
+        if Instant::now() >= *due {
+            *due = Instant::now() + SIGNAL_PERIOD;
+            drop(events.send(Event::Progress(*progress)));
+        }
+        if cancelled.load(Ordering::Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+    })
+}
+
+/// Watches for signals, reports progress and calls `ask`, until the work is done.
+fn attend(events: Receiver<Event>, listener: Option<&Py<PyAny>>, ask: Option<&Py<PyAny>>) -> PyResult<()> {
+    for event in events {
+        match event {
+            Event::Done => break,
+            Event::Progress(Progress { iterations, gap, .. }) => Python::attach(|py| {
+                if let Some(listener) = listener {
+                    listener.call1(py, (iterations, gap))?;
+                }
+                py.check_signals()
+            })?,
+            Event::Question(question, sender) => {
+                let Some(ask) = ask else { continue };
+                let answer = Python::attach(|py| {
+                    py.check_signals().and_then(|()| ask.call1(py, (question,))?.extract(py))
+                });
+                drop(sender.send(answer?));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Runs `work` in a thread pool, while this thread [attends](attend) to it.
 pub fn run<T: Send>(
     py: Python,
     place: &Place,
@@ -204,45 +241,26 @@ pub fn run<T: Send>(
     work: impl FnOnce(&Solver, &Settings, Relay) -> splitfit::Result<T> + Send,
 ) -> PyResult<T> {
     let process = process();
-    let (pool, shared) =
-        (process.pool(place.threads)?, Arc::new((AtomicBool::new(false), Mutex::new(None::<Progress>))));
-    let (theirs, (cancelled, latest)) = (shared.clone(), &*shared);
-    settings.callback = Some(Callback::new(move |progress| {
-        *lock(&theirs.1) = Some(*progress);
-        if theirs.0.load(Ordering::Relaxed) { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-    }));
-    let attend = |py: Python| {
-        let progress = lock(latest).take();
-        if let (Some(listener), Some(Progress { iterations, gap, .. })) = (&place.listener, progress) {
-            listener.call1(py, (iterations, gap))?;
-        }
-        py.check_signals()
-    };
-    let solve = |events: Sender<Event<T>>| {
+    let pool = process.pool(place.threads)?;
+    let cancelled = Arc::new(AtomicBool::new(false));
+    let (events, receiver) = channel();
+    settings.callback = Some(relay_progress(events.clone(), cancelled.clone()));
+    let mut result = None;
+    let solve = || {
         let relay = |question: &[u8]| {
             let (sender, answer) = channel();
             drop(events.send(Event::Question(question.to_vec(), sender)));
             answer.recv().map_err(|_| Error::Shards("there was no answer".into()))
         };
-        drop(events.send(Event::Done(process.solve(place, |solver| work(solver, &settings, &relay)))));
-    };
-    let wait = |events: Receiver<Event<T>>| loop {
-        match (events.recv_timeout(SIGNAL_PERIOD), ask) {
-            (Ok(Event::Done(result)), _) => return outcome(result),
-            (Ok(Event::Question(question, sender)), Some(ask)) => {
-                let answer =
-                    Python::attach(|py| attend(py).and_then(|()| ask.call1(py, (question,))?.extract(py)));
-                drop(sender.send(answer?));
-            }
-            (Err(RecvTimeoutError::Timeout), _) => Python::attach(attend)?,
-            _ => return outcome(None),
-        }
+        result = process.solve(place, |solver| work(solver, &settings, &relay));
+        drop(events.send(Event::Done));
     };
     py.detach(|| {
-        let (sender, receiver) = channel();
         pool.in_place_scope(|scope| {
-            scope.spawn(|_| solve(sender));
-            wait(receiver).inspect_err(|_| cancelled.store(true, Ordering::Relaxed))
+            scope.spawn(|_| solve());
+            attend(receiver, place.listener.as_ref(), ask)
+                .inspect_err(|_| cancelled.store(true, Ordering::Relaxed))
         })
-    })
+    })?;
+    outcome(result)
 }

@@ -3,6 +3,8 @@
 mod answer;
 mod bootstrap;
 mod bounded_path;
+#[cfg(feature = "gpu")]
+mod buffers;
 mod claims;
 mod compress;
 mod covariance;

@@ -1,6 +1,7 @@
 //! A problem to be solved many times.
 
 use std::slice;
+use std::sync::Arc;
 use std::time::Instant;
 
 use super::fitter::Fitter;
@@ -8,6 +9,8 @@ use super::handover::Handover;
 #[cfg(feature = "gpu")]
 use super::resident;
 use super::solver::Solver;
+#[cfg(feature = "gpu")]
+use crate::backend::gpu::exact::Frames;
 use crate::error::Result;
 use crate::fit::Fit;
 use crate::problem::{Loss, Problem};
@@ -30,13 +33,20 @@ use crate::watch::Watch;
 /// # Ok::<(), splitfit::Error>(())
 /// ```
 pub struct Prepared<'a> {
-    pub(super) solver: Solver,
+    solver: Solver,
     pub(super) problem: Problem<'a>,
-    pub(super) settings: Settings,
+    settings: Settings,
     watch: Watch,
     /// For entries that are at hand. A device's have one only once a fit has been handed over.
     fitter: Option<Fitter<'a>>,
     handover: Handover,
+    /// The coefficients and then the intercept of the last solve, unless the response has changed since.
+    last: Option<Arc<[f64]>>,
+    /// Once the caller has asked for a buffer, or given one.
+    #[cfg(feature = "gpu")]
+    frames: Option<Frames>,
+    #[cfg(feature = "gpu")]
+    pub(super) has_response_buffer: bool,
 }
 
 impl Solver {
@@ -50,6 +60,11 @@ impl Solver {
             watch: Watch::default(),
             fitter: None,
             handover: Handover::default(),
+            last: None,
+            #[cfg(feature = "gpu")]
+            frames: None,
+            #[cfg(feature = "gpu")]
+            has_response_buffer: false,
         };
         if problem.a.holder().is_none() {
             prepared.fitter()?;
@@ -62,6 +77,12 @@ impl<'a> Prepared<'a> {
     /// Replaces the response b.
     pub fn set_response(&mut self, b: &[f64]) -> Result<()> {
         self.problem = self.problem.clone().with_response(b.to_vec())?;
+        self.last = None;
+        #[cfg(feature = "gpu")]
+        if let Some(frames) = &mut self.frames {
+            frames.set_response(b)?;
+            self.has_response_buffer = false;
+        }
         Ok(())
     }
 
@@ -85,12 +106,44 @@ impl<'a> Prepared<'a> {
     /// As [`solve`](Self::solve), in the manner of [`Solver::solve_async`].
     pub async fn solve_async(&mut self) -> Result<Fit> {
         self.watch.begin(&self.settings, Instant::now());
-        if let Some(fit) = self.solve_on_device(&self.problem.clone()).await? {
-            return Ok(fit);
+        #[cfg(feature = "gpu")]
+        if let Some(frames) = self.frames.as_mut().filter(|_| self.has_response_buffer) {
+            self.problem = self.problem.clone().with_response(frames.response().await?)?;
+            self.last = None;
         }
-        let mut fit = self.fitter()?.fit().await?;
-        self.handover.explain(slice::from_mut(&mut fit));
+        let mut problem = self.problem.clone();
+        problem.start = self.last.clone().or(problem.start);
+        let fit = match self.solve_on_device(&problem).await? {
+            Some(fit) => fit,
+            None => {
+                let mut fit = self.fitter()?.fit().await?;
+                self.handover.explain(slice::from_mut(&mut fit));
+                fit
+            }
+        };
+        if self.problem.a.holder().is_some() {
+            self.last = Some(fit.point(true).into());
+        }
+        #[cfg(feature = "gpu")]
+        self.publish()?;
         Ok(fit)
+    }
+
+    /// Leaves the last solution, or else any start, in the buffers that the caller has asked for.
+    #[cfg(feature = "gpu")]
+    fn publish(&mut self) -> Result<()> {
+        let Some(frames) = &mut self.frames else { return Ok(()) };
+        let x = self.last.as_deref().or(self.problem.start.as_deref()).unwrap_or(&[0.0]);
+        frames.set_point(&Vec::from_iter(x.iter().map(|&x| x as f32)))
+    }
+
+    #[cfg(feature = "gpu")]
+    pub(super) async fn frames(&mut self) -> Result<&mut Frames> {
+        if self.frames.is_none() {
+            self.frames = Some(resident::frames(&self.problem).await?);
+            self.publish()?;
+        }
+        Ok(self.frames.as_mut().expect("they have just been made"))
     }
 
     /// One fit for each response. Up to four iterate together, and share each read of A.

@@ -38,6 +38,8 @@ pub(crate) use reader::{Evaluated, MeasuredBand, MeasuredGram, Reader};
 pub(crate) use summary::Summary;
 #[cfg(feature = "gpu")]
 pub(crate) use summary::{GramSum, LossSums, SurveySums};
+#[cfg(all(test, feature = "gpu"))]
+pub(crate) use {pass::SurveyRequest, summary::Sums};
 
 use crate::error::Result;
 

@@ -79,7 +79,8 @@ pub(crate) enum Arithmetic {
 pub(crate) struct GramRequest {
     pub precision: GramPrecision,
     pub curvature: Curvature,
-    /// One row in so many will do. A Gram matrix of fewer rows is no larger, so it still proves the loss curved.
+    /// One row in so many will do. Under their own curvature, fewer rows give a smaller matrix, which still proves the loss
+    /// curved. Under a damped one they are weighted to stand for all.
     pub stride: usize,
 }
 

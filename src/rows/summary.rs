@@ -1,14 +1,14 @@
 //! What a pass returns, and how the summaries of two sets of rows add up.
 
-use faer::Mat;
+use faer::{Mat, RowRef};
 use serde::{Deserialize, Serialize};
 
 use super::band::{Band, Row};
 use super::frame::Misfit;
 use super::histogram::Histogram;
 use crate::error::{Error, Result};
+use crate::matrix::fold_triangle;
 use crate::matrix::vector::add_scaled;
-use crate::matrix::{fold_triangle, mirror};
 use crate::watch::Watch;
 use crate::work::Work;
 
@@ -235,7 +235,7 @@ impl LossSums {
 
 impl GramSum {
     pub(super) fn pack(matrix: &Mat<f64>) -> Vec<f64> {
-        (0..matrix.ncols()).flat_map(|j| &matrix.col_as_slice(j)[..=j]).copied().collect()
+        Vec::from_iter((0..matrix.ncols()).map(|j| &matrix.col_as_slice(j)[..=j])).concat()
     }
 
     #[cfg(feature = "gpu")]
@@ -246,13 +246,15 @@ impl GramSum {
     /// The Gram matrix, or its factor.
     pub fn matrix(&self) -> Mat<f64> {
         let n = (2 * self.packed.len()).isqrt();
-        let upper = Mat::from_fn(n, n, |i, j| if i <= j { self.packed[j * (j + 1) / 2 + i] } else { 0.0 });
-        if self.is_triangular {
-            return upper;
+        let mut matrix = Mat::zeros(n, n);
+        for j in 0..n {
+            let column = &self.packed[j * (j + 1) / 2..][..=j];
+            matrix.col_as_slice_mut(j)[..=j].copy_from_slice(column);
+            if !self.is_triangular {
+                matrix.row_mut(j).subcols_mut(0, j).copy_from(RowRef::from_slice(&column[..j]));
+            }
         }
-        let mut gram = upper.transpose().to_owned();
-        mirror(&mut gram);
-        gram
+        matrix
     }
 
     fn join(&mut self, other: GramSum) -> Result<()> {

@@ -2,9 +2,12 @@
 
 mod backends;
 mod bounds;
+#[cfg(feature = "gpu")]
+mod buffers;
 #[cfg(feature = "cli")]
 mod command;
 mod coverage;
+mod datasets;
 mod descent;
 mod errors;
 mod exact;

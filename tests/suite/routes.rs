@@ -39,6 +39,9 @@ pub const PROOFS: [&str; 6] =
 /// The same for rows that are only read by passes.
 pub const ROW_PROOFS: [&str; 4] = ["by a minorant", "by averaged rows", "by a bracket", "as an exact fit"];
 
+/// The same for a dataset alone.
+pub const DEVICE_PROOFS: [&str; 2] = ["by a stand-in", "by screening"];
+
 thread_local! {
     static SEEN: RefCell<BTreeMap<&'static str, usize>> = RefCell::default();
 }
@@ -54,7 +57,12 @@ impl Log for Listener {
     fn log(&self, record: &Record) {
         if record.target() == "splitfit::certificate::proof" {
             let verdict = record.args().to_string();
-            for proof in PROOFS.into_iter().chain(ROW_PROOFS).filter(|proof| verdict.contains(proof)) {
+            for proof in PROOFS
+                .into_iter()
+                .chain(ROW_PROOFS)
+                .chain(DEVICE_PROOFS)
+                .filter(|proof| verdict.contains(proof))
+            {
                 SEEN.with_borrow_mut(|seen| *seen.entry(proof).or_default() += 1);
             }
         }

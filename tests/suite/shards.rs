@@ -11,7 +11,7 @@ use crate::routes::{ROW_PROOFS, proofs_seen};
 use crate::support::{Case, Penalty, Storage, assert_close, gpu, optimal, settings, stored};
 use crate::synthetic::Random;
 
-const SCALED: [Loss; 2] =
+pub const SCALED: [Loss; 2] =
     [Loss::ScaledHuber { scale: Scale::Mad, k: 1.345 }, Loss::ScaledHuber { scale: Scale::Joint, k: 1.35 }];
 
 /// The case in five uneven shards, of which one is empty.
@@ -60,7 +60,7 @@ fn solve(case: &Case) -> Fit {
     sharded(case, &Solver::cpu(), &Settings::default()).unwrap().solve().unwrap()
 }
 
-fn claim(case: &Case, fit: &Fit, local: &Fit) -> Option<String> {
+pub fn claim(case: &Case, fit: &Fit, local: &Fit) -> Option<String> {
     let witnesses = [(local.coefficients.clone(), local.intercept)];
     // The pass is in plain f64, so its objective is only as exact as its residuals.
     let judge = |(fixed, objective): (Case, f64)| {
@@ -92,7 +92,7 @@ fn assert_as_on_one_machine(case: &Case) -> Fit {
     fit
 }
 
-fn with_loss(loss: Loss, case: Case) -> Case {
+pub fn with_loss(loss: Loss, case: Case) -> Case {
     let random = &mut Random::new(0);
     match loss {
         Loss::Logistic | Loss::Poisson => {
@@ -103,7 +103,7 @@ fn with_loss(loss: Loss, case: Case) -> Case {
     }
 }
 
-fn every_loss() -> impl Iterator<Item = Loss> {
+pub fn every_loss() -> impl Iterator<Item = Loss> {
     LOSSES.into_iter().chain(SCALED).chain([Loss::Huber { delta: 1e-3 }, Loss::Logistic, Loss::Poisson])
 }
 

@@ -2,7 +2,7 @@
 
 use splitfit::nalgebra::{DMatrix, DVector};
 use splitfit::nalgebra_sparse::{CscMatrix, CsrMatrix};
-use splitfit::{Fit, Loss, Matrix, Problem, Settings, Solver, Status};
+use splitfit::{Design, Fit, Loss, Matrix, Problem, Settings, Solver, Status};
 
 use crate::synthetic::Random;
 
@@ -147,14 +147,19 @@ impl Case {
     }
 
     pub fn problem(&self) -> Problem<'_> {
-        let problem = self.problem_on(stored(&self.a, self.storage), &self.b);
+        self.problem_of(stored(&self.a, self.storage))
+    }
+
+    /// With its A in another form.
+    pub fn problem_of<'p>(&'p self, a: impl Into<Design<'p>>) -> Problem<'p> {
+        let problem = self.problem_on(a, &self.b);
         let problem =
             self.offset.iter().fold(problem, |problem, offset| problem.with_offset(offset).unwrap());
         self.weights.iter().fold(problem, |problem, weights| problem.with_weights(weights).unwrap())
     }
 
     /// The loss, the penalties and the intercept, on other rows.
-    pub fn problem_on<'p>(&'p self, a: Matrix<'p>, b: &'p [f64]) -> Problem<'p> {
+    pub fn problem_on<'p>(&'p self, a: impl Into<Design<'p>>, b: &'p [f64]) -> Problem<'p> {
         let lambda = self.lambda;
         let problem = match &self.penalty {
             Penalty::None => Problem::least_squares(a, b),

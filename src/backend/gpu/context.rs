@@ -108,6 +108,16 @@ impl Context {
         Ok(Submission(Some(index)))
     }
 
+    /// The same for commands that use the caller's buffer. wgpu may refuse that only when it is submitted, so this has an error
+    /// scope after all.
+    pub fn submit_checked(&self, record: impl FnOnce(&mut wgpu::CommandEncoder)) -> Result<()> {
+        self.guarded(|| {
+            let mut encoder = self.device.create_command_encoder(&Default::default());
+            record(&mut encoder);
+            self.queue.submit([encoder.finish()]);
+        })
+    }
+
     pub fn poll(&self, how: PollType) -> Result<()> {
         match self.with_callbacks(|| self.device.poll(how))? {
             None | Some(Ok(_) | Err(wgpu::PollError::Timeout)) => Ok(()),

@@ -20,6 +20,8 @@ pub(crate) struct GramFactor {
     pub(super) kept: Vec<usize>,
     /// The inverse of Rᵀ on those.
     inverse: Mat<f64>,
+    /// Of its columns.
+    inverse_norms: Vec<f64>,
     /// Of the columns, in G's weights.
     pub(super) norms: Vec<f64>,
     has_intercept: bool,
@@ -153,10 +155,31 @@ impl GramFactor {
         if !unit_inverse.norm_l2().is_finite() {
             return Ok(None);
         }
-        let inverse = Mat::from_fn(rank, rank, |i, j| unit_inverse[(i, j)] / norms[kept[j]]);
-        let upper = Mat::from_fn(rank, p, |i, j| entry(i, j) * norms[j]);
+        let mut inverse = unit_inverse;
+        let mut inverse_norms = Vec::with_capacity(rank);
+        for (k, &j) in kept.iter().enumerate() {
+            for entry in inverse.col_as_slice_mut(k) {
+                *entry /= norms[j];
+            }
+            inverse_norms.push(inverse.col(k).norm_l2());
+        }
+        let mut upper = Mat::zeros(rank, p);
+        for (j, column) in columns.iter().enumerate() {
+            for (entry, unit) in upper.col_as_slice_mut(j).iter_mut().zip(column) {
+                *entry = unit * norms[j];
+            }
+        }
         let rounding = f64::INFINITY;
-        Ok(Some(GramFactor { upper, kept, inverse, norms, has_intercept, rounding, has_exact_rank: false }))
+        Ok(Some(GramFactor {
+            upper,
+            kept,
+            inverse,
+            inverse_norms,
+            norms,
+            has_intercept,
+            rounding,
+            has_exact_rank: false,
+        }))
     }
 
     pub fn rank(&self) -> usize {
@@ -196,7 +219,7 @@ impl GramFactor {
 
     /// A bound on the norm of that u, if each entry of g is at most so large.
     pub(super) fn largest_solution(&self, size: impl Fn(usize) -> f64) -> f64 {
-        self.kept.iter().enumerate().map(|(k, &j)| self.inverse.col(k).norm_l2() * size(j)).sum()
+        self.kept.iter().enumerate().map(|(k, &j)| self.inverse_norms[k] * size(j)).sum()
     }
 
     /// R without the intercept's row and column.
@@ -222,7 +245,7 @@ impl GramFactor {
 
     /// A bound on ‖(R·diag(scale))⁻¹‖.
     pub(super) fn inverse_norm(&self, scale: impl Fn(usize) -> f64) -> f64 {
-        let column = |(k, &j): (usize, &usize)| self.inverse.col(k).norm_l2() / scale(j);
+        let column = |(k, &j): (usize, &usize)| self.inverse_norms[k] / scale(j);
         norm(&self.kept.iter().enumerate().map(column).collect::<Vec<_>>())
     }
 

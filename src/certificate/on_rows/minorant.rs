@@ -28,6 +28,9 @@ const CURVATURE_SHARE: f64 = 0.5;
 const CONSTANT_SHARE: f64 = 1e-6;
 /// A Gram matrix in f32 is raised by this share of its diagonal, which covers its errors.
 const SINGLE_DAMPING: f64 = 4e-6;
+/// A ridge whose share of the curvature is below this only corrects the solution by R, in so many sweeps.
+const SLIGHT_RIDGE: f64 = 0.03;
+const RIDGE_SWEEPS: usize = 3;
 
 /// Why there is no proof.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -187,15 +190,64 @@ impl<'a> LocalModel<'_, 'a> {
         &self.problem
     }
 
-    /// The solution's coefficients, with any intercept that is best for them.
-    pub fn minimiser(&self, solved: &Solved) -> Vec<f64> {
+    /// The ridge's gradient at some coefficients, over the stiffness.
+    fn ridge_gradient(&self, coefficients: &[f64]) -> Vec<f64> {
+        let mut gradient =
+            zip(&self.objective.ridge, &coefficients[..self.objective.ridge.len()], |ridge, x| ridge * x);
+        gradient.resize(self.point.x.len(), 0.0);
+        gradient
+    }
+
+    /// The coefficients that solve it, if R alone gives them: it has full rank, and no penalty but a slight ridge.
+    pub fn solve_directly(&self) -> Option<Vec<f64>> {
         let factor = &self.model.factor;
-        let mut next = solved.x.clone();
+        let x = &self.point.x;
+        if !self.objective.penalties.is_empty() || factor.rank() < x.len() {
+            return None;
+        }
+        let ridge = &self.objective.ridge;
+        let share = factor.inverse_norm(|j| ridge.get(j).unwrap_or(&0.0).sqrt().recip()).powi(2);
+        if !share.le(&SLIGHT_RIDGE) {
+            return None;
+        }
+        let mut next = x.clone();
+        for _ in 0..if share > 0.0 { RIDGE_SWEEPS } else { 1 } {
+            let gradient = zip(&self.point.sums.gradient, &self.ridge_gradient(&next), |g, ridge| {
+                g / self.stiffness + ridge
+            });
+            next = zip(x, &factor.newton_step(&gradient), |x, step| x + step);
+        }
+        next.truncate(ridge.len());
+        Some(next)
+    }
+
+    /// Without a solution, how far the model over the stiffness can fall from x, where it has these `residuals`.
+    ///
+    /// It curves at least as G does, so that is half the square of its gradient in R⁻ᵀ.
+    fn decrease_by_gradient(&self, residuals: &[f64]) -> f64 {
+        let factor = &self.model.factor;
+        if !self.objective.penalties.is_empty() || factor.rank() < self.point.x.len() {
+            return f64::INFINITY;
+        }
+        let of_ridge = self.ridge_gradient(&self.point.x);
+        let v = factor.solve_transposed(&of_ridge);
+        let missed = zip(&of_ridge, &factor.apply_transposed(&v), |wanted, found| (wanted - found).abs());
+        let rounding = allowance::sum_error(v.len()) * norm(&v);
+        let error =
+            factor.largest_solution(|j| missed[j] + rounding * factor.norms[j]) + ROUNDING * norm(residuals);
+        let n = self.objective.ridge.len();
+        0.5 * (norm(&zip(&residuals[..n], &v[v.len() - n..], |t, v| t + v)) + error).powi(2)
+    }
+
+    /// A solution's coefficients, with any intercept that is best for them.
+    pub fn minimiser(&self, coefficients: &[f64]) -> Vec<f64> {
+        let factor = &self.model.factor;
+        let mut next = coefficients.to_vec();
         if let Some(&intercept) = self.point.x.get(next.len()) {
             // Only the first row of R involves it.
             next.push(intercept);
             let moved = factor.apply(&zip(&next, &self.point.x, |next, x| next - x))[0];
-            next[solved.x.len()] -= (moved + self.u[0] / self.stiffness) / factor.of_intercept();
+            next[coefficients.len()] -= (moved + self.u[0] / self.stiffness) / factor.of_intercept();
         }
         next
     }
@@ -209,12 +261,20 @@ impl<'a> LocalModel<'_, 'a> {
         Confinement::of_columns(&self.objective).iter().enumerate().map(is_unconfined).collect()
     }
 
-    /// `solved` is a solution of [`problem`](Self::problem). The tolerance only tells which obstacle to name.
-    pub fn assess(&self, solved: &Solved, overview: &Overview, tolerance: f64) -> Assessment {
+    /// `solved` is a solution of [`problem`](Self::problem), which one that is [solved directly](Self::solve_directly) does
+    /// not need. The tolerance only tells which obstacle to name.
+    pub fn assess(&self, solved: Option<&Solved>, overview: &Overview, tolerance: f64) -> Assessment {
         let sums = &self.point.sums;
-        let terms = Valuation::new(&self.objective, &self.point.x[..overview.frame.features()]);
+        let x = &self.point.x[..overview.frame.features()];
+        let is_exact = allowance::is_all_rounding(sums.misfit, &overview.frame);
+        // A matrix that only steers, and has lost no column, has nothing to show.
+        if solved.is_none() && self.model.request.curvature == Curvature::Damped && !is_exact {
+            let penalties = 0.5 * self.stiffness * dot(x, &self.ridge_gradient(x)[..x.len()]);
+            return Assessment { proof: Err(Obstacle::StaleGram), penalties };
+        }
+        let terms = Valuation::new(&self.objective, x);
         let penalties = self.stiffness * terms.penalties;
-        let proof = if penalties == 0.0 && allowance::is_all_rounding(sums.misfit, &overview.frame) {
+        let proof = if penalties == 0.0 && is_exact {
             Ok(Proof::of_exact_fit(sums.loss))
         } else {
             Minorant::new(self, overview, &terms, solved).proof(tolerance)
@@ -243,13 +303,16 @@ impl<'b, 'a> Minorant<'b, 'a> {
         local: &'b LocalModel<'b, 'a>,
         overview: &'b Overview<'b>,
         terms: &Valuation,
-        solved: &Solved,
+        solved: Option<&Solved>,
     ) -> Self {
         let LocalModel { model, point, stiffness, ref u, .. } = *local;
         let (of_intercept, of_coefficients) = u.split_at(usize::from(overview.frame.intercept));
 
         let value = 0.5 * dot(&terms.residuals, &terms.residuals) + terms.penalties;
-        let by_coefficients = (value * (1.0 + 2.0 * ROUNDING) - solved.proof.lower_bound).max(0.0);
+        let by_coefficients = match solved {
+            Some(solved) => (value * (1.0 + 2.0 * ROUNDING) - solved.proof.lower_bound).max(0.0),
+            None => local.decrease_by_gradient(&terms.residuals[..of_coefficients.len()]),
+        };
         let by_intercept = 0.5 * dot(of_intercept, of_intercept) / stiffness;
 
         let missed =

@@ -32,6 +32,7 @@ struct Data {
     b: Vec<f64>,
     loss: Loss,
     lambda: f64,
+    ridge: f64,
 }
 
 /// Coefficients and then an intercept, with any joint scale.
@@ -65,7 +66,7 @@ impl Data {
                 _ => fitted + (3.0 * (random.f64() - 0.5)).tan(),
             });
         }
-        Data { a, b, loss, lambda }
+        Data { a, b, loss, lambda, ridge: 0.0 }
     }
 
     fn matrix(&self) -> Matrix<'_> {
@@ -74,7 +75,7 @@ impl Data {
 
     fn problem(&self) -> Problem<'_> {
         let lasso = Problem::lasso(self.matrix(), &self.b, self.lambda).unwrap();
-        lasso.with_loss(self.loss).unwrap().with_intercept(true).unwrap()
+        lasso.with_loss(self.loss).unwrap().with_ridge(self.ridge).unwrap().with_intercept(true).unwrap()
     }
 
     fn block(&self) -> RowBlock<'_> {
@@ -96,7 +97,8 @@ impl Data {
                 total += self.loss.likelihood().unwrap().value(b, fitted.head);
             }
         }
-        let penalty = self.lambda * point.x[..COLUMNS].iter().map(|x| x.abs()).sum::<f64>();
+        let penalty =
+            point.x[..COLUMNS].iter().map(|x| self.lambda * x.abs() + 0.5 * self.ridge * x * x).sum::<f64>();
         match point.scale {
             Some(scale) => total * 2.0 + Double::product(ROWS as f64, scale) + 2.0 * penalty,
             None => total + penalty,
@@ -161,7 +163,8 @@ impl<'r, 'a> Passes<'r, 'a> {
         stiffness: f64,
     ) -> Result<Proof, Obstacle> {
         let local = model.at(point, problem, stiffness).unwrap();
-        local.assess(&solve(local.problem()), &self.overview, TOLERANCE).proof
+        let solved = local.solve_directly().is_none().then(|| solve(local.problem()));
+        local.assess(solved.as_ref(), &self.overview, TOLERANCE).proof
     }
 
     fn band(&mut self, loss: Loss, scale: Option<f64>, points: Vec<Vec<f64>>, width: f64) -> MeasuredBand {
@@ -175,8 +178,8 @@ fn a_minorant_reports_at_least_the_error() {
     let triangular = GramRequest { precision: GramPrecision::Triangular, ..FOR_PROOF };
     let ways = [(Arithmetic::Plain, FOR_PROOF, 1.0), (Arithmetic::Exact, triangular, 7.0)];
     for loss in [Loss::Squared, HUBER, Loss::Logistic, Loss::Poisson] {
-        for lambda in [0.0, 40.0] {
-            let data = Data::new(loss, lambda);
+        for (lambda, ridge) in [(0.0, 0.0), (40.0, 0.0), (0.0, 0.5), (0.0, 900.0)] {
+            let data = Data { ridge, ..Data::new(loss, lambda) };
             let problem = data.problem();
             let block = data.block();
             let mut passes = Passes::new(&block, &problem);
@@ -194,6 +197,88 @@ fn a_minorant_reports_at_least_the_error() {
                 }
             }
         }
+    }
+}
+
+#[cfg(feature = "gpu")]
+#[test]
+fn a_stand_in_reports_at_least_the_error_of_its_gram_matrix() {
+    let data = Data::new(Loss::Squared, 40.0);
+    let problem = data.problem();
+    let block = data.block();
+    let mut passes = Passes::new(&block, &problem);
+    let best = optimum(&problem);
+    let probe = Probe {
+        loss: problem.loss.into(),
+        x: passes.centred(&best.moved(0.3)),
+        cap: f64::INFINITY,
+        pivot: None,
+    };
+    for error in [0.0, 1e-6, 1e-3, 1e-2] {
+        let request = SlopesRequest {
+            probes: vec![probe.clone()],
+            arithmetic: Arithmetic::Plain,
+            gram: Some(FOR_PROOF),
+        };
+        let slopes = block_on(passes.reader.slopes(&passes.overview.frame, request)).unwrap();
+        // The first column has been rounded to a multiple of itself.
+        let mut gram = slopes.gram.unwrap();
+        gram.sum.column_errors = vec![error * gram.sum.packed[0].sqrt()];
+        for j in [0].into_iter().chain(0..=COLUMNS) {
+            gram.sum.packed[j * (j + 1) / 2] *= 1.0 + error;
+        }
+        let model =
+            QuadraticModel::new(gram, &problem, &passes.overview, &Watch::default()).unwrap().unwrap();
+        let stand_in = super::StandIn::new(&model, &slopes.points[0], &problem).unwrap().unwrap();
+        let fit = Solver::cpu()
+            .solve(stand_in.problem(), &Settings { tolerance: 1e-13, ..Settings::default() })
+            .unwrap();
+        let (x, proof) = stand_in.prove(&[fit], &passes.overview).remove(0);
+        let point = Candidate { x: passes.overview.frame.uncentred(&x), scale: None };
+        let excess = (data.objective(&point) - data.objective(&best)).head / data.objective(&point).head;
+        assert!(
+            excess <= proof.gap() && proof.gap() <= 1e3 * excess + 1e-12,
+            "{error}: {excess:e}, {proof:?}"
+        );
+    }
+}
+
+#[cfg(feature = "gpu")]
+#[test]
+fn screening_clears_no_column_that_would_enter() {
+    use crate::rows::{Frame, Pass, Rows, Sums, SurveyRequest};
+
+    for loss in [Loss::Squared, HUBER, Loss::Logistic] {
+        let data = Data::new(loss, 0.0);
+        let block = data.block();
+        let mut reader = Reader::new(HostRows::on_cpu(&block));
+        let survey = Pass::Survey(SurveyRequest { likelihood: None, columns: COLUMNS, chance: 0.0 });
+        let Sums::Survey(survey) = block_on(reader.rows.pass(&survey)).unwrap().sums else { panic!() };
+        let screen = super::Screen::new(&data.problem(), survey);
+        let first_column =
+            Matrix::row_major(ROWS, 1, Vec::from_iter(data.a.iter().copied().step_by(COLUMNS))).unwrap();
+        let mut cleared = 0;
+        for lambda in (0..40).map(|k| 900.0 * 0.92f64.powi(k)) {
+            let problem = data.problem().at_lambda(lambda);
+            let solved = solve(&problem.with_entries(first_column.clone()).unwrap());
+            let probe = Probe {
+                loss: loss.into(),
+                x: vec![solved.x[0], 0.0, 0.0, 0.0, solved.x[1]],
+                cap: CAP,
+                pivot: None,
+            };
+            let request = SlopesRequest { probes: vec![probe], arithmetic: Arithmetic::Plain, gram: None };
+            let point =
+                block_on(reader.slopes(&Frame::plain(COLUMNS, true), request)).unwrap().points.remove(0);
+            let proof = screen.prove(&point, &solved, &[true, false, false, false], lambda);
+            assert_eq!(
+                proof.is_within(TOLERANCE),
+                optimum(&problem).x[1..COLUMNS] == [0.0; 3],
+                "{loss:?} at {lambda}"
+            );
+            cleared += usize::from(proof.is_within(TOLERANCE));
+        }
+        assert!((1..40).contains(&cleared), "{loss:?}");
     }
 }
 

@@ -34,6 +34,8 @@ pub(super) struct WarmStart {
     pub stiffness: f64,
     /// The median size of a residual, under a robust loss.
     pub median_residual: f64,
+    /// No residual below this is gross. Only a fit to the sample is near enough to the answer to raise it above 0.
+    pub ordinary: f64,
     /// Of the last band.
     pub width: f64,
     pub scale: ScaleStart,
@@ -52,6 +54,7 @@ impl WarmStart {
             evaluated: None,
             stiffness: 1.0,
             median_residual: f64::INFINITY,
+            ordinary: f64::INFINITY,
             width: 0.0,
             scale: ScaleStart { s: 0.0, may_vanish: false },
         };
@@ -87,6 +90,7 @@ impl WarmStart {
         solver: &mut RowSolver<'a, impl Rows>,
     ) -> Result<()> {
         self.measure_residuals(&solver.overview)?;
+        self.ordinary = 0.0;
         let steps = if problem.start.is_some() { 0 } else { MOST_FIRST_STEPS };
         for _ in 0..steps {
             let before = self.median_residual;
@@ -126,6 +130,7 @@ impl WarmStart {
         let fit = Solver::cpu().prepare_watched(&sample, 1, &settings, &Watch::default())?.fit().await?;
         self.x = overview.frame.centred(&fit.coefficients, fit.intercept);
         self.measure_residuals(overview)?;
+        self.ordinary = GROSS * self.median_residual;
         self.scale.may_vanish = fit.scale == Some(0.0);
         if let Some(scale) = fit.scale.and_then(magnitude) {
             self.scale.s = scale.max(LEAST_SCALE * self.median_residual);
@@ -136,7 +141,7 @@ impl WarmStart {
     /// It needs no pass for its first step, if the last fit had the same loss.
     pub fn iterate<'a>(&self, problem: &Problem<'a>, overview: &Overview) -> NewtonIterate<'a> {
         let delta = problem.loss.term().map_or(0.0, Term::linear_from);
-        let cap = (GROSS * self.median_residual).max(overview.frame.variation).max(2.0 * delta);
+        let cap = self.ordinary.max(overview.frame.variation).max(2.0 * delta);
         let loss = RowLoss::from(problem.loss);
         let mut iterate = NewtonIterate::new(problem.clone(), loss, self.x.clone(), cap);
         let has_fixed_loss = !matches!(problem.loss, Loss::ScaledHuber { .. });

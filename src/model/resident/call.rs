@@ -1,11 +1,12 @@
 //! What the ways to fit a device's dataset share.
 
+use std::any::Any;
 use std::time::Instant;
 
 use crate::error::{Error, Result};
 use crate::fit::{Fit, Status};
 use crate::model::grid::Grid;
-use crate::problem::{Loss, Problem};
+use crate::problem::{Entries, Loss, Problem};
 use crate::rows::Reader;
 use crate::rows::device::{DeviceData, DeviceRows};
 use crate::settings::Settings;
@@ -48,6 +49,10 @@ impl Validated {
     pub(super) fn note_statuses(&mut self, fits: &[Fit]) {
         self.status = Status::of_all(self.status, fits);
     }
+}
+
+pub(in crate::model) fn data_of<'e>(entries: &'e Entries) -> Option<&'e DeviceData> {
+    (entries.holder()? as &dyn Any).downcast_ref()
 }
 
 /// Has the host take over, for this reason.

@@ -10,16 +10,17 @@
 
 mod call;
 mod errors;
+mod metric;
 mod scores;
 mod squares;
 mod tall;
 mod wide;
 
-use std::any::Any;
 use std::time::Instant;
 
-pub(super) use call::Validated;
 use call::{Call, Lambdas, unserved};
+pub(super) use call::{Validated, data_of};
+pub(super) use metric::{frame_delta, frames};
 
 use super::grid::Grid;
 use super::handover::Handover;
@@ -29,7 +30,7 @@ use crate::certificate::Screen;
 use crate::error::{Error, Result};
 use crate::fit::{Fit, Status};
 use crate::matrix::Matrix;
-use crate::problem::{Entries, Holder, Loss, Penalty, Problem};
+use crate::problem::{Holder, Loss, Penalty, Problem};
 use crate::rows::device::DeviceData;
 use crate::settings::{Settings, XUpdate};
 use crate::watch::Watch;
@@ -47,10 +48,6 @@ impl Holder for DeviceData {
     fn fetch(&self, work: &mut Work) -> Result<Matrix<'static>> {
         pollster::block_on(DeviceData::fetch(self, work))
     }
-}
-
-pub(super) fn data_of<'e>(entries: &'e Entries) -> Option<&'e DeviceData> {
-    (entries.holder()? as &dyn Any).downcast_ref()
 }
 
 fn is_tall(rows: usize, columns: usize) -> bool {

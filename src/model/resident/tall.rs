@@ -38,7 +38,8 @@ async fn solve<'a>(
         Lambdas::Fold(values) => values.to_vec(),
         Lambdas::Path(grid) => match grid.given() {
             Some(values) => values.to_vec(),
-            None => grid.down_from(on_rows.largest_lambda().await?, true),
+            // This future cannot move between threads, and a path's call blocks anyway.
+            None => grid.down_from(pollster::block_on(on_rows.largest_lambda())?, true),
         },
     };
     let mut fits =

@@ -45,6 +45,11 @@ impl DeviceData {
         self.matrices[0].columns()
     }
 
+    /// If one device has all the rows.
+    pub fn only_matrix(&self) -> Option<&Arc<DeviceMatrix>> {
+        self.matrices.first().filter(|_| self.matrices.len() == 1)
+    }
+
     fn spare(&self) -> MutexGuard<'_, Vec<Share>> {
         self.spare.lock().unwrap_or_else(PoisonError::into_inner)
     }

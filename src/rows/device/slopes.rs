@@ -144,9 +144,6 @@ impl Share {
             Some(request) => self.gram(frame, probes, request, most_lent).await?,
             None => None,
         };
-        if let Some(gram) = &gram {
-            check::gram(gram, frame, most_lent / self.weights.least)?;
-        }
         Ok(Summary::of_device(Sums::Slopes(sums, gram)))
     }
 
@@ -158,7 +155,9 @@ impl Share {
         most_lent: f64,
     ) -> Result<Option<GramSum>> {
         let in_integers = request.precision != GramPrecision::Single;
-        let order = GramOrder { shift: &frame.shift, most_lent, stride: request.stride, in_integers };
+        let stands_for_all = request.curvature == Curvature::Damped;
+        let order =
+            GramOrder { shift: &frame.shift, most_lent, stride: request.stride, stands_for_all, in_integers };
         let Some(mut found) = self.kernels.gram(&order).await? else { return Ok(None) };
         let n = frame.features();
         let p = frame.scale.len();
@@ -176,7 +175,7 @@ impl Share {
         let least_curvature = probes.iter().map(least_curvature).fold(f64::INFINITY, f64::min);
         let mut matrix: Mat<f64> = found.matrix;
         matrix.truncate(p, p);
-        Ok(Some(GramSum {
+        let gram = GramSum {
             is_triangular: false,
             packed: GramSum::pack(&matrix),
             total_weight,
@@ -184,6 +183,10 @@ impl Share {
             longest_row: dot(&longest, &longest).sqrt(),
             depth: 1,
             column_errors: found.column_errors,
-        }))
+        };
+        if !stands_for_all {
+            check::gram(&gram, frame, most_lent / self.weights.least)?;
+        }
+        Ok(Some(gram))
     }
 }

@@ -11,7 +11,7 @@ use wgpu::Buffer;
 
 use super::super::gram::{Cut, GramBatches, SIDE};
 use super::super::shader::{STRIP_VECS, Shader};
-use super::kernels::{GRAM_WEIGHTS, Kernels};
+use super::kernels::{GRAM_WEIGHTS, Kernels, SLOPES};
 use super::wide::{Wide, long_sum, times_power_of_two};
 use crate::error::Result;
 use crate::host::ranges;
@@ -32,8 +32,10 @@ pub(crate) struct GramOrder<'o> {
     pub shift: &'o [f64],
     /// No row has lent more.
     pub most_lent: f64,
-    /// One row is taken from each run of so many.
+    /// One row is drawn from each run of so many.
     pub stride: usize,
+    /// Whether that row gets the whole run's weight, which makes the matrix an estimate and no bound.
+    pub stands_for_all: bool,
     pub in_integers: bool,
 }
 
@@ -75,12 +77,13 @@ impl Stage {
 }
 
 impl Kernels {
-    /// `None` if the watch stops it. It uses up the weights.
+    /// `None` if the watch stops it. It overwrites the slopes.
     pub async fn gram(&mut self, order: &GramOrder<'_>) -> Result<Option<DeviceGram>> {
         let mut reaches = self.matrix.reaches(order.shift);
         reaches.push(1.0);
         // Just above the largest root, which the device rounds.
-        let root = order.most_lent.sqrt() * (1.0 + 4.0 * f64::EPSILON);
+        let rows_in_a_weight = if order.stands_for_all { order.stride } else { 1 };
+        let root = (order.most_lent * rows_in_a_weight as f64).sqrt() * (1.0 + 4.0 * f64::EPSILON);
         let mut columns = Vec::new();
         let mut units = Vec::new();
         for (j, reach) in reaches.iter().enumerate() {
@@ -92,7 +95,7 @@ impl Kernels {
             units.push(if bound > 0.0 { times_power_of_two(1.0, unit) } else { 0.0 });
         }
 
-        self.run("exact_roots")?;
+        self.draw_rows(order)?;
         let stage = self.stage(&columns, order)?;
         let summed = if order.in_integers {
             self.sum_in_integers(&stage).await?
@@ -106,6 +109,24 @@ impl Kernels {
         let column_errors =
             if order.in_integers { units.iter().map(|unit| in_units * unit).collect() } else { Vec::new() };
         Ok(Some(DeviceGram { matrix, column_errors }))
+    }
+
+    fn draw_rows(&mut self, order: &GramOrder) -> Result<()> {
+        let storage = &self.matrix.storage;
+        for (tile, vectors) in storage.tiles.iter().zip(&self.vectors) {
+            let rows = tile.rows.len();
+            let shape = [
+                ("rows", rows),
+                ("stride", order.stride),
+                ("weights_at", GRAM_WEIGHTS * rows),
+                ("drawn_at", SLOPES * rows),
+                ("stands_for_all", order.stands_for_all.into()),
+            ];
+            let grid = storage.grid(rows.div_ceil(order.stride));
+            let dispatch = self.link.bind(storage.shader("exact_sample"), &shape, &[&vectors.state], grid)?;
+            self.link.dispatch(&dispatch)?;
+        }
+        Ok(())
     }
 
     fn stage(&mut self, columns: &[Column], order: &GramOrder) -> Result<Stage> {
@@ -131,13 +152,12 @@ impl Kernels {
         let storage = &self.matrix.storage;
         let tile = &storage.tiles[stretch.tile];
         let shape = [
-            ("rows", tile.rows.len()),
             ("columns", storage.columns),
             ("width", stage.width),
             ("stride", stage.stride),
             ("first_run", stretch.runs.start),
             ("runs", stretch.runs.len()),
-            ("roots_at", GRAM_WEIGHTS * tile.rows.len()),
+            ("drawn_at", SLOPES * tile.rows.len()),
             ("is_integer", stage.in_integers.into()),
         ];
         let buffers = [&stage.columns, &tile.buffer, &self.vectors[stretch.tile].state, &stage.staged];

@@ -8,7 +8,6 @@ use wgpu::Buffer;
 
 use super::super::dispatch::Dispatch;
 use super::super::link::Link;
-use super::super::partition::GROUP;
 use super::PRODUCT_ERROR;
 use super::constants::{Constants, Response};
 use super::copies::Lines;
@@ -26,7 +25,7 @@ use crate::work::Work;
 /// The vectors of shaders/shared/row_state.wgsl: three in f64, and then these four.
 const GIVEN_BYTES: usize = 3 * 8;
 const PRODUCTS: usize = 0;
-const SLOPES: usize = 1;
+pub(super) const SLOPES: usize = 1;
 pub(super) const GRAM_WEIGHTS: usize = 2;
 const CHECKSUMS: usize = 3;
 const STATE_BYTES: usize = 4 * size_of::<Wide>();
@@ -34,8 +33,6 @@ pub(super) const ROW_BYTES: usize = GIVEN_BYTES + STATE_BYTES;
 
 /// Rows that a workgroup of shaders/shared/row_sums.wgsl takes, at most.
 const GROUP_ROWS: usize = 2048;
-/// Entries of a row that a thread multiplies, about.
-const THREAD_ENTRIES: usize = 32;
 /// Rows of a column whose moments one thread sums. Each thread's are read back, which is 1/256 of their size in f32.
 const MOMENT_ROWS: usize = 2048;
 
@@ -290,7 +287,7 @@ impl Kernels {
     }
 
     /// Dispatches a kernel for every tile.
-    pub(super) fn run(&mut self, kernel: &'static str) -> Result<()> {
+    fn run(&mut self, kernel: &'static str) -> Result<()> {
         if !self.bound.contains_key(kernel) {
             let mut dispatches = Vec::new();
             for tile in 0..self.vectors.len() {
@@ -326,9 +323,6 @@ impl Kernels {
                 ];
                 link.bind(shader, &shape, &of_rows, by_rows)
             }
-            "exact_roots" => {
-                link.bind(shader, &[("rows", rows), ("weights_at", GRAM_WEIGHTS * rows)], &[state], by_rows)
-            }
             "exact_slope_digits" => link.bind(
                 shader,
                 &[("rows", rows), ("slopes_at", SLOPES * rows)],
@@ -360,7 +354,7 @@ impl Kernels {
         let storage = &self.matrix.storage;
         let tile = &storage.tiles[number];
         let rows = tile.rows.len();
-        let team = storage.columns.div_ceil(THREAD_ENTRIES).next_power_of_two().min(GROUP);
+        let team = storage.team();
         let shape =
             [("rows", rows), ("columns", storage.columns), ("team", team), ("products_at", vector * rows)];
         let state = &self.vectors[number].state;

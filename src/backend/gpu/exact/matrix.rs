@@ -16,6 +16,8 @@ use crate::watch::Watch;
 pub(super) const WITNESSES: usize = 16;
 /// Rows of a column that one thread sums. It then adds to the column's total, so fewer would make the threads queue.
 const SLAB_ROWS: usize = 256;
+/// Entries of a row that a thread multiplies, about.
+const THREAD_ENTRIES: usize = 32;
 
 /// Consecutive rows, in one buffer.
 pub(super) struct Tile {
@@ -71,6 +73,11 @@ impl Storage {
     /// A grid of so many threads.
     pub fn grid(&self, threads: usize) -> [usize; 2] {
         self.partition.grid(threads.div_ceil(GROUP))
+    }
+
+    /// How many threads share a row.
+    pub fn team(&self) -> usize {
+        self.columns.div_ceil(THREAD_ENTRIES).next_power_of_two().min(GROUP)
     }
 
     /// How many threads share a column of a tile.

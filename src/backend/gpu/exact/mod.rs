@@ -9,9 +9,12 @@
 //! | [`respond`](Kernels::respond) | the slopes y, and weights for a Gram matrix | the loss's sums, Aᵀy and a histogram |
 //! | [`gram`](Kernels::gram) | | the Gram matrix under those weights |
 //! | [`sort_rows`](Kernels::sort_rows) | each row's group in a band | the rows that are near the kink |
+//!
+//! [`Frames`] iterates on the same matrix in plain f32, and makes no claim.
 
 mod constants;
 mod copies;
+mod frames;
 mod gram;
 mod kernels;
 mod matrix;
@@ -20,6 +23,7 @@ mod upload;
 mod wide;
 
 pub(crate) use constants::{Lending, Response, RowFunction};
+pub(crate) use frames::{FrameMetric, Frames};
 pub(crate) use gram::GramOrder;
 pub(crate) use kernels::{Kernels, Sorting};
 pub(crate) use matrix::DeviceMatrix;

@@ -5,7 +5,7 @@ use std::ops::Range;
 use wgpu::{Buffer, BufferUsages};
 
 use super::super::Gpu;
-use super::super::link::{Address, Link};
+use super::super::link::Link;
 use super::super::pack::copy;
 use super::super::partition::Seat;
 use super::kernels::{ROW_BYTES, places_for};
@@ -125,32 +125,25 @@ pub(crate) async fn upload(
     Ok(Some(shares))
 }
 
-/// Fails unless the caller's buffer has so many entries in f32, and may be copied from.
-pub(super) fn require_source(buffer: &Buffer, entries: usize) -> Result<()> {
+/// Fails unless the caller's buffer has so many entries in f32, and this usage.
+pub(super) fn require_buffer(buffer: &Buffer, entries: usize, usage: BufferUsages) -> Result<()> {
     let needed = (entries as u64).saturating_mul(4);
     let expected = format!("at least {needed} bytes, for {entries} entries in f32");
     require(buffer.size() >= needed, "the buffer's size", format!("{} bytes", buffer.size()), &expected)?;
-    let usage = buffer.usage();
-    require(
-        usage.contains(BufferUsages::COPY_SRC),
-        "the buffer's usage",
-        format!("{usage:?}"),
-        "one that has COPY_SRC",
-    )
+    let own = buffer.usage();
+    require(own.contains(usage), "the buffer's usage", format!("{own:?}"), &format!("one that has {usage:?}"))
 }
 
-/// Copies from the caller's buffer, which wgpu refuses if that has been destroyed or is another device's.
-pub(super) fn copy_from_caller(from: Address, to: Address, bytes: usize, link: &mut Link) -> Result<()> {
-    link.copy(from, to, bytes).map_err(|error| {
-        Error::Unsupported(format!(
-            "the buffer cannot be read: it must belong to the solver's device, and be neither destroyed nor mapped ({error})"
-        ))
-    })
+/// For wgpu's refusal of the caller's buffer.
+pub(super) fn unreadable(error: Error) -> Error {
+    Error::Unsupported(format!(
+        "the buffer cannot be read: it must belong to the solver's device, and be neither destroyed nor mapped ({error})"
+    ))
 }
 
 /// Copies a matrix in f32, which lies row by row in a buffer of the same device.
 pub(crate) async fn adopt(gpu: &Gpu, buffer: &Buffer, rows: usize, columns: usize) -> Result<DeviceMatrix> {
-    require_source(buffer, rows.saturating_mul(columns))?;
+    require_buffer(buffer, rows.saturating_mul(columns), BufferUsages::COPY_SRC)?;
     let limits = Limits::default();
     let has_room = rows <= capacity(gpu, 4 * columns, limits);
     let share = if has_room { allocate(gpu, 0..rows, columns, 1, limits)? } else { None };
@@ -158,11 +151,13 @@ pub(crate) async fn adopt(gpu: &Gpu, buffer: &Buffer, rows: usize, columns: usiz
         let bytes = size(4 * rows as u64 * columns as u64);
         return Err(Error::Device(format!("there is no room for a copy of the buffer's {bytes}")));
     };
-    for tile in &storage.tiles {
-        let from = Address { buffer, at: 4 * columns * tile.rows.start };
-        let to = Address { buffer: &tile.buffer, at: 0 };
-        copy_from_caller(from, to, 4 * columns * tile.rows.len(), &mut link)?;
-    }
+    let copy = |encoder: &mut wgpu::CommandEncoder| {
+        for Tile { rows, buffer: tile } in &storage.tiles {
+            let [from, bytes] = [rows.start, rows.len()].map(|rows| 4 * columns as u64 * rows as u64);
+            encoder.copy_buffer_to_buffer(buffer, from, tile, 0, bytes);
+        }
+    };
+    link.context.submit_checked(copy).map_err(unreadable)?;
     let mut witnessed = Vec::new();
     storage.gather_rows(&storage.witnessed_rows(), &mut link, &mut witnessed).await?;
     let witnessed: Vec<f64> = witnessed.into_iter().map(f64::from).collect();

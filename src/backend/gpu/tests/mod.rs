@@ -170,7 +170,9 @@ fn every_kernel_is_measured_on_a_device_without_timestamps() {
     );
     // These two need more rows than the smallest matrix has.
     for shader in Shader::all().iter().filter(|shader| {
-        !["gram_fold", "lanes_product"].contains(&shader.name) && !shader.name.starts_with("exact_")
+        !["gram_fold", "lanes_product"].contains(&shader.name)
+            && !shader.name.starts_with("exact_")
+            && !shader.name.starts_with("frame_")
     }) {
         let is_its_own = |name: &str| name.split(' ').next() == Some(shader.name);
         assert!(measurements.iter().any(|each| is_its_own(each.name)), "{} is not measured", shader.name);

@@ -34,12 +34,13 @@ const NEARLY_DONE: f64 = 1e-7;
 const MARGIN: f64 = 0.03;
 /// Up to this many columns it costs about as much as a pass, and so is formed in every one and in f64.
 const CHEAP_COLUMNS: usize = 48;
-/// Where arithmetic is dear, a proof's Gram matrix is first of a sample with so many curved rows for each column. A step by
-/// it leaves about the reciprocal of the decrement.
-const SAMPLE_ROWS: f64 = 128.0;
-/// That takes one row in so many at least, which the stiffness can make up for.
+/// Where arithmetic is dear, a Gram matrix is first of a sample with so many rows for each column. A step by it leaves
+/// about the reciprocal of the decrement.
+const SAMPLE_ROWS: usize = 128;
+/// The sample has one row in so many at least, which the stiffness can make up for.
 const LONGEST_STRIDE: usize = 256;
-/// Each further sample has this many times the rows.
+/// After so many matrices on the way to one target, each further one has this many times the rows.
+const FIRST_SAMPLES: u32 = 3;
 const SAMPLE_GROWTH: usize = 4;
 /// Beyond this ‖R⁻¹‖ over √columns, f32 has too few digits for it.
 const SINGLE_CONDITION: f64 = 30.0;
@@ -97,7 +98,7 @@ impl<'a, R: Rows> RowSolver<'a, R> {
                 fit.match_stiffness(model);
             }
         }
-        let mut longest_stride = LONGEST_STRIDE;
+        let mut grams = 0;
         for step in 0..=MOST_STEPS {
             for fit in fits.iter_mut().filter(|fit| !fit.is_done) {
                 self.solve_model(fit, target).await?;
@@ -114,10 +115,8 @@ impl<'a, R: Rows> RowSolver<'a, R> {
                 break;
             }
             self.raise_precision(&mut active);
-            let gram = self.gram_to_form(&active, target, longest_stride);
-            if let Some(GramRequest { curvature: Curvature::Own { .. }, stride, .. }) = gram {
-                longest_stride = stride.div_ceil(SAMPLE_GROWTH);
-            }
+            let gram = self.gram_to_form(&active, target, self.stride(grams));
+            grams += u32::from(gram.is_some());
             self.read_slopes(&mut active, gram).await?;
         }
         Ok(())
@@ -128,15 +127,21 @@ impl<'a, R: Rows> RowSolver<'a, R> {
         let (Some(model), Some(point)) = (&self.model, fit.accepted.clone()) else { return Ok(()) };
         let stiffness = fit.stiffness * fit.backoff;
         let local = model.at(&point, &fit.problem, stiffness)?;
-        let solved =
-            self.small_solver.solve_model(local.problem(), MODEL_TOLERANCE, self.persistence).await?;
+        let next;
+        let assessment;
+        if let Some(coefficients) = local.solve_directly() {
+            assessment = local.assess(None, &self.overview, self.settings.tolerance);
+            next = local.minimiser(&coefficients);
+        } else {
+            let solved =
+                self.small_solver.solve_model(local.problem(), MODEL_TOLERANCE, self.persistence).await?;
+            assessment = local.assess(Some(&solved), &self.overview, self.settings.tolerance);
+            next = local.minimiser(&solved.x);
+        }
         self.reader.work.polish_steps += 1;
-
-        let assessment = local.assess(&solved, &self.overview, self.settings.tolerance);
         fit.verdict = Some(assessment.proof);
         fit.penalties = assessment.penalties;
 
-        let next = local.minimiser(&solved);
         let step = zip(&next, &point.x, |next, x| next - x);
         let scaled_step = model.factor().apply(&step);
         let decrement = 0.5 * stiffness * dot(&scaled_step, &scaled_step);
@@ -173,29 +178,34 @@ impl<'a, R: Rows> RowSolver<'a, R> {
 
     /// Gives later Gram matrices more digits, if the last had too few.
     fn raise_precision(&mut self, fits: &mut [&mut NewtonIterate]) {
-        let most_for_single = SINGLE_CONDITION * (self.overview.norms.len() as f64).sqrt();
-        // A sample may only lack the rows that tell two columns apart.
-        let Some(model) = self.model.as_ref().filter(|model| model.request().stride == 1) else { return };
         let is_ill_conditioned = fits.iter().any(|fit| fit.is_held_by(Obstacle::IllConditioned));
         if is_ill_conditioned && self.precision < GramPrecision::Triangular {
             self.precision = GramPrecision::Triangular;
             for fit in fits {
                 fit.start_again();
             }
-        } else if model.factor().condition() > most_for_single {
+        } else if self.model.as_ref().is_some_and(|model| !self.suits_f32(model)) {
             self.precision = self.precision.max(GramPrecision::Double);
         }
     }
 
-    /// For a proof's Gram matrix.
-    fn stride(&self, fits: &[&mut NewtonIterate], longest: usize) -> usize {
-        if self.overview.bottleneck == Bottleneck::Passes {
+    fn suits_f32(&self, model: &QuadraticModel) -> bool {
+        model.factor().condition() <= SINGLE_CONDITION * (self.overview.norms.len() as f64).sqrt()
+    }
+
+    /// Whether a sample may lack the rows that tell some columns apart, as those of a rare level do.
+    fn is_poor_sample(&self, model: &QuadraticModel) -> bool {
+        let columns = self.overview.norms.iter().filter(|&&norm| norm > 0.0).count();
+        model.request().stride > 1 && (model.factor().rank() < columns || !self.suits_f32(model))
+    }
+
+    /// For a Gram matrix that follows so many others.
+    fn stride(&self, grams: u32) -> usize {
+        if !self.samples_rows {
             return 1;
         }
-        let curved_rows =
-            |fit: &&mut NewtonIterate| fit.accepted.as_ref().map_or(0.0, |point| point.sums.curved_rows);
-        let fewest = fits.iter().map(curved_rows).fold(f64::INFINITY, f64::min);
-        ((fewest / (SAMPLE_ROWS * self.overview.norms.len() as f64)) as usize).clamp(1, longest)
+        let first = (self.overview.rows / (SAMPLE_ROWS * self.overview.norms.len())).min(LONGEST_STRIDE);
+        (first / SAMPLE_GROWTH.saturating_pow((grams + 1).saturating_sub(FIRST_SAMPLES))).max(1)
     }
 
     /// The Gram matrix that the next pass should form, if any.
@@ -203,7 +213,7 @@ impl<'a, R: Rows> RowSolver<'a, R> {
         &self,
         fits: &[&mut NewtonIterate],
         target: NewtonTarget,
-        longest_stride: usize,
+        stride: usize,
     ) -> Option<GramRequest> {
         let current = self.model.as_ref().map(QuadraticModel::request);
         let prefers_device = self.overview.prefers_device;
@@ -236,11 +246,10 @@ impl<'a, R: Rows> RowSolver<'a, R> {
             // A matrix that is formed before the last step may be stale by then.
             let is_due = spares_passes || expects_below(decrement_share);
             let lacks_proof = fits.iter().any(|fit| fit.proof().is_none());
-            let stride = self.stride(fits, longest_stride);
             ((lacks_proof && is_due) || is_slow).then_some(GramRequest { stride, ..for_proof })
         } else {
             let is_unusable = current.is_none() || has_flat_direction || is_held_by(Obstacle::IllConditioned);
-            (is_unusable || is_cheap || is_slow).then_some(for_steering)
+            (is_unusable || is_cheap || is_slow).then_some(GramRequest { stride, ..for_steering })
         }
     }
 
@@ -269,6 +278,10 @@ impl<'a, R: Rows> RowSolver<'a, R> {
         let Some(model) = QuadraticModel::new(gram, &first.problem, &self.overview, &self.watch)? else {
             return Ok(());
         };
+        if self.is_poor_sample(&model) {
+            self.samples_rows = false;
+            return Ok(());
+        }
         for fit in accepted {
             fit.has_own_gram = true;
             fit.match_stiffness(&model);

@@ -6,7 +6,7 @@ use crate::certificate::{Proof, QuadraticModel, Solved, loss_error};
 use crate::error::Result;
 use crate::fit::Status;
 use crate::problem::Problem;
-use crate::rows::{Arithmetic, Evaluated, GramPrecision, Overview, Reader, Rows};
+use crate::rows::{Arithmetic, Bottleneck, Evaluated, GramPrecision, Overview, Reader, Rows};
 use crate::settings::Settings;
 use crate::solver::request::Persistence;
 use crate::watch::Watch;
@@ -71,6 +71,8 @@ pub(crate) struct RowSolver<'a, R> {
     pub(super) arithmetic: Arithmetic,
     /// The same for the solves of the models.
     pub(super) persistence: Persistence,
+    /// Whether a Gram matrix may be of some of the rows.
+    pub(super) samples_rows: bool,
     /// Those that were made before the present fit.
     earlier_passes: usize,
 }
@@ -88,6 +90,7 @@ impl<'a, R: Rows> RowSolver<'a, R> {
         let mut reader = Reader::new(rows);
         let overview = Overview::new(problem, row_count, &mut reader).await?;
         Ok(RowSolver {
+            samples_rows: overview.bottleneck == Bottleneck::Arithmetic,
             reader,
             overview,
             small_solver,
