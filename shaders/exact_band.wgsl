@@ -12,6 +12,7 @@ struct Shape {
 }
 
 @group(0) @binding(0) var<uniform> shape: Shape;
+@group(0) @binding(5) var<storage, read_write> totals: array<atomic<u32>>;
 
 fn group_of(row: u32) -> u32 {
     let t = residual(row);

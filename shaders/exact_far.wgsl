@@ -9,6 +9,7 @@ struct Shape {
 }
 
 @group(0) @binding(0) var<uniform> shape: Shape;
+@group(0) @binding(5) var<storage, read_write> totals: array<atomic<u32>>;
 
 fn derivatives(row: u32) -> Derivatives {
     let belongs = state[place(GROUPS, row)].x == constants.far_group;

@@ -1,7 +1,7 @@
 // Adds the Gram matrix of some staged rows, exactly, in the squares of gram.wgsl.
 //
-// An entry has three digits, none above 2¹⁰. A workgroup takes one square, one of the nine pairs of digits, and a slab
-// of so few rows that its sums fit an i32.
+// An entry has three digits, none above 2¹⁰. A workgroup takes half of a square, which is a rectangle of
+// shared/outer.wgsl; one of the nine pairs of digits; and a slab of so few rows that its sums fit an i32.
 #include wide digits totals outer
 
 alias Number = i32;
@@ -16,6 +16,7 @@ struct Shape {
 }
 
 @group(0) @binding(0) var<uniform> shape: Shape;
+@group(0) @binding(2) var<storage, read_write> totals: array<atomic<u32>>;
 @group(0) @binding(3) var<storage, read> staged: array<vec4i>;
 @group(0) @binding(4) var<storage, read> squares: array<vec2u>; // the two strips of each square
 
@@ -24,7 +25,7 @@ const DIGIT_BITS = 10u;
 // Of the left digit and the right one.
 var<private> powers: vec2u;
 // The patch is written out in a loop, which cannot index registers.
-var<workgroup> handed: array<vec4i, 4u * SIDE * SIDE>;
+var<workgroup> handed: array<vec4i, 8u * SIDE * SIDE>;
 
 // The highest keeps the sign.
 fn digit(row: u32, column: u32, power: u32) -> vec4i {
@@ -48,24 +49,19 @@ fn main(
 ) {
     let own = group.y * groups.x + group.x;
     powers = DIGIT_BITS * vec2u(own % 3u, own / 3u % 3u);
-    let square = own / 9u % shape.squares;
-    let start = shape.first_row + own / 9u / shape.squares * shape.slab_rows;
-    let corner = squares[shape.first_square + square] * 2u * SIDE;
+    let side = own / 9u % 2u;
+    let square = own / 18u % shape.squares;
+    let start = shape.first_row + own / 18u / shape.squares * shape.slab_rows;
+    let corner = (2u * squares[shape.first_square + square] + vec2u(0u, side)) * SIDE;
     sum_outer_products(thread.xy, corner, start, min(start + shape.slab_rows, shape.end_row), SIDE);
 
-    let slots = 4u * (thread.y * SIDE + thread.x);
-    for (var quarter = 0u; quarter < 4u; quarter++) {
-        #unroll k 16
-        {
-            if k / 4u == quarter {
-                handed[slots + k % 4u] = sums[k];
-            }
-        }
-        for (var cell = 0u; cell < 16u; cell++) {
-            let k = 4u * quarter + cell / 4u;
-            let place = ((8u * SIDE * square + patch_row(thread.xy, k / VECS)) * VECS + k % VECS) * SIDE + thread.x;
-            let sum = handed[slots + cell / 4u][cell % 4u];
-            accumulate(16u * place + 4u * (cell % 4u), long_of(sum, powers.x + powers.y));
-        }
+    let slots = 8u * (thread.y * SIDE + thread.x);
+    #unroll r 8
+    {
+        handed[slots + r] = sums[r];
+    }
+    for (var cell = 0u; cell < 32u; cell++) {
+        let place = (2u * (8u * SIDE * square + patch_row(thread.xy, cell / 4u)) + side) * SIDE + thread.x;
+        accumulate(16u * place + 4u * (cell % 4u), long_of(handed[slots + cell / 4u][cell % 4u], powers.x + powers.y));
     }
 }

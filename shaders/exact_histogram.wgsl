@@ -7,6 +7,7 @@ struct Shape {
 }
 
 @group(0) @binding(0) var<uniform> shape: Shape;
+@group(0) @binding(5) var<storage, read_write> totals: array<atomic<u32>>;
 
 const BINS_PER_SIDE = 640u;
 // `Bin` in src/backend/gpu/exact/totals.rs.

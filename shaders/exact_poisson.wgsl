@@ -1,10 +1,8 @@
-// The rows' answer under the Poisson loss: `Likelihood` in src/problem/likelihood.rs.
-#include wide totals constants row_state row_sums series
+// Each row's value, slope and curvature under the Poisson loss: `Likelihood` in src/problem/likelihood.rs.
+#include teams wide constants row_state series
 
 struct Shape {
     rows: u32,
-    groups: u32,
-    sums_at: u32,
 }
 
 @group(0) @binding(0) var<uniform> shape: Shape;
@@ -18,7 +16,7 @@ fn logarithm(a: Wide) -> Wide {
     return add(multiply(wide_of(i32(a.z) - i32(BIAS) - 1), LN_2), log_of_one_plus(fraction));
 }
 
-fn derivatives(row: u32) -> Derivatives {
+fn evaluate(row: u32) {
     let count = response(row);
     let eta = predictor(row);
     let mean = exponential(limited(eta, select(LARGEST_EXPONENT, scaled(ONE, 11), eta.w == 1u)));
@@ -31,5 +29,17 @@ fn derivatives(row: u32) -> Derivatives {
     if is_smaller(u, scaled(ONE, -1)) & !is_zero(count) {
         value = multiply(multiply(tangent, u), polynomial(2u, SERIES_TERMS, u));
     }
-    return of_likelihood(value, slope, mean);
+    keep_derivatives(row, value, slope, mean);
+}
+
+@compute @workgroup_size(GROUP)
+fn main(
+    @builtin(local_invocation_index) thread: u32,
+    @builtin(workgroup_id) group: vec3u,
+    @builtin(num_workgroups) groups: vec3u,
+) {
+    let row = group_number(group, groups) * GROUP + thread;
+    if row < shape.rows {
+        evaluate(row);
+    }
 }

@@ -13,7 +13,7 @@ struct Shape {
 @group(0) @binding(0) var<uniform> shape: Shape;
 // Biased, and each above its column's entries.
 @group(0) @binding(2) var<storage, read> exponents: array<u32>;
-@group(0) @binding(4) var<storage, read_write> state: array<Wide>;
+@group(0) @binding(5) var<storage, read_write> state: array<Wide>;
 // The digits of x, times 2 to those exponents.
 @group(0) @binding(6) var<storage, read> point: array<vec4i>;
 
@@ -37,7 +37,7 @@ fn main(
     let member = thread % size;
     let row = group_number(group, groups) * (GROUP / size) + thread / size;
     let start = min(row, shape.rows - 1u) * shape.columns;
-    var sum = Long();
+    var sum = Long(0u);
     for (var first = member; first < shape.columns; first += 8u * size) {
         var places = vec4i();
         #unroll k 8

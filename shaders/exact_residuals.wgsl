@@ -6,7 +6,7 @@ struct Shape {
 }
 
 @group(0) @binding(0) var<uniform> shape: Shape;
-@group(0) @binding(2) var<storage, read_write> residuals: array<u32>;
+@group(0) @binding(5) var<storage, read_write> residuals: array<u32>;
 
 @compute @workgroup_size(GROUP)
 fn main(

@@ -7,6 +7,7 @@ struct Shape {
 }
 
 @group(0) @binding(0) var<uniform> shape: Shape;
+@group(0) @binding(2) var<storage, read_write> totals: array<atomic<u32>>;
 @group(0) @binding(3) var<storage, read_write> state: array<Wide>;
 
 @compute @workgroup_size(GROUP)

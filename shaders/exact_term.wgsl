@@ -8,6 +8,7 @@ struct Shape {
 }
 
 @group(0) @binding(0) var<uniform> shape: Shape;
+@group(0) @binding(5) var<storage, read_write> totals: array<atomic<u32>>;
 
 fn free_slope(t: Wide) -> Wide {
     return add(constants.middle, multiply(t, constants.inverse_gamma));

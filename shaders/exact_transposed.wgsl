@@ -12,6 +12,7 @@ struct Shape {
 }
 
 @group(0) @binding(0) var<uniform> shape: Shape;
+@group(0) @binding(2) var<storage, read_write> totals: array<atomic<u32>>;
 @group(0) @binding(4) var<storage, read> slopes: array<vec4i>;
 @group(0) @binding(5) var<storage, read> exponents: array<u32>;
 
@@ -26,7 +27,7 @@ fn main(
     let slab = index / shape.columns;
     let exponent = exponents[column];
     let end = select(0u, shape.rows, slab < shape.slabs);
-    var sum = Long();
+    var sum = Long(0u);
     for (var first = slab; first < end; first += 8u * shape.slabs) {
         var places = vec4i();
         #unroll k 8

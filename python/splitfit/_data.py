@@ -89,8 +89,8 @@ class Data:
 
     def tally(self, y: Any) -> tuple[NDArray[Any], Vector]:
         """The classes in y, and the total weight of each."""
-        classes, codes = np.unique(y, return_inverse=True)
-        return classes, np.bincount(codes, self.weights).astype(np.float64)
+        classes = np.unique(y)
+        return classes, np.bincount(np.searchsorted(classes, y), self.weights).astype(np.float64)
 
     def against_the_rest(self, y: Any, classes: NDArray[Any], factors: Vector | None) -> "Data":
         """With a response of 0 and 1 for each class, or for the second of two; and each class's weight."""

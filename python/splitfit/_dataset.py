@@ -22,7 +22,12 @@ class Dataset:
     ndim = 2
 
     def __init__(
-        self, X: MatrixLike, *, backend: Backend = "auto", device: Devices = None, device_memory: int | None = None
+        self,
+        X: MatrixLike,
+        *,
+        backend: Backend = "auto",
+        device: Devices = None,
+        device_memory: int | None = None,
     ) -> None:
         a = matrix(X, input_name="X")
         with running(1.0, backend=backend, device=device, device_memory=device_memory) as place:
@@ -58,8 +63,12 @@ class Dataset:
         return controls | own
 
     def _notes(self) -> list[str]:
-        if self.device is None and (self._controls["backend"] == "gpu" or self._controls["device"] is not None):
-            return ["The dataset is on the host, since it is sparse or the GPU has no room, so each fit sends it."]
+        if self.device is None and (
+            self._controls["backend"] == "gpu" or self._controls["device"] is not None
+        ):
+            return [
+                "The dataset is on the host, since it is sparse or the GPU has no room, so each fit sends it."
+            ]
         return []
 
     def __len__(self) -> int:
@@ -69,7 +78,9 @@ class Dataset:
         """The product with a vector, or with each column of a matrix."""
         values = np.asarray(x, dtype=np.float64)
         if values.ndim not in (1, 2):
-            raise ValueError(f"a Dataset multiplies a vector or a matrix, but this has the shape {values.shape}")
+            raise ValueError(
+                f"a Dataset multiplies a vector or a matrix, but this has the shape {values.shape}"
+            )
         if values.ndim == 1:
             return self._held.multiply(np.ascontiguousarray(values))
         return np.column_stack([self @ column for column in values.T])

@@ -87,7 +87,9 @@ def enet_path(
     if centres and has_several and l1_ratio < 1:
         raise ValueError("X_offset with a sparse X and several targets needs l1_ratio=1")
     if isinstance(a, Dataset) and (has_several or X_offset is not None):
-        raise ValueError("a Dataset does not go with X_offset, or with several targets that share their support")
+        raise ValueError(
+            "a Dataset does not go with X_offset, or with several targets that share their support"
+        )
     if standardize and has_several:
         raise ValueError("standardize does not go with several targets; scale the columns of X instead")
     if unknown := controls.keys() - Controls.__annotations__.keys():

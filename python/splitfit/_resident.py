@@ -39,7 +39,7 @@ class Resident(Data):
         return replace(self, rows=rows, weights=counts if self.weights is None else counts * self.weights)
 
     def class_scores(self, models: list[Any], scoring: Any) -> list[float]:
-        """Each model is scored on one feature, which is its own linear predictor; or on one for each class."""
+        """Each model is scored as one whose features are its own linear predictors."""
         y, weights = self.as_given
         weighted = {} if weights is None else {"sample_weight": weights[self.rows]}
         scores = []

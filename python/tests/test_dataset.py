@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import splitfit as sf
 from conftest import BACKENDS
 from sklearn.base import clone
-
-import splitfit as sf
 
 RNG = np.random.default_rng(0)
 X = (RNG.standard_normal((1200, 5)) + 2).astype(np.float32)

@@ -35,4 +35,4 @@ const OWN = 1u;
 const DAMPED = 2u;
 const SCORES = 3u;
 
-@group(0) @binding(5) var<storage, read> constants: Constants;
+@group(0) @binding(4) var<storage, read> constants: Constants;

@@ -1,14 +1,16 @@
 // A tile's vectors over the rows. Each buffer holds several, one after another.
 
 // The responses, the weights and the offsets, as the bits of f64.
-@group(0) @binding(3) var<storage, read> given: array<vec2u>;
-@group(0) @binding(4) var<storage, read_write> state: array<Wide>;
+@group(0) @binding(2) var<storage, read> given: array<vec2u>;
+@group(0) @binding(3) var<storage, read_write> state: array<Wide>;
 
 // The vectors of `state`. A band keeps each row's group in place of its weight in a Gram matrix.
 const PRODUCTS = 0u;
 const SLOPES = 1u;
 const GRAM_WEIGHTS = 2u;
 const CHECKSUMS = 3u;
+const VALUES = 4u;
+const CURVATURES = 5u;
 const GROUPS = GRAM_WEIGHTS;
 
 // A band's groups beside the four far ones, which count from 0.

@@ -2,8 +2,6 @@
 
 const LN_2 = Wide(0xb17217f7u, 0xd1cf79abu, BIAS, 0u);
 const LOG2_E = Wide(0xb8aa3b29u, 0x5c17f0bbu, BIAS + 1u, 0u);
-// `DAMPING` in src/rows/pass.rs is 2 to this power.
-const DAMPING_POWER = -2;
 
 // With the coefficients from `first` up to `end`, by Horner's rule.
 fn polynomial(first: u32, end: u32, z: Wide) -> Wide {
@@ -36,9 +34,9 @@ fn limited(u: Wide, most: Wide) -> Wide {
     return select(u, Wide(most.xyz, u.w), is_smaller(most, u));
 }
 
-// A likelihood's row, which lends what `Smooth::damped` in src/problem/likelihood.rs does.
-fn of_likelihood(value: Wide, slope: Wide, curvature: Wide) -> Derivatives {
-    let least = scaled(multiply(multiply(slope, slope), rough_reciprocal(value)), DAMPING_POWER - 1);
-    let is_flat = is_smaller(curvature, scaled(slope, DAMPING_POWER)) & is_smaller(curvature, least) & !is_zero(value);
-    return Derivatives(value, value, slope, curvature, select(curvature, least, is_flat & (constants.weighting == DAMPED)));
+// For exact_likelihood.wgsl.
+fn keep_derivatives(row: u32, value: Wide, slope: Wide, curvature: Wide) {
+    state[place(VALUES, row)] = value;
+    state[place(SLOPES, row)] = slope;
+    state[place(CURVATURES, row)] = curvature;
 }

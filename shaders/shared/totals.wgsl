@@ -1,6 +1,5 @@
 // What a pass hands to the host. `Totals` in src/backend/gpu/exact/totals.rs lays it out, and clears it beforehand.
-
-@group(0) @binding(2) var<storage, read_write> totals: array<atomic<u32>>;
+// The kernel binds it as `totals`.
 
 // The first three are keys of sizes.
 const LARGEST_SLOPE = 0u;

@@ -7,7 +7,7 @@
 alias Wide = vec4u;
 
 const BIAS = 0x1000000u;
-const ZERO = Wide();
+const ZERO = Wide(0u);
 const ONE = Wide(0x80000000u, 0u, BIAS + 1u, 0u);
 
 // Of 64 bits, with the high word first. WGSL shifts by the count modulo 32.

@@ -19,6 +19,24 @@ pub(crate) struct Row {
     pub entries: Vec<f64>,
 }
 
+impl Row {
+    /// One near row, whose rounding is added to the errors.
+    pub(super) fn rounded(
+        weight: f64,
+        b: Double,
+        exact: impl Iterator<Item = Double>,
+        errors: &mut MeanErrors,
+    ) -> Self {
+        errors.b += weight * b.tail.abs();
+        let mut entries = Vec::with_capacity(errors.entries.len());
+        for (entry, error) in exact.zip(&mut errors.entries) {
+            entries.push(entry.head);
+            *error += weight * entry.tail.abs();
+        }
+        Row { weight, b: b.head, offset: 0.0, entries }
+    }
+}
+
 /// A row near the kink, or the mean of several with like residuals.
 #[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct NearRows {

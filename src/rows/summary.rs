@@ -239,7 +239,7 @@ impl GramSum {
     }
 
     #[cfg(feature = "gpu")]
-    pub(super) fn diagonal(&self, j: usize) -> f64 {
+    pub fn diagonal(&self, j: usize) -> f64 {
         self.packed[j * (j + 3) / 2]
     }
 

@@ -65,9 +65,9 @@ fn one_upload_serves_every_loss_and_penalty() {
 fn a_fit_moves_under_a_twentieth_of_the_matrix() {
     let Some(gpu) = gpu() else { return };
     let mut tall = Case::gaussian(40_000, 63, 1);
-    let mut wide = Case { penalty: Penalty::Lasso, lambda: 100.0, ..Case::gaussian(600, 8000, 2) };
+    let mut wide = Case { penalty: Penalty::Lasso, lambda: 200.0, ..Case::gaussian(1000, 8000, 2) };
     wide.b =
-        (0..600).map(|i| wide.a[(i, 7)] - 2.0 * wide.a[(i, 4000)] + 0.3 * wide.a[(i, 1)].sin()).collect();
+        (0..1000).map(|i| wide.a[(i, 7)] - 2.0 * wide.a[(i, 4000)] + 0.3 * wide.a[(i, 1)].sin()).collect();
     tall.loss = HUBER;
     for case in [tall, wide] {
         let fit = assert_as_at_hand(&gpu, &upload(&gpu, &case), &case);
@@ -153,6 +153,38 @@ fn paths_and_folds_are_those_of_the_matrix() {
     }
     let proofs = proofs_seen();
     assert!(DEVICE_PROOFS.iter().all(|proof| proofs.contains_key(proof)), "{proofs:?}");
+}
+
+#[test]
+fn a_fold_that_holds_most_of_a_column_does_not_leak_into_its_training() {
+    let Some(gpu) = gpu() else { return };
+    let folds = Folds::Given((0..3).map(|fold| (0..900).partition(|i| i / 300 != fold)).collect());
+    let grid = Grid::Values(vec![90.0, 0.9]);
+    for (others, factor, intercept) in
+        [(0.0, 1.0, true), (0.0, 1.0, false), (1.0, 1e5, true), (1.0, 1e8, false)]
+    {
+        let mut case = Case { penalty: Penalty::Lasso, intercept, ..Case::gaussian(900, 4, 2) };
+        for i in 0..900 {
+            case.a[(i, 1)] *= if i < 20 { factor } else { others };
+        }
+        let data = upload(&gpu, &case);
+        let found = gpu.cross_validate(&case.problem_of(&data), &grid, &folds, &Settings::default()).unwrap();
+        let local =
+            Solver::cpu().cross_validate(&case.problem(), &grid, &folds, &Settings::default()).unwrap();
+        for (found, local) in found.scores.iter().zip(&local.scores) {
+            assert_close(found, local, 1e-3);
+        }
+    }
+}
+
+#[test]
+fn a_scale_that_falls_to_zero_is_soon_handed_over() {
+    let Some(gpu) = gpu() else { return };
+    let weights = (0..600).map(|i| if i < 4 { 1e6 } else { 1.0 }).collect();
+    let case = Case { loss: SCALED[1], weights: Some(weights), ..Case::gaussian(600, 5, 4) };
+    let fit = gpu.solve(&case.problem_of(&upload(&gpu, &case)), &Settings::default()).unwrap();
+    assert_eq!((fit.status, fit.scale, is_the_hosts(&fit)), (Status::Optimal, Some(0.0), true));
+    assert!(fit.work.readbacks < 400, "{:?}", fit.work);
 }
 
 #[test]

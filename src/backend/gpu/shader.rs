@@ -25,7 +25,7 @@ macro_rules! sources {
 const KERNELS: &[(&str, &str)] = sources!("": sweep, product, transposed, sparse, scalar_rows, norm_rows, gather, tally,
     cg_dot, cg_turn, cg_advance, gram, gram_fold, pick_rows, turn, stream, lanes_answer, lanes_product, lanes_short,
     lanes_transposed, lanes_sparse, lanes_rows, exact_ranges, exact_moments, exact_gather, exact_product, exact_term,
-    exact_logistic, exact_poisson, exact_far, exact_slope_digits, exact_transposed, exact_histogram, exact_band,
+    exact_logistic, exact_poisson, exact_likelihood, exact_far, exact_slope_digits, exact_transposed, exact_histogram, exact_band,
     exact_residuals, exact_sample, exact_stage, exact_gram, frame_rows, frame_transposed, frame_gradient, frame_step);
 const SHARED: &[(&str, &str)] = sources!("shared/": controls, teams, prox, likelihood, rows, residuals, status, dots, bundles,
     inner, outer, quads, family, wide, digits, totals, entries, constants, row_state, row_sums, series);
@@ -69,7 +69,7 @@ impl Shader {
             .flat_map(|(lanes, vecs)| KERNELS.iter().map(move |kernel| Shader::new(kernel.0, lanes, vecs)));
         let all = all.filter(|shader| match shader.name {
             "sweep" => true,
-            "gram" | "exact_gram" => shader.vecs == STRIP_VECS,
+            "gram" => shader.vecs == STRIP_VECS,
             _ => shader.vecs <= STRIP_VECS,
         });
         all.collect::<std::collections::HashSet<_>>().into_iter().collect()

@@ -91,6 +91,9 @@ impl GramFactor {
     ) -> Stoppable<Option<Self>> {
         let p = gram.ncols();
         let norms: Vec<f64> = (0..p).map(|j| gram[(j, j)].sqrt()).collect();
+        if norms.iter().any(|norm| norm.is_nan()) {
+            return Ok(None);
+        }
         let unit_gram =
             |i: usize, j: usize| magnitude(norms[i] * norms[j]).map_or(0.0, |both| gram[(i, j)] / both);
         // The intercept's column is the last, and goes first.
@@ -180,6 +183,11 @@ impl GramFactor {
             rounding,
             has_exact_rank: false,
         }))
+    }
+
+    #[cfg(feature = "gpu")]
+    pub fn rounding(&self) -> f64 {
+        self.rounding
     }
 
     pub fn rank(&self) -> usize {

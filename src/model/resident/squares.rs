@@ -29,6 +29,10 @@ const TOLERANCE_SHARE: f64 = 0.5;
 const SINGLE_CONDITION: f64 = 10.0;
 /// A fold whose own is this many times the whole's has nearly lost a column, which the difference cannot show.
 const FOLD_CONDITION: f64 = 10.0;
+/// The difference is taken only if it leaves each column this share of its squares, and so most of its digits.
+const LEAST_LEFT: f64 = 0.1;
+/// The share of a fold's Gram matrix that may be the rounding of its rows.
+const FOLD_ROUNDING: f64 = 1e-3;
 
 /// The squared loss over some rows, as its sums at the anchor.
 #[derive(Clone)]
@@ -38,6 +42,13 @@ struct Quadratic {
 }
 
 impl Quadratic {
+    /// Whether the other's rows leave enough of every column for [`without`](Self::without).
+    fn outweighs(&self, other: &Quadratic) -> bool {
+        let leaves_enough = |own: f64, taken: f64| own - taken >= LEAST_LEFT * own;
+        leaves_enough(self.gram.total_weight, other.gram.total_weight)
+            && (0..self.anchor.x.len()).all(|j| leaves_enough(self.gram.diagonal(j), other.gram.diagonal(j)))
+    }
+
     /// Of the rows that are not the other's.
     fn without(mut self, other: &Quadratic) -> Self {
         self.anchor.sums.loss -= other.anchor.sums.loss;
@@ -148,9 +159,12 @@ impl<'a> Squares<'_, 'a> {
         condition: f64,
         lambdas: &[f64],
     ) -> Result<Option<Vec<f64>>> {
-        let model =
-            self.model(train)?.filter(|model| model.factor().condition() <= FOLD_CONDITION * condition);
-        let Some(model) = model else { return Ok(None) };
+        let Some(model) = self.model(train)? else { return Ok(None) };
+        if !(model.factor().condition() <= FOLD_CONDITION * condition
+            && model.factor().rounding() <= FOLD_ROUNDING)
+        {
+            return Ok(None);
+        }
         let share = train.gram.total_weight / self.overview.total_weight;
         let training = self.problem.reweighted(Loss::Squared, share);
         let Some(stand_in) = StandIn::new(&model, &train.anchor, &training)? else { return Ok(None) };
@@ -198,8 +212,7 @@ impl<'a> Squares<'_, 'a> {
                 (0..test_weights.len()).all(|i| train_weights[i] + test_weights[i] == self.problem.weight(i));
             reader.rows.set_weights(Some(test_weights.into())).await?;
             let Some(test) = self.quadratic(reader, &anchor, precision).await? else { break };
-            // The difference would lose its digits beside a far larger test.
-            let train = if is_the_rest && test.gram.total_weight <= 0.75 * whole.gram.total_weight {
+            let train = if is_the_rest && whole.outweighs(&test) {
                 whole.clone().without(&test)
             } else {
                 reader.rows.set_weights(Some(train_weights.into())).await?;

@@ -1,6 +1,6 @@
 //! Tall data goes by the methods on rows, as shards do.
 
-use super::call::{Call, Lambdas, list_downweighted};
+use super::call::{Call, Lambdas, list_downweighted, unserved};
 use super::errors;
 use crate::error::Result;
 use crate::fit::{Fit, Status};
@@ -8,6 +8,10 @@ use crate::model::on_rows::RowProblem;
 use crate::model::solver::Solver;
 use crate::problem::Problem;
 use crate::rows::device::DeviceRows;
+use crate::settings::Settings;
+
+/// A median takes about 40 passes. A fit that needs more than this is one for the host's sturdier methods.
+const MOST_PASSES: usize = 150;
 
 /// So many of the problem's rows have any weight.
 pub(super) async fn fits(
@@ -19,9 +23,11 @@ pub(super) async fn fits(
     if call.settings.std_errors && problem.is_unpenalised() {
         errors::require_served(problem.loss, &call.settings.covariance)?;
     }
+    let settings =
+        Settings { max_iterations: call.settings.max_iterations.min(MOST_PASSES), ..call.settings.clone() };
     let on_device = call.rows(problem).await?;
     let mut on_rows =
-        RowProblem::new(problem, on_device, rows, &Solver::cpu(), call.settings, call.watch).await?;
+        RowProblem::new(problem, on_device, rows, &Solver::cpu(), &settings, call.watch).await?;
     let outcome = solve(&mut on_rows, call, problem, lambdas).await;
     call.charge(&mut on_rows.solver.reader);
     outcome
@@ -47,6 +53,11 @@ async fn solve<'a>(
     let first = &mut fits[0];
     call.account.iterations += first.iterations;
     call.account.add_work(first.work, first.stages);
+    if call.settings.max_iterations > MOST_PASSES
+        && fits.iter().any(|fit| fit.status == Status::IterationLimit)
+    {
+        return Err(unserved("the device's passes were slow to converge"));
+    }
     if matches!(lambdas, Lambdas::Fold(_)) {
         return Ok(fits);
     }

@@ -1,8 +1,8 @@
 //! The pass for a loss with a kink. The device sums the rows that are certainly far from it, and the host takes the others.
 
 use super::check;
-use super::share::{RowVectors, Share};
-use super::slopes::{CentredSums, Multiplied};
+use super::share::{Multiplied, RowVectors, Share};
+use super::slopes::CentredSums;
 use super::too_coarse;
 use crate::backend::gpu::exact::{Lending, Response, RowFunction, Sorting};
 use crate::error::{Error, Result};

@@ -1,7 +1,6 @@
 //! The host's checks on every pass. Each allows only for the proved errors, so a failure is the device's fault.
 
-use super::share::RowVectors;
-use super::slopes::Multiplied;
+use super::share::{Multiplied, RowVectors};
 use crate::backend::gpu::exact::{DeviceMatrix, Totals};
 use crate::error::{Error, Result};
 use crate::matrix::Double;

@@ -55,6 +55,14 @@ impl Weights {
     }
 }
 
+/// The caller's coefficients and intercept, once the device has their product.
+pub(super) struct Multiplied {
+    pub coefficients: Vec<f64>,
+    pub intercept: f64,
+    /// A bound on that of each fitted value.
+    pub error: f64,
+}
+
 pub(super) struct Share {
     pub kernels: Kernels,
     pub weights: Weights,

@@ -3,7 +3,7 @@
 use faer::Mat;
 
 use super::check;
-use super::share::{RowVectors, Share};
+use super::share::{Multiplied, RowVectors, Share};
 use crate::backend::gpu::exact::{GramOrder, Lending, PRODUCT_ERROR, Response, RowFunction, Totals};
 use crate::error::Result;
 use crate::matrix::Double;
@@ -15,14 +15,6 @@ use crate::rows::summary::{GramSum, LossSums, Summary, Sums};
 
 /// Beyond this, the square of a fitted value leaves the range of f64.
 const LARGEST_FITTED: f64 = 1e150;
-
-/// The caller's coefficients and intercept, once the device has their product.
-pub(super) struct Multiplied {
-    pub coefficients: Vec<f64>,
-    pub intercept: f64,
-    /// A bound on that of each fitted value.
-    pub error: f64,
-}
 
 /// Kᵀy over a share's rows, with Σ y last even if there is no intercept.
 pub(super) struct CentredSums {

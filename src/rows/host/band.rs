@@ -5,7 +5,7 @@ use crate::error::Result;
 use crate::matrix::Double;
 use crate::matrix::vector::zip;
 use crate::problem::clamp;
-use crate::rows::band::{Band, Place, RowSum, groups};
+use crate::rows::band::{Band, NearRows, Place, Row, RowSum, groups};
 use crate::rows::frame::Frame;
 use crate::rows::pass::BandRequest;
 
@@ -86,14 +86,27 @@ fn add_near_rows(
         }
     }
 
-    let mut sums = vec![RowSum::new(block.a.columns()); groups.len()];
+    // A row that is alone is its own mean.
+    let is_alone = |i: usize| groups[group_of[i]].len() == 1;
+    let mut means = vec![None; groups.len()];
+    let mut sums: Vec<Option<RowSum>> = vec![None; groups.len()];
     let centred = |(j, &entry): (usize, &f64)| Double::sum(entry, -frame.shift.get(j).unwrap_or(&0.0));
     block.visit_rows(near, |i, entries| {
         let b = Double::sum(block.b[i], -frame.centre);
-        sums[group_of[i]].add(block.weight(i), b, entries.iter().enumerate().map(centred));
+        let entries = entries.iter().enumerate().map(centred);
+        if is_alone(i) {
+            means[group_of[i]] = Some(Row::rounded(block.weight(i), b, entries, &mut band.errors));
+        } else {
+            sums[group_of[i]].get_or_insert_with(|| RowSum::new(block.a.columns())).add(
+                block.weight(i),
+                b,
+                entries,
+            );
+        }
     });
-    for (sum, group) in sums.iter().zip(groups) {
-        let (_, middle) = group[group.len() / 2];
-        band.near.push(sum.near_mean(middle, &mut band.errors));
+    for ((mean, sum), group) in means.into_iter().zip(sums).zip(groups) {
+        let (_, place) = group[group.len() / 2];
+        band.near.extend(mean.map(|mean| NearRows { place, mean }));
+        band.near.extend(sum.map(|sum| sum.near_mean(place, &mut band.errors)));
     }
 }

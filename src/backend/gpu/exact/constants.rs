@@ -80,8 +80,8 @@ impl Constants {
         }
     }
 
-    /// Returns the name of the kernel that does this step.
-    pub fn set_response(&mut self, response: &Response) -> &'static str {
+    /// Returns the names of the kernels that do this step.
+    pub fn set_response(&mut self, response: &Response) -> &'static [&'static str] {
         self.cap = response.cap.into();
         self.pivot = response.pivot.unwrap_or(0.0).into();
         self.is_first = (!response.lends_least).into();
@@ -98,13 +98,13 @@ impl Constants {
                 self.middle = term.middle().into();
                 self.half_gamma = (0.5 * term.gamma).into();
                 self.inverse_gamma = term.gamma.recip().into();
-                "exact_term"
+                &["exact_term"]
             }
-            RowFunction::Likelihood(Likelihood::Logistic) => "exact_logistic",
-            RowFunction::Likelihood(Likelihood::Poisson) => "exact_poisson",
+            RowFunction::Likelihood(Likelihood::Logistic) => &["exact_logistic", "exact_likelihood"],
+            RowFunction::Likelihood(Likelihood::Poisson) => &["exact_poisson", "exact_likelihood"],
             RowFunction::FarGroup(group) => {
                 self.far_group = group as u32;
-                "exact_far"
+                &["exact_far"]
             }
         }
     }

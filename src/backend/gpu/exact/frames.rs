@@ -9,7 +9,7 @@ use wgpu::{Buffer, BufferUsages, CommandEncoder};
 
 use super::super::dispatch::CompiledDispatch;
 use super::super::link::Link;
-use super::copies::Lines;
+use super::gather::Lines;
 use super::matrix::{DeviceMatrix, Storage};
 use super::upload::{require_buffer, unreadable};
 use crate::error::{Error, Result};

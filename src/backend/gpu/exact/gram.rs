@@ -10,7 +10,7 @@ use faer::Mat;
 use wgpu::Buffer;
 
 use super::super::gram::{Cut, GramBatches, SIDE};
-use super::super::shader::{STRIP_VECS, Shader};
+use super::super::shader::Shader;
 use super::kernels::{GRAM_WEIGHTS, Kernels, SLOPES};
 use super::wide::{Wide, long_sum, times_power_of_two};
 use crate::error::Result;
@@ -22,7 +22,8 @@ use crate::matrix::mirror;
 const FRACTION_BITS: i32 = 30;
 /// Products of two digits are at most 2²⁰, so the sum of so many fits an i32.
 const SLAB_ROWS: usize = 2040;
-const DIGIT_PAIRS: usize = 9;
+/// Workgroups for a square and a slab: its two halves, for each of nine pairs of digits.
+const SQUARE_GROUPS: usize = 18;
 /// Of the sums of a square, in 128 bits.
 const SQUARE_BYTES: usize = 16 * SIDE * SIDE;
 
@@ -221,7 +222,7 @@ impl Kernels {
         list: &Buffer,
         sums: &Buffer,
     ) -> Result<bool> {
-        let row_traffic = 8 * SIDE * DIGIT_PAIRS * batch.len();
+        let row_traffic = 4 * SIDE * SQUARE_GROUPS * batch.len();
         let most_slabs = (self.link.partition.grain.submission as usize / (row_traffic * SLAB_ROWS)).max(1);
         for rows in ranges(rows, most_slabs * SLAB_ROWS) {
             let shape = [
@@ -232,8 +233,8 @@ impl Kernels {
                 ("first_square", batch.start),
                 ("squares", batch.len()),
             ];
-            let grid = self.link.partition.grid(DIGIT_PAIRS * batch.len() * rows.len().div_ceil(SLAB_ROWS));
-            let shader = Shader::new("exact_gram", 1, STRIP_VECS);
+            let grid = self.link.partition.grid(SQUARE_GROUPS * batch.len() * rows.len().div_ceil(SLAB_ROWS));
+            let shader = Shader::new("exact_gram", 1, 1);
             let mut dispatch = self.link.bind(shader, &shape, &[sums, &stage.staged, list], grid)?;
             dispatch.traffic = row_traffic * rows.len();
             self.link.dispatch(&dispatch)?;

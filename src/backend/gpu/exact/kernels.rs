@@ -10,7 +10,7 @@ use super::super::dispatch::Dispatch;
 use super::super::link::Link;
 use super::PRODUCT_ERROR;
 use super::constants::{Constants, Response};
-use super::copies::Lines;
+use super::gather::Lines;
 use super::matrix::{DeviceMatrix, Storage};
 use super::totals::{
     FAR_GROUPS, GROUP_WORDS, LIST_WORDS, NEAR_ROWS, Places, Totals, WITNESS_WORDS, read_bins,
@@ -22,13 +22,13 @@ use crate::matrix::vector::largest;
 use crate::watch::Watch;
 use crate::work::Work;
 
-/// The vectors of shaders/shared/row_state.wgsl: three in f64, and then these four.
+/// The vectors of shaders/shared/row_state.wgsl: three in f64, and then these four, and two that only a likelihood's kernels use.
 const GIVEN_BYTES: usize = 3 * 8;
 const PRODUCTS: usize = 0;
 pub(super) const SLOPES: usize = 1;
 pub(super) const GRAM_WEIGHTS: usize = 2;
 const CHECKSUMS: usize = 3;
-const STATE_BYTES: usize = 4 * size_of::<Wide>();
+const STATE_BYTES: usize = 6 * size_of::<Wide>();
 pub(super) const ROW_BYTES: usize = GIVEN_BYTES + STATE_BYTES;
 
 /// Rows that a workgroup of shaders/shared/row_sums.wgsl takes, at most.
@@ -220,11 +220,13 @@ impl Kernels {
 
     /// Has the rows answer the last product.
     pub async fn respond(&mut self, response: &Response) -> Result<Totals> {
-        let kernel = self.constants.set_response(response);
+        let kernels = self.constants.set_response(response);
         self.send_constants()?;
         let len = self.places.words(response.pivot.is_some());
         self.link.clear(&self.totals, Some(4 * len))?;
-        self.run(kernel)?;
+        for kernel in kernels {
+            self.run(kernel)?;
+        }
         self.run("exact_gather")?;
         if response.pivot.is_some() {
             self.run("exact_histogram")?;
@@ -276,7 +278,7 @@ impl Kernels {
         for (tile, vectors) in storage.tiles.iter().zip(&self.vectors) {
             let rows = tile.rows.len();
             let out = self.link.storage(4 * rows)?;
-            let buffers = [&out, &vectors.given, &vectors.state, &self.constants_buffer];
+            let buffers = [&vectors.given, &vectors.state, &self.constants_buffer, &out];
             let shader = storage.shader("exact_residuals");
             let dispatch = self.link.bind(shader, &[("rows", rows)], &buffers, storage.grid(rows))?;
             self.link.dispatch(&dispatch)?;
@@ -306,13 +308,16 @@ impl Kernels {
         let rows = tile.rows.len();
         let shader = storage.shader(kernel);
         let by_rows = storage.grid(rows);
-        let of_rows = [&self.totals, given, state, &self.constants_buffer];
+        let of_rows = [given, state, &self.constants_buffer, &self.totals];
         let link = &mut self.link;
         let dispatch = match kernel {
             "exact_product" => self.bind_product(number, PRODUCTS),
             "exact_gather" => return self.bind_witnesses(number),
             "exact_histogram" => {
                 link.bind(shader, &[("rows", rows), ("bins_at", self.places.bins)], &of_rows, by_rows)
+            }
+            "exact_logistic" | "exact_poisson" => {
+                link.bind(shader, &[("rows", rows)], &of_rows[..3], by_rows)
             }
             "exact_band" => {
                 let shape = [
@@ -359,7 +364,7 @@ impl Kernels {
             [("rows", rows), ("columns", storage.columns), ("team", team), ("products_at", vector * rows)];
         let state = &self.vectors[number].state;
         let buffers =
-            [&self.matrix.exponents_buffer, &tile.buffer, state, &self.constants_buffer, &self.point];
+            [&self.matrix.exponents_buffer, &tile.buffer, &self.constants_buffer, state, &self.point];
         self.link.bind(storage.shader("exact_product"), &shape, &buffers, storage.grid(rows * team))
     }
 

@@ -15,6 +15,7 @@
 mod constants;
 mod copies;
 mod frames;
+mod gather;
 mod gram;
 mod kernels;
 mod matrix;
