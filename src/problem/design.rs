@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::fmt;
 use std::ops::Deref;
+use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 
 use super::deferred::Deferred;
@@ -22,7 +23,7 @@ pub struct Design<'a> {
 }
 
 /// What holds a matrix whose entries the host does not have.
-pub(crate) trait Holder: Any + Send + Sync {
+pub(crate) trait Holder: Any + Send + Sync + RefUnwindSafe {
     /// Copies them to the host.
     fn fetch(&self, work: &mut Work) -> Result<Matrix<'static>>;
 }

@@ -318,6 +318,8 @@ fn bad_entries_are_named() {
         assert!(error(Matrix::row_major(0, 3, &single[..0])).contains("no rows"));
         let data = solver.upload(Matrix::row_major(300, 1, &single[..300]).unwrap()).unwrap();
         assert!(matches!(Problem::huber(&data, &[1.0], 1.0), Err(Error::Shape { .. })));
+        let problem = Problem::least_squares(&data, &single[..300]).unwrap();
+        assert!(std::panic::catch_unwind(|| problem.clone()).is_ok());
         assert_eq!(data.multiply(&[0.25]).unwrap(), [0.25; 300]);
     }
 }

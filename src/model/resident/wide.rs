@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::fit::{Fit, Status};
 use crate::matrix::Matrix;
 use crate::matrix::vector::{largest, smallest};
-use crate::model::answer::{explain_status, judged_fit};
+use crate::model::answer::{explain_rounding, explain_status, judged_fit};
 use crate::model::on_rows::HostSolver;
 use crate::problem::Problem;
 use crate::rows::device::DeviceRows;
@@ -134,6 +134,7 @@ impl WorkingColumns<'_, '_> {
             stop.unwrap_or(Status::Stalled),
         );
         fit.notes.extend(explain_status(fit.status, fit.gap, settings));
+        fit.notes.extend(proof.rounding_cost().map(explain_rounding));
         fit.plan =
             format!("{} columns on the host, and the others screened on the device", self.columns.len());
         Ok(fit)

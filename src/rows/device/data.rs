@@ -24,6 +24,9 @@ pub(crate) struct DeviceData {
     spare: Mutex<Vec<Share>>,
 }
 
+/// A panic leaves nothing half done in it: each cache is set once, and every fit writes its buffers before it reads them.
+impl std::panic::RefUnwindSafe for DeviceData {}
+
 impl DeviceData {
     /// It does not check the entries: see [`require_finite`](Self::require_finite).
     pub fn new(matrices: Vec<DeviceMatrix>, device: &str) -> Self {

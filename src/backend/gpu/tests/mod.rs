@@ -168,7 +168,7 @@ fn every_kernel_is_measured_on_a_device_without_timestamps() {
     assert!(
         measurements.iter().all(|each| each.seconds > 0.0 && each.seconds.is_finite() && !each.by_timestamps)
     );
-    // These two need more rows than the smallest matrix has.
+    // These two need more rows than the smallest matrix has. A dataset's kernels are not among the measurements.
     for shader in Shader::all().iter().filter(|shader| {
         !["gram_fold", "lanes_product"].contains(&shader.name)
             && !shader.name.starts_with("exact_")
