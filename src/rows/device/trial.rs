@@ -1,4 +1,4 @@
-//! The test that a device must pass before it holds any data: every pass on a small problem, against the host's.
+//! The test that a device must pass before it fits any dataset: every pass on a small problem, against the host's.
 
 use std::sync::atomic::Ordering;
 
