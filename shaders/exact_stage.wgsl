@@ -1,6 +1,6 @@
 // Centres, weights and scales some rows of a tile for a Gram matrix, and gives them a column of ones. A thread has one
 // entry, which comes out below 1 in size: as an f32 for gram.wgsl, or rounded to units of 2⁻³⁰ for exact_gram.wgsl.
-#include teams wide entries
+#include teams wide digits entries
 
 const WORDS = VECS;
 
@@ -26,7 +26,7 @@ struct Column {
 @group(0) @binding(5) var<storage, read_write> staged: array<u32>;
 
 fn rounded(a: Wide) -> u32 {
-    let size = (shift_right(a.xy, BIAS + 1u - a.z).x + 1u) >> 1u;
+    let size = rounded_size(a);
     return select(size, 0u - size, a.w == 1u);
 }
 

@@ -105,6 +105,13 @@ pub(crate) fn require_positive(name: &'static str, value: f64) -> Result<()> {
     require(value > 0.0 && value.is_finite(), name, value, "finite and above 0")
 }
 
+pub(crate) fn require_entries(rows: usize, columns: usize) -> Result<()> {
+    if rows == 0 || columns == 0 {
+        return Err(Error::Empty(if rows == 0 { "A has no rows" } else { "A has no columns" }));
+    }
+    Ok(())
+}
+
 pub(crate) fn require_length(what: &'static str, expected: usize, found: usize) -> Result<()> {
     if expected == found { Ok(()) } else { Err(Error::Shape { what, expected, found }) }
 }

@@ -6,7 +6,7 @@ use std::ops::AddAssign;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Work {
-    /// ADMM iterations that ran on a GPU, by the GPU's own counter.
+    /// Iterations that ran on a GPU: ADMM's, by the GPU's own counter, and the passes for slopes over rows that it holds.
     pub device_iterations: u64,
     /// Compute dispatches.
     pub dispatches: u64,

@@ -14,7 +14,7 @@ from ._solve import MatrixLike, Vector, matrix
 class Dataset:
     """A copy of X that stays where fits run. Any estimator or function takes it in place of X.
 
-    A dense X stays on the GPU if that has room, and fits then survey, iterate and certify there. Their
+    X stays on the GPU if that has room, and fits then survey, iterate and certify there. Their
     `work_` has the counts, and their `notes_` say if the host had to take over. A fit goes where the dataset
     was asked to be, unless it names a `backend` or a `device` of its own.
     """
@@ -66,9 +66,7 @@ class Dataset:
         if self.device is None and (
             self._controls["backend"] == "gpu" or self._controls["device"] is not None
         ):
-            return [
-                "The dataset is on the host, since it is sparse or the GPU has no room, so each fit sends it."
-            ]
+            return ["The dataset is on the host, since the GPU has no room, so each fit sends it."]
         return []
 
     def __len__(self) -> int:

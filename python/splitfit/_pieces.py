@@ -40,6 +40,27 @@ class Piece:
         return replace(self, weights=self.counts * factors)
 
 
+class Keeper:
+    """Keeps a block on its worker's GPU between round trips. It arrives empty wherever it is sent."""
+
+    def __init__(self, block: Any = None) -> None:
+        """The block is given only so that Dask makes this on the same worker."""
+        self._held: _core.Held | None = None
+        self._is_new = True
+
+    def __reduce__(self) -> tuple[type["Keeper"], tuple[()]]:
+        return Keeper, ()
+
+    def answer(self, question: bytes, a: MatrixLike, piece: Piece, place: Place) -> bytes:
+        """The first answer is the host's, which checks the block."""
+        answer = _core.answer(question, a, piece, place, self._held)
+        # `device_memory` is for all of a worker's blocks, so under it they take turns.
+        if self._is_new and place.insists_on_a_gpu and place.device_memory is None:
+            self._is_new = False
+            self._held = _core.hold(a, place)
+        return answer
+
+
 @dataclass(frozen=True)
 class Link:
     rows: int
@@ -53,7 +74,7 @@ def link_in_memory(a: MatrixLike, whole: Piece, place: Place) -> Link:
     def answer(question: bytes, rows: slice) -> bytes:
         weights = None if whole.weights is None else whole.weights[rows]
         return _core.answer(
-            question, contiguous(a[rows]), Piece(rows.start, whole.y[rows], weights, None), place
+            question, contiguous(a[rows]), Piece(rows.start, whole.y[rows], weights, None), place, None
         )
 
     def ask(question: bytes) -> bytes:

@@ -49,6 +49,10 @@ class Place:
         return [str(each) for each in self.device]
 
     @property
+    def insists_on_a_gpu(self) -> bool:
+        return self.backend == "gpu" or (self.backend == "auto" and self.device is not None)
+
+    @property
     def seconds_left(self) -> float | None:
         return None if self.deadline is None else max(self.deadline - time.monotonic(), 0.0)
 

@@ -14,7 +14,7 @@ from . import _chunks, _core
 from ._cards import own_rank, spread
 from ._chunks import Cluster, Lazy, lazy, literal
 from ._data import Data, Validation
-from ._pieces import Link, Piece
+from ._pieces import Keeper, Link, Piece
 from ._runtime import Controls, running
 from ._solve import Lambdas, Options, Result, Vector
 
@@ -26,6 +26,8 @@ class Shards(Data):
     cluster: Cluster
     blocks: list[Lazy]
     pieces: list[Lazy]
+    keepers: list[Lazy | None]
+    """Only a cluster's workers can keep anything."""
     lengths: list[int]
     weight: float
     encoders: tuple[Callable[[Piece], Piece], ...]
@@ -78,11 +80,10 @@ class Shards(Data):
         return replace(self, pieces=pieces, weight=weight)
 
     def over_blocks(self, function: Callable[..., Any], shared: Any, join: Callable[[list[Any]], Any]) -> Any:
-        """Joins ``function(shared, block, piece)`` over the blocks that have rows."""
-        once, every = literal(shared), zip(self.blocks, self.pieces, self.lengths, strict=True)
-        return self.cluster.fetch(
-            [lazy(function, once, block, piece) for block, piece, rows in every if rows], join
-        )
+        """Joins ``function(shared, block, piece, keeper)`` over the blocks that have rows."""
+        once = literal(shared)
+        every = zip(self.lengths, self.blocks, self.pieces, self.keepers, strict=True)
+        return self.cluster.fetch([lazy(function, once, *own) for rows, *own in every if rows], join)
 
     def _call(self, function: Callable[..., Any], options: Options, *more: Any) -> Any:
         """The workers use the device that the options name. The client's share of the work is for its CPU."""
@@ -169,7 +170,7 @@ def _tally(piece: Piece) -> dict[Any, tuple[int, float]]:
     return {classes[k]: (int(counts[k]), float(weights[k])) for k in np.argsort(firsts)}
 
 
-def _class_scores(shared: tuple[list[Any], str], block: Any, piece: Piece) -> Vector:
+def _class_scores(shared: tuple[list[Any], str], block: Any, piece: Piece, _: Keeper | None) -> Vector:
     (models, scoring), rows = shared, np.flatnonzero(piece.counts)
     if not len(rows):
         return np.zeros(len(models))
@@ -184,13 +185,16 @@ def _class_scores(shared: tuple[list[Any], str], block: Any, piece: Piece) -> Ve
 
 
 def _answer(
-    shared: tuple[bytes, Callable[[Piece], Piece], Controls, dict[str, int]], block: Any, piece: Piece
+    shared: tuple[bytes, Callable[[Piece], Piece], Controls, dict[str, int]], block: Any, piece: Piece, keeper: Keeper | None
 ) -> bytes:
     question, encoder, controls, ranks = shared
     # Dask runs a task on each of a worker's threads, so a task takes only one.
     with running(1.0, 1, **controls) as place:
         own = spread(place, own_rank(ranks))
-        return _core.answer(question, _chunks.matrix(block), encoder(piece).aligned(), own)
+        a = _chunks.matrix(block)
+        if keeper is None:
+            return _core.answer(question, a, encoder(piece).aligned(), own, None)
+        return keeper.answer(question, a, encoder(piece).aligned(), own)
 
 
 def _merge(answers: list[bytes]) -> bytes:
@@ -233,6 +237,9 @@ def sharded(X: Any, y: Any, weights: Any, offset: Any, labels: bool = False, **m
         sides = (cut.get(name, [None] * len(blocks)) for name in ("y", "sample_weight", "offset"))
         each = zip(np.cumsum([0, *lengths[:-1]]).tolist(), *sides, strict=True)
         pieces = [lazy(Piece, *fields) for fields in each]
+        keepers: list[Lazy | None] = [None] * len(blocks)
+        if cluster.client is not None:
+            [keepers] = cluster.keep([lazy(Keeper, block) for block in blocks])
         yield Shards(
             a=np.zeros((1, columns)),
             responses=[np.zeros(1)],
@@ -240,6 +247,7 @@ def sharded(X: Any, y: Any, weights: Any, offset: Any, labels: bool = False, **m
             cluster=cluster,
             blocks=blocks,
             pieces=pieces if abreast else cluster.keep(pieces)[0],
+            keepers=keepers,
             lengths=lengths,
             weight=weight,
             **more,

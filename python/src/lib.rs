@@ -161,6 +161,7 @@ fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(cross_validate, module)?)?;
     module.add_function(wrap_pyfunction!(bootstrap, module)?)?;
     module.add_function(wrap_pyfunction!(shards::answer, module)?)?;
+    module.add_function(wrap_pyfunction!(shards::hold, module)?)?;
     module.add_function(wrap_pyfunction!(shards::merge, module)?)?;
     module.add_function(wrap_pyfunction!(shards::sharded_solve, module)?)?;
     module.add_function(wrap_pyfunction!(shards::sharded_path, module)?)?;

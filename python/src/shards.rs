@@ -6,6 +6,7 @@ use splitfit::shards::Shard;
 use splitfit::{Error, Settings};
 
 use crate::arrays::Array;
+use crate::dataset::Held;
 use crate::runtime::{self, Place, python_error};
 use crate::statement::{Data, Options, slice, with_shards};
 use crate::{Fields, Lambdas, dictionaries};
@@ -20,13 +21,29 @@ pub struct Piece<'py> {
 }
 
 #[pyfunction]
-pub fn answer(py: Python, question: &[u8], a: Array, piece: Piece, place: Place) -> PyResult<Vec<u8>> {
+pub fn answer(
+    py: Python,
+    question: &[u8],
+    a: Array,
+    piece: Piece,
+    place: Place,
+    held: Option<&Held>,
+) -> PyResult<Vec<u8>> {
     let shard = Shard::new(a.matrix()?, piece.y.as_slice()?, piece.first_row);
     let shard = slice(&piece.weights)?.into_iter().fold(shard, Shard::with_weights);
     let shard = slice(&piece.offset)?.into_iter().fold(shard, Shard::with_offset);
+    let shard = held.into_iter().fold(shard, |shard, held| shard.with_dataset(&held.0));
     let mut settings = Settings::default();
     settings.device_memory = place.device_memory;
     runtime::run_apart(py, &place, |solver| shard.answer(question, solver, &settings))
+}
+
+/// A worker's block as a dataset, if its GPU has room for that.
+#[pyfunction]
+pub fn hold(py: Python, a: Array, place: Place) -> PyResult<Option<Held>> {
+    let matrix = a.matrix()?;
+    let dataset = runtime::run_apart(py, &place, |solver| solver.upload(matrix))?;
+    Ok(if dataset.device().is_some() { Some(Held(dataset)) } else { None })
 }
 
 #[pyfunction]

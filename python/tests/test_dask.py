@@ -303,7 +303,9 @@ def test_each_worker_uses_its_own_gpu(cluster):
     wider, on_gpu = np.hstack([X, RNG.normal(size=(M, 40))]), huber().set_params(backend="gpu")
     assert on_gpu.fit(chunked(wider), chunked(Y)).device_ is not None
     assert_agrees(on_gpu, huber().fit(wider, Y))
-    assert on_gpu.fit(chunked(X), chunked(Y)).notes_[0].startswith("No GPU was used")
+    # The workers keep their chunks, and read them only to check them.
+    assert on_gpu.work_["host_passes"] == 1
+    assert on_gpu.set_params(device_memory=1 << 26).fit(chunked(X), chunked(Y)).notes_[0].startswith("No GPU was used")
 
 
 def test_each_worker_of_a_cluster_knows_its_rank(cluster):

@@ -67,7 +67,9 @@ def test_names_and_sparse_matrices(backend):
     assert list(model.feature_names_in_) == list("abcde")
     sparse = sf.LeastSquares().fit(sf.Dataset(scipy.sparse.csr_array(X), backend=backend), Y)
     np.testing.assert_allclose(sparse.predict(X), model.predict(frame), atol=1e-5)
-    assert any("on the host" in note for note in sparse.notes_) == (backend == "gpu")
+    assert (sparse.work_["host_passes"] == 0) == (backend == "gpu")
+    large = sf.LeastSquares().fit(sf.Dataset(X, backend=backend, device_memory=100_000), Y)
+    assert any("on the host" in note for note in large.notes_) == (backend == "gpu")
 
 
 def test_misuse_is_named(data):

@@ -35,6 +35,15 @@ fn add_long(a: Long, b: Long) -> Long {
     return sum + Long(0u, first, second, third);
 }
 
+fn negated_long(a: Long) -> Long {
+    return add_long(~a, Long(1u, 0u, 0u, 0u));
+}
+
+// The size of a number below 1, rounded to units of 2⁻³⁰.
+fn rounded_size(a: Wide) -> u32 {
+    return (shift_right(a.xy, BIAS + 1u - a.z).x + 1u) >> 1u;
+}
+
 // Adds sums of digit products. The total's unit is 2⁻⁶⁵ of the two bounds' product.
 fn add_places(total: Long, places: vec4i) -> Long {
     let upper = add_long(long_of(places.x, 39u), long_of(places.y, 26u));

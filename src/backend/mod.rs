@@ -170,47 +170,28 @@ pub(crate) struct Displacement {
     pub y: Vec<Vec<f32>>,
 }
 
-/// What a row pass has left.
-pub(crate) struct RowPass {
-    /// [y, d] for the first block.
-    pub states: Vec<[f32; 2]>,
-    /// g
-    pub gradient: Vec<f32>,
-}
-
 /// A row, and a factor on it.
 pub(crate) type PickedRow = (usize, f32);
 
 /// One problem's vectors and its smaller matrices, wherever a backend keeps them.
 pub(crate) trait Engine: Send {
     /// KᵀK for a dense block, to about f32 accuracy.
-    fn gram(&mut self, block: usize) -> Result<Mat<f64>>;
+    fn gram(&mut self, block: usize) -> BoxFuture<'_, Result<Mat<f64>>>;
 
     /// The same for some rows of the first block, in increasing order; if a device can form it from what it holds.
     fn picked_gram<'f>(&'f mut self, _: &'f [PickedRow]) -> BoxFuture<'f, Result<Option<Mat<f64>>>> {
         ready(Ok(None)).boxed()
     }
 
-    fn set_metric_async(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>>;
+    fn set_metric(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>>;
 
     /// Starts a new step problem, with y and d at 0.
-    fn centre_async(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>>;
-
-    fn set_metric(&mut self, metric: Metric) -> Result<()> {
-        block_on(self.set_metric_async(metric))
-    }
-
-    fn centre(&mut self, centre: Centre) -> Result<()> {
-        block_on(self.centre_async(centre))
-    }
+    fn centre(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>>;
 
     fn iterate(&mut self, controls: Controls, iterations: usize) -> BoxFuture<'_, Result<Residuals>>;
 
     /// The y of the first `skipped` blocks is left empty.
-    fn step(&mut self, skipped: usize) -> Result<Displacement>;
-
-    /// That of the last iteration, whose x-update must have been by an inverse.
-    fn last_row_pass(&mut self) -> Result<RowPass>;
+    fn step(&mut self, skipped: usize) -> BoxFuture<'_, Result<Displacement>>;
 
     /// The work done since the last call.
     fn take_work(&mut self) -> Work;

@@ -129,7 +129,7 @@ pub(super) fn start(engine: &mut dyn Engine, layout: &Layout) -> Result<()> {
     } else {
         Metric::Inverse(Scaled::symmetric(&faer::Mat::<f32>::identity(n, n))?)
     };
-    engine.set_metric(metric)?;
+    pollster::block_on(engine.set_metric(metric))?;
     let mut centre =
         Centre { terms: vec![Vec::new()], linear: vec![0.0; n], diagonal: vec![0.0; n], ..Centre::default() };
     if layout.family {
@@ -140,7 +140,7 @@ pub(super) fn start(engine: &mut dyn Engine, layout: &Layout) -> Result<()> {
     } else {
         centre.terms[0] = vec![[0.5, 1.0, -1.0, 1.0]; rows];
     }
-    engine.centre(centre)?;
+    pollster::block_on(engine.centre(centre))?;
     pollster::block_on(engine.iterate(controls(layout), 1)).map(drop)
 }
 

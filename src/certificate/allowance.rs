@@ -16,6 +16,9 @@ use crate::rows::{Arithmetic, Evaluated, Frame, Misfit, Overview, RowLoss};
 pub(crate) const ROUNDING: f64 = 8.0 * f64::EPSILON;
 /// The share of a column's terms by which its multiplier may exceed the penalty, to be charged as rounding.
 pub(super) const EXCUSED: f64 = 0.99 * ROUNDING;
+/// A standard deviation that a device has found, and that scales a penalty, is good to this share of itself.
+#[cfg(feature = "gpu")]
+pub(super) const DEVIATION_ERROR: f64 = 1e-10;
 /// √ε: however large the terms of a row, its allowance leaves half of the digits by which the responses vary.
 const HALF_THE_DIGITS: f64 = 1.5e-8;
 

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::ops::Range;
 
 use super::store::with_floats;
-use super::{Matrix, dense_copy};
+use super::{Matrix, Operator, Pick};
 
 /// Rows that are turned at a time, so that the lines which they are written to stay in the cache.
 const TURNED_ROWS: usize = 64;
@@ -34,7 +34,12 @@ impl Matrix<'_> {
         })
     }
 
-    pub(crate) fn dense_row(&self, row: usize) -> Vec<f64> {
-        dense_copy::row(self, row)
+    /// Any rows, in increasing order, one after another and with their zeros.
+    pub(crate) fn dense_rows(&self, rows: &[usize]) -> Vec<f64> {
+        let n = self.columns();
+        let mut entries = vec![0.0; rows.len() * n];
+        let whole = Operator::from(self.clone());
+        whole.fill((&Pick::List(rows), &Pick::all(n)), (|_| 1.0, |_| 1.0), (n, 1), &mut entries);
+        entries
     }
 }

@@ -166,7 +166,7 @@ impl<'a> Matrix<'a> {
     }
 
     /// A copy that borrows nothing.
-    pub(crate) fn to_owned(&self) -> Matrix<'static> {
+    pub(crate) fn copied(&self) -> Matrix<'static> {
         let owned = |Pattern { offsets, positions }: &Pattern| Pattern {
             offsets: offsets.to_owned(),
             positions: positions.to_owned(),

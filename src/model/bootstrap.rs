@@ -4,6 +4,8 @@ use std::time::Instant;
 
 use super::fitter::Fitter;
 use super::handover::Handover;
+#[cfg(feature = "gpu")]
+use super::resident;
 use super::solver::Solver;
 use super::together::EnsembleCentre;
 use crate::backend::{Weighting, scramble};
@@ -72,6 +74,14 @@ pub struct Bootstrap {
 }
 
 impl Bootstrap {
+    fn of(fit: Fit) -> Self {
+        Bootstrap { fit, draws: Vec::new(), status: Status::Optimal }
+    }
+
+    fn can_draw(&self) -> bool {
+        self.fit.rank.is_none() && self.fit.diverging.is_empty()
+    }
+
     fn entries(&self, j: usize) -> Vec<f64> {
         self.draws.iter().map(|draw| draw[j]).collect()
     }
@@ -120,6 +130,17 @@ fn at_fixed_scale(loss: Loss, scale: Option<f64>) -> Loss {
     }
 }
 
+/// The problem under a loss, with the weights of one draw.
+fn drawn_problem<'a>(
+    problem: &Problem<'a>,
+    loss: Loss,
+    keys: &[u32],
+    weighting: Weighting,
+) -> Result<Problem<'a>> {
+    let weight = |(i, &key): (usize, &u32)| problem.weight(i) * f64::from(weighting.weight(key));
+    problem.reweighted(loss, 1.0).on_fold(keys.iter().enumerate().map(weight).collect())
+}
+
 /// What the draws of a bootstrap have in common.
 struct Resampler<'r, 'a> {
     solver: &'r Solver,
@@ -127,14 +148,14 @@ struct Resampler<'r, 'a> {
     prepared: Fitter<'a>,
     loss: Loss,
     /// See [`Draws::keys`].
-    keys: Vec<u32>,
+    keys: &'r [u32],
     /// Where a draw starts if it has no estimate.
     start: Option<Vec<f64>>,
 }
 
 impl<'a> Resampler<'_, 'a> {
     /// Adds draws until there are enough, or the call is stopped. They iterate together for as long as that converges.
-    fn draw(&mut self, draws: &Draws, found: &mut Bootstrap) -> Result<()> {
+    async fn draw(&mut self, draws: &Draws, found: &mut Bootstrap) -> Result<()> {
         let watch = self.prepared.watch.clone();
         let mut random = fastrand::Rng::with_seed(draws.seed);
         let mut centre = self.prepared.centre(draws.count, true);
@@ -152,7 +173,7 @@ impl<'a> Resampler<'_, 'a> {
                 weightings.push(Weighting::Drawn(random.u32(..)));
             }
             let estimates = match &centre {
-                Some(centre) => self.estimate(centre, &weightings, &mut found.fit)?,
+                Some(centre) => self.estimate(centre, &weightings, &mut found.fit).await?,
                 None => Vec::new(),
             };
             if estimates.len() != count {
@@ -174,7 +195,7 @@ impl<'a> Resampler<'_, 'a> {
                 if watch.stop().is_some() {
                     return Ok(());
                 }
-                let fit = self.solve_alone(weighting, estimate.as_deref())?;
+                let fit = self.solve_alone(weighting, estimate.as_deref()).await?;
                 found.fit.add_work(fit.work, fit.stages);
                 if fit.status != Status::Optimal {
                     found.status = fit.status;
@@ -189,7 +210,7 @@ impl<'a> Resampler<'_, 'a> {
     }
 
     /// The coefficients of as many draws as converge together, in order. The `account` is charged with the work.
-    fn estimate(
+    async fn estimate(
         &mut self,
         centre: &EnsembleCentre<'a>,
         weightings: &[Weighting],
@@ -198,21 +219,19 @@ impl<'a> Resampler<'_, 'a> {
         let members =
             Vec::from_iter(weightings.iter().map(|&weighting| Member { weighting, ..centre.member() }));
         let purpose = Purpose::of_resampling(&centre.form);
-        let points = self.prepared.estimate(centre, &members, &self.keys, purpose, account)?;
+        let points = self.prepared.estimate(centre, &members, self.keys, purpose, account).await?;
         Ok(points.iter().map(|point| centre.form.coefficients_of(&point.x)).collect())
     }
 
     /// One draw, as a certified fit of its own.
-    fn solve_alone(&self, weighting: Weighting, estimate: Option<&[f64]>) -> Result<Fit> {
+    async fn solve_alone(&self, weighting: Weighting, estimate: Option<&[f64]>) -> Result<Fit> {
         let Fitter { problem, settings, watch, .. } = &self.prepared;
-        let keys = self.keys.iter().enumerate();
-        let weights = keys.map(|(i, &key)| problem.weight(i) * f64::from(weighting.weight(key))).collect();
-        let drawn = problem.reweighted(self.loss, 1.0).on_fold(weights)?;
+        let drawn = drawn_problem(problem, self.loss, self.keys, weighting)?;
         let mut prepared = self.solver.prepare_watched(&drawn, 1, settings, watch)?;
         if let Some(start) = estimate.or(self.start.as_deref()) {
             prepared.workspace.start_near(&drawn, start)?;
         }
-        prepared.fit_now()
+        prepared.fit().await
     }
 }
 
@@ -227,39 +246,101 @@ impl Solver {
         }
         require(draws.count >= 2, "the number of draws", draws.count, "at least 2")?;
         require_memory("the bootstrap", draws.count as f64 * (8.0 * problem.a.columns() as f64 + 64.0))?;
+        pollster::block_on(self.bootstrap_async(problem, draws, settings))
+    }
+
+    async fn bootstrap_async(
+        &self,
+        problem: &Problem<'_>,
+        draws: &Draws,
+        settings: &Settings,
+    ) -> Result<Bootstrap> {
         let start = Instant::now();
-        let keys = draws.keys(problem)?;
         let watch = Watch::default();
         watch.begin(settings, start);
-        let settings = Settings { std_errors: false, ..settings.clone() };
-        let mut handover = Handover::because("the device's passes do not serve the bootstrap");
-        let mut prepared = self.prepare_watched(&handover.fetch(problem)?, draws.count, &settings, &watch)?;
-        let mut fit = prepared.fit_now()?;
-        handover.explain(std::slice::from_mut(&mut fit));
-        let mut found = Bootstrap { fit, draws: Vec::new(), status: Status::Optimal };
-        if found.fit.rank.is_some() || !found.fit.diverging.is_empty() {
-            let why = if found.fit.rank.is_some() {
-                "the columns are dependent"
-            } else {
-                "the optimum is not finite"
-            };
-            found.fit.notes.push(format!("There is no bootstrap: {why}."));
-            return Ok(found);
-        }
-
-        let loss = at_fixed_scale(problem.loss, found.fit.scale);
-        // A likelihood's draws do not iterate together, and start from the fit.
-        let own = loss.likelihood().map(|_| found.fit.point(problem.intercept));
-        let mut resampler = Resampler { solver: self, prepared, loss, keys, start: own };
-        resampler.draw(draws, &mut found)?;
-        if found.draws.len() < draws.count
-            && let Some(stop) = watch.stop()
-        {
-            found.status = stop;
+        let call = Call {
+            solver: self,
+            draws,
+            keys: draws.keys(problem)?,
+            settings: Settings { std_errors: false, ..settings.clone() },
+            watch,
+        };
+        let mut found = call.bootstrap(problem).await?;
+        if found.fit.rank.is_some() {
+            found.fit.notes.push("There is no bootstrap: the columns are dependent.".into());
+        } else if !found.fit.diverging.is_empty() {
+            found.fit.notes.push("There is no bootstrap: the optimum is not finite.".into());
+        } else if found.draws.len() < draws.count {
+            found.status = call.watch.stop().unwrap_or(found.status);
         }
         found.set_standard_errors();
         found.fit.seconds = start.elapsed().as_secs_f64();
         found.fit.stages.prepare += (found.fit.seconds - found.fit.stages.total()).max(0.0);
         Ok(found)
+    }
+}
+
+/// One call for a bootstrap.
+struct Call<'c> {
+    solver: &'c Solver,
+    draws: &'c Draws,
+    /// See [`Draws::keys`].
+    keys: Vec<u32>,
+    settings: Settings,
+    watch: Watch,
+}
+
+impl Call<'_> {
+    async fn bootstrap(&self, problem: &Problem<'_>) -> Result<Bootstrap> {
+        let mut handover = Handover::default();
+        #[cfg(feature = "gpu")]
+        if let Some(found) = self.on_a_dataset(problem, &mut handover).await? {
+            return Ok(found);
+        }
+        let Call { solver, draws, keys, settings, watch } = self;
+        let at_hand = handover.fetch(problem).await?;
+        let mut prepared = solver.prepare_watched(&at_hand, draws.count, settings, watch)?;
+        let mut fit = prepared.fit().await?;
+        handover.explain(std::slice::from_mut(&mut fit));
+        let mut found = Bootstrap::of(fit);
+        if found.can_draw() {
+            let loss = at_fixed_scale(problem.loss, found.fit.scale);
+            // A likelihood's draws do not iterate together, and start from the fit.
+            let start = loss.likelihood().map(|_| found.fit.point(problem.intercept));
+            Resampler { solver, prepared, loss, keys, start }.draw(draws, &mut found).await?;
+        }
+        Ok(found)
+    }
+
+    /// Each draw is a choice of weights, and a certified fit from the first. `None` if the host has to take over.
+    #[cfg(feature = "gpu")]
+    async fn on_a_dataset(
+        &self,
+        problem: &Problem<'_>,
+        handover: &mut Handover,
+    ) -> Result<Option<Bootstrap>> {
+        let Call { solver, draws, keys, settings, watch } = self;
+        let Some(fit) = resident::solve(solver, problem, settings, watch, handover).await? else {
+            return Ok(None);
+        };
+        let loss = at_fixed_scale(problem.loss, fit.scale);
+        let mut found = Bootstrap::of(fit);
+        let mut random = fastrand::Rng::with_seed(draws.seed);
+        while found.can_draw() && found.draws.len() < draws.count && watch.look().is_ok() {
+            let mut drawn = drawn_problem(problem, loss, keys, Weighting::Drawn(random.u32(..)))?;
+            drawn.start = Some(found.fit.point(true).into());
+            let Some(fit) = resident::solve(solver, &drawn, settings, watch, handover).await? else {
+                handover.account.add_work(found.fit.work, found.fit.stages);
+                return Ok(None);
+            };
+            found.fit.add_work(fit.work, fit.stages);
+            if fit.status != Status::Optimal {
+                found.status = fit.status;
+            }
+            if watch.stop().is_none() {
+                found.draws.push(fit.point(problem.intercept));
+            }
+        }
+        Ok(Some(found))
     }
 }

@@ -41,13 +41,13 @@ impl<'a> Claims<'a> {
 
     /// Adds a fit, of which only the coefficients, the rank and the accounts matter. Returns the fits of the whole
     /// problem if as many are now waiting as one pass should take.
-    pub fn add(&mut self, fit: Fit, multipliers: Vec<f64>, whole: &mut Fitter<'a>) -> Result<Vec<Fit>> {
+    pub async fn add(&mut self, fit: Fit, multipliers: Vec<f64>, whole: &mut Fitter<'a>) -> Result<Vec<Fit>> {
         if let Some(last) = self.pending.last() {
             let differs = |&j: &usize| fit.coefficients[j] != last.fit.coefficients[j];
             self.span.extend((0..fit.coefficients.len()).filter(differs));
         }
         self.pending.push(Pending { fit, multipliers });
-        if self.is_full(whole) { self.settle(whole) } else { Ok(Vec::new()) }
+        if self.is_full(whole) { self.settle(whole).await } else { Ok(Vec::new()) }
     }
 
     fn is_full(&self, whole: &Fitter) -> bool {
@@ -62,7 +62,7 @@ impl<'a> Claims<'a> {
     }
 
     /// The waiting fits, as fits of the whole problem. One that the pass cannot certify is solved on the rows.
-    pub fn settle(&mut self, whole: &mut Fitter<'a>) -> Result<Vec<Fit>> {
+    pub async fn settle(&mut self, whole: &mut Fitter<'a>) -> Result<Vec<Fit>> {
         if self.pending.is_empty() {
             return Ok(Vec::new());
         }
@@ -111,7 +111,7 @@ impl<'a> Claims<'a> {
                 fit.charge(start, |stages| &mut stages.certify);
                 fits.push(certified(fit, proof, problem, whole));
             } else {
-                fits.push(solve_on_rows(fit, multipliers, problem, whole)?);
+                fits.push(solve_on_rows(fit, multipliers, problem, whole).await?);
                 if whole.watch.stop().is_some() {
                     break;
                 }
@@ -136,7 +136,7 @@ fn certified(claim: Fit, proof: &Proof, problem: &Problem, whole: &Fitter) -> Fi
 }
 
 /// Solves the whole problem from a claim that has not been proved. The fit accounts for both.
-fn solve_on_rows<'a>(
+async fn solve_on_rows<'a>(
     claim: Fit,
     multipliers: Vec<f64>,
     problem: &Problem<'a>,
@@ -145,7 +145,7 @@ fn solve_on_rows<'a>(
     let x = whole.workspace.form(problem)?.centred(&claim.point(whole.problem.intercept));
     let y = PerBlock { operator: multipliers, ..PerBlock::default() };
     whole.workspace.candidate = Some(Point::new(x, y));
-    let mut fit = whole.fit_at(problem.lambda)?;
+    let mut fit = whole.fit_at(problem.lambda).await?;
     fit.add_work(claim.work, claim.stages);
     fit.iterations += claim.iterations;
     fit.seconds += claim.seconds;

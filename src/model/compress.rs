@@ -32,25 +32,30 @@ pub(super) struct CrossProducts(pub Mat<f64>);
 
 impl CrossProducts {
     /// The backend sums in f32, and the host in f64.
-    pub fn of_rows(form: &Form, rows: &Pick, precision: Precision, run: &mut Run) -> Result<Self, Halt> {
+    pub async fn of_rows(
+        form: &Form<'_>,
+        rows: &Pick<'_>,
+        precision: Precision,
+        run: &mut Run<'_>,
+    ) -> Result<Self, Halt> {
         // Stored rows are read where they lie, unless they are so few that vectors over all rows would cost more.
         let are_many = rows.len() * form.columns() >= COPIED_VECTORS * form.rows();
         let is_in_place = rows.len() == form.rows() || (form.data.k.is_stored_by_rows() && are_many);
         if is_in_place {
-            return Self::of_block(&form.data, &form.b, rows, &form.column_scale, precision, run);
+            return Self::of_block(&form.data, &form.b, rows, &form.column_scale, precision, run).await;
         }
         let data = form.data.select(rows, &Pick::all(form.columns()));
         let b = rows.gather(&form.b);
-        Self::of_block(&data, &b, &Pick::all(rows.len()), &form.column_scale, precision, run)
+        Self::of_block(&data, &b, &Pick::all(rows.len()), &form.column_scale, precision, run).await
     }
 
-    fn of_block(
-        data: &Block,
+    async fn of_block(
+        data: &Block<'_>,
         b: &[f64],
-        rows: &Pick,
+        rows: &Pick<'_>,
         column_scale: &Arc<Vec<f64>>,
         precision: Precision,
-        run: &mut Run,
+        run: &mut Run<'_>,
     ) -> Result<Self, Halt> {
         let mut weights = vec![0.0; b.len()];
         for k in 0..rows.len() {
@@ -61,7 +66,7 @@ impl CrossProducts {
         let gram = match precision {
             Precision::Double => data.k.gram(&weights, &run.watch)?,
             Precision::Single => {
-                let mut gram = pollster::block_on(run.gram(data, rows, column_scale))?;
+                let mut gram = run.gram(data, rows, column_scale).await?;
                 let unscale: Vec<f64> = column_scale.iter().map(|scale| scale.recip()).collect();
                 scale_both_sides(&mut gram, &unscale);
                 gram
@@ -186,12 +191,12 @@ impl<'a> Compression<'a> {
     /// `None` unless the rows are well conditioned. Any `parts` must hold each row of positive weight once.
     ///
     /// A Gram matrix of all rows in f64 also becomes the prover's anchor.
-    pub fn new(
+    pub async fn new(
         whole: &Fitter<'a>,
         form: &Form<'a>,
         prover: &mut Prover<'a>,
         parts: &[Vec<usize>],
-        run: &mut Run,
+        run: &mut Run<'_>,
     ) -> Result<Option<Self>, Halt> {
         let precisions: &[Precision] = if sums_in_single(form, !parts.is_empty(), run.context()) {
             &[Precision::Single, Precision::Double]
@@ -203,13 +208,13 @@ impl<'a> Compression<'a> {
         for &precision in precisions {
             let mut of_parts = Vec::new();
             for rows in parts {
-                of_parts.push(CrossProducts::of_rows(form, &Pick::List(rows), precision, run)?);
+                of_parts.push(CrossProducts::of_rows(form, &Pick::List(rows), precision, run).await?);
             }
             let sum = of_parts.iter().cloned().reduce(|sum, part| CrossProducts(sum.0 + part.0));
             let products = match (sum, precision) {
                 (Some(sum), _) => sum,
                 (None, Precision::Single) => {
-                    CrossProducts::of_rows(form, &Pick::all(form.rows()), precision, run)?
+                    CrossProducts::of_rows(form, &Pick::all(form.rows()), precision, run).await?
                 }
                 (None, Precision::Double) => {
                     let Some(gram) = prover.anchor_everywhere(&form.objective, &run.watch)? else { break };

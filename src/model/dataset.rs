@@ -10,10 +10,12 @@ use pollster::block_on;
 use super::resident;
 use super::solver::Solver;
 #[cfg(feature = "gpu")]
-use crate::backend::gpu::exact;
+use crate::backend::Backend;
 #[cfg(feature = "gpu")]
-use crate::backend::{Backend, Limits};
-use crate::error::{Error, Result};
+use crate::backend::gpu::exact::{self, Format};
+#[cfg(feature = "gpu")]
+use crate::error::Error;
+use crate::error::{Result, require_entries};
 use crate::host::require_memory;
 use crate::matrix::Matrix;
 use crate::problem::Design;
@@ -21,11 +23,13 @@ use crate::problem::Design;
 use crate::rows::device::{DeviceData, test_device};
 use crate::settings::Settings;
 #[cfg(feature = "gpu")]
+use crate::watch::Watch;
+#[cfg(feature = "gpu")]
 use crate::work::Work;
 
 /// A matrix that is kept where a solver works, from [`Solver::upload`]. Any [`Problem`](crate::Problem) takes it as its A.
 ///
-/// It owns its copy, which is freed with the last of its clones and problems. A dense one stays on the solver's GPUs if they
+/// It owns its copy, which is freed with the last of its clones and problems. It stays on the solver's GPUs if they
 /// have room, and fits then survey, iterate and certify there. A fit that has to be solved from a copy on the host says so in
 /// its [notes](crate::Fit::notes). Any other dataset stays on the host, and its fits go as those of a [`Matrix`] do.
 ///
@@ -63,16 +67,21 @@ impl Dataset {
     /// The GPUs that hold it, or `None` if the host does.
     pub fn device(&self) -> Option<&str> {
         #[cfg(feature = "gpu")]
-        if let Some(data) = resident::data_of(self.0.entries()) {
+        if let Some(data) = self.on_device() {
             return Some(&data.device);
         }
         None
     }
 
+    #[cfg(feature = "gpu")]
+    pub(super) fn on_device(&self) -> Option<&DeviceData> {
+        resident::data_of(self.0.entries())
+    }
+
     /// The product with `x`, to the digits of f64.
     pub fn multiply(&self, x: &[f64]) -> Result<Vec<f64>> {
         #[cfg(feature = "gpu")]
-        if let Some(data) = resident::data_of(self.0.entries()) {
+        if let Some(data) = self.on_device() {
             return block_on(data.multiply(x));
         }
         self.0.entries().multiply(x)
@@ -83,13 +92,6 @@ impl Dataset {
         block_on(data.require_finite())?;
         Design::elsewhere(data.rows(), data.columns(), Arc::new(data)).map(Dataset)
     }
-}
-
-fn require_entries(rows: usize, columns: usize) -> Result<()> {
-    if rows == 0 || columns == 0 {
-        return Err(Error::Empty(if rows == 0 { "A has no rows" } else { "A has no columns" }));
-    }
-    Ok(())
 }
 
 impl Solver {
@@ -104,11 +106,18 @@ impl Solver {
         require_entries(a.rows(), a.columns())?;
         settings.validate(false)?;
         #[cfg(feature = "gpu")]
-        if let Some(data) = self.send_to_devices(&a, settings)? {
-            return Dataset::of_device(data);
+        {
+            // The CPU backend has quicker methods for sparse data than passes are.
+            let backend = self.backend_that(|_| !a.is_sparse() && resident::may_serve(a.rows(), a.columns()));
+            let watch = Watch::default();
+            if let Some(data) =
+                block_on(DeviceData::upload(&*backend, &a, settings, &watch, &mut Work::default()))?
+            {
+                return Dataset::of_device(data);
+            }
         }
         require_memory("the dataset", a.entry_bytes() as f64 * a.entries() as f64)?;
-        Design::surveyed(a.to_owned()).map(Dataset)
+        Design::surveyed(a.copied()).map(Dataset)
     }
 
     /// Makes a dataset of a matrix in f32 that lies row by row in the caller's buffer, without reading it back.
@@ -122,26 +131,8 @@ impl Solver {
         let Some(gpu) = backend.gpus().first() else {
             return Err(Error::Unsupported("only a solver on the buffer's own device can adopt it".into()));
         };
-        block_on(test_device(gpu, size_of::<f32>()))?;
+        block_on(test_device(gpu, Format::DENSE_SINGLE))?;
         let matrix = block_on(exact::adopt(gpu, buffer, rows, columns))?;
         Dataset::of_device(DeviceData::new(vec![matrix], gpu.device().unwrap_or_default()))
-    }
-
-    /// `None` if there are no devices, or they cannot hold the matrix.
-    #[cfg(feature = "gpu")]
-    fn send_to_devices(&self, a: &Matrix, settings: &Settings) -> Result<Option<DeviceData>> {
-        if a.is_sparse() {
-            return Ok(None);
-        }
-        let backend = self.backend_that(|_| resident::may_serve(a.rows(), a.columns()));
-        let Some(name) = backend.device() else { return Ok(None) };
-        let limits = Limits { buffer: settings.max_buffer_bytes, memory: settings.device_memory };
-        let Some(matrices) = block_on(exact::upload(backend.gpus(), a, limits, &mut Work::default()))? else {
-            return Ok(None);
-        };
-        for gpu in backend.gpus() {
-            block_on(test_device(gpu, a.entry_bytes()))?;
-        }
-        Ok(Some(DeviceData::new(matrices, name)))
     }
 }

@@ -30,9 +30,7 @@ pub(super) async fn answer<'a>(
     }
     if problems.len() == 1 && first.start.is_some() {
         let form = workspace.form(first)?;
-        if let Some(start) = workspace.given_start(first, &form) {
-            workspace.candidate = Some(start);
-        }
+        workspace.given = workspace.given_start(first, &form);
     }
     if first.loss.likelihood().is_some() {
         return likelihood::solve(workspace, problems, run).await;

@@ -100,16 +100,16 @@ impl<'a> Fitter<'a> {
     }
 
     /// Solves at another lambda, as part of the call that the watch has begun.
-    pub(super) fn fit_at(&mut self, lambda: f64) -> Result<Fit> {
+    pub(super) async fn fit_at(&mut self, lambda: f64) -> Result<Fit> {
         self.set_lambda(lambda)?;
-        self.fit_now()
+        self.fit().await
     }
 
-    /// As [`fit_now`](Self::fit_now), from an ensemble's estimate if there is one.
-    pub(super) fn fit_from(&mut self, estimate: Option<Point>) -> Result<Fit> {
+    /// As [`fit`](Self::fit), from an ensemble's estimate if there is one.
+    pub(super) async fn fit_from(&mut self, estimate: Option<Point>) -> Result<Fit> {
         let is_estimated = estimate.is_some();
         self.workspace.estimate = estimate;
-        let mut fit = self.fit_now()?;
+        let mut fit = self.fit().await?;
         if is_estimated {
             fit.plan = format!("{ENSEMBLE}; then {}", fit.plan);
         }
@@ -117,17 +117,13 @@ impl<'a> Fitter<'a> {
     }
 
     /// Solves as part of the call that the watch has begun.
-    pub(super) fn fit_now(&mut self) -> Result<Fit> {
-        pollster::block_on(self.fit())
-    }
-
     pub(super) async fn fit(&mut self) -> Result<Fit> {
         let problem = self.problem.clone();
         Ok(self.fits(&[problem]).await?.remove(0))
     }
 
     /// One fit for each response, as part of the call that the watch has begun.
-    pub fn fit_each(&mut self, responses: &[impl AsRef<[f64]>]) -> Result<Vec<Fit>> {
+    pub async fn fit_each(&mut self, responses: &[impl AsRef<[f64]>]) -> Result<Vec<Fit>> {
         let mut problems = Vec::new();
         for b in responses {
             problems.push(self.problem.clone().with_response(b.as_ref().to_vec())?);
@@ -142,7 +138,7 @@ impl<'a> Fitter<'a> {
         }
         let mut fits = Vec::new();
         for group in problems.chunks(lanes) {
-            fits.extend(pollster::block_on(self.fits(group))?);
+            fits.extend(self.fits(group).await?);
         }
         fits.truncate(responses.len());
         Ok(fits)

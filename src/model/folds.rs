@@ -125,9 +125,9 @@ impl Scoreboard {
     }
 
     /// Scores each fold, and solves those that the `shared` work has not. The `account` is charged with them.
-    fn score(
+    async fn score(
         &mut self,
-        folds: &FoldSolver,
+        folds: &FoldSolver<'_, '_>,
         splits: &[Fold],
         shared: Vec<Found>,
         account: &mut Fit,
@@ -150,7 +150,7 @@ impl Scoreboard {
             if self.is_interrupted() {
                 break;
             }
-            let (path, scores) = folds.solve(split, estimates)?;
+            let (path, scores) = folds.solve(split, estimates).await?;
             self.note_statuses(&path);
             for fit in &path {
                 account.add_work(fit.work, fit.stages);
@@ -217,23 +217,33 @@ impl Solver {
         folds: &Folds,
         settings: &Settings,
     ) -> Result<CrossValidation> {
+        pollster::block_on(self.cross_validate_async(problem, grid, folds, settings))
+    }
+
+    async fn cross_validate_async(
+        &self,
+        problem: &Problem<'_>,
+        grid: &Grid,
+        folds: &Folds,
+        settings: &Settings,
+    ) -> Result<CrossValidation> {
         let watch = Watch::default();
         watch.begin(settings, Instant::now());
         let splits = folds.split(problem)?;
         let mut handover = Handover::default();
         #[cfg(feature = "gpu")]
         if let Some(found) =
-            pollster::block_on(resident::path(self, problem, grid, &splits, settings, &watch, &mut handover))?
+            resident::path(self, problem, grid, &splits, settings, &watch, &mut handover).await?
         {
             let Validated { fits, scores, status } = found;
             let lambdas: Vec<f64> = fits.iter().filter_map(|fit| fit.lambda).collect();
             return Ok(Scoreboard { scores, diverged: Vec::new(), status }.choose(fits, &lambdas));
         }
-        let problem = &handover.fetch(problem)?;
+        let problem = &handover.fetch(problem).await?;
         let start = Instant::now();
         let parts = partition(problem, &splits);
         let sharing = Sharing { folds: splits.len(), parts: &parts, apart: false };
-        let mut path = self.watched_path(problem, grid, sharing, settings, &watch)?;
+        let mut path = self.watched_path(problem, grid, sharing, settings, &watch).await?;
         let mut fits = std::mem::take(&mut path.fits);
         let lambdas: Vec<f64> = fits.iter().filter_map(|fit| fit.lambda).collect();
 
@@ -251,9 +261,9 @@ impl Solver {
         let shared = if board.is_interrupted() {
             Vec::new()
         } else {
-            together(path, &lambdas, &splits, &mut fits[0])?
+            together(path, &lambdas, &splits, &mut fits[0]).await?
         };
-        board.score(&fold_solver, &splits, shared, &mut fits[0])?;
+        board.score(&fold_solver, &splits, shared, &mut fits[0]).await?;
         let accounted: f64 = fits.iter().map(|fit| fit.stages.total()).sum();
         fits[0].stages.certify += (start.elapsed().as_secs_f64() - accounted).max(0.0);
 

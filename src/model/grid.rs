@@ -56,12 +56,12 @@ impl Grid {
     }
 
     /// The values for a problem. The `account` is charged with the search for the first.
-    pub(super) fn lambdas(&self, prepared: &mut Fitter, account: &mut Fit) -> Result<Vec<f64>> {
+    pub(super) async fn lambdas(&self, prepared: &mut Fitter<'_>, account: &mut Fit) -> Result<Vec<f64>> {
         if let Some(values) = self.given() {
             return Ok(values.to_vec());
         }
         let mut run = Run::new(&*prepared.backend, &prepared.settings, &prepared.watch);
-        let first = pollster::block_on(largest_lambda(&mut prepared.workspace, &prepared.problem, &mut run))?;
+        let first = largest_lambda(&mut prepared.workspace, &prepared.problem, &mut run).await?;
         let values = self.spaced(first, || natural_ratio(prepared, first).max(SMALLEST_RATIO));
         run.lap(|stages| &mut stages.prepare);
         account.add_work(run.work, run.stages);

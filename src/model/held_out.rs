@@ -189,18 +189,18 @@ pub(super) struct FoldSolver<'f, 'a> {
 
 impl FoldSolver<'_, '_> {
     /// A fold's fits, which start from any `estimates`, and their scores.
-    pub fn solve(&self, split: &Fold, estimates: Option<Vec<Vec<f64>>>) -> Result<(Vec<Fit>, Scores)> {
+    pub async fn solve(&self, split: &Fold, estimates: Option<Vec<Vec<f64>>>) -> Result<(Vec<Fit>, Scores)> {
         let FoldSolver { solver, problem, settings, watch, .. } = self;
         let (train, test) = split;
         let (training, share) = training_problem(problem, train)?;
         let lambdas = Vec::from_iter(self.lambdas.iter().map(|lambda| share * lambda));
         let mut fits = match estimates {
             Some(estimates) => {
-                polish(solver.prepare_watched(&training, 1, settings, watch)?, &lambdas, &estimates)?
+                polish(solver.prepare_watched(&training, 1, settings, watch)?, &lambdas, &estimates).await?
             }
             None => {
                 let sharing = Sharing { apart: self.apart, ..Sharing::default() };
-                solver.watched_path(&training, &Grid::Values(lambdas), sharing, settings, watch)?.fits
+                solver.watched_path(&training, &Grid::Values(lambdas), sharing, settings, watch).await?.fits
             }
         };
 
@@ -213,14 +213,14 @@ impl FoldSolver<'_, '_> {
 }
 
 /// The first fit is solved as usual, which shows that the columns are independent at no cost to the host.
-fn polish(mut fold: Fitter, lambdas: &[f64], estimates: &[Vec<f64>]) -> Result<Vec<Fit>> {
+async fn polish(mut fold: Fitter<'_>, lambdas: &[f64], estimates: &[Vec<f64>]) -> Result<Vec<Fit>> {
     let mut fits = Vec::new();
     for (&lambda, estimate) in lambdas.iter().zip(estimates) {
         fold.set_lambda(lambda)?;
         let previous = fold.workspace.previous.as_ref();
         let start =
             previous.map(|(form, state)| Point::new(form.centred(estimate), state.point.y.of_penalties()));
-        fits.push(fold.fit_from(start)?);
+        fits.push(fold.fit_from(start).await?);
         if fold.watch.look().is_err() {
             break;
         }
@@ -229,8 +229,8 @@ fn polish(mut fold: Fitter, lambdas: &[f64], estimates: &[Vec<f64>]) -> Result<V
 }
 
 /// Those folds that can share the path's work. The `account` is charged with theirs.
-pub(super) fn together(
-    path: Path,
+pub(super) async fn together(
+    path: Path<'_>,
     lambdas: &[f64],
     splits: &[Fold],
     account: &mut Fit,
@@ -245,7 +245,8 @@ pub(super) fn together(
             let wholes = estimates.as_ref().map_or(&[][..], |estimates| &estimates.points);
             for (part, (_, test)) in compression.parts.iter().zip(splits) {
                 let weight = test.iter().map(|&i| whole.problem.weight(i)).sum();
-                let scores = by_subtraction(&whole, &compression, part, weight, lambdas, wholes, account)?;
+                let scores =
+                    by_subtraction(&whole, &compression, part, weight, lambdas, wholes, account).await?;
                 found.push(scores.into());
             }
         }
@@ -253,7 +254,7 @@ pub(super) fn together(
             if !whole.problem.standardize && estimates.points.len() + 1 == lambdas.len() =>
         {
             for splits in splits.chunks(u32::BITS as usize) {
-                found.extend(by_weights(&mut whole, &estimates, lambdas, splits, account)?);
+                found.extend(by_weights(&mut whole, &estimates, lambdas, splits, account).await?);
             }
         }
         _ => {}
@@ -264,7 +265,7 @@ pub(super) fn together(
 /// A fold of a squared loss, from the cross products of its test rows, which have this weight.
 ///
 /// An ensemble starts from the `wholes`: the solutions on all rows from the second lambda on, if they are known.
-fn by_subtraction<'a>(
+async fn by_subtraction<'a>(
     whole: &Fitter<'a>,
     compression: &Compression<'a>,
     test: &CrossProducts,
@@ -289,7 +290,9 @@ fn by_subtraction<'a>(
     let share = 1.0 - weight / total;
     let training = problem.reweighted(problem.loss, share);
     let Some(mut short) = triangle.stand_in(whole, &training, penalty_scale) else { return Ok(None) };
-    let Some(path) = solve_stand_in(&mut short, lambdas, share, wholes, account)? else { return Ok(None) };
+    let Some(path) = solve_stand_in(&mut short, lambdas, share, wholes, account).await? else {
+        return Ok(None);
+    };
     if let Some(note) = short.fallback
         && !account.notes.contains(&note)
     {
@@ -300,8 +303,8 @@ fn by_subtraction<'a>(
 }
 
 /// The coefficients at each lambda, on the stand-in of a fold with this `share` of the weight. `None` if a fit falls short.
-fn solve_stand_in(
-    short: &mut Fitter,
+async fn solve_stand_in(
+    short: &mut Fitter<'_>,
     lambdas: &[f64],
     share: f64,
     wholes: &[Point],
@@ -310,7 +313,7 @@ fn solve_stand_in(
     let lambdas: Vec<f64> = lambdas.iter().map(|lambda| share * lambda).collect();
     let mut path = Vec::new();
     while let Some(&lambda) = lambdas.get(path.len()) {
-        let mut fits = vec![short.fit_at(lambda)?];
+        let mut fits = vec![short.fit_at(lambda).await?];
         // After the first fit, coordinate descent or else an ensemble may find the others.
         let mut tries_ensemble = false;
         if path.is_empty() {
@@ -329,7 +332,9 @@ fn solve_stand_in(
         if tries_ensemble {
             let start = |whole: &Point| Point::new(whole.x.clone(), whole.y.of_penalties().times(share));
             let starts = wholes.iter().map(start).collect();
-            if let Some(estimates) = short.estimate_path(&lambdas, starts, Purpose::Statistics, account)? {
+            if let Some(estimates) =
+                short.estimate_path(&lambdas, starts, Purpose::Statistics, account).await?
+            {
                 path.extend(estimates.points.into_iter().map(|point| point.x));
             }
         }
@@ -338,7 +343,7 @@ fn solve_stand_in(
 }
 
 /// Up to 32 folds as one ensemble, in which a fold is a weight of 0 or 1 for each row, and starts from the whole's fit.
-fn by_weights<'a>(
+async fn by_weights<'a>(
     whole: &mut Fitter<'a>,
     PathEstimates { centre, points }: &PathEstimates<'a>,
     lambdas: &[f64],
@@ -360,7 +365,7 @@ fn by_weights<'a>(
         }
     }
     let purpose = Purpose::of_resampling(&centre.form);
-    let solutions = whole.estimate(centre, &members, &keys, purpose, account)?;
+    let solutions = whole.estimate(centre, &members, &keys, purpose, account).await?;
 
     let mut found = Vec::new();
     for (fold, (_, test)) in solutions.chunks_exact(lambdas.len()).zip(splits) {

@@ -6,7 +6,7 @@
 use super::covariance::{Errors, InformationFactor, Reason, errors_from_root};
 use super::gaussian;
 use super::sandwich::sandwich;
-use crate::matrix::vector::{ranked, tabulate_in_parallel};
+use crate::matrix::vector::{ranked, tabulate_in_parallel, total};
 use crate::solver::{Form, Run, Session};
 
 /// quantreg's figure for the interquartile range of a standard Gaussian.
@@ -55,12 +55,59 @@ fn quartiles(values: &[f64], weights: Option<&[f64]>, count: f64) -> [f64; 2] {
 }
 
 /// The smaller of the residuals' standard deviation and its estimate from their quartiles.
-fn spread(form: &Form, residuals: &[f64], count: f64) -> f64 {
-    let objective = &form.objective;
-    let mean = objective.weighted_total(residuals, |r| r) / count;
-    let variance = objective.weighted_total(residuals, |r| (r - mean).powi(2)) / (count - 1.0);
-    let [first, third] = quartiles(residuals, objective.weights.as_deref(), count);
+fn spread(residuals: &[f64], weights: Option<&[f64]>, count: f64) -> f64 {
+    let weighted_total = |term: &dyn Fn(f64) -> f64| match weights {
+        Some(weights) => total(weights, residuals, |weight, r| weight * term(r)),
+        None => residuals.iter().map(|&r| term(r)).sum(),
+    };
+    let mean = weighted_total(&|r| r) / count;
+    let variance = weighted_total(&|r| (r - mean).powi(2)) / (count - 1.0);
+    let [first, third] = quartiles(residuals, weights, count);
     variance.sqrt().min((third - first) / GAUSSIAN_IQR)
+}
+
+/// The Gaussian kernel that estimates the residuals' density at 0.
+pub(super) struct Kernel {
+    tau: f64,
+    spread: f64,
+    /// h
+    bandwidth: f64,
+}
+
+impl Kernel {
+    /// For the residuals of a fit to responses that have this `variation` about their `median`.
+    pub fn new(
+        tau: f64,
+        residuals: &[f64],
+        weights: Option<&[f64]>,
+        variation: f64,
+        median: f64,
+    ) -> Result<Self, Reason> {
+        let count = weights.map_or(residuals.len() as f64, |weights| weights.iter().sum());
+        let spread = spread(residuals, weights, count);
+        if spread <= TIED * variation + f64::EPSILON * median.abs() {
+            return Err("half of the residuals are equal, so their density cannot be estimated");
+        }
+        let tail = tau.min(1.0 - tau);
+        let step = step_in_tau(tau, count);
+        let bandwidth = spread * (gaussian::quantile(tail + step) - gaussian::quantile(tail - step));
+        if bandwidth.is_normal() {
+            Ok(Kernel { tau, spread, bandwidth })
+        } else {
+            Err("tau is too near 0 or 1")
+        }
+    }
+
+    /// Its value at a residual, over its peak φ(0)/h.
+    pub fn nearness(&self, residual: f64) -> f64 {
+        let z = (residual / self.bandwidth).abs().min(REACH);
+        (-0.5 * z * z).exp()
+    }
+
+    /// What multiplies the root of H⁻¹JH⁻¹, where H is under the weights of `nearness`.
+    pub fn deviation(&self) -> f64 {
+        (self.tau * (1.0 - self.tau)).sqrt() * self.bandwidth / gaussian::density(0.0)
+    }
 }
 
 /// For an unpenalised fit of the quantile τ. The residuals are Ax + c − b.
@@ -73,33 +120,28 @@ pub(super) async fn kernel_errors(
 ) -> Result<Errors, Reason> {
     run.watch.look()?;
     let objective = &form.objective;
-    let count = objective.matrices.survey.total_weight;
-    if count <= form.columns() as f64 {
+    if objective.matrices.survey.total_weight <= form.columns() as f64 {
         return Err("the rows, counted by their weights, are no more than the coefficients");
     }
-    let spread = spread(form, residuals, count);
-    if spread <= TIED * objective.spread.variation + f64::EPSILON * objective.spread.median.abs() {
-        return Err("half of the residuals are equal, so their density cannot be estimated");
-    }
-    let tail = tau.min(1.0 - tau);
-    let step = step_in_tau(tau, count);
-    let h = spread * (gaussian::quantile(tail + step) - gaussian::quantile(tail - step));
-    if !h.is_normal() {
-        return Err("tau is too near 0 or 1");
-    }
-    // This is H over the kernel's peak, φ(0)/h.
-    let far = (-0.5 * REACH * REACH).exp();
-    let kernel = |z: f64| if z.abs() < REACH { (-0.5 * z * z).exp() } else { far };
+    let weights = objective.weights.as_deref();
+    let kernel = Kernel::new(tau, residuals, weights, objective.spread.variation, objective.spread.median)?;
     let nearness =
-        tabulate_in_parallel(form.rows(), |i| form.data.scale[i].powi(2) * kernel(residuals[i] / h));
+        tabulate_in_parallel(form.rows(), |i| form.data.scale[i].powi(2) * kernel.nearness(residuals[i]));
     let near = InformationFactor::new(form, Some(&nearness), session, run).await?;
     drop(nearness);
     if let Some(labels) = run.settings.covariance.labels() {
-        let slope = |&t: &f64| if t.abs() <= ON_THE_FIT * spread { 0.0 } else { tau - f64::from(t > 0.0) };
+        let slope =
+            |&t: &f64| if t.abs() <= ON_THE_FIT * kernel.spread { 0.0 } else { tau - f64::from(t > 0.0) };
         let slopes: Vec<f64> = residuals.iter().map(slope).collect();
-        return sandwich(form, &near, h / gaussian::density(0.0), &slopes, Some(labels), &run.watch);
+        return sandwich(
+            form,
+            &near,
+            kernel.bandwidth / gaussian::density(0.0),
+            &slopes,
+            Some(labels),
+            &run.watch,
+        );
     }
     let all = InformationFactor::new(form, None, session, run).await?;
-    let deviation = (tau * (1.0 - tau)).sqrt() * h / gaussian::density(0.0);
-    Ok(errors_from_root(form, deviation, |v| Ok(all.root(near.inverse(v))), &run.watch)?)
+    Ok(errors_from_root(form, kernel.deviation(), |v| Ok(all.root(near.inverse(v))), &run.watch)?)
 }

@@ -159,7 +159,7 @@ fn slopes_at_origin(form: &Form) -> f64 {
 
 /// Solves a small problem on the side, to more digits than a fit needs.
 async fn solve_closely<'p>(
-    workspace: &Workspace<'_>,
+    workspace: &mut Workspace<'_>,
     problem: &Problem<'p>,
     run: &mut Run<'_>,
 ) -> Result<Solution<'p>> {
@@ -183,7 +183,7 @@ fn regression<'p>(problem: &'p Problem, form: &'p Form, columns: Matrix<'p>) -> 
 
 /// The best point at which only these coefficients, and any intercept, are nonzero.
 async fn fit_on(
-    workspace: &Workspace<'_>,
+    workspace: &mut Workspace<'_>,
     problem: &Problem<'_>,
     form: &Form<'_>,
     columns: &[usize],
@@ -210,7 +210,7 @@ async fn fit_on(
 
 /// The lasso in all its forms, and the fused lasso at its fixed fusion. `problem` has lambda = 1.
 async fn for_coefficients(
-    workspace: &Workspace<'_>,
+    workspace: &mut Workspace<'_>,
     problem: &Problem<'_>,
     form: &Form<'_>,
     run: &mut Run<'_>,
@@ -347,7 +347,7 @@ fn least_flow(graph: &Graph, g: &[f64], mut lambda: f64, run: &Run) -> Option<(f
 
 /// The null fit of a trend is a polynomial, and Dᵀv = −Aᵀy is undone by a running sum for each difference.
 async fn for_trend(
-    workspace: &Workspace<'_>,
+    workspace: &mut Workspace<'_>,
     problem: &Problem<'_>,
     form: &Form<'_>,
     order: usize,

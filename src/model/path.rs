@@ -31,11 +31,11 @@ pub(super) fn require_path(problem: &Problem, grid: &Grid) -> Result<usize> {
 
 impl Solver {
     /// A path, as part of a call that the watch has begun.
-    pub(super) fn watched_path<'a>(
+    pub(super) async fn watched_path<'a>(
         &self,
         problem: &Problem<'a>,
         grid: &Grid,
-        sharing: Sharing,
+        sharing: Sharing<'_>,
         settings: &Settings,
         watch: &Watch,
     ) -> Result<Path<'a>> {
@@ -52,11 +52,11 @@ impl Solver {
             && problem.loss == Loss::Squared
             && compresses(&whole.workspace.matrices.a, count)
         {
-            compression = compress(&mut whole, prover, sharing.parts, &mut setup)?;
+            compression = compress(&mut whole, prover, sharing.parts, &mut setup).await?;
         }
         let mut path = Path { fits: Vec::new(), whole, compression, estimates: None };
         let lambdas = loop {
-            match grid.lambdas(path.quickest(), &mut setup) {
+            match grid.lambdas(path.quickest(), &mut setup).await {
                 Err(error @ Error::Device(_)) => path.quickest().fall_back(error)?,
                 result => break result?,
             }
@@ -64,7 +64,7 @@ impl Solver {
         setup.seconds = start.elapsed().as_secs_f64();
         setup.stages.prepare += (setup.seconds - setup.stages.total()).max(0.0);
 
-        path.follow(&lambdas, prover.map(Claims::new), sharing.apart)?;
+        path.follow(&lambdas, prover.map(Claims::new), sharing.apart).await?;
         if path.fits.len() < count
             && let Some(last) = path.fits.last_mut()
             && let Some(stop) = watch.stop()
@@ -119,7 +119,7 @@ impl<'a> Path<'a> {
     /// ensemble may then find the others at once; any that it leaves are solved alone too.
     ///
     /// What is found on a stand-in, or by an ensemble under a smooth loss, waits among the `claims` for its certificate.
-    fn follow(&mut self, lambdas: &[f64], mut claims: Option<Claims<'a>>, apart: bool) -> Result<()> {
+    async fn follow(&mut self, lambdas: &[f64], mut claims: Option<Claims<'a>>, apart: bool) -> Result<()> {
         let mut descended = VecDeque::new();
         let mut rank = None;
         for (k, &lambda) in lambdas.iter().enumerate() {
@@ -130,20 +130,20 @@ impl<'a> Path<'a> {
             {
                 claim
             } else {
-                self.solve_alone(k, lambda, claims.as_mut())?
+                self.solve_alone(k, lambda, claims.as_mut()).await?
             };
             if k == 0 && !apart {
-                descended = self.solve_ahead(lambdas, &mut candidate.fit)?.into();
+                descended = self.solve_ahead(lambdas, &mut candidate.fit).await?.into();
                 rank = candidate.fit.rank;
             }
             let always_diverges = lambda > 0.0 && !candidate.fit.diverging.is_empty();
-            self.add(candidate, claims.as_mut())?;
+            self.add(candidate, claims.as_mut()).await?;
             // Fits that are already found are kept, even after a stop.
             if always_diverges || (descended.is_empty() && self.whole.watch.look().is_err()) {
                 break;
             }
         }
-        self.settle(claims.as_mut())
+        self.settle(claims.as_mut()).await
     }
 
     /// An ensemble's solution at the kth lambda.
@@ -170,16 +170,21 @@ impl<'a> Path<'a> {
     }
 
     /// Solves at the kth lambda, from an ensemble's estimate or else from the last solution.
-    fn solve_alone(&mut self, k: usize, lambda: f64, claims: Option<&mut Claims<'a>>) -> Result<Candidate> {
+    async fn solve_alone(
+        &mut self,
+        k: usize,
+        lambda: f64,
+        claims: Option<&mut Claims<'a>>,
+    ) -> Result<Candidate> {
         let is_claim = self.compression.is_some();
         if !is_claim {
             // This fit will join the path at once, so those that wait must go first.
-            self.settle(claims)?;
+            self.settle(claims).await?;
         }
         let estimate = self.estimate(k).cloned();
         let prepared = self.quickest();
         prepared.set_lambda(lambda)?;
-        let fit = prepared.fit_from(estimate)?;
+        let fit = prepared.fit_from(estimate).await?;
         let multipliers = match &prepared.workspace.previous {
             Some((_, state)) => state.point.y.operator.clone(),
             None => Vec::new(),
@@ -189,23 +194,23 @@ impl<'a> Path<'a> {
 
     /// After the `first` fit, returns the next ones by coordinate descent. If the path is not one for that, an ensemble
     /// may leave estimates instead.
-    fn solve_ahead(&mut self, lambdas: &[f64], first: &mut Fit) -> Result<Vec<Fit>> {
+    async fn solve_ahead(&mut self, lambdas: &[f64], first: &mut Fit) -> Result<Vec<Fit>> {
         if let Some(fits) = self.quickest().descend(first, &lambdas[1..]) {
             return Ok(fits);
         }
-        self.estimates = self.quickest().estimate_path(lambdas, Vec::new(), Purpose::Fits, first)?;
+        self.estimates = self.quickest().estimate_path(lambdas, Vec::new(), Purpose::Fits, first).await?;
         Ok(Vec::new())
     }
 
     /// Adds a candidate to the path, or to the claims that wait.
-    fn add(&mut self, candidate: Candidate, claims: Option<&mut Claims<'a>>) -> Result<()> {
+    async fn add(&mut self, candidate: Candidate, claims: Option<&mut Claims<'a>>) -> Result<()> {
         let Candidate { mut fit, multipliers, is_claim } = candidate;
         if let Some(compression) = &self.compression {
             self.whole.follow_backend(&compression.short);
             fit = compression.lift(fit);
         }
         if is_claim && let Some(claims) = claims {
-            let certified = claims.add(fit, multipliers, &mut self.whole)?;
+            let certified = claims.add(fit, multipliers, &mut self.whole).await?;
             self.fits.extend(certified);
         } else {
             self.fits.push(fit);
@@ -214,9 +219,9 @@ impl<'a> Path<'a> {
     }
 
     /// Certifies the claims that wait, and adds them to the path.
-    fn settle(&mut self, claims: Option<&mut Claims<'a>>) -> Result<()> {
+    async fn settle(&mut self, claims: Option<&mut Claims<'a>>) -> Result<()> {
         if let Some(claims) = claims {
-            let certified = claims.settle(&mut self.whole)?;
+            let certified = claims.settle(&mut self.whole).await?;
             self.fits.extend(certified);
         }
         Ok(())
@@ -224,7 +229,7 @@ impl<'a> Path<'a> {
 }
 
 /// A stand-in for the whole problem, if it has one. The `account` is charged with the work.
-fn compress<'a>(
+async fn compress<'a>(
     whole: &mut Fitter<'a>,
     prover: &mut Prover<'a>,
     parts: &[Vec<usize>],
@@ -233,7 +238,7 @@ fn compress<'a>(
     let form = whole.workspace.form(&whole.problem)?;
     loop {
         let mut run = Run::new(&*whole.backend, &whole.settings, &whole.watch);
-        let found = Compression::new(whole, &form, prover, parts, &mut run);
+        let found = Compression::new(whole, &form, prover, parts, &mut run).await;
         account.add_work(run.work, run.stages);
         match found {
             Ok(compression) => return Ok(compression),

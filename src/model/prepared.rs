@@ -67,7 +67,7 @@ impl Solver {
             has_response_buffer: false,
         };
         if problem.a.holder().is_none() {
-            prepared.fitter()?;
+            prepared.fitter = Some(self.prepare_watched(problem, 1, settings, &prepared.watch)?);
         }
         Ok(prepared)
     }
@@ -116,7 +116,7 @@ impl<'a> Prepared<'a> {
         let fit = match self.solve_on_device(&problem).await? {
             Some(fit) => fit,
             None => {
-                let mut fit = self.fitter()?.fit().await?;
+                let mut fit = self.fitter().await?.fit().await?;
                 self.handover.explain(slice::from_mut(&mut fit));
                 fit
             }
@@ -150,18 +150,22 @@ impl<'a> Prepared<'a> {
     ///
     /// Fits that were solved together all report the time and work of their whole group.
     pub fn solve_each(&mut self, responses: &[impl AsRef<[f64]>]) -> Result<Vec<Fit>> {
+        pollster::block_on(self.solve_each_async(responses))
+    }
+
+    async fn solve_each_async(&mut self, responses: &[impl AsRef<[f64]>]) -> Result<Vec<Fit>> {
         self.watch.begin(&self.settings, Instant::now());
         let mut fits = Vec::new();
         while self.fitter.is_none() && fits.len() < responses.len() {
             let problem = self.problem.clone().with_response(responses[fits.len()].as_ref().to_vec())?;
-            match pollster::block_on(self.solve_on_device(&problem))? {
+            match self.solve_on_device(&problem).await? {
                 Some(fit) => fits.push(fit),
                 None => break,
             }
         }
         let solved = fits.len();
         if solved < responses.len() {
-            fits.extend(self.fitter()?.fit_each(&responses[solved..])?);
+            fits.extend(self.fitter().await?.fit_each(&responses[solved..]).await?);
             self.handover.explain(&mut fits[solved..]);
         }
         Ok(fits)
@@ -179,11 +183,11 @@ impl<'a> Prepared<'a> {
     }
 
     /// With the problem as it now stands.
-    fn fitter(&mut self) -> Result<&mut Fitter<'a>> {
+    async fn fitter(&mut self) -> Result<&mut Fitter<'a>> {
         let mut fitter = match self.fitter.take() {
             Some(fitter) => fitter,
             None => {
-                let at_hand = self.handover.fetch(&self.problem)?;
+                let at_hand = self.handover.fetch(&self.problem).await?;
                 self.solver.prepare_watched(&at_hand, 1, &self.settings, &self.watch)?
             }
         };

@@ -72,6 +72,15 @@ impl Solver {
     ///
     /// The fits' `seconds`, `stages` and `work` add up to those of the call.
     pub fn quantiles(&self, problem: &Problem, taus: &[f64], settings: &Settings) -> Result<Vec<Fit>> {
+        pollster::block_on(self.quantiles_async(problem, taus, settings))
+    }
+
+    async fn quantiles_async(
+        &self,
+        problem: &Problem<'_>,
+        taus: &[f64],
+        settings: &Settings,
+    ) -> Result<Vec<Fit>> {
         require(!taus.is_empty(), "the number of quantiles", 0, "at least 1")?;
         let at = |&tau: &f64| problem.clone().with_loss(Loss::Quantile { tau });
         let problems = taus.iter().map(at).collect::<Result<Vec<_>>>()?;
@@ -82,27 +91,30 @@ impl Solver {
         let mut handover = Handover::default();
         #[cfg(feature = "gpu")]
         for problem in &problems {
-            match pollster::block_on(resident::solve(self, problem, settings, &watch, &mut handover))? {
+            match resident::solve(self, problem, settings, &watch, &mut handover).await? {
                 Some(fit) => fits.push(fit),
                 None => break,
             }
         }
         let solved = fits.len();
         if solved < taus.len() {
-            fits.extend(self.quantiles_at_hand(
-                &handover.fetch(&problems[0])?,
-                &taus[solved..],
-                settings,
-                &watch,
-            )?);
+            fits.extend(
+                self.quantiles_at_hand(
+                    &handover.fetch(&problems[0]).await?,
+                    &taus[solved..],
+                    settings,
+                    &watch,
+                )
+                .await?,
+            );
             handover.explain(&mut fits[solved..]);
         }
         Ok(fits)
     }
 
-    fn quantiles_at_hand(
+    async fn quantiles_at_hand(
         &self,
-        problem: &Problem,
+        problem: &Problem<'_>,
         taus: &[f64],
         settings: &Settings,
         watch: &Watch,
@@ -117,12 +129,12 @@ impl Solver {
             settings,
             watch,
         )?;
-        let mut first = prepared.fit_now()?;
+        let mut first = prepared.fit().await?;
         let others = Vec::from_iter(order[1..].iter().map(|&k| taus[k]));
         let mut estimates = Vec::new();
         if let Some(centre) = prepared.centre(others.len(), false) {
             let members = members(&centre, taus[order[0]], &others);
-            estimates = prepared.estimate(&centre, &members, &[], Purpose::Fits, &mut first)?;
+            estimates = prepared.estimate(&centre, &members, &[], Purpose::Fits, &mut first).await?;
         }
         let mut estimates = estimates.into_iter();
         let mut fits = vec![(order[0], first)];
@@ -138,7 +150,7 @@ impl Solver {
                 // Too many rows lie between two quantiles for the one to be a good start for the other.
                 prepared.workspace.previous = None;
                 last_solved = fits.len();
-                prepared.fit_from(estimate)?
+                prepared.fit_from(estimate).await?
             };
             fits.push((k, fit));
         }

@@ -41,7 +41,12 @@ impl Solver {
         if let Some(fit) = resident::solve(self, problem, settings, &watch, &mut handover).await? {
             return Ok(fit);
         }
-        let mut fit = self.prepare_watched(&handover.fetch(problem)?, 1, settings, &watch)?.fit().await?;
+        #[cfg(feature = "gpu")]
+        if let Some(fit) = resident::solve_once(self, problem, settings, &watch, &mut handover).await? {
+            return Ok(fit);
+        }
+        let mut fit =
+            self.prepare_watched(&handover.fetch(problem).await?, 1, settings, &watch)?.fit().await?;
         handover.explain(slice::from_mut(&mut fit));
         Ok(fit)
     }
@@ -51,17 +56,22 @@ impl Solver {
     /// If the time limit or the callback stops the path, it ends with the fit that was under way. It also ends at
     /// once if the unpenalised columns [diverge](Fit::diverging), as they then do at every lambda.
     pub fn path(&self, problem: &Problem, grid: &Grid, settings: &Settings) -> Result<Vec<Fit>> {
+        pollster::block_on(self.path_async(problem, grid, settings))
+    }
+
+    async fn path_async(&self, problem: &Problem<'_>, grid: &Grid, settings: &Settings) -> Result<Vec<Fit>> {
         let watch = Watch::default();
         watch.begin(settings, Instant::now());
         let mut handover = Handover::default();
         #[cfg(feature = "gpu")]
-        if let Some(found) =
-            pollster::block_on(resident::path(self, problem, grid, &[], settings, &watch, &mut handover))?
+        if let Some(found) = resident::path(self, problem, grid, &[], settings, &watch, &mut handover).await?
         {
             return Ok(found.fits);
         }
-        let mut fits =
-            self.watched_path(&handover.fetch(problem)?, grid, Sharing::default(), settings, &watch)?.fits;
+        let mut fits = self
+            .watched_path(&handover.fetch(problem).await?, grid, Sharing::default(), settings, &watch)
+            .await?
+            .fits;
         handover.explain(&mut fits);
         Ok(fits)
     }

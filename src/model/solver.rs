@@ -13,6 +13,7 @@ use crate::backend::gpu::{Gpu, Team, adapters};
 use crate::backend::probe::{self, Measurement};
 use crate::cost::Rates;
 use crate::error::Result;
+use crate::matrix::Reads;
 use crate::problem::{Matrices, Problem};
 use crate::settings::Settings;
 use crate::watch::Watch;
@@ -95,7 +96,8 @@ impl Solver {
         settings: &Settings,
         watch: &Watch,
     ) -> Result<Fitter<'a>> {
-        let backend_for = |matrices: &Arc<Matrices<'a>>| self.backend_for(problem, matrices, fits, settings);
+        let backend_for =
+            |matrices: &Arc<Matrices<'a>>| self.backend_for(problem, Some(matrices), fits, settings);
         let may_fall_back = self.choice != Choice::Always;
         Fitter::new(problem, backend_for, may_fall_back, settings, watch)
     }
@@ -116,16 +118,20 @@ impl Solver {
         probe::measure(self.backend.get_or_init(hardware).as_deref().unwrap_or(&Cpu), bytes)
     }
 
+    /// For so many `fits`. The problem's `matrices` are made here if they are needed and not given.
     pub(super) fn backend_for<'a>(
         &self,
         problem: &Problem<'a>,
-        matrices: &Arc<Matrices<'a>>,
+        matrices: Option<&Arc<Matrices<'a>>>,
         fits: usize,
         settings: &Settings,
     ) -> Arc<dyn Backend> {
         let cores = rayon::current_num_threads();
         // Asking the planner costs a few vectors over the rows. Any error in that, the solve will meet and report.
-        let stakes = LazyCell::new(|| Stakes::of(problem, matrices, fits, settings).ok());
+        let stakes = LazyCell::new(|| {
+            let made = || Matrices::new(problem, &Reads::default()).ok().map(Arc::new);
+            Stakes::of(problem, &matrices.cloned().or_else(made)?, fits, settings).ok()
+        });
         self.backend_that(|rates| {
             rates.repays(Stakes::at_most(problem, fits), cores)
                 && stakes.is_some_and(|stakes| rates.repays(stakes, cores))

@@ -55,7 +55,7 @@ impl<'a> Fitter<'a> {
     }
 
     /// The solutions of as many members as converged, in order. The `account` is charged with the work.
-    pub(super) fn estimate(
+    pub(super) async fn estimate(
         &mut self,
         centre: &EnsembleCentre<'a>,
         members: &[Member],
@@ -68,8 +68,7 @@ impl<'a> Fitter<'a> {
             let mut run = Run::new(&*self.backend, &self.settings, &self.watch);
             let session = &mut self.workspace.session;
             let common = Common { form: &centre.form, centre: &centre.state, keys, null: None };
-            let found =
-                pollster::block_on(session.estimate(common, members, centre.lanes, purpose, &mut run));
+            let found = session.estimate(common, members, centre.lanes, purpose, &mut run).await;
             run.lap(|stages| &mut stages.prepare);
             run.work.host_passes += self.take_passes();
             account.add_work(run.work, run.stages);
@@ -86,7 +85,7 @@ impl<'a> Fitter<'a> {
     /// After a fit at the first of the lambdas, estimates the others, if they should iterate together.
     ///
     /// They start from `nearby` solutions if there is one for each, and otherwise from a survey.
-    pub(super) fn estimate_path(
+    pub(super) async fn estimate_path(
         &mut self,
         lambdas: &[f64],
         nearby: Vec<Point>,
@@ -104,7 +103,7 @@ impl<'a> Fitter<'a> {
             nearby
         } else {
             let members: Vec<Member> = rest.iter().map(|&lambda| first.member_at(lambda, None)).collect();
-            self.estimate(&first, &members, &[], Purpose::Survey, account)?
+            self.estimate(&first, &members, &[], Purpose::Survey, account).await?
         };
         let Some(last) = (0..rough.len()).min_by(|&i, &j| rest[i].total_cmp(&rest[j])) else {
             return Ok(Some(PathEstimates { centre: first, points: rough }));
@@ -118,7 +117,7 @@ impl<'a> Fitter<'a> {
         let centre = EnsembleCentre { form, state, lambda: rest[last], ..first };
         let members: Vec<Member> =
             rest.iter().zip(rough).map(|(&lambda, point)| centre.member_at(lambda, Some(point))).collect();
-        let points = self.estimate(&centre, &members, &[], purpose, account)?;
+        let points = self.estimate(&centre, &members, &[], purpose, account).await?;
         Ok(Some(PathEstimates { centre, points }))
     }
 }

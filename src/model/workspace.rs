@@ -21,6 +21,8 @@ pub(super) struct Workspace<'a> {
     pub candidate: Option<Point>,
     /// A point that an ensemble has found near the solution of the next problem.
     pub estimate: Option<Point>,
+    /// The caller's start for it.
+    pub given: Option<Point>,
     /// Entries of A that have been read.
     pub reads: Reads,
 }
@@ -104,6 +106,7 @@ impl<'a> Workspace<'a> {
             previous: None,
             candidate: None,
             estimate: None,
+            given: None,
             reads: reads.clone(),
         })
     }
@@ -150,14 +153,20 @@ impl<'a> Workspace<'a> {
         let previous = self.take_previous(&forms[0]);
         self.follow_outline(&forms[0]);
 
-        let origin = if self.estimate.is_some() { Origin::Estimate } else { Origin::Neighbour };
+        let mut origin = Origin::Neighbour;
         let start = match (&forms[..], self.candidate.take(), previous) {
             ([form], Some(candidate), _) => {
                 request.good_start = request.tolerance;
                 Some(State::evaluated(form, candidate))
             }
-            ([form], _, _) if origin == Origin::Estimate => {
+            ([form], _, _) if self.estimate.is_some() => {
+                origin = Origin::Estimate;
                 self.estimate.take().map(|point| State::new(form, point))
+            }
+            ([form], _, _) if self.given.is_some() => {
+                origin = Origin::Given;
+                request.good_start = request.tolerance;
+                self.given.take().map(|point| State::new(form, point))
             }
             ([form], _, Some((before, state))) => Some(warm_start(&before, &state, form)),
             _ => None,
@@ -173,10 +182,13 @@ impl<'a> Workspace<'a> {
         Ok(solutions)
     }
 
-    /// The caller's start, unless something nearer is known. Only a smooth loss has multipliers that follow from it.
+    /// The caller's start, unless something nearer is known.
+    ///
+    /// It is of use only where multipliers follow from it: under a smooth loss, or in most rows of a tall fit.
     pub fn given_start(&self, problem: &Problem, form: &Form) -> Option<Point> {
         let is_first = self.previous.is_none() && self.candidate.is_none() && self.estimate.is_none();
-        if !is_first || form.objective.smooth_loss().is_none() {
+        let is_of_use = form.objective.smooth_loss().is_some() || form.is_tall_and_kinked();
+        if !(is_first && is_of_use) {
             return None;
         }
         let start = problem.start.as_ref()?;

@@ -6,6 +6,8 @@ use std::ops::Deref;
 use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
+
 use super::deferred::Deferred;
 use super::survey::Survey;
 use crate::error::Result;
@@ -25,7 +27,7 @@ pub struct Design<'a> {
 /// What holds a matrix whose entries the host does not have.
 pub(crate) trait Holder: Any + Send + Sync + RefUnwindSafe {
     /// Copies them to the host.
-    fn fetch(&self, work: &mut Work) -> Result<Matrix<'static>>;
+    fn fetch<'f>(&'f self, work: &'f mut Work) -> BoxFuture<'f, Result<Matrix<'static>>>;
 }
 
 impl fmt::Debug for dyn Holder {

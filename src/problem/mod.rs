@@ -38,7 +38,7 @@ pub(crate) use summand::{Map, Role, Selection, Summand, balance_by_bounds};
 pub(crate) use survey::Survey;
 pub(crate) use term::{Scalars, Term, clamp};
 
-use crate::error::{Error, Result, require, require_finite, require_length, require_nonnegative};
+use crate::error::{Result, require, require_entries, require_finite, require_length, require_nonnegative};
 use crate::host::require_memory;
 use crate::matrix::{Matrix, Operator, Pick, Store, Values};
 
@@ -122,9 +122,7 @@ impl<'a> Problem<'a> {
 
     /// Returns the response.
     fn checked_input(rows: usize, columns: usize, b: Values<'a>, lambda: f64) -> Result<Store<'a, f64>> {
-        if rows == 0 || columns == 0 {
-            return Err(Error::Empty(if rows == 0 { "A has no rows" } else { "A has no columns" }));
-        }
+        require_entries(rows, columns)?;
         require_nonnegative("lambda", lambda)?;
         require_memory("this problem", BYTES_PER_ROW * rows as f64 + BYTES_PER_COLUMN * columns as f64)?;
         checked_response(rows, b)

@@ -5,9 +5,7 @@ use crate::matrix::{Double, Matrix, Operator, Reads};
 
 /// Sums of squares outside this range, and its reciprocal, leave no room for the solver's products.
 pub(super) const LARGEST_SQUARE: f64 = 1e240;
-/// A spread below this share of the sum of squares that it was found from has lost too many digits.
-const CANCELLED: f64 = 1e-4;
-/// Below this share, even one found in double-double is only rounding, and the column is constant.
+/// Below this share of its sum of squares, even a spread that is found in double-double is only rounding, and the column is constant.
 const CANCELLED_IN_DOUBLE: f64 = 1e-24;
 
 #[derive(Debug)]
@@ -38,6 +36,9 @@ fn heaviest_row(weights: Option<&[f64]>) -> usize {
 }
 
 impl Survey {
+    /// A spread below this share of the sum of squares that it was found from has lost too many digits, and is found again.
+    pub const CANCELLED: f64 = 1e-4;
+
     /// Whether a column of about this size, with this sum of squares, leaves room for the solver's products. NaN does not.
     pub fn is_in_range(size: f64, squares: f64) -> bool {
         let vanishes = size > 0.0 && size.powi(2) < LARGEST_SQUARE.recip();
@@ -66,7 +67,7 @@ impl Survey {
             let deviations = moments.squares[j] - offset * moments.sums[j];
             survey.means.push(origin + offset);
             survey.deviations.push(deviations);
-            cancelled.push(deviations < CANCELLED * moments.squares[j]);
+            cancelled.push(deviations < Self::CANCELLED * moments.squares[j]);
             if !Self::is_in_range(moments.sizes[j] + origin.abs(), moments.squares[j]) {
                 a.require_finite("the matrix A")?;
                 return Err(Error::Range(format!("column {j} of A (counting from 0)")));

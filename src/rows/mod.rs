@@ -37,9 +37,9 @@ pub(crate) use pass::{
 pub(crate) use reader::{Evaluated, MeasuredBand, MeasuredGram, Reader};
 pub(crate) use summary::Summary;
 #[cfg(feature = "gpu")]
-pub(crate) use summary::{GramSum, LossSums, SurveySums};
+pub(crate) use summary::{GramSum, SurveySums};
 #[cfg(all(test, feature = "gpu"))]
-pub(crate) use {pass::SurveyRequest, summary::Sums};
+pub(crate) use {pass::SurveyRequest, summary::LossSums, summary::Sums};
 
 use crate::error::Result;
 

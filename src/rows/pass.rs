@@ -65,6 +65,13 @@ pub(crate) struct Probe {
     pub pivot: Option<f64>,
 }
 
+impl Probe {
+    /// With no residual gross, and no histogram.
+    pub fn plain(loss: impl Into<RowLoss>, x: Vec<f64>) -> Self {
+        Probe { loss: loss.into(), x, cap: f64::INFINITY, pivot: None }
+    }
+}
+
 /// How the residuals and the gradient are summed.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Arithmetic {

@@ -79,8 +79,9 @@ impl<R: Rows> Reader<R> {
         let start = Instant::now();
         let summary = self.rows.pass(&pass).await?;
         let stage = match &pass {
-            Pass::Survey(_) => &mut self.stages.prepare,
             Pass::Slopes(_, request) if request.gram.is_some() => &mut self.stages.gram,
+            _ if summary.work.host_passes == 0 => &mut self.stages.iterate,
+            Pass::Survey(_) => &mut self.stages.prepare,
             Pass::Slopes(..) => &mut self.stages.certify,
             Pass::Band(..) => &mut self.stages.polish,
         };
@@ -117,6 +118,19 @@ impl<R: Rows> Reader<R> {
         let points = probes.iter().zip(losses).map(evaluated).collect();
         let gram = gram_sum.zip(gram_request).map(|(sum, request)| MeasuredGram { sum, request, probes });
         Ok(Slopes { points, gram })
+    }
+
+    /// The same at one point, in plain f64.
+    #[cfg(feature = "gpu")]
+    pub async fn slopes_at(
+        &mut self,
+        frame: &Frame,
+        probe: Probe,
+        gram: Option<GramRequest>,
+    ) -> Result<(Evaluated, Option<GramSum>)> {
+        let request = SlopesRequest { probes: vec![probe], arithmetic: Arithmetic::Plain, gram };
+        let mut slopes = self.slopes(frame, request).await?;
+        Ok((slopes.points.remove(0), slopes.gram.map(|gram| gram.sum)))
     }
 
     pub async fn band(&mut self, frame: &Frame, request: BandRequest) -> Result<MeasuredBand> {

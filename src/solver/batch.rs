@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::admm::{Admm, Ensemble, Goal, Gram, Outcome, Reached, StepCentre, Variant};
+use super::admm::{Admm, Ensemble, Goal, Gram, Outcome, StepCentre, Variant};
 use super::form::Form;
 use super::incumbent::Incumbent;
 use super::null::Null;
@@ -28,8 +28,6 @@ pub(crate) enum Handover {
     Certified,
     /// The point of the first run whose goal was set on the right scale.
     Settled,
-    /// The same for one lane, with the backend's own products in place of a pass.
-    Products,
 }
 
 /// Solves a problem that is one step of another, from a start near its solution. The flag says that it has full rank.
@@ -151,7 +149,7 @@ impl<'a> Batch<'_, 'a> {
         run: &mut Run<'_>,
     ) -> Result<Outcome, Halt> {
         let mut admm = self.start(variant, run).await?;
-        let may_rerun = matches!(handover, Handover::Settled | Handover::Products);
+        let may_rerun = handover == Handover::Settled;
         let runs = if may_rerun && !self.form().is_small() && admm.gram().is_none() { RUNS } else { 1 };
         let mut outcome = Outcome::Rescaled;
         for _ in 0..runs {
@@ -222,13 +220,6 @@ impl<'a> Batch<'_, 'a> {
         run: &mut Run<'_>,
     ) -> Result<bool, Halt> {
         let null = self.lanes[0].null.clone();
-        if handover == Handover::Products {
-            let reached = admm.run_with_products(self.centres()[0], null.as_deref(), goal, run).await?;
-            let converged = reached.converged;
-            follow_roughly(&mut self.lanes[0], reached);
-            run.lap(|stages| &mut stages.certify);
-            return Ok(converged);
-        }
         let (points, converged) = admm.run(&self.centres(), null.as_deref(), goal, run).await?;
         for (lane, point) in self.lanes.iter_mut().zip(points).filter(|(lane, _)| !lane.is_done()) {
             if handover == Handover::Certified {
@@ -244,14 +235,4 @@ impl<'a> Batch<'_, 'a> {
     fn centres(&self) -> Vec<StepCentre<'_, 'a>> {
         self.lanes.iter().map(|lane| StepCentre { form: &lane.form, state: &lane.current }).collect()
     }
-}
-
-/// Goes on from where a run has ended, without a pass unless another run will need it for its centre.
-fn follow_roughly(lane: &mut Incumbent, Reached { point, products, .. }: Reached) {
-    let state = match products {
-        Some((residual, at_y)) => State::rough(&lane.form, point, residual, at_y),
-        None => State::new(&lane.form, point),
-    };
-    let is_far = state.is_rough && state.size < lane.current.size / FAR;
-    lane.follow(if is_far { State::new(&lane.form, state.point) } else { state });
 }

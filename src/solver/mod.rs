@@ -8,6 +8,7 @@ mod form;
 mod incumbent;
 mod kinks;
 mod method;
+mod newton;
 mod null;
 mod planner;
 mod point;

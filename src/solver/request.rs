@@ -44,6 +44,8 @@ pub(crate) enum Persistence {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Origin {
     Zero,
+    /// The caller's start, which may be anywhere.
+    Given,
     /// The solution of a similar problem.
     Neighbour,
     /// What an ensemble has found for this one.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use faer::Mat;
 
-use super::admm::{Admm, Common, Ensemble, Goal, Gram, Member, Purpose, StepCentre, rescaled_gram};
+use super::admm::{Admm, Common, Ensemble, Gram, Member, Purpose, rescaled_gram};
 use super::batch::{Batch, Shared};
 use super::driver::drive;
 use super::form::{Block, Form, PerBlock};
@@ -137,31 +137,6 @@ impl<'a> Session<'a> {
             batch.shared.keep(admm, run);
         }
         Ok(batch.lanes.remove(0).current)
-    }
-
-    /// The residuals of a Huber fit from its [rough start](Self::rough_start), as the backend's multipliers show them
-    /// without a pass. Of a row beyond δ they show no more than that, so its size is the start's if that is larger.
-    pub async fn rough_residual(
-        &mut self,
-        form: &Form<'a>,
-        start: &State,
-        run: &mut Run<'_>,
-    ) -> Result<Option<Vec<f64>>> {
-        let Some(loss) = form.loss else { return Ok(None) };
-        let Some(mut admm) = self.shared.admm.take_if(|admm| admm.can_start_from_least_squares(form)) else {
-            return Ok(None);
-        };
-        let centre = State::from_residual(form, start.point.x.clone(), start.t.data.clone());
-        run.lap(|stages| &mut stages.prepare);
-        let slopes =
-            unless_stopped(admm.slopes(StepCentre { form, state: &centre }, Goal::rough(run), run).await)?;
-        self.shared.keep(admm, run);
-        let Some(mut slopes) = slopes else { return Ok(None) };
-        for (i, (y, t)) in slopes.iter_mut().zip(&start.t.data).enumerate() {
-            let weight = form.objective.weight(i);
-            *y = if y.abs() < weight * loss.hi { *y / weight } else { t.abs().max(loss.hi).copysign(*y) };
-        }
-        Ok(Some(slopes))
     }
 
     /// The Gram matrix of the data, as the backend formed it for the last solve.

@@ -12,9 +12,8 @@ use crate::watch::Watch;
 
 /// A relative violation counts as this many times the same relative excess in the objective.
 const VIOLATION_PRICE: f64 = 100.0;
-/// Objectives that differ by this share are equal: in f64, and where one comes from a backend's products.
+/// Objectives that differ by this share are equal.
 const ROUNDING: f64 = 1e-13;
-const SINGLE_ROUNDING: f64 = 1e-5;
 
 #[derive(Clone, Debug)]
 pub(crate) struct State {
@@ -32,8 +31,6 @@ pub(crate) struct State {
     pub size: f64,
     /// The certificate's own products, if those are what this was made from.
     pub evaluation: Option<Arc<Evaluation>>,
-    /// Whether the products are a backend's, and so have only the digits of f32.
-    pub is_rough: bool,
 }
 
 /// Ax − b and Aᵀy. An empty y becomes the loss's slopes.
@@ -152,12 +149,6 @@ impl State {
         State::from_products(form, point, residual, differences, vec![0.0; form.columns()])
     }
 
-    /// For a form without penalties, from a backend's residual and Aᵀy.
-    pub(super) fn rough(form: &Form, mut point: Point, residual: Vec<f64>, at_y: Vec<f64>) -> Self {
-        point.make_feasible(form);
-        State { is_rough: true, ..State::from_products(form, point, residual, Vec::new(), at_y) }
-    }
-
     pub fn from_products(
         form: &Form,
         point: Point,
@@ -167,8 +158,7 @@ impl State {
     ) -> Self {
         let gross = form.objective.gross_residual(|i| residual[i]);
         let t = PerBlock { data: residual, operator: differences, ..PerBlock::default() };
-        let mut state =
-            State { point, t, kt_y, objective: 0.0, gross, size: 0.0, evaluation: None, is_rough: false };
+        let mut state = State { point, t, kt_y, objective: 0.0, gross, size: 0.0, evaluation: None };
         state.reply_with_separable(form);
         state.measure(form);
         state
@@ -291,8 +281,7 @@ impl State {
     pub fn is_no_worse(&self, other: &State, form: &Form) -> bool {
         let price = VIOLATION_PRICE * self.objective.max(other.objective).min(f64::MAX);
         let merit = |state: &State| state.objective + state.violation(form) * price;
-        let rounding = if other.is_rough { SINGLE_ROUNDING } else { ROUNDING };
-        self.objective.is_finite() && merit(self) <= merit(other) * (1.0 + rounding)
+        self.objective.is_finite() && merit(self) <= merit(other) * (1.0 + ROUNDING)
     }
 
     /// The size of the objective; or, before there is any, what the residual suggests that it will be.

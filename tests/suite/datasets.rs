@@ -62,6 +62,56 @@ fn one_upload_serves_every_loss_and_penalty() {
 }
 
 #[test]
+fn a_sparse_dataset_stays_on_the_device() {
+    let Some(gpu) = gpu() else { return };
+    let thinned = |mut case: Case, storage| {
+        let mut random = fastrand::Rng::with_seed(0);
+        case.a.apply(|entry| *entry *= f64::from(random.u8(..4) == 0));
+        Case { storage, ..case }
+    };
+    let tall = thinned(Case::gaussian(3000, 9, 4), Storage::Csr);
+    let data = upload(&gpu, &tall);
+    for (k, loss) in every_loss().enumerate() {
+        let penalty = if k % 2 == 0 { Penalty::None } else { Penalty::Lasso };
+        assert_as_at_hand(&gpu, &data, &with_loss(loss, Case { penalty, lambda: 0.05, ..tall.clone() }));
+    }
+    let wide =
+        thinned(Case { penalty: Penalty::Lasso, lambda: 80.0, ..Case::gaussian(200, 900, 2) }, Storage::Csc);
+    let fit = assert_as_at_hand(&gpu, &upload(&gpu, &wide), &wide);
+    assert!(fit.plan.contains("screened") && fit.coefficients.iter().any(|&x| x != 0.0), "{}", fit.plan);
+}
+
+#[test]
+fn one_fit_of_a_large_matrix_costs_the_host_its_check_and_its_copy() {
+    let Some(gpu) = gpu() else { return };
+    let case = Case { loss: HUBER, ..Case::gaussian(27_000, 40, 1) };
+    let fit = optimal(&gpu, &case.problem());
+    assert_eq!(claim(&case, &fit, &optimal(&Solver::cpu(), &case.problem())), None);
+    assert!(fit.work.host_passes == 2 && fit.work.device_iterations > 0 && fit.notes.is_empty(), "{fit:?}");
+    assert!(fit.work.bytes_uploaded < 9 * case.a.len() as u64, "{:?}", fit.work);
+
+    let exact = Case { b: case.a.column(3).as_slice().into(), ..case.clone() };
+    assert!(is_the_hosts(&optimal(&gpu, &exact.problem())));
+    let at_once = settings(|settings| settings.time_limit = Some(std::time::Duration::ZERO));
+    assert_eq!(gpu.solve(&case.problem(), &at_once).unwrap().status, Status::TimeLimit);
+}
+
+#[test]
+fn draws_are_those_of_the_matrix() {
+    let Some(gpu) = gpu() else { return };
+    let plain = Case::gaussian(1000, 3, 7);
+    let data = upload(&gpu, &plain);
+    for loss in [SCALED[0], Loss::Absolute, Loss::Logistic] {
+        let case = with_loss(loss, plain.clone());
+        let draws = Draws::new(3, 5);
+        let found = gpu.bootstrap(&case.problem_of(&data), &draws, &Settings::default()).unwrap();
+        let local = Solver::cpu().bootstrap(&case.problem(), &draws, &Settings::default()).unwrap();
+        assert_on_device(&found.fit, &format!("{loss:?}"));
+        assert_close(&found.draws.concat(), &local.draws.concat(), 1e-4);
+    }
+}
+
+#[test]
 fn a_fit_moves_under_a_twentieth_of_the_matrix() {
     let Some(gpu) = gpu() else { return };
     let mut tall = Case::gaussian(40_000, 63, 1);
@@ -94,7 +144,6 @@ fn random_datasets_get_the_hosts_certificates_and_no_false_claim() {
     let mut fits = 0;
     let mut on_device = 0;
     for (case, description) in seeds(40).map(tall) {
-        let case = Case { storage: Storage::Rows, ..case };
         let fit = gpu.solve(&case.problem_of(&upload(&gpu, &case)), &Settings::default()).unwrap();
         let local = Solver::cpu().solve(&case.problem(), &Settings::default()).unwrap();
         fits += 1;
@@ -196,7 +245,7 @@ fn standard_errors_are_those_of_the_matrix() {
         plain.a[(i, 0)] = 50.0 + plain.a[(i, 1)] + 0.03 * plain.a[(i, 0)];
     }
     let data = upload(&gpu, &plain);
-    for (loss, covariance) in [Loss::Squared, SCALED[0], Loss::Poisson]
+    for (loss, covariance) in [Loss::Squared, SCALED[0], Loss::Poisson, Loss::Quantile { tau: 0.3 }]
         .into_iter()
         .flat_map(|loss| [Covariance::Classical, Covariance::Robust].map(|kind| (loss, kind)))
     {
@@ -229,7 +278,6 @@ fn what_the_device_cannot_certify_goes_to_the_host_with_a_note() {
         (gpu.solve(&problem, &clustered).unwrap(), "clusters"),
         (gpu.solve(&problem, &settings(|settings| settings.rho = Some(1.0))).unwrap(), "ADMM"),
         (Solver::cpu().solve(&problem, &Settings::default()).unwrap(), "CPU"),
-        (gpu.bootstrap(&problem, &Draws::new(3, 0), &Settings::default()).unwrap().fit, "bootstrap"),
     ];
     assert!(fits[0].0.work.bytes_read_back > 8 * 4000);
     for (fit, reason) in fits {
@@ -244,7 +292,7 @@ fn a_dataset_that_no_device_holds_fits_as_its_matrix_does() {
     for solver in solvers() {
         let case = Case { loss: HUBER, ..Case::gaussian(3000, 12, 8) };
         let little = settings(|settings| settings.device_memory = Some(200_000));
-        let sparse = solver.upload(stored(&case.a, Storage::Csr)).unwrap();
+        let sparse = solver.upload_within(stored(&case.a, Storage::Csr), &little).unwrap();
         let large = solver.upload_within(stored(&case.a, Storage::Columns), &little).unwrap();
         for data in [sparse, large] {
             assert_eq!((data.device(), data.rows(), data.columns()), (None, 3000, 12));

@@ -170,3 +170,26 @@ fn a_start_saves_work_and_never_changes_the_answer() {
         assert!(case.problem().with_start(&[f64::NAN; 12], 0.0).is_err());
     }
 }
+
+#[test]
+fn a_start_near_the_answer_spares_a_large_fit_work() {
+    for (loss, m, n) in [(Loss::Huber { delta: 0.5 }, 60_000, 30), (Loss::Absolute, 40_000, 10)] {
+        let case = Case { loss, ..Case::gaussian(m, n, 3) };
+        let cold = optimal(&Solver::cpu(), &case.problem());
+        let from = |shift: f64| {
+            let start = Vec::from_iter(cold.coefficients.iter().map(|x| x + shift));
+            let fit = optimal(&Solver::cpu(), &case.problem().with_start(&start, cold.intercept).unwrap());
+            assert_close(&[fit.objective], &[cold.objective], 2e-8);
+            fit
+        };
+        let near = from(1e-5);
+        assert!(
+            !near.plan.contains("ADMM") && near.iterations < cold.iterations,
+            "{} after {}",
+            near.plan,
+            cold.plan
+        );
+        assert!(near.work.host_passes <= cold.work.host_passes, "{:?} after {:?}", near.work, cold.work);
+        from(30.0);
+    }
+}

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use log::{LevelFilter, Log, Metadata, Record};
 
 /// As they appear in a fit's `plan`.
-pub const METHODS: [&str; 20] = [
+pub const METHODS: [&str; 19] = [
     "ADMM with a factor",
     "conjugate gradients",
     "on the Gram matrix",
@@ -22,7 +22,6 @@ pub const METHODS: [&str; 20] = [
     "routing",
     "sparse recovery",
     "polish",
-    "polish of its band",
     "careful polish",
     "proximal Newton",
     "double-double",
@@ -30,7 +29,7 @@ pub const METHODS: [&str; 20] = [
 ];
 
 /// Those that the CPU backend does not take on these problems.
-pub const DEVICE_METHODS: [&str; 3] = ["routing", "polish of its band", "ADMM on subsets"];
+pub const DEVICE_METHODS: [&str; 2] = ["routing", "ADMM on subsets"];
 
 /// As the gate logs them. A long series' running sums are in `variation.rs`, and the proofs on rows in `shards.rs`.
 pub const PROOFS: [&str; 6] =

@@ -2,7 +2,7 @@
 
 use splitfit::nalgebra::DMatrix;
 use splitfit::shards::{self, Shard, Sharded};
-use splitfit::{Error, Fit, Grid, Loss, Problem, Scale, Settings, Solver, Status};
+use splitfit::{Error, Fit, Grid, Loss, Matrix, Problem, Scale, Settings, Solver, Status};
 
 use crate::generator::{draw_outcome, tall};
 use crate::models::{LOSSES, penalties};
@@ -13,6 +13,11 @@ use crate::synthetic::Random;
 
 pub const SCALED: [Loss; 2] =
     [Loss::ScaledHuber { scale: Scale::Mad, k: 1.345 }, Loss::ScaledHuber { scale: Scale::Joint, k: 1.35 }];
+
+thread_local! {
+    /// Whether this test's workers keep their rows in datasets.
+    static KEEPS_DATASETS: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
+}
 
 /// The case in five uneven shards, of which one is empty.
 fn sharded<'c>(case: &'c Case, solver: &Solver, settings: &Settings) -> Result<Sharded<'c, 'c>, Error> {
@@ -34,15 +39,21 @@ fn sharded_as<'c>(
         .map(|ends| (ends[0]..ends[1], stored(&case.a.rows(ends[0], ends[1] - ends[0]).into(), case.storage)))
         .collect();
     let worker = solver.clone();
+    let keeps_rows = |a: &&Matrix| a.rows() > 0 && KEEPS_DATASETS.get();
+    let datasets: Vec<_> =
+        pieces.iter().map(|(_, a)| Some(a).filter(keeps_rows).map(|a| solver.upload(a).unwrap())).collect();
     let ask = move |question: &[u8]| {
         let mut answers = Vec::new();
-        for (rows, a) in &pieces {
+        for ((rows, a), dataset) in pieces.iter().zip(&datasets) {
             let mut shard = Shard::new(a, &case.b[rows.clone()], rows.start);
             if let Some(weights) = &case.weights {
                 shard = shard.with_weights(&weights[rows.clone()]);
             }
             if let Some(offset) = &case.offset {
                 shard = shard.with_offset(&offset[rows.clone()]);
+            }
+            if let Some(dataset) = dataset {
+                shard = shard.with_dataset(dataset);
             }
             answers.push(shard.answer(question, &worker, &Settings::default())?);
         }
@@ -234,6 +245,30 @@ fn workers_form_gram_matrices_on_their_gpu() {
         assert!(fit.status == Status::Optimal && fit.device.is_some() && fit.work.dispatches > 0);
         assert_close(&fit.coefficients, &optimal(&Solver::cpu(), &case.problem()).coefficients, 1e-4);
     }
+}
+
+#[test]
+fn workers_that_keep_datasets_read_their_rows_only_to_check_them() {
+    let Some(gpu) = gpu() else { return };
+    KEEPS_DATASETS.set(true);
+    let solve = |case: &Case| {
+        let fit = sharded(case, &gpu, &Settings::default()).unwrap().solve().unwrap();
+        let local = optimal(&Solver::cpu(), &case.problem());
+        assert_eq!((fit.status, claim(case, &fit, &local)), (Status::Optimal, None), "{:?}", case.loss);
+        fit.work
+    };
+    let plain = Case::gaussian(4000, 6, 5);
+    for (loss, storage) in every_loss().zip([Storage::Rows, Storage::Csr].into_iter().cycle()) {
+        let work = solve(&with_loss(loss, Case { storage, ..plain.clone() }));
+        assert!(work.host_passes == 1 && work.device_iterations > 0, "{loss:?}: {work:?}");
+    }
+    // An exact fit needs the host's digits.
+    for loss in [Loss::Squared, Loss::Absolute] {
+        assert!(
+            solve(&Case { loss, b: plain.a.column(2).as_slice().into(), ..plain.clone() }).host_passes > 1
+        );
+    }
+    KEEPS_DATASETS.set(false);
 }
 
 #[test]

@@ -19,8 +19,8 @@ use terms::FamilyTerms;
 
 use super::probe::Measurement;
 use super::{
-    Backend, Centre, Controls, Displacement, Engine, Layout, Limits, Metric, PackedCopy, Residuals, RowPass,
-    RowTerm, Rule,
+    Backend, Centre, Controls, Displacement, Engine, Layout, Limits, Metric, PackedCopy, Residuals, RowTerm,
+    Rule,
 };
 use crate::cost::Rates;
 use crate::error::Result;
@@ -83,8 +83,6 @@ pub(super) struct CpuEngine<'a> {
     columns: usize,
     lanes: usize,
     x: Vec<f32>,
-    /// The last that an inverse was applied to.
-    gradient: Vec<f32>,
     linear: Vec<f32>,
     diagonal: Vec<f32>,
     jacobi: Vec<f32>,
@@ -118,7 +116,6 @@ impl<'a> CpuEngine<'a> {
             columns: layout.columns,
             lanes: layout.lanes,
             x: Vec::new(),
-            gradient: Vec::new(),
             linear: Vec::new(),
             diagonal: Vec::new(),
             jacobi: Vec::new(),
@@ -176,7 +173,6 @@ impl<'a> CpuEngine<'a> {
         self.subtract_smooth(&self.x, &mut gradient);
         let Some(inverse) = &self.inverse else { return self.conjugate_gradients(controls, gradient) };
         inverse.add_product(controls.gain, &gradient, &mut self.x);
-        self.gradient = gradient;
         0
     }
 
@@ -270,11 +266,11 @@ impl PackedBlock<'_> {
 }
 
 impl Engine for CpuEngine<'_> {
-    fn gram(&mut self, block: usize) -> Result<Mat<f64>> {
-        Ok(self.blocks[block].matrix.gram(&self.watch))
+    fn gram(&mut self, block: usize) -> BoxFuture<'_, Result<Mat<f64>>> {
+        async move { Ok(self.blocks[block].matrix.gram(&self.watch)) }.boxed()
     }
 
-    fn set_metric_async(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>> {
+    fn set_metric(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>> {
         async move {
             match metric {
                 Metric::Inverse(inverse) => {
@@ -287,7 +283,7 @@ impl Engine for CpuEngine<'_> {
         .boxed()
     }
 
-    fn centre_async(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>> {
+    fn centre(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>> {
         async move {
             self.linear = self.pad(&centre.linear);
             self.diagonal = self.pad(&centre.diagonal);
@@ -315,16 +311,15 @@ impl Engine for CpuEngine<'_> {
         host::yield_now().map(move |()| Ok(residuals)).boxed()
     }
 
-    fn step(&mut self, skipped: usize) -> Result<Displacement> {
-        let mut y = vec![Vec::new(); self.blocks.len()];
-        for (y, block) in y.iter_mut().zip(&self.blocks).skip(skipped) {
-            *y = block.state.iter().map(|&[y, _]| y).collect();
+    fn step(&mut self, skipped: usize) -> BoxFuture<'_, Result<Displacement>> {
+        async move {
+            let mut y = vec![Vec::new(); self.blocks.len()];
+            for (y, block) in y.iter_mut().zip(&self.blocks).skip(skipped) {
+                *y = block.state.iter().map(|&[y, _]| y).collect();
+            }
+            Ok(Displacement { x: self.unpadded(&self.x), y })
         }
-        Ok(Displacement { x: self.unpadded(&self.x), y })
-    }
-
-    fn last_row_pass(&mut self) -> Result<RowPass> {
-        Ok(RowPass { states: self.blocks[0].state.clone(), gradient: self.unpadded(&self.gradient) })
+        .boxed()
     }
 
     fn take_work(&mut self) -> Work {

@@ -5,7 +5,6 @@ use std::sync::Arc;
 use faer::Mat;
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use pollster::block_on;
 use wgpu::Buffer;
 
 use super::Gpu;
@@ -20,7 +19,7 @@ use super::tiles::{self, Held, PieceId, Tiled};
 use crate::backend::cpu::streamed_gram;
 use crate::backend::{
     Centre, Controls, Displacement, Engine, Family, Layout, MAX_BLOCKS, Metric, PickedRow, Residuals,
-    RowPass, SharedRow,
+    SharedRow,
 };
 use crate::error::{Error, Result};
 use crate::work::Work;
@@ -201,12 +200,12 @@ impl<'a> GpuEngine<'a> {
         Ok(lanes.concat())
     }
 
-    /// What `part` takes of each [y, d], for the rows that it holds of a block.
-    pub fn states<T>(&mut self, block: usize, part: impl Fn([f32; 2]) -> T) -> Result<Vec<T>> {
+    /// The y of the rows that it holds of a block.
+    pub async fn multipliers(&mut self, block: usize) -> Result<Vec<f32>> {
         let tiles = &self.buffers.rows[block];
         let mut all = Vec::with_capacity(tiles.iter().map(|tile| tile.lanes * tile.rows.len()).sum());
         for tile in tiles {
-            block_on(tile.append_states(&part, &mut all, &mut self.link))?;
+            tile.append_multipliers(&mut all, &mut self.link).await?;
         }
         Ok(all)
     }
@@ -300,32 +299,32 @@ impl<'a> GpuEngine<'a> {
 }
 
 impl Engine for GpuEngine<'_> {
-    fn gram(&mut self, block: usize) -> Result<Mat<f64>> {
-        if block == 0 {
-            let formed_on_arrival = self.first_gram.take();
-            if let Some(gram) = formed_on_arrival {
-                return Ok(gram);
+    fn gram(&mut self, block: usize) -> BoxFuture<'_, Result<Mat<f64>>> {
+        async move {
+            if block == 0 {
+                let formed_on_arrival = self.first_gram.take();
+                if let Some(gram) = formed_on_arrival {
+                    return Ok(gram);
+                }
+            }
+            let matrix = &self.buffers.matrices[block];
+            self.in_slot = None;
+            match &matrix.source {
+                Some(source) if !gram::suits(&self.partition) => Ok(streamed_gram(source, &self.link.watch)),
+                _ => {
+                    gram::gram(matrix, Resident::Filled, &self.buffers.slot, &self.partition, &mut self.link)
+                        .await
+                }
             }
         }
-        let matrix = &self.buffers.matrices[block];
-        self.in_slot = None;
-        match &matrix.source {
-            Some(source) if !gram::suits(&self.partition) => Ok(streamed_gram(source, &self.link.watch)),
-            _ => block_on(gram::gram(
-                matrix,
-                Resident::Filled,
-                &self.buffers.slot,
-                &self.partition,
-                &mut self.link,
-            )),
-        }
+        .boxed()
     }
 
     fn picked_gram<'f>(&'f mut self, rows: &'f [PickedRow]) -> BoxFuture<'f, Result<Option<Mat<f64>>>> {
         gram::picked_gram(&self.buffers.matrices[0], rows, &self.partition, &mut self.link).boxed()
     }
 
-    fn set_metric_async(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>> {
+    fn set_metric(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>> {
         async move {
             self.in_slot = None;
             match (metric, self.buffers.inverse) {
@@ -344,7 +343,7 @@ impl Engine for GpuEngine<'_> {
         .boxed()
     }
 
-    fn centre_async(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>> {
+    fn centre(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>> {
         async move {
             let GpuEngine { link, partition, buffers, .. } = self;
             Self::write_vector(link, partition, &buffers.linear, &centre.linear)?;
@@ -359,18 +358,16 @@ impl Engine for GpuEngine<'_> {
         self.batch(controls, iterations).boxed()
     }
 
-    fn step(&mut self, skipped: usize) -> Result<Displacement> {
-        let x = block_on(self.read_vector(self.buffers.x.clone()))?;
-        let mut y = vec![Vec::new(); self.buffers.rows.len()];
-        for (block, y) in y.iter_mut().enumerate().skip(skipped) {
-            *y = self.states(block, |[y, _]| y)?;
+    fn step(&mut self, skipped: usize) -> BoxFuture<'_, Result<Displacement>> {
+        async move {
+            let x = self.read_vector(self.buffers.x.clone()).await?;
+            let mut y = vec![Vec::new(); self.buffers.rows.len()];
+            for (block, y) in y.iter_mut().enumerate().skip(skipped) {
+                *y = self.multipliers(block).await?;
+            }
+            Ok(Displacement { x, y })
         }
-        Ok(Displacement { x, y })
-    }
-
-    fn last_row_pass(&mut self) -> Result<RowPass> {
-        let gradient = block_on(self.read_vector(self.buffers.gradient.clone()))?;
-        Ok(RowPass { states: self.states(0, |state| state)?, gradient })
+        .boxed()
     }
 
     fn take_work(&mut self) -> Work {

@@ -65,7 +65,7 @@ pub(super) struct Link {
 
 impl Drop for Link {
     fn drop(&mut self) {
-        self.resources.swap_ring(std::mem::take(&mut self.ring));
+        self.leave_ring();
     }
 }
 
@@ -92,6 +92,20 @@ impl Link {
             context,
             resources,
         })
+    }
+
+    /// Leaves its ring with the device, for any other link to take.
+    pub fn leave_ring(&mut self) {
+        if !self.ring.is_empty() {
+            self.resources.swap_ring(std::mem::take(&mut self.ring));
+        }
+    }
+
+    /// Takes the device's ring, unless it has one.
+    pub fn take_ring(&mut self) {
+        if self.ring.is_empty() {
+            self.ring = self.resources.swap_ring(Ring::default());
+        }
     }
 
     /// A storage buffer of zeros.

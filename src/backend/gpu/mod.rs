@@ -53,7 +53,7 @@ use super::cpu::streamed_gram;
 use super::probe::Measurement;
 use super::{Backend, Engine, Layout, Limits, PackedCopy, Rule};
 use crate::cost::Rates;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::matrix::Scaled;
 use crate::settings::SMALLEST_BUFFER;
 use crate::watch::Watch;
@@ -71,6 +71,10 @@ pub(crate) struct Gpu {
     memory: Memory,
     name: String,
     kind: wgpu::DeviceType,
+}
+
+pub(crate) fn is_out_of_memory(error: &Error) -> bool {
+    *error == fault(OUT_OF_MEMORY)
 }
 
 /// Fails unless a device with these limits can run every kernel.
@@ -107,9 +111,8 @@ impl Gpu {
         })
     }
 
-    /// For entries of so many bytes.
-    pub fn has_passed_trial(&self, entry_bytes: usize) -> &std::sync::atomic::AtomicBool {
-        &self.resources.trials[entry_bytes / 8]
+    pub fn has_passed_trial(&self, format: exact::Format) -> &std::sync::atomic::AtomicBool {
+        &self.resources.trials[usize::from(format.is_sparse)][format.words - 1]
     }
 
     /// In bytes, if the driver tells.
@@ -166,7 +169,7 @@ impl Gpu {
                     Ok(engine) => return Ok(engine),
                     Err(failure) => failure,
                 };
-            if error != fault(OUT_OF_MEMORY) {
+            if !is_out_of_memory(&error) {
                 return Err(error);
             }
             let too_much =
@@ -262,7 +265,11 @@ impl Backend for Gpu {
     }
 
     fn kernel_rates(&self, dense: &Scaled, sparse: &Scaled) -> Result<Vec<Measurement>> {
-        rates::kernel_rates(self, dense, sparse)
+        let mut found = rates::kernel_rates(self, dense, sparse)?;
+        for matrix in [dense, sparse] {
+            block_on(exact::add_kernel_rates(self, &matrix.operator.clone().into_matrix(), &mut found))?;
+        }
+        Ok(found)
     }
 
     fn rates(&self) -> Option<Rates> {

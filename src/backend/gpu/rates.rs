@@ -15,17 +15,13 @@ use super::program::Op;
 use super::ring;
 use super::shader::Shader;
 use super::timer::Timer;
-use crate::backend::probe::{COLUMNS, Measurement, layout, quickest, start, timed};
+use crate::backend::probe::{COLUMNS, Measurement, layout, start, timed};
 use crate::backend::{Engine, Layout, Norm, PickedRow, Rule};
 use crate::error::Result;
 use crate::matrix::{Matrix, Scaled};
 
 /// The kernels for many lanes are timed with so many.
 const LANES: usize = 64;
-/// A short dispatch is repeated in one pass until that moves so many bytes, and outweighs the cost of the pass.
-const PASS_BYTES: usize = 64 << 20;
-/// The repeats end sooner at so many dispatches.
-const PASS_DISPATCHES: usize = 32;
 /// Vec4s for each thread of the streaming kernel, until the device is full.
 const STREAM_VECS: usize = 64;
 /// Rows in each norm of the block that times the separate products: enough that every norm is cut into parts.
@@ -41,7 +37,10 @@ struct Bench<'a, 'm> {
 }
 
 /// Those of one kernel.
-fn of_kernel<'d>(kernel: &str, dispatches: impl IntoIterator<Item = &'d Dispatch>) -> Vec<Dispatch> {
+pub(super) fn of_kernel<'d>(
+    kernel: &str,
+    dispatches: impl IntoIterator<Item = &'d Dispatch>,
+) -> Vec<Dispatch> {
     dispatches.into_iter().filter(|dispatch| dispatch.shader.name == kernel).cloned().collect()
 }
 
@@ -58,16 +57,7 @@ impl<'a, 'm> Bench<'a, 'm> {
         if dispatches.is_empty() {
             return Ok(());
         }
-        let traffic: usize = dispatches.iter().map(|dispatch| dispatch.traffic).sum();
-        let repeats = (PASS_BYTES / traffic).min(PASS_DISPATCHES / dispatches.len()).max(1);
-        let pass: Vec<&Dispatch> = dispatches.iter().cycle().take(repeats * dispatches.len()).collect();
-        let mut by_timestamps = true;
-        let seconds = quickest(|| {
-            let (seconds, is_stamped) = self.timer.time(&pass, &mut self.engine.link)?;
-            by_timestamps &= is_stamped;
-            Ok(seconds)
-        })?;
-        self.found.push(Measurement { seconds: seconds / repeats as f64, by_timestamps, ..what });
+        self.found.push(self.timer.measure(what, dispatches, &mut self.engine.link)?);
         Ok(())
     }
 
@@ -111,7 +101,7 @@ impl<'a, 'm> Bench<'a, 'm> {
 
     /// Only the lower triangle counts as operations.
     fn time_gram(&mut self, rows: usize) -> Result<()> {
-        let whole = self.record(|engine| engine.gram(0).map(drop))?;
+        let whole = self.record(|engine| block_on(engine.gram(0)).map(drop))?;
         let what = Measurement::of("gram (bound by arithmetic)").reading(4 * rows * COLUMNS);
         self.time(what.computing(rows * COLUMNS * (COLUMNS + 1)), &of_kernel("gram", &whole))?;
         self.time(Measurement::of("gram_fold"), &of_kernel("gram_fold", &whole))?;

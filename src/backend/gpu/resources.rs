@@ -11,8 +11,8 @@ use super::wait::Waiter;
 pub(super) struct Resources {
     pub pipelines: Arc<Pipelines>,
     pub waiter: Waiter,
-    /// Whether its integer kernels have agreed with the host, for entries in f32 and in f64.
-    pub trials: [AtomicBool; 2],
+    /// Whether its integer kernels have agreed with the host, for dense and for sparse entries, in f32 and in f64.
+    pub trials: [[AtomicBool; 2]; 2],
     /// The last engine's, for the next one: a new ring costs as much as filling it several times.
     spare_ring: Mutex<Ring>,
 }

@@ -17,6 +17,10 @@ const DEPTH: usize = 3;
 pub(super) struct Ring(VecDeque<(Buffer, Fence)>);
 
 impl Ring {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// A mapped buffer of at least so many bytes, and within the limit. Once the ring is full, this waits for the oldest.
     pub async fn take(
         &mut self,

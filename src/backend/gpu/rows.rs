@@ -120,20 +120,15 @@ impl RowVectors {
         Ok(())
     }
 
-    /// Appends what `part` takes of each [y, d].
-    pub async fn append_states<T>(
-        &self,
-        part: impl Fn([f32; 2]) -> T,
-        out: &mut Vec<T>,
-        link: &mut Link,
-    ) -> Result<()> {
+    /// Appends the y of each [y, d].
+    pub async fn append_multipliers(&self, out: &mut Vec<f32>, link: &mut Link) -> Result<()> {
         let end = out.len() + self.state_len() / 2;
-        let mut append = |states: &[f32]| out.extend(states.as_chunks().0.iter().map(|&state| part(state)));
+        let mut append = |states: &[f32]| out.extend(states.iter().step_by(2));
         match &self.spilled {
             Some(spilled) => append(&spilled.states),
             None => append(&link.read(&self.states, self.state_len()).await?),
         }
-        out.resize_with(end, || part([0.0; 2]));
+        out.resize(end, 0.0);
         Ok(())
     }
 }

@@ -18,7 +18,7 @@ use super::{Gpu, gram, rates};
 use crate::backend::probe::Measurement;
 use crate::backend::{
     Backend, Centre, Controls, Displacement, Engine, Layout, Limits, Metric, PackedCopy, PickedRow,
-    Residuals, RowPass, Rule,
+    Residuals, Rule,
 };
 use crate::cost::Rates;
 use crate::error::Result;
@@ -282,19 +282,22 @@ impl<'a> TeamEngine<'a> {
 }
 
 impl Engine for TeamEngine<'_> {
-    fn gram(&mut self, block: usize) -> Result<Mat<f64>> {
-        if block > 0 {
-            return self.lead.gram(block);
+    fn gram(&mut self, block: usize) -> BoxFuture<'_, Result<Mat<f64>>> {
+        async move {
+            if block > 0 {
+                return self.lead.gram(block).await;
+            }
+            // The host forms it whole, if it must form any part.
+            if let Some(unsuited) = self.engines().find(|engine| !gram::suits(&engine.partition)) {
+                return unsuited.gram(0).await;
+            }
+            let mut grams = Vec::new();
+            for engine in self.engines() {
+                grams.push(engine.gram(0).await?);
+            }
+            Ok(sum(grams))
         }
-        // The host forms it whole, if it must form any part.
-        if let Some(unsuited) = self.engines().find(|engine| !gram::suits(&engine.partition)) {
-            return unsuited.gram(0);
-        }
-        let mut grams = Vec::new();
-        for engine in self.engines() {
-            grams.push(engine.gram(0)?);
-        }
-        Ok(sum(grams))
+        .boxed()
     }
 
     fn picked_gram<'f>(&'f mut self, rows: &'f [PickedRow]) -> BoxFuture<'f, Result<Option<Mat<f64>>>> {
@@ -306,11 +309,11 @@ impl Engine for TeamEngine<'_> {
         .boxed()
     }
 
-    fn set_metric_async(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>> {
-        self.lead.set_metric_async(metric)
+    fn set_metric(&mut self, metric: Metric) -> BoxFuture<'_, Result<()>> {
+        self.lead.set_metric(metric)
     }
 
-    fn centre_async(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>> {
+    fn centre(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>> {
         let len = self.lead.partition.lanes * self.lead.partition.columns();
         self.linear = centre.linear.iter().copied().cycle().take(len).collect();
         self.linear.resize(len, 0.0);
@@ -318,7 +321,7 @@ impl Engine for TeamEngine<'_> {
             for helper in &mut self.helpers {
                 helper.centre_rows(&centre).await?;
             }
-            self.lead.centre_async(centre).await
+            self.lead.centre(centre).await
         }
         .boxed()
     }
@@ -327,22 +330,17 @@ impl Engine for TeamEngine<'_> {
         self.batch(controls, iterations).boxed()
     }
 
-    fn step(&mut self, skipped: usize) -> Result<Displacement> {
-        let mut step = self.lead.step(skipped)?;
-        if skipped == 0 {
-            for helper in &mut self.helpers {
-                step.y[0].append(&mut helper.states(0, |[y, _]| y)?);
+    fn step(&mut self, skipped: usize) -> BoxFuture<'_, Result<Displacement>> {
+        async move {
+            let mut step = self.lead.step(skipped).await?;
+            if skipped == 0 {
+                for helper in &mut self.helpers {
+                    step.y[0].append(&mut helper.multipliers(0).await?);
+                }
             }
+            Ok(step)
         }
-        Ok(step)
-    }
-
-    fn last_row_pass(&mut self) -> Result<RowPass> {
-        let mut pass = self.lead.last_row_pass()?;
-        for helper in &mut self.helpers {
-            pass.states.append(&mut helper.states(0, |state| state)?);
-        }
-        Ok(pass)
+        .boxed()
     }
 
     fn take_work(&mut self) -> Work {

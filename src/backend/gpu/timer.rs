@@ -6,7 +6,13 @@ use wgpu::{Buffer, BufferUsages as Usage, Features, QuerySet};
 
 use super::dispatch::{CompiledDispatch, Dispatch};
 use super::link::Link;
+use crate::backend::probe::{Measurement, quickest};
 use crate::error::Result;
+
+/// A short dispatch is repeated in one pass until that moves so many bytes, and outweighs the cost of the pass.
+const PASS_BYTES: usize = 64 << 20;
+/// The repeats end sooner at so many dispatches.
+const PASS_DISPATCHES: usize = 32;
 
 pub(super) struct Timer(Option<Timestamps>);
 
@@ -25,6 +31,25 @@ impl Timer {
         let queries = context.guarded(|| context.device.create_query_set(&descriptor))?;
         let resolved = context.buffer(16, Usage::QUERY_RESOLVE | Usage::COPY_SRC)?;
         Ok(Timer(Some(Timestamps { queries, resolved })))
+    }
+
+    /// The quickest of a few runs of some dispatches. `what` has all but the time.
+    pub fn measure(
+        &self,
+        what: Measurement,
+        dispatches: &[Dispatch],
+        link: &mut Link,
+    ) -> Result<Measurement> {
+        let traffic: usize = dispatches.iter().map(|dispatch| dispatch.traffic).sum();
+        let repeats = (PASS_BYTES / traffic).min(PASS_DISPATCHES / dispatches.len()).max(1);
+        let pass: Vec<&Dispatch> = dispatches.iter().cycle().take(repeats * dispatches.len()).collect();
+        let mut by_timestamps = true;
+        let seconds = quickest(|| {
+            let (seconds, is_stamped) = self.time(&pass, link)?;
+            by_timestamps &= is_stamped;
+            Ok(seconds)
+        })?;
+        Ok(Measurement { seconds: seconds / repeats as f64, by_timestamps, ..what })
     }
 
     /// The seconds of one pass with these dispatches, and whether they are by timestamps. Some drivers' stand still.

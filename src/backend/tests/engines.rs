@@ -308,16 +308,6 @@ fn an_engine_on_a_packed_copy_iterates_as_a_new_one() {
 }
 
 #[test]
-fn a_row_pass_shows_its_products_and_its_gradient() {
-    let dense = || Trial::new(37, 1).dense(531, Rule::Clamp).inverse();
-    for trial in [dense(), dense().limits(4096, Some(30_000))] {
-        backends()
-            .iter()
-            .for_each(|backend| trial.check_row_pass(&mut *backend.engine(trial.layout()).unwrap()));
-    }
-}
-
-#[test]
 fn gram_matrices_match_f64() {
     for (m, n, buffer) in
         [(1, 1, None), (17, 33, None), (4099, 65, None), (1031, 131, Some(16_384)), (70_001, 32, None)]
@@ -331,12 +321,15 @@ fn gram_matrices_match_f64() {
         for backend in backends() {
             let streamed =
                 backend.gram(&dense(&matrix), limits, &Default::default(), &mut Default::default()).unwrap();
-            let arriving =
+            let mut engine =
                 pollster::block_on(backend.engine_async(layout.clone(), &mut PackedCopy::default(), true))
-                    .unwrap()
-                    .gram(0)
                     .unwrap();
-            for gram in [backend.engine(layout.clone()).unwrap().gram(0).unwrap(), streamed, arriving] {
+            let arriving = pollster::block_on(engine.gram(0)).unwrap();
+            for gram in [
+                pollster::block_on(backend.engine(layout.clone()).unwrap().gram(0)).unwrap(),
+                streamed,
+                arriving,
+            ] {
                 let error = (DMatrix::from_fn(n, n, |i, j| gram[(i, j)]) - &expected).amax();
                 assert!(error <= 5e-6 * expected.amax(), "{m} x {n} on {:?}: {error:e}", backend.device());
             }

@@ -334,12 +334,14 @@ impl Trial {
     }
 
     pub fn start(&self, engine: &mut dyn Engine) -> crate::Result<()> {
-        engine.set_metric(
-            self.inverse
-                .as_ref()
-                .map_or(Metric::Jacobi(self.jacobi()), |inverse| Metric::Inverse(dense(inverse))),
+        pollster::block_on(
+            engine.set_metric(
+                self.inverse
+                    .as_ref()
+                    .map_or(Metric::Jacobi(self.jacobi()), |inverse| Metric::Inverse(dense(inverse))),
+            ),
         )?;
-        engine.centre(self.centre())
+        pollster::block_on(engine.centre(self.centre()))
     }
 
     pub fn centre(&self) -> Centre {
@@ -381,9 +383,9 @@ impl Trial {
             let controls = Controls { gradient_step: self.gradient_step, ..CONTROLS };
             let [_, residuals] =
                 [1, ITERATIONS - 1].map(|count| pollster::block_on(engine.iterate(controls, count)).unwrap());
-            let step = engine.step(0).unwrap();
+            let step = pollster::block_on(engine.step(0)).unwrap();
             compare("x", &step.x, &x);
-            let rest = engine.step(1).unwrap();
+            let rest = pollster::block_on(engine.step(1)).unwrap();
             assert!(rest.y[0].is_empty() && rest.y[1..] == step.y[1..] && rest.x == step.x, "{label}");
             for k in 0..y.len() {
                 compare("y", &step.y[k], &y[k].transpose());
@@ -404,23 +406,6 @@ impl Trial {
         let first = Layout { lanes, family: false, ..layout.clone() };
         pollster::block_on(backend.engine_async(first, packed_copy, true)).unwrap();
         pollster::block_on(backend.engine_async(layout, packed_copy, true)).unwrap()
-    }
-
-    /// After a gradient step of length 0, the engine shows the first block's products, its slopes and their gradient.
-    pub fn check_row_pass(&self, engine: &mut dyn Engine) {
-        self.check_engine(engine, "before a row pass");
-        let controls = Controls { gradient_step: true, gain: 0.0, ..CONTROLS };
-        pollster::block_on(engine.iterate(controls, 1)).unwrap();
-        let (x, pass) = (self.spread(&engine.step(1).unwrap().x), engine.last_row_pass().unwrap());
-        assert_eq!(pass.states.len(), self.blocks[0].matrix.rows());
-        let gradient = self.sum(&x, |_, s| {
-            let y = self.rule(&self.blocks[0], &(&s * 1e20), 1e20);
-            for (&[own_y, d], (y, s)) in pass.states.iter().zip(y.iter().zip(&s)) {
-                assert!((f64::from(d) - s).abs() <= 1e-5 && (f64::from(own_y) - y).abs() <= 1e-4);
-            }
-            -y
-        });
-        assert!((gradient - self.spread(&self.linear) - self.spread(&pass.gradient)).amax() <= 1e-4);
     }
 
     /// Whether the engine forms the Gram matrix of some rows, each with a factor. If so, it must be right.

@@ -1,18 +1,14 @@
 //! The bound for a lasso that was solved in some of its columns, from the gradient in all of them.
 //!
 //! A loss whose curvature is at most L has, at the restricted optimum, slopes within √(2·L·gap) of those at x. If no other
-//! column could then reach its penalty, that optimum is the whole problem's, and the restricted proof stands as it is
-//! (Ndiaye, Fercoq, Gramfort and Salmon, 2017).
+//! column could then reach its penalty, that optimum is the whole problem's, and the restricted proof stands as it is.
 
 use super::subproblem::Solved;
-use crate::certificate::allowance::{self, ROUNDING};
+use crate::certificate::allowance::{self, DEVIATION_ERROR, ROUNDING};
 use crate::certificate::proof::Proof;
 use crate::matrix::vector::magnitude;
 use crate::problem::{Loss, Problem};
 use crate::rows::{Evaluated, SurveySums, column_norms};
-
-/// A standard deviation that scales a penalty is good to this share of itself.
-const DEVIATION_ERROR: f64 = 1e-10;
 
 /// What is needed of every column.
 pub(crate) struct Screen {

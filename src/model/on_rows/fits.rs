@@ -119,7 +119,7 @@ impl<'a, R: Rows> RowProblem<'a, R> {
         }
         let used_device = fits.iter().any(|fit| fit.device.is_some());
         if self.solver.overview.prefers_device && !used_device {
-            let note = "No GPU was used: workers give theirs only the Gram matrices of 32 or more dense columns, and the client solves alone if the rows are few.";
+            let note = "No GPU was used: the rows are so few that the client solves alone, or no worker's GPU holds its rows.";
             fits[0].notes.push(note.into());
         }
         self.account_in(&mut fits[0]);
@@ -127,7 +127,7 @@ impl<'a, R: Rows> RowProblem<'a, R> {
     }
 
     /// Charges a fit with the time and the work that no earlier one has reported.
-    pub fn account_in(&mut self, fit: &mut Fit) {
+    fn account_in(&mut self, fit: &mut Fit) {
         let reader = &mut self.solver.reader;
         fit.seconds = self.accounted.elapsed().as_secs_f64();
         fit.iterations += take(&mut reader.passes);
@@ -182,7 +182,7 @@ impl<'a, R: Rows> RowProblem<'a, R> {
         for (coefficients, intercept) in points {
             require_length("number of coefficients", self.problem.a.columns(), coefficients.len())?;
             let x = overview.frame.centred(coefficients, *intercept);
-            probes.push(Probe { loss, x, cap: f64::INFINITY, pivot: None });
+            probes.push(Probe::plain(loss, x));
         }
         let request = SlopesRequest { probes, arithmetic: Arithmetic::Plain, gram: None };
         let slopes = self.solver.reader.slopes(&overview.frame, request).await?;

@@ -1,6 +1,6 @@
 //! The host solves the small problems that stand for the rows like any others, on the CPU.
 
-use futures::future::{BoxFuture, LocalBoxFuture};
+use futures::future::BoxFuture;
 
 use crate::backend::cpu::Cpu;
 use crate::certificate::Solved;
@@ -68,7 +68,7 @@ impl<'a> SmallSolver<'a> for HostSolver<'a> {
         })
     }
 
-    fn largest_lambda<'f>(&'f mut self, model: &'f Problem<'a>) -> LocalBoxFuture<'f, Result<f64>> {
+    fn largest_lambda<'f>(&'f mut self, model: &'f Problem<'a>) -> BoxFuture<'f, Result<f64>> {
         Box::pin(async move {
             let settings = Settings::default();
             let mut run = Run::new(&Cpu, &settings, &self.watch);

@@ -97,7 +97,7 @@ impl WarmStart {
             let rounded = RowLoss::rounded(loss, (FIRST_WIDTH * before).max(loss.linear_from()));
             let mut iterate = NewtonIterate::new(problem.clone(), rounded, self.x.clone(), f64::INFINITY);
             solver.newton(std::slice::from_mut(&mut iterate), NewtonTarget::Decrement(f64::INFINITY)).await?;
-            self.x = iterate.next_x().to_vec();
+            self.x = iterate.probe.x;
             self.measure_residuals(&solver.overview)?;
             if STEP_GAIN * self.median_residual > before || !solver.proceeds(1.0) {
                 break;

@@ -61,6 +61,10 @@ pub(super) fn unserved(reason: &str) -> Error {
 }
 
 impl<'c> Call<'c> {
+    pub fn new(data: &'c DeviceData, settings: &'c Settings, watch: &'c Watch) -> Self {
+        Call { data, settings, watch, account: Fit::blank(), start: Instant::now() }
+    }
+
     /// Sends the problem's vectors to the device.
     pub async fn rows<'r>(&mut self, problem: &'r Problem<'_>) -> Result<DeviceRows<'r>>
     where
@@ -78,16 +82,23 @@ impl<'c> Call<'c> {
         self.account.add_work(std::mem::take(&mut reader.work), std::mem::take(&mut reader.stages));
         self.account.work += reader.rows.take_work();
     }
-}
 
-/// Gives a fit under Huber's loss its rows beyond δ.
-pub(super) async fn list_downweighted(rows: &mut DeviceRows<'_>, loss: Loss, fit: &mut Fit) -> Result<()> {
-    let delta = loss.delta() * fit.scale.unwrap_or(1.0);
-    if delta == 0.0 {
-        return Err(unserved("the scale is zero"));
+    /// Gives a fit under Huber's loss its rows beyond δ.
+    pub async fn list_downweighted(
+        &mut self,
+        rows: &mut DeviceRows<'_>,
+        loss: Loss,
+        fit: &mut Fit,
+    ) -> Result<()> {
+        let delta = loss.delta() * fit.scale.unwrap_or(1.0);
+        if delta == 0.0 {
+            return Err(unserved("the scale is zero"));
+        }
+        if delta.is_finite() && fit.objective.is_finite() {
+            let start = Instant::now();
+            fit.downweighted = rows.downweighted(&fit.coefficients, fit.intercept, delta).await?;
+            self.account.charge(start, |stages| &mut stages.iterate);
+        }
+        Ok(())
     }
-    if delta.is_finite() && fit.objective.is_finite() {
-        fit.downweighted = rows.downweighted(&fit.coefficients, fit.intercept, delta).await?;
-    }
-    Ok(())
 }

@@ -8,9 +8,7 @@ use crate::error::{Error, Result};
 use crate::linear::dense::{cholesky, equilibrate, invert, scale_both_sides};
 use crate::problem::{Loss, Problem};
 use crate::rows::device::DeviceRows;
-use crate::rows::{
-    Arithmetic, Curvature, GramPrecision, GramRequest, Overview, Probe, Reader, SlopesRequest,
-};
+use crate::rows::{Curvature, GramPrecision, GramRequest, Overview, Probe, Reader};
 use crate::watch::Watch;
 
 /// The Gram matrix is raised by this share of its diagonal. So dependent columns do no harm, and nor do slopes in f32.
@@ -53,24 +51,18 @@ fn step_matrix(mut gram: Mat<f64>, ridge: &[f64], shift: &[f64]) -> Option<Mat<f
 pub(in crate::model) async fn frames(problem: &Problem<'_>) -> Result<Frames> {
     let Some((data, matrix)) = data_of(&problem.a).and_then(|data| Some((data, data.only_matrix()?))) else {
         return Err(Error::Unsupported(
-            "the caller's buffers need a problem whose dataset is on one device".into(),
+            "the caller's buffers need a problem whose dataset is dense, and on one device".into(),
         ));
     };
     let mut reader = Reader::new(DeviceRows::new(data, problem, &Watch::default()).await?);
     let overview = Overview::new(problem, problem.counted_rows(), &mut reader).await?;
     let frame = &overview.frame;
-    let probe = Probe {
-        loss: Loss::Squared.into(),
-        x: vec![0.0; frame.scale.len()],
-        cap: f64::INFINITY,
-        pivot: None,
-    };
-    let gram = GramRequest::of_all_rows(GramPrecision::Double, Curvature::Own { margin: 0.0 });
-    let request = SlopesRequest { probes: vec![probe], arithmetic: Arithmetic::Plain, gram: Some(gram) };
-    let gram = reader.slopes(frame, request).await?.gram;
+    let origin = Probe::plain(Loss::Squared, vec![0.0; frame.scale.len()]);
+    let request = GramRequest::of_all_rows(GramPrecision::Double, Curvature::Own { margin: 0.0 });
+    let (_, gram) = reader.slopes_at(frame, origin, Some(request)).await?;
 
     let ridge: Vec<f64> = overview.penalty_scale.iter().map(|scale| problem.ridge * scale * scale).collect();
-    let step = gram.and_then(|gram| step_matrix(gram.sum.matrix(), &ridge, &frame.shift));
+    let step = gram.and_then(|gram| step_matrix(gram.matrix(), &ridge, &frame.shift));
     let entries = step
         .iter()
         .flat_map(|step| step.col_iter())

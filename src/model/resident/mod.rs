@@ -6,21 +6,25 @@
 //! | tall, for a path under the squared loss | `squares.rs` | n + 1 rows that stand in for all |
 //! | wide, for a lasso | `wide.rs` | the columns that may enter |
 //!
-//! Each fails with [`Error::Unsupported`] if it cannot end with a certificate, and its words become the [`Handover`]'s reason.
+//! `once.rs` makes a dataset for a single fit of a large matrix.
+//!
+//! Each way fails with [`Error::Unsupported`] if it cannot end with a certificate, and its words become the [`Handover`]'s reason.
 
 mod call;
 mod errors;
 mod metric;
+mod once;
 mod scores;
 mod squares;
 mod tall;
 mod wide;
 
-use std::time::Instant;
+use futures::future::BoxFuture;
 
 use call::{Call, Lambdas, unserved};
 pub(super) use call::{Validated, data_of};
 pub(super) use metric::{frame_delta, frames};
+pub(super) use once::solve_once;
 
 use super::grid::Grid;
 use super::handover::Handover;
@@ -45,8 +49,8 @@ const WIDEST_GRAM: usize = 4096;
 const FEWEST_SCREENED: usize = 512;
 
 impl Holder for DeviceData {
-    fn fetch(&self, work: &mut Work) -> Result<Matrix<'static>> {
-        pollster::block_on(DeviceData::fetch(self, work))
+    fn fetch<'f>(&'f self, work: &'f mut Work) -> BoxFuture<'f, Result<Matrix<'static>>> {
+        Box::pin(DeviceData::fetch(self, work))
     }
 }
 
@@ -59,20 +63,39 @@ pub(super) fn may_serve(rows: usize, columns: usize) -> bool {
     is_tall(rows, columns) || columns >= FEWEST_SCREENED
 }
 
+enum Way {
+    Tall,
+    Wide,
+}
+
+impl Way {
+    fn of(problem: &Problem, is_sparse: bool, settings: &Settings) -> Result<Self> {
+        let rows = problem.counted_rows();
+        let columns = problem.a.columns();
+        let can_screen = columns >= FEWEST_SCREENED && Screen::applies(problem);
+        // The Gram matrix of many sparse columns is mostly zeros.
+        let suits_a_gram = is_tall(rows, columns) && !(is_sparse && can_screen && problem.lambda > 0.0);
+        if settings.std_errors && problem.is_unpenalised() && settings.covariance.labels().is_some() {
+            Err(unserved(errors::CLUSTERS))
+        } else if suits_a_gram && !matches!(problem.penalty, Penalty::Pursuit { .. }) {
+            Ok(Way::Tall)
+        } else if can_screen {
+            Ok(Way::Wide)
+        } else if rows < FEWEST_ROWS {
+            Err(unserved("its rows are few"))
+        } else {
+            Err(unserved("the device's passes serve only tall data, and a wide lasso under a smooth loss"))
+        }
+    }
+}
+
 /// Fits at these lambdas, each of which is certified unless the call was stopped.
 async fn fits(call: &mut Call<'_>, problem: &Problem<'_>, lambdas: Lambdas<'_>) -> Result<Vec<Fit>> {
-    let rows = problem.counted_rows();
-    let columns = problem.a.columns();
-    let fits = if is_tall(rows, columns) && !matches!(problem.penalty, Penalty::Pursuit { .. }) {
-        tall::fits(call, problem, rows, lambdas).await?
-    } else if columns >= FEWEST_SCREENED && Screen::applies(problem) {
-        wide::fits(call, problem, lambdas).await?
-    } else if rows < FEWEST_ROWS {
-        return Err(unserved("its rows are few"));
-    } else {
-        return Err(unserved(
-            "the device's passes serve only tall data, and a wide lasso under a smooth loss",
-        ));
+    // A path ignores the problem's own lambda.
+    let typical = if matches!(lambdas, Lambdas::Own) { problem.clone() } else { problem.at_lambda(1.0) };
+    let fits = match Way::of(&typical, call.data.is_sparse(), call.settings)? {
+        Way::Tall => tall::fits(call, problem, problem.counted_rows(), lambdas).await?,
+        Way::Wide => wide::fits(call, problem, lambdas).await?,
     };
     if fits.iter().any(|fit| fit.status == Status::Stalled) {
         return Err(unserved("the device's passes found no certificate"));
@@ -123,6 +146,12 @@ async fn validate(
     Ok(found)
 }
 
+fn asks_for_admm(settings: &Settings) -> bool {
+    let has_own_relaxation = settings.relaxation != Settings::default().relaxation;
+    let is_tuned = settings.rho.is_some() || has_own_relaxation || settings.x_update != XUpdate::Auto;
+    is_tuned || settings.history || !settings.polish
+}
+
 /// `None` unless the problem is of a device's dataset, and the solver and the settings allow for its passes.
 fn call_for<'c>(
     solver: &Solver,
@@ -133,14 +162,12 @@ fn call_for<'c>(
 ) -> Result<Option<Call<'c>>> {
     let Some(data) = data_of(&problem.a) else { return Ok(None) };
     settings.validate(false)?;
-    let is_for_admm =
-        settings.rho.is_some() || settings.x_update != XUpdate::Auto || settings.history || !settings.polish;
     if solver.insists_on_the_cpu() {
-        handover.reason = "the solver is the CPU's".into();
-    } else if is_for_admm {
-        handover.reason = "the settings ask for ADMM".into();
+        handover.reason = Some("the solver is the CPU's".into());
+    } else if asks_for_admm(settings) {
+        handover.reason = Some("the settings ask for ADMM".into());
     } else {
-        return Ok(Some(Call { data, settings, watch, account: Fit::blank(), start: Instant::now() }));
+        return Ok(Some(Call::new(data, settings, watch)));
     }
     Ok(None)
 }
@@ -161,7 +188,7 @@ fn settle(mut call: Call, outcome: Result<Validated>, handover: &mut Handover) -
         }
         Err(Error::Unsupported(reason)) => {
             log::debug!("the host takes over: {reason}");
-            handover.reason = reason;
+            handover.reason = Some(reason);
             handover.account.add_work(account.work, account.stages);
             handover.account.seconds += account.seconds;
             Ok(None)

@@ -26,12 +26,7 @@ pub(super) async fn mean_losses(
 ) -> Result<Vec<f64>> {
     let tested = problem.clone().on_fold(test_weights(problem, fold))?;
     let mut reader = Reader::new(call.rows(&tested).await?);
-    let probe = |fit: &Fit| Probe {
-        loss: loss.into(),
-        x: fit.point(problem.intercept),
-        cap: f64::INFINITY,
-        pivot: None,
-    };
+    let probe = |fit: &Fit| Probe::plain(loss, fit.point(problem.intercept));
     let request =
         SlopesRequest { probes: path.iter().map(probe).collect(), arithmetic: Arithmetic::Plain, gram: None };
     let slopes = reader.slopes(&Frame::plain(problem.a.columns(), problem.intercept), request).await?;

@@ -18,8 +18,7 @@ use crate::model::solver::Solver;
 use crate::problem::{Loss, Problem};
 use crate::rows::device::DeviceRows;
 use crate::rows::{
-    Arithmetic, Curvature, Evaluated, GramPrecision, GramRequest, GramSum, MeasuredGram, Overview, Probe,
-    Reader, SlopesRequest,
+    Curvature, Evaluated, GramPrecision, GramRequest, GramSum, MeasuredGram, Overview, Probe, Reader,
 };
 use crate::settings::Settings;
 
@@ -81,21 +80,10 @@ fn request(precision: GramPrecision) -> GramRequest {
 }
 
 fn probe(x: &[f64]) -> Probe {
-    Probe { loss: Loss::Squared.into(), x: x.to_vec(), cap: f64::INFINITY, pivot: None }
+    Probe::plain(Loss::Squared, x.to_vec())
 }
 
 impl<'a> Squares<'_, 'a> {
-    async fn read(
-        &self,
-        reader: &mut Reader<DeviceRows<'_>>,
-        x: &[f64],
-        gram: Option<GramRequest>,
-    ) -> Result<(Evaluated, Option<GramSum>)> {
-        let request = SlopesRequest { probes: vec![probe(x)], arithmetic: Arithmetic::Plain, gram };
-        let mut slopes = reader.slopes(&self.overview.frame, request).await?;
-        Ok((slopes.points.remove(0), slopes.gram.map(|gram| gram.sum)))
-    }
-
     /// `None` after a stop.
     async fn quadratic(
         &self,
@@ -103,7 +91,8 @@ impl<'a> Squares<'_, 'a> {
         x: &[f64],
         precision: GramPrecision,
     ) -> Result<Option<Quadratic>> {
-        let (anchor, gram) = self.read(reader, x, Some(request(precision))).await?;
+        let (anchor, gram) =
+            reader.slopes_at(&self.overview.frame, probe(x), Some(request(precision))).await?;
         Ok(gram.map(|gram| Quadratic { anchor, gram }))
     }
 
@@ -115,18 +104,19 @@ impl<'a> Squares<'_, 'a> {
         QuadraticModel::new(gram, self.problem, &self.overview, self.call.watch)
     }
 
-    fn path(&self, stand_in: &StandIn, grid: &Grid) -> Result<Vec<Fit>> {
+    async fn path(&self, stand_in: &StandIn<'_, 'a>, grid: &Grid) -> Result<Vec<Fit>> {
         let own = self.call.settings;
         let settings =
             Settings { tolerance: TOLERANCE_SHARE * own.tolerance, std_errors: false, ..own.clone() };
         Ok(Solver::cpu()
-            .watched_path(stand_in.problem(), grid, Sharing::default(), &settings, self.call.watch)?
+            .watched_path(stand_in.problem(), grid, Sharing::default(), &settings, self.call.watch)
+            .await?
             .fits)
     }
 
     /// `None` if some fit that was not stopped has no certificate.
-    fn certified_path(&self, stand_in: &StandIn, grid: &Grid) -> Result<Option<Vec<Fit>>> {
-        let path = self.path(stand_in, grid)?;
+    async fn certified_path(&self, stand_in: &StandIn<'_, 'a>, grid: &Grid) -> Result<Option<Vec<Fit>>> {
+        let path = self.path(stand_in, grid).await?;
         let mut fits = Vec::new();
         for ((x, proof), small) in stand_in.prove(&path, &self.overview).into_iter().zip(path) {
             let problem = self.problem.at_lambda(small.lambda.unwrap_or(0.0));
@@ -152,7 +142,7 @@ impl<'a> Squares<'_, 'a> {
     }
 
     /// The scores of a fold with these quadratics. `None` if it has to be solved on its own rows.
-    fn scores(
+    async fn scores(
         &self,
         train: &Quadratic,
         test: &Quadratic,
@@ -168,8 +158,9 @@ impl<'a> Squares<'_, 'a> {
         let share = train.gram.total_weight / self.overview.total_weight;
         let training = self.problem.reweighted(Loss::Squared, share);
         let Some(stand_in) = StandIn::new(&model, &train.anchor, &training)? else { return Ok(None) };
-        let path =
-            self.path(&stand_in, &Grid::Values(lambdas.iter().map(|lambda| share * lambda).collect()))?;
+        let path = self
+            .path(&stand_in, &Grid::Values(lambdas.iter().map(|lambda| share * lambda).collect()))
+            .await?;
         if path.len() < lambdas.len() || path.iter().any(|fit| fit.status != Status::Optimal) {
             return Ok(None);
         }
@@ -190,12 +181,12 @@ impl<'a> Squares<'_, 'a> {
         let Some(model) = self.model(&whole)? else { return Ok(None) };
         // At the fit of least squares, no fit on the path is further away than its own loss.
         let anchor = self.overview.frame.rounded(&model.factor().newton_step(&whole.anchor.sums.gradient));
-        (whole.anchor, _) = self.read(reader, &anchor, None).await?;
+        (whole.anchor, _) = reader.slopes_at(&self.overview.frame, probe(&anchor), None).await?;
         if !whole.anchor.sums.loss.is_finite() {
             return Ok(None);
         }
         let Some(stand_in) = StandIn::new(&model, &whole.anchor, self.problem)? else { return Ok(None) };
-        let Some(fits) = self.certified_path(&stand_in, grid)? else { return Ok(None) };
+        let Some(fits) = self.certified_path(&stand_in, grid).await? else { return Ok(None) };
         let lambdas: Vec<f64> = fits.iter().filter_map(|fit| fit.lambda).collect();
         let mut found = Validated::of_path(fits);
 
@@ -219,7 +210,7 @@ impl<'a> Squares<'_, 'a> {
                 let Some(train) = self.quadratic(reader, &anchor, precision).await? else { break };
                 train
             };
-            let Some(scores) = self.scores(&train, &test, condition, &lambdas)? else { break };
+            let Some(scores) = self.scores(&train, &test, condition, &lambdas).await? else { break };
             found.scores.push(scores);
         }
         Ok(Some(found))

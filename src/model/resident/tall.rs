@@ -1,6 +1,6 @@
 //! Tall data goes by the methods on rows, as shards do.
 
-use super::call::{Call, Lambdas, list_downweighted, unserved};
+use super::call::{Call, Lambdas, unserved};
 use super::errors;
 use crate::error::Result;
 use crate::fit::{Fit, Status};
@@ -20,9 +20,6 @@ pub(super) async fn fits(
     rows: usize,
     lambdas: Lambdas<'_>,
 ) -> Result<Vec<Fit>> {
-    if call.settings.std_errors && problem.is_unpenalised() {
-        errors::require_served(problem.loss, &call.settings.covariance)?;
-    }
     let settings =
         Settings { max_iterations: call.settings.max_iterations.min(MOST_PASSES), ..call.settings.clone() };
     let on_device = call.rows(problem).await?;
@@ -44,8 +41,7 @@ async fn solve<'a>(
         Lambdas::Fold(values) => values.to_vec(),
         Lambdas::Path(grid) => match grid.given() {
             Some(values) => values.to_vec(),
-            // This future cannot move between threads, and a path's call blocks anyway.
-            None => grid.down_from(pollster::block_on(on_rows.largest_lambda())?, true),
+            None => grid.down_from(on_rows.largest_lambda().await?, true),
         },
     };
     let mut fits =
@@ -63,9 +59,9 @@ async fn solve<'a>(
     }
 
     for (fit, &lambda) in fits.iter_mut().zip(&values).filter(|(fit, _)| fit.status != Status::Stalled) {
-        list_downweighted(&mut on_rows.solver.reader.rows, problem.loss, fit).await?;
+        call.list_downweighted(&mut on_rows.solver.reader.rows, problem.loss, fit).await?;
         if call.settings.std_errors && problem.at_lambda(lambda).is_unpenalised() {
-            errors::add_to(fit, problem.loss, &mut on_rows.solver).await?;
+            errors::add_to(fit, problem, &mut on_rows.solver).await?;
         }
     }
     Ok(fits)

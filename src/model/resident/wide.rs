@@ -1,6 +1,6 @@
 //! A wide lasso. The host solves it in a few columns, and one pass shows which others may enter, or that none can.
 
-use super::call::{Call, Lambdas, list_downweighted, unserved};
+use super::call::{Call, Lambdas, unserved};
 use crate::certificate::{Screen, Solved};
 use crate::error::Result;
 use crate::fit::{Fit, Status};
@@ -9,8 +9,8 @@ use crate::matrix::vector::{largest, smallest};
 use crate::model::answer::{explain_rounding, explain_status, judged_fit};
 use crate::model::on_rows::HostSolver;
 use crate::problem::Problem;
-use crate::rows::device::DeviceRows;
-use crate::rows::{Arithmetic, Evaluated, Frame, Probe, Reader, SlopesRequest};
+use crate::rows::device::{DeviceRows, Gathered};
+use crate::rows::{Evaluated, Frame, Probe, Reader};
 use crate::solver::on_rows::SmallSolver;
 
 /// So many columns may join in a round, or as many as there are.
@@ -27,10 +27,8 @@ struct WorkingColumns<'w, 'a> {
     frame: Frame,
     screen: Screen,
     /// In the order of their joining.
-    columns: Vec<usize>,
+    gathered: Gathered,
     is_working: Vec<bool>,
-    /// Their entries, one column after another.
-    words: Vec<f32>,
 }
 
 /// A solution in the working columns.
@@ -49,11 +47,11 @@ impl WorkingColumns<'_, '_> {
         reader: &mut Reader<DeviceRows<'_>>,
         lambda: f64,
     ) -> Result<Round> {
-        let a = if self.columns.is_empty() {
+        let a = if self.gathered.columns.is_empty() {
             // Only the intercept is fitted.
             Matrix::column_major(self.problem.b.len(), 1, vec![0f32; self.problem.b.len()])?
         } else {
-            reader.rows.columns_in(&self.words)?
+            reader.rows.matrix_of(&self.gathered)?
         };
         let mut restricted = self.problem.at_lambda(lambda).with_entries(a)?;
         restricted.start = None;
@@ -62,13 +60,11 @@ impl WorkingColumns<'_, '_> {
             HostSolver::new(call.watch).solve(&restricted, tolerance, &mut call.account.work).await?;
 
         let mut x = vec![0.0; self.is_working.len()];
-        for (&j, &coefficient) in self.columns.iter().zip(&solved.x) {
+        for (&j, &coefficient) in self.gathered.columns.iter().zip(&solved.x) {
             x[j] = coefficient;
         }
         x.extend(solved.x.get(restricted.a.columns()));
-        let probe = Probe { loss: self.problem.loss.into(), x, cap: f64::INFINITY, pivot: None };
-        let request = SlopesRequest { probes: vec![probe], arithmetic: Arithmetic::Plain, gram: None };
-        let point = reader.slopes(&self.frame, request).await?.points.remove(0);
+        let (point, _) = reader.slopes_at(&self.frame, Probe::plain(self.problem.loss, x), None).await?;
         let sufficient = self.screen.sufficient_lambdas(&point, &solved);
         Ok(Round { solved, point, sufficient })
     }
@@ -87,16 +83,16 @@ impl WorkingColumns<'_, '_> {
         if !(is_due || candidates.iter().any(|&(_, j)| sufficient[j] > lambda)) {
             return Ok(false);
         }
-        let mut joining: Vec<usize> = smallest(candidates, FIRST_COLUMNS.max(self.columns.len())).collect();
-        if (self.columns.len() + joining.len()) as f64 > MOST_COLUMNS * sufficient.len() as f64 {
+        let mut joining: Vec<usize> =
+            smallest(candidates, FIRST_COLUMNS.max(self.gathered.columns.len())).collect();
+        if (self.gathered.columns.len() + joining.len()) as f64 > MOST_COLUMNS * sufficient.len() as f64 {
             return Err(unserved("the fit uses most of the columns"));
         }
         joining.sort_unstable();
-        rows.gather_columns(&joining, &mut self.words).await?;
+        rows.gather_columns(&joining, &mut self.gathered).await?;
         for &j in &joining {
             self.is_working[j] = true;
         }
-        self.columns.append(&mut joining);
         Ok(true)
     }
 
@@ -135,8 +131,10 @@ impl WorkingColumns<'_, '_> {
         );
         fit.notes.extend(explain_status(fit.status, fit.gap, settings));
         fit.notes.extend(proof.rounding_cost().map(explain_rounding));
-        fit.plan =
-            format!("{} columns on the host, and the others screened on the device", self.columns.len());
+        fit.plan = format!(
+            "{} columns on the host, and the others screened on the device",
+            self.gathered.columns.len()
+        );
         Ok(fit)
     }
 }
@@ -152,9 +150,8 @@ async fn solve(
         problem,
         frame: Frame::plain(n, problem.intercept),
         screen: Screen::new(problem, reader.rows.survey_columns().await?),
-        columns: Vec::new(),
+        gathered: Gathered::default(),
         is_working: vec![false; n],
-        words: Vec::new(),
     };
     let mut last = working.round(call, reader, 1.0).await?;
     let values = match lambdas {
@@ -173,7 +170,7 @@ async fn solve(
     for lambda in values {
         let mut fit = working.fit(call, reader, lambda, &mut last).await?;
         if !matches!(lambdas, Lambdas::Fold(_)) {
-            list_downweighted(&mut reader.rows, problem.loss, &mut fit).await?;
+            call.list_downweighted(&mut reader.rows, problem.loss, &mut fit).await?;
         }
         let is_last = fit.status == Status::Stalled || call.watch.stop().is_some();
         fits.push(fit);

@@ -2,7 +2,6 @@
 
 use super::estimator::{Estimator, GAUSSIAN_MAD};
 use super::search::{FirstGuess, FixedScaleFits, Limit, Refinement, Search, Trial, ZeroScale};
-use super::secant::Secant;
 use crate::certificate::Proof;
 use crate::error::Result;
 use crate::fit::Status;
@@ -26,10 +25,6 @@ const SHARPEST: f64 = 1e-15;
 const EXACT_ACCURACY: f64 = 1e-10;
 /// About how far off the scale of a least-squares fit is.
 const ROUGH_START: f64 = 1e-2;
-/// Steps of the search that a device may take by itself.
-const DEVICE_STEPS: usize = 10;
-/// The share of its first scale that f32 still resolves.
-const DEVICE_REACH: f64 = 1e-3;
 
 pub(in crate::model) async fn estimate<'a>(
     workspace: &mut Workspace<'a>,
@@ -138,40 +133,7 @@ impl<'a> FitsOnHost<'_, '_, 'a> {
         if !(s.is_finite() && s > vanishing) {
             return Ok(guess);
         }
-        let mut start = FirstGuess { s, error: ROUGH_START, zero_scale };
-        // The multipliers show a median only if it lies within δ.
-        let is_shown = self.estimator.is_joint() || self.estimator.k > GAUSSIAN_MAD;
-        if is_shown && self.run.context().is_on_device() && self.problem.is_unpenalised() {
-            self.approach_on_device(&state, &mut start).await?;
-        }
-        Ok(start)
-    }
-
-    /// Improves a start by steps from a rough state, which cost the host no pass.
-    async fn approach_on_device(&mut self, state: &State, start: &mut FirstGuess) -> Result<()> {
-        let least = DEVICE_REACH * start.s;
-        let mut secant = Secant::default();
-        let mut last_error = 1.0;
-        for _ in 0..DEVICE_STEPS {
-            let s = start.s;
-            let form = self.workspace.form(&self.estimator.at_scale(self.problem, s))?;
-            let Some(residuals) = self.workspace.session.rough_residual(&form, state, self.run).await? else {
-                break;
-            };
-            let image = self.scale_of(&residuals);
-            if !(image.is_finite() && image > least) {
-                break;
-            }
-            log::debug!("on the device, scale {s:.9e} gives {image:.9e}");
-            start.error = (image / s - 1.0).abs();
-            start.s = secant.next(s, image, false);
-            // The next error is taken to fall as this one did.
-            if start.error * start.error <= self.precision.accuracy * last_error {
-                break;
-            }
-            last_error = start.error;
-        }
-        Ok(())
+        Ok(FirstGuess { s, error: ROUGH_START, zero_scale })
     }
 
     /// The proof for the caller's problem, from one at the scale `s`.

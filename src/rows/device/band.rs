@@ -88,9 +88,7 @@ impl Share {
         if !(rows.iter().all(|&row| row < own.len()) && rows.is_sorted_by(|a, b| a < b)) {
             return Err(check::mismatch("the rows near the kink"));
         }
-        let mut words = Vec::new();
-        self.kernels.gather_rows(rows, &mut words).await?;
-        let a = Matrix::row_major(rows.len(), frame.features(), self.kernels.values(words))?;
+        let a = Matrix::row_major(rows.len(), frame.features(), self.kernels.gather_rows(rows).await?)?;
         let b: Vec<f64> = rows.iter().map(|row| vectors.b[own.start + row]).collect();
         let weights: Vec<f64> = rows.iter().map(|row| vectors.weight(own.start + row)).collect();
         band(&RowBlock { a, b: &b, weights: Some(&weights), offset: None, first_row: 0 }, frame, request)

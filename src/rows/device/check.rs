@@ -26,7 +26,7 @@ pub(super) fn products(matrix: &DeviceMatrix, point: &Multiplied, totals: &Total
     let x = &point.coefficients;
     let used: Vec<usize> = (0..x.len()).filter(|&j| x[j] != 0.0).collect();
     for (witness, testimony) in matrix.witnesses.iter().zip(&totals.testimonies) {
-        let product: Double = used.iter().map(|&j| Double::product(witness.entries[j], x[j])).sum();
+        let product: Double = used.iter().map(|&j| Double::product(witness.entry(j), x[j])).sum();
         require(
             (product - testimony.product).head.abs() <= point.error + f64::MIN_POSITIVE,
             "a row's fitted value",

@@ -2,15 +2,29 @@
 
 use super::DeviceRows;
 use super::data::DeviceData;
+use crate::backend::gpu::exact::Witness;
 use crate::error::{Error, Result, require_finite, require_length};
 use crate::host::require_memory;
-use crate::matrix::Matrix;
+use crate::matrix::{Matrix, Operator, Pick};
 use crate::watch::Watch;
 use crate::work::Work;
 
+/// Some columns that the host has asked for.
+#[derive(Default)]
+pub(crate) struct Gathered {
+    pub columns: Vec<usize>,
+    /// The entries of dense ones, one column after another and in the caller's bits.
+    words: Vec<f32>,
+}
+
 impl DeviceRows<'_> {
-    /// Appends these columns to some `words` that hold others, one after another and in the caller's bits.
-    pub async fn gather_columns(&mut self, columns: &[usize], words: &mut Vec<f32>) -> Result<()> {
+    /// Appends these columns to the others.
+    pub async fn gather_columns(&mut self, columns: &[usize], gathered: &mut Gathered) -> Result<()> {
+        gathered.columns.extend(columns);
+        let words = &mut gathered.words;
+        if self.data.is_sparse() {
+            return Ok(());
+        }
         if let [only] = &mut self.shares[..] {
             return only.kernels.gather_columns(columns, words).await;
         }
@@ -28,14 +42,28 @@ impl DeviceRows<'_> {
     }
 
     /// The matrix of some gathered columns.
-    pub fn columns_in<'w>(&self, words: &'w [f32]) -> Result<Matrix<'w>> {
+    pub fn matrix_of<'g>(&self, Gathered { columns, words }: &'g Gathered) -> Result<Matrix<'g>> {
+        if let Some(by_rows) = self.data.sparse_copy() {
+            let turned = || Operator::from(by_rows.clone().transposed()).to_rows().into_matrix().transposed();
+            let by_columns = Operator::from(self.data.by_columns.get_or_init(turned).clone());
+            return Ok(by_columns.select(&Pick::all(by_rows.rows()), &Pick::List(columns)).into_matrix());
+        }
         let kernels = &self.shares[0].kernels;
         let m = self.data.rows();
-        let columns = words.len() / (m * kernels.entry_words());
         if kernels.entry_words() == 1 {
-            return Matrix::column_major(m, columns, words);
+            return Matrix::column_major(m, columns.len(), &words[..]);
         }
-        Matrix::column_major(m, columns, kernels.values(words.to_vec()))
+        Matrix::column_major(m, columns.len(), kernels.values(words.to_vec()))
+    }
+
+    /// Ax
+    pub async fn multiply(&mut self, x: &[f64]) -> Result<Vec<f64>> {
+        let mut products = Vec::with_capacity(self.data.rows());
+        for share in &mut self.shares {
+            share.kernels.multiply(x, 0.0)?;
+            products.extend(share.kernels.products().await?.into_iter().map(|product| product.head));
+        }
+        Ok(products)
     }
 
     /// Each row whose residual is beyond δ, with its weight δ/|r| to the digits of f32.
@@ -73,9 +101,9 @@ impl DeviceData {
             |j: usize| self.matrices.iter().all(|matrix| matrix.ranges[j].iter().all(|end| end.is_finite()));
         let Some(column) = (0..self.columns()).find(|&j| !is_finite(j)) else { return Ok(()) };
         let mut rows = DeviceRows::bare(self, &Watch::default())?;
-        let mut words = Vec::new();
-        rows.gather_columns(&[column], &mut words).await?;
-        match rows.columns_in(&words)?.require_finite("the matrix A") {
+        let mut gathered = Gathered::default();
+        rows.gather_columns(&[column], &mut gathered).await?;
+        match rows.matrix_of(&gathered)?.require_finite("the matrix A") {
             Err(Error::NotFinite { what, row, value, .. }) => {
                 Err(Error::NotFinite { what, row, column: Some(column), value })
             }
@@ -87,18 +115,12 @@ impl DeviceData {
     pub async fn multiply(&self, x: &[f64]) -> Result<Vec<f64>> {
         require_length("length of x (one for each column)", self.columns(), x.len())?;
         require_finite("x", x)?;
-        let mut rows = DeviceRows::bare(self, &Watch::default())?;
-        let mut products = Vec::with_capacity(self.rows());
-        for share in &mut rows.shares {
-            share.kernels.multiply(x, 0.0)?;
-            products.extend(share.kernels.products().await?.into_iter().map(|product| product.head));
-        }
-        Ok(products)
+        DeviceRows::bare(self, &Watch::default())?.multiply(x).await
     }
 
     /// The whole matrix, which is read back once and then kept.
     pub async fn fetch(&self, work: &mut Work) -> Result<Matrix<'static>> {
-        if let Some(matrix) = self.fetched.get() {
+        if let Some(matrix) = self.sparse_copy().or(self.fetched.get()) {
             return Ok(matrix.clone());
         }
         let mut rows = DeviceRows::bare(self, &Watch::default())?;
@@ -113,11 +135,8 @@ impl DeviceData {
         *work += rows.take_work();
         let matrix = Matrix::row_major(self.rows(), self.columns(), rows.shares[0].kernels.values(words))?;
         for share in &self.matrices {
-            if share
-                .witnesses
-                .iter()
-                .any(|witness| matrix.dense_row(share.rows().start + witness.row) != witness.entries)
-            {
+            let copy = |witness: &Witness| Witness::of_row(&matrix, share.rows().start, witness.row);
+            if share.witnesses.iter().any(|witness| copy(witness) != *witness) {
                 return Err(super::check::mismatch("the entries of the dataset"));
             }
         }

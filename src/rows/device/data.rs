@@ -3,12 +3,16 @@
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use super::share::Share;
-use crate::backend::gpu::exact::{DeviceMatrix, Kernels};
+use super::trial::test_device;
+use crate::backend::gpu::exact::{Allocation, DeviceMatrix, Format, Kernels};
+use crate::backend::{Backend, Limits};
 use crate::error::Result;
 use crate::matrix::Matrix;
 use crate::rows::frame::Frame;
 use crate::rows::summary::{GramSum, SurveySums};
+use crate::settings::Settings;
 use crate::watch::Watch;
+use crate::work::Work;
 
 pub(crate) struct DeviceData {
     /// In the order of their rows.
@@ -17,9 +21,11 @@ pub(crate) struct DeviceData {
     /// Of the rows at weight 1, without a sample.
     pub(super) survey: OnceLock<SurveySums>,
     /// Theirs in integers, without an intercept and with one.
-    grams: [OnceLock<GramSum>; 2],
-    /// The host's copy, if a fit has needed one.
+    grams: [OnceLock<(Frame, GramSum)>; 2],
+    /// The host's copy of a dense one, if a fit has needed that.
     pub(super) fetched: OnceLock<Matrix<'static>>,
+    /// The host's copy of a sparse one by columns, likewise.
+    pub(super) by_columns: OnceLock<Matrix<'static>>,
     /// The last fit's buffers, for the next.
     spare: Mutex<Vec<Share>>,
 }
@@ -36,8 +42,38 @@ impl DeviceData {
             survey: OnceLock::new(),
             grams: Default::default(),
             fetched: OnceLock::new(),
+            by_columns: OnceLock::new(),
             spare: Mutex::default(),
         }
+    }
+
+    /// Tests the backend's devices, and sends them a matrix. `None` if there are none, they cannot hold it, or the watch stops it.
+    pub async fn upload(
+        backend: &dyn Backend,
+        a: &Matrix<'_>,
+        settings: &Settings,
+        watch: &Watch,
+        work: &mut Work,
+    ) -> Result<Option<Self>> {
+        let limits = Limits { buffer: settings.max_buffer_bytes, memory: settings.device_memory };
+        let Some(name) = backend.device() else { return Ok(None) };
+        let Some(allocation) = Allocation::new(backend.gpus(), a, limits)? else { return Ok(None) };
+        for gpu in backend.gpus() {
+            if watch.look().is_err() {
+                return Ok(None);
+            }
+            test_device(gpu, Format::of(a)).await?;
+        }
+        Ok(allocation.fill(watch, work).await?.map(|matrices| DeviceData::new(matrices, name)))
+    }
+
+    /// The host's copy by rows, which a sparse matrix always has.
+    pub(super) fn sparse_copy(&self) -> Option<&Matrix<'static>> {
+        self.matrices[0].sparse_copy()
+    }
+
+    pub fn is_sparse(&self) -> bool {
+        self.sparse_copy().is_some()
     }
 
     pub fn rows(&self) -> usize {
@@ -48,9 +84,9 @@ impl DeviceData {
         self.matrices[0].columns()
     }
 
-    /// If one device has all the rows.
+    /// If it is dense, and one device has all the rows.
     pub fn only_matrix(&self) -> Option<&Arc<DeviceMatrix>> {
-        self.matrices.first().filter(|_| self.matrices.len() == 1)
+        self.matrices.first().filter(|_| self.matrices.len() == 1 && !self.is_sparse())
     }
 
     fn spare(&self) -> MutexGuard<'_, Vec<Share>> {
@@ -63,26 +99,25 @@ impl DeviceData {
             shares.push(Share::new(Kernels::new(matrix)?));
         }
         for share in &mut shares {
-            share.kernels.set_watch(watch);
+            share.kernels.resume(watch);
         }
         Ok(shares)
     }
 
     pub(super) fn return_shares(&self, mut shares: Vec<Share>) {
         for share in &mut shares {
-            // A watch holds the caller's callback.
-            share.kernels.set_watch(&Watch::default());
-            share.kernels.take_work();
+            share.kernels.rest();
         }
         *self.spare() = shares;
     }
 
-    /// Without weights, every frame with an intercept has the same shift.
+    /// Without weights the frame is always the same, unless the rows are a shard among others.
     pub(super) fn known_gram(&self, frame: &Frame) -> Option<GramSum> {
-        self.grams[usize::from(frame.intercept)].get().cloned()
+        let (own, gram) = self.grams[usize::from(frame.intercept)].get()?;
+        if own.shift == frame.shift && own.scale == frame.scale { Some(gram.clone()) } else { None }
     }
 
     pub(super) fn keep_gram(&self, frame: &Frame, gram: &GramSum) {
-        self.grams[usize::from(frame.intercept)].get_or_init(|| gram.clone());
+        self.grams[usize::from(frame.intercept)].get_or_init(|| (frame.clone(), gram.clone()));
     }
 }

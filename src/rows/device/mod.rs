@@ -4,6 +4,7 @@
 //! words say why the host has to take over.
 
 mod band;
+mod block;
 mod check;
 mod copies;
 mod data;
@@ -16,6 +17,7 @@ mod trial;
 
 use futures::future::try_join_all;
 
+pub(crate) use copies::Gathered;
 pub(crate) use data::DeviceData;
 use share::{RowVectors, Share};
 pub(crate) use trial::test_device;
@@ -56,14 +58,19 @@ impl<'d> DeviceRows<'d> {
 
     /// Sends the problem's vectors to the devices.
     pub async fn new(data: &'d DeviceData, problem: &'d Problem<'_>, watch: &Watch) -> Result<Self> {
+        let vectors =
+            RowVectors { b: &problem.b, weights: problem.weights.clone(), offset: problem.offset.as_deref() };
+        Self::with_vectors(data, vectors, watch).await
+    }
+
+    async fn with_vectors(data: &'d DeviceData, vectors: RowVectors<'d>, watch: &Watch) -> Result<Self> {
         let mut rows = Self::bare(data, watch)?;
-        rows.vectors.b = &problem.b;
-        rows.vectors.offset = problem.offset.as_deref();
         for share in &mut rows.shares {
-            share.kernels.set_response(rows.vectors.b).await?;
-            share.kernels.set_offset(rows.vectors.offset).await?;
+            share.kernels.set_response(vectors.b).await?;
+            share.kernels.set_offset(vectors.offset).await?;
+            share.set_weights(vectors.weights.as_deref()).await?;
         }
-        rows.set_weights(problem.weights.clone()).await?;
+        rows.vectors = vectors;
         Ok(rows)
     }
 
@@ -132,7 +139,9 @@ impl Rows for DeviceRows<'_> {
                 joined(try_join_all(passes).await?)?
             }
         };
-        Ok(Summary { work: self.take_work(), device: Some(self.device().into()), ..summary })
+        let mut work = self.take_work();
+        work.device_iterations = matches!(pass, Pass::Slopes(..)).into();
+        Ok(Summary { work, device: Some(self.device().into()), ..summary })
     }
 }
 

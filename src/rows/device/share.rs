@@ -81,8 +81,6 @@ impl Share {
 
     /// Some of its own rows, one after another.
     pub async fn rows_in_f64(&mut self, rows: &[usize]) -> Result<Vec<f64>> {
-        let mut words = Vec::new();
-        self.kernels.gather_rows(rows, &mut words).await?;
-        Ok(self.kernels.values(words).into_f64().to_vec())
+        Ok(self.kernels.gather_rows(rows).await?.into_f64().to_vec())
     }
 }

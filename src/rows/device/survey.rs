@@ -11,9 +11,6 @@ use crate::rows::band::Row;
 use crate::rows::pass::SurveyRequest;
 use crate::rows::summary::SurveySums;
 
-/// A spread below this share of the sum of squares that it was found from is found again, about the mean.
-const CANCELLED: f64 = 1e-4;
-
 impl Share {
     async fn survey(&mut self) -> Result<SurveySums> {
         let n = self.kernels.matrix.columns();
@@ -24,15 +21,16 @@ impl Share {
         }
         sums.rows = self.weights.rows;
         sums.weight = weight;
+        sums.is_sparse = self.kernels.matrix.sparse_copy().is_some();
         // About one of its own rows, a constant column is exactly zero.
         sums.means = self.rows_in_f64(&[self.weights.heaviest_row]).await?;
         for _ in 0..2 {
-            let moments = self.kernels.moments(&sums.means).await?;
+            let moments = self.kernels.moments(&sums.means, self.weights.rows, weight).await?;
             let mut has_cancelled = false;
             for (j, [sum, squares]) in moments.into_iter().enumerate() {
                 sums.means[j] += sum / weight;
                 sums.deviations[j] = (squares - sum * (sum / weight)).max(0.0);
-                has_cancelled |= sums.deviations[j] < CANCELLED * squares;
+                has_cancelled |= sums.deviations[j] < Survey::CANCELLED * squares;
                 let [low, high] = self.kernels.matrix.ranges[j];
                 // A column of zeros in f64 is only known to be subnormal.
                 let size = if high.max(-low).is_normal() { high.max(-low) } else { 0.0 };

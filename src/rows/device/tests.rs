@@ -6,9 +6,9 @@ use pollster::block_on;
 use super::{DeviceData, DeviceRows, check, test_device};
 use crate::backend::Limits;
 use crate::backend::gpu::Gpu;
-use crate::backend::gpu::exact::{Lending, Response, RowFunction, upload};
+use crate::backend::gpu::exact::{Allocation, Format, Lending, Response, RowFunction};
 use crate::backend::gpu::tests::{own, shared};
-use crate::matrix::Double;
+use crate::matrix::{Compressed, Double};
 use crate::rows::{
     Arithmetic, Curvature, Frame, GramPrecision, GramRequest, HostRows, LossSums, Overview, Probe, Reader,
     RowBlock, RowLoss, Rows, SlopesRequest,
@@ -35,7 +35,9 @@ fn is_within(sum: &BigInt, found: Double, bound: f64) -> bool {
 
 fn held(gpus: &[Gpu], a: &Matrix, buffer: Option<u64>) -> DeviceData {
     let limits = Limits { buffer, memory: None };
-    DeviceData::new(block_on(upload(gpus, a, limits, &mut Work::default())).unwrap().unwrap(), "a test's")
+    let allocation = Allocation::new(gpus, a, limits).unwrap().unwrap();
+    let matrices = block_on(allocation.fill(&Watch::default(), &mut Work::default())).unwrap().unwrap();
+    DeviceData::new(matrices, "a test's")
 }
 
 /// Columns of unlike size, some subnormal, some in pairs that cancel, and one of zeros; with an x that gives each a share.
@@ -61,14 +63,29 @@ fn stored(m: usize, n: usize, a: &[f64], is_single: bool) -> Matrix<'static> {
     if is_single { single() } else { Matrix::row_major(m, n, a.to_vec()) }.unwrap()
 }
 
+fn compressed(m: usize, n: usize, a: &[f64], is_single: bool) -> Matrix<'static> {
+    let entries = |put: &mut dyn FnMut(usize, usize, f64)| {
+        (0..m * n).filter(|&k| a[k] != 0.0).for_each(|k| put(k / n, k % n, a[k]))
+    };
+    if is_single {
+        Compressed::<f32>::scatter(m, n, entries).into_matrix()
+    } else {
+        Compressed::<f64>::scatter(m, n, entries).into_matrix()
+    }
+}
+
 #[test]
 fn products_are_within_their_bounds_of_the_exact_ones() {
     let Some(gpu) = shared() else { return };
-    for (m, n, is_single) in
-        [(1, 1, true), (700, 9, true), (700, 10, false), (5, 2100, true), (130, 300, false)]
+    let shapes = [(1, 1, true), (700, 9, true), (700, 10, false), (5, 2000, true), (130, 300, false)];
+    for ((m, n, is_single), is_sparse) in shapes.into_iter().flat_map(|shape| [(shape, false), (shape, true)])
     {
-        let (a, x) = awkward(m, n, is_single);
-        let data = held(std::slice::from_ref(&gpu), &stored(m, n, &a, is_single), Some(1 << 18));
+        let (mut a, x) = awkward(m, n, is_single);
+        if is_sparse && m > 1 {
+            a[..n].fill(0.0);
+        }
+        let matrix = if is_sparse { compressed(m, n, &a, is_single) } else { stored(m, n, &a, is_single) };
+        let data = held(std::slice::from_ref(&gpu), &matrix, Some(1 << 18));
         let mut rows = DeviceRows::bare(&data, &Watch::default()).unwrap();
         let share = &mut rows.shares[0];
         let error = share.kernels.multiply(&x, 0.0).unwrap();
@@ -162,8 +179,9 @@ fn a_rows_loss_has_the_digits_of_f64() {
 #[test]
 fn the_adapter_passes_its_trial() {
     let Some(gpu) = shared() else { return };
-    block_on(test_device(&gpu, 4)).unwrap();
-    block_on(test_device(&gpu, 8)).unwrap();
+    for (words, is_sparse) in [(1, false), (2, false), (1, true), (2, true)] {
+        block_on(test_device(&gpu, Format { words, is_sparse })).unwrap();
+    }
 }
 
 struct Sample {
@@ -242,6 +260,45 @@ fn tiles_and_devices_add_up_and_a_sample_stands_for_all() {
             assert!(beneath[0] > 0.0 && gram[(5, 5)] > 0.2 * host_gram[(5, 5)]);
         }
     }
+}
+
+#[test]
+fn a_sparse_matrix_in_many_tiles_has_the_hosts_survey_and_gram_matrix() {
+    let (Some(first), Some(second)) = (shared(), own()) else { return };
+    let (m, n) = (6000, 140);
+    let mut random = fastrand::Rng::with_seed(5);
+    // A constant column, one that is constant where there is weight, one of zeros, and a stretch of empty rows but for those.
+    let entry = |k: usize| match k % n {
+        0 => 0.1,
+        1 => f64::from(k / n % 3 > 0),
+        j if j > 2 && k / n < 5000 && random.u8(..20) == 0 => random.f64() - 0.4,
+        _ => 0.0,
+    };
+    let a = compressed(m, n, &Vec::from_iter((0..m * n).map(entry)), false);
+    let sample = Sample { a, ..Sample::new(m, 1) };
+    let problem = sample.problem().with_standardize(true).unwrap();
+    let data = held(&[Gpu::clone(&first), second], &sample.a, Some(150_000));
+    let mut on_device = Reader::new(block_on(DeviceRows::new(&data, &problem, &Watch::default())).unwrap());
+    let survey = block_on(on_device.rows.survey_columns()).unwrap();
+    assert_eq!(survey.deviations[..3], [0.0; 3]);
+    assert!((3..n).all(|j| (survey.deviations[j] / problem.survey.deviations[j] - 1.0).abs() < 1e-11));
+
+    let frame = block_on(Overview::new(&problem, m, &mut on_device)).unwrap().frame;
+    let block = RowBlock {
+        a: sample.a.clone(),
+        b: &sample.b,
+        weights: Some(&sample.weights),
+        offset: None,
+        first_row: 0,
+    };
+    let probe = Probe::plain(problem.loss, vec![0.1; n + 1]);
+    let gram = Some(GramRequest::of_all_rows(GramPrecision::Double, Curvature::Own { margin: 0.0 }));
+    let [found, expected] = [
+        block_on(on_device.slopes_at(&frame, probe.clone(), gram)),
+        block_on(Reader::new(HostRows::on_cpu(&block)).slopes_at(&frame, probe, gram)),
+    ]
+    .map(|slopes| slopes.unwrap().1.unwrap().matrix());
+    assert!((&found - &expected).norm_max() <= 1e-8 * expected.norm_max());
 }
 
 #[track_caller]

@@ -7,9 +7,9 @@ use super::check::mismatch;
 use super::data::DeviceData;
 use crate::backend::Limits;
 use crate::backend::gpu::Gpu;
-use crate::backend::gpu::exact::upload;
+use crate::backend::gpu::exact::{Allocation, Format};
 use crate::error::{Error, Result};
-use crate::matrix::Matrix;
+use crate::matrix::{Compressed, Matrix};
 use crate::problem::{Likelihood, Loss, Problem, Term};
 use crate::rows::host::{HostRows, RowBlock};
 use crate::rows::pass::{
@@ -98,11 +98,11 @@ async fn compare(gpu: &Gpu, a: Matrix<'_>, sizes: &[f64]) -> Result<()> {
         .with_intercept(true)?
         .with_weights(&weights)?;
 
-    let matrices = upload(std::slice::from_ref(gpu), &a, Limits::default(), &mut Work::default()).await?;
-    let data = DeviceData::new(
-        matrices.ok_or_else(|| Error::Unsupported("the device's buffers are too small".into()))?,
-        "",
-    );
+    let too_small = || Error::Unsupported("the device's buffers are too small".into());
+    let allocation =
+        Allocation::new(std::slice::from_ref(gpu), &a, Limits::default())?.ok_or_else(too_small)?;
+    let matrices = allocation.fill(&Watch::default(), &mut Work::default()).await?.ok_or_else(too_small)?;
+    let data = DeviceData::new(matrices, "");
     let mut on_device = Reader::new(DeviceRows::new(&data, &problem, &Watch::default()).await?);
     let overview = Overview::new(&problem, ROWS, &mut on_device).await?;
     let block = RowBlock { a: a.clone(), b: &b, weights: Some(&weights), offset: None, first_row: 0 };
@@ -125,19 +125,31 @@ async fn compare(gpu: &Gpu, a: Matrix<'_>, sizes: &[f64]) -> Result<()> {
     Ok(())
 }
 
-/// Tests the kernels for entries of so many bytes, on columns of unlike size that are not centred; unless it has before.
-pub(crate) async fn test_device(gpu: &Gpu, entry_bytes: usize) -> Result<()> {
-    let has_passed = gpu.has_passed_trial(entry_bytes);
+/// Tests the kernels for a format, on columns of unlike size that are not centred; unless it has before.
+pub(crate) async fn test_device(gpu: &Gpu, format: Format) -> Result<()> {
+    let has_passed = gpu.has_passed_trial(format);
     if has_passed.load(Ordering::Relaxed) {
         return Ok(());
     }
     let mut random = fastrand::Rng::with_seed(0);
     let sizes: Vec<f64> = (0..COLUMNS).map(|j| 10f64.powi(j as i32 % 9 - 4)).collect();
-    let entries = (0..ROWS * COLUMNS).map(|k| (random.f64() - 0.3) * sizes[k % COLUMNS]);
-    let a = if entry_bytes == 4 {
-        Matrix::row_major(ROWS, COLUMNS, Vec::from_iter(entries.map(|entry| entry as f32)))?
-    } else {
-        Matrix::row_major(ROWS, COLUMNS, Vec::from_iter(entries))?
+    let entries: Vec<f64> = (0..ROWS * COLUMNS).map(|k| (random.f64() - 0.3) * sizes[k % COLUMNS]).collect();
+    // The first column is full, and each of the others has fewer entries than the last.
+    let sparse_entries = |put: &mut dyn FnMut(usize, usize, f64)| {
+        for (k, &entry) in entries.iter().enumerate() {
+            let [i, j] = [k / COLUMNS, k % COLUMNS];
+            if i.is_multiple_of(j + 1) {
+                put(i, j, entry);
+            }
+        }
+    };
+    let a = match format {
+        Format { words: 1, is_sparse: false } => {
+            Matrix::row_major(ROWS, COLUMNS, Vec::from_iter(entries.iter().map(|&entry| entry as f32)))?
+        }
+        Format { is_sparse: false, .. } => Matrix::row_major(ROWS, COLUMNS, entries)?,
+        Format { words: 1, .. } => Compressed::<f32>::scatter(ROWS, COLUMNS, sparse_entries).into_matrix(),
+        Format { .. } => Compressed::<f64>::scatter(ROWS, COLUMNS, sparse_entries).into_matrix(),
     };
     compare(gpu, a, &sizes).await?;
     has_passed.store(true, Ordering::Relaxed);

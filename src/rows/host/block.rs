@@ -36,11 +36,11 @@ impl<'a> RowBlock<'a> {
     }
 
     /// The rows that have any weight.
-    pub(super) fn counted(&self) -> impl Iterator<Item = usize> {
+    pub(in crate::rows) fn counted(&self) -> impl Iterator<Item = usize> {
         (0..self.rows()).filter(|&i| self.weight(i) > 0.0)
     }
 
-    pub(super) fn require_lengths(&self) -> Result<()> {
+    pub(in crate::rows) fn require_lengths(&self) -> Result<()> {
         for vector in [Some(self.b), self.weights, self.offset].into_iter().flatten() {
             require_length(
                 "number of responses, weights or offsets in a shard",
@@ -52,7 +52,7 @@ impl<'a> RowBlock<'a> {
     }
 
     /// The frame's K, which the points must fit.
-    pub(super) fn in_frame<'x>(
+    pub(in crate::rows) fn in_frame<'x>(
         &self,
         frame: &Frame,
         mut points: impl Iterator<Item = &'x Vec<f64>>,

@@ -98,7 +98,7 @@ impl<'a> Ensemble<'a> {
                 let Some(other) = self.choose_steps(common, is_near, run).await? else { return Ok(points) };
                 shared = other;
             }
-            points.extend(self.points(common, shared.units, &penalties, run)?);
+            points.extend(self.points(common, shared.units, &penalties, run).await?);
         }
         Ok(points)
     }
@@ -215,7 +215,7 @@ impl<'a> Ensemble<'a> {
             diagonal: admm.curvature.diagonal.iter().map(|value| (value / units.rho) as f32).collect(),
         };
         run.lap(|stages| &mut stages.prepare);
-        admm.engine.centre_async(centre).await?;
+        admm.engine.centre(centre).await?;
         run.lap(|stages| &mut stages.upload);
         // A gradient step of length 0 takes the data's multipliers to their slopes, and d to the start.
         if has_starts || admm.stride.is_none() {
@@ -227,15 +227,15 @@ impl<'a> Ensemble<'a> {
         Ok(())
     }
 
-    fn points(
+    async fn points(
         &mut self,
-        common: &Common,
+        common: &Common<'_, '_>,
         units: Units,
-        penalties: &[Penalties],
-        run: &mut Run,
+        penalties: &[Penalties<'_>],
+        run: &mut Run<'_>,
     ) -> Result<Vec<Point>> {
         let admm = &mut self.admm;
-        let step = admm.engine.step(1)?;
+        let step = admm.engine.step(1).await?;
         run.work += admm.engine.take_work();
         let lanes = admm.lanes;
         let steps = step.x.chunks(admm.curvature.diagonal.len());

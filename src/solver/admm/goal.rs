@@ -73,12 +73,6 @@ impl Goal {
         Goal { residual: margin * tolerance, iterations: first_round(form, form.has_kinked_loss()) }
     }
 
-    /// For a fit that only shows a scale. It leaves most of a small iteration limit to the fits that count.
-    pub fn rough(run: &Run) -> Goal {
-        let residual = (CURVATURE_MARGIN * run.settings.tolerance).max(SINGLE_FLOOR);
-        Goal { residual, iterations: FIRST_ROUND.min(run.remaining() / 8) }
-    }
-
     /// For the round after one that was not enough.
     pub fn after(self, outcome: Outcome) -> Goal {
         let share = if outcome == Outcome::Converged { TIGHTENING } else { 1.0 };

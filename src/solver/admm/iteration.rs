@@ -87,7 +87,7 @@ impl<'a> Admm<'a> {
         self.reconsider_rho(centres[0], run);
         let posed = self.pose(centres, null, Splitting::step_problem, run).await?;
         let converged = self.converge(&posed, goal, run).await?;
-        let points = self.points(&posed, run)?;
+        let points = self.points(&posed, run).await?;
         Ok((points, converged))
     }
 
@@ -155,18 +155,10 @@ impl<'a> Admm<'a> {
             run.iterations += more.iterations;
             run.lap(|stages| &mut stages.iterate);
             if keeps_history && more.iterations > 0 {
-                self.record(posed, &more, run)?;
+                self.record(posed, &more, run).await?;
             }
         }
         Ok(residuals)
-    }
-
-    /// A gradient step of length 0, which leaves each row's slope in its y and its product in its d. Says whether it ran.
-    pub(super) async fn linearize(&mut self, posed: &Posed<'_, '_>, run: &mut Run<'_>) -> Result<bool> {
-        let stride = self.stride.replace(0.0);
-        let residuals = self.iterate(posed, 1, run).await;
-        self.stride = stride;
-        Ok(residuals?.iterations == 1)
     }
 
     /// Gives an engine its first metric.
@@ -263,7 +255,7 @@ impl<'a> Admm<'a> {
         run.lap(|stages| &mut stages.prepare);
         self.ill_conditioned |= factored.ill_conditioned && self.factored.is_none();
         self.factored = Some(MetricScale { rho: self.rho.leading(), size: factored.size });
-        self.engine.set_metric_async(factored.metric).await?;
+        self.engine.set_metric(factored.metric).await?;
         run.work += self.engine.take_work();
         run.lap(|stages| &mut stages.upload);
         Ok(run.watch.look()?)
@@ -330,7 +322,7 @@ impl<'a> Admm<'a> {
             diagonal: self.curvature.diagonal.iter().map(|value| (value / rho) as f32).collect(),
             ..Centre::default()
         };
-        self.engine.centre_async(centre).await?;
+        self.engine.centre(centre).await?;
         run.lap(|stages| &mut stages.upload);
         Ok(Posed { centres, null, units })
     }
@@ -349,10 +341,15 @@ impl<'a> Admm<'a> {
     }
 
     /// Adds the first lane's iterate to the history.
-    fn record(&mut self, posed: &Posed, residuals: &Residuals, run: &mut Run) -> Result<()> {
+    async fn record(
+        &mut self,
+        posed: &Posed<'_, '_>,
+        residuals: &Residuals,
+        run: &mut Run<'_>,
+    ) -> Result<()> {
         let form = posed.centres[0].form;
         let units = posed.units[0];
-        let state = State::new(form, self.points(posed, run)?.remove(0));
+        let state = State::new(form, self.points(posed, run).await?.remove(0));
         let penalty =
             form.coefficients().map_or(0.0, |(_, block)| block.function.value(&state.t.coefficients));
         let objective = state.objective - penalty * (1.0 - form.continuation.recip());
@@ -377,19 +374,9 @@ impl<'a> Admm<'a> {
     }
 
     /// Where each lane stands. A tall smooth loss needs no multipliers, since they are its slopes.
-    fn points(&mut self, posed: &Posed, run: &mut Run) -> Result<Vec<Point>> {
+    async fn points(&mut self, posed: &Posed<'_, '_>, run: &mut Run<'_>) -> Result<Vec<Point>> {
         let skipped = usize::from(posed.centres[0].form.is_tall_and_smooth());
-        self.points_without(skipped, posed, run)
-    }
-
-    /// The first `skipped` blocks get no multipliers.
-    pub(super) fn points_without(
-        &mut self,
-        skipped: usize,
-        posed: &Posed,
-        run: &mut Run,
-    ) -> Result<Vec<Point>> {
-        let step = self.engine.step(skipped)?;
+        let step = self.engine.step(skipped).await?;
         run.work += self.engine.take_work();
         let point = |(lane, x): (usize, &[f32])| {
             let y = |block: usize, row: usize| f64::from(step.y[block][row * self.lanes + lane]);

@@ -1,6 +1,6 @@
 //! The cold start of a robust loss: least squares on clipped residuals, which shows their scale, and so ρ.
 
-use super::iteration::Admm;
+use super::iteration::{Admm, Posed};
 use super::splitting::{HUGE, StepCentre, StepProblem, Units, narrow};
 use super::variant::Split;
 use crate::error::Result;
@@ -46,7 +46,7 @@ impl Admm<'_> {
         // The slopes of least squares are its residuals.
         let wants_slopes = !self.is_iterative() && !centres[0].form.is_small() && run.remaining() > 1;
         let has_slopes = if wants_slopes { self.linearize(&posed, run).await? } else { false };
-        let step = self.engine.step(usize::from(!has_slopes))?;
+        let step = self.engine.step(usize::from(!has_slopes)).await?;
         run.work += self.engine.take_work();
 
         let lanes = self.lanes;
@@ -63,6 +63,14 @@ impl Admm<'_> {
             });
         }
         Ok(starts)
+    }
+
+    /// A gradient step of length 0, which leaves each row's slope in its y. Says whether it ran.
+    async fn linearize(&mut self, posed: &Posed<'_, '_>, run: &mut Run<'_>) -> Result<bool> {
+        let stride = self.stride.replace(0.0);
+        let residuals = self.iterate(posed, 1, run).await;
+        self.stride = stride;
+        Ok(residuals?.iterations == 1)
     }
 }
 

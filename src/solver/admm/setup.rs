@@ -160,7 +160,7 @@ impl<'a> Admm<'a> {
             } else if matrix.is_sparse() {
                 curvature.grams.push(Share::Dense(matrix.gram(&run.watch)?));
             } else {
-                curvature.grams.push(Share::Dense(engine.gram(block)?));
+                curvature.grams.push(Share::Dense(engine.gram(block).await?));
                 run.lap(|stages| &mut stages.gram);
             }
             run.lap(|stages| &mut stages.prepare);

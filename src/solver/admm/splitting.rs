@@ -87,7 +87,7 @@ fn column_terms(form: &Form) -> Vec<Term> {
 }
 
 /// The centre plus a step, put exactly on the bound that the step was meant to reach.
-pub(super) fn land(centre: f64, step: f64, term: Term) -> f64 {
+fn land(centre: f64, step: f64, term: Term) -> f64 {
     let value = centre + step;
     let tolerance = SNAP * step.abs();
     // Either bound is as likely, so no branch asks which.

@@ -9,8 +9,8 @@ use std::sync::Arc;
 
 use faer::Mat;
 
+use super::held_gram::rescaled_gram;
 use super::iteration::Admm;
-use super::resident::rescaled_gram;
 use super::splitting::Units;
 use crate::backend::Controls;
 use crate::error::Result;

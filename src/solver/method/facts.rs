@@ -77,7 +77,7 @@ impl<'f, 'a> Facts<'f, 'a> {
     pub fn is_warm(&self) -> bool {
         match self.origin {
             Origin::Zero => false,
-            Origin::Neighbour => !self.context.is_on_device(),
+            Origin::Given | Origin::Neighbour => !self.context.is_on_device(),
             Origin::Estimate => true,
         }
     }

@@ -43,8 +43,6 @@ pub(crate) enum Polish {
     Quick,
     /// For as long as the working set has at most so many rows.
     Narrow(usize),
-    /// For one tall fit of a loss with a kink, whose working set the backend's own products show.
-    OfBand,
     /// Without short cuts.
     Careful,
 }
@@ -103,8 +101,6 @@ fn after_admm(facts: &Facts) -> Plan {
     let plan = facts.finish(Polish::Quick, whole_cost(facts));
     if admm_alone::applies(facts) {
         Plan { start: Start::Here, ..plan }
-    } else if facts.context.is_on_device() && facts.lanes == 1 && form.is_tall_and_kinked() {
-        Plan { start: Start::Admm(facts.admm, Handover::Products), method: Arc::new(Polish::OfBand), ..plan }
     } else if form.objective.fidelity == Fidelity::Equality {
         // It follows a sparse recovery, which may have failed for the sake of conjugate gradients.
         Plan { start: Start::Admm(facts.sturdy_admm, Handover::Settled), ..plan }
@@ -128,7 +124,6 @@ impl Method for Polish {
     fn name(&self) -> &'static str {
         match self {
             Polish::Quick | Polish::Narrow(_) => "polish",
-            Polish::OfBand => "polish of its band",
             Polish::Careful => "careful polish",
         }
     }

@@ -1,4 +1,4 @@
-//! The finish for a likelihood: proximal Newton steps (Lee, Sun and Saunders, arXiv 1206.1623).
+//! The finish for a likelihood: [proximal Newton steps](crate::solver::newton) on all its rows and columns.
 //!
 //! Each step's quadratic model is a weighted least-squares problem with the same penalty. The host solves it by whatever
 //! plan suits that problem, so a likelihood has every finish that a squared loss has.
@@ -10,18 +10,18 @@ use crate::backend::cpu::Cpu;
 use crate::linear::Accuracy;
 use crate::matrix::Double;
 use crate::matrix::vector::{dot, largest, zip};
-use crate::problem::Outcomes;
 use crate::settings::Settings;
 use crate::solver::batch::{Batch, Subsolver};
 use crate::solver::form::{Form, PerBlock};
 use crate::solver::incumbent::Incumbent;
+use crate::solver::newton::{Models, Trial, take_steps_at_hand};
 use crate::solver::point::{Point, Tails};
 use crate::solver::request::{Persistence, Request};
 use crate::solver::run::Run;
 use crate::solver::scaling::Scaling;
 use crate::solver::separation::is_separated_by;
 use crate::solver::state::State;
-use crate::watch::Stoppable;
+use crate::watch::{Stoppable, Stopped};
 
 /// The models that a usual fit takes.
 const USUAL_STEPS: f64 = 5.0;
@@ -43,8 +43,8 @@ const PROMISING: f64 = 3.0;
 const EXACT_STEP: f64 = 1e-6;
 /// A change in the objective below this share may be rounding.
 const ROUNDING: f64 = 1e-13;
-/// A step that is halved so many times is lost in the rounding of x.
-const MOST_HALVINGS: i32 = 60;
+/// So the values cannot tell how much of a promised fall of this share has come about.
+const ROUNDING_FALL: f64 = 10.0 * ROUNDING;
 
 pub(crate) fn plans(facts: &Facts) -> Vec<Plan> {
     if facts.form.outcomes().is_none() {
@@ -87,17 +87,21 @@ impl Method for ProximalNewton {
 }
 
 /// A point with its products.
+#[derive(Clone)]
 struct NewtonPoint {
     point: Point,
     t: PerBlock,
+    /// With the ridge.
+    penalties: f64,
     objective: f64,
 }
 
 impl NewtonPoint {
     fn new(form: &Form, point: Point, t: PerBlock) -> Self {
-        let blocks = form.blocks().map(|(role, block)| block.function.value(&t[role])).sum::<f64>();
-        let objective = blocks + 0.5 * dot(&zip(&form.ridge, &point.x, |ridge, x| ridge * x), &point.x);
-        NewtonPoint { point, t, objective }
+        let norms = form.penalties().map(|(role, block)| block.function.value(&t[role])).sum::<f64>();
+        let penalties = norms + 0.5 * dot(&zip(&form.ridge, &point.x, |ridge, x| ridge * x), &point.x);
+        let objective = form.data.function.value(&t.data) + penalties;
+        NewtonPoint { point, t, penalties, objective }
     }
 
     /// So much of the way to another, whose multipliers of the penalties it takes.
@@ -114,10 +118,13 @@ impl NewtonPoint {
         NewtonPoint::new(form, point, t)
     }
 
-    /// The line search: the first of the halvings of a step that lowers the objective.
-    fn backtrack(&self, full: &NewtonPoint, form: &Form) -> Option<NewtonPoint> {
-        let mut shorter = (1..=MOST_HALVINGS).map(|halvings| self.towards(full, 0.5f64.powi(halvings), form));
-        shorter.find(|next| next.objective < self.objective)
+    /// How far the objective would fall on the way to another, if the loss were its tangent here.
+    fn promised_fall(&self, other: &NewtonPoint, form: &Form) -> f64 {
+        let loss = &form.data.function;
+        let mut slopes = vec![0.0; form.rows()];
+        loss.move_to_subgradient(&self.t.data, &mut slopes);
+        let of_loss = dot(&slopes, &zip(&self.t.data, &other.t.data, |own, other| own - other));
+        of_loss + self.penalties - other.penalties
     }
 }
 
@@ -140,7 +147,6 @@ fn carried(point: &Point, from: &Form, to: &Form) -> Point {
 /// The solution of the model at a position. Its y balances, as the model's does.
 fn solve_model(
     lane: &Incumbent,
-    outcomes: &Outcomes,
     at: &NewtonPoint,
     settings: &ModelSettings,
     subsolver: Subsolver,
@@ -148,6 +154,7 @@ fn solve_model(
 ) -> Option<NewtonPoint> {
     let ModelSettings { damping, gap, persistence } = *settings;
     let form = &lane.form;
+    let outcomes = form.outcomes()?;
     let t = &at.t.data;
     let least = LEAST_CURVATURE * at.objective / form.objective.matrices.survey.total_weight;
     let row = |(i, &weight): (usize, &f64)| {
@@ -180,62 +187,139 @@ fn solve_model(
     Some(NewtonPoint::new(form, carried(&state.point, &solution.form, form), t))
 }
 
-/// Steps from the lane's current state, until it is certified or stops improving.
-fn solve(lane: &mut Incumbent, accuracy: Accuracy, subsolver: Subsolver, run: &mut Run) -> Stoppable<()> {
-    let form = &lane.form.clone();
-    let Some(outcomes) = form.outcomes() else { return Ok(()) };
-    let persistence = if accuracy == Accuracy::Careful { Persistence::Brief } else { Persistence::Quick };
-    let tolerance = lane.tolerance;
-    let finest_gap = FINEST_SHARE * tolerance;
-    let mut at = NewtonPoint::new(form, lane.best.point.clone(), lane.best.t.clone());
-    // Of the objective in the last step, relatively.
-    let mut decrease = if lane.is_at_origin() { 1.0 } else { LEAST_DAMPING };
-    // Whether the lane has seen the point that the steps have reached.
-    let mut is_offered = true;
+/// One round of steps.
+struct Steps<'s, 'r, 'a> {
+    lane: &'s mut Incumbent<'a>,
+    run: &'s mut Run<'r>,
+    subsolver: Subsolver,
+    persistence: Persistence,
+    at: NewtonPoint,
+    /// The minimum of the last model, and the fall that the tangent promises on the way there.
+    minimum: NewtonPoint,
+    promised_fall: f64,
+    /// The last point on that way to be read.
+    trial: Option<NewtonPoint>,
+    /// Of the objective in the last step, relatively.
+    decrease: f64,
+    /// Whether the lane has seen the point that the steps have reached.
+    is_offered: bool,
+    /// The models that may still be solved.
+    models_left: usize,
+}
 
-    for _ in 0..MOST_STEPS {
-        if !run.polish_step() {
-            break;
-        }
-        let gap = (decrease * decrease).min(ROUGHEST_GAP).max(finest_gap);
-        let settings = ModelSettings { damping: decrease.clamp(LEAST_DAMPING, 1.0), gap, persistence };
-        let Some(full) = solve_model(lane, outcomes, &at, &settings, subsolver, run) else { break };
-        let moved = largest(zip(&full.t.data, &at.t.data, |new, old| new - old));
+impl Steps<'_, '_, '_> {
+    fn finest_gap(&self) -> f64 {
+        FINEST_SHARE * self.lane.tolerance
+    }
 
-        let is_whole = full.objective <= at.objective * (1.0 + ROUNDING);
-        let next = if is_whole {
-            full
-        } else if let Some(shorter) = at.backtrack(&full, form) {
-            shorter
-        } else if gap > finest_gap {
-            // The model was solved too roughly to give a descent.
-            decrease = 0.0;
-            continue;
+    fn model_gap(&self) -> f64 {
+        self.decrease.powi(2).min(ROUGHEST_GAP).max(self.finest_gap())
+    }
+
+    /// After a model that gave no descent: the next is solved finely, unless this one was.
+    fn refine_or_end(&mut self) {
+        if self.model_gap() > self.finest_gap() {
+            self.decrease = 0.0;
         } else {
-            lane.keep_if_better(full.point, run);
-            break;
-        };
-        log::debug!("model: objective {:.12e}, whole step {is_whole}, of {moved:.1e}", next.objective);
-
-        let last_decrease = decrease;
-        let gained = 1.0 - next.objective / at.objective;
-        decrease =
-            if is_whole { gained.max(0.0) } else { (DAMPING_GROWTH * last_decrease).max(gained).min(1.0) };
-        at = next;
-
-        let is_settled = last_decrease.max(decrease) <= ROUNDING || is_separated_by(form, &at.t.data);
-        let is_promising = decrease <= PROMISING * tolerance.sqrt() && !form.is_small();
-        is_offered = is_settled || is_promising || moved <= EXACT_STEP;
-        if is_offered {
-            run.lap(|stages| &mut stages.polish);
-            lane.keep_if_better(at.point.clone(), run);
-        }
-        if is_settled || lane.is_done() {
-            break;
+            self.lane.keep_if_better(self.minimum.point.clone(), self.run);
+            self.models_left = 0;
         }
     }
+
+    fn is_no_rise(&self, next: &NewtonPoint) -> bool {
+        next.objective <= self.at.objective * (1.0 + ROUNDING)
+    }
+}
+
+impl Models for Steps<'_, '_, '_> {
+    type Halt = Stopped;
+
+    async fn minimise(&mut self, _: usize) -> Stoppable<bool> {
+        while self.models_left > 0 && self.run.polish_step() {
+            self.models_left -= 1;
+            let damping = self.decrease.clamp(LEAST_DAMPING, 1.0);
+            let settings = ModelSettings { damping, gap: self.model_gap(), persistence: self.persistence };
+            let Some(minimum) = solve_model(self.lane, &self.at, &settings, self.subsolver, self.run) else {
+                break;
+            };
+            self.promised_fall = self.at.promised_fall(&minimum, &self.lane.form);
+            self.minimum = minimum;
+            if self.promised_fall > ROUNDING * self.at.objective || self.is_no_rise(&self.minimum) {
+                return Ok(true);
+            }
+            self.refine_or_end();
+        }
+        Ok(false)
+    }
+
+    /// This is the last resort, so it goes by the objective's values, which ensures a descent.
+    async fn read(&mut self, trials: &[Trial]) -> Stoppable<Option<Vec<f64>>> {
+        let share = trials[0].share;
+        let next = if share == 1.0 {
+            self.minimum.clone()
+        } else {
+            self.at.towards(&self.minimum, share, &self.lane.form)
+        };
+        let promised = share * self.promised_fall;
+        let is_rounding = self.promised_fall <= ROUNDING_FALL * self.at.objective && self.is_no_rise(&next);
+        let ratio =
+            if is_rounding { 1.0 } else { 2.0 * (1.0 - (self.at.objective - next.objective) / promised) };
+        self.trial = Some(next);
+        Ok(Some(vec![ratio]))
+    }
+
+    fn advance(&mut self, Trial { share, .. }: Trial, _: f64) -> Stoppable<()> {
+        let Some(next) = self.trial.take().filter(|_| share > 0.0) else {
+            self.refine_or_end();
+            return Ok(());
+        };
+        let moved = largest(zip(&self.minimum.t.data, &self.at.t.data, |new, old| new - old));
+        log::debug!("model: objective {:.12e}, share {share:.2} of a step of {moved:.1e}", next.objective);
+        let last_decrease = self.decrease;
+        let gained = 1.0 - next.objective / self.at.objective;
+        self.decrease = if share == 1.0 {
+            gained.max(0.0)
+        } else {
+            (DAMPING_GROWTH * last_decrease).max(gained).min(1.0)
+        };
+        self.at = next;
+
+        let form = &self.lane.form;
+        let is_settled =
+            last_decrease.max(self.decrease) <= ROUNDING || is_separated_by(form, &self.at.t.data);
+        let is_promising = self.decrease <= PROMISING * self.lane.tolerance.sqrt() && !form.is_small();
+        self.is_offered = is_settled || is_promising || moved <= EXACT_STEP;
+        if self.is_offered {
+            self.run.lap(|stages| &mut stages.polish);
+            self.lane.keep_if_better(self.at.point.clone(), self.run);
+        }
+        if is_settled || self.lane.is_done() {
+            self.models_left = 0;
+        }
+        Ok(())
+    }
+}
+
+/// Steps from the lane's best state, until it is certified or stops improving.
+fn solve(lane: &mut Incumbent, accuracy: Accuracy, subsolver: Subsolver, run: &mut Run) -> Stoppable<()> {
+    let at = NewtonPoint::new(&lane.form, lane.best.point.clone(), lane.best.t.clone());
+    let mut steps = Steps {
+        decrease: if lane.is_at_origin() { 1.0 } else { LEAST_DAMPING },
+        lane,
+        run,
+        subsolver,
+        persistence: if accuracy == Accuracy::Careful { Persistence::Brief } else { Persistence::Quick },
+        minimum: at.clone(),
+        at,
+        promised_fall: 0.0,
+        trial: None,
+        is_offered: true,
+        models_left: MOST_STEPS,
+    };
+    take_steps_at_hand(&mut steps)?;
+    let Steps { at, is_offered, .. } = steps;
     if !is_offered {
-        lane.follow(State::new(form, Point { y: at.point.y.of_penalties(), ..at.point }));
+        lane.follow(State::new(&lane.form, Point { y: at.point.y.of_penalties(), ..at.point }));
     }
     run.watch.look()
 }

@@ -182,13 +182,6 @@ fn select_blocks<'a>(
         }
         start.t.push(rows.gather(&state.t[role]));
         start.y.push(rows.gather(&state.point.y[role]));
-        if role == Role::Data
-            && state.is_rough
-            && let [data] = &blocks[..]
-        {
-            let fitted = data.k.apply(&state.point.x);
-            start.t[0] = zip(&fitted, &rows.gather(&form.b), |fitted, b| fitted - b);
-        }
     }
     (blocks, start)
 }

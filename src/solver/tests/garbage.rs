@@ -7,7 +7,7 @@ use futures::future::{BoxFuture, ready};
 use crate::backend::cpu::Cpu;
 use crate::backend::probe::Measurement;
 use crate::backend::{
-    Backend, Centre, Controls, Displacement, Engine, Layout, Limits, Metric, PackedCopy, Residuals, RowPass,
+    Backend, Centre, Controls, Displacement, Engine, Layout, Limits, Metric, PackedCopy, Residuals,
 };
 use crate::cost::Rates;
 use crate::matrix::Scaled;
@@ -55,35 +55,33 @@ impl Backend for Garbage {
 }
 
 impl Engine for GarbageEngine<'_> {
-    fn gram(&mut self, block: usize) -> Result<Mat<f64>> {
-        self.1.gram(block).map(|gram| gram * f64::from(self.0.0(0.3)))
+    fn gram(&mut self, block: usize) -> BoxFuture<'_, Result<Mat<f64>>> {
+        async move { self.1.gram(block).await.map(|gram| gram * f64::from(self.0.0(0.3))) }.boxed()
     }
 
-    fn set_metric_async(&mut self, _: Metric) -> BoxFuture<'_, Result<()>> {
+    fn set_metric(&mut self, _: Metric) -> BoxFuture<'_, Result<()>> {
         ready(Ok(())).boxed()
     }
 
-    fn centre_async(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>> {
-        self.1.centre_async(centre)
+    fn centre(&mut self, centre: Centre) -> BoxFuture<'_, Result<()>> {
+        self.1.centre(centre)
     }
 
     fn iterate(&mut self, _: Controls, iterations: usize) -> BoxFuture<'_, Result<Residuals>> {
         async move { Ok(Residuals { iterations, ..Residuals::default() }) }.boxed()
     }
 
-    fn step(&mut self, skipped: usize) -> Result<Displacement> {
-        let mut step = self.1.step(skipped)?;
-        step.y
-            .iter_mut()
-            .chain([&mut step.x])
-            .flatten()
-            .for_each(|value| *value = self.0.0(self.2.f32() - 0.5));
-        Ok(step)
-    }
-
-    fn last_row_pass(&mut self) -> Result<RowPass> {
-        let (Displacement { x, y }, mut value) = (self.step(0)?, || self.0.0(self.2.f32() - 0.5));
-        Ok(RowPass { states: y[0].iter().map(|&y| [y, value()]).collect(), gradient: x })
+    fn step(&mut self, skipped: usize) -> BoxFuture<'_, Result<Displacement>> {
+        async move {
+            let mut step = self.1.step(skipped).await?;
+            step.y
+                .iter_mut()
+                .chain([&mut step.x])
+                .flatten()
+                .for_each(|value| *value = self.0.0(self.2.f32() - 0.5));
+            Ok(step)
+        }
+        .boxed()
     }
 
     fn take_work(&mut self) -> Work {
@@ -147,7 +145,7 @@ fn garbage_from_a_backend_is_never_optimal() {
 }
 
 #[test]
-fn garbage_in_place_of_a_pass_does_not_spoil_a_median() {
+fn garbage_does_not_spoil_a_large_median() {
     let mut random = fastrand::Rng::with_seed(4);
     let mut values = |count: usize| (0..count).map(|_| random.f64() - 0.5).collect::<Vec<f64>>();
     let problem =
@@ -155,7 +153,7 @@ fn garbage_in_place_of_a_pass_does_not_spoil_a_median() {
     let truth = Solver::cpu().solve(&problem, &Settings::default()).unwrap();
     for kind in KINDS {
         let fit = Solver::on(Garbage(kind)).solve(&problem, &Settings::default()).unwrap();
-        assert!(fit.plan.contains("band") && fit.status == Status::Optimal, "{}: {}", fit.plan, fit.status);
+        assert!(fit.status == Status::Optimal, "{}: {}", fit.plan, fit.status);
         assert!((fit.objective / truth.objective - 1.0).abs() <= 1e-8);
     }
 }

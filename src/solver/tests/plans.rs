@@ -93,12 +93,6 @@ fn plans_that_apply(facts: &Facts) -> Vec<Plan> {
             start: Start::Admm(variant, Handover::Settled),
             ..facts.finish(Polish::Quick, 0.0)
         });
-        if form.has_kinked_loss() && !form.has_penalty() && !form.has_ridge() {
-            plans.push(Plan {
-                start: Start::Admm(variant, Handover::Products),
-                ..facts.finish(Polish::OfBand, 0.0)
-            });
-        }
     }
     plans.extend(denoise::plans(facts));
     if cut_pursuit::applies(form) {

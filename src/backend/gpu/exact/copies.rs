@@ -6,12 +6,20 @@ use crate::error::Result;
 use crate::matrix::Values;
 
 impl Kernels {
-    /// Appends some of the share's rows, which are in increasing order.
-    pub async fn gather_rows(&mut self, rows: &[usize], words: &mut Vec<f32>) -> Result<()> {
-        self.matrix.storage.gather_rows(rows, &mut self.link, words).await
+    /// Some of the share's rows, which are in increasing order, one after another and with their zeros.
+    pub async fn gather_rows(&mut self, rows: &[usize]) -> Result<Values<'static>> {
+        let storage = &self.matrix.storage;
+        if let Some(copy) = &storage.sparse_copy {
+            return Ok(copy
+                .dense_rows(&Vec::from_iter(rows.iter().map(|row| storage.rows.start + row)))
+                .into());
+        }
+        let mut words = Vec::new();
+        storage.gather_rows(rows, &mut self.link, &mut words).await?;
+        Ok(self.values(words))
     }
 
-    /// Appends some columns, one after another.
+    /// Appends some dense columns, one after another.
     pub async fn gather_columns(&mut self, columns: &[usize], words: &mut Vec<f32>) -> Result<()> {
         let storage = &self.matrix.storage;
         let len = storage.words * storage.rows.len();
@@ -43,7 +51,7 @@ impl Kernels {
         Ok(())
     }
 
-    /// Appends every row.
+    /// Appends every row of a dense matrix.
     pub async fn copy_all(&mut self, words: &mut Vec<f32>) -> Result<()> {
         let storage = &self.matrix.storage;
         for tile in &storage.tiles {

@@ -12,6 +12,7 @@ use wgpu::Buffer;
 use super::super::gram::{Cut, GramBatches, SIDE};
 use super::super::shader::Shader;
 use super::kernels::{GRAM_WEIGHTS, Kernels, SLOPES};
+use super::sparse::SEGMENT;
 use super::wide::{Wide, long_sum, times_power_of_two};
 use crate::error::Result;
 use crate::host::ranges;
@@ -28,6 +29,7 @@ const SQUARE_GROUPS: usize = 18;
 const SQUARE_BYTES: usize = 16 * SIDE * SIDE;
 
 /// Which Gram matrix to form. Its columns are those of A less the `shift`, and then a column of ones.
+#[derive(Clone, Copy)]
 pub(crate) struct GramOrder<'o> {
     /// Empty for 0.
     pub shift: &'o [f64],
@@ -80,6 +82,9 @@ impl Stage {
 impl Kernels {
     /// `None` if the watch stops it. It overwrites the slopes.
     pub async fn gram(&mut self, order: &GramOrder<'_>) -> Result<Option<DeviceGram>> {
+        let is_sparse = self.matrix.sparse_copy().is_some();
+        // A sample of sparse rows would miss most levels.
+        let order = &if is_sparse { GramOrder { stride: 1, in_integers: true, ..*order } } else { *order };
         let mut reaches = self.matrix.reaches(order.shift);
         reaches.push(1.0);
         // Just above the largest root, which the device rounds.
@@ -97,16 +102,22 @@ impl Kernels {
         }
 
         self.draw_rows(order)?;
-        let stage = self.stage(&columns, order)?;
-        let summed = if order.in_integers {
-            self.sum_in_integers(&stage).await?
+        let summed = if is_sparse {
+            self.sum_sparse(&columns).await?
         } else {
-            self.sum_in_f32(&stage).await?
+            let stage = self.stage(&columns, order)?;
+            if order.in_integers {
+                self.sum_in_integers(&stage).await?
+            } else {
+                self.sum_in_f32(&stage).await?
+            }
         };
         let Some(mut matrix) = summed else { return Ok(None) };
         scale_both_sides(&mut matrix, &units);
         // Half a unit in each row, and far less for the arithmetic before that.
-        let in_units = 0.501 * (stage.rows() as f64).sqrt();
+        let tiles = self.matrix.storage.tiles.iter();
+        let drawn_rows: usize = tiles.map(|tile| tile.rows.len().div_ceil(order.stride)).sum();
+        let in_units = 0.501 * (drawn_rows as f64).sqrt();
         let column_errors =
             if order.in_integers { units.iter().map(|unit| in_units * unit).collect() } else { Vec::new() };
         Ok(Some(DeviceGram { matrix, column_errors }))
@@ -207,6 +218,45 @@ impl Kernels {
                         gram[(i, j)] = long_sum(sum).head;
                     }
                 }
+            }
+        }
+        mirror(&mut gram);
+        Ok(Some(gram))
+    }
+
+    /// With no staging, since sparse columns are not centred.
+    async fn sum_sparse(&mut self, columns: &[Column]) -> Result<Option<Mat<f64>>> {
+        let storage = &self.matrix.storage;
+        let p = columns.len();
+        let columns = self.link.storage_with(columns)?;
+        let first_cell = |column: usize| column * (column + 1) / 2;
+        let mut gram = Mat::zeros(p, p);
+        for batch in ranges(p, self.link.partition.limit / (16 * p)) {
+            let cells = first_cell(batch.end) - first_cell(batch.start);
+            let sums = self.link.storage(16 * cells)?;
+            for (tile, vectors) in storage.tiles.iter().zip(&self.vectors) {
+                let Some(lines) = &tile.lines else { continue };
+                let rows = tile.rows.len();
+                let own = [
+                    ("columns", storage.columns),
+                    ("roots_at", SLOPES * rows),
+                    ("first_column", batch.start),
+                    ("end_column", batch.end),
+                ];
+                let grid = storage.grid(SEGMENT * lines.segments.len() + rows);
+                let buffers = [&sums, &tile.buffer, &vectors.state, &columns];
+                let shader = storage.shader("exact_sparse_gram");
+                let dispatch = self.link.bind(shader, &lines.shape(rows, &own), &buffers, grid)?;
+                self.link.dispatch(&dispatch)?;
+                if !self.link.proceeds().await? {
+                    return Ok(None);
+                }
+            }
+            let words = self.link.read(&sums, 4 * cells).await?;
+            self.link.release(sums);
+            let places = batch.flat_map(|i| (0..=i).map(move |j| (i, j)));
+            for (place, sum) in places.zip(bytemuck::cast_slice::<f32, u32>(&words).chunks_exact(4)) {
+                gram[place] = long_sum(sum).head;
             }
         }
         mirror(&mut gram);

@@ -33,8 +33,6 @@ pub(super) const ROW_BYTES: usize = GIVEN_BYTES + STATE_BYTES;
 
 /// Rows that a workgroup of shaders/shared/row_sums.wgsl takes, at most.
 const GROUP_ROWS: usize = 2048;
-/// Rows of a column whose moments one thread sums. Each thread's are read back, which is 1/256 of their size in f32.
-const MOMENT_ROWS: usize = 2048;
 
 /// For tiles that have these `cuts` of so many rows.
 pub(super) fn places_for(columns: usize, witnesses: usize, cuts: &[Range<usize>]) -> Places {
@@ -44,7 +42,7 @@ pub(super) fn places_for(columns: usize, witnesses: usize, cuts: &[Range<usize>]
 
 /// A tile's.
 pub(super) struct Vectors {
-    given: Buffer,
+    pub given: Buffer,
     pub state: Buffer,
     /// The word of the totals at which its workgroups' sums begin.
     sums_at: usize,
@@ -75,7 +73,7 @@ pub(crate) struct Kernels {
     pub(super) vectors: Vec<Vectors>,
     /// Where rows are staged for a Gram matrix, once one has been formed.
     pub(super) staged: Option<Buffer>,
-    constants: Constants,
+    pub(super) constants: Constants,
     constants_buffer: Buffer,
     point: Buffer,
     totals: Buffer,
@@ -117,9 +115,20 @@ impl Kernels {
         Ok(kernels)
     }
 
-    /// Long steps look at it.
-    pub fn set_watch(&mut self, watch: &Watch) {
+    /// Before a fit. Long steps look at the watch.
+    pub fn resume(&mut self, watch: &Watch) {
         self.link.watch = watch.clone();
+        self.link.take_ring();
+    }
+
+    /// After one. It lets go of the watch, which holds the caller's callback, and of what other datasets can use.
+    pub fn rest(&mut self) {
+        self.link.watch = Watch::default();
+        self.link.leave_ring();
+        if let Some(staged) = self.staged.take() {
+            self.link.release(staged);
+        }
+        self.take_work();
     }
 
     /// The work done since the last call.
@@ -151,35 +160,6 @@ impl Kernels {
             self.link.write_at(&vectors.given, 8 * vector * tile.rows.len(), &own[tile.rows.clone()]).await?;
         }
         Ok(())
-    }
-
-    /// For each column, [Σ w·d, Σ w·d²] for its entries' distances d from its origin.
-    pub async fn moments(&mut self, origins: &[f64]) -> Result<Vec<[f64; 2]>> {
-        let storage = &self.matrix.storage;
-        let n = storage.columns;
-        let origins =
-            self.link.storage_with(&Vec::from_iter(origins.iter().map(|&origin| Wide::from(origin))))?;
-        let mut totals = vec![[0.0; 2]; n];
-        for (tile, vectors) in storage.tiles.iter().zip(&self.vectors) {
-            let slabs = tile.rows.len().div_ceil(MOMENT_ROWS);
-            let out = self.link.storage(32 * slabs * n)?;
-            let has_weights = self.constants.has_weights as usize;
-            let shape =
-                [("rows", tile.rows.len()), ("columns", n), ("slabs", slabs), ("has_weights", has_weights)];
-            let buffers = [&vectors.given, &tile.buffer, &origins, &out];
-            let dispatch =
-                self.link.bind(storage.shader("exact_moments"), &shape, &buffers, storage.grid(slabs * n))?;
-            self.link.dispatch(&dispatch)?;
-            let words = self.link.read(&out, 8 * slabs * n).await?;
-            self.link.release(out);
-            for slab in bytemuck::cast_slice::<f32, [Wide; 2]>(&words).chunks(n) {
-                for (total, [sum, squares]) in totals.iter_mut().zip(slab) {
-                    total[0] += sum.value().head;
-                    total[1] += squares.value().head;
-                }
-            }
-        }
-        Ok(totals)
     }
 
     /// Sends x, and returns a bound on the error in each entry of Ax.
@@ -335,15 +315,17 @@ impl Kernels {
                 by_rows,
             ),
             "exact_transposed" => {
-                let slabs = Storage::slabs(tile);
-                let shape = [
-                    ("rows", rows),
-                    ("columns", storage.columns),
-                    ("slabs", slabs),
-                    ("slopes_at", SLOPES * rows),
-                ];
                 let buffers = [&self.totals, &tile.buffer, state, &self.matrix.exponents_buffer];
-                link.bind(shader, &shape, &buffers, storage.grid(slabs * storage.columns))
+                let slopes_at = ("slopes_at", SLOPES * rows);
+                if let Some(lines) = &tile.lines {
+                    let shape = lines.shape(rows, &[("team", lines.segment_team), slopes_at]);
+                    let grid = storage.grid((lines.segment_team * lines.segments.len()).max(1));
+                    link.bind(storage.shader("exact_sparse_transposed"), &shape, &buffers, grid)
+                } else {
+                    let slabs = Storage::slabs(tile);
+                    let shape = [("rows", rows), ("columns", storage.columns), ("slabs", slabs), slopes_at];
+                    link.bind(shader, &shape, &buffers, storage.grid(slabs * storage.columns))
+                }
             }
             _ => {
                 let groups = rows.div_ceil(GROUP_ROWS);
@@ -359,13 +341,16 @@ impl Kernels {
         let storage = &self.matrix.storage;
         let tile = &storage.tiles[number];
         let rows = tile.rows.len();
-        let team = storage.team();
-        let shape =
-            [("rows", rows), ("columns", storage.columns), ("team", team), ("products_at", vector * rows)];
+        let team = tile.lines.as_ref().map_or(storage.team(), |lines| lines.row_team);
+        let own = [("team", team), ("products_at", vector * rows)];
+        let (kernel, shape) = match &tile.lines {
+            Some(lines) => ("exact_sparse_product", lines.shape(rows, &own)),
+            None => ("exact_product", [[("rows", rows), ("columns", storage.columns)], own].concat()),
+        };
         let state = &self.vectors[number].state;
         let buffers =
             [&self.matrix.exponents_buffer, &tile.buffer, &self.constants_buffer, state, &self.point];
-        self.link.bind(storage.shader("exact_product"), &shape, &buffers, storage.grid(rows * team))
+        self.link.bind(storage.shader(kernel), &shape, &buffers, storage.grid(rows * team))
     }
 
     /// Copies the products and the slopes of the tile's witnessed rows to the totals.

@@ -1,4 +1,4 @@
-//! One device's share of a dense matrix, and what is known of it.
+//! One device's share of a matrix, and what is known of it.
 
 use std::ops::Range;
 
@@ -8,8 +8,10 @@ use super::super::Gpu;
 use super::super::link::Link;
 use super::super::partition::{GROUP, Partition};
 use super::super::shader::Shader;
+use super::sparse::{self, Lines};
 use super::wide::{BIAS, Wide, times_power_of_two};
 use crate::error::Result;
+use crate::matrix::Matrix;
 use crate::watch::Watch;
 
 /// Rows in which the host checks the device's work.
@@ -17,13 +19,31 @@ pub(super) const WITNESSES: usize = 16;
 /// Rows of a column that one thread sums. It then adds to the column's total, so fewer would make the threads queue.
 const SLAB_ROWS: usize = 256;
 /// Entries of a row that a thread multiplies, about.
-const THREAD_ENTRIES: usize = 32;
+pub(super) const THREAD_ENTRIES: usize = 32;
 
 /// Consecutive rows, in one buffer.
 pub(super) struct Tile {
     /// Among the share's own.
     pub rows: Range<usize>,
     pub buffer: Buffer,
+    /// Unless the entries are dense.
+    pub lines: Option<Lines>,
+}
+
+/// How a matrix's entries are stored. Each format has kernels of its own.
+#[derive(Clone, Copy)]
+pub(crate) struct Format {
+    /// In an entry: 1 for f32, and 2 for f64.
+    pub words: usize,
+    pub is_sparse: bool,
+}
+
+impl Format {
+    pub const DENSE_SINGLE: Format = Format { words: 1, is_sparse: false };
+
+    pub fn of(matrix: &Matrix) -> Self {
+        Format { words: matrix.entry_bytes() / 4, is_sparse: matrix.is_sparse() }
+    }
 }
 
 /// The tiles, before anything is known of their entries.
@@ -36,13 +56,33 @@ pub(super) struct Storage {
     /// In an entry: 1 for f32, and 2 for f64.
     pub words: usize,
     pub tiles: Vec<Tile>,
+    /// All of a sparse matrix, by rows. The host takes rows and columns from this, and not from the device.
+    pub sparse_copy: Option<Matrix<'static>>,
 }
 
 /// A row of which the host has a copy.
+#[derive(PartialEq)]
 pub(crate) struct Witness {
     /// Among the share's own.
     pub row: usize,
-    pub entries: Vec<f64>,
+    /// Those that are not 0, after their columns.
+    entries: Vec<(usize, f64)>,
+}
+
+impl Witness {
+    pub(super) fn new(row: usize, entries: impl IntoIterator<Item = f64>) -> Self {
+        Witness { row, entries: entries.into_iter().enumerate().filter(|&(_, entry)| entry != 0.0).collect() }
+    }
+
+    /// For a row of the share that begins at the `first` of the matrix.
+    pub fn of_row(matrix: &Matrix, first: usize, row: usize) -> Self {
+        Witness::new(row, matrix.dense_rows(&[first + row]))
+    }
+
+    pub fn entry(&self, column: usize) -> f64 {
+        let place = self.entries.binary_search_by_key(&column, |&(column, _)| column);
+        place.map_or(0.0, |place| self.entries[place].1)
+    }
 }
 
 pub(crate) struct DeviceMatrix {
@@ -92,7 +132,7 @@ impl Storage {
         runs.map(|run| random.usize(run)).collect()
     }
 
-    async fn ranges(&self, link: &mut Link) -> Result<Vec<[f64; 2]>> {
+    pub async fn dense_ranges(&self, link: &mut Link) -> Result<Vec<[f64; 2]>> {
         let keys = link.storage(8 * self.columns)?;
         for tile in &self.tiles {
             let slabs = Self::slabs(tile);
@@ -124,9 +164,12 @@ impl Storage {
         f64::from_bits((u64::from(bits) << 32) | u64::from(low_word))
     }
 
-    /// Measures the columns. `witnessed` has the entries of the [`witnessed_rows`](Self::witnessed_rows), row by row.
-    pub async fn measured(self, witnessed: &[f64], link: &mut Link) -> Result<DeviceMatrix> {
-        let ranges = self.ranges(link).await?;
+    /// Measures the columns. The `witnesses` are of the [`witnessed_rows`](Self::witnessed_rows).
+    pub async fn measured(self, witnesses: Vec<Witness>, link: &mut Link) -> Result<DeviceMatrix> {
+        let ranges = match &self.sparse_copy {
+            Some(copy) => sparse::ranges(copy),
+            None => self.dense_ranges(link).await?,
+        };
         // The device gives a subnormal entry the least normal exponent.
         let least = if self.words == 1 { f32::MIN_EXP } else { f64::MIN_EXP };
         let exponent =
@@ -139,10 +182,6 @@ impl Storage {
         for &power in &exponents {
             let size = times_power_of_two(1.0 + random.f64(), -power - 1);
             check_point.push(if random.bool() { size } else { -size });
-        }
-        let mut witnesses = Vec::new();
-        for (row, entries) in self.witnessed_rows().into_iter().zip(witnessed.chunks(self.columns)) {
-            witnesses.push(Witness { row, entries: entries.to_vec() });
         }
         let biased: Vec<i32> = exponents.iter().map(|power| BIAS + power).collect();
         let exponents_buffer = link.storage_with(&biased)?;
@@ -166,6 +205,11 @@ impl DeviceMatrix {
 
     pub fn columns(&self) -> usize {
         self.storage.columns
+    }
+
+    /// The host's copy of all of a sparse matrix, by rows.
+    pub fn sparse_copy(&self) -> Option<&Matrix<'static>> {
+        self.storage.sparse_copy.as_ref()
     }
 
     /// For each column, a bound on the distance of its entries from its `shift`, which may be empty for 0.

@@ -1,4 +1,4 @@
-//! A dense matrix that stays on a device in the caller's own bits, and the kernels that read it in integers.
+//! A matrix that stays on a device in the caller's own bits, and the kernels that read it in integers.
 //!
 //! No float operation of the device enters a sum that a certificate rests on. Products with A are in fixed point and
 //! add up exactly (shaders/shared/digits.wgsl). All else is in a float of 64 significant bits (shaders/shared/wide.wgsl).
@@ -19,6 +19,9 @@ mod gather;
 mod gram;
 mod kernels;
 mod matrix;
+mod moments;
+mod rates;
+mod sparse;
 mod totals;
 mod upload;
 mod wide;
@@ -27,9 +30,10 @@ pub(crate) use constants::{Lending, Response, RowFunction};
 pub(crate) use frames::{FrameMetric, Frames};
 pub(crate) use gram::GramOrder;
 pub(crate) use kernels::{Kernels, Sorting};
-pub(crate) use matrix::DeviceMatrix;
+pub(crate) use matrix::{DeviceMatrix, Format, Witness};
+pub(super) use rates::add_kernel_rates;
 pub(crate) use totals::Totals;
-pub(crate) use upload::{adopt, upload};
+pub(crate) use upload::{Allocation, adopt};
 
 /// A product in fixed point is off by at most this share of the product of the powers of 2 above its operands. It has
 /// room for the rounding of their sum, and of whatever is added to that.

@@ -1,4 +1,4 @@
-//! Puts a dense matrix on some devices as it is, from the host or from the caller's buffer.
+//! Puts a matrix on some devices as it is, from the host or from the caller's buffer.
 
 use std::ops::Range;
 
@@ -9,11 +9,12 @@ use super::super::link::Link;
 use super::super::pack::copy;
 use super::super::partition::Seat;
 use super::kernels::{ROW_BYTES, places_for};
-use super::matrix::{DeviceMatrix, Storage, Tile};
+use super::matrix::{DeviceMatrix, Format, Storage, Tile, Witness};
+use super::sparse;
 use crate::backend::{Layout, Limits};
 use crate::error::{Error, Result, require, size};
-use crate::host::{ranges, subranges};
-use crate::matrix::Matrix;
+use crate::host::{ranges, require_memory, subranges};
+use crate::matrix::{Matrix, Operator};
 use crate::watch::Watch;
 use crate::work::Work;
 
@@ -23,6 +24,8 @@ const FILL: f64 = 0.75;
 const BUFFERS_IN_MEMORY: u64 = 12;
 /// A buffer holds at least so many bytes for each column, which is a few rows.
 const LEAST_COLUMN_BYTES: usize = 64;
+/// The host's bytes for a sparse entry, by rows and perhaps by columns.
+const SPARSE_COPY_BYTES: f64 = 24.0;
 
 /// How many rows a device has room for.
 fn capacity(gpu: &Gpu, row_bytes: usize, limits: Limits) -> usize {
@@ -30,99 +33,146 @@ fn capacity(gpu: &Gpu, row_bytes: usize, limits: Limits) -> usize {
     (FILL * budget as f64) as usize / (row_bytes + ROW_BYTES)
 }
 
-/// Empty tiles for these rows, unless the device's buffers are too small for them.
-fn allocate(
-    gpu: &Gpu,
-    rows: Range<usize>,
-    columns: usize,
-    words: usize,
-    limits: Limits,
-) -> Result<Option<(Storage, Link)>> {
-    let by_memory = gpu.with_budget(limits).memory.unwrap_or(u64::MAX) / BUFFERS_IN_MEMORY;
-    let layout = Layout {
-        blocks: Vec::new(),
-        quadratic: None,
-        // A Gram matrix has a column of ones.
-        columns: columns + 1,
-        lanes: 1,
-        family: false,
-        iterative: true,
-        limits: Limits { buffer: Some(limits.buffer.unwrap_or(u64::MAX).min(by_memory)), memory: None },
-        watch: Watch::default(),
-    };
-    let mut partition = gpu.partition(&layout, &Seat::Alone)?;
-    partition.grain = partition.grain.of_passes();
-    let row_bytes = 4 * words * columns;
-    let tile_rows = partition.limit / row_bytes.max(ROW_BYTES);
-    let cuts: Vec<Range<usize>> = ranges(rows.len(), tile_rows).collect();
-    let needed =
-        places_for(columns, rows.len(), &cuts).buffer_bytes().max(LEAST_COLUMN_BYTES * (columns + 4));
-    if partition.limit < needed || u32::try_from(rows.len()).is_err() {
-        return Ok(None);
-    }
-
-    let mut link = gpu.link(&partition, &layout.watch)?;
-    let mut tiles = Vec::new();
-    for rows in cuts {
-        tiles.push(Tile { buffer: link.storage(row_bytes * rows.len())?, rows });
-    }
-    Ok(Some((Storage { gpu: gpu.clone(), partition, rows, columns, words, tiles }, link)))
-}
-
-async fn send(
+/// A device's share, before it has any tiles.
+struct EmptyShare {
     storage: Storage,
-    mut link: Link,
-    matrix: &Matrix<'_>,
-    work: &mut Work,
-) -> Result<DeviceMatrix> {
-    let first = storage.rows.start;
-    let row_bytes = 4 * storage.words * storage.columns;
-    let chunk_rows = storage.partition.grain.chunk.min(storage.partition.limit) / row_bytes;
-    for tile in &storage.tiles {
-        for rows in subranges(tile.rows.clone(), chunk_rows) {
-            let bytes = matrix.bytes_of_rows(first + rows.start..first + rows.end);
-            let at = row_bytes * (rows.start - tile.rows.start);
-            link.send(&tile.buffer, at, bytes.len(), |out| copy(&bytes, out)).await?;
-        }
-    }
-    let witnessed: Vec<f64> =
-        storage.witnessed_rows().iter().flat_map(|row| matrix.dense_row(first + row)).collect();
-    let held = storage.measured(&witnessed, &mut link).await;
-    *work += link.work;
-    held
+    /// The rows of each tile, among the share's own.
+    cuts: Vec<Range<usize>>,
 }
 
-/// Shares the rows among the devices by their memory. `None` if those have no room for all of them.
-pub(crate) async fn upload(
-    gpus: &[Gpu],
-    matrix: &Matrix<'_>,
-    limits: Limits,
-    work: &mut Work,
-) -> Result<Option<Vec<DeviceMatrix>>> {
-    let words = matrix.entry_bytes() / 4;
-    let capacities: Vec<f64> =
-        gpus.iter().map(|gpu| capacity(gpu, 4 * words * matrix.columns(), limits) as f64).collect();
-    let total: f64 = capacities.iter().sum();
-    if total < matrix.rows() as f64 {
-        return Ok(None);
-    }
-    let mut empty = Vec::new();
-    let mut start = 0;
-    for (gpu, capacity) in gpus.iter().zip(capacities) {
-        let end = matrix.rows().min(start + (matrix.rows() as f64 * capacity / total).ceil() as usize);
-        if start < end {
-            let Some(share) = allocate(gpu, start..end, matrix.columns(), words, limits)? else {
-                return Ok(None);
-            };
-            empty.push(share);
+impl EmptyShare {
+    /// `None` if the device's buffers are too small. Sparse rows have these `lengths`.
+    fn new(
+        gpu: &Gpu,
+        rows: Range<usize>,
+        columns: usize,
+        words: usize,
+        lengths: Option<&[usize]>,
+        limits: Limits,
+    ) -> Result<Option<Self>> {
+        let by_memory = gpu.with_budget(limits).memory.unwrap_or(u64::MAX) / BUFFERS_IN_MEMORY;
+        let layout = Layout {
+            blocks: Vec::new(),
+            quadratic: None,
+            // A Gram matrix has a column of ones.
+            columns: columns + 1,
+            lanes: 1,
+            family: false,
+            iterative: true,
+            limits: Limits { buffer: Some(limits.buffer.unwrap_or(u64::MAX).min(by_memory)), memory: None },
+            watch: Watch::default(),
+        };
+        let mut partition = gpu.partition(&layout, &Seat::Alone)?;
+        partition.grain = partition.grain.of_passes();
+        let limit = partition.limit;
+        let cuts: Vec<Range<usize>> = match lengths {
+            Some(lengths) => sparse::cuts(&lengths[rows.clone()], words, limit, limit / ROW_BYTES),
+            None => ranges(rows.len(), limit / (4 * words * columns).max(ROW_BYTES)).collect(),
+        };
+        let column_bytes = if lengths.is_some() { 2 * LEAST_COLUMN_BYTES } else { LEAST_COLUMN_BYTES };
+        let needed = places_for(columns, rows.len(), &cuts).buffer_bytes().max(column_bytes * (columns + 4));
+        if limit < needed || u32::try_from(rows.len()).is_err() {
+            return Ok(None);
         }
-        start = end;
+        let storage = Storage {
+            gpu: gpu.clone(),
+            partition,
+            rows,
+            columns,
+            words,
+            tiles: Vec::new(),
+            sparse_copy: None,
+        };
+        Ok(Some(EmptyShare { storage, cuts }))
     }
-    let mut shares = Vec::new();
-    for (storage, link) in empty {
-        shares.push(send(storage, link, matrix, work).await?);
+
+    /// `None` if the watch stops it.
+    async fn fill(self, matrix: &Matrix<'_>, link: &mut Link) -> Result<Option<DeviceMatrix>> {
+        let EmptyShare { mut storage, cuts } = self;
+        let first = storage.rows.start;
+        let row_bytes = 4 * storage.words * storage.columns;
+        let chunk_rows = storage.partition.grain.chunk.min(storage.partition.limit) / row_bytes;
+        for rows in cuts {
+            if matrix.is_sparse() {
+                let (words, lines) =
+                    sparse::lay_out(matrix, first + rows.start..first + rows.end, storage.words);
+                let buffer = link.storage(4 * words.len())?;
+                link.write_long(&buffer, &words).await?;
+                storage.tiles.push(Tile { rows, buffer, lines: Some(lines) });
+                continue;
+            }
+            let buffer = link.storage(row_bytes * rows.len())?;
+            for chunk in subranges(rows.clone(), chunk_rows) {
+                if link.watch.look().is_err() {
+                    return Ok(None);
+                }
+                let bytes = matrix.bytes_of_rows(first + chunk.start..first + chunk.end);
+                let at = row_bytes * (chunk.start - rows.start);
+                link.send(&buffer, at, bytes.len(), |out| copy(&bytes, out)).await?;
+            }
+            storage.tiles.push(Tile { rows, buffer, lines: None });
+        }
+        let witnesses =
+            storage.witnessed_rows().into_iter().map(|row| Witness::of_row(matrix, first, row)).collect();
+        storage.measured(witnesses, link).await.map(Some)
     }
-    Ok(Some(shares))
+}
+
+/// Which device is to hold which rows of a matrix.
+pub(crate) struct Allocation<'m> {
+    matrix: Matrix<'m>,
+    shares: Vec<EmptyShare>,
+}
+
+impl<'m> Allocation<'m> {
+    /// Shares the rows among the devices by their memory. `None` if those have no room for all of them.
+    pub fn new(gpus: &[Gpu], matrix: &Matrix<'m>, limits: Limits) -> Result<Option<Self>> {
+        let Format { words, is_sparse } = Format::of(matrix);
+        let m = matrix.rows();
+        let n = matrix.columns();
+        let lengths = if is_sparse { Some(Operator::from(matrix.clone()).lengths(true)) } else { None };
+        let row_bytes =
+            if is_sparse { sparse::row_bytes(matrix.entries().div_ceil(m), words) } else { 4 * words * n };
+        let capacities: Vec<f64> = gpus.iter().map(|gpu| capacity(gpu, row_bytes, limits) as f64).collect();
+        let total: f64 = capacities.iter().sum();
+        if total < m as f64 {
+            return Ok(None);
+        }
+        let mut shares = Vec::new();
+        let mut start = 0;
+        for (gpu, capacity) in gpus.iter().zip(capacities) {
+            let end = m.min(start + (m as f64 * capacity / total).ceil() as usize);
+            if start < end {
+                let Some(share) = EmptyShare::new(gpu, start..end, n, words, lengths.as_deref(), limits)?
+                else {
+                    return Ok(None);
+                };
+                shares.push(share);
+            }
+            start = end;
+        }
+        Ok(Some(Allocation { matrix: matrix.clone(), shares }))
+    }
+
+    /// Sends the matrix. `None` if the watch stops that.
+    pub async fn fill(self, watch: &Watch, work: &mut Work) -> Result<Option<Vec<DeviceMatrix>>> {
+        let mut sparse_copy = None;
+        if self.matrix.is_sparse() {
+            self.matrix.require_finite("the matrix A")?;
+            require_memory("the dataset", SPARSE_COPY_BYTES * self.matrix.entries() as f64)?;
+            sparse_copy = Some(Operator::from(self.matrix.clone()).to_rows().into_matrix());
+        }
+        let mut filled = Vec::new();
+        for mut share in self.shares {
+            share.storage.sparse_copy = sparse_copy.clone();
+            let mut link = share.storage.link(watch)?;
+            let held = share.fill(sparse_copy.as_ref().unwrap_or(&self.matrix), &mut link).await;
+            *work += link.work;
+            let Some(held) = held? else { return Ok(None) };
+            filled.push(held);
+        }
+        Ok(Some(filled))
+    }
 }
 
 /// Fails unless the caller's buffer has so many entries in f32, and this usage.
@@ -146,20 +196,27 @@ pub(crate) async fn adopt(gpu: &Gpu, buffer: &Buffer, rows: usize, columns: usiz
     require_buffer(buffer, rows.saturating_mul(columns), BufferUsages::COPY_SRC)?;
     let limits = Limits::default();
     let has_room = rows <= capacity(gpu, 4 * columns, limits);
-    let share = if has_room { allocate(gpu, 0..rows, columns, 1, limits)? } else { None };
-    let Some((storage, mut link)) = share else {
+    let share = if has_room { EmptyShare::new(gpu, 0..rows, columns, 1, None, limits)? } else { None };
+    let Some(EmptyShare { mut storage, cuts }) = share else {
         let bytes = size(4 * rows as u64 * columns as u64);
         return Err(Error::Device(format!("there is no room for a copy of the buffer's {bytes}")));
     };
+    let mut link = storage.link(&Watch::default())?;
+    for rows in cuts {
+        storage.tiles.push(Tile { buffer: link.storage(4 * columns * rows.len())?, rows, lines: None });
+    }
     let copy = |encoder: &mut wgpu::CommandEncoder| {
-        for Tile { rows, buffer: tile } in &storage.tiles {
+        for Tile { rows, buffer: tile, .. } in &storage.tiles {
             let [from, bytes] = [rows.start, rows.len()].map(|rows| 4 * columns as u64 * rows as u64);
             encoder.copy_buffer_to_buffer(buffer, from, tile, 0, bytes);
         }
     };
     link.context.submit_checked(copy).map_err(unreadable)?;
-    let mut witnessed = Vec::new();
-    storage.gather_rows(&storage.witnessed_rows(), &mut link, &mut witnessed).await?;
-    let witnessed: Vec<f64> = witnessed.into_iter().map(f64::from).collect();
-    storage.measured(&witnessed, &mut link).await
+    let witnessed = storage.witnessed_rows();
+    let mut entries = Vec::new();
+    storage.gather_rows(&witnessed, &mut link, &mut entries).await?;
+    let witness =
+        |(row, entries): (usize, &[f32])| Witness::new(row, entries.iter().map(|&entry| entry.into()));
+    let witnesses = witnessed.into_iter().zip(entries.chunks(columns)).map(witness).collect();
+    storage.measured(witnesses, &mut link).await
 }

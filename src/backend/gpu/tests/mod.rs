@@ -90,9 +90,9 @@ fn nothing_of_a_family_crosses_for_each_row_and_lane() {
     // The linear term, the diagonal, the members and the controls; and the rows only once.
     let always = 2 * 4 * n * lanes + 20 * lanes + 32;
     for uploaded in [always + 16 * m, always] {
-        engine.centre(trial.centre()).unwrap();
+        pollster::block_on(engine.centre(trial.centre())).unwrap();
         Trial::iterate(&mut engine, 2).unwrap();
-        engine.step(1).unwrap();
+        pollster::block_on(engine.step(1)).unwrap();
         let work = engine.take_work();
         assert_eq!(
             [work.bytes_uploaded, work.bytes_read_back],
@@ -168,11 +168,9 @@ fn every_kernel_is_measured_on_a_device_without_timestamps() {
     assert!(
         measurements.iter().all(|each| each.seconds > 0.0 && each.seconds.is_finite() && !each.by_timestamps)
     );
-    // These two need more rows than the smallest matrix has. A dataset's kernels are not among the measurements.
+    // These two need more rows than the smallest matrix has. The caller's encoder runs the kernels for frames.
     for shader in Shader::all().iter().filter(|shader| {
-        !["gram_fold", "lanes_product"].contains(&shader.name)
-            && !shader.name.starts_with("exact_")
-            && !shader.name.starts_with("frame_")
+        !["gram_fold", "lanes_product"].contains(&shader.name) && !shader.name.starts_with("frame_")
     }) {
         let is_its_own = |name: &str| name.split(' ').next() == Some(shader.name);
         assert!(measurements.iter().any(|each| is_its_own(each.name)), "{} is not measured", shader.name);
@@ -208,7 +206,7 @@ fn memory_stays_within_the_callers_limit() {
     for memory in [40_000, 300_000, 2_000_000] {
         trial.limits.memory = Some(memory);
         let mut engine = gpu.build(trial.layout()).unwrap();
-        engine.gram(0).unwrap();
+        pollster::block_on(engine.gram(0)).unwrap();
         assert!(engine.link.allocated as u64 <= memory, "{} of {memory}", engine.link.allocated);
     }
     let mut many = Trial::new(37, 32).dense(5003, Rule::Clamp).inverse().family();

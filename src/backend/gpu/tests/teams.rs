@@ -34,7 +34,7 @@ fn a_team_of_devices_iterates_as_one() {
         }
         let [lone, family] = [1, 8].map(|lanes| Trial::new(37, lanes).dense(531, Rule::Clamp).inverse());
         let (mut engine, family) = (team.engine(lone.layout()).unwrap(), family.family());
-        lone.check_row_pass(&mut *engine);
+        lone.check_engine(&mut *engine, "a team");
         assert!(lone.check_picked_gram(&mut *engine, |i| i % 3 == 0));
         family.check_engine(&mut *family.after(1, &team), "a widened team");
     }
@@ -57,7 +57,7 @@ fn a_team_shares_the_rows_and_passes_only_vectors_over_the_columns() {
         &Default::default(),
         &mut Default::default(),
     );
-    for gram in [engine.gram(0).unwrap(), streamed.unwrap()] {
+    for gram in [pollster::block_on(engine.gram(0)).unwrap(), streamed.unwrap()] {
         assert!((&gram - &whole).norm_max() < 1e-5);
     }
     trial.start(&mut engine).unwrap();

@@ -19,7 +19,7 @@ fn an_upload_yields_and_forms_the_gram_matrix_from_one_copy() {
         let (mut upload, mut polls) = (gpu.engine_async(layout, packed_copy, true), 0);
         let counted = std::future::poll_fn(|context| (polls += 1, upload.as_mut().poll(context)).1);
         let mut engine = pollster::block_on(counted).unwrap();
-        let (sent, gram) = (engine.take_work().bytes_uploaded, engine.gram(0).unwrap());
+        let (sent, gram) = (engine.take_work().bytes_uploaded, pollster::block_on(engine.gram(0)).unwrap());
         assert!(
             polls > 3 && (4 * 36 * m..4 * 37 * m).contains(&(sent as usize)),
             "{polls} polls, {sent} bytes"
@@ -29,7 +29,7 @@ fn an_upload_yields_and_forms_the_gram_matrix_from_one_copy() {
         for (i, j) in [(0, 0), (34, 1), (17, 33), (33, 33)] {
             assert_eq!(gram[(i, j)], (0..m).map(|row| f64::from(entry(row, i) * entry(row, j))).sum::<f64>());
         }
-        assert_eq!(engine.gram(0).unwrap(), gram);
+        assert_eq!(pollster::block_on(engine.gram(0)).unwrap(), gram);
     }
 }
 
@@ -72,8 +72,8 @@ fn long_row_vectors_and_a_large_factor_yield_while_they_are_sent() {
     let zeros = |m: usize, n: usize| Scaled::plain(Matrix::row_major(m, n, vec![0.0f32; m * n]).unwrap());
     let engine = |m, n| gpu.build(Layout { columns: n, ..probe::layout(&zeros(m, n), Rule::Clamp) }).unwrap();
     let centre = Centre { terms: vec![vec![[0.0; 4]; 1 << 21]], ..Centre::default() };
-    assert!(yields(engine(1 << 21, 1).centre_async(centre)));
-    assert!(yields(engine(1, 2600).set_metric_async(Metric::Inverse(zeros(2600, 2600)))));
+    assert!(yields(engine(1 << 21, 1).centre(centre)));
+    assert!(yields(engine(1, 2600).set_metric(Metric::Inverse(zeros(2600, 2600)))));
 }
 
 #[test]

@@ -7,10 +7,11 @@ use super::quadratic::{Penalised, Quadratic};
 use super::support::Support;
 use super::sweeps::minimise;
 use crate::matrix::Precision;
-use crate::matrix::vector::{add_scaled, dot, largest, norm, reciprocal, scaled, smallest, within, zip};
+use crate::matrix::vector::{add_scaled, dot, largest, norm, reciprocal, smallest, within, zip};
 use crate::problem::{Function, Interval, Smooth, clamp};
 use crate::solver::form::Form;
-use crate::watch::{Stoppable, Watch};
+use crate::solver::newton::{Models, Trial, take_steps_at_hand};
+use crate::watch::{Stoppable, Stopped, Watch};
 
 /// Newton's steps in one solve.
 const STEPS: usize = 80;
@@ -26,8 +27,6 @@ const LEAST_DAMPING: f64 = 4e-3;
 const MOST_DAMPING: f64 = 0.9;
 /// The damping moves by this factor, since each move changes the weights of many rows.
 const COARSE: f64 = 4.0;
-/// The damping rises after a step that was cut to less than this share, and otherwise falls.
-const SHORT_STEP: f64 = 0.7;
 /// A row on a linear piece keeps its weight while that is off by less than this factor, so through one move of the damping.
 const STALE_FACTOR: f64 = 1.5 * COARSE;
 /// However gross its residual, such a row has this weight, so that the model stays definite.
@@ -36,12 +35,6 @@ const LEAST_WEIGHT: f64 = 1e-6;
 const STALE_SHARE: f64 = 0.03;
 /// And no row's weight is below this share of the mean.
 const LEAST_CURVATURE: f64 = 1e-9;
-/// A step is shortened if the loss curves this many times as much along it as the model does.
-const OVERSHOOT: f64 = 1.6;
-/// Each cut leaves at least this share of the step, since the curvature may lie only at its far end.
-const LEAST_CUT_TO: f64 = 0.1;
-/// A step that has been cut to this share is taken as it is.
-const SHORTEST: f64 = 1e-9;
 /// The penalty counts as at least this share of the objective, below which the square of the gradient's error matters.
 const LEAST_PENALTY_SHARE: f64 = 0.03;
 /// The model is brought up to date after a step that leaves this share of the error.
@@ -291,32 +284,6 @@ impl<'s, 'a> Subset<'s, 'a> {
         }
     }
 
-    /// Takes as much of a step as the loss bears out, where the model curves by `energy` along it. Returns that share.
-    fn take(&mut self, step: &[f64], energy: f64) -> f64 {
-        let products = self.columns.apply(step);
-        let change = zip(&products, &self.form.data.scale, |s, scale| s * reciprocal(scale));
-        let mut before = std::mem::take(&mut self.slopes);
-        if before.is_empty() {
-            before = self.slopes(0.0, &change);
-        }
-        let mut share = 1.0;
-        let (slopes, slope_changes) = loop {
-            let after = self.slopes(share, &change);
-            let slope_changes = zip(&after, &before, |after, before| after - before);
-            let curved = dot(&products, &slope_changes);
-            let overshoots = curved > OVERSHOOT * energy;
-            if !overshoots || !energy.is_normal() || share < SHORTEST {
-                break (after, slope_changes);
-            }
-            share *= (energy / curved).max(LEAST_CUT_TO);
-        };
-        add_scaled(&mut self.residual, share, &change);
-        self.square = dot(&self.residual, &self.residual);
-        add_scaled(&mut self.gradient, 1.0, &self.columns.apply_transposed(&slope_changes));
-        self.slopes = slopes;
-        share
-    }
-
     /// What errors in the gradient are measured in, for a block without a penalty.
     fn least_radius(&self) -> f64 {
         let radii = self.blocks.iter().map(|block| block.radius).filter(|&radius| radius > 0.0);
@@ -333,66 +300,151 @@ impl<'s, 'a> Subset<'s, 'a> {
         )
     }
 
-    /// After a slow step, of which this share was taken.
+    /// After a slow step, of which this share was taken. It rises if the step was cut, and otherwise falls.
     fn adapt_damping(&mut self, share: f64) {
-        let change = if share < SHORT_STEP { COARSE } else { 1.0 / COARSE };
+        let change = if share < 1.0 { COARSE } else { 1.0 / COARSE };
         self.damping = (self.damping * change).clamp(LEAST_DAMPING, MOST_DAMPING);
     }
 
     /// Minimises with the penalty times `factor`. Says whether the gradient's relative errors came within the goal.
     pub fn solve(&mut self, factor: f64, goal: f64, watch: &Watch) -> Stoppable<bool> {
-        let least_radius = self.least_radius();
-        let has_gram = self.columns.gram().is_some();
-        // The model's rounding is a share of each step, which the next pass over A takes up.
-        let is_own_model = self.loss.is_squared() && has_gram;
-        let slow = if self.loss.term().is_some() { SLOW } else { SLOW_LIKELIHOOD };
-        let mut error = ROUGHEST;
-        let mut is_slow = self.form.data.k.is_sparse();
-        for _ in 0..STEPS {
-            if !self.loss.is_squared() && is_slow {
-                self.reweigh(watch)?;
-            }
-            let mut model = Quadratic {
-                columns: &self.columns,
-                blocks: &self.blocks,
-                ridge: &self.ridge,
-                bounds: &self.bounds,
-                factor,
-                least_radius,
-                gradient: &self.gradient,
-                u: self.u.clone(),
-                trace: self.columns.no_trace(),
-                spent: 0.0,
-            };
-            let aim = if self.loss.is_squared() { goal } else { goal.max(FORCING * error) };
-            let support = if has_gram { self.support.as_mut() } else { None };
-            let converged = minimise(&mut model, aim, support, watch)?;
-            let Quadratic { u, trace, .. } = model;
-            let step = zip(&u, &self.u, |new, old| new - old);
-            if !within(&u, f64::MAX) {
-                break;
-            }
-            if is_own_model {
-                self.square = (self.square + 2.0 * dot(&self.gradient, &step) + dot(&step, &trace)).max(0.0);
-                add_scaled(&mut self.gradient, 1.0, &trace);
-                self.u = u;
-                return Ok(converged);
-            }
+        let mut steps = Steps {
+            least_radius: self.least_radius(),
+            is_slow: self.form.data.k.is_sparse(),
+            subset: self,
+            factor,
+            goal,
+            watch,
+            taken: 0,
+            error: ROUGHEST,
+            step: Step::default(),
+            is_solved: None,
+        };
+        take_steps_at_hand(&mut steps)?;
+        Ok(steps.is_solved == Some(true))
+    }
+}
 
-            let energy = self.columns.energy(&step, &trace, &trace);
-            let share = self.take(&step, energy);
-            self.u = if share == 1.0 { u } else { zip(&self.u, &scaled(share, &step), |u, step| u + step) };
-            let left = self.gradient_error(factor, least_radius);
-            log::trace!("proximal Newton: share {share:.2}, error {left:.1e}, damping {:.0e}", self.damping);
-            if !converged || left <= SLACK * goal {
-                return Ok(converged);
-            }
-            is_slow = share < 1.0 || left > slow * error;
-            if is_slow {
-                self.adapt_damping(share);
-            }
-            error = left.min(ROUGHEST);
+/// From a subset's point to the minimum of its model.
+#[derive(Default)]
+struct Step {
+    /// That minimum.
+    u: Vec<f64>,
+    /// Whether the sweeps met their aim there.
+    is_converged: bool,
+    /// ΔᵀHΔ
+    energy: f64,
+    /// KΔ in scaled units, and in the residual's.
+    products: Vec<f64>,
+    change: Vec<f64>,
+    /// The slopes at the last trial, and those less the point's own.
+    slopes: Vec<f64>,
+    slope_changes: Vec<f64>,
+}
+
+/// One solve of a subset.
+struct Steps<'t, 's, 'a> {
+    subset: &'t mut Subset<'s, 'a>,
+    /// On the penalty.
+    factor: f64,
+    /// For the gradient's relative errors.
+    goal: f64,
+    least_radius: f64,
+    watch: &'t Watch,
+    taken: usize,
+    /// The largest of those errors at the point.
+    error: f64,
+    /// Whether the last step calls for a fresh model.
+    is_slow: bool,
+    step: Step,
+    /// Once it has ended.
+    is_solved: Option<bool>,
+}
+
+impl Models for Steps<'_, '_, '_> {
+    type Halt = Stopped;
+
+    async fn minimise(&mut self, _: usize) -> Stoppable<bool> {
+        if self.is_solved.is_some() || self.taken == STEPS {
+            return Ok(false);
         }
-        Ok(false)
+        let subset = &mut *self.subset;
+        let is_squared = subset.loss.is_squared();
+        if self.is_slow && !is_squared {
+            subset.reweigh(self.watch)?;
+        }
+        let has_gram = subset.columns.gram().is_some();
+        let mut model = Quadratic {
+            columns: &subset.columns,
+            blocks: &subset.blocks,
+            ridge: &subset.ridge,
+            bounds: &subset.bounds,
+            factor: self.factor,
+            least_radius: self.least_radius,
+            gradient: &subset.gradient,
+            u: subset.u.clone(),
+            trace: subset.columns.no_trace(),
+            spent: 0.0,
+        };
+        let aim = if is_squared { self.goal } else { self.goal.max(FORCING * self.error) };
+        let support = if has_gram { subset.support.as_mut() } else { None };
+        let is_converged = minimise(&mut model, aim, support, self.watch)?;
+        let Quadratic { u, trace, .. } = model;
+        if !within(&u, f64::MAX) {
+            return Ok(false);
+        }
+        let step = zip(&u, &subset.u, |new, old| new - old);
+        // This model is the loss itself. Its rounding is a share of the step, which the next pass over A takes up.
+        if is_squared && has_gram {
+            subset.square =
+                (subset.square + 2.0 * dot(&subset.gradient, &step) + dot(&step, &trace)).max(0.0);
+            add_scaled(&mut subset.gradient, 1.0, &trace);
+            subset.u = u;
+            self.is_solved = Some(is_converged);
+            return Ok(false);
+        }
+
+        let energy = subset.columns.energy(&step, &trace, &trace);
+        let products = subset.columns.apply(&step);
+        let change = zip(&products, &subset.form.data.scale, |s, scale| s * reciprocal(scale));
+        if subset.slopes.is_empty() {
+            subset.slopes = subset.slopes(0.0, &change);
+        }
+        self.step = Step { u, is_converged, energy, products, change, ..Step::default() };
+        Ok(true)
+    }
+
+    async fn read(&mut self, trials: &[Trial]) -> Stoppable<Option<Vec<f64>>> {
+        let step = &mut self.step;
+        step.slopes = self.subset.slopes(trials[0].share, &step.change);
+        step.slope_changes = zip(&step.slopes, &self.subset.slopes, |after, before| after - before);
+        let rise = dot(&step.products, &step.slope_changes);
+        Ok(Some(vec![if step.energy.is_normal() { rise / step.energy } else { 1.0 }]))
+    }
+
+    fn advance(&mut self, Trial { share, .. }: Trial, _: f64) -> Stoppable<()> {
+        let subset = &mut *self.subset;
+        let step = std::mem::take(&mut self.step);
+        add_scaled(&mut subset.residual, share, &step.change);
+        subset.square = dot(&subset.residual, &subset.residual);
+        add_scaled(&mut subset.gradient, 1.0, &subset.columns.apply_transposed(&step.slope_changes));
+        subset.slopes = step.slopes;
+        subset.u =
+            if share == 1.0 { step.u } else { zip(&subset.u, &step.u, |old, new| old + share * (new - old)) };
+
+        let left = subset.gradient_error(self.factor, self.least_radius);
+        log::trace!("proximal Newton: share {share:.2}, error {left:.1e}, damping {:.0e}", subset.damping);
+        if !step.is_converged || left <= SLACK * self.goal {
+            self.is_solved = Some(step.is_converged);
+            return Ok(());
+        }
+        let slow = if subset.loss.term().is_some() { SLOW } else { SLOW_LIKELIHOOD };
+        self.is_slow = share < 1.0 || left > slow * self.error;
+        if self.is_slow {
+            subset.adapt_damping(share);
+        }
+        self.error = left.min(ROUGHEST);
+        self.taken += 1;
+        Ok(())
     }
 }

@@ -1,16 +1,14 @@
-//! One fit's place in a sequence of proximal Newton steps, and how it judges each of them.
+//! One fit's place in a sequence of proximal Newton steps on rows.
 //!
-//! There is no line search, since each trial would cost a pass. A step is taken whole or refused, by how much the loss
-//! curved along it, and that ratio also corrects the curvature of the next model.
+//! Each trial costs a pass. So how much the loss curved along one step also corrects the curvature of the next model.
 
 use super::solver::RowFit;
 use crate::certificate::{Obstacle, Proof, QuadraticModel};
 use crate::matrix::vector::{dot, zip};
 use crate::problem::{Problem, clamp};
-use crate::rows::{Evaluated, Probe, RowLoss};
+use crate::rows::{Evaluated, Frame, Probe, RowLoss};
+use crate::solver::newton::OVERSHOOT;
 
-/// A step is refused if the loss curves this many times as much along it as the model does.
-const OVERSHOOT: f64 = 1.6;
 /// A fall in the loss counts as progress if it is this share of the loss.
 const PROGRESS: f64 = 1e-9;
 /// A fit has stalled after so many steps in a row that lower neither the loss nor the decrement.
@@ -53,7 +51,7 @@ impl Decrements {
 pub(crate) struct NewtonIterate<'a> {
     /// For its penalties.
     pub problem: Problem<'a>,
-    /// The next point to read, and the loss.
+    /// The start, and then the minimum of the last model; and the loss.
     pub probe: Probe,
     /// The last point that was accepted.
     pub accepted: Option<Evaluated>,
@@ -63,7 +61,7 @@ pub(crate) struct NewtonIterate<'a> {
     pub(super) verdict: Option<Result<Proof, Obstacle>>,
     /// The loss's curvature over the Gram matrix's.
     pub stiffness: f64,
-    /// The factor by which refused steps have raised the model's curvature beyond that.
+    /// The factor by which steps that were cut have raised the model's curvature beyond that.
     pub(super) backoff: f64,
     /// Whether a Gram matrix has been formed at one of its own points.
     pub(super) has_own_gram: bool,
@@ -124,11 +122,6 @@ impl<'a> NewtonIterate<'a> {
             diverging: self.diverging.clone(),
             is_polished: false,
         }
-    }
-
-    /// Where its last model was least.
-    pub fn next_x(&self) -> &[f64] {
-        &self.probe.x
     }
 
     /// Whether it has ended without a certificate that more exact sums and solves might give it. A robust loss that has
@@ -192,36 +185,49 @@ impl<'a> NewtonIterate<'a> {
         }
     }
 
-    /// Moves to the point that was read, and returns true, unless the step to it overshot.
-    pub(super) fn consider(&mut self, point: Evaluated) -> bool {
-        let decrement = self.decrements.next;
-        if let Some(before) = &self.accepted
-            && !point.loss.is_squared()
-            && decrement > 0.0
-        {
-            let step = zip(&point.x, &before.x, |new, old| new - old);
-            let gradient_change = zip(&point.sums.gradient, &before.sums.gradient, |new, old| new - old);
-            // The loss's curvature along the step, over the model's.
-            let ratio = dot(&gradient_change, &step) / (2.0 * decrement);
-            let is_rounding = decrement <= f64::EPSILON.powi(2) * self.size();
-            if !(ratio <= OVERSHOOT || is_rounding) {
-                // Where the loss is exponential, the logarithm tells how far the step went.
-                let ratio = ratio.min(f64::MAX);
-                self.backoff *= clamp(ratio, 2.0, 8.0).max(ratio.ln());
-                return false;
-            }
-            self.stiffness *= clamp(ratio, 0.5, OVERSHOOT);
-            self.backoff = (self.backoff * clamp(ratio, 0.05, 0.25)).max(1.0);
+    /// So much of the way to the model's minimum.
+    pub(super) fn probe_at(&self, share: f64, frame: &Frame) -> Probe {
+        if share == 1.0 {
+            return self.probe.clone();
+        }
+        let x = zip(self.x(), &self.probe.x, |old, new| old + share * (new - old));
+        Probe { x: frame.rounded(&x), ..self.probe.clone() }
+    }
 
+    /// The accepted point, if there is a step from it along which the loss may curve otherwise than the model.
+    fn step_start(&self) -> Option<&Evaluated> {
+        let has_step = self.decrements.next > 0.0 && self.decrements.next.is_finite();
+        self.accepted.as_ref().filter(|point| has_step && !point.loss.is_squared())
+    }
+
+    /// The rise in the loss's slope at a `point` on the step, over the model's at its end.
+    pub(super) fn curvature_ratio(&self, point: &Evaluated) -> f64 {
+        let Some(before) = self.step_start() else { return 1.0 };
+        let step = zip(&self.probe.x, &before.x, |new, old| new - old);
+        let gradient_change = zip(&point.sums.gradient, &before.sums.gradient, |new, old| new - old);
+        let ratio = dot(&gradient_change, &step) / (2.0 * self.decrements.next);
+        let is_rounding = self.decrements.next <= f64::EPSILON.powi(2) * self.size();
+        if is_rounding { ratio.min(OVERSHOOT) } else { ratio }
+    }
+
+    /// Moves to a point that is this share of the step away, and has that ratio.
+    pub(super) fn advance(&mut self, point: Evaluated, share: f64, ratio: f64) {
+        if let Some(before) = self.step_start() {
             let gain = PROGRESS * before.sums.capped_loss;
             let is_lower = point.sums.capped_loss < before.sums.capped_loss - gain
                 || point.sums.loss < before.sums.loss - gain;
             if is_lower {
                 self.idle_steps = 0;
             }
+            if share == 0.0 {
+                self.is_done = true;
+                return;
+            }
+            self.decrements.next *= share;
+            self.stiffness *= clamp(ratio, 0.5, OVERSHOOT);
+            self.backoff = (self.backoff / share * clamp(ratio, 0.05, 0.25)).max(1.0);
         }
         self.accepted = Some(point);
         self.verdict = None;
-        true
     }
 }

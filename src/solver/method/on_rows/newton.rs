@@ -1,20 +1,21 @@
-//! Proximal Newton steps on a smooth loss, each of which is one pass. Several fits can share them, and a Gram matrix.
+//! [Proximal Newton steps](crate::solver::newton) on a smooth loss, each of which is one pass. Several fits can share
+//! them, and a Gram matrix.
 //!
-//! ```text
-//! solve each fit's model at its point     which gives both its proof and its next point
-//! choose the Gram matrix to form, if any  damped to steer by, or the loss's own to prove with
-//! read the slopes at the next points      and accept those that did not overshoot
-//! ```
+//! A model's solve gives both the proof at its point and the next point. A pass may also form the next Gram matrix: a
+//! damped one to steer by, or the loss's own to prove with.
 
 use super::iterate::{NewtonIterate, NewtonTarget};
 use super::plan::{RowBatch, RowFacts, RowMethod, RowPlan};
 use super::solver::RowSolver;
 use crate::certificate::{Obstacle, QuadraticModel};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::matrix::vector::{dot, largest, zip};
+use crate::problem::Problem;
 use crate::rows::{
-    Arithmetic, Bottleneck, Curvature, GramPrecision, GramRequest, Overview, RowLoss, Rows, SlopesRequest,
+    Arithmetic, Bottleneck, Curvature, Evaluated, GramPrecision, GramRequest, MeasuredGram, Overview,
+    RowLoss, Rows, SlopesRequest,
 };
+use crate::solver::newton::{Models, Trial, take_steps};
 use crate::solver::request::Persistence;
 
 /// The passes that a Huber or logistic fit takes.
@@ -98,28 +99,17 @@ impl<'a, R: Rows> RowSolver<'a, R> {
                 fit.match_stiffness(model);
             }
         }
-        let mut grams = 0;
-        for step in 0..=MOST_STEPS {
-            for fit in fits.iter_mut().filter(|fit| !fit.is_done) {
-                self.solve_model(fit, target).await?;
-            }
-            let worst_gap =
-                largest(fits.iter().map(|fit| fit.proof().map_or(f64::INFINITY, |proof| proof.gap())));
-            let mut active: Vec<&mut NewtonIterate> = fits.iter_mut().filter(|fit| !fit.is_done).collect();
-            if active.is_empty() || step == MOST_STEPS {
-                break;
-            }
-            // Even a fit that is stopped reports its objective.
-            let has_unread_start = active.iter().any(|fit| fit.accepted.is_none());
-            if !(self.proceeds(worst_gap) || has_unread_start) {
-                break;
-            }
-            self.raise_precision(&mut active);
-            let gram = self.gram_to_form(&active, target, self.stride(grams));
-            grams += u32::from(gram.is_some());
-            self.read_slopes(&mut active, gram).await?;
-        }
-        Ok(())
+        let count = fits.len();
+        let mut steps = Steps {
+            solver: self,
+            fits,
+            target,
+            passes: 0,
+            grams: 0,
+            points: Vec::new(),
+            gram: LastGram::None,
+        };
+        take_steps(&mut steps, count).await
     }
 
     /// Solves the model at a fit's point, which gives both its proof and its next point.
@@ -208,12 +198,13 @@ impl<'a, R: Rows> RowSolver<'a, R> {
         (first / SAMPLE_GROWTH.saturating_pow((grams + 1).saturating_sub(FIRST_SAMPLES))).max(1)
     }
 
-    /// The Gram matrix that the next pass should form, if any.
+    /// The Gram matrix that the next pass should form, if any. A step that `has_cut` shows the last one to be poor.
     fn gram_to_form(
         &self,
         fits: &[&mut NewtonIterate],
         target: NewtonTarget,
         stride: usize,
+        has_cut: bool,
     ) -> Option<GramRequest> {
         let current = self.model.as_ref().map(QuadraticModel::request);
         let prefers_device = self.overview.prefers_device;
@@ -236,7 +227,7 @@ impl<'a, R: Rows> RowSolver<'a, R> {
             Some(_) => fit.decrements.next <= SLOW_RATE * fit.decrements.last,
             None => !spares_passes,
         };
-        let is_slow = !fits.iter().all(is_quick);
+        let is_slow = has_cut || !fits.iter().all(is_quick);
         let is_held_by = |obstacle| fits.iter().any(|fit| fit.is_held_by(obstacle));
         let has_flat_direction = is_held_by(Obstacle::FlatDirection);
         if let NewtonTarget::Proof { decrement_share } = target
@@ -253,41 +244,106 @@ impl<'a, R: Rows> RowSolver<'a, R> {
         }
     }
 
-    /// One pass, at each fit's next point.
-    async fn read_slopes(
-        &mut self,
-        fits: &mut [&mut NewtonIterate<'a>],
-        gram: Option<GramRequest>,
-    ) -> Result<()> {
-        let probes = fits.iter().map(|fit| fit.probe.clone()).collect();
-        let request = SlopesRequest { probes, arithmetic: self.arithmetic, gram };
-        let slopes = self.reader.slopes(&self.overview.frame, request).await?;
-        let mut accepted = Vec::new();
-        for (fit, point) in fits.iter_mut().zip(slopes.points) {
-            if let Some(model) = self.model.as_ref().filter(|_| fit.accepted.is_none()) {
-                fit.consider(point);
-                fit.match_stiffness(model);
-                accepted.push(fit);
-            } else if fit.consider(point) {
-                accepted.push(fit);
-            }
-        }
-
-        // The curvature at the far end of a refused step says nothing about the near end.
-        let (Some(gram), Some(first)) = (slopes.gram, accepted.first()) else { return Ok(()) };
-        let Some(model) = QuadraticModel::new(gram, &first.problem, &self.overview, &self.watch)? else {
-            return Ok(());
+    /// Makes a Gram matrix the model of all fits, if it is of use. Says whether it was.
+    fn adopt(&mut self, gram: MeasuredGram, problem: &Problem<'a>) -> Result<bool> {
+        let Some(model) = QuadraticModel::new(gram, problem, &self.overview, &self.watch)? else {
+            return Ok(false);
         };
         if self.is_poor_sample(&model) {
             self.samples_rows = false;
-            return Ok(());
-        }
-        for fit in accepted {
-            fit.has_own_gram = true;
-            fit.match_stiffness(&model);
+            return Ok(false);
         }
         self.small_solver.forget_models();
         self.model = Some(model);
+        Ok(true)
+    }
+}
+
+/// What has become of the Gram matrix of the last pass.
+enum LastGram {
+    None,
+    /// The curvature at the far end of a step that is cut says nothing about the near end, so it waits for one that is taken.
+    Waiting(MeasuredGram),
+    Adopted,
+}
+
+/// Some fits on their way to a target.
+struct Steps<'s, 'a, R> {
+    solver: &'s mut RowSolver<'a, R>,
+    fits: &'s mut [NewtonIterate<'a>],
+    target: NewtonTarget,
+    passes: usize,
+    /// Those among them that formed a Gram matrix.
+    grams: u32,
+    /// For each fit, its point in the last pass.
+    points: Vec<Option<Evaluated>>,
+    gram: LastGram,
+}
+
+impl<R: Rows> Models for Steps<'_, '_, R> {
+    type Halt = Error;
+
+    async fn minimise(&mut self, fit: usize) -> Result<bool> {
+        let fit = &mut self.fits[fit];
+        if !fit.is_done {
+            self.solver.solve_model(fit, self.target).await?;
+        }
+        Ok(!fit.is_done)
+    }
+
+    async fn read(&mut self, trials: &[Trial]) -> Result<Option<Vec<f64>>> {
+        let solver = &mut *self.solver;
+        let gaps = self.fits.iter().map(|fit| fit.proof().map_or(f64::INFINITY, |proof| proof.gap()));
+        let worst_gap = largest(gaps);
+        let mut active: Vec<&mut NewtonIterate> = self.fits.iter_mut().filter(|fit| !fit.is_done).collect();
+        // Even a fit that is stopped reports its objective.
+        let has_unread_start = active.iter().any(|fit| fit.accepted.is_none());
+        if self.passes == MOST_STEPS || !(solver.proceeds(worst_gap) || has_unread_start) {
+            return Ok(None);
+        }
+        solver.raise_precision(&mut active);
+        let has_cut = trials.iter().any(|trial| trial.share < 1.0);
+        let gram = solver.gram_to_form(&active, self.target, solver.stride(self.grams), has_cut);
+        self.passes += 1;
+        self.grams += u32::from(gram.is_some());
+
+        let frame = &solver.overview.frame;
+        let probes = trials.iter().map(|trial| self.fits[trial.fit].probe_at(trial.share, frame)).collect();
+        let request = SlopesRequest { probes, arithmetic: solver.arithmetic, gram };
+        let slopes = solver.reader.slopes(frame, request).await?;
+        self.gram = slopes.gram.map_or(LastGram::None, LastGram::Waiting);
+        self.points = vec![None; self.fits.len()];
+        let mut ratios = Vec::new();
+        for (trial, point) in trials.iter().zip(slopes.points) {
+            ratios.push(self.fits[trial.fit].curvature_ratio(&point));
+            self.points[trial.fit] = Some(point);
+        }
+        Ok(Some(ratios))
+    }
+
+    fn advance(&mut self, trial: Trial, ratio: f64) -> Result<()> {
+        let fit = &mut self.fits[trial.fit];
+        let is_start = fit.accepted.is_none();
+        let point = self.points[trial.fit].take().expect("the trial has been read");
+        fit.advance(point, trial.share, ratio);
+
+        self.gram = match std::mem::replace(&mut self.gram, LastGram::None) {
+            LastGram::Waiting(gram) => {
+                if self.solver.adopt(gram, &fit.problem)? {
+                    LastGram::Adopted
+                } else {
+                    LastGram::None
+                }
+            }
+            settled => settled,
+        };
+        let has_new_gram = matches!(self.gram, LastGram::Adopted);
+        fit.has_own_gram |= has_new_gram;
+        if let Some(model) = &self.solver.model
+            && (is_start || has_new_gram)
+        {
+            fit.match_stiffness(model);
+        }
         Ok(())
     }
 }

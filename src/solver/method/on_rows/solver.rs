@@ -1,6 +1,6 @@
 //! What the methods on rows share: the reader, the solver of their small problems, and the last Gram matrix.
 
-use futures::future::{BoxFuture, LocalBoxFuture};
+use futures::future::BoxFuture;
 
 use crate::certificate::{Proof, QuadraticModel, Solved, loss_error};
 use crate::error::Result;
@@ -31,7 +31,7 @@ pub(crate) trait SmallSolver<'a>: Send {
     ) -> BoxFuture<'f, Result<Solved>>;
 
     /// The least lambda at which a model has the null fit.
-    fn largest_lambda<'f>(&'f mut self, model: &'f Problem<'a>) -> LocalBoxFuture<'f, Result<f64>>;
+    fn largest_lambda<'f>(&'f mut self, model: &'f Problem<'a>) -> BoxFuture<'f, Result<f64>>;
 
     /// Says that the next model has another matrix than the last.
     fn forget_models(&mut self);

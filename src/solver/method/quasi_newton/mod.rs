@@ -85,7 +85,8 @@ pub(crate) fn plans(facts: &Facts) -> Vec<Plan> {
         return Vec::new();
     }
     let Some(method) = QuasiNewton::cheapest(form) else { return Vec::new() };
-    let is_cold = facts.origin == Origin::Zero;
+    // Any other start comes with a factor from the last solve.
+    let is_cold = matches!(facts.origin, Origin::Zero | Origin::Given);
     let applies = if form.outcomes().is_some() {
         is_cold || matches!(method, QuasiNewton::Plain)
     } else {
@@ -220,9 +221,10 @@ fn start_on_copy(
     Ok(found.map(|z| RoughSolution { z, inverse }))
 }
 
-/// From z, which must be 0, on a sample of `count` rows.
+/// The solution on a sample of `count` rows; or z, which is the point of the `state`, if that is nearer than it would be.
 fn start_on_sample(
     target: Target,
+    state: &State,
     mut z: Vec<f64>,
     curvature: f64,
     count: usize,
@@ -231,13 +233,24 @@ fn start_on_sample(
     let form = target.form;
     let Some((sample, lower)) = StandIn::sample(form, count, curvature, watch)? else { return Ok(None) };
     let mut inverse = Inverse { lower: Some(lower), ..Inverse::default() };
+    let noise = form.columns() as f64 / count as f64;
+    if z.iter().any(|&z| z != 0.0) {
+        let apart = (form.rows() / count).max(1);
+        let residual: Vec<f64> = state.t.data.iter().step_by(apart).copied().collect();
+        inverse.stride = first_stride(target.loss, &residual, curvature);
+        let at = target.probe(z, state.objective, &state.kt_y);
+        if inverse.decrease(&at) <= noise * state.size {
+            return Ok(Some(RoughSolution { z: at.z, inverse }));
+        }
+        z = vec![0.0; at.z.len()];
+    }
     if let Some(loss) = target.loss.term() {
         let most = if loss.is_robust() { CLIP * form.objective.spread.signal } else { f64::INFINITY };
         let clipped = Target { loss: Smooth::Term(Term { lo: -most, hi: most, gamma: 1.0 }), form };
         let (origin, _) = sample.probe(clipped, z, watch)?;
         z = inverse.precondition(scaled(-1.0, &origin.gradient));
     }
-    let goal = SAMPLE_GOAL * form.columns() as f64 / count as f64;
+    let goal = SAMPLE_GOAL * noise;
     let found = minimise(target, &sample, z, &mut inverse, curvature, goal, watch)?;
     // The pairs have the curvature of the sample, not of the whole.
     inverse.pairs.clear();
@@ -260,7 +273,7 @@ fn descend<'a>(lane: &mut Incumbent<'a>, method: QuasiNewton, run: &mut Run) -> 
     let margin = if has_proof { START_MARGIN } else { START_MARGIN_FOR_GAP };
     let start = match method {
         QuasiNewton::Plain => start_on_copy(target, z, curvature, margin * goal, watch)?,
-        QuasiNewton::Sample(count) => start_on_sample(target, z, curvature, count, watch)?,
+        QuasiNewton::Sample(count) => start_on_sample(target, &lane.current, z, curvature, count, watch)?,
     };
     run.lap(|stages| &mut stages.iterate);
     let Some(RoughSolution { z: start, mut inverse }) = start else { return Ok(()) };
