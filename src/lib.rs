@@ -22,6 +22,7 @@
 //! - [`Solver::prepare`] keeps a matrix and its factor for many solves. [`Solver::path`] and
 //!   [`Solver::cross_validate`] are for when lambda is unknown, and [`Loss::ScaledHuber`] for when delta is.
 //! - [`Solver::upload`] makes a [`Dataset`], which stays on the GPU: its fits survey, iterate and certify there.
+//! - [`imaging`] has operators without entries, and total variation for images.
 //! - [`Solver::gpus`] shares the rows among devices, and [`shards`] among machines.
 //! - Bad input and device failure are an [`Error`]. Running out of iterations or time is a [`Status`].
 //!
@@ -36,6 +37,7 @@ mod host;
 mod linear;
 mod matrix;
 mod model;
+mod operator;
 mod problem;
 mod rows;
 mod settings;
@@ -56,6 +58,14 @@ pub use settings::{Callback, Covariance, Progress, Settings, XUpdate};
 pub use wgpu;
 pub use work::{Stages, Work};
 pub use {nalgebra, nalgebra_sparse};
+
+/// Images without a matrix: denoising, deblurring, inpainting, CT and MRI.
+///
+/// State a [`Reconstruction`](imaging::Reconstruction) with an [`Operator`](imaging::Operator), and hand it to [`Solver::reconstruct`].
+pub mod imaging {
+    pub use crate::operator::{Boundary, Direction, Fan, LinearMap, MOST_VALUES, Operator};
+    pub use crate::problem::image::{Penalty, Reconstruction};
+}
 
 /// Runs the README's Rust as a test.
 #[cfg(all(doctest, feature = "gpu"))]

@@ -68,6 +68,11 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// The defaults, with a tolerance of 1e-4: the gap that suits [an image](crate::imaging).
+    pub fn for_images() -> Self {
+        Settings { tolerance: 1e-4, ..Settings::default() }
+    }
+
     pub(crate) fn validate(&self, on_device: bool) -> Result<()> {
         let Settings { tolerance, relaxation, max_iterations, .. } = *self;
         require(tolerance > 0.0 && tolerance < 1.0, "the tolerance", tolerance, "strictly between 0 and 1")?;

@@ -1,5 +1,6 @@
 """Robust and sparse regression on any GPU, with every answer certified in f64."""
 
+from . import operators
 from ._core import __version__
 from ._dataset import Dataset
 from ._estimators import (
@@ -18,6 +19,7 @@ from ._estimators import (
     QuantileRegressor,
 )
 from ._functions import Device, basis_pursuit, devices, total_variation, trend_filter
+from ._images import reconstruct
 from ._inference import Summary
 from ._likelihoods import LogisticRegression, PoissonRegressor
 from ._logistic_cv import LogisticRegressionCV
@@ -52,6 +54,8 @@ __all__ = [
     "differences",
     "enet_path",
     "lasso_path",
+    "operators",
+    "reconstruct",
     "total_variation",
     "trend_filter",
 ]

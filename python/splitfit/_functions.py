@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,9 @@ from . import _core
 from ._bounds import BoundsLike, checked_bounds
 from ._data import Data
 from ._dataset import design, placed
-from ._neighbours import differences
+from ._images import TOLERANCE as IMAGE_TOLERANCE
+from ._images import checked_axis, lambda_from_noise, reconstruct, warn_of_colour
+from ._neighbours import differences, grid_edges
 from ._resident import data_for
 from ._runtime import DISPLAY, Controls, running
 from ._solve import (
@@ -25,9 +27,13 @@ from ._solve import (
     row_weights,
     vector,
 )
+from .operators import Operator
 
+TOLERANCE = 1e-8
 # The lambdas that cross-validation tries for a trend.
 LAMBDAS = 30
+# An array with two sides this long shows its noise.
+SMALLEST_SIDE = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,20 +57,35 @@ def devices() -> list[Device]:
 
 
 def basis_pursuit(
-    A: MatrixLike,
+    A: MatrixLike | Operator,
     b: ArrayLike,
     *,
     sigma: float = 0.0,
     bounds: BoundsLike | None = None,
     positive: bool = False,
-    tol: float = 1e-8,
+    tol: float | None = None,
     max_iter: int = 20_000,
     **controls: Unpack[Controls],
 ) -> Result:
     """The x of least ``‖x‖₁`` with ``‖Ax − b‖₂ ≤ sigma``. If there is none, the status is "infeasible".
 
     ``bounds=(low, high)`` keeps x within these, and `positive` at or above 0, as in the estimators.
+
+    A may be one of `splitfit.operators` or SciPy's `LinearOperator`. The default `tol` is then 1e-4.
     """
+    if isinstance(A, Operator) or hasattr(A, "rmatvec"):
+        return reconstruct(
+            A,
+            b,
+            penalty="l1",
+            bounds=bounds,
+            tol=IMAGE_TOLERANCE if tol is None else tol,
+            positive=positive,
+            sigma=sigma,
+            max_iter=max_iter,
+            **controls,
+        )
+    tol = TOLERANCE if tol is None else tol
     a = design(A)
     data = data_for(a, responses=[vector(b, "b")], bounds=checked_bounds(bounds, positive, a.shape[1:]))
     with running(tol, **placed(a, controls)) as place:
@@ -125,6 +146,8 @@ def total_variation(
     lam: float | None = None,
     *,
     edges: ArrayLike | None = None,
+    isotropic: bool = False,
+    channel_axis: int | None = None,
     bounds: BoundsLike | None = None,
     positive: bool = False,
     sample_weight: ArrayLike | None = None,
@@ -132,7 +155,7 @@ def total_variation(
     delta: float | None = 1.0,
     quantile: float = 0.5,
     cv: int = 5,
-    tol: float = 1e-8,
+    tol: float | None = None,
     max_iter: int = 20_000,
     **controls: Unpack[Controls],
 ) -> Result:
@@ -140,12 +163,45 @@ def total_variation(
 
     It minimises ``Σ w·loss(y − x) + lam·Σ|x[i] − x[j]|`` over neighbours. `edges` gives the neighbours of
     a graph instead, as pairs of indices. The result's `coef` has the shape of y, and so has
-    `sample_weight`, where a 0 hides a value. Without `lam`, it is chosen as in `trend_filter`,
-    which also describes `bounds` and `positive`.
+    `sample_weight`, where a 0 hides a value. `trend_filter` describes `bounds` and `positive`.
+
+    Channels along `channel_axis` are not neighbours. With `isotropic`, the differences of a pixel count by
+    their Euclidean length, as in `reconstruct`, and the default `tol` is 1e-4.
+
+    Without `lam`, an image's is chosen from the level of its noise, and any other by `cv` folds.
     """
+    if edges is not None and (isotropic or channel_axis is not None):
+        raise ValueError("edges does not go with isotropic or channel_axis")
+    of_image: dict[str, Any] = {
+        "loss": loss,
+        "delta": delta,
+        "quantile": quantile,
+        "sample_weight": sample_weight,
+        "channel_axis": channel_axis,
+    }
+    if isotropic:
+        tol = IMAGE_TOLERANCE if tol is None else tol
+        return reconstruct(
+            None, y, lam, bounds=bounds, positive=positive, tol=tol, max_iter=max_iter, **of_image, **controls
+        )
+
+    tol = TOLERANCE if tol is None else tol
     response, shape = vector(np.ravel(y), "y"), np.shape(y)
     if sample_weight is not None and np.shape(sample_weight) not in (shape, ()):
         raise ValueError(f"sample_weight has the shape {np.shape(sample_weight)}, but y has {shape}")
+    axes = [
+        axis
+        for axis in range(len(shape))
+        if channel_axis is None or axis != checked_axis(channel_axis, len(shape))
+    ]
+    if edges is None and channel_axis is None:
+        warn_of_colour(shape)
+    is_image = edges is None and len(axes) <= 3 and sum(shape[axis] >= SMALLEST_SIDE for axis in axes) >= 2
+    has_noise = loss not in ("logistic", "poisson") and delta is not None
+    if lam is None and is_image and has_noise:
+        lam = lambda_from_noise(y, "anisotropic", **of_image)
+    if channel_axis is not None:
+        edges = grid_edges(shape, axes)
     weights = None if sample_weight is None else np.broadcast_to(sample_weight, shape).ravel()
     data = Data(
         a=None,

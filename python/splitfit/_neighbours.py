@@ -4,9 +4,16 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ._solve import MatrixLike
+
+
+def grid_edges(shape: Sequence[int], axes: Sequence[int]) -> NDArray[np.intp]:
+    """The pairs of cells that are neighbours along these axes."""
+    nodes = np.arange(np.prod(shape)).reshape(shape)
+    lines = [np.moveaxis(nodes, axis, 0) for axis in reversed(axes)]
+    return np.concatenate([np.column_stack([line[:-1].ravel(), line[1:].ravel()]) for line in lines])
 
 
 def differences(shape: int | Sequence[int], edges: ArrayLike | None = None) -> MatrixLike:
@@ -17,8 +24,7 @@ def differences(shape: int | Sequence[int], edges: ArrayLike | None = None) -> M
     """
     nodes = np.arange(np.prod(shape)).reshape(shape)
     if edges is None:
-        lines = [np.moveaxis(nodes, axis, 0) for axis in reversed(range(nodes.ndim))]
-        pairs = np.concatenate([np.column_stack([line[:-1].ravel(), line[1:].ravel()]) for line in lines])
+        pairs = grid_edges(nodes.shape, range(nodes.ndim))
     else:
         pairs = np.asarray(edges) if np.size(edges) else np.empty((0, 2), int)
         if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu":

@@ -185,7 +185,10 @@ def _class_scores(shared: tuple[list[Any], str], block: Any, piece: Piece, _: Ke
 
 
 def _answer(
-    shared: tuple[bytes, Callable[[Piece], Piece], Controls, dict[str, int]], block: Any, piece: Piece, keeper: Keeper | None
+    shared: tuple[bytes, Callable[[Piece], Piece], Controls, dict[str, int]],
+    block: Any,
+    piece: Piece,
+    keeper: Keeper | None,
 ) -> bytes:
     question, encoder, controls, ranks = shared
     # Dask runs a task on each of a worker's threads, so a task takes only one.

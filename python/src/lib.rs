@@ -2,6 +2,7 @@
 
 mod arrays;
 mod dataset;
+mod images;
 mod runtime;
 mod shards;
 mod statement;
@@ -155,6 +156,8 @@ fn bootstrap<'py>(
 fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add("__version__", env!("CARGO_PKG_VERSION"))?;
     module.add_class::<dataset::Held>()?;
+    module.add_class::<images::Map>()?;
+    module.add_function(wrap_pyfunction!(images::reconstruct, module)?)?;
     module.add_function(wrap_pyfunction!(solve, module)?)?;
     module.add_function(wrap_pyfunction!(quantiles, module)?)?;
     module.add_function(wrap_pyfunction!(path, module)?)?;

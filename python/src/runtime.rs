@@ -187,6 +187,20 @@ pub fn run_apart<T: Send>(
     outcome(py.detach(|| pool.install(|| process.solve(place, work))))
 }
 
+/// Runs short work that needs no solver.
+pub fn run_plainly<T: Send>(
+    py: Python,
+    threads: usize,
+    work: impl FnOnce() -> splitfit::Result<T> + Send,
+) -> PyResult<T> {
+    // The work may be a caller's operator, which a busy pool is waiting for.
+    if rayon::current_thread_index().is_some() {
+        return outcome(py.detach(|| catch_unwind(AssertUnwindSafe(work)).ok()));
+    }
+    let pool = process().pool(threads)?;
+    outcome(py.detach(|| pool.install(|| catch_unwind(AssertUnwindSafe(work)).ok())))
+}
+
 /// Has the calling thread put a question to the shards, since only that thread is told of Ctrl-C.
 pub type Relay<'r> = &'r dyn Fn(&[u8]) -> splitfit::Result<Vec<u8>>;
 

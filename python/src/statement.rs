@@ -28,7 +28,7 @@ pub struct Options {
     std_errors: Option<String>,
     tol: f64,
     max_iter: usize,
-    place: Place,
+    pub place: Place,
 }
 
 /// `Data` in _data.py.
@@ -129,12 +129,17 @@ impl Options {
             .with_standardize(self.standardize)
     }
 
-    fn settings(&self, data: &Data) -> Settings {
+    pub fn settings(&self) -> Settings {
         let mut settings = Settings::default();
         (settings.tolerance, settings.max_iterations) = (self.tol, self.max_iter);
         settings.time_limit =
             self.place.seconds_left.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         (settings.device_memory, settings.std_errors) = (self.place.device_memory, self.std_errors.is_some());
+        settings
+    }
+
+    fn settings_for(&self, data: &Data) -> Settings {
+        let mut settings = self.settings();
         settings.covariance = match (data.clusters(), self.std_errors.as_deref()) {
             (Some(labels), _) => Covariance::Clustered(labels.into()),
             (None, Some("robust")) => Covariance::Robust,
@@ -193,7 +198,7 @@ fn stated<T: Send>(
         None => None,
     };
     let start = data.start.as_ref().map(|(x, intercept)| (x.as_array().to_vec(), *intercept));
-    runtime::run(py, &options.place, options.settings(data), ask, |solver, settings, relay| {
+    runtime::run(py, &options.place, options.settings_for(data), ask, |solver, settings, relay| {
         let b = responses.first().ok_or(Error::Empty("there is no response"))?;
         let mut problem = refine(options.problem(a, b, f, positions)?, weights, Problem::with_weights)?;
         problem = refine(problem, offset, Problem::with_offset)?;

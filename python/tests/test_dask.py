@@ -305,7 +305,12 @@ def test_each_worker_uses_its_own_gpu(cluster):
     assert_agrees(on_gpu, huber().fit(wider, Y))
     # The workers keep their chunks, and read them only to check them.
     assert on_gpu.work_["host_passes"] == 1
-    assert on_gpu.set_params(device_memory=1 << 26).fit(chunked(X), chunked(Y)).notes_[0].startswith("No GPU was used")
+    assert (
+        on_gpu.set_params(device_memory=1 << 26)
+        .fit(chunked(X), chunked(Y))
+        .notes_[0]
+        .startswith("No GPU was used")
+    )
 
 
 def test_each_worker_of_a_cluster_knows_its_rank(cluster):

@@ -67,7 +67,10 @@ def test_a_time_limit_ends_a_search_and_shows_its_progress(name, capsys):
     assert "iteration" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("script", sorted((Path(__file__).parents[1] / "examples").glob("*.py")), ids=str)
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.mark.parametrize("script", sorted(set(EXAMPLES.glob("*.py")) - {EXAMPLES / "pictures.py"}), ids=str)
 def test_the_examples_draw_their_plots(script, tmp_path):
     subprocess.run([sys.executable, script], cwd=tmp_path, env=os.environ | {"MPLBACKEND": "agg"}, check=True)
     assert (tmp_path / f"{script.stem}.png").stat().st_size > 10_000

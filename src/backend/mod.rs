@@ -23,6 +23,7 @@ pub(crate) mod cpu;
 mod family;
 #[cfg(feature = "gpu")]
 pub(crate) mod gpu;
+pub(crate) mod image;
 mod packed_copy;
 pub(crate) mod probe;
 #[cfg(test)]

@@ -10,6 +10,7 @@
 use crate::linear::rank::NULL_LEVEL;
 use crate::matrix::vector::{magnitude, norm, total};
 use crate::problem::Objective;
+use crate::problem::image::ImageSummand;
 use crate::rows::{Arithmetic, Evaluated, Frame, Misfit, Overview, RowLoss};
 
 /// The rounding in a sum, relative to the sizes of its terms.
@@ -138,4 +139,15 @@ pub(super) fn plausible_move_in(overview: &Overview, column: usize, x: f64) -> f
 /// A bound on the error in the loss that a pass has summed.
 pub(crate) fn loss_error(point: &Evaluated, overview: &Overview) -> f64 {
     sum_error(point.depth) * point.sums.loss + point.sums.dual_energy.sqrt() * residual_error(point, overview)
+}
+
+/// A bound on the norm of the error in either product of an image's summand with a vector of this norm.
+pub(super) fn product_error(summand: &ImageSummand, norm: f64) -> f64 {
+    (summand.depth * f64::EPSILON + ROUNDING) * summand.norm * norm
+}
+
+/// The [`charge`] for an image whose Σ Kᵀy has this norm, and an `error` of at most this. The dual point has been balanced by products
+/// with as much error again.
+pub(super) fn image_charge(imbalance: f64, error: f64, plausible_move: f64) -> f64 {
+    charge(imbalance + error, 3.0 * error / ROUNDING, plausible_move)
 }

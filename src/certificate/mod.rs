@@ -8,13 +8,14 @@
 //! | `proof.rs` | [`Proof`], which only this module can make, and [`status`], the gate |
 //! | `gap.rs` | that sum, for any problem, from an [`Evaluation`] in double-double |
 //! | `rescaling.rs`, `curvature.rs`, `vertex.rs`, `steps.rs` | cheaper ways to a feasible y, from a pass in f64 |
+//! | `image.rs` | the same sum for an image, whose operators have no entries |
 //! | `on_rows/` | the proofs that need only the sums of a pass |
 //! | `joint.rs`, `infeasible.rs` | what follows from one of those for a joint scale, and for constraints that cannot be met |
 //! | `allowance.rs` | every allowance for rounding |
 //!
 //! This module trusts nothing. It is given the caller's objective, the coefficients that will be returned, and a
 //! dual point, and computes every product itself, in double-double or with a bound on its error. It imports
-//! only `problem`, `matrix`, `rows`, and Cholesky's factor.
+//! only `problem`, `matrix`, `operator`, `rows`, and Cholesky's factor.
 
 mod allowance;
 mod anchor;
@@ -23,6 +24,7 @@ mod claim;
 mod curvature;
 mod evaluation;
 mod gap;
+mod image;
 mod infeasible;
 mod joint;
 mod on_rows;
@@ -40,6 +42,7 @@ pub(crate) use allowance::{loss_error, residual_rounding};
 pub(crate) use anchor::SAFE_EIGENVALUE;
 pub(crate) use claim::Claim;
 pub(crate) use evaluation::Evaluation;
+pub(crate) use image::{ImageProof, gross_residual, largest_gauge, prove_image};
 pub(crate) use on_rows::{AtScale, AveragedRows, Obstacle, QuadraticModel, Solved, band_loss};
 #[cfg(feature = "gpu")]
 pub(crate) use on_rows::{Screen, StandIn};

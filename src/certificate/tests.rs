@@ -362,3 +362,24 @@ fn the_gate_accepts_only_a_proof_of_the_stated_objective() {
     assert_eq!(judge(right, joint), Status::TimeLimit);
     assert_eq!(judge(right.with_joint_scale(2.0, 2.0, 1.0), joint), Status::Optimal);
 }
+
+#[test]
+fn the_proof_for_an_image_reports_a_known_excess() {
+    use crate::imaging::{Operator, Reconstruction};
+    use crate::problem::image::ImageObjective;
+
+    // Two pixels, whose solution is [0.25, 0.75] with the objective 0.1875.
+    let problem = Reconstruction::new(Operator::identity(&[2]).unwrap(), &[0.0, 1.0]).unwrap();
+    let objective = ImageObjective::new(&problem, 0.25, &crate::watch::Watch::default()).unwrap();
+    let prove = |x: [f64; 2], y: f64, flow: f64| {
+        super::prove_image(&objective, &x, &[vec![y, -y], vec![flow, 0.0]]).unwrap().proof
+    };
+    assert!(prove([0.25, 0.75], 0.25, 0.25).gap() < 1e-13);
+    let off = [0.25 + 1e-3, 0.75];
+    // The best dual point; one that is beyond its limit; one that is not balanced; and none.
+    for (y, flow) in [(0.25, 0.25), (0.3, 0.3), (0.251, 0.25), (f64::NAN, 0.25)] {
+        let proof = prove(off, y, flow);
+        assert!(proof.gap() * proof.objective() >= 0.5e-6 && proof.lower_bound() <= 0.1875, "{proof:?}");
+        assert_eq!(proof.gap() < 3e-6, y == flow, "{proof:?}");
+    }
+}

@@ -6,6 +6,7 @@ mod design;
 mod function;
 mod graph;
 mod groups;
+pub(crate) mod image;
 mod likelihood;
 mod loss;
 mod matrices;

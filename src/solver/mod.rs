@@ -5,6 +5,7 @@ mod batch;
 mod components;
 mod driver;
 mod form;
+pub(crate) mod image;
 mod incumbent;
 mod kinks;
 mod method;

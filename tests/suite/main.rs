@@ -16,6 +16,7 @@ mod faults;
 mod files;
 mod generator;
 mod hard;
+mod images;
 mod inference;
 mod likelihoods;
 mod limits;

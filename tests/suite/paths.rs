@@ -189,7 +189,9 @@ fn a_start_near_the_answer_spares_a_large_fit_work() {
             near.plan,
             cold.plan
         );
-        assert!(near.work.host_passes <= cold.work.host_passes, "{:?} after {:?}", near.work, cold.work);
+        // ADMM's iterations read A too, and are not among the host's passes.
+        let passes = |fit: &splitfit::Fit| fit.work.host_passes + fit.iterations as u64;
+        assert!(passes(&near) < passes(&cold), "{:?} after {:?}", near.work, cold.work);
         from(30.0);
     }
 }

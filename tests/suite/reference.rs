@@ -7,11 +7,11 @@ use splitfit::{Fit, Loss};
 
 use crate::support::{Case, Penalty};
 
-type Row = (Vec<(usize, f64)>, f64);
+pub type Row = (Vec<(usize, f64)>, f64);
 
 /// minimise Σ (quadratic·v²/2 + linear·v) with bound − row·v in each cone
 #[derive(Default)]
-struct Program {
+pub struct Program {
     quadratic: Vec<f64>,
     linear: Vec<f64>,
     rows: Vec<Row>,
@@ -19,7 +19,7 @@ struct Program {
 }
 
 impl Program {
-    fn variable(&mut self, quadratic: f64, linear: f64) -> usize {
+    pub fn variable(&mut self, quadratic: f64, linear: f64) -> usize {
         self.quadratic.push(quadratic);
         self.linear.push(linear);
         self.linear.len() - 1
@@ -31,14 +31,14 @@ impl Program {
         v
     }
 
-    fn constrain(&mut self, rows: Vec<Row>, cone: fn(usize) -> SupportedConeT<f64>) {
+    pub fn constrain(&mut self, rows: Vec<Row>, cone: fn(usize) -> SupportedConeT<f64>) {
         self.cones.push(cone(rows.len()));
         self.rows.extend(rows);
     }
 
     /// Charges `above` for each unit by which bound − row·v is positive, and `below` for each unit negative.
     /// With a `curvature`, any part of it may be charged quadratically instead.
-    fn charge(&mut self, (mut row, bound): Row, curvature: Option<f64>, slopes: Option<(f64, f64)>) {
+    pub fn charge(&mut self, (mut row, bound): Row, curvature: Option<f64>, slopes: Option<(f64, f64)>) {
         row.extend(curvature.map(|curvature| (self.variable(curvature, 0.0), 1.0)));
         if let Some((above, below)) = slopes {
             row.extend([(self.nonnegative(above), 1.0), (self.nonnegative(below), -1.0)]);
@@ -71,7 +71,7 @@ impl Program {
     }
 
     /// Clarabel often stalls on exponential cones, at a point that depends on its settings, so those get several tries.
-    fn solutions(self, tolerance: f64) -> Vec<Vec<f64>> {
+    pub fn solutions(self, tolerance: f64) -> Vec<Vec<f64>> {
         let n = self.linear.len();
         let entries = self
             .rows

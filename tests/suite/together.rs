@@ -294,7 +294,7 @@ fn a_device_finds_a_scale_with_few_passes_on_the_host() {
 }
 
 #[test]
-fn a_median_and_its_errors_cost_a_device_one_upload_and_the_host_one_pass_to_finish() {
+fn a_median_and_its_errors_cost_a_device_one_upload_and_the_host_no_pass_to_finish() {
     let Some(solver) = gpu() else { return };
     let (m, n, with_errors) = (40_000, 63, settings(|s| s.std_errors = true));
     let plain = Case { loss: Loss::Absolute, storage: Storage::Rows, ..Case::gaussian(m, n, 6) };
@@ -307,11 +307,11 @@ fn a_median_and_its_errors_cost_a_device_one_upload_and_the_host_one_pass_to_fin
     for case in [plain, weighted] {
         let [fit, expected] =
             [&solver, &Solver::cpu()].map(|solver| solver.solve(&case.problem(), &with_errors).unwrap());
-        // The survey, the packing and the certificate, and some rows near the fit. Weights take a survey of their own.
-        let passes = 4 + u64::from(case.weights.is_some());
+        // The survey and the copy, rounded up. Weights take a survey of their own.
+        let passes = 3 + u64::from(case.weights.is_some());
         assert!(fit.status == Status::Optimal && fit.work.host_passes <= passes, "{:?}", fit.work);
-        // Beside A, each row has its terms for two centres, and perhaps a factor.
-        assert!(fit.work.bytes_uploaded as usize <= m * (4 * (n + 1) + 42), "{:?}", fit.work);
+        // A is sent once, in f64, and each row has a few numbers beside it.
+        assert!(fit.work.bytes_uploaded as usize <= m * (8 * n + 42), "{:?}", fit.work);
         assert_close(&fit.coefficients, &expected.coefficients, 1e-10);
         assert_close(fit.std_errors.as_ref().unwrap(), expected.std_errors.as_ref().unwrap(), 1e-4);
     }

@@ -32,6 +32,32 @@ fn denoising_on_any_graph_is_one_prox() {
 }
 
 #[test]
+fn denoising_under_a_loss_with_a_kink_is_exact_too() {
+    let series = Case::gaussian(90, 2, 3).b;
+    let weights: Vec<f64> = (0..90).map(|i| if i % 10 == 4 { 0.0 } else { 1.0 + f64::from(i % 3) }).collect();
+    let tied: Vec<f64> = series.iter().map(|b| b.round()).collect();
+    for (lambda, b, weights) in [(0.2, &series, None), (0.7, &tied, Some(weights)), (1e6, &series, None)] {
+        for loss in [Loss::Absolute, Loss::Quantile { tau: 0.2 }] {
+            let a = DMatrix::from_fn(90, 90, |i, j| if i == j { [1.0, -2.0][i % 2] } else { 0.0 });
+            let penalty = Penalty::General(graph(90, 200));
+            let case = Case {
+                a,
+                b: b.clone(),
+                loss,
+                penalty,
+                lambda,
+                weights: weights.clone(),
+                ..Case::gaussian(2, 2, 0)
+            };
+            let case = Case { intercept: false, storage: Storage::Csr, ..case };
+            let fit = optimal(&Solver::cpu(), &case.problem());
+            assert_eq!(fit.plan, "exact total variation");
+            assert_agrees(&case, &fit);
+        }
+    }
+}
+
+#[test]
 fn a_long_series_has_the_steps_that_its_matrices_give() {
     let (n, mut random) = (70_000, fastrand::Rng::with_seed(0));
     let noisy: Vec<f64> = (0..n).map(|i| f64::from(i / 900 % 5) + random.f64()).collect();

@@ -1,5 +1,7 @@
 //! The iteration on the host's cores.
 
+pub(crate) mod image;
+mod image_prox;
 mod kernels;
 mod lanes;
 mod packed;

@@ -27,9 +27,10 @@ const KERNELS: &[(&str, &str)] = sources!("": sweep, product, transposed, sparse
     lanes_transposed, lanes_sparse, lanes_rows, exact_ranges, exact_moments, exact_gather, exact_product, exact_term,
     exact_logistic, exact_poisson, exact_likelihood, exact_far, exact_slope_digits, exact_transposed, exact_histogram, exact_band,
     exact_residuals, exact_sample, exact_stage, exact_gram, exact_sparse_product, exact_sparse_transposed,
-    exact_sparse_moments, exact_sparse_gram, frame_rows, frame_transposed, frame_gradient, frame_step);
+    exact_sparse_moments, exact_sparse_gram, frame_rows, frame_transposed, frame_gradient, frame_step, image_fft, image_filter, image_metric,
+    image_add, image_select, image_along, image_project, image_back_project, image_differences, image_divergence, image_norm, image_prox);
 const SHARED: &[(&str, &str)] = sources!("shared/": controls, teams, prox, likelihood, rows, residuals, status, dots, bundles,
-    inner, outer, quads, family, wide, digits, totals, entries, constants, row_state, row_sums, series, row_products, lines);
+    inner, outer, quads, family, wide, digits, totals, entries, constants, row_state, row_sums, series, row_products, lines, complex, rays, neighbours);
 
 fn find(sources: &[(&str, &'static str)], name: &str) -> &'static str {
     sources.iter().find(|source| source.0 == name).expect("shaders are named in this crate").1

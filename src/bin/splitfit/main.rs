@@ -16,7 +16,7 @@ use std::process::ExitCode;
 
 use args::{Cli, Command};
 use clap::{CommandFactory, Parser};
-use commands::{bench, demo, devices, fit, predict};
+use commands::{bench, demo, devices, fit, predict, reconstruct};
 
 /// Returns whether every fit that was made has a certificate.
 fn run(command: Command) -> failure::Result<bool> {
@@ -25,6 +25,7 @@ fn run(command: Command) -> failure::Result<bool> {
         Command::Predict { model, data, id, offset, format } => {
             predict::run(&model, &data, [id.as_deref(), offset.as_deref()], &format).map(|()| true)
         }
+        Command::Reconstruct(options) => reconstruct::run(&options),
         Command::Demo { place, json, report } => demo::run(&place, json, report.as_deref()),
         Command::Devices { json } => devices::run(json).map(|()| true),
         Command::Bench(options) => bench::run(&options),

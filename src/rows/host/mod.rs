@@ -32,17 +32,21 @@ impl Rows for HostRows<'_, '_> {
 
     async fn pass(&mut self, pass: &Pass) -> Result<Summary> {
         self.block.require_lengths()?;
-        match pass {
+        let mut summary = match pass {
             Pass::Survey(request) => {
                 let sums = survey::survey(self.block, request, self.backend.insists_on_a_device())?;
-                Ok(Summary::of_host(Sums::Survey(sums), 0, 1))
+                Summary::of_host(Sums::Survey(sums), 0, 1)
             }
-            Pass::Slopes(frame, request) => self.slopes(frame, request).await,
+            Pass::Slopes(frame, request) => self.slopes(frame, request).await?,
             Pass::Band(frame, request) => {
                 let band = band(self.block, frame, request)?;
-                Ok(Summary::of_host(Sums::Band(band.into()), 0, request.points.len() + 2))
+                Summary::of_host(Sums::Band(band.into()), 0, request.points.len() + 2)
             }
+        };
+        if self.block.a.rows() == 0 {
+            summary.work.host_passes = 0;
         }
+        Ok(summary)
     }
 }
 

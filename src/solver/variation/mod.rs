@@ -4,8 +4,10 @@
 
 mod chain;
 mod flow;
+mod levels;
 
 pub(crate) use chain::steps;
+pub(crate) use levels::{Kink, Levels, levels};
 
 use crate::problem::Graph;
 use crate::watch::{Stoppable, Watch};

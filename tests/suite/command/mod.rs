@@ -4,6 +4,7 @@ mod answers;
 mod bench;
 mod bounds;
 mod fits;
+mod images;
 mod inference;
 mod likelihoods;
 mod neighbours;

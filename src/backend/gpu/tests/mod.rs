@@ -168,9 +168,11 @@ fn every_kernel_is_measured_on_a_device_without_timestamps() {
     assert!(
         measurements.iter().all(|each| each.seconds > 0.0 && each.seconds.is_finite() && !each.by_timestamps)
     );
-    // These two need more rows than the smallest matrix has. The caller's encoder runs the kernels for frames.
+    // These two need more rows than the smallest matrix has. The caller's encoder runs the kernels for frames, and those for images are timed in whole solves.
     for shader in Shader::all().iter().filter(|shader| {
-        !["gram_fold", "lanes_product"].contains(&shader.name) && !shader.name.starts_with("frame_")
+        !["gram_fold", "lanes_product"].contains(&shader.name)
+            && !shader.name.starts_with("frame_")
+            && !shader.name.starts_with("image_")
     }) {
         let is_its_own = |name: &str| name.split(' ').next() == Some(shader.name);
         assert!(measurements.iter().any(|each| is_its_own(each.name)), "{} is not measured", shader.name);

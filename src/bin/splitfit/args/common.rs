@@ -31,7 +31,7 @@ pub struct Common {
     /// Write that object to a file, for `predict`
     #[arg(long, value_name = "FILE", help_heading = "Output")]
     pub save: Option<PathBuf>,
-    /// Write each row's fitted value, residual and any Huber weight as CSV
+    /// Write each row's fitted value, residual and any Huber weight as CSV; or the fitted values alone, as .npy
     #[arg(long, value_name = "FILE.csv", help_heading = "Output")]
     pub fitted: Option<PathBuf>,
     /// The column that names the rows, which is then no feature; with a matrix, a file of IDs
@@ -89,7 +89,7 @@ pub struct Place {
 #[group(skip)]
 #[command(next_help_heading = "Method (the defaults need no tuning)")]
 pub struct Method {
-    /// The relative duality gap at which a fit is optimal [default: 1e-8]
+    /// The relative duality gap at which a fit is optimal [default: 1e-8, or 1e-4 for reconstruct]
     #[arg(long, value_name = "T")]
     pub tol: Option<f64>,
     /// The most iterations and polish steps in one solve [default: 20000]
@@ -101,7 +101,7 @@ pub struct Method {
     /// Multiply ADMM's first step size, which comes from the data
     #[arg(long, value_name = "R")]
     pub rho: Option<f64>,
-    /// Over-relaxation, between 0 and 2 [default: 1.6]
+    /// Over-relaxation, between 0 and 2 [default: 1.6, or 1.9 for reconstruct]
     #[arg(long, value_name = "A")]
     pub relaxation: Option<f64>,
     /// How ADMM's linear system is solved

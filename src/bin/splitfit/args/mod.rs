@@ -4,6 +4,7 @@ mod bounds;
 mod common;
 mod model;
 mod objective;
+mod reconstruct;
 
 use std::path::PathBuf;
 
@@ -15,6 +16,7 @@ pub use model::Model;
 pub use objective::{
     Features, Huber, Inference, LossName, Neighbours, Penalised, Regression, ScaleName, Unpenalised, Weights,
 };
+pub use reconstruct::{Acquisition, BoundaryName, ImageLossName, PenaltyName, Reconstruct};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -24,6 +26,7 @@ Examples:
   splitfit predict model.json new.csv
   splitfit quantile data.csv --target y --tau 0.1,0.5,0.9 --bootstrap 200
   splitfit trend series.csv --target flow --position date --order 1
+  splitfit reconstruct blurred.png --gaussian 2 --output sharp.png
   splitfit basis-pursuit a.npy --response b.npy --backend gpu --json
 
 Exit codes: 0 optimal; 1 no certificate, or infeasible; 2 bad input or usage; 3 device failure.";
@@ -57,6 +60,9 @@ pub enum Command {
         #[command(flatten)]
         format: Format,
     },
+    /// Denoise, deblur or inpaint an image, or find it from a sinogram or from Fourier samples
+    #[command(after_help = reconstruct::EXAMPLES)]
+    Reconstruct(Box<Reconstruct>),
     /// Run three classic experiments against their known truth; needs no files
     Demo {
         #[command(flatten)]

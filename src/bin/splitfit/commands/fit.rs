@@ -18,7 +18,7 @@ use crate::output::account::Account;
 use crate::output::inference::Inference;
 use crate::output::outcome::{Findings, Outcome};
 use crate::output::record::Record;
-use crate::output::{blocks, report, rows, summary};
+use crate::output::{blocks, picture, report, rows, summary};
 
 const FOLDS: usize = 5;
 const PATH: usize = 100;
@@ -142,7 +142,9 @@ fn write(account: &Account, files: [Option<Output>; 3], history: &[Iterate]) -> 
         true => console::print_json(&*record),
         false => console::print(|out| blocks::write(out, &summary::blocks(account))),
     };
-    let listed = fitted.map_or(Ok(()), |file| file.write(|out| rows::fitted(out, account)));
+    let is_array = account.statement.common.fitted.as_deref().is_some_and(picture::is_array);
+    let write_fitted = if is_array { rows::fitted_array } else { rows::fitted };
+    let listed = fitted.map_or(Ok(()), |file| file.write(|out| write_fitted(out, account)));
     let drawn = page.map_or(Ok(()), |file| file.write(|out| report::fit::write(out, account, history)));
     printed.and(saved).and(listed).and(drawn)
 }

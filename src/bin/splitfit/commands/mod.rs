@@ -7,3 +7,4 @@ pub mod demo;
 pub mod devices;
 pub mod fit;
 pub mod predict;
+pub mod reconstruct;

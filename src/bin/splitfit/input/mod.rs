@@ -1,5 +1,6 @@
 //! From files and options to a problem: tables, matrices and vectors, in the forms that people save them.
 
+pub mod acquisition;
 pub mod cell;
 mod columnar;
 pub mod columns;
@@ -24,6 +25,7 @@ pub mod neighbours;
 mod numpy;
 pub mod outcomes;
 pub mod outline;
+pub mod picture;
 pub mod placement;
 mod quotes;
 mod records;

@@ -33,6 +33,14 @@ fn grid(sides: &[usize], count: usize) -> Result<Edges> {
     } else if sides.iter().try_fold(1usize, |cells, &side| cells.checked_mul(side)) != Some(count) {
         refuse!("--grid is {shape}, but there are {count} coefficients, and each needs one cell");
     }
+    if let &[rows, columns, 3 | 4] = sides
+        && rows.min(columns) > 4
+    {
+        tell(
+            "warning",
+            format!("--grid {shape} is taken for a volume. For a colour image, use `splitfit reconstruct`."),
+        );
+    }
     let (mut edges, mut stride) = (Edges::new(), 1);
     for &side in sides.iter().rev() {
         edges.extend(

@@ -155,6 +155,38 @@ pub fn view(map: &Mmap) -> Result<Matrix<'_>> {
     array.borrowed().unwrap_or_else(|| array.owned())
 }
 
+/// An array of any shape, whose numbers lie row by row. A complex one has the real and the imaginary part of each entry in turn.
+pub struct Numbers {
+    pub shape: Vec<usize>,
+    pub values: Vec<f64>,
+    pub is_complex: bool,
+}
+
+/// `check` sees the shape before any number is read.
+pub fn numbers(map: &Mmap, check: impl FnOnce(&[usize]) -> Result<()>) -> Result<Numbers> {
+    let mut array = Array::parse(map)?;
+    check(&array.shape)?;
+    let is_complex = array.kind == TypeChar::Complex;
+    let parts = if is_complex { 2 } else { 1 };
+    if is_complex {
+        array.kind = TypeChar::Float;
+        array.size /= 2;
+    }
+    let mut values: Vec<f64> = array.numbers()?.collect();
+    if !array.by_rows {
+        let stored = values.clone();
+        for (mut rest, entry) in values.chunks_exact_mut(parts).enumerate() {
+            let mut place = 0;
+            for len in array.shape.iter().rev() {
+                place = place * len + rest % len;
+                rest /= len;
+            }
+            entry.copy_from_slice(&stored[parts * place..][..parts]);
+        }
+    }
+    Ok(Numbers { shape: array.shape, values, is_complex })
+}
+
 pub fn open_npz(source: &Source) -> Result<Matrix<'static>> {
     let damaged =
         |error: zip::result::ZipError| Failure::Input(format!("the .npz archive is damaged: {error}"));

@@ -90,7 +90,7 @@ pub fn named_stages(stages: &Stages) -> [(&'static str, f64); 6] {
     ]
 }
 
-fn work_json(work: &Work) -> Value {
+pub fn work_json(work: &Work) -> Value {
     json!({
         "device_iterations": work.device_iterations,
         "dispatches": work.dispatches,

@@ -5,6 +5,7 @@ use std::io::{Result, Write};
 
 use super::account::Account;
 use super::outcome::delta;
+use super::picture::write_array;
 use crate::input::columns::Ids;
 use crate::input::placement::Placement;
 
@@ -66,4 +67,23 @@ pub fn fitted(out: &mut dyn Write, account: &Account) -> Result<()> {
         }
     }
     write(out, &data.placement, (data.ids.as_ref(), true), &columns, "")
+}
+
+/// The same as .npy: the fitted values alone, with NaN for a row that was not used. They have the shape of a trend's grid, and a last
+/// axis for several quantiles.
+pub fn fitted_array(out: &mut dyn Write, account: &Account) -> Result<()> {
+    let outcomes = &account.findings.outcomes;
+    let mut values = Vec::new();
+    for (_, used) in account.data.placement.rows() {
+        values.extend(outcomes.iter().map(|outcome| used.map_or(f64::NAN, |row| outcome.fitted[row])));
+    }
+    let rows = values.len() / outcomes.len();
+    let grid = account.statement.request().grid;
+    let is_image =
+        account.data.stored.is_none() && !grid.is_empty() && grid.iter().product::<usize>() == rows;
+    let mut shape = if is_image { grid.to_vec() } else { vec![rows] };
+    if outcomes.len() > 1 {
+        shape.push(outcomes.len());
+    }
+    write_array(out, &shape, &values)
 }

@@ -3,6 +3,6 @@
 mod calibration;
 mod coefficients;
 pub mod fit;
-mod image;
+pub mod image;
 pub mod page;
 pub mod plot;
