@@ -1,9 +1,11 @@
-// Copies a vector, adds it to another, or takes the relaxed move from the step. A thread has one entry.
+// Copies a vector, adds it to another, takes the relaxed move from the step, or turns a sum of snapshots into their mean.
 #include controls
 #include teams
 
 const COPY = 0u;
 const STEP = 2u;
+const MEAN = 3u;
+const SNAPSHOTS = 16.0;
 
 struct Shape {
     input_at: u32,
@@ -28,6 +30,6 @@ fn main(
         if shape.how != COPY {
             value += output[shape.output_at + index];
         }
-        output[shape.output_at + index] = value;
+        output[shape.output_at + index] = select(value, value / SNAPSHOTS, shape.how == MEAN);
     }
 }

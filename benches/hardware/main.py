@@ -38,7 +38,7 @@ def peers(text: str) -> list[str]:
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="run", description=__doc__)
-    choices = [*PARTS, *timings.FITS]
+    choices = [*PARTS, *timings.FITS, *timings.IMAGES]
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(choices)} (default: all)")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder to write to")
     parser.add_argument("--device", type=int, default=0, help="an index from `bin/splitfit devices`")

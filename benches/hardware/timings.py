@@ -18,11 +18,14 @@ NO_SHADER_CACHE = {"__GL_SHADER_DISK_CACHE": "0", "MESA_SHADER_CACHE_DISABLE": "
 # The names in `splitfit bench` and in methods.py, with their steps' weights.
 FITS = {
     "large-huber": 30,
+    "large-resident": 30,
     "large-lasso": 45,
     "large-pursuit": 40,
     "large-bootstrap": 20,
     "large-tomography": 80,
 }
+# These have no peers.
+IMAGES = {"large-deblurring": 40, "large-ct": 50, "large-mri": 20}
 # The most seconds in which a peer has to arrive.
 PATIENCE = 12
 
@@ -93,8 +96,9 @@ def _peer_row(peer: str, found: Any) -> list[str]:
 
 
 def fit(machine: Machine, name: str, session: Session, record: dict[str, Any]) -> None:
+    libraries = [] if name in IMAGES else machine.peers
     with tempfile.TemporaryDirectory() as scratch:
-        saving = ["--save-data", scratch] if machine.peers else []
+        saving = ["--save-data", scratch] if libraries else []
         bench = record["bench"] = machine.bench(session, name, machine.size, *saving)
         session.save()
         ours = bench["timings"]
@@ -103,9 +107,9 @@ def fit(machine: Machine, name: str, session: Session, record: dict[str, Any]) -
         best = min(timing["objective"] for timing in ours)
         peers = record["peers"] = {}
         troubles = []
-        for k, peer in enumerate(machine.peers):
+        for k, peer in enumerate(libraries):
             try:
-                peers[peer] = _by_hand(session, peer, Path(scratch) / name, best, len(machine.peers) - k)
+                peers[peer] = _by_hand(session, peer, Path(scratch) / name, best, len(libraries) - k)
                 rows.append(_peer_row(peer, peers[peer]))
             except Failure as failure:
                 troubles.append(f"{peer}: {failure}")
@@ -121,5 +125,6 @@ def fit(machine: Machine, name: str, session: Session, record: dict[str, Any]) -
 
 
 def steps(machine: Machine) -> list[Step]:
-    fits = [Step("fits", name, weight, partial(fit, machine, name)) for name, weight in FITS.items()]
+    weights = FITS | IMAGES
+    fits = [Step("fits", name, weight, partial(fit, machine, name)) for name, weight in weights.items()]
     return [Step("kernels", "rates and fixed costs", 35, partial(kernels, machine)), *fits]

@@ -19,6 +19,8 @@ use crate::work::Work;
 
 /// The metric is at least this share of the data's largest eigenvalue, in case the blocks share a null vector.
 const METRIC_FLOOR: f64 = 1e-6;
+/// The states in a stage's mean. shaders/image_add.wgsl has the same number.
+pub(crate) const SNAPSHOTS: usize = 16;
 
 /// One block's vectors.
 pub(crate) struct ImageRows<T> {
@@ -34,6 +36,13 @@ pub(crate) struct ImageState<T> {
     pub is_new: bool,
 }
 
+impl<T> ImageState<T> {
+    pub fn vectors(&mut self) -> impl Iterator<Item = &mut Vec<T>> {
+        let of_blocks = self.blocks.iter_mut().flat_map(|rows| [&mut rows.t, &mut rows.y]);
+        [&mut self.step].into_iter().chain(of_blocks)
+    }
+}
+
 /// A block's function at weight 1, in the backend's units.
 #[derive(Clone, Copy)]
 pub(crate) struct ImageRule {
@@ -47,6 +56,34 @@ pub(crate) struct ImageRule {
 pub(crate) struct Stage {
     pub rho: [f64; MAX_BLOCKS],
     pub iterations: usize,
+    /// If it is above 0, the last iteration starts from the mean of [`SNAPSHOTS`] states that are so many iterations apart.
+    ///
+    /// Where the objective is piecewise linear the iterates circle the solution, and their mean is far nearer than any of them.
+    pub spacing: usize,
+}
+
+/// What is done with the state before an iteration.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Snapshot {
+    /// It starts the sum.
+    First,
+    /// It is added to that.
+    Next,
+    /// It is added, and then replaced by the mean.
+    Last,
+}
+
+impl Stage {
+    pub fn snapshot_at(&self, iteration: usize) -> Option<Snapshot> {
+        let to_come = self.iterations - 1 - iteration;
+        match to_come.checked_div(self.spacing)? {
+            _ if !to_come.is_multiple_of(self.spacing) => None,
+            0 => Some(Snapshot::Last),
+            later if later + 1 < SNAPSHOTS => Some(Snapshot::Next),
+            later if later + 1 == SNAPSHOTS => Some(Snapshot::First),
+            _ => None,
+        }
+    }
 }
 
 pub(crate) struct Cycle {

@@ -103,9 +103,12 @@ impl Operator {
         let fft = Fft::<f32>::new(&self.input_shape, self.is_complex());
         let outline = fft.arranged(outline);
         let mut spectrum = fft.spectrum();
-        // A constant is near the first eigenvector of most operators, and the signs have a share in any other.
-        let mut x: Vec<f32> =
-            signs::<f32>(self.parts() * self.input_len()).iter().map(|sign| sign + 1.0).collect();
+        // A constant is near the first eigenvector of most operators, and the signs have a share in any other. No few
+        // entries may add up to 0, since an eigenvector may lie on those alone.
+        let mut x: Vec<f32> = signs::<f32>(self.parts() * self.input_len())
+            .iter()
+            .map(|sign| sign + std::f32::consts::FRAC_1_SQRT_2)
+            .collect();
         let mut ratio = 0.0;
         for _ in 0..POWER_STEPS {
             let product = self.product(Direction::Forward, &x)?;

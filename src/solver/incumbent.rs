@@ -179,10 +179,15 @@ impl<'a> Incumbent<'a> {
         if self.best.evaluation.is_none() {
             self.best = Arc::new(State::evaluated(&self.form, self.best.point.clone()));
         }
-        // Classes that are separated have no dual point to find.
-        let is_hopeless = is_separated_by(&self.form, &self.best.t.data);
-        let effort =
-            if is_hopeless { Effort::IfPromising(self.tolerance) } else { Effort::Thorough(self.tolerance) };
+        let has_not_started = run.watch.stop().is_some() && self.best.point.x.iter().all(|&x| x == 0.0);
+        let effort = if has_not_started {
+            Effort::NoRepair(self.tolerance)
+        } else if is_separated_by(&self.form, &self.best.t.data) {
+            // Classes that are separated have no dual point to find.
+            Effort::IfPromising(self.tolerance)
+        } else {
+            Effort::Thorough(self.tolerance)
+        };
         certify(&self.form, &self.best, self.null.as_deref(), effort, &run.watch)
     }
 }

@@ -312,6 +312,7 @@ fn a_median_and_its_errors_cost_a_device_one_upload_and_the_host_no_pass_to_fini
         assert!(fit.status == Status::Optimal && fit.work.host_passes <= passes, "{:?}", fit.work);
         // A is sent once, in f64, and each row has a few numbers beside it.
         assert!(fit.work.bytes_uploaded as usize <= m * (8 * n + 42), "{:?}", fit.work);
+        assert!(fit.work.bytes_read_back < 8 * case.a.len() as u64 / 4, "{:?}", fit.work);
         assert_close(&fit.coefficients, &expected.coefficients, 1e-10);
         assert_close(fit.std_errors.as_ref().unwrap(), expected.std_errors.as_ref().unwrap(), 1e-4);
     }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use num_complex::Complex;
 
 use super::image_prox::update_rows;
-use crate::backend::image::{Cycle, ImageEngine, ImageState, Stage, metric_floor};
+use crate::backend::image::{Cycle, ImageEngine, ImageState, SNAPSHOTS, Snapshot, Stage, metric_floor};
 use crate::error::Result;
 use crate::host::{huge_zeros, vectorized};
 use crate::operator::{Direction, Fft, Operator, Scalar, Spectrum, add, converted, share_lines};
@@ -155,6 +155,18 @@ fn add_in_parallel<T: Scalar>(sum: &mut [T], factor: T, values: &[T]) {
     share_lines(sum, 1, |first, sum| add(sum, factor, &values[first..]));
 }
 
+fn take_snapshot<T: Scalar>(snapshot: Snapshot, state: &mut ImageState<T>, sums: &mut Vec<Vec<T>>) {
+    if snapshot == Snapshot::First {
+        *sums = state.vectors().map(|own| huge_zeros(own.len())).collect();
+    }
+    for (own, sum) in state.vectors().zip(sums) {
+        add_in_parallel(sum, T::narrow(1.0 / SNAPSHOTS as f64), own);
+        if snapshot == Snapshot::Last {
+            *own = std::mem::take(sum);
+        }
+    }
+}
+
 /// From the spectra of the other blocks' Σ Kᵀy and of what enters the convolution's adjoint, to those of the move and of its convolution.
 fn solve_with_filter<T: Scalar>(
     own: &mut [Complex<T>],
@@ -175,12 +187,16 @@ fn solve_with_filter<T: Scalar>(
 impl<T: Scalar> ImageEngine<T> for CpuImageEngine<'_, T> {
     async fn run(&mut self, state: &mut ImageState<T>, cycle: &Cycle, watch: &Watch) -> Result<usize> {
         let mut scratch = self.scratch();
+        let mut sums = Vec::new();
         let mut done = 0;
         for stage in &cycle.stages {
             self.set_metric(stage, cycle.damping, &mut scratch.inverse);
             for iteration in 0..stage.iterations {
                 if watch.look().is_err() {
                     return Ok(done);
+                }
+                if let Some(snapshot) = stage.snapshot_at(iteration) {
+                    take_snapshot(snapshot, state, &mut sums);
                 }
                 self.iterate(state, cycle, stage, cycle.relaxation_at(stage, iteration), &mut scratch)?;
                 done += 1;

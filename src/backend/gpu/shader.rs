@@ -133,6 +133,7 @@ impl Shader {
     pub fn shape(self, fields: &[(&str, usize)]) -> Vec<u32> {
         let declared =
             find(KERNELS, self.name).lines().skip_while(|line| !line.starts_with("struct Shape")).skip(1);
+        let declared = declared.filter(|line| !line.trim_start().starts_with("//"));
         let names = declared.map_while(|line| Some(line.split_once(": u32")?.0.trim()));
         let mut words = Vec::new();
         for name in names {

@@ -5,7 +5,7 @@
 
 use super::sample::BlockSample;
 use crate::backend::MAX_BLOCKS;
-use crate::backend::image::{ImageRule, Stage};
+use crate::backend::image::{ImageRule, SNAPSHOTS, Stage};
 use crate::matrix::vector::magnitude;
 use crate::problem::Role;
 use crate::problem::image::ImageObjective;
@@ -14,6 +14,8 @@ use crate::problem::image::ImageObjective;
 const STAGES: [(f64, f64); 4] = [(4.0, 25.0), (1.2, 15.0), (0.3, 15.0), (0.07, 20.0)];
 /// Each cycle is this much longer than the last, so that the changes of ρ come ever more seldom.
 const GROWTH: f64 = 1.2;
+/// Stages after so many cycles end at a mean. Until then the last iterate is usually the better.
+const PLAIN_CYCLES: i32 = 4;
 /// Iterations at a guessed ρ, after which the rows show a better one.
 const OPENING: usize = 20;
 /// That guess takes the penalty's rows to be this share of the spread that its operator could give the image.
@@ -37,6 +39,8 @@ pub(super) struct Rho {
     sizes: Vec<f64>,
     /// [`DATA_SHARE`], lowered where the metric overstates the data's Gram matrix.
     data_share: f64,
+    /// The data's ρ changes by this power of a stage's factor. A loss with a kink is slower for any change.
+    data_power: f64,
     cycles: i32,
 }
 
@@ -58,7 +62,8 @@ impl Rho {
         if let Some(penalty) = objective.penalty() {
             own[1] = rules[1].term.hi / (ROUGHNESS * penalty.norm);
         }
-        let mut rho = Rho { own, first: own, sizes, data_share, cycles: 0 };
+        let data_power = if data.term.is_robust() && !data.term.is_smooth() { 0.0 } else { 0.5 };
+        let mut rho = Rho { own, first: own, sizes, data_share, data_power, cycles: 0 };
         rho.follow_with_bounds(objective, |_| ROUGHNESS);
         Rho { first: rho.own, ..rho }
     }
@@ -99,15 +104,18 @@ impl Rho {
     pub fn next_stages(&mut self, mut most: usize) -> Vec<Stage> {
         self.cycles += 1;
         if self.cycles == 1 {
-            return vec![Stage { rho: self.own, iterations: OPENING.min(most) }];
+            return vec![Stage { rho: self.own, iterations: OPENING.min(most), spacing: 0 }];
         }
         let mut stages = Vec::new();
         for (factor, iterations) in STAGES {
             let mut rho = self.own.map(|rho| factor * rho);
-            rho[0] = self.own[0];
+            rho[0] = self.own[0] * factor.powf(self.data_power);
             let iterations = ((iterations * GROWTH.powi(self.cycles - 2)) as usize).min(most);
             most -= iterations;
-            stages.push(Stage { rho, iterations });
+            // The mean is over about the second half of the stage.
+            let spacing = iterations.div_ceil(2 * SNAPSHOTS).min(iterations / SNAPSHOTS);
+            let spacing = if self.cycles > PLAIN_CYCLES { spacing } else { 0 };
+            stages.push(Stage { rho, iterations, spacing });
         }
         stages
     }

@@ -8,7 +8,7 @@ use super::super::link::Link;
 use super::super::partition::{GROUP, Seat};
 use super::fft::Images;
 use super::program::{Addition, Op, Program, Vector};
-use crate::backend::image::{Cycle, ImageEngine, ImageState, metric_floor};
+use crate::backend::image::{Cycle, ImageEngine, ImageState, Snapshot, metric_floor};
 use crate::backend::{Controls, Layout, Limits, MAX_BLOCKS};
 use crate::error::Result;
 use crate::operator::{Direction, Step, converted};
@@ -35,6 +35,8 @@ pub(crate) struct GpuImageEngine {
     link: Link,
     vectors: Vectors,
     ops: Vec<Op>,
+    /// For each kind of [`Snapshot`].
+    snapshots: [Vec<Op>; 3],
     /// So far, by the host's count.
     iterations: u32,
     /// The name of an operator whose products the host has had to form.
@@ -192,6 +194,20 @@ impl Program<'_> {
         }
         Ok(())
     }
+
+    fn snapshots(&mut self, vectors: &Vectors) -> Result<[Vec<Op>; 3]> {
+        let mut all: [Vec<Op>; 3] = Default::default();
+        for own in [&vectors.step].into_iter().chain(vectors.blocks.iter().flatten()) {
+            let sum = self.vector(own.len)?;
+            self.add(Addition::Copy, own, &sum)?;
+            all[Snapshot::First as usize].append(&mut self.ops);
+            self.add(Addition::Add, own, &sum)?;
+            all[Snapshot::Next as usize].append(&mut self.ops);
+            self.add(Addition::Mean, &sum, own)?;
+            all[Snapshot::Last as usize].append(&mut self.ops);
+        }
+        Ok(all)
+    }
 }
 
 /// Returns the name of the caller's operator if the host had to form its product.
@@ -232,11 +248,12 @@ impl GpuImageEngine {
             iterations: program.vector(1)?.buffer,
         };
         program.iteration(objective, &vectors)?;
-        let ops = program.ops;
+        let ops = std::mem::take(&mut program.ops);
+        let snapshots = program.snapshots(&vectors)?;
         let shaders =
             ops.iter().filter_map(|op| if let Op::Dispatch(own) = op { Some(own.shader) } else { None });
         drop(gpu.compile_ahead(shaders));
-        Ok(GpuImageEngine { link, vectors, ops, iterations: 0, on_host: None })
+        Ok(GpuImageEngine { link, vectors, ops, snapshots, iterations: 0, on_host: None })
     }
 
     /// What the user should be told of where the work was done.
@@ -300,7 +317,9 @@ impl ImageEngine<f32> for GpuImageEngine {
                         cg_steps: 0,
                     })?;
                 }
-                for op in &self.ops {
+                let snapshot =
+                    stage.snapshot_at(iteration).map_or(&[][..], |kind| &self.snapshots[kind as usize]);
+                for op in snapshot.iter().chain(&self.ops) {
                     if let Some(name) = perform(&mut self.link, op).await? {
                         self.on_host = Some(name);
                     }

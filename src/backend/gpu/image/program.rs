@@ -43,6 +43,7 @@ pub(super) enum Addition {
     Copy,
     Add,
     Step,
+    Mean,
 }
 
 pub(super) struct Program<'l> {

@@ -24,6 +24,8 @@ const SETTLED: f64 = 1e-3;
 pub(crate) const BAND_REACH: f64 = 1.5;
 /// If narrowing leaves this share of the rows in the band, they are tied, and it will get no emptier.
 const TIED: f64 = 0.6;
+/// In so many levels at the start, a band that holds most rows may just be wider than the residuals.
+const WIDE_LEVELS: usize = 3;
 /// A band is solved again with the rows that crossed the kink, until so many solves have failed to lower the gap.
 const PATIENCE: usize = 6;
 /// They must lower it by this factor.
@@ -71,7 +73,9 @@ impl<'a, R: Rows> RowSolver<'a, R> {
         for level in 1..=MOST_LEVELS {
             *width = width.max(loss.linear_from());
             let rows = self.solve_level(iterate, loss, *width, rows_expected).await?;
-            let is_ready = self.overview.has_room_for_band(rows) || rows > TIED * rows_before;
+            let may_be_wide = level <= WIDE_LEVELS && 2.0 * rows > self.overview.rows as f64;
+            let are_tied = rows > TIED * rows_before && !may_be_wide;
+            let is_ready = self.overview.has_room_for_band(rows) || are_tied;
             bands += usize::from(is_ready);
             let is_narrowest = level == MOST_LEVELS || *width == loss.linear_from();
             let is_last = !self.proceeds(1.0) || is_narrowest || bands == MOST_BANDS;

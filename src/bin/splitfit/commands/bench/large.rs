@@ -1,4 +1,4 @@
-//! Whole fits that fill a large card at size 1. benches/hardware solves the same ones by hand.
+//! Whole fits that fill a large card at size 1. benches/hardware solves those of a matrix by hand.
 
 use std::path::Path;
 use std::time::Duration;
@@ -7,6 +7,7 @@ use rayon::prelude::*;
 use serde_json::json;
 use splitfit::{Draws, Error, Fit, Matrix, Problem, Result, Settings, Solver};
 
+use super::images::{Acquisition, BLUR, CT, MRI};
 use super::measure::{self, Timed};
 use super::tomography::{self, Beams};
 use super::workloads::{heavy_noise, times};
@@ -40,25 +41,40 @@ pub struct Large {
     pub name: &'static str,
     /// Makes about `size` times the usual number of entries.
     pub make: fn(size: f64) -> Result<Data>,
-    state: for<'a> fn(&'a Data) -> Result<Problem<'a>>,
+    /// From the arrays on the host to the last certificate, unless the data is resident.
+    pub time: fn(&Solver, &Data) -> Result<Timed>,
 }
 
-impl Large {
-    /// From the arrays on the host to the last certificate.
-    pub fn time(&self, solver: &Solver, data: &Data) -> Result<Timed> {
-        let mut settings = Settings::default();
-        settings.tolerance = measure::TOLERANCE;
-        settings.time_limit = Some(TIME_LIMIT);
-        let solve = |problem: &Problem| -> Result<Fit> {
-            if data.draws == 0 {
-                return solver.solve(problem, &settings);
-            }
-            let mut found = solver.bootstrap(problem, &Draws::new(data.draws, 0), &settings)?;
-            found.fit.status = worst([found.fit.status, found.status].into_iter());
-            Ok(found.fit)
-        };
-        measure::repeated(|| (self.state)(data), solve)
-    }
+fn settings() -> Settings {
+    let mut settings = Settings::default();
+    settings.tolerance = measure::TOLERANCE;
+    settings.time_limit = Some(TIME_LIMIT);
+    settings
+}
+
+fn time_fit<'a>(solver: &Solver, state: impl Fn() -> Result<Problem<'a>>) -> Result<Timed> {
+    measure::repeated(state, |problem| solver.solve(problem, &settings()))
+}
+
+fn time_draws(solver: &Solver, data: &Data) -> Result<Timed> {
+    let solve = |problem: &Problem| -> Result<Fit> {
+        let mut found = solver.bootstrap(problem, &Draws::new(data.draws, 0), &settings())?;
+        found.fit.status = worst([found.fit.status, found.status].into_iter());
+        Ok(found.fit)
+    };
+    measure::repeated(|| huber(data), solve)
+}
+
+fn time_resident(solver: &Solver, data: &Data) -> Result<Timed> {
+    let dataset = solver.upload(data.a()?)?;
+    time_fit(solver, || Problem::huber(&dataset, &data.b, 1.0))
+}
+
+fn time_image(solver: &Solver, data: &Data, acquisition: &Acquisition) -> Result<Timed> {
+    let mut settings = Settings::for_images();
+    settings.time_limit = Some(TIME_LIMIT);
+    let state = || acquisition.state(data.shape[0], &data.b);
+    measure::repeated(state, |problem| solver.reconstruct(problem, &settings))
 }
 
 impl Data {
@@ -157,18 +173,53 @@ fn huber(data: &Data) -> Result<Problem<'_>> {
     Problem::huber(data.a()?, &data.b, 1.0)
 }
 
-pub const LARGE: [Large; 5] = [
-    Large { name: "large-huber", make: |size| tall(4_000_000, 256, size), state: huber },
-    Large { name: "large-lasso", make: lasso, state: |data| Problem::lasso(data.a()?, &data.b, data.lambda) },
+/// The shape is the image's, and there is no matrix.
+fn image(acquisition: &Acquisition, size: f64) -> Result<Data> {
+    let side = times(acquisition.side, size.sqrt());
+    let b = acquisition.measure(side)?;
+    Ok(Data { shape: [side, side], values: Vec::new(), pattern: None, b, lambda: 0.0, draws: 0 })
+}
+
+pub const LARGE: [Large; 9] = [
+    Large {
+        name: "large-huber",
+        make: |size| tall(4_000_000, 256, size),
+        time: |solver, data| time_fit(solver, || huber(data)),
+    },
+    Large { name: "large-resident", make: |size| tall(4_000_000, 256, size), time: time_resident },
+    Large {
+        name: "large-lasso",
+        make: lasso,
+        time: |solver, data| time_fit(solver, || Problem::lasso(data.a()?, &data.b, data.lambda)),
+    },
     Large {
         name: "large-pursuit",
         make: |size| wide([8000, 32_000, 1600], size, |_| 0.0),
-        state: |data| Problem::basis_pursuit(data.a()?, &data.b),
+        time: |solver, data| time_fit(solver, || Problem::basis_pursuit(data.a()?, &data.b)),
     },
-    Large { name: "large-tomography", make: tomography, state: total_variation },
+    Large {
+        name: "large-tomography",
+        make: tomography,
+        time: |solver, data| time_fit(solver, || total_variation(data)),
+    },
     Large {
         name: "large-bootstrap",
         make: |size| Ok(Data { draws: DRAWS, ..tall(1_000_000, 100, size)? }),
-        state: huber,
+        time: time_draws,
+    },
+    Large {
+        name: "large-deblurring",
+        make: |size| image(&BLUR, size),
+        time: |solver, data| time_image(solver, data, &BLUR),
+    },
+    Large {
+        name: "large-ct",
+        make: |size| image(&CT, size),
+        time: |solver, data| time_image(solver, data, &CT),
+    },
+    Large {
+        name: "large-mri",
+        make: |size| image(&MRI, size),
+        time: |solver, data| time_image(solver, data, &MRI),
     },
 ];

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use serde::{Serialize, Serializer};
-use splitfit::{Fit, Problem, Result, Settings, Solver, Stages};
+use splitfit::{Fit, Result, Settings, Solver, Stages};
 
 use super::workloads::{Data, Workload};
 use crate::output::record::named_stages;
@@ -52,10 +52,7 @@ pub struct Timed {
 }
 
 /// From stating the problem to its certificate.
-pub fn repeated<'a>(
-    state: impl Fn() -> Result<Problem<'a>>,
-    solve: impl Fn(&Problem<'a>) -> Result<Fit>,
-) -> Result<Timed> {
+pub fn repeated<P>(state: impl Fn() -> Result<P>, solve: impl Fn(&P) -> Result<Fit>) -> Result<Timed> {
     let once = || -> Result<Fit> {
         let start = Instant::now();
         let problem = state()?;

@@ -3,6 +3,7 @@
 mod adapters;
 mod bug_report;
 mod ceiling;
+mod images;
 mod jobs;
 mod kernels;
 mod large;

@@ -132,11 +132,11 @@ impl<'c> Session<'c> {
 
     /// As [`time`](Self::time), but only the certified fits are compared.
     pub fn time_large(&mut self, large: &Large, data: &large::Data) -> Result<()> {
-        let timed = large.time(&Solver::cpu(), data)?;
+        let timed = (large.time)(&Solver::cpu(), data)?;
         self.results.timings.push(Timing::new("cpu", large.name, data.shape, &timed, timed.fit.seconds));
         let cpu = Answer { fit: timed.fit, iterates: Vec::new() };
         self.on_each_adapter(large.name, |candidate, solver, results| {
-            let timed = large.time(solver, data)?;
+            let timed = (large.time)(solver, data)?;
             let timing =
                 Timing::new(&candidate.facts.backend, large.name, data.shape, &timed, cpu.fit.seconds);
             results.compare(candidate, timing, &Answer { fit: timed.fit, iterates: Vec::new() }, &cpu);

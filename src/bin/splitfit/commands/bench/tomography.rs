@@ -42,7 +42,7 @@ impl Beams {
 }
 
 /// Discs on a gentle slope, row by row.
-fn image(random: &mut Random, side: usize) -> Vec<f64> {
+pub fn image(random: &mut Random, side: usize) -> Vec<f64> {
     let discs: Vec<[f64; 4]> = (0..25).map(|_| [(); 4].map(|()| random.0.f64())).collect();
     let shade = |pixel: usize| {
         let [i, j] = [pixel / side, pixel % side].map(|index| index as f64 / side as f64);

@@ -33,8 +33,9 @@ pub fn disagreement(own: &Answer, cpu: &Answer) -> Option<String> {
         if own.fit.status != Status::Optimal {
             return Some(format!("the fit ended {}, but the CPU's is optimal", own.fit.status));
         }
-        // Each lies above the optimum by at most the tolerance.
-        if differ(found, expected, TOLERANCE * found.max(expected)) {
+        // Each lies above the optimum by at most its gap, which only an image's may have above the tolerance.
+        let apart = TOLERANCE.max(own.fit.gap).max(cpu.fit.gap);
+        if differ(found, expected, apart * found.max(expected)) {
             return Some(format!("the objective is {found:e}, but the CPU's is {expected:e}"));
         }
     }
