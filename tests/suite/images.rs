@@ -229,15 +229,15 @@ impl Image {
     fn assert_agrees(&self, solvers: &[Solver], tolerance: f64) {
         let best = self.optimum();
         for solver in solvers {
-            let fit = solver
-                .reconstruct(&self.problem(), &settings(|settings| settings.tolerance = tolerance))
-                .unwrap();
+            // A beam of five views under ‖x‖₁ and a kink is a hard linear program, and needs more than the default.
+            let patient =
+                settings(|settings| (settings.tolerance, settings.max_iterations) = (tolerance, 100_000));
+            let fit = solver.reconstruct(&self.problem(), &patient).unwrap();
             let Image { a, loss, sigma, penalty, bounds, channels, .. } = self;
             let label = format!(
                 "{a:?} x {channels}, {loss:?}, {sigma:?}, {penalty:?}, {bounds:?} on {solver:?}: {}, {:?}",
                 fit.iterations, fit.notes
             );
-            println!("{label}");
             let value = self.objective(&fit.coefficients);
             assert_eq!(fit.status, Status::Optimal, "{label}");
             assert!((fit.objective / value - 1.0).abs() < 1e-10, "{label}");

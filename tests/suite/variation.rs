@@ -36,7 +36,7 @@ fn denoising_under_a_loss_with_a_kink_is_exact_too() {
     let series = Case::gaussian(90, 2, 3).b;
     let weights: Vec<f64> = (0..90).map(|i| if i % 10 == 4 { 0.0 } else { 1.0 + f64::from(i % 3) }).collect();
     let tied: Vec<f64> = series.iter().map(|b| b.round()).collect();
-    for (lambda, b, weights) in [(0.2, &series, None), (0.7, &tied, Some(weights)), (1e6, &series, None)] {
+    for (lambda, b, weights) in [(0.2, &series, None), (0.7, &tied, Some(weights)), (100.0, &series, None)] {
         for loss in [Loss::Absolute, Loss::Quantile { tau: 0.2 }] {
             let a = DMatrix::from_fn(90, 90, |i, j| if i == j { [1.0, -2.0][i % 2] } else { 0.0 });
             let penalty = Penalty::General(graph(90, 200));

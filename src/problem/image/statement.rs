@@ -177,6 +177,9 @@ impl<'a> Reconstruction<'a> {
     pub fn with_bounds<'b>(self, low: impl Into<Values<'b>>, high: impl Into<Values<'b>>) -> Result<Self> {
         let len = self.image_len();
         let [low, high] = [low.into().into_f64(), high.into().into_f64()];
+        if low.iter().chain(high.iter()).any(|bound| bound.abs() < LARGEST) {
+            self.require_real("bounds")?;
+        }
         for given in [&low, &high].into_iter().filter(|given| given.len() != 1) {
             require_length("number of bounds (1, or one for each value of the image)", len, given.len())?;
         }
@@ -195,11 +198,7 @@ impl<'a> Reconstruction<'a> {
             let is_needed = given.iter().any(|bound| bound.abs() < LARGEST);
             if is_needed { Some(given.iter().copied().cycle().take(len).collect()) } else { None }
         };
-        let bounds = [low, high].map(in_full);
-        if bounds.iter().any(Option::is_some) {
-            self.require_real("bounds")?;
-        }
-        Ok(Reconstruction { bounds, ..self })
+        Ok(Reconstruction { bounds: [low, high].map(in_full), ..self })
     }
 
     /// Says that A takes all the channels at once, along the first axis of its input. See [`Operator::channels_to_axis`].

@@ -13,7 +13,7 @@ use nalgebra::{DMatrix, DVector};
 use super::balance::{by_conjugate_gradients, imbalance, room};
 use crate::certificate::largest_gauge;
 use crate::error::Result;
-use crate::matrix::vector::{add_scaled, dot, norm, total, zip};
+use crate::matrix::vector::{add_scaled, dot, norm, tabulate, total, zip};
 use crate::operator::{Differences, Poisson, share_lines};
 use crate::problem::image::{ImageMap, ImageObjective, ImageSummand};
 use crate::problem::{Role, Term};
@@ -95,33 +95,45 @@ impl<'o> Repair<'o> {
         for plane in self.of_constants.len()..planes {
             let mut ones = vec![0.0; item_len];
             ones[plane * pixels..][..pixels].fill(1.0);
-            self.of_constants.push(data.map.apply(&ones)?.into_owned());
+            // An entry this small is the rounding of 0, and so is the mean that it could balance.
+            let negligible = data.depth * f64::EPSILON * data.norm * (pixels as f64).sqrt();
+            let mut product: Vec<f64> = data.map.apply(&ones)?.into_owned();
+            product.iter_mut().filter(|entry| entry.abs() <= negligible).for_each(|entry| *entry = 0.0);
+            self.of_constants.push(product);
         }
         let rows = self.of_constants[0].len();
-        // A product this small is the rounding of 0, and so is the mean that it could balance.
-        let negligible = (data.depth * f64::EPSILON * data.norm).powi(2) * pixels as f64;
-        if self.of_constants.iter().all(|product| dot(product, product) <= negligible) {
-            return Ok(());
-        }
         let mut change = room(data, y);
-        for (change, sum) in change.chunks_exact_mut(rows).zip(sum.chunks_exact(item_len)) {
-            let weighted: Vec<Vec<f64>> =
-                self.of_constants.iter().map(|own| zip(own, change, |a, room| a * room)).collect();
-            let gram = DMatrix::from_fn(planes, planes, |i, j| dot(&weighted[i], &self.of_constants[j]));
-            let totals = DVector::from_iterator(
-                planes,
-                sum.chunks_exact(pixels).map(|plane| total(plane, plane, |sum, _| sum)),
-            );
-            let least = f64::EPSILON * gram.amax();
-            let Ok(shares) = gram.svd(true, true).solve(&totals, least) else { return Ok(()) };
-            change.fill(0.0);
-            for (share, weighted) in shares.iter().zip(&weighted) {
-                add_scaled(change, -share, weighted);
+        for (item, (change, sum)) in change.chunks_exact_mut(rows).zip(sum.chunks_exact(item_len)).enumerate()
+        {
+            let totals = sum.chunks_exact(pixels).map(|plane| total(plane, plane, |sum, _| sum));
+            let totals = DVector::from_iterator(planes, totals);
+            let (mut found, rank) = self.least_change(change, &totals);
+            // Rows at their limits have to move too, if no others will do.
+            if rank < planes {
+                (found, _) =
+                    self.least_change(&tabulate(rows, |row| data.weight(item * rows + row)), &totals);
             }
+            change.copy_from_slice(&found);
         }
         add_scaled(y, 1.0, &change);
         add_scaled(sum, 1.0, &data.map.apply_adjoint(&change)?);
         Ok(())
+    }
+
+    /// The change in one item's multipliers that takes these totals from its planes, given how readily each moves; and the number of
+    /// totals that it could take.
+    fn least_change(&self, readiness: &[f64], totals: &DVector<f64>) -> (Vec<f64>, usize) {
+        let planes = totals.len();
+        let weighted: Vec<Vec<f64>> =
+            self.of_constants.iter().map(|own| zip(own, readiness, |a, room| a * room)).collect();
+        let gram = DMatrix::from_fn(planes, planes, |i, j| dot(&weighted[i], &self.of_constants[j]));
+        let least = f64::EPSILON * gram.amax();
+        let svd = gram.svd(true, true);
+        let mut change = vec![0.0; readiness.len()];
+        for (share, weighted) in svd.solve(totals, least).iter().flatten().zip(&weighted) {
+            add_scaled(&mut change, -share, weighted);
+        }
+        (change, svd.rank(least))
     }
 
     /// Has the penalty's multipliers carry off a sum whose means are 0, and stay near their limit.

@@ -8,7 +8,7 @@ use crate::backend::MAX_BLOCKS;
 use crate::backend::image::{ImageRule, SNAPSHOTS, Stage};
 use crate::matrix::vector::magnitude;
 use crate::problem::Role;
-use crate::problem::image::ImageObjective;
+use crate::problem::image::{ImageMap, ImageObjective, ImageSummand};
 
 /// For each stage of the first cycle, the factor on the ρ of the penalty and the bounds, and its iterations.
 const STAGES: [(f64, f64); 4] = [(4.0, 25.0), (1.2, 15.0), (0.3, 15.0), (0.07, 20.0)];
@@ -30,6 +30,9 @@ const LEAST_BOUNDS_SHARE: f64 = 1e-3;
 const LARGEST_CHANGE: f64 = 100.0;
 /// or is further than this from its first value.
 const FARTHEST: f64 = 1e8;
+/// Rows that vanish at a kink would drive their block's ρ up without end. The metric knows nothing of that block's null space, and would
+/// stop all movement there. So it weighs at most this many times the other.
+const HEAVIEST: f64 = 10.0;
 
 /// The usual ρ of each block, in the backend's units.
 pub(super) struct Rho {
@@ -42,6 +45,10 @@ pub(super) struct Rho {
     /// The data's ρ changes by this power of a stage's factor. A loss with a kink is slower for any change.
     data_power: f64,
     cycles: i32,
+}
+
+fn is_kinked(summand: &ImageSummand) -> bool {
+    summand.term.is_robust() && !summand.term.is_smooth()
 }
 
 impl Rho {
@@ -62,7 +69,7 @@ impl Rho {
         if let Some(penalty) = objective.penalty() {
             own[1] = rules[1].term.hi / (ROUGHNESS * penalty.norm);
         }
-        let data_power = if data.term.is_robust() && !data.term.is_smooth() { 0.0 } else { 0.5 };
+        let data_power = if is_kinked(data) { 0.0 } else { 0.5 };
         let mut rho = Rho { own, first: own, sizes, data_share, data_power, cycles: 0 };
         rho.follow_with_bounds(objective, |_| ROUGHNESS);
         Rho { first: rho.own, ..rho }
@@ -74,6 +81,10 @@ impl Rho {
             let share = (BOUNDS_SHARE * active_share(block)).max(LEAST_BOUNDS_SHARE);
             self.own[block] = share * self.own[leader] * self.sizes[leader];
         }
+    }
+
+    fn heaviest(&self, block: usize, other: usize) -> f64 {
+        HEAVIEST * self.own[other] * self.sizes[other] / self.sizes[block]
     }
 
     /// Each moves to the ratio of its block's multipliers to its rows, which has no units.
@@ -88,7 +99,13 @@ impl Rho {
                     let rows = penalty.argument_squares * self.sizes[0] / self.sizes[1];
                     (sample.multiplier_squares / rows).sqrt() / ROUGHNESS
                 }
+                Role::Data if is_kinked(summand) && objective.penalty().is_some() => {
+                    (self.data_share * ratio).min(self.heaviest(0, 1))
+                }
                 Role::Data => self.data_share * ratio.max(sample.curvature / sample.groups),
+                _ if matches!(&summand.map, ImageMap::Operator(f) if !f.is_injective()) => {
+                    ratio.min(self.heaviest(1, 0))
+                }
                 _ => ratio,
             };
             if wanted > 0.0 {
