@@ -14,6 +14,7 @@ mod survey;
 #[cfg(test)]
 mod tests;
 mod trial;
+mod upload;
 
 use futures::future::try_join_all;
 

@@ -8,7 +8,7 @@ use super::super::Gpu;
 use super::super::link::Link;
 use super::super::partition::{GROUP, Partition};
 use super::super::shader::Shader;
-use super::sparse::{self, Lines};
+use super::sparse::{self, Lines, THREAD_ENTRIES};
 use super::wide::{BIAS, Wide, times_power_of_two};
 use crate::error::Result;
 use crate::matrix::Matrix;
@@ -18,8 +18,6 @@ use crate::watch::Watch;
 pub(super) const WITNESSES: usize = 16;
 /// Rows of a column that one thread sums. It then adds to the column's total, so fewer would make the threads queue.
 const SLAB_ROWS: usize = 256;
-/// Entries of a row that a thread multiplies, about.
-pub(super) const THREAD_ENTRIES: usize = 32;
 
 /// Consecutive rows, in one buffer.
 pub(super) struct Tile {

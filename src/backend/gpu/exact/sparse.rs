@@ -6,10 +6,11 @@
 use std::ops::Range;
 
 use super::super::partition::GROUP;
-use super::matrix::THREAD_ENTRIES;
 use crate::host::subranges;
 use crate::matrix::{Compressed, Matrix, Operator, Pick};
 
+/// Entries of a row that a thread multiplies, about.
+pub(super) const THREAD_ENTRIES: usize = 32;
 /// The most entries in a segment: one for each thread of a workgroup.
 pub(super) const SEGMENT: usize = GROUP;
 /// No thread has more entries of a row than this, however short the other rows are.
