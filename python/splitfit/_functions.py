@@ -71,7 +71,8 @@ def basis_pursuit(
 
     ``bounds=(low, high)`` keeps x within these, and `positive` at or above 0, as in the estimators.
 
-    A may be one of `splitfit.operators` or SciPy's `LinearOperator`. The default `tol` is then 1e-4.
+    A may be one of `splitfit.operators` or SciPy's `LinearOperator`. The default `tol` is then 1e-4,
+    and a problem without a solution ends uncertified, and not as "infeasible".
     """
     if isinstance(A, Operator) or hasattr(A, "rmatvec"):
         return reconstruct(

@@ -139,9 +139,8 @@ pub(crate) fn prove_image(objective: &ImageObjective, x: &[f64], y: &[Vec<f64>])
         }
         if let Some(radius) = summand.radius {
             gap += radius * y_norm - shrink * dot(y, &t);
-            let data_norm = norm(summand.offset.as_deref().unwrap_or_default());
-            violation =
-                magnitude((own.squares.sqrt() - radius).max(0.0)).map_or(0.0, |excess| excess / data_norm);
+            let excess = (own.squares.sqrt() - radius - t_error).max(0.0);
+            violation = if excess == 0.0 { 0.0 } else { excess / objective.constraint_scale };
         } else {
             value += own.value;
             capped_value += own.capped_value;

@@ -13,6 +13,8 @@ use crate::problem::image::{Penalty, Reconstruction};
 const PULLS: f64 = 1.5;
 /// Of Fourier samples, this share at the highest frequencies is taken for noise.
 const HIGHEST_SHARE: f64 = 0.1;
+/// An image that is mostly flat is given this share of its edges as noise, so that its penalty still fills any gaps.
+const LEAST_NOISE: f64 = 1e-3;
 /// The slopes are averaged over so many quantiles of the noise.
 const QUANTILES: usize = 64;
 
@@ -60,8 +62,9 @@ fn second_differences(problem: &Reconstruction) -> Vec<f64> {
 /// The standard deviation of the noise, from the median size of what the signal hardly reaches.
 pub(super) fn estimate(problem: &Reconstruction) -> f64 {
     let values = highest_frequencies(problem).unwrap_or_else(|| second_differences(problem));
-    // Stretches that are saturated or empty have no noise to show.
-    typical(values.len(), |row| magnitude(values[row].abs())).unwrap_or(0.0) / gaussian::quantile(0.75)
+    let usual = typical(values.len(), |row| Some(values[row].abs())).unwrap_or(0.0);
+    let of_edges = typical(values.len(), |row| magnitude(values[row].abs())).unwrap_or(0.0);
+    usual.max(LEAST_NOISE * of_edges) / gaussian::quantile(0.75)
 }
 
 pub(super) fn lambda_for(problem: &Reconstruction, noise: f64) -> Result<f64> {

@@ -549,6 +549,38 @@ fn lambda_follows_the_noise() {
 }
 
 #[test]
+fn a_clean_image_is_not_taken_for_noise() {
+    let b = Vec::from_iter((0..256).map(|k| f64::from(k % 16 > 5 && k / 16 > 7)));
+    let problem = Reconstruction::new(Operator::identity(&[16, 16]).unwrap(), &b).unwrap();
+    let fit = Solver::cpu().reconstruct(&problem, &Settings::for_images()).unwrap();
+    assert!(fit.status == Status::Optimal && fit.lambda > Some(0.0));
+    assert_close(&fit.coefficients, &b, 0.01);
+}
+
+#[test]
+fn an_offset_does_not_excuse_a_broken_constraint() {
+    let plain = Image::new(Operator::identity(&[12, 12]).unwrap(), 1);
+    let raised = Image { b: plain.b.iter().map(|b| b + 1e4).collect(), sigma: Some(0.5), ..plain };
+    let solve = |image: &Image, most| {
+        let limited = settings(|settings| (settings.tolerance, settings.max_iterations) = (1e-4, most));
+        Solver::cpu().reconstruct(&image.problem(), &limited).unwrap()
+    };
+    let fit = solve(&raised, 5000);
+    let squares: f64 = fit.coefficients.iter().zip(&raised.b).map(|(x, b)| (x - b).powi(2)).sum();
+    assert!(fit.status == Status::Optimal && squares.sqrt() <= 0.5 * (1.0 + 1e-4));
+    assert_ne!(solve(&raised, 1).status, Status::Optimal);
+    assert_ne!(solve(&Image { bounds: [1e4 + 0.2, 1e4 + 0.4], ..raised }, 500).status, Status::Optimal);
+}
+
+#[test]
+fn bounds_hold_an_image_whose_penalty_is_slight() {
+    for lambda in [1e-6, 1e-8] {
+        let image = Image::new(blur(&[9, 8], Boundary::Periodic), 1);
+        Image { lambda, bounds: [0.1, 0.7], ..image }.assert_agrees(&[Solver::cpu()], 1e-4);
+    }
+}
+
+#[test]
 fn bad_input_is_named() {
     let identity = || Operator::identity(&[2, 3]).unwrap();
     let stated = || Reconstruction::new(identity(), &[0.0; 6]).unwrap();

@@ -6,7 +6,7 @@ use super::statement::{Penalty, Reconstruction};
 use crate::error::{Error, Result};
 use crate::host::huge_zeros;
 use crate::matrix::Store;
-use crate::matrix::vector::{add_scaled, largest};
+use crate::matrix::vector::{add_scaled, dot, largest, magnitude, norm, zip};
 use crate::operator::{Differences, Direction, Operator, Scalar, Symbol, laplacian};
 use crate::problem::loss::Fidelity;
 use crate::problem::summand::Role;
@@ -142,7 +142,12 @@ pub(crate) struct ImageObjective<'a> {
     pub symbols: Vec<Symbol>,
     /// The name of an operator whose products lack the digits of f64.
     pub in_single: Option<String>,
+    /// What the violation of a constraint on the residual is measured against.
+    pub constraint_scale: f64,
 }
+
+/// A radius below this share of what the image has to explain is as good as an equality.
+const SLIGHT_RADIUS: f64 = 1e-4;
 
 fn norm_of(symbol: &Symbol) -> f64 {
     largest(symbol.iter().map(|&value| value.into())).sqrt()
@@ -158,6 +163,7 @@ impl<'a> ImageObjective<'a> {
             summands: Vec::new(),
             symbols: Vec::new(),
             in_single: problem.a.test_adjoints()?,
+            constraint_scale: 0.0,
         };
         objective.add_data(problem, watch)?;
         if lambda > 0.0 {
@@ -178,7 +184,27 @@ impl<'a> ImageObjective<'a> {
                 "the norm of {which} is {norm:.1e}, but must be from 1e-12 to 1e12"
             )));
         }
+        if let Some(radius) = objective.data().radius {
+            let unexplained = objective.unexplained()?;
+            objective.constraint_scale =
+                if radius > SLIGHT_RADIUS * unexplained { radius } else { unexplained };
+        }
         Ok(objective)
+    }
+
+    /// The norm of b, without the part that a constant image explains if that has no penalty.
+    fn unexplained(&self) -> Result<f64> {
+        let data = self.data();
+        let b = data.offset.as_deref().unwrap_or_default();
+        if self.differences().is_none() {
+            return Ok(norm(b));
+        }
+        let mut of_ones = data.map.apply(&vec![1.0; self.len])?.into_owned();
+        for (row, entry) in of_ones.iter_mut().enumerate() {
+            *entry *= f64::from(data.weight(row) > 0.0);
+        }
+        let level = magnitude(dot(&of_ones, b) / dot(&of_ones, &of_ones)).unwrap_or(0.0);
+        Ok(norm(&zip(b, &of_ones, |b, one| b - level * one)))
     }
 
     /// With no offset, weights or groups, and the norm of this symbol.

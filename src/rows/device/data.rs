@@ -9,7 +9,6 @@ use crate::matrix::Matrix;
 use crate::rows::frame::Frame;
 use crate::rows::summary::{GramSum, SurveySums};
 use crate::watch::Watch;
-use crate::work::Work;
 
 pub(crate) struct DeviceData {
     /// In the order of their rows.

@@ -270,7 +270,7 @@ fn a_sparse_matrix_in_many_tiles_has_the_hosts_survey_and_gram_matrix() {
     // A constant column, one that is constant where there is weight, one of zeros, and a stretch of empty rows but for those.
     let entry = |k: usize| match k % n {
         0 => 0.1,
-        1 => f64::from(k / n % 3 > 0),
+        1 => f64::from(!(k / n).is_multiple_of(3)),
         j if j > 2 && k / n < 5000 && random.u8(..20) == 0 => random.f64() - 0.4,
         _ => 0.0,
     };

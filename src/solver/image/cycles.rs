@@ -10,7 +10,7 @@ use crate::backend::image::{Cycle, ImageEngine, ImageRule, ImageState};
 use crate::certificate::{ImageProof, gross_residual, prove_image};
 use crate::error::Result;
 use crate::fit::{Fit, Status};
-use crate::matrix::vector::{magnitude, norm};
+use crate::matrix::vector::magnitude;
 use crate::operator::{Scalar, converted};
 use crate::problem::Term;
 use crate::problem::image::ImageObjective;
@@ -33,6 +33,8 @@ const UNCERTIFIED_CYCLES: usize = 3;
 /// The solve has stalled after so many certificates in a row that have not lowered the gap by this factor.
 const PATIENCE: usize = 5;
 const GAP_GAIN: f64 = 0.9;
+/// Among gaps above this, the objective tells better which image is the nearer.
+const VAGUE_GAP: f64 = 0.1;
 /// It has diverged if the objective has grown by this factor, as it may where a norm was estimated too low.
 const DIVERGED: f64 = 1e6;
 /// The metric is then multiplied by this.
@@ -130,7 +132,7 @@ impl<'s> ImageSolve<'s> {
         let mut gap = magnitude(samples.iter().map(|sample| sample.gap).sum::<f64>() / value).unwrap_or(0.0);
         if let Some(radius) = data.radius {
             let excess = units.primal * samples[0].argument_squares.sqrt() - radius;
-            gap = gap.max(excess / norm(data.offset.as_deref().unwrap_or_default()));
+            gap = gap.max(excess / self.objective.constraint_scale);
         }
         let of_penalty =
             self.objective.penalty().and_then(|_| magnitude(samples[1].value / value)).unwrap_or(1.0);
@@ -164,7 +166,9 @@ impl<'s> ImageSolve<'s> {
         drop(y);
         let is_better = |best: &Certified| {
             let is_lower = found.proof.objective() < best.found.proof.objective();
-            found.estimate < best.found.estimate || (found.estimate == best.found.estimate && is_lower)
+            let are_vague = found.estimate.min(best.found.estimate) > VAGUE_GAP.max(self.settings.tolerance);
+            let is_feasible = self.objective.data().radius.is_none();
+            if are_vague && is_feasible { is_lower } else { found.estimate <= best.found.estimate }
         };
         if self.best.as_ref().is_none_or(is_better) {
             self.best = Some(Certified { x: x.clone(), found });

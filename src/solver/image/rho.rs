@@ -6,7 +6,7 @@
 use super::sample::BlockSample;
 use crate::backend::MAX_BLOCKS;
 use crate::backend::image::{ImageRule, SNAPSHOTS, Stage};
-use crate::matrix::vector::magnitude;
+use crate::matrix::vector::{largest, magnitude};
 use crate::problem::Role;
 use crate::problem::image::{ImageMap, ImageObjective, ImageSummand};
 
@@ -22,7 +22,7 @@ const OPENING: usize = 20;
 const ROUGHNESS: f64 = 0.07;
 /// The data's ρ over its curvature, where the metric is exact.
 const DATA_SHARE: f64 = 0.4;
-/// The bounds weigh this much in the metric beside the other blocks, times the share of them that is active,
+/// The bounds weigh this much in the metric beside the heaviest other block, times the share of them that is active,
 const BOUNDS_SHARE: f64 = 0.75;
 /// and never less than this.
 const LEAST_BOUNDS_SHARE: f64 = 1e-3;
@@ -76,10 +76,11 @@ impl Rho {
     }
 
     fn follow_with_bounds(&mut self, objective: &ImageObjective, active_share: impl Fn(usize) -> f64) {
-        let leader = usize::from(objective.penalty().is_some());
-        for block in leader + 1..objective.summands.len() {
+        let others = 1 + usize::from(objective.penalty().is_some());
+        let heaviest = largest((0..others).map(|block| self.own[block] * self.sizes[block]));
+        for block in others..objective.summands.len() {
             let share = (BOUNDS_SHARE * active_share(block)).max(LEAST_BOUNDS_SHARE);
-            self.own[block] = share * self.own[leader] * self.sizes[leader];
+            self.own[block] = share * heaviest;
         }
     }
 

@@ -174,3 +174,20 @@ fn mistakes_are_named_at_once() {
         folder.refuses(&format!("reconstruct {line}"), &[words]);
     }
 }
+
+#[test]
+fn a_tiff_of_floats_is_read_as_it_is_and_one_of_several_pages_is_refused() {
+    let folder = Folder::new();
+    let values = [-3.5f32, 0.25, 700.0, 1.0, 2.0, 3.0];
+    for pages in [1, 2] {
+        let file = std::fs::File::create(folder.path(&format!("{pages}.tiff"))).unwrap();
+        let mut encoder = tiff::encoder::TiffEncoder::new(file).unwrap();
+        for _ in 0..pages {
+            encoder.write_image::<tiff::encoder::colortype::Gray32Float>(3, 2, &values).unwrap();
+        }
+    }
+    let record = folder.json("reconstruct 1.tiff --lambda 0 --tol 1e-12");
+    let found: Vec<f64> = serde_json::from_value(record["coefficients"].clone()).unwrap();
+    crate::support::assert_close(&found, &values.map(f64::from), 1e-9);
+    folder.refuses("reconstruct 2.tiff --json", &["several pages"]);
+}

@@ -5,6 +5,9 @@ use std::path::Path;
 
 use image::{DynamicImage, ImageDecoder, ImageReader, Limits};
 use splitfit::imaging::MOST_VALUES;
+use tiff::TiffError;
+use tiff::decoder::{Decoder, DecodingResult};
+use tiff::tags::Tag;
 
 use super::memory::require_memory;
 use super::numpy;
@@ -46,6 +49,8 @@ impl Picture {
             let source = Source::open(path)?;
             if source.head(6)? == b"\x93NUMPY" {
                 Self::of_array(&source, has_colour)
+            } else if let Some(measurements) = Self::of_measurements(&source)? {
+                Ok(measurements)
             } else {
                 Self::decoded(&source)
             }
@@ -84,6 +89,34 @@ impl Picture {
             depth: None,
             alpha: None,
         })
+    }
+
+    /// A grey TIFF of floats or of signed integers, which has no white. `None` for any other file.
+    fn of_measurements(source: &Source) -> Result<Option<Self>> {
+        let unreadable = |error: TiffError| Failure::Input(format!("the TIFF cannot be read: {error}"));
+        let mut file = source.file()?;
+        std::io::Seek::rewind(&mut file)?;
+        let Ok(decoder) = Decoder::new(BufReader::new(file)) else { return Ok(None) };
+        let mut decoder = decoder.with_limits(tiff::decoder::Limits::unlimited());
+        if decoder.more_images() {
+            refuse!("the TIFF has several pages. Save one of them, or save all as a volume in a .npy array");
+        }
+        // The format 1 is that of unsigned integers.
+        let format = decoder.find_tag_unsigned::<u16>(Tag::SampleFormat).ok().flatten().unwrap_or(1);
+        if format == 1 || !matches!(decoder.colortype(), Ok(tiff::ColorType::Gray(_))) {
+            return Ok(None);
+        }
+        let (width, height) = decoder.dimensions().map_err(unreadable)?;
+        let shape = vec![height as usize, width as usize];
+        require_size(&shape)?;
+        let values = match decoder.read_image().map_err(unreadable)? {
+            DecodingResult::F32(values) => values.into_iter().map(f64::from).collect(),
+            DecodingResult::F64(values) => values,
+            DecodingResult::I16(values) => values.into_iter().map(f64::from).collect(),
+            DecodingResult::I32(values) => values.into_iter().map(f64::from).collect(),
+            _ => return Ok(None),
+        };
+        Ok(Some(Picture { shape, channels: 1, parts: 1, values, depth: None, alpha: None }))
     }
 
     fn decoded(source: &Source) -> Result<Self> {

@@ -12,6 +12,8 @@ use crate::input::picture::{Picture, regrouped};
 
 /// The values of an array that stay this near 0 to 1 are taken to be in a picture's own units.
 const SPILL: f64 = 0.5;
+/// Clipping by less than this goes without a note.
+const SLIGHT: f64 = 0.01;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Format {
@@ -68,6 +70,16 @@ fn range(picture: &Picture, sizes: &[f64]) -> [f64; 2] {
         || least == most
         || (least >= -SPILL && (1.0 - SPILL..=1.0 + SPILL).contains(&most))
     {
+        if picture.depth.is_none() && (least < -SLIGHT || most > 1.0 + SLIGHT) {
+            tell(
+                "note",
+                format!(
+                    "The values run from {} to {}, and the picture clips them to 0 and 1.",
+                    rough(least),
+                    rough(most)
+                ),
+            );
+        }
         return [0.0, 1.0];
     }
     tell("note", format!("In the picture, black is {} and white is {}.", rough(least), rough(most)));
