@@ -176,18 +176,18 @@ impl<'a> Incumbent<'a> {
     }
 
     fn prove_best(&mut self, run: &Run) -> Proof {
+        // A large solve that was stopped before its first step has nothing to gain from a certificate's passes.
+        let has_not_started = run.watch.stop().is_some() && self.best.point.x.iter().all(|&x| x == 0.0);
+        if has_not_started && !self.form.is_small() {
+            return Proof::trivial(self.best.objective);
+        }
         if self.best.evaluation.is_none() {
             self.best = Arc::new(State::evaluated(&self.form, self.best.point.clone()));
         }
-        let has_not_started = run.watch.stop().is_some() && self.best.point.x.iter().all(|&x| x == 0.0);
-        let effort = if has_not_started {
-            Effort::NoRepair(self.tolerance)
-        } else if is_separated_by(&self.form, &self.best.t.data) {
-            // Classes that are separated have no dual point to find.
-            Effort::IfPromising(self.tolerance)
-        } else {
-            Effort::Thorough(self.tolerance)
-        };
+        // Classes that are separated have no dual point to find.
+        let is_hopeless = is_separated_by(&self.form, &self.best.t.data);
+        let effort =
+            if is_hopeless { Effort::IfPromising(self.tolerance) } else { Effort::Thorough(self.tolerance) };
         certify(&self.form, &self.best, self.null.as_deref(), effort, &run.watch)
     }
 }

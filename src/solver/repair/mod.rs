@@ -48,8 +48,6 @@ const REPAIRED_GAP: f64 = 1e-2;
 pub(super) enum Effort {
     /// Repairs only where the estimated gap is within it.
     IfPromising(f64),
-    /// For a solve that was stopped at the origin.
-    NoRepair(f64),
     Thorough(f64),
 }
 
@@ -72,11 +70,11 @@ pub(super) fn certify(
     effort: Effort,
     watch: &Watch,
 ) -> Proof {
-    let (Effort::NoRepair(tolerance) | Effort::IfPromising(tolerance) | Effort::Thorough(tolerance)) = effort;
+    let (Effort::IfPromising(tolerance) | Effort::Thorough(tolerance)) = effort;
     let is_thorough = matches!(effort, Effort::Thorough(_));
     let evaluation = state.evaluation.as_deref().expect("only evaluated states are certified");
     let mut best = Proof::by_duality(&form.objective, evaluation, tolerance);
-    if best.is_within(tolerance) || !state.objective.is_finite() || matches!(effort, Effort::NoRepair(_)) {
+    if best.is_within(tolerance) || !state.objective.is_finite() {
         return best;
     }
     let is_worth_repairing = is_thorough || state.estimated_gap(form) <= tolerance;
