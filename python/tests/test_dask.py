@@ -303,8 +303,8 @@ def test_each_worker_uses_its_own_gpu(cluster):
     wider, on_gpu = np.hstack([X, RNG.normal(size=(M, 40))]), huber().set_params(backend="gpu")
     assert on_gpu.fit(chunked(wider), chunked(Y)).device_ is not None
     assert_agrees(on_gpu, huber().fit(wider, Y))
-    # The workers keep their chunks, and read them only to check them.
-    assert on_gpu.work_["host_passes"] == 1
+    # Workers that keep their chunks use the GPU for however few columns.
+    assert on_gpu.fit(chunked(X), chunked(Y)).device_ is not None and not on_gpu.notes_
     assert (
         on_gpu.set_params(device_memory=1 << 26)
         .fit(chunked(X), chunked(Y))

@@ -19,6 +19,8 @@ const FASTEST_RATE: f64 = 1e-2;
 const LEAST_STIFFNESS: f64 = 0.1;
 /// Nor with more than this multiple.
 const MOST_STIFFNESS: f64 = 1e3;
+/// A step that was cut raises the next model's curvature by at most this. A deeper cut is of one flat direction, and says nothing of the others.
+const MOST_BACKOFF: f64 = 8.0;
 
 /// When to stop stepping.
 #[derive(Clone, Copy)]
@@ -225,7 +227,8 @@ impl<'a> NewtonIterate<'a> {
             }
             self.decrements.next *= share;
             self.stiffness *= clamp(ratio, 0.5, OVERSHOOT);
-            self.backoff = (self.backoff / share * clamp(ratio, 0.05, 0.25)).max(1.0);
+            let raised = self.backoff * share.recip().min(MOST_BACKOFF);
+            self.backoff = (raised * clamp(ratio, 0.05, 0.25)).max(1.0);
         }
         self.accepted = Some(point);
         self.verdict = None;
