@@ -33,6 +33,7 @@ pub(crate) struct ImageState<T> {
     pub step: Vec<T>,
     pub blocks: Vec<ImageRows<T>>,
     /// Whether the host has changed it since the backend last ran.
+    #[cfg_attr(not(feature = "gpu"), allow(dead_code))]
     pub is_new: bool,
 }
 

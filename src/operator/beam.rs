@@ -45,7 +45,9 @@ pub(crate) struct Beam {
     pub height: usize,
     pub width: usize,
     pub angles: Vec<f64>,
+    #[cfg_attr(not(feature = "gpu"), allow(dead_code))]
     pub detectors: usize,
+    #[cfg_attr(not(feature = "gpu"), allow(dead_code))]
     pub fan: Option<Fan>,
     /// View by view.
     pub rays: Vec<Ray>,

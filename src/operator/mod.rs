@@ -37,6 +37,7 @@ pub use kinds::{Boundary, MOST_VALUES};
 pub(crate) use lines::{ENTRY_WORK, share_lines};
 pub(crate) use poisson::Poisson;
 pub(crate) use scalar::{Scalar, converted};
+#[cfg(feature = "gpu")]
 pub(crate) use spectral::Filter;
 #[cfg(feature = "gpu")]
 pub(crate) use step::Selection;

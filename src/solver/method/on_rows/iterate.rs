@@ -6,7 +6,7 @@ use super::solver::RowFit;
 use crate::certificate::{Obstacle, Proof, QuadraticModel};
 use crate::matrix::vector::{dot, zip};
 use crate::problem::{Problem, clamp};
-use crate::rows::{Evaluated, Frame, Probe, RowLoss};
+use crate::rows::{Curvature, Evaluated, Frame, Probe, RowLoss};
 use crate::solver::newton::OVERSHOOT;
 
 /// A fall in the loss counts as progress if it is this share of the loss.
@@ -19,7 +19,8 @@ const FASTEST_RATE: f64 = 1e-2;
 const LEAST_STIFFNESS: f64 = 0.1;
 /// Nor with more than this multiple.
 const MOST_STIFFNESS: f64 = 1e3;
-/// A step that was cut raises the next model's curvature by at most this. A deeper cut is of one flat direction, and says nothing of the others.
+/// The cut of a step by the loss's own Gram matrix raises the next model's curvature by at most this. A deeper one is of a flat
+/// direction, which a damped matrix never has, and says nothing of the others.
 const MOST_BACKOFF: f64 = 8.0;
 
 /// When to stop stepping.
@@ -212,8 +213,8 @@ impl<'a> NewtonIterate<'a> {
         if is_rounding { ratio.min(OVERSHOOT) } else { ratio }
     }
 
-    /// Moves to a point that is this share of the step away, and has that ratio.
-    pub(super) fn advance(&mut self, point: Evaluated, share: f64, ratio: f64) {
+    /// Moves to a point that is this share of the step away, and has that ratio to a model of this curvature.
+    pub(super) fn advance(&mut self, point: Evaluated, share: f64, ratio: f64, curvature: Curvature) {
         if let Some(before) = self.step_start() {
             let gain = PROGRESS * before.sums.capped_loss;
             let is_lower = point.sums.capped_loss < before.sums.capped_loss - gain
@@ -227,7 +228,8 @@ impl<'a> NewtonIterate<'a> {
             }
             self.decrements.next *= share;
             self.stiffness *= clamp(ratio, 0.5, OVERSHOOT);
-            let raised = self.backoff * share.recip().min(MOST_BACKOFF);
+            let least_share = if curvature == Curvature::Damped { 0.0 } else { MOST_BACKOFF.recip() };
+            let raised = self.backoff / share.max(least_share);
             self.backoff = (raised * clamp(ratio, 0.05, 0.25)).max(1.0);
         }
         self.accepted = Some(point);

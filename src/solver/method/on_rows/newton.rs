@@ -325,7 +325,9 @@ impl<R: Rows> Models for Steps<'_, '_, R> {
         let fit = &mut self.fits[trial.fit];
         let is_start = fit.accepted.is_none();
         let point = self.points[trial.fit].take().expect("the trial has been read");
-        fit.advance(point, trial.share, ratio);
+        let curvature =
+            self.solver.model.as_ref().map_or(Curvature::Damped, |model| model.request().curvature);
+        fit.advance(point, trial.share, ratio, curvature);
 
         self.gram = match std::mem::replace(&mut self.gram, LastGram::None) {
             LastGram::Waiting(gram) => {
