@@ -20,6 +20,8 @@ pub enum Status {
     Stalled,
     /// The callback asked to stop.
     Cancelled,
+    /// One of [many targets](crate::Targets) has no row of positive weight. Its coefficients are NaN.
+    NoData,
 }
 
 impl Status {
@@ -29,7 +31,7 @@ impl Status {
     }
 }
 
-/// `optimal`, `infeasible`, `iteration_limit`, `time_limit`, `stalled` or `cancelled`.
+/// `optimal`, `infeasible`, `iteration_limit`, `time_limit`, `stalled`, `cancelled` or `no_data`.
 impl fmt::Display for Status {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         out.pad(match self {
@@ -39,6 +41,7 @@ impl fmt::Display for Status {
             Status::TimeLimit => "time_limit",
             Status::Stalled => "stalled",
             Status::Cancelled => "cancelled",
+            Status::NoData => "no_data",
         })
     }
 }

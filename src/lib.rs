@@ -21,6 +21,7 @@
 //!   computes its duality gap in f64. [`Status::Optimal`] means that this gap is within the tolerance.
 //! - [`Solver::prepare`] keeps a matrix and its factor for many solves. [`Solver::path`] and
 //!   [`Solver::cross_validate`] are for when lambda is unknown, and [`Loss::ScaledHuber`] for when delta is.
+//! - [`Solver::solve_targets`] fits one design to very many responses, each with its own certificate.
 //! - [`Solver::upload`] makes a [`Dataset`], which stays on the GPU: its fits survey, iterate and certify there.
 //! - [`imaging`] has operators without entries, and total variation for images.
 //! - [`Solver::gpus`] shares the rows among devices, and [`shards`] among machines.
@@ -51,7 +52,10 @@ pub use backend::probe::Measurement;
 pub use error::{Error, Result};
 pub use fit::{Fit, Iterate, Status};
 pub use matrix::{Indices, Matrix, Values};
-pub use model::{Bootstrap, CrossValidation, Dataset, Draws, Folds, Grid, Prepared, Solver, shards};
+pub use model::{
+    Bootstrap, CrossValidation, CrossValidations, Dataset, Draws, Fits, Folds, Grid, Prepared, Solver, shards,
+};
+pub use problem::targets::Targets;
 pub use problem::{Design, Loss, Problem, Scale};
 pub use settings::{Callback, Covariance, Progress, Settings, XUpdate};
 #[cfg(feature = "gpu")]

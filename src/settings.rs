@@ -73,6 +73,12 @@ impl Settings {
         Settings { tolerance: 1e-4, ..Settings::default() }
     }
 
+    pub(crate) fn asks_for_admm(&self) -> bool {
+        let has_own_relaxation = self.relaxation != Settings::default().relaxation;
+        let is_tuned = self.rho.is_some() || has_own_relaxation || self.x_update != XUpdate::Auto;
+        is_tuned || self.history || !self.polish
+    }
+
     pub(crate) fn validate(&self, on_device: bool) -> Result<()> {
         let Settings { tolerance, relaxation, max_iterations, .. } = *self;
         require(tolerance > 0.0 && tolerance < 1.0, "the tolerance", tolerance, "strictly between 0 and 1")?;
@@ -131,7 +137,7 @@ impl Covariance {
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Progress {
-    /// ADMM iterations and polish steps in the current fit.
+    /// ADMM iterations and polish steps in the current fit; or with many targets, how many have been fitted.
     pub iterations: usize,
     /// Since the start of the call.
     pub elapsed: Duration,

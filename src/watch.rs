@@ -55,7 +55,8 @@ struct Clock {
 
 /// Clones share one clock. The default never stops.
 ///
-/// The callback runs on the thread that looks, so parallel work returns to the calling thread between its pieces.
+/// The callback runs on the thread that looks, and on one at a time. One fit's parallel work returns to the calling thread
+/// between its pieces.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Watch(Arc<Mutex<Clock>>);
 
@@ -80,6 +81,13 @@ impl Watch {
         let mut clock = self.clock();
         clock.steps = steps;
         clock.gap = gap;
+    }
+
+    /// Adds to the steps that it is told of. The gap is the largest so far.
+    pub fn report_more(&self, steps: usize, gap: f64) {
+        let mut clock = self.clock();
+        clock.gap = if clock.steps == 0 { gap } else { clock.gap.max(gap) };
+        clock.steps += steps;
     }
 
     pub fn stop(&self) -> Option<Status> {

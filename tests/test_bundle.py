@@ -35,7 +35,7 @@ def test_the_whole_run_passes_at_a_small_size(bundle, tmp_path):
     options = ["--size", "0.0003", "--peers", "numpy", "--peak", "100", "2", "--seconds", "3000"]
     code, steps, summary = run(bundle, tmp_path, *options)
     assert code == 0, summary
-    assert [step["part"] for step in steps.values()] == 2 * ["answers"] + 2 * ["tests"] + ["kernels"] + 9 * [
+    assert [step["part"] for step in steps.values()] == 2 * ["answers"] + 2 * ["tests"] + ["kernels"] + 11 * [
         "fits"
     ]
     assert all(fit["device_iterations"] > 0 for fit in steps["real tables"]["fits"].values())
@@ -48,9 +48,9 @@ def test_the_whole_run_passes_at_a_small_size(bundle, tmp_path):
     assert gram["share_of_peak_flops"] == gram["teraflops"] / 2
     assert {"a dispatch", "a readback", "opening a device"} <= {cost["name"] for cost in bench["latencies"]}
 
-    for step in list(steps.values())[-9:]:
+    for step in list(steps.values())[-11:]:
         assert [timing["status"] for timing in step["bench"]["timings"]] == ["optimal", "optimal"]
-    for step in list(steps.values())[-9:-3]:
+    for step in list(steps.values())[-11:-5]:
         # From both sides: a peer far below our certified objective would be solving another problem.
         assert abs(step["peers"]["numpy"]["error"]) < 2e-6, step["name"]
 
@@ -65,7 +65,7 @@ def test_it_goes_on_after_a_hang_a_crash_and_a_missing_peer(bundle, tmp_path):
     (broken / "libraries.py").unlink()
     options = ["tests", "fits", "--size", "0.0001", "--peers", "numpy", "--seconds", "30"]
     code, steps, summary = run(broken, tmp_path, *options)
-    assert code == 1 and len(steps) == 11, summary
+    assert code == 1 and len(steps) == 13, summary
     assert steps["the engines"]["failure"].startswith("stopped after")
     assert steps["the solvers"]["failure"] == "exit code -11"
     assert "numpy: exit code 1" in steps["large-huber"]["failure"]

@@ -18,6 +18,7 @@ WORKLOADS = "huber,median,basis-pursuit,fused-lasso,trend,tall-lasso,wide-lasso,
 # Of those workloads, at size 1.
 SIZE = 0.25
 SMALLEST_SIZE = 0.001
+ON_HARDWARE = ["buffers::", "datasets::", "images::", "targets::", "--skip", "command::"]
 
 
 def _write(path: Path, rows: list[list[int]]) -> Path:
@@ -91,8 +92,10 @@ def generated(machine: Machine, session: Session, record: dict[str, Any]) -> Non
     require_no_failures(bench)
 
 
-def tests(machine: Machine, program: str, prefix: str, session: Session, record: dict[str, Any]) -> None:
-    ran = session.call(BUNDLE / "bin" / program, prefix, SPLITFIT_TEST_DEVICE=machine.device)
+def tests(
+    machine: Machine, program: str, prefixes: list[str], session: Session, record: dict[str, Any]
+) -> None:
+    ran = session.call(BUNDLE / "bin" / program, *prefixes, SPLITFIT_TEST_DEVICE=machine.device)
     record["passed"] = len(re.findall(r"^test \S+ \.\.\. ok$", ran.out, re.MULTILINE))
     record["failed"] = re.findall(r"^test (\S+) \.\.\. FAILED$", ran.out, re.MULTILINE)
     session.say(f"  {record['passed']} passed, {len(record['failed'])} failed")
@@ -101,9 +104,16 @@ def tests(machine: Machine, program: str, prefix: str, session: Session, record:
 
 
 def steps(machine: Machine) -> list[Step]:
+    # These take a software adapter minutes, and it has them in the project's own tests.
+    solvers = ["backends::", *([] if machine.is_software else ON_HARDWARE)]
     return [
         Step("answers", "real tables", 10, partial(real_tables, machine)),
         Step("answers", "generated problems", 15, partial(generated, machine)),
-        Step("tests", "the engines", 40, partial(tests, machine, "library-tests", "backend::")),
-        Step("tests", "the solvers", 20, partial(tests, machine, "suite-tests", "backends::")),
+        Step(
+            "tests",
+            "the engines",
+            40,
+            partial(tests, machine, "library-tests", ["backend::", "rows::device::"]),
+        ),
+        Step("tests", "the solvers", 40, partial(tests, machine, "suite-tests", solvers)),
     ]

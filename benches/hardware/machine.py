@@ -35,6 +35,7 @@ PEAKS = {
 @dataclass(frozen=True)
 class Machine:
     device: str
+    is_software: bool
     # Multiplies every problem's size.
     size: float
     peak: Peak | None

@@ -38,7 +38,7 @@ def peers(text: str) -> list[str]:
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="run", description=__doc__)
-    choices = [*PARTS, *timings.FITS, *timings.IMAGES]
+    choices = [*PARTS, *timings.FITS, *timings.ALONE]
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(choices)} (default: all)")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder to write to")
     parser.add_argument("--device", type=int, default=0, help="an index from `bin/splitfit devices`")
@@ -84,6 +84,7 @@ def main() -> int:
     usual_size = SOFTWARE_SIZE if adapter["software"] else 1
     machine = Machine(
         device=str(options.device),
+        is_software=adapter["software"],
         size=usual_size if options.size is None else options.size,
         peak=Peak(*options.peak) if options.peak else PEAKS.get(adapter["name"].partition(" [")[0]),
         peers=installed_peers(adapter["software"]) if options.peers is None else options.peers,

@@ -25,7 +25,7 @@ FITS = {
     "large-tomography": 80,
 }
 # These have no peers.
-IMAGES = {"large-deblurring": 40, "large-ct": 50, "large-mri": 20}
+ALONE = {"large-patches": 15, "large-pixels": 15, "large-deblurring": 40, "large-ct": 50, "large-mri": 20}
 # The most seconds in which a peer has to arrive.
 PATIENCE = 12
 
@@ -96,7 +96,7 @@ def _peer_row(peer: str, found: Any) -> list[str]:
 
 
 def fit(machine: Machine, name: str, session: Session, record: dict[str, Any]) -> None:
-    libraries = [] if name in IMAGES else machine.peers
+    libraries = [] if name in ALONE else machine.peers
     with tempfile.TemporaryDirectory() as scratch:
         saving = ["--save-data", scratch] if libraries else []
         bench = record["bench"] = machine.bench(session, name, machine.size, *saving)
@@ -125,6 +125,6 @@ def fit(machine: Machine, name: str, session: Session, record: dict[str, Any]) -
 
 
 def steps(machine: Machine) -> list[Step]:
-    weights = FITS | IMAGES
+    weights = FITS | ALONE
     fits = [Step("fits", name, weight, partial(fit, machine, name)) for name, weight in weights.items()]
     return [Step("kernels", "rates and fixed costs", 35, partial(kernels, machine)), *fits]

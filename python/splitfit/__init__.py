@@ -1,6 +1,7 @@
 """Robust and sparse regression on any GPU, with every answer certified in f64."""
 
 from . import operators
+from ._coding import sparse_encode
 from ._core import __version__
 from ._dataset import Dataset
 from ._estimators import (
@@ -56,6 +57,7 @@ __all__ = [
     "lasso_path",
     "operators",
     "reconstruct",
+    "sparse_encode",
     "total_variation",
     "trend_filter",
 ]

@@ -1,17 +1,16 @@
 """What all the estimators share: checking input, the fitted attributes, and prediction."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import numpy as np
 import scipy.sparse
-import scipy.special
 from numpy.typing import ArrayLike, NDArray
-from sklearn.base import BaseEstimator, RegressorMixin, is_classifier
-from sklearn.metrics import r2_score
+from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
@@ -22,14 +21,12 @@ from ._resident import data_for
 from ._runtime import Backend, Controls, Devices, running
 from ._solve import (
     ACCEPTED,
-    LossName,
     MatrixLike,
     Options,
     Result,
     Vector,
     contiguous,
     is_dask,
-    loss_options,
     penalty_factors,
     results,
     row_weights,
@@ -41,7 +38,7 @@ NONNEGATIVE = [Interval(Real, 0, None, closed="left")]
 POSITIVE = [Interval(Real, 0, None, closed="neither")]
 # The rule for each parameter, whichever estimators have it.
 CONSTRAINTS: dict[str, list[Any]] = {
-    "alpha": NONNEGATIVE,
+    "alpha": [*NONNEGATIVE, "array-like"],
     "backend": [StrOptions({"auto", "cpu", "gpu"})],
     "bootstrap": [Interval(Integral, 2, 2**32, closed="left"), None],
     "delta": [*POSITIVE, None],
@@ -60,6 +57,7 @@ CONSTRAINTS: dict[str, list[Any]] = {
     "scale": [StrOptions({"joint", "mad"})],
     "standardize": ["boolean"],
     "std_errors": [StrOptions({"classical", "robust"}), None],
+    "sum_to_one": ["boolean"],
     "time_limit": [*NONNEGATIVE, None],
     "tol": NONNEGATIVE,
     "warm_start": ["boolean"],
@@ -95,7 +93,7 @@ class Fitted:
     work_: dict[str, int] | None
     """After a fit on Dask, its `round_trips`, and the `bytes_asked` and `bytes_answered` at the client.
 
-    After one on a `Dataset`, the sums of each `Result.work`.
+    After one on a `Dataset`, or of many targets, the sums of each `Result.work`.
     """
 
 
@@ -108,7 +106,8 @@ class Linear(Fitted, BaseEstimator):
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS
-    _multi_output: ClassVar[bool] = False
+    _keeps_a_column: ClassVar[bool] = False
+    """Whether a y of one column is taken without a warning, as a target with an `intercept_` of one entry."""
     _steps: ClassVar[int] = 1
     """The library's steps in each iteration but the first, as `max_iter` and `n_iter_` count them."""
 
@@ -141,7 +140,7 @@ class Linear(Fitted, BaseEstimator):
 
     def _encode(self, data: Data, y: Any) -> Data:
         """Gives the data its responses."""
-        return data.with_columns(y)
+        return data.with_response(y)
 
     def _counted(self, fit: Result) -> int:
         """A fit's steps, as `n_iter_` counts them."""
@@ -171,19 +170,21 @@ class Linear(Fitted, BaseEstimator):
 
     def _checked(self, X: MatrixLike, y: Any) -> tuple[MatrixLike, NDArray[Any]]:
         if not isinstance(X, Dataset):
-            X, y = validate_data(self, X, y, multi_output=self._multi_output, **ACCEPTED)
+            X, y = validate_data(self, X, y, multi_output=self._keeps_a_column, **ACCEPTED)
             return contiguous(X), y
-        y = validate_data(self, y=y, multi_output=self._multi_output)
+        y = validate_data(self, y=y, multi_output=self._keeps_a_column)
         validate_data(self, X._heading, skip_check_array=True, y=0)
         check_consistent_length(X, y)
         return X, y
 
-    def _fit_data(self, data: Data, has_columns: bool) -> Self:
+    @contextmanager
+    def _stated(
+        self, data: Data, n_jobs: int | None, targets: int | None = None
+    ) -> Iterator[tuple[Data, Options]]:
+        """The problem in the library's conventions, while its solves run. Progress counts any `targets`."""
         data = replace(data, bounds=checked_bounds(self.bounds, self.positive, data.design.shape[1:]))
-        tol, max_iter = (
-            tolerance(getattr(self, "tol", Options.tol)),
-            getattr(self, "max_iter", Options.max_iter),
-        )
+        tol = tolerance(getattr(self, "tol", Options.tol))
+        max_iter = getattr(self, "max_iter", Options.max_iter)
         controls: Controls = {
             "backend": self.backend,
             "device": self.device,
@@ -191,14 +192,17 @@ class Linear(Fitted, BaseEstimator):
             "time_limit": self.time_limit,
             "progress": self.progress,
         }
-        with running(tol, getattr(self, "n_jobs", None), **placed(data.a, controls)) as place:
+        with running(tol, n_jobs, targets, **placed(data.a, controls)) as place:
             options = Options(
                 place=place,
                 intercept=bool(self.fit_intercept),
                 tol=tol,
                 max_iter=min(1 + self._steps * (int(max_iter) - 1), 2**31),
             )
-            data, options = self._state(data, options)
+            yield self._state(data, options)
+
+    def _fit_data(self, data: Data, has_columns: bool) -> Self:
+        with self._stated(data, getattr(self, "n_jobs", None)) as (data, options):
             starts = self._starts(data)
             alone = (
                 replace(each, start=start) for each, start in zip(data.each_response(), starts, strict=False)
@@ -220,7 +224,7 @@ class Linear(Fitted, BaseEstimator):
         self.n_iter_ = np.clip(
             each([self._counted(fit) for fit in fits]),
             0 if starts else 1,
-            max_iter,
+            getattr(self, "max_iter", Options.max_iter),
         ).tolist()
         self.status_ = next((fit.status for fit in fits if fit.status != "optimal"), "optimal")
         self.device_ = fits[0].device
@@ -262,7 +266,7 @@ class Linear(Fitted, BaseEstimator):
             return function(eta)
         if len(offsets := vector(offset, "offset")) != len(eta):
             raise ValueError(f"offset has {len(offsets)} entries, but X has {len(eta)} rows")
-        return function(eta + offsets)
+        return function((eta.T + offsets).T)
 
     def _observed(self, X: MatrixLike, y: Any, weights: Any, *more: Any) -> tuple[Any, ...]:
         """What a score needs: y, the predictions and the weights. `more` is for `predict`."""
@@ -275,22 +279,7 @@ class Linear(Fitted, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.target_tags.multi_output = self._multi_output
         return tags
-
-
-@parameters
-class Regressor(RegressorMixin, Linear):
-    """A linear model of a number."""
-
-    def predict(self, X: MatrixLike) -> Any:
-        """The fitted values for new rows."""
-        return self._map(X, np.asarray)
-
-    def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """R², the share of the variance that the model explains."""
-        y, predicted, weights = self._observed(X, y, sample_weight)
-        return float(r2_score(y, predicted, sample_weight=weights))
 
 
 @parameters
@@ -306,32 +295,3 @@ class Penalised(Linear):
     def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
         data = replace(data, factors=penalty_factors(self.penalty_weights))
         return super()._state(data, replace(options, standardize=bool(self.standardize)))
-
-
-@parameters
-class Alpha(Penalised, Regressor):
-    """A penalty of a given strength, on the mean loss."""
-
-    alpha: float = field(default=1.0, kw_only=False)
-
-    def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
-        return super()._state(data, replace(options, lam=self.alpha * data.total_weight))
-
-
-@parameters
-class AnyLoss(Regressor):
-    """`loss` is one of those that `FusedLasso` lists."""
-
-    loss: LossName = "squared"
-    delta: float | None = 1.0
-    quantile: float = 0.5
-    max_iter: int = 20_000
-    tol: float = 1e-8
-
-    def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
-        return super()._state(data, replace(options, **loss_options(self.loss, self.delta, self.quantile)))
-
-    def predict(self, X: MatrixLike) -> Any:
-        """The fitted values for new rows, which under a likelihood are probabilities or means."""
-        means: dict[str, Any] = {"logistic": scipy.special.expit, "poisson": np.exp}
-        return self._map(X, means.get(self.loss, np.asarray))

@@ -249,7 +249,7 @@ def _predict(model: Model, block: Any, offset: Vector | float, number: int = 0) 
         raise ValueError(
             f"X has NaN or infinity in row {is_finite.argmin()} of chunk {number}, counting from 0"
         )
-    return function(eta + offset)
+    return function((eta.T + offset).T)
 
 
 def predictions(X: Any, offset: Any, model: Model) -> Any:

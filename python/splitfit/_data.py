@@ -83,9 +83,9 @@ class Data:
             as_given=(pick(self.as_given[0]), pick(self.as_given[1])),
         )
 
-    def with_columns(self, y: Any) -> "Data":
-        """With each column of y as a response."""
-        return replace(self, responses=[vector(column, "y") for column in (y.T if y.ndim == 2 else [y])])
+    def with_response(self, y: Any) -> "Data":
+        """With y as its response."""
+        return replace(self, responses=[vector(y, "y")])
 
     def tally(self, y: Any) -> tuple[NDArray[Any], Vector]:
         """The classes in y, and the total weight of each."""
@@ -158,7 +158,7 @@ class Data:
         """What a splitter is given for X."""
         return self.a
 
-    def _splits(self, splitter: Any) -> list[tuple[Labels, Labels]]:
+    def splits(self, splitter: Any) -> list[tuple[Labels, Labels]]:
         rows = np.arange(len(self.responses[0]), dtype=np.uintp)
         folds = splitter.split(self._for_splitting(), self.as_given[0], **self.for_splitter)
         splits = [(rows[train], rows[test]) for train, test in folds]
@@ -169,7 +169,7 @@ class Data:
 
     def folds(self, splitter: Any) -> Iterator[tuple["Data", "Data"]]:
         """The rows to train on, and those to test on."""
-        return ((self.on_rows(train), self.on_rows(test)) for train, test in self._splits(splitter))
+        return ((self.on_rows(train), self.on_rows(test)) for train, test in self.splits(splitter))
 
     def mean_losses(self, options: Options, fits: list[Result]) -> Vector:
         """Only the elastic net asks for these, so the loss is the squared one."""
@@ -184,7 +184,7 @@ class Data:
     def cross_validate(self, options: Options, l1_ratio: float, grid: Lambdas, splitter: Any) -> Validation:
         if l1_ratio < 1:
             return self._fold_by_fold(options, l1_ratio, grid, splitter)
-        found, folds, _, status = _core.cross_validate(self, options, grid, self._splits(splitter))
+        found, folds, _, status = _core.cross_validate(self, options, grid, self.splits(splitter))
         return [Result(**fit) for fit in self._charged(found)], np.reshape(folds, (-1, len(found))), status
 
     def _fold_by_fold(self, options: Options, l1_ratio: float, grid: Lambdas, splitter: Any) -> Validation:

@@ -15,20 +15,29 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.metrics import d2_pinball_score
 from sklearn.utils.metadata_routing import UNUSED
 
-from ._base import CONSTRAINTS, STEPS, Alpha, AnyLoss, Penalised, Regressor, parameters
+from ._base import CONSTRAINTS, STEPS, Linear, Penalised, parameters
 from ._data import Data
 from ._inference import Inferring
 from ._neighbours import differences
 from ._paths import enet_path, lasso_path
+from ._regressor import Alpha, AnyLoss, Regressor
 from ._selection import CrossValidated
 from ._solve import MatrixLike, Options, Result, Vector, labels, matrix, results, vector
+from ._targets import Attributes, Found
 
 # A sparse matrix of so many cells costs nothing to make dense.
 SMALL = 100_000
 
 
 @parameters
-class LeastSquares(Inferring, Regressor):
+class _Mixture(Linear):
+    """With `sum_to_one` the coefficients add up to 1. With `positive` too, they are a mixture's shares."""
+
+    sum_to_one: bool = False
+
+
+@parameters
+class LeastSquares(_Mixture, Inferring, Regressor):
     """Minimises ``Σ w·r²``. It is there for its `summary`, and for fits within `bounds`."""
 
     tol: float = 1e-12
@@ -41,7 +50,7 @@ class LeastSquares(Inferring, Regressor):
 
 
 @parameters
-class HuberRegressor(Inferring, Regressor):
+class HuberRegressor(_Mixture, Inferring, Regressor):
     """Huber regression with a jointly estimated scale σ.
 
     Minimises ``Σ w·(σ + σ·H(r/σ)) + alpha·‖coef‖²``, where H is quadratic up to `epsilon`.
@@ -53,6 +62,7 @@ class HuberRegressor(Inferring, Regressor):
     """
 
     _steps: ClassVar[int] = STEPS
+    _penalises_the_mean: ClassVar[bool] = False
 
     epsilon: float = 1.35
     max_iter: int = 100
@@ -78,6 +88,10 @@ class HuberRegressor(Inferring, Regressor):
         if (mask := data.marked(fits[0].outliers)) is not None:
             self.outliers_: NDArray[np.bool_] = mask
 
+    def _of_targets(self, found: Found) -> Attributes:
+        scales = found.scale if self.delta is None else np.full(len(found.gap), self.delta / self.epsilon)
+        return super()._of_targets(found) | {"scale_": scales, "outliers_": found.by_target(found.outliers).T}
+
 
 @parameters
 class QuantileRegressor(Inferring, Penalised, Regressor):
@@ -97,11 +111,21 @@ class QuantileRegressor(Inferring, Penalised, Regressor):
 
     def _solve(self, data: Data, options: Options) -> list[Result]:
         taus = vector(np.atleast_1d(self.quantile), "quantile").tolist()
-        each = [
-            replace(options, loss="quantile", parameter=tau, lam=self.alpha * data.total_weight)
-            for tau in taus
-        ]
+        each = [replace(options, parameter=tau) for tau in taus]
         return self._solve_each(data, each) if self.bootstrap else results(data.quantiles(each[0], taus))
+
+    def _fit_many(self, X: MatrixLike, y: Any, weights: Any, offset: Any, more: dict[str, Any]) -> Attributes:
+        if np.size(self.quantile) != 1:
+            raise ValueError(
+                "coef_ has a row for each quantile or for each target, so there cannot be several of both"
+            )
+        return super()._fit_many(X, y, weights, offset, more)
+
+    def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
+        first = vector(np.atleast_1d(self.quantile), "quantile")[0]
+        return super()._state(
+            data, replace(options, loss="quantile", parameter=first, lam=self.alpha * data.total_weight)
+        )
 
     def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """R²; or for several quantiles, the mean share of the pinball loss that they explain."""
@@ -133,13 +157,10 @@ class _Descent(Regressor):
 
 
 @parameters
-class ElasticNet(_Descent, Alpha):
-    """Minimises ``mean(r²)/2 + alpha·l1_ratio·‖coef‖₁ + alpha·(1 − l1_ratio)·‖coef‖²/2``.
+class ElasticNet(_Mixture, _Descent, Alpha):
+    """Minimises ``mean(r²)/2 + alpha·l1_ratio·‖coef‖₁ + alpha·(1 − l1_ratio)·‖coef‖²/2``."""
 
-    Several targets are solved together, sharing each read of X.
-    """
-
-    _multi_output: ClassVar[bool] = True
+    _keeps_a_column: ClassVar[bool] = True
     __metadata_request__fit: ClassVar[dict[str, str]] = {"check_input": UNUSED}
 
     l1_ratio: float = 0.5
@@ -182,6 +203,10 @@ class LassoCV(_Descent, CrossValidated):
     def _record(self, fits: list[Result], data: Data) -> None:
         self.mse_path_: Vector = 2 * self.loss_path_
 
+    def _of_targets(self, found: Found) -> Attributes:
+        attributes = super()._of_targets(found)
+        return attributes | {"mse_path_": 2 * attributes["loss_path_"]}
+
 
 @parameters
 class ElasticNetCV(_Descent, CrossValidated):
@@ -194,6 +219,9 @@ class ElasticNetCV(_Descent, CrossValidated):
     l1_ratio: float | Sequence[float] = 0.5
     precompute: Any = "auto"
     verbose: bool | int = 0
+
+    def _needs_separate_fits(self, more: dict[str, Any]) -> bool:
+        return True
 
     def _solve(self, data: Data, options: Options) -> list[Result]:
         ratios = vector(np.atleast_1d(self.l1_ratio), "l1_ratio").tolist()

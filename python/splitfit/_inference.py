@@ -117,6 +117,9 @@ class Inferring(_Errors, Linear):
     def _solve(self, data: Data, options: Options) -> list[Result]:
         return self._solve_each(data, [options]) if self.bootstrap else super()._solve(data, options)
 
+    def _needs_separate_fits(self, more: dict[str, Any]) -> bool:
+        return bool(self.std_errors or self.bootstrap or more.get("clusters") is not None)
+
     def _strength(self) -> float:
         """That of the penalty."""
         return getattr(self, "alpha", 0.0)
@@ -161,6 +164,8 @@ class Inferring(_Errors, Linear):
                 "a summary needs standard errors: fit with std_errors or bootstrap, with any alpha at 0, "
                 "and without bounds or positive"
             )
+        if hasattr(self, "statuses_"):
+            raise ValueError("a summary is of one target; with several, std_errors_ has a row for each")
         if not 0 < level < 1:
             raise ValueError(f"level is {level!r}, but must be strictly between 0 and 1")
         n = self.n_features_in_

@@ -6,6 +6,7 @@
 
 import warnings
 from dataclasses import field, replace
+from functools import partial
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -19,10 +20,12 @@ from sklearn.metrics import accuracy_score, d2_tweedie_score
 from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.multiclass import check_classification_targets
 
-from ._base import CONSTRAINTS, POSITIVE, STEPS, Penalised, Regressor, parameters
+from ._base import CONSTRAINTS, POSITIVE, STEPS, Penalised, parameters
 from ._data import Data
 from ._inference import Inferring
+from ._regressor import Regressor
 from ._solve import MatrixLike, Options, Result, Vector, labels, vector
+from ._targets import has_many, mean_score
 
 MULTINOMIAL = (
     "splitfit fits {count} classes as one against the rest, where scikit-learn fits a multinomial model. "
@@ -234,7 +237,10 @@ class PoissonRegressor(Inferring, Regressor):
     ) -> float:
         """D², the share of the Poisson deviance that the model explains."""
         y, means, weights = self._observed(X, y, sample_weight, offset)
-        return float(d2_tweedie_score(y, means, sample_weight=weights, power=1))
+        explained = partial(d2_tweedie_score, power=1)
+        if has_many(y):
+            return mean_score(explained, y, means, weights)
+        return float(explained(y, means, sample_weight=weights))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -94,12 +94,13 @@ DISPLAY = _Display()
 
 
 class _Bar:
-    """Shows the share of the tolerance's digits that the gap has reached."""
+    """Shows the share of the tolerance's digits that the gap has reached, or of the targets that are done."""
 
     WIDTH = 30
     PERIOD = 0.1
 
-    def __init__(self, tol: float) -> None:
+    def __init__(self, tol: float, targets: int | None) -> None:
+        self.targets = targets
         self.tol, self.start, self.shown = tol, time.monotonic(), 0
         self.due = self.start + self.PERIOD
 
@@ -108,10 +109,11 @@ class _Bar:
             return
         self.due = time.monotonic() + self.PERIOD
         share = math.log(min(max(gap, self.tol), 1)) / math.log(self.tol) if gap >= 0 else 0
+        reached = f"iteration {iterations}" + f", gap {gap:.1e}" * (gap < 1)
+        if self.targets:
+            share, reached = iterations / self.targets, f"{iterations} of {self.targets} targets"
         bar, seconds = "=" * round(self.WIDTH * share), time.monotonic() - self.start
-        self.show(
-            f"[{bar:<{self.WIDTH}}] {seconds:.0f} s, iteration {iterations}" + f", gap {gap:.1e}" * (gap < 1)
-        )
+        self.show(f"[{bar:<{self.WIDTH}}] {seconds:.0f} s, {reached}")
 
     def show(self, line: str) -> None:
         print(f"\r{line:<{self.shown}}\r", end="", file=sys.stderr, flush=True)
@@ -122,6 +124,7 @@ class _Bar:
 def running(
     tol: float,
     n_jobs: int | None = None,
+    targets: int | None = None,
     *,
     backend: Backend = "auto",
     device: Devices = None,
@@ -134,7 +137,7 @@ def running(
         raise ValueError(f"time_limit is {time_limit!r}, but must be at least 0")
     if device_memory is not None and not (isinstance(device_memory, Integral) and 0 < device_memory < 2**64):
         raise ValueError(f"device_memory is {device_memory!r}, but must be a whole number of bytes")
-    bar = _Bar(tol) if progress else None
+    bar = _Bar(tol, targets) if progress else None
     deadline = None if time_limit is None else time.monotonic() + time_limit
     try:
         with nullcontext() if backend == "cpu" else DISPLAY.pretended():

@@ -12,9 +12,12 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from ._base import Linear, Penalised, Regressor, parameters
+from . import _core
+from ._base import Linear, Penalised, parameters
 from ._data import Data, Validation
+from ._regressor import Regressor
 from ._solve import MatrixLike, Options, Result, Vector, lambdas, warn_of
+from ._targets import Attributes, Found, Targets
 
 
 @parameters
@@ -65,7 +68,10 @@ class _Chosen:
 
 @parameters
 class CrossValidated(_Chosen, Splitting, Penalised, Regressor):
-    """`alphas` is their number, down to `eps` times the first; or their values."""
+    """`alphas` is their number, down to `eps` times the first; or their values.
+
+    Each of many targets gets its own alpha, and the fitted attributes get a first axis for them.
+    """
 
     eps: float = 1e-3
     alphas: int | ArrayLike = 100
@@ -116,3 +122,16 @@ class CrossValidated(_Chosen, Splitting, Penalised, Regressor):
 
     def _solve(self, data: Data, options: Options) -> list[Result]:
         return [self._search(data, options, [1.0])[0]]
+
+    def _solve_targets(self, data: Data, options: Options, targets: Targets) -> Found:
+        grid = lambdas(self.alphas, self.eps, data.total_weight)
+        return Found(
+            **_core.cross_validate_targets(data, options, targets, grid, data.splits(self._splitter()))
+        )
+
+    def _of_targets(self, found: Found) -> Attributes:
+        return super()._of_targets(found) | {
+            "alpha_": found.mean(found.lam),
+            "alphas_": found.mean(found.by_target(found.grid)),
+            "loss_path_": np.stack([found.by_target(fold) for fold in found.scores], axis=-1),
+        }

@@ -50,7 +50,7 @@ class Shards(Data):
     def each_response(self) -> list[Data]:
         return [replace(self, responses=self.responses[:1], encoders=(each,)) for each in self.encoders]
 
-    def with_columns(self, y: Any) -> Self:
+    def with_response(self, y: Any) -> Self:
         return self
 
     def class_counts(self) -> list[dict[Any, tuple[int, float]]]:

@@ -1,33 +1,21 @@
 //! `splitfit._core`: the Rust library's calls, in its own conventions. python/splitfit/_core.pyi types them.
 
+mod arguments;
 mod arrays;
 mod dataset;
 mod images;
 mod runtime;
 mod shards;
 mod statement;
+mod targets;
 
-use std::collections::HashMap;
-
-use numpy::{IntoPyArray, PyReadonlyArray1};
+use numpy::IntoPyArray;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
-use splitfit::{Draws, Fit, Folds, Grid, Work};
+use splitfit::{Draws, Fit};
 
+use arguments::{Fields, Lambdas, Splits, counts};
 use statement::{Data, Options, with_problem};
-
-type Fields<'py> = Bound<'py, PyDict>;
-
-fn counts(work: Work) -> HashMap<&'static str, u64> {
-    HashMap::from([
-        ("device_iterations", work.device_iterations),
-        ("dispatches", work.dispatches),
-        ("readbacks", work.readbacks),
-        ("bytes_uploaded", work.bytes_uploaded),
-        ("bytes_read_back", work.bytes_read_back),
-        ("host_passes", work.host_passes),
-    ])
-}
 
 fn dictionary(py: Python, fit: Fit) -> PyResult<Fields> {
     let fields = PyDict::new(py);
@@ -52,26 +40,8 @@ fn dictionary(py: Python, fit: Fit) -> PyResult<Fields> {
 }
 
 fn dictionaries(py: Python, fits: Vec<Fit>) -> PyResult<Vec<Fields>> {
-    runtime::note_failure(&fits);
+    runtime::note_failure(fits.iter().flat_map(|fit| &fit.notes));
     fits.into_iter().map(|fit| dictionary(py, fit)).collect()
-}
-
-/// (count, ratio), a count over the library's own span, or the values of lambda.
-#[derive(FromPyObject)]
-enum Lambdas<'py> {
-    Values(PyReadonlyArray1<'py, f64>),
-    Span(usize, f64),
-    Count(usize),
-}
-
-impl Lambdas<'_> {
-    fn grid(&self) -> Grid {
-        match self {
-            Lambdas::Values(values) => Grid::Values(values.as_array().to_vec()),
-            &Lambdas::Span(count, ratio) => Grid::Span { count, ratio },
-            &Lambdas::Count(count) => Grid::Count(count),
-        }
-    }
 }
 
 #[pyfunction]
@@ -105,13 +75,6 @@ fn path<'py>(py: Python<'py>, data: Data, options: Options, lambdas: Lambdas) ->
     dictionaries(py, fits?)
 }
 
-/// A number of random folds, or each fold's rows to train and to test on.
-#[derive(FromPyObject)]
-enum Splits<'py> {
-    Count(usize),
-    Given(Vec<[PyReadonlyArray1<'py, usize>; 2]>),
-}
-
 /// The path, each fold's scores, the index of the best fit, and the worst status.
 type Validation<'py> = (Vec<Fields<'py>>, Vec<Vec<f64>>, usize, String);
 
@@ -123,12 +86,8 @@ fn cross_validate<'py>(
     lambdas: Lambdas,
     splits: Splits,
 ) -> PyResult<Validation<'py>> {
-    let rows =
-        |[train, test]: &[PyReadonlyArray1<usize>; 2]| (train.as_array().to_vec(), test.as_array().to_vec());
-    let (grid, folds) = match splits {
-        Splits::Count(count) => (lambdas.grid(), Folds::Random { count, seed: 0 }),
-        Splits::Given(splits) => (lambdas.grid(), Folds::Given(splits.iter().map(rows).collect())),
-    };
+    let grid = lambdas.grid();
+    let folds = splits.folds();
     let found = with_problem(py, &data, &options, |solver, problem, _, settings| {
         solver.cross_validate(problem, &grid, &folds, settings)
     })?;
@@ -163,6 +122,8 @@ fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(path, module)?)?;
     module.add_function(wrap_pyfunction!(cross_validate, module)?)?;
     module.add_function(wrap_pyfunction!(bootstrap, module)?)?;
+    module.add_function(wrap_pyfunction!(targets::solve_targets, module)?)?;
+    module.add_function(wrap_pyfunction!(targets::cross_validate_targets, module)?)?;
     module.add_function(wrap_pyfunction!(shards::answer, module)?)?;
     module.add_function(wrap_pyfunction!(shards::hold, module)?)?;
     module.add_function(wrap_pyfunction!(shards::merge, module)?)?;

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use pyo3::exceptions::{PyMemoryError, PyRuntimeError, PyValueError};
 use pyo3::prelude::*;
 use rayon::ThreadPool;
-use splitfit::{Adapter, Callback, Error, Fit, Progress, Settings, Solver};
+use splitfit::{Adapter, Callback, Error, Progress, Settings, Solver};
 
 /// The waiting thread looks for signals when the library reports progress, which is when it can be stopped; but no more often.
 const SIGNAL_PERIOD: Duration = Duration::from_millis(50);
@@ -74,9 +74,9 @@ fn process() -> &'static Process {
     }
 }
 
-/// Has the next call open its device again, if one of these fits had to leave it.
-pub fn note_failure(fits: &[Fit]) {
-    if fits.iter().flat_map(|fit| &fit.notes).any(|note| note.starts_with(GPU_FAILED)) {
+/// Has the next call open its device again, if one of these notes says that a fit had to leave it.
+pub fn note_failure<'n>(notes: impl IntoIterator<Item = &'n String>) {
+    if notes.into_iter().any(|note| note.starts_with(GPU_FAILED)) {
         lock(&process().solvers).retain(|(names, _), _| !names.is_empty());
     }
 }

@@ -80,12 +80,12 @@ impl Data<'_> {
 }
 
 /// Applies an option, if it is given.
-fn refine<'a, T>(
-    problem: Problem<'a>,
+pub fn refine<S, T>(
+    stated: S,
     option: Option<T>,
-    with: impl Fn(Problem<'a>, T) -> splitfit::Result<Problem<'a>>,
-) -> splitfit::Result<Problem<'a>> {
-    option.into_iter().try_fold(problem, with)
+    with: impl Fn(S, T) -> splitfit::Result<S>,
+) -> splitfit::Result<S> {
+    option.into_iter().try_fold(stated, with)
 }
 
 impl Options {

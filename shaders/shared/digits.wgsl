@@ -50,3 +50,10 @@ fn add_places(total: Long, places: vec4i) -> Long {
     let lower = add_long(long_of(places.z, 13u), long_of(places.w, 0u));
     return add_long(total, add_long(upper, lower));
 }
+
+// For a sum whose unit has this biased exponent.
+fn wide_of_long(sum: Long, exponent: u32) -> Wide {
+    let sign = sum.w >> 31u;
+    let size = select(sum, negated_long(sum), sign == 1u);
+    return add(normalised(Wide(size.wz, exponent + 128u, sign)), normalised(Wide(size.yx, exponent + 64u, sign)));
+}

@@ -8,13 +8,6 @@
 
 var<workgroup> parts: array<Long, GROUP>;
 
-fn wide_of_sum(sum: Long) -> Wide {
-    let sign = sum.w >> 31u;
-    let size = select(sum, negated_long(sum), sign == 1u);
-    let high = normalised(Wide(size.wz, constants.product_exponent + 128u, sign));
-    return add(high, normalised(Wide(size.yx, constants.product_exponent + 64u, sign)));
-}
-
 // Every thread must call it. The `size` of a team is a power of 2.
 fn store_product(thread: u32, size: u32, row: u32, sum: Long) {
     let member = thread % size;
@@ -26,6 +19,6 @@ fn store_product(thread: u32, size: u32, row: u32, sum: Long) {
         }
     }
     if member == 0u && row < shape.rows {
-        state[shape.products_at + row] = wide_of_sum(parts[thread]);
+        state[shape.products_at + row] = wide_of_long(parts[thread], constants.product_exponent);
     }
 }

@@ -244,3 +244,20 @@ pub(crate) trait Backend: Send + Sync {
     /// The device's rates, or `None` for the CPU.
     fn rates(&self) -> Option<Rates>;
 }
+
+#[cfg(feature = "gpu")]
+impl Layout<'_> {
+    /// With no blocks, for work that needs only a device's buffers: of at most so many bytes, for so many columns.
+    pub fn of_buffers(columns: usize, buffer: Option<u64>) -> Self {
+        Layout {
+            blocks: Vec::new(),
+            quadratic: None,
+            columns,
+            lanes: 1,
+            family: false,
+            iterative: true,
+            limits: Limits { buffer, memory: None },
+            watch: Watch::default(),
+        }
+    }
+}

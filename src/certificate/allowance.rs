@@ -9,8 +9,8 @@
 
 use crate::linear::rank::NULL_LEVEL;
 use crate::matrix::vector::{magnitude, norm, total};
-use crate::problem::Objective;
 use crate::problem::image::ImageSummand;
+use crate::problem::{Objective, Spread};
 use crate::rows::{Arithmetic, Evaluated, Frame, Misfit, Overview, RowLoss};
 
 /// The rounding in a sum, relative to the sizes of its terms.
@@ -23,17 +23,18 @@ pub(super) const DEVIATION_ERROR: f64 = 1e-10;
 /// √ε: however large the terms of a row, its allowance leaves half of the digits by which the responses vary.
 const HALF_THE_DIGITS: f64 = 1.5e-8;
 
-fn largest_in_row(objective: &Objective, row: usize) -> f64 {
-    let b = objective.b[row];
-    HALF_THE_DIGITS
-        * ((b - objective.spread.median).abs() + objective.spread.variation)
-            .min(b.abs() + objective.spread.finest)
+fn largest_in_row(spread: &Spread, b: f64) -> f64 {
+    HALF_THE_DIGITS * ((b - spread.median).abs() + spread.variation).min(b.abs() + spread.finest)
 }
 
 /// How far from 0 rounding alone can put the residual of a row whose terms have this size.
 pub(crate) fn residual_rounding(objective: &Objective, row: usize, size: f64) -> f64 {
-    (ROUNDING * (objective.b[row].abs() + size + objective.spread.signal.min(objective.spread.finest)))
-        .min(largest_in_row(objective, row))
+    rounding_of_response(&objective.spread, objective.b[row], size)
+}
+
+/// The same for a row whose response is b.
+pub(super) fn rounding_of_response(spread: &Spread, b: f64, size: f64) -> f64 {
+    (ROUNDING * (b.abs() + size + spread.signal.min(spread.finest))).min(largest_in_row(spread, b))
 }
 
 /// Whether a residual is 0 up to rounding: at the coefficients returned, or by far before they were rounded.
@@ -44,7 +45,8 @@ pub(super) fn is_exact(objective: &Objective, row: usize, size: f64, returned: f
 
 /// Whether rounding the coefficients leaves a row's fitted value alone, when it moves that by `change`.
 pub(super) fn keeps_fit(objective: &Objective, row: usize, change: f64) -> bool {
-    change.abs() <= 2.0 * f64::EPSILON * objective.b[row].abs() + largest_in_row(objective, row)
+    change.abs()
+        <= 2.0 * f64::EPSILON * objective.b[row].abs() + largest_in_row(&objective.spread, objective.b[row])
 }
 
 /// How far a coefficient could plausibly be from x: its own size, and as much as would explain all of b.

@@ -10,6 +10,7 @@
 //! | `rescaling.rs`, `curvature.rs`, `vertex.rs`, `steps.rs` | cheaper ways to a feasible y, from a pass in f64 |
 //! | `image.rs` | the same sum for an image, whose operators have no entries |
 //! | `on_rows/` | the proofs that need only the sums of a pass |
+//! | `targets/` | the proof for each of many small fits on one design |
 //! | `joint.rs`, `infeasible.rs` | what follows from one of those for a joint scale, and for constraints that cannot be met |
 //! | `allowance.rs` | every allowance for rounding |
 //!
@@ -33,12 +34,13 @@ mod prover;
 mod rescaling;
 mod span;
 mod steps;
+pub(crate) mod targets;
 #[cfg(test)]
 mod tests;
 mod vertex;
 mod violation;
 
-pub(crate) use allowance::{loss_error, residual_rounding};
+pub(crate) use allowance::{ROUNDING, loss_error, residual_rounding};
 pub(crate) use anchor::SAFE_EIGENVALUE;
 pub(crate) use claim::Claim;
 pub(crate) use evaluation::Evaluation;

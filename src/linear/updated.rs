@@ -2,14 +2,24 @@
 
 use super::dense::cholesky;
 use crate::matrix::square;
-use crate::matrix::vector::{add_scaled, dot};
+use crate::matrix::vector::{self, add_scaled};
 use crate::watch::{Stoppable, Watch};
+
+/// Below this length, finishing a sum of many ways takes longer than the sum.
+const SHORT: usize = 24;
+
+#[inline(always)]
+fn dot(a: &[f64], b: &[f64]) -> f64 {
+    if a.len() < SHORT { a.iter().zip(b).rev().map(|(a, b)| a * b).sum() } else { vector::dot(a, b) }
+}
 
 /// Its methods are inlined, so that a caller can compile them for its vector instructions.
 #[derive(Default)]
 pub(crate) struct UpdatedFactor {
     /// Of L, each from the diagonal down.
     columns: Vec<Vec<f64>>,
+    /// Those that have gone, for their memory.
+    spare: Vec<Vec<f64>>,
 }
 
 impl UpdatedFactor {
@@ -24,7 +34,7 @@ impl UpdatedFactor {
             return Ok(None);
         }
         let columns = (0..n).map(|j| lower.col_as_slice(j)[j..].to_vec()).collect();
-        Ok(Some(UpdatedFactor { columns }))
+        Ok(Some(UpdatedFactor { columns, spare: Vec::new() }))
     }
 
     #[inline(always)]
@@ -45,15 +55,27 @@ impl UpdatedFactor {
         }
     }
 
-    /// Borders the matrix. The new squared pivot is raised to `least` if it is below that.
+    /// Keeps only so many rows and columns.
     #[inline(always)]
-    pub fn push(&mut self, mut row: Vec<f64>, diagonal: f64, least: f64) {
-        self.forward(&mut row);
-        for (column, &entry) in self.columns.iter_mut().zip(&row) {
+    pub fn truncate(&mut self, order: usize) {
+        self.spare.extend(self.columns.drain(order..));
+        for (j, column) in self.columns.iter_mut().enumerate() {
+            column.truncate(order - j);
+        }
+    }
+
+    /// Borders the matrix, and overwrites the `row`. The new squared pivot is raised to `least` if it is below that.
+    #[inline(always)]
+    pub fn push(&mut self, row: &mut [f64], diagonal: f64, least: f64) {
+        self.forward(row);
+        for (column, &entry) in self.columns.iter_mut().zip(&*row) {
             column.push(entry);
         }
-        let squared_pivot = (diagonal - dot(&row, &row)).max(least);
-        self.columns.push(vec![squared_pivot.sqrt()]);
+        let squared_pivot = (diagonal - dot(row, row)).max(least);
+        let mut column = self.spare.pop().unwrap_or_default();
+        column.clear();
+        column.push(squared_pivot.sqrt());
+        self.columns.push(column);
     }
 
     /// Takes out a row and its column, by Givens rotations of the later columns.
@@ -75,5 +97,6 @@ impl UpdatedFactor {
                 *own = rotated;
             }
         }
+        self.spare.push(loose);
     }
 }

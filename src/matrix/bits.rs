@@ -34,6 +34,22 @@ impl Matrix<'_> {
         })
     }
 
+    /// Some columns of a dense matrix, as the runs of bytes that they lie in: one for each row, or else for each column.
+    pub(crate) fn runs_of_columns(&self, columns: Range<usize>) -> Vec<&[u8]> {
+        with_floats!(&self.values.0, values => {
+            let lines = values.chunks(self.width);
+            if self.by_rows {
+                lines.map(|row| bytemuck::cast_slice(&row[columns.clone()])).collect()
+            } else {
+                lines.skip(columns.start).take(columns.len()).map(bytemuck::cast_slice).collect()
+            }
+        })
+    }
+
+    pub(crate) fn lies_by_rows(&self) -> bool {
+        self.by_rows
+    }
+
     /// Any rows, in increasing order, one after another and with their zeros.
     pub(crate) fn dense_rows(&self, rows: &[usize]) -> Vec<f64> {
         let n = self.columns();

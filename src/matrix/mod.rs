@@ -22,6 +22,7 @@ mod many;
 mod merged;
 mod moments;
 mod operator;
+pub(crate) mod panel;
 mod passes;
 mod pick;
 mod scaled;

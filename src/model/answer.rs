@@ -58,7 +58,7 @@ pub(super) fn judged_fit(
 
 pub(super) fn explain_status(status: Status, gap: f64, settings: &Settings) -> Option<String> {
     let cause = match status {
-        Status::Optimal | Status::Infeasible => return None,
+        Status::Optimal | Status::Infeasible | Status::NoData => return None,
         Status::IterationLimit => {
             format!("The limit of {} iterations was reached", settings.max_iterations)
         }

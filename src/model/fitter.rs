@@ -20,6 +20,16 @@ use crate::work::{Stages, Work};
 /// For [`Fit::plan`].
 pub(super) const ENSEMBLE: &str = "many fits together";
 
+/// How the note of a fallback begins.
+pub(super) const GPU_FAILED: &str = "The GPU failed";
+
+/// The note for a move to the CPU, which is logged too.
+pub(super) fn explain_fallback(error: &Error) -> String {
+    let note = format!("{GPU_FAILED}, so the solve finished on the CPU ({error}).");
+    log::warn!("{note}");
+    note
+}
+
 /// Its first solve sends the matrix to the backend and factorizes. Later ones reuse both, and start from the last solution.
 pub(super) struct Fitter<'a> {
     pub(super) problem: Problem<'a>,
@@ -150,10 +160,8 @@ impl<'a> Fitter<'a> {
         if !is_device_failure || !self.may_fall_back || self.fallback.is_some() {
             return Err(error);
         }
-        let note = format!("The GPU failed, so the solve finished on the CPU ({error}).");
-        log::warn!("{note}");
         self.backend = Arc::new(Cpu);
-        self.fallback = Some(note);
+        self.fallback = Some(explain_fallback(&error));
         self.workspace.session = Session::default();
         Ok(())
     }

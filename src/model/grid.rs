@@ -74,9 +74,17 @@ impl Grid {
     }
 
     /// The values for a problem of which only the least lambda of its null fit is known, and whether it is tall.
-    #[cfg(feature = "gpu")]
     pub(super) fn down_from(&self, first: f64, is_tall: bool) -> Vec<f64> {
         self.spaced(first, || if is_tall { TALL_RATIO } else { WIDE_RATIO })
+    }
+
+    /// For one of many targets: a count has the plain span, and any given values are multiplied.
+    pub(super) fn for_target(&self, multiple: f64, is_tall: bool) -> Grid {
+        match *self {
+            Grid::Count(count) => Grid::Span { count, ratio: if is_tall { TALL_RATIO } else { WIDE_RATIO } },
+            Grid::Span { .. } => self.clone(),
+            Grid::Values(ref values) => Grid::Values(values.iter().map(|lambda| multiple * lambda).collect()),
+        }
     }
 
     fn spaced(&self, first: f64, natural_ratio: impl FnOnce() -> f64) -> Vec<f64> {

@@ -38,6 +38,7 @@ pub mod shards;
 mod solve;
 mod solver;
 mod steps;
+mod targets;
 mod together;
 mod workspace;
 
@@ -51,3 +52,4 @@ pub use prepared::Prepared;
 #[cfg(all(test, feature = "gpu"))]
 pub(crate) use solver::Choice;
 pub use solver::Solver;
+pub use targets::{CrossValidations, Fits};

@@ -188,7 +188,7 @@ impl<'a> Matrices<'a> {
 }
 
 /// Each column's deviation if the problem is standardized and it has one, and otherwise 1.
-fn default_penalty_scale(problem: &Problem) -> Vec<f64> {
+pub(super) fn default_penalty_scale(problem: &Problem) -> Vec<f64> {
     let of_column = |j: usize| {
         let deviation = magnitude(problem.survey.deviation(j));
         if problem.standardize { deviation.unwrap_or(1.0) } else { 1.0 }

@@ -16,6 +16,7 @@ mod penalties;
 mod spread;
 mod summand;
 mod survey;
+pub(crate) mod targets;
 mod term;
 
 use std::sync::Arc;
@@ -35,6 +36,7 @@ pub(crate) use loss::Fidelity;
 pub use loss::{Loss, Scale};
 pub(crate) use matrices::Matrices;
 pub(crate) use objective::Objective;
+pub(crate) use spread::Spread;
 pub(crate) use summand::{Map, Role, Selection, Summand, balance_by_bounds};
 pub(crate) use survey::Survey;
 pub(crate) use term::{Scalars, Term, clamp};
@@ -286,6 +288,11 @@ impl<'a> Problem<'a> {
         }
     }
 
+    /// How many a fit has. A trend has one for each row.
+    pub(crate) fn coefficient_count(&self) -> usize {
+        if matches!(self.penalty, Penalty::Trend { .. }) { self.b.len() } else { self.a.columns() }
+    }
+
     /// Moves the coefficients inside their bounds. They may be followed by an intercept.
     pub(crate) fn clamp(&self, x: &mut [f64]) {
         self.bounds.clamp(&mut x[..self.a.columns()]);
@@ -294,10 +301,16 @@ impl<'a> Problem<'a> {
     /// A row's loss at weight 1, where Ax + c is `fitted`.
     #[inline(always)]
     pub(crate) fn row_loss(&self, loss: Fidelity, row: usize, fitted: f64) -> f64 {
+        self.loss_of_response(loss, row, self.b[row], fitted)
+    }
+
+    /// The same if the row's response were b.
+    #[inline(always)]
+    pub(crate) fn loss_of_response(&self, loss: Fidelity, row: usize, b: f64, fitted: f64) -> f64 {
         match loss {
-            Fidelity::Loss(term) => term.value(fitted - self.b[row]),
+            Fidelity::Loss(term) => term.value(fitted - b),
             Fidelity::Likelihood(likelihood) => {
-                likelihood.value(self.b[row], fitted + self.offset.as_ref().map_or(0.0, |offset| offset[row]))
+                likelihood.value(b, fitted + self.offset.as_ref().map_or(0.0, |offset| offset[row]))
             }
             Fidelity::Equality | Fidelity::Ball(_) => 0.0,
         }
@@ -385,6 +398,10 @@ impl<'a> Problem<'a> {
     /// Whether any coefficients at all are allowed.
     pub(crate) fn is_unconstrained(&self) -> bool {
         self.bounds.is_none() && self.factors.is_none()
+    }
+
+    pub(crate) fn penalty_weight(&self, column: usize) -> f64 {
+        self.factors.as_ref().map_or(1.0, |factors| factors[column])
     }
 
     pub(crate) fn has_penalty_weights(&self) -> bool {

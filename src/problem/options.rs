@@ -147,8 +147,7 @@ impl<'a> Problem<'a> {
     pub fn with_bounds<'b>(self, low: impl Into<Values<'b>>, high: impl Into<Values<'b>>) -> Result<Self> {
         let low = low.into().into_f64();
         let high = high.into().into_f64();
-        // A trend's fit has a coefficient for each row.
-        let count = if self.has_features() { self.a.columns() } else { self.b.len() };
+        let count = self.coefficient_count();
         for side in [&low, &high] {
             if side.len() != 1 {
                 require_length("number of bounds (one, or one for each coefficient)", count, side.len())?;

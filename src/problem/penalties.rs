@@ -58,7 +58,7 @@ fn on_operator<'a>(problem: &Problem, matrices: &Matrices<'a>) -> Option<Summand
 
 /// A factor of 0 frees a coefficient, and an infinite one removes it, whatever lambda is.
 fn weight_of(problem: &Problem, column: usize) -> f64 {
-    match problem.factors.as_ref().map_or(1.0, |factors| factors[column]) {
+    match problem.penalty_weight(column) {
         0.0 => 0.0,
         f64::INFINITY => f64::INFINITY,
         factor => coefficient_weight(problem) * factor,

@@ -19,7 +19,7 @@ pub(crate) struct Spread {
 }
 
 impl Spread {
-    pub(super) fn of(b: &[f64], weights: Option<&[f64]>, intercept: bool) -> Self {
+    pub(crate) fn of(b: &[f64], weights: Option<&[f64]>, intercept: bool) -> Self {
         let response = |i: usize| weights.is_none_or(|weights| weights[i] > 0.0).then_some(b[i]);
         let distance = |from: f64| typical(b.len(), |i| magnitude(response(i)? - from));
         let median = typical(b.len(), response).unwrap_or(0.0);

@@ -29,6 +29,7 @@ mod shards;
 mod support;
 #[path = "../../src/bin/splitfit/synthetic.rs"]
 mod synthetic;
+mod targets;
 mod together;
 mod variants;
 mod variation;

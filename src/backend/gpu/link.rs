@@ -361,7 +361,8 @@ impl Link {
         Ok(out)
     }
 
-    async fn append(
+    /// The same, appended to `out`.
+    pub async fn append(
         &mut self,
         staging: &Buffer,
         buffer: &Buffer,

@@ -22,6 +22,7 @@ mod rows;
 mod shader;
 mod shares;
 mod sparse;
+pub(crate) mod targets;
 mod team;
 #[cfg(test)]
 pub(crate) mod tests;

@@ -59,6 +59,20 @@ pub(super) fn pack_columns(
     });
 }
 
+/// Copies runs of one length, one after another.
+pub(super) fn copy_runs(runs: &[&[u8]], mut out: WriteOnly<[u8]>) {
+    let len = runs[0].len();
+    let mut shares = Vec::new();
+    for share in runs.chunks(host::task_len(runs.len(), runs.len() * len / 4)) {
+        shares.push((share, out.split_off(..len * share.len()).expect("room for every run")));
+    }
+    host::run(shares.into_iter(), |(share, mut out)| {
+        for run in share {
+            out.split_off(..len).expect("room for the run").copy_from_slice(run);
+        }
+    });
+}
+
 pub(super) fn copy(bytes: &[u8], mut out: WriteOnly<[u8]>) {
     // Each thread gets whole cache lines.
     let share_len = host::task_len(bytes.len(), bytes.len() / 4).next_multiple_of(64);

@@ -28,9 +28,11 @@ const KERNELS: &[(&str, &str)] = sources!("": sweep, product, transposed, sparse
     exact_logistic, exact_poisson, exact_likelihood, exact_far, exact_slope_digits, exact_transposed, exact_histogram, exact_band,
     exact_residuals, exact_sample, exact_stage, exact_gram, exact_sparse_product, exact_sparse_transposed,
     exact_sparse_moments, exact_sparse_gram, frame_rows, frame_transposed, frame_gradient, frame_step, image_fft, image_filter, image_metric,
-    image_add, image_select, image_along, image_project, image_back_project, image_differences, image_divergence, image_norm, image_prox);
+    image_add, image_select, image_along, image_project, image_back_project, image_differences, image_divergence, image_norm, image_prox,
+    targets_tally, targets_residuals, targets_sums, targets_products, targets_report, targets_median, targets_descend, targets_advance);
 const SHARED: &[(&str, &str)] = sources!("shared/": controls, teams, prox, likelihood, rows, residuals, status, dots, bundles,
-    inner, outer, quads, family, wide, digits, totals, entries, constants, row_state, row_sums, series, row_products, lines, complex, rays, neighbours);
+    inner, outer, quads, family, wide, digits, totals, entries, constants, row_state, row_sums, series, row_products, lines, complex, rays, neighbours,
+    targets, targets_given, targets_model, targets_factor, targets_listed);
 
 fn find(sources: &[(&str, &'static str)], name: &str) -> &'static str {
     sources.iter().find(|source| source.0 == name).expect("shaders are named in this crate").1

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
-use splitfit::Callback;
+use splitfit::{Callback, Progress};
 
 use crate::failure::{Failure, Result};
 
@@ -119,13 +119,30 @@ impl Watch {
 
     /// The bar shows the share of the tolerance's digits that the gap has reached.
     pub fn callback(&self, tolerance: f64) -> Callback {
+        self.showing(move |progress| {
+            let gap = if progress.gap < 1.0 { format!(", gap {:.1e}", progress.gap) } else { String::new() };
+            (progress.gap.ln() / tolerance.ln(), format!("iteration {}{gap}", progress.iterations))
+        })
+    }
+
+    /// The bar shows the share of so many targets that are done.
+    pub fn counting(&self, targets: usize) -> Callback {
+        self.showing(move |progress| {
+            (
+                progress.iterations as f64 / targets as f64,
+                format!("{} of {targets} targets", progress.iterations),
+            )
+        })
+    }
+
+    /// `shown` gives the share that is done, and the words for it.
+    fn showing(&self, shown: impl Fn(&Progress) -> (f64, String) + Send + Sync + 'static) -> Callback {
         let bar = self.0.clone();
         Callback::new(move |progress| {
             if progress.elapsed > QUIET && !bar.is_hidden() {
-                let gap =
-                    if progress.gap < 1.0 { format!(", gap {:.1e}", progress.gap) } else { String::new() };
-                bar.set_message(format!("iteration {}{gap}", progress.iterations));
-                bar.set_position((100.0 * progress.gap.ln() / tolerance.ln()).clamp(0.0, 100.0) as u64);
+                let (share, message) = shown(progress);
+                bar.set_message(message);
+                bar.set_position((100.0 * share).clamp(0.0, 100.0) as u64);
             }
             if INTERRUPTED.load(Ordering::Relaxed) {
                 ControlFlow::Break(())

@@ -36,7 +36,7 @@ use crate::fit::{Fit, Status};
 use crate::matrix::Matrix;
 use crate::problem::{Holder, Loss, Penalty, Problem};
 use crate::rows::device::DeviceData;
-use crate::settings::{Settings, XUpdate};
+use crate::settings::Settings;
 use crate::watch::Watch;
 use crate::work::Work;
 
@@ -146,12 +146,6 @@ async fn validate(
     Ok(found)
 }
 
-fn asks_for_admm(settings: &Settings) -> bool {
-    let has_own_relaxation = settings.relaxation != Settings::default().relaxation;
-    let is_tuned = settings.rho.is_some() || has_own_relaxation || settings.x_update != XUpdate::Auto;
-    is_tuned || settings.history || !settings.polish
-}
-
 /// `None` unless the problem is of a device's dataset, and the solver and the settings allow for its passes.
 fn call_for<'c>(
     solver: &Solver,
@@ -164,7 +158,7 @@ fn call_for<'c>(
     settings.validate(false)?;
     if solver.insists_on_the_cpu() {
         handover.reason = Some("the solver is the CPU's".into());
-    } else if asks_for_admm(settings) {
+    } else if settings.asks_for_admm() {
         handover.reason = Some("the settings ask for ADMM".into());
     } else {
         return Ok(Some(Call::new(data, settings, watch)));

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::call::{Call, Lambdas, Validated};
-use super::{Way, asks_for_admm, fits, settle};
+use super::{Way, fits, settle};
 use crate::backend::gpu::is_out_of_memory;
 use crate::error::{Error, Result};
 use crate::fit::Fit;
@@ -26,7 +26,7 @@ pub(in crate::model) async fn solve_once(
     handover: &mut Handover,
 ) -> Result<Option<Fit>> {
     // Laying out a sparse matrix costs the host more than the passes that it would be spared.
-    let suits = !problem.a.is_sparse() && problem.a.entries() >= FEWEST_ENTRIES && !asks_for_admm(settings);
+    let suits = !problem.a.is_sparse() && problem.a.entries() >= FEWEST_ENTRIES && !settings.asks_for_admm();
     if !suits || Way::of(problem, false, settings).is_err() {
         return Ok(None);
     }

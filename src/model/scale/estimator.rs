@@ -44,14 +44,17 @@ impl Estimator {
         self.is_joint() || problem.is_unpenalised()
     }
 
-    /// The scale of the residuals of a problem's rows.
-    pub(super) fn of_residuals(self, residuals: &[f64], problem: &Problem) -> f64 {
+    /// The scale of the residuals of some rows.
+    pub(super) fn of_residuals(self, residuals: &[f64], weights: Option<&[f64]>, total_weight: f64) -> f64 {
         match self.kind {
             Scale::Joint => {
-                let squares = residuals.iter().enumerate().map(|(i, r)| (problem.weight(i), r * r));
-                self.joint_scale(squares, problem.total_weight())
+                let squares = residuals
+                    .iter()
+                    .enumerate()
+                    .map(|(i, r)| (weights.map_or(1.0, |weights| weights[i]), r * r));
+                self.joint_scale(squares, total_weight)
             }
-            Scale::Mad => median_size(residuals, problem) / GAUSSIAN_MAD,
+            Scale::Mad => median_size(residuals, weights, total_weight) / GAUSSIAN_MAD,
         }
     }
 
@@ -97,10 +100,10 @@ impl Estimator {
 }
 
 /// The median of |r|, in which an integer weight counts as repeating the row.
-fn median_size(residuals: &[f64], problem: &Problem) -> f64 {
+fn median_size(residuals: &[f64], weights: Option<&[f64]>, total_weight: f64) -> f64 {
     /// Half of the weight may fall just between two rows, which this tells from the rounding of its sum.
     const NUDGE: f64 = 1e-12;
-    let Some(weights) = &problem.weights else {
+    let Some(weights) = weights else {
         let [middle, next] = ranked(residuals, f64::abs, (residuals.len() - 1) / 2);
         return if residuals.len() % 2 == 1 { middle } else { middle.midpoint(next) };
     };
@@ -117,6 +120,6 @@ fn median_size(residuals: &[f64], problem: &Problem) -> f64 {
         }
         0.0
     };
-    let half = problem.total_weight() / 2.0;
+    let half = total_weight / 2.0;
     size_above(half * (1.0 - NUDGE)).midpoint(size_above(half * (1.0 + NUDGE)))
 }

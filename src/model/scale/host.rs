@@ -104,7 +104,7 @@ fn rounding_floor(solution: &Solution) -> f64 {
 
 impl<'a> FitsOnHost<'_, '_, 'a> {
     fn scale_of(&self, residuals: &[f64]) -> f64 {
-        self.estimator.of_residuals(residuals, self.problem)
+        self.estimator.of_residuals(residuals, self.problem.weights.as_deref(), self.problem.total_weight())
     }
 
     /// From the caller's start, the last fit, least squares or the size of the response: the first that there is.

@@ -8,6 +8,7 @@ mod images;
 mod inference;
 mod likelihoods;
 mod neighbours;
+mod targets;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};

@@ -24,7 +24,7 @@ mod rates;
 mod sparse;
 mod totals;
 mod upload;
-mod wide;
+pub(super) mod wide;
 
 pub(crate) use constants::{Lending, Response, RowFunction};
 pub(crate) use frames::{FrameMetric, Frames};

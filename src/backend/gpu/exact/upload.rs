@@ -51,17 +51,8 @@ impl EmptyShare {
         limits: Limits,
     ) -> Result<Option<Self>> {
         let by_memory = gpu.with_budget(limits).memory.unwrap_or(u64::MAX) / BUFFERS_IN_MEMORY;
-        let layout = Layout {
-            blocks: Vec::new(),
-            quadratic: None,
-            // A Gram matrix has a column of ones.
-            columns: columns + 1,
-            lanes: 1,
-            family: false,
-            iterative: true,
-            limits: Limits { buffer: Some(limits.buffer.unwrap_or(u64::MAX).min(by_memory)), memory: None },
-            watch: Watch::default(),
-        };
+        // A Gram matrix has a column of ones.
+        let layout = Layout::of_buffers(columns + 1, Some(limits.buffer.unwrap_or(u64::MAX).min(by_memory)));
         let mut partition = gpu.partition(&layout, &Seat::Alone)?;
         partition.grain = partition.grain.of_passes();
         let limit = partition.limit;

@@ -2,14 +2,14 @@
 
 use crate::matrix::Double;
 
-pub(super) const BIAS: i32 = 1 << 24;
+pub(in crate::backend::gpu) const BIAS: i32 = 1 << 24;
 /// Stands for infinity, as no sum comes near 2 to this power.
 const HUGE_EXPONENT: i32 = 1 << 20;
 
 /// ±(high·2³² + low)·2^(exponent − BIAS − 64)
 #[derive(Clone, Copy, Debug, Default, bytemuck::Pod, bytemuck::Zeroable)]
 #[repr(C)]
-pub(super) struct Wide {
+pub(in crate::backend::gpu) struct Wide {
     high: u32,
     low: u32,
     exponent: u32,
@@ -17,7 +17,7 @@ pub(super) struct Wide {
 }
 
 /// value·2^power, which is infinite or 0 beyond the range of f64.
-pub(super) fn times_power_of_two(value: f64, power: i32) -> f64 {
+pub(in crate::backend::gpu) fn times_power_of_two(value: f64, power: i32) -> f64 {
     let factor = |power: i32| f64::from_bits(((1023 + power.clamp(-1022, 1023)) as u64) << 52);
     value * factor(power / 2) * factor(power - power / 2)
 }

@@ -45,24 +45,14 @@ pub(crate) struct GpuImageEngine {
 
 /// A link whose buffers may be as large as the device and the caller allow, and the budget for all of them.
 pub(super) fn link_for(gpu: &Gpu, settings: &Settings) -> Result<(Link, usize)> {
-    let layout = Layout {
-        blocks: Vec::new(),
-        quadratic: None,
-        columns: 1,
-        lanes: 1,
-        family: false,
-        iterative: true,
-        limits: Limits::default(),
-        watch: Watch::default(),
-    };
-    let mut partition = gpu.partition(&layout, &Seat::Alone)?;
+    let mut partition = gpu.partition(&Layout::of_buffers(1, None), &Seat::Alone)?;
     let device = gpu.context.device.limits();
     // A kernel counts the numbers of a buffer in 32 bits.
     let allowed = device.max_storage_buffer_binding_size.min(device.max_buffer_size).min(u32::MAX.into());
     partition.limit = allowed.min(settings.max_buffer_bytes.unwrap_or(u64::MAX)) as usize;
     let budget =
         gpu.with_budget(Limits { buffer: None, memory: settings.device_memory }).memory.unwrap_or(u64::MAX);
-    Ok((gpu.link(&partition, &layout.watch)?, budget.try_into().unwrap_or(usize::MAX)))
+    Ok((gpu.link(&partition, &Watch::default())?, budget.try_into().unwrap_or(usize::MAX)))
 }
 
 impl Program<'_> {

@@ -173,6 +173,7 @@ fn every_kernel_is_measured_on_a_device_without_timestamps() {
         !["gram_fold", "lanes_product"].contains(&shader.name)
             && !shader.name.starts_with("frame_")
             && !shader.name.starts_with("image_")
+            && !shader.name.starts_with("targets_")
     }) {
         let is_its_own = |name: &str| name.split(' ').next() == Some(shader.name);
         assert!(measurements.iter().any(|each| is_its_own(each.name)), "{} is not measured", shader.name);

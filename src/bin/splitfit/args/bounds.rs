@@ -1,4 +1,4 @@
-//! `--bounds` and `--nonnegative`.
+//! `--bounds`, `--nonnegative` and `--sum-to-one`.
 
 use clap::Args;
 
@@ -11,6 +11,9 @@ pub struct Bounds {
     /// Keep every coefficient, but not the intercept, at or above 0
     #[arg(long)]
     pub nonnegative: bool,
+    /// Make the coefficients, but not the intercept, add up to 1
+    #[arg(long)]
+    pub sum_to_one: bool,
 }
 
 /// The values that a coefficient may take. An infinite end is no bound.

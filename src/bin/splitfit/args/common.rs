@@ -11,10 +11,10 @@ use super::bounds::Bounds;
 pub struct Common {
     /// A table (CSV, text, .xlsx, Parquet, Arrow) or a matrix (.npy, .npz, .mtx, LIBSVM), perhaps compressed; - for standard input
     pub data: PathBuf,
-    /// The column to predict, by name or by number from 1
+    /// The column to predict, by name or by number from 1; or several, as A,B,C
     #[arg(long, value_name = "COLUMN", conflicts_with = "response")]
     pub target: Option<String>,
-    /// A file with one response for each row
+    /// A file with one response for each row; or a matrix, with a column for each target
     #[arg(long, value_name = "FILE")]
     pub response: Option<PathBuf>,
     #[command(flatten)]
@@ -34,6 +34,9 @@ pub struct Common {
     /// Write each row's fitted value, residual and any Huber weight as CSV; or the fitted values alone, as .npy
     #[arg(long, value_name = "FILE.csv", help_heading = "Output")]
     pub fitted: Option<PathBuf>,
+    /// Write the coefficients, and then any intercept, as .npy; with a row for each of several targets
+    #[arg(long, value_name = "FILE.npy", help_heading = "Output")]
+    pub coefficients: Option<PathBuf>,
     /// The column that names the rows, which is then no feature; with a matrix, a file of IDs
     #[arg(long, value_name = "COLUMN", help_heading = "Output")]
     pub id: Option<String>,
@@ -70,6 +73,13 @@ pub struct Format {
     /// The sheet of a workbook [default: the first visible one that has data]
     #[arg(long, value_name = "NAME")]
     pub sheet: Option<String>,
+}
+
+impl Format {
+    /// Those of `--missing` that are numbers, which match however they are written.
+    pub fn missing_numbers(&self) -> Vec<f64> {
+        self.missing.iter().filter_map(|mark| mark.parse().ok()).collect()
+    }
 }
 
 #[derive(Args)]

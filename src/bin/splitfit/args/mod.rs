@@ -102,7 +102,7 @@ pub struct Bench {
     pub size: Option<f64>,
     /// Run only these workloads; "kernels" is the bandwidth table, and "ceiling" the most that any GPU could gain. The
     /// whole fits that fill a large card run only when named: large-huber, large-resident, large-lasso, large-pursuit,
-    /// large-tomography, large-bootstrap, large-deblurring, large-ct, large-mri
+    /// large-tomography, large-bootstrap, large-patches, large-pixels, large-deblurring, large-ct, large-mri
     #[arg(long, value_name = "A,B", value_delimiter = ',')]
     pub only: Vec<String>,
     /// Write the data of each large fit to a folder in this one, for other solvers to be timed on

@@ -3,8 +3,13 @@
 use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
+use splitfit::Folds;
 
 use super::common::Common;
+
+const FOLDS: usize = 5;
+const PATH: usize = 100;
+const TREND_PATH: usize = 30;
 
 #[derive(Args)]
 #[group(skip)]
@@ -64,6 +69,17 @@ pub struct Penalised {
     pub offset: Offset,
     #[command(flatten)]
     no_bootstrap: NoBootstrap,
+}
+
+impl Penalised {
+    pub fn path_len(&self, is_trend: bool) -> usize {
+        self.path.unwrap_or(if is_trend { TREND_PATH } else { PATH })
+    }
+
+    /// For so many rows.
+    pub fn folds(&self, rows: usize) -> Folds {
+        Folds::Random { count: self.cv.unwrap_or(FOLDS.min(rows).max(2)), seed: self.seed.unwrap_or(0) }
+    }
 }
 
 #[derive(Args)]

@@ -3,9 +3,9 @@
 use std::cell::LazyCell;
 use std::time::{Duration, Instant};
 
-use splitfit::{Fit, Folds, Grid, Iterate, Loss, Matrix, Problem, Settings, Solver, Status};
+use splitfit::{Fit, Grid, Iterate, Loss, Matrix, Problem, Settings, Solver, Status};
 
-use super::{backend, bootstrap};
+use super::{backend, bootstrap, targets};
 use crate::args::{Model, Penalised};
 use crate::console::{self, Watch, tell};
 use crate::failure::{Result, refuse};
@@ -20,9 +20,6 @@ use crate::output::outcome::{Findings, Outcome};
 use crate::output::record::Record;
 use crate::output::{blocks, picture, report, rows, summary};
 
-const FOLDS: usize = 5;
-const PATH: usize = 100;
-const TREND_PATH: usize = 30;
 /// Standard errors are cheap while m·n², over all the fits, is at most this.
 const CHEAP_ERRORS: f64 = 1e9;
 /// Those of one quantile cost less than its fit up to this many columns, even if A is sparse.
@@ -38,7 +35,7 @@ const HISTORY: usize = 200;
 pub fn run(model: &Model) -> Result<bool> {
     let statement = Statement::new(model)?;
     let common = statement.common;
-    let paths = [&common.save, &common.fitted, &common.report].map(Option::as_deref);
+    let paths = [&common.save, &common.fitted, &common.coefficients, &common.report].map(Option::as_deref);
     let files = Output::check(paths, &statement.inputs())?;
     let (mut settings, solver) = (settings(&common.method)?, backend::solver(&common.place)?);
     let data = loading::load(&statement.request())?;
@@ -51,6 +48,9 @@ pub fn run(model: &Model) -> Result<bool> {
 
     let start = Instant::now();
     let problem = statement.problem(&data, operator.as_ref())?;
+    if data.responses.is_some() || common.bounds.sum_to_one {
+        return targets::run(&solver, &problem, &statement, &data, settings, files);
+    }
     let stated = start.elapsed().as_secs_f64();
     settings.std_errors = a.as_ref().is_some_and(|a| wants_std_errors(&statement, &data, a));
     settings.covariance = statement.covariance(&data);
@@ -132,9 +132,9 @@ fn name_diverging(fit: &mut Fit, names: &[String], data: &Dataset) {
 }
 
 /// Each output is attempted, so that one failure does not lose the fit.
-fn write(account: &Account, files: [Option<Output>; 3], history: &[Iterate]) -> Result<()> {
+fn write(account: &Account, files: [Option<Output>; 4], history: &[Iterate]) -> Result<()> {
     let is_cancelled = account.findings.status == Status::Cancelled;
-    let [save, fitted, page] =
+    let [save, fitted, coefficients, page] =
         files.map(|file| file.map(|file| if is_cancelled { file.sparing() } else { file }));
     let record = LazyCell::new(|| Record::new(account));
     let saved = save.map_or(Ok(()), |file| file.write(|out| console::write_json(out, &*record)));
@@ -145,8 +145,9 @@ fn write(account: &Account, files: [Option<Output>; 3], history: &[Iterate]) -> 
     let is_array = account.statement.common.fitted.as_deref().is_some_and(picture::is_array);
     let write_fitted = if is_array { rows::fitted_array } else { rows::fitted };
     let listed = fitted.map_or(Ok(()), |file| file.write(|out| write_fitted(out, account)));
+    let stored = coefficients.map_or(Ok(()), |file| file.write(|out| rows::coefficients(out, account)));
     let drawn = page.map_or(Ok(()), |file| file.write(|out| report::fit::write(out, account, history)));
-    printed.and(saved).and(listed).and(drawn)
+    printed.and(saved).and(listed).and(stored).and(drawn)
 }
 
 /// Unless they are asked for, standard errors are left out where they would dominate the time.
@@ -176,7 +177,7 @@ fn along_path(
     (is_trend, data): (bool, &Dataset),
     settings: &Settings,
 ) -> Result<Outcome> {
-    let count = options.path.unwrap_or(if is_trend { TREND_PATH } else { PATH });
+    let count = options.path_len(is_trend);
     let (mut settings, mut null_fit) = (settings.clone(), None);
     let grid = match options.lambda {
         None => Grid::Count(count),
@@ -200,14 +201,7 @@ fn along_path(
     let (path, validation) = if options.lambda.is_some() || options.no_cv {
         (solver.path(problem, &grid, &settings)?, None)
     } else {
-        let rows = data
-            .weights
-            .as_ref()
-            .map_or(data.b.len(), |weights| weights.iter().filter(|&&weight| weight > 0.0).count());
-        let folds = Folds::Random {
-            count: options.cv.unwrap_or(FOLDS.min(rows).max(2)),
-            seed: options.seed.unwrap_or(0),
-        };
+        let folds = options.folds(data.counted_rows());
         let mut validation = solver.cross_validate(problem, &grid, &folds, &settings)?;
         (std::mem::take(&mut validation.fits), Some(validation))
     };

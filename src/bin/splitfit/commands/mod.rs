@@ -8,3 +8,4 @@ pub mod devices;
 pub mod fit;
 pub mod predict;
 pub mod reconstruct;
+mod targets;

@@ -39,7 +39,8 @@ pub fn run(model: &Path, data: &Path, [id, offset]: [Option<&str>; 2], format: &
         tell("note", format!("the prediction is the probability of \"{one}\""));
     }
     let rows = placement.rows().count();
-    let missing = rows - predictions[0].iter().filter(|value| !value.is_nan()).count();
+    let missing = rows
+        - (0..predictions[0].len()).filter(|&i| predictions.iter().any(|column| !column[i].is_nan())).count();
     if missing > 0 {
         tell(
             "warning",
@@ -48,8 +49,7 @@ pub fn run(model: &Path, data: &Path, [id, offset]: [Option<&str>; 2], format: &
             ),
         );
     }
-    let head =
-        |k: usize| record.fits.get(k).map_or("prediction".into(), |fit| format!("prediction_{}", fit.tau));
+    let head = |k: usize| record.label(k).map_or("prediction".into(), |label| format!("prediction_{label}"));
     let columns: Vec<_> = predictions.into_iter().enumerate().map(|(k, values)| (head(k), values)).collect();
     console::print(|out| rows::write(out, &placement, (ids.as_ref(), false), &columns, "NaN"))
 }
@@ -122,7 +122,12 @@ fn to_means(record: &Record, mut predictions: Predictions, offset: Option<&[f64]
         (Some(offset), rows) if offset.len() != rows => {
             refuse!("there are {rows} rows, but {} offsets", offset.len())
         }
-        _ => record.link.into_iter().for_each(|link| link.to_means(&mut predictions[0], offset)),
+        _ => {}
+    }
+    if let Some(link) = record.link {
+        for column in &mut predictions {
+            link.to_means(column, offset);
+        }
     }
     Ok(predictions)
 }

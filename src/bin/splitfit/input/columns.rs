@@ -45,6 +45,8 @@ pub struct Reader {
     name: String,
     parser: Parser,
     is_target: bool,
+    /// Whether a missing value becomes NaN, and leaves its row in.
+    keeps_gaps: bool,
     /// The rows without a value, and the first mark of that which is not NA or the like.
     missing: usize,
     mark: Option<String>,
@@ -52,7 +54,15 @@ pub struct Reader {
 
 impl Reader {
     fn with(survey: &Survey, column: usize, parser: Parser) -> Self {
-        Reader { column, name: survey.table.name(column), parser, is_target: false, missing: 0, mark: None }
+        Reader {
+            column,
+            name: survey.table.name(column),
+            parser,
+            is_target: false,
+            keeps_gaps: false,
+            missing: 0,
+            mark: None,
+        }
     }
 
     /// For a feature. Dates must be clear.
@@ -77,6 +87,11 @@ impl Reader {
             );
         }
         Ok(Self::with(survey, column, Parser::Numbers(survey.decimal(column, saved)?, Unit::default())))
+    }
+
+    /// For numbers whose gaps cost no other column its rows.
+    pub fn of_series(survey: &Survey, column: usize) -> Result<Self> {
+        Ok(Self { keeps_gaps: true, ..Self::of_numbers(survey, column, None)? })
     }
 
     /// For dates, or else numbers.
@@ -207,14 +222,16 @@ pub fn read(survey: &Survey, features: Vec<Reader>, others: Vec<Reader>) -> Resu
     let mut readers: Vec<Reader> = features.into_iter().chain(others).collect();
     let (mut kept, mut row) = (Vec::new(), 0);
     survey.rows(|line, fields| {
-        let is_complete = !readers.iter().any(|reader| reader.is_missing(fields[reader.column]));
+        let is_complete =
+            !readers.iter().any(|reader| !reader.keeps_gaps && reader.is_missing(fields[reader.column]));
         for (k, reader) in readers.iter_mut().enumerate() {
             let field = fields[reader.column];
             if is_complete {
-                let value = reader.read(line, field)?;
+                let is_gap = reader.keeps_gaps && reader.is_missing(field);
+                let value = if is_gap { f64::NAN } else { reader.read(line, field)? };
                 k.checked_sub(width).map_or(&mut values, |k| &mut vectors[k]).push(value);
             } else if reader.is_missing(field) {
-                reader.missing += 1;
+                reader.missing += usize::from(!reader.keeps_gaps);
                 reader.mark = reader.mark.take().or_else(|| (!cell::is_missing(field)).then(|| field.into()));
             } else if matches!(reader.parser, Parser::Numbers(..)) {
                 // A mistyped number is an error even in a row that is dropped.

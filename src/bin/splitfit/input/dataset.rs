@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::columns::Ids;
-use super::matrix::Stored;
+use super::matrix::{Named, Stored};
 use super::outcomes::Link;
 use super::placement::Placement;
 use super::schema::{Column, Encoding};
@@ -35,15 +35,25 @@ impl Request<'_> {
             self.position,
             self.cluster,
         ];
-        single.into_iter().flatten().chain(self.features.into_iter().flat_map(Features::named)).collect()
+        let listed =
+            self.common.target.iter().filter(|names| names.contains(',')).flat_map(|names| names.split(','));
+        single
+            .into_iter()
+            .flatten()
+            .chain(listed)
+            .chain(self.features.into_iter().flat_map(Features::named))
+            .collect()
     }
 }
 
 pub struct Dataset {
     /// `None` for a trend.
     pub stored: Option<Stored>,
+    /// It is all zeros if there are several targets, whose responses are then a matrix. So may their weights be.
     pub b: Vec<f64>,
+    pub responses: Option<Named>,
     pub weights: Option<Vec<f64>>,
+    pub own_weights: Option<Stored>,
     pub offset: Option<Vec<f64>>,
     /// The column that it comes from, in a table.
     pub offset_column: Option<Column>,
@@ -76,6 +86,11 @@ impl Dataset {
 
     pub fn weight(&self, row: usize) -> f64 {
         self.weights.as_ref().map_or(1.0, |weights| weights[row])
+    }
+
+    /// Those with any weight.
+    pub fn counted_rows(&self) -> usize {
+        (0..self.b.len()).filter(|&row| self.weight(row) > 0.0).count()
     }
 
     /// The rows in the order of their positions.

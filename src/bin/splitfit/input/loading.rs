@@ -2,13 +2,16 @@
 
 use std::path::Path;
 
+use splitfit::Matrix;
+
 use super::columns::{self, Ids, Reader};
 use super::dataset::{Dataset, Request};
-use super::matrix::{MatrixFile, Stored, flatten_image, matrix_file};
+use super::matrix::{MatrixFile, Named, Stored, flatten_image, matrix_file};
 use super::outcomes::{self, Link};
 use super::outline::Expect;
 use super::placement::Placement;
 use super::schema::Encoding;
+use super::side::Columns;
 use super::source::Source;
 use super::survey::Survey;
 use super::table::Table;
@@ -17,20 +20,29 @@ use crate::args::Common;
 use crate::console::{listing, tell};
 use crate::failure::{Result, refuse};
 
-/// The contents of `--response`: numbers, or indices into some labels.
+/// The contents of `--response`: numbers, or indices into some labels. They are zeros beside those of `several` targets.
 struct Response {
     values: Vec<f64>,
     levels: Option<Vec<String>>,
+    several: Option<Named>,
+}
+
+impl Response {
+    fn read(path: &Path, request: &Request) -> Result<Self> {
+        let read = if request.link == Some(Link::Logit) { side::classes } else { side::vector_or_matrix };
+        Ok(match read(path, &request.common.format)? {
+            Columns::One(values, levels) => Response { values, levels, several: None },
+            Columns::Several(named) => {
+                let values = vec![0.0; named.stored.matrix()?.rows()];
+                Response { values, levels: None, several: Some(named) }
+            }
+        })
+    }
 }
 
 pub fn load(request: &Request) -> Result<Dataset> {
     let Common { data, response, format, .. } = request.common;
-    let read_response = |path: &Path| match request.link {
-        Some(Link::Logit) => side::classes(path, format),
-        _ => Ok((side::vector(path, format)?, None)),
-    };
-    let (response, levels) = response.as_deref().map(read_response).transpose()?.unzip();
-    let response = response.map(|values| Response { values, levels: levels.flatten() });
+    let response = response.as_deref().map(|path| Response::read(path, request)).transpose()?;
     let read = || {
         let source = Source::open(data)?;
         match matrix_file(&source, None)? {
@@ -62,7 +74,7 @@ fn warn_of_dropped(dropped: usize, total: usize, causes: &[String]) -> Result<()
     Ok(())
 }
 
-fn from_matrix(file: MatrixFile, response: Option<Response>, request: &Request) -> Result<Dataset> {
+fn from_matrix(file: MatrixFile, mut response: Option<Response>, request: &Request) -> Result<Dataset> {
     if request.common.target.is_some()
         || request.features.is_some_and(|features| features.named().next().is_some())
     {
@@ -73,7 +85,19 @@ fn from_matrix(file: MatrixFile, response: Option<Response>, request: &Request) 
     let side = |path: Option<&str>| {
         path.map(|path| side::vector(Path::new(path), &request.common.format)).transpose()
     };
-    let (mut weights, mut positions) = (side(request.weights)?, side(request.position)?);
+    let responses = response.as_mut().and_then(|response| response.several.take());
+    let mut weights = None;
+    let mut own_weights = None;
+    match request.weights {
+        Some(path) if responses.is_some() => {
+            match side::vector_or_matrix(Path::new(path), &request.common.format)? {
+                Columns::One(values, _) => weights = Some(values),
+                Columns::Several(named) => own_weights = Some(named.stored),
+            }
+        }
+        path => weights = side(path)?,
+    }
+    let mut positions = side(request.position)?;
     let mut offset = side(request.offset)?;
     let (response, levels) = response.map(|given| (given.values, given.levels)).unzip();
     let (own, first_index) = file.libsvm.unzip();
@@ -100,6 +124,7 @@ fn from_matrix(file: MatrixFile, response: Option<Response>, request: &Request) 
     let place = |row: usize| format!("row {} of the response", placement.number(row));
     let classes = request
         .link
+        .filter(|_| responses.is_none())
         .map(|link| outcomes::read(link, &mut b, levels.flatten().as_deref(), place))
         .transpose()?
         .flatten();
@@ -116,7 +141,9 @@ fn from_matrix(file: MatrixFile, response: Option<Response>, request: &Request) 
     Ok(Dataset {
         stored,
         b,
+        responses,
         weights,
+        own_weights,
         offset,
         offset_column: None,
         classes,
@@ -142,19 +169,21 @@ fn warn_of_holes(survey: &Survey) {
     }
 }
 
-fn from_table(table: &Table, response: Option<Response>, request: &Request) -> Result<Dataset> {
+fn from_table(table: &Table, mut response: Option<Response>, request: &Request) -> Result<Dataset> {
     let find = |name: Option<&str>| name.map(|name| table.find(name)).transpose();
-    let (mut target, weights, position) =
-        (find(request.common.target.as_deref())?, find(request.weights)?, find(request.position)?);
+    let mut targets =
+        request.common.target.as_deref().map_or(Ok(Vec::new()), |names| table.find_each(names))?;
+    let mut target = if targets.len() == 1 { targets.pop() } else { None };
+    let (weights, position) = (find(request.weights)?, find(request.position)?);
     let (cluster, id) = (find(request.cluster)?, find(request.common.id.as_deref())?);
     let offset = find(request.offset)?;
-    if offset.is_some() && offset == target {
+    if offset.is_some_and(|j| Some(j) == target || targets.contains(&j)) {
         refuse!("the target cannot be the offset too");
     }
     if cluster.is_some() && cluster == target {
         refuse!("the target cannot be the clusters too");
     }
-    if target.is_none() && response.is_none() {
+    if target.is_none() && targets.is_empty() && response.is_none() {
         let others: Vec<usize> = (0..table.names.len())
             .filter(|&j| !table.names[j].is_empty() && ![weights, offset, position, id].contains(&Some(j)))
             .collect();
@@ -184,11 +213,17 @@ fn from_table(table: &Table, response: Option<Response>, request: &Request) -> R
     let mut others: Vec<Reader> = target.map(of_target).into_iter().chain(numbers).collect::<Result<_>>()?;
     others.extend(position.map(|j| Reader::of_positions(&survey, j, None)).transpose()?);
     others.extend(cluster.map(|j| Reader::of_labels(&survey, j)));
+    for &j in &targets {
+        others.push(Reader::of_series(&survey, j)?);
+    }
     // The clusters are a feature too only if they are named as one.
     let unnamed_cluster =
         cluster.filter(|_| request.features.is_none_or(|features| features.names.is_empty()));
-    let taken: Vec<usize> =
-        [target, weights, offset, position, unnamed_cluster, id].into_iter().flatten().collect();
+    let taken: Vec<usize> = [target, weights, offset, position, unnamed_cluster, id]
+        .into_iter()
+        .flatten()
+        .chain(targets.clone())
+        .collect();
     let readers =
         request.features.map(|features| features::readers(&survey, features, &taken)).transpose()?;
     let rows = columns::read(&survey, readers.unwrap_or_default(), others)?;
@@ -202,6 +237,21 @@ fn from_table(table: &Table, response: Option<Response>, request: &Request) -> R
     let ((own_column, own), (_, weights), (offset_column, offset)) =
         (next(target), next(weights), next(offset));
     let ((position, positions), (_, codes)) = (next(position), next(cluster));
+    let mut responses = response.as_mut().and_then(|response| response.several.take());
+    let used = placement.rows().filter(|(_, used)| used.is_some()).count();
+    if responses.is_some() && response.as_ref().is_some_and(|response| response.values.len() != used) {
+        let found = response.map_or(0, |response| response.values.len());
+        refuse!(
+            "the table has {used} rows without a missing value, but the matrix of responses has {found} rows"
+        );
+    } else if responses.is_some() {
+        response = None;
+    } else if !targets.is_empty() {
+        let values: Vec<f64> = others.flat_map(|(_, values)| values).collect();
+        let stored = Stored::Owned(Matrix::column_major(used, targets.len(), values)?);
+        responses = Some(Named { stored, names: Some(targets.iter().map(|&j| table.name(j)).collect()) });
+    }
+    let own = own.or_else(|| responses.as_ref().map(|_| vec![0.0; used]));
     let Some(mut b) = response.as_ref().map_or(own, |b| placement.pick(&b.values)) else {
         refuse!(
             "the table has {} rows, but there are {} responses",
@@ -221,6 +271,7 @@ fn from_table(table: &Table, response: Option<Response>, request: &Request) -> R
     };
     let classes = request
         .link
+        .filter(|_| responses.is_none())
         .map(|link| outcomes::read(link, &mut b, levels.as_deref(), place))
         .transpose()?
         .flatten();
@@ -228,7 +279,9 @@ fn from_table(table: &Table, response: Option<Response>, request: &Request) -> R
         has_many_levels: rows.features.is_sparse(),
         stored: request.features.map(|_| rows.features.into_matrix().map(Stored::Owned)).transpose()?,
         b,
+        responses,
         weights,
+        own_weights: None,
         offset,
         offset_column,
         classes,

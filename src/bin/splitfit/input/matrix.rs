@@ -22,6 +22,12 @@ impl Stored {
     }
 }
 
+/// A matrix, with the names of its columns if it has any.
+pub struct Named {
+    pub stored: Stored,
+    pub names: Option<Vec<String>>,
+}
+
 /// The contents of a matrix file.
 pub struct MatrixFile {
     pub stored: Stored,

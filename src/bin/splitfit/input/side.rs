@@ -8,7 +8,7 @@ use splitfit::Matrix;
 
 use super::columns::{self, Ids, Reader};
 use super::kind::Kind;
-use super::matrix::{Stored, flatten, matrix_file};
+use super::matrix::{Named, Stored, flatten, matrix_file};
 use super::names::Names;
 use super::outline::Expect;
 use super::source::Source;
@@ -19,11 +19,13 @@ use crate::args::Format;
 use crate::console::{self, tell};
 use crate::failure::{Result, refuse};
 
+const SEPARATORS: [char; 4] = [',', ';', '\t', ' '];
+
 /// What a table of numbers is for.
 #[derive(Clone, Copy)]
 enum Role<'n> {
     Plain,
-    /// A missing value in a lone column becomes NaN.
+    /// A missing value becomes NaN.
     Series,
     /// A header of these features' names gives the order of the columns.
     Operator(&'n Names),
@@ -48,8 +50,13 @@ fn reordered(table: &Table, columns: Vec<usize>, names: &Names) -> Result<Vec<us
 
 /// A matrix file, or a table that holds only numbers, apart from any labels at its left.
 fn numbers(source: &Source, format: &Format, role: Role) -> Result<Stored> {
+    Ok(named_numbers(source, format, role)?.stored)
+}
+
+/// The same, with the names in any header.
+fn named_numbers(source: &Source, format: &Format, role: Role) -> Result<Named> {
     if let Some(file) = matrix_file(source, None)? {
-        return Ok(file.stored);
+        return Ok(Named { stored: file.stored, names: None });
     }
     let format = side_format(format);
     let table = Table::open(source, &format, Expect::Numbers)?;
@@ -66,17 +73,18 @@ fn numbers(source: &Source, format: &Format, role: Role) -> Result<Stored> {
         }
         used = reordered(&table, used, names)?;
     }
-    let readers = used.iter().map(|&j| Reader::of_numbers(&survey, j, None)).collect::<Result<_>>()?;
-    let rows = columns::read(&survey, readers, Vec::new())?;
-    let mut values = rows.features.values;
+    let reader = |&j: &usize| match role {
+        Role::Series => Reader::of_series(&survey, j),
+        _ => Reader::of_numbers(&survey, j, None),
+    };
+    let rows = columns::read(&survey, used.iter().map(reader).collect::<Result<_>>()?, Vec::new())?;
     if let Some(cause) = rows.missing.first() {
-        if !matches!(role, Role::Series) || used.len() > 1 {
-            refuse!("a column has a missing value ({cause})");
-        }
-        let known = std::mem::replace(&mut values, vec![f64::NAN; survey.rows]);
-        rows.kept.iter().zip(known).for_each(|(&i, value)| values[i] = value);
+        refuse!("a column has a missing value ({cause})");
     }
-    Ok(Stored::Owned(Matrix::row_major(survey.rows, used.len(), values)?))
+    Ok(Named {
+        stored: Stored::Owned(Matrix::row_major(survey.rows, used.len(), rows.features.values)?),
+        names: table.has_header.then(|| used.iter().map(|&j| table.name(j)).collect()),
+    })
 }
 
 /// Whatever is said while the file is read names it.
@@ -94,26 +102,50 @@ pub fn operator(path: &Path, format: &Format, names: &Names) -> Result<Stored> {
     in_file(path, |source| numbers(source, format, Role::Operator(names)))
 }
 
-pub fn vector(path: &Path, format: &Format) -> Result<Vec<f64>> {
-    let values = in_file(path, |source| flatten(&numbers(source, format, Role::Series)?.matrix()?))?;
-    let is_marked = |value: f64| format.missing.iter().any(|mark| mark.parse() == Ok(value));
-    Ok(values.into_iter().map(|value| if is_marked(value) { f64::NAN } else { value }).collect())
+/// The entries of a matrix of one row or one column, with NaN for those that are marked as missing.
+fn marked_vector(stored: &Stored, format: &Format) -> Result<Vec<f64>> {
+    let marks = format.missing_numbers();
+    let values = flatten(&stored.matrix()?)?;
+    Ok(values.into_iter().map(|value| if marks.contains(&value) { f64::NAN } else { value }).collect())
 }
 
-/// A vector of classes. If they are text, it holds indices into the labels that come with it.
-pub fn classes(path: &Path, format: &Format) -> Result<(Vec<f64>, Option<Vec<String>>)> {
+pub fn vector(path: &Path, format: &Format) -> Result<Vec<f64>> {
+    in_file(path, |source| marked_vector(&numbers(source, format, Role::Series)?, format))
+}
+
+/// What a file holds for each row: of one target, or of several.
+pub enum Columns {
+    /// Numbers, or indices into some labels.
+    One(Vec<f64>, Option<Vec<String>>),
+    Several(Named),
+}
+
+pub fn vector_or_matrix(path: &Path, format: &Format) -> Result<Columns> {
+    in_file(path, |source| {
+        let named = named_numbers(source, format, Role::Series)?;
+        let matrix = named.stored.matrix()?;
+        if matrix.rows().min(matrix.columns()) > 1 {
+            return Ok(Columns::Several(named));
+        }
+        Ok(Columns::One(marked_vector(&named.stored, format)?, None))
+    })
+}
+
+/// The same for classes. Those of one target may be text.
+pub fn classes(path: &Path, format: &Format) -> Result<Columns> {
     let texts = in_file(path, |source| {
         if Kind::of(source)? == Kind::Text { words(source, format, 0) } else { Ok(Vec::new()) }
     })?;
-    let is_text = |word: &&String| !cell::resembles_number(word) && !cell::is_missing(word);
+    let is_number = |word: &str| cell::resembles_number(word) || cell::is_missing(word);
+    let is_text = |word: &&String| !is_number(word) && !word.split(SEPARATORS).all(is_number);
     if 2 * texts.iter().filter(is_text).count() <= texts.len() + 1 {
-        return Ok((vector(path, format)?, None));
+        return vector_or_matrix(path, format);
     }
     // A first word that never recurs, above two others, is a heading.
     let has_heading = !texts[1..].contains(&texts[0]) && texts[1..].iter().any(|word| *word != texts[1]);
     let texts = texts[usize::from(has_heading)..].to_vec();
     let index = |(row, word): (usize, &String)| if cell::is_missing(word) { f64::NAN } else { row as f64 };
-    Ok((texts.iter().enumerate().map(index).collect(), Some(texts)))
+    Ok(Columns::One(texts.iter().enumerate().map(index).collect(), Some(texts)))
 }
 
 /// Those that are neither empty nor comments, each with its number.
@@ -163,7 +195,7 @@ pub fn words(source: &Source, format: &Format, count: usize) -> Result<Vec<Strin
     }
     let lines = text_lines(source, format)?;
     let words: Vec<&str> = match &lines[..] {
-        [(_, line)] => line.split([',', ';', '\t', ' ']).filter(|word| !word.is_empty()).collect(),
+        [(_, line)] => line.split(SEPARATORS).filter(|word| !word.is_empty()).collect(),
         _ => lines.iter().map(|(_, line)| line.as_str()).collect(),
     };
     Ok(without_heading(words.into_iter().map(|word| word.trim_matches('"').into()).collect(), count))

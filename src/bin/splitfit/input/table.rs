@@ -26,7 +26,7 @@ pub struct Table<'s> {
     pub is_data: bool,
     first_line: usize,
     numeric: Vec<usize>,
-    /// Those of `--missing` that are numbers, which match however they are written.
+    /// The numbers that mean missing.
     sentinels: Vec<f64>,
 }
 
@@ -34,7 +34,7 @@ impl<'s> Table<'s> {
     pub fn open(source: &'s Source, format: &'s Format, expect: Expect) -> Result<Self> {
         let records = Records::open(source, format)?;
         let Outline { names, has_header, first_line, numeric } = Outline::new(&records, format, expect)?;
-        let sentinels = format.missing.iter().filter_map(|mark| mark.parse().ok()).collect();
+        let sentinels = format.missing_numbers();
         let is_data = !matches!(expect, Expect::Numbers);
         Ok(Table { records, format, names, has_header, is_data, first_line, numeric, sentinels })
     }
@@ -170,6 +170,14 @@ impl<'s> Table<'s> {
     pub fn find(&self, name: &str) -> Result<usize> {
         let number = name.parse::<usize>().ok().filter(|number| (1..=self.names.len()).contains(number));
         self.find_name(name).or_else(|failure| number.map(|number| number - 1).ok_or(failure))
+    }
+
+    /// The column of this name; or if there is none, each of a list of them.
+    pub fn find_each(&self, names: &str) -> Result<Vec<usize>> {
+        match self.find(names) {
+            Err(_) if names.contains(',') => names.split(',').map(|name| self.find(name)).collect(),
+            whole => Ok(vec![whole?]),
+        }
     }
 
     /// A column's name for messages and results.

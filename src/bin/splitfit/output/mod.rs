@@ -16,3 +16,4 @@ pub mod rows;
 mod selection;
 pub mod summary;
 mod tables;
+pub mod targets;

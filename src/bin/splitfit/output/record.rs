@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
-use splitfit::{Fit, Loss, Stages, Work};
+use splitfit::{Fit, Loss, Stages, Status, Work};
 
 use super::account::Account;
 use super::bounds;
@@ -13,14 +13,18 @@ use super::outcome::{LEVEL, Outcome, delta, deviance, loss_name, nonzeros, worst
 use super::pieces::{self, Knot, Segment};
 use crate::args::Model;
 use crate::failure::{Failure, Result, refuse};
+use crate::input::dataset::Dataset;
 use crate::input::decoding::plain_text;
 use crate::input::outcomes::Link;
 use crate::input::schema::Column;
 use crate::input::source::Source;
+use crate::input::statement::Statement;
 
 /// A model with a link has the second, so that a reader that knows of no links refuses it.
 const FORMAT: u64 = 1;
 const LINKED_FORMAT: u64 = 2;
+/// That of several targets, with or without a link.
+const TARGETS_FORMAT: u64 = 3;
 /// A path's coefficients are left out beyond this many numbers.
 const PATH_ENTRIES: usize = 4_000_000;
 
@@ -34,7 +38,9 @@ pub struct Record {
     pub features: Vec<String>,
     intercept: Option<f64>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub fits: Vec<Quantile>,
+    fits: Vec<Quantile>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    targets: Vec<TargetFit>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub columns: Option<Vec<Column>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -69,6 +75,21 @@ pub struct Quantile {
     intercept: f64,
     #[serde(flatten)]
     account: Map<String, Value>,
+}
+
+/// One of several targets. A number is null where the target has none.
+#[derive(Serialize, Deserialize)]
+pub struct TargetFit {
+    pub target: String,
+    pub status: String,
+    pub coefficients: Option<Vec<f64>>,
+    pub intercept: Option<f64>,
+    pub objective: Option<f64>,
+    pub gap: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lambda: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scale: Option<f64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -120,7 +141,7 @@ fn path_json(path: &[Fit]) -> Value {
 }
 
 /// An object's entries, without the nulls. Those of the contract are always there, if only as null.
-fn entries(object: Value) -> Map<String, Value> {
+pub fn entries(object: Value) -> Map<String, Value> {
     let Value::Object(mut entries) = object else { unreachable!("every caller passes an object") };
     entries.retain(|key, value| {
         !value.is_null() || ["scale", "std_errors", "gap", "objective"].contains(&key.as_str())
@@ -248,34 +269,26 @@ impl Quantile {
 }
 
 impl Record {
-    pub fn new(whole: &Account) -> Self {
-        let (Account { statement, data, findings, names, .. }, mut account) = (whole, call_entries(whole));
-        let (lone, fits) = match &findings.outcomes[..] {
-            [only] => {
-                account.extend(fit_entries(whole, only).into_iter().chain(lone_entries(whole, only)));
-                (Some(&only.fit), Vec::new())
-            }
-            several => (
-                None,
-                statement
-                    .taus
-                    .iter()
-                    .zip(several)
-                    .map(|(&tau, outcome)| Quantile::new(whole, tau, outcome))
-                    .collect(),
-            ),
-        };
+    /// With no model yet.
+    pub fn of_data(
+        statement: &Statement,
+        data: &Dataset,
+        features: Vec<String>,
+        status: Status,
+        account: Map<String, Value>,
+    ) -> Self {
         let positions = || (0..data.b.len()).map(|row| data.position(row)).collect();
         Record {
             format: if statement.link().is_some() { LINKED_FORMAT } else { FORMAT },
             link: statement.link(),
             classes: data.classes.clone(),
             offset: data.offset.as_ref().map(|_| Offset { column: data.offset_column.clone() }),
-            status: findings.status.to_string(),
-            coefficients: lone.map(|fit| fit.coefficients.clone()),
-            features: names.clone(),
-            intercept: lone.map(|fit| fit.intercept),
-            fits,
+            status: status.to_string(),
+            coefficients: None,
+            features,
+            intercept: None,
+            fits: Vec::new(),
+            targets: Vec::new(),
             columns: data.columns.clone(),
             first_index: data.first_index,
             missing: statement.common.format.missing.clone(),
@@ -288,12 +301,44 @@ impl Record {
         }
     }
 
-    /// The coefficients and the intercept: of the one fit, or of each quantile. An opened record has at least one.
-    pub fn models(&self) -> Vec<(&[f64], f64)> {
-        match &self.fits[..] {
-            [] => self.coefficients.as_deref().zip(self.intercept).into_iter().collect(),
-            fits => fits.iter().map(|fit| (&fit.coefficients[..], fit.intercept)).collect(),
+    pub fn with_model(self, coefficients: &[f64], intercept: f64) -> Self {
+        Record { coefficients: Some(coefficients.to_vec()), intercept: Some(intercept), ..self }
+    }
+
+    pub fn with_targets(self, targets: Vec<TargetFit>) -> Self {
+        Record { format: TARGETS_FORMAT, targets, ..self }
+    }
+
+    pub fn new(whole: &Account) -> Self {
+        let Account { statement, data, findings, names, .. } = whole;
+        let mut record =
+            Record::of_data(statement, data, names.clone(), findings.status, call_entries(whole));
+        if let [only] = &findings.outcomes[..] {
+            record.account.extend(fit_entries(whole, only).into_iter().chain(lone_entries(whole, only)));
+            return record.with_model(&only.fit.coefficients, only.fit.intercept);
         }
+        let quantiles = statement.taus.iter().zip(&findings.outcomes);
+        Record {
+            fits: quantiles.map(|(&tau, outcome)| Quantile::new(whole, tau, outcome)).collect(),
+            ..record
+        }
+    }
+
+    /// The coefficients and the intercept: of the one fit, or of each quantile or target. An opened record has at least one.
+    pub fn models(&self) -> Vec<(&[f64], f64)> {
+        let lone = self.coefficients.as_deref().zip(self.intercept).filter(|_| self.fits.is_empty());
+        let of_quantiles = self.fits.iter().map(|fit| (&fit.coefficients[..], fit.intercept));
+        let of_targets = self
+            .targets
+            .iter()
+            .map(|fit| (fit.coefficients.as_deref().unwrap_or_default(), fit.intercept.unwrap_or(f64::NAN)));
+        lone.into_iter().chain(of_quantiles).chain(of_targets).collect()
+    }
+
+    /// What tells one of its models from the others, if there are several.
+    pub fn label(&self, model: usize) -> Option<String> {
+        let of_target = self.targets.get(model).map(|fit| fit.target.clone());
+        of_target.or(self.fits.get(model).map(|fit| fit.tau.to_string()))
     }
 
     pub fn open(path: &Path) -> Result<Self> {
@@ -305,23 +350,31 @@ impl Record {
                 serde_json::from_reader(std::io::BufReader::new(plain_text(&Source::open(path)?)?))
                     .map_err(invalid)?;
             match value.get("format").and_then(Value::as_u64) {
-                Some(FORMAT | LINKED_FORMAT) => {}
-                Some(newer @ 3..) => refuse!(
-                    "the model has format {newer}, which is newer than this splitfit's format {LINKED_FORMAT}; upgrade splitfit"
+                Some(FORMAT..=TARGETS_FORMAT) => {}
+                Some(newer @ 1..) => refuse!(
+                    "the model has format {newer}, which is newer than this splitfit's format {TARGETS_FORMAT}; upgrade splitfit"
                 ),
                 _ => refuse!("this is not a saved model: it has no valid \"format\""),
             }
-            let record: Record = serde_json::from_value(value).map_err(invalid)?;
-            if (record.format == LINKED_FORMAT) != record.link.is_some()
+            let mut record: Record = serde_json::from_value(value).map_err(invalid)?;
+            if (record.format == TARGETS_FORMAT) == record.targets.is_empty() {
+                refuse!("the model is damaged: format {TARGETS_FORMAT}, and no other, has \"targets\"");
+            }
+            if (record.format != TARGETS_FORMAT && (record.format == LINKED_FORMAT) != record.link.is_some())
                 || (record.link.is_none() && record.offset.is_some())
             {
-                refuse!("the model is damaged: format {LINKED_FORMAT}, and no other, has a \"link\"");
+                refuse!(
+                    "the model is damaged: format {LINKED_FORMAT} has a \"link\", and format {FORMAT} has none"
+                );
             }
             let expected = match (&record.trend, &record.columns) {
                 (Some(trend), _) => trend.positions.len(),
                 (_, Some(columns)) => columns.iter().map(|column| column.features().len()).sum(),
                 _ => record.features.len(),
             };
+            for fit in record.targets.iter_mut().filter(|fit| fit.intercept.is_none()) {
+                fit.coefficients = Some(vec![f64::NAN; expected]);
+            }
             let counts: Vec<usize> = record.models().iter().map(|(x, _)| x.len()).collect();
             if counts.is_empty() {
                 refuse!("the model is damaged: it lacks its coefficients or its intercept");

@@ -7,7 +7,9 @@ use super::account::Account;
 use super::outcome::delta;
 use super::picture::write_array;
 use crate::input::columns::Ids;
+use crate::input::dataset::Dataset;
 use crate::input::placement::Placement;
+use crate::input::statement::Statement;
 
 /// A user's text, with an apostrophe before whatever a spreadsheet would run as a formula.
 fn inert(text: &str) -> Cow<'_, str> {
@@ -27,7 +29,7 @@ pub fn write(
     let mut out = csv::Writer::from_writer(out);
     let label = ids.map(|ids| inert(&ids.name).into_owned()).or(numbered.then(|| "row".into()));
     let mut record: Vec<String> =
-        label.into_iter().chain(columns.iter().map(|column| column.0.clone())).collect();
+        label.into_iter().chain(columns.iter().map(|column| inert(&column.0).into_owned())).collect();
     // This keeps the kind of an error, by which a closed pipe is known.
     let plain = |error: csv::Error| {
         if let csv::ErrorKind::Io(error) = error.kind() {
@@ -72,18 +74,43 @@ pub fn fitted(out: &mut dyn Write, account: &Account) -> Result<()> {
 /// The same as .npy: the fitted values alone, with NaN for a row that was not used. They have the shape of a trend's grid, and a last
 /// axis for several quantiles.
 pub fn fitted_array(out: &mut dyn Write, account: &Account) -> Result<()> {
-    let outcomes = &account.findings.outcomes;
+    let columns = Vec::from_iter(account.findings.outcomes.iter().map(|outcome| &outcome.fitted[..]));
+    array(out, account.statement, account.data, &columns)
+}
+
+/// The same for any columns over the rows that were used.
+pub fn array(out: &mut dyn Write, statement: &Statement, data: &Dataset, columns: &[&[f64]]) -> Result<()> {
     let mut values = Vec::new();
-    for (_, used) in account.data.placement.rows() {
-        values.extend(outcomes.iter().map(|outcome| used.map_or(f64::NAN, |row| outcome.fitted[row])));
+    for (_, used) in data.placement.rows() {
+        values.extend(columns.iter().map(|column| used.map_or(f64::NAN, |row| column[row])));
     }
-    let rows = values.len() / outcomes.len();
-    let grid = account.statement.request().grid;
-    let is_image =
-        account.data.stored.is_none() && !grid.is_empty() && grid.iter().product::<usize>() == rows;
+    let rows = values.len() / columns.len();
+    let grid = statement.request().grid;
+    let is_image = data.stored.is_none() && !grid.is_empty() && grid.iter().product::<usize>() == rows;
     let mut shape = if is_image { grid.to_vec() } else { vec![rows] };
-    if outcomes.len() > 1 {
-        shape.push(outcomes.len());
+    if columns.len() > 1 {
+        shape.push(columns.len());
     }
     write_array(out, &shape, &values)
+}
+
+/// The file of `--coefficients`, which has a row for each of several quantiles.
+pub fn coefficients(out: &mut dyn Write, account: &Account) -> Result<()> {
+    let fits = account
+        .findings
+        .outcomes
+        .iter()
+        .map(|outcome| (&outcome.fit.coefficients[..], outcome.fit.intercept));
+    coefficient_array(out, &Vec::from_iter(fits), account.statement.intercept)
+}
+
+/// A row for each model, or a vector for only one. Any intercept is the last entry.
+pub fn coefficient_array(out: &mut dyn Write, models: &[(&[f64], f64)], has_intercept: bool) -> Result<()> {
+    let mut values = Vec::new();
+    for &(coefficients, intercept) in models {
+        values.extend_from_slice(coefficients);
+        values.extend(has_intercept.then_some(intercept));
+    }
+    let shape = [models.len(), values.len() / models.len()];
+    write_array(out, &shape[usize::from(models.len() == 1)..], &values)
 }

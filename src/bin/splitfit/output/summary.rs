@@ -11,8 +11,8 @@ use super::{bounds, quantiles, tables};
 use crate::args::Model;
 use crate::console::{number, rough};
 
-pub fn title(Account { statement, data, names, .. }: &Account) -> String {
-    let name = match statement.model {
+pub fn model_name(model: &Model) -> String {
+    match model {
         Model::Huber { .. } => "Huber regression".into(),
         Model::Logistic { .. } => "Logistic regression".into(),
         Model::Poisson { .. } => "Poisson regression".into(),
@@ -26,8 +26,12 @@ pub fn title(Account { statement, data, names, .. }: &Account) -> String {
         Model::GeneralizedLasso { groups: Some(_), .. } => "Generalized group lasso".into(),
         Model::GeneralizedLasso { .. } => "Generalized lasso".into(),
         Model::Trend { order, .. } => format!("Trend filter of order {order}"),
-        Model::BasisPursuit { .. } => String::from("Basis pursuit"),
-    };
+        Model::BasisPursuit { .. } => "Basis pursuit".into(),
+    }
+}
+
+pub fn title(Account { statement, data, names, .. }: &Account) -> String {
+    let name = model_name(statement.model);
     let target = data.target.as_ref().map_or(String::new(), |target| format!(" for {target}"));
     let features = data.stored.as_ref().map_or(String::new(), |_| {
         format!(", {} feature{}", names.len(), if names.len() == 1 { "" } else { "s" })

@@ -2,6 +2,7 @@
 //!
 //! It runs on the host, for a step from the last point. One pass over A in f64 then either certifies the result or shows which columns to add.
 
+mod active;
 mod columns;
 mod cross;
 mod extrapolation;
@@ -11,10 +12,12 @@ mod radius;
 mod subset;
 mod support;
 mod sweeps;
+mod targets;
 
 pub(crate) use path::{PathFit, follow_path};
 use radius::meet_radius;
 use subset::Subset;
+pub(crate) use targets::TargetDescent;
 
 use super::facts::Facts;
 use super::plan::{Method, Plan};

@@ -1,10 +1,10 @@
 //! Newton's steps on the nonzero coefficients of a quadratic model, with a factor that follows them as they come and go.
 
+use super::active::{ActiveSet, smooth_piece};
 use super::quadratic::Quadratic;
 use crate::cost;
 use crate::host::vectorized;
 use crate::linear::updated::UpdatedFactor;
-use crate::problem::Interval;
 use crate::watch::{Stoppable, Watch};
 
 /// The diagonal is raised by this many times its error, so that dependent columns give a long step and not an infinite one.
@@ -16,28 +16,14 @@ const CHANGES_PER_STEP: usize = 3;
 
 /// For a model with a Gram matrix, in which each column is a block of its own.
 #[derive(Default)]
-pub(super) struct Support {
-    /// In the factor's order.
-    members: Vec<usize>,
-    factor: UpdatedFactor,
-}
-
-/// Where a step is cut short.
-#[derive(Clone, Copy)]
-struct Kink {
-    /// Of the step.
-    share: f64,
-    /// Of the member that reaches it, and that member's value there.
-    place: usize,
-    value: f64,
-}
+pub(super) struct Support(ActiveSet);
 
 impl Support {
     /// The places of the members that should leave, and the columns that should join.
     fn changes(&self, model: &Quadratic) -> (Vec<usize>, Vec<usize>) {
         let mut wanted: Vec<bool> = (0..model.u.len()).map(|j| model.is_between_kinks(j)).collect();
         let mut leaving = Vec::new();
-        for (place, &j) in self.members.iter().enumerate() {
+        for (place, &j) in self.0.members.iter().enumerate() {
             if !wanted[j] {
                 leaving.push(place);
             }
@@ -56,7 +42,7 @@ impl Support {
     pub fn cost(&self, model: &Quadratic) -> f64 {
         let (leaving, joining) = self.changes(model);
         let changes = (leaving.len() + joining.len()).saturating_sub(FREE_CHANGES);
-        let size = self.members.len() + joining.len() - leaving.len();
+        let size = self.0.members.len() + joining.len() - leaving.len();
         Self::update_cost(changes, size).min(cost::cholesky(size))
     }
 
@@ -71,7 +57,7 @@ impl Support {
         if cost::cholesky(all.len()) < updates
             && let Some(factor) = UpdatedFactor::of(all.len(), entry, watch)?
         {
-            *self = Support { members: all, factor };
+            self.0 = ActiveSet::with_factor(all, factor);
             return Ok(());
         }
         let each = Self::update_cost(1, all.len());
@@ -80,61 +66,35 @@ impl Support {
             || {
                 for &place in leaving.iter().rev() {
                     watch.spend(each)?;
-                    self.members.remove(place);
-                    self.factor.remove(place);
+                    self.0.leave(place);
                 }
                 for &j in &joining {
                     watch.spend(each)?;
-                    let row = self.members.iter().map(|&i| gram[j][i]).collect();
-                    self.factor.push(row, diagonal(j), DAMPING * error * diagonal(j));
-                    self.members.push(j);
+                    let mut row: Vec<f64> = self.0.members.iter().map(|&i| gram[j][i]).collect();
+                    self.0.join(j, &mut row, diagonal(j), DAMPING * error * diagonal(j));
                 }
                 Ok(())
             },
         )
     }
 
-    /// The first kink that a member reaches within a step, which is subtracted from u.
-    #[inline(always)]
-    fn first_kink(&self, model: &Quadratic, u: &[f64], step: &[f64]) -> Option<Kink> {
-        let reach = |(place, &j): (usize, &usize)| {
-            let mut piece = model.bounds[j];
-            if model.blocks[j].radius > 0.0 {
-                piece = piece.intersection(Interval { low: u[j], high: u[j] }.signs());
-            }
-            let value = if step[place] > 0.0 { piece.low } else { piece.high };
-            let share = (u[j] - value) / step[place];
-            (0.0..1.0).contains(&share).then_some(Kink { share, place, value })
-        };
-        self.members.iter().enumerate().filter_map(reach).min_by(|a, b| a.share.total_cmp(&b.share))
-    }
-
     /// Minimises over the members with their signs held. One that reaches zero or a bound on the way stays there.
     pub fn descend(&mut self, model: &mut Quadratic, watch: &Watch) -> Stoppable<()> {
         self.follow(model, watch)?;
-        let blocks = model.blocks;
+        let active = &mut self.0;
         let mut u = model.u.clone();
-        let slope = |&j: &usize| model.slope(j) + (model.factor * blocks[j].radius).copysign(u[j]);
-        let mut slopes: Vec<f64> = self.members.iter().map(slope).collect();
+        for (place, &j) in active.members.iter().enumerate() {
+            let radius = model.blocks[j].radius;
+            active.pieces[place] = smooth_piece(model.bounds[j], radius, u[j]);
+            active.slopes[place] = model.slope(j) + (model.factor * radius).copysign(u[j]);
+        }
         vectorized(
             #[inline(always)]
             || {
                 loop {
-                    watch.spend(Self::update_cost(CHANGES_PER_STEP, slopes.len()))?;
-                    let mut step = slopes.clone();
-                    self.factor.solve(&mut step);
-                    let first = self.first_kink(model, &u, &step);
-                    let share = first.map_or(1.0, |kink| kink.share);
-                    for (&j, step) in self.members.iter().zip(&step) {
-                        u[j] = (u[j] - share * step).clamp(model.bounds[j].low, model.bounds[j].high);
-                    }
-                    let Some(Kink { place, value, .. }) = first else { break };
-                    let leaving = self.members.remove(place);
-                    u[leaving] = value;
-                    self.factor.remove(place);
-                    slopes.remove(place);
-                    for slope in &mut slopes {
-                        *slope *= 1.0 - share;
+                    watch.spend(Self::update_cost(CHANGES_PER_STEP, active.members.len()))?;
+                    if !active.step(&mut u, None) {
+                        break;
                     }
                 }
                 model.set_all(&u);

@@ -9,6 +9,7 @@ use splitfit::{Draws, Error, Fit, Matrix, Problem, Result, Settings, Solver};
 
 use super::images::{Acquisition, BLUR, CT, MRI};
 use super::measure::{self, Timed};
+use super::targets::{self, Batch, PATCH_LAMBDA, PIXEL_DELTA};
 use super::tomography::{self, Beams};
 use super::workloads::{heavy_noise, times};
 use crate::output::outcome::worst;
@@ -26,7 +27,9 @@ pub struct Data {
     /// Row by row; or if there is a `pattern`, in compressed columns.
     values: Vec<f32>,
     pattern: Option<Pattern>,
+    /// Those of many targets follow one another, as any `weights` do.
     b: Vec<f64>,
+    weights: Vec<f32>,
     lambda: f64,
     /// Of the bootstrap, if there is one.
     draws: usize,
@@ -77,6 +80,24 @@ fn time_image(solver: &Solver, data: &Data, acquisition: &Acquisition) -> Result
     measure::repeated(state, |problem| solver.reconstruct(problem, &settings))
 }
 
+/// `state` is given a response of zeros.
+fn time_targets(
+    solver: &Solver,
+    data: &Data,
+    state: for<'a> fn(Matrix<'a>, &'a [f64]) -> Result<Problem<'a>>,
+) -> Result<Timed> {
+    let zeros = vec![0.0; data.shape[0]];
+    let solve =
+        |problem: &Problem| targets::solve(solver, problem, &data.b, &data.weights, zeros.len(), &settings());
+    measure::repeated(|| state(data.a()?, &zeros), solve)
+}
+
+impl From<Batch> for Data {
+    fn from(Batch { shape, a, responses, weights }: Batch) -> Self {
+        Data { shape, values: a, pattern: None, b: responses, weights, lambda: 0.0, draws: 0 }
+    }
+}
+
 impl Data {
     fn a(&self) -> Result<Matrix<'_>> {
         let [rows, columns] = self.shape;
@@ -122,7 +143,8 @@ fn gaussian(shape: [usize; 2], nonzeros: usize, noise: fn(&mut Random) -> f64) -
         let mut random = Random::new(Random::new(k as u64 + 1).0.u64(..));
         block.fill_with(|| random.normal() as f32);
     });
-    let mut data = Data { shape, values, pattern: None, b: Vec::new(), lambda: 0.0, draws: 0 };
+    let mut data =
+        Data { shape, values, pattern: None, b: Vec::new(), weights: Vec::new(), lambda: 0.0, draws: 0 };
     let mut random = Random::new(0);
     let signal = data.a()?.multiply(&random.sparse(columns, nonzeros))?;
     data.b = signal.iter().map(|value| value + noise(&mut random)).collect();
@@ -158,6 +180,7 @@ fn tomography(size: f64) -> Result<Data> {
         values,
         pattern,
         b: Vec::new(),
+        weights: Vec::new(),
         lambda: tomography::LAMBDA,
         draws: 0,
     };
@@ -177,10 +200,18 @@ fn huber(data: &Data) -> Result<Problem<'_>> {
 fn image(acquisition: &Acquisition, size: f64) -> Result<Data> {
     let side = times(acquisition.side, size.sqrt());
     let b = acquisition.measure(side)?;
-    Ok(Data { shape: [side, side], values: Vec::new(), pattern: None, b, lambda: 0.0, draws: 0 })
+    Ok(Data {
+        shape: [side, side],
+        values: Vec::new(),
+        pattern: None,
+        b,
+        weights: Vec::new(),
+        lambda: 0.0,
+        draws: 0,
+    })
 }
 
-pub const LARGE: [Large; 9] = [
+pub const LARGE: [Large; 11] = [
     Large {
         name: "large-huber",
         make: |size| tall(4_000_000, 256, size),
@@ -206,6 +237,16 @@ pub const LARGE: [Large; 9] = [
         name: "large-bootstrap",
         make: |size| Ok(Data { draws: DRAWS, ..tall(1_000_000, 100, size)? }),
         time: time_draws,
+    },
+    Large {
+        name: "large-patches",
+        make: |size| Ok(targets::patches(times(1_000_000, size)).into()),
+        time: |solver, data| time_targets(solver, data, |a, b| Problem::lasso(a, b, PATCH_LAMBDA)),
+    },
+    Large {
+        name: "large-pixels",
+        make: |size| Ok(targets::pixels(times(2_000_000, size)).into()),
+        time: |solver, data| time_targets(solver, data, |a, b| Problem::huber(a, b, PIXEL_DELTA)),
     },
     Large {
         name: "large-deblurring",

@@ -9,6 +9,7 @@ mod kernels;
 mod large;
 mod measure;
 mod session;
+mod targets;
 #[cfg(test)]
 mod tests;
 mod tomography;
