@@ -12,7 +12,7 @@ const LEAST_FALL = 1e-11;
 const CUT = 0.25;
 const CUTS = 6u;
 const ENOUGH = 0.2;
-// As on the host.
+// The share of δ/|t| that a row beyond δ lends after a cut, and the factor by which that rises and falls.
 const FIRST_DAMPING = 0.125;
 const DAMPING_FACTOR = 4.0;
 

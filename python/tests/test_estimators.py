@@ -97,7 +97,9 @@ def test_pipelines_searches_and_pickles():
     assert_allclose(pickle.loads(pickle.dumps(search)).predict(frame), search.predict(frame), rtol=0)
 
 
-@pytest.mark.parametrize("page", ["README.md", "python/README.md", "docs/python.md", "docs/datasets.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "python/README.md", "docs/python.md", "docs/datasets.md", "docs/targets.md"]
+)
 def test_the_python_in_the_docs_runs(page):
     snippets = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[2] / page).read_text("utf-8"), re.S)
     assert snippets

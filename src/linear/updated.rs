@@ -18,6 +18,8 @@ fn dot(a: &[f64], b: &[f64]) -> f64 {
 pub(crate) struct UpdatedFactor {
     /// Of L, each from the diagonal down.
     columns: Vec<Vec<f64>>,
+    /// 1 over each diagonal entry, since a solve would wait for every division.
+    inverse_pivots: Vec<f64>,
     /// Those that have gone, for their memory.
     spare: Vec<Vec<f64>>,
 }
@@ -34,14 +36,15 @@ impl UpdatedFactor {
             return Ok(None);
         }
         let columns = (0..n).map(|j| lower.col_as_slice(j)[j..].to_vec()).collect();
-        Ok(Some(UpdatedFactor { columns, spare: Vec::new() }))
+        let inverse_pivots = (0..n).map(|j| lower[(j, j)].recip()).collect();
+        Ok(Some(UpdatedFactor { columns, inverse_pivots, spare: Vec::new() }))
     }
 
     #[inline(always)]
     fn forward(&self, x: &mut [f64]) {
         for (j, column) in self.columns.iter().enumerate() {
             let (done, rest) = x.split_at_mut(j + 1);
-            done[j] /= column[0];
+            done[j] *= self.inverse_pivots[j];
             add_scaled(rest, -done[j], &column[1..]);
         }
     }
@@ -51,13 +54,14 @@ impl UpdatedFactor {
     pub fn solve(&self, x: &mut [f64]) {
         self.forward(x);
         for (j, column) in self.columns.iter().enumerate().rev() {
-            x[j] = (x[j] - dot(&column[1..], &x[j + 1..])) / column[0];
+            x[j] = (x[j] - dot(&column[1..], &x[j + 1..])) * self.inverse_pivots[j];
         }
     }
 
     /// Keeps only so many rows and columns.
     #[inline(always)]
     pub fn truncate(&mut self, order: usize) {
+        self.inverse_pivots.truncate(order);
         self.spare.extend(self.columns.drain(order..));
         for (j, column) in self.columns.iter_mut().enumerate() {
             column.truncate(order - j);
@@ -75,6 +79,7 @@ impl UpdatedFactor {
         let mut column = self.spare.pop().unwrap_or_default();
         column.clear();
         column.push(squared_pivot.sqrt());
+        self.inverse_pivots.push(column[0].recip());
         self.columns.push(column);
     }
 
@@ -82,6 +87,7 @@ impl UpdatedFactor {
     #[inline(always)]
     pub fn remove(&mut self, place: usize) {
         let mut loose = self.columns.remove(place);
+        self.inverse_pivots.remove(place);
         let (earlier, later) = self.columns.split_at_mut(place);
         for (j, column) in earlier.iter_mut().enumerate() {
             column.remove(place - j);
@@ -89,8 +95,10 @@ impl UpdatedFactor {
         for (k, column) in later.iter_mut().enumerate() {
             let loose = &mut loose[k + 1..];
             let length = (column[0] * column[0] + loose[0] * loose[0]).sqrt();
-            let cosine = column[0] / length;
-            let sine = loose[0] / length;
+            let inverse = length.recip();
+            self.inverse_pivots[place + k] = inverse;
+            let cosine = column[0] * inverse;
+            let sine = loose[0] * inverse;
             for (own, other) in column.iter_mut().zip(loose) {
                 let rotated = cosine * *own + sine * *other;
                 *other = cosine * *other - sine * *own;

@@ -7,9 +7,10 @@ use super::prover::{Evidence, HUBER_ROOM, Scratch, TargetObjective, TargetProver
 use super::sums::{RowSums, Sums};
 use crate::certificate::allowance::{ROUNDING, rounding_of_response};
 use crate::certificate::proof::Proof;
-use crate::matrix::panel::{Panel, PanelGram, fill, padded_zeros, short_totals};
+use crate::matrix::panel::{Panel, PanelGram, fill, huber_sums, padded_zeros};
+use crate::matrix::vector::total;
 use crate::problem::targets::{Entry, SharedDesign, Target};
-use crate::problem::{Fidelity, Smooth, Spread, Term, clamp};
+use crate::problem::{Fidelity, Smooth, Spread, Term};
 
 /// A column is listed if its gradient is within this share of the slopes' norm of moving it.
 const NEAR: f64 = 1.0 / 16384.0;
@@ -26,12 +27,11 @@ pub(crate) struct TargetPass<'d> {
     t: Vec<f64>,
     by_rows: bool,
     gradient: Vec<f64>,
-    sums: Sums,
+    pub(super) sums: Sums,
     /// From the last proof.
     entries: Vec<Entry>,
-    /// Two vectors over the rows, and one over the columns.
+    /// A vector over the rows, and one over the columns.
     y: Vec<f64>,
-    spare: Vec<f64>,
     violations: Vec<f64>,
     scratch: Scratch,
 }
@@ -51,7 +51,6 @@ impl<'d> TargetPass<'d> {
             sums: Sums::default(),
             entries: Vec::new(),
             y: over_rows(),
-            spare: over_rows(),
             violations: over_columns(),
             scratch: Scratch::default(),
         }
@@ -111,7 +110,7 @@ impl<'d> TargetPass<'d> {
             return;
         }
         self.find_residuals(target, self.loss);
-        [rows.energy] = short_totals(&self.t, target.weights, |t, weight| [weight * t * t]);
+        rows.energy = total(&self.t, target.weights, |t, weight| weight * t * t);
         rows.loss = 0.5 * rows.energy;
         rows.capped_loss = rows.loss;
         self.sums.rows = rows;
@@ -153,17 +152,11 @@ impl<'d> TargetPass<'d> {
             }
             Fidelity::Loss(Term { hi: delta, .. }) => {
                 [rows.loss, rows.capped_loss, rows.energy] =
-                    short_totals(&self.t, target.weights, |t, weight| {
-                        let y = clamp(t, -delta, delta);
-                        let capped = clamp(t, -2.0 * delta, 2.0 * delta);
-                        let weighted = weight * y;
-                        [weighted * (t - 0.5 * y), weighted * (capped - 0.5 * y), weighted * y]
-                    });
-                fill(&mut self.y, &self.t, target.weights, |t, weight| weight * clamp(t, -delta, delta));
+                    huber_sums(&self.t, target.weights, delta, &mut self.y);
             }
             Fidelity::Equality | Fidelity::Ball(_) => unreachable!("a shared design has a loss"),
         }
-        design.a.dots(|j| j, &self.y, &mut self.gradient[..design.columns()]);
+        design.a.dots(&self.y, &mut self.gradient);
         self.sums = Sums::of_rows(design, &target.tally, loss, rows);
     }
 
@@ -182,13 +175,13 @@ impl<'d> TargetPass<'d> {
         }
         let room = NEAR * (self.sums.stiffness * self.sums.rows.energy).sqrt();
         self.list_entries(objective, multiplier, room);
-        let TargetPass { entries, sums, t, y, spare, scratch, .. } = self;
+        let TargetPass { entries, sums, t, y, scratch, .. } = self;
         let evidence = Evidence { objective, tally: target.tally, sums: *sums, entries, room, multiplier };
-        let mut gram = match &design.gram {
+        let gram = match &design.gram {
             Some(gram) => PanelGram::Formed(gram),
             None => {
                 lend_curvature(objective.loss, target, t, y);
-                PanelGram::OfRows { a: &design.a, weights: y, scratch: spare }
+                PanelGram::OfRows { a: &design.a, weights: y, scratch: &mut [] }
             }
         };
         let of_column = |column: usize, rows: &[usize], out: &mut [f64]| {
@@ -295,7 +288,7 @@ impl<'d> TargetPass<'d> {
 fn lend_curvature(loss: Fidelity, target: &Target, t: &[f64], out: &mut [f64]) {
     if let Fidelity::Loss(term) = loss {
         let inside = (1.0 - HUBER_ROOM) * term.hi;
-        fill(out, t, target.weights, |t, weight| if t.abs() <= inside { weight } else { 0.0 });
+        fill(out, t, target.weights, move |t, weight| if t.abs() <= inside { weight } else { 0.0 });
     } else if let Fidelity::Likelihood(likelihood) = loss {
         for (i, out) in out.iter_mut().enumerate() {
             *out = target.weights[i] * likelihood.derivatives(target.b[i], t[i]).1;

@@ -102,3 +102,36 @@ fn a_point_that_breaks_a_constraint_has_no_proof() {
     assert_eq!(gaps(&problem, &targets.clone().with_sum_to_one(true)), [1.0, 1.0]);
     assert_eq!(gaps(&problem.clone().with_bounds(&[0.0], &[0.5]).unwrap(), &targets), [1.0, 1.0]);
 }
+
+#[cfg(feature = "gpu")]
+#[test]
+fn a_report_with_a_wrong_gradient_or_loss_or_without_a_column_is_not_confirmed() {
+    use super::Evidence;
+    use crate::problem::targets::Entry;
+
+    let b = [2.0, 0.0, 5.0];
+    let problem = Problem::lasso(Matrix::identity(3).unwrap(), &b, 1.0).unwrap();
+    let targets = Targets::new(Matrix::column_major(3, 1, &b).unwrap()).unwrap();
+    let design = SharedDesign::new(&problem, &targets, &Watch::default()).unwrap();
+    let mut loaded = LoadedTargets::new(&design, None, &targets, 1);
+    loaded.load(&Pick::all(1));
+    let target = loaded.target(0);
+    let loss = problem.loss.fidelity();
+    let objective = TargetObjective { loss, strength: targets.strength(&problem, 0), joint: None };
+    let confirms = |entries: &[Entry], misstated: f64| {
+        let mut x = padded_zeros(3);
+        entries.iter().for_each(|entry| x[entry.column] = entry.x);
+        let mut pass = TargetPass::new(&design);
+        pass.by_rows(&target, loss, &x);
+        let mut sums = pass.sums;
+        sums.rows.loss += misstated;
+        let evidence = Evidence { objective, tally: target.tally, sums, entries, room: 0.5, multiplier: 0.0 };
+        TargetPass::new(&design).confirms(&target, &evidence)
+    };
+    let first = Entry { column: 0, x: 1.0, gradient: -1.0 };
+    let last = Entry { column: 2, x: 4.0, gradient: -1.0 };
+    assert!(confirms(&[first, last], 0.0));
+    assert!(!confirms(&[first, last], 1e-9));
+    assert!(!confirms(&[first, Entry { gradient: -1.0 + 1e-9, ..last }], 0.0));
+    assert!(!confirms(&[first], 0.0));
+}

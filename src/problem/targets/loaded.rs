@@ -3,7 +3,8 @@
 use super::shared::SharedDesign;
 use super::statement::Targets;
 use crate::host::vectorized;
-use crate::matrix::panel::{Panel, multiply_entries, short_max, short_totals};
+use crate::matrix::panel::{Panel, multiply_entries, short_max};
+use crate::matrix::vector::total;
 use crate::matrix::{Operator, Pick};
 use crate::problem::Likelihood;
 
@@ -88,8 +89,7 @@ impl<'l> LoadedTargets<'l> {
             let mut weights = &design.weights[..];
             if let Some((_, own)) = &mut self.own_weights {
                 let own = own.column_mut(place);
-                let [invalid] = short_totals(own, own, |weight, _| [if weight >= 0.0 { 0.0 } else { 1.0 }]);
-                tally.is_valid = invalid == 0.0;
+                tally.is_valid = total(own, own, |weight, _| if weight >= 0.0 { 0.0 } else { 1.0 }) == 0.0;
                 tally.heaviest = short_max(own);
                 multiply_entries(own, weights);
                 weights = own;
@@ -101,13 +101,11 @@ impl<'l> LoadedTargets<'l> {
             }
             lower(b, weights, tally.shift);
             let level = first - tally.shift;
-            let [total_weight, squares, differing] = short_totals(b, weights, |b, weight| {
-                [weight, weight * b * b, if b == level { 0.0 } else { weight }]
-            });
-            tally.total_weight = total_weight;
+            let squares = total(b, weights, |b, weight| weight * b * b);
+            tally.total_weight = total(b, weights, |_, weight| weight);
             // A norm that underflows must not pass for that of zeros.
             tally.norm = squares.sqrt().max(level.abs().min(f64::MIN_POSITIVE));
-            tally.is_constant = differing == 0.0;
+            tally.is_constant = b.iter().zip(weights).all(|(&b, &weight)| b == level || weight == 0.0);
             tally.is_valid &= squares.is_finite();
             if let Some(likelihood) = self.likelihood {
                 tally.is_valid &= b.iter().all(|&b| likelihood.refuses(b).is_none());
@@ -132,7 +130,7 @@ impl<'l> LoadedTargets<'l> {
 fn lower(b: &mut [f64], weights: &[f64], shift: f64) {
     vectorized(
         #[inline(always)]
-        || {
+        move || {
             for (b, &weight) in b.iter_mut().zip(weights) {
                 *b = if weight > 0.0 { *b - shift } else { 0.0 };
             }

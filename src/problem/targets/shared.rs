@@ -3,8 +3,8 @@
 use super::statement::{Strength, Targets};
 use crate::error::{Error, Result};
 use crate::host::{require_memory, vectorized};
-use crate::matrix::panel::{Panel, padded_zeros, short_totals};
-use crate::matrix::vector::{largest, reciprocal};
+use crate::matrix::panel::{Panel, padded_zeros};
+use crate::matrix::vector::{largest, reciprocal, total};
 use crate::matrix::{Matrix, Operator, Pick};
 use crate::problem::matrices::default_penalty_scale;
 use crate::problem::{Interval, Loss, Penalty, Problem};
@@ -186,13 +186,15 @@ impl SharedDesign {
         multiplier: f64,
         out: &mut [f64],
     ) {
-        let len = out.len();
-        let [x, gradient, tied, ridge, lasso, low, high, inverse_norms] =
-            [x, gradient, &self.tied, &self.ridge, &self.lasso, &self.low, &self.high, &self.inverse_norms]
-                .map(|vector| &vector[..len]);
         vectorized(
             #[inline(always)]
-            || {
+            move || {
+                // Cut to one length here, where the compiler sees it: the loop then has no checks.
+                let len = out.len();
+                let (x, gradient) = (&x[..len], &gradient[..len]);
+                let (ridge, lasso) = (&self.ridge[..len], &self.lasso[..len]);
+                let (low, high) = (&self.low[..len], &self.high[..len]);
+                let (tied, inverse_norms) = (&self.tied[..len], &self.inverse_norms[..len]);
                 for j in 0..len {
                     let slope = gradient[j] + multiplier * tied[j] + strength.ridge * ridge[j] * x[j];
                     let interval = Interval { low: low[j], high: high[j] };
@@ -252,7 +254,7 @@ fn centred_copy(problem: &Problem, shift: &[f64], weights: &[f64]) -> Panel {
 
 /// From above.
 fn weighted_norm(column: &[f64], weights: &[f64]) -> f64 {
-    let [squares] = short_totals(column, weights, |entry, weight| [weight * entry * entry]);
+    let squares = total(column, weights, |entry, weight| weight * entry * entry);
     squares.sqrt() * (1.0 + (column.len() + 4) as f64 * f64::EPSILON)
 }
 

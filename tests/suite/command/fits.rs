@@ -170,8 +170,8 @@ fn a_saved_model_predicts_by_column_name() {
         .put("new.csv", "tension,fibre\nH,A\n")
         .refuses("predict model.json new.csv", &["no column \"wool\""]);
     folder
-        .put("newer.json", r#"{"format": 3}"#)
-        .refuses("predict newer.json new.csv", &["format 3", "newer"]);
+        .put("newer.json", r#"{"format": 99}"#)
+        .refuses("predict newer.json new.csv", &["format 99", "newer"]);
     folder
         .put("cut.json", &fixture("format-1.json")[..100])
         .refuses("predict cut.json new.csv", &["truncated"]);

@@ -1,6 +1,6 @@
 //! Several targets in one command.
 
-use super::{Folder, number, numbers};
+use super::{Folder, fixture, number, numbers};
 use crate::support::assert_close;
 
 /// The third target has a gap, and the fourth has nothing else.
@@ -95,4 +95,18 @@ fn a_matrix_of_responses_takes_a_lambda_each_or_a_sum_of_one() {
     assert_eq!((&alone["format"], entries(&folder, "c.npy").0), (&1.into(), vec![4]));
     folder.put("short.csv", "u,v\n1,2\n3,4\n");
     folder.refuses("lad a.csv --response short.csv", &["6 rows", "has 2 rows"]);
+}
+
+#[test]
+fn a_model_of_format_3_opens() {
+    let folder = Folder::new();
+    folder.put("model.json", fixture("format-3.json")).put("new.csv", "Air.Flow\n0\n60\n");
+    let saved: serde_json::Value = serde_json::from_slice(&fixture("format-3.json")).unwrap();
+    let at = |k: usize, x: f64| {
+        let own = &saved["targets"][k];
+        number(&own["intercept"]) + x * numbers(&own["coefficients"])[0]
+    };
+    let out = folder.run("predict model.json new.csv").out;
+    let values = out.lines().skip(1).flat_map(|line| line.split(',')).map(|value| value.parse().unwrap());
+    assert_close(&Vec::from_iter(values), &[at(0, 0.0), at(1, 0.0), at(0, 60.0), at(1, 60.0)], 1e-14);
 }

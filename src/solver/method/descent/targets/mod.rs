@@ -24,7 +24,7 @@ const SPARE_ROUNDS: usize = 32;
 const MOST_PROOFS: usize = 3;
 /// A row beyond δ lends the model this share of δ/|t|, at least, after a step that was cut. At 1 no step is too long.
 const FIRST_DAMPING: f64 = 0.125;
-/// The factor by which that share rises after a cut, and falls otherwise.
+/// The factor by which that share rises after a cut, and falls otherwise. Until a cut, only the first step is damped.
 const DAMPING_FACTOR: f64 = 4.0;
 
 pub(crate) struct TargetDescent<'d> {
@@ -32,7 +32,7 @@ pub(crate) struct TargetDescent<'d> {
     minimiser: Minimiser<'d>,
     current: TargetPass<'d>,
     trial: TargetPass<'d>,
-    /// Each row's weight in the model, and another vector over the rows.
+    /// Each row's weight in the model, and room for its products.
     curvatures: Vec<f64>,
     scratch: Vec<f64>,
     /// A point on the way to the model's minimum.
@@ -50,6 +50,7 @@ struct Steps<'s, 'd> {
     target: &'s Target<'s>,
     objective: TargetObjective,
     damping: f64,
+    has_been_cut: bool,
     /// The count of iterations at which it must end.
     last_iteration: usize,
     taken: usize,
@@ -67,7 +68,7 @@ impl<'d> TargetDescent<'d> {
             current: TargetPass::new(design),
             trial: TargetPass::new(design),
             curvatures: padded_zeros(design.rows),
-            scratch: padded_zeros(design.rows),
+            scratch: padded_zeros(design.a.height() + design.columns()),
             between: design.start.clone(),
             most_iterations,
             is_cold: true,
@@ -106,13 +107,15 @@ impl<'d> TargetDescent<'d> {
         self.current.by_rows(target, objective.loss, &self.between);
         let mut damping = 0.0;
         if is_cold && matches!(objective.loss, Fidelity::Loss(term) if term.is_robust()) {
-            damping = self.start_from_least_squares(target, objective, last_iteration);
+            self.start_from_least_squares(target, objective, last_iteration);
+            damping = 1.0;
         }
         let mut steps = Steps {
             descent: self,
             target,
             objective,
             damping,
+            has_been_cut: false,
             last_iteration,
             taken: 0,
             proofs: 0,
@@ -122,23 +125,21 @@ impl<'d> TargetDescent<'d> {
         steps.proof.unwrap_or_else(|| self.prove(target, objective))
     }
 
-    /// Moves to least squares, unless gross residuals make that worse than the start. Returns the damping to go on with.
+    /// Moves to least squares, unless gross residuals make that worse than the start.
     fn start_from_least_squares(
         &mut self,
         target: &Target,
         objective: TargetObjective,
         last_iteration: usize,
-    ) -> f64 {
+    ) {
         let loss_at_the_start = self.current.sums().rows.loss;
         self.current.respond(target, Fidelity::Loss(Term::SQUARED));
         self.curvatures.copy_from_slice(target.weights);
         self.minimise(objective, last_iteration);
         self.current.by_rows(target, objective.loss, &self.minimiser.x);
-        if self.current.sums().rows.loss <= loss_at_the_start {
-            return 0.0;
+        if !self.current.sums().rows.loss.le(&loss_at_the_start) {
+            self.current.by_rows(target, objective.loss, &self.between);
         }
-        self.current.by_rows(target, objective.loss, &self.between);
-        1.0
     }
 
     /// The model about the current point, with the rows' `curvatures` unless the design has a Gram matrix.
@@ -178,11 +179,11 @@ impl Steps<'_, '_> {
                 }
             }
             Fidelity::Loss(Term { hi: delta, .. }) if damping > 0.0 => {
-                let lent = |size: f64| if size <= delta { 1.0 } else { damping * delta / size };
-                fill(curvatures, t, weights, |t, weight| weight * lent(t.abs()));
+                let lent = move |size: f64| if size <= delta { 1.0 } else { damping * delta / size };
+                fill(curvatures, t, weights, move |t, weight| weight * lent(t.abs()));
             }
             Fidelity::Loss(Term { hi: delta, .. }) => {
-                fill(curvatures, t, weights, |t, weight| if t.abs() <= delta { weight } else { 0.0 });
+                fill(curvatures, t, weights, move |t, weight| if t.abs() <= delta { weight } else { 0.0 });
             }
             Fidelity::Equality | Fidelity::Ball(_) => unreachable!("a shared design has a loss"),
         }
@@ -244,9 +245,10 @@ impl Models for Steps<'_, '_> {
     fn advance(&mut self, trial: Trial, _: f64) -> Result<(), Infallible> {
         let descent = &mut *self.descent;
         std::mem::swap(&mut descent.current, &mut descent.trial);
+        self.has_been_cut |= trial.share < 1.0;
         self.damping = if trial.share < 1.0 {
             (DAMPING_FACTOR * self.damping).clamp(FIRST_DAMPING, 1.0)
-        } else if self.damping >= FIRST_DAMPING {
+        } else if self.has_been_cut && self.damping >= FIRST_DAMPING {
             self.damping / DAMPING_FACTOR
         } else {
             0.0

@@ -183,12 +183,17 @@ impl<'d> Minimiser<'d> {
         if worst <= model.noise {
             return;
         }
+        if most == 1 {
+            entering.extend(violations.iter().position(|&violation| violation == worst));
+            return;
+        }
         // Every column is written, and only those that pass are kept: a branch would often be mispredicted.
-        let least = if most == 1 { worst } else { (WEAKEST * worst).max(model.noise) };
+        let least = (WEAKEST * worst).max(model.noise);
         entering.resize(violations.len() + 1, 0);
+        let places = &mut entering[..];
         let mut count = 0;
         for (j, &violation) in violations.iter().enumerate() {
-            entering[count] = j;
+            places[count] = j;
             count += usize::from(violation >= least);
         }
         entering.truncate(count);
