@@ -68,6 +68,11 @@ impl Default for Settings {
 }
 
 impl Settings {
+    /// For a fit that standard errors or a verdict on separation will rest on. A loose gap would hide a rare level.
+    pub(crate) fn for_inference(&self) -> Settings {
+        Settings { tolerance: self.tolerance.min(Settings::default().tolerance), ..self.clone() }
+    }
+
     /// The defaults, with a tolerance of 1e-4: the gap that suits [an image](crate::imaging).
     pub fn for_images() -> Self {
         Settings { tolerance: 1e-4, ..Settings::default() }

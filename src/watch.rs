@@ -1,5 +1,6 @@
 //! The time limit and the caller's callback, which every long computation looks at as it goes.
 
+use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -74,6 +75,15 @@ impl Watch {
             gap: f64::INFINITY,
             ..Clock::default()
         };
+    }
+
+    /// Settings for a call within this one, on any thread. It is cancelled when this one stops.
+    pub fn within(&self, settings: &Settings) -> Settings {
+        let watch = self.clone();
+        let looks = move |_: &_| {
+            if watch.look().is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        };
+        Settings { time_limit: None, callback: Some(Callback::new(looks)), ..settings.clone() }
     }
 
     /// Sets what the callback is told.

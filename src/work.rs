@@ -69,6 +69,17 @@ pub struct Stages {
 }
 
 impl Stages {
+    pub(crate) fn times(self, factor: f64) -> Stages {
+        Stages {
+            prepare: factor * self.prepare,
+            upload: factor * self.upload,
+            gram: factor * self.gram,
+            iterate: factor * self.iterate,
+            polish: factor * self.polish,
+            certify: factor * self.certify,
+        }
+    }
+
     pub(crate) fn total(&self) -> f64 {
         self.prepare + self.upload + self.gram + self.iterate + self.polish + self.certify
     }

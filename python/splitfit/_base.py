@@ -33,6 +33,7 @@ from ._solve import (
     tolerance,
     vector,
 )
+from ._targets import has_many
 
 NONNEGATIVE = [Interval(Real, 0, None, closed="left")]
 POSITIVE = [Interval(Real, 0, None, closed="neither")]
@@ -142,6 +143,9 @@ class Linear(Fitted, BaseEstimator):
         """Gives the data its responses."""
         return data.with_response(y)
 
+    def _tolerance(self) -> float:
+        return getattr(self, "tol", Options.tol)
+
     def _counted(self, fit: Result) -> int:
         """A fit's steps, as `n_iter_` counts them."""
         return min(fit.n_iter, 1 + math.ceil((fit.n_iter - 1) / self._steps))
@@ -183,7 +187,7 @@ class Linear(Fitted, BaseEstimator):
     ) -> Iterator[tuple[Data, Options]]:
         """The problem in the library's conventions, while its solves run. Progress counts any `targets`."""
         data = replace(data, bounds=checked_bounds(self.bounds, self.positive, data.design.shape[1:]))
-        tol = tolerance(getattr(self, "tol", Options.tol))
+        tol = tolerance(self._tolerance())
         max_iter = getattr(self, "max_iter", Options.max_iter)
         controls: Controls = {
             "backend": self.backend,
@@ -274,6 +278,8 @@ class Linear(Fitted, BaseEstimator):
             return y, self.predict(X, *more), weights
         from . import _chunks
 
+        if has_many(y):
+            return _chunks.computed(y, self.predict(X, *more), weights)
         return _chunks.gathered(self.predict, X, y, weights, *more)
 
     def __sklearn_tags__(self) -> Any:

@@ -241,6 +241,11 @@ def gathered(predict: Callable[..., Any], X: Any, y: Any, weights: Any, *more: A
     return y, np.concatenate(predicted), weights
 
 
+def computed(*values: Any) -> tuple[Any, ...]:
+    """On the client, all at once."""
+    return tuple(dask.compute(*values))
+
+
 def _predict(model: Model, block: Any, offset: Vector | float, number: int = 0) -> Any:
     coef, intercept, function = model
     a = matrix(block)

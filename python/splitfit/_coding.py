@@ -42,6 +42,8 @@ def sparse_encode(
         raise ValueError(
             f"algorithm is {algorithm!r}, but only a lasso is certified: 'lasso_lars' or 'lasso_cd'"
         )
+    if np.ndim(alpha):
+        raise ValueError("alpha must be one number; a Lasso takes one for each target")
     signals, atoms = matrix(X, input_name="X"), matrix(dictionary, input_name="dictionary")
     if signals.shape[1] != atoms.shape[1]:
         raise ValueError(f"the dictionary has {atoms.shape[1]} features, but X has {signals.shape[1]}")

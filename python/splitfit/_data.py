@@ -1,5 +1,7 @@
 """The data of a fit, and the solves, paths and folds that can be asked of it."""
 
+import copy
+import inspect
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -18,6 +20,16 @@ TALL, FEWEST_ROWS, WIDEST = 12, 1000, 2000
 
 Validation = tuple[list[Result], Vector, str]
 """The path on all of the data, each fold's mean loss at each point of it, and the worst status."""
+
+
+def scorer(scoring: Any, classes: NDArray[Any]) -> Any:
+    """One whose metric is told the classes, since a fold may lack some. Only private fields show a metric."""
+    own = copy.copy(get_scorer(scoring))
+    if hasattr(own, "_score_func") and hasattr(own, "_kwargs"):
+        takes = inspect.signature(own._score_func).parameters
+        told = {"labels": classes} | ({"pos_label": classes[-1]} if len(classes) == 2 else {})
+        own._kwargs = {name: value for name, value in told.items() if name in takes} | own._kwargs
+    return own
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,6 +149,10 @@ class Data:
             count, ratio = grid if isinstance(grid, tuple) else (grid, 1e-3)
             first = self._charged(_core.path(replace(self, start=None), options, 1))[0]["lam"] / l1_ratio
             grid = np.geomspace(first, first * ratio, count)
+        if l1_ratio > 0 and self.work is None:
+            found_together = _core.elastic_net_path(self, options, np.outer(grid, [l1_ratio, 1 - l1_ratio]).tolist())
+            return [Result(**fit | {"lam": each}) for fit, each in zip(found_together, grid, strict=False)]
+        # A dataset's fits stay on its device, and a ridge has no columns to share.
         data, fits = self, list[Result]()
         for strength in grid:
             at_strength = replace(options, lam=strength * l1_ratio, ridge=strength * (1 - l1_ratio))
@@ -179,7 +195,7 @@ class Data:
     def class_scores(self, models: list[Any], scoring: Any) -> list[float]:
         X, (y, weights) = self.design[:, : models[0].n_features_in_], self.as_given
         weighted = {} if weights is None else {"sample_weight": weights}
-        return [float(get_scorer(scoring)(model, X, y, **weighted)) for model in models]
+        return [float(scorer(scoring, model.classes_)(model, X, y, **weighted)) for model in models]
 
     def cross_validate(self, options: Options, l1_ratio: float, grid: Lambdas, splitter: Any) -> Validation:
         if l1_ratio < 1:

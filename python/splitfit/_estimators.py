@@ -38,9 +38,19 @@ class _Mixture(Linear):
 
 @parameters
 class LeastSquares(_Mixture, Inferring, Regressor):
-    """Minimises ``Σ w·r²``. It is there for its `summary`, and for fits within `bounds`."""
+    """Minimises ``Σ w·r²``. It is there for its `summary`, and for fits within `bounds`.
 
-    tol: float = 1e-12
+    Without a `tol` it is certified to 1e-12; or under `sum_to_one`, whose proof is in plain f64, to 1e-8.
+    """
+
+    _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS | {"tol": [*CONSTRAINTS["tol"], None]}
+
+    tol: float | None = None
+
+    def _tolerance(self) -> float:
+        if self.tol is not None:
+            return self.tol
+        return Options.tol if self.sum_to_one else 1e-12
 
     def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
         # Among several solutions, only centred columns pick the same one whatever the form of the data.

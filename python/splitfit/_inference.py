@@ -145,6 +145,9 @@ class Inferring(_Errors, Linear):
                 )
             else:
                 row[: len(fit.std_errors)] = fit.std_errors
+        for note in self.notes_:
+            if note.startswith("The standard errors"):
+                warnings.warn(note, stacklevel=4)
         self.std_errors_, self.intercept_std_error_ = errors[which, :n], errors[which, n]
         self._degrees = None if self._uses_gaussian() else data.total_weight - n - bool(self.fit_intercept)
         if draws := [fit.draws for fit in fits if fit.draws is not None]:
@@ -179,7 +182,8 @@ class Inferring(_Errors, Linear):
         )
         law = scipy.stats.norm() if self._degrees is None else scipy.stats.t(self._degrees)
         if hasattr(self, "draws_") and self.draws_.shape[-2] > 1:
-            low, high = np.quantile(self.draws_[..., order], tails, axis=-2, method="weibull").reshape(2, -1)
+            ends_of_draws = np.quantile(self.draws_[..., order], tails, axis=-2, method="weibull")
+            low, high = np.where(np.isnan(error), np.nan, ends_of_draws.reshape(2, -1))
         else:
             low, high = coef + np.outer(law.ppf(tails), error)
         features = [*getattr(self, "feature_names_in_", (f"x{j}" for j in range(n))), "(intercept)"]

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from . import _core
 from ._runtime import Place
 from ._solve import MatrixLike, Vector, contiguous
+from ._targets import without_unweighted_gaps
 
 # A block in memory has about so many entries, so that Ctrl-C is answered between blocks.
 BLOCK_ENTRIES = 1 << 22
@@ -34,7 +35,7 @@ class Piece:
         y, weights, offset = (
             each if each is None else np.require(each, np.float64, ["C", "A"]) for each in given
         )
-        return Piece(self.first_row, np.asarray(y), weights, offset)
+        return Piece(self.first_row, np.asarray(without_unweighted_gaps(y, weights)), weights, offset)
 
     def times(self, factors: NDArray[Any]) -> "Piece":
         return replace(self, weights=self.counts * factors)

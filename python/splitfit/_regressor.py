@@ -50,7 +50,7 @@ class Regressor(_OfTargets, RegressorMixin, Linear):
         y, predicted, weights = self._observed(X, y, sample_weight)
         if has_many(y) and weights is not None:
             return _targets.mean_score(r2_score, y, predicted, weights)
-        return float(r2_score(y, predicted, sample_weight=weights))
+        return float(r2_score(_targets.without_unweighted_gaps(y, weights), predicted, sample_weight=weights))
 
     def _fit(
         self,
@@ -63,7 +63,7 @@ class Regressor(_OfTargets, RegressorMixin, Linear):
         self._validate_params()
         self.__dict__.pop("statuses_", None)
         is_many = has_many(y)
-        if not (is_many or self._sums_to_one()):
+        if not (is_many or self._sums_to_one() or np.shape(getattr(self, "alpha", 0.0)) == (1,)):
             if np.ndim(getattr(self, "alpha", 0.0)):
                 raise ValueError("alpha has an entry for each of many targets, but y has only one")
             return super()._fit(
@@ -77,6 +77,8 @@ class Regressor(_OfTargets, RegressorMixin, Linear):
         for name in self._attributes():
             delattr(self, name)
         self.__dict__.update(found if is_many else _targets.as_one_target(found))
+        if not is_many and self._keeps_a_column and np.ndim(y) == 2:
+            self.intercept_ = found["intercept_"]
         _targets.warn_of_targets(self.status_, self.notes_)
         return self
 
@@ -113,7 +115,7 @@ class Regressor(_OfTargets, RegressorMixin, Linear):
             return self._fit_in_turn(X, y if is_dask(y) else np.asarray(y), weights, offset, more)
         if is_dask(y):
             deadline = None if self.time_limit is None else time.time() + self.time_limit
-            return _target_chunks.fit_chunks(_ChunkFit(clone(self), X, offset, more, deadline), y, weights)
+            return _target_chunks.fit_chunks(_ChunkFit(self._with_fixed_folds(X, more), X, offset, more, deadline), y, weights)
         return self._fit_at_hand(X, y, weights, offset, more)
 
     def _needs_separate_fits(self, more: dict[str, Any]) -> bool:
@@ -137,21 +139,29 @@ class Regressor(_OfTargets, RegressorMixin, Linear):
             )
         deadline = None if self.time_limit is None else time.time() + self.time_limit
         weights = np.asarray(weights) if has_many(weights) and not is_dask(weights) else weights
-        parts: list[Attributes | None] = []
+        parts: list[Attributes] = []
+        template = self._with_fixed_folds(X, more)
         for target in range(y.shape[1]):
             own_weights = column(weights, target)
             if has_many(weights) and not own_weights.any():
-                parts.append(None)
+                parts.append(_targets.without_data())
                 continue
-            own = clone(self._for_targets(target, deadline))
+            own = template._for_targets(target, deadline)
+            notes = own._keep_usable_folds(own_weights)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)
                 own._fit(X, column(y, target), own_weights, offset, **more)
+            own.notes_ += notes
             parts.append(_targets.of_one_target(own._attributes()))
-        like = next(filter(None, parts), None)
-        if like is None:
-            raise ValueError("sample_weight must contain at least one non-zero weight")
-        return _targets.joined([part or _targets.without_data(like) for part in parts])
+        return _targets.joined(parts)
+
+    def _with_fixed_folds(self, X: MatrixLike, more: dict[str, Any]) -> Self:
+        """An unfitted copy, in which any folds are listed, to be the same for every target."""
+        return clone(self)
+
+    def _keep_usable_folds(self, weights: Any) -> list[str]:
+        """Drops any folds that have no weight to train or to test on. Returns notes."""
+        return []
 
     def _fit_at_hand(
         self, X: MatrixLike, y: Any, weights: Any, offset: Any, more: dict[str, Any], rank: int | None = None

@@ -5,9 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from sklearn.metrics import get_scorer
 
-from ._data import Data
+from ._data import Data, scorer
 from ._dataset import Dataset
 from ._solve import Labels, MatrixLike
 
@@ -47,7 +46,7 @@ class Resident(Data):
             predictors = (self.design @ model.coef_.T)[self.rows]
             model.n_features_in_ = predictors.shape[1]
             model.coef_ = np.eye(predictors.shape[1])
-            scores.append(float(get_scorer(scoring)(model, predictors, y[self.rows], **weighted)))
+            scores.append(float(scorer(scoring, model.classes_)(model, predictors, y[self.rows], **weighted)))
         return scores
 
 

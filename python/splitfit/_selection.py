@@ -1,5 +1,6 @@
 """Choosing alpha by cross-validation."""
 
+import copy
 import warnings
 from dataclasses import replace
 from typing import Any, Self
@@ -7,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import get_config
-from sklearn.base import is_classifier
+from sklearn.base import clone, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
@@ -16,7 +17,7 @@ from . import _core
 from ._base import Linear, Penalised, parameters
 from ._data import Data, Validation
 from ._regressor import Regressor
-from ._solve import MatrixLike, Options, Result, Vector, lambdas, warn_of
+from ._solve import MatrixLike, Options, Result, Vector, is_dask, lambdas, warn_of
 from ._targets import Attributes, Found, Targets
 
 
@@ -122,6 +123,22 @@ class CrossValidated(_Chosen, Splitting, Penalised, Regressor):
 
     def _solve(self, data: Data, options: Options) -> list[Result]:
         return [self._search(data, options, [1.0])[0]]
+
+    def _with_fixed_folds(self, X: MatrixLike, more: dict[str, Any]) -> Self:
+        own = copy.copy(self)
+        if not is_dask(X):
+            own.cv = list(self._splitter().split(np.empty((X.shape[0], 0)), **more.get("for_splitter", {})))
+        return clone(own)
+
+    def _keep_usable_folds(self, weights: Any) -> list[str]:
+        if not (isinstance(self.cv, list) and isinstance(weights, np.ndarray)):
+            return []
+        self.cv = [fold for fold in self.cv if all(weights[rows].any() for rows in fold)]
+        if self.cv:
+            return []
+        self.cv = [(np.flatnonzero(weights),) * 2]
+        self.alphas = [np.max(self.alphas)] if np.ndim(self.alphas) else 1
+        return ["No fold has rows both to train and to test on, so the first alpha is taken."]
 
     def _solve_targets(self, data: Data, options: Options, targets: Targets) -> Found:
         grid = lambdas(self.alphas, self.eps, data.total_weight)

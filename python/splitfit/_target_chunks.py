@@ -22,7 +22,10 @@ def as_array(values: Any) -> Any:
 
 
 def _fit_chunk(fit: ChunkFit, y: Any, weights: Any, first: int, ranks: dict[str, int]) -> Attributes:
-    return fit(y, weights, slice(first, first + y.shape[1]), own_rank(ranks))
+    try:
+        return fit(y, weights, slice(first, first + y.shape[1]), own_rank(ranks))
+    except ValueError as error:
+        raise ValueError(f"counting from target {first}, where a chunk begins: {error}") from None
 
 
 def fit_chunks(fit: ChunkFit, y: Any, weights: Any) -> Attributes:

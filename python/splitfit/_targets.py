@@ -139,32 +139,37 @@ def as_one_target(attributes: Attributes) -> Attributes:
     return {name: attributes[name] for name in OF_THE_CALL} | plain
 
 
-def without_data(like: Attributes) -> Attributes:
-    """The attributes of a target that has no rows, shaped as those of another."""
-    blank = {
-        name: np.full_like(value, np.nan if value.dtype.kind == "f" else 0)
-        for name, value in like.items()
-        if name not in OF_THE_CALL
-    }
+def without_data() -> Attributes:
+    """The attributes of a target that has no rows. Joining fills in the others."""
     notes = ["No row has any weight, so the coefficients are NaN."]
     call = {"status_": "no_data", "device_": None, "notes_": notes, "work_": None}
-    return blank | call | {"statuses_": np.array(["no_data"], dtype=object)}
+    return call | {"statuses_": np.array(["no_data"], dtype=object), "n_iter_": np.zeros(1, int)}
+
+
+def _stacked(arrays: list[Any], counts: list[int]) -> NDArray[Any]:
+    """Along their first axis. What one lacks of another's shape, or all of one that is None, is NaN or 0."""
+    given = [np.asarray(each) for each in arrays if each is not None]
+    shape = np.max([each.shape[1:] for each in given], axis=0).astype(int)
+    stack = np.full((sum(counts), *shape), np.nan if given[0].dtype.kind == "f" else 0, given[0].dtype)
+    for first, each in zip(np.cumsum([0, *counts]), arrays, strict=False):
+        if each is not None:
+            stack[(slice(first, first + len(each)), *map(slice, np.shape(each)[1:]))] = each
+    return stack
 
 
 def joined(parts: list[Attributes]) -> Attributes:
     """The attributes of consecutive targets, or chunks of them."""
-    each = {
-        name: np.concatenate([part[name] for part in parts], axis=int(name == "outliers_"))
-        for name in parts[0]
-        if name not in OF_THE_CALL
-    }
+    counts = [len(part["statuses_"]) for part in parts]
+    each = {}
+    for name in dict.fromkeys(name for part in parts for name in part if name not in OF_THE_CALL):
+        turned = np.transpose if name == "outliers_" else np.asarray
+        each[name] = turned(_stacked([turned(part[name]) if name in part else None for part in parts], counts))
     notes, first, work = [], 0, Counter[str]()
-    for part in parts:
-        count = len(part["statuses_"])
+    for part, count in zip(parts, counts, strict=True):
         where = (
             f"Target {first} (counting from 0)"
             if count == 1
-            else f"In the chunk that begins at target {first}"
+            else f"Counting from target {first}, where a chunk begins"
         )
         notes += [f"{where}: {note}" for note in part["notes_"]]
         work.update(part["work_"] or {})
@@ -190,7 +195,8 @@ def warn_of_targets(status: str, notes: list[str]) -> None:
 def mean_score(metric: Any, y: Any, predicted: Any, weights: Any) -> float:
     """The mean of the targets' scores, each on the rows that it has any weight in."""
     y, scores = np.asarray(y), []
-    weights = np.ones(len(y)) if weights is None else np.asarray(weights, dtype=np.float64)
+    if not scipy.sparse.issparse(weights):
+        weights = np.asarray(weights, dtype=np.float64) if np.ndim(weights) else np.ones(len(y))
     for target in range(y.shape[1]):
         own = column(weights, target)
         if (rows := own > 0).any():

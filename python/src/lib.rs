@@ -75,6 +75,20 @@ fn path<'py>(py: Python<'py>, data: Data, options: Options, lambdas: Lambdas) ->
     dictionaries(py, fits?)
 }
 
+/// Each of the `strengths` is a lambda and a ridge.
+#[pyfunction]
+fn elastic_net_path<'py>(
+    py: Python<'py>,
+    data: Data,
+    options: Options,
+    strengths: Vec<[f64; 2]>,
+) -> PyResult<Vec<Fields<'py>>> {
+    let fits = with_problem(py, &data, &options, |solver, problem, _, settings| {
+        solver.elastic_net_path(problem, &strengths, settings)
+    });
+    dictionaries(py, fits?)
+}
+
 /// The path, each fold's scores, the index of the best fit, and the worst status.
 type Validation<'py> = (Vec<Fields<'py>>, Vec<Vec<f64>>, usize, String);
 
@@ -120,6 +134,7 @@ fn _core(module: &Bound<PyModule>) -> PyResult<()> {
     module.add_function(wrap_pyfunction!(solve, module)?)?;
     module.add_function(wrap_pyfunction!(quantiles, module)?)?;
     module.add_function(wrap_pyfunction!(path, module)?)?;
+    module.add_function(wrap_pyfunction!(elastic_net_path, module)?)?;
     module.add_function(wrap_pyfunction!(cross_validate, module)?)?;
     module.add_function(wrap_pyfunction!(bootstrap, module)?)?;
     module.add_function(wrap_pyfunction!(targets::solve_targets, module)?)?;

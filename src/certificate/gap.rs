@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::allowance::{self, ROUNDING};
 use super::evaluation::{At, Evaluation};
-use super::proof::{Proof, Subject};
+use super::proof::{Proof, SMALLEST_OBJECTIVE, Subject};
 use super::violation::violation;
 use crate::host::{self, ranges};
 use crate::matrix::vector::{largest, magnitude, norm, scaled, typical};
@@ -310,8 +310,9 @@ impl<'b, 'a> GapTerms<'b, 'a> {
         // No objective is negative, so it bounds its own error. This also turns NaN into no bound at all.
         let bounded = |gap: f64, value: f64| if gap <= value { gap } else { value };
         let relative = |gap: f64, value: f64| match value {
-            0.0 => 0.0,
-            value if value.is_finite() => bounded(gap, value) / value,
+            SMALLEST_OBJECTIVE..f64::INFINITY => bounded(gap, value) / value,
+            // A norm of x does not underflow, and a loss that has is left to the proof of an exact fit.
+            0.0 if self.objective.is_constrained() => 0.0,
             _ => 1.0,
         };
         let lower_bound =

@@ -165,7 +165,7 @@ pub(crate) fn prove_image(objective: &ImageObjective, x: &[f64], y: &[Vec<f64>])
     if objective.in_single.is_some() {
         return Ok(ImageProof { proof: Proof::trivial(value), estimate: relative(gap) });
     }
-    let proof = if is_exact && violation <= ROUNDING {
+    let proof = if (is_exact || value == 0.0) && violation <= ROUNDING {
         Proof::of_exact_fit(value)
     } else {
         Proof::new(value, capped_value, relative(gap + rounding + charge)).by("by duality")

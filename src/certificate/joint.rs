@@ -16,11 +16,17 @@ impl Proof {
         } else {
             self.joint_gap(total_weight, sigma)
         };
+        let objective = of_scale + joint(self.objective);
+        let proof = if gap == 0.0 && self.lower_bound == 0.0 {
+            Proof::of_exact_fit(objective)
+        } else {
+            Proof::new(objective, of_scale + joint(self.capped_objective), gap)
+        };
         Proof {
             subject: Subject::JointScale,
             argument: self.argument,
             rounding_cost: self.rounding_cost.map(joint),
-            ..Proof::new(of_scale + joint(self.objective), of_scale + joint(self.capped_objective), gap)
+            ..proof
         }
     }
 

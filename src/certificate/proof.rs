@@ -3,6 +3,9 @@
 use crate::fit::Status;
 use crate::problem::{Loss, Scale};
 
+/// Below this, the terms of an objective or of its gap may have underflowed, so only an exact fit is proved.
+pub(super) const SMALLEST_OBJECTIVE: f64 = 1e-290;
+
 /// A bound on how far some coefficients are from optimal. Only `certificate/` can make or change one.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Proof {
@@ -54,7 +57,7 @@ pub(crate) fn status(proof: &Proof, loss: Loss, tolerance: f64, unproved: Status
 impl Proof {
     /// From a `gap` that is relative to the `capped` objective. One that is not between 0 and 1 proves nothing.
     pub(super) fn new(objective: f64, capped: f64, gap: f64) -> Self {
-        let is_bound = objective.is_finite() && (0.0..=1.0).contains(&gap);
+        let is_bound = objective.is_finite() && capped >= SMALLEST_OBJECTIVE && (0.0..=1.0).contains(&gap);
         let gap = if is_bound { gap } else { 1.0 };
         Proof {
             subject: Subject::Coefficients,
@@ -80,7 +83,8 @@ impl Proof {
 
     /// For an objective that is all rounding.
     pub(super) fn of_exact_fit(objective: f64) -> Self {
-        Proof { lower_bound: 0.0, ..Proof::new(objective, objective, 0.0) }.by("as an exact fit")
+        let gap = if objective.is_finite() { 0.0 } else { 1.0 };
+        Proof { gap, lower_bound: 0.0, capped_gap: 0.0, ..Proof::trivial(objective) }.by("as an exact fit")
     }
 
     /// At the coefficients returned.

@@ -2,7 +2,7 @@
 //!
 //! (Σ Kᵀ·diag(w)·K + Q + diag(ridge))·x = rhs
 //!
-//! Five methods stand behind [`LinearSolver`](system::LinearSolver), and [`Normal`] chooses among them by cost.
+//! Six methods stand behind [`LinearSolver`](system::LinearSolver), and [`Normal`] chooses among them by cost.
 
 mod banded;
 mod cg;

@@ -7,7 +7,7 @@ use super::cg::ConjugateGradients;
 use super::dense::{self, DenseFactor};
 use super::sparse::SparseCholesky;
 use super::system::{Accuracy, LinearSolver, Part, System};
-use super::wide::{self, RowFactor};
+use super::wide::{self, BorderedFactor, RowFactor};
 use crate::cost;
 use crate::watch::{Stoppable, Watch};
 
@@ -86,13 +86,22 @@ fn cheapest_factor(system: &System, needs: Needs, budget: f64, watch: &Watch) ->
 }
 
 /// Where it applies. Its few steps of conjugate gradients only refine, so it counts as a dense factor.
-fn row_factor(system: &System, needs: Needs) -> Option<Factor> {
-    if needs.accuracy != Accuracy::Quick || needs.extra_parts {
-        return None;
+fn row_factor(system: &System, needs: Needs, to_beat: f64, watch: &Watch) -> Stoppable<Option<Factor>> {
+    fn refined(preconditioner: impl LinearSolver + 'static, cost: f64) -> Factor {
+        Factor::new(
+            NormalMethod::Dense,
+            ConjugateGradients { preconditioner, expected_steps: wide::STEPS },
+            cost,
+        )
     }
-    let (preconditioner, cost) = RowFactor::of(system)?;
-    let solver = ConjugateGradients { preconditioner, expected_steps: wide::STEPS };
-    Some(Factor::new(NormalMethod::Dense, solver, cost))
+    if needs.accuracy != Accuracy::Quick || needs.extra_parts || to_beat <= LARGE_FACTOR {
+        return Ok(None);
+    }
+    let factor = match RowFactor::of(system) {
+        Some((factor, cost)) => Some(refined(factor, cost)),
+        None => BorderedFactor::of(system, to_beat, watch)?.map(|(factor, cost)| refined(factor, cost)),
+    };
+    Ok(factor.filter(|factor| factor.cost < to_beat))
 }
 
 impl<'a> Normal<'a> {
@@ -101,11 +110,7 @@ impl<'a> Normal<'a> {
         let iterative_cost = (needs.cg_steps * system.product_cost()).max(cost::NEGLIGIBLE);
         let mut fallbacks = Vec::from_iter(cheapest_factor(&system, needs, iterative_cost, watch)?);
         let to_beat = fallbacks.last().map_or(f64::INFINITY, |factor| factor.cost);
-        if let Some(factor) = row_factor(&system, needs)
-            && factor.cost.max(LARGE_FACTOR) < to_beat
-        {
-            fallbacks.push(factor);
-        }
+        fallbacks.extend(row_factor(&system, needs, to_beat, watch)?);
         let choice = match fallbacks.pop_if(|factor| factor.cost <= iterative_cost) {
             Some(factor) => factor.choice,
             None => {

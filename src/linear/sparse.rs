@@ -147,6 +147,19 @@ impl SparseCholesky {
         }
     }
 
+    /// Whether it leaves nothing of a system out: any part that it does not factorize is diagonal.
+    pub fn covers(&self, system: &System) -> bool {
+        let mut parts = system.parts.iter().zip(&self.included);
+        self.analysis.is_some()
+            && parts.all(|(part, &is_included)| is_included || part.k.bandwidth(1).is_some())
+    }
+
+    /// Of one solve.
+    pub fn solve_cost(&self) -> f64 {
+        2.0 * self.analysis.as_ref().map_or(0, |analysis| analysis.factor.len_val()) as f64
+            * cost::SPARSE_ENTRY
+    }
+
     /// Whether the last factor is that of the system up to rounding, with no empty column filled in.
     pub fn is_exact(&self) -> bool {
         self.jitter == JITTERS[0] && self.diagonal.iter().all(|&entry| entry > 0.0)
@@ -345,7 +358,7 @@ impl LinearSolver for SparseCholesky {
                 *x *= reciprocal(diagonal.max(0.0));
             }
         }
-        watch.spend(2.0 * self.values.len() as f64 * cost::SPARSE_ENTRY)?;
+        watch.spend(self.solve_cost())?;
         Ok(0.0)
     }
 }

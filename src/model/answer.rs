@@ -1,7 +1,8 @@
 //! What the user is told of a solve.
 
 use super::covariance::{Errors, Reason};
-use super::inference::standard_errors;
+use super::degenerate::{Estimate, vet};
+use super::inference::{Information, standard_errors};
 use super::kernel_errors::kernel_errors;
 use super::workspace::Workspace;
 use crate::certificate::{self, Proof};
@@ -21,6 +22,8 @@ pub(super) struct Answer<'a> {
     pub scale: Option<f64>,
     pub diverging: Vec<usize>,
     pub notes: Vec<String>,
+    /// That of a likelihood, or why it has none, if its fit has looked for it.
+    pub information: Option<Result<Information, Reason>>,
 }
 
 impl<'a> From<Solution<'a>> for Answer<'a> {
@@ -32,6 +35,7 @@ impl<'a> From<Solution<'a>> for Answer<'a> {
             scale: None,
             diverging: Vec::new(),
             notes: Vec::new(),
+            information: None,
         }
     }
 }
@@ -117,10 +121,18 @@ pub(super) fn downweighted(
 async fn errors_for(
     loss: Loss,
     solution: &Solution<'_>,
+    information: Option<Result<Information, Reason>>,
     session: &mut Session<'_>,
     run: &mut Run<'_>,
 ) -> Result<Option<Errors>, Reason> {
     let Solution { form, state, .. } = solution;
+    if let Some(outcomes) = form.outcomes() {
+        let information = match information {
+            Some(information) => information?,
+            None => Information::new(form, outcomes, &state.t.data, session, run).await?,
+        };
+        return information.errors(form, outcomes, &state.t.data, run).map(Some);
+    }
     let tau = match loss {
         Loss::Absolute => 0.5,
         Loss::Quantile { tau } => tau,
@@ -148,7 +160,7 @@ impl<'a> Answer<'a> {
         run: &mut Run<'_>,
     ) -> Fit {
         let downweighted = self.downweighted();
-        let Answer { solution, proof, objection, scale, diverging, mut notes } = self;
+        let Answer { solution, proof, objection, scale, diverging, mut notes, information } = self;
         let unproved = run.stop().unwrap_or(Status::Stalled);
         let mut fit = judged_fit(problem, solution.coefficients(), &proof, run.settings.tolerance, unproved);
         fit.status = objection.unwrap_or(fit.status);
@@ -163,8 +175,10 @@ impl<'a> Answer<'a> {
         notes.extend(rank.map(|rank| explain_rank(problem, rank)));
         let is_identified = rank.is_none() && diverging.is_empty();
         if run.settings.std_errors && is_identified && problem.is_unpenalised() {
-            match errors_for(problem.loss, &solution, &mut workspace.session, run).await {
-                Ok(Some(errors)) => {
+            match errors_for(problem.loss, &solution, information, &mut workspace.session, run).await {
+                Ok(Some(mut errors)) => {
+                    let estimate = Estimate::of(problem.loss, &run.settings.covariance);
+                    notes.extend(vet(&mut errors, &solution.form, estimate, &run.watch));
                     fit.std_errors = Some(errors.coefficients);
                     fit.intercept_std_error = errors.intercept;
                 }

@@ -2,6 +2,8 @@
 
 use std::time::Instant;
 
+use super::covariance::Errors;
+use super::degenerate::{Estimate, vet};
 use super::fitter::Fitter;
 use super::handover::Handover;
 #[cfg(feature = "gpu")]
@@ -14,7 +16,7 @@ use crate::fit::{Fit, Status};
 use crate::host::require_memory;
 use crate::problem::{Loss, Problem};
 use crate::settings::Settings;
-use crate::solver::{Member, Purpose, Session};
+use crate::solver::{Form, Member, Purpose, Session};
 use crate::watch::Watch;
 
 /// Batches of an ensemble between two checks in f64, where its draws need no polish.
@@ -106,7 +108,8 @@ impl Bootstrap {
         Ok((0..first.len()).map(interval).collect())
     }
 
-    fn set_standard_errors(&mut self) {
+    /// They are checked against the form of the problem, if that is at hand.
+    fn set_standard_errors(&mut self, form: Option<&Form>, draws: &Draws, watch: &Watch) {
         let [first, _, ..] = &self.draws[..] else { return };
         let deviation = |j: usize| {
             let entries = self.entries(j);
@@ -115,9 +118,21 @@ impl Bootstrap {
             let squares: f64 = entries.iter().map(|entry| (entry - first[j] - mean).powi(2)).sum();
             (squares / (count - 1.0)).sqrt()
         };
-        let mut errors: Vec<f64> = (0..first.len()).map(deviation).collect();
-        self.fit.intercept_std_error = errors.split_off(self.fit.coefficients.len()).pop();
-        self.fit.std_errors = Some(errors);
+        let features = self.fit.coefficients.len();
+        let mut errors = Errors {
+            coefficients: (0..features).map(deviation).collect(),
+            intercept: (features..first.len()).map(deviation).next(),
+        };
+        if let Some(form) = form {
+            self.fit.notes.extend(vet(
+                &mut errors,
+                form,
+                Estimate::Bootstrap(draws.clusters.as_deref()),
+                watch,
+            ));
+        }
+        self.fit.intercept_std_error = errors.intercept;
+        self.fit.std_errors = Some(errors.coefficients);
     }
 }
 
@@ -262,7 +277,7 @@ impl Solver {
             solver: self,
             draws,
             keys: draws.keys(problem)?,
-            settings: Settings { std_errors: false, ..settings.clone() },
+            settings: Settings { std_errors: false, ..settings.for_inference() },
             watch,
         };
         let mut found = call.bootstrap(problem).await?;
@@ -273,7 +288,6 @@ impl Solver {
         } else if found.draws.len() < draws.count {
             found.status = call.watch.stop().unwrap_or(found.status);
         }
-        found.set_standard_errors();
         found.fit.seconds = start.elapsed().as_secs_f64();
         found.fit.stages.prepare += (found.fit.seconds - found.fit.stages.total()).max(0.0);
         Ok(found)
@@ -307,7 +321,10 @@ impl Call<'_> {
             let loss = at_fixed_scale(problem.loss, found.fit.scale);
             // A likelihood's draws do not iterate together, and start from the fit.
             let start = loss.likelihood().map(|_| found.fit.point(problem.intercept));
-            Resampler { solver, prepared, loss, keys, start }.draw(draws, &mut found).await?;
+            let mut resampler = Resampler { solver, prepared, loss, keys, start };
+            resampler.draw(draws, &mut found).await?;
+            let form = resampler.prepared.workspace.previous.as_ref().map(|(form, _)| form);
+            found.set_standard_errors(form, draws, watch);
         }
         Ok(found)
     }
@@ -341,6 +358,7 @@ impl Call<'_> {
                 found.draws.push(fit.point(problem.intercept));
             }
         }
+        found.set_standard_errors(None, draws, watch);
         Ok(Some(found))
     }
 }

@@ -32,6 +32,13 @@ pub(super) struct Errors {
     pub intercept: Option<f64>,
 }
 
+impl Errors {
+    /// The coefficients', and then any intercept's.
+    pub fn each(&mut self) -> impl Iterator<Item = &mut f64> {
+        self.coefficients.iter_mut().chain(&mut self.intercept)
+    }
+}
+
 /// Why there are none, for a note.
 pub(super) type Reason = &'static str;
 
@@ -63,6 +70,17 @@ async fn backend_gram(
     session.rescaled_gram(form, tabulate(m, |i| weights[i].sqrt()), &rows, run).await
 }
 
+/// What a factor may cost, if that is enough for Cholesky's.
+fn budget(form: &Form) -> Result<f64, Reason> {
+    let k = &form.data.k;
+    let budget = BUDGET.max(BUDGET_GRAMS * k.shape().gram());
+    if factor_cost([k].into_iter(), form.columns()) > budget {
+        Err("there are too many columns")
+    } else {
+        Ok(budget)
+    }
+}
+
 impl InformationFactor {
     /// For the form's own row weights; or for `weights` that are those, each times a factor.
     ///
@@ -75,14 +93,8 @@ impl InformationFactor {
         run: &mut Run<'_>,
     ) -> Result<Self, Reason> {
         let k = &form.data.k;
-        let n = form.columns();
         let watch = &run.watch.clone();
-        let budget = BUDGET.max(BUDGET_GRAMS * k.shape().gram());
-        if factor_cost([k].into_iter(), n) > budget {
-            return Err("there are too many columns");
-        }
-        let noise = total(&form.noise, &form.column_scale, |noise, scale| (noise * scale).powi(2));
-        let is_above = |factor: &Self, level: f64| smallest_eigenvalue(&factor.lower) > level + noise;
+        budget(form)?;
         let own = LazyLock::new(|| form.data.weights());
         if !k.is_sparse() && k.shape().gram() > cost::NEGLIGIBLE {
             let known = if weights.is_none() { session.data_gram() } else { None };
@@ -98,22 +110,35 @@ impl InformationFactor {
                     None
                 }
             };
-            if let Some(factor) = factor.filter(|factor| is_above(factor, SINGLE_EIGENVALUE)) {
+            if let Some(factor) = factor.filter(|factor| factor.is_above(form, SINGLE_EIGENVALUE)) {
                 return Ok(factor);
             }
         }
-        let weights = weights.unwrap_or_else(|| &own);
+        Self::on_host(form, weights.unwrap_or_else(|| &own), watch)
+    }
+
+    /// By the last two of those.
+    pub fn on_host(form: &Form, weights: &[f64], watch: &Watch) -> Result<Self, Reason> {
+        let k = &form.data.k;
+        let n = form.columns();
+        let budget = budget(form)?;
         let mut gram = k.gram(weights, watch)?;
         scale_both_sides(&mut gram, &form.column_scale);
         let factor = Self::by_cholesky(gram, &form.column_scale, 0.0, watch)?;
-        if let Some(factor) = factor.filter(|factor| is_above(factor, CLEAR_EIGENVALUE)) {
+        if let Some(factor) = factor.filter(|factor| factor.is_above(form, CLEAR_EIGENVALUE)) {
             return Ok(factor);
         }
         if 2.0 * (k.rows() * n * n) as f64 * cost::SLOW_FLOP > budget {
             return Err(DEPENDENT);
         }
         let factor = Self::of_triangle(&k.triangle(weights, watch)?);
-        factor.filter(|factor| is_above(factor, NULL_LEVEL.powi(2))).ok_or(DEPENDENT)
+        factor.filter(|factor| factor.is_above(form, NULL_LEVEL.powi(2))).ok_or(DEPENDENT)
+    }
+
+    /// Whether its least eigenvalue exceeds a level by more than the columns' rounding.
+    fn is_above(&self, form: &Form, level: f64) -> bool {
+        let noise = total(&form.noise, &form.column_scale, |noise, scale| (noise * scale).powi(2));
+        smallest_eigenvalue(&self.lower) > level + noise
     }
 
     /// From KᵀWK, if its `least` eigenvalue on a unit diagonal is above this.

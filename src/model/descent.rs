@@ -12,6 +12,12 @@ impl Fitter<'_> {
     ///
     /// `None` if the path is not one for this method.
     pub(super) fn descend(&mut self, last: &Fit, lambdas: &[f64]) -> Option<Vec<Fit>> {
+        self.descend_along(last, &Vec::from_iter(lambdas.iter().map(|&lambda| [lambda, self.problem.ridge])))
+    }
+
+    /// The same with a ridge for each lambda.
+    pub(super) fn descend_along(&mut self, last: &Fit, strengths: &[[f64; 2]]) -> Option<Vec<Fit>> {
+        let lambdas = Vec::from_iter(strengths.iter().map(|&[lambda, _]| lambda));
         let start = Instant::now();
         let mut run = Run::new(&*self.backend, &self.settings, &self.watch);
         let factors: Vec<f64> = lambdas.iter().map(|lambda| lambda / self.problem.lambda).collect();
@@ -38,7 +44,7 @@ impl Fitter<'_> {
                 ..judged_fit(problem, coefficients, &proof, self.settings.tolerance, Status::Stalled)
             });
         };
-        let objective = |k: usize| form.objective.with_penalties_of(&problem.at_lambda(lambdas[k]));
+        let objective = |k: usize| form.objective.with_penalties_of(&problem.at_strength(strengths[k]));
         let end = follow_path(&form, &state, &factors, objective, keep, &mut run);
         if let Ok(Some(x)) = end
             && fits.len() < lambdas.len()

@@ -185,8 +185,11 @@ impl<'a> Fitter<'a> {
         // What went into an attempt on a device that failed.
         let mut wasted_work = Work::default();
         let mut wasted_stages = Stages::default();
+        let has_errors = self.settings.std_errors && problems[0].is_unpenalised();
+        let is_for_inference = has_errors || problems[0].may_diverge();
+        let settings = if is_for_inference { self.settings.for_inference() } else { self.settings.clone() };
         loop {
-            let mut run = Run::new(&*self.backend, &self.settings, &self.watch);
+            let mut run = Run::new(&*self.backend, &settings, &self.watch);
             run.work = wasted_work;
             run.stages = wasted_stages;
             let answers: Vec<Answer> = match answer(&mut self.workspace, problems, &mut run).await {

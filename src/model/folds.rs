@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::grid::Grid;
 use super::handover::Handover;
-use super::held_out::{Fold, FoldSolver, Found, partition, scoring_loss, together};
+use super::held_out::{Fold, FoldSolver, Found, Scores, partition, scoring_loss, together};
 use super::path::Sharing;
 #[cfg(feature = "gpu")]
 use super::resident::{self, Validated};
@@ -132,42 +132,60 @@ impl Scoreboard {
         shared: Vec<Found>,
         account: &mut Fit,
     ) -> Result<()> {
-        let count = folds.lambdas.len();
         let mut shared = shared.into_iter();
-        for split in splits {
-            let estimates = match shared.next() {
-                Some(Found::Scores(scores)) => {
-                    self.scores.push(scores);
-                    continue;
+        for splits in splits.chunks(folds.abreast()) {
+            // For each of these folds, any scores that the shared work has found.
+            let mut known = Vec::new();
+            let mut open = Vec::new();
+            for split in splits {
+                match shared.next().unwrap_or(Found::Nothing) {
+                    Found::Scores(scores) => known.push(Some(scores)),
+                    Found::Estimates(estimates) => {
+                        known.push(None);
+                        open.push((split, Some(estimates)));
+                    }
+                    Found::Nothing => {
+                        known.push(None);
+                        open.push((split, None));
+                    }
                 }
-                Some(Found::Estimates(estimates)) => Some(estimates),
-                Some(Found::Nothing) | None => None,
-            };
-            if let Some(stop) = folds.watch.stop() {
-                self.status = stop;
-                break;
             }
-            if self.is_interrupted() {
-                break;
+            if folds.watch.stop().is_some() || self.is_interrupted() {
+                open.clear();
             }
-            let (path, scores) = folds.solve(split, estimates).await?;
-            self.note_statuses(&path);
-            for fit in &path {
-                account.add_work(fit.work, fit.stages);
-            }
-            if let Some(scores) = scores
-                && scores.len() == count
-                && !self.is_interrupted()
-            {
-                self.scores.push(scores);
-            } else if let Some(stop) = folds.watch.stop() {
-                self.status = stop;
-            } else {
-                self.diverged.push(self.scores.len());
-                self.scores.push(vec![f64::NAN; count]);
+            let mut solved = folds.solve_each(open).await?.into_iter();
+            for scores in known {
+                if let Some(scores) = scores {
+                    self.scores.push(scores);
+                } else if let Some((path, scores)) = solved.next() {
+                    self.add(&path, scores, folds, account);
+                } else {
+                    self.status = folds.watch.stop().unwrap_or(self.status);
+                    return Ok(());
+                }
             }
         }
         Ok(())
+    }
+
+    /// Takes account of a fold's own path.
+    fn add(&mut self, path: &[Fit], scores: Scores, folds: &FoldSolver, account: &mut Fit) {
+        let count = folds.lambdas.len();
+        self.note_statuses(path);
+        for fit in path {
+            account.add_work(fit.work, fit.stages);
+        }
+        if let Some(scores) = scores
+            && scores.len() == count
+            && !self.is_interrupted()
+        {
+            self.scores.push(scores);
+        } else if let Some(stop) = folds.watch.stop() {
+            self.status = stop;
+        } else {
+            self.diverged.push(self.scores.len());
+            self.scores.push(vec![f64::NAN; count]);
+        }
     }
 
     /// Chooses among the path's `fits`, which are at these lambdas.
@@ -255,6 +273,7 @@ impl Solver {
             apart: path.estimates.as_ref().is_some_and(|found| found.points.len() + 1 < lambdas.len()),
             settings: Settings { history: false, std_errors: false, ..settings.clone() },
             watch: &watch,
+            is_on_host: path.whole.backend.device().is_none(),
         };
         let mut board = Scoreboard { scores: Vec::new(), diverged: Vec::new(), status: Status::Optimal };
         board.note_statuses(&fits);

@@ -1,5 +1,7 @@
 //! The scores of a path's folds: for each lambda, the weighted mean loss on the test rows of a fit to the training rows.
 
+use std::time::Instant;
+
 use faer::Mat;
 
 use super::compress::{Compression, CrossProducts};
@@ -12,6 +14,7 @@ use crate::backend::Weighting;
 use crate::cost;
 use crate::error::Result;
 use crate::fit::{Fit, Status};
+use crate::host;
 use crate::matrix::vector::{magnitude, typical};
 use crate::matrix::{Matrix, Operator, Pick, Reads};
 use crate::problem::{Loss, Penalty, Problem};
@@ -22,7 +25,7 @@ use crate::watch::{Stoppable, Watch, piece_len};
 /// Training rows, and test rows.
 pub(super) type Fold = (Vec<usize>, Vec<usize>);
 /// For each lambda; or `None` if the fold was not solved.
-type Scores = Option<Vec<f64>>;
+pub(super) type Scores = Option<Vec<f64>>;
 
 /// What the folds' shared work has found for one of them.
 pub(super) enum Found {
@@ -174,7 +177,7 @@ pub(super) fn training_problem<'a>(problem: &Problem<'a>, train: &[usize]) -> Re
     Ok((problem.reweighted(problem.loss, share).on_fold(weights)?, share))
 }
 
-/// Solves folds one at a time, as certified fits of their own.
+/// Solves folds as certified fits of their own.
 pub(super) struct FoldSolver<'f, 'a> {
     pub solver: &'f Solver,
     pub problem: &'f Problem<'a>,
@@ -185,11 +188,56 @@ pub(super) struct FoldSolver<'f, 'a> {
     pub apart: bool,
     pub settings: Settings,
     pub watch: &'f Watch,
+    /// Whether the whole's path ran on the CPU.
+    pub is_on_host: bool,
 }
 
 impl FoldSolver<'_, '_> {
+    /// How many folds are solved at once. One fit keeps the threads busy only if A is large.
+    pub fn abreast(&self) -> usize {
+        /// A fold may copy A, so with more entries the memory counts too.
+        const MOST_ENTRIES: usize = 1 << 23;
+        const FOLDS_PER_THREAD: usize = 8;
+        if self.is_on_host && self.problem.a.entries() <= MOST_ENTRIES {
+            FOLDS_PER_THREAD * rayon::current_num_threads()
+        } else {
+            1
+        }
+    }
+
+    /// The same as [`solve`](Self::solve) for each of some folds, on threads of their own if they go abreast.
+    pub async fn solve_each(
+        &self,
+        folds: Vec<(&Fold, Option<Vec<Vec<f64>>>)>,
+    ) -> Result<Vec<(Vec<Fit>, Scores)>> {
+        if self.abreast() == 1 {
+            let mut solved = Vec::new();
+            for (split, estimates) in folds {
+                solved.push(self.solve(split, estimates).await?);
+            }
+            return Ok(solved);
+        }
+        let solver = &Solver::cpu();
+        let on_a_thread = |(split, estimates)| {
+            let settings = self.watch.within(&self.settings);
+            let watch = &Watch::default();
+            watch.begin(&settings, Instant::now());
+            pollster::block_on(FoldSolver { solver, settings, watch, ..*self }.solve(split, estimates))
+        };
+        let start = Instant::now();
+        let mut solved: Vec<_> =
+            host::run(folds.into_iter(), on_a_thread).into_iter().collect::<Result<_>>()?;
+        // The stages add up to the time on the clock.
+        let spent: f64 = solved.iter().flat_map(|(fits, _)| fits).map(|fit| fit.stages.total()).sum();
+        let share = (start.elapsed().as_secs_f64() / spent).min(1.0);
+        for fit in solved.iter_mut().flat_map(|(fits, _)| fits) {
+            fit.stages = fit.stages.times(share);
+        }
+        Ok(solved)
+    }
+
     /// A fold's fits, which start from any `estimates`, and their scores.
-    pub async fn solve(&self, split: &Fold, estimates: Option<Vec<Vec<f64>>>) -> Result<(Vec<Fit>, Scores)> {
+    async fn solve(&self, split: &Fold, estimates: Option<Vec<Vec<f64>>>) -> Result<(Vec<Fit>, Scores)> {
         let FoldSolver { solver, problem, settings, watch, .. } = self;
         let (train, test) = split;
         let (training, share) = training_problem(problem, train)?;

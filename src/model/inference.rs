@@ -22,9 +22,6 @@ pub(super) async fn standard_errors(
     session: &mut Session<'_>,
     run: &mut Run<'_>,
 ) -> Result<Option<Errors>, Reason> {
-    if let Some(outcomes) = form.outcomes() {
-        return by_information(form, outcomes, &state.t.data, session, run).await.map(Some);
-    }
     let Some(loss) = form.loss.filter(|loss| loss.is_smooth()) else { return Ok(None) };
     let objective = &form.objective;
     let m = objective.matrices.survey.total_weight;
@@ -53,28 +50,47 @@ pub(super) fn huber_variance(m: f64, p: f64, squares: f64, inliers: f64) -> f64 
     kappa.powi(2) * squares / (m - p) / (share * share)
 }
 
-/// For a likelihood, the covariance is the inverse of the information Σ w·V·aaᵀ, unless the settings ask for a sandwich.
-async fn by_information(
-    form: &Form<'_>,
-    outcomes: &Outcomes,
-    eta: &[f64],
-    session: &mut Session<'_>,
-    run: &mut Run<'_>,
-) -> Result<Errors, Reason> {
-    /// The largest curvature is scaled to this, so that rows far below it are not taken for negligible.
-    const LARGEST: f64 = 1e10;
+/// A likelihood's Σ w·V·aaᵀ, whose inverse is the covariance.
+pub(super) struct Information {
+    /// Of that, times the `unit`.
+    pub factor: InformationFactor,
+    pub unit: f64,
+}
+
+/// Each row's slope and curvature, at a weight of 1; or 0 where it has none.
+fn derivatives(outcomes: &Outcomes, eta: &[f64]) -> (Vec<f64>, Vec<f64>) {
     let row = |(i, &eta): (usize, &f64)| {
         if outcomes.weights[i] > 0.0 { outcomes.loss().derivatives(i, eta) } else { (0.0, 0.0) }
     };
-    let (slopes, curvatures): (Vec<f64>, Vec<f64>) = eta.iter().enumerate().map(row).unzip();
-    let unit = LARGEST / largest(curvatures.iter().copied());
-    let weights = zip(&outcomes.weights, &curvatures, |w, v| w * v * unit);
-    let factor = InformationFactor::new(form, Some(&weights), session, run).await?;
-    if run.settings.covariance == Covariance::Classical {
-        return Ok(errors_from_root(form, unit.sqrt(), |v| Ok(factor.inverse_root(v)), &run.watch)?);
+    eta.iter().enumerate().map(row).unzip()
+}
+
+impl Information {
+    pub async fn new(
+        form: &Form<'_>,
+        outcomes: &Outcomes,
+        eta: &[f64],
+        session: &mut Session<'_>,
+        run: &mut Run<'_>,
+    ) -> Result<Self, Reason> {
+        /// The largest curvature is scaled to this, so that rows far below it are not taken for negligible.
+        const LARGEST: f64 = 1e10;
+        let (_, curvatures) = derivatives(outcomes, eta);
+        let unit = LARGEST / largest(curvatures.iter().copied());
+        let weights = zip(&outcomes.weights, &curvatures, |w, v| w * v * unit);
+        Ok(Information { factor: InformationFactor::new(form, Some(&weights), session, run).await?, unit })
     }
-    if form.objective.matrices.survey.total_weight <= form.columns() as f64 {
-        return Err("there are no more rows than coefficients");
+
+    /// The settings may ask for a sandwich.
+    pub fn errors(&self, form: &Form, outcomes: &Outcomes, eta: &[f64], run: &Run) -> Result<Errors, Reason> {
+        let Information { factor, unit } = self;
+        if run.settings.covariance == Covariance::Classical {
+            return Ok(errors_from_root(form, unit.sqrt(), |v| Ok(factor.inverse_root(v)), &run.watch)?);
+        }
+        if form.objective.matrices.survey.total_weight <= form.columns() as f64 {
+            return Err("there are no more rows than coefficients");
+        }
+        let (slopes, _) = derivatives(outcomes, eta);
+        sandwich(form, factor, *unit, &slopes, run.settings.covariance.labels(), &run.watch)
     }
-    sandwich(form, &factor, unit, &slopes, run.settings.covariance.labels(), &run.watch)
 }

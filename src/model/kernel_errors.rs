@@ -3,10 +3,12 @@
 //! covariance = τ(1 − τ)·H⁻¹JH⁻¹, where J = Σ w·aaᵀ and H = Σ w·φ(r/h)/h·aaᵀ. Weights count as repeated rows.
 //! With clusters, τ(1 − τ)·J gives way to the clusters' own scores, as Parente and Santos Silva propose.
 
+use faer::Mat;
+
 use super::covariance::{Errors, InformationFactor, Reason, errors_from_root};
 use super::gaussian;
 use super::sandwich::sandwich;
-use crate::matrix::vector::{ranked, tabulate_in_parallel, total};
+use crate::matrix::vector::{ranked, tabulate_in_parallel, total, zip};
 use crate::solver::{Form, Run, Session};
 
 /// quantreg's figure for the interquartile range of a standard Gaussian.
@@ -110,6 +112,18 @@ impl Kernel {
     }
 }
 
+/// Tied rows on the fit have the scores that balance the others'. Left at 0, they would put one bias in every cluster's sum.
+///
+/// The least change that restores the balance falls on the rows near the fit, whose Gram matrix is `near`.
+fn balance(form: &Form, near: &InformationFactor, nearness: impl Fn(usize) -> f64, slopes: &mut [f64]) {
+    let k = &form.data.k;
+    let imbalance = k.apply_transposed(&zip(&form.data.weights(), slopes, |weight, slope| weight * slope));
+    let step = near.inverse(Mat::from_fn(imbalance.len(), 1, |j, _| imbalance[j]));
+    for (i, change) in k.apply(step.col_as_slice(0)).into_iter().enumerate() {
+        slopes[i] -= nearness(i) * change;
+    }
+}
+
 /// For an unpenalised fit of the quantile τ. The residuals are Ax + c − b.
 pub(super) async fn kernel_errors(
     form: &Form<'_>,
@@ -132,7 +146,11 @@ pub(super) async fn kernel_errors(
     if let Some(labels) = run.settings.covariance.labels() {
         let slope =
             |&t: &f64| if t.abs() <= ON_THE_FIT * kernel.spread { 0.0 } else { tau - f64::from(t > 0.0) };
-        let slopes: Vec<f64> = residuals.iter().map(slope).collect();
+        let mut slopes: Vec<f64> = residuals.iter().map(slope).collect();
+        let on_the_fit = (0..form.rows()).filter(|&i| slopes[i] == 0.0 && form.data.scale[i] > 0.0);
+        if on_the_fit.count() > form.columns() {
+            balance(form, &near, |i| kernel.nearness(residuals[i]), &mut slopes);
+        }
         return sandwich(
             form,
             &near,

@@ -2,14 +2,27 @@
 
 use super::answer::Answer;
 use super::polynomials::{monomial, places};
+use super::settling::{Settled, settle};
 use super::workspace::{Workspace, request};
 use crate::error::Result;
 use crate::fit::Status;
 use crate::problem::{Loss, Penalty, Problem};
-use crate::solver::{Persistence, Request, Run, Separation, Solution, separation};
+use crate::solver::{PerBlock, Persistence, Point, Request, Run, Separation, Solution, separation};
 
 /// So many columns are listed in a note.
 const LISTED: usize = 10;
+/// An unpenalised fit first aims at this gap over the rows' weight, at which it has usually settled; but at no less than the second.
+const SETTLED_GAP: f64 = 5e-4;
+const FINEST_GAP: f64 = 1e-10;
+
+/// As in "0, 1, and 5 more".
+pub(super) fn listed(columns: &[usize]) -> String {
+    let mut listed: Vec<String> = columns.iter().take(LISTED).map(usize::to_string).collect();
+    if columns.len() > LISTED {
+        listed.push(format!("and {} more", columns.len() - LISTED));
+    }
+    listed.join(", ")
+}
 
 /// The two notes that [`Fit::diverging`](crate::Fit::diverging) promises.
 pub(super) fn explain(problem: &Problem, columns: &[usize], is_proved: bool) -> Vec<String> {
@@ -22,18 +35,14 @@ pub(super) fn explain(problem: &Problem, columns: &[usize], is_proved: bool) -> 
         _ if columns == [problem.a.columns()] => "Every row has the same outcome",
         _ => "Add a ridge or a lasso, or drop the columns",
     };
-    let mut listed: Vec<String> = columns.iter().take(LISTED).map(usize::to_string).collect();
-    if columns.len() > LISTED {
-        listed.push(format!("and {} more", columns.len() - LISTED));
-    }
     let which = match columns {
         [only] if *only == problem.a.columns() => "The intercept grows without bound.".into(),
         _ if matches!(problem.penalty, Penalty::Trend { .. }) => {
-            format!("The trend grows without bound at these points, counting from 0: {}.", listed.join(", "))
+            format!("The trend grows without bound at these points, counting from 0: {}.", listed(columns))
         }
         _ => format!(
             "The coefficients of these columns, counting from 0, grow without bound: {}.",
-            listed.join(", ")
+            listed(columns)
         ),
     };
     let verdict = if is_proved {
@@ -65,6 +74,28 @@ fn examined<'a>(solution: Solution<'a>, problem: &Problem, is_final: bool, run: 
     }
 }
 
+/// The answer once its coefficients have [settled](super::settling), if its columns are independent.
+async fn settled<'a>(
+    answer: Answer<'a>,
+    problem: &Problem<'a>,
+    workspace: &mut Workspace<'a>,
+    run: &mut Run<'_>,
+) -> Result<Answer<'a>> {
+    let solution = &answer.solution;
+    let rank = workspace.session.deficient_rank(&solution.form, &run.watch);
+    let (Some(outcomes), Ok(None)) = (solution.form.outcomes(), rank) else { return Ok(answer) };
+    let found = settle(solution, outcomes, &mut workspace.session, run).await;
+    run.lap(|stages| &mut stages.polish);
+    match found {
+        Ok(Settled { x: Some(x), information }) => {
+            workspace.candidate = Some(Point::new(x, PerBlock::default()));
+            let moved = workspace.solve(problem, request(run.settings.tolerance), run).await?;
+            Ok(Answer { information: Some(Ok(information)), ..moved.into() })
+        }
+        found => Ok(Answer { information: Some(found.map(|found| found.information)), ..answer }),
+    }
+}
+
 /// The problems differ only in their outcomes. The sturdier plans follow only where the optimum may be finite.
 pub(super) async fn solve<'a>(
     workspace: &mut Workspace<'a>,
@@ -72,7 +103,10 @@ pub(super) async fn solve<'a>(
     run: &mut Run<'_>,
 ) -> Result<Vec<Answer<'a>>> {
     let full = request(run.settings.tolerance);
-    let quick = Request { persistence: Persistence::Quick, ..full };
+    let mut quick = Request { persistence: Persistence::Quick, ..full };
+    if problems[0].is_unpenalised() {
+        quick.tolerance = full.tolerance.min((SETTLED_GAP / problems[0].total_weight()).max(FINEST_GAP));
+    }
     let solutions = workspace.solve_together(problems, quick, run).await?;
     let mut answers = Vec::new();
     for (solution, problem) in solutions.into_iter().zip(problems) {
@@ -88,6 +122,10 @@ pub(super) async fn solve<'a>(
         }
         if !answer.diverging.is_empty() {
             workspace.previous = None;
+        }
+        let is_finite = answer.objection.is_none() && answer.proof.is_within(full.tolerance);
+        if is_finite && problem.is_unpenalised() && run.settings.polish {
+            answer = settled(answer, problem, workspace, run).await?;
         }
         answers.push(answer);
     }

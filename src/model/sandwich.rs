@@ -11,9 +11,9 @@ use faer::{Mat, MatRef};
 use super::covariance::{Errors, InformationFactor, Reason, errors_from_root};
 use crate::host::ranges;
 use crate::matrix::Pick;
-use crate::matrix::vector::{add_scaled, dot, zip};
+use crate::matrix::vector::{add_scaled, dot};
 use crate::solver::Form;
-use crate::watch::Watch;
+use crate::watch::{Stoppable, Watch};
 
 /// The clusters' sums that are held at a time, which bounds their memory.
 const MOST_SUMS: usize = 1 << 22;
@@ -41,30 +41,47 @@ impl Clusters {
     }
 }
 
-/// The rows' scores, and which of them are added before they are squared.
-struct RowScores {
-    values: Vec<f64>,
+/// K sets of the rows' scores, and which of them are added before they are squared.
+pub(super) struct RowScores<const K: usize> {
+    values: Vec<[f64; K]>,
     clusters: Option<Clusters>,
 }
 
-impl RowScores {
-    /// How many sums [`gather`](Self::gather) keeps for a vector.
-    fn sum_count(&self) -> usize {
-        self.clusters.as_ref().map_or(1, |clusters| clusters.count)
+impl<const K: usize> RowScores<K> {
+    /// Only rows that have some of the `weights` count.
+    pub fn new(values: Vec<[f64; K]>, labels: Option<&[usize]>, weights: &[f64]) -> Self {
+        RowScores { values, clusters: labels.map(|labels| Clusters::new(labels, weights)) }
     }
 
-    /// Adds some rows' products with a vector to the sum of each cluster, or without clusters to one sum of squares.
+    /// For m rows, p coefficients and G clusters, c is m/(m − p), or G/(G − 1)·(m − 1)/(m − p), as in Stata and statsmodels.
+    pub fn correction(&self, m: f64, p: f64) -> Result<f64, Reason> {
+        match self.clusters.as_ref().map(|clusters| clusters.count as f64) {
+            None => Ok(m / (m - p)),
+            Some(..2.0) => Err("all the rows are in one cluster"),
+            Some(count) => Ok(count / (count - 1.0) * (m - 1.0) / (m - p)),
+        }
+    }
+
+    /// How many sums [`gather`](Self::gather) keeps for a vector.
+    fn sum_count(&self) -> usize {
+        K * self.clusters.as_ref().map_or(1, |clusters| clusters.count)
+    }
+
+    /// Adds some rows' products with a vector to the sums of each cluster, or without clusters to sums of squares.
     fn gather(&self, rows: Range<usize>, products: &[f64], sums: &mut Vec<f64>) {
         sums.resize(self.sum_count(), 0.0);
+        let (sums, _) = sums.as_chunks_mut::<K>();
         for (i, product) in rows.zip(products) {
-            match &self.clusters {
-                Some(clusters) => sums[clusters.of_row[i]] += self.values[i] * product,
-                None => sums[0] += (self.values[i] * product).powi(2),
+            for (set, value) in self.values[i].iter().enumerate() {
+                match &self.clusters {
+                    Some(clusters) => sums[clusters.of_row[i]][set] += value * product,
+                    None => sums[0][set] += (value * product).powi(2),
+                }
             }
         }
     }
 
-    /// √(uᵀMu) for each column u.
+    /// √(uᵀMu) for each column u, with the mean M of the sets.
     fn norms(&self, form: &Form, u: MatRef<f64>) -> Vec<f64> {
         let k = &form.data.k;
         let mut sums = vec![Vec::new(); u.ncols()];
@@ -82,14 +99,33 @@ impl RowScores {
                 }
             }
         }
-        let square = |sums: &[f64]| if self.clusters.is_some() { dot(sums, sums) } else { sums[0] };
-        sums.iter().map(|sums| square(sums).sqrt()).collect()
+        let square = |sums: &[f64]| if self.clusters.is_some() { dot(sums, sums) } else { sums.iter().sum() };
+        sums.iter().map(|sums| (square(sums) / K as f64).sqrt()).collect()
+    }
+
+    /// Those of the covariance deviation²·H⁻¹MH⁻¹, where H is the Gram matrix of `curvature`.
+    pub fn errors(
+        &self,
+        form: &Form,
+        curvature: &InformationFactor,
+        deviation: f64,
+        watch: &Watch,
+    ) -> Stoppable<Errors> {
+        let panel_width = (MOST_SUMS / self.sum_count()).clamp(1, WIDEST_PANEL);
+        let root = |v: Mat<f64>| {
+            let u = curvature.inverse(v);
+            let mut norms = Vec::new();
+            for panel in ranges(u.ncols(), panel_width) {
+                watch.spend(panel.len() as f64 * form.data.k.shape().pass())?;
+                norms.extend(self.norms(form, u.get(.., panel)));
+            }
+            Ok(Mat::from_fn(1, norms.len(), |_, j| norms[j]))
+        };
+        errors_from_root(form, deviation, root, watch)
     }
 }
 
 /// H is the Gram matrix of `curvature` over `unit`, and `slopes` are the ψ(rᵢ). Weights count as repeated rows.
-///
-/// For m rows, p coefficients and G clusters, c is m/(m − p), or G/(G − 1)·(m − 1)/(m − p), as in Stata and statsmodels.
 pub(super) fn sandwich(
     form: &Form,
     curvature: &InformationFactor,
@@ -98,35 +134,10 @@ pub(super) fn sandwich(
     labels: Option<&[usize]>,
     watch: &Watch,
 ) -> Result<Errors, Reason> {
-    let m = form.objective.matrices.survey.total_weight;
-    let p = form.columns() as f64;
     let weights = form.data.weights();
-    let clusters = labels.map(|labels| Clusters::new(labels, &weights));
-    let correction = match &clusters {
-        None => m / (m - p),
-        Some(clusters) if clusters.count < 2 => return Err("all the rows are in one cluster"),
-        Some(clusters) => {
-            let count = clusters.count as f64;
-            count / (count - 1.0) * (m - 1.0) / (m - p)
-        }
-    };
     // The repeats of a row are squared one by one, unless they share a cluster.
-    let values = if clusters.is_some() {
-        zip(slopes, &weights, |slope, w| w * slope)
-    } else {
-        zip(slopes, &weights, |slope, w| w.sqrt() * slope)
-    };
-    let scores = RowScores { values, clusters };
-
-    let panel_width = (MOST_SUMS / scores.sum_count()).clamp(1, WIDEST_PANEL);
-    let root = |v: Mat<f64>| {
-        let u = curvature.inverse(v);
-        let mut norms = Vec::new();
-        for panel in ranges(u.ncols(), panel_width) {
-            watch.spend(panel.len() as f64 * form.data.k.shape().pass())?;
-            norms.extend(scores.norms(form, u.get(.., panel)));
-        }
-        Ok(Mat::from_fn(1, norms.len(), |_, j| norms[j]))
-    };
-    Ok(errors_from_root(form, unit * correction.sqrt(), root, watch)?)
+    let score = |(slope, w): (&f64, &f64)| [slope * if labels.is_some() { *w } else { w.sqrt() }];
+    let scores = RowScores::new(slopes.iter().zip(&weights).map(score).collect(), labels, &weights);
+    let correction = scores.correction(form.objective.matrices.survey.total_weight, form.columns() as f64)?;
+    Ok(scores.errors(form, curvature, unit * correction.sqrt(), watch)?)
 }

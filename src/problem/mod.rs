@@ -412,6 +412,10 @@ impl<'a> Problem<'a> {
         Problem { lambda, ..self.clone() }
     }
 
+    pub(crate) fn at_strength(&self, [lambda, ridge]: [f64; 2]) -> Self {
+        Problem { lambda, ridge, ..self.clone() }
+    }
+
     /// The problem with another loss, and all of its penalties multiplied by a factor.
     pub(crate) fn reweighted(&self, loss: Loss, factor: f64) -> Self {
         let mut inner =
@@ -424,6 +428,13 @@ impl<'a> Problem<'a> {
 
     pub(crate) fn total_weight(&self) -> f64 {
         self.weights.as_ref().map_or(self.b.len() as f64, |weights| weights.iter().sum())
+    }
+
+    /// Whether it is a likelihood with a feature that no ridge or lasso holds.
+    pub(crate) fn may_diverge(&self) -> bool {
+        let has_lasso = matches!(self.penalty, Penalty::Lasso | Penalty::Fused { .. }) && self.lambda > 0.0;
+        let has_free_column = self.factors.as_ref().is_some_and(|factors| factors.contains(&0.0));
+        self.loss.likelihood().is_some() && self.ridge == 0.0 && (!has_lasso || has_free_column)
     }
 
     /// Whether the loss is all there is to minimise.

@@ -38,13 +38,14 @@ pub(crate) struct Objective<'a> {
     pub spread: Spread,
 }
 
+/// For each column, and then a 0 for any intercept.
+fn ridge(problem: &Problem, matrices: &Matrices) -> Vec<f64> {
+    let of_features = matrices.penalty_scale.iter().map(|scale| problem.ridge * scale * scale);
+    of_features.chain(problem.intercept.then_some(0.0)).collect()
+}
+
 impl<'a> Objective<'a> {
     pub fn new(problem: &Problem<'a>, matrices: &Arc<Matrices<'a>>) -> Self {
-        let mut ridge =
-            Vec::from_iter(matrices.penalty_scale.iter().map(|scale| problem.ridge * scale * scale));
-        if problem.intercept {
-            ridge.push(0.0);
-        }
         let mut b = problem.b.clone();
         let mut outcomes = Vec::new();
         let spread = match problem.loss.likelihood() {
@@ -62,7 +63,7 @@ impl<'a> Objective<'a> {
             weights: problem.weights.clone(),
             fidelity: problem.fidelity(),
             penalties: Arc::new(summands(problem, matrices)),
-            ridge,
+            ridge: ridge(problem, matrices),
             operator_weight: operator_weight(problem),
             bounds: problem.bounds.clone(),
             couples_features: problem.couples_features(),
@@ -81,10 +82,11 @@ impl<'a> Objective<'a> {
         })
     }
 
-    /// For a problem that differs from this one's only in lambda.
+    /// For a problem that differs from this one's only in lambda and the ridge.
     pub fn with_penalties_of(&self, problem: &Problem) -> Self {
         Objective {
             penalties: Arc::new(summands(problem, &self.matrices)),
+            ridge: ridge(problem, &self.matrices),
             operator_weight: operator_weight(problem),
             ..self.clone()
         }

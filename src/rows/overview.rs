@@ -155,6 +155,11 @@ impl<'a> Overview<'a> {
         })
     }
 
+    /// The smallest positive outcome of a likelihood in the sample, but at most 1.
+    pub fn least_outcome(&self) -> f64 {
+        self.sample.b.iter().copied().filter(|&b| b > 0.0).fold(1.0, f64::min)
+    }
+
     pub fn has_every_row(&self) -> bool {
         self.sample.b.len() == self.rows
     }

@@ -29,14 +29,19 @@ impl PlanContext<'_> {
         self.device.is_some()
     }
 
-    /// Whether a method of the host's own may take ADMM's place: on the CPU backend, unless the settings are for ADMM.
+    /// Whether a method of the host's own may take ADMM's place in one fit. A small one is polished to rounding instead.
     pub(super) fn may_leave_admm(self, form: &Form) -> bool {
+        self.allows_other_methods() && !form.is_small()
+    }
+
+    /// On the CPU backend, unless the settings are for ADMM.
+    pub(super) fn allows_other_methods(self) -> bool {
         let settings = self.settings;
         let is_for_admm = !settings.polish
             || settings.rho.is_some()
             || settings.x_update != XUpdate::Auto
             || settings.relaxation != Settings::default().relaxation;
-        !is_for_admm && !self.is_on_device() && !form.is_small()
+        !is_for_admm && !self.is_on_device()
     }
 }
 

@@ -41,7 +41,7 @@ pub(crate) fn sums_in_single(form: &Form, for_folds: bool, context: PlanContext)
 /// Whether coordinate descent should follow a path from this form's solution.
 pub(crate) fn descends_path(form: &Form, context: PlanContext) -> bool {
     let is_for_an_ensemble = !form.is_squared() && suits_an_ensemble(form);
-    context.may_leave_admm(form)
+    context.allows_other_methods()
         && descent::applies(form)
         && can_rescale(&form.objective)
         && !is_for_an_ensemble

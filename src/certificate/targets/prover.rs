@@ -4,6 +4,7 @@ use super::curvature;
 use super::sums::Sums;
 use crate::certificate::allowance::{ROUNDING, sum_error};
 use crate::certificate::proof::Proof;
+use crate::matrix::Double;
 use crate::problem::Fidelity;
 use crate::problem::targets::{Entry, SharedDesign, Strength, Tally};
 use crate::watch::{Stoppable, Watch};
@@ -162,7 +163,7 @@ impl<'d> TargetProver<'d> {
         let mut cost = 0.0;
         if design.sums_to_one() {
             let (missing, rounding) = self.missing_from_the_sum(entries);
-            cost += evidence.multiplier.abs() * (missing + rounding);
+            cost += evidence.multiplier.abs() * (missing + ROUNDING * rounding);
         }
         if design.has_intercept() {
             let own = entries.last().filter(|entry| entry.column == design.features)?;
@@ -187,10 +188,11 @@ impl<'d> TargetProver<'d> {
         is_within_bounds && (!self.design.sums_to_one() || meets_the_sum())
     }
 
-    /// Its distance from 1, and its own rounding.
+    /// Its distance from 1, found in double-double; and what rounding can leave of that in f64.
     fn missing_from_the_sum(&self, entries: &[Entry]) -> (f64, f64) {
         let terms = || entries.iter().map(|entry| self.design.tied[entry.column] * entry.x);
-        ((terms().sum::<f64>() - 1.0).abs(), sum_error(entries.len()) * terms().map(f64::abs).sum::<f64>())
+        let missing = terms().map(Double::from).sum::<Double>() - 1.0;
+        (missing.head.abs(), sum_error(entries.len()) * terms().map(f64::abs).sum::<f64>())
     }
 
     fn find_excesses(&self, evidence: &Evidence, excesses: &mut Vec<f64>) {

@@ -200,10 +200,11 @@ impl<'a> FixedScaleFits for FitsOnHost<'_, '_, 'a> {
     }
 
     fn sharpen(&mut self, trial: &Trial<Solution<'a>>) -> bool {
-        let has_more_digits = self.precision.is_polished && self.precision.finest > SHARPEST;
+        let sharpest = if self.precision.is_polished { SHARPEST } else { FINEST };
+        let has_more_digits = self.precision.finest > sharpest && self.run.settings.polish;
         let sharpens = has_more_digits && trial.fit.proof.is_within(self.run.settings.tolerance);
         if sharpens {
-            self.precision.finest = SHARPEST;
+            self.precision.finest = sharpest;
         }
         sharpens
     }

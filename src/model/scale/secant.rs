@@ -8,6 +8,8 @@ pub(super) const LONGEST_REACH: f64 = 30.0;
 const LONGEST_STREAK: i32 = 20;
 /// A relative change in s that is only rounding.
 const STUCK: f64 = 1e-14;
+/// F(s) − s is never this many times the distance to its root, unless a fit was too inexact to place that.
+const STEEPEST: f64 = 30.0;
 
 #[derive(Clone, Copy)]
 struct SecantPoint {
@@ -31,6 +33,11 @@ impl Secant {
     /// Whether the last step was too small to move s.
     pub fn is_stuck_at(&self, s: f64) -> bool {
         self.last.is_some_and(|last| (last.s / s - 1.0).abs() <= STUCK)
+    }
+
+    /// Whether F(s) is too far from s for the root to be where earlier fits have put it.
+    pub fn is_contradicted(&self, s: f64, image: f64) -> bool {
+        self.below.zip(self.above).is_some_and(|(low, high)| (image - s).abs() > STEEPEST * (high - low))
     }
 
     /// The next s to try, where `image` is F(s). Only one that `is_accurate` tells on which side the root is.

@@ -81,7 +81,7 @@ impl FixedScaleFits for FitsOfTarget<'_, '_> {
     }
 }
 
-/// The proof at the descent's last fit, and the scale there; unless that has not settled.
+/// The proof at the descent's last fit, and the scale there. One that has not settled leaves no objective to prove.
 pub(in crate::model) fn estimate_for_target(
     descent: &mut TargetDescent,
     target: &Target,
@@ -89,19 +89,27 @@ pub(in crate::model) fn estimate_for_target(
     estimator: Estimator,
     strength: Strength,
     tolerance: f64,
-) -> Option<(Proof, f64)> {
+) -> (Proof, f64) {
     let proof = descent.solve(target, &[], estimator.least_squares(strength, &target.tally));
-    if proof.objective() == 0.0 && proof.is_within(tolerance) {
+    let is_exact_fit = proof.lower_bound() == 0.0 && proof.is_within(tolerance);
+    if is_exact_fit {
         let joint = proof.with_joint_scale(target.tally.total_weight, estimator.k, 0.0);
-        return Some((if estimator.is_joint() { joint } else { proof }, 0.0));
+        return (if estimator.is_joint() { joint } else { proof }, 0.0);
     }
     let mut fits = FitsOfTarget { descent, target, estimator, strength };
     let signal = signal(&target.tally);
-    let s = Some(fits.image()).filter(|s| s.is_finite() && *s > VANISHING * signal)?;
-    let search = Search::new(problem, estimator, signal, tolerance);
-    let found = search.run(&mut fits, FirstGuess { s, error: 1.0, zero_scale: ZeroScale::Unlikely });
-    let found = found.now_or_never().expect("fits at hand never wait").ok()?;
-    (found.objection.is_none() && found.note.is_none()).then_some((found.proof, found.scale))
+    let s = fits.image();
+    if s.is_finite() && s > VANISHING * signal {
+        let search = Search::new(problem, estimator, signal, tolerance);
+        let found = search.run(&mut fits, FirstGuess { s, error: 1.0, zero_scale: ZeroScale::Unlikely });
+        if let Ok(found) = found.now_or_never().expect("fits at hand never wait")
+            && found.objection.is_none()
+            && found.note.is_none()
+        {
+            return (found.proof, found.scale);
+        }
+    }
+    (Proof::trivial(f64::NAN), fits.image())
 }
 
 /// The same search, a step at a time, since a device takes each step for thousands of targets at once.

@@ -202,7 +202,13 @@ impl Sheet {
     }
 
     pub fn into_fits(self, call: Call) -> Fits {
-        let Sheet { height, coefficients, marked_rows, outliers, outcomes } = self;
+        let Sheet { height, mut coefficients, marked_rows, outliers, outcomes } = self;
+        for (x, _) in coefficients.chunks_mut(height).zip(&outcomes).filter(|(_, own)| own.objective.is_nan())
+        {
+            if !x[0].is_nan() {
+                call.problem.clamp(x);
+            }
+        }
         let count = outcomes.len();
         let stop = call.watch.stop();
         let statuses =

@@ -103,10 +103,16 @@ impl Worker<'_> {
         let design = self.prover.design;
         let watch = &self.call.watch;
         let fits_between_looks = (BETWEEN_LOOKS / (design.rows * design.columns().pow(2))).max(1);
+        let is_free = self.call.problem.is_unpenalised() && !self.call.targets.has_lambdas();
+        let loose_columns = if is_free && !design.sums_to_one() { design.columns() } else { 0 };
         let mut fits = 0;
         let mut worst_gap = 0.0f64;
         'targets: for (place, course) in chunk.iter_mut().enumerate() {
             let target = self.loaded.target(place);
+            // Only a separate fit finds the solution of least norm, and says that there are others.
+            if loose_columns > 0 && target.counted_rows() < loose_columns {
+                continue;
+            }
             descent.restart();
             while let Some(strength) = course.next().filter(|_| target.tally.is_ordinary()) {
                 let Some(found) = self.fit(descent, &target, place, strength, &mut **course) else { break };
@@ -134,7 +140,7 @@ impl Worker<'_> {
         let (proof, scale) = if let Loss::ScaledHuber { scale: kind, k } = problem.loss {
             let estimator = Estimator { kind, k };
             let (proof, scale) =
-                estimate_for_target(descent, target, problem, estimator, strength, settings.tolerance)?;
+                estimate_for_target(descent, target, problem, estimator, strength, settings.tolerance);
             (proof, Some(scale))
         } else {
             let objective = TargetObjective { loss: problem.loss.fidelity(), strength, joint: None };

@@ -1,7 +1,5 @@
 //! A fit of its own for each target that the descent does not take, or does not certify.
 
-use std::ops::ControlFlow;
-
 use rayon::prelude::*;
 
 use super::course::Course;
@@ -13,7 +11,7 @@ use crate::model::fitter::GPU_FAILED;
 use crate::model::prepared::Prepared;
 use crate::model::solver::Solver;
 use crate::problem::Problem;
-use crate::settings::{Callback, Settings};
+use crate::settings::Settings;
 
 /// With no more entries in A, one fit cannot use the threads, so each thread takes targets of its own.
 const SMALL: usize = 1 << 17;
@@ -41,12 +39,7 @@ impl<'s> Separate<'s> {
         items: &mut [T],
         work: impl Fn(&Separate, &mut [T], &mut Ledger) -> Result<()> + Sync,
     ) -> Result<()> {
-        let watch = call.watch.clone();
-        let looks = move |_: &_| {
-            if watch.look().is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        };
-        let settings =
-            Settings { time_limit: None, callback: Some(Callback::new(looks)), ..call.settings.clone() };
+        let settings = call.watch.within(call.settings);
         // The descent's stragglers are finished on the host, as a polish is.
         let solver = if call.backend.is_some() { Solver::cpu() } else { call.solver.clone() };
         let is_on_host =

@@ -44,6 +44,8 @@ pub struct CrossValidations {
     pub scores: Vec<DMatrix<f64>>,
 }
 
+const NO_FOLD: &str = "No fold has rows both to train and to test on, so the first lambda is taken.";
+
 /// One target's search.
 struct Search {
     target: usize,
@@ -224,10 +226,6 @@ impl Validation<'_> {
             (0..self.splits.len()).filter(|&fold| search.share(&self.splits[fold]) > 0.0).collect();
         search.scores = vec![vec![f64::NAN; self.count]; self.splits.len()];
         let fits = if usable.is_empty() {
-            ledger.remarks.push((
-                search.target,
-                "No fold has rows both to train and to test on, so the first lambda is taken.".into(),
-            ));
             separate.solver.path(&problem, &grid, &separate.settings)?
         } else {
             let folds = Folds::Given(usable.iter().map(|&fold| self.splits[fold].clone()).collect());
@@ -309,6 +307,10 @@ impl Solver {
 
             call.is_final = true;
             for search in &searches {
+                let has_rows = search.weights.iter().any(|&weight| weight > 0.0);
+                if has_rows && splits.iter().all(|split| search.share(split) == 0.0) {
+                    call.remarks.push((search.target, NO_FOLD.into()));
+                }
                 lambdas.column_mut(search.target).as_mut_slice()[..search.lambdas.len()]
                     .copy_from_slice(&search.lambdas);
                 for (all, own) in scores.iter_mut().zip(&search.scores) {

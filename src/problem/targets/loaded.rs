@@ -48,6 +48,13 @@ pub(crate) struct Target<'t> {
     pub tally: Tally,
 }
 
+impl Target<'_> {
+    /// Those with any weight.
+    pub fn counted_rows(&self) -> usize {
+        total(self.weights, self.weights, |weight, _| f64::from(weight > 0.0)) as usize
+    }
+}
+
 pub(crate) struct LoadedTargets<'l> {
     design: &'l SharedDesign,
     likelihood: Option<Likelihood>,

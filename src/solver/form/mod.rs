@@ -11,7 +11,9 @@ use super::scaling::{Scaling, scale_of, unit_rows};
 use crate::error::{Error, Result};
 use crate::matrix::vector::{largest, scaled, zip};
 use crate::matrix::{Double, Operator, Pick};
-use crate::problem::{Fidelity, Function, Map, Objective, Outcomes, Role, Scalars, Selection, Summand, Term};
+use crate::problem::{
+    Fidelity, Function, Map, Objective, Outcomes, Role, Scalars, Selection, Spread, Summand, Term,
+};
 
 /// Responses beyond this size, or all below its reciprocal, cannot be squared and summed safely.
 const LARGEST_RESPONSE: f64 = 1e140;
@@ -68,6 +70,12 @@ fn check_range(objective: &Objective, function: &Function, b: &[f64]) -> Result<
     let is_tiny = size > 0.0 && size < LARGEST_RESPONSE.recip();
     if size > LARGEST_RESPONSE || is_tiny || !function.value(b).is_finite() {
         return Err(Error::Range("the response b".into()));
+    }
+    let Spread { signal, .. } = objective.spread;
+    let total_weight = objective.matrices.survey.total_weight;
+    let usual_loss = objective.loss().map_or(1.0, |loss| loss.value(signal).max(loss.value(-signal)));
+    if signal > 0.0 && total_weight < 1.0 && total_weight * usual_loss < LARGEST_RESPONSE.powi(-2) {
+        return Err(Error::Range("the response b, with its weights,".into()));
     }
     Ok(())
 }

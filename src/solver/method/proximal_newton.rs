@@ -33,6 +33,12 @@ const LEAST_DAMPING: f64 = 1e-3;
 const DAMPING_GROWTH: f64 = 10.0;
 /// No row's curvature is below this share of the mean loss. A row that is flatter has nothing left to gain.
 const LEAST_CURVATURE: f64 = 1e-11;
+/// Beyond this |η| that floor falls, as a fourth power. A fill value in such a row would make it outweigh all the others.
+const SATURATED: f64 = 32.0;
+/// A step along which the loss curves less than this share of its model's may go further. A tail like e^−η has 0.74.
+const UNDERSHOOT: f64 = 0.8;
+/// It is doubled up to so many times.
+const DOUBLINGS: usize = 10;
 /// A model's gap is the square of the last relative decrease, but at most this.
 const ROUGHEST_GAP: f64 = 1e-3;
 /// It is at least this share of the tolerance.
@@ -118,6 +124,27 @@ impl NewtonPoint {
         NewtonPoint::new(form, point, t)
     }
 
+    /// Doubles the step from here to another point, for as long as the objective is sure to fall.
+    ///
+    /// Newton's step moves a row in the tail of a likelihood by 1, however far it has to go.
+    fn beyond(&self, mut reached: NewtonPoint, form: &Form) -> NewtonPoint {
+        for _ in 0..DOUBLINGS {
+            if is_separated_by(form, &reached.t.data) {
+                break;
+            }
+            let further = self.towards(&reached, 2.0, form);
+            let is_feasible = form
+                .penalties()
+                .all(|(role, block)| block.function.strict_value(&further.t[role]).is_finite());
+            if !(is_feasible && further.objective.is_finite() && further.promised_fall(&reached, form) < 0.0)
+            {
+                break;
+            }
+            reached = further;
+        }
+        reached
+    }
+
     /// How far the objective would fall on the way to another, if the loss were its tangent here.
     fn promised_fall(&self, other: &NewtonPoint, form: &Form) -> f64 {
         let loss = &form.data.function;
@@ -159,7 +186,8 @@ fn solve_model(
     let least = LEAST_CURVATURE * at.objective / form.objective.matrices.survey.total_weight;
     let row = |(i, &weight): (usize, &f64)| {
         let (slope, curvature) = outcomes.loss().damped(i, t[i], damping);
-        let curvature = curvature.max(least);
+        let curvature =
+            curvature.max(least * (SATURATED / t[i].abs()).min(1.0).powi(4).max(f64::EPSILON.powi(2)));
         if weight > 0.0 { (weight * curvature, t[i] - slope / curvature) } else { (0.0, 0.0) }
     };
     let (weights, targets): (Vec<f64>, Vec<f64>) = outcomes.weights.iter().enumerate().map(row).unzip();
@@ -268,11 +296,14 @@ impl Models for Steps<'_, '_, '_> {
         Ok(Some(vec![ratio]))
     }
 
-    fn advance(&mut self, Trial { share, .. }: Trial, _: f64) -> Stoppable<()> {
-        let Some(next) = self.trial.take().filter(|_| share > 0.0) else {
+    fn advance(&mut self, Trial { share, .. }: Trial, ratio: f64) -> Stoppable<()> {
+        let Some(mut next) = self.trial.take().filter(|_| share > 0.0) else {
             self.refine_or_end();
             return Ok(());
         };
+        if share == 1.0 && ratio < UNDERSHOOT {
+            next = self.at.beyond(next, &self.lane.form);
+        }
         let moved = largest(zip(&self.minimum.t.data, &self.at.t.data, |new, old| new - old));
         log::debug!("model: objective {:.12e}, share {share:.2} of a step of {moved:.1e}", next.objective);
         let last_decrease = self.decrease;

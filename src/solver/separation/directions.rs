@@ -3,7 +3,7 @@
 use crate::cost;
 use crate::linear::Part;
 use crate::linear::rank::Stack;
-use crate::matrix::vector::{largest, zip};
+use crate::matrix::vector::{largest, typical, zip};
 use crate::matrix::{Compressed, Matrix, Operator, Pick};
 use crate::problem::{Graph, Interval};
 use crate::solver::form::Form;
@@ -12,6 +12,8 @@ use crate::watch::{Stoppable, Watch};
 
 /// The null space of an F that is neither a trend nor a graph is written out while that costs less than this.
 const DEAREST_NULL_SPACE: f64 = 60.0;
+/// Rows that a column's median is taken from.
+const SAMPLE_ROWS: usize = 63;
 
 /// The directions that cost nothing in the penalty, apart from any constraint on their signs.
 pub(super) struct Directions<'a> {
@@ -49,34 +51,52 @@ pub(super) fn free_columns(form: &Form) -> Vec<usize> {
     (0..free.len()).filter(|&j| free[j] && form.ridge[j] == 0.0 && is_open(j)).collect()
 }
 
+/// The data's columns, less their medians in the rows that must stay. About a mean that a fill value has drawn away, those rows
+/// would all look alike.
+pub(super) fn centred_on_held_rows<'a>(form: &Form<'a>, sides: &[f64]) -> Operator<'a> {
+    let k = &form.data.k;
+    if k.shift().is_empty() {
+        return k.clone();
+    }
+    let counted = || (0..form.rows()).filter(|&i| form.data.scale[i] > 0.0);
+    let mut rows = Vec::from_iter(counted().filter(|&i| sides[i] == 0.0));
+    if rows.is_empty() {
+        rows.extend(counted());
+    }
+    let a = &form.objective.matrices.a;
+    let sample = Vec::from_iter(rows.iter().step_by(rows.len().div_ceil(SAMPLE_ROWS)).map(|&i| a.row(i)));
+    let median = |j: usize| typical(sample.len(), |i| Some(sample[i][j])).unwrap_or(0.0);
+    a.shifted(Some((0..intercept(form)).map(median).collect()))
+}
+
 impl<'a> Directions<'a> {
-    /// Within the free `columns`. Those of a trend are its `polynomials`.
+    /// Within the free `columns` of the data's `k`. Those of a trend are its `polynomials`.
     pub fn of(
         form: &Form<'a>,
+        k: &Operator<'a>,
         columns: &[usize],
         polynomials: Vec<Vec<f64>>,
         watch: &Watch,
     ) -> Stoppable<Option<Self>> {
         let units = column_units(form);
-        let Some(f) = form.operator() else { return Ok(Some(Self::of_columns(form, columns, &units))) };
+        let Some(f) = form.operator() else { return Ok(Some(Self::of_columns(form, k, columns, &units))) };
         if let Some(graph) = form.graph() {
-            return Ok(Some(Self::of_components(form, graph, columns, &units)));
+            return Ok(Some(Self::of_components(form, k, graph, columns, &units)));
         }
         if !polynomials.is_empty() {
-            return Ok(Self::of_vectors(form, &polynomials, &units));
+            return Ok(Self::of_vectors(form, k, &polynomials, &units));
         }
         let rows = f.k.select(&Pick::all(f.rows()), &Pick::among(columns, form.columns()));
         let qr_cost = 2.0 * ((f.rows() + columns.len()) * columns.len().pow(2)) as f64 * cost::SLOW_FLOP;
         if qr_cost > DEAREST_NULL_SPACE {
-            return Ok(Some(Directions { held: Some(rows), ..Self::of_columns(form, columns, &units) }));
+            return Ok(Some(Directions { held: Some(rows), ..Self::of_columns(form, k, columns, &units) }));
         }
         let vectors = null_vectors(rows, columns, form.columns(), watch)?;
-        Ok(Self::of_vectors(form, &vectors, &units))
+        Ok(Self::of_vectors(form, k, &vectors, &units))
     }
 
     /// One for each free column.
-    fn of_columns(form: &Form<'a>, columns: &[usize], units: &[f64]) -> Self {
-        let k = &form.data.k;
+    fn of_columns(form: &Form<'a>, k: &Operator<'a>, columns: &[usize], units: &[f64]) -> Self {
         let pick = Pick::among(columns, form.columns());
         Directions {
             basis: Matrix::selection(form.columns(), columns.iter().copied()).transposed().into(),
@@ -87,8 +107,13 @@ impl<'a> Directions<'a> {
     }
 
     /// One for each component of the graph whose columns are all free, and one for any intercept.
-    fn of_components(form: &Form<'a>, graph: &Graph, columns: &[usize], units: &[f64]) -> Self {
-        let k = &form.data.k;
+    fn of_components(
+        form: &Form<'a>,
+        k: &Operator<'a>,
+        graph: &Graph,
+        columns: &[usize],
+        units: &[f64],
+    ) -> Self {
         let (mut components, count) = graph.components(|_, _| true);
         let mut is_free = vec![true; count];
         for j in (0..graph.nodes).filter(|j| columns.binary_search(j).is_err()) {
@@ -118,8 +143,7 @@ impl<'a> Directions<'a> {
     }
 
     /// One for each of some values of x.
-    fn of_vectors(form: &Form<'a>, vectors: &[Vec<f64>], units: &[f64]) -> Option<Self> {
-        let k = &form.data.k;
+    fn of_vectors(form: &Form<'a>, k: &Operator<'a>, vectors: &[Vec<f64>], units: &[f64]) -> Option<Self> {
         let side_by_side = |vectors: &[Vec<f64>], len: usize| {
             Matrix::column_major(len, vectors.len(), vectors.concat()).ok()
         };
@@ -136,7 +160,7 @@ impl<'a> Directions<'a> {
 
 /// For each column, the coefficient at which it changes a typical row by about 1.
 fn column_units(form: &Form) -> Vec<f64> {
-    let mut sizes: Vec<f64> = form.objective.matrices.typical().iter().map(|column| column.size).collect();
+    let mut sizes: Vec<f64> = form.objective.matrices.typical().iter().map(|column| column.finest).collect();
     if form.data.k.has_ones() {
         sizes.push(1.0);
     }

@@ -9,7 +9,7 @@ mod directions;
 mod lone;
 mod rectifier;
 
-use directions::{Directions, free_columns, intercept, open_side};
+use directions::{Directions, centred_on_held_rows, free_columns, intercept, open_side};
 use lone::lone_separators;
 use rectifier::{Constraints, Rectified, rectify};
 
@@ -41,9 +41,10 @@ fn side(outcomes: &Outcomes, row: usize) -> f64 {
 }
 
 /// For each row, its side if its loss is within the gap, and otherwise 0.
-fn candidate_sides(solution: &Solution, outcomes: &Outcomes) -> Vec<f64> {
+fn candidate_sides(solution: &Solution, outcomes: &Outcomes, is_certified: bool) -> Vec<f64> {
     let t = &solution.state.t.data;
-    let gap = 2.0 * solution.proof.gap().min(SLIGHT_LOSS) * solution.proof.objective();
+    let share = if is_certified { solution.proof.gap() } else { solution.proof.gap().min(SLIGHT_LOSS) };
+    let gap = 2.0 * share * solution.proof.objective();
     let candidate = |(i, &weight): (usize, &f64)| {
         let is_slight = weight > 0.0 && outcomes.loss().value(i, t[i]) <= SLIGHT_LOSS.max(gap / weight);
         if is_slight { side(outcomes, i) } else { 0.0 }
@@ -149,7 +150,13 @@ pub(crate) fn separation(
     let Some(outcomes) = form.outcomes() else { return finite };
     let columns = free_columns(form);
     let pick = Pick::among(&columns, form.columns());
-    let sides = candidate_sides(solution, outcomes);
+    let is_only_the_intercept = columns == [intercept(form)];
+    if columns.contains(&intercept(form)) && all_lie_at_one_end(outcomes, form.rows()) {
+        return Ok(Separation { columns: vec![intercept(form)], is_proved: true });
+    } else if is_only_the_intercept {
+        return finite;
+    }
+    let sides = candidate_sides(solution, outcomes, is_final);
     let is_separated = is_separated_by(form, &state.t.data);
     if !is_separated {
         let has_no_candidates = columns.is_empty() || norm(&sides) == 0.0;
@@ -157,11 +164,9 @@ pub(crate) fn separation(
             return finite;
         }
     }
-    if form.data.k.has_ones() && all_lie_at_one_end(outcomes, state.t.data.len()) {
-        return Ok(Separation { columns: vec![intercept(form)], is_proved: true });
-    }
 
-    let Some(directions) = Directions::of(form, &columns, polynomials(), watch)? else { return finite };
+    let k = centred_on_held_rows(form, &sides);
+    let Some(directions) = Directions::of(form, &k, &columns, polynomials(), watch)? else { return finite };
     if directions.units.is_empty() {
         return finite;
     }

@@ -21,6 +21,13 @@ pub struct Estimate {
     pub interval: Option<[f64; 2]>,
 }
 
+impl Estimate {
+    /// Unless its standard error could not be estimated.
+    pub fn known_interval(&self) -> Option<[f64; 2]> {
+        self.interval.filter(|[low, _]| !low.is_nan())
+    }
+}
+
 /// How the standard errors were had, and the distribution that they are judged by.
 pub struct Inference {
     /// As the JSON names it.
@@ -95,6 +102,7 @@ impl Inference {
             std_error,
             test: std_error.map(|error| (value / error, two_sided(value / error, self.degrees))),
             interval: match bootstrap {
+                Some(_) if std_error.is_some_and(f64::is_nan) => Some([f64::NAN; 2]),
                 Some(bootstrap) => bootstrap.intervals.get(j).copied(),
                 None => std_error.map(|error| [value - self.reach * error, value + self.reach * error]),
             },

@@ -168,7 +168,11 @@ impl Account<'_> {
     pub fn blocks(&self) -> Vec<Block> {
         let fits = self.fits;
         let count = self.count();
-        let targets = if count == 1 { self.name(0) } else { format!("{count} targets") };
+        let targets = match &self.data.target {
+            _ if count > 1 => format!("{count} targets"),
+            Some(name) => name.clone(),
+            None => "one target".into(),
+        };
         let title = format!("{} for {targets}: {} rows", model_name(self.statement.model), self.data.b.len());
         let verdict = match fits.statuses.iter().filter(|&&status| status != Status::Optimal).count() {
             0 => "optimal: each fit is certified to within its relative gap".into(),

@@ -12,10 +12,12 @@ use crate::matrix::{Compressed, Matrix, Operator, Pick, Precision, Real, Values}
 use crate::solver::form::Block;
 use crate::watch::{Stoppable, Watch};
 
-/// H is formed for sparse columns while it has at most this many entries for each of theirs.
+/// H is formed while it has at most this many entries for each of the columns'.
 const GRAM_ENTRIES: usize = 8;
-/// Or at most this many in all, which stay in the cache.
+/// Or for sparse ones at most this many in all, which stay in the cache.
 const SMALL_GRAM: usize = 1 << 16;
+/// Or for dense ones, which have no other way, up to this order.
+const LARGE_GRAM: usize = 2048;
 /// The relative error of an entry of H that was summed in f32.
 const SINGLE_ERROR: f64 = 2e-7;
 /// And of one that was summed in f64.
@@ -140,12 +142,15 @@ impl Columns {
         }
     }
 
-    /// Whether there is memory for so many more.
+    /// Whether there is memory for so many more, and H would not dwarf the columns that it stands for.
     pub fn has_room(&self, more: usize) -> bool {
         if matches!(self.copy, Stored::Sparse(_)) {
             return true;
         }
         let all = self.len() + more;
+        if all > LARGE_GRAM.max(GRAM_ENTRIES * self.rows) {
+            return false;
+        }
         let entries = more * (2 * self.rows + 2 * all) + 2 * all * all;
         require_memory("", 8.0 * entries as f64).is_ok()
     }

@@ -82,6 +82,8 @@ pub(crate) fn plans(facts: &Facts) -> Vec<Plan> {
     if let Fidelity::Ball(radius) = form.objective.fidelity {
         let is_lasso = !form.has_ridge() && form.penalises_only_coefficients();
         let is_wide = form.columns() > form.rows();
+        // Nothing else comes near it on dense columns, so there it has no budget.
+        plan.budget = plan.budget.filter(|_| form.data.k.is_sparse());
         return if is_lasso && is_wide && radius < norm(&form.b) { vec![plan] } else { Vec::new() };
     }
     if !applies(form) {

@@ -21,6 +21,8 @@ const REACH: f64 = 0.75;
 const FARTHEST_FORECAST: f64 = 4.0;
 /// A column is admitted if it has come, or is expected to come, to this share of its bound.
 const NEAR: f64 = 0.93;
+/// A small problem can afford this goal for its gradient, however loose the tolerance.
+const SMALL_GOAL: f64 = 1e-10;
 
 /// A certified fit on a path.
 pub(crate) struct PathFit<'f, 'a> {
@@ -76,9 +78,16 @@ impl Follower<'_, '_> {
     }
 
     /// The solutions on the working columns, up to the first factor at which that fails.
-    fn solve(&mut self, batch: &[f64], aim: f64, watch: &Watch) -> Stoppable<Vec<Vec<f64>>> {
+    fn solve(
+        &mut self,
+        batch: &[f64],
+        objectives: &[Objective],
+        aim: f64,
+        watch: &Watch,
+    ) -> Stoppable<Vec<Vec<f64>>> {
         let mut points = Vec::new();
-        for &factor in batch {
+        for (&factor, objective) in batch.iter().zip(objectives) {
+            self.subset.set_ridge(&objective.ridge);
             let solved = self.subset.solve(factor, aim, watch)?;
             if !solved {
                 break;
@@ -110,7 +119,7 @@ impl Follower<'_, '_> {
     }
 }
 
-/// From the solution of a form, solves it with the penalty times each factor in turn, which `objective` states exactly.
+/// From the solution of a form, solves it with the penalty times each factor in turn, which `objective` states exactly, with any ridge.
 /// It ends early at a fit that it cannot certify. Returns the x of the last that it did.
 pub(crate) fn follow_path<'a>(
     form: &Form<'a>,
@@ -124,7 +133,7 @@ pub(crate) fn follow_path<'a>(
     let Some(loss) = form.objective.smooth_loss() else { return Ok(None) };
     let is_likelihood = loss.term().is_none();
     // A likelihood's model is never exact, so it needs no more than f32.
-    let precision = if is_likelihood { Precision::Single } else { Precision::Double };
+    let precision = if is_likelihood && !form.is_small() { Precision::Single } else { Precision::Double };
     let tolerance = run.settings.tolerance;
     let at = PathPoint {
         x: start.point.x.clone(),
@@ -137,7 +146,7 @@ pub(crate) fn follow_path<'a>(
         earlier: at.clone(),
         wanted: nonzero_rows(form, &at.x),
         at,
-        goal: (FINE * tolerance).max(FINEST),
+        goal: (FINE * tolerance).min(if form.is_small() { SMALL_GOAL } else { 1.0 }).max(FINEST),
         failures: 0,
     };
     let mut done = 0;
@@ -158,14 +167,14 @@ pub(crate) fn follow_path<'a>(
         path.subset.move_to(&path.at.x, &path.at.residual, &path.at.gradient);
         let share = path.subset.penalty_share(path.at.factor, objective_size);
         let aim = if is_likelihood { path.goal / share } else { path.goal };
-        let points = path.solve(batch, aim, &run.watch)?;
+        let objectives: Vec<Objective> = host::run(done..done + batch.len(), &objective);
+        let points = path.solve(batch, &objectives, aim, &run.watch)?;
         run.lap(|stages| &mut stages.iterate);
         if points.is_empty() {
             break;
         }
 
         // Certify all its fits by one pass, and emit those before the first that fails.
-        let objectives: Vec<Objective> = host::run(done..done + points.len(), &objective);
         let claim =
             |(objective, x): (_, &Vec<f64>)| Claim { objective, x: form.coefficients_of(x), v: Vec::new() };
         let all = prover.measure_all(objectives.iter().zip(&points).map(claim).collect());

@@ -157,7 +157,7 @@ impl<'s, 'a> Subset<'s, 'a> {
         smallest(above.map(|i| (-gauges[i], i)).collect(), most).collect()
     }
 
-    /// Adds the blocks that hold these rows of the penalty, and at first the free columns. Says whether they fit in memory.
+    /// Adds the blocks that hold these rows of the penalty, and at first the free columns. Says whether there is room.
     pub fn admit(&mut self, mut rows: Vec<usize>, watch: &Watch) -> Stoppable<bool> {
         let form = self.form;
         let first = self.members.len();
@@ -225,6 +225,23 @@ impl<'s, 'a> Subset<'s, 'a> {
         }
     }
 
+    /// Replaces the ridge of the working columns, from that of all.
+    pub fn set_ridge(&mut self, ridge: &[f64]) {
+        let own = Vec::from_iter(self.members.iter().map(|&j| ridge[j] * self.unit[j] * self.unit[j]));
+        if own != self.ridge {
+            self.ridge = own;
+            self.forget_curvatures();
+        }
+    }
+
+    /// After a change in the model's Hessian.
+    fn forget_curvatures(&mut self) {
+        if let Some(support) = &mut self.support {
+            *support = Support::default();
+        }
+        self.bound_curvatures(0);
+    }
+
     /// Moves to a point whose nonzeros are working columns. It has this residual and gradient of the loss.
     pub fn move_to(&mut self, x: &[f64], residual: &[f64], gradient: &[f64]) {
         self.u = self.members.iter().map(|&j| x[j] / self.unit[j]).collect();
@@ -264,10 +281,7 @@ impl<'s, 'a> Subset<'s, 'a> {
         }
         if !rows.is_empty() {
             self.columns.reweigh(&self.weights, &rows, &changes, watch)?;
-            if let Some(support) = &mut self.support {
-                *support = Support::default();
-            }
-            self.bound_curvatures(0);
+            self.forget_curvatures();
         }
         Ok(())
     }

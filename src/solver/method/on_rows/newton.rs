@@ -46,7 +46,8 @@ const SAMPLE_GROWTH: usize = 4;
 /// Beyond this ‖R⁻¹‖ over √columns, f32 has too few digits for it.
 const SINGLE_CONDITION: f64 = 30.0;
 
-/// A likelihood may have no finite optimum if the decrement is below this share of the objective while η still moves.
+/// A likelihood may have no finite optimum if η still moves while the decrement is below this share of what the rows would
+/// add up to, were all as small as the least outcome. A share of the objective would hide small counts among large ones.
 const FREE_DECREMENT: f64 = 1e-10;
 /// Some column then moves it by this much, and by about as much as in the last step.
 const FREE_MOVE: f64 = 0.1;
@@ -148,7 +149,8 @@ impl<'a, R: Rows> RowSolver<'a, R> {
         fit.probe.x = self.overview.frame.rounded(&next);
 
         let is_likelihood = matches!(point.loss, RowLoss::Likelihood(_));
-        let is_free = decrement <= FREE_DECREMENT * size.max(self.overview.total_weight);
+        let is_free =
+            decrement <= FREE_DECREMENT * self.overview.total_weight * self.overview.least_outcome();
         // A model that has lost a column takes an arbitrary step in it.
         let may_have_lost_column =
             fit.is_held_by(Obstacle::IllConditioned) && self.precision < GramPrecision::Triangular;

@@ -27,7 +27,7 @@ pub fn by_name<'p>(account: &Account, outcome: &Outcome) -> Plot<'p> {
         GREY,
         [(0.0, 0.5), (0.0, 0.5 - shown.len() as f64)].into_iter().filter(|_| !shown.is_empty()),
     );
-    let bars = rows().filter_map(|(row, estimate)| Some(estimate.interval?.map(|end| (end, row))));
+    let bars = rows().filter_map(|(row, estimate)| Some(estimate.known_interval()?.map(|end| (end, row))));
     bars.fold(plot, |plot, bar| plot.line("", BLUE, bar)).dots(
         "",
         BLUE,
@@ -63,8 +63,9 @@ pub fn by_quantile<'p>(account: &Account) -> Vec<Plot<'p>> {
     let plot = |j: usize| {
         let estimates = || fits.iter().map(move |&(tau, outcome)| (tau, inference.estimate(outcome, j)));
         let values = || estimates().map(|(tau, estimate)| (tau, estimate.value));
-        let ends =
-            |end: usize| estimates().filter_map(move |(tau, estimate)| Some((tau, estimate.interval?[end])));
+        let ends = |end: usize| {
+            estimates().filter_map(move |(tau, estimate)| Some((tau, estimate.known_interval()?[end])))
+        };
         Plot::new(&format!("{}, by quantile", printable(account.name(j))), "tau", "coefficient")
             .line("95% interval", GREY, ends(0))
             .line("", GREY, ends(1))

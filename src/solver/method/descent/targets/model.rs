@@ -1,6 +1,7 @@
 //! Minimises one target's quadratic model: the columns that are furthest from optimal join the active set, which then steps.
 
 use crate::host::vectorized;
+use crate::matrix::Double;
 use crate::matrix::panel::{PanelGram, padded_zeros, short_max};
 use crate::problem::Interval;
 use crate::problem::targets::{SharedDesign, Strength};
@@ -180,9 +181,11 @@ impl<'d> Minimiser<'d> {
             violations[j] = 0.0;
         }
         let worst = short_max(violations);
-        if worst <= model.noise {
+        // Steps in dependent columns can overflow. A separate fit then takes over.
+        if !(worst > model.noise && worst.is_finite()) {
             return;
         }
+        let violations = &violations[..design.columns()];
         if most == 1 {
             entering.extend(violations.iter().position(|&violation| violation == worst));
             return;
@@ -210,7 +213,8 @@ impl<'d> Minimiser<'d> {
 fn restore_the_sum(design: &SharedDesign, active: &ActiveSet, x: &mut [f64]) {
     let room = |(&j, piece): (&usize, &Interval)| (j, (x[j] - piece.low).min(piece.high - x[j]));
     let rooms = active.members.iter().zip(&active.pieces).filter(|(j, _)| design.tied[**j] != 0.0).map(room);
-    let missing = 1.0 - x[..design.features].iter().sum::<f64>();
+    let sum: Double = x[..design.features].iter().map(|&x| x.into()).sum();
+    let missing = -(sum - 1.0).head;
     if let Some((j, room)) = rooms.max_by(|a, b| a.1.total_cmp(&b.1))
         && room >= missing.abs()
     {
