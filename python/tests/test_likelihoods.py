@@ -139,3 +139,31 @@ def test_what_scikit_learn_accepts_is_accepted():
     assert_allclose(model.fit(X, y.astype(int)).densify().predict_proba(X), dense, atol=1e-3)
     chosen = splitfit.LogisticRegressionCV(Cs=[1e-6, np.inf], scoring="neg_log_loss").fit(X, X[:, 0] + y > 0)
     assert np.isinf(chosen.C_).all()
+
+
+@pytest.mark.parametrize("scoring", ["neg_log_loss", "neg_brier_score"])
+def test_a_fold_may_lack_a_class(scoring):
+    rare = np.where(np.arange(300) < 4, "yes", "no")
+    options = {"Cs": [0.01, 1], "l1_ratios": (0,), "scoring": scoring, "use_legacy_attributes": False}
+    with pytest.warns(UserWarning, match="least populated"):
+        ours = splitfit.LogisticRegressionCV(**options, **TIGHT).fit(X, rare)
+    assert_allclose(ours.scores_, their("LogisticRegressionCV", X, rare, **options).scores_, atol=1e-6)
+
+
+def test_errors_that_cannot_be_estimated_are_nan_and_warned_of():
+    schools = np.arange(300) % 10
+    with pytest.warns(UserWarning, match="noise of whole clusters"):
+        model = splitfit.PoissonRegressor(alpha=0).fit(np.eye(10)[schools, 1:], COUNTS, clusters=schools)
+    assert np.isnan(model.summary().p_value).all()
+
+
+@pytest.mark.parametrize("unit", [1, 1e-6])
+def test_small_counts_among_large_ones_are_not_separated_on_dask(unit):
+    import dask.array as da
+
+    random = np.random.default_rng(0)
+    a = np.c_[np.arange(8000) < 3, random.normal(size=(8000, 2))]
+    b = unit * np.where(a[:, 0], 3, np.ceil(3e7 * np.exp(a[:, 1]) * random.exponential(size=8000)))
+    model = splitfit.PoissonRegressor(alpha=0).fit(da.from_array(a, (2000, -1)), da.from_array(b, 2000))
+    assert model.status_ == "optimal"
+    assert_allclose(model.coef_, splitfit.PoissonRegressor(alpha=0).fit(a, b).coef_, atol=0.05)

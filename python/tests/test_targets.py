@@ -176,3 +176,42 @@ def test_the_example_finds_the_trends_beneath_the_clouds(tmp_path, monkeypatch):
         np.abs(ran[name].coef_[:, 0] - ran["trends"].ravel()).mean() for name in ["plain", "robust"]
     )
     assert ran["robust"].status_ == "optimal" and robust < plain / 3
+
+
+@pytest.mark.parametrize("noise", [0, 1e-6, 1e-2])
+def test_mixtures_are_certified_however_small_the_noise(noise):
+    random = np.random.default_rng(0)
+    library, shares = random.random((60, 5)), random.dirichlet(np.ones(5), 20)
+    spectra = library @ shares.T + noise * random.normal(size=(60, 20))
+    mixture = {"sum_to_one": True, "positive": True, "fit_intercept": False}
+    model = sf.LeastSquares(**mixture).fit(library, spectra)
+    assert model.status_ == "optimal"
+    assert_allclose(model.coef_, shares, atol=3 * noise + 1e-12)
+    if not noise:
+        assert_allclose(sf.HuberRegressor(alpha=0, **mixture).fit(library, spectra).coef_, shares, atol=1e-12)
+        with pytest.warns(ConvergenceWarning):
+            assert_allclose(sf.HuberRegressor(**mixture).fit(library, spectra).coef_, shares, atol=1e-4)
+
+
+@pytest.mark.parametrize("model", [sf.LassoCV(alphas=3), sf.ElasticNetCV(alphas=3)], ids=repr)
+def test_a_target_that_is_missing_from_some_folds_costs_only_itself(model):
+    weights = np.column_stack([np.ones(M), np.arange(M) < 8, np.arange(M) >= 12])
+    fitted = clone(model).fit(X, Y, sample_weight=weights)
+    assert_allclose(fitted.coef_[0], clone(model).fit(X, Y[:, 0]).coef_, atol=1e-6)
+    assert [note[:8] for note in fitted.notes_ if "No fold" in note] == ["Target 1"]
+    assert fitted.status_ == "optimal" and not fitted.coef_[1].any()
+
+
+def test_a_time_limit_keeps_targets_that_are_fitted_in_turn_and_any_bounds():
+    with pytest.warns(ConvergenceWarning):
+        model = sf.ElasticNetCV(time_limit=0.1).fit(X, np.tile(Y, 100))
+    assert model.status_ == "time_limit" and model.coef_.shape == (100 * K, N)
+    with pytest.warns(ConvergenceWarning):
+        assert (sf.Lasso(time_limit=0, bounds=(1, 2)).fit(X, Y).coef_ >= 1).all()
+
+
+def test_rows_on_dask_take_gaps_and_are_scored():
+    a, b, weights = (da.from_array(each, chunks=(20, -1)) for each in (X, GAPPY, WEIGHTS))
+    model, expected = (sf.Lasso(0.1).fit(*data) for data in [(a, b, weights), (X, GAPPY, WEIGHTS)])
+    assert_allclose(model.coef_, expected.coef_, atol=1e-6)
+    assert model.score(a, b, weights) == pytest.approx(expected.score(X, GAPPY, WEIGHTS))

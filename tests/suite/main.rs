@@ -4,6 +4,7 @@ mod backends;
 mod bounds;
 #[cfg(feature = "gpu")]
 mod buffers;
+mod cliffs;
 #[cfg(feature = "cli")]
 mod command;
 mod coverage;
@@ -31,5 +32,6 @@ mod support;
 mod synthetic;
 mod targets;
 mod together;
+mod trust;
 mod variants;
 mod variation;

@@ -439,6 +439,23 @@ fn a_device_takes_thousands_in_each_dispatch_and_streams_the_rest() {
 }
 
 #[test]
+fn targets_with_fewer_rows_than_columns_get_the_solution_of_least_norm() {
+    let wide = Many::new(Case::gaussian(10, 30, 0), 3);
+    let mut scarce = Many::new(Case { loss: HUBER, ..Case::gaussian(40, 24, 0) }, 6);
+    scarce.weights = Some(DMatrix::from_fn(40, 6, |i, target| f64::from(target == 0 || i % 4 == target % 4)));
+    let boxed = Many::new(Case { bounds: Some(vec![[-9.0, 9.0]; 90]), ..Case::gaussian(30, 90, 0) }, 3);
+    for solver in solvers() {
+        for many in [&wide, &scarce] {
+            let fits = many.solve(&solver);
+            assert_eq!(fits.status, Status::Optimal, "{:?}", fits.notes);
+            let alone = Solver::cpu().solve(&many.alone(1).problem(), &Settings::default()).unwrap();
+            assert_close(fits.coefficients.column(1).as_slice(), &alone.coefficients, 1e-8);
+        }
+        assert_eq!(boxed.solve(&solver).status, Status::Optimal);
+    }
+}
+
+#[test]
 fn random_problems_get_no_false_claim() {
     let mut faults = Vec::new();
     let mut together = 0;

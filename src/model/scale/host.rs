@@ -25,6 +25,8 @@ const SHARPEST: f64 = 1e-15;
 const EXACT_ACCURACY: f64 = 1e-10;
 /// About how far off the scale of a least-squares fit is.
 const ROUGH_START: f64 = 1e-2;
+/// A penalised fit at this many times the scale has another active set, and a finish from there is slower than a cold solve.
+const FAR: f64 = 3.0;
 
 pub(in crate::model) async fn estimate<'a>(
     workspace: &mut Workspace<'a>,
@@ -174,6 +176,11 @@ impl<'a> FixedScaleFits for FitsOnHost<'_, '_, 'a> {
 
     async fn fit_at(&mut self, s: f64, error: f64) -> Result<Trial<Solution<'a>>> {
         let gap = self.precision.gap_for(error);
+        let is_far = |(form, _): &mut (Form, _)| {
+            let ratio = form.loss.map_or(1.0, |loss| loss.linear_from() / (self.estimator.k * s));
+            form.has_penalty() && !form.is_small() && ratio > FAR
+        };
+        self.workspace.previous.take_if(is_far);
         // The last changes in the scale are too small for the gap to notice, but x has to follow them.
         let request = Request { good_start: 0.0, with_dual: self.estimator.is_joint(), ..request(gap) };
         let solution =

@@ -174,7 +174,8 @@ impl Search {
                 return Ok(trial.into());
             }
 
-            let is_contradicted = error > trial.accuracy && secant.is_contradicted(s, trial.image);
+            let is_contradicted =
+                error > trial.accuracy.min(self.tolerance) && secant.is_contradicted(s, trial.image);
             let is_sharper = (is_contradicted || secant.is_stuck_at(s)) && fits.sharpen(&trial);
             if is_contradicted || is_sharper {
                 secant = Secant::default();

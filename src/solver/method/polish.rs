@@ -169,7 +169,8 @@ impl Polish {
                 }
                 break;
             }
-            let (position, is_solved) = reduced.solve(is_trusted, run);
+            let (position, is_solved) =
+                reduced.solve(is_trusted, lane.tolerance.min(run.settings.tolerance), run);
             let harmless = if is_careful { KINK_SHARE * run.settings.tolerance } else { f64::INFINITY };
             let mut point = reduced.lift(form, &state, null.as_deref(), &position, harmless);
             if let Some(curvature) = reduced.diagonal_loss()

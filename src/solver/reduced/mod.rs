@@ -22,6 +22,8 @@ use crate::linear::{Accuracy, NormalMethod};
 
 /// Newton steps before turning to the interior-point method, which needs about as many factors.
 const QUICK_STEPS: usize = 16;
+/// The same from a guess at the knots of F, which is either right or far off.
+const STEPS_WITH_KNOTS: usize = 6;
 /// Newton steps where there is no other method.
 const PATIENT_STEPS: usize = 150;
 /// The stiffness of kinks for an active set that comes from ADMM.
@@ -37,7 +39,7 @@ const SPARSE_SHARE: f64 = 0.1;
 
 impl Reduced<'_> {
     /// Also says whether it was solved. The start `is_trusted` if its active set came from an exact solve.
-    pub fn solve(&mut self, is_trusted: bool, run: &mut Run) -> (Position, bool) {
+    pub fn solve(&mut self, is_trusted: bool, tolerance: f64, run: &mut Run) -> (Position, bool) {
         if let Some(vertex) = self.by_simplex(run) {
             return (vertex, true);
         }
@@ -59,12 +61,17 @@ impl Reduced<'_> {
         let stiffness = if is_trusted { TRUSTED } else { GUESSED };
         let mut improved = self.start.clone();
         if is_dense && (is_trusted || is_careful || !self.has_kinked_loss()) {
-            let is_exact = newton(self, &mut improved, NewtonEffort { steps: QUICK_STEPS, stiffness }, run);
+            let steps = if self.has_operator() && !(is_trusted || is_careful) {
+                STEPS_WITH_KNOTS
+            } else {
+                QUICK_STEPS
+            };
+            let is_exact = newton(self, &mut improved, NewtonEffort { steps, stiffness }, run);
             if is_exact {
                 return (improved, true);
             }
         }
-        let (inside, is_solved) = self.by_interior_point(is_trusted, run);
+        let (inside, is_solved) = self.by_interior_point(is_trusted, tolerance, run);
         if is_dense && (is_solved || is_careful) {
             let (at, is_exact) = if is_solved {
                 self.by_newton(inside.clone(), NewtonEffort { steps: QUICK_STEPS, stiffness: TRUSTED }, run)
@@ -84,9 +91,8 @@ impl Reduced<'_> {
         (at, is_solved)
     }
 
-    fn by_interior_point(&mut self, is_trusted: bool, run: &mut Run) -> (Position, bool) {
+    fn by_interior_point(&mut self, is_trusted: bool, tolerance: f64, run: &mut Run) -> (Position, bool) {
         let is_dense = self.normal.method() == NormalMethod::Dense;
-        let tolerance = run.settings.tolerance;
         let accuracy = if is_dense { DENSE_SHARE * tolerance.min(LOOSEST) } else { SPARSE_SHARE * tolerance };
         // Long steps are for a first try, and never with a kinked loss on a band, whose factor is too inexact.
         let is_first_try = self.accuracy == Accuracy::Quick && !is_trusted;

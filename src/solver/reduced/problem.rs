@@ -311,6 +311,10 @@ impl<'a> Reduced<'a> {
         }
     }
 
+    pub fn has_operator(&self) -> bool {
+        self.sources.iter().any(|source| source.role == Role::Operator)
+    }
+
     pub fn has_norms(&self) -> bool {
         self.blocks.iter().any(|block| block.function.scalars().is_none())
     }

@@ -101,7 +101,7 @@ impl Method for CutPursuit {
 fn solve_whole(form: &Form, state: &State, run: &mut Run) -> Stoppable<Point> {
     let everything = WorkingSet::everything(form);
     let mut reduced = Reduced::new(form, state, &everything, None, None, Accuracy::Quick, &run.watch)?;
-    let (position, _) = reduced.solve(true, run);
+    let (position, _) = reduced.solve(true, run.settings.tolerance, run);
     Ok(reduced.lift(form, state, None, &position, f64::INFINITY))
 }
 

@@ -4,7 +4,7 @@
 
 use std::ops::Range;
 
-use super::cross::{dense_cross, sparse_cross};
+use super::cross::{Batch, dense_cross, sparse_cross};
 use crate::cost;
 use crate::host::{self, prefetch, ranges, require_memory};
 use crate::matrix::vector::{add_scaled, dot, largest};
@@ -46,6 +46,8 @@ pub(super) struct Columns {
     rows: usize,
     copy: Stored,
     hessian: Hessian,
+    /// Sparse columns again, while H is formed from them.
+    batches: Vec<Batch>,
 }
 
 /// Appends some columns of R·K, each times its unit.
@@ -131,7 +133,7 @@ impl Columns {
         } else {
             Hessian::Gram(Vec::new())
         };
-        Columns { rows: k.rows(), copy, hessian }
+        Columns { rows: k.rows(), copy, hessian, batches: Vec::new() }
     }
 
     fn len(&self) -> usize {
@@ -175,6 +177,9 @@ impl Columns {
                 let is_large = lines.rows().pow(2) > (GRAM_ENTRIES * lines.values.len()).max(SMALL_GRAM);
                 if is_large && matches!(self.hessian, Hessian::Gram(_)) {
                     self.hessian = Hessian::Weighted(Vec::new());
+                    self.batches.clear();
+                } else if matches!(self.hessian, Hessian::Gram(_)) {
+                    self.batches.push(Batch { first, rows: more.transposed() });
                 }
                 watch.spend(4.0 * more.values.len() as f64 * cost::SPARSE_ENTRY)?;
             }
@@ -208,7 +213,7 @@ impl Columns {
                 weigh(lines, first, weights, weighted);
                 return Ok(());
             }
-            (Stored::Sparse(lines), _) => sparse_cross(lines, first, watch)?,
+            (Stored::Sparse(lines), _) => sparse_cross(lines, &self.batches, watch)?,
             (Stored::Single(values), _) => dense_cross(values, self.rows, first, rows, changes, watch)?,
             (Stored::Double(values), _) => dense_cross(values, self.rows, first, rows, changes, watch)?,
         };

@@ -109,13 +109,19 @@ fn add_upper_product<T: Real + RealField>(sum: &mut Mat<T>, left: MatRef<T>, rig
     triangular::matmul(corner, upper, Accum::Add, new.transpose(), full, right, full, one, Par::Seq);
 }
 
-/// Over all rows of sparse columns, whose weights are 1.
-pub(super) fn sparse_cross(lines: &Compressed<f64>, first: usize, watch: &Watch) -> Stoppable<Mat<f64>> {
-    let rows = lines.transposed();
+/// Some sparse columns that joined together, by rows.
+pub(super) struct Batch {
+    pub first: usize,
+    pub rows: Compressed<f64>,
+}
+
+/// Over all rows of sparse columns, whose weights are 1. They are given as `lines`, and again in `batches`, of which the last is new.
+pub(super) fn sparse_cross(lines: &Compressed<f64>, batches: &[Batch], watch: &Watch) -> Stoppable<Mat<f64>> {
+    let first = batches.last().map_or(0, |batch| batch.first);
     let n = lines.rows();
     let mut total = Mat::zeros(n, n - first);
     // An entry of a column meets every entry of its row.
-    let entry_cost = rows.values.len() as f64 / rows.rows() as f64 * cost::SPARSE_ENTRY;
+    let entry_cost = lines.values.len() as f64 / lines.columns as f64 * cost::SPARSE_ENTRY;
     let column_cost = entry_cost * (lines.values.len() / n) as f64;
     let mut columns: Vec<_> = (first..).zip(total.col_iter_mut()).collect();
     for piece in columns.chunks_mut(piece_len(column_cost, TASK_COLUMNS)) {
@@ -125,12 +131,13 @@ pub(super) fn sparse_cross(lines: &Compressed<f64>, first: usize, watch: &Watch)
             for (j, column) in columns {
                 let column =
                     column.as_mut().try_as_col_major_mut().expect("stored by columns").as_slice_mut();
-                for (i, a) in lines.row(*j) {
-                    for (k, b) in rows.row(i) {
-                        if k > *j {
-                            break;
+                for batch in batches {
+                    let upper = &mut column[batch.first..=*j];
+                    for (i, a) in lines.row(*j) {
+                        for (k, b) in batch.rows.row(i) {
+                            let Some(entry) = upper.get_mut(k) else { break };
+                            *entry += a * b;
                         }
-                        column[k] += a * b;
                     }
                 }
             }

@@ -59,7 +59,7 @@ const SINGLE_TOLERANCE: f64 = 1e-9;
 const CONTINUATION: f64 = 0.3;
 /// The set is solved in full when the columns that ought to enter are at most this share of the support.
 const FEW: f64 = 0.1;
-/// Sparse columns seldom meet, so those that enter bring few others with them.
+/// Sparse columns seldom meet, so those that enter bring few others with them. A likelihood's full solve is too dear to repeat.
 const FEW_SPARSE: f64 = 0.4;
 /// Columns are admitted from this share of their bound, since they are likely to reach it as others enter.
 const NEAR: f64 = 0.9;
@@ -134,7 +134,7 @@ fn most_entering(form: &Form, support: usize, violators: usize) -> usize {
 
 /// Whether so few columns ought to enter that the set is worth solving in full.
 fn has_few_violators(form: &Form, support: usize, violators: usize) -> bool {
-    let few = if form.data.k.is_sparse() { FEW_SPARSE } else { FEW };
+    let few = if form.data.k.is_sparse() && form.outcomes().is_none() { FEW_SPARSE } else { FEW };
     let all_enter = violators < most_entering(form, support, violators).min(first_subset(form) / 4);
     violators as f64 <= few * support as f64 || all_enter
 }
@@ -161,7 +161,8 @@ fn descend(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
     };
 
     let is_tight = loss.term().is_some() && lane.tolerance < SINGLE_TOLERANCE;
-    let precision = if is_tight { Precision::Double } else { Precision::Single };
+    let mut precision =
+        if is_tight || form.data.k.is_sparse() { Precision::Double } else { Precision::Single };
     let mut subset = Subset::new(form, &lane.current.t.data, loss, precision);
     let mut x = lane.current.point.x.clone();
     let (mut residual, mut gradient) = match radius {
@@ -239,12 +240,20 @@ fn descend(lane: &mut Incumbent, run: &mut Run) -> Stoppable<()> {
         if lane.is_done() {
             return Ok(());
         }
-        if !solved {
+        if !solved && precision == Precision::Double {
             break;
+        } else if !solved {
+            // Columns that are much alike, as with a large mean, leave f32 too few digits.
+            precision = Precision::Double;
+            subset = Subset::new(form, &residual, loss, precision);
+            wanted = nonzero_rows(form, &x);
+            is_settled = false;
         }
     }
     if radius.is_none() {
         lane.follow(State::at_slopes(form, x, residual, gradient));
+    } else if is_settled && run.watch.stop().is_none() {
+        lane.certify_and_follow(point(&x, &residual, target), run);
     }
     lane.current = lane.best.clone();
     Ok(())

@@ -8,6 +8,8 @@ use crate::watch::{Stoppable, Watch};
 const INSIDE: f64 = 1e-6;
 /// One step multiplies the factor by at most this, since the secant holds only while the support stays.
 const LARGEST_RISE: f64 = 3.0;
+/// It gives up at so many solves that fall short of the goal.
+const MOST_FAILURES: usize = 4;
 
 /// From a `guess`, finds the factor on the penalty, at least `floor`, at which the residual has the length `radius`.
 ///
@@ -23,11 +25,14 @@ pub(super) fn meet_radius(
     // The aim is just inside the ball, so that whatever comes near enough is feasible.
     let wanted = radius * radius / (1.0 + goal.min(INSIDE));
     let mut factor = guess;
+    let mut failures = 0;
     let mut last: Option<(f64, f64)> = None;
     for _ in 0..ROUNDS {
         factor = factor.max(floor);
         let solved = subset.solve(factor, goal, watch)?;
-        if !solved {
+        // Sweeps that are held up only by rounding have still moved to about the solution.
+        failures += usize::from(!solved);
+        if failures == MOST_FAILURES {
             break;
         }
         let square = subset.residual_square();
