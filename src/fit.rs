@@ -64,7 +64,7 @@ pub struct Iterate {
 pub struct Fit {
     /// How the solve ended.
     pub status: Status,
-    /// x, in the data's units. Zeros are exact.
+    /// x, in the data's units.
     pub coefficients: Vec<f64>,
     /// c, or 0 if there is none.
     pub intercept: f64,
@@ -88,8 +88,14 @@ pub struct Fit {
     pub std_errors: Option<Vec<f64>>,
     /// The intercept's standard error, likewise.
     pub intercept_std_error: Option<f64>,
+    /// An upper triangle R, for which RᵀR is the covariance of the coefficients and then any intercept.
+    ///
+    /// It comes with the standard errors, for up to 512 coefficients, unless it would cost far more than they do.
+    pub covariance_root: Option<nalgebra::DMatrix<f64>>,
     /// The rank of the columns, the intercept's included, if they were found to be dependent.
     pub rank: Option<usize>,
+    /// In such a fit with no penalty, the columns that are combinations of the intercept and of those before them.
+    pub aliased: Vec<usize>,
     /// Where a logistic or a Poisson loss has no finite optimum, the columns whose coefficients grow without bound. The
     /// intercept counts as one more column, and is named only if it is alone.
     ///
@@ -127,7 +133,9 @@ impl Fit {
             downweighted: Vec::new(),
             std_errors: None,
             intercept_std_error: None,
+            covariance_root: None,
             rank: None,
+            aliased: Vec::new(),
             diverging: Vec::new(),
             notes: Vec::new(),
             device: None,

@@ -25,7 +25,7 @@ pub struct Settings {
     pub max_iterations: usize,
     /// Counted from the start of the call, and looked at in every stage, at least every half second.
     pub time_limit: Option<Duration>,
-    /// Told of progress at the same moments, on the calling thread. It can cancel the solve.
+    /// Told of progress at the same moments. It can cancel the solve. Folds and many targets call it from other threads too.
     pub callback: Option<Callback>,
     /// Multiplies the first ρ, which comes from the scale of the data. ρ adapts from there.
     pub rho: Option<f64>,
@@ -41,6 +41,8 @@ pub struct Settings {
     pub std_errors: bool,
     /// What those standard errors allow for.
     pub covariance: Covariance,
+    /// Whether they take each row as one observation, as survey or precision weights need. By default, weights repeat rows.
+    pub relative_weights: bool,
     /// The largest buffer to make on a GPU, if that is less than the device allows. At least 4,096.
     pub max_buffer_bytes: Option<u64>,
     /// The most GPU memory to use, in bytes. What does not fit is streamed.
@@ -61,6 +63,7 @@ impl Default for Settings {
             history: false,
             std_errors: false,
             covariance: Covariance::Classical,
+            relative_weights: false,
             max_buffer_bytes: None,
             device_memory: None,
         }

@@ -1,23 +1,23 @@
 """What all the estimators share: checking input, the fitted attributes, and prediction."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from numbers import Integral, Real
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, is_classifier
-from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
 from ._bounds import BoundsLike, checked_bounds
 from ._data import Data
 from ._dataset import Dataset, placed
 from ._resident import data_for
+from ._rules import RULES, Rules, check
 from ._runtime import Backend, Controls, Devices, running
 from ._solve import (
     ACCEPTED,
@@ -34,35 +34,6 @@ from ._solve import (
     vector,
 )
 from ._targets import has_many
-
-NONNEGATIVE = [Interval(Real, 0, None, closed="left")]
-POSITIVE = [Interval(Real, 0, None, closed="neither")]
-# The rule for each parameter, whichever estimators have it.
-CONSTRAINTS: dict[str, list[Any]] = {
-    "alpha": [*NONNEGATIVE, "array-like"],
-    "backend": [StrOptions({"auto", "cpu", "gpu"})],
-    "bootstrap": [Interval(Integral, 2, 2**32, closed="left"), None],
-    "delta": [*POSITIVE, None],
-    "device": [str, Integral, list, tuple, None],
-    "eps": [Interval(Real, 0, 1, closed="right")],
-    "epsilon": [Interval(Real, 1, None, closed="left")],
-    "fit_intercept": ["boolean"],
-    "fusion": NONNEGATIVE,
-    "l1_ratio": [Interval(Real, 0, 1, closed="both")],
-    "loss": [StrOptions({"squared", "huber", "absolute", "quantile", "logistic", "poisson"})],
-    "max_iter": [Interval(Integral, 1, None, closed="left")],
-    "n_jobs": [Integral, None],
-    "positive": ["boolean"],
-    "progress": ["boolean"],
-    "quantile": [Interval(Real, 0, 1, closed="neither")],
-    "scale": [StrOptions({"joint", "mad"})],
-    "standardize": ["boolean"],
-    "std_errors": [StrOptions({"classical", "robust"}), None],
-    "sum_to_one": ["boolean"],
-    "time_limit": [*NONNEGATIVE, None],
-    "tol": NONNEGATIVE,
-    "warm_start": ["boolean"],
-}
 
 # scikit-learn's values of max_iter suit its own solvers, so each iteration but the first is this many steps.
 STEPS = 10
@@ -91,6 +62,7 @@ class Fitted:
     """The GPU that iterated, or None for the CPU."""
     notes_: list[str]
     """Warnings and explanations, such as a deficient rank."""
+    _has_offset: bool = False
     work_: dict[str, int] | None
     """After a fit on Dask, its `round_trips`, and the `bytes_asked` and `bytes_answered` at the client.
 
@@ -106,7 +78,7 @@ class Linear(Fitted, BaseEstimator):
     for no bound, or an array with an entry for each feature. `positive` keeps them at or above 0.
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS
+    _rules: ClassVar[Rules] = RULES
     _keeps_a_column: ClassVar[bool] = False
     """Whether a y of one column is taken without a warning, as a target with an `intercept_` of one entry."""
     _steps: ClassVar[int] = 1
@@ -159,7 +131,8 @@ class Linear(Fitted, BaseEstimator):
         **more: Any,
     ) -> Self:
         """`more` goes into the `Data`."""
-        self._validate_params()
+        check(self, self._rules)
+        self._has_offset = offset is not None
         if is_dask(X):
             from . import _chunks, _shards
 
@@ -255,6 +228,11 @@ class Linear(Fitted, BaseEstimator):
     def _map(self, X: MatrixLike, function: Callable[[Vector], Any], offset: ArrayLike | None = None) -> Any:
         """A function of the rows' linear predictors."""
         check_is_fitted(self)
+        if offset is None and self._has_offset:
+            message = (
+                "The model was fitted with an offset, but these rows have none, so it is taken as 0."
+            )
+            warnings.warn(message, stacklevel=3)
         coef = self._dense_coef()
         if is_dask(X):
             from . import _chunks

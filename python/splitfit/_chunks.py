@@ -66,16 +66,22 @@ def _columns(part: Any, which: int | slice) -> Any:
     return part.iloc[:, which]
 
 
+def _is_aligned(X: Any, other: Any) -> bool:
+    """Whether Dask would add a column of the other to X with no step that aligns their rows."""
+    column = other if other.ndim == 1 else other[other.columns[0]]
+    if column.npartitions != X.npartitions:
+        return False
+    return not type(X.assign(**{"splitfit": column}).expr).__name__.endswith("Align")
+
+
 def together(X: Any, *others: Any) -> list[Any]:
     """Reads columns of X's own dataframe with it. Apart, each would be shuffled into an order of its own."""
     if not is_frame(X) or isinstance(X, Columns) or X.ndim != 2:
         return [X, *others]
-    from dask.dataframe.dask_expr._expr import are_co_aligned
-
     series = {
         k: each[each.columns[0]] if each.ndim == 2 and len(each.columns) == 1 else each
         for k, each in enumerate(others)
-        if is_dask(each) and is_frame(each) and are_co_aligned(X.expr, each.expr)
+        if is_dask(each) and is_frame(each) and _is_aligned(X, each)
     }
     series = {k: each for k, each in series.items() if each.ndim == 1}
     if not series:

@@ -150,7 +150,9 @@ class Data:
             first = self._charged(_core.path(replace(self, start=None), options, 1))[0]["lam"] / l1_ratio
             grid = np.geomspace(first, first * ratio, count)
         if l1_ratio > 0 and self.work is None:
-            found_together = _core.elastic_net_path(self, options, np.outer(grid, [l1_ratio, 1 - l1_ratio]).tolist())
+            found_together = _core.elastic_net_path(
+                self, options, np.outer(grid, [l1_ratio, 1 - l1_ratio]).tolist()
+            )
             return [Result(**fit | {"lam": each}) for fit, each in zip(found_together, grid, strict=False)]
         # A dataset's fits stay on its device, and a ridge has no columns to share.
         data, fits = self, list[Result]()

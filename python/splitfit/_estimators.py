@@ -15,12 +15,13 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.metrics import d2_pinball_score
 from sklearn.utils.metadata_routing import UNUSED
 
-from ._base import CONSTRAINTS, STEPS, Linear, Penalised, parameters
+from ._base import STEPS, Linear, Penalised, parameters
 from ._data import Data
 from ._inference import Inferring
 from ._neighbours import differences
 from ._paths import enet_path, lasso_path
 from ._regressor import Alpha, AnyLoss, Regressor
+from ._rules import ARRAY, NONE, RULES, Rules
 from ._selection import CrossValidated
 from ._solve import MatrixLike, Options, Result, Vector, labels, matrix, results, vector
 from ._targets import Attributes, Found
@@ -43,7 +44,7 @@ class LeastSquares(_Mixture, Inferring, Regressor):
     Without a `tol` it is certified to 1e-12; or under `sum_to_one`, whose proof is in plain f64, to 1e-8.
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS | {"tol": [*CONSTRAINTS["tol"], None]}
+    _rules: ClassVar[Rules] = RULES | {"tol": [*RULES["tol"], NONE]}
 
     tol: float | None = None
 
@@ -110,9 +111,7 @@ class QuantileRegressor(Inferring, Penalised, Regressor):
     Several quantiles are fitted together, and give `coef_` a row and `predict` a column for each.
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS | {
-        "quantile": [*CONSTRAINTS["quantile"], "array-like"]
-    }
+    _rules: ClassVar[Rules] = RULES | {"quantile": [*RULES["quantile"], ARRAY]}
 
     quantile: float | Sequence[float] = 0.5
     alpha: float = 1.0
@@ -222,9 +221,7 @@ class LassoCV(_Descent, CrossValidated):
 class ElasticNetCV(_Descent, CrossValidated):
     """The elastic net with alpha, and `l1_ratio_` if several are given, chosen by cross-validation."""
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS | {
-        "l1_ratio": [*CONSTRAINTS["l1_ratio"], "array-like"]
-    }
+    _rules: ClassVar[Rules] = RULES | {"l1_ratio": [*RULES["l1_ratio"], ARRAY]}
 
     l1_ratio: float | Sequence[float] = 0.5
     precompute: Any = "auto"
@@ -241,6 +238,20 @@ class ElasticNetCV(_Descent, CrossValidated):
         self.l1_ratio_: float = ratios[best]
         self.mse_path_: Vector = 2 * self.loss_path_
         return [fit]
+
+
+@parameters
+class _AnyLossCV(AnyLoss, CrossValidated):
+    def fit(
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        **params: Any,
+    ) -> Self:
+        """Fit the model. With metadata routing enabled, `params` such as `groups` go to the splitter."""
+        return self._fit_routed(X, y, sample_weight, params, offset)
 
 
 @parameters
@@ -265,7 +276,7 @@ class GroupLasso(_Grouped, Alpha):
 
 
 @parameters
-class GroupLassoCV(_Grouped, CrossValidated):
+class GroupLassoCV(_AnyLossCV, _Grouped):
     """`GroupLasso` with alpha chosen by cross-validation, on the same loss."""
 
 
@@ -296,7 +307,7 @@ class FusedLasso(_Fused, Alpha):
 
 
 @parameters
-class FusedLassoCV(_Fused, CrossValidated):
+class FusedLassoCV(_AnyLossCV, _Fused):
     """`FusedLasso` with alpha chosen by cross-validation. To choose a fusion, use `GeneralizedLassoCV`."""
 
 
@@ -322,5 +333,5 @@ class GeneralizedLasso(_Generalized, Alpha):
 
 
 @parameters
-class GeneralizedLassoCV(_Generalized, CrossValidated):
+class GeneralizedLassoCV(_AnyLossCV, _Generalized):
     """`GeneralizedLasso` with alpha chosen by cross-validation, on the same loss."""

@@ -15,6 +15,14 @@ from ._data import Data
 from ._solve import MatrixLike, Options, Result, Vector, labels, results
 
 COLUMNS = ("coef", "std_error", "statistic", "p_value", "low", "high")
+# With fewer, the intervals fall well short of their level.
+FEW_CLUSTERS = 30
+
+
+def _cluster_count(data: Data) -> int:
+    """Those that have any weight."""
+    clusters = np.asarray(data.clusters)
+    return len(np.unique(clusters if data.weights is None else clusters[data.weights > 0]))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -73,12 +81,14 @@ class _Errors:
 class Inferring(_Errors, Linear):
     """`std_errors` is "classical" or "robust"; or `bootstrap` counts draws, which `random_state` seeds.
 
-    In the formulas, weights count as repeated rows, so weights that are only relative should average 1.
+    `weight_kind` says what the weights mean there: "frequency" for repeated rows, "precision" as in R's
+    `lm`, or "sampling" for a survey's, which makes the errors robust.
     """
 
     std_errors: str | None = None
     bootstrap: int | None = None
     random_state: Any = None
+    weight_kind: str = "frequency"
 
     def fit(
         self,
@@ -94,6 +104,10 @@ class Inferring(_Errors, Linear):
         if self.std_errors and self.bootstrap:
             raise ValueError("std_errors and bootstrap are two ways to the same end, so give only one")
         kind = "robust" if data.clusters is not None else self.std_errors
+        # Huber's own formula has no place for precision weights.
+        is_huber = options.loss in ("huber", "mad", "joint")
+        if kind and (self.weight_kind == "sampling" or (self.weight_kind == "precision" and is_huber)):
+            kind = "robust"
         if (kind or self.bootstrap) and self._strength():
             raise ValueError("standard errors are not valid under a penalty, so they need alpha=0 or C=inf")
         if (kind or self.bootstrap) and data.bounds is not None:
@@ -101,7 +115,9 @@ class Inferring(_Errors, Linear):
                 "standard errors are not valid under bounds, so std_errors, bootstrap and clusters "
                 "need bounds=None and positive=False"
             )
-        return super()._state(data, replace(options, std_errors=kind))
+        return super()._state(
+            data, replace(options, std_errors=kind, relative_weights=self.weight_kind != "frequency")
+        )
 
     def _solve_each(self, data: Data, each: list[Options]) -> list[Result]:
         """One bootstrap for each of the options. All have the same draws."""
@@ -145,19 +161,34 @@ class Inferring(_Errors, Linear):
                 )
             else:
                 row[: len(fit.std_errors)] = fit.std_errors
+        self.notes_ += self._doubts(data)
         for note in self.notes_:
             if note.startswith("The standard errors"):
                 warnings.warn(note, stacklevel=4)
         self.std_errors_, self.intercept_std_error_ = errors[which, :n], errors[which, n]
-        self._degrees = None if self._uses_gaussian() else data.total_weight - n - bool(self.fit_intercept)
+        is_counted = self.weight_kind == "frequency" or data.weights is None
+        rows = data.total_weight if is_counted else np.count_nonzero(np.asarray(data.weights))
+        self._degrees = None if self._uses_gaussian() else float(rows) - n - bool(self.fit_intercept)
         if draws := [fit.draws for fit in fits if fit.draws is not None]:
             self.draws_, self._degrees = (
                 np.array([each[: min(map(len, draws))] for each in draws])[which],
                 None,
             )
         elif data.clusters is not None:
-            counted = data.clusters if data.weights is None else data.clusters[data.weights > 0]
-            self._degrees = len(np.unique(counted)) - 1.0
+            self._degrees = _cluster_count(data) - 1.0
+
+    def _doubts(self, data: Data) -> list[str]:
+        """Notes on standard errors that are likely to be wrong."""
+        notes = []
+        if data.clusters is not None and (count := _cluster_count(data)) < FEW_CLUSTERS:
+            notes.append(f"The standard errors are likely to be too small, with only {count} clusters.")
+        are_repeats = self.weight_kind == "frequency" and not self.bootstrap
+        if are_repeats and (weights := data.as_given[1]) is not None and np.any(weights % 1):
+            notes.append(
+                "The standard errors count the weights as repeated rows, but they are not whole numbers. "
+                "For survey or precision weights, set weight_kind."
+            )
+        return notes
 
     def summary(self, level: float = 0.95) -> Summary:
         """The coefficients with their tests and intervals, under a DataFrame's own column names."""

@@ -7,7 +7,6 @@
 import warnings
 from dataclasses import field, replace
 from functools import partial
-from numbers import Real
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,15 +14,15 @@ import scipy.sparse
 import scipy.special
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import ClassifierMixin
-from sklearn.linear_model._base import SparseCoefMixin
 from sklearn.metrics import accuracy_score, d2_tweedie_score
-from sklearn.utils._param_validation import Interval, StrOptions
 from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted
 
-from ._base import CONSTRAINTS, POSITIVE, STEPS, Penalised, parameters
+from ._base import STEPS, Penalised, parameters
 from ._data import Data
 from ._inference import Inferring
 from ._regressor import Regressor
+from ._rules import NONE, POSITIVE, RULES, Rules, among, instance, interval
 from ._solve import MatrixLike, Options, Result, Vector, labels, vector
 from ._targets import has_many, mean_score
 
@@ -41,14 +40,14 @@ class _Classes:
 class Logistic(_Classes, ClassifierMixin, Penalised):
     """What `LogisticRegression` and `LogisticRegressionCV` share."""
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS | {
-        "C": [Interval(Real, 0, None, closed="right")],
-        "class_weight": [dict, StrOptions({"balanced"}), None],
-        "intercept_scaling": POSITIVE,
-        "l1_ratio": [*CONSTRAINTS["l1_ratio"], None],
-        "multi_class": [StrOptions({"warn", "ovr"})],
-        "penalty": [StrOptions({"l1", "l2", "elasticnet", "deprecated"}), None],
-        "solver": [StrOptions({"lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga"})],
+    _rules: ClassVar[Rules] = RULES | {
+        "C": [interval("(]", 0)],
+        "class_weight": [instance(dict), among("balanced"), NONE],
+        "intercept_scaling": [POSITIVE],
+        "l1_ratio": [*RULES["l1_ratio"], NONE],
+        "multi_class": [among("warn", "ovr")],
+        "penalty": [among("l1", "l2", "elasticnet", "deprecated"), NONE],
+        "solver": [among("lbfgs", "liblinear", "newton-cg", "newton-cholesky", "sag", "saga")],
     }
     _steps: ClassVar[int] = STEPS
 
@@ -158,7 +157,7 @@ class Logistic(_Classes, ClassifierMixin, Penalised):
 
 
 @parameters
-class LogisticRegression(SparseCoefMixin, Logistic, Inferring):
+class LogisticRegression(Logistic, Inferring):
     """Minimises ``C·Σ w·log loss + l1_ratio·‖coef‖₁ + (1 − l1_ratio)·‖coef‖²/2``.
 
     More than two classes are fitted as one against the rest, on one copy of X. That is not scikit-learn's
@@ -169,6 +168,18 @@ class LogisticRegression(SparseCoefMixin, Logistic, Inferring):
     C: float = 1.0
     l1_ratio: float | None = 0.0
     warm_start: bool = False
+
+    def sparsify(self) -> Self:
+        """Make `coef_` a sparse matrix."""
+        check_is_fitted(self)
+        self.coef_ = scipy.sparse.csr_matrix(self.coef_)
+        return self
+
+    def densify(self) -> Self:
+        """Make `coef_` an array again."""
+        check_is_fitted(self)
+        self.coef_ = self._dense_coef()
+        return self
 
     def _strength(self) -> float:
         return 0.0 if self.penalty is None else 1 / self.C
@@ -194,9 +205,7 @@ class PoissonRegressor(Inferring, Regressor):
     need ``alpha=0``.
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = CONSTRAINTS | {
-        "solver": [StrOptions({"lbfgs", "newton-cholesky"})]
-    }
+    _rules: ClassVar[Rules] = RULES | {"solver": [among("lbfgs", "newton-cholesky")]}
     _steps: ClassVar[int] = STEPS
 
     alpha: float = 1.0
@@ -245,4 +254,6 @@ class PoissonRegressor(Inferring, Regressor):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
+        # It takes many targets, but scikit-learn would check that with negative counts.
+        tags.target_tags.multi_output = False
         return tags

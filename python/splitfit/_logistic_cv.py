@@ -13,6 +13,7 @@ from ._base import parameters
 from ._bounds import Bounds
 from ._data import Data
 from ._likelihoods import Logistic, LogisticRegression
+from ._rules import BOOLEAN, Rules
 from ._selection import Splitting
 from ._solve import MatrixLike, Options, Result, Vector, vector, warn_of
 
@@ -34,9 +35,7 @@ class LogisticRegressionCV(_Chosen, Splitting, Logistic):
     another. The attributes have scikit-learn's shapes, old or new as `use_legacy_attributes` says.
     """
 
-    _parameter_constraints: ClassVar[dict[str, list[Any]]] = Logistic._parameter_constraints | {
-        "refit": ["boolean"]
-    }
+    _rules: ClassVar[Rules] = Logistic._rules | {"refit": [BOOLEAN]}
 
     Cs: int | ArrayLike = 10
     l1_ratios: Sequence[float] | str | None = "warn"

@@ -21,6 +21,7 @@ from ._cards import spread
 from ._data import Data
 from ._dataset import Dataset
 from ._resident import data_for
+from ._rules import check
 from ._solve import ACCEPTED, LossName, MatrixLike, Options, contiguous, is_dask, loss_options, vector
 from ._targets import Attributes, Found, Targets, column, has_many
 
@@ -47,7 +48,10 @@ class Regressor(_OfTargets, RegressorMixin, Linear):
 
     def score(self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """R², the share of the variance that the model explains."""
-        y, predicted, weights = self._observed(X, y, sample_weight)
+        return self._r_squared(*self._observed(X, y, sample_weight))
+
+    @staticmethod
+    def _r_squared(y: Any, predicted: Any, weights: Any) -> float:
         if has_many(y) and weights is not None:
             return _targets.mean_score(r2_score, y, predicted, weights)
         return float(r2_score(_targets.without_unweighted_gaps(y, weights), predicted, sample_weight=weights))
@@ -60,7 +64,8 @@ class Regressor(_OfTargets, RegressorMixin, Linear):
         offset: ArrayLike | None = None,
         **more: Any,
     ) -> Self:
-        self._validate_params()
+        check(self, self._rules)
+        self._has_offset = offset is not None
         self.__dict__.pop("statuses_", None)
         is_many = has_many(y)
         if not (is_many or self._sums_to_one() or np.shape(getattr(self, "alpha", 0.0)) == (1,)):
@@ -115,7 +120,9 @@ class Regressor(_OfTargets, RegressorMixin, Linear):
             return self._fit_in_turn(X, y if is_dask(y) else np.asarray(y), weights, offset, more)
         if is_dask(y):
             deadline = None if self.time_limit is None else time.time() + self.time_limit
-            return _target_chunks.fit_chunks(_ChunkFit(self._with_fixed_folds(X, more), X, offset, more, deadline), y, weights)
+            return _target_chunks.fit_chunks(
+                _ChunkFit(self._with_fixed_folds(X, more), X, offset, more, deadline), y, weights
+            )
         return self._fit_at_hand(X, y, weights, offset, more)
 
     def _needs_separate_fits(self, more: dict[str, Any]) -> bool:
@@ -260,7 +267,27 @@ class AnyLoss(Regressor):
     def _state(self, data: Data, options: Options) -> tuple[Data, Options]:
         return super()._state(data, replace(options, **loss_options(self.loss, self.delta, self.quantile)))
 
-    def predict(self, X: MatrixLike) -> Any:
+    def fit(
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the model. A logistic or Poisson loss takes an `offset`, such as a log exposure."""
+        return self._fit(X, y, sample_weight, offset)
+
+    def score(
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> float:
+        """R², the share of the variance that the model explains."""
+        return self._r_squared(*self._observed(X, y, sample_weight, offset))
+
+    def predict(self, X: MatrixLike, offset: ArrayLike | None = None) -> Any:
         """The fitted values for new rows, which under a likelihood are probabilities or means."""
         means: dict[str, Any] = {"logistic": scipy.special.expit, "poisson": np.exp}
-        return self._map(X, means.get(self.loss, np.asarray))
+        return self._map(X, means.get(self.loss, np.asarray), offset)

@@ -8,11 +8,12 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import cache
 from numbers import Integral
 from typing import Literal, TypeAlias, TypedDict
 
 from joblib import cpu_count, effective_n_jobs
-from sklearn.utils._openmp_helpers import _openmp_effective_n_threads, _openmp_parallelism_enabled
+from threadpoolctl import ThreadpoolController
 
 Backend: TypeAlias = Literal["auto", "cpu", "gpu"]
 # An adapter's index, its PCI bus id or a part of its name; or one for each of several adapters.
@@ -57,10 +58,18 @@ class Place:
         return None if self.deadline is None else max(self.deadline - time.monotonic(), 0.0)
 
 
+@cache
+def _openmp() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="openmp")
+
+
 def threads(n_jobs: int | None) -> int:
     """As many as scikit-learn's own OpenMP code would use, so that the same limits apply to both."""
     stated = os.environ.get("RAYON_NUM_THREADS", "")
-    allowed: int = _openmp_effective_n_threads() if _openmp_parallelism_enabled() else cpu_count()
+    limits: list[int] = [library["num_threads"] for library in _openmp().info()]
+    if not (limits and os.environ.get("OMP_NUM_THREADS")):
+        limits.append(cpu_count(only_physical_cores=True))
+    allowed = min(limits)
     if stated.isdigit() and int(stated) > 0:
         allowed = min(allowed, int(stated))
     return allowed if n_jobs is None else min(allowed, int(effective_n_jobs(n_jobs)))

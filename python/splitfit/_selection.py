@@ -28,7 +28,12 @@ class Splitting(Linear):
     cv: Any = None
 
     def _fit_routed(
-        self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None, params: dict[str, Any]
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None,
+        params: dict[str, Any],
+        offset: ArrayLike | None = None,
     ) -> Self:
         if not get_config()["enable_metadata_routing"]:
             if params:
@@ -36,11 +41,11 @@ class Splitting(Linear):
                     f"Passing {sorted(params)} to {type(self).__name__}.fit is only supported if "
                     "enable_metadata_routing=True, which sklearn.set_config sets"
                 )
-            return self._fit(X, y, sample_weight)
+            return self._fit(X, y, sample_weight, offset)
         if sample_weight is not None and self.get_metadata_routing().consumes("fit", ["sample_weight"]):
             params["sample_weight"] = sample_weight
         return self._fit(
-            X, y, sample_weight, for_splitter=process_routing(self, "fit", **params).splitter.split
+            X, y, sample_weight, offset, for_splitter=process_routing(self, "fit", **params).splitter.split
         )
 
     def get_metadata_routing(self) -> Any:

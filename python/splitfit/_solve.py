@@ -46,6 +46,7 @@ class Options:
     intercept: bool = False
     standardize: bool = False
     std_errors: str | None = None
+    relative_weights: bool = False
 
     def __post_init__(self) -> None:
         for name in ("max_iter", "order"):

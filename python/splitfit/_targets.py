@@ -163,7 +163,9 @@ def joined(parts: list[Attributes]) -> Attributes:
     each = {}
     for name in dict.fromkeys(name for part in parts for name in part if name not in OF_THE_CALL):
         turned = np.transpose if name == "outliers_" else np.asarray
-        each[name] = turned(_stacked([turned(part[name]) if name in part else None for part in parts], counts))
+        each[name] = turned(
+            _stacked([turned(part[name]) if name in part else None for part in parts], counts)
+        )
     notes, first, work = [], 0, Counter[str]()
     for part, count in zip(parts, counts, strict=True):
         where = (

@@ -26,6 +26,7 @@ pub struct Options {
     intercept: bool,
     standardize: bool,
     std_errors: Option<String>,
+    relative_weights: bool,
     tol: f64,
     max_iter: usize,
     pub place: Place,
@@ -140,6 +141,7 @@ impl Options {
 
     fn settings_for(&self, data: &Data) -> Settings {
         let mut settings = self.settings();
+        settings.relative_weights = self.relative_weights;
         settings.covariance = match (data.clusters(), self.std_errors.as_deref()) {
             (Some(labels), _) => Covariance::Clustered(labels.into()),
             (None, Some("robust")) => Covariance::Robust,

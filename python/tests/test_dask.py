@@ -221,7 +221,7 @@ def spoilt(values, place, value=np.nan):
         (lambda: huber().fit(chunked(X), Y, spoilt(WEIGHTS, 1300, -1)), "weight.*row 1300"),
         (lambda: huber().fit(chunked(X), Y, 0 * WEIGHTS), "weight 0"),
         (lambda: huber().fit(chunked(X), chunked(Y[1:])), "y has 5999 entries, but X has 6000 rows"),
-        (lambda: huber().fit(chunked(X), chunked(X)), "single column"),
+        (lambda: sf.PoissonRegressor().fit(chunked(X), COUNTS, offset=chunked(X)), "single column"),
         (lambda: huber().fit(chunked(X)[:0], Y[:0]), "no rows"),
         (lambda: huber().fit(da.ones((10, 20_000), chunks=(5, -1)), np.ones(10)), "too wide"),
         (lambda: sf.LogisticRegression().fit(chunked(X), spoilt(COUNTS > 0, 2222)), "row 2222"),

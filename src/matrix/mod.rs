@@ -194,7 +194,7 @@ impl<'a> Matrix<'a> {
 
     /// Visits each stored entry as (row, column, value), in the order of storage.
     #[inline]
-    pub(crate) fn for_each(&self, mut visit: impl FnMut(usize, usize, f64)) {
+    pub fn for_each(&self, mut visit: impl FnMut(usize, usize, f64)) {
         let mut oriented = |line, position, value| {
             let (row, column) = self.orient(line, position);
             visit(row, column, value);

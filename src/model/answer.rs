@@ -173,14 +173,16 @@ impl<'a> Answer<'a> {
 
         let rank = workspace.session.deficient_rank(&solution.form, &run.watch).ok().flatten();
         notes.extend(rank.map(|rank| explain_rank(problem, rank)));
+        if rank.is_some() && problem.is_unpenalised() {
+            fit.aliased = workspace.session.aliased(&solution.form, &run.watch).unwrap_or_default();
+        }
         let is_identified = rank.is_none() && diverging.is_empty();
         if run.settings.std_errors && is_identified && problem.is_unpenalised() {
             match errors_for(problem.loss, &solution, information, &mut workspace.session, run).await {
                 Ok(Some(mut errors)) => {
                     let estimate = Estimate::of(problem.loss, &run.settings.covariance);
                     notes.extend(vet(&mut errors, &solution.form, estimate, &run.watch));
-                    fit.std_errors = Some(errors.coefficients);
-                    fit.intercept_std_error = errors.intercept;
+                    errors.add_to(&mut fit);
                 }
                 Ok(None) => {}
                 Err(why) => notes.push(format!("There are no standard errors: {why}.")),

@@ -2,7 +2,9 @@
 
 use std::time::Instant;
 
-use super::covariance::Errors;
+use faer::Mat;
+
+use super::covariance::{Errors, triangular_root};
 use super::degenerate::{Estimate, vet};
 use super::fitter::Fitter;
 use super::handover::Handover;
@@ -111,17 +113,17 @@ impl Bootstrap {
     /// They are checked against the form of the problem, if that is at hand.
     fn set_standard_errors(&mut self, form: Option<&Form>, draws: &Draws, watch: &Watch) {
         let [first, _, ..] = &self.draws[..] else { return };
-        let deviation = |j: usize| {
-            let entries = self.entries(j);
-            let count = entries.len() as f64;
-            let mean = entries.iter().map(|entry| entry - first[j]).sum::<f64>() / count;
-            let squares: f64 = entries.iter().map(|entry| (entry - first[j] - mean).powi(2)).sum();
-            (squares / (count - 1.0)).sqrt()
-        };
+        let count = self.draws.len() as f64;
+        let mean = |j: usize| self.draws.iter().map(|draw| draw[j] - first[j]).sum::<f64>() / count;
+        let means = Vec::from_iter((0..first.len()).map(mean));
+        let spread = |k: usize, j: usize| (self.draws[k][j] - first[j] - means[j]) / (count - 1.0).sqrt();
+        let spreads = Mat::from_fn(self.draws.len(), first.len(), spread);
+        let deviation = |j: usize| spreads.col(j).norm_l2();
         let features = self.fit.coefficients.len();
         let mut errors = Errors {
             coefficients: (0..features).map(deviation).collect(),
             intercept: (features..first.len()).map(deviation).next(),
+            root: triangular_root(&spreads, watch).ok().flatten(),
         };
         if let Some(form) = form {
             self.fit.notes.extend(vet(
@@ -131,8 +133,7 @@ impl Bootstrap {
                 watch,
             ));
         }
-        self.fit.intercept_std_error = errors.intercept;
-        self.fit.std_errors = Some(errors.coefficients);
+        errors.add_to(&mut self.fit);
     }
 }
 

@@ -5,13 +5,16 @@ use std::sync::LazyLock;
 use faer::linalg::matmul::triangular::{BlockStructure, matmul};
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 use faer::{Accum, Mat, Par};
+use nalgebra::DMatrix;
 
 use crate::cost;
+use crate::fit::Fit;
 use crate::host::{parallelism, ranges};
 use crate::linear::dense::{cholesky, equilibrate, factor_cost, scale_both_sides, smallest_eigenvalue};
 use crate::linear::rank::{CLEAR_EIGENVALUE, NULL_LEVEL};
-use crate::matrix::Pick;
-use crate::matrix::vector::{positions, tabulate, total, zip};
+use crate::matrix::vector::{magnitude, positions, tabulate, total, zip};
+use crate::matrix::{Pick, fold_triangle};
+use crate::settings::Settings;
 use crate::solver::{Form, Run, Session};
 use crate::watch::{Halt, Stoppable, Stopped, Watch, piece_len};
 
@@ -26,16 +29,52 @@ const SINGLE_SQUARE: f64 = 1e-16;
 /// The backend is not sent rows whose weight is multiplied by less. Those hold 6e-7 of a Gaussian kernel.
 const NEGLIGIBLE_FACTOR: f64 = 4e-6;
 
+/// The most coefficients that get a whole covariance matrix.
+pub(super) const MOST_JOINT: usize = 512;
+
 /// The standard errors of a fit.
 pub(super) struct Errors {
     pub coefficients: Vec<f64>,
     pub intercept: Option<f64>,
+    /// See [`Fit::covariance_root`].
+    pub root: Option<Mat<f64>>,
 }
 
 impl Errors {
+    pub fn add_to(self, fit: &mut Fit) {
+        let is_whole = !self.coefficients.iter().chain(&self.intercept).any(|error| error.is_nan());
+        let root = self.root.filter(|_| is_whole);
+        fit.covariance_root =
+            root.map(|root| DMatrix::from_fn(root.nrows(), root.ncols(), |i, j| root[(i, j)]));
+        fit.std_errors = Some(self.coefficients);
+        fit.intercept_std_error = self.intercept;
+    }
+
     /// The coefficients', and then any intercept's.
     pub fn each(&mut self) -> impl Iterator<Item = &mut f64> {
         self.coefficients.iter_mut().chain(&mut self.intercept)
+    }
+}
+
+/// The triangle R with RᵀR = BᵀB, if B has few enough columns.
+pub(super) fn triangular_root(b: &Mat<f64>, watch: &Watch) -> Stoppable<Option<Mat<f64>>> {
+    if b.ncols() > MOST_JOINT {
+        return Ok(None);
+    }
+    // Columns of unit norm keep the squares within range.
+    let norms = Vec::from_iter(b.col_iter().map(|column| magnitude(column.norm_l2()).unwrap_or(1.0)));
+    let scaled = Mat::from_fn(b.nrows(), b.ncols(), |i, j| b[(i, j)] / norms[j]);
+    let mut triangle = Mat::zeros(b.ncols(), b.ncols());
+    fold_triangle(&mut triangle, scaled.as_ref(), watch)?;
+    Ok(Some(Mat::from_fn(b.ncols(), b.ncols(), |i, j| triangle[(i, j)] * norms[j])))
+}
+
+/// How many observations the rows stand for.
+pub(super) fn observations(form: &Form, settings: &Settings) -> f64 {
+    if settings.relative_weights {
+        form.data.scale.iter().filter(|&&scale| scale > 0.0).count() as f64
+    } else {
+        form.objective.matrices.survey.total_weight
     }
 }
 
@@ -236,12 +275,17 @@ pub(super) fn errors_of_columns(
         _ => f64::from(i == j),
     };
     let column_cost = 3.0 * (n * n) as f64 * cost::FLOP;
+    let panel_width = if n <= MOST_JOINT { n } else { piece_len(column_cost, 16).min(n) };
     let mut errors = Vec::new();
-    for panel in ranges(n, piece_len(column_cost, 16).min(n)) {
+    let mut whole = None;
+    for panel in ranges(n, panel_width) {
         watch.spend(panel.len() as f64 * column_cost)?;
         let product = root(Mat::from_fn(n, panel.len(), |i, j| v(i, panel.start + j)))?;
         errors.extend(product.col_iter().map(|column| deviation * column.norm_l2()));
+        if n <= MOST_JOINT {
+            whole = triangular_root(&scale_rows(product, |_| deviation), watch)?;
+        }
     }
     let intercept = errors.split_off(stored).pop();
-    Ok(Errors { coefficients: errors, intercept })
+    Ok(Errors { coefficients: errors, intercept, root: whole })
 }

@@ -1,6 +1,6 @@
 //! Standard errors of an unpenalised fit with a smooth loss.
 
-use super::covariance::{Errors, InformationFactor, Reason, errors_from_root};
+use super::covariance::{Errors, InformationFactor, Reason, errors_from_root, observations};
 use super::sandwich::sandwich;
 use crate::matrix::vector::{largest, zip};
 use crate::problem::Outcomes;
@@ -15,7 +15,7 @@ const FLAT: f64 = 2e-11;
 ///
 /// covariance = κ²·[Σψ²/(m − p)] / mean(ψ′)² · (AᵀA)⁻¹, where κ = 1 + (p/m)·var(ψ′)/mean(ψ′)².
 ///
-/// For a squared loss this is the usual formula. Weights count as repeated rows. The settings may ask for a sandwich instead.
+/// For a squared loss this is the usual formula. The settings may ask for a sandwich instead.
 pub(super) async fn standard_errors(
     form: &Form<'_>,
     state: &State,
@@ -24,7 +24,8 @@ pub(super) async fn standard_errors(
 ) -> Result<Option<Errors>, Reason> {
     let Some(loss) = form.loss.filter(|loss| loss.is_smooth()) else { return Ok(None) };
     let objective = &form.objective;
-    let m = objective.matrices.survey.total_weight;
+    let m = observations(form, run.settings);
+    let mean_weight = objective.matrices.survey.total_weight / m;
     let p = form.columns() as f64;
     let squares = objective.weighted_total(&state.t.data, |t| loss.project(t).powi(2));
     let inliers = objective.weighted_total(&state.t.data, |t| f64::from(t.abs() <= loss.hi));
@@ -36,9 +37,9 @@ pub(super) async fn standard_errors(
         let weights = zip(&form.data.weights(), t, |w, t| if t.abs() <= loss.hi { w } else { FLAT * w });
         let factor = InformationFactor::new(form, loss.is_robust().then_some(&weights), session, run).await?;
         let slopes: Vec<f64> = t.iter().map(|&t| loss.project(t)).collect();
-        return sandwich(form, &factor, 1.0, &slopes, run.settings.covariance.labels(), &run.watch).map(Some);
+        return sandwich(form, &factor, 1.0, &slopes, run).map(Some);
     }
-    let variance = huber_variance(m, p, squares, inliers);
+    let variance = mean_weight * huber_variance(m, p, squares / mean_weight, inliers / mean_weight);
     let factor = InformationFactor::new(form, None, session, run).await?;
     Ok(Some(errors_from_root(form, variance.sqrt(), |v| Ok(factor.inverse_root(v)), &run.watch)?))
 }
@@ -87,10 +88,10 @@ impl Information {
         if run.settings.covariance == Covariance::Classical {
             return Ok(errors_from_root(form, unit.sqrt(), |v| Ok(factor.inverse_root(v)), &run.watch)?);
         }
-        if form.objective.matrices.survey.total_weight <= form.columns() as f64 {
+        if observations(form, run.settings) <= form.columns() as f64 {
             return Err("there are no more rows than coefficients");
         }
         let (slopes, _) = derivatives(outcomes, eta);
-        sandwich(form, factor, *unit, &slopes, run.settings.covariance.labels(), &run.watch)
+        sandwich(form, factor, *unit, &slopes, run)
     }
 }

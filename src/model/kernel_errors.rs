@@ -1,14 +1,14 @@
 //! Standard errors of a quantile fit: Powell's kernel sandwich, as R's quantreg defines it for `se = "ker"`.
 //!
-//! covariance = τ(1 − τ)·H⁻¹JH⁻¹, where J = Σ w·aaᵀ and H = Σ w·φ(r/h)/h·aaᵀ. Weights count as repeated rows.
+//! covariance = τ(1 − τ)·H⁻¹JH⁻¹, where J = Σ w·aaᵀ and H = Σ w·φ(r/h)/h·aaᵀ. Relative weights are squared in J.
 //! With clusters, τ(1 − τ)·J gives way to the clusters' own scores, as Parente and Santos Silva propose.
 
 use faer::Mat;
 
-use super::covariance::{Errors, InformationFactor, Reason, errors_from_root};
+use super::covariance::{Errors, InformationFactor, Reason, errors_from_root, observations};
 use super::gaussian;
 use super::sandwich::sandwich;
-use crate::matrix::vector::{ranked, tabulate_in_parallel, total, zip};
+use crate::matrix::vector::{ranked, scaled, tabulate_in_parallel, total, zip};
 use crate::solver::{Form, Run, Session};
 
 /// quantreg's figure for the interquartile range of a standard Gaussian.
@@ -134,32 +134,38 @@ pub(super) async fn kernel_errors(
 ) -> Result<Errors, Reason> {
     run.watch.look()?;
     let objective = &form.objective;
-    if objective.matrices.survey.total_weight <= form.columns() as f64 {
+    let count = observations(form, run.settings);
+    if count <= form.columns() as f64 {
         return Err("the rows, counted by their weights, are no more than the coefficients");
     }
-    let weights = objective.weights.as_deref();
-    let kernel = Kernel::new(tau, residuals, weights, objective.spread.variation, objective.spread.median)?;
+    let mean_weight = objective.matrices.survey.total_weight / count;
+    let weights = objective.weights.as_deref().map(|weights| scaled(mean_weight.recip(), weights));
+    let kernel =
+        Kernel::new(tau, residuals, weights.as_deref(), objective.spread.variation, objective.spread.median)?;
     let nearness =
         tabulate_in_parallel(form.rows(), |i| form.data.scale[i].powi(2) * kernel.nearness(residuals[i]));
     let near = InformationFactor::new(form, Some(&nearness), session, run).await?;
     drop(nearness);
-    if let Some(labels) = run.settings.covariance.labels() {
+    if run.settings.covariance.labels().is_some() {
         let slope =
             |&t: &f64| if t.abs() <= ON_THE_FIT * kernel.spread { 0.0 } else { tau - f64::from(t > 0.0) };
         let mut slopes: Vec<f64> = residuals.iter().map(slope).collect();
         let on_the_fit = (0..form.rows()).filter(|&i| slopes[i] == 0.0 && form.data.scale[i] > 0.0);
-        if on_the_fit.count() > form.columns() {
+        let repeats =
+            |i: usize| if run.settings.relative_weights { 1.0 } else { objective.weight(i).max(1.0) };
+        if on_the_fit.map(repeats).sum::<f64>() > form.columns() as f64 {
             balance(form, &near, |i| kernel.nearness(residuals[i]), &mut slopes);
         }
-        return sandwich(
-            form,
-            &near,
-            kernel.bandwidth / gaussian::density(0.0),
-            &slopes,
-            Some(labels),
-            &run.watch,
-        );
+        return sandwich(form, &near, kernel.bandwidth / gaussian::density(0.0), &slopes, run);
     }
-    let all = InformationFactor::new(form, None, session, run).await?;
-    Ok(errors_from_root(form, kernel.deviation(), |v| Ok(all.root(near.inverse(v))), &run.watch)?)
+    let relative = weights.filter(|_| run.settings.relative_weights);
+    let squares =
+        relative.map(|relative| zip(&relative, &form.data.weights(), |share, weight| share * weight));
+    let all = InformationFactor::new(form, squares.as_deref(), session, run).await?;
+    Ok(errors_from_root(
+        form,
+        kernel.deviation() * mean_weight.sqrt(),
+        |v| Ok(all.root(near.inverse(v))),
+        &run.watch,
+    )?)
 }

@@ -8,17 +8,20 @@ use std::ops::Range;
 
 use faer::{Mat, MatRef};
 
-use super::covariance::{Errors, InformationFactor, Reason, errors_from_root};
+use super::covariance::{Errors, InformationFactor, MOST_JOINT, Reason, errors_from_root, observations};
+use crate::cost;
 use crate::host::ranges;
 use crate::matrix::Pick;
 use crate::matrix::vector::{add_scaled, dot};
-use crate::solver::Form;
+use crate::solver::{Form, Run};
 use crate::watch::{Stoppable, Watch};
 
 /// The clusters' sums that are held at a time, which bounds their memory.
 const MOST_SUMS: usize = 1 << 22;
 /// The most coefficients that share a pass.
 const WIDEST_PANEL: usize = 64;
+/// The nominal seconds that a factor of M may cost.
+const DEAREST_FACTOR: f64 = 0.5;
 
 struct Clusters {
     /// The cluster of each row, numbered from 0.
@@ -81,8 +84,8 @@ impl<const K: usize> RowScores<K> {
         }
     }
 
-    /// √(uᵀMu) for each column u, with the mean M of the sets.
-    fn norms(&self, form: &Form, u: MatRef<f64>) -> Vec<f64> {
+    /// Those sums over all the rows, for each column of u.
+    fn sums(&self, form: &Form, u: MatRef<f64>) -> Vec<Vec<f64>> {
         let k = &form.data.k;
         let mut sums = vec![Vec::new(); u.ncols()];
         if k.is_sparse() {
@@ -99,6 +102,12 @@ impl<const K: usize> RowScores<K> {
                 }
             }
         }
+        sums
+    }
+
+    /// √(uᵀMu) for each column u, with the mean M of the sets.
+    fn norms(&self, form: &Form, u: MatRef<f64>) -> Vec<f64> {
+        let sums = self.sums(form, u);
         let square = |sums: &[f64]| if self.clusters.is_some() { dot(sums, sums) } else { sums.iter().sum() };
         sums.iter().map(|sums| (square(sums) / K as f64).sqrt()).collect()
     }
@@ -121,23 +130,56 @@ impl<const K: usize> RowScores<K> {
             }
             Ok(Mat::from_fn(1, norms.len(), |_, j| norms[j]))
         };
+        Ok(Errors { root: None, ..errors_from_root(form, deviation, root, watch)? })
+    }
+}
+
+impl RowScores<1> {
+    /// The same with the whole covariance, unless that is dear.
+    fn joint_errors(
+        &self,
+        form: &Form,
+        curvature: &InformationFactor,
+        deviation: f64,
+        watch: &Watch,
+    ) -> Stoppable<Errors> {
+        let n = form.columns();
+        let scores = self.clusters.as_ref().map_or(form.rows(), |clusters| clusters.count);
+        let factor_cost = 2.0 * (scores * n * n) as f64 * cost::SLOW_FLOP;
+        if n > MOST_JOINT || self.sum_count() * n > MOST_SUMS || factor_cost > DEAREST_FACTOR {
+            return self.errors(form, curvature, deviation, watch);
+        }
+        let root = |v: Mat<f64>| {
+            let u = curvature.inverse(v);
+            if self.clusters.is_none() {
+                let squares = Vec::from_iter(self.values.iter().map(|[score]| score * score));
+                return Ok(form.data.k.triangle(&squares, watch)? * u);
+            }
+            let mut sums = Vec::new();
+            for panel in ranges(n, WIDEST_PANEL) {
+                watch.spend(panel.len() as f64 * form.data.k.shape().pass())?;
+                sums.extend(self.sums(form, u.get(.., panel)));
+            }
+            Ok(Mat::from_fn(scores, n, |cluster, j| sums[j][cluster]))
+        };
         errors_from_root(form, deviation, root, watch)
     }
 }
 
-/// H is the Gram matrix of `curvature` over `unit`, and `slopes` are the ψ(rᵢ). Weights count as repeated rows.
+/// H is the Gram matrix of `curvature` over `unit`, and `slopes` are the ψ(rᵢ).
 pub(super) fn sandwich(
     form: &Form,
     curvature: &InformationFactor,
     unit: f64,
     slopes: &[f64],
-    labels: Option<&[usize]>,
-    watch: &Watch,
+    run: &Run,
 ) -> Result<Errors, Reason> {
+    let labels = run.settings.covariance.labels();
     let weights = form.data.weights();
     // The repeats of a row are squared one by one, unless they share a cluster.
-    let score = |(slope, w): (&f64, &f64)| [slope * if labels.is_some() { *w } else { w.sqrt() }];
+    let are_repeats = labels.is_none() && !run.settings.relative_weights;
+    let score = |(slope, w): (&f64, &f64)| [slope * if are_repeats { w.sqrt() } else { *w }];
     let scores = RowScores::new(slopes.iter().zip(&weights).map(score).collect(), labels, &weights);
-    let correction = scores.correction(form.objective.matrices.survey.total_weight, form.columns() as f64)?;
-    Ok(scores.errors(form, curvature, unit * correction.sqrt(), watch)?)
+    let correction = scores.correction(observations(form, run.settings), form.columns() as f64)?;
+    Ok(scores.joint_errors(form, curvature, unit * correction.sqrt(), &run.watch)?)
 }

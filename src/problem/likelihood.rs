@@ -106,15 +106,20 @@ impl Likelihood {
     /// loss(η) + loss*(y) − y·η for a slope y in range, at its largest for an η that may be off by `error`.
     #[inline(always)]
     pub fn gap(self, b: f64, eta: f64, error: f64, y: f64) -> f64 {
-        let error = error + 4.0 * f64::EPSILON * (1.0 + eta.abs());
+        let rounding = |value: f64| 4.0 * f64::EPSILON * (1.0 + value.abs());
         match self {
             Likelihood::Logistic => {
+                // The slope of softplus is below both 1 and e^u, so a class that is all but certain stays so.
+                let of_class = |share: f64, u: f64| {
+                    let log_m = -softplus(u);
+                    divergence(share, log_m, error * (u + error).min(0.0).exp() + rounding(log_m))
+                };
                 // The log-odds of the wrong class by η, and its probability by y.
                 let u = (1.0 - 2.0 * b) * eta;
                 let wrong = y.abs();
-                divergence(wrong, -softplus(-u), error) + divergence(1.0 - wrong, -softplus(u), error)
+                of_class(wrong, -u) + of_class(1.0 - wrong, u)
             }
-            Likelihood::Poisson => divergence(b + y, eta, error),
+            Likelihood::Poisson => divergence(b + y, eta, error + rounding(eta)),
         }
     }
 

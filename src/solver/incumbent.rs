@@ -8,7 +8,7 @@ use super::point::Point;
 use super::repair::{Effort, certify};
 use super::request::{Request, Solution};
 use super::run::Run;
-use super::separation::is_separated_by;
+use super::separation::is_diverging;
 use super::state::State;
 use crate::certificate::Proof;
 
@@ -185,7 +185,7 @@ impl<'a> Incumbent<'a> {
             self.best = Arc::new(State::evaluated(&self.form, self.best.point.clone()));
         }
         // Classes that are separated have no dual point to find.
-        let is_hopeless = is_separated_by(&self.form, &self.best.t.data);
+        let is_hopeless = is_diverging(&self.form, &self.best.t.data);
         let effort =
             if is_hopeless { Effort::IfPromising(self.tolerance) } else { Effort::Thorough(self.tolerance) };
         certify(&self.form, &self.best, self.null.as_deref(), effort, &run.watch)

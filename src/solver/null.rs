@@ -146,6 +146,29 @@ impl Null {
         }
     }
 
+    /// For each direction one column below `end`, as late as can be, such that the others are independent.
+    pub fn last_columns(&self, end: usize, watch: &Watch) -> Stoppable<Vec<usize>> {
+        /// A column that has less of a share in a direction is not part of it.
+        const LEAST_PIVOT: f64 = 1e-7;
+        let mut directions =
+            Vec::from_iter((0..self.basis.ncols()).map(|k| self.basis.col_as_slice(k).to_vec()));
+        let mut found = Vec::new();
+        for (place, &column) in self.columns.iter().enumerate().rev().filter(|(_, column)| **column < end) {
+            let size = |k: &usize| directions[*k][place].abs();
+            let best = (0..directions.len()).max_by(|j, k| size(j).total_cmp(&size(k)));
+            let Some(best) = best.filter(|best| size(best) > LEAST_PIVOT) else { continue };
+            let pivot = directions.swap_remove(best);
+            watch.spend((directions.len() * place) as f64 * cost::SLOW_FLOP)?;
+            for direction in &mut directions {
+                let share = direction[place] / pivot[place];
+                add_scaled(&mut direction[..place], -share, &pivot[..place]);
+            }
+            found.push(column);
+        }
+        found.reverse();
+        Ok(found)
+    }
+
     /// The space that results from stretching each coordinate by a weight.
     pub fn weighted(&self, weight: impl Fn(usize) -> f64, watch: &Watch) -> Stoppable<Null> {
         let stretched = |k: usize| {

@@ -231,4 +231,13 @@ impl<'a> Session<'a> {
         }
         Ok(if let KnownRank::Deficient(rank) = self.rank { Some(rank) } else { None })
     }
+
+    /// See [`Fit::aliased`](crate::Fit::aliased). There are none where the null space is left implicit.
+    pub fn aliased(&mut self, form: &Form, watch: &Watch) -> Stoppable<Vec<usize>> {
+        let stored = form.columns() - usize::from(form.data.k.has_ones());
+        match self.shared.null_space(form, Accuracy::Quick, watch)? {
+            Some(null) => null.last_columns(stored, watch),
+            None => Ok(Vec::new()),
+        }
+    }
 }

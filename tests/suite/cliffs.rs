@@ -117,3 +117,11 @@ fn noisy_pursuit_with_uncentred_columns_needs_no_sturdier_plan() {
     let fit = optimal(&Solver::cpu(), &problem.with_sigma(0.1 * (m as f64).sqrt()).unwrap());
     assert!(!fit.plan.contains("careful") && !fit.plan.contains("double-double"), "{}", fit.plan);
 }
+
+#[test]
+fn a_wide_poisson_fit_soon_shows_that_it_has_no_optimum() {
+    let (a, b) = data(150, 900, Loss::Poisson);
+    let fit = Solver::cpu().solve(&Problem::poisson(a, b).unwrap(), &Settings::default()).unwrap();
+    assert!(fit.status == Status::Stalled && !fit.diverging.is_empty(), "{:?}", fit.notes);
+    assert!(fit.work.polish_steps < 100, "{:?}", fit.work);
+}

@@ -1,6 +1,6 @@
 //! The `splitfit` command: files in, a certified fit out.
 //!
-//! Imports point one way: from `commands` to `output` to `input`, and from all three to the files beside this one.
+//! Imports point one way: from `commands` to `output`, `input`, `args` and `formula` in turn, and from all to the files beside this one.
 
 mod allocator;
 mod args;
@@ -8,6 +8,7 @@ mod commands;
 mod console;
 mod failure;
 mod files;
+mod formula;
 mod input;
 mod output;
 mod synthetic;
@@ -22,9 +23,7 @@ use commands::{bench, demo, devices, fit, predict, reconstruct};
 fn run(command: Command) -> failure::Result<bool> {
     match command {
         Command::Fit(model) => fit::run(&model),
-        Command::Predict { model, data, id, offset, format } => {
-            predict::run(&model, &data, [id.as_deref(), offset.as_deref()], &format).map(|()| true)
-        }
+        Command::Predict(options) => predict::run(&options).map(|()| true),
         Command::Reconstruct(options) => reconstruct::run(&options),
         Command::Demo { place, json, report } => demo::run(&place, json, report.as_deref()),
         Command::Devices { json } => devices::run(json).map(|()| true),

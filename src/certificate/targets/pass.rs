@@ -26,6 +26,8 @@ pub(crate) struct TargetPass<'d> {
     /// Ax − b, or a likelihood's η. It is out of date unless the pass was `by_rows`.
     t: Vec<f64>,
     by_rows: bool,
+    /// The passes by rows so far.
+    pub count: u64,
     gradient: Vec<f64>,
     pub(super) sums: Sums,
     /// From the last proof.
@@ -47,6 +49,7 @@ impl<'d> TargetPass<'d> {
             nonzeros: Vec::new(),
             t: over_rows(),
             by_rows: false,
+            count: 0,
             gradient: over_columns(),
             sums: Sums::default(),
             entries: Vec::new(),
@@ -129,6 +132,7 @@ impl<'d> TargetPass<'d> {
     pub fn by_rows(&mut self, target: &Target, loss: Fidelity, x: &[f64]) {
         self.sums.rows = self.move_to(x);
         self.by_rows = true;
+        self.count += 1;
         self.find_residuals(target, loss);
         self.respond(target, loss);
     }

@@ -11,13 +11,12 @@ use crate::model::kernel_errors::Kernel;
 use crate::problem::{Loss, Problem};
 use crate::rows::device::DeviceRows;
 use crate::rows::{Curvature, GramPrecision, GramRequest, Probe, RowLoss};
-use crate::settings::Covariance;
+use crate::settings::{Covariance, Settings};
 use crate::solver::on_rows::RowSolver;
 use crate::watch::Stopped;
 
 /// Rows of 30 bits leave a standard error four digits above this eigenvalue.
 const ROUNDED_EIGENVALUE: f64 = 1e-8;
-pub(super) const CLUSTERS: &str = "the device's passes give no standard errors for clusters";
 const OWN: Curvature = Curvature::Own { margin: 0.0 };
 
 type Solver<'a, 'd> = RowSolver<'a, DeviceRows<'d>>;
@@ -105,15 +104,20 @@ async fn kernel_errors(
     .ok())
 }
 
+pub(super) fn require_served(problem: &Problem, settings: &Settings) -> Result<()> {
+    if settings.covariance.labels().is_some() || (settings.relative_weights && problem.weights.is_some()) {
+        return Err(unserved("the device's passes give no standard errors for clusters or relative weights"));
+    }
+    Ok(())
+}
+
 /// For an unpenalised fit.
 pub(super) async fn add_to(fit: &mut Fit, problem: &Problem<'_>, solver: &mut Solver<'_, '_>) -> Result<()> {
     let x = solver.overview.frame.centred(&fit.coefficients, fit.intercept);
     if solver.overview.total_weight <= x.len() as f64 {
         return Err(unserved("the rows have too little weight for standard errors"));
     }
-    if solver.settings.covariance.labels().is_some() {
-        return Err(unserved(CLUSTERS));
-    }
+    require_served(problem, &solver.settings)?;
     let loss = fit.scale.map_or(problem.loss, |scale| Loss::Huber { delta: problem.loss.delta() * scale });
     let errors = match loss {
         _ if solver.watch.stop().is_some() => None,
@@ -122,10 +126,7 @@ pub(super) async fn add_to(fit: &mut Fit, problem: &Problem<'_>, solver: &mut So
         _ => standard_errors(solver, &Probe::plain(loss, x)).await?,
     };
     match errors {
-        Some(errors) => {
-            fit.std_errors = Some(errors.coefficients);
-            fit.intercept_std_error = errors.intercept;
-        }
+        Some(errors) => errors.add_to(fit),
         None => fit.notes.push("There are no standard errors: the solve was stopped first.".into()),
     }
     Ok(())

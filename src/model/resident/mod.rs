@@ -75,9 +75,10 @@ impl Way {
         let can_screen = columns >= FEWEST_SCREENED && Screen::applies(problem);
         // The Gram matrix of many sparse columns is mostly zeros.
         let suits_a_gram = is_tall(rows, columns) && !(is_sparse && can_screen && problem.lambda > 0.0);
-        if settings.std_errors && problem.is_unpenalised() && settings.covariance.labels().is_some() {
-            Err(unserved(errors::CLUSTERS))
-        } else if suits_a_gram && !matches!(problem.penalty, Penalty::Pursuit { .. }) {
+        if settings.std_errors && problem.is_unpenalised() {
+            errors::require_served(problem, settings)?;
+        }
+        if suits_a_gram && !matches!(problem.penalty, Penalty::Pursuit { .. }) {
             Ok(Way::Tall)
         } else if can_screen {
             Ok(Way::Wide)

@@ -53,14 +53,15 @@ fn chunk_len(design: &SharedDesign, targets: usize) -> usize {
     (CACHED_ENTRIES / design.rows).max(fewest).min(for_every_thread).max(1)
 }
 
-/// Follows each course to its end, or to a fit that it cannot certify; unless the watch stops it.
-pub(super) fn follow<C: Course>(prover: &TargetProver, courses: &mut [C], call: &Call) {
+/// Follows each course to its end, or to a fit that it cannot certify; unless the watch stops it. Returns the passes over A.
+pub(super) fn follow<C: Course>(prover: &TargetProver, courses: &mut [C], call: &Call) -> u64 {
     let design = prover.design;
     let mut open: Vec<&mut C> = courses.iter_mut().filter(|course| course.next().is_some()).collect();
     let len = chunk_len(design, open.len());
     // Each task makes its memory once, for some chunks.
     let task_len = len * (open.len() / len / (8 * rayon::current_num_threads())).max(1);
-    open.par_chunks_mut(task_len).with_max_len(1).for_each(|courses| {
+    let passes = open.par_chunks_mut(task_len).with_max_len(1).map(|courses| {
+        let mut products = 0;
         let mut worker = Worker {
             call,
             prover,
@@ -72,9 +73,12 @@ pub(super) fn follow<C: Course>(prover: &TargetProver, courses: &mut [C], call: 
         let mut descent = TargetDescent::new(prover, call.settings.max_iterations);
         for chunk in courses.chunks_mut(len).take_while(|_| call.watch.look().is_ok()) {
             worker.load(chunk);
+            products += u64::from(design.gram.is_some());
             worker.follow(&mut descent, chunk);
         }
+        products + descent.pass().count
     });
+    passes.sum()
 }
 
 impl Worker<'_> {

@@ -56,7 +56,7 @@ impl<'d> Together<'d> {
     pub fn follow_on_host(&self, courses: &mut [impl Course], call: &mut Call) {
         let Some(prover) = &self.prover else { return };
         let start = Instant::now();
-        host::follow(prover, courses, call);
+        call.account.work.host_passes += host::follow(prover, courses, call);
         let is_finish = call.account.device.is_some();
         call.account.charge(
             start,

@@ -19,7 +19,7 @@ use crate::solver::point::{Point, Tails};
 use crate::solver::request::{Persistence, Request};
 use crate::solver::run::Run;
 use crate::solver::scaling::Scaling;
-use crate::solver::separation::is_separated_by;
+use crate::solver::separation::is_diverging;
 use crate::solver::state::State;
 use crate::watch::{Stoppable, Stopped};
 
@@ -129,7 +129,7 @@ impl NewtonPoint {
     /// Newton's step moves a row in the tail of a likelihood by 1, however far it has to go.
     fn beyond(&self, mut reached: NewtonPoint, form: &Form) -> NewtonPoint {
         for _ in 0..DOUBLINGS {
-            if is_separated_by(form, &reached.t.data) {
+            if is_diverging(form, &reached.t.data) {
                 break;
             }
             let further = self.towards(&reached, 2.0, form);
@@ -316,8 +316,7 @@ impl Models for Steps<'_, '_, '_> {
         self.at = next;
 
         let form = &self.lane.form;
-        let is_settled =
-            last_decrease.max(self.decrease) <= ROUNDING || is_separated_by(form, &self.at.t.data);
+        let is_settled = last_decrease.max(self.decrease) <= ROUNDING || is_diverging(form, &self.at.t.data);
         let is_promising = self.decrease <= PROMISING * self.lane.tolerance.sqrt() && !form.is_small();
         self.is_offered = is_settled || is_promising || moved <= EXACT_STEP;
         if self.is_offered {

@@ -8,10 +8,12 @@
 mod directions;
 mod lone;
 mod rectifier;
+mod wide;
 
 use directions::{Directions, centred_on_held_rows, free_columns, intercept, open_side};
 use lone::lone_separators;
 use rectifier::{Constraints, Rectified, rectify};
+use wide::is_wide_and_free;
 
 use super::form::Form;
 use super::request::Solution;
@@ -120,12 +122,23 @@ fn named_columns(form: &Form, direction: &[f64]) -> Vec<usize> {
 }
 
 /// Whether nothing is penalised, and the point with these products puts every row on the side of its outcome.
-pub(super) fn is_separated_by(form: &Form, t: &[f64]) -> bool {
+fn is_separated_by(form: &Form, t: &[f64]) -> bool {
     let is_right = |outcomes: &Outcomes, i: usize| {
         outcomes.weights[i] == 0.0 || side(outcomes, i) * (t[i] + form.objective.b[i]) >= CLEAR_MARGIN
     };
     let is_free = !(form.has_penalty() || form.has_ridge());
     is_free && form.outcomes().is_some_and(|outcomes| (0..t.len()).all(|i| is_right(outcomes, i)))
+}
+
+/// Whether a point shows that there is, or very likely is, no finite optimum; and so no dual point to look for.
+///
+/// The second is a wide fit that has all but met every outcome, some of which lie at an end of the mean's range.
+pub(super) fn is_diverging(form: &Form, t: &[f64]) -> bool {
+    let has_met_them = |outcomes: &Outcomes| {
+        let has_an_end = outcomes.total(|i| side(outcomes, i).abs()) > 0.0;
+        has_an_end && form.data.function.value(t) <= SLIGHT_LOSS * outcomes.total(|i| outcomes.b[i])
+    };
+    is_separated_by(form, t) || (is_wide_and_free(form) && form.outcomes().is_some_and(has_met_them))
 }
 
 #[derive(Default)]
@@ -158,6 +171,11 @@ pub(crate) fn separation(
     }
     let sides = candidate_sides(solution, outcomes, is_final);
     let is_separated = is_separated_by(form, &state.t.data);
+    if !is_separated && let Some(step) = wide::direction(form, &sides, watch)? {
+        let alone = lone_separators(form, outcomes, &columns);
+        let columns = if alone.is_empty() { named_columns(form, &step) } else { alone };
+        return Ok(Separation { columns, is_proved: true });
+    }
     if !is_separated {
         let has_no_candidates = columns.is_empty() || norm(&sides) == 0.0;
         if has_no_candidates || is_held(form, &sides, &pick, watch)? {

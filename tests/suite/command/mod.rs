@@ -1,5 +1,6 @@
 //! Runs the binary from end to end, in a scratch folder.
 
+mod analyses;
 mod answers;
 mod bench;
 mod bounds;
@@ -108,6 +109,12 @@ pub fn numbers(value: &Value) -> Vec<f64> {
 }
 
 const STACKLOSS: &str = "stackloss.csv --target stack.loss";
+
+#[track_caller]
+pub fn assert_notes(fit: &Value, words: &[&str]) {
+    let names_all = |note: &Value| words.iter().all(|word| note.as_str().unwrap().contains(word));
+    assert!(fit["notes"].as_array().unwrap().iter().any(names_all), "{words:?}: {}", fit["notes"]);
+}
 
 fn number(value: &Value) -> f64 {
     value.as_f64().unwrap()

@@ -1,6 +1,7 @@
 //! Files as people save them give the clean file's result, or a message that names the cause.
 
 mod containers;
+mod guesses;
 mod outputs;
 mod spreadsheets;
 

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::command::{Folder, numbers};
+use crate::command::{Folder, assert_notes, numbers};
 use crate::support::assert_close;
 
 pub const FIT: &str = "least-squares data --target yield";
@@ -74,12 +74,6 @@ pub fn fit(folder: &Folder, data: impl AsRef<[u8]>, options: &str) -> Value {
 pub fn assert_same(fit: &Value, twin: &Value) {
     assert_eq!(fit["rows"], twin["rows"], "{}", fit["notes"]);
     assert_close(&numbers(&fit["coefficients"]), &numbers(&twin["coefficients"]), 1e-9);
-}
-
-#[track_caller]
-fn assert_notes(fit: &Value, words: &[&str]) {
-    let names_all = |note: &Value| words.iter().all(|word| note.as_str().unwrap().contains(word));
-    assert!(fit["notes"].as_array().unwrap().iter().any(names_all), "{words:?}: {}", fit["notes"]);
 }
 
 #[test]

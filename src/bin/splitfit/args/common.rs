@@ -67,6 +67,12 @@ pub struct Format {
     /// More marks for a missing value, such as -999
     #[arg(long, value_name = "A,B", value_delimiter = ',', allow_hyphen_values = true)]
     pub missing: Vec<String>,
+    /// Texts such as NA that are levels, and not marks for a missing value
+    #[arg(long, value_name = "A,B", value_delimiter = ',')]
+    pub not_missing: Vec<String>,
+    /// Read rows as data even if they sum up the others
+    #[arg(long)]
+    pub keep_totals: bool,
     /// The form of dates, such as %d/%m/%Y
     #[arg(long, value_name = "FORMAT")]
     pub date_format: Option<String>,

@@ -4,6 +4,7 @@ mod bounds;
 mod common;
 mod model;
 mod objective;
+mod predict;
 mod reconstruct;
 
 use std::path::PathBuf;
@@ -14,13 +15,16 @@ pub use bounds::Interval;
 pub use common::{BackendName, Common, Decimal, Format, Method, Place, UpdateName};
 pub use model::Model;
 pub use objective::{
-    Features, Huber, Inference, LossName, Neighbours, Penalised, Regression, ScaleName, Unpenalised, Weights,
+    Features, Huber, Inference, LossName, Neighbours, Penalised, Regression, ScaleName, Unpenalised,
+    WeightKind, Weights,
 };
+pub use predict::{IntervalName, Predict};
 pub use reconstruct::{Acquisition, BoundaryName, ImageLossName, PenaltyName, Reconstruct};
 
 const EXAMPLES: &str = "\
 Examples:
   splitfit huber stackloss.csv --target stack.loss
+  splitfit poisson claims.csv --formula 'claims ~ area * age' --exposure years
   splitfit lasso data.xlsx --target price --standardize --report fit.html
   splitfit quantile data.csv --target y --tau 0.9 --save model.json
   splitfit predict model.json new.csv
@@ -46,20 +50,7 @@ pub enum Command {
     Fit(Box<Model>),
     /// Apply a saved model to new rows, and write one CSV row for each: a value, a probability or a mean count
     #[command(after_help = "Example:\n  splitfit predict model.json new.csv > predictions.csv")]
-    Predict {
-        /// A file written by --save
-        model: PathBuf,
-        /// A table with the model's columns, or a matrix; - for standard input
-        data: PathBuf,
-        /// A column to copy beside the predictions; with a matrix, a file of IDs
-        #[arg(long, value_name = "COLUMN")]
-        id: Option<String>,
-        /// For a model with an offset: its column, if that has another name now; with a matrix, a file
-        #[arg(long, value_name = "COLUMN")]
-        offset: Option<String>,
-        #[command(flatten)]
-        format: Format,
-    },
+    Predict(Box<Predict>),
     /// Denoise, deblur or inpaint an image, or find it from a sinogram or from Fourier samples
     #[command(after_help = reconstruct::EXAMPLES)]
     Reconstruct(Box<Reconstruct>),

@@ -40,7 +40,7 @@ pub enum Model {
         #[command(flatten)]
         unpenalised: Unpenalised,
     },
-    /// Logistic regression of a target with two labels
+    /// Logistic regression of a target with two labels, or of shares with their trials as weights
     #[command(after_help = "Example:\n  splitfit logistic patients.csv --target recovered")]
     Logistic {
         #[command(flatten)]
@@ -49,7 +49,7 @@ pub enum Model {
         unpenalised: Unpenalised,
     },
     /// Poisson regression of counts
-    #[command(after_help = "Example:\n  splitfit poisson claims.csv --target claims --offset log_years")]
+    #[command(after_help = "Example:\n  splitfit poisson claims.csv --target claims --exposure years")]
     Poisson {
         #[command(flatten)]
         offset: Offset,

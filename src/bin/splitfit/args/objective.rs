@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use clap::{Args, ValueEnum};
-use splitfit::Folds;
 
 use super::common::Common;
+use crate::formula::Formula;
 
 const FOLDS: usize = 5;
 const PATH: usize = 100;
@@ -40,7 +40,7 @@ pub struct Huber {
 #[group(skip)]
 pub struct Penalised {
     /// The weight of the penalty [default: chosen by cross-validation]
-    #[arg(long, conflicts_with_all = ["cv", "one_se", "seed"])]
+    #[arg(long, conflicts_with_all = ["cv", "one_se", "seed", "fold_by"])]
     pub lambda: Option<f64>,
     /// Fit this many values of lambda, down to --lambda if that is given [default: 100, or 30 for a trend]
     #[arg(long, value_name = "N")]
@@ -48,11 +48,14 @@ pub struct Penalised {
     /// Choose lambda by cross-validation with this many folds [default: 5]
     #[arg(long, value_name = "K")]
     pub cv: Option<usize>,
+    /// Keep rows with the same label in this column in one fold; with a matrix, a file of labels
+    #[arg(long, value_name = "COLUMN")]
+    pub fold_by: Option<String>,
     /// Choose the largest lambda within one standard error of the best
     #[arg(long)]
     pub one_se: bool,
     /// Fit the path only, and report its last fit
-    #[arg(long, requires = "path", conflicts_with_all = ["cv", "one_se", "seed"])]
+    #[arg(long, requires = "path", conflicts_with_all = ["cv", "one_se", "seed", "fold_by"])]
     pub no_cv: bool,
     /// The seed of the random folds [default: 0]
     #[arg(long)]
@@ -76,9 +79,9 @@ impl Penalised {
         self.path.unwrap_or(if is_trend { TREND_PATH } else { PATH })
     }
 
-    /// For so many rows.
-    pub fn folds(&self, rows: usize) -> Folds {
-        Folds::Random { count: self.cv.unwrap_or(FOLDS.min(rows).max(2)), seed: self.seed.unwrap_or(0) }
+    /// For so many rows, or groups of them.
+    pub fn fold_count(&self, rows: usize) -> usize {
+        self.cv.unwrap_or(FOLDS.min(rows).max(2))
     }
 }
 
@@ -88,6 +91,9 @@ pub struct Offset {
     /// A column to add to a logistic or Poisson fit's linear predictor, such as log exposure; with a matrix, a file
     #[arg(long, value_name = "COLUMN")]
     pub offset: Option<String>,
+    /// What each count is a rate of, such as years or people; its logarithm is the offset. With a matrix, a file
+    #[arg(long, value_name = "COLUMN", conflicts_with = "offset")]
+    pub exposure: Option<String>,
 }
 
 // Options that exist only to say why they do not apply.
@@ -128,6 +134,9 @@ pub struct Inference {
     /// Compute the formula's standard errors even where they take longer than the fit
     #[arg(long, conflicts_with = "bootstrap")]
     pub std_errors: bool,
+    /// What the weights mean for standard errors [default: frequency]
+    #[arg(long, value_name = "KIND", requires = "column")]
+    pub weight_kind: Option<WeightKind>,
 }
 
 #[derive(Args)]
@@ -147,6 +156,9 @@ pub struct Regression {
 #[derive(Args)]
 #[group(skip)]
 pub struct Features {
+    /// The model in R's notation, such as 'log(y) ~ a*g + I(a^2)', in place of --target and --features
+    #[arg(long, value_parser = formula, conflicts_with_all = ["target", "response", "names"])]
+    pub formula: Option<Formula>,
     /// The columns to use, in this order [default: all others]
     #[arg(long = "features", value_name = "A,B", value_delimiter = ',')]
     pub names: Vec<String>,
@@ -156,6 +168,9 @@ pub struct Features {
     /// Columns to treat as categories although they hold numbers
     #[arg(long, value_name = "A,B", value_delimiter = ',')]
     pub categorical: Vec<String>,
+    /// The level that a category's others are compared with; give it again for another column [default: the first]
+    #[arg(long, value_name = "COLUMN=LEVEL", value_parser = base)]
+    pub base: Vec<Base>,
     /// Penalise as if every column had unit deviation; coefficients stay in the data's units
     #[arg(long)]
     pub standardize: bool,
@@ -164,8 +179,35 @@ pub struct Features {
 impl Features {
     /// The columns that any of these options names.
     pub fn named(&self) -> impl Iterator<Item = &str> {
-        self.names.iter().chain(&self.exclude).chain(&self.categorical).map(String::as_str)
+        let bases = self.base.iter().map(|base| &base.column);
+        let listed = self.names.iter().chain(&self.exclude).chain(&self.categorical).chain(bases);
+        listed.map(String::as_str).chain(self.formula.iter().flat_map(Formula::names))
     }
+}
+
+#[derive(Clone)]
+pub struct Base {
+    pub column: String,
+    pub level: String,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum WeightKind {
+    /// A weight counts repeats of its row
+    Frequency,
+    /// A weight is inversely proportional to its row's variance, as in R's lm
+    Precision,
+    /// A weight is the inverse of its row's chance to be sampled, as Stata's pweight; it implies --robust
+    Sampling,
+}
+
+fn formula(text: &str) -> Result<Formula, String> {
+    Formula::parse(text).map_err(|failure| failure.to_string())
+}
+
+fn base(text: &str) -> Result<Base, String> {
+    let (column, level) = text.split_once('=').ok_or("COLUMN=LEVEL is expected, as in dose=placebo")?;
+    Ok(Base { column: column.trim().into(), level: level.trim().into() })
 }
 
 #[derive(Args)]
@@ -203,6 +245,6 @@ pub(super) fn tau(text: &str) -> Result<f64, String> {
 }
 
 fn only_unpenalised(_: &str) -> Result<String, String> {
-    Err("standard errors and the bootstrap are not valid under a penalty; they apply to huber, lad, least-squares, quantile, logistic and poisson"
+    Err("standard errors and the bootstrap are not valid under a penalty; they apply to huber, lad, least-squares, quantile, logistic and poisson (--fold-by keeps groups of rows in one fold)"
         .into())
 }

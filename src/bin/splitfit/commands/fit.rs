@@ -1,20 +1,20 @@
 //! Runs a fitting command from its files to its outputs.
 
-use std::cell::LazyCell;
+use std::cell::{LazyCell, OnceCell};
 use std::time::{Duration, Instant};
 
-use splitfit::{Fit, Grid, Iterate, Loss, Matrix, Problem, Settings, Solver, Status};
+use splitfit::{Fit, Iterate, Loss, Matrix, Problem, Settings, Solver, Status};
 
-use super::{backend, bootstrap, targets};
-use crate::args::{Model, Penalised};
+use super::{aliased, backend, bootstrap, doubts, naming, path, targets, trials};
+use crate::args::{Model, WeightKind};
 use crate::console::{self, Watch, tell};
 use crate::failure::{Result, refuse};
 use crate::files::Output;
 use crate::input::dataset::Dataset;
 use crate::input::loading;
-use crate::input::schema::Encoding;
 use crate::input::statement::{Statement, settings};
 use crate::output::account::Account;
+use crate::output::deviance::Deviance;
 use crate::output::inference::Inference;
 use crate::output::outcome::{Findings, Outcome};
 use crate::output::record::Record;
@@ -26,8 +26,6 @@ const CHEAP_ERRORS: f64 = 1e9;
 const CHEAP_COLUMNS: usize = 1000;
 /// Those of indicators take about a second at this many.
 const CHEAP_LEVELS: usize = 3000;
-/// With fewer clusters, the intervals fall well short of their level: see docs/models.md.
-const FEW_CLUSTERS: usize = 30;
 /// The iterations of the report's convergence plot.
 const HISTORY: usize = 200;
 
@@ -38,97 +36,105 @@ pub fn run(model: &Model) -> Result<bool> {
     let paths = [&common.save, &common.fitted, &common.coefficients, &common.report].map(Option::as_deref);
     let files = Output::check(paths, &statement.inputs())?;
     let (mut settings, solver) = (settings(&common.method)?, backend::solver(&common.place)?);
-    let data = loading::load(&statement.request())?;
-    if data.cluster_count().is_some_and(|count| count < 2) {
+    let mut data = loading::load(&statement.request())?;
+    if statement.inference.is_some() && data.cluster_count().is_some_and(|count| count < 2) {
         refuse!("all the rows are in one cluster, but --cluster needs at least 2");
     }
+    doubts::warn_of_offset(&statement, &data);
     let edges = statement.edges(&data)?;
     let operator = statement.operator(&data, edges.as_ref())?;
+    let outcome_rows = trials::outcome_rows(&statement, &mut data)?;
+    let solved = outcome_rows.as_ref().unwrap_or(&data);
     let a = data.stored.as_ref().map(|stored| stored.matrix()).transpose()?;
 
     let start = Instant::now();
-    let problem = statement.problem(&data, operator.as_ref())?;
+    let problem = statement.problem(solved, operator.as_ref())?;
     if data.responses.is_some() || common.bounds.sum_to_one {
         return targets::run(&solver, &problem, &statement, &data, settings, files);
     }
     let stated = start.elapsed().as_secs_f64();
     settings.std_errors = a.as_ref().is_some_and(|a| wants_std_errors(&statement, &data, a));
-    settings.covariance = statement.covariance(&data);
+    settings.covariance = statement.covariance(solved);
+    settings.relative_weights = statement.weight_kind() != WeightKind::Frequency;
     let watch = Watch::start();
     settings.callback = Some(watch.callback(settings.tolerance));
-    let mut outcomes = match (statement.draws(), statement.path(), statement.taus) {
-        (Some(draws), _, _) => bootstrap::run(&solver, &problem, (&statement, &data), draws, &settings)?,
-        (_, Some(options), _) => {
-            vec![along_path(&solver, &problem, options, (a.is_none(), &data), &settings)?]
-        }
-        (_, _, [] | [_]) => vec![solver.solve(&problem, &settings)?.into()],
-        (_, _, taus) => solver.quantiles(&problem, taus, &settings)?.into_iter().map(Outcome::from).collect(),
-    };
+    let mut outcomes = solve(&solver, &problem, &statement, solved, &settings)?;
+    if statement.holds_aliased(&data) {
+        let mut settings = settings.clone();
+        settings.time_limit = settings.time_limit.map(|limit| limit.saturating_sub(start.elapsed()));
+        let refit =
+            |data: &Dataset| solve(&solver, &statement.problem(data, None)?, &statement, data, &settings);
+        aliased::hold_at_zero(&mut outcomes, solved, &refit)?;
+    }
     let (seconds, names) = (start.elapsed().as_secs_f64(), data.feature_names(data.coefficients()?));
-    outcomes
-        .iter_mut()
-        .filter(|_| a.is_some())
-        .for_each(|outcome| name_diverging(&mut outcome.fit, &names, &data));
+    for outcome in outcomes.iter_mut().filter(|_| a.is_some()) {
+        naming::name_columns(&mut outcome.fit, &names, &statement, &data);
+    }
     let mut findings = Findings::new(outcomes, statement.taus, seconds);
     findings.stages.prepare += stated;
-    if let Some(count @ ..FEW_CLUSTERS) = data.cluster_count()
-        && findings.outcomes[0].fit.std_errors.is_some()
-    {
-        findings.notes.push(format!(
-            "With only {count} clusters, the standard errors and intervals are likely to be too small."
-        ));
-    }
     let history = match &findings.outcomes[..] {
         [only] if common.report.is_some() => history(&solver, &problem, &statement, &only.fit, &settings),
         _ => Vec::new(),
     };
     drop(watch);
     let shows_residuals = findings.outcomes.len() == 1 && (common.report.is_some() || !common.json);
-    for Outcome { fit, fitted, .. } in
-        findings.outcomes.iter_mut().filter(|_| shows_residuals || common.fitted.is_some())
+    if shows_residuals
+        || common.fitted.is_some()
+        || (statement.link().is_some() && statement.is_unpenalised())
     {
-        let products = a.as_ref().map_or(Ok(fit.coefficients.clone()), |a| a.multiply(&fit.coefficients))?;
-        *fitted = products.iter().map(|value| value + fit.intercept).collect();
-        statement.link().into_iter().for_each(|link| link.to_means(fitted, data.offset.as_deref()));
+        for outcome in &mut findings.outcomes {
+            add_fitted(outcome, a.as_ref(), &statement, &data)?;
+        }
     }
 
+    let held = if statement.holds_aliased(&data) { findings.outcomes[0].fit.aliased.len() } else { 0 };
+    let inference = Inference::new(&statement, &data, names.len() - held);
+    findings.notes.extend(doubts::of_errors(&statement, &data, &findings.outcomes[0], &inference));
     findings.notes.iter().for_each(|note| tell("warning", note));
     let account = Account {
         statement: &statement,
         data: &data,
         edges: edges.as_ref(),
         findings: &findings,
-        inference: Inference::new(&statement, &data, names.len()),
+        inference,
         wants_errors: settings.std_errors,
         names,
         notes: console::told(),
+        deviations: OnceCell::new(),
     };
     write(&account, files, &history).map(|()| findings.status == Status::Optimal)
 }
 
-/// Puts names in the note that lists the diverging columns by number.
-///
-/// If all of a category's columns diverge, the first level, which has no column, is the one that is set apart.
-fn name_diverging(fit: &mut Fit, names: &[String], data: &Dataset) {
-    let (mut first, mut named) =
-        (0, Vec::from_iter(fit.diverging.iter().filter_map(|&j| names.get(j).cloned())));
-    for column in data.columns.iter().flatten() {
-        let own = column.features();
-        let span = first..first + own.len();
-        if let Encoding::Category { levels } = &column.encoding
-            && own.len() > 1
-            && fit.diverging.iter().filter(|j| span.contains(j)).count() == own.len()
-        {
-            named.retain(|name| !name.starts_with(&format!("{}=", column.name)));
-            named
-                .insert(0, format!("every level of {0}, against the first, {0}={1}", column.name, levels[0]));
-        }
-        first = span.end;
+/// One outcome, or one for each of several quantiles.
+fn solve(
+    solver: &Solver,
+    problem: &Problem,
+    statement: &Statement,
+    data: &Dataset,
+    settings: &Settings,
+) -> Result<Vec<Outcome>> {
+    Ok(match (statement.draws(), statement.path(), statement.taus) {
+        (Some(draws), _, _) => bootstrap::run(solver, problem, (statement, data), draws, settings)?,
+        (_, Some(options), _) => vec![path::run(solver, problem, options, data, settings)?],
+        (_, _, [] | [_]) => vec![solver.solve(problem, settings)?.into()],
+        (_, _, taus) => solver.quantiles(problem, taus, settings)?.into_iter().map(Outcome::from).collect(),
+    })
+}
+
+fn add_fitted(
+    outcome: &mut Outcome,
+    a: Option<&Matrix>,
+    statement: &Statement,
+    data: &Dataset,
+) -> Result<()> {
+    let fit = &outcome.fit;
+    let products = a.map_or(Ok(fit.coefficients.clone()), |a| a.multiply(&fit.coefficients))?;
+    outcome.fitted = products.iter().map(|value| value + fit.intercept).collect();
+    outcome.deviance = Deviance::new(statement, data, fit, &outcome.fitted);
+    if let Some(link) = statement.link() {
+        link.to_means(&mut outcome.fitted, data.offset.as_deref());
     }
-    let listed = console::listing(named, 30);
-    if !listed.is_empty() {
-        fit.notes[1] = format!("The coefficients of these columns grow without bound: {listed}.");
-    }
+    Ok(())
 }
 
 /// Each output is attempted, so that one failure does not lose the fit.
@@ -165,75 +171,9 @@ fn wants_std_errors(statement: &Statement, data: &Dataset, a: &Matrix) -> bool {
         || (data.has_many_levels && fits == 1 && a.columns() <= CHEAP_LEVELS);
     cheap
         || beside_a_long_fit
-        || statement
-            .inference
-            .is_some_and(|options| options.std_errors || options.robust || options.cluster.is_some())
-}
-
-fn along_path(
-    solver: &Solver,
-    problem: &Problem,
-    options: &Penalised,
-    (is_trend, data): (bool, &Dataset),
-    settings: &Settings,
-) -> Result<Outcome> {
-    let count = options.path_len(is_trend);
-    let (mut settings, mut null_fit) = (settings.clone(), None);
-    let grid = match options.lambda {
-        None => Grid::Count(count),
-        Some(0.0) => refuse!("a path cannot end at lambda 0, since its values are spaced by ratios"),
-        Some(last) => {
-            let found = null_fit.insert(solver.path(problem, &Grid::Count(1), &settings)?.remove(0));
-            settings.time_limit =
-                settings.time_limit.map(|limit| limit.saturating_sub(Duration::from_secs_f64(found.seconds)));
-            let first = found.lambda.unwrap_or(last).max(last);
-            if count > 100_000 {
-                refuse!("the length of the path is {count}, but must be at most 100000");
-            }
-            Grid::Values(
-                (0..count)
-                    .rev()
-                    .map(|k| last * (first / last).powf(k as f64 / (count - 1).max(1) as f64))
-                    .collect(),
-            )
-        }
-    };
-    let (path, validation) = if options.lambda.is_some() || options.no_cv {
-        (solver.path(problem, &grid, &settings)?, None)
-    } else {
-        let folds = options.folds(data.counted_rows());
-        let mut validation = solver.cross_validate(problem, &grid, &folds, &settings)?;
-        (std::mem::take(&mut validation.fits), Some(validation))
-    };
-
-    let chosen = validation
-        .as_ref()
-        .map_or(path.len() - 1, |found| if options.one_se { found.one_standard_error } else { found.best });
-    let mut fit = path[chosen].clone();
-    for other in (0..path.len()).filter(|&k| k != chosen).map(|k| &path[k]).chain(&null_fit) {
-        fit.work += other.work;
-        fit.stages += other.stages;
-        fit.iterations += other.iterations;
-    }
-    let worst = validation
-        .as_ref()
-        .map(|found| found.status)
-        .or(path.iter().map(|fit| fit.status).find(|&status| status != Status::Optimal));
-    match worst.filter(|&status| status != Status::Optimal) {
-        Some(status @ (Status::Cancelled | Status::TimeLimit)) => {
-            fit.notes.push(format!(
-                "The search for lambda was cut short ({status}), so this lambda is only the best so far."
-            ));
-            fit.status = status;
-        }
-        // No fold could be scored, so nothing speaks for this lambda. The library's note says so.
-        Some(status) if validation.as_ref().is_some_and(|found| found.mean[chosen].is_nan()) => {
-            fit.status = status
-        }
-        Some(status) => fit.notes.push(format!("Some fits along the path have no certificate ({status}).")),
-        None => {}
-    }
-    Ok(Outcome { path, validation, ..fit.into() })
+        || statement.inference.is_some_and(|options| {
+            options.std_errors || options.robust || options.cluster.is_some() || options.weight_kind.is_some()
+        })
 }
 
 /// ADMM's progress from a cold start at the final lambda and delta. It is a run of its own, because recording

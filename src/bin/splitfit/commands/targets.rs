@@ -4,6 +4,7 @@ use std::cell::LazyCell;
 
 use splitfit::{Fits, Grid, Matrix, Problem, Settings, Solver, Status, Targets};
 
+use super::path;
 use crate::console::{self, Watch, tell};
 use crate::failure::{Result, refuse};
 use crate::files::Output;
@@ -22,6 +23,7 @@ fn check(statement: &Statement, data: &Dataset) -> Result<()> {
         ("--std-errors", inference.is_some_and(|options| options.std_errors)),
         ("--robust", inference.is_some_and(|options| options.robust)),
         ("--cluster", inference.is_some_and(|options| options.cluster.is_some())),
+        ("a target of shares", data.has_trials),
         ("a list for --tau", statement.taus.len() > 1),
         ("--one-se", penalised.is_some_and(|options| options.one_se)),
         ("--no-cv", penalised.is_some_and(|options| options.no_cv)),
@@ -59,7 +61,7 @@ fn solve(
         return Ok(solver.solve_targets(problem, &targets, &settings)?);
     };
     let grid = Grid::Count(options.path_len(data.stored.is_none()));
-    let folds = options.folds(data.counted_rows());
+    let folds = path::folds(options, data)?;
     Ok(solver.cross_validate_targets(problem, &targets, &grid, &folds, &settings)?.fits)
 }
 

@@ -120,7 +120,7 @@ fn unsigned(text: &str, decimal: Decimal) -> Option<f64> {
 }
 
 /// A currency such as €, R$ or CHF, or a per cent sign.
-fn is_unit(text: &str) -> bool {
+pub fn is_unit(text: &str) -> bool {
     let symbol = text.trim_start_matches(|c: char| c.is_ascii_uppercase());
     let is_currency = |c: char| matches!(c, '$' | '£' | '¥' | '￥' | '฿' | '\u{20a0}'..='\u{20c0}');
     text == "%"
@@ -172,6 +172,18 @@ pub fn figure(field: &str, decimal: Decimal) -> Option<Figure<'_>> {
     };
     let value = sign * unsigned(&field[start..end], decimal)?;
     Some(Figure { value: if unit == "%" { value / 100.0 } else { value }, unit })
+}
+
+/// A number and the unit of measure after it, as in 57 mm, 3.5kg or 20 °C.
+pub fn measure(field: &str) -> Option<(&str, &str)> {
+    /// In characters.
+    const LONGEST_UNIT: usize = 12;
+    let (number, unit) = field.split_at(field.find(|c: char| c.is_alphabetic() || c == '°')?);
+    let is_set_off =
+        number.ends_with(char::is_whitespace) || unit.len() > 1 || ["m", "g", "s", "h"].contains(&unit);
+    let has_digits = unit.trim_end_matches(['2', '3']).contains(|c: char| c.is_ascii_digit());
+    let is_unit = is_set_off && !has_digits && unit.chars().count() <= LONGEST_UNIT;
+    Some((number.trim_end(), unit)).filter(|(number, _)| is_unit && is_number(number))
 }
 
 /// The number under a decimal point, and under a decimal comma.

@@ -1,124 +1,155 @@
-//! A Parquet or Arrow file as records of fields. The names are line 1.
+//! A Parquet or Arrow file: what it declares of each column, and its records. The names are line 1.
 
 use std::io::BufReader;
 
 use arrow_array::cast::AsArray;
-use arrow_array::{Array, RecordBatchReader, downcast_integer_array, downcast_temporal_array, types};
+use arrow_array::types::{Float64Type, Int64Type};
+use arrow_array::{Array, RecordBatchReader};
+use arrow_cast::{can_cast_types, cast};
 use arrow_ipc::reader::{FileReader, StreamReader};
-use arrow_schema::{DataType, TimeUnit};
+use arrow_schema::{ArrowError, DataType, Field, TimeUnit};
 use parquet::arrow::arrow_reader::ParquetRecordBatchReaderBuilder;
+use serde_json::Value;
 
-use super::cell::spell;
-use super::fields::{Visitor, tidy};
+use super::fields::{Declared, Visitor, tidy};
 use super::kind::Kind;
 use super::source::Source;
 use crate::console::tell;
-use crate::failure::{Failure, Result, guarded};
+use crate::failure::{Failure, Result, guarded, refuse};
 
-/// Cells that are held as text at a time.
+/// Cells that are held as fields at a time.
 const CELLS: usize = 1 << 18;
+const BATCH_ROWS: usize = 1024;
+/// The bytes that a stream's schema is looked for in.
+const SCHEMA_BYTES: u64 = 1 << 26;
 
 fn damaged(error: impl std::fmt::Display) -> Failure {
     Failure::Input(format!("the file is truncated or damaged: {error}"))
 }
 
-fn batches(source: &Source) -> Result<Box<dyn RecordBatchReader>> {
-    let (kind, is_stream) = (Kind::of(source)?, source.head(1)? == [0xff]);
-    let file = source.file()?;
-    Ok(match kind {
-        Kind::Parquet => Box::new(
-            ParquetRecordBatchReaderBuilder::try_new(file)
-                .and_then(|builder| builder.build())
-                .map_err(damaged)?,
-        ),
-        _ if is_stream => Box::new(StreamReader::try_new(BufReader::new(file), None).map_err(damaged)?),
-        _ => Box::new(FileReader::try_new(BufReader::new(file), None).map_err(damaged)?),
+/// Arrow's reader checks the byte order of a file, but not that of a stream.
+fn require_native_order(source: &Source) -> Result<()> {
+    let head = source.head(8)?;
+    let length = head.last_chunk().map_or(0, |&bytes| u32::from_le_bytes(bytes));
+    let head = source.head(8 + SCHEMA_BYTES.min(length.into()))?;
+    let message = arrow_ipc::root_as_message(head.get(8..).unwrap_or_default()).ok();
+    let schema = message.and_then(|message| message.header_as_schema());
+    if schema.is_some_and(|schema| !schema.endianness().equals_to_target_endianness()) {
+        refuse!("the stream's endianness is not this machine's; read it with pyarrow, and write it again");
+    }
+    Ok(())
+}
+
+fn batches(source: &Source, rows: usize) -> Result<Box<dyn RecordBatchReader>> {
+    Ok(if Kind::of(source)? == Kind::Parquet {
+        let builder = ParquetRecordBatchReaderBuilder::try_new(source.file()?).map_err(damaged)?;
+        Box::new(builder.with_batch_size(rows).build().map_err(damaged)?)
+    } else if source.head(1)? == [0xff] {
+        require_native_order(source)?;
+        Box::new(StreamReader::try_new(BufReader::new(source.file()?), None).map_err(damaged)?)
+    } else {
+        Box::new(FileReader::try_new(BufReader::new(source.file()?), None).map_err(damaged)?)
     })
 }
 
-/// An entry as a table would spell it. A duration or a time of day is in seconds, and a list or the like is empty.
-fn field(array: &dyn Array, i: usize) -> String {
-    if array.is_null(i) {
-        return String::new();
-    }
-    let decimal = |text: String| text.parse().map_or(text, spell);
+/// A column as fields, from which its values are read back exactly. A null is empty, a moment is in UTC, and a duration or a
+/// time of day is in seconds.
+fn fields(array: &dyn Array) -> std::result::Result<Vec<String>, ArrowError> {
+    let spelled = |value: Option<f64>| value.map_or(String::new(), |value| value.to_string());
+    let texts = |array: &dyn Array, spell: fn(&str) -> String| {
+        let texts = cast(array, &DataType::LargeUtf8)?;
+        Ok(texts.as_string::<i64>().iter().map(|text| spell(text.unwrap_or_default())).collect())
+    };
+    let moment = |text: &str| text.replace("T00:00:00", "").replace('T', " ");
     match array.data_type() {
-        DataType::Float64 => spell(array.as_primitive::<types::Float64Type>().value(i)),
-        DataType::Float32 => spell(array.as_primitive::<types::Float32Type>().value(i).into()),
-        DataType::Float16 => spell(array.as_primitive::<types::Float16Type>().value(i).into()),
-        DataType::Decimal32(..) => decimal(array.as_primitive::<types::Decimal32Type>().value_as_string(i)),
-        DataType::Decimal64(..) => decimal(array.as_primitive::<types::Decimal64Type>().value_as_string(i)),
-        DataType::Decimal128(..) => decimal(array.as_primitive::<types::Decimal128Type>().value_as_string(i)),
-        DataType::Decimal256(..) => decimal(array.as_primitive::<types::Decimal256Type>().value_as_string(i)),
-        DataType::Boolean => if array.as_boolean().value(i) { "True" } else { "False" }.into(),
-        DataType::Utf8 => tidy(array.as_string::<i32>().value(i)).into(),
-        DataType::LargeUtf8 => tidy(array.as_string::<i64>().value(i)).into(),
-        DataType::Utf8View => tidy(array.as_string_view().value(i)).into(),
-        DataType::Binary => tidy(&String::from_utf8_lossy(array.as_binary::<i32>().value(i))).into(),
-        DataType::LargeBinary => tidy(&String::from_utf8_lossy(array.as_binary::<i64>().value(i))).into(),
-        DataType::Duration(unit) => spell(match unit {
-            TimeUnit::Second => array.as_primitive::<types::DurationSecondType>().value(i) as f64,
-            TimeUnit::Millisecond => {
-                array.as_primitive::<types::DurationMillisecondType>().value(i) as f64 / 1e3
-            }
-            TimeUnit::Microsecond => {
-                array.as_primitive::<types::DurationMicrosecondType>().value(i) as f64 / 1e6
-            }
-            TimeUnit::Nanosecond => {
-                array.as_primitive::<types::DurationNanosecondType>().value(i) as f64 / 1e9
-            }
-        }),
-        DataType::Dictionary(..) => {
-            let dictionary = array.as_any_dictionary();
-            field(dictionary.keys(), i).parse().map_or(String::new(), |key| field(dictionary.values(), key))
+        DataType::Dictionary(_, values) => fields(&cast(array, values)?),
+        DataType::Duration(unit) | DataType::Time32(unit) | DataType::Time64(unit) => {
+            let per_second = match unit {
+                TimeUnit::Second => 1.0,
+                TimeUnit::Millisecond => 1e3,
+                TimeUnit::Microsecond => 1e6,
+                TimeUnit::Nanosecond => 1e9,
+            };
+            let ticks = cast(array, &DataType::Int64)?;
+            let seconds = |ticks: Option<i64>| Some(ticks? as f64 / per_second);
+            Ok(ticks.as_primitive::<Int64Type>().iter().map(seconds).map(spelled).collect())
         }
-        _ => downcast_integer_array!(
-            array => array.value(i).to_string(),
-            _ => downcast_temporal_array!(
-                array => match (array.value_as_datetime(i), array.value_as_time(i)) {
-                    (Some(moment), _) => moment.to_string().replace(" 00:00:00", ""),
-                    (_, time) => time.map_or(String::new(), |time| spell((time - chrono::NaiveTime::MIN).as_seconds_f64())),
-                },
-                _ => String::new()
-            )
-        ),
+        DataType::Timestamp(unit, _) => texts(&cast(array, &DataType::Timestamp(*unit, None))?, moment),
+        DataType::Date32 | DataType::Date64 => texts(array, moment),
+        DataType::Boolean => texts(array, |text| text.replace('t', "T").replace('f', "F")),
+        kind if kind.is_floating() => {
+            Ok(cast(array, &DataType::Float64)?.as_primitive::<Float64Type>().iter().map(spelled).collect())
+        }
+        kind if kind.is_nested() || !can_cast_types(kind, &DataType::LargeUtf8) => {
+            Ok(vec![String::new(); array.len()])
+        }
+        _ => texts(array, |text| tidy(text).into()),
     }
 }
 
-pub fn scan(source: &Source, visit: Visitor) -> Result<()> {
-    let mut batches = guarded(|| batches(source))?;
-    let schema = batches.schema();
-    for field in schema.fields() {
-        if field.extension_type_name() == Some("pandas.period") {
-            tell(
-                "warning",
-                format!(
-                    "column \"{}\" is read as a count of periods since 1970, and not as days",
-                    field.name()
-                ),
-            );
-        } else if field.data_type().is_nested() {
-            tell("note", format!("column \"{}\" holds lists or records, which are not read", field.name()));
-        }
+/// `first` is the column's first entry, with any dictionary; and `pandas` is what that wrote about the table.
+fn declare(field: &Field, first: Option<&dyn Array>, pandas: &Value) -> Result<Declared> {
+    let name = field.name().as_str();
+    let listed = |key: &str| pandas[key].as_array().into_iter().flatten();
+    let is_categorical =
+        |column: &Value| column["field_name"] == name && column["pandas_type"] == "categorical";
+    if field.extension_type_name() == Some("pandas.period") {
+        tell(
+            "warning",
+            format!("column \"{name}\" is read as a count of periods since 1970, and not as days"),
+        );
+    } else if field.data_type().is_nested() {
+        tell("note", format!("column \"{name}\" holds lists or records, which are not read"));
     }
+    Ok(match field.data_type() {
+        _ if listed("index_columns").any(|index| index == name) => Declared::Index,
+        DataType::Dictionary(_, values) if values.is_string() => {
+            let levels =
+                first.and_then(|first| first.as_any_dictionary_opt()).map(|first| fields(first.values()));
+            Declared::Category(levels.transpose().map_err(damaged)?.unwrap_or_default())
+        }
+        DataType::Dictionary(..) => Declared::Category(Vec::new()),
+        _ if listed("columns").any(is_categorical) => Declared::Category(Vec::new()),
+        DataType::Duration(_) | DataType::Time32(_) | DataType::Time64(_) => Declared::Number,
+        kind if kind.is_numeric() => Declared::Number,
+        _ => Declared::Text,
+    })
+}
+
+pub fn declared(source: &Source) -> Result<Vec<Declared>> {
+    guarded(|| {
+        // A batch that spans two of Parquet's row groups would lose the order of its dictionaries.
+        let mut batches = batches(source, 1)?;
+        let schema = batches.schema();
+        let first = batches.next().transpose().map_err(damaged)?;
+        let pandas = schema.metadata().get("pandas").and_then(|text| serde_json::from_str(text).ok());
+        let pandas = pandas.unwrap_or_default();
+        let column = |j: usize| first.as_ref().map(|batch| batch.column(j).as_ref());
+        schema.fields().iter().enumerate().map(|(j, field)| declare(field, column(j), &pandas)).collect()
+    })
+}
+
+pub fn scan(source: &Source, visit: Visitor) -> Result<()> {
+    let mut batches = guarded(|| batches(source, BATCH_ROWS))?;
+    let schema = batches.schema();
     // This is what pandas calls an index without a name.
-    let names = schema
-        .fields()
-        .iter()
-        .map(|field| if field.name().starts_with("__index_level_") { "" } else { tidy(field.name()) });
-    let (names, mut line): (Vec<&str>, _) = (names.collect(), 1);
+    let is_unnamed = |name: &str| name.starts_with("__index_level_");
+    let names =
+        schema.fields().iter().map(|field| if is_unnamed(field.name()) { "" } else { tidy(field.name()) });
+    let names = Vec::from_iter(names);
+    let mut line = 1;
     if names.is_empty() || !visit(line, &names)? {
         return Ok(());
     }
     let step = CELLS.div_ceil(names.len());
     while let Some(batch) = guarded(|| batches.next().transpose().map_err(damaged))? {
         for start in (0..batch.num_rows()).step_by(step) {
-            let rows = start..batch.num_rows().min(start + step);
-            let row = |i: usize| batch.columns().iter().map(move |column| field(column, i));
-            let cells: Vec<String> = guarded(|| Ok(rows.flat_map(row).collect()))?;
-            for fields in cells.chunks(names.len()) {
+            let rows = batch.slice(start, step.min(batch.num_rows() - start));
+            let columns: Vec<Vec<String>> =
+                guarded(|| rows.columns().iter().map(|column| fields(column).map_err(damaged)).collect())?;
+            for i in 0..rows.num_rows() {
                 line += 1;
-                if !visit(line, &fields.iter().map(String::as_str).collect::<Vec<_>>())? {
+                if !visit(line, &Vec::from_iter(columns.iter().map(|column| column[i].as_str())))? {
                     return Ok(());
                 }
             }

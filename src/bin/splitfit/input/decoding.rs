@@ -2,15 +2,21 @@
 
 use std::io::{self, Read};
 
-use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
+use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
+use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::source::Source;
 use crate::args::Format;
+use crate::console::tell;
 use crate::failure::{Result, refuse};
 
 /// In bytes. It holds five million numbers at full precision.
 pub const LONGEST_LINE: usize = 128 << 20;
+
+/// The encoding is told from so many bytes, from the first piece on that is not ASCII.
+const EVIDENCE: usize = 4 << 20;
+const PIECE: usize = 1 << 16;
 
 /// Ends every line, the last too, with one line feed, and drops the end-of-file mark of old Windows tools.
 struct Lines<R> {
@@ -72,40 +78,66 @@ impl<R: Read> Read for Lines<R> {
 
 /// A text file as UTF-8 with plain line endings.
 pub fn plain_text(source: &Source) -> Result<impl Read> {
-    decoded(source, &Format::default(), false)
+    decoded(source, encoding(source, &Format::default())?, 0, false)
 }
 
-/// The file as UTF-8 with plain line endings, as far as its encoding is marked, evident or given.
-pub fn decoded<'s>(
-    source: &'s Source,
-    format: &Format,
-    tabs_are_spaces: bool,
-) -> Result<impl Read + use<'s>> {
+fn detected(source: &Source) -> Result<&'static Encoding> {
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    let mut reader = source.reader()?;
+    let mut piece = vec![0; PIECE];
+    let mut evidence = 0;
+    while evidence < EVIDENCE {
+        let len = reader.read(&mut piece)?;
+        evidence += if detector.feed(&piece[..len], len == 0) { len } else { 0 };
+        if len == 0 {
+            break;
+        }
+    }
+    let encoding = detector.guess(None, Utf8Detection::Allow);
+    if encoding != UTF_8 {
+        tell(
+            "note",
+            format!("the text is not UTF-8, and is read as {}; --encoding names another", encoding.name()),
+        );
+    }
+    Ok(encoding)
+}
+
+pub fn encoding(source: &Source, format: &Format) -> Result<&'static Encoding> {
     let head = source.head(512)?;
-    let zeros =
-        |first: usize| 4 * head.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count() > head.len();
-    let encoding = match &format.encoding {
-        Some(label) => match Encoding::for_label_no_replacement(label.as_bytes())
-            .or(Encoding::for_label(label.replace('-', "").as_bytes()))
-        {
-            None => refuse!("\"{label}\" is not a known encoding; try utf-8, windows-1252 or shift_jis"),
-            known => known,
-        },
-        None if zeros(0) && zeros(1) => {
+    if let Some(label) = &format.encoding {
+        let named = |label: &str| Encoding::for_label_no_replacement(label.as_bytes());
+        let Some(encoding) = named(label).or(named(&label.replace('-', ""))) else {
+            refuse!("\"{label}\" is not a known encoding; try utf-8, windows-1252 or shift_jis")
+        };
+        return Ok(encoding);
+    }
+    // The detector knows no UTF-16, whose digits have a zero in every other byte.
+    let zeros = |first: usize| head.iter().skip(first).step_by(2).filter(|&&byte| byte == 0).count();
+    match (Encoding::for_bom(&head), [0, 1].map(|first| 4 * zeros(first) > head.len())) {
+        (_, [true, true]) => {
             refuse!("this is not text in UTF-8, UTF-16 or a code page, nor a known binary format")
         }
-        None if zeros(1) => Some(UTF_16LE),
-        None if zeros(0) => Some(UTF_16BE),
-        None if head.contains(&0) && Encoding::for_bom(&head).is_none() => {
-            refuse!("this is not a table, nor a known matrix format")
-        }
-        None => None,
-    };
+        (Some((marked, _)), _) => Ok(marked),
+        (_, [false, true]) => Ok(UTF_16LE),
+        (_, [true, false]) => Ok(UTF_16BE),
+        _ if head.contains(&0) => refuse!("this is not a table, nor a known matrix format"),
+        _ => detected(source),
+    }
+}
+
+/// The file with plain line endings, and with its first lines emptied. UTF-8 is passed on unchecked.
+pub fn decoded<'s>(
+    source: &'s Source,
+    encoding: &'static Encoding,
+    skip: usize,
+    tabs_are_spaces: bool,
+) -> Result<impl Read + use<'s>> {
     let inner = DecodeReaderBytesBuilder::new()
-        .encoding(encoding)
+        .encoding(Some(encoding).filter(|&encoding| encoding != UTF_8))
         .bom_override(true)
         .strip_bom(true)
         .utf8_passthru(true)
         .build(source.reader()?);
-    Ok(Lines { inner, previous: b'\n', tabs_are_spaces, skip: format.skip.unwrap_or(0), length: 0 })
+    Ok(Lines { inner, previous: b'\n', tabs_are_spaces, skip, length: 0 })
 }

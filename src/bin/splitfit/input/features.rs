@@ -1,77 +1,183 @@
-//! Which columns of a table become features.
+//! Which columns of a table become features, and how they are read.
 
 use std::collections::HashSet;
 
 use super::cell::looser_key;
-use super::columns::Reader;
+use super::fields::Declared;
+use super::reader::Reader;
 use super::survey::{Content, Survey};
 use crate::args::Features;
 use crate::console::tell;
 use crate::failure::{Result, refuse};
+use crate::formula::{Catalogue, Input};
 
-const ROW_NUMBERS: [&str; 8] = ["id", "index", "row", "rowid", "no", "nr", "obs", "#"];
+const ROW_NUMBERS: [&str; 10] =
+    ["id", "index", "row", "rowid", "rowname", "rownames", "no", "nr", "obs", "#"];
+const CODES: [&str; 8] = ["zip", "zipcode", "postcode", "postalcode", "plz", "fips", "phone", "areacode"];
 
-/// Tells of a column that nobody chose, and that may not be what it seems.
-fn warn(survey: &Survey, j: usize, content: &Content) {
-    let (name, tally) = (survey.table.name(j), &survey.tallies[j]);
-    let doubt = match content {
-        Content::Numbers(_) if tally.counts_rows() && ROW_NUMBERS.contains(&looser_key(&name).as_str()) => {
-            "only counts the rows, yet is a feature; --exclude leaves it out"
-        }
-        Content::Numbers(_) if !tally.counts_rows() && survey.has_digit_dates(j) => {
-            "is read as numbers, but they could be dates; --date-format says so"
-        }
-        Content::Levels if tally.numbers > 0 => {
-            "has numbers among its texts, and each is a level; --missing lists any text that means no value"
-        }
-        _ => return,
-    };
-    tell("warning", format!("column \"{name}\" {doubt}"));
+/// A table's columns, under the options that say what they are.
+pub struct Choice<'c> {
+    survey: &'c Survey<'c, 'c>,
+    categorical: Vec<usize>,
+    excluded: Vec<usize>,
+    bases: Vec<(usize, &'c str)>,
+    /// Those that have another use, such as the weights.
+    taken: &'c [usize],
 }
 
-/// The readers of the columns that are named, or else of all that are usable and not `taken`.
-pub fn readers(survey: &Survey, features: &Features, taken: &[usize]) -> Result<Vec<Reader>> {
-    let table = survey.table;
-    let find = |names: &[String]| names.iter().map(|name| table.find(name)).collect::<Result<Vec<usize>>>();
-    let (named, categorical, excluded) =
-        (find(&features.names)?, find(&features.categorical)?, find(&features.exclude)?);
-    if let Some(&j) = named.iter().find(|j| taken.contains(j)) {
-        refuse!(
-            "column \"{}\" is the target, the weights, the offset or the ID, so it cannot be a feature too",
-            table.name(j)
-        );
-    }
-    let chosen = if named.is_empty() { (0..table.names.len()).collect() } else { named.clone() };
-    let (mut readers, mut seen) = (Vec::new(), HashSet::new());
-    for j in chosen.into_iter().filter(|j| !taken.contains(j) && !excluded.contains(j)) {
-        let (name, is_declared) = (table.name(j), categorical.contains(&j));
-        let content = if is_declared { Content::Levels } else { survey.content(j)? };
-        let left_out = match &content {
-            Content::Empty if table.names[j].is_empty() => continue,
-            _ if !named.is_empty() => None,
-            _ if j == 0 && table.names[j].is_empty() => {
-                Some("the unnamed first column, as row labels".into())
+impl<'c> Choice<'c> {
+    pub fn new(survey: &'c Survey, features: &'c Features, taken: &'c [usize]) -> Result<Self> {
+        let table = survey.table;
+        let find =
+            |names: &[String]| names.iter().map(|name| table.find(name)).collect::<Result<Vec<usize>>>();
+        let mut categorical = find(&features.categorical)?;
+        let mut bases: Vec<(usize, &str)> = Vec::new();
+        for base in &features.base {
+            let column = table.find(&base.column)?;
+            if bases.iter().any(|other| other.0 == column) {
+                refuse!("--base names column \"{}\" twice", base.column);
             }
-            _ if table.names[j].is_empty() && table.is_typed() => Some("the unnamed index".into()),
-            Content::Empty => Some(format!("column \"{name}\", which is empty")),
-            Content::Labels => {
-                Some(format!("column \"{name}\", as row labels; --categorical makes it a category"))
-            }
-            Content::Dates(_) => {
-                Some(format!("column \"{name}\", which holds dates; name it in --features to use it as days"))
-            }
-            _ => None,
-        };
-        if let Some(what) = left_out {
-            tell("note", format!("left out {what}"));
-        } else if !seen.insert(name.clone()) {
-            refuse!("two of the feature columns are called \"{name}\"");
-        } else {
-            if !is_declared && (named.is_empty() || content == Content::Levels) {
-                warn(survey, j, &content);
-            }
-            readers.push(Reader::new(survey, j, &content)?);
+            bases.push((column, &base.level));
+            categorical.push(column);
         }
+        Ok(Choice { survey, categorical, excluded: find(&features.exclude)?, bases, taken })
     }
-    Ok(readers)
+
+    fn content(&self, column: usize) -> Result<Content> {
+        if self.categorical.contains(&column) { Ok(Content::Levels) } else { self.survey.content(column) }
+    }
+
+    /// Tells of a column that may not be what it seems.
+    fn warn(&self, column: usize, content: &Content, is_named: bool) {
+        let (name, tally) = (self.survey.table.name(column), &self.survey.tallies[column]);
+        let declared = self.survey.table.declared(column);
+        let is_called = |names: &[&str]| names.contains(&looser_key(&name).as_str());
+        let doubt = match content {
+            Content::Numbers(_) if !is_named && tally.counts_rows() && is_called(&ROW_NUMBERS) => {
+                "only counts the rows, yet is a feature; --exclude leaves it out"
+            }
+            Content::Numbers(_)
+                if !is_named && !tally.counts_rows() && self.survey.has_digit_dates(column) =>
+            {
+                "is read as numbers, but they could be dates; --date-format says so"
+            }
+            Content::Numbers(_) if tally.padded > 0 || is_called(&CODES) => {
+                "gets a slope, but its numbers could be codes; --categorical makes them levels"
+            }
+            Content::Numbers(_) if declared == Some(&Declared::Text) => {
+                "is stored as text, and read as numbers"
+            }
+            Content::Numbers(_) | Content::Dates(_) | Content::Empty => return,
+            _ if self.categorical.contains(&column) || matches!(declared, Some(Declared::Category(_))) => {
+                return;
+            }
+            _ if tally.is_numeric() => {
+                "holds codes, and each is a level; in --formula, I() takes them as numbers"
+            }
+            _ if tally.has_mixed_units() => {
+                "has amounts in several units or among other texts, and each is a level"
+            }
+            _ if tally.numbers > 0 => {
+                "has numbers among its texts, and each is a level; --missing lists any text that means no value"
+            }
+            _ => return,
+        };
+        tell("warning", format!("column \"{name}\" {doubt}"));
+    }
+
+    /// Why a column is no feature unless it is named.
+    fn objection(&self, column: usize) -> Result<Option<String>> {
+        let table = self.survey.table;
+        let name = table.name(column);
+        let is_unnamed = table.names[column].is_empty();
+        Ok(Some(match self.content(column)? {
+            _ if column == 0 && is_unnamed => "the unnamed first column, as row labels".into(),
+            _ if is_unnamed && table.is_typed() => "the unnamed index".into(),
+            _ if table.declared(column) == Some(&Declared::Index) && !self.categorical.contains(&column) => {
+                format!("column \"{name}\", which is the file's index; name it in --features to use it")
+            }
+            Content::Empty => format!("column \"{name}\", which is empty"),
+            Content::Labels => format!("column \"{name}\", as row labels; --categorical makes it a category"),
+            Content::Dates(_) => {
+                format!("column \"{name}\", which holds dates; name it in --features to use it as days")
+            }
+            _ => return Ok(None),
+        }))
+    }
+
+    /// The columns that are named, or else all that are usable.
+    pub fn inputs(&self, names: &[String]) -> Result<Vec<Input>> {
+        let mut columns = if names.is_empty() { self.others(&[])? } else { Vec::new() };
+        for name in names {
+            columns.extend(Some(self.find(name)?).filter(|column| !self.excluded.contains(column)));
+        }
+        let mut seen = HashSet::new();
+        let input = |column: usize| {
+            if self.taken.contains(&column) {
+                let uses = "the target, the weights, the offset or the ID";
+                refuse!("column \"{}\" is {uses}, so it cannot be a feature too", self.name(column));
+            } else if !seen.insert(self.name(column)) {
+                refuse!("two of the feature columns are called \"{}\"", self.name(column));
+            }
+            Ok(Input { column, is_category: self.is_category(column)? })
+        };
+        columns.into_iter().map(input).collect()
+    }
+
+    pub fn readers(&self, inputs: &[Input]) -> Result<Vec<Reader>> {
+        for &(column, _) in &self.bases {
+            if !inputs.contains(&Input { column, is_category: true }) {
+                refuse!("--base names column \"{}\", which is no category of the model", self.name(column));
+            }
+        }
+        let reader = |&Input { column, is_category }: &Input| {
+            let found = self.content(column)?;
+            let content = match found {
+                Content::Levels | Content::Labels if !is_category => Content::Numbers(None),
+                _ if is_category => Content::Levels,
+                _ => found.clone(),
+            };
+            if matches!(found, Content::Levels | Content::Labels) == is_category {
+                self.warn(column, &content, true);
+            }
+            let base = self.bases.iter().find(|base| base.0 == column).map(|base| base.1);
+            Reader::new(self.survey, column, &content, base)
+        };
+        inputs.iter().map(reader).collect()
+    }
+}
+
+impl Catalogue for Choice<'_> {
+    fn find(&self, name: &str) -> Result<usize> {
+        self.survey.table.find(name)
+    }
+
+    fn name(&self, column: usize) -> String {
+        self.survey.table.name(column)
+    }
+
+    fn is_category(&self, column: usize) -> Result<bool> {
+        Ok(matches!(self.content(column)?, Content::Levels | Content::Labels))
+    }
+
+    fn has_numbers(&self, column: usize) -> Result<bool> {
+        Ok(self.survey.tallies[column].is_numeric() || !self.is_category(column)?)
+    }
+
+    fn others(&self, response: &[usize]) -> Result<Vec<usize>> {
+        let is_free =
+            |j: &usize| !self.taken.contains(j) && !self.excluded.contains(j) && !response.contains(j);
+        let is_nothing =
+            |j: &usize| self.survey.table.names[*j].is_empty() && self.survey.tallies[*j].is_empty();
+        let mut columns = Vec::new();
+        for column in (0..self.survey.tallies.len()).filter(|j| is_free(j) && !is_nothing(j)) {
+            if let Some(objection) = self.objection(column)? {
+                tell("note", format!("left out {objection}"));
+            } else {
+                self.warn(column, &self.content(column)?, false);
+                columns.push(column);
+            }
+        }
+        Ok(columns)
+    }
 }

@@ -17,7 +17,11 @@ const MUTANTS: u64 = 6000;
 const TABLE: &str = "Trial\n\nday,x,kind,y\n,mm,,kg\n13/01/24,$1.50,a,(2)\n14/01/24,\"$2,000.25\",\"b\nc\",3%\n15/01/24,.,a,4%\n\
 16/01/24,7,a,5%\n,,,\n17/01/24,8,b,1%\nTotal,2016.75,,11%\n\n* A note\n";
 /// The options, and the file that is mutated. `clean` is a table with the features a, b and c.
-const SEEDS: [(&str, &[u8]); 12] = [
+const SEEDS: [(&str, &[u8]); 13] = [
+    (
+        "logistic FILE --formula cbind(s,f)~k*log(x) --not-missing NA",
+        b"s,f,k,x\n1,2,NA,3 mm\n2,2,b,4 mm\n0,5,b,7 mm\n",
+    ),
     ("lad FILE --target x --exclude y --id day", TABLE.as_bytes()),
     (
         "lad FILE --target y --cluster 2 --missing -9",

@@ -1,9 +1,8 @@
 //! The levels of a category, numbered as they appear.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 
 use super::cell::{appearance, is_gap, key, label};
-use super::tally::MOST_LEVELS;
 use crate::console::{listing, tell};
 use crate::failure::{Result, refuse};
 
@@ -17,43 +16,69 @@ pub struct Levels {
     codes: HashMap<String, usize>,
     /// If the levels are a saved model's, so that no other may occur: those that each [`likeness`] could mean.
     closed: Option<HashMap<String, Vec<usize>>>,
+    unseen: BTreeSet<String>,
+    /// The order that the file declares, and the level that is to come first.
+    order: Vec<String>,
+    pub base: Option<String>,
 }
 
 /// The same for levels that may be one in two spellings.
 fn likeness(level: &str) -> String {
-    label(&key(level))
+    let bare = level.trim_end_matches(['.', ',', ';']);
+    label(&key(if bare.is_empty() { level } else { bare }))
 }
 
 impl Levels {
+    pub fn ordered(order: &[String]) -> Self {
+        Levels { order: order.to_vec(), ..Levels::default() }
+    }
+
     pub fn saved(names: &[String]) -> Self {
         let mut alike: HashMap<String, Vec<usize>> = HashMap::new();
-        names.iter().enumerate().for_each(|(code, name)| alike.entry(likeness(name)).or_default().push(code));
-        Levels { names: names.to_vec(), codes: names.iter().cloned().zip(0..).collect(), closed: Some(alike) }
+        for (code, name) in names.iter().enumerate() {
+            alike.entry(likeness(name)).or_default().push(code);
+        }
+        let codes = names.iter().cloned().zip(0..).collect();
+        Levels { names: names.to_vec(), codes, closed: Some(alike), ..Levels::ordered(names) }
+    }
+
+    pub fn count(&self) -> usize {
+        self.names.len()
     }
 
     pub fn knows(&self, field: &str) -> bool {
         self.codes.contains_key(field)
     }
 
-    pub fn code(&mut self, line: usize, column: &str, field: &str) -> Result<usize> {
-        if let Some(&code) = self.codes.get(field) {
-            return Ok(code);
+    /// The one saved level that a field could mean.
+    fn meant(&self, field: &str) -> Option<usize> {
+        match self.closed.as_ref()?.get(&likeness(field))?[..] {
+            [code] => Some(code),
+            _ => None,
         }
-        let code = match self.closed.as_ref().map(|alike| alike.get(&likeness(field)).map(Vec::as_slice)) {
-            Some(Some(&[code])) => code,
-            Some(_) => refuse!(
-                "line {line}, column \"{column}\": the model has not seen the level \"{field}\"; it knows: {}",
-                listing(&self.names, LISTED)
-            ),
-            None if self.names.len() == MOST_LEVELS => {
-                refuse!("column \"{column}\" has more than {MOST_LEVELS} levels; leave it out with --exclude")
-            }
-            // Spellings that look the same are one level.
-            None => *self.codes.entry(appearance(field)).or_insert_with(|| {
+    }
+
+    /// Whether a field can have a code. One that cannot is remembered for a warning.
+    pub fn admits(&mut self, field: &str) -> bool {
+        let is_admitted = self.closed.is_none() || self.knows(field) || self.meant(field).is_some();
+        if !is_admitted {
+            self.unseen.insert(field.into());
+        }
+        is_admitted
+    }
+
+    /// For a field that it admits.
+    pub fn code(&mut self, column: &str, field: &str) -> usize {
+        if let Some(&code) = self.codes.get(field) {
+            return code;
+        }
+        // Spellings that look the same are one level.
+        let code = self.meant(field).unwrap_or_else(|| {
+            *self.codes.entry(appearance(field)).or_insert_with(|| {
                 self.names.push(field.into());
                 self.names.len() - 1
-            }),
-        };
+            })
+        });
         if self.names[code] != field {
             tell(
                 "note",
@@ -61,47 +86,68 @@ impl Levels {
             );
         }
         self.codes.insert(field.into(), code);
-        Ok(code)
+        code
     }
 
-    /// The levels in sorted order, which is by value if they are all numbers; and each code's place among them.
-    pub fn sorted(&self) -> (Vec<String>, Vec<usize>) {
+    /// The levels in order, and each code's place among them. Those without a declared place are sorted, by value if all are numbers.
+    pub fn sorted(&self, column: &str) -> Result<(Vec<String>, Vec<usize>)> {
         let mut order: Vec<usize> = (0..self.names.len()).collect();
-        if self.closed.is_none() {
-            order.sort_by_key(|&code| &self.names[code]);
-            if let Ok(values) =
-                self.names.iter().map(|name| name.parse()).collect::<std::result::Result<Vec<f64>, _>>()
-            {
-                order.sort_by(|&a, &b| values[a].total_cmp(&values[b]));
-            }
+        order.sort_by_key(|&code| &self.names[code]);
+        let values: Option<Vec<f64>> = self.names.iter().map(|name| name.parse().ok()).collect();
+        if let Some(values) = values {
+            order.sort_by(|&a, &b| values[a].total_cmp(&values[b]));
+        }
+        let places: HashMap<&String, usize> = self.order.iter().zip(0..).collect();
+        order.sort_by_key(|&code| places.get(&self.names[code]).unwrap_or(&usize::MAX));
+        if let Some(base) = self.base.as_ref().filter(|_| !order.is_empty()) {
+            let Some(code) = self.codes.get(base).copied().or_else(|| Levels::saved(&self.names).meant(base))
+            else {
+                let known = listing(order.iter().map(|&code| &self.names[code]), LISTED);
+                refuse!("--base names the level \"{base}\", but column \"{column}\" has: {known}")
+            };
+            order.sort_by_key(|&other| other != code);
         }
         let mut ranks = vec![0; order.len()];
-        order.iter().enumerate().for_each(|(rank, &code)| ranks[code] = rank);
-        (order.iter().map(|&code| self.names[code].clone()).collect(), ranks)
+        for (rank, &code) in order.iter().enumerate() {
+            ranks[code] = rank;
+        }
+        Ok((order.iter().map(|&code| self.names[code].clone()).collect(), ranks))
     }
 
-    /// Warns of new levels that may be one and the same, or none at all.
-    pub fn warn(&self, column: &str) {
-        if self.closed.is_some() {
-            return;
-        }
+    pub fn warn_of_twins(&self, subject: &str) {
         let mut first = HashMap::new();
         let pairs = self.names.iter().filter_map(|name| {
-            Some(*first.entry(likeness(name)).or_insert(name))
-                .filter(|&other| other != name)
-                .map(|other| format!("\"{other}\" and \"{name}\""))
+            let other = *first.entry(likeness(name)).or_insert(name);
+            (other != name).then(|| format!("\"{other}\" and \"{name}\""))
         });
         let pairs = listing(pairs, 3);
         if !pairs.is_empty() {
             tell(
                 "warning",
-                format!(
-                    "column \"{column}\" has levels that differ only in spelling, and each is fitted apart: {pairs}"
-                ),
+                format!("{subject} has levels that differ only in spelling, and are kept apart: {pairs}"),
             );
         }
+    }
+
+    /// Warns of a feature's levels that the model has not seen; or of new ones that may be one and the same, or none at all.
+    pub fn warn(&self, column: &str) {
+        if !self.unseen.is_empty() {
+            let unseen = listing(self.unseen.iter().map(|level| format!("\"{level}\"")), LISTED);
+            let known = listing(&self.names, LISTED);
+            let cause = format!("column \"{column}\": the model has not seen the level {unseen}");
+            tell("warning", format!("{cause}, so those rows have no prediction; it knows: {known}"));
+        }
+        if self.closed.is_some() {
+            return;
+        }
+        self.warn_of_twins(&format!("column \"{column}\""));
         let is_mark = |name: &&String| is_gap(name) && !name.starts_with(char::is_alphabetic);
-        if let Some(mark) = self.names.iter().find(is_mark).filter(|_| !self.knows("+")) {
+        if let [only] = &self.names[..] {
+            tell(
+                "note",
+                format!("column \"{column}\" has only the level \"{only}\", so it gives nothing to compare"),
+            );
+        } else if let Some(mark) = self.names.iter().find(is_mark).filter(|_| !self.knows("+")) {
             tell(
                 "note",
                 format!(

@@ -3,6 +3,7 @@
 use splitfit::Matrix;
 
 use super::kind::Kind;
+use super::memory::require_memory;
 use super::source::Source;
 use super::{libsvm, market, numpy};
 use crate::failure::{Result, refuse};
@@ -19,6 +20,33 @@ impl Stored {
             Stored::Owned(matrix) => Ok(matrix.clone()),
             Stored::Mapped(map) => numpy::view(map),
         }
+    }
+
+    /// A copy of some rows and columns, each listed in order. Rows may repeat. It is sparse if this is.
+    pub fn select(&self, rows: &[usize], columns: &[usize]) -> Result<Stored> {
+        let a = self.matrix()?;
+        let firsts = Vec::from_iter((0..=a.rows()).map(|i| rows.partition_point(|&row| row < i)));
+        let places = Vec::from_iter((0..a.columns()).map(|j| columns.binary_search(&j).ok()));
+        let visit = |put: &mut dyn FnMut(usize, usize, f64)| {
+            a.for_each(|i, j, value| {
+                if let Some(place) = places[j] {
+                    (firsts[i]..firsts[i + 1]).for_each(|row| put(row, place, value));
+                }
+            });
+        };
+        let (height, width) = (rows.len(), columns.len());
+        let mut stored = 0;
+        visit(&mut |_, _, _| stored += 1);
+        if stored < height.saturating_mul(width) {
+            require_memory(stored, 5)?;
+            let mut entries = Vec::with_capacity(stored);
+            visit(&mut |i, j, value| entries.push((i, j, value)));
+            return Ok(Stored::Owned(Matrix::from_triplets(height, width, &entries)?));
+        }
+        require_memory(height, width)?;
+        let mut values = vec![0.0; height * width];
+        visit(&mut |i, j, value| values[i * width + j] += value);
+        Ok(Stored::Owned(Matrix::row_major(height, width, values)?))
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::cell::{key, looser_key};
 use super::dataset::Dataset;
-use super::schema::Encoding;
+use crate::formula::Effect;
 
 /// The coefficients that a name stands for. A category's name stands for all of its indicators.
 pub struct Names([HashMap<String, Vec<usize>>; 3]);
@@ -15,14 +15,10 @@ impl Names {
     pub fn new(data: &Dataset, features: &[String]) -> Self {
         let mut all: Vec<(&str, Vec<usize>)> =
             features.iter().enumerate().map(|(j, name)| (&name[..], vec![j])).collect();
-        let (mut start, mut bases) = (0, Vec::new());
-        for column in data.columns.iter().flatten() {
-            let count = column.features().len();
-            if let Encoding::Category { levels } = &column.encoding {
-                all.push((&column.name, (start..start + count).collect()));
-                bases.extend(levels.first().map(|level| format!("{}={level}", column.name)));
-            }
-            start += count;
+        let mut bases = Vec::new();
+        for Effect { name, features, base, .. } in &data.effects {
+            all.push((name, features.clone().collect()));
+            bases.extend(base.as_ref().map(|level| format!("{name}={level}")));
         }
         all.extend(bases.iter().map(|name| (&name[..], Vec::new())));
         Names(KEYS.map(|key| all.iter().map(|(name, members)| (key(name), members.clone())).collect()))

@@ -3,7 +3,8 @@
 use std::io::Read;
 
 use memmap2::Mmap;
-use npyz::{DType, Endianness, NpyHeader, Order, TypeChar};
+use npyz::{AutoSerialize, DType, Deserialize, NpyFile, NpyHeader, Order, TypeChar};
+use num_complex::Complex;
 use splitfit::Matrix;
 
 use super::memory::require_memory;
@@ -12,11 +13,11 @@ use crate::failure::{Failure, Result, refuse};
 
 /// An array's header, with the bytes of its entries.
 struct Array<'b> {
+    header: NpyHeader,
     shape: Vec<usize>,
     by_rows: bool,
     kind: TypeChar,
     size: usize,
-    big_endian: bool,
     bytes: &'b [u8],
 }
 
@@ -63,41 +64,41 @@ impl<'b> Array<'b> {
             );
         }
         let shape = header.shape().iter().map(|&side| side as usize).collect();
-        let big_endian = dtype.endianness() == Endianness::Big;
-        Ok(Array {
-            shape,
-            by_rows: header.order() == Order::C,
-            kind,
-            size,
-            big_endian,
-            bytes: &bytes[..bytes.len().min(needed as usize)],
-        })
+        let bytes = &bytes[..bytes.len().min(needed as usize)];
+        Ok(Array { shape, by_rows: header.order() == Order::C, header, kind, size, bytes })
+    }
+
+    fn read<T: Deserialize, const N: usize>(&self, convert: fn(T) -> [f64; N]) -> Result<Vec<f64>> {
+        require_memory(self.bytes.len() / self.size, N)?;
+        let mut values = Vec::with_capacity(N * self.bytes.len() / self.size);
+        let entries = NpyFile::with_header(self.header.clone(), self.bytes).data();
+        for entry in entries.map_err(|error| Failure::Input(error.to_string()))? {
+            values.extend(convert(entry?));
+        }
+        Ok(values)
     }
 
     /// Each entry as f64, which holds every index exactly.
-    fn numbers(&self) -> Result<impl Iterator<Item = f64>> {
-        let convert: fn(u64, u32) -> f64 = match (self.kind, self.size) {
-            (TypeChar::Float, 8) => |bits, _| f64::from_bits(bits),
-            (TypeChar::Float, 4) => |bits, _| f32::from_bits(bits as u32).into(),
-            (TypeChar::Float, 2) => |bits, _| half::f16::from_bits(bits as u16).into(),
-            (TypeChar::Int, 1..=8) => |bits, unused| ((bits << unused) as i64 >> unused) as f64,
-            (TypeChar::Uint | TypeChar::Bool, 1..=8) => |bits, _| bits as f64,
-            (kind, size) => refuse!(
-                "the array holds {kind:?} of {size} bytes; floats, integers and booleans are supported"
-            ),
-        };
-        require_memory(self.bytes.len() / self.size, 1)?;
-        let append = |bits: u64, &byte: &u8| bits << 8 | u64::from(byte);
-        Ok(self.bytes.chunks(self.size).map(move |bytes| {
-            convert(
-                if self.big_endian {
-                    bytes.iter().fold(0, append)
-                } else {
-                    bytes.iter().rev().fold(0, append)
-                },
-                64 - 8 * self.size as u32,
-            )
-        }))
+    fn numbers(&self) -> Result<Vec<f64>> {
+        match (self.kind, self.size) {
+            (TypeChar::Float, 8) => self.read(|value: f64| [value]),
+            (TypeChar::Float, 4) => self.read(|value: f32| [value.into()]),
+            (TypeChar::Float, 2) => self.read(|value: half::f16| [value.into()]),
+            (TypeChar::Int, 8) => self.read(|value: i64| [value as f64]),
+            (TypeChar::Int, 4) => self.read(|value: i32| [value.into()]),
+            (TypeChar::Int, 2) => self.read(|value: i16| [value.into()]),
+            (TypeChar::Int, 1) => self.read(|value: i8| [value.into()]),
+            (TypeChar::Uint, 8) => self.read(|value: u64| [value as f64]),
+            (TypeChar::Uint, 4) => self.read(|value: u32| [value.into()]),
+            (TypeChar::Uint, 2) => self.read(|value: u16| [value.into()]),
+            (TypeChar::Uint, 1) => self.read(|value: u8| [value.into()]),
+            (TypeChar::Bool, 1) => self.read(|value: bool| [value.into()]),
+            (kind, size) => {
+                refuse!(
+                    "the array holds {kind:?} of {size} bytes; floats, integers and booleans are supported"
+                )
+            }
+        }
     }
 
     fn sides(&self) -> Result<(usize, usize)> {
@@ -119,19 +120,18 @@ impl<'b> Array<'b> {
 
     /// The matrix in place, if its entries are this machine's floats.
     fn borrowed(&self) -> Option<Result<Matrix<'b>>> {
-        match (self.kind, self.size, self.big_endian == cfg!(target_endian = "big")) {
-            (TypeChar::Float, 4, true) => {
-                Some(self.shaped(bytemuck::try_cast_slice::<u8, f32>(self.bytes).ok()?))
-            }
-            (TypeChar::Float, 8, true) => {
-                Some(self.shaped(bytemuck::try_cast_slice::<u8, f64>(self.bytes).ok()?))
-            }
-            _ => None,
+        let dtype = self.header.dtype();
+        if dtype == f32::default_dtype() {
+            Some(self.shaped(bytemuck::try_cast_slice::<u8, f32>(self.bytes).ok()?))
+        } else if dtype == f64::default_dtype() {
+            Some(self.shaped(bytemuck::try_cast_slice::<u8, f64>(self.bytes).ok()?))
+        } else {
+            None
         }
     }
 
     fn owned(&self) -> Result<Matrix<'static>> {
-        self.shaped(self.numbers()?.collect::<Vec<f64>>())
+        self.shaped(self.numbers()?)
     }
 }
 
@@ -164,15 +164,15 @@ pub struct Numbers {
 
 /// `check` sees the shape before any number is read.
 pub fn numbers(map: &Mmap, check: impl FnOnce(&[usize]) -> Result<()>) -> Result<Numbers> {
-    let mut array = Array::parse(map)?;
+    let array = Array::parse(map)?;
     check(&array.shape)?;
     let is_complex = array.kind == TypeChar::Complex;
     let parts = if is_complex { 2 } else { 1 };
-    if is_complex {
-        array.kind = TypeChar::Float;
-        array.size /= 2;
-    }
-    let mut values: Vec<f64> = array.numbers()?.collect();
+    let mut values = match (is_complex, array.size) {
+        (true, 8) => array.read(|value: Complex<f32>| [value.re.into(), value.im.into()]),
+        (true, 16) => array.read(|value: Complex<f64>| [value.re, value.im]),
+        _ => array.numbers(),
+    }?;
     if !array.by_rows {
         let stored = values.clone();
         for (mut rest, entry) in values.chunks_exact_mut(parts).enumerate() {
@@ -213,9 +213,9 @@ pub fn open_npz(source: &Source) -> Result<Matrix<'static>> {
         .filter(|&&byte| byte != 0)
         .map(|&byte| byte as char)
         .collect();
-    let values: Vec<f64> = Array::parse(&member("data")?)?.numbers()?.collect();
+    let values: Vec<f64> = Array::parse(&member("data")?)?.numbers()?;
     let mut indices = |name: &str| -> Result<Vec<i64>> {
-        Ok(Array::parse(&member(name)?)?.numbers()?.map(|index| index as i64).collect())
+        Ok(Array::parse(&member(name)?)?.numbers()?.into_iter().map(|index| index as i64).collect())
     };
     let [rows, columns] = indices("shape")?[..] else { refuse!("the sparse array is not a matrix") };
     let (rows, columns) = (rows as usize, columns as usize);

@@ -31,13 +31,35 @@ impl Link {
         }
     }
 
+    pub fn mean(self, eta: f64) -> f64 {
+        if self == Link::Logit { (1.0 + (-eta).exp()).recip() } else { eta.exp() }
+    }
+
     /// Turns each Ax + c into a probability or a mean.
     pub fn to_means(self, values: &mut [f64], offset: Option<&[f64]>) {
         for (i, value) in values.iter_mut().enumerate() {
-            let eta = *value + offset.map_or(0.0, |offset| offset[i]);
-            *value = if self == Link::Logit { (1.0 + (-eta).exp()).recip() } else { eta.exp() };
+            *value = self.mean(*value + offset.map_or(0.0, |offset| offset[i]));
         }
     }
+}
+
+/// Whether a logistic fit's numbers are shares, with their trials as weights. Two values could as well be labels, unless they give whole successes.
+pub fn are_shares(b: &[f64], weights: &[f64]) -> bool {
+    let rows = || b.iter().zip(weights);
+    let Some(&fraction) = b.iter().find(|&&b| b.fract() != 0.0) else { return false };
+    let other = b.iter().find(|&&b| b != fraction);
+    let has_a_third = b.iter().any(|b| *b != fraction && Some(b) != other);
+    let are_whole = || rows().all(|(b, weight)| (b * weight - (b * weight).round()).abs() < 0.01);
+    b.iter().all(|b| (0.0..=1.0).contains(b)) && (has_a_third || are_whole())
+}
+
+/// The offset of some exposures. `place` names a row.
+pub fn logarithms(exposures: &mut [f64], place: impl Fn(usize) -> String) -> Result<()> {
+    if let Some(row) = exposures.iter().position(|&exposure| exposure <= 0.0) {
+        refuse!("{}: the exposure is {}, but must be above 0", place(row), exposures[row]);
+    }
+    exposures.iter_mut().for_each(|exposure| *exposure = exposure.ln());
+    Ok(())
 }
 
 /// Checks a target, and turns two labels into 0 and 1, which it returns in that order.
@@ -79,8 +101,10 @@ pub fn read(
     commonest.sort_by_key(|&place| std::cmp::Reverse(labels[place].2));
     if let Some(&third) = commonest.iter().skip(2).min() {
         let two = listing(commonest[..2].iter().map(|&place| format!("\"{}\"", written(place))), 2);
+        let are_fractions = levels.is_none() && b.iter().all(|b| (0.0..=1.0).contains(b));
+        let advice = if are_fractions { "; shares need their trials as --weights" } else { "" };
         refuse!(
-            "{}: \"{}\" is a third label beside {two}, but a logistic fit takes two",
+            "{}: \"{}\" is a third label beside {two}, but a logistic fit takes two{advice}",
             place(labels[third].1),
             written(third)
         );

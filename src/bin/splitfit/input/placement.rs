@@ -1,7 +1,10 @@
 //! Where the rows that were used stand in their file.
 
 use super::survey::Survey;
+use crate::console::{listing, tell};
+use crate::failure::{Result, refuse};
 
+#[derive(Default)]
 pub struct Placement {
     /// For each row that was used, its number among the data rows, from 0. `None` if none was dropped.
     kept: Option<Vec<usize>>,
@@ -21,6 +24,24 @@ impl Placement {
 
     pub fn in_table(kept: Vec<usize>, survey: &Survey) -> Self {
         Placement { void: survey.void.iter().map(|row| row.1).collect(), ..Self::among(kept, survey.rows) }
+    }
+
+    /// Warns of the rows that were dropped, for these causes. It is an error if none is left.
+    pub fn tell_of_dropped(&self, causes: &[String]) -> Result<()> {
+        let causes = listing(causes, 8);
+        let total = self.data_rows;
+        let dropped = self.kept.as_ref().map_or(0, |kept| total - kept.len());
+        if total == 0 {
+            refuse!("there are no data rows");
+        } else if dropped == total {
+            refuse!("every row has a missing value ({causes})");
+        } else if dropped > 0 {
+            tell(
+                "warning",
+                format!("dropped {dropped} of {total} rows that have a missing value ({causes})"),
+            );
+        }
+        Ok(())
     }
 
     pub fn is_whole(&self) -> bool {

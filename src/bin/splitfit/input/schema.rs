@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::dates::Spelling;
 use crate::args::Decimal;
+use crate::formula::Design;
 
 /// How a column of a table becomes features. It is saved with a model.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -32,13 +33,26 @@ pub enum Encoding {
     },
 }
 
-impl Column {
-    pub fn features(&self) -> Vec<String> {
-        match &self.encoding {
-            Encoding::Category { levels } => {
-                levels.iter().skip(1).map(|level| format!("{}={level}", self.name)).collect()
-            }
-            _ => vec![self.name.clone()],
-        }
+/// Where the offset of `--offset` or `--exposure` comes from.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Offset {
+    /// `None` if it came from a file of its own.
+    pub column: Option<Column>,
+    /// Whether the offset is the logarithm of that.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_exposure: bool,
+}
+
+/// For each column, its levels if it is a category.
+pub fn levels(columns: &[Column]) -> Vec<Option<&[String]>> {
+    let mut all = Vec::new();
+    for column in columns {
+        all.push(if let Encoding::Category { levels } = &column.encoding { Some(&levels[..]) } else { None });
     }
+    all
+}
+
+/// The design in which each column is a term.
+pub fn plain_design(columns: &[Column]) -> Design {
+    Design::of_columns(columns.iter().map(|column| column.name.clone()), &levels(columns))
 }

@@ -1,16 +1,17 @@
 //! The files beside the data: responses, weights, operators and labels.
 
-use std::collections::HashMap;
 use std::io::Read;
 use std::path::Path;
 
 use splitfit::Matrix;
 
-use super::columns::{self, Ids, Reader};
+use super::columns::{self, Ids};
 use super::kind::Kind;
+use super::levels::Levels;
 use super::matrix::{Named, Stored, flatten, matrix_file};
 use super::names::Names;
 use super::outline::Expect;
+use super::reader::Reader;
 use super::source::Source;
 use super::survey::{Content, Survey};
 use super::table::Table;
@@ -151,7 +152,7 @@ pub fn classes(path: &Path, format: &Format) -> Result<Columns> {
 /// Those that are neither empty nor comments, each with its number.
 fn text_lines(source: &Source, format: &Format) -> Result<Vec<(usize, String)>> {
     let mut bytes = Vec::new();
-    decoding::decoded(source, &side_format(format), false)?.read_to_end(&mut bytes)?;
+    decoding::decoded(source, decoding::encoding(source, format)?, 0, false)?.read_to_end(&mut bytes)?;
     let text = String::from_utf8_lossy(&bytes);
     let lines =
         (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
@@ -216,12 +217,10 @@ pub fn ids(path: &Path, format: &Format, rows: usize) -> Result<Ids> {
 
 /// A number for each distinct label.
 pub fn numbered(labels: &[String]) -> Vec<usize> {
-    let mut numbers = HashMap::new();
-    let number = |label: &String| {
-        let next = numbers.len();
-        *numbers.entry(cell::label(label)).or_insert(next)
-    };
-    labels.iter().map(number).collect()
+    let mut levels = Levels::default();
+    let numbers = labels.iter().map(|label| levels.code("labels", label)).collect();
+    levels.warn_of_twins("the file of labels");
+    numbers
 }
 
 /// The group of each of the operator's rows.
@@ -247,4 +246,24 @@ pub fn clusters(path: &Path, format: &Format, rows: usize) -> Result<Vec<usize>>
         refuse!("cluster label {} in {} is missing", row + 1, path.display());
     }
     Ok(numbered(&labels))
+}
+
+/// The contents of `--response`: numbers, or indices into some labels. They are zeros beside those of `several` targets.
+pub struct Response {
+    pub values: Vec<f64>,
+    pub levels: Option<Vec<String>>,
+    pub several: Option<Named>,
+}
+
+impl Response {
+    pub fn read(path: &Path, has_classes: bool, format: &Format) -> Result<Self> {
+        let read = if has_classes { classes } else { vector_or_matrix };
+        Ok(match read(path, format)? {
+            Columns::One(values, levels) => Response { values, levels, several: None },
+            Columns::Several(named) => {
+                let values = vec![0.0; named.stored.matrix()?.rows()];
+                Response { values, levels: None, several: Some(named) }
+            }
+        })
+    }
 }

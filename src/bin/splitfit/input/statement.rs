@@ -14,9 +14,10 @@ use super::outcomes::Link;
 use super::side;
 use crate::args::{
     Common, Features, Huber, Inference, Interval, LossName, Method, Model, Neighbours, Penalised, Regression,
-    ScaleName, Unpenalised, UpdateName, Weights,
+    ScaleName, Unpenalised, UpdateName, WeightKind, Weights,
 };
 use crate::failure::{Result, refuse};
+use crate::formula::Formula;
 
 /// What the fitting commands have in common, whichever of them it is.
 pub struct Statement<'m> {
@@ -125,7 +126,8 @@ impl<'m> Statement<'m> {
     ) -> Self {
         Statement {
             loss: Some(loss),
-            intercept: !regression.no_intercept,
+            intercept: !regression.no_intercept
+                && regression.features.formula.as_ref().is_none_or(Formula::has_intercept),
             features: Some(&regression.features),
             weights: Some(&regression.weights),
             ..Self::bare(model, command, &regression.common)
@@ -151,6 +153,9 @@ impl<'m> Statement<'m> {
             && low > high
         {
             refuse!("--nonnegative cannot go with --bounds whose HIGH, {high}, is below 0");
+        }
+        if self.request().is_exposure && self.loss != Some(Loss::Poisson) {
+            refuse!("--exposure applies only to a Poisson fit");
         }
         self.inference.map_or(Ok(()), |inference| self.check_inference(inference))
     }
@@ -193,6 +198,11 @@ impl<'m> Statement<'m> {
         self.is_unpenalised() && self.bounds().is_none()
     }
 
+    /// Whether the coefficients of aliased columns are held at 0, as R does. A matrix keeps the solution of least norm.
+    pub fn holds_aliased(&self, data: &Dataset) -> bool {
+        self.allows_inference() && data.columns.is_some()
+    }
+
     /// The penalty's options, if they ask for a path of lambdas.
     pub fn path(&self) -> Option<&'m Penalised> {
         self.penalised.filter(|penalised| penalised.lambda.is_none() || penalised.path.is_some())
@@ -220,14 +230,17 @@ impl<'m> Statement<'m> {
             Model::Logistic { offset, .. } | Model::Poisson { offset, .. } => Some(offset),
             _ => self.penalised.map(|penalised| &penalised.offset),
         };
+        let cluster = self.inference.and_then(|inference| inference.cluster.as_deref());
         Request {
             common: self.common,
             link: self.link(),
-            offset: offset.and_then(|given| given.offset.as_deref()),
+            intercept: self.intercept,
+            offset: offset.and_then(|given| given.offset.as_deref().or(given.exposure.as_deref())),
+            is_exposure: offset.is_some_and(|given| given.exposure.is_some()),
             features: self.features,
             weights: self.weights.and_then(|weights| weights.column.as_deref()),
             position,
-            cluster: self.inference.and_then(|inference| inference.cluster.as_deref()),
+            cluster: cluster.or(self.penalised.and_then(|penalised| penalised.fold_by.as_deref())),
             grid: self.neighbours().map_or(&[], |neighbours| &neighbours.grid),
         }
     }
@@ -240,11 +253,46 @@ impl<'m> Statement<'m> {
 
     /// That of the formula's standard errors.
     pub fn covariance(&self, data: &Dataset) -> Covariance {
-        match (&data.clusters, self.inference) {
-            (Some(labels), _) => Covariance::Clustered(labels[..].into()),
-            (_, Some(Inference { robust: true, .. })) => Covariance::Robust,
-            _ => Covariance::Classical,
+        match &data.clusters {
+            Some(labels) => Covariance::Clustered(labels[..].into()),
+            None if self.is_robust() => Covariance::Robust,
+            None => Covariance::Classical,
         }
+    }
+
+    pub fn weight_kind(&self) -> WeightKind {
+        self.inference.and_then(|inference| inference.weight_kind).unwrap_or(WeightKind::Frequency)
+    }
+
+    /// Whether its standard errors allow for unequal variances. Huber's own formula has no place for precision weights.
+    pub fn is_robust(&self) -> bool {
+        let is_huber = matches!(self.loss, Some(Loss::Huber { .. } | Loss::ScaledHuber { .. }));
+        match self.weight_kind() {
+            WeightKind::Sampling => true,
+            WeightKind::Precision if is_huber => true,
+            _ => self.inference.is_some_and(|inference| inference.robust),
+        }
+    }
+
+    /// How many observations the rows stand for.
+    pub fn observations(&self, data: &Dataset) -> f64 {
+        if self.weight_kind() == WeightKind::Frequency && !data.has_trials {
+            (0..data.b.len()).map(|row| data.weight(row)).sum()
+        } else {
+            data.counted_rows() as f64
+        }
+    }
+
+    /// The offset, as a formula would have it.
+    pub fn offset_name(&self, data: &Dataset) -> Option<String> {
+        let request = self.request();
+        let of_option = data.offset_source.as_ref().and_then(|source| {
+            let name = source.column.as_ref().map(|column| column.name.as_str()).or(request.offset)?;
+            Some(if source.is_exposure { format!("log({name})") } else { name.into() })
+        });
+        let of_formula =
+            data.design.iter().flat_map(|design| &design.offsets).map(|offset| offset.name.clone());
+        of_option.into_iter().chain(of_formula).reduce(|first, second| format!("{first} + {second}"))
     }
 
     /// Every file that the command may read. A column's name counts too, since with a matrix it is a file's.

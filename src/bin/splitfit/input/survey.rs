@@ -2,7 +2,7 @@
 
 use super::cell;
 use super::dates::{self, Dates, Formats, Spelling};
-use super::fields::is_blank;
+use super::fields::{Declared, is_blank};
 use super::memory::require_memory;
 use super::schema::Column;
 use super::table::Table;
@@ -51,7 +51,10 @@ impl<'t, 's> Survey<'t, 's> {
         let spellings = saved.iter().filter_map(|column| Some(column.dates.as_ref()?.format.as_str()));
         let formats = Formats::new(table.format.date_format.as_deref(), spellings.collect());
         let width = table.names.len();
-        let (mut tallies, mut totals) = (vec![Tally::default(); width], Totals::new(width));
+        let mut tallies =
+            Vec::from_iter((0..width).map(|j| Tally::new(table.declared(j) == Some(&Declared::Text))));
+        let mut totals = Totals::new(width);
+        let may_have_totals = table.is_data && !table.is_typed() && !table.format.keep_totals;
         let (mut readings, mut empty, mut rows) = (Vec::new(), Vec::new(), 0);
         // Each line that does not follow on from the row before, with its row.
         let mut jumps: Vec<(usize, usize)> = Vec::new();
@@ -82,7 +85,7 @@ impl<'t, 's> Survey<'t, 's> {
             for ((tally, field), &readings) in tallies.iter_mut().zip(fields).zip(&readings) {
                 tally.add(line, field, readings, &formats);
             }
-            if table.is_data {
+            if may_have_totals {
                 totals.add(line, fields, &readings);
             }
             Ok(())
@@ -93,6 +96,7 @@ impl<'t, 's> Survey<'t, 's> {
         };
         let mut void: Vec<(usize, usize)> = empty.into_iter().chain(totals.lines()).map(place).collect();
         void.sort_unstable();
+        let tallies = Vec::from_iter(tallies.into_iter().map(Tally::without_unit));
         let decimal = majority([0, 1].map(|mark| tallies.iter().map(|tally| tally.marks[mark]).sum()));
         let after_blank = after_blank.filter(|_| jumps.len() < rows || rows == 2);
         Ok(Survey { table, formats, tallies, decimal, rows: rows - void.len(), void, after_blank })
@@ -127,6 +131,9 @@ impl<'t, 's> Survey<'t, 's> {
 
     /// The decimal mark of a column: from the option, its own numbers, the other columns, a saved model, or the delimiter.
     pub fn decimal(&self, column: usize, saved: Option<Decimal>) -> Result<Option<Decimal>> {
+        if self.table.declared(column) == Some(&Declared::Number) {
+            return Ok(Some(Decimal::Point));
+        }
         let (tally, delimiter) = (&self.tallies[column], self.table.delimiter());
         let known = self.table.format.decimal.or(majority(tally.marks)).or(self.decimal);
         let (None, Some((line, field))) = (known, &tally.ambiguous) else { return Ok(known) };
@@ -176,11 +183,14 @@ impl<'t, 's> Survey<'t, 's> {
         let tally = &self.tallies[column];
         Ok(match self.best_dates(column, None) {
             _ if tally.is_empty() => Content::Empty,
+            _ if matches!(self.table.declared(column), Some(Declared::Category(_))) => Content::Levels,
             Some(Dates { spelling, is_stated: true, example, .. }) if example.1.len() >= 6 => {
                 Content::Dates(spelling)
             }
-            _ if tally.is_numeric() => Content::Numbers(self.decimal(column, None)?),
-            Some(Dates { spelling, .. }) if tally.has_labels() || !spelling.is_period() => {
+            _ if tally.is_numeric() && !tally.has_codes() => Content::Numbers(self.decimal(column, None)?),
+            Some(Dates { spelling, .. })
+                if !tally.is_numeric() && (tally.has_labels() || !spelling.is_period()) =>
+            {
                 Content::Dates(spelling)
             }
             _ if tally.has_labels() => Content::Labels,

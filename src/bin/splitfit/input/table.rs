@@ -1,7 +1,8 @@
 //! A table: its columns by name, and its rows without the comments and footnotes.
 
 use super::cell::{is_gap, is_number, is_words, key, looser_key};
-use super::fields::is_blank;
+use super::columnar;
+use super::fields::{Declared, MARKED, is_blank};
 use super::outline::{Expect, Outline, is_comment};
 use super::records::Records;
 use super::source::Source;
@@ -16,6 +17,8 @@ const FOOTNOTES: usize = 200;
 const FOOTNOTE_STARTS: [&str; 12] =
     ["*", "†", "‡", "©", "source", "note", "footnote", "quelle", "fuente", "fonte", "copyright", "generated"];
 
+type RowVisitor<'v> = &'v mut dyn FnMut(usize, &[&str]) -> Result<()>;
+
 pub struct Table<'s> {
     records: Records<'s>,
     pub format: &'s Format,
@@ -24,6 +27,8 @@ pub struct Table<'s> {
     pub has_header: bool,
     /// Whether its rows are observations, and not those of a matrix or a vector.
     pub is_data: bool,
+    /// Empty unless the file has types.
+    declared: Vec<Declared>,
     first_line: usize,
     numeric: Vec<usize>,
     /// The numbers that mean missing.
@@ -36,7 +41,9 @@ impl<'s> Table<'s> {
         let Outline { names, has_header, first_line, numeric } = Outline::new(&records, format, expect)?;
         let sentinels = format.missing_numbers();
         let is_data = !matches!(expect, Expect::Numbers);
-        Ok(Table { records, format, names, has_header, is_data, first_line, numeric, sentinels })
+        let declared =
+            if let Records::Columnar(source) = records { columnar::declared(source)? } else { Vec::new() };
+        Ok(Table { records, format, names, has_header, is_data, declared, first_line, numeric, sentinels })
     }
 
     pub fn delimiter(&self) -> Option<u8> {
@@ -46,6 +53,10 @@ impl<'s> Table<'s> {
     /// Whether it was stored by a program, with nothing around it.
     pub fn is_typed(&self) -> bool {
         matches!(self.records, Records::Columnar(_))
+    }
+
+    pub fn declared(&self, column: usize) -> Option<&Declared> {
+        self.declared.get(column)
     }
 
     /// Whether a record could be a remark below the table. It is `apart` after an empty row or another remark.
@@ -76,15 +87,10 @@ impl<'s> Table<'s> {
                 && field.replace(',', ".").parse().is_ok_and(|value| self.sentinels.contains(&value)))
     }
 
-    /// Gives a record one field for each name, and NA for what `--missing` lists.
-    fn pass_on(
-        &self,
-        line: usize,
-        fields: &[&str],
-        visit: &mut impl FnMut(usize, &[&str]) -> Result<()>,
-    ) -> Result<()> {
+    /// Gives a record one field for each name.
+    fn pass_on(&self, line: usize, fields: &[&str], visit: RowVisitor) -> Result<()> {
         let width = self.names.len();
-        if fields.len() == width && self.format.missing.is_empty() && !(width == 1 && is_comment(fields[0])) {
+        if fields.len() == width && !(width == 1 && is_comment(fields[0])) {
             return visit(line, fields);
         }
         let named = self.names.iter().rposition(|name| !name.is_empty()).map_or(width, |last| last + 1);
@@ -96,14 +102,26 @@ impl<'s> Table<'s> {
                 if fields.len() < width { "; is the file truncated, or is this a footnote?" } else { "" };
             refuse!("line {line} has {} fields, but the table has {width} columns{cause}", fields.len());
         }
-        let field = |j: usize| {
-            fields.get(j).map_or("", |&field| if self.is_marked_missing(field) { "NA" } else { field })
-        };
-        visit(line, &(0..width).map(field).collect::<Vec<_>>())
+        visit(line, &Vec::from_iter((0..width).map(|j| fields.get(j).copied().unwrap_or_default())))
     }
 
     /// Visits each row down to the last that has data. Empty rows above that are among them.
     pub fn rows(&self, mut visit: impl FnMut(usize, &[&str]) -> Result<()>) -> Result<()> {
+        self.rows_as_written(&mut |line, fields| {
+            if self.format.missing.is_empty() {
+                return visit(line, fields);
+            }
+            visit(
+                line,
+                &Vec::from_iter(
+                    fields.iter().map(|&field| if self.is_marked_missing(field) { MARKED } else { field }),
+                ),
+            )
+        })
+    }
+
+    /// The same, without regard to `--missing`.
+    pub fn rows_as_written(&self, visit: RowVisitor) -> Result<()> {
         // Empty rows and remarks wait here until more data shows that they are within the table.
         let (mut held, mut remarks, mut next): (Vec<(usize, Vec<String>)>, _, _) = (Vec::new(), 0, None);
         let has_layout = !self.is_typed();
@@ -123,10 +141,10 @@ impl<'s> Table<'s> {
                 held.push((line, fields.iter().map(|&field| field.into()).collect()));
             } else {
                 for (line, fields) in held.drain(..) {
-                    self.pass_on(line, &fields.iter().map(String::as_str).collect::<Vec<_>>(), &mut visit)?;
+                    self.pass_on(line, &fields.iter().map(String::as_str).collect::<Vec<_>>(), visit)?;
                 }
                 remarks = 0;
-                self.pass_on(line, fields, &mut visit)?;
+                self.pass_on(line, fields, visit)?;
             }
             Ok(true)
         })?;

@@ -10,6 +10,10 @@ use super::dates::{Calendar, Formats};
 pub const MOST_LEVELS: usize = 1_000_000;
 /// More distinct numbers than this are measurements.
 const CODES: usize = 24;
+/// More distinct amounts of one unit than this are measurements, and no doses.
+const DOSES: usize = 12;
+/// Whole numbers that all have so many digits, with zeros in front of some, are codes.
+const CODE_DIGITS: usize = 5;
 /// What people write for a missing number.
 const SENTINELS: [f64; 10] =
     [-99.0, -999.0, -9999.0, -99999.0, -99.9, -99.99, -999.9, 999.0, 9999.0, 99999.0];
@@ -38,9 +42,29 @@ pub struct Tally {
     last: f64,
     /// Numbers that are one more than the one before.
     successors: usize,
+    /// Whether the file stores it as text.
+    is_stored_as_text: bool,
+    /// Whole numbers with a zero in front; and the fewest and the most characters of any number.
+    pub padded: usize,
+    lengths: Option<(usize, usize)>,
+    /// Hashes of the numbers, while they could be codes.
+    spellings: HashSet<u64>,
+    /// Texts that are a number and a unit; and for the first such unit, the tally of its numbers.
+    measures: usize,
+    measured: Option<Box<Tally>>,
+    /// The unit of measure that its numbers were written with, if any.
+    pub unit: String,
+}
+
+fn hash(field: &str) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(field)
 }
 
 impl Tally {
+    pub fn new(is_stored_as_text: bool) -> Self {
+        Tally { is_stored_as_text, ..Tally::default() }
+    }
+
     pub fn add(&mut self, line: usize, field: &str, readings: [Option<f64>; 2], formats: &Formats) {
         match readings {
             [None, None] if cell::is_missing(field) => return,
@@ -62,8 +86,55 @@ impl Tally {
             self.range =
                 Some(self.range.map_or((value, value), |(low, high)| (low.min(value), high.max(value))));
         }
+        self.add_spelling(field);
         self.successors += usize::from(self.numbers > 0 && value == self.last + 1.0);
         (self.numbers, self.last) = (self.numbers + 1, value);
+    }
+
+    fn add_spelling(&mut self, field: &str) {
+        let len = field.len();
+        let is_whole = || field.bytes().all(|byte| byte.is_ascii_digit());
+        self.padded += usize::from(len > 1 && field.starts_with('0') && is_whole());
+        let (shortest, longest) =
+            self.lengths.map_or((len, len), |(low, high)| (low.min(len), high.max(len)));
+        self.lengths = Some((shortest, longest));
+        let could_be_code =
+            self.is_stored_as_text || (shortest == longest && len >= CODE_DIGITS && is_whole());
+        if could_be_code && self.spellings.len() <= MOST_LEVELS {
+            self.spellings.insert(hash(field));
+        }
+    }
+
+    fn add_measure(&mut self, line: usize, (number, unit): (&str, &str), formats: &Formats) {
+        self.measures += 1;
+        let measured =
+            self.measured.get_or_insert_with(|| Tally { unit: unit.into(), ..Tally::default() }.into());
+        if measured.unit == unit {
+            measured.add(line, number, cell::readings(number), formats);
+        }
+    }
+
+    /// That of its numbers, if all its texts are many different amounts of one unit.
+    pub fn without_unit(mut self) -> Self {
+        let takes_over = |measured: &mut Box<Tally>| {
+            let amounts = measured.codes.len();
+            let are_varied = amounts > DOSES || (amounts > 2 && 10 * amounts > 9 * measured.numbers);
+            measured.numbers == self.texts && measured.numbers > self.numbers && are_varied
+        };
+        self.measured.take_if(takes_over).map_or(self, |measured| *measured)
+    }
+
+    /// Whether it is mostly amounts, but in several units or among other texts.
+    pub fn has_mixed_units(&self) -> bool {
+        2 * self.measures > self.texts && self.distinct.len() > DOSES
+    }
+
+    /// Whether its numbers are names: postcodes and the like, or what a file stores as text unless that is many fractions or prices.
+    pub fn has_codes(&self) -> bool {
+        let is_even =
+            self.lengths.is_some_and(|(shortest, longest)| shortest == longest && shortest >= CODE_DIGITS);
+        let are_amounts = (self.marks != [0, 0] || self.ambiguous.is_some()) && self.codes.len() > CODES;
+        (is_even && self.padded > 0 && self.texts == 0) || (self.is_stored_as_text && !are_amounts)
     }
 
     fn add_text(&mut self, line: usize, field: &str, formats: &Formats) {
@@ -73,9 +144,12 @@ impl Tally {
             self.texts += 1;
             self.near_numbers += usize::from(field.parse::<f64>().is_ok());
             self.calendar.add(line, field, false, formats);
+            if let Some(measure) = cell::measure(field) {
+                self.add_measure(line, measure, formats);
+            }
         }
         if self.distinct.len() <= MOST_LEVELS {
-            self.distinct.insert(BuildHasherDefault::<DefaultHasher>::default().hash_one(field));
+            self.distinct.insert(hash(field));
             self.seen_when_full = self.texts + self.gaps;
         }
     }
@@ -91,7 +165,8 @@ impl Tally {
 
     /// Whether nearly every row has a text of its own.
     pub fn has_labels(&self) -> bool {
-        self.distinct.len() > 2 && 10 * self.distinct.len() > 9 * (self.seen_when_full + self.numbers)
+        let distinct = self.distinct.len() + self.spellings.len();
+        distinct > 2 && 10 * distinct > 9 * (self.seen_when_full + self.numbers.min(MOST_LEVELS))
     }
 
     /// Whether it holds nothing, or only one mark for nothing.

@@ -3,15 +3,14 @@
 use std::collections::BTreeMap;
 use std::io::Read;
 
-use encoding_rs::WINDOWS_1252;
+use encoding_rs::Encoding;
 
-use super::decoding::decoded;
+use super::decoding::{decoded, encoding};
 use super::fields::{Visitor, tidy};
 use super::quotes::{Balanced, require_one_row};
 use super::source::Source;
 use crate::args::Format;
-use crate::console::tell;
-use crate::failure::Result;
+use crate::failure::{Result, refuse};
 
 /// In order of preference. Spaces come last, and any run of blanks then separates two fields.
 const DELIMITERS: [u8; 5] = [b'\t', b';', b'|', b',', b' '];
@@ -80,48 +79,40 @@ fn is_decimal_comma(line: &[u8]) -> bool {
 
 pub struct Delimited<'s> {
     source: &'s Source,
-    format: &'s Format,
+    encoding: &'static Encoding,
+    skip: usize,
     pub delimiter: u8,
 }
 
 impl<'s> Delimited<'s> {
     pub fn new(source: &'s Source, format: &'s Format) -> Result<Self> {
         let mut sample = Vec::new();
-        decoded(source, format, false)?.take(SAMPLE).read_to_end(&mut sample)?;
+        let encoding = encoding(source, format)?;
+        let skip = format.skip.unwrap_or(0);
+        decoded(source, encoding, skip, false)?.take(SAMPLE).read_to_end(&mut sample)?;
         sample.truncate(sample.iter().rposition(|&byte| byte == b'\n').map_or(sample.len(), |last| last + 1));
-        Ok(Delimited { source, format, delimiter: format.delimiter.unwrap_or_else(|| sniff(&sample)) })
+        Ok(Delimited {
+            source,
+            encoding,
+            skip,
+            delimiter: format.delimiter.unwrap_or_else(|| sniff(&sample)),
+        })
     }
 
     pub fn scan(&self, visit: Visitor) -> Result<()> {
         let spaced = self.delimiter == b' ';
-        let text = Balanced::new(decoded(self.source, self.format, spaced)?, self.delimiter);
-        let (mut reader, mut record, mut is_legacy) =
-            (reader(text, self.delimiter), csv::ByteRecord::new(), false);
+        let text = Balanced::new(decoded(self.source, self.encoding, self.skip, spaced)?, self.delimiter);
+        let mut reader = reader(text, self.delimiter);
+        let mut record = csv::ByteRecord::new();
         while reader.read_byte_record(&mut record)? {
             // The reader's own position for a record is before any blank lines that precede it.
             let breaks = record.as_slice().iter().filter(|&&byte| byte == b'\n').count();
             let line = (reader.position().line() as usize).saturating_sub(1 + breaks).max(1);
-            let legacy: Vec<String>;
             let whole = std::str::from_utf8(record.as_slice()).ok();
-            let mut fields: Vec<&str> = match whole
-                .and_then(|whole| (0..record.len()).map(|k| whole.get(record.range(k)?)).collect())
-            {
-                Some(fields) => fields,
-                None => {
-                    if !std::mem::replace(&mut is_legacy, true) {
-                        tell(
-                            "note",
-                            format!(
-                                "line {line} is not UTF-8, so it is read as windows-1252; --encoding names another code page"
-                            ),
-                        );
-                    }
-                    legacy = record
-                        .iter()
-                        .map(|field| WINDOWS_1252.decode_without_bom_handling(field).0.into_owned())
-                        .collect();
-                    legacy.iter().map(String::as_str).collect()
-                }
+            let fields =
+                whole.and_then(|whole| (0..record.len()).map(|k| whole.get(record.range(k)?)).collect());
+            let Some(mut fields): Option<Vec<&str>> = fields else {
+                refuse!("line {line} is not UTF-8, unlike the text above it; --encoding names a code page")
             };
             if breaks > 0 {
                 require_one_row(line, &fields, self.delimiter)?;

@@ -38,7 +38,7 @@ pub fn write(out: &mut dyn Write, blocks: &[Block]) -> Result<()> {
             Block::Table(rows) => table(out, rows),
             Block::Remark(text) => writeln!(out, "  {text}"),
             Block::Facts(facts) => {
-                facts.iter().try_for_each(|(name, fact)| writeln!(out, "{name:<10} {fact}"))
+                facts.iter().try_for_each(|(name, fact)| writeln!(out, "{name:<10} {}", printable(fact)))
             }
         }?;
     }

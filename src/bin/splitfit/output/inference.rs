@@ -60,31 +60,29 @@ pub fn p_value(p: f64) -> String {
     if p < 1e-16 { "<1e-16".into() } else { rough(p) }
 }
 
-/// The rows, counted by their weights.
-pub fn row_count(data: &Dataset) -> f64 {
-    (0..data.b.len()).map(|row| data.weight(row)).sum()
+/// Standard errors from an estimate to the ends of its interval, under Student's t or else the Gaussian.
+pub fn reach(degrees: Option<f64>) -> f64 {
+    let halve = |(low, high): (f64, f64), _| {
+        let middle = (low * high).sqrt();
+        if two_sided(middle, degrees) > 1.0 - LEVEL { (middle, high) } else { (low, middle) }
+    };
+    (0..BISECTIONS).fold((1.0, 1e100), halve).1
 }
 
 impl Inference {
+    /// For so many coefficients that are not aliased.
     pub fn new(statement: &Statement, data: &Dataset, coefficients: usize) -> Self {
-        let spare = row_count(data) - (coefficients + usize::from(statement.intercept)) as f64;
+        let spare = statement.observations(data) - (coefficients + usize::from(statement.intercept)) as f64;
         let (covariance, degrees) = match (statement.loss, data.cluster_count()) {
             _ if statement.draws().is_some() => ("bootstrap", None),
             (_, Some(count)) => ("clustered", Some(count as f64 - 1.0)),
             (Some(Loss::Absolute | Loss::Quantile { .. }), _) => ("kernel", Some(spare)),
             (loss, _) => {
-                let is_robust = statement.inference.is_some_and(|options| options.robust);
-                (
-                    if is_robust { "robust" } else { "classical" },
-                    (loss == Some(Loss::Squared)).then_some(spare),
-                )
+                let covariance = if statement.is_robust() { "robust" } else { "classical" };
+                (covariance, (loss == Some(Loss::Squared)).then_some(spare))
             }
         };
-        let halve = |(low, high): (f64, f64), _| {
-            let middle = (low * high).sqrt();
-            if two_sided(middle, degrees) > 1.0 - LEVEL { (middle, high) } else { (low, middle) }
-        };
-        Inference { covariance, degrees, reach: (0..BISECTIONS).fold((1.0, 1e100), halve).1 }
+        Inference { covariance, degrees, reach: reach(degrees) }
     }
 
     /// The letter of the statistic.

@@ -2,8 +2,8 @@
 
 use splitfit::{CrossValidation, Fit, Loss, Stages, Status, Work};
 
+use super::deviance::Deviance;
 use crate::input::dataset::Dataset;
-use crate::input::statement::Statement;
 
 /// The level of every interval, and what its two ends are called.
 pub const LEVEL: f64 = 0.95;
@@ -18,6 +18,9 @@ pub struct Outcome {
     pub bootstrap: Option<Resampled>,
     /// Only where an output needs them. Under a link they are probabilities or means.
     pub fitted: Vec<f64>,
+    pub deviance: Option<Deviance>,
+    /// For a cross-validated logistic fit, the mean over the folds of the area under the ROC curve.
+    pub held_out_auc: Option<f64>,
 }
 
 /// What a bootstrap adds to a fit, which has its standard errors.
@@ -31,7 +34,15 @@ pub struct Resampled {
 
 impl From<Fit> for Outcome {
     fn from(fit: Fit) -> Self {
-        Outcome { fit, path: Vec::new(), validation: None, bootstrap: None, fitted: Vec::new() }
+        Outcome {
+            fit,
+            path: Vec::new(),
+            validation: None,
+            bootstrap: None,
+            fitted: Vec::new(),
+            deviance: None,
+            held_out_auc: None,
+        }
     }
 }
 
@@ -131,11 +142,6 @@ pub fn delta(loss: Option<Loss>, fit: &Fit) -> Option<f64> {
         Loss::ScaledHuber { k, .. } => fit.scale.map(|scale| k * scale),
         _ => None,
     }
-}
-
-/// For a likelihood without a penalty.
-pub fn deviance(statement: &Statement, fit: &Fit) -> Option<f64> {
-    if statement.link().is_some() && statement.is_unpenalised() { Some(2.0 * fit.objective) } else { None }
 }
 
 pub fn loss_name(loss: Loss) -> &'static str {

@@ -6,8 +6,8 @@ use serde_json::{Value, json};
 use splitfit::Fit;
 
 use super::blocks::Block;
+use super::particulars::{named_stages, work_json};
 use super::picture::array_shape;
-use super::record::{named_stages, work_json};
 use super::report::image::{figure, shades};
 use super::report::page::{self, Figure, Section};
 use super::report::plot::{BLUE, GREY, Plot};

@@ -23,17 +23,19 @@ pub fn largest(
     items
 }
 
-/// The coefficients to list, in order. Those of plain columns come before those of a category with many levels.
+/// The coefficients to list, in order: those with the strongest effect on standardized columns.
+///
+/// The levels of a wide category do not crowd out a few other columns.
 pub fn listed(account: &Account, x: &[f64], most: usize) -> Vec<usize> {
-    let widths = account.data.columns.iter().flatten().map(|column| column.features().len());
-    let is_plain: Vec<bool> = widths.flat_map(|width| vec![width <= MANY; width]).collect();
-    let candidates = || (0..x.len()).filter(|&j| x.len() <= MANY || x[j] != 0.0);
-    let plain = largest(candidates().filter(|&j| is_plain.get(j) != Some(&false)), most, |j| x[j].abs());
-    let levels =
-        largest(candidates().filter(|&j| is_plain.get(j) == Some(&false)), most - plain.len(), |j| {
-            x[j].abs()
-        });
-    largest([plain, levels].concat(), most, |_| 0.0)
+    let candidates = (0..x.len()).filter(|&j| x.len() <= MANY || x[j] != 0.0);
+    let narrow =
+        account.data.effects.iter().map(|effect| &effect.features).filter(|features| features.len() <= MANY);
+    let mut kept = Vec::from_iter(narrow.cloned().flatten().filter(|&j| x[j] != 0.0));
+    if kept.len() > most / 2 {
+        kept.clear();
+    }
+    let effect = |j: usize| if kept.contains(&j) { f64::INFINITY } else { x[j].abs() * account.deviation(j) };
+    largest(candidates, most, effect)
 }
 
 /// Those that a summary has room for, and what accounts for the others.
@@ -42,9 +44,9 @@ pub fn shown(account: &Account, x: &[f64]) -> (Vec<usize>, Option<Block>) {
     let remark = match (listed.len(), x.iter().filter(|&&x| x != 0.0).count()) {
         (shown, _) if shown == x.len() => None,
         (shown, all) if all == shown => Some(format!("The other {} coefficients are zero.", x.len() - shown)),
-        (shown, all) => {
-            Some(format!("These are the {shown} largest of {all} nonzero coefficients; --json has them all."))
-        }
+        (shown, all) => Some(format!(
+            "These are {shown} of {all} nonzero coefficients, chosen by their effect on standardized columns; --json has them all."
+        )),
     };
     (account.with_intercept(&listed), remark.map(Block::Remark))
 }

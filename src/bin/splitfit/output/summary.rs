@@ -4,12 +4,13 @@ use splitfit::{Fit, Loss, Status};
 
 use super::account::Account;
 use super::blocks::Block;
+use super::deviance::Deviance;
 use super::goodness::Goodness;
 use super::inference::p_value;
-use super::outcome::{Findings, Outcome, delta, deviance, loss_name, worst};
+use super::outcome::{Findings, Outcome, delta, loss_name, worst};
 use super::{bounds, quantiles, tables};
-use crate::args::Model;
-use crate::console::{number, rough};
+use crate::args::{Model, WeightKind};
+use crate::console::{listing, number, rough};
 
 pub fn model_name(model: &Model) -> String {
     match model {
@@ -112,7 +113,13 @@ fn errors_fact(account: &Account) -> Option<String> {
     let law = inference
         .degrees
         .map_or(String::new(), |degrees| format!("; t with {} degrees of freedom", count(degrees)));
-    let weights = if data.weights.is_some() { "; weights count as repeated rows" } else { "" };
+    let weights = match statement.weight_kind() {
+        _ if data.weights.is_none() => "",
+        _ if data.has_trials => "; weights are trials",
+        WeightKind::Frequency => "; weights count as repeated rows",
+        WeightKind::Precision => "; precision weights",
+        WeightKind::Sampling => "; sampling weights",
+    };
     Some(format!("{kind}{law}{weights}"))
 }
 
@@ -122,7 +129,7 @@ fn count(value: f64) -> String {
 }
 
 fn goodness_facts(
-    Goodness { r_squared, adjusted, residual_error, degrees, f_test }: Goodness,
+    Goodness { r_squared, adjusted, residual_error, degrees, f_test, aic }: Goodness,
 ) -> Vec<(&'static str, String)> {
     let [model, spare] = degrees.map(count);
     let test = |(f, p): (f64, f64)| {
@@ -132,7 +139,33 @@ fn goodness_facts(
         ("Residuals", format!("standard error {} on {spare} degrees of freedom", number(residual_error))),
         ("R-squared", format!("{r_squared:.4}, adjusted {adjusted:.4}")),
     ];
-    own.into_iter().chain(f_test.map(test)).collect()
+    own.into_iter().chain(f_test.map(test)).chain(aic.map(|aic| ("AIC", number(aic)))).collect()
+}
+
+fn deviance_facts(deviance: &Deviance) -> Vec<(&'static str, String)> {
+    let [null, spare] = deviance.degrees.map(count);
+    let both = format!(
+        "{} on {spare} degrees of freedom; the null model has {} on {null}",
+        number(deviance.residual),
+        number(deviance.null)
+    );
+    let others = [("AIC", deviance.aic), ("Dispersion", deviance.dispersion)];
+    let others = others.into_iter().filter_map(|(name, value)| Some((name, number(value?))));
+    [("Deviance", both)].into_iter().chain(others).collect()
+}
+
+/// What the coefficients must be read with.
+fn model_facts(Account { statement, data, .. }: &Account) -> Vec<(&'static str, String)> {
+    /// Base levels in a summary.
+    const LISTED: usize = 60;
+    let bases =
+        data.effects.iter().filter_map(|effect| Some(format!("{}={}", effect.name, effect.base.as_ref()?)));
+    let facts = [
+        ("Formula", statement.request().formula().map(|formula| formula.text.clone())),
+        ("Base", Some(listing(bases, LISTED)).filter(|bases| !bases.is_empty())),
+        ("Offset", statement.offset_name(data)),
+    ];
+    facts.into_iter().filter_map(|(name, fact)| Some((name, fact?))).collect()
 }
 
 /// The parts of a summary, in the order in which a terminal shows them.
@@ -150,7 +183,10 @@ impl Summary {
         let outcomes = &findings.outcomes[..];
         let mut result = match outcomes {
             _ if data.stored.is_none() => tables::trend(account),
-            [only] => tables::coefficients(account, only),
+            [only] => [tables::coefficients, tables::ratios, tables::term_tests]
+                .iter()
+                .flat_map(|table| table(account, only))
+                .collect(),
             _ => quantiles::coefficients(account),
         };
         for (k, Outcome { fit, .. }) in outcomes.iter().enumerate() {
@@ -173,6 +209,7 @@ impl Summary {
                 [("Status", joint_verdict(outcomes)), ("Loss", "quantile".into())].into_iter().chain(lambda);
             (vec![quantiles::certificates(statement.taus, outcomes)], facts.collect())
         };
+        facts.splice(1..1, model_facts(account));
         facts.extend(bounds::fact(account).map(|fact| ("Bounds", fact)));
         facts.extend(errors_fact(account).map(|fact| ("Errors", fact)));
         facts.extend(bootstrap_fact(account).map(|fact| ("Bootstrap", fact)));
@@ -207,7 +244,7 @@ fn facts(account: &Account, outcome: &Outcome) -> Vec<(&'static str, String)> {
             .iter()
             .map(|[zero, one]| ("Classes", format!("\"{one}\" is 1, and \"{zero}\" is 0"))),
     );
-    facts.extend(deviance(statement, fit).map(|deviance| ("Deviance", number(deviance))));
+    facts.extend(outcome.deviance.iter().flat_map(deviance_facts));
     facts.extend(fit.scale.map(|scale| ("Scale", format!("{} (estimated)", number(scale)))));
     let how = outcome.validation.as_ref().filter(|found| !found.mean[found.best].is_nan()).map_or(
         String::new(),
@@ -221,6 +258,9 @@ fn facts(account: &Account, outcome: &Outcome) -> Vec<(&'static str, String)> {
         },
     );
     facts.extend(fit.lambda.map(|lambda| ("Lambda", format!("{}{how}", number(lambda)))));
+    facts.extend(
+        outcome.held_out_auc.map(|auc| ("AUC", format!("{auc:.4} on held-out rows, at this lambda"))),
+    );
     facts.extend(Goodness::new(account, outcome).into_iter().flat_map(goodness_facts));
     facts
 }

@@ -9,6 +9,7 @@ use super::outcome::{ENDS, Outcome, delta, nonzeros};
 use super::pieces::{self, Knot, Segment};
 use super::quantiles::{self, ABREAST};
 use super::selection::{largest, shown};
+use super::wald::{self, TermTest};
 use crate::args::Model;
 use crate::console::{number, rough};
 use crate::input::dataset::Dataset;
@@ -27,6 +28,9 @@ pub fn coefficients(account: &Account, outcome: &Outcome) -> Vec<Block> {
     let tests = first.test.iter().flat_map(|_| ["std. error", inference.letter(), "p-value"]);
     let heads = ["", "coefficient"].into_iter().chain(tests).chain(first.interval.iter().flat_map(|_| ENDS));
     let row = |j: usize| {
+        if account.is_held(&outcome.fit, j) {
+            return vec![account.name(j).into(), "aliased".into()];
+        }
         let Estimate { value, std_error, test, interval } = inference.estimate(outcome, j);
         let test = test.into_iter().flat_map(|(statistic, p)| {
             [if statistic.abs() < 1e6 { format!("{statistic:.2}") } else { rough(statistic) }, p_value(p)]
@@ -35,6 +39,36 @@ pub fn coefficients(account: &Account, outcome: &Outcome) -> Vec<Block> {
         own.chain(test).chain(interval.into_iter().flatten().map(number)).collect()
     };
     [Block::table(heads, shown.into_iter().map(row))].into_iter().chain(remark).collect()
+}
+
+/// Under a link, the factor by which each coefficient multiplies the odds or the rate.
+pub fn ratios(account: &Account, outcome: &Outcome) -> Vec<Block> {
+    let Some(link) = account.statement.link().filter(|_| outcome.fit.diverging.is_empty()) else {
+        return Vec::new();
+    };
+    let (mut shown, _) = shown(account, &outcome.fit.coefficients);
+    shown.retain(|&j| j < account.names.len() && !account.is_held(&outcome.fit, j));
+    let ends = account.inference.estimate(outcome, 0).interval.into_iter().flat_map(|_| ENDS);
+    let heads = ["", if link == Link::Logit { "odds ratio" } else { "rate ratio" }].into_iter().chain(ends);
+    let row = |&j: &usize| {
+        let Estimate { value, interval, .. } = account.inference.estimate(outcome, j);
+        let ratios = [value].into_iter().chain(interval.into_iter().flatten()).map(f64::exp);
+        [account.name(j).into()].into_iter().chain(ratios.map(number)).collect()
+    };
+    Vec::from_iter((!shown.is_empty()).then(|| Block::table(heads, shown.iter().map(row))))
+}
+
+pub fn term_tests(account: &Account, outcome: &Outcome) -> Vec<Block> {
+    let tests = wald::tests(account, &outcome.fit);
+    if tests.is_empty() {
+        return Vec::new();
+    }
+    let law = if account.inference.degrees.is_some() { "F" } else { "chi-squared" };
+    let row = |test: &TermTest| {
+        vec![test.name.into(), test.degrees.to_string(), number(test.statistic), p_value(test.p_value)]
+    };
+    let table = Block::table(["", "degrees of freedom", law, "p-value"], tests.iter().map(row));
+    vec![Block::Heading("Wald tests of whole terms".into()), table]
 }
 
 /// At most `SAMPLES` indices, evenly spread over `0..len`.

@@ -5,7 +5,8 @@ use splitfit::{Fits, Status};
 
 use super::blocks::Block;
 use super::outcome::loss_name;
-use super::record::{Record, TargetFit, entries, named_stages, work_json};
+use super::particulars::{entries, named_stages, work_json};
+use super::record::{Record, TargetFit};
 use super::summary::{model_name, place};
 use crate::console::{number, rough};
 use crate::failure::Result;

@@ -6,7 +6,7 @@ use serde::{Serialize, Serializer};
 use splitfit::{Fit, Result, Settings, Solver, Stages};
 
 use super::workloads::{Data, Workload};
-use crate::output::record::named_stages;
+use crate::output::particulars::named_stages;
 
 /// The tolerance of the peer benchmark.
 pub const TOLERANCE: f64 = 1e-6;

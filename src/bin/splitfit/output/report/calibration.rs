@@ -3,16 +3,11 @@
 use super::plot::{BLUE, GREY, Plot};
 use crate::input::dataset::Dataset;
 use crate::input::outcomes::Link;
+use crate::output::ranking::{self, Row};
 
 /// The rows are cut into at most so many groups of equal weight, with at least so many rows in each.
 const GROUPS: usize = 10;
 const GROUP_ROWS: usize = 5;
-
-struct Row {
-    fitted: f64,
-    observed: f64,
-    weight: f64,
-}
 
 /// `rows` are in order of their fitted values. Those with equal ones stay together.
 fn calibration<'p>(rows: &[Row], link: Link) -> Plot<'p> {
@@ -44,21 +39,10 @@ fn calibration<'p>(rows: &[Row], link: Link) -> Plot<'p> {
 }
 
 fn roc<'p>(rows: &[Row]) -> Option<Plot<'p>> {
-    let weigh = |rows: &[Row], class: f64| {
-        rows.iter().filter(|row| row.observed == class).map(|row| row.weight).sum::<f64>()
-    };
-    let (negative, positive, mut points) = (weigh(rows, 0.0), weigh(rows, 1.0), vec![(0.0, 0.0)]);
-    for tied in rows.chunk_by(|a, b| a.fitted == b.fitted).rev() {
-        let (x, y) = points[points.len() - 1];
-        points.push((x + weigh(tied, 0.0) / negative, y + weigh(tied, 1.0) / positive));
-    }
-    let area: f64 = points.windows(2).map(|two| (two[1].0 - two[0].0) * two[0].1.midpoint(two[1].1)).sum();
-    let plot = Plot::new(
-        &format!("ROC curve, with an area of {area:.3}"),
-        "false positive rate",
-        "true positive rate",
-    );
-    area.is_finite().then(|| plot.line("", GREY, [(0.0, 0.0), (1.0, 1.0)]).line("", BLUE, points))
+    let points = ranking::roc(rows);
+    let title = format!("ROC curve, with an area of {:.3}", ranking::area(&points)?);
+    let plot = Plot::new(&title, "false positive rate", "true positive rate");
+    Some(plot.line("", GREY, [(0.0, 0.0), (1.0, 1.0)]).line("", BLUE, points))
 }
 
 pub fn plots<'p>(link: Link, data: &Dataset, fitted: &[f64]) -> Vec<Plot<'p>> {
