@@ -27,7 +27,7 @@
 //! - [`Solver::gpus`] shares the rows among devices, and [`shards`] among machines.
 //! - Bad input and device failure are an [`Error`]. Running out of iterations or time is a [`Status`].
 //!
-//! The features `gpu` and `cli` are on by default. Without them this is a CPU crate that does not depend on wgpu.
+//! The features `gpu` and `cli` are on by default. A library user needs only `gpu`, and without that this is a CPU crate that does not depend on wgpu.
 
 mod backend;
 mod certificate;

@@ -42,7 +42,7 @@ def sparse_encode(
         raise ValueError(
             f"algorithm is {algorithm!r}, but only a lasso is certified: 'lasso_lars' or 'lasso_cd'"
         )
-    if np.ndim(alpha):
+    if alpha is not None and np.ndim(alpha):
         raise ValueError("alpha must be one number; a Lasso takes one for each target")
     signals, atoms = matrix(X, input_name="X"), matrix(dictionary, input_name="dictionary")
     if signals.shape[1] != atoms.shape[1]:

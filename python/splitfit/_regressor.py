@@ -164,7 +164,8 @@ class Regressor(_OfTargets, RegressorMixin, Linear):
 
     def _with_fixed_folds(self, X: MatrixLike, more: dict[str, Any]) -> Self:
         """An unfitted copy, in which any folds are listed, to be the same for every target."""
-        return clone(self)
+        unfitted: Self = clone(self)
+        return unfitted
 
     def _keep_usable_folds(self, weights: Any) -> list[str]:
         """Drops any folds that have no weight to train or to test on. Returns notes."""

@@ -133,7 +133,8 @@ class CrossValidated(_Chosen, Splitting, Penalised, Regressor):
         own = copy.copy(self)
         if not is_dask(X):
             own.cv = list(self._splitter().split(np.empty((X.shape[0], 0)), **more.get("for_splitter", {})))
-        return clone(own)
+        unfitted: Self = clone(own)
+        return unfitted
 
     def _keep_usable_folds(self, weights: Any) -> list[str]:
         if not (isinstance(self.cv, list) and isinstance(weights, np.ndarray)):

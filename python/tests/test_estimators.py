@@ -98,9 +98,11 @@ def test_pipelines_searches_and_pickles():
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "python/README.md", "docs/python.md", "docs/datasets.md", "docs/targets.md"]
+    "page",
+    ["README.md", "python/README.md", *(f"docs/{name}.md" for name in ["python", "datasets", "targets", "images"])],
 )
-def test_the_python_in_the_docs_runs(page):
+def test_the_python_in_the_docs_runs(page, monkeypatch):
+    monkeypatch.chdir(Path(__file__).parents[2])
     snippets = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[2] / page).read_text("utf-8"), re.S)
     assert snippets
     exec("\n".join(snippets), {})

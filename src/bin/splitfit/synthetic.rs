@@ -16,6 +16,17 @@ impl Random {
         (0..count).map(|_| deviation * self.normal()).collect()
     }
 
+    /// Discs on a gentle slope, row by row.
+    pub fn discs(&mut self, side: usize) -> Vec<f64> {
+        let discs: Vec<[f64; 4]> = (0..25).map(|_| [(); 4].map(|()| self.0.f64())).collect();
+        let shade = |pixel: usize| {
+            let [i, j] = [pixel / side, pixel % side].map(|index| index as f64 / side as f64);
+            let top = discs.iter().find(|[u, v, radius, _]| (i - u).hypot(j - v) < 0.03 + radius / 5.0);
+            top.map_or(0.0, |disc| disc[3]) + 0.2 * i * j
+        };
+        (0..side * side).map(shade).collect()
+    }
+
     /// Row by row, a Gaussian matrix whose columns i and j have the correlation c^|i − j|.
     pub fn correlated(&mut self, rows: usize, columns: usize, c: f64) -> Vec<f64> {
         let mut values = self.normals(rows * columns, 1.0);

@@ -171,7 +171,7 @@ pub(crate) fn separation(
     }
     let sides = candidate_sides(solution, outcomes, is_final);
     let is_separated = is_separated_by(form, &state.t.data);
-    if !is_separated && let Some(step) = wide::direction(form, &sides, watch)? {
+    if !is_separated && let Some(step) = wide::direction(form, |i| side(outcomes, i), watch)? {
         let alone = lone_separators(form, outcomes, &columns);
         let columns = if alone.is_empty() { named_columns(form, &step) } else { alone };
         return Ok(Separation { columns, is_proved: true });

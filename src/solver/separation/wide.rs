@@ -16,14 +16,21 @@ pub(super) fn is_wide_and_free(form: &Form) -> bool {
 }
 
 /// The shortest direction that moves each row by its side, if there is one.
-pub(super) fn direction(form: &Form, sides: &[f64], watch: &Watch) -> Stoppable<Option<Vec<f64>>> {
-    if !is_wide_and_free(form) || norm(sides) == 0.0 {
+pub(super) fn direction(
+    form: &Form,
+    side: impl Fn(usize) -> f64,
+    watch: &Watch,
+) -> Stoppable<Option<Vec<f64>>> {
+    if !is_wide_and_free(form) {
         return Ok(None);
     }
     let rows = Vec::from_iter((0..form.rows()).filter(|&i| form.data.scale[i] > 0.0));
+    let sides = Vec::from_iter(rows.iter().map(|&i| side(i)));
+    if norm(&sides) == 0.0 {
+        return Ok(None);
+    }
     let rows = Pick::among(&rows, form.rows());
     let k = form.data.k.select(&rows, &Pick::all(form.columns()));
-    let sides = rows.gather(sides);
     let part = Part { k: k.transposed(), weights: zip(&form.column_scale, &form.column_scale, |a, b| a * b) };
     let needs = Needs { accuracy: Accuracy::Quick, cg_steps: CG_STEPS, factors: 1.0, extra_parts: false };
     let mut normal = Normal::new(System::of(vec![part.clone()]), needs, watch)?;

@@ -128,7 +128,10 @@ fn the_demo_recovers_its_truths() {
     );
     let iterations = |k: usize| number(&demo["experiments"][2]["fits"][k]["iterations"]);
     assert!(iterations(0) != iterations(1) && !folder.run("demo --backend cpu").out.contains("e0"));
-    assert_eq!(std::fs::read_to_string(folder.path("demo.html")).unwrap().matches("<svg").count(), 10);
+    assert_eq!(std::fs::read_to_string(folder.path("demo.html")).unwrap().matches("<svg").count(), 11);
+    assert!(errors(3)[0] < 0.15 && folder.read("demo.html").matches("<img").count() == 3);
+    let at_the_default = |k: usize| number(&demo["relaxation"][k]["ratios"][3]);
+    assert!(at_the_default(0) < 1.0 && at_the_default(1) < 1.0 && at_the_default(2) > 1.0, "{demo}");
 }
 
 #[test]
@@ -163,9 +166,9 @@ fn a_saved_model_predicts_by_column_name() {
     assert_close(&[predicted[0], predicted[2]], &[24.555_555_555_6, 33.5], 1e-10);
     assert!(predicted.len() == 3 && predicted[1].is_nan());
 
-    folder
-        .put("new.csv", "tension,wool\nH,C\n")
-        .refuses("predict model.json new.csv", &["line 2", "wool", "\"C\"", "A, B"]);
+    let unseen = folder.put("new.csv", "tension,wool\nH,C\n").run("predict model.json new.csv");
+    assert!(unseen.predictions()[0].is_nan());
+    assert!(["wool", "\"C\"", "A, B"].iter().all(|word| unseen.err.contains(word)), "{}", unseen.err);
     folder
         .put("new.csv", "tension,fibre\nH,A\n")
         .refuses("predict model.json new.csv", &["no column \"wool\""]);

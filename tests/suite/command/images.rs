@@ -25,7 +25,7 @@ fn noisy() -> DynamicImage {
 }
 
 impl Folder {
-    fn put_array<T: npyz::AutoSerialize>(
+    pub fn put_array<T: npyz::AutoSerialize>(
         &self,
         name: &str,
         shape: &[u64],

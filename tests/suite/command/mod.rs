@@ -8,6 +8,7 @@ mod fits;
 mod images;
 mod inference;
 mod likelihoods;
+mod manual;
 mod neighbours;
 mod targets;
 
@@ -55,8 +56,12 @@ impl Folder {
     }
 
     pub fn spawn(&self, line: &str) -> std::process::Child {
+        self.spawn_words(line.split(' '))
+    }
+
+    fn spawn_words<'w>(&self, words: impl IntoIterator<Item = &'w str>) -> std::process::Child {
         let mut command = Command::new(env!("CARGO_BIN_EXE_splitfit"));
-        command.args(line.split(' ')).current_dir(self.0.path()).env_remove("RUST_LOG");
+        command.args(words).current_dir(self.0.path()).env_remove("RUST_LOG");
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
     }
 

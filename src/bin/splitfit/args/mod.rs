@@ -54,7 +54,7 @@ pub enum Command {
     /// Denoise, deblur or inpaint an image, or find it from a sinogram or from Fourier samples
     #[command(after_help = reconstruct::EXAMPLES)]
     Reconstruct(Box<Reconstruct>),
-    /// Run three classic experiments against their known truth; needs no files
+    /// Run four classic experiments against their known truth; needs no files
     Demo {
         #[command(flatten)]
         place: Place,

@@ -1,5 +1,7 @@
 //! What one field means: nothing, or a number with its unit.
 
+use std::borrow::Cow;
+
 use unicode_normalization::UnicodeNormalization;
 
 use crate::args::Decimal;
@@ -68,6 +70,12 @@ pub fn is_gap(field: &str) -> bool {
 pub fn label(field: &str) -> String {
     let value = field.parse::<f64>().ok().filter(|value| value.abs() < 1e15);
     value.map_or(field.into(), |value| value.to_string())
+}
+
+/// What a cluster or a group is known by: 3, 03 and 3.0 are one, but 1.1 and 1.10 are two.
+pub fn identity(field: &str) -> Cow<'_, str> {
+    let is_whole = field.parse::<f64>().is_ok_and(|value| value.fract() == 0.0);
+    if is_whole { label(field).into() } else { field.into() }
 }
 
 /// The same for texts that look alike: with single plain spaces, and accents composed.

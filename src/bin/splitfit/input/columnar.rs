@@ -4,7 +4,7 @@ use std::io::BufReader;
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::{Float64Type, Int64Type};
-use arrow_array::{Array, RecordBatchReader};
+use arrow_array::{Array, RecordBatchIterator, RecordBatchReader};
 use arrow_cast::{can_cast_types, cast};
 use arrow_ipc::reader::{FileReader, StreamReader};
 use arrow_schema::{ArrowError, DataType, Field, TimeUnit};
@@ -43,7 +43,9 @@ fn require_native_order(source: &Source) -> Result<()> {
 fn batches(source: &Source, rows: usize) -> Result<Box<dyn RecordBatchReader>> {
     Ok(if Kind::of(source)? == Kind::Parquet {
         let builder = ParquetRecordBatchReaderBuilder::try_new(source.file()?).map_err(damaged)?;
-        Box::new(builder.with_batch_size(rows).build().map_err(damaged)?)
+        // The reader's own schema lacks the metadata.
+        let schema = builder.schema().clone();
+        Box::new(RecordBatchIterator::new(builder.with_batch_size(rows).build().map_err(damaged)?, schema))
     } else if source.head(1)? == [0xff] {
         require_native_order(source)?;
         Box::new(StreamReader::try_new(BufReader::new(source.file()?), None).map_err(damaged)?)

@@ -19,7 +19,7 @@ const TABLE: &str = "Trial\n\nday,x,kind,y\n,mm,,kg\n13/01/24,$1.50,a,(2)\n14/01
 /// The options, and the file that is mutated. `clean` is a table with the features a, b and c.
 const SEEDS: [(&str, &[u8]); 13] = [
     (
-        "logistic FILE --formula cbind(s,f)~k*log(x) --not-missing NA",
+        "poisson FILE --formula s~k*log(x) --exposure f --not-missing NA",
         b"s,f,k,x\n1,2,NA,3 mm\n2,2,b,4 mm\n0,5,b,7 mm\n",
     ),
     ("lad FILE --target x --exclude y --id day", TABLE.as_bytes()),

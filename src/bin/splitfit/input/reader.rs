@@ -201,7 +201,10 @@ impl Reader {
                 Some(days) => return Ok(days),
                 None => "is not a date like the others; correct it, or list it under --missing".into(),
             },
-            Parser::Levels(levels, role) if levels.count() > MOST_LEVELS && *role != Role::Clusters => {
+            Parser::Levels(levels, Role::Clusters) => {
+                return Ok(levels.code(&self.name, &cell::identity(field)) as f64);
+            }
+            Parser::Levels(levels, _) if levels.count() > MOST_LEVELS => {
                 refuse!(
                     "column \"{}\" has more than {MOST_LEVELS} levels; leave it out with --exclude",
                     self.name

@@ -218,7 +218,7 @@ pub fn ids(path: &Path, format: &Format, rows: usize) -> Result<Ids> {
 /// A number for each distinct label.
 pub fn numbered(labels: &[String]) -> Vec<usize> {
     let mut levels = Levels::default();
-    let numbers = labels.iter().map(|label| levels.code("labels", label)).collect();
+    let numbers = labels.iter().map(|label| levels.code("labels", &cell::identity(label))).collect();
     levels.warn_of_twins("the file of labels");
     numbers
 }

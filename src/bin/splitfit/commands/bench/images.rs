@@ -5,7 +5,6 @@ use std::f64::consts::PI;
 use splitfit::Result;
 use splitfit::imaging::{Boundary, Operator, Reconstruction};
 
-use super::tomography;
 use crate::synthetic::Random;
 
 const BLUR_RADIUS: usize = 3;
@@ -50,7 +49,7 @@ impl Acquisition {
     pub fn measure(&self, side: usize) -> Result<Vec<f64>> {
         let mut random = Random::new(0);
         let operator = (self.operator)(side)?;
-        let mut image = tomography::image(&mut random, side);
+        let mut image = random.discs(side);
         if operator.is_complex() {
             image.resize(2 * side * side, 0.0);
         }

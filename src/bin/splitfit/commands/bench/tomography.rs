@@ -41,20 +41,9 @@ impl Beams {
     }
 }
 
-/// Discs on a gentle slope, row by row.
-pub fn image(random: &mut Random, side: usize) -> Vec<f64> {
-    let discs: Vec<[f64; 4]> = (0..25).map(|_| [(); 4].map(|()| random.0.f64())).collect();
-    let shade = |pixel: usize| {
-        let [i, j] = [pixel / side, pixel % side].map(|index| index as f64 / side as f64);
-        let top = discs.iter().find(|[u, v, radius, _]| (i - u).hypot(j - v) < 0.03 + radius / 5.0);
-        top.map_or(0.0, |disc| disc[3]) + 0.2 * i * j
-    };
-    (0..side * side).map(shade).collect()
-}
-
 /// What the detectors read, with noise.
 pub fn sinogram(beams: &Matrix, side: usize) -> Result<Vec<f64>> {
     let mut random = Random::new(0);
-    let sums = beams.multiply(&image(&mut random, side))?;
+    let sums = beams.multiply(&random.discs(side))?;
     Ok(sums.iter().map(|sum| sum + NOISE * random.normal()).collect())
 }
