@@ -19,11 +19,21 @@ jobs:
     env:
       WGPU_BACKEND: ${{ matrix.api }}
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with: { python-version: "3.12" }
-      - uses: actions/setup-node@v4
-        with: { node-version: 20 }
-      - run: rustup component add clippy rustfmt
+      - uses: actions/setup-node@v6
+        with: { node-version: 24 }
+      # A newer clippy has new lints, so the version moves only with the code.
+      - run: rustup toolchain install 1.95.0 --profile minimal --component clippy,rustfmt && rustup default 1.95.0
       - run: bash ${{ matrix.run }}
         shell: bash
+
+  oldest:
+    name: the oldest Python and packages
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
+        with: { python-version: "3.11" }
+      - run: scripts/oldest

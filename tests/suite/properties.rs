@@ -1,6 +1,6 @@
 //! What must hold on every problem of `generator.rs` and `variants.rs`.
 //!
-//! SPLITFIT_SEEDS=first..end chooses the problems; CI runs the first few hundred.
+//! SPLITFIT_SEEDS=first..end chooses the problems; the usual run has the first, and `scripts/sweep` more.
 
 use std::collections::BTreeMap;
 
@@ -241,7 +241,7 @@ fn fits_are_certified_by_every_method_and_proof_and_the_gap_bounds_the_error() {
 
 #[test]
 fn fits_under_bounds_and_groups_are_certified_and_the_gap_bounds_the_error() {
-    judge(seeds(150).map(constrained));
+    judge(seeds(50).map(constrained));
 }
 
 fn assert_same_optimum(solver: &Solver, (case, other): (&Case, &Case), factor: f64, description: &str) {

@@ -28,6 +28,12 @@ pub fn solvers() -> Vec<Solver> {
     [Solver::cpu()].into_iter().chain(gpu()).collect()
 }
 
+/// For the kth of many cases that are slow on a software adapter. That takes every third, and all under `scripts/sweep`.
+pub fn solvers_in_turn(k: usize) -> Vec<Solver> {
+    let takes_the_device = k.is_multiple_of(3) || std::env::var_os("SPLITFIT_SEEDS").is_some();
+    solvers().into_iter().take(1 + usize::from(takes_the_device)).collect()
+}
+
 pub fn settings(change: impl FnOnce(&mut Settings)) -> Settings {
     let mut settings = Settings::default();
     change(&mut settings);

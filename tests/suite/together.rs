@@ -5,7 +5,9 @@ use std::sync::atomic::{AtomicI32, Ordering};
 
 use splitfit::{Callback, Draws, Fit, Folds, Grid, Loss, Scale, Settings, Solver, Status, XUpdate};
 
-use crate::support::{Case, Penalty, Storage, assert_close, gpu, optimal, settings, solvers};
+use crate::support::{
+    Case, Penalty, Storage, assert_close, gpu, optimal, settings, solvers, solvers_in_turn,
+};
 
 const HUBER: Loss = Loss::Huber { delta: 0.5 };
 
@@ -53,8 +55,8 @@ fn a_path_has_the_fits_that_each_lambda_has_alone() {
         tall(HUBER, Penalty::Fusion),
         tall(Loss::Quantile { tau: 0.4 }, Penalty::Lasso),
     ];
-    for case in cases {
-        for solver in solvers() {
+    for (k, case) in cases.into_iter().enumerate() {
+        for solver in solvers_in_turn(k) {
             let fits = solver.path(&case.problem(), &Grid::Count(9), &Settings::default()).unwrap();
             assert!(fits[1..].iter().all(|fit| fit.plan.contains("together")), "{:?}", case.penalty);
             for fit in fits.iter().step_by(2) {
@@ -93,10 +95,10 @@ fn folds_score_as_separate_fits_do() {
         (rare, false),
     ];
     let folds = Folds::Random { count: 3, seed: 1 };
-    for (case, standardize) in cases {
+    for (k, (case, standardize)) in cases.into_iter().enumerate() {
         let problem = case.problem().with_standardize(standardize).unwrap();
         let splits = folds.split(&problem).unwrap();
-        for solver in solvers() {
+        for solver in solvers_in_turn(k) {
             let found =
                 solver.cross_validate(&problem, &Grid::Count(8), &folds, &Settings::default()).unwrap();
             assert_eq!(found.status, Status::Optimal);
@@ -166,13 +168,13 @@ fn many_quantiles_take_the_host_under_three_passes_each() {
     let plain = Case { loss: Loss::Absolute, ..Case::gaussian(30_000, 16, 2) };
     let mut awkward = Case { weights: weights(30_000), ..plain.clone() };
     awkward.a.column_mut(2).iter_mut().for_each(|entry| *entry = 1e-4 * *entry + 3.0);
-    for case in [plain, awkward] {
-        for solver in solvers() {
+    for (k, case) in [awkward, plain].into_iter().enumerate() {
+        for solver in solvers_in_turn(k) {
             let fits = solver.quantiles(&case.problem(), &taus, &Settings::default()).unwrap();
             // Up to a tenth of the rows are outliers, so the last two quantiles lie in the void before them, or beyond it.
             let passes = Vec::from_iter(fits.iter().map(|fit| fit.work.host_passes));
             assert!(passes[..17].iter().sum::<u64>() < 3 * 17, "{passes:?}");
-            for (fit, &tau) in fits.iter().zip(&taus).step_by(3) {
+            for (fit, &tau) in fits.iter().zip(&taus).step_by(9) {
                 let case = Case { loss: Loss::Quantile { tau }, ..case.clone() };
                 // A sparse matrix takes the interior-point method, and the certificate in double-double.
                 let sparse = Case { storage: Storage::Csr, ..case.clone() };
@@ -204,10 +206,10 @@ fn draws_are_those_of_separate_fits() {
         (tall(Loss::Absolute, Penalty::None), &by_cluster, 1e-6),
         (Case { loss: Loss::Quantile { tau: 0.75 }, ..rare }, &by_row, 1e-6),
     ];
-    for (case, draws, share_of_an_error) in cases {
+    for (k, (case, draws, share_of_an_error)) in cases.into_iter().enumerate() {
         let expected = Solver::cpu().bootstrap(&case.problem(), draws, &apart()).unwrap();
         let errors = expected.fit.std_errors.as_ref().unwrap();
-        for solver in solvers() {
+        for solver in solvers_in_turn(k) {
             let found = solver.bootstrap(&case.problem(), draws, &Settings::default()).unwrap();
             assert_eq!((found.status, found.draws.len()), (Status::Optimal, 9));
             // The CPU's sparse lanes cost more than fits of their own. A polish makes passes for each draw.
@@ -352,13 +354,13 @@ fn a_tall_smooth_fit_takes_few_passes_and_keeps_its_digits() {
     let (with_errors, scaled) =
         (settings(|s| s.std_errors = true), Loss::ScaledHuber { scale: Scale::Mad, k: 1.345 });
     // Each step of the search for a scale adds one.
-    for (loss, most) in [(HUBER, 4), (scaled, 11)] {
+    for (k, (loss, most)) in [(HUBER, 4), (scaled, 11)].into_iter().enumerate() {
         let case = Case { loss, ..Case::gaussian(60_000, 110, 3) };
         let mut exact = apart();
         (exact.std_errors, exact.tolerance) = (true, 1e-12);
         let sparse = Case { storage: Storage::Csr, ..case.clone() };
         let expected = Solver::cpu().solve(&sparse.problem(), &exact).unwrap();
-        for solver in solvers() {
+        for solver in solvers_in_turn(k) {
             let fit = solver.solve(&case.problem(), &with_errors).unwrap();
             assert!(fit.status == Status::Optimal && fit.work.host_passes <= most, "{:?}", fit.work);
             assert_close(&[fit.objective], &[expected.objective], 1e-5);

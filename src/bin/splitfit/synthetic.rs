@@ -17,6 +17,7 @@ impl Random {
     }
 
     /// Discs on a gentle slope, row by row.
+    #[allow(dead_code, reason = "the tests include this file, and have no use for it")]
     pub fn discs(&mut self, side: usize) -> Vec<f64> {
         let discs: Vec<[f64; 4]> = (0..25).map(|_| [(); 4].map(|()| self.0.f64())).collect();
         let shade = |pixel: usize| {

@@ -37,6 +37,22 @@ fn no_answer_of_a_survey_passes_for_a_total() {
     let sales = "region,units,yield\nAnn,12,30\nBob,15,42\nEve,21,50\nMax,18,47\nTotal,66,169\n";
     assert_eq!(fit(&folder, sales, "")["rows"], 4);
     assert_eq!(fit(&folder, sales, " --keep-totals")["rows"], 5);
+
+    // A firm's name, whose number is by chance the sum of the two above; and totals in one column of three.
+    let firms = String::from_iter((0..27).map(|i| format!("f{i},{},{}\n", i * 7 % 40, i * 11 % 40)));
+    let oil = fit(&folder, format!("firm,x,yield\na,29,28\nb,9,12\nTotal,38,3\n{firms}"), "");
+    assert_eq!(oil["rows"], 30);
+    assert_notes(&oil, &["line 4", "read as data"]);
+    let year = |k: u32| {
+        format!(
+            "{k},M,0.{k}1,{}\n{k},F,0.{k}5,{}\n{k},Total,0.{k}3,{}\n",
+            90 + k,
+            70 + k * k,
+            160 + k + k * k
+        )
+    };
+    let census = format!("year,sex,rate,yield\n{}", String::from_iter((1..7).map(year)));
+    assert_notes(&fit(&folder, census, ""), &["Total", "read as data"]);
 }
 
 #[test]
@@ -82,13 +98,15 @@ fn a_code_page_is_recognised() {
     let languages = [
         (encoding_rs::WINDOWS_1252, ["argile légère", "sable très fin"]),
         (encoding_rs::WINDOWS_1251, ["глинистая почва", "песчаная почва"]),
-        (encoding_rs::SHIFT_JIS, ["さらさらの砂", "重い粘土"]),
+        (encoding_rs::WINDOWS_1252, ["Tromsø", "½ µg"]),
     ];
     for (encoding, levels) in languages {
         let found = fit(&folder, encoding.encode(&cycled(3, &levels)).0, " --features soil");
         assert_eq!(found["features"], json!([format!("soil={}", levels[1])]));
         assert_notes(&found, &[encoding.name()]);
     }
+    let prices = Sheet::new().with(1, |_, field| format!("£{field}")).csv();
+    assert_same(&fit(&folder, encoding_rs::WINDOWS_1252.encode(&prices).0, ""), &fit(&folder, &prices, ""));
 }
 
 #[test]

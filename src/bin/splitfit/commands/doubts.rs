@@ -11,20 +11,25 @@ use crate::output::outcome::Outcome;
 const FEW_CLUSTERS: usize = 30;
 /// The logarithm of an exposure is seldom above this, which is that of 7e10.
 const LARGEST_LOGARITHM: f64 = 25.0;
+/// In the log-likelihood.
+const CLEAR_GAIN: f64 = 2.0;
 
-/// Of an offset that looks like an exposure whose logarithm was not taken: amounts, whole numbers, or shares of a year.
+/// The log-likelihood of the counts under an offset and an intercept alone, but for a constant.
+fn null_likelihood(data: &Dataset, offset: impl Fn(usize) -> f64) -> f64 {
+    let total =
+        |term: &dyn Fn(usize) -> f64| (0..data.b.len()).map(|i| data.weight(i) * term(i)).sum::<f64>();
+    total(&|i| data.b[i] * offset(i)) - total(&|i| data.b[i]) * total(&|i| offset(i).exp()).ln()
+}
+
+/// Of an offset that looks like an exposure whose logarithm was not taken: it is huge, or its logarithm suits the counts better.
 pub fn warn_of_offset(statement: &Statement, data: &Dataset) {
     let (Some(offset), Some(name)) = (&data.offset, statement.offset_name(data)) else { return };
-    let (low, high) =
-        offset.iter().fold((f64::MAX, f64::MIN), |(low, high), &value| (low.min(value), high.max(value)));
+    let low = offset.iter().copied().fold(f64::MAX, f64::min);
+    let high = offset.iter().copied().fold(f64::MIN, f64::max);
+    let gain = || null_likelihood(data, |i| offset[i].ln()) - null_likelihood(data, |i| offset[i]);
     let is_named_so = name.to_lowercase().contains("log");
-    let is_plain =
-        !is_named_so && low > 0.0 && (high <= 1.01 || offset.iter().all(|value| value.fract() == 0.0));
-    if statement.link() == Some(Link::Log)
-        && low >= 0.0
-        && low < high
-        && (high > LARGEST_LOGARITHM || is_plain)
-    {
+    let is_raw = || high > LARGEST_LOGARITHM || (!is_named_so && low > 0.0 && gain() > CLEAR_GAIN);
+    if statement.link() == Some(Link::Log) && low >= 0.0 && low < high && is_raw() {
         let range = format!("the offset {name} runs from {} to {}", rough(low), rough(high));
         tell("warning", format!("{range}, like an exposure and not its logarithm; --exposure takes that"));
     }

@@ -13,7 +13,7 @@ pub fn half_widths(record: &Record, model: usize, a: &Matrix, kind: IntervalName
     let Ok(root) = Vec::<Vec<f64>>::deserialize(record.particular(model, "covariance_root")) else {
         refuse!(
             "--interval needs the covariance of the coefficients, which this model lacks; \
-             a fit with standard errors saves it, for up to 512 coefficients"
+             a fit of one target with standard errors saves it, for up to 512 coefficients"
         )
     };
     let size = root.len();

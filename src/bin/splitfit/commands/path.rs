@@ -23,7 +23,9 @@ pub fn folds(options: &Penalised, data: &Dataset) -> Result<Folds> {
         *sizes.entry(labels[i]).or_insert(0usize) += 1;
     }
     let count = options.fold_count(sizes.len());
-    if !(2..=sizes.len()).contains(&count) {
+    if sizes.len() < 2 {
+        refuse!("all the rows are in one group, but folds need at least 2");
+    } else if !(2..=sizes.len()).contains(&count) {
         refuse!(
             "the number of folds is {count}, but must be from 2 to the number of groups, {}",
             sizes.len()

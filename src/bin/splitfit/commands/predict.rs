@@ -53,7 +53,16 @@ pub fn run(options: &Predict) -> Result<()> {
     };
     let (new, predictions) = read().map_err(|failure: Failure| failure.about(data))?;
     let columns = columns(&record, &new, predictions, *interval)?;
-    if let Some([_, one]) = &record.classes {
+    if let Some(aliased) = record.particular(0, "aliased").as_array() {
+        let cause = format!("the model has aliased features ({})", console::listing(aliased, 10));
+        tell(
+            "warning",
+            format!("{cause}, so a prediction is arbitrary unless its row has the same dependence"),
+        );
+    }
+    if record.particular(0, "weight_kind") == "trials" {
+        tell("note", "the prediction is the probability of a success");
+    } else if let Some([_, one]) = &record.classes {
         tell("note", format!("the prediction is the probability of \"{one}\""));
     } else if let Some(target) = record.particular(0, "target").as_str().filter(|_| record.design.is_some()) {
         tell("note", format!("the prediction is of {target}"));
@@ -62,7 +71,7 @@ pub fn run(options: &Predict) -> Result<()> {
     let is_predicted = |i: &usize| columns.iter().any(|(_, column)| !column[*i].is_nan());
     let missing = rows - (0..columns[0].1.len()).filter(is_predicted).count();
     if missing > 0 {
-        let cause = "are no data or have a missing value, so their prediction is NaN";
+        let cause = "are no data, or have a missing value or one that the model cannot take, so their prediction is NaN";
         tell("warning", format!("{missing} of {rows} rows {cause}"));
     }
     console::print(|out| rows::write(out, &new.placement, (new.ids.as_ref(), false), &columns, "NaN"))

@@ -187,10 +187,8 @@ pub fn measure(field: &str) -> Option<(&str, &str)> {
     /// In characters.
     const LONGEST_UNIT: usize = 12;
     let (number, unit) = field.split_at(field.find(|c: char| c.is_alphabetic() || c == '°')?);
-    let is_set_off =
-        number.ends_with(char::is_whitespace) || unit.len() > 1 || ["m", "g", "s", "h"].contains(&unit);
     let has_digits = unit.trim_end_matches(['2', '3']).contains(|c: char| c.is_ascii_digit());
-    let is_unit = is_set_off && !has_digits && unit.chars().count() <= LONGEST_UNIT;
+    let is_unit = !has_digits && unit.chars().count() <= LONGEST_UNIT;
     Some((number.trim_end(), unit)).filter(|(number, _)| is_unit && is_number(number))
 }
 

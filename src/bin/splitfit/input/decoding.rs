@@ -1,6 +1,7 @@
 //! A text file as UTF-8 with plain line endings, whatever it was saved as.
 
-use std::io::{self, Read};
+use std::collections::BTreeSet;
+use std::io::{self, BufRead, BufReader, Read};
 
 use chardetng::{EncodingDetector, Iso2022JpDetection, Utf8Detection};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
@@ -14,9 +15,10 @@ use crate::failure::{Result, refuse};
 /// In bytes. It holds five million numbers at full precision.
 pub const LONGEST_LINE: usize = 128 << 20;
 
-/// The encoding is told from so many bytes, from the first piece on that is not ASCII.
-const EVIDENCE: usize = 4 << 20;
-const PIECE: usize = 1 << 16;
+/// The encoding is told from so many different words that are not ASCII.
+const EVIDENCE: usize = 1000;
+/// A lone £ or µ fits many code pages. This domain has the detector prefer the western one.
+const WESTERN: &[u8] = b"uk";
 
 /// Ends every line, the last too, with one line feed, and drops the end-of-file mark of old Windows tools.
 struct Lines<R> {
@@ -81,19 +83,20 @@ pub fn plain_text(source: &Source) -> Result<impl Read> {
     decoded(source, encoding(source, &Format::default())?, 0, false)
 }
 
+/// Each word counts once, since a column that repeats it adds no evidence.
 fn detected(source: &Source) -> Result<&'static Encoding> {
-    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
-    let mut reader = source.reader()?;
-    let mut piece = vec![0; PIECE];
-    let mut evidence = 0;
-    while evidence < EVIDENCE {
-        let len = reader.read(&mut piece)?;
-        evidence += if detector.feed(&piece[..len], len == 0) { len } else { 0 };
-        if len == 0 {
-            break;
+    let mut text = BufReader::new(decoded(source, UTF_8, 0, false)?);
+    let mut words = BTreeSet::new();
+    let mut line = Vec::new();
+    while words.len() < EVIDENCE && text.read_until(b'\n', &mut line)? > 0 {
+        if !line.is_ascii() {
+            words.extend(line.split(|&byte| byte < b'@').filter(|word| !word.is_ascii()).map(<[u8]>::to_vec));
         }
+        line.clear();
     }
-    let encoding = detector.guess(None, Utf8Detection::Allow);
+    let mut detector = EncodingDetector::new(Iso2022JpDetection::Deny);
+    detector.feed(&Vec::from_iter(words).join(&b' '), true);
+    let encoding = detector.guess(Some(WESTERN), Utf8Detection::Allow);
     if encoding != UTF_8 {
         tell(
             "note",

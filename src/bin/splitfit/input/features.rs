@@ -75,7 +75,7 @@ impl<'c> Choice<'c> {
                 "holds codes, and each is a level; in --formula, I() takes them as numbers"
             }
             _ if tally.has_mixed_units() => {
-                "has amounts in several units or among other texts, and each is a level"
+                "looks like amounts in one or several units, yet each is a level; write them as plain numbers"
             }
             _ if tally.numbers > 0 => {
                 "has numbers among its texts, and each is a level; --missing lists any text that means no value"
@@ -125,6 +125,9 @@ impl<'c> Choice<'c> {
     }
 
     pub fn readers(&self, inputs: &[Input]) -> Result<Vec<Reader>> {
+        if let Some(input) = inputs.iter().find(|input| self.excluded.contains(&input.column)) {
+            refuse!("--exclude names column \"{}\", but the formula has it", self.name(input.column));
+        }
         for &(column, _) in &self.bases {
             if !inputs.contains(&Input { column, is_category: true }) {
                 refuse!("--base names column \"{}\", which is no category of the model", self.name(column));

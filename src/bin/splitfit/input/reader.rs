@@ -190,7 +190,7 @@ impl Reader {
             Parser::Numbers(decimal, unit) => match unit.figure(field, decimal.unwrap_or(Decimal::Point)) {
                 Some(figure) if unit.admits(figure) => return Ok(figure.value),
                 Some(_) => format!(
-                    "is not in the unit of the numbers above it; all need the same one, such as {}",
+                    "is not in the unit of the column; all its numbers need the same one, such as {}",
                     unit.known
                 ),
                 None => "is not a finite number; correct it, or list it under --missing; \

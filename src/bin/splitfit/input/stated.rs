@@ -83,6 +83,11 @@ pub fn set_response(
             "cbind gives the successes and failures of a logistic fit; for several targets, use --target A,B"
         );
     }
+    if has_trials && data.weights.is_some() {
+        refuse!(
+            "cbind's counts are the weights, so --weights does not apply; to repeat rows, write cbind(w*s, w*f)"
+        );
+    }
     let mut values = Vec::new();
     for part in parts {
         let own = part.values(rows, &|i, j| columns[j][i]);
@@ -99,7 +104,7 @@ pub fn set_response(
         for (b, &trials) in data.b.iter_mut().zip(&trials).filter(|(_, trials)| **trials > 0.0) {
             *b /= trials;
         }
-        data.weights = Some((0..rows).map(|i| data.weight(i) * trials[i]).collect());
+        data.weights = Some(trials);
         data.has_trials = true;
     }
     Ok(())

@@ -63,7 +63,7 @@ impl Roles {
         if self.offset == self.target {
             refuse!("the target cannot be the offset too");
         } else if self.cluster == self.target {
-            refuse!("the target cannot be the clusters too");
+            refuse!("the target cannot be the clusters too, nor the groups of the folds");
         } else if [self.weights, self.position].contains(&self.target) {
             let name = table.name(target);
             tell("warning", format!("column \"{name}\" is the target, and the weights or the positions too"));

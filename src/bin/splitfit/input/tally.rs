@@ -119,22 +119,29 @@ impl Tally {
         let takes_over = |measured: &mut Box<Tally>| {
             let amounts = measured.codes.len();
             let are_varied = amounts > DOSES || (amounts > 2 && 10 * amounts > 9 * measured.numbers);
-            measured.numbers == self.texts && measured.numbers > self.numbers && are_varied
+            // A lone capital is as often part of a label, and a capitalised word a month or a street.
+            let unit = &measured.unit;
+            let is_capitalised =
+                unit.starts_with(char::is_uppercase) && unit.chars().skip(1).all(char::is_lowercase);
+            let is_unit =
+                if unit.len() == 1 { "mgshl".contains(unit) } else { !is_capitalised || unit.len() == 2 };
+            is_unit && measured.numbers == self.texts && measured.numbers > self.numbers && are_varied
         };
         self.measured.take_if(takes_over).map_or(self, |measured| *measured)
     }
 
-    /// Whether it is mostly amounts, but in several units or among other texts.
+    /// Whether it looks like many amounts, though not all of one evident unit.
     pub fn has_mixed_units(&self) -> bool {
         2 * self.measures > self.texts && self.distinct.len() > DOSES
     }
 
-    /// Whether its numbers are names: postcodes and the like, or what a file stores as text unless that is many fractions or prices.
+    /// Whether its numbers are names: postcodes and the like that repeat, or what a file stores as text unless that is many fractions or prices.
     pub fn has_codes(&self) -> bool {
         let is_even =
             self.lengths.is_some_and(|(shortest, longest)| shortest == longest && shortest >= CODE_DIGITS);
         let are_amounts = (self.marks != [0, 0] || self.ambiguous.is_some()) && self.codes.len() > CODES;
-        (is_even && self.padded > 0 && self.texts == 0) || (self.is_stored_as_text && !are_amounts)
+        (is_even && self.padded > 0 && self.texts == 0 && !self.has_labels())
+            || (self.is_stored_as_text && !are_amounts)
     }
 
     fn add_text(&mut self, line: usize, field: &str, formats: &Formats) {

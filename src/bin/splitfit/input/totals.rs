@@ -144,6 +144,8 @@ struct Labelled {
     of_above: [Option<f64>; 2],
     /// If it is the sum of the rows since the last total: their number, and the evidence.
     of_recent: Option<(usize, f64)>,
+    /// Whether any one of its numbers is such a sum, and hardly by chance.
+    has_a_sum: bool,
 }
 
 impl Labelled {
@@ -160,8 +162,11 @@ impl Labelled {
         self.of_recent.filter(|&(rows, _)| rows > 1).map(|(_, bits)| bits + self.label_evidence())
     }
 
-    fn is_total(&self) -> bool {
-        self.is_strong(self.of_above[0]) || self.of_part() >= Some(STRONG_FOR_PART)
+    /// With many rows below it, it is at best a subtotal.
+    fn is_total(&self, is_low: bool) -> bool {
+        let of_above = self.of_above[0].map(|bits| bits + self.label_evidence());
+        of_above >= Some(if is_low { STRONG } else { STRONG_FOR_PART })
+            || self.of_part() >= Some(STRONG_FOR_PART)
     }
 }
 
@@ -232,6 +237,8 @@ impl Totals {
             kind,
             leads: fields[..j].iter().all(|field| field.is_empty()),
             is_plain,
+            has_a_sum: kind == Kind::Sum
+                && self.recent.explain(readings, (2, f64::EPSILON), Moments::has_sum) > Some(PLAIN_LABEL),
             readings: readings.to_vec(),
             above: (self.rows - 1, self.plain.rows),
             of_above: [plain[0].or(wider[0]), plain[1].or(wider[1])],
@@ -259,7 +266,9 @@ impl Totals {
     /// The lines to leave out, in order. Doubtful ones stay, with a warning.
     pub fn lines(&self) -> Vec<usize> {
         let has_subtotals = self.has_subtotals();
-        let is_total = |row: &Labelled| row.is_total() || (has_subtotals && row.of_recent.is_some());
+        let is_low = |row: &Labelled| row.above.0 + FOOT >= self.rows;
+        let is_total =
+            |row: &Labelled| row.is_total(is_low(row)) || (has_subtotals && row.of_recent.is_some());
         // A label that repeats is a level, unless most of its rows are totals.
         let mut labels: HashMap<&str, (usize, usize)> = HashMap::new();
         for row in &self.labelled {
@@ -268,7 +277,6 @@ impl Totals {
             *totals += usize::from(is_total(row));
         }
         let is_lone = |row: &Labelled| labels[&row.label[..]].0 == 1;
-        let is_low = |row: &Labelled| row.above.0 + FOOT >= self.rows;
         let is_borne_out = |row: &Labelled| match labels[&row.label[..]] {
             (1, _) if row.above.1 == 0 => {
                 row.leads
@@ -299,7 +307,8 @@ impl Totals {
             let is_short_sum = row.kind == Kind::Sum && row.label.split(' ').count() <= 2;
             let is_named_so = (is_at_an_end && (row.kind != Kind::Other || foot.is_some())) || is_short_sum;
             let adds_up = row.of_above[0].is_some() || row.of_part().is_some();
-            is_lone(row) && self.plain.rows > 2 && (adds_up || (row.leads && is_named_so))
+            let is_alone_in_doubt = is_lone(row) && (adds_up || (row.leads && is_named_so));
+            self.plain.rows > 2 && (is_alone_in_doubt || (row.is_plain && row.has_a_sum))
         };
         let doubtful = Vec::from_iter(others.into_iter().filter(is_doubtful));
         let named = |rows: &[&Labelled]| {
@@ -315,7 +324,7 @@ impl Totals {
             );
         }
         if !doubtful.is_empty() {
-            let cause = "read as data, since the other rows do not bear it out";
+            let cause = "read as data, since the other rows do not bear it out beyond doubt";
             tell("warning", format!("{cause}: {}; delete any summary", named(&doubtful)));
         }
         if let Some(foot) = foot.filter(|foot| foot.above.1 < self.plain.rows && foot.above.1 > FOOT) {
