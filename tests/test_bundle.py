@@ -67,6 +67,6 @@ def test_it_goes_on_after_a_hang_a_crash_and_a_missing_peer(bundle, tmp_path):
     code, steps, summary = run(broken, tmp_path, *options)
     assert code == 1 and len(steps) == 13, summary
     assert steps["the engines"]["failure"].startswith("stopped after")
-    assert steps["the solvers"]["failure"] == "exit code -11"
+    assert steps["the backends"]["failure"] == "exit code -11"
     assert "numpy: exit code 1" in steps["large-huber"]["failure"]
     assert steps["large-huber"]["bench"]["timings"][1]["agrees"]

@@ -18,7 +18,16 @@ WORKLOADS = "huber,median,basis-pursuit,fused-lasso,trend,tall-lasso,wide-lasso,
 # Of those workloads, at size 1.
 SIZE = 0.25
 SMALLEST_SIZE = 0.001
-ON_HARDWARE = ["buffers::", "datasets::", "images::", "targets::", "--skip", "command::"]
+# By name: the program and its filters.
+TESTS = {
+    "the engines": ("library-tests", ["backend::", "rows::device::"]),
+    "the backends": ("suite-tests", ["backends::"]),
+}
+# These take a software adapter minutes, and it has them in the project's own tests.
+TESTS_ON_HARDWARE = {
+    "datasets and targets": ("suite-tests", ["buffers::", "datasets::", "targets::", "--skip", "command::"]),
+    "images": ("suite-tests", ["images::", "--skip", "command::"]),
+}
 
 
 def _write(path: Path, rows: list[list[int]]) -> Path:
@@ -104,16 +113,9 @@ def tests(
 
 
 def steps(machine: Machine) -> list[Step]:
-    # These take a software adapter minutes, and it has them in the project's own tests.
-    solvers = ["backends::", *([] if machine.is_software else ON_HARDWARE)]
+    suites = TESTS if machine.is_software else TESTS | TESTS_ON_HARDWARE
     return [
         Step("answers", "real tables", 10, partial(real_tables, machine)),
         Step("answers", "generated problems", 15, partial(generated, machine)),
-        Step(
-            "tests",
-            "the engines",
-            40,
-            partial(tests, machine, "library-tests", ["backend::", "rows::device::"]),
-        ),
-        Step("tests", "the solvers", 40, partial(tests, machine, "suite-tests", solvers)),
+        *(Step("tests", name, 20, partial(tests, machine, *suite)) for name, suite in suites.items()),
     ]

@@ -236,7 +236,6 @@ class Method:
 
 METHODS = {
     "large-huber": Method(huber, huber_error),
-    "large-resident": Method(huber, huber_error),
     "large-lasso": Method(lasso, lasso_error),
     "large-pursuit": Method(pursuit, pursuit_error),
     "large-tomography": Method(tomography, tomography_error),

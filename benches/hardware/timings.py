@@ -18,16 +18,22 @@ NO_SHADER_CACHE = {"__GL_SHADER_DISK_CACHE": "0", "MESA_SHADER_CACHE_DISABLE": "
 # The names in `splitfit bench` and in methods.py, with their steps' weights.
 FITS = {
     "large-huber": 30,
-    "large-resident": 30,
-    "large-lasso": 45,
-    "large-pursuit": 40,
+    "large-lasso": 50,
+    "large-pursuit": 30,
     "large-bootstrap": 20,
-    "large-tomography": 80,
+    "large-tomography": 70,
 }
-# These have no peers.
-ALONE = {"large-patches": 15, "large-pixels": 15, "large-deblurring": 40, "large-ct": 50, "large-mri": 20}
+# These have no peers. Those of large-huber show their solves apart from their uploads, for large-resident.
+ALONE = {
+    "large-resident": 10,
+    "large-patches": 20,
+    "large-pixels": 25,
+    "large-deblurring": 50,
+    "large-ct": 45,
+    "large-mri": 30,
+}
 # The most seconds in which a peer has to arrive.
-PATIENCE = 12
+PATIENCE = 8
 
 
 def _percent(share: float | None) -> str:
@@ -127,4 +133,4 @@ def fit(machine: Machine, name: str, session: Session, record: dict[str, Any]) -
 def steps(machine: Machine) -> list[Step]:
     weights = FITS | ALONE
     fits = [Step("fits", name, weight, partial(fit, machine, name)) for name, weight in weights.items()]
-    return [Step("kernels", "rates and fixed costs", 35, partial(kernels, machine)), *fits]
+    return [Step("kernels", "rates and fixed costs", 25, partial(kernels, machine)), *fits]

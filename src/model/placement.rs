@@ -119,6 +119,7 @@ mod tests {
         // Coordinate descent, the interior-point method, cut pursuit, a maximum flow, and a banded factor.
         assert_eq!(share(Problem::lasso(&sparse, &b, 1.0), 1), 0.0);
         assert_eq!(share(Problem::lasso(&sparse, &b, 0.0), 100), 0.0);
+        assert_eq!(share(Problem::lasso(dense.clone().transposed(), &b[..n], 1.0), 1), 0.0);
         assert_eq!(share(Problem::lad(&sparse, &b), 1), 0.0);
         assert_eq!(share(Problem::fused_lasso(&dense, &b, 1.0, 1.0), 1), 0.0);
         assert_eq!(

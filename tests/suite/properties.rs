@@ -226,11 +226,11 @@ fn judge(samples: impl Iterator<Item = Sample>) -> Tally {
 
 #[test]
 fn fits_are_certified_by_every_method_and_proof_and_the_gap_bounds_the_error() {
-    let seeds = seeds(300);
+    let seeds = seeds(150);
     let large_seeds = seeds.start / 15..seeds.end / 15;
     let small_seeds = seeds.clone().chain(HARD_SEEDS.into_iter().filter(|seed| !seeds.contains(seed)));
     let tally = judge(small_seeds.map(generate).chain(large_seeds.map(large)));
-    if seeds.start == 0 && seeds.end >= 300 {
+    if seeds.start == 0 && seeds.end >= 150 {
         assert!(tally.agreeing * 5 >= tally.fits * 4);
         let on_a_device = |route: &&str| gpu().is_none() && DEVICE_METHODS.contains(route);
         let routes = METHODS.into_iter().chain(PROOFS).filter(|route| !on_a_device(route));

@@ -33,7 +33,8 @@ pub fn adapters() -> Vec<Adapter> {
         .unwrap_or_default()
         .into_iter()
         .filter(computes)
-        .map(|adapter| Adapter { info: adapter.get_info(), adapter });
+        .map(|adapter| Adapter { info: adapter.get_info(), adapter })
+        .filter(|adapter| !is_old_opengl(&adapter.info));
     let mut adapters: Vec<Adapter> = described.collect();
     adapters.sort_by_key(|adapter| {
         let rank = match adapter.info.device_type {
@@ -46,6 +47,13 @@ pub fn adapters() -> Vec<Adapter> {
         (rank, is_gl)
     });
     adapters
+}
+
+/// NVIDIA's driver gives wgpu OpenGL 3.3, with compute shaders as an extension that wgpu cannot use: no device opens.
+pub(super) fn is_old_opengl(info: &wgpu::AdapterInfo) -> bool {
+    /// Compute shaders came with it. The version of OpenGL ES starts with a letter, and so sorts after any number.
+    const FIRST_VERSION: &str = "4.3";
+    info.backend == wgpu::Backend::Gl && info.driver_info.as_str() < FIRST_VERSION
 }
 
 /// Whether a name is this PCI bus id. The domain may be left out, or have more zeros, as nvidia-smi writes it.

@@ -2,7 +2,7 @@
 
 use wgpu::{AdapterInfo, Backend, DeviceType};
 
-use crate::backend::gpu::adapter::choose;
+use crate::backend::gpu::adapter::{choose, is_old_opengl};
 
 /// Three identical cards, the first again under OpenGL, and a software adapter.
 fn server() -> Vec<AdapterInfo> {
@@ -39,4 +39,18 @@ fn a_name_of_no_adapter_is_an_error_that_lists_them() {
         );
     }
     assert!(choose(&[""], &[]).unwrap_err().to_string().contains("no GPU adapter was found"));
+}
+
+#[test]
+fn opengl_is_left_out_before_its_compute_shaders() {
+    let is_left_out = |backend, version: &str| {
+        is_old_opengl(&AdapterInfo {
+            driver_info: version.into(),
+            ..AdapterInfo::new(DeviceType::Other, backend)
+        })
+    };
+    assert!(is_left_out(Backend::Gl, "3.3.0 NVIDIA 580.178.04"));
+    assert!(!is_left_out(Backend::Gl, "4.5 (Core Profile) Mesa 22.3.6"));
+    assert!(!is_left_out(Backend::Gl, "OpenGL ES 3.2 Mesa 22.3.6"));
+    assert!(!is_left_out(Backend::Vulkan, "390.157"));
 }

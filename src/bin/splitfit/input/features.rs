@@ -97,6 +97,14 @@ impl<'c> Choice<'c> {
                 format!("column \"{name}\", which is the file's index; name it in --features to use it")
             }
             Content::Empty => format!("column \"{name}\", which is empty"),
+            Content::Labels if self.survey.tallies[column].is_numeric() => {
+                format!(
+                    "column \"{name}\", whose numbers are stored as text; in --formula, I() takes them as numbers"
+                )
+            }
+            Content::Labels if self.survey.tallies[column].has_mixed_units() => {
+                format!("column \"{name}\", as row labels; if it holds amounts, write them as plain numbers")
+            }
             Content::Labels => format!("column \"{name}\", as row labels; --categorical makes it a category"),
             Content::Dates(_) => {
                 format!("column \"{name}\", which holds dates; name it in --features to use it as days")

@@ -115,9 +115,9 @@ impl Method for Descent {
         batch.for_each_open_lane(Accuracy::Quick, run, |lane, _, run| descend(lane, run))
     }
 
-    /// On dense columns it forms the Gram matrix that a device would.
+    /// On tall dense columns it forms the Gram matrix that a device would. That of a wide problem's subset stays the host's.
     fn in_place_of_admm(&self, form: &Form) -> f64 {
-        if form.data.k.is_sparse() { 0.0 } else { f64::INFINITY }
+        if form.data.k.is_sparse() || form.columns() > form.rows() { 0.0 } else { f64::INFINITY }
     }
 }
 

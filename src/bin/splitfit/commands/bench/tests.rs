@@ -96,7 +96,8 @@ fn a_wrong_answer_is_a_failure_even_if_the_host_mended_it() {
     assert!(complaint(|own| own.fit.status = Status::Stalled).contains("ended stalled"));
     assert!(complaint(|own| own.fit.objective *= 1.0 + 1e-5).contains("the objective is"));
     assert!(complaint(|own| own.iterates.clear()).contains("no iteration"));
-    assert!(complaint(|own| own.iterates[0].objective *= 1.01).contains("objective of iteration 1"));
+    let raised = complaint(|own| own.iterates.iter_mut().for_each(|iterate| iterate.objective *= 1.01));
+    assert!(raised.contains("objective of iteration 2"));
     assert!(
         complaint(|own| own.iterates[2].dual_residual = f64::NAN).contains("dual residual of iteration 3")
     );

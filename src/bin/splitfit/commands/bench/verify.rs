@@ -44,18 +44,25 @@ pub fn disagreement(own: &Answer, cpu: &Answer) -> Option<String> {
     }
     // The squares of the residuals have the units of the objective.
     let scale = cpu.iterates.iter().map(|iterate| iterate.objective).fold(0.0, f64::max);
+    let mut was_off = false;
     for (k, (own, cpu)) in (1..).zip(own.iterates.iter().zip(&cpu.iterates)) {
-        for (what, found, expected, scale) in [
-            ("objective", own.objective, cpu.objective, scale),
-            ("primal residual", own.primal_residual, cpu.primal_residual, scale.sqrt()),
-            ("dual residual", own.dual_residual, cpu.dual_residual, scale.sqrt()),
-        ] {
-            if differ(found, expected, ROUNDING * scale.max(expected)) {
-                return Some(format!(
-                    "the {what} of iteration {k} is {found:e}, but the CPU's is {expected:e}"
-                ));
-            }
+        log::debug!("iteration {k}: {own:?}, and on the CPU {cpu:?}");
+        let complaint = |what: &str, found: f64, expected: f64, scale: f64| {
+            differ(found, expected, ROUNDING * scale.max(expected))
+                .then(|| format!("the {what} of iteration {k} is {found:e}, but the CPU's is {expected:e}"))
+        };
+        // The objective is that of the iterate after rounding to its kinks. It jumps where one multiplier is on the
+        // verge, which the next iteration undoes; a device's fault stays.
+        let of_objective = complaint("objective", own.objective, cpu.objective, scale);
+        let is_off = of_objective.is_some();
+        let first = of_objective
+            .filter(|_| was_off || !own.objective.is_finite())
+            .or(complaint("primal residual", own.primal_residual, cpu.primal_residual, scale.sqrt()))
+            .or(complaint("dual residual", own.dual_residual, cpu.dual_residual, scale.sqrt()));
+        if first.is_some() {
+            return first;
         }
+        was_off = is_off;
     }
     None
 }
