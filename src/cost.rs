@@ -79,7 +79,7 @@ pub(crate) struct Rates {
 
 impl Rates {
     /// The fastest that has been measured.
-    pub const BEST: Self = Rates { speed: 150.0, link: 10e9 };
+    pub const BEST: Self = Rates { speed: 150.0, link: 13e9 };
     /// It shares the host's memory, and its bandwidth.
     #[cfg(any(feature = "gpu", test))]
     pub const INTEGRATED: Self = Rates { speed: 4.0, link: 15e9 };

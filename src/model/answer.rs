@@ -180,7 +180,7 @@ impl<'a> Answer<'a> {
         if run.settings.std_errors && is_identified && problem.is_unpenalised() {
             match errors_for(problem.loss, &solution, information, &mut workspace.session, run).await {
                 Ok(Some(mut errors)) => {
-                    let estimate = Estimate::of(problem.loss, &run.settings.covariance);
+                    let estimate = Estimate::of(problem.loss, run.settings);
                     notes.extend(vet(&mut errors, &solution.form, estimate, &run.watch));
                     errors.add_to(&mut fit);
                 }

@@ -9,7 +9,7 @@ use super::covariance::{Errors, InformationFactor, Reason, errors_from_root};
 use super::likelihood::listed;
 use super::sandwich::RowScores;
 use crate::problem::Loss;
-use crate::settings::Covariance;
+use crate::settings::{Covariance, Settings};
 use crate::solver::Form;
 use crate::watch::Watch;
 
@@ -31,15 +31,17 @@ pub(super) enum Estimate<'e> {
     Pooled,
     /// From each row's own residual, or those of each cluster.
     Sandwich(Option<&'e [usize]>),
+    /// The same where a weight counts repeats of a row, each with a score of its own.
+    SandwichOfRepeats,
     Bootstrap(Option<&'e [usize]>),
 }
 
 impl<'e> Estimate<'e> {
-    pub fn of(loss: Loss, covariance: &'e Covariance) -> Self {
-        match covariance {
+    pub fn of(loss: Loss, settings: &'e Settings) -> Self {
+        match &settings.covariance {
             Covariance::Clustered(labels) => Estimate::Sandwich(Some(labels)),
             Covariance::Robust if !matches!(loss, Loss::Absolute | Loss::Quantile { .. }) => {
-                Estimate::Sandwich(None)
+                if settings.relative_weights { Estimate::Sandwich(None) } else { Estimate::SandwichOfRepeats }
             }
             _ => Estimate::Pooled,
         }
@@ -49,30 +51,39 @@ impl<'e> Estimate<'e> {
 /// For each coefficient and then any intercept, what its error would be under pure noise, over the true one.
 fn shares_seen(form: &Form, estimate: Estimate, watch: &Watch) -> Result<Vec<f64>, Reason> {
     let k = &form.data.k;
-    let (Estimate::Sandwich(labels) | Estimate::Bootstrap(labels)) = estimate else { return Ok(Vec::new()) };
+    let counts = Vec::from_iter(form.data.scale.iter().map(|&scale| f64::from(scale > 0.0)));
+    let (labels, weights) = match estimate {
+        Estimate::Pooled => return Ok(Vec::new()),
+        Estimate::SandwichOfRepeats => (None, counts.clone()),
+        Estimate::Sandwich(labels) | Estimate::Bootstrap(labels) => (labels, form.data.weights()),
+    };
     if labels.is_none() && k.shape().gram() > DEAREST_GRAM {
         return Ok(Vec::new());
     }
-    let counts = Vec::from_iter(form.data.scale.iter().map(|&scale| f64::from(scale > 0.0)));
-    let factor = InformationFactor::on_host(form, &counts, watch)?;
+    let factor = InformationFactor::on_host(form, &weights, watch)?;
     let mut random = fastrand::Rng::with_seed(0);
     let mut residuals = vec![[0.0; SETS]; k.rows()];
     for set in 0..SETS {
-        // Uniform, with a variance of 1.
-        let noise = Vec::from_iter(counts.iter().map(|count| count * 12f64.sqrt() * (random.f64() - 0.5)));
+        // Uniform with a variance of 1, times the weight.
+        let noise = Vec::from_iter(weights.iter().map(|weight| weight * 12f64.sqrt() * (random.f64() - 0.5)));
         let products = k.apply_transposed(&noise);
         let fitted =
             k.apply(factor.inverse(Mat::from_fn(k.columns(), 1, |j, _| products[j])).col_as_slice(0));
         for (i, residuals) in residuals.iter_mut().enumerate() {
-            residuals[set] = noise[i] - counts[i] * fitted[i];
+            residuals[set] = noise[i] - weights[i] * fitted[i];
         }
     }
     let scores = RowScores::new(residuals, labels, &counts);
     let rows: f64 = counts.iter().sum();
-    let is_corrected = matches!(estimate, Estimate::Sandwich(_)) && rows > k.columns() as f64;
+    let is_corrected = !matches!(estimate, Estimate::Bootstrap(_)) && rows > k.columns() as f64;
     let correction = if is_corrected { scores.correction(rows, k.columns() as f64)? } else { 1.0 };
     let mut seen = scores.errors(form, &factor, correction.sqrt(), watch)?;
-    let mut truth = errors_from_root(form, 1.0, |v| Ok(factor.inverse_root(v)), watch)?;
+    let mut truth = if weights == counts {
+        errors_from_root(form, 1.0, |v| Ok(factor.inverse_root(v)), watch)?
+    } else {
+        let deviations = weights.iter().map(|&weight| [weight]).collect();
+        RowScores::new(deviations, None, &counts).errors(form, &factor, 1.0, watch)?
+    };
     Ok(seen.each().zip(truth.each()).map(|(seen, truth)| *seen / *truth).collect())
 }
 
@@ -119,7 +130,9 @@ pub(super) fn vet(errors: &mut Errors, form: &Form, estimate: Estimate, watch: &
         Estimate::Sandwich(Some(_)) | Estimate::Bootstrap(Some(_)) => {
             "the fit absorbs the noise of whole clusters, as levels do that are nested in them"
         }
-        _ => "the fit absorbs the noise of single rows, as a level of one row or a saturated model does",
+        _ => {
+            "the fit absorbs the noise of single rows, as a level of one row, a dominant weight or a saturated model does"
+        }
     };
     let faults = [
         (blind, "cannot be estimated", absorbed),

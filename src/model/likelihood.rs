@@ -124,7 +124,7 @@ pub(super) async fn solve<'a>(
             workspace.previous = None;
         }
         let is_finite = answer.objection.is_none() && answer.proof.is_within(full.tolerance);
-        if is_finite && problem.is_unpenalised() && run.settings.polish {
+        if is_finite && problem.is_unpenalised() && (run.settings.polish || run.settings.std_errors) {
             answer = settled(answer, problem, workspace, run).await?;
         }
         answers.push(answer);

@@ -141,6 +141,37 @@ fn a_level_of_one_row_is_named_and_one_of_five_is_not() {
 }
 
 #[test]
+fn a_dominant_sampling_weight_is_named_and_as_many_repeats_are_not() {
+    let mut case = with_rare_level(200, 2, 20);
+    case.weights = Some((0..200).map(|i| if i == 0 { 1e4 } else { 1.0 }).collect());
+    let is_named = |are_sampling_weights: bool| {
+        let settings = settings(|settings| {
+            settings.std_errors = true;
+            settings.covariance = Covariance::Robust;
+            settings.relative_weights = are_sampling_weights;
+        });
+        has_note(&Solver::cpu().solve(&case.problem(), &settings).unwrap(), "a dominant weight")
+    };
+    assert!(is_named(true) && !is_named(false));
+}
+
+#[test]
+fn a_table_settles_without_the_polish_too() {
+    let mut case = Case { loss: Loss::Poisson, ..with_rare_level(3000, 3, 3) };
+    let random = &mut Random::new(3);
+    case.b = (0..3000).map(|i| if i < 3 { 3.0 } else { 3e5 * random.normal().exp() }).collect();
+    let settings = settings(|settings| {
+        settings.tolerance = 1e-3;
+        settings.std_errors = true;
+        settings.polish = false;
+    });
+    let fit = Solver::cpu().solve(&case.problem(), &settings).unwrap();
+    assert_eq!(fit.status, Status::Optimal, "{:?}", fit.notes);
+    // The level's nine counts alone give its variance.
+    assert_close(&[9.0 * fit.std_errors.unwrap()[0].powi(2)], &[1.0], 0.02);
+}
+
+#[test]
 fn draws_that_never_move_give_no_errors() {
     let a = DMatrix::from_row_slice(4, 3, &[0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 1.0, 1.0, 1.0]);
     let saturated =

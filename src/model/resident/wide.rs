@@ -41,13 +41,11 @@ struct Round {
 }
 
 impl WorkingColumns<'_, '_> {
-    /// It starts from the `last` round's solution, if there is one.
     async fn round(
         &self,
         call: &mut Call<'_>,
         reader: &mut Reader<DeviceRows<'_>>,
         lambda: f64,
-        last: Option<&Round>,
     ) -> Result<Round> {
         let a = if self.gathered.columns.is_empty() {
             // Only the intercept is fitted.
@@ -56,11 +54,8 @@ impl WorkingColumns<'_, '_> {
             reader.rows.matrix_of(&self.gathered)?
         };
         let mut restricted = self.problem.at_lambda(lambda).with_entries(a)?;
-        restricted.start =
-            last.filter(|_| !self.gathered.columns.is_empty()).map(|Round { point, .. }| {
-                let intercept = point.x.get(self.is_working.len()).copied();
-                self.gathered.columns.iter().map(|&j| point.x[j]).chain(intercept).collect()
-            });
+        // A start at the last round's solution leads to the polish in f64, which takes twice as long as a cold descent.
+        restricted.start = None;
         let tolerance = call.settings.tolerance.min(LOOSEST_TOLERANCE);
         let solved =
             HostSolver::new(call.watch).solve(&restricted, tolerance, &mut call.account.work).await?;
@@ -115,7 +110,7 @@ impl WorkingColumns<'_, '_> {
         let mut stop = None;
         self.grow(&mut reader.rows, &last.sufficient, lambda, true).await?;
         loop {
-            *last = self.round(call, reader, lambda, Some(last)).await?;
+            *last = self.round(call, reader, lambda).await?;
             call.watch.report(reader.passes, last.solved.proof.gap());
             if call.watch.look().is_err() || reader.passes - first_pass >= settings.max_iterations {
                 stop = call.watch.stop().or(Some(Status::IterationLimit));
@@ -159,7 +154,7 @@ async fn solve(
         gathered: Gathered::default(),
         is_working: vec![false; n],
     };
-    let mut last = working.round(call, reader, 1.0, None).await?;
+    let mut last = working.round(call, reader, 1.0).await?;
     let values = match lambdas {
         Lambdas::Own => vec![problem.lambda],
         Lambdas::Fold(values) => values.to_vec(),

@@ -33,8 +33,8 @@ const MOST_MEMBERS: usize = 1024;
 const MOST_PRODUCTS: usize = 1 << 23;
 /// A target costs the host about so many passes over A: by a shared Hessian, and by its rows.
 const PASSES: [f64; 2] = [1.0, 10.0];
-/// A device's descent is this many times further from its peak than ADMM's products are.
-const DEVICE_EFFORT: f64 = 5.0;
+/// A device's descent, with the host's proofs, gains this many times less than ADMM's products do. From docs/hardware.md.
+const DEVICE_EFFORT: f64 = 70.0;
 
 pub(super) struct Call<'c> {
     pub solver: &'c Solver,

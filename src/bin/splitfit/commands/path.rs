@@ -135,17 +135,16 @@ pub fn run(
         .as_ref()
         .map(|found| found.status)
         .or(path.iter().map(|fit| fit.status).find(|&status| status != Status::Optimal));
+    let is_unscored = validation.as_ref().is_some_and(|found| found.mean[chosen].is_nan());
     match worst.filter(|&status| status != Status::Optimal) {
         Some(status @ (Status::Cancelled | Status::TimeLimit)) => {
-            fit.notes.push(format!(
-                "The search for lambda was cut short ({status}), so this lambda is only the best so far."
-            ));
+            let standing = if is_unscored { "has not been validated" } else { "is only the best so far" };
+            fit.notes
+                .push(format!("The search for lambda was cut short ({status}), so this lambda {standing}."));
             fit.status = status;
         }
         // No fold could be scored, so nothing speaks for this lambda. The library's note says so.
-        Some(status) if validation.as_ref().is_some_and(|found| found.mean[chosen].is_nan()) => {
-            fit.status = status
-        }
+        Some(status) if is_unscored => fit.status = status,
         Some(status) => fit.notes.push(format!("Some fits along the path have no certificate ({status}).")),
         None => {}
     }

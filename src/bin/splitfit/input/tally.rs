@@ -17,6 +17,8 @@ const CODE_DIGITS: usize = 5;
 /// What people write for a missing number.
 const SENTINELS: [f64; 10] =
     [-99.0, -999.0, -9999.0, -99999.0, -99.9, -99.99, -999.9, 999.0, 9999.0, 99999.0];
+/// What programs write, with either sign. The last is netCDF's.
+const FILL_VALUES: [f64; 6] = [999_999.0, 9_999_999.0, 99_999_999.0, 999_999_999.0, 1e20, 9.96921e36];
 
 #[derive(Clone, Default)]
 pub struct Tally {
@@ -80,7 +82,7 @@ impl Tally {
         if self.codes.len() <= CODES && !self.codes.contains(&value) {
             self.codes.push(value);
         }
-        if value.abs() >= 99.0 && SENTINELS.contains(&value) {
+        if value.abs() >= 99.0 && (SENTINELS.contains(&value) || FILL_VALUES.contains(&value.abs())) {
             self.sentinel = Some(value);
         } else {
             self.range =
