@@ -6,7 +6,7 @@
 use faer::Mat;
 
 use super::covariance::{Errors, InformationFactor, Reason, errors_from_root};
-use super::likelihood::listed;
+use super::listing::listed;
 use super::sandwich::RowScores;
 use crate::problem::Loss;
 use crate::settings::{Covariance, Settings};

@@ -1,6 +1,7 @@
 //! Fits of a likelihood, which may have no finite optimum.
 
 use super::answer::Answer;
+use super::listing::listed;
 use super::polynomials::{monomial, places};
 use super::settling::{Settled, settle};
 use super::workspace::{Workspace, request};
@@ -9,20 +10,9 @@ use crate::fit::Status;
 use crate::problem::{Loss, Penalty, Problem};
 use crate::solver::{PerBlock, Persistence, Point, Request, Run, Separation, Solution, separation};
 
-/// So many columns are listed in a note.
-const LISTED: usize = 10;
 /// An unpenalised fit first aims at this gap over the rows' weight, at which it has usually settled; but at no less than the second.
 const SETTLED_GAP: f64 = 5e-4;
 const FINEST_GAP: f64 = 1e-10;
-
-/// As in "0, 1, and 5 more".
-pub(super) fn listed(columns: &[usize]) -> String {
-    let mut listed: Vec<String> = columns.iter().take(LISTED).map(usize::to_string).collect();
-    if columns.len() > LISTED {
-        listed.push(format!("and {} more", columns.len() - LISTED));
-    }
-    listed.join(", ")
-}
 
 /// The two notes that [`Fit::diverging`](crate::Fit::diverging) promises.
 pub(super) fn explain(problem: &Problem, columns: &[usize], is_proved: bool) -> Vec<String> {

@@ -23,6 +23,7 @@ mod image;
 mod inference;
 mod kernel_errors;
 mod likelihood;
+mod listing;
 mod noise;
 mod null_fit;
 mod on_rows;
