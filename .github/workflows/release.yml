@@ -13,6 +13,7 @@ jobs:
       fail-fast: false
       matrix:
         include:
+          # The binaries need this image's glibc, 2.39. The wheels need 2.28.
           - { os: ubuntu-24.04, target: x86_64-unknown-linux-gnu }
           - { os: ubuntu-24.04-arm, target: aarch64-unknown-linux-gnu }
           - { os: macos-latest, target: aarch64-apple-darwin }

@@ -9,11 +9,12 @@ jobs:
   test:
     name: ${{ matrix.os }} (${{ matrix.api }})
     runs-on: ${{ matrix.os }}
+    timeout-minutes: 90
     strategy:
       fail-fast: false
       matrix:
         include:
-          - { os: ubuntu-latest, api: vulkan, run: .ci/run }
+          - { os: ubuntu-latest, api: "vulkan,gl", run: .ci/run }
           - { os: macos-latest, api: metal, run: scripts/test }
           - { os: windows-latest, api: dx12, run: scripts/test }
     env:
@@ -30,10 +31,12 @@ jobs:
         shell: bash
 
   oldest:
-    name: the oldest Python and packages
+    name: the oldest Rust, Python and packages
     runs-on: ubuntu-latest
+    timeout-minutes: 60
     steps:
       - uses: actions/checkout@v6
       - uses: actions/setup-python@v6
         with: { python-version: "3.11" }
+      - run: rustup toolchain install 1.89.0 --profile minimal && cargo +1.89.0 check --locked
       - run: scripts/oldest

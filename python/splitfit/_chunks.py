@@ -67,11 +67,12 @@ def _columns(part: Any, which: int | slice) -> Any:
 
 
 def _is_aligned(X: Any, other: Any) -> bool:
-    """Whether Dask would add a column of the other to X with no step that aligns their rows."""
+    """Whether Dask would add a column of the other to X as it does X's own, with no step that aligns rows."""
     column = other if other.ndim == 1 else other[other.columns[0]]
     if column.npartitions != X.npartitions:
         return False
-    return not type(X.assign(**{"splitfit": column}).expr).__name__.endswith("Align")
+    own = X[X.columns[0]]
+    return type(X.assign(splitfit=column).expr) is type(X.assign(splitfit=own).expr)
 
 
 def together(X: Any, *others: Any) -> list[Any]:

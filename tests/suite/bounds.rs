@@ -6,7 +6,7 @@ use splitfit::{Folds, Grid, Loss, Matrix, Problem, Settings, Solver, Status};
 use crate::generator::draw_outcome;
 use crate::models::{LOSSES, penalties};
 use crate::reference::assert_agrees;
-use crate::support::{Case, Penalty, Storage, assert_close, optimal, settings, solvers};
+use crate::support::{Case, Penalty, Storage, assert_close, optimal, settings, solvers, solvers_in_turn};
 use crate::synthetic::Random;
 use crate::variants::grid;
 
@@ -168,8 +168,9 @@ fn a_path_starts_where_the_fit_stops_changing() {
 #[test]
 fn folds_and_many_fits_keep_the_bounds() {
     let bounds = Some(vec![[-0.1, 0.4]; 40]);
+    let losses = LOSSES.into_iter().take(3).enumerate();
     for (loss, solver) in
-        LOSSES.into_iter().take(3).flat_map(|loss| solvers().into_iter().map(move |s| (loss, s)))
+        losses.flat_map(|(k, loss)| solvers_in_turn(k + 2).into_iter().map(move |s| (loss, s)))
     {
         let case =
             Case { loss, penalty: Penalty::Lasso, bounds: bounds.clone(), ..Case::gaussian(3500, 40, 8) };

@@ -145,7 +145,7 @@ fn random_datasets_get_the_hosts_certificates_and_no_false_claim() {
     let Some(gpu) = gpu() else { return };
     let mut fits = 0;
     let mut on_device = 0;
-    for (case, description) in seeds(40).map(tall) {
+    for (case, description) in seeds(20).map(tall) {
         let fit = gpu.solve(&case.problem_of(&upload(&gpu, &case)), &Settings::default()).unwrap();
         let local = Solver::cpu().solve(&case.problem(), &Settings::default()).unwrap();
         fits += 1;

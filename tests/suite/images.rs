@@ -7,7 +7,7 @@ use splitfit::imaging::{Boundary, Direction, Fan, LinearMap, Operator, Penalty, 
 use splitfit::{Callback, Error, Fit, Loss, Matrix, Settings, Solver, Status};
 
 use crate::reference::{Program, Row};
-use crate::support::{assert_close, gpu, settings, solvers};
+use crate::support::{assert_close, gpu, settings, solvers, solvers_in_turn};
 use crate::synthetic::Random;
 
 const LOSSES: [Loss; 4] =
@@ -291,8 +291,8 @@ fn every_operator_penalty_and_loss_agrees_with_clarabel() {
             for (k, loss) in LOSSES.into_iter().enumerate().take(if a.is_complex() { 3 } else { 4 }) {
                 let lambda = if k < 2 { 0.03 } else { 0.3 };
                 let image = Image { penalty: penalty.clone(), loss, lambda, ..Image::new(a.clone(), 1) };
-                // On the device, each operator meets every penalty and every loss.
-                let solvers = if (i + j) % 4 == k { solvers() } else { vec![Solver::cpu()] };
+                // On the device, a sweep has each operator meet every penalty and every loss.
+                let solvers = if (i + j) % 4 == k { solvers_in_turn(i + j) } else { vec![Solver::cpu()] };
                 image.assert_agrees(&solvers, 1e-4);
             }
         }
@@ -306,7 +306,7 @@ fn bounds_weights_channels_and_complex_images_agree_with_clarabel() {
         let plain = Image { penalty, loss: LOSSES[i % 3], ..Image::new(a.clone(), 1) };
         if !a.is_complex() {
             let bounds = [[0.1, 0.7], [0.1, f64::INFINITY], [f64::NEG_INFINITY, 0.5]][i % 3];
-            Image { bounds, ..plain.clone() }.assert_agrees(&solvers(), 1e-4);
+            Image { bounds, ..plain.clone() }.assert_agrees(&solvers_in_turn(i + i / 3), 1e-4);
             Image { bounds: [0.1, 0.7], lambda: 0.0, ..plain.clone() }.assert_agrees(&[Solver::cpu()], 1e-4);
         }
         let coloured = Image::of_parts(a.clone(), 2, if a.is_complex() { 2 } else { 1 + i % 2 });
@@ -320,7 +320,7 @@ fn bounds_weights_channels_and_complex_images_agree_with_clarabel() {
             .collect();
         let penalty = penalties(a.input_shape())[i / 2 % 2].clone();
         Image { b, weights: Some(weights), penalty, loss: plain.loss, lambda: 0.2, ..coloured }
-            .assert_agrees(&solvers(), 1e-4);
+            .assert_agrees(&solvers_in_turn(i + 1), 1e-4);
     }
 }
 

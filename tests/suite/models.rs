@@ -4,7 +4,9 @@ use splitfit::nalgebra::{DMatrix, DVector};
 use splitfit::{Fit, Loss, Matrix, Problem, Scale, Settings, Solver, Status};
 
 use crate::reference::assert_agrees;
-use crate::support::{Case, Penalty, Storage, assert_close, differences, optimal, settings, solvers};
+use crate::support::{
+    Case, Penalty, Storage, assert_close, differences, optimal, settings, solvers, solvers_in_turn,
+};
 use crate::synthetic::Random;
 
 pub const LOSSES: [Loss; 4] =
@@ -48,26 +50,23 @@ fn every_loss_and_penalty_agrees_with_clarabel() {
 
 #[test]
 fn many_columns_are_screened_without_changing_the_answer() {
-    for (solver, storage) in
-        solvers().iter().flat_map(|solver| [Storage::Columns, Storage::Csr].map(|storage| (solver, storage)))
-    {
-        for (loss, penalty) in [
-            (Loss::Squared, Penalty::Lasso),
-            (LOSSES[1], Penalty::Groups((0..1600).map(|j| j / 4).collect())),
-        ] {
-            let case = Case { loss, penalty, lambda: 6.0, storage, ..Case::gaussian(40, 1600, 5) };
-            let whole = Solver::cpu()
-                .solve(
-                    &case.problem(),
-                    &settings(|settings| (settings.polish, settings.tolerance) = (false, 1e-5)),
-                )
-                .unwrap();
-            assert_close(
-                &[optimal(solver, &case.problem()).objective],
-                &[whole.objective],
-                whole.gap.max(1e-8),
-            );
-            assert_eq!(whole.status, Status::Optimal);
+    let groups = Penalty::Groups((0..1600).map(|j| j / 4).collect());
+    let cases = [Storage::Columns, Storage::Csr].into_iter().flat_map(|storage| {
+        [(Loss::Squared, Penalty::Lasso), (LOSSES[1], groups.clone())].map(|(loss, penalty)| Case {
+            loss,
+            penalty,
+            lambda: 6.0,
+            storage,
+            ..Case::gaussian(40, 1600, 5)
+        })
+    });
+    for (k, case) in cases.enumerate() {
+        let unscreened = settings(|settings| (settings.polish, settings.tolerance) = (false, 1e-5));
+        let whole = Solver::cpu().solve(&case.problem(), &unscreened).unwrap();
+        assert_eq!(whole.status, Status::Optimal);
+        for solver in solvers_in_turn(k) {
+            let screened = optimal(&solver, &case.problem());
+            assert_close(&[screened.objective], &[whole.objective], whole.gap.max(1e-8));
         }
     }
 }

@@ -185,6 +185,8 @@ impl Tally {
 
 /// Two noisy searches for a scale, and a response of zeros that takes the careful polish.
 const HARD_SEEDS: [u64; 3] = [517, 3178, 2383];
+/// The first basis pursuit that is infeasible.
+const INFEASIBLE_SEED: u64 = 260;
 
 #[test]
 fn a_noisy_search_for_a_scale_and_a_response_of_zeros_are_certified() {
@@ -228,7 +230,8 @@ fn judge(samples: impl Iterator<Item = Sample>) -> Tally {
 fn fits_are_certified_by_every_method_and_proof_and_the_gap_bounds_the_error() {
     let seeds = seeds(150);
     let large_seeds = seeds.start / 15..seeds.end / 15;
-    let small_seeds = seeds.clone().chain(HARD_SEEDS.into_iter().filter(|seed| !seeds.contains(seed)));
+    let rare_seeds = HARD_SEEDS.into_iter().chain([INFEASIBLE_SEED]);
+    let small_seeds = seeds.clone().chain(rare_seeds.filter(|seed| !seeds.contains(seed)));
     let tally = judge(small_seeds.map(generate).chain(large_seeds.map(large)));
     if seeds.start == 0 && seeds.end >= 150 {
         assert!(tally.agreeing * 5 >= tally.fits * 4);

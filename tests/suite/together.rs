@@ -282,7 +282,7 @@ fn a_constant_column_leaves_no_bootstrap() {
 #[test]
 fn a_device_finds_a_scale_with_few_passes_on_the_host() {
     let Some(solver) = gpu() else { return };
-    let mut case = Case { weights: weights(20_000), ..Case::gaussian(20_000, 64, 5) };
+    let mut case = Case { weights: weights(34_000), ..Case::gaussian(34_000, 31, 5) };
     // These spoil the scale of least squares.
     case.b.iter_mut().step_by(9).for_each(|b| *b += 40.0);
     for scale in [Scale::Mad, Scale::Joint] {
@@ -298,7 +298,7 @@ fn a_device_finds_a_scale_with_few_passes_on_the_host() {
 #[test]
 fn a_median_and_its_errors_cost_a_device_one_upload_and_the_host_no_pass_to_finish() {
     let Some(solver) = gpu() else { return };
-    let (m, n, with_errors) = (40_000, 63, settings(|s| s.std_errors = true));
+    let (m, n, with_errors) = (36_000, 31, settings(|s| s.std_errors = true));
     let plain = Case { loss: Loss::Absolute, storage: Storage::Rows, ..Case::gaussian(m, n, 6) };
     let weighted = Case {
         loss: Loss::Quantile { tau: 0.3 },
@@ -355,7 +355,7 @@ fn a_tall_smooth_fit_takes_few_passes_and_keeps_its_digits() {
         (settings(|s| s.std_errors = true), Loss::ScaledHuber { scale: Scale::Mad, k: 1.345 });
     // Each step of the search for a scale adds one.
     for (k, (loss, most)) in [(HUBER, 4), (scaled, 11)].into_iter().enumerate() {
-        let case = Case { loss, ..Case::gaussian(60_000, 110, 3) };
+        let case = Case { loss, ..Case::gaussian(40_000, 63, 3) };
         let mut exact = apart();
         (exact.std_errors, exact.tolerance) = (true, 1e-12);
         let sparse = Case { storage: Storage::Csr, ..case.clone() };

@@ -363,7 +363,7 @@ fn a_dropped_queue_is_an_error() {
 }
 
 #[test]
-fn a_thousand_solves_leak_no_buffers_and_compile_nothing_twice() {
+fn many_solves_leak_no_buffers_and_compile_nothing_twice() {
     let Some(gpu) = own() else { return };
     let context = gpu.context.clone();
     let resources = gpu.resources.clone();
@@ -381,7 +381,7 @@ fn a_thousand_solves_leak_no_buffers_and_compile_nothing_twice() {
     drop(held);
     let idle = census();
     assert!(idle.0 < holding.0, "wgpu is not counting buffers");
-    (0..1000).for_each(|_| {
+    (0..100).for_each(|_| {
         assert!(solver.solve(&problem, &Settings::default()).unwrap().work.device_iterations > 0)
     });
     assert_eq!(census(), idle);

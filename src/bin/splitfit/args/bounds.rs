@@ -1,19 +1,16 @@
-//! `--bounds`, `--nonnegative` and `--sum-to-one`.
+//! `--bounds` and `--nonnegative`.
 
 use clap::Args;
 
 #[derive(Args)]
 #[group(skip)]
 pub struct Bounds {
-    /// Keep every coefficient, but not the intercept, within these, in the data's units; a side may be empty or infinite
+    /// Keep every coefficient or pixel, but no intercept, within these, in the data's units; a side may be empty or infinite
     #[arg(long = "bounds", value_name = "LOW,HIGH", value_parser = interval, allow_hyphen_values = true)]
     pub given: Option<Interval>,
-    /// Keep every coefficient, but not the intercept, at or above 0
+    /// Keep every coefficient or pixel, but no intercept, at or above 0
     #[arg(long)]
     pub nonnegative: bool,
-    /// Make the coefficients, but not the intercept, add up to 1
-    #[arg(long)]
-    pub sum_to_one: bool,
 }
 
 /// The values that a coefficient may take. An infinite end is no bound.

@@ -19,6 +19,9 @@ pub struct Common {
     pub response: Option<PathBuf>,
     #[command(flatten)]
     pub bounds: Bounds,
+    /// Make the coefficients, but not the intercept, add up to 1
+    #[arg(long)]
+    pub sum_to_one: bool,
     #[command(flatten)]
     pub format: Format,
     #[command(flatten)]

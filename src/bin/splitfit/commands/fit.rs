@@ -49,7 +49,7 @@ pub fn run(model: &Model) -> Result<bool> {
 
     let start = Instant::now();
     let problem = statement.problem(solved, operator.as_ref())?;
-    if data.responses.is_some() || common.bounds.sum_to_one {
+    if data.responses.is_some() || common.sum_to_one {
         return targets::run(&solver, &problem, &statement, &data, settings, files);
     }
     let stated = start.elapsed().as_secs_f64();

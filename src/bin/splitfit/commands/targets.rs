@@ -52,7 +52,7 @@ fn solve(
     };
     let watch = Watch::start();
     settings.callback = Some(watch.counting(responses.columns()));
-    let mut targets = Targets::new(responses)?.with_sum_to_one(statement.common.bounds.sum_to_one);
+    let mut targets = Targets::new(responses)?.with_sum_to_one(statement.common.sum_to_one);
     if let Some(weights) = &data.own_weights {
         targets = targets.with_weights(weights.matrix()?)?;
     }

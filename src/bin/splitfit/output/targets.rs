@@ -77,7 +77,7 @@ impl Account<'_> {
             "loss": statement.loss.map(loss_name),
             "lambda": of_lone(&fits.lambdas),
             "ridge": Some(statement.ridge()).filter(|&ridge| ridge > 0.0),
-            "sum_to_one": statement.common.bounds.sum_to_one.then_some(true),
+            "sum_to_one": statement.common.sum_to_one.then_some(true),
             "objective": known(&fits.objectives).iter().sum::<f64>(),
             "gap": known(&fits.gaps).into_iter().reduce(f64::max),
             "scale": of_lone(&fits.scales),

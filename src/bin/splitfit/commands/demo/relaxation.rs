@@ -72,10 +72,11 @@ pub fn describe(effects: &[Effect]) -> Vec<Block> {
         [effect.problem.into()].into_iter().chain(effect.ratios.map(|ratio| format!("{ratio:.2}"))).collect()
     };
     vec![
-        Block::Title(format!("Over-relaxation: ADMM's iterations beside those without, over {INSTANCES} instances, on the CPU")),
+        Block::Title(format!("Over-relaxation: iterations as a multiple of plain ADMM's, over {INSTANCES} instances, on the CPU")),
         Block::table(["relaxation"].into_iter().chain(heads.iter().map(String::as_str)), effects.iter().map(row)),
         Block::Remark("Under a squared loss the iterates creep towards the solution, and a longer step saves iterations.".into()),
         Block::Remark("Basis pursuit is piecewise linear. Its iterates spiral inwards, and a longer step widens the spiral.".into()),
+        Block::Remark(format!("The default is {}. These are geometric means.", Settings::default().relaxation)),
     ]
 }
 
