@@ -229,9 +229,7 @@ class Linear(Fitted, BaseEstimator):
         """A function of the rows' linear predictors."""
         check_is_fitted(self)
         if offset is None and self._has_offset:
-            message = (
-                "The model was fitted with an offset, but these rows have none, so it is taken as 0."
-            )
+            message = "The model was fitted with an offset, but these rows have none, so it is taken as 0."
             warnings.warn(message, stacklevel=3)
         coef = self._dense_coef()
         if is_dask(X):

@@ -99,7 +99,11 @@ def test_pipelines_searches_and_pickles():
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "python/README.md", *(f"docs/{name}.md" for name in ["python", "datasets", "targets", "images"])],
+    [
+        "README.md",
+        "python/README.md",
+        *(f"docs/{name}.md" for name in ["python", "datasets", "targets", "images"]),
+    ],
 )
 def test_the_python_in_the_docs_runs(page, monkeypatch):
     monkeypatch.chdir(Path(__file__).parents[2])
