@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import skimage.data
@@ -22,6 +22,7 @@ from sklearn.feature_extraction.image import extract_patches_2d
 from sklearn.linear_model import Lasso
 
 Array = NDArray[np.float64]
+Backend = Literal["cpu", "gpu"]
 TOLERANCE = 1e-6
 OURS: dict[str, Any] = {"tol": TOLERANCE, "fit_intercept": False}
 THREADS = Path("/proc/self/task")
@@ -29,7 +30,7 @@ THREADS = Path("/proc/self/task")
 
 @dataclass
 class Workload:
-    fit: Callable[[str], Any]
+    fit: Callable[[Backend], Any]
     """splitfit's, on a backend."""
     peers: dict[str, Callable[[float], Array]]
     """From a tolerance to a row of coefficients for each target."""
@@ -64,7 +65,7 @@ def lassos(a: Array, b: Array, lam: float, positive: bool = False) -> Workload:
         model = Lasso(alpha, fit_intercept=False, precompute=True, positive=positive, tol=tol)
         return np.asarray(model.fit(columns, signals).coef_)
 
-    def fit(backend: str) -> Any:
+    def fit(backend: Backend) -> Any:
         return splitfit.Lasso(alpha, positive=positive, backend=backend, **OURS).fit(a, b)
 
     peers: dict[str, Callable[[float], Array]] = {"SPAMS": by_spams}
@@ -81,7 +82,7 @@ def patches(sizes: Sizes) -> Workload:
     image = skimage.data.camera() / 255 + 0.02 * sizes.rng.standard_normal((512, 512))
     b = extract_patches_2d(image, (8, 8), max_patches=sizes.targets(100_000), random_state=0)
     b = b.reshape(-1, 64).T
-    return lassos(np.kron(waves, waves), b - b.mean(0), 0.05)
+    return lassos(np.kron(waves, waves).astype(np.float64), b - b.mean(0), 0.05)
 
 
 def unmixing(sizes: Sizes) -> Workload:
@@ -131,9 +132,9 @@ def pixels(sizes: Sizes) -> Workload:
     a = np.column_stack([np.ones(m), years, *seasons])
     b = a @ rng.standard_normal((6, count)) + 0.3 * rng.standard_normal((m, count))
     b += 8 * (rng.random((m, count)) < 0.05)
-    weights = (rng.random((m, count)) > 1 / 3) * 1.0
+    weights = (rng.random((m, count)) > 1 / 3).astype(np.float64)
 
-    def fit(backend: str) -> Any:
+    def fit(backend: Backend) -> Any:
         model = splitfit.HuberRegressor(delta=delta, alpha=0, backend=backend, **OURS)
         return model.fit(a, b, sample_weight=weights)
 
@@ -154,7 +155,7 @@ def quickest(run: Callable[[], Any], runs: int, clock: Callable[[], float]) -> t
     return min(times), result
 
 
-def certified(workload: Workload, backend: str, clock: Callable[[], float]) -> tuple[float, Any]:
+def certified(workload: Workload, backend: Backend, clock: Callable[[], float]) -> tuple[float, Any]:
     seconds, model = quickest(partial(workload.fit, backend), 3 if backend == "cpu" else 1, clock)
     if model.status_ != "optimal":
         raise SystemExit(f"splitfit ended as {model.status_}: {model.notes_}")
