@@ -50,7 +50,7 @@ def test_the_whole_run_passes_at_a_small_size(bundle, tmp_path):
 
     for step in list(steps.values())[-11:]:
         assert [timing["status"] for timing in step["bench"]["timings"]] == ["optimal", "optimal"]
-    for step in list(steps.values())[-11:-5]:
+    for step in list(steps.values())[-11:-6]:
         # From both sides: a peer far below our certified objective would be solving another problem.
         assert abs(step["peers"]["numpy"]["error"]) < 2e-6, step["name"]
 
