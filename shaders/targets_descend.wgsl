@@ -1,6 +1,7 @@
 // The active-set descent of src/solver/method/descent/targets, in f32, for a step from x. A thread has one target, and
 // takes it through so many cycles: factor, take Newton's step as far as the first kink, and let one more column enter.
 // It goes on from there in the next dispatch. A tiny A is read from workgroup memory.
+// wgpu does not bound these loops, so each must count up to a limit, or down to 0.
 #include wide targets targets_model targets_factor targets_listed
 
 const TINY_QUADS = 512u;
@@ -62,7 +63,7 @@ fn slope_change(t: f32, change: f32) -> f32 {
     return clamp((t - slope) + change, -delta - slope, delta - slope);
 }
 
-// Writes a member's row of the Hessian into the factor.
+// Finds a member's row of the factor.
 fn border(place: u32) {
     let column = member(place);
     if design.by_rows == 1u {
@@ -83,7 +84,7 @@ fn border(place: u32) {
         } else {
             entry += quad_of_gram(column, other / 4u)[other % 4u];
         }
-        work[of_factor(place, i)] = entry;
+        factor_entry(place, i, entry);
     }
 }
 
@@ -305,7 +306,6 @@ fn main(
         let end = min(count, factored + shape.borders);
         for (var place = factored; place < end; place++) {
             border(place);
-            factor_row(place);
         }
         work[at(FACTORED)] = f32(end);
         if end == count {

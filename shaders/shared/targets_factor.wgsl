@@ -8,20 +8,14 @@ fn member(place: u32) -> u32 {
     return min(u32(work[of_member(COLUMN, place)]), design.columns - 1u);
 }
 
-// Completes a row of the factor, which holds that of the Hessian.
-fn factor_row(row: u32) {
-    let diagonal = work[of_factor(row, row)];
-    var squares = 0.0;
-    for (var i = 0u; i < row; i++) {
-        var entry = work[of_factor(row, i)];
-        for (var k = 0u; k < i; k++) {
-            entry -= work[of_factor(row, k)] * work[of_factor(i, k)];
-        }
-        entry /= work[of_factor(i, i)];
-        work[of_factor(row, i)] = entry;
-        squares += entry * entry;
+// Finds an entry of the factor from the Hessian's, once those before it are known.
+fn factor_entry(row: u32, column: u32, of_hessian: f32) {
+    var entry = of_hessian;
+    for (var k = 0u; k < column; k++) {
+        entry -= work[of_factor(row, k)] * work[of_factor(column, k)];
     }
-    work[of_factor(row, row)] = sqrt(max(diagonal - squares, max(LEAST_PIVOT * diagonal, LEAST_SQUARE)));
+    let pivot = sqrt(max(entry, max(LEAST_PIVOT * of_hessian, LEAST_SQUARE)));
+    work[of_factor(row, column)] = select(entry / work[of_factor(column, column)], pivot, column == row);
 }
 
 // Multiplies a vector over so many members by the inverse of their Hessian.
@@ -53,12 +47,11 @@ fn take_out(place: u32, count: u32) {
             work[of_factor(row, column)] = dot(turn, entries);
             work[of_factor(row, column + 1u)] = turn.x * entries.y - turn.y * entries.x;
         }
-    }
-    for (var row = place; row + 1u < count; row++) {
-        for (var column = 0u; column <= row; column++) {
-            work[of_factor(row, column)] = work[of_factor(row + 1u, column)];
+        // No later rotation reaches the first of those rows.
+        for (var k = 0u; k <= column; k++) {
+            work[of_factor(column, k)] = work[of_factor(column + 1u, k)];
         }
-        work[of_member(COLUMN, row)] = work[of_member(COLUMN, row + 1u)];
-        work[of_member(SIDE, row)] = work[of_member(SIDE, row + 1u)];
+        work[of_member(COLUMN, column)] = work[of_member(COLUMN, column + 1u)];
+        work[of_member(SIDE, column)] = work[of_member(SIDE, column + 1u)];
     }
 }

@@ -77,11 +77,18 @@ impl Drop for Compiling {
 fn compile(context: &Context, shader: Shader) -> Result<ComputePipeline> {
     let label = Some(shader.name);
     let source = wgpu::ShaderSource::Wgsl(shader.source().into());
+    let checks = wgpu::ShaderRuntimeChecks {
+        force_loop_bounding: shader.has_loops_bounded(),
+        ..wgpu::ShaderRuntimeChecks::checked()
+    };
+    let descriptor = wgpu::ShaderModuleDescriptor { label, source };
     context.guarded(|| {
+        // SAFETY: the only check that is ever left out is that loops end, and only for a kernel whose loops all count.
+        let module = unsafe { context.device.create_shader_module_trusted(descriptor, checks) };
         context.device.create_compute_pipeline(&wgpu::ComputePipelineDescriptor {
             label,
             layout: None,
-            module: &context.device.create_shader_module(wgpu::ShaderModuleDescriptor { label, source }),
+            module: &module,
             entry_point: None,
             // Every kernel writes its workgroup memory before it reads it.
             compilation_options: wgpu::PipelineCompilationOptions {

@@ -84,6 +84,11 @@ impl Shader {
         format!("{}-lanes{}-vecs{}", self.name, self.lanes, self.vecs)
     }
 
+    /// Whether wgpu adds a counter to each loop. The descent has some thirty, whose counters would cost FXC over a second.
+    pub fn has_loops_bounded(self) -> bool {
+        self.name != "targets_descend"
+    }
+
     pub fn source(self) -> String {
         let mut source = format!("const LANES = {}u;\nconst VECS = {}u;\n", self.lanes, self.vecs);
         self.expand(&find(KERNELS, self.name).lines().collect::<Vec<_>>(), &mut source);

@@ -401,6 +401,7 @@ fn every_shader_translates_for_vulkan_metal_and_dx12() {
         // wgpu's options on Vulkan, so that a driver's statistics are those of the real pipeline.
         let mut options = naga::back::spv::Options {
             zero_initialize_workgroup_memory: naga::back::spv::ZeroInitializeWorkgroupMemoryMode::None,
+            force_loop_bounding: shader.has_loops_bounded(),
             ..Default::default()
         };
         options.bounds_check_policies.index = naga::proc::BoundsCheckPolicy::Restrict;
@@ -413,7 +414,7 @@ fn every_shader_translates_for_vulkan_metal_and_dx12() {
             special_constants_binding: Some(naga::back::hlsl::BindTarget { space: 1, ..Default::default() }),
             zero_initialize_workgroup_memory: false,
             restrict_indexing: true,
-            force_loop_bounding: true,
+            force_loop_bounding: shader.has_loops_bounded(),
             ..Default::default()
         };
         let mut hlsl = String::new();
